@@ -1,0 +1,35 @@
+// The dropout mask is a hash of (seed, sequence, head, query, key): nothing is stored between the
+// passes, and ops/attention/dropout.py gives the reference the same mask.
+#pragma once
+
+#include "attention/tiles.h"
+#include "common/random.h"
+
+namespace tpp::TPP_TARGET {
+
+// The factors of one vector of queries.
+class Dropout {
+ public:
+  Dropout(const AttentionArgs& a, const Block& block, i64 head, int v) : active_(a.dropout > 0) {
+    if (!active_) return;
+    UVec query;
+    for (int l = 0; l < kLanes; ++l) query[l] = static_cast<u32>(block.first + v * kLanes + l);
+    rows_ = mix(mix(a.seed + mix(static_cast<u32>(block.sequence * a.heads + head))) + query);
+    threshold_ = static_cast<i32>(a.dropout * (1 << 24));
+    gain_ = a.dropout < 1 ? 1 / (1 - a.dropout) : 0;
+  }
+
+  TPP_INLINE Vec apply(Vec x, i64 key) const {
+    if (!active_) return x;
+    const UVec bits = mix(rows_ ^ (static_cast<u32>(key) * 0x9e3779b9u));
+    return keep((IVec)(bits >> 8) >= threshold_, x * gain_);
+  }
+
+ private:
+  bool active_;
+  UVec rows_{};
+  i32 threshold_ = 0;
+  float gain_ = 1;
+};
+
+}  // namespace tpp::TPP_TARGET

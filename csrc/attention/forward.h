@@ -1,0 +1,136 @@
+// Tiled attention with an online softmax. With x = scale q.k, a policy turns each pair into a
+// score s, a value weight w and a mass u:
+//
+//   out_i = sum_j 2^s_ij w_ij v_j / sum_j 2^s_ij u_ij         (0 where the sum is 0)
+//
+// x and s are in base 2. A policy has
+//   begin_block(block), begin_tile(tile)   work shared by the heads
+//   column(head, v)                        an object whose terms(j, x) has .score, .weight, .mass
+//   kUnitMass                              whether u is always 1
+// and what backward.h lists.
+#pragma once
+
+#include <cmath>
+
+#include "attention/dropout.h"
+#include "common/threads.h"
+
+namespace tpp::TPP_TARGET {
+
+// The multiply-adds that pay for waking one more thread.
+constexpr double kAttentionGrain = 1e5;
+
+inline i64 attention_workers(const AttentionArgs& a, const Pool& pool) {
+  const double pairs = 1.0 * a.batch * a.heads * padded(a.queries) * a.keys;
+  return pool.workers_for(pairs * (a.dim + a.value_dim + 32), kAttentionGrain);
+}
+
+template <class Policy>
+class ForwardWorker {
+ public:
+  explicit ForwardWorker(const typename Policy::Args& args)
+      : a_(args),
+        policy_(args),
+        q_(a_.heads * a_.dim * kStride),
+        out_(a_.heads * a_.value_dim * kStride),
+        tile_(kTileKeys * kStride),
+        zeros_(a_.dim),
+        spare_(a_.value_dim),
+        peak_(a_.heads * kBlockVectors),
+        total_(a_.heads * kBlockVectors) {
+    std::fill_n(zeros_.get(), a_.dim, 0.0f);
+  }
+
+  void run(const Block& block) {
+    for (i64 h = 0; h < a_.heads; ++h) {
+      pack_columns(q(h), a_.q, block, h, a_.dim, a_.scale * kLog2E, zeros_.get());
+      std::fill_n(&peak_[h * kBlockVectors], block.vectors, splat(-3e38f));
+      std::fill_n(&total_[h * kBlockVectors], block.vectors, Vec{});
+    }
+    policy_.begin_block(block);
+    for (i64 key = 0; key < block.keys; key += kTileKeys) {
+      const Tile tile(block, key);
+      policy_.begin_tile(tile);
+      for (i64 h = 0; h < a_.heads; ++h) {
+        tile.fill(tile_.get(), a_.k.row(block.sequence, h, key), a_.k.stride[2], q(h), a_.dim);
+        for (int v = 0; v < block.vectors; ++v) softmax(tile, h, v);
+        tile.sum_over_keys(out(h), a_.v.row(block.sequence, h, key), a_.v.stride[2], tile_.get(),
+                           a_.value_dim);
+      }
+    }
+    for (i64 h = 0; h < a_.heads; ++h) finish(block, h);
+  }
+
+ private:
+  float* q(i64 head) const { return &q_[head * a_.dim * kStride]; }
+  float* out(i64 head) const { return &out_[head * a_.value_dim * kStride]; }
+
+  // Turns one vector of columns from x into 2^(s - peak) w.
+  void softmax(const Tile& tile, i64 head, int v) {
+    float* const cells = &tile_[v * kLanes];
+    const int rows = tile.vector_rows(v);
+    for (int j = rows, end = tile.strip_rows(v); j < end; ++j) store(cells + j * kStride, Vec{});
+    if (!rows) return;
+
+    const auto column = policy_.column(head, v);
+    const i64 slot = head * kBlockVectors + v, first = tile.first;
+    Vec weights[kTileKeys], masses[kTileKeys], peak = peak_[slot];
+    for (int j = 0; j < rows; ++j) {
+      const auto terms = column.terms(j, load(cells + j * kStride));
+      IVec counts = tile.block.sees(v, first + j);
+      if constexpr (!Policy::kUnitMass) masses[j] = terms.mass, counts &= terms.mass != 0;
+      const Vec score = counts ? terms.score : splat(-kInfinity);
+      store(cells + j * kStride, score);
+      weights[j] = terms.weight;
+      peak = max(score, peak);
+    }
+
+    const Dropout dropout(a_, tile.block, head, v);
+    Vec total{};
+    for (int j = 0; j < rows; ++j) {
+      const Vec p = exp2(load(cells + j * kStride) - peak);
+      total += Policy::kUnitMass ? p : p * masses[j];
+      store(cells + j * kStride, dropout.apply(p * weights[j], first + j));
+    }
+
+    const Vec shrink = exp2(peak_[slot] - peak);
+    peak_[slot] = peak;
+    total_[slot] = total_[slot] * shrink + total;
+    if (first == 0) return;
+    float* sums = out(head) + v * kLanes;
+    for (i64 d = a_.value_dim; d > 0; --d, sums += kStride) store(sums, load(sums) * shrink);
+  }
+
+  void finish(const Block& block, i64 head) {
+    Vec factors[kBlockVectors];
+    const Vec* total = &total_[head * kBlockVectors];
+    const Vec* peak = &peak_[head * kBlockVectors];
+    for (int v = 0; v < block.vectors; ++v) factors[v] = keep(total[v] != 0, 1.0f / total[v]);
+    unpack_columns(a_.out, out(head), block, head, a_.value_dim, factors, spare_.get());
+    float* log_normalizer = a_.log_normalizer.row(block.sequence, head) + block.first;
+    for (int i = 0; i < block.count; ++i) {
+      const int v = i / kLanes, l = i % kLanes;
+      log_normalizer[i] = block.visible[i] ? peak[v][l] * kLn2 + std::log(total[v][l]) : -kInfinity;
+    }
+  }
+
+  const AttentionArgs& a_;
+  Policy policy_;
+  Buffer<float> q_, out_, tile_, zeros_, spare_;
+  Buffer<Vec> peak_, total_;
+};
+
+template <class Policy>
+void attention_forward(const typename Policy::Args& a, const Pool& pool) {
+  const i64 blocks = ceil_div(a.queries, kBlockQueries);
+  const i64 workers = attention_workers(a, pool);
+  WorkQueue queue(a.batch * blocks, workers);
+  pool.run(workers, [&](i64) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    ForwardWorker<Policy> worker(a);
+    // A sequence's last blocks go first: under a causal mask they take longest.
+    queue.drain([&](i64 item) { worker.run(Block(a, item / blocks, blocks - 1 - item % blocks)); });
+  });
+}
+
+}  // namespace tpp::TPP_TARGET

@@ -1,0 +1,167 @@
+// The vector layer, compiled once per target with TPP_TARGET (a namespace) and TPP_LANES set.
+// It uses compiler vector extensions and no intrinsics, so every width runs on every CPU.
+#pragma once
+
+#include <algorithm>
+#include <cstring>
+#include <limits>
+#include <memory>
+#include <utility>
+
+#include "common/view.h"
+
+#define TPP_UNROLL _Pragma("GCC unroll 16")
+#define TPP_LAMBDA __attribute__((always_inline))
+
+namespace tpp::TPP_TARGET {
+
+constexpr int kLanes = TPP_LANES;
+constexpr float kInfinity = std::numeric_limits<float>::infinity();
+constexpr float kLog2E = 1.4426950408889634f;
+constexpr float kLn2 = 0.6931471805599453f;
+
+typedef float Vec __attribute__((vector_size(4 * kLanes)));
+typedef i32 IVec __attribute__((vector_size(4 * kLanes)));
+typedef u32 UVec __attribute__((vector_size(4 * kLanes)));
+typedef double DVec __attribute__((vector_size(8 * kLanes)));
+typedef float Quad __attribute__((vector_size(16)));
+
+template <class V = Vec, class T>
+TPP_INLINE V load(const T* from) {
+  typedef V Unaligned __attribute__((aligned(4)));
+  return *reinterpret_cast<const Unaligned*>(from);
+}
+
+template <class V, class T>
+TPP_INLINE void store(T* to, V value) {
+  typedef V Unaligned __attribute__((aligned(4)));
+  *reinterpret_cast<Unaligned*>(to) = value;
+}
+
+TPP_INLINE Vec splat(float x) { return x - Vec{}; }
+TPP_INLINE Vec to_float(IVec x) { return __builtin_convertvector(x, Vec); }
+// Both return `b` when either is NaN, as the x86 instructions do.
+TPP_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
+TPP_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
+TPP_INLINE Vec abs(Vec x) { return (Vec)((IVec)x & 0x7fffffff); }
+TPP_INLINE Vec keep(IVec mask, Vec x) { return (Vec)(mask & (IVec)x); }
+
+TPP_INLINE Vec sqrt(Vec x) {
+  Vec root;
+  TPP_UNROLL
+  for (int l = 0; l < kLanes; ++l) root[l] = __builtin_sqrtf(x[l]);
+  return root;
+}
+
+// 2^x for x < 128, to 2e-7 relative error. Exactly 0 below -126.5.
+TPP_INLINE Vec exp2(Vec x) {
+  constexpr float kRound = 12582912.0f + 127.0f;  // leaves the biased exponent in the low bits
+  x = max(splat(-127.0f), x);
+  const Vec shifted = x + kRound;
+  const Vec f = x - (shifted - kRound);
+  Vec p = f * 1.3264727e-3f + 9.6715129e-3f;
+  p = p * f + 5.5507336e-2f;
+  p = p * f + 2.4022242e-1f;
+  p = p * f + 6.9314698e-1f;
+  return (p * f + 1.0f) * (Vec)((UVec)shifted << 23);
+}
+
+namespace detail {
+
+using Lanes = std::make_integer_sequence<int, kLanes>;
+
+// Applies one four-element pattern to each 128-bit group. 0-3 pick from `a`, 4-7 from `b`.
+template <int A, int B, int C, int D, int... L>
+TPP_INLINE Vec shuffle_groups(Vec a, Vec b, std::integer_sequence<int, L...>) {
+  constexpr int pick[4] = {A, B, C, D};
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (L / 4 * 4 + pick[L % 4] % 4 + pick[L % 4] / 4 * kLanes)...);
+#else
+  return __builtin_shuffle(a, b, IVec{(L / 4 * 4 + pick[L % 4] % 4 + pick[L % 4] / 4 * kLanes)...});
+#endif
+}
+
+TPP_INLINE void transpose_groups(Vec (&x)[4]) {
+  const Vec a = shuffle_groups<0, 1, 4, 5>(x[0], x[1], Lanes{});
+  const Vec b = shuffle_groups<2, 3, 6, 7>(x[0], x[1], Lanes{});
+  const Vec c = shuffle_groups<0, 1, 4, 5>(x[2], x[3], Lanes{});
+  const Vec d = shuffle_groups<2, 3, 6, 7>(x[2], x[3], Lanes{});
+  x[0] = shuffle_groups<0, 2, 4, 6>(a, c, Lanes{});
+  x[1] = shuffle_groups<1, 3, 5, 7>(a, c, Lanes{});
+  x[2] = shuffle_groups<0, 2, 4, 6>(b, d, Lanes{});
+  x[3] = shuffle_groups<1, 3, 5, 7>(b, d, Lanes{});
+}
+
+template <int... L>
+TPP_INLINE Vec join(const Quad (&groups)[kLanes / 4], std::integer_sequence<int, L...>) {
+#if TPP_LANES == 8 && (defined(__clang__) || __GNUC__ >= 12)
+  return __builtin_shufflevector(groups[0], groups[1], L...);
+#elif TPP_LANES == 16 && (defined(__clang__) || __GNUC__ >= 12)
+  return __builtin_shufflevector(
+      __builtin_shufflevector(groups[0], groups[1], 0, 1, 2, 3, 4, 5, 6, 7),
+      __builtin_shufflevector(groups[2], groups[3], 0, 1, 2, 3, 4, 5, 6, 7), L...);
+#else
+  return Vec{groups[L / 4][L % 4]...};
+#endif
+}
+
+TPP_INLINE Quad group(Vec x, int g) {
+  return Quad{x[4 * g], x[4 * g + 1], x[4 * g + 2], x[4 * g + 3]};
+}
+
+}  // namespace detail
+
+// out[c][lane] = address(lane)[c]. 128-bit loads and a transpose beat hardware gathers.
+template <class Address>
+TPP_INLINE void gather_quads(Address address, Vec (&out)[4]) {
+  TPP_UNROLL
+  for (int r = 0; r < 4; ++r) {
+    Quad groups[kLanes / 4];
+    TPP_UNROLL
+    for (int g = 0; g < kLanes / 4; ++g) groups[g] = load<Quad>(address(4 * g + r));
+    out[r] = detail::join(groups, detail::Lanes{});
+  }
+  detail::transpose_groups(out);
+}
+
+// Calls sink(lane, {x[0][lane], ..., x[3][lane]}) for every lane. Overwrites `x`.
+template <class Sink>
+TPP_INLINE void scatter_quads(Vec (&x)[4], Sink sink) {
+  detail::transpose_groups(x);
+  TPP_UNROLL
+  for (int g = 0; g < kLanes / 4; ++g) {
+    TPP_UNROLL
+    for (int r = 0; r < 4; ++r) sink(4 * g + r, detail::group(x[r], g));
+  }
+}
+
+// Heap memory aligned for any vector, not initialised.
+template <class T>
+class Buffer {
+ public:
+  explicit Buffer(i64 count = 0)
+      : data_(static_cast<T*>(::operator new(sizeof(T) * count, kAlignment))) {}
+  T* get() const { return data_.get(); }
+  T& operator[](i64 index) const { return data_.get()[index]; }
+
+ private:
+  static constexpr std::align_val_t kAlignment{128};
+  struct Free {
+    void operator()(T* data) const { ::operator delete(data, kAlignment); }
+  };
+  std::unique_ptr<T, Free> data_;
+};
+
+// Subnormal operands cost x86 about a hundred cycles each, and softmax tails are full of them.
+class FlushSubnormals {
+#ifdef __x86_64__
+ public:
+  FlushSubnormals() : saved_(__builtin_ia32_stmxcsr()) { __builtin_ia32_ldmxcsr(saved_ | 0x8040); }
+  ~FlushSubnormals() { __builtin_ia32_ldmxcsr(saved_); }
+
+ private:
+  unsigned saved_;
+#endif
+};
+
+}  // namespace tpp::TPP_TARGET

@@ -1,0 +1,72 @@
+// Work on torch's own thread pool, reached through a function pointer so that torch is not linked.
+#pragma once
+
+#include <atomic>
+#include <exception>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+#include "common/view.h"
+
+namespace tpp {
+
+struct Pool {
+  using ParallelFor = i32 (*)(i64 begin, i64 end, i64 grain, void (*)(i64, i64, void*), void*);
+  ParallelFor parallel_for = nullptr;  // null: start plain threads
+  i64 threads = 1;
+
+  // How many workers `work` units deserve, when waking one costs about `grain` of them.
+  i64 workers_for(double work, double grain) const {
+    return work >= grain * threads ? threads : clamp(static_cast<i64>(work / grain), 1, threads);
+  }
+
+  // Calls body(0) ... body(workers - 1), at once where it can. Rethrows a worker's exception.
+  template <class Body>
+  void run(i64 workers, Body body) const {
+    if (workers <= 1) return body(0);
+    std::exception_ptr failure;
+    std::mutex mutex;
+    auto guarded = [&](i64 worker) {
+      try {
+        body(worker);
+      } catch (...) {
+        const std::lock_guard<std::mutex> lock(mutex);
+        failure = std::current_exception();
+      }
+    };
+    if (parallel_for) {
+      const auto range = [](i64 begin, i64 end, void* context) {
+        for (i64 w = begin; w < end; ++w) (*static_cast<decltype(guarded)*>(context))(w);
+      };
+      if (parallel_for(0, workers, 1, range, &guarded) != 0) {
+        throw std::runtime_error("torch_parallel_for failed");
+      }
+    } else {
+      std::vector<std::thread> others;
+      for (i64 w = 1; w < workers; ++w) others.emplace_back(guarded, w);
+      guarded(0);
+      for (std::thread& other : others) other.join();
+    }
+    if (failure) std::rethrow_exception(failure);
+  }
+};
+
+// Hands out [0, count) in short runs. Torch's static chunks would leave ragged work unbalanced.
+class WorkQueue {
+ public:
+  WorkQueue(i64 count, i64 workers) : count_(count), run_(count / (64 * workers) + 1) {}
+
+  template <class Body>
+  void drain(Body body) {
+    for (i64 first; (first = next_.fetch_add(run_, std::memory_order_relaxed)) < count_;) {
+      for (i64 item = first; item < first + run_ && item < count_; ++item) body(item);
+    }
+  }
+
+ private:
+  const i64 count_, run_;
+  std::atomic<i64> next_{0};
+};
+
+}  // namespace tpp

@@ -1,0 +1,39 @@
+// A borrowed tensor. Python owns the memory and has checked dtype, device and shape.
+#pragma once
+
+#include <cstdint>
+
+#ifdef __CUDACC__
+#define TPP_INLINE __host__ __device__ __forceinline__
+#else
+#define TPP_INLINE inline __attribute__((always_inline))
+#endif
+
+namespace tpp {
+
+using i64 = std::int64_t;
+using i32 = std::int32_t;
+using u64 = std::uint64_t;
+using u32 = std::uint32_t;
+
+// The last dimension is contiguous; the others have any stride, counted in elements.
+template <class T>
+struct View {
+  T* data = nullptr;
+  i64 stride[3] = {0, 0, 0};
+
+  TPP_INLINE T* row(i64 a = 0, i64 b = 0, i64 c = 0) const {
+    return data + a * stride[0] + b * stride[1] + c * stride[2];
+  }
+  TPP_INLINE explicit operator bool() const { return data != nullptr; }
+};
+
+TPP_INLINE constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
+TPP_INLINE constexpr i64 clamp(i64 x, i64 low, i64 high) {
+  return x < low ? low : x > high ? high : x;
+}
+
+}  // namespace tpp
+
+// Names one field of an argument struct to the visitor `f`; see keywords.h.
+#define TPP_FIELD(name) f(#name, name)

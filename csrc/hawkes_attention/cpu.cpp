@@ -1,0 +1,16 @@
+#include "attention/backward.h"
+#include "hawkes_attention/policy.h"
+
+namespace tpp::TPP_TARGET {
+
+void hawkes_attention_forward(const HawkesArgs& a, const Pool& pool) {
+  if (a.kernels == 3) return attention_forward<HawkesPolicy<true>>(a, pool);
+  attention_forward<HawkesPolicy<false>>(a, pool);
+}
+
+void hawkes_attention_backward(const HawkesArgs& a, const Pool& pool) {
+  if (a.kernels == 3) return attention_backward<HawkesPolicy<true>>(a, pool);
+  attention_backward<HawkesPolicy<false>>(a, pool);
+}
+
+}  // namespace tpp::TPP_TARGET

@@ -1,0 +1,126 @@
+"""Builds the torch-free extension through ninja. Without a compiler the install still succeeds.
+
+TPPKERNELS_STRICT=1   a failed build, or a compiler warning, is an error
+TPPKERNELS_WIDE=1     also build the AVX-512 source for baseline instructions, to test it anywhere
+CXX, CXXFLAGS, LDFLAGS and MAX_JOBS mean what they usually do.
+"""
+
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pybind11
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+SOURCES = Path(__file__).resolve().parent / "csrc"
+STRICT = os.environ.get("TPPKERNELS_STRICT") == "1"
+X86 = platform.machine().lower() in ("x86_64", "amd64")
+WIDE = os.environ.get("TPPKERNELS_WIDE") == "1"
+PYTHON_INCLUDES = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
+
+# One build step: the command up to its input and output, the source, and the object's name.
+Step = tuple[list[str], Path, str]
+
+
+class BuildError(Exception):
+    """A module cannot be built; the message is shown to users at run time."""
+
+
+def cpu_targets() -> dict[str, list[str]]:
+    """Flags per target, oldest instruction set first.
+
+    The order matters. The linker keeps the first copy of an inline library function, and that
+    copy must run on every CPU that can reach it.
+    """
+    targets = {"portable": ["-DTPP_LANES=4"]}
+    if WIDE:
+        targets["wide"] = ["-DTPP_LANES=16", "-O1"]
+    if X86:
+        avx2 = ["-mavx2", "-mfma"]
+        avx512 = [f"-mavx512{part}" for part in ("f", "dq", "vl", "bw")]
+        targets["avx2"] = ["-DTPP_LANES=8", *avx2]
+        targets["avx512"] = ["-DTPP_LANES=16", *avx2, *avx512, "-mprefer-vector-width=512"]
+    return targets
+
+
+def cpu_plan() -> tuple[list[Step], list[str]]:
+    """The compile steps and the link command of `tppkernels._cpu`."""
+    cxx = shlex.split(os.environ.get("CXX") or "c++")
+    if shutil.which(cxx[0]) is None:
+        raise BuildError(f"no C++ compiler was found at install time (looked for {cxx[0]!r})")
+    common = [*cxx, "-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", f"-I{SOURCES}"]
+    common += ["-fno-math-errno", "-fno-strict-aliasing", "-ffp-contract=fast"]
+    common += ["-Wall", "-Wextra", "-Wno-psabi", *["-Werror"] * STRICT]
+    common += shlex.split(os.environ.get("CXXFLAGS", ""))
+    present = ["-DTPP_HAS_X86"] * X86 + ["-DTPP_HAS_WIDE"] * WIDE
+    steps = [([*common, "-O1", *present, *PYTHON_INCLUDES], SOURCES / "module.cpp", "module")]
+    for target, flags in cpu_targets().items():
+        for source in sorted(SOURCES.glob("*/cpu.cpp")):
+            command = [*common, f"-DTPP_TARGET={target}", *flags]
+            steps.append((command, source, f"{source.parent.name}_{target}"))
+    link = [*cxx, "-shared", "-pthread", *shlex.split(os.environ.get("LDFLAGS", ""))]
+    if sys.platform == "darwin":
+        link += ["-undefined", "dynamic_lookup"]
+    return steps, link
+
+
+def run_ninja(folder: Path, steps: list[Step], link: list[str]) -> Path:
+    """Compiles and links in `folder`, and returns the shared library."""
+
+    def command(words: list[str]) -> str:
+        return shlex.join(words).replace("$", "$$")
+
+    lines = ["rule compile", "  command = $run -MD -MF $out.d -c $in -o $out"]
+    lines += ["  depfile = $out.d", "  deps = gcc", "rule link", "  command = $run $in -o $out"]
+    for words, source, name in steps:
+        path = str(source).replace("$", "$$").replace(" ", "$ ").replace(":", "$:")
+        lines += [f"build {name}.o: compile {path}", f"  run = {command(words)}"]
+    objects = " ".join(f"{name}.o" for _, _, name in steps)
+    lines += [f"build module.so: link {objects}", f"  run = {command(link)}", ""]
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "build.ninja").write_text("\n".join(lines))
+    jobs = os.environ.get("MAX_JOBS") or str(os.cpu_count() or 1)
+    try:
+        done = subprocess.run(["ninja", "-j", jobs], cwd=folder, capture_output=True, text=True)
+    except OSError as error:
+        raise BuildError(f"ninja could not be run at install time: {error}") from error
+    if done.returncode:
+        print(done.stdout, done.stderr, file=sys.stderr)
+        errors = [line for line in done.stdout.splitlines() if "error:" in line]
+        raise BuildError(f"the build failed at install time: {(errors or ['see pip -v'])[0]}")
+    return folder / "module.so"
+
+
+PLANS = {"tppkernels._cpu": cpu_plan}
+
+
+class NinjaBuild(build_ext):
+    """Leaves either the module, or a `.failed` file that says why there is none."""
+
+    def run(self) -> None:
+        for extension in self.extensions:
+            target = Path(self.get_ext_fullpath(extension.name))
+            note = target.with_name(extension.name.rpartition(".")[2] + ".failed")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.unlink(missing_ok=True)
+            note.unlink(missing_ok=True)
+            try:
+                folder = Path(self.build_temp, extension.name)
+                shutil.copy(run_ninja(folder, *PLANS[extension.name]()), target)
+            except BuildError as error:
+                if STRICT:
+                    raise
+                print(f"warning: {extension.name} is left out: {error}", file=sys.stderr)
+                note.write_text(str(error))
+
+
+setup(
+    ext_modules=[Extension(name, sources=[], optional=True) for name in PLANS],
+    cmdclass={"build_ext": NinjaBuild},
+)

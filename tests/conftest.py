@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from tppkernels.ops import native
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of golden files and real data."""
+    path = Path(os.environ.get("TPPKERNELS_SHARED") or Path(__file__).parents[2] / "shared")
+    if not path.is_dir():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{path} is missing")
+    return path
+
+
+@pytest.fixture(params=native.ISAS)
+def isa(request, monkeypatch):
+    if request.param not in native.runnable_isas():
+        pytest.skip(f"this CPU or build has no {request.param}")
+    monkeypatch.setenv("TPPKERNELS_ISA", request.param)
+    return request.param
+
+
+@pytest.fixture
+def threads():
+    """A function that sets torch's thread count for one test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

@@ -1,0 +1,121 @@
+"""Awkward attention problems, and the comparison of any back end with the float64 reference."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import torch
+
+import tppkernels as tk
+from tests.helpers import assert_near, event_times, fill_padding
+
+
+@dataclass
+class Case:
+    length: int
+    dim: int = 16
+    batch: int = 2
+    heads: int = 2
+    value_dim: int | None = None
+    queries: int | None = None
+    ragged: bool = False
+    visible: bool = False
+    causal: bool = True
+    dropout_p: float = 0.0
+    strided: bool = False
+
+    def build(self):
+        """q, k, v, times and the keywords, with NaN in all padding."""
+        count = self.length if self.queries is None else self.queries
+        sizes = ((count, self.dim), (self.length, self.dim))
+        sizes += ((self.length, self.value_dim or self.dim),)
+        q, k, v = (torch.randn(self.batch, self.heads, *size) for size in sizes)
+        times = event_times(self.batch, self.length)
+        options = {"causal": self.causal, "dropout_p": self.dropout_p}
+        lengths = torch.full((self.batch,), self.length)
+        if self.ragged:
+            lengths = options["lengths"] = torch.randint(self.length + 1, (self.batch,))
+            lengths[0], lengths[-1] = 0, self.length
+        query_lengths = lengths
+        if self.queries is not None:
+            at = torch.rand(self.batch, count, dtype=torch.float64) * (self.length + 2) - 1
+            query_lengths = torch.full((self.batch,), count)
+            if self.visible:
+                options["visible"] = (torch.rand(self.batch, count) * (lengths[:, None] + 1)).long()
+                at = at.abs() / 9 + times.gather(1, (options["visible"] - 1).clamp(min=0))
+            if self.ragged:
+                query_lengths = options["query_lengths"] = torch.randint(count + 1, (self.batch,))
+                query_lengths[-1] = count
+            options["query_times"] = fill_padding(at, query_lengths, 1, math.nan)
+        q = fill_padding(q, query_lengths, 2, math.nan)
+        k, v = (fill_padding(x, lengths, 2, math.nan) for x in (k, v))
+        if self.strided:
+            q, k, v = q.transpose(1, 2).contiguous().transpose(1, 2), k.mT.contiguous().mT, v
+        self.lengths, self.query_lengths = lengths, query_lengths
+        return q, k, v, fill_padding(times, lengths, 1, math.nan), options
+
+
+CASES = {
+    **{f"L{n}": Case(n) for n in (1, 7, 16, 17, 47, 48, 49, 63, 64, 65, 130)},
+    **{f"D{d}": Case(37, dim=d) for d in (1, 3, 8, 20, 64, 80)},
+    "no-batch": Case(5, batch=0),
+    "no-events": Case(0),
+    "no-keys": Case(0, queries=3),
+    "no-queries": Case(4, queries=0),
+    "one-long": Case(300, batch=1, heads=1),
+    "value-dim": Case(40, value_dim=5, heads=3),
+    "ragged": Case(100, batch=5, ragged=True),
+    "strided": Case(33, strided=True),
+    "dropout": Case(70, dropout_p=0.3, ragged=True, batch=3),
+    "drop-all": Case(9, dropout_p=1.0),
+    "full": Case(70, causal=False, ragged=True, batch=3),
+    "queries": Case(60, queries=90, ragged=True, batch=3),
+    "one-query": Case(110, queries=1),
+    "visible": Case(110, queries=70, visible=True, ragged=True, batch=4),
+    "cross": Case(50, queries=21, causal=False, ragged=True, batch=3),
+}
+
+
+def lively_kernel(types, heads):
+    """A LagKernel far from its flat start."""
+    phi = tk.LagKernel(types, heads)
+    with torch.no_grad():
+        phi.weights[-1].mul_(10)
+        phi.weights[0].mul_(2)
+    return phi
+
+
+def compare(op, learned, fixed, backend, tolerance, device="cpu", modules=None):
+    """Runs op(**learned, **fixed, **modules) both ways, and compares outputs and all gradients."""
+    results, probe = [], None
+    for name, dtype in (("reference", torch.float64), (backend, torch.float32)):
+        leaves = {k: x.detach().to(device, dtype).requires_grad_() for k, x in learned.items()}
+        nets = {k: copy.deepcopy(net).to(device, dtype) for k, net in (modules or {}).items()}
+        others = {k: x.to(device) if torch.is_tensor(x) else x for k, x in fixed.items()}
+        torch.manual_seed(1)
+        out, log_normalizer = op(
+            **leaves, **others, **nets, backend=name, return_log_normalizer=True
+        )
+        probe = torch.randn_like(out) if probe is None else probe
+        leaves |= dict(torch.nn.ModuleDict(nets).named_parameters())
+        grads = torch.autograd.grad(out, list(leaves.values()), probe.to(dtype))
+        results.append(
+            {"out": out, "log_normalizer": log_normalizer.clamp(min=-50)}
+            | dict(zip(leaves, grads, strict=True))
+        )
+    for name, expected in results[0].items():
+        # A gradient that is exactly 0 (one visible key) is judged on the scale of the inputs.
+        floor = 1e-3 if expected.numel() and expected.abs().max() > 1e-9 else 1.0
+        assert_near(results[1][name], expected, tolerance, name, floor)
+
+
+def check_hawkes(case, backend, kernels=1, device="cpu"):
+    q, k, v, times, options = case.build()
+    types = fill_padding(torch.randint(3, times.shape), case.lengths, 1, 99)
+    if case.queries is not None:
+        own = torch.randint(3, (case.batch, case.queries))
+        options["query_types"] = fill_padding(own, case.query_lengths, 1, -7)
+    names = ("phi", "key_phi", "value_phi")[:kernels]
+    modules = {name: lively_kernel(3, case.heads) for name in names}
+    fixed = {"times": times, "types": types, **options}
+    compare(tk.hawkes_attention, {"q": q, "k": k, "v": v}, fixed, backend, 2e-4, device, modules)

@@ -1,0 +1,20 @@
+"""Fused kernels for event sequences. Importing this loads torch and numpy, nothing else."""
+
+from tppkernels.layers.hawkes_attention import HawkesAttention
+from tppkernels.layers.lag_kernel import LagKernel
+from tppkernels.ops.backends import BackendWarning, info
+from tppkernels.ops.hawkes_attention.function import hawkes_attention
+from tppkernels.ops.hawkes_attention.table import LagTable, TableWarning, tabulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendWarning",
+    "HawkesAttention",
+    "LagKernel",
+    "LagTable",
+    "TableWarning",
+    "hawkes_attention",
+    "info",
+    "tabulate",
+]

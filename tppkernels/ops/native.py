@@ -1,0 +1,85 @@
+"""The door to the compiled modules: loading them, and checking every tensor that goes in."""
+
+import ctypes
+import functools
+import importlib
+import os
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+ISAS = ("avx512", "avx2", "portable", "wide")
+
+
+@functools.cache
+def load(name: str) -> ModuleType | str:
+    """The compiled module `name`, or the reason why there is none."""
+    try:
+        return importlib.import_module(f"tppkernels.{name}")
+    except ImportError as error:
+        note = Path(__file__).parents[1] / f"{name}.failed"
+        return note.read_text() if note.exists() else f"it could not be imported ({error})"
+
+
+def module(name: str) -> ModuleType:
+    loaded = load(name)
+    if isinstance(loaded, str):
+        raise RuntimeError(f"tppkernels.{name} is not available: {loaded}")
+    return loaded
+
+
+@functools.cache
+def runnable_isas() -> tuple[str, ...]:
+    """The builds that this CPU can run, fastest first."""
+    return () if isinstance(load("_cpu"), str) else tuple(module("_cpu").runnable_targets())
+
+
+def active_isa() -> str:
+    runnable = runnable_isas()
+    isa = os.environ.get("TPPKERNELS_ISA") or runnable[0]
+    if isa not in runnable:
+        raise ValueError(f"TPPKERNELS_ISA={isa!r}: this CPU and build offer {', '.join(runnable)}")
+    return isa
+
+
+@functools.cache
+def torch_parallel_for() -> int:
+    """The address of torch's stable C entry to its thread pool; 0 makes C++ start plain threads."""
+    for path in sorted((Path(torch.__file__).parent / "lib").glob("*torch_cpu.*")):
+        try:
+            function = ctypes.CDLL(str(path)).torch_parallel_for
+        except (OSError, AttributeError):
+            continue
+        return ctypes.cast(function, ctypes.c_void_p).value or 0
+    return 0
+
+
+def view(
+    name: str, tensor: Tensor, dtype: torch.dtype, *shape: int, device: str = "cpu"
+) -> tuple[int, ...]:
+    """(address, strides...) of a tensor, which the caller keeps alive until the kernel returns."""
+    if tensor.dtype != dtype or tensor.device.type != device or tensor.shape != shape:
+        raise ValueError(
+            f"{name} must be {dtype} {list(shape)} on {device}, "
+            f"got {tensor.dtype} {list(tensor.shape)} on {tensor.device}"
+        )
+    if not has_dense_rows(tensor):
+        raise ValueError(f"{name} must be contiguous in its last dimension")
+    return (tensor.data_ptr(), *tensor.stride()[:-1])
+
+
+def has_dense_rows(tensor: Tensor) -> bool:
+    return tensor.stride(-1) == 1 or tensor.shape[-1] == 1 or tensor.numel() == 0
+
+
+def dense_rows(tensor: Tensor) -> Tensor:
+    """The tensor, copied only if its last dimension is strided."""
+    return tensor if has_dense_rows(tensor) else tensor.contiguous()
+
+
+def run_cpu(kernel: str, **arguments: Any) -> Any:
+    function = getattr(module("_cpu"), kernel)
+    return function(active_isa(), torch_parallel_for(), torch.get_num_threads(), **arguments)
