@@ -4,12 +4,18 @@
 #include "common/keywords.h"
 #include "common/targets.h"
 #include "common/threads.h"
+#include "consensus/args.h"
 #include "hawkes_attention/args.h"
+#include "otd/args.h"
+#include "thinning/args.h"
 
 namespace tpp {
 
 TPP_DECLARE(void hawkes_attention_forward(const HawkesArgs&, const Pool&))
 TPP_DECLARE(void hawkes_attention_backward(const HawkesArgs&, const Pool&))
+TPP_DECLARE(void thinning(const ThinningArgs&, const Pool&))
+TPP_DECLARE(void otd(const OtdArgs&, const Pool&))
+TPP_DECLARE(void consensus(const ConsensusArgs&, const Pool&))
 
 namespace {
 
@@ -39,6 +45,9 @@ PYBIND11_MODULE(_cpu, module) {
   module.attr("compiler") = __VERSION__;
   TPP_DEFINE(HawkesArgs, hawkes_attention_forward);
   TPP_DEFINE(HawkesArgs, hawkes_attention_backward);
+  TPP_DEFINE(ThinningArgs, thinning);
+  TPP_DEFINE(OtdArgs, otd);
+  TPP_DEFINE(ConsensusArgs, consensus);
 }
 
 }  // namespace tpp

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -24,6 +25,33 @@ def event_times(*shape):
     """Increasing float64 times with a few ties."""
     gaps = torch.empty(shape, dtype=torch.float64).exponential_() * (torch.rand(shape) > 0.1)
     return gaps.cumsum(-1)
+
+
+def padded(rows, dtype):
+    """Lists as one right-padded tensor, and their lengths."""
+    tensors = [torch.tensor(row, dtype=dtype) for row in rows]
+    return torch.nn.utils.rnn.pad_sequence(tensors, True), torch.tensor([len(row) for row in rows])
+
+
+def random_pairs(batch, grid=False):
+    """The arguments of otd, with junk in the padding. On a grid, many edits tie."""
+    sides, options = [], {}
+    for name, size in (("a", 23), ("b", 17)):
+        lengths = options[f"lengths_{name}"] = torch.randint(size + 1, (batch,))
+        times = event_times(batch, size)
+        sides.append(fill_padding(times.round() if grid else times, lengths, 1, torch.nan))
+        sides.append(fill_padding(torch.randint(3, (batch, size)), lengths, 1, -5))
+    return sides, options
+
+
+def golden_groups(shared):
+    """times, types, lengths, the cost, and the risks of the published decoder."""
+    golden = json.loads((shared / "golden/consensus.json").read_text())
+    samples = [sample for group in golden["groups"] for sample in group["samples"]]
+    times, lengths = padded([sample["times"] for sample in samples], torch.float64)
+    types, _ = padded([sample["types"] for sample in samples], torch.int64)
+    groups = (x.unflatten(0, (len(golden["groups"]), -1)) for x in (times, types, lengths))
+    return *groups, golden["cost"], torch.tensor([group["risk"] for group in golden["groups"]])
 
 
 def run_python(code, **options):

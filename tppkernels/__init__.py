@@ -1,10 +1,14 @@
 """Fused kernels for event sequences. Importing this loads torch and numpy, nothing else."""
 
+from tppkernels import intensity
 from tppkernels.layers.hawkes_attention import HawkesAttention
 from tppkernels.layers.lag_kernel import LagKernel
 from tppkernels.ops.backends import BackendWarning, info
+from tppkernels.ops.consensus.function import consensus
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
 from tppkernels.ops.hawkes_attention.table import LagTable, TableWarning, tabulate
+from tppkernels.ops.otd.function import otd
+from tppkernels.ops.thinning.function import thinning
 
 __version__ = "0.1.0"
 
@@ -14,7 +18,11 @@ __all__ = [
     "LagKernel",
     "LagTable",
     "TableWarning",
+    "consensus",
     "hawkes_attention",
     "info",
+    "intensity",
+    "otd",
     "tabulate",
+    "thinning",
 ]

@@ -1,5 +1,5 @@
 // The vector layer, compiled once per target with TPP_TARGET (a namespace) and TPP_LANES set.
-// It uses compiler vector extensions and no intrinsics, so every width runs on every CPU.
+// It is written on compiler vector extensions, so every width compiles for every CPU.
 #pragma once
 
 #include <algorithm>

@@ -13,6 +13,9 @@ BACKENDS = ("reference", "cpu", "triton", "cuda")
 # The fast back ends of each op, in order of preference.
 OFFERED: dict[str, tuple[str, ...]] = {
     "hawkes_attention": ("cpu",),
+    "thinning": ("cpu",),
+    "otd": ("cpu",),
+    "consensus": ("cpu",),
 }
 _warned: set[tuple[str, str]] = set()
 

@@ -47,6 +47,15 @@ def count(name: str, value: object, low: int = 1, high: int = 2**31 - 1) -> None
         raise ValueError(f"{name} must be between {low} and {high}, got {value}")
 
 
+def per_row(name: str, value: object, rows: int, device: torch.device | str | None) -> Tensor:
+    """A number or a tensor [rows], as float64 [rows]."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        value = torch.full((), float(value), dtype=torch.float64, device=device)
+    if isinstance(value, Tensor) and value.dim() == 0:
+        value = value.expand(rows)
+    return tensor(name, value, "real", None, B=rows).detach().to(device, torch.float64)
+
+
 def refuse(name: str, values: Tensor, bad: Tensor, rule: str) -> None:
     """Raises at the first place where `bad` is true."""
     if bad.any():

@@ -83,3 +83,27 @@ def dense_rows(tensor: Tensor) -> Tensor:
 def run_cpu(kernel: str, **arguments: Any) -> Any:
     function = getattr(module("_cpu"), kernel)
     return function(active_isa(), torch_parallel_for(), torch.get_num_threads(), **arguments)
+
+
+class Launch:
+    """Gathers the arguments of one kernel, and keeps its tensors alive until it has run."""
+
+    def __init__(self, backend: str, device: torch.device) -> None:
+        self.backend, self.device = backend, device
+        self.arguments: dict[str, Any] = {}
+        self.tensors: list[Tensor] = []
+
+    def set(self, **values: Any) -> None:
+        self.arguments.update(values)
+
+    def read(self, name: str, tensor: Tensor, dtype: torch.dtype, *shape: int) -> None:
+        """An input, converted to `dtype` and to dense rows if need be."""
+        self.tensors.append(dense_rows(tensor.to(dtype)))
+        self.arguments[name] = view(name, self.tensors[-1], dtype, *shape, device=self.device.type)
+
+    def result(self, name: str, dtype: torch.dtype, *shape: int) -> Tensor:
+        self.read(name, torch.empty(shape, dtype=dtype, device=self.device), dtype, *shape)
+        return self.tensors[-1]
+
+    def run(self, kernel: str) -> None:
+        run_cpu(kernel, **self.arguments)

@@ -50,11 +50,15 @@ class LagTable:
     signed: bool
     error: float | None  # measured, relative to max(1, |phi|); None under torch.compile
 
-    def __call__(self, lags: Tensor) -> Tensor:
-        side = self.coefficients.shape[3] // (1 + self.signed)
+    def position(self, lags: Tensor) -> Tensor:
+        """The piece that |lag| falls in, plus the fraction of it."""
         x = 1 + lags.abs() / self.unit
         octave = x.detach().log2().floor()
-        position = (octave + x / octave.exp2() - 1) * 2**self.octave_bits
+        return (octave + x / octave.exp2() - 1) * 2**self.octave_bits
+
+    def __call__(self, lags: Tensor) -> Tensor:
+        side = self.coefficients.shape[3] // (1 + self.signed)
+        position = self.position(lags)
         piece = position.detach().floor().clamp(0, side - 1)
         f = position - piece
         index = piece.long() + (side * (lags < 0) if self.signed else 0)

@@ -1,0 +1,98 @@
+// Partial loads, reductions and elementary functions. scalar.h has the same on one lane.
+#pragma once
+
+#include <cmath>
+
+#include "common/simd.h"
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+namespace tpp::TPP_TARGET {
+
+constexpr int kDoubleLanes = kLanes / 2;
+typedef double Doubles __attribute__((vector_size(4 * kLanes)));
+
+template <class V>
+TPP_INLINE auto lane(V x, int l) {
+  return x[l];
+}
+
+TPP_INLINE IVec lanes_below(i64 count) {
+  IVec index;
+  TPP_UNROLL
+  for (int l = 0; l < kLanes; ++l) index[l] = l;
+  return index < static_cast<i32>(count < kLanes ? count : kLanes);
+}
+
+// Lanes from `count` on become `rest`.
+TPP_INLINE Vec only_first(Vec x, i64 count, float rest = 0) {
+  return lanes_below(count) ? x : splat(rest);
+}
+
+// Reads at most `count` floats; the other lanes are 0.
+TPP_INLINE Vec load_first(const float* from, i64 count) {
+#if defined(__AVX512F__) && TPP_LANES == 16
+  return _mm512_maskz_loadu_ps(count < kLanes ? (1u << count) - 1 : 0xffff, from);
+#elif defined(__AVX2__) && TPP_LANES == 8
+  return _mm256_maskload_ps(from, (__m256i)lanes_below(count));
+#else
+  if (count >= kLanes) return load(from);
+  Vec x{};
+  for (int l = 0; l < count; ++l) x[l] = from[l];
+  return x;
+#endif
+}
+
+TPP_INLINE IVec to_int(Vec x) { return __builtin_convertvector(x, IVec); }
+TPP_INLINE IVec bits_of(Vec x) { return (IVec)x; }
+TPP_INLINE Doubles max(Doubles a, Doubles b) { return a > b ? a : b; }
+
+namespace detail {
+
+template <int Distance, int... L>
+TPP_INLINE Vec swapped(Vec x, std::integer_sequence<int, L...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(x, x, (L ^ Distance)...);
+#else
+  return __builtin_shuffle(x, IVec{(L ^ Distance)...});
+#endif
+}
+
+template <int Distance = kLanes / 2, class Combine>
+TPP_INLINE float reduce(Vec x, Combine combine) {
+  if constexpr (Distance == 0) {
+    return x[0];
+  } else {
+    return reduce<Distance / 2>(combine(x, swapped<Distance>(x, Lanes{})), combine);
+  }
+}
+
+}  // namespace detail
+
+TPP_INLINE float sum(Vec x) {
+  return detail::reduce(x, [](Vec a, Vec b) TPP_LAMBDA { return a + b; });
+}
+TPP_INLINE float largest(Vec x) {
+  return detail::reduce(x, [](Vec a, Vec b) TPP_LAMBDA { return max(a, b); });
+}
+TPP_INLINE bool any(IVec mask) { return sum(to_float(mask)) != 0; }
+
+// Saturates at e^88.
+TPP_INLINE Vec exp(Vec x) { return exp2(min(splat(88.0f), x) * kLog2E); }
+
+// log(1 + e) = 2 atanh(e / (2 + e)), which keeps its relative accuracy as e goes to 0.
+TPP_INLINE Vec softplus(Vec x) {
+  const Vec e = exp2(abs(x) * -kLog2E), z = e / (2.0f + e), w = z * z, w2 = w * w;
+  const Vec series =
+      (w * (2.0f / 3) + 2.0f) + w2 * ((w * (2.0f / 7) + 2.0f / 5) + w2 * (w * 0.2163f + 0.2208f));
+  return max(Vec{}, x) + z * series;
+}
+
+// out[c][lane] = table[offsets[lane] + c]
+TPP_INLINE void gather_rows(const float* table, IVec offsets, Vec (&out)[4]) {
+  gather_quads([&](int l) TPP_LAMBDA { return table + offsets[l]; }, out);
+}
+
+}  // namespace tpp::TPP_TARGET

@@ -1,0 +1,39 @@
+#pragma once
+
+#include "common/view.h"
+
+namespace tpp {
+
+struct OtdSide {
+  i64 rows, events;
+  View<const double> times;  // [rows, events]
+  View<const i64> types;     // [rows, events]
+  View<const i64> lengths;   // [rows], or null
+};
+
+struct OtdArgs {
+  OtdSide a, b;
+  bool all_pairs;
+  i64 types, costs, max_cells;
+  View<const double> reach;  // [C]: 2 cost / move_cost, the furthest that a move pays
+  double move_cost;
+  View<double> out;     // [pairs, C]; NaN for a pair with bad input or more than max_cells cells
+  View<i64> alignment;  // [pairs, C, a.events], filled with -1; or null
+
+  template <class F>
+  void fields(F f) {
+    TPP_FIELD(a.rows), TPP_FIELD(a.events), TPP_FIELD(a.times), TPP_FIELD(a.types);
+    TPP_FIELD(a.lengths), TPP_FIELD(b.rows), TPP_FIELD(b.events), TPP_FIELD(b.times);
+    TPP_FIELD(b.types), TPP_FIELD(b.lengths), TPP_FIELD(all_pairs), TPP_FIELD(types);
+    TPP_FIELD(costs), TPP_FIELD(max_cells), TPP_FIELD(reach), TPP_FIELD(move_cost);
+    TPP_FIELD(out), TPP_FIELD(alignment);
+  }
+
+  TPP_INLINE i64 pairs() const { return all_pairs ? a.rows * b.rows : a.rows; }
+  // Doubles of working memory for one pair at a time, with `lanes` costs at once.
+  TPP_INLINE i64 scratch_size(i64 lanes = 1) const {
+    return (b.events + 1) * lanes + a.events + b.events + types + 2;
+  }
+};
+
+}  // namespace tpp

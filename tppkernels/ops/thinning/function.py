@@ -1,0 +1,68 @@
+"""The public function `thinning`."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops import backends, checks
+from tppkernels.ops.thinning import callback, launch, reference
+from tppkernels.ops.thinning.families import Intensity
+from tppkernels.ops.thinning.readout import AttentionReadout
+
+
+@torch.no_grad()
+def thinning(
+    intensity: Intensity,
+    num_samples: int = 1,
+    *,
+    horizon: float | Tensor = math.inf,
+    generator: torch.Generator | None = None,
+    backend: str | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Exact draws of the next event: its gap and its type, each [B, S].
+
+    There is no budget of proposals and no largest gap. No event before `horizon` (a number, or
+    [B]), or ever, gives gap inf and type -1. A draw depends on one seed taken from `generator`,
+    its row and its sample, and so not on the number of threads.
+
+    Args:
+        intensity: one of `tppkernels.intensity`.
+        backend: None for the fastest, or "reference", "cpu" or "cuda". A `Callback` runs in PyTorch.
+    """
+    if not isinstance(intensity, Intensity):
+        raise TypeError(
+            f"intensity must come from tppkernels.intensity, got {type(intensity).__name__}"
+        )
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
+    batch, device = intensity.batch_size, intensity.device
+    checks.count("num_samples", num_samples, 0, 2**33 // max(batch, 4))
+    horizons = checks.per_row("horizon", horizon, batch, device)
+    if isinstance(horizon, Tensor) or not horizon >= 0:
+        checks.within("horizon", horizons, 0, math.inf, "must be at least 0")
+    intensity.check()
+    limit = None
+    if type(intensity) not in launch.FAMILIES:
+        limit, backend = f"a {type(intensity).__name__} runs in PyTorch", backend or "reference"
+    elif intensity.dtype == torch.float64:
+        limit = "the kernels compute in float32, and the intensity is float64"
+    backend = backends.choose("thinning", backend, device, limit)
+    source = device if generator is None else generator.device
+    seed = torch.randint(2**62, (1,), generator=generator, device=source).to(device)
+
+    shape = (batch, num_samples)
+    if not batch * num_samples:
+        gaps = types = torch.zeros(shape, dtype=torch.int64, device=device)
+    elif isinstance(intensity, callback.Callback):
+        gaps, types = callback.thinning(intensity, num_samples, horizons, seed)
+    elif backend == "reference":
+        gaps, types = reference.thinning(intensity, num_samples, horizons, seed)
+    else:
+        gaps, types = launch.thinning(backend, intensity, num_samples, horizons, seed)
+    gaps, types = gaps.view(shape).to(intensity.dtype), types.view(shape)
+    # The other families are checked in full beforehand.
+    if (limit or isinstance(intensity, AttentionReadout)) and (types == reference.INVALID).any():
+        row = int((types == reference.INVALID).nonzero()[0, 0])
+        raise ValueError(f"the intensity of row {row} is NaN: check k, v and phi")
+    return gaps, types

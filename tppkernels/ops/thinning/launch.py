@@ -1,0 +1,67 @@
+"""Launches csrc/thinning. The CPU and CUDA modules take the same arguments."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.hawkes_attention.table import check_layout
+from tppkernels.ops.native import Launch
+from tppkernels.ops.thinning.families import (
+    ExpDecay,
+    ExpLinear,
+    Intensity,
+    Parametric,
+    SoftplusLinear,
+    Steps,
+)
+from tppkernels.ops.thinning.readout import AttentionReadout
+
+FAMILIES = {SoftplusLinear: 0, ExpLinear: 1, ExpDecay: 2, Steps: 4, AttentionReadout: 5}
+
+
+def _add_readout(call: Launch, readout: AttentionReadout) -> None:
+    (batch, heads, dim), types, table = readout.q.shape, readout.num_types, readout.table
+    check_layout(readout.coefficients[None], table.unit, table.octave_bits, False)
+    _, kernels, pieces, _ = readout.coefficients.shape
+    call.read("q", readout.q, torch.float32, batch, heads, dim)
+    call.read("base", readout.bias, torch.float32, batch, types)
+    call.read("table", readout.coefficients.contiguous(), torch.float32, heads, kernels, pieces, 4)
+    call.set(heads=heads, dim=dim, kernels=kernels, pieces=pieces, scale=readout.scale)
+    call.set(unit=table.unit, octave_bits=table.octave_bits, max_lag=table.max_lag)
+    call.set(**{"prefix.count": 0, "prefix.share": 1})
+    for name, keys in zip(("own", "prefix"), readout.sets, strict=False):
+        rows, count = keys.times.shape
+        call.set(**{f"{name}.count": count, f"{name}.share": batch // rows})
+        call.read(f"{name}.k", keys.k, torch.float32, rows, heads, count, dim)
+        call.read(f"{name}.v", keys.v, torch.float32, rows, heads, count, types)
+        call.read(f"{name}.times", keys.times, torch.float64, rows, count)
+        call.read(f"{name}.types", keys.types, torch.int32, rows, count)
+        call.read(f"{name}.lengths", keys.lengths, torch.int32, rows)
+
+
+def thinning(
+    backend: str, intensity: Intensity, samples: int, horizon: Tensor, seed: Tensor
+) -> Any:
+    batch, types = intensity.batch_size, intensity.num_types
+    call = Launch(backend, intensity.device)
+    family = FAMILIES[type(intensity)] + (
+        isinstance(intensity, ExpDecay) and bool(intensity.softplus)
+    )
+    call.set(family=family, batch=batch, samples=samples, types=types)
+    call.read("seed", seed, torch.int64, 1)
+    call.read("horizon", horizon[:, None], torch.float64, batch, 1)
+    if isinstance(intensity, Parametric):
+        for name, x in zip(("base", "second", "decay"), intensity.parameters, strict=False):
+            call.read(name, x, torch.float32, batch, types)
+    elif isinstance(intensity, Steps):
+        pieces = len(intensity.knots)
+        call.set(pieces=pieces)
+        call.read("knots", intensity.knots, torch.float32, pieces)
+        call.read("rates", intensity.rates, torch.float32, batch, pieces, types)
+    elif isinstance(intensity, AttentionReadout):
+        _add_readout(call, intensity)
+    gaps = call.result("out_gaps", torch.float32, batch, samples)
+    chosen = call.result("out_types", torch.int64, batch, samples)
+    call.run("thinning")
+    return gaps, chosen
