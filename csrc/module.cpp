@@ -5,6 +5,7 @@
 #include "common/targets.h"
 #include "common/threads.h"
 #include "consensus/args.h"
+#include "gsm_attention/args.h"
 #include "hawkes_attention/args.h"
 #include "otd/args.h"
 #include "thinning/args.h"
@@ -13,6 +14,8 @@ namespace tpp {
 
 TPP_DECLARE(void hawkes_attention_forward(const HawkesArgs&, const Pool&))
 TPP_DECLARE(void hawkes_attention_backward(const HawkesArgs&, const Pool&))
+TPP_DECLARE(void gsm_attention_forward(const GsmArgs&, const Pool&))
+TPP_DECLARE(void gsm_attention_backward(const GsmArgs&, const Pool&))
 TPP_DECLARE(void thinning(const ThinningArgs&, const Pool&))
 TPP_DECLARE(void otd(const OtdArgs&, const Pool&))
 TPP_DECLARE(void consensus(const ConsensusArgs&, const Pool&))
@@ -45,6 +48,8 @@ PYBIND11_MODULE(_cpu, module) {
   module.attr("compiler") = __VERSION__;
   TPP_DEFINE(HawkesArgs, hawkes_attention_forward);
   TPP_DEFINE(HawkesArgs, hawkes_attention_backward);
+  TPP_DEFINE(GsmArgs, gsm_attention_forward);
+  TPP_DEFINE(GsmArgs, gsm_attention_backward);
   TPP_DEFINE(ThinningArgs, thinning);
   TPP_DEFINE(OtdArgs, otd);
   TPP_DEFINE(ConsensusArgs, consensus);

@@ -1,10 +1,12 @@
 """Fused kernels for event sequences. Importing this loads torch and numpy, nothing else."""
 
 from tppkernels import intensity
+from tppkernels.layers.gsm_attention import GSMAttention
 from tppkernels.layers.hawkes_attention import HawkesAttention
 from tppkernels.layers.lag_kernel import LagKernel
 from tppkernels.ops.backends import BackendWarning, info
 from tppkernels.ops.consensus.function import consensus
+from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
 from tppkernels.ops.hawkes_attention.table import LagTable, TableWarning, tabulate
 from tppkernels.ops.otd.function import otd
@@ -14,11 +16,13 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackendWarning",
+    "GSMAttention",
     "HawkesAttention",
     "LagKernel",
     "LagTable",
     "TableWarning",
     "consensus",
+    "gsm_attention",
     "hawkes_attention",
     "info",
     "intensity",

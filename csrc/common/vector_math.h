@@ -79,6 +79,28 @@ TPP_INLINE float largest(Vec x) {
 }
 TPP_INLINE bool any(IVec mask) { return sum(to_float(mask)) != 0; }
 
+// The sums of four vectors, for little more than the cost of one.
+TPP_INLINE Quad sum_each(Vec (&&x)[4]) {
+  detail::transpose_groups(x);
+  const Vec partial = (x[0] + x[1]) + (x[2] + x[3]);
+  Quad total = detail::group(partial, 0);
+  TPP_UNROLL
+  for (int g = 1; g < kLanes / 4; ++g) total += detail::group(partial, g);
+  return total;
+}
+
+// 1 / sqrt(x) for a normal x: the hardware's estimate and a Newton step, where there is one.
+TPP_INLINE Vec rsqrt(Vec x) {
+#if defined(__AVX512F__) && TPP_LANES == 16
+  const Vec r = _mm512_maskz_rsqrt14_ps(0xffff, x);
+#elif defined(__AVX2__) && TPP_LANES == 8
+  const Vec r = _mm256_rsqrt_ps(x);
+#else
+  const Vec r = 1.0f / sqrt(x);
+#endif
+  return r * (1.5f - (x * r) * (0.5f * r));
+}
+
 // Saturates at e^88.
 TPP_INLINE Vec exp(Vec x) { return exp2(min(splat(88.0f), x) * kLog2E); }
 

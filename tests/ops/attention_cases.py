@@ -119,3 +119,20 @@ def check_hawkes(case, backend, kernels=1, device="cpu"):
     modules = {name: lively_kernel(3, case.heads) for name in names}
     fixed = {"times": times, "types": types, **options}
     compare(tk.hawkes_attention, {"q": q, "k": k, "v": v}, fixed, backend, 2e-4, device, modules)
+
+
+def spectrum(batch, length, components, lengths):
+    shape = (batch, length, components)
+    parts = torch.rand(shape) * 0.3, 0.5 + 8 * torch.rand(shape), torch.randn(shape)
+    return [fill_padding(x, lengths, 1, math.nan) for x in parts]
+
+
+def check_gsm(case, backend, mode, components=3, device="cpu"):
+    q, k, v, times, options = case.build()
+    names = ("frequency", "lengthscale", "weight")
+    learned = dict(zip(names, spectrum(*times.shape, components, case.lengths), strict=True))
+    if case.queries is not None:
+        own = spectrum(case.batch, case.queries, components, case.query_lengths)
+        learned |= {f"query_{name}": x for name, x in zip(names, own, strict=True)}
+    fixed = {"times": times, "mode": mode, **options}
+    compare(tk.gsm_attention, {"q": q, "k": k, "v": v, **learned}, fixed, backend, 5e-4, device)

@@ -13,6 +13,7 @@ BACKENDS = ("reference", "cpu", "triton", "cuda")
 # The fast back ends of each op, in order of preference.
 OFFERED: dict[str, tuple[str, ...]] = {
     "hawkes_attention": ("cpu",),
+    "gsm_attention": ("cpu",),
     "thinning": ("cpu",),
     "otd": ("cpu",),
     "consensus": ("cpu",),

@@ -47,6 +47,11 @@ def count(name: str, value: object, low: int = 1, high: int = 2**31 - 1) -> None
         raise ValueError(f"{name} must be between {low} and {high}, got {value}")
 
 
+def choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+
+
 def per_row(name: str, value: object, rows: int, device: torch.device | str | None) -> Tensor:
     """A number or a tensor [rows], as float64 [rows]."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
