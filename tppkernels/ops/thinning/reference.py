@@ -34,7 +34,7 @@ def thin(
             finest[new] = t[new] * 2.0**-22 + 1e-36
             width[new] = torch.maximum(width[new], finest[new])
             end[new] = torch.minimum(t[new] + width[new], horizon[new])
-            bound[new], stale[new] = bounds(new, t[new], end[new]) * (1 + 1e-5), False
+            bound[new], stale[new] = bounds(new, t[new], end[new]).double() * (1 + 1e-5), False
             types[new[bound[new].isnan()]] = INVALID
             live = live[types[live] == NO_EVENT]
         wait = random.exponential(live)

@@ -1,0 +1,120 @@
+"""Transformer parts that event and series models share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import tppkernels as tk
+from tppkernels.layers.projections import Projections
+
+
+def sinusoids(positions: Tensor, width: int, phase: Tensor | float = 0.0) -> Tensor:
+    """[...] -> [..., width]: sines and cosines with periods from 2 pi to 10000 x 2 pi."""
+    pairs = torch.arange(0, width, 2, dtype=torch.float64, device=positions.device)
+    angles = positions[..., None] * 10000 ** (-pairs / width) + phase
+    return torch.stack([angles.sin(), angles.cos()], -1).flatten(-2)[..., :width].float()
+
+
+class Dropout(nn.Dropout):
+    """nn.Dropout, with the mask cut from random bytes: on a CPU that takes a fraction of the time.
+
+    The rate is rounded to a multiple of 1/256.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        dropped = min(round(self.p * 256), 255)
+        if not self.training or dropped == 0:
+            return x
+        words = torch.empty(x.numel() // 8 + 1, dtype=torch.int64, device=x.device)
+        draws = words.random_(-(2**63), None).view(torch.uint8)[: x.numel()].view(x.shape)
+        return x * (draws >= dropped).to(x.dtype).mul_(256 / (256 - dropped))
+
+
+def feed_forward(width: int, hidden: int, out: int | None = None) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, out or width))
+
+
+def start_small(linear: nn.Linear) -> nn.Linear:
+    """Makes a layer's output start near 0."""
+    with torch.no_grad():
+        linear.weight.mul_(0.05)
+        linear.bias.zero_()
+    return linear
+
+
+class PlainAttention(Projections):
+    """Attention that knows nothing of time, called like the layers that do."""
+
+    def __init__(
+        self, width: int, heads: int, causal: bool = True, head_dim: int | None = None
+    ) -> None:
+        super().__init__(width, heads, head_dim, 0.0, True)
+        self.causal = causal
+
+    def forward(
+        self,
+        x: Tensor,
+        times: Tensor | None = None,
+        memory: Tensor | None = None,
+        real: Tensor | None = None,
+        **_: Any,
+    ) -> Tensor:
+        """`real` [B, L] masks keys, if not causal."""
+        q, k, v = self.split(x)
+        if memory is not None:
+            _q, k, v = self.split(memory)
+        mask = None if real is None else real[:, None, None]
+        return self.merge(
+            nn.functional.scaled_dot_product_attention(q, k, v, mask, is_causal=self.causal)
+        )
+
+    def attend(
+        self, q: Tensor, k: Tensor, v: Tensor, times: Tensor, types: Any, **options: Any
+    ) -> Any:
+        """On right-padded sequences. Cached steps need masks and normalisers, which SDPA lacks."""
+        if "visible" not in options:
+            return nn.functional.scaled_dot_product_attention(q, k, v, is_causal=self.causal)
+        flat = tk.LagTable(q.new_tensor([1, 0, 0, 0]).view(1, 1, 1, 1, 4), 1e30, 1.0, 3, False, 0.0)
+        return tk.hawkes_attention(q, k, v, times, None, flat, **options | {"query_types": None})
+
+
+class Block(nn.Module):
+    """Pre-norm attention and feed-forward. `attend(layer, x)` says how the attention is called."""
+
+    def __init__(self, attention: nn.Module, width: int, hidden: int, dropout: float) -> None:
+        super().__init__()
+        self.attention, self.feed_forward = attention, feed_forward(width, hidden)
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
+        self.dropout = Dropout(dropout)
+
+    def forward(self, x: Tensor, attend: Callable[..., Tensor]) -> Tensor:
+        x = x + self.dropout(attend(self.attention, self.norms[0](x)))
+        return x + self.dropout(self.feed_forward(self.norms[1](x)))
+
+
+class Transformer(nn.Module):
+    """One block for each attention layer, and a last norm."""
+
+    def __init__(
+        self, attentions: list[nn.Module], width: int, hidden: int, dropout: float
+    ) -> None:
+        super().__init__()
+        self.blocks = nn.ModuleList(Block(layer, width, hidden, dropout) for layer in attentions)
+        self.norm = nn.LayerNorm(width)
+
+    def forward(self, x: Tensor, attend: Callable[..., Tensor]) -> Tensor:
+        for block in self.blocks:
+            x = block(x, attend)
+        return self.norm(x)
+
+
+def plain_transformer(s: Any) -> Transformer:
+    """Causal, from settings with d_model, d_hidden, layers, heads and dropout."""
+    return Transformer(
+        [PlainAttention(s.d_model, s.heads) for _ in range(s.layers)],
+        s.d_model,
+        s.d_hidden,
+        s.dropout,
+    )

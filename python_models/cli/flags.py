@@ -1,0 +1,61 @@
+"""Flags that several commands share."""
+
+import functools
+import inspect
+import json
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from python_models.data.options import ReadOptions
+from python_models.errors import InputError
+
+Data = Annotated[str, Argument(help="A file, a folder of splits, or hf://datasets/OWNER/NAME.")]
+RunFolder = Annotated[str, Argument(help="A folder that fit wrote.")]
+OtherData = Annotated[str | None, Option(help="Data to use in place of the run's own.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Device = Annotated[str | None, Option(help="cpu, cuda or cuda:N. CUDA if there is one.")]
+Seed = Annotated[int, Option(help="The seed of the draws.")]
+Samples = Annotated[int | None, Option(help="Futures drawn for each history.")]
+Decoder = Annotated[str | None, Option(help="From samples to a forecast: consensus or mean.")]
+Set = Annotated[list[str] | None, Option("--set", help="KEY=VALUE; may be repeated.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is at --out.")]
+
+
+def pairs(items: list[str] | None) -> dict[str, Any]:
+    values = {}
+    for item in items or ():
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"--set needs KEY=VALUE, got {item!r}")
+        try:
+            values[key.strip()] = json.loads(value)
+        except ValueError:
+            values[key.strip()] = value
+    return values
+
+
+def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Turns a command's **read into one flag for each field of ReadOptions."""
+    *own, _ = inspect.signature(command).parameters.values()
+    flags = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[
+                str | None, Option(help=field.description, rich_help_panel="Reading")
+            ],
+        )
+        for name, field in ReadOptions.model_fields.items()
+        if name not in {parameter.name for parameter in own}
+    ]
+
+    @functools.wraps(command)
+    def wrapper(**arguments: Any) -> None:
+        command(**arguments)
+
+    wrapper.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *flags)}
+    return wrapper

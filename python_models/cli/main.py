@@ -1,0 +1,223 @@
+"""The `tppkernels` command. Each subcommand is a thin call into the job of the same name."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import torch
+import typer
+from typer import Argument, Option
+
+import python_models as jobs
+import tppkernels
+from python_models import progress, text
+from python_models.cli import flags, output
+from python_models.errors import InputError, Notice
+from python_models.registry import DEFAULT_MODEL, MODELS
+from python_models.training import processes
+
+app = typer.Typer(
+    help="Fit, score and forecast event sequences and series.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+Model = Annotated[str | None, Option(help=f"{', '.join(MODELS)}. Default: {DEFAULT_MODEL}.")]
+
+
+@app.command()
+def info(
+    check: Annotated[
+        bool, Option("--check", help="Compare each back end with the reference.")
+    ] = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+) -> None:
+    """Show back ends, instruction set and versions, and why anything is missing."""
+    result = tppkernels.info()
+    if check:
+        result["checks"] = tppkernels.self_check(processes.start(device))
+    (output.as_json if json else output.outline)(result)
+    if any(verdict.startswith("FAILED") for verdict in result.get("checks", {}).values()):
+        raise typer.Exit(1)
+
+
+@app.command()
+@flags.with_read_options
+def inspect(data: flags.Data, model: Model = None, json: flags.Json = False, **read: Any) -> None:
+    """Show what is read from DATA, and each guess that was made."""
+    (output.as_json if json else output.outline)(jobs.inspect(data, model=model, **read))
+
+
+@app.command()
+@flags.with_read_options
+def fit(
+    data: flags.Data,
+    out: Annotated[str, Option(help="The run folder to write.")] = "run",
+    model: Model = None,
+    seed: Annotated[int | None, Option(help="Default: 0.")] = None,
+    seeds: Annotated[str | None, Option(help="Several, as 0,1,2: writes OUT/seed-N.")] = None,
+    epochs: int | None = None,
+    config: Annotated[str | None, Option(help="Settings in a TOML or JSON file.")] = None,
+    settings: flags.Set = None,
+    resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint.")] = False,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: Any,
+) -> None:
+    """Train a model on DATA."""
+    options = {
+        "model": model,
+        "epochs": epochs,
+        "config": config,
+        "settings": flags.pairs(settings),
+    }
+    every: Any = {**options, **read, "resume": resume, "overwrite": overwrite, "device": device}
+    if seeds is None:
+        runs = [jobs.fit(data, out, seed=seed, progress=True, **every)]
+    elif seed is None and all(part.strip().isdecimal() for part in seeds.split(",")):
+        runs = jobs.fit_seeds(data, out, map(int, seeds.split(",")), progress=True, **every)
+    else:
+        raise InputError(f"--seeds needs whole numbers such as 0,1,2, and no --seed; got {seeds!r}")
+    summaries = [run.summary() for run in runs]
+    if json:
+        output.as_json(summaries[0] if seeds is None else {"runs": summaries})
+    else:
+        output.table([list(summaries[0]), *(list(summary.values()) for summary in summaries)])
+
+
+@app.command()
+@flags.with_read_options
+def evaluate(
+    run: flags.RunFolder,
+    horizon: Annotated[int | None, Option(help="Also forecast the last N events.")] = None,
+    window: Annotated[float | None, Option(help="Forecast all events within this time.")] = None,
+    samples: flags.Samples = None,
+    decoder: flags.Decoder = None,
+    seed: flags.Seed = 0,
+    settings: flags.Set = None,
+    part: Annotated[str, Option(help="train, valid, test or all.")] = "test",
+    metric: Annotated[list[str] | None, Option(help="Show only this; may be repeated.")] = None,
+    data: flags.OtherData = None,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: Any,
+) -> None:
+    """Score RUN on its test split, beside the trivial predictors."""
+    read |= {"horizon": horizon, "window": window, "samples": samples, "decoder": decoder}
+    read |= {"seed": seed, "sampling": flags.pairs(settings), "metrics": metric}
+    result = jobs.evaluate(run, data=data, part=part, device=device, **read)
+    (output.as_json if json else output.scores)(result)
+
+
+def _written(rows: int, out: str, json: bool) -> None:
+    output.as_json({"rows": rows, "out": out}) if json else output.say(
+        f"wrote {rows:,} rows to {out}"
+    )
+
+
+Out = Annotated[str, Option(help="A .csv, .tsv, .xlsx, .parquet or .jsonl file to write.")]
+Events = Annotated[int | None, Option(help="This many events of each sequence.")]
+
+
+@app.command()
+@flags.with_read_options
+def forecast(
+    run: flags.RunFolder,
+    data: flags.Data,
+    out: Out,
+    events: Events = None,
+    until: Annotated[str | None, Option(help="All events up to this time or date.")] = None,
+    window: Annotated[float | None, Option(help="All events this long after the last.")] = None,
+    samples: flags.Samples = None,
+    decoder: flags.Decoder = None,
+    raw: Annotated[bool, Option("--raw", help="Write the samples themselves.")] = False,
+    level: Annotated[float, Option(help="The share of samples inside each interval.")] = 0.8,
+    max_events: Annotated[int | None, Option(help="Where a future is cut off.")] = None,
+    seed: flags.Seed = 0,
+    settings: flags.Set = None,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: Any,
+) -> None:
+    """Forecast what follows each sequence of DATA."""
+    read |= {"events": events, "until": until, "window": window, "max_events": max_events}
+    read |= {"samples": samples, "decoder": decoder, "raw": raw, "level": level, "seed": seed}
+    read |= {"sampling": flags.pairs(settings), "overwrite": overwrite, "device": device}
+    _written(len(jobs.forecast(run, data, out=out, **read)), out, json)
+
+
+@app.command()
+def simulate(
+    out: Out,
+    run: Annotated[str | None, Argument(help="A fitted run. Default: a Hawkes process.")] = None,
+    sequences: int = 500,
+    events: Events = None,
+    until: Annotated[float | None, Option(help="All events from time 0 to this.")] = None,
+    config: Annotated[str | None, Option(help="base, jump and decay, as TOML or JSON.")] = None,
+    settings: flags.Set = None,
+    max_events: Annotated[int | None, Option(help="Where a sequence is cut off.")] = None,
+    seed: flags.Seed = 0,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+) -> None:
+    """Draw sequences from a fitted model or a multivariate Hawkes process."""
+    options: dict[str, Any] = {"events": events, "until": until, "max_events": max_events}
+    options |= {"config": config, "settings": flags.pairs(settings), "overwrite": overwrite}
+    frame = jobs.simulate(run, sequences=sequences, seed=seed, out=out, device=device, **options)
+    _written(len(frame), out, json)
+
+
+@app.command()
+def report(
+    run: flags.RunFolder,
+    out: Annotated[str | None, Option(help="Default: RUN/report.html.")] = None,
+    data: flags.OtherData = None,
+    horizon: Annotated[int | None, Option(help="Also score forecasts of N events.")] = None,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+) -> None:
+    """Write one self-contained HTML page on RUN."""
+    path = jobs.report(run, out=out, data=data, horizon=horizon, overwrite=overwrite, device=device)
+    output.as_json({"out": str(path)}) if json else output.say(f"wrote {path}")
+
+
+@app.command()
+def compare(
+    runs: Annotated[list[str], Argument(help="Runs, or folders of runs.")],
+    metric: Annotated[str | None, Option(help="The metric to test and rank by.")] = None,
+    horizon: Annotated[int | None, Option(help="Also score forecasts of N events.")] = None,
+    samples: flags.Samples = None,
+    markdown: Annotated[bool, Option("--markdown", help="Print Markdown tables.")] = False,
+    plot: Annotated[str | None, Option(help="Write the critical-difference plot here.")] = None,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+) -> None:
+    """One table over models, data sets and seeds, with significance tests."""
+    options: dict[str, Any] = {"metric": metric, "horizon": horizon, "samples": samples}
+    result = jobs.compare(runs, plot=plot, overwrite=overwrite, device=device, **options)
+    output.as_json(result) if json else output.comparison(result, markdown)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    label = "note" if issubclass(category, Notice) else "warning"
+    progress.errors.print(text.printable(f"{label}: {message}"))
+
+
+def main() -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(prog_name="tppkernels")
+        except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
+            progress.errors.print(text.printable(f"error: {str(error) or 'out of memory'}"))
+            sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

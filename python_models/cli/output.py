@@ -1,0 +1,54 @@
+"""Results on standard output: one JSON object, or tables in which users' text stays text."""
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+from python_models import text
+from python_models.evaluation.tables import score_rows
+from python_models.training import processes
+
+
+def say(line: str) -> None:
+    if processes.rank() == 0:
+        print(text.printable(line))
+
+
+def as_json(result: Any) -> None:
+    if processes.rank() == 0:
+        print(json.dumps(result, allow_nan=False))
+
+
+def table(rows: Iterable[Sequence[Any]]) -> None:
+    """The first row is the header."""
+    header, *body = ([text.printable(text.cell(value)) for value in row] for row in rows)
+    grid = Table(box=None, pad_edge=False)
+    for position, name in enumerate(header):
+        grid.add_column(name, justify="right" if position else "left")
+    for row in body:
+        grid.add_row(*row)
+    if processes.rank() == 0:
+        Console(markup=False, highlight=False, emoji=False, width=1000).print(grid)
+
+
+def scores(result: dict[str, Any]) -> None:
+    table(score_rows(result))
+    for name, reason in result["unavailable"].items():
+        say(f"{name} is not available: {reason}")
+
+
+def outline(values: dict[str, Any], indent: str = "", most: int = 40) -> None:
+    for key, value in list(values.items())[:most]:
+        if isinstance(value, dict) and value:
+            say(f"{indent}{key}:")
+            outline(value, indent + "  ")
+        elif key == "guesses":
+            for guess in value:
+                say(f"{indent}guess: {guess}")
+        else:
+            say(f"{indent}{key}: {text.cell(value)}")
+    if len(values) > most:
+        say(f"{indent}... and {len(values) - most} more (--json shows all)")

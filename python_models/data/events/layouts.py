@@ -1,0 +1,171 @@
+"""The field's own layouts, with one record per sequence: EasyTPP, NHP and Shchur's."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from python_models.data import limits
+from python_models.data.events.log import UNTYPED, Log
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array
+from python_models.errors import InputError
+
+SPLIT_NAMES = {
+    "train": "train",
+    "valid": "valid",
+    "validation": "valid",
+    "val": "valid",
+    "dev": "valid",
+    "test": "test",
+}
+_TIMES = (
+    "time_since_start",
+    "arrival_times",
+    "times",
+    "timestamps",
+    "time",
+    "time_since_last_event",
+)
+_TYPES = ("type_event", "marks", "types", "labels", "type")
+_IDS = ("seq_idx", "id", "sequence_id", "seq_id")
+_LISTS = (list, tuple, np.ndarray, torch.Tensor)
+
+
+def _is_sequence(record: Any) -> bool:
+    if isinstance(record, dict):
+        return any(isinstance(value, _LISTS) for value in record.values())
+    return isinstance(record, _LISTS)
+
+
+def sequence_records(content: Any) -> dict[str, list[Any]] | None:
+    """The records of each split, or of "" if there are no splits. None for an ordinary table."""
+    if isinstance(content, pd.DataFrame):
+        nested = len(content) and any(isinstance(cell, _LISTS) for cell in content.iloc[0])
+        return {"": content.to_dict("records")} if nested else None
+    if isinstance(content, list):
+        return {"": content} if not content or _is_sequence(content[0]) else None
+    if not isinstance(content, dict):
+        return None
+    keys = {**SPLIT_NAMES, "sequences": ""}
+    found = {keys[k]: x for k, x in content.items() if k in keys and isinstance(x, list) and x}
+    return found or ({"": [content]} if "time_since_start" in content else None)
+
+
+def _pick(
+    record: dict[str, Any], given: str | None, names: tuple[str, ...], where: str
+) -> str | None:
+    if given is None:
+        return next((name for name in names if record.get(name) is not None), None)
+    if given not in record and given.lower() != "none":
+        raise InputError(f"{where} has no key {given!r}. It has {list(record)}.")
+    return given if given in record else None
+
+
+def _vector(values: Any, where: str, dtype: Any = None) -> Array:
+    try:
+        if isinstance(values, list | tuple) and any(isinstance(x, _LISTS) for x in values[:1]):
+            raise ValueError("it is nested")
+        array = np.asarray(values.detach().numpy() if torch.is_tensor(values) else values, dtype)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"{where} is not a list of plain values: {error}") from None
+    if array.ndim != 1:
+        raise InputError(f"{where} is not a list of plain values")
+    return array
+
+
+def _read_record(
+    record: dict[str, Any], where: str, options: ReadOptions
+) -> tuple[Array, Array | None]:
+    time_key = _pick(record, options.time_column, _TIMES, where)
+    if time_key is None:
+        raise InputError(f"{where} has none of the keys {list(_TIMES)}. Pass --time-column.")
+    times = _vector(record[time_key], f"{where}, {time_key}", np.float64)
+    if time_key == "time_since_last_event":
+        times = times.cumsum()
+    bad = ~(np.abs(times) < limits.MAX_TIME)
+    bad[1:] |= times[1:] < times[:-1]
+    if bad.any():
+        at = bad.argmax()
+        raise InputError(
+            f"{where}, {time_key}[{at}]: {times[at]} is not finite, or is before the last"
+        )
+    type_key = _pick(record, options.type_column, _TYPES, where)
+    types = None if type_key is None else _vector(record[type_key], f"{where}, {type_key}")
+    if types is not None and len(types) != len(times):
+        raise InputError(f"{where}: {len(times)} times, but {len(types)} in {type_key}")
+    if record.get("seq_len", len(times)) not in (len(times), str(len(times))):
+        raise InputError(f"{where}: {len(times)} times, but seq_len is {record['seq_len']!r}")
+    return times, types
+
+
+def _as_dict(record: Any, where: str) -> dict[str, Any]:
+    if isinstance(record, dict):
+        return record
+    if not isinstance(record, _LISTS):
+        raise InputError(f"{where} is not a sequence")
+    if len(record) and all(isinstance(event, dict) for event in record):
+        return {name: [event.get(name) for event in record] for name in record[0]}
+    return {"times": record}
+
+
+def _type_names(name: str, parts: list[Array], declared: Any) -> tuple[Array, list[str]]:
+    codes, found = pd.factorize(np.concatenate([np.zeros(0, int), *(p for p in parts if len(p))]))
+    if (codes < 0).any():
+        row = np.searchsorted(
+            np.cumsum([len(part) for part in parts]), (codes < 0).argmax(), "right"
+        )
+        raise InputError(f"{name}, sequence {row + 1}: a type is missing")
+    labels = [str(x).removesuffix(".0") for x in found.tolist()]
+    names = sorted(set(labels), key=lambda x: (not x.isdecimal(), len(x) * x.isdecimal(), x))
+    if isinstance(declared, int | float) and 0 < declared < np.inf:
+        limits.require(name, "types", int(declared), limits.MAX_TYPES)
+        ranges = ([str(n + first) for n in range(int(declared))] for first in (0, 1))
+        fitting = [full for full in ranges if set(names) <= set(full)]
+        if not fitting and (len(names) > declared or all(x.lstrip("-").isdecimal() for x in names)):
+            odd = next(x for x in names if not (x.isdecimal() and int(x) < declared))
+            raise InputError(f"{name}: type {odd} is outside the {declared} types that it declares")
+        names = fitting[0] if fitting else names
+    limits.require(name, "types", len(names), limits.MAX_TYPES)
+    return pd.Index(names).get_indexer(pd.Index(labels))[codes], names
+
+
+def from_records(name: str, records: list[Any], content: Any, options: ReadOptions) -> Log:
+    """`content` is the whole file, which may declare the number of types and the end of time."""
+    top = content if isinstance(content, dict) else {}
+    declared = top.get("dim_process", top.get("num_marks"))
+    times, types, ids, ends, total = [], [], [], [], 0
+    for number, entry in enumerate(records):
+        where = f"{name}, sequence {number + 1}"
+        record = _as_dict(entry, where)
+        own_times, own_types = _read_record(record, where, options)
+        total += len(own_times)
+        limits.require(name, "events or more", total, limits.MAX_EVENTS)
+        if own_types is not None:
+            types.append(own_types)
+        elif not len(own_times):
+            types.append(np.zeros(0, int))
+        times.append(own_times)
+        id_key = _pick(record, options.id_column, _IDS, where)
+        ids.append(str(record[id_key] if id_key else number))
+        end = record.get("t_end", record.get("t_max", top.get("t_max")))
+        ends.append(
+            _vector(
+                [np.nan if end is None else float(end) if torch.is_tensor(end) else end],
+                f"{where}, its end",
+                float,
+            )[0]
+        )
+        if np.isinf(ends[-1]) or (own_times > ends[-1]).any():
+            raise InputError(f"{where} has events after its end, {ends[-1]}")
+        declared = record.get("dim_process", declared)
+    if not any(map(len, types)):
+        codes, names = np.zeros(total, np.int32), [UNTYPED] if total else []
+    elif len(types) < len(times):
+        raise InputError(f"{name}: some sequences have types and others have none")
+    else:
+        codes, names = _type_names(name, types, declared)
+    lengths = np.array([len(part) for part in times], np.int64)
+    observed = None if np.isnan(ends).all() else np.array(ends)
+    return Log(np.concatenate([np.zeros(0), *times]), codes, lengths, ids, names, ends=observed)

@@ -1,0 +1,65 @@
+"""Events as one file gave them, and how a table with one row per event becomes that."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from python_models.data import limits, roles
+from python_models.data.clock import Clock, read_times
+from python_models.data.sequences import Array
+from python_models.data.table import Table
+
+
+@dataclass
+class Log:
+    """Sequence after sequence, each in order of time."""
+
+    times: Array
+    types: Array  # into type_names
+    lengths: Array
+    ids: list[str]
+    type_names: list[str]
+    clock: Clock = field(default_factory=Clock)
+    ends: Array | None = None
+    features: Array | None = None
+    columns: dict[str, str] = field(default_factory=dict)  # the user's names of id, time and type
+
+
+UNTYPED = "event"
+
+
+def from_table(table: Table) -> Log:
+    options = table.options
+    when = roles.time_columns(table)
+    extra = [table.find(name, "--features") for name in options.features or ()]
+    ident, kind = roles.id_and_type(table, when + extra)
+    times, clock = read_times(table, when)
+    zeros = np.zeros(len(table), np.int32)
+    owners, ids = table.labels(ident) if ident else (zeros, ["0"])
+    types, names = table.labels(kind) if kind else (zeros, [UNTYPED])
+    limits.require(
+        table.name, f"types in {kind!r}", len(names), limits.MAX_TYPES, "See --type-column."
+    )
+    for role, labels in (("ids", ids), ("types", names)):
+        if len({label.casefold() for label in labels}) < len(labels):
+            table.guesses.append(f"{role}: those that differ only in letter case are kept apart")
+    features = np.stack([table.measurements(name) for name in extra], 1) if extra else None
+
+    # Ties get an order of their own, so that the order of the rows changes no result.
+    by_value = [*(() if features is None else features.T), types] if options.ties != "file" else []
+    order = np.lexsort([*by_value, times, owners])
+    times, owners, types = times[order], owners[order], types[order]
+    tied = (np.diff(times) == 0) & (np.diff(owners) == 0)
+    if options.ties is None and (tied & (np.diff(types) != 0)).any():
+        table.guesses.append("ties: events at one time are ordered by type (--ties file)")
+    columns = {"id": ident, "time": when[0] if len(when) == 1 else None, "type": kind}
+    return Log(
+        times,
+        types,
+        np.bincount(owners),
+        ids,
+        names,
+        clock,
+        features=None if features is None else features[order],
+        columns={role: name for role, name in columns.items() if name},
+    )

@@ -1,0 +1,85 @@
+"""Pickles, through an allow-list. NumPy's classes are replaced by inert stand-ins."""
+
+import io
+import pickle
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from python_models.errors import InputError
+
+_TORCH_MAGIC = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
+
+
+class _DType:
+    def __init__(self, code: str, *_: Any) -> None:
+        self.code, self.order = code, "="
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.order = state[1]
+
+    def values(self, raw: Any) -> list[Any]:
+        if isinstance(raw, list):  # an array of objects, which were unpickled like any other
+            return raw
+        # frombuffer refuses dtypes that hold pointers.
+        raw = raw.encode("latin1") if isinstance(raw, str) else raw
+        return np.frombuffer(raw, np.dtype(self.order + self.code)).tolist()
+
+
+class _Array(list[Any]):
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        *_, shape, dtype, fortran, raw = state
+        values = dtype.values(raw)
+        order: Any = "F" if fortran else "C"
+        self[:] = values if len(shape) == 1 else np.reshape(values, shape, order=order).tolist()
+
+
+def _from_buffer(raw: Any, dtype: _DType, shape: tuple[int, ...], order: str) -> _Array:
+    array = _Array()
+    array.__setstate__((shape, dtype, order == "F", raw))
+    return array
+
+
+_ALLOWED: dict[tuple[str, str], Any] = {
+    ("numpy", "dtype"): _DType,
+    ("numpy", "ndarray"): _Array,
+    ("numpy.core.multiarray", "scalar"): lambda dtype, raw: dtype.values(raw)[0],
+    ("numpy.core.multiarray", "_reconstruct"): lambda *_: _Array(),
+    ("numpy.core.numeric", "_frombuffer"): _from_buffer,
+    ("_codecs", "encode"): lambda text, _: text.encode("latin1"),
+    ("collections", "OrderedDict"): dict,
+}
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        allowed = _ALLOWED.get((module.replace("numpy._core", "numpy.core"), name))
+        if allowed is None:
+            raise pickle.UnpicklingError(f"it refers to {module}.{name}, which could run code")
+        # A fresh function each time: a pickle can set attributes on whatever it is handed.
+        return lambda *arguments: allowed(*arguments)
+
+
+def _torch_load(content: bytes) -> Any:
+    parts = {"_reconstruct": np.zeros(1).__reduce__()[0], "scalar": np.float64().__reduce__()[0]}
+    numpy_names: list[Any] = [np.ndarray, np.dtype, *parts.values()]
+    numpy_names += [(part, f"numpy.core.multiarray.{name}") for name, part in parts.items()]
+    numpy_names += [type(np.dtype(code)) for code in ("f4", "f8", "i4", "i8")]
+    with torch.serialization.safe_globals(numpy_names), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+
+
+def load(name: str, content: bytes) -> Any:
+    """Plain lists, dicts, numbers and tensors from a pickle or a `torch.save` file."""
+    saved_by_torch = content.startswith(b"PK") or _TORCH_MAGIC in content[:32]
+    try:
+        if saved_by_torch:
+            return _torch_load(content)
+        return _Unpickler(io.BytesIO(content), encoding="latin1").load()
+    except Exception as error:  # a damaged pickle can raise anything
+        refused = saved_by_torch and isinstance(error, pickle.UnpicklingError)
+        reason = "it holds more than tensors, numbers and lists" if refused else error
+        raise InputError(f"{name} is not a pickle of plain data: {reason}") from None

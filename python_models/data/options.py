@@ -1,0 +1,55 @@
+"""How to read and split a data set. Each field is a keyword of the jobs and a command-line flag."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from python_models.settings import Record
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",") if part.strip()]
+    return value
+
+
+Names = Annotated[list[str], BeforeValidator(_listed)]
+Shares = Annotated[list[float], BeforeValidator(_listed), Field(min_length=3, max_length=3)]
+TimeFormat = Literal["number", "date", "epoch-s", "epoch-ms", "epoch-us", "epoch-ns", "excel"]
+
+
+def _flag(text: str, **bounds: Any) -> Any:
+    return Field(None, description=text, **bounds)
+
+
+class ReadOptions(Record):
+    """None means: guess, and show the guess."""
+
+    id_column: str | None = _flag("The column that names the sequence, or 'none'.")
+    time_column: str | None = _flag("The time column, or its parts such as 'date,time'.")
+    type_column: str | None = _flag("The column of event types or class labels, or 'none'.")
+    features: Names | None = _flag("Numeric columns to use as extra inputs, as 'a,b'.")
+    split: Shares | None = _flag("TRAIN,VALID,TEST as fractions or counts.")
+    split_by: Literal["sequence", "time"] | None = _flag("Split by 'sequence' or in 'time'.")
+    split_seed: int | None = _flag("The seed of a split by sequence (0).", ge=0)
+    ties: Literal["type", "file"] | None = _flag("Order tied events by 'type' (default) or 'file'.")
+    end_time: str | None = _flag("When observation ended, written like the times.")
+    covariates: str | None = _flag("A table of outside series that drive the events.")
+    covariate_time: str | None = _flag("The time column of the covariates.")
+    lookback: int | None = _flag("Series: rows that a forecast sees (96).", ge=1, le=65536)
+    horizon: int | None = _flag("Series: rows that a forecast covers (24).", ge=1, le=65536)
+    target: Names | None = _flag("Series: the columns to forecast, as 'a,b' (all).")
+    time_format: TimeFormat | None = _flag("number, date, epoch-s, -ms, -us, -ns, or excel.")
+    time_unit: Literal["seconds", "minutes", "hours", "days"] | None = _flag(
+        "The unit that dates are measured in: seconds (default), minutes, hours or days."
+    )
+    date_order: Literal["dmy", "mdy", "ymd"] | None = _flag("dmy, mdy or ymd, for 03/04/20.")
+    decimal: Literal[".", ","] | None = _flag("The decimal mark.")
+    delimiter: str | None = _flag("The character between cells, or 'tab'.")
+    encoding: str | None = _flag("The text encoding, such as cp1251.")
+    header_row: int | None = _flag("The row that holds the column names; 0 for none.", ge=0)
+    sheet: str | None = _flag("The sheet of an xlsx file.")
+    missing: Names | None = _flag("Further cell values that mean 'missing', as 'a,b'.")
+
+    def given(self) -> dict[str, Any]:
+        return self.model_dump(exclude_none=True)

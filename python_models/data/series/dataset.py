@@ -1,0 +1,161 @@
+"""A series in memory, and the windows that models see of it."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from python_models.data.clock import Clock
+from python_models.data.sequences import Array
+from python_models.errors import InputError
+from python_models.settings import Record
+
+BATCH_VALUES = 2**19  # a batch of wide windows has fewer rows
+
+
+class SeriesStatistics(Record):
+    lookback: int = Field(ge=1)
+    horizon: int = Field(ge=1)
+    mean: list[float]  # of each column, over the training rows
+    scale: list[float]
+    targets: list[int]  # the columns to forecast; none in a classification
+    classes: int
+    origin: float  # the first training time
+    step: float = Field(gt=0)  # the median time between rows: the models' unit
+    span: float  # of the training rows, in steps
+
+
+class SeriesBatch(NamedTuple):
+    past: Tensor  # [B, L, C], NaN where missing
+    past_times: Tensor  # [B, L] float64
+    future: Tensor  # [B, H, targets], NaN where missing; or classes [B], of the horizon's last row
+    future_times: Tensor  # [B, H]
+
+    def to(self, device: torch.device) -> "SeriesBatch":
+        return SeriesBatch(*(x.to(device) for x in self))
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Window n looks back from row origins[n], and forecasts from that row on."""
+
+    times: Array
+    values: Array  # [T, C]
+    labels: Array | None  # [T]; -1 where missing
+    targets: list[int]
+    lookback: int
+    horizon: int
+    origins: Array
+    counts: Array  # of values to score in each window
+    most: int | None = None  # a shuffled epoch visits at most this many windows
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def __getitem__(self, rows: Array | slice) -> "Windows":
+        return replace(self, origins=self.origins[rows], counts=self.counts[rows])
+
+    @property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    def plan(self, batch_size: int, rng: np.random.Generator | None = None) -> list[Array]:
+        size = min(
+            batch_size,
+            max(BATCH_VALUES // ((self.lookback + self.horizon) * self.values.shape[1]), 1),
+        )
+        order = np.arange(len(self)) if rng is None else rng.permutation(len(self))[: self.most]
+        return [order[n : n + size] for n in range(0, len(order), size)]
+
+    def batch(self) -> SeriesBatch:
+        past, future = (
+            self.origins[:, None] + np.arange(*x) for x in ((-self.lookback, 0), (0, self.horizon))
+        )
+        truth = (
+            self.values[future][..., self.targets]
+            if self.labels is None
+            else self.labels[future[:, -1]]
+        )
+        return SeriesBatch(
+            *map(torch.tensor, (self.values[past], self.times[past], truth, self.times[future]))
+        )
+
+
+@dataclass(frozen=True)
+class SeriesData:
+    splits: dict[str, Windows]  # train, valid and test
+    edges: list[int]  # the rows where they end
+    columns: list[str]
+    classes: list[str]
+    label_column: str | None
+    time_column: str
+    clock: Clock
+    guesses: list[str] = field(default_factory=list)
+
+    def hash(self) -> str:
+        whole = self.splits["train"]
+        shape = [
+            self.columns,
+            self.classes,
+            self.edges,
+            whole.targets,
+            whole.lookback,
+            whole.horizon,
+        ]
+        arrays = (x for x in (whole.times, whole.values, whole.labels) if x is not None)
+        return hashlib.sha256(
+            json.dumps(shape).encode() + b"".join(x.tobytes() for x in arrays)
+        ).hexdigest()
+
+    def vocabulary(self) -> dict[str, Any]:
+        return {"columns": self.columns, "classes": self.classes, "time_unit": self.clock.unit}
+
+    def statistics(self) -> SeriesStatistics:
+        train = self.splits["train"]
+        values, times = train.values[: self.edges[0]], train.times[: self.edges[0]]
+        if not len(train):
+            raise InputError(
+                f"{len(times):,} training rows hold no window of {train.lookback} + {train.horizon}. See --lookback."
+            )
+        if (empty := np.isnan(values).all(0)).any():
+            raise InputError(
+                f"column {self.columns[empty.argmax()]!r} has no value in the training rows"
+            )
+        scale, gaps = np.nanstd(values, 0), np.diff(times)
+        step = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+        return SeriesStatistics(
+            lookback=train.lookback,
+            horizon=train.horizon,
+            mean=np.nanmean(values, 0).tolist(),
+            scale=np.where(np.nanmax(values, 0) > np.nanmin(values, 0), scale, 1).tolist(),
+            targets=train.targets,
+            classes=len(self.classes),
+            origin=times[0],
+            step=step,
+            span=(times[-1] - times[0]) / step,
+        )
+
+    def summary(self) -> dict[str, Any]:
+        whole, gaps = self.splits["train"], np.diff(self.splits["train"].times)
+        return {
+            "rows": len(whole.times),
+            "columns": self.columns,
+            "targets": [self.label_column]
+            if self.label_column
+            else [self.columns[c] for c in whole.targets],
+            "classes": self.classes,
+            "missing": int(np.isnan(whole.values).sum()),
+            "mean_gap": float(gaps.mean()) if len(gaps) else None,
+            "time_unit": self.clock.unit,
+            "means": {
+                name: float(np.nanmean(x)) if not np.isnan(x).all() else None
+                for name, x in zip(self.columns, whole.values.T, strict=True)
+            },
+            "splits": {name: {"windows": len(part)} for name, part in self.splits.items()},
+            "guesses": self.guesses,
+        }

@@ -1,0 +1,119 @@
+"""Reads a table of measurements into a `SeriesData`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from python_models.data import limits, roles, splits
+from python_models.data.clock import Clock, read_times
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array
+from python_models.data.series.dataset import SeriesData, Windows
+from python_models.data.table import Source, Table
+from python_models.errors import InputError
+
+DEFAULT_SPLIT = [0.7, 0.1, 0.2]
+
+
+def _classes(table: Table, column: str, known: list[str] | None) -> tuple[Array, list[str]]:
+    cells = table.text(column).str.replace(r"^(-?\d+)\.0$", r"\1", regex=True)
+    names = known or sorted(cells.dropna().unique())
+    limits.require(table.name, f"classes in {column!r}", len(names), limits.MAX_TYPES)
+    codes = pd.Index(names).get_indexer(pd.Index(cells))
+    if (unknown := (codes < 0) & cells.notna()).any():
+        table.refuse(column, unknown, "is not a class that the run knows")
+    if len(names) < 2:
+        raise InputError(f"{table.name}, column {column!r}: a classification needs two classes")
+    return codes, names
+
+
+def _inputs(table: Table, taken: list[str], targets: list[str]) -> list[str]:
+    if table.options.features is not None:
+        return list(
+            dict.fromkeys(
+                targets + [table.find(name, "--features") for name in table.options.features]
+            )
+        )
+    free = [
+        c for c in table.columns if c in targets or not (c in taken or roles.is_counter(table, c))
+    ]
+    columns = [c for c in free if c in targets or table.is_numeric(c)]
+    if unused := [c for c in table.columns if c not in columns + taken]:
+        table.guesses.append(f"not used, being text or row numbers: {unused[:20]} (--features)")
+    if not columns:
+        raise InputError(f"{table.name} has no numeric column")
+    return columns
+
+
+def load_series(
+    origin: Source, options: ReadOptions, vocabulary: dict[str, Any] | None = None
+) -> SeriesData:
+    for flag in ("id_column", "covariates", "split_by", "split_seed", "ties", "end_time"):
+        if getattr(options, flag) is not None:
+            raise InputError(
+                f"--{flag.replace('_', '-')} is for events; a series is one table in time order"
+            )
+    table = Table.read(origin, options, [])
+    when = roles.time_columns(table, required=False)
+    times, clock = (
+        read_times(table, when) if when else (np.arange(len(table), dtype=float), Clock())
+    )
+    order = np.argsort(times, kind="stable")
+    if (repeats := np.diff(times[order]) == 0).mean() > 0.05 if len(times) > 1 else False:
+        table.refuse(
+            when[0],
+            np.isin(np.arange(len(times)), order[1:][repeats]),
+            "repeats a time, as many rows do. Is this one series?",
+        )
+    if len(times) > 1 and repeats.any():
+        table.guesses.append(
+            f"{repeats.sum():,} rows repeat a time, and are kept in the file's order"
+        )
+
+    wanted = [table.find(name, "--target") for name in options.target or ()]
+    label = options.type_column and table.find(options.type_column, "--type-column")
+    if len(wanted) == 1 and not label and not table.is_numeric(wanted[0]):
+        label = wanted.pop()
+    if label and wanted:
+        raise InputError("pass --target to forecast numbers or --type-column to classify, not both")
+    if vocabulary:
+        columns = [
+            table.find(name, "the run was trained with it") for name in vocabulary["columns"]
+        ]
+    else:
+        columns = _inputs(table, [*when, label or ""], wanted)
+    values = np.stack([table.measurements(name) for name in columns], 1)[order]
+    codes, classes = (
+        _classes(table, label, (vocabulary and vocabulary["classes"]) or None)
+        if label
+        else (None, [])
+    )
+    labels = None if codes is None else codes[order]
+    targets = [] if label else [columns.index(name) for name in wanted or columns]
+
+    lookback, horizon = options.lookback or 96, options.horizon or (1 if label else 24)
+    edges = splits.boundaries(options.split or DEFAULT_SPLIT, len(times), "rows").tolist()
+    seen = np.concatenate([[0], np.isfinite(values[:, targets]).sum(1).cumsum()])
+    parts, times = {}, times[order]
+    for name, start, stop in zip(splits.SPLITS, [0, *edges], edges, strict=False):
+        origins = np.arange(max(start, lookback), stop - horizon + 1)
+        counts = (
+            seen[origins + horizon] - seen[origins]
+            if labels is None
+            else labels[origins + horizon - 1] >= 0
+        )
+        parts[name] = Windows(
+            times,
+            values,
+            labels,
+            targets,
+            lookback,
+            horizon,
+            origins[counts > 0],
+            counts[counts > 0],
+        )
+    time_name = when[0] if len(when) == 1 else "time" if when else "row"
+    return SeriesData(
+        parts, edges, columns, classes, label or None, time_name, clock, table.guesses
+    )

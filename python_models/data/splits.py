@@ -1,0 +1,95 @@
+"""Train, validation and test parts of data that came without them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array, Sequences
+from python_models.errors import InputError
+
+SPLITS = ("train", "valid", "test")
+DEFAULT = [0.7, 0.15, 0.15]
+FEW_SEQUENCES = 20
+
+
+def boundaries(shares: list[float], total: int, what: str) -> Array:
+    """Where the three parts end, from fractions or counts."""
+    parts = np.array(shares)
+    if (parts >= 0).all() and parts[0] > 0 and parts.sum() < 1 + 1e-6:
+        return np.round(parts.cumsum() * total).astype(np.int64).clip(max=total)
+    if (parts < 0).any() or (parts % 1).any() or parts.sum() > total or not parts[0]:
+        raise InputError(
+            f"--split needs fractions that add up to 1 at most, or counts within the {total:,} {what}; "
+            f"got {shares}"
+        )
+    return parts.cumsum().astype(np.int64)
+
+
+def _by_sequence(whole: Sequences, shares: list[float], seed: int) -> list[Sequences]:
+    # Those with something to score go round first, so that no part is left without.
+    rng, long = np.random.default_rng(seed), whole.lengths > 1
+    place = np.empty(len(whole))
+    for group in (long, ~long):
+        place[group] = (rng.permutation(group.sum()) + 0.5) / max(group.sum(), 1)
+    parts = np.split(np.argsort(place, kind="stable"), boundaries(shares, len(whole), "sequences"))
+    return [whole[np.sort(rows)] for rows in parts[:3]]
+
+
+def _in_time(whole: Sequences, shares: list[float]) -> list[Sequences]:
+    """Cuts every sequence. A later part keeps all that came before it as history."""
+    total = max(int(whole.lengths.sum()), 1)
+    parts, before = [], whole.firsts
+    for edge in boundaries(shares, total, "events"):
+        stops = np.maximum(
+            whole.starts + np.round(whole.lengths * (edge / total)).astype(np.int64), before
+        )
+        ends = None if whole.ends is None or edge < total else whole.ends
+        parts.append(replace(whole, firsts=before, stops=stops, ends=ends))
+        before = stops
+    return parts
+
+
+def cut(
+    whole: Sequences, shares: list[float], options: ReadOptions, guesses: list[str]
+) -> list[Sequences]:
+    few = (whole.lengths > 1).sum() < FEW_SEQUENCES or 2 * whole.lengths.max() > whole.lengths.sum()
+    how = options.split_by or ("time" if few else "sequence")
+    if options.split_by is None:
+        guesses.append(
+            f"split: by {how}, {'/'.join(f'{x:g}' for x in shares)} (--split, --split-by)"
+        )
+    return (
+        _in_time(whole, shares)
+        if how == "time"
+        else _by_sequence(whole, shares, options.split_seed or 0)
+    )
+
+
+def complete(
+    given: dict[str, Sequences], options: ReadOptions, guesses: list[str]
+) -> dict[str, Sequences]:
+    """Keeps the splits that the files have, and cuts the others from the earliest of them."""
+    if len(given) == 1:
+        return dict(
+            zip(
+                SPLITS,
+                cut(*given.values(), options.split or DEFAULT, options, guesses),
+                strict=True,
+            )
+        )
+    for flag in ("split", "split_by"):
+        if getattr(options, flag) and (flag == "split" or len(given) == 3):
+            raise InputError(
+                f"--{flag.replace('_', '-')} does not apply: the data is split already"
+            )
+    absent = [name for name in SPLITS if name not in given]
+    if not absent:
+        return {name: given[name] for name in SPLITS}
+    donor = next(name for name in SPLITS if name in given)
+    guesses.append(f"split: there is no {absent[0]} file, so the {donor} file is cut in two")
+    large, small, _ = cut(given[donor], [0.85, 0.15, 0], options, guesses)
+    return {
+        name: (given | {"train": large, "test" if absent == ["test"] else "valid": small})[name]
+        for name in SPLITS
+    }

@@ -1,0 +1,218 @@
+"""A table with named columns and numbered rows: the one door for logs, series and covariates."""
+
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from python_models.data import limits
+from python_models.data.formats import reader, source
+from python_models.data.formats.grid import MISSING
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array
+from python_models.errors import InputError
+
+Source = str | Path | pd.DataFrame
+_PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+# What a spreadsheet makes of 18.1. The number cannot be had back: 18.01 gives the same.
+_MANGLED = r"\d{1,2}[.\- ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[.\- ]+\d{1,2}"
+
+
+def key(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _cast(text: pd.Series) -> Array:
+    """Exact and quick, unlike pandas' own parser. Missing cells give NaN."""
+    return pa.array(text).cast(pa.float64()).to_numpy(zero_copy_only=False).copy()
+
+
+def _natural(name: str) -> tuple[Any, ...]:
+    number = float(name) if re.fullmatch(_PLAIN, name) else np.inf
+    return number, name.casefold(), name
+
+
+class Table:
+    """Text is trimmed and blank rows are gone. The index holds each row's number in the file."""
+
+    def __init__(
+        self, name: str, frame: pd.DataFrame, options: ReadOptions, guesses: list[str]
+    ) -> None:
+        self.name, self.options, self.guesses, self.attrs = name, options, guesses, frame.attrs
+        limits.require(name, "rows", len(frame), limits.MAX_EVENTS)
+        limits.require(name, "columns", frame.shape[1], limits.MAX_COLUMNS)
+        if not self.attrs.get("numbered"):
+            named = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex)
+            frame = frame.reset_index(allow_duplicates=True) if named else frame
+            frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+        columns: dict[str, pd.Series] = {}
+        blank = np.ones(len(frame), bool)
+        for position, (label, cells) in enumerate(frame.items(), 1):
+            if cells.dtype.kind not in "iufbMm":
+                cells = cells.astype("str").fillna("").str.strip().str.strip("\u200b\ufeff")
+            empty = (cells == "" if cells.dtype == "str" else cells.isna()).to_numpy()
+            label = str(label).strip().strip("\u200b\ufeff")
+            if label or not empty.all():
+                label = label or f"column {position}"
+                columns[f"{label} ({position})" if label in columns else label] = cells
+                blank &= empty
+        self.frame = pd.DataFrame(columns, copy=False)
+        if blank.any():
+            self.frame = self.frame[~blank] if columns else self.frame
+        if self.frame.empty:
+            raise InputError(f"{name} has no rows of data")
+
+    @classmethod
+    def read(cls, origin: Source, options: ReadOptions, guesses: list[str]) -> "Table":
+        if isinstance(origin, pd.DataFrame):
+            return cls("the DataFrame", origin, options, guesses)
+        content = reader.read(source.locate(origin), options, guesses)
+        return cls(str(origin), as_frame(str(origin), content), options, guesses)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def find(self, name: str, flag: str) -> str:
+        """The column of this name in any letter case, or of this number from 1."""
+        for wanted in (name, f"column {name}"):
+            alike = [c for c in self.columns if key(c) == key(wanted)]
+            if wanted in self.columns or len(alike) == 1:
+                return wanted if wanted in self.columns else alike[0]
+        if name.isdecimal() and 0 < int(name) <= len(self.columns):
+            return self.columns[int(name) - 1]
+        raise InputError(
+            f"{self.name} has no column {name!r} ({flag}). It has {self.columns[:40]}."
+        )
+
+    def refuse(self, column: str, bad: Any, problem: str) -> NoReturn:
+        at = int(np.argmax(np.asarray(bad)))
+        cell = str(self.frame[column].iloc[at])[:60]
+        raise InputError(
+            f"{self.name}, row {self.frame.index[at]}, column {column!r}: {cell!r} {problem}"
+        )
+
+    def labels(self, column: str) -> tuple[Array, list[str]]:
+        """A code for each row, and the sorted names. No text means 'missing' here: NA is a name."""
+        codes, found = pd.factorize(self.frame[column])
+        names = pd.Series(found).astype("str")
+        if names.str.fullmatch(r"-?\d+\.0+").all():  # whole numbers that went through floats
+            names = names.str.replace(r"\.0+$", "", regex=True)
+        empty = np.append((names == "").to_numpy(), True)[codes]
+        if empty.any():
+            self.refuse(column, empty, "is empty")
+        listed = names.tolist()
+        ordered = sorted(set(listed), key=_natural)
+        return pd.Index(ordered).get_indexer(pd.Index(listed))[codes], ordered
+
+    def text(self, column: str) -> pd.Series:
+        """The cells, with every spelling of 'missing' as NA."""
+        cells = self.frame[column].astype("str")
+        markers = [*MISSING, *(marker.lower() for marker in self.options.missing or ())]
+        return cells.mask(cells.str.lower().isin(markers))
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether most cells that are not missing hold a number."""
+        if self.frame[column].dtype != "str":
+            return self.frame[column].dtype.kind in "iufb"
+        cells = self.text(column).dropna()
+        cells = cells.iloc[:: len(cells) // 1000 + 1]
+        number = r"[-+\u2212]?[.,]?\d[\d.,'\u2019 \xa0\u202f]*([eE][-+]?\d+)?"
+        dates = cells.str.fullmatch(r"\d{1,4}\.\d\d?\.\d{1,4}")
+        return bool(
+            (cells.str.fullmatch(number.encode().decode("unicode_escape")) & ~dates).mean() > 0.5
+        )
+
+    def _decimal_mark(self, column: str, cells: pd.Series) -> str:
+        if self.options.decimal:
+            return self.options.decimal
+        for mark, other in (",.", ".,"):
+            has = cells.str.contains(mark, regex=False)
+            if not has.any():
+                continue
+            grouped = cells.str.fullmatch(
+                rf"[-+]?([1-9]\d{{0,2}}(\{mark}\d{{3}})*|0)(\{other}\d+)?"
+            )
+            if not (grouped | ~has).all():
+                if mark == "," or not cells.str.contains(",", regex=False).any():
+                    return mark
+            elif cells[has].str.contains(rf"\{mark}.*[.,]").any():
+                return other
+            elif not (grouped | cells.isna()).all():  # 1234 beside 1,234: thousands are not grouped
+                return mark
+            elif mark == "," or self.attrs.get("delimiter") == ";":
+                self.refuse(
+                    column, has, "may hold a decimal mark or a thousands mark. Pass --decimal."
+                )
+        return "."
+
+    def numbers(self, column: str) -> Array:
+        """float64, with NaN where a cell is missing."""
+        if self.frame[column].dtype.kind in "iufb" and not self.options.missing:
+            values = self.frame[column].to_numpy(np.float64, copy=True, na_value=np.nan)
+        else:
+            values = self._parse(column, self.text(column))
+        if (np.abs(values) > 1e30).any():
+            self.refuse(column, np.abs(values) > 1e30, "is too large")
+        return values
+
+    def _parse(self, column: str, cells: pd.Series) -> Array:
+        if self.options.decimal != "," and self.attrs.get("delimiter") != ";":
+            try:
+                return _cast(cells)
+            except pa.ArrowInvalid:
+                pass
+        mangled = cells.str.fullmatch(_MANGLED)
+        if 0 < mangled.mean() < 0.5:
+            row = mangled.idxmax()
+            self.guesses.append(
+                f"missing: {mangled.sum():,} cells of {column!r} that a spreadsheet turned into "
+                f"dates, such as {cells[row]!r} in row {row}"
+            )
+            cells = cells.mask(mangled)
+        cells = cells.str.replace("\u2212", "-").str.replace(
+            "['\u2019 \xa0\u202f](\\d{3})", r"\1", regex=True
+        )
+        mark = self._decimal_mark(column, cells)
+        group = "." if mark == "," else ","
+        proper = cells.str.fullmatch(rf"[-+]?\d{{1,3}}(\{group}\d{{3}})+(\{mark}\d*)?")
+        stray = cells.str.contains(group, regex=False) & ~proper
+        cells = cells.str.replace(group, "", regex=False).str.replace(",", ".", regex=False)
+        bad = stray | (cells.notna() & ~cells.str.fullmatch(_PLAIN))
+        if bad.any():
+            self.refuse(
+                column, bad, "is not a number. If it means 'missing', pass it to --missing."
+            )
+        if mark == "," and not self.options.decimal:
+            self.guesses.append(f"decimal mark: a comma in {column!r} (--decimal)")
+        return _cast(cells)
+
+    def measurements(self, column: str) -> Array:
+        """`numbers`, with the instruments' code -9999 as missing where it lies far from the rest."""
+        values = self.numbers(column)
+        coded = values == -9999
+        if coded.any() and not (values[~coded] < -5000).any():
+            self.guesses.append(f"missing: {coded.sum():,} values of -9999 in {column!r}")
+            values[coded] = np.nan
+        return values
+
+
+def as_frame(name: str, content: Any) -> pd.DataFrame:
+    """A frame from what `reader.read` gives: a frame, a list of records or a dict of columns."""
+    if isinstance(content, pd.DataFrame):
+        return content
+    if isinstance(content, list) and all(isinstance(row, dict) for row in content):
+        return pd.DataFrame(content, dtype=object)
+    if isinstance(content, dict) and all(isinstance(x, list | dict) for x in content.values()):
+        try:
+            return pd.DataFrame(content, dtype=object)
+        except ValueError:
+            pass
+    raise InputError(f"{name} holds neither a table nor event sequences in a known layout")

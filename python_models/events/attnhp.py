@@ -1,0 +1,124 @@
+"""The attentive neural Hawkes process (Yang, Mei and Eisner, 2022)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+import tppkernels as tk
+from python_models.blocks import sinusoids
+from python_models.data.sequences import Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.base import EventSettings, IntensityModel
+from python_models.events.laws.base import Law
+from python_models.events.laws.families import SoftplusLaw
+from python_models.events.parts.embedding import EventEmbedding
+from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
+from python_models.events.scope import Scope
+from python_models.settings import Count, Depth, Width
+
+FINEST = 0.25  # the shortest wavelength of the time embedding, over 2 pi, in mean gaps
+
+
+class AttNHPSettings(EventSettings):
+    epochs: Count = 15
+    d_model: Width = 32
+    d_time: Width = 16
+    layers: Depth = 2
+
+
+class Memory(NamedTuple):
+    k: Tensor  # [R, 1, L, D]
+    v: Tensor
+    seen: Tensor  # [R, N, L], true where a position sees a key
+
+
+class Layer(nn.Module):
+    """x + tanh(sum_j v_j a_j / (1 + sum_j a_j)), where q, k and v also see the time's embedding."""
+
+    def __init__(self, width: int, time_width: int) -> None:
+        super().__init__()
+        self.query, self.key_value = (
+            nn.Linear(width + time_width, width),
+            nn.Linear(width + time_width, 2 * width),
+        )
+
+    def forward(self, x: Tensor, clock: Tensor, memory: Memory) -> Tensor:
+        """x and clock are [R, N, Q, ...]. The 1 in the denominator is a key of zeros."""
+        q = self.query(torch.cat([x, clock], -1)).flatten(1, 2)[:, None]
+        k, v = (nn.functional.pad(part, (0, 0, 1, 0)) for part in memory[:2])
+        seen = nn.functional.pad(memory.seen, (1, 0), value=True).repeat_interleave(x.shape[2], 1)
+        return (
+            x + nn.functional.scaled_dot_product_attention(q, k, v, seen[:, None]).view_as(x).tanh()
+        )
+
+
+class AttentiveLaw(SoftplusLaw):
+    """Embeds a possible event at each time, from the events so far."""
+
+    def __init__(self, model: "AttNHP", times: Tensor, memories: list[Memory]) -> None:
+        super().__init__(times.float())
+        self.model, self.memories, self.times = (
+            model,
+            memories,
+            times.reshape(len(memories[0].k), -1),
+        )
+
+    def _logits(self, times: Tensor, memories: list[Memory]) -> Tensor:
+        x, clock = self.model.possible.expand(*times.shape, -1), self.model.clock(times)
+        for layer, memory in zip(self.model.layers, memories, strict=True):
+            x = layer(x, clock, memory)
+        return self.model.readout(x)
+
+    def logits(self, tau: Tensor) -> Tensor:
+        times = self.times[..., None] + tau.reshape(*self.times.shape, -1)
+        return self._logits(times, self.memories).view(*tau.shape, -1)
+
+    def intensity(self) -> tk.intensity.Intensity:
+        def part(rows: Tensor, tau: Tensor) -> Tensor:
+            memories = [Memory(*(x[rows] for x in memory)) for memory in self.memories]
+            return self._logits((self.times[rows] + tau[:, None])[..., None], memories)[:, 0, 0]
+
+        def rates(rows: Tensor, tau: Tensor) -> Tensor:
+            return nn.functional.softplus(
+                torch.cat(list(map(part, rows.split(1024), tau.split(1024))))
+            )
+
+        return tk.intensity.Callback(
+            rates, len(self.times), self.model.statistics.num_types, device=self.times.device
+        )
+
+
+class AttNHP(IntensityModel):
+    Settings = AttNHPSettings
+
+    def __init__(self, settings: AttNHPSettings, statistics: EventStatistics) -> None:
+        super().__init__(settings, statistics)
+        width = settings.d_model
+        self.embedding, self.possible = (
+            EventEmbedding(statistics, width),
+            nn.Parameter(torch.zeros(width)),
+        )
+        self.layers = nn.ModuleList(Layer(width, settings.d_time) for _ in range(settings.layers))
+        self.readout = nn.Linear(width, statistics.num_types)
+
+    @property
+    def floats_per_event(self) -> int:
+        return max(self.statistics.num_types, 4 * self.settings.d_model)
+
+    def prepare(self, train: Sequences) -> None:
+        start_at(self.readout, inverse_softplus(type_shares(train, self.statistics.num_types)))
+
+    def clock(self, times: Tensor) -> Tensor:
+        return sinusoids(times / FINEST, self.settings.d_time)
+
+    def law(self, scope: Scope) -> Law:
+        x, clock, memories = self.embedding(scope), self.clock(scope.times), []
+        for layer in self.layers:
+            k, v = layer.key_value(torch.cat([x, clock], -1))[:, None].chunk(2, -1)  # type: ignore[operator]
+            k, v, seen, earlier = scope.in_view(scope.remember(layer, k, v))
+            memories.append(Memory(k, v, seen))
+            if len(memories) < len(self.layers):
+                shape = (*seen.shape[:2], 1, -1)
+                x = layer(x.reshape(shape), clock.reshape(shape), Memory(k, v, earlier)).view_as(x)
+        return AttentiveLaw(self, scope.times, memories)

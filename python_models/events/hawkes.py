@@ -1,0 +1,78 @@
+"""The classical multivariate Hawkes process with exponential kernels (Hawkes, 1971)."""
+
+import math
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from python_models.data.sequences import Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.base import EventSettings, IntensityModel
+from python_models.events.laws.base import Law
+from python_models.events.laws.families import ExpDecayLaw
+from python_models.events.parts.heads import type_shares
+from python_models.events.scope import Scope
+from python_models.settings import Count, LearningRate
+
+
+class HawkesSettings(EventSettings):
+    epochs: Count = 40
+    learning_rate: LearningRate = 0.1
+    weight_decay: float = Field(0, ge=0)
+    context: int = Field(1024, ge=4, le=65536)
+
+
+class Hawkes(IntensityModel):
+    """rate_k(t) = base_k + sum over t_j < t of branching[c_j, k] decay_k exp(-decay_k (t - t_j))"""
+
+    Settings = HawkesSettings
+    ignored_options = ("covariates", "features")
+
+    def __init__(self, settings: HawkesSettings, statistics: EventStatistics) -> None:
+        super().__init__(settings, statistics)
+        known = statistics.num_types
+        self.log_base, self.log_decay = (nn.Parameter(torch.zeros(known)) for _ in range(2))
+        self.log_branching = nn.Parameter(torch.full((known, known), -math.log(2 * known)))
+
+    def prepare(self, train: Sequences) -> None:
+        start = (type_shares(train, self.statistics.num_types) / 2).log()
+        self.log_base.data.copy_(start)
+        self.log_branching.data.copy_(start)
+
+    def process(self) -> dict[str, Tensor]:
+        """base, jump and decay in the data's own unit, as `simulate` takes them."""
+        unit, decay = self.statistics.mean_gap, self.log_decay.clamp(-20, 14).exp()
+        rates = {
+            "base": self.log_base.exp(),
+            "jump": self.log_branching.exp() * decay,
+            "decay": decay,
+        }
+        return {name: x.detach().cpu() / unit for name, x in rates.items()}
+
+    def law(self, scope: Scope) -> Law:
+        log_decay = self.log_decay.clamp(-20, 14)
+        decay, known = log_decay.exp(), self.statistics.num_types
+        # An event of an unknown type excites nothing.
+        log_jumps = nn.functional.pad(self.log_branching + log_decay, (0, 0, 0, 1), value=-200)[
+            scope.types
+        ]
+
+        def whole() -> Tensor:
+            """The excitation after each event, and that from strictly earlier times, in linear time."""
+            faded = decay.double() * scope.times[..., None]
+            sums = nn.functional.pad((log_jumps + faded).logcumsumexp(1), (0, 0, 1, 0), value=-1e30)
+            earlier = torch.searchsorted(scope.times, scope.times)[..., None].expand_as(faded)
+            return (
+                torch.cat([sums[:, 1:] - faded, sums.gather(1, earlier) - faded], -1).exp().float()
+            )
+
+        def step(state: Tensor) -> Tensor:
+            gaps = scope.gaps[..., None]
+            left = state[..., :known] * torch.exp(-decay * gaps.clamp(min=0))
+            return torch.cat(
+                [left + log_jumps.exp(), torch.where(gaps == 0, state[..., known:], left)], -1
+            )
+
+        excited, before_ties = scope.carry(self, whole, step).split(known, -1)
+        return ExpDecayLaw(self.log_base.clamp(-40, 30).exp(), excited, decay, before_ties)

@@ -1,0 +1,107 @@
+"""Hawkes Attention: a transformer over events, in which time enters through learned lag kernels."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from pydantic import Field
+from torch import Tensor, nn
+
+import tppkernels as tk
+from python_models.blocks import Dropout, PlainAttention, Transformer, sinusoids
+from python_models.data.sequences import Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.base import IntensityModel, TransformerSettings
+from python_models.events.laws.base import Law
+from python_models.events.parts.embedding import EventEmbedding
+from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead
+from python_models.events.scope import Scope
+from python_models.settings import Depth, Fraction, Width
+
+
+class HawkesAttentionSettings(TransformerSettings):
+    head_dim: Width | None = None
+    attention_dropout: Fraction = 0.0
+    encoder: Literal["hawkes", "gsm", "plain"] = "hawkes"
+    components: int = Field(4, ge=1, le=16)  # of the GSM kernel
+    head: Literal["steps", "linear", "attention"] = "steps"
+    pieces: int = Field(32, ge=1, le=256)
+    gap_embedding: bool = True
+    phi_width: Width = 8
+    phi_depth: Depth = 2
+    log_lag: bool = True
+    shared_phi: bool = False
+    positional_encoding: bool = False
+    d_rnn: int = Field(32, ge=0, le=4096)  # the width of an LSTM after the blocks; 0 for none
+
+
+class EventGSMAttention(tk.GSMAttention):
+    """Called like `tk.HawkesAttention`. Its kernel has no use for types."""
+
+    def attend(
+        self, q: Tensor, k: Tensor, v: Tensor, times: Tensor, types: Any = None, **options: Any
+    ) -> Any:
+        options.pop("query_types", None)
+        return super().attend(q, k, v, times, **options)
+
+
+class HawkesAttentionModel(IntensityModel):
+    Settings = HawkesAttentionSettings
+
+    def __init__(self, settings: HawkesAttentionSettings, statistics: EventStatistics) -> None:
+        super().__init__(settings, statistics)
+        s, width = settings, settings.d_model
+
+        def hawkes() -> tk.HawkesAttention:
+            return tk.HawkesAttention(
+                width,
+                s.heads,
+                statistics.num_types + 1,
+                head_dim=s.head_dim,
+                dropout=s.attention_dropout,
+                phi_width=s.phi_width,
+                phi_depth=s.phi_depth,
+                log_lag=s.log_lag,
+                shared_phi=s.shared_phi,
+            )
+
+        attention: Callable[[], nn.Module] = {
+            "hawkes": hawkes,
+            "gsm": lambda: EventGSMAttention(
+                width,
+                s.heads,
+                s.components,
+                head_dim=s.head_dim,
+                dropout=s.attention_dropout,
+                causal=True,
+                time_scale=32,
+                time_origin=0,
+            ),
+            "plain": lambda: PlainAttention(width, s.heads, head_dim=s.head_dim),
+        }[s.encoder]
+        self.embedding = EventEmbedding(statistics, width, s.pieces * s.gap_embedding)
+        self.encoder = Transformer(
+            [attention() for _ in range(s.layers)], width, s.d_hidden, s.dropout
+        )
+        self.dropout = Dropout(s.dropout)
+        if s.d_rnn:
+            self.rnn, self.rnn_out = (
+                nn.LSTM(width, s.d_rnn, batch_first=True),
+                nn.Linear(s.d_rnn, width),
+            )
+        self.head: Any = {
+            "steps": lambda: StepsHead(statistics, width, s.pieces),
+            "linear": lambda: LinearHead(statistics, width),
+            "attention": lambda: AttentionHead(statistics, hawkes()),
+        }[s.head]()
+
+    def prepare(self, train: Sequences) -> None:
+        self.head.prepare(train)
+
+    def law(self, scope: Scope) -> Law:
+        x = self.embedding(scope)
+        if self.settings.positional_encoding:
+            x = x + sinusoids(scope.positions, x.shape[-1])
+        hidden = self.encoder(self.dropout(x), scope.attend)
+        if self.settings.d_rnn:
+            hidden = hidden + self.rnn_out(scope.recur(self.rnn, hidden))
+        return self.head(hidden, scope)

@@ -1,0 +1,66 @@
+"""Intensity-free learning (Shchur, Bilos and Gunnemann, 2020): a log-normal mixture of gaps."""
+
+from typing import Literal
+
+import torch
+from torch import nn
+
+from python_models.data.sequences import EventBatch, Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.base import EventSettings, IntensityModel, Prediction
+from python_models.events.laws.base import Law
+from python_models.events.laws.mixture import LogNormalMixture
+from python_models.events.parts.embedding import EventEmbedding
+from python_models.events.parts.heads import start_at, type_shares
+from python_models.events.scope import Scope
+from python_models.settings import Width
+
+
+class IFTPPSettings(EventSettings):
+    d_model: Width = 32
+    components: Width = 16
+    point: Literal["mean", "median"] = "mean"  # the predicted gap that `rmse` scores
+
+
+class IFTPP(IntensityModel):
+    Settings = IFTPPSettings
+    sampling_settings = ("point",)
+
+    def __init__(self, settings: IFTPPSettings, statistics: EventStatistics) -> None:
+        super().__init__(settings, statistics)
+        width = settings.d_model
+        # Shorter gaps, ties among them, share one flat density: no spike at zero can win.
+        self.floor = statistics.resolution / statistics.mean_gap / 2
+        self.embedding, self.gap = EventEmbedding(statistics, width), nn.Linear(1, width)
+        self.rnn = nn.GRU(width, width, batch_first=True)
+        self.mixture, self.types = (
+            nn.Linear(width, 3 * settings.components),
+            nn.Linear(width, statistics.num_types),
+        )
+
+    def prepare(self, train: Sequences) -> None:
+        logs = (
+            (torch.tensor(train.gaps()[:100_000]) / self.statistics.mean_gap)
+            .clamp(min=self.floor)
+            .log()
+        )
+        count = self.settings.components
+        means = logs.quantile((torch.arange(count).double() + 0.5) / count)
+        spread = (logs.std(correction=0) / count**0.5).clamp(min=0.06).log()
+        start_at(self.mixture, torch.cat([torch.zeros(count), means, spread.expand(count)]))
+        start_at(self.types, type_shares(train, self.statistics.num_types).log())
+
+    def law(self, scope: Scope) -> Law:
+        logs = torch.where(scope.gaps < 0, 1, scope.gaps).clamp(min=self.floor).log()
+        hidden = scope.recur(self.rnn, self.embedding(scope) + self.gap(logs[..., None] / 4))
+        weights, means, spreads = self.mixture(hidden).chunk(3, -1)
+        parts = weights.log_softmax(-1), means, spreads.clamp(-3, 1.5).exp()
+        return LogNormalMixture(*parts, self.types(hidden).log_softmax(-1), self.floor)
+
+    def predict(self, batch: EventBatch) -> Prediction:
+        guess = super().predict(batch)
+        return (
+            guess._replace(mean_gap=self.gap_quantile(batch))
+            if self.settings.point == "median"
+            else guess
+        )

@@ -1,0 +1,198 @@
+"""Kairos: a decoder-only language model over event types and quantised gaps."""
+
+import math
+from collections.abc import Iterator
+from typing import ClassVar, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from python_models.blocks import PlainAttention, plain_transformer, sinusoids
+from python_models.data.sequences import EventBatch, Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.base import EventModel, Prediction, Step, TransformerSettings, of_type
+from python_models.events.laws.steps import draw_types
+from python_models.events.parts.tokens import GapTokenizer, truncated
+from python_models.events.scope import Branches, Scope, Whole
+
+NODES = 16  # time tokens that a type's probability is averaged over when the time is not known
+
+
+class KairosSettings(TransformerSettings):
+    context: int = Field(128, ge=4, le=32768)
+    bins: int = Field(32, ge=1, le=512)
+    binning: Literal["quantile", "equal"] = "quantile"
+    separate_embeddings: bool = False  # one position and two heads per event
+    top_k: int = Field(0, ge=0)
+    top_p: float = Field(1.0, gt=0, le=1)
+    temperature: float = Field(1.0, ge=1e-3, le=1e3)
+    greedy: bool = False
+
+
+class Kairos(EventModel):
+    """The vocabulary is K types, the unknown type, and the bins. Tokens go type, gap, type, ..."""
+
+    Settings = KairosSettings
+    unavailable: ClassVar = dict.fromkeys(
+        ("log_likelihood", "log_likelihood_without_ties"), "gaps are tokens, which have no density"
+    )
+    ignored_options = ("covariates", "features")
+    sampling_settings = ("top_k", "top_p", "temperature", "greedy")
+
+    def __init__(self, settings: KairosSettings, statistics: EventStatistics) -> None:
+        super().__init__(settings, statistics)
+        width, known = settings.d_model, statistics.num_types
+        self.tokenizer, self.first_bin = (
+            GapTokenizer(statistics, settings.bins, settings.binning),
+            known + 1,
+        )
+        size = self.first_bin + len(self.tokenizer)
+        self.embedding = nn.Embedding(size, width, padding_idx=known)
+        self.join = nn.Linear(2 * width, width) if settings.separate_embeddings else None
+        self.decoder, self.out = plain_transformer(settings), nn.Linear(width, size)
+
+    @property
+    def floats_per_event(self) -> int:
+        return max(self.statistics.num_types, self.settings.d_model)
+
+    def prepare(self, train: Sequences) -> None:
+        self.tokenizer.prepare(train.gaps() / self.statistics.mean_gap)
+
+    def _stream(self, events: Whole, record: bool = False) -> Whole:
+        """The tokens, as a scope whose times are positions. A pair is coded as one number."""
+        bins = self.tokenizer.encode(events.gaps) + self.first_bin
+        if self.join is None:
+            tokens, lengths = (
+                torch.stack([bins, events.types], 2).flatten(1)[:, 1:],
+                2 * events.lengths - 1,
+            )
+        else:
+            tokens, lengths = bins * self.first_bin + events.types, events.lengths
+        positions = torch.arange(tokens.shape[1], device=tokens.device).double().expand_as(tokens)
+        last = tokens.gather(1, lengths[:, None] - 1)
+        return Whole(
+            positions,
+            torch.where(positions < lengths[:, None], tokens, last),
+            lengths,
+            None,
+            record,
+        )
+
+    def _embed(self, tokens: Tensor, positions: Tensor) -> Tensor:
+        if self.join is None:
+            x = self.embedding(tokens)
+        else:
+            x = self.join(
+                torch.cat(
+                    [
+                        self.embedding(tokens // self.first_bin),
+                        self.embedding(tokens % self.first_bin),
+                    ],
+                    -1,
+                )
+            )
+        return x + sinusoids(positions, x.shape[-1])
+
+    def _logits(self, scope: Scope) -> Tensor:
+        return self.out(self.decoder(self._embed(scope.types, scope.positions), scope.attend))
+
+    def _bins(self, logits: Tensor) -> Tensor:
+        """This and `_types` mask the vocabulary, so that the two kinds always alternate."""
+        return logits[..., self.first_bin :].log_softmax(-1)
+
+    def _types(self, logits: Tensor) -> Tensor:
+        return logits[..., : self.first_bin - 1].log_softmax(-1)
+
+    def _teacher(self, stream: Whole) -> tuple[Tensor, Tensor]:
+        """[B, L, ...]: log-probabilities of the next gap, and of the next type given the true gap."""
+        logits = self._logits(stream)
+        if self.join is not None:
+            return self._bins(logits), self._types(logits)
+        return self._bins(logits[:, ::2]), self._types(logits.roll(-1, 1)[:, ::2])
+
+    def loss(self, batch: EventBatch) -> Tensor:
+        events = self.scope(batch)
+        bins, types = self._teacher(self._stream(events))
+        terms = of_type(bins, self.tokenizer.encode(events.gaps.roll(-1, 1))) + of_type(
+            types, events.types.roll(-1, 1)
+        )
+        return -terms[batch.scored].sum()
+
+    def _types_after(self, stream: Whole, bins: Tensor) -> Tensor:
+        """[B, L, Q, K]: type probabilities if the gap after each event were each of bins [B, L, Q]."""
+        seen = (
+            (2 * torch.arange(bins.shape[1], device=bins.device) + 1)[:, None]
+            .expand_as(bins)
+            .flatten(1)
+        )
+
+        def attend(layer: PlainAttention, x: Tensor) -> Tensor:
+            q, k, v = layer.split(x)
+            past, log_sum = layer.attend(
+                q,
+                *stream.states[layer][:4],
+                query_times=seen,
+                visible=seen,
+                return_log_normalizer=True,
+            )
+            own = (q * k).sum(-1) / math.sqrt(q.shape[-1])
+            return layer.merge(torch.lerp(past, v, torch.sigmoid(own - log_sum)[..., None]))
+
+        hidden = self.decoder(self._embed(bins.flatten(1) + self.first_bin, seen), attend)
+        return self._types(self.out(hidden)).exp().unflatten(1, bins.shape[1:])
+
+    def predict(self, batch: EventBatch) -> Prediction:
+        stream = self._stream(self.scope(batch), record=True)
+        bins, given_time = (x.exp() for x in self._teacher(stream))
+        types = given_time
+        if self.join is None:
+            levels = ((torch.arange(NODES, device=self.device) + 0.5) / NODES).repeat(
+                *bins.shape[:2], 1
+            )
+            types = self._types_after(stream, torch.searchsorted(bins.cumsum(-1), levels)).mean(2)
+        mean = (bins @ self.tokenizer.centres).double() * self.statistics.mean_gap
+        return Prediction(None, mean, types, given_time.argmax(-1))
+
+    def _draw(self, log_shares: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        s = self.settings
+        tokens = draw_types(
+            truncated(log_shares, 1 if s.greedy else s.top_k, s.top_p, s.temperature), generator
+        )
+        return tokens, -of_type(log_shares, tokens)
+
+    def generate(
+        self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None
+    ) -> Iterator[Step]:
+        branches = Branches.after(
+            self._stream(self.scope(batch), record=True), self._logits, samples, 2 * steps + 1
+        )
+        for _ in range(steps):
+            logits = self._logits(branches)
+            bins, of_gap = self._draw(self._bins(logits), generator)
+            if self.join is None:
+                branches.push(branches.times + 1, bins + self.first_bin)
+                logits = self._logits(branches)
+            types, of_kind = self._draw(self._types(logits), generator)
+            yield Step(
+                self.tokenizer.decode(bins).double() * self.statistics.mean_gap,
+                types,
+                (of_gap + of_kind) / 2,
+            )
+            branches.push(
+                branches.times + 1,
+                types if self.join is None else (bins + self.first_bin) * self.first_bin + types,
+            )
+
+    def attention_weights(self, batch: EventBatch) -> Tensor:
+        """[B, T, T] over the tokens, averaged over layers and heads."""
+        stream, maps = self._stream(self.scope(batch)), []
+
+        def attend(layer: PlainAttention, x: Tensor) -> Tensor:
+            q, k, _ = layer.split(x)
+            scores = q @ k.mT / math.sqrt(q.shape[-1])
+            maps.append((scores + torch.full_like(scores, -math.inf).triu(1)).softmax(-1).mean(1))
+            return layer(x)
+
+        self.decoder(self._embed(stream.types, stream.positions), attend)
+        return torch.stack(maps).mean(0)

@@ -1,0 +1,106 @@
+"""The law of the next event, given by its intensity. Time is in the model's unit."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import tppkernels as tk
+
+TRAINING_NODES, SCORING_NODES, PANEL_NODES = 12, 48, 8
+
+
+@functools.cache
+def _gauss(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1], and the matrix that integrates up to each node."""
+    legendre = np.polynomial.legendre
+    x, w = legendre.leggauss(count)
+    basis = np.linalg.inv(legendre.legvander(x, count - 1))
+    partial = legendre.legval(x, legendre.legint(basis, lbnd=-1))
+    return (x + 1) / 2, w / 2, partial / 2
+
+
+def log_softplus(x: Tensor) -> Tensor:
+    """log(softplus(x)), finite far below 0 too."""
+    return torch.where(x < -15, x, torch.nn.functional.softplus(x.clamp(min=-15)).log())
+
+
+class Law:
+    """A batch [...] of laws of the gap tau and the type of the next event.
+
+    A subclass gives `log_rates` and `intensity`. The rest is deterministic quadrature, which closed
+    forms may replace. `like` is a tensor of the batch's shape.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.like = like
+
+    def log_rates(self, tau: Tensor) -> Tensor:
+        """[..., Q] -> [..., Q, K]"""
+        raise NotImplementedError
+
+    def rates(self, tau: Tensor) -> Tensor:
+        return self.log_rates(tau).exp()
+
+    def intensity(self) -> tk.intensity.Intensity:
+        """The same rates for `tk.thinning`, with the batch flattened."""
+        raise NotImplementedError
+
+    def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """One exact draw each: gaps and types [...]. No event gives inf and -1."""
+        gaps, types = tk.thinning(self.intensity(), generator=generator)
+        return gaps.view(self.like.shape), types.view(self.like.shape)
+
+    def integral(self, tau: Tensor) -> Tensor:
+        """The integral of all types' rates over [0, tau]: [...] -> [...]."""
+        count = TRAINING_NODES if torch.is_grad_enabled() else SCORING_NODES
+        x, w = (tau.new_tensor(part) for part in _gauss(count)[:2])
+        # Even in log(1 + 16 t), since rates change fastest just after an event.
+        span = torch.log1p(16 * tau)[..., None]
+        at = torch.expm1(span * x) / 16
+        return (self.rates(at).sum(-1) * (at + 1 / 16) * span * w).sum(-1)
+
+    def _panels(self, reach: float) -> tuple[Tensor, Tensor]:
+        """Quadrature nodes [P, Q] on panels that grow with tau, and their masses [..., P, Q, K]."""
+        top = math.ceil(math.log2(max(reach, 1)))
+        edges = self.like.new_tensor(
+            [0, *(4.0**n for n in range(-9, -2)), *(2.0 ** np.arange(-4, top + 1))]
+        )
+        x, w, partial = (self.like.new_tensor(part) for part in _gauss(PANEL_NODES))
+        widths = edges.diff()[:, None]
+        nodes = edges[:-1, None] + widths * x
+        # Panel by panel: the rates of all nodes at once are the largest array of an evaluation.
+        rates = torch.stack([self.rates(row.expand(*self.like.shape, -1)) for row in nodes], -3)
+        rates = rates.clamp_(max=1e20).mul_(widths[..., None])
+        total = rates.sum(-1)
+        whole = total @ w
+        at_edges = torch.nn.functional.pad(whole.cumsum(-1), (1, 0))
+        survival = torch.exp(-at_edges[..., :-1, None] - (total @ partial).clamp(min=0))
+        # A panel's mass is known exactly. The nodes only share it out, so a steep rate is safe.
+        weights = survival * w + 1e-30
+        exact = torch.exp(-at_edges[..., :-1]) * -torch.expm1(-whole)
+        share = exact / (weights * total).sum(-1).clamp(min=1e-37)
+        return nodes, rates.mul_(weights[..., None]).mul_(share[..., None, None])
+
+    def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
+        """The mean gap [...] and the type probabilities [..., K], given an event within `reach`.
+
+        The condition matters only for a rate that dies out, whose plain mean is infinite.
+        """
+        nodes, mass = self._panels(reach)
+        by_type = mass.sum((-3, -2)) + 1e-30
+        total = by_type.sum(-1)
+        return (mass.sum(-1) * nodes).sum((-2, -1)) / total, by_type / total[..., None]
+
+    def quantile(self, level: float, reach: float) -> Tensor:
+        """The gap below which `level` of the mass within `reach` lies, by bisection."""
+        high = torch.full_like(self.like, math.log(reach))
+        target = -torch.log1p(level * torch.expm1(-self.integral(high.exp())))
+        low = high - 50
+        for _ in range(24):
+            middle = (low + high) / 2
+            under = self.integral(middle.exp()) < target
+            low, high = torch.where(under, middle, low), torch.where(under, high, middle)
+        return ((low + high) / 2).exp()

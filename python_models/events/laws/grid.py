@@ -1,0 +1,69 @@
+"""An intensity that is constant on steps of equal length after the last event."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+import tppkernels as tk
+from python_models.events.laws.base import log_softplus
+from python_models.events.laws.families import SoftplusLaw
+from python_models.events.laws.steps import StepsLaw
+
+# (events [n], counted through the flattened batch; steps [n] or [n, Q]) -> logits [n, (Q,) K]
+Logits = Callable[[Tensor, Tensor], Tensor]
+
+
+class GridLaw(SoftplusLaw):
+    """Step m covers (m width, (m + 1) width]; the last of `steps` has no end.
+
+    `ahead` gives the logits as they can be known at the last event, for the mean gap.
+    """
+
+    def __init__(
+        self, like: Tensor, width: float, steps: int, logits: Logits, ahead: Logits
+    ) -> None:
+        super().__init__(like)
+        self.width, self.steps, self.of_steps, self.ahead = width, steps, logits, ahead
+        self.events = torch.arange(like.numel(), device=like.device)
+
+    def _step(self, tau: Tensor) -> Tensor:
+        return ((tau / self.width - 1e-3).ceil() - 1).clamp(0, self.steps - 1).long()
+
+    def logits(self, tau: Tensor) -> Tensor:
+        return self.of_steps(self.events[:, None], self._step(tau).flatten(0, -2)).view(
+            *tau.shape, -1
+        )
+
+    def integral(self, tau: Tensor) -> Tensor:
+        """The sum over every step of every gap, laid end to end."""
+        tau, last = tau.flatten(), self._step(tau).flatten()
+        event = self.events.repeat_interleave(last + 1)
+        step = (
+            torch.arange(len(event), device=tau.device) - ((last + 1).cumsum(0) - last - 1)[event]
+        )
+        spent = torch.where(step < last[event], self.width, tau[event] - step * self.width)
+        total = torch.nn.functional.softplus(self.of_steps(event, step)).sum(-1)
+        return torch.zeros_like(tau).index_add(0, event, total * spent).view_as(self.like)
+
+    def _table(self, logits: Logits) -> tuple[Tensor, Tensor]:
+        steps = torch.arange(self.steps, device=self.like.device)
+        return steps * self.width, log_softplus(
+            logits(self.events[:, None], steps.expand(len(self.events), -1))
+        )
+
+    def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
+        knots, log_rates = self._table(self.ahead)
+        totals = log_rates.logsumexp(-1)
+        # A rate that has died out by the last step would give an endless mean.
+        floor = torch.full_like(knots, -30).index_fill(
+            0, knots.argmax(), -torch.tensor(reach).log().item()
+        )
+        mean, shares = StepsLaw(
+            knots, totals.maximum(floor), lambda _: log_rates - totals[..., None]
+        ).expectations(reach)
+        return mean.view_as(self.like), shares.view(*self.like.shape, -1)
+
+    def intensity(self) -> tk.intensity.Intensity:
+        knots, log_rates = self._table(self.of_steps)
+        return tk.intensity.Steps(knots, log_rates.exp())

@@ -1,0 +1,66 @@
+"""A piecewise constant intensity. Its integral and mean are closed forms."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+import tppkernels as tk
+from python_models.events.laws.base import Law
+
+
+def exposure(knots: Tensor, tau: Tensor) -> Tensor:
+    """[..., P]: the time that [0, tau] spends in each piece."""
+    widths = knots.diff(append=knots.new_full((1,), torch.inf))
+    return torch.minimum((tau[..., None] - knots).clamp(min=0), widths)
+
+
+def piece_of(knots: Tensor, tau: Tensor) -> Tensor:
+    """-1 for a negative tau."""
+    return torch.bucketize(tau.contiguous(), knots, right=True) - 1
+
+
+def blur(pieces: int) -> Tensor:
+    """[P, P]. Weights pass through it, so that neighbouring pieces learn together."""
+    distance = (torch.arange(pieces)[:, None] - torch.arange(pieces)) / max(pieces / 10, 1)
+    near = torch.exp(-(distance**2) / 2)
+    return near / near.sum(1, keepdim=True) + 0.1 * torch.eye(pieces)
+
+
+def draw_types(log_mix: Tensor, generator: torch.Generator | None) -> Tensor:
+    """One draw from each row of log-probabilities [..., K]."""
+    rates = log_mix.exp().reshape(-1, 1, log_mix.shape[-1])
+    _, types = tk.thinning(tk.intensity.Steps(rates.new_zeros(1), rates), generator=generator)
+    return types.view(log_mix.shape[:-1])
+
+
+class StepsLaw(Law):
+    """`knots` [P] from 0; `log_totals` [..., P]; `log_mix` maps pieces [..., Q] to [..., Q, K]."""
+
+    def __init__(
+        self, knots: Tensor, log_totals: Tensor, log_mix: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__(log_totals[..., 0])
+        self.knots, self.log_totals, self.log_mix = knots, log_totals, log_mix
+
+    def log_rates(self, tau: Tensor) -> Tensor:
+        piece = piece_of(self.knots, tau)
+        return self.log_totals.gather(-1, piece)[..., None] + self.log_mix(piece)
+
+    def integral(self, tau: Tensor) -> Tensor:
+        return (self.log_totals.exp() * exposure(self.knots, tau)).sum(-1)
+
+    def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
+        totals = self.log_totals.exp()
+        hazard = totals * exposure(self.knots, totals.new_tensor(torch.inf))
+        before = torch.nn.functional.pad(hazard[..., :-1].cumsum(-1), (1, 0))
+        mass = torch.exp(-before) * -torch.expm1(-hazard)
+        pieces = torch.arange(len(self.knots), device=totals.device).expand_as(totals)
+        return (mass / totals).sum(-1), (mass[..., None] * self.log_mix(pieces).exp()).sum(-2)
+
+    def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        # The gap first, so that the mix is computed for one piece and not for all.
+        totals = self.log_totals.exp().reshape(-1, len(self.knots), 1)
+        gaps, _ = tk.thinning(tk.intensity.Steps(self.knots, totals), generator=generator)
+        gaps = gaps.view(*self.like.shape, 1)
+        return gaps[..., 0], draw_types(self.log_mix(piece_of(self.knots, gaps)), generator)[..., 0]

@@ -1,0 +1,225 @@
+"""METP: events whose intensity is driven by outside covariates, at a lag that it learns."""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from python_models.blocks import plain_transformer, sinusoids
+from python_models.data.sequences import EventBatch, Sequences
+from python_models.events.base import IntensityModel, TransformerSettings
+from python_models.events.laws.base import Law
+from python_models.events.laws.grid import GridLaw
+from python_models.events.laws.steps import piece_of
+from python_models.events.parts import grid
+from python_models.events.parts.embedding import EventEmbedding
+from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
+from python_models.events.parts.lags import LagExpert, Mixture, Summary
+from python_models.events.scope import Branches, Scope, Whole
+from python_models.settings import Depth, Fraction, Width
+
+
+class METPSettings(TransformerSettings):
+    context: int = Field(32, ge=4, le=65536)
+    layers: Depth = 1
+    d_covariate: Width = 16
+    step: float | None = Field(None, gt=0)  # in the data's unit
+    period: int | None = Field(None, ge=1, le=1024)  # in steps; by default from the DFT
+    max_period: int = Field(96, ge=2, le=1024)
+    depth: Depth = 3
+    strides: list[Annotated[int, Field(ge=1, le=256)]] = Field(
+        default=[1, 2, 4, 6, 8], min_length=1
+    )
+    top_experts: int = Field(2, ge=0)
+    alignment: float = Field(0.01, ge=0)  # eta, the weight of the symmetric KL
+    first_stage: Fraction = 0.2  # of the epochs
+    use_covariates: bool = True
+    lag_attention: bool = True
+    mixture_of_experts: bool = True
+    event_encoding: bool = True
+    elapsed_term: bool = True
+
+
+class Outside(NamedTuple):
+    """The covariates' part, on each row's grid."""
+
+    drive: Tensor  # [B, T, K], added to the logits
+    offset: Tensor  # [B, 1]: the place on the grid of the row's first event
+    known: Tensor  # [B]: the last step whose covariates are known
+    summaries: list[Summary]
+    shares: Tensor  # [B, T, experts]
+
+
+class METP(IntensityModel):
+    """softplus(rho tau / (t_i + 1) + w . [h_i, p(t)] + b), constant within a time step."""
+
+    Settings, Statistics = METPSettings, grid.GridStatistics
+    ignored_options = ()
+    statistics: grid.GridStatistics
+    knots: Tensor
+
+    def __init__(self, settings: METPSettings, statistics: grid.GridStatistics) -> None:
+        super().__init__(settings, statistics)
+        s, known, columns = settings, statistics.num_types, len(statistics.covariate_mean)
+        self.width = statistics.step / statistics.mean_gap
+        self.steps = min(math.ceil(2 * statistics.max_gap / statistics.step) + 1, 1024)
+        self.embedding, self.encoder = EventEmbedding(statistics, s.d_model), plain_transformer(s)
+        self.base, self.rho = nn.Linear(s.d_model, known), nn.Parameter(torch.zeros(known))
+        self.register_buffer(
+            "knots", torch.tensor(statistics.knots(12 if s.elapsed_term else 1)).float()
+        )
+        self.elapsed = nn.Parameter(torch.zeros(len(self.knots) * known))
+        strides = sorted(set(s.strides)) if columns and s.use_covariates else []
+        self.experts = nn.ModuleList(
+            LagExpert(columns, s.d_covariate, statistics.period, s.depth, k, s.lag_attention)
+            for k in strides
+        )
+        self.mixture = (
+            Mixture(len(strides), s.d_covariate, s.top_experts)
+            if s.mixture_of_experts and len(strides) > 1
+            else None
+        )
+        self.to_drive = nn.Linear(s.d_covariate, known, bias=False) if strides else None
+        self.first_stage = False
+
+    @classmethod
+    def measure(cls, data: Any, settings: Any) -> grid.GridStatistics:
+        return grid.measure(data, settings.step, settings.period, settings.max_period)
+
+    @property
+    def floats_per_event(self) -> int:
+        return self.steps * self.statistics.num_types
+
+    def prepare(self, train: Sequences) -> None:
+        start_at(self.base, inverse_softplus(type_shares(train, self.statistics.num_types)))
+        for expert in self.experts:
+            start_at(expert.label, torch.tensor([min(self.width, 0.5)]).logit())  # type: ignore[arg-type]
+
+    def begin_epoch(self, epoch: int) -> bool:
+        """The first stage trains the lag attention alone."""
+        self.first_stage = len(self.experts) > 0 and epoch < int(
+            self.settings.first_stage * self.settings.epochs
+        )
+        self.requires_grad_(not self.first_stage)
+        self.experts.requires_grad_(True)
+        return not self.first_stage
+
+    def outside(self, batch: EventBatch, ahead: int = 0) -> Outside:
+        """From a period before each row's first event to `ahead` steps after its end."""
+        s, stats = self.settings, self.statistics
+        first = batch.times[:, 0].cpu().numpy()
+        last = (
+            (
+                batch.times.gather(1, batch.lengths[:, None] - 1)[:, 0]
+                if batch.ends is None
+                else batch.ends
+            )
+            .cpu()
+            .numpy()
+        )
+        start, warm_up = stats.index(first) - stats.period, s.depth * stats.period + max(s.strides)
+        steps = int((stats.index(last) - start).max()) + 2 + ahead
+        series = torch.tensor(
+            stats.covariates(batch, start - warm_up, warm_up + steps), device=self.device
+        ).float()
+        summaries = [expert(series, steps) for expert in self.experts]
+        z = torch.stack([summary.z for summary in summaries], 2)
+        shares = (
+            torch.full_like(z[..., 0], 1 / len(summaries))
+            if self.mixture is None
+            else self.mixture(z)
+        )
+        until = np.inf
+        if batch.covariates is not None and batch.owners is not None:
+            until = batch.covariates.known_until[
+                batch.covariates.groups[batch.owners.cpu().numpy()]
+            ]
+        known = np.clip(stats.index(until + 0 * first) - start, stats.period, steps - 1)
+        offset = (first - stats.origin) / stats.step - start + grid.NUDGE
+        drive = self.to_drive((shares[..., None] * z).sum(2))  # type: ignore[misc]
+        return Outside(
+            drive,
+            drive.new_tensor(offset, dtype=torch.float64)[:, None],
+            drive.new_tensor(known).long(),
+            summaries,
+            shares,
+        )
+
+    def scope(self, batch: EventBatch, record: bool = False) -> Whole:
+        scope = super().scope(batch, record)
+        if len(self.experts):
+            ahead = self.steps + math.ceil(2 * self.span / self.width) if record else 0
+            scope.states[Outside] = self.outside(batch, ahead)
+        return scope
+
+    def law(self, scope: Scope) -> Law:
+        x = self.embedding(scope)
+        x = x + sinusoids(scope.times, x.shape[-1]) if self.settings.event_encoding else x
+        base, times = (
+            self.base(self.encoder(x, scope.attend)).flatten(0, 1),
+            scope.times.flatten().float(),
+        )
+        outside = (scope.history if isinstance(scope, Branches) else scope).states.get(Outside)
+        period, elapsed = self.statistics.period, self.elapsed.view(len(self.knots), -1)
+
+        def logits(event: Tensor, step: Tensor, blind: bool = False) -> Tensor:
+            tau = (step + 0.5) * self.width
+            own = (
+                base[event]
+                + self.rho * (tau / (times[event] + 1))[..., None]
+                + elapsed[piece_of(self.knots, tau)]
+            )
+            if outside is None:
+                return own
+            row, now = (
+                event // scope.times.shape[1],
+                (scope.times / self.width + outside.offset).flatten()[event].long(),
+            )
+            # Past what is known, the last known period repeats.
+            known = outside.known[row].minimum(now) if blind else outside.known[row]
+            at = now + step
+            return (
+                own
+                + outside.drive[row, torch.where(at <= known, at, known - (known - at) % period)]
+            )
+
+        return GridLaw(
+            scope.gaps,
+            self.width,
+            self.steps,
+            logits,
+            lambda event, step: logits(event, step, True),
+        )
+
+    def _structure_loss(self, batch: EventBatch, scope: Whole) -> Tensor:
+        """Each expert's cross-entropy on 'an event falls in this step', and its misalignment."""
+        outside: Outside = scope.states[Outside]
+        step = (scope.times / self.width + outside.offset - 2 * grid.NUDGE).long()
+        happened = (
+            torch.zeros_like(outside.drive[..., 0])
+            .scatter_add(1, step.roll(-1, 1), batch.scored.float())
+            .clamp(max=1)
+        )
+        opening = step.gather(1, batch.scored.int().argmax(1, keepdim=True))
+        grid_steps = torch.arange(happened.shape[1], device=self.device)
+        inside = (grid_steps > opening) & (grid_steps <= step[:, -1:])
+        terms = (
+            nn.functional.binary_cross_entropy_with_logits(part.logit, happened, reduction="none")
+            + self.settings.alignment * self.width * part.misalignment
+            for part in outside.summaries
+        )
+        return torch.stack([term[inside].sum() for term in terms]).sum()
+
+    def loss(self, batch: EventBatch) -> Tensor:
+        if not (self.training and len(self.experts)):
+            return super().loss(batch)
+        scope = self.scope(batch)
+        structure = self._structure_loss(batch, scope)
+        return (
+            structure
+            if self.first_stage
+            else structure - self._terms(batch, *self.teacher(batch, scope))[0].sum()
+        )

@@ -1,0 +1,99 @@
+"""The neural Hawkes process (Mei and Eisner, 2017): an LSTM whose cells decay between events."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+import tppkernels as tk
+from python_models.data.sequences import Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.base import EventSettings, IntensityModel
+from python_models.events.laws.base import Law
+from python_models.events.laws.families import SoftplusLaw
+from python_models.events.parts.embedding import EventEmbedding
+from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
+from python_models.events.scope import Scope
+from python_models.settings import Count, Width
+
+
+class NHPSettings(EventSettings):
+    epochs: Count = 20
+    d_model: Width = 32
+
+
+def faded(state: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+    """The cell and the hidden state, tau [..., 1] after a state of (cell, target, decay, gate)."""
+    cell, target, decay, gate = state.chunk(4, -1)
+    now = torch.addcmul(target, cell - target, (decay * -tau).clamp(min=-30).exp())
+    return now, gate * now.tanh()
+
+
+class CellIntensity(tk.intensity.Intensity):
+    """Each hidden unit is monotone in tau, which proves a bound on any window."""
+
+    def __init__(self, state: Tensor, readout: nn.Linear) -> None:
+        self.state, self.readout = state, readout
+        self.batch_size, self.num_types = len(state), readout.out_features
+        self.device, self.dtype = state.device, state.dtype
+
+    def __call__(self, rows: Tensor, tau: Tensor) -> Tensor:
+        return softplus(self.readout(faded(self.state[rows], tau.float()[:, None])[1]))
+
+    def upper_bound(self, rows: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        a, b = (faded(self.state[rows], x.float()[:, None])[1] for x in (start, end))
+        return softplus(self.readout((a + b) / 2) + (a - b).abs() / 2 @ self.readout.weight.abs().T)
+
+
+class CellLaw(SoftplusLaw):
+    def __init__(self, state: Tensor, readout: nn.Linear) -> None:
+        super().__init__(state[..., 0])
+        self.state, self.readout = state, readout
+
+    def logits(self, tau: Tensor) -> Tensor:
+        return self.readout(faded(self.state[..., None, :], tau[..., None])[1])
+
+    def intensity(self) -> tk.intensity.Intensity:
+        return CellIntensity(self.state.flatten(0, -2), self.readout)
+
+
+class NHP(IntensityModel):
+    Settings = NHPSettings
+
+    def __init__(self, settings: NHPSettings, statistics: EventStatistics) -> None:
+        super().__init__(settings, statistics)
+        width = settings.d_model
+        self.embedding = EventEmbedding(statistics, width)
+        self.from_event, self.from_hidden = (
+            nn.Linear(width, 7 * width),
+            nn.Linear(width, 7 * width, bias=False),
+        )
+        self.readout = nn.Linear(width, statistics.num_types)
+
+    def prepare(self, train: Sequences) -> None:
+        start_at(self.readout, inverse_softplus(type_shares(train, self.statistics.num_types)))
+
+    def _update(self, state: Tensor, event: Tensor, gap: Tensor) -> Tensor:
+        width = self.settings.d_model
+        cell, hidden = faded(state, gap)
+        gates, candidate, decay = (event + self.from_hidden(hidden)).split(
+            [5 * width, width, width], -1
+        )
+        keep, take, gate = gates.sigmoid().split([2 * width, 2 * width, width], -1)
+        candidate = candidate.tanh()
+        cells = keep * torch.cat([cell, state[..., width : 2 * width]], -1) + take * torch.cat(
+            [candidate, candidate], -1
+        )
+        return torch.cat([cells, softplus(decay), gate], -1)
+
+    def law(self, scope: Scope) -> Law:
+        events, gaps = self.from_event(self.embedding(scope)), scope.gaps.clamp(min=0)[..., None]
+
+        def whole() -> Tensor:
+            states = [events.new_zeros(len(events), 4 * self.settings.d_model)]
+            for event, gap in zip(events.unbind(1), gaps.unbind(1), strict=True):
+                states.append(self._update(states[-1], event, gap))
+            return torch.stack(states[1:], 1)
+
+        return CellLaw(
+            scope.carry(self, whole, lambda state: self._update(state, events, gaps)), self.readout
+        )

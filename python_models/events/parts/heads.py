@@ -1,0 +1,103 @@
+"""From the hidden state after an event to the law of the next one: head(hidden, scope) -> Law."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import tppkernels as tk
+from python_models.data.sequences import Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.laws.base import Law
+from python_models.events.laws.families import SoftplusLinearLaw
+from python_models.events.laws.readout import ReadoutLaw
+from python_models.events.laws.steps import StepsLaw, blur
+from python_models.events.scope import Scope
+
+
+def type_shares(train: Sequences, num_types: int) -> Tensor:
+    """[K]: how common each type is, never 0."""
+    counts = np.bincount(train.types[train.scored()], minlength=num_types)[:num_types] + 0.5
+    return torch.tensor(counts / counts.sum()).float()
+
+
+def start_at(linear: nn.Linear, bias: Tensor) -> None:
+    """Makes a layer start near a constant, the best one that ignores the history."""
+    with torch.no_grad():
+        linear.weight.mul_(0.1)
+        linear.bias.copy_(bias)
+
+
+def inverse_softplus(rates: Tensor) -> Tensor:
+    return rates.expm1().log()
+
+
+class StepsHead(nn.Module):
+    """A total rate for each piece of the gap, and a mix of types from the state and the piece."""
+
+    knots: Tensor
+    blur: Tensor
+
+    def __init__(self, statistics: EventStatistics, width: int, pieces: int) -> None:
+        super().__init__()
+        self.statistics = statistics
+        self.register_buffer("knots", torch.tensor(statistics.knots(pieces)).float())
+        self.register_buffer("blur", blur(len(self.knots)), persistent=False)
+        self.totals = nn.Linear(width, len(self.knots))
+        self.state, self.piece = nn.Linear(width, width), nn.Embedding(len(self.knots), width)
+        self.mix = nn.Linear(width, statistics.num_types)
+        nn.init.normal_(self.piece.weight, std=0.1)
+
+    def prepare(self, train: Sequences) -> None:
+        gaps, knots = train.gaps() / self.statistics.mean_gap, self.knots.cpu().double().numpy()
+        piece = np.searchsorted(knots, gaps, side="right") - 1
+        counts = np.bincount(piece, minlength=len(knots))
+        spent = np.bincount(piece, gaps - knots[piece], len(knots))
+        spent += (len(gaps) - counts.cumsum()) * np.diff(knots, append=knots[-1])
+        start_at(self.totals, torch.tensor((counts + 0.5) / np.maximum(spent, 1e-9)).log())
+        start_at(self.mix, type_shares(train, self.statistics.num_types).log())
+
+    def forward(self, hidden: Tensor, scope: Scope) -> Law:
+        state, pieces = self.state(hidden)[..., None, :], self.blur @ self.piece.weight
+        totals = nn.functional.linear(hidden, self.blur @ self.totals.weight, self.totals.bias)
+
+        def log_mix(piece: Tensor) -> Tensor:
+            return self.mix(
+                nn.functional.gelu(state + nn.functional.embedding(piece, pieces))
+            ).log_softmax(-1)
+
+        return StepsLaw(self.knots, totals.clamp(-30, 30), log_mix)
+
+
+class LinearHead(nn.Module):
+    """softplus(w_c tau + a_c . h + mu_c)"""
+
+    def __init__(self, statistics: EventStatistics, width: int) -> None:
+        super().__init__()
+        self.base = nn.Linear(width, statistics.num_types)
+        self.slope = nn.Parameter(torch.zeros(statistics.num_types))
+
+    def prepare(self, train: Sequences) -> None:
+        start_at(self.base, inverse_softplus(type_shares(train, self.base.out_features)))
+
+    def forward(self, hidden: Tensor, scope: Scope) -> Law:
+        return SoftplusLinearLaw(self.base(hidden), self.slope)
+
+
+class AttentionHead(nn.Module):
+    """softplus(mu_c + a_c . h(t)), where h(t) = h + attention from the last event moved to time t."""
+
+    def __init__(self, statistics: EventStatistics, attention: tk.HawkesAttention) -> None:
+        super().__init__()
+        self.attention = attention
+        self.readout = nn.Linear(attention.d_model, statistics.num_types)
+
+    def prepare(self, train: Sequences) -> None:
+        start_at(self.readout, inverse_softplus(type_shares(train, self.readout.out_features)))
+
+    def forward(self, hidden: Tensor, scope: Scope) -> Law:
+        layer = self.attention
+        q, k, v = layer.split(hidden)
+        # All that follows the attention is linear, so each value goes straight to the K logits.
+        to_logits = (self.readout.weight @ layer.out.weight).T.unflatten(0, (layer.num_heads, -1))
+        keys = scope.remember(layer, k, v @ to_logits)
+        return ReadoutLaw(scope, layer, q, keys, self.readout(hidden + layer.out.bias))

@@ -1,0 +1,56 @@
+"""Gaps as tokens, and the samplers of a language model."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from python_models.data.sequences import Array
+from python_models.data.statistics import EventStatistics
+
+
+class GapTokenizer(nn.Module):
+    """Gaps in mean gaps <-> bins. "equal" is Kairos's Eq. 2. A "quantile" bin stands for its mean."""
+
+    edges: Tensor
+    centres: Tensor
+
+    def __init__(self, statistics: EventStatistics, bins: int, binning: str) -> None:
+        super().__init__()
+        self.binning = binning
+        if binning == "equal":
+            centres = np.linspace(0, statistics.max_gap / statistics.mean_gap, bins + 1)
+            edges = (centres[1:] + centres[:-1]) / 2
+        else:
+            centres = statistics.knots(bins)
+            edges = centres[1:]
+        self.register_buffer("edges", torch.tensor(edges).float())
+        self.register_buffer("centres", torch.tensor(centres).float())
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def prepare(self, gaps: Array) -> None:
+        if self.binning == "quantile":
+            values = torch.tensor(gaps).float()
+            self.centres.scatter_reduce_(0, self.encode(values), values, "mean", include_self=False)
+
+    def encode(self, gaps: Tensor) -> Tensor:
+        return torch.bucketize(gaps.contiguous(), self.edges, right=True)
+
+    def decode(self, bins: Tensor) -> Tensor:
+        return self.centres[bins]
+
+
+def truncated(logits: Tensor, top_k: int, top_p: float, temperature: float) -> Tensor:
+    """Log-probabilities of the `top_k` likeliest (0: all), then of the fewest that reach `top_p`."""
+    logits = logits / temperature
+    if top_k or top_p < 1:
+        ordered, order = logits.sort(dim=-1, descending=True, stable=True)
+        ordered[..., top_k or ordered.shape[-1] :] = -math.inf
+        shares = ordered.softmax(-1)
+        beyond = shares.cumsum(-1) - shares >= top_p - 1e-6 if top_p < 1 else shares < 0
+        beyond[..., 0] = False
+        logits = logits.scatter(-1, order, ordered.masked_fill(beyond, -math.inf))
+    return logits.log_softmax(-1)

@@ -1,0 +1,234 @@
+"""Lets a model be written once, for training and for cached roll-outs alike.
+
+A model sees events [B, N] through a scope. In `Whole`, N runs along each sequence. In `Branches`,
+N runs over S futures of each history, one new event at a time. Whatever looks back in time goes
+through the scope, which keeps the state.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from tppkernels.ops import checks
+
+
+class Keys(NamedTuple):
+    k: Tensor  # [rows, H, L, D]
+    v: Tensor
+    times: Tensor  # [rows, L]
+    types: Any
+    lengths: Any = None
+
+
+class Scope:
+    times: Tensor  # [B, N] float64, in mean gaps since the sequence's first event
+    gaps: Tensor  # [B, N] float32, since the event before; -1 where there is none
+    types: Tensor  # [B, N]
+    positions: Tensor  # [B, N]
+    features: Tensor | None  # [B, N, F], NaN where missing; None in a future
+    states: dict[Any, Any]
+
+    def remember(self, owner: Any, k: Tensor, v: Tensor) -> list[Keys]:
+        """Adds these events' k and v, [B, H, N, D], and returns all the keys that they can see."""
+        raise NotImplementedError
+
+    def attend_later(
+        self, layer: Any, q: Tensor, keys: list[Keys], tau: Tensor, **options: Any
+    ) -> Tensor:
+        """Attention from each event moved on by tau [B, N, Q]. q and the result: [B, H, N, Q, D]."""
+        raise NotImplementedError
+
+    def attend(self, layer: Any, x: Tensor) -> Tensor:
+        """Causal self-attention: [B, N, d] -> [B, N, d]."""
+        q, k, v = layer.split(x)
+        keys = self.remember(layer, k, v)
+        now = self.gaps.new_zeros(*self.gaps.shape, 1)
+        return layer.merge(self.attend_later(layer, q[:, :, :, None], keys, now)[:, :, :, 0])
+
+    def in_view(self, keys: list[Keys]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For attention by hand: k and v [R, H, L, D], and masks [R, B N / R, L] of the keys up to
+        each event and of those before it."""
+        raise NotImplementedError
+
+    def recur(self, rnn: nn.RNNBase, x: Tensor) -> Tensor:
+        """A batch-first RNN, GRU or LSTM."""
+        raise NotImplementedError
+
+    def carry(
+        self, owner: Any, whole: Callable[[], Tensor], step: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Any other state [B, N, F]: `whole()` along sequences, or `step(previous)`, from zeros."""
+        raise NotImplementedError
+
+
+class Whole(Scope):
+    """Right-padded sequences. With `record`, it keeps what `Branches` needs to go on from their ends."""
+
+    def __init__(
+        self,
+        times: Tensor,
+        types: Tensor,
+        lengths: Tensor,
+        features: Tensor | None = None,
+        record: bool = False,
+    ) -> None:
+        self.times, self.types, self.lengths, self.features = times, types, lengths, features
+        self.gaps = nn.functional.pad(times.diff(dim=1).float(), (1, 0), value=-1)
+        self.positions = torch.arange(times.shape[1], device=times.device).expand_as(types)
+        self.record, self.states = record, {}
+
+    def remember(self, owner: Any, k: Tensor, v: Tensor) -> list[Keys]:
+        keys = Keys(k, v, self.times, self.types, self.lengths)
+        if self.record:
+            self.states[owner] = keys
+        return [keys]
+
+    def attend(self, layer: Any, x: Tensor) -> Tensor:
+        q, k, v = layer.split(x)
+        self.remember(layer, k, v)
+        return layer.merge(layer.attend(q, k, v, self.times, self.types, lengths=self.lengths))
+
+    def attend_later(
+        self, layer: Any, q: Tensor, keys: list[Keys], tau: Tensor, **options: Any
+    ) -> Tensor:
+        count = tau.shape[2]
+        out = layer.attend(
+            q.flatten(2, 3),
+            *keys[0][:4],
+            lengths=self.lengths,
+            query_times=(self.times[..., None] + tau).flatten(1),
+            query_types=self.types.repeat_interleave(count, 1),
+            query_lengths=self.lengths * count,
+            visible=(self.positions + 1).repeat_interleave(count, 1),
+            **options,
+        )
+        return out.unflatten(2, tau.shape[1:])
+
+    def in_view(self, keys: list[Keys]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        ahead = self.positions[:, :, None] - self.positions[:, None]
+        return keys[0].k, keys[0].v, ahead >= 0, ahead > 0
+
+    def recur(self, rnn: nn.RNNBase, x: Tensor) -> Tensor:
+        if self.record:
+            lengths = self.lengths.clamp(min=1).cpu()
+            _, last = rnn(nn.utils.rnn.pack_padded_sequence(x, lengths, True, enforce_sorted=False))
+            parts = last if isinstance(last, tuple) else (last,)
+            self.states[rnn] = [part * (self.lengths > 0)[:, None] for part in parts]
+        return rnn(x)[0]
+
+    def carry(
+        self, owner: Any, whole: Callable[[], Tensor], step: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        state = whole()
+        if self.record:
+            rows = torch.arange(len(state), device=state.device)
+            self.states[owner] = state[rows, self.lengths - 1] * (self.lengths > 0)[:, None]
+        return state
+
+
+class Branches(Scope):
+    """`samples` futures of each recorded history, for up to `steps` events.
+
+    The history's keys are held once. Each future holds only its own, and the two attentions are
+    merged by their normalisers.
+    """
+
+    def __init__(self, history: Whole, samples: int, steps: int) -> None:
+        self.history, self.samples, self.count, self.states = history, samples, 0, {}
+        rows = len(history.lengths) * samples
+        self._times = history.times.new_empty(rows, steps)
+        self._types = history.types.new_empty(rows, steps)
+        self._start = history.lengths[:, None].expand(-1, samples)
+        self.times = history.times.gather(1, (self._start - 1).clamp(min=0))
+
+    @classmethod
+    def after(
+        cls, history: Whole, encode: Callable[[Scope], Any], samples: int, steps: int
+    ) -> "Branches":
+        """Encodes a recording scope once. Its last events become the first step of every future."""
+        history.lengths = history.lengths - 1
+        encode(history)
+        branches = cls(history, samples, steps)
+        features = (
+            None if history.features is None else history.features[:, -1:].expand(-1, samples, -1)
+        )
+        times = history.times.gather(1, history.lengths[:, None])
+        branches.push(
+            times.expand(-1, samples), history.types[:, -1:].expand(-1, samples), features
+        )
+        return branches
+
+    def push(self, times: Tensor, types: Tensor, features: Tensor | None = None) -> None:
+        """Makes one more event of every future, [B, S], the current one."""
+        self.positions = self._start + self.count
+        self.gaps = torch.where(self.positions > 0, (times - self.times).float(), -1)
+        self.times, self.types, self.features = times, types, features
+        self._times[:, self.count], self._types[:, self.count] = times.flatten(), types.flatten()
+        self.count += 1
+
+    def remember(self, owner: Any, k: Tensor, v: Tensor) -> list[Keys]:
+        if owner not in self.states:
+            # Step-major, so that a step is one contiguous write and untouched steps cost no memory.
+            rows, steps = self._times.shape
+            self.states[owner] = [x.new_empty(steps, rows, x.shape[1], x.shape[3]) for x in (k, v)]
+        for cache, x in zip(self.states[owner], (k, v), strict=True):
+            cache[self.count - 1].unflatten(0, (-1, self.samples)).copy_(x.transpose(1, 2))
+        own_k, own_v = (cache[: self.count].permute(1, 2, 0, 3) for cache in self.states[owner])
+        own = Keys(own_k, own_v, self._times[:, : self.count], self._types[:, : self.count])
+        return [self.history.states[owner], own]
+
+    def attend_later(
+        self, layer: Any, q: Tensor, keys: list[Keys], tau: Tensor, **options: Any
+    ) -> Tensor:
+        batch, samples, count = tau.shape
+        times, types = self.times[..., None] + tau, self.types[..., None].expand_as(tau)
+
+        def part(q: Tensor, keys: Keys, rows: int) -> tuple[Tensor, Tensor]:
+            at = times.reshape(rows, -1)
+            seen = (
+                keys.lengths[:, None] if keys.lengths is not None else types.new_tensor(self.count)
+            )
+            return layer.attend(
+                q,
+                *keys[:4],
+                lengths=keys.lengths,
+                query_times=at,
+                query_types=types.reshape(rows, -1),
+                visible=seen.expand_as(at),
+                return_log_normalizer=True,
+                **options,
+            )
+
+        shared = (x.unflatten(2, (samples, count)) for x in part(q.flatten(2, 3), keys[0], batch))
+        own = part(q.transpose(1, 2).flatten(0, 1), keys[1], batch * samples)
+        old, old_log = shared
+        new, new_log = (x.unflatten(0, (batch, samples)).transpose(1, 2) for x in own)
+        return torch.lerp(old, new, torch.sigmoid(new_log - old_log).nan_to_num()[..., None])
+
+    def in_view(self, keys: list[Keys]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        k, v = (
+            torch.cat([keys[0][n].repeat_interleave(self.samples, 0), keys[1][n]], 2)
+            for n in (0, 1)
+        )
+        past = checks.present(self._start.reshape(-1, 1), keys[0].k.shape[2])
+        seen = nn.functional.pad(past, (0, self.count), value=True)
+        return k, v, seen, nn.functional.pad(seen[..., :-1], (0, 1))
+
+    def recur(self, rnn: nn.RNNBase, x: Tensor) -> Tensor:
+        if rnn not in self.states:
+            self.states[rnn] = [
+                s.repeat_interleave(self.samples, 1) for s in self.history.states[rnn]
+            ]
+        parts = self.states[rnn]
+        out, last = rnn(x.flatten(0, 1)[:, None], tuple(parts) if len(parts) > 1 else parts[0])
+        self.states[rnn] = last if isinstance(last, tuple) else (last,)
+        return out.view(*x.shape[:2], -1)
+
+    def carry(
+        self, owner: Any, whole: Callable[[], Tensor], step: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        start = self.history.states[owner][:, None].expand(-1, self.samples, -1)
+        self.states[owner] = step(self.states.get(owner, start))
+        return self.states[owner]

@@ -1,0 +1,117 @@
+"""The job `simulate`."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from python_models.data import export, limits
+from python_models.data.sequences import Array, Sequences
+from python_models.data.simulation import HawkesProcess
+from python_models.errors import InputError
+from python_models.events.base import EventModel
+from python_models.forecasting.rollout import roll_out, warn_cut_off
+from python_models.settings import check_count, parse, read_config
+from python_models.training import processes
+from python_models.training.run import Run, load_run
+from tppkernels.ops import checks
+
+Events = Iterator[tuple[Array, Array, Array]]  # sequence numbers, times and types
+
+
+def _from_process(
+    process: HawkesProcess, count: int, limit: int, until: float | None, seed: int
+) -> Events:
+    now, live = torch.zeros(count, dtype=torch.float64), torch.ones(count, dtype=torch.bool)
+    for gaps, types in itertools.islice(
+        process.events(count, torch.Generator().manual_seed(seed)), limit
+    ):
+        now = now + gaps
+        live = now <= (until or 1e300)
+        if not live.any():
+            return
+        yield live.nonzero()[:, 0].numpy(), now[live].numpy(), types[live].numpy()
+    if until:
+        warn_cut_off(int(live.sum()), limit)
+
+
+def _from_model(
+    model: EventModel, count: int, limit: int, until: float | None, seed: int
+) -> Events:
+    """A model has no law for a first event, so each sequence opens at 0 as a training one did."""
+    shares = np.array(model.statistics.first_types)
+    types = np.random.default_rng(seed).choice(len(shares), count, p=shares / shares.sum())
+    yield np.arange(count), np.zeros(count), types
+    starts = Sequences.from_lengths(np.zeros(count), types, np.ones(count))
+    windows = None if until is None else np.full(count, float(until))
+    for rows, futures in roll_out(model, starts, 1, limit - 1, windows, seed) if limit > 1 else ():
+        real = checks.present(futures.lengths, futures.times.shape[2])
+        yield (
+            rows[real.numpy().nonzero()[0]],
+            futures.times[real].numpy(),
+            futures.types[real].numpy(),
+        )
+
+
+def simulate(
+    run: str | Path | Run | None = None,
+    *,
+    sequences: int = 500,
+    events: int | None = None,
+    until: float | None = None,
+    config: str | Path | None = None,
+    settings: Mapping[str, Any] | None = None,
+    max_events: int | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    device: str | None = None,
+) -> pd.DataFrame:
+    """A table of id, time and type, drawn from a fitted `run` or else from a Hawkes process.
+
+    Each sequence has `events` events (50 by default), or all up to time `until`. `config` and
+    `settings` give the process's base, jump and decay, or a run's sampling settings.
+    """
+    if out is not None:
+        export.check_target(Path(out), overwrite)
+    if until is not None and (events is not None or not 0 < until < math.inf):
+        raise InputError(f"--until must be a time above 0, and goes without --events; got {until}")
+    limit = (
+        (50 if events is None else events)
+        if until is None
+        else (10_000 if max_events is None else max_events)
+    )
+    check_count("sequences", sequences, 1, limits.MAX_EVENTS)
+    check_count(
+        "events" if until is None else "max_events", limit, 1, limits.MAX_EVENTS // sequences
+    )
+    check_count("seed", seed, 0, 2**63 - 1)
+    values = {**(read_config(config) if config else {}), **(settings or {})}
+    if run is None:
+        process = parse(HawkesProcess, values)
+        names, parts = (
+            [str(k) for k in range(len(process.base))],
+            _from_process(process, sequences, limit, until, seed),
+        )
+    else:
+        opened = load_run(run, processes.start(device), values)
+        if not isinstance(opened.model, EventModel):
+            raise InputError(f"{opened.path} is a series model, which draws no events")
+        names, parts = (
+            opened.manifest.data.vocabulary["types"],
+            _from_model(opened.model, sequences, limit, until, seed),
+        )
+    nothing = np.zeros(0, int), np.zeros(0), np.zeros(0, int)
+    ids, times, types = (np.concatenate(x) for x in zip(nothing, *parts, strict=True))
+    order = np.argsort(ids, kind="stable")
+    frame = pd.DataFrame(
+        {"id": ids[order], "time": times[order], "type": pd.array(names, "str").take(types[order])}
+    )
+    if out is not None:
+        processes.on_first(lambda: export.write(frame, Path(out)))
+    return frame

@@ -1,0 +1,35 @@
+"""Model names. A new model is one file and one line here, or one call to `register`."""
+
+import pkgutil
+
+from python_models.errors import InputError
+from python_models.model import Model
+
+DEFAULT_MODEL = "hawkes-attention"
+MODELS: dict[str, str | type[Model]] = {
+    "hawkes-attention": "python_models.events.hawkes_attention:HawkesAttentionModel",
+    "kairos": "python_models.events.kairos:Kairos",
+    "cdiff": "python_models.events.cdiff:CDiff",
+    "metp": "python_models.events.metp:METP",
+    "hawkes": "python_models.events.hawkes:Hawkes",
+    "rmtpp": "python_models.events.rmtpp:RMTPP",
+    "nhp": "python_models.events.nhp:NHP",
+    "sahp": "python_models.events.sahp:SAHP",
+    "thp": "python_models.events.thp:THP",
+    "attnhp": "python_models.events.attnhp:AttNHP",
+    "iftpp": "python_models.events.iftpp:IFTPP",
+    "gsm-transformer": "python_models.series.gsm_transformer:GSMTransformer",
+    "hawkes-series": "python_models.series.hawkes_series:HawkesSeries",
+}
+
+
+def register(name: str, model: type[Model]) -> None:
+    """Makes `model` available to `fit`, and to runs that name it, in this process."""
+    MODELS[name] = model
+
+
+def model_class(name: str) -> type[Model]:
+    if name not in MODELS:
+        raise InputError(f"unknown model {name!r}. Known: {', '.join(MODELS)}.")
+    entry = MODELS[name]
+    return pkgutil.resolve_name(entry) if isinstance(entry, str) else entry

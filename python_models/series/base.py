@@ -1,0 +1,114 @@
+"""The base class of series models: scaling, missing values, the linear path and the loss."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from python_models.data.series.dataset import SeriesBatch, SeriesStatistics, Windows
+from python_models.model import Model
+from python_models.settings import Count, LearningRate, TrainingSettings
+
+RIDGE_PENALTY = 1e-3  # per row of the regression
+
+
+class SeriesSettings(TrainingSettings):
+    epochs: Count = 10
+    patience: Count = 4
+    learning_rate: LearningRate = 2e-3
+    epoch_windows: Count = 8192  # drawn anew for each epoch
+    linear_path: bool = True  # the network corrects a linear forecast, which starts as ridge's
+
+
+class Window(NamedTuple):
+    """What a network sees. Values are standardised; times are in steps from the training start."""
+
+    values: Tensor  # [B, L, C], less the level; 0 where missing
+    present: Tensor  # [B, L, C]
+    level: Tensor  # [B, 1, C]: the window's mean, or 0 in a classification
+    times: Tensor  # [B, L] float64
+    future_times: Tensor  # [B, H]
+
+
+def solve_ridge(batches: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    """The map from rows of x to rows of y, over batches (x, y)."""
+    xx = xy = torch.zeros(())
+    for x, y in batches:
+        xx, xy = xx + x.T @ x + RIDGE_PENALTY * len(x) * torch.eye(x.shape[1]).to(x), xy + x.T @ y
+    return torch.linalg.solve(xx, xy)
+
+
+class SeriesModel(Model):
+    """A subclass defines `network`."""
+
+    Statistics = SeriesStatistics
+    statistics: SeriesStatistics
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, settings: SeriesSettings, statistics: SeriesStatistics) -> None:
+        super().__init__(settings, statistics)
+        for name in ("mean", "scale"):
+            self.register_buffer(
+                name, torch.tensor(getattr(statistics, name), dtype=torch.float64), persistent=False
+            )
+        self.linear = None
+        if settings.linear_path and not statistics.classes:
+            self.linear = nn.Parameter(torch.zeros(statistics.lookback, statistics.horizon))
+
+    def examples(self, split: Windows) -> Windows:
+        return replace(split, most=self.settings.epoch_windows)
+
+    def undecayed(self) -> list[nn.Parameter]:
+        return super().undecayed() + ([] if self.linear is None else [self.linear])
+
+    def window(self, batch: SeriesBatch) -> Window:
+        s = self.statistics
+        values, present = ((batch.past - self.mean) / self.scale).float(), batch.past.isfinite()
+        level = values.nanmean(1, keepdim=True).nan_to_num() * (not s.classes)
+        times = ((x - s.origin) / s.step for x in (batch.past_times, batch.future_times))
+        return Window(torch.where(present, values - level, 0), present, level, *times)
+
+    def truth(self, batch: SeriesBatch) -> Tensor:
+        """Standardised, NaN where missing."""
+        targets = self.statistics.targets
+        return ((batch.future - self.mean[targets]) / self.scale[targets]).float()
+
+    def ridge(self, train: Windows) -> Tensor:
+        """[L, H]: one map for all targets, on the window less its mean."""
+        targets = self.statistics.targets
+
+        def pair(batch: SeriesBatch) -> tuple[Tensor, Tensor]:
+            window = self.window(batch)
+            y = (self.truth(batch) - window.level[..., targets]).nan_to_num()
+            return window.values[..., targets].mT.flatten(0, 1).double(), y.mT.flatten(
+                0, 1
+            ).double()
+
+        return solve_ridge(
+            pair(train[rows].batch().to(self.device)) for rows in train.plan(512)
+        ).float()
+
+    def prepare(self, train: Windows) -> None:
+        if self.linear is not None:
+            self.linear.data.copy_(self.ridge(train))
+
+    def network(self, window: Window) -> Tensor:
+        """[B, H, targets] less the level, or logits [B, classes]."""
+        raise NotImplementedError
+
+    def forward(self, batch: SeriesBatch) -> Tensor:
+        """The standardised forecast [B, H, targets], or logits [B, classes]."""
+        window, targets = self.window(batch), self.statistics.targets
+        out = self.network(window)
+        if self.linear is not None:
+            out = out + (window.values[..., targets].mT @ self.linear).mT
+        return out if self.statistics.classes else out + window.level[..., targets]
+
+    def loss(self, batch: SeriesBatch) -> Tensor:
+        if self.statistics.classes:
+            return nn.functional.cross_entropy(self(batch), batch.future, reduction="sum")
+        truth = self.truth(batch)
+        return ((self(batch) - truth.nan_to_num()) * truth.isfinite()).square().sum()

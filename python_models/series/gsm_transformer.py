@@ -1,0 +1,111 @@
+"""NsTKA: an encoder and a decoder whose attention is weighted by a non-stationary kernel of time."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+import tppkernels as tk
+from python_models.blocks import Block, PlainAttention, Transformer, sinusoids, start_small
+from python_models.data.series.dataset import SeriesStatistics
+from python_models.series.base import SeriesModel, SeriesSettings, Window
+from python_models.settings import Depth, Fraction, Width
+
+Form = Literal["varying", "constant", "removed"]
+
+
+class GSMTransformerSettings(SeriesSettings):
+    d_model: Width = 32
+    d_hidden: Width = 64
+    layers: Depth = 1
+    heads: Depth = 2
+    dropout: Fraction = 0.1
+    time_encoding: Literal["gsm", "none", "sinusoidal", "mercer"] = "gsm"
+    clock: Literal["window", "series"] = "window"  # where the kernel's time starts
+    components: int = Field(4, ge=1, le=16)
+    mode: Literal["product", "bias"] = "product"
+    activation: Literal["softplus", "relu"] = "softplus"
+    stationary: bool = False
+    frequency: Form = "varying"
+    lengthscale: Form = "varying"
+    weight: Form = "varying"
+
+
+class Mercer(nn.Module):
+    """Xu et al. (2019): the first harmonics of a few learned periods, with learned coefficients."""
+
+    def __init__(self, width: int, longest: float, periods: int = 8, harmonics: int = 4) -> None:
+        super().__init__()
+        self.log_periods = nn.Parameter(
+            torch.linspace(math.log(2 * harmonics), math.log(2 * longest + 8), periods)
+        )
+        self.harmonics, self.coefficients = harmonics, nn.Linear(2 * periods * harmonics, width)
+
+    def forward(self, times: Tensor) -> Tensor:
+        turns = (
+            torch.arange(1, self.harmonics + 1, device=times.device)[:, None]
+            / self.log_periods.exp()
+        )
+        angles = 2 * math.pi * times[..., None] * turns.flatten()
+        return self.coefficients(torch.cat([angles.sin(), angles.cos()], -1).float())
+
+
+class GSMTransformer(SeriesModel):
+    Settings = GSMTransformerSettings
+
+    def __init__(self, settings: GSMTransformerSettings, statistics: SeriesStatistics) -> None:
+        super().__init__(settings, statistics)
+        s, width, length = settings, settings.d_model, statistics.lookback
+        kernel = s.model_dump(
+            include={"mode", "activation", "stationary", "frequency", "lengthscale", "weight"}
+        )
+
+        def attention(causal: bool = False) -> nn.Module:
+            if s.time_encoding != "gsm":
+                return PlainAttention(width, s.heads, causal=causal)
+            return tk.GSMAttention(
+                width,
+                s.heads,
+                s.components,
+                causal=causal,
+                time_scale=length,
+                time_origin=0,
+                **kernel,
+            )
+
+        self.embedding = nn.Linear(2 * len(statistics.mean), width)
+        self.mercer = Mercer(width, length) if s.time_encoding == "mercer" else None
+        self.encoder = Transformer(
+            [attention() for _ in range(s.layers)], width, s.d_hidden, s.dropout
+        )
+        self.query = nn.Linear(width, width)
+        self.steps = 1 if statistics.classes else statistics.horizon
+        self.own = (
+            Block(attention(causal=True), width, s.d_hidden, s.dropout) if self.steps > 1 else None
+        )
+        self.decoder = Transformer(
+            [attention() for _ in range(s.layers)], width, s.d_hidden, s.dropout
+        )
+        self.out = start_small(nn.Linear(width, statistics.classes or len(statistics.targets)))
+
+    def _with_time(self, x: Tensor, times: Tensor) -> Tensor:
+        if self.settings.time_encoding == "sinusoidal":
+            return x + sinusoids(times, x.shape[-1])
+        return x if self.mercer is None else x + self.mercer(times)
+
+    def clocks(self, window: Window) -> tuple[Tensor, Tensor]:
+        origin = window.times[:, :1] * (self.settings.clock == "window")
+        return window.times - origin, window.future_times[:, -self.steps :] - origin
+
+    def network(self, window: Window) -> Tensor:
+        past, future = self.clocks(window)
+        x = self._with_time(self.embedding(torch.cat([window.values, ~window.present], -1)), past)
+        memory = self.encoder(x, lambda layer, x: layer(x, past))
+        # Every step of the horizon starts from the newest row, and differs by its time alone.
+        y = self._with_time(self.query(memory[:, -1:]).expand(-1, self.steps, -1), future)
+        sources: Any = {"memory": memory, "memory_times": past}
+        y = self.decoder(y, lambda layer, y: layer(y, future, **sources))
+        out = self.out(y if self.own is None else self.own(y, lambda layer, y: layer(y, future)))
+        return out[:, 0] if self.statistics.classes else out

@@ -1,0 +1,90 @@
+"""Hawkes Attention for series: an encoder with separate query, key and value kernels (Eq. 18)."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+import tppkernels as tk
+from python_models.blocks import Dropout, Transformer, start_small
+from python_models.data.series.dataset import SeriesStatistics
+from python_models.series.base import SeriesModel, SeriesSettings, Window
+from python_models.settings import Depth, Fraction, Width
+
+
+class HawkesSeriesSettings(SeriesSettings):
+    d_model: Width = 16
+    d_hidden: Width = 64
+    layers: Depth = 1
+    heads: Depth = 2
+    dropout: Fraction = 0.2
+    phi_width: Width = 4
+    phi_depth: Depth = 2
+    patch: Width = 8  # rows in a token
+    # "apart": each target is a sequence, with kernels of its own. "mixed": a token holds all columns.
+    channels: Literal["apart", "mixed"] = "apart"
+
+
+class HawkesSeries(SeriesModel):
+    Settings = HawkesSeriesSettings
+
+    def __init__(self, settings: HawkesSeriesSettings, statistics: SeriesStatistics) -> None:
+        super().__init__(settings, statistics)
+        s, width, targets = settings, settings.d_model, len(statistics.targets)
+        self.apart = s.channels == "apart" and not statistics.classes
+        self.patch = min(s.patch, statistics.lookback)
+        self.tokens = statistics.lookback // self.patch
+        options = {"phi_width": s.phi_width, "phi_depth": s.phi_depth, "head_dim": None}
+        layers: list[nn.Module] = [
+            tk.HawkesAttention(
+                width,
+                s.heads,
+                targets if self.apart else 1,
+                causal=False,
+                separate_kernels=True,
+                **options,
+            )  # type: ignore[arg-type]
+            for _ in range(s.layers)
+        ]
+        self.embedding = nn.Linear(
+            2 * self.patch * (1 if self.apart else len(statistics.mean)), width
+        )
+        self.encoder, self.dropout = (
+            Transformer(layers, width, s.d_hidden, s.dropout),
+            Dropout(s.dropout),
+        )
+        outputs = statistics.classes or statistics.horizon * (1 if self.apart else targets)
+        self.out = start_small(nn.Linear(self.tokens * width, outputs))
+
+    def network(self, window: Window) -> Tensor:
+        targets, batch = self.statistics.targets, len(window.values)
+        x = torch.stack([window.values, ~window.present], -1)[:, -self.tokens * self.patch :]
+        times, types = (
+            window.times[:, -self.tokens * self.patch :][:, self.patch - 1 :: self.patch]
+            / self.patch,
+            None,
+        )
+        size = (
+            1.0
+            if self.statistics.classes
+            else window.values.square().mean(1, keepdim=True).add(1e-2).sqrt()
+        )
+        x[..., 0] /= size
+        if self.apart:
+            x, times = (
+                x[:, :, targets].transpose(1, 2).flatten(0, 1),
+                times.repeat_interleave(len(targets), 0),
+            )
+            types = (
+                torch.arange(len(targets), device=x.device).repeat(batch)[:, None].expand_as(times)
+            )
+        hidden = self.encoder(
+            self.embedding(x.reshape(len(x), self.tokens, -1)),
+            lambda layer, x: layer(x, times, types),
+        )
+        out = self.out(self.dropout(hidden.flatten(1)))
+        return (
+            out
+            if isinstance(size, float)
+            else out.view(batch, len(targets), -1).mT * size[..., targets]
+        )

@@ -1,0 +1,81 @@
+"""Settings: typed, bounded, and never silently ignored."""
+
+import difflib
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from python_models.errors import InputError
+
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+LearningRate = Annotated[float, Field(gt=0, le=10)]
+Width = Annotated[int, Field(ge=1, le=4096)]
+Depth = Annotated[int, Field(ge=1, le=64)]
+Count = Annotated[int, Field(ge=1, le=1_000_000)]
+
+
+class Record(BaseModel):
+    """The base of everything that is stored as JSON."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class TrainingSettings(Record):
+    """What every model has. A model's `Settings` adds its own and may change these defaults."""
+
+    epochs: Count = 30
+    batch_size: Count = 32
+    learning_rate: LearningRate = 1e-2  # the peak of a warm-up and cosine schedule
+    weight_decay: float = Field(0.05, ge=0)
+    patience: Count = 10  # epochs without a better validation loss before stopping
+    max_grad_norm: float = Field(1.0, gt=0)
+    averaging: Fraction = 0.1  # weights are averaged over about this share of the steps so far
+
+
+R = TypeVar("R", bound=Record)
+
+
+def parse(kind: type[R], values: Mapping[str, Any], what: str = "setting") -> R:
+    """Builds `kind`, with an error that names the key at fault."""
+    for key in values:
+        if key not in kind.model_fields:
+            close = difflib.get_close_matches(str(key), kind.model_fields, 1)
+            hint = (
+                f"Did you mean {close[0]!r}?"
+                if close
+                else f"Known: {', '.join(kind.model_fields)}."
+            )
+            raise InputError(f"unknown {what} {key!r}. {hint}")
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        message = first["msg"].removeprefix("Value error, ")
+        if not first["loc"]:
+            raise InputError(message) from None
+        raise InputError(f"{what} {first['loc'][0]}={first['input']!r}: {message}") from None
+
+
+def check_count(name: str, value: Any, low: int, high: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}, got {value!r}")
+
+
+def read_config(path: str | Path) -> dict[str, Any]:
+    """Settings from a TOML or JSON file of keys and values."""
+    try:
+        text = Path(path).read_bytes()
+        values = (
+            json.loads(text)
+            if str(path).endswith(".json")
+            else tomllib.loads(text.decode("utf-8-sig"))
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot read settings as TOML or JSON: {error}") from None
+    if not isinstance(values, dict):
+        raise InputError(f"{path}: expected keys and values, got a {type(values).__name__}")
+    return values

@@ -1,0 +1,160 @@
+"""The one training loop. It knows a model by its loss, and data by `plan` and `batch`."""
+
+import copy
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from python_models import progress
+from python_models.errors import InputError
+from python_models.model import Model
+from python_models.training import processes, run
+
+WARM_UP = 0.1
+
+
+def schedule(done: float) -> float:
+    """The learning rate's factor when the share `done` of training is over."""
+    if done < WARM_UP:
+        return 0.04 + 0.96 * done / WARM_UP
+    return 0.5 + 0.5 * math.cos(math.pi * (done - WARM_UP) / (1 - WARM_UP))
+
+
+def backward(model: Model, examples: Any, rows: np.ndarray) -> tuple[float, float]:
+    """Sets the gradient of the batch's mean loss, with its rows shared out among the processes.
+
+    Returns the summed loss, and the number of things scored.
+    """
+    model.zero_grad()
+    own, count = processes.share(rows), max(examples[rows].count, 1)
+    loss = torch.zeros((), device=model.device)
+    if len(own):
+        loss = model.loss(examples[own].batch().to(model.device))
+        (loss / count).backward()
+    if processes.count() > 1:
+        learned = [p for p in model.parameters() if p.requires_grad]
+        parts = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in learned]
+        flat = processes.total(torch.cat([*parts, loss.detach()[None]]))
+        for p, grad in zip(learned, flat[:-1].split([p.numel() for p in learned]), strict=True):
+            p.grad = grad.view_as(p)
+        loss = flat[-1]
+    return loss.item(), count
+
+
+@torch.no_grad()
+def mean_loss(model: Model, examples: Any) -> float:
+    total = torch.zeros((), dtype=torch.float64, device=model.device)
+    for index, rows in processes.share(list(enumerate(examples.plan(256)))):
+        torch.manual_seed(index)  # a loss that draws noise meets the same noise every epoch
+        total += model.loss(examples[rows].batch().to(model.device))
+    return processes.total(total).item() / max(examples.count, 1)
+
+
+class Trainer:
+    """AdamW with a running average of the weights. The average is validated, and the best is kept.
+
+    An epoch's randomness comes from the seed and the epoch's number alone, so a checkpoint needs
+    no generator state for a resumed run to equal an unbroken one.
+    """
+
+    def __init__(self, model: Model, seed: int) -> None:
+        self.model, self.seed, self.settings = model, seed, model.settings
+        self.average = copy.deepcopy(model).eval()
+        self.best = copy.deepcopy(model.state_dict())
+        self.notes: dict[str, Any] = {"history": [], "best_epoch": 0, "steps": 0, "finished": False}
+        plain = {id(p) for p in model.undecayed()}
+        groups = [
+            {
+                "params": [p for p in model.parameters() if (id(p) in plain) == exempt],
+                "weight_decay": decay,
+            }
+            for exempt, decay in ((False, self.settings.weight_decay), (True, 0.0))
+        ]
+        self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), fused=True)
+
+    def epoch(self, examples: Any, epoch: int, show: bool = False) -> float:
+        """One pass over `examples`. Returns the mean loss."""
+        rng = np.random.default_rng([self.seed, epoch])
+        torch.manual_seed(int(rng.integers(2**62)) + processes.rank())
+        plan = examples.plan(self.settings.batch_size, rng)
+        weights, averages = list(self.model.parameters()), list(self.average.parameters())
+        self.model.train()
+        sums = np.zeros(2)
+        with progress.progress_bar(show) as bar:
+            label = f"epoch {epoch + 1}/{self.settings.epochs}"
+            for index, rows in enumerate(bar.track(plan, description=label)):
+                sums += backward(self.model, examples, rows)
+                norm = torch.nn.utils.clip_grad_norm_(
+                    weights, self.settings.max_grad_norm, foreach=True
+                )
+                _require_finite(sums[0] + norm.item(), epoch)
+                done = (epoch + (index + 0.5) / len(plan)) / self.settings.epochs
+                for group in self.optimizer.param_groups:
+                    group["lr"] = self.settings.learning_rate * schedule(done)
+                self.optimizer.step()
+                self.notes["steps"] += 1
+                with torch.no_grad():
+                    share = 1 / max(self.settings.averaging * self.notes["steps"], 1)
+                    torch._foreach_lerp_(averages, weights, share)
+        return sums[0] / sums[1]
+
+    def fit(self, train: Any, valid: Any, folder: Path, show: bool) -> None:
+        history, show = self.notes["history"], show and processes.rank() == 0
+        while not self.notes["finished"]:
+            epoch, started = len(history), time.perf_counter()
+            counts = self.model.begin_epoch(epoch)
+            train_loss = self.epoch(train, epoch, show)
+            valid_loss = _require_finite(mean_loss(self.average, valid), epoch)
+            losses = {"train_loss": train_loss, "valid_loss": valid_loss}
+            history.append({"epoch": epoch + 1, **losses, "seconds": time.perf_counter() - started})
+            best = self.notes["best_epoch"]
+            if not best or not counts or valid_loss < history[best - 1]["valid_loss"]:
+                self.best = copy.deepcopy(self.average.state_dict())
+                best = self.notes["best_epoch"] = epoch + 1
+            stale = len(history) - best >= self.settings.patience
+            self.notes["finished"] = stale or len(history) >= self.settings.epochs
+            processes.on_first(lambda: self.save(folder))
+            if show:
+                progress.errors.print(
+                    f"epoch {epoch + 1:3}  train loss {train_loss:8.4f}  valid loss {valid_loss:8.4f}"
+                    + "  best" * (best == epoch + 1)
+                )
+
+    def save(self, folder: Path) -> None:
+        """Weights first: if the checkpoint is then lost, resuming repeats the epoch."""
+        run.save_tensors(folder / run.WEIGHTS, self.best, self.notes)
+        if self.notes["finished"]:
+            (folder / run.CHECKPOINT).unlink(missing_ok=True)
+            return
+        parts = {"model": self.model.state_dict(), "average": self.average.state_dict()}
+        parts |= {"best": self.best, **self.optimizer.state_dict()["state"]}
+        tensors = {
+            f"{part}/{name}": x for part, named in parts.items() for name, x in named.items()
+        }
+        run.save_tensors(folder / run.CHECKPOINT, tensors, self.notes)
+
+    def restore(self, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
+        parts: dict[str, dict[str, Tensor]] = {}
+        for key, tensor in tensors.items():
+            part, name = key.split("/", 1)
+            parts.setdefault(part, {})[name] = tensor
+        self.best, self.notes = parts.pop("best"), notes
+        if notes["finished"]:
+            return
+        self.model.load_state_dict(parts.pop("model"))
+        self.average.load_state_dict(parts.pop("average"))
+        state = {int(index): named for index, named in parts.items()}
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
+
+
+def _require_finite(loss: float, epoch: int) -> float:
+    if not math.isfinite(loss):
+        raise InputError(
+            f"training diverged in epoch {epoch + 1}; earlier epochs stay saved. Lower learning_rate."
+        )
+    return loss

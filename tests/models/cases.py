@@ -1,0 +1,60 @@
+"""Every event model at a small size, and the data to build it on."""
+
+import numpy as np
+import torch
+
+from python_models.data.covariates import Covariates
+from python_models.data.events.dataset import EventData
+from python_models.data.sequences import Sequences
+from python_models.events.base import EventModel
+from python_models.registry import MODELS, model_class
+from python_models.training.trainer import Trainer
+
+VARIANTS = {name: (name, {}) for name in MODELS if issubclass(model_class(name), EventModel)} | {
+    "linear-head": (
+        "hawkes-attention",
+        {"head": "linear", "positional_encoding": True, "d_rnn": 0},
+    ),
+    "attention-head": ("hawkes-attention", {"head": "attention", "layers": 1}),
+    "shared-phi": ("hawkes-attention", {"head": "attention", "shared_phi": True, "layers": 1}),
+    "gsm-encoder": ("hawkes-attention", {"encoder": "gsm"}),
+    "kairos-separate": ("kairos", {"separate_embeddings": True, "binning": "equal"}),
+}
+
+
+def random_sequences(lengths, types=3, scale=1.0, seed=0, gaps=None):
+    rng = np.random.default_rng(seed)
+    gaps = gaps or (lambda n: rng.exponential(1, n))
+    times = [gaps(n).cumsum() * scale for n in lengths]
+    clock = np.linspace(0, 1.1 * max(x.max(initial=1e-9) for x in times), 400)
+    series = np.sin(np.arange(400) / 2)[:, None]
+    outside = Covariates(["x"], [clock], [series], np.zeros(len(lengths), int), clock[-1:])
+    kinds = [rng.integers(types, size=n) for n in lengths]
+    return Sequences.from_lists(times, kinds, covariates=outside)
+
+
+def build(variant, train, types=3, epochs=0, **settings):
+    """A model in evaluation mode, trained on `train` for `epochs`."""
+    name, fixed = VARIANTS[variant]
+    kind = model_class(name)
+    chosen = kind.Settings(
+        **{"d_model": 8} if "d_model" in kind.Settings.model_fields else {}
+    ).model_copy(update={"epochs": max(epochs, 1), **fixed, **settings})
+    data = EventData(train, {"train": train}, [], [str(k) for k in range(types)])
+    torch.manual_seed(0)
+    model = kind(chosen, kind.measure(data, chosen))
+    model.prepare(train)
+    trainer = Trainer(model, 0) if epochs else None
+    for epoch in range(epochs):
+        model.begin_epoch(epoch)
+        trainer.epoch(model.examples(train), epoch)
+    return model.eval()
+
+
+def lively(variant, train, types=3):
+    """Untrained, but far enough from its constant start to depend on its inputs."""
+    model = build(variant, train, types)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.add_(0.15 * torch.randn_like(parameter))
+    return model
