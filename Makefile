@@ -7,14 +7,15 @@ DATA ?= runs/hawkes.csv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 SOURCES := $(shell find csrc -type f)
-BUILD := TPPKERNELS_STRICT=1 TPPKERNELS_WIDE=1 $(BIN)/python setup.py -q build_ext --inplace
+BUILD := TORCH_CUDA_ARCH_LIST="$${TORCH_CUDA_ARCH_LIST:-8.0;9.0+PTX}" \
+  TPPKERNELS_STRICT=1 TPPKERNELS_WIDE=1 $(BIN)/python setup.py -q build_ext --inplace
 
 .PHONY: demo test lint sanitize speed accuracy
 
 $(VENV)/.ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q '$(TORCH)' 'setuptools>=77' pybind11 ninja
-	TPPKERNELS_SKIP_BUILD=1 $(BIN)/pip install -q --no-build-isolation -e '.[test]'
+	CXX=none NVCC=none $(BIN)/pip install -q --no-build-isolation -e '.[test]'
 	touch $@
 
 $(VENV)/.built: $(VENV)/.ready setup.py $(SOURCES)

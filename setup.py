@@ -1,12 +1,14 @@
-"""Builds the torch-free extension through ninja. Without a compiler the install still succeeds.
+"""Builds the torch-free extensions through ninja. Without a compiler the install still succeeds.
 
 TPPKERNELS_STRICT=1   a failed build, or a compiler warning, is an error
 TPPKERNELS_WIDE=1     also build the AVX-512 source for baseline instructions, to test it anywhere
-CXX, CXXFLAGS, LDFLAGS and MAX_JOBS mean what they usually do.
+CXX, CXXFLAGS, LDFLAGS, MAX_JOBS, NVCC, CUDA_HOME and TORCH_CUDA_ARCH_LIST mean what they usually
+do. NVCC=none leaves the CUDA module out.
 """
 
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -20,6 +22,7 @@ from setuptools.command.build_ext import build_ext
 
 SOURCES = Path(__file__).resolve().parent / "csrc"
 STRICT = os.environ.get("TPPKERNELS_STRICT") == "1"
+CXX = shlex.split(os.environ.get("CXX") or "c++")
 X86 = platform.machine().lower() in ("x86_64", "amd64")
 WIDE = os.environ.get("TPPKERNELS_WIDE") == "1"
 PYTHON_INCLUDES = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
@@ -30,6 +33,10 @@ Step = tuple[list[str], Path, str]
 
 class BuildError(Exception):
     """A module cannot be built; the message is shown to users at run time."""
+
+
+class MissingNvcc(BuildError):
+    """No fault, even in a strict build."""
 
 
 def cpu_targets() -> dict[str, list[str]]:
@@ -49,25 +56,84 @@ def cpu_targets() -> dict[str, list[str]]:
     return targets
 
 
-def cpu_plan() -> tuple[list[Step], list[str]]:
-    """The compile steps and the link command of `tppkernels._cpu`."""
-    cxx = shlex.split(os.environ.get("CXX") or "c++")
-    if shutil.which(cxx[0]) is None:
-        raise BuildError(f"no C++ compiler was found at install time (looked for {cxx[0]!r})")
-    common = [*cxx, "-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", f"-I{SOURCES}"]
+def cxx_command() -> list[str]:
+    if shutil.which(CXX[0]) is None:
+        raise BuildError(f"no C++ compiler was found at install time (looked for {CXX[0]!r})")
+    common = [*CXX, "-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", f"-I{SOURCES}"]
     common += ["-fno-math-errno", "-fno-strict-aliasing", "-ffp-contract=fast"]
     common += ["-Wall", "-Wextra", "-Wno-psabi", *["-Werror"] * STRICT]
-    common += shlex.split(os.environ.get("CXXFLAGS", ""))
+    return common + shlex.split(os.environ.get("CXXFLAGS", ""))
+
+
+def cpu_plan() -> tuple[list[Step], list[str]]:
+    """The compile steps and the link command of `tppkernels._cpu`."""
+    common = cxx_command()
     present = ["-DTPP_HAS_X86"] * X86 + ["-DTPP_HAS_WIDE"] * WIDE
     steps = [([*common, "-O1", *present, *PYTHON_INCLUDES], SOURCES / "module.cpp", "module")]
     for target, flags in cpu_targets().items():
         for source in sorted(SOURCES.glob("*/cpu.cpp")):
             command = [*common, f"-DTPP_TARGET={target}", *flags]
             steps.append((command, source, f"{source.parent.name}_{target}"))
-    link = [*cxx, "-shared", "-pthread", *shlex.split(os.environ.get("LDFLAGS", ""))]
+    link = [*CXX, "-shared", "-pthread", *shlex.split(os.environ.get("LDFLAGS", ""))]
     if sys.platform == "darwin":
         link += ["-undefined", "dynamic_lookup"]
     return steps, link
+
+
+NAMED = {
+    "Turing": "7.5",
+    "Ampere": "8.0;8.6",
+    "Ada": "8.9",
+    "Hopper": "9.0",
+    "Blackwell": "10.0;12.0",
+}
+
+
+def architectures(nvcc: str) -> list[str]:
+    """Such as sm_80 for machine code and compute_90 for PTX, which later GPUs compile themselves."""
+    wanted = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
+    if not wanted:
+        known = subprocess.run(
+            [nvcc, "--list-gpu-code"], capture_output=True, text=True
+        ).stdout.split()
+        usual = [n for n in (70, 75, 80, 86, 89, 90, 100, 120) if f"sm_{n}" in known] or [80]
+        return [*(f"sm_{n}" for n in usual), f"compute_{usual[-1]}"]
+    for name, numbers in NAMED.items():
+        wanted = wanted.replace(name, numbers)
+    codes = []
+    for entry in re.split(r"[;,\s]+", wanted.strip(";,")):
+        parts = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", entry)
+        if parts is None:
+            raise BuildError(f"TORCH_CUDA_ARCH_LIST has {entry!r}; expected such as '8.0;9.0+PTX'")
+        codes += [
+            f"{kind}_{parts[1]}{parts[2]}" for kind in ("sm", "compute")[: 1 + bool(parts[3])]
+        ]
+    return list(dict.fromkeys(codes))
+
+
+def cuda_plan() -> tuple[list[Step], list[str]]:
+    """The same for `tppkernels._cuda`. It needs no GPU, and links CUDA's runtime statically."""
+    home = Path(os.environ.get("CUDA_HOME") or "/usr/local/cuda", "bin", "nvcc")
+    names = [os.environ["NVCC"]] if os.environ.get("NVCC") else ["nvcc", str(home)]
+    nvcc = next(filter(None, map(shutil.which, names)), None)
+    if nvcc is None:
+        raise MissingNvcc(f"no nvcc was found at install time (looked for {names[0]!r})")
+    codes = architectures(nvcc)
+    targets = [f"-gencode=arch=compute_{code.split('_')[1]},code={code}" for code in codes]
+    common = [
+        nvcc,
+        "-std=c++17",
+        "-O3",
+        f"-I{SOURCES}",
+        "-DTPP_TARGET=gpu",
+        "-DTPP_LANES=1",
+        *targets,
+    ]
+    common += ["-Xcompiler=-fPIC,-fvisibility=hidden,-fno-strict-aliasing,-Wall,-Wextra"]
+    common += ["-Werror=all-warnings", "-Xcompiler=-Werror"] * STRICT
+    steps = [(common, source, source.parent.name) for source in sorted(SOURCES.glob("*/cuda.cu"))]
+    module = [*cxx_command(), "-O1", f'-DTPP_ARCHITECTURES="{" ".join(codes)}"', *PYTHON_INCLUDES]
+    return [*steps, (module, SOURCES / "cuda_module.cpp", "module")], [nvcc, "-shared", *targets]
 
 
 def run_ninja(folder: Path, steps: list[Step], link: list[str]) -> Path:
@@ -97,7 +163,7 @@ def run_ninja(folder: Path, steps: list[Step], link: list[str]) -> Path:
     return folder / "module.so"
 
 
-PLANS = {"tppkernels._cpu": cpu_plan}
+PLANS = {"tppkernels._cpu": cpu_plan, "tppkernels._cuda": cuda_plan}
 
 
 class NinjaBuild(build_ext):
@@ -114,7 +180,7 @@ class NinjaBuild(build_ext):
                 folder = Path(self.build_temp, extension.name)
                 shutil.copy(run_ninja(folder, *PLANS[extension.name]()), target)
             except BuildError as error:
-                if STRICT:
+                if STRICT and not isinstance(error, MissingNvcc):
                     raise
                 print(f"warning: {extension.name} is left out: {error}", file=sys.stderr)
                 note.write_text(str(error))

@@ -7,6 +7,8 @@ from hypothesis import settings
 
 from tppkernels.ops import native
 
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 

@@ -4,6 +4,9 @@ import sys
 
 import torch
 
+# Where the GPU kernels' tensors live. Without a GPU they are interpreted or simulated.
+GPU = "cuda" if torch.cuda.is_available() else "cpu"
+
 
 def assert_near(actual, expected, tolerance, name="value", floor=1e-3):
     """The largest error, relative to the largest expected magnitude."""

@@ -10,6 +10,7 @@ from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
 from tppkernels.ops.hawkes_attention.table import LagTable, TableWarning, tabulate
 from tppkernels.ops.otd.function import otd
+from tppkernels.ops.selfcheck import self_check
 from tppkernels.ops.thinning.function import thinning
 
 __version__ = "0.1.0"
@@ -27,6 +28,7 @@ __all__ = [
     "info",
     "intensity",
     "otd",
+    "self_check",
     "tabulate",
     "thinning",
 ]

@@ -106,4 +106,17 @@ class Launch:
         return self.tensors[-1]
 
     def run(self, kernel: str) -> None:
-        run_cpu(kernel, **self.arguments)
+        if self.backend == "cpu":
+            run_cpu(kernel, **self.arguments)
+            return
+        cuda, device = module("_cuda"), self.device
+        size = getattr(cuda, f"{kernel}_scratch")(**self.arguments)
+        # Torch's allocator reuses memory in stream order, so it may be freed before the kernel ends.
+        scratch = torch.empty(size, dtype=torch.uint8, device=device)
+        launch = functools.partial(getattr(cuda, kernel), **self.arguments)
+        if device.type == "cpu":  # the simulated grid
+            launch(-1, 0, scratch.data_ptr(), size)
+        else:
+            with torch.cuda.device(device):
+                stream = torch.cuda.current_stream().cuda_stream
+                launch(torch.cuda.current_device(), stream, scratch.data_ptr(), size)

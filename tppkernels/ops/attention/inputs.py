@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tppkernels.ops import checks
+from tppkernels.ops import backends, checks
 from tppkernels.ops.library import register
 
 
@@ -158,7 +158,17 @@ def prepare(
     return Inputs(q, k, v, at, key_times, visible, seed, float(scale), float(dropout_p)), max_lag
 
 
-def reference_only(inputs: Inputs) -> str | None:
+def choose_backend(op: str, backend: str | None, inputs: Inputs) -> str:
+    # Branches, so that torch.compile passes on a constant where the sizes are symbolic.
+    wide = False
+    if max(inputs.q.shape[3], inputs.v.shape[3]) > backends.TRITON_MAX_DIM:
+        wide = True
+    return backends.choose(
+        op, backend, inputs.q.device, _reference_only(inputs), inputs.q.dtype, wide
+    )
+
+
+def _reference_only(inputs: Inputs) -> str | None:
     """Why no kernel can take these inputs, if none can."""
     if inputs.q.dtype == torch.float64:
         return "the kernels compute in float32, and q is float64"

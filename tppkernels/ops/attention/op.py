@@ -1,6 +1,7 @@
 """Registers an attention kernel, its backward pass and their shapes with torch."""
 
 import importlib
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -94,7 +95,8 @@ def register_attention(name: str, own_schema: str, learned: int) -> tuple[Any, A
 
 
 def for_backend(inputs: Inputs, backend: str) -> Inputs:
-    """The CPU kernels take float32 alone."""
-    if backend != "cpu":
+    """The CPU kernels take float32 alone, and Triton's interpreter multiplies bfloat16 wrongly."""
+    interpreted = inputs.q.dtype == torch.bfloat16 and os.environ.get("TRITON_INTERPRET") == "1"
+    if backend != "cpu" and not interpreted:
         return inputs
     return Inputs(inputs.q.float(), inputs.k.float(), inputs.v.float(), *inputs[3:])

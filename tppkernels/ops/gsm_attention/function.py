@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tppkernels.ops import backends, checks
-from tppkernels.ops.attention.inputs import prepare, reference_only
+from tppkernels.ops import checks
+from tppkernels.ops.attention.inputs import choose_backend, prepare
 from tppkernels.ops.attention.op import for_backend, register_attention
 from tppkernels.ops.attention.reference import compute_dtype
 from tppkernels.ops.gsm_attention import reference
@@ -141,7 +141,7 @@ def gsm_attention(
         queries = _spectrum(
             "query_", own, inputs.query_times, query_lengths, dtype, weight.shape[2]
         )
-    backend = backends.choose("gsm_attention", backend, q.device, reference_only(inputs))
+    backend = choose_backend("gsm_attention", backend, inputs)
     if backend == "reference":
         with torch.autocast(q.device.type, enabled=False):
             out, log_normalizer = reference.gsm_attention(inputs, queries, keys, mode == "bias")

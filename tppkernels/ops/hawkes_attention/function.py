@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tppkernels.ops import backends, checks
-from tppkernels.ops.attention.inputs import MAX_LAG, prepare, reference_only
+from tppkernels.ops import checks
+from tppkernels.ops.attention.inputs import MAX_LAG, choose_backend, prepare
 from tppkernels.ops.attention.op import for_backend, register_attention
 from tppkernels.ops.attention.reference import compute_dtype
 from tppkernels.ops.hawkes_attention import reference
@@ -107,7 +107,7 @@ def hawkes_attention(
         lag_limit=_lag_limit(phis, causal),
     )
     heads, device = q.shape[1], q.device
-    backend = backends.choose("hawkes_attention", backend, device, reference_only(inputs))
+    backend = choose_backend("hawkes_attention", backend, inputs)
 
     if backend == "reference":
         num_types = count_types(phis, heads, q.new_zeros(1, dtype=compute_dtype(inputs)))

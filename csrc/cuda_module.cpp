@@ -1,0 +1,40 @@
+// The Python module `tppkernels._cuda`. Only `tppkernels.ops` calls it, with checked arguments.
+#include "common/device.h"
+#include "common/keywords.h"
+#include "otd/args.h"
+#include "thinning/args.h"
+
+namespace tpp {
+
+namespace gpu {
+i64 scratch_bytes(const ThinningArgs&);
+i64 scratch_bytes(const OtdArgs&);
+void run(const ThinningArgs&, const Device&);
+void run(const OtdArgs&, const Device&);
+}  // namespace gpu
+
+namespace {
+
+// Defines name(device, stream, scratch, scratch_bytes, **arguments) and name_scratch(**arguments).
+template <class Args>
+void define(py::module_& module, const std::string& name) {
+  module.def((name + "_scratch").c_str(),
+             [](const py::kwargs& values) { return gpu::scratch_bytes(parse<Args>(values)); });
+  module.def(name.c_str(), [](int device, std::uintptr_t stream, std::uintptr_t scratch, i64 bytes,
+                              const py::kwargs& values) {
+    const Args args = parse<Args>(values);
+    const py::gil_scoped_release unlocked;
+    gpu::run(args,
+             {device, reinterpret_cast<void*>(stream), reinterpret_cast<void*>(scratch), bytes});
+  });
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_cuda, module) {
+  module.attr("architectures") = TPP_ARCHITECTURES;
+  define<ThinningArgs>(module, "thinning");
+  define<OtdArgs>(module, "otd");
+}
+
+}  // namespace tpp
