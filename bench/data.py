@@ -40,10 +40,8 @@ def elevator(folder: Path) -> tuple[pd.DataFrame, dict[str, object]]:
         {"time": np.arange(len(table)) / 4, **{name: table.numbers(name) for name in table.columns}}
     )
     frame.drop(columns="vibration").to_csv(folder / "sensors.csv", index=False)
-    return frame.loc[
-        _onsets(frame["vibration"].dropna().diff(), 0.5, 8).reindex(frame.index, fill_value=False),
-        ["time"],
-    ], {"covariates": folder / "sensors.csv"}
+    peak = frame["vibration"].rolling(8, min_periods=1).max().ffill()
+    return frame.loc[(peak // 0.25).diff() > 0, ["time"]], {"covariates": folder / "sensors.csv"}
 
 
 def fuel(folder: Path) -> tuple[pd.DataFrame, dict[str, object]]:

@@ -44,7 +44,7 @@ def _paper(data: str) -> dict[str, Any]:
         "stackoverflow": (256, 4, 1e-2),
     }[data]
     sizes = {"d_model": 64, "d_hidden": 128, "head_dim": 64, "d_rnn": rnn, "phi_width": width}
-    training = {"batch_size": 256, "weight_decay": decay, "learning_rate": 1e-3, "epochs": 30}
+    training = {"weight_decay": decay, "learning_rate": 1e-3, "epochs": 10}
     return {**sizes, **training, "head": "linear", "gap_embedding": False, "log_lag": False}
 
 
@@ -79,7 +79,7 @@ def experiments() -> list[Experiment]:
         same = {
             k: x
             for k, x in _paper(data).items()
-            if k in ("d_model", "d_hidden", "batch_size", "weight_decay", "learning_rate", "epochs")
+            if k in ("d_model", "d_hidden", "weight_decay", "learning_rate", "epochs")
         }
         found.append(Experiment("paper", data, "thp", "thp", same))
 

@@ -29,6 +29,7 @@ class TrainingSettings(Record):
 
     epochs: Count = 30
     batch_size: Count = 32
+    least_steps: Count = 16  # per epoch: a small training set gets smaller batches
     learning_rate: LearningRate = 1e-2  # the peak of a warm-up and cosine schedule
     weight_decay: float = Field(0.05, ge=0)
     patience: Count = 10  # epochs without a better validation loss before stopping

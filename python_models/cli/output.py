@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from python_models import text
-from python_models.evaluation.tables import score_rows
+from python_models.evaluation.tables import comparison_tables, markdown, score_rows
 from python_models.training import processes
 
 
@@ -38,6 +38,16 @@ def scores(result: dict[str, Any]) -> None:
     table(score_rows(result))
     for name, reason in result["unavailable"].items():
         say(f"{name} is not available: {reason}")
+
+
+def comparison(result: dict[str, Any], as_markdown: bool) -> None:
+    for rows in comparison_tables(result):
+        if as_markdown:
+            for line in markdown(rows).splitlines():
+                say(line)
+        else:
+            table(rows)
+        say("")
 
 
 def outline(values: dict[str, Any], indent: str = "", most: int = 40) -> None:

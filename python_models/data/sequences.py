@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
-LEAST_STEPS = 16  # a small training set gets smaller batches, so that an epoch still learns
 BATCH_EVENTS = 2**14  # a batch of long sequences has fewer rows, so that memory stays bounded
 
 
@@ -160,8 +159,7 @@ class Sequences:
     def plan(self, batch_size: int, rng: np.random.Generator | None = None) -> list[Array]:
         """The rows of each batch. Rows of like length go together; `rng` shuffles."""
         lengths = self.lengths
-        if rng is not None:
-            batch_size = min(batch_size, max(len(self) // LEAST_STEPS, 1))
+
         # The jitter varies a batch's company from epoch to epoch, at about 10% more padding.
         key = lengths if rng is None else lengths * rng.uniform(1, 1.2, len(self))
         order, batches, done = np.argsort(-key, kind="stable"), [], 0

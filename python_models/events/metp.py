@@ -148,6 +148,14 @@ class METP(IntensityModel):
             shares,
         )
 
+    def lag_weights(self, batch: EventBatch) -> dict[int, Tensor]:
+        """For each stride, the mean attention on what was known 0, 1, ... strides before a step."""
+        strides = sorted(set(self.settings.strides))
+        return {
+            k: part.weights.mean((0, 1))
+            for k, part in zip(strides, self.outside(batch).summaries, strict=True)
+        }
+
     def scope(self, batch: EventBatch, record: bool = False) -> Whole:
         scope = super().scope(batch, record)
         if len(self.experts):

@@ -8,6 +8,8 @@ import tppkernels as tk
 from python_models.forecasting.rollout import Futures
 from tppkernels.ops import checks
 
+COST_IN_GAPS = 2.0  # of leaving an event out of a user's forecast, so that no time unit is special
+
 
 class Forecast(NamedTuple):
     times: Tensor  # [B, N] float64, since the last observed event

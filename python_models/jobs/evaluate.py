@@ -41,7 +41,7 @@ def _score_events(
 def evaluate(
     run: str | Path | Run,
     *,
-    data: Source | None = None,
+    data: Source | datasets.Data | None = None,
     part: str = "test",
     horizon: int | None = None,
     window: float | None = None,
@@ -70,7 +70,7 @@ def evaluate(
         if horizon is None
         else Request.of(events=horizon, window=window, samples=samples, decoder=decoder, seed=seed)
     )
-    dataset = datasets.for_run(opened, data, read)
+    dataset = data if isinstance(data, datasets.Data) else datasets.for_run(opened, data, read)
     if isinstance(dataset, EventData):
         result = _score_events(opened, dataset, part, request, batch_size)
     else:

@@ -12,14 +12,12 @@ from python_models.data.events.dataset import EventData
 from python_models.data.table import Source
 from python_models.errors import InputError, Notice
 from python_models.forecasting import series, tables
-from python_models.forecasting.decoders import decode
+from python_models.forecasting.decoders import COST_IN_GAPS, decode
 from python_models.forecasting.request import Request
 from python_models.forecasting.rollout import roll_out
 from python_models.jobs import data as datasets
 from python_models.training import processes
 from python_models.training.run import Run, load_run
-
-COST_IN_GAPS = 2.0  # of leaving an event out of the consensus, so that no unit of time is special
 
 
 def _forecast_events(

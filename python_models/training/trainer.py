@@ -81,7 +81,9 @@ class Trainer:
         """One pass over `examples`. Returns the mean loss."""
         rng = np.random.default_rng([self.seed, epoch])
         torch.manual_seed(int(rng.integers(2**62)) + processes.rank())
-        plan = examples.plan(self.settings.batch_size, rng)
+        plan = examples.plan(
+            min(self.settings.batch_size, max(len(examples) // self.settings.least_steps, 1)), rng
+        )
         weights, averages = list(self.model.parameters()), list(self.average.parameters())
         self.model.train()
         sums = np.zeros(2)

@@ -10,8 +10,8 @@ pytest.importorskip("triton")
 
 @pytest.mark.parametrize("mode", ["product", "bias"])
 @pytest.mark.parametrize("name", CASES)
-def test_matches_the_reference(name, mode):
-    check_gsm(CASES[name], "triton", mode, components=2, device=GPU)
+def test_matches_the_reference(name, mode, tiles_for):
+    check_gsm(tiles_for(CASES[name]), "triton", mode, components=2, device=GPU)
 
 
 @pytest.mark.parametrize("components", [1, 16])

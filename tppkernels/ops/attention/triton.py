@@ -11,6 +11,9 @@ from tppkernels.ops.attention import triton_kernels as kernels
 from tppkernels.ops.attention.inputs import Inputs
 from tppkernels.ops.native import view
 
+# Queries, keys and warps of each pass, sized so that nothing spills from registers. Never timed.
+TILES = {"forward": (32, 32, 8), "keys": (16, 32, 8), "queries": (16, 16, 4)}
+
 
 class Policy(NamedTuple):
     terms: Any
@@ -60,7 +63,13 @@ def _common(inputs: Inputs, log_normalizer: Tensor, policy: Policy) -> dict[str,
     }
 
 
-# Tiles are sized so that the policies' lookups fit in registers; they were never timed.
+def _run(kernel: Any, name: str, q: Tensor, arguments: dict[str, Any]) -> None:
+    queries, keys, warps = TILES[name]
+    blocks = (
+        triton.cdiv(arguments["keys"], keys) if name == "keys" else triton.cdiv(q.shape[2], queries)
+    )
+    tiles = {"QUERIES": queries, "KEYS": keys, "num_warps": warps}
+    launch(kernel, q.shape[0] * q.shape[1] * blocks, q.device, **arguments, **tiles)
 
 
 def forward(
@@ -68,8 +77,7 @@ def forward(
 ) -> None:
     common, q = _common(inputs, log_normalizer, policy), inputs.q
     common |= {"out": _strided("out", out, q, q.shape[2], common["value_dim"]), "own": own}
-    programs = q.shape[0] * q.shape[1] * triton.cdiv(q.shape[2], 32)
-    launch(kernels.forward, programs, q.device, **common, QUERIES=32, KEYS=32, num_warps=8)
+    _run(kernels.forward, "forward", q, common)
 
 
 def backward(
@@ -91,22 +99,11 @@ def backward(
         "delta": (grad_out.float() * out).sum(-1).contiguous(),
         "used_keys": inputs.visible.amax(1).clamp(max=keys),
         **{"own": own, "BACKWARD": policy.backward, "FINISH": policy.finish, "SUMS": sums},
-        **{"QUERIES": 32, "KEYS": 32, "num_warps": 8},
     }
     of_keys = (
         _strided("grad_k", grads[1], q, keys, dim),
         _strided("grad_v", grads[2], q, keys, value_dim),
     )
-    for length, targets in (
-        (keys, of_keys),
-        (queries, (_strided("grad_q", grads[0], q, queries, dim),)),
-    ):
-        programs = q.shape[0] * q.shape[1] * triton.cdiv(length, 32)
-        launch(
-            kernels.backward,
-            programs,
-            q.device,
-            **common,
-            grads=targets,
-            FOR_KEYS=targets is of_keys,
-        )
+    _run(kernels.backward, "keys", q, common | {"grads": of_keys, "FOR_KEYS": True})
+    of_queries = (_strided("grad_q", grads[0], q, queries, dim),)
+    _run(kernels.backward, "queries", q, common | {"grads": of_queries, "FOR_KEYS": False})

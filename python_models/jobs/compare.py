@@ -1,0 +1,181 @@
+"""The job `compare`."""
+
+import itertools
+import statistics
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from python_models import files
+from python_models.errors import InputError
+from python_models.evaluation import significance
+from python_models.jobs.evaluate import evaluate
+from python_models.training import run as runs
+
+# The first that every run has is ranked by default.
+METRICS = (
+    "otd",
+    "otd_trimmed",
+    "log_likelihood",
+    "rmse",
+    "mse",
+    "mae",
+    "accuracy",
+    "accuracy_given_time",
+)
+Grid = dict[str, dict[str, dict[int, Any]]]  # data set, model, seed
+
+
+def _manifests(paths: Iterable[str | Path]) -> dict[Path, runs.Manifest]:
+    folders = []
+    for path in map(Path, paths):
+        inner = [] if (path / runs.MANIFEST).exists() else sorted(path.rglob(runs.MANIFEST))
+        folders += [file.parent for file in inner] or [path]
+    return {folder: runs.read_manifest(folder) for folder in folders}
+
+
+def _label(manifest: runs.Manifest, all_runs: Iterable[runs.Manifest]) -> str:
+    """The model's name, and the settings in which its runs differ."""
+    alike = [other.settings for other in all_runs if other.model == manifest.model]
+    own = [
+        f"{k}={x}"
+        for k, x in manifest.settings.items()
+        if any(other.get(k) != x for other in alike)
+    ]
+    return " ".join([manifest.model, *own])
+
+
+def _arrange(manifests: dict[Path, runs.Manifest]) -> Grid:
+    grid: Grid = {}
+    names: dict[str, tuple[str, Path]] = {}
+    for folder, manifest in manifests.items():
+        if manifest.data.source is None:
+            raise InputError(f"{folder} was fitted on a DataFrame, which compare cannot read again")
+        name = Path(manifest.data.source).name
+        if manifest.data.hash not in names and name in grid:
+            other = next(path for known, path in names.values() if known == name)
+            raise InputError(
+                f"{folder} and {other} differ in the data, split or protocol of {name}"
+            )
+        name, _ = names.setdefault(manifest.data.hash, (name, folder))
+        seeds = grid.setdefault(name, {}).setdefault(_label(manifest, manifests.values()), {})
+        if seeds.setdefault(manifest.seed, folder) != folder:
+            raise InputError(
+                f"{folder} and {seeds[manifest.seed]} have the same model, data and seed"
+            )
+    if len(manifests) > 1 and len(grid) == len(manifests):
+        raise InputError(f"these runs are all on different data: {', '.join(grid)}")
+    for (name, models), others in itertools.product(grid.items(), grid.values()):
+        if absent := sorted(set(others) - set(models)):
+            raise InputError(
+                f"the models were run on different data: {absent[0]} has no run on {name}"
+            )
+    if not grid:
+        raise InputError("there is no run to compare")
+    return grid
+
+
+def _row(
+    data: str, model: str, results: list[dict[str, Any]], metrics: list[str], trivial: bool
+) -> dict[str, Any]:
+    row: dict[str, Any] = {
+        "data": data,
+        "model": model,
+        "trivial": trivial,
+        "runs": 0 if trivial else len(results),
+    }
+    for name in metrics:
+        values = [result[name] for result in results if result.get(name) is not None]
+        spread = statistics.stdev(values) if len(values) > 1 else None
+        row[name] = {"mean": statistics.fmean(values), "std": spread} if values else None
+    return row
+
+
+def _tests(grid: Grid, metric: str) -> dict[str, Any]:
+    """Within a data set, pairs are seeds. Across data sets, they are each one's mean."""
+    blocks: dict[str, dict[str, list[float]]] = {}
+    for data, models in grid.items():
+        seeds = sorted(set.intersection(*map(set, models.values())))
+        blocks[data] = {
+            model: [by_seed[seed][metric] for seed in seeds]
+            for model, by_seed in sorted(models.items())
+        }
+    widest = blocks[data]
+    if len(grid) > 1:
+        widest = {
+            model: [
+                statistics.fmean(x[metric] for x in part[model].values()) for part in grid.values()
+            ]
+            for model in widest
+        }
+        blocks["all data sets"] = widest
+    pairs = [
+        {"data": data, "a": a, "b": b, **significance.paired(scores[a], scores[b])}
+        for data, scores in blocks.items()
+        for a, b in itertools.combinations(scores, 2)
+        if scores[a]
+    ]
+    return {
+        "paired": pairs,
+        "friedman": significance.friedman(
+            widest, metric.startswith(("log_likelihood", "accuracy"))
+        ),
+    }
+
+
+def compare(
+    paths: Iterable[str | Path],
+    *,
+    metric: str | None = None,
+    horizon: int | None = None,
+    samples: int | None = None,
+    plot: str | Path | None = None,
+    overwrite: bool = False,
+    device: str | None = None,
+) -> dict[str, Any]:
+    """Scores runs, or folders of runs, under one protocol, and tests their differences in `metric`.
+
+    Every model must have been run on every data set. `plot` names an image file for the
+    critical-difference plot.
+    """
+    if plot is not None:
+        files.check_free(Path(plot), overwrite)
+    grid, results = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths)), []
+    for by_seed in (by_seed for models in grid.values() for by_seed in models.values()):
+        for seed, folder in by_seed.items():
+            by_seed[seed] = evaluate(folder, horizon=horizon, samples=samples, device=device)
+            results.append(by_seed[seed])
+    common = [
+        key
+        for key in results[0]["baselines"].copy().popitem()[1]
+        if all(x.get(key) is not None for x in results)
+    ]
+    metric = metric or next((name for name in METRICS if name in common), "any")
+    if metric not in common:
+        raise InputError(
+            f"not every run has the metric {metric!r}. All have: {', '.join(common) or 'none'}"
+        )
+    metrics = [
+        name
+        for name in dict.fromkeys([metric, *METRICS])
+        if any(x.get(name) is not None for x in results)
+    ]
+    rows = []
+    for data, models in grid.items():
+        scored = {model: list(by_seed.values()) for model, by_seed in models.items()}
+        rows += [_row(data, model, own, metrics, False) for model, own in scored.items()]
+        rows += [
+            _row(data, name, [x], metrics, True)
+            for name, x in scored.popitem()[1][0]["baselines"].items()
+        ]
+    comparison = {"metric": metric, "metrics": metrics, "rows": rows, **_tests(grid, metric)}
+    if plot is not None:
+        from python_models.report.ranks import critical_difference
+
+        if comparison["friedman"] is None:
+            raise InputError("--plot needs three models that differ, on two data sets or two seeds")
+        with files.replacing(Path(plot)) as partial:
+            critical_difference(comparison["friedman"]).savefig(
+                partial, format=Path(plot).suffix[1:] or "png"
+            )
+    return comparison

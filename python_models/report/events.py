@@ -1,0 +1,134 @@
+"""Plots of any event model. Each takes a run and its data, and gives None if it does not apply."""
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from scipy import stats
+
+from python_models.data.events.dataset import EventData
+from python_models.data.sequences import EventBatch, Sequences
+from python_models.evaluation.horizon import hold_out
+from python_models.events.base import IntensityModel
+from python_models.forecasting.decoders import COST_IN_GAPS, decode
+from python_models.forecasting.rollout import roll_out
+from python_models.report.figures import MOST_LINES, canvas, legend, plain, time_label
+from python_models.training.run import Run
+
+
+def commonest(data: EventData, most: int = MOST_LINES) -> list[int]:
+    known = len(data.type_names)
+    return np.argsort(-np.bincount(data.sequences.types, minlength=known)[:known], kind="stable")[
+        :most
+    ].tolist()
+
+
+def held_out(data: EventData) -> Sequences:
+    return next(part for part in reversed(data.splits.values()) if part.count)
+
+
+def example(run: Run, data: EventData, events: int = 40) -> EventBatch:
+    """The end of the longest held-out sequence."""
+    part = held_out(data)
+    longest = part[np.argmax(part.stops - part.firsts)[None]]
+    return longest.last(min(events, run.model.settings.context)).batch().to(run.model.device)
+
+
+@torch.no_grad()
+def intensity(run: Run, data: EventData) -> Figure | None:
+    """Each common type's intensity along one held-out sequence. Ticks mark the events."""
+    if not isinstance(run.model, IntensityModel):
+        return None
+    batch, unit, shown = example(run, data), run.model.statistics.mean_gap, commonest(data, 6)
+    law, gaps, _ = run.model.teacher(batch)
+    tau = gaps[..., None] * torch.linspace(0.01, 1, 24, device=gaps.device)
+    starts = (batch.times[0] - batch.times[0, 0]).cpu()
+    times, rates = (
+        (starts[:, None] + tau[0].cpu() * unit).flatten(),
+        law.rates(tau)[0].flatten(0, 1).cpu() / unit,
+    )
+    figure, [axis] = canvas()
+    lines = axis.plot(times, rates[:, shown], linewidth=1)
+    for kind, line in zip(shown, lines, strict=True):
+        ticks = starts[batch.types[0].cpu() == kind]
+        axis.plot(
+            ticks,
+            ticks * 0 + 0.02,
+            "|",
+            color=line.get_color(),
+            markersize=12,
+            transform=axis.get_xaxis_transform(),
+        )
+    axis.set(yscale="log", xlabel=time_label(run, "time"), ylabel="intensity")
+    axis.set_ylim(bottom=max(float(rates[:, shown].min()), 1e-4 / unit) / 3)
+    legend(figure, lines, [data.type_names[k] for k in shown])
+    return figure
+
+
+def forecast_against_truth(run: Run, data: EventData) -> Figure:
+    """The last events of held-out sequences, and the consensus of 64 forecasts made without them."""
+    part, statistics = held_out(data), run.model.statistics
+    scored = part.stops - part.firsts
+    events = int(min(max(np.median(scored[scored > 0]) // 2, 1), 20))
+    histories, truth = hold_out(part[np.flatnonzero(scored >= events)[:3]], events)
+    figure, axes = canvas(1, len(histories), 3.6)
+    for rows, futures in roll_out(run.model, histories, 64, events):
+        guess = decode(
+            futures, "consensus", events, COST_IN_GAPS * statistics.mean_gap, statistics.num_types
+        )
+        for n, row in enumerate(rows):
+            sides = (
+                (truth.times[row], truth.types[row]),
+                (guess.times[n, : guess.lengths[n]], guess.types[n, : guess.lengths[n]]),
+            )
+            kinds = torch.cat([side[1] for side in sides]).unique()
+            marks = [
+                axes[row].plot(times, torch.searchsorted(kinds, types), marker, fillstyle="none")[0]
+                for (times, types), marker in zip(sides, "ox", strict=True)
+            ]
+            names = [plain([*data.type_names, "unknown"][k][:16]) for k in kinds]
+            axes[row].set(
+                yticks=range(len(kinds)), yticklabels=names, ylim=(-0.5, len(kinds) - 0.5)
+            )
+            axes[row].set(
+                xlabel=time_label(run, "time ahead"),
+                title=plain(f"sequence {data.ids[histories.owners[row]]}"),
+            )
+    legend(figure, marks, ["truth", "forecast"])
+    return figure
+
+
+@torch.no_grad()
+def rescaled_gaps(run: Run, data: EventData, most: int = 20_000) -> np.ndarray:
+    """The integrated intensity over held-out gaps: unit exponentials if the model is right."""
+    windows, parts = held_out(data).windows(run.model.settings.context), []
+    for rows in windows.plan(
+        max(min(2**9 // run.model.floats_per_event, 32), 1), np.random.default_rng(0)
+    ):
+        batch = windows[rows].batch().to(run.model.device)
+        law, gaps, _ = run.model.teacher(batch)
+        parts.append(law.integral(gaps)[batch.scored].cpu().numpy())
+        if sum(map(len, parts)) >= most:
+            break
+    return np.concatenate(parts)
+
+
+def time_rescaling(run: Run, data: EventData) -> Figure | None:
+    """If the model is right, rescaled gaps lie on the diagonal. Tied times pile up at 0."""
+    if not isinstance(run.model, IntensityModel):
+        return None
+    gaps = np.sort(rescaled_gaps(run, data))
+    test, levels = stats.kstest(gaps, "expon"), (np.arange(len(gaps)) + 0.5) / len(gaps)
+    shown = np.unique(
+        np.r_[0 : len(gaps) : len(gaps) // 300 + 1, max(len(gaps) - 30, 0) : len(gaps)]
+    )
+    figure, axes = canvas(1, 2)
+    axes[0].plot(stats.expon.ppf(levels[shown]), gaps[shown], ".")
+    axes[0].set(xlabel="exponential quantile", ylabel="rescaled gap")
+    axes[1].plot(levels[shown], stats.expon.cdf(gaps[shown]))
+    axes[1].set(xlabel="uniform quantile", ylabel="1 - exp(-rescaled gap)")
+    for axis in axes:
+        axis.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+    figure.suptitle(
+        f"Kolmogorov-Smirnov: D = {test.statistic:.4f}, p = {test.pvalue:.3g}, n = {len(gaps):,}"
+    )
+    return figure

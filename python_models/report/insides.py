@@ -1,0 +1,152 @@
+"""Plots of what particular event models have learned. Each gives None for any other model."""
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+import tppkernels as tk
+from python_models.data.events.dataset import EventData
+from python_models.events.hawkes import Hawkes
+from python_models.events.kairos import Kairos
+from python_models.events.metp import METP
+from python_models.report.events import commonest, example, held_out
+from python_models.report.figures import canvas, legend, plain, time_label
+from python_models.training.run import Run
+
+
+@torch.no_grad()
+def lag_kernels(run: Run, data: EventData) -> Figure | None:
+    """phi of each common type: how the lag scales an event's attention. 1 is plain attention."""
+    kernels = [module for module in run.model.modules() if isinstance(module, tk.LagKernel)][:4]
+    if not kernels:
+        return None
+    lags, heads = torch.logspace(-2, 2, 80), min(kernels[0].num_heads, 4)
+    shown = commonest(data) if kernels[0].num_types > 1 else [0]
+    figure, axes = canvas(len(kernels), heads, max(2 * len(kernels), 3), sharex=True)
+    for n, axis in enumerate(axes):
+        values = kernels[n // heads](lags.to(run.model.device))[n % heads, shown].cpu()
+        lines = axis.semilogx(lags * run.model.statistics.mean_gap, values.T, linewidth=1)
+        axis.set_title(f"layer {n // heads + 1}, head {n % heads + 1}", fontsize=10)
+    figure.supxlabel(time_label(run, "lag"), fontsize=10)
+    legend(
+        figure,
+        lines,
+        [data.type_names[k] for k in shown] if kernels[0].num_types > 1 else ["all types"],
+    )
+    return figure
+
+
+def excitation(run: Run, data: EventData) -> Figure | None:
+    """How many events of each column's type one event of a row's type sets off directly."""
+    if not isinstance(run.model, Hawkes):
+        return None
+    process, shown = run.model.process(), sorted(commonest(data, 25))
+    figure, [axis] = canvas(height=6)
+    figure.colorbar(
+        axis.imshow((process["jump"] / process["decay"])[shown][:, shown], cmap="Blues", vmin=0)
+    )
+    names = [plain(data.type_names[k]) for k in shown]
+    axis.set_xticks(range(len(shown)), names, rotation=60, ha="right")
+    axis.set_yticks(range(len(shown)), names)
+    return figure
+
+
+@torch.no_grad()
+def token_attention(run: Run, data: EventData) -> Figure | None:
+    """Where attention goes, by the kind of token and by its distance, over layers and heads."""
+    if not isinstance(run.model, Kairos):
+        return None
+    part = held_out(data)
+    batch = (
+        part[np.flatnonzero(part.lengths > 1)[:32]]
+        .last(min(run.model.settings.context, 64))
+        .batch()
+    )
+    weights, paired = (
+        run.model.attention_weights(batch.to(run.model.device)).cpu(),
+        run.model.join is None,
+    )
+    position = torch.arange(weights.shape[1])
+    real = position < ((2 * batch.lengths - 1) if paired else batch.lengths)[:, None]
+    figure, axes = canvas(1, 1 + paired)
+    groups = (
+        {"predicting a gap": position % 2 == 0, "predicting a type": position % 2 == 1}
+        if paired
+        else {"predicting an event": position >= 0}
+    )
+    for n, (label, asking) in enumerate(groups.items()):
+        rows = weights[real & asking]
+        distance = (
+            (position.expand_as(real)[real & asking][:, None] - position).clamp(min=0).flatten()
+        )
+        axes[0].plot((torch.bincount(distance, rows.flatten()) / len(rows))[:40], ".-", label=label)
+        if paired:
+            axes[1].bar(
+                [0.4 * n - 0.2, 0.4 * n + 0.8], [rows[:, k::2].sum(1).mean() for k in (0, 1)], 0.4
+            )
+            axes[1].set(xticks=[0, 1], xticklabels=["on types", "on gaps"])
+    axes[0].set(xlabel="tokens back", ylabel="share of attention")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+@torch.no_grad()
+def covariate_lags(run: Run, data: EventData) -> Figure | None:
+    """The covariates' spectrum with the chosen period, and the mean attention at each lag."""
+    if not isinstance(run.model, METP) or not len(run.model.experts):
+        return None
+    statistics, (figure, axes) = run.model.statistics, canvas(1, 2)
+    axes[0].plot(np.arange(len(statistics.spectrum))[2:] * statistics.step, statistics.spectrum[2:])
+    axes[0].axvline(statistics.period * statistics.step, color="grey", linestyle=":")
+    axes[0].set(xlabel=time_label(run, "period"), ylabel="amplitude")
+    for stride, weights in run.model.lag_weights(example(run, data, 256)).items():
+        axes[1].plot(
+            np.arange(len(weights)) * stride * statistics.step,
+            weights.cpu(),
+            ".-",
+            label=f"stride {stride}",
+        )
+    axes[1].set(xlabel=time_label(run, "lag before the step"), ylabel="attention")
+    axes[1].legend(frameon=False)
+    return figure
+
+
+@torch.no_grad()
+def intensity_over_covariates(run: Run, data: EventData) -> Figure | None:
+    """The total intensity and the events, above the first covariates, standardised."""
+    if not isinstance(run.model, METP) or data.sequences.covariates is None:
+        return None
+    batch, statistics = example(run, data, 24), run.model.statistics
+    law, gaps, _ = run.model.teacher(batch)
+    tau, origin = (
+        gaps[..., None] * torch.linspace(0.005, 1, 100, device=gaps.device),
+        float(batch.times[0, 0]),
+    )
+    times = (
+        (batch.times[0, :, None] - origin + tau[0] * statistics.mean_gap).flatten().cpu().numpy()
+    )
+    figure, axes = canvas(2, 1, 4.2, sharex=True)
+    axes[0].plot(
+        times,
+        law.rates(tau).sum(-1).flatten().cpu() / statistics.mean_gap,
+        color="black",
+        linewidth=1,
+    )
+    axes[0].plot(
+        batch.times[0].cpu() - origin,
+        np.zeros(batch.times.shape[1]),
+        "|",
+        color="red",
+        markersize=12,
+    )
+    axes[0].set(ylabel="intensity")
+    outside = data.sequences.covariates
+    values = outside.at(int(batch.owners[0]), times + origin)  # type: ignore[index]
+    lines = axes[1].plot(
+        times,
+        ((values - statistics.covariate_mean) / statistics.covariate_scale)[:, :5],
+        linewidth=1,
+    )
+    axes[1].set(xlabel=time_label(run, "time"))
+    legend(figure, lines, outside.names[:5])
+    return figure

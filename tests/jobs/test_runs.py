@@ -1,0 +1,148 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+import python_models as jobs
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+OPTIONS = {"epochs": 3, "settings": {"least_steps": 3}}
+
+
+def weights(folder):
+    return jobs.load_run(folder).model.state_dict()
+
+
+@pytest.fixture(scope="module")
+def unbroken(log, tmp_path_factory):
+    return weights(jobs.fit(log, tmp_path_factory.mktemp("whole"), **OPTIONS).path)
+
+
+def assert_resumes(log, folder, unbroken):
+    jobs.fit(log, folder, resume=True)
+    assert all(torch.equal(x, unbroken[name]) for name, x in weights(folder).items())
+    assert sorted(path.name for path in folder.iterdir()) == ["run.json", "weights.safetensors"]
+
+
+def test_a_kill_during_a_save(log, unbroken, tmp_path):
+    code = f"""
+import os, pathlib, python_models as jobs
+write, calls = pathlib.Path.write_bytes, []
+def dying(path, content):
+    calls.append(path)
+    if len(calls) == 4:  # the second epoch's checkpoint
+        write(path, content[:1000])
+        os.kill(os.getpid(), 9)
+    write(path, content)
+pathlib.Path.write_bytes = dying
+jobs.fit({str(log)!r}, {str(tmp_path)!r}, **{OPTIONS})
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True).returncode
+        == -signal.SIGKILL
+    )
+    with pytest.warns(jobs.Notice, match="cut short"):
+        assert len(jobs.load_run(tmp_path).history) == 2
+    assert_resumes(log, tmp_path, unbroken)
+
+
+@pytest.mark.parametrize(
+    "fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")]
+)
+@pytest.mark.parametrize("at", [1, 2, 3, 5])
+def test_ctrl_c_or_a_full_disk(fault, at, log, unbroken, tmp_path, monkeypatch):
+    sync, calls = os.fsync, iter(range(99))
+
+    def failing(descriptor):
+        if next(calls) == at:
+            raise fault
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", failing)
+    with pytest.raises(type(fault)):
+        jobs.fit(log, tmp_path, **OPTIONS)
+    assert_resumes(log, tmp_path, unbroken)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("weights.safetensors", lambda x: x[:-9], "damaged"),
+        ("weights.safetensors", lambda x: x[:-4] + b"junk", "checksum"),
+        ("run.json", lambda x: x[:99], "damaged"),
+        ("run.json", lambda x: x.replace(b'"format": 1', b'"format": 2'), "format 2.*Upgrade"),
+        ("run.json", lambda x: x.replace(b'"d_model": 32', b'"d_model": 16'), "cannot be opened"),
+        ("run.json", lambda x: x.replace(b'"hawkes-attention"', b'"os:system"'), "unknown model"),
+    ],
+)
+def test_a_damaged_run(name, damage, message, run, tmp_path):
+    path = shutil.copytree(run, tmp_path / "run") / name
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(jobs.InputError, match=message):
+        jobs.load_run(path.parent)
+
+
+def test_changed_data_is_noticed(log, tmp_path):
+    copy = Path(shutil.copy(log, tmp_path))
+    jobs.fit(copy, tmp_path, model="hawkes", epochs=1)
+    copy.write_text("\n".join(copy.read_text().split("\n")[:-3]))
+    with pytest.raises(jobs.InputError, match="has changed"):
+        jobs.evaluate(tmp_path)
+
+
+@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*/*/")), ids=lambda path: path.name)
+def test_stored_runs_still_open(folder):
+    expected = json.loads((folder.parent / "scores.json").read_text())[folder.name]
+    scores = jobs.evaluate(
+        folder, data=folder.parent / ("series.csv" if "mse" in expected else "log.csv")
+    )
+    assert {key: scores[key] for key in expected} == pytest.approx(expected, rel=1e-3)
+
+
+def test_real_shapes_of_data(tmp_path):
+    one = pd.DataFrame(
+        {"time": (pd.Series(range(700)) // 3) ** 1.1, "type": ["a", "b"] * 349 + ["late"] * 2}
+    )
+    run = jobs.fit(one, tmp_path, epochs=1, settings={"context": 16})
+    assert jobs.evaluate(run, data=one)["events"] == 105
+    with pytest.raises(jobs.InputError, match="two different times"):
+        jobs.fit(pd.DataFrame({"time": [1, 1, 1]}), tmp_path / "tied")
+
+
+def test_two_processes_equal_one(log, tmp_path):
+    script = tmp_path / "train.py"
+    script.write_text(f"""
+import sys, numpy as np, torch, python_models as jobs
+from python_models.jobs.data import for_run
+from python_models.training import processes, trainer
+run = jobs.fit({str(log)!r}, sys.argv[1], epochs=1, settings={{"dropout": 0, "least_steps": 3, "learning_rate": 1e-3}})
+scores = jobs.evaluate(sys.argv[1], horizon=3, samples=4096, batch_size=1)
+trainer.backward(run.model, for_run(run, None, {{}}).splits["train"], np.arange(7))
+grads = torch.cat([p.grad.flatten() for p in run.model.parameters()])
+if processes.rank() == 0:
+    torch.save((grads, scores, processes.count()), sys.argv[1] + ".pt")
+""")
+    torchrun = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={20000 + os.getpid() % 9999}",
+    ]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(FIXTURES.parents[1])}
+    for name, launcher in (("one", []), ("two", torchrun)):
+        subprocess.run(
+            [sys.executable, *launcher, script, tmp_path / name], env=env, check=True, timeout=300
+        )
+    one, two = (torch.load(tmp_path / f"{name}.pt") for name in ("one", "two"))
+    assert (one[2], two[2]) == (1, 2) and torch.allclose(one[0], two[0], atol=1e-4)
+    for key in ("events", "log_likelihood", "rmse", "accuracy", "otd"):
+        assert two[1][key] == pytest.approx(one[1][key], rel=1e-3)

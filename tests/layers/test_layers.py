@@ -1,0 +1,86 @@
+import math
+
+import pytest
+import torch
+
+import tppkernels as tk
+from tests.helpers import assert_near, event_times, fill_padding
+
+LAYERS = {
+    "hawkes": lambda: tk.HawkesAttention(8, 2, 3),
+    "hawkes-three": lambda: tk.HawkesAttention(8, 2, 3, causal=False, separate_kernels=True),
+    "gsm": lambda: tk.GSMAttention(8, 2),
+    "gsm-causal-bias": lambda: tk.GSMAttention(8, 2, causal=True, mode="bias"),
+    "gsm-stationary": lambda: tk.GSMAttention(8, 2, stationary=True, frequency="removed"),
+    "gsm-relu": lambda: tk.GSMAttention(
+        8, 2, activation="relu", lengthscale="removed", weight="constant"
+    ),
+}
+
+
+def call(layer, x, times, lengths=None):
+    types = [torch.arange(x.shape[1]).expand(len(x), -1) % 3] if hasattr(layer, "phi") else []
+    return layer(x, times, *types, lengths=lengths)
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_padding_gradients_and_saving(name):
+    layer, lengths = LAYERS[name](), torch.tensor([3, 12, 0])
+    x, times = (
+        fill_padding(a, lengths, 1, math.nan) for a in (torch.randn(3, 12, 8), event_times(3, 12))
+    )
+    out = call(layer, x, times, lengths)
+    assert_near(out[:1, :3], call(layer, x[:1, :3], times[:1, :3]), 1e-5)
+    assert not out[0, 3:].any() and not out[2].any()
+    out.square().sum().backward()
+    assert all(p.grad.isfinite().all() and p.grad.any() for p in layer.parameters())
+    fresh = LAYERS[name]()
+    fresh.load_state_dict(layer.state_dict())
+    assert torch.equal(
+        call(fresh, x[:1], times[:1], lengths[:1]), call(layer, x[:1], times[:1], lengths[:1])
+    )
+    assert call(layer, x[:0], times[:0]).shape == (0, 12, 8) and call(
+        layer, x[:, :0], times[:, :0]
+    ).shape == (3, 0, 8)
+
+
+@pytest.mark.parametrize("name", ["hawkes", "gsm"])
+def test_compile_and_autocast(name):
+    layer, x, times = LAYERS[name](), torch.randn(2, 9, 8), event_times(2, 9)
+    compiled = call(torch.compile(layer, fullgraph=True, backend="aot_eager"), x, times)
+    compiled.sum().backward()
+    assert_near(compiled, call(layer, x, times), 1e-4)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_near(call(layer, x, times), compiled, 5e-2)
+
+
+def test_gsm_layer_ignores_the_unit_and_attends_across():
+    x, times, outs = torch.randn(2, 9, 8), event_times(2, 9), []
+    for unit in (1, 3600):
+        torch.manual_seed(1)
+        layer = tk.GSMAttention(8, 2)
+        outs.append(layer(x, times * unit))
+    assert_near(*outs, 1e-4)
+    assert_near(
+        layer(x[:, 4:], times[:, 4:] * unit, memory=x, memory_times=times * unit),
+        outs[1][:, 4:],
+        1e-4,
+    )
+
+
+@pytest.mark.parametrize(("activation", "learns"), [("softplus", True), ("relu", False)])
+def test_gsm_parameters_pushed_below_zero(activation, learns):
+    layer = tk.GSMAttention(8, 2, activation=activation)
+    for factor in layer.factors.values():
+        factor.last.bias.data.fill_(-3)
+    layer(torch.randn(2, 30, 8), event_times(2, 30)).square().sum().backward()
+    assert all(factor.last.bias.grad.any() == learns for factor in layer.factors.values())
+
+
+def test_a_stationary_kernel_depends_on_the_lag_alone():
+    times = torch.arange(10.0)[None]
+    even, drifting = (
+        tk.GSMAttention(8, 2, stationary=flag).kernel(times)[0] for flag in (True, False)
+    )
+    assert_near(even[1:, 1:], even[:-1, :-1], 1e-5)
+    assert not torch.allclose(drifting[1:, 1:], drifting[:-1, :-1], atol=1e-4)

@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import python_models as jobs
+from python_models.data.series import tasks
+
+QUICK = {"epochs": 1, "epoch_windows": 64, "least_steps": 2, "d_model": 8}
+VARIANTS = [
+    ("hawkes-series", {}),
+    ("hawkes-series", {"channels": "mixed", "patch": 1}),
+    ("gsm-transformer", {"clock": "series", "mode": "bias"}),
+]
+VARIANTS += [
+    ("gsm-transformer", {"time_encoding": name}) for name in ("gsm", "none", "sinusoidal", "mercer")
+]
+
+
+def waves(rows=300):
+    clock = pd.date_range("2020-01-01", periods=rows, freq="h")
+    return pd.DataFrame(
+        {"date": clock, "a": 100 + np.sin(np.arange(rows) / 3), "b": np.cos(np.arange(rows) / 5)}
+    )
+
+
+@pytest.mark.parametrize(("model", "settings"), VARIANTS)
+def test_fit_score_and_forecast(model, settings, tmp_path):
+    frame = waves()
+    frame.loc[[20, 280], "a"] = np.nan
+    run = jobs.fit(frame, tmp_path, model=model, settings=QUICK | settings, lookback=24, horizon=4)
+    scores = jobs.evaluate(run, data=frame)
+    assert scores["values"] == 57 * 4 * 2 - 4  # the missing test value is in four windows
+    assert scores["mse"] < scores["baselines"]["last_value"]["mse"] / 5
+    assert run.model.statistics.mean[0] == pytest.approx(frame["a"][:210].mean())
+    forecast, truth = jobs.forecast(run, waves()), waves(304)[300:]
+    assert list(forecast["date"]) == list(truth["date"])
+    assert forecast["a"].to_numpy() == pytest.approx(truth["a"], abs=0.25)
+    assert "Forecast against truth" in jobs.plots(run, data=frame)
+
+
+@pytest.mark.parametrize("model", ["gsm-transformer", "hawkes-series"])
+def test_the_network_alone_learns_on_irregular_times(model, tmp_path):
+    times = np.random.default_rng(0).uniform(0.5, 1.5, 900).cumsum()
+    frame = pd.DataFrame({"time": times, "x": np.sin(times / 2)})
+    settings = {"linear_path": False, "learning_rate": 0.01, "epochs": 6, "dropout": 0}
+    scores = jobs.evaluate(
+        jobs.fit(frame, tmp_path, model=model, settings=settings, lookback=16, horizon=3),
+        data=frame,
+    )
+    assert scores["mse"] < scores["baselines"]["last_value"]["mse"] / 3
+
+
+@pytest.mark.parametrize("model", ["gsm-transformer", "hawkes-series"])
+def test_classification(model, tmp_path):
+    frame = waves(700).assign(state=lambda x: np.where(x["b"] > 0, "up", "down"))
+    run = jobs.fit(
+        frame,
+        tmp_path,
+        model=model,
+        settings={"epochs": 3, "learning_rate": 0.01},
+        lookback=8,
+        target="state",
+    )
+    scores = jobs.evaluate(run, data=frame)
+    assert scores["accuracy"] > 0.85 > scores["baselines"]["majority"]["accuracy"]
+    assert list(jobs.forecast(run, frame).columns) == ["date", "state", "p(down)", "p(up)"]
+    assert "Confusion matrix" in jobs.plots(run, data=frame)
+
+
+def test_synd_drifts_as_named():
+    a, f = (tasks.synd(kind)["x"].to_numpy() for kind in "AF")
+    peaks = [
+        [np.abs(np.fft.rfft(part))[60:].argmax() for part in (x[:1000], x[-1000:])] for x in (a, f)
+    ]
+    assert abs(peaks[0][0] - peaks[0][1]) <= 1 < abs(peaks[1][0] - peaks[1][1])
+
+
+def test_refusals(tmp_path):
+    for options, message in [
+        ({"lookback": 500}, "no window"),
+        ({"target": "c"}, "no column 'c'"),
+        ({"split": "200,200,200"}, "--split"),
+    ]:
+        with pytest.raises(jobs.InputError, match=message):
+            jobs.fit(waves(), tmp_path, model="hawkes-series", **options)
