@@ -45,7 +45,14 @@ def _paper(data: str) -> dict[str, Any]:
     }[data]
     sizes = {"d_model": 64, "d_hidden": 128, "head_dim": 64, "d_rnn": rnn, "phi_width": width}
     training = {"weight_decay": decay, "learning_rate": 1e-3, "epochs": 10}
-    return {**sizes, **training, "head": "linear", "gap_embedding": False, "log_lag": False}
+    return {
+        **sizes,
+        **training,
+        "head": "linear",
+        "gap_embedding": False,
+        "type_summary": False,
+        "log_lag": False,
+    }
 
 
 def experiments() -> list[Experiment]:

@@ -7,6 +7,8 @@
 #include "consensus/args.h"
 #include "gsm_attention/args.h"
 #include "hawkes_attention/args.h"
+#include "lag_table/args.h"
+#include "lay_out/args.h"
 #include "otd/args.h"
 #include "thinning/args.h"
 
@@ -16,6 +18,9 @@ TPP_DECLARE(void hawkes_attention_forward(const HawkesArgs&, const Pool&))
 TPP_DECLARE(void hawkes_attention_backward(const HawkesArgs&, const Pool&))
 TPP_DECLARE(void gsm_attention_forward(const GsmArgs&, const Pool&))
 TPP_DECLARE(void gsm_attention_backward(const GsmArgs&, const Pool&))
+TPP_DECLARE(void lag_table_forward(const LagTableArgs&, const Pool&))
+TPP_DECLARE(void lag_table_backward(const LagTableArgs&, const Pool&))
+TPP_DECLARE(void lay_out(const LayOutArgs&, const Pool&))
 TPP_DECLARE(void thinning(const ThinningArgs&, const Pool&))
 TPP_DECLARE(void otd(const OtdArgs&, const Pool&))
 TPP_DECLARE(void consensus(const ConsensusArgs&, const Pool&))
@@ -50,6 +55,9 @@ PYBIND11_MODULE(_cpu, module) {
   TPP_DEFINE(HawkesArgs, hawkes_attention_backward);
   TPP_DEFINE(GsmArgs, gsm_attention_forward);
   TPP_DEFINE(GsmArgs, gsm_attention_backward);
+  TPP_DEFINE(LagTableArgs, lag_table_forward);
+  TPP_DEFINE(LagTableArgs, lag_table_backward);
+  TPP_DEFINE(LayOutArgs, lay_out);
   TPP_DEFINE(ThinningArgs, thinning);
   TPP_DEFINE(OtdArgs, otd);
   TPP_DEFINE(ConsensusArgs, consensus);

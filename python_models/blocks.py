@@ -77,7 +77,8 @@ class PlainAttention(Projections):
         if "visible" not in options:
             return nn.functional.scaled_dot_product_attention(q, k, v, is_causal=self.causal)
         flat = tk.LagTable(q.new_tensor([1, 0, 0, 0]).view(1, 1, 1, 1, 4), 1e30, 1.0, 3, False, 0.0)
-        return tk.hawkes_attention(q, k, v, times, None, flat, **options | {"query_types": None})
+        options["query_types"] = None
+        return tk.hawkes_attention(q, k, v, times, None, flat, **options)
 
 
 class Block(nn.Module):

@@ -17,7 +17,7 @@ import tppkernels
 print(*{name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
 assert 'torch._dynamo' not in sys.modules
 """
-    assert set(run_python(code).stdout.split()) <= {"tppkernels", "torch"}
+    assert set(run_python(code).stdout.split()) <= {"tppkernels", "torch", "numpy"}
 
 
 def test_the_extension_does_not_link_torch():

@@ -23,14 +23,25 @@ class Keywords {
   template <class T>
   void read(const char* name, View<T>& field) const {
     if (!values_.contains(name) || values_[name].is_none()) return;
-    const auto parts = values_[name].cast<py::tuple>();
+    fill(values_[name].cast<py::tuple>(), field);
+  }
+
+  template <class T>
+  void read(const char* name, std::vector<View<T>>& field) const {
+    for (const py::handle item : values_[name].cast<py::list>()) {
+      fill(item.cast<py::tuple>(), field.emplace_back());
+    }
+  }
+
+ private:
+  template <class T>
+  static void fill(const py::tuple& parts, View<T>& field) {
     field.data = reinterpret_cast<T*>(parts[0].cast<std::uintptr_t>());
     for (std::size_t d = 1; d < parts.size() && d <= 3; ++d) {
       field.stride[d - 1] = parts[d].cast<i64>();
     }
   }
 
- private:
   const py::kwargs& values_;
 };
 

@@ -159,7 +159,7 @@ def _could_be_labels(table: Table, column: str) -> bool:
 
 def _is_grouped(cells: pd.Series) -> bool:
     codes, names = pd.factorize(cells)
-    return np.count_nonzero(np.diff(codes)) < len(names)
+    return int(np.count_nonzero(np.diff(codes))) < len(names)
 
 
 def _is_type_like(table: Table, column: str) -> bool:

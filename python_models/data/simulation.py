@@ -1,7 +1,7 @@
 """A multivariate Hawkes process with exponential kernels, drawn exactly by `tk.thinning`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from typing import Annotated, Self
 
 import torch
@@ -18,12 +18,16 @@ class HawkesProcess(Record):
     """rate_k(t) = base[k] + sum over earlier events j of jump[c_j][k] exp(-decay[k] (t - t_j))"""
 
     base: list[Rate] = Field(default=[0.2, 0.1, 0.05], min_length=1)
-    jump: list[list[Rate]] = [[0.5, 1.2, 0.0], [0.0, 0.5, 1.2], [0.6, 0.0, 0.2]]
+    jump: list[list[Rate]] = Field(default=[[0.5, 1.2, 0.0], [0.0, 0.5, 1.2], [0.6, 0.0, 0.2]])
     decay: Rate | list[Rate] = 2.0
 
     @model_validator(mode="after")
     def _square(self) -> Self:
-        rows = [self.jump, *self.jump, self.decay if isinstance(self.decay, list) else self.base]
+        rows: list[Sized] = [
+            self.jump,
+            *self.jump,
+            self.decay if isinstance(self.decay, list) else self.base,
+        ]
         if any(len(row) != len(self.base) for row in rows):
             raise ValueError(
                 f"with {len(self.base)} base rates, jump must be square and decay as long"

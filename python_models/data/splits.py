@@ -71,12 +71,9 @@ def complete(
 ) -> dict[str, Sequences]:
     """Keeps the splits that the files have, and cuts the others from the earliest of them."""
     if len(given) == 1:
+        [whole] = given.values()
         return dict(
-            zip(
-                SPLITS,
-                cut(*given.values(), options.split or DEFAULT, options, guesses),
-                strict=True,
-            )
+            zip(SPLITS, cut(whole, options.split or DEFAULT, options, guesses), strict=True)
         )
     for flag in ("split", "split_by"):
         if getattr(options, flag) and (flag == "split" or len(given) == 3):

@@ -34,7 +34,7 @@ class EventStatistics(Record):
         noise = min(8 * np.spacing(np.abs(train.times[train.scored()]).max()), gaps[-1] / 2)
         padded = np.concatenate([[0], gaps])
         steps = np.diff(padded)
-        rises = np.flatnonzero(steps > noise) if steps.max() > noise else steps.argmax()[None]
+        rises = np.flatnonzero(steps > noise) if steps.max() > noise else np.array([steps.argmax()])
         levels = rises[0] + (len(gaps) - rises[0]) * np.arange(1, LEVELS) // LEVELS
         below = rises[np.searchsorted(rises, levels, side="right") - 1]
         return cls(
@@ -50,11 +50,19 @@ class EventStatistics(Record):
             **_feature_scales(train),
         )
 
+    @property
+    def top_log_rate(self) -> float:
+        """No model needs to place an event more finely than this, in events per mean gap.
+
+        A predictable tie would otherwise pay for ever higher rates.
+        """
+        return min(float(np.log(4 * self.mean_gap / self.resolution)), 20)
+
     def knots(self, pieces: int) -> Array:
         """Up to `pieces` left edges from 0, in mean gaps, at quantiles of the gaps.
 
-        The first and last few halve the tails again and again. No piece that holds data is finer than the
-        data's resolution.
+        The first and last few halve the tails again and again. No piece that holds data is finer
+        than the data's resolution.
         """
         tail = min(pieces // 8, 3)
         even = pieces - 2 * tail

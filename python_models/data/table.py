@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
 from python_models.errors import InputError
 
-Source = str | Path | pd.DataFrame
+Source: TypeAlias = str | Path | pd.DataFrame
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 # What a spreadsheet makes of 18.1. The number cannot be had back: 18.01 gives the same.
 _MANGLED = r"\d{1,2}[.\- ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[.\- ]+\d{1,2}"
@@ -124,11 +124,9 @@ class Table:
             return self.frame[column].dtype.kind in "iufb"
         cells = self.text(column).dropna()
         cells = cells.iloc[:: len(cells) // 1000 + 1]
-        number = r"[-+\u2212]?[.,]?\d[\d.,'\u2019 \xa0\u202f]*([eE][-+]?\d+)?"
+        number = "[-+\u2212]?[.,]?[0-9][0-9.,'\u2019 \xa0\u202f]*([eE][-+]?[0-9]+)?"
         dates = cells.str.fullmatch(r"\d{1,4}\.\d\d?\.\d{1,4}")
-        return bool(
-            (cells.str.fullmatch(number.encode().decode("unicode_escape")) & ~dates).mean() > 0.5
-        )
+        return bool((cells.str.fullmatch(number) & ~dates).mean() > 0.5)
 
     def _decimal_mark(self, column: str, cells: pd.Series) -> str:
         if self.options.decimal:

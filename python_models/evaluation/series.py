@@ -71,10 +71,8 @@ def score(
 ) -> dict[str, Any]:
     """With `horizon`, only that many first rows of each forecast count."""
     parts = list(data.splits.values()) if part == "all" else [data.splits[part]]
-    windows = replace(
-        parts[0],
-        **{k: np.concatenate([getattr(x, k) for x in parts]) for k in ("origins", "counts")},
-    )
+    origins, counts = np.hstack([[x.origins, x.counts] for x in parts])
+    windows = replace(parts[0], origins=origins, counts=counts)
     if not len(windows):
         raise InputError(f"the {part} split has no window to score")
     if horizon is not None and (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from pydantic import Field
@@ -56,7 +56,7 @@ def of_type(log_rates: Tensor, types: Tensor) -> Tensor:
 class EventModel(Model):
     """Inside a model, time is in mean training gaps since each sequence's first event."""
 
-    Statistics = EventStatistics
+    Statistics: ClassVar[type[EventStatistics]] = EventStatistics
     statistics: EventStatistics
 
     # The most steps that one call of `generate` is asked for. A future that goes on after them

@@ -39,6 +39,5 @@ class RMTPP(IntensityModel):
         hidden = scope.recur(
             self.rnn, self.embedding(scope) + self.gap(scope.gaps.clamp(min=0).log1p()[..., None])
         )
-        return ExpLinearLaw(
-            self.total(hidden).clamp(max=20) + self.types(hidden).log_softmax(-1), self.slope
-        )
+        total = self.total(hidden).clamp(max=self.statistics.top_log_rate)
+        return ExpLinearLaw(total + self.types(hidden).log_softmax(-1), self.slope)

@@ -28,7 +28,7 @@ def forecast_table(model: SeriesModel, data: SeriesData, rows: int | None) -> pd
         return pd.DataFrame(
             {
                 data.time_column: data.clock.write(times[-1:]),
-                data.label_column: data.classes[out.argmax()],
+                str(data.label_column): data.classes[out.argmax()],
                 **shares,
             }
         )

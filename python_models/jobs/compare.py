@@ -170,7 +170,7 @@ def compare(
         ]
     comparison = {"metric": metric, "metrics": metrics, "rows": rows, **_tests(grid, metric)}
     if plot is not None:
-        from python_models.report.ranks import critical_difference
+        from python_models.reporting.ranks import critical_difference
 
         if comparison["friedman"] is None:
             raise InputError("--plot needs three models that differ, on two data sets or two seeds")

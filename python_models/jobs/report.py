@@ -17,7 +17,7 @@ def plots(
     run: str | Path | Run, *, data: Source | None = None, device: str | None = None
 ) -> dict[str, Any]:
     """The report's matplotlib figures, by title."""
-    from python_models.report import sections
+    from python_models.reporting import sections
 
     opened = load_run(run, processes.start(device))
     return {
@@ -36,7 +36,7 @@ def report(
     device: str | None = None,
 ) -> Path:
     """Writes one self-contained HTML page, by default over report.html in the run's folder."""
-    from python_models.report import sections
+    from python_models.reporting import sections
 
     opened = load_run(run, processes.start(device))
     path = opened.path / "report.html" if out is None else Path(out)

@@ -34,7 +34,7 @@ class HawkesSeries(SeriesModel):
         self.apart = s.channels == "apart" and not statistics.classes
         self.patch = min(s.patch, statistics.lookback)
         self.tokens = statistics.lookback // self.patch
-        options = {"phi_width": s.phi_width, "phi_depth": s.phi_depth, "head_dim": None}
+        options = s.model_dump(include={"phi_width", "phi_depth"})
         layers: list[nn.Module] = [
             tk.HawkesAttention(
                 width,
@@ -43,7 +43,7 @@ class HawkesSeries(SeriesModel):
                 causal=False,
                 separate_kernels=True,
                 **options,
-            )  # type: ignore[arg-type]
+            )
             for _ in range(s.layers)
         ]
         self.embedding = nn.Linear(

@@ -84,7 +84,7 @@ class Trainer:
         plan = examples.plan(
             min(self.settings.batch_size, max(len(examples) // self.settings.least_steps, 1)), rng
         )
-        weights, averages = list(self.model.parameters()), list(self.average.parameters())
+        weights, averages = tuple(self.model.parameters()), tuple(self.average.parameters())
         self.model.train()
         sums = np.zeros(2)
         with progress.progress_bar(show) as bar:

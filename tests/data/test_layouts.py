@@ -82,7 +82,8 @@ def test_layouts(name, tmp_path):
 
 
 def test_a_python_2_pickle(tmp_path):
-    scalar = b"cnumpy.core.multiarray\nscalar\n(cnumpy\ndtype\n(S'f8'\nI0\nI1\ntR(I3\nS'<'\nNNNI-1\nI-1\nI0\ntbS'\\x00\\x00\\x00\\x00\\x00\\x00\\xf8?'\ntR"
+    scalar = b"cnumpy.core.multiarray\nscalar\n(cnumpy\ndtype\n(S'f8'\nI0\nI1\ntR"
+    scalar += b"(I3\nS'<'\nNNNI-1\nI-1\nI0\ntbS'\\x00\\x00\\x00\\x00\\x00\\x00\\xf8?'\ntR"
     (tmp_path / "old.pkl").write_bytes(b"(S'train'\n(((S'time_since_start'\n" + scalar + b"dlld.")
     assert load_events(tmp_path / "old.pkl", ReadOptions()).sequences.times.tolist() == [1.5]
 

@@ -123,7 +123,8 @@ def test_two_processes_equal_one(log, tmp_path):
 import sys, numpy as np, torch, python_models as jobs
 from python_models.jobs.data import for_run
 from python_models.training import processes, trainer
-run = jobs.fit({str(log)!r}, sys.argv[1], epochs=1, settings={{"dropout": 0, "least_steps": 3, "learning_rate": 1e-3}})
+settings = dict(dropout=0, least_steps=3, learning_rate=1e-3)
+run = jobs.fit({str(log)!r}, sys.argv[1], epochs=1, settings=settings)
 scores = jobs.evaluate(sys.argv[1], horizon=3, samples=4096, batch_size=1)
 trainer.backward(run.model, for_run(run, None, {{}}).splits["train"], np.arange(7))
 grads = torch.cat([p.grad.flatten() for p in run.model.parameters()])

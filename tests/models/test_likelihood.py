@@ -148,5 +148,5 @@ def test_quadrature_against_closed_forms():
 
 def test_ties_cannot_buy_an_unbounded_likelihood():
     tied = random_sequences([30] * 16, types=1, gaps=lambda n: np.resize([0, 0, 1.0], n))
-    # With a resolution of 1, the best possible is a rate of 4 until 0.5, and log(4) an event.
+    # The ties are predictable, but at a resolution of 1 no rate may pass 4.
     assert score(build("hawkes-attention", tied, 1, epochs=6), tied)["log_likelihood"] < math.log(4)

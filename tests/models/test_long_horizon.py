@@ -94,7 +94,7 @@ def test_diffusion_against_brute_force():
     for a in kept[:3]:
         x = a.sqrt() * x + (1 - a).sqrt() * torch.randn_like(x)
     direct = diffusion.noisy_gaps(torch.tensor(2.0), torch.randn_like(x), left[3])
-    assert [x.mean(), x.std()] == pytest.approx([direct.mean(), direct.std()], abs=0.01)
+    assert_near(torch.stack(torch.std_mean(x)), torch.stack(torch.std_mean(direct)), 0.01)
 
 
 @pytest.mark.parametrize("sigma", [0.1, 3])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from tppkernels.ops import checks
+from tppkernels.ops.hawkes_attention.phi import signed_log
 
 
 class LagKernel(nn.Module):
@@ -48,20 +49,24 @@ class LagKernel(nn.Module):
         """The kernel of types[r] alone on lags[r]: [R, n], [R] -> [H, R, n]."""
         return self._run(lags, types)
 
+    def plain_mlp(self) -> list[Tensor] | None:
+        """Weights, then biases, for the fused table. None if a subclass or a hook has a say."""
+        if type(self) is not LagKernel or self._forward_hooks or self._forward_pre_hooks:
+            return None
+        return [*self.weights._parameters.values(), *self.biases._parameters.values()]  # type: ignore[list-item]
+
     def _run(self, lags: Tensor, types: Tensor | None) -> Tensor:
-        if self.log_lag:
-            sign = torch.where(lags < 0, -1, 1)  # not abs, whose gradient at 0 is 0
-            lags = sign * torch.log1p(sign * lags)
-        x = lags[:, None]
+        x = (signed_log(lags) if self.log_lag else lags)[:, None]
         for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             if types is not None:
                 weight, bias = weight[:, types], bias[:, types]
             rows = weight.shape[1]
             weight, bias = weight.to(x.dtype).flatten(0, 1), bias.to(x.dtype).flatten(0, 1)
-            if index == 0:
-                x = x.expand(self.num_heads, rows, -1, -1).flatten(0, 1)
-            else:
-                x = nn.functional.gelu(x)
+            x = (
+                nn.functional.gelu(x)
+                if index
+                else x.expand(self.num_heads, rows, -1, -1).flatten(0, 1)
+            )
             x = torch.baddbmm(bias[..., None], weight, x)
         return x.view(self.num_heads, rows, lags.shape[1])
 

@@ -72,7 +72,12 @@ def view(
 
 
 def has_dense_rows(tensor: Tensor) -> bool:
-    return tensor.stride(-1) == 1 or tensor.shape[-1] == 1 or tensor.numel() == 0
+    return (
+        tensor.is_contiguous()
+        or tensor.stride(-1) == 1
+        or tensor.shape[-1] == 1
+        or tensor.numel() == 0
+    )
 
 
 def dense_rows(tensor: Tensor) -> Tensor:

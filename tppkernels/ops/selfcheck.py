@@ -41,7 +41,7 @@ def _attention(op: str, device: torch.device, dtype: torch.dtype, full: bool) ->
         if op == "gsm_attention":
             out = gsm_attention(
                 q, k, v, times, *own, mode="bias" if second else "product", **options
-            )  # type: ignore[call-arg]
+            )
         else:
             options |= {"key_phi": _decay(own[1]), "value_phi": _decay(own[2])} if second else {}
             out = hawkes_attention(

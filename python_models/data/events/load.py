@@ -113,7 +113,7 @@ def load_events(
         whole = replace(whole, ends=np.full(len(whole), end))
     ids = [label for part in logs for label in part.ids]
     if options.covariates is not None:
-        wanted = vocabulary and vocabulary.get("covariates")
+        wanted = (vocabulary or {}).get("covariates")
         whole = replace(
             whole, covariates=read_covariates(options, whole, ids, clock, wanted, guesses)
         )

@@ -49,6 +49,7 @@ _ALLOWED: dict[tuple[str, str], Any] = {
     ("numpy.core.multiarray", "_reconstruct"): lambda *_: _Array(),
     ("numpy.core.numeric", "_frombuffer"): _from_buffer,
     ("_codecs", "encode"): lambda text, _: text.encode("latin1"),
+    ("__builtin__", "bytes"): lambda: b"",
     ("collections", "OrderedDict"): dict,
 }
 
@@ -66,6 +67,7 @@ def _torch_load(content: bytes) -> Any:
     parts = {"_reconstruct": np.zeros(1).__reduce__()[0], "scalar": np.float64().__reduce__()[0]}
     numpy_names: list[Any] = [np.ndarray, np.dtype, *parts.values()]
     numpy_names += [(part, f"numpy.core.multiarray.{name}") for name, part in parts.items()]
+    numpy_names += [(lambda: b"", "builtins.bytes")]  # an empty array's data
     numpy_names += [type(np.dtype(code)) for code in ("f4", "f8", "i4", "i8")]
     with torch.serialization.safe_globals(numpy_names), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -120,7 +120,8 @@ class SeriesData:
         values, times = train.values[: self.edges[0]], train.times[: self.edges[0]]
         if not len(train):
             raise InputError(
-                f"{len(times):,} training rows hold no window of {train.lookback} + {train.horizon}. See --lookback."
+                f"{len(times):,} training rows hold no window of "
+                f"{train.lookback} + {train.horizon}. See --lookback."
             )
         if (empty := np.isnan(values).all(0)).any():
             raise InputError(

@@ -53,7 +53,8 @@ class StepsHead(nn.Module):
         counts = np.bincount(piece, minlength=len(knots))
         spent = np.bincount(piece, gaps - knots[piece], len(knots))
         spent += (len(gaps) - counts.cumsum()) * np.diff(knots, append=knots[-1])
-        start_at(self.totals, torch.tensor((counts + 0.5) / np.maximum(spent, 1e-9)).log())
+        log_rates = torch.tensor((counts + 0.5) / np.maximum(spent, 1e-9)).log()
+        start_at(self.totals, log_rates.clamp(max=self.statistics.top_log_rate - 0.5))
         start_at(self.mix, type_shares(train, self.statistics.num_types).log())
 
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
@@ -65,7 +66,7 @@ class StepsHead(nn.Module):
                 nn.functional.gelu(state + nn.functional.embedding(piece, pieces))
             ).log_softmax(-1)
 
-        return StepsLaw(self.knots, totals.clamp(-30, 30), log_mix)
+        return StepsLaw(self.knots, totals.clamp(-30, self.statistics.top_log_rate), log_mix)
 
 
 class LinearHead(nn.Module):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tppkernels.ops import backends, checks
+from tppkernels.ops import backends, checks, native
 from tppkernels.ops.library import register
 
 
@@ -72,6 +72,49 @@ def _lay_out(
     return at, key_times, seen.int().contiguous(), max_lag
 
 
+def _lay_out_quickly(
+    times: Tensor,
+    lengths: Tensor | None,
+    query_times: Tensor | None,
+    query_lengths: Tensor | None,
+    visible: Tensor | None,
+    causal: bool,
+    lag_limit: float,
+) -> tuple[Tensor, ...]:
+    """The same in one pass of csrc/lay_out. Whatever that refuses goes on, to get its message."""
+    if times.is_cpu and native.runnable_isas():
+        (batch, keys), queries = (
+            times.shape,
+            (times if query_times is None else query_times).shape[1],
+        )
+        call = native.Launch("cpu", times.device)
+        call.set(batch=batch, queries=queries, keys=keys, causal=causal)
+        for name, x, dtype, shape in (
+            ("times", times, torch.float64, (batch, keys)),
+            ("query_times", query_times, torch.float64, (batch, queries)),
+            ("lengths", lengths, torch.int64, (batch,)),
+            ("query_lengths", query_lengths, torch.int64, (batch,)),
+            ("given", visible, torch.int64, (batch, queries)),
+        ):
+            if x is not None:
+                call.read(name, x, dtype, *shape)
+        at, key_times = (
+            call.result("at", torch.float64, batch, queries),
+            call.result("key_times", torch.float64, batch, keys),
+        )
+        seen, max_lag = (
+            call.result("visible", torch.int32, batch, queries),
+            call.result("max_lag", torch.float64),
+        )
+        if (
+            batch * keys * queries
+        ):  # an empty tensor has no address, and would pass for an absent one
+            call.run("lay_out")
+            if max_lag.item() <= lag_limit:
+                return at, key_times, seen, max_lag
+    return _lay_out(times, lengths, query_times, query_lengths, visible, causal, lag_limit)
+
+
 def _lay_out_fake(
     times: Tensor, lengths: Tensor | None, query_times: Tensor | None, *_: object
 ) -> tuple[Tensor, ...]:
@@ -84,7 +127,7 @@ def _lay_out_fake(
 lay_out = register(
     "lay_out(Tensor times, Tensor? lengths, Tensor? query_times, Tensor? query_lengths, "
     "Tensor? visible, bool causal, float lag_limit) -> (Tensor, Tensor, Tensor, Tensor)",
-    _lay_out,
+    _lay_out_quickly,
     _lay_out_fake,
 )
 

@@ -42,9 +42,7 @@ def register_attention(name: str, own_schema: str, learned: int) -> tuple[Any, A
     """
 
     def kernel(backend: str, direction: str, arguments: tuple[Any, ...]) -> Callable[..., None]:
-        arguments = tuple(
-            dense_rows(x) if isinstance(x, Tensor) and x.dim() else x for x in arguments
-        )
+        arguments = tuple(dense_rows(x) if isinstance(x, Tensor) else x for x in arguments)
         function = getattr(importlib.import_module(f"tppkernels.ops.{name}.{backend}"), direction)
         return lambda *tensors: function(Inputs(*arguments[:_COUNT]), *tensors, *arguments[_COUNT:])
 

@@ -171,6 +171,7 @@ def backward(
     owned, row = first + tl.arange(0, OWNED), b * heads + h
     used = tl.load(used_keys + b)
     if FOR_KEYS:
+        # Keys that no query sees need no loop, only their zeros.
         end = tl.where(first < used, queries, 0)
     else:
         end = tl.max(_seen(visible, b, owned, queries, keys))

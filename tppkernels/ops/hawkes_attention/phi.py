@@ -8,6 +8,11 @@ from torch import Tensor
 Phi = Callable[[Tensor], Tensor]  # lags [n] -> [H, K, n]
 
 
+def signed_log(lags: Tensor) -> Tensor:
+    sign = torch.where(lags < 0, -1, 1)  # not abs, whose gradient at 0 is 0
+    return sign * torch.log1p(sign * lags)
+
+
 def evaluate(phi: Phi, lags: Tensor, name: str = "phi") -> Tensor:
     """phi(lags), checked, and in full precision under autocast too."""
     if not callable(phi):

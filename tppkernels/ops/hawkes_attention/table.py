@@ -9,12 +9,14 @@ import functools
 import math
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from tppkernels.ops import checks
-from tppkernels.ops.hawkes_attention.phi import Phi, evaluate
+from tppkernels.ops.hawkes_attention import mlp
+from tppkernels.ops.hawkes_attention.phi import Phi, evaluate, signed_log
 from tppkernels.ops.library import register
 
 TOLERANCE = 2e-5
@@ -102,6 +104,26 @@ def _nodes(pieces: int, unit: float, bits: int, signed: bool, device: torch.devi
 _cached_nodes = functools.lru_cache(maxsize=256)(_nodes)
 
 
+@functools.lru_cache(maxsize=256)
+def _mlp_inputs(log_lag: bool, *grid: Any) -> Tensor:
+    lags = _cached_nodes(*grid).T.contiguous()
+    return signed_log(lags) if log_lag else lags
+
+
+def _fit_on(phis: dict[str, Any], *grid: Any) -> tuple[Tensor, Tensor]:
+    """`_fit` on the nodes of `grid`, through the fused kernel if every phi is a plain MLP."""
+    found = [mlp.parameters_of(phi, grid[-1]) or [] for phi in phis.values()]
+    if not all(found) or len({own[0].shape[:2] for own in found}) > 1:
+        return _fit(phis, _cached_nodes(*grid))
+    parts = [
+        mlp.Table.apply(_mlp_inputs(phi.log_lag, *grid), *own)
+        for phi, own in zip(phis.values(), found, strict=True)
+    ]
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat([part[0] for part in parts]), torch.stack([part[1] for part in parts]).amax(0)
+
+
 def _fit(phis: dict[str, Phi], lags: Tensor) -> tuple[Tensor, Tensor]:
     """Coefficients [kernels, H, K, pieces, 4], and the worst error [pieces]."""
     parts = [evaluate(phi, lags.flatten().clone(), name) for name, phi in phis.items()]
@@ -179,8 +201,7 @@ def build(
     max_lag = float(max_lag)
     while True:
         pieces = _count_pieces(max_lag, unit, bits)
-        lags = _cached_nodes(pieces, unit, bits, signed, device)
-        coefficients, errors = _fit(phis, lags)
+        coefficients, errors = _fit_on(phis, pieces, unit, bits, signed, device)
         error = float(errors.max())
         if not error > tolerance or math.isinf(error):
             break
@@ -193,7 +214,7 @@ def build(
         else:
             break
     if not error <= tolerance:
-        _audit(errors, lags, tolerance)
+        _audit(errors, _cached_nodes(pieces, unit, bits, signed, device), tolerance)
     return LagTable(coefficients, max_lag, unit, bits, signed, error)
 
 

@@ -81,13 +81,13 @@ def otd(
     b = _side("b", times_b, types_b, lengths_b, None if all_pairs else len(times_a), device)
     checks.number("move_cost", move_cost, 1e-100, 1e100)
     try:
-        costs = torch.atleast_1d(torch.as_tensor(costs, dtype=torch.float64))
+        prices = torch.atleast_1d(torch.as_tensor(costs, dtype=torch.float64))
     except (TypeError, ValueError):
         raise TypeError(f"costs must be numbers, got {costs!r}") from None
-    checks.count("the number of costs", len(checks.tensor("costs", costs, "real", None, C=None)))
-    checks.within("costs", costs, 0, 1e100, "must be between 0 and 1e100")
-    reach = (2 * costs / move_cost).to(device)
-    shape = (len(times_a), len(times_b), len(costs)) if all_pairs else (len(times_a), len(costs))
+    checks.count("the number of costs", len(checks.tensor("costs", prices, "real", None, C=None)))
+    checks.within("costs", prices, 0, 1e100, "must be between 0 and 1e100")
+    reach = (2 * prices / move_cost).to(device)
+    shape = (len(times_a), len(times_b), len(reach)) if all_pairs else (len(times_a), len(reach))
 
     backend = backends.choose("otd", backend, device)
     if backend == "reference":

@@ -9,8 +9,8 @@ from python_models.data.events.dataset import EventData
 from python_models.events.hawkes import Hawkes
 from python_models.events.kairos import Kairos
 from python_models.events.metp import METP
-from python_models.report.events import commonest, example, held_out
-from python_models.report.figures import canvas, legend, plain, time_label
+from python_models.reporting.events import commonest, example, held_out
+from python_models.reporting.figures import canvas, legend, plain, time_label
 from python_models.training.run import Run
 
 
@@ -43,7 +43,9 @@ def excitation(run: Run, data: EventData) -> Figure | None:
     process, shown = run.model.process(), sorted(commonest(data, 25))
     figure, [axis] = canvas(height=6)
     figure.colorbar(
-        axis.imshow((process["jump"] / process["decay"])[shown][:, shown], cmap="Blues", vmin=0)
+        axis.imshow(
+            (process["jump"] / process["decay"]).numpy()[shown][:, shown], cmap="Blues", vmin=0
+        )
     )
     names = [plain(data.type_names[k]) for k in shown]
     axis.set_xticks(range(len(shown)), names, rotation=60, ha="right")

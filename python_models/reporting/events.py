@@ -11,7 +11,7 @@ from python_models.evaluation.horizon import hold_out
 from python_models.events.base import IntensityModel
 from python_models.forecasting.decoders import COST_IN_GAPS, decode
 from python_models.forecasting.rollout import roll_out
-from python_models.report.figures import MOST_LINES, canvas, legend, plain, time_label
+from python_models.reporting.figures import MOST_LINES, canvas, legend, plain, time_label
 from python_models.training.run import Run
 
 
@@ -29,7 +29,7 @@ def held_out(data: EventData) -> Sequences:
 def example(run: Run, data: EventData, events: int = 40) -> EventBatch:
     """The end of the longest held-out sequence."""
     part = held_out(data)
-    longest = part[np.argmax(part.stops - part.firsts)[None]]
+    longest = part[np.argmax(part.stops - part.firsts, keepdims=True)]
     return longest.last(min(events, run.model.settings.context)).batch().to(run.model.device)
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import tppkernels as tk
 from python_models.data.series.dataset import SeriesData, Windows
-from python_models.report.figures import canvas, legend, plain, time_label
+from python_models.reporting.figures import canvas, legend, plain, time_label
 from python_models.series.gsm_transformer import GSMTransformer
 from python_models.training.run import Run
 
@@ -74,7 +74,9 @@ def gsm_kernel(run: Run, data: SeriesData) -> Figure | None:
     g = layer.kernel(past[:, :: past.shape[1] // 256 + 1])[0].cpu()
     figure, [axis] = canvas(height=4.5)
     top, rows = float(g.abs().max()), past.shape[1]
-    figure.colorbar(axis.imshow(g, cmap="RdBu_r", vmin=-top, vmax=top, extent=(0, rows, rows, 0)))
+    figure.colorbar(
+        axis.imshow(g.numpy(), cmap="RdBu_r", vmin=-top, vmax=top, extent=(0, rows, rows, 0))
+    )
     axis.set(xlabel="key's row", ylabel="query's row")
     return figure
 
@@ -89,11 +91,14 @@ def series_lag_kernels(run: Run, data: SeriesData) -> Figure | None:
         return None
     lags, (figure, axes) = torch.linspace(-1, 1, 101) * run.model.tokens, canvas(1, 3, sharey=True)
     for axis, name, phi in zip(
-        axes, ("query", "key", "value"), (layer.phi, layer.key_phi, layer.value_phi), strict=True
+        axes,
+        ("query", "key", "value"),
+        filter(None, (layer.phi, layer.key_phi, layer.value_phi)),
+        strict=True,
     ):
         lines = axis.plot(
             lags * run.model.patch, phi(lags.to(run.model.device))[0, :10].T.cpu(), linewidth=1
-        )  # type: ignore[misc]
+        )
         axis.set(title=name, xlabel="lag (rows)")
     legend(
         figure,

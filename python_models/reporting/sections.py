@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from python_models.data.events.dataset import EventData
 from python_models.evaluation.tables import score_rows
-from python_models.report import events, figures, insides, page, series
+from python_models.reporting import events, figures, insides, page, series
 from python_models.training.run import Run
 
 Plots = dict[str, Callable[[Run, Any], Figure | None]]  # a plot's docstring is its caption
@@ -55,7 +55,7 @@ def render(run: Run, data: Any, scores: dict[str, Any], source: str) -> str:
         page.heading(title, sizes, level=1),
         page.heading(
             "Scores",
-            "The model beside trivial predictors. Likelihood and accuracy are better when higher; the rest when lower.",
+            "Beside trivial predictors. Likelihood and accuracy are better when higher; the rest when lower.",
         ),
         page.table(score_rows(scores)) + page.paragraphs(*lacking),
     ]

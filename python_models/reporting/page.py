@@ -50,7 +50,8 @@ def image(figure: Figure, description: str) -> str:
     with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format="svg", metadata={"Date": None})
-    return f'<img alt="{_escape(description)}" src="data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    content = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{_escape(description)}" src="data:image/svg+xml;base64,{content}">'
 
 
 def document(title: str, parts: list[str]) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from python_models.report.figures import canvas, plain
+from python_models.reporting.figures import canvas, plain
 
 
 def critical_difference(friedman: dict[str, Any]) -> Figure:

@@ -1,0 +1,108 @@
+"""Attention problems, each as calls that run one forward and backward pass."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import scaled_dot_product_attention
+
+import tppkernels as tk
+
+Calls = dict[str, Callable[[], object]]
+HAWKES_SHAPES = {
+    "Taxi": (256, 38, 10, 8),
+    "StackOverflow": (256, 101, 22, 4),
+    "Long": (4, 1024, 16, 8),
+}
+GSM_SHAPES = {"Short": (64, 96), "Long": (4, 1024)}
+
+
+def _passes(forwards: dict[str, Callable[[], Tensor]], leaves: list[Tensor]) -> Calls:
+    probe = torch.randn_like(leaves[0])
+
+    def both(forward: Callable[[], Tensor]) -> Callable[[], object]:
+        def run() -> object:
+            grads = torch.autograd.grad(forward(), leaves, probe, allow_unused=True)
+            if probe.is_cuda:
+                torch.cuda.synchronize()
+            return grads
+
+        return run
+
+    return {name: both(forward) for name, forward in forwards.items()}
+
+
+def _problem(batch: int, heads: int, length: int, dim: int, device: str) -> tuple[Tensor, ...]:
+    torch.manual_seed(0)
+    q, k, v = (
+        torch.randn(batch, heads, length, dim, device=device, requires_grad=True) for _ in range(3)
+    )
+    return (
+        q,
+        k,
+        v,
+        torch.empty(batch, length, dtype=torch.float64, device=device).exponential_().cumsum(1),
+    )
+
+
+def _lengths(batch: int, length: int, ragged: bool, device: str) -> Tensor | None:
+    return torch.linspace(length, length // 2, batch, device=device).long() if ragged else None
+
+
+def hawkes(
+    batch: int,
+    length: int,
+    types: int,
+    width: int = 8,
+    dim: int = 64,
+    heads: int = 2,
+    ragged: bool = False,
+    device: str = "cpu",
+) -> Calls:
+    """Causal. Ours builds its table and the table's gradient in every call."""
+    q, k, v, times = _problem(batch, heads, length, dim, device)
+    kinds, phi = (
+        torch.randint(types, (batch, length), device=device),
+        tk.LagKernel(types, heads, width).to(device),
+    )
+    lengths = _lengths(batch, length, ragged, device)
+
+    def eager() -> Tensor:
+        return tk.hawkes_attention(q, k, v, times, kinds, phi, backend="reference")
+
+    forwards = {
+        "ours": lambda: tk.hawkes_attention(q, k, v, times, kinds, phi, lengths=lengths),
+        "sdpa": lambda: scaled_dot_product_attention(q, k, v, is_causal=True),
+        "eager": eager,
+        "compiled": lambda: torch.compile(eager)(),
+    }
+    return _passes(forwards, [q, k, v, *phi.parameters()])
+
+
+def gsm(
+    batch: int,
+    length: int,
+    components: int = 4,
+    dim: int = 32,
+    heads: int = 4,
+    ragged: bool = False,
+    device: str = "cpu",
+) -> Calls:
+    """Not causal, in product mode."""
+    q, k, v, times = _problem(batch, heads, length, dim, device)
+    times, lengths = times / length, _lengths(batch, length, ragged, device)
+    spectrum = [
+        (0.2 + torch.rand(batch, length, components, device=device)).requires_grad_()
+        for _ in range(3)
+    ]
+
+    def eager() -> Tensor:
+        return tk.gsm_attention(q, k, v, times, *spectrum, backend="reference")
+
+    forwards = {
+        "ours": lambda: tk.gsm_attention(q, k, v, times, *spectrum, lengths=lengths),
+        "sdpa": lambda: scaled_dot_product_attention(q, k, v),
+        "eager": eager,
+        "compiled": lambda: torch.compile(eager)(),
+    }
+    return _passes(forwards, [q, k, v, *spectrum])

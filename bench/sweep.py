@@ -1,0 +1,40 @@
+"""Looks for cliffs: our time over SDPA's, across sizes. Prints JSON rows."""
+
+import itertools
+import json
+
+from bench import attention, timing
+
+BATCHES, LENGTHS, DIMS, TYPES = (
+    (1, 16, 256),
+    (16, 64, 256, 1024, 4096),
+    (8, 16, 32, 64, 128),
+    (1, 30, 300),
+)
+MOST_PAIRS = 2**24
+
+
+def main() -> None:
+    sizes = [
+        (b, n)
+        for b, n in itertools.product(BATCHES, LENGTHS)
+        if b * n * n <= MOST_PAIRS // (1 if b == 1 else 4)
+    ]
+    cases = [("hawkes", b, n, d, 10, False) for (b, n), d in itertools.product(sizes, DIMS)]
+    cases += [("hawkes", b, n, 64, k, False) for (b, n), k in itertools.product(sizes, TYPES)]
+    cases += [("gsm", b, n, d, 4, False) for (b, n), d in itertools.product(sizes, DIMS[::2])]
+    cases += [
+        (op, b, n, d, k, True)
+        for op, d, k in (("hawkes", 64, 10), ("gsm", 32, 4))
+        for b, n in sizes
+        if b > 1
+    ]
+    for op, batch, length, dim, types, ragged in cases:
+        calls = getattr(attention, op)(batch, length, types, dim=dim, ragged=ragged)
+        ours, sdpa = timing.best(calls["ours"], calls["sdpa"], seconds=0.08, rounds=2)
+        row = {"op": op, "B": batch, "L": length, "D": dim, "K or M": types, "ragged": ragged}
+        print(json.dumps(row | {"ms": ours * 1e3, "ratio": ours / sdpa}), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""Whole models on Taxi: epochs, predictions and forecasts."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+
+from bench.data import DATA
+from python_models.data.events.load import load_events
+from python_models.data.options import ReadOptions
+from python_models.evaluation import next_event
+from python_models.forecasting.decoders import decode
+from python_models.forecasting.rollout import roll_out
+from python_models.registry import model_class
+from python_models.training.trainer import Trainer
+
+
+@functools.cache
+def data(name="taxi"):
+    return load_events(DATA / "events" / name, ReadOptions())
+
+
+def build(name, source="taxi", **settings):
+    torch.manual_seed(0)
+    kind = model_class(name)
+    model = kind(kind.Settings(**settings), data(source).statistics())
+    model.prepare(data(source).splits["train"])
+    return model
+
+
+def epoch_of(model, source="taxi"):
+    return functools.partial(
+        Trainer(model, 0).epoch, model.examples(data(source).splits["train"]), 0
+    )
+
+
+@pytest.mark.parametrize("who", ["ours", "sdpa"])
+@pytest.mark.parametrize("source", ["taxi", "stackoverflow"])
+def test_epoch(measure, source, who):
+    model = build("hawkes-attention", source, encoder="hawkes" if who == "ours" else "plain")
+    assert np.isfinite(measure(f"Training epoch, {source}", who, epoch_of(model, source), 5))
+
+
+def easy_batches(split):
+    for batch in data().splits[split].batches(256):
+        real, times = (
+            torch.arange(batch.times.shape[1]) < batch.lengths[:, None],
+            batch.times.float(),
+        )
+        hidden = torch.ones(real.shape[1], real.shape[1], dtype=torch.bool).triu(1) | ~real[:, None]
+        yield {
+            "time_seqs": times,
+            "time_delta_seqs": times.diff(prepend=times[:, :1]),
+            "type_seqs": batch.types.masked_fill(~real, 10),
+            "seq_non_pad_mask": real,
+            "attention_mask": hidden,
+        }
+
+
+def easy_tpp(name):
+    """At our sizes, with the sampler settings of its examples. Its batches are made beforehand."""
+    from easy_tpp import model as models
+    from easy_tpp.config_factory import ModelConfig
+
+    sizes = {
+        "hidden_size": 32,
+        "num_layers": 2,
+        "num_heads": 2,
+        "dropout_rate": 0.1,
+        "use_ln": True,
+    }
+    types = {"num_event_types": 10, "num_event_types_pad": 11, "event_pad_index": 10}
+    model = getattr(models, name.upper())(
+        ModelConfig(**sizes, **types, thinning={"num_sample": 1, "num_exp": 500})
+    )
+    optimizer, train, test = (
+        torch.optim.Adam(model.parameters()),
+        [*easy_batches("train")],
+        [*easy_batches("test")],
+    )
+
+    def epoch():
+        model.train()
+        for batch in train:
+            loss, count = model.loglike_loss(**batch)
+            optimizer.zero_grad()
+            (loss / count).backward()
+            optimizer.step()
+        return loss.item()
+
+    @torch.no_grad()
+    def prediction():
+        return [model.eval().predict_one_step_at_every_event(**batch)[0].mean() for batch in test][
+            -1
+        ]
+
+    return {"epoch": epoch, "prediction": prediction}
+
+
+@pytest.mark.parametrize("who", ["ours", "easy-tpp"])
+@pytest.mark.parametrize("job", ["epoch", "prediction"])
+@pytest.mark.parametrize("name", ["thp", "nhp"])
+def test_beside_easy_tpp(measure, name, job, who):
+    """Our prediction includes the likelihood; theirs is times and types alone."""
+    model = build(name, batch_size=256, least_steps=1, **{"d_hidden": 64} if name == "thp" else {})
+    ours = {
+        "epoch": epoch_of(model),
+        "prediction": lambda: next_event.score(model.eval(), data().splits["test"])["rmse"],
+    }
+    call = (ours if who == "ours" else easy_tpp(name))[job]
+    assert np.isfinite(measure(f"{name.upper()} {job}", who, call, 5 if who == "ours" else 2))
+
+
+@pytest.mark.parametrize(
+    ("name", "samples", "decoder"),
+    [("hawkes-attention", 128, "consensus"), ("kairos", 7, "free"), ("cdiff", 5, "mean")],
+)
+def test_forecast(measure, name, samples, decoder):
+    """20 events after each of 128 test sequences, decoding included."""
+    model, histories = build(name), data().splits["test"][:128]
+    epoch_of(model)()
+
+    def forecast():
+        return [
+            decode(futures, decoder, 20, 1.5, 10)
+            for _, futures in roll_out(model.eval(), histories, samples, 20)
+        ]
+
+    assert (
+        sum(
+            len(x.times)
+            for x in measure(f"Forecast, {name}, {samples} samples", "ours", forecast, 2, per=128)
+        )
+        == 128
+    )

@@ -1,0 +1,27 @@
+#pragma once
+
+#include <vector>
+
+#include "common/view.h"
+
+namespace tpp {
+
+// One GELU MLP from a number to a number for each head and type, as cubic pieces.
+struct LagTableArgs {
+  i64 networks, width, pieces;
+  View<const float> inputs;  // [5, pieces]: at fractions 0, 1/4, 1/2, 3/4 and 1 of each piece
+  // [networks, out * in] and [networks, out] for each layer.
+  std::vector<View<const float>> weights, biases;
+  View<float> table;   // [networks, pieces * 4]: written forward, and its gradient is read backward
+  View<float> errors;  // [networks, pieces], only forward
+  std::vector<View<float>> grad_weights, grad_biases;  // only backward
+
+  template <class F>
+  void fields(F f) {
+    TPP_FIELD(networks), TPP_FIELD(width), TPP_FIELD(pieces), TPP_FIELD(inputs), TPP_FIELD(weights);
+    TPP_FIELD(biases), TPP_FIELD(table), TPP_FIELD(errors), TPP_FIELD(grad_weights);
+    TPP_FIELD(grad_biases);
+  }
+};
+
+}  // namespace tpp
