@@ -50,7 +50,6 @@ def _paper(data: str) -> dict[str, Any]:
         **training,
         "head": "linear",
         "gap_embedding": False,
-        "type_summary": False,
         "log_lag": False,
     }
 
@@ -126,7 +125,7 @@ def experiments() -> list[Experiment]:
                 settings,
                 {**ETT, "horizon": 96},
             )
-            for data in ("ETTh1.csv", "ETTh2.csv")
+            for data in ("ETTh1.csv", "ETTh2.csv")[: 2 - bool(settings)]
         ]
     kernels = {"gsm": {}, "stationary": {"stationary": True}} | {
         name: {"time_encoding": name} for name in ("none", "sinusoidal", "mercer")
@@ -135,7 +134,7 @@ def experiments() -> list[Experiment]:
         alone = {"linear_path": False, "learning_rate": 1e-2}
         found += [
             Experiment("nstka", data, label, "gsm-transformer", alone | x)
-            for label, x in kernels.items()
+            for label, x in list(kernels.items())[: 5 if data in ("SynD-AF", "PM2.5") else 2]
         ]
     for data in ("pollution", "elevator", "fuel"):
         found += [

@@ -4,10 +4,10 @@
 //   dw = p r      du = -p delta      ds = w dw + u du   (per natural unit of score)
 //
 // Beyond forward.h, a policy has
-//   column(...).backward(j, x, terms, ds, dw, du)   takes its own gradients and returns dx
-//   column(...).finish(rows), end_tile(tile, key_sums), end_block(block)
-//   key_width(args), key_gradient(args)             floats of gradient that it has per key, and
-//   where add_totals()                                    called for one worker at a time, in order
+//   column(...).backward(j, x, ds, dw)     takes its own gradients and returns dx
+//   column(...).finish(), end_tile(tile, key_sums), end_block(block)
+//   key_width(args), key_gradient(args)    how many floats of gradient it has per key, and where
+//   add_totals()                           called for one worker at a time, in order
 //
 // Each worker gets a fixed run of blocks and its own sums, so one thread count gives one result.
 #pragma once
@@ -195,25 +195,25 @@ class BackwardWorker {
     auto column = policy_.column(head, v);
     const Dropout dropout(a_, tile.block, head, v);
     const Vec offset = offset_[head * kBlockVectors + v], delta = delta_[head * kBlockVectors + v];
-    const i64 first = tile.first;
+    const i32 first = tile.first;
+    const IVec visible = tile.block.visible_to(v);
 
-    // Short loops, because one long chain of dependent steps would starve the vector units.
-    decltype(column.terms(0, Vec{})) terms[kTileKeys];
+    // Two short loops, because one long chain of dependent steps would starve the vector units.
     Vec p[kTileKeys];
-    for (int j = 0; j < rows; ++j) terms[j] = column.terms(j, load(scores + j * kStride));
     for (int j = 0; j < rows; ++j) {
+      const Vec score = column.terms(j, load(scores + j * kStride)).score;
       // Only pairs that are masked or have no mass can exceed the normaliser.
-      p[j] = keep(tile.block.sees(v, first + j), exp2(min(splat(2), terms[j].score - offset)));
+      p[j] = keep(visible > first + j, exp2(min(splat(2), score - offset)));
     }
     for (int j = 0; j < rows; ++j) {
-      const Vec kept = dropout.apply(p[j], first + j);
+      const Vec x = load(scores + j * kStride), kept = dropout.apply(p[j], first + j);
+      const auto terms = column.terms(j, x);
       const Vec dw = kept * load(grads + j * kStride), du = -p[j] * delta;
-      const Vec ds = terms[j].weight * dw + (Policy::kUnitMass ? du : terms[j].mass * du);
-      const Vec x = load(scores + j * kStride);
-      store(scores + j * kStride, kept * terms[j].weight);
-      store(grads + j * kStride, column.backward(j, x, terms[j], ds, dw, du));
+      const Vec ds = terms.weight * dw + (Policy::kUnitMass ? du : terms.mass * du);
+      store(scores + j * kStride, kept * terms.weight);
+      store(grads + j * kStride, column.backward(j, x, ds, dw));
     }
-    column.finish(rows);
+    column.finish();
   }
 
   const typename Policy::Args& a_;

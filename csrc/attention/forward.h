@@ -73,15 +73,15 @@ class ForwardWorker {
     if (!rows) return;
 
     const auto column = policy_.column(head, v);
-    const i64 slot = head * kBlockVectors + v, first = tile.first;
-    Vec weights[kTileKeys], masses[kTileKeys], peak = peak_[slot];
+    const i32 slot = head * kBlockVectors + v, first = tile.first;
+    const IVec visible = tile.block.visible_to(v);
+    Vec peak = peak_[slot];
     for (int j = 0; j < rows; ++j) {
       const auto terms = column.terms(j, load(cells + j * kStride));
-      IVec counts = tile.block.sees(v, first + j);
-      if constexpr (!Policy::kUnitMass) masses[j] = terms.mass, counts &= terms.mass != 0;
+      IVec counts = visible > first + j;
+      if constexpr (!Policy::kUnitMass) counts &= terms.mass != 0;
       const Vec score = counts ? terms.score : splat(-kInfinity);
       store(cells + j * kStride, score);
-      weights[j] = terms.weight;
       peak = max(score, peak);
     }
 
@@ -89,8 +89,9 @@ class ForwardWorker {
     Vec total{};
     for (int j = 0; j < rows; ++j) {
       const Vec p = exp2(load(cells + j * kStride) - peak);
-      total += Policy::kUnitMass ? p : p * masses[j];
-      store(cells + j * kStride, dropout.apply(p * weights[j], first + j));
+      const auto terms = column.terms(j, Vec{});  // weight and mass do not depend on x
+      total += Policy::kUnitMass ? p : p * terms.mass;
+      store(cells + j * kStride, dropout.apply(p * terms.weight, first + j));
     }
 
     const Vec shrink = exp2(peak_[slot] - peak);

@@ -22,9 +22,11 @@ struct Product {
 constexpr int kProductRows = 6;
 constexpr int kProductVectors = kLanes == 16 ? 4 : 2;
 
-template <int Rows, int Vectors>
+// RowStride and StepStride repeat a_row and a_step where they are known, or are 0.
+template <int Rows, int Vectors, int RowStride, int StepStride>
 TPP_INLINE void multiply_registers(const Product& p, i64 row, i64 column) {
-  const i64 a_row = p.a_row, a_step = p.a_step, b_step = p.b_step, c_row = p.c_row;
+  const i64 a_row = RowStride ? RowStride : p.a_row, a_step = StepStride ? StepStride : p.a_step;
+  const i64 b_step = p.b_step, c_row = p.c_row;
   const float* a = p.a + row * a_row;
   const float* b = p.b + column;
   float* c = p.c + row * c_row + column;
@@ -57,26 +59,30 @@ TPP_INLINE void multiply_registers(const Product& p, i64 row, i64 column) {
   }
 }
 
-template <int Vectors>
+template <int Vectors, int... Strides>
 __attribute__((noinline)) void multiply_columns(const Product& p, i64 rows, i64 column) {
   i64 row = 0;
+  if constexpr (2 * Vectors <= kProductVectors) {
+    for (; rows - row >= 12; row += 12) multiply_registers<12, Vectors, Strides...>(p, row, column);
+  }
   // Eight rows go as 4 + 4: two rows alone are too few sums to hide the latency of an FMA.
   for (; rows - row >= kProductRows && rows - row != 8; row += kProductRows) {
-    multiply_registers<kProductRows, Vectors>(p, row, column);
+    multiply_registers<kProductRows, Vectors, Strides...>(p, row, column);
   }
-  for (; rows - row >= 4; row += 4) multiply_registers<4, Vectors>(p, row, column);
-  if (rows - row >= 2) multiply_registers<2, Vectors>(p, row, column), row += 2;
-  if (row < rows) multiply_registers<1, Vectors>(p, row, column);
+  for (; rows - row >= 4; row += 4) multiply_registers<4, Vectors, Strides...>(p, row, column);
+  if (rows - row >= 2) multiply_registers<2, Vectors, Strides...>(p, row, column), row += 2;
+  if (row < rows) multiply_registers<1, Vectors, Strides...>(p, row, column);
 }
 
 // `p.depth` must be at least 1.
-inline void multiply(const Product& p, i64 rows, i64 vectors) {
+template <int... Strides>
+void multiply(const Product& p, i64 rows, i64 vectors) {
   i64 n = 0;
   for (; vectors - n >= kProductVectors; n += kProductVectors) {
-    multiply_columns<kProductVectors>(p, rows, n * kLanes);
+    multiply_columns<kProductVectors, Strides...>(p, rows, n * kLanes);
   }
-  if (vectors - n >= 2) multiply_columns<2>(p, rows, n * kLanes), n += 2;
-  if (n < vectors) multiply_columns<1>(p, rows, n * kLanes);
+  if (vectors - n >= 2) multiply_columns<2, Strides...>(p, rows, n * kLanes), n += 2;
+  if (n < vectors) multiply_columns<1, Strides...>(p, rows, n * kLanes);
 }
 
 }  // namespace tpp::TPP_TARGET

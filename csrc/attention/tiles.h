@@ -47,9 +47,7 @@ struct Block {
     }
   }
 
-  IVec sees(int v, i64 key) const {
-    return load<IVec>(visible + v * kLanes) > static_cast<i32>(key);
-  }
+  IVec visible_to(int v) const { return load<IVec>(visible + v * kLanes); }
 
   // Subtracts in double precision, so the origin of time does not matter.
   Vec lags(int v, double key_time) const {
@@ -77,8 +75,9 @@ struct Tile {
   // tile[j][i] = sum_d keys[j][d] columns[d][i]
   void fill(float* tile, const float* keys, i64 key_stride, const float* columns, i64 dim) const {
     each_strip([&](int lane, int vectors, int count) {
-      multiply({keys, key_stride, 1, columns + lane, kStride, tile + lane, kStride, dim, false},
-               count, vectors);
+      multiply<0, 1>(
+          {keys, key_stride, 1, columns + lane, kStride, tile + lane, kStride, dim, false}, count,
+          vectors);
     });
   }
 
@@ -86,7 +85,7 @@ struct Tile {
   void sum_over_keys(float* columns, const float* keys, i64 key_stride, const float* tile,
                      i64 dim) const {
     each_strip([&](int lane, int vectors, int count) {
-      multiply(
+      multiply<1, 0>(
           {keys, 1, key_stride, tile + lane, kStride, columns + lane, kStride, count, first > 0},
           dim, vectors);
     });
@@ -99,9 +98,9 @@ struct Tile {
     int done = 0;
     each_strip([&](int lane, int, int count) {
       if (count <= done) return;
-      multiply({tile + done * kStride + lane, kStride, 1, queries + lane * width, width,
-                keys + done * width, width, end - lane, true},
-               count - done, width / kLanes);
+      multiply<kStride, 1>({tile + done * kStride + lane, kStride, 1, queries + lane * width, width,
+                            keys + done * width, width, end - lane, true},
+                           count - done, width / kLanes);
       done = count;
     });
   }
@@ -109,9 +108,12 @@ struct Tile {
  private:
   template <class Body>
   void each_strip(Body body) const {
-    for (int v = 0; v < block.vectors; v += kStripVectors) {
+    // Strips of one height go together, as wider products use the registers better.
+    for (int v = 0, end; v < block.vectors; v = end) {
       const int count = strip_rows(v);
-      if (count) body(v * kLanes, std::min(kStripVectors, block.vectors - v), count);
+      for (end = v + kStripVectors; end < block.vectors && strip_rows(end) == count;)
+        end += kStripVectors;
+      if (count) body(v * kLanes, std::min(end, block.vectors) - v, count);
     }
   }
 };

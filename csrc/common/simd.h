@@ -10,6 +10,10 @@
 
 #include "common/view.h"
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
 #define TPP_UNROLL _Pragma("GCC unroll 16")
 #define TPP_LAMBDA __attribute__((always_inline))
 
@@ -41,10 +45,21 @@ TPP_INLINE void store(T* to, V value) {
 TPP_INLINE Vec splat(float x) { return x - Vec{}; }
 TPP_INLINE Vec to_float(IVec x) { return __builtin_convertvector(x, Vec); }
 // Both return `b` when either is NaN, as the x86 instructions do.
+// They are named outright, since against a constant the compiler emits a compare and a blend.
+#if defined(__AVX512F__) && TPP_LANES == 16
+TPP_INLINE Vec max(Vec a, Vec b) { return _mm512_maskz_max_ps(0xffff, a, b); }
+TPP_INLINE Vec min(Vec a, Vec b) { return _mm512_maskz_min_ps(0xffff, a, b); }
+#elif defined(__AVX2__) && TPP_LANES == 8
+TPP_INLINE Vec max(Vec a, Vec b) { return _mm256_max_ps(a, b); }
+TPP_INLINE Vec min(Vec a, Vec b) { return _mm256_min_ps(a, b); }
+#else
 TPP_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
 TPP_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
+#endif
 TPP_INLINE Vec abs(Vec x) { return (Vec)((IVec)x & 0x7fffffff); }
-TPP_INLINE Vec keep(IVec mask, Vec x) { return (Vec)(mask & (IVec)x); }
+TPP_INLINE Vec keep(IVec mask, Vec x) {
+  return kLanes == 16 ? (mask ? x : Vec{}) : (Vec)(mask & (IVec)x);
+}
 
 TPP_INLINE Vec sqrt(Vec x) {
   Vec root;
@@ -53,10 +68,17 @@ TPP_INLINE Vec sqrt(Vec x) {
   return root;
 }
 
-// 2^x for x < 128, to 2e-7 relative error. Exactly 0 below -126.5.
+// 2^x for x < 128, to 2e-7 relative error. Exactly 0 below -127, under FlushSubnormals.
 TPP_INLINE Vec exp2(Vec x) {
-  constexpr float kRound = 12582912.0f + 127.0f;  // leaves the biased exponent in the low bits
+#if defined(__AVX512F__) && TPP_LANES == 16
+  const Vec f = _mm512_maskz_reduce_ps(0xffff, x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+  const Vec p =
+      (((f * 1.8671301e-3f + 9.0170303e-3f) * f + 5.5799913e-2f) * f + 2.4016445e-1f) * f +
+      6.9315131e-1f;
+  return _mm512_maskz_scalef_ps(0xffff, p * f + 1.0f, x);
+#else
   x = max(splat(-127.0f), x);
+  constexpr float kRound = 12582912.0f + 127.0f;  // leaves the biased exponent in the low bits
   const Vec shifted = x + kRound;
   const Vec f = x - (shifted - kRound);
   Vec p = f * 1.3264727e-3f + 9.6715129e-3f;
@@ -64,6 +86,7 @@ TPP_INLINE Vec exp2(Vec x) {
   p = p * f + 2.4022242e-1f;
   p = p * f + 6.9314698e-1f;
   return (p * f + 1.0f) * (Vec)((UVec)shifted << 23);
+#endif
 }
 
 namespace detail {
@@ -105,8 +128,18 @@ TPP_INLINE Vec join(const Quad (&groups)[kLanes / 4], std::integer_sequence<int,
 #endif
 }
 
+// For a constant g this is one extraction. Built from elements, it would be a shuffle for each.
 TPP_INLINE Quad group(Vec x, int g) {
+#if defined(__AVX512F__) && TPP_LANES == 16
+  return g == 0   ? _mm512_maskz_extractf32x4_ps(15, x, 0)
+         : g == 1 ? _mm512_maskz_extractf32x4_ps(15, x, 1)
+         : g == 2 ? _mm512_maskz_extractf32x4_ps(15, x, 2)
+                  : _mm512_maskz_extractf32x4_ps(15, x, 3);
+#elif defined(__AVX2__) && TPP_LANES == 8
+  return g == 0 ? _mm256_castps256_ps128(x) : _mm256_extractf128_ps(x, 1);
+#else
   return Quad{x[4 * g], x[4 * g + 1], x[4 * g + 2], x[4 * g + 3]};
+#endif
 }
 
 }  // namespace detail

@@ -5,10 +5,6 @@
 
 #include "common/simd.h"
 
-#ifdef __AVX2__
-#include <immintrin.h>
-#endif
-
 namespace tpp::TPP_TARGET {
 
 constexpr int kDoubleLanes = kLanes / 2;
@@ -77,7 +73,26 @@ TPP_INLINE float sum(Vec x) {
 TPP_INLINE float largest(Vec x) {
   return detail::reduce(x, [](Vec a, Vec b) TPP_LAMBDA { return max(a, b); });
 }
-TPP_INLINE bool any(IVec mask) { return sum(to_float(mask)) != 0; }
+TPP_INLINE bool any(IVec mask) {
+#if defined(__AVX512F__) && TPP_LANES == 16
+  return _mm512_movepi32_mask((__m512i)mask);
+#elif defined(__AVX2__) && TPP_LANES == 8
+  return _mm256_movemask_ps((__m256)mask);
+#else
+  return sum(to_float(mask)) != 0;
+#endif
+}
+
+// out[lane] = x[index[lane]]
+TPP_INLINE Vec pick(Vec x, IVec index) {
+#ifdef __clang__
+  Vec out;
+  for (int l = 0; l < kLanes; ++l) out[l] = x[index[l] & (kLanes - 1)];
+  return out;
+#else
+  return __builtin_shuffle(x, index);
+#endif
+}
 
 // The sums of four vectors, for little more than the cost of one.
 TPP_INLINE Quad sum_each(Vec (&&x)[4]) {

@@ -45,11 +45,11 @@ class GsmPolicy {
       return {x + cells[j].shift, cells[j].mantissa, abs(cells[j].mantissa)};
     }
     // In product mode this sums the gradient of log|g|, which stays small however small g is.
-    TPP_INLINE Vec backward(int j, Vec, const Terms&, Vec ds, Vec, Vec) const {
+    TPP_INLINE Vec backward(int j, Vec, Vec ds, Vec) const {
       grads[j] += ds;
       return ds;
     }
-    void finish(int) const {}
+    void finish() const {}
   };
 
   explicit GsmPolicy(const Args& a)

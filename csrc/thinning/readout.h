@@ -147,7 +147,7 @@ class Readout {
     return sum(total);
   }
 
-  // The piece of a lag, and the fraction of it, as in hawkes_attention/policy.h. NaN lands inside.
+  // The piece of a lag, and the fraction of it, as in hawkes_attention/grid.h. NaN lands inside.
   TPP_INLINE IVec locate(Vec lag, Vec& fraction) const {
     const int shift = 23 - a_.octave_bits;
     const i32 last = (static_cast<i32>(a_.pieces) << shift) - 1;
@@ -155,10 +155,6 @@ class Readout {
     bits = (bits >= 0) & (bits < last) ? bits : IVec{} + last;
     fraction = to_float(bits & ((1 << shift) - 1)) / static_cast<float>(1 << shift);
     return bits >> shift;
-  }
-
-  TPP_INLINE static Vec cubic(const Vec (&c)[4], Vec f) {
-    return ((c[3] * f + c[2]) * f + c[1]) * f + c[0];
   }
 
   // A cubic leaves its chord on a stretch of length s by at most s^2 max|p''| / 8.

@@ -12,12 +12,10 @@ from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
-from python_models.events.parts.embedding import EventEmbedding, TypeSummary
+from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead
 from python_models.events.scope import Scope
 from python_models.settings import Depth, Fraction, Width
-
-SUMMARY_TYPES = 512
 
 
 class HawkesAttentionSettings(TransformerSettings):
@@ -28,7 +26,6 @@ class HawkesAttentionSettings(TransformerSettings):
     head: Literal["steps", "linear", "attention"] = "steps"
     pieces: int = Field(32, ge=1, le=256)
     gap_embedding: bool = True
-    type_summary: bool = True  # for up to SUMMARY_TYPES types
     phi_width: Width = 8
     phi_depth: Depth = 2
     log_lag: bool = True
@@ -82,8 +79,6 @@ class HawkesAttentionModel(IntensityModel):
             "plain": lambda: PlainAttention(width, s.heads, head_dim=s.head_dim),
         }[s.encoder]
         self.embedding = EventEmbedding(statistics, width, s.pieces * s.gap_embedding)
-        summarise = s.type_summary and statistics.num_types <= SUMMARY_TYPES
-        self.summary = TypeSummary(statistics.num_types, width) if summarise else None
         self.encoder = Transformer(
             [attention() for _ in range(s.layers)], width, s.d_hidden, s.dropout
         )
@@ -104,8 +99,6 @@ class HawkesAttentionModel(IntensityModel):
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
-        if self.summary is not None:
-            x = x + self.summary(scope)
         if self.settings.positional_encoding:
             x = x + sinusoids(scope.positions, x.shape[-1])
         hidden = self.encoder(self.dropout(x), scope.attend)

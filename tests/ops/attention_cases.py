@@ -63,6 +63,7 @@ CASES = {
     "no-keys": Case(0, queries=3),
     "no-queries": Case(4, queries=0),
     "one-long": Case(300, batch=1, heads=1),
+    "far": Case(600, dim=4, batch=1, heads=1, causal=False),
     "value-dim": Case(40, value_dim=5, heads=3),
     "ragged": Case(100, batch=5, ragged=True),
     "strided": Case(33, strided=True),
@@ -71,6 +72,7 @@ CASES = {
     "full": Case(70, causal=False, ragged=True, batch=3),
     "queries": Case(60, queries=90, ragged=True, batch=3),
     "one-query": Case(110, queries=1),
+    "decode": Case(37, dim=20, queries=1, value_dim=5, batch=6, ragged=True, causal=False),
     "visible": Case(110, queries=70, visible=True, ragged=True, batch=4),
     "cross": Case(50, queries=21, causal=False, ragged=True, batch=3),
 }

@@ -7,7 +7,7 @@ import tppkernels as tk
 from tests.helpers import assert_near, event_times
 from tests.ops.attention_cases import CASES, Case, check_gsm, spectrum
 from tppkernels.ops.attention.inputs import prepare
-from tppkernels.ops.gsm_attention import function, reference
+from tppkernels.ops.gsm_attention import reference
 
 MODES = pytest.mark.parametrize("mode", ["product", "bias"])
 
@@ -74,7 +74,9 @@ def test_opcheck_compile_and_autocast(mode):
     unset = dict.fromkeys(["lengths", "query_times", "query_lengths", "visible", "scale"])
     inputs, _ = prepare(*leaves[:3], times, causal=False, dropout_p=0.0, **unset)
     features = [(torch.rand(2, 9, 6) + 0.5).requires_grad_() for _ in range(2)]
-    torch.library.opcheck(function.fused, ("cpu", *inputs, *features, mode == "bias"))
+    torch.library.opcheck(
+        torch.ops.tppkernels.gsm_attention.default, ("cpu", *inputs, *features, mode == "bias")
+    )
 
     def run(*x):
         return tk.gsm_attention(*x[:3], times, *x[3:], mode=mode, lengths=torch.tensor([9, 4]))

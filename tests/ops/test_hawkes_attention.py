@@ -11,7 +11,9 @@ from tests.helpers import assert_near, event_times
 from tests.ops.attention_cases import CASES, Case, check_hawkes, lively_kernel
 from tppkernels.ops import native
 from tppkernels.ops.attention.inputs import lay_out
-from tppkernels.ops.hawkes_attention.function import fused, fused_backward
+
+fused = torch.ops.tppkernels.hawkes_attention.default
+fused_backward = torch.ops.tppkernels.hawkes_attention_backward.default
 
 
 def problem(batch=2, length=20, dim=8):

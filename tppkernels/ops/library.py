@@ -26,5 +26,12 @@ def register(
     return getattr(torch.ops.tppkernels, name).default
 
 
+def is_eager(x: torch.Tensor) -> bool:
+    """Whether nothing is tracing `x`, so that an op may skip the dispatcher."""
+    if torch.compiler.is_compiling() or type(x) not in (torch.Tensor, torch.nn.Parameter):
+        return False
+    return not (torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing())
+
+
 def no_second_derivative(ctx: Any, *grads: Any) -> None:
     raise RuntimeError('the fused kernels have no second derivative; use backend="reference"')

@@ -61,7 +61,8 @@ def view(
     name: str, tensor: Tensor, dtype: torch.dtype, *shape: int, device: str = "cpu"
 ) -> tuple[int, ...]:
     """(address, strides...) of a tensor, which the caller keeps alive until the kernel returns."""
-    if tensor.dtype != dtype or tensor.device.type != device or tensor.shape != shape:
+    at_home = tensor.is_cpu if device == "cpu" else tensor.device.type == device
+    if tensor.dtype is not dtype or not at_home or tensor.shape != shape:
         raise ValueError(
             f"{name} must be {dtype} {list(shape)} on {device}, "
             f"got {tensor.dtype} {list(tensor.shape)} on {tensor.device}"
@@ -103,7 +104,7 @@ class Launch:
 
     def read(self, name: str, tensor: Tensor, dtype: torch.dtype, *shape: int) -> None:
         """An input, converted to `dtype` and to dense rows if need be."""
-        self.tensors.append(dense_rows(tensor.to(dtype)))
+        self.tensors.append(dense_rows(tensor if tensor.dtype is dtype else tensor.to(dtype)))
         self.arguments[name] = view(name, self.tensors[-1], dtype, *shape, device=self.device.type)
 
     def result(self, name: str, dtype: torch.dtype, *shape: int) -> Tensor:

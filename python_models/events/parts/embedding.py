@@ -36,30 +36,6 @@ class FeatureEmbedding(nn.Module):
         return self.linear(torch.cat([values, present], -1).float())
 
 
-class TypeSummary(nn.Module):
-    """How often each type has come so far, and how long ago it last did.
-
-    Attention averages, so it cannot count.
-    """
-
-    def __init__(self, num_types: int, width: int) -> None:
-        super().__init__()
-        self.num_types, self.linear = num_types, nn.Linear(2 * num_types, width, bias=False)
-
-    def forward(self, scope: Scope) -> Tensor:
-        known, now = self.num_types, scope.times.float()[..., None]
-        hit = (scope.types[..., None] == torch.arange(known, device=now.device)).float()
-
-        def step(state: Tensor) -> Tensor:
-            return torch.cat([state[..., :known] + hit, state[..., known:].maximum(hit * now)], -1)
-
-        state = scope.carry(
-            self, lambda: torch.cat([hit.cumsum(1), (hit * now).cummax(1).values], -1), step
-        )
-        counts, latest = state.split(known, -1)
-        return self.linear(torch.cat([counts, (now - latest) * (counts > 0) / 4], -1).log1p())
-
-
 class EventEmbedding(nn.Module):
     """The type, the numeric columns if any, and with `gap_pieces` the gap, time and position."""
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention.inputs import Inputs
-from tppkernels.ops.library import no_second_derivative, register
+from tppkernels.ops.library import is_eager, no_second_derivative, register
 from tppkernels.ops.native import dense_rows
 
 _COMMON = (
@@ -31,9 +31,13 @@ def _outputs(backend: str, q: Tensor, k: Tensor, v: Tensor, *_: Any) -> tuple[Te
     return _empty(q, v.shape[3]), q.new_empty(q.shape[:3], dtype=torch.float32)
 
 
-def register_attention(name: str, own_schema: str, learned: int) -> tuple[Any, Any]:
-    """Defines `name` and `name_backward`. Of the op's own arguments, the first `learned` get
-    gradients. A back end is a module in the op's folder, with
+def register_attention(
+    name: str, own_schema: str, learned: int
+) -> Callable[..., tuple[Tensor, Tensor]]:
+    """Defines `name` and `name_backward`, and returns a function that calls the first.
+
+    Of the op's own arguments, the first `learned` get gradients. A back end is a module in the
+    op's folder, with
 
         forward(inputs, out, log_normalizer, *own)
         backward(inputs, out, log_normalizer, grad_out, grads, *own)
@@ -75,7 +79,8 @@ def register_attention(name: str, own_schema: str, learned: int) -> tuple[Any, A
     def differentiate(ctx: Any, grad_out: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         out, log_normalizer, *tensors = ctx.saved_tensors
         inputs = [c if x is None else x for x, c in zip(tensors, ctx.constants, strict=True)]
-        grads = backward_op(grad_out, out, log_normalizer, *inputs)
+        direct = is_eager(grad_out) and not torch.is_grad_enabled()
+        grads = (backward if direct else backward_op)(grad_out, out, log_normalizer, *inputs)
         result: list[Tensor | None] = [None] * len(inputs)
         result[1:4] = grads[:3]
         result[1 + _COUNT : 1 + _COUNT + learned] = grads[3:]
@@ -89,7 +94,24 @@ def register_attention(name: str, own_schema: str, learned: int) -> tuple[Any, A
         no_second_derivative,
     )
     schema = f"{name}({_COMMON}, {own_schema}) -> (Tensor, Tensor)"
-    return register(schema, forward, _outputs, differentiate, save), backward_op
+    op = register(schema, forward, _outputs, differentiate, save)
+
+    class Direct(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+            output = forward(*inputs)
+            save(ctx, inputs, output)
+            return output
+
+        backward = staticmethod(differentiate)
+
+    def call(backend: str, q: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+        # The registered op's autograd wrapper costs as much as a small attention does.
+        if not is_eager(q):
+            return op(backend, q, *rest)
+        return (Direct.apply if torch.is_grad_enabled() else forward)(backend, q, *rest)
+
+    return call
 
 
 def for_backend(inputs: Inputs, backend: str) -> Inputs:

@@ -170,7 +170,7 @@ def backward(
     b, h, first = _place(heads, length, OWNED)
     owned, row = first + tl.arange(0, OWNED), b * heads + h
     used = tl.load(used_keys + b)
-    if FOR_KEYS:
+    if FOR_KEYS:  # noqa: SIM108
         # Keys that no query sees need no loop, only their zeros.
         end = tl.where(first < used, queries, 0)
     else:

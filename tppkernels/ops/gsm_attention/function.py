@@ -16,7 +16,7 @@ from tppkernels.ops.library import register
 MAX_COMPONENTS = 16
 LENGTHSCALES = (1e-12, 1e15)  # their squares, and the gradients of those, fit float32
 
-fused, fused_backward = register_attention(
+fused = register_attention(
     "gsm_attention", "Tensor query_features, Tensor key_features, bool bias", learned=2
 )
 

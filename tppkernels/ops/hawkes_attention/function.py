@@ -13,7 +13,7 @@ from tppkernels.ops.hawkes_attention import reference
 from tppkernels.ops.hawkes_attention.phi import Phi, check_heads, count_types
 from tppkernels.ops.hawkes_attention.table import STATIC_MAX_LAG, LagTable, build
 
-fused, fused_backward = register_attention(
+fused = register_attention(
     "hawkes_attention",
     "Tensor table, Tensor query_types, Tensor key_types, float unit, int octave_bits, bool signed",
     learned=1,
