@@ -2,8 +2,10 @@
 
 import json
 import os
+import statistics
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,18 @@ import python_models as jobs
 from bench import data
 from bench.experiments import Experiment, experiments
 from python_models import files
+from python_models.evaluation.tables import markdown
 
 FOLDER = Path(os.environ.get("TPPKERNELS_RESULTS", "runs")) / "accuracy"
+NEXT = ["log_likelihood", "rmse", "accuracy"]
+COLUMNS = {
+    "default": [*NEXT, "log_likelihood_without_ties", "accuracy_given_time", "otd", "otd_trimmed"],
+    "files": [*NEXT, "log_likelihood_without_ties"],
+    **dict.fromkeys(["baselines", "paper", "metp"], NEXT),
+    "horizon": ["otd", "otd_trimmed", "count_mae"],
+    "series": ["mse", "mae"],
+    "nstka": ["mse", "accuracy"],
+}
 
 
 def result(experiment: Experiment) -> dict[str, Any]:
@@ -33,11 +45,41 @@ def result(experiment: Experiment) -> dict[str, Any]:
     return json.loads((folder / "scores.json").read_text())
 
 
+def tables(done: list[tuple[Experiment, dict[str, Any]]]) -> Iterator[tuple[str, list[list[Any]]]]:
+    """Means over seeds, with each data set's trivial predictors under its models."""
+    grouped: dict[str, dict[str, dict[str, list[dict[str, Any]]]]] = {}
+    for experiment, found in done:
+        for suffix, scores in found["scores"].items():
+            task = experiment.label.rpartition(": ")[0]
+            rows = grouped.setdefault(experiment.table, {}).setdefault(
+                f"{experiment.data} {task}".strip(), {}
+            )
+            rows.setdefault(experiment.label.rpartition(": ")[2] + suffix, []).append(scores)
+    for table, by_data in grouped.items():
+        lines: list[list[Any]] = [["data", "model", *COLUMNS[table]]]
+        for name, rows in by_data.items():
+            trivial = next(iter(rows.values()))[0]["baselines"]
+            rows |= {f"({label})": [x] for label, x in trivial.items() if label != "constant"}
+            for label, runs in rows.items():
+                values = [
+                    [run[key] for run in runs if run.get(key) is not None] for key in COLUMNS[table]
+                ]
+                if any(values):
+                    lines.append(
+                        [name, label, *(statistics.fmean(x) if x else None for x in values)]
+                    )
+        yield table, lines
+
+
 def main() -> None:
     warnings.simplefilter("ignore", jobs.Notice)
+    done = []
     for experiment in experiments():
         if experiment.name.startswith(tuple(sys.argv[1:]) or ""):
-            print(experiment.name, f"{result(experiment)['fit']['seconds']:.0f} s", file=sys.stderr)
+            print(experiment.name, file=sys.stderr)
+            done.append((experiment, result(experiment)))
+    for name, rows in tables(done):
+        print(f"\n## {name}\n\n{markdown(rows)}")
 
 
 if __name__ == "__main__":

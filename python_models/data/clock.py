@@ -47,9 +47,10 @@ class Clock(Record):
         return dates.tz_localize("UTC").tz_convert(self.offset_minutes * 60)
 
     def read(self, value: Any, flag: str, options: ReadOptions) -> float:
-        """One time, written like the file's."""
-        options = options.model_copy(update={"time_format": self.format, "time_unit": self.unit})
+        """One time, written like the file's; or as a date, if the file's stand for dates."""
         table = Table(flag, pd.DataFrame({"time": [str(value)]}), options, [])
+        kind = "date" if self.unit and not table.is_numeric("time") else self.format
+        table.options = options.model_copy(update={"time_format": kind, "time_unit": self.unit})
         times, own = read_times(table, ["time"])
         local = own.offset_minutes is None and self.offset_minutes and self.unit
         return float(times[0]) - (

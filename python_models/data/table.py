@@ -1,6 +1,7 @@
 """A table with named columns and numbered rows: the one door for logs, series and covariates."""
 
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
@@ -16,6 +17,7 @@ from python_models.data.sequences import Array
 from python_models.errors import InputError
 
 Source: TypeAlias = str | Path | pd.DataFrame
+TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt")
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 # What a spreadsheet makes of 18.1. The number cannot be had back: 18.01 gives the same.
 _MANGLED = r"\d{1,2}[.\- ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[.\- ]+\d{1,2}"
@@ -23,7 +25,7 @@ _MANGLED = r"\d{1,2}[.\- ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[.\- ]+\d{1,2}"
 
 def key(name: str) -> str:
     """A column's name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", name.casefold())
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def _cast(text: pd.Series) -> Array:
@@ -65,6 +67,11 @@ class Table:
             self.frame = self.frame[~blank] if columns else self.frame
         if self.frame.empty:
             raise InputError(f"{name} has no rows of data")
+        first = self.frame.iloc[:, 0]
+        if key(str(first.iloc[-1])) in TOTALS and (first == first.iloc[-1]).sum() == 1 < len(first):
+            self.refuse(
+                self.columns[0], first == first.iloc[-1], "looks like a row of totals. Remove it."
+            )
 
     @classmethod
     def read(cls, origin: Source, options: ReadOptions, guesses: list[str]) -> "Table":
@@ -102,7 +109,7 @@ class Table:
     def labels(self, column: str) -> tuple[Array, list[str]]:
         """A code for each row, and the sorted names. No text means 'missing' here: NA is a name."""
         codes, found = pd.factorize(self.frame[column])
-        names = pd.Series(found).astype("str")
+        names = pd.Series(found).astype("str").str.normalize("NFC").str.replace("\xa0", " ")
         if names.str.fullmatch(r"-?\d+\.0+").all():  # whole numbers that went through floats
             names = names.str.replace(r"\.0+$", "", regex=True)
         empty = np.append((names == "").to_numpy(), True)[codes]
@@ -124,7 +131,7 @@ class Table:
             return self.frame[column].dtype.kind in "iufb"
         cells = self.text(column).dropna()
         cells = cells.iloc[:: len(cells) // 1000 + 1]
-        number = "[-+\u2212]?[.,]?[0-9][0-9.,'\u2019 \xa0\u202f]*([eE][-+]?[0-9]+)?"
+        number = "[-+(\u2212]?[.,]?[0-9][0-9.,'\u2019 \xa0\u202f]*([eE][-+]?[0-9]+)?[-)]?"
         dates = cells.str.fullmatch(r"\d{1,4}\.\d\d?\.\d{1,4}")
         return bool((cells.str.fullmatch(number) & ~dates).mean() > 0.5)
 
@@ -178,6 +185,8 @@ class Table:
         cells = cells.str.replace("\u2212", "-").str.replace(
             "['\u2019 \xa0\u202f](\\d{3})", r"\1", regex=True
         )
+        for accounting in (r"^\(([\d.,]+)\)$", r"^([\d.,]+)-$"):
+            cells = cells.str.replace(accounting, r"-\1", regex=True)
         mark = self._decimal_mark(column, cells)
         group = "." if mark == "," else ","
         proper = cells.str.fullmatch(rf"[-+]?\d{{1,3}}(\{group}\d{{3}})+(\{mark}\d*)?")

@@ -70,7 +70,7 @@ def forecast_against_truth(run: Run, data: EventData) -> Figure:
     scored = part.stops - part.firsts
     events = int(min(max(np.median(scored[scored > 0]) // 2, 1), 20))
     histories, truth = hold_out(part[np.flatnonzero(scored >= events)[:3]], events)
-    figure, axes = canvas(1, len(histories), 3.6)
+    figure, axes = canvas(len(histories), 1, 0.6 + 1.9 * len(histories))
     for rows, futures in roll_out(run.model, histories, 64, events):
         guess = decode(
             futures, "consensus", events, COST_IN_GAPS * statistics.mean_gap, statistics.num_types
@@ -85,7 +85,7 @@ def forecast_against_truth(run: Run, data: EventData) -> Figure:
                 axes[row].plot(times, torch.searchsorted(kinds, types), marker, fillstyle="none")[0]
                 for (times, types), marker in zip(sides, "ox", strict=True)
             ]
-            names = [plain([*data.type_names, "unknown"][k][:16]) for k in kinds]
+            names = [plain([*data.type_names, "unknown"][k]) for k in kinds]
             axes[row].set(
                 yticks=range(len(kinds)), yticklabels=names, ylim=(-0.5, len(kinds) - 0.5)
             )

@@ -39,12 +39,15 @@ def time_label(run: Run, what: str) -> str:
 
 
 def learning_curves(run: Run) -> Figure:
-    figure, [axis] = canvas(height=2.6)
+    # A training loss with terms of its own, as METP's, would flatten the other curve.
+    apart = abs(run.history[-1]["train_loss"] - run.history[-1]["valid_loss"]) > 2
+    figure, axes = canvas(1, 1 + apart, 2.6)
     epochs = [row["epoch"] for row in run.history]
-    for split, label in (("train", "training"), ("valid", "validation")):
+    for axis, split, label in ((axes[0], "train", "training"), (axes[-1], "valid", "validation")):
         axis.plot(epochs, [row[f"{split}_loss"] for row in run.history], ".-", label=label)
-    axis.axvline(run.best_epoch, color="grey", linestyle=":", label="kept")
-    axis.set(xlabel="epoch", ylabel="loss")
-    axis.xaxis.get_major_locator().set_params(integer=True)
-    axis.legend(frameon=False)
+    for axis in axes:
+        axis.axvline(run.best_epoch, color="grey", linestyle=":", label="kept")
+        axis.set(xlabel="epoch", ylabel="loss")
+        axis.xaxis.get_major_locator().set_params(integer=True)
+        axis.legend(frameon=False)
     return figure

@@ -146,9 +146,9 @@ def intensity_over_covariates(run: Run, data: EventData) -> Figure | None:
     values = outside.at(int(batch.owners[0]), times + origin)  # type: ignore[index]
     lines = axes[1].plot(
         times,
-        ((values - statistics.covariate_mean) / statistics.covariate_scale)[:, :5],
+        ((values - statistics.covariate_mean) / statistics.covariate_scale)[:, :3],
         linewidth=1,
     )
     axes[1].set(xlabel=time_label(run, "time"))
-    legend(figure, lines, outside.names[:5])
+    legend(figure, lines, outside.names[:3])
     return figure

@@ -78,6 +78,10 @@ SAVED = {
     "spaces": CSV.replace(",", " , "),
     "capitals": CSV.replace("case,time,type", "CASE,Time ,Type"),
     "other names": CSV.replace("case,time,type", "Vorgang,Zeit,Art"),
+    "decomposed accent": CSV.replace("café", "cafe\u0301", 1),
+    "json lines, cr": LOG.to_json(orient="records", lines=True, date_format="iso").replace(
+        "\n", "\r"
+    ),
     "reversed": LOG[::-1].to_csv(index=False),
     "day first": spelt("%d/%m/%Y %H:%M"),
     "month first": spelt("%m/%d/%Y %I:%M %p"),
@@ -117,6 +121,7 @@ def test_sheets_archives_and_frames(tmp_path):
         ('time,type\n"1,200.5",1\n3,2\n', {}, [3, 1200.5]),
         ("time;type\n1,250;1\n2,500;2\n", {"decimal": ","}, [1.25, 2.5]),
         ("time\n0,5\n1,75\n2\n", {}, [0.5, 1.75, 2]),
+        ("time,type\n(1.5),a\n2.5-,b\n3,a\n", {}, [-2.5, -1.5, 3]),
         ("0.5\n1e1\n", {}, [0.5, 10]),
         ("time\n01/02/1970\n", {"date_order": "mdy", "time_unit": "days"}, [1]),
         ("time\n1700000000\n1700000001\n", {}, [1.7e9, 1.7e9 + 1]),
@@ -143,6 +148,8 @@ def test_numbers(content, options, times, tmp_path):
         ("time,type\n1,Привет\n".encode("cp1251"), "row 2.*--encoding"),
         ('{"time": 1}\n{"time": \n', "row 2"),
         ("", "empty"),
+        ("id,time\n1,2\n1,3\nTotal,5\n", "row 4.*totals"),
+        ("time,type\n1,é\n2,".encode() + b"\xe9\n", "row 3.*--encoding"),
         ("time,type\n", "no rows"),
         (gzip.compress(CSV.encode())[:30], "cannot be read"),
         (b"PAR1 and no more", "Parquet"),
@@ -151,6 +158,12 @@ def test_numbers(content, options, times, tmp_path):
 def test_refusals(content, message, tmp_path):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+def test_names_that_look_alike_are_told(tmp_path):
+    assert "'pay.' and 'Pay' look alike" in str(
+        read(tmp_path, "time,type\n1,Pay\n2,pay.\n").guesses
+    )
 
 
 def test_limits(tmp_path, monkeypatch):

@@ -75,6 +75,7 @@ def test_forecasts_come_back_in_the_users_terms(cli, run, log, tmp_path):
     assert set(raw["sample"]) == {1, 2, 3} and raw["when"].max() <= pd.Timestamp(
         "2024-01-05", tz="+02:00"
     )
+    assert len(jobs.forecast(run, history.groupby("patient").head(1), events=1, samples=2)) == 40
     with pytest.warns(jobs.Notice, match="does not know"):
         assert (
             len(jobs.forecast(run, history[:3].assign(activity=["new", "=1+1", "new"]), events=2))

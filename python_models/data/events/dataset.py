@@ -37,7 +37,12 @@ class EventData:
     def vocabulary(self) -> dict[str, Any]:
         covariates = self.sequences.covariates
         names = {} if covariates is None else {"covariates": covariates.names}
-        return {"types": self.type_names, "time_unit": self.clock.unit, **names}
+        return {
+            "types": self.type_names,
+            "time_unit": self.clock.unit,
+            "roles": self.columns,
+            **names,
+        }
 
     def statistics(self) -> EventStatistics:
         return EventStatistics.of(self.splits["train"], len(self.type_names))

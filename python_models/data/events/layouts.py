@@ -148,7 +148,7 @@ def from_records(name: str, records: list[Any], content: Any, options: ReadOptio
             types.append(np.zeros(0, int))
         times.append(own_times)
         id_key = _pick(record, options.id_column, _IDS, where)
-        ids.append(str(record[id_key] if id_key else number))
+        ids.append(str(record[id_key] if id_key else number).removesuffix(".0"))
         end = record.get("t_end", record.get("t_max", top.get("t_max")))
         ends.append(
             _vector(

@@ -37,10 +37,12 @@ def _split_files(folder: Path) -> list[tuple[str, Path]]:
     return [(name, path) for name in splits.SPLITS for path in found.get(name, [])]
 
 
-def _logs(name: str, content: Any, options: ReadOptions, guesses: list[str]) -> dict[str, Log]:
+def _logs(
+    name: str, content: Any, options: ReadOptions, roles: Any, guesses: list[str]
+) -> dict[str, Log]:
     records = layouts.sequence_records(content)
     if records is None:
-        return {"": log.from_table(Table(name, as_frame(name, content), options, guesses))}
+        return {"": log.from_table(Table(name, as_frame(name, content), options, guesses), roles)}
     for flag in ("features", "time_format", "time_unit"):
         if getattr(options, flag):
             raise InputError(
@@ -49,13 +51,15 @@ def _logs(name: str, content: Any, options: ReadOptions, guesses: list[str]) -> 
     return {k: layouts.from_records(name, part, content, options) for k, part in records.items()}
 
 
-def _read_all(origin: Source, options: ReadOptions, guesses: list[str]) -> list[tuple[str, Log]]:
+def _read_all(
+    origin: Source, options: ReadOptions, roles: Any, guesses: list[str]
+) -> list[tuple[str, Log]]:
     if isinstance(origin, pd.DataFrame):
-        return list(_logs("the DataFrame", origin, options, guesses).items())
+        return list(_logs("the DataFrame", origin, options, roles, guesses).items())
     path = source.locate(origin)
     found = []
     for split, file in _split_files(path) if path.is_dir() else [("", path)]:
-        logs = _logs(str(file), reader.read(file, options, guesses), options, guesses)
+        logs = _logs(str(file), reader.read(file, options, guesses), options, roles, guesses)
         logs = {split: logs[split]} if split in logs and split else logs
         found += [(split or inner, part) for inner, part in logs.items()]
     return found
@@ -89,9 +93,8 @@ def load_events(
             )
     name = "the DataFrame" if isinstance(origin, pd.DataFrame) else str(origin)
     guesses: list[str] = []
-    parts = [
-        (split, part) for split, part in _read_all(origin, options, guesses) if len(part.lengths)
-    ]
+    parts = _read_all(origin, options, (vocabulary or {}).get("roles"), guesses)
+    parts = [(split, part) for split, part in parts if len(part.lengths)]
     logs = [part for _, part in parts]
     if not any(len(part.times) for part in logs):
         raise InputError(f"{name} has no events")

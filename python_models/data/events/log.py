@@ -6,8 +6,9 @@ import numpy as np
 
 from python_models.data import limits, roles
 from python_models.data.clock import Clock, read_times
+from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
-from python_models.data.table import Table
+from python_models.data.table import Table, key
 
 
 @dataclass
@@ -28,8 +29,12 @@ class Log:
 UNTYPED = "event"
 
 
-def from_table(table: Table) -> Log:
-    options = table.options
+def from_table(table: Table, usual: dict[str, str] | None = None) -> Log:
+    """`usual` has a run's columns by role. They go before guesses, which a short history can mislead."""
+    found = {
+        f"{role}_column": name for role, name in (usual or {}).items() if name in table.columns
+    }
+    options = table.options = ReadOptions(**found | table.options.given())
     when = roles.time_columns(table)
     extra = [table.find(name, "--features") for name in options.features or ()]
     ident, kind = roles.id_and_type(table, when + extra)
@@ -41,8 +46,11 @@ def from_table(table: Table) -> Log:
         table.name, f"types in {kind!r}", len(names), limits.MAX_TYPES, "See --type-column."
     )
     for role, labels in (("ids", ids), ("types", names)):
-        if len({label.casefold() for label in labels}) < len(labels):
-            table.guesses.append(f"{role}: those that differ only in letter case are kept apart")
+        spelt: dict[str, str] = {}
+        if twin := next((x for x in labels if spelt.setdefault(key(x), x) != x), None):
+            table.guesses.append(
+                f"{role}: {twin!r} and {spelt[key(twin)]!r} look alike, but are kept apart"
+            )
     features = np.stack([table.measurements(name) for name in extra], 1) if extra else None
 
     # Ties get an order of their own, so that the order of the rows changes no result.

@@ -204,6 +204,4 @@ def from_sheet(name: str, content: bytes, options: ReadOptions, guesses: list[st
     )
     width = max(map(len, rows))
     limits.require(name, "columns", width, limits.MAX_COLUMNS)
-    frame = _frame(name, rows, start, width)
-    frame.attrs["decimal"] = "."
-    return _finish(frame, start, header)
+    return _finish(_frame(name, rows, start, width), start, header)

@@ -38,7 +38,7 @@ def _json(name: str, content: bytes) -> Any:
             raise InputError(
                 f"{name}, row {error.lineno}, column {error.colno}: {error.msg}"
             ) from None
-    parts, lines = [], enumerate(io.BytesIO(content), 1)
+    parts, lines = [], enumerate(io.TextIOWrapper(io.BytesIO(content), "utf-8"), 1)
     while chunk := list(itertools.islice(lines, 100_000)):
         records = {}
         for number, line in chunk:

@@ -117,8 +117,12 @@ def to_utf8(name: str, content: bytes, encoding: str | None, guesses: list[str])
             content.decode()
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
-            # Western text has single accented letters; whole words of high bytes are another script.
-            if re.search(rb"[\x80-\xff]{3}", content) and b"\0" not in content:
+            # Western text has single accented letters. Runs of high bytes are another script, or
+            # UTF-8 with a stray byte.
+            if (
+                re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", content)
+                and b"\0" not in content
+            ):
                 raise InputError(f"{name}, row {line}: not UTF-8. Name the --encoding.") from None
             encoding = "cp1252"
             guesses.append(f"encoding: cp1252, since row {line} is not UTF-8 (--encoding)")
