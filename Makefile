@@ -19,7 +19,7 @@ $(VENV)/.ready: pyproject.toml
 	touch $@
 
 $(VENV)/.built: $(VENV)/.ready setup.py $(SOURCES)
-	TPPKERNELS_WIDE=1 $(BIN)/python setup.py -q build_ext --inplace
+	$(BIN)/python setup.py -q build_ext --inplace
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.ready

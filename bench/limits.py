@@ -52,6 +52,15 @@ def main() -> None:
             rows * length * 14 * 32,
             rows * 32 * 48,
         )
+    alone, both = attention.hawkes(1, 4096, 16, heads=1)["ours"], torch.get_num_threads()
+    times = timing.best(
+        *(lambda n=n: (torch.set_num_threads(n), alone()) for n in (1, both)), seconds=2
+    )
+    print(
+        json.dumps(
+            {"kernel": "Hawkes, one sequence and head", "gain from threads": times[0] / times[1]}
+        )
+    )
     # At the least one bound and one rate a draw, at 30 operations a type.
     family = tk.intensity.SoftplusLinear(torch.randn(10**5, 10) - 2, 0.3 * torch.randn(10))
     report("thinning", lambda: tk.thinning(family), 1e5 * 2 * 10 * 30, 1e5 * 52)

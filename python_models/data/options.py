@@ -36,8 +36,8 @@ class ReadOptions(Record):
     end_time: str | None = _flag("When observation ended, written like the times.")
     covariates: str | None = _flag("A table of outside series that drive the events.")
     covariate_time: str | None = _flag("The time column of the covariates.")
-    lookback: int | None = _flag("Series: rows that a forecast sees (96).", ge=1, le=65536)
-    horizon: int | None = _flag("Series: rows that a forecast covers (24).", ge=1, le=65536)
+    lookback: int | None = _flag("Series: rows that a forecast sees (96).", ge=1, le=8192)
+    horizon: int | None = _flag("Series: rows that a forecast covers (24).", ge=1, le=8192)
     target: Names | None = _flag("Series: the columns to forecast, as 'a,b' (all).")
     time_format: TimeFormat | None = _flag("number, date, epoch-s, -ms, -us, -ns, or excel.")
     time_unit: Literal["seconds", "minutes", "hours", "days"] | None = _flag(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
@@ -22,6 +23,7 @@ FINEST = 0.25  # the shortest wavelength of the time embedding, over 2 pi, in me
 
 class AttNHPSettings(EventSettings):
     epochs: Count = 15
+    context: int = Field(256, ge=4, le=1024)  # its masks are quadratic
     d_model: Width = 32
     d_time: Width = 16
     layers: Depth = 2

@@ -10,7 +10,7 @@ from python_models.data.table import Source
 from python_models.jobs import data as datasets
 from python_models.jobs.evaluate import evaluate
 from python_models.training import processes
-from python_models.training.run import Run, load_run
+from python_models.training.run import REPORT, Run, load_run
 
 
 def plots(
@@ -39,7 +39,7 @@ def report(
     from python_models.reporting import sections
 
     opened = load_run(run, processes.start(device))
-    path = opened.path / "report.html" if out is None else Path(out)
+    path = opened.path / REPORT if out is None else Path(out)
     files.check_free(path, overwrite or out is None)
     dataset = datasets.for_run(opened, data, {})
     scores = evaluate(opened, data=dataset, horizon=horizon, device=device)

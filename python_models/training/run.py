@@ -21,6 +21,8 @@ from python_models.settings import Record, parse
 FORMAT = 1
 MANIFEST, WEIGHTS, CHECKPOINT = "run.json", "weights.safetensors", "checkpoint.safetensors"
 
+REPORT = "report.html"
+
 
 class DataRecord(Record):
     """Where the data came from, how it was read, and the names that forecasts go back to."""
@@ -101,7 +103,7 @@ def create(folder: Path, manifest: Manifest) -> None:
     """Starts a run. Of what the folder holds, only an earlier run's own files go."""
     with files.replacing(folder / MANIFEST) as partial:
         partial.write_text(manifest.model_dump_json(indent=1), encoding="utf-8")
-        for name in (CHECKPOINT, WEIGHTS):
+        for name in (CHECKPOINT, WEIGHTS, *[REPORT] * (folder / MANIFEST).exists()):
             (folder / name).unlink(missing_ok=True)
 
 
