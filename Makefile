@@ -7,24 +7,31 @@ DATA ?= runs/hawkes.csv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 SOURCES := $(shell find csrc -type f)
-BUILD := TORCH_CUDA_ARCH_LIST="$${TORCH_CUDA_ARCH_LIST:-8.0;9.0+PTX}" \
-  TPPKERNELS_STRICT=1 TPPKERNELS_WIDE=1 $(BIN)/python setup.py -q build_ext --inplace
+PIP := $(BIN)/pip install -q --no-compile
+NEEDS := import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]
+# Without AVX-512, the 16-lane code is built for baseline instructions, so that it is still tested.
+WIDE := $(shell grep -qs avx512f /proc/cpuinfo && echo 0 || echo 1)
 
-.PHONY: demo test lint sanitize speed accuracy
+.PHONY: demo test lint strict sanitize speed accuracy
 
-$(VENV)/.ready: pyproject.toml
+$(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q '$(TORCH)' 'setuptools>=77' pybind11 ninja
-	CXX=none NVCC=none $(BIN)/pip install -q --no-build-isolation -e '.[test]'
+	$(PIP) '$(TORCH)' 'setuptools>=77' pybind11 ninja
+	CXX=none NVCC=none $(PIP) --no-build-isolation --no-deps -e .
 	touch $@
 
-$(VENV)/.built: $(VENV)/.ready setup.py $(SOURCES)
+# Dependencies are installed apart from the package, so that this can run beside the build.
+$(VENV)/.ready: $(VENV)/.base
+	$(BIN)/python -c '$(NEEDS); print(*p["dependencies"], sep="\n")' | $(PIP) -r /dev/stdin
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.ready
+	$(BIN)/python -c '$(NEEDS); print(*p["optional-dependencies"]["test"], sep="\n")' | $(PIP) -r /dev/stdin
+	$(PIP) --no-deps easy-tpp==0.3.0
+	touch $@
+
+$(VENV)/.built: $(VENV)/.base setup.py $(SOURCES) | $(VENV)/.ready
 	$(BIN)/python setup.py -q build_ext --inplace
-	touch $@
-
-$(VENV)/.peers: $(VENV)/.ready
-	$(BIN)/pip install -q numba pytest-benchmark omegaconf
-	$(BIN)/pip install -q --no-deps easy-tpp==0.3.0
 	touch $@
 
 runs/hawkes.csv: | $(VENV)/.built
@@ -35,18 +42,22 @@ demo: $(VENV)/.built $(filter runs/hawkes.csv,$(DATA))
 	$(BIN)/tppkernels evaluate runs/demo
 	$(BIN)/tppkernels report runs/demo
 
-lint: $(VENV)/.ready
+lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(SOURCES)
 	$(BIN)/mypy
 
-test: lint $(VENV)/.peers
-	$(BUILD)
+strict: $(VENV)/.base
+	TORCH_CUDA_ARCH_LIST="$${TORCH_CUDA_ARCH_LIST:-8.0+PTX}" TPPKERNELS_STRICT=1 TPPKERNELS_WIDE=$(WIDE) \
+	  $(BIN)/python setup.py -q build_ext --inplace
+
+test:
+	$(MAKE) -j2 lint strict
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 # Builds into a copy, so that the checkout keeps its ordinary build.
-sanitize: $(VENV)/.ready
+sanitize: $(VENV)/.tools
 	rm -rf build/sanitize && mkdir -p build/sanitize
 	cp -r csrc tppkernels python_models tests setup.py pyproject.toml README.md LICENSE build/sanitize
 	cd build/sanitize && TPPKERNELS_STRICT=1 NVCC=none LDFLAGS=-fsanitize=address,undefined \
@@ -56,8 +67,9 @@ sanitize: $(VENV)/.ready
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  python -m pytest -q tests/ops --ignore=tests/ops/gpu -k 'not compile and not memory and not callback'
 
-speed: $(VENV)/.built $(VENV)/.peers
+speed: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/python -m bench.speed
+	$(BIN)/python -m bench.chart
 
 accuracy: $(VENV)/.built
 	$(BIN)/python -m bench.accuracy

@@ -9,7 +9,6 @@ import torch
 from bench.data import DATA
 from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
-from python_models.evaluation import next_event
 from python_models.forecasting.decoders import decode
 from python_models.forecasting.rollout import roll_out
 from python_models.registry import model_class
@@ -102,12 +101,15 @@ def easy_tpp(name):
 @pytest.mark.parametrize("job", ["epoch", "prediction"])
 @pytest.mark.parametrize("name", ["thp", "nhp"])
 def test_beside_easy_tpp(measure, name, job, who):
-    """Our prediction includes the likelihood; theirs is times and types alone."""
+    """A prediction is the next time and type after every event of the test split."""
     model = build(name, batch_size=256, least_steps=1, **{"d_hidden": 64} if name == "thp" else {})
-    ours = {
-        "epoch": epoch_of(model),
-        "prediction": lambda: next_event.score(model.eval(), data().splits["test"])["rmse"],
-    }
+
+    @torch.no_grad()
+    def prediction():
+        batches = data().splits["test"].batches(256)
+        return [model.eval().expected(batch)[0].mean() for batch in batches][-1]
+
+    ours = {"epoch": epoch_of(model), "prediction": prediction}
     call = (ours if who == "ours" else easy_tpp(name))[job]
     assert np.isfinite(measure(f"{name.upper()} {job}", who, call, 5 if who == "ours" else 2))
 

@@ -141,6 +141,11 @@ class IntensityModel(EventModel):
         terms = terms.double() - batch.scored.double() * math.log(unit)
         return Prediction(terms, mean.double() * unit, probabilities, log_rates.argmax(-1))
 
+    def expected(self, batch: EventBatch) -> tuple[Tensor, Tensor]:
+        """The mean gap and the type probabilities of `predict`, without the likelihood's cost."""
+        mean, probabilities = self.law(self.scope(batch)).expectations(self.reach)
+        return mean.double() * self.statistics.mean_gap, probabilities
+
     def gap_quantile(self, batch: EventBatch, level: float = 0.5) -> Tensor:
         """[B, L]: a quantile of the gap after each event, in the data's unit."""
         checks.number("level", level, 1e-6, 1 - 1e-6)

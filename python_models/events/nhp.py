@@ -1,5 +1,7 @@
 """The neural Hawkes process (Mei and Eisner, 2017): an LSTM whose cells decay between events."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
@@ -28,6 +30,29 @@ def faded(state: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
     return now, gate * now.tanh()
 
 
+class Faded(torch.autograd.Function):
+    """The hidden state of `faded` at many times, [..., Q, d], in half of autograd's passes."""
+
+    @staticmethod
+    def forward(ctx: Any, state: Tensor, tau: Tensor) -> Tensor:
+        cell, target, decay, gate = state[..., None, :].chunk(4, -1)
+        left = (decay * -tau[..., None]).clamp_(min=-30).exp_()
+        squashed = torch.addcmul(target, cell - target, left).tanh_()
+        ctx.save_for_backward(state, tau, left, squashed)
+        return gate * squashed
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        state, tau, left, squashed = ctx.saved_tensors
+        cell, target, _, gate = state.chunk(4, -1)
+        work = grad * squashed
+        of_gate = work.sum(-2)
+        of_now = torch.addcmul(grad, work, squashed, value=-1, out=work).sum(-2) * gate
+        of_cell = work.mul_(left).sum(-2) * gate
+        of_decay = work.mul_(tau[..., None]).sum(-2) * gate * (target - cell)
+        return torch.cat([of_cell, of_now - of_cell, of_decay, of_gate], -1), None
+
+
 class CellIntensity(tk.intensity.Intensity):
     """Each hidden unit is monotone in tau, which proves a bound on any window."""
 
@@ -50,7 +75,7 @@ class CellLaw(SoftplusLaw):
         self.state, self.readout = state, readout
 
     def logits(self, tau: Tensor) -> Tensor:
-        return self.readout(faded(self.state[..., None, :], tau[..., None])[1])
+        return self.readout(Faded.apply(self.state, tau))
 
     def intensity(self) -> tk.intensity.Intensity:
         return CellIntensity(self.state.flatten(0, -2), self.readout)
@@ -80,9 +105,8 @@ class NHP(IntensityModel):
         )
         keep, take, gate = gates.sigmoid().split([2 * width, 2 * width, width], -1)
         candidate = candidate.tanh()
-        cells = keep * torch.cat([cell, state[..., width : 2 * width]], -1) + take * torch.cat(
-            [candidate, candidate], -1
-        )
+        before = torch.cat([cell, state[..., width : 2 * width]], -1)
+        cells = torch.addcmul(keep * before, take, torch.cat([candidate, candidate], -1))
         return torch.cat([cells, softplus(decay), gate], -1)
 
     def law(self, scope: Scope) -> Law:

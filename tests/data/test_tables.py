@@ -151,7 +151,7 @@ def test_numbers(content, options, times, tmp_path):
         ("id,time\n1,2\n1,3\nTotal,5\n", "row 4.*totals"),
         ("time,type\n1,é\n2,".encode() + b"\xe9\n", "row 3.*--encoding"),
         ("time,type\n", "no rows"),
-        (gzip.compress(CSV.encode())[:30], "cannot be read"),
+        (gzip.compress(CSV.encode(), mtime=0)[:30], "cannot be read"),
         (b"PAR1 and no more", "Parquet"),
     ],
 )

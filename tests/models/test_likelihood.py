@@ -13,6 +13,7 @@ from python_models.evaluation.next_event import score
 from python_models.events.hawkes import Hawkes
 from python_models.events.laws.families import ExpDecayLaw, ExpLinearLaw, SoftplusLinearLaw
 from python_models.events.laws.mixture import LogNormalMixture
+from python_models.events.nhp import Faded, faded
 from python_models.events.trivial import ConstantRates
 from python_models.forecasting.rollout import roll_out
 from tests.models.cases import build, random_sequences
@@ -144,6 +145,23 @@ def test_quadrature_against_closed_forms():
         assert super(type(law), law).integral(tau).item() == pytest.approx(
             law.integral(tau).item(), rel=1e-4
         )
+
+
+def test_a_sharp_early_rate_is_not_missed():
+    one, tau = torch.ones(1, 1), torch.logspace(-9, 2, 200_000, dtype=torch.float64)
+    mean = torch.trapezoid(torch.exp(-tau - 0.5 * -torch.expm1(-3000 * tau)), tau)
+    assert ExpDecayLaw(one, 1500 * one, 3000 * one, one).expectations(64)[
+        0
+    ].item() == pytest.approx(mean, rel=1e-3)
+
+
+def test_the_neural_hawkes_gradient():
+    state, tau = (
+        torch.rand(2, 12, dtype=torch.float64, requires_grad=True),
+        torch.rand(2, 5).double(),
+    )
+    assert torch.allclose(Faded.apply(state, tau), faded(state[:, None], tau[..., None])[1])
+    assert torch.autograd.gradcheck(Faded.apply, (state, tau))
 
 
 def test_ties_cannot_buy_an_unbounded_likelihood():

@@ -63,7 +63,6 @@ CASES = {
     "no-keys": Case(0, queries=3),
     "no-queries": Case(4, queries=0),
     "one-long": Case(300, batch=1, heads=1),
-    "far": Case(600, dim=4, batch=1, heads=1, causal=False),
     "value-dim": Case(40, value_dim=5, heads=3),
     "ragged": Case(100, batch=5, ragged=True),
     "strided": Case(33, strided=True),

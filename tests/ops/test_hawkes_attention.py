@@ -269,3 +269,8 @@ def test_bad_input_is_named(change, message, backend):
     p = problem() | {"backend": backend}
     with pytest.raises((ValueError, TypeError), match=message):
         tk.hawkes_attention(**p | change(p))
+
+
+@pytest.mark.parametrize(("causal", "kernels"), [(True, 1), (False, 3)])
+def test_the_shortcuts_far_from_the_diagonal(causal, kernels, isa):
+    check_hawkes(Case(600, dim=4, batch=1, heads=1, causal=causal), "cpu", kernels)

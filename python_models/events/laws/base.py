@@ -9,7 +9,7 @@ from torch import Tensor
 
 import tppkernels as tk
 
-TRAINING_NODES, SCORING_NODES, PANEL_NODES = 12, 48, 8
+TRAINING_NODES, SCORING_NODES, PANEL_NODES = 12, 48, 5
 
 
 @functools.cache
@@ -62,37 +62,49 @@ class Law:
         at = torch.expm1(span * x) / 16
         return (self.rates(at).sum(-1) * (at + 1 / 16) * span * w).sum(-1)
 
-    def _panels(self, reach: float) -> tuple[Tensor, Tensor]:
-        """Quadrature nodes [P, Q] on panels that grow with tau, and their masses [..., P, Q, K]."""
-        top = math.ceil(math.log2(max(reach, 1)))
-        edges = self.like.new_tensor(
-            [0, *(4.0**n for n in range(-9, -2)), *(2.0 ** np.arange(-4, top + 1))]
-        )
-        x, w, partial = (self.like.new_tensor(part) for part in _gauss(PANEL_NODES))
-        widths = edges.diff()[:, None]
-        nodes = edges[:-1, None] + widths * x
-        # Panel by panel: the rates of all nodes at once are the largest array of an evaluation.
-        rates = torch.stack([self.rates(row.expand(*self.like.shape, -1)) for row in nodes], -3)
-        rates = rates.clamp_(max=1e20).mul_(widths[..., None])
-        total = rates.sum(-1)
-        whole = total @ w
-        at_edges = torch.nn.functional.pad(whole.cumsum(-1), (1, 0))
-        survival = torch.exp(-at_edges[..., :-1, None] - (total @ partial).clamp(min=0))
-        # A panel's mass is known exactly. The nodes only share it out, so a steep rate is safe.
-        weights = survival * w + 1e-30
-        exact = torch.exp(-at_edges[..., :-1]) * -torch.expm1(-whole)
-        share = exact / (weights * total).sum(-1).clamp(min=1e-37)
-        return nodes, rates.mul_(weights[..., None]).mul_(share[..., None, None])
+    def _first_edge(self) -> float:
+        """A time so short that no rate does much before it."""
+        edge = 0.25
+        while edge > 1e-6:
+            start, end = (
+                self.rates(self.like.new_tensor([1e-9, edge]).expand(*self.like.shape, 2))
+                .sum(-1)
+                .unbind(-1)
+            )
+            if ((end - start).abs() * edge < 0.3).all() and (start * edge < 4).all():
+                break
+            edge /= 8
+        return edge
 
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
         """The mean gap [...] and the type probabilities [..., K], given an event within `reach`.
 
         The condition matters only for a rate that dies out, whose plain mean is infinite.
         """
-        nodes, mass = self._panels(reach)
-        by_type = mass.sum((-3, -2)) + 1e-30
+        x, w, partial = (self.like.new_tensor(part) for part in _gauss(PANEL_NODES))
+        alive, moment, by_type = (
+            torch.ones_like(self.like),
+            torch.zeros_like(self.like),
+            self.like.new_full((), 1e-30),
+        )
+        start, end = 0.0, self._first_edge()
+        # On panels that double in length, until nothing survives.
+        while start < reach and alive.max() > 1e-9:
+            nodes = start + (end - start) * x
+            rates = self.rates(nodes.expand(*self.like.shape, -1)).clamp_(max=1e20)
+            hazard = rates @ rates.new_full(rates.shape[-1:], end - start)
+            whole = hazard @ w
+            # A panel's mass is known exactly. The nodes only share it out, so a steep rate is safe.
+            weights = (hazard @ -partial).clamp_(-60, 0).exp_().mul_(w)
+            mass = weights * hazard
+            share = alive * -torch.expm1(-whole) / mass.sum(-1).clamp(min=1e-37)
+            moment = moment + share * (mass @ nodes)
+            by_type = by_type + (share * (end - start))[..., None] * rates.mul_(
+                weights[..., None]
+            ).sum(-2)
+            alive, start, end = alive * torch.exp(-whole.clamp(max=40)) + 1e-20, end, 2 * end
         total = by_type.sum(-1)
-        return (mass.sum(-1) * nodes).sum((-2, -1)) / total, by_type / total[..., None]
+        return moment / total, by_type / total[..., None]
 
     def quantile(self, level: float, reach: float) -> Tensor:
         """The gap below which `level` of the mass within `reach` lies, by bisection."""

@@ -68,7 +68,8 @@ def _run(kernel: Any, name: str, q: Tensor, arguments: dict[str, Any]) -> None:
     blocks = (
         triton.cdiv(arguments["keys"], keys) if name == "keys" else triton.cdiv(q.shape[2], queries)
     )
-    tiles = {"QUERIES": queries, "KEYS": keys, "num_warps": warps}
+    # Left to itself, the assembler spills a little to reach a round number of registers.
+    tiles = {"QUERIES": queries, "KEYS": keys, "num_warps": warps, "maxnreg": 255}
     launch(kernel, q.shape[0] * q.shape[1] * blocks, q.device, **arguments, **tiles)
 
 
