@@ -149,7 +149,7 @@ def test_quadrature_against_closed_forms():
 
 def test_a_sharp_early_rate_is_not_missed():
     one, tau = torch.ones(1, 1), torch.logspace(-9, 2, 200_000, dtype=torch.float64)
-    mean = torch.trapezoid(torch.exp(-tau - 0.5 * -torch.expm1(-3000 * tau)), tau)
+    mean = torch.trapezoid(torch.exp(-tau - 0.5 * -torch.expm1(-3000 * tau)), tau).item()
     assert ExpDecayLaw(one, 1500 * one, 3000 * one, one).expectations(64)[
         0
     ].item() == pytest.approx(mean, rel=1e-3)
