@@ -62,8 +62,8 @@ def evaluate(
     """
     if part not in (*SPLITS, "all"):
         raise InputError(f"--part must be train, valid, test or all, got {part!r}")
-    if not horizon and (window, samples, decoder, sampling or None) != (None,) * 4:
-        raise InputError("--window, --samples, --decoder and --set need --horizon")
+    if not horizon and (window, samples, decoder) != (None,) * 3:
+        raise InputError("--window, --samples and --decoder need --horizon")
     opened = load_run(run, processes.start(device), sampling)
     request = (
         None

@@ -107,6 +107,15 @@ def test_stored_runs_still_open(folder):
     assert {key: scores[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_sampling_setting_needs_no_horizon():
+    folder = FIXTURES / "format-1"
+    mean, median = (
+        jobs.evaluate(folder / "iftpp", data=folder / "log.csv", sampling={"point": point})["rmse"]
+        for point in ("mean", "median")
+    )
+    assert mean != median
+
+
 def test_real_shapes_of_data(tmp_path):
     one = pd.DataFrame(
         {"time": (pd.Series(range(700)) // 3) ** 1.1, "type": ["a", "b"] * 349 + ["late"] * 2}
