@@ -69,7 +69,7 @@ def cpu_plan() -> tuple[list[Step], list[str]]:
     """The compile steps and the link command of `tppkernels._cpu`."""
     common = cxx_command()
     present = ["-DTPP_HAS_X86"] * X86 + ["-DTPP_HAS_WIDE"] * WIDE
-    steps = [([*common, "-O1", *present, *PYTHON_INCLUDES], SOURCES / "module.cpp", "module")]
+    steps = [([*common, "-O2", *present, *PYTHON_INCLUDES], SOURCES / "module.cpp", "module")]
     for target, flags in cpu_targets().items():
         for source in sorted(SOURCES.glob("*/cpu.cpp")):
             command = [*common, f"-DTPP_TARGET={target}", *flags]

@@ -1,52 +1,25 @@
-// The Python module `tppkernels._cpu`. Only `tppkernels.ops` calls it, with checked arguments.
-#include <algorithm>
-
-#include "common/keywords.h"
-#include "common/targets.h"
-#include "common/threads.h"
-#include "consensus/args.h"
-#include "gsm_attention/args.h"
-#include "hawkes_attention/args.h"
-#include "lag_table/args.h"
-#include "lay_out/args.h"
-#include "otd/args.h"
-#include "thinning/args.h"
+// The Python module `tppkernels._cpu`. Only `tppkernels.ops` calls it.
+#include "gsm_attention/call.h"
+#include "hawkes_attention/call.h"
+#include "kernels.h"
 
 namespace tpp {
 
-TPP_DECLARE(void hawkes_attention_forward(const HawkesArgs&, const Pool&))
-TPP_DECLARE(void hawkes_attention_backward(const HawkesArgs&, const Pool&))
-TPP_DECLARE(void gsm_attention_forward(const GsmArgs&, const Pool&))
-TPP_DECLARE(void gsm_attention_backward(const GsmArgs&, const Pool&))
-TPP_DECLARE(void lag_table_forward(const LagTableArgs&, const Pool&))
-TPP_DECLARE(void lag_table_backward(const LagTableArgs&, const Pool&))
-TPP_DECLARE(void lay_out(const LayOutArgs&, const Pool&))
-TPP_DECLARE(void thinning(const ThinningArgs&, const Pool&))
-TPP_DECLARE(void otd(const OtdArgs&, const Pool&))
-TPP_DECLARE(void consensus(const ConsensusArgs&, const Pool&))
+// Defines name(machine, **arguments). Python has checked the arguments.
+#define TPP_DEFINE(Args, name)                                             \
+  module.def(#name, [](const py::tuple& parts, const py::kwargs& values) { \
+    const Machine machine(parts);                                          \
+    TPP_RUN(machine, name, parse<Args>(values));                           \
+  })
 
-namespace {
-
-// Defines name(isa, parallel_for, threads, **arguments). `choose` maps an ISA to its build.
-template <class Args, class Choose>
-void define(py::module_& module, const char* name, Choose choose) {
-  module.def(name, [choose](const std::string& isa, std::uintptr_t parallel_for, i64 threads,
-                            const py::kwargs& values) {
-    static const std::vector<std::string> runnable = runnable_targets();
-    if (std::find(runnable.begin(), runnable.end(), isa) == runnable.end()) {
-      throw std::invalid_argument("this CPU cannot run the build " + isa);
-    }
-    const Args args = parse<Args>(values);
-    const Pool pool{reinterpret_cast<Pool::ParallelFor>(parallel_for), std::max<i64>(threads, 1)};
-    const py::gil_scoped_release unlocked;
-    return choose(isa)(args, pool);
-  });
+template <class Call>
+py::class_<Call> define_call(py::module_& module, const char* name) {
+  return py::class_<Call>(module, name)
+      .def_readonly("max_lag", &Call::max_lag)
+      .def("forward", &Call::forward)
+      .def("backward", &Call::backward)
+      .def("copy_log_normalizer", &Call::copy_log_normalizer);
 }
-
-#define TPP_DEFINE(Args, name) \
-  define<Args>(module, #name, [](const std::string& isa) { return TPP_CHOOSE(isa, name); })
-
-}  // namespace
 
 PYBIND11_MODULE(_cpu, module) {
   module.def("runnable_targets", &runnable_targets);
@@ -61,6 +34,15 @@ PYBIND11_MODULE(_cpu, module) {
   TPP_DEFINE(ThinningArgs, thinning);
   TPP_DEFINE(OtdArgs, otd);
   TPP_DEFINE(ConsensusArgs, consensus);
+
+  Borrowed::meet_torch();
+  py::register_exception<Declined>(module, "Declined", PyExc_RuntimeError);
+  define_call<HawkesCall>(module, "HawkesCall")
+      .def(py::init<const py::tuple&, py::handle, py::handle, py::handle>())
+      .def("tabulate", &HawkesCall::tabulate)
+      .def("use_table", &HawkesCall::use_table);
+  define_call<GsmCall>(module, "GsmCall")
+      .def(py::init<const py::tuple&, py::handle, const py::tuple&, bool>());
 }
 
 }  // namespace tpp

@@ -12,6 +12,7 @@ struct LagTableArgs {
   View<const float> inputs;  // [5, pieces]: at fractions 0, 1/4, 1/2, 3/4 and 1 of each piece
   // [networks, out * in] and [networks, out] for each layer.
   std::vector<View<const float>> weights, biases;
+  View<const i64> chosen;  // which of the parameters' networks each is; null if they are all
   View<float> table;   // [networks, pieces * 4]: written forward, and its gradient is read backward
   View<float> errors;  // [networks, pieces], only forward
   std::vector<View<float>> grad_weights, grad_biases;  // only backward

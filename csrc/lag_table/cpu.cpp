@@ -109,8 +109,9 @@ void lag_table_forward(const LagTableArgs& a, const Pool& pool) {
   for_networks(a, pool, [&](WorkQueue& queue) {
     Network<5> network(a);
     queue.drain([&](i64 index) {
+      const i64 own = a.chosen ? a.chosen.data[index] : index;
       for (i64 piece = 0; piece < a.pieces; piece += kLanes) {
-        const auto& y = network.run(index, piece);
+        const auto& y = network.run(own, piece);
         const Vec p = y[1] - y[0], q = y[3] - y[0], r = y[4] - y[0];
         const Vec error =
             abs(2.0f / 3 * (p + q) - (y[2] - y[0]) - r / 6) / max(splat(1), abs(y[2]));
@@ -132,6 +133,7 @@ void lag_table_backward(const LagTableArgs& a, const Pool& pool) {
     const i64 layers = a.weights.size(), size = layers * a.width * (a.width + 1);
     const Buffer<Vec> sums(size);
     queue.drain([&](i64 index) {
+      const i64 own = a.chosen ? a.chosen.data[index] : index;
       std::fill_n(sums.get(), size, Vec{});
       for (i64 piece = 0; piece < a.pieces; piece += kLanes) {
         Vec c[4];
@@ -145,15 +147,15 @@ void lag_table_backward(const LagTableArgs& a, const Pool& pool) {
         const Vec p = 8 * c[1] - 56.0f / 3 * c[2] + 32.0f / 3 * c[3];
         const Vec q = 40.0f / 3 * c[2] - 8.0f / 3 * c[1] - 32.0f / 3 * c[3];
         const Vec r = c[1] + 16.0f / 3 * (c[3] - c[2]);
-        network.run(index, piece);
-        network.differentiate(index, {c[0] - p - q - r, p, q, r}, sums.get());
+        network.run(own, piece);
+        network.differentiate(own, {c[0] - p - q - r, p, q, r}, sums.get());
       }
       const Vec* from = sums.get();
       for (i64 layer = layers - 1; layer >= 0; --layer) {
-        float* weight = a.grad_weights[layer].row(index);
+        float* weight = a.grad_weights[layer].row(own);
         for (i64 o = 0; o < network.fan_out(layer); ++o) {
           for (i64 i = 0; i < network.fan_in(layer); ++i) *weight++ = sum(*from++);
-          a.grad_biases[layer].row(index)[o] = sum(*from++);
+          a.grad_biases[layer].row(own)[o] = sum(*from++);
         }
       }
     });

@@ -6,20 +6,13 @@ through the scope, which keeps the state.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tppkernels.ops import checks
-
-
-class Keys(NamedTuple):
-    k: Tensor  # [rows, H, L, D]
-    v: Tensor
-    times: Tensor  # [rows, L]
-    types: Any
-    lengths: Any = None
+from tppkernels.ops.thinning.readout import Keys
 
 
 class Scope:

@@ -1,6 +1,7 @@
 """The learned lag kernel of Hawkes attention."""
 
 import itertools
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -49,11 +50,12 @@ class LagKernel(nn.Module):
         """The kernel of types[r] alone on lags[r]: [R, n], [R] -> [H, R, n]."""
         return self._run(lags, types)
 
-    def plain_mlp(self) -> list[Tensor] | None:
-        """Weights, then biases, for the fused table. None if a subclass or a hook has a say."""
+    def plain_mlp(self) -> tuple[Any, ...]:
+        """Weights, then biases, for the fused table. Empty if a subclass or a hook has a say."""
         if type(self) is not LagKernel or self._forward_hooks or self._forward_pre_hooks:
-            return None
-        return [*self.weights._parameters.values(), *self.biases._parameters.values()]  # type: ignore[list-item]
+            return ()
+        lists: Any = self._modules
+        return *lists["weights"]._parameters.values(), *lists["biases"]._parameters.values()
 
     def _run(self, lags: Tensor, types: Tensor | None) -> Tensor:
         x = (signed_log(lags) if self.log_lag else lags)[:, None]

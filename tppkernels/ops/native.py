@@ -86,9 +86,13 @@ def dense_rows(tensor: Tensor) -> Tensor:
     return tensor if has_dense_rows(tensor) else tensor.contiguous()
 
 
-def run_cpu(kernel: str, **arguments: Any) -> Any:
-    function = getattr(module("_cpu"), kernel)
-    return function(active_isa(), torch_parallel_for(), torch.get_num_threads(), **arguments)
+def machine() -> tuple[str, int, int]:
+    """Where a CPU kernel is to run: the instruction set, the thread pool and its size."""
+    return active_isa(), torch_parallel_for(), torch.get_num_threads()
+
+
+def run_cpu(kernel: str, **arguments: Any) -> None:
+    getattr(module("_cpu"), kernel)(machine(), **arguments)
 
 
 class Launch:

@@ -4,7 +4,8 @@ from torch import Tensor
 
 import tppkernels as tk
 from python_models.events.laws.families import SoftplusLaw
-from python_models.events.scope import Keys, Scope
+from python_models.events.scope import Scope
+from tppkernels.ops.thinning.readout import Keys
 
 
 class ReadoutLaw(SoftplusLaw):

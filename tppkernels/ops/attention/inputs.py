@@ -1,13 +1,32 @@
 """What the attention ops share before a back end runs: checks, masks and dtypes."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from tppkernels.ops import backends, checks, native
 from tppkernels.ops.library import register
+
+MAX_LAG = 1e30  # lags are float32 inside the kernels
+
+
+class Request(NamedTuple):
+    """The arguments that the attention ops have in common, as the user gave them."""
+
+    q: Tensor
+    k: Tensor
+    v: Tensor
+    times: Tensor
+    lengths: Tensor | None
+    query_times: Tensor | None
+    query_lengths: Tensor | None
+    visible: Tensor | None
+    causal: bool
+    scale: float | None
+    dropout_p: float
+    lag_limit: float = MAX_LAG
 
 
 class Inputs(NamedTuple):
@@ -72,47 +91,33 @@ def _lay_out(
     return at, key_times, seen.int().contiguous(), max_lag
 
 
-def _lay_out_quickly(
-    times: Tensor,
-    lengths: Tensor | None,
-    query_times: Tensor | None,
-    query_lengths: Tensor | None,
-    visible: Tensor | None,
-    causal: bool,
-    lag_limit: float,
-) -> tuple[Tensor, ...]:
+def _lay_out_quickly(*arguments: Any) -> tuple[Tensor, ...]:
     """The same in one pass of csrc/lay_out. Whatever that refuses goes on, to get its message."""
-    if times.is_cpu and native.runnable_isas():
-        (batch, keys), queries = (
-            times.shape,
-            (times if query_times is None else query_times).shape[1],
-        )
-        call = native.Launch("cpu", times.device)
-        call.set(batch=batch, queries=queries, keys=keys, causal=causal)
-        for name, x, dtype, shape in (
-            ("times", times, torch.float64, (batch, keys)),
-            ("query_times", query_times, torch.float64, (batch, queries)),
-            ("lengths", lengths, torch.int64, (batch,)),
-            ("query_lengths", query_lengths, torch.int64, (batch,)),
-            ("given", visible, torch.int64, (batch, queries)),
-        ):
-            if x is not None:
-                call.read(name, x, dtype, *shape)
-        at, key_times = (
-            call.result("at", torch.float64, batch, queries),
-            call.result("key_times", torch.float64, batch, keys),
-        )
-        seen, max_lag = (
-            call.result("visible", torch.int32, batch, queries),
-            call.result("max_lag", torch.float64),
-        )
-        if (
-            batch * keys * queries
-        ):  # an empty tensor has no address, and would pass for an absent one
-            call.run("lay_out")
-            if max_lag.item() <= lag_limit:
-                return at, key_times, seen, max_lag
-    return _lay_out(times, lengths, query_times, query_lengths, visible, causal, lag_limit)
+    times, lengths, query_times, query_lengths, visible, causal, lag_limit = arguments
+    batch, keys = times.shape
+    queries = keys if query_times is None else query_times.shape[1]
+    # An empty tensor has no address, and would pass for an absent one.
+    if not (times.is_cpu and batch * keys * queries and native.runnable_isas()):
+        return _lay_out(*arguments)
+    call = native.Launch("cpu", times.device)
+    call.set(batch=batch, queries=queries, keys=keys, causal=causal)
+    for name, x, dtype, shape in (
+        ("times", times, torch.float64, (batch, keys)),
+        ("query_times", query_times, torch.float64, (batch, queries)),
+        ("lengths", lengths, torch.int64, (batch,)),
+        ("query_lengths", query_lengths, torch.int64, (batch,)),
+        ("given", visible, torch.int64, (batch, queries)),
+    ):
+        if x is not None:
+            call.read(name, x, dtype, *shape)
+    results = (
+        call.result("at", torch.float64, batch, queries),
+        call.result("key_times", torch.float64, batch, keys),
+        call.result("visible", torch.int32, batch, queries),
+        call.result("max_lag", torch.float64),
+    )
+    call.run("lay_out")
+    return results if results[3].item() <= lag_limit else _lay_out(*arguments)
 
 
 def _lay_out_fake(
@@ -131,8 +136,6 @@ lay_out = register(
     _lay_out_fake,
 )
 
-MAX_LAG = 1e30  # lags are float32 inside the kernels
-
 
 def _check_values(q: Tensor, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     checks.tensor("q", q, "floating-point", None, B=None, H=None, L=None, D=None)
@@ -150,22 +153,14 @@ def _check_values(q: Tensor, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tens
     return q, k, v
 
 
-def prepare(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    times: Tensor,
-    *,
-    lengths: Tensor | None,
-    query_times: Tensor | None,
-    query_lengths: Tensor | None,
-    visible: Tensor | None,
-    causal: bool,
-    scale: float | None,
-    dropout_p: float,
-    lag_limit: float = MAX_LAG,
-) -> tuple[Inputs, Tensor]:
+def draw_seed(device: torch.device) -> Tensor:
+    return torch.randint(2**32, (), device=device)
+
+
+def prepare(request: Request) -> tuple[Inputs, Tensor]:
     """Checks the common arguments. Also returns the largest |lag| of any visible pair."""
+    q, k, v, times, lengths, query_times, query_lengths, visible = request[:8]
+    causal, scale, dropout_p, lag_limit = request[8:]
     q, k, v = _check_values(q, k, v)
     batch, queries, device = q.shape[0], q.shape[2], q.device
     checks.tensor("times", times, "real", device, B=batch, L=k.shape[2])
@@ -194,10 +189,7 @@ def prepare(
         at = key_times if query_times is None else at
     if torch.is_grad_enabled() and query_times is not None and query_times.requires_grad:
         at = checks.zero_padding(query_times.double(), query_lengths)
-    if dropout_p > 0:
-        seed = torch.randint(2**32, (), device=device)
-    else:
-        seed = torch.zeros((), dtype=torch.int64, device=device)
+    seed = draw_seed(device) if dropout_p > 0 else torch.zeros((), dtype=torch.int64, device=device)
     return Inputs(q, k, v, at, key_times, visible, seed, float(scale), float(dropout_p)), max_lag
 
 

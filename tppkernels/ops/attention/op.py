@@ -19,7 +19,7 @@ _COMMON = (
 _COUNT = len(Inputs._fields)
 
 
-def _empty(like: Tensor, dim: int) -> Tensor:
+def empty_heads(like: Tensor, dim: int) -> Tensor:
     """[B, H, L, dim]. With the heads innermost if `like` has them so, for a free merge."""
     batch, heads, length, _ = like.shape
     if like.stride(1) < like.stride(2):
@@ -28,7 +28,7 @@ def _empty(like: Tensor, dim: int) -> Tensor:
 
 
 def _outputs(backend: str, q: Tensor, k: Tensor, v: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return _empty(q, v.shape[3]), q.new_empty(q.shape[:3], dtype=torch.float32)
+    return empty_heads(q, v.shape[3]), q.new_empty(q.shape[:3], dtype=torch.float32)
 
 
 def register_attention(
@@ -59,7 +59,7 @@ def register_attention(
         grad_out: Tensor, out: Tensor, log_normalizer: Tensor, backend: str, *arguments: Any
     ) -> list[Tensor]:
         own = [x.new_zeros(x.shape) for x in arguments[_COUNT : _COUNT + learned]]
-        return [_empty(x, x.shape[3]) for x in arguments[:3]] + own
+        return [empty_heads(x, x.shape[3]) for x in arguments[:3]] + own
 
     def backward(
         grad_out: Tensor, out: Tensor, log_normalizer: Tensor, backend: str, *arguments: Any

@@ -6,8 +6,13 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention.cpu import arguments
-from tppkernels.ops.attention.inputs import Inputs
-from tppkernels.ops.native import run_cpu, view
+from tppkernels.ops.attention.inputs import Inputs, Request
+from tppkernels.ops.native import machine, module, run_cpu, view
+
+
+def begin(request: Request, spectra: tuple[Any, ...], bias: bool) -> tuple[Any, tuple[Tensor, ...]]:
+    """A direct call, and its learned tensors."""
+    return module("_cpu").GsmCall(machine(), request, spectra, bias), spectra
 
 
 def _run(

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops import checks
-from tppkernels.ops.attention.inputs import choose_backend, prepare
+from tppkernels.ops.attention import direct
+from tppkernels.ops.attention.inputs import Request, choose_backend, prepare
 from tppkernels.ops.attention.op import for_backend, register_attention
 from tppkernels.ops.attention.reference import compute_dtype
-from tppkernels.ops.gsm_attention import reference
+from tppkernels.ops.gsm_attention import cpu, reference
 from tppkernels.ops.gsm_attention.reference import Spectrum
 from tppkernels.ops.library import register
 
@@ -120,19 +121,15 @@ def gsm_attention(
     own = (query_frequency, query_lengthscale, query_weight)
     if query_times is None and any(x is not None for x in own):
         raise ValueError("query_frequency, query_lengthscale and query_weight need query_times")
-    inputs, _ = prepare(
-        q,
-        k,
-        v,
-        times,
-        lengths=lengths,
-        query_times=query_times,
-        query_lengths=query_lengths,
-        visible=visible,
-        causal=causal,
-        scale=scale,
-        dropout_p=dropout_p,
-    )
+    masks = (lengths, query_times, query_lengths, visible, causal)
+    request = Request(q, k, v, times, *masks, scale, dropout_p)
+    if direct.serves(q, backend):
+        spectra = (frequency, lengthscale, weight, *(() if query_times is None else own))
+        result = direct.attempt(cpu.begin, request, return_log_normalizer, spectra, mode == "bias")
+        if result is not None:
+            return result
+
+    inputs, _ = prepare(request)
     dtype = compute_dtype(inputs)
     queries = keys = _spectrum(
         "", (frequency, lengthscale, weight), inputs.key_times, lengths, dtype, None

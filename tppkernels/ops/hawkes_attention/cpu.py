@@ -6,9 +6,37 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention.cpu import arguments
-from tppkernels.ops.attention.inputs import Inputs
-from tppkernels.ops.hawkes_attention.table import check_layout
-from tppkernels.ops.native import run_cpu, view
+from tppkernels.ops.attention.inputs import Inputs, Request
+from tppkernels.ops.hawkes_attention import mlp
+from tppkernels.ops.hawkes_attention.table import (
+    CPU,
+    Grid,
+    check_layout,
+    mlp_inputs,
+    refine,
+    table_of,
+)
+from tppkernels.ops.native import machine, module, run_cpu, view
+
+
+def begin(
+    request: Request, types: Tensor | None, query_types: Tensor | None, phis: dict[str, Any]
+) -> tuple[Any, tuple[Tensor, ...]]:
+    """A direct call with its table in place, and the tensors that the table came from."""
+    call = module("_cpu").HawkesCall(machine(), request, types, query_types)
+    phi, signed = phis["phi"], not request.causal
+    parameters = mlp.parameters_of(phi) if len(phis) == 1 else ()
+    if parameters and phi.num_heads == request.q.shape[1]:
+
+        def fit(grid: Grid) -> tuple[float, int]:
+            return call.tabulate(parameters, mlp_inputs(grid, phi.log_lag), *grid[1:])
+
+        refine(fit, call.max_lag, signed)
+        return call, parameters
+    table = table_of(phis, call.max_lag, signed, CPU)
+    coefficients = table.coefficients.contiguous()
+    call.use_table(coefficients, table.unit, table.octave_bits, table.signed)
+    return call, (coefficients,)
 
 
 def _run(

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops import checks
-from tppkernels.ops.attention.inputs import MAX_LAG, choose_backend, prepare
+from tppkernels.ops.attention import direct
+from tppkernels.ops.attention.inputs import MAX_LAG, Request, choose_backend, prepare
 from tppkernels.ops.attention.op import for_backend, register_attention
 from tppkernels.ops.attention.reference import compute_dtype
-from tppkernels.ops.hawkes_attention import reference
+from tppkernels.ops.hawkes_attention import cpu, reference
 from tppkernels.ops.hawkes_attention.phi import Phi, check_heads, count_types
-from tppkernels.ops.hawkes_attention.table import STATIC_MAX_LAG, LagTable, build
+from tppkernels.ops.hawkes_attention.table import STATIC_MAX_LAG, LagTable, table_of
 
 fused = register_attention(
     "hawkes_attention",
@@ -92,28 +93,21 @@ def hawkes_attention(
         phis["value_phi"] = phis["key_phi"] if value_phi is None else value_phi
     if query_times is None and query_types is not None:
         raise ValueError("query_types needs query_times")
-    inputs, max_lag = prepare(
-        q,
-        k,
-        v,
-        times,
-        lengths=lengths,
-        query_times=query_times,
-        query_lengths=query_lengths,
-        visible=visible,
-        causal=causal,
-        scale=scale,
-        dropout_p=dropout_p,
-        lag_limit=_lag_limit(phis, causal),
-    )
+    masks = (lengths, query_times, query_lengths, visible, causal)
+    request = Request(q, k, v, times, *masks, scale, dropout_p, _lag_limit(phis, causal))
+    if direct.serves(q, backend):
+        result = direct.attempt(cpu.begin, request, return_log_normalizer, types, query_types, phis)
+        if result is not None:
+            return result
+
+    inputs, max_lag = prepare(request)
     heads, device = q.shape[1], q.device
     backend = choose_backend("hawkes_attention", backend, inputs)
 
     if backend == "reference":
         num_types = count_types(phis, heads, q.new_zeros(1, dtype=compute_dtype(inputs)))
     else:
-        ready = isinstance(phi, LagTable) and len(phis) == 1
-        table: Any = phi if ready else build(phis, max_lag, not causal, device)
+        table = table_of(phis, max_lag, not causal, device)
         if table.coefficients.device != device:
             raise ValueError(f"phi must be on {device}, got {table.coefficients.device}")
         check_heads("phi", table.coefficients.shape[1], heads)

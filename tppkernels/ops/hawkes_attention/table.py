@@ -8,8 +8,9 @@ through phi at fractions 0, 1/4, 3/4 and 1 of its piece; the middle, where its e
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from tppkernels.ops.hawkes_attention import mlp
 from tppkernels.ops.hawkes_attention.phi import Phi, evaluate, signed_log
 from tppkernels.ops.library import register
 
+CPU = torch.device("cpu")
 TOLERANCE = 2e-5
 MAX_OCTAVE_BITS = 8
 MAX_OCTAVES = 120  # 1 + lag / unit is a float32
@@ -35,6 +37,13 @@ _FIT = (
     (0, -8 / 3, 40 / 3, -32 / 3, 2 / 3),
     (0, 1, -16 / 3, 16 / 3, -1 / 6),
 )
+
+
+class Grid(NamedTuple):
+    pieces: int  # for each sign
+    unit: float
+    bits: int
+    signed: bool
 
 
 class TableWarning(RuntimeWarning):
@@ -105,18 +114,23 @@ _cached_nodes = functools.lru_cache(maxsize=256)(_nodes)
 
 
 @functools.lru_cache(maxsize=256)
-def _mlp_inputs(log_lag: bool, *grid: Any) -> Tensor:
-    lags = _cached_nodes(*grid).T.contiguous()
+def mlp_inputs(grid: Grid, log_lag: bool) -> Tensor:
+    """[5, pieces]: what a `LagKernel` feeds its first layer."""
+    lags = _cached_nodes(*grid, CPU).T.contiguous()
     return signed_log(lags) if log_lag else lags
 
 
-def _fit_on(phis: dict[str, Any], *grid: Any) -> tuple[Tensor, Tensor]:
+def _fit_on(phis: dict[str, Any], grid: Grid, device: torch.device) -> tuple[Tensor, Tensor]:
     """`_fit` on the nodes of `grid`, through the fused kernel if every phi is a plain MLP."""
-    found = [mlp.parameters_of(phi, grid[-1]) or [] for phi in phis.values()]
-    if not all(found) or len({own[0].shape[:2] for own in found}) > 1:
-        return _fit(phis, _cached_nodes(*grid))
+    found = [mlp.parameters_of(phi) for phi in phis.values()]
+    if (
+        device != CPU
+        or not all(map(mlp.runs, found))
+        or len({own[0].shape[:2] for own in found}) > 1
+    ):
+        return _fit(phis, _cached_nodes(*grid, device))
     parts = [
-        mlp.Table.apply(_mlp_inputs(phi.log_lag, *grid), *own)
+        mlp.Table.apply(mlp_inputs(grid, phi.log_lag), *own)
         for phi, own in zip(phis.values(), found, strict=True)
     ]
     if len(parts) == 1:
@@ -155,9 +169,12 @@ class _Cubics(torch.autograd.Function):
             return grad @ grad.new_tensor([first, *(row[:4] for row in _FIT[1:])]).T
 
 
-def _audit(errors: Tensor, lags: Tensor, tolerance: float) -> Tensor:
-    worst = int(errors.nan_to_num(math.inf).argmax())
-    error, lag = float(errors[worst]), float(lags[worst, 0])
+def _worst(errors: Tensor) -> tuple[float, int]:
+    piece = int(errors.nan_to_num(math.inf).argmax())
+    return float(errors[piece]), piece
+
+
+def _judge(error: float, lag: float, tolerance: float) -> None:
     if not math.isfinite(error):
         raise ValueError(f"phi must be finite, but is not near lag {lag:g}")
     if error > tolerance:
@@ -167,6 +184,11 @@ def _audit(errors: Tensor, lags: Tensor, tolerance: float) -> Tensor:
             TableWarning,
             stacklevel=2,
         )
+
+
+def _audit(errors: Tensor, lags: Tensor, tolerance: float) -> Tensor:
+    error, piece = _worst(errors)
+    _judge(error, float(lags[piece, 0]), tolerance)
     return errors.new_ones(())
 
 
@@ -176,6 +198,34 @@ audit = register(
     _audit,
     lambda errors, *_: errors.new_empty(()),
 )
+
+
+def refine(
+    fit: Callable[[Grid], tuple[float, int]],
+    max_lag: float,
+    signed: bool,
+    unit: float = 1.0,
+    bits: int = 3,
+    tolerance: float = TOLERANCE,
+) -> tuple[Grid, float]:
+    """Tries ever finer grids. `fit` gives the worst error and its piece. Returns the last tried."""
+    while True:
+        grid = Grid(_count_pieces(max_lag, unit, bits), unit, bits, signed)
+        error, piece = fit(grid)
+        if error <= tolerance:
+            return grid, error
+        if not math.isfinite(error):
+            break
+        # Pieces are even below `unit`, so detail there needs a smaller unit, not more pieces.
+        near_zero = piece % grid.pieces < 2**bits // 4
+        if near_zero and unit > 1e-30 and grid.pieces >> bits < MAX_OCTAVES - 6:
+            unit /= 16
+        elif bits < MAX_OCTAVE_BITS and 2 * grid.pieces <= MAX_PIECES:
+            bits += 1
+        else:
+            break
+    _judge(error, float(_cached_nodes(*grid, CPU)[piece, 0]), tolerance)
+    return grid, error
 
 
 def build(
@@ -198,24 +248,24 @@ def build(
         coefficients = coefficients * audit(errors, lags, tolerance)
         return LagTable(coefficients, reach, unit, bits, signed, None)
 
-    max_lag = float(max_lag)
-    while True:
-        pieces = _count_pieces(max_lag, unit, bits)
-        coefficients, errors = _fit_on(phis, pieces, unit, bits, signed, device)
-        error = float(errors.max())
-        if not error > tolerance or math.isinf(error):
-            break
-        # Pieces are even below `unit`, so detail there needs a smaller unit, not more pieces.
-        near_zero = int(errors.argmax()) % pieces < 2**bits // 4
-        if near_zero and unit > 1e-30 and pieces >> bits < MAX_OCTAVES - 6:
-            unit /= 16
-        elif bits < MAX_OCTAVE_BITS and 2 * pieces <= MAX_PIECES:
-            bits += 1
-        else:
-            break
-    if not error <= tolerance:
-        _audit(errors, _cached_nodes(pieces, unit, bits, signed, device), tolerance)
-    return LagTable(coefficients, max_lag, unit, bits, signed, error)
+    fits: list[Tensor] = []
+
+    def fit(grid: Grid) -> tuple[float, int]:
+        coefficients, errors = _fit_on(phis, grid, device)
+        fits[:] = [coefficients]
+        return _worst(errors)
+
+    grid, error = refine(fit, float(max_lag), signed, unit, bits, tolerance)
+    return LagTable(fits[0], float(max_lag), grid.unit, grid.bits, signed, error)
+
+
+def table_of(
+    phis: dict[str, Phi], max_lag: float | Tensor, signed: bool, device: torch.device
+) -> LagTable:
+    """`phi` itself, if it is a table already."""
+    phi = phis["phi"]
+    ready = len(phis) == 1 and isinstance(phi, LagTable)
+    return cast(LagTable, phi) if ready else build(phis, max_lag, signed, device)
 
 
 def tabulate(

@@ -15,11 +15,11 @@ from tppkernels.ops.thinning.families import Intensity, in_range
 
 
 class Keys(NamedTuple):
-    k: Tensor
+    k: Tensor  # [rows, H, L, D]
     v: Tensor
-    times: Tensor  # float64
-    types: Tensor  # int32
-    lengths: Tensor  # int32
+    times: Tensor  # [rows, L]
+    types: Any  # [rows, L], or None for one type
+    lengths: Any = None  # [rows], or None without padding
 
 
 class AttentionReadout(Intensity):

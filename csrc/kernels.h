@@ -1,0 +1,57 @@
+// The CPU kernels, each built once per instruction set, and the way to run one.
+#pragma once
+
+#include <algorithm>
+
+#include "common/keywords.h"
+#include "common/targets.h"
+#include "common/threads.h"
+#include "consensus/args.h"
+#include "gsm_attention/args.h"
+#include "hawkes_attention/args.h"
+#include "lag_table/args.h"
+#include "lay_out/args.h"
+#include "otd/args.h"
+#include "spectrum/args.h"
+#include "thinning/args.h"
+
+namespace tpp {
+
+TPP_DECLARE(void hawkes_attention_forward(const HawkesArgs&, const Pool&))
+TPP_DECLARE(void hawkes_attention_backward(const HawkesArgs&, const Pool&))
+TPP_DECLARE(void gsm_attention_forward(const GsmArgs&, const Pool&))
+TPP_DECLARE(void gsm_attention_backward(const GsmArgs&, const Pool&))
+TPP_DECLARE(void lag_table_forward(const LagTableArgs&, const Pool&))
+TPP_DECLARE(void lag_table_backward(const LagTableArgs&, const Pool&))
+TPP_DECLARE(void spectrum_forward(const SpectrumArgs&, const Pool&))
+TPP_DECLARE(void spectrum_backward(const SpectrumArgs&, const Pool&))
+TPP_DECLARE(void lay_out(const LayOutArgs&, const Pool&))
+TPP_DECLARE(void thinning(const ThinningArgs&, const Pool&))
+TPP_DECLARE(void otd(const OtdArgs&, const Pool&))
+TPP_DECLARE(void consensus(const ConsensusArgs&, const Pool&))
+
+// An instruction set and a thread pool, from what `machine` in ops/native.py returns.
+struct Machine {
+  explicit Machine(const py::tuple& parts)
+      : isa(parts[0].cast<std::string>()),
+        pool{reinterpret_cast<Pool::ParallelFor>(parts[1].cast<std::uintptr_t>()),
+             std::max<i64>(parts[2].cast<i64>(), 1)} {
+    static const std::vector<std::string> runnable = runnable_targets();
+    if (std::find(runnable.begin(), runnable.end(), isa) == runnable.end()) {
+      throw std::invalid_argument("this CPU cannot run the build " + isa);
+    }
+  }
+
+  template <class Args>
+  void run(void (*kernel)(const Args&, const Pool&), const Args& args) const {
+    const py::gil_scoped_release unlocked;
+    kernel(args, pool);
+  }
+
+  std::string isa;
+  Pool pool;
+};
+
+#define TPP_RUN(machine, kernel, args) (machine).run(TPP_CHOOSE((machine).isa, kernel), args)
+
+}  // namespace tpp
