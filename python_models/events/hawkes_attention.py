@@ -9,9 +9,9 @@ from torch import Tensor, nn
 import tppkernels as tk
 from python_models.blocks import Dropout, PlainAttention, Transformer, sinusoids
 from python_models.data.sequences import Sequences
-from python_models.data.statistics import EventStatistics
 from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
+from python_models.events.parts.cycles import Cycles, CycleStatistics, find_windows
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead
 from python_models.events.scope import Scope
@@ -25,6 +25,7 @@ class HawkesAttentionSettings(TransformerSettings):
     components: int = Field(4, ge=1, le=16)  # of the GSM kernel
     head: Literal["steps", "linear", "attention"] = "steps"
     pieces: int = Field(32, ge=1, le=256)
+    cycles: int = Field(16, ge=0, le=64)  # the most windows of `Cycles`, for the steps head
     gap_embedding: bool = True
     phi_width: Width = 8
     phi_depth: Depth = 2
@@ -45,9 +46,9 @@ class EventGSMAttention(tk.GSMAttention):
 
 
 class HawkesAttentionModel(IntensityModel):
-    Settings = HawkesAttentionSettings
+    Settings, Statistics = HawkesAttentionSettings, CycleStatistics
 
-    def __init__(self, settings: HawkesAttentionSettings, statistics: EventStatistics) -> None:
+    def __init__(self, settings: HawkesAttentionSettings, statistics: CycleStatistics) -> None:
         super().__init__(settings, statistics)
         s, width = settings, settings.d_model
 
@@ -93,6 +94,13 @@ class HawkesAttentionModel(IntensityModel):
             "linear": lambda: LinearHead(statistics, width),
             "attention": lambda: AttentionHead(statistics, hawkes()),
         }[s.head]()
+        self.cycles = Cycles(statistics) if statistics.windows else None
+
+    @classmethod
+    def measure(cls, data: Any, settings: Any) -> CycleStatistics:
+        plain, wanted = data.statistics(), settings.cycles and settings.head == "steps"
+        windows = find_windows(data.splits["train"], plain, settings.cycles) if wanted else []
+        return CycleStatistics(**plain.model_dump(), windows=windows)
 
     def prepare(self, train: Sequences) -> None:
         self.head.prepare(train)
@@ -104,4 +112,5 @@ class HawkesAttentionModel(IntensityModel):
         hidden = self.encoder(self.dropout(x), scope.attend)
         if self.settings.d_rnn:
             hidden = hidden + self.rnn_out(scope.recur(self.rnn, hidden))
-        return self.head(hidden, scope)
+        law = self.head(hidden, scope)
+        return law if self.cycles is None else self.cycles(law, scope)

@@ -11,8 +11,18 @@ from python_models.events.laws.base import Law
 
 def exposure(knots: Tensor, tau: Tensor) -> Tensor:
     """[..., P]: the time that [0, tau] spends in each piece."""
-    widths = knots.diff(append=knots.new_full((1,), torch.inf))
-    return torch.minimum((tau[..., None] - knots).clamp(min=0), widths)
+    return torch.minimum((tau[..., None] - knots).clamp(min=0), _widths(knots))
+
+
+def _widths(knots: Tensor) -> Tensor:
+    return torch.nn.functional.pad(knots.diff(), (0, 1), value=torch.inf)
+
+
+def step_masses(knots: Tensor, totals: Tensor) -> Tensor:
+    """[..., P]: the probability that the next event falls in each piece."""
+    hazard = totals * _widths(knots)
+    before = torch.nn.functional.pad(hazard[..., :-1].cumsum(-1), (1, 0))
+    return torch.exp(-before) * -torch.expm1(-hazard)
 
 
 def piece_of(knots: Tensor, tau: Tensor) -> Tensor:
@@ -52,9 +62,7 @@ class StepsLaw(Law):
 
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
         totals = self.log_totals.exp()
-        hazard = totals * exposure(self.knots, totals.new_tensor(torch.inf))
-        before = torch.nn.functional.pad(hazard[..., :-1].cumsum(-1), (1, 0))
-        mass = torch.exp(-before) * -torch.expm1(-hazard)
+        mass = step_masses(self.knots, totals)
         pieces = torch.arange(len(self.knots), device=totals.device).expand_as(totals)
         return (mass / totals).sum(-1), (mass[..., None] * self.log_mix(pieces).exp()).sum(-2)
 

@@ -1,0 +1,44 @@
+"""A piecewise constant intensity, plus windows in which one type has a further rate."""
+
+import torch
+from torch import Tensor
+
+from python_models.events.laws.base import Law
+from python_models.events.laws.steps import StepsLaw, step_masses
+
+
+class WindowsLaw(Law):
+    """`steps`, and for tau in [opens, closes), [..., W] each, `heights` [W] more for `types` [W]."""
+
+    def __init__(
+        self, steps: StepsLaw, opens: Tensor, closes: Tensor, heights: Tensor, types: Tensor
+    ) -> None:
+        super().__init__(steps.like)
+        self.steps, self.heights, self.types = steps, heights, types
+        self.opens, self.closes = opens.clamp(min=0), closes.clamp(min=0)
+
+    def log_rates(self, tau: Tensor) -> Tensor:
+        base, tau = self.steps.log_rates(tau), tau[..., None]
+        inside = (tau >= self.opens[..., None, :]) & (tau < self.closes[..., None, :])
+        more = torch.zeros_like(base).index_add(-1, self.types, inside * self.heights)
+        return torch.where(more > 0, base.logaddexp(more.clamp(min=1e-30).log()), base)
+
+    def integral(self, tau: Tensor) -> Tensor:
+        spent = tau[..., None].clamp(self.opens, self.closes) - self.opens
+        return self.steps.integral(tau) + (spent * self.heights).sum(-1)
+
+    def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
+        shared = self.steps.knots.expand(*self.like.shape, -1)
+        knots = torch.cat([shared, self.opens, self.closes], -1).sort().values
+        rates = self.rates(knots)
+        totals = rates.sum(-1)
+        time_alive = step_masses(knots, totals) / totals
+        return time_alive.sum(-1), (time_alive[..., None] * rates).sum(-2)
+
+    def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """The first event of the steps and of every window, which are independent processes."""
+        gaps, types = self.steps.sample(generator)
+        waits = torch.empty_like(self.opens).exponential_(generator=generator)
+        times = self.opens + waits / self.heights
+        first, window = times.masked_fill(times >= self.closes, torch.inf).min(-1)
+        return gaps.minimum(first), torch.where(first < gaps, self.types[window], types)

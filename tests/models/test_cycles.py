@@ -1,0 +1,64 @@
+"""A type that comes back after a fixed time, among random events."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from python_models.data.sequences import Sequences
+from python_models.evaluation.next_event import score
+from python_models.events.laws.steps import StepsLaw
+from python_models.events.laws.windows import WindowsLaw
+from python_models.forecasting.rollout import roll_out
+from tests.helpers import assert_near
+from tests.models.cases import build, random_sequences
+
+
+def renewals(count, seed, jitter=0.02):
+    """Type 2 comes every 10 units, and types 0 and 1 at random."""
+    rng, times, types = np.random.default_rng(seed), [], []
+    for _ in range(count):
+        due = rng.uniform(0, 10) + (10 + rng.uniform(-jitter, jitter, 5)).cumsum() - 10
+        at = np.append(rng.uniform(0, 50, 40), due)
+        times.append(np.sort(at))
+        types.append(np.append(rng.integers(2, size=40), [2] * 5)[at.argsort()])
+    return Sequences.from_lists(times, types)
+
+
+@pytest.mark.parametrize("jitter", [0.02, 0])
+def test_a_renewal_is_found_scored_and_forecast(jitter):
+    train, test = renewals(100, 0, jitter), renewals(20, 1, jitter)
+    model = build("hawkes-attention", train, cycles=32)
+    starts = [w.start * model.statistics.mean_gap for w in model.statistics.windows]
+    assert {w.type for w in model.statistics.windows} == {2}
+    assert starts == pytest.approx([10] * len(starts), abs=0.021)
+    plain = build("hawkes-attention", train, cycles=0)
+    assert score(model, test)["log_likelihood"] > score(plain, test)["log_likelihood"] + 0.3
+
+    history = Sequences.from_lists([[0, 1, 2.5, 4]], [[0, 2, 1, 0]])
+    [(_, futures)] = roll_out(model, history, 400, 30)
+    on_time = ((futures.times - 7).abs() < 0.03) & (futures.types == 2)
+    assert on_time.any(-1).float().mean() > 0.25  # a type 2 at random may come first
+
+
+def test_random_events_have_no_cycle():
+    assert not build("hawkes-attention", random_sequences([60] * 100)).statistics.windows
+
+
+def test_the_closed_forms_agree_with_draws():
+    rows, mix = 20_000, torch.tensor([0.7, 0.2, 0.1]).log()
+    totals = torch.tensor([0.5, 1.0]).log().expand(rows, 2)
+    steps = StepsLaw(torch.tensor([0, 1.0]), totals, lambda piece: mix.expand(*piece.shape, 3))
+    opens = torch.tensor([-0.1, 0.9, 1.0, -torch.inf]).expand(rows, 4)
+    heights, types = torch.tensor([2.0, 3, 1, 9]), torch.tensor([1, 2, 2, 0])
+    law = WindowsLaw(steps, opens, opens + 0.3, heights, types)
+    assert_near(
+        law.integral(torch.full((rows,), 1.1))[0], torch.tensor(0.6 + 0.4 + 0.6 + 0.1), 1e-6
+    )
+    assert_near(law.rates(torch.full((rows, 1), 1.1))[0, 0], torch.tensor([0.7, 0.2, 4.1]), 1e-6)
+
+    gaps, drawn = law.sample(torch.Generator().manual_seed(0))
+    assert stats.kstest(law.integral(gaps), "expon").pvalue > 1e-3
+    mean, shares = law.expectations(64)
+    assert_near(gaps.mean(), mean[0], 0.03)
+    assert_near(drawn.bincount() / rows, shares[0], 0.03)
