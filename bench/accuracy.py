@@ -20,7 +20,7 @@ NEXT = ["log_likelihood", "rmse", "accuracy"]
 COLUMNS = {
     "default": [*NEXT, "log_likelihood_without_ties", "accuracy_given_time", "otd", "otd_trimmed"],
     "files": [*NEXT, "log_likelihood_without_ties"],
-    **dict.fromkeys(["baselines", "paper", "metp"], NEXT),
+    **dict.fromkeys(["baselines", "paper", "ablations", "metp"], NEXT),
     "horizon": ["otd", "otd_trimmed", "count_mae"],
     "series": ["mse", "mae"],
     "nstka": ["mse", "accuracy"],

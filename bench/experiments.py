@@ -36,22 +36,26 @@ class Experiment:
         return f"{self.table}/{self.data}/{self.label}/{self.seed}".replace(" ", "-")
 
 
-def _paper(data: str) -> dict[str, Any]:
-    """The Hawkes Attention paper's sizes, with the head and the raw lags of its authors' code."""
-    rnn, width, decay = {
-        "taxi": (0, 8, 1e-3),
-        "taobao": (64, 8, 1e-3),
-        "stackoverflow": (256, 4, 1e-2),
-    }[data]
-    sizes = {"d_model": 64, "d_hidden": 128, "head_dim": 64, "d_rnn": rnn, "phi_width": width}
-    training = {"weight_decay": decay, "learning_rate": 1e-3, "epochs": 10}
-    return {
-        **sizes,
-        **training,
-        "head": "linear",
-        "gap_embedding": False,
-        "log_lag": False,
-    }
+# The Hawkes Attention paper's Table 8, and our epochs: it states no number.
+PAPER = {
+    "taxi": ({"d_rnn": 0, "phi_width": 8}, 1e-4, 1e-3, 150),
+    "taobao": ({"d_rnn": 64, "phi_width": 8}, 1e-3, 1e-3, 40),
+    "stackoverflow": ({"d_rnn": 256, "phi_width": 4}, 1e-3, 1e-2, 30),
+}
+ABLATIONS = {"shared phi": {"shared_phi": True}, "with positions": {"positional_encoding": True}}
+
+
+def _paper(data: str) -> list[Experiment]:
+    """The paper's settings and ablations, with the head and the raw lags of its authors' code."""
+    sizes, rate, decay, epochs = PAPER[data]
+    common = {"d_model": 64, "d_hidden": 128, "batch_size": 256, "least_steps": 1}
+    training = {"learning_rate": rate, "weight_decay": decay, "epochs": epochs}
+    theirs = {"head_dim": 64, "head": "linear", "gap_embedding": False, "log_lag": False}
+    found = [
+        Experiment("paper", data, label, settings={**common, **training, **sizes, **theirs, **x})
+        for label, x in {"paper": {}, **ABLATIONS}.items()
+    ]
+    return [*found, Experiment("paper", data, "thp", "thp", {**common, **training})]
 
 
 def experiments() -> list[Experiment]:
@@ -69,25 +73,16 @@ def experiments() -> list[Experiment]:
         "linear head": {"head": "linear"},
         "attention head": {"head": "attention", "epochs": 10},
         "gsm encoder": {"encoder": "gsm"},
-        "plain encoder": {"encoder": "plain"},
     }
     found += [Experiment("baselines", "taxi", label, settings=x) for label, x in variants.items()]
     for data in EVENTS:
-        ablations = {
-            "paper": {},
-            "shared phi": {"shared_phi": True},
-            "with positions": {"positional_encoding": True},
-        }
+        found += _paper(data)
         found += [
-            Experiment("paper", data, label, settings=_paper(data) | x)
-            for label, x in ablations.items()
+            Experiment("ablations", data, label, settings=x)
+            for label, x in {**ABLATIONS, "plain encoder": {"encoder": "plain"}}.items()
         ]
-        same = {
-            k: x
-            for k, x in _paper(data).items()
-            if k in ("d_model", "d_hidden", "weight_decay", "learning_rate", "epochs")
-        }
-        found.append(Experiment("paper", data, "thp", "thp", same))
+
+    found.append(Experiment("ablations", "stackoverflow", "no cycles", settings={"cycles": 0}))
 
     theirs = {**HORIZON, "samples": 7, "decoder": "free", "sampling": {"top_k": 20, "top_p": 0.95}}
     found += [

@@ -23,7 +23,8 @@ def data(name="taxi"):
 def build(name, source="taxi", **settings):
     torch.manual_seed(0)
     kind = model_class(name)
-    model = kind(kind.Settings(**settings), data(source).statistics())
+    chosen = kind.Settings(**settings)
+    model = kind(chosen, kind.measure(data(source), chosen))
     model.prepare(data(source).splits["train"])
     return model
 

@@ -7,22 +7,32 @@
 namespace tpp::TPP_TARGET {
 namespace {
 
-// x Phi(x) and its slope. Phi is Abramowitz and Stegun's 7.1.26, good to 1e-7.
+// log2(2 Phi(-a)) on [0, 6], from the first power up. GELU is then good to 2e-7, its slope to 7e-7.
+constexpr float kLogTail[] = {-1.15112929f,   -0.459000606f,    -0.0530987352f,
+                              0.00787598567f, -0.000706485973f, 2.58925038e-05f};
+
+// x Phi(x). It needs no division, which would cost more than all the rest.
+template <bool WithSlope>
 TPP_INLINE Vec gelu(Vec x, Vec& slope) {
-  const Vec bell = exp2(x * x * (-0.5f * kLog2E)), t = 1.0f / (1.0f + 0.23164189f * abs(x));
-  const Vec tail =
-      bell * t *
-      ((((0.5307027145f * t - 0.7265760135f) * t + 0.7107068705f) * t - 0.142248368f) * t +
-       0.127414796f);
-  const Vec share = x < 0 ? tail : 1.0f - tail;
-  slope = share + x * bell * 0.39894228f;
-  return x * share;
+  const Vec a = min(splat(6), abs(x));
+  Vec power = splat(kLogTail[5]), rate = splat(6 * kLn2 * kLogTail[5]);
+  TPP_UNROLL
+  for (int n = 4; n >= 0; --n)
+    power = power * a + kLogTail[n], rate = rate * a + (n + 1) * kLn2 * kLogTail[n];
+  const Vec tail = exp2(power * a - 1.0f), loss = a * tail;
+  if (WithSlope) {
+    const Vec below = tail + loss * rate;
+    slope = x < 0 ? below : 1.0f - below;
+  }
+  return max(Vec{}, x) - loss;
 }
 
-template <int Nodes>
+// The backward pass keeps slopes, and leaves the middle node out.
+template <bool Backward>
 class Network {
  public:
-  using Unit = Vec[Nodes];
+  static constexpr int kNodes = Backward ? 4 : 5;
+  using Unit = Vec[kNodes];
 
   explicit Network(const LagTableArgs& a)
       : a_(a),
@@ -34,60 +44,68 @@ class Network {
   i64 fan_in(i64 layer) const { return layer == 0 ? 1 : a_.width; }
   i64 fan_out(i64 layer) const { return layer + 1 == layers_ ? 1 : a_.width; }
 
-  // With four nodes, the middle one is left out.
   const Unit& run(i64 network, i64 piece) {
-    for (int n = 0; n < Nodes; ++n) {
-      units_[0][n] =
-          load_first(a_.inputs.row(n + (Nodes == 4 && n >= 2)) + piece, a_.pieces - piece);
+    const i64 width = a_.width;
+    for (int n = 0; n < kNodes; ++n) {
+      units_[0][n] = load_first(a_.inputs.row(n + (Backward && n >= 2)) + piece, a_.pieces - piece);
     }
     for (i64 layer = 0; layer < layers_; ++layer) {
       const float *weight = a_.weights[layer].row(network), *bias = a_.biases[layer].row(network);
-      const Unit* in = &units_[layer * a_.width];
-      for (i64 o = 0, at = layer * a_.width; o < fan_out(layer); ++o, ++at) {
-        Unit x;
+      Unit *in = &units_[layer * width], *out = in + width, *slopes = &slopes_[layer * width];
+      const i64 inputs = fan_in(layer), outputs = fan_out(layer);
+      for (i64 o = 0; o < outputs; ++o)
+        combine(out[o], bias[o], weight + o * inputs, 1, in, inputs);
+      if (layer + 1 == layers_) break;
+      for (i64 o = 0; o < outputs; ++o) {
         TPP_UNROLL
-        for (int n = 0; n < Nodes; ++n) x[n] = splat(bias[o]);
-        for (i64 i = 0; i < fan_in(layer); ++i, ++weight) {
-          TPP_UNROLL
-          for (int n = 0; n < Nodes; ++n) x[n] += *weight * in[i][n];
-        }
-        TPP_UNROLL
-        for (int n = 0; n < Nodes; ++n)
-          units_[at + a_.width][n] = layer + 1 < layers_ ? gelu(x[n], slopes_[at][n]) : x[n];
+        for (int n = 0; n < kNodes; ++n) out[o][n] = gelu<Backward>(out[o][n], slopes[o][n]);
       }
     }
-    return units_[layers_ * a_.width];
+    return units_[layers_ * width];
   }
 
   // After `run`. Adds to `sums`: from the last layer back, each unit's weights and then its bias.
   void differentiate(i64 network, const Unit& grad, Vec* sums) {
-    Unit *out = &grads_[0], *in = &grads_[a_.width];
-    std::copy_n(grad, Nodes, out[0]);
-    for (i64 layer = layers_ - 1; layer >= 0; --layer, std::swap(out, in)) {
-      const float* weight = a_.weights[layer].row(network);
-      const Unit* inputs = &units_[layer * a_.width];
-      const i64 count = fan_in(layer);
-      for (i64 o = 0; o < fan_out(layer); ++o) {
-        for (i64 i = 0; i <= count; ++i, ++sums) {
-          Vec total = *sums;
-          TPP_UNROLL
-          for (int n = 0; n < Nodes; ++n) total += i < count ? out[o][n] * inputs[i][n] : out[o][n];
-          *sums = total;
+    const i64 width = a_.width;
+    Unit *out = &grads_[0], *in = out + width;
+    std::copy_n(grad, kNodes, out[0]);
+    for (i64 layer = layers_ - 1;; --layer, std::swap(out, in)) {
+      const Unit* units = &units_[layer * width];
+      const i64 inputs = fan_in(layer), outputs = fan_out(layer);
+      for (i64 o = 0; o < outputs; ++o) {
+        const Vec a = out[o][0], b = out[o][1], c = out[o][2], d = out[o][3];
+        for (const Unit* x = units; x < units + inputs; ++x, ++sums) {
+          *sums = *sums + a * (*x)[0] + b * (*x)[1] + c * (*x)[2] + d * (*x)[3];
         }
+        *sums++ += (a + b) + (c + d);
       }
-      for (i64 i = 0; layer > 0 && i < count; ++i) {
-        Unit x = {};
-        for (i64 o = 0; o < fan_out(layer); ++o) {
-          TPP_UNROLL
-          for (int n = 0; n < Nodes; ++n) x[n] += weight[o * count + i] * out[o][n];
-        }
+      if (layer == 0) return;
+      const float* weight = a_.weights[layer].row(network);
+      const Unit* slopes = &slopes_[(layer - 1) * width];
+      for (i64 i = 0; i < inputs; ++i) {
+        Unit x;
+        combine(x, 0, weight + i, inputs, out, outputs);
         TPP_UNROLL
-        for (int n = 0; n < Nodes; ++n) in[i][n] = x[n] * slopes_[(layer - 1) * a_.width + i][n];
+        for (int n = 0; n < kNodes; ++n) in[i][n] = x[n] * slopes[i][n];
       }
     }
   }
 
  private:
+  // to = start + sum_i weights[i * step] from[i]
+  static TPP_INLINE void combine(Unit& to, float start, const float* weights, i64 step,
+                                 const Unit* from, i64 count) {
+    Unit x;
+    TPP_UNROLL
+    for (int n = 0; n < kNodes; ++n) x[n] = splat(start);
+    for (i64 i = 0; i < count; ++i) {
+      TPP_UNROLL
+      for (int n = 0; n < kNodes; ++n) x[n] += weights[i * step] * from[i][n];
+    }
+    TPP_UNROLL
+    for (int n = 0; n < kNodes; ++n) to[n] = x[n];
+  }
+
   const LagTableArgs& a_;
   i64 layers_;
   Buffer<Unit> units_, slopes_, grads_;
@@ -107,7 +125,7 @@ void for_networks(const LagTableArgs& a, const Pool& pool, Body body) {
 
 void lag_table_forward(const LagTableArgs& a, const Pool& pool) {
   for_networks(a, pool, [&](WorkQueue& queue) {
-    Network<5> network(a);
+    Network<false> network(a);
     queue.drain([&](i64 index) {
       const i64 own = a.chosen ? a.chosen.data[index] : index;
       for (i64 piece = 0; piece < a.pieces; piece += kLanes) {
@@ -129,9 +147,11 @@ void lag_table_forward(const LagTableArgs& a, const Pool& pool) {
 
 void lag_table_backward(const LagTableArgs& a, const Pool& pool) {
   for_networks(a, pool, [&](WorkQueue& queue) {
-    Network<4> network(a);
-    const i64 layers = a.weights.size(), size = layers * a.width * (a.width + 1);
+    Network<true> network(a);
+    const i64 layers = a.weights.size(), width = a.width;
+    const i64 size = ceil_div(3 * width + 1 + (layers - 2) * width * (width + 1), 4) * 4;
     const Buffer<Vec> sums(size);
+    const Buffer<float> totals(size);
     queue.drain([&](i64 index) {
       const i64 own = a.chosen ? a.chosen.data[index] : index;
       std::fill_n(sums.get(), size, Vec{});
@@ -150,12 +170,15 @@ void lag_table_backward(const LagTableArgs& a, const Pool& pool) {
         network.run(own, piece);
         network.differentiate(own, {c[0] - p - q - r, p, q, r}, sums.get());
       }
-      const Vec* from = sums.get();
+      for (i64 n = 0; n < size; n += 4) {
+        store(&totals[n], sum_each({sums[n], sums[n + 1], sums[n + 2], sums[n + 3]}));
+      }
+      const float* from = totals.get();
       for (i64 layer = layers - 1; layer >= 0; --layer) {
         float* weight = a.grad_weights[layer].row(own);
         for (i64 o = 0; o < network.fan_out(layer); ++o) {
-          for (i64 i = 0; i < network.fan_in(layer); ++i) *weight++ = sum(*from++);
-          a.grad_biases[layer].row(own)[o] = sum(*from++);
+          for (i64 i = 0; i < network.fan_in(layer); ++i) *weight++ = *from++;
+          a.grad_biases[layer].row(own)[o] = *from++;
         }
       }
     });
