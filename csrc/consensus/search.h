@@ -20,7 +20,6 @@ class Search {
   static constexpr int kStarts = 8;
   struct Match {
     double time, weight;
-    bool operator<(const Match& other) const { return time < other.time; }
   };
 
  public:
@@ -143,14 +142,30 @@ class Search {
     return saved;
   }
 
+  // The first time by which half the weight of event i's matches has come, by quickselect.
   double median(i64 i, double otherwise) {
-    std::sort(matches_[i].begin(), matches_[i].end());
-    double half = 0;
+    Match *low = matches_[i].data(), *high = low + matches_[i].size();
+    double half = -1e-12, pivot = otherwise;
     for (const Match& match : matches_[i]) half += match.weight / 2;
-    for (const Match& match : matches_[i]) {
-      if ((half -= match.weight) <= 1e-12) return match.time;
+    while (low < high) {
+      pivot = low[(high - low) / 2].time;
+      Match* split = low;
+      double before = 0, until = 0;
+      for (Match* next = low; next < high; ++next) {  // without a branch, which would be a guess
+        const Match match = *next;
+        *next = *split, *split = match, split += match.time < pivot;
+        before += match.weight * (match.time < pivot),
+            until += match.weight * (match.time <= pivot);
+      }
+      if (split > low && before >= half) {
+        high = split;
+      } else if ((half -= until) > 0) {
+        low = std::partition(split, high, [&](const Match& m) { return !(m.time > pivot); });
+      } else {
+        break;
+      }
     }
-    return otherwise;
+    return pivot;
   }
 
   // A new event takes the nearest unmatched event of each sample. What it saves is a sum of tents,

@@ -19,6 +19,12 @@ class Decoder {
 
   void run(i64 b) {
     const i64 keys = clamp(*a_.visible.row(b), 0, a_.keys);
+    // A short cache lies in more streams than the processor follows by itself.
+    for (i64 h = 0; keys <= kShortCache && b + 2 < a_.batch && h < a_.heads; ++h) {
+      for (i64 j = 0; j < keys; ++j) {
+        __builtin_prefetch(a_.k.row(b + 2, h, j)), __builtin_prefetch(a_.v.row(b + 2, h, j));
+      }
+    }
     for (i64 j = 0, n = 0; j < keys; j += kLanes, ++n) {
       alignas(64) float lags[kLanes] = {};
       alignas(64) i32 offsets[kLanes] = {};
@@ -34,6 +40,8 @@ class Decoder {
   }
 
  private:
+  static constexpr i64 kShortCache = 64;
+
   TPP_INLINE Vec phi(i64 kernel, i64 head, i64 n, int side) const {
     Vec c[4];
     gather_rows(a_.table.data + (kernel * a_.heads + head) * a_.types * a_.pieces * 4,

@@ -164,8 +164,11 @@ class Branches(Scope):
     def remember(self, owner: Any, k: Tensor, v: Tensor) -> list[Keys]:
         if owner not in self.states:
             # Step-major, so that a step is one contiguous write and untouched steps cost no memory.
+            # The spare rows keep a future's keys from falling into one cache set.
             rows, steps = self._times.shape
-            self.states[owner] = [x.new_empty(steps, rows, x.shape[1], x.shape[3]) for x in (k, v)]
+            self.states[owner] = [
+                x.new_empty(steps, rows + 9, x.shape[1], x.shape[3])[:, :rows] for x in (k, v)
+            ]
         for cache, x in zip(self.states[owner], (k, v), strict=True):
             cache[self.count - 1].unflatten(0, (-1, self.samples)).copy_(x.transpose(1, 2))
         own_k, own_v = (cache[: self.count].permute(1, 2, 0, 3) for cache in self.states[owner])
