@@ -61,10 +61,8 @@ def hawkes(
 ) -> Calls:
     """Causal. Ours builds its table and the table's gradient in every call."""
     q, k, v, times = _problem(batch, heads, length, dim, device)
-    kinds, phi = (
-        torch.randint(types, (batch, length), device=device),
-        tk.LagKernel(types, heads, width).to(device),
-    )
+    kinds = torch.randint(types, (batch, length), device=device)
+    phi = tk.LagKernel(types, heads, width).to(device)
     lengths = _lengths(batch, length, ragged, device)
 
     def eager() -> Tensor:

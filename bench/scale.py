@@ -35,10 +35,8 @@ def measure(job: str, size: int, folder: Path) -> dict[str, float]:
             "seconds": jobs.fit(folder / "log.csv", folder, epochs=1).summary()["seconds"],
         }
     if job == "otd":  # at Taxi's density
-        times, types = (
-            torch.empty(2, 1, size).exponential_(1 / 0.224).double().cumsum(2),
-            torch.randint(10, (2, 1, size)),
-        )
+        times = torch.empty(2, 1, size).exponential_(1 / 0.224).double().cumsum(2)
+        types = torch.randint(10, (2, 1, size))
         return {
             "seconds": timing.best(lambda: tk.otd(times[0], types[0], times[1], types[1], COSTS))[0]
         }

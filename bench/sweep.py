@@ -5,12 +5,10 @@ import json
 
 from bench import attention, timing
 
-BATCHES, LENGTHS, DIMS, TYPES = (
-    (1, 16, 256),
-    (16, 64, 256, 1024, 4096),
-    (8, 16, 32, 64, 128),
-    (1, 30, 300),
-)
+BATCHES = (1, 16, 256)
+LENGTHS = (16, 64, 256, 1024, 4096)
+DIMS = (8, 16, 32, 64, 128)
+TYPES = (1, 30, 300)
 MOST_PAIRS = 2**24
 
 

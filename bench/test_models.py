@@ -44,10 +44,8 @@ def test_epoch(measure, source, who):
 
 def easy_batches(split):
     for batch in data().splits[split].batches(256):
-        real, times = (
-            torch.arange(batch.times.shape[1]) < batch.lengths[:, None],
-            batch.times.float(),
-        )
+        real = torch.arange(batch.times.shape[1]) < batch.lengths[:, None]
+        times = batch.times.float()
         hidden = torch.ones(real.shape[1], real.shape[1], dtype=torch.bool).triu(1) | ~real[:, None]
         yield {
             "time_seqs": times,
@@ -74,11 +72,9 @@ def easy_tpp(name):
     model = getattr(models, name.upper())(
         ModelConfig(**sizes, **types, thinning={"num_sample": 1, "num_exp": 500})
     )
-    optimizer, train, test = (
-        torch.optim.Adam(model.parameters()),
-        [*easy_batches("train")],
-        [*easy_batches("test")],
-    )
+    optimizer = torch.optim.Adam(model.parameters())
+    train = [*easy_batches("train")]
+    test = [*easy_batches("test")]
 
     def epoch():
         model.train()

@@ -29,10 +29,8 @@ def friedman(scores: dict[str, list[float]], higher_is_better: bool) -> dict[str
         return None
     (blocks, count), test = table.shape, stats.friedmanchisquare(*table.T)
     means = stats.rankdata(-table if higher_is_better else table, axis=1).mean(0)
-    ranks, error = (
-        dict(zip(scores, means.tolist(), strict=True)),
-        math.sqrt(count * (count + 1) / (12 * blocks)),
-    )
+    ranks = dict(zip(scores, means.tolist(), strict=True))
+    error = math.sqrt(count * (count + 1) / (12 * blocks))
     law = stats.studentized_range(count, np.inf)
     return {
         "blocks": blocks,

@@ -40,10 +40,8 @@ class Layer(nn.Module):
 
     def __init__(self, width: int, time_width: int) -> None:
         super().__init__()
-        self.query, self.key_value = (
-            nn.Linear(width + time_width, width),
-            nn.Linear(width + time_width, 2 * width),
-        )
+        self.query = nn.Linear(width + time_width, width)
+        self.key_value = nn.Linear(width + time_width, 2 * width)
 
     def forward(self, x: Tensor, clock: Tensor, memory: Memory) -> Tensor:
         """x and clock are [R, N, Q, ...]. The 1 in the denominator is a key of zeros."""
@@ -60,11 +58,9 @@ class AttentiveLaw(SoftplusLaw):
 
     def __init__(self, model: "AttNHP", times: Tensor, memories: list[Memory]) -> None:
         super().__init__(times.float())
-        self.model, self.memories, self.times = (
-            model,
-            memories,
-            times.reshape(len(memories[0].k), -1),
-        )
+        self.model = model
+        self.memories = memories
+        self.times = times.reshape(len(memories[0].k), -1)
 
     def _logits(self, times: Tensor, memories: list[Memory]) -> Tensor:
         x, clock = self.model.possible.expand(*times.shape, -1), self.model.clock(times)
@@ -97,10 +93,8 @@ class AttNHP(IntensityModel):
     def __init__(self, settings: AttNHPSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
         width = settings.d_model
-        self.embedding, self.possible = (
-            EventEmbedding(statistics, width),
-            nn.Parameter(torch.zeros(width)),
-        )
+        self.embedding = EventEmbedding(statistics, width)
+        self.possible = nn.Parameter(torch.zeros(width))
         self.layers = nn.ModuleList(Layer(width, settings.d_time) for _ in range(settings.layers))
         self.readout = nn.Linear(width, statistics.num_types)
 

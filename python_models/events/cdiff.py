@@ -47,17 +47,13 @@ class Denoiser(nn.Module):
         super().__init__()
         self.gaps = nn.Linear(1, s.d_model) if sees[0] else None
         self.types = nn.Embedding(types, s.d_model) if sees[1] else None
-        self.history, self.step = (
-            nn.Linear(s.d_model, s.length * s.d_model),
-            nn.Linear(s.d_model, s.d_model),
-        )
+        self.history = nn.Linear(s.d_model, s.length * s.d_model)
+        self.step = nn.Linear(s.d_model, s.d_model)
         layers: list[nn.Module] = [
             PlainAttention(s.d_model, s.heads, causal=False) for _ in range(s.layers)
         ]
-        self.blocks, self.out = (
-            Transformer(layers, s.d_model, s.d_hidden, s.dropout),
-            nn.Linear(s.d_model, outputs),
-        )
+        self.blocks = Transformer(layers, s.d_model, s.d_hidden, s.dropout)
+        self.out = nn.Linear(s.d_model, outputs)
 
     def context(self, history: Tensor, length: int) -> Tensor:
         """[R, d] -> [R, length, d]: what each position learns of the history."""
@@ -98,10 +94,8 @@ class CDiff(EventModel):
         self.box_cox = BoxCox(
             max(statistics.resolution / unit / 2, 1e-7), 2 * statistics.max_gap / unit
         )
-        self.for_gaps, self.for_types = (
-            Denoiser(s, known, 1, (True, s.coupled)),
-            Denoiser(s, known, known, (s.coupled, True)),
-        )
+        self.for_gaps = Denoiser(s, known, 1, (True, s.coupled))
+        self.for_types = Denoiser(s, known, known, (s.coupled, True))
         self.register_buffer("left", cosine_schedule(s.diffusion_steps), persistent=False)
 
     def prepare(self, train: Sequences) -> None:
@@ -128,10 +122,8 @@ class CDiff(EventModel):
                 max=scope.gaps.shape[1] - 1
             ),
         )
-        gaps, types = (
-            self.box_cox(scope.gaps[index].clamp(min=0)),
-            self._one_hot(scope.types[index].clamp(max=self.statistics.num_types - 1)),
-        )
+        gaps = self.box_cox(scope.gaps[index].clamp(min=0))
+        types = self._one_hot(scope.types[index].clamp(max=self.statistics.num_types - 1))
         history = self._encode(scope)[row, cut]
 
         step = torch.randint(1, s.diffusion_steps + 1, (len(cut), 1), device=device)

@@ -85,10 +85,8 @@ class HawkesAttentionModel(IntensityModel):
         )
         self.dropout = Dropout(s.dropout)
         if s.d_rnn:
-            self.rnn, self.rnn_out = (
-                nn.LSTM(width, s.d_rnn, batch_first=True),
-                nn.Linear(s.d_rnn, width),
-            )
+            self.rnn = nn.LSTM(width, s.d_rnn, batch_first=True)
+            self.rnn_out = nn.Linear(s.d_rnn, width)
         self.head: Any = {
             "steps": lambda: StepsHead(statistics, width, s.pieces),
             "linear": lambda: LinearHead(statistics, width),

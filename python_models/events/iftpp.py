@@ -33,10 +33,8 @@ class IFTPP(IntensityModel):
         self.floor = statistics.resolution / statistics.mean_gap / 2
         self.embedding, self.gap = EventEmbedding(statistics, width), nn.Linear(1, width)
         self.rnn = nn.GRU(width, width, batch_first=True)
-        self.mixture, self.types = (
-            nn.Linear(width, 3 * settings.components),
-            nn.Linear(width, statistics.num_types),
-        )
+        self.mixture = nn.Linear(width, 3 * settings.components)
+        self.types = nn.Linear(width, statistics.num_types)
 
     def prepare(self, train: Sequences) -> None:
         logs = (

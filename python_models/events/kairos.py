@@ -43,10 +43,8 @@ class Kairos(EventModel):
     def __init__(self, settings: KairosSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
         width, known = settings.d_model, statistics.num_types
-        self.tokenizer, self.first_bin = (
-            GapTokenizer(statistics, settings.bins, settings.binning),
-            known + 1,
-        )
+        self.tokenizer = GapTokenizer(statistics, settings.bins, settings.binning)
+        self.first_bin = known + 1
         size = self.first_bin + len(self.tokenizer)
         self.embedding = nn.Embedding(size, width, padding_idx=known)
         self.join = nn.Linear(2 * width, width) if settings.separate_embeddings else None
@@ -63,10 +61,8 @@ class Kairos(EventModel):
         """The tokens, as a scope whose times are positions. A pair is coded as one number."""
         bins = self.tokenizer.encode(events.gaps) + self.first_bin
         if self.join is None:
-            tokens, lengths = (
-                torch.stack([bins, events.types], 2).flatten(1)[:, 1:],
-                2 * events.lengths - 1,
-            )
+            tokens = torch.stack([bins, events.types], 2).flatten(1)[:, 1:]
+            lengths = 2 * events.lengths - 1
         else:
             tokens, lengths = bins * self.first_bin + events.types, events.lengths
         positions = torch.arange(tokens.shape[1], device=tokens.device).double().expand_as(tokens)

@@ -166,10 +166,8 @@ class METP(IntensityModel):
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
         x = x + sinusoids(scope.times, x.shape[-1]) if self.settings.event_encoding else x
-        base, times = (
-            self.base(self.encoder(x, scope.attend)).flatten(0, 1),
-            scope.times.flatten().float(),
-        )
+        base = self.base(self.encoder(x, scope.attend)).flatten(0, 1)
+        times = scope.times.flatten().float()
         outside = (scope.history if isinstance(scope, Branches) else scope).states.get(Outside)
         period, elapsed = self.statistics.period, self.elapsed.view(len(self.knots), -1)
 
@@ -182,10 +180,8 @@ class METP(IntensityModel):
             )
             if outside is None:
                 return own
-            row, now = (
-                event // scope.times.shape[1],
-                (scope.times / self.width + outside.offset).flatten()[event].long(),
-            )
+            row = event // scope.times.shape[1]
+            now = (scope.times / self.width + outside.offset).flatten()[event].long()
             # Past what is known, the last known period repeats.
             known = outside.known[row].minimum(now) if blind else outside.known[row]
             at = now + step

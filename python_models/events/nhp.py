@@ -88,10 +88,8 @@ class NHP(IntensityModel):
         super().__init__(settings, statistics)
         width = settings.d_model
         self.embedding = EventEmbedding(statistics, width)
-        self.from_event, self.from_hidden = (
-            nn.Linear(width, 7 * width),
-            nn.Linear(width, 7 * width, bias=False),
-        )
+        self.from_event = nn.Linear(width, 7 * width)
+        self.from_hidden = nn.Linear(width, 7 * width, bias=False)
         self.readout = nn.Linear(width, statistics.num_types)
 
     def prepare(self, train: Sequences) -> None:

@@ -22,10 +22,8 @@ class SAHP(IntensityModel):
     def __init__(self, settings: TransformerSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
         width = settings.d_model
-        self.embedding, self.encoder = (
-            EventEmbedding(statistics, width),
-            plain_transformer(settings),
-        )
+        self.embedding = EventEmbedding(statistics, width)
+        self.encoder = plain_transformer(settings)
         self.shift = nn.Parameter(0.1 * torch.randn((width + 1) // 2))
         self.head = nn.Linear(width, 3 * statistics.num_types)
 

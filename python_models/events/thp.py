@@ -17,10 +17,8 @@ class THP(IntensityModel):
 
     def __init__(self, settings: TransformerSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
-        self.embedding, self.encoder = (
-            EventEmbedding(statistics, settings.d_model),
-            plain_transformer(settings),
-        )
+        self.embedding = EventEmbedding(statistics, settings.d_model)
+        self.encoder = plain_transformer(settings)
         self.head = LinearHead(statistics, settings.d_model)
 
     def prepare(self, train: Sequences) -> None:

@@ -84,11 +84,9 @@ def _futures(
     shape, keep, device = (len(batch), samples), model.settings.context, model.device
     live = torch.arange(len(batch) * samples, device=device)
     windows = windows.clamp(max=1e300).repeat_interleave(samples)
-    now, surprise, lengths = (
-        torch.zeros_like(windows),
-        torch.zeros_like(windows),
-        torch.zeros_like(live),
-    )
+    now = torch.zeros_like(windows)
+    surprise = torch.zeros_like(windows)
+    lengths = torch.zeros_like(live)
     pieces, done = [], 0
     while True:
         steps, left = min(model.span, limit - done), (windows - now)[live][::samples]

@@ -57,10 +57,8 @@ def fit(
     if resume and processes.on_first((folder / run.MANIFEST).exists):
         old = processes.on_first(lambda: run.read_manifest(folder))
         model, seed = model or old.model, old.seed if seed is None else seed
-        values, read = (
-            (old.settings if model == old.model else {}) | values,
-            old.data.options | read,
-        )
+        values = (old.settings if model == old.model else {}) | values
+        read = old.data.options | read
     else:
         processes.on_first(lambda: run.check_free(folder, overwrite))
     name, seed = model or DEFAULT_MODEL, seed or 0

@@ -23,10 +23,8 @@ from python_models.training.run import Run, load_run
 def _forecast_events(
     run: Run, data: EventData, request: Request, end: float | None, raw: bool, level: float
 ) -> pd.DataFrame:
-    histories, statistics = (
-        data.sequences[np.flatnonzero(data.sequences.lengths)],
-        run.model.statistics,
-    )
+    histories = data.sequences[np.flatnonzero(data.sequences.lengths)]
+    statistics = run.model.statistics
     last = histories.times[histories.stops - 1]
     windows = (
         None

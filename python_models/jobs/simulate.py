@@ -94,18 +94,14 @@ def simulate(
     values = {**(read_config(config) if config else {}), **(settings or {})}
     if run is None:
         process = parse(HawkesProcess, values)
-        names, parts = (
-            [str(k) for k in range(len(process.base))],
-            _from_process(process, sequences, limit, until, seed),
-        )
+        names = [str(k) for k in range(len(process.base))]
+        parts = _from_process(process, sequences, limit, until, seed)
     else:
         opened = load_run(run, processes.start(device), values)
         if not isinstance(opened.model, EventModel):
             raise InputError(f"{opened.path} is a series model, which draws no events")
-        names, parts = (
-            opened.manifest.data.vocabulary["types"],
-            _from_model(opened.model, sequences, limit, until, seed),
-        )
+        names = opened.manifest.data.vocabulary["types"]
+        parts = _from_model(opened.model, sequences, limit, until, seed)
     nothing = np.zeros(0, int), np.zeros(0), np.zeros(0, int)
     ids, times, types = (np.concatenate(x) for x in zip(nothing, *parts, strict=True))
     order = np.argsort(ids, kind="stable")

@@ -42,10 +42,8 @@ def intensity(run: Run, data: EventData) -> Figure | None:
     law, gaps, _ = run.model.teacher(batch)
     tau = gaps[..., None] * torch.linspace(0.01, 1, 24, device=gaps.device)
     starts = (batch.times[0] - batch.times[0, 0]).cpu()
-    times, rates = (
-        (starts[:, None] + tau[0].cpu() * unit).flatten(),
-        law.rates(tau)[0].flatten(0, 1).cpu() / unit,
-    )
+    times = (starts[:, None] + tau[0].cpu() * unit).flatten()
+    rates = law.rates(tau)[0].flatten(0, 1).cpu() / unit
     figure, [axis] = canvas()
     lines = axis.plot(times, rates[:, shown], linewidth=1)
     for kind, line in zip(shown, lines, strict=True):

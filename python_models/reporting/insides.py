@@ -64,10 +64,8 @@ def token_attention(run: Run, data: EventData) -> Figure | None:
         .last(min(run.model.settings.context, 64))
         .batch()
     )
-    weights, paired = (
-        run.model.attention_weights(batch.to(run.model.device)).cpu(),
-        run.model.join is None,
-    )
+    weights = run.model.attention_weights(batch.to(run.model.device)).cpu()
+    paired = run.model.join is None
     position = torch.arange(weights.shape[1])
     real = position < ((2 * batch.lengths - 1) if paired else batch.lengths)[:, None]
     figure, axes = canvas(1, 1 + paired)
@@ -120,10 +118,8 @@ def intensity_over_covariates(run: Run, data: EventData) -> Figure | None:
         return None
     batch, statistics = example(run, data, 24), run.model.statistics
     law, gaps, _ = run.model.teacher(batch)
-    tau, origin = (
-        gaps[..., None] * torch.linspace(0.005, 1, 100, device=gaps.device),
-        float(batch.times[0, 0]),
-    )
+    tau = gaps[..., None] * torch.linspace(0.005, 1, 100, device=gaps.device)
+    origin = float(batch.times[0, 0])
     times = (
         (batch.times[0, :, None] - origin + tau[0] * statistics.mean_gap).flatten().cpu().numpy()
     )

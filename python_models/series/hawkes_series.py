@@ -49,21 +49,19 @@ class HawkesSeries(SeriesModel):
         self.embedding = nn.Linear(
             2 * self.patch * (1 if self.apart else len(statistics.mean)), width
         )
-        self.encoder, self.dropout = (
-            Transformer(layers, width, s.d_hidden, s.dropout),
-            Dropout(s.dropout),
-        )
+        self.encoder = Transformer(layers, width, s.d_hidden, s.dropout)
+        self.dropout = Dropout(s.dropout)
         outputs = statistics.classes or statistics.horizon * (1 if self.apart else targets)
         self.out = start_small(nn.Linear(self.tokens * width, outputs))
 
     def network(self, window: Window) -> Tensor:
         targets, batch = self.statistics.targets, len(window.values)
         x = torch.stack([window.values, ~window.present], -1)[:, -self.tokens * self.patch :]
-        times, types = (
+        times = (
             window.times[:, -self.tokens * self.patch :][:, self.patch - 1 :: self.patch]
-            / self.patch,
-            None,
+            / self.patch
         )
+        types = None
         size = (
             1.0
             if self.statistics.classes
@@ -71,10 +69,8 @@ class HawkesSeries(SeriesModel):
         )
         x[..., 0] /= size
         if self.apart:
-            x, times = (
-                x[:, :, targets].transpose(1, 2).flatten(0, 1),
-                times.repeat_interleave(len(targets), 0),
-            )
+            x = x[:, :, targets].transpose(1, 2).flatten(0, 1)
+            times = times.repeat_interleave(len(targets), 0)
             types = (
                 torch.arange(len(targets), device=x.device).repeat(batch)[:, None].expand_as(times)
             )

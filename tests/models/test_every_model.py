@@ -139,10 +139,8 @@ def test_loss_cache_and_sampler_see_one_intensity(variant):
         pytest.skip("it has no intensity")
     tau = torch.tensor([0.05, 0.9, 4.0])
     with torch.no_grad():
-        whole, scope = (
-            model.law(model.scope(batch)).log_rates(tau.expand(2, 50, 3)),
-            model.scope(batch),
-        )
+        whole = model.law(model.scope(batch)).log_rates(tau.expand(2, 50, 3))
+        scope = model.scope(batch)
         for start in (1, 6):
             history = replace(batch, lengths=torch.tensor([start, start]))
             branches = Branches.after(model.scope(history, record=True), model.law, 2, 5)

@@ -156,10 +156,8 @@ def test_a_sharp_early_rate_is_not_missed():
 
 
 def test_the_neural_hawkes_gradient():
-    state, tau = (
-        torch.rand(2, 12, dtype=torch.float64, requires_grad=True),
-        torch.rand(2, 5).double(),
-    )
+    state = torch.rand(2, 12, dtype=torch.float64, requires_grad=True)
+    tau = torch.rand(2, 5).double()
     assert torch.allclose(Faded.apply(state, tau), faded(state[:, None], tau[..., None])[1])
     assert torch.autograd.gradcheck(Faded.apply, (state, tau))
 

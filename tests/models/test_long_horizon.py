@@ -20,10 +20,8 @@ from tests.models.cases import build, lively, random_sequences
 def test_tokens_round_trip(binning):
     data = random_sequences([3000])
     statistics = EventStatistics.of(data, 3)
-    tokenizer, gaps = (
-        GapTokenizer(statistics, 20, binning),
-        torch.tensor(data.gaps() / statistics.mean_gap).float(),
-    )
+    tokenizer = GapTokenizer(statistics, 20, binning)
+    gaps = torch.tensor(data.gaps() / statistics.mean_gap).float()
     tokenizer.prepare(gaps.numpy())
     assert torch.equal(tokenizer.encode(tokenizer.centres), torch.arange(len(tokenizer)))
     assert tokenizer.encode(torch.tensor([0, 1e9])).tolist() == [0, len(tokenizer) - 1]
@@ -119,19 +117,15 @@ def test_learns_a_planted_cycle(variant, settings):
     types = [(np.arange(14) + n) % 3 for n in range(48)]
     data = Sequences.from_lists([(1.0 + x).cumsum() for x in types], types)
     [(rows, futures)] = roll_out(build(variant, data, d_model=24, **settings), data[:3], 32, 6)
-    forecast, expected = (
-        decode(futures, "consensus", 6, 1.0, 3),
-        (torch.tensor(rows)[:, None] + 14 + torch.arange(6)) % 3,
-    )
+    forecast = decode(futures, "consensus", 6, 1.0, 3)
+    expected = (torch.tensor(rows)[:, None] + 14 + torch.arange(6)) % 3
     assert torch.equal(forecast.types, expected)
     assert_near(forecast.times, (1.0 + expected).cumsum(1), 0.08)
 
 
 def test_mean_and_majority_vote():
-    times, types = (
-        torch.tensor([[[1.0, 2], [2, 6], [6, 7]]]),
-        torch.tensor([[[0, 1], [2, 1], [2, 0]]]),
-    )
+    times = torch.tensor([[[1.0, 2], [2, 6], [6, 7]]])
+    types = torch.tensor([[[0, 1], [2, 1], [2, 0]]])
     forecast = decode(
         Futures(times, types, torch.full((1, 3), 2), torch.ones(1, 3)), "mean", 2, 1.0, 3
     )

@@ -100,12 +100,10 @@ def test_each_part_can_be_switched_off(off, tmp_path):
 
 
 def test_blocks_equal_a_loop_over_steps():
-    expert, weights, u, q = (
-        LagExpert(1, 4, 9, 3, 2, True),
-        torch.rand(2, 37, 5),
-        torch.randn(2, 45, 4),
-        torch.randn(2, 37, 4),
-    )
+    expert = LagExpert(1, 4, 9, 3, 2, True)
+    weights = torch.rand(2, 37, 5)
+    u = torch.randn(2, 45, 4)
+    q = torch.randn(2, 37, 4)
     lagged = torch.stack([u[:, 8 - 2 * j : 45 - 2 * j] for j in range(5)], 2)
     assert_near(expert._mix(weights, u), (weights[..., None] * lagged).sum(2), 1e-5)
     assert_near(expert._scores(q, u), (q[:, :, None] * lagged).sum(3), 1e-5)

@@ -30,10 +30,8 @@ def test_the_reference_is_announced_once(recwarn):
 
 def every_op(seed):
     generator = torch.Generator().manual_seed(seed)
-    q, rates = (
-        torch.rand(4, 2, 70, 16, generator=generator).requires_grad_(),
-        torch.rand(4, 70, 3, generator=generator),
-    )
+    q = torch.rand(4, 2, 70, 16, generator=generator).requires_grad_()
+    rates = torch.rand(4, 70, 3, generator=generator)
     times, types = rates[..., 0].cumsum(1), (3 * rates[..., 1]).long()
     out = tk.hawkes_attention(q, q, q, times, None, lambda lags: torch.exp(-lags)[None, None])
     out = out + tk.gsm_attention(q, q, q, times, rates, rates, rates)

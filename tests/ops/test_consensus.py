@@ -42,11 +42,9 @@ def test_matches_the_reference(isa, num_events):
 
 
 def test_beats_its_samples_whatever_the_origin():
-    times, types, lengths = (
-        event_times(6, 8, 30),
-        torch.randint(2, (6, 8, 30)),
-        torch.full((6, 8), 30),
-    )
+    times = event_times(6, 8, 30)
+    types = torch.randint(2, (6, 8, 30))
+    lengths = torch.full((6, 8), 30)
     risk = risks(tk.consensus(times, types), times, types, lengths, 1.5).mean(1)
     for s in range(8):
         assert (
@@ -59,10 +57,8 @@ def test_beats_its_samples_whatever_the_origin():
 
 @BOTH
 def test_medians_weights_and_empty_samples(backend):
-    times, types = (
-        torch.tensor([[[1.0, 5], [1.2, 9], [2, 20]]]),
-        torch.tensor([[[0, 1], [0, 2], [0, 3]]]),
-    )
+    times = torch.tensor([[[1.0, 5], [1.2, 9], [2, 20]]])
+    types = torch.tensor([[[0, 1], [0, 2], [0, 3]]])
 
     def decode(**options):
         return [x[0].tolist() for x in tk.consensus(times, types, backend=backend, **options)]

@@ -23,10 +23,8 @@ def synd(
         raise InputError(f"kind must be 'A', 'F' or 'AF', got {kind!r}")
     rng = np.random.default_rng(seed)
     amplitude, phase = rng.uniform(0.5, 1.5, 5), rng.uniform(0, 2 * np.pi, 5)
-    growth, chirp = (
-        rng.uniform(-0.8, 1, 5) * ("A" in kind),
-        rng.uniform(-0.5, 0.5, 5) * ("F" in kind),
-    )
+    growth = rng.uniform(-0.8, 1, 5) * ("A" in kind)
+    chirp = rng.uniform(-0.5, 0.5, 5) * ("F" in kind)
     t = (rng.uniform(0.2, 1.8, rows).cumsum() if irregular else np.arange(rows))[:, None]
     frequency = 2 * np.pi / np.geomspace(12, 120, 5) * np.exp(chirp * t / t.max())
     waves = amplitude * (1 + growth * t / t.max()) * np.cos(frequency * t + phase)

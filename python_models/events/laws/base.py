@@ -82,11 +82,9 @@ class Law:
         The condition matters only for a rate that dies out, whose plain mean is infinite.
         """
         x, w, partial = (self.like.new_tensor(part) for part in _gauss(PANEL_NODES))
-        alive, moment, by_type = (
-            torch.ones_like(self.like),
-            torch.zeros_like(self.like),
-            self.like.new_full((), 1e-30),
-        )
+        alive = torch.ones_like(self.like)
+        moment = torch.zeros_like(self.like)
+        by_type = self.like.new_full((), 1e-30)
         start, end = 0.0, self._first_edge()
         # On panels that double in length, until nothing survives.
         while start < reach and alive.max() > 1e-9:

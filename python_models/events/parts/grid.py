@@ -74,10 +74,8 @@ def measure(
             series.append(outside.at(train.owners[row], times))
         values = np.ma.masked_invalid(np.concatenate(series))
         # A constant column is all 0 in training, and the huge scale keeps it so afterwards.
-        mean, scale = (
-            values.mean(0).filled(0),
-            np.where(values.ptp(0).filled(0) > 0, values.std(0).filled(1), 1e300),
-        )
+        mean = values.mean(0).filled(0)
+        scale = np.where(values.ptp(0).filled(0) > 0, values.std(0).filled(1), 1e300)
         amplitudes = spectrum([np.nan_to_num((x - mean) / scale) for x in series], longest)
     return GridStatistics(
         **plain.model_dump(),

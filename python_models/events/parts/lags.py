@@ -51,12 +51,10 @@ class LagExpert(nn.Module):
         self, columns: int, width: int, period: int, depth: int, stride: int, attention: bool
     ) -> None:
         super().__init__()
-        self.period, self.depth, self.stride, self.lags = (
-            period,
-            depth,
-            stride,
-            -(-period // stride),
-        )
+        self.period = period
+        self.depth = depth
+        self.stride = stride
+        self.lags = -(-period // stride)
         self.embedding, self.label = nn.Linear(depth * columns, width), nn.Linear(width, 1)
         self.attention = nn.Linear(width, 2 * width + 1) if attention else None
         if self.attention is not None:

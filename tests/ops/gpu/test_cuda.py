@@ -45,10 +45,8 @@ def test_otd(options):
 
 
 def test_bad_input_is_caught_in_the_kernel():
-    times, types = (
-        torch.tensor([[2.0, 1]], device=GPU),
-        torch.zeros(1, 2, dtype=torch.int64, device=GPU),
-    )
+    times = torch.tensor([[2.0, 1]], device=GPU)
+    types = torch.zeros(1, 2, dtype=torch.int64, device=GPU)
     with pytest.raises(ValueError, match="times_a must not decrease"):
         tk.otd(times, types, times, types, 1, backend="cuda")
 

@@ -186,10 +186,8 @@ def backward(
         seen = _seen(visible, b, i, queries, keys)
         if tl.max(seen) > tl.min(j):
             sees, lag = _pairs(times, b, i, j, seen, queries, keys)
-            q_tile, k_tile = (
-                _load(q, b, h, i, seen > 0, dim, DIM),
-                _load(k, b, h, j, j < used, dim, DIM),
-            )
+            q_tile = _load(q, b, h, i, seen > 0, dim, DIM)
+            k_tile = _load(k, b, h, j, j < used, dim, DIM)
             x = _dot(q_tile, tl.trans(k_tile)) * scale
             score, weight, mass = TERMS(own, FLAG, b, h, i, j, lag, x, sees)
             logs = tl.load(log_normalizer + row * queries + i, seen > 0, other=0.0)

@@ -50,10 +50,8 @@ def otd(
         torch.full((*left.shape, a.times.shape[1]), -1, device=left.device) if align else None
     )
     for kind in a.types[a.real()].unique():
-        (times_a, from_a), (times_b, from_b) = (
-            _of_type(a, kind, math.inf),
-            _of_type(b, kind, -math.inf),
-        )
+        (times_a, from_a) = _of_type(a, kind, math.inf)
+        (times_b, from_b) = _of_type(b, kind, -math.inf)
         rows = [left.new_zeros(*left.shape, times_b.shape[1] + 1)]
         for time in times_a.T:
             saving = reach[:, None] - (time[:, None] - times_b).abs()[:, None]
