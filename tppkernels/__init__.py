@@ -8,7 +8,8 @@ from tppkernels.ops.backends import BackendWarning, info
 from tppkernels.ops.consensus.function import consensus
 from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
-from tppkernels.ops.hawkes_attention.table import LagTable, TableWarning, tabulate
+from tppkernels.ops.hawkes_attention.grid import TableWarning
+from tppkernels.ops.hawkes_attention.table import LagTable, tabulate
 from tppkernels.ops.otd.function import otd
 from tppkernels.ops.selfcheck import self_check
 from tppkernels.ops.thinning.function import thinning

@@ -103,7 +103,7 @@ class HawkesCall : public AttentionCall {
     return slots;
   }
 
-  // The limits are those of `check_layout` in ops/hawkes_attention/table.py.
+  // The limits are those of `check_layout` in ops/hawkes_attention/grid.py.
   void set_grid(const TableShape& g) {
     const i64 sides = 1 + g.is_signed;
     require(static_cast<i64>(slot_of_.size()) <= g.types && (!untyped_ || g.types == 1));

@@ -1,5 +1,5 @@
 // The table of a LagKernel in one pass, and its gradient in another. The fit is that of
-// ops/hawkes_attention/table.py. Pieces lie along the lanes, and a piece's nodes go together.
+// ops/hawkes_attention/cubics.py. Pieces lie along the lanes, and a piece's nodes go together.
 #include "common/threads.h"
 #include "common/vector_math.h"
 #include "lag_table/args.h"

@@ -4,7 +4,7 @@
 
 namespace tpp {
 
-// See `lay_out` in ops/attention/inputs.py. Absent lengths, query times and `given` are null.
+// See `lay_out` in ops/attention/layout.py. Absent lengths, query times and `given` are null.
 struct LayOutArgs {
   i64 batch, queries, keys;
   bool causal;

@@ -112,9 +112,10 @@ def evaluate(
 
 
 def _written(rows: int, out: str, json: bool) -> None:
-    output.as_json({"rows": rows, "out": out}) if json else output.say(
-        f"wrote {rows:,} rows to {out}"
-    )
+    if json:
+        output.as_json({"rows": rows, "out": out})
+    else:
+        output.say(f"wrote {rows:,} rows to {out}")
 
 
 Out = Annotated[str, Option(help="A .csv, .tsv, .xlsx, .parquet or .jsonl file to write.")]
@@ -183,7 +184,10 @@ def report(
 ) -> None:
     """Write one self-contained HTML page on RUN."""
     path = jobs.report(run, out=out, data=data, horizon=horizon, overwrite=overwrite, device=device)
-    output.as_json({"out": str(path)}) if json else output.say(f"wrote {path}")
+    if json:
+        output.as_json({"out": str(path)})
+    else:
+        output.say(f"wrote {path}")
 
 
 @app.command()
@@ -201,7 +205,10 @@ def compare(
     """One table over models, data sets and seeds, with significance tests."""
     options: dict[str, Any] = {"metric": metric, "horizon": horizon, "samples": samples}
     result = jobs.compare(runs, plot=plot, overwrite=overwrite, device=device, **options)
-    output.as_json(result) if json else output.comparison(result, markdown)
+    if json:
+        output.as_json(result)
+    else:
+        output.comparison(result, markdown)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -1,6 +1,7 @@
 """Train, validation and test parts of data that came without them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -90,3 +91,8 @@ def complete(
         name: (given | {"train": large, "test" if absent == ["test"] else "valid": small})[name]
         for name in SPLITS
     }
+
+
+def held_out(splits: dict[str, Any]) -> Any:
+    """The last split that has something to score."""
+    return next(part for part in reversed(splits.values()) if part.count)

@@ -1,6 +1,5 @@
 """Long-horizon scores: each sequence's last N events are held out and forecast."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -138,13 +137,8 @@ def score(
         results[name] = {"histories": len(histories)}
         for metric in sorted(metrics, key=lambda x: not x.startswith("otd")):
             total, count = sum((part[name][metric] for part in parts), np.zeros(2)).tolist()
-            results[name][metric] = (
-                None
-                if not count
-                else math.sqrt(total / count)
-                if metric in _ROOTED
-                else total / count
-            )
+            power = 0.5 if metric in _ROOTED else 1
+            results[name][metric] = (total / count) ** power if count else None
         if window is not None:
             results[name]["censored"] = float((truth.times[:, -1] < window).double().mean())
         elif name == "nothing" or (name == "model" and request.decoder == "free"):

@@ -87,16 +87,11 @@ def score(
         batch = windows[rows].batch().to(model.device)
         for total, predict in zip(sums, predictors.values(), strict=True):
             guess = predict(batch, windows[rows])
-            error = (
-                (guess.argmax(1) == batch.future).double()
-                if data.classes
-                else (guess - model.truth(batch))[:, :horizon]
-            )
-            error = (
-                error.double()
-                if data.classes
-                else error[batch.future[:, :horizon].isfinite()].double()
-            )
+            if data.classes:
+                error = (guess.argmax(1) == batch.future).double()
+            else:
+                known = batch.future[:, :horizon].isfinite()
+                error = (guess - model.truth(batch))[:, :horizon][known].double()
             total += torch.stack(
                 [error.square().sum(), error.abs().sum(), error.new_tensor(len(error))]
             )

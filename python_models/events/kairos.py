@@ -79,15 +79,8 @@ class Kairos(EventModel):
         if self.join is None:
             x = self.embedding(tokens)
         else:
-            x = self.join(
-                torch.cat(
-                    [
-                        self.embedding(tokens // self.first_bin),
-                        self.embedding(tokens % self.first_bin),
-                    ],
-                    -1,
-                )
-            )
+            pair = torch.stack([tokens // self.first_bin, tokens % self.first_bin], -1)
+            x = self.join(self.embedding(pair).flatten(-2))
         return x + sinusoids(positions, x.shape[-1])
 
     def _logits(self, scope: Scope) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any
 from python_models import files
 from python_models.errors import InputError
 from python_models.evaluation import significance
+from python_models.jobs import data as datasets
 from python_models.jobs.evaluate import evaluate
 from python_models.training import run as runs
 
@@ -141,10 +142,15 @@ def compare(
     if plot is not None:
         files.check_free(Path(plot), overwrite)
     grid, results = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths)), []
-    for by_seed in (by_seed for models in grid.values() for by_seed in models.values()):
-        for seed, folder in by_seed.items():
-            by_seed[seed] = evaluate(folder, horizon=horizon, samples=samples, device=device)
-            results.append(by_seed[seed])
+    options: dict[str, Any] = {"horizon": horizon, "samples": samples, "device": device}
+    for models in grid.values():
+        dataset = None  # these runs have one hash, so their data is read once
+        for by_seed in models.values():
+            for seed, folder in by_seed.items():
+                run = runs.load_run(folder)
+                dataset = dataset or datasets.for_run(run, None, {})
+                by_seed[seed] = evaluate(run, data=dataset, **options)
+                results.append(by_seed[seed])
     common = [
         key
         for key in results[0]["baselines"].copy().popitem()[1]

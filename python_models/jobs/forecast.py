@@ -26,14 +26,9 @@ def _forecast_events(
     histories = data.sequences[np.flatnonzero(data.sequences.lengths)]
     statistics = run.model.statistics
     last = histories.times[histories.stops - 1]
-    windows = (
-        None
-        if request.events
-        else np.full(len(last), request.window)
-        if end is None
-        else end - last
-    )
-    if windows is not None:
+    windows = None
+    if not request.events:
+        windows = np.full(len(last), request.window) if end is None else end - last
         histories, windows = histories[np.flatnonzero(windows > 0)], windows[windows > 0]
     if not len(histories):
         raise InputError(

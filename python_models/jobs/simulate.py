@@ -81,15 +81,10 @@ def simulate(
         export.check_target(Path(out), overwrite)
     if until is not None and (events is not None or not 0 < until < math.inf):
         raise InputError(f"--until must be a time above 0, and goes without --events; got {until}")
-    limit = (
-        (50 if events is None else events)
-        if until is None
-        else (10_000 if max_events is None else max_events)
-    )
+    name, limit, usual = ("max_events", max_events, 10_000) if until else ("events", events, 50)
+    limit = usual if limit is None else limit
     check_count("sequences", sequences, 1, limits.MAX_EVENTS)
-    check_count(
-        "events" if until is None else "max_events", limit, 1, limits.MAX_EVENTS // sequences
-    )
+    check_count(name, limit, 1, limits.MAX_EVENTS // sequences)
     check_count("seed", seed, 0, 2**63 - 1)
     values = {**(read_config(config) if config else {}), **(settings or {})}
     if run is None:

@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from python_models.data.events.dataset import EventData
-from python_models.data.sequences import EventBatch, Sequences
+from python_models.data.sequences import EventBatch
+from python_models.data.splits import held_out
 from python_models.evaluation.horizon import hold_out
 from python_models.events.base import IntensityModel
 from python_models.forecasting.decoders import COST_IN_GAPS, decode
@@ -22,13 +23,9 @@ def commonest(data: EventData, most: int = MOST_LINES) -> list[int]:
     ].tolist()
 
 
-def held_out(data: EventData) -> Sequences:
-    return next(part for part in reversed(data.splits.values()) if part.count)
-
-
 def example(run: Run, data: EventData, events: int = 40) -> EventBatch:
     """The end of the longest held-out sequence."""
-    part = held_out(data)
+    part = held_out(data.splits)
     longest = part[np.argmax(part.stops - part.firsts, keepdims=True)]
     return longest.last(min(events, run.model.settings.context)).batch().to(run.model.device)
 
@@ -64,7 +61,7 @@ def intensity(run: Run, data: EventData) -> Figure | None:
 
 def forecast_against_truth(run: Run, data: EventData) -> Figure:
     """The last events of held-out sequences, and the consensus of 64 forecasts made without them."""
-    part, statistics = held_out(data), run.model.statistics
+    part, statistics = held_out(data.splits), run.model.statistics
     scored = part.stops - part.firsts
     events = int(min(max(np.median(scored[scored > 0]) // 2, 1), 20))
     histories, truth = hold_out(part[np.flatnonzero(scored >= events)[:3]], events)
@@ -98,7 +95,7 @@ def forecast_against_truth(run: Run, data: EventData) -> Figure:
 @torch.no_grad()
 def rescaled_gaps(run: Run, data: EventData, most: int = 20_000) -> np.ndarray:
     """The integrated intensity over held-out gaps: unit exponentials if the model is right."""
-    windows, parts = held_out(data).windows(run.model.settings.context), []
+    windows, parts = held_out(data.splits).windows(run.model.settings.context), []
     for rows in windows.plan(
         max(min(2**9 // run.model.floats_per_event, 32), 1), np.random.default_rng(0)
     ):

@@ -6,10 +6,11 @@ from matplotlib.figure import Figure
 
 import tppkernels as tk
 from python_models.data.events.dataset import EventData
+from python_models.data.splits import held_out
 from python_models.events.hawkes import Hawkes
 from python_models.events.kairos import Kairos
 from python_models.events.metp import METP
-from python_models.reporting.events import commonest, example, held_out
+from python_models.reporting.events import commonest, example
 from python_models.reporting.figures import canvas, legend, plain, time_label
 from python_models.training.run import Run
 
@@ -58,7 +59,7 @@ def token_attention(run: Run, data: EventData) -> Figure | None:
     """Where attention goes, by the kind of token and by its distance, over layers and heads."""
     if not isinstance(run.model, Kairos):
         return None
-    part = held_out(data)
+    part = held_out(data.splits)
     batch = (
         part[np.flatnonzero(part.lengths > 1)[:32]]
         .last(min(run.model.settings.context, 64))

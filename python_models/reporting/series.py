@@ -5,14 +5,11 @@ import torch
 from matplotlib.figure import Figure
 
 import tppkernels as tk
-from python_models.data.series.dataset import SeriesData, Windows
+from python_models.data.series.dataset import SeriesData
+from python_models.data.splits import held_out
 from python_models.reporting.figures import canvas, legend, plain, time_label
 from python_models.series.gsm_transformer import GSMTransformer
 from python_models.training.run import Run
-
-
-def _held_out(data: SeriesData) -> Windows:
-    return next(part for part in reversed(data.splits.values()) if len(part))
 
 
 @torch.no_grad()
@@ -20,7 +17,7 @@ def series_forecast(run: Run, data: SeriesData) -> Figure | None:
     """Three evenly spaced held-out windows of the last target, each with its forecast."""
     if data.classes:
         return None
-    windows, model = _held_out(data), run.model
+    windows, model = held_out(data.splits), run.model
     batch = windows[np.linspace(0, len(windows) - 1, 3).astype(int)].batch()
     column = model.statistics.targets[-1]
     guess = (
@@ -46,7 +43,7 @@ def confusion(run: Run, data: SeriesData) -> Figure | None:
     """Held-out windows by their true and their predicted class."""
     if not 0 < len(data.classes) <= 50:
         return None
-    windows, counts = _held_out(data), np.zeros((len(data.classes),) * 2)
+    windows, counts = held_out(data.splits), np.zeros((len(data.classes),) * 2)
     for rows in windows.plan(256):
         batch = windows[rows].batch()
         np.add.at(
@@ -70,7 +67,9 @@ def gsm_kernel(run: Run, data: SeriesData) -> Figure | None:
     )
     if layer is None or not isinstance(run.model, GSMTransformer):
         return None
-    past, _ = run.model.clocks(run.model.window(_held_out(data)[:1].batch().to(run.model.device)))
+    past, _ = run.model.clocks(
+        run.model.window(held_out(data.splits)[:1].batch().to(run.model.device))
+    )
     g = layer.kernel(past[:, :: past.shape[1] // 256 + 1])[0].cpu()
     figure, [axis] = canvas(height=4.5)
     top, rows = float(g.abs().max()), past.shape[1]

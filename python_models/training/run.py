@@ -20,7 +20,6 @@ from python_models.settings import Record, parse
 
 FORMAT = 1
 MANIFEST, WEIGHTS, CHECKPOINT = "run.json", "weights.safetensors", "checkpoint.safetensors"
-
 REPORT = "report.html"
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import tppkernels as tk
 from tests.helpers import assert_near
-from tppkernels.ops.attention import inputs
+from tppkernels.ops.attention import layout
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_lay_out_agrees_with_pytorch(times, lengths, at, query_lengths, visible,
         for x in ([times], lengths, at and [at], at and query_lengths, visible and [visible])
     ]
     outcomes = []
-    for lay_out in (inputs._lay_out_quickly, inputs._lay_out):
+    for lay_out in (layout._lay_out_quickly, layout._lay_out):
         try:
             outcomes.append([x.tolist() for x in lay_out(*tensors, causal, 7.0)])
         except ValueError as error:

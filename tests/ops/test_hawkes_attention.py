@@ -10,7 +10,7 @@ import tppkernels as tk
 from tests.helpers import assert_near, event_times
 from tests.ops.attention_cases import CASES, Case, check_hawkes, lively_kernel
 from tppkernels.ops import native
-from tppkernels.ops.attention.inputs import lay_out
+from tppkernels.ops.attention.layout import lay_out
 
 fused = torch.ops.tppkernels.hawkes_attention.default
 fused_backward = torch.ops.tppkernels.hawkes_attention_backward.default

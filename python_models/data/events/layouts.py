@@ -150,13 +150,8 @@ def from_records(name: str, records: list[Any], content: Any, options: ReadOptio
         id_key = _pick(record, options.id_column, _IDS, where)
         ids.append(str(record[id_key] if id_key else number).removesuffix(".0"))
         end = record.get("t_end", record.get("t_max", top.get("t_max")))
-        ends.append(
-            _vector(
-                [np.nan if end is None else float(end) if torch.is_tensor(end) else end],
-                f"{where}, its end",
-                float,
-            )[0]
-        )
+        end = float(end) if torch.is_tensor(end) else end
+        ends.append(np.nan if end is None else _vector([end], f"{where}, its end", float)[0])
         if np.isinf(ends[-1]) or (own_times > ends[-1]).any():
             raise InputError(f"{where} has events after its end, {ends[-1]}")
         declared = record.get("dim_process", declared)

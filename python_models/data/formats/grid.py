@@ -116,8 +116,9 @@ def _delimiter(text: str) -> str:
     scores = {delimiter: evenness(delimiter) for delimiter in "\t;|,"}
     best = max(scores.values())
     if best < 0.5:
-        spaced = evenness(" ") > 0.9 and not re.search(r"\d:\d\d", text)
-        return " " if spaced else "," if best else "\x1f"
+        if evenness(" ") > 0.9 and not re.search(r"\d:\d\d", text):
+            return " "
+        return "," if best else "\x1f"
     chosen = next(d for d, score in scores.items() if score >= 0.8 * best)
     lines = text.split()
     one_column = "," not in lines[0] and all(re.fullmatch(r"-?\d+(,\d+)?", x) for x in lines[1:-1])

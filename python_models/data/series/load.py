@@ -46,6 +46,19 @@ def _inputs(table: Table, taken: list[str], targets: list[str]) -> list[str]:
     return columns
 
 
+def _time_order(table: Table, when: list[str], times: Array) -> Array:
+    order = np.argsort(times, kind="stable")
+    repeats = order[1:][np.diff(times[order]) == 0]
+    if len(repeats) > 0.05 * (len(times) - 1):
+        rows = np.isin(np.arange(len(times)), repeats)
+        table.refuse(when[0], rows, "repeats a time, as many rows do. Is this one series?")
+    if len(repeats):
+        table.guesses.append(
+            f"{len(repeats):,} rows repeat a time, and are kept in the file's order"
+        )
+    return order
+
+
 def load_series(
     origin: Source, options: ReadOptions, vocabulary: dict[str, Any] | None = None
 ) -> SeriesData:
@@ -59,17 +72,7 @@ def load_series(
     times, clock = (
         read_times(table, when) if when else (np.arange(len(table), dtype=float), Clock())
     )
-    order = np.argsort(times, kind="stable")
-    if (repeats := np.diff(times[order]) == 0).mean() > 0.05 if len(times) > 1 else False:
-        table.refuse(
-            when[0],
-            np.isin(np.arange(len(times)), order[1:][repeats]),
-            "repeats a time, as many rows do. Is this one series?",
-        )
-    if len(times) > 1 and repeats.any():
-        table.guesses.append(
-            f"{repeats.sum():,} rows repeat a time, and are kept in the file's order"
-        )
+    order = _time_order(table, when, times)
 
     wanted = [table.find(name, "--target") for name in options.target or ()]
     label = options.type_column and table.find(options.type_column, "--type-column")
@@ -113,7 +116,7 @@ def load_series(
             origins[counts > 0],
             counts[counts > 0],
         )
-    time_name = when[0] if len(when) == 1 else "time" if when else "row"
+    time_name = "time" if len(when) > 1 else next(iter(when), "row")
     return SeriesData(
         parts, edges, columns, classes, label or None, time_name, clock, table.guesses
     )

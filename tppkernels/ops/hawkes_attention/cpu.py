@@ -8,14 +8,8 @@ from torch import Tensor
 from tppkernels.ops.attention.cpu import arguments
 from tppkernels.ops.attention.inputs import Inputs, Request
 from tppkernels.ops.hawkes_attention import mlp
-from tppkernels.ops.hawkes_attention.table import (
-    CPU,
-    Grid,
-    check_layout,
-    mlp_inputs,
-    refine,
-    table_of,
-)
+from tppkernels.ops.hawkes_attention.grid import CPU, Grid, check_layout, refine
+from tppkernels.ops.hawkes_attention.table import table_of
 from tppkernels.ops.native import machine, module, run_cpu, view
 
 
@@ -29,7 +23,7 @@ def begin(
     if parameters and phi.num_heads == request.q.shape[1]:
 
         def fit(grid: Grid) -> tuple[float, int]:
-            return call.tabulate(parameters, mlp_inputs(grid, phi.log_lag), *grid[1:])
+            return call.tabulate(parameters, mlp.inputs_on(grid, phi.log_lag), *grid[1:])
 
         refine(fit, call.max_lag, signed)
         return call, parameters

@@ -1,5 +1,6 @@
 """Launches csrc/lag_table: the table of a `LagKernel` without PyTorch's forty small operations."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -7,9 +8,18 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops import native
+from tppkernels.ops.hawkes_attention.grid import CPU, Grid, cached_nodes
+from tppkernels.ops.hawkes_attention.phi import signed_log
 from tppkernels.ops.library import no_second_derivative
 
 MAX_WIDTH = 32  # wider layers are better off as matrix products
+
+
+@functools.lru_cache(maxsize=256)
+def inputs_on(grid: Grid, log_lag: bool) -> Tensor:
+    """[5, pieces]: what a `LagKernel` feeds its first layer."""
+    lags = cached_nodes(*grid, CPU).T.contiguous()
+    return signed_log(lags) if log_lag else lags
 
 
 def _run(

@@ -8,7 +8,7 @@ from torch import Tensor
 from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.attention.inputs import Inputs
 from tppkernels.ops.hawkes_attention import triton_policy as policy
-from tppkernels.ops.hawkes_attention.table import check_layout
+from tppkernels.ops.hawkes_attention.grid import check_layout
 
 MAX_COPIES, COPY_FLOATS = 256, 2**23  # of the table's gradient
 

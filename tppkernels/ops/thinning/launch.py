@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tppkernels.ops.hawkes_attention.table import check_layout
+from tppkernels.ops.hawkes_attention.grid import check_layout
 from tppkernels.ops.native import Launch
 from tppkernels.ops.thinning.families import (
     ExpDecay,
