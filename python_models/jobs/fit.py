@@ -77,9 +77,12 @@ def fit(
         model=name,
         seed=seed,
         settings=chosen.model_dump(mode="json"),
-        statistics=kind.measure(dataset, chosen).model_dump(mode="json"),
+        # The stored weights belong to the stored statistics, which another version may have measured.
+        statistics=old.statistics if old else kind.measure(dataset, chosen).model_dump(mode="json"),
         data=datasets.record(data, options, dataset),
     )
+    if old is not None:
+        _check_same(folder, old, manifest)
     with torch.random.fork_rng(devices=[target] if target.type == "cuda" else []):
         torch.manual_seed(seed)
         network = run.build_model(manifest)
@@ -93,10 +96,8 @@ def fit(
         trainer = Trainer(network.to(target), seed)
         if old is None:
             processes.on_first(lambda: run.create(folder, manifest))
-        else:
-            _check_same(folder, old, manifest)
-            if saved := processes.on_first(lambda: run.latest_state(folder)):
-                trainer.restore(*saved)
+        elif saved := processes.on_first(lambda: run.latest_state(folder)):
+            trainer.restore(*saved)
         trainer.fit(*examples, folder, progress)
     network.load_state_dict(trainer.best)
     return run.Run.of(folder, manifest, network, trainer.notes)

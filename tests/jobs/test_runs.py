@@ -107,6 +107,14 @@ def test_stored_runs_still_open(folder):
     assert {key: scores[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
 
+def test_resuming_keeps_the_stored_statistics(tmp_path, monkeypatch):
+    log = FIXTURES / "format-1-cycles/log.csv"
+    with monkeypatch.context() as patch:
+        patch.setattr("python_models.events.hawkes_attention.find_windows", lambda *_: [])
+        jobs.fit(log, tmp_path, epochs=1)
+    assert jobs.fit(log, tmp_path, resume=True).model.cycles is None
+
+
 def test_a_sampling_setting_needs_no_horizon():
     folder = FIXTURES / "format-1"
     mean, median = (
