@@ -14,13 +14,15 @@ class HawkesCall : public AttentionCall {
     if (used_.empty()) used_.push_back(0);
   }
 
-  // Tabulates the MLPs with these weights and then biases, on `inputs` [5, pieces].
+  // Tabulates the MLPs with these weights and then biases, on `inputs` [5, sides, pieces].
   // Returns the largest error and its piece.
   std::pair<float, i64> tabulate(const py::tuple& parameters, py::handle inputs, float unit,
                                  int octave_bits, bool is_signed) {
     require(parameters.size() >= 4 && parameters.size() % 2 == 0);
-    const Borrowed first(parameters[0], {a_.heads, kAny, kAny, 1}), nodes(inputs, {5, kAny});
-    set_grid({1, a_.heads, first.size(1), nodes.size(1), unit, octave_bits, is_signed});
+    const Borrowed first(parameters[0], {a_.heads, kAny, kAny, 1}),
+        nodes(inputs, {5, 1 + is_signed, kAny});
+    const i64 pieces = nodes.size(1) * nodes.size(2);
+    set_grid({1, a_.heads, first.size(1), pieces, unit, octave_bits, is_signed});
     layers_ = parameters.size() / 2, width_ = first.size(2), inputs_ = nodes.copy<float>();
     networks_.clear();
     for (i64 h = 0; h < a_.heads; ++h) {
@@ -140,10 +142,11 @@ class HawkesCall : public AttentionCall {
 
   LagTableArgs mlp_arguments(const py::tuple& from, i64 first, float* table) const {
     LagTableArgs a{};
-    a.networks = networks_.size(), a.width = width_, a.pieces = grid_.pieces;
+    a.networks = networks_.size(), a.width = width_;
+    a.sides = 1 + grid_.is_signed, a.pieces = grid_.pieces / a.sides;
     a.chosen = rows_of<const i64>(networks_);
-    a.inputs = rows_of<const float>(inputs_, a.pieces);
-    a.table = {table, {a.pieces * 4}};
+    a.inputs = {inputs_.data(), {grid_.pieces, a.pieces}};
+    a.table = {table, {grid_.pieces * 4}};
     read_layers(from, first, a.weights, a.biases);
     return a;
   }

@@ -15,12 +15,13 @@ from tppkernels.ops.attention import layout
 @pytest.mark.parametrize(
     ("width", "depth", "log_lag"), [(1, 1, True), (8, 2, True), (5, 3, False), (32, 2, True)]
 )
-def test_the_fused_table(width, depth, log_lag, isa):
+@pytest.mark.parametrize("reach", [0.12, 13.5, 14.5, 15.5, 40])  # 1, 31, 32, 33 and 43 pieces
+def test_the_fused_table(width, depth, log_lag, reach, isa):
     phi, results = tk.LagKernel(3, 2, width, depth, log_lag=log_lag), []
     phi.weights[-1].data.mul_(10)
     for own in (phi, lambda lags: phi(lags)):
-        table = tk.tabulate(own, 40, signed=True, tolerance=1)
-        values = table(torch.linspace(-40, 40, 500))
+        table = tk.tabulate(own, reach, signed=True, tolerance=1)
+        values = table(torch.linspace(-reach, reach, 500))
         results.append(
             (values, *torch.autograd.grad(values.square().sum(), list(phi.parameters())))
         )

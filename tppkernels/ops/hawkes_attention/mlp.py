@@ -17,8 +17,8 @@ MAX_WIDTH = 32  # wider layers are better off as matrix products
 
 @functools.lru_cache(maxsize=256)
 def inputs_on(grid: Grid, log_lag: bool) -> Tensor:
-    """[5, pieces]: what a `LagKernel` feeds its first layer."""
-    lags = cached_nodes(*grid, CPU).T.contiguous()
+    """[5, sides, pieces]: what a `LagKernel` feeds its first layer."""
+    lags = cached_nodes(*grid, CPU).T.contiguous().view(5, -1, grid.pieces)
     return signed_log(lags) if log_lag else lags
 
 
@@ -26,7 +26,7 @@ def _run(
     kernel: str, inputs: Tensor, parameters: Any, table: Tensor, errors: Tensor | None, grads: Any
 ) -> None:
     heads, types, width, _ = parameters[0].shape
-    networks, layers, pieces = heads * types, len(parameters) // 2, inputs.shape[1]
+    networks, layers, (_, sides, pieces) = heads * types, len(parameters) // 2, inputs.shape
     units = [1, *[width] * (layers - 1), 1]
     sizes = [a * b for a, b in itertools.pairwise(units)] + units[1:]
 
@@ -38,23 +38,24 @@ def _run(
         kernel,
         networks=networks,
         width=width,
+        sides=sides,
         pieces=pieces,
-        inputs=native.view("inputs", inputs, torch.float32, 5, pieces),
+        inputs=native.view("inputs", inputs, torch.float32, 5, sides, pieces),
         weights=own[:layers],
         biases=own[layers:],
         grad_weights=theirs[:layers],
         grad_biases=theirs[layers:],
-        table=by_network(table, 4 * pieces),
-        errors=None if errors is None else by_network(errors, pieces),
+        table=by_network(table, 4 * sides * pieces),
+        errors=None if errors is None else by_network(errors, sides * pieces),
     )
 
 
 class Table(torch.autograd.Function):
-    """Inputs [5, pieces], weights and biases -> coefficients [1, H, K, pieces, 4], and errors."""
+    """Inputs [5, sides, pieces], weights and biases -> coefficients [1, H, K, pieces, 4], and errors."""
 
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
-        errors = inputs.new_empty(*parameters[0].shape[:2], inputs.shape[1])
+        errors = inputs.new_empty(*parameters[0].shape[:2], inputs[0].numel())
         table = inputs.new_empty(1, *errors.shape, 4)
         _run("lag_table_forward", inputs, parameters, table, errors, ())
         ctx.inputs = inputs
