@@ -17,10 +17,12 @@ from python_models.evaluation.tables import markdown
 
 FOLDER = Path(os.environ.get("TPPKERNELS_RESULTS", "runs")) / "accuracy"
 NEXT = ["log_likelihood", "rmse", "accuracy"]
+SPREAD = "log_likelihood, std over seeds"
 COLUMNS = {
     "default": [*NEXT, "log_likelihood_without_ties", "accuracy_given_time", "otd", "otd_trimmed"],
-    "files": [*NEXT, "log_likelihood_without_ties"],
-    **dict.fromkeys(["baselines", "paper", "ablations", "metp"], NEXT),
+    **dict.fromkeys(["files", "variants"], (*NEXT, "log_likelihood_without_ties")),
+    **dict.fromkeys(["baselines", "paper", "metp"], NEXT),
+    "ablations": [*NEXT, SPREAD],
     "horizon": ["otd", "otd_trimmed", "count_mae"],
     "series": ["mse", "mae"],
     "nstka": ["mse", "accuracy"],
@@ -45,6 +47,13 @@ def result(experiment: Experiment) -> dict[str, Any]:
     return json.loads((folder / "scores.json").read_text())
 
 
+def _cell(runs: list[dict[str, Any]], key: str) -> float | None:
+    if key == SPREAD:
+        return statistics.stdev(run["log_likelihood"] for run in runs) if len(runs) > 1 else None
+    values = [run[key] for run in runs if run.get(key) is not None]
+    return statistics.fmean(values) if values else None
+
+
 def tables(done: list[tuple[Experiment, dict[str, Any]]]) -> Iterator[tuple[str, list[list[Any]]]]:
     """Means over seeds, with each data set's trivial predictors under its models."""
     grouped: dict[str, dict[str, dict[str, list[dict[str, Any]]]]] = {}
@@ -61,13 +70,9 @@ def tables(done: list[tuple[Experiment, dict[str, Any]]]) -> Iterator[tuple[str,
             trivial = next(iter(rows.values()))[0]["baselines"]
             rows |= {f"({label})": [x] for label, x in trivial.items() if label != "constant"}
             for label, runs in rows.items():
-                values = [
-                    [run[key] for run in runs if run.get(key) is not None] for key in COLUMNS[table]
-                ]
-                if any(values):
-                    lines.append(
-                        [name, label, *(statistics.fmean(x) if x else None for x in values)]
-                    )
+                cells = [_cell(runs, key) for key in COLUMNS[table]]
+                if any(x is not None for x in cells):
+                    lines.append([name, label, *cells])
         yield table, lines
 
 

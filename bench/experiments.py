@@ -1,5 +1,7 @@
 """Every fit behind the accuracy tables. Settings are the defaults unless they are written here."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,98 +44,79 @@ PAPER = {
     "taobao": ({"d_rnn": 64, "phi_width": 8}, 1e-3, 1e-3, 40),
     "stackoverflow": ({"d_rnn": 256, "phi_width": 4}, 1e-3, 1e-2, 30),
 }
-ABLATIONS = {"shared phi": {"shared_phi": True}, "with positions": {"positional_encoding": True}}
+# The head and the raw lags of its authors' code.
+PAPER_DESIGN = {"head": "linear", "gap_embedding": False, "log_lag": False, "d_rnn": 0}
+ABLATIONS = {
+    "paper": {},
+    "shared phi": {"shared_phi": True},
+    "with positions": {"positional_encoding": True},
+}
 
 
-def _paper(data: str) -> list[Experiment]:
-    """The paper's settings and ablations, with the head and the raw lags of its authors' code."""
-    sizes, rate, decay, epochs = PAPER[data]
-    common = {"d_model": 64, "d_hidden": 128, "batch_size": 256, "least_steps": 1}
-    training = {"learning_rate": rate, "weight_decay": decay, "epochs": epochs}
-    theirs = {"head_dim": 64, "head": "linear", "gap_embedding": False, "log_lag": False}
-    found = [
-        Experiment("paper", data, label, settings={**common, **training, **sizes, **theirs, **x})
-        for label, x in {"paper": {}, **ABLATIONS}.items()
-    ]
-    return [*found, Experiment("paper", data, "thp", "thp", {**common, **training})]
+def _ablations(
+    table: str, data: str, common: dict[str, Any], own: dict[str, Any], seed: int = 0
+) -> Iterator[Experiment]:
+    for label, change in ABLATIONS.items():
+        yield Experiment(
+            table, data, label, settings=common | PAPER_DESIGN | own | change, seed=seed
+        )
+    yield Experiment(table, data, "thp", "thp", common, seed=seed)
 
 
-def experiments() -> list[Experiment]:
-    found = [
-        Experiment("default", data, "hawkes-attention", seed=seed, scorings={"": HORIZON})
-        for seed in range(3)
-        for data in EVENTS
-    ]
-    found += [Experiment("files", data, "hawkes-attention") for data in FILES]
-    found += [
-        Experiment("baselines", "taxi", name, name)
-        for name in ("hawkes", "rmtpp", "nhp", "sahp", "thp", "attnhp", "iftpp")
-    ]
-    variants = {
+def _hawkes_attention() -> Iterator[Experiment]:
+    for seed, data in itertools.product(range(3), EVENTS):
+        yield Experiment("default", data, "hawkes-attention", seed=seed, scorings={"": HORIZON})
+        yield from _ablations("ablations", data, {}, {}, seed)
+    for data, (sizes, rate, decay, epochs) in PAPER.items():
+        common = {"d_model": 64, "d_hidden": 128, "batch_size": 256, "least_steps": 1}
+        training = {"learning_rate": rate, "weight_decay": decay, "epochs": epochs}
+        yield from _ablations("paper", data, common | training, sizes | {"head_dim": 64})
+    variants: dict[str, dict[str, Any]] = {
         "linear head": {"head": "linear"},
         "attention head": {"head": "attention", "epochs": 10},
         "gsm encoder": {"encoder": "gsm"},
+        "plain encoder": {"encoder": "plain"},
     }
-    found += [Experiment("baselines", "taxi", label, settings=x) for label, x in variants.items()]
-    for data in EVENTS:
-        found += _paper(data)
-        found += [
-            Experiment("ablations", data, label, settings=x)
-            for label, x in {**ABLATIONS, "plain encoder": {"encoder": "plain"}}.items()
-        ]
+    for label, settings in variants.items():
+        yield Experiment("variants", "taxi", label, settings=settings)
+    yield Experiment("variants", "stackoverflow", "plain encoder", settings={"encoder": "plain"})
+    yield Experiment("variants", "stackoverflow", "no cycles", settings={"cycles": 0})
+    for data in FILES:
+        yield Experiment("files", data, "hawkes-attention")
 
-    found.append(Experiment("ablations", "stackoverflow", "no cycles", settings={"cycles": 0}))
 
+def _other_event_models() -> Iterator[Experiment]:
+    for name in ("hawkes", "rmtpp", "nhp", "sahp", "thp", "attnhp", "iftpp"):
+        yield Experiment("baselines", "taxi", name, name)
     theirs = {**HORIZON, "samples": 7, "decoder": "free", "sampling": {"top_k": 20, "top_p": 0.95}}
-    found += [
-        Experiment(
-            "horizon", data, "kairos", "kairos", scorings={"": HORIZON, ", 7 samples": theirs}
-        )
-        for data in EVENTS
-    ]
+    for data in EVENTS:
+        scorings = {"": HORIZON, ", 7 samples": theirs}
+        yield Experiment("horizon", data, "kairos", "kairos", scorings=scorings)
     theirs = {**HORIZON, "samples": 5, "decoder": "mean"}
-    found += [
-        Experiment(
-            "horizon", data, "cdiff", "cdiff", scorings={"": HORIZON, ", 5 averaged": theirs}
-        )
-        for data in ("taxi", "taobao-pickle", "stackoverflow")
-    ]
+    for data in ("taxi", "taobao-pickle", "stackoverflow"):
+        scorings = {"": HORIZON, ", 5 averaged": theirs}
+        yield Experiment("horizon", data, "cdiff", "cdiff", scorings=scorings)
+    for data, label in itertools.product(("pollution", "elevator", "fuel"), ("with", "without")):
+        yield Experiment("metp", data, label, "metp", {"use_covariates": label == "with"})
 
-    for label, settings in {"": {}, ", no linear path": {"linear_path": False}}.items():
-        oil = {**ETT, "horizon": 24, "target": "OT"}
-        found.append(
-            Experiment(
-                "series",
-                "ETTh1.csv",
-                f"OT 24: gsm-transformer{label}",
-                "gsm-transformer",
-                settings,
-                oil,
-            )
-        )
-        found += [
-            Experiment(
-                "series",
-                data,
-                f"all 96: hawkes-series{label}",
-                "hawkes-series",
-                settings,
-                {**ETT, "horizon": 96},
-            )
-            for data in ("ETTh1.csv", "ETTh2.csv")[: 2 - bool(settings)]
-        ]
+
+def _series_models() -> Iterator[Experiment]:
+    tasks = [
+        ("ETTh1.csv", "OT 24", "gsm-transformer", {"horizon": 24, "target": "OT"}),
+        ("ETTh1.csv", "all 96", "hawkes-series", {"horizon": 96}),
+        ("ETTh2.csv", "all 96", "hawkes-series", {"horizon": 96}),
+    ]
+    for data, task, model, read in tasks:
+        for label, settings in {"": {}, ", no linear path": {"linear_path": False}}.items():
+            yield Experiment("series", data, f"{task}: {model}{label}", model, settings, ETT | read)
     kernels = {"gsm": {}, "stationary": {"stationary": True}} | {
         name: {"time_encoding": name} for name in ("none", "sinusoidal", "mercer")
     }
+    alone = {"linear_path": False, "learning_rate": 1e-2}
     for data in ("SynD-A", "SynD-F", "SynD-AF", "PM2.5"):
-        alone = {"linear_path": False, "learning_rate": 1e-2}
-        found += [
-            Experiment("nstka", data, label, "gsm-transformer", alone | x)
-            for label, x in list(kernels.items())[: 5 if data in ("SynD-AF", "PM2.5") else 2]
-        ]
-    for data in ("pollution", "elevator", "fuel"):
-        found += [
-            Experiment("metp", data, label, "metp", {"use_covariates": label == "with"})
-            for label in ("with", "without")
-        ]
-    return found
+        for label, x in list(kernels.items())[: 5 if data in ("SynD-AF", "PM2.5") else 2]:
+            yield Experiment("nstka", data, label, "gsm-transformer", alone | x)
+
+
+def experiments() -> list[Experiment]:
+    return [*_hawkes_attention(), *_other_event_models(), *_series_models()]

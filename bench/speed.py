@@ -24,6 +24,7 @@ PARTS = (
     "test_attention",
     "test_sequences",
     "test_models",
+    "epochs",
     "sweep",
     "sweep-avx2",
     "limits",

@@ -27,6 +27,8 @@ def main() -> None:
         for b, n in sizes
         if b > 1
     ]
+    # New threads can share one core for their first second.
+    timing.best(attention.hawkes(16, 64, 10)["sdpa"], seconds=2)
     for op, batch, length, dim, types, ragged in cases:
         calls = getattr(attention, op)(batch, length, types, dim=dim, ragged=ragged)
         ours, sdpa = timing.best(calls["ours"], calls["sdpa"], seconds=0.08, rounds=2)

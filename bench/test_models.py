@@ -1,45 +1,12 @@
 """Whole models on Taxi: epochs, predictions and forecasts."""
 
-import functools
-
 import numpy as np
 import pytest
 import torch
 
-from bench.data import DATA
-from python_models.data.events.load import load_events
-from python_models.data.options import ReadOptions
+from bench.epochs import build, data, epoch_of
 from python_models.forecasting.decoders import decode
 from python_models.forecasting.rollout import roll_out
-from python_models.registry import model_class
-from python_models.training.trainer import Trainer
-
-
-@functools.cache
-def data(name="taxi"):
-    return load_events(DATA / "events" / name, ReadOptions())
-
-
-def build(name, source="taxi", **settings):
-    torch.manual_seed(0)
-    kind = model_class(name)
-    chosen = kind.Settings(**settings)
-    model = kind(chosen, kind.measure(data(source), chosen))
-    model.prepare(data(source).splits["train"])
-    return model
-
-
-def epoch_of(model, source="taxi"):
-    return functools.partial(
-        Trainer(model, 0).epoch, model.examples(data(source).splits["train"]), 0
-    )
-
-
-@pytest.mark.parametrize("who", ["ours", "sdpa"])
-@pytest.mark.parametrize("source", ["taxi", "stackoverflow"])
-def test_epoch(measure, source, who):
-    model = build("hawkes-attention", source, encoder="hawkes" if who == "ours" else "plain")
-    assert np.isfinite(measure(f"Training epoch, {source}", who, epoch_of(model, source), 5))
 
 
 def easy_batches(split):
