@@ -52,19 +52,17 @@ class Clock(Record):
         kind = "date" if self.unit and not table.is_numeric("time") else self.format
         table.options = options.model_copy(update={"time_format": kind, "time_unit": self.unit})
         times, own = read_times(table, ["time"])
-        local = own.offset_minutes is None and self.offset_minutes and self.unit
-        return float(times[0]) - (
-            (self.offset_minutes or 0) * 60 / UNITS[str(self.unit)] if local else 0
-        )
+        if own.offset_minutes is None and self.offset_minutes and self.unit:  # a local time
+            return float(times[0]) - self.offset_minutes * 60 / UNITS[self.unit]
+        return float(times[0])
 
 
 def looks_like_dates(table: Table, column: str) -> bool:
     cells = table.frame[column]
     if cells.dtype != "str":
         return cells.dtype.kind == "M"
-    return bool(_has_date(cells[cells != ""].iloc[:200]).mean() > 0.5) and not table.is_numeric(
-        column
-    )
+    dated = _has_date(cells[cells != ""].iloc[:200]).mean() > 0.5
+    return bool(dated) and not table.is_numeric(column)
 
 
 def _has_date(cells: pd.Series) -> pd.Series:

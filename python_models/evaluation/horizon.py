@@ -48,13 +48,9 @@ def _errors(
     if request.window is not None:
         guess, truth = guess.until(request.window), truth.until(request.window)
     terms["otd"] = _otd(guess, truth)
-    counts = [
-        torch.zeros(len(x.times), num_types + 1).scatter_add_(1, x.types, x.real().float())[
-            :, :num_types
-        ]
-        for x in (guess, truth)
-    ]
-    terms["type_count_rmse"] = (counts[0] - counts[1]).square()
+    zeros = torch.zeros(len(truth.times), num_types + 1)
+    counts = [zeros.scatter_add(1, x.types, x.real().float()) for x in (guess, truth)]
+    terms["type_count_rmse"] = (counts[0] - counts[1])[:, :num_types].square()
     if request.window is None:
         # Pairs of gaps, as far as the forecast goes.
         real = guess.real()[:, :events]
@@ -126,9 +122,8 @@ def score(
         }
         for name, guess in guesses.items():
             own = sums.setdefault(name, {})
-            for metric, x in _errors(
-                guess, true, request, statistics.mean_gap, statistics.num_types
-            ).items():
+            terms = _errors(guess, true, request, statistics.mean_gap, statistics.num_types)
+            for metric, x in terms.items():
                 own[metric] = own.get(metric, 0) + np.array([x.double().sum(), x.numel()])
 
     parts = [part for part in processes.gather(sums) if part]

@@ -58,9 +58,8 @@ class Denoiser(nn.Module):
     def context(self, history: Tensor, length: int) -> Tensor:
         """[R, d] -> [R, length, d]: what each position learns of the history."""
         width = history.shape[-1]
-        return self.history(history).view(len(history), -1, width)[:, :length] + sinusoids(
-            torch.arange(length, device=history.device), width
-        )
+        positions = sinusoids(torch.arange(length, device=history.device), width)
+        return self.history(history).view(len(history), -1, width)[:, :length] + positions
 
     def forward(
         self, context: Tensor, gaps: Tensor, types: Tensor, step: Tensor, real: Tensor | None = None
@@ -107,21 +106,23 @@ class CDiff(EventModel):
     def _one_hot(self, types: Tensor) -> Tensor:
         return nn.functional.one_hot(types, self.statistics.num_types).float()
 
-    def loss(self, batch: EventBatch) -> Tensor:
-        s, scope, device = self.settings, self.scope(batch), self.device
-        # Draw histories, and a length for each future: shorter ones serve shorter forecasts.
+    def _draw_cuts(self, batch: EventBatch) -> tuple[Tensor, Tensor, Tensor]:
+        """The row and last event [R] of random histories, and which places [R, N] their futures fill.
+
+        Some futures are cut short, to serve shorter forecasts.
+        """
+        s, device = self.settings, self.device
         cut = torch.multinomial(batch.scored + 1e-20, s.cuts, replacement=True).flatten()
         row = torch.arange(len(batch), device=device).repeat_interleave(s.cuts)
         wanted = torch.randint(1, 3 * s.length + 1, cut.shape, device=device).clamp(max=s.length)
-        real = checks.present(
-            torch.minimum(wanted, batch.lengths[row] - 1 - cut).clamp(min=1), s.length
-        )
-        index = (
-            row[:, None],
-            (cut[:, None] + 1 + torch.arange(s.length, device=device)).clamp(
-                max=scope.gaps.shape[1] - 1
-            ),
-        )
+        lengths = torch.minimum(wanted, batch.lengths[row] - 1 - cut).clamp(min=1)
+        return row, cut, checks.present(lengths, s.length)
+
+    def loss(self, batch: EventBatch) -> Tensor:
+        s, scope, device = self.settings, self.scope(batch), self.device
+        row, cut, real = self._draw_cuts(batch)
+        ahead = cut[:, None] + 1 + torch.arange(s.length, device=device)
+        index = row[:, None], ahead.clamp(max=scope.gaps.shape[1] - 1)
         gaps = self.box_cox(scope.gaps[index].clamp(min=0))
         types = self._one_hot(scope.types[index].clamp(max=self.statistics.num_types - 1))
         history = self._encode(scope)[row, cut]
@@ -129,23 +130,20 @@ class CDiff(EventModel):
         step = torch.randint(1, s.diffusion_steps + 1, (len(cut), 1), device=device)
         left, before, noise = self.left[step], self.left[step - 1], torch.randn_like(gaps)
         x, e = noisy_gaps(gaps, noise, left), pick(noisy_types(types, left), torch.rand_like(gaps))
-        log_clean = self.for_types(
-            self.for_types.context(history, s.length), x, e, step, real
-        ).log_softmax(-1)
+        context = self.for_types.context(history, s.length)
+        log_clean = self.for_types(context, x, e, step, real).log_softmax(-1)
         true, own = (
             type_posterior(self._one_hot(e), clean, left, before)
             for clean in (types, log_clean.exp())
         )
-        divergence = (torch.xlogy(true, true) - true * (own + 1e-12).log() - types * log_clean).sum(
-            -1
-        )
+        divergence = torch.xlogy(true, true) - true * (own + 1e-12).log() - types * log_clean
         earlier = pick(own.detach(), torch.rand_like(gaps))
-        velocity = self.for_gaps(self.for_gaps.context(history, s.length), x, earlier, step, real)[
-            ..., 0
-        ]
+        context = self.for_gaps.context(history, s.length)
+        velocity = self.for_gaps(context, x, earlier, step, real)[..., 0]
         error = (velocity - (left.sqrt() * noise - (1 - left).sqrt() * gaps)).square()
         weights = real * batch.scored.sum(1)[row, None]
-        return ((divergence + error) * weights).sum() / weights.sum().clamp(min=1) * batch.count
+        terms = (divergence.sum(-1) + error) * weights
+        return terms.sum() / weights.sum().clamp(min=1) * batch.count
 
     def _denoise(
         self, history: Tensor, x: Tensor, uniform: Callable[[], Tensor]
@@ -162,21 +160,14 @@ class CDiff(EventModel):
             return uniform().expand(shape).flatten(0, 1)
 
         e = (levels() * self.statistics.num_types).long().clamp(max=self.statistics.num_types - 1)
-        steps = (
-            torch.linspace(s.diffusion_steps, 0, min(s.sampling_steps, s.diffusion_steps) + 1)
-            .round()
-            .long()
-        )
+        count = min(s.sampling_steps, s.diffusion_steps)
+        steps = torch.linspace(s.diffusion_steps, 0, count + 1).round().long()
         for step, earlier in itertools.pairwise(steps.to(x.device)):
             left, before = self.left[step], self.left[earlier]
             for part in ("types", "gaps") if s.first == "types" else ("gaps", "types"):
                 if part == "types":
-                    shares = type_posterior(
-                        self._one_hot(e),
-                        self.for_types(contexts[1], x, e, step).softmax(-1),
-                        left,
-                        before,
-                    )
+                    clean = self.for_types(contexts[1], x, e, step).softmax(-1)
+                    shares = type_posterior(self._one_hot(e), clean, left, before)
                     e = pick(shares, levels())
                 else:  # DDIM
                     velocity = self.for_gaps(contexts[0], x, e, step)[..., 0]

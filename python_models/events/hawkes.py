@@ -54,9 +54,8 @@ class Hawkes(IntensityModel):
         log_decay = self.log_decay.clamp(-20, 14)
         decay, known = log_decay.exp(), self.statistics.num_types
         # An event of an unknown type excites nothing.
-        log_jumps = nn.functional.pad(self.log_branching + log_decay, (0, 0, 0, 1), value=-200)[
-            scope.types
-        ]
+        by_type = nn.functional.pad(self.log_branching + log_decay, (0, 0, 0, 1), value=-200)
+        log_jumps = by_type[scope.types]
 
         def whole() -> Tensor:
             """The excitation after each event, and that from strictly earlier times, in linear time."""

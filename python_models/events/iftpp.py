@@ -37,11 +37,8 @@ class IFTPP(IntensityModel):
         self.types = nn.Linear(width, statistics.num_types)
 
     def prepare(self, train: Sequences) -> None:
-        logs = (
-            (torch.tensor(train.gaps()[:100_000]) / self.statistics.mean_gap)
-            .clamp(min=self.floor)
-            .log()
-        )
+        gaps = torch.tensor(train.gaps()[:100_000]) / self.statistics.mean_gap
+        logs = gaps.clamp(min=self.floor).log()
         count = self.settings.components
         means = logs.quantile((torch.arange(count).double() + 0.5) / count)
         spread = (logs.std(correction=0) / count**0.5).clamp(min=0.06).log()
@@ -57,8 +54,6 @@ class IFTPP(IntensityModel):
 
     def predict(self, batch: EventBatch) -> Prediction:
         guess = super().predict(batch)
-        return (
-            guess._replace(mean_gap=self.gap_quantile(batch))
-            if self.settings.point == "median"
-            else guess
-        )
+        if self.settings.point == "median":
+            return guess._replace(mean_gap=self.gap_quantile(batch))
+        return guess

@@ -103,18 +103,14 @@ class Kairos(EventModel):
     def loss(self, batch: EventBatch) -> Tensor:
         events = self.scope(batch)
         bins, types = self._teacher(self._stream(events))
-        terms = of_type(bins, self.tokenizer.encode(events.gaps.roll(-1, 1))) + of_type(
-            types, events.types.roll(-1, 1)
-        )
+        next_bins = self.tokenizer.encode(events.gaps.roll(-1, 1))
+        terms = of_type(bins, next_bins) + of_type(types, events.types.roll(-1, 1))
         return -terms[batch.scored].sum()
 
     def _types_after(self, stream: Whole, bins: Tensor) -> Tensor:
         """[B, L, Q, K]: type probabilities if the gap after each event were each of bins [B, L, Q]."""
-        seen = (
-            (2 * torch.arange(bins.shape[1], device=bins.device) + 1)[:, None]
-            .expand_as(bins)
-            .flatten(1)
-        )
+        events = torch.arange(bins.shape[1], device=bins.device)
+        seen = (2 * events + 1)[:, None].expand_as(bins).flatten(1)
 
         def attend(layer: PlainAttention, x: Tensor) -> Tensor:
             q, k, v = layer.split(x)
@@ -136,9 +132,8 @@ class Kairos(EventModel):
         bins, given_time = (x.exp() for x in self._teacher(stream))
         types = given_time
         if self.join is None:
-            levels = ((torch.arange(NODES, device=self.device) + 0.5) / NODES).repeat(
-                *bins.shape[:2], 1
-            )
+            nodes = (torch.arange(NODES, device=self.device) + 0.5) / NODES
+            levels = nodes.repeat(*bins.shape[:2], 1)
             types = self._types_after(stream, torch.searchsorted(bins.cumsum(-1), levels)).mean(2)
         mean = (bins @ self.tokenizer.centres).double() * self.statistics.mean_gap
         return Prediction(None, mean, types, given_time.argmax(-1))

@@ -1,5 +1,6 @@
 """METP: events whose intensity is driven by outside covariates, at a lag that it learns."""
 
+import functools
 import math
 from typing import Annotated, Any, NamedTuple
 
@@ -100,9 +101,8 @@ class METP(IntensityModel):
 
     def begin_epoch(self, epoch: int) -> bool:
         """The first stage trains the lag attention alone."""
-        self.first_stage = len(self.experts) > 0 and epoch < int(
-            self.settings.first_stage * self.settings.epochs
-        )
+        length = int(self.settings.first_stage * self.settings.epochs)
+        self.first_stage = len(self.experts) > 0 and epoch < length
         self.requires_grad_(not self.first_stage)
         self.experts.requires_grad_(True)
         return not self.first_stage
@@ -111,20 +111,12 @@ class METP(IntensityModel):
         """From a period before each row's first event to `ahead` steps after its end."""
         s, stats = self.settings, self.statistics
         first = batch.times[:, 0].cpu().numpy()
-        last = (
-            (
-                batch.times.gather(1, batch.lengths[:, None] - 1)[:, 0]
-                if batch.ends is None
-                else batch.ends
-            )
-            .cpu()
-            .numpy()
-        )
+        newest = batch.times.gather(1, batch.lengths[:, None] - 1)[:, 0]
+        last = (newest if batch.ends is None else batch.ends).cpu().numpy()
         start, warm_up = stats.index(first) - stats.period, s.depth * stats.period + max(s.strides)
         steps = int((stats.index(last) - start).max()) + 2 + ahead
-        series = torch.tensor(
-            stats.covariates(batch, start - warm_up, warm_up + steps), device=self.device
-        ).float()
+        values = stats.covariates(batch, start - warm_up, warm_up + steps)
+        series = torch.tensor(values, device=self.device).float()
         summaries = [expert(series, steps) for expert in self.experts]
         z = torch.stack([summary.z for summary in summaries], 2)
         shares = (
@@ -134,9 +126,8 @@ class METP(IntensityModel):
         )
         until = np.inf
         if batch.covariates is not None and batch.owners is not None:
-            until = batch.covariates.known_until[
-                batch.covariates.groups[batch.owners.cpu().numpy()]
-            ]
+            groups = batch.covariates.groups[batch.owners.cpu().numpy()]
+            until = batch.covariates.known_until[groups]
         known = np.clip(stats.index(until + 0 * first) - start, stats.period, steps - 1)
         offset = (first - stats.origin) / stats.step - start + grid.NUDGE
         drive = self.to_drive((shares[..., None] * z).sum(2))  # type: ignore[misc]
@@ -185,18 +176,11 @@ class METP(IntensityModel):
             # Past what is known, the last known period repeats.
             known = outside.known[row].minimum(now) if blind else outside.known[row]
             at = now + step
-            return (
-                own
-                + outside.drive[row, torch.where(at <= known, at, known - (known - at) % period)]
-            )
+            at = torch.where(at <= known, at, known - (known - at) % period)
+            return own + outside.drive[row, at]
 
-        return GridLaw(
-            scope.gaps,
-            self.width,
-            self.steps,
-            logits,
-            lambda event, step: logits(event, step, True),
-        )
+        ahead = functools.partial(logits, blind=True)
+        return GridLaw(scope.gaps, self.width, self.steps, logits, ahead)
 
     def _structure_loss(self, batch: EventBatch, scope: Whole) -> Tensor:
         """Each expert's cross-entropy on 'an event falls in this step', and its misalignment."""
@@ -222,8 +206,6 @@ class METP(IntensityModel):
             return super().loss(batch)
         scope = self.scope(batch)
         structure = self._structure_loss(batch, scope)
-        return (
-            structure
-            if self.first_stage
-            else structure - self._terms(batch, *self.teacher(batch, scope))[0].sum()
-        )
+        if self.first_stage:
+            return structure
+        return structure - self._terms(batch, *self.teacher(batch, scope))[0].sum()

@@ -98,9 +98,8 @@ class NHP(IntensityModel):
     def _update(self, state: Tensor, event: Tensor, gap: Tensor) -> Tensor:
         width = self.settings.d_model
         cell, hidden = faded(state, gap)
-        gates, candidate, decay = (event + self.from_hidden(hidden)).split(
-            [5 * width, width, width], -1
-        )
+        inputs = event + self.from_hidden(hidden)
+        gates, candidate, decay = inputs.split([5 * width, width, width], -1)
         keep, take, gate = gates.sigmoid().split([2 * width, 2 * width, width], -1)
         candidate = candidate.tanh()
         before = torch.cat([cell, state[..., width : 2 * width]], -1)

@@ -36,8 +36,7 @@ class RMTPP(IntensityModel):
         start_at(self.types, type_shares(train, self.statistics.num_types).log())
 
     def law(self, scope: Scope) -> Law:
-        hidden = scope.recur(
-            self.rnn, self.embedding(scope) + self.gap(scope.gaps.clamp(min=0).log1p()[..., None])
-        )
+        x = self.embedding(scope) + self.gap(scope.gaps.clamp(min=0).log1p()[..., None])
+        hidden = scope.recur(self.rnn, x)
         total = self.total(hidden).clamp(max=self.statistics.top_log_rate)
         return ExpLinearLaw(total + self.types(hidden).log_softmax(-1), self.slope)

@@ -32,10 +32,7 @@ class SAHP(IntensityModel):
         start_at(self.head, torch.cat([level, level + 0.1, torch.ones_like(level)]))
 
     def law(self, scope: Scope) -> Law:
-        encoding = sinusoids(
-            scope.positions, self.settings.d_model, self.shift * scope.times[..., None]
-        )
-        mu, eta, gamma = self.head(
-            self.encoder(self.embedding(scope) + encoding, scope.attend)
-        ).chunk(3, -1)
+        phase = self.shift * scope.times[..., None]
+        x = self.embedding(scope) + sinusoids(scope.positions, self.settings.d_model, phase)
+        mu, eta, gamma = self.head(self.encoder(x, scope.attend)).chunk(3, -1)
         return SoftplusDecayLaw(mu, eta - mu, nn.functional.softplus(gamma))

@@ -35,13 +35,8 @@ def _span(
     """Gaps, types and surprises [B * S, n], until no future has time `left` [B] any more."""
     parts, left = [], left[:, None]
     for step in model.generate(batch, samples, steps, generator):
-        parts.append(
-            (
-                step.gaps,
-                step.types,
-                torch.zeros_like(step.gaps) if step.surprise is None else step.surprise.double(),
-            )
-        )
+        surprise = torch.zeros_like(step.gaps) if step.surprise is None else step.surprise.double()
+        parts.append((step.gaps, step.types, surprise))
         left = left - step.gaps
         if not (left >= 0).any():
             break
@@ -103,7 +98,8 @@ def _futures(
         )
         times = now[live, None] + gaps.cumsum(1)
         inside = times <= windows[live, None]
-        pieces.append((live, times.masked_fill(~inside, 0), types * inside))
+        new = times.masked_fill(~inside, 0), types * inside
+        pieces.append([x.new_zeros(len(now), steps).index_copy_(0, live, x) for x in new])
         lengths[live] += inside.sum(1)
         surprise[live] += (surprises * inside).sum(1)
         now[live], done, going = times[:, -1], done + steps, inside[:, -1].nonzero()[:, 0]
@@ -111,23 +107,9 @@ def _futures(
             break
         batch = _extended(batch[going // samples], gaps[going], types[going], keep)
         live, samples = live[going], 1
-    longest = int(lengths.max())
-    whole = [
-        torch.cat(
-            [
-                piece[n].new_zeros(len(now), piece[n].shape[1]).index_copy_(0, piece[0], piece[n])
-                for piece in pieces
-            ],
-            1,
-        )
-        for n in (1, 2)
-    ]
+    times, types = (torch.cat(x, 1)[:, : int(lengths.max())] for x in zip(*pieces, strict=True))
     weights = torch.exp(-surprise / lengths.clamp(min=1)) + 1e-300
-    return Futures(
-        *(x[:, :longest].unflatten(0, shape) for x in whole),
-        lengths.view(shape),
-        weights.view(shape),
-    )  # type: ignore[call-arg]
+    return Futures(*(x.unflatten(0, shape) for x in (times, types, lengths, weights)))
 
 
 def roll_out(

@@ -18,9 +18,8 @@ from python_models.training.run import Run
 
 def commonest(data: EventData, most: int = MOST_LINES) -> list[int]:
     known = len(data.type_names)
-    return np.argsort(-np.bincount(data.sequences.types, minlength=known)[:known], kind="stable")[
-        :most
-    ].tolist()
+    counts = np.bincount(data.sequences.types, minlength=known)[:known]
+    return np.argsort(-counts, kind="stable")[:most].tolist()
 
 
 def example(run: Run, data: EventData, events: int = 40) -> EventBatch:

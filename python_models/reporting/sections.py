@@ -68,10 +68,9 @@ def render(run: Run, data: Any, scores: dict[str, Any], source: str) -> str:
             page.table([["type", "events"], *map(list, counts[:30])]),
         ]
     settings = {"seed": run.manifest.seed, **run.manifest.settings}
+    guesses = summary["guesses"] or ["Nothing had to be guessed."]
     parts += [
-        page.heading("How the data was read", *summary["guesses"] or ["Nothing had to be guessed."])
-    ]
-    parts += [
-        page.heading("Settings", ", ".join(f"{key}={value}" for key, value in settings.items()))
+        page.heading("How the data was read", *guesses),
+        page.heading("Settings", ", ".join(f"{key}={value}" for key, value in settings.items())),
     ]
     return page.document(title, parts)

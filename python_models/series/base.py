@@ -83,13 +83,11 @@ class SeriesModel(Model):
         def pair(batch: SeriesBatch) -> tuple[Tensor, Tensor]:
             window = self.window(batch)
             y = (self.truth(batch) - window.level[..., targets]).nan_to_num()
-            return window.values[..., targets].mT.flatten(0, 1).double(), y.mT.flatten(
-                0, 1
-            ).double()
+            x = window.values[..., targets]
+            return x.mT.flatten(0, 1).double(), y.mT.flatten(0, 1).double()
 
-        return solve_ridge(
-            pair(train[rows].batch().to(self.device)) for rows in train.plan(512)
-        ).float()
+        batches = (train[rows].batch().to(self.device) for rows in train.plan(512))
+        return solve_ridge(map(pair, batches)).float()
 
     def prepare(self, train: Windows) -> None:
         if self.linear is not None:

@@ -56,18 +56,13 @@ class HawkesSeries(SeriesModel):
 
     def network(self, window: Window) -> Tensor:
         targets, batch = self.statistics.targets, len(window.values)
-        x = torch.stack([window.values, ~window.present], -1)[:, -self.tokens * self.patch :]
-        times = (
-            window.times[:, -self.tokens * self.patch :][:, self.patch - 1 :: self.patch]
-            / self.patch
-        )
+        rows = self.tokens * self.patch
+        x = torch.stack([window.values, ~window.present], -1)[:, -rows:]
+        times = window.times[:, -rows:][:, self.patch - 1 :: self.patch] / self.patch
+        size = window.values.square().mean(1, keepdim=True).add(1e-2).sqrt()
+        if not self.statistics.classes:
+            x[..., 0] /= size
         types = None
-        size = (
-            1.0
-            if self.statistics.classes
-            else window.values.square().mean(1, keepdim=True).add(1e-2).sqrt()
-        )
-        x[..., 0] /= size
         if self.apart:
             x = x[:, :, targets].transpose(1, 2).flatten(0, 1)
             times = times.repeat_interleave(len(targets), 0)
@@ -79,8 +74,6 @@ class HawkesSeries(SeriesModel):
             lambda layer, x: layer(x, times, types),
         )
         out = self.out(self.dropout(hidden.flatten(1)))
-        return (
-            out
-            if isinstance(size, float)
-            else out.view(batch, len(targets), -1).mT * size[..., targets]
-        )
+        if self.statistics.classes:
+            return out
+        return out.view(batch, len(targets), -1).mT * size[..., targets]

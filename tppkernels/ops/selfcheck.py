@@ -111,13 +111,8 @@ def failure(
             cases = (
                 _attention(op, device, dtype, full) if "attention" in op else _sequences(op, device)
             )
-            return next(
-                filter(
-                    None,
-                    (_mismatch(op, case, backend, device, TOLERANCES[dtype]) for case in cases),
-                ),
-                None,
-            )
+            verdicts = (_mismatch(op, case, backend, device, TOLERANCES[dtype]) for case in cases)
+            return next(filter(None, verdicts), None)
         except Exception as error:  # a compiler or a driver can raise anything
             return f"{type(error).__name__}: {str(error).strip()[-300:]}"
 

@@ -66,11 +66,8 @@ class Law:
         """A time so short that no rate does much before it."""
         edge = 0.25
         while edge > 1e-6:
-            start, end = (
-                self.rates(self.like.new_tensor([1e-9, edge]).expand(*self.like.shape, 2))
-                .sum(-1)
-                .unbind(-1)
-            )
+            ends = self.like.new_tensor([1e-9, edge]).expand(*self.like.shape, 2)
+            start, end = self.rates(ends).sum(-1).unbind(-1)
             if ((end - start).abs() * edge < 0.3).all() and (start * edge < 4).all():
                 break
             edge /= 8
@@ -97,9 +94,8 @@ class Law:
             mass = weights * hazard
             share = alive * -torch.expm1(-whole) / mass.sum(-1).clamp(min=1e-37)
             moment = moment + share * (mass @ nodes)
-            by_type = by_type + (share * (end - start))[..., None] * rates.mul_(
-                weights[..., None]
-            ).sum(-2)
+            weighted = rates.mul_(weights[..., None]).sum(-2)
+            by_type = by_type + (share * (end - start))[..., None] * weighted
             alive, start, end = alive * torch.exp(-whole.clamp(max=40)) + 1e-20, end, 2 * end
         total = by_type.sum(-1)
         return moment / total, by_type / total[..., None]

@@ -31,9 +31,8 @@ class GridLaw(SoftplusLaw):
         return ((tau / self.width - 1e-3).ceil() - 1).clamp(0, self.steps - 1).long()
 
     def logits(self, tau: Tensor) -> Tensor:
-        return self.of_steps(self.events[:, None], self._step(tau).flatten(0, -2)).view(
-            *tau.shape, -1
-        )
+        steps = self._step(tau).flatten(0, -2)
+        return self.of_steps(self.events[:, None], steps).view(*tau.shape, -1)
 
     def integral(self, tau: Tensor) -> Tensor:
         """The sum over every step of every gap, laid end to end."""
@@ -48,9 +47,8 @@ class GridLaw(SoftplusLaw):
 
     def _table(self, logits: Logits) -> tuple[Tensor, Tensor]:
         steps = torch.arange(self.steps, device=self.like.device)
-        return steps * self.width, log_softplus(
-            logits(self.events[:, None], steps.expand(len(self.events), -1))
-        )
+        values = logits(self.events[:, None], steps.expand(len(self.events), -1))
+        return steps * self.width, log_softplus(values)
 
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
         knots, log_rates = self._table(self.ahead)

@@ -62,9 +62,8 @@ class StepsHead(nn.Module):
         totals = nn.functional.linear(hidden, self.blur @ self.totals.weight, self.totals.bias)
 
         def log_mix(piece: Tensor) -> Tensor:
-            return self.mix(
-                nn.functional.gelu(state + nn.functional.embedding(piece, pieces))
-            ).log_softmax(-1)
+            x = state + nn.functional.embedding(piece, pieces)
+            return self.mix(nn.functional.gelu(x)).log_softmax(-1)
 
         return StepsLaw(self.knots, totals.clamp(-30, self.statistics.top_log_rate), log_mix)
 

@@ -21,9 +21,8 @@ class Spectrum(NamedTuple):
 
     def phase(self, times: Tensor) -> Tensor:
         """2 pi mu t. Whole turns go in float64, so that large times keep their phase."""
-        return (self.frequency * times.double()[..., None]).frac().to(self.frequency.dtype) * (
-            2 * math.pi
-        )
+        turns = (self.frequency * times.double()[..., None]).frac()
+        return turns.to(self.frequency.dtype) * (2 * math.pi)
 
 
 def kernel(query_times: Tensor, queries: Spectrum, key_times: Tensor, keys: Spectrum) -> Tensor:

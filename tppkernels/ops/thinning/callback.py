@@ -68,12 +68,8 @@ class _Round:
     def bounds(self, draws: Tensor, start: Tensor, end: Tensor) -> Tensor:
         steps = torch.linspace(0, 1, PROBES, dtype=torch.float64, device=start.device)
         tau = torch.lerp(start[:, None], end[:, None], steps).flatten()
-        seen = (
-            self.intensity(self.rows[draws].repeat_interleave(PROBES), tau)
-            .sum(1)
-            .view(-1, PROBES)
-            .amax(1)
-        )
+        rates = self.intensity(self.rows[draws].repeat_interleave(PROBES), tau)
+        seen = rates.sum(1).view(-1, PROBES).amax(1)
         trusted = (seen <= self.floor[draws]) & (self.proposals[draws] < PATIENCE)
         self.in_use[draws] = torch.where(trusted, self.floor[draws], self.margin * seen)
         return self.in_use[draws]

@@ -45,9 +45,9 @@ def thinning(
 ) -> Any:
     batch, types = intensity.batch_size, intensity.num_types
     call = Launch(backend, intensity.device)
-    family = FAMILIES[type(intensity)] + (
-        isinstance(intensity, ExpDecay) and bool(intensity.softplus)
-    )
+    family = FAMILIES[type(intensity)]
+    if isinstance(intensity, ExpDecay) and intensity.softplus:
+        family += 1
     call.set(family=family, batch=batch, samples=samples, types=types)
     call.read("seed", seed, torch.int64, 1)
     call.read("horizon", horizon[:, None], torch.float64, batch, 1)
