@@ -17,6 +17,7 @@ from tppkernels.ops.thinning.families import (
 )
 from tppkernels.ops.thinning.readout import AttentionReadout
 
+# The numbers of `Family` in csrc/thinning/args.h. ExpDecay's softplus form is the one after it.
 FAMILIES = {SoftplusLinear: 0, ExpLinear: 1, ExpDecay: 2, Steps: 4, AttentionReadout: 5}
 
 
