@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tppkernels.ops import native
+from tppkernels.ops import backends, native
 from tppkernels.ops.attention.inputs import Request, draw_seed
 from tppkernels.ops.attention.op import empty_heads
 from tppkernels.ops.library import is_eager, no_second_derivative
@@ -61,12 +61,13 @@ class _Attend(torch.autograd.Function):
         return None, None, *run(ctx.call, grad_out, *ctx.saved_tensors)
 
 
-def serves(q: Tensor, backend: str | None) -> bool:
+def serves(op: str, q: Tensor, backend: str | None) -> bool:
     """Whether the call is worth an `attempt`."""
     return (
         is_eager(q)
         and q.dtype is torch.float32
         and q.is_cpu
+        and "cpu" in backends.OFFERED[op]
         and (os.environ.get("TPPKERNELS_BACKEND") if backend is None else backend) in (None, "cpu")
         and not torch.is_autocast_enabled("cpu")
         and bool(native.runnable_isas())

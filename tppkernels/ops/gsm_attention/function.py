@@ -123,7 +123,7 @@ def gsm_attention(
         raise ValueError("query_frequency, query_lengthscale and query_weight need query_times")
     masks = (lengths, query_times, query_lengths, visible, causal)
     request = Request(q, k, v, times, *masks, scale, dropout_p)
-    if direct.serves(q, backend):
+    if direct.serves("gsm_attention", q, backend):
         spectra = (frequency, lengthscale, weight, *(() if query_times is None else own))
         result = direct.attempt(cpu.begin, request, return_log_normalizer, spectra, mode == "bias")
         if result is not None:

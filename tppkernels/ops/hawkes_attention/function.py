@@ -95,7 +95,7 @@ def hawkes_attention(
         raise ValueError("query_types needs query_times")
     masks = (lengths, query_times, query_lengths, visible, causal)
     request = Request(q, k, v, times, *masks, scale, dropout_p, _lag_limit(phis, causal))
-    if direct.serves(q, backend):
+    if direct.serves("hawkes_attention", q, backend):
         result = direct.attempt(cpu.begin, request, return_log_normalizer, types, query_types, phis)
         if result is not None:
             return result
