@@ -6,6 +6,8 @@ VENV ?= .venv
 DATA ?= runs/hawkes.csv
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
+# Without cached bytecode, each process that a test starts would compile torch's sources again.
+unexport PYTHONDONTWRITEBYTECODE
 SOURCES := $(shell find csrc -type f)
 PIP := $(BIN)/pip install -q --no-compile
 NEEDS := import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]
