@@ -20,6 +20,7 @@ struct ThinningArgs {
   int family;
   i64 batch, samples, types;
   View<const i64> seed;        // [1]
+  View<const double> start;    // [B, 1]
   View<const double> horizon;  // [B, 1]
   View<float> out_gaps;        // [B, S]
   View<i64> out_types;         // [B, S]
@@ -39,7 +40,8 @@ struct ThinningArgs {
   template <class F>
   void fields(F f) {
     TPP_FIELD(family), TPP_FIELD(batch), TPP_FIELD(samples), TPP_FIELD(types), TPP_FIELD(seed);
-    TPP_FIELD(horizon), TPP_FIELD(out_gaps), TPP_FIELD(out_types), TPP_FIELD(base);
+    TPP_FIELD(start), TPP_FIELD(horizon), TPP_FIELD(out_gaps), TPP_FIELD(out_types),
+        TPP_FIELD(base);
     TPP_FIELD(second), TPP_FIELD(decay), TPP_FIELD(knots), TPP_FIELD(rates);
     if (family >= kSteps) TPP_FIELD(pieces);
     if (family != kReadout) return;

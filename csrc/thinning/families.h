@@ -23,8 +23,8 @@ class Monotone {
   };
   TPP_INLINE Window at(float tau) const { return {*this, tau, tau}; }
   TPP_INLINE Window over(float from, float to) const { return {*this, from, to}; }
-  TPP_INLINE Draw draw(double horizon, Stream random) const {
-    return thin(*this, types_, horizon, random);
+  TPP_INLINE Draw draw(Stretch stretch, Stream random) const {
+    return thin(*this, types_, stretch, random);
   }
 
  private:
@@ -56,22 +56,24 @@ class Steps {
     TPP_INLINE Vec operator()(i64 k) const { return load_first(rates + k, types - k); }
   };
 
-  TPP_INLINE Draw draw(double horizon, Stream random) const {
-    horizon = horizon < kNever ? horizon : kNever;
+  TPP_INLINE Draw draw(Stretch stretch, Stream random) const {
+    const double horizon = stretch.horizon;
     const float* knots = a_.knots.data;
     double wait = random.exponential();
     for (i64 p = 0; p < a_.pieces && knots[p] < horizon; ++p) {
       const Piece piece{a_.rates.row(row_, p), a_.types};
       const double end = p + 1 < a_.pieces && knots[p + 1] < horizon ? knots[p + 1] : horizon;
+      const double begin = knots[p] > stretch.start ? knots[p] : stretch.start;
+      if (begin >= end) continue;
       const double total = a_.types == 1 ? piece.rates[0] : total_rate(piece, a_.types);
-      if (wait < total * (end - knots[p])) {
+      if (wait < total * (end - begin)) {
         i64 type = a_.types == 1 ? 0 : kNoEvent;
         // A second round is needed only where the two sums round differently.
         for (double seen; type < 0;)
           type = choose_type(piece, a_.types, random.uniform() * total, seen);
-        return {knots[p] + wait / total, type};
+        return {begin + wait / total, type};
       }
-      wait -= total * (end - knots[p]);
+      wait -= total * (end - begin);
     }
     return {INFINITY, kNoEvent};
   }

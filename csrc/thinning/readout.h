@@ -48,8 +48,8 @@ class Readout {
     TPP_INLINE Vec operator()(i64 k) const { return softplus(load(logits + k)); }
   };
 
-  TPP_INLINE Draw draw(double horizon, Stream random) const {
-    return thin(*this, a_.types, horizon, random);
+  TPP_INLINE Draw draw(Stretch stretch, Stream random) const {
+    return thin(*this, a_.types, stretch, random);
   }
 
   TPP_INLINE Rates at(float tau) const {

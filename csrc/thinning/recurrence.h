@@ -20,6 +20,12 @@ struct Draw {
   i64 type;
 };
 
+// Where the event may fall: none came before `start`, and one after `horizon` does not count.
+struct Stretch {
+  TPP_INLINE Stretch(double from, double to) : start(from), horizon(to < kNever ? to : kNever) {}
+  double start, horizon;
+};
+
 // The type whose share of the rates' running sum holds `target`; or kNoEvent, with the whole sum.
 template <class Rates>
 TPP_INLINE i64 choose_type(Rates rates, i64 types, double target, double& total) {
@@ -53,9 +59,9 @@ TPP_INLINE double total_rate(Rates rates, i64 types) {
 }
 
 template <class Intensity>
-TPP_INLINE Draw thin(const Intensity& intensity, i64 types, double horizon, Stream random) {
-  horizon = horizon < kNever ? horizon : kNever;
-  double t = 0, width = 1;
+TPP_INLINE Draw thin(const Intensity& intensity, i64 types, Stretch stretch, Stream random) {
+  const double horizon = stretch.horizon;
+  double t = stretch.start, width = 1;
   while (t < horizon) {
     const double finest = t * 0x1p-22 + 1e-36;  // float32 cannot tell closer times apart
     width = width > finest ? width : finest;

@@ -13,10 +13,10 @@ from tppkernels import intensity
 BOTH = pytest.mark.parametrize("backend", ["cpu", "reference"])
 
 
-def assert_law(family, gaps, types, horizon):
+def assert_law(family, gaps, types, horizon, starts=(0, 0)):
     """Kolmogorov-Smirnov on the gaps and chi-squared on the types, against the integrated rates."""
-    edges = torch.linspace(0, 1, 4001, dtype=torch.float64) ** 2 * horizon
-    for row in range(family.batch_size):
+    for row, start in zip(range(family.batch_size), starts, strict=False):
+        edges = start + torch.linspace(0, 1, 4001, dtype=torch.float64) ** 2 * (horizon - start)
         rates = family(torch.full((4000,), row), (edges[1:] + edges[:-1]) / 2).double()
         survival = torch.cat([torch.ones(1), torch.exp(-(rates.sum(1) * edges.diff()).cumsum(0))])
         levels = np.interp(gaps[row][types[row] >= 0], edges, (1 - survival) / (1 - survival[-1]))
@@ -43,6 +43,41 @@ def test_matches_the_reference_draw_for_draw(name, types, isa):
     assert_same_draws(
         draw(family, 120, horizon=30.0), draw(family, 120, horizon=30.0, backend="reference")
     )
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_draws_after_a_silence(name, isa):
+    family, starts = build(name), torch.tensor([0.4, 2.5])
+    gaps, types = draw(family, 20_000, start=starts, horizon=4.0)
+    assert (gaps >= starts[:, None]).all()
+    assert_law(family, gaps, types, 4.0, starts.tolist())
+    expected = draw(family, 120, start=starts, horizon=4.0, backend="reference")
+    assert_same_draws((gaps[:, :120], types[:, :120]), expected)
+
+
+def test_the_mean_gap_after_a_silence():
+    rising = intensity.Callback(lambda rows, tau: 0.01 + tau[:, None], 1, 1)
+    assert draw(rising, 50_000, start=2)[0].mean() == pytest.approx(2.4198, abs=0.006)
+
+
+@BOTH
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_start_at_or_past_the_horizon_gives_no_event(name, backend):
+    gaps, types = draw(build(name), 9, start=torch.tensor([3.0, 7]), horizon=3, backend=backend)
+    assert gaps.isinf().all() and (types == -1).all()
+
+
+@BOTH
+def test_rounding_never_puts_a_gap_before_its_start(backend):
+    start = 2**24 + 0.5
+    gaps, _ = draw(constant(1e3), 9, start=start, backend=backend)
+    assert (gaps.double() >= start).all() and (gaps < start + 4).all()
+
+
+@pytest.mark.parametrize("start", [-1, math.nan, math.inf, torch.ones(3), "now"])
+def test_a_bad_start(start):
+    with pytest.raises((ValueError, TypeError), match="start"):
+        draw(constant(1.0), 1, start=start)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

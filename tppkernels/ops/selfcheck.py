@@ -76,9 +76,9 @@ def _sequences(op: str, device: torch.device) -> Iterator[Case]:
         )
 
         def draw(family: intensity.Intensity, backend: str) -> list[Tensor]:
-            return list(
-                thinning(family, 16, generator=torch.Generator().manual_seed(0), backend=backend)
-            )
+            generator = torch.Generator().manual_seed(0)
+            start = torch.arange(8, device=device) % 3 / 2
+            return list(thinning(family, 16, start=start, generator=generator, backend=backend))
 
         yield from (functools.partial(draw, family) for family in families)
 

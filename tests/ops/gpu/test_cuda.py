@@ -19,12 +19,13 @@ def cuda_module(monkeypatch):
     monkeypatch.setenv("TPPKERNELS_SIMULATE_CUDA", "1")
 
 
+@pytest.mark.parametrize("start", [0, 0.4])
 @pytest.mark.parametrize("types", [1, 5])
 @pytest.mark.parametrize("name", FAMILIES)
-def test_thinning(name, types):
+def test_thinning(name, types, start):
     assert_same_draws(
-        draw(build(name, types, GPU), 333, horizon=30.0, backend="cuda"),
-        draw(build(name, types), 333, horizon=30.0),
+        draw(build(name, types, GPU), 333, start=start, horizon=30.0, backend="cuda"),
+        draw(build(name, types), 333, start=start, horizon=30.0),
     )
 
 

@@ -84,7 +84,7 @@ class _Round:
 
 
 def thinning(
-    intensity: Callback, samples: int, horizon: Tensor, seed: Tensor
+    intensity: Callback, samples: int, stretch: reference.Stretch, seed: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Gaps and types, flat [B * S]."""
     draws = torch.arange(intensity.batch_size * samples, device=seed.device)
@@ -95,7 +95,7 @@ def thinning(
         watch = _Round(intensity, rows, floor, MARGIN * (1 + attempt))
         random = Streams(seed + attempt, rows, draws % samples)
         gaps[draws], types[draws] = reference.thin(
-            watch.rates, watch.bounds, horizon[rows].clamp(max=reference.NEVER), random
+            watch.rates, watch.bounds, stretch.of(rows), random
         )
         floor = torch.maximum(floor, MARGIN * watch.exceeded)
         draws = draws[watch.exceeded[rows] > 0]

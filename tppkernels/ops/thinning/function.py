@@ -7,8 +7,14 @@ from torch import Tensor
 
 from tppkernels.ops import backends, checks
 from tppkernels.ops.thinning import callback, launch, reference
-from tppkernels.ops.thinning.families import Intensity
+from tppkernels.ops.thinning.families import LARGEST, Intensity
 from tppkernels.ops.thinning.readout import AttentionReadout
+
+
+def _round_up(times: Tensor, dtype: torch.dtype) -> Tensor:
+    """So that a gap in a narrower dtype is never before its start."""
+    rounded = times.to(dtype)
+    return torch.where(rounded < times, rounded.nextafter(rounded.new_tensor(math.inf)), rounded)
 
 
 @torch.no_grad()
@@ -16,6 +22,7 @@ def thinning(
     intensity: Intensity,
     num_samples: int = 1,
     *,
+    start: float | Tensor = 0.0,
     horizon: float | Tensor = math.inf,
     generator: torch.Generator | None = None,
     backend: str | None = None,
@@ -28,6 +35,8 @@ def thinning(
 
     Args:
         intensity: one of `tppkernels.intensity`.
+        start: a number, or [B]. The draw is given that no event came for this long. Gaps and
+            `horizon` still count from the last event.
         backend: None for the fastest, or "reference", "cpu" or "cuda". A `Callback` runs in PyTorch.
     """
     if not isinstance(intensity, Intensity):
@@ -41,6 +50,11 @@ def thinning(
     horizons = checks.per_row("horizon", horizon, batch, device)
     if isinstance(horizon, Tensor) or not horizon >= 0:
         checks.within("horizon", horizons, 0, math.inf, "must be at least 0")
+    starts = checks.per_row("start", start, batch, device)
+    waited = isinstance(start, Tensor) or start != 0
+    if waited:
+        checks.within("start", starts, 0, LARGEST, f"must be between 0 and {LARGEST:g}")
+    stretch = reference.Stretch(starts, horizons)
     intensity.check()
     limit = None
     if type(intensity) not in launch.FAMILIES:
@@ -55,12 +69,14 @@ def thinning(
     if not batch * num_samples:
         gaps = types = torch.zeros(shape, dtype=torch.int64, device=device)
     elif isinstance(intensity, callback.Callback):
-        gaps, types = callback.thinning(intensity, num_samples, horizons, seed)
+        gaps, types = callback.thinning(intensity, num_samples, stretch, seed)
     elif backend == "reference":
-        gaps, types = reference.thinning(intensity, num_samples, horizons, seed)
+        gaps, types = reference.thinning(intensity, num_samples, stretch, seed)
     else:
-        gaps, types = launch.thinning(backend, intensity, num_samples, horizons, seed)
+        gaps, types = launch.thinning(backend, intensity, num_samples, stretch, seed)
     gaps, types = gaps.view(shape).to(intensity.dtype), types.view(shape)
+    if waited:
+        gaps = gaps.maximum(_round_up(starts, gaps.dtype)[:, None])
     # The other families are checked in full beforehand.
     if (limit or isinstance(intensity, AttentionReadout)) and (types == reference.INVALID).any():
         row = int((types == reference.INVALID).nonzero()[0, 0])

@@ -16,6 +16,7 @@ from tppkernels.ops.thinning.families import (
     Steps,
 )
 from tppkernels.ops.thinning.readout import AttentionReadout
+from tppkernels.ops.thinning.reference import Stretch
 
 # The numbers of `Family` in csrc/thinning/args.h. ExpDecay's softplus form is the one after it.
 FAMILIES = {SoftplusLinear: 0, ExpLinear: 1, ExpDecay: 2, Steps: 4, AttentionReadout: 5}
@@ -42,7 +43,7 @@ def _add_readout(call: Launch, readout: AttentionReadout) -> None:
 
 
 def thinning(
-    backend: str, intensity: Intensity, samples: int, horizon: Tensor, seed: Tensor
+    backend: str, intensity: Intensity, samples: int, stretch: Stretch, seed: Tensor
 ) -> Any:
     batch, types = intensity.batch_size, intensity.num_types
     call = Launch(backend, intensity.device)
@@ -51,7 +52,8 @@ def thinning(
         family += 1
     call.set(family=family, batch=batch, samples=samples, types=types)
     call.read("seed", seed, torch.int64, 1)
-    call.read("horizon", horizon[:, None], torch.float64, batch, 1)
+    call.read("start", stretch.start[:, None], torch.float64, batch, 1)
+    call.read("horizon", stretch.horizon[:, None], torch.float64, batch, 1)
     if isinstance(intensity, Parametric):
         for name, x in zip(("base", "second", "decay"), intensity.parameters, strict=False):
             call.read(name, x, torch.float32, batch, types)

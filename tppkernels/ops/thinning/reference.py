@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,16 @@ NEVER, MAX_RATE = 1e37, 1e33
 NO_EVENT, INVALID = -1, -2
 
 
+class Stretch(NamedTuple):
+    """Where each event may fall: none came before `start`, and one after `horizon` does not count."""
+
+    start: Tensor
+    horizon: Tensor
+
+    def of(self, rows: Tensor) -> "Stretch":
+        return Stretch(self.start[rows], self.horizon[rows].clamp(max=NEVER))
+
+
 def _choose_type(rates: Tensor, target: Tensor) -> Tensor:
     """The type whose share of the running sum holds `target`; K if it lies beyond."""
     return (rates.cumsum(1) <= target[:, None]).sum(1)
@@ -21,14 +32,17 @@ def _choose_type(rates: Tensor, target: Tensor) -> Tensor:
 def thin(
     rates: Callable[[Tensor, Tensor], Tensor],
     bounds: Callable[[Tensor, Tensor, Tensor], Tensor],
-    horizon: Tensor,
+    stretch: Stretch,
     random: Streams,
 ) -> tuple[Tensor, Tensor]:
     """rates(draws, tau) -> [n, K]; bounds(draws, start, end) -> [n], on the total rate."""
-    t, width, end, bound, finest = (torch.full_like(horizon, x) for x in (0, 1, 0, 0, 0))
+    horizon = stretch.horizon
+    t = stretch.start.clone()
+    width = torch.ones_like(t)
+    end, bound, finest = (torch.zeros_like(t) for _ in range(3))
     types = torch.full_like(horizon, NO_EVENT, dtype=torch.int64)
     stale = torch.ones_like(horizon, dtype=torch.bool)
-    live = torch.nonzero(horizon > 0)[:, 0]
+    live = torch.nonzero(horizon > t)[:, 0]
     while len(live):
         if len(new := live[stale[live]]):
             finest[new] = t[new] * 2.0**-22 + 1e-36
@@ -57,16 +71,17 @@ def thin(
     return t.masked_fill(types < 0, math.inf), types
 
 
-def _steps(steps: Steps, rows: Tensor, horizon: Tensor, random: Streams) -> tuple[Tensor, Tensor]:
+def _steps(steps: Steps, rows: Tensor, stretch: Stretch, random: Streams) -> tuple[Tensor, Tensor]:
     """One exponential, spent along the pieces."""
     every, knots = torch.arange(len(rows), device=rows.device), steps.knots.double()
-    edges = torch.minimum(torch.cat([knots, knots.new_tensor([NEVER])]), horizon[:, None])
+    edges = torch.cat([knots, knots.new_tensor([NEVER])])
+    edges = edges.clamp(stretch.start[:, None], stretch.horizon[:, None])
     totals = steps.rates.double().sum(2)[rows]
     spent = torch.nn.functional.pad((totals * edges.diff()).cumsum(1), (1, 0))
     wait = random.exponential(every)
     piece = ((spent <= wait[:, None]).sum(1) - 1).clamp(max=len(knots) - 1)
     total, none = totals[every, piece], wait >= spent[:, -1]
-    gaps = knots[piece] + (wait - spent[every, piece]) / total
+    gaps = edges[every, piece] + (wait - spent[every, piece]) / total
     types = _choose_type(steps.rates[rows, piece].double(), random.uniform(every) * total)
     return gaps.masked_fill(none, math.inf), types.clamp(max=steps.num_types - 1).masked_fill(
         none, NO_EVENT
@@ -74,22 +89,22 @@ def _steps(steps: Steps, rows: Tensor, horizon: Tensor, random: Streams) -> tupl
 
 
 def _draw(
-    intensity: Intensity, rows: Tensor, horizon: Tensor, random: Streams
+    intensity: Intensity, rows: Tensor, stretch: Stretch, random: Streams
 ) -> tuple[Tensor, Tensor]:
     if isinstance(intensity, Steps):
-        return _steps(intensity, rows, horizon, random)
+        return _steps(intensity, rows, stretch, random)
     return thin(
         lambda draws, tau: intensity(rows[draws], tau),
         lambda draws, *window: (
             intensity.upper_bound(rows[draws], *window).clamp(max=MAX_RATE).sum(1)
         ),
-        horizon,
+        stretch,
         random,
     )
 
 
 def thinning(
-    intensity: Intensity, samples: int, horizon: Tensor, seed: Tensor
+    intensity: Intensity, samples: int, stretch: Stretch, seed: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Gaps and types, flat [B * S]."""
     parts = []
@@ -97,13 +112,7 @@ def thinning(
         intensity.rows_at_once
     ):
         rows = draws // samples
-        parts.append(
-            _draw(
-                intensity,
-                rows,
-                horizon[rows].clamp(max=NEVER),
-                Streams(seed, rows, draws % samples),
-            )
-        )
+        random = Streams(seed, rows, draws % samples)
+        parts.append(_draw(intensity, rows, stretch.of(rows), random))
     gaps, types = zip(*parts, strict=True)
     return torch.cat(gaps), torch.cat(types)
