@@ -9,8 +9,9 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from python_models.data import batching
+
 Array = NDArray[Any]
-BATCH_EVENTS = 2**14  # a batch of long sequences has fewer rows, so that memory stays bounded
 
 
 @dataclass(frozen=True)
@@ -158,16 +159,20 @@ class Sequences:
 
     def plan(self, batch_size: int, rng: np.random.Generator | None = None) -> list[Array]:
         """The rows of each batch. Rows of like length go together; `rng` shuffles."""
-        lengths = self.lengths
+        return batching.of_like_lengths(self.lengths, batch_size, rng)
 
-        # The jitter varies a batch's company from epoch to epoch, at about 10% more padding.
-        key = lengths if rng is None else lengths * rng.uniform(1, 1.2, len(self))
-        order, batches, done = np.argsort(-key, kind="stable"), [], 0
-        while done < len(order):
-            size = min(batch_size, max(BATCH_EVENTS // max(lengths[order[done]], 1), 1))
-            batches.append(order[done : done + size])
-            done += size
-        return batches if rng is None else [batches[n] for n in rng.permutation(len(batches))]
+    def steps(self, batch_size: int, rng: np.random.Generator) -> list[Array]:
+        """The rows of each training step.
+
+        Where silence is scored, a sequence's length tells its rate, so lengths must be mixed.
+        """
+        alike = self.ends is None and self.lengths.max() <= 2 * self.lengths.mean()
+        deal = batching.of_like_lengths if alike else batching.of_mixed_lengths
+        return deal(self.lengths, batch_size, rng)
+
+    def passes(self) -> list["Sequences"]:
+        """One training step's spans, in the parts that go through the model together."""
+        return [self[rows] for rows in batching.passes(self.lengths)]
 
     def batches(self, batch_size: int) -> Iterator[EventBatch]:
         return (self[rows].batch() for rows in self.plan(batch_size))

@@ -141,9 +141,9 @@ class CDiff(EventModel):
         context = self.for_gaps.context(history, s.length)
         velocity = self.for_gaps(context, x, earlier, step, real)[..., 0]
         error = (velocity - (left.sqrt() * noise - (1 - left).sqrt() * gaps)).square()
-        weights = real * batch.scored.sum(1)[row, None]
-        terms = (divergence.sum(-1) + error) * weights
-        return terms.sum() / weights.sum().clamp(min=1) * batch.count
+        # A row weighs as much as it has scored events, whatever else is in the batch.
+        weights = real * batch.scored.sum(1)[row, None] / (s.cuts * s.length)
+        return ((divergence.sum(-1) + error) * weights).sum()
 
     def _denoise(
         self, history: Tensor, x: Tensor, uniform: Callable[[], Tensor]

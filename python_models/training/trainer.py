@@ -1,10 +1,11 @@
-"""The one training loop. It knows a model by its loss, and data by `plan` and `batch`."""
+"""The one training loop. It knows a model by its loss, and data as `Examples`."""
 
 import copy
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
@@ -18,6 +19,29 @@ from python_models.training import processes, run
 WARM_UP = 0.1
 
 
+class Examples(Protocol):
+    """Rows of data: event sequences, or the windows of a series."""
+
+    @property
+    def count(self) -> int:
+        """How many things the rows score."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: np.ndarray) -> Self: ...
+
+    def plan(self, batch_size: int) -> list[np.ndarray]:
+        """The rows of each batch, for scoring."""
+
+    def steps(self, batch_size: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """The rows of each step of a training epoch."""
+
+    def passes(self) -> Sequence[Self]:
+        """These rows, in the parts that go through the model together."""
+
+    def batch(self) -> Any: ...
+
+
 def schedule(done: float) -> float:
     """The learning rate's factor when the share `done` of training is over."""
     if done < WARM_UP:
@@ -25,29 +49,31 @@ def schedule(done: float) -> float:
     return 0.5 + 0.5 * math.cos(math.pi * (done - WARM_UP) / (1 - WARM_UP))
 
 
-def backward(model: Model, examples: Any, rows: np.ndarray) -> tuple[float, float]:
-    """Sets the gradient of the batch's mean loss, with its rows shared out among the processes.
+def backward(model: Model, examples: Examples, rows: np.ndarray, divisor: float) -> float:
+    """Sets the gradient of loss / `divisor`, with the rows shared out among the processes.
 
-    Returns the summed loss, and the number of things scored.
+    The divisor is the same at every step. A batch's own count would give the events and the silence
+    of short sequences more weight than those of long ones. Returns the summed loss.
     """
     model.zero_grad()
-    own, count = processes.share(rows), max(examples[rows].count, 1)
+    own_rows = processes.share(rows)
     loss = torch.zeros((), device=model.device)
-    if len(own):
-        loss = model.loss(examples[own].batch().to(model.device))
-        (loss / count).backward()
+    for part in examples[own_rows].passes() if len(own_rows) else ():
+        part_loss = model.loss(part.batch().to(model.device))
+        (part_loss / divisor).backward()
+        loss += part_loss.detach()
     if processes.count() > 1:
         learned = [p for p in model.parameters() if p.requires_grad]
         parts = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in learned]
-        flat = processes.total(torch.cat([*parts, loss.detach()[None]]))
+        flat = processes.total(torch.cat([*parts, loss[None]]))
         for p, grad in zip(learned, flat[:-1].split([p.numel() for p in learned]), strict=True):
             p.grad = grad.view_as(p)
         loss = flat[-1]
-    return loss.item(), count
+    return loss.item()
 
 
 @torch.no_grad()
-def mean_loss(model: Model, examples: Any) -> float:
+def mean_loss(model: Model, examples: Examples) -> float:
     total = torch.zeros((), dtype=torch.float64, device=model.device)
     for index, rows in processes.share(list(enumerate(examples.plan(256)))):
         torch.manual_seed(index)  # a loss that draws noise meets the same noise every epoch
@@ -77,24 +103,24 @@ class Trainer:
         ]
         self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), fused=True)
 
-    def epoch(self, examples: Any, epoch: int, show: bool = False) -> float:
+    def epoch(self, examples: Examples, epoch: int, show: bool = False) -> float:
         """One pass over `examples`. Returns the mean loss."""
         rng = np.random.default_rng([self.seed, epoch])
         torch.manual_seed(int(rng.integers(2**62)) + processes.rank())
-        plan = examples.plan(
-            min(self.settings.batch_size, max(len(examples) // self.settings.least_steps, 1)), rng
-        )
+        most_rows = max(len(examples) // self.settings.least_steps, 1)
+        plan = examples.steps(min(self.settings.batch_size, most_rows), rng)
+        scored = max(examples[np.concatenate(plan)].count, 1)
         weights, averages = tuple(self.model.parameters()), tuple(self.average.parameters())
         self.model.train()
-        sums = np.zeros(2)
+        loss = 0.0
         with progress.progress_bar(show) as bar:
             label = f"epoch {epoch + 1}/{self.settings.epochs}"
             for index, rows in enumerate(bar.track(plan, description=label)):
-                sums += backward(self.model, examples, rows)
+                loss += backward(self.model, examples, rows, divisor=scored / len(plan))
                 norm = torch.nn.utils.clip_grad_norm_(
                     weights, self.settings.max_grad_norm, foreach=True
                 )
-                _require_finite(sums[0] + norm.item(), epoch)
+                _require_finite(loss + norm.item(), epoch)
                 done = (epoch + (index + 0.5) / len(plan)) / self.settings.epochs
                 for group in self.optimizer.param_groups:
                     group["lr"] = self.settings.learning_rate * schedule(done)
@@ -103,9 +129,9 @@ class Trainer:
                 with torch.no_grad():
                     share = 1 / max(self.settings.averaging * self.notes["steps"], 1)
                     torch._foreach_lerp_(averages, weights, share)
-        return sums[0] / sums[1]
+        return loss / scored
 
-    def fit(self, train: Any, valid: Any, folder: Path, show: bool) -> None:
+    def fit(self, train: Examples, valid: Examples, folder: Path, show: bool) -> None:
         history, show = self.notes["history"], show and processes.rank() == 0
         while not self.notes["finished"]:
             epoch, started = len(history), time.perf_counter()

@@ -72,6 +72,12 @@ class Windows:
         order = np.arange(len(self)) if rng is None else rng.permutation(len(self))[: self.most]
         return [order[n : n + size] for n in range(0, len(order), size)]
 
+    def steps(self, batch_size: int, rng: np.random.Generator) -> list[Array]:
+        return self.plan(batch_size, rng)
+
+    def passes(self) -> list["Windows"]:
+        return [self]
+
     def batch(self) -> SeriesBatch:
         past, future = (
             self.origins[:, None] + np.arange(*x) for x in ((-self.lookback, 0), (0, self.horizon))
