@@ -130,7 +130,10 @@ def forecast(
     out: Out,
     events: Events = None,
     until: Annotated[str | None, Option(help="All events up to this time or date.")] = None,
-    window: Annotated[float | None, Option(help="All events this long after the last.")] = None,
+    window: Annotated[float | None, Option(help="All events this long from now.")] = None,
+    now: Annotated[
+        str | None, Option(help="A time, or 'own' last event. Default: the end of observation.")
+    ] = None,
     samples: flags.Samples = None,
     decoder: flags.Decoder = None,
     raw: Annotated[bool, Option("--raw", help="Write the samples themselves.")] = False,
@@ -147,7 +150,14 @@ def forecast(
     read |= {"events": events, "until": until, "window": window, "max_events": max_events}
     read |= {"samples": samples, "decoder": decoder, "raw": raw, "level": level, "seed": seed}
     read |= {"sampling": flags.pairs(settings), "overwrite": overwrite, "device": device}
-    _written(len(jobs.forecast(run, data, out=out, **read)), out, json)
+    frame = jobs.forecast(run, data, out=out, now=now, **read)
+    if json:
+        output.as_json({"rows": len(frame), "out": out, **frame.attrs})
+        return
+    _written(len(frame), out, json)
+    if frame.attrs:
+        start = frame.attrs["now"] or "each sequence's last event"
+        output.say(f"expected total: {frame.attrs['expected_total']:,.1f} events, from {start}")
 
 
 @app.command()

@@ -36,6 +36,8 @@ def table(rows: Iterable[Sequence[Any]]) -> None:
 
 def scores(result: dict[str, Any]) -> None:
     table(score_rows(result))
+    if result.get("log_likelihood") is not None:
+        say(f"log_likelihood is {result['likelihood']}")
     for name, reason in result["unavailable"].items():
         say(f"{name} is not available: {reason}")
 

@@ -2,12 +2,12 @@
 
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from python_models.data import limits
+from python_models.data import limits, zones
 from python_models.data.options import ReadOptions, TimeFormat
 from python_models.data.sequences import Array
 from python_models.data.table import Table, key
@@ -19,6 +19,7 @@ _PER_SECOND = {"epoch-s": 1.0, "epoch-ms": 1e3, "epoch-us": 1e6, "epoch-ns": 1e9
 _EXCEL_1970 = 25569
 _TRIPLE = r"^(\d{1,4})([./-])\s?(\d{1,2})[./-]\s?(\d{1,4})\b\.?,?"
 _OFFSET = r"(?i)\d:\d\d[\d:.]*\s*(?:[ap]m)?\s*(?:z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)$"
+ZONE_SAMPLE = 400  # rows whose offsets are matched with a zone
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -28,23 +29,48 @@ class Clock(Record):
     format: TimeFormat = "number"
     unit: str | None = None
     offset_minutes: int | None = None  # of the latest date, if dates carry UTC offsets
+    zone: str | None = None  # if dates name one, or if their offsets follow its summer time
 
-    def write(self, times: Array) -> Any:
-        """Times as the user's file has them. NaN and inf give an empty cell."""
+    @property
+    def is_local(self) -> bool:
+        """Whether dates are what a clock on the wall showed, in a zone that they do not tell."""
+        return self.format in ("date", "excel") and self.offset_minutes is None
+
+    def wall(self, zone: str | None = None) -> zones.WallClock | None:
+        """The wall clock of `zone`, or else the dates' own. None for plain numbers."""
+        if self.unit is None:
+            return None
+        name = zone or self.zone or zones.fixed_zone(self.offset_minutes or 0)
+        return zones.WallClock(zone="UTC" if self.is_local else name, unit_seconds=UNITS[self.unit])
+
+    def show(self, time: float) -> str:
+        """One time, for a message."""
+        if self.unit is None:
+            return f"{time:.15g}"
+        return str(self.model_copy(update={"format": "date"}).write(np.array([time]), True)[0])
+
+    def write(self, times: Array, on_ticks: bool = False) -> Any:
+        """Times as the user's file has them. NaN and inf give an empty cell.
+
+        Times `on_ticks` are whole milliseconds but for rounding.
+        """
         times = np.where(np.isfinite(times), times, np.nan)
         if self.unit is None:
             return times
         seconds = times * UNITS[self.unit]
+        seconds = np.round(seconds, 3) if on_ticks else seconds
         if self.format == "excel":
             return seconds / 86400 + _EXCEL_1970
         if self.format != "date":
             return seconds * _PER_SECOND[self.format]
         seconds = np.where(np.abs(seconds) < 2.5e11, seconds, np.nan)  # past the year 9999
         # Up, so that a forecast never falls before the event that it follows.
-        dates = pd.DatetimeIndex(np.ceil(np.round(seconds * 1e3, 3)).astype("datetime64[ms]"))
+        dates = pd.DatetimeIndex(
+            np.ceil(np.round(seconds * 1e3, 0 if on_ticks else 3)).astype("datetime64[ms]")
+        )
         if self.offset_minutes is None:
             return dates
-        return dates.tz_localize("UTC").tz_convert(self.offset_minutes * 60)
+        return dates.tz_localize("UTC").tz_convert(self.zone or self.offset_minutes * 60)
 
     def read(self, value: Any, flag: str, options: ReadOptions) -> float:
         """One time, written like the file's; or as a date, if the file's stand for dates."""
@@ -52,9 +78,16 @@ class Clock(Record):
         kind = "date" if self.unit and not table.is_numeric("time") else self.format
         table.options = options.model_copy(update={"time_format": kind, "time_unit": self.unit})
         times, own = read_times(table, ["time"])
-        if own.offset_minutes is None and self.offset_minutes and self.unit:  # a local time
-            return float(times[0]) - self.offset_minutes * 60 / UNITS[self.unit]
+        wall = self.wall()
+        if own.offset_minutes is None and wall is not None:  # a local time
+            times = wall.instant(times)
         return float(times[0])
+
+
+class Dates(NamedTuple):
+    instants: pd.Series
+    offset_minutes: int | None = None
+    zone: str | None = None
 
 
 def looks_like_dates(table: Table, column: str) -> bool:
@@ -101,7 +134,7 @@ def _year_first(table: Table, column: str, cells: pd.Series) -> pd.Series:
     return cells.mask(loose, year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + rest)
 
 
-def _parse_dates(table: Table, column: str, cells: pd.Series) -> tuple[pd.Series, int | None]:
+def _parse_dates(table: Table, column: str, cells: pd.Series) -> Dates:
     cells = cells.str.replace("[\xa0\u202f]", " ", regex=True)
     cells = _year_first(table, column, cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True))
     cells = cells.str.replace(r"(?i)\s*(?:utc|gmt)([+-])", r"\1", regex=True)  # else read reversed
@@ -118,20 +151,27 @@ def _parse_dates(table: Table, column: str, cells: pd.Series) -> tuple[pd.Series
     if zoned.any() and not zoned.all():
         odd = zoned != (zoned.mean() > 0.5)
         table.refuse(column, odd, "differs from the other rows in having a UTC offset or not")
-    offset = pd.Timestamp(cells[dates.idxmax()]).utcoffset() if zoned.any() else None
-    return dates, None if offset is None else int(offset.total_seconds() // 60)
+    if not zoned.any():
+        return Dates(dates)
+    some = cells.iloc[:: len(cells) // ZONE_SAMPLE + 1]
+    zone = zones.zone_with_offsets([pd.Timestamp(cell).floor("s").to_pydatetime() for cell in some])
+    return Dates(dates, _offset_minutes(pd.Timestamp(cells[dates.idxmax()])), zone)
 
 
-def _dates(table: Table, columns: list[str]) -> tuple[pd.Series, int | None]:
+def _offset_minutes(date: pd.Timestamp) -> int | None:
+    offset = date.utcoffset()
+    return None if offset is None else int(offset.total_seconds() // 60)
+
+
+def _dates(table: Table, columns: list[str]) -> Dates:
     first = table.frame[columns[0]]
     if len(columns) > 1 and table.is_numeric(columns[0]):
         parts = {part: table.numbers(name) for part, name in zip(PARTS, columns, strict=False)}
         dates = pd.to_datetime(pd.DataFrame({"day": 1, **parts}), errors="coerce", utc=True)
     elif len(columns) == 1 and first.dtype.kind == "M":
-        offset = first.max().utcoffset() if first.notna().any() else None
         dates = pd.to_datetime(first, utc=True)
         if not dates.isna().any():
-            return dates, None if offset is None else int(offset.total_seconds() // 60)
+            return Dates(dates, _offset_minutes(first.max()), getattr(first.dt.tz, "key", None))
     else:
         cells = first.astype("str").fillna("")
         for name in columns[1:]:
@@ -139,7 +179,7 @@ def _dates(table: Table, columns: list[str]) -> tuple[pd.Series, int | None]:
         return _parse_dates(table, columns[0], cells)
     if dates.isna().any():
         table.refuse(columns[0], dates.isna(), "is not part of a date")
-    return dates, None
+    return Dates(dates)
 
 
 def _guess_format(table: Table, column: str, values: Array) -> TimeFormat:
@@ -158,7 +198,7 @@ def _guess_format(table: Table, column: str, values: Array) -> TimeFormat:
 
 def read_times(table: Table, columns: list[str]) -> tuple[Array, Clock]:
     """The time of every row, from one column or from its parts."""
-    options, column, offset = table.options, columns[0], None
+    options, column = table.options, columns[0]
     kind, cells = options.time_format, table.frame[column]
     spans = (
         cells.dtype == "str"
@@ -183,12 +223,13 @@ def read_times(table: Table, columns: list[str]) -> tuple[Array, Clock]:
                 f"{table.name}: --time-unit needs dates, but {column!r} holds plain numbers"
             )
         return values, Clock()
+    offset, zone = None, None
     if kind == "date":
-        dates, offset = _dates(table, columns)
+        dates, offset, zone = _dates(table, columns)
         values = dates.dt.as_unit("us").astype("int64").to_numpy() / 1e6
     elif kind == "excel":
         values = np.round((values - _EXCEL_1970) * 86400, 3)
     else:
         values = values / _PER_SECOND[kind]
     unit = options.time_unit or "seconds"
-    return values / UNITS[unit], Clock(format=kind, unit=unit, offset_minutes=offset)
+    return values / UNITS[unit], Clock(format=kind, unit=unit, offset_minutes=offset, zone=zone)

@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
+from python_models.data.zones import known_zone
 from python_models.settings import Record
 
 
@@ -15,6 +16,7 @@ def _listed(value: Any) -> Any:
 
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Shares = Annotated[list[float], BeforeValidator(_listed), Field(min_length=3, max_length=3)]
+TimeZone = Annotated[str, AfterValidator(known_zone)]
 TimeFormat = Literal["number", "date", "epoch-s", "epoch-ms", "epoch-us", "epoch-ns", "excel"]
 
 
@@ -32,8 +34,14 @@ class ReadOptions(Record):
     split: Shares | None = _flag("TRAIN,VALID,TEST as fractions or counts.")
     split_by: Literal["sequence", "time"] | None = _flag("Split by 'sequence' or in 'time'.")
     split_seed: int | None = _flag("The seed of a split by sequence (0).", ge=0)
-    ties: Literal["type", "file"] | None = _flag("Order tied events by 'type' (default) or 'file'.")
-    end_time: str | None = _flag("When observation ended, written like the times.")
+    ties: Literal["auto", "type", "file"] | None = _flag(
+        "Order tied events 'auto' (default), by 'type', or as in the 'file'."
+    )
+    end_time: str | None = _flag("When observation ended: a time, 'log' or 'own'.")
+    calendar: Literal["auto", "on", "off"] | None = _flag(
+        "Learn nights and weekends: auto (default), on or off."
+    )
+    timezone: TimeZone | None = _flag("The calendar's zone, such as Europe/Berlin or +02:00.")
     covariates: str | None = _flag("A table of outside series that drive the events.")
     covariate_time: str | None = _flag("The time column of the covariates.")
     lookback: int | None = _flag("Series: rows that a forecast sees (96).", ge=1, le=8192)

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from python_models.data import batching
+from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.ticks import Tick
 
 Array = NDArray[Any]
 
 
 @dataclass(frozen=True)
 class EventBatch:
-    """Right-padded sequences, in the data's own time unit."""
+    """Right-padded sequences, in the data's own time unit, on the clock of `calendar`."""
 
     times: Tensor  # [B, L] float64
     types: Tensor  # [B, L]; K stands for a type that the model does not know
@@ -26,6 +28,43 @@ class EventBatch:
     features: Tensor | None = None  # [B, L, F], NaN where missing
     owners: Tensor | None = None  # [B]: the sequence of the data set that each row is from
     covariates: Any = None  # a `Covariates`, looked up by `owners`
+    begins: Tensor | None = None  # [B]: silence before then is given, and not scored
+    watched: Tensor | None = None  # [B]: the end of observation, of a row that stops earlier too
+    skipped: Tensor | None = None  # [B]: how many events its sequence had before the row
+    opened: Tensor | None = None  # [B]: the time of its sequence's first event
+    recalled: Tensor | None = None  # [B, R]: when some types last came before the row, or -inf
+    calendar: Calendar = NO_CALENDAR
+    goes_on: bool = False  # it is known that no row's sequence ends
+
+    @property
+    def last_times(self) -> Tensor:
+        """[B, 1]"""
+        return self.times.gather(1, self.lengths[:, None] - 1)
+
+    @property
+    def silence(self) -> Tensor:
+        """[B, 1]: the time from each row's last event to its end."""
+        last = self.last_times
+        return torch.zeros_like(last) if self.ends is None else self.ends[:, None] - last
+
+    @property
+    def waited(self) -> Tensor:
+        """[B, L]: how much of the wait after each event is over when scoring begins."""
+        if self.begins is None:
+            return torch.zeros_like(self.times)
+        return (self.begins[:, None] - self.times).clamp(min=0) * self.exposed
+
+    @property
+    def exposed(self) -> Tensor:
+        """[B, L], true at i if the wait after event i is scored: a gap, or the last silence."""
+        return self.scored.scatter(1, self.lengths[:, None] - 1, True)
+
+    def real_gaps(self, gaps: Tensor) -> Tensor:
+        """[B, L, Q]: how long in real time these gaps after each event are."""
+        if self.calendar.flat:
+            return gaps
+        times = self.times[..., None]
+        return self.calendar.to_real(times + gaps) - self.calendar.to_real(times)
 
     @property
     def scored(self) -> Tensor:
@@ -52,10 +91,27 @@ class EventBatch:
         return len(self.lengths)
 
 
+def _tensor(values: Array | None) -> Tensor | None:
+    return None if values is None else torch.tensor(values)
+
+
 def ranges(starts: Array, stops: Array) -> Array:
     """All of arange(start, stop), one after another."""
     sizes = np.maximum(stops - starts, 0)
     return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+
+
+_PER_SPAN = (
+    "starts",
+    "firsts",
+    "stops",
+    "owners",
+    "origins",
+    "ends",
+    "begins",
+    "watched",
+    "recalled",
+)
 
 
 @dataclass(frozen=True)
@@ -71,9 +127,17 @@ class Sequences:
     firsts: Array
     stops: Array
     owners: Array
+    origins: Array  # the first event of each span's sequence
     ends: Array | None = None  # of observation, per span; NaN where it is the last event
     features: Array | None = None  # [events, F]
     covariates: Any = None  # a `Covariates`
+    begins: Array | None = None  # per span; silence before then is given, and not scored
+    watched: Array | None = None  # per window: the `ends` of the span that it was cut from
+    recalled: Array | None = None  # [spans, R]; see `recalling`
+    calendar: Calendar = NO_CALENDAR  # the clock of `times`, `begins` and `ends`
+    tick: Tick | None = None  # of a coarse clock, within which a model sees `times` spread
+    stamps: Array | None = None  # the times as the file has them, if `times` are not
+    goes_on: bool = False  # it is known that no span's sequence ends
 
     @classmethod
     def from_lengths(
@@ -82,7 +146,7 @@ class Sequences:
         sizes = np.asarray(lengths, dtype=np.int64)
         stops = np.cumsum(sizes)
         starts = stops - sizes
-        spans = (starts, np.minimum(starts + 1, stops), stops, np.arange(len(sizes)))
+        spans = (starts, np.minimum(starts + 1, stops), stops, np.arange(len(sizes)), starts)
         return cls(np.asarray(times, np.float64), np.asarray(types, np.int32), *spans, **more)
 
     @classmethod
@@ -94,10 +158,8 @@ class Sequences:
         return len(self.starts)
 
     def __getitem__(self, rows: Array | slice) -> "Sequences":
-        spans = {
-            name: getattr(self, name)[rows] for name in ("starts", "firsts", "stops", "owners")
-        }
-        return replace(self, **spans, ends=None if self.ends is None else self.ends[rows])
+        given = {name: getattr(self, name) for name in _PER_SPAN}
+        return replace(self, **{name: x[rows] for name, x in given.items() if x is not None})
 
     @property
     def lengths(self) -> Array:
@@ -107,6 +169,40 @@ class Sequences:
     def count(self) -> int:
         """The number of scored events."""
         return int((self.stops - self.firsts).sum())
+
+    @property
+    def as_stamped(self) -> Array:
+        """The time of every event, as the file has it."""
+        return self.times if self.stamps is None else self.stamps
+
+    def now(self) -> Array:
+        """In real time: each span's end, or else its last event."""
+        last = self.times[self.stops - 1]
+        return self.calendar.to_real(last if self.ends is None else np.fmax(self.ends, last))
+
+    def on(self, calendar: Calendar) -> "Sequences":
+        """These sequences, which are in real time, on the calendar's clock."""
+        if calendar.flat:
+            return self
+        return replace(
+            self,
+            times=calendar.to_model(self.times),
+            begins=None if self.begins is None else calendar.to_model(self.begins),
+            ends=None if self.ends is None else calendar.to_model(self.ends),
+            calendar=calendar,
+            stamps=self.as_stamped,
+        )
+
+    def recalling(self, types: Sequence[int]) -> "Sequences":
+        """With the time of the last event of each of `types` that came before each span."""
+        if not types:
+            return self
+        recalled = np.empty((len(self), len(types)))
+        for column, kind in enumerate(types):
+            events = np.append(-1, np.flatnonzero(self.types == kind))
+            last = events[np.searchsorted(events, self.starts) - 1]
+            recalled[:, column] = np.where(last >= self.origins, self.times[last], -np.inf)
+        return replace(self, recalled=recalled)
 
     def scored(self) -> Array:
         """The index of every scored event."""
@@ -133,16 +229,19 @@ class Sequences:
             self.lengths > context, np.maximum(self.starts, self.firsts - overlap), self.starts
         )
         pieces = np.maximum(-(-(self.stops - starts - overlap) // step), 1)
-        pieces[(self.lengths == 0) | ((self.firsts == self.stops) & ~self._open_ended())] = 0
+        pieces[(self.lengths == 0) | ((self.firsts == self.stops) & ~self.open_ended())] = 0
         parent = np.repeat(np.arange(len(self)), pieces)
         position = ranges(np.zeros_like(pieces), pieces)
         whole, begin = self[parent], starts[parent] + position * step
         stops = np.minimum(begin + context, whole.stops)
         ends = None if whole.ends is None else np.where(stops == whole.stops, whole.ends, np.nan)
         firsts = np.where(position == 0, whole.firsts, begin + overlap)
-        return replace(whole, starts=begin, firsts=firsts, stops=stops, ends=ends)
+        return replace(
+            whole, starts=begin, firsts=firsts, stops=stops, ends=ends, watched=whole.ends
+        )
 
-    def _open_ended(self) -> Array:
+    def open_ended(self) -> Array:
+        """Whether silence follows each span's last event."""
         return np.zeros(len(self), bool) if self.ends is None else ~np.isnan(self.ends)
 
     def batch(self) -> EventBatch:
@@ -150,12 +249,23 @@ class Sequences:
         steps = np.arange(self.lengths.max(initial=0))
         index = np.minimum(self.starts[:, None] + steps, self.stops[:, None] - 1)
         ends = None if self.ends is None else np.fmax(self.ends, self.times[self.stops - 1])
-        features = None if self.features is None else self.features[index]
-        parts = (self.times[index], self.types[index].astype(np.int64), self.lengths)
-        more = (self.firsts - self.starts, ends, features, self.owners)
-        tensors: list[Any] = [None if x is None else torch.tensor(x) for x in (*parts, *more)]
-        tensors.append(self.covariates)
-        return EventBatch(*tensors)
+        return EventBatch(
+            times=torch.tensor(self.times[index]),
+            types=torch.tensor(self.types[index].astype(np.int64)),
+            lengths=torch.tensor(self.lengths),
+            history=torch.tensor(self.firsts - self.starts),
+            ends=_tensor(ends),
+            features=_tensor(None if self.features is None else self.features[index]),
+            owners=torch.tensor(self.owners),
+            covariates=self.covariates,
+            begins=_tensor(self.begins),
+            watched=_tensor(self.ends if self.watched is None else self.watched),
+            skipped=torch.tensor(self.starts - self.origins),
+            opened=torch.tensor(self.times[self.origins]),
+            recalled=_tensor(self.recalled),
+            calendar=self.calendar,
+            goes_on=self.goes_on,
+        )
 
     def plan(self, batch_size: int, rng: np.random.Generator | None = None) -> list[Array]:
         """The rows of each batch. Rows of like length go together; `rng` shuffles."""

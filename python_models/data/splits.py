@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from python_models.data.options import ReadOptions
-from python_models.data.sequences import Array, Sequences
+from python_models.data.sequences import Array, Sequences, ranges
+from python_models.data.ticks import Tick
 from python_models.errors import InputError
 
 SPLITS = ("train", "valid", "test")
@@ -51,8 +52,36 @@ def _in_time(whole: Sequences, shares: list[float]) -> list[Sequences]:
     return parts
 
 
+def _at_instants(whole: Sequences, shares: list[float], end: float) -> list[Sequences]:
+    """Cuts all sequences at the same moments. A later part begins with the silence so far."""
+    stamps = whole.times[ranges(whole.starts, whole.stops)]
+    owners = np.repeat(np.arange(len(whole)), whole.lengths)
+    ordered = np.sort(stamps)
+    parts = []
+    before = whole.starts
+    begin: float | None = None
+    for edge in boundaries(shares, len(stamps), "events"):
+        if edge < len(stamps):
+            moment = _cut_before(ordered, ordered[edge], whole.tick)
+            stops = whole.starts + np.bincount(owners[stamps < ordered[edge]], minlength=len(whole))
+        else:
+            moment, stops = end, whole.stops
+        firsts = np.minimum(np.maximum(before, whole.firsts), stops)
+        begins = None if begin is None else np.full(len(whole), begin)
+        ends = np.full(len(whole), moment)
+        parts.append(replace(whole, firsts=firsts, stops=stops, begins=begins, ends=ends))
+        before, begin = stops, moment
+    return parts
+
+
+def _cut_before(ordered: Array, stamp: float, tick: Tick | None) -> float:
+    """The start of the stamp's tick. Without ticks, halfway from the stamp before it."""
+    earlier = ordered[max(int(np.searchsorted(ordered, stamp)) - 1, 0)]
+    return stamp if tick is not None else (earlier + stamp) / 2
+
+
 def cut(
-    whole: Sequences, shares: list[float], options: ReadOptions, guesses: list[str]
+    whole: Sequences, shares: list[float], options: ReadOptions, guesses: list[str], together: bool
 ) -> list[Sequences]:
     few = (whole.lengths > 1).sum() < FEW_SEQUENCES or 2 * whole.lengths.max() > whole.lengths.sum()
     how = options.split_by or ("time" if few else "sequence")
@@ -60,21 +89,28 @@ def cut(
         guesses.append(
             f"split: by {how}, {'/'.join(f'{x:g}' for x in shares)} (--split, --split-by)"
         )
-    return (
-        _in_time(whole, shares)
-        if how == "time"
-        else _by_sequence(whole, shares, options.split_seed or 0)
-    )
+    if how == "sequence":
+        return _by_sequence(whole, shares, options.split_seed or 0)
+    if together and whole.ends is not None and (whole.ends == whole.ends[0]).all():
+        return _at_instants(whole, shares, whole.ends[0])
+    return _in_time(whole, shares)
 
 
 def complete(
-    given: dict[str, Sequences], options: ReadOptions, guesses: list[str]
+    given: dict[str, Sequences], options: ReadOptions, guesses: list[str], together: bool = True
 ) -> dict[str, Sequences]:
-    """Keeps the splits that the files have, and cuts the others from the earliest of them."""
+    """Keeps the splits that the files have, and cuts the others from the earliest of them.
+
+    With `together`, a split in time cuts sequences that have one end at the same moments.
+    """
     if len(given) == 1:
         [whole] = given.values()
         return dict(
-            zip(SPLITS, cut(whole, options.split or DEFAULT, options, guesses), strict=True)
+            zip(
+                SPLITS,
+                cut(whole, options.split or DEFAULT, options, guesses, together),
+                strict=True,
+            )
         )
     for flag in ("split", "split_by"):
         if getattr(options, flag) and (flag == "split" or len(given) == 3):
@@ -86,7 +122,7 @@ def complete(
         return {name: given[name] for name in SPLITS}
     donor = next(name for name in SPLITS if name in given)
     guesses.append(f"split: there is no {absent[0]} file, so the {donor} file is cut in two")
-    large, small, _ = cut(given[donor], [0.85, 0.15, 0], options, guesses)
+    large, small, _ = cut(given[donor], [0.85, 0.15, 0], options, guesses, together)
     return {
         name: (given | {"train": large, "test" if absent == ["test"] else "valid": small})[name]
         for name in SPLITS

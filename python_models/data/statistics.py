@@ -1,13 +1,44 @@
 """What an event model must know of its training data. Stored with the run."""
 
-import numpy as np
-from pydantic import Field
+import math
+from typing import Self
 
+import numpy as np
+from pydantic import Field, model_validator
+
+from python_models.data.events.waits import PiecewiseFit, Waits
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.errors import InputError
 from python_models.settings import Record
 
 LEVELS = 512
+LONGEST_WAITS = 4  # where sequences end, a wait of this many times the longest seen is an end
+MOST_EXTRA_KNOTS = 12
+
+
+class Silence(Record):
+    """Of training data that has an end of observation."""
+
+    longest: float = Field(gt=0)  # of all gaps and silences
+    # The log odds that a sequence ends, after each of `Waits.kinds`. None if none is seen to.
+    ending_odds: list[float] | None = None
+
+    @classmethod
+    def of(cls, train: Sequences, num_types: int) -> "Silence":
+        waits = Waits.of(train)
+        return cls(longest=waits.lengths.max(), ending_odds=_ending_odds(waits.sample(), num_types))
+
+
+def _ending_odds(waits: Waits, num_types: int) -> list[float] | None:
+    """Sequences end if that explains the silences clearly better than a steady rate of long gaps."""
+    gaps = waits.lengths[waits.came]
+    knots = np.unique([0, *np.quantile(gaps, [0.25, 0.5, 0.75, 0.9, 0.95])]) * (1 - 1e-6)
+    fit = PiecewiseFit(waits, knots)
+    odds = fit.best_odds(num_types)
+    each = odds[waits.kinds()]
+    gain = fit.log_likelihood(fit.best_rates(each), each) - fit.log_likelihood(fit.best_rates())
+    free_numbers = len(np.unique(waits.kinds()[~waits.came]))
+    return odds.tolist() if gain.sum() > 4 + free_numbers else None
 
 
 class EventStatistics(Record):
@@ -22,6 +53,13 @@ class EventStatistics(Record):
     first_types: list[int]  # how many training sequences open with each type
     feature_mean: list[float] = Field(default_factory=list)
     feature_scale: list[float] = Field(default_factory=list)
+    silence: Silence | None = None
+
+    @model_validator(mode="after")
+    def _check_odds(self) -> Self:
+        if self.ending_odds is not None and len(self.ending_odds) != 2 * self.num_types + 2:
+            raise ValueError("ending_odds needs two numbers for each type, and two more")
+        return self
 
     @classmethod
     def of(cls, train: Sequences, num_types: int) -> "EventStatistics":
@@ -47,8 +85,26 @@ class EventStatistics(Record):
             first_types=np.bincount(
                 train.types[train.starts[train.lengths > 0]], minlength=num_types
             ).tolist(),
+            silence=Silence.of(train, num_types) if train.open_ended().any() else None,
             **_feature_scales(train),
         )
+
+    @property
+    def ending_odds(self) -> list[float] | None:
+        return None if self.silence is None else self.silence.ending_odds
+
+    def with_ending_odds(self, odds: list[float] | None) -> Self:
+        silence = Silence(longest=self.longest_wait, ending_odds=odds)
+        return self.model_copy(update={"silence": silence})
+
+    @property
+    def longest_wait(self) -> float:
+        return self.max_gap if self.silence is None else self.silence.longest
+
+    @property
+    def never(self) -> float:
+        """Where sequences can end, a gap this long, in mean gaps, counts as an end."""
+        return LONGEST_WAITS * self.longest_wait / self.mean_gap
 
     @property
     def top_log_rate(self) -> float:
@@ -76,6 +132,16 @@ class EventStatistics(Record):
             if (empty or cut - knots[-1] > 0.99 * self.resolution) and cut > knots[-1] * 1.00001:
                 knots.append(cut)
         return np.array(knots) / self.mean_gap
+
+    def knots_through_silence(self, pieces: int) -> Array:
+        """`knots`, and where silence is scored, more on a log scale up to the longest one."""
+        knots = self.knots(pieces)
+        if self.silence is None or len(knots) == 1:
+            return knots
+        reach = self.silence.longest / self.mean_gap
+        doublings = min(round(math.log2(reach / knots[-1])), MOST_EXTRA_KNOTS)
+        further = np.geomspace(knots[-1], reach, max(doublings, 1), endpoint=False)
+        return np.append(knots, further[1:])
 
 
 def _feature_scales(train: Sequences) -> dict[str, list[float]]:

@@ -24,13 +24,16 @@ Sums = dict[str, np.ndarray]  # a total and a count
 
 
 def hold_out(sequences: Sequences, events: int) -> tuple[Sequences, Forecast]:
-    """The histories and their true futures, of the sequences that have `events` scored events."""
+    """The histories and their true futures, of the sequences that have `events` scored events.
+
+    Such a history is known to go on. The truth is on the file's clock.
+    """
     whole = sequences[np.flatnonzero(sequences.stops - sequences.firsts >= events)]
     if not len(whole):
         raise InputError(f"--horizon {events}: no sequence has that many events to score")
-    histories = replace(whole, stops=whole.stops - events, ends=None)
+    histories = replace(whole, stops=whole.stops - events, begins=None, ends=None, goes_on=True)
     index = histories.stops[:, None] + np.arange(events)
-    times = torch.tensor(whole.times[index] - whole.times[index[:, :1] - 1])
+    times = torch.tensor(whole.as_stamped[index] - whole.as_stamped[index[:, :1] - 1])
     return histories, Forecast(
         times, torch.tensor(whole.types[index]).long(), torch.full((len(whole),), events)
     )
@@ -72,9 +75,8 @@ def _repeat(histories: Sequences, period: int, events: int) -> Forecast:
     """The last `period` gaps and types again and again; fewer if the history is shorter."""
     cycle = np.clip(histories.lengths - 1, 1, period)[:, None]
     index = histories.stops[:, None] - cycle + np.arange(events) % cycle
-    gaps = (
-        histories.times[index] - histories.times[np.maximum(index - 1, histories.starts[:, None])]
-    )
+    stamps = histories.as_stamped
+    gaps = stamps[index] - stamps[np.maximum(index - 1, histories.starts[:, None])]
     return Forecast(
         torch.tensor(gaps.cumsum(1)),
         torch.tensor(histories.types[index]).long(),
@@ -99,10 +101,12 @@ def score(
     model: EventModel, markov: ConstantRates, sequences: Sequences, request: Request
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The model's scores, and those of the trivial forecasts."""
-    events, window, statistics = request.events or 1, request.window, model.statistics
+    events, window, statistics = request.events or 1, request.window, markov.statistics
     histories, truth = hold_out(sequences, events)
     limit = events if window is None else request.max_events
-    windows = None if window is None else np.full(len(histories), window)
+    windows = None
+    if window is not None:  # the tick in which it closes counts whole, as it does for the truth
+        windows = np.full(len(histories), window + (sequences.tick.size if sequences.tick else 0))
     sums: dict[str, Sums] = {}
     for rows, futures in roll_out(
         model, histories, request.samples, limit, windows, request.seed, processes.share

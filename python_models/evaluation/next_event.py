@@ -1,6 +1,7 @@
 """Next-event scores: likelihood, the error of the mean gap, and type accuracy."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,7 +22,7 @@ METRICS = (
 @torch.no_grad()
 def score(model: EventModel, sequences: Sequences, batch_size: int = 64) -> dict[str, Any]:
     """Means over the scored events. A metric that the model lacks is None."""
-    windows = sequences.windows(model.settings.context)
+    windows = model.examples(sequences)
     # Quadrature holds a few hundred rates per event and type.
     longest = int(windows.lengths.max(initial=1))
     batch_size = max(min(batch_size, 2**17 // (longest * model.floats_per_event)), 1)
@@ -29,8 +30,10 @@ def score(model: EventModel, sequences: Sequences, batch_size: int = 64) -> dict
     for rows in processes.share(windows.plan(batch_size)):
         batch = windows[rows].batch().to(model.device)
         guess, scored = model.predict(batch), batch.scored
-        gaps, types = batch.times.roll(-1, 1) - batch.times, batch.types.roll(-1, 1)
-        apart = scored & (gaps > 0)
+        times = batch.calendar.to_real(batch.times)
+        gaps, types = times.roll(-1, 1) - times, batch.types.roll(-1, 1)
+        stamps = replace(windows[rows], times=windows.as_stamped).batch().times.to(model.device)
+        apart = scored & (stamps.roll(-1, 1) > stamps)
         if guess.log_likelihood is not None:
             sums[0] += guess.log_likelihood.sum()
             sums[1] += guess.log_likelihood[apart | ~scored].sum()

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import torch
@@ -97,6 +98,9 @@ class CDiff(EventModel):
         self.for_types = Denoiser(s, known, known, (s.coupled, True))
         self.register_buffer("left", cosine_schedule(s.diffusion_steps), persistent=False)
 
+    def examples(self, split: Sequences) -> Sequences:
+        return super().examples(replace(split, begins=None, ends=None))
+
     def prepare(self, train: Sequences) -> None:
         self.box_cox.prepare(train.gaps() / self.statistics.mean_gap, self.settings.box_cox)
 
@@ -190,11 +194,11 @@ class CDiff(EventModel):
             gaps, _, shares = self._denoise(
                 history, noise, lambda: nodes[torch.randperm(NODES, generator=generator)][:, None]
             )
-            return gaps.mean((1, 2)), shares.mean((1, 2))
+            return gaps[..., 0], shares.mean((1, 2))
 
         parts = zip(*map(part, hidden.flatten(0, 1).split(TOKENS // NODES)), strict=True)
-        mean, shares = (torch.cat(x).unflatten(0, hidden.shape[:2]) for x in parts)
-        return Prediction(None, mean, shares, None)
+        gaps, shares = (torch.cat(x).unflatten(0, hidden.shape[:2]) for x in parts)
+        return Prediction(None, batch.real_gaps(gaps).mean(-1), shares, None)
 
     def generate(
         self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None

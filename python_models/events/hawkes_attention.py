@@ -14,6 +14,7 @@ from python_models.events.laws.base import Law
 from python_models.events.parts.cycles import Cycles, CycleStatistics, find_windows
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead
+from python_models.events.parts.repeats import RepeatLaw, choose_repeat_law
 from python_models.events.scope import Scope
 from python_models.settings import Depth, Fraction, Width
 
@@ -26,6 +27,7 @@ class HawkesAttentionSettings(TransformerSettings):
     head: Literal["steps", "linear", "attention"] = "steps"
     pieces: int = Field(32, ge=1, le=256)
     cycles: int = Field(16, ge=0, le=64)  # the most windows of `Cycles`, for the steps head
+    starting_law: Literal["auto", "on", "off"] = "auto"  # BG/NBD, for the steps head
     gap_embedding: bool = True
     phi_width: Width = 8
     phi_depth: Depth = 2
@@ -33,6 +35,10 @@ class HawkesAttentionSettings(TransformerSettings):
     shared_phi: bool = False
     positional_encoding: bool = False
     d_rnn: int = Field(32, ge=0, le=4096)  # the width of an LSTM after the blocks; 0 for none
+
+
+class HawkesAttentionStatistics(CycleStatistics):
+    starting_law: RepeatLaw | None = None
 
 
 class EventGSMAttention(tk.GSMAttention):
@@ -46,9 +52,11 @@ class EventGSMAttention(tk.GSMAttention):
 
 
 class HawkesAttentionModel(IntensityModel):
-    Settings, Statistics = HawkesAttentionSettings, CycleStatistics
+    Settings, Statistics = HawkesAttentionSettings, HawkesAttentionStatistics
 
-    def __init__(self, settings: HawkesAttentionSettings, statistics: CycleStatistics) -> None:
+    def __init__(
+        self, settings: HawkesAttentionSettings, statistics: HawkesAttentionStatistics
+    ) -> None:
         super().__init__(settings, statistics)
         s, width = settings, settings.d_model
 
@@ -88,17 +96,33 @@ class HawkesAttentionModel(IntensityModel):
             self.rnn = nn.LSTM(width, s.d_rnn, batch_first=True)
             self.rnn_out = nn.Linear(s.d_rnn, width)
         self.head: Any = {
-            "steps": lambda: StepsHead(statistics, width, s.pieces),
+            "steps": lambda: StepsHead(statistics, width, s.pieces, statistics.starting_law),
             "linear": lambda: LinearHead(statistics, width),
             "attention": lambda: AttentionHead(statistics, hawkes()),
         }[s.head]()
         self.cycles = Cycles(statistics) if statistics.windows else None
 
     @classmethod
-    def measure(cls, data: Any, settings: Any) -> CycleStatistics:
-        plain, wanted = data.statistics(), settings.cycles and settings.head == "steps"
-        windows = find_windows(data.splits["train"], plain, settings.cycles) if wanted else []
-        return CycleStatistics(**plain.model_dump(), windows=windows)
+    def measure(cls, data: Any, settings: Any) -> HawkesAttentionStatistics:
+        plain = data.statistics()
+        if settings.head != "steps":
+            return HawkesAttentionStatistics(**plain.model_dump())
+        if plain.silence is not None and not settings.endings:
+            plain = plain.with_ending_odds(None)
+        train = data.splits["train"]
+        windows = find_windows(train, plain, settings.cycles) if settings.cycles else []
+        law = choose_repeat_law(
+            train, data.splits.get("valid", train), plain, settings.starting_law
+        )
+        if law is not None and plain.ending_odds is not None:  # the law has odds of its own
+            plain = plain.with_ending_odds([0.0] * len(plain.ending_odds))
+        return HawkesAttentionStatistics(
+            **plain.model_dump(), windows=windows, recall=True, starting_law=law
+        )
+
+    @property
+    def recalled_types(self) -> list[int]:
+        return [] if self.cycles is None else self.cycles.recalled_types
 
     def prepare(self, train: Sequences) -> None:
         self.head.prepare(train)

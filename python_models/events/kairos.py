@@ -17,6 +17,7 @@ from python_models.events.parts.tokens import GapTokenizer, truncated
 from python_models.events.scope import Branches, Scope, Whole
 
 NODES = 16  # time tokens that a type's probability is averaged over when the time is not known
+OVERDUE = 1e-3  # of the last bin outlasts any silence, so that none is impossible
 
 
 class KairosSettings(TransformerSettings):
@@ -31,7 +32,11 @@ class KairosSettings(TransformerSettings):
 
 
 class Kairos(EventModel):
-    """The vocabulary is K types, the unknown type, and the bins. Tokens go type, gap, type, ..."""
+    """The vocabulary is K types, the unknown type, and the bins. Tokens go type, gap, type, ...
+
+    Where sequences can end, a last gap token stands for "never". A silence is scored as the chance
+    of a longer gap, or of that token.
+    """
 
     Settings = KairosSettings
     unavailable: ClassVar = dict.fromkeys(
@@ -39,13 +44,14 @@ class Kairos(EventModel):
     )
     ignored_options = ("covariates", "features")
     sampling_settings = ("top_k", "top_p", "temperature", "greedy")
+    heeds_silence = True
 
     def __init__(self, settings: KairosSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
         width, known = settings.d_model, statistics.num_types
         self.tokenizer = GapTokenizer(statistics, settings.bins, settings.binning)
         self.first_bin = known + 1
-        size = self.first_bin + len(self.tokenizer)
+        size = self.first_bin + len(self.tokenizer) + self.can_end
         self.embedding = nn.Embedding(size, width, padding_idx=known)
         self.join = nn.Linear(2 * width, width) if settings.separate_embeddings else None
         self.decoder, self.out = plain_transformer(settings), nn.Linear(width, size)
@@ -100,12 +106,25 @@ class Kairos(EventModel):
             return self._bins(logits), self._types(logits)
         return self._bins(logits[:, ::2]), self._types(logits.roll(-1, 1)[:, ::2])
 
+    def _log_shares_beyond(self, waits: Tensor) -> Tensor:
+        """[...] -> [..., gap tokens]: how much of each token outlasts these waits."""
+        shares = self.tokenizer.shares_beyond(waits)
+        shares[..., -1].clamp_(min=OVERDUE)
+        return nn.functional.pad(shares, (0, int(self.can_end)), value=1).log()
+
     def loss(self, batch: EventBatch) -> Tensor:
         events = self.scope(batch)
         bins, types = self._teacher(self._stream(events))
-        next_bins = self.tokenizer.encode(events.gaps.roll(-1, 1))
-        terms = of_type(bins, next_bins) + of_type(types, events.types.roll(-1, 1))
-        return -terms[batch.scored].sum()
+        waits = self.waits(batch, events)
+        terms = of_type(bins, self.tokenizer.encode(waits)) + of_type(
+            types, events.types.roll(-1, 1)
+        )
+        if self.statistics.silence is None:
+            return -terms[batch.scored].sum()
+        silence = (bins + self._log_shares_beyond(waits)).logsumexp(-1)
+        waited = batch.waited / self.statistics.mean_gap
+        given = (bins + self._log_shares_beyond(waited)).logsumexp(-1)
+        return -(torch.where(batch.scored, terms, silence) - given)[batch.exposed].sum()
 
     def _types_after(self, stream: Whole, bins: Tensor) -> Tensor:
         """[B, L, Q, K]: type probabilities if the gap after each event were each of bins [B, L, Q]."""
@@ -127,15 +146,30 @@ class Kairos(EventModel):
         hidden = self.decoder(self._embed(bins.flatten(1) + self.first_bin, seen), attend)
         return self._types(self.out(hidden)).exp().unflatten(1, bins.shape[1:])
 
+    def _gaps_in_view(self, batch: EventBatch, bins: Tensor) -> tuple[Tensor, Tensor]:
+        """[B, L, bins]: each bin's probability and mean gap, within the batch's `stretch`."""
+        bins = bins[..., : len(self.tokenizer)]
+        if (stretch := self.stretch(batch)) is None:
+            return bins / bins.sum(-1, keepdim=True), self.tokenizer.centres.expand_as(bins)
+        inside = self.tokenizer.shares_beyond(stretch.start) - self.tokenizer.shares_beyond(
+            stretch.limit
+        )
+        bins = bins * inside + 1e-20
+        start, limit = stretch.start[..., None], stretch.limit[..., None]
+        low, high = (edge.double().clamp(start, limit) for edge in self.tokenizer.extents())
+        return bins / bins.sum(-1, keepdim=True), (low + high) / 2
+
     def predict(self, batch: EventBatch) -> Prediction:
         stream = self._stream(self.scope(batch), record=True)
-        bins, given_time = (x.exp() for x in self._teacher(stream))
+        tokens, given_time = (x.exp() for x in self._teacher(stream))
+        bins, gaps = self._gaps_in_view(batch, tokens)
         types = given_time
         if self.join is None:
             nodes = (torch.arange(NODES, device=self.device) + 0.5) / NODES
             levels = nodes.repeat(*bins.shape[:2], 1)
-            types = self._types_after(stream, torch.searchsorted(bins.cumsum(-1), levels)).mean(2)
-        mean = (bins @ self.tokenizer.centres).double() * self.statistics.mean_gap
+            chosen = torch.searchsorted(bins.cumsum(-1), levels).clamp(max=bins.shape[-1] - 1)
+            types = self._types_after(stream, chosen).mean(2)
+        mean = (bins * batch.real_gaps(gaps.double() * self.statistics.mean_gap)).sum(-1)
         return Prediction(None, mean, types, given_time.argmax(-1))
 
     def _draw(self, log_shares: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
@@ -145,24 +179,40 @@ class Kairos(EventModel):
         )
         return tokens, -of_type(log_shares, tokens)
 
+    def _next_gaps(self, logits: Tensor, silence: Tensor | None, goes_on: bool) -> Tensor:
+        """Log-probabilities of the next gap's token, given what is known."""
+        log_shares = self._bins(logits)
+        if silence is not None:
+            log_shares = (log_shares + self._log_shares_beyond(silence)).log_softmax(-1)
+        return log_shares[..., :-1].log_softmax(-1) if self.can_end and goes_on else log_shares
+
+    def _gaps_of(
+        self, tokens: Tensor, silence: Tensor | None, generator: torch.Generator | None
+    ) -> Tensor:
+        """In the data's unit. Where silence counts, a bin is an interval, and else its mean."""
+        bins = tokens.clamp(max=len(self.tokenizer) - 1)
+        gaps = self.tokenizer.decode(bins)
+        if silence is not None or self.statistics.silence is not None:
+            waits = torch.zeros_like(gaps) if silence is None else silence.float()
+            gaps = self.tokenizer.draw_beyond(bins, waits, generator)
+        return gaps.masked_fill(tokens > bins, math.inf).double() * self.statistics.mean_gap
+
     def generate(
         self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None
     ) -> Iterator[Step]:
         branches = Branches.after(
             self._stream(self.scope(batch), record=True), self._logits, samples, 2 * steps + 1
         )
+        silence = self.silence_so_far(batch, samples)
         for _ in range(steps):
             logits = self._logits(branches)
-            bins, of_gap = self._draw(self._bins(logits), generator)
+            bins, of_gap = self._draw(self._next_gaps(logits, silence, batch.goes_on), generator)
             if self.join is None:
                 branches.push(branches.times + 1, bins + self.first_bin)
                 logits = self._logits(branches)
             types, of_kind = self._draw(self._types(logits), generator)
-            yield Step(
-                self.tokenizer.decode(bins).double() * self.statistics.mean_gap,
-                types,
-                (of_gap + of_kind) / 2,
-            )
+            yield Step(self._gaps_of(bins, silence, generator), types, (of_gap + of_kind) / 2)
+            silence = None
             branches.push(
                 branches.times + 1,
                 types if self.join is None else (bins + self.first_bin) * self.first_bin + types,

@@ -10,7 +10,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from python_models.blocks import plain_transformer, sinusoids
-from python_models.data.sequences import EventBatch, Sequences
+from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
 from python_models.events.laws.grid import GridLaw
@@ -21,6 +21,8 @@ from python_models.events.parts.heads import inverse_softplus, start_at, type_sh
 from python_models.events.parts.lags import LagExpert, Mixture, Summary
 from python_models.events.scope import Branches, Scope, Whole
 from python_models.settings import Depth, Fraction, Width
+
+ROLL_OUT_STEPS = grid.MAX_STEPS // 16  # prepared at first, which leaves futures room to go further
 
 
 class METPSettings(TransformerSettings):
@@ -48,7 +50,7 @@ class Outside(NamedTuple):
     """The covariates' part, on each row's grid."""
 
     drive: Tensor  # [B, T, K], added to the logits
-    offset: Tensor  # [B, 1]: the place on the grid of the row's first event
+    offset: Tensor  # [B, 1]: the place on the grid, which is in real time, of the row's first event
     known: Tensor  # [B]: the last step whose covariates are known
     summaries: list[Summary]
     shares: Tensor  # [B, T, experts]
@@ -66,7 +68,7 @@ class METP(IntensityModel):
         super().__init__(settings, statistics)
         s, known, columns = settings, statistics.num_types, len(statistics.covariate_mean)
         self.width = statistics.step / statistics.mean_gap
-        self.steps = min(math.ceil(2 * statistics.max_gap / statistics.step) + 1, 1024)
+        self.steps = min(math.ceil(2 * statistics.longest_wait / statistics.step) + 1, 1024)
         self.embedding, self.encoder = EventEmbedding(statistics, s.d_model), plain_transformer(s)
         self.base, self.rho = nn.Linear(s.d_model, known), nn.Parameter(torch.zeros(known))
         self.register_buffer(
@@ -107,12 +109,29 @@ class METP(IntensityModel):
         self.experts.requires_grad_(True)
         return not self.first_stage
 
+    def _extent(self, batch: EventBatch) -> tuple[Array, Array]:
+        """[B] each: the real times of each row's first event and of its end."""
+        last = batch.last_times[:, 0] if batch.ends is None else batch.ends
+        first = batch.calendar.to_real(batch.times[:, 0].cpu().numpy())
+        return first, batch.calendar.to_real(last.cpu().numpy())
+
+    @property
+    def _usual_ahead(self) -> int:
+        """The steps past its history that a roll-out prepares at first."""
+        return self.steps + math.ceil(2 * self.span / self.width)
+
+    def histories_at_once(self, batch: EventBatch) -> int:
+        most = super().histories_at_once(batch)
+        if not len(self.experts):
+            return most
+        first, last = self._extent(batch)
+        steps = (last - first).max() / self.statistics.step + self._usual_ahead
+        return max(min(most, int(ROLL_OUT_STEPS / steps)), 1)
+
     def outside(self, batch: EventBatch, ahead: int = 0) -> Outside:
         """From a period before each row's first event to `ahead` steps after its end."""
         s, stats = self.settings, self.statistics
-        first = batch.times[:, 0].cpu().numpy()
-        newest = batch.times.gather(1, batch.lengths[:, None] - 1)[:, 0]
-        last = (newest if batch.ends is None else batch.ends).cpu().numpy()
+        first, last = self._extent(batch)
         start, warm_up = stats.index(first) - stats.period, s.depth * stats.period + max(s.strides)
         steps = int((stats.index(last) - start).max()) + 2 + ahead
         values = stats.covariates(batch, start - warm_up, warm_up + steps)
@@ -124,11 +143,7 @@ class METP(IntensityModel):
             if self.mixture is None
             else self.mixture(z)
         )
-        until = np.inf
-        if batch.covariates is not None and batch.owners is not None:
-            groups = batch.covariates.groups[batch.owners.cpu().numpy()]
-            until = batch.covariates.known_until[groups]
-        known = np.clip(stats.index(until + 0 * first) - start, stats.period, steps - 1)
+        known = np.clip(stats.last_known(batch) - start, stats.period, steps - 1)
         offset = (first - stats.origin) / stats.step - start + grid.NUDGE
         drive = self.to_drive((shares[..., None] * z).sum(2))  # type: ignore[misc]
         return Outside(
@@ -150,16 +165,46 @@ class METP(IntensityModel):
     def scope(self, batch: EventBatch, record: bool = False) -> Whole:
         scope = super().scope(batch, record)
         if len(self.experts):
-            ahead = self.steps + math.ceil(2 * self.span / self.width) if record else 0
-            scope.states[Outside] = self.outside(batch, ahead)
+            scope.states[Outside] = self.outside(batch, self._usual_ahead if record else 0)
+            scope.states[EventBatch] = batch
         return scope
+
+    def _places(self, scope: Scope, outside: Outside, times: Tensor) -> Tensor:
+        """[B, ...]: where times of the scope lie on each row's grid."""
+        real = scope.background.to_real(times).flatten(1)
+        return (real / self.width + outside.offset).view_as(times)
+
+    def _outside_of(self, scope: Scope) -> Outside | None:
+        """In a roll-out, it grows as futures reach its end, for as long as the file has more."""
+        states = (scope.history if isinstance(scope, Branches) else scope).states
+        outside = states.get(Outside)
+        if outside is None or not isinstance(scope, Branches):
+            return outside
+        prepared = outside.drive.shape[1]
+        needed = self._places(scope, outside, scope.times + self.steps * self.width).amax(1)
+        short = (needed >= prepared) & (outside.known == prepared - 1)
+        if short.any() and 8 * prepared * len(short) <= grid.MAX_STEPS:
+            states[Outside] = self.outside(states[EventBatch], 2 * prepared)
+            return self._outside_of(scope)
+        return outside
+
+    def _real_steps(self, scope: Scope, event: Tensor, step: Tensor) -> Tensor:
+        """How many steps of the real clock after these events the law's steps begin."""
+        background = scope.background
+        if background.calendar.flat:
+            return step
+        times = (background.first_time + scope.times * background.unit).flatten()[event]
+        later = background.calendar.to_real(times + step.double() * self.statistics.step)
+        return (
+            (later - background.calendar.to_real(times)) / self.statistics.step + grid.NUDGE
+        ).long()
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
         x = x + sinusoids(scope.times, x.shape[-1]) if self.settings.event_encoding else x
         base = self.base(self.encoder(x, scope.attend)).flatten(0, 1)
         times = scope.times.flatten().float()
-        outside = (scope.history if isinstance(scope, Branches) else scope).states.get(Outside)
+        outside = self._outside_of(scope)
         period, elapsed = self.statistics.period, self.elapsed.view(len(self.knots), -1)
 
         def logits(event: Tensor, step: Tensor, blind: bool = False) -> Tensor:
@@ -172,10 +217,10 @@ class METP(IntensityModel):
             if outside is None:
                 return own
             row = event // scope.times.shape[1]
-            now = (scope.times / self.width + outside.offset).flatten()[event].long()
+            now = self._places(scope, outside, scope.times).flatten()[event].long()
             # Past what is known, the last known period repeats.
             known = outside.known[row].minimum(now) if blind else outside.known[row]
-            at = now + step
+            at = now + self._real_steps(scope, event, step)
             at = torch.where(at <= known, at, known - (known - at) % period)
             return own + outside.drive[row, at]
 
@@ -185,13 +230,13 @@ class METP(IntensityModel):
     def _structure_loss(self, batch: EventBatch, scope: Whole) -> Tensor:
         """Each expert's cross-entropy on 'an event falls in this step', and its misalignment."""
         outside: Outside = scope.states[Outside]
-        step = (scope.times / self.width + outside.offset - 2 * grid.NUDGE).long()
+        step = (self._places(scope, outside, scope.times) - 2 * grid.NUDGE).long()
         happened = (
             torch.zeros_like(outside.drive[..., 0])
             .scatter_add(1, step.roll(-1, 1), batch.scored.float())
             .clamp(max=1)
         )
-        opening = step.gather(1, batch.scored.int().argmax(1, keepdim=True))
+        opening = step.gather(1, batch.exposed.int().argmax(1, keepdim=True))
         grid_steps = torch.arange(happened.shape[1], device=self.device)
         inside = (grid_steps > opening) & (grid_steps <= step[:, -1:])
         terms = (

@@ -6,22 +6,59 @@ through the scope, which keeps the state.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from python_models.data.calendar import Calendar
 from tppkernels.ops import checks
 from tppkernels.ops.thinning.readout import Keys
 
 
+class Background(NamedTuple):
+    """Where each row stands in its sequence, and on the calendar."""
+
+    skipped: Tensor  # [B, 1]: how many events its sequence had before the row
+    age: Tensor  # [B, 1]: the mean gaps from the sequence's first event to the row's
+    recalled: Tensor | None  # [B, R]: like `Scope.times`, of the model's `recalled_types`; or -inf
+    first_time: Tensor  # [B, 1]: of the row's first event, as the batch has it
+    unit: float
+    calendar: Calendar
+
+    def to_real(self, times: Tensor) -> Tensor:
+        """[B, ...]: mean gaps since the row's first event, from the model's clock to the real one."""
+        if self.calendar.flat:
+            return times
+        real = self.calendar.to_real(self.first_time + times.flatten(1) * self.unit)
+        return ((real - self.calendar.to_real(self.first_time)) / self.unit).view_as(times)
+
+    def to_model(self, times: Tensor) -> Tensor:
+        """The inverse of `to_real`."""
+        if self.calendar.flat:
+            return times
+        real = self.calendar.to_real(self.first_time) + times.flatten(1) * self.unit
+        return ((self.calendar.to_model(real) - self.first_time) / self.unit).view_as(times)
+
+
 class Scope:
-    times: Tensor  # [B, N] float64, in mean gaps since the sequence's first event
+    times: Tensor  # [B, N] float64, in mean gaps since the row's first event
     gaps: Tensor  # [B, N] float32, since the event before; -1 where there is none
     types: Tensor  # [B, N]
     positions: Tensor  # [B, N]
     features: Tensor | None  # [B, N, F], NaN where missing; None in a future
     states: dict[Any, Any]
+    background: Background  # of a scope of events; one of tokens has none
+
+    @property
+    def repeats(self) -> Tensor:
+        """[B, N]: how many events came before each, those out of the model's sight too."""
+        return self.background.skipped + self.positions
+
+    @property
+    def ages(self) -> Tensor:
+        """[B, N]: like `times`, but since the first event of the whole sequence."""
+        return self.background.age + self.times
 
     def remember(self, owner: Any, k: Tensor, v: Tensor) -> list[Keys]:
         """Adds these events' k and v, [B, H, N, D], and returns all the keys that they can see."""
@@ -66,7 +103,10 @@ class Whole(Scope):
         lengths: Tensor,
         features: Tensor | None = None,
         record: bool = False,
+        background: Background | None = None,
     ) -> None:
+        if background is not None:
+            self.background = background
         self.times, self.types, self.lengths, self.features = times, types, lengths, features
         self.gaps = nn.functional.pad(times.diff(dim=1).float(), (1, 0), value=-1)
         self.positions = torch.arange(times.shape[1], device=times.device).expand_as(types)
@@ -135,6 +175,10 @@ class Branches(Scope):
         self._types = history.types.new_empty(rows, steps)
         self._start = history.lengths[:, None].expand(-1, samples)
         self.times = history.times.gather(1, (self._start - 1).clamp(min=0))
+
+    @property
+    def background(self) -> Background:  # type: ignore[override]
+        return self.history.background
 
     @classmethod
     def after(

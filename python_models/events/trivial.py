@@ -1,9 +1,12 @@
 """The trivial next-event predictors. They are scored by the same code as any model."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from python_models.data.events.waits import Waits
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import EventSettings, IntensityModel
@@ -19,7 +22,7 @@ class ConstantRates(IntensityModel):
     rates: Tensor
 
     def __init__(self, statistics: EventStatistics, rates: Tensor) -> None:
-        super().__init__(EventSettings(), statistics)
+        super().__init__(EventSettings(endings=False), statistics)
         self.register_buffer("rates", rates.float())
 
     def law(self, scope: Scope) -> Law:
@@ -31,10 +34,18 @@ class ConstantRates(IntensityModel):
         )
 
 
+def _waits(train: Sequences, statistics: EventStatistics) -> Waits:
+    """With silence, if the statistics are of data that scores it."""
+    spans = replace(train, ends=None) if statistics.silence is None else train
+    return Waits.of(spans, statistics.mean_gap)
+
+
 def constant(train: Sequences, statistics: EventStatistics) -> ConstantRates:
-    """Always the mean gap and the commonest type."""
+    """One rate, and always the commonest type."""
     known = statistics.num_types
-    return ConstantRates(statistics, type_shares(train, known).expand(known + 1, -1))
+    waits = _waits(train, statistics)
+    rate = 1.0 if waits.came.all() else waits.came.sum() / waits.lengths.sum()
+    return ConstantRates(statistics, rate * type_shares(train, known).expand(known + 1, -1))
 
 
 def markov(train: Sequences, statistics: EventStatistics) -> ConstantRates:
@@ -42,7 +53,8 @@ def markov(train: Sequences, statistics: EventStatistics) -> ConstantRates:
     known, index = statistics.num_types, train.scored()
     before = train.types[index - 1].astype(np.int64)
     counts = np.bincount(before * (known + 1) + train.types[index], minlength=(known + 1) ** 2)
-    spent = np.bincount(before, train.gaps() / statistics.mean_gap, known + 1)
+    waits = _waits(train, statistics)
+    spent = np.bincount(waits.types, waits.lengths, known + 1)
     smoothed = torch.tensor(counts).view(known + 1, -1)[:, :known] + type_shares(train, known)
     return ConstantRates(statistics, smoothed / torch.tensor(spent + 1)[:, None])
 

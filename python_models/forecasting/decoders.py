@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 import tppkernels as tk
@@ -9,6 +10,7 @@ from python_models.forecasting.rollout import Futures
 from tppkernels.ops import checks
 
 COST_IN_GAPS = 2.0  # of leaving an event out of a user's forecast, so that no time unit is special
+MOSTLY = 0.9  # of futures must have N events, for their consensus to stand for the next N
 
 
 class Forecast(NamedTuple):
@@ -23,36 +25,93 @@ class Forecast(NamedTuple):
         return self._replace(lengths=(self.real() & (self.times <= time)).sum(1))
 
 
+def chances(futures: Futures) -> Tensor:
+    """[B, N]: the share of futures that have an n-th event."""
+    return futures.real().double().mean(1)
+
+
 def type_shares(futures: Futures, num_types: int) -> Tensor:
-    """[B, N, K]: the share of futures whose n-th event has each type."""
-    batch, samples, events = futures.times.shape
-    real = checks.present(futures.lengths, events).double()
-    return (
-        real.new_zeros(batch, events, num_types).scatter_add_(2, futures.types.mT, real.mT)
-        / samples
-    )
+    """[B, N, K]: of the futures that have an n-th event, the share in which it has each type."""
+    batch, _, events = futures.times.shape
+    real = futures.real().double()
+    counts = real.new_zeros(batch, events, num_types).scatter_add_(2, futures.types.mT, real.mT)
+    return counts / real.sum(1).clamp(min=1)[..., None]
+
+
+def time_quantiles(futures: Futures, tail: float) -> tuple[Tensor, Tensor]:
+    """[B, N] each: the times that leave a `tail` of the n-th events below and above. NaN if none."""
+    real = futures.real()
+    ordered = futures.times.masked_fill(~real, torch.nan).sort(1).values
+    counts = real.sum(1, keepdim=True)
+    lower = (tail * counts.double()).long()
+    upper = (counts - 1 - lower).clamp(min=0)
+    return ordered.gather(1, lower)[:, 0], ordered.gather(1, upper)[:, 0]
+
+
+def _median_lengths(futures: Futures) -> Tensor:
+    return (chances(futures) >= 0.5).sum(1)
 
 
 def _mean(futures: Futures, num_types: int) -> Forecast:
-    """Mean gaps and majority types, for as many events as half of the futures have."""
-    real = checks.present(futures.lengths, futures.times.shape[2])
+    """Mean gaps and majority types, of the futures that reach each step."""
+    real = futures.real()
     gaps = futures.times.diff(prepend=futures.times.new_zeros(*real.shape[:2], 1)) * real
     times = (gaps.sum(1) / real.sum(1).clamp(min=1)).cumsum(1)
+    return Forecast(times, type_shares(futures, num_types).argmax(2), futures.lengths.amax(1))
+
+
+def _medians(futures: Futures, num_types: int) -> Forecast:
+    """Median times and majority types, of the futures that reach each step."""
+    times = time_quantiles(futures, 0.5)[1].nan_to_num()
+    types = type_shares(futures, num_types).argmax(2)
+    return Forecast(times.cummax(1).values, types, futures.lengths.amax(1))
+
+
+def _consensus(futures: Futures, cost: float, events: int | None) -> Forecast:
     return Forecast(
-        times, type_shares(futures, num_types).argmax(2), (2 * real.sum(1) >= real.shape[1]).sum(1)
+        *tk.consensus(
+            futures.times,
+            futures.types,
+            lengths=futures.lengths,
+            weights=futures.weights,
+            cost=cost,
+            num_events=events,
+        )
+    )
+
+
+def padded(futures: Futures, events: int) -> Futures:
+    """With room for at least this many events."""
+    more = (0, max(events - futures.times.shape[2], 0))
+    return futures._replace(
+        times=torch.nn.functional.pad(futures.times, more),
+        types=torch.nn.functional.pad(futures.types, more),
     )
 
 
 def decode(
     futures: Futures, decoder: str, events: int | None, cost: float, num_types: int
 ) -> Forecast:
-    """`events` is the wanted length, or None for a time window. `cost` is that of `tk.consensus`."""
+    """One forecast for each history. `cost` is that of `tk.consensus`.
+
+    It has `events` events, or as many as any future has. For a time window, `events` is None, and
+    it has as many as the median future.
+    """
+    if decoder == "free":
+        return _consensus(futures, cost, None)
+    futures = padded(futures, events or 1)
     if decoder == "mean":
-        return _mean(futures, num_types)
-    options = {"lengths": futures.lengths, "weights": futures.weights}
-    wanted = events if decoder == "consensus" else None
-    return Forecast(
-        *tk.consensus(
-            futures.times, futures.types, cost=cost, num_events=wanted, backend=None, **options
-        )
-    )
+        forecast = _mean(futures, num_types)
+        return forecast if events else forecast._replace(lengths=_median_lengths(futures))
+    forecast = _medians(futures, num_types)
+    if events is None:
+        wanted = _median_lengths(futures)
+        forecast = forecast._replace(lengths=wanted)
+    else:  # the other rows have too few whole futures to agree on one, and keep their medians
+        wanted = events * (chances(futures)[:, events - 1] >= MOSTLY)
+    for length in wanted[wanted > 0].unique().tolist():
+        rows = (wanted == length).nonzero()[:, 0]
+        agreed = _consensus(futures.of(rows), cost, length)
+        forecast.times[rows, :length] = agreed.times
+        forecast.types[rows, :length] = agreed.types
+    return forecast

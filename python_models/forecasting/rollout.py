@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from python_models.data.sequences import Array, EventBatch, Sequences
+from python_models.data.ticks import SLACK, Tick
 from python_models.errors import Notice
 from python_models.events.base import EventModel
+from tppkernels.ops import checks
 
-FUTURES, FUTURE_EVENTS, HISTORY_EVENTS = 2**13, 2**23, 2**16  # held at once
+FUTURES, FUTURE_EVENTS = 2**13, 2**23  # held at once
 
 
 class Futures(NamedTuple):
@@ -23,48 +25,104 @@ class Futures(NamedTuple):
     lengths: Tensor  # [B, S]
     weights: Tensor  # [B, S]: 1, or the inverse perplexity if the model gives one
 
+    def real(self) -> Tensor:
+        """[B, S, N]: which places hold an event."""
+        return checks.present(self.lengths, self.times.shape[2])
+
+    def of(self, rows: Tensor) -> "Futures":
+        return Futures(*(x[rows] for x in self))
+
+
+class _Group(NamedTuple):
+    """Futures that have come equally far: `samples` of each row of `batch`."""
+
+    batch: EventBatch
+    samples: int
+    futures: Tensor  # [rows x samples]: their numbers
+    done: int  # how many events each has
+
+    def parts(self, rows: int) -> list["_Group"]:
+        return [
+            self._replace(
+                batch=self.batch[n : n + rows],
+                futures=self.futures[n * self.samples : (n + rows) * self.samples],
+            )
+            for n in range(0, len(self.batch), rows)
+        ]
+
+
+class _Span(NamedTuple):
+    """The next n events of a group's futures, [futures, n] each."""
+
+    gaps: Tensor
+    types: Tensor
+    surprises: Tensor
+
 
 def _span(
-    model: EventModel,
-    batch: EventBatch,
-    samples: int,
-    steps: int,
-    left: Tensor,
-    generator: torch.Generator,
-) -> tuple[Tensor, ...]:
-    """Gaps, types and surprises [B * S, n], until no future has time `left` [B] any more."""
-    parts, left = [], left[:, None]
-    for step in model.generate(batch, samples, steps, generator):
-        surprise = torch.zeros_like(step.gaps) if step.surprise is None else step.surprise.double()
-        parts.append((step.gaps, step.types, surprise))
-        left = left - step.gaps
-        if not (left >= 0).any():
+    model: EventModel, group: _Group, steps: int, left: Tensor, generator: torch.Generator
+) -> _Span:
+    """Up to `steps` events, while futures have time `left` [futures].
+
+    It stops early once the few that go on cost less as histories of their own.
+    """
+    batch = group.batch
+    parts: list[_Span] = []
+    silence = batch.silence.repeat_interleave(group.samples)
+    for step in model.generate(batch, group.samples, steps, generator):
+        gaps = step.gaps.flatten().double()
+        if not parts:  # a model that ignores silence draws as if the last event had just happened
+            gaps = gaps.maximum(silence) if model.heeds_silence else gaps + silence
+        surprise = torch.zeros_like(gaps) if step.surprise is None else step.surprise.double()
+        parts.append(_Span(gaps, step.types.flatten(), surprise.flatten()))
+        left = left - gaps
+        going = int((left >= 0).sum())
+        if going < len(left) and going * (batch.times.shape[1] + len(parts)) <= 2 * len(left):
             break
-    return tuple(torch.stack(x, -1).flatten(0, 1) for x in zip(*parts, strict=True))
+    return _Span(*(torch.stack(x, -1) for x in zip(*parts, strict=True)))
 
 
-def _extended(batch: EventBatch, gaps: Tensor, types: Tensor, keep: int) -> EventBatch:
-    """Each history followed by its new events [B, n], cut to the last `keep`."""
+def _recalled(model: EventModel, batch: EventBatch, dropped: Tensor) -> Tensor | None:
+    """`batch.recalled`, once the events where `dropped` [B, L] is true are out of sight."""
+    if batch.recalled is None:
+        return None
+    times = batch.times.masked_fill(~dropped, -math.inf)
+    last = [
+        times.masked_fill(batch.types != kind, -math.inf).amax(1) for kind in model.recalled_types
+    ]
+    return batch.recalled.maximum(torch.stack(last, 1))
+
+
+def _extended(model: EventModel, batch: EventBatch, gaps: Tensor, types: Tensor) -> EventBatch:
+    """Each history followed by its new events [B, n], cut to the model's context."""
+    old = batch.lengths[:, None]
     lengths = batch.lengths + gaps.shape[1]
-    width = min(int(lengths.max()), keep)
-    steps = (lengths - width).clamp(min=0)[:, None] + torch.arange(width, device=gaps.device)
-    steps, old = steps.minimum(lengths[:, None] - 1), batch.lengths[:, None]
+    cut = (lengths - model.settings.context).clamp(min=0)
+    steps = cut[:, None] + torch.arange(int((lengths - cut).max()), device=gaps.device)
+    steps = steps.minimum(lengths[:, None] - 1)
     index = torch.where(steps < old, steps, steps - old + batch.times.shape[1])
-    times = torch.cat([batch.times, batch.times.gather(1, old - 1) + gaps.cumsum(1)], 1)
+    joined = replace(
+        batch,
+        times=torch.cat([batch.times, batch.last_times + gaps.cumsum(1)], 1),
+        types=torch.cat([batch.types, types], 1),
+    )
+    places = torch.arange(joined.times.shape[1], device=gaps.device)
+    real = (places < old) | (places >= batch.times.shape[1])
     features = batch.features
     if features is not None:
-        features = torch.nn.functional.pad(
-            features, (0, 0, 0, gaps.shape[1]), value=math.nan
-        ).take_along_dim(index[..., None], 1)
-    types = torch.cat([batch.types, types], 1).gather(1, index)
+        features = torch.nn.functional.pad(features, (0, 0, 0, gaps.shape[1]), value=math.nan)
+        features = features.take_along_dim(index[..., None], 1)
     return replace(
         batch,
-        times=times.gather(1, index),
-        types=types,
-        lengths=lengths.clamp(max=keep),
+        times=joined.times.gather(1, index),
+        types=joined.types.gather(1, index),
+        lengths=lengths - cut,
         features=features,
         history=None,
+        begins=None,
         ends=None,
+        skipped=cut if batch.skipped is None else batch.skipped + cut,
+        recalled=_recalled(model, joined, real & (places < index[:, :1])),
     )
 
 
@@ -76,40 +134,80 @@ def _futures(
     windows: Tensor,
     generator: torch.Generator,
 ) -> Futures:
-    shape, keep, device = (len(batch), samples), model.settings.context, model.device
-    live = torch.arange(len(batch) * samples, device=device)
+    """On the model's clock, as `windows` [B] are."""
     windows = windows.clamp(max=1e300).repeat_interleave(samples)
+    numbers = torch.arange(len(windows), device=model.device)
     now = torch.zeros_like(windows)
     surprise = torch.zeros_like(windows)
-    lengths = torch.zeros_like(live)
-    pieces, done = [], 0
-    while True:
-        steps, left = min(model.span, limit - done), (windows - now)[live][::samples]
-        size = max(HISTORY_EVENTS // batch.times.shape[1], 1)
-        parts = [
-            _span(model, batch[n : n + size], samples, steps, left[n : n + size], generator)
-            for n in range(0, len(batch), size)
-        ]
-        gaps, types, surprises = (
-            torch.cat(
-                [torch.nn.functional.pad(x, (0, steps - x.shape[1]), value=fill) for x in column]
-            )
-            for column, fill in zip(zip(*parts, strict=True), (math.inf, 0, 0), strict=True)
-        )
-        times = now[live, None] + gaps.cumsum(1)
-        inside = times <= windows[live, None]
-        new = times.masked_fill(~inside, 0), types * inside
-        pieces.append([x.new_zeros(len(now), steps).index_copy_(0, live, x) for x in new])
+    lengths = torch.zeros_like(numbers)
+    times = windows.new_zeros(len(windows), 0)
+    types = numbers.new_zeros(len(windows), 0)
+    waiting = [_Group(batch, samples, numbers, 0)]
+    while waiting:
+        group = waiting.pop()
+        if len(group.batch) > (rows := model.histories_at_once(group.batch)):
+            waiting += group.parts(rows)
+            continue
+        live = group.futures
+        steps = min(model.span, limit - group.done)
+        span = _span(model, group, steps, (windows - now)[live], generator)
+        drawn = now[live, None] + span.gaps.cumsum(1)
+        inside = drawn <= windows[live, None]
+        done = group.done + drawn.shape[1]
+        if done > times.shape[1]:
+            more = min(2 * done, limit) - times.shape[1]
+            times, types = (torch.nn.functional.pad(x, (0, more)) for x in (times, types))
+        times[live, group.done : done] = drawn.masked_fill(~inside, 0)
+        types[live, group.done : done] = span.types * inside
         lengths[live] += inside.sum(1)
-        surprise[live] += (surprises * inside).sum(1)
-        now[live], done, going = times[:, -1], done + steps, inside[:, -1].nonzero()[:, 0]
-        if done == limit or not len(going):
-            break
-        batch = _extended(batch[going // samples], gaps[going], types[going], keep)
-        live, samples = live[going], 1
-    times, types = (torch.cat(x, 1)[:, : int(lengths.max())] for x in zip(*pieces, strict=True))
+        surprise[live] += (span.surprises * inside).sum(1)
+        now[live] = drawn[:, -1]
+        going = inside[:, -1].nonzero()[:, 0]
+        if done < limit and len(going):
+            histories = group.batch[going // group.samples]
+            longer = _extended(model, histories, span.gaps[going], span.types[going])
+            waiting.append(_Group(longer, 1, live[going], done))
+    longest = int(lengths.max())
     weights = torch.exp(-surprise / lengths.clamp(min=1)) + 1e-300
-    return Futures(*(x.unflatten(0, shape) for x in (times, types, lengths, weights)))
+    parts = (times[:, :longest], types[:, :longest], lengths, weights)
+    return Futures(*(x.unflatten(0, (len(batch), samples)).cpu() for x in parts))
+
+
+def _on_ticks(times: Array, tick: Tick, last: Array, now: Array) -> Array:
+    """Rounds futures [B, S, N] down to their ticks. `last` and `now` are [B, 1, 1]."""
+    first = tick.number(now)
+    numbers = np.floor(tick.place(times))
+    if not tick.at_most_one:
+        return tick.start(np.maximum(numbers, first))
+    # A second event in a tick moves to the next free one. Dropping it would lose events.
+    steps = np.arange(times.shape[2])
+    numbers = np.maximum(numbers, np.maximum(first, tick.number(last) + 1))
+    return tick.start(np.maximum.accumulate(numbers - steps, axis=2) + steps)
+
+
+def _as_stamped(futures: Futures, histories: Sequences, windows: Array) -> Futures:
+    """From the model's clock to the file's, where they count from the last event's stamp."""
+    calendar, tick = histories.calendar, histories.tick
+    if calendar.flat and tick is None:
+        return futures
+    last = histories.times[histories.stops - 1, None, None]
+    stamps = histories.as_stamped[histories.stops - 1, None, None]
+    now = histories.now()[:, None, None]
+    times = calendar.to_real(last + futures.times.numpy())
+    if tick is None:
+        times = (times - stamps).clip(0, windows[:, None, None])
+        real = futures.real()
+    else:
+        times = _on_ticks(times, tick, stamps, now) - stamps
+        real = futures.real() & torch.tensor(times < windows[:, None, None] - SLACK * tick.size)
+    return futures._replace(times=torch.tensor(times) * real, lengths=real.sum(2))
+
+
+def _on_model_clock(windows: Array, histories: Sequences) -> Array:
+    if histories.stamps is None:
+        return windows
+    last = histories.stops - 1
+    return histories.calendar.to_model(histories.stamps[last] + windows) - histories.times[last]
 
 
 def roll_out(
@@ -123,24 +221,28 @@ def roll_out(
 ) -> Iterator[tuple[Array, Futures]]:
     """Yields rows of `histories`, none of them empty, and their futures on the CPU.
 
-    A future has `limit` events, unless the process dies out. With `windows`, it has all events up
-    to that long after the last observed one, and a notice tells of any that `limit` cut off.
+    Futures begin at the histories' `ends`, given the silence until then. Their times are on the
+    file's clock, and count from the last observed event.
+
+    A future has `limit` events, unless it ends. With `windows`, it has all events up to that long
+    after the last observed one, and a notice tells of any that `limit` cut off.
     `share` picks this process's chunks; the draws do not depend on it.
     """
-    histories, cut = histories.last(model.settings.context), 0
+    histories = model.histories(histories)
+    durations = np.full(len(histories), np.inf) if windows is None else windows
     at_once = min(FUTURES, FUTURE_EVENTS // max(limit, model.floats_per_event))
+    cut = 0
     for number, rows in share(list(enumerate(histories.plan(max(at_once // samples, 1))))):
         generator = torch.Generator(model.device)
         generator.manual_seed(int(np.random.default_rng([seed, number]).integers(2**62)))
-        spans = torch.tensor(
-            np.full(len(rows), np.inf) if windows is None else windows[rows], device=model.device
-        )
+        some = histories[rows]
+        spans = torch.tensor(_on_model_clock(durations[rows], some), device=model.device)
         with torch.no_grad():
             futures = _futures(
-                model, histories[rows].batch().to(model.device), samples, limit, spans, generator
+                model, some.batch().to(model.device), samples, limit, spans, generator
             )
         cut += int((futures.lengths == limit).sum())
-        yield rows, Futures(*(x.cpu() for x in futures))
+        yield rows, _as_stamped(futures, some, durations[rows])
     if cut and windows is not None:
         warn_cut_off(cut, limit)
 

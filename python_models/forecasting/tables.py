@@ -4,15 +4,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, Sequences
-from python_models.forecasting.decoders import Forecast, type_shares
+from python_models.forecasting.decoders import (
+    Forecast,
+    chances,
+    padded,
+    time_quantiles,
+    type_shares,
+)
 from python_models.forecasting.rollout import Futures
-from tppkernels.ops import checks
 
-OURS = ("step", "sample", "time_low", "time_high", "id", "time", "type")
+OURS = ("step", "sample", "time_low", "time_high", "chance", "id", "time", "type")
+
+
+def _written(data: EventData, times: Array) -> Any:
+    """In the file's terms. A mean of ticks is rounded down to one."""
+    if data.tick is None:
+        return data.clock.write(times)
+    return data.clock.write(data.tick.start(data.tick.number(times)), on_ticks=True)
 
 
 def _frame(
@@ -24,10 +35,10 @@ def _frame(
     types: Array,
     more: dict[str, Any],
 ) -> pd.DataFrame:
-    """Indexed by sequence, so that chunks can be put back in order."""
-    last, owners = histories.times[histories.stops - 1][row], histories.owners[row]
-    dates = {name: data.clock.write(last + x) for name, x in times.items()}
-    named = {"time": dates.pop("time"), "type": np.array(data.type_names, object)[types]}
+    """Indexed by sequence, so that chunks can be put back in order. Type -1 is an empty cell."""
+    last, owners = histories.as_stamped[histories.stops - 1][row], histories.owners[row]
+    dates = {name: _written(data, last + x) for name, x in times.items()}
+    named = {"time": dates.pop("time"), "type": np.array([*data.type_names, None], object)[types]}
     frame = pd.DataFrame(
         {"id": [data.ids[n] for n in owners], **counters, **named, **dates, **more}
     )
@@ -36,7 +47,7 @@ def _frame(
 
 
 def samples_table(data: EventData, histories: Sequences, futures: Futures) -> pd.DataFrame:
-    real = checks.present(futures.lengths, futures.times.shape[2])
+    real = futures.real()
     row, sample, step = real.numpy().nonzero()
     counters = {"sample": sample + 1, "step": step + 1}
     return _frame(
@@ -51,29 +62,29 @@ def samples_table(data: EventData, histories: Sequences, futures: Futures) -> pd
 
 
 def forecast_table(
-    data: EventData, histories: Sequences, futures: Futures, forecast: Forecast, level: float
+    data: EventData,
+    histories: Sequences,
+    futures: Futures,
+    forecast: Forecast,
+    level: float,
+    events: int | None,
 ) -> pd.DataFrame:
-    """The interval and the type probabilities of step n are those of the futures' n-th events."""
-    row, step = forecast.real().numpy().nonzero()
-    extra = (0, max(forecast.times.shape[1] - futures.times.shape[2], 0))
-    futures = futures._replace(
-        times=torch.nn.functional.pad(futures.times, extra),
-        types=torch.nn.functional.pad(futures.types, extra),
-    )
-    _, samples, events = futures.times.shape
-    ordered = (
-        futures.times.masked_fill(~checks.present(futures.lengths, events), np.inf)
-        .sort(1)
-        .values.numpy()
-    )
-    tail = int((1 - level) / 2 * samples)
+    """Step n's interval and type probabilities are of the futures that have an n-th event.
+
+    With `events`, every sequence has that many rows. One that no future reaches is empty.
+    """
+    rows = forecast.real().numpy() if events is None else np.ones((len(histories), events), bool)
+    row, step = rows.nonzero()
+    futures = padded(futures, rows.shape[1])
+    reached = forecast.real().numpy()[row, step]
+    low, high = time_quantiles(futures, (1 - level) / 2)
     times = {
-        "time": forecast.times.numpy()[row, step],
-        "time_low": ordered[row, tail, step],
-        "time_high": ordered[row, samples - 1 - tail, step],
+        "time": np.where(reached, forecast.times.numpy()[row, step], np.nan),
+        "time_low": low.numpy()[row, step],
+        "time_high": high.numpy()[row, step],
     }
+    types = np.where(reached, forecast.types.numpy()[row, step], -1)
     shares = type_shares(futures, len(data.type_names)).numpy()[row, step]
     more = {f"p({name})": column for name, column in zip(data.type_names, shares.T, strict=True)}
-    return _frame(
-        data, histories, row, {"step": step + 1}, times, forecast.types.numpy()[row, step], more
-    )
+    more["chance"] = chances(futures).numpy()[row, step]
+    return _frame(data, histories, row, {"step": step + 1}, times, types, more)

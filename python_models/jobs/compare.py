@@ -41,7 +41,7 @@ def _label(manifest: runs.Manifest, all_runs: Iterable[runs.Manifest]) -> str:
     own = [
         f"{k}={x}"
         for k, x in manifest.settings.items()
-        if any(other.get(k) != x for other in alike)
+        if any(other.get(k, x) != x for other in alike)
     ]
     return " ".join([manifest.model, *own])
 

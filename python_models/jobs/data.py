@@ -1,13 +1,19 @@
 """How the jobs get their data, and the job `inspect`."""
 
+import datetime
+import numbers
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
-from python_models.data.events.load import load_events
+from python_models.data.events.load import Fitted, load_events
+from python_models.data.events.observation import LOG, OWN
 from python_models.data.formats.source import HUB
 from python_models.data.options import ReadOptions
 from python_models.data.series.dataset import SeriesData
@@ -19,7 +25,7 @@ from python_models.model import Model
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import parse
 from python_models.training import processes
-from python_models.training.run import DataRecord, Run
+from python_models.training.run import DataRecord, Manifest, Run
 
 Data = EventData | SeriesData
 
@@ -28,8 +34,8 @@ def read_options(values: dict[str, Any]) -> ReadOptions:
     given = {k: str(x) if isinstance(x, Path) else x for k, x in values.items() if x is not None}
     if "covariates" in given:
         given["covariates"] = _absolute(given["covariates"])
-    if isinstance(given.get("end_time"), int | float):
-        given["end_time"] = repr(given["end_time"])
+    if isinstance(given.get("end_time"), numbers.Real | datetime.date | np.datetime64):
+        given["end_time"] = str(given["end_time"])
     return parse(ReadOptions, given, "option")
 
 
@@ -43,11 +49,47 @@ def load(
     kind: type[Model],
     options: ReadOptions,
     vocabulary: dict[str, Any] | None = None,
+    fitted: Fitted | None = None,
 ) -> Data:
     if not isinstance(source, str | Path | pd.DataFrame):
         raise InputError(f"data must be a path or a DataFrame, got {type(source).__name__}")
-    loader = load_events if issubclass(kind, EventModel) else load_series
-    return loader(source, options, vocabulary)
+    if issubclass(kind, EventModel):
+        return load_events(source, options, vocabulary, fitted)
+    for flag in ("calendar", "timezone"):
+        if getattr(options, flag):
+            raise InputError(f"--{flag} is for event models, and not for series")
+    return load_series(source, options, vocabulary)
+
+
+def as_fitted(manifest: Manifest, end_time: str | None = None) -> Fitted:
+    return Fitted(manifest.format == 1, manifest.data.tick, end_time)
+
+
+def calendar_of(run: Run, data: EventData) -> Calendar:
+    """The run's calendar, on the wall clock of `data`."""
+    calendar = run.manifest.data.calendar
+    if calendar.flat or data.wall is None:
+        return NO_CALENDAR
+    # A short file shows one offset alone, where the run has seen its zone's summer time.
+    told = data.clock.is_local or data.clock.zone is not None or data.timezone is not None
+    keep = calendar.wall.zone != "UTC" and not told
+    return Calendar(pace=calendar.pace, wall=calendar.wall if keep else data.wall)
+
+
+def on_model_clock(run: Run, data: Any) -> Any:
+    """Event data as the run's model sees it. A series is as it was."""
+    return data.on_model_clock(calendar_of(run, data)) if isinstance(data, EventData) else data
+
+
+def note_ignored_silence(name: str, model: Model, data: Data) -> None:
+    ignores = isinstance(model, EventModel) and not model.heeds_silence
+    if ignores and isinstance(data, EventData) and data.sequences.ends is not None:
+        announce(
+            [
+                f"{name} ignores silence: no sequence ever ends, and each is forecast as if its last "
+                f"event had just happened. --model {DEFAULT_MODEL} learns from silence"
+            ]
+        )
 
 
 def announce(guesses: list[str]) -> None:
@@ -55,10 +97,15 @@ def announce(guesses: list[str]) -> None:
         warnings.warn(guess, Notice, stacklevel=3)
 
 
-def record(source: Source, options: ReadOptions, data: Data) -> DataRecord:
+def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar) -> DataRecord:
     path = None if isinstance(source, pd.DataFrame) else _absolute(source)
     return DataRecord(
-        source=path, options=options.given(), hash=data.hash(), vocabulary=data.vocabulary()
+        source=path,
+        options=options.given(),
+        hash=data.hash(),
+        vocabulary=data.vocabulary(),
+        tick=data.tick if isinstance(data, EventData) else None,
+        calendar=calendar,
     )
 
 
@@ -68,11 +115,14 @@ def for_run(run: Run, source: Source | None, read: dict[str, Any], splits: bool 
     if source is None and stored.source is None:
         raise InputError(f"{run.path} was fitted on a DataFrame. Pass the data again.")
     read = {k: x for k, x in read.items() if x is not None}
+    if read.get("calendar") not in (None, stored.options.get("calendar")):
+        raise InputError(f"--calendar was settled when {run.path} was fitted")
     # These describe the training file's extent, which another file need not share.
-    dropped = () if splits else ("split", "split_by", "end_time")
-    options = read_options({k: x for k, x in stored.options.items() if k not in dropped} | read)
+    kept = {k: x for k, x in stored.options.items() if splits or k not in ("split", "split_by")}
+    end_time = kept.pop("end_time") if kept.get("end_time") not in (None, LOG, OWN) else None
     origin = str(stored.source) if source is None else source
-    data = load(origin, type(run.model), options, stored.vocabulary)
+    fitted = as_fitted(run.manifest, end_time)
+    data = load(origin, type(run.model), read_options(kept | read), stored.vocabulary, fitted)
     if source is not None:
         announce([guess for guess in data.guesses if splits or not guess.startswith("split")])
     elif not read and data.hash() != stored.hash:
@@ -96,6 +146,11 @@ def inspect(data: Source, *, model: str | None = None, **read: Any) -> dict[str,
     """
     options = read_options(read)
     series = options.lookback or options.horizon or options.target
-    return load(
-        data, model_class(model or ("hawkes-series" if series else DEFAULT_MODEL)), options
-    ).summary()
+    kind = model_class(model or ("hawkes-series" if series else DEFAULT_MODEL))
+    dataset = load(data, kind, options)
+    summary = dataset.summary()
+    if isinstance(dataset, EventData):
+        calendar, notes = weekly.choose(dataset, options.calendar or "auto")
+        guesses = summary.pop("guesses")
+        summary |= {"calendar": not calendar.flat, "guesses": guesses + notes}
+    return summary

@@ -1,41 +1,73 @@
 """The job `evaluate`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from python_models.data.events.dataset import EventData
+from python_models.data.sequences import Sequences
 from python_models.data.splits import SPLITS
+from python_models.data.statistics import EventStatistics
 from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.evaluation import horizon as horizons
 from python_models.evaluation import next_event, series
-from python_models.events.trivial import TRIVIAL
+from python_models.events.trivial import TRIVIAL, markov
 from python_models.forecasting.request import Request
 from python_models.jobs import data as datasets
 from python_models.training import processes
 from python_models.training.run import Run, load_run
 
 
+def _part(data: EventData, part: str) -> Sequences:
+    return data.sequences if part == "all" else data.splits[part]
+
+
+def _trivial_statistics(run: Run, real: EventData) -> EventStatistics:
+    """The run's own, unless they are of another clock or another rule for silence."""
+    own = run.model.statistics
+    alike = run.manifest.data.calendar.flat and (own.silence is None) == (
+        real.sequences.ends is None
+    )
+    if alike or run.manifest.format == 1 or not real.splits["train"].gaps().any():
+        return own
+    return real.statistics()
+
+
 def _score_events(
     run: Run, data: EventData, part: str, request: Request | None, batch_size: int
 ) -> dict[str, Any]:
-    model, train = run.model, data.splits["train"]
-    sequences = data.sequences if part == "all" else data.splits[part]
+    """The trivial predictors know no calendar, so they score the same beside every run."""
+    model = run.model
+    sequences = _part(datasets.on_model_clock(run, data), part)
     if not sequences.count:
         raise InputError(f"the {part} split has no event to score")
     result = next_event.score(model, sequences, batch_size)
-    trivial = {
-        name: build(train, model.statistics).to(model.device) for name, build in TRIVIAL.items()
+    real = data.on_model_clock()
+    train, statistics = real.splits["train"], _trivial_statistics(run, real)
+    baselines = {
+        name: next_event.score(build(train, statistics).to(model.device), _part(real, part))
+        for name, build in TRIVIAL.items()
     }
-    baselines = {name: next_event.score(other, sequences) for name, other in trivial.items()}
     if request is not None:
-        own, others = horizons.score(model, trivial["markov"], sequences, request)
+        # These histories are known to go on, so the chain is one of gaps alone.
+        chain = markov(replace(train, ends=None), statistics)
+        own, others = horizons.score(model, chain, sequences, request)
         result |= own
         baselines = {
             name: baselines.get(name, {}) | others.get(name, {}) for name in baselines | others
         }
     return {**result, "baselines": baselines}
+
+
+def _likelihood_of(data: EventData) -> str:
+    times = "the events' times"
+    if data.tick is not None:
+        times += f", spread at random within their {data.tick.describe(data.clock.unit)}"
+    if data.sequences.ends is None:
+        return f"of {times}, up to each sequence's last event"
+    return f"of {times}, and of the silence until the end of observation"
 
 
 def evaluate(
@@ -90,6 +122,7 @@ def evaluate(
         "time_unit": dataset.vocabulary().get("time_unit"),
         **{name: result[name] for name in kept},
         "forecast": protocol or None,
+        "likelihood": _likelihood_of(dataset) if isinstance(dataset, EventData) else None,
         "unavailable": unavailable,
         "baselines": {
             name: {key: scores.get(key) for key in kept} for name, scores in others.items()

@@ -7,6 +7,9 @@ from typing import Any
 import torch
 
 import tppkernels
+from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.events import weekly
+from python_models.data.events.dataset import EventData
 from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
@@ -17,14 +20,23 @@ from python_models.training.trainer import Trainer
 
 
 def _check_same(folder: Path, old: run.Manifest, new: run.Manifest) -> None:
-    before, now = (
-        {"model": m.model, "seed": m.seed, "data": m.data.hash, **m.settings} for m in (old, new)
-    )
+    def fixed(manifest: run.Manifest) -> dict[str, Any]:
+        timing = {key: manifest.data.options.get(key) for key in ("calendar", "timezone")}
+        basics = {"model": manifest.model, "seed": manifest.seed, "data": manifest.data.hash}
+        return basics | timing | manifest.settings
+
+    before, now = fixed(old), fixed(new)
     for key, value in before.items():
         if now.get(key) != value:
             raise InputError(
                 f"cannot resume {folder}: its {key} was {value}, and is now {now.get(key)}"
             )
+
+
+def _calendar(data: EventData, mode: str) -> Calendar:
+    calendar, notes = weekly.choose(data, mode)
+    datasets.announce(notes)
+    return calendar
 
 
 def fit(
@@ -69,23 +81,29 @@ def fit(
         if getattr(options, flag):
             raise InputError(f"the model {name} makes no use of --{flag}")
 
-    dataset = datasets.load(data, kind, options)
-    datasets.announce(dataset.guesses)
+    as_read = datasets.load(data, kind, options, fitted=datasets.as_fitted(old) if old else None)
+    datasets.announce(as_read.guesses)
+    dataset, calendar = as_read, NO_CALENDAR
+    if isinstance(as_read, EventData):
+        calendar = old.data.calendar if old else _calendar(as_read, options.calendar or "auto")
+        dataset = as_read.on_model_clock(calendar)
     train, valid = dataset.splits["train"], dataset.splits["valid"]
     manifest = run.Manifest(
+        format=old.format if old else run.FORMAT,
         version=tppkernels.__version__,
         model=name,
         seed=seed,
         settings=chosen.model_dump(mode="json"),
         # The stored weights belong to the stored statistics, which another version may have measured.
         statistics=old.statistics if old else kind.measure(dataset, chosen).model_dump(mode="json"),
-        data=datasets.record(data, options, dataset),
+        data=datasets.record(data, options, as_read, calendar),
     )
     if old is not None:
         _check_same(folder, old, manifest)
     with torch.random.fork_rng(devices=[target] if target.type == "cuda" else []):
         torch.manual_seed(seed)
         network = run.build_model(manifest)
+        datasets.note_ignored_silence(name, network, as_read)
         examples = network.examples(train), network.examples(valid)
         for split, part in zip(("training", "validation"), examples, strict=True):
             if not part.count:

@@ -1,6 +1,7 @@
 """The job `forecast`."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,9 @@ import pandas as pd
 
 from python_models.data import export
 from python_models.data.events.dataset import EventData
+from python_models.data.events.observation import Observation
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array, Sequences
 from python_models.data.table import Source
 from python_models.errors import InputError, Notice
 from python_models.forecasting import series, tables
@@ -19,50 +23,90 @@ from python_models.jobs import data as datasets
 from python_models.training import processes
 from python_models.training.run import Run, load_run
 
+SUSPECT_GROWTH = 3  # a forecast of this many times the data's own rate gets a note
+
+
+def _note(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=4)
+
+
+def _from_now(data: EventData, now: Any, options: ReadOptions) -> EventData:
+    """The data as watched until `now`: a time, own or log. None keeps its end of observation."""
+    if now is None:
+        return data
+    ends = Observation(data.clock, data.tick, options).ends(str(now), "--now", data.sequences)
+    return replace(data, sequences=replace(data.sequences, ends=ends))
+
+
+def _note_limits(run: Run, data: EventData) -> None:
+    if run.manifest.format == 1 and data.clock.unit is not None:
+        _note(
+            f"{run.path} is a format 1 run, which knows nothing of endings, coarse clocks or "
+            "calendars. Its forecasts of a dated log can be far off: fit it again"
+        )
+    datasets.note_ignored_silence(run.manifest.model, run.model, data)
+
+
+def _durations(histories: Sequences, window: float | None, until: float | None) -> Array:
+    """From each history's last stamp to where its forecast stops; 0 if that is not after now."""
+    last = histories.as_stamped[histories.stops - 1]
+    silence = histories.now() - last
+    durations = np.asarray(until) - last if window is None else silence + window
+    return np.where(durations > silence, durations, 0)
+
+
+def _note_growth(histories: Sequences, durations: Array, expected: float) -> None:
+    """Compares the forecast with the events that as much time has held so far."""
+    last = histories.as_stamped[histories.stops - 1]
+    now = histories.now()
+    watched = (now - histories.as_stamped[histories.starts]).sum()
+    ahead = (last + durations - now).sum()
+    usual = histories.lengths.sum() * ahead / watched if watched > 0 else np.inf
+    if expected > SUSPECT_GROWTH * usual + 10:
+        _note(
+            f"the forecast expects {expected:,.0f} events, where the data's own rate gives "
+            f"{usual:,.0f}. Check it on a part of the data whose future you know"
+        )
+
 
 def _forecast_events(
-    run: Run, data: EventData, request: Request, end: float | None, raw: bool, level: float
+    run: Run, data: EventData, request: Request, until: float | None, raw: bool, level: float
 ) -> pd.DataFrame:
-    histories = data.sequences[np.flatnonzero(data.sequences.lengths)]
-    statistics = run.model.statistics
-    last = histories.times[histories.stops - 1]
-    windows = None
+    present = np.flatnonzero(data.sequences.lengths)
+    histories = datasets.on_model_clock(run, data).sequences[present]
+    durations = None
     if not request.events:
-        windows = np.full(len(last), request.window) if end is None else end - last
-        histories, windows = histories[np.flatnonzero(windows > 0)], windows[windows > 0]
-    if not len(histories):
-        raise InputError(
-            "--until is not after the last event of any sequence. For a duration, pass --window."
-        )
+        durations = _durations(data.on_model_clock().sequences[present], request.window, until)
+        if not durations.any():
+            raise InputError(
+                "--until is not after the last event of any sequence, or the silence that followed "
+                f"it: now is {data.clock.show(histories.now().min())} at the earliest. "
+                "For a duration, pass --window."
+            )
+        histories, durations = histories[np.flatnonzero(durations)], durations[durations > 0]
     if skipped := len(data.sequences) - len(histories):
-        warnings.warn(
-            f"no forecast for {skipped:,} sequences: empty, or past --until", Notice, stacklevel=3
-        )
-    if histories.ends is not None:
-        warnings.warn(
-            "forecasts start at the last event, not at the end of observation", Notice, stacklevel=3
-        )
+        _note(f"no forecast for {skipped:,} sequences: empty, or past --until")
+
+    statistics = run.model.statistics
+    cost = COST_IN_GAPS * statistics.mean_gap
+    limit = request.events or request.max_events
     parts = []
+    expected = 0.0
     for rows, futures in roll_out(
-        run.model,
-        histories,
-        request.samples,
-        request.events or request.max_events,
-        windows,
-        request.seed,
+        run.model, histories, request.samples, limit, durations, request.seed
     ):
+        expected += int(futures.lengths.sum()) / request.samples
         if raw:
             parts.append(tables.samples_table(data, histories[rows], futures))
-        else:
-            one = decode(
-                futures,
-                request.decoder,
-                request.events,
-                COST_IN_GAPS * statistics.mean_gap,
-                statistics.num_types,
-            )
-            parts.append(tables.forecast_table(data, histories[rows], futures, one, level))
-    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+            continue
+        one = decode(futures, request.decoder, request.events, cost, statistics.num_types)
+        steps = None if request.decoder == "free" else request.events
+        parts.append(tables.forecast_table(data, histories[rows], futures, one, level, steps))
+    if durations is not None:
+        _note_growth(histories, durations, expected)
+    frame = pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+    frame.attrs = {"now": data.observed_until(), "expected_total": expected}
+    return frame
 
 
 def forecast(
@@ -72,6 +116,7 @@ def forecast(
     events: int | None = None,
     until: Any = None,
     window: float | None = None,
+    now: Any = None,
     samples: int | None = None,
     decoder: str | None = None,
     raw: bool = False,
@@ -86,9 +131,12 @@ def forecast(
 ) -> pd.DataFrame:
     """What follows each sequence of `data`, as a table that is also written to `out` if given.
 
-    Ask for the next `events`, or all events `until` a time or date, or all within a `window`
-    after each last event. `raw` gives the samples and not their consensus. A series run forecasts
-    its own horizon, or the first `events` rows of it.
+    Ask for the next `events`, or all events `until` a time or date, or all within a `window`.
+    The forecast begins `now`, given the silence so far: a time, "own" for each sequence's last
+    event, or by default the data's end of observation. `raw` gives the samples and not their
+    consensus. The table's `attrs` has `now`, and the `expected_total` of events.
+
+    A series run forecasts its own horizon, or the first `events` rows of it.
     """
     if out is not None:
         export.check_target(Path(out), overwrite)
@@ -105,19 +153,18 @@ def forecast(
     opened = load_run(run, processes.start(device), sampling)
     dataset = datasets.for_run(opened, data, read, splits=False)
     if not isinstance(dataset, EventData):
-        if raw or (until, window, samples, decoder) != (None,) * 4:
+        if raw or any(x is not None for x in (until, window, now, samples, decoder)):
             raise InputError(
-                "a series forecast takes no --until, --window, --samples, --decoder or --raw"
+                "a series forecast takes no --until, --window, --now, --samples, --decoder or --raw"
             )
         frame = series.forecast_table(opened.model, dataset, events)
     elif sum(x is not None for x in (events, until, window)) != 1:
         raise InputError("pass one of --events, --until and --window")
     else:
-        end = (
-            None
-            if until is None
-            else dataset.clock.read(until, "--until", datasets.read_options(read))
-        )
+        options = datasets.read_options(read)
+        dataset = _from_now(dataset, now, options)
+        end = None if until is None else dataset.clock.read(until, "--until", options)
+        _note_limits(opened, dataset)
         frame = _forecast_events(opened, dataset, request, end, raw, level)
     if out is not None:
         processes.on_first(lambda: export.write(frame, Path(out)))

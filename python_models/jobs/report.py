@@ -20,10 +20,8 @@ def plots(
     from python_models.reporting import sections
 
     opened = load_run(run, processes.start(device))
-    return {
-        title: figure
-        for title, (figure, _) in sections.draw(opened, datasets.for_run(opened, data, {})).items()
-    }
+    dataset = datasets.on_model_clock(opened, datasets.for_run(opened, data, {}))
+    return {title: figure for title, (figure, _) in sections.draw(opened, dataset).items()}
 
 
 def report(
@@ -48,7 +46,8 @@ def report(
         if isinstance(data, pd.DataFrame)
         else Path(data or str(opened.manifest.data.source)).name
     )
+    timed = datasets.on_model_clock(opened, dataset)
     processes.on_first(
-        lambda: files.write_bytes(path, sections.render(opened, dataset, scores, source).encode())
+        lambda: files.write_bytes(path, sections.render(opened, timed, scores, source).encode())
     )
     return path

@@ -1,9 +1,12 @@
 """Plots of any event model. Each takes a run and its data, and gives None if it does not apply."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from scipy import stats
+from torch import Tensor
 
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import EventBatch
@@ -26,7 +29,18 @@ def example(run: Run, data: EventData, events: int = 40) -> EventBatch:
     """The end of the longest held-out sequence."""
     part = held_out(data.splits)
     longest = part[np.argmax(part.stops - part.firsts, keepdims=True)]
-    return longest.last(min(events, run.model.settings.context)).batch().to(run.model.device)
+    shown = replace(longest.last(events), begins=None, ends=None)
+    return run.model.histories(shown).batch().to(run.model.device)
+
+
+def real_rates(run: Run, batch: EventBatch, points: int) -> tuple[Tensor, Tensor]:
+    """Along the first row, at `points` in each gap: real times [T], and the rates then [T, K]."""
+    unit = run.model.statistics.mean_gap
+    law, gaps, _ = run.model.teacher(batch)
+    tau = gaps[..., None] * torch.linspace(0.005, 1, points, device=gaps.device)
+    times = batch.calendar.to_real(batch.times[0, :, None] + tau[0] * unit).flatten()
+    rates = law.rates(tau)[0].flatten(0, 1) * batch.calendar.log_pace(times).exp()[:, None] / unit
+    return times.cpu(), rates.cpu()
 
 
 @torch.no_grad()
@@ -35,13 +49,12 @@ def intensity(run: Run, data: EventData) -> Figure | None:
     if not isinstance(run.model, IntensityModel):
         return None
     batch, unit, shown = example(run, data), run.model.statistics.mean_gap, commonest(data, 6)
-    law, gaps, _ = run.model.teacher(batch)
-    tau = gaps[..., None] * torch.linspace(0.01, 1, 24, device=gaps.device)
-    starts = (batch.times[0] - batch.times[0, 0]).cpu()
-    times = (starts[:, None] + tau[0].cpu() * unit).flatten()
-    rates = law.rates(tau)[0].flatten(0, 1).cpu() / unit
+    times, rates = real_rates(run, batch, 24)
+    arrivals = batch.calendar.to_real(batch.times[0]).cpu()
+    origin = arrivals[0]
+    starts = arrivals - origin
     figure, [axis] = canvas()
-    lines = axis.plot(times, rates[:, shown], linewidth=1)
+    lines = axis.plot(times - origin, rates[:, shown], linewidth=1)
     for kind, line in zip(shown, lines, strict=True):
         ticks = starts[batch.types[0].cpu() == kind]
         axis.plot(
@@ -93,14 +106,22 @@ def forecast_against_truth(run: Run, data: EventData) -> Figure:
 
 @torch.no_grad()
 def rescaled_gaps(run: Run, data: EventData, most: int = 20_000) -> np.ndarray:
-    """The integrated intensity over held-out gaps: unit exponentials if the model is right."""
-    windows, parts = held_out(data.splits).windows(run.model.settings.context), []
+    """The integrated intensity over held-out gaps: unit exponentials if the model is right.
+
+    With an end of observation, each is rescaled given that it was short enough to be seen.
+    """
+    windows, parts = run.model.examples(held_out(data.splits)), []
     for rows in windows.plan(
         max(min(2**9 // run.model.floats_per_event, 32), 1), np.random.default_rng(0)
     ):
         batch = windows[rows].batch().to(run.model.device)
         law, gaps, _ = run.model.teacher(batch)
-        parts.append(law.integral(gaps)[batch.scored].cpu().numpy())
+        hazards = law.integral(gaps).double()
+        if (stretch := run.model.stretch(batch)) is not None:
+            before, whole = (law.integral(edge.float()).double() for edge in stretch)
+            levels = torch.expm1(before - hazards) / torch.expm1(before - whole)
+            hazards = -torch.log1p(-levels.nan_to_num().clamp(0, 1 - 1e-6))
+        parts.append(hazards[batch.scored].cpu().numpy())
         if sum(map(len, parts)) >= most:
             break
     return np.concatenate(parts)

@@ -10,7 +10,7 @@ from python_models.data.splits import held_out
 from python_models.events.hawkes import Hawkes
 from python_models.events.kairos import Kairos
 from python_models.events.metp import METP
-from python_models.reporting.events import commonest, example
+from python_models.reporting.events import commonest, example, real_rates
 from python_models.reporting.figures import canvas, legend, plain, time_label
 from python_models.training.run import Run
 
@@ -118,21 +118,14 @@ def intensity_over_covariates(run: Run, data: EventData) -> Figure | None:
     if not isinstance(run.model, METP) or data.sequences.covariates is None:
         return None
     batch, statistics = example(run, data, 24), run.model.statistics
-    law, gaps, _ = run.model.teacher(batch)
-    tau = gaps[..., None] * torch.linspace(0.005, 1, 100, device=gaps.device)
-    origin = float(batch.times[0, 0])
-    times = (
-        (batch.times[0, :, None] - origin + tau[0] * statistics.mean_gap).flatten().cpu().numpy()
-    )
+    instants, rates = real_rates(run, batch, 100)
+    arrivals = batch.calendar.to_real(batch.times[0]).cpu()
+    origin = float(arrivals[0])
+    times = instants.numpy() - origin
     figure, axes = canvas(2, 1, 4.2, sharex=True)
+    axes[0].plot(times, rates.sum(-1), color="black", linewidth=1)
     axes[0].plot(
-        times,
-        law.rates(tau).sum(-1).flatten().cpu() / statistics.mean_gap,
-        color="black",
-        linewidth=1,
-    )
-    axes[0].plot(
-        batch.times[0].cpu() - origin,
+        arrivals - origin,
         np.zeros(batch.times.shape[1]),
         "|",
         color="red",

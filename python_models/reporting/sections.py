@@ -7,12 +7,13 @@ from matplotlib.figure import Figure
 
 from python_models.data.events.dataset import EventData
 from python_models.evaluation.tables import score_rows
-from python_models.reporting import events, figures, insides, page, series
+from python_models.reporting import events, figures, insides, page, series, week
 from python_models.training.run import Run
 
 Plots = dict[str, Callable[[Run, Any], Figure | None]]  # a plot's docstring is its caption
 FOR_EVENTS: Plots = {
     "Forecast against truth": events.forecast_against_truth,
+    "The week": week.events_by_hour,
     "Intensity": events.intensity,
     "Time rescaling": events.time_rescaling,
     "Lag kernels": insides.lag_kernels,
@@ -51,13 +52,18 @@ def render(run: Run, data: Any, scores: dict[str, Any], source: str) -> str:
         if name in summary
     )
     lacking = (f"{name} is not available: {why}." for name, why in scores["unavailable"].items())
+    likelihood = (
+        ""
+        if scores.get("log_likelihood") is None
+        else f"The log-likelihood is {scores['likelihood']}."
+    )
     parts = [
         page.heading(title, sizes, level=1),
         page.heading(
             "Scores",
             "Beside trivial predictors. Likelihood and accuracy are better when higher; the rest when lower.",
         ),
-        page.table(score_rows(scores)) + page.paragraphs(*lacking),
+        page.table(score_rows(scores)) + page.paragraphs(likelihood, *lacking),
     ]
     for name, (figure, caption) in draw(run, data).items():
         parts += [page.heading(name, caption), page.image(figure, name)]

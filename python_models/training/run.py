@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from python_models import files
+from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.ticks import Tick
 from python_models.errors import InputError, Notice
 from python_models.model import Model
 from python_models.registry import model_class
 from python_models.settings import Record, parse
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST, WEIGHTS, CHECKPOINT = "run.json", "weights.safetensors", "checkpoint.safetensors"
 REPORT = "report.html"
 
@@ -30,6 +32,8 @@ class DataRecord(Record):
     options: dict[str, Any]
     hash: str
     vocabulary: dict[str, Any]  # type names and the time unit, or the columns of a series
+    tick: Tick | None = None
+    calendar: Calendar = NO_CALENDAR
 
 
 class Manifest(Record):

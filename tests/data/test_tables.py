@@ -55,7 +55,7 @@ def assert_clean(data):
         1584225000,
         1584225000,
     ]
-    assert data.sequences.types.tolist() == [1, 1, 0, 0, 1]
+    assert data.sequences.types.tolist() == [1, 1, 0, 1, 0]
 
 
 SAVED = {

@@ -51,8 +51,11 @@ def test_taxi_and_the_published_trivial_figures(shared, tmp_path):
 
 
 def test_forecasts_come_back_in_the_users_terms(cli, run, log, tmp_path):
-    cli("forecast", run, log, "--events", 5, "--samples", 16, "--out", tmp_path / "f.parquet")
-    found, history = pd.read_parquet(tmp_path / "f.parquet"), pd.read_csv(log, parse_dates=["when"])
+    history = pd.read_csv(log, parse_dates=["when"]).groupby("patient").head(3)
+    history.to_csv(tmp_path / "past.csv", index=False)
+    asked = ["--events", 5, "--samples", 16, "--now", "own", "--out", tmp_path / "f.parquet"]
+    cli("forecast", run, tmp_path / "past.csv", *asked)
+    found = pd.read_parquet(tmp_path / "f.parquet")
     assert list(found.columns[:6]) == [
         "patient",
         "step",
@@ -98,7 +101,8 @@ def test_exported_names_are_no_formulas(cli, run, tmp_path):
 )
 def test_every_model_fits_forecasts_and_reports(model, cli, log, tmp_path):
     cli("fit", log, "--out", tmp_path, "--model", model, "--epochs", 1, "--set", "least_steps=2")
-    assert len(jobs.forecast(tmp_path, log, window=3600.0, samples=2, raw=True, max_events=30)) > 0
+    asked = {"window": 3600.0, "now": "own", "samples": 2, "raw": True, "max_events": 30}
+    assert len(jobs.forecast(tmp_path, pd.read_csv(log).groupby("patient").head(3), **asked)) > 0
     cli("report", tmp_path)
     page, tags, texts = (tmp_path / "report.html").read_text(), set(), []
     parser = html.parser.HTMLParser()

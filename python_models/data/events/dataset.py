@@ -2,14 +2,18 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.clock import Clock
+from python_models.data.events.observation import OWN
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
+from python_models.data.ticks import Tick
+from python_models.data.zones import WallClock
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,34 @@ class EventData:
     clock: Clock = field(default_factory=Clock)
     columns: dict[str, str] = field(default_factory=dict)
     guesses: list[str] = field(default_factory=list)
+    end_time: str = OWN  # the rule behind `sequences.ends`: log, own, file, or a time
+    wall: WallClock | None = None  # the clock that tells nights and weekends; None without dates
+    timezone: str | None = None  # if the user named the zone of that clock
+
+    @property
+    def tick(self) -> Tick | None:
+        return self.sequences.tick
+
+    def on_model_clock(self, calendar: Calendar = NO_CALENDAR) -> "EventData":
+        """As a model sees it: with stamps spread within their ticks, on the calendar's clock."""
+        whole = self.sequences
+        times = whole.times
+        if self.tick is not None:
+            owners = np.repeat(whole.owners, whole.lengths)
+            times = self.tick.spread(whole.times, owners, self.ids)
+
+        def retimed(part: Sequences) -> Sequences:
+            return replace(part, times=times, stamps=whole.times).on(calendar)
+
+        splits = {name: retimed(part) for name, part in self.splits.items()}
+        return replace(self, sequences=retimed(whole), splits=splits)
+
+    def observed_until(self) -> str | None:
+        """The latest end of observation, in the data's own terms."""
+        ends = self.sequences.ends
+        if ends is None:
+            return None
+        return self.clock.show(float(np.nanmax(self.sequences.calendar.to_real(ends))))
 
     def hash(self) -> str:
         """Of what was read and how it was split, not of how the file was saved."""
@@ -32,6 +64,8 @@ class EventData:
                 digest.update(np.ascontiguousarray(array).tobytes())
         if whole.covariates is not None:
             digest.update(whole.covariates.digest())
+        if self.tick is not None:
+            digest.update(self.tick.model_dump_json().encode())
         return digest.hexdigest()
 
     def vocabulary(self) -> dict[str, Any]:
@@ -49,7 +83,8 @@ class EventData:
 
     def summary(self) -> dict[str, Any]:
         """What `inspect` shows."""
-        whole, gaps = self.sequences, self.sequences.gaps()
+        whole = self.sequences
+        gaps = replace(whole, times=whole.as_stamped).gaps()
         counts = np.bincount(whole.types, minlength=len(self.type_names)).tolist()
         return {
             "sequences": len(whole),
@@ -58,6 +93,9 @@ class EventData:
             "ties": int((gaps == 0).sum()),
             "mean_gap": float(gaps.mean()) if len(gaps) else None,
             "time_unit": self.clock.unit,
+            "end_time": self.end_time,
+            "observed_until": self.observed_until(),
+            "tick": None if self.tick is None else self.tick.size,
             "longest": int(whole.lengths.max()),
             "empty_sequences": int((whole.lengths == 0).sum()),
             "one_event_sequences": int((whole.lengths == 1).sum()),

@@ -6,6 +6,7 @@ import numpy as np
 
 from python_models.data import limits, roles
 from python_models.data.clock import Clock, read_times
+from python_models.data.events import ties
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
 from python_models.data.table import Table, key
@@ -24,6 +25,7 @@ class Log:
     ends: Array | None = None
     features: Array | None = None
     columns: dict[str, str] = field(default_factory=dict)  # the user's names of id, time and type
+    is_table: bool = False  # with one row per event, and not one record per sequence
 
 
 UNTYPED = "event"
@@ -53,21 +55,17 @@ def from_table(table: Table, usual: dict[str, str] | None = None) -> Log:
             )
     features = np.stack([table.measurements(name) for name in extra], 1) if extra else None
 
-    # Ties get an order of their own, so that the order of the rows changes no result.
-    by_value = [*(() if features is None else features.T), types] if options.ties != "file" else []
-    order = np.lexsort([*by_value, times, owners])
-    times, owners, types = times[order], owners[order], types[order]
-    tied = (np.diff(times) == 0) & (np.diff(owners) == 0)
-    if options.ties is None and (tied & (np.diff(types) != 0)).any():
-        table.guesses.append("ties: events at one time are ordered by type (--ties file)")
+    rows = ties.Rows(owners, times, types, features, ids, names)
+    order = ties.event_order(rows, options.ties or "auto", table.guesses)
     columns = {"id": ident, "time": when[0] if len(when) == 1 else None, "type": kind}
     return Log(
-        times,
-        types,
+        times[order],
+        types[order],
         np.bincount(owners),
         ids,
         names,
         clock,
         features=None if features is None else features[order],
         columns={role: name for role, name in columns.items() if name},
+        is_table=True,
     )

@@ -27,12 +27,21 @@ def log_softplus(x: Tensor) -> Tensor:
     return torch.where(x < -15, x, torch.nn.functional.softplus(x.clamp(min=-15)).log())
 
 
+def flat_start(start: Tensor | None) -> Tensor | float:
+    """As `tk.thinning` takes it."""
+    return 0.0 if start is None else start.flatten()
+
+
 class Law:
     """A batch [...] of laws of the gap tau and the type of the next event.
 
     A subclass gives `log_rates` and `intensity`. The rest is deterministic quadrature, which closed
     forms may replace. `like` is a tensor of the batch's shape.
     """
+
+    closed_form = False  # whether `integral` is exact and cheap
+    # Added to the log odds that the sequence has ended. The rates are those of one that has not.
+    ending: Tensor | float = 0.0
 
     def __init__(self, like: Tensor) -> None:
         self.like = like
@@ -48,9 +57,14 @@ class Law:
         """The same rates for `tk.thinning`, with the batch flattened."""
         raise NotImplementedError
 
-    def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """One exact draw each: gaps and types [...]. No event gives inf and -1."""
-        gaps, types = tk.thinning(self.intensity(), generator=generator)
+    def sample(
+        self, generator: torch.Generator | None = None, start: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """One exact draw each, given no event before `start`: gaps and types [...].
+
+        No event gives inf and -1.
+        """
+        gaps, types = tk.thinning(self.intensity(), start=flat_start(start), generator=generator)
         return gaps.view(self.like.shape), types.view(self.like.shape)
 
     def integral(self, tau: Tensor) -> Tensor:
@@ -61,6 +75,13 @@ class Law:
         span = torch.log1p(16 * tau)[..., None]
         at = torch.expm1(span * x) / 16
         return (self.rates(at).sum(-1) * (at + 1 / 16) * span * w).sum(-1)
+
+    def hazards(self, edges: Tensor) -> Tensor:
+        """The integrals between close neighbouring edges: [..., Q + 1] -> [..., Q]."""
+        if self.closed_form:
+            return torch.stack([self.integral(edge) for edge in edges.unbind(-1)], -1).diff()
+        middles = (edges[..., 1:] + edges[..., :-1]) / 2
+        return self.rates(middles).sum(-1) * edges.diff()
 
     def _first_edge(self) -> float:
         """A time so short that no rate does much before it."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import tppkernels as tk
-from python_models.events.laws.base import Law
+from python_models.events.laws.base import Law, flat_start
 
 
 def exposure(knots: Tensor, tau: Tensor) -> Tensor:
@@ -47,6 +47,8 @@ def draw_types(log_mix: Tensor, generator: torch.Generator | None) -> Tensor:
 class StepsLaw(Law):
     """`knots` [P] from 0; `log_totals` [..., P]; `log_mix` maps pieces [..., Q] to [..., Q, K]."""
 
+    closed_form = True
+
     def __init__(
         self, knots: Tensor, log_totals: Tensor, log_mix: Callable[[Tensor], Tensor]
     ) -> None:
@@ -66,9 +68,12 @@ class StepsLaw(Law):
         pieces = torch.arange(len(self.knots), device=totals.device).expand_as(totals)
         return (mass / totals).sum(-1), (mass[..., None] * self.log_mix(pieces).exp()).sum(-2)
 
-    def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+    def sample(
+        self, generator: torch.Generator | None = None, start: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         # The gap first, so that the mix is computed for one piece and not for all.
         totals = self.log_totals.exp().reshape(-1, len(self.knots), 1)
-        gaps, _ = tk.thinning(tk.intensity.Steps(self.knots, totals), generator=generator)
+        steps = tk.intensity.Steps(self.knots, totals)
+        gaps, _ = tk.thinning(steps, start=flat_start(start), generator=generator)
         gaps = gaps.view(*self.like.shape, 1)
         return gaps[..., 0], draw_types(self.log_mix(piece_of(self.knots, gaps)), generator)[..., 0]

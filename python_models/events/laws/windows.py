@@ -8,19 +8,22 @@ from python_models.events.laws.steps import StepsLaw, step_masses
 
 
 class WindowsLaw(Law):
-    """`steps`, and for tau in [opens, closes), [..., W] each, `heights` [W] more for `types` [W]."""
+    """`steps`, and for tau in [opens, closes), [..., W] each, `heights` more for `types` [W]."""
+
+    closed_form = True
 
     def __init__(
         self, steps: StepsLaw, opens: Tensor, closes: Tensor, heights: Tensor, types: Tensor
     ) -> None:
         super().__init__(steps.like)
         self.steps, self.heights, self.types = steps, heights, types
+        self.ending = steps.ending
         self.opens, self.closes = opens.clamp(min=0), closes.clamp(min=0)
 
     def log_rates(self, tau: Tensor) -> Tensor:
         base, tau = self.steps.log_rates(tau), tau[..., None]
         inside = (tau >= self.opens[..., None, :]) & (tau < self.closes[..., None, :])
-        more = torch.zeros_like(base).index_add(-1, self.types, inside * self.heights)
+        more = torch.zeros_like(base).index_add(-1, self.types, inside * self.heights[..., None, :])
         return torch.where(more > 0, base.logaddexp(more.clamp(min=1e-30).log()), base)
 
     def integral(self, tau: Tensor) -> Tensor:
@@ -35,10 +38,13 @@ class WindowsLaw(Law):
         time_alive = step_masses(knots, totals) / totals
         return time_alive.sum(-1), (time_alive[..., None] * rates).sum(-2)
 
-    def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+    def sample(
+        self, generator: torch.Generator | None = None, start: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The first event of the steps and of every window, which are independent processes."""
-        gaps, types = self.steps.sample(generator)
+        gaps, types = self.steps.sample(generator, start)
         waits = torch.empty_like(self.opens).exponential_(generator=generator)
-        times = self.opens + waits / self.heights
+        opens = self.opens if start is None else self.opens.maximum(start.float()[..., None])
+        times = opens + waits / self.heights
         first, window = times.masked_fill(times >= self.closes, torch.inf).min(-1)
         return gaps.minimum(first), torch.where(first < gaps, self.types[window], types)

@@ -28,12 +28,25 @@ class GridStatistics(EventStatistics):
     def index(self, times: Array) -> Array:
         return np.floor((times - self.origin) / self.step + NUDGE)
 
+    def last_known(self, batch: EventBatch) -> Array:
+        """[B]: the last step whose covariates the file has, which may be inf."""
+        if batch.covariates is None or batch.owners is None:
+            return np.full(len(batch), np.inf)
+        groups = batch.covariates.groups[batch.owners.cpu().numpy()]
+        return self.index(batch.covariates.known_until[groups])
+
     def covariates(self, batch: EventBatch, first: Array, steps: int) -> Array:
-        """[B, steps, C] from each row's step `first`, standardised. Unknown values are the mean."""
+        """[B, steps, C] from each row's step `first`, standardised.
+
+        Past the file's end, its last period repeats. Other unknown values are the mean.
+        """
         _require_few(len(first) * steps)
         if batch.covariates is None or batch.owners is None:
             return np.zeros((len(first), steps, len(self.covariate_mean)))
-        times = self.origin + (first[:, None] + np.arange(steps) + NUDGE) * self.step
+        wanted = first[:, None] + np.arange(steps)
+        known = np.minimum(self.last_known(batch)[:, None], wanted)
+        read = known - (known - wanted) % self.period
+        times = self.origin + (read + NUDGE) * self.step
         values = np.stack(
             [batch.covariates.at(*row) for row in zip(batch.owners.tolist(), times, strict=True)]
         )
@@ -53,7 +66,7 @@ def measure(
     """All from the training split: nothing recorded after its last event is read."""
     plain, train = data.statistics(), data.splits["train"]
     train, outside = train[np.flatnonzero(train.lengths > 1)], train.covariates
-    first, last = train.times[train.starts], train.times[train.stops - 1]
+    first, last = train.calendar.to_real(train.times[[train.starts, train.stops - 1]])
     spacing, origin = plain.mean_gap / 4, float(first.min())
     if outside is not None:
         known = outside.times[outside.groups[train.owners[last.argmax()]]]

@@ -1,17 +1,23 @@
 """From the hidden state after an event to the law of the next one: head(hidden, scope) -> Law."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.data.sequences import Sequences
+from python_models.data.sequences import Array, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
-from python_models.events.laws.steps import StepsLaw, blur
+from python_models.events.laws.steps import StepsLaw, blur, piece_of
+from python_models.events.parts.repeats import RepeatLaw, Start
 from python_models.events.scope import Scope
+
+MOST_RUNGS = 48
+CHANCE_EVIDENCE = 9.0  # a squared error of three standard errors
 
 
 def type_shares(train: Sequences, num_types: int) -> Tensor:
@@ -31,41 +37,89 @@ def inverse_softplus(rates: Tensor) -> Tensor:
     return rates.expm1().log()
 
 
+def _with_ladder(knots: Array, reach: float) -> Array:
+    """The knots, and a log scale from their middle to `reach`, on which a rate can fade."""
+    low = max(knots[len(knots) // 2], reach * 1e-6)
+    rungs = min(math.ceil(math.log(reach / low, 1.3)), MOST_RUNGS)
+    ladder = np.geomspace(low, reach, rungs + 1)[1:]
+    return np.unique(np.append(knots, ladder).astype(np.float32))
+
+
 class StepsHead(nn.Module):
-    """A total rate for each piece of the gap, and a mix of types from the state and the piece."""
+    """A total rate for each piece of the gap, and a mix of types from the state and the piece.
+
+    With a `start`, what it learns is a correction to that law's rate and odds of ending.
+    """
 
     knots: Tensor
     blur: Tensor
+    fine_knots: Tensor
 
-    def __init__(self, statistics: EventStatistics, width: int, pieces: int) -> None:
+    def __init__(
+        self, statistics: EventStatistics, width: int, pieces: int, start: RepeatLaw | None = None
+    ) -> None:
         super().__init__()
-        self.statistics = statistics
-        self.register_buffer("knots", torch.tensor(statistics.knots(pieces)).float())
+        self.statistics, self.start = statistics, start
+        knots = statistics.knots_through_silence(pieces)
+        self.register_buffer("knots", torch.tensor(knots).float())
         self.register_buffer("blur", blur(len(self.knots)), persistent=False)
         self.totals = nn.Linear(width, len(self.knots))
         self.state, self.piece = nn.Linear(width, width), nn.Embedding(len(self.knots), width)
         self.mix = nn.Linear(width, statistics.num_types)
         nn.init.normal_(self.piece.weight, std=0.1)
+        self.ending = (
+            None if statistics.ending_odds is None else nn.Parameter(torch.zeros(1, width))
+        )
+        if start is not None:
+            fine_knots = torch.tensor(_with_ladder(knots, statistics.never))
+            self.register_buffer("fine_knots", fine_knots, persistent=False)
 
-    def prepare(self, train: Sequences) -> None:
-        gaps, knots = train.gaps() / self.statistics.mean_gap, self.knots.cpu().double().numpy()
+    def _log_rates_of_gaps(self, train: Sequences, knots: Array) -> Array:
+        gaps = train.gaps() / self.statistics.mean_gap
         piece = np.searchsorted(knots, gaps, side="right") - 1
         counts = np.bincount(piece, minlength=len(knots))
         spent = np.bincount(piece, gaps - knots[piece], len(knots))
         spent += (len(gaps) - counts.cumsum()) * np.diff(knots, append=knots[-1])
-        log_rates = torch.tensor((counts + 0.5) / np.maximum(spent, 1e-9)).log()
-        start_at(self.totals, log_rates.clamp(max=self.statistics.top_log_rate - 0.5))
+        return np.log((counts + 0.5) / np.maximum(spent, 1e-9))
+
+    def _log_factors(self, train: Sequences, knots: Array) -> Array:
+        start = Start.of(train, self.statistics, knots, self.start)
+        log_factors = np.log(start.factors())
+        if self.start is None:
+            return log_factors
+        # The starting law is corrected only where it is wrong by more than chance.
+        evidence = log_factors**2 * (start.fit.counts + 0.5) * np.exp(-log_factors.clip(max=0))
+        return log_factors * (1 - CHANCE_EVIDENCE / evidence.clip(min=CHANCE_EVIDENCE))
+
+    def prepare(self, train: Sequences) -> None:
+        knots = self.knots.cpu().double().numpy()
+        silent = self.statistics.silence is not None
+        logs = self._log_factors(train, knots) if silent else self._log_rates_of_gaps(train, knots)
+        start_at(self.totals, torch.tensor(logs).clamp(max=self.statistics.top_log_rate - 0.5))
         start_at(self.mix, type_shares(train, self.statistics.num_types).log())
+        if self.start is not None:
+            nn.init.zeros_(self.totals.weight)
 
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
         state, pieces = self.state(hidden)[..., None, :], self.blur @ self.piece.weight
         totals = nn.functional.linear(hidden, self.blur @ self.totals.weight, self.totals.bias)
+        knots = self.knots
+        ending = 0.0 if self.ending is None else nn.functional.linear(hidden, self.ending)[..., 0]
+        if self.start is not None:
+            knots = self.fine_knots
+            learned = piece_of(self.knots, knots)
+            pieces = pieces[learned]
+            simple = self.start.rates(scope.repeats, scope.ages, knots)
+            totals = totals[..., learned] + simple.log().float()
+            ending = ending + self.start.log_odds(scope.repeats).float()
 
         def log_mix(piece: Tensor) -> Tensor:
             x = state + nn.functional.embedding(piece, pieces)
             return self.mix(nn.functional.gelu(x)).log_softmax(-1)
 
-        return StepsLaw(self.knots, totals.clamp(-30, self.statistics.top_log_rate), log_mix)
+        law = StepsLaw(knots, totals.clamp(-30, self.statistics.top_log_rate), log_mix)
+        law.ending = ending
+        return law
 
 
 class LinearHead(nn.Module):

@@ -23,8 +23,12 @@ class GapTokenizer(nn.Module):
             centres = np.linspace(0, statistics.max_gap / statistics.mean_gap, bins + 1)
             edges = (centres[1:] + centres[:-1]) / 2
         else:
-            centres = statistics.knots(bins)
+            centres = statistics.knots_through_silence(bins)
             edges = centres[1:]
+            if statistics.silence is not None:  # a bin may hold silences alone, and so no mean
+                centres = (
+                    centres + np.append(edges, statistics.longest_wait / statistics.mean_gap)
+                ) / 2
         self.register_buffer("edges", torch.tensor(edges).float())
         self.register_buffer("centres", torch.tensor(centres).float())
 
@@ -41,6 +45,27 @@ class GapTokenizer(nn.Module):
 
     def decode(self, bins: Tensor) -> Tensor:
         return self.centres[bins]
+
+    def extents(self) -> tuple[Tensor, Tensor]:
+        """[bins] each: the ends of the widest interval within each bin that has the bin's mean."""
+        left = nn.functional.pad(self.edges, (1, 0))
+        right = nn.functional.pad(self.edges, (0, 1), value=math.inf)
+        half = torch.minimum(self.centres - left, right - self.centres).clamp(min=0)
+        return self.centres - half, self.centres + half
+
+    def shares_beyond(self, waits: Tensor) -> Tensor:
+        """[...] -> [..., bins]: the share of each bin's gaps that are at least this long."""
+        low, high = self.extents()
+        waits = waits[..., None].float()
+        shares = ((high - waits) / (high - low).clamp(min=1e-30)).clamp(0, 1)
+        return torch.where(waits <= low, 1, shares)
+
+    def draw_beyond(self, bins: Tensor, waits: Tensor, generator: torch.Generator | None) -> Tensor:
+        """A gap from each bin's extent, of at least `waits`. A bin that is over starts anew."""
+        low, high = (x[bins] for x in self.extents())
+        high = torch.where(waits > high, waits + high - low, high)
+        low = low.maximum(waits)
+        return torch.lerp(low, high, torch.empty_like(low).uniform_(generator=generator))
 
 
 def truncated(logits: Tensor, top_k: int, top_p: float, temperature: float) -> Tensor:

@@ -1,0 +1,84 @@
+"""Coarse clocks. An event stamped with a date happened at some time that day."""
+
+import numpy as np
+from pydantic import Field
+
+from python_models.data import hashing
+from python_models.data.zones import Times, WallClock
+from python_models.settings import Record
+
+COMMON_TIES = 0.05  # of all gaps
+SLACK = 1e-3  # of a tick: how far rounding may move a stamp
+
+
+class Tick(Record):
+    """Stamps lie at origin + n size on the wall clock, and stand for the whole tick that follows."""
+
+    size: float = Field(gt=0)  # in the data's unit
+    origin: float = 0.0
+    wall: WallClock = WallClock()
+    dates_only: bool = False
+    at_most_one: bool = False  # no sequence has two events in one tick
+
+    def place(self, times: Times) -> Times:
+        """In ticks from the origin."""
+        return (self.wall.shown(times) - self.origin) / self.size
+
+    def number(self, times: Times) -> Times:
+        """Of the tick that holds each time, where a stamp counts as its tick's start."""
+        return np.floor(self.place(times) + SLACK)
+
+    def start(self, numbers: Times) -> Times:
+        return self.wall.instant(self.origin + numbers * self.size)
+
+    def end(self, stamps: Times) -> Times:
+        return self.start(self.number(stamps) + 1)
+
+    def fits(self, stamps: Times) -> bool:
+        places = self.place(stamps)
+        noise = 4 * np.spacing(np.abs(stamps).max()) / self.size
+        return bool((np.abs(places - np.round(places)) <= min(noise + 1e-9, SLACK)).all())
+
+    def spread(self, stamps: Times, owners: Times, ids: list[str]) -> Times:
+        """A random time within its tick for each event, in the order that the events have.
+
+        The draws are a hash of id and stamp, so they do not depend on the rest of the file.
+        """
+        numbers = self.number(stamps)
+        ranks = hashing.ranks_among_equals(owners, numbers)
+        shares = hashing.uniform(hashing.of_names(ids)[owners], numbers.astype(np.int64), ranks)
+        shares = shares[np.lexsort([shares, numbers, owners])]
+        return stamps + (self.end(stamps) - stamps) * shares
+
+    def describe(self, unit: str | None) -> str:
+        return "day" if self.dates_only else f"tick of {self.size:g} {unit or 'units'}"
+
+
+def _grid_step(stamps: Times, unit_seconds: float) -> float | None:
+    """The largest step, of up to six decimals, that all stamps are a whole number of apart."""
+    distinct = np.unique(stamps) * unit_seconds
+    for decimals in range(7):
+        scaled = distinct * 10**decimals
+        noise = 4 * np.spacing(np.abs(scaled).max())
+        if len(distinct) < 2 or noise > SLACK:
+            break
+        if (np.abs(scaled - np.round(scaled)) <= noise).all():
+            steps = np.diff(np.round(scaled).astype(np.int64))
+            return float(np.gcd.reduce(steps)) / 10**decimals / unit_seconds or None
+    return None
+
+
+def find_tick(stamps: Times, gaps: Times, walls: list[WallClock]) -> Tick | None:
+    """The tick of a table with dates only, or with many ties. Else None: its times are exact.
+
+    `walls` are the clocks on which dates might fall at midnight; none for plain numbers.
+    """
+    ties = int((gaps == 0).sum())
+    for wall in walls:
+        days = Tick(size=wall.day, wall=wall, dates_only=True, at_most_one=ties == 0)
+        if days.fits(stamps):
+            return days
+    if ties == 0 or ties < COMMON_TIES * len(gaps):
+        return None
+    size = _grid_step(stamps, walls[0].unit_seconds if walls else 1)
+    return None if size is None else Tick(size=size, origin=stamps.min())
