@@ -21,6 +21,7 @@ LEAST_SEQUENCES = 20
 MOST_SEQUENCES = 20_000  # that are fitted
 FEW_LEAVE = 1e-4  # the odds of leaving at the first event, unless the data shows more
 LEAST_GAIN = 3.0  # in log-likelihood, for that to count as shown
+RATES, LEAVING = {"r": 1.0, "alpha": 1.0}, {"a": 1.0, "b": 3.0}  # where the search begins
 
 
 class RepeatLaw(Record):
@@ -87,14 +88,17 @@ def _maximise(summary: Summary, free: dict[str, float], fixed: dict[str, float])
     return law_at(result.x)
 
 
-def fit_repeat_law(summary: Summary, can_end: bool = True) -> RepeatLaw:
-    """By maximum likelihood."""
-    rates = {"r": 1.0, "alpha": 1.0}
+def fit_bg_nbd(summary: Summary) -> RepeatLaw:
+    """The paper's four numbers, by maximum likelihood."""
+    return _maximise(summary, RATES | LEAVING, {"first_odds": FEW_LEAVE})
+
+
+def fit_repeat_law(summary: Summary, can_end: bool) -> RepeatLaw:
+    """With as many ways to leave as the data shows."""
     if not can_end:
-        return _maximise(summary, rates, {"a": 1e-12, "b": 1.0, "first_odds": 1e-12})
-    usual = rates | {"a": 1.0, "b": 3.0}
-    plain = _maximise(summary, usual, {"first_odds": FEW_LEAVE})
-    richer = _maximise(summary, usual | {"first_odds": 0.5}, {})
+        return _maximise(summary, RATES, {"a": 1e-12, "b": 1.0, "first_odds": 1e-12})
+    plain = fit_bg_nbd(summary)
+    richer = _maximise(summary, RATES | LEAVING | {"first_odds": 0.5}, {})
     gain = log_likelihood(richer, summary) - log_likelihood(plain, summary)
     return richer if gain > LEAST_GAIN else plain
 
