@@ -14,19 +14,26 @@ from python_models.settings import Record
 LEVELS = 512
 LONGEST_WAITS = 4  # where sequences end, a wait of this many times the longest seen is an end
 MOST_EXTRA_KNOTS = 12
+ENOUGH_GAPS = 64  # to tell a rate within about 12%
 
 
 class Silence(Record):
     """Of training data that has an end of observation."""
 
     longest: float = Field(gt=0)  # of all gaps and silences
+    sparse_from: float = Field(ge=0)  # only ENOUGH_GAPS gaps are longer, or half of all
     # The log odds that a sequence ends, after each of `Waits.kinds`. None if none is seen to.
     ending_odds: list[float] | None = None
 
     @classmethod
     def of(cls, train: Sequences, num_types: int) -> "Silence":
         waits = Waits.of(train)
-        return cls(longest=waits.lengths.max(), ending_odds=_ending_odds(waits.sample(), num_types))
+        gaps = waits.lengths[waits.came]
+        return cls(
+            longest=waits.lengths.max(),
+            sparse_from=np.quantile(gaps, max(1 - ENOUGH_GAPS / len(gaps), 0.5)),
+            ending_odds=_ending_odds(waits.sample(), num_types),
+        )
 
 
 def _ending_odds(waits: Waits, num_types: int) -> list[float] | None:
@@ -94,7 +101,7 @@ class EventStatistics(Record):
         return None if self.silence is None else self.silence.ending_odds
 
     def with_ending_odds(self, odds: list[float] | None) -> Self:
-        silence = Silence(longest=self.longest_wait, ending_odds=odds)
+        silence = self.silence and self.silence.model_copy(update={"ending_odds": odds})
         return self.model_copy(update={"silence": silence})
 
     @property

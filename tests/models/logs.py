@@ -50,12 +50,25 @@ def office_hours(zone=None, users=30, days=70):
 
 
 def in_office_hours(times):
-    return (times.dt.dayofweek < 5) & times.dt.hour.between(9, 16)
+    return (times.dt.day_of_week < 5) & times.dt.hour.between(9, 16)
 
 
 def cases(count=400):
     """Each is opened, worked on and closed, with gaps of two days, unless day 120 comes first."""
     rng = np.random.default_rng(0)
-    days = [rng.uniform(0, 120) + np.append(0, rng.exponential(2, 2)).cumsum() for _ in range(count)]
+    days = [
+        rng.uniform(0, 120) + np.append(0, rng.exponential(2, 2)).cumsum() for _ in range(count)
+    ]
     days = [x[x < 120] for x in days]
     return table(days, [["open", "work", "close"][: len(x)] for x in days])
+
+def renewals(users=12, years=4, daily=1.0):
+    """A renewal every 365 days, among more other events than a model's context holds."""
+    rng = np.random.default_rng(0)
+    days, types = [], []
+    for _ in range(users):
+        due = rng.uniform(0, 365) + 365 * np.arange(years)
+        times = np.append(due, poisson(rng, daily, 0, 365 * years))
+        days.append(np.sort(times))
+        types.append(np.where(times.argsort() < years, "renewal", "visit"))
+    return table(days, types)

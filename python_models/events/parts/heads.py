@@ -1,7 +1,5 @@
 """From the hidden state after an event to the law of the next one: head(hidden, scope) -> Law."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -12,12 +10,10 @@ from python_models.data.statistics import EventStatistics
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
-from python_models.events.laws.steps import StepsLaw, blur, piece_of
+from python_models.events.laws.steps import StepsLaw, blur
+from python_models.events.parts.correction import Correction, head_knots
 from python_models.events.parts.repeats import RepeatLaw, Start
 from python_models.events.scope import Scope
-
-MOST_RUNGS = 48
-CHANCE_EVIDENCE = 9.0  # a squared error of three standard errors
 
 
 def type_shares(train: Sequences, num_types: int) -> Tensor:
@@ -37,14 +33,6 @@ def inverse_softplus(rates: Tensor) -> Tensor:
     return rates.expm1().log()
 
 
-def _with_ladder(knots: Array, reach: float) -> Array:
-    """The knots, and a log scale from their middle to `reach`, on which a rate can fade."""
-    low = max(knots[len(knots) // 2], reach * 1e-6)
-    rungs = min(math.ceil(math.log(reach / low, 1.3)), MOST_RUNGS)
-    ladder = np.geomspace(low, reach, rungs + 1)[1:]
-    return np.unique(np.append(knots, ladder).astype(np.float32))
-
-
 class StepsHead(nn.Module):
     """A total rate for each piece of the gap, and a mix of types from the state and the piece.
 
@@ -53,65 +41,57 @@ class StepsHead(nn.Module):
 
     knots: Tensor
     blur: Tensor
-    fine_knots: Tensor
 
     def __init__(
         self, statistics: EventStatistics, width: int, pieces: int, start: RepeatLaw | None = None
     ) -> None:
         super().__init__()
-        self.statistics, self.start = statistics, start
-        knots = statistics.knots_through_silence(pieces)
+        self.statistics = statistics
+        knots = (
+            head_knots(statistics, pieces) if start else statistics.knots_through_silence(pieces)
+        )
         self.register_buffer("knots", torch.tensor(knots).float())
         self.register_buffer("blur", blur(len(self.knots)), persistent=False)
         self.totals = nn.Linear(width, len(self.knots))
         self.state, self.piece = nn.Linear(width, width), nn.Embedding(len(self.knots), width)
         self.mix = nn.Linear(width, statistics.num_types)
         nn.init.normal_(self.piece.weight, std=0.1)
-        self.ending = (
-            None if statistics.ending_odds is None else nn.Parameter(torch.zeros(1, width))
-        )
-        if start is not None:
-            fine_knots = torch.tensor(_with_ladder(knots, statistics.never))
-            self.register_buffer("fine_knots", fine_knots, persistent=False)
+        can_end = statistics.ending_odds is not None
+        self.ending = nn.Parameter(torch.zeros(1, width)) if can_end else None
+        self.correction = None if start is None else Correction(start, statistics, knots)
 
-    def _log_rates_of_gaps(self, train: Sequences, knots: Array) -> Array:
+    def _usual_rates(self, train: Sequences) -> Array:
+        """[P]: the best ones that ignore the history."""
+        knots = self.knots.cpu().double().numpy()
+        if self.statistics.silence is not None:
+            return Start.of(train, self.statistics, knots, None).factors()
         gaps = train.gaps() / self.statistics.mean_gap
         piece = np.searchsorted(knots, gaps, side="right") - 1
         counts = np.bincount(piece, minlength=len(knots))
         spent = np.bincount(piece, gaps - knots[piece], len(knots))
         spent += (len(gaps) - counts.cumsum()) * np.diff(knots, append=knots[-1])
-        return np.log((counts + 0.5) / np.maximum(spent, 1e-9))
-
-    def _log_factors(self, train: Sequences, knots: Array) -> Array:
-        start = Start.of(train, self.statistics, knots, self.start)
-        log_factors = np.log(start.factors())
-        if self.start is None:
-            return log_factors
-        # The starting law is corrected only where it is wrong by more than chance.
-        evidence = log_factors**2 * (start.fit.counts + 0.5) * np.exp(-log_factors.clip(max=0))
-        return log_factors * (1 - CHANCE_EVIDENCE / evidence.clip(min=CHANCE_EVIDENCE))
+        return (counts + 0.5) / np.maximum(spent, 1e-9)
 
     def prepare(self, train: Sequences) -> None:
-        knots = self.knots.cpu().double().numpy()
-        silent = self.statistics.silence is not None
-        logs = self._log_factors(train, knots) if silent else self._log_rates_of_gaps(train, knots)
-        start_at(self.totals, torch.tensor(logs).clamp(max=self.statistics.top_log_rate - 0.5))
-        start_at(self.mix, type_shares(train, self.statistics.num_types).log())
-        if self.start is not None:
+        if self.correction is None:
+            log_rates = torch.tensor(self._usual_rates(train)).log()
+            start_at(self.totals, log_rates.clamp(max=self.statistics.top_log_rate - 0.5))
+        else:
+            self.correction.prepare(train)
             nn.init.zeros_(self.totals.weight)
+            nn.init.zeros_(self.totals.bias)
+        start_at(self.mix, type_shares(train, self.statistics.num_types).log())
 
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
         state, pieces = self.state(hidden)[..., None, :], self.blur @ self.piece.weight
         totals = nn.functional.linear(hidden, self.blur @ self.totals.weight, self.totals.bias)
         knots = self.knots
         ending = 0.0 if self.ending is None else nn.functional.linear(hidden, self.ending)[..., 0]
-        if self.start is not None:
-            knots = self.fine_knots
-            learned = piece_of(self.knots, knots)
-            pieces = pieces[learned]
-            simple = self.start.rates(scope.repeats, scope.ages, knots)
-            totals = totals[..., learned] + simple.log().float()
-            ending = ending + self.start.log_odds(scope.repeats).float()
+        if self.correction is not None:
+            knots = self.correction.knots
+            pieces = pieces[self.correction.pieces]
+            totals = self.correction(totals, scope)
+            ending = ending + self.correction.law.log_odds(scope.repeats).float()
 
         def log_mix(piece: Tensor) -> Tensor:
             x = state + nn.functional.embedding(piece, pieces)

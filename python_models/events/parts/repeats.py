@@ -41,13 +41,21 @@ class RepeatLaw(Record):
         later = self.a / (self.b + (repeats.double() - 1).clamp(min=0))
         return torch.where(repeats > 0, later, self.first_odds).log()
 
-    def rates(self, repeats: Tensor, ages: Tensor, knots: Tensor) -> Tensor:
-        """[..., P]: (r + repeats) / (alpha + time) if it goes on, as a mean over each piece."""
+    def rates(
+        self, repeats: Tensor, ages: Tensor, knots: Tensor, speeds: Tensor | None = None
+    ) -> Tensor:
+        """[..., P]: (r + repeats) / (alpha + age) if it goes on, as a mean over each piece.
+
+        With `speeds` [..., P], the sequence's own time runs that much faster in each piece.
+        """
         knots = knots.double()
-        begins = self.alpha + ages[..., None] + knots
+        speeds = torch.ones_like(knots) if speeds is None else speeds
         widths = knots.diff()
-        means = torch.log1p(widths / begins[..., :-1]) / widths
-        return (self.r + repeats[..., None]) * torch.cat([means, 1 / begins[..., -1:]], -1)
+        spent = speeds[..., :-1] * widths
+        begins = self.alpha + ages[..., None] + torch.nn.functional.pad(spent.cumsum(-1), (1, 0))
+        means = torch.log1p(spent / begins[..., :-1]) / widths
+        last = speeds[..., -1:] / begins[..., -1:]
+        return (self.r + repeats[..., None]) * torch.cat([means, last], -1)
 
 
 class Summary(NamedTuple):

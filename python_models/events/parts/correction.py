@@ -1,0 +1,91 @@
+"""How the `steps` head corrects a simple law.
+
+The network sets the speed at which a sequence's own time runs. A sequence's rate is learned from its
+events per unit of that time, so events that the speed explains do not raise the rate once more.
+A plain factor on the rate would: its futures feed on their own draws, and some run away.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from python_models.data.sequences import Array, Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.laws.steps import exposure, piece_of
+from python_models.events.parts.repeats import RepeatLaw, Start
+from python_models.events.scope import Scope
+
+MOST_RUNGS = 48
+RUNG_RATIO = 1.3
+CHANCE_EVIDENCE = 9.0  # three standard errors, squared
+
+
+def head_knots(statistics: EventStatistics, pieces: int) -> Array:
+    """The last piece's correction holds for all longer waits, so it must rest on enough events."""
+    knots = statistics.knots_through_silence(pieces)
+    sparse = np.inf if statistics.silence is None else statistics.silence.sparse_from
+    return knots[knots <= sparse / statistics.mean_gap]
+
+
+def _with_ladder(knots: Array, statistics: EventStatistics) -> Array:
+    """The knots, and a log scale from their middle on, along which the simple law fades."""
+    low = max(knots[len(knots) // 2], statistics.never * 1e-6)
+    rungs = min(math.ceil(math.log(statistics.never / low, RUNG_RATIO)), MOST_RUNGS)
+    ladder = np.geomspace(low, statistics.never, rungs + 1)[1:]
+    return np.unique(np.append(knots, ladder).astype(np.float32))
+
+
+class Correction(nn.Module):
+    """From a correction on each of the head's pieces to rates on the finer pieces of `knots`."""
+
+    head_knots: Tensor
+    knots: Tensor
+    pieces: Tensor  # the head's piece that each of `knots` lies in
+    log_factors: Tensor  # fixed before training
+
+    def __init__(self, law: RepeatLaw, statistics: EventStatistics, knots: Array) -> None:
+        super().__init__()
+        self.law = law
+        self.statistics = statistics
+        coarse = torch.tensor(knots).float()
+        fine = torch.tensor(_with_ladder(knots, statistics))
+        self.register_buffer("head_knots", coarse, persistent=False)
+        self.register_buffer("knots", fine, persistent=False)
+        self.register_buffer("pieces", piece_of(coarse, fine), persistent=False)
+        self.register_buffer("log_factors", torch.zeros(len(knots)))
+
+    def prepare(self, train: Sequences) -> None:
+        """Scales the pieces in which the simple law is wrong by more than chance, as in a burst."""
+        knots = self.head_knots.cpu().double().numpy()
+        start = Start.of(train, self.statistics, knots, self.law)
+        log_factors = np.log(start.factors())
+        seen = start.fit.counts + 0.5
+        evidence = log_factors**2 * np.maximum(seen, seen / np.exp(log_factors))
+        kept = 1 - CHANCE_EVIDENCE / evidence.clip(min=CHANCE_EVIDENCE)
+        self.log_factors.copy_(torch.tensor(log_factors * kept))
+
+    def _time_gained(self, speeds: Tensor, scope: Scope) -> Tensor:
+        """[B, N]: how far each sequence's own time is ahead of its age."""
+        faster = speeds - 1
+
+        def whole() -> Tensor:
+            waits = scope.gaps.roll(-1, 1)
+            gains = (faster * exposure(self.knots, waits)).sum(-1, keepdim=True)
+            gained = nn.functional.pad(gains[:, :-1].cumsum(1), (0, 0, 1, 0))
+            return torch.cat([gained, faster], -1)
+
+        def step(before: Tensor) -> Tensor:
+            gained, was_faster = before[..., :1], before[..., 1:]
+            gain = (was_faster * exposure(self.knots, scope.gaps)).sum(-1, keepdim=True)
+            return torch.cat([gained + gain, faster], -1)
+
+        return scope.carry(self, whole, step)[..., 0]
+
+    def forward(self, log_speeds: Tensor, scope: Scope) -> Tensor:
+        """[B, N, the head's pieces] -> log rates [B, N, len(knots)]"""
+        speeds = log_speeds.clamp(-20, 20).exp()[..., self.pieces]
+        ages = (scope.ages + self._time_gained(speeds, scope)).clamp(min=0)
+        rates = self.law.rates(scope.repeats, ages, self.knots, speeds)
+        return rates.log().float() + self.log_factors[self.pieces]
