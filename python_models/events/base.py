@@ -234,7 +234,7 @@ class IntensityModel(EventModel):
         if (stretch := self.stretch(batch)) is None:
             mean, probabilities = law.expectations(self.reach)
             return mean.double() * unit, probabilities
-        panels = Panels(law, *stretch)
+        panels = Panels(law.foreseen(), *stretch)
         return panels.mean(lambda gaps: batch.real_gaps(gaps * unit)), panels.type_probabilities()
 
     def predict(self, batch: EventBatch) -> Prediction:

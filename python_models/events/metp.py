@@ -51,7 +51,9 @@ class Outside(NamedTuple):
 
     drive: Tensor  # [B, T, K], added to the logits
     offset: Tensor  # [B, 1]: the place on the grid, which is in real time, of the row's first event
-    known: Tensor  # [B]: the last step whose covariates are known
+    known: (
+        Tensor  # [B]: the last step that is prepared, and that is no mere repeat of an earlier one
+    )
     summaries: list[Summary]
     shares: Tensor  # [B, T, experts]
 
@@ -143,7 +145,8 @@ class METP(IntensityModel):
             if self.mixture is None
             else self.mixture(z)
         )
-        known = np.clip(stats.last_known(batch) - start, stats.period, steps - 1)
+        known = np.maximum(stats.last_known(batch) - start, stats.period)
+        known = np.minimum(known + (stats.file_period or 0), steps - 1)
         offset = (first - stats.origin) / stats.step - start + grid.NUDGE
         drive = self.to_drive((shares[..., None] * z).sum(2))  # type: ignore[misc]
         return Outside(
@@ -175,7 +178,7 @@ class METP(IntensityModel):
         return (real / self.width + outside.offset).view_as(times)
 
     def _outside_of(self, scope: Scope) -> Outside | None:
-        """In a roll-out, it grows as futures reach its end, for as long as the file has more."""
+        """In a roll-out, it grows as futures reach its end, until it would only repeat."""
         states = (scope.history if isinstance(scope, Branches) else scope).states
         outside = states.get(Outside)
         if outside is None or not isinstance(scope, Branches):
@@ -221,7 +224,8 @@ class METP(IntensityModel):
             # Past what is known, the last known period repeats.
             known = outside.known[row].minimum(now) if blind else outside.known[row]
             at = now + self._real_steps(scope, event, step)
-            at = torch.where(at <= known, at, known - (known - at) % period)
+            repeat = known.clamp(max=period if blind else self.statistics.file_period or period)
+            at = torch.where(at <= known, at, known - (known - at) % repeat)
             return own + outside.drive[row, at]
 
         ahead = functools.partial(logits, blind=True)

@@ -62,6 +62,7 @@ def cases(count=400):
     days = [x[x < 120] for x in days]
     return table(days, [["open", "work", "close"][: len(x)] for x in days])
 
+
 def renewals(users=12, years=4, daily=1.0):
     """A renewal every 365 days, among more other events than a model's context holds."""
     rng = np.random.default_rng(0)

@@ -76,6 +76,10 @@ class Law:
         at = torch.expm1(span * x) / 16
         return (self.rates(at).sum(-1) * (at + 1 / 16) * span * w).sum(-1)
 
+    def foreseen(self) -> "Law":
+        """The law as it can be known at the last event, without what happens outside after it."""
+        return self
+
     def hazards(self, edges: Tensor) -> Tensor:
         """The integrals between close neighbouring edges: [..., Q + 1] -> [..., Q]."""
         if self.closed_form:

@@ -27,6 +27,9 @@ class GridLaw(SoftplusLaw):
         self.width, self.steps, self.of_steps, self.ahead = width, steps, logits, ahead
         self.events = torch.arange(like.numel(), device=like.device)
 
+    def foreseen(self) -> "GridLaw":
+        return GridLaw(self.like, self.width, self.steps, self.ahead, self.ahead)
+
     def _step(self, tau: Tensor) -> Tensor:
         return ((tau / self.width - 1e-3).ceil() - 1).clamp(0, self.steps - 1).long()
 

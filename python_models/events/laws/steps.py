@@ -55,6 +55,16 @@ class StepsLaw(Law):
         super().__init__(log_totals[..., 0])
         self.knots, self.log_totals, self.log_mix = knots, log_totals, log_mix
 
+    def with_mix_scaled(self, log_factors: Tensor) -> "StepsLaw":
+        """The same total rates, with each type's share scaled by `log_factors` [..., K]."""
+
+        def log_mix(piece: Tensor) -> Tensor:
+            return (self.log_mix(piece) + log_factors[..., None, :]).log_softmax(-1)
+
+        law = StepsLaw(self.knots, self.log_totals, log_mix)
+        law.ending = self.ending
+        return law
+
     def log_rates(self, tau: Tensor) -> Tensor:
         piece = piece_of(self.knots, tau)
         return self.log_totals.gather(-1, piece)[..., None] + self.log_mix(piece)

@@ -5,6 +5,7 @@ coming. Narrow windows of the time since the type's own last event can. They lie
 clock, whatever the calendar.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ LEAST_EVENTS = 16  # in a window
 LEAST_START, LEAST_RATE = 2.0, 4.0  # in mean gaps, and in events per mean gap
 # A rare type can show a cycle in fewer returns, if they are far more regular than chance.
 LEAST_RETURNS = 5
-LEAST_REGULARITY = 20.0  # its rate within the windows, over its mean rate
+CLOSE = 0.05  # of the median interval
+MOST_RETURNS = 0.75  # must be that close to it
 
 
 class Window(Record):
@@ -34,6 +36,8 @@ class Window(Record):
     start: float = Field(gt=0)
     stop: float = Field(gt=0)
     rate: float = Field(gt=0)
+    # Until `stop`, the type's share of other events is scaled by this: it seldom comes early.
+    early: float = Field(1.0, gt=0, le=1)
 
 
 class CycleStatistics(EventStatistics):
@@ -77,32 +81,44 @@ class Returns(NamedTuple):
     intervals: Array  # those waits that ended in a return
     resolution: float
 
-    def windows(self, intervals: Array, bins: int) -> list[tuple[int, Window]]:
-        """Between quantiles of `intervals`: each with its number of returns, if it has any."""
-        edges = _edges(intervals, self.resolution, bins)
+    def _windows(self, edges: Array, early: float = 1.0) -> list[tuple[int, Window]]:
+        """Between these edges: each with its number of returns, if it has any."""
         found = []
         counts = np.histogram(self.intervals, edges)[0]
         for start, stop, count in zip(edges, edges[1:], counts, strict=False):
             if start >= LEAST_START and count:
                 rate = count / (self.waits.clip(start, stop) - start).sum()
-                found.append((count, Window(type=self.kind, start=start, stop=stop, rate=rate)))
+                window = Window(type=self.kind, start=start, stop=stop, rate=rate, early=early)
+                found.append((count, window))
         return found
 
     def busy_windows(self) -> list[tuple[int, Window]]:
         """Those in which the type comes faster than all types together usually do."""
         return [
             (count, window)
-            for count, window in self.windows(self.intervals, BINS)
+            for count, window in self._windows(_edges(self.intervals, self.resolution, BINS))
             if count >= LEAST_EVENTS and window.rate >= LEAST_RATE
         ]
 
-    def regular_windows(self) -> list[Window]:
-        """Those around the median interval, if most returns come close to it."""
+    def _on_time(self) -> Array:
         usual = np.median(self.intervals)
-        close = self.intervals[np.abs(self.intervals - usual) <= usual / LEAST_REGULARITY]
-        if len(close) < max(LEAST_RETURNS, 0.75 * len(self.intervals)):
-            return []
-        return [window for _, window in self.windows(close, min(len(close) // 2, BINS // 3))]
+        return self.intervals[np.abs(self.intervals - usual) <= CLOSE * usual]
+
+    def is_regular(self) -> bool:
+        on_time = self._on_time()
+        enough = len(on_time) >= max(LEAST_RETURNS, MOST_RETURNS * len(self.intervals))
+        return enough and on_time.min() > LEAST_START
+
+    def regular_windows(self, most: int) -> list[Window]:
+        """Those around the median interval."""
+        on_time = self._on_time()
+        edges = _edges(
+            on_time, self.resolution, int(np.clip(len(on_time) // 4, 1, max(most - 1, 1)))
+        )
+        # A return that is late for every window still comes, at the last one's rate.
+        edges[-1] += edges[-1] - edges[0]
+        early = ((self.intervals < edges[0]).sum() + 0.5) / (len(self.intervals) + 0.5)
+        return [window for _, window in self._windows(edges, early)]
 
 
 def find_windows(train: Sequences, statistics: EventStatistics, most: int) -> list[Window]:
@@ -112,18 +128,23 @@ def find_windows(train: Sequences, statistics: EventStatistics, most: int) -> li
     resolution = statistics.resolution / statistics.mean_gap
     bounds = np.searchsorted(types, np.arange(statistics.num_types + 1))
     busy: list[tuple[int, Window]] = []
-    regular: list[Window] = []
+    regular: list[Returns] = []
     for kind in range(statistics.num_types):
         rows = slice(bounds[kind], bounds[kind + 1])
         returns = Returns(kind, waits[rows], waits[rows][came[rows]], resolution)
         if len(returns.intervals) < LEAST_RETURNS:
             continue
-        if windows := returns.regular_windows():
-            regular += windows
+        found = returns.busy_windows()
+        if len(found) <= 2 and returns.is_regular():  # too few to follow the returns' spread
+            regular.append(returns)
         else:
-            busy += returns.busy_windows()
+            busy += found
     busy.sort(key=lambda found: -found[0] * np.log(found[1].rate))
-    return (regular + [window for _, window in busy])[:most]
+    windows = [window for _, window in busy]
+    room = min((most - len(windows)) // max(len(regular), 1), BINS // 3)
+    for returns in regular:
+        windows += returns.regular_windows(room)
+    return windows[:most]
 
 
 class Cycles(nn.Module):
@@ -131,6 +152,7 @@ class Cycles(nn.Module):
 
     types: Tensor
     spans: Tensor
+    log_early: Tensor
 
     def __init__(self, statistics: CycleStatistics) -> None:
         super().__init__()
@@ -138,6 +160,14 @@ class Cycles(nn.Module):
         spans = torch.tensor([[w.start, w.stop] for w in windows], dtype=torch.float64)
         self.register_buffer("spans", spans.T, persistent=False)
         self.register_buffer("types", torch.tensor([w.type for w in windows]), persistent=False)
+        log_early = torch.zeros(len(windows), statistics.num_types)
+        for kind in {w.type for w in windows}:  # a type's last window speaks for all of them
+            last = max(
+                (n for n, w in enumerate(windows) if w.type == kind), key=lambda n: windows[n].stop
+            )
+            log_early[last, kind] = math.log(windows[last].early)
+        self.register_buffer("log_early", log_early, persistent=False)
+        self.seldom_early = any(w.early < 1 for w in windows)
         self.recalled_types = [w.type for w in windows] if statistics.recall else []
         log_rates = torch.tensor([w.rate for w in windows]).log()
         self.log_rates = nn.Parameter(log_rates.clamp(max=self.top - 0.1))
@@ -161,4 +191,6 @@ class Cycles(nn.Module):
         if not background.calendar.flat:  # a window keeps its mass, however the clock stretches it
             stretched = (closes - opens) / (self.spans[1] - self.spans[0])
             heights = heights / stretched.nan_to_num(1).clamp(min=1e-4).float()
+        if self.seldom_early:
+            steps = steps.with_mix_scaled((closes > 0).float() @ self.log_early)
         return WindowsLaw(steps, opens.float(), closes.float(), heights, self.types)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from pydantic import Field
 
+from python_models.data.covariates import Covariates
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, EventBatch
 from python_models.data.statistics import EventStatistics
@@ -12,6 +13,7 @@ from python_models.errors import InputError
 from python_models.events.parts.lags import spectrum
 
 MAX_STEPS = 2**22  # of one batch
+LONGEST_FILE_PERIOD, FILE_PERIOD_ROWS = 1024, 2**14  # in rows of the covariates
 NUDGE = 1e-4  # of a step, so that rounding never moves a time that is on the grid
 
 
@@ -21,6 +23,8 @@ class GridStatistics(EventStatistics):
     step: float = Field(gt=0)
     origin: float
     period: int = Field(ge=1)  # in steps
+    # The steps that repeat past the file's end, which may be more than the lag attention spans.
+    file_period: int | None = Field(None, ge=1)
     spectrum: list[float]  # by period
     covariate_mean: list[float]
     covariate_scale: list[float]
@@ -45,7 +49,7 @@ class GridStatistics(EventStatistics):
             return np.zeros((len(first), steps, len(self.covariate_mean)))
         wanted = first[:, None] + np.arange(steps)
         known = np.minimum(self.last_known(batch)[:, None], wanted)
-        read = known - (known - wanted) % self.period
+        read = known - (known - wanted) % (self.file_period or self.period)
         times = self.origin + (read + NUDGE) * self.step
         values = np.stack(
             [batch.covariates.at(*row) for row in zip(batch.owners.tolist(), times, strict=True)]
@@ -58,6 +62,17 @@ def _require_few(steps: float) -> None:
         raise InputError(
             f"metp would need {steps:,.0f} time steps at once, past {MAX_STEPS:,}. Set a longer step."
         )
+
+
+def _file_period(
+    outside: Covariates, owner: int, end: float, spacing: float, mean: Array, scale: Array
+) -> float | None:
+    """The dominant period of one sequence's covariates before `end`, in the data's unit."""
+    times = end - spacing * np.arange(FILE_PERIOD_ROWS)[::-1]
+    values = outside.at(owner, times)
+    values = values[~np.isnan(values).all(1)]
+    amplitudes = spectrum([np.nan_to_num((values - mean) / scale)], LONGEST_FILE_PERIOD)
+    return spacing * int(amplitudes.argmax()) or None
 
 
 def measure(
@@ -79,6 +94,7 @@ def measure(
         math.ceil(per_gap - 7) if per_gap > 7 else min(math.floor(per_gap - 2), 0)
     )
     mean, scale, amplitudes = np.zeros(0), np.zeros(0), np.zeros(0)
+    repeat = None
     if outside is not None:
         series = []
         for row in range(0, len(train), len(train) // 64 + 1):
@@ -90,11 +106,14 @@ def measure(
         mean = values.mean(0).filled(0)
         scale = np.where(values.ptp(0).filled(0) > 0, values.std(0).filled(1), 1e300)
         amplitudes = spectrum([np.nan_to_num((x - mean) / scale) for x in series], longest)
+        owner = train.owners[last.argmax()]
+        repeat = _file_period(outside, owner, last.max(), max(step, spacing), mean, scale)
     return GridStatistics(
         **plain.model_dump(),
         step=step,
         origin=origin,
         period=period or (int(amplitudes.argmax()) if amplitudes.any() else min(8, longest)),
+        file_period=period or (None if repeat is None else round(repeat / step)),
         spectrum=amplitudes.tolist(),
         covariate_mean=mean.tolist(),
         covariate_scale=scale.tolist(),
