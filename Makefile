@@ -42,6 +42,7 @@ runs/hawkes.csv: | $(VENV)/.built
 demo: $(VENV)/.built $(filter runs/hawkes.csv,$(DATA))
 	$(BIN)/tppkernels fit '$(DATA)' --out runs/demo --overwrite
 	$(BIN)/tppkernels evaluate runs/demo
+	$(BIN)/tppkernels forecast runs/demo '$(DATA)' --events 1 --out runs/demo/next.csv --overwrite
 	$(BIN)/tppkernels report runs/demo
 
 lint: $(VENV)/.tools
@@ -75,3 +76,4 @@ speed: $(VENV)/.built $(VENV)/.tools
 
 accuracy: $(VENV)/.built
 	$(BIN)/python -m bench.accuracy
+	$(BIN)/python -m bench.purchases

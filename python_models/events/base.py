@@ -227,7 +227,9 @@ class IntensityModel(EventModel):
         return torch.where(batch.exposed, terms, 0), log_rates
 
     def loss(self, batch: EventBatch) -> Tensor:
-        return -self._terms(batch, *self.teacher(batch))[0].sum()
+        law, gaps, types = self.teacher(batch)
+        loss = -self._terms(batch, law, gaps, types)[0].sum()
+        return loss + (law.penalty * batch.exposed).sum() if self.training else loss
 
     def _expectations(self, batch: EventBatch, law: Law) -> tuple[Tensor, Tensor]:
         unit = self.statistics.mean_gap

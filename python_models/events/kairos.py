@@ -61,7 +61,14 @@ class Kairos(EventModel):
         return max(self.statistics.num_types, self.settings.d_model)
 
     def prepare(self, train: Sequences) -> None:
-        self.tokenizer.prepare(train.gaps() / self.statistics.mean_gap)
+        gaps = train.gaps() / self.statistics.mean_gap
+        self.tokenizer.prepare(gaps)
+        if self.can_end:
+            # A silence fits "never" and the longest bins alike. Only gaps tell that those are rare.
+            bins = self.tokenizer.encode(torch.tensor(gaps).float())
+            counts = torch.bincount(bins, minlength=len(self.tokenizer) + 1) + 0.1
+            counts[-1] = int(train.open_ended().sum())
+            self.out.bias.data[self.first_bin :] = (counts / counts.mean()).log()
 
     def _stream(self, events: Whole, record: bool = False) -> Whole:
         """The tokens, as a scope whose times are positions. A pair is coded as one number."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import tppkernels as tk
-from python_models.forecasting.rollout import Futures
+from python_models.forecasting.futures import Futures
 from tppkernels.ops import checks
 
 COST_IN_GAPS = 2.0  # of leaving an event out of a user's forecast, so that no time unit is special

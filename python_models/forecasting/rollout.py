@@ -11,26 +11,12 @@ import torch
 from torch import Tensor
 
 from python_models.data.sequences import Array, EventBatch, Sequences
-from python_models.data.ticks import SLACK, Tick
 from python_models.errors import Notice
 from python_models.events.base import EventModel
-from tppkernels.ops import checks
+from python_models.forecasting import stamps
+from python_models.forecasting.futures import Futures
 
 FUTURES, FUTURE_EVENTS = 2**13, 2**23  # held at once
-
-
-class Futures(NamedTuple):
-    times: Tensor  # [B, S, N] float64, since the last observed event
-    types: Tensor  # [B, S, N]
-    lengths: Tensor  # [B, S]
-    weights: Tensor  # [B, S]: 1, or the inverse perplexity if the model gives one
-
-    def real(self) -> Tensor:
-        """[B, S, N]: which places hold an event."""
-        return checks.present(self.lengths, self.times.shape[2])
-
-    def of(self, rows: Tensor) -> "Futures":
-        return Futures(*(x[rows] for x in self))
 
 
 class _Group(NamedTuple):
@@ -173,43 +159,6 @@ def _futures(
     return Futures(*(x.unflatten(0, (len(batch), samples)).cpu() for x in parts))
 
 
-def _on_ticks(times: Array, tick: Tick, last: Array, now: Array) -> Array:
-    """Rounds futures [B, S, N] down to their ticks. `last` and `now` are [B, 1, 1]."""
-    first = tick.number(now)
-    numbers = np.floor(tick.place(times))
-    if not tick.at_most_one:
-        return tick.start(np.maximum(numbers, first))
-    # A second event in a tick moves to the next free one. Dropping it would lose events.
-    steps = np.arange(times.shape[2])
-    numbers = np.maximum(numbers, np.maximum(first, tick.number(last) + 1))
-    return tick.start(np.maximum.accumulate(numbers - steps, axis=2) + steps)
-
-
-def _as_stamped(futures: Futures, histories: Sequences, windows: Array) -> Futures:
-    """From the model's clock to the file's, where they count from the last event's stamp."""
-    calendar, tick = histories.calendar, histories.tick
-    if calendar.flat and tick is None:
-        return futures
-    last = histories.times[histories.stops - 1, None, None]
-    stamps = histories.as_stamped[histories.stops - 1, None, None]
-    now = histories.now()[:, None, None]
-    times = calendar.to_real(last + futures.times.numpy())
-    if tick is None:
-        times = (times - stamps).clip(0, windows[:, None, None])
-        real = futures.real()
-    else:
-        times = _on_ticks(times, tick, stamps, now) - stamps
-        real = futures.real() & torch.tensor(times < windows[:, None, None] - SLACK * tick.size)
-    return futures._replace(times=torch.tensor(times) * real, lengths=real.sum(2))
-
-
-def _on_model_clock(windows: Array, histories: Sequences) -> Array:
-    if histories.stamps is None:
-        return windows
-    last = histories.stops - 1
-    return histories.calendar.to_model(histories.stamps[last] + windows) - histories.times[last]
-
-
 def roll_out(
     model: EventModel,
     histories: Sequences,
@@ -236,13 +185,13 @@ def roll_out(
         generator = torch.Generator(model.device)
         generator.manual_seed(int(np.random.default_rng([seed, number]).integers(2**62)))
         some = histories[rows]
-        spans = torch.tensor(_on_model_clock(durations[rows], some), device=model.device)
+        spans = torch.tensor(stamps.on_model_clock(durations[rows], some), device=model.device)
         with torch.no_grad():
             futures = _futures(
                 model, some.batch().to(model.device), samples, limit, spans, generator
             )
         cut += int((futures.lengths == limit).sum())
-        yield rows, _as_stamped(futures, some, durations[rows])
+        yield rows, stamps.as_stamped(futures, some, durations[rows])
     if cut and windows is not None:
         warn_cut_off(cut, limit)
 

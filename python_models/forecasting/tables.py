@@ -14,7 +14,7 @@ from python_models.forecasting.decoders import (
     time_quantiles,
     type_shares,
 )
-from python_models.forecasting.rollout import Futures
+from python_models.forecasting.futures import Futures
 
 OURS = ("step", "sample", "time_low", "time_high", "chance", "id", "time", "type")
 

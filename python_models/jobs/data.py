@@ -12,8 +12,9 @@ import pandas as pd
 from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
-from python_models.data.events.load import Fitted, load_events
+from python_models.data.events.load import load_events
 from python_models.data.events.observation import LOG, OWN
+from python_models.data.events.timing import Fitted
 from python_models.data.formats.source import HUB
 from python_models.data.options import ReadOptions
 from python_models.data.series.dataset import SeriesData

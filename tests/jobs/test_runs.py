@@ -98,12 +98,19 @@ def test_changed_data_is_noticed(log, tmp_path):
         jobs.evaluate(tmp_path)
 
 
-@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("format-*/*/")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "folder",
+    sorted(FIXTURES.glob("format-*/*/")),
+    ids=lambda path: f"{path.parent.name}/{path.name}",
+)
 def test_stored_runs_still_open(folder):
     expected = json.loads((folder.parent / "scores.json").read_text())[folder.name]
     scores = jobs.evaluate(
         folder, data=folder.parent / ("series.csv" if "mse" in expected else "log.csv")
     )
+    for name, baseline in expected.pop("baselines", {}).items():
+        found = {key: scores["baselines"][name][key] for key in baseline}
+        assert found == pytest.approx(baseline, rel=1e-3)
     assert {key: scores[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
 

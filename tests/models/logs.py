@@ -3,7 +3,21 @@
 import numpy as np
 import pandas as pd
 
+import python_models as jobs
+from python_models.registry import DEFAULT_MODEL, model_class
+
 START = pd.Timestamp("2023-01-02")  # a Monday
+DAY = 86400.0
+
+
+def fit(log, folder, model=DEFAULT_MODEL, **settings):
+    """Smaller and shorter than by default."""
+    small = {"d_model": 16} if "d_model" in model_class(model).Settings.model_fields else {}
+    return jobs.fit(log, folder, model=model, settings={"epochs": 8} | small | settings)
+
+
+def draw(run, log, raw=True, **asked):
+    return jobs.forecast(run, log, raw=raw, **asked)
 
 
 def table(days, types=None):
@@ -30,10 +44,10 @@ def stayers_and_leavers(users=600):
 
 
 def short_and_long():
-    """All at one event a day until day 100: 900 sequences begin on its eve, and 10 at the start."""
+    """All at one event a day until day 40: 900 sequences begin on its eve, and 40 at the start."""
     rng = np.random.default_rng(0)
-    firsts = np.append(rng.uniform(99.5, 100, 900), np.zeros(10))
-    return table([np.append(first, poisson(rng, 1, first, 100)) for first in firsts])
+    firsts = np.append(rng.uniform(39.5, 40, 900), np.zeros(40))
+    return table([np.append(first, poisson(rng, 1, first, 40)) for first in firsts])
 
 
 def dates_only(days=150):

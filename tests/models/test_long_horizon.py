@@ -11,7 +11,8 @@ from python_models.data.statistics import EventStatistics
 from python_models.events.parts import diffusion
 from python_models.events.parts.tokens import GapTokenizer, truncated
 from python_models.forecasting.decoders import decode
-from python_models.forecasting.rollout import Futures, roll_out
+from python_models.forecasting.futures import Futures
+from python_models.forecasting.rollout import roll_out
 from tests.helpers import assert_near
 from tests.models.cases import build, lively, random_sequences
 

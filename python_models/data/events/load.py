@@ -1,7 +1,7 @@
 """Reads a file, a folder of splits or a DataFrame into an `EventData`."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,25 +10,15 @@ import pandas as pd
 
 from python_models.data import limits, splits
 from python_models.data.covariates import read_covariates
-from python_models.data.events import layouts, log, observation
+from python_models.data.events import layouts, log, timing
 from python_models.data.events.dataset import EventData
 from python_models.data.events.log import Log
-from python_models.data.events.observation import FILE, LOG, OWN, BeforeAnEvent, Observation
+from python_models.data.events.observation import Observation
 from python_models.data.formats import reader, source
 from python_models.data.options import ReadOptions
-from python_models.data.sequences import Array, Sequences
+from python_models.data.sequences import Sequences
 from python_models.data.table import Source, Table, as_frame
-from python_models.data.ticks import Tick, find_tick
 from python_models.errors import InputError
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """How a run read its data, beyond the options."""
-
-    format_1: bool  # ties by type, no ticks, and no end of observation unless one is given
-    tick: Tick | None = None
-    end_time: str | None = None  # a stored time, which holds unless the data has grown past it
 
 
 def _split_files(folder: Path) -> list[tuple[str, Path]]:
@@ -93,79 +83,11 @@ def _join(logs: list[Log], names: list[str]) -> Sequences:
     )
 
 
-def _tick(whole: Sequences, first: Log, options: ReadOptions, fitted: Fitted | None) -> Tick | None:
-    """A run's own tick if the data keeps to it. Else the data's, if it is a table."""
-    walls = [wall for zone in (None, options.timezone) if (wall := first.clock.wall(zone))]
-    if fitted is None:
-        return find_tick(whole.times, whole.gaps(), walls) if first.is_table else None
-    if fitted.tick is None:
-        return None
-    ticks = [fitted.tick]
-    if fitted.tick.dates_only:
-        ticks += [fitted.tick.model_copy(update={"wall": wall}) for wall in walls]
-    return next((tick for tick in ticks if tick.fits(whole.times)), None)
-
-
-def _watch(
-    whole: Sequences,
-    parts: Array,
-    reading: Observation,
-    fitted: Fitted | None,
-    guesses: list[str],
-) -> tuple[str, Array | None]:
-    """The rule for the end of observation, and each sequence's end. `parts` names their splits."""
-    rule = reading.options.end_time
-    format_1 = fitted is not None and fitted.format_1
-    if rule is None and fitted is not None and (stored := fitted.end_time) is not None:
-        try:
-            return stored, reading.ends(stored, "--end-time", whole)
-        except BeforeAnEvent:
-            rule = OWN if format_1 else LOG
-            guesses.append(f"end of observation: {rule}, as the data goes on after {stored}")
-    if rule is None and whole.ends is not None:
-        return FILE, whole.ends
-    rule = rule or (OWN if format_1 or reading.clock.unit is None else LOG)
-    ends = reading.ends(rule, "--end-time", whole)
-    if rule == LOG and ends is not None:  # files of different splits may cover different times
-        for name in np.unique(parts[whole.lengths > 0]):
-            stamps = whole.times[np.repeat(parts == name, whole.lengths)]
-            ends[parts == name] = reading.after(stamps)
-    return rule, ends
-
-
-def _timing_notes(data: EventData, options: ReadOptions) -> list[str]:
-    notes = []
-    if options.end_time is None and data.end_time == LOG:
-        notes.append(
-            f"end of observation: log, so all sequences were watched until {data.observed_until()} "
-            "(--end-time)"
-        )
-    if (
-        options.end_time is None
-        and data.end_time == OWN
-        and observation.looks_cut_short(data.sequences)
-    ):
-        notes.append(
-            "end of observation: own, so the silence after each last event is not scored, and many "
-            "sequences stop early. If all were watched until the data ends, pass --end-time log"
-        )
-    if data.tick is not None:
-        cause = "dates only" if data.tick.dates_only else "many ties"
-        notes.append(
-            f"{cause}: events are spread at random within their {data.tick.describe(data.clock.unit)}"
-        )
-    if options.timezone and data.clock.is_local:
-        notes.append(
-            f"the dates have no UTC offset, and are taken as local time in {options.timezone}"
-        )
-    return notes
-
-
 def load_events(
     origin: Source,
     options: ReadOptions,
     vocabulary: dict[str, Any] | None = None,
-    fitted: Fitted | None = None,
+    fitted: timing.Fitted | None = None,
 ) -> EventData:
     """With a run's `vocabulary`, types get that run's numbers. Times are as the file has them."""
     for flag in ("lookback", "horizon", "target"):
@@ -199,9 +121,9 @@ def load_events(
         if (whole.types == len(names)).all():
             raise InputError(f"{name} has none of the run's types {names[:10]}. See --type-column.")
         guesses.append(f"types: the run does not know {unknown[:10]}; only their times are used")
-    tick = _tick(whole, logs[0], options, fitted)
+    tick = timing.tick_of(whole, logs[0], options, fitted)
     owner = np.repeat([split for split, _ in parts], [len(part.lengths) for part in logs])
-    rule, ends = _watch(whole, owner, Observation(clock, tick, options), fitted, guesses)
+    rule, ends = timing.ends_of(whole, owner, Observation(clock, tick, options), fitted, guesses)
     whole = replace(whole, ends=ends, tick=tick)
     ids = [label for part in logs for label in part.ids]
     if options.covariates is not None:
@@ -223,5 +145,5 @@ def load_events(
         wall=wall,
         timezone=options.timezone,
     )
-    notes = [] if format_1 else _timing_notes(data, options)
+    notes = [] if format_1 else timing.notes_on(data, options)
     return replace(data, guesses=list(dict.fromkeys(guesses + notes)))

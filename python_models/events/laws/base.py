@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Self
 
 import numpy as np
 import torch
@@ -42,9 +43,15 @@ class Law:
     closed_form = False  # whether `integral` is exact and cheap
     # Added to the log odds that the sequence has ended. The rates are those of one that has not.
     ending: Tensor | float = 0.0
+    penalty: Tensor | float = 0.0  # added to the training loss of each wait
 
     def __init__(self, like: Tensor) -> None:
         self.like = like
+
+    def with_terms_of(self, other: "Law") -> Self:
+        """This law, with the ending and the penalty of the one that it is built on."""
+        self.ending, self.penalty = other.ending, other.penalty
+        return self
 
     def log_rates(self, tau: Tensor) -> Tensor:
         """[..., Q] -> [..., Q, K]"""

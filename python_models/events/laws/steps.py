@@ -61,9 +61,7 @@ class StepsLaw(Law):
         def log_mix(piece: Tensor) -> Tensor:
             return (self.log_mix(piece) + log_factors[..., None, :]).log_softmax(-1)
 
-        law = StepsLaw(self.knots, self.log_totals, log_mix)
-        law.ending = self.ending
-        return law
+        return StepsLaw(self.knots, self.log_totals, log_mix).with_terms_of(self)
 
     def log_rates(self, tau: Tensor) -> Tensor:
         piece = piece_of(self.knots, tau)

@@ -17,7 +17,7 @@ class WindowsLaw(Law):
     ) -> None:
         super().__init__(steps.like)
         self.steps, self.heights, self.types = steps, heights, types
-        self.ending = steps.ending
+        self.with_terms_of(steps)
         self.opens, self.closes = opens.clamp(min=0), closes.clamp(min=0)
 
     def log_rates(self, tau: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ A plain factor on the rate would: its futures feed on their own draws, and some 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,22 @@ from python_models.events.scope import Scope
 MOST_RUNGS = 48
 RUNG_RATIO = 1.3
 CHANCE_EVIDENCE = 9.0  # three standard errors, squared
+SPEED_SPREAD, ENDING_SPREAD = 0.1, 0.3  # of the prior on the corrections
+OCTAVES = 32
+FEWEST_WAITS = 16  # that share an octave's prior, so that none gets a huge gradient
+
+
+class Timing(NamedTuple):
+    """When the next event comes, if it does. `Law` says what `ending` and `penalty` are."""
+
+    knots: Tensor  # [P]
+    log_rates: Tensor  # [B, N, P]
+    ending: Tensor
+    penalty: Tensor | float
+
+
+def _octave(repeats: Tensor) -> Tensor:
+    return (repeats + 1.5).log2().long()
 
 
 def head_knots(statistics: EventStatistics, pieces: int) -> Array:
@@ -44,6 +61,7 @@ class Correction(nn.Module):
     knots: Tensor
     pieces: Tensor  # the head's piece that each of `knots` lies in
     log_factors: Tensor  # fixed before training
+    waits_by_octave: Tensor  # in the training data
 
     def __init__(self, law: RepeatLaw, statistics: EventStatistics, knots: Array) -> None:
         super().__init__()
@@ -55,6 +73,7 @@ class Correction(nn.Module):
         self.register_buffer("knots", fine, persistent=False)
         self.register_buffer("pieces", piece_of(coarse, fine), persistent=False)
         self.register_buffer("log_factors", torch.zeros(len(knots)))
+        self.register_buffer("waits_by_octave", torch.ones(OCTAVES))
 
     def prepare(self, train: Sequences) -> None:
         """Scales the pieces in which the simple law is wrong by more than chance, as in a burst."""
@@ -65,6 +84,9 @@ class Correction(nn.Module):
         evidence = log_factors**2 * np.maximum(seen, seen / np.exp(log_factors))
         kept = 1 - CHANCE_EVIDENCE / evidence.clip(min=CHANCE_EVIDENCE)
         self.log_factors.copy_(torch.tensor(log_factors * kept))
+        waits = start.fit.waits
+        counts = np.bincount(_octave(torch.tensor(waits.repeats)), waits.weights, OCTAVES)
+        self.waits_by_octave.copy_(torch.tensor(counts.clip(min=FEWEST_WAITS)))
 
     def _time_gained(self, speeds: Tensor, scope: Scope) -> Tensor:
         """[B, N]: how far each sequence's own time is ahead of its age."""
@@ -83,9 +105,22 @@ class Correction(nn.Module):
 
         return scope.carry(self, whole, step)[..., 0]
 
-    def forward(self, log_speeds: Tensor, scope: Scope) -> Tensor:
-        """[B, N, the head's pieces] -> log rates [B, N, len(knots)]"""
+    def _penalty(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Tensor:
+        """A normal prior on the corrections in each octave of the event count, shared by its waits.
+
+        Few sequences reach a high count, and the network would learn their accidents by heart.
+        """
+        squares = (log_speeds / SPEED_SPREAD).square().mean(-1) + (ending / ENDING_SPREAD).square()
+        return squares / 2 / self.waits_by_octave[_octave(scope.repeats)]
+
+    def forward(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Timing:
+        """From corrections to the speed [B, N, the head's pieces] and to the log odds [B, N]."""
         speeds = log_speeds.clamp(-20, 20).exp()[..., self.pieces]
         ages = (scope.ages + self._time_gained(speeds, scope)).clamp(min=0)
         rates = self.law.rates(scope.repeats, ages, self.knots, speeds)
-        return rates.log().float() + self.log_factors[self.pieces]
+        return Timing(
+            knots=self.knots,
+            log_rates=rates.log().float() + self.log_factors[self.pieces],
+            ending=ending + self.law.log_odds(scope.repeats).float(),
+            penalty=self._penalty(log_speeds, ending, scope) if self.training else 0.0,
+        )

@@ -11,7 +11,7 @@ from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
 from python_models.events.laws.steps import StepsLaw, blur
-from python_models.events.parts.correction import Correction, head_knots
+from python_models.events.parts.correction import Correction, Timing, head_knots
 from python_models.events.parts.repeats import RepeatLaw, Start
 from python_models.events.scope import Scope
 
@@ -85,20 +85,23 @@ class StepsHead(nn.Module):
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
         state, pieces = self.state(hidden)[..., None, :], self.blur @ self.piece.weight
         totals = nn.functional.linear(hidden, self.blur @ self.totals.weight, self.totals.bias)
-        knots = self.knots
-        ending = 0.0 if self.ending is None else nn.functional.linear(hidden, self.ending)[..., 0]
-        if self.correction is not None:
-            knots = self.correction.knots
+        ending = (
+            torch.zeros_like(totals[..., 0]) if self.ending is None else hidden @ self.ending[0]
+        )
+        if self.correction is None:
+            timing = Timing(self.knots, totals, ending, 0.0)
+        else:
+            timing = self.correction(totals, ending, scope)
             pieces = pieces[self.correction.pieces]
-            totals = self.correction(totals, scope)
-            ending = ending + self.correction.law.log_odds(scope.repeats).float()
 
         def log_mix(piece: Tensor) -> Tensor:
             x = state + nn.functional.embedding(piece, pieces)
             return self.mix(nn.functional.gelu(x)).log_softmax(-1)
 
-        law = StepsLaw(knots, totals.clamp(-30, self.statistics.top_log_rate), log_mix)
-        law.ending = ending
+        law = StepsLaw(
+            timing.knots, timing.log_rates.clamp(-30, self.statistics.top_log_rate), log_mix
+        )
+        law.ending, law.penalty = timing.ending, timing.penalty
         return law
 
 

@@ -1,0 +1,92 @@
+"""Settles what a log's times mean: their tick, and how long each sequence was watched."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from python_models.data.events import observation
+from python_models.data.events.dataset import EventData
+from python_models.data.events.log import Log
+from python_models.data.events.observation import FILE, LOG, OWN, BeforeAnEvent, Observation
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array, Sequences
+from python_models.data.ticks import Tick, find_tick
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """How a run read its data, beyond the options."""
+
+    format_1: bool  # ties by type, no ticks, and no end of observation unless one is given
+    tick: Tick | None = None
+    end_time: str | None = None  # a stored time, which holds unless the data has grown past it
+
+
+def tick_of(
+    whole: Sequences, first: Log, options: ReadOptions, fitted: Fitted | None
+) -> Tick | None:
+    """A run's own tick if the data keeps to it. Else the data's, if it is a table."""
+    walls = [wall for zone in (None, options.timezone) if (wall := first.clock.wall(zone))]
+    if fitted is None:
+        return find_tick(whole.times, whole.gaps(), walls) if first.is_table else None
+    if fitted.tick is None:
+        return None
+    ticks = [fitted.tick]
+    if fitted.tick.dates_only:
+        ticks += [fitted.tick.model_copy(update={"wall": wall}) for wall in walls]
+    return next((tick for tick in ticks if tick.fits(whole.times)), None)
+
+
+def ends_of(
+    whole: Sequences,
+    parts: Array,
+    reading: Observation,
+    fitted: Fitted | None,
+    guesses: list[str],
+) -> tuple[str, Array | None]:
+    """The rule for the end of observation, and each sequence's end. `parts` names their splits."""
+    rule = reading.options.end_time
+    format_1 = fitted is not None and fitted.format_1
+    if rule is None and fitted is not None and (stored := fitted.end_time) is not None:
+        try:
+            return stored, reading.ends(stored, "--end-time", whole)
+        except BeforeAnEvent:
+            rule = OWN if format_1 else LOG
+            guesses.append(f"end of observation: {rule}, as the data goes on after {stored}")
+    if rule is None and whole.ends is not None:
+        return FILE, whole.ends
+    rule = rule or (OWN if format_1 or reading.clock.unit is None else LOG)
+    ends = reading.ends(rule, "--end-time", whole)
+    if rule == LOG and ends is not None:  # files of different splits may cover different times
+        for name in np.unique(parts[whole.lengths > 0]):
+            stamps = whole.times[np.repeat(parts == name, whole.lengths)]
+            ends[parts == name] = reading.after(stamps)
+    return rule, ends
+
+
+def notes_on(data: EventData, options: ReadOptions) -> list[str]:
+    notes = []
+    if options.end_time is None and data.end_time == LOG:
+        notes.append(
+            f"end of observation: log, so all sequences were watched until {data.observed_until()} "
+            "(--end-time)"
+        )
+    if (
+        options.end_time is None
+        and data.end_time == OWN
+        and observation.looks_cut_short(data.sequences)
+    ):
+        notes.append(
+            "end of observation: own, so the silence after each last event is not scored, and many "
+            "sequences stop early. If all were watched until the data ends, pass --end-time log"
+        )
+    if data.tick is not None:
+        cause = "dates only" if data.tick.dates_only else "many ties"
+        notes.append(
+            f"{cause}: events are spread at random within their {data.tick.describe(data.clock.unit)}"
+        )
+    if options.timezone and data.clock.is_local:
+        notes.append(
+            f"the dates have no UTC offset, and are taken as local time in {options.timezone}"
+        )
+    return notes

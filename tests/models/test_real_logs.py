@@ -1,0 +1,44 @@
+"""From a table to a forecast, on logs whose truth is known, for every event model."""
+
+import pytest
+
+from python_models.events.base import EventModel
+from python_models.registry import MODELS, model_class
+from tests.models import logs
+from tests.models.logs import DAY, draw, fit
+
+EVENT_MODELS = [name for name in MODELS if issubclass(model_class(name), EventModel)]
+HEEDING = [name for name in EVENT_MODELS if model_class(name).heeds_silence]
+
+
+@pytest.mark.parametrize("model", HEEDING)
+def test_stayers_stay_and_leavers_leave(model, tmp_path):
+    log = logs.stayers_and_leavers()
+    drawn = draw(fit(log, tmp_path, model), log, window=90 * DAY, samples=4)
+    left = drawn["id"].str[1:].astype(int) % 2 == 1
+    assert (~left).sum() / 300 / 4 == pytest.approx(9, abs=1)
+    assert left.sum() / 300 / 4 < 0.3
+    assert drawn["time"].min() >= log["time"].max()
+
+
+@pytest.mark.parametrize("model", HEEDING)
+def test_closed_cases_stay_closed(model, tmp_path):
+    log = logs.cases()
+    forecast = draw(fit(log, tmp_path, model), log, events=1, raw=False, samples=64)
+    chances = forecast.set_index("id")["chance"].groupby(log.groupby("id")["type"].last()).mean()
+    assert chances["close"] < 0.02 and chances["open"] > 0.9 and chances["work"] > 0.9
+
+
+@pytest.mark.parametrize("model", HEEDING)
+def test_many_short_sequences_do_not_bias_the_rate(model, tmp_path):
+    log = logs.short_and_long()
+    drawn = draw(fit(log, tmp_path, model), log, window=2 * DAY, samples=2)
+    assert len(drawn) / log["id"].nunique() / 2 / 2 == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("size", [1, 256])
+def test_the_rate_does_not_depend_on_the_batch_size(size, tmp_path):
+    log = logs.short_and_long()
+    run = fit(log, tmp_path, "rmtpp", batch_size=size, least_steps=1)
+    drawn = draw(run, log, window=2 * DAY, samples=2)
+    assert len(drawn) / log["id"].nunique() / 2 / 2 == pytest.approx(1, abs=0.1)
