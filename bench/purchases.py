@@ -1,6 +1,7 @@
 """Each customer's purchases after a cut, forecast beside simple rules: python -m bench.purchases"""
 
 import statistics
+import sys
 import tempfile
 import warnings
 from typing import Any, NamedTuple
@@ -20,7 +21,6 @@ SAMPLES = 128
 MODELS: dict[str, dict[str, Any]] = {
     "hawkes-attention": {},
     "hawkes-attention, starting_law=off": {"settings": {"starting_law": "off"}},
-    "hawkes-attention, --end-time own": {"end_time": "own"},
     "hawkes": {"model": "hawkes"},
     "kairos": {"model": "kairos"},
 }
@@ -78,6 +78,7 @@ def main() -> None:
     for name, options in MODELS.items():
         runs = [test.scores(test.forecast(seed, **options)) for seed in SEEDS]
         means = [statistics.fmean(column) for column in zip(*runs, strict=True)]
+        print(name, runs, file=sys.stderr)
         rows.append([name, *means, [run[1] for run in runs]])
     rows += [[name, *test.scores(rule), None] for name, rule in test.simple_rules().items()]
     print(markdown(rows))
