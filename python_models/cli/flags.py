@@ -18,7 +18,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Device = Annotated[str | None, Option(help="cpu, cuda or cuda:N. CUDA if there is one.")]
 Seed = Annotated[int, Option(help="The seed of the draws.")]
 Samples = Annotated[int | None, Option(help="Futures drawn for each history.")]
-Decoder = Annotated[str | None, Option(help="From samples to a forecast: consensus or mean.")]
+Decoder = Annotated[str | None, Option(help="From samples to a forecast: consensus, free or mean.")]
 Set = Annotated[list[str] | None, Option("--set", help="KEY=VALUE; may be repeated.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is at --out.")]
 

@@ -54,6 +54,7 @@ class Calendar(Record):
 
     pace: list[Annotated[float, Field(gt=0)]] = Field(default=[1.0], min_length=1)  # mean 1
     wall: WallClock = WallClock()
+    as_written: bool = False  # it was learned from local times, in a zone that is not known
 
     @property
     def flat(self) -> bool:

@@ -47,7 +47,8 @@ class Clock(Record):
         """One time, for a message."""
         if self.unit is None:
             return f"{time:.15g}"
-        return str(self.model_copy(update={"format": "date"}).write(np.array([time]), True)[0])
+        [date] = self.model_copy(update={"format": "date"}).write(np.array([time]), on_ticks=True)
+        return "a date past the year 9800" if pd.isna(date) else str(date)
 
     def write(self, times: Array, on_ticks: bool = False) -> Any:
         """Times as the user's file has them. NaN and inf give an empty cell.
@@ -72,14 +73,19 @@ class Clock(Record):
             return dates
         return dates.tz_localize("UTC").tz_convert(self.zone or self.offset_minutes * 60)
 
-    def read(self, value: Any, flag: str, options: ReadOptions) -> float:
-        """One time, written like the file's; or as a date, if the file's stand for dates."""
+    def read(
+        self, value: Any, flag: str, options: ReadOptions, wall: zones.WallClock | None = None
+    ) -> float:
+        """One time, written like the file's; or as a date, if the file's stand for dates.
+
+        A date without a UTC offset is on the clock `wall`, or else on the file's.
+        """
         table = Table(flag, pd.DataFrame({"time": [str(value)]}), options, [])
         kind = "date" if self.unit and not table.is_numeric("time") else self.format
         table.options = options.model_copy(update={"time_format": kind, "time_unit": self.unit})
         times, own = read_times(table, ["time"])
-        wall = self.wall()
-        if own.offset_minutes is None and wall is not None:  # a local time
+        wall = wall or self.wall()
+        if own.is_local and wall is not None:
             times = wall.instant(times)
         return float(times[0])
 

@@ -175,10 +175,14 @@ class Sequences:
         """The time of every event, as the file has it."""
         return self.times if self.stamps is None else self.stamps
 
-    def now(self) -> Array:
-        """In real time: each span's end, or else its last event."""
+    def until(self) -> Array:
+        """Each span's end, or else its last event."""
         last = self.times[self.stops - 1]
-        return self.calendar.to_real(last if self.ends is None else np.fmax(self.ends, last))
+        return last if self.ends is None else np.fmax(self.ends, last)
+
+    def now(self) -> Array:
+        """`until`, in real time."""
+        return self.calendar.to_real(self.until())
 
     def on(self, calendar: Calendar) -> "Sequences":
         """These sequences, which are in real time, on the calendar's clock."""
@@ -248,7 +252,7 @@ class Sequences:
         """All spans, none of them empty, as one batch. Padding repeats the last event."""
         steps = np.arange(self.lengths.max(initial=0))
         index = np.minimum(self.starts[:, None] + steps, self.stops[:, None] - 1)
-        ends = None if self.ends is None else np.fmax(self.ends, self.times[self.stops - 1])
+        ends = None if self.ends is None else self.until()
         return EventBatch(
             times=torch.tensor(self.times[index]),
             types=torch.tensor(self.types[index].astype(np.int64)),

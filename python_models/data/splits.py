@@ -63,7 +63,7 @@ def _at_instants(whole: Sequences, shares: list[float], end: float) -> list[Sequ
     for edge in boundaries(shares, len(stamps), "events"):
         if edge < len(stamps):
             moment = _cut_before(ordered, ordered[edge], whole.tick)
-            stops = whole.starts + np.bincount(owners[stamps < ordered[edge]], minlength=len(whole))
+            stops = whole.starts + np.bincount(owners[stamps < moment], minlength=len(whole))
         else:
             moment, stops = end, whole.stops
         firsts = np.minimum(np.maximum(before, whole.firsts), stops)
@@ -76,8 +76,10 @@ def _at_instants(whole: Sequences, shares: list[float], end: float) -> list[Sequ
 
 def _cut_before(ordered: Array, stamp: float, tick: Tick | None) -> float:
     """The start of the stamp's tick. Without ticks, halfway from the stamp before it."""
+    if tick is not None:
+        return min(stamp, float(tick.start(tick.number(np.array(stamp)))))
     earlier = ordered[max(int(np.searchsorted(ordered, stamp)) - 1, 0)]
-    return stamp if tick is not None else (earlier + stamp) / 2
+    return (earlier + stamp) / 2
 
 
 def cut(

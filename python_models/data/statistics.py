@@ -14,6 +14,7 @@ from python_models.settings import Record
 LEVELS = 512
 LONGEST_WAITS = 4  # where sequences end, a wait of this many times the longest seen is an end
 MOST_EXTRA_KNOTS = 12
+LEAST_ENDING_GAIN = 4  # in log-likelihood, beyond 1 for each number that is fitted
 ENOUGH_GAPS = 64  # to tell a rate within about 12%
 
 
@@ -45,7 +46,7 @@ def _ending_odds(waits: Waits, num_types: int) -> list[float] | None:
     each = odds[waits.kinds()]
     gain = fit.log_likelihood(fit.best_rates(each), each) - fit.log_likelihood(fit.best_rates())
     free_numbers = len(np.unique(waits.kinds()[~waits.came]))
-    return odds.tolist() if gain.sum() > 4 + free_numbers else None
+    return odds.tolist() if gain.sum() > LEAST_ENDING_GAIN + free_numbers else None
 
 
 class EventStatistics(Record):

@@ -8,7 +8,10 @@ from python_models.data.zones import Times, WallClock
 from python_models.settings import Record
 
 COMMON_TIES = 0.05  # of all gaps
+ON_GRID = 0.99  # of all stamps; a stray one counts as its tick
 SLACK = 1e-3  # of a tick: how far rounding may move a stamp
+_MONTHS = np.arange(-12_000, 24_000)  # since 1970
+_MONTH_STARTS = _MONTHS.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
 
 
 class Tick(Record):
@@ -18,17 +21,20 @@ class Tick(Record):
     origin: float = 0.0
     wall: WallClock = WallClock()
     dates_only: bool = False
+    monthly: bool = False  # each stamp is the first of a month, and stands for all of it
     at_most_one: bool = False  # no sequence has two events in one tick
 
     def place(self, times: Times) -> Times:
         """In ticks from the origin."""
-        return (self.wall.shown(times) - self.origin) / self.size
+        places = (self.wall.shown(times) - self.origin) / self.size
+        return np.interp(places, _MONTH_STARTS, _MONTHS) if self.monthly else places
 
     def number(self, times: Times) -> Times:
         """Of the tick that holds each time, where a stamp counts as its tick's start."""
-        return np.floor(self.place(times) + SLACK)
+        return np.floor(self.place(times + SLACK * self.size))
 
     def start(self, numbers: Times) -> Times:
+        numbers = np.interp(numbers, _MONTHS, _MONTH_STARTS) if self.monthly else numbers
         return self.wall.instant(self.origin + numbers * self.size)
 
     def end(self, stamps: Times) -> Times:
@@ -37,7 +43,9 @@ class Tick(Record):
     def fits(self, stamps: Times) -> bool:
         places = self.place(stamps)
         noise = 4 * np.spacing(np.abs(stamps).max()) / self.size
-        return bool((np.abs(places - np.round(places)) <= min(noise + 1e-9, SLACK)).all())
+        return bool(
+            (np.abs(places - np.round(places)) <= min(noise + 1e-9, SLACK)).mean() >= ON_GRID
+        )
 
     def spread(self, stamps: Times, owners: Times, ids: list[str]) -> Times:
         """A random time within its tick for each event, in the order that the events have.
@@ -51,7 +59,9 @@ class Tick(Record):
         return stamps + (self.end(stamps) - stamps) * shares
 
     def describe(self, unit: str | None) -> str:
-        return "day" if self.dates_only else f"tick of {self.size:g} {unit or 'units'}"
+        if self.dates_only:
+            return "month" if self.monthly else "day"
+        return f"tick of {self.size:g} {unit or 'units'}"
 
 
 def _grid_step(stamps: Times, unit_seconds: float) -> float | None:
@@ -64,7 +74,9 @@ def _grid_step(stamps: Times, unit_seconds: float) -> float | None:
             break
         if (np.abs(scaled - np.round(scaled)) <= noise).all():
             steps = np.diff(np.round(scaled).astype(np.int64))
-            return float(np.gcd.reduce(steps)) / 10**decimals / unit_seconds or None
+            return (
+                float(np.gcd.reduce(steps)) / 10**decimals / unit_seconds if steps.any() else None
+            )
     return None
 
 
@@ -77,7 +89,8 @@ def find_tick(stamps: Times, gaps: Times, walls: list[WallClock]) -> Tick | None
     for wall in walls:
         days = Tick(size=wall.day, wall=wall, dates_only=True, at_most_one=ties == 0)
         if days.fits(stamps):
-            return days
+            months = days.model_copy(update={"monthly": True})
+            return months if months.fits(stamps) and np.ptp(months.number(stamps)) > 1 else days
     if ties == 0 or ties < COMMON_TIES * len(gaps):
         return None
     size = _grid_step(stamps, walls[0].unit_seconds if walls else 1)

@@ -107,6 +107,8 @@ def score(
     windows = None
     if window is not None:  # the tick in which it closes counts whole, as it does for the truth
         windows = np.full(len(histories), window + (sequences.tick.size if sequences.tick else 0))
+    # In a window, the length is part of what is scored, so the consensus chooses it.
+    decoder = "free" if window is not None and request.decoder == "consensus" else request.decoder
     sums: dict[str, Sums] = {}
     for rows, futures in roll_out(
         model, histories, request.samples, limit, windows, request.seed, processes.share
@@ -115,7 +117,7 @@ def score(
         guesses = {
             "model": decode(
                 futures,
-                request.decoder,
+                decoder,
                 None if window else events,
                 CONSENSUS_COST,
                 statistics.num_types,

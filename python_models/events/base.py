@@ -51,7 +51,7 @@ class Step(NamedTuple):
     surprise: Tensor | None = None  # -log probability per token, if futures are to be weighted
 
 
-class Stretch(NamedTuple):
+class GapRange(NamedTuple):
     """[B, L], in model time: the gaps at which the event after each could have been scored."""
 
     start: Tensor
@@ -142,7 +142,7 @@ class EventModel(Model):
         silence = (batch.silence / self.statistics.mean_gap).float()
         return gaps.scatter(1, batch.lengths[:, None] - 1, silence)
 
-    def stretch(self, batch: EventBatch) -> Stretch | None:
+    def gap_range(self, batch: EventBatch) -> GapRange | None:
         """What predictions are conditioned on, or None if they are the law's own.
 
         The mean gap of a sequence that can end is infinite. Given that the event comes before the
@@ -156,7 +156,7 @@ class EventModel(Model):
         limit = start + max(self.reach, self.statistics.never)
         if censored and batch.watched is not None:
             limit = limit.fmin((batch.watched[:, None] - batch.times) / unit)
-        return Stretch(start, limit.maximum(start))
+        return GapRange(start, limit.maximum(start))
 
     def silence_so_far(self, batch: EventBatch, samples: int) -> Tensor | None:
         """[B, S], in model time: how long each history has been silent. None if none has."""
@@ -233,10 +233,10 @@ class IntensityModel(EventModel):
 
     def _expectations(self, batch: EventBatch, law: Law) -> tuple[Tensor, Tensor]:
         unit = self.statistics.mean_gap
-        if (stretch := self.stretch(batch)) is None:
+        if (seen := self.gap_range(batch)) is None:
             mean, probabilities = law.expectations(self.reach)
             return mean.double() * unit, probabilities
-        panels = Panels(law.foreseen(), *stretch)
+        panels = Panels(law.foreseen(), *seen)
         return panels.mean(lambda gaps: batch.real_gaps(gaps * unit)), panels.type_probabilities()
 
     def predict(self, batch: EventBatch) -> Prediction:
@@ -255,17 +255,19 @@ class IntensityModel(EventModel):
         """[B, L]: a quantile of the gap after each event, in the data's unit."""
         checks.number("level", level, 1e-6, 1 - 1e-6)
         law = self.law(self.scope(batch))
-        if (stretch := self.stretch(batch)) is None:
+        if (seen := self.gap_range(batch)) is None:
             gaps = law.quantile(level, self.reach).double()
         else:
-            gaps = Panels(law, *stretch).quantile(level)
+            gaps = Panels(law, *seen).quantile(level)
         return batch.real_gaps(gaps[..., None] * self.statistics.mean_gap)[..., 0]
 
     def _draw(
         self, law: Law, silence: Tensor | None, may_end: bool, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """One event of every future, given its silence so far. An end gives inf and -1."""
-        gaps, types = law.sample(generator) if silence is None else law.sample(generator, silence)
+        gaps, types = (
+            law.sample(generator) if silence is None else law.sample_after(silence, generator)
+        )
         if not may_end:
             return gaps, types
         hazard = torch.zeros_like(gaps) if silence is None else law.integral(silence.float())

@@ -51,7 +51,7 @@ class Kairos(EventModel):
         width, known = settings.d_model, statistics.num_types
         self.tokenizer = GapTokenizer(statistics, settings.bins, settings.binning)
         self.first_bin = known + 1
-        size = self.first_bin + len(self.tokenizer) + self.can_end
+        size = self.first_bin + len(self.tokenizer) + (1 if self.can_end else 0)
         self.embedding = nn.Embedding(size, width, padding_idx=known)
         self.join = nn.Linear(2 * width, width) if settings.separate_embeddings else None
         self.decoder, self.out = plain_transformer(settings), nn.Linear(width, size)
@@ -154,15 +154,13 @@ class Kairos(EventModel):
         return self._types(self.out(hidden)).exp().unflatten(1, bins.shape[1:])
 
     def _gaps_in_view(self, batch: EventBatch, bins: Tensor) -> tuple[Tensor, Tensor]:
-        """[B, L, bins]: each bin's probability and mean gap, within the batch's `stretch`."""
+        """[B, L, bins]: each bin's probability and mean gap, within the batch's `gap_range`."""
         bins = bins[..., : len(self.tokenizer)]
-        if (stretch := self.stretch(batch)) is None:
+        if (seen := self.gap_range(batch)) is None:
             return bins / bins.sum(-1, keepdim=True), self.tokenizer.centres.expand_as(bins)
-        inside = self.tokenizer.shares_beyond(stretch.start) - self.tokenizer.shares_beyond(
-            stretch.limit
-        )
+        inside = self.tokenizer.shares_beyond(seen.start) - self.tokenizer.shares_beyond(seen.limit)
         bins = bins * inside + 1e-20
-        start, limit = stretch.start[..., None], stretch.limit[..., None]
+        start, limit = seen.start[..., None], seen.limit[..., None]
         low, high = (edge.double().clamp(start, limit) for edge in self.tokenizer.extents())
         return bins / bins.sum(-1, keepdim=True), (low + high) / 2
 

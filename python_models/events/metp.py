@@ -22,7 +22,9 @@ from python_models.events.parts.lags import LagExpert, Mixture, Summary
 from python_models.events.scope import Branches, Scope, Whole
 from python_models.settings import Depth, Fraction, Width
 
-ROLL_OUT_STEPS = grid.MAX_STEPS // 16  # prepared at first, which leaves futures room to go further
+# Over all rows of a roll-out: the steps prepared at first, and past which they stop growing and repeat.
+ROLL_OUT_STEPS = grid.MAX_STEPS // 32
+MOST_GROWN_STEPS = grid.MAX_STEPS // 4
 
 
 class METPSettings(TransformerSettings):
@@ -136,7 +138,9 @@ class METP(IntensityModel):
         first, last = self._extent(batch)
         start, warm_up = stats.index(first) - stats.period, s.depth * stats.period + max(s.strides)
         steps = int((stats.index(last) - start).max()) + 2 + ahead
-        values = stats.covariates(batch, start - warm_up, warm_up + steps)
+        # A format 1 run has no `file_period`, and is scored with the last value held.
+        repeat = stats.file_period or (stats.period if ahead else 1)
+        values = stats.covariates(batch, start - warm_up, warm_up + steps, repeat)
         series = torch.tensor(values, device=self.device).float()
         summaries = [expert(series, steps) for expert in self.experts]
         z = torch.stack([summary.z for summary in summaries], 2)
@@ -186,7 +190,7 @@ class METP(IntensityModel):
         prepared = outside.drive.shape[1]
         needed = self._places(scope, outside, scope.times + self.steps * self.width).amax(1)
         short = (needed >= prepared) & (outside.known == prepared - 1)
-        if short.any() and 8 * prepared * len(short) <= grid.MAX_STEPS:
+        if short.any() and prepared * len(short) <= MOST_GROWN_STEPS:
             states[Outside] = self.outside(states[EventBatch], 2 * prepared)
             return self._outside_of(scope)
         return outside

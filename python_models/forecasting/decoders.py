@@ -53,11 +53,11 @@ def _median_lengths(futures: Futures) -> Tensor:
 
 
 def _mean(futures: Futures, num_types: int) -> Forecast:
-    """Mean gaps and majority types, of the futures that reach each step."""
+    """Mean times and majority types, of the futures that reach each step."""
     real = futures.real()
-    gaps = futures.times.diff(prepend=futures.times.new_zeros(*real.shape[:2], 1)) * real
-    times = (gaps.sum(1) / real.sum(1).clamp(min=1)).cumsum(1)
-    return Forecast(times, type_shares(futures, num_types).argmax(2), futures.lengths.amax(1))
+    times = (futures.times * real).sum(1) / real.sum(1).clamp(min=1)
+    types = type_shares(futures, num_types).argmax(2)
+    return Forecast(times.cummax(1).values, types, futures.lengths.amax(1))
 
 
 def _medians(futures: Futures, num_types: int) -> Forecast:

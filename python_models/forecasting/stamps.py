@@ -2,40 +2,82 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from python_models.data.calendar import DAYS_OF_WEEK, MONDAY_TO_1970, Calendar
 from python_models.data.sequences import Array, Sequences
-from python_models.data.ticks import SLACK, Tick
+from python_models.data.ticks import SLACK
 from python_models.forecasting.futures import Futures
+from tppkernels.ops import checks
+
+QUIET_PACE = 0.1  # no event is moved to a day that is this much slower than the mean
 
 
-def _on_ticks(times: Array, tick: Tick, last: Array, now: Array) -> Array:
-    """Rounds futures [B, S, N] down to their ticks. `last` and `now` are [B, 1, 1]."""
-    first = tick.number(now)
-    numbers = np.floor(tick.place(times))
-    if not tick.at_most_one:
-        return tick.start(np.maximum(numbers, first))
-    # A second event in a tick moves to the next free one. Dropping it would lose events.
-    steps = np.arange(times.shape[2])
-    numbers = np.maximum(numbers, np.maximum(first, tick.number(last) + 1))
-    return tick.start(np.maximum.accumulate(numbers - steps, axis=2) + steps)
+def _open_tick(numbers: Array, direction: int, calendar: Calendar) -> Array:
+    """Each of these days, or the nearest in `direction` that is not a quiet one."""
+    if len(calendar.pace) != DAYS_OF_WEEK:
+        return numbers
+    days = np.arange(DAYS_OF_WEEK)
+    is_open = (
+        np.array(calendar.pace)[(days[:, None] + direction * days) % DAYS_OF_WEEK] >= QUIET_PACE
+    )
+    weekday = ((numbers + MONDAY_TO_1970) % DAYS_OF_WEEK).astype(np.int64)
+    return numbers + direction * is_open.argmax(1)[weekday]
+
+
+def _one_in_each(
+    numbers: Array, real: Array, first: Array, last: Array, calendar: Calendar
+) -> Array:
+    """Moves events [..., N] to ticks of their own from `first` to `last` [...]; NaN if none is left.
+
+    A second event in a tick moves on to the next free one, or back from the end of the window.
+    Dropping it would lose events.
+    """
+    numbers = numbers.copy()
+    free = np.broadcast_to(first, numbers.shape[:-1])
+    for step in range(numbers.shape[-1]):
+        wanted = numbers[..., step]
+        numbers[..., step] = np.where(wanted < free, _open_tick(free, 1, calendar), wanted)
+        free = numbers[..., step] + 1
+    free = np.broadcast_to(np.minimum(last, numbers.max(initial=0)), numbers.shape[:-1])
+    for step in reversed(range(numbers.shape[-1])):
+        wanted = numbers[..., step]
+        numbers[..., step] = np.where(wanted > free, _open_tick(free, -1, calendar), wanted)
+        free = np.where(real[..., step], numbers[..., step] - 1, free)
+    return np.where(numbers >= first[..., None], numbers, np.nan)
+
+
+def on_ticks(
+    times: Tensor, types: Tensor, lengths: Tensor, histories: Sequences, windows: Array
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Rounds events [B, S, N], timed from each history's last stamp, down to the histories' tick."""
+    tick = histories.tick
+    if tick is None:
+        return times, types, lengths
+    stamps = histories.as_stamped[histories.stops - 1, None]
+    first = tick.number(histories.now()[:, None])
+    last = tick.number(stamps + windows[:, None] - 2 * SLACK * tick.size)
+    numbers = tick.number(stamps[..., None] + times.numpy()).clip(first[..., None], last[..., None])
+    real = checks.present(lengths, times.shape[2])
+    if tick.at_most_one:
+        first = np.maximum(first, tick.number(stamps) + 1)
+        numbers = _one_in_each(numbers, real.numpy(), first, last, histories.calendar)
+    times = torch.tensor(tick.start(numbers) - stamps[..., None])
+    kept = real & times.isfinite()
+    order = (~kept).argsort(dim=2, stable=True)
+    return times.masked_fill(~kept, 0).gather(2, order), types.gather(2, order), kept.sum(2)
 
 
 def as_stamped(futures: Futures, histories: Sequences, windows: Array) -> Futures:
     """From the model's clock to the file's, where they count from the last event's stamp."""
-    calendar, tick = histories.calendar, histories.tick
-    if calendar.flat and tick is None:
+    if histories.calendar.flat and histories.tick is None:
         return futures
     last = histories.times[histories.stops - 1, None, None]
     stamps = histories.as_stamped[histories.stops - 1, None, None]
-    now = histories.now()[:, None, None]
-    times = calendar.to_real(last + futures.times.numpy())
-    if tick is None:
-        times = (times - stamps).clip(0, windows[:, None, None])
-        real = futures.real()
-    else:
-        times = _on_ticks(times, tick, stamps, now) - stamps
-        real = futures.real() & torch.tensor(times < windows[:, None, None] - SLACK * tick.size)
-    return futures._replace(times=torch.tensor(times) * real, lengths=real.sum(2))
+    real_times = histories.calendar.to_real(last + futures.times.numpy()) - stamps
+    times = torch.tensor(real_times.clip(0, windows[:, None, None])) * futures.real()
+    rounded = on_ticks(times, futures.types, futures.lengths, histories, windows)
+    return Futures(*rounded, futures.weights)
 
 
 def on_model_clock(windows: Array, histories: Sequences) -> Array:

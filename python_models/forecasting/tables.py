@@ -19,13 +19,6 @@ from python_models.forecasting.futures import Futures
 OURS = ("step", "sample", "time_low", "time_high", "chance", "id", "time", "type")
 
 
-def _written(data: EventData, times: Array) -> Any:
-    """In the file's terms. A mean of ticks is rounded down to one."""
-    if data.tick is None:
-        return data.clock.write(times)
-    return data.clock.write(data.tick.start(data.tick.number(times)), on_ticks=True)
-
-
 def _frame(
     data: EventData,
     histories: Sequences,
@@ -37,7 +30,10 @@ def _frame(
 ) -> pd.DataFrame:
     """Indexed by sequence, so that chunks can be put back in order. Type -1 is an empty cell."""
     last, owners = histories.as_stamped[histories.stops - 1][row], histories.owners[row]
-    dates = {name: _written(data, last + x) for name, x in times.items()}
+    dates = {
+        name: data.clock.write(last + x, on_ticks=data.tick is not None)
+        for name, x in times.items()
+    }
     named = {"time": dates.pop("time"), "type": np.array([*data.type_names, None], object)[types]}
     frame = pd.DataFrame(
         {"id": [data.ids[n] for n in owners], **counters, **named, **dates, **more}

@@ -35,12 +35,18 @@ def _manifests(paths: Iterable[str | Path]) -> dict[Path, runs.Manifest]:
     return {folder: runs.read_manifest(folder) for folder in folders}
 
 
+def _choices(manifest: runs.Manifest) -> dict[str, Any]:
+    options = manifest.data.options
+    timing = {"calendar": options.get("calendar", "auto"), "timezone": options.get("timezone")}
+    return manifest.settings | timing
+
+
 def _label(manifest: runs.Manifest, all_runs: Iterable[runs.Manifest]) -> str:
     """The model's name, and the settings in which its runs differ."""
-    alike = [other.settings for other in all_runs if other.model == manifest.model]
+    alike = [_choices(other) for other in all_runs if other.model == manifest.model]
     own = [
         f"{k}={x}"
-        for k, x in manifest.settings.items()
+        for k, x in _choices(manifest).items()
         if any(other.get(k, x) != x for other in alike)
     ]
     return " ".join([manifest.model, *own])
@@ -144,12 +150,14 @@ def compare(
     grid, results = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths)), []
     options: dict[str, Any] = {"horizon": horizon, "samples": samples, "device": device}
     for models in grid.values():
-        dataset = None  # these runs have one hash, so their data is read once
+        by_zone: dict[str | None, datasets.Data] = {}  # these runs have one hash, and share data
         for by_seed in models.values():
             for seed, folder in by_seed.items():
                 run = runs.load_run(folder)
-                dataset = dataset or datasets.for_run(run, None, {})
-                by_seed[seed] = evaluate(run, data=dataset, **options)
+                zone = run.manifest.data.options.get("timezone")
+                if zone not in by_zone:
+                    by_zone[zone] = datasets.for_run(run, None, {})
+                by_seed[seed] = evaluate(run, data=by_zone[zone], **options)
                 results.append(by_seed[seed])
     common = [
         key

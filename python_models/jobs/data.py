@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.calendar import DAYS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
 from python_models.data.events.load import load_events
-from python_models.data.events.observation import LOG, OWN
+from python_models.data.events.observation import LOG, OWN, as_text
 from python_models.data.events.timing import Fitted
 from python_models.data.formats.source import HUB
 from python_models.data.options import ReadOptions
@@ -36,7 +36,7 @@ def read_options(values: dict[str, Any]) -> ReadOptions:
     if "covariates" in given:
         given["covariates"] = _absolute(given["covariates"])
     if isinstance(given.get("end_time"), numbers.Real | datetime.date | np.datetime64):
-        given["end_time"] = str(given["end_time"])
+        given["end_time"] = as_text(given["end_time"])
     return parse(ReadOptions, given, "option")
 
 
@@ -71,10 +71,8 @@ def calendar_of(run: Run, data: EventData) -> Calendar:
     calendar = run.manifest.data.calendar
     if calendar.flat or data.wall is None:
         return NO_CALENDAR
-    # A short file shows one offset alone, where the run has seen its zone's summer time.
-    told = data.clock.is_local or data.clock.zone is not None or data.timezone is not None
-    keep = calendar.wall.zone != "UTC" and not told
-    return Calendar(pace=calendar.pace, wall=calendar.wall if keep else data.wall)
+    in_own_hours = calendar.as_written or data.clock.is_local or data.week_slots == DAYS_OF_WEEK
+    return Calendar(pace=calendar.pace, wall=data.wall) if in_own_hours else calendar
 
 
 def on_model_clock(run: Run, data: Any) -> Any:
@@ -98,6 +96,12 @@ def announce(guesses: list[str]) -> None:
         warnings.warn(guess, Notice, stacklevel=3)
 
 
+def _latest_end(data: Data) -> float | None:
+    if not isinstance(data, EventData) or data.sequences.ends is None:
+        return None
+    return float(np.nanmax(data.sequences.ends))
+
+
 def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar) -> DataRecord:
     path = None if isinstance(source, pd.DataFrame) else _absolute(source)
     return DataRecord(
@@ -107,7 +111,36 @@ def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar)
         vocabulary=data.vocabulary(),
         tick=data.tick if isinstance(data, EventData) else None,
         calendar=calendar,
+        end=_latest_end(data),
     )
+
+
+def _check_calendar(run: Run, read: dict[str, Any]) -> None:
+    stored = run.manifest.data
+    settled = {"calendar": stored.options.get("calendar", "auto")}
+    if not (stored.calendar.flat or stored.calendar.as_written):
+        settled["timezone"] = stored.calendar.wall.zone
+    for flag, value in settled.items():
+        if read.get(flag, value) != value:
+            raise InputError(f"--{flag} was settled as {value} when {run.path} was fitted")
+
+
+def _differences(stored: DataRecord, data: EventData) -> list[str]:
+    """Notes on new data that would be taken otherwise than the run's own was."""
+    notes = []
+    calendar = stored.calendar
+    if data.clock.is_local and not (
+        calendar.flat or calendar.as_written or "timezone" in stored.options
+    ):
+        notes.append(f"the dates have no UTC offset, and are taken as time in {calendar.wall.zone}")
+    end = _latest_end(data)
+    if data.end_time == LOG and end is not None and stored.end is not None and end < stored.end:
+        notes.append(
+            f"this data ends at {data.observed_until()}, and the run's ended at "
+            f"{data.clock.show(stored.end)}. If it is only some of the same log's sequences, "
+            "pass that as --end-time"
+        )
+    return notes
 
 
 def for_run(run: Run, source: Source | None, read: dict[str, Any], splits: bool = True) -> Any:
@@ -116,26 +149,26 @@ def for_run(run: Run, source: Source | None, read: dict[str, Any], splits: bool 
     if source is None and stored.source is None:
         raise InputError(f"{run.path} was fitted on a DataFrame. Pass the data again.")
     read = {k: x for k, x in read.items() if x is not None}
-    if read.get("calendar") not in (None, stored.options.get("calendar")):
-        raise InputError(f"--calendar was settled when {run.path} was fitted")
+    _check_calendar(run, read)
     # These describe the training file's extent, which another file need not share.
     kept = {k: x for k, x in stored.options.items() if splits or k not in ("split", "split_by")}
     end_time = kept.pop("end_time") if kept.get("end_time") not in (None, LOG, OWN) else None
     origin = str(stored.source) if source is None else source
     fitted = as_fitted(run.manifest, end_time)
     data = load(origin, type(run.model), read_options(kept | read), stored.vocabulary, fitted)
-    if source is not None:
-        announce([guess for guess in data.guesses if splits or not guess.startswith("split")])
-    elif not read and data.hash() != stored.hash:
-        raise InputError(
-            f"{origin} has changed since {run.path} was fitted. To use it anyway, pass --data."
-        )
     if data.vocabulary().get("time_unit") != stored.vocabulary.get("time_unit"):
         units = [
             x.get("time_unit") or "plain numbers" for x in (data.vocabulary(), stored.vocabulary)
         ]
         raise InputError(
             f"times are in {units[0]}, but the run's were in {units[1]}. See --time-format."
+        )
+    if source is not None:
+        announce(_differences(stored, data) if isinstance(data, EventData) else [])
+        announce([guess for guess in data.guesses if splits or not guess.startswith("split")])
+    elif not read and data.hash() != stored.hash:
+        raise InputError(
+            f"{origin} has changed since {run.path} was fitted. To use it anyway, pass --data."
         )
     return data
 

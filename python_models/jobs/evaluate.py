@@ -27,9 +27,8 @@ def _part(data: EventData, part: str) -> Sequences:
 def _trivial_statistics(run: Run, real: EventData) -> EventStatistics:
     """The run's own, unless they are of another clock or another rule for silence."""
     own = run.model.statistics
-    alike = run.manifest.data.calendar.flat and (own.silence is None) == (
-        real.sequences.ends is None
-    )
+    same_rule = (own.silence is None) == (real.sequences.ends is None)
+    alike = same_rule and run.manifest.data.calendar.flat
     if alike or run.manifest.format == 1 or not real.splits["train"].gaps().any():
         return own
     return real.statistics()

@@ -10,13 +10,13 @@ import pandas as pd
 
 from python_models.data import export
 from python_models.data.events.dataset import EventData
-from python_models.data.events.observation import Observation
+from python_models.data.events.observation import Observation, as_text
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
 from python_models.data.table import Source
 from python_models.errors import InputError, Notice
-from python_models.forecasting import series, tables
-from python_models.forecasting.decoders import COST_IN_GAPS, decode
+from python_models.forecasting import series, stamps, tables
+from python_models.forecasting.decoders import COST_IN_GAPS, Forecast, decode
 from python_models.forecasting.request import Request
 from python_models.forecasting.rollout import roll_out
 from python_models.jobs import data as datasets
@@ -34,25 +34,63 @@ def _from_now(data: EventData, now: Any, options: ReadOptions) -> EventData:
     """The data as watched until `now`: a time, own or log. None keeps its end of observation."""
     if now is None:
         return data
-    ends = Observation(data.clock, data.tick, options).ends(str(now), "--now", data.sequences)
+    ends = Observation(data.clock, data.tick, data.wall, options).ends(
+        as_text(now), "--now", data.sequences
+    )
     return replace(data, sequences=replace(data.sequences, ends=ends))
 
 
-def _note_limits(run: Run, data: EventData) -> None:
+def _note_limits(run: Run, data: EventData, window: float | None) -> None:
     if run.manifest.format == 1 and data.clock.unit is not None:
         _note(
             f"{run.path} is a format 1 run, which knows nothing of endings, coarse clocks or "
             "calendars. Its forecasts of a dated log can be far off: fit it again"
         )
+    if (
+        run.model.heeds_silence
+        and run.model.statistics.silence is None
+        and data.sequences.ends is not None
+    ):
+        _note(
+            f"{run.path} was fitted without silence, so it takes no sequence for ended. "
+            "To learn that, fit with --end-time log"
+        )
+    if window is not None and data.tick is not None and window < data.tick.size:
+        unit = data.clock.unit or "the data's unit"
+        _note(f"--window {window:g} is in {unit}, and is less than one {data.tick.describe(unit)}")
     datasets.note_ignored_silence(run.manifest.model, run.model, data)
+
+
+def _after_last_ticks(histories: Sequences) -> Sequences:
+    """Where nothing else is known, the tick of each last event is taken to be over."""
+    if histories.tick is None or histories.ends is not None:
+        return histories
+    ends = histories.tick.end(histories.as_stamped[histories.stops - 1])
+    return replace(histories, ends=histories.calendar.to_model(ends))
 
 
 def _durations(histories: Sequences, window: float | None, until: float | None) -> Array:
     """From each history's last stamp to where its forecast stops; 0 if that is not after now."""
     last = histories.as_stamped[histories.stops - 1]
-    silence = histories.now() - last
-    durations = np.asarray(until) - last if window is None else silence + window
-    return np.where(durations > silence, durations, 0)
+    now = histories.now()
+    if window is None:
+        durations = np.asarray(until) - last
+    elif histories.tick is not None:  # a day is a day, though summer time makes it 23 hours
+        wall = histories.tick.wall
+        durations = wall.instant(wall.shown(now) + window) - last
+    else:
+        durations = now - last + window
+    noise = (
+        0 if histories.stamps is None else 1e-14 * np.abs(now)
+    )  # of the way to the model's clock
+    return np.where(durations > now - last + noise, durations, 0)
+
+
+def _on_ticks(one: Forecast, histories: Sequences, durations: Array | None) -> Forecast:
+    """The forecast, under the rules for ticks that its futures keep."""
+    windows = np.full(len(histories), np.inf) if durations is None else durations
+    times, types, lengths = (x[:, None] for x in one)
+    return Forecast(*(x[:, 0] for x in stamps.on_ticks(times, types, lengths, histories, windows)))
 
 
 def _note_growth(histories: Sequences, durations: Array, expected: float) -> None:
@@ -73,7 +111,7 @@ def _forecast_events(
     run: Run, data: EventData, request: Request, until: float | None, raw: bool, level: float
 ) -> pd.DataFrame:
     present = np.flatnonzero(data.sequences.lengths)
-    histories = datasets.on_model_clock(run, data).sequences[present]
+    histories = _after_last_ticks(datasets.on_model_clock(run, data).sequences[present])
     durations = None
     if not request.events:
         durations = _durations(data.on_model_clock().sequences[present], request.window, until)
@@ -100,6 +138,7 @@ def _forecast_events(
             parts.append(tables.samples_table(data, histories[rows], futures))
             continue
         one = decode(futures, request.decoder, request.events, cost, statistics.num_types)
+        one = _on_ticks(one, histories[rows], None if durations is None else durations[rows])
         steps = None if request.decoder == "free" else request.events
         parts.append(tables.forecast_table(data, histories[rows], futures, one, level, steps))
     if durations is not None:
@@ -163,8 +202,8 @@ def forecast(
     else:
         options = datasets.read_options(read)
         dataset = _from_now(dataset, now, options)
-        end = None if until is None else dataset.clock.read(until, "--until", options)
-        _note_limits(opened, dataset)
+        end = None if until is None else dataset.clock.read(until, "--until", options, dataset.wall)
+        _note_limits(opened, dataset, request.window)
         frame = _forecast_events(opened, dataset, request, end, raw, level)
     if out is not None:
         processes.on_first(lambda: export.write(frame, Path(out)))

@@ -74,8 +74,9 @@ def simulate(
 ) -> pd.DataFrame:
     """A table of id, time and type, drawn from a fitted `run` or else from a Hawkes process.
 
-    Each sequence has `events` events (50 by default), or all up to time `until`. `config` and
-    `settings` give the process's base, jump and decay, or a run's sampling settings.
+    Each sequence has `events` events (50 by default), or all up to time `until`, unless the run
+    has learned that it ends earlier. `config` and `settings`
+    give the process's base, jump and decay, or a run's sampling settings.
     """
     if out is not None:
         export.check_target(Path(out), overwrite)

@@ -117,8 +117,8 @@ def rescaled_gaps(run: Run, data: EventData, most: int = 20_000) -> np.ndarray:
         batch = windows[rows].batch().to(run.model.device)
         law, gaps, _ = run.model.teacher(batch)
         hazards = law.integral(gaps).double()
-        if (stretch := run.model.stretch(batch)) is not None:
-            before, whole = (law.integral(edge.float()).double() for edge in stretch)
+        if (seen := run.model.gap_range(batch)) is not None:
+            before, whole = (law.integral(edge.float()).double() for edge in seen)
             levels = torch.expm1(before - hazards) / torch.expm1(before - whole)
             hazards = -torch.log1p(-levels.nan_to_num().clamp(0, 1 - 1e-6))
         parts.append(hazards[batch.scored].cpu().numpy())

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from python_models.data.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, slot_of
+from python_models.data.calendar import DAYS_OF_WEEK, slot_of
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.splits import held_out
@@ -38,7 +38,7 @@ def events_by_hour(run: Run, data: EventData) -> Figure | None:
     """When in the week held-out events happened, and when the model drew them from their past."""
     if data.wall is None:
         return None
-    slots = DAYS_OF_WEEK if data.tick is not None and data.tick.dates_only else HOURS_OF_WEEK
+    slots = data.week_slots
     calendar = data.sequences.calendar
     wall = data.wall if calendar.flat else calendar.wall
     true, drawn = (

@@ -34,6 +34,7 @@ class DataRecord(Record):
     vocabulary: dict[str, Any]  # type names and the time unit, or the columns of a series
     tick: Tick | None = None
     calendar: Calendar = NO_CALENDAR
+    end: float | None = None  # of observation, in the data's unit
 
 
 class Manifest(Record):

@@ -96,6 +96,68 @@ def test_a_step_is_that_of_the_futures_that_reach_it(decoder, tmp_path):
     assert (forecast["time"].isna() == (forecast["chance"] == 0)).all()
 
 
+@pytest.mark.parametrize("now", ["2023-04-12", pd.Timestamp("2023-04-12")])
+def test_dates_saved_in_utc_are_days_of_their_zone(now, steady, tmp_path):
+    zone = "America/New_York"
+    log = steady[1].assign(time=steady[1]["time"].dt.tz_localize(zone).dt.tz_convert("UTC"))
+    run = jobs.fit(log, tmp_path, model="hawkes", epochs=1, timezone=zone)
+    drawn = draw(run, log, now=now, window=DAY, samples=4)
+    assert set(drawn["time"]) == {pd.Timestamp("2023-04-13", tz=zone)}
+
+
+def test_own_windows_are_whole_days_and_a_stray_time_keeps_the_tick(steady):
+    run, log = steady
+    log = log.copy()
+    log.loc[5, "time"] += pd.Timedelta(hours=1)
+    drawn = draw(run, log, now="own", window=DAY, samples=8)
+    after = drawn["time"] - drawn["id"].map(log.groupby("id")["time"].max())
+    assert set(after) == {pd.Timedelta(days=1)}
+
+
+def test_monthly_stamps_stand_for_their_month(tmp_path):
+    log = logs.dates_only(days=363)[::4]
+    log = log.assign(time=log["time"].dt.strftime("%Y-%m"))
+    drawn = draw(logs.fit(log, tmp_path, "hawkes"), log, until="2024-04-01", samples=8)
+    counts = drawn["time"].dt.strftime("%Y-%m-%d").value_counts().sort_index() / 8
+    assert list(counts.index) == ["2024-01-01", "2024-02-01", "2024-03-01"]
+    assert counts.tolist() == pytest.approx([155, 145, 155], rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("change", "asked", "note"),
+    [
+        (lambda log: log[log["time"] < "2023-03-01"], {}, "the run's ended at 2023-04-11"),
+        (lambda log: log.assign(time=log["time"] + pd.Timedelta(hours=1)), {}, "these are finer"),
+        (
+            lambda log: log.assign(time=log["time"].mask(log.index == 7, "2042-01-01")),
+            {},
+            "far beyond",
+        ),
+        (lambda log: log, {"window": 30}, "in seconds, and is less than one day"),
+    ],
+)
+def test_notes_on_new_data(change, asked, note, steady):
+    run, log = steady
+    with pytest.warns(jobs.Notice, match=note):
+        draw(run, change(log), samples=2, **{"window": DAY} | asked)
+
+
+def test_a_runs_zone_is_its_own(tmp_path):
+    log = logs.office_hours("America/New_York")
+    log.assign(time=log["time"].dt.tz_convert("UTC")).to_csv(tmp_path / "log.csv", index=False)
+    choices = {"zone": {"timezone": "America/New_York"}, "utc": {}, "off": {"calendar": "off"}}
+    runs = [
+        jobs.fit(tmp_path / "log.csv", tmp_path / name, model="hawkes", epochs=1, **options)
+        for name, options in choices.items()
+    ]
+    rows = jobs.compare([run.path for run in runs])["rows"][:3]
+    alone = [jobs.evaluate(run)["log_likelihood"] for run in runs]
+    assert [row["log_likelihood"]["mean"] for row in rows] == alone
+    assert min(alone[:2]) > alone[2] + 1
+    with pytest.raises(jobs.InputError, match="--timezone was settled as UTC"):
+        jobs.evaluate(runs[1], timezone="Asia/Tokyo")
+
+
 def test_cdiff_says_that_it_ignores_silence(tmp_path):
     log = logs.stayers_and_leavers(60)
     with pytest.warns(jobs.Notice, match="cdiff ignores silence.*--model hawkes-attention"):
@@ -124,9 +186,8 @@ def test_the_report_shows_the_week(tmp_path):
 def test_a_format_1_run_keeps_its_rules_and_suggests_a_refit(name, now, tmp_path):
     with pytest.warns(jobs.Notice, match="format 1.*fit it again"):
         drawn = draw(DATED / name, DATED / "log.csv", events=1, samples=4)
-    assert drawn.attrs["now"] == now and (drawn["date"].min() > pd.Timestamp("2024-04-01")) == bool(
-        now
-    )
+    assert drawn.attrs["now"] == now
+    assert (drawn["date"] > "2024-04-01").all() == (now is not None)
     # Resuming checks the data against the stored hash.
     folder = shutil.copytree(DATED / name, tmp_path / name)
     assert jobs.fit(DATED / "log.csv", folder, resume=True).manifest.format == 1

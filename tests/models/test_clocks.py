@@ -19,12 +19,17 @@ def test_dates_alone_give_the_right_count(model, tmp_path):
     assert set(drawn["time"]) == set(days)
 
 
-def test_at_most_one_event_a_day_keeps_the_count(tmp_path):
-    rng = np.random.default_rng(0)
-    log = logs.table([np.flatnonzero(rng.random(100) < 0.5) for _ in range(40)])
-    drawn = draw(fit(log, tmp_path), log, window=60 * DAY, samples=8)
-    assert not drawn.duplicated(["id", "sample", "time"]).any()
-    assert len(drawn) / 40 / 8 == pytest.approx(30, rel=0.07)
+@pytest.mark.parametrize("model", ["hawkes-attention", "hawkes"])
+def test_at_most_one_event_a_working_day_keeps_the_count(model, tmp_path):
+    rng, weekdays = np.random.default_rng(0), np.arange(98) % 7 < 5
+    log = logs.table([np.flatnonzero((rng.random(98) < 0.5) & weekdays) for _ in range(40)])
+    run = fit(log, tmp_path, model)
+    for weeks in (1, 8):
+        drawn = draw(run, log, now="2023-04-09", window=weeks * 7 * DAY, samples=16)
+        assert not drawn.duplicated(["id", "sample", "time"]).any()
+        assert len(drawn) / 40 / 16 == pytest.approx(2.5 * weeks, rel=0.08)
+        assert (drawn["time"].dt.day_of_week > 4).mean() < 0.01
+    assert not draw(run, log, events=6, raw=False).duplicated(["id", "time"]).any()
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

@@ -18,6 +18,7 @@ from python_models.data.statistics import EventStatistics, Silence
 from python_models.data.zones import WallClock
 from python_models.evaluation.next_event import score
 from python_models.events.base import IntensityModel
+from python_models.events.laws.base import Law
 from python_models.events.parts.ending import Ending
 from python_models.events.parts.repeats import Summary, fit_bg_nbd
 from python_models.events.scope import Branches
@@ -106,8 +107,20 @@ def test_the_trivial_rate_counts_silence(tmp_path):
     run = jobs.fit(log, tmp_path, model="hawkes", epochs=1)
     train = load_events(log, ReadOptions()).splits["train"]
     rate = train.count / (train.ends - train.times[train.starts]).sum()
-    found = jobs.evaluate(run, data=log, part="train")["baselines"]["constant"]
-    assert found["log_likelihood"] == pytest.approx(math.log(rate) - 1, abs=1e-4)
+    for found in jobs.evaluate(run, data=log, part="train")["baselines"].values():
+        assert found["log_likelihood"] == pytest.approx(math.log(rate) - 1, abs=1e-4)
+
+
+def test_a_law_with_a_sampler_of_its_own_can_start_later():
+    class Rising(Law):
+        def log_rates(self, tau):
+            return (0.01 + tau).log()[..., None]
+
+        def sample(self, generator=None):
+            raise AssertionError("it knows no start")
+
+    gaps, types = Rising(torch.zeros(20_000)).sample_after(torch.full((20_000,), 2.0), None)
+    assert gaps.mean() == pytest.approx(2.4198, abs=0.01) and not types.any()
 
 
 def test_bg_nbd_has_the_papers_parameters(shared):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.data.clock import Clock
 from python_models.data.events.observation import OWN
 from python_models.data.sequences import Sequences
@@ -27,11 +27,15 @@ class EventData:
     guesses: list[str] = field(default_factory=list)
     end_time: str = OWN  # the rule behind `sequences.ends`: log, own, file, or a time
     wall: WallClock | None = None  # the clock that tells nights and weekends; None without dates
-    timezone: str | None = None  # if the user named the zone of that clock
 
     @property
     def tick(self) -> Tick | None:
         return self.sequences.tick
+
+    @property
+    def week_slots(self) -> int:
+        """How finely the week can be told: by day with dates only, and else by hour."""
+        return DAYS_OF_WEEK if self.tick is not None and self.tick.dates_only else HOURS_OF_WEEK
 
     def on_model_clock(self, calendar: Calendar = NO_CALENDAR) -> "EventData":
         """As a model sees it: with stamps spread within their ticks, on the calendar's clock."""

@@ -121,9 +121,12 @@ def load_events(
         if (whole.types == len(names)).all():
             raise InputError(f"{name} has none of the run's types {names[:10]}. See --type-column.")
         guesses.append(f"types: the run does not know {unknown[:10]}; only their times are used")
-    tick = timing.tick_of(whole, logs[0], options, fitted)
+    tick = timing.tick_of(whole, logs[0], options, fitted, guesses)
+    wall = tick.wall if tick is not None and tick.dates_only else clock.wall(options.timezone)
     owner = np.repeat([split for split, _ in parts], [len(part.lengths) for part in logs])
-    rule, ends = timing.ends_of(whole, owner, Observation(clock, tick, options), fitted, guesses)
+    rule, ends = timing.ends_of(
+        whole, owner, Observation(clock, tick, wall, options), fitted, guesses
+    )
     whole = replace(whole, ends=ends, tick=tick)
     ids = [label for part in logs for label in part.ids]
     if options.covariates is not None:
@@ -133,17 +136,6 @@ def load_events(
         )
     given = {split: whole[np.flatnonzero(owner == split)] for split, _ in parts}
     cut = splits.complete(given, options, guesses, together=not format_1)
-    wall = tick.wall if tick is not None and tick.dates_only else clock.wall(options.timezone)
-    data = EventData(
-        whole,
-        cut,
-        ids,
-        names,
-        clock,
-        logs[0].columns,
-        end_time=rule,
-        wall=wall,
-        timezone=options.timezone,
-    )
+    data = EventData(whole, cut, ids, names, clock, logs[0].columns, end_time=rule, wall=wall)
     notes = [] if format_1 else timing.notes_on(data, options)
     return replace(data, guesses=list(dict.fromkeys(guesses + notes)))

@@ -1,22 +1,34 @@
 """The end of observation. A log also tells that nothing else happened until then."""
 
+import datetime
 import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from python_models.data.clock import Clock
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
 from python_models.data.ticks import Tick
+from python_models.data.zones import WallClock
 from python_models.errors import InputError
 
 LOG, OWN, FILE = "log", "own", "file"
-_CLOCK_TIME = r":|\dT\d|^\d{12,14}$"
+_CLOCK_TIME, _PACKED_TIME = r":|\dT\d", r"\d{12,14}"
 
 
 class BeforeAnEvent(InputError):
     """An end of observation that the data contradicts."""
+
+
+def as_text(time: object) -> str:
+    """A time from Python, as a flag would have it. pandas holds a bare date as its midnight."""
+    if isinstance(time, datetime.datetime | np.datetime64):
+        stamp = pd.Timestamp(time)
+        if stamp.tz is None and stamp == stamp.normalize():
+            return stamp.date().isoformat()
+    return str(time)
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,7 @@ class Observation:
 
     clock: Clock
     tick: Tick | None
+    wall: WallClock | None
     options: ReadOptions
 
     def after(self, stamps: Array) -> float:
@@ -34,11 +47,12 @@ class Observation:
 
     def at(self, text: str, flag: str, stamps: Array) -> float:
         """The time that `text` names. With dates only, a bare date means that day's end."""
-        end = self.clock.read(text, flag, self.options)
+        end = self.clock.read(text, flag, self.options, self.wall)
         if end < stamps.max():
             last = self.clock.show(stamps.max())
             raise BeforeAnEvent(f"{flag} {text} is before the last event, at {last}")
-        bare = not re.search(_CLOCK_TIME, text)
+        packed = self.clock.format == "date" and re.fullmatch(_PACKED_TIME, text)
+        bare = not (packed or re.search(_CLOCK_TIME, text))
         if self.tick is not None and self.tick.dates_only and bare:
             end = self.after(np.array([end]))
         return max(end, self.after(stamps))
@@ -51,6 +65,16 @@ class Observation:
         return np.full(len(sequences), end)
 
 
+def stray_end(stamps: Array) -> float | None:
+    """The last stamp before a few that lie far beyond all others, if there are such."""
+    if len(stamps) < 100:
+        return None
+    few = len(stamps) // 100
+    latest = np.sort(np.partition(stamps, -few - 1)[-few - 1 :])
+    jumps = np.diff(latest) > (latest[:-1] - stamps.min()) / 2
+    return float(latest[jumps.argmax()]) if jumps.any() else None
+
+
 def looks_cut_short(sequences: Sequences) -> bool:
     """Whether many sequences fall silent long before the data ends, as on a shared clock."""
     sequences = sequences[np.flatnonzero(sequences.lengths)]
@@ -61,8 +85,8 @@ def looks_cut_short(sequences: Sequences) -> bool:
         return True
     first = sequences.times[sequences.starts]
     last = sequences.times[sequences.stops - 1]
-    if (
-        np.ptp(sequences.lengths) == 0 or np.ptp(first) == 0
-    ):  # cut to length, or clocks of their own
+    cut_to_length = np.ptp(sequences.lengths) == 0
+    on_own_clocks = np.ptp(first) == 0
+    if cut_to_length or on_own_clocks:
         return False
     return bool((last.max() - last > np.quantile(gaps, 0.99)).mean() > 0.2)

@@ -23,7 +23,7 @@ class Fitted:
 
 
 def tick_of(
-    whole: Sequences, first: Log, options: ReadOptions, fitted: Fitted | None
+    whole: Sequences, first: Log, options: ReadOptions, fitted: Fitted | None, guesses: list[str]
 ) -> Tick | None:
     """A run's own tick if the data keeps to it. Else the data's, if it is a table."""
     walls = [wall for zone in (None, options.timezone) if (wall := first.clock.wall(zone))]
@@ -34,7 +34,13 @@ def tick_of(
     ticks = [fitted.tick]
     if fitted.tick.dates_only:
         ticks += [fitted.tick.model_copy(update={"wall": wall}) for wall in walls]
-    return next((tick for tick in ticks if tick.fits(whole.times)), None)
+    tick = next((tick for tick in ticks if tick.fits(whole.times)), None)
+    if tick is None:
+        guesses.append(
+            f"the run knows times by the {fitted.tick.describe(first.clock.unit)}, but these are "
+            "finer. They are taken as exact"
+        )
+    return tick
 
 
 def ends_of(
@@ -79,6 +85,11 @@ def notes_on(data: EventData, options: ReadOptions) -> list[str]:
         notes.append(
             "end of observation: own, so the silence after each last event is not scored, and many "
             "sequences stop early. If all were watched until the data ends, pass --end-time log"
+        )
+    if data.end_time == LOG and (usual := observation.stray_end(data.sequences.times)) is not None:
+        notes.append(
+            f"nearly all events are over by {data.clock.show(usual)}, and the last lies far beyond. If it "
+            "is a typing error or a placeholder, remove it: it makes every sequence look silent"
         )
     if data.tick is not None:
         cause = "dates only" if data.tick.dates_only else "many ties"

@@ -12,7 +12,7 @@ from python_models.data.events.waits import PiecewiseFit, Waits
 from python_models.data.sequences import Array, Sequences
 from python_models.data.zones import WallClock
 
-SMOOTHINGS = (2, 16, 128)  # in events a slot; validation picks one
+SMOOTHINGS = (0.5, 4, 32, 256)  # in events a slot; validation picks one
 SLOWEST_PACE = 1e-3
 LEAST_WEEKS = 2
 LEAST_ERRORS = 2  # standard errors, by which `auto` must gain
@@ -31,11 +31,33 @@ def _time_before(wall: WallClock, instants: Array, slots: int) -> Array:
     return whole_weeks.sum() + passed + np.bincount(slot, place - slot, slots)
 
 
-def _watched(train: Sequences) -> tuple[Array, Array]:
-    """When each sequence's observation began and ended."""
-    train = train[np.flatnonzero(train.lengths)]
-    last = train.times[train.stops - 1]
-    return train.times[train.starts], last if train.ends is None else np.fmax(train.ends, last)
+def _watched(spans: Sequences) -> tuple[Array, Array]:
+    """When the scored time of each span began and ended."""
+    spans = spans[np.flatnonzero(spans.lengths)]
+    began = spans.times[spans.firsts - 1]
+    return began if spans.begins is None else np.maximum(began, spans.begins), spans.until()
+
+
+class Tally(NamedTuple):
+    """For each slot of the week."""
+
+    counts: Array  # of scored events
+    expected: Array  # as many, shared out by the time watched
+
+    @classmethod
+    def of(cls, spans: Sequences, wall: WallClock, slots: int) -> "Tally":
+        began, ended = _watched(spans)
+        time = np.maximum(_time_before(wall, ended, slots) - _time_before(wall, began, slots), 0)
+        counts = np.bincount(
+            weeks.slot_of(wall, spans.times[spans.scored()], slots), minlength=slots
+        )
+        return cls(counts, time * counts.sum() / max(time.sum(), 1e-12))
+
+    def log_likelihood(self, pace: Array) -> float:
+        """Of the slots that the events fell in, given their number."""
+        return float(
+            self.counts @ np.log(pace) - self.counts.sum() * np.log(self.expected @ pace + 1e-12)
+        )
 
 
 def _day_times_hour(counts: Array, expected: Array) -> Array:
@@ -46,17 +68,13 @@ def _day_times_hour(counts: Array, expected: Array) -> Array:
     return np.outer(days, hours).ravel()
 
 
-def measure(train: Sequences, wall: WallClock, slots: int, smoothing: float) -> Calendar:
-    """Events per time watched in each slot, drawn towards a simpler pattern by `smoothing` events."""
-    began, ended = _watched(train)
-    watched = np.maximum(_time_before(wall, ended, slots) - _time_before(wall, began, slots), 0)
-    counts = np.bincount(weeks.slot_of(wall, train.times[train.scored()], slots), minlength=slots)
-    expected = watched * counts.sum() / max(watched.sum(), 1e-12)
-    simpler = _day_times_hour(counts, expected) if slots == HOURS_OF_WEEK else 1
+def _pace(tally: Tally, smoothing: float) -> Array:
+    """Events per time watched, drawn towards a simpler pattern by `smoothing` events a slot."""
+    counts, expected = tally
+    simpler = _day_times_hour(counts, expected) if len(counts) == HOURS_OF_WEEK else 1
     pace = np.maximum((counts + smoothing * simpler) / (expected + smoothing), SLOWEST_PACE)
-    seen = watched > 1e-6
-    pace = np.where(seen, pace / pace[seen].mean(), 1) if seen.any() else np.ones(slots)
-    return Calendar(pace=pace.tolist(), wall=wall)
+    seen = expected > 1e-6
+    return np.where(seen, pace / pace[seen].mean(), 1) if seen.any() else np.ones(len(counts))
 
 
 def _validate(train: Sequences, valid: Sequences, calendar: Calendar) -> Array:
@@ -74,7 +92,7 @@ def _validate(train: Sequences, valid: Sequences, calendar: Calendar) -> Array:
 
 def choose(data: EventData, mode: str) -> Choice:
     """The calendar for `mode`: on, off, or auto, which needs two weeks and a gain in validation."""
-    if mode == "off" or data.wall is None:
+    if mode == "off" or data.wall is None or (data.tick is not None and data.tick.monthly):
         return Choice(NO_CALENDAR, [])
     timed = data.on_model_clock()
     train, valid = timed.splits["train"], timed.splits["valid"]
@@ -84,21 +102,18 @@ def choose(data: EventData, mode: str) -> Choice:
     if mode == "auto" and ended.max() - began.min() < LEAST_WEEKS * DAYS_OF_WEEK * data.wall.day:
         return Choice(NO_CALENDAR, ["calendar: off, with under two weeks to learn it (--calendar)"])
 
-    daily = data.tick is not None and data.tick.dates_only
-    slots = DAYS_OF_WEEK if daily else HOURS_OF_WEEK
-    plain = _validate(train, valid, NO_CALENDAR)
-    candidates = [measure(train, data.wall, slots, smoothing) for smoothing in SMOOTHINGS]
-    gains = [_validate(train, valid, candidate) - plain for candidate in candidates]
-    best = int(np.argmax([gain.sum() for gain in gains]))
+    learning, held_out = (Tally.of(part, data.wall, data.week_slots) for part in (train, valid))
+    pace = max(
+        (_pace(learning, smoothing) for smoothing in SMOOTHINGS), key=held_out.log_likelihood
+    )
+    calendar = Calendar(pace=pace.tolist(), wall=data.wall, as_written=data.clock.is_local)
     if mode == "on":
-        return Choice(candidates[best], [])
-    gain = gains[best]
-    if gain.sum() <= LEAST_ERRORS * gain.std() * math.sqrt(len(gain)):
+        return Choice(calendar, [])
+    gains = _validate(train, valid, calendar) - _validate(train, valid, NO_CALENDAR)
+    if gains.sum() <= LEAST_ERRORS * gains.std() * math.sqrt(len(gains)):
         return Choice(
             NO_CALENDAR, ["calendar: off, as it gains nothing in validation (--calendar)"]
         )
+    slot = "day" if data.week_slots == DAYS_OF_WEEK else "hour"
     where = "as written" if data.clock.is_local else f"in {data.wall.zone}"
-    note = (
-        f"calendar: by {'day' if daily else 'hour'} of the week, {where} (--calendar, --timezone)"
-    )
-    return Choice(candidates[best], [note])
+    return Choice(calendar, [f"calendar: by {slot} of the week, {where} (--calendar, --timezone)"])

@@ -11,6 +11,7 @@ from torch import Tensor
 import tppkernels as tk
 
 TRAINING_NODES, SCORING_NODES, PANEL_NODES = 12, 48, 5
+LOG_REACH = 40.0  # inversion looks for gaps from e^-40 to e^40
 
 
 @functools.cache
@@ -64,15 +65,35 @@ class Law:
         """The same rates for `tk.thinning`, with the batch flattened."""
         raise NotImplementedError
 
-    def sample(
-        self, generator: torch.Generator | None = None, start: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """One exact draw each, given no event before `start`: gaps and types [...].
+    def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
+        """One exact draw each: gaps and types [...]. No event gives inf and -1."""
+        return self.sample_after(None, generator)
 
-        No event gives inf and -1.
-        """
-        gaps, types = tk.thinning(self.intensity(), start=flat_start(start), generator=generator)
+    def sample_after(
+        self, start: Tensor | None, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        """The same, given no event before `start` [...]."""
+        try:
+            intensity = self.intensity()
+        except NotImplementedError:
+            return self._invert(torch.zeros_like(self.like) if start is None else start, generator)
+        gaps, types = tk.thinning(intensity, start=flat_start(start), generator=generator)
         return gaps.view(self.like.shape), types.view(self.like.shape)
+
+    def _invert(self, start: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        """Finds where the integral has grown by an exponential draw since `start`, by bisection."""
+        start = start.to(self.like.dtype)
+        target = self.integral(start) + torch.empty_like(start).exponential_(generator=generator)
+        low, high = torch.full_like(start, -LOG_REACH), torch.full_like(start, LOG_REACH)
+        for _ in range(28):
+            middle = (low + high) / 2
+            under = self.integral(start + middle.exp()) < target
+            low, high = torch.where(under, middle, low), torch.where(under, high, middle)
+        never = high == LOG_REACH
+        gaps = start + high.masked_fill(never, 0).exp()
+        shares = self.log_rates(gaps[..., None]).softmax(-1).flatten(0, -2)
+        types = torch.multinomial(shares, 1, generator=generator).view_as(gaps)
+        return gaps.masked_fill(never, math.inf), types.masked_fill(never, -1)
 
     def integral(self, tau: Tensor) -> Tensor:
         """The integral of all types' rates over [0, tau]: [...] -> [...]."""

@@ -49,23 +49,7 @@ class LogNormalMixture(Law):
     def quantile(self, level: float, reach: float) -> Tensor:
         return super().quantile(level, 1e9)
 
-    def _gaps_after(self, start: Tensor, generator: torch.Generator | None) -> Tensor:
-        """Where the integral has grown by an exponential draw since `start`, by bisection."""
-        target = self.integral(start) + torch.empty_like(self.like).exponential_(
-            generator=generator
-        )
-        low, high = torch.full_like(start, -60), torch.full_like(start, 60)
-        for _ in range(32):
-            middle = (low + high) / 2
-            under = self.integral(start + middle.exp()) < target
-            low, high = torch.where(under, middle, low), torch.where(under, high, middle)
-        return (start + high.exp()).float()
-
-    def sample(
-        self, generator: torch.Generator | None = None, start: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        if start is not None:
-            return self._gaps_after(start, generator), draw_types(self.log_mix, generator)
+    def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
         chosen = draw_types(self.parts[0], generator)[..., None]
         mean, spread = (x.gather(-1, chosen)[..., 0] for x in self.parts[1:])
         gaps = torch.normal(mean, spread, generator=generator).clamp(max=60).exp()

@@ -76,8 +76,8 @@ class StepsLaw(Law):
         pieces = torch.arange(len(self.knots), device=totals.device).expand_as(totals)
         return (mass / totals).sum(-1), (mass[..., None] * self.log_mix(pieces).exp()).sum(-2)
 
-    def sample(
-        self, generator: torch.Generator | None = None, start: Tensor | None = None
+    def sample_after(
+        self, start: Tensor | None, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         # The gap first, so that the mix is computed for one piece and not for all.
         totals = self.log_totals.exp().reshape(-1, len(self.knots), 1)

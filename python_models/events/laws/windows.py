@@ -38,11 +38,11 @@ class WindowsLaw(Law):
         time_alive = step_masses(knots, totals) / totals
         return time_alive.sum(-1), (time_alive[..., None] * rates).sum(-2)
 
-    def sample(
-        self, generator: torch.Generator | None = None, start: Tensor | None = None
+    def sample_after(
+        self, start: Tensor | None, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """The first event of the steps and of every window, which are independent processes."""
-        gaps, types = self.steps.sample(generator, start)
+        gaps, types = self.steps.sample_after(start, generator)
         waits = torch.empty_like(self.opens).exponential_(generator=generator)
         opens = self.opens if start is None else self.opens.maximum(start.float()[..., None])
         times = opens + waits / self.heights

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from python_models.data.sequences import Array, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.laws.steps import exposure, piece_of
-from python_models.events.parts.repeats import RepeatLaw, Start
+from python_models.events.parts.repeats import RepeatLaw, UntrainedLaw
 from python_models.events.scope import Scope
 
 MOST_RUNGS = 48
@@ -78,7 +78,7 @@ class Correction(nn.Module):
     def prepare(self, train: Sequences) -> None:
         """Scales the pieces in which the simple law is wrong by more than chance, as in a burst."""
         knots = self.head_knots.cpu().double().numpy()
-        start = Start.of(train, self.statistics, knots, self.law)
+        start = UntrainedLaw.of(train, self.statistics, knots, self.law)
         log_factors = np.log(start.factors())
         seen = start.fit.counts + 0.5
         evidence = log_factors**2 * np.maximum(seen, seen / np.exp(log_factors))

@@ -39,17 +39,17 @@ class GridStatistics(EventStatistics):
         groups = batch.covariates.groups[batch.owners.cpu().numpy()]
         return self.index(batch.covariates.known_until[groups])
 
-    def covariates(self, batch: EventBatch, first: Array, steps: int) -> Array:
+    def covariates(self, batch: EventBatch, first: Array, steps: int, period: int) -> Array:
         """[B, steps, C] from each row's step `first`, standardised.
 
-        Past the file's end, its last period repeats. Other unknown values are the mean.
+        Past the file's end, its last `period` steps repeat. Other unknown values are the mean.
         """
         _require_few(len(first) * steps)
         if batch.covariates is None or batch.owners is None:
             return np.zeros((len(first), steps, len(self.covariate_mean)))
         wanted = first[:, None] + np.arange(steps)
         known = np.minimum(self.last_known(batch)[:, None], wanted)
-        read = known - (known - wanted) % (self.file_period or self.period)
+        read = known - (known - wanted) % period
         times = self.origin + (read + NUDGE) * self.step
         values = np.stack(
             [batch.covariates.at(*row) for row in zip(batch.owners.tolist(), times, strict=True)]
@@ -72,7 +72,7 @@ def _file_period(
     values = outside.at(owner, times)
     values = values[~np.isnan(values).all(1)]
     amplitudes = spectrum([np.nan_to_num((values - mean) / scale)], LONGEST_FILE_PERIOD)
-    return spacing * int(amplitudes.argmax()) or None
+    return spacing * int(amplitudes.argmax()) if amplitudes.any() else None
 
 
 def measure(

@@ -12,7 +12,7 @@ from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
 from python_models.events.laws.steps import StepsLaw, blur
 from python_models.events.parts.correction import Correction, Timing, head_knots
-from python_models.events.parts.repeats import RepeatLaw, Start
+from python_models.events.parts.repeats import RepeatLaw, UntrainedLaw
 from python_models.events.scope import Scope
 
 
@@ -36,19 +36,25 @@ def inverse_softplus(rates: Tensor) -> Tensor:
 class StepsHead(nn.Module):
     """A total rate for each piece of the gap, and a mix of types from the state and the piece.
 
-    With a `start`, what it learns is a correction to that law's rate and odds of ending.
+    With a `starting_law`, what it learns is a correction to that law's rate and odds of ending.
     """
 
     knots: Tensor
     blur: Tensor
 
     def __init__(
-        self, statistics: EventStatistics, width: int, pieces: int, start: RepeatLaw | None = None
+        self,
+        statistics: EventStatistics,
+        width: int,
+        pieces: int,
+        starting_law: RepeatLaw | None = None,
     ) -> None:
         super().__init__()
         self.statistics = statistics
         knots = (
-            head_knots(statistics, pieces) if start else statistics.knots_through_silence(pieces)
+            head_knots(statistics, pieces)
+            if starting_law
+            else statistics.knots_through_silence(pieces)
         )
         self.register_buffer("knots", torch.tensor(knots).float())
         self.register_buffer("blur", blur(len(self.knots)), persistent=False)
@@ -58,13 +64,15 @@ class StepsHead(nn.Module):
         nn.init.normal_(self.piece.weight, std=0.1)
         can_end = statistics.ending_odds is not None
         self.ending = nn.Parameter(torch.zeros(1, width)) if can_end else None
-        self.correction = None if start is None else Correction(start, statistics, knots)
+        self.correction = (
+            None if starting_law is None else Correction(starting_law, statistics, knots)
+        )
 
     def _usual_rates(self, train: Sequences) -> Array:
         """[P]: the best ones that ignore the history."""
         knots = self.knots.cpu().double().numpy()
         if self.statistics.silence is not None:
-            return Start.of(train, self.statistics, knots, None).factors()
+            return UntrainedLaw.of(train, self.statistics, knots, None).factors()
         gaps = train.gaps() / self.statistics.mean_gap
         piece = np.searchsorted(knots, gaps, side="right") - 1
         counts = np.bincount(piece, minlength=len(knots))

@@ -70,8 +70,7 @@ class Summary(NamedTuple):
         rows = np.random.default_rng(0).permutation(np.flatnonzero(train.lengths))
         train = train[rows[:MOST_SEQUENCES]]
         first, last = train.times[train.starts], train.times[train.stops - 1]
-        ends = last if train.ends is None else np.fmax(train.ends, last)
-        return cls(train.lengths - 1, (last - first) / unit, (ends - first) / unit)
+        return cls(train.lengths - 1, (last - first) / unit, (train.until() - first) / unit)
 
 
 def log_likelihood(law: RepeatLaw, summary: Summary) -> float:
@@ -111,7 +110,7 @@ def fit_repeat_law(summary: Summary, can_end: bool) -> RepeatLaw:
     return richer if gain > LEAST_GAIN else plain
 
 
-class Start(NamedTuple):
+class UntrainedLaw(NamedTuple):
     """A head's law before any training, on some waits, up to a factor for each piece."""
 
     fit: PiecewiseFit
@@ -120,7 +119,7 @@ class Start(NamedTuple):
     @classmethod
     def of(
         cls, spans: Sequences, statistics: EventStatistics, knots: Array, law: RepeatLaw | None
-    ) -> "Start":
+    ) -> "UntrainedLaw":
         waits = Waits.of(spans, statistics.mean_gap).sample()
         if law is None:
             odds = statistics.ending_odds
@@ -147,8 +146,8 @@ def choose_repeat_law(
     knots = statistics.knots_through_silence(16)
 
     def validated(candidate: RepeatLaw | None) -> float:
-        factors = Start.of(train, statistics, knots, candidate).factors()
-        fit, log_odds = Start.of(valid, statistics, knots, candidate)
+        factors = UntrainedLaw.of(train, statistics, knots, candidate).factors()
+        fit, log_odds = UntrainedLaw.of(valid, statistics, knots, candidate)
         return float(fit.log_likelihood(factors, log_odds).sum())
 
     return law if mode == "on" or validated(law) >= validated(None) else None

@@ -51,8 +51,8 @@ def thinning(
     if isinstance(horizon, Tensor) or not horizon >= 0:
         checks.within("horizon", horizons, 0, math.inf, "must be at least 0")
     starts = checks.per_row("start", start, batch, device)
-    waited = isinstance(start, Tensor) or start != 0
-    if waited:
+    starts_later = isinstance(start, Tensor) or start != 0
+    if starts_later:
         checks.within("start", starts, 0, LARGEST, f"must be between 0 and {LARGEST:g}")
     stretch = reference.Stretch(starts, horizons)
     intensity.check()
@@ -75,7 +75,7 @@ def thinning(
     else:
         gaps, types = launch.thinning(backend, intensity, num_samples, stretch, seed)
     gaps, types = gaps.view(shape).to(intensity.dtype), types.view(shape)
-    if waited:
+    if starts_later:
         gaps = gaps.maximum(_round_up(starts, gaps.dtype)[:, None])
     # The other families are checked in full beforehand.
     if (limit or isinstance(intensity, AttentionReadout)) and (types == reference.INVALID).any():
