@@ -173,6 +173,11 @@ def test_auto_needs_two_weeks_and_a_gain():
     assert not jobs.inspect(logs.office_hours(), calendar="off")["calendar"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_bursts_do_not_hide_the_calendar(seed, shared):
+    assert jobs.inspect(shared / "data/logs/receipt.parquet", split_seed=seed)["calendar"]
+
+
 def test_dates_alone_get_days_of_the_week():
     log = logs.office_hours()
     calendar, _ = weekly.choose(read(log.assign(time=log["time"].dt.floor("D"))), "auto")

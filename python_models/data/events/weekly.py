@@ -15,7 +15,7 @@ from python_models.data.zones import WallClock
 SMOOTHINGS = (0.5, 4, 32, 256)  # in events a slot; validation picks one
 SLOWEST_PACE = 1e-3
 LEAST_WEEKS = 2
-LEAST_ERRORS = 2  # standard errors, by which `auto` must gain
+LEAST_ERRORS = 2.5  # standard errors, by which `auto` must gain
 
 
 class Choice(NamedTuple):
@@ -90,6 +90,22 @@ def _validate(train: Sequences, valid: Sequences, calendar: Calendar) -> Array:
     return PiecewiseFit(held_out, knots).log_likelihood(rates) + events * log_pace
 
 
+def _gains_after_pauses(valid: Sequences, calendar: Calendar) -> Array:
+    """How much likelier the calendar makes the slot of each event that comes after a pause.
+
+    The short gaps within a burst do not follow the pace, and would hide that no burst is at night.
+    """
+    slots = len(calendar.pace)
+    paused = valid.scored()[valid.gaps() > DAYS_OF_WEEK * calendar.wall.day / slots]
+    expected = Tally.of(valid, calendar.wall, slots).expected
+    mean_pace = np.average(calendar.pace, weights=expected + 1e-12)
+    return calendar.log_pace(valid.times[paused]) - math.log(mean_pace)
+
+
+def _beyond_chance(gains: Array) -> bool:
+    return bool(gains.sum() > LEAST_ERRORS * np.linalg.norm(gains))
+
+
 def choose(data: EventData, mode: str) -> Choice:
     """The calendar for `mode`: on, off, or auto, which needs two weeks and a gain in validation."""
     if mode == "off" or data.wall is None or (data.tick is not None and data.tick.monthly):
@@ -109,8 +125,8 @@ def choose(data: EventData, mode: str) -> Choice:
     calendar = Calendar(pace=pace.tolist(), wall=data.wall, as_written=data.clock.is_local)
     if mode == "on":
         return Choice(calendar, [])
-    gains = _validate(train, valid, calendar) - _validate(train, valid, NO_CALENDAR)
-    if gains.sum() <= LEAST_ERRORS * gains.std() * math.sqrt(len(gains)):
+    of_waits = _validate(train, valid, calendar) - _validate(train, valid, NO_CALENDAR)
+    if not (_beyond_chance(of_waits) or _beyond_chance(_gains_after_pauses(valid, calendar))):
         return Choice(
             NO_CALENDAR, ["calendar: off, as it gains nothing in validation (--calendar)"]
         )
