@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import python_models as jobs
+from python_models.events.metp import METP
 from tests.models import logs
 from tests.models.logs import DAY, draw, fit
 from tests.models.test_real_logs import EVENT_MODELS
@@ -78,7 +79,7 @@ def test_a_yearly_return_survives_the_context(coarse, tmp_path):
 
 
 @pytest.mark.parametrize("known", [2000, 3000])
-def test_metp_follows_its_covariates_far_ahead(known, tmp_path):
+def test_metp_follows_its_covariates_far_ahead(known, tmp_path, monkeypatch):
     """Busy for 12 hours in 24. Where the file goes on, it is calm from hour 2,400 to 2,700."""
     rng, hours = np.random.default_rng(0), np.arange(3000)
     busy = (hours % 24 < 12) & ((hours < 600) | (hours >= 900)) & ((hours < 2400) | (hours >= 2700))
@@ -88,6 +89,7 @@ def test_metp_follows_its_covariates_far_ahead(known, tmp_path):
     )
     log = pd.DataFrame({"time": times})
     run = jobs.fit(log, tmp_path, model="metp", covariates=tmp_path / "x.csv", epochs=15)
+    monkeypatch.setattr(METP, "_usual_ahead", 8)  # so that the grid must grow
     drawn = draw(run, log, until=2976, samples=16)
     counts = np.histogram(drawn["time"], [2016, 2208, 2400, 2448, 2688, 2736, 2976])[0] / 16
     per_day = counts[[0, 1, 3, 5]] / [8, 8, 10, 10]

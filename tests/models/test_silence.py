@@ -224,8 +224,9 @@ def test_an_epochs_gradients_add_up_to_that_of_the_whole_loss(variant, monkeypat
 
 @torch.no_grad()
 def test_cdiff_weighs_a_row_the_same_in_any_company():
-    data = random_sequences([3] * 300 + [60] * 30)
-    model = build("cdiff", data, cuts=64)
+    """Short rows have gaps far from the usual, and so a larger loss for each event."""
+    data = random_sequences([3] * 300 + [60] * 30, gaps=lambda n: np.full(n, 50.0 if n == 3 else 1))
+    model = build("cdiff", data, cuts=64, box_cox=False)
     together = model.loss(data.batch())
     apart = model.loss(data[:300].batch()) + model.loss(data[300:].batch())
     assert together == pytest.approx(apart.item(), rel=0.05)

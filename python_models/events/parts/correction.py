@@ -80,8 +80,8 @@ class Correction(nn.Module):
         knots = self.head_knots.cpu().double().numpy()
         start = UntrainedLaw.of(train, self.statistics, knots, self.law)
         log_factors = np.log(start.factors())
-        seen = start.fit.counts + 0.5
-        evidence = log_factors**2 * np.maximum(seen, seen / np.exp(log_factors))
+        # The Poisson deviance of each piece's count from what the law expects.
+        evidence = 2 * (start.fit.counts + 0.5) * (log_factors + np.expm1(-log_factors))
         kept = 1 - CHANCE_EVIDENCE / evidence.clip(min=CHANCE_EVIDENCE)
         self.log_factors.copy_(torch.tensor(log_factors * kept))
         waits = start.fit.waits
