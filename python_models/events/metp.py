@@ -53,9 +53,7 @@ class Outside(NamedTuple):
 
     drive: Tensor  # [B, T, K], added to the logits
     offset: Tensor  # [B, 1]: the place on the grid, which is in real time, of the row's first event
-    known: (
-        Tensor  # [B]: the last step that is prepared, and that is no mere repeat of an earlier one
-    )
+    known: Tensor  # [B]: the last step that is prepared, and no mere repeat
     summaries: list[Summary]
     shares: Tensor  # [B, T, experts]
 
@@ -201,10 +199,9 @@ class METP(IntensityModel):
         if background.calendar.flat:
             return step
         times = (background.first_time + scope.times * background.unit).flatten()[event]
-        later = background.calendar.to_real(times + step.double() * self.statistics.step)
-        return (
-            (later - background.calendar.to_real(times)) / self.statistics.step + grid.NUDGE
-        ).long()
+        later = times + step.double() * self.statistics.step
+        elapsed = background.calendar.to_real(later) - background.calendar.to_real(times)
+        return (elapsed / self.statistics.step + grid.NUDGE).long()
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)

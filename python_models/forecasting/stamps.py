@@ -18,9 +18,8 @@ def _open_tick(numbers: Array, direction: int, calendar: Calendar) -> Array:
     if len(calendar.pace) != DAYS_OF_WEEK:
         return numbers
     days = np.arange(DAYS_OF_WEEK)
-    is_open = (
-        np.array(calendar.pace)[(days[:, None] + direction * days) % DAYS_OF_WEEK] >= QUIET_PACE
-    )
+    in_turn = (days[:, None] + direction * days) % DAYS_OF_WEEK
+    is_open = np.array(calendar.pace)[in_turn] >= QUIET_PACE
     weekday = ((numbers + MONDAY_TO_1970) % DAYS_OF_WEEK).astype(np.int64)
     return numbers + direction * is_open.argmax(1)[weekday]
 
@@ -56,7 +55,7 @@ def on_ticks(
         return times, types, lengths
     stamps = histories.as_stamped[histories.stops - 1, None]
     first = tick.number(histories.now()[:, None])
-    last = tick.number(stamps + windows[:, None] - 2 * SLACK * tick.size)
+    last = tick.number(stamps + windows[:, None] - 2 * SLACK * tick.size).clip(min=first)
     numbers = tick.number(stamps[..., None] + times.numpy()).clip(first[..., None], last[..., None])
     real = checks.present(lengths, times.shape[2])
     if tick.at_most_one:

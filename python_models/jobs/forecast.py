@@ -34,9 +34,8 @@ def _from_now(data: EventData, now: Any, options: ReadOptions) -> EventData:
     """The data as watched until `now`: a time, own or log. None keeps its end of observation."""
     if now is None:
         return data
-    ends = Observation(data.clock, data.tick, data.wall, options).ends(
-        as_text(now), "--now", data.sequences
-    )
+    reading = Observation(data.clock, data.tick, data.wall, options)
+    ends = reading.ends(as_text(now), "--now", data.sequences)
     return replace(data, sequences=replace(data.sequences, ends=ends))
 
 
@@ -46,11 +45,8 @@ def _note_limits(run: Run, data: EventData, window: float | None) -> None:
             f"{run.path} is a format 1 run, which knows nothing of endings, coarse clocks or "
             "calendars. Its forecasts of a dated log can be far off: fit it again"
         )
-    if (
-        run.model.heeds_silence
-        and run.model.statistics.silence is None
-        and data.sequences.ends is not None
-    ):
+    never_learned = run.model.heeds_silence and run.model.statistics.silence is None
+    if never_learned and data.sequences.ends is not None:
         _note(
             f"{run.path} was fitted without silence, so it takes no sequence for ended. "
             "To learn that, fit with --end-time log"
@@ -80,10 +76,7 @@ def _durations(histories: Sequences, window: float | None, until: float | None) 
         durations = wall.instant(wall.shown(now) + window) - last
     else:
         durations = now - last + window
-    noise = (
-        0 if histories.stamps is None else 1e-14 * np.abs(now)
-    )  # of the way to the model's clock
-    return np.where(durations > now - last + noise, durations, 0)
+    return np.where(durations > now - last, durations, 0)
 
 
 def _on_ticks(one: Forecast, histories: Sequences, durations: Array | None) -> Forecast:
@@ -114,7 +107,8 @@ def _forecast_events(
     histories = _after_last_ticks(datasets.on_model_clock(run, data).sequences[present])
     durations = None
     if not request.events:
-        durations = _durations(data.on_model_clock().sequences[present], request.window, until)
+        in_real_time = _after_last_ticks(data.on_model_clock().sequences[present])
+        durations = _durations(in_real_time, request.window, until)
         if not durations.any():
             raise InputError(
                 "--until is not after the last event of any sequence, or the silence that followed "

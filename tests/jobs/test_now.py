@@ -109,7 +109,8 @@ def test_own_windows_are_whole_days_and_a_stray_time_keeps_the_tick(steady):
     run, log = steady
     log = log.copy()
     log.loc[5, "time"] += pd.Timedelta(hours=1)
-    drawn = draw(run, log, now="own", window=DAY, samples=8)
+    drawn = draw(run, log, now="own", window=DAY, samples=32)
+    assert len(drawn) / 24 / 32 == pytest.approx(1, abs=0.15)
     after = drawn["time"] - drawn["id"].map(log.groupby("id")["time"].max())
     assert set(after) == {pd.Timedelta(days=1)}
 
