@@ -42,9 +42,8 @@ class Window(Record):
 
 class CycleStatistics(EventStatistics):
     windows: list[Window] = Field(default_factory=list)
-    recall: bool = (
-        False  # whether a window may follow an event that is out of sight; not in format 1
-    )
+    # Whether a window may follow an event that is out of the model's sight. Not so in format 1.
+    recall: bool = False
 
     @model_validator(mode="after")
     def _check_windows(self) -> "CycleStatistics":

@@ -51,11 +51,10 @@ class StepsHead(nn.Module):
     ) -> None:
         super().__init__()
         self.statistics = statistics
-        knots = (
-            head_knots(statistics, pieces)
-            if starting_law
-            else statistics.knots_through_silence(pieces)
-        )
+        if starting_law is None:
+            knots = statistics.knots_through_silence(pieces)
+        else:
+            knots = head_knots(statistics, pieces)
         self.register_buffer("knots", torch.tensor(knots).float())
         self.register_buffer("blur", blur(len(self.knots)), persistent=False)
         self.totals = nn.Linear(width, len(self.knots))

@@ -26,9 +26,8 @@ class GapTokenizer(nn.Module):
             centres = statistics.knots_through_silence(bins)
             edges = centres[1:]
             if statistics.silence is not None:  # a bin may hold silences alone, and so no mean
-                centres = (
-                    centres + np.append(edges, statistics.longest_wait / statistics.mean_gap)
-                ) / 2
+                right = np.append(edges, statistics.longest_wait / statistics.mean_gap)
+                centres = (centres + right) / 2
         self.register_buffer("edges", torch.tensor(edges).float())
         self.register_buffer("centres", torch.tensor(centres).float())
 
