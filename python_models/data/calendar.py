@@ -68,6 +68,8 @@ class Calendar(Record):
 
     def log_pace(self, times: AnyTimes) -> AnyTimes:
         """At real times. An event's log-likelihood in real time is that on u plus this."""
+        if self.flat:
+            return times * 0
         return _apply(lambda x: np.log(self.pace)[slot_of(self.wall, x, len(self.pace))], times)
 
     @functools.cached_property

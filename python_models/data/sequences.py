@@ -184,13 +184,14 @@ class Sequences:
         """`until`, in real time."""
         return self.calendar.to_real(self.until())
 
-    def on(self, calendar: Calendar) -> "Sequences":
-        """These sequences, which are in real time, on the calendar's clock."""
-        if calendar.flat:
-            return self
+    def on(self, calendar: Calendar, times: Array | None = None) -> "Sequences":
+        """These sequences, which are in real time, on the calendar's clock.
+
+        Splits share their events, and may pass the `times` of those on that clock.
+        """
         return replace(
             self,
-            times=calendar.to_model(self.times),
+            times=calendar.to_model(self.times) if times is None else times,
             begins=None if self.begins is None else calendar.to_model(self.begins),
             ends=None if self.ends is None else calendar.to_model(self.ends),
             calendar=calendar,

@@ -31,8 +31,11 @@ def score(model: EventModel, sequences: Sequences, batch_size: int = 64) -> dict
         batch = windows[rows].batch().to(model.device)
         guess, scored = model.predict(batch), batch.scored
         times = batch.calendar.to_real(batch.times)
-        gaps, types = times.roll(-1, 1) - times, batch.types.roll(-1, 1)
-        stamps = replace(windows[rows], times=windows.as_stamped).batch().times.to(model.device)
+        gaps = times.roll(-1, 1) - times
+        types = batch.types.roll(-1, 1)
+        stamps = batch.times
+        if windows.as_stamped is not windows.times:
+            stamps = replace(windows[rows], times=windows.as_stamped).batch().times.to(model.device)
         apart = scored & (stamps.roll(-1, 1) > stamps)
         if guess.log_likelihood is not None:
             sums[0] += guess.log_likelihood.sum()

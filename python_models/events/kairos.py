@@ -123,9 +123,8 @@ class Kairos(EventModel):
         events = self.scope(batch)
         bins, types = self._teacher(self._stream(events))
         waits = self.waits(batch, events)
-        terms = of_type(bins, self.tokenizer.encode(waits)) + of_type(
-            types, events.types.roll(-1, 1)
-        )
+        of_gaps = of_type(bins, self.tokenizer.encode(waits))
+        terms = of_gaps + of_type(types, events.types.roll(-1, 1))
         if self.statistics.silence is None:
             return -terms[batch.scored].sum()
         silence = (bins + self._log_shares_beyond(waits)).logsumexp(-1)

@@ -96,12 +96,6 @@ def announce(guesses: list[str]) -> None:
         warnings.warn(guess, Notice, stacklevel=3)
 
 
-def _latest_end(data: Data) -> float | None:
-    if not isinstance(data, EventData) or data.sequences.ends is None:
-        return None
-    return float(np.nanmax(data.sequences.ends))
-
-
 def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar) -> DataRecord:
     path = None if isinstance(source, pd.DataFrame) else _absolute(source)
     return DataRecord(
@@ -111,7 +105,7 @@ def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar)
         vocabulary=data.vocabulary(),
         tick=data.tick if isinstance(data, EventData) else None,
         calendar=calendar,
-        end=_latest_end(data),
+        end=data.latest_end if isinstance(data, EventData) else None,
     )
 
 
@@ -129,11 +123,10 @@ def _differences(stored: DataRecord, data: EventData) -> list[str]:
     """Notes on new data that would be taken otherwise than the run's own was."""
     notes = []
     calendar = stored.calendar
-    if data.clock.is_local and not (
-        calendar.flat or calendar.as_written or "timezone" in stored.options
-    ):
+    zone_is_implied = not (calendar.flat or calendar.as_written or "timezone" in stored.options)
+    if data.clock.is_local and zone_is_implied:
         notes.append(f"the dates have no UTC offset, and are taken as time in {calendar.wall.zone}")
-    end = _latest_end(data)
+    end = data.latest_end
     if data.end_time == LOG and end is not None and stored.end is not None and end < stored.end:
         notes.append(
             f"this data ends at {data.observed_until()}, and the run's ended at "

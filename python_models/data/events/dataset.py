@@ -45,18 +45,24 @@ class EventData:
             owners = np.repeat(whole.owners, whole.lengths)
             times = self.tick.spread(whole.times, owners, self.ids)
 
+        model_times = calendar.to_model(times)
+
         def retimed(part: Sequences) -> Sequences:
-            return replace(part, times=times, stamps=whole.times).on(calendar)
+            return replace(part, stamps=whole.times).on(calendar, model_times)
 
         splits = {name: retimed(part) for name, part in self.splits.items()}
         return replace(self, sequences=retimed(whole), splits=splits)
 
-    def observed_until(self) -> str | None:
-        """The latest end of observation, in the data's own terms."""
+    @property
+    def latest_end(self) -> float | None:
+        """Of observation, in real time."""
         ends = self.sequences.ends
-        if ends is None:
-            return None
-        return self.clock.show(float(np.nanmax(self.sequences.calendar.to_real(ends))))
+        return None if ends is None else float(np.nanmax(self.sequences.calendar.to_real(ends)))
+
+    def observed_until(self) -> str | None:
+        """`latest_end`, in the data's own terms."""
+        end = self.latest_end
+        return None if end is None else self.clock.show(end)
 
     def hash(self) -> str:
         """Of what was read and how it was split, not of how the file was saved."""

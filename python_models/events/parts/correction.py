@@ -36,6 +36,7 @@ class Timing(NamedTuple):
 
 
 def _octave(repeats: Tensor) -> Tensor:
+    """floor(log2(repeats + 1)). The further half keeps rounding away from the powers of two."""
     return (repeats + 1.5).log2().long()
 
 

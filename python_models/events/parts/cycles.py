@@ -113,9 +113,9 @@ class Returns(NamedTuple):
     def regular_windows(self, most: int) -> list[Window]:
         """Those around the median interval."""
         on_time = self._on_time()
-        edges = _edges(
-            on_time, self.resolution, int(np.clip(len(on_time) // 4, 1, max(most - 1, 1)))
-        )
+        room = max(most - 1, 1)  # `_edges` may add one more window
+        bins = int(np.clip(len(on_time) // 4, 1, room))
+        edges = _edges(on_time, self.resolution, bins)
         # A return that is late for every window still comes, at the last one's rate.
         edges[-1] += edges[-1] - edges[0]
         early = ((self.intervals < edges[0]).sum() + 0.5) / (len(self.intervals) + 0.5)
@@ -148,6 +148,16 @@ def find_windows(train: Sequences, statistics: EventStatistics, most: int) -> li
     return windows[:most]
 
 
+def _log_early(windows: list[Window], num_types: int) -> Tensor:
+    """[W, K]: the log of each type's `early`, in the row of its last window alone."""
+    log_early = torch.zeros(len(windows), num_types)
+    for kind in {window.type for window in windows}:
+        rows = [row for row, window in enumerate(windows) if window.type == kind]
+        last = max(rows, key=lambda row: windows[row].stop)
+        log_early[last, kind] = math.log(windows[last].early)
+    return log_early
+
+
 class Cycles(nn.Module):
     """Adds a learned rate in each window to a law of steps."""
 
@@ -161,12 +171,7 @@ class Cycles(nn.Module):
         spans = torch.tensor([[w.start, w.stop] for w in windows], dtype=torch.float64)
         self.register_buffer("spans", spans.T, persistent=False)
         self.register_buffer("types", torch.tensor([w.type for w in windows]), persistent=False)
-        log_early = torch.zeros(len(windows), statistics.num_types)
-        for kind in {w.type for w in windows}:  # a type's last window speaks for all of them
-            last = max(
-                (n for n, w in enumerate(windows) if w.type == kind), key=lambda n: windows[n].stop
-            )
-            log_early[last, kind] = math.log(windows[last].early)
+        log_early = _log_early(windows, statistics.num_types)
         self.register_buffer("log_early", log_early, persistent=False)
         self.seldom_early = any(w.early < 1 for w in windows)
         self.recalled_types = [w.type for w in windows] if statistics.recall else []
