@@ -1,4 +1,8 @@
-"""What the jobs raise and warn. The command line prints these without a traceback."""
+"""What the jobs raise and warn.
+
+A message writes a keyword in backticks, as `time_column` or `end_time='log'`. The command line
+shows it as the flag, and without a traceback.
+"""
 
 
 class InputError(ValueError):

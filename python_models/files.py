@@ -31,7 +31,7 @@ def check_free(path: Path, overwrite: bool) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder, but a file is to be written")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Pass --overwrite, or another name.")
+        raise InputError(f"{path} exists. Pass `overwrite=True`, or another name.")
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import reprlib
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -58,12 +59,14 @@ def parse(kind: type[R], values: Mapping[str, Any], what: str = "setting") -> R:
         message = first["msg"].removeprefix("Value error, ")
         if not first["loc"]:
             raise InputError(message) from None
-        raise InputError(f"{what} {first['loc'][0]}={first['input']!r}: {message}") from None
+        given = f"{first['loc'][0]}={reprlib.repr(first['input'])}"
+        named = f"`{given}`" if what == "option" else f"{what} {given}"
+        raise InputError(f"{named}: {message}") from None
 
 
 def check_count(name: str, value: Any, low: int, high: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, got {value!r}")
+        raise InputError(f"`{name}` must be a whole number from {low} to {high:,}, got {value!r}")
 
 
 def read_config(path: str | Path) -> dict[str, Any]:
@@ -75,6 +78,8 @@ def read_config(path: str | Path) -> dict[str, Any]:
             if str(path).endswith(".json")
             else tomllib.loads(text.decode("utf-8-sig"))
         )
+    except RecursionError:
+        raise InputError(f"{path}: the settings are nested too deeply") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot read settings as TOML or JSON: {error}") from None
     if not isinstance(values, dict):

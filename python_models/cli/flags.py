@@ -31,6 +31,8 @@ def pairs(items: list[str] | None) -> dict[str, Any]:
             raise InputError(f"--set needs KEY=VALUE, got {item!r}")
         try:
             values[key.strip()] = json.loads(value)
+        except RecursionError:
+            raise InputError(f"--set {key}: the value is nested too deeply") from None
         except ValueError:
             values[key.strip()] = value
     return values

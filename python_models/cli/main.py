@@ -12,6 +12,7 @@ import python_models as jobs
 import tppkernels
 from python_models import progress, text
 from python_models.cli import flags, output
+from python_models.cli.messages import with_flags
 from python_models.errors import InputError, Notice
 from python_models.registry import DEFAULT_MODEL, MODELS
 from python_models.training import processes
@@ -46,7 +47,9 @@ def info(
 @flags.with_read_options
 def inspect(data: flags.Data, model: Model = None, json: flags.Json = False, **read: Any) -> None:
     """Show what is read from DATA, and each guess that was made."""
-    (output.as_json if json else output.outline)(jobs.inspect(data, model=model, **read))
+    summary = jobs.inspect(data, model=model, **read)
+    summary["guesses"] = [with_flags(guess) for guess in summary["guesses"]]
+    (output.as_json if json else output.outline)(summary)
 
 
 @app.command()
@@ -223,7 +226,7 @@ def compare(
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     label = "note" if issubclass(category, Notice) else "warning"
-    progress.errors.print(text.printable(f"{label}: {message}"))
+    progress.errors.print(text.printable(with_flags(f"{label}: {message}")))
 
 
 def main() -> None:
@@ -232,7 +235,8 @@ def main() -> None:
         try:
             app(prog_name="tppkernels")
         except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
-            progress.errors.print(text.printable(f"error: {str(error) or 'out of memory'}"))
+            message = with_flags(str(error) or "out of memory")
+            progress.errors.print(text.printable(f"error: {message}"))
             sys.exit(1)
 
 

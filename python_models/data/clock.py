@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from python_models.data import limits, zones
+from python_models.data.habits import Habits
 from python_models.data.options import ReadOptions, TimeFormat
 from python_models.data.sequences import Array
 from python_models.data.table import Table, key
@@ -30,6 +31,7 @@ class Clock(Record):
     unit: str | None = None
     offset_minutes: int | None = None  # of the latest date, if dates carry UTC offsets
     zone: str | None = None  # if dates name one, or if their offsets follow its summer time
+    date_order: str | None = None  # of dates such as 03/04/2020
 
     @property
     def is_local(self) -> bool:
@@ -80,7 +82,8 @@ class Clock(Record):
 
         A date without a UTC offset is on the clock `wall`, or else on the file's.
         """
-        table = Table(flag, pd.DataFrame({"time": [str(value)]}), options, [])
+        frame = pd.DataFrame({"time": [str(value)]})
+        table = Table(flag, frame, options, [], Habits(date_order=self.date_order))
         kind = "date" if self.unit and not table.is_numeric("time") else self.format
         table.options = options.model_copy(update={"time_format": kind, "time_unit": self.unit})
         times, own = read_times(table, ["time"])
@@ -119,22 +122,24 @@ def _year_first(table: Table, column: str, cells: pd.Series) -> pd.Series:
         return cells
     parts = cells[loose].str.extract(_TRIPLE)
     first, second = (pd.to_numeric(parts[n]) for n in (0, 2))
-    order = table.options.date_order
+    order = table.date_order
     if order is None:
         short = (parts[3].str.len() < 4) & (parts[1] == "-")
         if short.any() or not ((first > 12) | (second > 12) | (parts[1] == ".")).any():
             table.refuse(
-                column, loose, "can be read as several dates. Pass --date-order dmy, mdy or ymd."
+                column, loose, "can be read as several dates. Pass `date_order` as dmy, mdy or ymd."
             )
-        order = "mdy" if (second > 12).any() else "dmy"
-        table.guesses.append(f"date order: {order} (--date-order)")
+        order = table.date_order = "mdy" if (second > 12).any() else "dmy"
+        table.guesses.append(f"date order: {order} (`date_order`)")
     year, month, day = (parts[(0, 2, 3)[order.index(letter)]] for letter in "ymd")
     century = np.where(pd.to_numeric(year) < 69, "20", "19")
     year = year.where(year.str.len() > 2, century + year)
     wrong = ~pd.to_numeric(month).between(1, 12)
     if wrong.any():
         table.refuse(
-            column, wrong.reindex(cells.index, fill_value=False), f"is not a date in {order} order"
+            column,
+            wrong.reindex(cells.index, fill_value=False),
+            f"is not a date in {order} order (`date_order`)",
         )
     rest = cells[loose].str.replace(_TRIPLE, "", regex=True)
     return cells.mask(loose, year + "-" + month.str.zfill(2) + "-" + day.str.zfill(2) + rest)
@@ -222,11 +227,11 @@ def read_times(table: Table, columns: list[str]) -> tuple[Array, Clock]:
     if kind is None:
         kind = _guess_format(table, column, values)
         if kind != "number":
-            table.guesses.append(f"time format: {kind} (--time-format)")
+            table.guesses.append(f"time format: {kind} (`time_format`)")
     if kind == "number":
         if options.time_unit:
             raise InputError(
-                f"{table.name}: --time-unit needs dates, but {column!r} holds plain numbers"
+                f"{table.name}: `time_unit` needs dates, but {column!r} holds plain numbers"
             )
         return values, Clock()
     offset, zone = None, None
@@ -238,4 +243,7 @@ def read_times(table: Table, columns: list[str]) -> tuple[Array, Clock]:
     else:
         values = values / _PER_SECOND[kind]
     unit = options.time_unit or "seconds"
-    return values / UNITS[unit], Clock(format=kind, unit=unit, offset_minutes=offset, zone=zone)
+    clock = Clock(
+        format=kind, unit=unit, offset_minutes=offset, zone=zone, date_order=table.date_order
+    )
+    return values / UNITS[unit], clock

@@ -115,7 +115,7 @@ def read_covariates(
         series = [_calendar(times[rows], 86400 / UNITS[str(clock.unit)]) for rows in parts]
         last = np.full(len(parts), np.inf)
     guesses += [
-        f"covariates: {guess.replace('--time-column', '--covariate-time')}"
+        f"covariates: {guess.replace('`time_column`', '`covariate_time`')}"
         for guess in table.guesses
     ]
     return Covariates(names, [t for t, _ in series], [x for _, x in series], groups, last)

@@ -1,9 +1,12 @@
 """Which column is the time, the id and the type: by flag, then by name, then by its values."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from python_models.data.clock import PARTS, looks_like_dates
+from python_models.data.options import ReadOptions
 from python_models.data.table import Table, key
 from python_models.errors import InputError
 
@@ -100,7 +103,7 @@ def _guess_time(table: Table, by_numbers: bool) -> list[str]:
     if named or len(dated) == 1:
         return (named or dated)[:1]
     if dated:
-        raise InputError(f"{table.name}: any of {dated} could be the time. Pass --time-column.")
+        raise InputError(f"{table.name}: any of {dated} could be the time. Pass `time_column`.")
     if not by_numbers:
         return []
     numeric = [c for c in table.columns if table.is_numeric(c) and not is_counter(table, c)]
@@ -110,7 +113,20 @@ def _guess_time(table: Table, by_numbers: bool) -> list[str]:
         if len(found) == 1:
             return found
     raise InputError(
-        f"{table.name}: cannot tell the time among {table.columns[:40]}. Pass --time-column."
+        f"{table.name}: cannot tell the time among {table.columns[:40]}. Pass `time_column`."
+    )
+
+
+def _was_unused(table: Table, column: str, usual: list[str]) -> bool:
+    """Whether the run's own table had this column too, but not in this role."""
+    others = {key(name) for name in table.usual.columns} - {key(name) for name in usual}
+    return key(column) in others
+
+
+def _lacks(table: Table, role: str, column: str) -> InputError:
+    return InputError(
+        f"{table.name} has no column {column!r}, which was the run's {role} column. "
+        f"It has {table.columns[:40]}. Pass `{role}_column`."
     )
 
 
@@ -121,9 +137,14 @@ def time_columns(table: Table, required: bool = True) -> list[str]:
         if given.lower() == "none" and not required:
             return []
         parts = [given] if given in table.columns else given.split(",")
-        return [table.find(part.strip(), "--time-column") for part in parts]
+        return [table.find(part.strip(), "`time_column`") for part in parts]
+    usual = table.usual.time_columns
+    if usual and set(usual) <= set(table.columns):
+        return usual
     found = _guess_time(table, required)
-    table.guesses.append(f"time column: {' + '.join(map(repr, found)) or 'none'} (--time-column)")
+    if usual and (not found or any(_was_unused(table, x, usual) for x in found)):
+        raise _lacks(table, "time", " + ".join(usual))
+    table.guesses.append(f"time column: {' + '.join(map(repr, found)) or 'none'} (`time_column`)")
     return found
 
 
@@ -140,7 +161,7 @@ def _repeats(table: Table, column: str) -> bool:
 def id_column(table: Table, taken: list[str]) -> str | None:
     """By flag or name alone. A column without repeats names events, not sequences."""
     if table.options.id_column is not None:
-        return _given(table, table.options.id_column, "--id-column")
+        return _given(table, table.options.id_column, "`id_column`")
     named = _named(table, ID_NAMES, taken)
     named += [
         c for c in table.columns if c.lower().endswith(("_id", " id")) or c.endswith(("Id", "ID"))
@@ -172,13 +193,13 @@ def _is_type_like(table: Table, column: str) -> bool:
 
 def id_and_type(table: Table, taken: list[str]) -> tuple[str | None, str | None]:
     options = table.options
-    kind = _given(table, options.type_column, "--type-column")
-    ident = _given(table, options.id_column, "--id-column")
+    kind = _given(table, options.type_column, "`type_column`")
+    ident = _given(table, options.id_column, "`id_column`")
     if options.type_column is None:
         kind = next(iter(_named(table, TYPE_NAMES, [*taken, ident or ""], "type")), None)
     ident = id_column(table, [*taken, kind or ""])
     if ident is not None and ident == kind:
-        raise InputError(f"{table.name}: {kind!r} cannot be both --id-column and --type-column")
+        raise InputError(f"{table.name}: {kind!r} cannot be both `id_column` and `type_column`")
     # Values settle what names did not, but only in a table with little else in it.
     rest = [c for c in table.columns if c not in (*taken, ident, kind) and not is_counter(table, c)]
     rest = [c for c in rest if _could_be_labels(table, c)] if len(rest) <= 3 else []
@@ -197,6 +218,43 @@ def id_and_type(table: Table, taken: list[str]) -> tuple[str | None, str | None]
     ):
         if flag is None:
             table.guesses.append(
-                f"{role} column: {repr(column) if column else 'none'} (--{role}-column)"
+                f"{role} column: {repr(column) if column else 'none'} (`{role}_column`)"
             )
     return ident, kind
+
+
+class Roles(NamedTuple):
+    time: list[str]
+    id: str | None
+    type: str | None
+
+
+def _as_the_run_had(table: Table, role: str, found: str | None, usual: str | None) -> str | None:
+    """A guess stands in for a run's column only if it is new, and its name tells its role."""
+    if getattr(table.options, f"{role}_column") is not None or usual is None:
+        return found
+    telling = (*(ID_NAMES if role == "id" else TYPE_NAMES), key(usual))
+    if found is None or key(found) not in telling:
+        raise _lacks(table, role, usual)
+    return found
+
+
+def of_events(table: Table, carried: list[str], usual: dict[str, str] | None) -> Roles:
+    """`usual` has a run's columns by role. They go before guesses, which a short history can mislead."""
+    if usual is None:
+        when = time_columns(table)
+        return Roles(when, *id_and_type(table, when + carried))
+    present = {
+        f"{role}_column": usual[role]
+        for role in ("time", "id", "type")
+        if usual.get(role) in table.columns
+    }
+    table.options = ReadOptions(**present | table.options.given())
+    when = time_columns(table)
+    unused = [name for name in table.columns if _was_unused(table, name, list(usual.values()))]
+    ident, kind = id_and_type(table, when + carried + unused)
+    return Roles(
+        time=when,
+        id=_as_the_run_had(table, "id", ident, usual.get("id")),
+        type=_as_the_run_had(table, "type", kind, usual.get("type")),
+    )

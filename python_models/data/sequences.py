@@ -14,6 +14,7 @@ from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.ticks import Tick
 
 Array = NDArray[Any]
+AMOUNT = -1  # its column among an event's features, in data that has amounts
 
 
 @dataclass(frozen=True)
@@ -217,6 +218,11 @@ class Sequences:
         """The time before every scored event."""
         index = self.scored()
         return self.times[index] - self.times[index - 1]
+
+    def amounts(self) -> Array:
+        """Of every event of the spans, in data that has amounts."""
+        assert self.features is not None
+        return self.features[ranges(self.starts, self.stops), AMOUNT]
 
     def last(self, events: int) -> "Sequences":
         """At most the last `events` of each span."""

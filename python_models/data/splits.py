@@ -22,7 +22,7 @@ def boundaries(shares: list[float], total: int, what: str) -> Array:
         return np.round(parts.cumsum() * total).astype(np.int64).clip(max=total)
     if (parts < 0).any() or (parts % 1).any() or parts.sum() > total or not parts[0]:
         raise InputError(
-            f"--split needs fractions that add up to 1 at most, or counts within the {total:,} {what}; "
+            f"`split` needs fractions that add up to 1 at most, or counts within the {total:,} {what}; "
             f"got {shares}"
         )
     return parts.cumsum().astype(np.int64)
@@ -89,7 +89,7 @@ def cut(
     how = options.split_by or ("time" if few else "sequence")
     if options.split_by is None:
         guesses.append(
-            f"split: by {how}, {'/'.join(f'{x:g}' for x in shares)} (--split, --split-by)"
+            f"split: by {how}, {'/'.join(f'{x:g}' for x in shares)} (`split`, `split_by`)"
         )
     if how == "sequence":
         return _by_sequence(whole, shares, options.split_seed or 0)
@@ -116,9 +116,7 @@ def complete(
         )
     for flag in ("split", "split_by"):
         if getattr(options, flag) and (flag == "split" or len(given) == 3):
-            raise InputError(
-                f"--{flag.replace('_', '-')} does not apply: the data is split already"
-            )
+            raise InputError(f"`{flag}` does not apply: the data is split already")
     absent = [name for name in SPLITS if name not in given]
     if not absent:
         return {name: given[name] for name in SPLITS}

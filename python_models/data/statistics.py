@@ -1,13 +1,16 @@
 """What an event model must know of its training data. Stored with the run."""
 
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from python_models.data.amounts import AmountBins
+from python_models.data.events.features import Feature
 from python_models.data.events.waits import PiecewiseFit, Waits
-from python_models.data.sequences import Array, Sequences, ranges
+from python_models.data.sequences import AMOUNT, Array, Sequences, ranges
 from python_models.errors import InputError
 from python_models.settings import Record
 
@@ -61,6 +64,9 @@ class EventStatistics(Record):
     first_types: list[int]  # how many training sequences open with each type
     feature_mean: list[float] = Field(default_factory=list)
     feature_scale: list[float] = Field(default_factory=list)
+    text_features: dict[int, int] = Field(default_factory=dict)  # how many levels each has
+    constant_features: list[int] = Field(default_factory=list)
+    amounts: AmountBins | None = None
     silence: Silence | None = None
 
     @model_validator(mode="after")
@@ -70,7 +76,13 @@ class EventStatistics(Record):
         return self
 
     @classmethod
-    def of(cls, train: Sequences, num_types: int) -> "EventStatistics":
+    def of(
+        cls,
+        train: Sequences,
+        num_types: int,
+        features: Sequence[Feature] = (),
+        amounts: Array | None = None,
+    ) -> "EventStatistics":
         gaps = np.sort(train.gaps())
         if not len(gaps) or gaps[-1] == 0:
             raise InputError(
@@ -94,7 +106,10 @@ class EventStatistics(Record):
                 train.types[train.starts[train.lengths > 0]], minlength=num_types
             ).tolist(),
             silence=Silence.of(train, num_types) if train.open_ended().any() else None,
-            **_feature_scales(train),
+            text_features={n: len(x.levels) for n, x in enumerate(features) if x.levels},
+            constant_features=[n for n, x in enumerate(features) if x.constant],
+            amounts=None if amounts is None else AmountBins.of(amounts),
+            **_feature_scales(train, amounts),
         )
 
     @property
@@ -152,12 +167,16 @@ class EventStatistics(Record):
         return np.append(knots, further[1:])
 
 
-def _feature_scales(train: Sequences) -> dict[str, list[float]]:
+def _feature_scales(train: Sequences, amounts: Array | None) -> dict[str, list[float]]:
     if train.features is None:
         return {}
     values = np.ma.masked_invalid(train.features[ranges(train.starts, train.stops)].astype(float))
+    mean = values.mean(0).filled(0)
     scale = values.std(0).filled(1)
+    if amounts is not None:  # a heavy tail would squeeze all usual amounts into one input
+        low, mean[AMOUNT], high = np.quantile(amounts, [0.1, 0.5, 0.9])
+        scale[AMOUNT] = (high - low) / 2 or scale[AMOUNT]
     return {
-        "feature_mean": values.mean(0).filled(0).tolist(),
+        "feature_mean": mean.tolist(),
         "feature_scale": np.where(scale > 0, scale, 1).tolist(),
     }

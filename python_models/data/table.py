@@ -12,11 +12,13 @@ import pyarrow as pa
 from python_models.data import limits
 from python_models.data.formats import reader, source
 from python_models.data.formats.grid import MISSING
+from python_models.data.habits import Habits
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
 from python_models.errors import InputError
 
 Source: TypeAlias = str | Path | pd.DataFrame
+IN_MEMORY = "the DataFrame"  # as messages name it
 TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt")
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 # What a spreadsheet makes of 18.1. The number cannot be had back: 18.01 gives the same.
@@ -39,12 +41,29 @@ def _natural(name: str) -> tuple[Any, ...]:
 
 
 class Table:
-    """Text is trimmed and blank rows are gone. The index holds each row's number in the file."""
+    """Text is trimmed and blank rows are gone. The index holds each row's number in the file.
+
+    `usual` is how a run read its own table. That goes before any guess, and after the options.
+    """
 
     def __init__(
-        self, name: str, frame: pd.DataFrame, options: ReadOptions, guesses: list[str]
+        self,
+        name: str,
+        frame: pd.DataFrame,
+        options: ReadOptions,
+        guesses: list[str],
+        usual: Habits | None = None,
     ) -> None:
-        self.name, self.options, self.guesses, self.attrs = name, options, guesses, frame.attrs
+        self.name = name
+        self.options = options
+        self.guesses = guesses
+        self.attrs = frame.attrs
+        self.usual = usual or Habits()
+        self.date_order = options.date_order or self.usual.date_order
+        self.decimal_marks = {} if options.decimal else dict(self.usual.decimal_marks)
+        self._typed: dict[
+            str, pd.Series
+        ] = {}  # the columns as given, unless they are a file's text
         limits.require(name, "rows", len(frame), limits.MAX_EVENTS)
         limits.require(name, "columns", frame.shape[1], limits.MAX_COLUMNS)
         if not self.attrs.get("numbered"):
@@ -53,18 +72,23 @@ class Table:
             frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
         columns: dict[str, pd.Series] = {}
         blank = np.ones(len(frame), bool)
-        for position, (label, cells) in enumerate(frame.items(), 1):
+        for position, (label, given) in enumerate(frame.items(), 1):
+            cells = given
             if cells.dtype.kind not in "iufbMm":
                 cells = cells.astype("str").fillna("").str.strip().str.strip("\u200b\ufeff")
             empty = (cells == "" if cells.dtype == "str" else cells.isna()).to_numpy()
             label = str(label).strip().strip("\u200b\ufeff")
             if label or not empty.all():
                 label = label or f"column {position}"
-                columns[f"{label} ({position})" if label in columns else label] = cells
+                label = f"{label} ({position})" if label in columns else label
+                columns[label] = cells
+                if not self.attrs.get("numbered"):
+                    self._typed[label] = given
                 blank &= empty
         self.frame = pd.DataFrame(columns, copy=False)
         if blank.any():
             self.frame = self.frame[~blank] if columns else self.frame
+            self._typed = {label: given[~blank] for label, given in self._typed.items()}
         if self.frame.empty:
             raise InputError(f"{name} has no rows of data")
         first = self.frame.iloc[:, 0]
@@ -74,11 +98,13 @@ class Table:
             )
 
     @classmethod
-    def read(cls, origin: Source, options: ReadOptions, guesses: list[str]) -> "Table":
+    def read(
+        cls, origin: Source, options: ReadOptions, guesses: list[str], usual: Habits | None = None
+    ) -> "Table":
         if isinstance(origin, pd.DataFrame):
-            return cls("the DataFrame", origin, options, guesses)
+            return cls(IN_MEMORY, origin, options, guesses, usual)
         content = reader.read(source.locate(origin), options, guesses)
-        return cls(str(origin), as_frame(str(origin), content), options, guesses)
+        return cls(str(origin), as_frame(str(origin), content), options, guesses, usual)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -86,6 +112,30 @@ class Table:
     @property
     def columns(self) -> list[str]:
         return list(self.frame.columns)
+
+    def habits(self, time_columns: list[str]) -> Habits:
+        """What reading has settled so far."""
+        return Habits(
+            columns=self.columns,
+            time_columns=time_columns,
+            date_order=self.date_order,
+            decimal_marks=self.decimal_marks,
+        )
+
+    def row_numbers(self) -> Array:
+        """Each row's number in the file, or its place in the DataFrame as `iloc` counts."""
+        return self.frame.index.to_numpy() - (self.name == IN_MEMORY)
+
+    def typed_cells(self, column: str | None, rows: Array) -> pd.Series | None:
+        """The cells at these places as they were given, if they had a dtype."""
+        given = self._typed.get(column or "")
+        return None if given is None else given.iloc[rows].reset_index(drop=True)
+
+    def typed_labels(self, column: str | None, codes: Array) -> pd.Series | None:
+        """`typed_cells`, once for each of the codes that `labels` gave."""
+        if column not in self._typed:
+            return None
+        return self.typed_cells(column, np.unique(codes, return_index=True)[1])
 
     def find(self, name: str, flag: str) -> str:
         """The column of this name in any letter case, or of this number from 1."""
@@ -125,6 +175,16 @@ class Table:
         markers = [*MISSING, *(marker.lower() for marker in self.options.missing or ())]
         return cells.mask(cells.str.lower().isin(markers))
 
+    def categories(self, column: str) -> pd.Series:
+        """`text`, with whole numbers that went through floats as they were."""
+        return self.text(column).str.replace(r"^(-?\d+)\.0$", r"\1", regex=True)
+
+    def is_text(self, column: str) -> bool:
+        """Whether a column holds names: it has cells that are no numbers, or is categorical."""
+        if column in self._typed and isinstance(self._typed[column].dtype, pd.CategoricalDtype):
+            return True
+        return not self.is_numeric(column) and bool(self.text(column).notna().any())
+
     def is_numeric(self, column: str) -> bool:
         """Whether most cells that are not missing hold a number."""
         if self.frame[column].dtype != "str":
@@ -138,6 +198,8 @@ class Table:
     def _decimal_mark(self, column: str, cells: pd.Series) -> str:
         if self.options.decimal:
             return self.options.decimal
+        if column in self.decimal_marks:
+            return self.decimal_marks[column]
         for mark, other in (",.", ".,"):
             has = cells.str.contains(mark, regex=False)
             if not has.any():
@@ -154,7 +216,7 @@ class Table:
                 return mark
             elif mark == "," or self.attrs.get("delimiter") == ";":
                 self.refuse(
-                    column, has, "may hold a decimal mark or a thousands mark. Pass --decimal."
+                    column, has, "may hold a decimal mark or a thousands mark. Pass `decimal`."
                 )
         return "."
 
@@ -169,7 +231,8 @@ class Table:
         return values
 
     def _parse(self, column: str, cells: pd.Series) -> Array:
-        if self.options.decimal != "," and self.attrs.get("delimiter") != ";":
+        settled = self.options.decimal or self.decimal_marks.get(column)
+        if settled != "," and self.attrs.get("delimiter") != ";":
             try:
                 return _cast(cells)
             except pa.ArrowInvalid:
@@ -193,12 +256,16 @@ class Table:
         stray = cells.str.contains(group, regex=False) & ~proper
         cells = cells.str.replace(group, "", regex=False).str.replace(",", ".", regex=False)
         bad = stray | (cells.notna() & ~cells.str.fullmatch(_PLAIN))
+        if stray.any() and column in self.decimal_marks:
+            self.refuse(column, stray, f"lacks the run's decimal mark {mark!r}. See `decimal`.")
         if bad.any():
             self.refuse(
-                column, bad, "is not a number. If it means 'missing', pass it to --missing."
+                column, bad, "is not a number. If it means 'missing', pass it to `missing`."
             )
-        if mark == "," and not self.options.decimal:
-            self.guesses.append(f"decimal mark: a comma in {column!r} (--decimal)")
+        if not settled and cells.str.contains(".", regex=False).any():
+            self.decimal_marks[column] = mark
+        if mark == "," and not settled:
+            self.guesses.append(f"decimal mark: a comma in {column!r} (`decimal`)")
         return _cast(cells)
 
     def measurements(self, column: str) -> Array:

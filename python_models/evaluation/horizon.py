@@ -30,7 +30,7 @@ def hold_out(sequences: Sequences, events: int) -> tuple[Sequences, Forecast]:
     """
     whole = sequences[np.flatnonzero(sequences.stops - sequences.firsts >= events)]
     if not len(whole):
-        raise InputError(f"--horizon {events}: no sequence has that many events to score")
+        raise InputError(f"`horizon={events}`: no sequence has that many events to score")
     histories = replace(whole, stops=whole.stops - events, begins=None, ends=None, goes_on=True)
     index = histories.stops[:, None] + np.arange(events)
     times = torch.tensor(whole.as_stamped[index] - whole.as_stamped[index[:, :1] - 1])

@@ -79,7 +79,7 @@ def score(
         horizon > windows.horizon or (data.classes and horizon != windows.horizon)
     ):
         raise InputError(
-            f"--horizon {horizon}: the run was fitted for a horizon of {windows.horizon}"
+            f"`horizon={horizon}`: the run was fitted for a horizon of {windows.horizon}"
         )
     predictors = {"model": lambda batch, _: model(batch), **trivial(model, data)}
     sums = torch.zeros(len(predictors), 3, dtype=torch.float64, device=model.device)

@@ -197,5 +197,5 @@ def roll_out(
 
 
 def warn_cut_off(count: int, limit: int) -> None:
-    message = f"{count:,} futures were cut off at {limit:,} events; the process may explode (--max-events)"
+    message = f"{count:,} futures were cut off at {limit:,} events; the process may explode (`max_events`)"
     warnings.warn(message, Notice, stacklevel=3)

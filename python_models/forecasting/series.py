@@ -17,7 +17,7 @@ def forecast_table(model: SeriesModel, data: SeriesData, rows: int | None) -> pd
             f"the run looks back {s.lookback} rows, but the data has {len(whole.times)}"
         )
     if rows is not None and rows > s.horizon:
-        raise InputError(f"--events {rows}: the run was fitted for a horizon of {s.horizon}")
+        raise InputError(f"`events={rows}`: the run was fitted for a horizon of {s.horizon}")
     times = whole.times[-1] + s.step * np.arange(1, s.horizon + 1)
     parts = whole.values[-s.lookback :], whole.times[-s.lookback :], np.zeros(0), times
     out = model(SeriesBatch(*(torch.tensor(x)[None] for x in parts)).to(model.device))[0]

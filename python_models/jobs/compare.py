@@ -187,7 +187,7 @@ def compare(
         from python_models.reporting.ranks import critical_difference
 
         if comparison["friedman"] is None:
-            raise InputError("--plot needs three models that differ, on two data sets or two seeds")
+            raise InputError("`plot` needs three models that differ, on two data sets or two seeds")
         with files.replacing(Path(plot)) as partial:
             critical_difference(comparison["friedman"]).savefig(
                 partial, format=Path(plot).suffix[1:] or "png"

@@ -58,7 +58,7 @@ def load(
         return load_events(source, options, vocabulary, fitted)
     for flag in ("calendar", "timezone"):
         if getattr(options, flag):
-            raise InputError(f"--{flag} is for event models, and not for series")
+            raise InputError(f"`{flag}` is for event models, and not for series")
     return load_series(source, options, vocabulary)
 
 
@@ -86,7 +86,7 @@ def note_ignored_silence(name: str, model: Model, data: Data) -> None:
         announce(
             [
                 f"{name} ignores silence: no sequence ever ends, and each is forecast as if its last "
-                f"event had just happened. --model {DEFAULT_MODEL} learns from silence"
+                f"event had just happened. `model={DEFAULT_MODEL!r}` learns from silence"
             ]
         )
 
@@ -116,7 +116,7 @@ def _check_calendar(run: Run, read: dict[str, Any]) -> None:
         settled["timezone"] = stored.calendar.wall.zone
     for flag, value in settled.items():
         if read.get(flag, value) != value:
-            raise InputError(f"--{flag} was settled as {value} when {run.path} was fitted")
+            raise InputError(f"`{flag}` was settled as {value} when {run.path} was fitted")
 
 
 def _differences(stored: DataRecord, data: EventData) -> list[str]:
@@ -131,7 +131,7 @@ def _differences(stored: DataRecord, data: EventData) -> list[str]:
         notes.append(
             f"this data ends at {data.observed_until()}, and the run's ended at "
             f"{data.clock.show(stored.end)}. If it is only some of the same log's sequences, "
-            "pass that as --end-time"
+            "pass that as `end_time`"
         )
     return notes
 
@@ -154,14 +154,14 @@ def for_run(run: Run, source: Source | None, read: dict[str, Any], splits: bool 
             x.get("time_unit") or "plain numbers" for x in (data.vocabulary(), stored.vocabulary)
         ]
         raise InputError(
-            f"times are in {units[0]}, but the run's were in {units[1]}. See --time-format."
+            f"times are in {units[0]}, but the run's were in {units[1]}. See `time_format`."
         )
     if source is not None:
         announce(_differences(stored, data) if isinstance(data, EventData) else [])
         announce([guess for guess in data.guesses if splits or not guess.startswith("split")])
     elif not read and data.hash() != stored.hash:
         raise InputError(
-            f"{origin} has changed since {run.path} was fitted. To use it anyway, pass --data."
+            f"{origin} has changed since {run.path} was fitted. To use it anyway, pass `data`."
         )
     return data
 

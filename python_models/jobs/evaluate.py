@@ -14,8 +14,9 @@ from python_models.errors import InputError
 from python_models.evaluation import horizon as horizons
 from python_models.evaluation import next_event, series
 from python_models.events.trivial import TRIVIAL, markov
-from python_models.forecasting.request import Request
+from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.jobs import data as datasets
+from python_models.settings import check_count
 from python_models.training import processes
 from python_models.training.run import Run, load_run
 
@@ -92,9 +93,11 @@ def evaluate(
     `sampling` overrides the model's sampling settings. `metrics` keeps only the named ones.
     """
     if part not in (*SPLITS, "all"):
-        raise InputError(f"--part must be train, valid, test or all, got {part!r}")
+        raise InputError(f"`part` must be train, valid, test or all, got {part!r}")
+    if horizon is not None:
+        check_count("horizon", horizon, 1, MAX_EVENTS)
     if not horizon and (window, samples, decoder) != (None,) * 3:
-        raise InputError("--window, --samples and --decoder need --horizon")
+        raise InputError("`window`, `samples` and `decoder` need `horizon`")
     opened = load_run(run, processes.start(device), sampling)
     request = (
         None

@@ -60,7 +60,7 @@ def fit(
     `ReadOptions`. With `resume`, whatever is not given comes from the run.
     """
     if resume and overwrite:
-        raise InputError("pass --resume or --overwrite, not both")
+        raise InputError("pass `resume=True` or `overwrite=True`, not both")
     folder, target = Path(out), processes.start(device)
     values = {**(read_config(config) if config else {}), **(settings or {})}
     values |= {} if epochs is None else {"epochs": epochs}
@@ -79,7 +79,7 @@ def fit(
     chosen, options = parse(kind.Settings, values), datasets.read_options(read)
     for flag in kind.ignored_options:
         if getattr(options, flag):
-            raise InputError(f"the model {name} makes no use of --{flag}")
+            raise InputError(f"the model {name} makes no use of `{flag}`")
 
     as_read = datasets.load(data, kind, options, fitted=datasets.as_fitted(old) if old else None)
     datasets.announce(as_read.guesses)
@@ -108,7 +108,7 @@ def fit(
         for split, part in zip(("training", "validation"), examples, strict=True):
             if not part.count:
                 raise InputError(
-                    f"the {split} split has nothing to score. Give more data, or another --split."
+                    f"the {split} split has nothing to score. Give more data, or another `split`."
                 )
         network.prepare(train)
         trainer = Trainer(network.to(target), seed)

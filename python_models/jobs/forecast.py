@@ -35,7 +35,7 @@ def _from_now(data: EventData, now: Any, options: ReadOptions) -> EventData:
     if now is None:
         return data
     reading = Observation(data.clock, data.tick, data.wall, options)
-    ends = reading.ends(as_text(now), "--now", data.sequences)
+    ends = reading.ends(as_text(now), "`now`", data.sequences)
     return replace(data, sequences=replace(data.sequences, ends=ends))
 
 
@@ -49,11 +49,11 @@ def _note_limits(run: Run, data: EventData, window: float | None) -> None:
     if never_learned and data.sequences.ends is not None:
         _note(
             f"{run.path} was fitted without silence, so it takes no sequence for ended. "
-            "To learn that, fit with --end-time log"
+            "To learn that, fit with `end_time='log'`"
         )
     if window is not None and data.tick is not None and window < data.tick.size:
         unit = data.clock.unit or "the data's unit"
-        _note(f"--window {window:g} is in {unit}, and is less than one {data.tick.describe(unit)}")
+        _note(f"`window` {window:g} is in {unit}, and is less than one {data.tick.describe(unit)}")
     datasets.note_ignored_silence(run.manifest.model, run.model, data)
 
 
@@ -111,13 +111,13 @@ def _forecast_events(
         durations = _durations(in_real_time, request.window, until)
         if not durations.any():
             raise InputError(
-                "--until is not after the last event of any sequence, or the silence that followed "
+                "`until` is not after the last event of any sequence, or the silence that followed "
                 f"it: now is {data.clock.show(histories.now().min())} at the earliest. "
-                "For a duration, pass --window."
+                "For a duration, pass `window`."
             )
         histories, durations = histories[np.flatnonzero(durations)], durations[durations > 0]
     if skipped := len(data.sequences) - len(histories):
-        _note(f"no forecast for {skipped:,} sequences: empty, or past --until")
+        _note(f"no forecast for {skipped:,} sequences: empty, or past `until`")
 
     statistics = run.model.statistics
     cost = COST_IN_GAPS * statistics.mean_gap
@@ -174,7 +174,7 @@ def forecast(
     if out is not None:
         export.check_target(Path(out), overwrite)
     if not 0 < level < 1:
-        raise InputError(f"--level must be between 0 and 1, got {level}")
+        raise InputError(f"`level` must be between 0 and 1, got {level}")
     request = Request.of(
         events=events,
         window=window,
@@ -188,15 +188,15 @@ def forecast(
     if not isinstance(dataset, EventData):
         if raw or any(x is not None for x in (until, window, now, samples, decoder)):
             raise InputError(
-                "a series forecast takes no --until, --window, --now, --samples, --decoder or --raw"
+                "a series forecast takes no `until`, `window`, `now`, `samples`, `decoder` or `raw`"
             )
         frame = series.forecast_table(opened.model, dataset, events)
     elif sum(x is not None for x in (events, until, window)) != 1:
-        raise InputError("pass one of --events, --until and --window")
+        raise InputError("pass one of `events`, `until` and `window`")
     else:
         options = datasets.read_options(read)
         dataset = _from_now(dataset, now, options)
-        end = None if until is None else dataset.clock.read(until, "--until", options, dataset.wall)
+        end = None if until is None else dataset.clock.read(until, "`until`", options, dataset.wall)
         _note_limits(opened, dataset, request.window)
         frame = _forecast_events(opened, dataset, request, end, raw, level)
     if out is not None:

@@ -81,7 +81,7 @@ def simulate(
     if out is not None:
         export.check_target(Path(out), overwrite)
     if until is not None and (events is not None or not 0 < until < math.inf):
-        raise InputError(f"--until must be a time above 0, and goes without --events; got {until}")
+        raise InputError(f"`until` must be a time above 0, and goes without `events`; got {until}")
     name, limit, usual = ("max_events", max_events, 10_000) if until else ("events", events, 50)
     limit = usual if limit is None else limit
     check_count("sequences", sequences, 1, limits.MAX_EVENTS)

@@ -37,7 +37,7 @@ def start(device: str | torch.device | None) -> torch.device:
         torch.zeros(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(
-            f"device {str(device)!r} cannot be used: {str(error).splitlines()[0]}"
+            f"`device={str(device)!r}` cannot be used: {str(error).splitlines()[0]}"
         ) from None
     if device.type == "cuda":
         torch.cuda.set_device(device)

@@ -99,7 +99,7 @@ def check_free(folder: Path, overwrite: bool) -> None:
         raise InputError(f"{folder} is a file; a run needs a folder")
     if not overwrite and any((folder / name).exists() for name in (MANIFEST, WEIGHTS, CHECKPOINT)):
         raise InputError(
-            f"{folder} already holds a run. Pass --resume, --overwrite or another --out."
+            f"{folder} already holds a run. Pass `resume=True`, `overwrite=True` or another `out`."
         )
 
 
@@ -178,7 +178,9 @@ def load_run(
         settings = parse(kind.Settings, manifest.settings | sampling).model_dump(mode="json")
         manifest = manifest.model_copy(update={"settings": settings})
     if not (folder / WEIGHTS).exists():
-        raise InputError(f"{folder} has no {WEIGHTS}. If training was cut short, use fit --resume.")
+        raise InputError(
+            f"{folder} has no {WEIGHTS}. If training was cut short, fit with `resume=True`."
+        )
     weights, notes = load_tensors(folder / WEIGHTS)
     try:
         with torch.random.fork_rng(devices=[]):
@@ -188,6 +190,8 @@ def load_run(
         raise InputError(f"{folder} cannot be opened: {error}") from None
     if not notes["finished"]:
         warnings.warn(
-            f"training of {folder} was cut short; fit --resume goes on", Notice, stacklevel=2
+            f"training of {folder} was cut short; fit with `resume=True` to go on",
+            Notice,
+            stacklevel=2,
         )
     return Run.of(folder, manifest, model.to(device), notes)

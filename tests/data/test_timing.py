@@ -61,12 +61,12 @@ def test_each_split_file_ends_with_its_own_last_event(tmp_path):
 @pytest.mark.parametrize(
     ("frame", "options", "message"),
     [
-        (DATES, {"end_time": "2024-03-08"}, "--end-time 2024-03-08 is before the last event"),
-        (DATES, {"end_time": "soon"}, "--end-time.*'soon' is not a date"),
-        (CLOCKED, {"timezone": "Mars/Olympus"}, "timezone='Mars/Olympus': unknown time zone"),
+        (DATES, {"end_time": "2024-03-08"}, "`end_time` 2024-03-08 is before the last event"),
+        (DATES, {"end_time": "soon"}, "`end_time`.*'soon' is not a date"),
+        (CLOCKED, {"timezone": "Mars/Olympus"}, "`timezone='Mars/Olympus'`: unknown time zone"),
         (CLOCKED, {"timezone": "../../etc"}, "unknown time zone"),
-        (NUMBERS, {"calendar": "on"}, "--calendar on needs dates"),
-        (NUMBERS, {"timezone": "UTC"}, "--timezone needs dates"),
+        (NUMBERS, {"calendar": "on"}, "`calendar='on'` needs dates"),
+        (NUMBERS, {"timezone": "UTC"}, "`timezone` needs dates"),
     ],
 )
 def test_refusals(frame, options, message):
@@ -77,8 +77,8 @@ def test_refusals(frame, options, message):
 def test_numeric_times_get_a_note_where_silence_seems_to_matter():
     log = logs.stayers_and_leavers(60)
     numeric = log.assign(time=(log["time"] - logs.START).dt.total_seconds())
-    assert "--end-time log" in str(read(numeric).guesses)
-    assert "--end-time" not in str(read(jobs.simulate(sequences=60)).guesses)
+    assert "`end_time='log'`" in str(read(numeric).guesses)
+    assert "`end_time`" not in str(read(jobs.simulate(sequences=60)).guesses)
 
 
 @pytest.mark.parametrize("coarse", [False, True])

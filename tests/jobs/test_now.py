@@ -57,10 +57,10 @@ def test_a_stored_end_holds_until_the_data_outgrows_it(steady, tmp_path):
 @pytest.mark.parametrize(
     ("asked", "message"),
     [
-        ({"events": 1, "now": "2023-04-09"}, "--now 2023-04-09 is before the last event"),
-        ({"events": 1, "now": "tomorrow"}, "--now.*is not a date"),
+        ({"events": 1, "now": "2023-04-09"}, "`now` 2023-04-09 is before the last event"),
+        ({"events": 1, "now": "tomorrow"}, "`now`.*is not a date"),
         ({"until": "2023-04-11"}, "now is 2023-04-11"),
-        ({"events": 1, "calendar": "on"}, "--calendar was settled"),
+        ({"events": 1, "calendar": "on"}, "`calendar` was settled"),
     ],
 )
 def test_mistakes(asked, message, steady):
@@ -155,13 +155,13 @@ def test_a_runs_zone_is_its_own(tmp_path):
     alone = [jobs.evaluate(run)["log_likelihood"] for run in runs]
     assert [row["log_likelihood"]["mean"] for row in rows] == alone
     assert min(alone[:2]) > alone[2] + 1
-    with pytest.raises(jobs.InputError, match="--timezone was settled as UTC"):
+    with pytest.raises(jobs.InputError, match="`timezone` was settled as UTC"):
         jobs.evaluate(runs[1], timezone="Asia/Tokyo")
 
 
 def test_cdiff_says_that_it_ignores_silence(tmp_path):
     log = logs.stayers_and_leavers(60)
-    with pytest.warns(jobs.Notice, match="cdiff ignores silence.*--model hawkes-attention"):
+    with pytest.warns(jobs.Notice, match="cdiff ignores silence.*`model='hawkes-attention'`"):
         run = jobs.fit(log, tmp_path, model="cdiff", epochs=1)
     with pytest.warns(jobs.Notice, match="cdiff ignores silence"):
         assert draw(run, log, events=1, samples=4)["time"].min() >= log["time"].max()

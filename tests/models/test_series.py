@@ -79,7 +79,7 @@ def test_refusals(tmp_path):
     for options, message in [
         ({"lookback": 500}, "no window"),
         ({"target": "c"}, "no column 'c'"),
-        ({"split": "200,200,200"}, "--split"),
+        ({"split": "200,200,200"}, "`split`"),
     ]:
         with pytest.raises(jobs.InputError, match=message):
             jobs.fit(waves(), tmp_path, model="hawkes-series", **options)

@@ -9,7 +9,11 @@ import numpy as np
 
 from python_models.data.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.data.clock import Clock
+from python_models.data.events.features import Feature
 from python_models.data.events.observation import OWN
+from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.habits import Habits
+from python_models.data.originals import Originals
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.data.ticks import Tick
@@ -27,6 +31,15 @@ class EventData:
     guesses: list[str] = field(default_factory=list)
     end_time: str = OWN  # the rule behind `sequences.ends`: log, own, file, or a time
     wall: WallClock | None = None  # the clock that tells nights and weekends; None without dates
+    features: list[Feature] = field(default_factory=list)  # an amount follows their columns
+    habits: Habits = field(default_factory=Habits)
+    originals: Originals | None = None
+    is_table: bool = False  # with one row per event, and not one record per sequence
+    came_split: bool = False  # whether the files gave the splits
+
+    @property
+    def has_amounts(self) -> bool:
+        return "amount" in self.columns
 
     @property
     def tick(self) -> Tick | None:
@@ -52,6 +65,38 @@ class EventData:
 
         splits = {name: retimed(part) for name, part in self.splits.items()}
         return replace(self, sequences=retimed(whole), splits=splits)
+
+    def learned_from(self) -> Sequences:
+        """The training and validation parts as one, with a span for each of their sequences."""
+        whole = self.sequences
+        stops = whole.starts.copy()
+        ends = np.full(len(whole), np.nan)
+        for name in ("train", "valid"):
+            if (part := self.splits.get(name)) is not None:
+                stops[part.owners] = part.stops
+                ends[part.owners] = np.nan if part.ends is None else part.ends
+        spans = replace(whole, stops=stops, ends=None if np.isnan(ends).all() else ends)
+        return spans[np.flatnonzero(spans.lengths)]
+
+    def block(self, first: int, stop: int) -> "EventData":
+        """These sequences alone, without splits. Work on them costs nothing for the others."""
+        whole = self.sequences
+        some = whole[first:stop]
+        events = slice(some.starts[0], some.stops[-1])
+        covariates = whole.covariates
+        sequences = Sequences.from_lengths(
+            whole.times[events],
+            whole.types[events],
+            some.lengths,
+            ends=some.ends,
+            features=None if whole.features is None else whole.features[events],
+            covariates=covariates and replace(covariates, groups=covariates.groups[first:stop]),
+            tick=whole.tick,
+        )
+        originals = self.originals and self.originals.of_events(events)
+        return replace(
+            self, sequences=sequences, splits={}, ids=self.ids[first:stop], originals=originals
+        )
 
     @property
     def latest_end(self) -> float | None:
@@ -80,16 +125,20 @@ class EventData:
 
     def vocabulary(self) -> dict[str, Any]:
         covariates = self.sequences.covariates
-        names = {} if covariates is None else {"covariates": covariates.names}
-        return {
-            "types": self.type_names,
-            "time_unit": self.clock.unit,
-            "roles": self.columns,
-            **names,
-        }
+        vocabulary = Vocabulary(
+            types=self.type_names,
+            time_unit=self.clock.unit,
+            roles=self.columns,
+            covariates=None if covariates is None else covariates.names,
+            features=self.features,
+            habits=self.habits,
+        )
+        return vocabulary.model_dump(mode="json")
 
     def statistics(self) -> EventStatistics:
-        return EventStatistics.of(self.splits["train"], len(self.type_names))
+        train = self.splits["train"]
+        amounts = self.learned_from().amounts() if self.has_amounts else None
+        return EventStatistics.of(train, len(self.type_names), self.features, amounts)
 
     def summary(self) -> dict[str, Any]:
         """What `inspect` shows."""

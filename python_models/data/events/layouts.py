@@ -80,7 +80,7 @@ def _read_record(
 ) -> tuple[Array, Array | None]:
     time_key = _pick(record, options.time_column, _TIMES, where)
     if time_key is None:
-        raise InputError(f"{where} has none of the keys {list(_TIMES)}. Pass --time-column.")
+        raise InputError(f"{where} has none of the keys {list(_TIMES)}. Pass `time_column`.")
     times = _vector(record[time_key], f"{where}, {time_key}", np.float64)
     if time_key == "time_since_last_event":
         times = times.cumsum()

@@ -1,69 +1,27 @@
-"""Reads a file, a folder of splits or a DataFrame into an `EventData`."""
+"""From the logs of one or more files to an `EventData`."""
 
-import re
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from python_models.data import limits, splits
+from python_models.data.clock import Clock
 from python_models.data.covariates import read_covariates
-from python_models.data.events import layouts, log, timing
+from python_models.data.events import features, timing
 from python_models.data.events.dataset import EventData
+from python_models.data.events.features import Feature
+from python_models.data.events.files import Files, read_files
 from python_models.data.events.log import Log
 from python_models.data.events.observation import Observation
-from python_models.data.formats import reader, source
+from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.options import ReadOptions
-from python_models.data.sequences import Sequences
-from python_models.data.table import Source, Table, as_frame
+from python_models.data.originals import Originals, by_name
+from python_models.data.sequences import Array, Sequences
+from python_models.data.table import Source
 from python_models.errors import InputError
-
-
-def _split_files(folder: Path) -> list[tuple[str, Path]]:
-    """train.json, dev.pkl, or the hub's data/train-00000-of-00002.parquet."""
-    found: dict[str, list[Path]] = {}
-    for path in sorted([*folder.glob("*"), *folder.glob("data/*")]):
-        parts = re.fullmatch(r"([a-z]+)(-\d+-of-\d+[^.]*)?\..+", path.name.lower())
-        if parts and parts[1] in layouts.SPLIT_NAMES and path.is_file():
-            found.setdefault(layouts.SPLIT_NAMES[parts[1]], []).append(path)
-    if not found:
-        raise InputError(
-            f"{folder} has no file named train, valid (or dev) or test. Name a file instead."
-        )
-    for name, paths in found.items():
-        if len(paths) > 1 and not all("-of-" in path.name for path in paths):
-            raise InputError(f"{folder} has several {name} files: {[path.name for path in paths]}")
-    return [(name, path) for name in splits.SPLITS for path in found.get(name, [])]
-
-
-def _logs(
-    name: str, content: Any, options: ReadOptions, roles: Any, guesses: list[str]
-) -> dict[str, Log]:
-    records = layouts.sequence_records(content)
-    if records is None:
-        return {"": log.from_table(Table(name, as_frame(name, content), options, guesses), roles)}
-    for flag in ("features", "time_format", "time_unit"):
-        if getattr(options, flag):
-            raise InputError(
-                f"{name}: --{flag.replace('_', '-')} needs a table with one row per event"
-            )
-    return {k: layouts.from_records(name, part, content, options) for k, part in records.items()}
-
-
-def _read_all(
-    origin: Source, options: ReadOptions, roles: Any, guesses: list[str]
-) -> list[tuple[str, Log]]:
-    if isinstance(origin, pd.DataFrame):
-        return list(_logs("the DataFrame", origin, options, roles, guesses).items())
-    path = source.locate(origin)
-    found = []
-    for split, file in _split_files(path) if path.is_dir() else [("", path)]:
-        logs = _logs(str(file), reader.read(file, options, guesses), options, roles, guesses)
-        logs = {split: logs[split]} if split in logs and split else logs
-        found += [(split or inner, part) for inner, part in logs.items()]
-    return found
+from python_models.settings import parse
 
 
 def _join(logs: list[Log], names: list[str]) -> Sequences:
@@ -73,69 +31,122 @@ def _join(logs: list[Log], names: list[str]) -> Sequences:
         for part in logs
     ]
     ends = [np.full(len(part.lengths), np.nan) if part.ends is None else part.ends for part in logs]
-    features = [part.features for part in logs if part.features is not None]
     return Sequences.from_lengths(
         np.concatenate([part.times for part in logs]),
         np.concatenate(types),
         np.concatenate([part.lengths for part in logs]),
         ends=np.concatenate(ends) if any(part.ends is not None for part in logs) else None,
-        features=np.concatenate(features) if features else None,
     )
+
+
+def _carried(
+    logs: list[Log], whole: Sequences, known: Vocabulary | None, guesses: list[str]
+) -> tuple[list[Feature], Array | None]:
+    """The features, and every event's values of them. An amount is the last column."""
+    described = []
+    columns = []
+    for place, parts in enumerate(zip(*(part.features for part in logs), strict=True)):
+        owners = np.repeat(whole.owners, whole.lengths)
+        as_known = None if known is None else known.feature(place, parts[0].name)
+        feature, values = features.join(list(parts), owners, as_known, guesses)
+        described.append(feature)
+        columns.append(values)
+    if amounts := [part.amounts for part in logs if part.amounts is not None]:
+        columns.append(np.concatenate(amounts))
+    return described, np.stack(columns, 1) if columns else None
+
+
+def _originals(logs: list[Log], ids: list[str], types: list[str]) -> Originals:
+    parts = [part.originals for part in logs if part.originals is not None]
+    if len(logs) == len(parts) == 1:
+        return parts[0]
+    if len(parts) < len(logs) or len({(x.ids.dtype, x.types.dtype) for x in parts}) > 1:
+        return Originals(by_name(ids), by_name(types))
+    every_type = pd.concat([part.types for part in parts])
+    return Originals(
+        ids=by_name(ids, pd.concat([part.ids for part in parts])),
+        types=by_name(every_type.index.tolist(), every_type),
+    )
+
+
+def _clock(name: str, logs: list[Log], options: ReadOptions) -> Clock:
+    clock = logs[0].clock
+    if any(part.clock.unit != clock.unit for part in logs):
+        raise InputError(f"{name}: some files have dates and others plain numbers")
+    if clock.unit is None and (options.calendar == "on" or options.timezone):
+        keyword = "`timezone`" if options.timezone else "`calendar='on'`"
+        raise InputError(f"{name}: {keyword} needs dates, but its times are plain numbers")
+    return clock
+
+
+def assemble(
+    files: Files,
+    options: ReadOptions,
+    known: Vocabulary | None = None,
+    fitted: timing.Fitted | None = None,
+) -> EventData:
+    """With a run's vocabulary, types get that run's numbers. Times are as the files have them."""
+    name = files.name
+    guesses = list(files.guesses)
+    format_1 = fitted is not None and fitted.format_1
+    parts = [part for part in files.parts if len(part.log.lengths)]
+    logs = [part.log for part in parts]
+    if not any(len(part.times) for part in logs):
+        raise InputError(f"{name} has no events")
+    clock = _clock(name, logs, options)
+    if format_1:
+        clock = clock.model_copy(update={"zone": None})
+
+    found = list(dict.fromkeys(label for part in logs for label in part.type_names))
+    limits.require(name, "types", len(found), limits.MAX_TYPES)
+    names = found if known is None else known.types
+    whole = _join(logs, names)
+    if unknown := sorted(set(found) - set(names)):
+        if (whole.types == len(names)).all():
+            raise InputError(f"{name} has none of the run's types {names[:10]}. See `type_column`.")
+        guesses.append(f"types: the run does not know {unknown[:10]}; only their times are used")
+    described, values = _carried(logs, whole, known, guesses)
+
+    tick = timing.tick_of(whole, logs[0], options, fitted, guesses)
+    wall = tick.wall if tick is not None and tick.dates_only else clock.wall(options.timezone)
+    split_of = np.repeat([part.split for part in parts], [len(part.lengths) for part in logs])
+    reading = Observation(clock, tick, wall, options)
+    rule, ends = timing.ends_of(whole, split_of, reading, fitted, guesses)
+    whole = replace(whole, ends=ends, tick=tick, features=values)
+    ids = [label for part in logs for label in part.ids]
+    if options.covariates is not None:
+        wanted = None if known is None else known.covariates
+        covariates = read_covariates(options, whole, ids, clock, wanted, guesses)
+        whole = replace(whole, covariates=covariates)
+
+    given = {part.split: whole[np.flatnonzero(split_of == part.split)] for part in parts}
+    data = EventData(
+        sequences=whole,
+        splits=splits.complete(given, options, guesses, together=not format_1),
+        ids=ids,
+        type_names=names,
+        clock=clock,
+        columns=logs[0].columns,
+        end_time=rule,
+        wall=wall,
+        features=described,
+        habits=logs[0].habits,
+        originals=_originals(logs, ids, found).with_types(names),
+        is_table=logs[0].is_table,
+        came_split=len(given) > 1,
+    )
+    notes = [] if format_1 else timing.notes_on(data, options)
+    return replace(data, guesses=list(dict.fromkeys(guesses + notes)))
 
 
 def load_events(
     origin: Source,
     options: ReadOptions,
-    vocabulary: dict[str, Any] | None = None,
+    vocabulary: Mapping[str, object] | None = None,
     fitted: timing.Fitted | None = None,
 ) -> EventData:
-    """With a run's `vocabulary`, types get that run's numbers. Times are as the file has them."""
-    for flag in ("lookback", "horizon", "target"):
-        if getattr(options, flag):
-            raise InputError(
-                f"--{flag} is for series; add --model gsm-transformer or hawkes-series"
-            )
-    name = "the DataFrame" if isinstance(origin, pd.DataFrame) else str(origin)
-    guesses: list[str] = []
-    format_1 = fitted is not None and fitted.format_1
-    if format_1 and options.ties is None:
+    """Reads a file, a folder of splits or a DataFrame; with `vocabulary`, as a run read its own."""
+    known = None if vocabulary is None else parse(Vocabulary, vocabulary, "key")
+    if fitted is not None and fitted.format_1 and options.ties is None:
         options = options.model_copy(update={"ties": "type"})
-    parts = _read_all(origin, options, (vocabulary or {}).get("roles"), guesses)
-    parts = [(split, part) for split, part in parts if len(part.lengths)]
-    logs = [part for _, part in parts]
-    if not any(len(part.times) for part in logs):
-        raise InputError(f"{name} has no events")
-    clock = logs[0].clock
-    if any(part.clock.unit != clock.unit for part in logs):
-        raise InputError(f"{name}: some files have dates and others plain numbers")
-    if clock.unit is None and (options.calendar == "on" or options.timezone):
-        flag = "--timezone" if options.timezone else "--calendar on"
-        raise InputError(f"{name}: {flag} needs dates, but its times are plain numbers")
-    if format_1:
-        clock = clock.model_copy(update={"zone": None})
-    found = list(dict.fromkeys(label for part in logs for label in part.type_names))
-    limits.require(name, "types", len(found), limits.MAX_TYPES)
-    names = found if vocabulary is None else vocabulary["types"]
-    whole = _join(logs, names)
-    if unknown := sorted(set(found) - set(names)):
-        if (whole.types == len(names)).all():
-            raise InputError(f"{name} has none of the run's types {names[:10]}. See --type-column.")
-        guesses.append(f"types: the run does not know {unknown[:10]}; only their times are used")
-    tick = timing.tick_of(whole, logs[0], options, fitted, guesses)
-    wall = tick.wall if tick is not None and tick.dates_only else clock.wall(options.timezone)
-    owner = np.repeat([split for split, _ in parts], [len(part.lengths) for part in logs])
-    rule, ends = timing.ends_of(
-        whole, owner, Observation(clock, tick, wall, options), fitted, guesses
-    )
-    whole = replace(whole, ends=ends, tick=tick)
-    ids = [label for part in logs for label in part.ids]
-    if options.covariates is not None:
-        wanted = (vocabulary or {}).get("covariates")
-        whole = replace(
-            whole, covariates=read_covariates(options, whole, ids, clock, wanted, guesses)
-        )
-    given = {split: whole[np.flatnonzero(owner == split)] for split, _ in parts}
-    cut = splits.complete(given, options, guesses, together=not format_1)
-    data = EventData(whole, cut, ids, names, clock, logs[0].columns, end_time=rule, wall=wall)
-    notes = [] if format_1 else timing.notes_on(data, options)
-    return replace(data, guesses=list(dict.fromkeys(guesses + notes)))
+    return assemble(read_files(origin, options, known), options, known, fitted)

@@ -1,15 +1,21 @@
 """Events as one file gave them, and how a table with one row per event becomes that."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from python_models.data import limits, roles
 from python_models.data.clock import Clock, read_times
 from python_models.data.events import ties
-from python_models.data.options import ReadOptions
+from python_models.data.events.features import Column, read_amount, read_feature
+from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.habits import Habits
+from python_models.data.originals import Originals, by_name
 from python_models.data.sequences import Array
 from python_models.data.table import Table, key
+from python_models.errors import InputError
+
+UNTYPED = "event"
 
 
 @dataclass
@@ -23,41 +29,85 @@ class Log:
     type_names: list[str]
     clock: Clock = field(default_factory=Clock)
     ends: Array | None = None
-    features: Array | None = None
-    columns: dict[str, str] = field(default_factory=dict)  # the user's names of id, time and type
+    features: list[Column] = field(default_factory=list)
+    amounts: Array | None = None
+    columns: dict[str, str] = field(default_factory=dict)  # the user's names, by role
+    habits: Habits = field(default_factory=Habits)
+    originals: Originals | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
 
+    def before(self, cuts: Array) -> "Log":
+        """As it was when each sequence reached its cut. Those that had not begun are left out."""
+        owners = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        kept = self.times < cuts[owners]
+        begun, lengths = np.unique(owners[kept], return_counts=True)
+        used, types = np.unique(self.types[kept], return_inverse=True)
+        return replace(
+            self,
+            times=self.times[kept],
+            types=types,
+            lengths=lengths,
+            ids=[self.ids[n] for n in begun],
+            type_names=[self.type_names[n] for n in used],
+            ends=cuts[begun],
+            features=[column.of(kept) for column in self.features],
+            amounts=None if self.amounts is None else self.amounts[kept],
+            originals=None,
+        )
 
-UNTYPED = "event"
+
+def _labels(table: Table, column: str | None, role: str, otherwise: str) -> tuple[Array, list[str]]:
+    if column is None:
+        return np.zeros(len(table), np.int32), [otherwise]
+    codes, labels = table.labels(column)
+    spelt: dict[str, str] = {}
+    if twin := next((x for x in labels if spelt.setdefault(key(x), x) != x), None):
+        table.guesses.append(
+            f"{role}: {twin!r} and {spelt[key(twin)]!r} look alike, but are kept apart"
+        )
+    return codes, labels
 
 
-def from_table(table: Table, usual: dict[str, str] | None = None) -> Log:
-    """`usual` has a run's columns by role. They go before guesses, which a short history can mislead."""
-    found = {
-        f"{role}_column": name for role, name in (usual or {}).items() if name in table.columns
-    }
-    options = table.options = ReadOptions(**found | table.options.given())
-    when = roles.time_columns(table)
-    extra = [table.find(name, "--features") for name in options.features or ()]
-    ident, kind = roles.id_and_type(table, when + extra)
-    times, clock = read_times(table, when)
-    zeros = np.zeros(len(table), np.int32)
-    owners, ids = table.labels(ident) if ident else (zeros, ["0"])
-    types, names = table.labels(kind) if kind else (zeros, [UNTYPED])
+def _carried(table: Table) -> tuple[list[str], str | None]:
+    """The columns of the features, and of the amount."""
+    options = table.options
+    features = [table.find(name, "`features`") for name in options.features or ()]
+    amount = None if options.amount is None else table.find(options.amount, "`amount`")
+    if amount in features:
+        raise InputError(f"{amount!r} is the `amount`, and so an input. Take it out of `features`.")
+    return features, amount
+
+
+def from_table(table: Table, known: Vocabulary | None = None) -> Log:
+    """With a run's vocabulary, the table is read as that run's was."""
+    feature_names, amount = _carried(table)
+    carried = feature_names if amount is None else [*feature_names, amount]
+    found = roles.of_events(table, carried, None if known is None else known.roles)
+    if amount is not None and amount in (*found.time, found.id, found.type):
+        raise InputError(f"{table.name}: {amount!r} cannot be both the `amount` and another role")
+    times, clock = read_times(table, found.time)
+    owners, ids = _labels(table, found.id, "ids", "0")
+    types, names = _labels(table, found.type, "types", UNTYPED)
     limits.require(
-        table.name, f"types in {kind!r}", len(names), limits.MAX_TYPES, "See --type-column."
+        table.name, f"types in {found.type!r}", len(names), limits.MAX_TYPES, "See `type_column`."
     )
-    for role, labels in (("ids", ids), ("types", names)):
-        spelt: dict[str, str] = {}
-        if twin := next((x for x in labels if spelt.setdefault(key(x), x) != x), None):
-            table.guesses.append(
-                f"{role}: {twin!r} and {spelt[key(twin)]!r} look alike, but are kept apart"
-            )
-    features = np.stack([table.measurements(name) for name in extra], 1) if extra else None
+    features = [
+        read_feature(table, name, None if known is None else known.feature(place, name))
+        for place, name in enumerate(feature_names)
+    ]
+    amounts = None if amount is None else read_amount(table, amount)
 
-    rows = ties.Rows(owners, times, types, features, ids, names)
-    order = ties.event_order(rows, options.ties or "auto", table.guesses)
-    columns = {"id": ident, "time": when[0] if len(when) == 1 else None, "type": kind}
+    values = [column.values for column in features] + ([] if amounts is None else [amounts])
+    rows = ties.Rows(owners, times, types, values, ids, names)
+    order = ties.event_order(rows, table.options.ties or "auto", table.guesses)
+    time = found.time[0] if len(found.time) == 1 else None
+    columns = {"id": found.id, "time": time, "type": found.type, "amount": amount}
+    originals = Originals(
+        ids=by_name(ids, table.typed_labels(found.id, owners)),
+        types=by_name(names, table.typed_labels(found.type, types)),
+        rows=table.row_numbers()[order],
+        times=table.typed_cells(time, order),
+    )
     return Log(
         times[order],
         types[order],
@@ -65,7 +115,10 @@ def from_table(table: Table, usual: dict[str, str] | None = None) -> Log:
         ids,
         names,
         clock,
-        features=None if features is None else features[order],
+        features=[column.of(order) for column in features],
+        amounts=None if amounts is None else amounts[order],
         columns={role: name for role, name in columns.items() if name},
+        habits=table.habits(found.time),
+        originals=originals,
         is_table=True,
     )

@@ -14,14 +14,13 @@ class Rows(NamedTuple):
     owners: Array  # into ids
     times: Array
     types: Array  # into type_names
-    features: Array | None
+    carried: list[Array]  # the features, and the amount
     ids: list[str]
     type_names: list[str]
 
 
 def _by_type(rows: Rows) -> Array:
-    features = () if rows.features is None else rows.features.T
-    return np.lexsort([*features, rows.types, rows.times, rows.owners])
+    return np.lexsort([*rows.carried, rows.types, rows.times, rows.owners])
 
 
 def _by_hash(rows: Rows) -> Array:
@@ -60,6 +59,6 @@ def event_order(rows: Rows, rule: str, guesses: list[str]) -> Array:
     tied = (np.diff(rows.times[order]) == 0) & (np.diff(rows.owners[order]) == 0)
     if (tied & (np.diff(rows.types[order]) != 0)).any():
         guesses.append(
-            "ties: the rows are not in time order, so events at one time get a random order (--ties)"
+            "ties: the rows are not in time order, so events at one time get a random order (`ties`)"
         )
     return order

@@ -55,14 +55,14 @@ def ends_of(
     format_1 = fitted is not None and fitted.format_1
     if rule is None and fitted is not None and (stored := fitted.end_time) is not None:
         try:
-            return stored, reading.ends(stored, "--end-time", whole)
+            return stored, reading.ends(stored, "`end_time`", whole)
         except BeforeAnEvent:
             rule = OWN if format_1 else LOG
             guesses.append(f"end of observation: {rule}, as the data goes on after {stored}")
     if rule is None and whole.ends is not None:
         return FILE, whole.ends
     rule = rule or (OWN if format_1 or reading.clock.unit is None else LOG)
-    ends = reading.ends(rule, "--end-time", whole)
+    ends = reading.ends(rule, "`end_time`", whole)
     if rule == LOG and ends is not None:  # files of different splits may cover different times
         for name in np.unique(parts[whole.lengths > 0]):
             stamps = whole.times[np.repeat(parts == name, whole.lengths)]
@@ -75,7 +75,7 @@ def notes_on(data: EventData, options: ReadOptions) -> list[str]:
     if options.end_time is None and data.end_time == LOG:
         notes.append(
             f"end of observation: log, so all sequences were watched until {data.observed_until()} "
-            "(--end-time)"
+            "(`end_time`)"
         )
     if (
         options.end_time is None
@@ -84,7 +84,7 @@ def notes_on(data: EventData, options: ReadOptions) -> list[str]:
     ):
         notes.append(
             "end of observation: own, so the silence after each last event is not scored, and many "
-            "sequences stop early. If all were watched until the data ends, pass --end-time log"
+            "sequences stop early. If all were watched until the data ends, pass `end_time='log'`"
         )
     if data.end_time == LOG and (usual := observation.stray_end(data.sequences.times)) is not None:
         notes.append(

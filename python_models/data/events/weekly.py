@@ -116,7 +116,7 @@ def choose(data: EventData, mode: str) -> Choice:
         return Choice(NO_CALENDAR, [])  # too little to fit, as `fit` will say
     began, ended = _watched(train)
     if mode == "auto" and ended.max() - began.min() < LEAST_WEEKS * DAYS_OF_WEEK * data.wall.day:
-        return Choice(NO_CALENDAR, ["calendar: off, with under two weeks to learn it (--calendar)"])
+        return Choice(NO_CALENDAR, ["calendar: off, with under two weeks to learn it (`calendar`)"])
 
     learning, held_out = (Tally.of(part, data.wall, data.week_slots) for part in (train, valid))
     pace = max(
@@ -128,8 +128,8 @@ def choose(data: EventData, mode: str) -> Choice:
     of_waits = _validate(train, valid, calendar) - _validate(train, valid, NO_CALENDAR)
     if not (_beyond_chance(of_waits) or _beyond_chance(_gains_after_pauses(valid, calendar))):
         return Choice(
-            NO_CALENDAR, ["calendar: off, as it gains nothing in validation (--calendar)"]
+            NO_CALENDAR, ["calendar: off, as it gains nothing in validation (`calendar`)"]
         )
     slot = "day" if data.week_slots == DAYS_OF_WEEK else "hour"
     where = "as written" if data.clock.is_local else f"in {data.wall.zone}"
-    return Choice(calendar, [f"calendar: by {slot} of the week, {where} (--calendar, --timezone)"])
+    return Choice(calendar, [f"calendar: by {slot} of the week, {where} (`calendar`, `timezone`)"])

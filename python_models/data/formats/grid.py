@@ -66,10 +66,10 @@ def _find_start(rows: Rows, header_row: int | None, guesses: list[str]) -> tuple
     if header is not None and _filled(rows[header]) < least and len(rows[header]) < 2:
         header = None
     if header is None:
-        guesses.append("header: none, so columns are numbered from 1 (--header-row)")
+        guesses.append("header: none, so columns are numbered from 1 (`header_row`)")
     top = first if header is None else header
     if any(map(_filled, rows[:top])):
-        guesses.append(f"title: what stands above row {top + 1} is not data (--header-row)")
+        guesses.append(f"title: what stands above row {top + 1} is not data (`header_row`)")
     return (first, []) if header is None else (header + 1, rows[header])
 
 
@@ -134,7 +134,7 @@ def from_text(name: str, content: bytes, options: ReadOptions, guesses: list[str
     if delimiter in ("tab", "\\t"):
         delimiter = "\t"
     if delimiter and (len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n'):
-        raise InputError(f"--delimiter must be one character or 'tab', got {delimiter!r}")
+        raise InputError(f"`delimiter` must be one character or 'tab', got {delimiter!r}")
     try:
         delimiter = delimiter or _delimiter(sample)
 
@@ -197,7 +197,7 @@ def from_sheet(name: str, content: bytes, options: ReadOptions, guesses: list[st
         raise InputError(f"{name} has no data in sheet {options.sheet or book.sheetnames}")
     title = max(sizes, key=sizes.__getitem__)
     if len(sheets) > 1:
-        guesses.append(f"sheet: {title!r}, the fullest of {len(sheets)} (--sheet)")
+        guesses.append(f"sheet: {title!r}, the fullest of {len(sheets)} (`sheet`)")
     rows = sheets[title]
     head = next(n for n, row in enumerate(rows) if _filled(row)) + SAMPLE_ROWS
     start, header = _find_start(

@@ -123,14 +123,14 @@ def to_utf8(name: str, content: bytes, encoding: str | None, guesses: list[str])
                 re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", content)
                 and b"\0" not in content
             ):
-                raise InputError(f"{name}, row {line}: not UTF-8. Name the --encoding.") from None
+                raise InputError(f"{name}, row {line}: not UTF-8. Name the `encoding`.") from None
             encoding = "cp1252"
-            guesses.append(f"encoding: cp1252, since row {line} is not UTF-8 (--encoding)")
+            guesses.append(f"encoding: cp1252, since row {line} is not UTF-8 (`encoding`)")
     try:
         content = content.decode(encoding).encode() if encoding else content
     except (UnicodeError, LookupError) as error:
         raise InputError(
-            f"{name} is not text in {encoding} ({error}). Name the --encoding."
+            f"{name} is not text in {encoding} ({error}). Name the `encoding`."
         ) from None
     if b"\0" in content:
         raise InputError(f"{name} is not a table: expected text, xlsx, Parquet or a pickle")

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from pydantic import Field
 from torch import Tensor
 
 from python_models.data.clock import Clock
+from python_models.data.habits import Habits
 from python_models.data.sequences import Array
 from python_models.errors import InputError
 from python_models.settings import Record
@@ -102,6 +104,8 @@ class SeriesData:
     time_column: str
     clock: Clock
     guesses: list[str] = field(default_factory=list)
+    habits: Habits = field(default_factory=Habits)
+    last_time: pd.Series | None = None  # as it was given, if it had a dtype
 
     def hash(self) -> str:
         whole = self.splits["train"]
@@ -119,7 +123,12 @@ class SeriesData:
         ).hexdigest()
 
     def vocabulary(self) -> dict[str, Any]:
-        return {"columns": self.columns, "classes": self.classes, "time_unit": self.clock.unit}
+        return {
+            "columns": self.columns,
+            "classes": self.classes,
+            "time_unit": self.clock.unit,
+            "habits": self.habits.model_dump(mode="json"),
+        }
 
     def statistics(self) -> SeriesStatistics:
         train = self.splits["train"]
@@ -127,7 +136,7 @@ class SeriesData:
         if not len(train):
             raise InputError(
                 f"{len(times):,} training rows hold no window of "
-                f"{train.lookback} + {train.horizon}. See --lookback."
+                f"{train.lookback} + {train.horizon}. See `lookback`."
             )
         if (empty := np.isnan(values).all(0)).any():
             raise InputError(

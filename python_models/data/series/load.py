@@ -1,23 +1,26 @@
 """Reads a table of measurements into a `SeriesData`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from python_models.data import limits, roles, splits
 from python_models.data.clock import Clock, read_times
+from python_models.data.habits import Habits
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
 from python_models.data.series.dataset import SeriesData, Windows
 from python_models.data.table import Source, Table
 from python_models.errors import InputError
+from python_models.settings import parse
 
 DEFAULT_SPLIT = [0.7, 0.1, 0.2]
+MOST_LEVELS = 32  # of a text column
 
 
 def _classes(table: Table, column: str, known: list[str] | None) -> tuple[Array, list[str]]:
-    cells = table.text(column).str.replace(r"^(-?\d+)\.0$", r"\1", regex=True)
+    cells = table.categories(column)
     names = known or sorted(cells.dropna().unique())
     limits.require(table.name, f"classes in {column!r}", len(names), limits.MAX_TYPES)
     codes = pd.Index(names).get_indexer(pd.Index(cells))
@@ -32,7 +35,7 @@ def _inputs(table: Table, taken: list[str], targets: list[str]) -> list[str]:
     if table.options.features is not None:
         return list(
             dict.fromkeys(
-                targets + [table.find(name, "--features") for name in table.options.features]
+                targets + [table.find(name, "`features`") for name in table.options.features]
             )
         )
     free = [
@@ -40,10 +43,42 @@ def _inputs(table: Table, taken: list[str], targets: list[str]) -> list[str]:
     ]
     columns = [c for c in free if c in targets or table.is_numeric(c)]
     if unused := [c for c in table.columns if c not in columns + taken]:
-        table.guesses.append(f"not used, being text or row numbers: {unused[:20]} (--features)")
+        table.guesses.append(f"not used, being text or row numbers: {unused[:20]} (`features`)")
     if not columns:
         raise InputError(f"{table.name} has no numeric column")
     return columns
+
+
+class Input(NamedTuple):
+    """A numeric column, or whether a text column has one `level`."""
+
+    column: str
+    level: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.column if self.level is None else f"{self.column}={self.level}"
+
+    def read(self, table: Table) -> Array:
+        if self.level is None:
+            return table.measurements(self.column)
+        cells = table.categories(self.column)
+        return np.where(cells.isna(), np.nan, cells == self.level)
+
+
+def _parts(table: Table, column: str, is_target: bool) -> list[Input]:
+    if is_target or table.is_numeric(column) or not table.is_text(column):
+        return [Input(column)]
+    levels = sorted(table.categories(column).dropna().unique())
+    limits.require(table.name, f"values in {column!r}", len(levels), MOST_LEVELS, "See `features`.")
+    return [Input(column, level) for level in levels]
+
+
+def _as_trained(table: Table, name: str) -> Input:
+    column = next((x for x in table.columns if name.startswith(f"{x}=")), None)
+    if column is None or name in table.columns:
+        return Input(table.find(name, "the run was trained with it"))
+    return Input(column, name.removeprefix(f"{column}="))
 
 
 def _time_order(table: Table, when: list[str], times: Array) -> Array:
@@ -62,38 +97,40 @@ def _time_order(table: Table, when: list[str], times: Array) -> Array:
 def load_series(
     origin: Source, options: ReadOptions, vocabulary: dict[str, Any] | None = None
 ) -> SeriesData:
-    for flag in ("id_column", "covariates", "split_by", "split_seed", "ties", "end_time"):
+    for flag in ("id_column", "amount", "covariates", "split_by", "split_seed", "ties", "end_time"):
         if getattr(options, flag) is not None:
-            raise InputError(
-                f"--{flag.replace('_', '-')} is for events; a series is one table in time order"
-            )
-    table = Table.read(origin, options, [])
+            raise InputError(f"`{flag}` is for events; a series is one table in time order")
+    habits = parse(Habits, (vocabulary or {}).get("habits", {}), "key")
+    table = Table.read(origin, options, [], habits)
     when = roles.time_columns(table, required=False)
     times, clock = (
         read_times(table, when) if when else (np.arange(len(table), dtype=float), Clock())
     )
     order = _time_order(table, when, times)
 
-    wanted = [table.find(name, "--target") for name in options.target or ()]
-    label = options.type_column and table.find(options.type_column, "--type-column")
+    wanted = [table.find(name, "`target`") for name in options.target or ()]
+    label = options.type_column and table.find(options.type_column, "`type_column`")
     if len(wanted) == 1 and not label and not table.is_numeric(wanted[0]):
         label = wanted.pop()
     if label and wanted:
-        raise InputError("pass --target to forecast numbers or --type-column to classify, not both")
+        raise InputError("pass `target` to forecast numbers or `type_column` to classify, not both")
     if vocabulary:
-        columns = [
-            table.find(name, "the run was trained with it") for name in vocabulary["columns"]
-        ]
+        inputs = [_as_trained(table, name) for name in vocabulary["columns"]]
     else:
-        columns = _inputs(table, [*when, label or ""], wanted)
-    values = np.stack([table.measurements(name) for name in columns], 1)[order]
+        names = _inputs(table, [*when, label or ""], wanted)
+        inputs = [part for name in names for part in _parts(table, name, name in wanted)]
+    columns = [part.name for part in inputs]
+    values = np.stack([part.read(table) for part in inputs], 1)[order]
     codes, classes = (
         _classes(table, label, (vocabulary and vocabulary["classes"]) or None)
         if label
         else (None, [])
     )
     labels = None if codes is None else codes[order]
-    targets = [] if label else [columns.index(name) for name in wanted or columns]
+    numeric = [part.name for part in inputs if part.level is None]
+    targets = [] if label else [columns.index(name) for name in wanted or numeric]
+    if not (label or targets):
+        raise InputError(f"{table.name}: `features` names no numeric column to forecast")
 
     lookback, horizon = options.lookback or 96, options.horizon or (1 if label else 24)
     edges = splits.boundaries(options.split or DEFAULT_SPLIT, len(times), "rows").tolist()
@@ -118,5 +155,14 @@ def load_series(
         )
     time_name = "time" if len(when) > 1 else next(iter(when), "row")
     return SeriesData(
-        parts, edges, columns, classes, label or None, time_name, clock, table.guesses
+        parts,
+        edges,
+        columns,
+        classes,
+        label or None,
+        time_name,
+        clock,
+        table.guesses,
+        table.habits(when),
+        table.typed_cells(time_name, order[-1:]),
     )

@@ -1,0 +1,91 @@
+"""Lengths of time: a number in the data's unit, or text such as 30d."""
+
+import datetime
+import math
+import numbers
+import re
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from python_models.data.clock import UNITS, Clock
+from python_models.data.sequences import Array
+from python_models.data.ticks import Tick
+from python_models.data.zones import WallClock
+from python_models.errors import InputError
+
+Length: TypeAlias = float | str | datetime.timedelta | np.timedelta64
+_SECONDS = {
+    "ms|milliseconds?": 1e-3,
+    "s|secs?|seconds?": 1,
+    "mins?|minutes?": 60,
+    "h|hrs?|hours?": 3600,
+    "d|days?": 86400,
+    "w|weeks?": 7 * 86400,
+}
+_MONTHS = {"mo|months?": 1, "y|years?": 12}
+MEAN_MONTH = 365.2425 * 86400 / 12  # in seconds
+LONGEST = 1e300
+_TEXT = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]*)\s*")
+
+
+class Duration(NamedTuple):
+    size: float  # in the data's unit; of months, their mean length
+    months: int = 0
+
+    def moved(
+        self, times: Array, direction: int, tick: Tick | None, wall: WallClock | None
+    ) -> Array:
+        """This much later (1) or earlier (-1).
+
+        Months are the calendar's. So are a tick's days, though summer time makes one 23 hours.
+        """
+        if self.months and wall is not None:
+            seconds = wall.shown(times) * wall.unit_seconds
+            dates = pd.DatetimeIndex(np.round(seconds * 1e6).astype("datetime64[us]"))
+            shift = (dates + pd.DateOffset(months=direction * self.months)) - dates
+            return wall.instant((seconds + shift.total_seconds().to_numpy()) / wall.unit_seconds)
+        if tick is not None:
+            return tick.wall.instant(tick.wall.shown(times) + direction * self.size)
+        return times + direction * self.size
+
+
+def _count_and_unit(length: Length) -> tuple[float, str]:
+    """NaN if it is no duration."""
+    if isinstance(length, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(length).total_seconds(), "s"
+    if isinstance(length, numbers.Real) and not isinstance(length, bool):
+        return float(length), ""
+    parts = _TEXT.fullmatch(length.lower()) if isinstance(length, str) else None
+    return (math.nan, "") if parts is None else (float(parts[1]), parts[2])
+
+
+def _look_up(unit: str, table: dict[str, float] | dict[str, int]) -> float:
+    return next((size for spellings, size in table.items() if re.fullmatch(spellings, unit)), 0)
+
+
+def has_unit(length: Length) -> bool:
+    return bool(_count_and_unit(length)[1])
+
+
+def read_duration(length: Length, clock: Clock, keyword: str = "window") -> Duration:
+    count, unit = _count_and_unit(length)
+    given = f"`{keyword}={length}`"
+    months = count * _look_up(unit, _MONTHS)
+    seconds = count * _look_up(unit, _SECONDS) + months * MEAN_MONTH
+    if not 0 < count < LONGEST or (unit and not seconds):
+        raise InputError(
+            f"{given} is not a duration above 0. Write a number in the data's unit, or one with "
+            "ms, s, min, h, d, w, mo or y, such as 30d."
+        )
+    if months % 1:
+        raise InputError(f"{given} is not a whole number of months. Write it in days.")
+    if clock.unit is None:
+        if unit:
+            raise InputError(f"{given} has a unit, but the data's times are plain numbers")
+        return Duration(count)
+    size = seconds / UNITS[clock.unit] if unit else count
+    if unit and seconds > 12_000 * MEAN_MONTH:
+        raise InputError(f"{given} is past the limit of 1,000 years")
+    return Duration(size, int(months))
