@@ -1,8 +1,11 @@
 """Writes that either happen whole or leave the old file as it was."""
 
 import contextlib
+import glob
 import json
 import os
+import tempfile
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,11 +13,21 @@ from typing import Any
 from python_models.errors import InputError
 
 
+def _partial(path: Path, tag: str) -> Path:
+    return path.with_name(f".partial-{tag}-{path.name[-100:]}")
+
+
+def remove_partials(path: Path) -> None:
+    """What writers of `path` left behind when they were killed."""
+    for partial in path.parent.glob(f".partial-*{glob.escape(path.name)}"):
+        partial.unlink(missing_ok=True)
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a path beside `path` to write to, and moves it into place on success."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{path.name}")
+    partial = _partial(path, uuid.uuid4().hex[:8])  # two writers of one path must not share it
     try:
         yield partial
         with partial.open("rb+") as file:
@@ -27,7 +40,18 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def check_writable(path: Path) -> None:
+    """Tries it out, in the nearest folder that exists, so that no work is done in vain."""
+    try:
+        path.exists()  # a name that is too long raises
+        nearest = next(x for x in path.absolute().parents if os.path.lexists(x))
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror} (`out`)") from None
+
+
 def check_free(path: Path, overwrite: bool) -> None:
+    check_writable(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder, but a file is to be written")
     if path.exists() and not overwrite:

@@ -34,12 +34,24 @@ class Model(nn.Module):
         """The model's `Statistics`, from the training split of `data`."""
         return data.statistics()
 
+    @classmethod
+    def measure_again(cls, data: Any, statistics: Any) -> Record:
+        """The `Statistics` with which a trained model goes on to new data. Its shapes must stay."""
+        return statistics
+
     def examples(self, split: Any) -> Any:
         """What the trainer cuts into batches."""
         return split
 
+    def notes_on(self, data: Any) -> list[str]:
+        """What it leaves unused of `data`. Each note reads on from the model's name."""
+        return []
+
     def prepare(self, train: Any) -> None:
         """Sets starting values from the training split. Called once, before the first epoch."""
+
+    def fit_directly(self, seen: Any) -> None:
+        """Fits the parts that need no training loop, on the training and validation splits."""
 
     def begin_epoch(self, epoch: int) -> bool:
         """For training in stages. Returns whether this epoch may count towards early stopping."""

@@ -1,7 +1,11 @@
 """Progress on standard error, so that standard output stays the result."""
 
+import time
+
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+SECONDS_BETWEEN_LINES = 10
 
 # Users' text passes through these, so nothing in it may be read as markup.
 errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -16,3 +20,42 @@ def progress_bar(show: bool) -> Progress:
         disable=not (show and errors.is_terminal),
         refresh_per_second=4,
     )
+
+
+class Meter:
+    """Sequences done so far: a bar on a terminal, and in a log a line now and then.
+
+    Without a label it shows nothing.
+    """
+
+    def __init__(self, label: str | None, total: int) -> None:
+        self.label = label
+        self.total = total
+        self.done = 0
+        self._bar = progress_bar(label is not None)
+        self._task = self._bar.add_task(self._state(), total=total)
+        self._last_line = time.monotonic()
+
+    def __enter__(self) -> "Meter":
+        self._bar.start()
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+        elif self.label is not None and failure[0] is None:
+            errors.print(self._state())
+
+    def _state(self) -> str:
+        return f"{self.label}: {self.done:,} of {self.total:,} sequences"
+
+    def reach(self, done: int) -> None:
+        self.done = done
+        self._bar.update(self._task, completed=done, description=self._state())
+        overdue = time.monotonic() - self._last_line > SECONDS_BETWEEN_LINES
+        if overdue and self.label is not None and self._bar.disable and done < self.total:
+            errors.print(self._state())
+            self._last_line = time.monotonic()
+
+    def advance(self, more: int) -> None:
+        self.reach(self.done + more)

@@ -1,6 +1,6 @@
 """Fused kernels for event sequences. Importing this loads torch and numpy, nothing else."""
 
-from tppkernels import intensity
+from tppkernels import intensity, models
 from tppkernels.layers.gsm_attention import GSMAttention
 from tppkernels.layers.hawkes_attention import HawkesAttention
 from tppkernels.layers.lag_kernel import LagKernel
@@ -28,6 +28,7 @@ __all__ = [
     "hawkes_attention",
     "info",
     "intensity",
+    "models",
     "otd",
     "self_check",
     "tabulate",

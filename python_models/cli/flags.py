@@ -10,8 +10,18 @@ from typer import Argument, Option
 
 from python_models.data.options import ReadOptions
 from python_models.errors import InputError
+from python_models.registry import DEFAULT_MODEL, MODELS
+
+OUT_HELP = "A .csv, .tsv, .xlsx, .parquet or .jsonl file to write."
+DURATION_HELP = "Such as 30d, 12h or 6mo, or a number in the data's unit."
 
 Data = Annotated[str, Argument(help="A file, a folder of splits, or hf://datasets/OWNER/NAME.")]
+OptionalData = Annotated[str | None, Argument(help="Default: the data that RUN was fitted on.")]
+Out = Annotated[str, Option(help=OUT_HELP)]
+Model = Annotated[str | None, Option(help=f"{', '.join(MODELS)}. Default: {DEFAULT_MODEL}.")]
+Config = Annotated[str | None, Option(help="Settings in a TOML or JSON file.")]
+Events = Annotated[int | None, Option(help="This many events of each sequence.")]
+Window = Annotated[str | None, Option(help=f"All events within this time. {DURATION_HELP}")]
 RunFolder = Annotated[str, Argument(help="A folder that fit wrote.")]
 OtherData = Annotated[str | None, Option(help="Data to use in place of the run's own.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]

@@ -11,10 +11,9 @@ from typer import Argument, Option
 import python_models as jobs
 import tppkernels
 from python_models import progress, text
-from python_models.cli import flags, output
+from python_models.cli import flags, output, questions
 from python_models.cli.messages import with_flags
 from python_models.errors import InputError, Notice
-from python_models.registry import DEFAULT_MODEL, MODELS
 from python_models.training import processes
 
 app = typer.Typer(
@@ -23,7 +22,6 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-Model = Annotated[str | None, Option(help=f"{', '.join(MODELS)}. Default: {DEFAULT_MODEL}.")]
 
 
 @app.command()
@@ -45,7 +43,9 @@ def info(
 
 @app.command()
 @flags.with_read_options
-def inspect(data: flags.Data, model: Model = None, json: flags.Json = False, **read: Any) -> None:
+def inspect(
+    data: flags.Data, model: flags.Model = None, json: flags.Json = False, **read: Any
+) -> None:
     """Show what is read from DATA, and each guess that was made."""
     summary = jobs.inspect(data, model=model, **read)
     summary["guesses"] = [with_flags(guess) for guess in summary["guesses"]]
@@ -57,13 +57,14 @@ def inspect(data: flags.Data, model: Model = None, json: flags.Json = False, **r
 def fit(
     data: flags.Data,
     out: Annotated[str, Option(help="The run folder to write.")] = "run",
-    model: Model = None,
+    model: flags.Model = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
     seeds: Annotated[str | None, Option(help="Several, as 0,1,2: writes OUT/seed-N.")] = None,
     epochs: int | None = None,
-    config: Annotated[str | None, Option(help="Settings in a TOML or JSON file.")] = None,
+    config: flags.Config = None,
     settings: flags.Set = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint.")] = False,
+    from_run: Annotated[str | None, Option(help="A run to go on training, with DATA.")] = None,
     overwrite: flags.Overwrite = False,
     device: flags.Device = None,
     json: flags.Json = False,
@@ -74,6 +75,7 @@ def fit(
         "model": model,
         "epochs": epochs,
         "config": config,
+        "from_run": from_run,
         "settings": flags.pairs(settings),
     }
     every: Any = {**options, **read, "resume": resume, "overwrite": overwrite, "device": device}
@@ -95,7 +97,7 @@ def fit(
 def evaluate(
     run: flags.RunFolder,
     horizon: Annotated[int | None, Option(help="Also forecast the last N events.")] = None,
-    window: Annotated[float | None, Option(help="Forecast all events within this time.")] = None,
+    window: flags.Window = None,
     samples: flags.Samples = None,
     decoder: flags.Decoder = None,
     seed: flags.Seed = 0,
@@ -114,61 +116,16 @@ def evaluate(
     (output.as_json if json else output.scores)(result)
 
 
-def _written(rows: int, out: str, json: bool) -> None:
-    if json:
-        output.as_json({"rows": rows, "out": out})
-    else:
-        output.say(f"wrote {rows:,} rows to {out}")
-
-
-Out = Annotated[str, Option(help="A .csv, .tsv, .xlsx, .parquet or .jsonl file to write.")]
-Events = Annotated[int | None, Option(help="This many events of each sequence.")]
-
-
-@app.command()
-@flags.with_read_options
-def forecast(
-    run: flags.RunFolder,
-    data: flags.Data,
-    out: Out,
-    events: Events = None,
-    until: Annotated[str | None, Option(help="All events up to this time or date.")] = None,
-    window: Annotated[float | None, Option(help="All events this long from now.")] = None,
-    now: Annotated[
-        str | None, Option(help="A time, or 'own' last event. Default: the end of observation.")
-    ] = None,
-    samples: flags.Samples = None,
-    decoder: flags.Decoder = None,
-    raw: Annotated[bool, Option("--raw", help="Write the samples themselves.")] = False,
-    level: Annotated[float, Option(help="The share of samples inside each interval.")] = 0.8,
-    max_events: Annotated[int | None, Option(help="Where a future is cut off.")] = None,
-    seed: flags.Seed = 0,
-    settings: flags.Set = None,
-    overwrite: flags.Overwrite = False,
-    device: flags.Device = None,
-    json: flags.Json = False,
-    **read: Any,
-) -> None:
-    """Forecast what follows each sequence of DATA."""
-    read |= {"events": events, "until": until, "window": window, "max_events": max_events}
-    read |= {"samples": samples, "decoder": decoder, "raw": raw, "level": level, "seed": seed}
-    read |= {"sampling": flags.pairs(settings), "overwrite": overwrite, "device": device}
-    frame = jobs.forecast(run, data, out=out, now=now, **read)
-    if json:
-        output.as_json({"rows": len(frame), "out": out, **frame.attrs})
-        return
-    _written(len(frame), out, json)
-    if frame.attrs:
-        start = frame.attrs["now"] or "each sequence's last event"
-        output.say(f"expected total: {frame.attrs['expected_total']:,.1f} events, from {start}")
+for _command in (questions.forecast, questions.expect, questions.predict, questions.backtest):
+    app.command()(_command)
 
 
 @app.command()
 def simulate(
-    out: Out,
+    out: flags.Out,
     run: Annotated[str | None, Argument(help="A fitted run. Default: a Hawkes process.")] = None,
     sequences: int = 500,
-    events: Events = None,
+    events: flags.Events = None,
     until: Annotated[float | None, Option(help="All events from time 0 to this.")] = None,
     config: Annotated[str | None, Option(help="base, jump and decay, as TOML or JSON.")] = None,
     settings: flags.Set = None,
@@ -182,7 +139,10 @@ def simulate(
     options: dict[str, Any] = {"events": events, "until": until, "max_events": max_events}
     options |= {"config": config, "settings": flags.pairs(settings), "overwrite": overwrite}
     frame = jobs.simulate(run, sequences=sequences, seed=seed, out=out, device=device, **options)
-    _written(len(frame), out, json)
+    if json:
+        output.as_json({"rows": len(frame), "out": out})
+    else:
+        output.say(f"wrote {len(frame):,} rows to {out}")
 
 
 @app.command()

@@ -4,10 +4,12 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import pandas as pd
 from rich.console import Console
 from rich.table import Table
 
 from python_models import text
+from python_models.data import export
 from python_models.evaluation.tables import comparison_tables, markdown, score_rows
 from python_models.training import processes
 
@@ -32,6 +34,15 @@ def table(rows: Iterable[Sequence[Any]]) -> None:
         grid.add_row(*row)
     if processes.rank() == 0:
         Console(markup=False, highlight=False, emoji=False, width=1000).print(grid)
+
+
+def frame(rows: pd.DataFrame) -> None:
+    cells = rows.astype(object).where(rows.notna(), None)
+    table([list(rows.columns), *cells.to_numpy().tolist()])
+
+
+def records(rows: pd.DataFrame) -> list[dict[str, Any]]:
+    return [json.loads(line) for line in export.as_json_lines(rows).splitlines()]
 
 
 def scores(result: dict[str, Any]) -> None:

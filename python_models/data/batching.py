@@ -12,7 +12,10 @@ PASS_COST = 1024  # a further pass through a model takes as long as this many pa
 
 
 def of_like_lengths(
-    lengths: Rows, batch_size: int, rng: np.random.Generator | None = None
+    lengths: Rows,
+    batch_size: int,
+    rng: np.random.Generator | None = None,
+    most_events: int = BATCH_EVENTS,
 ) -> list[Rows]:
     """Batches with little padding. `rng` shuffles them."""
     # The jitter varies a batch's company from epoch to epoch, at about 10% more padding.
@@ -21,7 +24,7 @@ def of_like_lengths(
     batches = []
     done = 0
     while done < len(order):
-        fitting = max(BATCH_EVENTS // max(lengths[order[done]], 1), 1)
+        fitting = max(most_events // max(lengths[order[done]], 1), 1)
         size = min(batch_size, fitting)
         batches.append(order[done : done + size])
         done += size

@@ -1,13 +1,19 @@
-"""Writes a table in the format that the file's name asks for."""
+"""Writes a table in the format that the file's name asks for, whole or a part at a time."""
 
+import contextlib
+import datetime
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 
 from python_models import files, text
 from python_models.errors import InputError
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".jsonl")
+SHEET_ROWS = 2**20 - 1
 
 
 def check_target(path: Path, overwrite: bool) -> None:
@@ -23,27 +29,90 @@ def _for_spreadsheet(frame: pd.DataFrame, sheet: bool) -> pd.DataFrame:
     columns = {}
     for name, cells in frame.items():
         if cells.dtype.kind == "O":
-            cells = cells.map({cell: plain(str(cell)) for cell in cells.dropna().unique()})
+            cells = cells.astype("str")
+            cells = cells.map({cell: plain(cell) for cell in cells.dropna().unique()})
         elif sheet and isinstance(cells.dtype, pd.DatetimeTZDtype):
             cells = cells.astype("str")  # a sheet's dates have no UTC offset
         columns[plain(str(name))] = cells
     return pd.DataFrame(columns)
 
 
-def write(frame: pd.DataFrame, path: Path) -> None:
-    suffix = path.suffix.lower()
-    if suffix == ".xlsx" and len(frame) >= 2**20:
-        raise InputError(f"{path}: {len(frame):,} rows do not fit a sheet. Write .csv or .parquet.")
-    with files.replacing(path) as partial:
-        if suffix == ".parquet":
-            frame.to_parquet(partial, index=False)
-        elif suffix == ".jsonl":
-            frame.to_json(
-                partial, orient="records", lines=True, date_format="iso", double_precision=15
-            )
-        elif suffix == ".xlsx":
-            _for_spreadsheet(frame, True).to_excel(partial, index=False, engine="openpyxl")
+def _without_objects(frame: pd.DataFrame) -> pd.DataFrame:
+    """Python objects become text, unless they are dates. A column's type is then known when empty."""
+    frame = frame.copy(deep=False)
+    for name, cells in frame.items():
+        if cells.dtype == object or isinstance(cells.dtype, pd.PeriodDtype):
+            known = cells.dropna()
+            are_dates = len(known) and type(known.iloc[0]) is datetime.date
+            frame[name] = cells.astype("datetime64[ms]" if are_dates else "str")
+    return frame
+
+
+class TableWriter:
+    """Appends to `partial`, in the format of `path`. A sheet can only be written at the end."""
+
+    def __init__(self, path: Path, partial: Path) -> None:
+        self.path = path
+        self.partial = partial
+        self.suffix = path.suffix.lower()
+        self.rows = 0
+        self._begun = False
+        self._parquet: pyarrow.parquet.ParquetWriter | None = None
+        self._sheet: list[pd.DataFrame] = []
+
+    def _add_to_parquet(self, frame: pd.DataFrame) -> None:
+        table = pa.Table.from_pandas(frame, preserve_index=False)
+        if self._parquet is None:
+            self._parquet = pyarrow.parquet.ParquetWriter(self.partial, table.schema)
+        self._parquet.write_table(table.cast(self._parquet.schema))
+
+    def add(self, frame: pd.DataFrame) -> None:
+        self.rows += len(frame)
+        frame = _without_objects(frame)
+        if self.suffix == ".xlsx":
+            if self.rows > SHEET_ROWS:
+                raise InputError(
+                    f"{self.path}: {self.rows:,} rows do not fit a sheet. Write .csv or .parquet."
+                )
+            self._sheet.append(_for_spreadsheet(frame, True))
+        elif self.suffix == ".parquet":
+            self._add_to_parquet(frame)
+        elif self.suffix == ".jsonl":
+            with self.partial.open("a", encoding="utf-8") as file:
+                file.write(as_json_lines(frame))
         else:
             _for_spreadsheet(frame, False).to_csv(
-                partial, index=False, sep="\t" if suffix == ".tsv" else ","
+                self.partial,
+                mode="a",
+                header=not self._begun,
+                index=False,
+                sep="\t" if self.suffix == ".tsv" else ",",
             )
+        self._begun = True
+
+    def close(self) -> None:
+        if self._parquet is not None:
+            self._parquet.close()
+
+    def write_sheet(self) -> None:
+        if self._sheet:
+            pd.concat(self._sheet).to_excel(self.partial, index=False, engine="openpyxl")
+
+
+def as_json_lines(frame: pd.DataFrame) -> str:
+    if frame.empty:
+        return ""
+    return frame.to_json(orient="records", lines=True, date_format="iso", double_precision=15)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[TableWriter]:
+    """The file appears when the block ends without an error."""
+    with files.replacing(path) as partial, contextlib.closing(TableWriter(path, partial)) as writer:
+        yield writer
+        writer.write_sheet()
+
+
+def write(frame: pd.DataFrame, path: Path) -> None:
+    with writing(path) as writer:
+        writer.add(frame)

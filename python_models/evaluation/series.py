@@ -1,7 +1,6 @@
 """Series scores, on standardised values, with last-value and ridge predictors beside them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,9 +69,7 @@ def score(
     model: SeriesModel, data: SeriesData, part: str, horizon: int | None = None
 ) -> dict[str, Any]:
     """With `horizon`, only that many first rows of each forecast count."""
-    parts = list(data.splits.values()) if part == "all" else [data.splits[part]]
-    origins, counts = np.hstack([[x.origins, x.counts] for x in parts])
-    windows = replace(parts[0], origins=origins, counts=counts)
+    windows = data.windows(part)
     if not len(windows):
         raise InputError(f"the {part} split has no window to score")
     if horizon is not None and (

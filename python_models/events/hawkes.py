@@ -15,6 +15,9 @@ from python_models.events.parts.heads import type_shares
 from python_models.events.scope import Scope
 from python_models.settings import Count, LearningRate
 
+MOST_SOLVED_TYPES = 100
+MOST_EXPECTED = 1e9  # beyond this the process explodes, and its draws are cut off with a note
+
 
 class HawkesSettings(EventSettings):
     epochs: Count = 40
@@ -27,7 +30,7 @@ class Hawkes(IntensityModel):
     """rate_k(t) = base_k + sum over t_j < t of branching[c_j, k] decay_k exp(-decay_k (t - t_j))"""
 
     Settings = HawkesSettings
-    ignored_options = ("covariates", "features")
+    ignored_options = ("covariates", "features", "amount")
 
     def __init__(self, settings: HawkesSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
@@ -49,6 +52,29 @@ class Hawkes(IntensityModel):
             "decay": decay,
         }
         return {name: x.detach().cpu() / unit for name, x in rates.items()}
+
+    def expected_counts(self, law: Law, start: Tensor, limit: Tensor) -> Tensor | None:
+        """The mean excitation e and the mean counts n follow a linear equation:
+
+        n' = base + e, and e' = n' jump - decay e.
+        """
+        known = self.statistics.num_types
+        if self.can_end or known > MOST_SOLVED_TYPES:
+            return None
+        base = self.log_base.clamp(-40, 30).exp().double()
+        decay = self.log_decay.clamp(-20, 14).exp().double()
+        jump = self.log_branching.exp().double() * decay
+        # On the row (e, 1, n).
+        change = base.new_zeros(2 * known + 1, 2 * known + 1)
+        rates = torch.cat([torch.eye(known, device=self.device), base[None]])
+        change[: known + 1, :known] = rates @ jump
+        change[:known, :known] -= torch.diag(decay)
+        change[: known + 1, known + 1 :] = rates
+        excited = law.rates(start.float().clamp(min=1e-30)[..., None])[:, 0].double() - base
+        state = nn.functional.pad(excited, (0, 1), value=1)
+        flow = torch.linalg.matrix_exp(change * (limit - start)[..., None])
+        counts = (state @ flow[:, : known + 1, known + 1 :])[:, 0]
+        return counts if (counts < MOST_EXPECTED).all() else None
 
     def law(self, scope: Scope) -> Law:
         log_decay = self.log_decay.clamp(-20, 14)

@@ -14,7 +14,8 @@ from python_models.events.laws.base import Law
 from python_models.events.parts.cycles import Cycles, CycleStatistics, find_windows
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead
-from python_models.events.parts.repeats import RepeatLaw, choose_repeat_law
+from python_models.events.parts.repeats import RepeatLaw
+from python_models.events.parts.starting import choose_repeat_law
 from python_models.events.scope import Scope
 from python_models.settings import Depth, Fraction, Width
 
@@ -27,7 +28,7 @@ class HawkesAttentionSettings(TransformerSettings):
     head: Literal["steps", "linear", "attention"] = "steps"
     pieces: int = Field(32, ge=1, le=256)
     cycles: int = Field(16, ge=0, le=64)  # the most windows of `Cycles`, for the steps head
-    starting_law: Literal["auto", "on", "off"] = "auto"  # BG/NBD, for the steps head
+    starting_law: Literal["auto", "on", "off"] = "auto"  # a `RepeatLaw`, for the steps head
     gap_embedding: bool = True
     phi_width: Width = 8
     phi_depth: Depth = 2
@@ -111,14 +112,19 @@ class HawkesAttentionModel(IntensityModel):
             plain = plain.with_ending_odds(None)
         train = data.splits["train"]
         windows = find_windows(train, plain, settings.cycles) if settings.cycles else []
-        law = choose_repeat_law(
-            train, data.splits.get("valid", train), plain, settings.starting_law
-        )
+        law = choose_repeat_law(data, plain, settings.starting_law)
         if law is not None and plain.ending_odds is not None:  # the law has odds of its own
             plain = plain.with_ending_odds([0.0] * len(plain.ending_odds))
         return HawkesAttentionStatistics(
             **plain.model_dump(), windows=windows, recall=True, starting_law=law
         )
+
+    @classmethod
+    def measure_again(cls, data: Any, statistics: Any) -> HawkesAttentionStatistics:
+        if statistics.starting_law is None:
+            return statistics
+        law = choose_repeat_law(data, statistics, "auto") or statistics.starting_law
+        return statistics.model_copy(update={"starting_law": law})
 
     @property
     def recalled_types(self) -> list[int]:

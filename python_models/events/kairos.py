@@ -42,7 +42,7 @@ class Kairos(EventModel):
     unavailable: ClassVar = dict.fromkeys(
         ("log_likelihood", "log_likelihood_without_ties"), "gaps are tokens, which have no density"
     )
-    ignored_options = ("covariates", "features")
+    ignored_options = ("covariates", "features", "amount")
     sampling_settings = ("top_k", "top_p", "temperature", "greedy")
     heeds_silence = True
 

@@ -46,7 +46,7 @@ class Scope:
     gaps: Tensor  # [B, N] float32, since the event before; -1 where there is none
     types: Tensor  # [B, N]
     positions: Tensor  # [B, N]
-    features: Tensor | None  # [B, N, F], NaN where missing; None in a future
+    features: Tensor | None  # [B, N, F], NaN where missing or not yet known
     states: dict[Any, Any]
     background: Background  # of a scope of events; one of tokens has none
 

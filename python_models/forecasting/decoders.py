@@ -80,15 +80,6 @@ def _consensus(futures: Futures, cost: float, events: int | None) -> Forecast:
     )
 
 
-def padded(futures: Futures, events: int) -> Futures:
-    """With room for at least this many events."""
-    more = (0, max(events - futures.times.shape[2], 0))
-    return futures._replace(
-        times=torch.nn.functional.pad(futures.times, more),
-        types=torch.nn.functional.pad(futures.types, more),
-    )
-
-
 def decode(
     futures: Futures, decoder: str, events: int | None, cost: float, num_types: int
 ) -> Forecast:
@@ -99,7 +90,7 @@ def decode(
     """
     if decoder == "free":
         return _consensus(futures, cost, None)
-    futures = padded(futures, events or 1)
+    futures = futures.padded(events or 1)
     if decoder == "mean":
         forecast = _mean(futures, num_types)
         return forecast if events else forecast._replace(lengths=_median_lengths(futures))

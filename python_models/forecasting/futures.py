@@ -1,10 +1,14 @@
 """What a roll-out draws."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from tppkernels.ops import checks
+
+PER_EVENT = ("times", "types", "amounts", "mean_amounts")
 
 
 class Futures(NamedTuple):
@@ -12,10 +16,27 @@ class Futures(NamedTuple):
     types: Tensor  # [B, S, N]
     lengths: Tensor  # [B, S]
     weights: Tensor  # [B, S]: 1, or the inverse perplexity if the model gives one
+    amounts: Tensor | None = None  # [B, S, N]
+    mean_amounts: Tensor | None = None  # [B, S, N]: of the laws that they were drawn from
 
     def real(self) -> Tensor:
         """[B, S, N]: which places hold an event."""
         return checks.present(self.lengths, self.times.shape[2])
 
+    def changed(self, change: Callable[[Tensor], Tensor], names: tuple[str, ...]) -> "Futures":
+        parts = {name: getattr(self, name) for name in names}
+        return self._replace(**{name: change(x) for name, x in parts.items() if x is not None})
+
     def of(self, rows: Tensor) -> "Futures":
-        return Futures(*(x[rows] for x in self))
+        return self.changed(lambda x: x[rows], self._fields)
+
+    def padded(self, events: int) -> "Futures":
+        """With room for at least this many events."""
+        more = (0, max(events - self.times.shape[2], 0))
+        return self.changed(lambda x: torch.nn.functional.pad(x, more), PER_EVENT)
+
+    def only(self, kept: Tensor) -> "Futures":
+        """The events where `kept` [B, S, N] is true."""
+        order = (~kept).argsort(dim=2, stable=True)
+        moved = self.changed(lambda x: x.masked_fill(~kept, 0).gather(2, order), PER_EVENT)
+        return moved._replace(lengths=kept.sum(2))

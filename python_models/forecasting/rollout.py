@@ -15,8 +15,10 @@ from python_models.errors import Notice
 from python_models.events.base import EventModel
 from python_models.forecasting import stamps
 from python_models.forecasting.futures import Futures
+from python_models.training import memory
 
 FUTURES, FUTURE_EVENTS = 2**13, 2**23  # held at once
+EVENT_BYTES = 160  # while futures are drawn and become a table
 
 
 class _Group(NamedTuple):
@@ -43,6 +45,16 @@ class _Span(NamedTuple):
     gaps: Tensor
     types: Tensor
     surprises: Tensor
+    amounts: Tensor | None
+    mean_amounts: Tensor | None
+
+    def of(self, rows: Tensor) -> "_Span":
+        return _Span(*(None if x is None else x[rows] for x in self))  # type: ignore[arg-type]
+
+
+def _stacked(steps: tuple[Tensor | None, ...]) -> Tensor | None:
+    known = [x.flatten() for x in steps if x is not None]
+    return torch.stack(known, -1) if known else None
 
 
 def _span(
@@ -60,12 +72,12 @@ def _span(
         if not parts:  # a model that ignores silence draws as if the last event had just happened
             gaps = gaps.maximum(silence) if model.heeds_silence else gaps + silence
         surprise = torch.zeros_like(gaps) if step.surprise is None else step.surprise.double()
-        parts.append(_Span(gaps, step.types.flatten(), surprise.flatten()))
+        parts.append(_Span(gaps, step.types, surprise, step.amounts, step.mean_amounts))
         left = left - gaps
         going = int((left >= 0).sum())
         if going < len(left) and going * (batch.times.shape[1] + len(parts)) <= 2 * len(left):
             break
-    return _Span(*(torch.stack(x, -1) for x in zip(*parts, strict=True)))
+    return _Span(*map(_stacked, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
 def _recalled(model: EventModel, batch: EventBatch, dropped: Tensor) -> Tensor | None:
@@ -79,8 +91,9 @@ def _recalled(model: EventModel, batch: EventBatch, dropped: Tensor) -> Tensor |
     return batch.recalled.maximum(torch.stack(last, 1))
 
 
-def _extended(model: EventModel, batch: EventBatch, gaps: Tensor, types: Tensor) -> EventBatch:
+def _extended(model: EventModel, batch: EventBatch, span: _Span) -> EventBatch:
     """Each history followed by its new events [B, n], cut to the model's context."""
+    gaps, types = span.gaps, span.types
     old = batch.lengths[:, None]
     lengths = batch.lengths + gaps.shape[1]
     cut = (lengths - model.settings.context).clamp(min=0)
@@ -96,7 +109,9 @@ def _extended(model: EventModel, batch: EventBatch, gaps: Tensor, types: Tensor)
     real = (places < old) | (places >= batch.times.shape[1])
     features = batch.features
     if features is not None:
-        features = torch.nn.functional.pad(features, (0, 0, 0, gaps.shape[1]), value=math.nan)
+        last = features.take_along_dim(old[..., None] - 1, 1).expand(-1, gaps.shape[1], -1)
+        ahead = model.features_ahead(last, span.amounts)
+        features = torch.cat([features, last * math.nan if ahead is None else ahead], 1)
         features = features.take_along_dim(index[..., None], 1)
     return replace(
         batch,
@@ -126,8 +141,7 @@ def _futures(
     now = torch.zeros_like(windows)
     surprise = torch.zeros_like(windows)
     lengths = torch.zeros_like(numbers)
-    times = windows.new_zeros(len(windows), 0)
-    types = numbers.new_zeros(len(windows), 0)
+    events: dict[str, Tensor] = {}  # [futures, n] each, named as in `Futures`
     waiting = [_Group(batch, samples, numbers, 0)]
     while waiting:
         group = waiting.pop()
@@ -140,23 +154,33 @@ def _futures(
         drawn = now[live, None] + span.gaps.cumsum(1)
         inside = drawn <= windows[live, None]
         done = group.done + drawn.shape[1]
-        if done > times.shape[1]:
-            more = min(2 * done, limit) - times.shape[1]
-            times, types = (torch.nn.functional.pad(x, (0, more)) for x in (times, types))
-        times[live, group.done : done] = drawn.masked_fill(~inside, 0)
-        types[live, group.done : done] = span.types * inside
+        new = {"times": drawn, "types": span.types}
+        if span.amounts is not None and span.mean_amounts is not None:
+            new |= {"amounts": span.amounts, "mean_amounts": span.mean_amounts}
+        for name, values in new.items():
+            kept = events.get(name, values.new_zeros(len(windows), 0))
+            if done > kept.shape[1]:
+                kept = torch.nn.functional.pad(kept, (0, min(2 * done, limit) - kept.shape[1]))
+            kept[live, group.done : done] = values.masked_fill(~inside, 0)
+            events[name] = kept
         lengths[live] += inside.sum(1)
         surprise[live] += (span.surprises * inside).sum(1)
         now[live] = drawn[:, -1]
         going = inside[:, -1].nonzero()[:, 0]
         if done < limit and len(going):
             histories = group.batch[going // group.samples]
-            longer = _extended(model, histories, span.gaps[going], span.types[going])
+            longer = _extended(model, histories, span.of(going))
             waiting.append(_Group(longer, 1, live[going], done))
     longest = int(lengths.max())
     weights = torch.exp(-surprise / lengths.clamp(min=1)) + 1e-300
-    parts = (times[:, :longest], types[:, :longest], lengths, weights)
-    return Futures(*(x.unflatten(0, (len(batch), samples)).cpu() for x in parts))
+    drawn_events = {name: x[:, :longest] for name, x in events.items()}
+    futures = Futures(lengths=lengths, weights=weights, **drawn_events)
+    return futures.changed(lambda x: x.unflatten(0, (len(batch), samples)).cpu(), Futures._fields)
+
+
+def warn_cut_off(count: int, limit: int) -> None:
+    message = f"{count:,} futures were cut off at {limit:,} events; the process may explode (`max_events`)"
+    warnings.warn(message, Notice, stacklevel=3)
 
 
 def roll_out(
@@ -167,6 +191,7 @@ def roll_out(
     windows: Array | None = None,
     seed: int = 0,
     share: Callable[[Any], Any] = list,
+    on_cut_off: Callable[[int, int], None] = warn_cut_off,
 ) -> Iterator[tuple[Array, Futures]]:
     """Yields rows of `histories`, none of them empty, and their futures on the CPU.
 
@@ -174,12 +199,14 @@ def roll_out(
     file's clock, and count from the last observed event.
 
     A future has `limit` events, unless it ends. With `windows`, it has all events up to that long
-    after the last observed one, and a notice tells of any that `limit` cut off.
+    after the last observed one, and `on_cut_off` is told of any that `limit` cut off.
     `share` picks this process's chunks; the draws do not depend on it.
     """
     histories = model.histories(histories)
     durations = np.full(len(histories), np.inf) if windows is None else windows
     at_once = min(FUTURES, FUTURE_EVENTS // max(limit, model.floats_per_event))
+    if windows is None and not model.can_end:
+        memory.require(samples * limit * EVENT_BYTES, "the futures", memory.FEWER_DRAWS)
     cut = 0
     for number, rows in share(list(enumerate(histories.plan(max(at_once // samples, 1))))):
         generator = torch.Generator(model.device)
@@ -193,9 +220,4 @@ def roll_out(
         cut += int((futures.lengths == limit).sum())
         yield rows, stamps.as_stamped(futures, some, durations[rows])
     if cut and windows is not None:
-        warn_cut_off(cut, limit)
-
-
-def warn_cut_off(count: int, limit: int) -> None:
-    message = f"{count:,} futures were cut off at {limit:,} events; the process may explode (`max_events`)"
-    warnings.warn(message, Notice, stacklevel=3)
+        on_cut_off(cut, limit)

@@ -4,13 +4,16 @@ import numpy as np
 import pandas as pd
 import torch
 
+from python_models.data.originals import times_like
 from python_models.data.series.dataset import SeriesBatch, SeriesData
 from python_models.errors import InputError
 from python_models.series.base import SeriesModel
 
 
 @torch.no_grad()
-def forecast_table(model: SeriesModel, data: SeriesData, rows: int | None) -> pd.DataFrame:
+def forecast_table(
+    model: SeriesModel, data: SeriesData, rows: int | None, own_dtypes: bool = False
+) -> pd.DataFrame:
     s, whole = model.statistics, data.splits["train"]
     if len(whole.times) < s.lookback:
         raise InputError(
@@ -21,17 +24,19 @@ def forecast_table(model: SeriesModel, data: SeriesData, rows: int | None) -> pd
     times = whole.times[-1] + s.step * np.arange(1, s.horizon + 1)
     parts = whole.values[-s.lookback :], whole.times[-s.lookback :], np.zeros(0), times
     out = model(SeriesBatch(*(torch.tensor(x)[None] for x in parts)).to(model.device))[0]
+    stamps = pd.Series(data.clock.write(times))
+    stamps = times_like(stamps, data.last_time) if own_dtypes else stamps
     if s.classes:
         shares = {
             f"p({name})": [p] for name, p in zip(data.classes, out.softmax(0).tolist(), strict=True)
         }
         return pd.DataFrame(
             {
-                data.time_column: data.clock.write(times[-1:]),
+                data.time_column: stamps.array[-1:],
                 str(data.label_column): data.classes[out.argmax()],
                 **shares,
             }
         )
     values = (out * model.scale[s.targets] + model.mean[s.targets]).T.cpu().numpy()
     columns = {data.columns[c]: x for c, x in zip(s.targets, values, strict=True)}
-    return pd.DataFrame({data.time_column: data.clock.write(times), **columns}).iloc[:rows]
+    return pd.DataFrame({data.time_column: stamps, **columns}).iloc[:rows]

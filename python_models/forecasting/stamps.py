@@ -2,13 +2,11 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from python_models.data.calendar import DAYS_OF_WEEK, MONDAY_TO_1970, Calendar
 from python_models.data.sequences import Array, Sequences
 from python_models.data.ticks import SLACK
 from python_models.forecasting.futures import Futures
-from tppkernels.ops import checks
 
 QUIET_PACE = 0.1  # no event is moved to a day that is this much slower than the mean
 
@@ -46,25 +44,22 @@ def _one_in_each(
     return np.where(numbers >= first[..., None], numbers, np.nan)
 
 
-def on_ticks(
-    times: Tensor, types: Tensor, lengths: Tensor, histories: Sequences, windows: Array
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Rounds events [B, S, N], timed from each history's last stamp, down to the histories' tick."""
+def on_ticks(futures: Futures, histories: Sequences, windows: Array) -> Futures:
+    """Rounds events, timed from each history's last stamp, down to the histories' tick."""
     tick = histories.tick
     if tick is None:
-        return times, types, lengths
+        return futures
     stamps = histories.as_stamped[histories.stops - 1, None]
     first = tick.number(histories.now()[:, None])
     last = tick.number(stamps + windows[:, None] - 2 * SLACK * tick.size).clip(min=first)
-    numbers = tick.number(stamps[..., None] + times.numpy()).clip(first[..., None], last[..., None])
-    real = checks.present(lengths, times.shape[2])
+    numbers = tick.number(stamps[..., None] + futures.times.numpy())
+    numbers = numbers.clip(first[..., None], last[..., None])
+    real = futures.real()
     if tick.at_most_one:
         first = np.maximum(first, tick.number(stamps) + 1)
         numbers = _one_in_each(numbers, real.numpy(), first, last, histories.calendar)
     times = torch.tensor(tick.start(numbers) - stamps[..., None])
-    kept = real & times.isfinite()
-    order = (~kept).argsort(dim=2, stable=True)
-    return times.masked_fill(~kept, 0).gather(2, order), types.gather(2, order), kept.sum(2)
+    return futures._replace(times=times).only(real & times.isfinite())
 
 
 def as_stamped(futures: Futures, histories: Sequences, windows: Array) -> Futures:
@@ -75,8 +70,7 @@ def as_stamped(futures: Futures, histories: Sequences, windows: Array) -> Future
     stamps = histories.as_stamped[histories.stops - 1, None, None]
     real_times = histories.calendar.to_real(last + futures.times.numpy()) - stamps
     times = torch.tensor(real_times.clip(0, windows[:, None, None])) * futures.real()
-    rounded = on_ticks(times, futures.types, futures.lengths, histories, windows)
-    return Futures(*rounded, futures.weights)
+    return on_ticks(futures._replace(times=times), histories, windows)
 
 
 def on_model_clock(windows: Array, histories: Sequences) -> Array:

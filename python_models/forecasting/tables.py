@@ -1,64 +1,90 @@
-"""Forecasts as tables, in the user's own ids, names and dates."""
+"""Answers as tables, in the user's own ids, names and dates."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, Sequences
-from python_models.forecasting.decoders import (
-    Forecast,
-    chances,
-    padded,
-    time_quantiles,
-    type_shares,
-)
+from python_models.forecasting.decoders import Forecast, chances, time_quantiles, type_shares
+from python_models.forecasting.expectation import Expectation
 from python_models.forecasting.futures import Futures
 
-OURS = ("step", "sample", "time_low", "time_high", "chance", "id", "time", "type")
+Cells: TypeAlias = Array | pd.Series
 
 
-def _frame(
-    data: EventData,
-    histories: Sequences,
-    row: Array,
-    counters: dict[str, Array],
-    times: dict[str, Array],
-    types: Array,
-    more: dict[str, Any],
-) -> pd.DataFrame:
-    """Indexed by sequence, so that chunks can be put back in order. Type -1 is an empty cell."""
-    last, owners = histories.as_stamped[histories.stops - 1][row], histories.owners[row]
-    dates = {
-        name: data.clock.write(last + x, on_ticks=data.tick is not None)
-        for name, x in times.items()
-    }
-    named = {"time": dates.pop("time"), "type": np.array([*data.type_names, None], object)[types]}
-    frame = pd.DataFrame(
-        {"id": [data.ids[n] for n in owners], **counters, **named, **dates, **more}
-    )
-    theirs = {role: name for role, name in data.columns.items() if name not in (*OURS, *more)}
-    return frame.rename(columns=theirs).set_axis(owners)
+@dataclass(frozen=True)
+class Terms:
+    """Writes columns in the terms of some data: with its `own_dtypes`, or with names as text."""
+
+    data: EventData
+    own_dtypes: bool = True
+
+    def ids(self, owners: Array) -> pd.Series:
+        names = pd.Series([self.data.ids[n] for n in owners], dtype="str")
+        originals = self.data.originals
+        return originals.own_ids(names) if originals and self.own_dtypes else names
+
+    def types(self, types: Array) -> pd.Series:
+        """A type that is not one of the run's, such as -1, is an empty cell."""
+        names = pd.Series(np.array([*self.data.type_names, None], object)[types], dtype="str")
+        originals = self.data.originals
+        return originals.own_types(names) if originals and self.own_dtypes else names
+
+    def times(self, times: Array) -> pd.Series:
+        written = pd.Series(self.data.clock.write(times, on_ticks=self.data.tick is not None))
+        originals = self.data.originals
+        return originals.own_times(written) if originals and self.own_dtypes else written
+
+    def table(self, columns: Mapping[str, Cells], order: Array, roles: list[str]) -> pd.DataFrame:
+        """Indexed by `order`. The columns of `roles` get the user's names, if those are free."""
+        names = {role: self.data.columns.get(role, role) for role in roles}
+        theirs = {role: name for role, name in names.items() if name not in columns}
+        return pd.DataFrame(columns).rename(columns=theirs).set_axis(order)
 
 
-def samples_table(data: EventData, histories: Sequences, futures: Futures) -> pd.DataFrame:
+def in_order(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """One table from the parts that `Terms.table` gave."""
+    return pd.concat(parts).sort_index(kind="stable")
+
+
+def _last_stamps(histories: Sequences) -> Array:
+    return histories.as_stamped[histories.stops - 1]
+
+
+_EVENT_ROLES = ["id", "time", "type", "amount"]
+
+
+def samples_table(terms: Terms, histories: Sequences, futures: Futures) -> pd.DataFrame:
     real = futures.real()
     row, sample, step = real.numpy().nonzero()
-    counters = {"sample": sample + 1, "step": step + 1}
-    return _frame(
-        data,
-        histories,
-        row,
-        counters,
-        {"time": futures.times[real].numpy()},
-        futures.types[real].numpy(),
-        {},
-    )
+    owners = histories.owners[row]
+    columns: dict[str, Cells] = {
+        "id": terms.ids(owners),
+        "sample": sample + 1,
+        "step": step + 1,
+        "time": terms.times(_last_stamps(histories)[row] + futures.times[real].numpy()),
+        "type": terms.types(futures.types[real].numpy()),
+    }
+    if futures.amounts is not None:
+        columns["amount"] = futures.amounts[real].numpy()
+    return terms.table(columns, owners, _EVENT_ROLES)
+
+
+def _mean_amounts(futures: Futures, amounts: Tensor, types: Tensor) -> Tensor:
+    """[B, N]: of the futures whose n-th event has the forecast's type, or else of all that have one."""
+    real = futures.real()
+    alike = real & (futures.types == types[:, None])
+    chosen = alike | (real & ~alike.any(1, keepdim=True))
+    return (amounts * chosen).sum(1) / chosen.sum(1)
 
 
 def forecast_table(
-    data: EventData,
+    terms: Terms,
     histories: Sequences,
     futures: Futures,
     forecast: Forecast,
@@ -71,16 +97,54 @@ def forecast_table(
     """
     rows = forecast.real().numpy() if events is None else np.ones((len(histories), events), bool)
     row, step = rows.nonzero()
-    futures = padded(futures, rows.shape[1])
+    futures = futures.padded(rows.shape[1])
     reached = forecast.real().numpy()[row, step]
+    last = _last_stamps(histories)[row]
+    owners = histories.owners[row]
     low, high = time_quantiles(futures, (1 - level) / 2)
-    times = {
-        "time": np.where(reached, forecast.times.numpy()[row, step], np.nan),
-        "time_low": low.numpy()[row, step],
-        "time_high": high.numpy()[row, step],
+    columns: dict[str, Cells] = {
+        "id": terms.ids(owners),
+        "step": step + 1,
+        "time": terms.times(np.where(reached, last + forecast.times.numpy()[row, step], np.nan)),
+        "type": terms.types(np.where(reached, forecast.types.numpy()[row, step], -1)),
+        "time_low": terms.times(last + low.numpy()[row, step]),
+        "time_high": terms.times(last + high.numpy()[row, step]),
     }
-    types = np.where(reached, forecast.types.numpy()[row, step], -1)
-    shares = type_shares(futures, len(data.type_names)).numpy()[row, step]
-    more = {f"p({name})": column for name, column in zip(data.type_names, shares.T, strict=True)}
-    more["chance"] = chances(futures).numpy()[row, step]
-    return _frame(data, histories, row, {"step": step + 1}, times, types, more)
+    names = terms.data.type_names
+    shares = type_shares(futures, len(names)).numpy()[row, step]
+    columns |= {f"p({name})": column for name, column in zip(names, shares.T, strict=True)}
+    columns["chance"] = chances(futures).numpy()[row, step]
+    if futures.mean_amounts is not None:
+        types = futures.types[:, 0].clone()
+        types[row, step] = forecast.types[row, step]
+        columns["amount"] = _mean_amounts(futures, futures.mean_amounts, types).numpy()[row, step]
+    return terms.table(columns, owners, _EVENT_ROLES)
+
+
+def expectation_table(
+    terms: Terms, histories: Sequences, expectation: Expectation, by_type: bool
+) -> pd.DataFrame:
+    row, group = np.ones(expectation.chance.shape, bool).nonzero()
+    owners = histories.owners[row]
+    count, amount = expectation.counts, expectation.amount
+
+    def flat(values: Tensor) -> Array:
+        return values.numpy()[row, group]
+
+    columns: dict[str, Cells] = {"id": terms.ids(owners)}
+    if by_type:
+        columns["type"] = terms.types(group)
+    columns |= {
+        "chance": flat(expectation.chance),
+        "expected": flat(count.mean),
+        "low": flat(count.low.long()),
+        "high": flat(count.high.long()),
+        "next_time": terms.times(_last_stamps(histories)[row] + flat(expectation.next_time)),
+    }
+    if amount is not None:
+        columns |= {
+            "amount": flat(amount.mean),
+            "amount_low": flat(amount.low),
+            "amount_high": flat(amount.high),
+        }
+    return terms.table(columns, owners, ["id", "type"])

@@ -11,6 +11,7 @@ from python_models.errors import InputError
 from python_models.evaluation import significance
 from python_models.jobs import data as datasets
 from python_models.jobs.evaluate import evaluate
+from python_models.training import folders
 from python_models.training import run as runs
 
 # The first that every run has is ranked by default.
@@ -24,15 +25,16 @@ METRICS = (
     "accuracy",
     "accuracy_given_time",
 )
+UNFINISHED = (folders.NEXT, folders.READY)
 Grid = dict[str, dict[str, dict[int, Any]]]  # data set, model, seed
 
 
 def _manifests(paths: Iterable[str | Path]) -> dict[Path, runs.Manifest]:
-    folders = []
+    found = []
     for path in map(Path, paths):
-        inner = [] if (path / runs.MANIFEST).exists() else sorted(path.rglob(runs.MANIFEST))
-        folders += [file.parent for file in inner] or [path]
-    return {folder: runs.read_manifest(folder) for folder in folders}
+        inner = [] if (path / folders.MANIFEST).exists() else sorted(path.rglob(folders.MANIFEST))
+        found += [file.parent for file in inner if file.parent.name not in UNFINISHED] or [path]
+    return {folder: runs.read_manifest(folder) for folder in found}
 
 
 def _choices(manifest: runs.Manifest) -> dict[str, Any]:
@@ -153,7 +155,7 @@ def compare(
         by_zone: dict[str | None, datasets.Data] = {}  # these runs have one hash, and share data
         for by_seed in models.values():
             for seed, folder in by_seed.items():
-                run = runs.load_run(folder)
+                run = runs.open_run(folder)
                 zone = run.manifest.data.options.get("timezone")
                 if zone not in by_zone:
                     by_zone[zone] = datasets.for_run(run, None, {})

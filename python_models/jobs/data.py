@@ -15,7 +15,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.events.load import load_events
 from python_models.data.events.observation import LOG, OWN, as_text
 from python_models.data.events.timing import Fitted
-from python_models.data.formats.source import HUB
+from python_models.data.formats.source import HUB, locate
 from python_models.data.options import ReadOptions
 from python_models.data.series.dataset import SeriesData
 from python_models.data.series.load import load_series
@@ -26,7 +26,7 @@ from python_models.model import Model
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import parse
 from python_models.training import processes
-from python_models.training.run import DataRecord, Manifest, Run
+from python_models.training.run import DataRecord, Manifest, Trained
 
 Data = EventData | SeriesData
 
@@ -45,6 +45,18 @@ def _absolute(source: Any) -> Any:
     return str(Path(source).expanduser().absolute()) if local else source
 
 
+def title(source: Source | None) -> str:
+    """What a page calls the data."""
+    return Path(source).name if isinstance(source, str | Path) else "a DataFrame"
+
+
+def check_source(source: object) -> None:
+    if not isinstance(source, str | Path | pd.DataFrame):
+        raise InputError(f"`data` must be a path or a DataFrame, got {type(source).__name__}")
+    if not isinstance(source, pd.DataFrame) and not str(source).startswith(HUB):
+        locate(source)
+
+
 def load(
     source: Source,
     kind: type[Model],
@@ -52,8 +64,7 @@ def load(
     vocabulary: dict[str, Any] | None = None,
     fitted: Fitted | None = None,
 ) -> Data:
-    if not isinstance(source, str | Path | pd.DataFrame):
-        raise InputError(f"data must be a path or a DataFrame, got {type(source).__name__}")
+    check_source(source)
     if issubclass(kind, EventModel):
         return load_events(source, options, vocabulary, fitted)
     for flag in ("calendar", "timezone"):
@@ -66,29 +77,20 @@ def as_fitted(manifest: Manifest, end_time: str | None = None) -> Fitted:
     return Fitted(manifest.format == 1, manifest.data.tick, end_time)
 
 
-def calendar_of(run: Run, data: EventData) -> Calendar:
+def calendar_of(manifest: Manifest, data: EventData) -> Calendar:
     """The run's calendar, on the wall clock of `data`."""
-    calendar = run.manifest.data.calendar
+    calendar = manifest.data.calendar
     if calendar.flat or data.wall is None:
         return NO_CALENDAR
     in_own_hours = calendar.as_written or data.clock.is_local or data.week_slots == DAYS_OF_WEEK
     return Calendar(pace=calendar.pace, wall=data.wall) if in_own_hours else calendar
 
 
-def on_model_clock(run: Run, data: Any) -> Any:
+def on_model_clock(run: Trained, data: Any) -> Any:
     """Event data as the run's model sees it. A series is as it was."""
-    return data.on_model_clock(calendar_of(run, data)) if isinstance(data, EventData) else data
-
-
-def note_ignored_silence(name: str, model: Model, data: Data) -> None:
-    ignores = isinstance(model, EventModel) and not model.heeds_silence
-    if ignores and isinstance(data, EventData) and data.sequences.ends is not None:
-        announce(
-            [
-                f"{name} ignores silence: no sequence ever ends, and each is forecast as if its last "
-                f"event had just happened. `model={DEFAULT_MODEL!r}` learns from silence"
-            ]
-        )
+    if not isinstance(data, EventData):
+        return data
+    return data.on_model_clock(calendar_of(run.manifest, data))
 
 
 def announce(guesses: list[str]) -> None:
@@ -106,17 +108,25 @@ def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar)
         tick=data.tick if isinstance(data, EventData) else None,
         calendar=calendar,
         end=data.latest_end if isinstance(data, EventData) else None,
+        sizes=data.sizes(),
     )
 
 
-def _check_calendar(run: Run, read: dict[str, Any]) -> None:
+def check_settled(run: Trained, read: dict[str, Any]) -> None:
+    """Refuses options that contradict how the run was fitted."""
     stored = run.manifest.data
     settled = {"calendar": stored.options.get("calendar", "auto")}
     if not (stored.calendar.flat or stored.calendar.as_written):
         settled["timezone"] = stored.calendar.wall.zone
     for flag, value in settled.items():
         if read.get(flag, value) != value:
-            raise InputError(f"`{flag}` was settled as {value} when {run.path} was fitted")
+            raise InputError(f"`{flag}` was settled as {value} when {run.name} was fitted")
+    given = read_options(read)
+    if given.amount is not None and "amount" not in stored.options:
+        raise InputError(f"{run.name} was fitted without an `amount`")
+    features = stored.options.get("features", [])
+    if "types" in stored.vocabulary and len(given.features or features) != len(features):
+        raise InputError(f"{run.name} was fitted with the `features` {features}")
 
 
 def _differences(stored: DataRecord, data: EventData) -> list[str]:
@@ -136,34 +146,66 @@ def _differences(stored: DataRecord, data: EventData) -> list[str]:
     return notes
 
 
-def for_run(run: Run, source: Source | None, read: dict[str, Any], splits: bool = True) -> Any:
-    """The run's own data, checked against its hash, or other data read in the same way."""
+def lasting_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Without an end of observation at a fixed time, which new data may go past."""
+    return {k: x for k, x in options.items() if k != "end_time" or x in (LOG, OWN)}
+
+
+def read_as(run: Trained, source: Source, options: ReadOptions) -> Data:
+    """Data in the run's own terms: its types, features, time unit and tick."""
     stored = run.manifest.data
-    if source is None and stored.source is None:
-        raise InputError(f"{run.path} was fitted on a DataFrame. Pass the data again.")
-    read = {k: x for k, x in read.items() if x is not None}
-    _check_calendar(run, read)
-    # These describe the training file's extent, which another file need not share.
-    kept = {k: x for k, x in stored.options.items() if splits or k not in ("split", "split_by")}
-    end_time = kept.pop("end_time") if kept.get("end_time") not in (None, LOG, OWN) else None
-    origin = str(stored.source) if source is None else source
-    fitted = as_fitted(run.manifest, end_time)
-    data = load(origin, type(run.model), read_options(kept | read), stored.vocabulary, fitted)
-    if data.vocabulary().get("time_unit") != stored.vocabulary.get("time_unit"):
-        units = [
-            x.get("time_unit") or "plain numbers" for x in (data.vocabulary(), stored.vocabulary)
-        ]
+    end_time = stored.options.get("end_time")
+    fitted = as_fitted(run.manifest, None if end_time in (LOG, OWN) else end_time)
+    data = load(source, type(run.model), options, stored.vocabulary, fitted)
+    own_unit = stored.vocabulary.get("time_unit")
+    if data.clock.unit != own_unit:
         raise InputError(
-            f"times are in {units[0]}, but the run's were in {units[1]}. See `time_format`."
-        )
-    if source is not None:
-        announce(_differences(stored, data) if isinstance(data, EventData) else [])
-        announce([guess for guess in data.guesses if splits or not guess.startswith("split")])
-    elif not read and data.hash() != stored.hash:
-        raise InputError(
-            f"{origin} has changed since {run.path} was fitted. To use it anyway, pass `data`."
+            f"times are in {data.clock.unit or 'plain numbers'}, but the run's were in "
+            f"{own_unit or 'plain numbers'}. See `time_format`."
         )
     return data
+
+
+def _own_source(run: Trained) -> Source:
+    source = run.manifest.data.source
+    if run.frame is not None:
+        return run.frame
+    if source is None:
+        raise InputError(f"{run.name} was fitted on a DataFrame. Pass it again, as `data`.")
+    if not (source.startswith(HUB) or Path(source).exists()):
+        raise InputError(
+            f"{run.name} was fitted on {source}, which is no longer there. If the data or the run "
+            "has moved, pass the data's new place as `data`."
+        )
+    return source
+
+
+def for_run(run: Trained, source: Source | None, read: dict[str, Any], splits: bool = True) -> Any:
+    """The run's own data, checked against its hash, or other data read in the same way."""
+    stored = run.manifest.data
+    origin = _own_source(run) if source is None else source
+    read = {k: x for k, x in read.items() if x is not None}
+    check_settled(run, read)
+    kept = lasting_options(stored.options)
+    if source is not None and not splits:  # they describe the training file's extent
+        kept = {k: x for k, x in kept.items() if k not in ("split", "split_by")}
+    data = read_as(run, origin, read_options(kept | read))
+    if source is not None:
+        announce(_differences(stored, data) if isinstance(data, EventData) else [])
+        announce([guess for guess in data.guesses if not guess.startswith("split")])
+    elif not read and run.frame is None and data.hash() != stored.hash:
+        raise InputError(
+            f"{origin} has changed since {run.name} was fitted. To use it anyway, pass it as `data`."
+        )
+    return data
+
+
+def events_for_run(
+    run: Trained, source: Source | None, read: dict[str, Any], job: str
+) -> EventData:
+    if not isinstance(run.model, EventModel):
+        raise InputError(f"{job} is for event models, and {run.name} is a series model")
+    return for_run(run, source, read, splits=False)
 
 
 def inspect(data: Source, *, model: str | None = None, **read: Any) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from python_models.data.durations import Length, read_duration
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Sequences
 from python_models.data.splits import SPLITS
@@ -16,16 +17,17 @@ from python_models.evaluation import next_event, series
 from python_models.events.trivial import TRIVIAL, markov
 from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.jobs import data as datasets
+from python_models.jobs import unseen
 from python_models.settings import check_count
-from python_models.training import processes
-from python_models.training.run import Run, load_run
+from python_models.training import memory, processes
+from python_models.training.run import Trained, open_run
 
 
 def _part(data: EventData, part: str) -> Sequences:
     return data.sequences if part == "all" else data.splits[part]
 
 
-def _trivial_statistics(run: Run, real: EventData) -> EventStatistics:
+def _trivial_statistics(run: Trained, real: EventData) -> EventStatistics:
     """The run's own, unless they are of another clock or another rule for silence."""
     own = run.model.statistics
     same_rule = (own.silence is None) == (real.sequences.ends is None)
@@ -36,7 +38,7 @@ def _trivial_statistics(run: Run, real: EventData) -> EventStatistics:
 
 
 def _score_events(
-    run: Run, data: EventData, part: str, request: Request | None, batch_size: int
+    run: Trained, data: EventData, part: str, request: Request | None, batch_size: int
 ) -> dict[str, Any]:
     """The trivial predictors know no calendar, so they score the same beside every run."""
     model = run.model
@@ -70,13 +72,14 @@ def _likelihood_of(data: EventData) -> str:
     return f"of {times}, and of the silence until the end of observation"
 
 
+@memory.advising(memory.FEWER_DRAWS)
 def evaluate(
-    run: str | Path | Run,
-    *,
+    run: str | Path | Trained,
     data: Source | datasets.Data | None = None,
+    *,
     part: str = "test",
     horizon: int | None = None,
-    window: float | None = None,
+    window: Length | None = None,
     samples: int | None = None,
     decoder: str | None = None,
     seed: int = 0,
@@ -86,11 +89,29 @@ def evaluate(
     device: str | None = None,
     **read: Any,
 ) -> dict[str, Any]:
-    """Scores a run, with the trivial predictors under "baselines". docs/metrics.md has the keys.
+    """Scores a run beside the trivial predictors.
 
-    `part` is train, valid, test or all. `horizon` also scores forecasts of each sequence's last
-    events. With `window` too, the forecast is instead of all events within that time.
-    `sampling` overrides the model's sampling settings. `metrics` keeps only the named ones.
+    Args:
+        run: A run, or its folder.
+        data: By default, the data that the run was fitted on. Of any other, only what the run has
+            not seen is scored.
+        part: train, valid, test or all.
+        horizon: Also scores forecasts of each sequence's last N events.
+        window: With `horizon`, the forecast is instead of all events within this duration.
+        samples: The futures drawn for each history (128).
+        decoder: From the futures to one forecast: consensus, free or mean.
+        seed: Of the draws.
+        metrics: Keeps only the named ones.
+        sampling: Overrides the model's sampling settings.
+        batch_size: The sequences that are scored at once. It changes no score.
+        device: cpu, cuda or cuda:N.
+        **read: Overrides how the run reads data.
+
+    Returns:
+        The scores that docs/metrics.md lists, with those of the trivial predictors as "baselines".
+
+    Raises:
+        InputError: There is nothing to score, or the data or an argument cannot be used.
     """
     if part not in (*SPLITS, "all"):
         raise InputError(f"`part` must be train, valid, test or all, got {part!r}")
@@ -98,13 +119,15 @@ def evaluate(
         check_count("horizon", horizon, 1, MAX_EVENTS)
     if not horizon and (window, samples, decoder) != (None,) * 3:
         raise InputError("`window`, `samples` and `decoder` need `horizon`")
-    opened = load_run(run, processes.start(device), sampling)
-    request = (
-        None
-        if horizon is None
-        else Request.of(events=horizon, window=window, samples=samples, decoder=decoder, seed=seed)
-    )
+    opened = open_run(run, processes.start(device), sampling)
     dataset = data if isinstance(data, datasets.Data) else datasets.for_run(opened, data, read)
+    dataset, part, label = unseen.to_score(opened, dataset, part)
+    request = None
+    if horizon is not None:
+        size = None if window is None else read_duration(window, dataset.clock).size
+        request = Request.of(
+            events=horizon, window=size, samples=samples, decoder=decoder, seed=seed
+        )
     if isinstance(dataset, EventData):
         result = _score_events(opened, dataset, part, request, batch_size)
     else:
@@ -120,7 +143,7 @@ def evaluate(
     protocol = {} if request is None else request.model_dump()
     return {
         "model": opened.manifest.model,
-        "part": part,
+        "part": label,
         "time_unit": dataset.vocabulary().get("time_unit"),
         **{name: result[name] for name in kept},
         "forecast": protocol or None,

@@ -1,47 +1,177 @@
 """The job `fit`."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 
-import tppkernels
-from python_models.data.calendar import NO_CALENDAR, Calendar
-from python_models.data.events import weekly
-from python_models.data.events.dataset import EventData
+from python_models.data.events.observation import OWN
+from python_models.data.seen import Seen
 from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
-from python_models.registry import DEFAULT_MODEL, model_class
-from python_models.settings import check_count, parse, read_config
-from python_models.training import processes, run
+from python_models.jobs import training, unseen
+from python_models.jobs.run import Run
+from python_models.jobs.training import Plan, Recipe
+from python_models.settings import TrainingSettings, parse
+from python_models.training import folders, memory, processes
+from python_models.training import run as runs
+from python_models.training.run import Manifest, State, Trained
 from python_models.training.trainer import Trainer
 
 
-def _check_same(folder: Path, old: run.Manifest, new: run.Manifest) -> None:
-    def fixed(manifest: run.Manifest) -> dict[str, Any]:
+@dataclass(frozen=True)
+class _Asked:
+    """What the caller gave. Whatever is missing comes from an earlier run, or is the default."""
+
+    data: Source
+    model: str | None
+    seed: int | None
+    settings: dict[str, Any]
+    read: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Training:
+    plan: Plan
+    seen: Seen  # the training and validation parts of this data
+    inherited: Seen | None = None  # what the run that this one goes on from had seen
+    parent: Trained | None = None  # that run, until there is a checkpoint
+    state: State | None = None  # to resume from
+
+    def placed_in(self, folder: Path) -> "_Training":
+        return replace(self, plan=self.plan._replace(manifest=self.plan.manifest.placed_in(folder)))
+
+
+def _afresh(asked: _Asked) -> _Training:
+    recipe = Recipe.of(asked.model, asked.seed, asked.settings, asked.read)
+    as_read = datasets.load(asked.data, recipe.kind, recipe.options)
+    datasets.announce(as_read.guesses)
+    return _Training(training.plan(recipe, asked.data, as_read), Seen.of(as_read))
+
+
+def _check_same(folder: Path, old: Manifest, new: Manifest) -> None:
+    def fixed(manifest: Manifest) -> dict[str, Any]:
         timing = {key: manifest.data.options.get(key) for key in ("calendar", "timezone")}
         basics = {"model": manifest.model, "seed": manifest.seed, "data": manifest.data.hash}
         return basics | timing | manifest.settings
 
     before, now = fixed(old), fixed(new)
     for key, value in before.items():
-        if now.get(key) != value:
+        if now.get(key) == value:
+            continue
+        if key == "data":
             raise InputError(
-                f"cannot resume {folder}: its {key} was {value}, and is now {now.get(key)}"
+                f"cannot resume {folder}: its data has changed. To train it on new data, pass it as "
+                "`from_run`."
             )
+        raise InputError(
+            f"cannot resume {folder}: its {key} was {value}, and is now {now.get(key)}"
+        )
 
 
-def _calendar(data: EventData, mode: str) -> Calendar:
-    calendar, notes = weekly.choose(data, mode)
-    datasets.announce(notes)
-    return calendar
+def _resumed(asked: _Asked, folder: Path) -> _Training:
+    old = processes.on_first(lambda: runs.read_manifest(folder))
+    state = processes.on_first(lambda: runs.latest_state(folder))
+    if old.continued and state is None:
+        raise InputError(f"{folder} has no checkpoint. Start it again with `overwrite=True`.")
+    model = asked.model or old.model
+    recipe = Recipe.of(
+        model,
+        old.seed if asked.seed is None else asked.seed,
+        (old.settings if model == old.model else {}) | asked.settings,
+        old.data.options | asked.read,
+    )
+    vocabulary = old.data.vocabulary if model == old.model else None
+    as_read = datasets.load(
+        asked.data, recipe.kind, recipe.options, vocabulary, datasets.as_fitted(old)
+    )
+    datasets.announce(as_read.guesses)
+    inherited = None if state is None else state.seen
+    manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
+    _check_same(folder, old, manifest.with_data(hash=as_read.hash()))
+    return _Training(Plan(old, data), Seen.of(as_read), inherited, state=state)
 
 
+def _kept_options(parent: Manifest) -> dict[str, Any]:
+    """Without those that describe the extent of the parent's data."""
+    options = datasets.lasting_options(parent.data.options)
+    if any(share > 1 for share in options.get("split", ())):
+        del options["split"]
+    return {"ties": "type", "end_time": OWN} | options if parent.has_format_1_events else options
+
+
+def _continued(asked: _Asked, parent: Trained) -> _Training:
+    old = parent.manifest
+    if asked.model not in (None, old.model):
+        raise InputError(f"`model={asked.model!r}`: {parent.name} is a {old.model} run")
+    for key, value in asked.settings.items():
+        if key not in TrainingSettings.model_fields and old.settings.get(key, value) != value:
+            raise InputError(
+                f"setting {key} was {old.settings[key]} in {parent.name}. With `from_run`, only "
+                f"these may change: {', '.join(TrainingSettings.model_fields)}."
+            )
+    datasets.check_settled(parent, asked.read)
+    recipe = Recipe.of(
+        old.model,
+        old.seed if asked.seed is None else asked.seed,
+        old.settings | asked.settings,
+        _kept_options(old) | asked.read,
+    )
+    as_read = datasets.read_as(parent, asked.data, recipe.options)
+    datasets.announce(as_read.guesses)
+    inherited = unseen.record_of(parent)
+    manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
+    stored = parse(recipe.kind.Statistics, old.statistics, "statistic")
+    statistics = recipe.kind.measure_again(data, stored).model_dump(mode="json")
+    manifest = manifest.model_copy(update={"statistics": statistics, "continued": True})
+    manifest = manifest.with_data(hash=as_read.hash())
+    return _Training(Plan(manifest, data), Seen.of(as_read), inherited, parent)
+
+
+def _train(
+    job: _Training, folder: Path | None, is_new: bool, device: torch.device, progress: bool
+) -> Run:
+    manifest, data = job.plan
+    seen = job.seen if job.inherited is None else job.seen | job.inherited
+    with training.seeded(manifest.seed, device):
+        earlier = None if job.parent is None else job.parent.model
+        model, train, valid = training.start(manifest, data, earlier)
+        trainer = Trainer(model.to(device), manifest.seed)
+        if job.state is not None:
+            trainer.restore(job.state.tensors, job.state.notes)
+
+        def save() -> None:
+            if folder is not None:
+                checkpoint = State(trainer.tensors(), trainer.notes, job.inherited)
+                runs.save_epoch(folder, State(trainer.best, trainer.notes, seen), checkpoint)
+
+        if is_new and folder is not None:
+            processes.on_first(lambda: runs.write_manifest(folder, manifest))
+        if job.parent is not None:
+            processes.on_first(save)
+        trainer.fit(train, valid, lambda: processes.on_first(save), progress)
+    model.load_state_dict(trainer.best)
+    return Run.of(None, manifest, model, trainer.notes, seen)
+
+
+@contextlib.contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    """Locks the folder. If all goes well, a run that was trained beside its old one replaces that."""
+    with contextlib.ExitStack() as stack:
+        processes.on_first(lambda: stack.enter_context(folders.locked(folder)))
+        yield
+        processes.on_first(lambda: folders.promote(folder))
+
+
+@memory.advising(memory.SMALLER_MODEL)
 def fit(
     data: Source,
-    out: str | Path,
+    out: str | Path | None = None,
     *,
     model: str | None = None,
     seed: int | None = None,
@@ -50,81 +180,69 @@ def fit(
     settings: Mapping[str, Any] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    from_run: str | Path | Trained | None = None,
     device: str | None = None,
     progress: bool = False,
     **read: Any,
-) -> run.Run:
-    """Trains `model` on `data` and saves the run in the folder `out`.
+) -> Run:
+    """Trains a model on a log of events, or on a series.
 
-    `epochs` overrides `settings`, which override the file `config`. `read` takes the fields of
-    `ReadOptions`. With `resume`, whatever is not given comes from the run.
+    Args:
+        data: A DataFrame, a file, a folder of splits or a hub address.
+        out: The folder to save the run in, after every epoch. Without it, nothing is written.
+        model: One of docs/models.md; hawkes-attention by default.
+        seed: Of the starting weights and the order of batches; 0 by default.
+        epochs: Overrides `settings`.
+        config: A TOML or JSON file of settings.
+        settings: The model's settings, which override `config`.
+        resume: Goes on with the interrupted run in `out`. What is not given comes from that run.
+        overwrite: Replaces the run in `out`, once the new one is finished.
+        from_run: A run to go on training with this data. What is not given comes from that run.
+        device: cpu, cuda or cuda:N; CUDA if there is one.
+        progress: Shows each epoch on standard error.
+        **read: How to read the data, such as `time_column`, `amount` and `features`. See
+            docs/data.md.
+
+    Returns:
+        The `Run`, whose methods answer questions about the data.
+
+    Raises:
+        InputError: The data or an argument cannot be used, or `out` is taken.
+
+    Example:
+        run = fit(orders, amount="price", features=["plan"])
     """
     if resume and overwrite:
         raise InputError("pass `resume=True` or `overwrite=True`, not both")
-    folder, target = Path(out), processes.start(device)
-    values = {**(read_config(config) if config else {}), **(settings or {})}
-    values |= {} if epochs is None else {"epochs": epochs}
-    read = {key: value for key, value in read.items() if value is not None}
-    old = None
-    if resume and processes.on_first((folder / run.MANIFEST).exists):
-        old = processes.on_first(lambda: run.read_manifest(folder))
-        model, seed = model or old.model, old.seed if seed is None else seed
-        values = (old.settings if model == old.model else {}) | values
-        read = old.data.options | read
-    else:
-        processes.on_first(lambda: run.check_free(folder, overwrite))
-    name, seed = model or DEFAULT_MODEL, seed or 0
-    check_count("seed", seed, 0, 2**63 - 1)
-    kind = model_class(name)
-    chosen, options = parse(kind.Settings, values), datasets.read_options(read)
-    for flag in kind.ignored_options:
-        if getattr(options, flag):
-            raise InputError(f"the model {name} makes no use of `{flag}`")
+    if resume and out is None:
+        raise InputError("`resume=True` needs the run's folder as `out`")
+    datasets.check_source(data)
+    target = processes.start(device)
+    values = training.given_settings(config, settings, epochs)
+    asked = _Asked(data, model, seed, values, {k: x for k, x in read.items() if x is not None})
 
-    as_read = datasets.load(data, kind, options, fitted=datasets.as_fitted(old) if old else None)
-    datasets.announce(as_read.guesses)
-    dataset, calendar = as_read, NO_CALENDAR
-    if isinstance(as_read, EventData):
-        calendar = old.data.calendar if old else _calendar(as_read, options.calendar or "auto")
-        dataset = as_read.on_model_clock(calendar)
-    train, valid = dataset.splits["train"], dataset.splits["valid"]
-    manifest = run.Manifest(
-        format=old.format if old else run.FORMAT,
-        version=tppkernels.__version__,
-        model=name,
-        seed=seed,
-        settings=chosen.model_dump(mode="json"),
-        # The stored weights belong to the stored statistics, which another version may have measured.
-        statistics=old.statistics if old else kind.measure(dataset, chosen).model_dump(mode="json"),
-        data=datasets.record(data, options, as_read, calendar),
-    )
-    if old is not None:
-        _check_same(folder, old, manifest)
-    with torch.random.fork_rng(devices=[target] if target.type == "cuda" else []):
-        torch.manual_seed(seed)
-        network = run.build_model(manifest)
-        datasets.note_ignored_silence(name, network, as_read)
-        examples = network.examples(train), network.examples(valid)
-        for split, part in zip(("training", "validation"), examples, strict=True):
-            if not part.count:
-                raise InputError(
-                    f"the {split} split has nothing to score. Give more data, or another `split`."
-                )
-        network.prepare(train)
-        trainer = Trainer(network.to(target), seed)
-        if old is None:
-            processes.on_first(lambda: run.create(folder, manifest))
-        elif saved := processes.on_first(lambda: run.latest_state(folder)):
-            trainer.restore(*saved)
-        trainer.fit(*examples, folder, progress)
-    network.load_state_dict(trainer.best)
-    return run.Run.of(folder, manifest, network, trainer.notes)
+    def new_job() -> _Training:
+        return _afresh(asked) if from_run is None else _continued(asked, runs.open_run(from_run))
+
+    frame = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None
+    if out is None:
+        return _train(new_job(), None, True, target, progress).at(None, frame)
+    folder = Path(out)
+    with _writing(folder):
+        if resume and (work := processes.on_first(lambda: folders.to_resume(folder))):
+            run = _train(_resumed(asked, work), work, False, target, progress)
+        else:
+            processes.on_first(lambda: folders.check_free(folder, overwrite))
+            job = new_job().placed_in(folder)
+            work = processes.on_first(lambda: folders.for_new_run(folder))
+            run = _train(job, work, True, target, progress)
+    return run.at(folder, frame)
 
 
-def fit_seeds(data: Source, out: str | Path, seeds: Iterable[int], **options: Any) -> list[run.Run]:
+def fit_seeds(data: Source, out: str | Path, seeds: Iterable[int], **options: Any) -> list[Run]:
     """`fit` once for each seed, into out/seed-N."""
-    folders = {seed: Path(out) / f"seed-{seed}" for seed in seeds}
+    by_seed = {seed: Path(out) / f"seed-{seed}" for seed in seeds}
     if not options.get("resume"):
-        for folder in folders.values():
-            run.check_free(folder, options.get("overwrite", False))
-    return [fit(data, folder, seed=seed, **options) for seed, folder in folders.items()]
+        for folder in by_seed.values():
+            folders.check_free(folder, options.get("overwrite", False))
+    return [fit(data, folder, seed=seed, **options) for seed, folder in by_seed.items()]

@@ -3,50 +3,69 @@
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from python_models import files
 from python_models.data.table import Source
+from python_models.errors import InputError
 from python_models.jobs import data as datasets
+from python_models.jobs import unseen
 from python_models.jobs.evaluate import evaluate
 from python_models.training import processes
-from python_models.training.run import REPORT, Run, load_run
+from python_models.training.folders import REPORT
+from python_models.training.run import Trained, open_run
+
+
+def _for_plots(run: Trained, data: datasets.Data) -> datasets.Data:
+    """On the model's clock, with nothing in its test part that the run has seen."""
+    return datasets.on_model_clock(run, unseen.to_score(run, data, "test").data)
+
+
+def _usual_page(run: Trained) -> Path:
+    if run.path is None:
+        raise InputError("the run has no folder, so name the page as `out`")
+    if not run.path.is_dir():
+        raise InputError(f"the run's folder {run.path} has moved, so name the page as `out`")
+    return run.path / REPORT
 
 
 def plots(
-    run: str | Path | Run, *, data: Source | None = None, device: str | None = None
+    run: str | Path | Trained, *, data: Source | None = None, device: str | None = None
 ) -> dict[str, Any]:
     """The report's matplotlib figures, by title."""
     from python_models.reporting import sections
 
-    opened = load_run(run, processes.start(device))
-    dataset = datasets.on_model_clock(opened, datasets.for_run(opened, data, {}))
+    opened = open_run(run, processes.start(device))
+    dataset = _for_plots(opened, datasets.for_run(opened, data, {}))
     return {title: figure for title, (figure, _) in sections.draw(opened, dataset).items()}
 
 
 def report(
-    run: str | Path | Run,
-    *,
+    run: str | Path | Trained,
     out: str | Path | None = None,
+    *,
     data: Source | None = None,
     horizon: int | None = None,
     overwrite: bool = False,
     device: str | None = None,
 ) -> Path:
-    """Writes one self-contained HTML page, by default over report.html in the run's folder."""
+    """Writes one self-contained HTML page of scores and plots, and returns its path.
+
+    Args:
+        run: A run, or its folder.
+        out: The page. By default it replaces report.html in the run's folder.
+        data: By default, the data that the run was fitted on.
+        horizon: Also scores forecasts of each sequence's last N events.
+        overwrite: Replaces the file `out`.
+        device: cpu, cuda or cuda:N.
+    """
     from python_models.reporting import sections
 
-    opened = load_run(run, processes.start(device))
-    path = opened.path / REPORT if out is None else Path(out)
+    opened = open_run(run, processes.start(device))
+    path = _usual_page(opened) if out is None else Path(out)
     files.check_free(path, overwrite or out is None)
     dataset = datasets.for_run(opened, data, {})
     scores = evaluate(opened, data=dataset, horizon=horizon, device=device)
-    source = (
-        "a DataFrame"
-        if isinstance(data, pd.DataFrame)
-        else Path(data or str(opened.manifest.data.source)).name
-    )
-    timed = datasets.on_model_clock(opened, dataset)
+    source = datasets.title(opened.manifest.data.source if data is None else data)
+    timed = _for_plots(opened, dataset)
     processes.on_first(
         lambda: files.write_bytes(path, sections.render(opened, timed, scores, source).encode())
     )

@@ -18,7 +18,7 @@ from python_models.events.base import EventModel
 from python_models.forecasting.rollout import roll_out, warn_cut_off
 from python_models.settings import check_count, parse, read_config
 from python_models.training import processes
-from python_models.training.run import Run, load_run
+from python_models.training.run import Trained, open_run
 from tppkernels.ops import checks
 
 Events = Iterator[tuple[Array, Array, Array]]  # sequence numbers, times and types
@@ -59,7 +59,7 @@ def _from_model(
 
 
 def simulate(
-    run: str | Path | Run | None = None,
+    run: str | Path | Trained | None = None,
     *,
     sequences: int = 500,
     events: int | None = None,
@@ -93,9 +93,9 @@ def simulate(
         names = [str(k) for k in range(len(process.base))]
         parts = _from_process(process, sequences, limit, until, seed)
     else:
-        opened = load_run(run, processes.start(device), values)
+        opened = open_run(run, processes.start(device), values)
         if not isinstance(opened.model, EventModel):
-            raise InputError(f"{opened.path} is a series model, which draws no events")
+            raise InputError(f"{opened.name} is a series model, which draws no events")
         names = opened.manifest.data.vocabulary["types"]
         parts = _from_model(opened.model, sequences, limit, until, seed)
     nothing = np.zeros(0, int), np.zeros(0), np.zeros(0, int)

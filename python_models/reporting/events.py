@@ -16,7 +16,7 @@ from python_models.events.base import IntensityModel
 from python_models.forecasting.decoders import COST_IN_GAPS, decode
 from python_models.forecasting.rollout import roll_out
 from python_models.reporting.figures import MOST_LINES, canvas, legend, plain, time_label
-from python_models.training.run import Run
+from python_models.training.run import Trained
 
 
 def commonest(data: EventData, most: int = MOST_LINES) -> list[int]:
@@ -25,7 +25,7 @@ def commonest(data: EventData, most: int = MOST_LINES) -> list[int]:
     return np.argsort(-counts, kind="stable")[:most].tolist()
 
 
-def example(run: Run, data: EventData, events: int = 40) -> EventBatch:
+def example(run: Trained, data: EventData, events: int = 40) -> EventBatch:
     """The end of the longest held-out sequence."""
     part = held_out(data.splits)
     longest = part[np.argmax(part.stops - part.firsts, keepdims=True)]
@@ -33,7 +33,7 @@ def example(run: Run, data: EventData, events: int = 40) -> EventBatch:
     return run.model.histories(shown).batch().to(run.model.device)
 
 
-def real_rates(run: Run, batch: EventBatch, points: int) -> tuple[Tensor, Tensor]:
+def real_rates(run: Trained, batch: EventBatch, points: int) -> tuple[Tensor, Tensor]:
     """Along the first row, at `points` in each gap: real times [T], and the rates then [T, K]."""
     unit = run.model.statistics.mean_gap
     law, gaps, _ = run.model.teacher(batch)
@@ -44,7 +44,7 @@ def real_rates(run: Run, batch: EventBatch, points: int) -> tuple[Tensor, Tensor
 
 
 @torch.no_grad()
-def intensity(run: Run, data: EventData) -> Figure | None:
+def intensity(run: Trained, data: EventData) -> Figure | None:
     """Each common type's intensity along one held-out sequence. Ticks mark the events."""
     if not isinstance(run.model, IntensityModel):
         return None
@@ -71,7 +71,7 @@ def intensity(run: Run, data: EventData) -> Figure | None:
     return figure
 
 
-def forecast_against_truth(run: Run, data: EventData) -> Figure:
+def forecast_against_truth(run: Trained, data: EventData) -> Figure:
     """The last events of held-out sequences, and the consensus of 64 forecasts made without them."""
     part, statistics = held_out(data.splits), run.model.statistics
     scored = part.stops - part.firsts
@@ -105,7 +105,7 @@ def forecast_against_truth(run: Run, data: EventData) -> Figure:
 
 
 @torch.no_grad()
-def rescaled_gaps(run: Run, data: EventData, most: int = 20_000) -> np.ndarray:
+def rescaled_gaps(run: Trained, data: EventData, most: int = 20_000) -> np.ndarray:
     """The integrated intensity over held-out gaps: unit exponentials if the model is right.
 
     With an end of observation, each is rescaled given that it was short enough to be seen.
@@ -127,7 +127,7 @@ def rescaled_gaps(run: Run, data: EventData, most: int = 20_000) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def time_rescaling(run: Run, data: EventData) -> Figure | None:
+def time_rescaling(run: Trained, data: EventData) -> Figure | None:
     """If the model is right, rescaled gaps lie on the diagonal. Tied times pile up at 0."""
     if not isinstance(run.model, IntensityModel):
         return None

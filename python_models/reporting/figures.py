@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from python_models import text
-from python_models.training.run import Run
+from python_models.training.run import Trained
 
 MOST_LINES = 10  # the commonest types, where a plot has a line for each
 
@@ -33,12 +33,12 @@ def legend(figure: Figure, lines: list[Any], names: list[str]) -> None:
     )
 
 
-def time_label(run: Run, what: str) -> str:
+def time_label(run: Trained, what: str) -> str:
     unit = run.manifest.data.vocabulary.get("time_unit")
     return f"{what} ({plain(unit)})" if unit else what
 
 
-def learning_curves(run: Run) -> Figure:
+def learning_curves(run: Trained) -> Figure:
     # A training loss with terms of its own, as METP's, would flatten the other curve.
     apart = abs(run.history[-1]["train_loss"] - run.history[-1]["valid_loss"]) > 2
     figure, axes = canvas(1, 1 + apart, 2.6)

@@ -12,11 +12,11 @@ from python_models.events.kairos import Kairos
 from python_models.events.metp import METP
 from python_models.reporting.events import commonest, example, real_rates
 from python_models.reporting.figures import canvas, legend, plain, time_label
-from python_models.training.run import Run
+from python_models.training.run import Trained
 
 
 @torch.no_grad()
-def lag_kernels(run: Run, data: EventData) -> Figure | None:
+def lag_kernels(run: Trained, data: EventData) -> Figure | None:
     """phi of each common type: how the lag scales an event's attention. 1 is plain attention."""
     kernels = [module for module in run.model.modules() if isinstance(module, tk.LagKernel)][:4]
     if not kernels:
@@ -37,7 +37,7 @@ def lag_kernels(run: Run, data: EventData) -> Figure | None:
     return figure
 
 
-def excitation(run: Run, data: EventData) -> Figure | None:
+def excitation(run: Trained, data: EventData) -> Figure | None:
     """How many events of each column's type one event of a row's type sets off directly."""
     if not isinstance(run.model, Hawkes):
         return None
@@ -55,7 +55,7 @@ def excitation(run: Run, data: EventData) -> Figure | None:
 
 
 @torch.no_grad()
-def token_attention(run: Run, data: EventData) -> Figure | None:
+def token_attention(run: Trained, data: EventData) -> Figure | None:
     """Where attention goes, by the kind of token and by its distance, over layers and heads."""
     if not isinstance(run.model, Kairos):
         return None
@@ -92,7 +92,7 @@ def token_attention(run: Run, data: EventData) -> Figure | None:
 
 
 @torch.no_grad()
-def covariate_lags(run: Run, data: EventData) -> Figure | None:
+def covariate_lags(run: Trained, data: EventData) -> Figure | None:
     """The covariates' spectrum with the chosen period, and the mean attention at each lag."""
     if not isinstance(run.model, METP) or not len(run.model.experts):
         return None
@@ -113,7 +113,7 @@ def covariate_lags(run: Run, data: EventData) -> Figure | None:
 
 
 @torch.no_grad()
-def intensity_over_covariates(run: Run, data: EventData) -> Figure | None:
+def intensity_over_covariates(run: Trained, data: EventData) -> Figure | None:
     """The total intensity and the events, above the first covariates, standardised."""
     if not isinstance(run.model, METP) or data.sequences.covariates is None:
         return None

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from python_models.data.events.dataset import EventData
 from python_models.evaluation.tables import score_rows
 from python_models.reporting import events, figures, insides, page, series, week
-from python_models.training.run import Run
+from python_models.training.run import Trained
 
-Plots = dict[str, Callable[[Run, Any], Figure | None]]  # a plot's docstring is its caption
+Plots = dict[str, Callable[[Trained, Any], Figure | None]]  # a plot's docstring is its caption
 FOR_EVENTS: Plots = {
     "Forecast against truth": events.forecast_against_truth,
     "The week": week.events_by_hour,
@@ -30,7 +30,7 @@ FOR_SERIES: Plots = {
 }
 
 
-def draw(run: Run, data: Any) -> dict[str, tuple[Figure, str]]:
+def draw(run: Trained, data: Any) -> dict[str, tuple[Figure, str]]:
     """Every plot that applies, with its caption, by title."""
     drawn = {
         "Learning curves": (
@@ -44,7 +44,7 @@ def draw(run: Run, data: Any) -> dict[str, tuple[Figure, str]]:
     return drawn
 
 
-def render(run: Run, data: Any, scores: dict[str, Any], source: str) -> str:
+def render(run: Trained, data: Any, scores: dict[str, Any], source: str) -> str:
     title, summary = f"{run.manifest.model} on {source}", data.summary()
     sizes = ", ".join(
         f"{name}: {summary[name]:,}"

@@ -9,11 +9,11 @@ from python_models.data.series.dataset import SeriesData
 from python_models.data.splits import held_out
 from python_models.reporting.figures import canvas, legend, plain, time_label
 from python_models.series.gsm_transformer import GSMTransformer
-from python_models.training.run import Run
+from python_models.training.run import Trained
 
 
 @torch.no_grad()
-def series_forecast(run: Run, data: SeriesData) -> Figure | None:
+def series_forecast(run: Trained, data: SeriesData) -> Figure | None:
     """Three evenly spaced held-out windows of the last target, each with its forecast."""
     if data.classes:
         return None
@@ -39,7 +39,7 @@ def series_forecast(run: Run, data: SeriesData) -> Figure | None:
 
 
 @torch.no_grad()
-def confusion(run: Run, data: SeriesData) -> Figure | None:
+def confusion(run: Trained, data: SeriesData) -> Figure | None:
     """Held-out windows by their true and their predicted class."""
     if not 0 < len(data.classes) <= 50:
         return None
@@ -60,7 +60,7 @@ def confusion(run: Run, data: SeriesData) -> Figure | None:
 
 
 @torch.no_grad()
-def gsm_kernel(run: Run, data: SeriesData) -> Figure | None:
+def gsm_kernel(run: Trained, data: SeriesData) -> Figure | None:
     """The first layer's kernel g between the rows of a window. A stationary one has even diagonals."""
     layer = next(
         (module for module in run.model.modules() if isinstance(module, tk.GSMAttention)), None
@@ -81,7 +81,7 @@ def gsm_kernel(run: Run, data: SeriesData) -> Figure | None:
 
 
 @torch.no_grad()
-def series_lag_kernels(run: Run, data: SeriesData) -> Figure | None:
+def series_lag_kernels(run: Trained, data: SeriesData) -> Figure | None:
     """The first head's query, key and value kernels over signed lags, for each target."""
     layer = next(
         (module for module in run.model.modules() if isinstance(module, tk.HawkesAttention)), None

@@ -11,13 +11,13 @@ from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.splits import held_out
 from python_models.forecasting.rollout import roll_out
 from python_models.reporting.figures import canvas, legend
-from python_models.training.run import Run
+from python_models.training.run import Trained
 
 DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 HISTORIES, SAMPLES, STEPS = 512, 4, 8
 
 
-def _continuations(run: Run, part: Sequences) -> tuple[Array, Array]:
+def _continuations(run: Trained, part: Sequences) -> tuple[Array, Array]:
     """The stamps of the next few events after some held-out ones: the true, and the drawn."""
     chosen = np.random.default_rng(0).permutation(part.count)[:HISTORIES]
     spans = part[np.repeat(np.arange(len(part)), part.stops - part.firsts)[chosen]]
@@ -34,7 +34,7 @@ def _continuations(run: Run, part: Sequences) -> tuple[Array, Array]:
     return part.as_stamped[ranges(cuts, cuts + steps)], np.concatenate(drawn)
 
 
-def events_by_hour(run: Run, data: EventData) -> Figure | None:
+def events_by_hour(run: Trained, data: EventData) -> Figure | None:
     """When in the week held-out events happened, and when the model drew them from their past."""
     if data.wall is None:
         return None

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 import tppkernels as tk
 from python_models.blocks import Dropout, Transformer, start_small
-from python_models.data.series.dataset import SeriesStatistics
+from python_models.data.series.dataset import SeriesData, SeriesStatistics
 from python_models.series.base import SeriesModel, SeriesSettings, Window
 from python_models.settings import Depth, Fraction, Width
 
@@ -53,6 +53,15 @@ class HawkesSeries(SeriesModel):
         self.dropout = Dropout(s.dropout)
         outputs = statistics.classes or statistics.horizon * (1 if self.apart else targets)
         self.out = start_small(nn.Linear(self.tokens * width, outputs))
+
+    def notes_on(self, data: SeriesData) -> list[str]:
+        unused = [x for n, x in enumerate(data.columns) if n not in self.statistics.targets]
+        if not (self.apart and unused):
+            return []
+        return [
+            f"forecasts each target from its own past, and makes no use of the other columns or "
+            f"`features` {unused[:10]}. With the setting channels=mixed it does"
+        ]
 
     def network(self, window: Window) -> Tensor:
         targets, batch = self.statistics.targets, len(window.values)

@@ -2,27 +2,33 @@
 
 import hashlib
 import json
+import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+import pandas as pd
 import safetensors
 import safetensors.torch
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from python_models import files
 from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.formats.source import HUB
+from python_models.data.seen import Seen
 from python_models.data.ticks import Tick
 from python_models.errors import InputError, Notice
 from python_models.model import Model
 from python_models.registry import model_class
 from python_models.settings import Record, parse
+from python_models.training import folders, memory
+from python_models.training.folders import CHECKPOINT, MANIFEST, WEIGHTS
 
 FORMAT = 2
-MANIFEST, WEIGHTS, CHECKPOINT = "run.json", "weights.safetensors", "checkpoint.safetensors"
-REPORT = "report.html"
+SEEN = "seen"  # the prefix of its tensors
 
 
 class DataRecord(Record):
@@ -35,6 +41,8 @@ class DataRecord(Record):
     tick: Tick | None = None
     calendar: Calendar = NO_CALENDAR
     end: float | None = None  # of observation, in the data's unit
+    sizes: dict[str, int] = Field(default_factory=dict)  # such as how many sequences it has
+    home: str | None = None  # where the run's folder was, for data that moves along with it
 
 
 class Manifest(Record):
@@ -45,6 +53,40 @@ class Manifest(Record):
     settings: dict[str, Any]
     statistics: dict[str, Any]
     data: DataRecord
+    continued: bool = False  # it began with the weights of another run
+
+    @property
+    def has_format_1_events(self) -> bool:
+        return self.format == 1 and "types" in self.data.vocabulary
+
+    def with_data(self, **changes: object) -> Self:
+        return self.model_copy(update={"data": self.data.model_copy(update=changes)})
+
+    def placed_in(self, folder: Path) -> Self:
+        return self.with_data(home=None if self.data.source is None else os.path.abspath(folder))
+
+    def moved_to(self, folder: Path) -> Self:
+        """With data that is no longer in its place, but is where it was as seen from the folder."""
+        home = self.data.home
+
+        def followed(path: str | None) -> str | None:
+            if home is None or path is None or path.startswith(HUB) or os.path.exists(path):
+                return path
+            moved = os.path.abspath(folder / os.path.relpath(path, home))
+            return moved if os.path.exists(moved) else path
+
+        options = dict(self.data.options)
+        if isinstance(options.get("covariates"), str):
+            options["covariates"] = followed(options["covariates"])
+        return self.with_data(source=followed(self.data.source), options=options)
+
+
+class State(NamedTuple):
+    """The content of the weights' file, or of a checkpoint."""
+
+    tensors: dict[str, Tensor]
+    notes: dict[str, Any]
+    seen: Seen | None = None  # in a checkpoint, only what was seen before this run
 
 
 def _digest(tensors: dict[str, Tensor], notes: str) -> str:
@@ -75,13 +117,15 @@ def load_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    path = folder / MANIFEST
+    path = folders.current(folder, MANIFEST)
+    if not folder.exists():
+        raise InputError(f"{folder} is not a run: there is no such folder. Was it moved?")
     if not path.is_file():
         raise InputError(f"{folder} is not a run: it has no {MANIFEST}")
     try:
         values = json.loads(path.read_bytes())
         newer = values["format"] > FORMAT
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
     if newer:
         raise InputError(
@@ -89,36 +133,45 @@ def read_manifest(folder: Path) -> Manifest:
             "Upgrade tppkernels."
         )
     try:
-        return parse(Manifest, values, "key")
+        return parse(Manifest, values, "key").moved_to(folder)
     except InputError as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
 
-def check_free(folder: Path, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file; a run needs a folder")
-    if not overwrite and any((folder / name).exists() for name in (MANIFEST, WEIGHTS, CHECKPOINT)):
-        raise InputError(
-            f"{folder} already holds a run. Pass `resume=True`, `overwrite=True` or another `out`."
-        )
-
-
-def create(folder: Path, manifest: Manifest) -> None:
-    """Starts a run. Of what the folder holds, only an earlier run's own files go."""
+def write_manifest(folder: Path, manifest: Manifest) -> None:
     with files.replacing(folder / MANIFEST) as partial:
         partial.write_text(manifest.model_dump_json(indent=1), encoding="utf-8")
-        for name in (CHECKPOINT, WEIGHTS, *[REPORT] * (folder / MANIFEST).exists()):
-            (folder / name).unlink(missing_ok=True)
 
 
-def latest_state(folder: Path) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
+def save_state(path: Path, state: State) -> None:
+    seen = {} if state.seen is None else state.seen.tensors(SEEN)
+    save_tensors(path, state.tensors | seen, state.notes)
+
+
+def load_state(path: Path) -> State:
+    tensors, notes = load_tensors(path)
+    seen = Seen.take_from(tensors, SEEN)
+    return State(tensors, notes, seen)
+
+
+def save_epoch(folder: Path, weights: State, checkpoint: State) -> None:
+    """Weights first: if the checkpoint is then lost, resuming repeats the epoch."""
+    if weights.notes["history"]:
+        save_state(folder / WEIGHTS, weights)
+    if weights.notes["finished"]:
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+    else:
+        save_state(folder / CHECKPOINT, checkpoint)
+
+
+def latest_state(folder: Path) -> State | None:
     """What a resumed run starts from: a finished run's weights, or the checkpoint, or nothing."""
     if (folder / CHECKPOINT).exists():
-        return load_tensors(folder / CHECKPOINT)
+        return load_state(folder / CHECKPOINT)
     if (folder / WEIGHTS).exists():
-        weights, notes = load_tensors(folder / WEIGHTS)
-        if notes["finished"]:
-            return {f"best/{name}": x for name, x in weights.items()}, notes
+        weights = load_state(folder / WEIGHTS)
+        if weights.notes["finished"]:
+            return weights._replace(tensors={f"best/{k}": x for k, x in weights.tensors.items()})
     return None
 
 
@@ -128,27 +181,45 @@ def build_model(manifest: Manifest) -> Model:
     return kind(parse(kind.Settings, manifest.settings), statistics)
 
 
-@dataclass(frozen=True)
-class Run:
+@dataclass(frozen=True, eq=False, repr=False)
+class Trained:
     """A fitted model, in evaluation mode, with what is known of its training."""
 
-    path: Path
+    path: Path | None  # None if it has no folder
     manifest: Manifest
     model: Any
     history: list[dict[str, float]]  # epoch, train_loss, valid_loss and seconds
     best_epoch: int
     finished: bool
+    seen: Seen | None = None
+    frame: pd.DataFrame | None = None  # that it was fitted on, in this process
 
     @classmethod
-    def of(cls, path: Path, manifest: Manifest, model: Model, notes: dict[str, Any]) -> "Run":
-        return cls(
-            path, manifest, model.eval(), notes["history"], notes["best_epoch"], notes["finished"]
-        )
+    def of(
+        cls,
+        path: Path | None,
+        manifest: Manifest,
+        model: Model,
+        notes: dict[str, Any],
+        seen: Seen | None = None,
+    ) -> Self:
+        history, best_epoch = notes["history"], notes["best_epoch"]
+        return cls(path, manifest, model.eval(), history, best_epoch, notes["finished"], seen)
+
+    @property
+    def name(self) -> str:
+        """For a message."""
+        return "the run" if self.path is None else str(self.path)
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """As they are stored with the weights."""
+        return {"history": self.history, "best_epoch": self.best_epoch, "finished": self.finished}
 
     def summary(self) -> dict[str, Any]:
         best = self.history[self.best_epoch - 1]
         return {
-            "run": str(self.path),
+            "run": None if self.path is None else str(self.path),
             "model": self.manifest.model,
             "epochs": len(self.history),
             "best_epoch": self.best_epoch,
@@ -157,41 +228,53 @@ class Run:
         }
 
 
-def load_run(
-    path: str | Path | Run,
-    device: str | torch.device = "cpu",
-    sampling: dict[str, Any] | None = None,
-) -> Run:
-    """Opens a run folder. No code in it is ever run. `sampling` overrides sampling settings."""
-    if isinstance(path, Run) and not sampling:
-        path.model.to(device)
-        return path
-    folder = path.path if isinstance(path, Run) else Path(path)
-    manifest = read_manifest(folder)
-    if sampling:
-        kind = model_class(manifest.model)
-        if fixed := sorted(set(sampling) - set(kind.sampling_settings)):
-            free = ", ".join(kind.sampling_settings) or "none"
-            raise InputError(
-                f"{fixed[0]!r} is not a sampling setting of {manifest.model}, which has {free}"
-            )
-        settings = parse(kind.Settings, manifest.settings | sampling).model_dump(mode="json")
-        manifest = manifest.model_copy(update={"settings": settings})
-    if not (folder / WEIGHTS).exists():
+def _with_sampling(manifest: Manifest, sampling: dict[str, Any]) -> Manifest:
+    kind = model_class(manifest.model)
+    if fixed := sorted(set(sampling) - set(kind.sampling_settings)):
+        free = ", ".join(kind.sampling_settings) or "none"
         raise InputError(
-            f"{folder} has no {WEIGHTS}. If training was cut short, fit with `resume=True`."
+            f"{fixed[0]!r} is not a sampling setting of {manifest.model}, which has {free}"
         )
-    weights, notes = load_tensors(folder / WEIGHTS)
+    settings = parse(kind.Settings, manifest.settings | sampling).model_dump(mode="json")
+    return manifest.model_copy(update={"settings": settings})
+
+
+def _restored(name: str, manifest: Manifest, weights: dict[str, Tensor]) -> Model:
     try:
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), memory.counting_weights(1):
             model = build_model(manifest)
         model.load_state_dict(weights)
     except (RuntimeError, ValueError, IndexError) as error:
-        raise InputError(f"{folder} cannot be opened: {error}") from None
-    if not notes["finished"]:
-        warnings.warn(
-            f"training of {folder} was cut short; fit with `resume=True` to go on",
-            Notice,
-            stacklevel=2,
+        raise InputError(f"{name} cannot be opened: {error}") from None
+    return model.eval()
+
+
+def _read_run(folder: Path) -> Trained:
+    manifest = read_manifest(folder)
+    path = folders.current(folder, WEIGHTS)
+    if not path.exists():
+        raise InputError(
+            f"{folder} has no {WEIGHTS}. If training was cut short, fit with `resume=True`."
         )
-    return Run.of(folder, manifest, model.to(device), notes)
+    weights, notes, seen = load_state(path)
+    if not notes["finished"]:
+        message = f"training of {folder} was cut short; fit with `resume=True` to go on"
+        warnings.warn(message, Notice, stacklevel=4)
+    return Trained.of(folder, manifest, _restored(str(folder), manifest, weights), notes, seen)
+
+
+def open_run(
+    run: str | Path | Trained,
+    device: str | torch.device = "cpu",
+    sampling: dict[str, Any] | None = None,
+) -> Trained:
+    """The run, or the one in this folder, on `device`. `sampling` overrides sampling settings."""
+    if not isinstance(run, str | os.PathLike | Trained):
+        raise InputError(f"a run or its folder is needed, got a {type(run).__name__}")
+    opened = run if isinstance(run, Trained) else _read_run(Path(run))
+    if sampling:
+        manifest = _with_sampling(opened.manifest, sampling)
+        model = _restored(opened.name, manifest, opened.model.state_dict())
+        opened = replace(opened, manifest=manifest, model=model)
+    opened.model.to(device)
+    return opened

@@ -1,10 +1,10 @@
 """The one training loop. It knows a model by its loss, and data as `Examples`."""
 
+import contextlib
 import copy
 import math
 import time
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from torch import Tensor
 from python_models import progress
 from python_models.errors import InputError
 from python_models.model import Model
-from python_models.training import processes, run
+from python_models.training import memory, processes
 
 WARM_UP = 0.1
 
@@ -116,7 +116,9 @@ class Trainer:
         with progress.progress_bar(show) as bar:
             label = f"epoch {epoch + 1}/{self.settings.epochs}"
             for index, rows in enumerate(bar.track(plan, description=label)):
-                loss += backward(self.model, examples, rows, divisor=scored / len(plan))
+                is_first = self.notes["steps"] == 0
+                with memory.counting_activations() if is_first else contextlib.nullcontext():
+                    loss += backward(self.model, examples, rows, divisor=scored / len(plan))
                 norm = torch.nn.utils.clip_grad_norm_(
                     weights, self.settings.max_grad_norm, foreach=True
                 )
@@ -131,7 +133,8 @@ class Trainer:
                     torch._foreach_lerp_(averages, weights, share)
         return loss / scored
 
-    def fit(self, train: Examples, valid: Examples, folder: Path, show: bool) -> None:
+    def fit(self, train: Examples, valid: Examples, save: Callable[[], None], show: bool) -> None:
+        """Until validation stops it. `save` is called after every epoch."""
         history, show = self.notes["history"], show and processes.rank() == 0
         while not self.notes["finished"]:
             epoch, started = len(history), time.perf_counter()
@@ -146,25 +149,25 @@ class Trainer:
                 best = self.notes["best_epoch"] = epoch + 1
             stale = len(history) - best >= self.settings.patience
             self.notes["finished"] = stale or len(history) >= self.settings.epochs
-            processes.on_first(lambda: self.save(folder))
+            save()
             if show:
                 progress.errors.print(
                     f"epoch {epoch + 1:3}  train loss {train_loss:8.4f}  valid loss {valid_loss:8.4f}"
                     + "  best" * (best == epoch + 1)
                 )
 
-    def save(self, folder: Path) -> None:
-        """Weights first: if the checkpoint is then lost, resuming repeats the epoch."""
-        run.save_tensors(folder / run.WEIGHTS, self.best, self.notes)
-        if self.notes["finished"]:
-            (folder / run.CHECKPOINT).unlink(missing_ok=True)
-            return
+    def fit_for(self, epochs: int, train: Examples, show: bool) -> None:
+        """The first `epochs` of the schedule, without validation."""
+        for epoch in range(epochs):
+            self.model.begin_epoch(epoch)
+            self.epoch(train, epoch, show and processes.rank() == 0)
+        self.best = self.average.state_dict()
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All that `restore` needs, beside the notes."""
         parts = {"model": self.model.state_dict(), "average": self.average.state_dict()}
         parts |= {"best": self.best, **self.optimizer.state_dict()["state"]}
-        tensors = {
-            f"{part}/{name}": x for part, named in parts.items() for name, x in named.items()
-        }
-        run.save_tensors(folder / run.CHECKPOINT, tensors, self.notes)
+        return {f"{part}/{name}": x for part, named in parts.items() for name, x in named.items()}
 
     def restore(self, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
         parts: dict[str, dict[str, Tensor]] = {}

@@ -135,6 +135,10 @@ class EventData:
         )
         return vocabulary.model_dump(mode="json")
 
+    def sizes(self) -> dict[str, int]:
+        whole = self.sequences
+        return {"sequences": len(whole), "events": len(whole.times), "types": len(self.type_names)}
+
     def statistics(self) -> EventStatistics:
         train = self.splits["train"]
         amounts = self.learned_from().amounts() if self.has_amounts else None
@@ -146,9 +150,7 @@ class EventData:
         gaps = replace(whole, times=whole.as_stamped).gaps()
         counts = np.bincount(whole.types, minlength=len(self.type_names)).tolist()
         return {
-            "sequences": len(whole),
-            "events": len(whole.times),
-            "types": len(self.type_names),
+            **self.sizes(),
             "ties": int((gaps == 0).sum()),
             "mean_gap": float(gaps.mean()) if len(gaps) else None,
             "time_unit": self.clock.unit,

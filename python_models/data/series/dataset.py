@@ -107,6 +107,15 @@ class SeriesData:
     habits: Habits = field(default_factory=Habits)
     last_time: pd.Series | None = None  # as it was given, if it had a dtype
 
+    def windows(self, part: str) -> Windows:
+        """Those of one split, or of all."""
+        parts = list(self.splits.values()) if part == "all" else [self.splits[part]]
+        origins, counts = np.hstack([[x.origins, x.counts] for x in parts])
+        return replace(parts[0], origins=origins, counts=counts)
+
+    def sizes(self) -> dict[str, int]:
+        return {"rows": len(self.splits["train"].times), "columns": len(self.columns)}
+
     def hash(self) -> str:
         whole = self.splits["train"]
         shape = [

@@ -38,6 +38,8 @@ class Panels:
 
     def type_probabilities(self) -> Tensor:
         """[..., K]"""
+        if self.law.log_rates(self.edges[..., :1].float()).shape[-1] == 1:
+            return torch.ones_like(self.masses[..., :1]).float()
         mixes = self.law.log_rates(self._centres().float()).softmax(-1)
         return (self.masses.float()[..., None] * mixes).sum(-2)
 

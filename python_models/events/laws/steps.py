@@ -70,6 +70,13 @@ class StepsLaw(Law):
     def integral(self, tau: Tensor) -> Tensor:
         return (self.log_totals.exp() * exposure(self.knots, tau)).sum(-1)
 
+    def hazards(self, edges: Tensor) -> Tensor:
+        totals = self.log_totals.double().exp()
+        knots = self.knots.double()
+        before = torch.nn.functional.pad((totals[..., :-1] * knots.diff()).cumsum(-1), (1, 0))
+        piece = piece_of(self.knots, edges)
+        return (before.gather(-1, piece) + totals.gather(-1, piece) * (edges - knots[piece])).diff()
+
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
         totals = self.log_totals.exp()
         mass = step_masses(self.knots, totals)

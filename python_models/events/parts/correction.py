@@ -15,7 +15,9 @@ from torch import Tensor, nn
 from python_models.data.sequences import Array, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.laws.steps import exposure, piece_of
-from python_models.events.parts.repeats import RepeatLaw, UntrainedLaw
+from python_models.events.parts.repeats import RepeatLaw, Standing
+from python_models.events.parts.starting import UntrainedLaw
+from python_models.events.parts.traits import traits_of
 from python_models.events.scope import Scope
 
 MOST_RUNGS = 48
@@ -89,22 +91,22 @@ class Correction(nn.Module):
         counts = np.bincount(_octave(torch.tensor(waits.repeats)), waits.weights, OCTAVES)
         self.waits_by_octave.copy_(torch.tensor(counts.clip(min=FEWEST_WAITS)))
 
-    def _time_gained(self, speeds: Tensor, scope: Scope) -> Tensor:
-        """[B, N]: how far each sequence's own time is ahead of its age."""
-        faster = speeds - 1
+    def _own_time(self, speeds: Tensor, scope: Scope) -> Tensor:
+        """[B, N]: how long each sequence has lived on its own clock."""
 
         def whole() -> Tensor:
             waits = scope.gaps.roll(-1, 1)
-            gains = (faster * exposure(self.knots, waits)).sum(-1, keepdim=True)
-            gained = nn.functional.pad(gains[:, :-1].cumsum(1), (0, 0, 1, 0))
-            return torch.cat([gained, faster], -1)
+            spent = (speeds * exposure(self.knots, waits)).sum(-1, keepdim=True)
+            lived = nn.functional.pad(spent[:, :-1].cumsum(1), (0, 0, 1, 0))
+            return torch.cat([lived, speeds], -1)
 
         def step(before: Tensor) -> Tensor:
-            gained, was_faster = before[..., :1], before[..., 1:]
-            gain = (was_faster * exposure(self.knots, scope.gaps)).sum(-1, keepdim=True)
-            return torch.cat([gained + gain, faster], -1)
+            lived, last_speeds = before[..., :1], before[..., 1:]
+            spent = (last_speeds * exposure(self.knots, scope.gaps)).sum(-1, keepdim=True)
+            return torch.cat([lived + spent, speeds], -1)
 
-        return scope.carry(self, whole, step)[..., 0]
+        out_of_sight = self.law.usual_own_time(scope.background.skipped, scope.background.age)
+        return out_of_sight + scope.carry(self, whole, step)[..., 0]
 
     def _penalty(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Tensor:
         """A normal prior on the corrections in each octave of the event count, shared by its waits.
@@ -116,12 +118,17 @@ class Correction(nn.Module):
 
     def forward(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Timing:
         """From corrections to the speed [B, N, the head's pieces] and to the log odds [B, N]."""
-        speeds = log_speeds.clamp(-20, 20).exp()[..., self.pieces]
-        ages = (scope.ages + self._time_gained(speeds, scope)).clamp(min=0)
-        rates = self.law.rates(scope.repeats, ages, self.knots, speeds)
+        speeds = log_speeds.clamp(-20, 20).exp()[..., self.pieces] * self.law.speeds(self.knots)
+        standing = Standing(
+            repeats=scope.repeats,
+            ages=scope.ages,
+            own_time=self._own_time(speeds, scope),
+            traits=traits_of(self.statistics, scope.features, scope.times),
+        )
+        event = self.law.next_event(standing, self.knots, speeds)
         return Timing(
             knots=self.knots,
-            log_rates=rates.log().float() + self.log_factors[self.pieces],
-            ending=ending + self.law.log_odds(scope.repeats).float(),
+            log_rates=event.rates.log().float() + self.log_factors[self.pieces],
+            ending=ending + event.log_odds.float(),
             penalty=self._penalty(log_speeds, ending, scope) if self.training else 0.0,
         )

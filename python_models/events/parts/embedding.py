@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from python_models.data.sequences import AMOUNT
 from python_models.data.statistics import EventStatistics
 from python_models.events.laws.steps import blur, piece_of
 from python_models.events.scope import Scope
 
-FEATURE_DROPOUT = 0.15  # future events have no features, so the model must learn to do without
+FEATURE_DROPOUT = 0.15  # future events lack most features, so the model must learn to do without
 
 
 def type_embedding(statistics: EventStatistics, width: int) -> nn.Embedding:
@@ -16,28 +17,49 @@ def type_embedding(statistics: EventStatistics, width: int) -> nn.Embedding:
 
 
 class FeatureEmbedding(nn.Module):
-    """The numeric columns of an event, standardised, each with a flag for being present."""
+    """The further columns of an event: a standardised number or a text's level, if it is present."""
 
     mean: Tensor
     scale: Tensor
+    foreseen: Tensor  # whether future events have each column too
+    is_number: Tensor
+    first_levels: Tensor  # of each text column, among the rows of `levels`
 
     def __init__(self, statistics: EventStatistics, width: int) -> None:
         super().__init__()
-        self.linear = nn.Linear(2 * len(statistics.feature_mean), width, bias=False)
-        for name in ("mean", "scale"):
-            values = torch.tensor(getattr(statistics, f"feature_{name}"), dtype=torch.float64)
-            self.register_buffer(name, values, persistent=False)
+        count = len(statistics.feature_mean)
+        self.linear = nn.Linear(2 * count, width, bias=False)
+        self.texts = list(statistics.text_features)
+        sizes = torch.tensor(list(statistics.text_features.values()), dtype=torch.int64)
+        self.levels = nn.Embedding(int(sizes.sum()), width) if self.texts else None
+        foreseen = torch.tensor([n in statistics.constant_features for n in range(count)])
+        foreseen[AMOUNT] |= statistics.amounts is not None
+        tables = {
+            "mean": torch.tensor(statistics.feature_mean, dtype=torch.float64),
+            "scale": torch.tensor(statistics.feature_scale, dtype=torch.float64),
+            "foreseen": foreseen,
+            "is_number": torch.tensor([n not in self.texts for n in range(count)]),
+            "first_levels": sizes.cumsum(0) - sizes,
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, table, persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
         present = features.isfinite()
         if self.training:
-            present = present & (torch.rand_like(features[..., :1]) >= FEATURE_DROPOUT)
-        values = torch.where(present, torch.asinh((features - self.mean) / self.scale), 0)
-        return self.linear(torch.cat([values, present], -1).float())
+            kept = torch.rand_like(features[..., :1]) >= FEATURE_DROPOUT
+            present = present & (kept | self.foreseen)
+        numbers = torch.asinh((features - self.mean) / self.scale)
+        numbers = torch.where(present & self.is_number, numbers, 0)
+        x = self.linear(torch.cat([numbers, present], -1).float())
+        if self.levels is None:
+            return x
+        levels = self.levels(features[..., self.texts].nan_to_num().long() + self.first_levels)
+        return x + (levels * present[..., self.texts, None]).sum(-2)
 
 
 class EventEmbedding(nn.Module):
-    """The type, the numeric columns if any, and with `gap_pieces` the gap, time and position."""
+    """The type, the further columns if any, and with `gap_pieces` the gap, time and position."""
 
     knots: Tensor
     blur: Tensor

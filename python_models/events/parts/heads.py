@@ -12,7 +12,8 @@ from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
 from python_models.events.laws.steps import StepsLaw, blur
 from python_models.events.parts.correction import Correction, Timing, head_knots
-from python_models.events.parts.repeats import RepeatLaw, UntrainedLaw
+from python_models.events.parts.repeats import RepeatLaw
+from python_models.events.parts.starting import UntrainedLaw
 from python_models.events.scope import Scope
 
 

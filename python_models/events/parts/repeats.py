@@ -1,33 +1,63 @@
-"""BG/NBD (Fader, Hardie and Lee, 2005), the simple law that the `steps` head corrects.
+"""The simple law of repeat events that the `steps` head corrects.
 
 A network alone extrapolates badly from a small log. This law knows that rates differ between
-sequences, and that a long silence means an end.
+sequences, and that a long silence means an end. It holds BG/NBD (Fader, Hardie and Lee, 2005) and
+Pareto/NBD (Schmittlein, Morrison and Colombo, 1987) as special cases.
 """
 
+import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from pydantic import Field
-from scipy import optimize, special
 from torch import Tensor
+from torch.nn.functional import pad
 
-from python_models.data.events.waits import NO_END, PiecewiseFit, Waits
-from python_models.data.sequences import Array, Sequences
-from python_models.data.statistics import EventStatistics
 from python_models.settings import Record
 
-LEAST_SEQUENCES = 20
-MOST_SEQUENCES = 20_000  # that are fitted
-FEW_LEAVE = 1e-4  # the odds of leaving at the first event, unless the data shows more
-LEAST_GAIN = 3.0  # in log-likelihood, for that to count as shown
-RATES, LEAVING = {"r": 1.0, "alpha": 1.0}, {"a": 1.0, "b": 3.0}  # where the search begins
+
+class Standing(NamedTuple):
+    """Where sequences stand at an event, [...] each. Time is in mean gaps."""
+
+    repeats: Tensor  # how many events came before it
+    ages: Tensor  # since the first event
+    own_time: Tensor  # the same on the sequence's own clock
+    traits: Tensor  # [..., Z]
+
+
+class NextEvent(NamedTuple):
+    log_odds: Tensor  # [...]: that none comes
+    rates: Tensor  # [..., P]: in each piece, given that one does
+
+
+def _fading(start: Tensor, knots: Tensor, speeds: Tensor) -> Tensor:
+    """[..., P]: the mean over each piece of speed / (start + the time spent at these speeds)."""
+    widths = knots.diff()
+    spent = speeds[..., :-1] * widths
+    begins = start[..., None] + pad(spent.cumsum(-1), (1, 0))
+    means = torch.log1p(spent / begins[..., :-1]) / widths
+    return torch.cat([means, speeds[..., -1:] / begins[..., -1:]], -1)
+
+
+def _against_lapses(event: NextEvent, lapses: Tensor, knots: Tensor) -> NextEvent:
+    """The next event, if the sequence may also end while it waits, at the rates `lapses` [..., P]."""
+    totals = event.rates + lapses
+    hazards = totals[..., :-1] * knots.diff()
+    log_reached = -pad(hazards.cumsum(-1), (1, 0))
+    log_masses = log_reached + pad(torch.log(-torch.expm1(-hazards)), (0, 1)) - totals.log()
+    log_later = (log_masses + event.rates.log()).flip(-1).logcumsumexp(-1).flip(-1)
+    log_lapsed = (log_masses + lapses.log()).logsumexp(-1)
+    rates = torch.cat([-log_later.diff() / knots.diff(), totals[..., -1:]], -1)
+    log_odds = torch.logaddexp(event.log_odds, log_lapsed) - log_later[..., 0]
+    return NextEvent(log_odds, rates.clamp(min=1e-30))
 
 
 class RepeatLaw(Record):
-    """Rates are Gamma(r, alpha), and the chance of leaving after each repeat is Beta(a, b).
+    """Rates are Gamma(r, alpha) on a sequence's own clock, on which a gap g takes g ** regularity.
 
-    A sequence may also end at its first event, with `first_odds`. Time is in mean gaps.
+    A sequence ends at its first event with `first_odds`, after each repeat with a chance that is
+    Beta(a, b), and at any time at a rate that is Gamma(s, beta). Traits multiply the rate, and all
+    three ways to end, by exp(traits . effects).
     """
 
     r: float = Field(gt=0)
@@ -35,119 +65,40 @@ class RepeatLaw(Record):
     a: float = Field(gt=0)
     b: float = Field(gt=0)
     first_odds: float = Field(gt=0)
+    s: float = Field(0, ge=0)
+    beta: float = Field(1, gt=0)
+    regularity: float = Field(1, ge=1)
+    rate_effects: list[float] = Field(default_factory=list)
+    ending_effects: list[float] = Field(default_factory=list)
 
-    def log_odds(self, repeats: Tensor) -> Tensor:
-        """That the sequence ends with its `repeats`-th event after the first."""
-        later = self.a / (self.b + (repeats.double() - 1).clamp(min=0))
-        return torch.where(repeats > 0, later, self.first_odds).log()
-
-    def rates(
-        self, repeats: Tensor, ages: Tensor, knots: Tensor, speeds: Tensor | None = None
-    ) -> Tensor:
-        """[..., P]: (r + repeats) / (alpha + age) if it goes on, as a mean over each piece.
-
-        With `speeds` [..., P], the sequence's own time runs that much faster in each piece.
-        """
+    def speeds(self, knots: Tensor) -> Tensor:
+        """[P]: how fast the own clock runs in each piece of the gap."""
         knots = knots.double()
-        speeds = torch.ones_like(knots) if speeds is None else speeds
-        widths = knots.diff()
-        spent = speeds[..., :-1] * widths
-        begins = self.alpha + ages[..., None] + torch.nn.functional.pad(spent.cumsum(-1), (1, 0))
-        means = torch.log1p(spent / begins[..., :-1]) / widths
-        last = speeds[..., -1:] / begins[..., -1:]
-        return (self.r + repeats[..., None]) * torch.cat([means, last], -1)
+        last = self.regularity * knots[-1:] ** (self.regularity - 1)
+        return torch.cat([(knots**self.regularity).diff() / knots.diff(), last])
+
+    def usual_own_time(self, repeats: Tensor, ages: Tensor) -> Tensor:
+        """Of sequences whose gaps are known only by their number and their sum."""
+        scales = ages / repeats.clamp(min=1) / math.gamma(1 + 1 / self.regularity)
+        return repeats * scales**self.regularity
+
+    def next_event(self, standing: Standing, knots: Tensor, speeds: Tensor) -> NextEvent:
+        """With the own clock running at `speeds` [..., P] in the pieces that begin at `knots`."""
+        repeats, ages, own_time, traits = standing
+        knots = knots.double()
+        busier = _factor(traits, self.rate_effects)
+        leavier = _factor(traits, self.ending_effects)
+        fading = _fading(self.alpha / busier + own_time, knots, speeds)
+        later = self.a / (self.b + (repeats.double() - 1).clamp(min=0))
+        odds = leavier * torch.where(repeats > 0, later, self.first_odds)
+        event = NextEvent(odds.log(), (self.r + repeats[..., None]) * fading)
+        if not self.s:
+            return event
+        lapses = self.s * _fading(self.beta / leavier + ages, knots, torch.ones_like(knots))
+        return _against_lapses(event, lapses, knots)
 
 
-class Summary(NamedTuple):
-    """All that the law needs of each sequence. Times count from its first event."""
-
-    repeats: Array
-    last: Array
-    watched: Array
-
-    @classmethod
-    def of(cls, train: Sequences, unit: float) -> "Summary":
-        rows = np.random.default_rng(0).permutation(np.flatnonzero(train.lengths))
-        train = train[rows[:MOST_SEQUENCES]]
-        first, last = train.times[train.starts], train.times[train.stops - 1]
-        return cls(train.lengths - 1, (last - first) / unit, (train.until() - first) / unit)
-
-
-def log_likelihood(law: RepeatLaw, summary: Summary) -> float:
-    x, last, watched = summary
-    stayed = special.betaln(law.a, law.b + x) - special.betaln(law.a, law.b)
-    counts = special.gammaln(law.r + x) - special.gammaln(law.r) - x * np.log(law.alpha)
-    alive = -(law.r + x) * np.log1p(watched / law.alpha)
-    gone = law.log_odds(torch.tensor(x)).numpy() - (law.r + x) * np.log1p(last / law.alpha)
-    return float((stayed + counts + np.logaddexp(alive, gone) - np.log1p(law.first_odds)).sum())
-
-
-def _maximise(summary: Summary, free: dict[str, float], fixed: dict[str, float]) -> RepeatLaw:
-    def law_at(logs: Array) -> RepeatLaw:
-        return RepeatLaw(**dict(zip(free, np.exp(logs), strict=True)), **fixed)
-
-    result = optimize.minimize(
-        lambda logs: -log_likelihood(law_at(logs), summary) / len(summary.repeats),
-        np.log(list(free.values())),
-        method="L-BFGS-B",
-        bounds=[(-14, 12)] * len(free),
-    )
-    return law_at(result.x)
-
-
-def fit_bg_nbd(summary: Summary) -> RepeatLaw:
-    """The paper's four numbers, by maximum likelihood."""
-    return _maximise(summary, RATES | LEAVING, {"first_odds": FEW_LEAVE})
-
-
-def fit_repeat_law(summary: Summary, can_end: bool) -> RepeatLaw:
-    """With as many ways to leave as the data shows."""
-    if not can_end:
-        return _maximise(summary, RATES, {"a": 1e-12, "b": 1.0, "first_odds": 1e-12})
-    plain = fit_bg_nbd(summary)
-    richer = _maximise(summary, RATES | LEAVING | {"first_odds": 0.5}, {})
-    gain = log_likelihood(richer, summary) - log_likelihood(plain, summary)
-    return richer if gain > LEAST_GAIN else plain
-
-
-class UntrainedLaw(NamedTuple):
-    """A head's law before any training, on some waits, up to a factor for each piece."""
-
-    fit: PiecewiseFit
-    log_odds: Array | float
-
-    @classmethod
-    def of(
-        cls, spans: Sequences, statistics: EventStatistics, knots: Array, law: RepeatLaw | None
-    ) -> "UntrainedLaw":
-        waits = Waits.of(spans, statistics.mean_gap).sample()
-        if law is None:
-            odds = statistics.ending_odds
-            log_odds = NO_END if odds is None else np.array(odds)[waits.kinds()]
-            return cls(PiecewiseFit(waits, knots), log_odds)
-        repeats = torch.tensor(waits.repeats)
-        base = law.rates(repeats, torch.tensor(waits.ages), torch.tensor(knots))
-        return cls(PiecewiseFit(waits, knots, base.numpy()), law.log_odds(repeats).numpy())
-
-    def factors(self) -> Array:
-        return self.fit.best_rates(self.log_odds)
-
-
-def choose_repeat_law(
-    train: Sequences, valid: Sequences, statistics: EventStatistics, mode: str
-) -> RepeatLaw | None:
-    """For `mode`: on, off, or auto, which keeps the law if it is the better start in validation."""
-    if mode == "off" or statistics.silence is None:
-        return None
-    if mode == "auto" and np.count_nonzero(train.lengths) < LEAST_SEQUENCES:
-        return None
-    summary = Summary.of(train, statistics.mean_gap)
-    law = fit_repeat_law(summary, statistics.ending_odds is not None)
-    knots = statistics.knots_through_silence(16)
-
-    def validated(candidate: RepeatLaw | None) -> float:
-        factors = UntrainedLaw.of(train, statistics, knots, candidate).factors()
-        fit, log_odds = UntrainedLaw.of(valid, statistics, knots, candidate)
-        return float(fit.log_likelihood(factors, log_odds).sum())
-
-    return law if mode == "on" or validated(law) >= validated(None) else None
+def _factor(traits: Tensor, effects: list[float]) -> Tensor:
+    if not effects:
+        return traits.new_ones(())
+    return (traits @ traits.new_tensor(effects)).exp()

@@ -1,0 +1,225 @@
+"""The commands that answer questions about a log: forecast, expect, predict and backtest."""
+
+from typing import Annotated, Any
+
+import pandas as pd
+from typer import Option
+
+import python_models as jobs
+from python_models.cli import flags, output
+from python_models.evaluation.backtest import score_rows
+
+SHOWN_ROWS = 20
+Until = Annotated[str | None, Option(help="Up to this time or date.")]
+Now = Annotated[
+    str | None, Option(help="A time, or 'own' last event. Default: the end of observation.")
+]
+Level = Annotated[float, Option(help="The chance inside each interval.")]
+MaxEvents = Annotated[int | None, Option(help="Where a future is cut off.")]
+OptionalOut = Annotated[
+    str | None, Option(help=f"{flags.OUT_HELP} Without it, the first rows are shown.")
+]
+
+
+def _keep(out: str | None, json: bool) -> bool | int:
+    """Rows that go to a file are not held in memory."""
+    if out is not None:
+        return False
+    return True if json else SHOWN_ROWS
+
+
+def _show(table: pd.DataFrame, out: str | None, json: bool) -> None:
+    rows = table.attrs["rows"]
+    if json:
+        records = {"table": output.records(table)} if out is None else {}
+        output.as_json({"rows": rows, "out": out, **table.attrs, **records})
+    elif out is not None:
+        output.say(f"wrote {rows:,} rows to {out}")
+    else:
+        output.frame(table)
+        if rows > len(table):
+            output.say(f"... and {rows - len(table):,} more rows (--out FILE writes all)")
+
+
+def _start(totals: dict[Any, Any]) -> str:
+    return totals["now"] or "each sequence's last event"
+
+
+@flags.with_read_options
+def forecast(
+    run: flags.RunFolder,
+    out: flags.Out,
+    data: flags.OptionalData = None,
+    events: flags.Events = None,
+    until: Until = None,
+    window: flags.Window = None,
+    now: Now = None,
+    samples: flags.Samples = None,
+    decoder: flags.Decoder = None,
+    raw: Annotated[bool, Option("--raw", help="Write the samples themselves.")] = False,
+    level: Level = 0.8,
+    max_events: MaxEvents = None,
+    seed: flags.Seed = 0,
+    settings: flags.Set = None,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: Any,
+) -> None:
+    """Forecast what follows each sequence of DATA, event by event."""
+    table = jobs.forecast(
+        run,
+        data,
+        events=events,
+        until=until,
+        window=window,
+        now=now,
+        samples=samples,
+        decoder=decoder,
+        raw=raw,
+        level=level,
+        max_events=max_events,
+        seed=seed,
+        sampling=flags.pairs(settings),
+        out=out,
+        overwrite=overwrite,
+        keep=False,
+        device=device,
+        progress=True,
+        **read,
+    )
+    _show(table, out, json)
+    totals = table.attrs
+    if "expected_total" in totals and not json:
+        worth = f", worth {totals['amount_total']:,.2f}" if "amount_total" in totals else ""
+        output.say(
+            f"expected total: {totals['expected_total']:,.1f} events{worth}, from {_start(totals)}"
+        )
+
+
+@flags.with_read_options
+def expect(
+    run: flags.RunFolder,
+    data: flags.OptionalData = None,
+    window: flags.Window = None,
+    until: Until = None,
+    by: Annotated[str | None, Option(help="'type' gives a row per sequence and type.")] = None,
+    out: OptionalOut = None,
+    now: Now = None,
+    level: Level = 0.8,
+    samples: flags.Samples = None,
+    max_events: MaxEvents = None,
+    seed: flags.Seed = 0,
+    settings: flags.Set = None,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: Any,
+) -> None:
+    """Who will have an event in a coming stretch of time, how many, and worth how much."""
+    table = jobs.expect(
+        run,
+        data,
+        window=window,
+        until=until,
+        by=by,
+        now=now,
+        level=level,
+        samples=samples,
+        max_events=max_events,
+        seed=seed,
+        sampling=flags.pairs(settings),
+        out=out,
+        overwrite=overwrite,
+        keep=_keep(out, json),
+        device=device,
+        progress=True,
+        **read,
+    )
+    _show(table, out, json)
+    if json:
+        return
+    totals = table.attrs
+    output.say(
+        f"expected total: {totals['expected_total']:,.1f} events "
+        f"({totals['total_low']:,} to {totals['total_high']:,}), in {totals['expected_active']:,.1f} "
+        f"of {totals['sequences']:,} sequences, from {_start(totals)}"
+    )
+    if "amount_total" in totals:
+        output.say(
+            f"expected amount: {totals['amount_total']:,.2f} "
+            f"({totals['amount_total_low']:,.2f} to {totals['amount_total_high']:,.2f})"
+        )
+
+
+@flags.with_read_options
+def predict(
+    run: flags.RunFolder,
+    data: flags.OptionalData = None,
+    out: OptionalOut = None,
+    level: Level = 0.8,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: Any,
+) -> None:
+    """What the model expected before each event of DATA, and how surprising the event was."""
+    table = jobs.predict(
+        run,
+        data,
+        level=level,
+        out=out,
+        overwrite=overwrite,
+        keep=_keep(out, json),
+        device=device,
+        progress=True,
+        **read,
+    )
+    _show(table, out, json)
+
+
+@flags.with_read_options
+def backtest(
+    data: flags.Data,
+    window: Annotated[str, Option(help=f"How much of the end is hidden. {flags.DURATION_HELP}")],
+    folds: Annotated[int, Option(help="Windows in a row, with a fit for each.")] = 1,
+    out: Annotated[str | None, Option(help="An HTML page to write.")] = None,
+    model: flags.Model = None,
+    seed: Annotated[int, Option(help="Of the fit and the draws.")] = 0,
+    epochs: int | None = None,
+    config: flags.Config = None,
+    settings: flags.Set = None,
+    samples: flags.Samples = None,
+    level: Level = 0.8,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: Any,
+) -> None:
+    """Hide the end of DATA, fit on the rest, and score beside three simple rules."""
+    result = jobs.backtest(
+        data,
+        window=window,
+        folds=folds,
+        model=model,
+        seed=seed,
+        epochs=epochs,
+        config=config,
+        settings=flags.pairs(settings),
+        samples=samples,
+        level=level,
+        out=out,
+        overwrite=overwrite,
+        device=device,
+        progress=True,
+        **read,
+    )
+    if json:
+        output.as_json(result)
+        return
+    if out is not None:
+        output.say(f"wrote {out}")
+    for fold in result["folds"]:
+        output.say(f"cut at {fold['now']}, with {fold['sequences']:,} sequences begun")
+    output.table(score_rows(result))
+    output.say(result["verdict"])

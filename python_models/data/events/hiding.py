@@ -1,0 +1,106 @@
+"""A log as it was some time ago, and what happened after."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from python_models.data.durations import Duration
+from python_models.data.events.dataset import EventData
+from python_models.data.events.files import Files, Part, read_files
+from python_models.data.events.load import assemble
+from python_models.data.events.observation import LOG, OWN
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import AMOUNT, Array
+from python_models.data.table import Source
+from python_models.errors import InputError
+
+SPLIT = [0.85, 0.15, 0.0]  # the validation part chooses the epoch
+
+
+class Span(NamedTuple):
+    """A hidden stretch, for every sequence of the log."""
+
+    cuts: Array
+    ends: Array
+
+
+class Hidden(NamedTuple):
+    """The events of a span, in the sequences that began before it."""
+
+    owners: Array  # in the past's numbers
+    delays: Array  # since the cut
+    amounts: Array | None
+    lengths: Array  # of the span, for each of the past's sequences
+
+
+@dataclass(frozen=True)
+class WholeLog:
+    files: Files
+    options: ReadOptions
+    data: EventData
+
+    @classmethod
+    def read(cls, source: Source, options: ReadOptions) -> "WholeLog":
+        """Splits that the files have are ignored."""
+        if options.split:
+            raise InputError("a backtest takes no `split`: it learns from all before the cut")
+        if options.end_time == OWN:
+            raise InputError(
+                "a backtest needs an end of observation, and `end_time='own'` has none"
+            )
+        files = read_files(source, options)
+        files = files._replace(parts=[Part("", x.log) for x in files.parts if len(x.log.lengths)])
+        has_ends = all(
+            x.log.ends is not None and np.isfinite(x.log.ends).all() for x in files.parts
+        )
+        rule = options.end_time or (None if has_ends else LOG)
+        data = assemble(files, options.model_copy(update={"end_time": rule}))
+        guesses = [guess for guess in data.guesses if not guess.startswith("split")]
+        if rule != options.end_time:
+            guesses.append(
+                f"end of observation: log, so all sequences were watched until "
+                f"{data.observed_until()} (`end_time`)"
+            )
+        return cls(files, options, replace(data, guesses=guesses))
+
+    def spans(self, window: Duration, count: int) -> list[Span]:
+        """The last `count` windows, the earliest first. A cut never lies within a tick."""
+        data, whole = self.data, self.data.sequences
+        ends = whole.until()
+        spans = []
+        for _ in range(count):
+            cuts = window.moved(ends, -1, data.tick, data.wall)
+            if data.tick is not None:
+                cuts = data.tick.start(data.tick.number(cuts))
+            spans.append(Span(cuts, ends))
+            ends = cuts
+        if not (whole.times < np.repeat(ends, whole.lengths)).any():
+            hidden = "`window`" if count == 1 else "`window` times `folds`"
+            raise InputError(
+                f"{hidden} hides all of the log, which runs from "
+                f"{data.clock.show(whole.times.min())} to {data.observed_until()}"
+            )
+        return spans[::-1]
+
+    def past(self, span: Span) -> EventData:
+        """Read anew from the events before the cut, so that no later one has a say in anything."""
+        sizes = [len(part.log.lengths) for part in self.files.parts]
+        cuts = np.split(span.cuts, np.cumsum(sizes)[:-1])
+        parts = [Part("", x.log.before(own)) for x, own in zip(self.files.parts, cuts, strict=True)]
+        options = self.options.model_copy(update={"end_time": None, "split": SPLIT})
+        return assemble(self.files._replace(parts=parts), options)
+
+    def hidden(self, span: Span, is_last: bool) -> Hidden:
+        whole = self.data.sequences
+        owners = np.repeat(whole.owners, whole.lengths)
+        delays = whole.times - span.cuts[owners]
+        begun = np.bincount(owners[delays < 0], minlength=len(whole)) > 0
+        inside = begun[owners] & (delays >= 0) & (is_last | (whole.times < span.ends[owners]))
+        amounts = None
+        if self.data.has_amounts and whole.features is not None:
+            amounts = whole.features[inside, AMOUNT]
+        numbers = begun.cumsum() - 1
+        return Hidden(
+            numbers[owners[inside]], delays[inside], amounts, (span.ends - span.cuts)[begun]
+        )

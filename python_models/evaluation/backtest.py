@@ -1,0 +1,123 @@
+"""The scores of a backtest, and the sentence that says who won."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+
+from python_models.data.sequences import Array
+from python_models.evaluation.rules import RULES, Answer
+
+MODEL = "model"  # its name among the contestants
+CLEAR_LEAD = 2  # standard errors
+FEWEST_PAIRS = 10  # of errors, from which a lead can be told from chance
+
+
+class Scores(TypedDict):
+    now: str
+    sequences: int
+    true_total: int
+    total: float
+    count_rmse: float
+    count_correlation: float | None
+    brier: float
+    coverage: float
+    claimed_coverage: float
+    true_amount_total: float | None
+    amount_total: float | None
+    amount_rmse: float | None
+
+
+class Course(NamedTuple):
+    """The events since the cut, at some times in a hidden stretch."""
+
+    times: Array
+    true: Array
+    totals: dict[str, Array]  # as the model and the rules expect them
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A hidden stretch: what happened to each sequence that began before it, and who said what."""
+
+    now: str
+    counts: Array
+    amounts: Array | None
+    answers: dict[str, Answer]  # the model's and the rules'
+    course: Course | None = None
+
+    @classmethod
+    def pooled(cls, folds: list["Fold"]) -> "Fold":
+        """With a sequence once for each fold that has it. `now` is the last cut."""
+        answers = {
+            name: Answer.joined([fold.answers[name] for fold in folds]) for name in folds[0].answers
+        }
+        counts = np.concatenate([fold.counts for fold in folds])
+        amounts = [fold.amounts for fold in folds if fold.amounts is not None]
+        return cls(folds[-1].now, counts, np.concatenate(amounts) if amounts else None, answers)
+
+    def squared_errors(self, name: str) -> Array:
+        return np.square(self.answers[name].expected - self.counts)
+
+    def scores(self, name: str) -> Scores:
+        answer, counts = self.answers[name], self.counts
+        varies = np.ptp(counts) > 0 and np.ptp(answer.expected) > 1e-9 * answer.expected.max()
+        scores = Scores(
+            now=self.now,
+            sequences=len(counts),
+            true_total=int(counts.sum()),
+            total=float(answer.expected.sum()),
+            count_rmse=float(np.sqrt(self.squared_errors(name).mean())),
+            count_correlation=float(np.corrcoef(answer.expected, counts)[0, 1]) if varies else None,
+            brier=float(np.square(answer.chance - (counts > 0)).mean()),
+            coverage=float(((answer.low <= counts) & (counts <= answer.high)).mean()),
+            claimed_coverage=float(answer.inside.mean()),
+            true_amount_total=None,
+            amount_total=None,
+            amount_rmse=None,
+        )
+        if self.amounts is not None and answer.amount is not None:
+            scores["true_amount_total"] = float(self.amounts.sum())
+            scores["amount_total"] = float(answer.amount.sum())
+            scores["amount_rmse"] = float(np.sqrt(np.square(answer.amount - self.amounts).mean()))
+        return scores
+
+    def all_scores(self) -> dict[str, object]:
+        return {**self.scores(MODEL), "baselines": {name: self.scores(name) for name in RULES}}
+
+    def ranked(self) -> tuple[str, str]:
+        """The model and the best of the rules, with the lower error of counts first."""
+        best = min(RULES, key=lambda name: self.squared_errors(name).mean())
+        ahead = self.squared_errors(MODEL).mean() < self.squared_errors(best).mean()
+        return (MODEL, best) if ahead else (best, MODEL)
+
+
+def _how_sure(leads: Array) -> str:
+    if len(leads) < FEWEST_PAIRS:
+        return ", but with so few sequences and folds that may be luck"
+    clear = leads.mean() > CLEAR_LEAD * leads.std(ddof=1) / np.sqrt(len(leads))
+    return ", a clear lead" if clear else ", a lead that may be luck"
+
+
+def verdict(fold: Fold) -> str:
+    winner, loser = fold.ranked()
+    least, other = (fold.scores(name)["count_rmse"] for name in (winner, loser))
+    sure = _how_sure(fold.squared_errors(loser) - fold.squared_errors(winner))
+    if winner == MODEL:
+        return (
+            f"The model won: its count RMSE is {least:,.4g}, against {other:,.4g} for the best "
+            f"simple rule, {loser}{sure}."
+        )
+    return (
+        f"The simple rule {winner} won: its count RMSE is {least:,.4g}, against {other:,.4g} for "
+        f"the model{sure}."
+    )
+
+
+def score_rows(result: dict[str, Any]) -> list[list[object]]:
+    """A backtest's result as a table, whose first row is the header."""
+    keys = ["total", "count_rmse", "count_correlation", "brier", "coverage", "claimed_coverage"]
+    keys += ["amount_total", "amount_rmse"] if result["amount_rmse"] is not None else []
+    truth = {"total": result["true_total"], "amount_total": result["true_amount_total"]}
+    rows = {"(what happened)": truth, result["model"]: result, **result["baselines"]}
+    return [["", *keys], *([name, *map(row.get, keys)] for name, row in rows.items())]

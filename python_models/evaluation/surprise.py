@@ -1,0 +1,91 @@
+"""What a model expected before each event, from that event's past alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from python_models.data import batching
+from python_models.data.sequences import Array, EventBatch, Sequences
+from python_models.events.base import EventModel, IntensityModel
+from python_models.events.laws.panels import PANELS, Panels
+
+BATCH_FLOATS = 2**23
+NARROWEST = 32  # floats for each event and panel
+OF_TIMES = ("chance", "expected_gap", "gap_low", "median_gap", "gap_high", "gap_quantile")
+OF_TYPES = ("expected_type", "expected_type_chance", "type_chance")
+OF_AMOUNTS = ("expected_amount", "amount_quantile")
+Columns = dict[str, Tensor]  # [B, L] each; at i, of event i + 1
+
+
+def _of_types(probabilities: Tensor, batch: EventBatch) -> Columns:
+    """A type that the model does not know had no chance."""
+    likeliest = probabilities.max(-1)
+    padded = torch.nn.functional.pad(probabilities, (0, 1))
+    return {
+        "expected_type": likeliest.indices,
+        "expected_type_chance": likeliest.values,
+        "type_chance": padded.gather(-1, batch.types.roll(-1, 1)[..., None])[..., 0],
+    }
+
+
+def _by_law(model: IntensityModel, batch: EventBatch, level: float) -> Columns:
+    statistics = model.statistics
+    scope = model.scope(batch)
+    law, gaps, types = model.teacher(batch, scope)
+    start = torch.zeros_like(batch.times)
+    panels = Panels(law.foreseen(), start, start + max(model.reach, statistics.never))
+
+    def in_real_time(gaps: Tensor) -> Tensor:
+        return batch.real_gaps(gaps * statistics.mean_gap)
+
+    tail = (1 - level) / 2
+    quantiles = torch.stack([panels.quantile(x) for x in (tail, 0.5, 1 - tail)], -1)
+    low, median, high = in_real_time(quantiles).unbind(-1)
+    columns = {
+        "chance": torch.sigmoid(-law.ending - start) if model.can_end else start + 1,
+        "expected_gap": panels.mean(in_real_time),
+        "gap_low": low,
+        "median_gap": median,
+        "gap_high": high,
+        "gap_quantile": -torch.expm1(-law.integral(gaps).double()),
+        "log_likelihood": model.log_likelihoods(batch, law, gaps, types)[0],
+        **_of_types(panels.type_probabilities(), batch),
+    }
+    if model.amounts is not None:
+        sales = model.amounts.sales(scope)
+        log_shares = model.amounts.log_shares(sales.before, sales.types, sales.gaps)
+        columns["expected_amount"] = model.amounts.mean(log_shares)
+        columns["amount_quantile"] = model.amounts.quantile_of(log_shares, sales.amounts)
+    return columns
+
+
+def _without_law(model: EventModel, batch: EventBatch) -> Columns:
+    guess = model.predict(batch)
+    columns = {"expected_gap": guess.mean_gap, **_of_types(guess.type_probabilities, batch)}
+    if guess.log_likelihood is not None:
+        columns["log_likelihood"] = guess.log_likelihood
+    return columns
+
+
+@torch.no_grad()
+def surprises(model: EventModel, sequences: Sequences, level: float) -> dict[str, Array]:
+    """A column for each thing expected, with a cell for every event of `sequences.times`.
+
+    A cell is NaN at a sequence's first event, and where the model cannot give it.
+    """
+    names = [*OF_TIMES, *OF_TYPES, "log_likelihood"]
+    names += OF_AMOUNTS if model.statistics.amounts is not None else ()
+    columns = {name: np.full(len(sequences.times), np.nan) for name in names}
+    windows = model.examples(replace(sequences, ends=None))
+    most_events = BATCH_FLOATS // (PANELS * max(model.floats_per_event, NARROWEST))
+    for rows in batching.of_like_lengths(windows.lengths, len(windows), most_events=most_events):
+        batch = windows[rows].batch().to(model.device)
+        if isinstance(model, IntensityModel):
+            found = _by_law(model, batch, level)
+        else:
+            found = _without_law(model, batch)
+        for name, values in found.items():
+            columns[name][windows[rows].scored()] = values[batch.scored].cpu().numpy()
+    return columns

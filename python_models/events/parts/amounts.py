@@ -1,0 +1,222 @@
+"""The law of the next event's amount, given its type and gap.
+
+An amount is one of the training data's bins, and then one of that bin's true amounts. So zeros,
+refunds, list prices and heavy tails all come out as they went in. The size of an amount is its
+normal score among those of its sign. Scores are normal around a level that each sequence has, as
+spend is in the Gamma-Gamma model, and types and traits tilt the bins as they need.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from python_models.data.amounts import EXAMPLES, AmountBins
+from python_models.data.sequences import AMOUNT
+from python_models.data.statistics import EventStatistics
+from python_models.events.laws.steps import draw_types
+from python_models.events.parts.traits import count_traits, traits_of
+from python_models.events.scope import Scope, Whole
+
+TILT_SPREAD = 2.0  # of the normal prior on every fitted number
+ROUNDS = 150  # of L-BFGS
+SIGNS = 3
+
+
+class Spending(NamedTuple):
+    """What is known of a sequence's amounts at an event, [...] each."""
+
+    types: Tensor
+    traits: Tensor  # [..., Z]
+    last: Tensor  # by how much this event's score exceeds the usual one
+    excess: Tensor  # the same, summed over the events so far
+    counted: Tensor  # how many amounts so far are not 0
+
+    def of(self, chosen: Tensor) -> "Spending":
+        return Spending(*(x[chosen] for x in self))
+
+
+class Sale(NamedTuple):
+    """Events and their amounts, beside what was known before each."""
+
+    before: Spending
+    types: Tensor
+    gaps: Tensor
+    amounts: Tensor
+
+    def of(self, chosen: Tensor) -> "Sale":
+        return Sale(self.before.of(chosen), *(x[chosen] for x in self[1:]))
+
+    @classmethod
+    def joined(cls, parts: list["Sale"]) -> "Sale":
+        befores, *others = zip(*parts, strict=True)
+        return cls(Spending(*map(torch.cat, zip(*befores, strict=True))), *map(torch.cat, others))
+
+
+class Weights(NamedTuple):
+    """What is fitted by maximum likelihood."""
+
+    by_type: Tensor  # [K + 1, 2]: a shift of the mean score, and the log of the spread
+    by_trait: Tensor  # [Z, 2]
+    after_type: Tensor  # [K + 1]: a shift by the type of the event before
+    slopes: Tensor  # [2]: on the last excess, and on the log of the gap
+    log_doubt: Tensor  # []: a sequence's level is its excess over its count plus this doubt
+    tilts: Tensor  # [bins]
+    type_tilts: Tensor  # [K + 1, bins]
+    trait_tilts: Tensor  # [Z, bins]
+
+
+def _normal_scores(bins: AmountBins) -> Tensor:
+    """Of the middle of each bin, among the sizes of its sign."""
+    signs = np.sign(bins.means)
+    counts = np.array(bins.counts)
+    shares = np.empty(len(counts))
+    for sign in np.unique(signs):
+        own = counts[signs == sign]
+        shares[signs == sign] = (own.cumsum() - own / 2) / own.sum()
+    return torch.special.ndtri(torch.tensor(shares)).float() * torch.tensor(signs).float()
+
+
+class Amounts(nn.Module):
+    edges: Tensor
+    means: Tensor
+    examples: Tensor
+    scores: Tensor
+    signs: Tensor  # 0, 1 or 2
+    log_counts: Tensor
+    usual_by_type: Tensor
+    usual_by_trait: Tensor  # the last is for a sequence's first event
+
+    def __init__(self, bins: AmountBins, statistics: EventStatistics) -> None:
+        super().__init__()
+        self.statistics = statistics
+        tables = {
+            "edges": torch.tensor(bins.edges, dtype=torch.float64),
+            "means": torch.tensor(bins.means, dtype=torch.float64),
+            "examples": torch.tensor(bins.examples, dtype=torch.float64),
+            "scores": _normal_scores(bins),
+            "signs": torch.tensor(np.sign(bins.means)).long() + 1,
+            "log_counts": torch.tensor(bins.counts).log(),
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, table, persistent=False)
+        types, traits, count = statistics.num_types + 1, count_traits(statistics), len(bins.means)
+        shapes = {
+            "usual_by_type": (types,),
+            "usual_by_trait": (traits + 1,),
+            "by_type": (types, 2),
+            "by_trait": (traits, 2),
+            "after_type": (types,),
+            "slopes": (2,),
+            "log_doubt": (),
+            "tilts": (count,),
+            "type_tilts": (types, count),
+            "trait_tilts": (traits, count),
+        }
+        for name, shape in shapes.items():
+            self.register_buffer(name, torch.zeros(shape))
+
+    @property
+    def weights(self) -> Weights:
+        return Weights(*(self.get_buffer(name) for name in Weights._fields))
+
+    def bin_of(self, amounts: Tensor) -> Tensor:
+        return torch.bucketize(amounts.contiguous(), self.edges)
+
+    def _usual(self, types: Tensor, traits: Tensor) -> Tensor:
+        return self.usual_by_type[types] + traits @ self.usual_by_trait[:-1]
+
+    def spending(self, scope: Scope) -> Spending:
+        """[B, N]"""
+        assert scope.features is not None
+        amounts = scope.features[..., AMOUNT]
+        traits = traits_of(self.statistics, scope.features, amounts).float()
+        usual = self._usual(scope.types, traits) + (scope.repeats == 0) * self.usual_by_trait[-1]
+        counted = (amounts != 0).float()
+        last = (self.scores[self.bin_of(amounts)] - usual) * counted
+        own = torch.stack([last, counted], -1)
+        sums = scope.carry(self, lambda: own.cumsum(1), lambda before: before + own)
+        return Spending(scope.types, traits, last, *sums.unbind(-1))
+
+    def sales(self, scope: Whole) -> Sale:
+        """[B, L]: at i, event i + 1."""
+        assert scope.features is not None
+        following = scope.types, scope.gaps.clamp(min=0), scope.features[..., AMOUNT]
+        return Sale(self.spending(scope), *(x.roll(-1, 1) for x in following))
+
+    def log_shares(
+        self, before: Spending, types: Tensor, gaps: Tensor, weights: Weights | None = None
+    ) -> Tensor:
+        """[..., bins], for next events of these types after these gaps [...]."""
+        w = weights or self.weights
+        doubt = before.counted + w.log_doubt.exp()
+        shift, log_spread = (w.by_type[types] + before.traits @ w.by_trait).unbind(-1)
+        mean = self._usual(types, before.traits) + before.excess / doubt + shift
+        mean = mean + w.after_type[before.types]
+        mean = mean + w.slopes[0] * before.last + w.slopes[1] * gaps.log1p()
+        variance = (2 * log_spread).exp() * (1 + 1 / doubt)
+
+        # The density of the score, over that among all amounts. It shares out each sign's chance.
+        distances = (self.scores - mean[..., None]).square() / variance[..., None]
+        logits = self.log_counts + (self.scores.square() - distances) / 2
+        sizes = self.signs.bincount(minlength=SIGNS).tolist()
+        by_sign = zip(logits.split(sizes, -1), self.log_counts.split(sizes), strict=True)
+        logits = torch.cat([x.log_softmax(-1) + counts.logsumexp(0) for x, counts in by_sign], -1)
+        tilts = w.tilts + w.type_tilts[types] + before.traits @ w.trait_tilts
+        return (logits + tilts).log_softmax(-1)
+
+    def mean(self, log_shares: Tensor) -> Tensor:
+        return log_shares.double().softmax(-1) @ self.means
+
+    def draw(self, log_shares: Tensor, generator: torch.Generator | None) -> Tensor:
+        bins = draw_types(log_shares, generator)
+        return self.examples[bins, torch.empty_like(bins).random_(EXAMPLES, generator=generator)]
+
+    def quantile_of(self, log_shares: Tensor, amounts: Tensor) -> Tensor:
+        """The chance of a smaller amount, plus half that of the same."""
+        shares = log_shares.double().softmax(-1)
+        bins = self.bin_of(amounts)[..., None]
+        within = ((amounts[..., None] - self.examples[bins[..., 0]]).sign().mean(-1) + 1) / 2
+        own = shares.gather(-1, bins)[..., 0]
+        return (shares.cumsum(-1).gather(-1, bins)[..., 0] - own * (1 - within)).clamp(0, 1)
+
+    def fit_usual(self, types: Tensor, features: Tensor, is_first: Tensor) -> None:
+        """The usual score by type, trait and being first, by ridge regression on these events."""
+        counted = features[:, AMOUNT] != 0
+        types, features = types[counted], features[counted]
+        scores = self.scores[self.bin_of(features[:, AMOUNT])].double()
+        traits = traits_of(self.statistics, features, types)
+        inputs = torch.cat([traits, is_first[counted, None]], 1)
+        counts = types.bincount(minlength=len(self.usual_by_type))[:, None] + 1
+
+        def by_type(values: Tensor) -> Tensor:
+            return (
+                values.new_zeros(len(counts), values.shape[1]).index_add(0, types, values) / counts
+            )
+
+        centred = inputs - by_type(inputs)[types]
+        gram = centred.T @ inputs + torch.eye(inputs.shape[1], device=inputs.device)
+        slopes = torch.linalg.solve(gram, centred.T @ scores)
+        self.usual_by_trait.copy_(slopes)
+        self.usual_by_type.copy_(by_type((scores - inputs @ slopes)[:, None])[:, 0])
+
+    @torch.enable_grad()
+    def fit(self, sales: Sale) -> None:
+        weights = Weights(*(torch.zeros_like(x, requires_grad=True) for x in self.weights))
+        bins = self.bin_of(sales.amounts)
+        optimizer = torch.optim.LBFGS(
+            weights, max_iter=ROUNDS, tolerance_change=1e-7, line_search_fn="strong_wolfe"
+        )
+
+        def loss() -> Tensor:
+            optimizer.zero_grad()
+            log_shares = self.log_shares(sales.before, sales.types, sales.gaps, weights)
+            prior = sum((x / TILT_SPREAD).square().sum() / 2 for x in weights)
+            total = (nn.functional.nll_loss(log_shares, bins, reduction="sum") + prior) / len(bins)
+            total.backward()
+            return total
+
+        optimizer.step(loss)
+        for kept, best in zip(self.weights, weights, strict=True):
+            kept.copy_(best.detach())

@@ -1,0 +1,185 @@
+"""Fits a `RepeatLaw` by maximum likelihood, with as many parts as the data shows."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from python_models.data.sequences import Array, Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.parts.repeats import RepeatLaw
+from python_models.events.parts.traits import traits_of
+
+MOST_SEQUENCES = 20_000  # that are fitted
+LAPSE_NODES = 20  # of the integral over when a silent sequence lapsed
+FEW_LEAVE = 1e-4  # the odds of leaving at the first event, unless the data shows more
+LEAST_GAIN = 3.0  # in log-likelihood, for a further part to count as shown
+LEAST_LAPSE_GAIN = 0.1  # lapses change forecasts more than the likelihood, so little will do
+LEAST_REGULARITY, MOST_REGULARITY = 1.3, 8.0
+EFFECTS = ("rate_effects", "ending_effects")
+NEVER_ENDS = RepeatLaw(r=1, alpha=1, a=1e-12, b=1, first_odds=1e-12)
+
+
+class Summary(NamedTuple):
+    """All that the law needs of each sequence. Times count from its first event."""
+
+    repeats: Array
+    last: Array
+    watched: Array
+    gaps: Array | None = None  # of all sequences, one after another
+    traits: Array | None = None  # [sequences, Z]
+
+    @classmethod
+    def of(cls, spans: Sequences, statistics: EventStatistics) -> "Summary":
+        """In mean gaps."""
+        unit = statistics.mean_gap
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(spans.lengths))
+        spans = spans[rows[:MOST_SEQUENCES]]
+        first = spans.times[spans.starts]
+        features = None if spans.features is None else torch.tensor(spans.features[spans.starts])
+        return cls(
+            repeats=spans.lengths - 1,
+            last=(spans.times[spans.stops - 1] - first) / unit,
+            watched=(spans.until() - first) / unit,
+            gaps=spans.gaps() / unit,
+            traits=traits_of(statistics, features, torch.tensor(first)).numpy(),
+        )
+
+
+class Fit(NamedTuple):
+    law: RepeatLaw
+    score: float  # the log-likelihood, less the weak priors
+
+
+def _log_beta(a: Tensor, b: Tensor) -> Tensor:
+    return a.lgamma() + b.lgamma() - (a + b).lgamma()
+
+
+def _factors(summary: Summary, effects: Tensor) -> Tensor:
+    if summary.traits is None or not len(effects):
+        return torch.ones(len(summary.repeats), dtype=torch.float64)
+    return (torch.tensor(summary.traits) @ effects).exp()
+
+
+def _own_clock(summary: Summary, regularity: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sequence's own time at its last event, and the log of the clock's speed at all events."""
+    if summary.gaps is None or (regularity == 1 and not regularity.requires_grad):
+        return torch.tensor(summary.last), torch.zeros(())
+    logs = torch.tensor(summary.gaps).clamp(min=1e-6).log()
+    owners = torch.repeat_interleave(torch.tensor(summary.repeats))
+    own_time = logs.new_zeros(len(summary.repeats)).index_add(0, owners, (regularity * logs).exp())
+    return own_time, (regularity.log() + (regularity - 1) * logs).sum()
+
+
+def _log_likelihood(law: Mapping[str, Tensor], summary: Summary) -> Tensor:
+    """`law` has the fields of a `RepeatLaw`."""
+    r, b, s, regularity = law["r"], law["b"], law["s"], law["regularity"]
+    repeats = torch.tensor(summary.repeats).double()
+    last = torch.tensor(summary.last)
+    silence = (torch.tensor(summary.watched) - last).clamp(min=1e-12)[:, None]
+    leavier = _factors(summary, law["ending_effects"])
+    alpha = law["alpha"] / _factors(summary, law["rate_effects"])
+    a, first_odds, beta = law["a"] * leavier, law["first_odds"] * leavier, law["beta"] / leavier
+    own_time, log_speeds = _own_clock(summary, regularity)
+
+    counts = (r + repeats).lgamma() - r.lgamma() - repeats * alpha.log()
+    counts = counts - (r + repeats) * torch.log1p(own_time / alpha)
+    stayed = _log_beta(a, b + repeats) - _log_beta(a, b) - first_odds.log1p()
+    stayed = stayed - s * torch.log1p(last / beta)
+
+    shape, scale, lifetime = (x[:, None] for x in (r + repeats, alpha + own_time, beta + last))
+
+    def still_waiting(waits: Tensor) -> Tensor:
+        quiet = shape * torch.log1p(waits**regularity / scale)
+        return torch.exp(-quiet - s * torch.log1p(waits / lifetime))
+
+    left = torch.where(repeats > 0, a / (b + (repeats - 1).clamp(min=0)), first_odds)
+    silent = left + still_waiting(silence)[:, 0]
+    if s > 0:
+        # Nodes are even in log(1 + wait / near), as the integrand fades on the scale `near`.
+        nodes, weights = map(torch.tensor, np.polynomial.legendre.leggauss(LAPSE_NODES))
+        near = torch.minimum((scale / shape) ** (1 / regularity), lifetime / (1 + s)).detach()
+        span = torch.log1p(silence / near)
+        waits = near * torch.expm1(span * (nodes + 1) / 2)
+        lapsed = still_waiting(waits) * s / (lifetime + waits)
+        silent = silent + (lapsed * (waits + near) * span * weights / 2).sum(1)
+    return (counts + stayed + silent.log()).sum() + log_speeds
+
+
+def _log_prior(law: Mapping[str, Tensor]) -> Tensor:
+    """Standard normal, on the effects and on log s. Without it, s and beta drift off together."""
+    lapses = law["s"].log().square() if law["s"] > 0 else 0
+    return -(torch.cat([law[name] for name in EFFECTS]).square().sum() + lapses) / 2
+
+
+def _maximise(summary: Summary, start: RepeatLaw, free: list[str]) -> Fit:
+    """Over the `free` numbers, on a log scale, and over whichever effects `start` has."""
+    given = {k: torch.tensor(x, dtype=torch.float64) for k, x in start.model_dump().items()}
+    sizes = [len(free), *(len(given[name]) for name in EFFECTS)]
+
+    def law_at(point: Tensor) -> dict[str, Tensor]:
+        logs, *effects = point.split(sizes)
+        return given | dict(zip([*free, *EFFECTS], [*logs.exp(), *effects], strict=True))
+
+    @torch.enable_grad()
+    def loss_and_gradient(values: Array) -> tuple[float, Array]:
+        point = torch.tensor(values, requires_grad=True)
+        law = law_at(point)
+        loss = -(_log_likelihood(law, summary) + _log_prior(law)) / len(summary.repeats)
+        return loss.item(), torch.autograd.grad(loss, point)[0].nan_to_num().numpy()
+
+    limits = {"regularity": (0, np.log(MOST_REGULARITY)), "alpha": (-40, 40)}
+    result = optimize.minimize(
+        loss_and_gradient,
+        [*(given[name].log().item() for name in free), *start.rate_effects, *start.ending_effects],
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[limits.get(name, (-14, 12)) for name in free] + [(-10, 10)] * sum(sizes[1:]),
+        options={"ftol": 1e-11, "maxiter": 300},
+    )
+    best = {name: x.tolist() for name, x in law_at(torch.tensor(result.x)).items()}
+    return Fit(RepeatLaw(**best), -result.fun * len(summary.repeats))
+
+
+def fit_bg_nbd(summary: Summary) -> RepeatLaw:
+    """The paper's four numbers, with time in about a mean gap."""
+    start = RepeatLaw(r=1, alpha=1, a=1, b=3, first_odds=FEW_LEAVE)
+    return _maximise(summary, start, ["r", "alpha", "a", "b"]).law
+
+
+class _Search:
+    """Adds one part after another to the law, and keeps those that gain enough."""
+
+    def __init__(self, summary: Summary, start: RepeatLaw, free: list[str]) -> None:
+        self.summary = summary
+        self.free = free
+        self.best = _maximise(summary, start, free)
+
+    def offer(self, least_gain: float, **part: float | list[float]) -> None:
+        """`part` has the starting values of further fields of the law."""
+        free = list(dict.fromkeys([*self.free, *(name for name in part if name not in EFFECTS)]))
+        # A law without differences between sequences is a poor place to start from.
+        restart = {"r": 1.0, "alpha": 1.0} if self.best.law.r > 100 else {}
+        richer = _maximise(self.summary, self.best.law.model_copy(update=restart | part), free)
+        too_mild = "regularity" in part and richer.law.regularity < LEAST_REGULARITY
+        if richer.score > self.best.score + least_gain and not too_mild:
+            self.best = richer
+            self.free = free
+
+
+def fit_repeat_law(summary: Summary, can_end: bool) -> RepeatLaw:
+    if can_end:
+        search = _Search(summary, fit_bg_nbd(summary), ["r", "alpha", "a", "b"])
+        search.offer(LEAST_GAIN, first_odds=0.5)
+    else:
+        search = _Search(summary, NEVER_ENDS, ["r", "alpha"])
+    search.offer(LEAST_GAIN, regularity=1.5)
+    if count := 0 if summary.traits is None else summary.traits.shape[1]:
+        for effects in EFFECTS[: 1 + can_end]:
+            search.offer(LEAST_GAIN + count / 2, **{effects: [0.0] * count})
+    if can_end:
+        search.offer(LEAST_LAPSE_GAIN, s=1.0, beta=2 * float(summary.watched.max()))
+    return search.best.law

@@ -1,0 +1,106 @@
+"""The stretch of time that a question is about: from now, for a window or until a time."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from python_models.data.calendar import Calendar
+from python_models.data.durations import Duration
+from python_models.data.events.dataset import EventData
+from python_models.data.sequences import Array, Sequences
+
+SUSPECT_GROWTH = 3  # a forecast of this many times the data's own rate gets a note
+
+
+def after_last_ticks(histories: Sequences) -> Sequences:
+    """Where nothing else is known, the tick of each last event is taken to be over."""
+    if histories.tick is None or histories.ends is not None:
+        return histories
+    ends = histories.tick.end(histories.as_stamped[histories.stops - 1])
+    return replace(histories, ends=histories.calendar.to_model(ends))
+
+
+class Ahead(NamedTuple):
+    """The sequences that have something to forecast."""
+
+    histories: Sequences  # on the model's clock
+    durations: Array | None  # from each one's last stamp to where its forecast stops
+
+    def of(self, rows: Array) -> "Ahead":
+        return Ahead(self.histories[rows], None if self.durations is None else self.durations[rows])
+
+    def watched_and_asked(self) -> tuple[Array, Array]:
+        """How long each sequence has been watched, and how long its forecast is."""
+        histories = self.histories
+        now = histories.now()
+        watched = now - histories.as_stamped[histories.starts]
+        if self.durations is None:
+            return watched, np.zeros_like(now)
+        return watched, histories.as_stamped[histories.stops - 1] + self.durations - now
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """With neither a `window` nor `until`, it has no end."""
+
+    window: Duration | None = None
+    until: float | None = None
+
+    def ahead(self, data: EventData, calendar: Calendar) -> Ahead:
+        present = np.flatnonzero(data.sequences.lengths)
+        histories = after_last_ticks(data.on_model_clock(calendar).sequences[present])
+        stamped = after_last_ticks(data.sequences[present])
+        now = stamped.now()
+        if self.window is not None:
+            stops = self.window.moved(now, 1, data.tick, data.wall)
+        elif self.until is not None:
+            stops = np.full(len(now), self.until)
+        else:
+            return Ahead(histories, None)
+        durations = stops - stamped.times[stamped.stops - 1]
+        return Ahead(histories, durations).of(np.flatnonzero(stops > now))
+
+
+@dataclass
+class Tally:
+    """Sums over the sequences that were forecast."""
+
+    sequences: int = 0
+    expected: float = 0.0  # events in the forecast
+    amount: float = 0.0  # of those
+    cut_off: int = 0  # futures that reached the most events that one may have
+    events: int = 0  # so far
+    watched: float = 0.0
+    asked: float = 0.0
+
+    @classmethod
+    def of(cls, ahead: Ahead) -> "Tally":
+        watched, asked = ahead.watched_and_asked()
+        events = int(ahead.histories.lengths.sum())
+        return cls(len(watched), events=events, watched=watched.sum(), asked=asked.sum())
+
+    def add(self, other: "Tally") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+    def count_cut_off(self, futures: int, limit: int) -> None:
+        self.cut_off += futures
+
+    def notes(self, sequences: int) -> list[str]:
+        """For data that has this many sequences."""
+        notes = []
+        if skipped := sequences - self.sequences:
+            notes.append(f"no forecast for {skipped:,} sequences: empty, or past `until`")
+        if self.cut_off:
+            notes.append(
+                f"{self.cut_off:,} futures were cut off at the most events that one may have, so "
+                "counts are too low; the process may explode (`max_events`)"
+            )
+        usual = self.events * self.asked / self.watched if self.watched > 0 else np.inf
+        if self.asked and self.expected > SUSPECT_GROWTH * usual + 10:
+            notes.append(
+                f"the forecast expects {self.expected:,.0f} events, where the data's own rate gives "
+                f"{usual:,.0f}. Check it with a backtest"
+            )
+        return notes

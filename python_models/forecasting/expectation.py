@@ -1,0 +1,112 @@
+"""Chances, expected counts and amounts, and their intervals, from futures and closed forms.
+
+The first event in the window is taken from the law where there is one, and only the later events
+from the draws. So a rare event gets its small chance, though no draw has it.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from python_models.forecasting.futures import Futures
+from python_models.forecasting.outlook import Outlook
+
+
+class Estimate(NamedTuple):
+    """Of a count or a sum, [B, G] each: for one group of all types, or for each type."""
+
+    mean: Tensor
+    low: Tensor
+    high: Tensor
+    inside: Tensor  # the share of futures from `low` to `high`
+    totals: Tensor  # [S]: in each future, over all histories and groups
+
+
+class Expectation(NamedTuple):
+    chance: Tensor  # [B, G]
+    any_chance: Tensor  # [B, 1]: of an event of any type
+    next_time: Tensor  # [B, G]: from the last stamp, given that an event comes; NaN if not known
+    counts: Estimate
+    amount: Estimate | None
+
+
+def central(values: Tensor, level: float, dim: int) -> tuple[Tensor, Tensor]:
+    """The ends of the interval that leaves out at most (1 - level) / 2 of `values` on each side."""
+    ordered = values.sort(dim).values
+    outside = int((1 - level) / 2 * values.shape[dim] + 1e-9)
+    return ordered.select(dim, outside), ordered.select(dim, -1 - outside)
+
+
+class _Sums:
+    """Adds up a value of the futures' events, by future and type."""
+
+    def __init__(self, futures: Futures, num_types: int) -> None:
+        self.types = futures.types
+        self.real = futures.real()
+        self.num_types = num_types
+
+    def __call__(self, values: Tensor | float, steps: slice = slice(None)) -> Tensor:
+        """[B, S, N] -> [B, S, K]"""
+        terms = (self.real.double() * values)[..., steps]
+        sums = terms.new_zeros(*terms.shape[:2], self.num_types)
+        return sums.scatter_add_(2, self.types[..., steps], terms)
+
+
+_FIRST, _LATER = slice(1), slice(1, None)
+
+
+def _estimate(mean: Tensor, drawn: Tensor, level: float, by_type: bool) -> Estimate:
+    """From the mean [B, K], and the value in each future [B, S, K]."""
+    if not by_type:
+        mean = mean.sum(-1, keepdim=True)
+        drawn = drawn.sum(-1, keepdim=True)
+    low, high = central(drawn, level, 1)
+    inside = ((drawn >= low[:, None]) & (drawn <= high[:, None])).double().mean(1)
+    return Estimate(mean, low, high, inside, drawn.sum((0, 2)))
+
+
+def _median_first_times(futures: Futures, groups: Tensor, count: int) -> Tensor:
+    """[B, G]: of the futures that have an event of each group."""
+    times = futures.times.masked_fill(~futures.real(), torch.inf)
+    firsts = times.new_full((*times.shape[:2], count), torch.inf)
+    firsts = firsts.scatter_reduce(2, groups, times, "amin")
+    return firsts.masked_fill(firsts.isinf(), torch.nan).nanmedian(1).values
+
+
+def expectation(
+    futures: Futures, outlook: Outlook | None, num_types: int, level: float, by_type: bool
+) -> Expectation:
+    sums = _Sums(futures, num_types)
+    counts = sums(1.0)
+    drawn_first = sums(1.0, _FIRST)
+    # [B, K]: the chance that there is a first event, and of its type.
+    first = (
+        drawn_first.mean(1) if outlook is None else outlook.chance[:, None] * outlook.first_types
+    )
+    estimated = first + (counts - drawn_first).mean(1)
+    expected = estimated if outlook is None or outlook.counts is None else outlook.counts
+
+    chance = any_chance = first.sum(-1, keepdim=True).clamp(max=1)
+    if by_type and num_types > 1:
+        only_later = ((counts > 0).double() - drawn_first).mean(1)
+        chance = (first + only_later).minimum(chance).minimum(expected)
+        next_time = _median_first_times(futures, futures.types, num_types)
+    elif outlook is None:
+        next_time = _median_first_times(futures, 0 * futures.types, 1)
+    else:
+        next_time = outlook.first_time[:, None].masked_fill(chance == 0, torch.nan)
+
+    amount = None
+    if futures.amounts is not None and futures.mean_amounts is not None:
+        # The means of the laws that amounts were drawn from have none of a heavy tail's noise.
+        firsts = drawn_first.sum(1)
+        of_first = sums(futures.mean_amounts, _FIRST).sum(1) / firsts.clamp(min=1)
+        if outlook is not None and outlook.first_amounts is not None:
+            of_first = torch.where(firsts > 0, of_first, outlook.first_amounts)
+        worth = first * of_first + sums(futures.mean_amounts, _LATER).mean(1)
+        worth = worth * expected / estimated.clamp(min=1e-300)
+        amount = _estimate(worth, sums(futures.amounts), level, by_type)
+    return Expectation(
+        chance, any_chance, next_time, _estimate(expected, counts, level, by_type), amount
+    )

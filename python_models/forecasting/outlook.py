@@ -1,0 +1,67 @@
+"""What the law of the next event says of a window, without any draw."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from python_models.data.sequences import Array, Sequences
+from python_models.events.base import IntensityModel
+from python_models.events.laws.panels import Panels
+from python_models.forecasting import stamps
+from python_models.forecasting.futures import Futures
+
+FARTHEST = 1e12  # in mean gaps
+
+
+class Outlook(NamedTuple):
+    """Of each history. All but `chance` and `counts` are given that an event comes in the window."""
+
+    chance: Tensor  # [B]: of any event
+    first_types: Tensor  # [B, K]: the chance of each type of the first event
+    first_time: Tensor  # [B]: its median time, from the last stamp; NaN if no tick is left for it
+    first_amounts: Tensor | None  # [B, K]: its mean amount at that time, by type
+    counts: Tensor | None  # [B, K]: the expected events, if they have a closed form
+
+
+def _stamped(gaps: Tensor, histories: Sequences, durations: Array) -> Tensor:
+    """[B, 1] on the model's clock -> [B] on the file's."""
+    ones = torch.ones_like(gaps, dtype=torch.int64)
+    event = Futures(gaps[..., None], 0 * ones[..., None], ones, ones.double())
+    event = stamps.as_stamped(event, histories, durations)
+    return event.times.masked_fill(~event.real(), torch.nan)[:, 0, 0]
+
+
+@torch.no_grad()
+def closed_forms(model: IntensityModel, histories: Sequences, durations: Array) -> Outlook:
+    """`durations` count from each history's last stamp."""
+    unit = model.statistics.mean_gap
+    batch = model.histories(histories).batch().to(model.device)
+    windows = torch.tensor(stamps.on_model_clock(durations, histories), device=model.device)
+    start = batch.silence / unit
+    limit = (windows[:, None] / unit).clamp(
+        max=model.statistics.never if model.can_end else FARTHEST
+    )
+    limit = limit.maximum(start)
+
+    branches = model.branches(batch, samples=1, steps=1)
+    law = model.law_with_ending(branches)
+    panels = Panels(law, start, limit)
+    chance = -torch.expm1(-panels.hazards.sum(-1)) * (limit > start)
+    if model.can_end:
+        chance = chance * torch.sigmoid(-(law.ending + law.integral(start.float())).double())
+    median = panels.quantile(0.5)
+
+    amounts = None
+    if model.amounts is not None:
+        types = torch.arange(model.statistics.num_types, device=model.device)
+        before = model.amounts.spending(branches)
+        amounts = model.amounts.mean(model.amounts.log_shares(before, types, median.float())).cpu()
+    counts = model.expected_counts(law, start, limit)
+    return Outlook(
+        chance=chance[:, 0].cpu(),
+        first_types=panels.type_probabilities()[:, 0].double().cpu(),
+        first_time=_stamped(median.cpu() * unit, histories, durations),
+        first_amounts=amounts,
+        counts=None if counts is None else counts.cpu(),
+    )

@@ -1,0 +1,242 @@
+"""The job `backtest`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from python_models import files
+from python_models.data.durations import Length, read_duration
+from python_models.data.events.dataset import EventData
+from python_models.data.events.hiding import Hidden, Span, WholeLog
+from python_models.data.sequences import Array
+from python_models.data.table import Source
+from python_models.errors import InputError
+from python_models.evaluation.backtest import MODEL, Course, Fold, verdict
+from python_models.evaluation.rules import RULES, Answer, Past, Rule
+from python_models.events.base import EventModel
+from python_models.forecasting.ahead import Stretch, Tally
+from python_models.jobs import blocks, expect, questions, training
+from python_models.jobs import data as datasets
+from python_models.jobs.training import Recipe
+from python_models.progress import Meter
+from python_models.settings import check_count
+from python_models.training import memory, processes
+from python_models.training.run import Trained
+from python_models.training.trainer import Trainer
+
+MOST_FOLDS = 100
+MARKS = 24  # the times at which the page compares totals
+
+
+def _trained(
+    recipe: Recipe, source: Source, past: EventData, device: torch.device, progress: bool
+) -> Trained:
+    """Validation chooses the number of epochs. The model is then trained anew, on all of `past`."""
+    manifest, data = training.plan(recipe, source, past)
+    with training.seeded(recipe.seed, device):
+        model, train, valid = training.start(manifest, data)
+        trial = Trainer(model.to(device), recipe.seed)
+        trial.fit(train, valid, lambda: None, progress)
+    assert isinstance(data, EventData)
+    with training.seeded(recipe.seed, device):
+        model, train, _ = training.start(manifest, training.on_all(data))
+        trainer = Trainer(model.to(device), recipe.seed)
+        trainer.fit_for(trial.notes["best_epoch"], train, progress)
+    model.load_state_dict(trainer.best)
+    return Trained.of(None, manifest, model, trial.notes)
+
+
+class _Said(NamedTuple):
+    """What the model says of some sequences."""
+
+    owners: Array
+    answer: Answer
+    drawn: Array  # [marks - 1]: the mean number of events drawn between neighbouring marks
+
+
+def _said(part: expect.Part, first: int, marks: Array) -> _Said:
+    histories, found = part.ahead.histories, part.expectation
+    count = found.counts
+    columns = [count.mean, found.chance, count.low, count.high, count.inside]
+    columns += [] if found.amount is None else [found.amount.mean]
+    answer = Answer(*(x[:, 0].numpy() for x in columns))
+    silences = histories.now() - histories.as_stamped[histories.stops - 1]
+    delays = (part.futures.times.numpy() - silences[:, None, None])[part.futures.real().numpy()]
+    drawn = _between(delays, marks) / part.futures.times.shape[1]
+    return _Said(first + histories.owners, answer, drawn)
+
+
+def _between(delays: Array, marks: Array) -> Array:
+    """An event on a mark, but for rounding, comes after it."""
+    return np.bincount(
+        np.searchsorted(marks[1:-1], delays + 1e-6 * marks[1]), minlength=len(marks) - 1
+    )
+
+
+def _marks(past: EventData, hidden: Hidden) -> Array:
+    """Times since the cut, from 0 to the end. With ticks, each is a whole number of them."""
+    length = hidden.lengths.max()
+    marks = np.linspace(0, length, MARKS + 1)
+    if past.tick is not None and past.latest_end is not None:
+        starts = past.tick.start(past.tick.number(past.latest_end + marks[1:-1]))
+        marks = np.unique([0, *(starts - past.latest_end).clip(0, length), length])
+    return marks
+
+
+@dataclass(frozen=True)
+class _Backtest:
+    source: Source
+    log: WholeLog
+    recipe: Recipe
+    stretch: Stretch
+    samples: int | None
+    level: float
+    device: torch.device
+    progress: bool
+    with_courses: bool
+
+    def _ask(self, run: Trained, past: EventData, stretch: Stretch, marks: Array) -> _Said:
+        samples = self.samples or expect.usual_samples(past, stretch)
+        question = expect.Question(run, stretch, samples, self.level, self.recipe.seed)
+
+        def answer(block: blocks.Block, meter: Meter) -> tuple[list[_Said], Tally]:
+            tally = Tally()
+            return [
+                _said(x, block.first, marks) for x in question.parts(block, meter, tally)
+            ], tally
+
+        parts: list[_Said] = []
+        total = Tally()
+        for said, tally in blocks.answered(past, answer, "expect" if self.progress else None):
+            parts += said
+            total.add(tally)
+        datasets.announce(total.notes(len(past.sequences)))
+        owners = np.concatenate([part.owners for part in parts])
+        joined = Answer.joined([part.answer for part in parts]).of(owners.argsort())
+        return _Said(np.sort(owners), joined, np.sum([part.drawn for part in parts], 0))
+
+    def _course(
+        self, past: EventData, hidden: Hidden, marks: Array, said: _Said, rules: dict[str, Rule]
+    ) -> Course:
+        drawn = np.append(0, said.drawn.cumsum())
+        totals = {MODEL: drawn * said.answer.expected.sum() / max(drawn[-1], 1e-300)}
+        for name, rule in rules.items():
+            answers = (rule(hidden.lengths.clip(max=mark)) for mark in marks)
+            totals[name] = np.array([answer.expected.sum() for answer in answers])
+        true = np.append(0, _between(hidden.delays, marks).cumsum())
+        return Course(past.clock.as_dates((past.latest_end or 0) + marks), true, totals)
+
+    def fold(self, span: Span, is_last: bool) -> Fold:
+        past = self.log.past(span)
+        hidden = self.log.hidden(span, is_last)
+        marks = _marks(past, hidden)
+        run = _trained(self.recipe, self.source, past, self.device, self.progress)
+        one_end = np.ptp(span.ends) == 0
+        said = self._ask(run, past, Stretch(until=span.ends[0]) if one_end else self.stretch, marks)
+        known = Past.of(past.sequences, past.has_amounts)
+        rules = {name: fit(known, self.level) for name, fit in RULES.items()}
+        count = len(past.sequences)
+        amounts = hidden.amounts
+        return Fold(
+            now=str(past.observed_until()),
+            counts=np.bincount(hidden.owners, minlength=count),
+            amounts=None if amounts is None else np.bincount(hidden.owners, amounts, count),
+            answers={MODEL: said.answer} | {k: rule(hidden.lengths) for k, rule in rules.items()},
+            course=self._course(past, hidden, marks, said, rules) if self.with_courses else None,
+        )
+
+
+def _write_page(path: Path, result: dict[str, Any], folds: list[Fold], title: str) -> None:
+    from python_models.reporting import backtest as page  # matplotlib is slow to import
+
+    files.write_bytes(path, page.render(result, folds, title).encode())
+
+
+@memory.advising(memory.SMALLER_MODEL)
+def backtest(
+    data: Source,
+    *,
+    window: Length,
+    folds: int = 1,
+    model: str | None = None,
+    seed: int = 0,
+    epochs: int | None = None,
+    config: str | Path | None = None,
+    settings: Mapping[str, Any] | None = None,
+    samples: int | None = None,
+    level: float = 0.8,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    device: str | None = None,
+    progress: bool = False,
+    **read: Any,
+) -> dict[str, Any]:
+    """Hides the end of a log, fits on the rest, and scores `expect` beside three simple rules.
+
+    Args:
+        data: A DataFrame, a file, a folder or a hub address.
+        window: How much is hidden: a number in the data's unit, or text such as 90d.
+        folds: Does this for that many windows in a row, with a fit for each.
+        model: An event model; hawkes-attention by default.
+        seed: Of the fit and of the draws.
+        epochs: Overrides `settings`.
+        config: A TOML or JSON file of settings.
+        settings: The model's settings, which override `config`.
+        samples: The futures drawn for each sequence, as in `expect`.
+        level: The least share of futures inside each interval.
+        out: An HTML page to write, with actual against forecast over time, and calibration.
+        overwrite: Replaces that page.
+        device: cpu, cuda or cuda:N.
+        progress: Shows progress on standard error.
+        **read: How to read the data, as in `fit`.
+
+    Returns:
+        The model's scores, as docs/questions.md lists them. "baselines" has the same for own_rate,
+        pooled_rate and bg_nbd, "folds" has each fold's, and "verdict" says who won.
+
+    Raises:
+        InputError: Too little is left before the cut, or the data or an argument cannot be used.
+
+    Example:
+        print(backtest(orders, window="90d")["verdict"])
+    """
+    check_count("folds", folds, 1, MOST_FOLDS)
+    expect.check_draws(samples, level, seed, None)
+    target = processes.start(device)
+    path = None if out is None else Path(out)
+    if path is not None:
+        if path.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{path}: `out` is a page, so its name must end in .html")
+        processes.on_first(lambda: files.check_free(path, overwrite))
+    recipe = Recipe.of(model, seed, training.given_settings(config, settings, epochs), read)
+    if not issubclass(recipe.kind, EventModel):
+        raise InputError(f"backtest is for event models, and {recipe.name} is a series model")
+    datasets.check_source(data)
+    log = WholeLog.read(data, recipe.options)
+    datasets.announce(log.data.guesses)
+    duration = read_duration(window, log.data.clock)
+    spans = log.spans(duration, folds)
+    gaps = log.data.sequences.gaps()
+    questions.note_tiny_window(log.data, window, gaps.mean() if len(gaps) else 0)
+
+    job = _Backtest(
+        data, log, recipe, Stretch(duration), samples, level, target, progress, path is not None
+    )
+    done = [job.fold(span, is_last=span is spans[-1]) for span in spans]
+    pooled = Fold.pooled(done)
+    result = {
+        "model": recipe.name,
+        "level": level,
+        **pooled.all_scores(),
+        "folds": [fold.all_scores() for fold in done],
+        "winner": pooled.ranked()[0],
+        "verdict": verdict(pooled),
+    }
+    if path is not None:
+        title = f"Backtest of {recipe.name} on {datasets.title(data)}"
+        processes.on_first(lambda: _write_page(path, result, done, title))
+    return result

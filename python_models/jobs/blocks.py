@@ -1,0 +1,103 @@
+"""Answers a question a block of sequences at a time, so that memory does not grow with the data."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from python_models.data import export
+from python_models.data.events.dataset import EventData
+from python_models.data.sequences import Array
+from python_models.progress import Meter
+from python_models.training import processes
+
+BLOCK_SEQUENCES = 1024
+BLOCK_EVENTS = 2**18
+Answer = TypeVar("Answer")
+
+
+class Block(NamedTuple):
+    data: EventData
+    first: int  # the number of its first sequence in the whole data
+
+    def seed(self, seed: int) -> int:
+        """Of its draws. They do not depend on how many processes there are."""
+        if not self.first:
+            return seed
+        return int(np.random.default_rng([seed, self.first]).integers(2**62))
+
+
+def _bounds(stops: Array, most: int) -> list[range]:
+    """Of blocks of sequences, which end at the events `stops`."""
+    bounds = []
+    first = 0
+    while first < len(stops):
+        room = (stops[first - 1] if first else 0) + BLOCK_EVENTS
+        fitting = int(np.searchsorted(stops, room, side="right"))
+        bounds.append(range(first, max(min(first + most, fitting), first + 1)))
+        first = bounds[-1].stop
+    return bounds
+
+
+def answered(
+    data: EventData,
+    answer: Callable[[Block, Meter], Answer],
+    label: str | None,
+    most: int = BLOCK_SEQUENCES,
+) -> Iterator[Answer]:
+    """Every block's answer, in order. Processes take turns, and all of them get all answers.
+
+    With a `label`, progress is shown. `answer` may move the meter on as it goes.
+    """
+    bounds = _bounds(data.sequences.stops, most)
+    count = processes.count()
+    with Meter(label if processes.rank() == 0 else None, len(data.sequences)) as meter:
+        for turn in range(0, len(bounds), count):
+            together = bounds[turn : turn + count]
+            own = [
+                answer(Block(data.block(rows.start, rows.stop), rows.start), meter)
+                for rows in processes.share(together)
+            ]
+            for answers in processes.gather(own):
+                yield from answers
+            meter.reach(together[-1].stop)
+
+
+class Output:
+    """Where the rows of an answer go: to a file as they come, and into a table at the end."""
+
+    def __init__(self, out: str | Path | None, overwrite: bool, keep: bool | int) -> None:
+        """`keep` is whether to return the rows, or how many of the first."""
+        self.path = None if out is None else Path(out)
+        self.rows = 0
+        self._room = np.inf if keep is True else int(keep)
+        self._kept: list[pd.DataFrame] = []
+        self._files = contextlib.ExitStack()
+        self._writer: export.TableWriter | None = None
+        if (path := self.path) is not None:
+            processes.on_first(lambda: export.check_target(path, overwrite))
+
+    def __enter__(self) -> "Output":
+        if self.path is not None and processes.rank() == 0:
+            self._writer = self._files.enter_context(export.writing(self.path))
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        if failure[0] is None:
+            processes.on_first(self._files.close)
+        else:
+            self._files.__exit__(*failure)  # type: ignore[arg-type]
+
+    def add(self, frame: pd.DataFrame) -> None:
+        if not self._kept or self.rows < self._room:
+            self._kept.append(frame.head(int(min(self._room - self.rows, len(frame)))).copy())
+        self.rows += len(frame)
+        processes.on_first(lambda: None if self._writer is None else self._writer.add(frame))
+
+    def table(self, **attrs: object) -> pd.DataFrame:
+        frame = pd.concat(self._kept, ignore_index=True)
+        frame.attrs = {**attrs, "rows": self.rows}
+        return frame

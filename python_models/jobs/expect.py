@@ -1,0 +1,241 @@
+"""The job `expect`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from python_models.data.durations import Length
+from python_models.data.events.dataset import EventData
+from python_models.data.table import Source
+from python_models.errors import InputError
+from python_models.events.base import IntensityModel
+from python_models.forecasting import tables
+from python_models.forecasting.ahead import Ahead, Stretch, Tally
+from python_models.forecasting.expectation import Expectation, central, expectation
+from python_models.forecasting.futures import Futures
+from python_models.forecasting.outlook import closed_forms
+from python_models.forecasting.request import MAX_SAMPLES
+from python_models.forecasting.rollout import roll_out
+from python_models.jobs import blocks, questions
+from python_models.jobs import data as datasets
+from python_models.progress import Meter
+from python_models.settings import check_count
+from python_models.training import memory, processes
+from python_models.training.run import Trained, open_run
+
+FEWEST_SAMPLES, MOST_SAMPLES = 128, 1024  # by default
+USUAL_DRAWS = 2**22  # the futures and their events, for which a small log gets more samples
+FEWEST_EVENTS, MOST_EVENTS = 2_000, 1_000_000  # at which a future is cut off
+HEADROOM = 10  # a future may have this many times the events that its own rate gives
+
+
+def _at_own_rates(ahead: Ahead) -> np.ndarray:
+    """A rough count of each history's events in its window."""
+    watched, asked = ahead.watched_and_asked()
+    return ahead.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
+
+
+def usual_samples(data: EventData, stretch: Stretch) -> int:
+    """More for a small log, where they cost little. The first sequences stand for all."""
+    some = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))
+    counts = _at_own_rates(stretch.ahead(some, some.sequences.calendar))
+    draws = len(data.sequences) * (1 + (counts.mean() if len(counts) else 0))
+    return int(np.clip(2 ** np.round(np.log2(USUAL_DRAWS / draws)), FEWEST_SAMPLES, MOST_SAMPLES))
+
+
+class Part(NamedTuple):
+    """The answer for some sequences of a block."""
+
+    ahead: Ahead
+    futures: Futures
+    expectation: Expectation
+
+
+@dataclass(frozen=True)
+class Question:
+    run: Trained
+    stretch: Stretch
+    samples: int
+    level: float
+    seed: int
+    by_type: bool = False
+    max_events: int | None = None
+
+    def _limit(self, ahead: Ahead) -> int:
+        needed = HEADROOM * _at_own_rates(ahead).max(initial=0)
+        return self.max_events or int(np.clip(needed, FEWEST_EVENTS, MOST_EVENTS))
+
+    def parts(self, block: blocks.Block, meter: Meter, tally: Tally) -> Iterator[Part]:
+        model = self.run.model
+        ahead = self.stretch.ahead(block.data, datasets.calendar_of(self.run.manifest, block.data))
+        assert ahead.durations is not None
+        tally.add(Tally.of(ahead))
+        for rows, futures in roll_out(
+            model,
+            ahead.histories,
+            self.samples,
+            self._limit(ahead),
+            ahead.durations,
+            block.seed(self.seed),
+            on_cut_off=tally.count_cut_off,
+        ):
+            outlook = None
+            if isinstance(model, IntensityModel):
+                outlook = closed_forms(model, ahead.histories[rows], ahead.durations[rows])
+            num_types = model.statistics.num_types
+            found = expectation(futures, outlook, num_types, self.level, self.by_type)
+            tally.expected += float(found.counts.mean.sum())
+            tally.amount += 0 if found.amount is None else float(found.amount.mean.sum())
+            meter.advance(len(rows))
+            yield Part(ahead.of(rows), futures, found)
+
+
+@dataclass
+class _Totals:
+    """Over all sequences."""
+
+    tally: Tally
+    counts: Tensor  # [S]: the events in each future
+    amounts: Tensor  # [S]
+    active: float = 0.0  # the sequences that are expected to have an event
+
+    @classmethod
+    def empty(cls, samples: int) -> "_Totals":
+        return cls(Tally(), torch.zeros(samples).double(), torch.zeros(samples).double())
+
+    def count_in(self, found: Expectation) -> None:
+        self.counts += found.counts.totals
+        self.amounts += 0 if found.amount is None else found.amount.totals
+        self.active += float(found.any_chance.sum())
+
+    def add(self, other: "_Totals") -> None:
+        self.tally.add(other.tally)
+        self.counts += other.counts
+        self.amounts += other.amounts
+        self.active += other.active
+
+    def summary(self, level: float, with_amounts: bool) -> dict[str, float]:
+        low, high = central(self.counts, level, 0)
+        totals = {
+            "sequences": self.tally.sequences,
+            "expected_active": self.active,
+            "expected_total": self.tally.expected,
+            "total_low": int(low),
+            "total_high": int(high),
+        }
+        if not with_amounts:
+            return totals
+        low, high = central(self.amounts, level, 0)
+        return totals | {
+            "amount_total": self.tally.amount,
+            "amount_total_low": float(low),
+            "amount_total_high": float(high),
+        }
+
+
+def _answer(question: Question, data: EventData, output: blocks.Output, progress: bool) -> _Totals:
+    def answer(block: blocks.Block, meter: Meter) -> tuple[pd.DataFrame | None, _Totals]:
+        terms = tables.Terms(block.data)
+        totals = _Totals.empty(question.samples)
+        parts = []
+        for ahead, _, found in question.parts(block, meter, totals.tally):
+            totals.count_in(found)
+            parts.append(tables.expectation_table(terms, ahead.histories, found, question.by_type))
+        return tables.in_order(parts) if parts else None, totals
+
+    total = _Totals.empty(question.samples)
+    with output:
+        for table, totals in blocks.answered(data, answer, "expect" if progress else None):
+            total.add(totals)
+            if table is not None:
+                output.add(table)
+    return total
+
+
+def check_draws(samples: int | None, level: float, seed: int, max_events: int | None) -> None:
+    questions.check_level(level)
+    check_count("seed", seed, 0, 2**63 - 1)
+    if samples is not None:
+        check_count("samples", samples, 1, MAX_SAMPLES)
+    if max_events is not None:
+        check_count("max_events", max_events, 1, MOST_EVENTS)
+
+
+@memory.advising(memory.FEWER_DRAWS)
+def expect(
+    run: str | Path | Trained,
+    data: Source | None = None,
+    *,
+    window: Length | None = None,
+    until: object = None,
+    by: str | None = None,
+    now: object = None,
+    level: float = 0.8,
+    samples: int | None = None,
+    max_events: int | None = None,
+    seed: int = 0,
+    sampling: dict[str, Any] | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    keep: bool | int = True,
+    device: str | None = None,
+    progress: bool = False,
+    **read: Any,
+) -> pd.DataFrame:
+    """Who will have an event in a coming stretch of time, how many, and worth how much.
+
+    Args:
+        run: A run, or its folder.
+        data: The histories. By default, the data that the run was fitted on.
+        window: The stretch, from now: a number in the data's unit, or text such as 30d.
+        until: Or the time or date at which it ends.
+        by: "type" gives a row for each sequence and type.
+        now: When the stretch begins, given the silence so far: a time, or "own" for each
+            sequence's last event. By default, the data's end of observation.
+        level: The least share of futures inside each interval.
+        samples: The futures drawn for each sequence: 128, and up to 1,024 for a small log.
+        max_events: Where a future is cut off. By default, far above what the histories suggest.
+        seed: Of the draws.
+        sampling: Overrides the model's sampling settings.
+        out: A .csv, .tsv, .xlsx, .parquet or .jsonl file, which is written as the rows come.
+        overwrite: Replaces that file.
+        keep: Whether to return the rows too, or how many of the first.
+        device: cpu, cuda or cuda:N.
+        progress: Shows progress on standard error.
+        **read: Overrides how the run reads data.
+
+    Returns:
+        A row for each sequence: its id, the `chance` of any event, the `expected` count, its
+        interval from `low` to `high`, and `next_time`, the median time of the first event if one
+        comes. With an amount, also the expected sum `amount`, `amount_low` and `amount_high`.
+        The table's `attrs` has the totals, as docs/questions.md lists them.
+
+    Raises:
+        InputError: The data is not like the run's, or an argument cannot be used.
+
+    Example:
+        run.expect(window="30d").nlargest(100, "chance")
+    """
+    if (window is None) == (until is None):
+        raise InputError("pass one of `window` and `until`")
+    check_draws(samples, level, seed, max_events)
+    target = processes.start(device)
+    output = blocks.Output(out, overwrite, keep)
+    opened = open_run(run, target, sampling)
+    if by not in (None, "type", opened.manifest.data.vocabulary.get("roles", {}).get("type")):
+        raise InputError(f"`by` can only be type, got {by!r}")
+    dataset = questions.as_of(datasets.events_for_run(opened, data, read, "expect"), now, read)
+    stretch = questions.stretch_of(opened, dataset, window, until, read)
+    questions.note_limits(opened, dataset)
+    samples = samples or usual_samples(dataset, stretch)
+    question = Question(opened, stretch, samples, level, seed, by is not None, max_events)
+    total = _answer(question, dataset, output, progress)
+    datasets.announce(total.tally.notes(len(dataset.sequences)))
+    totals = total.summary(level, dataset.has_amounts)
+    return output.table(now=dataset.observed_until(), level=level, samples=samples, **totals)

@@ -1,0 +1,110 @@
+"""The job `predict`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from python_models.data.events.dataset import EventData
+from python_models.data.sequences import AMOUNT
+from python_models.data.table import Source
+from python_models.evaluation.surprise import surprises
+from python_models.events.base import IntensityModel
+from python_models.forecasting.tables import Cells, Terms
+from python_models.jobs import blocks, questions
+from python_models.jobs import data as datasets
+from python_models.progress import Meter
+from python_models.training import memory, processes
+from python_models.training.run import Trained, open_run
+
+BLOCK_SEQUENCES = 8192
+
+
+def _events(terms: Terms) -> dict[str, Cells]:
+    """The events as the user gave them."""
+    data, whole = terms.data, terms.data.sequences
+    originals = data.originals
+    stamps = pd.Series(data.clock.write(whole.times, on_ticks=True))
+    typed = None if originals is None else originals.times
+    columns: dict[str, Cells] = {
+        "id": terms.ids(np.repeat(whole.owners, whole.lengths)),
+        "time": stamps if typed is None else typed.reset_index(drop=True),
+        "type": terms.types(whole.types),
+    }
+    if data.has_amounts and whole.features is not None:
+        columns["amount"] = whole.features[:, AMOUNT]
+    if originals is not None and originals.rows is not None:
+        columns["row"] = originals.rows
+    gaps = np.diff(whole.times, prepend=0)
+    gaps[whole.starts[whole.lengths > 0]] = np.nan
+    return columns | {"gap": gaps}
+
+
+def _table(run: Trained, data: EventData, level: float) -> pd.DataFrame:
+    terms = Terms(data)
+    found: dict[str, Cells] = {}
+    found |= surprises(run.model, datasets.on_model_clock(run, data).sequences, level)
+    likeliest = np.nan_to_num(found["expected_type"], nan=-1).astype(np.int64)
+    found["expected_type"] = terms.types(likeliest)
+    order = np.arange(len(data.sequences.times))
+    return terms.table(_events(terms) | found, order, ["id", "time", "type", "amount"])
+
+
+@memory.advising(memory.SMALLER_MODEL)
+def predict(
+    run: str | Path | Trained,
+    data: Source | None = None,
+    *,
+    level: float = 0.8,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    keep: bool | int = True,
+    device: str | None = None,
+    progress: bool = False,
+    **read: Any,
+) -> pd.DataFrame:
+    """What the model expected before each event, and how surprising the event was.
+
+    Args:
+        run: A run, or its folder.
+        data: The events. By default, the data that the run was fitted on.
+        level: The chance inside each gap's interval.
+        out: A .csv, .tsv, .xlsx, .parquet or .jsonl file, which is written as the rows come.
+        overwrite: Replaces that file.
+        keep: Whether to return the rows too, or how many of the first.
+        device: cpu, cuda or cuda:N.
+        progress: Shows progress on standard error.
+        **read: Overrides how the run reads data.
+
+    Returns:
+        A row for each event, by sequence and time: its id, time, type, `row` in the data and `gap`;
+        the `chance` that any event would come; `expected_gap`, `gap_low`, `median_gap` and
+        `gap_high`; `gap_quantile`, which is near 0 if the event came too soon and near 1 if too
+        late; `expected_type`, `expected_type_chance`, and the true type's `type_chance`; and the
+        `log_likelihood`. With an amount, also `expected_amount` and `amount_quantile`.
+        Gaps are in the data's unit. Nothing is expected of a sequence's first event.
+
+    Raises:
+        InputError: The data is not like the run's, or an argument cannot be used.
+
+    Example:
+        run.predict().nsmallest(20, "log_likelihood")
+    """
+    questions.check_level(level)
+    target = processes.start(device)
+    output = blocks.Output(out, overwrite, keep)
+    opened = open_run(run, target)
+    dataset = datasets.events_for_run(opened, data, read, "predict")
+    if not isinstance(opened.model, IntensityModel):
+        name = opened.manifest.model
+        datasets.announce([f"{name} has no intensity, so it gives only the expected gap and type"])
+
+    def answer(block: blocks.Block, _: Meter) -> pd.DataFrame:
+        return _table(opened, block.data, level)
+
+    label = "predict" if progress else None
+    with output:
+        for table in blocks.answered(dataset, answer, label, BLOCK_SEQUENCES):
+            output.add(table)
+    return output.table(time_unit=dataset.clock.unit)

@@ -1,0 +1,82 @@
+"""What `forecast` and `expect` share: the data as of now, and the time that is asked about."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from python_models.data.durations import Length, has_unit, read_duration
+from python_models.data.events.dataset import EventData
+from python_models.data.events.observation import Observation, as_text
+from python_models.errors import InputError
+from python_models.forecasting.ahead import Stretch
+from python_models.jobs import data as datasets
+from python_models.training.run import Trained
+
+TINY_WINDOW = 1e-3  # of the mean gap: a bare number below it was probably meant in another unit
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, int | float) and 0 < level < 1):
+        raise InputError(f"`level` must be between 0 and 1, got {level!r}")
+
+
+def as_of(data: EventData, now: object, read: dict[str, Any]) -> EventData:
+    """The data as watched until `now`: a time, own or log. None keeps its end of observation."""
+    if now is None:
+        return data
+    reading = Observation(data.clock, data.tick, data.wall, datasets.read_options(read))
+    ends = reading.ends(as_text(now), "`now`", data.sequences)
+    return replace(data, sequences=replace(data.sequences, ends=ends))
+
+
+def _earliest_now(data: EventData) -> float:
+    whole = data.sequences
+    now = np.min(whole.until(), where=whole.lengths > 0, initial=np.inf, keepdims=True)
+    return float((now if whole.tick is None or whole.ends is not None else whole.tick.end(now))[0])
+
+
+def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
+    size = read_duration(window, data.clock).size
+    unit = data.clock.unit or "the data's unit"
+    hint = "" if has_unit(window) or data.clock.unit is None else ". For days, write it as 30d"
+    if data.tick is not None and size < data.tick.size and not data.tick.monthly:
+        what = f"one {data.tick.describe(unit)}"
+    elif hint and size < TINY_WINDOW * mean_gap:
+        what = "a thousandth of the mean gap"
+    else:
+        return
+    datasets.announce([f"`window={size:g}` is in {unit}, and is less than {what}{hint}"])
+
+
+def stretch_of(
+    run: Trained, data: EventData, window: Length | None, until: object, read: dict[str, Any]
+) -> Stretch:
+    if window is not None:
+        note_tiny_window(data, window, run.model.statistics.mean_gap)
+        return Stretch(window=read_duration(window, data.clock))
+    if until is None:
+        return Stretch()
+    end = data.clock.read(until, "`until`", datasets.read_options(read), data.wall)
+    if end <= (now := _earliest_now(data)):
+        raise InputError(
+            "`until` is not after the last event of any sequence, or the silence that followed "
+            f"it: now is {data.clock.show(now)} at the earliest. For a duration, pass `window`."
+        )
+    return Stretch(until=end)
+
+
+def note_limits(run: Trained, data: EventData) -> None:
+    notes = [f"{run.manifest.model} {note}" for note in run.model.notes_on(data)]
+    if run.manifest.format == 1 and data.clock.unit is not None:
+        notes.append(
+            f"{run.name} is a format 1 run, which knows nothing of endings, coarse clocks or "
+            "calendars. Its forecasts of a dated log can be far off: fit it again"
+        )
+    never_learned = run.model.heeds_silence and run.model.statistics.silence is None
+    if never_learned and data.sequences.ends is not None:
+        notes.append(
+            f"{run.name} was fitted without silence, so it takes no sequence for ended. "
+            "To learn that, fit with `end_time='log'`"
+        )
+    datasets.announce(notes)

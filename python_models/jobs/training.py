@@ -1,0 +1,136 @@
+"""From a data set to a trained model. `fit` and `backtest` both go this way."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+import tppkernels
+from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.events import weekly
+from python_models.data.events.dataset import EventData
+from python_models.data.options import ReadOptions
+from python_models.data.table import Source
+from python_models.errors import InputError
+from python_models.jobs import data as datasets
+from python_models.model import Model
+from python_models.registry import DEFAULT_MODEL, model_class
+from python_models.settings import TrainingSettings, check_count, parse, read_config
+from python_models.training import memory
+from python_models.training.run import Manifest, build_model
+from python_models.training.trainer import Examples
+
+
+def given_settings(
+    config: str | Path | None, settings: Mapping[str, Any] | None, epochs: int | None
+) -> dict[str, Any]:
+    """`epochs` overrides `settings`, which override the file `config`."""
+    values = {**(read_config(config) if config else {}), **(settings or {})}
+    return values if epochs is None else values | {"epochs": epochs}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What is to be trained, and how its data is read."""
+
+    name: str
+    kind: type[Model]
+    settings: TrainingSettings
+    seed: int
+    options: ReadOptions
+
+    @classmethod
+    def of(
+        cls, model: str | None, seed: int | None, settings: dict[str, Any], read: dict[str, Any]
+    ) -> "Recipe":
+        name = model or DEFAULT_MODEL
+        check_count("seed", seed or 0, 0, 2**63 - 1)
+        kind = model_class(name)
+        chosen = parse(kind.Settings, settings)
+        options = datasets.read_options(read)
+        for keyword in kind.ignored_options:
+            if getattr(options, keyword):
+                raise InputError(f"the model {name} makes no use of `{keyword}`")
+        if options.covariate_time and not options.covariates:
+            raise InputError("`covariate_time` needs `covariates`")
+        return cls(name, kind, chosen, seed or 0, options)
+
+
+def _calendar(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> Calendar:
+    if not isinstance(data, EventData):
+        return NO_CALENDAR
+    if earlier is not None:
+        return datasets.calendar_of(earlier, data)
+    calendar, notes = weekly.choose(data, recipe.options.calendar or "auto")
+    datasets.announce(notes)
+    return calendar
+
+
+class Plan(NamedTuple):
+    manifest: Manifest
+    data: datasets.Data  # on the model's clock
+
+
+def plan(
+    recipe: Recipe, source: Source, as_read: datasets.Data, earlier: Manifest | None = None
+) -> Plan:
+    """With an `earlier` run, its calendar and statistics stay, as its weights belong to them."""
+    calendar = _calendar(as_read, recipe, earlier)
+    data = as_read.on_model_clock(calendar) if isinstance(as_read, EventData) else as_read
+    if earlier is None:
+        statistics = recipe.kind.measure(data, recipe.settings).model_dump(mode="json")
+    else:
+        statistics = earlier.statistics
+    manifest = Manifest(
+        version=tppkernels.__version__,
+        model=recipe.name,
+        seed=recipe.seed,
+        settings=recipe.settings.model_dump(mode="json"),
+        statistics=statistics,
+        data=datasets.record(source, recipe.options, as_read, calendar),
+    )
+    return Plan(manifest, data)
+
+
+@contextlib.contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Leaves the caller's random numbers as they were."""
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        torch.manual_seed(seed)
+        yield
+
+
+class Start(NamedTuple):
+    model: Model
+    train: Examples
+    valid: Examples
+
+
+def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None) -> Start:
+    """A model at its starting values, or at those of an `earlier` one, and what it learns from."""
+    with memory.counting_weights(memory.TRAINING_COPIES):
+        model = build_model(manifest)
+    for note in model.notes_on(data):
+        datasets.announce([f"{manifest.model} {note}"])
+    train = model.examples(data.splits["train"])
+    valid = model.examples(data.splits["valid"])
+    for split, part in (("training", train), ("validation", valid)):
+        if not part.count:
+            raise InputError(
+                f"the {split} split has nothing to score. Give more data, or another `split`."
+            )
+    if earlier is None:
+        model.prepare(data.splits["train"])
+    else:
+        model.load_state_dict(earlier.state_dict())
+    if isinstance(data, EventData):
+        model.fit_directly(data.learned_from())
+    return Start(model, train, valid)
+
+
+def on_all(data: EventData) -> EventData:
+    """With the validation part moved into training. It stays the validation part too."""
+    return replace(data, splits=data.splits | {"train": data.learned_from()})

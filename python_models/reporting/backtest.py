@@ -1,0 +1,86 @@
+"""The page of a backtest."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from python_models.data.sequences import Array
+from python_models.evaluation.backtest import MODEL, Fold, score_rows
+from python_models.evaluation.rules import RULES
+from python_models.reporting import page
+from python_models.reporting.figures import canvas, legend
+
+COLOURS = {name: f"C{n}" for n, name in enumerate([MODEL, *RULES])}
+GROUPS = 10  # of sequences, in a plot of calibration
+
+
+def _width(name: str) -> float:
+    return 2.2 if name == MODEL else 1.0
+
+
+def over_time(folds: list[Fold]) -> Figure:
+    figure, [axis] = canvas()
+    lines = []
+    for course in (fold.course for fold in folds if fold.course is not None):
+        lines = axis.plot(course.times, course.true, color="black", linewidth=2.2)
+        for name, totals in course.totals.items():
+            lines += axis.plot(course.times, totals, color=COLOURS[name], linewidth=_width(name))
+    axis.set(ylabel="events since the cut", ylim=(0, None))
+    figure.autofmt_xdate()
+    legend(figure, lines, ["actual", *COLOURS])
+    return figure
+
+
+def _group_means(said: Array, happened: Array) -> tuple[list[float], list[float]]:
+    """In groups of like forecasts. They are smaller at the top, where sequences differ most."""
+    levels = 1 - np.linspace(1, 0, GROUPS + 1)[1:-1] ** 2
+    groups = np.searchsorted(np.quantile(said, levels), said)
+    members = [groups == group for group in np.unique(groups)]
+    return [said[x].mean() for x in members], [happened[x].mean() for x in members]
+
+
+def _against_truth(axis: Axes, said: dict[str, Array], happened: Array, what: str) -> None:
+    for name, values in said.items():
+        means = _group_means(values, happened)
+        axis.plot(*means, ".-", color=COLOURS[name], linewidth=_width(name))
+    axis.axline((0, 0), slope=1, color="grey", linestyle=":")
+    axis.set(xlabel=f"forecast {what}", ylabel="actual")
+
+
+def calibration(fold: Fold) -> Figure:
+    answers = fold.answers
+    figure, axes = canvas(1, 2 if fold.amounts is None else 3, 3)
+    _against_truth(axes[0], {k: x.chance for k, x in answers.items()}, fold.counts > 0, "chance")
+    _against_truth(axes[1], {k: x.expected for k, x in answers.items()}, fold.counts, "count")
+    if fold.amounts is not None:
+        amounts = {k: x.amount for k, x in answers.items() if x.amount is not None}
+        _against_truth(axes[2], amounts, fold.amounts, "amount")
+    legend(figure, axes[0].get_lines()[: len(answers)], list(answers))
+    return figure
+
+
+def render(result: dict[str, Any], folds: list[Fold], title: str) -> str:
+    cuts = ", ".join(fold.now for fold in folds)
+    parts = [
+        page.heading(title, result["verdict"], level=1),
+        page.heading(
+            "Scores",
+            f"Of {result['sequences']:,} forecasts, one for each sequence that began before a cut. "
+            f"The log was cut at {cuts}. RMSE and brier are better when lower, and coverage should "
+            "be near the claimed one.",
+        ),
+        page.table(score_rows(result)),
+        page.heading(
+            "Actual against forecast", "The events of those sequences, added up over time."
+        ),
+        page.image(over_time(folds), "Actual against forecast over time"),
+        page.heading(
+            "Calibration",
+            "Each point is a group of sequences with like forecasts. On the dotted line, what was "
+            "forecast happened on average.",
+        ),
+        page.image(calibration(Fold.pooled(folds)), "Calibration"),
+    ]
+    return page.document(title, parts)
