@@ -76,4 +76,4 @@ speed: $(VENV)/.built $(VENV)/.tools
 
 accuracy: $(VENV)/.built
 	$(BIN)/python -m bench.accuracy
-	$(BIN)/python -m bench.purchases
+	$(BIN)/python -m bench.backtests

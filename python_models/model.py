@@ -53,6 +53,13 @@ class Model(nn.Module):
     def fit_directly(self, seen: Any) -> None:
         """Fits the parts that need no training loop, on the training and validation splits."""
 
+    def simplify(self) -> bool:
+        """Turns off what was learned on top of a simple law. Returns whether there was such a part.
+
+        The trainer keeps the result, unless that part proves its worth in validation.
+        """
+        return False
+
     def begin_epoch(self, epoch: int) -> bool:
         """For training in stages. Returns whether this epoch may count towards early stopping."""
         return True

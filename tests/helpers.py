@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import torch
 
@@ -67,3 +69,17 @@ def peak_megabytes(code):
     """The peak resident memory of a fresh process that runs `code`."""
     report = "\nprint([l.split()[1] for l in open('/proc/self/status') if 'VmHWM' in l][0])"
     return int(run_python(code + report).stdout.split()[-1]) / 1024
+
+
+def torchrun(processes, script, *arguments):
+    """Runs a script in this many processes, on this machine alone."""
+    launcher = [
+        "-m",
+        "torch.distributed.run",
+        f"--nproc-per-node={processes}",
+        "--master-addr=127.0.0.1",
+        f"--master-port={20000 + os.getpid() % 9999}",
+    ]
+    command = [sys.executable, *(launcher if processes > 1 else []), script, *arguments]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(Path(__file__).parents[1])}
+    subprocess.run(command, env=env, check=True, timeout=300)

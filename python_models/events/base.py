@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -38,6 +38,16 @@ __all__ = [
 MOST_SALES = 100_000  # events on which the law of amounts is fitted
 
 
+class Window(NamedTuple):
+    """A stretch after each history's last event, before which it stays silent. All are [B, 1]."""
+
+    scope: Scope  # at that event
+    law: Law
+    start: Tensor
+    limit: Tensor
+    chance: Tensor  # of any event in it
+
+
 class IntensityModel(EventModel):
     """A model that gives the law of the next event after each event. It need define `law` alone.
 
@@ -57,10 +67,13 @@ class IntensityModel(EventModel):
     def law(self, scope: Scope) -> Law:
         raise NotImplementedError
 
-    def expected_counts(self, law: Law, start: Tensor, limit: Tensor) -> Tensor | None:
-        """[B, K]: the events expected from `start` to `limit` [B, 1] after the last event, given
-        silence until `start` and the `law` [B, 1] after that event. None without a closed form."""
-        return None
+    @property
+    def has_closed_counts(self) -> bool:
+        return False
+
+    def closed_counts(self, window: Window) -> Tensor:
+        """The events expected in the window: [B, K] by type, or [B, 1] in all."""
+        raise NotImplementedError
 
     @torch.no_grad()
     def fit_directly(self, seen: Sequences) -> None:

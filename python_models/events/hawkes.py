@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.base import EventSettings, IntensityModel
+from python_models.events.base import EventSettings, IntensityModel, Window
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import ExpDecayLaw
 from python_models.events.parts.heads import type_shares
@@ -16,7 +16,6 @@ from python_models.events.scope import Scope
 from python_models.settings import Count, LearningRate
 
 MOST_SOLVED_TYPES = 100
-MOST_EXPECTED = 1e9  # beyond this the process explodes, and its draws are cut off with a note
 
 
 class HawkesSettings(EventSettings):
@@ -53,14 +52,16 @@ class Hawkes(IntensityModel):
         }
         return {name: x.detach().cpu() / unit for name, x in rates.items()}
 
-    def expected_counts(self, law: Law, start: Tensor, limit: Tensor) -> Tensor | None:
+    @property
+    def has_closed_counts(self) -> bool:
+        return not self.can_end and self.statistics.num_types <= MOST_SOLVED_TYPES
+
+    def closed_counts(self, window: Window) -> Tensor:
         """The mean excitation e and the mean counts n follow a linear equation:
 
         n' = base + e, and e' = n' jump - decay e.
         """
         known = self.statistics.num_types
-        if self.can_end or known > MOST_SOLVED_TYPES:
-            return None
         base = self.log_base.clamp(-40, 30).exp().double()
         decay = self.log_decay.clamp(-20, 14).exp().double()
         jump = self.log_branching.exp().double() * decay
@@ -70,11 +71,12 @@ class Hawkes(IntensityModel):
         change[: known + 1, :known] = rates @ jump
         change[:known, :known] -= torch.diag(decay)
         change[: known + 1, known + 1 :] = rates
-        excited = law.rates(start.float().clamp(min=1e-30)[..., None])[:, 0].double() - base
+        excited = (
+            window.law.rates(window.start.float().clamp(min=1e-30)[..., None])[:, 0].double() - base
+        )
         state = nn.functional.pad(excited, (0, 1), value=1)
-        flow = torch.linalg.matrix_exp(change * (limit - start)[..., None])
-        counts = (state @ flow[:, : known + 1, known + 1 :])[:, 0]
-        return counts if (counts < MOST_EXPECTED).all() else None
+        flow = torch.linalg.matrix_exp(change * (window.limit - window.start)[..., None])
+        return (state @ flow[:, : known + 1, known + 1 :])[:, 0]
 
     def law(self, scope: Scope) -> Law:
         log_decay = self.log_decay.clamp(-20, 14)

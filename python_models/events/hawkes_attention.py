@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from typing import Any, Literal
 
+import torch
 from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
 from python_models.blocks import Dropout, PlainAttention, Transformer, sinusoids
 from python_models.data.sequences import Sequences
-from python_models.events.base import IntensityModel, TransformerSettings
+from python_models.events.base import IntensityModel, TransformerSettings, Window
 from python_models.events.laws.base import Law
 from python_models.events.parts.cycles import Cycles, CycleStatistics, find_windows
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead
-from python_models.events.parts.repeats import RepeatLaw
+from python_models.events.parts.repeats import RepeatLaw, Standing
 from python_models.events.parts.starting import choose_repeat_law
+from python_models.events.parts.traits import traits_of
 from python_models.events.scope import Scope
 from python_models.settings import Depth, Fraction, Width
 
@@ -29,6 +31,7 @@ class HawkesAttentionSettings(TransformerSettings):
     pieces: int = Field(32, ge=1, le=256)
     cycles: int = Field(16, ge=0, le=64)  # the most windows of `Cycles`, for the steps head
     starting_law: Literal["auto", "on", "off"] = "auto"  # a `RepeatLaw`, for the steps head
+    correction: Literal["auto", "on"] = "auto"  # auto drops it, if it adds nothing to that law
     gap_embedding: bool = True
     phi_width: Width = 8
     phi_depth: Depth = 2
@@ -54,6 +57,7 @@ class EventGSMAttention(tk.GSMAttention):
 
 class HawkesAttentionModel(IntensityModel):
     Settings, Statistics = HawkesAttentionSettings, HawkesAttentionStatistics
+    statistics: HawkesAttentionStatistics
 
     def __init__(
         self, settings: HawkesAttentionSettings, statistics: HawkesAttentionStatistics
@@ -132,6 +136,35 @@ class HawkesAttentionModel(IntensityModel):
 
     def prepare(self, train: Sequences) -> None:
         self.head.prepare(train)
+
+    def _corrections(self) -> list[Tensor]:
+        """The weights by which the time of the next event departs from the starting law."""
+        endings = [] if self.ending is None else list(self.ending.parameters())
+        return [*self.head.corrections(), *endings]
+
+    @torch.no_grad()
+    def simplify(self) -> bool:
+        if self.statistics.starting_law is None or self.settings.correction == "on":
+            return False
+        for weights in self._corrections():
+            weights.zero_()
+        return True
+
+    @property
+    def has_closed_counts(self) -> bool:
+        law = self.statistics.starting_law
+        if law is None or law.regularity != 1 or self.cycles is not None:
+            return False
+        return not any(weights.any() for weights in self._corrections())
+
+    def closed_counts(self, window: Window) -> Tensor:
+        scope = window.scope
+        now = scope.ages + window.start
+        traits = traits_of(self.statistics, scope.features, now)
+        standing = Standing(scope.repeats, ages=now, own_time=now, traits=traits)
+        law = self.statistics.starting_law
+        assert law is not None
+        return window.chance * law.count_given_any(standing, window.limit - window.start)
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)

@@ -74,6 +74,17 @@ def _median_first_times(futures: Futures, groups: Tensor, count: int) -> Tensor:
     return firsts.masked_fill(firsts.isinf(), torch.nan).nanmedian(1).values
 
 
+def _with_closed_form(first: Tensor, later: Tensor, outlook: Outlook) -> Tensor:
+    """[B, K]: the expected counts. A closed form of their sum is shared out as the draws are."""
+    if outlook.counts is None:
+        return first + later
+    if outlook.counts.shape == first.shape:
+        return outlook.counts.maximum(first)
+    shares = later + 1e-12 * outlook.first_types
+    rest = (outlook.counts - outlook.chance[:, None]).clamp(min=0)
+    return first + rest * shares / shares.sum(-1, keepdim=True)
+
+
 def expectation(
     futures: Futures, outlook: Outlook | None, num_types: int, level: float, by_type: bool
 ) -> Expectation:
@@ -84,8 +95,9 @@ def expectation(
     first = (
         drawn_first.mean(1) if outlook is None else outlook.chance[:, None] * outlook.first_types
     )
-    estimated = first + (counts - drawn_first).mean(1)
-    expected = estimated if outlook is None or outlook.counts is None else outlook.counts
+    later = (counts - drawn_first).mean(1)
+    estimated = first + later
+    expected = estimated if outlook is None else _with_closed_form(first, later, outlook)
 
     chance = any_chance = first.sum(-1, keepdim=True).clamp(max=1)
     if by_type and num_types > 1:

@@ -2,16 +2,18 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from python_models.data.sequences import Array, Sequences
-from python_models.events.base import IntensityModel
+from python_models.events.base import IntensityModel, Window
 from python_models.events.laws.panels import Panels
 from python_models.forecasting import stamps
 from python_models.forecasting.futures import Futures
 
 FARTHEST = 1e12  # in mean gaps
+MOST_EXPECTED = 1e6
 
 
 class Outlook(NamedTuple):
@@ -21,7 +23,9 @@ class Outlook(NamedTuple):
     first_types: Tensor  # [B, K]: the chance of each type of the first event
     first_time: Tensor  # [B]: its median time, from the last stamp; NaN if no tick is left for it
     first_amounts: Tensor | None  # [B, K]: its mean amount at that time, by type
-    counts: Tensor | None  # [B, K]: the expected events, if they have a closed form
+    counts: (
+        Tensor | None
+    )  # [B, K] or [B, 1]: the expected events by type or in all, if they have a closed form
 
 
 def _stamped(gaps: Tensor, histories: Sequences, durations: Array) -> Tensor:
@@ -30,6 +34,15 @@ def _stamped(gaps: Tensor, histories: Sequences, durations: Array) -> Tensor:
     event = Futures(gaps[..., None], 0 * ones[..., None], ones, ones.double())
     event = stamps.as_stamped(event, histories, durations)
     return event.times.masked_fill(~event.real(), torch.nan)[:, 0, 0]
+
+
+def _if_drawn_alike(counts: Tensor, histories: Sequences, durations: Array) -> Tensor | None:
+    """A closed form knows no limit to a future's events, nor one of an event in each tick."""
+    most = np.full(len(counts), MOST_EXPECTED)
+    if histories.tick is not None and histories.tick.at_most_one:
+        ahead = histories.as_stamped[histories.stops - 1] + durations - histories.now()
+        most = ahead / histories.tick.size / 2
+    return counts if (counts.sum(1).numpy() <= most).all() else None
 
 
 @torch.no_grad()
@@ -57,11 +70,14 @@ def closed_forms(model: IntensityModel, histories: Sequences, durations: Array) 
         types = torch.arange(model.statistics.num_types, device=model.device)
         before = model.amounts.spending(branches)
         amounts = model.amounts.mean(model.amounts.log_shares(before, types, median.float())).cpu()
-    counts = model.expected_counts(law, start, limit)
+    counts = None
+    if model.has_closed_counts:
+        whole = Window(branches, law, start, (windows[:, None] / unit).maximum(start), chance)
+        counts = _if_drawn_alike(model.closed_counts(whole).cpu(), histories, durations)
     return Outlook(
         chance=chance[:, 0].cpu(),
         first_types=panels.type_probabilities()[:, 0].double().cpu(),
         first_time=_stamped(median.cpu() * unit, histories, durations),
         first_amounts=amounts,
-        counts=None if counts is None else counts.cpu(),
+        counts=counts,
     )

@@ -45,8 +45,9 @@ def _trained(
     with training.seeded(recipe.seed, device):
         model, train, _ = training.start(manifest, training.on_all(data))
         trainer = Trainer(model.to(device), recipe.seed)
-        trainer.fit_for(trial.notes["best_epoch"], train, progress)
+        trainer.repeat(trial, train, progress)
     model.load_state_dict(trainer.best)
+    training.note_if_simplified(trial)
     return Trained.of(None, manifest, model, trial.notes)
 
 
@@ -100,7 +101,7 @@ class _Backtest:
     with_courses: bool
 
     def _ask(self, run: Trained, past: EventData, stretch: Stretch, marks: Array) -> _Said:
-        samples = self.samples or expect.usual_samples(past, stretch)
+        samples = self.samples or expect.usual_samples(run, past, stretch)
         question = expect.Question(run, stretch, samples, self.level, self.recipe.seed)
 
         def answer(block: blocks.Block, meter: Meter) -> tuple[list[_Said], Tally]:

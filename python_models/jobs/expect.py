@@ -41,8 +41,10 @@ def _at_own_rates(ahead: Ahead) -> np.ndarray:
     return ahead.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
 
 
-def usual_samples(data: EventData, stretch: Stretch) -> int:
+def usual_samples(run: Trained, data: EventData, stretch: Stretch) -> int:
     """More for a small log, where they cost little. The first sequences stand for all."""
+    if isinstance(run.model, IntensityModel) and run.model.has_closed_counts:
+        return FEWEST_SAMPLES
     some = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))
     counts = _at_own_rates(stretch.ahead(some, some.sequences.calendar))
     draws = len(data.sequences) * (1 + (counts.mean() if len(counts) else 0))
@@ -233,7 +235,7 @@ def expect(
     dataset = questions.as_of(datasets.events_for_run(opened, data, read, "expect"), now, read)
     stretch = questions.stretch_of(opened, dataset, window, until, read)
     questions.note_limits(opened, dataset)
-    samples = samples or usual_samples(dataset, stretch)
+    samples = samples or usual_samples(opened, dataset, stretch)
     question = Question(opened, stretch, samples, level, seed, by is not None, max_events)
     total = _answer(question, dataset, output, progress)
     datasets.announce(total.tally.notes(len(dataset.sequences)))

@@ -156,6 +156,7 @@ def _train(
             processes.on_first(save)
         trainer.fit(train, valid, lambda: processes.on_first(save), progress)
     model.load_state_dict(trainer.best)
+    training.note_if_simplified(trainer)
     return Run.of(None, manifest, model, trainer.notes, seen)
 
 

@@ -21,7 +21,7 @@ from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import TrainingSettings, check_count, parse, read_config
 from python_models.training import memory
 from python_models.training.run import Manifest, build_model
-from python_models.training.trainer import Examples
+from python_models.training.trainer import Examples, Trainer
 
 
 def given_settings(
@@ -129,6 +129,16 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
     if isinstance(data, EventData):
         model.fit_directly(data.learned_from())
     return Start(model, train, valid)
+
+
+def note_if_simplified(trainer: Trainer) -> None:
+    if trainer.notes.get("simplified"):
+        datasets.announce(
+            [
+                "the network told when events come no better than its simple starting law, so that "
+                "law is kept (setting correction)"
+            ]
+        )
 
 
 def on_all(data: EventData) -> EventData:

@@ -55,8 +55,8 @@ def _move_up(folder: Path) -> None:
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keeps other writers out. The system lets go of the lock when its process dies."""
+    files.check_writable(folder if os.path.isfile(folder) else folder / MANIFEST)
     check_free(folder, overwrite=True)
-    files.check_writable(folder / MANIFEST)
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / LOCK)

@@ -17,6 +17,9 @@ from python_models.model import Model
 from python_models.training import memory, processes
 
 WARM_UP = 0.1
+GROUPS = 32  # of the validation rows, between which a gain's standard error is measured
+CLEAR_GAIN = 2.5  # standard errors
+LARGE_GAIN = 0.03  # in loss for each thing scored
 
 
 class Examples(Protocol):
@@ -73,12 +76,21 @@ def backward(model: Model, examples: Examples, rows: np.ndarray, divisor: float)
 
 
 @torch.no_grad()
-def mean_loss(model: Model, examples: Examples) -> float:
+def total_loss(model: Model, examples: Examples) -> float:
     total = torch.zeros((), dtype=torch.float64, device=model.device)
     for index, rows in processes.share(list(enumerate(examples.plan(256)))):
         torch.manual_seed(index)  # a loss that draws noise meets the same noise every epoch
         total += model.loss(examples[rows].batch().to(model.device))
-    return processes.total(total).item() / max(examples.count, 1)
+    return processes.total(total).item()
+
+
+def _beats(model: Model, simpler: Model, valid: Examples) -> bool:
+    """Whether the model's gain over a simpler one is large, or else clearly more than chance."""
+    rows = np.arange(len(valid))
+    groups = [valid[rows[first::GROUPS]] for first in range(min(GROUPS, len(rows)))]
+    gains = np.array([total_loss(simpler, x) - total_loss(model, x) for x in groups])
+    error = gains.std(ddof=1) * math.sqrt(len(gains)) if len(gains) > 1 else math.inf
+    return gains.sum() > min(CLEAR_GAIN * error, LARGE_GAIN * valid.count)
 
 
 class Trainer:
@@ -140,7 +152,7 @@ class Trainer:
             epoch, started = len(history), time.perf_counter()
             counts = self.model.begin_epoch(epoch)
             train_loss = self.epoch(train, epoch, show)
-            valid_loss = _require_finite(mean_loss(self.average, valid), epoch)
+            valid_loss = _require_finite(total_loss(self.average, valid) / valid.count, epoch)
             losses = {"train_loss": train_loss, "valid_loss": valid_loss}
             history.append({"epoch": epoch + 1, **losses, "seconds": time.perf_counter() - started})
             best = self.notes["best_epoch"]
@@ -149,6 +161,8 @@ class Trainer:
                 best = self.notes["best_epoch"] = epoch + 1
             stale = len(history) - best >= self.settings.patience
             self.notes["finished"] = stale or len(history) >= self.settings.epochs
+            if self.notes["finished"]:
+                self._prefer_simple(valid)
             save()
             if show:
                 progress.errors.print(
@@ -156,11 +170,20 @@ class Trainer:
                     + "  best" * (best == epoch + 1)
                 )
 
-    def fit_for(self, epochs: int, train: Examples, show: bool) -> None:
-        """The first `epochs` of the schedule, without validation."""
-        for epoch in range(epochs):
+    def _prefer_simple(self, valid: Examples) -> None:
+        self.average.load_state_dict(self.best)
+        simpler = copy.deepcopy(self.average)
+        if simpler.simplify() and not _beats(self.average, simpler, valid):
+            self.best = simpler.state_dict()
+            self.notes["simplified"] = True
+
+    def repeat(self, trial: "Trainer", train: Examples, show: bool) -> None:
+        """Trains without validation, as a finished `trial` found best."""
+        for epoch in range(trial.notes["best_epoch"]):
             self.model.begin_epoch(epoch)
             self.epoch(train, epoch, show and processes.rank() == 0)
+        if trial.notes.get("simplified"):
+            self.average.simplify()
         self.best = self.average.state_dict()
 
     def tensors(self) -> dict[str, Tensor]:

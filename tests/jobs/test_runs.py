@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import python_models as jobs
+from tests.helpers import torchrun
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 OPTIONS = {"epochs": 3, "settings": {"least_steps": 3}}
@@ -155,18 +156,8 @@ grads = torch.cat([p.grad.flatten() for p in run.model.parameters()])
 if processes.rank() == 0:
     torch.save((grads, scores, processes.count()), sys.argv[1] + ".pt")
 """)
-    torchrun = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={20000 + os.getpid() % 9999}",
-    ]
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(FIXTURES.parents[1])}
-    for name, launcher in (("one", []), ("two", torchrun)):
-        subprocess.run(
-            [sys.executable, *launcher, script, tmp_path / name], env=env, check=True, timeout=300
-        )
+    torchrun(1, script, tmp_path / "one")
+    torchrun(2, script, tmp_path / "two")
     one, two = (torch.load(tmp_path / f"{name}.pt") for name in ("one", "two"))
     assert (one[2], two[2]) == (1, 2) and torch.allclose(one[0], two[0], atol=1e-4)
     for key in ("events", "log_likelihood", "rmse", "accuracy", "otd"):

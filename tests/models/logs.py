@@ -1,5 +1,7 @@
 """Simulated logs whose truth is known, as the tables that users bring."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -87,3 +89,49 @@ def renewals(users=12, years=4, daily=1.0):
         days.append(np.sort(times))
         types.append(np.where(times.argsort() < years, "renewal", "visit"))
     return table(days, types)
+
+
+class Plan(NamedTuple):
+    rate: float  # a day
+    price: float  # the mean
+
+
+PLANS = {"basic": Plan(0.02, 10), "plus": Plan(0.06, 30), "team": Plan(0.15, 100)}
+FREE, REFUNDED = 0.1, 0.05  # shares of the orders
+KEPT = 1 - FREE - 2 * REFUNDED  # of the price, on average
+
+
+def prices(rng, mean, count):
+    """Log-normal, with some that are free and some refunds."""
+    signs = rng.choice([0, -1, 1], count, p=[FREE, REFUNDED, 1 - FREE - REFUNDED])
+    return signs * mean * rng.lognormal(-(0.6**2) / 2, 0.6, count)
+
+
+def shop(customers=600, days=300, seed=0):
+    """Customer n has the plan n % 3, which sets a steady rate and the prices. Nobody leaves."""
+    rng = np.random.default_rng(seed)
+    parts = []
+    for number in range(customers):
+        name, plan = list(PLANS.items())[number % 3]
+        first = rng.uniform(0, 30)
+        times = np.append(first, poisson(rng, plan.rate, first, days))
+        when = START + pd.to_timedelta(times, "D").round("s")
+        price = prices(rng, plan.price, len(times))
+        parts.append(pd.DataFrame({"customer": number, "time": when, "plan": name, "price": price}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def repeat_buyers(count=3000, days=300, regularity=1.0, leaving=None, lifetime=None, seed=0):
+    """Gamma rates and Weibull gaps. `leaving` is (a, b) of BG/NBD, `lifetime` (s, beta) of Pareto/NBD."""
+    rng = np.random.default_rng(seed)
+    sequences = []
+    for _ in range(count):
+        rate = rng.gamma(1.5, 1 / 1.5)
+        gaps = 20 * (rng.exponential(size=200) / rate) ** (1 / regularity)
+        if leaving:
+            gaps = gaps[: rng.geometric(max(rng.beta(*leaving), 1e-9))]
+        life = rng.exponential(lifetime[1] / rng.gamma(lifetime[0])) if lifetime else np.inf
+        ages = np.append(0, gaps.cumsum())
+        times = rng.uniform(0, days / 4) + ages[ages <= life]
+        sequences.append(times[times < days])
+    return table(sequences)

@@ -90,6 +90,12 @@ class StepsHead(nn.Module):
             nn.init.zeros_(self.totals.bias)
         start_at(self.mix, type_shares(train, self.statistics.num_types).log())
 
+    def corrections(self) -> list[Tensor]:
+        """With these at 0, the time of the next event follows the starting law."""
+        assert self.correction is not None
+        ending = [] if self.ending is None else [self.ending]
+        return [self.totals.weight, self.totals.bias, self.correction.log_factors, *ending]
+
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
         state, pieces = self.state(hidden)[..., None, :], self.blur @ self.piece.weight
         totals = nn.functional.linear(hidden, self.blur @ self.totals.weight, self.totals.bias)

@@ -8,12 +8,16 @@ Pareto/NBD (Schmittlein, Morrison and Colombo, 1987) as special cases.
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from pydantic import Field
+from scipy import special
 from torch import Tensor
 from torch.nn.functional import pad
 
 from python_models.settings import Record
+
+NODES = 48  # of each integral in `count_given_any`
 
 
 class Standing(NamedTuple):
@@ -96,6 +100,39 @@ class RepeatLaw(Record):
             return event
         lapses = self.s * _fading(self.beta / leavier + ages, knots, torch.ones_like(knots))
         return _against_lapses(event, lapses, knots)
+
+    def count_given_any(self, now: Standing, ahead: Tensor) -> Tensor:
+        """[...]: the mean count in the time `ahead` of `now`, if it is not 0. For regularity 1.
+
+        One that stays for a time u, and leaves after an event with the chance p, has
+        (1 - (1 + p u / scale) ** -shape) / p events. With p = 1, that is the chance of any.
+        """
+        nodes, weights = map(ahead.new_tensor, np.polynomial.legendre.leggauss(NODES))
+        levels, weights = (nodes + 1) / 2, weights / 2
+        leavier = _factor(now.traits, self.ending_effects).expand_as(ahead)[..., None]
+        shape = (self.r + now.repeats)[..., None, None]
+        scale = self.alpha / _factor(now.traits, self.rate_effects) + now.own_time
+
+        # It stays for all the time ahead, or lapses at one of the nodes.
+        ahead = ahead.clamp(min=1e-12)[..., None]
+        stays, shares = ahead, torch.ones_like(ahead)
+        if self.s:
+            lifetime = self.beta / leavier + now.ages[..., None]
+            lapsed = -torch.expm1(-self.s * torch.log1p(ahead / lifetime))
+            lapses = lifetime * torch.expm1(-torch.log1p(-lapsed * levels) / self.s)
+            stays = torch.cat([ahead, lapses], -1)
+            shares = torch.cat([1 - lapsed, lapsed * weights], -1)
+
+        def counts(chances: Tensor) -> Tensor:
+            """[..., Q] -> [..., Q]"""
+            spent = chances[..., None] * (stays / scale[..., None])[..., None, :]
+            by_stay = -torch.expm1(-shape * torch.log1p(spent)) / chances[..., None]
+            return (by_stay * shares[..., None, :]).sum(-1)
+
+        beta = self.a * leavier, self.b + now.repeats[..., None], levels
+        chances = special.betaincinv(*(x.double().cpu().numpy() for x in beta))
+        mean = counts(ahead.new_tensor(chances).nan_to_num().clamp(min=1e-100)) @ weights
+        return mean / counts(torch.ones_like(ahead))[..., 0]
 
 
 def _factor(traits: Tensor, effects: list[float]) -> Tensor:

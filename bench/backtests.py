@@ -1,0 +1,113 @@
+"""The backtests of docs/accuracy.md: python -m bench.backtests [shop] [logs] [choices]"""
+
+import statistics
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bench.data import DATA
+from python_models.evaluation.tables import markdown
+from tppkernels import models
+
+LOGS = DATA / "logs"
+SEEDS = (0, 1, 2)
+Rows = list[list[Any]]
+
+SHOP_MODELS: dict[str, dict[str, Any]] = {
+    "hawkes-attention": {"amount": "amount"},
+    "with starting_law=off": {
+        "amount": "amount",
+        "settings": {"starting_law": "off"},
+        "samples": 256,
+    },
+    "hawkes": {"model": "hawkes", "samples": 256},
+}
+# Set before any was run: about a tenth of each log's time, in three folds if it is one sequence.
+DATED_LOGS: dict[str, dict[str, Any]] = {
+    "cdnow.csv": {"window": "60d"},
+    "sepsis.csv": {"window": "60d"},
+    "receipt.parquet": {"window": "45d"},
+    "usgs-2013.csv": {"window": "14d", "folds": 3},
+    "san-jacinto.csv": {"window": "120d", "folds": 3},
+    "fuel-prices.csv": {"window": "30d", "folds": 3},
+    "fuel-holidays.csv": {"window": "180d", "folds": 3},
+}
+TRAINING_END = pd.Timestamp("1997-10-01")
+INNER_WINDOWS = (61, 91, 138)  # in days
+
+
+def _means(results: list[dict[str, Any]], keys: list[str]) -> list[float | None]:
+    columns = ([result[key] for result in results] for key in keys)
+    return [None if None in column else statistics.fmean(column) for column in columns]
+
+
+def shop() -> Rows:
+    keys = ["total", "count_rmse", "count_correlation", "brier", "amount_total", "amount_rmse"]
+    rows: Rows = [["model", *keys, "count_rmse by seed"]]
+    rules = {}
+    for name, options in SHOP_MODELS.items():
+        results = [
+            models.backtest(LOGS / "cdnow.csv", window="273d", seed=seed, **options)
+            for seed in SEEDS
+        ]
+        rules = rules or results[0]["baselines"]
+        rows.append([name, *_means(results, keys), [x["count_rmse"] for x in results]])
+        print(rows[-1], file=sys.stderr)
+    return rows + [[f"({name})", *_means([x], keys), None] for name, x in rules.items()]
+
+
+def logs() -> Rows:
+    keys = ["sequences", "true_total", "total", "coverage", "claimed_coverage", "count_rmse"]
+    rows: Rows = [["log", "window", "folds", *keys, "own_rate", "pooled_rate", "bg_nbd", "winner"]]
+    for name, options in DATED_LOGS.items():
+        result = models.backtest(LOGS / name, **options)
+        rules = [scores["count_rmse"] for scores in result["baselines"].values()]
+        own = [result[key] for key in keys]
+        rows.append([name, options["window"], len(result["folds"]), *own, *rules, result["winner"]])
+        print(rows[-1], result["verdict"], file=sys.stderr)
+    return rows
+
+
+def _inner_errors(log: pd.DataFrame, days: int) -> dict[str, float]:
+    cut = TRAINING_END - pd.Timedelta(days=days)
+    past = log[log["date"] < cut]
+    true = log[log["date"] >= cut]["customer"].value_counts()
+
+    def errors(correction: str, seed: int) -> pd.Series:
+        settings = {"correction": correction}
+        run = models.fit(past, seed=seed, settings=settings, split=[0.85, 0.15, 0])
+        table = run.expect(until=TRAINING_END, samples=512 if correction == "on" else 8)
+        expected = table.set_index("customer")["expected"]
+        return expected - true.reindex(expected.index, fill_value=0)
+
+    def rmse(error: pd.Series) -> float:
+        return float(np.sqrt(np.square(error).mean()))
+
+    corrected = [errors("on", seed) for seed in SEEDS]
+    rules = models.backtest(log, window=f"{days}d", model="hawkes", epochs=1, samples=1)[
+        "baselines"
+    ]
+    return {
+        "(bg_nbd)": rules["bg_nbd"]["count_rmse"],
+        "correction=auto": statistics.fmean(rmse(errors("auto", seed)) for seed in SEEDS),
+        "correction=on": statistics.fmean(map(rmse, corrected)),
+        "the same, with three seeds' forecasts averaged": rmse(sum(corrected) / len(SEEDS)),
+    }
+
+
+def choices() -> Rows:
+    """Backtests inside CDNOW's training period."""
+    log = pd.read_csv(LOGS / "cdnow.csv", parse_dates=["date"])
+    columns = [_inner_errors(log[log["date"] < TRAINING_END], days) for days in INNER_WINDOWS]
+    rows = [[name, *(column[name] for column in columns)] for name in columns[0]]
+    return [["count_rmse", *(f"{days}d" for days in INNER_WINDOWS)], *rows]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", models.Notice)
+    tables = {"shop": shop, "logs": logs, "choices": choices}
+    for name in sys.argv[1:] or tables:
+        print(markdown(tables[name]()), flush=True)

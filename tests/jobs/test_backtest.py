@@ -1,0 +1,128 @@
+import base64
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import python_models as jobs
+from python_models.data.durations import read_duration
+from python_models.data.events.hiding import WholeLog
+from python_models.data.options import ReadOptions
+from python_models.evaluation.backtest import MODEL, Fold, verdict
+from python_models.evaluation.rules import RULES, Answer, Past
+from tests.models import logs
+
+QUICK = {"epochs": 2, "samples": 32, "settings": {"d_model": 16}}
+KEYS = {"now", "sequences", "true_total", "total", "count_rmse", "count_correlation", "brier"}
+
+
+def rules_on(source, window, **read):
+    log = WholeLog.read(source, ReadOptions(**read))
+    [span] = log.spans(read_duration(window, log.data.clock), 1)
+    past, hidden = log.past(span), log.hidden(span, is_last=True)
+    known, count = Past.of(past.sequences, past.has_amounts), len(past.sequences)
+    answers = {name: rule(known, 0.8)(hidden.lengths) for name, rule in RULES.items()}
+    amounts = None if hidden.amounts is None else np.bincount(hidden.owners, hidden.amounts, count)
+    return Fold(
+        past.observed_until(), np.bincount(hidden.owners, minlength=count), amounts, answers
+    )
+
+
+def test_the_rules_have_their_known_figures_on_cdnow(shared):
+    fold = rules_on(shared / "data/logs/cdnow.csv", "273d", amount="amount")
+    own, pooled, bg_nbd = map(fold.scores, RULES)
+    assert (own["sequences"], own["true_total"], own["now"][:10]) == (2357, 1882, "1997-10-01")
+    assert own["true_amount_total"] == pytest.approx(70_976, abs=1)
+    assert [x["total"] for x in (own, pooled, bg_nbd)] == pytest.approx([2930, 2929, 1653], abs=1)
+    errors = [x["count_rmse"] for x in (own, pooled, bg_nbd)]
+    assert errors == pytest.approx([2.212, 2.104, 1.608], abs=1e-3)
+    assert bg_nbd["count_correlation"] == pytest.approx(0.626, abs=1e-3)
+    assert bg_nbd["amount_rmse"] == pytest.approx(72.3, abs=0.05)
+
+
+def test_bg_nbd_is_calibrated_on_its_own_customers():
+    fold = rules_on(logs.repeat_buyers(8000, leaving=(1, 6)), "100d")
+    scores, answer = fold.scores("bg_nbd"), fold.answers["bg_nbd"]
+    assert scores["total"] == pytest.approx(scores["true_total"], rel=0.04)
+    assert answer.chance.mean() == pytest.approx((fold.counts > 0).mean(), abs=0.012)
+    assert scores["coverage"] == pytest.approx(scores["claimed_coverage"], abs=0.01)
+    assert answer.inside.min() >= 0.8
+    assert scores["brier"] == pytest.approx((answer.chance * (1 - answer.chance)).mean(), rel=0.06)
+
+
+def test_the_model_wins_where_types_tell_more_than_counts(cli, tmp_path):
+    name = "<b>$x^{$.csv"
+    log = logs.cases(1200)
+    log.to_csv(tmp_path / name, index=False)
+    page = tmp_path / "page.html"
+    words = "--window", "10d", "--folds", 2, "--epochs", 4, "--samples", 64, "--out", page
+    result = cli("backtest", tmp_path / name, *words, "--json")
+    assert result["winner"] == "model" and result["verdict"].endswith("a clear lead.")
+    assert all(set(scores) >= KEYS for scores in (result, *result["baselines"].values()))
+    for fold in result["folds"]:
+        cut = pd.Timestamp(fold["now"])
+        begun = log[log["id"].isin(log[log["time"] < cut]["id"])]
+        hidden = begun["time"].between(cut, cut + pd.Timedelta(days=10)).sum()
+        assert (fold["sequences"], fold["true_total"]) == (begun["id"].nunique(), hidden)
+    assert result["total"] == pytest.approx(result["true_total"], rel=0.2)
+    text = page.read_text()
+    assert result["verdict"] in text and "<b>" not in text
+    plots = [base64.b64decode(x).decode() for x in re.findall(r"base64,([^\"]+)", text)]
+    assert "events since the cut" in plots[0] and "forecast chance" in plots[1]
+
+
+def test_the_hidden_part_changes_no_forecast():
+    log = logs.shop(90, 200).assign(type="order")
+    other = log.copy()
+    hidden = other["time"] > log["time"].max() - pd.Timedelta(days=49)
+    other.loc[hidden, ["plan", "price", "type"]] = "a new plan", 1e6, "a new type"
+    other.loc[hidden, "customer"] -= 45
+    read = {"window": "50d", "amount": "price", "features": "plan", **QUICK}
+    first, second = jobs.backtest(log, **read), jobs.backtest(other, **read)
+    assert first["true_total"] != second["true_total"]
+    for key in ("total", "amount_total"):
+        assert first[key] == second[key]
+        assert first["baselines"]["bg_nbd"][key] == second["baselines"]["bg_nbd"][key]
+
+
+def test_one_sequence_of_plain_numbers(cli, tmp_path):
+    times = logs.poisson(np.random.default_rng(0), 5, 0, 300)
+    pd.DataFrame({"time": times}).to_csv(tmp_path / "log.csv", index=False)
+    shown = cli(
+        "backtest", tmp_path / "log.csv", "--window", 20, "--model", "hawkes", "--epochs", 5
+    )
+    *_, model, own, _, bg_nbd, sentence = shown.splitlines()
+    totals = [float(line.split()[1]) for line in (model, own, bg_nbd)]
+    assert totals == pytest.approx([100] * 3, rel=0.15)
+    assert re.fullmatch(r"The .* won: .* may be luck\.", sentence)
+
+
+@pytest.mark.parametrize(
+    ("model", "sentence"),
+    [
+        (0.1, "The model won: its count RMSE is 0.1, against 0.5 for the best simple rule, bg_nbd"),
+        (0.7, "The simple rule bg_nbd won: its count RMSE is 0.5, against 0.7 for the model"),
+    ],
+)
+def test_the_verdict_names_the_winner(model, sentence):
+    errors = {MODEL: model, "own_rate": 2, "pooled_rate": 1, "bg_nbd": 0.5}
+    answers = {name: Answer(*[np.full(20, error)] * 5) for name, error in errors.items()}
+    assert verdict(Fold("", np.zeros(20), None, answers)) == sentence + ", a clear lead."
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"window": "9y"}, "`window` hides all of the log"),
+        ({"window": "50d", "folds": 9}, "`window` times `folds` hides all"),
+        ({"window": "5d", "folds": 0}, "`folds` must be"),
+        ({"window": "5d", "end_time": "own"}, "needs an end of observation"),
+        ({"window": "5d", "split": "0.5,0.2,0.3"}, "no `split`"),
+        ({"window": "5d", "model": "hawkes-series"}, "for event models"),
+        ({"window": "5d", "out": "scores.csv"}, "must end in .html"),
+    ],
+)
+def test_refusals(asked, message):
+    with pytest.raises(jobs.InputError, match=message):
+        jobs.backtest(logs.cases(30), **asked)

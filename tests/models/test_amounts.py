@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import python_models as jobs
+from python_models.data.amounts import AmountBins
+from python_models.events.base import IntensityModel
+from python_models.registry import MODELS, model_class
+from tests.models import logs
+
+SMALL = {"epochs": 2, "settings": {"d_model": 16}}
+
+
+def steady(count=300, rate=0.1, seed=0):
+    rng = np.random.default_rng(seed)
+    return logs.table([np.append(0, logs.poisson(rng, rate, 0, 200)) for _ in range(count)]), rng
+
+
+def test_bins_keep_the_mean_the_list_prices_and_the_signs():
+    rng = np.random.default_rng(0)
+    amounts = np.concatenate([rng.pareto(1.5, 50_000), [0] * 9, [4.99] * 5000, -rng.random(30)])
+    bins = AmountBins.of(amounts)
+    assert np.average(bins.means, weights=bins.counts) == pytest.approx(amounts.mean())
+    drawn = np.average(np.mean(bins.examples, 1), weights=bins.counts)
+    assert drawn == pytest.approx(amounts.mean(), rel=0.02)
+    alone = {x[0]: n for x, n in zip(bins.examples, bins.counts, strict=True) if len(set(x)) == 1}
+    assert (alone[0], alone[4.99]) == (9, 5000)
+    assert all(len(set(np.sign(examples))) == 1 for examples in bins.examples)
+
+
+@pytest.mark.parametrize("amounts", [[5.0], [0.0, 0.0], [-1.0, 1e30], [1.0, np.nextafter(1, 2)]])
+def test_odd_amounts_have_bins(amounts):
+    assert min(AmountBins.of(np.array(amounts)).counts) > 0
+
+
+def test_each_type_has_its_own_amounts_and_a_blank_is_worth_nothing():
+    log, rng = steady()
+    log["type"] = rng.choice(["view", "small", "large"], len(log))
+    log["price"] = log["type"].map({"small": 4.99, "large": 250.0})
+    with pytest.warns(jobs.Notice, match="empty cells of 'price' count as 0"):
+        run = jobs.fit(log, amount="price", **SMALL)
+    drawn = run.forecast(events=3, raw=True, samples=16)
+    usual = drawn["type"].map({"view": 0, "small": 4.99, "large": 250.0})
+    assert (drawn["price"] == usual).mean() > 0.995
+    totals = run.expect(window="30d", by="type", samples=32).groupby("type").sum(numeric_only=True)
+    each = totals["amount"] / totals["expected"]
+    assert each.to_dict() == pytest.approx({"view": 0, "small": 4.99, "large": 250}, abs=0.4)
+    one = run.forecast(events=1, samples=64)
+    assert one["price"][one["type"] == "large"].mean() == pytest.approx(250, rel=0.01)
+
+
+def test_a_customers_own_level_is_learned_under_a_heavy_tail():
+    log, rng = steady()
+    levels = pd.Series(rng.lognormal(3, 1, 300), log["id"].unique())
+    log["price"] = log["id"].map(levels) * rng.lognormal(-0.125, 0.5, len(log))
+    table = jobs.fit(log, amount="price", **SMALL).expect(window="30d", samples=32).set_index("id")
+    each = table["amount"] / table["expected"]
+    assert np.log(each / levels).std() < 0.14  # its 21 amounts tell a level to within 0.11
+    assert each.mean() == pytest.approx(levels.mean(), rel=0.04)
+
+
+def test_a_drawn_amount_is_an_input_of_the_next_gap():
+    """A large shock is followed within a day, and a small one in ten."""
+    rng = np.random.default_rng(0)
+    sizes = rng.choice([1.0, 6.0], (150, 30))
+    gaps = rng.exponential(np.where(sizes > 3, 1, 10))
+    times = gaps.cumsum(1) - gaps
+    log = pd.DataFrame({"id": np.arange(150).repeat(30), "t": times.ravel(), "size": sizes.ravel()})
+    run = jobs.fit(log, amount="size", epochs=6, settings={"d_model": 16, "context": 8})
+    drawn = run.forecast(log[log["id"] < 10], events=80, raw=True, samples=8)
+    drawn["next_gap"] = -drawn.groupby(["id", "sample"])["t"].diff(-1)
+    for steps in (drawn["step"] < 60, drawn["step"] >= 64):  # futures become histories at 64
+        means = drawn[steps].groupby("size")["next_gap"].mean()
+        assert means.tolist() == pytest.approx([10, 1], rel=0.25)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_draws_amounts_or_refuses(name, tmp_path):
+    log = logs.shop(60, 120)
+    kind = model_class(name)
+    read = {"model": name, "amount": "price", "features": ["plan"], "epochs": 1}
+    if not issubclass(kind, IntensityModel) or name == "hawkes":
+        with pytest.raises(jobs.InputError, match="`amount`"):
+            jobs.fit(log, **read | {"features": None})
+        return
+    table = jobs.fit(log, tmp_path, **read).expect(window="20d", samples=16)
+    sums = table.groupby(table["customer"] % 3).sum(numeric_only=True)
+    truth = [logs.KEPT * plan.price for plan in logs.PLANS.values()]
+    assert (sums["amount"] / sums["expected"]).tolist() == pytest.approx(truth, rel=0.3)
+    assert jobs.load_run(tmp_path).expect(log, window="20d", samples=16).equals(table)

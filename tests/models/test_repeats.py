@@ -1,0 +1,102 @@
+"""The simple law that the default model starts from."""
+
+import numpy as np
+import pytest
+import torch
+
+import python_models as jobs
+from python_models.data.events.load import load_events
+from python_models.data.options import ReadOptions
+from python_models.events.parts.repeat_fitting import Summary, fit_repeat_law
+from python_models.events.parts.repeats import RepeatLaw, Standing
+from tests.models import logs
+
+
+def fitted(log, can_end=True, **read):
+    data = load_events(log, ReadOptions(time_unit="days", **read))
+    statistics = data.statistics()
+    return fit_repeat_law(Summary.of(data.sequences, statistics), can_end), statistics.mean_gap
+
+
+def test_lifetimes_are_found():
+    law, unit = fitted(logs.repeat_buyers(lifetime=(1.0, 100)))
+    gone_in_100_days = 1 - (1 + 100 / (law.beta * unit)) ** -law.s
+    assert gone_in_100_days == pytest.approx(0.5, abs=0.06)
+    assert law.a / (law.a + law.b) < 0.04 and law.regularity == 1
+    assert (law.r, law.r / law.alpha / unit) == pytest.approx((1.5, 1 / 20), rel=0.12)
+
+
+def test_leaving_after_a_purchase_is_found():
+    law, unit = fitted(logs.repeat_buyers(leaving=(1, 4)))
+    assert law.a / (law.a + law.b) == pytest.approx(0.2, abs=0.03)
+    assert (1 + 100 / (law.beta * unit)) ** -law.s > 0.93
+
+
+def test_regular_buyers_are_found():
+    law, _ = fitted(logs.repeat_buyers(1000, regularity=3, leaving=(1, 9)))
+    assert (law.regularity, law.r) == pytest.approx((3, 1.5), rel=0.1)
+
+
+def test_a_plan_explains_the_rates():
+    law, unit = fitted(logs.shop(), can_end=False, features="plan", type_column="none")
+    rates = law.r / law.alpha / unit * np.exp(law.rate_effects)
+    assert rates == pytest.approx([plan.rate for plan in logs.PLANS.values()], rel=0.05)
+    assert law.r > 100
+
+
+@pytest.mark.parametrize("regularity", [1, 2.5])
+def test_the_next_event_is_that_of_simulated_customers(regularity):
+    law = RepeatLaw(r=0.7, alpha=2, a=1, b=4, first_odds=0.1, s=0.8, beta=3, regularity=regularity)
+    repeats, age, own_time, draws = 3, 2.5, 1.5, 400_000
+    rng = np.random.default_rng(0)
+    rates = rng.gamma(law.r + repeats, 1 / (law.alpha + own_time), draws)
+    gaps = (rng.exponential(size=draws) / rates) ** (1 / regularity)
+    lives = rng.exponential(size=draws) / rng.gamma(law.s, 1 / (law.beta + age), draws)
+    comes = (gaps < lives) & (rng.random(draws) > rng.beta(law.a, law.b + repeats - 1, draws))
+
+    knots = torch.tensor(np.append(0, np.geomspace(0.01, 100, 60)))
+    standing = Standing(*map(torch.tensor, (repeats, age, own_time)), torch.zeros(0))
+    event = law.next_event(standing, knots, law.speeds(knots))
+    assert torch.sigmoid(-event.log_odds).item() == pytest.approx(comes.mean(), abs=0.003)
+    waiting = torch.exp(-(event.rates[:-1] * knots.diff()).cumsum(0))
+    assert waiting.numpy() == pytest.approx(
+        [(gaps[comes] > k).mean() for k in knots[1:].numpy()], abs=0.004
+    )
+
+
+def test_regular_buyers_are_not_due_just_after_a_purchase(tmp_path):
+    log = logs.repeat_buyers(300, regularity=4)
+    run = logs.fit(log, tmp_path, epochs=2, context=8)
+    chances = run.expect(window="5d").set_index("id")["chance"]
+    silent_days = (log["time"].max() - log.groupby("id")["time"].max()).dt.days
+    assert chances[silent_days < 2].mean() < 0.04
+    assert chances[silent_days.between(16, 20)].mean() == pytest.approx(0.56, abs=0.1)
+
+
+@pytest.mark.parametrize(("a", "s", "ahead"), [(1, 0.8, 5), (0.05, 0, 200), (1e-12, 3, 40)])
+def test_the_closed_count_is_that_of_simulated_customers(a, s, ahead):
+    law = RepeatLaw(r=0.7, alpha=2, a=a, b=4, first_odds=0.1, s=s, beta=3)
+    repeats, age, draws = 3, 2.5, 400_000
+    rng = np.random.default_rng(0)
+    rates = rng.gamma(law.r + repeats, 1 / (law.alpha + age), draws)
+    lives = rng.exponential(size=draws) / rng.gamma(s, 1 / (law.beta + age), draws) if s else ahead
+    most = rng.geometric(rng.beta(a, law.b + repeats, draws).clip(min=1e-12))
+    counts = np.minimum(rng.poisson(rates * np.minimum(lives, ahead)), most)
+    now = Standing(*(torch.tensor(x).double() for x in (repeats, age, age, [])))
+    found = law.count_given_any(now, torch.tensor(ahead).double()).item()
+    assert found == pytest.approx(counts[counts > 0].mean(), rel=0.005)
+
+
+def test_a_network_that_adds_nothing_gives_way_to_the_law_and_its_closed_form(tmp_path):
+    log = logs.repeat_buyers(500, lifetime=(1.0, 200))
+    log["type"] = np.random.default_rng(0).choice(["a", "b"], len(log), p=[0.75, 0.25])
+    with pytest.warns(jobs.Notice, match="simple starting law"):
+        logs.fit(log, tmp_path, epochs=3)
+    run = jobs.load_run(tmp_path)
+    few, other = (run.expect(log, window="90d", samples=2, seed=seed) for seed in (0, 1))
+    assert few["expected"].to_numpy() == pytest.approx(other["expected"])
+    drawn = run.forecast(log, window="90d", raw=True, samples=64)
+    assert few["expected"].sum() == pytest.approx(len(drawn) / 64, rel=0.02)
+    by_type = run.expect(log, window="90d", samples=16, by="type").groupby("type")["expected"].sum()
+    assert (by_type / few["expected"].sum()).tolist() == pytest.approx([0.75, 0.25], abs=0.03)
+    assert not logs.fit(log, None, epochs=1, correction="on").model.has_closed_counts
