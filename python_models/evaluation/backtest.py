@@ -99,17 +99,22 @@ def _how_sure(leads: Array) -> str:
     return ", a clear lead" if clear else ", a lead that may be luck"
 
 
+def _told_apart(first: float, second: float) -> tuple[str, str]:
+    digits = next((n for n in (4, 5) if f"{first:.{n}g}" != f"{second:.{n}g}"), 6)
+    return f"{first:,.{digits}g}", f"{second:,.{digits}g}"
+
+
 def verdict(fold: Fold) -> str:
     winner, loser = fold.ranked()
-    least, other = (fold.scores(name)["count_rmse"] for name in (winner, loser))
+    least, other = _told_apart(*(fold.scores(name)["count_rmse"] for name in (winner, loser)))
     sure = _how_sure(fold.squared_errors(loser) - fold.squared_errors(winner))
     if winner == MODEL:
         return (
-            f"The model won: its count RMSE is {least:,.4g}, against {other:,.4g} for the best "
+            f"The model won: its count RMSE is {least}, against {other} for the best "
             f"simple rule, {loser}{sure}."
         )
     return (
-        f"The simple rule {winner} won: its count RMSE is {least:,.4g}, against {other:,.4g} for "
+        f"The simple rule {winner} won: its count RMSE is {least}, against {other} for "
         f"the model{sure}."
     )
 

@@ -22,6 +22,7 @@ from python_models.events.scope import Scope, Whole
 TILT_SPREAD = 2.0  # of the normal prior on every fitted number
 ROUNDS = 150  # of L-BFGS
 SIGNS = 3
+LONG_GAP = 1.0  # in mean gaps. Longer ones count as this: a young log has too few to tell more
 
 
 class Spending(NamedTuple):
@@ -60,7 +61,7 @@ class Weights(NamedTuple):
     by_type: Tensor  # [K + 1, 2]: a shift of the mean score, and the log of the spread
     by_trait: Tensor  # [Z, 2]
     after_type: Tensor  # [K + 1]: a shift by the type of the event before
-    slopes: Tensor  # [2]: on the last excess, and on the log of the gap
+    slopes: Tensor  # [2]: on the last excess, and on the root of the gap
     log_doubt: Tensor  # []: a sequence's level is its excess over its count plus this doubt
     tilts: Tensor  # [bins]
     type_tilts: Tensor  # [K + 1, bins]
@@ -154,7 +155,7 @@ class Amounts(nn.Module):
         shift, log_spread = (w.by_type[types] + before.traits @ w.by_trait).unbind(-1)
         mean = self._usual(types, before.traits) + before.excess / doubt + shift
         mean = mean + w.after_type[before.types]
-        mean = mean + w.slopes[0] * before.last + w.slopes[1] * gaps.log1p()
+        mean = mean + w.slopes[0] * before.last + w.slopes[1] * gaps.clamp(max=LONG_GAP).sqrt()
         variance = (2 * log_spread).exp() * (1 + 1 / doubt)
 
         # The density of the score, over that among all amounts. It shares out each sign's chance.
