@@ -76,25 +76,27 @@ def _inner_errors(log: pd.DataFrame, days: int) -> dict[str, float]:
     past = log[log["date"] < cut]
     true = log[log["date"] >= cut]["customer"].value_counts()
 
-    def errors(correction: str, seed: int) -> pd.Series:
-        settings = {"correction": correction}
-        run = models.fit(past, seed=seed, settings=settings, split=[0.85, 0.15, 0])
-        table = run.expect(until=TRAINING_END, samples=512 if correction == "on" else 8)
-        expected = table.set_index("customer")["expected"]
+    def errors(run: models.Run) -> pd.Series:
+        expected = run.expect(until=TRAINING_END).set_index("customer")["expected"]
         return expected - true.reindex(expected.index, fill_value=0)
 
     def rmse(error: pd.Series) -> float:
         return float(np.sqrt(np.square(error).mean()))
 
-    corrected = [errors("on", seed) for seed in SEEDS]
-    rules = models.backtest(log, window=f"{days}d", model="hawkes", epochs=1, samples=1)[
-        "baselines"
-    ]
+    whole, halved = [], []
+    for seed in SEEDS:
+        run = models.fit(past, seed=seed, settings={"correction": "on"}, split=[0.85, 0.15, 0])
+        whole.append(errors(run))
+        run.model.scale_correction(0.5)
+        halved.append(errors(run))
+    run.model.scale_correction(0)
+    cheapest = models.backtest(log, window=f"{days}d", model="hawkes", epochs=1, samples=1)
     return {
-        "(bg_nbd)": rules["bg_nbd"]["count_rmse"],
-        "correction=auto": statistics.fmean(rmse(errors("auto", seed)) for seed in SEEDS),
-        "correction=on": statistics.fmean(map(rmse, corrected)),
-        "the same, with three seeds' forecasts averaged": rmse(sum(corrected) / len(SEEDS)),
+        "the starting law alone": rmse(errors(run)),
+        "with half the correction": statistics.fmean(map(rmse, halved)),
+        "with all of it": statistics.fmean(map(rmse, whole)),
+        "with all of it, three seeds averaged": rmse(sum(whole) / len(SEEDS)),
+        "(bg_nbd)": cheapest["baselines"]["bg_nbd"]["count_rmse"],
     }
 
 

@@ -53,12 +53,14 @@ class Model(nn.Module):
     def fit_directly(self, seen: Any) -> None:
         """Fits the parts that need no training loop, on the training and validation splits."""
 
-    def simplify(self) -> bool:
-        """Turns off what was learned on top of a simple law. Returns whether there was such a part.
-
-        The trainer keeps the result, unless that part proves its worth in validation.
-        """
+    @property
+    def shrinks_correction(self) -> bool:
+        """Whether it corrects a simple law, and validation is to say how much of that to keep."""
         return False
+
+    def scale_correction(self, strength: float) -> None:
+        """0 leaves the simple law alone, and 1 changes nothing."""
+        raise NotImplementedError
 
     def begin_epoch(self, epoch: int) -> bool:
         """For training in stages. Returns whether this epoch may count towards early stopping."""

@@ -23,9 +23,16 @@ def for_markdown(text: str) -> str:
     )
 
 
+def counted(number: int, plural: str) -> str:
+    """For nouns whose plural adds an s."""
+    return f"{number:,} {plural.removesuffix('s') if number == 1 else plural}"
+
+
 def cell(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:.4f}" if 0.01 <= abs(value) < 1e3 or value == 0 else f"{value:.5g}"
+        if 0.01 <= abs(value) < 1e3 or value == 0:
+            return f"{value:.4f}"
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
     if isinstance(value, list):
         return ", ".join(map(cell, value))
     return "-" if value is None else str(value)

@@ -6,6 +6,7 @@ import pandas as pd
 from typer import Option
 
 import python_models as jobs
+from python_models import text
 from python_models.cli import flags, output
 from python_models.evaluation.backtest import score_rows
 
@@ -220,6 +221,8 @@ def backtest(
     if out is not None:
         output.say(f"wrote {out}")
     for fold in result["folds"]:
-        output.say(f"cut at {fold['now']}, with {fold['sequences']:,} sequences begun")
+        output.say(
+            f"cut at {fold['now']}, with {text.counted(fold['sequences'], 'sequences')} begun"
+        )
     output.table(score_rows(result))
     output.say(result["verdict"])

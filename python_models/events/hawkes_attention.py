@@ -31,7 +31,7 @@ class HawkesAttentionSettings(TransformerSettings):
     pieces: int = Field(32, ge=1, le=256)
     cycles: int = Field(16, ge=0, le=64)  # the most windows of `Cycles`, for the steps head
     starting_law: Literal["auto", "on", "off"] = "auto"  # a `RepeatLaw`, for the steps head
-    correction: Literal["auto", "on"] = "auto"  # auto drops it, if it adds nothing to that law
+    correction: Literal["auto", "on"] = "auto"  # to that law; auto shrinks it as validation says
     gap_embedding: bool = True
     phi_width: Width = 8
     phi_depth: Depth = 2
@@ -142,13 +142,14 @@ class HawkesAttentionModel(IntensityModel):
         endings = [] if self.ending is None else list(self.ending.parameters())
         return [*self.head.corrections(), *endings]
 
+    @property
+    def shrinks_correction(self) -> bool:
+        return self.statistics.starting_law is not None and self.settings.correction == "auto"
+
     @torch.no_grad()
-    def simplify(self) -> bool:
-        if self.statistics.starting_law is None or self.settings.correction == "on":
-            return False
+    def scale_correction(self, strength: float) -> None:
         for weights in self._corrections():
-            weights.zero_()
-        return True
+            weights.mul_(strength)
 
     @property
     def has_closed_counts(self) -> bool:

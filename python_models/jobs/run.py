@@ -76,15 +76,17 @@ class Run(Trained):
         summary = self.summary()
         vocabulary = record.vocabulary
         source = "a DataFrame" if record.source is None else record.source
-        facts = {"data": ", ".join([source, *(f"{n:,} {x}" for x, n in record.sizes.items())])}
+        sizes = [text.counted(number, things) for things, number in record.sizes.items()]
+        facts = {"data": ", ".join([source, *sizes])}
         if roles := vocabulary.get("roles"):
             facts["columns"] = ", ".join(f"{role}={name!r}" for role, name in roles.items())
         if features := record.options.get("features"):
             facts["features"] = ", ".join(map(repr, features))
         if unit := vocabulary.get("time_unit"):
             facts["time unit"] = unit
+        epochs = text.counted(summary["epochs"], "epochs")
         facts["training"] = (
-            f"{summary['epochs']} epochs{'' if self.finished else ', cut short'}; the best, "
+            f"{epochs}{'' if self.finished else ', cut short'}; the best, "
             f"{self.best_epoch}, has validation loss {summary['valid_loss']:.4f}"
         )
         facts["folder"] = "none" if self.path is None else str(self.path)

@@ -132,11 +132,11 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
 
 
 def note_if_simplified(trainer: Trainer) -> None:
-    if trainer.notes.get("simplified"):
+    if trainer.notes.get("strength") == 0:
         datasets.announce(
             [
-                "the network told when events come no better than its simple starting law, so that "
-                "law is kept (setting correction)"
+                "times follow the simple starting law, as the network did not clearly improve on "
+                "it in validation (the setting correction=on overrides this)"
             ]
         )
 

@@ -84,13 +84,16 @@ def total_loss(model: Model, examples: Examples) -> float:
     return processes.total(total).item()
 
 
-def _beats(model: Model, simpler: Model, valid: Examples) -> bool:
-    """Whether the model's gain over a simpler one is large, or else clearly more than chance."""
-    rows = np.arange(len(valid))
-    groups = [valid[rows[first::GROUPS]] for first in range(min(GROUPS, len(rows)))]
-    gains = np.array([total_loss(simpler, x) - total_loss(model, x) for x in groups])
+def earned_strength(gains: np.ndarray, count: int) -> float:
+    """How much of a correction to keep, from its gains in groups that score `count` things in all.
+
+    None, unless the gain is large or clearly more than chance. From there it rises towards 1, as
+    in the James-Stein estimator.
+    """
     error = gains.std(ddof=1) * math.sqrt(len(gains)) if len(gains) > 1 else math.inf
-    return gains.sum() > min(CLEAR_GAIN * error, LARGE_GAIN * valid.count)
+    needed = min(CLEAR_GAIN * error, LARGE_GAIN * count)
+    gain = gains.sum()
+    return float(1 - (needed / gain) ** 2) if gain > needed else 0.0
 
 
 class Trainer:
@@ -161,8 +164,8 @@ class Trainer:
                 best = self.notes["best_epoch"] = epoch + 1
             stale = len(history) - best >= self.settings.patience
             self.notes["finished"] = stale or len(history) >= self.settings.epochs
-            if self.notes["finished"]:
-                self._prefer_simple(valid)
+            if self.notes["finished"] and self.model.shrinks_correction:
+                self._shrink_correction(valid)
             save()
             if show:
                 progress.errors.print(
@@ -170,20 +173,24 @@ class Trainer:
                     + "  best" * (best == epoch + 1)
                 )
 
-    def _prefer_simple(self, valid: Examples) -> None:
+    def _shrink_correction(self, valid: Examples) -> None:
         self.average.load_state_dict(self.best)
-        simpler = copy.deepcopy(self.average)
-        if simpler.simplify() and not _beats(self.average, simpler, valid):
-            self.best = simpler.state_dict()
-            self.notes["simplified"] = True
+        simple = copy.deepcopy(self.average)
+        simple.scale_correction(0)
+        rows = np.arange(len(valid))
+        groups = [valid[rows[first::GROUPS]] for first in range(min(GROUPS, len(rows)))]
+        gains = np.array([total_loss(simple, x) - total_loss(self.average, x) for x in groups])
+        self.notes["strength"] = earned_strength(gains, valid.count)
+        self.average.scale_correction(self.notes["strength"])
+        self.best = copy.deepcopy(self.average.state_dict())
 
     def repeat(self, trial: "Trainer", train: Examples, show: bool) -> None:
         """Trains without validation, as a finished `trial` found best."""
         for epoch in range(trial.notes["best_epoch"]):
             self.model.begin_epoch(epoch)
             self.epoch(train, epoch, show and processes.rank() == 0)
-        if trial.notes.get("simplified"):
-            self.average.simplify()
+        if self.model.shrinks_correction:
+            self.average.scale_correction(trial.notes["strength"])
         self.best = self.average.state_dict()
 
     def tensors(self) -> dict[str, Tensor]:

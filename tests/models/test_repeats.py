@@ -9,6 +9,7 @@ from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
 from python_models.events.parts.repeat_fitting import Summary, fit_repeat_law
 from python_models.events.parts.repeats import RepeatLaw, Standing
+from python_models.training.trainer import earned_strength
 from tests.models import logs
 
 
@@ -100,3 +101,17 @@ def test_a_network_that_adds_nothing_gives_way_to_the_law_and_its_closed_form(tm
     by_type = run.expect(log, window="90d", samples=16, by="type").groupby("type")["expected"].sum()
     assert (by_type / few["expected"].sum()).tolist() == pytest.approx([0.75, 0.25], abs=0.03)
     assert not logs.fit(log, None, epochs=1, correction="on").model.has_closed_counts
+
+
+@pytest.mark.parametrize(
+    ("gains", "count", "strength"),
+    [
+        ([1, 3], 10_000, 0),  # two standard errors
+        ([4, 6], 10_000, 0.75),  # five
+        ([-2, 8], 100, 0.75),  # noisy, but twice what counts as large
+        ([-5, -5], 100, 0),
+        ([2], 100, 0),
+    ],
+)
+def test_a_correction_is_kept_as_far_as_it_is_earned(gains, count, strength):
+    assert earned_strength(np.array(gains, dtype=float), count) == pytest.approx(strength)

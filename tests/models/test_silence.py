@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import integrate, stats
 
 import python_models as jobs
 from python_models.data.calendar import Calendar
@@ -132,16 +132,23 @@ def test_bg_nbd_has_the_papers_parameters(shared):
     assert [law.r, law.alpha, law.a, law.b] == pytest.approx([0.243, 4.414, 0.793, 2.426], rel=0.01)
 
 
-def test_the_head_starts_as_bg_nbd_even_where_the_context_is_cut():
+def test_the_head_starts_as_the_simple_law_even_where_the_context_is_cut():
     model = build("hawkes-attention", SHOP, starting_law="on", context=4)
     law, unit = model.statistics.starting_law, model.statistics.mean_gap
+    assert law.s > 0
     model.head.correction.log_factors.zero_()
     history = SHOP[np.argmax(SHOP.lengths, keepdims=True)]
     x, last = history.lengths[0] - 1, history.times[history.stops[0] - 1] / unit
     now = last + 2
     history = replace(history, ends=np.array([now * unit]))
-    gone = law.a / (law.b + x - 1) * ((law.alpha + now) / (law.alpha + last)) ** (law.r + x)
-    chance = (1 - ((law.alpha + now) / (law.alpha + now + 1)) ** (law.r + x)) / (1 + gone)
+
+    def first_event_at(t):
+        quiet = ((law.alpha + last) / (law.alpha + t)) ** (law.r + x)
+        stayed = ((law.beta + last) / (law.beta + t)) ** law.s
+        return quiet * stayed * (law.r + x) / (law.alpha + t)
+
+    silent = law.a / (law.b + x - 1) + 1 - integrate.quad(first_event_at, last, now)[0]
+    chance = integrate.quad(first_event_at, now, now + 1)[0] / silent
     [(_, futures)] = roll_out(model, history, 16_000, 9, np.array([3 * unit]))
     assert (futures.lengths > 0).double().mean() == pytest.approx(chance, abs=0.015)
 
