@@ -37,13 +37,14 @@ $(VENV)/.built: $(VENV)/.base setup.py $(SOURCES) | $(VENV)/.ready
 	touch $@
 
 runs/hawkes.csv: | $(VENV)/.built
-	$(BIN)/tppkernels simulate --out $@
+	$(BIN)/tppkernels simulate --until 60 --out $@
 
 demo: $(VENV)/.built $(filter runs/hawkes.csv,$(DATA))
 	$(BIN)/tppkernels fit '$(DATA)' --out runs/demo --overwrite
 	$(BIN)/tppkernels evaluate runs/demo
 	$(BIN)/tppkernels forecast runs/demo '$(DATA)' --events 1 --out runs/demo/next.csv --overwrite
 	$(BIN)/tppkernels report runs/demo
+	$(BIN)/tppkernels backtest '$(DATA)' --out runs/demo/backtest.html --overwrite
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -182,7 +182,9 @@ def predict(
 @flags.with_read_options
 def backtest(
     data: flags.Data,
-    window: Annotated[str, Option(help=f"How much of the end is hidden. {flags.DURATION_HELP}")],
+    window: Annotated[
+        str | None, Option(help=f"How much is hidden; a fifth by default. {flags.DURATION_HELP}")
+    ] = None,
     folds: Annotated[int, Option(help="Windows in a row, with a fit for each.")] = 1,
     out: Annotated[str | None, Option(help="An HTML page to write.")] = None,
     model: flags.Model = None,

@@ -161,7 +161,7 @@ def _write_page(path: Path, result: dict[str, Any], folds: list[Fold], title: st
 def backtest(
     data: Source,
     *,
-    window: Length,
+    window: Length | None = None,
     folds: int = 1,
     model: str | None = None,
     seed: int = 0,
@@ -180,7 +180,8 @@ def backtest(
 
     Args:
         data: A DataFrame, a file, a folder or a hub address.
-        window: How much is hidden: a number in the data's unit, or text such as 90d.
+        window: How much is hidden: a number in the data's unit, or text such as 90d. By default,
+            the folds share the last fifth of the log.
         folds: Does this for that many windows in a row, with a fit for each.
         model: An event model; hawkes-attention by default.
         seed: Of the fit and of the draws.
@@ -219,6 +220,9 @@ def backtest(
     datasets.check_source(data)
     log = WholeLog.read(data, recipe.options)
     datasets.announce(log.data.guesses)
+    if window is None:
+        window = log.usual_window(folds)
+        datasets.announce([f"window: {window}, so that a fifth of the log is hidden (`window`)"])
     duration = read_duration(window, log.data.clock)
     spans = log.spans(duration, folds)
     gaps = log.data.sequences.gaps()

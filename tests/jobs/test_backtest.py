@@ -86,6 +86,19 @@ def test_the_hidden_part_changes_no_forecast():
         assert first["baselines"]["bg_nbd"][key] == second["baselines"]["bg_nbd"][key]
 
 
+@pytest.mark.parametrize(
+    ("times", "folds", "window"),
+    [
+        ([10, 40, 110], 1, 20),
+        (["2024-01-01", "2024-02-01", "2024-04-09"], 2, "10d"),
+        (["2024-01-01 00:00:00", "2024-01-01 00:10:01", "2024-01-01 01:00:00"], 1, 720),
+    ],
+)
+def test_a_fifth_is_hidden_by_default(times, folds, window):
+    log = WholeLog.read(pd.DataFrame({"time": times}), ReadOptions())
+    assert log.usual_window(folds) == window
+
+
 def test_one_sequence_of_plain_numbers(cli, tmp_path):
     times = logs.poisson(np.random.default_rng(0), 5, 0, 300)
     pd.DataFrame({"time": times}).to_csv(tmp_path / "log.csv", index=False)

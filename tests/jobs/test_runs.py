@@ -115,6 +115,17 @@ def test_stored_runs_still_open(folder):
     assert {key: scores[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_stored_run_keeps_its_amounts_and_features():
+    folder = FIXTURES / "format-2-amounts"
+    stored = json.loads((folder / "answers.json").read_text())
+    run, log = jobs.load_run(folder / "hawkes-attention"), folder / "log.csv"
+    found = {
+        "expected_amount": run.predict(log)["expected_amount"].sum(),
+        "expected_active": run.expect(log, window="30d").attrs["expected_active"],
+    }
+    assert found == pytest.approx(stored, rel=1e-4)
+
+
 def test_resuming_keeps_the_stored_statistics(tmp_path, monkeypatch):
     log = FIXTURES / "format-1-cycles/log.csv"
     with monkeypatch.context() as patch:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from python_models.data.durations import Duration
+from python_models.data.clock import UNITS
+from python_models.data.durations import Duration, Length
 from python_models.data.events.dataset import EventData
 from python_models.data.events.files import Files, Part, read_files
 from python_models.data.events.load import assemble
@@ -16,6 +17,7 @@ from python_models.data.table import Source
 from python_models.errors import InputError
 
 SPLIT = [0.85, 0.15, 0.0]  # the validation part chooses the epoch
+USUALLY_HIDDEN = 0.2  # of a log's time
 
 
 class Span(NamedTuple):
@@ -63,6 +65,17 @@ class WholeLog:
                 f"{data.observed_until()} (`end_time`)"
             )
         return cls(files, options, replace(data, guesses=guesses))
+
+    def usual_window(self, folds: int) -> Length:
+        """For a backtest that names none. With dates it is whole days, if it is a day or more."""
+        whole = self.data.sequences
+        watched = np.nanmax(whole.until()) - whole.times.min()
+        if not watched > 0:
+            raise InputError("all events are at one time, so there is no end of the log to hide")
+        size = USUALLY_HIDDEN * watched / folds
+        unit = self.data.clock.unit
+        days = 0 if unit is None else size * UNITS[unit] / UNITS["days"]
+        return f"{round(days)}d" if days >= 1 else float(f"{size:.2g}")
 
     def spans(self, window: Duration, count: int) -> list[Span]:
         """The last `count` windows, the earliest first. A cut never lies within a tick."""
