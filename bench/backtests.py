@@ -18,6 +18,7 @@ Rows = list[list[Any]]
 
 SHOP_MODELS: dict[str, dict[str, Any]] = {
     "hawkes-attention": {"amount": "amount"},
+    "with correction=off": {"amount": "amount", "settings": {"correction": "off"}},
     "with starting_law=off": {
         "amount": "amount",
         "settings": {"starting_law": "off"},

@@ -1,6 +1,6 @@
 """What the trainer and the run folder need from any model."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
@@ -54,9 +54,9 @@ class Model(nn.Module):
         """Fits the parts that need no training loop, on the training and validation splits."""
 
     @property
-    def shrinks_correction(self) -> bool:
-        """Whether it corrects a simple law, and validation is to say how much of that to keep."""
-        return False
+    def correction(self) -> Literal["auto", "on", "off"]:
+        """If it corrects a simple law: whether that is kept. With auto, validation says how much."""
+        return "on"
 
     def scale_correction(self, strength: float) -> None:
         """0 leaves the simple law alone, and 1 changes nothing."""

@@ -14,6 +14,7 @@ from python_models.errors import InputError
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".jsonl")
 SHEET_ROWS = 2**20 - 1
+SHEET_INTEGERS = 10**15  # a sheet keeps 15 digits of a number
 
 
 def check_target(path: Path, overwrite: bool) -> None:
@@ -33,6 +34,8 @@ def _for_spreadsheet(frame: pd.DataFrame, sheet: bool) -> pd.DataFrame:
             cells = cells.map({cell: plain(cell) for cell in cells.dropna().unique()})
         elif sheet and isinstance(cells.dtype, pd.DatetimeTZDtype):
             cells = cells.astype("str")  # a sheet's dates have no UTC offset
+        elif sheet and cells.dtype.kind in "iu" and (cells.abs() >= SHEET_INTEGERS).any():
+            cells = cells.astype("str")
         columns[plain(str(name))] = cells
     return pd.DataFrame(columns)
 
@@ -74,7 +77,7 @@ class TableWriter:
                 raise InputError(
                     f"{self.path}: {self.rows:,} rows do not fit a sheet. Write .csv or .parquet."
                 )
-            self._sheet.append(_for_spreadsheet(frame, True))
+            self._sheet.append(frame)
         elif self.suffix == ".parquet":
             self._add_to_parquet(frame)
         elif self.suffix == ".jsonl":
@@ -96,7 +99,8 @@ class TableWriter:
 
     def write_sheet(self) -> None:
         if self._sheet:
-            pd.concat(self._sheet).to_excel(self.partial, index=False, engine="openpyxl")
+            sheet = _for_spreadsheet(pd.concat(self._sheet, ignore_index=True), True)
+            sheet.to_excel(self.partial, index=False, engine="openpyxl")
 
 
 def as_json_lines(frame: pd.DataFrame) -> str:

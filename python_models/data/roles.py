@@ -240,7 +240,10 @@ def _as_the_run_had(table: Table, role: str, found: str | None, usual: str | Non
 
 
 def of_events(table: Table, carried: list[str], usual: dict[str, str] | None) -> Roles:
-    """`usual` has a run's columns by role. They go before guesses, which a short history can mislead."""
+    """`usual` has a run's columns by role. They go before guesses, which a short history can mislead.
+
+    Those that the table has become its options.
+    """
     if usual is None:
         when = time_columns(table)
         return Roles(when, *id_and_type(table, when + carried))

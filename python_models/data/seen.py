@@ -12,6 +12,8 @@ from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.series.dataset import SeriesData
 
+SAME_LOG = 0.75  # the least share of matching events, where some could match by chance
+
 
 def _event_keys(data: EventData) -> Array:
     """A number in (0, 1) that tells each event from all others, or NaN if nothing does.
@@ -80,6 +82,31 @@ class Seen:
         """Of each of `keys` among the seen ones, or -1."""
         places = np.searchsorted(self.keys, keys)
         return np.where(np.append(self.keys, -1)[places] == keys, places, -1)
+
+    def matches_by_chance(self, data: EventData) -> bool:
+        """Whether `data` is another log, though some of its ids and coarse times were seen.
+
+        A log that has gained events has most seen ones. One that lost some has mostly seen ones.
+        """
+        whole = data.sequences
+        counts_steps = data.clock.unit is None and not (whole.times % 1).any()
+        if data.tick is None and not counts_steps:
+            return False
+        keys = _event_keys(data)
+        matched = np.flatnonzero(self._places(keys) >= 0)
+        owners = np.repeat(whole.owners, whole.lengths)
+        last_matched = np.full(len(whole), -1)
+        np.maximum.at(last_matched, owners[matched], matched)
+        in_seen_time = np.isfinite(keys) & (np.arange(len(keys)) <= last_matched[owners])
+        of_seen = len(np.unique(keys[matched])) / max(len(self.keys), 1)
+        of_own = len(matched) / max(in_seen_time.sum(), 1)
+        return max(of_seen, of_own) < SAME_LOG
+
+    def for_data(self, data: EventData | SeriesData) -> "Seen":
+        """Nothing, if `data` is another log."""
+        if isinstance(data, EventData) and self.matches_by_chance(data):
+            return Seen(self.keys[:0], self.until[:0])
+        return self
 
     def new_events(self, data: EventData, part: Sequences) -> Sequences:
         """`part` of `data`, scored only after all that was seen of each sequence."""

@@ -124,7 +124,8 @@ class Table:
 
     def row_numbers(self) -> Array:
         """Each row's number in the file, or its place in the DataFrame as `iloc` counts."""
-        return self.frame.index.to_numpy() - (self.name == IN_MEMORY)
+        numbers = self.frame.index.to_numpy()
+        return numbers - 1 if self.name == IN_MEMORY else numbers
 
     def typed_cells(self, column: str | None, rows: Array) -> pd.Series | None:
         """The cells at these places as they were given, if they had a dtype."""

@@ -43,8 +43,11 @@ def _by_law(model: IntensityModel, batch: EventBatch, level: float) -> Columns:
     tail = (1 - level) / 2
     quantiles = torch.stack([panels.quantile(x) for x in (tail, 0.5, 1 - tail)], -1)
     low, median, high = in_real_time(quantiles).unbind(-1)
+    goes_on = torch.ones_like(batch.times)
+    if model.can_end:
+        goes_on = goes_on * torch.sigmoid(-torch.as_tensor(law.ending))
     columns = {
-        "chance": torch.sigmoid(-law.ending - start) if model.can_end else start + 1,
+        "chance": goes_on,
         "expected_gap": panels.mean(in_real_time),
         "gap_low": low,
         "median_gap": median,

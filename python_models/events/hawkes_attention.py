@@ -31,7 +31,9 @@ class HawkesAttentionSettings(TransformerSettings):
     pieces: int = Field(32, ge=1, le=256)
     cycles: int = Field(16, ge=0, le=64)  # the most windows of `Cycles`, for the steps head
     starting_law: Literal["auto", "on", "off"] = "auto"  # a `RepeatLaw`, for the steps head
-    correction: Literal["auto", "on"] = "auto"  # to that law; auto shrinks it as validation says
+    correction: Literal["auto", "on", "off"] = (
+        "auto"  # to that law; auto shrinks it as validation says
+    )
     gap_embedding: bool = True
     phi_width: Width = 8
     phi_depth: Depth = 2
@@ -143,8 +145,8 @@ class HawkesAttentionModel(IntensityModel):
         return [*self.head.corrections(), *endings]
 
     @property
-    def shrinks_correction(self) -> bool:
-        return self.statistics.starting_law is not None and self.settings.correction == "auto"
+    def correction(self) -> Literal["auto", "on", "off"]:
+        return "on" if self.statistics.starting_law is None else self.settings.correction
 
     @torch.no_grad()
     def scale_correction(self, strength: float) -> None:

@@ -36,6 +36,11 @@ def _trained(
     recipe: Recipe, source: Source, past: EventData, device: torch.device, progress: bool
 ) -> Trained:
     """Validation chooses the number of epochs. The model is then trained anew, on all of `past`."""
+    if not all(past.splits[split].count for split in ("train", "valid")):
+        raise InputError(
+            f"too little is left to learn from before the cut at {past.observed_until()}. "
+            "Pass a shorter `window`, or fewer `folds`."
+        )
     manifest, data = training.plan(recipe, source, past)
     with training.seeded(recipe.seed, device):
         model, train, valid = training.start(manifest, data)
@@ -51,7 +56,7 @@ def _trained(
     return Trained.of(None, manifest, model, trial.notes)
 
 
-class _Said(NamedTuple):
+class _Forecast(NamedTuple):
     """What the model says of some sequences."""
 
     owners: Array
@@ -59,16 +64,21 @@ class _Said(NamedTuple):
     drawn: Array  # [marks - 1]: the mean number of events drawn between neighbouring marks
 
 
-def _said(part: expect.Part, first: int, marks: Array) -> _Said:
+def _forecast_of(part: expect.Part, first: int, marks: Array) -> _Forecast:
     histories, found = part.ahead.histories, part.expectation
     count = found.counts
-    columns = [count.mean, found.chance, count.low, count.high, count.inside]
-    columns += [] if found.amount is None else [found.amount.mean]
-    answer = Answer(*(x[:, 0].numpy() for x in columns))
+    answer = Answer(
+        expected=count.mean[:, 0].numpy(),
+        chance=found.chance[:, 0].numpy(),
+        low=count.low[:, 0].numpy(),
+        high=count.high[:, 0].numpy(),
+        inside=count.inside[:, 0].numpy(),
+        amount=None if found.amount is None else found.amount.mean[:, 0].numpy(),
+    )
     silences = histories.now() - histories.as_stamped[histories.stops - 1]
     delays = (part.futures.times.numpy() - silences[:, None, None])[part.futures.real().numpy()]
     drawn = _between(delays, marks) / part.futures.times.shape[1]
-    return _Said(first + histories.owners, answer, drawn)
+    return _Forecast(first + histories.owners, answer, drawn)
 
 
 def _between(delays: Array, marks: Array) -> Array:
@@ -100,31 +110,36 @@ class _Backtest:
     progress: bool
     with_courses: bool
 
-    def _ask(self, run: Trained, past: EventData, stretch: Stretch, marks: Array) -> _Said:
+    def _ask(self, run: Trained, past: EventData, stretch: Stretch, marks: Array) -> _Forecast:
         samples = self.samples or expect.usual_samples(run, past, stretch)
         question = expect.Question(run, stretch, samples, self.level, self.recipe.seed)
 
-        def answer(block: blocks.Block, meter: Meter) -> tuple[list[_Said], Tally]:
+        def answer(block: blocks.Block, meter: Meter) -> tuple[list[_Forecast], Tally]:
             tally = Tally()
             return [
-                _said(x, block.first, marks) for x in question.parts(block, meter, tally)
+                _forecast_of(x, block.first, marks) for x in question.parts(block, meter, tally)
             ], tally
 
-        parts: list[_Said] = []
+        parts: list[_Forecast] = []
         total = Tally()
-        for said, tally in blocks.answered(past, answer, "expect" if self.progress else None):
-            parts += said
+        for forecast, tally in blocks.answered(past, answer, "expect" if self.progress else None):
+            parts += forecast
             total.add(tally)
         datasets.announce(total.notes(len(past.sequences)))
         owners = np.concatenate([part.owners for part in parts])
         joined = Answer.joined([part.answer for part in parts]).of(owners.argsort())
-        return _Said(np.sort(owners), joined, np.sum([part.drawn for part in parts], 0))
+        return _Forecast(np.sort(owners), joined, np.sum([part.drawn for part in parts], 0))
 
     def _course(
-        self, past: EventData, hidden: Hidden, marks: Array, said: _Said, rules: dict[str, Rule]
+        self,
+        past: EventData,
+        hidden: Hidden,
+        marks: Array,
+        forecast: _Forecast,
+        rules: dict[str, Rule],
     ) -> Course:
-        drawn = np.append(0, said.drawn.cumsum())
-        totals = {MODEL: drawn * said.answer.expected.sum() / max(drawn[-1], 1e-300)}
+        drawn = np.append(0, forecast.drawn.cumsum())
+        totals = {MODEL: drawn * forecast.answer.expected.sum() / max(drawn[-1], 1e-300)}
         for name, rule in rules.items():
             answers = (rule(hidden.lengths.clip(max=mark)) for mark in marks)
             totals[name] = np.array([answer.expected.sum() for answer in answers])
@@ -137,7 +152,9 @@ class _Backtest:
         marks = _marks(past, hidden)
         run = _trained(self.recipe, self.source, past, self.device, self.progress)
         one_end = np.ptp(span.ends) == 0
-        said = self._ask(run, past, Stretch(until=span.ends[0]) if one_end else self.stretch, marks)
+        forecast = self._ask(
+            run, past, Stretch(until=span.ends[0]) if one_end else self.stretch, marks
+        )
         known = Past.of(past.sequences, past.has_amounts)
         rules = {name: fit(known, self.level) for name, fit in RULES.items()}
         count = len(past.sequences)
@@ -146,8 +163,11 @@ class _Backtest:
             now=str(past.observed_until()),
             counts=np.bincount(hidden.owners, minlength=count),
             amounts=None if amounts is None else np.bincount(hidden.owners, amounts, count),
-            answers={MODEL: said.answer} | {k: rule(hidden.lengths) for k, rule in rules.items()},
-            course=self._course(past, hidden, marks, said, rules) if self.with_courses else None,
+            answers={MODEL: forecast.answer}
+            | {k: rule(hidden.lengths) for k, rule in rules.items()},
+            course=self._course(past, hidden, marks, forecast, rules)
+            if self.with_courses
+            else None,
         )
 
 

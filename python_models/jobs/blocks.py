@@ -12,6 +12,7 @@ from python_models.data import export
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array
 from python_models.progress import Meter
+from python_models.settings import check_count
 from python_models.training import processes
 
 BLOCK_SEQUENCES = 1024
@@ -71,6 +72,8 @@ class Output:
 
     def __init__(self, out: str | Path | None, overwrite: bool, keep: bool | int) -> None:
         """`keep` is whether to return the rows, or how many of the first."""
+        if not isinstance(keep, bool):
+            check_count("keep", keep, 0, 2**63 - 1)
         self.path = None if out is None else Path(out)
         self.rows = 0
         self._room = np.inf if keep is True else int(keep)

@@ -132,6 +132,15 @@ def _tests(grid: Grid, metric: str) -> dict[str, Any]:
     }
 
 
+def _check_same_events(name: str, results: list[dict[str, Any]]) -> None:
+    counts = {result.get("events", result.get("windows")) for result in results}
+    if len(counts) > 1:
+        raise InputError(
+            f"these runs would be scored on different parts of {name}, as one that began from "
+            "another run has seen some of its test split. Compare runs that were fitted afresh."
+        )
+
+
 def compare(
     paths: Iterable[str | Path],
     *,
@@ -151,7 +160,7 @@ def compare(
         files.check_free(Path(plot), overwrite)
     grid, results = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths)), []
     options: dict[str, Any] = {"horizon": horizon, "samples": samples, "device": device}
-    for models in grid.values():
+    for name, models in grid.items():
         by_zone: dict[str | None, datasets.Data] = {}  # these runs have one hash, and share data
         for by_seed in models.values():
             for seed, folder in by_seed.items():
@@ -161,6 +170,7 @@ def compare(
                     by_zone[zone] = datasets.for_run(run, None, {})
                 by_seed[seed] = evaluate(run, data=by_zone[zone], **options)
                 results.append(by_seed[seed])
+        _check_same_events(name, [x for by_seed in models.values() for x in by_seed.values()])
     common = [
         key
         for key in results[0]["baselines"].copy().popitem()[1]

@@ -1,16 +1,15 @@
-"""How the jobs get their data, and the job `inspect`."""
+"""How the jobs get their data."""
 
 import datetime
 import numbers
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from python_models.data.calendar import DAYS_OF_WEEK, NO_CALENDAR, Calendar
-from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
 from python_models.data.events.load import load_events
 from python_models.data.events.observation import LOG, OWN, as_text
@@ -23,12 +22,12 @@ from python_models.data.table import Source
 from python_models.errors import InputError, Notice
 from python_models.events.base import EventModel
 from python_models.model import Model
-from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import parse
 from python_models.training import processes
 from python_models.training.run import DataRecord, Manifest, Trained
 
 Data = EventData | SeriesData
+AnyData = TypeVar("AnyData", bound=Data)
 
 
 def read_options(values: dict[str, Any]) -> ReadOptions:
@@ -86,11 +85,11 @@ def calendar_of(manifest: Manifest, data: EventData) -> Calendar:
     return Calendar(pace=calendar.pace, wall=data.wall) if in_own_hours else calendar
 
 
-def on_model_clock(run: Trained, data: Any) -> Any:
+def on_model_clock(run: Trained, data: AnyData) -> AnyData:
     """Event data as the run's model sees it. A series is as it was."""
     if not isinstance(data, EventData):
         return data
-    return data.on_model_clock(calendar_of(run.manifest, data))
+    return cast(AnyData, data.on_model_clock(calendar_of(run.manifest, data)))
 
 
 def announce(guesses: list[str]) -> None:
@@ -112,8 +111,14 @@ def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar)
     )
 
 
-def check_settled(run: Trained, read: dict[str, Any]) -> None:
-    """Refuses options that contradict how the run was fitted."""
+def _in_places_of(own: list[str], given: list[str]) -> list[str]:
+    """A run's own names keep their places. New ones take the others', in order."""
+    new = iter([name for name in given if name not in own])
+    return [name if name in given else next(new, name) for name in own]
+
+
+def overrides(run: Trained, read: dict[str, Any]) -> dict[str, Any]:
+    """`read` in the run's terms. It refuses options that contradict how the run was fitted."""
     stored = run.manifest.data
     settled = {"calendar": stored.options.get("calendar", "auto")}
     if not (stored.calendar.flat or stored.calendar.as_written):
@@ -125,8 +130,11 @@ def check_settled(run: Trained, read: dict[str, Any]) -> None:
     if given.amount is not None and "amount" not in stored.options:
         raise InputError(f"{run.name} was fitted without an `amount`")
     features = stored.options.get("features", [])
-    if "types" in stored.vocabulary and len(given.features or features) != len(features):
+    if not (given.features and isinstance(run.model, EventModel)):
+        return read
+    if len(given.features) != len(features):
         raise InputError(f"{run.name} was fitted with the `features` {features}")
+    return read | {"features": _in_places_of(features, list(given.features))}
 
 
 def _differences(stored: DataRecord, data: EventData) -> list[str]:
@@ -180,14 +188,18 @@ def _own_source(run: Trained) -> Source:
     return source
 
 
-def for_run(run: Trained, source: Source | None, read: dict[str, Any], splits: bool = True) -> Any:
-    """The run's own data, checked against its hash, or other data read in the same way."""
+def for_run(
+    run: Trained, source: Source | None, read: dict[str, Any], same_split: bool = True
+) -> Data:
+    """The run's own data, checked against its hash, or other data read in the same way.
+
+    Without `same_split`, other data is not split as the run's was, which it may be too small for.
+    """
     stored = run.manifest.data
     origin = _own_source(run) if source is None else source
-    read = {k: x for k, x in read.items() if x is not None}
-    check_settled(run, read)
+    read = overrides(run, {k: x for k, x in read.items() if x is not None})
     kept = lasting_options(stored.options)
-    if source is not None and not splits:  # they describe the training file's extent
+    if source is not None and not same_split:
         kept = {k: x for k, x in kept.items() if k not in ("split", "split_by")}
     data = read_as(run, origin, read_options(kept | read))
     if source is not None:
@@ -205,21 +217,6 @@ def events_for_run(
 ) -> EventData:
     if not isinstance(run.model, EventModel):
         raise InputError(f"{job} is for event models, and {run.name} is a series model")
-    return for_run(run, source, read, splits=False)
-
-
-def inspect(data: Source, *, model: str | None = None, **read: Any) -> dict[str, Any]:
-    """What would be read from `data`: counts, splits, and each guess that was made.
-
-    It is read as a series if `model` is a series model or a series option is given.
-    """
-    options = read_options(read)
-    series = options.lookback or options.horizon or options.target
-    kind = model_class(model or ("hawkes-series" if series else DEFAULT_MODEL))
-    dataset = load(data, kind, options)
-    summary = dataset.summary()
-    if isinstance(dataset, EventData):
-        calendar, notes = weekly.choose(dataset, options.calendar or "auto")
-        guesses = summary.pop("guesses")
-        summary |= {"calendar": not calendar.flat, "guesses": guesses + notes}
-    return summary
+    data = for_run(run, source, read, same_split=False)
+    assert isinstance(data, EventData)
+    return data

@@ -115,12 +115,11 @@ def _continued(asked: _Asked, parent: Trained) -> _Training:
                 f"setting {key} was {old.settings[key]} in {parent.name}. With `from_run`, only "
                 f"these may change: {', '.join(TrainingSettings.model_fields)}."
             )
-    datasets.check_settled(parent, asked.read)
     recipe = Recipe.of(
         old.model,
         old.seed if asked.seed is None else asked.seed,
         old.settings | asked.settings,
-        _kept_options(old) | asked.read,
+        _kept_options(old) | datasets.overrides(parent, asked.read),
     )
     as_read = datasets.read_as(parent, asked.data, recipe.options)
     datasets.announce(as_read.guesses)

@@ -54,7 +54,10 @@ def stretch_of(
 ) -> Stretch:
     if window is not None:
         note_tiny_window(data, window, run.model.statistics.mean_gap)
-        return Stretch(window=read_duration(window, data.clock))
+        duration = read_duration(window, data.clock)
+        if duration.size < np.spacing(np.abs(data.sequences.times).max()):
+            raise InputError(f"`window={window}` is too short to tell from 0 at these times")
+        return Stretch(window=duration)
     if until is None:
         return Stretch()
     end = data.clock.read(until, "`until`", datasets.read_options(read), data.wall)

@@ -89,6 +89,8 @@ class Run(Trained):
             f"{epochs}{'' if self.finished else ', cut short'}; the best, "
             f"{self.best_epoch}, has validation loss {summary['valid_loss']:.4f}"
         )
+        if self.strength is not None:
+            facts["timing"] = f"a simple law, with {self.strength:.0%} of the network's correction"
         facts["folder"] = "none" if self.path is None else str(self.path)
         return facts
 

@@ -132,7 +132,7 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
 
 
 def note_if_simplified(trainer: Trainer) -> None:
-    if trainer.notes.get("strength") == 0:
+    if trainer.model.correction == "auto" and trainer.notes.get("strength") == 0:
         datasets.announce(
             [
                 "times follow the simple starting law, as the network did not clearly improve on "

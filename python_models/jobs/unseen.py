@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from python_models.data.seen import Seen
 from python_models.data.series.dataset import SeriesData
 from python_models.errors import InputError, Notice
 from python_models.jobs import data as datasets
+from python_models.jobs.data import AnyData
 from python_models.training.run import Trained
 
 UNSEEN = "unseen"  # the name of the part that is scored on changed data
-AnyData = TypeVar("AnyData", bound=datasets.Data)
 
 
 class Scored(NamedTuple):
@@ -41,22 +41,29 @@ def record_of(run: Trained) -> Seen | None:
         return None
 
 
-def _without(data: AnyData, seen: Seen, split: str, whole: bool = False) -> AnyData:
-    """With only what is new in `split`. With `whole`, all that is new becomes that split."""
+def _only_new(data: AnyData, seen: Seen, split: str) -> AnyData:
+    """With only what is new in `split`."""
     if isinstance(data, EventData):
-        events = seen.new_events(data, data.sequences if whole else data.splits[split])
+        events = seen.new_events(data, data.splits[split])
         return replace(data, splits=data.splits | {split: events})
     assert isinstance(data, SeriesData)
-    windows = data.windows("all" if whole else split)
+    windows = data.splits[split]
     new = windows[np.flatnonzero(seen.new_windows(data, windows.origins))]
     return replace(data, splits=data.splits | {split: new})
+
+
+def _as_one_test_split(data: AnyData) -> AnyData:
+    if isinstance(data, EventData):
+        return replace(data, splits=data.splits | {"test": data.sequences})
+    assert isinstance(data, SeriesData)
+    return replace(data, splits=data.splits | {"test": data.windows("all")})
 
 
 def validating(data: AnyData, seen: Seen | None) -> AnyData:
     """With only what is new in the validation split, unless nothing is."""
     if seen is None:
         return data
-    new = _without(data, seen, "valid")
+    new = _only_new(data, seen.for_data(data), "valid")
     return new if new.splits["valid"].count else data
 
 
@@ -68,26 +75,46 @@ def _with_seen_training(data: datasets.Data, seen: Seen) -> datasets.Data:
     return replace(data, splits=data.splits | {"train": old}) if old.gaps().any() else data
 
 
+def _note_left_out(run: Trained, before: int, after: int) -> None:
+    if after < before:
+        what = f"only what is new to it is scored: {after:,} of {before:,}"
+    else:
+        what = "all of it is new to the run, unless ids or times were rewritten or rounded"
+    datasets.announce([f"this is not the data and split that {run.name} was fitted on; {what}"])
+
+
+def _require_some(run: Trained, data: datasets.Data, split: str) -> None:
+    if not data.splits[split].count:
+        raise InputError(f"{run.name} was trained on all that there is to score in this data")
+
+
+def _new_in_split(run: Trained, data: datasets.Data, seen: Seen, split: str) -> Scored:
+    new = _only_new(data, seen, split)
+    _require_some(run, new, split)
+    return Scored(new, split, split)
+
+
+def _all_that_is_new(run: Trained, data: datasets.Data, seen: Seen) -> Scored:
+    every = _as_one_test_split(data)
+    new = _only_new(every, seen, "test")
+    _require_some(run, new, "test")
+    _note_left_out(run, every.splits["test"].count, new.splits["test"].count)
+    return Scored(_with_seen_training(new, seen), "test", UNSEEN)
+
+
 def to_score(run: Trained, data: datasets.Data, part: str) -> Scored:
     """The run's own data keeps its splits. Of any other, only what is new to the run is scored."""
-    is_own = data.hash() == run.manifest.data.hash
-    if is_own and not (run.manifest.continued and part == "test"):
-        return Scored(data, part, part)
+    unchanged = Scored(data, part, part)
+    if data.hash() == run.manifest.data.hash:
+        # The run that this one began from may have seen some of its test split.
+        seen = record_of(run) if run.manifest.continued and part == "test" else None
+        return unchanged if seen is None else _new_in_split(run, data, seen, part)
     seen = record_of(run)
-    if seen is None or (not is_own and seen.has_same_events(Seen.of(data))):
-        return Scored(data, part, part)
-    keeps_test = is_own or (isinstance(data, EventData) and data.came_split)
-    whole = part == "all" or (part == "test" and not keeps_test)
-    split = "test" if whole else part
-    new = _without(data, seen, split, whole)
-    if not new.splits[split].count:
-        raise InputError(f"{run.name} was trained on all that there is to score in this data")
-    if not is_own:
-        datasets.announce(
-            [
-                f"this is not the data that {run.name} was fitted on, so only what is new to it is scored"
-            ]
-        )
-    if whole:
-        return Scored(_with_seen_training(new, seen), split, UNSEEN)
-    return Scored(new, split, split)
+    if seen is None or seen.has_same_events(Seen.of(data)):
+        return unchanged
+    seen = seen.for_data(data)
+    if isinstance(data, EventData) and data.came_split and part != "all":
+        scored = _new_in_split(run, data, seen, part)
+        _note_left_out(run, data.splits[part].count, scored.data.splits[part].count)
+        return scored
+    return _all_that_is_new(run, data, seen)

@@ -17,7 +17,7 @@ from python_models.errors import InputError
 
 MANIFEST, WEIGHTS, CHECKPOINT = "run.json", "weights.safetensors", "checkpoint.safetensors"
 REPORT = "report.html"
-LOCK, NEXT, READY = ".lock", ".next", ".ready"
+LOCK, NEXT, READY = ".tppkernels-lock", ".tppkernels-next", ".tppkernels-ready"
 
 
 def current(folder: Path, name: str) -> Path:
@@ -44,8 +44,9 @@ def _move_up(folder: Path) -> None:
     ready = folder / READY
     if not ready.is_dir():
         return
-    for name in (CHECKPOINT, REPORT):
-        (folder / name).unlink(missing_ok=True)
+    (folder / CHECKPOINT).unlink(missing_ok=True)
+    if (folder / MANIFEST).exists():
+        (folder / REPORT).unlink(missing_ok=True)
     for name in (WEIGHTS, MANIFEST):
         if (ready / name).exists():
             os.replace(ready / name, folder / name)

@@ -14,7 +14,13 @@ from python_models.errors import InputError
 
 TRAINING_COPIES = 12  # of the weights: gradients, Adam's two, the average, the best, and a save's
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-_NO_MEMORY = ("can't allocate memory", "not enough memory", "overflow", "std::bad_alloc")
+_NO_MEMORY = (
+    "can't allocate memory",
+    "not enough memory",
+    "size calculation overflow",
+    "multiplication overflow",
+    "std::bad_alloc",
+)
 SMALLER_MODEL = "Lower a width, a depth, context or batch_size (`settings`)."
 FEWER_DRAWS = "Ask for fewer `samples` or events."
 

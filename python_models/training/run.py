@@ -26,6 +26,7 @@ from python_models.registry import model_class
 from python_models.settings import Record, parse
 from python_models.training import folders, memory
 from python_models.training.folders import CHECKPOINT, MANIFEST, WEIGHTS
+from python_models.training.trainer import Notes
 
 FORMAT = 2
 SEEN = "seen"  # the prefix of its tensors
@@ -85,7 +86,7 @@ class State(NamedTuple):
     """The content of the weights' file, or of a checkpoint."""
 
     tensors: dict[str, Tensor]
-    notes: dict[str, Any]
+    notes: Notes
     seen: Seen | None = None  # in a checkpoint, only what was seen before this run
 
 
@@ -96,7 +97,7 @@ def _digest(tensors: dict[str, Tensor], notes: str) -> str:
     return digest.hexdigest()
 
 
-def save_tensors(path: Path, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
+def save_tensors(path: Path, tensors: dict[str, Tensor], notes: Notes) -> None:
     """Tensors and their notes go in one file, so they cannot fall out of step."""
     tensors = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
     text = json.dumps(notes, allow_nan=False)
@@ -104,7 +105,7 @@ def save_tensors(path: Path, tensors: dict[str, Tensor], notes: dict[str, Any]) 
     files.write_bytes(path, safetensors.torch.save(tensors, metadata))
 
 
-def load_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def load_tensors(path: Path) -> tuple[dict[str, Tensor], Notes]:
     try:
         with safetensors.safe_open(path, "pt") as file:
             names, metadata = file.keys(), file.metadata() or {}
@@ -192,6 +193,7 @@ class Trained:
     best_epoch: int
     finished: bool
     seen: Seen | None = None
+    strength: float | None = None  # how much of its correction to a simple law was kept
     frame: pd.DataFrame | None = None  # that it was fitted on, in this process
 
     @classmethod
@@ -200,11 +202,19 @@ class Trained:
         path: Path | None,
         manifest: Manifest,
         model: Model,
-        notes: dict[str, Any],
+        notes: Notes,
         seen: Seen | None = None,
     ) -> Self:
-        history, best_epoch = notes["history"], notes["best_epoch"]
-        return cls(path, manifest, model.eval(), history, best_epoch, notes["finished"], seen)
+        return cls(
+            path,
+            manifest,
+            model.eval(),
+            history=notes["history"],
+            best_epoch=notes["best_epoch"],
+            finished=notes["finished"],
+            seen=seen,
+            strength=notes.get("strength"),
+        )
 
     @property
     def name(self) -> str:
@@ -212,9 +222,12 @@ class Trained:
         return "the run" if self.path is None else str(self.path)
 
     @property
-    def notes(self) -> dict[str, Any]:
+    def notes(self) -> Notes:
         """As they are stored with the weights."""
-        return {"history": self.history, "best_epoch": self.best_epoch, "finished": self.finished}
+        notes = Notes(history=self.history, best_epoch=self.best_epoch, finished=self.finished)
+        if self.strength is not None:
+            notes["strength"] = self.strength
+        return notes
 
     def summary(self) -> dict[str, Any]:
         best = self.history[self.best_epoch - 1]

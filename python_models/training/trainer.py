@@ -5,7 +5,7 @@ import copy
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, Self
+from typing import Any, NotRequired, Protocol, Self, TypedDict
 
 import numpy as np
 import torch
@@ -20,6 +20,16 @@ WARM_UP = 0.1
 GROUPS = 32  # of the validation rows, between which a gain's standard error is measured
 CLEAR_GAIN = 2.5  # standard errors
 LARGE_GAIN = 0.03  # in loss for each thing scored
+
+
+class Notes(TypedDict):
+    """What is stored of training, beside its tensors."""
+
+    history: list[dict[str, float]]  # epoch, train_loss, valid_loss and seconds
+    best_epoch: int
+    finished: bool
+    steps: NotRequired[int]
+    strength: NotRequired[float]  # of the correction to a simple law, if that was shrunk
 
 
 class Examples(Protocol):
@@ -87,7 +97,7 @@ def total_loss(model: Model, examples: Examples) -> float:
 def earned_strength(gains: np.ndarray, count: int) -> float:
     """How much of a correction to keep, from its gains in groups that score `count` things in all.
 
-    None, unless the gain is large or clearly more than chance. From there it rises towards 1, as
+    It is 0, unless the gain is large or clearly more than chance. From there it rises towards 1, as
     in the James-Stein estimator.
     """
     error = gains.std(ddof=1) * math.sqrt(len(gains)) if len(gains) > 1 else math.inf
@@ -107,7 +117,7 @@ class Trainer:
         self.model, self.seed, self.settings = model, seed, model.settings
         self.average = copy.deepcopy(model).eval()
         self.best = copy.deepcopy(model.state_dict())
-        self.notes: dict[str, Any] = {"history": [], "best_epoch": 0, "steps": 0, "finished": False}
+        self.notes = Notes(history=[], best_epoch=0, steps=0, finished=False)
         plain = {id(p) for p in model.undecayed()}
         groups = [
             {
@@ -164,7 +174,7 @@ class Trainer:
                 best = self.notes["best_epoch"] = epoch + 1
             stale = len(history) - best >= self.settings.patience
             self.notes["finished"] = stale or len(history) >= self.settings.epochs
-            if self.notes["finished"] and self.model.shrinks_correction:
+            if self.notes["finished"] and self.model.correction != "on":
                 self._shrink_correction(valid)
             save()
             if show:
@@ -173,23 +183,27 @@ class Trainer:
                     + "  best" * (best == epoch + 1)
                 )
 
-    def _shrink_correction(self, valid: Examples) -> None:
-        self.average.load_state_dict(self.best)
+    def _validated_strength(self, valid: Examples) -> float:
         simple = copy.deepcopy(self.average)
         simple.scale_correction(0)
         rows = np.arange(len(valid))
         groups = [valid[rows[first::GROUPS]] for first in range(min(GROUPS, len(rows)))]
         gains = np.array([total_loss(simple, x) - total_loss(self.average, x) for x in groups])
-        self.notes["strength"] = earned_strength(gains, valid.count)
-        self.average.scale_correction(self.notes["strength"])
+        return earned_strength(gains, valid.count)
+
+    def _shrink_correction(self, valid: Examples) -> None:
+        self.average.load_state_dict(self.best)
+        strength = self._validated_strength(valid) if self.model.correction == "auto" else 0.0
+        self.average.scale_correction(strength)
         self.best = copy.deepcopy(self.average.state_dict())
+        self.notes["strength"] = strength
 
     def repeat(self, trial: "Trainer", train: Examples, show: bool) -> None:
         """Trains without validation, as a finished `trial` found best."""
         for epoch in range(trial.notes["best_epoch"]):
             self.model.begin_epoch(epoch)
             self.epoch(train, epoch, show and processes.rank() == 0)
-        if self.model.shrinks_correction:
+        if "strength" in trial.notes:
             self.average.scale_correction(trial.notes["strength"])
         self.best = self.average.state_dict()
 
@@ -199,7 +213,7 @@ class Trainer:
         parts |= {"best": self.best, **self.optimizer.state_dict()["state"]}
         return {f"{part}/{name}": x for part, named in parts.items() for name, x in named.items()}
 
-    def restore(self, tensors: dict[str, Tensor], notes: dict[str, Any]) -> None:
+    def restore(self, tensors: dict[str, Tensor], notes: Notes) -> None:
         parts: dict[str, dict[str, Tensor]] = {}
         for key, tensor in tensors.items():
             part, name = key.split("/", 1)

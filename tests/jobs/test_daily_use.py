@@ -121,6 +121,7 @@ def test_on_grown_data_only_what_is_new_is_scored(growing):
     with pytest.warns(jobs.Notice, match="only what is new"):
         scores = run.evaluate(grown.sample(frac=1, random_state=0))
     assert (scores["part"], scores["events"]) == ("unseen", unseen_count(grown, seen))
+    assert run.evaluate(grown, part="train") == scores
     rolling = grown[grown["time"] > logs.START + pd.Timedelta(days=40)]
     assert run.evaluate(rolling, part="all")["events"] == unseen_count(rolling, seen)
     with pytest.raises(jobs.InputError, match="trained on all that there is"):
@@ -145,9 +146,60 @@ def test_unchanged_data_keeps_its_splits(growing):
     assert run.evaluate(end_time="own")["events"] == run.evaluate()["events"]
 
 
-def test_other_sequences_under_the_same_ids_are_new():
-    run = jobs.fit(jobs.simulate(sequences=40, events=10), **QUICK)
-    assert run.evaluate(jobs.simulate(sequences=40, events=10, seed=1))["events"] == 360
+@pytest.mark.parametrize("times", ["exact", "whole"])
+def test_other_sequences_under_the_same_ids_are_new(times):
+    def log(seed):
+        rng = np.random.default_rng(seed)
+        gaps = rng.random((40, 10)) if times == "exact" else rng.integers(1, 6, (40, 10))
+        return pd.DataFrame({"id": np.repeat(np.arange(40), 10), "time": gaps.cumsum(1).ravel()})
+
+    with pytest.warns(jobs.Notice, match="all of it is new to the run, unless"):
+        assert jobs.fit(log(0), **QUICK).evaluate(log(1))["events"] == 360
+
+
+def test_a_coarse_log_is_known_again_though_it_has_lost_or_gained_events():
+    full = pd.DataFrame({"customer": np.repeat(np.arange(40), 20), "time": np.tile(range(20), 40)})
+    old = full[(full["time"] % 2 == 1) & (full["time"] < 16)]
+    run = jobs.fit(old, **QUICK)
+    known = seen_rows(run, old)["customer"].nunique()
+    assert run.evaluate(full)["events"] == known * 4 + (40 - known) * 19
+    assert run.evaluate(full[full["time"] > 14])["events"] == 40 * 4
+    assert run.evaluate(old[old["time"] > 12])["events"] == 40 - known
+
+
+def test_saving_leaves_other_files_alone(run, tmp_path):
+    (tmp_path / "report.html").write_text("mine")
+    (tmp_path / ".next").mkdir()
+    jobs.load_run(run).save(tmp_path)
+    assert sorted(os.listdir(tmp_path)) == [".next", "report.html", *FILES]
+    jobs.load_run(run).save(tmp_path, overwrite=True)
+    assert sorted(os.listdir(tmp_path)) == [".next", *FILES]
+
+
+def test_runs_that_are_scored_on_different_events_are_not_compared(growing, tmp_path):
+    old, grown = growing
+    grown.to_csv(tmp_path / "log.csv", index=False)
+    jobs.fit(tmp_path / "log.csv", tmp_path / "a", from_run=jobs.fit(old, **QUICK))
+    jobs.fit(tmp_path / "log.csv", tmp_path / "b", seed=1, **QUICK)
+    with pytest.raises(jobs.InputError, match="scored on different parts"):
+        jobs.compare(tmp_path)
+
+
+def test_features_are_matched_by_name():
+    log = logs.shop(30, 60).assign(age=lambda x: x["customer"] + 20)
+    run = jobs.fit(log, features=["age", "price"], model="rmtpp", epochs=1)
+    own = run.predict()
+    assert run.predict(log, features=["price", "age"]).equals(own)
+    assert run.predict(log.rename(columns={"price": "paid"}), features=["paid", "age"]).equals(own)
+    with pytest.warns(jobs.Notice, match="'age' was constant"):
+        run.predict(log.assign(age=log.index))
+
+
+def test_long_ids_survive_a_sheet(tmp_path):
+    log = logs.shop(30, 60).assign(customer=lambda x: x["customer"] + 10**17)
+    jobs.fit(log, **QUICK).expect(window="1d", samples=1, out=tmp_path / "rows.xlsx")
+    ids = pd.read_excel(tmp_path / "rows.xlsx", dtype=str)["customer"]
+    assert ids.tolist() == [str(10**17 + n) for n in range(30)]
 
 
 def test_records_are_known_by_their_events_and_not_their_places():

@@ -108,6 +108,11 @@ def join(
     if levels is not None:
         _note_other_labels(parts, levels, guesses)
     feature = known or Feature(name=name, levels=levels, constant=_is_constant(values, owners))
+    if known is not None and known.constant and not _is_constant(values, owners):
+        guesses.append(
+            f"features: {name!r} was constant in each of the run's sequences, and changes here. "
+            "Forecasts take its last value"
+        )
     if feature.constant:
         values = pd.Series(values).groupby(owners).ffill().to_numpy()
     if known is None and feature.constant:

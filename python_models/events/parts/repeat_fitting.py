@@ -80,9 +80,13 @@ def _log_likelihood(law: Mapping[str, Tensor], summary: Summary) -> Tensor:
     repeats = torch.tensor(summary.repeats).double()
     last = torch.tensor(summary.last)
     silence = (torch.tensor(summary.watched) - last).clamp(min=1e-12)[:, None]
-    leavier = _factors(summary, law["ending_effects"])
+    ending_factor = _factors(summary, law["ending_effects"])
     alpha = law["alpha"] / _factors(summary, law["rate_effects"])
-    a, first_odds, beta = law["a"] * leavier, law["first_odds"] * leavier, law["beta"] / leavier
+    a, first_odds, beta = (
+        law["a"] * ending_factor,
+        law["first_odds"] * ending_factor,
+        law["beta"] / ending_factor,
+    )
     own_time, log_speeds = _own_clock(summary, regularity)
 
     counts = (r + repeats).lgamma() - r.lgamma() - repeats * alpha.log()
@@ -177,9 +181,11 @@ def fit_repeat_law(summary: Summary, can_end: bool) -> RepeatLaw:
     else:
         search = _Search(summary, NEVER_ENDS, ["r", "alpha"])
     search.offer(LEAST_GAIN, regularity=1.5)
-    if count := 0 if summary.traits is None else summary.traits.shape[1]:
-        for effects in EFFECTS[: 1 + can_end]:
-            search.offer(LEAST_GAIN + count / 2, **{effects: [0.0] * count})
+    if summary.traits is not None and summary.traits.size:
+        count = summary.traits.shape[1]
+        search.offer(LEAST_GAIN + count / 2, rate_effects=[0.0] * count)
+        if can_end:
+            search.offer(LEAST_GAIN + count / 2, ending_effects=[0.0] * count)
     if can_end:
         search.offer(LEAST_LAPSE_GAIN, s=1.0, beta=2 * float(summary.watched.max()))
     return search.best.law

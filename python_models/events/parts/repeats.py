@@ -90,15 +90,15 @@ class RepeatLaw(Record):
         """With the own clock running at `speeds` [..., P] in the pieces that begin at `knots`."""
         repeats, ages, own_time, traits = standing
         knots = knots.double()
-        busier = _factor(traits, self.rate_effects)
-        leavier = _factor(traits, self.ending_effects)
-        fading = _fading(self.alpha / busier + own_time, knots, speeds)
+        rate_factor = _factor(traits, self.rate_effects)
+        ending_factor = _factor(traits, self.ending_effects)
+        fading = _fading(self.alpha / rate_factor + own_time, knots, speeds)
         later = self.a / (self.b + (repeats.double() - 1).clamp(min=0))
-        odds = leavier * torch.where(repeats > 0, later, self.first_odds)
+        odds = ending_factor * torch.where(repeats > 0, later, self.first_odds)
         event = NextEvent(odds.log(), (self.r + repeats[..., None]) * fading)
         if not self.s:
             return event
-        lapses = self.s * _fading(self.beta / leavier + ages, knots, torch.ones_like(knots))
+        lapses = self.s * _fading(self.beta / ending_factor + ages, knots, torch.ones_like(knots))
         return _against_lapses(event, lapses, knots)
 
     def count_given_any(self, now: Standing, ahead: Tensor) -> Tensor:
@@ -109,7 +109,7 @@ class RepeatLaw(Record):
         """
         nodes, weights = map(ahead.new_tensor, np.polynomial.legendre.leggauss(NODES))
         levels, weights = (nodes + 1) / 2, weights / 2
-        leavier = _factor(now.traits, self.ending_effects).expand_as(ahead)[..., None]
+        ending_factor = _factor(now.traits, self.ending_effects).expand_as(ahead)[..., None]
         shape = (self.r + now.repeats)[..., None, None]
         scale = self.alpha / _factor(now.traits, self.rate_effects) + now.own_time
 
@@ -117,7 +117,7 @@ class RepeatLaw(Record):
         ahead = ahead.clamp(min=1e-12)[..., None]
         stays, shares = ahead, torch.ones_like(ahead)
         if self.s:
-            lifetime = self.beta / leavier + now.ages[..., None]
+            lifetime = self.beta / ending_factor + now.ages[..., None]
             lapsed = -torch.expm1(-self.s * torch.log1p(ahead / lifetime))
             lapses = lifetime * torch.expm1(-torch.log1p(-lapsed * levels) / self.s)
             stays = torch.cat([ahead, lapses], -1)
@@ -129,7 +129,7 @@ class RepeatLaw(Record):
             by_stay = -torch.expm1(-shape * torch.log1p(spent)) / chances[..., None]
             return (by_stay * shares[..., None, :]).sum(-1)
 
-        beta = self.a * leavier, self.b + now.repeats[..., None], levels
+        beta = self.a * ending_factor, self.b + now.repeats[..., None], levels
         chances = special.betaincinv(*(x.double().cpu().numpy() for x in beta))
         mean = counts(ahead.new_tensor(chances).nan_to_num().clamp(min=1e-100)) @ weights
         return mean / counts(torch.ones_like(ahead))[..., 0]

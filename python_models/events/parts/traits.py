@@ -1,4 +1,4 @@
-"""A sequence's constant features as plain numbers, for the simple laws that are linear in them."""
+"""Traits: a sequence's constant features as plain numbers, for the simple laws."""
 
 import torch
 from torch import Tensor

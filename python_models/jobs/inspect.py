@@ -1,0 +1,26 @@
+"""The job `inspect`."""
+
+from typing import Any
+
+from python_models.data.events import weekly
+from python_models.data.events.dataset import EventData
+from python_models.data.table import Source
+from python_models.jobs.data import load, read_options
+from python_models.registry import DEFAULT_MODEL, model_class
+
+
+def inspect(data: Source, *, model: str | None = None, **read: Any) -> dict[str, Any]:
+    """What would be read from `data`: counts, splits, and each guess that was made.
+
+    It is read as a series if `model` is a series model or a series option is given.
+    """
+    options = read_options(read)
+    series = options.lookback or options.horizon or options.target
+    kind = model_class(model or ("hawkes-series" if series else DEFAULT_MODEL))
+    dataset = load(data, kind, options)
+    summary = dataset.summary()
+    if isinstance(dataset, EventData):
+        calendar, notes = weekly.choose(dataset, options.calendar or "auto")
+        guesses = summary.pop("guesses")
+        summary |= {"calendar": not calendar.flat, "guesses": guesses + notes}
+    return summary
