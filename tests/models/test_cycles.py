@@ -7,6 +7,7 @@ from scipy import stats
 
 from python_models.data.sequences import Sequences
 from python_models.evaluation.next_event import score
+from python_models.events.laws.panels import Panels
 from python_models.events.laws.steps import StepsLaw
 from python_models.events.laws.windows import WindowsLaw
 from python_models.forecasting.rollout import roll_out
@@ -62,3 +63,18 @@ def test_the_closed_forms_agree_with_draws():
     mean, shares = law.expectations(64)
     assert_near(gaps.mean(), mean[0], 0.03)
     assert_near(drawn.bincount() / rows, shares[0], 0.03)
+
+
+def test_panels_find_a_window_however_narrow():
+    steps = StepsLaw(torch.zeros(1), torch.full((1, 1), 0.1).log(), only_the_first_of_two_types)
+    opens = torch.tensor([[5.0]])
+    law = WindowsLaw(steps, opens, opens + 2**-10, torch.tensor([2.0**11]), torch.tensor([1]))
+    panels = Panels(law, torch.zeros(1).double(), torch.full((1,), 1e3).double())
+    in_window = np.exp(-0.5) * -np.expm1(-2)
+    assert panels.type_probabilities()[0, 1].item() == pytest.approx(in_window, abs=1e-3)
+    median = 5 + (np.log(2) - 0.5) / 2**11
+    assert panels.quantile(0.5).item() == pytest.approx(median, abs=1e-6)
+
+
+def only_the_first_of_two_types(pieces):
+    return torch.tensor([1.0, 0.0]).log().expand(*pieces.shape, 2)

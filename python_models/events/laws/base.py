@@ -108,6 +108,10 @@ class Law:
         """The law as it can be known at the last event, without what happens outside after it."""
         return self
 
+    def jumps(self) -> Tensor | None:
+        """[..., J]: the gaps between which every rate is constant, if the law has such."""
+        return None
+
     def hazards(self, edges: Tensor) -> Tensor:
         """The integrals between close neighbouring edges: [..., Q + 1] -> [..., Q]."""
         if self.closed_form:

@@ -2,27 +2,45 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from python_models.events.laws.base import Law
 
-PANELS = 96
+PANELS = 96  # on a log scale
+FINER_PANELS = 32  # of equal chance, for a law that may be sharper than the log scale
 FIRST_PANEL = 1e-4  # in mean gaps, or as a share of a stretch that is shorter than one
 
 
+def _log_scale(start: Tensor, length: Tensor) -> Tensor:
+    """[..., 1] each -> [..., PANELS + 1]"""
+    first = FIRST_PANEL * length.clamp(max=1)
+    steps = torch.linspace(0, 1, PANELS, dtype=length.dtype, device=length.device)
+    return start + torch.nn.functional.pad(first * (length / first) ** steps, (1, 0))
+
+
 class Panels:
-    """The gaps from `start` to `limit`, each [...], cut on a log scale."""
+    """The gaps from `start` to `limit`, each [...], cut so finely that each panel has one rate."""
 
     def __init__(self, law: Law, start: Tensor, limit: Tensor) -> None:
-        length = (limit - start).clamp(min=1e-9)[..., None]
-        first = FIRST_PANEL * length.clamp(max=1)
-        steps = torch.linspace(0, 1, PANELS, dtype=length.dtype, device=length.device)
-        offsets = torch.nn.functional.pad(first * (length / first) ** steps, (1, 0))
         self.law = law
-        self.edges = start[..., None] + offsets
-        self.hazards = law.hazards(self.edges.float()).double().clamp(1e-100, 1e30)
-        before = self.hazards.cumsum(-1) - self.hazards
+        length = (limit - start).clamp(min=1e-9)[..., None]
+        start = start[..., None].to(length.dtype)
+        jumps = law.jumps()
+        if jumps is not None:
+            inside = jumps.to(start.dtype).clamp(start, start + length)
+            self._cut_at(_log_scale(start, length), inside)
+            return
+        self._cut_at(_log_scale(start, length))
+        if law.closed_form:
+            levels = (np.arange(FINER_PANELS) + 0.5) / FINER_PANELS
+            self._cut_at(self.edges, torch.stack([self.quantile(x) for x in levels], -1))
+
+    def _cut_at(self, *edges: Tensor) -> None:
+        self.edges = torch.cat(edges, -1).sort().values
+        self.hazards = self.law.hazards(self.edges.float()).double().clamp(1e-100, 1e30)
+        before = torch.nn.functional.pad(self.hazards[..., :-1].cumsum(-1), (1, 0))
         masses = torch.exp(-before) * -torch.expm1(-self.hazards)
         self.masses = masses / masses.sum(-1, keepdim=True)
 
@@ -45,6 +63,10 @@ class Panels:
 
     def quantile(self, level: float) -> Tensor:
         """[...]"""
-        before = self.masses.cumsum(-1) - self.masses
-        shares = ((level - before) / self.masses.clamp(min=1e-300)).clamp(0, 1)
-        return self.edges[..., 0] + (shares * self.edges.diff()).sum(-1)
+        reached = self.masses.cumsum(-1)
+        panel = (reached[..., :-1] < level).sum(-1, keepdim=True)
+        mass, hazard = self.masses.gather(-1, panel), self.hazards.gather(-1, panel)
+        needed = 1 - (reached.gather(-1, panel) - level) / mass.clamp(min=1e-300)
+        share = -torch.log1p(needed.clamp(0, 1) * torch.expm1(-hazard)) / hazard
+        left, right = self.edges.gather(-1, panel), self.edges.gather(-1, panel + 1)
+        return (left + share.clamp(max=1) * (right - left))[..., 0]

@@ -70,6 +70,9 @@ class StepsLaw(Law):
     def integral(self, tau: Tensor) -> Tensor:
         return (self.log_totals.exp() * exposure(self.knots, tau)).sum(-1)
 
+    def jumps(self) -> Tensor:
+        return self.knots.expand(*self.like.shape, -1)
+
     def hazards(self, edges: Tensor) -> Tensor:
         totals = self.log_totals.double().exp()
         knots = self.knots.double()

@@ -30,9 +30,19 @@ class WindowsLaw(Law):
         spent = tau[..., None].clamp(self.opens, self.closes) - self.opens
         return self.steps.integral(tau) + (spent * self.heights).sum(-1)
 
+    def jumps(self) -> Tensor:
+        return torch.cat([self.steps.jumps(), self.opens, self.closes], -1)
+
+    def hazards(self, edges: Tensor) -> Tensor:
+        hazards = self.steps.hazards(edges)
+        heights = self.heights.expand_as(self.opens)
+        for window in range(self.opens.shape[-1]):
+            inside = edges.clamp(self.opens[..., window, None], self.closes[..., window, None])
+            hazards = hazards + inside.diff() * heights[..., window, None]
+        return hazards
+
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
-        shared = self.steps.knots.expand(*self.like.shape, -1)
-        knots = torch.cat([shared, self.opens, self.closes], -1).sort().values
+        knots = self.jumps().sort().values
         rates = self.rates(knots)
         totals = rates.sum(-1)
         time_alive = step_masses(knots, totals) / totals
