@@ -42,6 +42,15 @@ def _octave(repeats: Tensor) -> Tensor:
     return (repeats + 1.5).log2().long()
 
 
+def _cost(spreads: Tensor) -> Tensor:
+    """Normal near 0, with a heavy tail.
+
+    A correction that the data calls for may be huge, as where one type sets off a burst and the
+    others do not. A normal prior would hold it back, and counts would come out a fifth too high.
+    """
+    return torch.log1p(spreads.square()) / 2
+
+
 def head_knots(statistics: EventStatistics, pieces: int) -> Array:
     """The last piece's correction holds for all longer waits, so it must rest on enough events."""
     knots = statistics.knots_through_silence(pieces)
@@ -109,12 +118,12 @@ class Correction(nn.Module):
         return out_of_sight + scope.carry(self, whole, step)[..., 0]
 
     def _penalty(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Tensor:
-        """A normal prior on the corrections in each octave of the event count, shared by its waits.
+        """A prior on the corrections in each octave of the event count, shared by its waits.
 
         Few sequences reach a high count, and the network would learn their accidents by heart.
         """
-        squares = (log_speeds / SPEED_SPREAD).square().mean(-1) + (ending / ENDING_SPREAD).square()
-        return squares / 2 / self.waits_by_octave[_octave(scope.repeats)]
+        costs = _cost(log_speeds / SPEED_SPREAD).mean(-1) + _cost(ending / ENDING_SPREAD)
+        return costs / self.waits_by_octave[_octave(scope.repeats)]
 
     def forward(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Timing:
         """From corrections to the speed [B, N, the head's pieces] and to the log odds [B, N]."""
