@@ -13,6 +13,11 @@ from typing import Any
 from python_models.errors import InputError
 
 
+def path_of(name: str | Path) -> Path:
+    """With ~ as the home folder."""
+    return Path(os.path.expanduser(name))
+
+
 def _partial(path: Path, tag: str) -> Path:
     return path.with_name(f".partial-{tag}-{path.name[-100:]}")
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from python_models import files
 from python_models.errors import InputError
 
 Fraction = Annotated[float, Field(ge=0, lt=1)]
@@ -72,7 +73,7 @@ def check_count(name: str, value: Any, low: int, high: int) -> None:
 def read_config(path: str | Path) -> dict[str, Any]:
     """Settings from a TOML or JSON file of keys and values."""
     try:
-        text = Path(path).read_bytes()
+        text = files.path_of(path).read_bytes()
         values = (
             json.loads(text)
             if str(path).endswith(".json")

@@ -6,11 +6,12 @@ from python_models.data.options import ReadOptions
 
 _SAME_NAME = (
     *ReadOptions.model_fields,
-    *("by", "data", "decoder", "device", "events", "folds", "from_run", "level", "max_events"),
+    *("by", "decoder", "device", "events", "folds", "from_run", "level", "max_events"),
     *("model", "now", "out", "overwrite", "part", "plot", "raw", "resume", "samples", "seed"),
     *("sequences", "until", "window"),
 )
-FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME} | {"settings": "--set"}
+FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME}
+FLAGS |= {"settings": "--set", "data": "DATA (--data in evaluate and report)"}
 _KEYWORD = re.compile(r"`(\w+)(?:=([^`]*))?`")
 
 

@@ -11,6 +11,7 @@ from python_models.settings import Record
 
 EVEN_BINS = 32
 EXAMPLES = 16  # kept of each bin
+FEWEST_JUDGED = 20  # amounts; fewer count as this many
 
 
 def _cut_ranks(count: int) -> Array:
@@ -42,6 +43,12 @@ class AmountBins(Record):
         if len(sizes) > 1 or any(len(some) != EXAMPLES for some in self.examples):
             raise ValueError(f"every bin of amounts needs a count, a mean and {EXAMPLES} examples")
         return self
+
+    def share_outside(self, amounts: Array) -> float:
+        """Of those that are not 0: how many lie outside the range that can be drawn."""
+        amounts = amounts[amounts != 0]
+        outside = (amounts < self.examples[0][0]) | (amounts > self.examples[-1][-1])
+        return float(outside.sum() / max(len(amounts), FEWEST_JUDGED))
 
     @classmethod
     def of(cls, amounts: Array) -> Self:

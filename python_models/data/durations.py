@@ -69,6 +69,14 @@ def has_unit(length: Length) -> bool:
     return bool(_count_and_unit(length)[1])
 
 
+def is_duration(value: object) -> bool:
+    """Whether it is a length of time with a unit, such as 30d."""
+    if not isinstance(value, str | datetime.timedelta | np.timedelta64):
+        return False
+    unit = _count_and_unit(value)[1]
+    return bool(_look_up(unit, _SECONDS) or _look_up(unit, _MONTHS))
+
+
 def read_duration(length: Length, clock: Clock, keyword: str = "window") -> Duration:
     count, unit = _count_and_unit(length)
     given = f"`{keyword}={length}`"

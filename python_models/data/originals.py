@@ -66,12 +66,14 @@ class Originals:
     types: pd.Series  # by name
     rows: Array | None = None  # of each event: its row in the file, or its place in the DataFrame
     times: pd.Series | None = None  # of each event, if its column had a dtype
+    type_names: pd.Categorical | None = None  # of each event, those that a run lacks included
 
     def of_events(self, events: slice) -> Self:
         return replace(
             self,
             rows=None if self.rows is None else self.rows[events],
             times=None if self.times is None else self.times.iloc[events],
+            type_names=None if self.type_names is None else self.type_names[events],
         )
 
     def with_types(self, names: list[str]) -> Self:

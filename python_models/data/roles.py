@@ -229,6 +229,18 @@ class Roles(NamedTuple):
     type: str | None
 
 
+def note_taken(table: Table, found: Roles, carried: list[str]) -> None:
+    """Of a feature or an amount whose name suggests a role that no other column has."""
+    for role, names in (("id", ID_NAMES), ("type", TYPE_NAMES)):
+        is_open = getattr(found, role) is None and getattr(table.options, f"{role}_column") is None
+        table.guesses.extend(
+            f"{column!r} looks like the {role} column, but was named as a feature or the amount, "
+            f"so the log has no {role}s (`{role}_column`)"
+            for column in carried
+            if is_open and key(column) in names
+        )
+
+
 def _as_the_run_had(table: Table, role: str, found: str | None, usual: str | None) -> str | None:
     """A guess stands in for a run's column only if it is new, and its name tells its role."""
     if getattr(table.options, f"{role}_column") is not None or usual is None:

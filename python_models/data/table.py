@@ -260,9 +260,10 @@ class Table:
         if stray.any() and column in self.decimal_marks:
             self.refuse(column, stray, f"lacks the run's decimal mark {mark!r}. See `decimal`.")
         if bad.any():
-            self.refuse(
-                column, bad, "is not a number. If it means 'missing', pass it to `missing`."
+            advice = (
+                "Remove any unit or currency sign. If it means 'missing', pass it to `missing`."
             )
+            self.refuse(column, bad, f"is not a number. {advice}")
         if not settled and cells.str.contains(".", regex=False).any():
             self.decimal_marks[column] = mark
         if mark == "," and not settled:

@@ -1,7 +1,6 @@
 """The one roll-out engine: S futures of each history, in bounded memory."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from python_models.data.sequences import Array, EventBatch, Sequences
-from python_models.errors import Notice
+from python_models.errors import notify
 from python_models.events.base import EventModel
 from python_models.forecasting import stamps
 from python_models.forecasting.futures import Futures
@@ -180,7 +179,7 @@ def _futures(
 
 def warn_cut_off(count: int, limit: int) -> None:
     message = f"{count:,} futures were cut off at {limit:,} events; the process may explode (`max_events`)"
-    warnings.warn(message, Notice, stacklevel=3)
+    notify(message)
 
 
 def roll_out(

@@ -229,7 +229,7 @@ def backtest(
     check_count("folds", folds, 1, MOST_FOLDS)
     expect.check_draws(samples, level, seed, None)
     target = processes.start(device)
-    path = None if out is None else Path(out)
+    path = None if out is None else files.path_of(out)
     if path is not None:
         if path.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{path}: `out` is a page, so its name must end in .html")

@@ -8,9 +8,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from python_models import files
 from python_models.data import export
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array
+from python_models.errors import InputError
 from python_models.progress import Meter
 from python_models.settings import check_count
 from python_models.training import processes
@@ -74,7 +76,7 @@ class Output:
         """`keep` is whether to return the rows, or how many of the first."""
         if not isinstance(keep, bool):
             check_count("keep", keep, 0, 2**63 - 1)
-        self.path = None if out is None else Path(out)
+        self.path = None if out is None else files.path_of(out)
         self.rows = 0
         self._room = np.inf if keep is True else int(keep)
         self._kept: list[pd.DataFrame] = []
@@ -82,6 +84,12 @@ class Output:
         self._writer: export.TableWriter | None = None
         if (path := self.path) is not None:
             processes.on_first(lambda: export.check_target(path, overwrite))
+
+    def check_apart_from(self, source: object) -> None:
+        if self.path is None or not isinstance(source, str | Path):
+            return
+        if self.path.resolve() == files.path_of(source).resolve():
+            raise InputError(f"{self.path} is the data itself. Pass another `out`.")
 
     def __enter__(self) -> "Output":
         if self.path is not None and processes.rank() == 0:

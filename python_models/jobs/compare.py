@@ -31,7 +31,7 @@ Grid = dict[str, dict[str, dict[int, Any]]]  # data set, model, seed
 
 def _manifests(paths: Iterable[str | Path]) -> dict[Path, runs.Manifest]:
     found = []
-    for path in map(Path, paths):
+    for path in map(files.path_of, paths):
         inner = [] if (path / folders.MANIFEST).exists() else sorted(path.rglob(folders.MANIFEST))
         found += [file.parent for file in inner if file.parent.name not in UNFINISHED] or [path]
     return {folder: runs.read_manifest(folder) for folder in found}
@@ -157,7 +157,7 @@ def compare(
     critical-difference plot.
     """
     if plot is not None:
-        files.check_free(Path(plot), overwrite)
+        files.check_free(files.path_of(plot), overwrite)
     grid, results = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths)), []
     options: dict[str, Any] = {"horizon": horizon, "samples": samples, "device": device}
     for name, models in grid.items():
@@ -200,7 +200,7 @@ def compare(
 
         if comparison["friedman"] is None:
             raise InputError("`plot` needs three models that differ, on two data sets or two seeds")
-        with files.replacing(Path(plot)) as partial:
+        with files.replacing(files.path_of(plot)) as partial:
             critical_difference(comparison["friedman"]).savefig(
                 partial, format=Path(plot).suffix[1:] or "png"
             )

@@ -2,7 +2,6 @@
 
 import datetime
 import numbers
-import warnings
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -19,13 +18,14 @@ from python_models.data.options import ReadOptions
 from python_models.data.series.dataset import SeriesData
 from python_models.data.series.load import load_series
 from python_models.data.table import Source
-from python_models.errors import InputError, Notice
+from python_models.errors import InputError, notify
 from python_models.events.base import EventModel
 from python_models.model import Model
 from python_models.settings import parse
 from python_models.training import processes
 from python_models.training.run import DataRecord, Manifest, Trained
 
+MOST_OUTSIDE = 0.2  # the share of new amounts outside a run's range, above which there is a note
 Data = EventData | SeriesData
 AnyData = TypeVar("AnyData", bound=Data)
 
@@ -94,7 +94,7 @@ def on_model_clock(run: Trained, data: AnyData) -> AnyData:
 
 def announce(guesses: list[str]) -> None:
     for guess in guesses if processes.rank() == 0 else ():
-        warnings.warn(guess, Notice, stacklevel=3)
+        notify(guess)
 
 
 def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar) -> DataRecord:
@@ -117,6 +117,17 @@ def _in_places_of(own: list[str], given: list[str]) -> list[str]:
     return [name if name in given else next(new, name) for name in own]
 
 
+def _note_stand_ins(run: Trained, own: list[str], given: list[str]) -> None:
+    announce(
+        [
+            f"the column {new!r} is taken for what {run.name} knows as {old!r}. If it holds "
+            "something else, fit afresh"
+            for old, new in zip(own, given, strict=True)
+            if new != old
+        ]
+    )
+
+
 def overrides(run: Trained, read: dict[str, Any]) -> dict[str, Any]:
     """`read` in the run's terms. It refuses options that contradict how the run was fitted."""
     stored = run.manifest.data
@@ -129,12 +140,16 @@ def overrides(run: Trained, read: dict[str, Any]) -> dict[str, Any]:
     given = read_options(read)
     if given.amount is not None and "amount" not in stored.options:
         raise InputError(f"{run.name} was fitted without an `amount`")
+    if given.amount is not None:
+        _note_stand_ins(run, [stored.options["amount"]], [given.amount])
     features = stored.options.get("features", [])
     if not (given.features and isinstance(run.model, EventModel)):
         return read
     if len(given.features) != len(features):
         raise InputError(f"{run.name} was fitted with the `features` {features}")
-    return read | {"features": _in_places_of(features, list(given.features))}
+    placed = _in_places_of(features, list(given.features))
+    _note_stand_ins(run, features, placed)
+    return read | {"features": placed}
 
 
 def _differences(stored: DataRecord, data: EventData) -> list[str]:
@@ -159,6 +174,19 @@ def lasting_options(options: dict[str, Any]) -> dict[str, Any]:
     return {k: x for k, x in options.items() if k != "end_time" or x in (LOG, OWN)}
 
 
+def _note_other_amounts(run: Trained, data: EventData) -> None:
+    bins = run.model.statistics.amounts
+    if bins is None or not data.has_amounts:
+        return
+    if (share := bins.share_outside(data.sequences.amounts())) > MOST_OUTSIDE:
+        announce(
+            [
+                f"{share:.0%} of the amounts lie outside the range that {run.name} learned and "
+                "draws from. If their unit or level has changed, fit afresh"
+            ]
+        )
+
+
 def read_as(run: Trained, source: Source, options: ReadOptions) -> Data:
     """Data in the run's own terms: its types, features, time unit and tick."""
     stored = run.manifest.data
@@ -166,6 +194,8 @@ def read_as(run: Trained, source: Source, options: ReadOptions) -> Data:
     fitted = as_fitted(run.manifest, None if end_time in (LOG, OWN) else end_time)
     data = load(source, type(run.model), options, stored.vocabulary, fitted)
     own_unit = stored.vocabulary.get("time_unit")
+    if isinstance(data, EventData):
+        _note_other_amounts(run, data)
     if data.clock.unit != own_unit:
         raise InputError(
             f"times are in {data.clock.unit or 'plain numbers'}, but the run's were in "

@@ -224,12 +224,14 @@ def expect(
     Example:
         run.expect(window="30d").nlargest(100, "chance")
     """
+    datasets.read_options(read)
     if (window is None) == (until is None):
-        raise InputError("pass one of `window` and `until`")
+        raise InputError("pass either `window` or `until`, as in `window='30d'`")
     check_draws(samples, level, seed, max_events)
     target = processes.start(device)
     output = blocks.Output(out, overwrite, keep)
     opened = open_run(run, target, sampling)
+    output.check_apart_from(opened.manifest.data.source if data is None else data)
     if by not in (None, "type", opened.manifest.data.vocabulary.get("roles", {}).get("type")):
         raise InputError(f"`by` can only be type, got {by!r}")
     dataset = questions.as_of(datasets.events_for_run(opened, data, read, "expect"), now, read)

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import torch
 
+from python_models import files
 from python_models.data.events.observation import OWN
 from python_models.data.seen import Seen
 from python_models.data.table import Source
@@ -227,7 +228,7 @@ def fit(
     frame = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None
     if out is None:
         return _train(new_job(), None, True, target, progress).at(None, frame)
-    folder = Path(out)
+    folder = files.path_of(out)
     with _writing(folder):
         if resume and (work := processes.on_first(lambda: folders.to_resume(folder))):
             run = _train(_resumed(asked, work), work, False, target, progress)
@@ -241,7 +242,7 @@ def fit(
 
 def fit_seeds(data: Source, out: str | Path, seeds: Iterable[int], **options: Any) -> list[Run]:
     """`fit` once for each seed, into out/seed-N."""
-    by_seed = {seed: Path(out) / f"seed-{seed}" for seed in seeds}
+    by_seed = {seed: files.path_of(out) / f"seed-{seed}" for seed in seeds}
     if not options.get("resume"):
         for folder in by_seed.values():
             folders.check_free(folder, options.get("overwrite", False))

@@ -167,6 +167,7 @@ def forecast(
     target = processes.start(device)
     output = blocks.Output(out, overwrite, keep)
     opened = open_run(run, target, sampling)
+    output.check_apart_from(opened.manifest.data.source if data is None else data)
     dataset = datasets.for_run(opened, data, read, same_split=False)
     if not isinstance(dataset, EventData):
         if raw or any(x is not None for x in (until, window, now, samples, decoder)):

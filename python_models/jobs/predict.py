@@ -32,6 +32,8 @@ def _events(terms: Terms) -> dict[str, Cells]:
         "time": stamps if typed is None else typed.reset_index(drop=True),
         "type": terms.types(whole.types),
     }
+    if originals is not None and originals.type_names is not None:
+        columns["type"] = originals.own_types(pd.Series(originals.type_names, dtype="str"))
     if data.has_amounts and whole.features is not None:
         columns["amount"] = whole.features[:, AMOUNT]
     if originals is not None and originals.rows is not None:
@@ -95,6 +97,7 @@ def predict(
     target = processes.start(device)
     output = blocks.Output(out, overwrite, keep)
     opened = open_run(run, target)
+    output.check_apart_from(opened.manifest.data.source if data is None else data)
     dataset = datasets.events_for_run(opened, data, read, "predict")
     if not isinstance(opened.model, IntensityModel):
         name = opened.manifest.model

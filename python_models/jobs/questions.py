@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from python_models.data.durations import Length, has_unit, read_duration
+from python_models.data.durations import Length, has_unit, is_duration, read_duration
 from python_models.data.events.dataset import EventData
-from python_models.data.events.observation import Observation, as_text
+from python_models.data.events.observation import LOG, Observation, as_text
 from python_models.errors import InputError
 from python_models.forecasting.ahead import Stretch
 from python_models.jobs import data as datasets
@@ -27,6 +27,13 @@ def as_of(data: EventData, now: object, read: dict[str, Any]) -> EventData:
         return data
     reading = Observation(data.clock, data.tick, data.wall, datasets.read_options(read))
     ends = reading.ends(as_text(now), "`now`", data.sequences)
+    if data.end_time == LOG and ends is not None and np.nanmax(ends) > (data.latest_end or np.inf):
+        datasets.announce(
+            [
+                f"`now` is after the log's end, {data.observed_until()}. Every sequence is taken to "
+                "have been silent since then"
+            ]
+        )
     return replace(data, sequences=replace(data.sequences, ends=ends))
 
 
@@ -60,6 +67,8 @@ def stretch_of(
         return Stretch(window=duration)
     if until is None:
         return Stretch()
+    if is_duration(until):
+        raise InputError(f"`until={until!r}` is a duration, and not a time. Pass it as `window`.")
     end = data.clock.read(until, "`until`", datasets.read_options(read), data.wall)
     if end <= (now := _earliest_now(data)):
         raise InputError(

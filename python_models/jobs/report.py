@@ -60,7 +60,7 @@ def report(
     from python_models.reporting import sections
 
     opened = open_run(run, processes.start(device))
-    path = _usual_page(opened) if out is None else Path(out)
+    path = _usual_page(opened) if out is None else files.path_of(out)
     files.check_free(path, overwrite or out is None)
     dataset = datasets.for_run(opened, data, {})
     scores = evaluate(opened, data=dataset, horizon=horizon, device=device)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import pandas as pd
 import torch
 
-from python_models import text
+from python_models import files, text
 from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.jobs.evaluate import evaluate
@@ -50,7 +50,7 @@ class Run(Trained):
         Raises:
             InputError: The folder holds a run and `overwrite` is not set, or it cannot be written.
         """
-        folder = Path(path)
+        folder = files.path_of(path)
 
         def write() -> None:
             with folders.locked(folder):

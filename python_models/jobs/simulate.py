@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from python_models import files
 from python_models.data import export, limits
 from python_models.data.sequences import Array, Sequences
 from python_models.data.simulation import HawkesProcess
@@ -79,7 +80,7 @@ def simulate(
     give the process's base, jump and decay, or a run's sampling settings.
     """
     if out is not None:
-        export.check_target(Path(out), overwrite)
+        export.check_target(files.path_of(out), overwrite)
     if until is not None and (events is not None or not 0 < until < math.inf):
         raise InputError(f"`until` must be a time above 0, and goes without `events`; got {until}")
     name, limit, usual = ("max_events", max_events, 10_000) if until else ("events", events, 50)
@@ -105,5 +106,5 @@ def simulate(
         {"id": ids[order], "time": times[order], "type": pd.array(names, "str").take(types[order])}
     )
     if out is not None:
-        processes.on_first(lambda: export.write(frame, Path(out)))
+        processes.on_first(lambda: export.write(frame, files.path_of(out)))
     return frame

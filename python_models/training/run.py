@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -20,7 +19,7 @@ from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.formats.source import HUB
 from python_models.data.seen import Seen
 from python_models.data.ticks import Tick
-from python_models.errors import InputError, Notice
+from python_models.errors import InputError, notify
 from python_models.model import Model
 from python_models.registry import model_class
 from python_models.settings import Record, parse
@@ -230,6 +229,7 @@ class Trained:
         return notes
 
     def summary(self) -> dict[str, Any]:
+        """What `fit` prints: the epochs, the best one and its validation loss, and the time taken."""
         best = self.history[self.best_epoch - 1]
         return {
             "run": None if self.path is None else str(self.path),
@@ -272,7 +272,7 @@ def _read_run(folder: Path) -> Trained:
     weights, notes, seen = load_state(path)
     if not notes["finished"]:
         message = f"training of {folder} was cut short; fit with `resume=True` to go on"
-        warnings.warn(message, Notice, stacklevel=4)
+        notify(message)
     return Trained.of(folder, manifest, _restored(str(folder), manifest, weights), notes, seen)
 
 
@@ -284,7 +284,7 @@ def open_run(
     """The run, or the one in this folder, on `device`. `sampling` overrides sampling settings."""
     if not isinstance(run, str | os.PathLike | Trained):
         raise InputError(f"a run or its folder is needed, got a {type(run).__name__}")
-    opened = run if isinstance(run, Trained) else _read_run(Path(run))
+    opened = run if isinstance(run, Trained) else _read_run(files.path_of(run))
     if sampling:
         manifest = _with_sampling(opened.manifest, sampling)
         model = _restored(opened.name, manifest, opened.model.state_dict())

@@ -123,14 +123,14 @@ def test_errors_name_keywords_in_python_and_flags_in_a_shell(cli, log, run):
         models.fit(log, time_column="x")
     assert "--" not in str(error.value)
     assert "no column 'x' (--time-column)" in cli("inspect", log, "--time-column", "x", fails=True)
-    assert "one of --window and --until" in cli("expect", run, fails=True)
+    assert "either --window or --until, as in --window 30d" in cli("expect", run, fails=True)
     assert "--window 3m is not a duration" in cli("expect", run, "--window", "3m", fails=True)
 
 
 def test_every_keyword_in_a_message_is_a_flag():
     commands = typer.main.get_command(app).commands.values()
     flags = {name for command in commands for x in command.params for name in x.opts}
-    assert set(FLAGS.values()) <= flags
+    assert {re.search(r"--[\w-]+", shown)[0] for shown in FLAGS.values()} <= flags
     sources = [x.read_text() for x in Path(jobs.__file__).parent.rglob("*.py")]
     raised = "".join(re.findall(r"raise InputError\((.*?)\)\n", "".join(sources), re.DOTALL))
     assert set(re.findall(r"`(\w+)[`=]", raised)) <= set(FLAGS)
@@ -258,3 +258,43 @@ open(f"{{sys.argv[1]}}-blocks", "a").write(f"{{len(firsts)}} ")
         list(map(int, (tmp_path / f"{x}-blocks").read_text().split())) for x in ("one", "two")
     )
     assert sum(shares) == alone and min(shares) > alone / 3
+
+
+def test_predict_names_a_type_that_the_run_lacks(fitted, cases):
+    new = pd.concat([cases, cases.tail(1).assign(type="reopen")], ignore_index=True)
+    [event] = fitted.predict(new).query("type == 'reopen'").itertuples()
+    assert (event.row, event.type_chance) == (len(cases), 0)
+
+
+def test_a_tilde_is_the_home_folder(fitted, cases, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    fitted.save("~/run")
+    models.expect("~/run", cases, window="1d", samples=1, out="~/rows.csv")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["rows.csv", "run"]
+
+
+def test_the_data_is_not_replaced_by_an_answer(fitted, cases, tmp_path):
+    cases.to_csv(tmp_path / "log.csv", index=False)
+    with pytest.raises(models.InputError, match="is the data itself"):
+        fitted.predict(tmp_path / "log.csv", out=tmp_path / "log.csv", overwrite=True)
+
+
+def test_a_note_points_at_the_callers_line(fitted):
+    with pytest.warns(models.Notice, match="after the log's end") as notes:
+        fitted.expect(window="1d", now="2030-01-01", samples=1)
+    assert {note.filename for note in notes} == {__file__}
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"windw": "3d"}, "unknown option 'windw'"),
+        ({"until": "30d"}, "is a duration"),
+        ({"window": 1e-9}, "too short"),
+        ({"window": "1d", "keep": -1}, "`keep` must be"),
+    ],
+)
+def test_slips_in_a_question(asked, message, fitted):
+    with pytest.raises(models.InputError, match=message):
+        fitted.expect(**asked)

@@ -139,3 +139,8 @@ def test_the_verdict_names_the_winner(model, sentence):
 def test_refusals(asked, message):
     with pytest.raises(jobs.InputError, match=message):
         jobs.backtest(logs.cases(30), **asked)
+
+
+def test_too_little_before_the_cut():
+    with pytest.raises(jobs.InputError, match=r"too little is left.*shorter `window`"):
+        jobs.backtest(pd.DataFrame({"time": [0, 8, 9, 10]}), window=5)

@@ -174,3 +174,32 @@ def test_predictions_do_not_look_ahead(shop_run, shop):
     whole = shop_run.predict(some).merge(early[["customer", "time"]])
     columns = ["expected_gap", "gap_quantile", "log_likelihood", "expected_amount"]
     assert np.allclose(shop_run.predict(early)[columns], whole[columns], rtol=1e-3, equal_nan=True)
+
+
+def test_closed_forms_follow_gaps_that_are_all_alike():
+    run = jobs.fit(logs.subscriptions(), amount="price", epochs=8, settings={"d_model": 16})
+    drawn = run.forecast(window="30d", raw=True, samples=128)
+    table = run.expect(window="30d", by="type", samples=128)
+    expected = table.groupby("type")["expected"].sum()
+    for name in ("renew", "refund", "cancel"):
+        assert expected[name] == pytest.approx((drawn["type"] == name).sum() / 128, abs=1.5)
+    assert table.attrs["amount_total"] == pytest.approx(drawn["price"].sum() / 128, rel=0.02)
+    events = run.predict().dropna()
+    agree = (events["gap"] > events["median_gap"]) == (events["gap_quantile"] > 0.5)
+    assert agree.mean() > 0.995
+
+
+def test_quantiles_follow_a_narrow_smooth_law():
+    log = logs.subscriptions().query("type in ('signup', 'renew')")
+    events = jobs.fit(log, model="iftpp", end_time="own", epochs=15).predict().dropna()
+    inside = events["gap"].between(events["gap_low"], events["gap_high"])
+    assert (events["gap_high"] / events["gap_low"]).median() < 1.2
+    assert (inside == events["gap_quantile"].between(0.1, 0.9)).mean() > 0.98
+
+
+def test_a_burst_after_one_type_does_not_raise_the_total():
+    log = logs.alarms()
+    run = jobs.fit(log)
+    assert run.model.statistics.starting_law is not None
+    total = run.expect(window="30d", samples=32).attrs["expected_total"]
+    assert total == pytest.approx(len(log) / 3, rel=0.1)

@@ -135,3 +135,35 @@ def repeat_buyers(count=3000, days=300, regularity=1.0, leaving=None, lifetime=N
         times = rng.uniform(0, days / 4) + ages[ages <= life]
         sequences.append(times[times < days])
     return table(sequences)
+
+
+def subscriptions(count=300, days=365):
+    """Renewals every 30 days, to the hour or so, at a list price. Some are refunded or cancelled."""
+    rng = np.random.default_rng(1)
+    rows = []
+    for customer in range(count):
+        price = rng.choice([9.99, 49.0])
+        day = rng.uniform(0, 330)
+        rows.append((customer, day, "signup", 0.0))
+        while (day := day + rng.normal(30, 0.3)) < days:
+            if rng.random() < 0.07:
+                rows.append((customer, day, "cancel", 0.0))
+                break
+            rows.append((customer, day, "renew", price))
+            if rng.random() < 0.08:
+                rows.append((customer, day + rng.uniform(1, 3), "refund", -price))
+    log = pd.DataFrame(rows, columns=["customer", "time", "type", "price"]).query("time < @days")
+    return log.assign(time=START + pd.to_timedelta(log["time"], "D").dt.round("s"))
+
+
+def alarms(machines=100, days=90):
+    """Each machine has its own steady rate. Overheating trips it about ten minutes later."""
+    rng = np.random.default_rng(0)
+    times, types = [], []
+    for _ in range(machines):
+        own = poisson(rng, rng.gamma(3, 0.1), 0, days)
+        is_hot = rng.random(len(own)) < 0.3
+        trips = own[is_hot] + rng.uniform(8, 12, is_hot.sum()) / 1440
+        times.append(np.append(own, trips))
+        types.append(np.append(np.where(is_hot, "heat", "warning"), ["trip"] * len(trips)))
+    return table(times, types)

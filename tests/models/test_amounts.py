@@ -88,3 +88,23 @@ def test_every_model_draws_amounts_or_refuses(name, tmp_path):
     truth = [logs.KEPT * plan.price for plan in logs.PLANS.values()]
     assert (sums["amount"] / sums["expected"]).tolist() == pytest.approx(truth, rel=0.3)
     assert jobs.load_run(tmp_path).expect(log, window="20d", samples=16).equals(table)
+
+
+@pytest.mark.parametrize("split_seed", range(3))
+def test_list_prices_that_never_change_are_fitted(split_seed):
+    log = logs.subscriptions()
+    run = jobs.fit(log, amount="price", model="rmtpp", epochs=1, split_seed=split_seed)
+    events = run.predict()
+    later = events[events.groupby("customer").cumcount() > 1]
+    assert (later["expected_amount"] - later["price"]).abs().mean() < 1
+
+
+def test_amounts_of_another_kind_get_a_note():
+    log = logs.shop(60, 100)
+    run = jobs.fit(log, amount="price", model="rmtpp", epochs=1)
+    with pytest.warns(jobs.Notice, match="of the amounts lie outside the range"):
+        run.predict(log.assign(price=log["price"] * 100))
+    with pytest.warns(jobs.Notice, match="'vat' is taken for what the run knows as 'price'"):
+        jobs.fit(log.assign(vat=19), amount="vat", from_run=run)
+    with pytest.warns(jobs.Notice, match="'customer' looks like the id column"):
+        jobs.fit(log, features="customer", model="rmtpp", epochs=1)

@@ -115,3 +115,10 @@ def test_a_network_that_adds_nothing_gives_way_to_the_law_and_its_closed_form(tm
 )
 def test_a_correction_is_kept_as_far_as_it_is_earned(gains, count, strength):
     assert earned_strength(np.array(gains, dtype=float), count) == pytest.approx(strength)
+
+
+def test_the_correction_can_be_turned_off_and_a_saved_run_says_so(tmp_path):
+    logs.fit(logs.cases(), None, epochs=2, starting_law="on", correction="off").save(tmp_path)
+    run = jobs.load_run(tmp_path)
+    assert not any(weights.any() for weights in run.model.head.corrections())
+    assert "with 0% of the network's correction" in repr(run)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from python_models.data import limits, roles
 from python_models.data.clock import Clock, read_times
@@ -85,6 +86,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     found = roles.of_events(table, carried, None if known is None else known.roles)
     if amount is not None and amount in (*found.time, found.id, found.type):
         raise InputError(f"{table.name}: {amount!r} cannot be both the `amount` and another role")
+    roles.note_taken(table, found, carried)
     times, clock = read_times(table, found.time)
     owners, ids = _labels(table, found.id, "ids", "0")
     types, names = _labels(table, found.type, "types", UNTYPED)
@@ -107,6 +109,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
         types=by_name(names, table.typed_labels(found.type, types)),
         rows=table.row_numbers()[order],
         times=table.typed_cells(time, order),
+        type_names=pd.Categorical.from_codes(types[order], pd.Index(names)),
     )
     return Log(
         times[order],

@@ -10,16 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import optimize
 from torch import Tensor, nn
 
 from python_models.data.amounts import EXAMPLES, AmountBins
-from python_models.data.sequences import AMOUNT
+from python_models.data.sequences import AMOUNT, Array
 from python_models.data.statistics import EventStatistics
 from python_models.events.laws.steps import draw_types
 from python_models.events.parts.traits import count_traits, traits_of
 from python_models.events.scope import Scope, Whole
 
 TILT_SPREAD = 2.0  # of the normal prior on every fitted number
+LARGEST_WEIGHT = 12.0
+LOG_SPREADS = (-4, 4)  # list prices would drive the spread of scores to 0
 ROUNDS = 150  # of L-BFGS
 SIGNS = 3
 LONG_GAP = 1.0  # in mean gaps. Longer ones count as this: a young log has too few to tell more
@@ -156,7 +159,7 @@ class Amounts(nn.Module):
         mean = self._usual(types, before.traits) + before.excess / doubt + shift
         mean = mean + w.after_type[before.types]
         mean = mean + w.slopes[0] * before.last + w.slopes[1] * gaps.clamp(max=LONG_GAP).sqrt()
-        variance = (2 * log_spread).exp() * (1 + 1 / doubt)
+        variance = (2 * log_spread.clamp(*LOG_SPREADS)).exp() * (1 + 1 / doubt)
 
         # The density of the score, over that among all amounts. It shares out each sign's chance.
         distances = (self.scores - mean[..., None]).square() / variance[..., None]
@@ -204,20 +207,28 @@ class Amounts(nn.Module):
 
     @torch.enable_grad()
     def fit(self, sales: Sale) -> None:
-        weights = Weights(*(torch.zeros_like(x, requires_grad=True) for x in self.weights))
         bins = self.bin_of(sales.amounts)
-        optimizer = torch.optim.LBFGS(
-            weights, max_iter=ROUNDS, tolerance_change=1e-7, line_search_fn="strong_wolfe"
+        sizes = [x.numel() for x in self.weights]
+
+        def weights_at(point: Tensor) -> Weights:
+            parts = zip(point.split(sizes), self.weights, strict=True)
+            return Weights(*(part.view_as(like) for part, like in parts))
+
+        def loss_and_gradient(values: Array) -> tuple[float, Array]:
+            point = self.scores.new_tensor(values, requires_grad=True)
+            log_shares = self.log_shares(sales.before, sales.types, sales.gaps, weights_at(point))
+            likelihood = log_shares.gather(-1, bins[:, None]).double().sum()
+            loss = ((point / TILT_SPREAD).square().sum() / 2 - likelihood) / len(bins)
+            return loss.item(), torch.autograd.grad(loss, point)[0].double().cpu().numpy()
+
+        best = optimize.minimize(
+            loss_and_gradient,
+            np.zeros(sum(sizes)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(-LARGEST_WEIGHT, LARGEST_WEIGHT),
+            options={"maxiter": ROUNDS, "ftol": 1e-7},
         )
-
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            log_shares = self.log_shares(sales.before, sales.types, sales.gaps, weights)
-            prior = sum((x / TILT_SPREAD).square().sum() / 2 for x in weights)
-            total = (nn.functional.nll_loss(log_shares, bins, reduction="sum") + prior) / len(bins)
-            total.backward()
-            return total
-
-        optimizer.step(loss)
-        for kept, best in zip(self.weights, weights, strict=True):
-            kept.copy_(best.detach())
+        fitted = weights_at(self.scores.new_tensor(best.x))
+        for kept, values in zip(self.weights, fitted, strict=True):
+            kept.copy_(values)
