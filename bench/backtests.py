@@ -3,6 +3,7 @@
 import statistics
 import sys
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ TRAINING_END = pd.Timestamp("1997-10-01")
 INNER_WINDOWS = (61, 91, 138)  # in days
 
 
-def _means(results: list[dict[str, Any]], keys: list[str]) -> list[float | None]:
+def _means(results: list[Mapping[str, Any]], keys: list[str]) -> list[float | None]:
     columns = ([result[key] for result in results] for key in keys)
     return [None if None in column else statistics.fmean(column) for column in columns]
 

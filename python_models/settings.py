@@ -4,7 +4,7 @@ import difflib
 import json
 import reprlib
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -42,17 +42,17 @@ class TrainingSettings(Record):
 R = TypeVar("R", bound=Record)
 
 
+def check_known(keys: Iterable[str], known: Collection[str], what: str) -> None:
+    for key in keys:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}."
+            raise InputError(f"unknown {what} {key!r}. {hint}")
+
+
 def parse(kind: type[R], values: Mapping[str, Any], what: str = "setting") -> R:
     """Builds `kind`, with an error that names the key at fault."""
-    for key in values:
-        if key not in kind.model_fields:
-            close = difflib.get_close_matches(str(key), kind.model_fields, 1)
-            hint = (
-                f"Did you mean {close[0]!r}?"
-                if close
-                else f"Known: {', '.join(kind.model_fields)}."
-            )
-            raise InputError(f"unknown {what} {key!r}. {hint}")
+    check_known(values, kind.model_fields, what)
     try:
         return kind.model_validate(values)
     except ValidationError as error:

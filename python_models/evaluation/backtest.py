@@ -1,7 +1,8 @@
 """The scores of a backtest, and the sentence that says who won."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -26,6 +27,22 @@ class Scores(TypedDict):
     true_amount_total: float | None
     amount_total: float | None
     amount_rmse: float | None
+
+
+class Comparison(Scores):
+    """The model's scores, and beside them each rule's."""
+
+    baselines: dict[str, Scores]
+
+
+class Result(Comparison):
+    """Of all folds together."""
+
+    model: str
+    level: float
+    folds: list[Comparison]
+    winner: str
+    verdict: str
 
 
 class Course(NamedTuple):
@@ -82,7 +99,7 @@ class Fold:
             scores["amount_rmse"] = float(np.sqrt(np.square(answer.amount - self.amounts).mean()))
         return scores
 
-    def all_scores(self) -> dict[str, object]:
+    def comparison(self) -> Comparison:
         return {**self.scores(MODEL), "baselines": {name: self.scores(name) for name in RULES}}
 
     def ranked(self) -> tuple[str, str]:
@@ -119,10 +136,14 @@ def verdict(fold: Fold) -> str:
     )
 
 
-def score_rows(result: dict[str, Any]) -> list[list[object]]:
+def score_rows(result: Result) -> list[list[object]]:
     """A backtest's result as a table, whose first row is the header."""
     keys = ["total", "count_rmse", "count_correlation", "brier", "coverage", "claimed_coverage"]
     keys += ["amount_total", "amount_rmse"] if result["amount_rmse"] is not None else []
     truth = {"total": result["true_total"], "amount_total": result["true_amount_total"]}
-    rows = {"(what happened)": truth, result["model"]: result, **result["baselines"]}
+    rows: dict[str, Mapping[str, object]] = {
+        "(what happened)": truth,
+        result["model"]: result,
+        **result["baselines"],
+    }
     return [["", *keys], *([name, *map(row.get, keys)] for name, row in rows.items())]

@@ -57,10 +57,10 @@ def _by_law(model: IntensityModel, batch: EventBatch, level: float) -> Columns:
         **_of_types(panels.type_probabilities(), batch),
     }
     if model.amounts is not None:
-        sales = model.amounts.sales(scope)
-        log_shares = model.amounts.log_shares(sales.before, sales.types, sales.gaps)
+        events = model.amounts.next_events(scope)
+        log_shares = model.amounts.log_shares(events.before, events.types, events.gaps)
         columns["expected_amount"] = model.amounts.mean(log_shares)
-        columns["amount_quantile"] = model.amounts.quantile_of(log_shares, sales.amounts)
+        columns["amount_quantile"] = model.amounts.quantile_of(log_shares, events.amounts)
     return columns
 
 

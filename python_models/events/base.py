@@ -20,7 +20,7 @@ from python_models.events.event_model import (
 )
 from python_models.events.laws.base import Law
 from python_models.events.laws.panels import Panels
-from python_models.events.parts.amounts import Amounts, Sale
+from python_models.events.parts.amounts import AmountEvents, Amounts
 from python_models.events.parts.ending import Ending
 from python_models.events.scope import Branches, Scope, Whole
 from tppkernels.ops import checks
@@ -35,7 +35,7 @@ __all__ = [
     "of_type",
 ]
 
-MOST_SALES = 100_000  # events on which the law of amounts is fitted
+MOST_AMOUNTS = 100_000  # on which their law is fitted
 
 
 class Window(NamedTuple):
@@ -81,18 +81,17 @@ class IntensityModel(EventModel):
             return
         windows = self.examples(seen)
         windows = windows[np.random.default_rng(0).permutation(len(windows))]
-        windows = windows[
-            : np.searchsorted((windows.stops - windows.firsts).cumsum(), MOST_SALES) + 1
-        ]
+        enough = np.searchsorted((windows.stops - windows.firsts).cumsum(), MOST_AMOUNTS) + 1
+        windows = windows[:enough]
         events = ranges(windows.starts, windows.stops)
         is_first = events == np.repeat(windows.origins, windows.lengths)
         columns = seen.types[events].astype(np.int64), seen.features[events], is_first
         self.amounts.fit_usual(*(torch.tensor(x, device=self.device) for x in columns))
-        sales = []
+        parts = []
         for batch in windows.batches(256):
             batch = batch.to(self.device)
-            sales.append(self.amounts.sales(self.scope(batch)).of(batch.scored))
-        self.amounts.fit(Sale.joined(sales))
+            parts.append(self.amounts.next_events(self.scope(batch)).of(batch.scored))
+        self.amounts.fit(AmountEvents.joined(parts))
 
     def law_with_ending(self, scope: Scope) -> Law:
         law = self.law(scope)

@@ -23,9 +23,7 @@ class Outlook(NamedTuple):
     first_types: Tensor  # [B, K]: the chance of each type of the first event
     first_time: Tensor  # [B]: its median time, from the last stamp; NaN if no tick is left for it
     first_amounts: Tensor | None  # [B, K]: its mean amount at that time, by type
-    counts: (
-        Tensor | None
-    )  # [B, K] or [B, 1]: the expected events by type or in all, if they have a closed form
+    counts: Tensor | None  # [B, K] or [B, 1]: expected by type or in all, if in closed form
 
 
 def _stamped(gaps: Tensor, histories: Sequences, durations: Array) -> Tensor:

@@ -11,14 +11,14 @@ import torch
 from python_models import files
 from python_models.data.durations import Length, read_duration
 from python_models.data.events.dataset import EventData
-from python_models.data.events.hiding import Hidden, Span, WholeLog
+from python_models.data.events.hiding import Hidden, Holdout, WholeLog
 from python_models.data.sequences import Array
 from python_models.data.table import Source
 from python_models.errors import InputError
-from python_models.evaluation.backtest import MODEL, Course, Fold, verdict
+from python_models.evaluation.backtest import MODEL, Course, Fold, Result, verdict
 from python_models.evaluation.rules import RULES, Answer, Past, Rule
 from python_models.events.base import EventModel
-from python_models.forecasting.ahead import Stretch, Tally
+from python_models.forecasting.period import Period, Tally
 from python_models.jobs import blocks, expect, questions, training
 from python_models.jobs import data as datasets
 from python_models.jobs.training import Recipe
@@ -65,7 +65,7 @@ class _Forecast(NamedTuple):
 
 
 def _forecast_of(part: expect.Part, first: int, marks: Array) -> _Forecast:
-    histories, found = part.ahead.histories, part.expectation
+    histories, found = part.cohort.histories, part.expectation
     count = found.counts
     answer = Answer(
         expected=count.mean[:, 0].numpy(),
@@ -103,22 +103,21 @@ class _Backtest:
     source: Source
     log: WholeLog
     recipe: Recipe
-    stretch: Stretch
+    period: Period
     samples: int | None
     level: float
     device: torch.device
     progress: bool
     with_courses: bool
 
-    def _ask(self, run: Trained, past: EventData, stretch: Stretch, marks: Array) -> _Forecast:
-        samples = self.samples or expect.usual_samples(run, past, stretch)
-        question = expect.Question(run, stretch, samples, self.level, self.recipe.seed)
+    def _ask(self, run: Trained, past: EventData, period: Period, marks: Array) -> _Forecast:
+        samples = self.samples or expect.usual_samples(run, past, period)
+        question = expect.Question(run, period, samples, self.level, self.recipe.seed)
 
         def answer(block: blocks.Block, meter: Meter) -> tuple[list[_Forecast], Tally]:
             tally = Tally()
-            return [
-                _forecast_of(x, block.first, marks) for x in question.parts(block, meter, tally)
-            ], tally
+            parts = question.parts(block, meter, tally)
+            return [_forecast_of(part, block.first, marks) for part in parts], tally
 
         parts: list[_Forecast] = []
         total = Tally()
@@ -146,32 +145,30 @@ class _Backtest:
         true = np.append(0, _between(hidden.delays, marks).cumsum())
         return Course(past.clock.as_dates((past.latest_end or 0) + marks), true, totals)
 
-    def fold(self, span: Span, is_last: bool) -> Fold:
-        past = self.log.past(span)
-        hidden = self.log.hidden(span, is_last)
+    def fold(self, holdout: Holdout, is_last: bool) -> Fold:
+        past = self.log.past(holdout)
+        hidden = self.log.hidden(holdout, is_last)
         marks = _marks(past, hidden)
         run = _trained(self.recipe, self.source, past, self.device, self.progress)
-        one_end = np.ptp(span.ends) == 0
-        forecast = self._ask(
-            run, past, Stretch(until=span.ends[0]) if one_end else self.stretch, marks
-        )
+        one_end = np.ptp(holdout.ends) == 0
+        period = Period(until=holdout.ends[0]) if one_end else self.period
+        forecast = self._ask(run, past, period, marks)
         known = Past.of(past.sequences, past.has_amounts)
         rules = {name: fit(known, self.level) for name, fit in RULES.items()}
+        answers = {name: rule(hidden.lengths) for name, rule in rules.items()}
+        course = self._course(past, hidden, marks, forecast, rules) if self.with_courses else None
         count = len(past.sequences)
         amounts = hidden.amounts
         return Fold(
             now=str(past.observed_until()),
             counts=np.bincount(hidden.owners, minlength=count),
             amounts=None if amounts is None else np.bincount(hidden.owners, amounts, count),
-            answers={MODEL: forecast.answer}
-            | {k: rule(hidden.lengths) for k, rule in rules.items()},
-            course=self._course(past, hidden, marks, forecast, rules)
-            if self.with_courses
-            else None,
+            answers={MODEL: forecast.answer, **answers},
+            course=course,
         )
 
 
-def _write_page(path: Path, result: dict[str, Any], folds: list[Fold], title: str) -> None:
+def _write_page(path: Path, result: Result, folds: list[Fold], title: str) -> None:
     from python_models.reporting import backtest as page  # matplotlib is slow to import
 
     files.write_bytes(path, page.render(result, folds, title).encode())
@@ -195,7 +192,7 @@ def backtest(
     device: str | None = None,
     progress: bool = False,
     **read: Any,
-) -> dict[str, Any]:
+) -> Result:
     """Hides the end of a log, fits on the rest, and scores `expect` beside three simple rules.
 
     Args:
@@ -226,6 +223,7 @@ def backtest(
     Example:
         print(backtest(orders, window="90d")["verdict"])
     """
+    datasets.check_keywords(backtest, read)
     check_count("folds", folds, 1, MOST_FOLDS)
     expect.check_draws(samples, level, seed, None)
     target = processes.start(device)
@@ -244,20 +242,28 @@ def backtest(
         window = log.usual_window(folds)
         datasets.announce([f"window: {window}, so that a fifth of the log is hidden (`window`)"])
     duration = read_duration(window, log.data.clock)
-    spans = log.spans(duration, folds)
+    holdouts = log.holdouts(duration, folds)
     gaps = log.data.sequences.gaps()
     questions.note_tiny_window(log.data, window, gaps.mean() if len(gaps) else 0)
 
     job = _Backtest(
-        data, log, recipe, Stretch(duration), samples, level, target, progress, path is not None
+        source=data,
+        log=log,
+        recipe=recipe,
+        period=Period(duration),
+        samples=samples,
+        level=level,
+        device=target,
+        progress=progress,
+        with_courses=path is not None,
     )
-    done = [job.fold(span, is_last=span is spans[-1]) for span in spans]
+    done = [job.fold(holdout, is_last=holdout is holdouts[-1]) for holdout in holdouts]
     pooled = Fold.pooled(done)
-    result = {
+    result: Result = {
         "model": recipe.name,
         "level": level,
-        **pooled.all_scores(),
-        "folds": [fold.all_scores() for fold in done],
+        **pooled.comparison(),
+        "folds": [fold.comparison() for fold in done],
         "winner": pooled.ranked()[0],
         "verdict": verdict(pooled),
     }

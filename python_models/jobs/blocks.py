@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import TracebackType
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -96,11 +97,16 @@ class Output:
             self._writer = self._files.enter_context(export.writing(self.path))
         return self
 
-    def __exit__(self, *failure: object) -> None:
-        if failure[0] is None:
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if error is None:
             processes.on_first(self._files.close)
         else:
-            self._files.__exit__(*failure)  # type: ignore[arg-type]
+            self._files.__exit__(kind, error, traceback)
 
     def add(self, frame: pd.DataFrame) -> None:
         if not self._kept or self.rows < self._room:

@@ -24,6 +24,7 @@ METRICS = (
     "mae",
     "accuracy",
     "accuracy_given_time",
+    "amount_rmse",
 )
 UNFINISHED = (folders.NEXT, folders.READY)
 Grid = dict[str, dict[str, dict[int, Any]]]  # data set, model, seed

@@ -1,7 +1,9 @@
 """How the jobs get their data."""
 
 import datetime
+import inspect
 import numbers
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,13 +23,19 @@ from python_models.data.table import Source
 from python_models.errors import InputError, notify
 from python_models.events.base import EventModel
 from python_models.model import Model
-from python_models.settings import parse
+from python_models.settings import check_known, parse
 from python_models.training import processes
 from python_models.training.run import DataRecord, Manifest, Trained
 
 MOST_OUTSIDE = 0.2  # the share of new amounts outside a run's range, above which there is a note
 Data = EventData | SeriesData
 AnyData = TypeVar("AnyData", bound=Data)
+
+
+def check_keywords(job: Callable[..., object], read: Iterable[str]) -> None:
+    """A slip in one of the job's own keywords arrives among the options for reading."""
+    known = [*inspect.signature(job).parameters, *ReadOptions.model_fields]
+    check_known(read, [name for name in known if name != "read"], "option")
 
 
 def read_options(values: dict[str, Any]) -> ReadOptions:

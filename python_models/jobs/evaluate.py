@@ -12,8 +12,9 @@ from python_models.data.splits import SPLITS
 from python_models.data.statistics import EventStatistics
 from python_models.data.table import Source
 from python_models.errors import InputError
+from python_models.evaluation import amounts, next_event, series
 from python_models.evaluation import horizon as horizons
-from python_models.evaluation import next_event, series
+from python_models.events.base import IntensityModel
 from python_models.events.trivial import TRIVIAL, markov
 from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.jobs import data as datasets
@@ -52,6 +53,10 @@ def _score_events(
         name: next_event.score(build(train, statistics).to(model.device), _part(real, part))
         for name, build in TRIVIAL.items()
     }
+    if isinstance(model, IntensityModel) and (bins := model.statistics.amounts) is not None:
+        result[amounts.METRIC] = amounts.rmse(model, sequences, batch_size)
+        for name, error in amounts.trivial_rmses(bins, train, _part(real, part)).items():
+            baselines.setdefault(name, {})[amounts.METRIC] = error
     if request is not None:
         # These histories are known to go on, so the chain is one of gaps alone.
         chain = markov(replace(train, ends=None), statistics)
@@ -113,6 +118,7 @@ def evaluate(
     Raises:
         InputError: There is nothing to score, or the data or an argument cannot be used.
     """
+    datasets.check_keywords(evaluate, read)
     if part not in (*SPLITS, "all"):
         raise InputError(f"`part` must be train, valid, test or all, got {part!r}")
     if horizon is not None:

@@ -16,10 +16,10 @@ from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.events.base import IntensityModel
 from python_models.forecasting import tables
-from python_models.forecasting.ahead import Ahead, Stretch, Tally
 from python_models.forecasting.expectation import Expectation, central, expectation
 from python_models.forecasting.futures import Futures
 from python_models.forecasting.outlook import closed_forms
+from python_models.forecasting.period import Cohort, Period, Tally
 from python_models.forecasting.request import MAX_SAMPLES
 from python_models.forecasting.rollout import roll_out
 from python_models.jobs import blocks, questions
@@ -35,18 +35,18 @@ FEWEST_EVENTS, MOST_EVENTS = 2_000, 1_000_000  # at which a future is cut off
 HEADROOM = 10  # a future may have this many times the events that its own rate gives
 
 
-def _at_own_rates(ahead: Ahead) -> np.ndarray:
+def _at_own_rates(cohort: Cohort) -> np.ndarray:
     """A rough count of each history's events in its window."""
-    watched, asked = ahead.watched_and_asked()
-    return ahead.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
+    watched, asked = cohort.watched_and_asked()
+    return cohort.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
 
 
-def usual_samples(run: Trained, data: EventData, stretch: Stretch) -> int:
+def usual_samples(run: Trained, data: EventData, period: Period) -> int:
     """More for a small log, where they cost little. The first sequences stand for all."""
     if isinstance(run.model, IntensityModel) and run.model.has_closed_counts:
         return FEWEST_SAMPLES
     some = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))
-    counts = _at_own_rates(stretch.ahead(some, some.sequences.calendar))
+    counts = _at_own_rates(period.cohort(some, some.sequences.calendar))
     draws = len(data.sequences) * (1 + (counts.mean() if len(counts) else 0))
     return int(np.clip(2 ** np.round(np.log2(USUAL_DRAWS / draws)), FEWEST_SAMPLES, MOST_SAMPLES))
 
@@ -54,7 +54,7 @@ def usual_samples(run: Trained, data: EventData, stretch: Stretch) -> int:
 class Part(NamedTuple):
     """The answer for some sequences of a block."""
 
-    ahead: Ahead
+    cohort: Cohort
     futures: Futures
     expectation: Expectation
 
@@ -62,40 +62,40 @@ class Part(NamedTuple):
 @dataclass(frozen=True)
 class Question:
     run: Trained
-    stretch: Stretch
+    period: Period
     samples: int
     level: float
     seed: int
     by_type: bool = False
     max_events: int | None = None
 
-    def _limit(self, ahead: Ahead) -> int:
-        needed = HEADROOM * _at_own_rates(ahead).max(initial=0)
+    def _limit(self, cohort: Cohort) -> int:
+        needed = HEADROOM * _at_own_rates(cohort).max(initial=0)
         return self.max_events or int(np.clip(needed, FEWEST_EVENTS, MOST_EVENTS))
 
     def parts(self, block: blocks.Block, meter: Meter, tally: Tally) -> Iterator[Part]:
         model = self.run.model
-        ahead = self.stretch.ahead(block.data, datasets.calendar_of(self.run.manifest, block.data))
-        assert ahead.durations is not None
-        tally.add(Tally.of(ahead))
+        cohort = self.period.cohort(block.data, datasets.calendar_of(self.run.manifest, block.data))
+        assert cohort.durations is not None
+        tally.add(Tally.of(cohort))
         for rows, futures in roll_out(
             model,
-            ahead.histories,
+            cohort.histories,
             self.samples,
-            self._limit(ahead),
-            ahead.durations,
+            self._limit(cohort),
+            cohort.durations,
             block.seed(self.seed),
             on_cut_off=tally.count_cut_off,
         ):
             outlook = None
             if isinstance(model, IntensityModel):
-                outlook = closed_forms(model, ahead.histories[rows], ahead.durations[rows])
+                outlook = closed_forms(model, cohort.histories[rows], cohort.durations[rows])
             num_types = model.statistics.num_types
             found = expectation(futures, outlook, num_types, self.level, self.by_type)
             tally.expected += float(found.counts.mean.sum())
             tally.amount += 0 if found.amount is None else float(found.amount.mean.sum())
             meter.advance(len(rows))
-            yield Part(ahead.of(rows), futures, found)
+            yield Part(cohort.of(rows), futures, found)
 
 
 @dataclass
@@ -146,9 +146,9 @@ def _answer(question: Question, data: EventData, output: blocks.Output, progress
         terms = tables.Terms(block.data)
         totals = _Totals.empty(question.samples)
         parts = []
-        for ahead, _, found in question.parts(block, meter, totals.tally):
+        for cohort, _, found in question.parts(block, meter, totals.tally):
             totals.count_in(found)
-            parts.append(tables.expectation_table(terms, ahead.histories, found, question.by_type))
+            parts.append(tables.expectation_table(terms, cohort.histories, found, question.by_type))
         return tables.in_order(parts) if parts else None, totals
 
     total = _Totals.empty(question.samples)
@@ -224,7 +224,7 @@ def expect(
     Example:
         run.expect(window="30d").nlargest(100, "chance")
     """
-    datasets.read_options(read)
+    datasets.check_keywords(expect, read)
     if (window is None) == (until is None):
         raise InputError("pass either `window` or `until`, as in `window='30d'`")
     check_draws(samples, level, seed, max_events)
@@ -235,10 +235,10 @@ def expect(
     if by not in (None, "type", opened.manifest.data.vocabulary.get("roles", {}).get("type")):
         raise InputError(f"`by` can only be type, got {by!r}")
     dataset = questions.as_of(datasets.events_for_run(opened, data, read, "expect"), now, read)
-    stretch = questions.stretch_of(opened, dataset, window, until, read)
+    period = questions.period_of(opened, dataset, window, until, read)
     questions.note_limits(opened, dataset)
-    samples = samples or usual_samples(opened, dataset, stretch)
-    question = Question(opened, stretch, samples, level, seed, by is not None, max_events)
+    samples = samples or usual_samples(opened, dataset, period)
+    question = Question(opened, period, samples, level, seed, by is not None, max_events)
     total = _answer(question, dataset, output, progress)
     datasets.announce(total.tally.notes(len(dataset.sequences)))
     totals = total.summary(level, dataset.has_amounts)

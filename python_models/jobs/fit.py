@@ -213,6 +213,7 @@ def fit(
     Example:
         run = fit(orders, amount="price", features=["plan"])
     """
+    datasets.check_keywords(fit, read)
     if resume and overwrite:
         raise InputError("pass `resume=True` or `overwrite=True`, not both")
     if resume and out is None:

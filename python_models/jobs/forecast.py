@@ -13,9 +13,9 @@ from python_models.data.events.dataset import EventData
 from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.forecasting import series, stamps, tables
-from python_models.forecasting.ahead import Ahead, Stretch, Tally
 from python_models.forecasting.decoders import COST_IN_GAPS, Forecast, decode
 from python_models.forecasting.futures import Futures
+from python_models.forecasting.period import Cohort, Period, Tally
 from python_models.forecasting.request import Request
 from python_models.forecasting.rollout import roll_out
 from python_models.jobs import blocks, questions
@@ -28,19 +28,19 @@ BLOCK_CELLS = 2**23  # about the most that a block's table has
 USUAL_EVENTS = 64  # in a window
 
 
-def _on_ticks(one: Forecast, ahead: Ahead) -> Forecast:
+def _on_ticks(one: Forecast, cohort: Cohort) -> Forecast:
     """The forecast, under the rules for ticks that its futures keep."""
-    windows = np.full(len(one.times), np.inf) if ahead.durations is None else ahead.durations
+    windows = np.full(len(one.times), np.inf) if cohort.durations is None else cohort.durations
     times, types, lengths = (x[:, None] for x in one)
     future = Futures(times, types, lengths, torch.ones_like(lengths))
-    future = stamps.on_ticks(future, ahead.histories, windows)
+    future = stamps.on_ticks(future, cohort.histories, windows)
     return Forecast(future.times[:, 0], future.types[:, 0], future.lengths[:, 0])
 
 
 @dataclass(frozen=True)
 class _Question:
     run: Trained
-    stretch: Stretch
+    period: Period
     request: Request
     raw: bool
     level: float
@@ -52,28 +52,28 @@ class _Question:
         cells = (self.request.events or USUAL_EVENTS) * width
         return min(max(BLOCK_CELLS // cells, 1), blocks.BLOCK_SEQUENCES)
 
-    def _table(self, terms: tables.Terms, ahead: Ahead, futures: Futures) -> pd.DataFrame:
+    def _table(self, terms: tables.Terms, cohort: Cohort, futures: Futures) -> pd.DataFrame:
         if self.raw:
-            return tables.samples_table(terms, ahead.histories, futures)
+            return tables.samples_table(terms, cohort.histories, futures)
         request, statistics = self.request, self.run.model.statistics
         cost = COST_IN_GAPS * statistics.mean_gap
         one = decode(futures, request.decoder, request.events, cost, statistics.num_types)
         steps = None if request.decoder == "free" else request.events
-        one = _on_ticks(one, ahead)
-        return tables.forecast_table(terms, ahead.histories, futures, one, self.level, steps)
+        one = _on_ticks(one, cohort)
+        return tables.forecast_table(terms, cohort.histories, futures, one, self.level, steps)
 
     def answer(self, block: blocks.Block, meter: Meter) -> tuple[pd.DataFrame | None, Tally]:
         request = self.request
-        ahead = self.stretch.ahead(block.data, datasets.calendar_of(self.run.manifest, block.data))
+        cohort = self.period.cohort(block.data, datasets.calendar_of(self.run.manifest, block.data))
         terms = tables.Terms(block.data, self.own_dtypes)
-        tally = Tally.of(ahead)
+        tally = Tally.of(cohort)
         parts = []
         for rows, futures in roll_out(
             self.run.model,
-            ahead.histories,
+            cohort.histories,
             request.samples,
             request.events or request.max_events,
-            ahead.durations,
+            cohort.durations,
             block.seed(request.seed),
             on_cut_off=tally.count_cut_off,
         ):
@@ -82,7 +82,7 @@ class _Question:
                 tally.amount += (
                     float((futures.mean_amounts * futures.real()).sum()) / request.samples
                 )
-            parts.append(self._table(terms, ahead.of(rows), futures))
+            parts.append(self._table(terms, cohort.of(rows), futures))
             meter.advance(len(rows))
         return tables.in_order(parts) if parts else None, tally
 
@@ -160,6 +160,7 @@ def forecast(
     Raises:
         InputError: The data is not like the run's, or an argument cannot be used.
     """
+    datasets.check_keywords(forecast, read)
     questions.check_level(level)
     request = Request.of(
         events=events, samples=samples, decoder=decoder, seed=seed, max_events=max_events
@@ -180,7 +181,7 @@ def forecast(
     if sum(x is not None for x in (events, until, window)) != 1:
         raise InputError("pass one of `events`, `until` and `window`")
     dataset = questions.as_of(dataset, now, read)
-    stretch = questions.stretch_of(opened, dataset, window, until, read)
+    period = questions.period_of(opened, dataset, window, until, read)
     questions.note_limits(opened, dataset)
-    question = _Question(opened, stretch, request, raw, level, own_dtypes)
+    question = _Question(opened, period, request, raw, level, own_dtypes)
     return _forecast_events(question, dataset, output, progress)

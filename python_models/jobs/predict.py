@@ -93,6 +93,7 @@ def predict(
     Example:
         run.predict().nsmallest(20, "log_likelihood")
     """
+    datasets.check_keywords(predict, read)
     questions.check_level(level)
     target = processes.start(device)
     output = blocks.Output(out, overwrite, keep)

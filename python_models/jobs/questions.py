@@ -9,7 +9,7 @@ from python_models.data.durations import Length, has_unit, is_duration, read_dur
 from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import LOG, Observation, as_text
 from python_models.errors import InputError
-from python_models.forecasting.ahead import Stretch
+from python_models.forecasting.period import Period
 from python_models.jobs import data as datasets
 from python_models.training.run import Trained
 
@@ -56,17 +56,17 @@ def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
     datasets.announce([f"`window={size:g}` is in {unit}, and is less than {what}{hint}"])
 
 
-def stretch_of(
+def period_of(
     run: Trained, data: EventData, window: Length | None, until: object, read: dict[str, Any]
-) -> Stretch:
+) -> Period:
     if window is not None:
         note_tiny_window(data, window, run.model.statistics.mean_gap)
         duration = read_duration(window, data.clock)
         if duration.size < np.spacing(np.abs(data.sequences.times).max()):
             raise InputError(f"`window={window}` is too short to tell from 0 at these times")
-        return Stretch(window=duration)
+        return Period(window=duration)
     if until is None:
-        return Stretch()
+        return Period()
     if is_duration(until):
         raise InputError(f"`until={until!r}` is a duration, and not a time. Pass it as `window`.")
     end = data.clock.read(until, "`until`", datasets.read_options(read), data.wall)
@@ -75,7 +75,7 @@ def stretch_of(
             "`until` is not after the last event of any sequence, or the silence that followed "
             f"it: now is {data.clock.show(now)} at the earliest. For a duration, pass `window`."
         )
-    return Stretch(until=end)
+    return Period(until=end)
 
 
 def note_limits(run: Trained, data: EventData) -> None:

@@ -1,13 +1,11 @@
 """The page of a backtest."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from python_models.data.sequences import Array
-from python_models.evaluation.backtest import MODEL, Fold, score_rows
+from python_models.evaluation.backtest import MODEL, Fold, Result, score_rows
 from python_models.evaluation.rules import RULES
 from python_models.reporting import page
 from python_models.reporting.figures import canvas, legend
@@ -61,7 +59,7 @@ def calibration(fold: Fold) -> Figure:
     return figure
 
 
-def render(result: dict[str, Any], folds: list[Fold], title: str) -> str:
+def render(result: Result, folds: list[Fold], title: str) -> str:
     cuts = ", ".join(fold.now for fold in folds)
     parts = [
         page.heading(title, result["verdict"], level=1),

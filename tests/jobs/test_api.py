@@ -289,7 +289,7 @@ def test_a_note_points_at_the_callers_line(fitted):
 @pytest.mark.parametrize(
     ("asked", "message"),
     [
-        ({"windw": "3d"}, "unknown option 'windw'"),
+        ({"windw": "3d"}, "unknown option 'windw'. Did you mean 'window'"),
         ({"until": "30d"}, "is a duration"),
         ({"window": 1e-9}, "too short"),
         ({"window": "1d", "keep": -1}, "`keep` must be"),

@@ -19,8 +19,8 @@ KEYS = {"now", "sequences", "true_total", "total", "count_rmse", "count_correlat
 
 def rules_on(source, window, **read):
     log = WholeLog.read(source, ReadOptions(**read))
-    [span] = log.spans(read_duration(window, log.data.clock), 1)
-    past, hidden = log.past(span), log.hidden(span, is_last=True)
+    [holdout] = log.holdouts(read_duration(window, log.data.clock), 1)
+    past, hidden = log.past(holdout), log.hidden(holdout, is_last=True)
     known, count = Past.of(past.sequences, past.has_amounts), len(past.sequences)
     answers = {name: rule(known, 0.8)(hidden.lengths) for name, rule in RULES.items()}
     amounts = None if hidden.amounts is None else np.bincount(hidden.owners, hidden.amounts, count)

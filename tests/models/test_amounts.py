@@ -59,6 +59,21 @@ def test_a_customers_own_level_is_learned_under_a_heavy_tail():
     assert each.mean() == pytest.approx(levels.mean(), rel=0.04)
 
 
+def test_evaluate_scores_amounts_beside_simple_means():
+    log, rng = steady(600)
+    log["type"] = rng.choice(["small", "large"], len(log))
+    levels = pd.Series(rng.choice([-8, 8], 600), log["id"].unique())
+    log["price"] = log["type"].map({"small": 44, "large": 56}) + log["id"].map(levels)
+    log["price"] += rng.normal(0, 3, len(log))
+    scores = jobs.fit(log, amount="price", **SMALL).evaluate()
+    trivial = {name: x["amount_rmse"] for name, x in scores["baselines"].items()}
+    # A mean of n earlier amounts has 1 / n of their variance, and a customer has about 20.
+    own_mean = np.hypot(6, 3) * np.sqrt(1 + np.mean(1 / np.arange(1, 21)))
+    known = {"constant": np.hypot(10, 3), "markov": np.hypot(8, 3), "own_mean": own_mean}
+    assert trivial == pytest.approx(known, rel=0.04)
+    assert 3 < scores["amount_rmse"] < 4.5
+
+
 def test_a_drawn_amount_is_an_input_of_the_next_gap():
     """A large shock is followed within a day, and a small one in ten."""
     rng = np.random.default_rng(0)

@@ -20,20 +20,20 @@ SPLIT = [0.85, 0.15, 0.0]  # the validation part chooses the epoch
 USUALLY_HIDDEN = 0.2  # of a log's time
 
 
-class Span(NamedTuple):
-    """A hidden stretch, for every sequence of the log."""
+class Holdout(NamedTuple):
+    """When the hidden part begins and ends, for every sequence of the log."""
 
     cuts: Array
     ends: Array
 
 
 class Hidden(NamedTuple):
-    """The events of a span, in the sequences that began before it."""
+    """The events of a holdout, in the sequences that began before it."""
 
     owners: Array  # in the past's numbers
     delays: Array  # since the cut
     amounts: Array | None
-    lengths: Array  # of the span, for each of the past's sequences
+    lengths: Array  # of the holdout, for each of the past's sequences
 
 
 @dataclass(frozen=True)
@@ -77,16 +77,16 @@ class WholeLog:
         days = 0 if unit is None else size * UNITS[unit] / UNITS["days"]
         return f"{round(days)}d" if days >= 1 else float(f"{size:.2g}")
 
-    def spans(self, window: Duration, count: int) -> list[Span]:
+    def holdouts(self, window: Duration, count: int) -> list[Holdout]:
         """The last `count` windows, the earliest first. A cut never lies within a tick."""
         data, whole = self.data, self.data.sequences
         ends = whole.until()
-        spans = []
+        holdouts = []
         for _ in range(count):
             cuts = window.moved(ends, -1, data.tick, data.wall)
             if data.tick is not None:
                 cuts = data.tick.start(data.tick.number(cuts))
-            spans.append(Span(cuts, ends))
+            holdouts.append(Holdout(cuts, ends))
             ends = cuts
         if not (whole.times < np.repeat(ends, whole.lengths)).any():
             hidden = "`window`" if count == 1 else "`window` times `folds`"
@@ -94,26 +94,26 @@ class WholeLog:
                 f"{hidden} hides all of the log, which runs from "
                 f"{data.clock.show(whole.times.min())} to {data.observed_until()}"
             )
-        return spans[::-1]
+        return holdouts[::-1]
 
-    def past(self, span: Span) -> EventData:
+    def past(self, holdout: Holdout) -> EventData:
         """Read anew from the events before the cut, so that no later one has a say in anything."""
         sizes = [len(part.log.lengths) for part in self.files.parts]
-        cuts = np.split(span.cuts, np.cumsum(sizes)[:-1])
+        cuts = np.split(holdout.cuts, np.cumsum(sizes)[:-1])
         parts = [Part("", x.log.before(own)) for x, own in zip(self.files.parts, cuts, strict=True)]
         options = self.options.model_copy(update={"end_time": None, "split": SPLIT})
         return assemble(self.files._replace(parts=parts), options)
 
-    def hidden(self, span: Span, is_last: bool) -> Hidden:
+    def hidden(self, holdout: Holdout, is_last: bool) -> Hidden:
         whole = self.data.sequences
         owners = np.repeat(whole.owners, whole.lengths)
-        delays = whole.times - span.cuts[owners]
+        delays = whole.times - holdout.cuts[owners]
         begun = np.bincount(owners[delays < 0], minlength=len(whole)) > 0
-        inside = begun[owners] & (delays >= 0) & (is_last | (whole.times < span.ends[owners]))
+        inside = begun[owners] & (delays >= 0) & (is_last | (whole.times < holdout.ends[owners]))
         amounts = None
         if self.data.has_amounts and whole.features is not None:
             amounts = whole.features[inside, AMOUNT]
         numbers = begun.cumsum() - 1
         return Hidden(
-            numbers[owners[inside]], delays[inside], amounts, (span.ends - span.cuts)[begun]
+            numbers[owners[inside]], delays[inside], amounts, (holdout.ends - holdout.cuts)[begun]
         )

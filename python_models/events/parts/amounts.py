@@ -41,7 +41,7 @@ class Spending(NamedTuple):
         return Spending(*(x[chosen] for x in self))
 
 
-class Sale(NamedTuple):
+class AmountEvents(NamedTuple):
     """Events and their amounts, beside what was known before each."""
 
     before: Spending
@@ -49,11 +49,11 @@ class Sale(NamedTuple):
     gaps: Tensor
     amounts: Tensor
 
-    def of(self, chosen: Tensor) -> "Sale":
-        return Sale(self.before.of(chosen), *(x[chosen] for x in self[1:]))
+    def of(self, chosen: Tensor) -> "AmountEvents":
+        return AmountEvents(self.before.of(chosen), *(x[chosen] for x in self[1:]))
 
     @classmethod
-    def joined(cls, parts: list["Sale"]) -> "Sale":
+    def joined(cls, parts: list["AmountEvents"]) -> "AmountEvents":
         befores, *others = zip(*parts, strict=True)
         return cls(Spending(*map(torch.cat, zip(*befores, strict=True))), *map(torch.cat, others))
 
@@ -143,11 +143,11 @@ class Amounts(nn.Module):
         sums = scope.carry(self, lambda: own.cumsum(1), lambda before: before + own)
         return Spending(scope.types, traits, last, *sums.unbind(-1))
 
-    def sales(self, scope: Whole) -> Sale:
+    def next_events(self, scope: Whole) -> AmountEvents:
         """[B, L]: at i, event i + 1."""
         assert scope.features is not None
         following = scope.types, scope.gaps.clamp(min=0), scope.features[..., AMOUNT]
-        return Sale(self.spending(scope), *(x.roll(-1, 1) for x in following))
+        return AmountEvents(self.spending(scope), *(x.roll(-1, 1) for x in following))
 
     def log_shares(
         self, before: Spending, types: Tensor, gaps: Tensor, weights: Weights | None = None
@@ -206,8 +206,8 @@ class Amounts(nn.Module):
         self.usual_by_type.copy_(by_type((scores - inputs @ slopes)[:, None])[:, 0])
 
     @torch.enable_grad()
-    def fit(self, sales: Sale) -> None:
-        bins = self.bin_of(sales.amounts)
+    def fit(self, events: AmountEvents) -> None:
+        bins = self.bin_of(events.amounts)
         sizes = [x.numel() for x in self.weights]
 
         def weights_at(point: Tensor) -> Weights:
@@ -216,7 +216,9 @@ class Amounts(nn.Module):
 
         def loss_and_gradient(values: Array) -> tuple[float, Array]:
             point = self.scores.new_tensor(values, requires_grad=True)
-            log_shares = self.log_shares(sales.before, sales.types, sales.gaps, weights_at(point))
+            log_shares = self.log_shares(
+                events.before, events.types, events.gaps, weights_at(point)
+            )
             likelihood = log_shares.gather(-1, bins[:, None]).double().sum()
             loss = ((point / TILT_SPREAD).square().sum() / 2 - likelihood) / len(bins)
             return loss.item(), torch.autograd.grad(loss, point)[0].double().cpu().numpy()

@@ -82,11 +82,9 @@ def _log_likelihood(law: Mapping[str, Tensor], summary: Summary) -> Tensor:
     silence = (torch.tensor(summary.watched) - last).clamp(min=1e-12)[:, None]
     ending_factor = _factors(summary, law["ending_effects"])
     alpha = law["alpha"] / _factors(summary, law["rate_effects"])
-    a, first_odds, beta = (
-        law["a"] * ending_factor,
-        law["first_odds"] * ending_factor,
-        law["beta"] / ending_factor,
-    )
+    a = law["a"] * ending_factor
+    first_odds = law["first_odds"] * ending_factor
+    beta = law["beta"] / ending_factor
     own_time, log_speeds = _own_clock(summary, regularity)
 
     counts = (r + repeats).lgamma() - r.lgamma() - repeats * alpha.log()

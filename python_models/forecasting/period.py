@@ -1,4 +1,4 @@
-"""The stretch of time that a question is about: from now, for a window or until a time."""
+"""The period that a question is about: from now, for a window or until a time."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -21,14 +21,16 @@ def after_last_ticks(histories: Sequences) -> Sequences:
     return replace(histories, ends=histories.calendar.to_model(ends))
 
 
-class Ahead(NamedTuple):
+class Cohort(NamedTuple):
     """The sequences that have something to forecast."""
 
     histories: Sequences  # on the model's clock
     durations: Array | None  # from each one's last stamp to where its forecast stops
 
-    def of(self, rows: Array) -> "Ahead":
-        return Ahead(self.histories[rows], None if self.durations is None else self.durations[rows])
+    def of(self, rows: Array) -> "Cohort":
+        return Cohort(
+            self.histories[rows], None if self.durations is None else self.durations[rows]
+        )
 
     def watched_and_asked(self) -> tuple[Array, Array]:
         """How long each sequence has been watched, and how long its forecast is."""
@@ -41,13 +43,13 @@ class Ahead(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Period:
     """With neither a `window` nor `until`, it has no end."""
 
     window: Duration | None = None
     until: float | None = None
 
-    def ahead(self, data: EventData, calendar: Calendar) -> Ahead:
+    def cohort(self, data: EventData, calendar: Calendar) -> Cohort:
         present = np.flatnonzero(data.sequences.lengths)
         histories = after_last_ticks(data.on_model_clock(calendar).sequences[present])
         stamped = after_last_ticks(data.sequences[present])
@@ -57,9 +59,9 @@ class Stretch:
         elif self.until is not None:
             stops = np.full(len(now), self.until)
         else:
-            return Ahead(histories, None)
+            return Cohort(histories, None)
         durations = stops - stamped.times[stamped.stops - 1]
-        return Ahead(histories, durations).of(np.flatnonzero(stops > now))
+        return Cohort(histories, durations).of(np.flatnonzero(stops > now))
 
 
 @dataclass
@@ -75,9 +77,9 @@ class Tally:
     asked: float = 0.0
 
     @classmethod
-    def of(cls, ahead: Ahead) -> "Tally":
-        watched, asked = ahead.watched_and_asked()
-        events = int(ahead.histories.lengths.sum())
+    def of(cls, cohort: Cohort) -> "Tally":
+        watched, asked = cohort.watched_and_asked()
+        events = int(cohort.histories.lengths.sum())
         return cls(len(watched), events=events, watched=watched.sum(), asked=asked.sum())
 
     def add(self, other: "Tally") -> None:
