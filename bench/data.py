@@ -8,7 +8,7 @@ import pandas as pd
 
 from python_models.data.options import ReadOptions
 from python_models.data.series import tasks
-from python_models.data.table import Table
+from python_models.data.tables.table import Table
 
 SHARED = Path(os.environ.get("TPPKERNELS_SHARED") or Path(__file__).parents[2] / "shared")
 DATA = SHARED / "data"

@@ -13,8 +13,15 @@ def printable(text: str) -> str:
 
 
 def for_spreadsheet(text: str) -> str:
-    """With an apostrophe before whatever a spreadsheet would run as a formula."""
-    return f"'{text}" if _FORMULA.match(text) else text
+    """With an apostrophe before whatever a spreadsheet would run as a formula.
+
+    Text that has such an apostrophe gets another, so that `from_spreadsheet` gives it back.
+    """
+    return f"'{text}" if _FORMULA.match(text.lstrip("'")) else text
+
+
+def from_spreadsheet(text: str) -> str:
+    return text.removeprefix("'") if _FORMULA.match(text.lstrip("'")) else text
 
 
 def for_markdown(text: str) -> str:

@@ -15,7 +15,9 @@ from python_models.registry import DEFAULT_MODEL, MODELS
 OUT_HELP = "A .csv, .tsv, .xlsx, .parquet or .jsonl file to write."
 DURATION_HELP = "Such as 30d, 12h or 6mo, or a number in the data's unit."
 
-Data = Annotated[str, Argument(help="A file, a folder of splits, or hf://datasets/OWNER/NAME.")]
+Data = Annotated[
+    str, Argument(help="A file, a folder, a pattern in quotes, or hf://datasets/OWNER/NAME.")
+]
 OptionalData = Annotated[str | None, Argument(help="Default: the data that RUN was fitted on.")]
 Out = Annotated[str, Option(help=OUT_HELP)]
 Model = Annotated[str | None, Option(help=f"{', '.join(MODELS)}. Default: {DEFAULT_MODEL}.")]
@@ -48,21 +50,22 @@ def pairs(items: list[str] | None) -> dict[str, Any]:
     return values
 
 
+def _reading_flag(name: str) -> inspect.Parameter:
+    field = ReadOptions.model_fields[name]
+    is_switch = field.annotation == bool | None
+    spelling = ["--" + name.replace("_", "-")] if is_switch else []
+    option = Option(*spelling, help=field.description, rich_help_panel="Reading")
+    annotation = Annotated[bool | None, option] if is_switch else Annotated[str | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
 def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     """Turns a command's **read into one flag for each field of ReadOptions."""
     *own, _ = inspect.signature(command).parameters.values()
-    flags = [
-        inspect.Parameter(
-            name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[
-                str | None, Option(help=field.description, rich_help_panel="Reading")
-            ],
-        )
-        for name, field in ReadOptions.model_fields.items()
-        if name not in {parameter.name for parameter in own}
-    ]
+    taken = {parameter.name for parameter in own}
+    flags = [_reading_flag(name) for name in ReadOptions.model_fields if name not in taken]
 
     @functools.wraps(command)
     def wrapper(**arguments: Any) -> None:

@@ -48,8 +48,9 @@ def inspect(
 ) -> None:
     """Show what is read from DATA, and each guess that was made."""
     summary = jobs.inspect(data, model=model, **read)
-    summary["guesses"] = [with_flags(guess) for guess in summary["guesses"]]
-    (output.as_json if json else output.outline)(summary)
+    for key in ("guesses", "warnings"):
+        summary[key] = [with_flags(guess) for guess in summary[key]]
+    (output.as_json if json else output.inspection)(summary)
 
 
 @app.command()

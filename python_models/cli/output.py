@@ -11,6 +11,7 @@ from rich.table import Table
 from python_models import text
 from python_models.data import export
 from python_models.evaluation.tables import comparison_tables, markdown, score_rows
+from python_models.reporting import reading
 from python_models.training import processes
 
 
@@ -63,14 +64,22 @@ def comparison(result: dict[str, Any], as_markdown: bool) -> None:
         say("")
 
 
+def inspection(summary: dict[str, Any]) -> None:
+    facts = dict(summary)
+    shown = reading.lines(facts.pop("first_rows"), facts.pop("span"), facts.pop("unused_columns"))
+    guesses, warnings = facts.pop("guesses"), facts.pop("warnings")
+    for line in shown:
+        say(line)
+    outline(facts)
+    for guess in guesses:
+        say(f"{'warning' if guess in warnings else 'guess'}: {guess}")
+
+
 def outline(values: dict[str, Any], indent: str = "", most: int = 40) -> None:
     for key, value in list(values.items())[:most]:
         if isinstance(value, dict) and value:
             say(f"{indent}{key}:")
             outline(value, indent + "  ")
-        elif key == "guesses":
-            for guess in value:
-                say(f"{indent}guess: {guess}")
         else:
             say(f"{indent}{key}: {text.cell(value)}")
     if len(values) > most:

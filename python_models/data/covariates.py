@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from python_models.data import roles
-from python_models.data.clock import UNITS, Clock, read_times
+from python_models.data.clock import UNITS, Clock
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
-from python_models.data.table import Table
+from python_models.data.tables import roles
+from python_models.data.tables.habits import Habits
+from python_models.data.tables.table import Table
+from python_models.data.tables.times import read_times
 from python_models.errors import InputError
 
 MAX_CATEGORIES = 12
@@ -67,14 +69,15 @@ def read_covariates(
     clock: Clock,
     wanted: list[str] | None,
     guesses: list[str],
+    is_format_1: bool = False,
 ) -> Covariates:
     own = ReadOptions(
         **options.model_dump(include=_SHARED_OPTIONS), time_column=options.covariate_time
     )
-    table = Table.read(str(options.covariates), own, [])
-    when = roles.time_columns(table)
+    table = Table.read(str(options.covariates), own, [], Habits(dated=clock.is_dated))
+    when = roles.time_columns(table, is_format_1=is_format_1)
     times, own_clock = read_times(table, when)
-    if own_clock.unit != clock.unit:
+    if own_clock.is_dated != clock.is_dated:
         raise InputError(
             f"{table.name}: events and covariates need both dates or both plain numbers"
         )
@@ -83,8 +86,8 @@ def read_covariates(
         table.guesses.append(
             f"dates are taken at the events' UTC offset, {clock.offset_minutes} min"
         )
-    ident = roles.id_column(table, when)
-    free = [c for c in table.columns if c not in (*when, ident) and not roles.is_counter(table, c)]
+    ident = roles.id_by_name(table, when)
+    free = [c for c in table.columns if c not in (*when, ident) and not table.is_counter(c)]
     columns = _columns(table, free, wanted)
     codes, labels = table.labels(ident) if ident else (np.zeros(len(table), int), ["all"])
     groups = pd.Index(labels).get_indexer(pd.Index(ids)) if ident else np.zeros(len(ids), int)
@@ -92,7 +95,7 @@ def read_covariates(
         raise InputError(
             f"{table.name}, column {ident!r}: no rows for sequence {ids[groups.argmin()]!r}"
         )
-    if not columns and clock.unit is None:
+    if not columns and not clock.is_dated:
         raise InputError(f"{table.name} has no numeric column beside the time")
     names = wanted or list(columns) or ["listed day"]
     if absent := set(names) - set(columns or ["listed day"]):

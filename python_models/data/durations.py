@@ -91,7 +91,10 @@ def read_duration(length: Length, clock: Clock, keyword: str = "window") -> Dura
         raise InputError(f"{given} is not a whole number of months. Write it in days.")
     if clock.unit is None:
         if unit:
-            raise InputError(f"{given} has a unit, but the data's times are plain numbers")
+            raise InputError(
+                f"{given} has a unit, but the data's times are plain numbers. To name their unit, "
+                "fit with `time_unit`."
+            )
         return Duration(count)
     size = seconds / UNITS[clock.unit] if unit else count
     if unit and seconds > 12_000 * MEAN_MONTH:

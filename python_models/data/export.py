@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -100,7 +101,11 @@ class TableWriter:
     def write_sheet(self) -> None:
         if self._sheet:
             sheet = _for_spreadsheet(pd.concat(self._sheet, ignore_index=True), True)
-            sheet.to_excel(self.partial, index=False, engine="openpyxl")
+            with self.partial.open("wb") as file, pd.ExcelWriter(file, "openpyxl") as writer:
+                sheet.to_excel(writer, index=False)
+                for cell in itertools.chain.from_iterable(writer.book.active.iter_rows()):
+                    if cell.data_type == "e":  # a name such as #N/A would become an error
+                        cell.data_type = "s"
 
 
 def as_json_lines(frame: pd.DataFrame) -> str:

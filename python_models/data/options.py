@@ -14,6 +14,16 @@ def _listed(value: Any) -> Any:
     return value
 
 
+def _as_column(value: object) -> object:
+    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+def _as_columns(value: object) -> object:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else _as_column(value)
+
+
+Column = Annotated[str, BeforeValidator(_as_column)]
+Columns = Annotated[str, BeforeValidator(_as_columns)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Shares = Annotated[list[float], BeforeValidator(_listed), Field(min_length=3, max_length=3)]
 TimeZone = Annotated[str, AfterValidator(known_zone)]
@@ -27,9 +37,10 @@ def _flag(text: str, **bounds: Any) -> Any:
 class ReadOptions(Record):
     """None means: guess, and show the guess."""
 
-    id_column: str | None = _flag("The column that names the sequence, or 'none'.")
-    time_column: str | None = _flag("The time column, or its parts such as 'date,time'.")
-    type_column: str | None = _flag("The column of event types or class labels, or 'none'.")
+    id_column: Column | None = _flag("The column that names the sequence, 'file' or 'none'.")
+    time_column: Columns | None = _flag("The time column, or several, such as 'date,time'.")
+    type_column: Column | None = _flag("The column of event types or class labels, or 'none'.")
+    skip_blank: bool | None = _flag("Leave out rows whose time, id or type is empty.")
     features: Names | None = _flag("Columns of numbers or text to use as inputs, as 'a,b'.")
     amount: str | None = _flag("A number that each event carries, such as a price, to forecast.")
     split: Shares | None = _flag("TRAIN,VALID,TEST as fractions or counts.")
@@ -44,20 +55,24 @@ class ReadOptions(Record):
     )
     timezone: TimeZone | None = _flag("The calendar's zone, such as Europe/Berlin or +02:00.")
     covariates: str | None = _flag("A table of outside series that drive the events.")
-    covariate_time: str | None = _flag("The time column of the covariates.")
+    covariate_time: Columns | None = _flag("The time column of the covariates.")
     lookback: int | None = _flag("Series: rows that a forecast sees (96).", ge=1, le=8192)
     horizon: int | None = _flag("Series: rows that a forecast covers (24).", ge=1, le=8192)
     target: Names | None = _flag("Series: the columns to forecast, as 'a,b' (all).")
     time_format: TimeFormat | None = _flag("number, date, epoch-s, -ms, -us, -ns, or excel.")
     time_unit: Literal["seconds", "minutes", "hours", "days"] | None = _flag(
-        "The unit that dates are measured in: seconds (default), minutes, hours or days."
+        "The unit of plain numbers, or to measure dates in: seconds, minutes, hours or days."
     )
     date_order: Literal["dmy", "mdy", "ymd"] | None = _flag("dmy, mdy or ymd, for 03/04/20.")
     decimal: Literal[".", ","] | None = _flag("The decimal mark.")
-    delimiter: str | None = _flag("The character between cells, or 'tab'.")
+    delimiter: str | None = _flag("What stands between cells, or 'tab' or 'space'.")
+    quotes: Literal["auto", "none"] | None = _flag("'none' if quotes are part of the cells' text.")
+    layout: Literal["table", "lines"] | None = _flag(
+        "Of text: a plain 'table', or 'lines' for a line of times for each sequence."
+    )
     encoding: str | None = _flag("The text encoding, such as cp1251.")
     header_row: int | None = _flag("The row that holds the column names; 0 for none.", ge=0)
-    sheet: str | None = _flag("The sheet of an xlsx file.")
+    sheet: str | None = _flag("The sheet of a workbook, or the key of a JSON file's table.")
     missing: Names | None = _flag("Further cell values that mean 'missing', as 'a,b'.")
 
     def given(self) -> dict[str, Any]:

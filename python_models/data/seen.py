@@ -89,7 +89,7 @@ class Seen:
         A log that has gained events has most seen ones. One that lost some has mostly seen ones.
         """
         whole = data.sequences
-        counts_steps = data.clock.unit is None and not (whole.times % 1).any()
+        counts_steps = not data.clock.is_dated and not (whole.times % 1).any()
         if data.tick is None and not counts_steps:
             return False
         keys = _event_keys(data)

@@ -28,6 +28,45 @@ USUAL_ZONES = (
     "America/Los_Angeles",
     "Australia/Sydney",
 )
+SECOND = datetime.timedelta(seconds=1)
+_REGIONS = {
+    "ET": "America/New_York",
+    "CT": "America/Chicago",
+    "MT": "America/Denver",
+    "PT": "America/Los_Angeles",
+}
+_NAMES_BY_HOURS = {
+    -10: "HST",
+    -9: "AKST",
+    -8: "PST AKDT",
+    -7: "MST PDT",
+    -6: "MDT",
+    -5: "EST CDT",
+    -4: "EDT",
+    -3.5: "NST",
+    -3: "ADT BRT ART",
+    -2.5: "NDT",
+    0: "Z UT UTC GMT WET",
+    1: "CET MEZ BST WEST WAT",
+    2: "CEST MESZ EET SAST CAT",
+    3: "EEST MSK EAT IDT",
+    5: "PKT",
+    7: "WIB ICT",
+    8: "HKT SGT AWST PHT",
+    9: "JST KST",
+    9.5: "ACST",
+    10: "AEST",
+    10.5: "ACDT",
+    11: "AEDT",
+    12: "NZST",
+    13: "NZDT",
+}
+_HOURS_AHEAD = {name: hours for hours, names in _NAMES_BY_HOURS.items() for name in names.split()}
+_OF_SEVERAL = {
+    "CST": "America/Chicago or Asia/Shanghai",
+    "IST": "Asia/Kolkata, Asia/Jerusalem or Europe/Dublin",
+    "AST": "America/Halifax or America/Puerto_Rico",
+}
 
 
 def tzinfo(name: str) -> datetime.tzinfo:
@@ -57,15 +96,61 @@ def fixed_zone(minutes: int) -> str:
     return f"{sign}{hours:02}:{rest:02}" if minutes else "UTC"
 
 
-def zone_with_offsets(dates: list[datetime.datetime]) -> str | None:
-    """A zone whose summer time explains the UTC offsets of `dates`, if they differ."""
-    if len({date.utcoffset() for date in dates}) < 2:
+def zone_with_offsets(seconds: Times, minutes: Times) -> str | None:
+    """A zone whose summer time explains the UTC offsets at these instants, if they differ."""
+    if not np.ptp(minutes) or np.abs(seconds - 1e11).max() > 1.5e11:
         return None
-    for name in (*USUAL_ZONES, *sorted(zoneinfo.available_timezones())):
+    dates = [
+        datetime.datetime.fromtimestamp(0, datetime.UTC) + SECOND * x for x in seconds.tolist()
+    ]
+    offsets = [60 * SECOND * x for x in minutes.tolist()]
+    for name in (*USUAL_ZONES, *sorted(_all_names())):
         zone = tzinfo(name)
-        if all(date.astimezone(zone).utcoffset() == date.utcoffset() for date in dates):
+        if all(x.astimezone(zone).utcoffset() == y for x, y in zip(dates, offsets, strict=True)):
             return name
     return None
+
+
+@functools.cache
+def _all_names() -> set[str]:
+    return zoneinfo.available_timezones()
+
+
+def full_name(name: str) -> str | None:
+    """Of a zone that a file names as a region, such as Europe/Berlin or ET."""
+    return _REGIONS.get(name.upper(), name if "/" in name and name in _all_names() else None)
+
+
+def is_named(name: str) -> bool:
+    return full_name(name) is not None or name.upper() in (*_HOURS_AHEAD, *_OF_SEVERAL)
+
+
+def _as_used_in(zone: str, name: str, second: float) -> float | None:
+    """Minutes ahead of UTC, if the zone goes by this short name in the year from then."""
+    start = datetime.datetime.fromtimestamp(np.clip(second, 0, 4e9), datetime.UTC)
+    dates = ((start + SECOND * 91 * DAY * n).astimezone(tzinfo(zone)) for n in range(4))
+    offsets = (date.utcoffset() for date in dates if date.tzname() == name)
+    return next((offset / SECOND / 60 for offset in offsets if offset is not None), None)
+
+
+def minutes_ahead(name: str, shown: Times, beside: list[str], hint: str | None) -> Times | float:
+    """The UTC offset at which clocks in the zone `name` showed these seconds.
+
+    Some short names stand for several zones. The zone `hint` tells which, or the names `beside` it.
+    """
+    if zone := full_name(name):
+        return np.round((shown - WallClock(zone=zone).instant(shown)) / 60)
+    short = name.upper()
+    if hint is not None and (minutes := _as_used_in(hint, short, shown[0])) is not None:
+        return minutes
+    if short in _HOURS_AHEAD:
+        return 60 * _HOURS_AHEAD[short]
+    if short not in _OF_SEVERAL:
+        raise ValueError(f"is not a date, or {name!r} is a zone that `timezone` must explain.")
+    summer = f"{short[0]}DT"
+    if summer in _HOURS_AHEAD and summer in map(str.upper, beside):
+        return 60 * (_HOURS_AHEAD[summer] - 1)
+    raise ValueError(f"has a name that several zones use. Pass `timezone`: {_OF_SEVERAL[short]}.")
 
 
 class Offsets(NamedTuple):

@@ -6,6 +6,7 @@ import torch
 
 from python_models.data.originals import times_like
 from python_models.data.series.dataset import SeriesBatch, SeriesData
+from python_models.data.series.dates_ahead import following
 from python_models.errors import InputError
 from python_models.series.base import SeriesModel
 
@@ -21,10 +22,12 @@ def forecast_table(
         )
     if rows is not None and rows > s.horizon:
         raise InputError(f"`events={rows}`: the run was fitted for a horizon of {s.horizon}")
-    times = whole.times[-1] + s.step * np.arange(1, s.horizon + 1)
+    times = following(whole.times, data.clock, s.step, s.horizon)
     parts = whole.values[-s.lookback :], whole.times[-s.lookback :], np.zeros(0), times
     out = model(SeriesBatch(*(torch.tensor(x)[None] for x in parts)).to(model.device))[0]
-    stamps = pd.Series(data.clock.write(times))
+    stamps = pd.Series(data.clock.write(times, on_ticks=data.clock.is_dated))
+    if not data.clock.is_dated and all(x.is_integer() and abs(x) < 2**53 for x in times):
+        stamps = stamps if own_dtypes and data.last_time is not None else stamps.astype("int64")
     stamps = times_like(stamps, data.last_time) if own_dtypes else stamps
     if s.classes:
         shares = {

@@ -12,8 +12,8 @@ from python_models import files
 from python_models.data.durations import Length, read_duration
 from python_models.data.events.dataset import EventData
 from python_models.data.events.hiding import Hidden, Holdout, WholeLog
+from python_models.data.formats.source import Source
 from python_models.data.sequences import Array
-from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.evaluation.backtest import MODEL, Course, Fold, Result, verdict
 from python_models.evaluation.rules import RULES, Answer, Past, Rule
@@ -235,9 +235,9 @@ def backtest(
     recipe = Recipe.of(model, seed, training.given_settings(config, settings, epochs), read)
     if not issubclass(recipe.kind, EventModel):
         raise InputError(f"backtest is for event models, and {recipe.name} is a series model")
-    datasets.check_source(data)
+    data = datasets.checked(data)
     log = WholeLog.read(data, recipe.options)
-    datasets.announce(log.data.guesses)
+    datasets.show_reading(log.data, progress)
     if window is None:
         window = log.usual_window(folds)
         datasets.announce([f"window: {window}, so that a fifth of the log is hidden (`window`)"])

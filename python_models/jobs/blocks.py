@@ -12,6 +12,7 @@ import pandas as pd
 from python_models import files
 from python_models.data import export
 from python_models.data.events.dataset import EventData
+from python_models.data.formats import folders
 from python_models.data.sequences import Array
 from python_models.errors import InputError
 from python_models.progress import Meter
@@ -86,11 +87,15 @@ class Output:
         if (path := self.path) is not None:
             processes.on_first(lambda: export.check_target(path, overwrite))
 
-    def check_apart_from(self, source: object) -> None:
-        if self.path is None or not isinstance(source, str | Path):
+    def check_apart_from(self, data: object) -> None:
+        if self.path is None or not isinstance(data, str | Path):
             return
-        if self.path.resolve() == files.path_of(source).resolve():
+        target = self.path.resolve()
+        source = files.path_of(data).resolve()
+        if target == source:
             raise InputError(f"{self.path} is the data itself. Pass another `out`.")
+        if folders.would_hold(source, target):
+            raise InputError(f"{self.path} would be read as part of {data}. Pass another `out`.")
 
     def __enter__(self) -> "Output":
         if self.path is not None and processes.rank() == 0:

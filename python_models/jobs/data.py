@@ -15,14 +15,17 @@ from python_models.data.events.dataset import EventData
 from python_models.data.events.load import load_events
 from python_models.data.events.observation import LOG, OWN, as_text
 from python_models.data.events.timing import Fitted
-from python_models.data.formats.source import HUB, locate
+from python_models.data.formats.opening import as_pandas
+from python_models.data.formats.source import HUB, ArrowFrame, Source, exists, locate
 from python_models.data.options import ReadOptions
 from python_models.data.series.dataset import SeriesData
 from python_models.data.series.load import load_series
-from python_models.data.table import Source
+from python_models.data.tables.habits import Habits
 from python_models.errors import InputError, notify
 from python_models.events.base import EventModel
 from python_models.model import Model
+from python_models.progress import errors
+from python_models.reporting import reading
 from python_models.settings import check_known, parse
 from python_models.training import processes
 from python_models.training.run import DataRecord, Manifest, Trained
@@ -57,11 +60,16 @@ def title(source: Source | None) -> str:
     return Path(source).name if isinstance(source, str | Path) else "a DataFrame"
 
 
-def check_source(source: object) -> None:
-    if not isinstance(source, str | Path | pd.DataFrame):
-        raise InputError(f"`data` must be a path or a DataFrame, got {type(source).__name__}")
-    if not isinstance(source, pd.DataFrame) and not str(source).startswith(HUB):
+def checked(source: object) -> str | Path | pd.DataFrame:
+    """A path that exists, or a frame as pandas has it. An Arrow stream can be read only once."""
+    if isinstance(source, pd.DataFrame | ArrowFrame):
+        return as_pandas(source)
+    if not isinstance(source, str | Path):
+        hint = ". Call its collect() first" if hasattr(source, "collect") else ""
+        raise InputError(f"`data` must be a path or a DataFrame, got {type(source).__name__}{hint}")
+    if not str(source).startswith(HUB):
         locate(source)
+    return source
 
 
 def load(
@@ -71,7 +79,7 @@ def load(
     vocabulary: dict[str, Any] | None = None,
     fitted: Fitted | None = None,
 ) -> Data:
-    check_source(source)
+    source = checked(source)
     if issubclass(kind, EventModel):
         return load_events(source, options, vocabulary, fitted)
     for flag in ("calendar", "timezone"):
@@ -105,8 +113,18 @@ def announce(guesses: list[str]) -> None:
         notify(guess)
 
 
+def show_reading(data: Data, progress: bool) -> None:
+    """Announces each guess. With `progress`, what was read is shown first, on standard error."""
+    if progress and processes.rank() == 0:
+        for line in reading.lines(
+            data.reading.first_rows, data.span(), data.reading.unused_columns
+        ):
+            errors.print(line)
+    announce(data.guesses)
+
+
 def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar) -> DataRecord:
-    path = None if isinstance(source, pd.DataFrame) else _absolute(source)
+    path = _absolute(source) if isinstance(source, str | Path) else None
     return DataRecord(
         source=path,
         options=options.given(),
@@ -195,6 +213,12 @@ def _note_other_amounts(run: Trained, data: EventData) -> None:
         )
 
 
+def _kind_of_times(dated: bool | None, unit: str | None) -> str:
+    if dated:
+        return f"{unit}, as dates"
+    return "plain numbers" if unit is None else f"plain numbers of {unit}"
+
+
 def read_as(run: Trained, source: Source, options: ReadOptions) -> Data:
     """Data in the run's own terms: its types, features, time unit and tick."""
     stored = run.manifest.data
@@ -204,10 +228,12 @@ def read_as(run: Trained, source: Source, options: ReadOptions) -> Data:
     own_unit = stored.vocabulary.get("time_unit")
     if isinstance(data, EventData):
         _note_other_amounts(run, data)
-    if data.clock.unit != own_unit:
+    was_dated = parse(Habits, stored.vocabulary.get("habits", {}), "key").knowing(own_unit).dated
+    if data.clock.is_dated != was_dated or (own_unit and data.clock.unit != own_unit):
+        now = _kind_of_times(data.clock.is_dated, data.clock.unit)
         raise InputError(
-            f"times are in {data.clock.unit or 'plain numbers'}, but the run's were in "
-            f"{own_unit or 'plain numbers'}. See `time_format`."
+            f"times are in {now}, but the run's were in {_kind_of_times(was_dated, own_unit)}. "
+            "See `time_format`."
         )
     return data
 
@@ -218,7 +244,7 @@ def _own_source(run: Trained) -> Source:
         return run.frame
     if source is None:
         raise InputError(f"{run.name} was fitted on a DataFrame. Pass it again, as `data`.")
-    if not (source.startswith(HUB) or Path(source).exists()):
+    if not exists(source):
         raise InputError(
             f"{run.name} was fitted on {source}, which is no longer there. If the data or the run "
             "has moved, pass the data's new place as `data`."

@@ -7,10 +7,10 @@ from typing import Any
 
 from python_models.data.durations import Length, read_duration
 from python_models.data.events.dataset import EventData
+from python_models.data.formats.source import Source
 from python_models.data.sequences import Sequences
 from python_models.data.splits import SPLITS
 from python_models.data.statistics import EventStatistics
-from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.evaluation import amounts, next_event, series
 from python_models.evaluation import horizon as horizons

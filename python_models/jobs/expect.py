@@ -12,7 +12,7 @@ from torch import Tensor
 
 from python_models.data.durations import Length
 from python_models.data.events.dataset import EventData
-from python_models.data.table import Source
+from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.events.base import IntensityModel
 from python_models.forecasting import tables

@@ -11,8 +11,8 @@ import torch
 
 from python_models import files
 from python_models.data.events.observation import OWN
+from python_models.data.formats.source import Source
 from python_models.data.seen import Seen
-from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
 from python_models.jobs import training, unseen
@@ -34,6 +34,7 @@ class _Asked:
     seed: int | None
     settings: dict[str, Any]
     read: dict[str, Any]
+    progress: bool
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class _Training:
 def _afresh(asked: _Asked) -> _Training:
     recipe = Recipe.of(asked.model, asked.seed, asked.settings, asked.read)
     as_read = datasets.load(asked.data, recipe.kind, recipe.options)
-    datasets.announce(as_read.guesses)
+    datasets.show_reading(as_read, asked.progress)
     return _Training(training.plan(recipe, asked.data, as_read), Seen.of(as_read))
 
 
@@ -91,7 +92,7 @@ def _resumed(asked: _Asked, folder: Path) -> _Training:
     as_read = datasets.load(
         asked.data, recipe.kind, recipe.options, vocabulary, datasets.as_fitted(old)
     )
-    datasets.announce(as_read.guesses)
+    datasets.show_reading(as_read, asked.progress)
     inherited = None if state is None else state.seen
     manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
     _check_same(folder, old, manifest.with_data(hash=as_read.hash()))
@@ -123,7 +124,7 @@ def _continued(asked: _Asked, parent: Trained) -> _Training:
         _kept_options(old) | datasets.overrides(parent, asked.read),
     )
     as_read = datasets.read_as(parent, asked.data, recipe.options)
-    datasets.announce(as_read.guesses)
+    datasets.show_reading(as_read, asked.progress)
     inherited = unseen.record_of(parent)
     manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
     stored = parse(recipe.kind.Statistics, old.statistics, "statistic")
@@ -200,7 +201,7 @@ def fit(
         overwrite: Replaces the run in `out`, once the new one is finished.
         from_run: A run to go on training with this data. What is not given comes from that run.
         device: cpu, cuda or cuda:N; CUDA if there is one.
-        progress: Shows each epoch on standard error.
+        progress: Shows what was read, and each epoch, on standard error.
         **read: How to read the data, such as `time_column`, `amount` and `features`. See
             docs/data.md.
 
@@ -218,10 +219,11 @@ def fit(
         raise InputError("pass `resume=True` or `overwrite=True`, not both")
     if resume and out is None:
         raise InputError("`resume=True` needs the run's folder as `out`")
-    datasets.check_source(data)
+    data = datasets.checked(data)
     target = processes.start(device)
     values = training.given_settings(config, settings, epochs)
-    asked = _Asked(data, model, seed, values, {k: x for k, x in read.items() if x is not None})
+    given = {keyword: value for keyword, value in read.items() if value is not None}
+    asked = _Asked(data, model, seed, values, given, progress)
 
     def new_job() -> _Training:
         return _afresh(asked) if from_run is None else _continued(asked, runs.open_run(from_run))
@@ -243,6 +245,7 @@ def fit(
 
 def fit_seeds(data: Source, out: str | Path, seeds: Iterable[int], **options: Any) -> list[Run]:
     """`fit` once for each seed, into out/seed-N."""
+    data = datasets.checked(data)
     by_seed = {seed: files.path_of(out) / f"seed-{seed}" for seed in seeds}
     if not options.get("resume"):
         for folder in by_seed.values():

@@ -10,7 +10,7 @@ import torch
 
 from python_models.data.durations import Length
 from python_models.data.events.dataset import EventData
-from python_models.data.table import Source
+from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.forecasting import series, stamps, tables
 from python_models.forecasting.decoders import COST_IN_GAPS, Forecast, decode

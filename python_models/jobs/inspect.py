@@ -4,16 +4,20 @@ from typing import Any
 
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
-from python_models.data.table import Source
-from python_models.jobs.data import load, read_options
+from python_models.data.formats.source import Source
+from python_models.jobs.data import check_keywords, load, read_options
 from python_models.registry import DEFAULT_MODEL, model_class
 
 
 def inspect(data: Source, *, model: str | None = None, **read: Any) -> dict[str, Any]:
     """What would be read from `data`: counts, splits, and each guess that was made.
 
+    "first_rows", "span" and "unused_columns" show what was understood. "warnings" has those of the
+    "guesses" that tell of something that looks wrong.
+
     It is read as a series if `model` is a series model or a series option is given.
     """
+    check_keywords(inspect, read)
     options = read_options(read)
     series = options.lookback or options.horizon or options.target
     kind = model_class(model or ("hawkes-series" if series else DEFAULT_MODEL))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from python_models.data.events.dataset import EventData
+from python_models.data.formats.source import Source
 from python_models.data.sequences import AMOUNT
-from python_models.data.table import Source
 from python_models.evaluation.surprise import surprises
 from python_models.events.base import IntensityModel
 from python_models.forecasting.tables import Cells, Terms

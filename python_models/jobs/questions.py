@@ -8,6 +8,7 @@ import numpy as np
 from python_models.data.durations import Length, has_unit, is_duration, read_duration
 from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import LOG, Observation, as_text
+from python_models.data.tables.times import read_time
 from python_models.errors import InputError
 from python_models.forecasting.period import Period
 from python_models.jobs import data as datasets
@@ -69,7 +70,7 @@ def period_of(
         return Period()
     if is_duration(until):
         raise InputError(f"`until={until!r}` is a duration, and not a time. Pass it as `window`.")
-    end = data.clock.read(until, "`until`", datasets.read_options(read), data.wall)
+    end = read_time(data.clock, until, "`until`", datasets.read_options(read), data.wall)
     if end <= (now := _earliest_now(data)):
         raise InputError(
             "`until` is not after the last event of any sequence, or the silence that followed "
@@ -80,7 +81,7 @@ def period_of(
 
 def note_limits(run: Trained, data: EventData) -> None:
     notes = [f"{run.manifest.model} {note}" for note in run.model.notes_on(data)]
-    if run.manifest.format == 1 and data.clock.unit is not None:
+    if run.manifest.format == 1 and data.clock.is_dated:
         notes.append(
             f"{run.name} is a format 1 run, which knows nothing of endings, coarse clocks or "
             "calendars. Its forecasts of a dated log can be far off: fit it again"

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from python_models import files
-from python_models.data.table import Source
+from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
 from python_models.jobs import unseen

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 from python_models import files, text
-from python_models.data.table import Source
+from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.jobs.evaluate import evaluate
 from python_models.jobs.expect import expect

@@ -12,8 +12,8 @@ import tppkernels
 from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
+from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
-from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
 from python_models.model import Model

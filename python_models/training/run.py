@@ -16,7 +16,7 @@ from torch import Tensor
 
 from python_models import files
 from python_models.data.calendar import NO_CALENDAR, Calendar
-from python_models.data.formats.source import HUB
+from python_models.data.formats.source import exists
 from python_models.data.seen import Seen
 from python_models.data.ticks import Tick
 from python_models.errors import InputError, notify
@@ -70,10 +70,10 @@ class Manifest(Record):
         home = self.data.home
 
         def followed(path: str | None) -> str | None:
-            if home is None or path is None or path.startswith(HUB) or os.path.exists(path):
+            if home is None or path is None or exists(path):
                 return path
             moved = os.path.abspath(folder / os.path.relpath(path, home))
-            return moved if os.path.exists(moved) else path
+            return moved if exists(moved) else path
 
         options = dict(self.data.options)
         if isinstance(options.get("covariates"), str):

@@ -16,7 +16,7 @@ from python_models.data import limits
 from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Sequences
-from python_models.data.table import Table
+from python_models.data.tables.table import Table
 
 DATES = pd.to_datetime(
     [

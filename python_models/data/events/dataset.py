@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from python_models.data.clock import Clock
 from python_models.data.events.features import Feature
 from python_models.data.events.observation import OWN
 from python_models.data.events.vocabulary import Vocabulary
-from python_models.data.habits import Habits
 from python_models.data.originals import Originals
+from python_models.data.reading import Reading
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
+from python_models.data.tables.habits import Habits
 from python_models.data.ticks import Tick
 from python_models.data.zones import WallClock
 
@@ -36,6 +37,7 @@ class EventData:
     originals: Originals | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
     came_split: bool = False  # whether the files gave the splits
+    reading: Reading = field(default_factory=Reading)
 
     @property
     def has_amounts(self) -> bool:
@@ -109,6 +111,11 @@ class EventData:
         end = self.latest_end
         return None if end is None else self.clock.show(end)
 
+    def span(self) -> list[str]:
+        """The time of the first event and of the last."""
+        stamps = self.sequences.as_stamped
+        return [self.clock.show(stamps.min()), self.clock.show(stamps.max())]
+
     def hash(self) -> str:
         """Of what was read and how it was split, not of how the file was saved."""
         whole = self.sequences
@@ -164,5 +171,7 @@ class EventData:
                 k: {"sequences": len(x), "scored_events": x.count} for k, x in self.splits.items()
             },
             "type_counts": dict(zip(self.type_names, counts, strict=False)),
+            "span": self.span(),
+            **asdict(self.reading),
             "guesses": self.guesses,
         }

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from python_models.data.sequences import Array
-from python_models.data.table import Table
+from python_models.data.tables.table import Table
 from python_models.errors import InputError
 from python_models.settings import Record
 

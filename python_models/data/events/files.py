@@ -1,18 +1,20 @@
-"""Reads a file, a folder of splits or a DataFrame into one `Log` for each part of it."""
+"""Reads a file, a folder or a DataFrame into one `Log` for each part of it."""
 
-import re
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
-
-import pandas as pd
 
 from python_models.data import splits
 from python_models.data.events import layouts, log
 from python_models.data.events.log import Log
 from python_models.data.events.vocabulary import Vocabulary
-from python_models.data.formats import reader, source
+from python_models.data.formats import folders, nested, opening, reader, source
+from python_models.data.formats.cells import Cells
+from python_models.data.formats.lines import Lines
+from python_models.data.formats.opening import IN_MEMORY
+from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
-from python_models.data.table import IN_MEMORY, Source, Table, as_frame
+from python_models.data.tables.table import Table
 from python_models.errors import InputError
 
 
@@ -27,35 +29,73 @@ class Files(NamedTuple):
     guesses: list[str]
 
 
-def _split_files(folder: Path) -> list[tuple[str, Path]]:
-    """train.json, dev.pkl, or the hub's data/train-00000-of-00002.parquet."""
-    found: dict[str, list[Path]] = {}
-    for path in sorted([*folder.glob("*"), *folder.glob("data/*")]):
-        parts = re.fullmatch(r"([a-z]+)(-\d+-of-\d+[^.]*)?\..+", path.name.lower())
-        if parts and parts[1] in layouts.SPLIT_NAMES and path.is_file():
-            found.setdefault(layouts.SPLIT_NAMES[parts[1]], []).append(path)
-    if not found:
-        raise InputError(
-            f"{folder} has no file named train, valid (or dev) or test. Name a file instead."
-        )
-    for name, paths in found.items():
-        if len(paths) > 1 and not all("-of-" in path.name for path in paths):
-            raise InputError(f"{folder} has several {name} files: {[path.name for path in paths]}")
-    return [(name, path) for name in splits.SPLITS for path in found.get(name, [])]
+@dataclass(frozen=True)
+class _Reader:
+    name: str
+    options: ReadOptions
+    known: Vocabulary | None
+    guesses: list[str] = field(default_factory=list)
 
+    def _from_table(self, name: str, cells: Cells) -> Log:
+        habits = None if self.known is None else self.known.usual()
+        return log.from_table(Table(name, cells, self.options, self.guesses, habits), self.known)
 
-def _logs(
-    name: str, content: object, options: ReadOptions, known: Vocabulary | None, guesses: list[str]
-) -> dict[str, Log]:
-    records = layouts.sequence_records(content)
-    if records is None:
-        habits = None if known is None else known.habits
-        table = Table(name, as_frame(name, content), options, guesses, habits)
-        return {"": log.from_table(table, known)}
-    for keyword in ("features", "amount", "time_format", "time_unit"):
-        if getattr(options, keyword):
-            raise InputError(f"{name}: `{keyword}` needs a table with one row per event")
-    return {k: layouts.from_records(name, part, content, options) for k, part in records.items()}
+    def _from_records(self, name: str, records: list[object], content: object = None) -> Log:
+        for keyword in ("features", "amount", "time_format", "skip_blank"):
+            if getattr(self.options, keyword):
+                raise InputError(f"{name}: `{keyword}` needs a table with one row per event")
+        return layouts.from_records(name, records, content, self.options)
+
+    def _cells(self, name: str, content: object) -> Cells:
+        cells = nested.as_cells(name, content, self.options.sheet, self.guesses)
+        return layouts.with_a_row_per_event(name, cells, self.options, self.guesses)
+
+    def _from_pair(self, pair: folders.Pair) -> Log:
+        as_lines = self.options.model_copy(update={"layout": "lines"})
+        times, types = (reader.read(path, as_lines, self.guesses) for path in pair)
+        if not (isinstance(times, Lines) and isinstance(types, Lines)):
+            raise InputError(f"{pair.times} and {pair.types.name} must both be text, to be a pair")
+        self.guesses.append(f"types: from {pair.types.name!r}, beside {pair.times.name!r}")
+        return self._from_records(times.name, layouts.records_of_lines(times, types))
+
+    def _from_lines(self, path: Path, lines: Lines) -> Log:
+        if pair := folders.pair_among(path, list(path.parent.iterdir())):
+            return self._from_pair(pair)
+        return self._from_records(lines.name, layouts.records_of_lines(lines))
+
+    def from_memory(self, cells: Cells) -> list[Part]:
+        if (records := layouts.sequence_records(cells, self.options)) is not None:
+            return [Part("", self._from_records(IN_MEMORY, records[""]))]
+        return [Part("", self._from_table(IN_MEMORY, self._cells(IN_MEMORY, cells)))]
+
+    def from_files(self, split: str, paths: list[Path]) -> list[Part]:
+        """The tables among them are one, so that a sequence may go on in the next file."""
+        pairs = [pair for path in paths[:2] if (pair := folders.pair_among(path, paths))]
+        if len(paths) == 2 and pairs:
+            return [Part(split, self._from_pair(pairs[0]))]
+        parts = []
+        tables = {}
+        contents = opening.contents(self.name, paths, self.options, self.guesses, for_events=True)
+        for path, content in contents.items():
+            if isinstance(content, Lines):
+                parts.append(Part(split, self._from_lines(path, content)))
+            elif (records := layouts.sequence_records(content, self.options)) is None:
+                tables[path] = self._cells(str(path), content)
+            else:
+                for inner in [split] if split and split in records else records:
+                    found = self._from_records(str(path), records[inner], content)
+                    parts.append(Part(split or inner, found))
+        if parts and tables:
+            raise InputError(
+                f"{self.name}: {next(iter(tables)).name!r} is a table, and other files hold whole "
+                "sequences. Name some with a pattern in quotes, or pass `layout`."
+            )
+        kept_apart = split and self.known is not None and self.known.is_format_1_table
+        groups = [{path: cells} for path, cells in tables.items()] if kept_apart else [tables]
+        for group in filter(None, groups):
+            name, cells = opening.as_one_table(self.name, group, self.guesses)
+            parts.append(Part(split, self._from_table(name, cells)))
+        return parts
 
 
 def read_files(origin: Source, options: ReadOptions, known: Vocabulary | None = None) -> Files:
@@ -64,14 +104,12 @@ def read_files(origin: Source, options: ReadOptions, known: Vocabulary | None = 
             raise InputError(
                 f"`{keyword}` is for series; add `model='gsm-transformer'` or `model='hawkes-series'`"
             )
-    guesses: list[str] = []
-    if isinstance(origin, pd.DataFrame):
-        logs = _logs(IN_MEMORY, origin, options, known, guesses)
-        return Files(IN_MEMORY, [Part(*item) for item in logs.items()], guesses)
-    path = source.locate(origin)
-    parts = []
-    for split, file in _split_files(path) if path.is_dir() else [("", path)]:
-        logs = _logs(str(file), reader.read(file, options, guesses), options, known, guesses)
-        logs = {split: logs[split]} if split in logs and split else logs
-        parts += [Part(split or inner, found) for inner, found in logs.items()]
-    return Files(str(origin), parts, guesses)
+    if not isinstance(origin, str | Path):
+        files = _Reader(IN_MEMORY, options, known)
+        parts = files.from_memory(Cells.of_frame(opening.as_pandas(origin)))
+        return Files(IN_MEMORY, parts, files.guesses)
+    files = _Reader(str(origin), options, known)
+    by_split = folders.splits(files.name, source.locate(origin), files.guesses)
+    present = [split for split in ("", *splits.SPLITS) if split in by_split]
+    parts = [part for split in present for part in files.from_files(split, by_split[split])]
+    return Files(files.name, parts, files.guesses)

@@ -11,9 +11,9 @@ from python_models.data.events.dataset import EventData
 from python_models.data.events.files import Files, Part, read_files
 from python_models.data.events.load import assemble
 from python_models.data.events.observation import LOG, OWN
+from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import AMOUNT, Array
-from python_models.data.table import Source
 from python_models.errors import InputError
 
 SPLIT = [0.85, 0.15, 0.0]  # the validation part chooses the epoch

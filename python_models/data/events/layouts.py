@@ -1,5 +1,6 @@
 """The field's own layouts, with one record per sequence: EasyTPP, NHP and Shchur's."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,20 @@ import pandas as pd
 import torch
 
 from python_models.data import limits
-from python_models.data.events.log import UNTYPED, Log
+from python_models.data.clock import Clock
+from python_models.data.events.log import Log
+from python_models.data.events.vocabulary import UNTYPED
+from python_models.data.formats import nested
+from python_models.data.formats.cells import Cells
+from python_models.data.formats.folders import SPLIT_NAMES
+from python_models.data.formats.lines import Lines
 from python_models.data.options import ReadOptions
+from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
+from python_models.data.tables.habits import Habits
+from python_models.data.tables.time_guess import hints_at_time, is_time_name
 from python_models.errors import InputError
 
-SPLIT_NAMES = {
-    "train": "train",
-    "valid": "valid",
-    "validation": "valid",
-    "val": "valid",
-    "dev": "valid",
-    "test": "test",
-}
 _TIMES = (
     "time_since_start",
     "arrival_times",
@@ -33,24 +35,81 @@ _IDS = ("seq_idx", "id", "sequence_id", "seq_id")
 _LISTS = (list, tuple, np.ndarray, torch.Tensor)
 
 
-def _is_sequence(record: Any) -> bool:
-    if isinstance(record, dict):
-        return any(isinstance(value, _LISTS) for value in record.values())
-    return isinstance(record, _LISTS)
+def _events_key(record: dict[str, object], options: ReadOptions) -> str | None:
+    """The key of a record's list of events, if it has one. An order's items are none."""
+    if options.time_column in record:
+        return None
+    has_time = any(map(hints_at_time, map(str, record)))
+    is_time = is_time_name if has_time else hints_at_time
+    for key, value in record.items():
+        if nested.holds_records(value) and any(is_time(str(x)) for x in value[0]):  # type: ignore[index]
+            return key
+    return None
 
 
-def sequence_records(content: Any) -> dict[str, list[Any]] | None:
+def _is_sequence(record: object, options: ReadOptions) -> bool:
+    """A row of a table may hold lists too, such as its tags."""
+    if not isinstance(record, dict):
+        return isinstance(record, _LISTS)
+    lists = {key for key, value in record.items() if isinstance(value, _LISTS)}
+    if lists & {*_TIMES, options.time_column}:
+        return True
+    if options.time_column in record or any(nested.holds_records(record[key]) for key in lists):
+        return False
+    inner = (key for value in record.values() if isinstance(value, dict) for key in value)
+    others = [*(record.keys() - lists), *inner]
+    return bool(lists) and not any(hints_at_time(str(key)) for key in others)
+
+
+def sequence_records(content: object, options: ReadOptions) -> dict[str, list[Any]] | None:
     """The records of each split, or of "" if there are no splits. None for an ordinary table."""
-    if isinstance(content, pd.DataFrame):
-        nested = len(content) and any(isinstance(cell, _LISTS) for cell in content.iloc[0])
-        return {"": content.to_dict("records")} if nested else None
+    if isinstance(content, Cells):
+        frame = content.frame
+        if not len(frame) or not frame.columns.is_unique:
+            return None
+        first = {key: cells.iloc[0] for key, cells in frame.items()}
+        return {"": frame.to_dict("records")} if _is_sequence(first, options) else None
     if isinstance(content, list):
-        return {"": content} if not content or _is_sequence(content[0]) else None
+        return {"": content} if not content or _is_sequence(content[0], options) else None
     if not isinstance(content, dict):
         return None
     keys = {**SPLIT_NAMES, "sequences": ""}
     found = {keys[k]: x for k, x in content.items() if k in keys and isinstance(x, list) and x}
     return found or ({"": [content]} if "time_since_start" in content else None)
+
+
+def with_a_row_per_event(
+    name: str, cells: Cells, options: ReadOptions, guesses: list[str]
+) -> Cells:
+    """A table's rows may each hold a list of events, as a user's or a session's does."""
+    frame = cells.frame
+    if not frame.columns.is_unique or all(dtype != np.dtype(object) for dtype in frame.dtypes):
+        return cells
+    keys = (_events_key(record, options) for record in frame.head(100).to_dict("records"))
+    if (key := next(filter(None, keys), None)) is None:
+        return cells
+    guesses.append(f"events: the records in each row's list {key!r} (`time_column`)")
+    return with_a_row_per_event(name, nested.exploded(name, cells, key), options, guesses)
+
+
+def records_of_lines(times: Lines, types: Lines | None = None) -> list[object]:
+    if types is None:
+        return [{"times": times.times(line)} for line in times.lines]
+    if all(len(line.words) == 1 for line in (*times.lines, *types.lines)):
+        times, types = times.as_one_line(), types.as_one_line()
+    if len(times.lines) != len(types.lines):
+        raise InputError(
+            f"{times.name} has {len(times.lines):,} lines, but {types.name} has {len(types.lines):,}"
+        )
+    records: list[object] = []
+    for line, beside in zip(times.lines, types.lines, strict=True):
+        if len(line.words) != len(beside.words):
+            raise InputError(
+                f"{times.name}, row {line.number}: {len(line.words):,} times, but row "
+                f"{beside.number} of {types.name} has {len(beside.words):,} types"
+            )
+        records.append({"times": times.times(line), "types": beside.words})
+    return records
 
 
 def _pick(
@@ -131,6 +190,18 @@ def _type_names(name: str, parts: list[Array], declared: Any) -> tuple[Array, li
     return pd.Index(names).get_indexer(pd.Index(labels))[codes], names
 
 
+def _first_events(log: Log) -> list[Row]:
+    stops = log.lengths.cumsum()
+    return [
+        {
+            "id": log.ids[np.searchsorted(stops, place, side="right")],
+            "time": log.clock.show(time),
+            "type": log.type_names[log.types[place]],
+        }
+        for place, time in enumerate(log.times[:SHOWN_ROWS])
+    ]
+
+
 def from_records(name: str, records: list[Any], content: Any, options: ReadOptions) -> Log:
     """`content` is the whole file, which may declare the number of types and the end of time."""
     top = content if isinstance(content, dict) else {}
@@ -163,4 +234,14 @@ def from_records(name: str, records: list[Any], content: Any, options: ReadOptio
         codes, names = _type_names(name, types, declared)
     lengths = np.array([len(part) for part in times], np.int64)
     observed = None if np.isnan(ends).all() else np.array(ends)
-    return Log(np.concatenate([np.zeros(0), *times]), codes, lengths, ids, names, ends=observed)
+    log = Log(
+        np.concatenate([np.zeros(0), *times]),
+        codes,
+        lengths,
+        ids,
+        names,
+        Clock(unit=options.time_unit),
+        ends=observed,
+        habits=Habits(dated=False),
+    )
+    return replace(log, reading=Reading(_first_events(log)))

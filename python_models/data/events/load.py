@@ -16,10 +16,11 @@ from python_models.data.events.files import Files, read_files
 from python_models.data.events.log import Log
 from python_models.data.events.observation import Observation
 from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.originals import Originals, by_name
+from python_models.data.reading import Reading
 from python_models.data.sequences import Array, Sequences
-from python_models.data.table import Source
 from python_models.errors import InputError
 from python_models.settings import parse
 
@@ -71,9 +72,9 @@ def _originals(logs: list[Log], ids: list[str], types: list[str]) -> Originals:
 
 def _clock(name: str, logs: list[Log], options: ReadOptions) -> Clock:
     clock = logs[0].clock
-    if any(part.clock.unit != clock.unit for part in logs):
+    if any(part.clock.is_dated != clock.is_dated for part in logs):
         raise InputError(f"{name}: some files have dates and others plain numbers")
-    if clock.unit is None and (options.calendar == "on" or options.timezone):
+    if not clock.is_dated and (options.calendar == "on" or options.timezone):
         keyword = "`timezone`" if options.timezone else "`calendar='on'`"
         raise InputError(f"{name}: {keyword} needs dates, but its times are plain numbers")
     return clock
@@ -110,13 +111,13 @@ def assemble(
     tick = timing.tick_of(whole, logs[0], options, fitted, guesses)
     wall = tick.wall if tick is not None and tick.dates_only else clock.wall(options.timezone)
     split_of = np.repeat([part.split for part in parts], [len(part.lengths) for part in logs])
-    reading = Observation(clock, tick, wall, options)
-    rule, ends = timing.ends_of(whole, split_of, reading, fitted, guesses)
+    observation = Observation(clock, tick, wall, options)
+    rule, ends = timing.ends_of(whole, split_of, observation, fitted, guesses)
     whole = replace(whole, ends=ends, tick=tick, features=values)
     ids = [label for part in logs for label in part.ids]
     if options.covariates is not None:
         wanted = None if known is None else known.covariates
-        covariates = read_covariates(options, whole, ids, clock, wanted, guesses)
+        covariates = read_covariates(options, whole, ids, clock, wanted, guesses, format_1)
         whole = replace(whole, covariates=covariates)
 
     given = {part.split: whole[np.flatnonzero(split_of == part.split)] for part in parts}
@@ -134,9 +135,10 @@ def assemble(
         originals=_originals(logs, ids, found).with_types(names),
         is_table=logs[0].is_table,
         came_split=len(given) > 1,
+        reading=Reading.joined([part.reading for part in logs]),
     )
     notes = [] if format_1 else timing.notes_on(data, options)
-    return replace(data, guesses=list(dict.fromkeys(guesses + notes)))
+    return replace(data, guesses=list(dict.fromkeys(guesses + notes + data.reading.warnings)))
 
 
 def load_events(

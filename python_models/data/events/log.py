@@ -5,18 +5,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from python_models.data import limits, roles
-from python_models.data.clock import Clock, read_times
-from python_models.data.events import ties
+from python_models.data import limits
+from python_models.data.clock import Clock
+from python_models.data.events import checks, ties
 from python_models.data.events.features import Column, read_amount, read_feature
-from python_models.data.events.vocabulary import Vocabulary
-from python_models.data.habits import Habits
+from python_models.data.events.vocabulary import UNTYPED, Vocabulary
 from python_models.data.originals import Originals, by_name
+from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
-from python_models.data.table import Table, key
+from python_models.data.tables import roles
+from python_models.data.tables.habits import Habits
+from python_models.data.tables.names import key
+from python_models.data.tables.table import Table
+from python_models.data.tables.times import read_times
 from python_models.errors import InputError
-
-UNTYPED = "event"
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Log:
     habits: Habits = field(default_factory=Habits)
     originals: Originals | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
+    reading: Reading = field(default_factory=Reading)
 
     def before(self, cuts: Array) -> "Log":
         """As it was when each sequence reached its cut. Those that had not begun are left out."""
@@ -57,10 +60,12 @@ class Log:
         )
 
 
-def _labels(table: Table, column: str | None, role: str, otherwise: str) -> tuple[Array, list[str]]:
+def _labels(
+    table: Table, column: str | None, role: str, otherwise: str, known: list[str] | None = None
+) -> tuple[Array, list[str]]:
     if column is None:
         return np.zeros(len(table), np.int32), [otherwise]
-    codes, labels = table.labels(column)
+    codes, labels = table.labels(column, known)
     spelt: dict[str, str] = {}
     if twin := next((x for x in labels if spelt.setdefault(key(x), x) != x), None):
         table.guesses.append(
@@ -79,17 +84,33 @@ def _carried(table: Table) -> tuple[list[str], str | None]:
     return features, amount
 
 
+def _first_rows(table: Table, found: roles.Roles, rows: ties.Rows, clock: Clock) -> list[Row]:
+    return [
+        {
+            "row": int(number),
+            "id": None if found.id is None else rows.ids[rows.owners[place]],
+            "time": clock.show(rows.times[place]),
+            "type": None if found.type is None else rows.type_names[rows.types[place]],
+        }
+        for place, number in enumerate(table.row_numbers()[:SHOWN_ROWS])
+    ]
+
+
 def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     """With a run's vocabulary, the table is read as that run's was."""
     feature_names, amount = _carried(table)
     carried = feature_names if amount is None else [*feature_names, amount]
-    found = roles.of_events(table, carried, None if known is None else known.roles)
+    found = roles.of_events(table, carried, None if known is None else known.earlier())
     if amount is not None and amount in (*found.time, found.id, found.type):
         raise InputError(f"{table.name}: {amount!r} cannot be both the `amount` and another role")
     roles.note_taken(table, found, carried)
+    roles.without_blanks(table, found)
     times, clock = read_times(table, found.time)
+    checks.check_files_follow(table, found, times)
     owners, ids = _labels(table, found.id, "ids", "0")
-    types, names = _labels(table, found.type, "types", UNTYPED)
+    types, names = _labels(
+        table, found.type, "types", UNTYPED, None if known is None else known.types
+    )
     limits.require(
         table.name, f"types in {found.type!r}", len(names), limits.MAX_TYPES, "See `type_column`."
     )
@@ -111,6 +132,12 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
         times=table.typed_cells(time, order),
         type_names=pd.Categorical.from_codes(types[order], pd.Index(names)),
     )
+    unused = [column for column in table.columns if column not in (*found.columns(), *carried)]
+    reading = Reading(
+        first_rows=_first_rows(table, found, rows, clock),
+        unused_columns=unused,
+        warnings=checks.Checks(table, found, rows, order, clock, unused, known is None).warnings(),
+    )
     return Log(
         times[order],
         types[order],
@@ -121,7 +148,8 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
         features=[column.of(order) for column in features],
         amounts=None if amounts is None else amounts[order],
         columns={role: name for role, name in columns.items() if name},
-        habits=table.habits(found.time),
+        habits=table.habits(found.time, clock.is_dated),
         originals=originals,
         is_table=True,
+        reading=reading,
     )

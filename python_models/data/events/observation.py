@@ -10,6 +10,7 @@ import pandas as pd
 from python_models.data.clock import Clock
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
+from python_models.data.tables.times import read_time
 from python_models.data.ticks import Tick
 from python_models.data.zones import WallClock
 from python_models.errors import InputError
@@ -47,7 +48,7 @@ class Observation:
 
     def at(self, text: str, flag: str, stamps: Array) -> float:
         """The time that `text` names. With dates only, a bare date means that day's end."""
-        end = self.clock.read(text, flag, self.options, self.wall)
+        end = read_time(self.clock, text, flag, self.options, self.wall)
         if end < stamps.max():
             last = self.clock.show(stamps.max())
             raise BeforeAnEvent(f"{flag} {text} is before the last event, at {last}")

@@ -61,7 +61,7 @@ def ends_of(
             guesses.append(f"end of observation: {rule}, as the data goes on after {stored}")
     if rule is None and whole.ends is not None:
         return FILE, whole.ends
-    rule = rule or (OWN if format_1 or reading.clock.unit is None else LOG)
+    rule = rule or (OWN if format_1 or not reading.clock.is_dated else LOG)
     ends = reading.ends(rule, "`end_time`", whole)
     if rule == LOG and ends is not None:  # files of different splits may cover different times
         for name in np.unique(parts[whole.lengths > 0]):

@@ -3,8 +3,11 @@
 from pydantic import Field
 
 from python_models.data.events.features import Feature
-from python_models.data.habits import Habits
+from python_models.data.tables.habits import Habits
+from python_models.data.tables.roles import Earlier
 from python_models.settings import Record
+
+UNTYPED = "event"  # the one type of a log that has none
 
 
 class Vocabulary(Record):
@@ -14,6 +17,18 @@ class Vocabulary(Record):
     covariates: list[str] | None = None
     features: list[Feature] = Field(default_factory=list)
     habits: Habits = Habits()
+
+    @property
+    def is_format_1_table(self) -> bool:
+        """Whether the run read a table, but recorded no `habits`."""
+        return self.habits == Habits() and bool(self.roles or self.time_unit)
+
+    def usual(self) -> Habits:
+        return self.habits.knowing(self.time_unit)
+
+    def earlier(self) -> Earlier:
+        is_untyped = "type" not in self.roles and self.types == [UNTYPED]
+        return Earlier(self.roles, is_untyped, self.is_format_1_table)
 
     def feature(self, place: int, name: str) -> Feature:
         """A run that lists no features takes each as a number."""

@@ -1,74 +1,63 @@
 """Opens any supported file, by its content and not by its name."""
 
-import io
-import itertools
-import json
 import re
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet
-
-from python_models.data import limits
-from python_models.data.formats import grid, pickles, source
+from python_models.data.formats import (
+    arrow,
+    catalogues,
+    delimited,
+    encodings,
+    lines,
+    nested,
+    pickles,
+    sheets,
+    unpacking,
+    xes,
+)
+from python_models.data.formats.cells import Cells
 from python_models.data.options import ReadOptions
 from python_models.errors import InputError
 
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[{\]\d-])')
+_XML = re.compile(rb"(\xef\xbb\xbf)?\s*<(\?xml|!|(\w+:)?log[\s>])")
+_XLS = b"\xd0\xcf\x11\xe0"
 
 
-def _parquet(name: str, content: bytes) -> pd.DataFrame:
-    try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
-        limits.require(name, "rows", file.metadata.num_rows, limits.MAX_EVENTS)
-        return file.read().to_pandas(ignore_metadata=True, integer_object_nulls=True)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{name} is not a readable Parquet file: {error}") from None
+def _from_text(
+    name: str, content: bytes, options: ReadOptions, guesses: list[str], for_events: bool
+) -> object:
+    if options.layout == "lines":
+        return lines.split(name, content)
+    if _JSON.match(content):
+        return nested.read_json(name, content)
+    settled = (options.layout, options.time_column, options.id_column, options.type_column)
+    may_guess = for_events and not any(settled) and not options.header_row
+    if may_guess and lines.look_like_sequences(content):
+        guesses.append("layout: a line for each sequence (`layout`)")
+        return lines.split(name, content)
+    cells = delimited.read(name, content, options, guesses)
+    if for_events and not (options.layout or options.time_column):
+        return catalogues.named_if_zmap(cells, guesses)
+    return cells
 
 
-def _json(name: str, content: bytes) -> Any:
-    try:
-        return json.loads(content)
-    except RecursionError:
-        raise InputError(f"{name} is nested too deeply") from None
-    except json.JSONDecodeError as error:
-        if error.msg != "Extra data":
-            raise InputError(
-                f"{name}, row {error.lineno}, column {error.colno}: {error.msg}"
-            ) from None
-    parts, lines = [], enumerate(io.TextIOWrapper(io.BytesIO(content), "utf-8"), 1)
-    while chunk := list(itertools.islice(lines, 100_000)):
-        records = {}
-        for number, line in chunk:
-            if line.strip():
-                try:
-                    records[number] = {**json.loads(line)}
-                except (ValueError, TypeError, RecursionError) as error:
-                    raise InputError(f"{name}, row {number}: not a JSON object ({error})") from None
-        parts.append(pd.DataFrame(list(records.values()), list(records), dtype=object))
-    frame = pd.concat(parts)
-    frame.attrs["numbered"] = True
-    return frame
-
-
-def read(path: Path, options: ReadOptions, guesses: list[str]) -> Any:
-    """A DataFrame, or the lists and dicts of a JSON file or a pickle."""
+def read(path: Path, options: ReadOptions, guesses: list[str], for_events: bool = False) -> object:
+    """`Cells`, or the lists and dicts of a JSON file or a pickle. For events, also `Lines`."""
     name = str(path)
-    content, kind = source.read_bytes(path)
-    if kind == "xlsx":
-        frame = grid.from_sheet(name, content, options, guesses)
-    elif content.startswith(b"PAR1"):
-        return _parquet(name, content)
-    elif kind == "torch" or content[:1] == b"\x80" or {".pkl", ".pickle"} & set(path.suffixes):
+    file = unpacking.read(path)
+    content = file.content
+    if file.archive in ("xlsx", "ods"):
+        return sheets.read(name, file, options, guesses)
+    if content.startswith(arrow.PARQUET):
+        return Cells.of_frame(arrow.parquet(name, content))
+    if content.startswith((arrow.FEATHER, arrow.FEATHER_1, arrow.STREAM)):
+        return Cells.of_frame(arrow.feather(name, content))
+    if file.archive or content[:1] == b"\x80" or {".pkl", ".pickle"} & set(path.suffixes):
         return pickles.load(name, content)
-    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+    if content.startswith(_XLS):
         raise InputError(f"{name} is an xls file or has a password. Save it as xlsx or CSV.")
-    else:
-        content = source.to_utf8(name, content, options.encoding, guesses)
-        if _JSON.match(content):
-            return _json(name, content)
-        frame = grid.from_text(name, content, options, guesses)
-    frame.attrs["numbered"] = True
-    return frame
+    if _XML.match(content) or ".xes" in path.suffixes:  # XML names its own encoding
+        return xes.read(name, content, guesses)
+    content = encodings.to_utf8(name, content, options.encoding, guesses)
+    return _from_text(name, content, options, guesses, for_events)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from pydantic import Field
 from torch import Tensor
 
 from python_models.data.clock import Clock
-from python_models.data.habits import Habits
+from python_models.data.reading import Reading
 from python_models.data.sequences import Array
+from python_models.data.tables.habits import Habits
 from python_models.errors import InputError
 from python_models.settings import Record
 
@@ -106,12 +107,17 @@ class SeriesData:
     guesses: list[str] = field(default_factory=list)
     habits: Habits = field(default_factory=Habits)
     last_time: pd.Series | None = None  # as it was given, if it had a dtype
+    reading: Reading = field(default_factory=Reading)
 
     def windows(self, part: str) -> Windows:
         """Those of one split, or of all."""
         parts = list(self.splits.values()) if part == "all" else [self.splits[part]]
         origins, counts = np.hstack([[x.origins, x.counts] for x in parts])
         return replace(parts[0], origins=origins, counts=counts)
+
+    def span(self) -> list[str]:
+        """The first time and the last."""
+        return [self.clock.show(time) for time in self.splits["train"].times[[0, -1]]]
 
     def sizes(self) -> dict[str, int]:
         return {"rows": len(self.splits["train"].times), "columns": len(self.columns)}
@@ -182,5 +188,7 @@ class SeriesData:
                 for name, x in zip(self.columns, whole.values.T, strict=True)
             },
             "splits": {name: {"windows": len(part)} for name, part in self.splits.items()},
+            "span": self.span(),
+            **asdict(self.reading),
             "guesses": self.guesses,
         }

@@ -5,17 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from python_models.data import limits, roles, splits
-from python_models.data.clock import Clock, read_times
-from python_models.data.habits import Habits
+from python_models.data import limits, splits
+from python_models.data.clock import Clock
+from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
+from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
 from python_models.data.series.dataset import SeriesData, Windows
-from python_models.data.table import Source, Table
+from python_models.data.tables import checks, roles
+from python_models.data.tables.habits import Habits
+from python_models.data.tables.table import Table
+from python_models.data.tables.times import read_times
 from python_models.errors import InputError
 from python_models.settings import parse
 
 DEFAULT_SPLIT = [0.7, 0.1, 0.2]
+SHOWN_COLUMNS = 4
 MOST_LEVELS = 32  # of a text column
 
 
@@ -38,9 +43,7 @@ def _inputs(table: Table, taken: list[str], targets: list[str]) -> list[str]:
                 targets + [table.find(name, "`features`") for name in table.options.features]
             )
         )
-    free = [
-        c for c in table.columns if c in targets or not (c in taken or roles.is_counter(table, c))
-    ]
+    free = [c for c in table.columns if c in targets or not (c in taken or table.is_counter(c))]
     columns = [c for c in free if c in targets or table.is_numeric(c)]
     if unused := [c for c in table.columns if c not in columns + taken]:
         table.guesses.append(f"not used, being text or row numbers: {unused[:20]} (`features`)")
@@ -94,6 +97,14 @@ def _time_order(table: Table, when: list[str], times: Array) -> Array:
     return order
 
 
+def _first_rows(table: Table, times: list[str], columns: list[str], values: Array) -> list[Row]:
+    rows: list[Row] = []
+    for number, time, cells in zip(table.row_numbers(), times, values, strict=False):
+        shown = {name: f"{x:g}" for name, x in zip(columns[:SHOWN_COLUMNS], cells, strict=False)}
+        rows.append({"row": int(number), "time": time, **shown})
+    return rows
+
+
 def load_series(
     origin: Source, options: ReadOptions, vocabulary: dict[str, Any] | None = None
 ) -> SeriesData:
@@ -101,8 +112,12 @@ def load_series(
         if getattr(options, flag) is not None:
             raise InputError(f"`{flag}` is for events; a series is one table in time order")
     habits = parse(Habits, (vocabulary or {}).get("habits", {}), "key")
+    if vocabulary:
+        habits = habits.knowing(vocabulary.get("time_unit"))
     table = Table.read(origin, options, [], habits)
-    when = roles.time_columns(table, required=False)
+    is_format_1 = bool(vocabulary) and not habits.columns
+    when = roles.time_columns(table, is_series=True, is_format_1=is_format_1)
+    roles.without_blanks(table, roles.Roles(when, None, None))
     times, clock = (
         read_times(table, when) if when else (np.arange(len(table), dtype=float), Clock())
     )
@@ -120,7 +135,14 @@ def load_series(
         names = _inputs(table, [*when, label or ""], wanted)
         inputs = [part for name in names for part in _parts(table, name, name in wanted)]
     columns = [part.name for part in inputs]
-    values = np.stack([part.read(table) for part in inputs], 1)[order]
+    values = np.stack([part.read(table) for part in inputs], 1)
+    used = {*when, label, *(part.column for part in inputs)}
+    reading = Reading(
+        first_rows=_first_rows(table, list(map(clock.show, times[:SHOWN_ROWS])), columns, values),
+        unused_columns=[column for column in table.columns if column not in used],
+        warnings=list(checks.placeholder_dates(table, times, clock)),
+    )
+    values = values[order]
     codes, classes = (
         _classes(table, label, (vocabulary and vocabulary["classes"]) or None)
         if label
@@ -162,7 +184,8 @@ def load_series(
         label or None,
         time_name,
         clock,
-        table.guesses,
-        table.habits(when),
+        list(dict.fromkeys(table.guesses + reading.warnings)),
+        table.habits(when, clock.is_dated),
         table.typed_cells(time_name, order[-1:]),
+        reading,
     )

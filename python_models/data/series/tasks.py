@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from python_models.data import roles
-from python_models.data.clock import read_times
+from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
-from python_models.data.table import Source, Table
+from python_models.data.tables import roles
+from python_models.data.tables.table import Table
+from python_models.data.tables.times import read_times
 from python_models.errors import InputError
 
 PM25_LIMITS = (12, 35.4, 55.4, 150.4, 250.4)  # the US EPA's levels of 2012, in micrograms per m^3

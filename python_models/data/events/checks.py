@@ -1,0 +1,152 @@
+"""Warnings about a table that could be read, but looks wrong."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from python_models.data.clock import Clock
+from python_models.data.events.ties import Rows
+from python_models.data.sequences import Array
+from python_models.data.tables import coded, label_guess, pieces
+from python_models.data.tables.checks import placeholder_dates
+from python_models.data.tables.label_guess import Score
+from python_models.data.tables.names import key
+from python_models.data.tables.roles import Roles
+from python_models.data.tables.table import FILE, Table
+from python_models.errors import InputError
+
+MOSTLY_TIED = 0.9
+_NO_NAME = r"(?i)#n/a|#ref!|#value!|n/a|null|none|nan|<na>|\\n|undefined|unknown|guest|anonymous|-1"
+_LIKE_AN_ID = r"(?i)[a-z_#-]{0,12}\d+|[0-9a-f-]{12,}|\S+@\S+"
+
+
+def _looks_like_ids(table: Table, column: str) -> bool:
+    score = label_guess.id_score(column) or 0
+    if score >= Score.LIKELY and key(column) != "id":
+        return True
+    cells = table.sample.text(column).dropna()
+    if len(cells) < 0.9 * len(table.sample) or not label_guess.could_be_labels(table, column):
+        return False
+    count = table.frame[column].nunique()
+    if not 1 < count <= len(table) / 2:
+        return False
+    is_coded = cells.str.fullmatch(_LIKE_AN_ID).all()
+    if table.is_numeric(column):
+        return bool(score) or label_guess.is_grouped(table, column)
+    return bool(score or is_coded or label_guess.is_grouped(table, column))
+
+
+@dataclass(frozen=True)
+class Checks:
+    table: Table
+    roles: Roles
+    rows: Rows
+    order: Array  # of the rows, by sequence and time
+    clock: Clock
+    unused: list[str]
+    is_afresh: bool  # and not read as a run's own log was, whose roles are settled
+
+    def _one_sequence(self) -> Iterator[str]:
+        if self.roles.id is not None or self.table.options.id_column is not None:
+            return
+        parts = {x for group in pieces.named_parts(self.unused).values() for x in group.values()}
+        if likely := [c for c in self.unused if c not in parts and _looks_like_ids(self.table, c)]:
+            yield (
+                f"all events are read as one sequence, but {likely[0]!r} looks like ids. If it is, "
+                f"pass `id_column={likely[0]!r}`"
+            )
+
+    def _one_type(self) -> Iterator[str]:
+        table = self.table
+        if self.roles.type is not None or table.options.type_column is not None:
+            return
+        named = [c for c in self.unused if pieces.piece_of(table, c) is pieces.Piece.OTHER]
+        likely = [
+            column
+            for column in named
+            if 1 < table.sample.frame[column].nunique() <= label_guess.MOST_TYPES
+            and label_guess.could_be_labels(table, column)
+        ]
+        if likely:
+            yield f"all events have one type, but any of {likely[:8]} could tell it (`type_column`)"
+
+    def _tied(self) -> Array:
+        """Of each event but the first, in order: whether it has the id and time of the one before."""
+        rows, order = self.rows, self.order
+        return (np.diff(rows.owners[order]) == 0) & (np.diff(rows.times[order]) == 0)
+
+    def _gaps(self, tied: Array) -> Iterator[str]:
+        gaps = len(self.order) - len(self.rows.ids)
+        if gaps >= 2 and tied.sum() >= MOSTLY_TIED * gaps:
+            yield (
+                f"{tied.sum() / gaps:.0%} of the gaps within sequences are 0. Is the time of day in "
+                "another column (`time_column`), or does the id name one moment (`id_column`)?"
+            )
+        if not gaps and len(self.order) > 2:
+            yield f"every sequence has one event. Does {self.roles.id!r} name events (`id_column`)?"
+
+    def _repeated_files(self, tied: Array) -> Iterator[str]:
+        files = self.table.files
+        if files is None or not tied.any():
+            return
+        columns = self.table.frame.assign(**{FILE: 0})
+        in_ties = self.order[np.append(tied, False) | np.append(False, tied)]
+        rows = pd.util.hash_pandas_object(columns.iloc[in_ties], index=False).to_numpy()
+        firsts = pd.Series(files.codes[in_ties]).groupby(rows).transform("min")
+        if len(repeated := in_ties[files.codes[in_ties] != firsts]):
+            yield (
+                f"{len(repeated):,} rows are in several files and count twice, such as "
+                f"{self.table.where(repeated.min())}. Do the exports overlap?"
+            )
+
+    def _placeholder_ids(self) -> Iterator[str]:
+        names = pd.Series(self.rows.ids, dtype="str")
+        for code in np.flatnonzero(names.str.fullmatch(_NO_NAME))[:1]:
+            rows = np.flatnonzero(self.rows.owners == code)
+            yield (
+                f"the id {names[code]!r} may mean 'unknown', but its {len(rows):,} rows are read as "
+                f"one sequence. The first is {self.table.where(rows[0])}. To leave them out, pass "
+                f"`skip_blank=True` and `missing={names[code]!r}`"
+            )
+
+    def _spreadsheet_days(self) -> Iterator[str]:
+        options, times = self.table.options, self.rows.times
+        low, high = coded.SPREADSHEET_DAYS
+        if (
+            self.clock.is_dated
+            or options.time_format
+            or not low < times.min() <= times.max() < high
+        ):
+            return
+        if options.time_unit == "days" or "date" in key(self.roles.time[0]):
+            yield "the times are plain numbers. If they are spreadsheet dates, pass `time_format='excel'`"
+
+    def warnings(self) -> list[str]:
+        tied = self._tied()
+        of_roles = itertools.chain(self._one_sequence(), self._one_type(), self._gaps(tied))
+        return [
+            *(of_roles if self.is_afresh else []),
+            *self._repeated_files(tied),
+            *placeholder_dates(self.table, self.rows.times, self.clock),
+            *self._placeholder_ids(),
+            *self._spreadsheet_days(),
+        ]
+
+
+def check_files_follow(table: Table, roles: Roles, times: Array) -> None:
+    """Without ids, files that cover the same time may be one sequence, or one each."""
+    files = table.files
+    if files is None or roles.id is not None or table.options.id_column is not None:
+        return
+    are_parts = all(re.search(r"part[-_.]?\d|-of-\d", name) for name in files.categories)
+    spans = pd.Series(times).groupby(files.codes).agg(["min", "max"])
+    covered = (spans["max"] - spans["min"]).sum()
+    if covered > 1.2 * np.ptp(times) and not are_parts:
+        raise InputError(
+            f"{table.name}: the files have no id column, and cover the same time. If each is a "
+            f"sequence, pass `id_column={FILE!r}`. If all are one, pass `id_column='none'`."
+        )

@@ -1,0 +1,208 @@
+"""CSV and its kin: text with a row on each line, and a delimiter between its cells."""
+
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from python_models.data import limits, spellings
+from python_models.data.formats import rows as grid
+from python_models.data.formats.cells import Cells, NoRows
+from python_models.data.formats.rows import SAMPLE_ROWS, Rows, Start, filled
+from python_models.data.options import ReadOptions
+from python_models.errors import InputError
+
+SAMPLE_BYTES = 2**20
+UNUSED = "\x1f"  # stands for a delimiter of several characters, or for none
+LONG_DELIMITERS = ("::", "||", "|~|", "~|~")
+_DATE_THEN_CLOCK = re.compile(rb"(\d[-/.]\d\d?[-/.]\d{1,4}) (\d\d?:\d\d)")
+_QUOTE_ADVICE = "Is a quote left open? If quotes are part of the text, pass `quotes='none'`."
+
+
+class _Text(NamedTuple):
+    name: str
+    content: bytes
+    delimiter: str
+    quoted: bool
+
+    def rows(self, strict: bool) -> Iterator[list[str]]:
+        reader = csv.reader(
+            io.TextIOWrapper(io.BytesIO(self.content), "utf-8", "ignore", newline=""),
+            delimiter=self.delimiter,
+            skipinitialspace=True,
+            strict=strict,
+            quoting=csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE,
+        )
+        done = 0
+        try:
+            for row in reader:
+                yield row
+                done += 1
+        except csv.Error as error:
+            raise InputError(
+                f"{self.name}, row {done + 1}: not valid CSV: {error}. {_QUOTE_ADVICE}"
+            ) from None
+
+    def cut_at(self, delimiter: str) -> "_Text":
+        if delimiter == " ":
+            content = re.sub(rb"(?m) +(?=\r|$)", b"", re.sub(rb"[ \t]+", b" ", self.content))
+            return self._replace(
+                content=self.content if b'"' in content else content, delimiter=" "
+            )
+        if len(delimiter) == 1 and delimiter.isascii():
+            return self._replace(delimiter=delimiter)
+        content = self.content.replace(delimiter.encode(), UNUSED.encode())
+        return self._replace(content=content, delimiter=UNUSED)
+
+    def sizes(self) -> list[int]:
+        """Of the first rows."""
+        rows = itertools.islice(self.rows(strict=False), SAMPLE_ROWS)
+        return [len(row) for row in rows if filled(row)]
+
+    def evenness(self) -> float:
+        """The share of rows that have the commonest number of cells, if that is above 1."""
+        sizes = self.sizes()
+        common = collections.Counter(size for size in sizes if size > 1).most_common(1)
+        return common[0][1] / len(sizes) if common else 0
+
+
+def _with_whole_stamps(text: _Text) -> _Text:
+    """Between spaces, a date and its clock may be one cell, as the header shows."""
+    sizes = text.sizes()
+    if len(sizes) < 2 or sizes[0] >= sizes[-1]:
+        return text
+    joined = text._replace(content=_DATE_THEN_CLOCK.sub(rb"\1T\2", text.content))
+    return joined if joined.evenness() > text.evenness() else text
+
+
+def _without_comments(text: _Text) -> _Text:
+    return text._replace(content=re.sub(rb"(?m)^#.*", b"", text.content))
+
+
+def _guess_delimiter(sample: _Text) -> str:
+    """The one that cuts most rows into the same number of cells. A comma may be a decimal mark."""
+    scores = {delimiter: sample.cut_at(delimiter).evenness() for delimiter in "\t;|,"}
+    best = max(scores.values())
+    lines = [line.strip() for line in sample.content.decode(errors="ignore").splitlines()]
+    lines = [line for line in lines[:SAMPLE_ROWS] if line]
+    for delimiter in LONG_DELIMITERS:
+        in_first = delimiter in lines[0] and not re.search("[\t;,]", lines[0])
+        cut = sample.cut_at(delimiter)
+        if in_first and cut.evenness() > 0.9 and "|" not in lines[0].replace(delimiter, ""):
+            return delimiter
+    if 2 * sum(map(spellings.is_date, lines)) >= len(lines) and "," not in lines[0]:
+        return "," if b'"' in sample.content or not best else UNUSED
+    if best < 0.5:
+        if _with_whole_stamps(_without_comments(sample).cut_at(" ")).evenness() > 0.9:
+            return " "
+        return "," if best else UNUSED
+    chosen = next(delimiter for delimiter, score in scores.items() if score >= 0.8 * best)
+    if chosen != "," or "," in lines[0] or grid.is_value(lines[0]):
+        return chosen
+    return UNUSED if all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines[1:]) else chosen
+
+
+def _delimiter(sample: _Text, given: str | None) -> str:
+    if given is None:
+        return _guess_delimiter(sample)
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
+    if re.search('["\r\n\0\ud800-\udfff]', delimiter):
+        raise InputError(f"`delimiter` cannot hold a quote or a line break, got {given!r}")
+    return delimiter
+
+
+def _with_arrow(text: _Text, start: Start, width: int) -> pd.DataFrame | None:
+    """Arrow is many times faster, but takes even rows alone, and lets a quote stay open."""
+    spaced = f'{text.delimiter} "'.encode() in text.content[:SAMPLE_BYTES]
+    if text.delimiter == " " or (text.quoted and (spaced or text.content.count(b'"') % 2)):
+        return None
+    names = [str(place) for place in range(width)]
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(text.content),
+            pyarrow.csv.ReadOptions(column_names=names, skip_rows_after_names=start.skipped),
+            pyarrow.csv.ParseOptions(
+                delimiter=text.delimiter,
+                quote_char=text.quoted and '"',
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        ).to_pandas()
+    except pa.ArrowInvalid:
+        return None
+
+
+def _check_none_swallowed(text: _Text, cells: Cells, sample: Rows) -> None:
+    """Refuses a quoted cell of several lines, if those lines look like rows of the table."""
+    frame = cells.frame
+    broken = pd.concat([x.str.contains("[\r\n]") for _, x in frame.items()], axis=1).any(axis=1)
+    valued = grid.value_columns(sample)
+
+    def is_row(line: str) -> bool:
+        parts = line.split(text.delimiter)
+        if len(parts) < frame.shape[1]:
+            return False
+        values = [grid.is_value(parts[place].strip('"')) for place in valued if place < len(parts)]
+        return 2 * sum(values) > len(values)
+
+    for number, row in zip(cells.rows[broken], frame[broken].to_numpy(), strict=True):
+        lines = text.delimiter.join(row).splitlines()
+        if sum(map(is_row, lines)) > 1:
+            raise InputError(
+                f"{text.name}, row {number}: a quoted cell runs over {len(lines):,} lines that look "
+                f"like rows. {_QUOTE_ADVICE}"
+            )
+
+
+def _width(rows: Rows, start: Start) -> int:
+    sizes = collections.Counter(len(row) for row in rows[start.skipped :] if filled(row))
+    return len(start.header) or max(sizes, key=sizes.__getitem__, default=1)
+
+
+def _first_rows(text: _Text, header_row: int | None) -> Rows:
+    rows = list(itertools.islice(text.rows(strict=False), SAMPLE_ROWS + (header_row or 0)))
+    if text.delimiter != " ":
+        return rows
+    # A comment is a header if it has a word for each column, and comes last.
+    comments = list(itertools.takewhile(lambda row: not row or row[0].startswith("#"), rows))
+    width = _width(rows, Start(len(comments), []))
+    words = [" ".join(row).lstrip("# ").split() for row in comments]
+    headers = [row if len(row) == width else [] for row in words[-1:]]
+    return [[] for _ in words[:-1]] + headers + rows[len(comments) :]
+
+
+def read(name: str, content: bytes, options: ReadOptions, guesses: list[str]) -> Cells:
+    content = content.rstrip(b"\x1a")
+    if not content[:SAMPLE_BYTES].decode(errors="ignore").strip():
+        raise NoRows(f"{name} is empty")
+    text = _Text(name, content, UNUSED, quoted=options.quotes != "none")
+    declared = re.match(r'"?sep=(.)', content[:16].decode(errors="ignore"))
+    given = options.delimiter or (declared[1] if declared else None)
+    delimiter = _delimiter(text._replace(content=content[:SAMPLE_BYTES]), given)
+    text = text.cut_at(delimiter)
+    if delimiter == " ":
+        text = _with_whole_stamps(text)
+
+    rows = _first_rows(text, options.header_row)
+    if declared:
+        rows[0] = []
+    if not any(map(filled, rows)):
+        raise NoRows(f"{name} is empty")
+    start = grid.find_start(rows, options.header_row, guesses)
+    width = _width(rows, start)
+    limits.require(name, "columns", width, limits.MAX_COLUMNS)
+    frame = _with_arrow(text, start, width)
+    if frame is None:
+        frame = grid.as_frame(name, text.rows(strict=True), start, width)
+    cells = grid.as_cells(frame, start, delimiter)
+    if text.quoted and b'"' in content:
+        _check_none_swallowed(text, cells, rows[start.skipped :])
+    return cells

@@ -1,0 +1,190 @@
+"""Which files of a folder hold data, which split each is of, and how parts make one table."""
+
+import os
+import re
+import urllib.parse
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from python_models.data import limits
+from python_models.data.formats.cells import Cells, column_names
+from python_models.errors import InputError
+
+SPLIT_NAMES = {
+    "train": "train",
+    "valid": "valid",
+    "validation": "valid",
+    "val": "valid",
+    "dev": "valid",
+    "test": "test",
+}
+_NO_DATA = re.compile(
+    r"[._~].*|(readme|licen[cs]e|dataset_(infos?|dict)|state\.json|thumbs\.db|desktop\.ini).*"
+    r"|.*\.(md|crc|py|ipynb|r|sh|pdf|html|png|jpg|ya?ml|toml|lock)",
+    re.IGNORECASE,
+)
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
+_TIMES = ("time", "times", "timestamps")
+_TYPES = ("event", "events", "type", "types", "mark", "marks", "label", "labels", "clusters")
+Splits = dict[str, list[Path]]  # "" if there are none
+
+
+class Pair(NamedTuple):
+    times: Path
+    types: Path
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def _inside(folder: Path) -> list[Path]:
+    """The data files, at any depth. Links to folders are not followed."""
+    found = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if not _NO_DATA.fullmatch(name)]
+        found += [Path(parent, name) for name in names if not _NO_DATA.fullmatch(name)]
+        limits.require(folder, "files or more", len(found), limits.MAX_FILES)
+    return sorted(path for path in found if path.is_file())
+
+
+def _named_as_splits(folder: Path) -> Splits:
+    """train.json, dev.pkl, or the hub's data/train-00000-of-00002.parquet. Other files are left."""
+    found: Splits = {}
+    for path in sorted([*folder.glob("*"), *folder.glob("data/*")]):
+        parts = re.fullmatch(r"([a-z]+)(-\d+-of-\d+[^.]*)?\..+", path.name.lower())
+        if parts and parts[1] in SPLIT_NAMES and path.is_file():
+            found.setdefault(SPLIT_NAMES[parts[1]], []).append(path)
+    for name, paths in found.items():
+        if len(paths) > 1 and not all("-of-" in path.name for path in paths):
+            raise InputError(f"{folder} has several {name} files: {[path.name for path in paths]}")
+    for path in sorted(folder.glob("*/")) if found else ():
+        if split := SPLIT_NAMES.get(path.name.lower().partition(".")[0]):
+            found.setdefault(split, _inside(path))
+    return {split: paths for split, paths in found.items() if paths}
+
+
+def _by_split(name: str, root: Path, paths: list[Path], guesses: list[str]) -> Splits:
+    """By a word such as train in a file's name, or in that of a folder below `root`."""
+    found: Splits = {}
+    homes = set()
+    for path in paths:
+        steps = path.relative_to(root).parts
+        named = [(n, x) for n, step in enumerate(steps) for x in _words(step) if x in SPLIT_NAMES]
+        found.setdefault(SPLIT_NAMES[named[0][1]] if named else "", []).append(path)
+        homes |= {"/".join(steps[:depth]) for depth, _ in named[:1]}
+    if len(homes) > 1:
+        raise InputError(f"{name} has splits in several folders, {sorted(homes)[:20]}. Name one.")
+    if len(found.keys() - {""}) < 2:
+        return {"": paths}
+    if others := found.pop("", []):
+        guesses.append(
+            f"files: {len(others):,} are of no split and not read, such as {others[0].name!r}"
+        )
+    return found
+
+
+def splits(name: str, located: list[Path], guesses: list[str]) -> Splits:
+    """The files of each split, from what `source.locate` gave."""
+    if len(located) == 1 and not located[0].is_dir():
+        return {"": located}
+    if len(located) == 1 and (found := _named_as_splits(located[0])):
+        return found
+    paths = []
+    for path in located:
+        if path.is_dir():
+            paths += _inside(path)
+        elif not _NO_DATA.fullmatch(path.name):
+            paths.append(path)
+    limits.require(name, "files", len(paths), limits.MAX_FILES)
+    if not paths:
+        raise InputError(f"{name} has no file of data")
+    return _by_split(name, Path(os.path.commonpath(located)), list(dict.fromkeys(paths)), guesses)
+
+
+def would_hold(source: Path, file: Path) -> bool:
+    """Whether a new file would be read with a folder or a pattern."""
+    if source.is_dir():
+        return source in file.parents and not _named_as_splits(source)
+    return not source.exists() and file.match(str(source))
+
+
+def _without_role(path: Path, role: tuple[str, ...]) -> list[str] | None:
+    words = _words(path.name)
+    others = [word for word in words if word not in role]
+    return others if len(others) < len(words) else None
+
+
+def pair_among(times: Path, paths: list[Path]) -> Pair | None:
+    """With the file that is named like `times`, but for a word such as event in place of time."""
+    rest = _without_role(times, _TIMES)
+    types = [path for path in paths if rest is not None and _without_role(path, _TYPES) == rest]
+    return Pair(times, types[0]) if len(types) == 1 else None
+
+
+def check_alike(name: str, paths: list[Path]) -> None:
+    def kind(path: Path) -> str:
+        suffixes = [x.lower() for x in path.suffixes if x.lower() not in _COMPRESSED]
+        return suffixes[-1].rstrip("0123456789-") if suffixes else ""
+
+    if odd := next((path for path in paths if kind(path) != kind(paths[0])), None):
+        raise InputError(
+            f"{name} has files of several kinds, such as {paths[0].name!r} and {odd.name!r}. Name "
+            f"one, or a pattern in quotes, such as '*{paths[0].suffix}'."
+        )
+    limits.require(name, "bytes", sum(path.stat().st_size for path in paths), limits.MAX_BYTES)
+
+
+def _with_partitions(cells: Cells, folders: tuple[str, ...]) -> Cells:
+    """Spark and Hive keep some columns in the names of folders, as country=DE."""
+    frame = cells.frame.set_axis(column_names(cells.frame.columns), axis=1)
+    is_filled = ((frame != "") & frame.notna()).any(axis=1) if not cells.typed else True
+    for key, equals, value in (folder.partition("=") for folder in folders):
+        if equals and key not in frame:
+            value = urllib.parse.unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
+            frame[key] = np.where(is_filled, value, "") if not cells.typed else value
+    return replace(cells, frame=frame)
+
+
+def _check_columns(parts: dict[Path, Cells], guesses: list[str]) -> None:
+    """A file may lack columns that came later, but not have others."""
+    widest = max(parts, key=lambda path: parts[path].frame.shape[1])
+    columns = list(parts[widest].frame.columns)
+    for path, cells in parts.items():
+        if others := [column for column in cells.frame.columns if column not in columns]:
+            raise InputError(
+                f"{path} has the columns {others[:20]}, and {widest.name} has {columns[:20]}. To "
+                "read some files alone, name a pattern in quotes."
+            )
+    if narrow := [path for path, cells in parts.items() if cells.frame.shape[1] < len(columns)]:
+        guesses.append(
+            f"files: {len(narrow):,} lack some of the columns, such as {narrow[0].name!r}. Those "
+            "cells count as empty"
+        )
+
+
+def joined(name: str, parts: dict[Path, Cells], guesses: list[str]) -> Cells:
+    """One table from the files' own."""
+    root = os.path.commonpath([path.parent for path in parts])
+    parts = {
+        path: _with_partitions(cells, path.parent.relative_to(root).parts)
+        for path, cells in parts.items()
+    }
+    sizes = [len(cells.frame) for cells in parts.values()]
+    limits.require(name, "rows", sum(sizes), limits.MAX_EVENTS)
+    first = next(iter(parts.values()))
+    if first.delimiter is not None or first.typed:  # JSON leaves out the keys that a record lacks
+        _check_columns(parts, guesses)
+    guesses.append(f"files: {len(parts):,} are read as one table")
+    return replace(
+        first,
+        frame=pd.concat([cells.frame for cells in parts.values()], ignore_index=True),
+        rows=np.concatenate([cells.rows for cells in parts.values()]),
+        files=pd.Categorical.from_codes(
+            np.repeat(np.arange(len(parts)), sizes), pd.Index(map(str, parts))
+        ),
+    )

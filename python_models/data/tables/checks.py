@@ -1,0 +1,53 @@
+"""Dates that lie so far from a table's others that they are hardly meant."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from python_models.data.clock import UNITS, Clock
+from python_models.data.sequences import Array
+from python_models.data.tables import coded
+from python_models.data.tables.table import Table
+
+YEAR = 365.25 * 86400
+PLACEHOLDER_DAYS = ("0001-01-01", "1753-01-01", "1899-12-30", "1900-01-01", "1970-01-01")
+PLACEHOLDER_ENDS = ("2099-12-31", "2999-12-31", "9999-12-31")
+
+
+def _far_from_the_rest(seconds: Array) -> Array:
+    """A few dates that lie further from all others than those span, and over a year."""
+    few = int(np.ceil(coded.STRAY_SHARE * len(seconds)))
+    if len(seconds) < 3:
+        return np.zeros(len(seconds), bool)
+    ordered = np.partition(seconds, [few, -1 - few])
+    low, high = ordered[few], ordered[-1 - few]
+    reach = max(10 * (high - low), 5 * YEAR)
+    return (seconds < low - reach) | (seconds > high + reach)
+
+
+def _on_placeholders(seconds: Array) -> Array:
+    """Days that stand for 'unknown', if no other date is within a year of them."""
+    found = np.zeros(len(seconds), bool)
+    first, last = seconds.min(), seconds.max()
+    for day in np.array([*PLACEHOLDER_DAYS, *PLACEHOLDER_ENDS], "datetime64[s]").astype(np.int64):
+        if first - 2 * 86400 < day < last + 2 * 86400:
+            distances = np.abs(seconds - day)
+            near = distances < 2 * 86400
+            if not near.all() and distances[~near].min() > YEAR:
+                found |= near
+    return found
+
+
+def placeholder_dates(table: Table, times: Array, clock: Clock) -> Iterator[str]:
+    """A warning, if there are any."""
+    if not clock.is_dated:
+        return
+    seconds = times * UNITS[str(clock.unit)]
+    odd = _far_from_the_rest(seconds) | _on_placeholders(seconds)
+    if odd.any() and not odd.all():
+        at = int(odd.argmax())
+        others = f", as {odd.sum():,} rows do" if odd.sum() > 1 else ""
+        yield (
+            f"{table.where(at)}: {clock.show(times[at])} lies far from the other dates{others}. "
+            "If it is a placeholder or a typing error, remove it"
+        )

@@ -1,0 +1,93 @@
+"""Dates and times of day that are written as one number: epochs, spreadsheet days, 20240313."""
+
+import numpy as np
+import pandas as pd
+
+from python_models.data import spellings
+from python_models.data.clock import PER_SECOND
+from python_models.data.options import TimeFormat
+from python_models.data.sequences import Array
+from python_models.data.tables import dates
+from python_models.data.tables.names import key, mentions
+from python_models.data.tables.table import Table
+
+EPOCH_SECONDS = (3e8, 4.2e9)  # 1979 to 2103
+SPREADSHEET_DAYS = (20_000, 75_000)  # 1954 to 2105
+STRAY_SHARE = 0.1
+
+
+def nearly_all(fits: Array | pd.Series) -> bool:
+    """Whether all but a few cells fit. Those few are then errors, and no reason to guess otherwise."""
+    strays = len(fits) - fits.sum()
+    return bool(strays <= max(STRAY_SHARE * len(fits), 1) and 2 * strays < len(fits))
+
+
+def _lie_within(values: Array, low: float, high: float) -> Array | None:
+    """Which do, if all do but for a few that lie far from the rest."""
+    inside = (values > low) & (values < high)
+    if not nearly_all(inside):
+        return None
+    first, last = values[inside].min(), values[inside].max()
+    distances = np.maximum(first - values[~inside], values[~inside] - last)
+    return inside if (distances > 2 * (last - first)).all() else None
+
+
+def _are_packed(values: Array, digits: int) -> Array:
+    """As 202403, 20240313 or 20240313091500."""
+    padded = values * 10.0 ** (14 - digits) + (digits == 6) * 10**6
+    year, month, day, hour, minute, second = (
+        padded // 10.0**place % (100 if place < 10 else np.inf) for place in range(10, -1, -2)
+    )
+    in_range = (year >= 1900) & (year < 2100) & (hour <= 24) & (minute < 60) & (second <= 60)
+    return in_range & (values % 1 == 0) & np.isfinite(dates.days_since_1970(year, month, day))
+
+
+def _packed_digits(table: Table, column: str) -> list[int]:
+    if table.usual.dated is False:  # the rarer lengths were plain numbers to the run
+        return [8, 14]
+    is_monthly = mentions(column, ("month", "date", "period", "yyyymm", "ym"))
+    return [8, 10, 12, 14, *([6] if is_monthly else [])]
+
+
+def guess_format(table: Table, column: str, values: Array) -> tuple[TimeFormat, Array]:
+    """What the numbers of a time column stand for, and which of them fit that."""
+    every = np.ones(len(values), bool)
+    digits = len(f"{values[len(values) // 2]:.0f}"), len(f"{values[0]:.0f}")
+    for size in set(digits) & set(_packed_digits(table, column)):
+        packed = _are_packed(values, size)
+        if packed.all() or (size != 10 and nearly_all(packed)):  # an epoch has ten digits too
+            return "date", packed
+    ranges: dict[TimeFormat, tuple[float, float]] = {
+        name: (EPOCH_SECONDS[0] * size, EPOCH_SECONDS[1] * size)
+        for name, size in PER_SECOND.items()
+    }
+    is_named = "date" in key(column) or "stamp" in key(column)
+    if table.usual.dated or (is_named and not table.options.time_unit):
+        ranges["excel"] = SPREADSHEET_DAYS
+    for name, (low, high) in ranges.items():
+        inside = _lie_within(values, low, high)
+        if inside is not None and (inside.all() or table.usual.dated is not False):
+            return name, inside
+    return "number", every
+
+
+def packed_clocks(values: Array, digits: int) -> Array:
+    """Microseconds into the day, from 235000 or 2350. NaN where a number is no time of day."""
+    padded = values * 10 ** (6 - digits)
+    hour, minute, second = padded // 10**4, padded // 100 % 100, padded % 100
+    valid = (padded >= 0) & (padded <= 240000) & (minute < 60) & (second < 60)
+    valid &= (digits == 6) | (values % 1 == 0)
+    return np.where(
+        valid, np.round((hour * 3600 + minute * 60 + second) * spellings.SECOND), np.nan
+    )
+
+
+def clock_digits(table: Table, column: str) -> int | None:
+    """4 or 6, if the column's numbers could be hours and minutes, or also seconds, run together."""
+    values = table.numbers(column)
+    values = values[np.isfinite(values)]
+    widths = table.text(column).dropna().str.extract(r"^(\d*)")[0].str.len()
+    if not len(values) or widths.max() < 3:
+        return None
+    digits = 6 if widths.quantile(0.9) > 4 else 4
+    return digits if nearly_all(np.isfinite(packed_clocks(values, digits))) else None

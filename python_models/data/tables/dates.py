@@ -1,0 +1,190 @@
+"""From a column of dates as text to instants: the order of day and month, and the zone."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from python_models.data import spellings, zones
+from python_models.data.sequences import Array
+from python_models.data.spellings import DAY, SECOND, Form, Spelt
+from python_models.data.tables.table import Table
+
+MINUTE = 60 * SECOND
+ZONE_SAMPLE = 400  # rows whose offsets are matched with a zone
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_WHOLE_DATE = re.compile(
+    rf"(?:\d\w*[ .\-/]+{_MONTH}|{_MONTH}\.? +\d+\w*)[ ,.\-/]+\d{{4}}|^\d{{4}}-\d\d-\d\d", re.I
+)
+
+
+class Dates(NamedTuple):
+    instants: Array  # microseconds since 1970; of dates without a zone, as if that were UTC
+    offsets: Array | None = None  # minutes ahead of UTC
+    zone: str | None = None
+
+    def shown(self) -> Array:
+        """On the dates' own clock."""
+        return self.instants if self.offsets is None else self.instants + self.offsets * MINUTE
+
+    def latest_offset(self) -> int | None:
+        return None if self.offsets is None else int(self.offsets[self.instants.argmax()])
+
+
+def days_since_1970(year: Array, month: Array, day: Array) -> Array:
+    """NaN where there is no such day."""
+    valid = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
+    first = months.min(initial=0)
+    starts = np.arange(first, months.max(initial=0) + 2).astype("datetime64[M]")
+    starts = starts.astype("datetime64[D]").astype(np.int64)
+    days = starts[months - first] + day - 1
+    return np.where(valid & (days < starts[months - first + 1]), days, np.nan)
+
+
+def _in_order(numbers: Array, order: str) -> Array:
+    """Days, from [cells, 3] numbers as they were written."""
+    year, month, day = (numbers[:, order.index(letter)] for letter in "ymd")
+    return days_since_1970(np.where(year < 100, spellings.with_century(year), year), month, day)
+
+
+def _guess_order(numbers: Array, dotted: bool, is_short: bool, dashed: bool) -> str | None:
+    """The one that makes dates of the most cells. With dots, the day comes before the month.
+
+    13/03/24 may also have its year first. Read the wrong way, a log's days would become years,
+    so the year is taken to be last if that makes the log the shorter.
+    """
+    orders = ["dmy", "mdy", "ymd"] if is_short else ["dmy", "mdy"]
+    days = {order: _in_order(numbers, order) for order in orders}
+    counts = {order: np.isfinite(days[order]).sum() for order in orders}
+    fitting = [order for order in orders if counts[order] == max(counts.values())]
+    if not counts[fitting[0]]:
+        return fitting[0]  # which then refuses the first cell
+    if dotted and "dmy" in fitting:
+        fitting = [order for order in fitting if order != "mdy"]
+    if len(fitting) == 2 and fitting[1] == "ymd" and not dashed:
+        year_last, year_first = (np.nanmax(days[x]) - np.nanmin(days[x]) for x in fitting)
+        if year_last < year_first or (dotted and year_last == year_first):
+            return fitting[0]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _loose_days(table: Table, column: str, spelt: Spelt, loose: Array) -> Array:
+    """Of 03/04/2020 and its like, once the whole column has settled the order."""
+    numbers = spelt.numbers[loose]
+    if table.date_order is None:
+        marks = spelt.marks[loose]
+        order = _guess_order(
+            numbers,
+            dotted=(marks == ord(".")).any(),
+            is_short=(spelt.forms[loose] == Form.SHORT).all(),
+            dashed=(marks == ord("-")).any(),
+        )
+        if order is None:
+            problem = "can be read as several dates. Pass `date_order` as dmy, mdy or ymd."
+            table.refuse(column, loose, problem)
+        table.date_order = order
+        table.guesses.append(f"date order: {order} (`date_order`)")
+    days = _in_order(numbers, table.date_order)
+    if np.isnan(days).any():
+        wrong = loose.copy()
+        wrong[loose] = np.isnan(days)
+        table.refuse(column, wrong, f"is not a date in {table.date_order} order (`date_order`)")
+    return days
+
+
+def _respelt(cell: str) -> str | None:
+    """A rare spelling as ISO's, by pandas' slow parser. That would make up a missing year or day."""
+    if len(cell) > spellings.LONGEST or not _WHOLE_DATE.search(cell):
+        return None
+    cell = re.sub(r"(?i)\s*(?:utc|gmt)([+-])", r"\1", cell)  # else it is read reversed
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            return pd.Timestamp(cell).isoformat()
+        except (ValueError, OverflowError, Warning):
+            return None
+
+
+def share_of_dates(cells: pd.Series) -> float:
+    if cells.empty:
+        return 0
+    known = spellings.read(cells).forms != Form.UNKNOWN
+    others = cells[~known].iloc[:20]
+    rare = np.mean([_respelt(cell) is not None for cell in others]) if len(others) else 0
+    return float(known.mean() + (1 - known.mean()) * rare)
+
+
+def _spelt(table: Table, column: str, cells: pd.Series) -> Spelt:
+    spelt = spellings.read(cells)
+    unknown = spelt.forms == Form.UNKNOWN
+    if not unknown.any():
+        return spelt
+    respelt = {}
+    for cell in cells[unknown].unique():
+        respelt[cell] = _respelt(cell)
+        if respelt[cell] is None:
+            table.refuse(column, unknown & ~cells.isin(list(respelt)[:-1]), "is not a date")
+    return spellings.read(cells.mask(unknown, cells[unknown].map(respelt)))
+
+
+def _offsets(table: Table, column: str, spelt: Spelt, shown: Array) -> Array:
+    """Minutes ahead of UTC, or NaN. A zone's name counts where no offset stands beside it."""
+    offsets = spelt.offsets.copy()
+    for place, name in enumerate(spelt.zone_names):
+        rows = (spelt.zones == place) & np.isnan(offsets)
+        if rows.any():
+            try:
+                seconds = shown[rows] / SECOND
+                offsets[rows] = zones.minutes_ahead(
+                    name, seconds, spelt.zone_names, table.options.timezone
+                )
+            except ValueError as error:
+                table.refuse(column, rows, str(error))
+    if (too_large := np.abs(offsets) >= 24 * 60).any():
+        table.refuse(column, too_large, "is not a date")
+    return offsets
+
+
+def _zone(dates: Dates, names: list[str]) -> str | None:
+    assert dates.offsets is not None
+    if len(names) == 1 and (zone := zones.full_name(names[0])):
+        return zone
+    some = slice(None, None, len(dates.instants) // ZONE_SAMPLE + 1)
+    return zones.zone_with_offsets(dates.instants[some] // SECOND, dates.offsets[some])
+
+
+def parse(table: Table, column: str, cells: pd.Series) -> Dates:
+    """`cells` are the column's text, perhaps joined with that of others."""
+    spelt = _spelt(table, column, cells)
+    days = days_since_1970(*spelt.numbers.T)
+    if (loose := spelt.forms > Form.PLAIN).any():
+        days[loose] = _loose_days(table, column, spelt, loose)
+    if (bad := np.isnan(days + spelt.later)).any():
+        table.refuse(column, bad, "is not a date")
+    shown = days.astype(np.int64) * DAY + spelt.later.astype(np.int64)
+    offsets = _offsets(table, column, spelt, shown)
+    zoned = ~np.isnan(offsets)
+    if not zoned.any():
+        return Dates(shown)
+    if not zoned.all():
+        odd = zoned != (zoned.mean() > 0.5)
+        table.refuse(column, odd, "differs from the other rows in having a UTC offset or not")
+    offsets = offsets.astype(np.int64)
+    dates = Dates(shown - offsets * MINUTE, offsets)
+    return dates._replace(zone=_zone(dates, spelt.zone_names))
+
+
+def of_dtype(table: Table, column: str) -> Dates:
+    """Of a column that holds dates as such."""
+    cells = table.frame[column]
+    if cells.hasnans:
+        table.refuse(column, cells.isna(), "is not a date")
+    dates = pd.DatetimeIndex(pd.to_datetime(cells)).as_unit("us")
+    instants = dates.astype("int64").to_numpy()
+    if dates.tz is None:
+        return Dates(instants)
+    shown = dates.tz_localize(None).astype("int64").to_numpy()
+    return Dates(instants, (shown - instants) // MINUTE, getattr(dates.tz, "key", None))

@@ -1,0 +1,245 @@
+"""Which columns hold the id and the type: by their names, and in a narrow table by their values."""
+
+import re
+from enum import IntEnum
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from python_models.data.tables import coded, pieces
+from python_models.data.tables.names import key, last_part, listed, mentions, words
+from python_models.data.tables.pieces import Piece
+from python_models.data.tables.table import Table
+from python_models.errors import InputError
+
+# Of several such names, the earliest here wins.
+CASE_NAMES = listed("caseconceptname caseid case sequenceid seqid seqidx sequence")
+ID_NAMES = CASE_NAMES + listed(
+    "seq seriesid uniqueid traceid sessionid session userid user customerid customer patientid "
+    "patient subject entity id"
+)
+TYPE_NAMES = listed(
+    "conceptname eventtype typeevent activity activityname type eventname event mark action "
+    "category label class kind"
+)
+ACTORS = listed(
+    "user customer cust visitor account member patient subject person people student learner player "
+    "employee buyer shopper subscriber donor driver rider author case session trial cascade machine "
+    "vehicle household participant uid kunde kunden cliente usuario"
+)
+# These may as well name a kind, such as mobile or desktop, so they need a word such as id.
+ACTORS_OR_KINDS = listed("client device host agent server sensor card asset store station unit")
+THINGS = listed(
+    "item product sku movie page article category event transaction message record row log ad "
+    "campaign song track video"
+)
+ID_ENDINGS = listed("identifier uuid guid number hash code name num key ref id no nr")
+EVENT_WORDS = listed("event action activity interaction behavior behaviour operation")
+TYPE_ENDINGS = listed("type kind name code id")
+UNIT_WORDS = listed("cluster neuron unit channel")  # their numbers are names, however large
+_NO_ID = (
+    r".*(valid|paid|liquid|fluid|humid|rapid|hybrid|solid|android|acid|grid|void|covid|mid|bid)"
+)
+MOST_TYPES = 100  # of a column that only its values speak for
+MOST_OTHERS = 3  # columns beside the roles, for values to settle what names did not
+
+
+class Score(IntEnum):
+    USUAL_NAME = 100  # less its place in the list
+    PREFIXED = 50  # ocel:activity
+    TELLING = 40  # visitorid, action_type
+    LIKELY = 30  # account, payment_type
+    POSSIBLE = 20  # order_id, a type that never changes within a sequence
+    UNLIKELY = 10  # product_id
+
+
+class Labels(NamedTuple):
+    id: str | None
+    type: str | None
+
+
+def _stem(column: str, endings: tuple[str, ...]) -> str | None:
+    """The name without such an ending, or without id at its start."""
+    name = key(column)
+    if words(column)[:1] == ["id"] and "id" in endings:
+        return name[2:]
+    return next((name.removesuffix(x) for x in endings if name.endswith(x)), None)
+
+
+def id_score(column: str) -> int | None:
+    """By its name alone."""
+    name = key(column)
+    if name in ID_NAMES:
+        return Score.USUAL_NAME - ID_NAMES.index(name)
+    stem = _stem(column, ID_ENDINGS)
+    long_actors = tuple(word for word in ACTORS if len(word) > 3)
+    if stem is not None and (stem in ACTORS or stem.endswith(long_actors)):
+        return Score.TELLING if name.endswith("id") or stem == name[2:] else Score.LIKELY + 1
+    if name in ACTORS or last_part(column) in ACTORS:
+        return Score.LIKELY
+    if stem in ACTORS_OR_KINDS and not name.endswith(("name", "code")):
+        return Score.POSSIBLE + 1
+    is_run_together = len(name) > 5 and name.endswith("id") and not re.fullmatch(_NO_ID, name)
+    if is_run_together or words(column)[-1:] == ["id"]:
+        return Score.UNLIKELY if name[:-2].endswith(THINGS) else Score.POSSIBLE
+    return None
+
+
+def type_score(column: str) -> int | None:
+    """By its name alone."""
+    name = key(column)
+    if name in TYPE_NAMES:
+        return Score.USUAL_NAME - TYPE_NAMES.index(name)
+    if name in ("magtype", "magnitudetype"):  # how an earthquake was measured
+        return None
+    if last_part(column) in TYPE_NAMES[:7] and not column.startswith("case:"):
+        is_general = last_part(column) == "type" and not mentions(column, EVENT_WORDS)
+        return Score.LIKELY if is_general else Score.PREFIXED
+    stem = _stem(column, TYPE_ENDINGS) or ""
+    if name != "eventid" and stem.removesuffix("type") in EVENT_WORDS:
+        return Score.TELLING if name.endswith(("type", "kind")) else Score.LIKELY - 1
+    if name.endswith("type"):
+        return Score.TELLING if mentions(column, EVENT_WORDS) else Score.LIKELY
+    return Score.LIKELY - 1 if stem == "type" else None
+
+
+def _filled(table: Table, column: str) -> pd.Series:
+    return table.frame[column][~table.is_empty(column)]
+
+
+def _is_sparse(table: Table, column: str) -> bool:
+    return bool(table.is_empty(column).mean() > 0.5)
+
+
+def repeats(table: Table, column: str) -> bool:
+    """A column without repeats names events, and not sequences or types."""
+    return len(table) < 3 or not (
+        _filled(table.sample, column).is_unique and _filled(table, column).is_unique
+    )
+
+
+def _mostly_unique(table: Table, column: str) -> bool:
+    """As events' ids are, if a few rows were exported twice."""
+    if len(table) < 20 or _filled(table.sample, column).nunique() < 0.9 * len(table.sample):
+        return False
+    return _filled(table, column).nunique() > 0.95 * len(table)
+
+
+def _codes(table: Table, column: str) -> np.ndarray:
+    return pd.factorize(table.sample.frame[column])[0]
+
+
+def _is_catalogue(table: Table) -> bool:
+    names = [key(column) for column in table.columns]
+    return all(any(x.startswith(start) for x in names) for start in ("lat", "lon", "mag", "dep"))
+
+
+def _refuse(table: Table, role: str, candidates: list[str]) -> NoReturn:
+    raise InputError(
+        f"{table.name}: any of {candidates[:20]} could be the {role} column. Pass `{role}_column`, "
+        "which may be 'none'."
+    )
+
+
+def _best(table: Table, role: str, scores: dict[str, int]) -> str | None:
+    """Columns that group the rows alike, such as a number and its name, are no rivals."""
+    tied = [column for column, score in scores.items() if score == max(scores.values())]
+    if any(not np.array_equal(_codes(table, tied[0]), _codes(table, x)) for x in tied[1:]):
+        _refuse(table, role, tied)
+    return tied[0] if tied else None
+
+
+def id_scores(table: Table, free: list[str]) -> dict[str, int]:
+    scores = {}
+    for column in free:
+        score = id_score(column)
+        if score is None or (score < Score.TELLING and _is_catalogue(table)):
+            continue
+        is_usual = key(column) in ID_NAMES[:-1]
+        if not is_usual and (_is_sparse(table, column) or _mostly_unique(table, column)):
+            continue
+        if key(column) in CASE_NAMES or repeats(table, column):
+            scores[column] = score
+    return scores
+
+
+def id_by_name(table: Table, free: list[str]) -> str | None:
+    return _best(table, "id", id_scores(table, free))
+
+
+def _never_changes(table: Table, column: str, ids: str | None) -> bool:
+    owners = np.zeros(len(table.sample)) if ids is None else _codes(table, ids)
+    counts = table.sample.frame[column].groupby(owners).nunique()
+    return bool(counts.max() <= 1)
+
+
+def type_by_name(table: Table, free: list[str], ids: str | None) -> str | None:
+    scores = {}
+    for column in free:
+        score = type_score(column)
+        if score is None:
+            continue
+        if key(column) in TYPE_NAMES:
+            scores[column] = score
+        elif not _is_sparse(table, column) and not _mostly_unique(table, column):
+            scores[column] = Score.POSSIBLE if _never_changes(table, column, ids) else score
+    return _best(table, "type", scores)
+
+
+def could_be_labels(table: Table, column: str) -> bool:
+    """Names or whole numbers that repeat. A few cells may be empty or odd."""
+    if table.is_counter(column) or not coded.nearly_all(~table.is_empty(column)):
+        return False
+    piece = pieces.piece_of(table, column)
+    if piece is Piece.NUMBER:
+        cells = table.sample.text(column).dropna()
+        has_fractions = cells.str.fullmatch(r"-?\d*[.,]\d*[1-9]\d*|-\d+.*|\d+[.,]0\d+").any()
+        if has_fractions or not coded.nearly_all(cells.str.fullmatch(r"\d+(\.0)?")):
+            return False
+    return piece not in (Piece.DATE, Piece.CLOCK) and repeats(table, column)
+
+
+def is_grouped(table: Table, column: str) -> bool:
+    """Whether the rows of each of its values stand together."""
+    codes, names = pd.factorize(_filled(table, column))
+    return int(np.count_nonzero(np.diff(codes))) < len(names)
+
+
+def is_type_like(table: Table, column: str) -> bool:
+    """Few values; and if they are numbers, small ones, unlike a price."""
+    values = _filled(table, column).drop_duplicates()
+    if len(values) > MOST_TYPES or not table.is_numeric(column) or mentions(column, UNIT_WORDS):
+        return len(values) <= MOST_TYPES
+    return bool(pd.to_numeric(values, errors="coerce").max() <= 2 * len(values) + 1)
+
+
+def _id_of_two(table: Table, first: str, second: str) -> str:
+    """An id has its rows together, or else more values than a type has, and usually comes first."""
+    grouped = [column for column in (first, second) if is_grouped(table, column)]
+    if len(grouped) == 1:
+        return grouped[0]
+    counts = {column: _filled(table, column).nunique() for column in (first, second)}
+    if counts[first] > counts[second] or (grouped and counts[first] == counts[second]):
+        return first
+    if grouped or counts[second] >= 2 * counts[first]:
+        return second
+    _refuse(table, "id", [first, second])
+
+
+def by_values(table: Table, free: list[str], needs_id: bool, needs_type: bool) -> Labels:
+    """What the names left open, in a table with little else in it."""
+    free = [column for column in free if not table.is_counter(column)]
+    if len(free) > MOST_OTHERS or not (needs_id or needs_type):
+        return Labels(None, None)
+    rest = [column for column in free if could_be_labels(table, column)]
+    ids = None
+    if needs_id and needs_type and len(rest) == 2:
+        ids = _id_of_two(table, *rest)
+    elif needs_id and rest:
+        best = min(rest, key=lambda c: (not is_grouped(table, c), -table.frame[c].nunique()))
+        many_names = not table.is_numeric(best) and not is_type_like(table, best)
+        ids = best if many_names or is_grouped(table, best) else None
+    rest = [column for column in rest if column != ids]
+    has_types = needs_type and len(rest) == 1 and is_type_like(table, rest[0])
+    return Labels(ids, rest[0] if has_types else None)

@@ -1,0 +1,37 @@
+"""What the name of a column says."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+
+_WORD = re.compile(r"[A-Z]+(?![^\W\dA-Z_])|[^\W\d_][^\W\dA-Z_]*")
+SHORTEST_INSIDE = 4  # letters of a word that is still found where words are run together
+
+
+def key(name: str) -> str:
+    """A name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def words(name: str) -> list[str]:
+    """Of order_date, OrderDate or 'Order Date'."""
+    return [word.casefold() for word in _WORD.findall(unicodedata.normalize("NFKC", name))]
+
+
+def last_part(name: str) -> str:
+    """The `key` of a name without its prefix, as in ocel:timestamp, or its unit, as in time (s)."""
+    return key(re.split(r"[:.]", re.sub(r"[(\[].*", "", name))[-1])
+
+
+def mentions(name: str, some: Collection[str]) -> bool:
+    """Whether a name has one of these words, even if it is run together with another."""
+    long = tuple(word for word in some if len(word) >= SHORTEST_INSIDE)
+    return any(x in some or x.startswith(long) or x.endswith(long) for x in words(name))
+
+
+def is_anonymous(name: str) -> bool:
+    return re.fullmatch(r"column \d+", name) is not None
+
+
+def listed(text: str) -> tuple[str, ...]:
+    return tuple(text.split())

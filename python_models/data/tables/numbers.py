@@ -1,0 +1,94 @@
+"""Numbers as people write them: with decimal commas, thousands marks and accountants' signs."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from python_models.data.sequences import Array
+
+PLAIN = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
+_WRITTEN = "[-+(\u2212]?[.,]?[0-9][0-9.,'\u2019 \xa0\u202f]*([eE][-+]?[0-9]+)?[-)]?"
+_DOTTED_TIME = r"\d{1,4}\. ?\d\d?\. ?(\d\d?|\d{4})\.?( .*)?|\d{8} \d{4,6}"
+# What a spreadsheet makes of 18.1. The number cannot be had back: 18.01 gives the same.
+_MANGLED = r"\d{1,2}[.\- ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[.\- ]+\d{1,2}"
+_NOT_A_NUMBER = (
+    "is not a number. Remove any unit or currency sign. "
+    "If it means 'missing', pass it to `missing`."
+)
+
+
+class NoNumber(Exception):
+    """Says what is wrong with the cells at which `rows` is true."""
+
+    def __init__(self, problem: str, rows: pd.Series) -> None:
+        super().__init__(problem)
+        self.rows = rows
+
+
+class StrayMark(NoNumber):
+    """The other mark than the decimal one stands where it groups no thousands."""
+
+
+class Parsed(NamedTuple):
+    values: Array  # NaN where missing
+    mark: str | None = None  # the decimal one, if the cells showed it
+    mangled: Array = np.zeros(0, int)  # the places of numbers that a spreadsheet turned into dates
+
+
+def share_of_numbers(cells: pd.Series) -> float:
+    cells = cells.iloc[:: len(cells) // 2000 + 1]
+    return float((cells.str.fullmatch(_WRITTEN) & ~cells.str.fullmatch(_DOTTED_TIME)).mean())
+
+
+def _cast(cells: pd.Series) -> Array:
+    """Exact and quick, unlike pandas' own parser. Missing cells give NaN."""
+    return pa.array(cells).cast(pa.float64()).to_numpy(zero_copy_only=False).copy()
+
+
+def _decimal_mark(cells: pd.Series, between_semicolons: bool) -> str:
+    for mark, other in (",.", ".,"):
+        has = cells.str.contains(mark, regex=False)
+        if not has.any():
+            continue
+        grouped = cells.str.fullmatch(rf"[-+]?([1-9]\d{{0,2}}(\{mark}\d{{3}})*|0)(\{other}\d+)?")
+        if not (grouped | ~has).all():
+            if mark == "," or not cells.str.contains(",", regex=False).any():
+                return mark
+        elif cells[has].str.contains(rf"\{mark}.*[.,]").any():
+            return other
+        elif not (grouped | cells.isna()).all():  # 1234 beside 1,234: thousands are not grouped
+            return mark
+        elif mark == "," or between_semicolons:
+            raise NoNumber("may hold a decimal mark or a thousands mark. Pass `decimal`.", has)
+    return "."
+
+
+def _with_plain_signs(cells: pd.Series) -> pd.Series:
+    cells = cells.str.replace("\u2212", "-")
+    cells = cells.str.replace("['\u2019 \xa0\u202f](\\d{3})", r"\1", regex=True)
+    for accounting in (r"^\(([\d.,]+)\)$", r"^([\d.,]+)-$"):
+        cells = cells.str.replace(accounting, r"-\1", regex=True)
+    return cells
+
+
+def parse(cells: pd.Series, mark: str | None, between_semicolons: bool) -> Parsed:
+    """Text, with NA where missing. Without a decimal `mark`, the whole column must show it."""
+    if mark != "," and not between_semicolons:
+        try:
+            return Parsed(_cast(cells))
+        except pa.ArrowInvalid:
+            pass
+    mangled = cells.str.fullmatch(_MANGLED)
+    mangled &= mangled.mean() < 0.5
+    cells = _with_plain_signs(cells.mask(mangled))
+    mark = mark or _decimal_mark(cells, between_semicolons)
+    group = "." if mark == "," else ","
+    proper = cells.str.fullmatch(rf"[-+]?\d{{1,3}}(\{group}\d{{3}})+(\{mark}\d*)?")
+    stray = cells.str.contains(group, regex=False) & ~proper
+    cells = cells.str.replace(group, "", regex=False).str.replace(",", ".", regex=False)
+    if (bad := stray | (cells.notna() & ~cells.str.fullmatch(PLAIN))).any():
+        raise (StrayMark if stray[bad.idxmax()] else NoNumber)(_NOT_A_NUMBER, bad)
+    shown = cells.str.contains(".", regex=False).any()
+    return Parsed(_cast(cells), mark if shown else None, np.flatnonzero(mangled))

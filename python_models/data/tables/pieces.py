@@ -1,0 +1,106 @@
+"""What a column can be of a time: a date, a time of day, a zone, or one number such as the month."""
+
+import re
+from enum import Enum, auto
+
+import pandas as pd
+
+from python_models.data import spellings, zones
+from python_models.data.tables import dates
+from python_models.data.tables.names import key, listed, words
+from python_models.data.tables.table import Table
+
+# Where a spreadsheet or a database keeps a time of day that has no date.
+NO_DATE = r"^(?:1899-12-3[01]|19[07]0-01-01|0 days)[ T]"
+CLOCK = re.compile(
+    r"(?i)(?:\d\d?(?::\d\d?(?::\d\d?(?:[.,:]\d+)?)?|\.\d\d\.\d\d(?:[.,]\d+)?|h\d\d)"
+    r"(?:\s*[ap]\.?m\.?)?|\d\d?\s*[ap]\.?m\.?)\s*(?:[a-z]{1,5})?(?:[+-][\d:]+)?"
+)
+SPAN = r"(\d+ days? )?\d+:\d\d:[\d.]+"
+
+
+class Piece(Enum):
+    DATE = auto()  # with or without its time of day
+    CLOCK = auto()
+    HALF = auto()  # AM or PM
+    ZONE = auto()
+    NUMBER = auto()
+    OTHER = auto()
+
+
+PARTS = {
+    "year": listed("year yr yyyy yy jahr año ano année annee anno"),
+    "quarter": listed("quarter qtr"),
+    "month": listed("month mon mo mm mnth monat mes mois mese"),
+    "yearday": listed("dayofyear doy yday jday julianday"),
+    "day": listed("day dd dy da dayofmonth dom mday tag dia día jour giorno"),
+    "hour": listed("hour hr hh hourofday stunde"),
+    "minute": listed("minute minutes min mins mn mi"),
+    "second": listed("second seconds sec secs ss sc sekunde"),
+    "millisecond": listed("millisecond milliseconds msec ms millis"),
+    "microsecond": listed("microsecond microseconds usec micros"),
+    "nanosecond": listed("nanosecond nanoseconds nsec nanos"),
+}
+
+
+def part_named(column: str) -> tuple[str, str] | None:
+    """The part of a time that a name tells, and the name's other words, as order in order_month."""
+    *before, last = words(column) or [""]
+    for name, prefix in ((key(column), ""), (last, " ".join(before))):
+        for part, spelt in PARTS.items():
+            if name in spelt:
+                return part, prefix
+    return None
+
+
+def named_parts(columns: list[str]) -> dict[str, dict[str, str]]:
+    """The column of each part, by their names' other words. After an hour, mm is the minute."""
+    groups: dict[str, dict[str, str]] = {}
+    for column in columns:
+        if named := part_named(column):
+            part, prefix = named
+            parts = groups.setdefault(prefix, {})
+            is_minute = words(column)[-1] == "mm" and "hour" in parts
+            parts.setdefault("minute" if is_minute else part, column)
+    return groups
+
+
+def clock_text(table: Table, column: str) -> pd.Series:
+    cells = table.frame[column].astype("str").fillna("")
+    return cells.str.replace(NO_DATE, "", regex=True).str.replace("[\xa0\u202f]", " ", regex=True)
+
+
+def has_month_names(table: Table, column: str) -> bool:
+    cells = table.sample.text(column).dropna()
+    return bool(cells.map(spellings.month_number).notna().mean() > 0.5)
+
+
+def _is_zone(cell: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(utc|gmt)?[+-]\d\d?(:?\d\d)?", cell)) or zones.is_named(cell)
+
+
+def piece_of(table: Table, column: str) -> Piece:
+    """By most of its cells that are not missing."""
+    if table.is_numeric(column):
+        is_offset = table.sample.text(column).dropna().str.fullmatch(r"[+-]\d{4}").all()
+        return Piece.ZONE if is_offset else Piece.NUMBER
+    if table.frame[column].dtype.kind == "M":
+        return Piece.DATE
+    known = table.sample.text(column).dropna()
+    known = known.iloc[:: len(known) // 200 + 1]
+    known = known.str.slice(0, spellings.LONGEST + 1)
+    if known.empty:
+        return Piece.OTHER
+    if known.str.removeprefix("0 days ").map(CLOCK.fullmatch).notna().mean() > 0.5:
+        return Piece.CLOCK
+    if dates.share_of_dates(known) > 0.5:
+        return Piece.DATE
+    if known.str.fullmatch(r"(?i)[ap]\.?m\.?").mean() > 0.5:
+        return Piece.HALF
+    return Piece.ZONE if _is_zone(known.iloc[0]) else Piece.OTHER
+
+
+def is_dateless(table: Table, column: str) -> bool:
+    """Whether a column's dates are all the stand-in for none, so that it holds times of day."""
+    cells = table.sample.text(column).dropna()
+    return bool(len(cells) and cells.str.contains(NO_DATE).all())

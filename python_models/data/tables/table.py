@@ -1,0 +1,304 @@
+"""A table with named columns and numbered rows: the one door for logs, series and covariates."""
+
+import copy
+import re
+from pathlib import Path
+from typing import NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from python_models import text
+from python_models.data.formats.cells import (
+    INVISIBLE,
+    MISSING,
+    Cells,
+    NoRows,
+    column_names,
+    trimmed,
+)
+from python_models.data.formats.opening import IN_MEMORY, open_table
+from python_models.data.formats.source import Source
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array
+from python_models.data.tables import numbers
+from python_models.data.tables.habits import Habits
+from python_models.data.tables.names import key
+from python_models.errors import InputError
+
+FILE = "file"  # a column that a table from files has on request: the name of each row's
+TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt")
+COUNTERS = ("index", "no", "row", "rownumber", "unnamed0", "indexlevel0")
+SAMPLE_ROWS = 1000  # from the top, and as many again from all over
+
+
+class BadCells(InputError):
+    """Its message names the first of them."""
+
+    def __init__(self, message: str, rows: Array | None = None) -> None:
+        super().__init__(message)
+        self.rows = rows  # true where a cell is bad
+
+
+def _natural(name: str) -> tuple[float, str, str]:
+    number = float(name) if re.fullmatch(numbers.PLAIN, name) else np.inf
+    return number, name.casefold(), name
+
+
+def _tidied(cells: pd.Series) -> pd.Series:
+    if cells.dtype.kind in "iufbMm":
+        return cells
+    return cells.astype("str").fillna("").str.strip().str.strip(INVISIBLE)
+
+
+def _is_empty(cells: pd.Series) -> Array:
+    return (cells == "" if cells.dtype == "str" else cells.isna()).to_numpy()
+
+
+class Table:
+    """Text is trimmed and blank rows are gone.
+
+    `usual` is how a run read its own table. That goes before any guess, and after the options.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        cells: Cells,
+        options: ReadOptions,
+        guesses: list[str],
+        usual: Habits | None = None,
+    ) -> None:
+        cells.check_size(name)
+        self.name = name
+        self.options = options
+        self.guesses = guesses
+        self.usual = usual or Habits()
+        self.date_order = options.date_order or self.usual.date_order
+        self.decimal_marks = {} if options.decimal else dict(self.usual.decimal_marks)
+        self.delimiter = cells.delimiter
+        self.rows = cells.rows  # each one's number in its file
+        self.files = cells.files
+        self._typed: dict[str, pd.Series] = {}  # the columns as given, unless they are text
+        self._sample: Self | None = None
+        columns = {}
+        blank = np.ones(len(cells.frame), bool)
+        names = column_names(cells.frame.columns)
+        for column, (label, given) in zip(names, cells.frame.items(), strict=True):
+            try:
+                tidy = _tidied(given)
+            except UnicodeError as error:
+                raise InputError(f"{name}, column {column!r} is not text: {error}") from None
+            empty = _is_empty(tidy)
+            if trimmed(label) or not empty.all():
+                columns[column] = tidy
+                blank &= empty
+                if cells.typed:
+                    self._typed[column] = given
+        self.frame = pd.DataFrame(columns, copy=False)
+        if blank.all():
+            raise NoRows(f"{name} has no rows of data")
+        if blank.any():
+            self.keep(np.flatnonzero(~blank))
+        self._refuse_totals()
+
+    @classmethod
+    def read(
+        cls, origin: Source, options: ReadOptions, guesses: list[str], usual: Habits | None = None
+    ) -> "Table":
+        name, cells = open_table(origin, options, guesses)
+        return cls(name, cells, options, guesses, usual)
+
+    def _refuse_totals(self) -> None:
+        first = self.frame.iloc[:, 0]
+        if key(str(first.iloc[-1])) in TOTALS and (first == first.iloc[-1]).sum() == 1 < len(first):
+            self.refuse(
+                self.columns[0], first == first.iloc[-1], "looks like a row of totals. Remove it."
+            )
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def keep(self, places: Array) -> None:
+        """Drops all other rows."""
+        self.frame = self.frame.iloc[places].reset_index(drop=True)
+        self.rows = self.rows[places]
+        self.files = None if self.files is None else self.files[places]
+        self._typed = {column: cells.iloc[places] for column, cells in self._typed.items()}
+        self._sample = None
+
+    def trial(self, places: Array) -> Self:
+        """Some rows, on which a reading can be tried without settling anything."""
+        some = copy.copy(self)
+        some.guesses = []
+        some.decimal_marks = dict(self.decimal_marks)
+        some.keep(places)
+        return some
+
+    @property
+    def sample(self) -> Self:
+        if self._sample is None:
+            spread = np.linspace(0, len(self) - 1, min(len(self), SAMPLE_ROWS)).astype(np.int64)
+            self._sample = self.trial(np.union1d(np.arange(len(spread)), spread))
+        return self._sample
+
+    def habits(self, time_columns: list[str], dated: bool) -> Habits:
+        """What reading has settled so far."""
+        return Habits(
+            columns=self.columns,
+            time_columns=time_columns,
+            dated=dated,
+            date_order=self.date_order,
+            decimal_marks=self.decimal_marks,
+        )
+
+    def row_numbers(self) -> Array:
+        """Each row's number in its file, or its place in the DataFrame as `iloc` counts."""
+        return self.rows - 1 if self.name == IN_MEMORY else self.rows
+
+    def typed_cells(self, column: str | None, rows: Array) -> pd.Series | None:
+        """The cells at these places as they were given, if they had a dtype."""
+        given = self._typed.get(column or "")
+        return None if given is None else given.iloc[rows].reset_index(drop=True)
+
+    def typed_labels(self, column: str | None, codes: Array) -> pd.Series | None:
+        """`typed_cells`, once for each of the codes that `labels` gave."""
+        if column not in self._typed:
+            return None
+        return self.typed_cells(column, np.unique(codes, return_index=True)[1])
+
+    def _add_file_names(self) -> None:
+        """Without their folder and suffix, if they differ even so."""
+        files = self.files
+        if files is None:
+            files = pd.Categorical.from_codes(np.zeros(len(self), int), pd.Index([self.name]))
+        stems = pd.Index([Path(path).stem for path in files.categories])
+        named = files.rename_categories(stems) if stems.is_unique else files
+        self.frame[FILE] = pd.Series(named).astype("str")
+        self._sample = None
+
+    def find(self, name: str, flag: str) -> str:
+        """The column of this name in any letter case, or of this number from 1."""
+        for wanted in (name, f"column {name}"):
+            alike = [c for c in self.columns if key(c) == key(wanted)]
+            if wanted in self.columns or len(alike) == 1:
+                return wanted if wanted in self.columns else alike[0]
+        if name.isdecimal() and 0 < int(name) <= len(self.columns):
+            return self.columns[int(name) - 1]
+        if name == FILE and self.name != IN_MEMORY:
+            self._add_file_names()
+            return FILE
+        raise InputError(
+            f"{self.name} has no column {name!r} ({flag}). It has {self.columns[:40]}."
+        )
+
+    def where(self, place: int) -> str:
+        """A row, for a message."""
+        return f"{self.name if self.files is None else self.files[place]}, row {self.rows[place]}"
+
+    def refuse(self, column: str, bad: ArrayLike, problem: str) -> NoReturn:
+        rows = np.asarray(bad)
+        at = int(rows.argmax())
+        cell = str(self.frame[column].iloc[at])[:60]
+        raise BadCells(f"{self.where(at)}, column {column!r}: {cell!r} {problem}", rows)
+
+    def is_empty(self, column: str) -> Array:
+        return _is_empty(self.frame[column])
+
+    def labels(self, column: str, known: list[str] | None = None) -> tuple[Array, list[str]]:
+        """A code for each row, and the sorted names. No text means 'missing' here: NA is a name.
+
+        The apostrophe that keeps a spreadsheet from running a name goes, unless a run has `known` it.
+        """
+        codes, found = pd.factorize(self.frame[column])
+        names = pd.Series(found).astype("str").str.normalize("NFC").str.replace("\xa0", " ")
+        if names.str.fullmatch(r"-?\d+\.0+").all():  # whole numbers that went through floats
+            names = names.str.replace(r"\.0+$", "", regex=True)
+        empty = np.append((names == "").to_numpy(), True)[codes]
+        if empty.any():
+            self.refuse(column, empty, "is empty")
+        if column not in self._typed:
+            guarded = names.str.startswith("'") & ~names.isin(known or [])
+            names[guarded] = names[guarded].map(text.from_spreadsheet).astype("str")
+        listed = names.tolist()
+        ordered = sorted(set(listed), key=_natural)
+        return pd.Index(ordered).get_indexer(pd.Index(listed))[codes], ordered
+
+    def text(self, column: str) -> pd.Series:
+        """The cells, with every spelling of 'missing' as NA."""
+        cells = self.frame[column].astype("str")
+        markers = [*MISSING, *(marker.lower() for marker in self.options.missing or ())]
+        return cells.mask(cells.str.lower().isin(markers))
+
+    def categories(self, column: str) -> pd.Series:
+        """`text`, with whole numbers that went through floats as they were."""
+        return self.text(column).str.replace(r"^(-?\d+)\.0$", r"\1", regex=True)
+
+    def is_counter(self, column: str) -> bool:
+        """Whether a column only numbers the rows."""
+        unnamed = column == "column 1" and not self.columns[-1].startswith("column ")
+        if not unnamed and key(column) not in COUNTERS:
+            return False
+        return self.files is not None or self.frame[column].is_unique
+
+    def is_text(self, column: str) -> bool:
+        """Whether a column holds names: it has cells that are no numbers, or is categorical."""
+        if column in self._typed and isinstance(self._typed[column].dtype, pd.CategoricalDtype):
+            return True
+        return not self.is_numeric(column) and bool(self.text(column).notna().any())
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether most cells that are not missing hold a number."""
+        if self.frame[column].dtype != "str":
+            return self.frame[column].dtype.kind in "iufb"
+        cells = self.sample.text(column).dropna()
+        if len(cells) < SAMPLE_ROWS // 10:
+            cells = self.text(column).dropna()
+        return numbers.share_of_numbers(cells) > 0.5
+
+    def numbers(self, column: str) -> Array:
+        """float64, with NaN where a cell is missing."""
+        if self.frame[column].dtype.kind in "iufb" and not self.options.missing:
+            values = self.frame[column].to_numpy(np.float64, copy=True, na_value=np.nan)
+        else:
+            values = self._parse(column)
+        if (np.abs(values) > 1e30).any():
+            self.refuse(column, np.abs(values) > 1e30, "is too large")
+        return values
+
+    def _parse(self, column: str) -> Array:
+        settled = self.options.decimal or self.decimal_marks.get(column)
+        try:
+            parsed = numbers.parse(self.text(column), settled, self.delimiter == ";")
+        except numbers.StrayMark as fault:
+            if column in self.decimal_marks:
+                problem = f"lacks the run's decimal mark {settled!r}. See `decimal`."
+                self.refuse(column, fault.rows, problem)
+            self.refuse(column, fault.rows, str(fault))
+        except numbers.NoNumber as fault:
+            self.refuse(column, fault.rows, str(fault))
+        if len(parsed.mangled):
+            first = parsed.mangled[0]
+            self.guesses.append(
+                f"missing: {len(parsed.mangled):,} cells of {column!r} that a spreadsheet turned "
+                f"into dates, such as {self.frame[column].iloc[first]!r} in row {self.rows[first]}"
+            )
+        if parsed.mark is not None and not settled:
+            self.decimal_marks[column] = parsed.mark
+            if parsed.mark == ",":
+                self.guesses.append(f"decimal mark: a comma in {column!r} (`decimal`)")
+        return parsed.values
+
+    def measurements(self, column: str) -> Array:
+        """`numbers`, with the instruments' code -9999 as missing where it lies far from the rest."""
+        values = self.numbers(column)
+        coded = values == -9999
+        if coded.any() and not (values[~coded] < -5000).any():
+            self.guesses.append(f"missing: {coded.sum():,} values of -9999 in {column!r}")
+            values[coded] = np.nan
+        return values

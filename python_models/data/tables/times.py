@@ -1,0 +1,316 @@
+"""The time of every row, from one column or from any mix of several."""
+
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from python_models.data import limits, spellings, zones
+from python_models.data.clock import EXCEL_1970, PER_SECOND, UNITS, Clock
+from python_models.data.formats.cells import Cells
+from python_models.data.options import ReadOptions, TimeFormat
+from python_models.data.sequences import Array
+from python_models.data.spellings import DAY, SECOND
+from python_models.data.tables import coded, dates, pieces
+from python_models.data.tables.dates import Dates
+from python_models.data.tables.habits import Habits
+from python_models.data.tables.pieces import Piece
+from python_models.data.tables.table import Table
+from python_models.errors import InputError
+
+IN_ORDER = ("year", "month", "day", "hour", "minute", "second", "millisecond")
+# Microseconds in each, and the most that there can be after a larger part.
+_OF_DAY = {
+    "hour": (3600 * SECOND, 24),
+    "minute": (60 * SECOND, 60),
+    "second": (SECOND, 61),
+    "millisecond": (1000, 1000),
+    "microsecond": (1, 10**6),
+    "nanosecond": (1e-3, 10**9),
+}
+
+
+def _finite(table: Table, column: str, values: Array) -> Array:
+    if (bad := ~(np.abs(values) < limits.MAX_TIME)).any():
+        table.refuse(column, bad, "is not a time")
+    return values
+
+
+def _dated(found: Dates, table: Table, kind: TimeFormat = "date") -> tuple[Array, Clock]:
+    return _in_unit(found.instants / SECOND, table, kind, found)
+
+
+def _in_unit(
+    seconds: Array, table: Table, kind: TimeFormat, found: Dates | None = None
+) -> tuple[Array, Clock]:
+    unit = table.options.time_unit or "seconds"
+    clock = Clock(
+        format=kind,
+        unit=unit,
+        offset_minutes=None if found is None else found.latest_offset(),
+        zone=None if found is None else found.zone,
+        date_order=table.date_order,
+    )
+    return seconds / UNITS[unit], clock
+
+
+def _elapsed(seconds: Array, table: Table, column: str) -> tuple[Array, Clock]:
+    if table.options.time_unit not in (None, "seconds"):
+        raise InputError(f"{table.name}: {column!r} has no dates, so its `time_unit` is seconds")
+    return seconds, Clock(unit=table.options.time_unit)
+
+
+def _format_of_numbers(table: Table, column: str, values: Array) -> TimeFormat:
+    if table.options.time_format is not None:
+        return table.options.time_format
+    kind, fits = coded.guess_format(table, column, values)
+    if not fits.all():
+        table.refuse(
+            column,
+            ~fits,
+            f"is no date, though the other rows are ({kind}). If they are plain numbers, pass "
+            "`time_format='number'`.",
+        )
+    if kind != "number":
+        table.guesses.append(f"time format: {kind} (`time_format`)")
+    return kind
+
+
+def _seconds_since_1970(values: Array, kind: TimeFormat) -> Array:
+    if kind == "excel":
+        return np.round((values - EXCEL_1970) * 86400, 3)
+    return values / PER_SECOND[kind]
+
+
+def _date_text(table: Table, column: str) -> pd.Series:
+    cells = table.frame[column].astype("str").fillna("")
+    return cells.str.removesuffix(".0") if table.is_numeric(column) else cells
+
+
+def _dates_in(table: Table, column: str) -> Dates:
+    if table.frame[column].dtype.kind == "M":
+        return dates.of_dtype(table, column)
+    return dates.parse(table, column, _date_text(table, column))
+
+
+def holds_spans(table: Table, column: str) -> bool:
+    """Whether a column holds lengths of time, such as 01:30:00."""
+    if table.frame[column].dtype != "str":
+        return table.frame[column].dtype.kind == "m"
+    return bool(table.sample.text(column).dropna().str.fullmatch(pieces.SPAN).mean() > 0.5)
+
+
+def _from_one(table: Table, column: str) -> tuple[Array, Clock]:
+    kind = table.options.time_format
+    if holds_spans(table, column):
+        spans = pd.to_timedelta(table.frame[column], errors="coerce")
+        return _elapsed(_finite(table, column, spans.dt.total_seconds().to_numpy()), table, column)
+    if kind == "date" or (kind is None and not table.is_numeric(column)):
+        return _dated(_dates_in(table, column), table)
+    values = _finite(table, column, table.numbers(column))
+    kind = _format_of_numbers(table, column, values)
+    if kind == "number":
+        return values, Clock(unit=table.options.time_unit)
+    if kind == "date":
+        return _dated(_dates_in(table, column), table)
+    return _in_unit(_seconds_since_1970(values, kind), table, kind)
+
+
+@dataclass
+class _Mix:
+    """Which piece of the time each of several columns holds."""
+
+    date: str | None = None
+    clock: str | None = None  # as text, or as one number
+    suffixes: list[str] = field(default_factory=list)  # AM or PM, and the zone
+    parts: dict[str, str] = field(default_factory=dict)
+
+
+def _is_coded_date(table: Table, column: str) -> bool:
+    values = table.sample.numbers(column)
+    values = values[np.isfinite(values)]
+    if table.options.time_format not in (None, "number"):
+        return bool(len(values)) and np.median(values) > 9999
+    return bool(len(values)) and coded.guess_format(table, column, values)[0] != "number"
+
+
+def _cannot_combine(table: Table, columns: list[str], why: str) -> NoReturn:
+    raise InputError(f"{table.name}: {columns} do not make one time, as {why} (`time_column`)")
+
+
+def _mix(table: Table, columns: list[str]) -> _Mix:
+    """By their cells and their names. Other numbers are parts, from the year down."""
+    mix = _Mix()
+    named = {x: part for group in pieces.named_parts(columns).values() for part, x in group.items()}
+    for column in columns:
+        piece = pieces.piece_of(table, column)
+        part = named.get(column)
+        has_day = mix.date is not None or "day" in mix.parts
+        if piece is Piece.DATE and has_day and pieces.is_dateless(table, column):
+            piece = Piece.CLOCK
+        if piece is Piece.DATE or (piece is Piece.NUMBER and _is_coded_date(table, column)):
+            if mix.date is not None:
+                _cannot_combine(table, columns, "two of them hold dates")
+            mix.date = column
+        elif piece in (Piece.HALF, Piece.ZONE):
+            mix.suffixes.append(column)
+        elif piece is Piece.CLOCK or (
+            has_day and part is None and column == columns[-1] and "hour" not in mix.parts
+        ):
+            if mix.clock is not None:
+                _cannot_combine(table, columns, "two of them hold times of day")
+            mix.clock = column
+        else:
+            free = (x for x in IN_ORDER[3 * has_day :] if x not in mix.parts)
+            part = part or next(free, None)
+            if part is None or part in mix.parts:
+                _cannot_combine(table, columns, f"{column!r} is no further part of it")
+            mix.parts[part] = column
+    return mix
+
+
+def _part(table: Table, column: str, low: float, high: float, whole: bool = True) -> Array:
+    if table.is_numeric(column):
+        values = table.numbers(column)
+    else:  # Mar, or Q1
+        codes, names = pd.factorize(table.frame[column].astype("str"), use_na_sentinel=False)
+        quarters = {f"q{number}": number for number in range(1, 5)}
+        found = [spellings.month_number(str(x)) or quarters.get(str(x).lower()) for x in names]
+        values = np.array(found, float)[codes]
+    fits = (values >= low) & (values <= high)
+    if (bad := ~(fits & (values % 1 == 0) if whole else fits)).any():
+        table.refuse(column, bad, "is not part of a date")
+    return values
+
+
+def _days_from_parts(table: Table, parts: dict[str, str]) -> Array:
+    year = _part(table, parts["year"], 0, 9999)
+    year = spellings.with_century(year) if year.max() < 100 else year
+    month = day = np.ones(len(table))
+    if "month" in parts:
+        month = _part(table, parts["month"], 1, 12)
+    elif "quarter" in parts:
+        month = 3 * _part(table, parts["quarter"], 1, 4) - 2
+    if "day" in parts and "month" in parts:
+        day = _part(table, parts["day"], 1, 31)
+    days = dates.days_since_1970(year, month, day)
+    if np.isnan(days).any():
+        table.refuse(parts.get("day", parts["year"]), np.isnan(days), "is not part of a date")
+    if "month" not in parts and (yearday := parts.get("yearday", parts.get("day"))):
+        days += _part(table, yearday, 1, 366) - 1
+    return days
+
+
+def _any_dates(table: Table, column: str) -> Dates:
+    if not table.is_numeric(column):
+        return _dates_in(table, column)
+    values = _finite(table, column, table.numbers(column))
+    kind = _format_of_numbers(table, column, values)
+    if kind == "date":
+        return _dates_in(table, column)
+    seconds = _seconds_since_1970(values, kind)
+    if (bad := np.abs(seconds) > 2.5e11).any():
+        table.refuse(column, bad, "is not a date")
+    return Dates(np.round(seconds * SECOND).astype(np.int64))
+
+
+def _numeric_clock(table: Table, column: str) -> Array:
+    """Microseconds into the day, from 235000, 2350, an hour, or a spreadsheet's share of a day."""
+    values = _finite(table, column, table.numbers(column))
+    if digits := coded.clock_digits(table.sample, column):
+        later = coded.packed_clocks(values, digits)
+        written = "HHMMSS"[:digits]
+    elif values.max() < 1 and values.any():
+        later = np.where(values >= 0, np.round(values * 86400, 3) * SECOND, np.nan)
+        written = "a share of the day"
+    else:
+        later = np.where((values >= 0) & (values <= 24), values * 3600 * SECOND, np.nan)
+        written = "hours"
+    if np.isnan(later).any():
+        table.refuse(column, np.isnan(later), "is no time of day")
+    table.guesses.append(f"time of day: {column!r} is read as {written}")
+    return later
+
+
+def _with_text(table: Table, start: Dates, columns: list[str]) -> Dates:
+    """These times on their own clock, with the columns' time of day, AM or PM, and zone."""
+    first_is_clock = pieces.piece_of(table, columns[0]) not in (Piece.HALF, Piece.ZONE)
+    codes, shown = pd.factorize(start.shown())
+    unit = "D" if first_is_clock else "us"
+    written = np.datetime_as_string(shown.astype("datetime64[us]"), unit)  # type: ignore[call-overload]
+    cells = pd.Series(written, dtype="str").take(codes).reset_index(drop=True)
+    for column in sorted(columns, key=lambda x: pieces.piece_of(table, x) is Piece.ZONE):
+        if (empty := table.text(column).isna()).any():
+            table.refuse(column, empty, "is no part of a time")
+        cells = cells + " " + pieces.clock_text(table, column)
+    return dates.parse(table, columns[0], cells)
+
+
+def _start_of(table: Table, mix: _Mix, columns: list[str]) -> Dates | None:
+    """The day of each row, or its whole time if one column has that. None without a year."""
+    if mix.date is not None:
+        start = _any_dates(table, mix.date)
+        if (mix.clock or "hour" in mix.parts) and (timed := start.shown() % DAY != 0).any():
+            table.refuse(mix.date, timed, "has a time of day of its own (`time_column`)")
+        if "day" not in mix.parts:
+            return start
+        days = _part(table, mix.parts["day"], 1, 31).astype(np.int64) - 1
+        return start._replace(instants=start.instants + days * DAY)
+    if "year" in mix.parts:
+        return Dates(_days_from_parts(table, mix.parts).astype(np.int64) * DAY)
+    if "month" in mix.parts:
+        _cannot_combine(table, columns, "they have no year")
+    return None
+
+
+def _from_several(table: Table, columns: list[str]) -> tuple[Array, Clock]:
+    mix = _mix(table, columns)
+    start = _start_of(table, mix, columns)
+    found = start or Dates(np.zeros(len(table), np.int64))
+    later = np.zeros(len(table))
+    is_first = mix.clock is None and (start is None or not (found.shown() % DAY).any())
+    for part, (size, most) in _OF_DAY.items():
+        if part in mix.parts:  # the largest may hold the others, as seconds since midnight do
+            most = DAY // size if is_first else most  # type: ignore[assignment]
+            later += size * _part(table, mix.parts[part], 0, most, whole=False)
+            is_first = False
+    texts = mix.suffixes
+    if mix.clock is not None and table.is_numeric(mix.clock):
+        later += _numeric_clock(table, mix.clock)
+    elif mix.clock is not None:
+        texts = [mix.clock, *texts]
+    later = np.round(later).astype(np.int64)
+    if texts and texts[0] == mix.clock:
+        found = _with_text(table, found, texts)
+        texts = []
+    found = found._replace(instants=found.instants + later)
+    if texts:
+        found = _with_text(table, found, texts)
+    if start is not None:
+        return _dated(found, table)
+    day = mix.parts.get("day", mix.parts.get("yearday"))
+    days = 0 if day is None else _part(table, day, -1e9, 1e9)
+    return _elapsed(days * 86400 + found.instants / SECOND, table, columns[0])
+
+
+def read_times(table: Table, columns: list[str]) -> tuple[Array, Clock]:
+    return _from_one(table, columns[0]) if len(columns) == 1 else _from_several(table, columns)
+
+
+def read_time(
+    clock: Clock, value: object, flag: str, options: ReadOptions, wall: zones.WallClock | None
+) -> float:
+    """One time, written like a file's; or as a date, if the file's stand for dates.
+
+    A date without a UTC offset is on the clock `wall`, or else on the file's.
+    """
+    cells = Cells.of_frame(pd.DataFrame({"time": [str(value)]}))
+    table = Table(flag, cells, options, [], Habits(date_order=clock.date_order))
+    kind = "date" if clock.is_dated and not table.is_numeric("time") else clock.format
+    table.options = options.model_copy(update={"time_format": kind, "time_unit": clock.unit})
+    times, own = read_times(table, ["time"])
+    wall = wall or clock.wall()
+    if own.is_local and wall is not None:
+        times = wall.instant(times)
+    return float(times[0])
