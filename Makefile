@@ -14,7 +14,7 @@ NEEDS := import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project
 # Without AVX-512, the 16-lane code is built for baseline instructions, so that it is still tested.
 WIDE := $(shell grep -qs avx512f /proc/cpuinfo && echo 0 || echo 1)
 
-.PHONY: demo test lint strict sanitize speed accuracy
+.PHONY: demo test lint strict sanitize fuzz speed accuracy
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -70,6 +70,9 @@ sanitize: $(VENV)/.tools
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 TPPKERNELS_SHARED=$(abspath ../shared) \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  python -m pytest -q tests/ops --ignore=tests/ops/gpu -k 'not compile and not memory and not callback'
+
+fuzz: $(VENV)/.built $(VENV)/.tools
+	$(BIN)/python -m tests.data.fuzz
 
 speed: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/python -m bench.speed

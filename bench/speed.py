@@ -30,6 +30,7 @@ PARTS = (
     "limits",
     "scale",
     "many_sequences",
+    "reading",
 )
 
 

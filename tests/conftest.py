@@ -1,10 +1,13 @@
+import json
 import os
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
 
+from python_models.cli.main import main
 from tppkernels.ops import native
 
 if not torch.cuda.is_available():
@@ -41,3 +44,18 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs a command. Gives its JSON or its output; with `fails`, its message."""
+
+    def call(*words, fails=False):
+        monkeypatch.setattr(sys, "argv", ["tppkernels", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        assert bool(stop.value.code) == fails, err
+        return err if fails else json.loads(out) if "--json" in words else out
+
+    return call

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from python_models.data import zones
 from python_models.data.sequences import Array
 
 LONGEST = 100  # characters
@@ -40,7 +41,9 @@ _WEEKDAY = r"(?:\s*\(?(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\)?\.?,?\s*)?"
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _NTH = r"(?P<day>00?)(?:st|nd|rd|th)?"
 _GAP = r"[\s,./-]*"
-_YEAR = r"(?P<year>0000|00)(?!0)"
+_YEAR = (
+    r"(?P<year>0000|00(?![:.]0)|00(?=:00:00:00))(?!0)"  # and not the hour of a date that has none
+)
 _DATES = (
     r"(?P<year>0000)\s?[-/.年년]\s?(?P<month>00?)\s?[-/.月월]\s?(?P<day>00?)(?!0)[.日일]?",
     r"(?P<first>00?)(?P<mark>[-/.])\s?(?P<middle>00?)[-/.]\s?(?P<last>0000|00?)(?!0)\.?",
@@ -60,9 +63,10 @@ _PERIODS = (
     r"(?P<year>0000)-?w(?P<week>00)(?:-?(?P<weekday>0))?",
 )
 _FRACTION = r"(?:[.,:](?P<fraction>0+))?"
-_HALF = r"(?:\s*(?P<half>[ap])\.?\s?m\.?)?"
+_HALF = r"(?:\s*(?P<half>[ap])\.?\s?m\.?(?![a-z]))?"
 _CLOCKS = (
-    rf"(?P<hour>00?):(?P<minute>00?)(?::(?P<second>00?){_FRACTION})?{_HALF}",
+    rf"(?P<hour>00?):(?P<minute>00?)(?::(?P<second>00?){_FRACTION})?{_HALF}(?: uhr)?",
+    r"(?P<hour>00?)h ?(?P<minute>00?)m(?: ?(?P<second>00?)s)?",
     rf"(?P<hour>00?)(?P<dot>[.h-])(?P<minute>00)(?:(?P=dot)(?P<second>00){_FRACTION})?{_HALF}",
     rf"(?P<hour>00)(?P<minute>00)(?:(?P<second>00){_FRACTION})?",
     rf"(?P<hour>00?){_HALF}",
@@ -82,8 +86,9 @@ def _patterns() -> list[re.Pattern[str]]:
         *_PERIODS,
         rf"{_NAME}\s+{_NTH}\s+{_CLOCKS[0]}{_ZONE}\s+(?P<year>0000)",  # as C's ctime writes
         *timed,
+        *(rf"{_CLOCKS[0]}[\s,]+{date}" for date in _DATES),
     ]
-    return [re.compile(_WEEKDAY + pattern, re.IGNORECASE) for pattern in patterns]
+    return [re.compile(rf"\[?{_WEEKDAY}{pattern}\]?", re.IGNORECASE) for pattern in patterns]
 
 
 def month_number(name: str) -> int | None:
@@ -97,20 +102,28 @@ def month_number(name: str) -> int | None:
     return fitting[0] if len(fitting) == 1 and len(start) >= 3 else None
 
 
+def _has_known_words(match: re.Match[str]) -> bool:
+    """A zone in capitals may be one that the user can explain."""
+    month, zone = (match.groupdict().get(field) for field in ("name", "zone"))
+    is_zone = zone is None or zones.is_named(zone) or (zone.isupper() and len(zone) > 2)
+    return is_zone and (month is None or month_number(month) is not None)
+
+
 @functools.lru_cache(maxsize=4096)
 def _match(shape: str) -> re.Match[str] | None:
     if len(shape) > LONGEST or "00" not in shape:
         return None
     for pattern in _patterns():
         match = pattern.fullmatch(shape)
-        if match and ("name" not in pattern.groupindex or month_number(match["name"])):
+        if match and _has_known_words(match):
             return match
     return None
 
 
 def is_date(cell: str) -> bool:
     """Whether it has the shape of a date, with or without a time of day."""
-    return len(cell) <= LONGEST and _match(re.sub("[0-9]", "0", cell)) is not None
+    match = _match(re.sub("[0-9]", "0", cell[: LONGEST + 1]))
+    return match is not None and zones.is_named(match.groupdict().get("zone") or "UTC")
 
 
 class Form(IntEnum):

@@ -271,7 +271,8 @@ def for_run(
         announce([guess for guess in data.guesses if not guess.startswith("split")])
     elif not read and run.frame is None and data.hash() != stored.hash:
         raise InputError(
-            f"{origin} has changed since {run.name} was fitted. To use it anyway, pass it as `data`."
+            f"{origin} has changed since {run.name} was fitted, or was misread then. To use it "
+            "anyway, pass it as `data`."
         )
     return data
 

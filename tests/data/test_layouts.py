@@ -120,23 +120,29 @@ def test_bad_records(change, message, tmp_path):
         jobs.inspect(tmp_path / "x.json")
 
 
+CONVERTED = "refs%2Fconvert%2Fparquet"
+
+
 class Hub(http.server.BaseHTTPRequestHandler):
-    """Stands in for the hub, with one data set of two files."""
+    """Stands in for the hub, with one data set of two files, and one file in another revision."""
 
     def do_GET(self):
         content, names = json.dumps(RECORDS).encode(), ["train.json", "test.json"]
+        commit = "a" * 40
+        if CONVERTED in self.path or "b" * 40 in self.path:
+            names, commit = ["default/train/0000.json"], "b" * 40
         if "/tree/" in self.path:
             content = json.dumps(
                 [{"type": "file", "path": x, "size": len(content), "oid": "1" * 40} for x in names]
             ).encode()
         elif "/api/" in self.path:
             content = json.dumps(
-                {"id": "own/log", "sha": "a" * 40, "siblings": [{"rfilename": x} for x in names]}
+                {"id": "own/log", "sha": commit, "siblings": [{"rfilename": x} for x in names]}
             ).encode()
         self.send_response(200 if "own/log" in self.path else 404)
         for header in {
             "Content-Length": len(content),
-            "X-Repo-Commit": "a" * 40,
+            "X-Repo-Commit": commit,
             "ETag": hashlib.sha1(self.path.encode()).hexdigest(),
         }.items():
             self.send_header(*map(str, header))
@@ -161,11 +167,12 @@ def test_the_hub_on_a_local_stand_in(tmp_path):
         }
         code = """
 import python_models as jobs, pytest
-print(*(jobs.inspect('hf://datasets/own/log' + x)['events'] for x in ('', '/test.json')))
+for end in ('', '/test.json', '@refs/convert/parquet', '@refs/convert/parquet/default/train'):
+    print(jobs.inspect('hf://datasets/own/log' + end)['events'])
 with pytest.raises(jobs.InputError, match='cannot be downloaded'):
     jobs.inspect('hf://datasets/own/other')
 """
-        assert run_python(code, env=env).stdout.split() == ["8", "4"]
+        assert run_python(code, env=env).stdout.split() == ["8", "4", "4", "4"]
         server.shutdown()
 
 

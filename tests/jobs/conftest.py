@@ -1,11 +1,7 @@
-import json
-import sys
-
 import pandas as pd
 import pytest
 
 import python_models as jobs
-from python_models.cli.main import main
 
 NAMES = {"0": "<script>alert(1)</script>", "1": "$x^{$ [red]\x1b[2J", "2": "=1+1"}
 
@@ -31,18 +27,3 @@ def log(tmp_path_factory):
 @pytest.fixture(scope="session")
 def run(log, tmp_path_factory):
     return jobs.fit(log, tmp_path_factory.mktemp("run"), epochs=2, features="dose").path
-
-
-@pytest.fixture
-def cli(monkeypatch, capsys):
-    """Runs a command. Gives its JSON or its output; with `fails`, its message."""
-
-    def call(*words, fails=False):
-        monkeypatch.setattr(sys, "argv", ["tppkernels", *map(str, words)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        out, err = capsys.readouterr()
-        assert bool(stop.value.code) == fails, err
-        return err if fails else json.loads(out) if "--json" in words else out
-
-    return call

@@ -14,9 +14,10 @@ from python_models.data.sequences import Array
 from python_models.data.tables import coded, label_guess, pieces
 from python_models.data.tables.checks import placeholder_dates
 from python_models.data.tables.label_guess import Score
-from python_models.data.tables.names import key
+from python_models.data.tables.names import key, mentions
 from python_models.data.tables.roles import Roles
 from python_models.data.tables.table import FILE, Table
+from python_models.data.tables.time_names import CLOCK_WORDS, LENGTH_WORDS
 from python_models.errors import InputError
 
 MOSTLY_TIED = 0.9
@@ -26,7 +27,9 @@ _LIKE_AN_ID = r"(?i)[a-z_#-]{0,12}\d+|[0-9a-f-]{12,}|\S+@\S+"
 
 def _looks_like_ids(table: Table, column: str) -> bool:
     score = label_guess.id_score(column) or 0
-    if score >= Score.LIKELY and key(column) != "id":
+    if label_guess.is_catalogue(table):
+        return False
+    if (score >= Score.LIKELY or score == Score.BARE) and key(column) != "id":
         return True
     cells = table.sample.text(column).dropna()
     if len(cells) < 0.9 * len(table.sample) or not label_guess.could_be_labels(table, column):
@@ -73,6 +76,20 @@ class Checks:
         ]
         if likely:
             yield f"all events have one type, but any of {likely[:8]} could tell it (`type_column`)"
+
+    def _unused_clock(self) -> Iterator[str]:
+        table = self.table
+        if table.options.time_column or (wall := self.clock.wall()) is None:
+            return
+        if (wall.shown(self.rows.times[:1000]) % wall.day).any():
+            return
+        named = (c for c in self.unused if mentions(c, ("hour", *CLOCK_WORDS)))
+        if column := next((c for c in named if not mentions(c, LENGTH_WORDS)), None):
+            both = ",".join([*self.roles.time, column])
+            yield (
+                f"the times are whole days, and {column!r} is unused. If it is the time of day, "
+                f"pass `time_column={both!r}`"
+            )
 
     def _tied(self) -> Array:
         """Of each event but the first, in order: whether it has the id and time of the one before."""
@@ -127,7 +144,9 @@ class Checks:
 
     def warnings(self) -> list[str]:
         tied = self._tied()
-        of_roles = itertools.chain(self._one_sequence(), self._one_type(), self._gaps(tied))
+        of_roles = itertools.chain(
+            self._one_sequence(), self._one_type(), self._unused_clock(), self._gaps(tied)
+        )
         return [
             *(of_roles if self.is_afresh else []),
             *self._repeated_files(tied),

@@ -19,7 +19,7 @@ from python_models.data.options import ReadOptions
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
 from python_models.data.tables.habits import Habits
-from python_models.data.tables.time_guess import hints_at_time, is_time_name
+from python_models.data.tables.time_names import hints_at_time, is_time_name
 from python_models.errors import InputError
 
 _TIMES = (

@@ -43,6 +43,8 @@ def placeholder_dates(table: Table, times: Array, clock: Clock) -> Iterator[str]
     if not clock.is_dated:
         return
     seconds = times * UNITS[str(clock.unit)]
+    if seconds.max() < np.datetime64("0002-01-01", "s").astype(np.int64):
+        yield "the dates have no year, so their weekdays are wrong and January comes before December"
     odd = _far_from_the_rest(seconds) | _on_placeholders(seconds)
     if odd.any() and not odd.all():
         at = int(odd.argmax())

@@ -82,6 +82,13 @@ def packed_clocks(values: Array, digits: int) -> Array:
     )
 
 
+def are_dotted_clocks(table: Table, column: str) -> bool:
+    """As 09.15 is. Numbers with two decimals would soon have some above 59."""
+    cells = table.text(column).dropna()
+    is_telling = cells.nunique() >= 20 or cells.str.match(r"0\d").any()
+    return bool(is_telling) and nearly_all(cells.str.fullmatch(r"[012]?\d\.[0-5]\d"))
+
+
 def clock_digits(table: Table, column: str) -> int | None:
     """4 or 6, if the column's numbers could be hours and minutes, or also seconds, run together."""
     values = table.numbers(column)

@@ -15,8 +15,8 @@ from python_models.data.tables.table import Table
 MINUTE = 60 * SECOND
 ZONE_SAMPLE = 400  # rows whose offsets are matched with a zone
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_WHOLE_DATE = re.compile(
-    rf"(?:\d\w*[ .\-/]+{_MONTH}|{_MONTH}\.? +\d+\w*)[ ,.\-/]+\d{{4}}|^\d{{4}}-\d\d-\d\d", re.I
+_WITH_A_DAY = re.compile(
+    rf"(?:\d\w*[ .\-/]+{_MONTH}|{_MONTH}\.? +\d+\w*)[ ,.\-/]+\d\d|^\d{{4}}-\d\d-\d\d", re.I
 )
 
 
@@ -28,6 +28,9 @@ class Dates(NamedTuple):
     def shown(self) -> Array:
         """On the dates' own clock."""
         return self.instants if self.offsets is None else self.instants + self.offsets * MINUTE
+
+    def after(self, microseconds: Array) -> "Dates":
+        return self._replace(instants=self.instants + np.round(microseconds).astype(np.int64))
 
     def latest_offset(self) -> int | None:
         return None if self.offsets is None else int(self.offsets[self.instants.argmax()])
@@ -96,8 +99,8 @@ def _loose_days(table: Table, column: str, spelt: Spelt, loose: Array) -> Array:
 
 
 def _respelt(cell: str) -> str | None:
-    """A rare spelling as ISO's, by pandas' slow parser. That would make up a missing year or day."""
-    if len(cell) > spellings.LONGEST or not _WHOLE_DATE.search(cell):
+    """A rare spelling as ISO's, by pandas' slow parser. A date without a year gets the year 1."""
+    if len(cell) > spellings.LONGEST or not _WITH_A_DAY.search(cell):
         return None
     cell = re.sub(r"(?i)\s*(?:utc|gmt)([+-])", r"\1", cell)  # else it is read reversed
     with warnings.catch_warnings():

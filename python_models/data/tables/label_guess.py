@@ -26,7 +26,7 @@ TYPE_NAMES = listed(
 ACTORS = listed(
     "user customer cust visitor account member patient subject person people student learner player "
     "employee buyer shopper subscriber donor driver rider author case session trial cascade machine "
-    "vehicle household participant uid kunde kunden cliente usuario"
+    "vehicle household participant email uid kunde kunden cliente usuario"
 )
 # These may as well name a kind, such as mobile or desktop, so they need a word such as id.
 ACTORS_OR_KINDS = listed("client device host agent server sensor card asset store station unit")
@@ -49,8 +49,9 @@ class Score(IntEnum):
     USUAL_NAME = 100  # less its place in the list
     PREFIXED = 50  # ocel:activity
     TELLING = 40  # visitorid, action_type
-    LIKELY = 30  # account, payment_type
-    POSSIBLE = 20  # order_id, a type that never changes within a sequence
+    LIKELY = 30  # account_no, payment_type
+    POSSIBLE = 20  # order_id
+    BARE = 15  # account
     UNLIKELY = 10  # product_id
 
 
@@ -77,7 +78,7 @@ def id_score(column: str) -> int | None:
     if stem is not None and (stem in ACTORS or stem.endswith(long_actors)):
         return Score.TELLING if name.endswith("id") or stem == name[2:] else Score.LIKELY + 1
     if name in ACTORS or last_part(column) in ACTORS:
-        return Score.LIKELY
+        return Score.BARE
     if stem in ACTORS_OR_KINDS and not name.endswith(("name", "code")):
         return Score.POSSIBLE + 1
     is_run_together = len(name) > 5 and name.endswith("id") and not re.fullmatch(_NO_ID, name)
@@ -130,7 +131,8 @@ def _codes(table: Table, column: str) -> np.ndarray:
     return pd.factorize(table.sample.frame[column])[0]
 
 
-def _is_catalogue(table: Table) -> bool:
+def is_catalogue(table: Table) -> bool:
+    """Of earthquakes. Its ids name events and agencies."""
     names = [key(column) for column in table.columns]
     return all(any(x.startswith(start) for x in names) for start in ("lat", "lon", "mag", "dep"))
 
@@ -154,7 +156,7 @@ def id_scores(table: Table, free: list[str]) -> dict[str, int]:
     scores = {}
     for column in free:
         score = id_score(column)
-        if score is None or (score < Score.TELLING and _is_catalogue(table)):
+        if score is None or (score < Score.TELLING and is_catalogue(table)):
             continue
         is_usual = key(column) in ID_NAMES[:-1]
         if not is_usual and (_is_sparse(table, column) or _mostly_unique(table, column)):
@@ -174,16 +176,27 @@ def _never_changes(table: Table, column: str, ids: str | None) -> bool:
     return bool(counts.max() <= 1)
 
 
-def type_by_name(table: Table, free: list[str], ids: str | None) -> str | None:
+def _is_wrapper(table: Table, column: str) -> bool:
+    """Whether it has one value, and a nested column its name, as GeoJSON's type has."""
+    inner = any(other.endswith(f".{column}") for other in table.columns)
+    return inner and _never_changes(table, column, None)
+
+
+def attributes_named_as_types(table: Table, free: list[str], ids: str | None) -> list[str]:
+    """Such as customer_type. One is the type only if no other column is."""
+    named = [c for c in free if type_score(c) is not None and key(c) not in TYPE_NAMES]
+    return [column for column in named if _never_changes(table, column, ids)]
+
+
+def type_by_name(table: Table, free: list[str]) -> str | None:
     scores = {}
     for column in free:
         score = type_score(column)
-        if score is None:
+        if score is None or _is_wrapper(table, column):
             continue
-        if key(column) in TYPE_NAMES:
+        is_usual = key(column) in TYPE_NAMES
+        if is_usual or not (_is_sparse(table, column) or _mostly_unique(table, column)):
             scores[column] = score
-        elif not _is_sparse(table, column) and not _mostly_unique(table, column):
-            scores[column] = Score.POSSIBLE if _never_changes(table, column, ids) else score
     return _best(table, "type", scores)
 
 
@@ -197,7 +210,9 @@ def could_be_labels(table: Table, column: str) -> bool:
         has_fractions = cells.str.fullmatch(r"-?\d*[.,]\d*[1-9]\d*|-\d+.*|\d+[.,]0\d+").any()
         if has_fractions or not coded.nearly_all(cells.str.fullmatch(r"\d+(\.0)?")):
             return False
-    return piece not in (Piece.DATE, Piece.CLOCK) and repeats(table, column)
+    if piece in (Piece.DATE, Piece.CLOCK):
+        return False
+    return repeats(table, column) and not _mostly_unique(table, column)
 
 
 def is_grouped(table: Table, column: str) -> bool:
@@ -209,6 +224,8 @@ def is_grouped(table: Table, column: str) -> bool:
 def is_type_like(table: Table, column: str) -> bool:
     """Few values; and if they are numbers, small ones, unlike a price."""
     values = _filled(table, column).drop_duplicates()
+    if id_score(column) and len(values) > max(len(table) / 4, 10):
+        return False
     if len(values) > MOST_TYPES or not table.is_numeric(column) or mentions(column, UNIT_WORDS):
         return len(values) <= MOST_TYPES
     return bool(pd.to_numeric(values, errors="coerce").max() <= 2 * len(values) + 1)

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Collection
 
 _WORD = re.compile(r"[A-Z]+(?![^\W\dA-Z_])|[^\W\d_][^\W\dA-Z_]*")
+_ONE_WORD = ("candidate", "mandate", "validate", "lifetime", "overtime", "runtime", "downtime")
 SHORTEST_INSIDE = 4  # letters of a word that is still found where words are run together
 
 
@@ -26,7 +27,8 @@ def last_part(name: str) -> str:
 def mentions(name: str, some: Collection[str]) -> bool:
     """Whether a name has one of these words, even if it is run together with another."""
     long = tuple(word for word in some if len(word) >= SHORTEST_INSIDE)
-    return any(x in some or x.startswith(long) or x.endswith(long) for x in words(name))
+    parts = (word for word in words(name) if word not in _ONE_WORD)
+    return any(x in some or x.startswith(long) or x.endswith(long) for x in parts)
 
 
 def is_anonymous(name: str) -> bool:

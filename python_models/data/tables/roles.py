@@ -59,7 +59,7 @@ def _likely_id(table: Table) -> str | None:
 
 def _guess_time(table: Table, is_series: bool) -> list[str]:
     ids = None if is_series else _likely_id(table)
-    taken = [_given(table, "id"), _given(table, "type")]
+    taken = [ids, _given(table, "type")]
     return time_guess.guess(table, [c for c in table.columns if c not in taken], ids, is_series)
 
 
@@ -98,21 +98,32 @@ def _labels(table: Table, taken: list[str], earlier: Earlier | None) -> Labels:
     def free() -> list[str]:
         return [column for column in table.columns if column not in (*taken, ids, types)]
 
+    attributes = label_guess.attributes_named_as_types(table, free(), _likely_id(table))
     if needs_type:
-        types = label_guess.type_by_name(table, free(), _likely_id(table))
+        types = label_guess.type_by_name(table, [c for c in free() if c not in attributes])
     if needs_id:
-        ids = label_guess.id_by_name(
-            table, [c for c in free() if not had_no_id or format_1.could_be_id(c)]
-        )
+        allowed = [c for c in free() if not had_no_id or format_1.could_be_id(c)]
+        ids = label_guess.id_by_name(table, allowed)
+    others = [c for c in free() if c not in attributes]
     found = label_guess.by_values(
-        table, free(), needs_id and not (ids or had_no_id), needs_type and not types
+        table, others, needs_id and not (ids or had_no_id), needs_type and not types
     )
-    labels = Labels(ids or found.id, types or found.type)
-    for role, column in labels._asdict().items():
-        if getattr(table.options, f"{role}_column") is None:
-            shown = repr(column) if column else "none"
-            table.guesses.append(f"{role} column: {shown} (`{role}_column`)")
-    return labels
+    ids = ids or found.id
+    types = types or found.type
+    if needs_type and types is None and attributes:
+        types = label_guess.type_by_name(table, attributes[:1])
+    if needs_id:
+        _note_guess(table, "id", ids, list(label_guess.id_scores(table, free())))
+    if table.options.type_column is None:
+        _note_guess(table, "type", types, [c for c in free() if label_guess.type_score(c)])
+    return Labels(ids, types)
+
+
+def _note_guess(table: Table, role: str, column: str | None, rivals: list[str]) -> None:
+    shown = "none" if column is None else repr(column)
+    if column is not None and rivals:
+        shown += f", and not {' or '.join(map(repr, rivals[:4]))}"
+    table.guesses.append(f"{role} column: {shown} (`{role}_column`)")
 
 
 def note_taken(table: Table, found: Roles, carried: list[str]) -> None:

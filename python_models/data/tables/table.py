@@ -36,9 +36,12 @@ SAMPLE_ROWS = 1000  # from the top, and as many again from all over
 class BadCells(InputError):
     """Its message names the first of them."""
 
-    def __init__(self, message: str, rows: Array | None = None) -> None:
+    def __init__(self, message: str, rows: Array) -> None:
         super().__init__(message)
         self.rows = rows  # true where a cell is bad
+
+    def __reduce__(self) -> tuple[type[InputError], tuple[object, ...]]:
+        return InputError, self.args  # so that it can leave a worker process
 
 
 def _natural(name: str) -> tuple[float, str, str]:

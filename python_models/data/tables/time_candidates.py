@@ -1,0 +1,244 @@
+"""Every column, or mix of columns, that could be the time, with a score by its name and values."""
+
+import functools
+import itertools
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+
+from python_models.data.sequences import Array
+from python_models.data.tables import coded, pieces, time_column
+from python_models.data.tables.names import key, last_part, mentions, words
+from python_models.data.tables.pieces import Piece
+from python_models.data.tables.table import Table
+from python_models.data.tables.time_names import (
+    BIRTH_WORDS,
+    BOOKKEEPING_WORDS,
+    CLOCK_WORDS,
+    END_WORDS,
+    EVENT_WORDS,
+    LENGTH_WORDS,
+    SHORT_NAMES,
+    STAMP_NAMES,
+    TIME_NAMES,
+    hints_at_time,
+    is_time_name,
+    qualifiers,
+)
+from python_models.data.tables.time_trials import CLEAR_LEAD, DAY, Candidate, Score, Trials
+from python_models.errors import InputError
+
+LARGEST_PART = {
+    "year": 9999,
+    "quarter": 4,
+    "month": 12,
+    "day": 31,
+    "yearday": 366,
+    "hour": 24,
+    "minute": 61,
+    "second": 61,
+}
+WAYS_TO_A_DAY = (("month", "day"), ("yearday",), ("month",), ("quarter",))  # beside the year
+
+
+class Kinship(IntEnum):
+    """How well the name of a time of day goes with that of a date."""
+
+    ANOTHERS = 0  # dropoff_time, where there is a dropoff_date too
+    NONE = 1
+    CLOCK_WORD = 2
+    TIME_NAME = 3
+    OWN = 4  # pickup_time with pickup_date
+
+
+def _kinship(clock: str, day: str, other_days: list[str]) -> int:
+    own = qualifiers(clock)
+    if own & qualifiers(day):
+        return Kinship.OWN
+    if any(own & qualifiers(other) for other in other_days):
+        return Kinship.ANOTHERS
+    return Kinship.NONE + is_time_name(clock) + mentions(clock, CLOCK_WORDS)
+
+
+class Search:
+    """Lists the candidates. In a series, numbers are measurements unless their name is the time's."""
+
+    def __init__(self, table: Table, free: list[str], trials: Trials, is_series: bool) -> None:
+        self.table = table
+        self.trials = trials
+        self.is_series = is_series
+        self.free = [c for c in free if not mentions(c, BIRTH_WORDS)]
+        self.pieces = {column: pieces.piece_of(table, column) for column in self.free}
+        self.coded = [c for c in self._holding(Piece.NUMBER) if self._is_coded(c)]
+        self.used: set[str] = set()  # as pieces of a longer time
+
+    def _holding(self, piece: Piece) -> list[str]:
+        return [column for column, found in self.pieces.items() if found is piece]
+
+    def _values(self, column: str) -> Array:
+        """The sample's plain numbers."""
+        values = pd.to_numeric(self.table.sample.text(column), errors="coerce").to_numpy(float)
+        return values[np.isfinite(values)]
+
+    def _is_coded(self, column: str) -> bool:
+        values = self._values(column)
+        return bool(len(values)) and coded.guess_format(self.table, column, values)[0] != "number"
+
+    def _score_of_dates(self, column: str) -> int:
+        name = {key(column), last_part(column)}
+        is_timed = self.trials.resolution((column,)) < DAY
+        if mentions(column, BOOKKEEPING_WORDS) or column.startswith("case:"):
+            score = Score.BOOKKEEPING
+        elif name & set(STAMP_NAMES) or ("time" in name and is_timed):
+            return Score.STAMP_NAME if is_time_name(key(column)) else Score.PREFIXED_STAMP
+        elif name & set(TIME_NAMES):
+            return Score.TIME_NAME
+        elif name & set(SHORT_NAMES):
+            return Score.EVENT_NAME
+        else:
+            score = Score.EVENT_NAME if mentions(column, EVENT_WORDS) else Score.DATES
+        if self.table.sample.text(column).isna().mean() > 0.5:
+            return Score.FINE_NUMBERS
+        return Score.ATTRIBUTE if self.trials.is_constant(column) else score
+
+    def _dates(self) -> list[Candidate]:
+        named = [c for c in self.coded if hints_at_time(c) or pieces.part_named(c)]
+        written = self._holding(Piece.DATE)
+        columns = [c for c in self.free if c in named or c in written]
+        real = [c for c in columns if not pieces.is_dateless(self.table, c)]
+        return [Candidate((c,), self._score_of_dates(c), True) for c in real or columns]
+
+    def _fits_part(self, part: str, column: str) -> bool:
+        if self.pieces[column] is not Piece.NUMBER:
+            is_quarter = self.table.sample.text(column).str.fullmatch("[Qq][1-4]").mean() > 0.5
+            return is_quarter or (part == "month" and pieces.has_month_names(self.table, column))
+        values = self._values(column)
+        fits = (values >= 0) & (values <= LARGEST_PART.get(part, 1000))
+        return not len(values) or bool(fits.mean() > 0.5)
+
+    @functools.cached_property
+    def _parts(self) -> dict[str, dict[str, str]]:
+        return {
+            prefix: {part: c for part, c in parts.items() if self._fits_part(part, c)}
+            for prefix, parts in pieces.named_parts(self.free).items()
+        }
+
+    def _from_parts(self) -> list[Candidate]:
+        found = []
+        for prefix, parts in self._parts.items():
+            way = next((x for x in WAYS_TO_A_DAY if {"year", *x} <= parts.keys()), None)
+            if way is None:
+                continue
+            is_fine_enough = way[-1].endswith("day") or self.is_series
+            is_own = is_fine_enough and not mentions(prefix, BOOKKEEPING_WORDS)
+            columns = tuple(parts[part] for part in ("year", *way))
+            found.append(Candidate(columns, Score.PARTS if is_own else Score.ATTRIBUTE, True))
+        return found
+
+    def _is_numeric_clock(self, column: str, day: Candidate) -> bool:
+        """Numbers that rise with the days are a time of their own, unless they are padded."""
+        if not mentions(column, CLOCK_WORDS) or column in self.coded:
+            return False
+        sample = self.table.sample
+        values = self._values(column)
+        if len(values) and 0 < values.max() < 1:
+            return day.columns[0] in self.coded
+        if coded.are_dotted_clocks(sample, column):
+            return True
+        try:
+            if not coded.clock_digits(sample.trial(np.arange(len(sample))), column):
+                return False
+        except InputError:
+            return False
+        is_padded = sample.text(column).str.match(r"0\d\d").any()
+        changes = not all(map(self.trials.is_constant, day.columns))
+        rises = changes and self.trials.agree(Candidate((column,), 0, False), day)
+        return bool(is_padded) or not rises
+
+    def _clocks(self, day: Candidate) -> list[tuple[str, ...]]:
+        """Each is the columns of a time of day that could go with this day."""
+        clocks = []
+        halves = self._holding(Piece.HALF)[:1]
+        for column, piece in self.pieces.items():
+            if column in day.columns or mentions(column, LENGTH_WORDS):
+                continue
+            is_clock = piece is Piece.CLOCK
+            is_clock |= piece is Piece.DATE and pieces.is_dateless(self.table, column)
+            if is_clock or (piece is Piece.NUMBER and self._is_numeric_clock(column, day)):
+                clocks.append((column, *halves))
+        if clocks:
+            return clocks
+        has_range = any(words(column)[-1:] == ["max"] for column in self.free)
+        for prefix, parts in self._parts.items():
+            if "hour" in parts and set(prefix.split()) <= set(words(day.columns[0])):
+                chain = ["hour"] if has_range else ["hour", "minute", "second", "millisecond"]
+                columns = [parts[x] for x in itertools.takewhile(parts.__contains__, chain)]
+                clocks.append((*columns, *halves))
+        return clocks
+
+    def _with_clocks(self, day: Candidate, others: list[Candidate]) -> list[Candidate]:
+        """A day with each of the times of day whose names go best with its own."""
+        if self.trials.resolution(day.columns) < DAY:
+            return [day]
+        other_days = [x.columns[0] for x in others if x is not day]
+        kinships = {x: _kinship(x[0], day.columns[0], other_days) for x in self._clocks(day)}
+        clocks = [clock for clock, kinship in kinships.items() if kinship != Kinship.ANOTHERS]
+        is_daily = not self.table.sample.frame[list(day.columns)].duplicated().any()
+        if self.is_series and is_daily and len(day.columns) == 1:  # as with the time of sunrise
+            clocks = [x for x in clocks if is_time_name(x[0]) or kinships[x] == Kinship.OWN]
+        best = max((kinships[clock] for clock in clocks), default=None)
+        found = []
+        for clock in clocks:
+            if kinships[clock] == best:
+                self.used.update(clock)
+                score = day.score + 1
+                if mentions(clock[0], END_WORDS):
+                    score -= CLEAR_LEAD
+                found.append(Candidate(day.columns + clock, score, True))
+        return found or [day]
+
+    def _score_of_numbers(self, column: str) -> int | None:
+        name = {key(column), last_part(column)}
+        cells = self.table.sample.frame[column]
+        if name & set(STAMP_NAMES):
+            return Score.STAMP_NAME
+        if name & set(TIME_NAMES):
+            return Score.TIME_NAME + 1 if "time" in name else Score.TIME_NAME
+        if name & set(SHORT_NAMES):
+            return Score.SHORT_NAME
+        is_year = pieces.part_named(column) == ("year", "")
+        if self.is_series:
+            return Score.TIMELY_NUMBERS if is_year and self.table.frame[column].is_unique else None
+        if self.table.is_counter(column):
+            return None
+        if hints_at_time(column) and not mentions(column, LENGTH_WORDS):
+            return Score.TIMELY_NUMBERS
+        if column in self.coded and not key(column).endswith("id"):
+            return Score.EPOCHS
+        return Score.FINE_NUMBERS if cells.nunique() > 0.5 * len(cells) else Score.NUMBERS
+
+    def _undated(self, dated: list[Candidate]) -> list[Candidate]:
+        """Plain numbers and lengths of time; and what is named as the time, though it holds none."""
+        taken = self.used.union(*(candidate.columns for candidate in dated))
+        has_stamps = any(x.is_own_date and self.trials.resolution(x.columns) < DAY for x in dated)
+        counted = self._parts.get("", {}) | pieces.named_parts(self.free).get("", {})
+        found = []
+        for column, piece in self.pieces.items():
+            is_clock = piece is Piece.CLOCK or time_column.holds_spans(self.table, column)
+            if column in taken or (piece is Piece.CLOCK and has_stamps):
+                continue
+            if piece is not Piece.NUMBER and not is_time_name(column):
+                continue
+            if piece is not Piece.NUMBER and not is_clock and key(column) in SHORT_NAMES and dated:
+                continue
+            if (score := self._score_of_numbers(column)) is not None:
+                days = [counted[x] for x in ("month", "day") if x in counted and is_clock]
+                days = [c for c in days if self.pieces[c] is Piece.NUMBER]
+                found.append(Candidate((*days, column), score, False))
+        return found
+
+    def candidates(self) -> list[Candidate]:
+        days = self._dates() + self._from_parts()
+        dated = [found for day in days for found in self._with_clocks(day, days)]
+        return dated + self._undated(dated)

@@ -1,0 +1,114 @@
+"""Times from one column: dates, lengths of time, numbers that stand for dates, or plain ones."""
+
+import numpy as np
+import pandas as pd
+
+from python_models.data import limits
+from python_models.data.clock import EXCEL_1970, PER_SECOND, UNITS, Clock
+from python_models.data.options import TimeFormat
+from python_models.data.sequences import Array
+from python_models.data.spellings import SECOND
+from python_models.data.tables import coded, dates, pieces
+from python_models.data.tables.dates import Dates
+from python_models.data.tables.table import Table
+from python_models.errors import InputError
+
+
+def in_range(table: Table, column: str, values: Array) -> Array:
+    if (bad := ~(np.abs(values) < limits.MAX_TIME)).any():
+        table.refuse(column, bad, "is not a time")
+    return values
+
+
+def dated(found: Dates, table: Table, kind: TimeFormat = "date") -> tuple[Array, Clock]:
+    return _in_unit(found.instants / SECOND, table, kind, found)
+
+
+def _in_unit(
+    seconds: Array, table: Table, kind: TimeFormat, found: Dates | None = None
+) -> tuple[Array, Clock]:
+    unit = table.options.time_unit or "seconds"
+    clock = Clock(
+        format=kind,
+        unit=unit,
+        offset_minutes=None if found is None else found.latest_offset(),
+        zone=None if found is None else found.zone,
+        date_order=table.date_order,
+    )
+    return seconds / UNITS[unit], clock
+
+
+def elapsed(seconds: Array, table: Table, column: str) -> tuple[Array, Clock]:
+    if table.options.time_unit not in (None, "seconds"):
+        raise InputError(f"{table.name}: {column!r} has no dates, so its `time_unit` is seconds")
+    return seconds, Clock(unit=table.options.time_unit)
+
+
+def _format_of_numbers(table: Table, column: str, values: Array) -> TimeFormat:
+    if table.options.time_format is not None:
+        return table.options.time_format
+    kind, fits = coded.guess_format(table, column, values)
+    if not fits.all():
+        table.refuse(
+            column,
+            ~fits,
+            f"is no date, though the other rows are ({kind}). If they are plain numbers, pass "
+            "`time_format='number'`.",
+        )
+    if kind != "number":
+        table.guesses.append(f"time format: {kind} (`time_format`)")
+    return kind
+
+
+def _seconds_since_1970(values: Array, kind: TimeFormat) -> Array:
+    if kind == "excel":
+        return np.round((values - EXCEL_1970) * 86400, 3)
+    return values / PER_SECOND[kind]
+
+
+def _date_text(table: Table, column: str) -> pd.Series:
+    cells = table.frame[column].astype("str").fillna("")
+    return cells.str.removesuffix(".0") if table.is_numeric(column) else cells
+
+
+def _dates_in(table: Table, column: str) -> Dates:
+    if table.frame[column].dtype.kind == "M":
+        return dates.of_dtype(table, column)
+    return dates.parse(table, column, _date_text(table, column))
+
+
+def holds_spans(table: Table, column: str) -> bool:
+    """Whether a column holds lengths of time, such as 01:30:00."""
+    if table.frame[column].dtype != "str":
+        return table.frame[column].dtype.kind == "m"
+    return bool(table.sample.text(column).dropna().str.fullmatch(pieces.SPAN).mean() > 0.5)
+
+
+def read(table: Table, column: str) -> tuple[Array, Clock]:
+    kind = table.options.time_format
+    if holds_spans(table, column):
+        spans = pd.to_timedelta(table.frame[column], errors="coerce")
+        return elapsed(in_range(table, column, spans.dt.total_seconds().to_numpy()), table, column)
+    if kind == "date" or (kind is None and not table.is_numeric(column)):
+        return dated(_dates_in(table, column), table)
+    values = in_range(table, column, table.numbers(column))
+    kind = _format_of_numbers(table, column, values)
+    if kind == "number":
+        return values, Clock(unit=table.options.time_unit)
+    if kind == "date":
+        return dated(_dates_in(table, column), table)
+    return _in_unit(_seconds_since_1970(values, kind), table, kind)
+
+
+def any_dates(table: Table, column: str) -> Dates:
+    """From text, or from numbers that stand for dates."""
+    if not table.is_numeric(column):
+        return _dates_in(table, column)
+    values = in_range(table, column, table.numbers(column))
+    kind = _format_of_numbers(table, column, values)
+    if kind == "date":
+        return _dates_in(table, column)
+    seconds = _seconds_since_1970(values, kind)
+    if (bad := np.abs(seconds) > 2.5e11).any():
+        table.refuse(column, bad, "is not a date")
+    return Dates(np.round(seconds * SECOND).astype(np.int64))

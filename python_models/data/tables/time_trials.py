@@ -1,0 +1,154 @@
+"""Candidates for the time, and whether two of them tell the same."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+
+from python_models.data.clock import UNITS
+from python_models.data.sequences import Array
+from python_models.data.tables import coded, times
+from python_models.data.tables.table import BadCells, Table
+from python_models.errors import InputError
+
+DAY, HOUR = 86400, 3600
+FARTHEST_ZONE = 14 * HOUR
+ZONE_STEP = HOUR // 4
+MOST_FAULTS = 8  # kinds of bad cell that a candidate may have
+
+
+class Score(IntEnum):
+    STAMP_NAME = 70  # timestamp, or time with a date in it
+    PREFIXED_STAMP = 65  # ocel:timestamp
+    TIME_NAME = 60  # time or date
+    EVENT_NAME = 55  # occurred_at, ts
+    SHORT_NAME = 50  # plain numbers under t or ts
+    DATES = 45  # under any other name
+    PARTS = 44  # year, month and day
+    BOOKKEEPING = 35  # updated_at
+    TIMELY_NUMBERS = 30  # spike_times
+    ATTRIBUTE = 25  # dates that never change within a sequence
+    EPOCHS = 20  # numbers that could be dates, under a name that does not say so
+    FINE_NUMBERS = 10  # that seldom repeat
+    NUMBERS = 0
+
+
+CLEAR_LEAD = 5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    columns: tuple[str, ...]
+    score: int
+    dated: bool
+
+    def __str__(self) -> str:
+        return " + ".join(map(repr, self.columns))
+
+    @property
+    def is_own_date(self) -> bool:
+        """Whether it holds dates that may well be the events' own."""
+        return self.dated and self.score >= Score.PARTS
+
+
+def _resolution(seconds: Array) -> float:
+    """The coarsest unit of which all these times are whole."""
+    microseconds = np.round(seconds[np.isfinite(seconds)] * 1e6)
+    for unit in (DAY, HOUR, 60, 1, 1e-3):
+        if not (microseconds % (unit * 1e6)).any():
+            return unit
+    return 0
+
+
+def _same_moments(first: Array, second: Array) -> bool:
+    """But for their resolution and their zone."""
+    coarse, fine = sorted((first, second), key=_resolution, reverse=True)
+    width = max(_resolution(coarse), 1e-3)
+    ahead = fine - coarse
+    if width == DAY and _resolution(fine) == DAY:
+        return not ahead.any()
+    if width == DAY:
+        within_a_day = np.ptp(ahead) < DAY + HOUR  # with summer time, a day may have 25 hours
+        from_noon = np.abs(ahead - DAY / 2).max()
+        return bool(within_a_day and from_noon <= DAY / 2 + FARTHEST_ZONE)
+    shifts = ahead // HOUR * HOUR
+    if width < ZONE_STEP:
+        shifts = (ahead + min(width, 1)) // ZONE_STEP * ZONE_STEP  # either may have been rounded
+    is_zone = np.ptp(shifts) in (0, HOUR) and np.abs(shifts).max() <= FARTHEST_ZONE
+    return bool(is_zone and np.abs(ahead - shifts).max() < width)
+
+
+def _same_order(plain: Array, dated: Array, owners: Array) -> bool:
+    """Within each sequence."""
+    order = np.lexsort([dated, plain, owners])
+    return not ((np.diff(dated[order]) < 0) & (np.diff(owners[order]) == 0)).any()
+
+
+class Trials:
+    """Reads candidates on a sample of the rows, and compares them."""
+
+    def __init__(self, table: Table, ids: str | None) -> None:
+        self.sample = table.sample
+        no_ids = np.zeros(len(self.sample), int)
+        self.owners = no_ids if ids is None else pd.factorize(self.sample.frame[ids])[0]
+        self.readings = functools.cache(self._readings)
+
+    def _read(self, columns: tuple[str, ...], order: str | None) -> Array | None:
+        """Seconds or plain numbers, with NaN for a bad cell: that is for the real reading to refuse."""
+        rows = np.arange(len(self.sample))
+        for _ in range(MOST_FAULTS):
+            trial = self.sample.trial(rows)
+            trial.date_order = trial.date_order or order
+            try:
+                values, clock = times.read_times(trial, list(columns))
+            except BadCells as error:
+                rows = rows[~error.rows]
+                if not len(rows):
+                    return None
+            except InputError:
+                return None
+            else:
+                found = np.full(len(self.sample), np.nan)
+                found[rows] = values * (UNITS[str(clock.unit)] if clock.is_dated else 1)
+                return found
+        return None
+
+    def _readings(self, columns: tuple[str, ...]) -> list[Array]:
+        """One; or one for each order of day and month, if the cells leave that open."""
+        if (found := self._read(columns, None)) is not None:
+            return [found]
+        others = (self._read(columns, order) for order in ("dmy", "mdy", "ymd"))
+        return [found for found in others if found is not None]
+
+    def resolution(self, columns: tuple[str, ...]) -> float:
+        return next(map(_resolution, self.readings(columns)), DAY)
+
+    def is_full(self, columns: tuple[str, ...]) -> bool:
+        """Whether nearly every row has a time in them."""
+        return any(coded.nearly_all(np.isfinite(found)) for found in self.readings(columns))
+
+    def is_constant(self, column: str) -> bool:
+        """Whether it never changes within a sequence, though some have several rows."""
+        counts = self.sample.frame[column].groupby(self.owners).nunique()
+        return bool(counts.max() <= 1 and len(counts) < len(self.sample))
+
+    def agree(self, first: Candidate, second: Candidate) -> bool:
+        """Dates agree if they are the same moments, and numbers with dates if they rise together."""
+        if first.dated and not second.dated:
+            return self.agree(second, first)
+        for a, b in itertools.product(self.readings(first.columns), self.readings(second.columns)):
+            both = np.isfinite(a + b)
+            if not both.any():
+                continue
+            if first.dated:
+                agrees = _same_moments(a[both], b[both])
+            elif second.dated:
+                agrees = _same_order(a[both], b[both], self.owners[both])
+            else:
+                agrees = np.array_equal(a[both], b[both])
+            if agrees:
+                return True
+        return False
