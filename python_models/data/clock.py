@@ -53,10 +53,10 @@ class Clock(Record):
         return "a date past the year 9800" if pd.isna(date) else str(date)
 
     def as_dates(self, times: Array) -> Array:
-        """For the axis of a plot: what the wall clock showed, or plain numbers as they are."""
+        """What the wall clock showed, or plain numbers as they are."""
         if (wall := self.wall()) is None:
             return times
-        return (wall.shown(times) * wall.unit_seconds * 1e3).astype("datetime64[ms]")
+        return np.round(wall.shown(times) * wall.unit_seconds * 1e3).astype("datetime64[ms]")
 
     def write(self, times: Array, on_ticks: bool = False) -> Any:
         """Times as the user's file has them. NaN and inf give an empty cell.

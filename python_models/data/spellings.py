@@ -87,6 +87,7 @@ def _patterns() -> list[re.Pattern[str]]:
         rf"{_NAME}\s+{_NTH}\s+{_CLOCKS[0]}{_ZONE}\s+(?P<year>0000)",  # as C's ctime writes
         *timed,
         *(rf"{_CLOCKS[0]}[\s,]+{date}" for date in _DATES),
+        rf"{_NAME}\s+{_NTH}\s+{_CLOCKS[0]}",  # as syslog writes, without a year
     ]
     return [re.compile(rf"\[?{_WEEKDAY}{pattern}\]?", re.IGNORECASE) for pattern in patterns]
 
@@ -175,8 +176,8 @@ class _Shape:
     def date(self) -> list[Array]:
         if "first" in self:
             return [self.number(field) for field in ("first", "middle", "last")]
-        year = self.number("year")
-        if len(self.text["year"]) == 2:
+        year = self.number("year", 1)
+        if len(self.text.get("year", "")) == 2:
             year = with_century(year)
         month = self.number("month", month_number(self.text.get("name", "")) or 1)
         if "quarter" in self:

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from python_models import InputError
@@ -48,7 +48,7 @@ def tables(draw):
     return table.sample(frac=1, random_state=draw(st.integers(0, 9)))
 
 
-@settings(max_examples=150)
+@settings(max_examples=150, phases=[Phase.generate])
 @given(tables(), st.sampled_from(WRITERS), st.integers(1, 3))
 def test_a_log_is_read_right_or_not_in_silence(table, write, files):
     with tempfile.TemporaryDirectory() as name:

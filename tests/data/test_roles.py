@@ -103,7 +103,7 @@ def test_blank_rows_are_skipped_on_request(cli, tmp_path):
         ({"time": with_one(TIMES, "1900-01-01 00:00:00")}, "row 9: 1900-01-01"),
         ({"time": with_one(TIMES, "2204-02-05 10:00:00")}, "row 9: 2204-02-05"),
         ({"time": DAYS.where(USERS > 3, "1970-01-01")}, "1970-01-01 00:00:00 lies far"),
-        ({"time": TIMES.dt.strftime("%b %d %H:%M:%S")}, "no year"),
+        ({"time": TIMES.dt.strftime("Mar %d %H:%M:%S")}, "no year"),
         ({"user": with_one(USERS, "#N/A")}, "'#N/A' may mean 'unknown'"),
         ({"time": DAYS, "local_time": PRICES}, "`time_column='time,local_time'`"),
     ],

@@ -14,18 +14,19 @@ from python_models.data.sequences import Array
 from python_models.data.tables import coded, label_guess, pieces
 from python_models.data.tables.checks import placeholder_dates
 from python_models.data.tables.label_guess import Score
-from python_models.data.tables.names import key, mentions
+from python_models.data.tables.names import key, listed, mentions
 from python_models.data.tables.roles import Roles
 from python_models.data.tables.table import FILE, Table
 from python_models.data.tables.time_names import CLOCK_WORDS, LENGTH_WORDS
 from python_models.errors import InputError
 
 MOSTLY_TIED = 0.9
+MEASURES = listed("amount count depth level mag price qty quantity rating score size value volume")
 _NO_NAME = r"(?i)#n/a|#ref!|#value!|n/a|null|none|nan|<na>|\\n|undefined|unknown|guest|anonymous|-1"
 _LIKE_AN_ID = r"(?i)[a-z_#-]{0,12}\d+|[0-9a-f-]{12,}|\S+@\S+"
 
 
-def _looks_like_ids(table: Table, column: str) -> bool:
+def _looks_like_ids(table: Table, column: str, has_few_others: bool) -> bool:
     score = label_guess.id_score(column) or 0
     if label_guess.is_catalogue(table):
         return False
@@ -37,10 +38,11 @@ def _looks_like_ids(table: Table, column: str) -> bool:
     count = table.frame[column].nunique()
     if not 1 < count <= len(table) / 2:
         return False
-    is_coded = cells.str.fullmatch(_LIKE_AN_ID).all()
+    if score or label_guess.is_grouped(table, column):
+        return True
     if table.is_numeric(column):
-        return bool(score) or label_guess.is_grouped(table, column)
-    return bool(score or is_coded or label_guess.is_grouped(table, column))
+        return has_few_others and not mentions(column, MEASURES)
+    return bool(cells.str.fullmatch(_LIKE_AN_ID).all())
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,13 @@ class Checks:
         if self.roles.id is not None or self.table.options.id_column is not None:
             return
         parts = {x for group in pieces.named_parts(self.unused).values() for x in group.values()}
-        if likely := [c for c in self.unused if c not in parts and _looks_like_ids(self.table, c)]:
+        others = [column for column in self.unused if column not in parts]
+        labels = [column for column in others if label_guess.could_be_labels(self.table, column)]
+        are_few = len(labels) <= label_guess.MOST_OTHERS
+        if likely := [column for column in others if _looks_like_ids(self.table, column, are_few)]:
             yield (
-                f"all events are read as one sequence, but {likely[0]!r} looks like ids. If it is, "
-                f"pass `id_column={likely[0]!r}`"
+                f"all events are read as one sequence, but {' or '.join(map(repr, likely[:4]))} looks "
+                f"like ids. If so, name it, as in `id_column={likely[0]!r}`"
             )
 
     def _one_type(self) -> Iterator[str]:

@@ -24,6 +24,7 @@ class Cells:
     frame: pd.DataFrame  # a column without a name is labelled ""
     rows: Array  # each row's number in its file, from 1
     typed: bool = False  # the cells have dtypes of their own, and are not a file's text
+    guarded: bool = False  # an apostrophe may keep a spreadsheet from running a cell
     delimiter: str | None = None
     files: pd.Categorical | None = None  # each row's, if there are several
 

@@ -99,9 +99,13 @@ def _guess_delimiter(sample: _Text) -> str:
             return delimiter
     if 2 * sum(map(spellings.is_date, lines)) >= len(lines) and "," not in lines[0]:
         return "," if b'"' in sample.content or not best else UNUSED
+    may_be_aligned = best < 0.5 or scores["\t"] == best < 0.9
+    if (
+        may_be_aligned
+        and _with_whole_stamps(_without_comments(sample).cut_at(" ")).evenness() > 0.9
+    ):
+        return " "
     if best < 0.5:
-        if _with_whole_stamps(_without_comments(sample).cut_at(" ")).evenness() > 0.9:
-            return " "
         return "," if best else UNUSED
     chosen = next(delimiter for delimiter, score in scores.items() if score >= 0.8 * best)
     if chosen != "," or "," in lines[0] or grid.is_value(lines[0]):

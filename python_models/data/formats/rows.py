@@ -100,4 +100,5 @@ def as_frame(name: str, rows: Iterable[list[str]], start: Start, width: int) -> 
 
 def as_cells(frame: pd.DataFrame, start: Start, delimiter: str | None = None) -> Cells:
     frame.columns = pd.Index(start.header + [""] * (frame.shape[1] - len(start.header)))
-    return Cells(frame, start.skipped + 1 + np.arange(len(frame)), delimiter=delimiter)
+    numbers = start.skipped + 1 + np.arange(len(frame))
+    return Cells(frame, numbers, guarded=True, delimiter=delimiter)

@@ -64,7 +64,7 @@ def following(times: Array, clock: Clock, step: float, count: int) -> Array:
         return evenly
     if np.abs([times[0], evenly[-1]]).max() * wall.unit_seconds > 2e11:  # near the year 9999
         return evenly
-    dates = pd.DatetimeIndex(clock.as_dates(times[-RECENT_ROWS:] + 5e-4 / wall.unit_seconds))
+    dates = pd.DatetimeIndex(clock.as_dates(times[-RECENT_ROWS:]))
     dates = dates.unique().sort_values()
     for calendar in (_by_months, _by_weeks, _by_days) if len(dates) >= 3 else ():
         if (ahead := calendar(dates, count)) is not None:

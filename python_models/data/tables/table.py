@@ -81,6 +81,7 @@ class Table:
         self.date_order = options.date_order or self.usual.date_order
         self.decimal_marks = {} if options.decimal else dict(self.usual.decimal_marks)
         self.delimiter = cells.delimiter
+        self.guarded = cells.guarded
         self.rows = cells.rows  # each one's number in its file
         self.files = cells.files
         self._typed: dict[str, pd.Series] = {}  # the columns as given, unless they are text
@@ -225,7 +226,7 @@ class Table:
         empty = np.append((names == "").to_numpy(), True)[codes]
         if empty.any():
             self.refuse(column, empty, "is empty")
-        if column not in self._typed:
+        if self.guarded:
             guarded = names.str.startswith("'") & ~names.isin(known or [])
             names[guarded] = names[guarded].map(text.from_spreadsheet).astype("str")
         listed = names.tolist()
