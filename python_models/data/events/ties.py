@@ -36,9 +36,15 @@ def _by_hash(rows: Rows) -> Array:
     return order[np.lexsort([lots, times, owners])]
 
 
+def _by_owner(rows: Rows) -> Array:
+    """As a stable `argsort` of the owners, in a fraction of its time."""
+    count = len(rows.owners)
+    return np.sort(rows.owners.astype(np.int64) * count + np.arange(count)) % count
+
+
 def _as_written(rows: Rows) -> Array | None:
     """The file's order if it is the order of time in every sequence, or its reverse if that is."""
-    order = np.argsort(rows.owners, kind="stable")
+    order = _by_owner(rows)
     steps = np.diff(rows.times[order])[np.diff(rows.owners[order]) == 0]
     if (steps >= 0).all():
         return order
