@@ -275,3 +275,16 @@ def test_exported_names_are_read_back(suffix, tmp_path):
     data = read(tmp_path / f"log{suffix}")
     assert [kind for _, _, kind in events(data)] == names
     assert data.columns["time"] == "@time"
+
+
+def test_a_short_row_of_json_is_refused(tmp_path):
+    path = tmp_path / "log.json"
+    path.write_text('{"columns": ["user", "time", "type"], "data": [[1, 0.5, "a"], [1, 2]]}')
+    with pytest.raises(jobs.InputError, match="row 2: has 2 cells"):
+        jobs.inspect(path)
+
+
+def test_a_typed_date_past_any_calendar_is_refused():
+    times = np.array([1_700_000_000, 1_700_000_900, 10**14, 1_700_001_800], "datetime64[s]")
+    with pytest.raises(jobs.InputError, match="row 3, column 'time'.* is not a date"):
+        jobs.inspect(pd.DataFrame({"time": times}))

@@ -140,6 +140,11 @@ def _from_dict(
     """Records under a key, pandas' `columns` and `data`, records by key, or columns by name."""
     columns, data = content.get("columns"), content.get("data")
     if isinstance(columns, list) and isinstance(data, list) and not holds_records(data):
+        for number, row in enumerate(data, 1):
+            if isinstance(row, list) and len(row) != len(columns):
+                raise InputError(
+                    f"{name}, row {number}: has {len(row)} cells, for {len(columns)} columns"
+                )
         return pd.DataFrame(data, columns=list(map(str, columns)), dtype=object)
     if lists := _lists_of_records(name, content):
         return _frame(name, _unwrapped(name, lists, wanted, guesses))

@@ -183,9 +183,10 @@ def parse(table: Table, column: str, cells: pd.Series) -> Dates:
 def of_dtype(table: Table, column: str) -> Dates:
     """Of a column that holds dates as such."""
     cells = table.frame[column]
-    if cells.hasnans:
-        table.refuse(column, cells.isna(), "is not a date")
-    dates = pd.DatetimeIndex(pd.to_datetime(cells)).as_unit("us")
+    dates = pd.DatetimeIndex(pd.to_datetime(cells))
+    if (bad := ~((dates.year >= 1) & (dates.year <= 9999))).any():
+        table.refuse(column, bad, "is not a date")
+    dates = dates.as_unit("us")
     instants = dates.astype("int64").to_numpy()
     if dates.tz is None:
         return Dates(instants)
