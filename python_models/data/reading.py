@@ -1,10 +1,14 @@
 """What was understood of a file, so that its owner can check it at a glance."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 SHOWN_ROWS = 5
 Row = dict[str, int | str | None]
+
+
+class Doubt(str):
+    """A guess that may well be wrong. It is listed among the warnings too."""
 
 
 @dataclass(frozen=True)
@@ -12,6 +16,10 @@ class Reading:
     first_rows: list[Row] = field(default_factory=list)  # as read, in the file's order
     unused_columns: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # of what looks wrong
+
+    def with_doubts(self, guesses: list[str]) -> Self:
+        doubts = dict.fromkeys(str(guess) for guess in guesses if isinstance(guess, Doubt))
+        return replace(self, warnings=[*doubts, *self.warnings])
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:

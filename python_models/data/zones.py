@@ -14,7 +14,7 @@ from pydantic import AfterValidator, Field
 from python_models.settings import Record
 
 Times = NDArray[Any]
-DAY = 86400
+DAY_SECONDS = 86400
 QUARTER_HOUR = 900
 YEARS = (1900, 2100)  # outside these, a zone's offset is held
 # Where several zones fit a file's offsets, these are tried first.
@@ -128,7 +128,7 @@ def is_named(name: str) -> bool:
 def _as_used_in(zone: str, name: str, second: float) -> float | None:
     """Minutes ahead of UTC, if the zone goes by this short name in the year from then."""
     start = datetime.datetime.fromtimestamp(np.clip(second, 0, 4e9), datetime.UTC)
-    dates = ((start + SECOND * 91 * DAY * n).astimezone(tzinfo(zone)) for n in range(4))
+    dates = ((start + SECOND * 91 * DAY_SECONDS * n).astimezone(tzinfo(zone)) for n in range(4))
     offsets = (date.utcoffset() for date in dates if date.tzname() == name)
     return next((offset / SECOND / 60 for offset in offsets if offset is not None), None)
 
@@ -169,10 +169,10 @@ def _offsets_at(name: str, seconds: Times) -> Times:
 @functools.cache
 def _offsets_in_seconds(name: str) -> Offsets:
     first, last = (np.datetime64(str(year), "s").astype(np.int64) for year in YEARS)
-    days = np.arange(first, last, DAY)
+    days = np.arange(first, last, DAY_SECONDS)
     daily = _offsets_at(name, days)
     changing = np.flatnonzero(np.diff(daily))
-    quarters = days[changing, None] + np.arange(0, DAY + 1, QUARTER_HOUR)
+    quarters = days[changing, None] + np.arange(0, DAY_SECONDS + 1, QUARTER_HOUR)
     changed = _offsets_at(name, quarters) != daily[changing, None]
     changes = quarters[np.arange(len(changing)), changed.argmax(1)]
     return Offsets(changes, np.append(daily[0], daily[changing + 1]))
@@ -186,7 +186,7 @@ class WallClock(Record):
 
     @property
     def day(self) -> float:
-        return DAY / self.unit_seconds
+        return DAY_SECONDS / self.unit_seconds
 
     @property
     def offsets(self) -> Offsets:

@@ -286,5 +286,5 @@ def test_a_short_row_of_json_is_refused(tmp_path):
 
 def test_a_typed_date_past_any_calendar_is_refused():
     times = np.array([1_700_000_000, 1_700_000_900, 10**14, 1_700_001_800], "datetime64[s]")
-    with pytest.raises(jobs.InputError, match="row 3, column 'time'.* is not a date"):
+    with pytest.raises(jobs.InputError, match=r"row 3, column 'time'.* is not a date"):
         jobs.inspect(pd.DataFrame({"time": times}))

@@ -12,25 +12,25 @@ from python_models.data.clock import Clock
 from python_models.data.events.ties import Rows
 from python_models.data.sequences import Array
 from python_models.data.tables import coded, label_guess, pieces
-from python_models.data.tables.checks import placeholder_dates
-from python_models.data.tables.label_guess import Score
+from python_models.data.tables.label_guess import NameScore
 from python_models.data.tables.names import key, listed, mentions
+from python_models.data.tables.placeholders import placeholder_dates
 from python_models.data.tables.roles import Roles
 from python_models.data.tables.table import FILE, Table
-from python_models.data.tables.time_names import CLOCK_WORDS, LENGTH_WORDS
+from python_models.data.tables.time_names import CLOCK_WORDS, LENGTH_WORDS, ZONE_WORDS
 from python_models.errors import InputError
 
 MOSTLY_TIED = 0.9
 MEASURES = listed("amount count depth level mag price qty quantity rating score size value volume")
 _NO_NAME = r"(?i)#n/a|#ref!|#value!|n/a|null|none|nan|<na>|\\n|undefined|unknown|guest|anonymous|-1"
-_LIKE_AN_ID = r"(?i)[a-z_#-]{0,12}\d+|[0-9a-f-]{12,}|\S+@\S+"
+_LIKE_AN_ID = r"(?i)[a-z_#-]{0,12}\d+|[0-9a-f-]{12,}|\S+@\S+|\d+(\.\d+){3}"
 
 
 def _looks_like_ids(table: Table, column: str, has_few_others: bool) -> bool:
     score = label_guess.id_score(column) or 0
     if label_guess.is_catalogue(table):
         return False
-    if (score >= Score.LIKELY or score == Score.BARE) and key(column) != "id":
+    if (score >= NameScore.LIKELY or score == NameScore.BARE) and key(column) != "id":
         return True
     cells = table.sample.text(column).dropna()
     if len(cells) < 0.9 * len(table.sample) or not label_guess.could_be_labels(table, column):
@@ -56,7 +56,7 @@ class Checks:
     is_afresh: bool  # and not read as a run's own log was, whose roles are settled
 
     def _one_sequence(self) -> Iterator[str]:
-        if self.roles.id is not None or self.table.options.id_column is not None:
+        if len(self.rows.ids) > 1 or self.table.options.id_column is not None:
             return
         parts = {x for group in pieces.named_parts(self.unused).values() for x in group.values()}
         others = [column for column in self.unused if column not in parts]
@@ -70,7 +70,7 @@ class Checks:
 
     def _one_type(self) -> Iterator[str]:
         table = self.table
-        if self.roles.type is not None or table.options.type_column is not None:
+        if len(self.rows.type_names) > 1 or table.options.type_column is not None:
             return
         named = [c for c in self.unused if pieces.piece_of(table, c) is pieces.Piece.OTHER]
         likely = [
@@ -89,11 +89,35 @@ class Checks:
         if (wall.shown(self.rows.times[:1000]) % wall.day).any():
             return
         named = (c for c in self.unused if mentions(c, ("hour", *CLOCK_WORDS)))
-        if column := next((c for c in named if not mentions(c, LENGTH_WORDS)), None):
+        undated = (c for c in named if pieces.piece_of(table, c) is not pieces.Piece.DATE)
+        if column := next((c for c in undated if not mentions(c, LENGTH_WORDS)), None):
             both = ",".join([*self.roles.time, column])
             yield (
                 f"the times are whole days, and {column!r} is unused. If it is the time of day, "
                 f"pass `time_column={both!r}`"
+            )
+
+    def _unused_zone(self) -> Iterator[str]:
+        table = self.table
+        is_given = table.options.time_column or table.options.timezone
+        if is_given or self.clock.format != "date" or self.clock.offset_minutes is not None:
+            return
+        named = (c for c in self.unused if mentions(c, ZONE_WORDS))
+        if zones := [c for c in named if pieces.piece_of(table, c) is pieces.Piece.ZONE]:
+            both = ",".join([*self.roles.time, zones[0]])
+            yield (
+                f"the times have no zone, and {zones[0]!r} is unused. If they are in that zone, "
+                f"pass `time_column={both!r}`"
+            )
+
+    def _days_laid_over(self) -> Iterator[str]:
+        table = self.table
+        if table.files is None or self.clock.is_dated or len(self.roles.time) > 1:
+            return
+        if pieces.piece_of(table, self.roles.time[0]) is pieces.Piece.CLOCK:
+            yield (
+                "the times have no date, so all files are read as one day. If each is a day, add a "
+                f"column with its date, or make each a sequence with `id_column={FILE!r}`"
             )
 
     def _tied(self) -> Array:
@@ -150,7 +174,12 @@ class Checks:
     def warnings(self) -> list[str]:
         tied = self._tied()
         of_roles = itertools.chain(
-            self._one_sequence(), self._one_type(), self._unused_clock(), self._gaps(tied)
+            self._one_sequence(),
+            self._one_type(),
+            self._unused_clock(),
+            self._unused_zone(),
+            self._days_laid_over(),
+            self._gaps(tied),
         )
         return [
             *(of_roles if self.is_afresh else []),

@@ -135,10 +135,12 @@ def assemble(
         originals=_originals(logs, ids, found).with_types(names),
         is_table=logs[0].is_table,
         came_split=len(given) > 1,
-        reading=Reading.joined([part.reading for part in logs]),
+        reading=Reading.joined([part.reading for part in logs]).with_doubts(guesses),
     )
     notes = [] if format_1 else timing.notes_on(data, options)
-    return replace(data, guesses=list(dict.fromkeys(guesses + notes + data.reading.warnings)))
+    return replace(
+        data, guesses=list(dict.fromkeys(map(str, guesses + notes + data.reading.warnings)))
+    )
 
 
 def load_events(

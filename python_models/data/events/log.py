@@ -104,7 +104,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     if amount is not None and amount in (*found.time, found.id, found.type):
         raise InputError(f"{table.name}: {amount!r} cannot be both the `amount` and another role")
     roles.note_taken(table, found, carried)
-    roles.without_blanks(table, found)
+    roles.drop_or_refuse_blanks(table, found)
     times, clock = read_times(table, found.time)
     checks.check_files_follow(table, found, times)
     owners, ids = _labels(table, found.id, "ids", "0")

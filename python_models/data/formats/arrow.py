@@ -32,6 +32,13 @@ def _depth(kind: pa.DataType, above: int = 0) -> int:
     return max(inner, default=above)
 
 
+def _without_views(column: pa.Field) -> pa.Field:
+    """Arrow cannot give pandas a list of string views, which is how polars holds lists of text."""
+    if pa.types.is_large_list(column.type) and pa.types.is_string_view(column.type.value_type):
+        return column.with_type(pa.large_list(pa.large_string()))
+    return column
+
+
 def _as_frame(name: str, table: pa.Table) -> pd.DataFrame:
     """The fields of a struct become columns, with dots in their names."""
     depth = max(map(_depth, table.schema.types), default=0)
@@ -40,6 +47,7 @@ def _as_frame(name: str, table: pa.Table) -> pd.DataFrame:
     while any(map(pa.types.is_struct, table.schema.types)):
         table = table.flatten()
     limits.require(name, "columns", table.num_columns, limits.MAX_COLUMNS)
+    table = table.cast(pa.schema(map(_without_views, table.schema)))
     return table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from python_models.data import limits, spellings
-from python_models.data.formats import rows as grid
+from python_models.data.formats import rows as saved_rows
 from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.rows import SAMPLE_ROWS, Rows, Start, filled
 from python_models.data.options import ReadOptions
@@ -23,6 +23,9 @@ SAMPLE_BYTES = 2**20
 UNUSED = "\x1f"  # stands for a delimiter of several characters, or for none
 LONG_DELIMITERS = ("::", "||", "|~|", "~|~")
 _DATE_THEN_CLOCK = re.compile(rb"(\d[-/.]\d\d?[-/.]\d{1,4}) (\d\d?:\d\d)")
+_SYSLOG_STAMP = re.compile(rb"(?m)^([A-Z][a-z]{2}) (\d\d?) (?=\d\d:\d\d:\d\d )")
+_COMMA_IN_CLOCK = re.compile(rb":\d\d,\d{3} ")  # as Python's logging writes milliseconds
+EVEN, UNEVEN = 0.9, 0.5  # shares of rows that have the same number of cells
 _QUOTE_ADVICE = "Is a quote left open? If quotes are part of the text, pass `quotes='none'`."
 
 
@@ -62,7 +65,7 @@ class _Text(NamedTuple):
         return self._replace(content=content, delimiter=UNUSED)
 
     def sizes(self) -> list[int]:
-        """Of the first rows."""
+        """The number of cells in each of the first rows."""
         rows = itertools.islice(self.rows(strict=False), SAMPLE_ROWS)
         return [len(row) for row in rows if filled(row)]
 
@@ -75,6 +78,7 @@ class _Text(NamedTuple):
 
 def _with_whole_stamps(text: _Text) -> _Text:
     """Between spaces, a date and its clock may be one cell, as the header shows."""
+    text = text._replace(content=_SYSLOG_STAMP.sub("\\1\xa0\\2\xa0".encode(), text.content))
     sizes = text.sizes()
     if len(sizes) < 2 or sizes[0] >= sizes[-1]:
         return text
@@ -86,31 +90,53 @@ def _without_comments(text: _Text) -> _Text:
     return text._replace(content=re.sub(rb"(?m)^#.*", b"", text.content))
 
 
+def _long_delimiter(sample: _Text, first_line: str) -> str | None:
+    """Such as MovieLens' `::`."""
+    for delimiter in LONG_DELIMITERS:
+        is_alone = not re.search("[\t;,|]", first_line.replace(delimiter, ""))
+        if delimiter in first_line and is_alone and sample.cut_at(delimiter).evenness() > EVEN:
+            return delimiter
+    return None
+
+
+def _is_aligned(sample: _Text, evenness: dict[str, float]) -> bool:
+    """Whether runs of spaces stand between the cells, perhaps with a tab here and there."""
+    best = max(evenness.values())
+    has_stray_tabs = evenness["\t"] == best and best < EVEN
+    has_commas_in_clocks_alone = b"," not in _COMMA_IN_CLOCK.sub(b"", sample.content)
+    if best >= UNEVEN and not has_stray_tabs:
+        others = max(share for mark, share in evenness.items() if mark != ",")
+        if others >= UNEVEN or not has_commas_in_clocks_alone:
+            return False
+    return _with_whole_stamps(_without_comments(sample).cut_at(" ")).evenness() > EVEN
+
+
+def _has_decimal_commas_alone(lines: list[str]) -> bool:
+    """Whether it is one column, of numbers such as 1,5 under a name."""
+    if "," in lines[0] or saved_rows.is_value(lines[0]):
+        return False
+    return all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines[1:])
+
+
 def _guess_delimiter(sample: _Text) -> str:
-    """The one that cuts most rows into the same number of cells. A comma may be a decimal mark."""
-    scores = {delimiter: sample.cut_at(delimiter).evenness() for delimiter in "\t;|,"}
-    best = max(scores.values())
+    """The one that cuts most rows into the same number of cells. UNUSED for a single column."""
+    evenness = {delimiter: sample.cut_at(delimiter).evenness() for delimiter in "\t;|,"}
+    best = max(evenness.values())
     lines = [line.strip() for line in sample.content.decode(errors="ignore").splitlines()]
     lines = [line for line in lines[:SAMPLE_ROWS] if line]
-    for delimiter in LONG_DELIMITERS:
-        in_first = delimiter in lines[0] and not re.search("[\t;,]", lines[0])
-        cut = sample.cut_at(delimiter)
-        if in_first and cut.evenness() > 0.9 and "|" not in lines[0].replace(delimiter, ""):
-            return delimiter
-    if 2 * sum(map(spellings.is_date, lines)) >= len(lines) and "," not in lines[0]:
-        return "," if b'"' in sample.content or not best else UNUSED
-    may_be_aligned = best < 0.5 or scores["\t"] == best < 0.9
-    if (
-        may_be_aligned
-        and _with_whole_stamps(_without_comments(sample).cut_at(" ")).evenness() > 0.9
-    ):
+    if delimiter := _long_delimiter(sample, lines[0]):
+        return delimiter
+    is_one_column_of_dates = 2 * sum(map(spellings.is_date, lines)) >= len(lines)
+    if is_one_column_of_dates and "," not in lines[0]:
+        has_bare_commas = best > 0 and b'"' not in sample.content  # as in Mar 3, 2024
+        return UNUSED if has_bare_commas else ","
+    if _is_aligned(sample, evenness):
         return " "
-    if best < 0.5:
+    if best < UNEVEN:
         return "," if best else UNUSED
-    chosen = next(delimiter for delimiter, score in scores.items() if score >= 0.8 * best)
-    if chosen != "," or "," in lines[0] or grid.is_value(lines[0]):
-        return chosen
-    return UNUSED if all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines[1:]) else chosen
+    # A comma comes last, since it may be a decimal mark between semicolons.
+    chosen = next(delimiter for delimiter, share in evenness.items() if share >= 0.8 * best)
+    return UNUSED if chosen == "," and _has_decimal_commas_alone(lines) else chosen
 
 
 def _delimiter(sample: _Text, given: str | None) -> str:
@@ -134,7 +160,7 @@ def _with_arrow(text: _Text, start: Start, width: int) -> pd.DataFrame | None:
             pyarrow.csv.ReadOptions(column_names=names, skip_rows_after_names=start.skipped),
             pyarrow.csv.ParseOptions(
                 delimiter=text.delimiter,
-                quote_char=text.quoted and '"',
+                quote_char='"' if text.quoted else False,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
             ),
@@ -148,13 +174,15 @@ def _check_none_swallowed(text: _Text, cells: Cells, sample: Rows) -> None:
     """Refuses a quoted cell of several lines, if those lines look like rows of the table."""
     frame = cells.frame
     broken = pd.concat([x.str.contains("[\r\n]") for _, x in frame.items()], axis=1).any(axis=1)
-    valued = grid.value_columns(sample)
+    valued = saved_rows.value_columns(sample)
 
     def is_row(line: str) -> bool:
         parts = line.split(text.delimiter)
         if len(parts) < frame.shape[1]:
             return False
-        values = [grid.is_value(parts[place].strip('"')) for place in valued if place < len(parts)]
+        values = [
+            saved_rows.is_value(parts[place].strip('"')) for place in valued if place < len(parts)
+        ]
         return 2 * sum(values) > len(values)
 
     for number, row in zip(cells.rows[broken], frame[broken].to_numpy(), strict=True):
@@ -178,7 +206,7 @@ def _first_rows(text: _Text, header_row: int | None) -> Rows:
     # A comment is a header if it has a word for each column, and comes last.
     comments = list(itertools.takewhile(lambda row: not row or row[0].startswith("#"), rows))
     width = _width(rows, Start(len(comments), []))
-    words = [" ".join(row).lstrip("# ").split() for row in comments]
+    words = [" ".join(row).lstrip("# ").removeprefix("Fields:").split() for row in comments]
     headers = [row if len(row) == width else [] for row in words[-1:]]
     return [[] for _ in words[:-1]] + headers + rows[len(comments) :]
 
@@ -200,13 +228,13 @@ def read(name: str, content: bytes, options: ReadOptions, guesses: list[str]) ->
         rows[0] = []
     if not any(map(filled, rows)):
         raise NoRows(f"{name} is empty")
-    start = grid.find_start(rows, options.header_row, guesses)
+    start = saved_rows.find_start(rows, options.header_row, guesses)
     width = _width(rows, start)
     limits.require(name, "columns", width, limits.MAX_COLUMNS)
     frame = _with_arrow(text, start, width)
     if frame is None:
-        frame = grid.as_frame(name, text.rows(strict=True), start, width)
-    cells = grid.as_cells(frame, start, delimiter)
+        frame = saved_rows.as_frame(name, text.rows(strict=True), start, width)
+    cells = saved_rows.as_cells(frame, start, delimiter)
     if text.quoted and b'"' in content:
         _check_none_swallowed(text, cells, rows[start.skipped :])
     return cells

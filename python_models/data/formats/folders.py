@@ -12,6 +12,7 @@ import pandas as pd
 
 from python_models.data import limits
 from python_models.data.formats.cells import Cells, column_names
+from python_models.data.reading import Doubt
 from python_models.errors import InputError
 
 SPLIT_NAMES = {
@@ -23,7 +24,7 @@ SPLIT_NAMES = {
     "test": "test",
 }
 _NO_DATA = re.compile(
-    r"[._~].*|(readme|licen[cs]e|dataset_(infos?|dict)|state\.json|thumbs\.db|desktop\.ini).*"
+    r"[._~].*|readme.*|licen[cs]e(\.txt)?|(dataset_(infos?|dict)|state)\.json|thumbs\.db|desktop\.ini"
     r"|.*\.(md|crc|py|ipynb|r|sh|pdf|html|png|jpg|ya?ml|toml|lock)",
     re.IGNORECASE,
 )
@@ -68,6 +69,13 @@ def _named_as_splits(folder: Path) -> Splits:
     return {split: paths for split, paths in found.items() if paths}
 
 
+def _left_out(paths: list[Path]) -> Doubt:
+    return Doubt(
+        f"files: some are named as splits, so {len(paths):,} others are not read, such as "
+        f"{paths[0].name!r}. If all are one table, rename those"
+    )
+
+
 def _by_split(name: str, root: Path, paths: list[Path], guesses: list[str]) -> Splits:
     """By a word such as train in a file's name, or in that of a folder below `root`."""
     found: Splits = {}
@@ -82,9 +90,7 @@ def _by_split(name: str, root: Path, paths: list[Path], guesses: list[str]) -> S
     if len(found.keys() - {""}) < 2:
         return {"": paths}
     if others := found.pop("", []):
-        guesses.append(
-            f"files: {len(others):,} are of no split and not read, such as {others[0].name!r}"
-        )
+        guesses.append(_left_out(others))
     return found
 
 
@@ -93,6 +99,10 @@ def splits(name: str, located: list[Path], guesses: list[str]) -> Splits:
     if len(located) == 1 and not located[0].is_dir():
         return {"": located}
     if len(located) == 1 and (found := _named_as_splits(located[0])):
+        taken = [path for paths in found.values() for path in paths]
+        alike = (path for path in located[0].iterdir() if path.suffix == taken[0].suffix)
+        if others := sorted(x for x in alike if x not in taken and not _NO_DATA.fullmatch(x.name)):
+            guesses.append(_left_out(others))
         return found
     paths = []
     for path in located:
@@ -129,6 +139,7 @@ def pair_among(times: Path, paths: list[Path]) -> Pair | None:
 def check_alike(name: str, paths: list[Path]) -> None:
     def kind(path: Path) -> str:
         suffixes = [x.lower() for x in path.suffixes if x.lower() not in _COMPRESSED]
+        suffixes = [x for x in suffixes if x.strip(".-0123456789")]  # a rotated log ends in .1
         return suffixes[-1].rstrip("0123456789-") if suffixes else ""
 
     if odd := next((path for path in paths if kind(path) != kind(paths[0])), None):
@@ -169,7 +180,9 @@ def _check_columns(parts: dict[Path, Cells], guesses: list[str]) -> None:
 
 def joined(name: str, parts: dict[Path, Cells], guesses: list[str]) -> Cells:
     """One table from the files' own."""
-    root = os.path.commonpath([path.parent for path in parts])
+    root = Path(os.path.commonpath([path.parent for path in parts]))
+    while "=" in root.name:  # a partition that all files share
+        root = root.parent
     parts = {
         path: _with_partitions(cells, path.parent.relative_to(root).parts)
         for path, cells in parts.items()

@@ -50,6 +50,21 @@ def value_columns(rows: Rows) -> list[int]:
     return places
 
 
+def _recurs(row: list[str], below: Rows, valued: list[int]) -> bool:
+    """Whether a row's names occur below it too, so that it is data with a bad cell and no header."""
+    names = {place: cell for place, cell in enumerate(row) if place not in valued and cell.strip()}
+    columns = list(itertools.zip_longest(*(x for x in below if x != row), fillvalue=""))
+    return len(names) > 1 and all(n < len(columns) and x in columns[n] for n, x in names.items())
+
+
+def _with_row_names(header: list[str], below: Rows) -> list[str]:
+    """R writes a number before each row, and no name above those."""
+    rows = [row for row in below if filled(row)]
+    are_longer = all(len(row) == len(header) + 1 and row[-1].strip() for row in rows)
+    numbers = {row[0] for row in rows if row[0].isdecimal()}
+    return ["", *header] if are_longer and len(numbers) == len(rows) > 1 else header
+
+
 def find_start(rows: Rows, header_row: int | None, guesses: list[str]) -> Start:
     if header_row is not None:
         return Start(header_row, rows[header_row - 1] if 0 < header_row <= len(rows) else [])
@@ -73,12 +88,16 @@ def find_start(rows: Rows, header_row: int | None, guesses: list[str]) -> Start:
     header = max(above, key=lambda n: (filled(rows[n]), n if least < 2 else -n), default=None)
     if header is not None and filled(rows[header]) < least and len(rows[header]) < 2:
         header = None
+    if header is not None and _recurs(rows[header], rows[first:], valued):
+        first, header = header, None
     if header is None:
         guesses.append("header: none, so columns are numbered from 1 (`header_row`)")
     top = first if header is None else header
     if any(map(filled, rows[:top])):
         guesses.append(f"title: what stands above row {top + 1} is not data (`header_row`)")
-    return Start(first, []) if header is None else Start(header + 1, rows[header])
+    if header is None:
+        return Start(first, [])
+    return Start(header + 1, _with_row_names(rows[header], rows[header + 1 :]))
 
 
 def as_frame(name: str, rows: Iterable[list[str]], start: Start, width: int) -> pd.DataFrame:

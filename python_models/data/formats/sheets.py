@@ -5,12 +5,13 @@ import warnings
 import zipfile
 
 from python_models.data import limits
-from python_models.data.formats import rows as grid
+from python_models.data.formats import rows as saved_rows
 from python_models.data.formats import unpacking
 from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.markup import Handler
 from python_models.data.formats.rows import SAMPLE_ROWS, Rows, filled
 from python_models.data.options import ReadOptions
+from python_models.data.reading import Doubt
 from python_models.errors import InputError
 
 Book = dict[str, Rows]  # by title
@@ -111,6 +112,11 @@ def read(name: str, file: unpacking.Unpacked, options: ReadOptions, guesses: lis
     if len(book) > 1 and options.sheet is None:
         guesses.append(f"sheet: {title!r}, the fullest of {len(book)} (`sheet`)")
     rows = book[title]
+    header = next(row for row in rows if filled(row))
+    if twins := [x for x in book if x != title and header in book[x][:SAMPLE_ROWS]]:
+        guesses.append(Doubt(f"sheet {twins[0]!r} has the same columns, but is not read (`sheet`)"))
     head = next(n for n, row in enumerate(rows) if filled(row)) + SAMPLE_ROWS
-    start = grid.find_start(rows[: head + (options.header_row or 0)], options.header_row, guesses)
-    return grid.as_cells(grid.as_frame(name, rows, start, max(map(len, rows))), start)
+    start = saved_rows.find_start(
+        rows[: head + (options.header_row or 0)], options.header_row, guesses
+    )
+    return saved_rows.as_cells(saved_rows.as_frame(name, rows, start, max(map(len, rows))), start)

@@ -10,8 +10,8 @@ from python_models.data.sequences import Array
 RECENT_ROWS = 5000
 RECENT_WEEKS = 8
 USUAL = 0.8  # the share of rows that must keep to a calendar; holidays may move the others
-DAY = pd.Timedelta(days=1)
-WEEK = 7 * DAY
+ONE_DAY = pd.Timedelta(days=1)
+ONE_WEEK = 7 * ONE_DAY
 _ANCHORS = (offsets.MonthEnd, offsets.MonthBegin, offsets.BMonthEnd, offsets.BMonthBegin)
 
 
@@ -36,16 +36,16 @@ def _by_months(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
 
 def _by_weeks(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     """At the times of the week that most recent weeks have, such as working days or trading hours."""
-    weeks = min((dates[-1] - dates[0]) // WEEK, RECENT_WEEKS)
+    weeks = min((dates[-1] - dates[0]) // ONE_WEEK, RECENT_WEEKS)
     if weeks < 2:
         return None
-    recent = dates[dates > dates[-1] - weeks * WEEK]
-    seen = ((recent - dates[-1]) % WEEK).value_counts()
+    recent = dates[dates > dates[-1] - weeks * ONE_WEEK]
+    seen = ((recent - dates[-1]) % ONE_WEEK).value_counts()
     usual = seen[seen > weeks / 2]
     if usual.sum() < USUAL * len(recent):
         return None
     slots = pd.TimedeltaIndex(usual.index).sort_values()
-    if len(slots) * recent.diff()[1:].median() >= WEEK and len(slots) > 7:
+    if len(slots) * recent.diff()[1:].median() >= ONE_WEEK and len(slots) > 7:
         return None  # around the clock, where an hour is an hour even as summer time begins
     places = np.arange(count) + (slots[0] == pd.Timedelta(0))
     return dates[-1] + slots[places % len(slots)] + pd.to_timedelta(places // len(slots) * 7, "D")
@@ -53,7 +53,7 @@ def _by_weeks(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
 
 def _by_days(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     step = dates.diff()[1:].median()
-    return None if step % DAY else pd.date_range(dates[-1] + step, periods=count, freq=step)
+    return None if step % ONE_DAY else pd.date_range(dates[-1] + step, periods=count, freq=step)
 
 
 def following(times: Array, clock: Clock, step: float, count: int) -> Array:

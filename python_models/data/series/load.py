@@ -12,7 +12,7 @@ from python_models.data.options import ReadOptions
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
 from python_models.data.series.dataset import SeriesData, Windows
-from python_models.data.tables import checks, roles
+from python_models.data.tables import placeholders, roles
 from python_models.data.tables.habits import Habits
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
@@ -117,7 +117,7 @@ def load_series(
     table = Table.read(origin, options, [], habits)
     is_format_1 = bool(vocabulary) and not habits.columns
     when = roles.time_columns(table, is_series=True, is_format_1=is_format_1)
-    roles.without_blanks(table, roles.Roles(when, None, None))
+    roles.drop_or_refuse_blanks(table, roles.Roles(when, None, None))
     times, clock = (
         read_times(table, when) if when else (np.arange(len(table), dtype=float), Clock())
     )
@@ -140,8 +140,8 @@ def load_series(
     reading = Reading(
         first_rows=_first_rows(table, list(map(clock.show, times[:SHOWN_ROWS])), columns, values),
         unused_columns=[column for column in table.columns if column not in used],
-        warnings=list(checks.placeholder_dates(table, times, clock)),
-    )
+        warnings=list(placeholders.placeholder_dates(table, times, clock)),
+    ).with_doubts(table.guesses)
     values = values[order]
     codes, classes = (
         _classes(table, label, (vocabulary and vocabulary["classes"]) or None)
@@ -184,7 +184,7 @@ def load_series(
         label or None,
         time_name,
         clock,
-        list(dict.fromkeys(table.guesses + reading.warnings)),
+        list(dict.fromkeys(map(str, table.guesses + reading.warnings))),
         table.habits(when, clock.is_dated),
         table.typed_cells(time_name, order[-1:]),
         reading,

@@ -23,7 +23,7 @@ def nearly_all(fits: Array | pd.Series) -> bool:
 
 
 def _lie_within(values: Array, low: float, high: float) -> Array | None:
-    """Which do, if all do but for a few that lie far from the rest."""
+    """Which values lie in the range. None unless all do, but for a few far from the rest."""
     inside = (values > low) & (values < high)
     if not nearly_all(inside):
         return None
@@ -34,7 +34,9 @@ def _lie_within(values: Array, low: float, high: float) -> Array | None:
 
 def _are_packed(values: Array, digits: int) -> Array:
     """As 202403, 20240313 or 20240313091500."""
-    padded = values * 10.0 ** (14 - digits) + (digits == 6) * 10**6
+    padded = values * 10.0 ** (14 - digits)
+    if digits == 6:
+        padded += 10**6  # the first of the month
     year, month, day, hour, minute, second = (
         padded // 10.0**place % (100 if place < 10 else np.inf) for place in range(10, -1, -2)
     )
@@ -47,6 +49,17 @@ def _packed_digits(table: Table, column: str) -> list[int]:
         return [8, 14]
     is_monthly = mentions(column, ("month", "date", "period", "yyyymm", "ym"))
     return [8, 10, 12, 14, *([6] if is_monthly else [])]
+
+
+def _mixed_epochs(values: Array) -> tuple[TimeFormat, Array] | None:
+    """If all are epochs, but in several units: the first one's unit, and which are in that."""
+    low, high = EPOCH_SECONDS
+    if values.min() <= low:
+        return None
+    fits = {name: (values > low * n) & (values < high * n) for name, n in PER_SECOND.items()}
+    if not np.logical_or.reduce(list(fits.values())).all():
+        return None
+    return next((name, rows) for name, rows in fits.items() if rows[0])
 
 
 def guess_format(table: Table, column: str, values: Array) -> tuple[TimeFormat, Array]:
@@ -68,7 +81,8 @@ def guess_format(table: Table, column: str, values: Array) -> tuple[TimeFormat, 
         inside = _lie_within(values, low, high)
         if inside is not None and (inside.all() or table.usual.dated is not False):
             return name, inside
-    return "number", every
+    mixed = None if table.usual.dated is False else _mixed_epochs(values)
+    return mixed or ("number", every)
 
 
 def packed_clocks(values: Array, digits: int) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from python_models.data import spellings, zones
+from python_models.data.reading import Doubt
 from python_models.data.sequences import Array
 from python_models.data.spellings import DAY, SECOND, Form, Spelt
 from python_models.data.tables.table import Table
@@ -15,6 +16,7 @@ from python_models.data.tables.table import Table
 MINUTE = 60 * SECOND
 ZONE_SAMPLE = 400  # rows whose offsets are matched with a zone
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH_AND_YEAR = r"[A-Za-z]{3}-\d\d"
 _WITH_A_DAY = re.compile(
     rf"(?:\d\w*[ .\-/]+{_MONTH}|{_MONTH}\.? +\d+\w*)[ ,.\-/]+\d\d|^\d{{4}}-\d\d-\d\d", re.I
 )
@@ -111,9 +113,21 @@ def _respelt(cell: str) -> str | None:
             return None
 
 
+def _with_whole_years(cells: pd.Series) -> pd.Series:
+    """Jan-01 as Jan 2001, if the months go by within each number, as they do in a spreadsheet."""
+    if not cells.head(20).str.fullmatch(_MONTH_AND_YEAR).all():
+        return cells
+    numbers = cells.drop_duplicates().str[-2:]
+    if (numbers == numbers.shift()).mean() < 0.5:  # so they may be days
+        return cells
+    in_1900s = cells.str.replace(r"-(69|[7-9]\d)$", r" 19\1", regex=True)
+    return in_1900s.str.replace(r"-(\d\d)$", r" 20\1", regex=True)
+
+
 def share_of_dates(cells: pd.Series) -> float:
     if cells.empty:
         return 0
+    cells = _with_whole_years(cells)
     known = spellings.read(cells).forms != Form.UNKNOWN
     others = cells[~known].iloc[:20]
     rare = np.mean([_respelt(cell) is not None for cell in others]) if len(others) else 0
@@ -121,6 +135,7 @@ def share_of_dates(cells: pd.Series) -> float:
 
 
 def _spelt(table: Table, column: str, cells: pd.Series) -> Spelt:
+    cells = _with_whole_years(cells)
     spelt = spellings.read(cells)
     unknown = spelt.forms == Form.UNKNOWN
     if not unknown.any():
@@ -131,6 +146,20 @@ def _spelt(table: Table, column: str, cells: pd.Series) -> Spelt:
         if respelt[cell] is None:
             table.refuse(column, unknown & ~cells.isin(list(respelt)[:-1]), "is not a date")
     return spellings.read(cells.mask(unknown, cells[unknown].map(respelt)))
+
+
+def _doubt_if_half_converted(table: Table, column: str, spelt: Spelt, loose: Array) -> None:
+    """A spreadsheet of another country converts the dates that it can, with day and month swapped."""
+    converted = spelt.numbers[~loose]
+    if len(converted) < 5 or (converted[:, 2] > 12).any():
+        return
+    if (spelt.numbers[loose, :2].max(1) > 12).all():
+        table.guesses.append(
+            Doubt(
+                f"{column!r} spells days up to the 12th otherwise than later ones. A spreadsheet may "
+                "have swapped their day and month"
+            )
+        )
 
 
 def _offsets(table: Table, column: str, spelt: Spelt, shown: Array) -> Array:
@@ -165,6 +194,7 @@ def parse(table: Table, column: str, cells: pd.Series) -> Dates:
     days = days_since_1970(*spelt.numbers.T)
     if (loose := spelt.forms > Form.PLAIN).any():
         days[loose] = _loose_days(table, column, spelt, loose)
+        _doubt_if_half_converted(table, column, spelt, loose)
     if (bad := np.isnan(days + spelt.later)).any():
         table.refuse(column, bad, "is not a date")
     shown = days.astype(np.int64) * DAY + spelt.later.astype(np.int64)

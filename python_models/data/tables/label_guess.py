@@ -15,14 +15,13 @@ from python_models.errors import InputError
 
 # Of several such names, the earliest here wins.
 CASE_NAMES = listed("caseconceptname caseid case sequenceid seqid seqidx sequence")
-ID_NAMES = CASE_NAMES + listed(
+SURE_ID_NAMES = CASE_NAMES + listed(
     "seq seriesid uniqueid traceid sessionid session userid user customerid customer patientid "
-    "patient subject entity id"
+    "patient subject entity"
 )
-TYPE_NAMES = listed(
-    "conceptname eventtype typeevent activity activityname type eventname event mark action "
-    "category label class kind"
-)
+ID_NAMES = (*SURE_ID_NAMES, "id")  # that one often names events
+SURE_TYPE_NAMES = listed("conceptname eventtype typeevent activity activityname type eventname")
+TYPE_NAMES = SURE_TYPE_NAMES + listed("event mark action category label class kind")
 ACTORS = listed(
     "user customer cust visitor account member patient subject person people student learner player "
     "employee buyer shopper subscriber donor driver rider author case session trial cascade machine "
@@ -35,21 +34,25 @@ THINGS = listed(
     "campaign song track video"
 )
 ID_ENDINGS = listed("identifier uuid guid number hash code name num key ref id no nr")
-EVENT_WORDS = listed("event action activity interaction behavior behaviour operation")
+ACTION_WORDS = listed("event action activity interaction behavior behaviour operation")
 TYPE_ENDINGS = listed("type kind name code id")
 UNIT_WORDS = listed("cluster neuron unit channel")  # their numbers are names, however large
 _NO_ID = (
     r".*(valid|paid|liquid|fluid|humid|rapid|hybrid|solid|android|acid|grid|void|covid|mid|bid)"
 )
+_CATALOGUE = ("lat(itude)?(deg)?", "lon(g|gitude)?(deg)?", "mag(nitude)?", "dep(th)?(km|m)?")
 MOST_TYPES = 100  # of a column that only its values speak for
 MOST_OTHERS = 3  # columns beside the roles, for values to settle what names did not
 
 
-class Score(IntEnum):
+class NameScore(IntEnum):
     USUAL_NAME = 100  # less its place in the list
     PREFIXED = 50  # ocel:activity
     TELLING = 40  # visitorid, action_type
-    LIKELY = 30  # account_no, payment_type
+    NUMBERED_ACTOR = 31  # account_no
+    LIKELY = 30  # payment_type
+    CODED_ACTION = 29  # action_name, type_id
+    DEVICE = 21  # device_id
     POSSIBLE = 20  # order_id
     BARE = 15  # account
     UNLIKELY = 10  # product_id
@@ -72,18 +75,19 @@ def id_score(column: str) -> int | None:
     """By its name alone."""
     name = key(column)
     if name in ID_NAMES:
-        return Score.USUAL_NAME - ID_NAMES.index(name)
+        return NameScore.USUAL_NAME - ID_NAMES.index(name)
     stem = _stem(column, ID_ENDINGS)
     long_actors = tuple(word for word in ACTORS if len(word) > 3)
     if stem is not None and (stem in ACTORS or stem.endswith(long_actors)):
-        return Score.TELLING if name.endswith("id") or stem == name[2:] else Score.LIKELY + 1
+        says_id = name in (f"{stem}id", f"id{stem}") or name.endswith("id")
+        return NameScore.TELLING if says_id else NameScore.NUMBERED_ACTOR
     if name in ACTORS or last_part(column) in ACTORS:
-        return Score.BARE
+        return NameScore.BARE
     if stem in ACTORS_OR_KINDS and not name.endswith(("name", "code")):
-        return Score.POSSIBLE + 1
+        return NameScore.DEVICE
     is_run_together = len(name) > 5 and name.endswith("id") and not re.fullmatch(_NO_ID, name)
     if is_run_together or words(column)[-1:] == ["id"]:
-        return Score.UNLIKELY if name[:-2].endswith(THINGS) else Score.POSSIBLE
+        return NameScore.UNLIKELY if name[:-2].endswith(THINGS) else NameScore.POSSIBLE
     return None
 
 
@@ -91,18 +95,18 @@ def type_score(column: str) -> int | None:
     """By its name alone."""
     name = key(column)
     if name in TYPE_NAMES:
-        return Score.USUAL_NAME - TYPE_NAMES.index(name)
+        return NameScore.USUAL_NAME - TYPE_NAMES.index(name)
     if name in ("magtype", "magnitudetype"):  # how an earthquake was measured
         return None
-    if last_part(column) in TYPE_NAMES[:7] and not column.startswith("case:"):
-        is_general = last_part(column) == "type" and not mentions(column, EVENT_WORDS)
-        return Score.LIKELY if is_general else Score.PREFIXED
+    if last_part(column) in SURE_TYPE_NAMES and not column.startswith("case:"):
+        is_general = last_part(column) == "type" and not mentions(column, ACTION_WORDS)
+        return NameScore.LIKELY if is_general else NameScore.PREFIXED
     stem = _stem(column, TYPE_ENDINGS) or ""
-    if name != "eventid" and stem.removesuffix("type") in EVENT_WORDS:
-        return Score.TELLING if name.endswith(("type", "kind")) else Score.LIKELY - 1
+    if name != "eventid" and stem.removesuffix("type") in ACTION_WORDS:
+        return NameScore.TELLING if name.endswith(("type", "kind")) else NameScore.CODED_ACTION
     if name.endswith("type"):
-        return Score.TELLING if mentions(column, EVENT_WORDS) else Score.LIKELY
-    return Score.LIKELY - 1 if stem == "type" else None
+        return NameScore.TELLING if mentions(column, ACTION_WORDS) else NameScore.LIKELY
+    return NameScore.CODED_ACTION if stem == "type" else None
 
 
 def _filled(table: Table, column: str) -> pd.Series:
@@ -134,7 +138,7 @@ def _codes(table: Table, column: str) -> np.ndarray:
 def is_catalogue(table: Table) -> bool:
     """Of earthquakes. Its ids name events and agencies."""
     names = [key(column) for column in table.columns]
-    return all(any(x.startswith(start) for x in names) for start in ("lat", "lon", "mag", "dep"))
+    return all(any(re.fullmatch(wanted, name) for name in names) for wanted in _CATALOGUE)
 
 
 def _refuse(table: Table, role: str, candidates: list[str]) -> NoReturn:
@@ -156,9 +160,9 @@ def id_scores(table: Table, free: list[str]) -> dict[str, int]:
     scores = {}
     for column in free:
         score = id_score(column)
-        if score is None or (score < Score.TELLING and is_catalogue(table)):
+        if score is None or (score < NameScore.TELLING and is_catalogue(table)):
             continue
-        is_usual = key(column) in ID_NAMES[:-1]
+        is_usual = key(column) in SURE_ID_NAMES
         if not is_usual and (_is_sparse(table, column) or _mostly_unique(table, column)):
             continue
         if key(column) in CASE_NAMES or repeats(table, column):
@@ -177,9 +181,16 @@ def _never_changes(table: Table, column: str, ids: str | None) -> bool:
 
 
 def _is_wrapper(table: Table, column: str) -> bool:
-    """Whether it has one value, and a nested column its name, as GeoJSON's type has."""
-    inner = any(other.endswith(f".{column}") for other in table.columns)
-    return inner and _never_changes(table, column, None)
+    """Whether it has one value, beside a column that names the events.
+
+    So are GeoJSON's type beside properties.type, and a tracker's type beside event.
+    """
+    if not _never_changes(table, column, None):
+        return False
+    if any(other.endswith(f".{column}") for other in table.columns):
+        return True
+    names = [c for c in table.columns if key(c) in ("event", "eventname", "action")]
+    return any(not _never_changes(table, c, None) and repeats(table, c) for c in names)
 
 
 def attributes_named_as_types(table: Table, free: list[str], ids: str | None) -> list[str]:

@@ -11,6 +11,8 @@ from python_models.data.sequences import Array
 PLAIN = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
 _WRITTEN = "[-+(\u2212]?[.,]?[0-9][0-9.,'\u2019 \xa0\u202f]*([eE][-+]?[0-9]+)?[-)]?"
 _DOTTED_TIME = r"\d{1,4}\. ?\d\d?\. ?(\d\d?|\d{4})\.?( .*)?|\d{8} \d{4,6}"
+_IP_ADDRESS = r"\d{1,3}(\.\d{1,3}){3}"
+_BILLIONS = r"\d{1,3}(\.\d{3}){3}"
 # What a spreadsheet makes of 18.1. The number cannot be had back: 18.01 gives the same.
 _MANGLED = r"\d{1,2}[.\- ]+[^\W\d]{3,4}\.?|[^\W\d]{3,4}[.\- ]+\d{1,2}"
 _NOT_A_NUMBER = (
@@ -39,7 +41,8 @@ class Parsed(NamedTuple):
 
 def share_of_numbers(cells: pd.Series) -> float:
     cells = cells.iloc[:: len(cells) // 2000 + 1]
-    return float((cells.str.fullmatch(_WRITTEN) & ~cells.str.fullmatch(_DOTTED_TIME)).mean())
+    others = cells.str.fullmatch(f"{_DOTTED_TIME}|{_IP_ADDRESS}") & ~cells.str.fullmatch(_BILLIONS)
+    return float((cells.str.fullmatch(_WRITTEN) & ~others).mean())
 
 
 def _cast(cells: pd.Series) -> Array:

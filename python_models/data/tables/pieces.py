@@ -65,8 +65,14 @@ def named_parts(columns: list[str]) -> dict[str, dict[str, str]]:
     return groups
 
 
+def _is_named_half(column: str) -> bool:
+    return key(column).endswith(("ampm", "meridiem", "meridian"))
+
+
 def clock_text(table: Table, column: str) -> pd.Series:
     cells = table.frame[column].astype("str").fillna("")
+    if _is_named_half(column):
+        return cells.str.replace(r"(?i)^([ap])$", r"\1m", regex=True)
     return cells.str.replace(NO_DATE, "", regex=True).str.replace("[\xa0\u202f]", " ", regex=True)
 
 
@@ -95,7 +101,8 @@ def piece_of(table: Table, column: str) -> Piece:
         return Piece.CLOCK
     if dates.share_of_dates(known) > 0.5:
         return Piece.DATE
-    if known.str.fullmatch(r"(?i)[ap]\.?m\.?").mean() > 0.5:
+    half = r"(?i)[ap](\.?m\.?)?" if _is_named_half(column) else r"(?i)[ap]\.?m\.?"
+    if known.str.fullmatch(half).mean() > 0.5:
         return Piece.HALF
     return Piece.ZONE if _is_zone(known.iloc[0]) else Piece.OTHER
 

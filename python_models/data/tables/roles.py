@@ -79,6 +79,10 @@ def time_columns(table: Table, is_series: bool = False, is_format_1: bool = Fals
         found = _guess_time(table, is_series)
     if usual and (not found or any(_was_unused(table, x, usual) for x in found)):
         raise _lacks(table, "time", " + ".join(usual))
+    if not found and not is_series:
+        raise InputError(
+            f"{table.name}: cannot tell the time among {table.columns[:40]}. Pass `time_column`."
+        )
     table.guesses.append(f"time column: {' + '.join(map(repr, found)) or 'none'} (`time_column`)")
     return found
 
@@ -151,7 +155,7 @@ def _as_the_run_had(table: Table, role: str, found: str | None, usual: str | Non
 def of_events(table: Table, carried: list[str], earlier: Earlier | None) -> Roles:
     """A run's columns go before guesses, which a short history can mislead.
 
-    Those that the table has become its options.
+    They are added to `table.options`, where the table has them.
     """
     if earlier is None:
         when = time_columns(table)
@@ -173,7 +177,7 @@ def of_events(table: Table, carried: list[str], earlier: Earlier | None) -> Role
     )
 
 
-def without_blanks(table: Table, found: Roles) -> None:
+def drop_or_refuse_blanks(table: Table, found: Roles) -> None:
     """Refuses rows that lack their time, id or type. With `skip_blank`, it drops them."""
     blank = {x: table.is_empty(x) for x in found.columns()}
     if table.options.skip_blank:

@@ -209,6 +209,8 @@ class Table:
         rows = np.asarray(bad)
         at = int(rows.argmax())
         cell = str(self.frame[column].iloc[at])[:60]
+        if cell == column:
+            problem = "repeats the header. Remove that row, or name a folder of the original files."
         raise BadCells(f"{self.where(at)}, column {column!r}: {cell!r} {problem}", rows)
 
     def is_empty(self, column: str) -> Array:
@@ -221,7 +223,7 @@ class Table:
         """
         codes, found = pd.factorize(self.frame[column])
         names = pd.Series(found).astype("str").str.normalize("NFC").str.replace("\xa0", " ")
-        if names.str.fullmatch(r"-?\d+\.0+").all():  # whole numbers that went through floats
+        if names.str.fullmatch(r"-?\d+(\.0+)?").all():  # whole numbers that went through floats
             names = names.str.replace(r"\.0+$", "", regex=True)
         empty = np.append((names == "").to_numpy(), True)[codes]
         if empty.any():

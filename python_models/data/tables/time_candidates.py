@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -13,7 +14,6 @@ from python_models.data.tables.names import key, last_part, mentions, words
 from python_models.data.tables.pieces import Piece
 from python_models.data.tables.table import Table
 from python_models.data.tables.time_names import (
-    BIRTH_WORDS,
     BOOKKEEPING_WORDS,
     CLOCK_WORDS,
     END_WORDS,
@@ -26,7 +26,13 @@ from python_models.data.tables.time_names import (
     is_time_name,
     qualifiers,
 )
-from python_models.data.tables.time_trials import CLEAR_LEAD, DAY, Candidate, Score, Trials
+from python_models.data.tables.time_trials import (
+    CLEAR_LEAD,
+    DAY_SECONDS,
+    Candidate,
+    TimeScore,
+    Trials,
+)
 from python_models.errors import InputError
 
 LARGEST_PART = {
@@ -41,24 +47,28 @@ LARGEST_PART = {
 }
 WAYS_TO_A_DAY = (("month", "day"), ("yearday",), ("month",), ("quarter",))  # beside the year
 
+SIX_IN_THE_MORNING = 600
+
 
 class Kinship(IntEnum):
     """How well the name of a time of day goes with that of a date."""
 
-    ANOTHERS = 0  # dropoff_time, where there is a dropoff_date too
+    OF_ANOTHER_DAY = 0  # dropoff_time, where there is a dropoff_date too
     NONE = 1
-    CLOCK_WORD = 2
-    TIME_NAME = 3
+    CLOCK_WORD = 2  # local_time
+    TIME_NAME = 3  # time
     OWN = 4  # pickup_time with pickup_date
 
 
-def _kinship(clock: str, day: str, other_days: list[str]) -> int:
+def _kinship(clock: str, day: str, other_days: list[str]) -> Kinship:
     own = qualifiers(clock)
     if own & qualifiers(day):
         return Kinship.OWN
     if any(own & qualifiers(other) for other in other_days):
-        return Kinship.ANOTHERS
-    return Kinship.NONE + is_time_name(clock) + mentions(clock, CLOCK_WORDS)
+        return Kinship.OF_ANOTHER_DAY
+    if not mentions(clock, CLOCK_WORDS):
+        return Kinship.CLOCK_WORD if is_time_name(clock) else Kinship.NONE
+    return Kinship.TIME_NAME if is_time_name(clock) else Kinship.CLOCK_WORD
 
 
 class Search:
@@ -68,10 +78,9 @@ class Search:
         self.table = table
         self.trials = trials
         self.is_series = is_series
-        self.free = [c for c in free if not mentions(c, BIRTH_WORDS)]
+        self.free = free
         self.pieces = {column: pieces.piece_of(table, column) for column in self.free}
         self.coded = [c for c in self._holding(Piece.NUMBER) if self._is_coded(c)]
-        self.used: set[str] = set()  # as pieces of a longer time
 
     def _holding(self, piece: Piece) -> list[str]:
         return [column for column, found in self.pieces.items() if found is piece]
@@ -87,20 +96,20 @@ class Search:
 
     def _score_of_dates(self, column: str) -> int:
         name = {key(column), last_part(column)}
-        is_timed = self.trials.resolution((column,)) < DAY
+        is_timed = self.trials.resolution((column,)) < DAY_SECONDS
         if mentions(column, BOOKKEEPING_WORDS) or column.startswith("case:"):
-            score = Score.BOOKKEEPING
+            score = TimeScore.BOOKKEEPING
         elif name & set(STAMP_NAMES) or ("time" in name and is_timed):
-            return Score.STAMP_NAME if is_time_name(key(column)) else Score.PREFIXED_STAMP
+            return TimeScore.STAMP_NAME if is_time_name(key(column)) else TimeScore.PREFIXED_STAMP
         elif name & set(TIME_NAMES):
-            return Score.TIME_NAME
+            return TimeScore.TIME_NAME
         elif name & set(SHORT_NAMES):
-            return Score.EVENT_NAME
+            return TimeScore.EVENT_NAME
         else:
-            score = Score.EVENT_NAME if mentions(column, EVENT_WORDS) else Score.DATES
+            score = TimeScore.EVENT_NAME if mentions(column, EVENT_WORDS) else TimeScore.DATES
         if self.table.sample.text(column).isna().mean() > 0.5:
-            return Score.FINE_NUMBERS
-        return Score.ATTRIBUTE if self.trials.is_constant(column) else score
+            return TimeScore.FINE_NUMBERS
+        return TimeScore.ATTRIBUTE if self.trials.is_constant(column) else score
 
     def _dates(self) -> list[Candidate]:
         named = [c for c in self.coded if hints_at_time(c) or pieces.part_named(c)]
@@ -133,7 +142,9 @@ class Search:
             is_fine_enough = way[-1].endswith("day") or self.is_series
             is_own = is_fine_enough and not mentions(prefix, BOOKKEEPING_WORDS)
             columns = tuple(parts[part] for part in ("year", *way))
-            found.append(Candidate(columns, Score.PARTS if is_own else Score.ATTRIBUTE, True))
+            found.append(
+                Candidate(columns, TimeScore.PARTS if is_own else TimeScore.ATTRIBUTE, True)
+            )
         return found
 
     def _is_numeric_clock(self, column: str, day: Candidate) -> bool:
@@ -152,38 +163,41 @@ class Search:
         except InputError:
             return False
         is_padded = sample.text(column).str.match(r"0\d\d").any()
+        if not (is_padded or is_time_name(column)) and values.max(initial=0) < SIX_IN_THE_MORNING:
+            return False  # so they are rather minutes
         changes = not all(map(self.trials.is_constant, day.columns))
         rises = changes and self.trials.agree(Candidate((column,), 0, False), day)
         return bool(is_padded) or not rises
 
     def _clocks(self, day: Candidate) -> list[tuple[str, ...]]:
         """Each is the columns of a time of day that could go with this day."""
-        clocks = []
-        halves = self._holding(Piece.HALF)[:1]
+        clocks: list[tuple[str, ...]] = []
         for column, piece in self.pieces.items():
-            if column in day.columns or mentions(column, LENGTH_WORDS):
+            is_the_days_own = bool(qualifiers(column) & qualifiers(day.columns[0]))
+            if column in day.columns or (mentions(column, LENGTH_WORDS) and not is_the_days_own):
                 continue
             is_clock = piece is Piece.CLOCK
             is_clock |= piece is Piece.DATE and pieces.is_dateless(self.table, column)
             if is_clock or (piece is Piece.NUMBER and self._is_numeric_clock(column, day)):
-                clocks.append((column, *halves))
+                clocks.append((column,))
         if clocks:
             return clocks
-        has_range = any(words(column)[-1:] == ["max"] for column in self.free)
+        # Beside a column named max, one named min is a minimum and no minute.
+        has_maximum = any(words(column)[-1:] == ["max"] for column in self.free)
         for prefix, parts in self._parts.items():
             if "hour" in parts and set(prefix.split()) <= set(words(day.columns[0])):
-                chain = ["hour"] if has_range else ["hour", "minute", "second", "millisecond"]
+                chain = ["hour"] if has_maximum else ["hour", "minute", "second", "millisecond"]
                 columns = [parts[x] for x in itertools.takewhile(parts.__contains__, chain)]
-                clocks.append((*columns, *halves))
+                clocks.append(tuple(columns))
         return clocks
 
     def _with_clocks(self, day: Candidate, others: list[Candidate]) -> list[Candidate]:
         """A day with each of the times of day whose names go best with its own."""
-        if self.trials.resolution(day.columns) < DAY:
+        if self.trials.resolution(day.columns) < DAY_SECONDS:
             return [day]
         other_days = [x.columns[0] for x in others if x is not day]
         kinships = {x: _kinship(x[0], day.columns[0], other_days) for x in self._clocks(day)}
-        clocks = [clock for clock, kinship in kinships.items() if kinship != Kinship.ANOTHERS]
+        clocks = [clock for clock, kinship in kinships.items() if kinship != Kinship.OF_ANOTHER_DAY]
         is_daily = not self.table.sample.frame[list(day.columns)].duplicated().any()
         if self.is_series and is_daily and len(day.columns) == 1:  # as with the time of sunrise
             clocks = [x for x in clocks if is_time_name(x[0]) or kinships[x] == Kinship.OWN]
@@ -191,54 +205,69 @@ class Search:
         found = []
         for clock in clocks:
             if kinships[clock] == best:
-                self.used.update(clock)
                 score = day.score + 1
                 if mentions(clock[0], END_WORDS):
                     score -= CLEAR_LEAD
                 found.append(Candidate(day.columns + clock, score, True))
         return found or [day]
 
+    def _with_half_of_day(self, time: Candidate) -> Candidate:
+        """With a column of AM and PM, if the time lacks just that. Else it may name a shift."""
+        halves = self._holding(Piece.HALF)
+        if not halves or self.trials.resolution(time.columns) == DAY_SECONDS:
+            return time
+        has_its_own = self.table.sample.text(time.columns[-1]).str.contains(r"(?i)\d\s*[ap]\.?m")
+        if has_its_own.any() or not self.trials.could_be_twelve_hour(time.columns):
+            return time
+        return replace(time, columns=(*time.columns, halves[0]))
+
     def _score_of_numbers(self, column: str) -> int | None:
         name = {key(column), last_part(column)}
         cells = self.table.sample.frame[column]
         if name & set(STAMP_NAMES):
-            return Score.STAMP_NAME
+            return TimeScore.STAMP_NAME
         if name & set(TIME_NAMES):
-            return Score.TIME_NAME + 1 if "time" in name else Score.TIME_NAME
+            return TimeScore.TIME_NAME + 1 if "time" in name else TimeScore.TIME_NAME
         if name & set(SHORT_NAMES):
-            return Score.SHORT_NAME
+            return TimeScore.SHORT_NAME
         is_year = pieces.part_named(column) == ("year", "")
         if self.is_series:
-            return Score.TIMELY_NUMBERS if is_year and self.table.frame[column].is_unique else None
+            return (
+                TimeScore.TIMELY_NUMBERS if is_year and self.table.frame[column].is_unique else None
+            )
         if self.table.is_counter(column):
             return None
         if hints_at_time(column) and not mentions(column, LENGTH_WORDS):
-            return Score.TIMELY_NUMBERS
+            return TimeScore.TIMELY_NUMBERS
         if column in self.coded and not key(column).endswith("id"):
-            return Score.EPOCHS
-        return Score.FINE_NUMBERS if cells.nunique() > 0.5 * len(cells) else Score.NUMBERS
+            return TimeScore.EPOCHS
+        return TimeScore.FINE_NUMBERS if cells.nunique() > 0.5 * len(cells) else TimeScore.NUMBERS
 
     def _undated(self, dated: list[Candidate]) -> list[Candidate]:
         """Plain numbers and lengths of time; and what is named as the time, though it holds none."""
-        taken = self.used.union(*(candidate.columns for candidate in dated))
-        has_stamps = any(x.is_own_date and self.trials.resolution(x.columns) < DAY for x in dated)
-        counted = self._parts.get("", {}) | pieces.named_parts(self.free).get("", {})
+        taken = {column for candidate in dated for column in candidate.columns}
+        has_stamps = any(
+            x.is_own_date and self.trials.resolution(x.columns) < DAY_SECONDS for x in dated
+        )
+        parts = pieces.named_parts(self.free).get("", {})
+        day_numbers = [parts[x] for x in ("month", "day") if x in parts]
+        day_numbers = [column for column in day_numbers if self.pieces[column] is Piece.NUMBER]
         found = []
         for column, piece in self.pieces.items():
             is_clock = piece is Piece.CLOCK or time_column.holds_spans(self.table, column)
             if column in taken or (piece is Piece.CLOCK and has_stamps):
-                continue
+                continue  # beside whole timestamps, 01:30 is a duration
             if piece is not Piece.NUMBER and not is_time_name(column):
-                continue
+                continue  # text counts only under the time's name, to be refused by its cell
             if piece is not Piece.NUMBER and not is_clock and key(column) in SHORT_NAMES and dated:
-                continue
+                continue  # and a name as short as t may mean anything
             if (score := self._score_of_numbers(column)) is not None:
-                days = [counted[x] for x in ("month", "day") if x in counted and is_clock]
-                days = [c for c in days if self.pieces[c] is Piece.NUMBER]
-                found.append(Candidate((*days, column), score, False))
+                columns = (*day_numbers, column) if is_clock else (column,)
+                found.append(Candidate(columns, score, False))
         return found
 
     def candidates(self) -> list[Candidate]:
         days = self._dates() + self._from_parts()
         dated = [found for day in days for found in self._with_clocks(day, days)]
+        dated = list(map(self._with_half_of_day, dated))
         return dated + self._undated(dated)

@@ -4,19 +4,21 @@ A candidate is taken if it clearly wins, or if its rivals agree with it. Of thos
 finest is.
 """
 
+from python_models.data.reading import Doubt
 from python_models.data.tables.names import is_anonymous, mentions
 from python_models.data.tables.table import Table
 from python_models.data.tables.time_candidates import Search
-from python_models.data.tables.time_names import BIRTH_WORDS, END_WORDS
-from python_models.data.tables.time_trials import CLEAR_LEAD, Candidate, Score, Trials
+from python_models.data.tables.time_names import AFTERMATH_WORDS, BIRTH_WORDS, END_WORDS
+from python_models.data.tables.time_trials import CLEAR_LEAD, Candidate, TimeScore, Trials
 from python_models.errors import InputError
 
 MOST_RIVALS = 40  # that are compared with the best
 
 
 def _rivals(best: Candidate, other: Candidate) -> bool:
-    """Plain numbers under a mere name never win clearly over dates."""
-    doubted = not best.dated and best.score < Score.STAMP_NAME and other.is_own_date
+    """Whether `other` is close to the best. Dates always are, if the best holds plain numbers
+    under a name weaker than timestamp."""
+    doubted = not best.dated and best.score < TimeScore.STAMP_NAME and other.is_own_date
     return doubted or other.score > best.score - CLEAR_LEAD
 
 
@@ -36,10 +38,13 @@ def _choose(table: Table, candidates: list[Candidate], trials: Trials) -> Candid
 
 def _finer(best: Candidate, candidates: list[Candidate], trials: Trials) -> list[Candidate]:
     """Those that agree with the best and are finer. A start goes before an end."""
+    if best.score >= TimeScore.PREFIXED_STAMP and trials.resolution(best.columns) <= 60:
+        return []
     finer = [
         other
         for other in candidates
         if other.is_own_date
+        and not mentions(other.columns[0], AFTERMATH_WORDS)
         and trials.resolution(other.columns) < trials.resolution(best.columns)
         and trials.is_full(other.columns)
         and trials.agree(best, other)
@@ -47,17 +52,26 @@ def _finer(best: Candidate, candidates: list[Candidate], trials: Trials) -> list
     return [x for x in finer if not mentions(x.columns[-1], END_WORDS)] or finer
 
 
-def guess(table: Table, free: list[str], ids: str | None, is_series: bool) -> list[str]:
-    """Among the `free` columns. `ids` is the likely id column. A series may have no time."""
-    trials = Trials(table, ids)
-    candidates = Search(table, free, trials, is_series).candidates()
-    if not candidates and is_series:
-        return []
+def _candidates(table: Table, free: list[str], trials: Trials, is_series: bool) -> list[Candidate]:
+    """A date of birth is one only as a last resort, as in a register of births."""
     births = [column for column in free if mentions(column, BIRTH_WORDS)]
-    if not candidates or (births and max(x.score for x in candidates) <= Score.FINE_NUMBERS):
-        raise InputError(
-            f"{table.name}: cannot tell the time among {table.columns[:40]}. Pass `time_column`."
-        )
+    others = [column for column in free if column not in births]
+    found = Search(table, others, trials, is_series).candidates()
+    has_likely = any(candidate.score > TimeScore.FINE_NUMBERS for candidate in found)
+    if has_likely or not births:
+        return found
+    found = [x for x in Search(table, births, trials, is_series).candidates() if x.is_own_date]
+    if found:
+        table.guesses.append(Doubt("the time may be a date of birth, for want of another"))
+    return found
+
+
+def guess(table: Table, free: list[str], ids: str | None, is_series: bool) -> list[str]:
+    """Among the `free` columns. `ids` is the likely id column. If none holds a time, it is []."""
+    trials = Trials(table, ids)
+    candidates = _candidates(table, free, trials, is_series)
+    if not candidates:
+        return []
     best = _choose(table, candidates, trials)
     tells_rows_apart = is_series and not table.sample.frame[list(best.columns)].duplicated().any()
     if best.dated and not tells_rows_apart and (finer := _finer(best, candidates, trials)):

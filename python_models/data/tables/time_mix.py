@@ -73,7 +73,8 @@ def _mix(table: Table, columns: list[str]) -> _Mix:
                 _cannot_combine(table, columns, "two of them hold times of day")
             mix.clock = column
         else:
-            free = (x for x in IN_ORDER[3 * has_day :] if x not in mix.parts)
+            left = IN_ORDER[IN_ORDER.index("hour") :] if has_day else IN_ORDER
+            free = (x for x in left if x not in mix.parts)
             part = part or next(free, None)
             if part is None or part in mix.parts:
                 _cannot_combine(table, columns, f"{column!r} is no further part of it")

@@ -14,7 +14,11 @@ BOOKKEEPING_WORDS = listed(
     "registered registration joined expiry expires expiration due deadline planned first last"
 )
 BIRTH_WORDS = listed("birth born dob geburt naissance nacimiento")
-LENGTH_WORDS = listed("duration elapsed length latency delay spent taken wait response dwell")
+LENGTH_WORDS = listed(
+    "duration elapsed length latency delay spent taken wait response dwell hold talk pace lap air"
+)
+AFTERMATH_WORDS = listed("delivered shipped received resolved refunded returned approved")
+ZONE_WORDS = listed("zone tz offset")
 
 
 def is_time_name(name: str) -> bool:

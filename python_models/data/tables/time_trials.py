@@ -14,13 +14,13 @@ from python_models.data.tables import coded, times
 from python_models.data.tables.table import BadCells, Table
 from python_models.errors import InputError
 
-DAY, HOUR = 86400, 3600
-FARTHEST_ZONE = 14 * HOUR
-ZONE_STEP = HOUR // 4
+DAY_SECONDS, HOUR_SECONDS = 86400, 3600
+FARTHEST_ZONE = 14 * HOUR_SECONDS
+ZONE_STEP = HOUR_SECONDS // 4
 MOST_FAULTS = 8  # kinds of bad cell that a candidate may have
 
 
-class Score(IntEnum):
+class TimeScore(IntEnum):
     STAMP_NAME = 70  # timestamp, or time with a date in it
     PREFIXED_STAMP = 65  # ocel:timestamp
     TIME_NAME = 60  # time or date
@@ -51,38 +51,42 @@ class Candidate:
     @property
     def is_own_date(self) -> bool:
         """Whether it holds dates that may well be the events' own."""
-        return self.dated and self.score >= Score.PARTS
+        return self.dated and self.score >= TimeScore.PARTS
 
 
 def _resolution(seconds: Array) -> float:
     """The coarsest unit of which all these times are whole."""
     microseconds = np.round(seconds[np.isfinite(seconds)] * 1e6)
-    for unit in (DAY, HOUR, 60, 1, 1e-3):
+    for unit in (DAY_SECONDS, HOUR_SECONDS, 60, 1, 1e-3):
         if not (microseconds % (unit * 1e6)).any():
             return unit
     return 0
 
 
 def _same_moments(first: Array, second: Array) -> bool:
-    """But for their resolution and their zone."""
+    """Whether two columns of seconds differ only by their resolution and their zone."""
     coarse, fine = sorted((first, second), key=_resolution, reverse=True)
     width = max(_resolution(coarse), 1e-3)
     ahead = fine - coarse
-    if width == DAY and _resolution(fine) == DAY:
+    if width == DAY_SECONDS and _resolution(fine) == DAY_SECONDS:
         return not ahead.any()
-    if width == DAY:
-        within_a_day = np.ptp(ahead) < DAY + HOUR  # with summer time, a day may have 25 hours
-        from_noon = np.abs(ahead - DAY / 2).max()
-        return bool(within_a_day and from_noon <= DAY / 2 + FARTHEST_ZONE)
-    shifts = ahead // HOUR * HOUR
+    if width == DAY_SECONDS:
+        within_a_day = (
+            np.ptp(ahead) < DAY_SECONDS + HOUR_SECONDS
+        )  # with summer time, a day may have 25 hours
+        from_noon = np.abs(ahead - DAY_SECONDS / 2)
+        often_that_day = (from_noon <= DAY_SECONDS / 2).mean() >= 0.25
+        in_some_zone = from_noon.max() <= DAY_SECONDS / 2 + FARTHEST_ZONE
+        return bool(within_a_day and often_that_day and in_some_zone)
+    shifts = ahead // HOUR_SECONDS * HOUR_SECONDS
     if width < ZONE_STEP:
         shifts = (ahead + min(width, 1)) // ZONE_STEP * ZONE_STEP  # either may have been rounded
-    is_zone = np.ptp(shifts) in (0, HOUR) and np.abs(shifts).max() <= FARTHEST_ZONE
+    is_zone = np.ptp(shifts) in (0, HOUR_SECONDS) and np.abs(shifts).max() <= FARTHEST_ZONE
     return bool(is_zone and np.abs(ahead - shifts).max() < width)
 
 
 def _same_order(plain: Array, dated: Array, owners: Array) -> bool:
-    """Within each sequence."""
+    """Whether the dates rise with the plain numbers, within each sequence."""
     order = np.lexsort([dated, plain, owners])
     return not ((np.diff(dated[order]) < 0) & (np.diff(owners[order]) == 0)).any()
 
@@ -124,11 +128,18 @@ class Trials:
         return [found for found in others if found is not None]
 
     def resolution(self, columns: tuple[str, ...]) -> float:
-        return next(map(_resolution, self.readings(columns)), DAY)
+        return next(map(_resolution, self.readings(columns)), DAY_SECONDS)
 
     def is_full(self, columns: tuple[str, ...]) -> bool:
         """Whether nearly every row has a time in them."""
         return any(coded.nearly_all(np.isfinite(found)) for found in self.readings(columns))
+
+    def could_be_twelve_hour(self, columns: tuple[str, ...]) -> bool:
+        """Whether nearly all their times of day are before 13:00."""
+        return all(
+            coded.nearly_all(~(found % DAY_SECONDS >= 13 * HOUR_SECONDS))
+            for found in self.readings(columns)
+        )
 
     def is_constant(self, column: str) -> bool:
         """Whether it never changes within a sequence, though some have several rows."""

@@ -15,7 +15,7 @@ PLACEHOLDER_ENDS = ("2099-12-31", "2999-12-31", "9999-12-31")
 
 
 def _far_from_the_rest(seconds: Array) -> Array:
-    """A few dates that lie further from all others than those span, and over a year."""
+    """A few dates that lie ten times further from the others than those span, and over 5 years."""
     few = int(np.ceil(coded.STRAY_SHARE * len(seconds)))
     if len(seconds) < 3:
         return np.zeros(len(seconds), bool)
