@@ -75,6 +75,7 @@ _ZONE = (
     r"(?:\s*(?:utc|gmt)?\s*(?P<sign>[-+\u2212])(?P<hours>00?)(?::?(?P<minutes>00))?)?"
     r"(?:\s*[\[(]?(?P<zone>[a-z]{1,5}|[a-z]+(?:/[a-z_-]+)+)[\])]?|(?(sign)\s*\([\w\s]+\)|(?!)))?"
 )
+_IP_ADDRESS = r"0{1,3}(\.0{1,3}){3}"
 _BEFORE_CLOCK = r"(?:t|[\s,:_@-]+(?:(?:at|um)\s+)?)?"
 
 
@@ -112,7 +113,7 @@ def _has_known_words(match: re.Match[str]) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def _match(shape: str) -> re.Match[str] | None:
-    if len(shape) > LONGEST or "00" not in shape:
+    if len(shape) > LONGEST or "00" not in shape or re.fullmatch(_IP_ADDRESS, shape):
         return None
     for pattern in _patterns():
         match = pattern.fullmatch(shape)

@@ -76,7 +76,8 @@ class Checks:
         likely = [
             column
             for column in named
-            if 1 < table.sample.frame[column].nunique() <= label_guess.MOST_TYPES
+            if key(column) not in label_guess.MAGNITUDE_SCALES
+            and 1 < table.sample.frame[column].nunique() <= label_guess.MOST_TYPES
             and label_guess.could_be_labels(table, column)
         ]
         if likely:
@@ -99,7 +100,8 @@ class Checks:
 
     def _unused_zone(self) -> Iterator[str]:
         table = self.table
-        is_given = table.options.time_column or table.options.timezone
+        says_utc = mentions(self.roles.time[0], ("utc", "gmt"))
+        is_given = table.options.time_column or table.options.timezone or says_utc
         if is_given or self.clock.format != "date" or self.clock.offset_minutes is not None:
             return
         named = (c for c in self.unused if mentions(c, ZONE_WORDS))

@@ -23,7 +23,7 @@ ID_NAMES = (*SURE_ID_NAMES, "id")  # that one often names events
 SURE_TYPE_NAMES = listed("conceptname eventtype typeevent activity activityname type eventname")
 TYPE_NAMES = SURE_TYPE_NAMES + listed("event mark action category label class kind")
 ACTORS = listed(
-    "user customer cust visitor account member patient subject person people student learner player "
+    "user actor customer cust visitor account member patient subject person people student learner player "
     "employee buyer shopper subscriber donor driver rider author case session trial cascade machine "
     "vehicle household participant email uid kunde kunden cliente usuario"
 )
@@ -40,6 +40,7 @@ UNIT_WORDS = listed("cluster neuron unit channel")  # their numbers are names, h
 _NO_ID = (
     r".*(valid|paid|liquid|fluid|humid|rapid|hybrid|solid|android|acid|grid|void|covid|mid|bid)"
 )
+MAGNITUDE_SCALES = ("magtype", "magnitudetype")  # how an earthquake was measured
 _CATALOGUE = ("lat(itude)?(deg)?", "lon(g|gitude)?(deg)?", "mag(nitude)?", "dep(th)?(km|m)?")
 MOST_TYPES = 100  # of a column that only its values speak for
 MOST_OTHERS = 3  # columns beside the roles, for values to settle what names did not
@@ -77,7 +78,9 @@ def id_score(column: str) -> int | None:
     if name in ID_NAMES:
         return NameScore.USUAL_NAME - ID_NAMES.index(name)
     stem = _stem(column, ID_ENDINGS)
-    long_actors = tuple(word for word in ACTORS if len(word) > 3)
+    long_actors = tuple(
+        word for word in ACTORS if len(word) > 3 and word != "actor"
+    )  # as in factor
     if stem is not None and (stem in ACTORS or stem.endswith(long_actors)):
         says_id = name in (f"{stem}id", f"id{stem}") or name.endswith("id")
         return NameScore.TELLING if says_id else NameScore.NUMBERED_ACTOR
@@ -96,7 +99,7 @@ def type_score(column: str) -> int | None:
     name = key(column)
     if name in TYPE_NAMES:
         return NameScore.USUAL_NAME - TYPE_NAMES.index(name)
-    if name in ("magtype", "magnitudetype"):  # how an earthquake was measured
+    if name in MAGNITUDE_SCALES:
         return None
     if last_part(column) in SURE_TYPE_NAMES and not column.startswith("case:"):
         is_general = last_part(column) == "type" and not mentions(column, ACTION_WORDS)
