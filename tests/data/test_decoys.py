@@ -85,6 +85,7 @@ SWAPPED = TIMES.dt.strftime("%d/%m/%Y").where(TIMES.dt.day > 12, TIMES.dt.strfti
         ({"time": TIMES, "case": 7}, "looks like ids"),
         ({"time": TIMES, "user": 0, "peer": "10.0.0." + USERS.astype("str")}, "looks like ids"),
         ({"time": SWAPPED}, "swapped their day and month"),
+        ({"time": 25569 + EPOCHS / 86400}, "spreadsheet dates"),
         ({"born": TIMES}, "date of birth"),
     ],
 )

@@ -170,7 +170,8 @@ class Checks:
             or not low < times.min() <= times.max() < high
         ):
             return
-        if options.time_unit == "days" or "date" in key(self.roles.time[0]):
+        starts_late = options.time_unit is None and times.min() > 0.75 * times.max()
+        if starts_late or options.time_unit == "days" or "date" in key(self.roles.time[0]):
             yield "the times are plain numbers. If they are spreadsheet dates, pass `time_format='excel'`"
 
     def warnings(self) -> list[str]:
