@@ -167,3 +167,8 @@ def test_months_as_a_spreadsheet_shows_them(tmp_path):
     months = pd.date_range("1998-01-01", periods=COUNT, freq="MS", unit="s")
     data = read(saved(tmp_path, pd.DataFrame({"month": months.strftime("%b-%y")})))
     assert data.sequences.times.tolist() == months.astype("int64").tolist()
+
+
+def test_a_factor_is_no_actor(tmp_path):
+    log = pd.DataFrame({"time": TIMES, "event": KINDS, "visitorid": USERS, "factor_id": STEPS % 2})
+    assert events(read(saved(tmp_path, log))) == TRUTH

@@ -27,6 +27,8 @@ ACTORS = listed(
     "employee buyer shopper subscriber donor driver rider author case session trial cascade machine "
     "vehicle household participant email uid kunde kunden cliente usuario"
 )
+# These may end a run-together name. The rest also end other words, as actor ends factor.
+_ACTOR_ENDINGS = tuple(word for word in ACTORS if len(word) > 3 and word != "actor")
 # These may as well name a kind, such as mobile or desktop, so they need a word such as id.
 ACTORS_OR_KINDS = listed("client device host agent server sensor card asset store station unit")
 THINGS = listed(
@@ -78,10 +80,7 @@ def id_score(column: str) -> int | None:
     if name in ID_NAMES:
         return NameScore.USUAL_NAME - ID_NAMES.index(name)
     stem = _stem(column, ID_ENDINGS)
-    long_actors = tuple(
-        word for word in ACTORS if len(word) > 3 and word != "actor"
-    )  # as in factor
-    if stem is not None and (stem in ACTORS or stem.endswith(long_actors)):
+    if stem is not None and (stem in ACTORS or stem.endswith(_ACTOR_ENDINGS)):
         says_id = name in (f"{stem}id", f"id{stem}") or name.endswith("id")
         return NameScore.TELLING if says_id else NameScore.NUMBERED_ACTOR
     if name in ACTORS or last_part(column) in ACTORS:
