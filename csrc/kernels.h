@@ -8,29 +8,29 @@
 #include "common/threads.h"
 #include "consensus/args.h"
 #include "gsm_attention/args.h"
-#include "hawkes_attention/args.h"
 #include "lag_table/args.h"
-#include "lay_out/args.h"
+#include "lag_table/attention_args.h"
 #include "otd/args.h"
 #include "spectrum/args.h"
 #include "thinning/args.h"
+#include "timeline/args.h"
 
 namespace tpp {
 
-TPP_DECLARE(void hawkes_attention_forward(const HawkesArgs&, const Pool&))
-TPP_DECLARE(void hawkes_attention_backward(const HawkesArgs&, const Pool&))
-TPP_DECLARE(void gsm_attention_forward(const GsmArgs&, const Pool&))
-TPP_DECLARE(void gsm_attention_backward(const GsmArgs&, const Pool&))
+TPP_DECLARE(void hawkes_attention(const TableArgs&, const Pool&))
+TPP_DECLARE(void lag_bias_attention(const LagBiasArgs&, const Pool&))
+TPP_DECLARE(void gsm_attention(const GsmArgs&, const Pool&))
 TPP_DECLARE(void lag_table_forward(const LagTableArgs&, const Pool&))
 TPP_DECLARE(void lag_table_backward(const LagTableArgs&, const Pool&))
 TPP_DECLARE(void spectrum_forward(const SpectrumArgs&, const Pool&))
 TPP_DECLARE(void spectrum_backward(const SpectrumArgs&, const Pool&))
-TPP_DECLARE(void lay_out(const LayOutArgs&, const Pool&))
+TPP_DECLARE(void scan_events(const ScanArgs&, const Pool&))
+TPP_DECLARE(void find_ranges(const RangesArgs&, const Pool&))
 TPP_DECLARE(void thinning(const ThinningArgs&, const Pool&))
 TPP_DECLARE(void otd(const OtdArgs&, const Pool&))
 TPP_DECLARE(void consensus(const ConsensusArgs&, const Pool&))
 
-// An instruction set and a thread pool, from what `machine` in ops/native.py returns.
+// An instruction set and a thread pool, from what `machine` in ops/runtime/native.py returns.
 struct Machine {
   explicit Machine(const py::tuple& parts)
       : isa(parts[0].cast<std::string>()),
@@ -52,6 +52,7 @@ struct Machine {
   Pool pool;
 };
 
-#define TPP_RUN(machine, kernel, args) (machine).run(TPP_CHOOSE((machine).isa, kernel), args)
+#define TPP_RUN(machine, kernel, args) \
+  [&](const Machine& chosen) { chosen.run(TPP_CHOOSE(chosen.isa, kernel), args); }(machine)
 
 }  // namespace tpp

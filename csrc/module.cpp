@@ -1,48 +1,92 @@
 // The Python module `tppkernels._cpu`. Only `tppkernels.ops` calls it.
-#include "gsm_attention/call.h"
-#include "hawkes_attention/call.h"
+// Each function first takes what `machine` in ops/runtime/native.py returns.
+#include "gsm_attention/bind.h"
 #include "kernels.h"
+#include "lag_table/bind.h"
+#include "timeline/bind.h"
 
 namespace tpp {
+namespace {
 
-// Defines name(machine, **arguments). Python has checked the arguments.
-#define TPP_DEFINE(Args, name)                                             \
-  module.def(#name, [](const py::tuple& parts, const py::kwargs& values) { \
-    const Machine machine(parts);                                          \
-    TPP_RUN(machine, name, parse<Args>(values));                           \
-  })
-
-template <class Call>
-py::class_<Call> define_call(py::module_& module, const char* name) {
-  return py::class_<Call>(module, name)
-      .def_readonly("max_lag", &Call::max_lag)
-      .def("forward", &Call::forward)
-      .def("backward", &Call::backward)
-      .def("copy_log_normalizer", &Call::copy_log_normalizer);
+void define_timeline(py::module_& module) {
+  module.def("scan_events", [](const py::tuple& machine, py::handle events, bool ordered,
+                               py::handle times, py::handle types, py::handle summary) {
+    TPP_RUN(Machine(machine), scan_events, read_scan(events, ordered, times, types, summary));
+  });
+  module.def("find_ranges", [](const py::tuple& machine, py::handle keys, py::handle queries,
+                               py::handle visible, py::handle mask, py::handle ranges) {
+    double reach = 0;
+    RangesArgs a = read_ranges(keys, queries, visible, mask, ranges);
+    a.reach = &reach;
+    TPP_RUN(Machine(machine), find_ranges, a);
+    return reach;
+  });
 }
+
+// Each runs the backward pass if its launch has `grad_out`, and else the forward pass.
+void define_attentions(py::module_& module) {
+  module.def("hawkes_attention", [](const py::tuple& machine, py::handle launch) {
+    TableArgs a{};
+    read_table(a, launch);
+    const py::object types = launch.attr("operands").attr("query_types");
+    a.query_types = rows<const i32>("query_types", types, {a.batch, a.queries});
+    TPP_RUN(Machine(machine), hawkes_attention, a);
+  });
+  module.def("lag_bias_attention", [](const py::tuple& machine, py::handle launch) {
+    LagBiasArgs a{};
+    read_table(a, launch);
+    a.is_silu = launch.attr("operands").attr("is_silu").cast<bool>();
+    TPP_RUN(Machine(machine), lag_bias_attention, a);
+  });
+  module.def("gsm_attention", [](const py::tuple& machine, py::handle launch) {
+    TPP_RUN(Machine(machine), gsm_attention, read_gsm(launch));
+  });
+}
+
+void define_operands(py::module_& module) {
+  module.def("lag_table_forward", [](const py::tuple& machine, const py::tuple& parameters,
+                                     py::handle inputs, const py::tuple& types, py::handle table) {
+    return Networks(parameters, inputs, types, table).tabulate(Machine(machine));
+  });
+  module.def("lag_table_backward", [](const py::tuple& machine, const py::tuple& parameters,
+                                      py::handle inputs, const py::tuple& types,
+                                      py::handle grad_table, const py::tuple& grads) {
+    Networks(parameters, inputs, types, grad_table).differentiate(Machine(machine), grads);
+  });
+  module.def("spectrum_forward", [](const py::tuple& machine, const py::tuple& spectrum,
+                                    py::handle times, py::handle features) {
+    bool is_valid = false;
+    SpectrumArgs a = read_spectrum(spectrum, times, features, py::tuple());
+    a.is_valid = &is_valid;
+    TPP_RUN(Machine(machine), spectrum_forward, a);
+    return is_valid;
+  });
+  module.def("spectrum_backward", [](const py::tuple& machine, const py::tuple& spectrum,
+                                     py::handle times, py::handle grad, const py::tuple& grads) {
+    require(grads.size() == 3, "grads");
+    TPP_RUN(Machine(machine), spectrum_backward, read_spectrum(spectrum, times, grad, grads));
+  });
+}
+
+}  // namespace
+
+// Defines name(machine, **arguments), as the CUDA module has it. Python has checked the arguments.
+#define TPP_DEFINE(Args, name)                                               \
+  module.def(#name, [](const py::tuple& machine, const py::kwargs& values) { \
+    TPP_RUN(Machine(machine), name, parse<Args>(values));                    \
+  })
 
 PYBIND11_MODULE(_cpu, module) {
   module.def("runnable_targets", &runnable_targets);
   module.attr("compiler") = __VERSION__;
-  TPP_DEFINE(HawkesArgs, hawkes_attention_forward);
-  TPP_DEFINE(HawkesArgs, hawkes_attention_backward);
-  TPP_DEFINE(GsmArgs, gsm_attention_forward);
-  TPP_DEFINE(GsmArgs, gsm_attention_backward);
-  TPP_DEFINE(LagTableArgs, lag_table_forward);
-  TPP_DEFINE(LagTableArgs, lag_table_backward);
-  TPP_DEFINE(LayOutArgs, lay_out);
+  module.def("use_dlpack", &Borrowed::meet_torch);
+  Borrowed::meet_torch(true);
+  define_timeline(module);
+  define_attentions(module);
+  define_operands(module);
   TPP_DEFINE(ThinningArgs, thinning);
   TPP_DEFINE(OtdArgs, otd);
   TPP_DEFINE(ConsensusArgs, consensus);
-
-  Borrowed::meet_torch();
-  py::register_exception<Declined>(module, "Declined", PyExc_RuntimeError);
-  define_call<HawkesCall>(module, "HawkesCall")
-      .def(py::init<const py::tuple&, py::handle, py::handle, py::handle>())
-      .def("tabulate", &HawkesCall::tabulate)
-      .def("use_table", &HawkesCall::use_table);
-  define_call<GsmCall>(module, "GsmCall")
-      .def(py::init<const py::tuple&, py::handle, const py::tuple&, bool>());
 }
 
 }  // namespace tpp

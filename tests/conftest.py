@@ -8,7 +8,7 @@ import torch
 from hypothesis import settings
 
 from python_models.cli.main import main
-from tppkernels.ops import native
+from tppkernels.ops.runtime import native
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"

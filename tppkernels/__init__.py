@@ -1,33 +1,43 @@
 """Fused kernels for event sequences. Importing this loads torch and numpy, nothing else."""
 
 from tppkernels import intensity, models
+from tppkernels.diagnostics.info import info
+from tppkernels.diagnostics.self_check import self_check
+from tppkernels.layers.cache import Cache
 from tppkernels.layers.gsm_attention import GSMAttention
 from tppkernels.layers.hawkes_attention import HawkesAttention
+from tppkernels.layers.lag_bias_attention import LagBiasAttention
 from tppkernels.layers.lag_kernel import LagKernel
-from tppkernels.ops.backends import BackendWarning, info
+from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.consensus.function import consensus
 from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
-from tppkernels.ops.hawkes_attention.grid import TableWarning
-from tppkernels.ops.hawkes_attention.table import LagTable, tabulate
+from tppkernels.ops.lag_bias_attention.function import lag_bias_attention
+from tppkernels.ops.lag_table.builder import TableWarning
+from tppkernels.ops.lag_table.function import tabulate
+from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.otd.function import otd
-from tppkernels.ops.selfcheck import self_check
+from tppkernels.ops.runtime.backends import BackendWarning
 from tppkernels.ops.thinning.function import thinning
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BackendWarning",
+    "Cache",
     "GSMAttention",
     "HawkesAttention",
+    "LagBiasAttention",
     "LagKernel",
     "LagTable",
     "TableWarning",
+    "Timeline",
     "consensus",
     "gsm_attention",
     "hawkes_attention",
     "info",
     "intensity",
+    "lag_bias_attention",
     "models",
     "otd",
     "self_check",

@@ -3,6 +3,8 @@
 //
 //   dw = p r      du = -p delta      ds = w dw + u du   (per natural unit of score)
 //
+// Without a softmax, p is 1, and the policy takes all from dw.
+//
 // Beyond forward.h, a policy has
 //   column(...).backward(j, x, ds, dw)     takes its own gradients and returns dx
 //   column(...).finish(), end_tile(tile, key_sums), end_block(block)
@@ -18,7 +20,8 @@
 
 namespace tpp::TPP_TARGET {
 
-// One worker's gradients for the keys of one sequence, in rows of whole vectors.
+// One worker's gradients for the keys of one row, in rows of whole vectors. It touches only the
+// memory of keys that its queries see.
 class KeySums {
  public:
   KeySums(const AttentionArgs& a, i64 extra_width, View<float> extra)
@@ -27,46 +30,61 @@ class KeySums {
         v_width_(padded(a.value_dim)),
         extra_width_(extra_width),
         extra_(extra),
-        sums_(a.keys * (a.heads * (k_width_ + v_width_) + extra_width)) {}
+        sums_(a.keys * (a.key_heads * (k_width_ + v_width_) + extra_width)) {}
 
   float* k(i64 head, i64 key) const { return &sums_[(head * a_.keys + key) * k_width_]; }
-  float* v(i64 head, i64 key) const { return k(a_.heads, 0) + (head * a_.keys + key) * v_width_; }
-  float* extra(i64 key) const { return v(a_.heads, 0) + key * extra_width_; }
+  float* v(i64 head, i64 key) const {
+    return k(a_.key_heads, 0) + (head * a_.keys + key) * v_width_;
+  }
+  float* extra(i64 key) const { return v(a_.key_heads, 0) + key * extra_width_; }
 
-  void restart(i64 sequence) { sequence_ = sequence, used_ = 0; }
-
-  void reach(i64 keys) {
-    if (keys <= used_) return;
-    for (i64 h = 0; h < a_.heads; ++h) {
-      std::fill(k(h, used_), k(h, keys), 0.0f);
-      std::fill(v(h, used_), v(h, keys), 0.0f);
-    }
-    std::fill(extra(used_), extra(keys), 0.0f);
-    used_ = keys;
+  void restart(i64 sequence) {
+    sequence_ = sequence;
+    used_ = {0, 0};
   }
 
-  // Overwrites the sequence's gradients, padding included, or adds to them.
+  void cover(Range keys) {
+    if (!keys.size()) return;
+    if (!used_.size()) used_ = {keys.first, keys.first};
+    if (keys.first < used_.first) clear({keys.first, used_.first});
+    if (keys.end > used_.end) clear({used_.end, keys.end});
+    used_ = {std::min(keys.first, used_.first), std::max(keys.end, used_.end)};
+  }
+
+  // Overwrites the row's gradients, padding included, or adds to them.
   void write(bool add) const {
-    const auto rows = [&](float* to, i64 stride, const float* from, i64 width, i64 dim) {
-      for (i64 j = 0; j < used_; ++j, to += stride, from += width) {
-        if (!add) copy_row(to, from, dim);
-        for (i64 d = 0; add && d < dim; ++d) to[d] += from[d];
+    const auto write_rows = [&](float* to, i64 stride, const float* from, i64 width, i64 dim) {
+      for (i64 j = used_.first; j < used_.end; ++j) {
+        if (!add) copy_row(to + j * stride, from + j * width, dim);
+        for (i64 d = 0; add && d < dim; ++d) to[j * stride + d] += from[j * width + d];
       }
-      for (i64 j = used_; !add && j < a_.keys; ++j, to += stride) std::fill_n(to, dim, 0.0f);
+      if (add) return;
+      for (i64 j = 0; j < used_.first; ++j) std::fill_n(to + j * stride, dim, 0.0f);
+      for (i64 j = used_.end; j < a_.keys; ++j) std::fill_n(to + j * stride, dim, 0.0f);
     };
-    for (i64 h = 0; h < a_.heads; ++h) {
-      rows(a_.grad_k.row(sequence_, h), a_.grad_k.stride[2], k(h, 0), k_width_, a_.dim);
-      rows(a_.grad_v.row(sequence_, h), a_.grad_v.stride[2], v(h, 0), v_width_, a_.value_dim);
+    const i64 b = sequence_;
+    for (i64 h = 0; h < a_.key_heads; ++h) {
+      write_rows(a_.grad_k.row(b, h), a_.grad_k.stride[2], k(h, 0), k_width_, a_.dim);
+      write_rows(a_.grad_v.row(b, h), a_.grad_v.stride[2], v(h, 0), v_width_, a_.value_dim);
     }
-    if (extra_) rows(extra_.row(sequence_), extra_.stride[1], extra(0), extra_width_, extra_width_);
+    if (extra_) write_rows(extra_.row(b), extra_.stride[1], extra(0), extra_width_, extra_width_);
   }
 
  private:
+  void clear(Range keys) const {
+    for (i64 h = 0; h < a_.key_heads; ++h) {
+      std::fill(k(h, keys.first), k(h, keys.end), 0.0f);
+      std::fill(v(h, keys.first), v(h, keys.end), 0.0f);
+    }
+    std::fill(extra(keys.first), extra(keys.end), 0.0f);
+  }
+
   const AttentionArgs& a_;
   i64 k_width_, v_width_, extra_width_;
   View<float> extra_;
   Buffer<float> sums_;
-  i64 sequence_ = 0, used_ = 0;
+  i64 sequence_ = 0;
+  Range used_{0, 0};
 };
 
 template <class Policy>
@@ -127,19 +145,21 @@ class BackwardWorker {
 
   void run(const Block& block, KeySums& sums) {
     const i64 b = block.sequence;
-    sums.reach(block.keys);
+    sums.cover(block.keys);
     for (i64 h = 0; h < a_.heads; ++h) pack(block, h);
     policy_.begin_block(block);
-    for (i64 key = 0; key < block.keys; key += kTileKeys) {
+    for (i64 key = block.keys.first; key < block.keys.end; key += kTileKeys) {
       const Tile tile(block, key);
       policy_.begin_tile(tile);
       for (i64 h = 0; h < a_.heads; ++h) {
-        const float* k = a_.k.row(b, h, key);
+        const i64 key_head = a_.key_head(h);
+        const float* k = a_.k.row(b, key_head, key);
+        const float* values = a_.v.row(b, key_head, key);
         tile.fill(scores_.get(), k, a_.k.stride[2], q(h), a_.dim);
-        tile.fill(grads_.get(), a_.v.row(b, h, key), a_.v.stride[2], grad_out(h), a_.value_dim);
+        tile.fill(grads_.get(), values, a_.v.stride[2], grad_out(h), a_.value_dim);
         for (int v = 0; v < block.vectors; ++v) differentiate(tile, h, v);
-        tile.sum_over_queries(sums.v(h, key), scores_.get(), grad_out_rows(h), v_width_);
-        tile.sum_over_queries(sums.k(h, key), grads_.get(), q_rows(h), k_width_);
+        tile.sum_over_queries(sums.v(key_head, key), scores_.get(), grad_out_rows(h), v_width_);
+        tile.sum_over_queries(sums.k(key_head, key), grads_.get(), q_rows(h), k_width_);
         tile.sum_over_keys(grad_q(h), k, a_.k.stride[2], grads_.get(), a_.dim);
       }
       policy_.end_tile(tile, sums.extra(key));
@@ -159,7 +179,7 @@ class BackwardWorker {
       for (int i = 0; i < std::min(block.count, block.vectors * kLanes); ++i, to += width) {
         store(to + width - kLanes, Vec{});
         const float* from = tensor.row(block.sequence, h, block.first + i);
-        copy_row(to, block.visible[i] ? from : zeros, dim, factor);
+        copy_row(to, block.sees(i) ? from : zeros, dim, factor);
       }
     };
     pack_rows(q_rows(h), a_.q, a_.dim, a_.scale);
@@ -175,7 +195,7 @@ class BackwardWorker {
         delta += load(grad_out(h) + at) * load(&out_[at]);
       }
       for (int l = 0, i = v * kLanes; l < kLanes; ++l, ++i) {
-        const bool weighs = block.visible[i] && log_normalizer[i] != -kInfinity;
+        const bool weighs = block.sees(i) && log_normalizer[i] != -kInfinity;
         offset[l] = weighs ? log_normalizer[i] * kLog2E : kInfinity;
       }
       delta_[h * kBlockVectors + v] = delta;
@@ -196,14 +216,14 @@ class BackwardWorker {
     const Dropout dropout(a_, tile.block, head, v);
     const Vec offset = offset_[head * kBlockVectors + v], delta = delta_[head * kBlockVectors + v];
     const i32 first = tile.first;
-    const IVec visible = tile.block.visible_to(v);
+    const Visibility visible = tile.visibility(v);
 
     // Two short loops, because one long chain of dependent steps would starve the vector units.
     Vec p[kTileKeys];
     for (int j = 0; j < rows; ++j) {
       const Vec score = column.terms(j, load(scores + j * kStride)).score;
       // Only pairs that are masked or have no mass can exceed the normaliser.
-      p[j] = keep(visible > first + j, exp2(min(splat(2), score - offset)));
+      p[j] = keep(visible.of(j), Policy::kSoftmax ? exp2(min(splat(2), score - offset)) : splat(1));
     }
     for (int j = 0; j < rows; ++j) {
       const Vec x = load(scores + j * kStride), kept = dropout.apply(p[j], first + j);
@@ -230,11 +250,11 @@ inline std::vector<i64> balanced_cuts(const AttentionArgs& a, i64 workers) {
   const i64 blocks = ceil_div(a.queries, kBlockQueries);
   std::vector<double> cost(a.batch * blocks + 1, 0.0);
   for (i64 item = 0; item < a.batch * blocks; ++item) {
-    const i32* visible = a.visible.row(item / blocks);
     const i64 first = item % blocks * kBlockQueries;
     i64 pairs = 0;
     for (i64 i = first; i < std::min(a.queries, first + kBlockQueries); ++i) {
-      pairs += visible[i] > 0 ? visible[i] + i64{16} : 1;  // packing a query costs about 16 pairs
+      const i64 keys = a.range(item / blocks, i).size();
+      pairs += keys > 0 ? keys + 16 : 1;  // packing a query costs about 16 pairs
     }
     cost[item + 1] = cost[item] + pairs;
   }
@@ -260,6 +280,12 @@ void attention_backward(const typename Policy::Args& a, const Pool& pool) {
     workers[w]->run(cuts[w], cuts[w + 1]);
   });
   for (const auto& worker : workers) worker->add_totals();
+}
+
+// The backward pass if there is a gradient, and else the forward pass.
+template <class Policy>
+void attend(const typename Policy::Args& a, const Pool& pool) {
+  a.grad_out ? attention_backward<Policy>(a, pool) : attention_forward<Policy>(a, pool);
 }
 
 }  // namespace tpp::TPP_TARGET

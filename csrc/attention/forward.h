@@ -3,9 +3,10 @@
 //
 //   out_i = sum_j 2^s_ij w_ij v_j / sum_j 2^s_ij u_ij         (0 where the sum is 0)
 //
-// x and s are in base 2. A policy has
+// or, without a softmax, out_i = sum_j w_ij v_j. x and s are in base 2. A policy has
 //   begin_block(block), begin_tile(tile)   work shared by the heads
-//   column(head, v)                        an object whose terms(j, x) has .score, .weight, .mass
+//   column(head, v)                        an object whose terms(j, x) gives the `Terms` of key j
+//   kSoftmax                               if so, w and u must not depend on x
 //   kUnitMass                              whether u is always 1
 // and what backward.h lists.
 #pragma once
@@ -44,18 +45,19 @@ class ForwardWorker {
   void run(const Block& block) {
     for (i64 h = 0; h < a_.heads; ++h) {
       pack_columns(q(h), a_.q, block, h, a_.dim, a_.scale * kLog2E, zeros_.get());
-      std::fill_n(&peak_[h * kBlockVectors], block.vectors, splat(-3e38f));
-      std::fill_n(&total_[h * kBlockVectors], block.vectors, Vec{});
+      std::fill_n(&peak_[h * kBlockVectors], block.vectors, splat(Policy::kSoftmax ? -3e38f : 0));
+      std::fill_n(&total_[h * kBlockVectors], block.vectors, splat(Policy::kSoftmax ? 0 : 1));
     }
     policy_.begin_block(block);
-    for (i64 key = 0; key < block.keys; key += kTileKeys) {
+    for (i64 key = block.keys.first; key < block.keys.end; key += kTileKeys) {
       const Tile tile(block, key);
       policy_.begin_tile(tile);
       for (i64 h = 0; h < a_.heads; ++h) {
-        tile.fill(tile_.get(), a_.k.row(block.sequence, h, key), a_.k.stride[2], q(h), a_.dim);
-        for (int v = 0; v < block.vectors; ++v) softmax(tile, h, v);
-        tile.sum_over_keys(out(h), a_.v.row(block.sequence, h, key), a_.v.stride[2], tile_.get(),
-                           a_.value_dim);
+        const float* keys = a_.k.row(block.sequence, a_.key_head(h), key);
+        const float* values = a_.v.row(block.sequence, a_.key_head(h), key);
+        tile.fill(tile_.get(), keys, a_.k.stride[2], q(h), a_.dim);
+        for (int v = 0; v < block.vectors; ++v) weigh(tile, h, v);
+        tile.sum_over_keys(out(h), values, a_.v.stride[2], tile_.get(), a_.value_dim);
       }
     }
     for (i64 h = 0; h < a_.heads; ++h) finish(block, h);
@@ -65,20 +67,34 @@ class ForwardWorker {
   float* q(i64 head) const { return &q_[head * a_.dim * kStride]; }
   float* out(i64 head) const { return &out_[head * a_.value_dim * kStride]; }
 
-  // Turns one vector of columns from x into 2^(s - peak) w.
-  void softmax(const Tile& tile, i64 head, int v) {
+  // Turns one vector of columns from x into the factors of the values.
+  void weigh(const Tile& tile, i64 head, int v) {
     float* const cells = &tile_[v * kLanes];
     const int rows = tile.vector_rows(v);
     for (int j = rows, end = tile.strip_rows(v); j < end; ++j) store(cells + j * kStride, Vec{});
     if (!rows) return;
+    if constexpr (Policy::kSoftmax) {
+      softmax(tile, head, v, cells, rows);
+    } else {
+      const auto column = policy_.column(head, v);
+      const Visibility visible = tile.visibility(v);
+      const Dropout dropout(a_, tile.block, head, v);
+      for (int j = 0; j < rows; ++j) {
+        const Vec weight = column.terms(j, load(cells + j * kStride)).weight;
+        store(cells + j * kStride, dropout.apply(keep(visible.of(j), weight), tile.first + j));
+      }
+    }
+  }
 
+  // The factors are 2^(s - peak) w.
+  TPP_INLINE void softmax(const Tile& tile, i64 head, int v, float* cells, int rows) {
     const auto column = policy_.column(head, v);
     const i32 slot = head * kBlockVectors + v, first = tile.first;
-    const IVec visible = tile.block.visible_to(v);
+    const Visibility visible = tile.visibility(v);
     Vec peak = peak_[slot];
     for (int j = 0; j < rows; ++j) {
       const auto terms = column.terms(j, load(cells + j * kStride));
-      IVec counts = visible > first + j;
+      IVec counts = visible.of(j);
       if constexpr (!Policy::kUnitMass) counts &= terms.mass != 0;
       const Vec score = counts ? terms.score : splat(-kInfinity);
       store(cells + j * kStride, score);
@@ -89,7 +105,7 @@ class ForwardWorker {
     Vec total{};
     for (int j = 0; j < rows; ++j) {
       const Vec p = exp2(load(cells + j * kStride) - peak);
-      const auto terms = column.terms(j, Vec{});  // weight and mass do not depend on x
+      const auto terms = column.terms(j, Vec{});
       total += Policy::kUnitMass ? p : p * terms.mass;
       store(cells + j * kStride, dropout.apply(p * terms.weight, first + j));
     }
@@ -97,7 +113,7 @@ class ForwardWorker {
     const Vec shrink = exp2(peak_[slot] - peak);
     peak_[slot] = peak;
     total_[slot] = total_[slot] * shrink + total;
-    if (first == 0) return;
+    if (tile.opens_block()) return;
     float* sums = out(head) + v * kLanes;
     for (i64 d = a_.value_dim; d > 0; --d, sums += kStride) store(sums, load(sums) * shrink);
   }
@@ -111,7 +127,7 @@ class ForwardWorker {
     float* log_normalizer = a_.log_normalizer.row(block.sequence, head) + block.first;
     for (int i = 0; i < block.count; ++i) {
       const int v = i / kLanes, l = i % kLanes;
-      log_normalizer[i] = block.visible[i] ? peak[v][l] * kLn2 + std::log(total[v][l]) : -kInfinity;
+      log_normalizer[i] = block.sees(i) ? peak[v][l] * kLn2 + std::log(total[v][l]) : -kInfinity;
     }
   }
 

@@ -1,8 +1,9 @@
 // The geometry of a tile, and the moves between tensors and tiles.
 //
 // A tile is [keys][queries] with the queries along the vector lanes. Softmax then needs no
-// horizontal sum, and keys and values are read where they lie. A block of queries is cut into
-// strips, and each strip stops at the last key that it sees, so masked parts cost no work.
+// horizontal sum, and keys and values are read where they lie. A block of queries starts at the
+// first key that it sees. It is cut into strips, and each stops at its last key, so masks save
+// work.
 #pragma once
 
 #include "attention/args.h"
@@ -18,36 +19,59 @@ constexpr int kStripQueries = kStripVectors * kLanes;
 // The spare cache line stops the rows of a strip from falling into the same few cache sets.
 constexpr int kStride = kBlockQueries + 16;
 
-// Up to kBlockQueries consecutive queries of one sequence.
+// What a policy makes of a vector of pairs; see forward.h.
+struct Terms {
+  Vec score, weight, mass;
+};
+
+// Which queries of a vector see a key.
+class Visibility {
+ public:
+  // A key is in range if key - first is below the range's size as an unsigned number. Flipping the
+  // top bit of both lets a signed comparison tell, which every instruction set has.
+  Visibility(IVec first, IVec end, i32 first_key)
+      : place_((UVec)(first_key - first) ^ kTopBit), size_((IVec)((UVec)(end - first) ^ kTopBit)) {}
+
+  // Of the j-th key from `first_key`.
+  TPP_INLINE IVec of(int j) const { return (IVec)(place_ + static_cast<u32>(j)) < size_; }
+
+ private:
+  static constexpr u32 kTopBit = 1u << 31;
+  UVec place_;
+  IVec size_;
+};
+
+// Up to kBlockQueries consecutive queries of one row.
 struct Block {
   i64 sequence, first;
-  int count;    // queries in the tensor
-  int vectors;  // vectors up to the last query that sees a key
-  i64 keys;     // keys that some query sees
-  i64 vector_keys[kBlockVectors];
+  int count;        // queries in the tensor
+  int vectors = 0;  // vectors up to the last query that sees a key
+  Range keys;       // that some query sees
+  i64 vector_ends[kBlockVectors] = {};
   alignas(128) double times[kBlockQueries];
-  alignas(64) i32 visible[kBlockQueries];
+  alignas(64) i32 first_keys[kBlockQueries];
+  alignas(64) i32 ends[kBlockQueries];
 
   Block(const AttentionArgs& a, i64 b, i64 index)
       : sequence(b),
         first(index * kBlockQueries),
         count(std::min<i64>(kBlockQueries, a.queries - first)),
-        vectors(0),
-        keys(0) {
-    for (int v = 0; v < kBlockVectors; ++v) {
-      vector_keys[v] = 0;
-      if (v * kLanes >= count) continue;
-      for (int i = v * kLanes; i < (v + 1) * kLanes; ++i) {
-        visible[i] = i < count ? clamp(a.visible.row(b)[first + i], 0, a.keys) : 0;
-        times[i] = visible[i] ? a.query_times.row(b)[first + i] : 0.0;
-        vector_keys[v] = std::max<i64>(vector_keys[v], visible[i]);
-      }
-      if (vector_keys[v]) vectors = v + 1;
-      keys = std::max(keys, vector_keys[v]);
+        keys{INT32_MAX, 0} {
+    for (int i = 0; i < ceil_div(count, kLanes) * kLanes; ++i) {
+      const Range range = i < count ? a.range(b, first + i) : Range{0, 0};
+      first_keys[i] = range.first;
+      ends[i] = range.end;
+      times[i] = sees(i) ? a.query_times.row(b)[first + i] : 0.0;
+      if (!sees(i)) continue;
+      vectors = i / kLanes + 1;
+      vector_ends[i / kLanes] = std::max<i64>(vector_ends[i / kLanes], range.end);
+      keys = {std::min(keys.first, range.first), std::max(keys.end, range.end)};
     }
+    if (!vectors) keys = {0, 0};
   }
 
-  IVec visible_to(int v) const { return load<IVec>(visible + v * kLanes); }
+  // Whether query i sees any key.
+  bool sees(int i) const { return ends[i] > 0; }
 
   // Subtracts in double precision, so the origin of time does not matter.
   Vec lags(int v, double key_time) const {
@@ -62,13 +86,20 @@ struct Tile {
   i64 first;
   int rows;
 
-  Tile(const Block& block, i64 first) : block(block), first(first), rows(rows_until(block.keys)) {}
+  Tile(const Block& block, i64 first)
+      : block(block), first(first), rows(rows_until(block.keys.end)) {}
+
+  bool opens_block() const { return first == block.keys.first; }
+  Visibility visibility(int v) const {
+    return {load<IVec>(block.first_keys + v * kLanes), load<IVec>(block.ends + v * kLanes),
+            static_cast<i32>(first)};
+  }
 
   int rows_until(i64 key) const { return clamp(key - first, 0, kTileKeys); }
-  int vector_rows(int v) const { return rows_until(block.vector_keys[v]); }
+  int vector_rows(int v) const { return rows_until(block.vector_ends[v]); }
   // Of the strip that holds vector v.
   int strip_rows(int v) const {
-    const i64* keys = block.vector_keys + v / kStripVectors * kStripVectors;
+    const i64* keys = block.vector_ends + v / kStripVectors * kStripVectors;
     return rows_until(*std::max_element(keys, keys + kStripVectors));
   }
 
@@ -85,9 +116,9 @@ struct Tile {
   void sum_over_keys(float* columns, const float* keys, i64 key_stride, const float* tile,
                      i64 dim) const {
     each_strip([&](int lane, int vectors, int count) {
-      multiply<1, 0>(
-          {keys, 1, key_stride, tile + lane, kStride, columns + lane, kStride, count, first > 0},
-          dim, vectors);
+      multiply<1, 0>({keys, 1, key_stride, tile + lane, kStride, columns + lane, kStride, count,
+                      !opens_block()},
+                     dim, vectors);
     });
   }
 
@@ -128,8 +159,8 @@ void pack_columns(float* columns, const View<T>& tensor, const Block& block, i64
   for (int lane = 0; lane < block.vectors * kLanes; lane += kLanes) {
     const float* rows[kLanes];
     for (int l = 0; l < kLanes; ++l) {
-      rows[l] = block.visible[lane + l] ? tensor.row(block.sequence, head, block.first + lane + l)
-                                        : zeros;
+      rows[l] =
+          block.sees(lane + l) ? tensor.row(block.sequence, head, block.first + lane + l) : zeros;
     }
     i64 d = 0;
     for (; d + 4 <= dim; d += 4) {
@@ -152,8 +183,8 @@ inline void unpack_columns(const View<float>& tensor, const float* columns, cons
     const int lane = v * kLanes;
     float* rows[kLanes];
     for (int l = 0; l < kLanes; ++l) {
-      rows[l] = block.visible[lane + l] ? tensor.row(block.sequence, head, block.first + lane + l)
-                                        : spare;
+      rows[l] =
+          block.sees(lane + l) ? tensor.row(block.sequence, head, block.first + lane + l) : spare;
     }
     const Vec factor = factors[v];
     i64 d = 0;
@@ -168,8 +199,7 @@ inline void unpack_columns(const View<float>& tensor, const float* columns, cons
     }
   }
   for (int i = 0; i < block.count; ++i) {
-    if (!block.visible[i])
-      std::fill_n(tensor.row(block.sequence, head, block.first + i), dim, 0.0f);
+    if (!block.sees(i)) std::fill_n(tensor.row(block.sequence, head, block.first + i), dim, 0.0f);
   }
 }
 

@@ -4,8 +4,10 @@
 
 #include <pybind11/pybind11.h>
 
+#include <algorithm>
 #include <stdexcept>
-#include <vector>
+#include <string>
+#include <type_traits>
 
 #include "common/view.h"
 
@@ -13,82 +15,65 @@ namespace tpp {
 
 namespace py = pybind11;
 
-// An argument is wrong or unusual. Python then takes the general path, which words any error.
-struct Declined : std::runtime_error {
-  Declined() : std::runtime_error("the CPU kernel was given something other than a plain tensor") {}
-};
-
-inline void require(bool condition) {
-  if (!condition) throw Declined();
+// Python checks the user's arguments first, so this fails only if a registered op is misused.
+inline void require(bool condition, const char* name) {
+  if (!condition) {
+    throw std::invalid_argument(std::string("the CPU kernel cannot take ") + name +
+                                ": its device, dtype, shape, strides or value are wrong");
+  }
 }
 
 class Borrowed {
  public:
   static constexpr i64 kAny = -1;
+  static constexpr int kMostDims = 5;
 
-  // With a torch that lacks version 1 of the interface, every tensor is declined.
-  static void meet_torch() {
-    const py::object torch = py::module_::import("torch");
-    tensor_type_ = py::object(torch.attr("Tensor")).release();
-    parameter_type_ = py::object(torch.attr("nn").attr("Parameter")).release();
-    const py::object capsule = py::getattr(tensor_type_, "__dlpack_c_exchange_api__", py::none());
-    if (!PyCapsule_IsValid(capsule.ptr(), "dlpack_exchange_api")) return;
+  // Without version 1 of the interface, tensors are read through their Python attributes.
+  static void meet_torch(bool use_dlpack) {
+    const py::object tensor = py::module_::import("torch").attr("Tensor");
+    tensor_type_ = reinterpret_cast<PyTypeObject*>(tensor.inc_ref().ptr());
+    describe_ = nullptr;
+    const py::object capsule = py::getattr(tensor, "__dlpack_c_exchange_api__", py::none());
+    if (!use_dlpack || !PyCapsule_IsValid(capsule.ptr(), "dlpack_exchange_api")) return;
     const auto* api =
         static_cast<const Exchange*>(PyCapsule_GetPointer(capsule.ptr(), "dlpack_exchange_api"));
     if (api->major == 1) describe_ = api->describe;
   }
 
-  // The caller keeps `tensor` alive. An empty tensor is declined.
-  Borrowed(py::handle tensor, std::initializer_list<i64> shape) {
-    const py::handle type = py::type::handle_of(tensor);
-    require(describe_ && (type.is(tensor_type_) || type.is(parameter_type_)));
-    if (describe_(tensor.ptr(), &t_) != 0) PyErr_Clear(), require(false);
-    require(t_.data && t_.device == kCpu && t_.lanes == 1 && t_.strides);
-    require(t_.dims == static_cast<i32>(shape.size()));
-    const i64* size = t_.shape;
-    for (const i64 wanted : shape)
-      require(*size > 0 && (wanted == kAny || wanted == *size)), ++size;
+  // The caller keeps `tensor` alive. An empty tensor is refused.
+  Borrowed(const char* name, py::handle tensor, std::initializer_list<i64> shape)
+      : name_(name), dims_(shape.size()) {
+    require(PyObject_TypeCheck(tensor.ptr(), tensor_type_), name);
+    describe_ ? read_by_dlpack(tensor) : read_by_attributes(tensor);
+    require(data_ != nullptr, name);
+    const i64* size = shape_;
+    for (const i64 wanted : shape) {
+      require(*size > 0 && (wanted == kAny || wanted == *size), name);
+      ++size;
+    }
   }
 
-  i64 size(int dim) const { return t_.shape[dim]; }
+  i64 size(int dim) const { return shape_[dim]; }
 
-  // Float32 with up to four dimensions, the last of them dense.
+  // Up to four dimensions, the last of them dense.
   template <class T>
   View<T> rows() const {
-    const int last = t_.dims - 1;
-    require(is(kFloat, 32) && last <= 3 && (t_.strides[last] == 1 || size(last) == 1));
+    const int last = dims_ - 1;
+    require(last <= 3 && (strides_[last] == 1 || size(last) == 1), name_);
     View<T> view{data<T>()};
-    std::copy_n(t_.strides, last, view.stride);
+    std::copy_n(strides_, last, view.stride);
     return view;
   }
 
-  // Contiguous float32.
-  float* dense() const {
-    require(is(kFloat, 32));
-    for (i64 d = t_.dims - 1, step = 1; d >= 0; step *= size(d--)) {
-      require(size(d) == 1 || t_.strides[d] == step);
-    }
-    return data<float>();
-  }
-
-  // A contiguous copy, of any strides. Integers never come from floats, nor floats from doubles.
+  // Contiguous.
   template <class T>
-  std::vector<T> copy() const {
-    if constexpr (!std::is_same_v<T, float>) {
-      if (is(kInt, 64)) return convert<T, i64>();
-      if (is(kInt, 32)) return convert<T, i32>();
+  T* dense() const {
+    i64 step = 1;
+    for (int d = dims_ - 1; d >= 0; --d) {
+      require(size(d) == 1 || strides_[d] == step, name_);
+      step *= size(d);
     }
-    if constexpr (std::is_same_v<T, double>) {
-      if (is(kFloat, 64)) return convert<T, double>();
-    }
-    require(std::is_floating_point_v<T> && is(kFloat, 32));
-    return convert<T, float>();
-  }
-
-  // The reverse, for float32.
-  void assign(const float* from) const {
-    require(is(kFloat, 32));
-    each<float>([&](float& x) { x = *from++; });
+    return data<T>();
   }
 
  private:
@@ -107,48 +92,60 @@ class Borrowed {
     void* unused[4];
     Describe describe;
   };
-  static constexpr int kCpu = 1, kInt = 0, kFloat = 2;
+  static constexpr int kCpu = 1, kInt = 0, kFloat = 2, kOther = -1;
 
-  bool is(int code, int bits) const { return t_.code == code && t_.bits == bits; }
+  void read_by_dlpack(py::handle tensor) {
+    Description found{};
+    const bool described = describe_(tensor.ptr(), &found) == 0;
+    if (!described) PyErr_Clear();
+    require(described && found.data && found.device == kCpu && found.lanes == 1, name_);
+    require(found.dims == dims_ && (found.strides || !dims_), name_);
+    std::copy_n(found.shape, dims_, shape_);
+    std::copy_n(found.strides, dims_, strides_);
+    data_ = found.data + found.offset;
+    code_ = found.code;
+    bytes_ = found.bits / 8;
+  }
+
+  void read_by_attributes(py::handle tensor) {
+    const py::tuple shape = tensor.attr("shape");
+    const py::tuple strides = tensor.attr("stride")();
+    require(tensor.attr("is_cpu").cast<bool>() && static_cast<int>(shape.size()) == dims_, name_);
+    for (int d = 0; d < dims_; ++d) {
+      shape_[d] = shape[d].cast<i64>();
+      strides_[d] = strides[d].cast<i64>();
+    }
+    const std::string dtype = py::str(tensor.attr("dtype"));
+    const auto is = [&](const char* kind) { return dtype.rfind(kind, 0) == 0; };
+    data_ = reinterpret_cast<char*>(tensor.attr("data_ptr")().cast<std::uintptr_t>());
+    code_ = is("torch.float") ? kFloat : is("torch.int") ? kInt : kOther;
+    bytes_ = tensor.attr("element_size")().cast<int>();
+  }
 
   template <class T>
   T* data() const {
-    return reinterpret_cast<T*>(t_.data + t_.offset);
+    require(code_ == (std::is_floating_point_v<T> ? kFloat : kInt) && bytes_ == sizeof(T), name_);
+    return reinterpret_cast<T*>(data_);
   }
 
-  // Visits the elements in order.
-  template <class T, class Visit>
-  void each(Visit visit) const {
-    require(t_.dims <= 3);
-    i64 n[3] = {1, 1, 1}, step[3] = {};
-    std::copy_n(t_.shape, t_.dims, n + 3 - t_.dims);
-    std::copy_n(t_.strides, t_.dims, step + 3 - t_.dims);
-    for (i64 a = 0; a < n[0]; ++a) {
-      for (i64 b = 0; b < n[1]; ++b) {
-        T* row = data<T>() + a * step[0] + b * step[1];
-        for (i64 c = 0; c < n[2]; ++c) visit(row[c * step[2]]);
-      }
-    }
-  }
-
-  template <class To, class From>
-  std::vector<To> convert() const {
-    i64 count = 1;
-    for (int d = 0; d < t_.dims; ++d) count *= size(d);
-    std::vector<To> values(count);
-    each<From>([to = values.data()](From x) mutable { *to++ = x; });
-    return values;
-  }
-
-  inline static py::handle tensor_type_, parameter_type_;
+  inline static PyTypeObject* tensor_type_ = nullptr;
   inline static Describe describe_ = nullptr;
-  Description t_{};
+  const char* name_;
+  int dims_;
+  char* data_ = nullptr;
+  int code_ = kOther, bytes_ = 0;
+  i64 shape_[kMostDims] = {}, strides_[kMostDims] = {};
 };
 
-// A contiguous vector as rows of `width`. An empty one is absent.
-template <class T, class Vector>
-View<T> rows_of(Vector& values, i64 width = 0) {
-  return {values.empty() ? nullptr : values.data(), {width}};
+template <class T>
+View<T> rows(const char* name, py::handle tensor, std::initializer_list<i64> shape) {
+  return Borrowed(name, tensor, shape).rows<T>();
+}
+
+// Null for None.
+template <class T>
+View<T> optional_rows(const char* name, py::handle tensor, std::initializer_list<i64> shape) {
+  return tensor.is_none() ? View<T>{} : rows<T>(name, tensor, shape);
 }
 
 }  // namespace tpp

@@ -26,13 +26,6 @@ class Keywords {
     fill(values_[name].cast<py::tuple>(), field);
   }
 
-  template <class T>
-  void read(const char* name, std::vector<View<T>>& field) const {
-    for (const py::handle item : values_[name].cast<py::list>()) {
-      fill(item.cast<py::tuple>(), field.emplace_back());
-    }
-  }
-
  private:
   template <class T>
   static void fill(const py::tuple& parts, View<T>& field) {

@@ -7,16 +7,9 @@ namespace tpp {
 struct GsmArgs : AttentionArgs {
   i64 components;
   bool is_bias;
-  // [B, L, 3 M]: c, s and w of each component; see ops/gsm_attention/function.py.
+  // [B, L, 3 M]: c, s and w of each component; see ops/gsm_attention/reference.py.
   View<const float> query_features, key_features;
   View<float> grad_query_features, grad_key_features;  // only in the backward pass
-
-  template <class F>
-  void fields(F f) {
-    AttentionArgs::fields(f);
-    TPP_FIELD(components), TPP_FIELD(is_bias), TPP_FIELD(query_features), TPP_FIELD(key_features);
-    TPP_FIELD(grad_query_features), TPP_FIELD(grad_key_features);
-  }
 };
 
 }  // namespace tpp

@@ -28,13 +28,10 @@ class GsmPolicy {
 
  public:
   using Args = GsmArgs;
+  static constexpr bool kSoftmax = true;
   static constexpr bool kUnitMass = Bias;
   static i64 key_width(const Args& a) { return 3 * a.components; }
   static View<float> key_gradient(const Args& a) { return a.grad_key_features; }
-
-  struct Terms {
-    Vec score, weight, mass;
-  };
 
   struct Column {
     const Cell* cells;
@@ -66,9 +63,9 @@ class GsmPolicy {
   void begin_block(const Block& block) {
     for (int i = 0; i < block.vectors * kLanes; ++i) {
       const float* from =
-          a_.query_features.row(block.sequence, block.visible[i] ? block.first + i : 0);
+          a_.query_features.row(block.sequence, block.sees(i) ? block.first + i : 0);
       for (i64 f = 0; f < width_; ++f)
-        queries_[i / kLanes * width_ + f][i % kLanes] = block.visible[i] ? from[f] : 1;
+        queries_[i / kLanes * width_ + f][i % kLanes] = block.sees(i) ? from[f] : 1;
     }
     std::fill_n(query_sums_.get(), block.vectors * width_, Vec{});
   }

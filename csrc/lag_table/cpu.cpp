@@ -1,5 +1,5 @@
 // The table of a LagKernel in one pass, and its gradient in another. The fit is that of
-// ops/hawkes_attention/cubics.py. Pieces lie along the lanes, and a piece's nodes go together.
+// ops/lag_table/reference.py. Pieces lie along the lanes, and a piece's nodes go together.
 #include "common/threads.h"
 #include "common/vector_math.h"
 #include "lag_table/args.h"
@@ -126,14 +126,14 @@ TPP_INLINE Vec shifted(Vec x, float edge) {
 void fit(const LagTableArgs& a, Network<false>& network, i64 index, i64 side) {
   float next = 0;
   for (i64 first = a.pieces / kLanes * kLanes; first >= 0; first -= kLanes) {
-    const auto& y = network.run(a.source(index), side, first);
+    const auto& y = network.run(a.networks[index], side, first);
     const Vec p = y[1] - y[0], q = y[3] - y[0], r = shifted<1>(y[0], next) - y[0];
     const Vec error = abs(2.0f / 3 * (p + q) - (y[2] - y[0]) - r / 6) / max(splat(1), abs(y[2]));
     Vec c[4] = {y[0], 8 * p - 8.0f / 3 * q + r, 40.0f / 3 * q - 56.0f / 3 * p - 16.0f / 3 * r,
                 32.0f / 3 * (p - q) + 16.0f / 3 * r};
     next = y[0][0];
     const i64 at = side * a.pieces + first, count = a.pieces - first;
-    float *table = a.table.row(index) + 4 * at, *errors = a.errors.row(index) + at;
+    float *table = a.table.row(a.networks[index]) + 4 * at, *errors = a.errors.row(index) + at;
     scatter_quads(c, [&](int l, Quad quad) TPP_LAMBDA {
       if (l < count) store(table + 4 * l, quad), errors[l] = error[l];
     });
@@ -142,7 +142,7 @@ void fit(const LagTableArgs& a, Network<false>& network, i64 index, i64 side) {
 
 void differentiate_fit(const LagTableArgs& a, Network<true>& network, i64 index, i64 side,
                        Vec* sums) {
-  const float* grads = a.table.row(index) + 4 * side * a.pieces;
+  const float* grads = a.table.row(a.networks[index]) + 4 * side * a.pieces;
   float before = 0;  // the gradient of the end of the piece before
   for (i64 first = 0; first <= a.pieces; first += kLanes) {
     Vec c[4];
@@ -155,15 +155,15 @@ void differentiate_fit(const LagTableArgs& a, Network<true>& network, i64 index,
     const Vec start = c[0] - p - q - r + shifted<-1>(r, before);
     before = r[kLanes - 1];
     if (!any((start != 0) | (p != 0) | (q != 0))) continue;  // no pair met these pieces
-    network.run(a.source(index), side, first);
-    network.differentiate(a.source(index), {start, p, q}, sums);
+    network.run(a.networks[index], side, first);
+    network.differentiate(a.networks[index], {start, p, q}, sums);
   }
 }
 
 template <class Body>
 void for_networks(const LagTableArgs& a, const Pool& pool, Body body) {
-  const i64 workers = pool.workers_for(1.0 * a.networks * a.sides * a.pieces * a.width, 3e3);
-  WorkQueue queue(a.networks, workers);
+  const i64 workers = pool.workers_for(1.0 * a.networks.size() * a.sides * a.pieces * a.width, 3e3);
+  WorkQueue queue(a.networks.size(), workers);
   pool.run(workers, [&](i64) {
     [[maybe_unused]] const FlushSubnormals flush;
     body(queue);
@@ -189,7 +189,7 @@ void lag_table_backward(const LagTableArgs& a, const Pool& pool) {
     const Buffer<Vec> sums(size);
     const Buffer<float> totals(size);
     queue.drain([&](i64 index) {
-      const i64 own = a.source(index);
+      const i64 own = a.networks[index];
       std::fill_n(sums.get(), size, Vec{});
       for (i64 side = 0; side < a.sides; ++side)
         differentiate_fit(a, network, index, side, sums.get());

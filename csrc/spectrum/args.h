@@ -4,15 +4,14 @@
 
 namespace tpp {
 
-// `_features` of ops/gsm_attention/function.py. Every array of components is contiguous and goes
-// on to a multiple of kPadding, and `features` for one float more.
+// `features` of ops/gsm_attention/reference.py. Every array is contiguous.
 struct SpectrumArgs {
-  static constexpr i64 kPadding = 16;
   i64 positions, components;
   const double* times;                            // [positions]
   const float *frequency, *lengthscale, *weight;  // [positions, components]
-  float* features;    // [positions, components, 3]: written forward; its gradient is read backward
-  View<float> grads;  // of frequency, lengthscale and weight, a row each; only backward
+  float* features;  // [positions, components, 3]: written forward; its gradient is read backward
+  bool* is_valid;   // forward: whether all is within the limits of ops/gsm_attention/spectrum.py
+  float *grad_frequency, *grad_lengthscale, *grad_weight;  // only backward
 };
 
 }  // namespace tpp

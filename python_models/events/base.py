@@ -23,7 +23,7 @@ from python_models.events.laws.panels import Panels
 from python_models.events.parts.amounts import AmountEvents, Amounts
 from python_models.events.parts.ending import Ending
 from python_models.events.scope import Branches, Scope, Whole
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 
 __all__ = [
     "EventModel",

@@ -25,7 +25,7 @@ from python_models.events.parts.diffusion import (
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.scope import Whole
 from python_models.settings import Depth, Fraction
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 
 NODES = 12  # evenly spread noises behind a next-event mean
 TOKENS = 2**14  # denoised at once, so that they stay in the cache

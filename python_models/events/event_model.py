@@ -14,7 +14,7 @@ from python_models.data.statistics import EventStatistics
 from python_models.events.scope import Background, Whole
 from python_models.model import Model
 from python_models.settings import Depth, Fraction, TrainingSettings, Width
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 
 HISTORY_EVENTS = 2**16  # that a roll-out encodes at once
 

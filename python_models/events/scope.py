@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from python_models.data.calendar import Calendar
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 from tppkernels.ops.thinning.readout import Keys
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 import tppkernels as tk
 from python_models.forecasting.futures import Futures
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 
 COST_IN_GAPS = 2.0  # of leaving an event out of a user's forecast, so that no time unit is special
 MOSTLY = 0.9  # of futures must have N events, for their consensus to stand for the next N

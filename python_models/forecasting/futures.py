@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 
 PER_EVENT = ("times", "types", "amounts", "mean_amounts")
 

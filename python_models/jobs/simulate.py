@@ -20,7 +20,7 @@ from python_models.forecasting.rollout import roll_out, warn_cut_off
 from python_models.settings import check_count, parse, read_config
 from python_models.training import processes
 from python_models.training.run import Trained, open_run
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 
 Events = Iterator[tuple[Array, Array, Array]]  # sequence numbers, times and types
 

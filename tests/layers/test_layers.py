@@ -9,6 +9,7 @@ from tests.helpers import assert_near, event_times, fill_padding
 LAYERS = {
     "hawkes": lambda: tk.HawkesAttention(8, 2, 3),
     "hawkes-three": lambda: tk.HawkesAttention(8, 2, 3, causal=False, separate_kernels=True),
+    "bias": lambda: tk.LagBiasAttention(8, 2, 3, activation="silu", num_kv_heads=1, window=4),
     "gsm": lambda: tk.GSMAttention(8, 2),
     "gsm-causal-bias": lambda: tk.GSMAttention(8, 2, causal=True, mode="bias"),
     "gsm-stationary": lambda: tk.GSMAttention(8, 2, stationary=True, frequency="removed"),
@@ -44,14 +45,35 @@ def test_padding_gradients_and_saving(name):
     ).shape == (3, 0, 8)
 
 
-@pytest.mark.parametrize("name", ["hawkes", "gsm"])
-def test_compile_and_autocast(name):
-    layer, x, times = LAYERS[name](), torch.randn(2, 9, 8), event_times(2, 9)
-    compiled = call(torch.compile(layer, fullgraph=True, backend="aot_eager"), x, times)
-    compiled.sum().backward()
-    assert_near(compiled, call(layer, x, times), 1e-4)
-    with torch.autocast("cpu", torch.bfloat16):
-        assert_near(call(layer, x, times), compiled, 5e-2)
+@pytest.mark.parametrize("name", LAYERS)
+def test_packing_equals_padding(name):
+    layer, lengths = LAYERS[name](), torch.tensor([3, 0, 12, 6])
+    x, times = torch.randn(4, 12, 8), event_times(4, 12) + 100 * torch.rand(4, 1)
+    types = torch.arange(12).expand(4, -1) % 3
+    real = torch.arange(12) < lengths[:, None]
+    offsets = torch.tensor([0, 3, 3, 15, 21])
+    packed = tk.Timeline(times[real][None], types[real][None], offsets=offsets)
+    assert_near(layer(x[real][None], packed)[0], call(layer, x, times, lengths)[real], 5e-5)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: tk.HawkesAttention(8, 2, 3, shared_phi=True), lambda: tk.LagBiasAttention(8, 2)],
+)
+def test_a_layer_with_one_kernel_ignores_types(make):
+    layer, x, times = make(), torch.randn(2, 9, 8), event_times(2, 9)
+    types = torch.randint(5, (2, 9))
+    assert torch.equal(layer(x, tk.Timeline(times, types)), layer(x, times))
+    assert torch.equal(layer(x, times, types), layer(x, times))
+
+
+@pytest.mark.parametrize("layer", [tk.HawkesAttention, tk.GSMAttention, tk.LagBiasAttention])
+@pytest.mark.parametrize(
+    "bad", [{"window": 0}, {"max_lag": -1.0}, {"num_kv_heads": 3}, {"num_kv_heads": 0}]
+)
+def test_bad_settings_are_named_at_once(layer, bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        layer(8, 4, 2, **bad)
 
 
 def test_gsm_layer_ignores_the_unit_and_attends_across():

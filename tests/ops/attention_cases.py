@@ -23,15 +23,24 @@ class Case:
     causal: bool = True
     dropout_p: float = 0.0
     strided: bool = False
+    window: int | None = None
+    max_lag: float | None = None
+    key_heads: int | None = None
+    packed: int | None = None  # this many sequences, in a batch of one
+    floor: float = 1e-3  # a smaller result is judged as if it had this size
 
     def build(self):
         """q, k, v, times and the keywords, with NaN in all padding."""
         count = self.length if self.queries is None else self.queries
-        sizes = ((count, self.dim), (self.length, self.dim))
-        sizes += ((self.length, self.value_dim or self.dim),)
-        q, k, v = (torch.randn(self.batch, self.heads, *size) for size in sizes)
+        key_heads = self.key_heads or self.heads
+        q = torch.randn(self.batch, self.heads, count, self.dim)
+        k = torch.randn(self.batch, key_heads, self.length, self.dim)
+        v = torch.randn(self.batch, key_heads, self.length, self.value_dim or self.dim)
         times = event_times(self.batch, self.length)
         options = {"causal": self.causal, "dropout_p": self.dropout_p}
+        options |= {"window": self.window, "max_lag": self.max_lag}
+        if self.packed:
+            times, options["offsets"] = pack(times, self.packed)
         lengths = torch.full((self.batch,), self.length)
         if self.ragged:
             lengths = options["lengths"] = torch.randint(self.length + 1, (self.batch,))
@@ -55,6 +64,15 @@ class Case:
         return q, k, v, fill_padding(times, lengths, 1, math.nan), options
 
 
+def pack(times, count):
+    """Cuts one row into `count` sequences, some perhaps empty, whose times start again."""
+    size = times.shape[1]
+    cuts = torch.randint(size + 1, (count - 1,)).sort().values
+    offsets = torch.cat([cuts.new_zeros(1), cuts, cuts.new_full((1,), size)])
+    parts = times.split(offsets.diff().tolist(), 1)
+    return torch.cat([part - part[:, :1] for part in parts], 1), offsets
+
+
 CASES = {
     **{f"L{n}": Case(n) for n in (1, 7, 16, 17, 47, 48, 49, 63, 64, 65, 130)},
     **{f"D{d}": Case(37, dim=d) for d in (1, 3, 8, 20, 64, 80)},
@@ -74,6 +92,15 @@ CASES = {
     "decode": Case(37, dim=20, queries=1, value_dim=5, batch=6, ragged=True, causal=False),
     "visible": Case(110, queries=70, visible=True, ragged=True, batch=4),
     "cross": Case(50, queries=21, causal=False, ragged=True, batch=3),
+    "window": Case(150, window=20, ragged=True),
+    "window-of-one": Case(20, window=1),
+    "window-both-ways": Case(150, window=50, causal=False, batch=1, dropout_p=0.2),
+    "max-lag": Case(140, max_lag=9.5, causal=False, ragged=True),
+    "window-of-queries": Case(120, queries=70, window=9, max_lag=7.0, ragged=True),
+    "decode-in-window": Case(90, queries=1, window=21, key_heads=1, batch=5, visible=True),
+    "packed": Case(200, batch=1, packed=7),
+    "packed-both-ways": Case(100, batch=1, packed=9, causal=False, window=8),
+    "grouped": Case(70, heads=4, key_heads=2, value_dim=5, ragged=True, dropout_p=0.2),
 }
 
 
@@ -86,7 +113,7 @@ def lively_kernel(types, heads):
     return phi
 
 
-def compare(op, learned, fixed, backend, tolerance, device="cpu", modules=None):
+def compare(op, learned, fixed, backend, tolerance, floor, device="cpu", modules=None):
     """Runs op(**learned, **fixed, **modules) both ways, and compares outputs and all gradients."""
     results, probe = [], None
     for name, dtype in (("reference", torch.float64), (backend, torch.float32)):
@@ -94,9 +121,11 @@ def compare(op, learned, fixed, backend, tolerance, device="cpu", modules=None):
         nets = {k: copy.deepcopy(net).to(device, dtype) for k, net in (modules or {}).items()}
         others = {k: x.to(device) if torch.is_tensor(x) else x for k, x in fixed.items()}
         torch.manual_seed(1)
-        out, log_normalizer = op(
-            **leaves, **others, **nets, backend=name, return_log_normalizer=True
-        )
+        arguments = {**leaves, **others, **nets, "backend": name}
+        if fixed.get("activation") == "silu":
+            out, log_normalizer = op(**arguments), torch.zeros(())
+        else:
+            out, log_normalizer = op(**arguments, return_log_normalizer=True)
         probe = torch.randn_like(out) if probe is None else probe
         leaves |= dict(torch.nn.ModuleDict(nets).named_parameters())
         grads = torch.autograd.grad(out, list(leaves.values()), probe.to(dtype))
@@ -106,8 +135,8 @@ def compare(op, learned, fixed, backend, tolerance, device="cpu", modules=None):
         )
     for name, expected in results[0].items():
         # A gradient that is exactly 0 (one visible key) is judged on the scale of the inputs.
-        floor = 1e-3 if expected.numel() and expected.abs().max() > 1e-9 else 1.0
-        assert_near(results[1][name], expected, tolerance, name, floor)
+        is_zero = expected.numel() == 0 or expected.abs().max() <= 1e-9
+        assert_near(results[1][name], expected, tolerance, name, 1.0 if is_zero else floor)
 
 
 def check_hawkes(case, backend, kernels=1, device="cpu"):
@@ -119,7 +148,17 @@ def check_hawkes(case, backend, kernels=1, device="cpu"):
     names = ("phi", "key_phi", "value_phi")[:kernels]
     modules = {name: lively_kernel(3, case.heads) for name in names}
     fixed = {"times": times, "types": types, **options}
-    compare(tk.hawkes_attention, {"q": q, "k": k, "v": v}, fixed, backend, 2e-4, device, modules)
+    learned = {"q": q, "k": k, "v": v}
+    compare(tk.hawkes_attention, learned, fixed, backend, 2e-4, case.floor, device, modules)
+
+
+def check_lag_bias(case, backend, activation, device="cpu"):
+    q, k, v, times, options = case.build()
+    types = fill_padding(torch.randint(3, times.shape), case.lengths, 1, 99)
+    fixed = {"times": times, "types": types, "activation": activation, **options}
+    modules = {"bias": lively_kernel(3, case.heads)}
+    learned = {"q": q, "k": k, "v": v}
+    compare(tk.lag_bias_attention, learned, fixed, backend, 2e-4, case.floor, device, modules)
 
 
 def spectrum(batch, length, components, lengths):
@@ -128,7 +167,7 @@ def spectrum(batch, length, components, lengths):
     return [fill_padding(x, lengths, 1, math.nan) for x in parts]
 
 
-def check_gsm(case, backend, mode, components=3, device="cpu"):
+def check_gsm(case, backend, mode, components=3, device="cpu", tolerance=5e-4):
     q, k, v, times, options = case.build()
     names = ("frequency", "lengthscale", "weight")
     learned = dict(zip(names, spectrum(*times.shape, components, case.lengths), strict=True))
@@ -136,4 +175,5 @@ def check_gsm(case, backend, mode, components=3, device="cpu"):
         own = spectrum(case.batch, case.queries, components, case.query_lengths)
         learned |= {f"query_{name}": x for name, x in zip(names, own, strict=True)}
     fixed = {"times": times, "mode": mode, **options}
-    compare(tk.gsm_attention, {"q": q, "k": k, "v": v, **learned}, fixed, backend, 5e-4, device)
+    learned |= {"q": q, "k": k, "v": v}
+    compare(tk.gsm_attention, learned, fixed, backend, tolerance, case.floor, device)

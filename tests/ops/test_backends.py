@@ -5,7 +5,7 @@ import torch
 
 import tppkernels as tk
 from tests.helpers import event_times, peak_megabytes
-from tppkernels.ops import backends, native
+from tppkernels.ops.runtime import backends, native
 
 CPU = torch.device("cpu")
 

@@ -6,7 +6,7 @@ import torch
 import tppkernels as tk
 from tests.helpers import assert_near, event_times
 from tests.ops.attention_cases import CASES, Case, check_gsm, spectrum
-from tppkernels.ops.attention.inputs import Request, prepare
+from tppkernels.ops.attention.front_end import Request, prepare
 from tppkernels.ops.gsm_attention import reference
 
 MODES = pytest.mark.parametrize("mode", ["product", "bias"])
@@ -71,7 +71,7 @@ def test_extremes_stay_finite(part, factor, stretch, backend, mode):
 @MODES
 def test_opcheck_compile_and_autocast(mode):
     leaves, times = [x.clone().requires_grad_() for x in problem(9)], event_times(2, 9)
-    inputs, _ = prepare(Request(*leaves[:3], times, None, None, None, None, False, None, 0.0))
+    inputs = prepare("gsm_attention", Request(*leaves[:3], times, causal=False)).inputs
     features = [(torch.rand(2, 9, 6) + 0.5).requires_grad_() for _ in range(2)]
     torch.library.opcheck(
         torch.ops.tppkernels.gsm_attention.default, ("cpu", *inputs, *features, mode == "bias")

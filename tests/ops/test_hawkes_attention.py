@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import tppkernels as tk
 from tests.helpers import assert_near, event_times
 from tests.ops.attention_cases import CASES, Case, check_hawkes, lively_kernel
-from tppkernels.ops import native
-from tppkernels.ops.attention.layout import lay_out
+from tppkernels.ops.attention.front_end import Request, prepare
+from tppkernels.ops.runtime import native
 
 fused = torch.ops.tppkernels.hawkes_attention.default
 fused_backward = torch.ops.tppkernels.hawkes_attention_backward.default
@@ -150,12 +150,12 @@ def test_nan_gradient_in_padding_is_ignored():
 
 
 def op_arguments(p, dropout_p=0.0):
-    at, times, visible, _ = lay_out(p["times"], None, None, None, None, True, math.inf)
+    request = Request(p["q"], p["k"], p["v"], p["times"], scale=0.3, dropout_p=dropout_p)
+    inputs = prepare("hawkes_attention", request).inputs
     table = tk.tabulate(p["phi"], 60.0)
     coefficients = table.coefficients.detach().requires_grad_()
     types = p["types"].int()
-    common = (p["q"], p["k"], p["v"], at, times, visible, torch.tensor(5), 0.3, dropout_p)
-    return ["cpu", *common, coefficients, types, types, table.unit, table.octave_bits, False]
+    return ["cpu", *inputs, coefficients, types, types, table.unit, table.octave_bits, False]
 
 
 def test_opcheck():
@@ -164,15 +164,17 @@ def test_opcheck():
     arguments = [x.detach() if torch.is_tensor(x) else x for x in arguments]
     out, log_normalizer = fused(*arguments)
     torch.library.opcheck(fused_backward, (torch.randn_like(out), out, log_normalizer, *arguments))
-    torch.library.opcheck(
-        lay_out, (event_times(2, 5), torch.tensor([2, 5]), None, None, None, True, 1e9)
-    )
+    times, lengths = event_times(2, 5), torch.tensor([2, 5])
+    scan = (times, None, lengths, None, "", True)
+    torch.library.opcheck(torch.ops.tppkernels.scan_events.default, scan)
+    ranges = (times, lengths, None, None, None, None, True, 3, 2.0, 1e9)
+    torch.library.opcheck(torch.ops.tppkernels.find_ranges.default, ranges)
 
 
 def test_raw_op_stays_in_bounds(isa):
     arguments = op_arguments(problem())
     arguments[4] = arguments[4] * 1e30
-    arguments[6] = arguments[6] * 10**6
+    arguments[6] = (torch.randint(-30, 30, (2, 20, 2)) * 10 ** torch.randint(8, (2, 20, 2))).int()
     arguments[11] = arguments[12] = torch.randint(-(2**31), 2**31 - 1, (2, 20), dtype=torch.int32)
     out, _ = fused(*arguments)
     out.sum().backward()
@@ -204,13 +206,6 @@ def test_low_precision_and_autocast(dtype):
     for a, b in zip(low, out_and_grads(p), strict=True):
         assert_near(a, b, 0.05)
     assert torch.equal(tk.hawkes_attention(**p | {x: p[x].to(dtype) for x in "qkv"}), low[0])
-
-
-def test_second_derivative_is_refused():
-    p = problem()
-    (grad,) = torch.autograd.grad(tk.hawkes_attention(**p).sum(), p["q"], create_graph=True)
-    with pytest.raises(RuntimeError, match="no second derivative"):
-        grad.sum().backward()
 
 
 def test_gradient_for_times_comes_from_the_reference():
@@ -257,6 +252,18 @@ BAD = [
     (lambda p: {"key_phi": tk.LagKernel(2, 2)}, "key_phi"),
     (lambda p: {"phi": tk.tabulate(p["phi"], 2.0)}, "past the largest lag 2"),
     (lambda p: {"phi": tk.tabulate(p["phi"], 99.0), "causal": False}, "signed=True"),
+    (lambda p: {"window": 0}, "window must be between 1"),
+    (lambda p: {"window": 2.0}, "window must be an integer, got 2.0"),
+    (lambda p: {"window": True}, "window must be an integer, got True"),
+    (lambda p: {"max_lag": -1}, "max_lag must be.*-1"),
+    (lambda p: {"max_lag": math.nan}, "max_lag must be.*nan"),
+    (lambda p: {"max_lag": "1d"}, "max_lag must be a number"),
+    (lambda p: {"offsets": torch.tensor([0, 20])}, "offsets needs one row.*B is 2"),
+    (lambda p: {"q": p["q"][:, :1]}, "k and v have 2 heads, which must divide q's 1"),
+    (lambda p: {"k": p["k"][:, :0], "v": p["v"][:, :0]}, "k and v have 0 heads"),
+    (lambda p: {"v": p["v"][:, :1]}, "v must have shape .*H=2"),
+    (lambda p: {"times": tk.Timeline(p["times"])}, "types must be None beside a Timeline"),
+    (lambda p: {"times": tk.Timeline(p["times"][:1])}, "times must have shape .B=2"),
     (lambda p: {"dropout_p": 1.5}, "dropout_p.*1.5"),
     (lambda p: {"scale": math.nan}, "scale.*nan"),
     (lambda p: {"backend": "fast"}, "backend.*'fast'"),

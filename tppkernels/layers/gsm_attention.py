@@ -6,58 +6,48 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tppkernels.layers.projections import Projections
-from tppkernels.ops import checks
-from tppkernels.ops.gsm_attention import reference
-from tppkernels.ops.gsm_attention.function import LENGTHSCALES, MAX_COMPONENTS, gsm_attention
-from tppkernels.ops.gsm_attention.reference import Spectrum
-
-FORMS = ("varying", "constant", "removed")
-
-
-class Factor(nn.Module):
-    """One parameter of the kernel as a function of time: [..., 1] -> [..., M], from near `start`."""
-
-    start: Tensor
-
-    def __init__(self, form: str, start: Tensor, neutral: float, width: int, relu: bool) -> None:
-        super().__init__()
-        self.form, self.relu = form, relu
-        self.register_buffer(
-            "start", torch.full_like(start, neutral) if form == "removed" else start
-        )
-        if form == "constant":
-            self.value = nn.Parameter(torch.zeros_like(start))
-        elif form == "varying":
-            self.hidden, self.last = nn.Linear(1, width), nn.Linear(width, len(start))
-            with torch.no_grad():
-                self.last.weight.mul_(0.1)
-                self.last.bias.zero_()
-
-    def forward(self, x: Tensor) -> Tensor:
-        if self.form == "removed":
-            return self.start.expand(*x.shape[:-1], -1)
-        if self.form == "constant":
-            raw = self.value.expand(*x.shape[:-1], -1)
-        else:
-            raw = self.last((torch.relu if self.relu else torch.tanh)(self.hidden(x)))
-        # Softplus has a gradient everywhere. A ReLU that reaches 0 stays there.
-        gain = torch.relu(1 + raw) if self.relu else nn.functional.softplus(raw) / math.log(2)
-        return self.start * gain
+from tppkernels.layers import time_scale as scales
+from tppkernels.layers.cache import Cache
+from tppkernels.layers.event_attention import EventAttention, lengths_of
+from tppkernels.layers.full_precision import FullPrecisionBuffers, buffer_dtype
+from tppkernels.layers.gsm_factor import FORMS, Factor
+from tppkernels.ops.attention.front_end import MAX_LAG, Request, prepare
+from tppkernels.ops.attention.layout import Events, sequence_bounds
+from tppkernels.ops.attention.timeline import Timeline, as_timeline
+from tppkernels.ops.gsm_attention import function, reference
+from tppkernels.ops.gsm_attention.reference import LENGTHSCALES, Spectrum
+from tppkernels.ops.gsm_attention.spectrum import MAX_COMPONENTS
+from tppkernels.ops.runtime import checks, modes
 
 
-class GSMAttention(Projections):
-    """Multi-head attention under a learned non-stationary kernel: layer(x, times, lengths=None).
+class GSMAttention(EventAttention, FullPrecisionBuffers):
+    """Multi-head attention under a learned non-stationary kernel. See `gsm_attention`.
 
-    x and the result are [B, L, d_model]. Pass `memory` and `memory_times` for cross-attention.
-    Times become (t - time_origin) / time_scale. By default the origin is each sequence's first
-    key, and the scale is the longest span in the first batch that the layer sees; it is saved
-    with the weights. Two-layer networks of that time give the kernel's three parameters. Each of
-    `frequency`, `lengthscale` and `weight` may be "varying", "constant" or "removed", and
-    `stationary` makes the varying ones constant. `activation="relu"` is the paper's, and can die.
+    Times become (t - time_origin) / time_scale. Two-layer networks of that time give the kernel's
+    three parameters.
+
+    Args:
+        d_model, num_heads: the width of x, and the number of query heads.
+        components: M, at most 16.
+        mode: "product" or "bias".
+        width, activation: of the networks. "relu" is the paper's, and can die.
+        frequency, lengthscale, weight: each "varying", "constant" or "removed".
+        stationary: makes the varying ones constant.
+        time_scale: by default, the longest span in the first batch that has one; under DDP, in the
+            first batch of any rank. It is saved with the weights.
+        time_origin: by default, each sequence's first key.
+        max_lag: in the unit of the times as they are given.
+        The rest is as in `HawkesAttention`.
+
+    Example:
+        layer = tk.GSMAttention(64, num_heads=4)
+        x = x + layer(x, times, lengths)
     """
 
     time_scale: Tensor
+    # The defaults serve layers that were pickled whole without them.
+    _given_scale = 0.0
+    _scale_is_set = False  # spares reading the buffer on a GPU, or in a traced graph
 
     def __init__(
         self,
@@ -66,9 +56,12 @@ class GSMAttention(Projections):
         components: int = 4,
         *,
         head_dim: int | None = None,
+        num_kv_heads: int | None = None,
         dropout: float = 0.0,
         bias: bool = True,
         causal: bool = False,
+        window: int | None = None,
+        max_lag: float | None = None,
         mode: str = "product",
         width: int = 16,
         activation: str = "softplus",
@@ -80,93 +73,151 @@ class GSMAttention(Projections):
         time_origin: float | None = None,
         backend: str | None = None,
     ) -> None:
-        super().__init__(d_model, num_heads, head_dim, dropout, bias)
+        super().__init__(d_model, num_heads, head_dim, dropout, bias, num_kv_heads)
         checks.count("components", components, 1, MAX_COMPONENTS)
         checks.count("width", width)
         checks.number("time_scale", 1 if time_scale is None else time_scale, 1e-30, 1e30)
         checks.number("time_origin", time_origin or 0)
-        checks.choice("mode", mode, ("product", "bias"))
+        checks.choice("mode", mode, function.MODES)
         checks.choice("activation", activation, ("softplus", "relu"))
-        self.causal, self.mode, self.time_origin, self.backend = causal, mode, time_origin, backend
-        self.register_buffer("time_scale", torch.tensor(float(time_scale or 0)))
-        # From a slow, wide component to fast, narrow and weaker ones.
-        rank = torch.linspace(0, 1, components)
-        factors = {
-            "frequency": (frequency, 0.1 * 80**rank, 0.0),
-            "lengthscale": (lengthscale, 0.1**rank, LENGTHSCALES[1]),
-            "weight": (weight, 0.5**rank, components**-0.5),
-        }
+        self._set_mask(causal, window, max_lag)
+        self.mode = mode
+        self.time_origin = time_origin
+        self.backend = backend
+        self._given_scale = float(time_scale or 0)
+        self.register_buffer("time_scale", torch.empty((), dtype=buffer_dtype()))
+        self.reset_parameters()
+
         self.factors = nn.ModuleDict()
-        for name, (form, start, neutral) in factors.items():
+        forms = {"frequency": frequency, "lengthscale": lengthscale, "weight": weight}
+        for name, form in forms.items():
             checks.choice(name, form, FORMS)
             form = "constant" if stationary and form == "varying" else form
-            self.factors[name] = Factor(form, start, neutral, width, activation == "relu")
+            start = _first_values(name, components, is_removed=form == "removed")
+            self.factors[name] = Factor(form, start, width, activation == "relu")
 
-    def spectrum(self, times: Tensor) -> Spectrum:
-        """The three parameters [B, L, M] at normalised times [B, L]."""
-        x = times.asinh().to(self.qkv.weight.dtype)[..., None]
-        with torch.autocast(times.device.type, enabled=False):
-            frequency, lengthscale, weight = (factor(x) for factor in self.factors.values())
-        return Spectrum(frequency, lengthscale + 1e-6, weight)
-
-    def _normalise(self, times: Tensor, lengths: Tensor | None, keys: Tensor) -> Tensor:
-        origin = (
-            keys[:, :1].double().nan_to_num(0, 0, 0)
-            if self.time_origin is None
-            else self.time_origin
-        )
-        times = checks.zero_padding(times.double() - (origin if keys.shape[1] else 0), lengths)
-        with torch.no_grad():
-            span = nn.functional.pad(times.nan_to_num(0, 0, 0).abs().flatten(), (0, 1)).amax()
-            scale = torch.where(
-                self.time_scale > 0, self.time_scale, span.to(self.time_scale.dtype)
-            )
-            self.time_scale.copy_(scale)
-        return times / torch.where(scale > 0, scale, 1)
-
-    def kernel(self, times: Tensor) -> Tensor:
-        """g [B, L, L] between the times [B, L], for plots."""
-        times = self._normalise(times, None, times)
-        return reference.kernel(times, self.spectrum(times), times, self.spectrum(times))
-
-    def attend(self, q: Tensor, k: Tensor, v: Tensor, times: Tensor, **options: Any) -> Any:
-        """The op with this layer's networks and settings; `options` add to them or override."""
-        settings = {
-            "causal": self.causal,
-            "mode": self.mode,
-            "dropout_p": self.dropout_p,
-            "backend": self.backend,
-            **options,
-        }
-        checks.tensor("times", times, "real", k.device, B=k.shape[0], L=k.shape[2])
-        keys = self._normalise(times, options.get("lengths"), times)
-        if options.get("query_times") is not None:
-            checks.tensor(
-                "query_times", options["query_times"], "real", q.device, B=q.shape[0], L=q.shape[2]
-            )
-            at = self._normalise(options["query_times"], options.get("query_lengths"), times)
-            settings["query_times"] = at
-            for name, x in zip(Spectrum._fields, self.spectrum(at), strict=True):
-                settings[f"query_{name}"] = x
-        return gsm_attention(q, k, v, keys, *self.spectrum(keys), **settings)
+    def reset_parameters(self) -> None:
+        """Forgets a time scale that came from data. The submodules reset their own parameters."""
+        self.time_scale.fill_(self._given_scale)
+        self._scale_is_set = self._given_scale > 0
 
     def forward(
         self,
         x: Tensor,
-        times: Tensor,
+        times: Tensor | Timeline,
         lengths: Tensor | None = None,
         *,
+        offsets: Tensor | None = None,
+        cache: Cache | None = None,
         memory: Tensor | None = None,
-        memory_times: Tensor | None = None,
+        memory_times: Tensor | Timeline | None = None,
         memory_lengths: Tensor | None = None,
     ) -> Tensor:
-        q, k, v = self.split(x, lengths)
+        """As `HawkesAttention.forward`, without types.
+
+        For cross-attention, pass the keys' `memory` [B, Lk, d_model] and `memory_times`.
+        """
         if memory is None and memory_times is None:
-            return self.merge(self.attend(q, k, v, times, lengths=lengths), lengths)
+            return self._self_attention(x, times, None, lengths, offsets, cache)
         if memory is None or memory_times is None:
             raise ValueError("memory and memory_times go together")
-        _, k, v = self.split(memory, memory_lengths)
+        lengths = lengths_of(x, times, lengths)
+        if isinstance(times, Timeline):
+            offsets = as_timeline(times, None, None, offsets).offsets
+            times = times.times
+        if offsets is not None or cache is not None:
+            raise ValueError("offsets and cache serve self-attention, without memory")
+        q, _, _ = self.split(x, lengths)
+        _, k, v = self.split(memory, lengths_of(memory, memory_times, memory_lengths))
         heads = self.attend(
             q, k, v, memory_times, lengths=memory_lengths, query_times=times, query_lengths=lengths
         )
         return self.merge(heads, lengths)
+
+    def attend(
+        self,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        times: Tensor | Timeline,
+        *,
+        return_log_normalizer: bool = False,
+        **options: Any,
+    ) -> Any:
+        """The op with this layer's networks and settings; `options` add to them or override."""
+        settings = {"mode": self.mode, **self._settings(), **options}
+        mode = settings.pop("mode")
+        # The masks are found on the times as they were given.
+        request = Request(q, k, v, times, **settings)
+        call = prepare("gsm_attention", request, lag_limit=MAX_LAG * (self._given_scale or 1))
+        origin = self._origin(call.keys.events)
+        query_times = key_times = self._normalise(call.keys.events, origin)
+        query_spectrum = None
+        if call.queries is not call.keys:
+            query_times = self._normalise(call.queries.events, origin)
+            query_spectrum = self.spectrum(query_times)
+        inputs = call.inputs._replace(query_times=query_times, key_times=key_times)
+        call = call._replace(inputs=inputs)
+        results = function.attend(call, query_spectrum, self.spectrum(key_times), mode)
+        return call.result(*results, return_log_normalizer)
+
+    def spectrum(self, times: Tensor) -> Spectrum:
+        """The three parameters [B, L, M] at normalised times [B, L]."""
+        x = times.asinh().to(self.qkv.weight.dtype)[..., None]
+        with modes.full_precision(times.device):
+            frequency, lengthscale, weight = (factor(x) for factor in self.factors.values())
+        return Spectrum(frequency, lengthscale + 1e-6, weight)
+
+    def kernel(self, times: Tensor) -> Tensor:
+        """g [B, L, L] between the times [B, L], for plots."""
+        checks.tensor("times", times, "real", None, B=None, L=None)
+        events = Events(checks.clean_times("times", times, None, ordered=False))
+        times = self._normalise(events, self._origin(events))
+        spectrum = self.spectrum(times)
+        return reference.kernel(times, spectrum, times, spectrum)
+
+    def _attend_events(
+        self,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        times: Tensor | Timeline,
+        types: Tensor | None,
+        **options: Any,
+    ) -> Tensor:
+        return self.attend(q, k, v, times, **options)
+
+    def _origin(self, keys: Events) -> Tensor | float:
+        if self.time_origin is not None:
+            return self.time_origin
+        if keys.times.shape[1] == 0:
+            return 0.0
+        if keys.offsets is None:
+            return keys.times[:, :1]
+        return keys.times.gather(1, sequence_bounds(keys)[0])
+
+    def _normalise(self, events: Events, origin: Tensor | float) -> Tensor:
+        times = checks.zero_padding(events.times - origin, events.lengths)
+        if self.time_scale.is_cpu and modes.is_eager(self.time_scale):
+            self._scale_is_set = 0 < self.time_scale.item() < math.inf
+        if self._scale_is_set:
+            return times / self.time_scale
+        span = nn.functional.pad(times.detach().abs().flatten(), (0, 1)).amax()
+        scale = scales.settle(self.time_scale, span.clamp(max=1e30))
+        if modes.is_eager(scale):
+            self._scale_is_set = bool(scales.is_set(scale))
+        return times / torch.where(scale > 0, scale, 1)
+
+    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
+        super()._load_from_state_dict(*arguments, **keywords)
+        is_readable = modes.is_eager(self.time_scale)
+        self._scale_is_set = is_readable and bool(scales.is_set(self.time_scale))
+
+
+def _first_values(name: str, components: int, is_removed: bool) -> Tensor:
+    """[M]: from a slow, wide component to fast, narrow and weaker ones."""
+    rank = torch.linspace(0, 1, components, dtype=buffer_dtype(), device="cpu")
+    if is_removed:
+        neutral = {"frequency": 0.0, "lengthscale": LENGTHSCALES[1], "weight": components**-0.5}
+        return torch.full_like(rank, neutral[name])
+    return {"frequency": 0.1 * 80**rank, "lengthscale": 0.1**rank, "weight": 0.5**rank}[name]

@@ -1,4 +1,4 @@
-"""The learned lag kernel of Hawkes attention."""
+"""The learned lag kernel of Hawkes attention, and the learned bias of lag-bias attention."""
 
 import itertools
 from typing import Any
@@ -6,18 +6,26 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tppkernels.ops import checks
-from tppkernels.ops.hawkes_attention.phi import signed_log
+from tppkernels.ops.lag_table.mlp import Mlp
+from tppkernels.ops.lag_table.phi import of_types_by_calling
+from tppkernels.ops.runtime import checks
 
 
 class LagKernel(nn.Module):
     """One small GELU MLP for each head and event type: lags [n] -> [H, K, n].
 
-    It has `depth` hidden layers of `width` units, and starts near 1, where Hawkes attention is
-    plain attention. Keep weight decay off it, or it decays to a constant. The input is
-    sign(lag) log(1 + |lag|), so lags should be in units of about one gap; `log_lag=False`
-    feeds the raw lag, as the paper does.
+    Keep weight decay off it, or it decays to a constant.
+
+    Args:
+        num_types, num_heads: K and H.
+        width, depth: it has `depth` hidden layers of `width` units.
+        log_lag: the input is sign(lag) log(1 + |lag|), so lags should be in units of about one
+            gap. False feeds the raw lag, as the paper does.
+        start: its values start near this. At 1, Hawkes attention is plain attention, and at 0
+            lag-bias attention is.
     """
+
+    start = 1.0  # for layers that were pickled whole without it
 
     def __init__(
         self,
@@ -27,50 +35,60 @@ class LagKernel(nn.Module):
         depth: int = 2,
         *,
         log_lag: bool = True,
+        start: float = 1.0,
     ) -> None:
         super().__init__()
         sizes = {"num_types": num_types, "num_heads": num_heads, "width": width, "depth": depth}
         for name, size in sizes.items():
             checks.count(name, size)
-        self.num_types, self.num_heads, self.log_lag = num_types, num_heads, log_lag
-        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        checks.number("start", start)
+        self.num_types = num_types
+        self.num_heads = num_heads
+        self.log_lag = log_lag
+        self.start = start
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
         for fan_in, fan_out in itertools.pairwise([1, *[width] * depth, 1]):
-            bound = fan_in**-0.5
-            weight = torch.empty(num_heads, num_types, fan_out, fan_in).uniform_(-bound, bound)
-            self.weights.append(weight)
-            self.biases.append(torch.empty(num_heads, num_types, fan_out).uniform_(-bound, bound))
-        with torch.no_grad():
-            self.weights[-1].mul_(0.1)
-            self.biases[-1].fill_(1.0)
+            self.weights.append(torch.empty(num_heads, num_types, fan_out, fan_in))
+            self.biases.append(torch.empty(num_heads, num_types, fan_out))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            bound = weight.shape[3] ** -0.5
+            weight.uniform_(-bound, bound)
+            bias.uniform_(-bound, bound)
+        self.weights[-1].mul_(0.1)
+        self.biases[-1].fill_(self.start)
 
     def forward(self, lags: Tensor) -> Tensor:
-        return self._run(lags[None], None)
+        return self._mlp().of_all_types(lags)
 
     def of_types(self, lags: Tensor, types: Tensor) -> Tensor:
         """The kernel of types[r] alone on lags[r]: [R, n], [R] -> [H, R, n]."""
-        return self._run(lags, types)
+        if not self._is_plain():
+            return of_types_by_calling(self, lags, types)
+        return self._mlp().of_types(lags, types)
 
-    def plain_mlp(self) -> tuple[Any, ...]:
-        """Weights, then biases, for the fused table. Empty if a subclass or a hook has a say."""
-        if type(self) is not LagKernel or self._forward_hooks or self._forward_pre_hooks:
-            return ()
-        lists: Any = self._modules
-        return *lists["weights"]._parameters.values(), *lists["biases"]._parameters.values()
+    def plain_mlp(self) -> Mlp | None:
+        """Its networks, for the fused table. None if a subclass or a hook may change its values."""
+        if not self._is_plain():
+            return None
+        # Iterating a ParameterList takes longer than a small table does.
+        lists: dict[str, Any] = self._modules
+        weights = lists["weights"]
+        parameters = (*weights._parameters.values(), *lists["biases"]._parameters.values())
+        if len(parameters) != 2 * len(weights):  # as after DataParallel or a parametrisation
+            return self._mlp()
+        return Mlp(parameters, self.log_lag)
 
-    def _run(self, lags: Tensor, types: Tensor | None) -> Tensor:
-        x = (signed_log(lags) if self.log_lag else lags)[:, None]
-        for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            if types is not None:
-                weight, bias = weight[:, types], bias[:, types]
-            rows = weight.shape[1]
-            weight, bias = weight.to(x.dtype).flatten(0, 1), bias.to(x.dtype).flatten(0, 1)
-            x = (
-                nn.functional.gelu(x)
-                if index
-                else x.expand(self.num_heads, rows, -1, -1).flatten(0, 1)
-            )
-            x = torch.baddbmm(bias[..., None], weight, x)
-        return x.view(self.num_heads, rows, lags.shape[1])
+    def _is_plain(self) -> bool:
+        has_hooks = len(self._forward_hooks) + len(self._forward_pre_hooks) > 0
+        return type(self).forward is LagKernel.forward and not has_hooks
+
+    def _mlp(self) -> Mlp:
+        return Mlp((*self.weights, *self.biases), self.log_lag)
 
     def extra_repr(self) -> str:
         return f"num_types={self.num_types}, num_heads={self.num_heads}, log_lag={self.log_lag}"

@@ -2,26 +2,40 @@
 
 from torch import Tensor, nn
 
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 
 
 class Projections(nn.Module):
     """The base of the attention layers. `split` and `merge` also serve callers with a cache."""
 
     def __init__(
-        self, d_model: int, num_heads: int, head_dim: int | None, dropout: float, bias: bool
+        self,
+        d_model: int,
+        num_heads: int,
+        head_dim: int | None,
+        dropout: float,
+        bias: bool,
+        num_kv_heads: int | None = None,
     ) -> None:
         super().__init__()
         checks.count("d_model", d_model)
         checks.count("num_heads", num_heads)
         checks.number("dropout", dropout, 0, 1)
-        if head_dim is None and d_model % num_heads:
-            raise ValueError(f"d_model={d_model} must be a multiple of num_heads={num_heads}")
-        head_dim = d_model // num_heads if head_dim is None else head_dim
+        if head_dim is None:
+            if d_model % num_heads:
+                raise ValueError(f"d_model={d_model} must be a multiple of num_heads={num_heads}")
+            head_dim = d_model // num_heads
         checks.count("head_dim", head_dim)
-        self.d_model, self.num_heads, self.head_dim = d_model, num_heads, head_dim
+        if num_kv_heads is None:
+            num_kv_heads = num_heads
+        checks.count("num_kv_heads", num_kv_heads)
+        if num_heads % num_kv_heads:
+            raise ValueError(f"num_kv_heads={num_kv_heads} must divide num_heads={num_heads}")
+        self.d_model = d_model
+        self.num_heads = num_heads
+        self.head_dim = head_dim
         self.dropout = dropout
-        self.qkv = nn.Linear(d_model, 3 * num_heads * head_dim, bias=bias)
+        self.qkv = nn.Linear(d_model, (num_heads + 2 * num_kv_heads) * head_dim, bias=bias)
         self.out = nn.Linear(num_heads * head_dim, d_model, bias=bias)
 
     @property
@@ -29,13 +43,14 @@ class Projections(nn.Module):
         return self.dropout if self.training else 0.0
 
     def split(self, x: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """[B, L, d_model] -> q, k and v, each [B, H, L, D]."""
+        """[B, L, d_model] -> q, k and v, each [B, its heads, L, D]."""
         checks.tensor("x", x, "floating-point", None, B=None, L=None, d_model=self.d_model)
         if lengths is not None:
             checks.tensor("lengths", lengths, "integer", x.device, B=x.shape[0])
         # NaN in the padding would reach the weights' gradient as 0 * NaN.
-        qkv = self.qkv(checks.zero_padding(x, lengths))
-        q, k, v = qkv.unflatten(2, (3, self.num_heads, self.head_dim)).unbind(2)
+        heads = self.qkv(checks.zero_padding(x, lengths)).unflatten(2, (-1, self.head_dim))
+        kv_heads = (heads.shape[2] - self.num_heads) // 2
+        q, k, v = heads.split([self.num_heads, kv_heads, kv_heads], 2)
         return q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2)
 
     def merge(self, heads: Tensor, lengths: Tensor | None = None) -> Tensor:

@@ -16,8 +16,8 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 import tppkernels as tk
-from tppkernels.ops import backends
 from tppkernels.ops.attention import triton as loops
+from tppkernels.ops.runtime import backends
 
 
 def describe(kernel, arguments, target):
@@ -35,7 +35,7 @@ def describe(kernel, arguments, target):
             [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True
         )
     return {
-        "kernel": kernel.__name__ + "_keys" * arguments.get("FOR_KEYS", False),
+        "kernel": kernel.__name__,
         "shared": compiled.metadata.shared,
         "registers": int(re.search(r"REG:(\d+)", usage)[1]),
         "spills": int(re.search(r"STACK:(\d+)", usage)[1]),
@@ -43,33 +43,33 @@ def describe(kernel, arguments, target):
     }
 
 
+def attend(policy, q):
+    times = torch.arange(101.0).expand(2, -1)
+    types = times.long() % 3
+    phi = tk.LagKernel(3, 2)
+    options = {"backend": "triton", "dropout_p": 0.1}
+    if policy in ("product", "bias"):
+        return tk.gsm_attention(q, q, q, times, *torch.ones(3, 2, 101, 4), mode=policy, **options)
+    if policy in ("softmax", "silu"):
+        # Without dropout, and with grouped heads, other branches are compiled.
+        k = q[:, :1] if policy == "silu" else q
+        options["dropout_p"] = 0.1 * (policy == "silu")
+        return tk.lag_bias_attention(q, k, k, times, types, phi, activation=policy, **options)
+    key_phi = phi if policy == "three" else None
+    return tk.hawkes_attention(q, q, q, times, types, phi, key_phi=key_phi, **options)
+
+
 def main(arch, dtype, dim, *policies):
     target = GPUTarget("cuda", int(arch), 32)
     backends.obstacle = lambda *_: None
     for policy in policies:
 
-        def launch(kernel, programs, device, policy=policy, **arguments):
+        def run_programs(kernel, count, device, policy=policy, **arguments):
             print(json.dumps({"policy": policy, **describe(kernel, arguments, target)}), flush=True)
 
-        loops.launch = launch
+        loops.run_programs = run_programs
         q = torch.randn(2, 2, 101, int(dim), dtype=getattr(torch, dtype), requires_grad=True)
-        times, options = torch.arange(101.0).expand(2, -1), {"backend": "triton", "dropout_p": 0.1}
-        if policy in ("product", "bias"):
-            out = tk.gsm_attention(
-                q, q, q, times, *torch.ones(3, 2, 101, 4), mode=policy, **options
-            )
-        else:
-            phi = tk.LagKernel(3, 2)
-            out = tk.hawkes_attention(
-                q,
-                q,
-                q,
-                times,
-                times.long() % 3,
-                phi,
-                key_phi=phi if policy == "three" else None,
-                **options,
-            )
+        out = attend(policy, q)
         out.backward(torch.ones_like(out))
 
 

@@ -32,8 +32,9 @@ def tiles_for(monkeypatch):
 
     def choose(case):
         if GPU == "cpu" and case.length > 17 and not case.strided:
-            larger = dict.fromkeys(["forward", "keys", "queries"], (64, 64, 4))
-            monkeypatch.setattr("tppkernels.ops.attention.triton.TILES", larger)
+            loops = pytest.importorskip("tppkernels.ops.attention.triton")
+            for name in ("FORWARD_TILE", "KEYS_TILE", "QUERIES_TILE"):
+                monkeypatch.setattr(loops, name, loops.Tile(64, 64, 4))
         return case
 
     return choose

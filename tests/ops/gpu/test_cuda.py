@@ -8,7 +8,7 @@ import torch
 import tppkernels as tk
 from tests.helpers import GPU, assert_near, random_pairs
 from tests.ops.thinning_cases import FAMILIES, assert_same_draws, build, draw
-from tppkernels.ops import native
+from tppkernels.ops.runtime import native
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,8 @@ import torch
 
 import tppkernels as tk
 from tests.helpers import GPU, assert_near, event_times
-from tppkernels.ops import backends, native, selfcheck
+from tppkernels.ops.runtime import backends, native
+from tppkernels.ops.runtime.probes import Probe, Trial
 
 loops = pytest.importorskip("tppkernels.ops.attention.triton")
 
@@ -13,9 +14,11 @@ loops = pytest.importorskip("tppkernels.ops.attention.triton")
 @pytest.fixture(autouse=True)
 def only_gpu_kernels(monkeypatch):
     monkeypatch.setattr(
-        backends, "OFFERED", {op: offered[-1:] for op, offered in backends.OFFERED.items()}
+        backends,
+        "OPS",
+        {name: op._replace(offered=op.offered[-1:]) for name, op in backends.OPS.items()},
     )
-    monkeypatch.setattr(backends, "_verdicts", {})
+    monkeypatch.setattr(backends, "_first_failures", {})
     monkeypatch.setattr(backends, "_warned", set())
     monkeypatch.setenv("TPPKERNELS_SIMULATE_CUDA", "1")
 
@@ -39,29 +42,32 @@ def attend(backend=None):
 @pytest.mark.filterwarnings("error::tppkernels.BackendWarning")
 def test_a_right_kernel_is_checked_once_and_leaves_the_seed_alone(monkeypatch):
     assert torch.equal(attend(), attend("triton"))
-    monkeypatch.setattr(selfcheck, "failure", None)
+    monkeypatch.setattr(Probe, "failure", None)
     attend()
 
 
 @pytest.mark.parametrize("fault", ["scale", "gradient", "launch"])
 def test_a_wrong_kernel_gives_way_to_the_reference(fault, monkeypatch):
-    launch = loops.launch
+    launch = loops.run_programs
 
     def wrong(kernel, *place, **arguments):
         if fault == "launch":
             raise RuntimeError("out of resources")
-        if fault == "scale" or arguments.get("FOR_KEYS"):
+        if fault == "scale" or "grad_k" in arguments:
             arguments["scale"] *= 1.1
         launch(kernel, *place, **arguments)
 
-    monkeypatch.setattr(loops, "launch", wrong)
+    monkeypatch.setattr(loops, "run_programs", wrong)
     with pytest.warns(tk.BackendWarning, match="failed its first check.*(off by|out of resources)"):
         assert torch.equal(attend(), attend("reference"))
 
 
 @pytest.mark.skipif(isinstance(native.load("_cuda"), str), reason="no CUDA module")
 def test_the_cuda_kernels_are_guarded(monkeypatch):
-    assert selfcheck.failure("thinning", "cuda", torch.device(GPU), torch.float32) is None
+    assert (
+        backends.OPS["thinning"].probe.failure("cuda", Trial(torch.device(GPU), torch.float32))
+        is None
+    )
     run = native.Launch.run
     monkeypatch.setattr(
         native.Launch, "run", lambda call, name: (call.set(move_cost=2.0), run(call, name))
@@ -71,7 +77,7 @@ def test_the_cuda_kernels_are_guarded(monkeypatch):
         assert_near(tk.otd(times, types, times + 0.5, types, 1), torch.tensor([[0.5]]), 0)
 
 
-@pytest.mark.parametrize("op", ["hawkes_attention", "gsm_attention"])
+@pytest.mark.parametrize("op", ["hawkes_attention", "gsm_attention", "lag_bias_attention"])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision(op, dtype):
-    assert selfcheck.failure(op, "triton", torch.device(GPU), dtype) is None
+    assert backends.OPS[op].probe.failure("triton", Trial(torch.device(GPU), dtype)) is None

@@ -7,7 +7,7 @@ from tests.helpers import run_python
 
 pytest.importorskip("triton")
 SHARED_MEMORY = {80: 163 * 1024, 90: 227 * 1024}
-POLICIES = ("hawkes", "three", "product", "bias")
+POLICIES = ("hawkes", "three", "product", "bias", "softmax", "silu")
 # float32 needs the most registers. TPPKERNELS_ALL_VARIANTS=1 compiles every combination.
 VARIANTS = [(arch, "float32", 64, POLICIES) for arch in SHARED_MEMORY]
 VARIANTS += [

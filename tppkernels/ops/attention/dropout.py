@@ -13,9 +13,9 @@ def _mix(x: Tensor) -> Tensor:
     return x ^ (x >> 16)
 
 
-def dropout(weights: Tensor, p: float, seed: Tensor) -> Tensor:
+def dropout(weights: Tensor, p: float, seed: Tensor | None) -> Tensor:
     """Drops entries of weights [B, H, Lq, Lk] by a hash of the seed and their position."""
-    if p == 0:
+    if p == 0 or seed is None:
         return weights
     batch, heads, queries, keys = weights.shape
     head, query, key = (torch.arange(n, device=seed.device) for n in (batch * heads, queries, keys))

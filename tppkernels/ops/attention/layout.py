@@ -1,104 +1,188 @@
-"""Checks the times and masks of an attention call, and folds every mask into `visible`."""
+"""Checks a batch's times, and turns its masks into a range of keys for each query.
+
+This is plain PyTorch for any device, and never waits for it. It specifies layout_cpu.py.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from tppkernels.ops import checks, native
-from tppkernels.ops.library import register
+from tppkernels.ops.runtime import checks
 
-
-def _lay_out(
-    times: Tensor,
-    lengths: Tensor | None,
-    query_times: Tensor | None,
-    query_lengths: Tensor | None,
-    visible: Tensor | None,
-    causal: bool,
-    lag_limit: float,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    batch, keys = times.shape
-    checks.lengths_fit("lengths", lengths, keys)
-    key_times = checks.clean_times("times", times, lengths)
-    counts = times.new_full((batch,), keys, dtype=torch.int64) if lengths is None else lengths
-    counts = counts[:, None].long()
-    if query_times is None:
-        at, query_lengths = key_times.clone(), lengths
-    else:
-        checks.lengths_fit("query_lengths", query_lengths, query_times.shape[1])
-        at = checks.clean_times("query_times", query_times, query_lengths, ordered=False)
-
-    if visible is not None:
-        seen = checks.zero_padding(visible.long(), query_lengths)
-        rule = "must be between 0 and the sequence's number of keys"
-        checks.refuse("visible", seen, (seen < 0) | (seen > counts), rule)
-    elif not causal:
-        seen = counts.expand_as(at)
-    elif query_times is None:
-        seen = torch.arange(1, keys + 1, device=times.device).expand_as(at)
-    else:
-        real = checks.present(counts[:, 0], keys)
-        seen = torch.searchsorted(torch.where(real, key_times, math.inf), at, right=True)
-    seen = checks.zero_padding(seen, query_lengths)
-
-    max_lag = key_times.new_zeros(())
-    if keys and at.numel():
-        lags = at - key_times[:, :1]
-        if not causal or visible is not None:
-            newest = key_times.gather(1, (seen - 1).clamp(min=0)) - at
-            if causal:
-                rule = "must not show a query later keys when causal=True"
-                checks.refuse("visible", seen, (newest > 0) & (seen > 0), rule)
-            lags = torch.maximum(lags, newest)
-        max_lag = torch.where(seen > 0, lags, 0).amax()
-        if max_lag > lag_limit:
-            raise ValueError(f"times span {max_lag.item():g}, past the largest lag {lag_limit:g}")
-    return at, key_times, seen.int().contiguous(), max_lag
+TYPE_LIMIT = 2**31  # types are int32 inside the kernels
 
 
-def _lay_out_quickly(*arguments: Any) -> tuple[Tensor, ...]:
-    """The same in one pass of csrc/lay_out. Whatever that refuses goes on, to get its message."""
-    times, lengths, query_times, query_lengths, visible, causal, lag_limit = arguments
-    batch, keys = times.shape
-    queries = keys if query_times is None else query_times.shape[1]
-    # An empty tensor has no address, and would pass for an absent one.
-    if not (times.is_cpu and batch * keys * queries and native.runnable_isas()):
-        return _lay_out(*arguments)
-    call = native.Launch("cpu", times.device)
-    call.set(batch=batch, queries=queries, keys=keys, causal=causal)
-    for name, x, dtype, shape in (
-        ("times", times, torch.float64, (batch, keys)),
-        ("query_times", query_times, torch.float64, (batch, queries)),
-        ("lengths", lengths, torch.int64, (batch,)),
-        ("query_lengths", query_lengths, torch.int64, (batch,)),
-        ("given", visible, torch.int64, (batch, queries)),
-    ):
-        if x is not None:
-            call.read(name, x, dtype, *shape)
-    results = (
-        call.result("at", torch.float64, batch, queries),
-        call.result("key_times", torch.float64, batch, keys),
-        call.result("visible", torch.int32, batch, queries),
-        call.result("max_lag", torch.float64),
+class Events(NamedTuple):
+    """Right-padded sequences, or one row of packed ones."""
+
+    times: Tensor  # [B, L] float64
+    types: Tensor | None = None  # [B, L]
+    lengths: Tensor | None = None  # [B] int64
+    offsets: Tensor | None = None  # [S + 1] int64
+
+
+class Mask(NamedTuple):
+    causal: bool
+    window: int | None = None
+    max_lag: float | None = None
+
+
+class Scan(NamedTuple):
+    times: Tensor  # [B, L] float64, 0 in the padding
+    types: Tensor  # [B, L] int32, 0 in the padding and if there are none
+    summary: Tensor  # [3]: the fields of `Summary`
+
+
+class Summary(NamedTuple):
+    span: float  # of the longest sequence; NaN if anything is wrong, which `refuse` then words
+    longest_gap: float
+    largest_type: float
+
+
+def sequence_bounds(events: Events) -> tuple[Tensor, Tensor]:
+    """Where the sequence of each position starts and stops. Both broadcast to [B, L]."""
+    batch, size = events.times.shape
+    device = events.times.device
+    if events.offsets is not None:
+        offsets = events.offsets
+        after = torch.searchsorted(offsets, torch.arange(size, device=device)[None], right=True)
+        after = after.clamp(1, offsets.shape[0] - 1)
+        return offsets[after - 1], offsets[after]
+    stop = torch.full((batch,), size, device=device) if events.lengths is None else events.lengths
+    return torch.zeros_like(stop[:, None]), stop[:, None]
+
+
+def _largest(values: Tensor) -> Tensor:
+    """At least 0, and 0 if there are none."""
+    return pad(values.flatten(), (0, 1)).amax().double()
+
+
+def _at(times: Tensor, positions: Tensor) -> Tensor:
+    """Positions outside the rows give any time."""
+    if times.shape[1] == 0:
+        return torch.zeros_like(positions, dtype=times.dtype)
+    return times.gather(1, positions.clamp(0, times.shape[1] - 1))
+
+
+def _gaps(events: Events, times: Tensor) -> Tensor:
+    """[B, L]: since the event before, and 0 where the same sequence has none."""
+    start, stop = sequence_bounds(events)
+    position = torch.arange(times.shape[1], device=times.device)
+    return torch.where((position > start) & (position < stop), times - times.roll(1, 1), 0)
+
+
+def _wrong_offsets(offsets: Tensor, size: int) -> Tensor:
+    is_first = torch.arange(len(offsets), device=offsets.device) == 0
+    falls = offsets < offsets.cummax(0).values
+    return falls | (is_first & (offsets != 0)) | (is_first.flip(0) & (offsets != size))
+
+
+def check_offsets(offsets: Tensor, size: int) -> None:
+    rule = f"must start at 0, not decrease, and end at the number of events, {size}"
+    checks.refuse("offsets", offsets, _wrong_offsets(offsets, size), rule)
+
+
+def scan(events: Events, ordered: bool) -> Scan:
+    size = events.times.shape[1]
+    times = checks.zero_padding(events.times, events.lengths)
+    types = torch.zeros_like(times, dtype=torch.int64)
+    if events.types is not None:
+        types = checks.zero_padding(events.types, events.lengths)
+    gaps = ages = torch.zeros_like(times)
+    if ordered:
+        gaps = _gaps(events, times)
+        first_times = _at(times, sequence_bounds(events)[0])
+        ages = checks.zero_padding(times - first_times, events.lengths)
+    is_wrong = (~times.isfinite() | (gaps < 0) | (types < 0) | (types >= TYPE_LIMIT)).any()
+    if events.lengths is not None:
+        is_wrong |= ((events.lengths < 0) | (events.lengths > size)).any()
+    if events.offsets is not None:
+        is_wrong |= _wrong_offsets(events.offsets, size).any()
+    span = torch.where(is_wrong, math.nan, _largest(ages))
+    return Scan(
+        times.clone(memory_format=torch.contiguous_format),
+        types.int().contiguous(),
+        torch.stack([span, _largest(gaps), _largest(types)]),
     )
-    call.run("lay_out")
-    return results if results[3].item() <= lag_limit else _lay_out(*arguments)
 
 
-def _lay_out_fake(
-    times: Tensor, lengths: Tensor | None, query_times: Tensor | None, *_: object
-) -> tuple[Tensor, ...]:
-    queries = (times if query_times is None else query_times).shape
-    shapes = (queries, times.shape, queries, ())
-    dtypes = (torch.float64, torch.float64, torch.int32, torch.float64)
-    return tuple(times.new_empty(s, dtype=d) for s, d in zip(shapes, dtypes, strict=True))
+def refuse(events: Events, prefix: str) -> None:
+    """Raises for whatever `scan` found wrong. `prefix` starts the arguments' names."""
+    size = events.times.shape[1]
+    checks.lengths_fit(f"{prefix}lengths", events.lengths, size)
+    if events.offsets is not None:
+        check_offsets(events.offsets, size)
+    times = checks.zero_padding(events.times, events.lengths)
+    checks.finite(f"{prefix}times", times)
+    if events.types is not None:
+        types = checks.zero_padding(events.types, events.lengths)
+        checks.within(f"{prefix}types", types, 0, TYPE_LIMIT - 1, "must be in [0, 2^31)")
+    falls = _gaps(events, times) < 0
+    checks.refuse(f"{prefix}times", times, falls, "must not decrease along a sequence")
 
 
-lay_out = register(
-    "lay_out(Tensor times, Tensor? lengths, Tensor? query_times, Tensor? query_lengths, "
-    "Tensor? visible, bool causal, float lag_limit) -> (Tensor, Tensor, Tensor, Tensor)",
-    _lay_out_quickly,
-    _lay_out_fake,
-)
+def _first_where(
+    times: Tensor, first: Tensor, end: Tensor, is_reached: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """The first key in [first, end) whose time `is_reached`, or else `end`. It bisects."""
+    for _ in range(times.shape[1].bit_length()):
+        middle = (first + end) // 2
+        is_open = first < end
+        is_late = is_reached(_at(times, middle))
+        end = torch.where(is_open & is_late, middle, end)
+        first = torch.where(is_open & ~is_late, middle + 1, first)
+    return first
+
+
+def check_visible(keys: Events, queries: Events | None, visible: Tensor, causal: bool) -> None:
+    queries = queries or keys
+    visible = checks.zero_padding(visible, queries.lengths)
+    is_outside = (visible < 0) | (visible > sequence_bounds(keys)[1])
+    rule = "must be between 0 and the sequence's number of keys"
+    checks.refuse("visible", visible, is_outside, rule)
+    if causal:
+        is_late = (visible > 0) & (_at(keys.times, visible - 1) > queries.times)
+        rule = "must not show a query later keys when causal=True"
+        checks.refuse("visible", visible, is_late, rule)
+
+
+def find_ranges(keys: Events, queries: Events | None, visible: Tensor | None, mask: Mask) -> Tensor:
+    """[B, Lq, 2] int32: the first key that each query sees, and the one after its last; or 0, 0.
+
+    Without `queries`, the keys are the queries. A window counts from a query's place: its own
+    position, or for other queries the last key that is `visible`, or else not after their time.
+    """
+    now = (queries or keys).times
+    start, stop = (x.expand_as(now) for x in sequence_bounds(keys))
+    if queries is None:
+        place = torch.arange(now.shape[1], device=now.device).expand_as(now)
+    elif visible is not None:
+        place = visible - 1
+    else:
+        place = _first_where(keys.times, start, stop, lambda time: time > now) - 1
+
+    first = start
+    end = place + 1 if mask.causal else stop
+    if visible is not None:
+        end = visible
+    if mask.window is not None:
+        first = torch.maximum(first, place - mask.window + 1)
+        end = torch.minimum(end, place + mask.window)
+    if (max_lag := mask.max_lag) is not None:
+        first = _first_where(keys.times, first, end, lambda time: now - time <= max_lag)
+        end = _first_where(keys.times, first, end, lambda time: time - now > max_lag)
+
+    ranges = torch.where((first < end)[..., None], torch.stack([first, end], -1), 0)
+    return checks.zero_padding(ranges, (queries or keys).lengths).int().contiguous()
+
+
+def reach(keys: Events, queries: Events | None, ranges: Tensor) -> Tensor:
+    """The largest |lag| between a query and a key that it sees."""
+    now = (queries or keys).times
+    first, end = ranges.long().unbind(-1)
+    lags = torch.maximum(now - _at(keys.times, first), _at(keys.times, end - 1) - now)
+    return _largest(torch.where(first < end, lags, 0))

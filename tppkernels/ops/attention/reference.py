@@ -1,11 +1,10 @@
-"""The plain attention that both references are written on."""
+"""The plain attention that every reference is written on."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from tppkernels.ops import checks
 from tppkernels.ops.attention.dropout import dropout
 from tppkernels.ops.attention.inputs import Inputs
 
@@ -16,7 +15,8 @@ def compute_dtype(inputs: Inputs) -> torch.dtype:
 
 def pair_mask(inputs: Inputs) -> Tensor:
     """[B, Lq, Lk], true where the query sees the key."""
-    return checks.present(inputs.visible, inputs.k.shape[2])
+    key = torch.arange(inputs.k.shape[2], device=inputs.k.device)
+    return (inputs.ranges[..., :1] <= key) & (key < inputs.ranges[..., 1:])
 
 
 def lags(inputs: Inputs) -> Tensor:
@@ -25,12 +25,24 @@ def lags(inputs: Inputs) -> Tensor:
     return torch.where(pair_mask(inputs), lag, 0).to(compute_dtype(inputs))
 
 
+def _for_each_head(inputs: Inputs, x: Tensor) -> Tensor:
+    """k or v as [B, H, Lk, D], with 0 where no query looks, since padding may hold NaN."""
+    is_seen = pair_mask(inputs).any(1)[:, None, :, None]
+    x = torch.where(is_seen, x.to(compute_dtype(inputs)), 0)
+    return x.repeat_interleave(inputs.q.shape[1] // x.shape[1], 1)
+
+
 def products(inputs: Inputs) -> Tensor:
     """[B, H, Lq, Lk]: scale * q . k, whatever lies in the padding."""
-    mask, dtype = pair_mask(inputs), compute_dtype(inputs)
-    q = torch.where(mask.any(2)[:, None, :, None], inputs.q.to(dtype), 0)
-    k = torch.where(mask.any(1)[:, None, :, None], inputs.k.to(dtype), 0)
-    return inputs.scale * q @ k.mT
+    sees_any = pair_mask(inputs).any(2)[:, None, :, None]
+    q = torch.where(sees_any, inputs.q.to(compute_dtype(inputs)), 0)
+    return inputs.scale * q @ _for_each_head(inputs, inputs.k).mT
+
+
+def weigh(inputs: Inputs, weights: Tensor) -> Tensor:
+    """sum_j weight v_j over the visible keys, after dropout."""
+    weights = torch.where(pair_mask(inputs)[:, None], weights, 0)
+    return dropout(weights, inputs.dropout_p, inputs.seed) @ _for_each_head(inputs, inputs.v)
 
 
 def attend(
@@ -45,6 +57,4 @@ def attend(
     e = torch.where(mask, (scores - shift).clamp(max=60), -math.inf).exp()
     total = (e if mass is None else e * mass).sum(-1, keepdim=True)
     p = torch.where(total == 0, 0, e / torch.where(total == 0, 1, total))
-    v = torch.where(mask.any(2)[..., None], inputs.v.to(scores.dtype), 0)
-    out = dropout(p * weight, inputs.dropout_p, inputs.seed) @ v
-    return out, (shift + total.detach().log())[..., 0]
+    return weigh(inputs, p * weight), (shift + total.detach().log())[..., 0]

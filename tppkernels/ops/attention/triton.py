@@ -1,31 +1,54 @@
-"""Launches the loops of triton_kernels.py with an op's policy."""
+"""Launches the loops of triton_kernels.py with an attention's policy."""
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 import triton
 from torch import Tensor
 
 from tppkernels.ops.attention import triton_kernels as kernels
-from tppkernels.ops.attention.inputs import Inputs
-from tppkernels.ops.native import view
+from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
+from tppkernels.ops.attention.triton_tiles import Dropout, Events, Heads, Sizes
+from tppkernels.ops.runtime.native import view
 
-# Queries, keys and warps of each pass, sized so that nothing spills from registers. Never timed.
-TILES = {"forward": (32, 32, 8), "keys": (16, 32, 8), "queries": (16, 16, 4)}
+
+class Tile(NamedTuple):
+    queries: int
+    keys: int
+    warps: int
+
+
+# Sized so that nothing spills from registers. Never timed.
+FORWARD_TILE = Tile(32, 32, 8)
+KEYS_TILE = Tile(16, 32, 8)
+QUERIES_TILE = Tile(16, 16, 4)
 
 
 class Policy(NamedTuple):
-    terms: Any
-    backward: Any
-    finish: Any
-    flag: bool
+    """See triton_kernels.py."""
+
+    operands: tuple[object, ...]
+    mode: bool
+    terms: triton.JITFunction
+    backward: triton.JITFunction
+    finish: triton.JITFunction = kernels.finish_nothing
+    sums: int = 1  # how many gradients belong to a position
+    softmax: bool = True
 
 
-def launch(kernel: Any, programs: int, device: torch.device, **arguments: Any) -> None:
-    if programs:
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(programs,)](**arguments)
+def launch(work: Launch[Operands], policy: Policy) -> None:
+    if work.grad_out is None:
+        _forward(work, policy)
+    else:
+        _backward(work, work.grad_out, policy)
+
+
+def run_programs(
+    kernel: triton.JITFunction, count: int, device: torch.device, **arguments: object
+) -> None:
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        kernel[(count,)](**arguments)
 
 
 def dense(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
@@ -35,76 +58,143 @@ def dense(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype, *shape: i
     return tensor
 
 
-def _strided(name: str, tensor: Tensor, q: Tensor, length: int, dim: int) -> tuple[Any, ...]:
-    return tensor, *view(name, tensor, q.dtype, *q.shape[:2], length, dim, device=q.device.type)[1:]
+def _heads(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
+    _, *strides = view(name, tensor, like.dtype, len(like), *shape, device=like.device.type)
+    return Heads(tensor, *strides)
 
 
-def _common(inputs: Inputs, log_normalizer: Tensor, policy: Policy) -> dict[str, Any]:
-    q, p = inputs.q, inputs.dropout_p
-    (batch, heads, queries, dim), (keys, value_dim) = q.shape, inputs.v.shape[2:]
-    return {
-        "q": _strided("q", q, q, queries, dim),
-        "k": _strided("k", inputs.k, q, keys, dim),
-        "v": _strided("v", inputs.v, q, keys, value_dim),
-        "log_normalizer": dense(
-            "log_normalizer", log_normalizer, q, torch.float32, batch, heads, queries
-        ),
-        "times": (
-            dense("query_times", inputs.query_times, q, torch.float64, batch, queries),
-            dense("key_times", inputs.key_times, q, torch.float64, batch, keys),
-        ),
-        "visible": dense("visible", inputs.visible, q, torch.int32, batch, queries),
-        "dropout": (inputs.seed, int(p * 2**24), 1 / (1 - p) if p < 1 else 0.0),
-        "scale": inputs.scale,
-        **{"heads": heads, "queries": queries, "keys": keys, "dim": dim, "value_dim": value_dim},
-        **{"TERMS": policy.terms, "FLAG": policy.flag, "DROPOUT": p > 0, "num_stages": 1},
-        "DIM": max(triton.next_power_of_2(dim), 16),
-        "VALUE_DIM": max(triton.next_power_of_2(value_dim), 16),
-    }
+def _sizes(inputs: Inputs) -> Sizes:
+    _, heads, queries, dim = inputs.q.shape
+    _, key_heads, keys, value_dim = inputs.v.shape
+    if heads % key_heads:
+        raise ValueError(f"v has {key_heads} heads, which must divide q's {heads} heads")
+    return Sizes(heads, heads // key_heads, queries, keys, dim, value_dim)
 
 
-def _run(kernel: Any, name: str, q: Tensor, arguments: dict[str, Any]) -> None:
-    queries, keys, warps = TILES[name]
-    blocks = (
-        triton.cdiv(arguments["keys"], keys) if name == "keys" else triton.cdiv(q.shape[2], queries)
-    )
-    # Left to itself, the assembler spills a little to reach a round number of registers.
-    tiles = {"QUERIES": queries, "KEYS": keys, "num_warps": warps, "maxnreg": 255}
-    launch(kernel, q.shape[0] * q.shape[1] * blocks, q.device, **arguments, **tiles)
+def _like_out(name: str, tensor: Tensor, inputs: Inputs) -> Heads:
+    return _heads(name, tensor, inputs.q, *inputs.q.shape[1:3], inputs.v.shape[3])
 
 
-def forward(
-    inputs: Inputs, out: Tensor, log_normalizer: Tensor, policy: Policy, own: tuple[Any, ...]
-) -> None:
-    common, q = _common(inputs, log_normalizer, policy), inputs.q
-    common |= {"out": _strided("out", out, q, q.shape[2], common["value_dim"]), "own": own}
-    _run(kernels.forward, "forward", q, common)
+def _log_normalizer(work: Launch[Operands]) -> Tensor:
+    q = work.inputs.q
+    return dense("log_normalizer", work.log_normalizer, q, torch.float32, *q.shape[:3])
 
 
-def backward(
+def _run(
+    kernel: triton.JITFunction,
+    tile: Tile,
+    blocks: int,
     inputs: Inputs,
-    out: Tensor,
-    log_normalizer: Tensor,
-    grad_out: Tensor,
-    grads: list[Tensor],
     policy: Policy,
-    own: tuple[Any, ...],
-    sums: int,
+    **arguments: object,
 ) -> None:
-    common, q = _common(inputs, log_normalizer, policy), inputs.q
-    queries, keys, dim, value_dim = (
-        common[name] for name in ("queries", "keys", "dim", "value_dim")
+    """Runs one program for each block of each head, with the arguments that all loops share."""
+    q = inputs.q
+    batch = len(q)
+    sizes = _sizes(inputs)
+    key_heads = inputs.v.shape[1]
+    p = inputs.dropout_p
+    seed = None if inputs.seed is None else dense("seed", inputs.seed, q, torch.int64)
+    run_programs(
+        kernel,
+        batch * sizes.heads * blocks,
+        q.device,
+        q=_heads("q", q, q, sizes.heads, sizes.queries, sizes.dim),
+        k=_heads("k", inputs.k, q, key_heads, sizes.keys, sizes.dim),
+        v=_heads("v", inputs.v, q, key_heads, sizes.keys, sizes.value_dim),
+        events=Events(
+            dense("query_times", inputs.query_times, q, torch.float64, batch, sizes.queries),
+            dense("key_times", inputs.key_times, q, torch.float64, batch, sizes.keys),
+            dense("ranges", inputs.ranges, q, torch.int32, batch, sizes.queries, 2),
+        ),
+        sizes=sizes,
+        scale=inputs.scale,
+        dropout=Dropout(seed, threshold=int(p * 2**24), gain=1 / (1 - p) if p < 1 else 0.0),
+        operands=policy.operands,
+        TERMS=policy.terms,
+        MODE=policy.mode,
+        SOFTMAX=policy.softmax,
+        QUERIES=tile.queries,
+        KEYS=tile.keys,
+        DIM=max(triton.next_power_of_2(sizes.dim), 16),
+        VALUE_DIM=max(triton.next_power_of_2(sizes.value_dim), 16),
+        num_warps=tile.warps,
+        num_stages=1,
+        # Left to itself, the assembler spills a little to reach a round number of registers.
+        maxnreg=255,
+        **arguments,
     )
-    common |= {
-        "grad_out": _strided("grad_out", grad_out, q, queries, value_dim),
-        "delta": (grad_out.float() * out).sum(-1).contiguous(),
-        "used_keys": inputs.visible.amax(1).clamp(max=keys),
-        **{"own": own, "BACKWARD": policy.backward, "FINISH": policy.finish, "SUMS": sums},
+
+
+def _forward(work: Launch[Operands], policy: Policy) -> None:
+    inputs = work.inputs
+    _run(
+        kernels.forward,
+        FORWARD_TILE,
+        triton.cdiv(inputs.q.shape[2], FORWARD_TILE.queries),
+        inputs,
+        policy,
+        out=_like_out("out", work.out, inputs),
+        log_normalizer=_log_normalizer(work),
+    )
+
+
+def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
+    inputs = work.inputs
+    q = inputs.q
+    sizes = _sizes(inputs)
+    grad_q, grad_k, grad_v = work.grads[:3]
+    shared = {
+        "output": kernels.FromOutput(
+            _like_out("grad_out", grad_out, inputs),
+            _log_normalizer(work),
+            delta=(grad_out.float() * work.out).sum(-1).contiguous(),
+        ),
+        "BACKWARD": policy.backward,
+        "FINISH": policy.finish,
+        "SUMS": triton.next_power_of_2(policy.sums),
     }
-    of_keys = (
-        _strided("grad_k", grads[1], q, keys, dim),
-        _strided("grad_v", grads[2], q, keys, value_dim),
+    _run(
+        kernels.backward_for_queries,
+        QUERIES_TILE,
+        triton.cdiv(sizes.queries, QUERIES_TILE.queries),
+        inputs,
+        policy,
+        grad_q=_heads("grad_q", grad_q, q, sizes.heads, sizes.queries, sizes.dim),
+        **shared,
     )
-    _run(kernels.backward, "keys", q, common | {"grads": of_keys, "FOR_KEYS": True})
-    of_queries = (_strided("grad_q", grads[0], q, queries, dim),)
-    _run(kernels.backward, "queries", q, common | {"grads": of_queries, "FOR_KEYS": False})
+
+    # Query heads that share a key head write apart, and are summed afterwards.
+    k_by_head, v_by_head = (
+        x if sizes.group == 1 else x.new_empty(len(q), sizes.heads, *x.shape[2:])
+        for x in (grad_k, grad_v)
+    )
+    _run(
+        kernels.backward_for_keys,
+        KEYS_TILE,
+        triton.cdiv(sizes.keys, KEYS_TILE.keys),
+        inputs,
+        policy,
+        grad_k=_heads("grad_k", k_by_head, q, sizes.heads, sizes.keys, sizes.dim),
+        grad_v=_heads("grad_v", v_by_head, q, sizes.heads, sizes.keys, sizes.value_dim),
+        viewers=_viewers(inputs.ranges, sizes.keys, KEYS_TILE.keys),
+        used_keys=inputs.ranges[..., 1].amax(1).clamp(max=sizes.keys),
+        **shared,
+    )
+    if sizes.group > 1:
+        grad_k.copy_(k_by_head.unflatten(1, (-1, sizes.group)).sum(2))
+        grad_v.copy_(v_by_head.unflatten(1, (-1, sizes.group)).sum(2))
+
+
+def _viewers(ranges: Tensor, keys: int, block: int) -> Tensor:
+    """[B, blocks, 2] int32: a range that holds every query that sees into a block of keys."""
+    first, end = ranges.unbind(-1)
+    first = torch.where(first < end, first, keys)
+    latest_so_far = end.cummax(1).values.contiguous()
+    earliest_to_come = first.flip(1).cummin(1).values.flip(1).contiguous()
+    starts = torch.arange(0, keys, block, dtype=torch.int32, device=ranges.device)
+    starts = starts.expand(len(ranges), -1).contiguous()
+    stops = (starts + block).clamp(max=keys)
+    first_viewer = torch.searchsorted(latest_so_far, starts, right=True, out_int32=True)
+    end_of_viewers = torch.searchsorted(earliest_to_come, stops, out_int32=True)
+    return torch.stack([first_viewer, end_of_viewers], -1)

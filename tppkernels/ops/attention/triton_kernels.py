@@ -1,84 +1,41 @@
-"""The tiled loops of both attention ops on a GPU, after csrc/attention/forward.h and backward.h.
+"""The tiled loops of every attention on a GPU, after csrc/attention/forward.h and backward.h.
 
-A tile is [queries, keys]. A policy is three Triton functions, passed in as constants:
+    out_i = sum_j e^score weight v_j / sum_j e^score mass,    or without SOFTMAX, sum_j weight v_j
 
-    terms(own, FLAG, b, h, i, j, lag, x, sees)  ->  score, weight, mass
-    backward(own, FLAG, b, h, i, j, lag, x, sees, ds, dw, sums, FOR_KEYS)  ->  dx, sums
-    finish(own, b, h, index, real, sums, FOR_KEYS)
+A policy is three Triton functions, passed in as constants. MODE is a constant of its own choosing.
 
-with x = scale q.k, natural-log scores, and `sums` [block, SUMS] for gradients per position.
+    terms(operands, MODE, pairs)  ->  score, weight, mass
+    backward(operands, MODE, pairs, d_score, d_weight, sums, FOR_KEYS)  ->  d_x, sums
+    finish(operands, b, h, index, sums, FOR_KEYS)
+
+`sums` [block, SUMS] gathers the gradients that belong to a position, and `finish` stores them.
 A program owns one block of one head, and is the only writer of that block's rows.
 """
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
+from torch import Tensor
+
+from tppkernels.ops.attention.triton_tiles import (
+    Heads,
+    dot,
+    drop,
+    load_ranges,
+    load_rows,
+    make_pairs,
+    place,
+    store_rows,
+)
 
 
-@triton.jit
-def _place(heads, length, BLOCK: tl.constexpr):
-    """Sequence, head and first position. The last blocks go first: causal ones take longest."""
-    blocks = tl.cdiv(length, BLOCK)
-    row = (tl.program_id(0) // blocks).to(tl.int64)
-    return row // heads, row % heads, (blocks - 1 - tl.program_id(0) % blocks) * BLOCK
+class FromOutput(NamedTuple):
+    """What the backward pass knows of each query's result."""
 
-
-@triton.jit
-def _rows(tensor, b, h, index, real, dim, WIDTH: tl.constexpr):
-    """Pointers and mask of rows [block, WIDTH]. A tensor is (pointer, three strides)."""
-    d = tl.arange(0, WIDTH)
-    start = tensor[0] + b * tensor[1] + h * tensor[2] + index.to(tl.int64) * tensor[3]
-    return start[:, None] + d[None, :], real[:, None] & (d < dim)[None, :]
-
-
-@triton.jit
-def _load(tensor, b, h, index, real, dim, WIDTH: tl.constexpr):
-    """Rows that are not `real` read as 0, since padding may hold NaN."""
-    pointers, mask = _rows(tensor, b, h, index, real, dim, WIDTH)
-    return tl.load(pointers, mask, other=0.0)
-
-
-@triton.jit
-def _store(tensor, b, h, index, real, dim, values):
-    pointers, mask = _rows(tensor, b, h, index, real, dim, values.shape[1])
-    tl.store(pointers, values.to(pointers.dtype.element_ty), mask)
-
-
-@triton.jit
-def _dot(a, b):
-    """On tensor cores, summed in float32. Three TF32 products give float32's accuracy."""
-    return tl.dot(a.to(b.dtype), b, input_precision="tf32x3")
-
-
-@triton.jit
-def _mix(x):
-    x = (x ^ (x >> 16)) * tl.full((), 0x7FEB352D, tl.uint32)
-    x = (x ^ (x >> 15)) * tl.full((), 0x846CA68B, tl.uint32)
-    return x ^ (x >> 16)
-
-
-@triton.jit
-def _drop(values, dropout, row, i, j, DROPOUT: tl.constexpr):
-    """The mask of dropout.py. `dropout` is (seed, threshold, gain)."""
-    if DROPOUT:
-        head = _mix(tl.load(dropout[0]).to(tl.uint32) + _mix(row.to(tl.uint32)))
-        keys = j.to(tl.uint32) * tl.full((), 0x9E3779B9, tl.uint32)
-        bits = _mix(_mix(head + i.to(tl.uint32))[:, None] ^ keys[None, :])
-        values = tl.where((bits >> 8).to(tl.int32) >= dropout[1], values * dropout[2], 0.0)
-    return values
-
-
-@triton.jit
-def _pairs(times, b, i, j, seen, queries, keys):
-    """Which pairs count, and their lags, subtracted in float64."""
-    sees = j[None, :] < seen[:, None]
-    later = tl.load(times[0] + b * queries + i, i < queries, other=0.0)
-    earlier = tl.load(times[1] + b * keys + j, j < keys, other=0.0)
-    return sees, tl.where(sees, (later[:, None] - earlier[None, :]).to(tl.float32), 0.0)
-
-
-@triton.jit
-def _seen(visible, b, i, queries, keys):
-    return tl.minimum(tl.load(visible + b * queries + i, i < queries, other=0), keys)
+    grad: Heads
+    log_normalizer: Tensor  # [B, H, Lq]
+    delta: Tensor  # [B, H, Lq]: grad . out
 
 
 @triton.jit
@@ -86,128 +43,184 @@ def forward(
     q,
     k,
     v,
+    events,
+    sizes,
+    scale,
+    dropout,
+    operands,
     out,
     log_normalizer,
-    times,
-    visible,
-    dropout,
-    own,
-    scale,
-    heads,
-    queries,
-    keys,
-    dim,
-    value_dim,
     TERMS: tl.constexpr,
-    FLAG: tl.constexpr,
-    DROPOUT: tl.constexpr,
+    MODE: tl.constexpr,
+    SOFTMAX: tl.constexpr,
     QUERIES: tl.constexpr,
     KEYS: tl.constexpr,
     DIM: tl.constexpr,
     VALUE_DIM: tl.constexpr,
 ):
-    b, h, first = _place(heads, queries, QUERIES)
-    i = first + tl.arange(0, QUERIES)
-    seen = _seen(visible, b, i, queries, keys)
-    end = tl.max(seen)
-    q_tile = _load(q, b, h, i, seen > 0, dim, DIM)
-    peak = tl.full((QUERIES,), -3e38, tl.float32)
-    total = tl.zeros((QUERIES,), tl.float32)
+    b, h, block = place(sizes.heads, sizes.queries, QUERIES)
+    key_head = h // sizes.group
+    i = block * QUERIES + tl.arange(0, QUERIES)
+    first, end = load_ranges(events, sizes, b, i)
+    block_end = tl.max(end)
+    q_tile = load_rows(q, b, h, i, end > 0, sizes.dim, DIM)
+    peak = tl.full((QUERIES,), -3e38 if SOFTMAX else 0.0, tl.float32)
+    total = tl.full((QUERIES,), 0.0 if SOFTMAX else 1.0, tl.float32)
     sums = tl.zeros((QUERIES, VALUE_DIM), tl.float32)
-    for start in range(0, end, KEYS):
+    for start in range(tl.min(first), block_end, KEYS):
         j = start + tl.arange(0, KEYS)
-        sees, lag = _pairs(times, b, i, j, seen, queries, keys)
-        x = _dot(q_tile, tl.trans(_load(k, b, h, j, j < end, dim, DIM))) * scale
-        score, weight, mass = TERMS(own, FLAG, b, h, i, j, lag, x, sees)
-        score = tl.where(sees & (mass != 0), score, float("-inf"))
-        higher = tl.maximum(peak, tl.max(score, 1))
-        p, shrink = tl.exp(score - higher[:, None]), tl.exp(peak - higher)
-        peak, total = higher, total * shrink + tl.sum(p * mass, 1)
-        p = _drop(p * weight, dropout, b * heads + h, i, j, DROPOUT)
-        sums = sums * shrink[:, None] + _dot(p, _load(v, b, h, j, j < end, value_dim, VALUE_DIM))
-    safe = tl.where(total == 0, 1.0, total)
-    _store(out, b, h, i, i < queries, value_dim, sums / safe[:, None])
-    logs = tl.where(total == 0, float("-inf"), peak + tl.log(safe))
-    tl.store(log_normalizer + (b * heads + h) * queries + i, logs, i < queries)
+        k_tile = load_rows(k, b, key_head, j, j < block_end, sizes.dim, DIM)
+        x = dot(q_tile, tl.trans(k_tile)) * scale
+        pairs = make_pairs(events, sizes, b, h, i, j, first, end, x)
+        score, weight, mass = TERMS(operands, MODE, pairs)
+        if SOFTMAX:
+            score = tl.where(pairs.sees & (mass != 0), score, float("-inf"))
+            higher_peak = tl.maximum(peak, tl.max(score, 1))
+            p = tl.exp(score - higher_peak[:, None])
+            shrink = tl.exp(peak - higher_peak)
+            peak = higher_peak
+            total = total * shrink + tl.sum(p * mass, 1)
+            sums *= shrink[:, None]
+        else:
+            p = tl.where(pairs.sees, 1.0, 0.0)
+        v_tile = load_rows(v, b, key_head, j, j < block_end, sizes.value_dim, VALUE_DIM)
+        sums += dot(drop(p * weight, dropout, sizes, pairs), v_tile)
+    divisor = tl.where(total == 0, 1.0, total)
+    store_rows(out, b, h, i, i < sizes.queries, sizes.value_dim, sums / divisor[:, None])
+    logs = tl.where(total == 0, float("-inf"), peak + tl.log(divisor))
+    tl.store(log_normalizer + (b * sizes.heads + h) * sizes.queries + i, logs, i < sizes.queries)
 
 
 @triton.jit
-def backward(
+def _pull_back(pairs, terms, d_factor, output, dropout, sizes, sees_any, SOFTMAX: tl.constexpr):
+    """From the gradient of each value's factor: that factor, d_score and d_weight."""
+    score, weight, mass = terms
+    if SOFTMAX:
+        query = (pairs.b * sizes.heads + pairs.h) * sizes.queries + pairs.i
+        logs = tl.load(output.log_normalizer + query, sees_any, other=0.0)
+        delta = tl.load(output.delta + query, sees_any, other=0.0)
+        log_p = tl.minimum(score - logs[:, None], 1.0)
+        p = tl.exp(tl.where(pairs.sees & (mass != 0), log_p, float("-inf")))
+        kept = drop(p, dropout, sizes, pairs)
+        d_weight = kept * d_factor
+        d_score = weight * d_weight - mass * p * delta[:, None]
+    else:
+        kept = drop(tl.where(pairs.sees, 1.0, 0.0), dropout, sizes, pairs)
+        d_weight = kept * d_factor
+        d_score = tl.zeros_like(d_weight)
+    return kept * weight, d_score, d_weight
+
+
+@triton.jit
+def backward_for_queries(
     q,
     k,
     v,
-    grad_out,
-    grads,
-    log_normalizer,
-    delta,
-    times,
-    visible,
-    used_keys,
-    dropout,
-    own,
+    events,
+    sizes,
     scale,
-    heads,
-    queries,
-    keys,
-    dim,
-    value_dim,
+    dropout,
+    operands,
+    output,
+    grad_q,
     TERMS: tl.constexpr,
     BACKWARD: tl.constexpr,
     FINISH: tl.constexpr,
-    FLAG: tl.constexpr,
-    FOR_KEYS: tl.constexpr,
-    DROPOUT: tl.constexpr,
+    MODE: tl.constexpr,
+    SOFTMAX: tl.constexpr,
     QUERIES: tl.constexpr,
     KEYS: tl.constexpr,
     DIM: tl.constexpr,
     VALUE_DIM: tl.constexpr,
     SUMS: tl.constexpr,
 ):
-    """Runs twice: each block of keys over all queries, and each block of queries over its keys."""
-    OWNED: tl.constexpr = KEYS if FOR_KEYS else QUERIES
-    OTHER: tl.constexpr = QUERIES if FOR_KEYS else KEYS
-    length = keys if FOR_KEYS else queries
-    b, h, first = _place(heads, length, OWNED)
-    owned, row = first + tl.arange(0, OWNED), b * heads + h
-    used = tl.load(used_keys + b)
-    if FOR_KEYS:  # noqa: SIM108
-        # Keys that no query sees need no loop, only their zeros.
-        end = tl.where(first < used, queries, 0)
-    else:
-        end = tl.max(_seen(visible, b, owned, queries, keys))
-    grad = tl.zeros((OWNED, DIM), tl.float32)
-    grad_v = tl.zeros((OWNED, VALUE_DIM), tl.float32)
-    sums = tl.zeros((OWNED, SUMS), tl.float32)
-    for start in range(0, end, OTHER):
-        if FOR_KEYS:
-            i, j = start + tl.arange(0, OTHER), owned
-        else:
-            i, j = owned, start + tl.arange(0, OTHER)
-        seen = _seen(visible, b, i, queries, keys)
-        if tl.max(seen) > tl.min(j):
-            sees, lag = _pairs(times, b, i, j, seen, queries, keys)
-            q_tile = _load(q, b, h, i, seen > 0, dim, DIM)
-            k_tile = _load(k, b, h, j, j < used, dim, DIM)
-            x = _dot(q_tile, tl.trans(k_tile)) * scale
-            score, weight, mass = TERMS(own, FLAG, b, h, i, j, lag, x, sees)
-            logs = tl.load(log_normalizer + row * queries + i, seen > 0, other=0.0)
-            counts = sees & (mass != 0)
-            p = tl.exp(tl.where(counts, tl.minimum(score - logs[:, None], 1.0), float("-inf")))
-            kept = _drop(p, dropout, row, i, j, DROPOUT)
-            from_out = _load(grad_out, b, h, i, seen > 0, value_dim, VALUE_DIM)
-            if FOR_KEYS:
-                grad_v += _dot(tl.trans(kept * weight), from_out)
-            dw = kept * _dot(from_out, tl.trans(_load(v, b, h, j, j < used, value_dim, VALUE_DIM)))
-            ds = (
-                weight * dw
-                - mass * p * tl.load(delta + row * queries + i, seen > 0, other=0.0)[:, None]
+    """A block of queries goes over the keys that it sees."""
+    b, h, block = place(sizes.heads, sizes.queries, QUERIES)
+    key_head = h // sizes.group
+    i = block * QUERIES + tl.arange(0, QUERIES)
+    first, end = load_ranges(events, sizes, b, i)
+    block_end = tl.max(end)
+    d_q = tl.zeros((QUERIES, DIM), tl.float32)
+    sums = tl.zeros((QUERIES, SUMS), tl.float32)
+    for start in range(tl.min(first), block_end, KEYS):
+        j = start + tl.arange(0, KEYS)
+        q_tile = load_rows(q, b, h, i, end > 0, sizes.dim, DIM)
+        k_tile = load_rows(k, b, key_head, j, j < block_end, sizes.dim, DIM)
+        x = dot(q_tile, tl.trans(k_tile)) * scale
+        pairs = make_pairs(events, sizes, b, h, i, j, first, end, x)
+        terms = TERMS(operands, MODE, pairs)
+        d_out = load_rows(output.grad, b, h, i, end > 0, sizes.value_dim, VALUE_DIM)
+        v_tile = load_rows(v, b, key_head, j, j < block_end, sizes.value_dim, VALUE_DIM)
+        d_factor = dot(d_out, tl.trans(v_tile))
+        _factor, d_score, d_weight = _pull_back(
+            pairs, terms, d_factor, output, dropout, sizes, end > 0, SOFTMAX
+        )
+        d_x, sums = BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, False)
+        d_q += dot(d_x, k_tile)
+    store_rows(grad_q, b, h, i, i < sizes.queries, sizes.dim, d_q * scale)
+    FINISH(operands, b, h, i, sums, False)
+
+
+@triton.jit
+def backward_for_keys(
+    q,
+    k,
+    v,
+    events,
+    sizes,
+    scale,
+    dropout,
+    operands,
+    output,
+    grad_k,
+    grad_v,
+    viewers,
+    used_keys,
+    TERMS: tl.constexpr,
+    BACKWARD: tl.constexpr,
+    FINISH: tl.constexpr,
+    MODE: tl.constexpr,
+    SOFTMAX: tl.constexpr,
+    QUERIES: tl.constexpr,
+    KEYS: tl.constexpr,
+    DIM: tl.constexpr,
+    VALUE_DIM: tl.constexpr,
+    SUMS: tl.constexpr,
+):
+    """A block of keys goes over its `viewers`. Each query head has gradients of its own."""
+    b, h, block = place(sizes.heads, sizes.keys, KEYS)
+    key_head = h // sizes.group
+    j = block * KEYS + tl.arange(0, KEYS)
+    is_used = j < tl.load(used_keys + b)
+    viewer_range = viewers + 2 * (b * tl.cdiv(sizes.keys, KEYS) + block)
+    d_k = tl.zeros((KEYS, DIM), tl.float32)
+    d_v = tl.zeros((KEYS, VALUE_DIM), tl.float32)
+    sums = tl.zeros((KEYS, SUMS), tl.float32)
+    for start in range(tl.load(viewer_range), tl.load(viewer_range + 1), QUERIES):
+        i = start + tl.arange(0, QUERIES)
+        first, end = load_ranges(events, sizes, b, i)
+        # Queries in any order may leave whole tiles out.
+        if (tl.max(end) > block * KEYS) & (tl.min(first) < (block + 1) * KEYS):
+            q_tile = load_rows(q, b, h, i, end > 0, sizes.dim, DIM)
+            k_tile = load_rows(k, b, key_head, j, is_used, sizes.dim, DIM)
+            x = dot(q_tile, tl.trans(k_tile)) * scale
+            pairs = make_pairs(events, sizes, b, h, i, j, first, end, x)
+            terms = TERMS(operands, MODE, pairs)
+            d_out = load_rows(output.grad, b, h, i, end > 0, sizes.value_dim, VALUE_DIM)
+            v_tile = load_rows(v, b, key_head, j, is_used, sizes.value_dim, VALUE_DIM)
+            d_factor = dot(d_out, tl.trans(v_tile))
+            factor, d_score, d_weight = _pull_back(
+                pairs, terms, d_factor, output, dropout, sizes, end > 0, SOFTMAX
             )
-            dx, sums = BACKWARD(own, FLAG, b, h, i, j, lag, x, sees, ds, dw, sums, FOR_KEYS)
-            if FOR_KEYS:
-                grad += _dot(tl.trans(dx), q_tile)
-            else:
-                grad += _dot(dx, k_tile)
-    _store(grads[0], b, h, owned, owned < length, dim, grad * scale)
-    if FOR_KEYS:
-        _store(grads[1], b, h, owned, owned < length, value_dim, grad_v)
-    FINISH(own, b, h, owned, owned < length, sums, FOR_KEYS)
+            d_v += dot(tl.trans(factor), d_out)
+            d_x, sums = BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, True)
+            d_k += dot(tl.trans(d_x), q_tile)
+    store_rows(grad_k, b, h, j, j < sizes.keys, sizes.dim, d_k * scale)
+    store_rows(grad_v, b, h, j, j < sizes.keys, sizes.value_dim, d_v)
+    FINISH(operands, b, h, j, sums, True)
+
+
+@triton.jit
+def finish_nothing(operands, b, h, index, sums, FOR_KEYS: tl.constexpr):
+    """For a policy in which no gradient belongs to a position."""
+    return

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tppkernels.ops.native import Launch
+from tppkernels.ops.runtime.native import Launch
 
 
 def consensus(

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from tppkernels.ops import backends, checks
 from tppkernels.ops.consensus import cpu, reference
+from tppkernels.ops.consensus.probe import probe
+from tppkernels.ops.runtime import backends, checks
 
 MAX_EVENTS = 10_000
 
@@ -85,3 +86,6 @@ def consensus(
         found[1][:, :width].to(device),
         found[2].to(device),
     )
+
+
+backends.register("consensus", ("cpu",), probe(consensus))

@@ -1,51 +1,39 @@
-"""Launches csrc/gsm_attention."""
-
-from typing import Any
+"""Launches csrc/spectrum, which checks a spectrum and turns it into features in one pass."""
 
 import torch
 from torch import Tensor
 
-from tppkernels.ops.attention.cpu import arguments
-from tppkernels.ops.attention.inputs import Inputs, Request
-from tppkernels.ops.native import machine, module, run_cpu, view
+from tppkernels.ops.gsm_attention import reference
+from tppkernels.ops.gsm_attention.reference import Spectrum
+from tppkernels.ops.runtime import autograd, native
 
 
-def begin(request: Request, spectra: tuple[Any, ...], bias: bool) -> tuple[Any, tuple[Tensor, ...]]:
-    """A direct call, and its learned tensors."""
-    return module("_cpu").GsmCall(machine(), request, spectra, bias), spectra
+class _Kernel:
+    name = "gsm_attention"
+    is_valid = False  # known after `forward`
+
+    def __init__(self, times: Tensor) -> None:
+        self.times = times
+
+    def forward(self, *spectrum: Tensor) -> Tensor:
+        batch, length, components = spectrum[0].shape
+        features = spectrum[0].new_empty((batch, length, 3 * components))
+        machine = native.machine()
+        self.is_valid = native.cpu().spectrum_forward(machine, spectrum, self.times, features)
+        return features
+
+    def backward(self, grad: Tensor, output: Tensor, *spectrum: Tensor) -> tuple[Tensor, ...]:
+        grads = tuple(map(torch.empty_like, spectrum))
+        machine = native.machine()
+        native.cpu().spectrum_backward(machine, spectrum, self.times, grad.contiguous(), grads)
+        return grads
+
+    def reference(self, *spectrum: Tensor) -> Tensor:
+        return reference.features(Spectrum(*spectrum), self.times)
 
 
-def _run(
-    kernel: str,
-    common: dict[str, Any],
-    grads: list[Tensor],
-    queries: Tensor,
-    keys: Tensor,
-    bias: bool,
-) -> None:
-    components = queries.shape[-1] // 3
-    names = ("query_features", "key_features", "grad_query_features", "grad_key_features")
-    for name, x in zip(names, (queries, keys, *grads), strict=False):
-        length = common["queries" if "query" in name else "keys"]
-        common[name] = view(name, x, torch.float32, common["batch"], length, 3 * components)
-    run_cpu(kernel, **common, components=components, is_bias=bias)
-
-
-def forward(inputs: Inputs, out: Tensor, log_normalizer: Tensor, *own: Any) -> None:
-    _run("gsm_attention_forward", arguments(inputs, out, log_normalizer), [], *own)
-
-
-def backward(
-    inputs: Inputs,
-    out: Tensor,
-    log_normalizer: Tensor,
-    grad_out: Tensor,
-    grads: list[Tensor],
-    *own: Any,
-) -> None:
-    _run(
-        "gsm_attention_backward",
-        arguments(inputs, out, log_normalizer, grad_out, grads),
-        grads[3:],
-        *own,
-    )
+def features(spectrum: Spectrum, times: Tensor) -> Tensor | None:
+    """As `reference.features`, or None if a value is past its limits."""
+    kernel = _Kernel(times.contiguous())
+    found = autograd.run(kernel, *map(native.dense_floats, spectrum))
+    return found if kernel.is_valid else None

@@ -10,6 +10,7 @@ from tppkernels.ops.attention import reference as plain
 from tppkernels.ops.attention.inputs import Inputs
 
 VANISHED = 2.0**-90  # in product mode a smaller |g| counts as 0, well before float32 underflows
+LENGTHSCALES = (1e-12, 1e15)  # their squares, and the gradients of those, fit float32
 
 
 class Spectrum(NamedTuple):
@@ -27,23 +28,46 @@ class Spectrum(NamedTuple):
 
 def kernel(query_times: Tensor, queries: Spectrum, key_times: Tensor, keys: Spectrum) -> Tensor:
     """g, [B, Lq, Lk]."""
-    _, l_i, a_i = (x[:, :, None] for x in queries)
-    _, l_j, a_j = (x[:, None] for x in keys)
-    lag = (query_times[:, :, None] - key_times[:, None]).to(l_i.dtype)[..., None]
+    l_i = queries.lengthscale.clamp(*LENGTHSCALES)[:, :, None]
+    l_j = keys.lengthscale.clamp(*LENGTHSCALES)[:, None]
     width = torch.hypot(l_i, l_j)
-    gibbs = (2 * (l_i / width) * (l_j / width)).sqrt() * torch.exp(
-        -((lag.abs().minimum(40 * width) / width) ** 2)
-    )
+    overlap = (2 * (l_i / width) * (l_j / width)).sqrt()
     wave = torch.cos(queries.phase(query_times)[:, :, None] - keys.phase(key_times)[:, None])
-    return (a_i * a_j * gibbs * wave).sum(-1)
+    weight = queries.weight[:, :, None] * keys.weight[:, None]
+    return (weight * overlap * _envelope(query_times, key_times, width) * wave).sum(-1)
 
 
-def gsm_attention(
-    inputs: Inputs, queries: Spectrum, keys: Spectrum, bias: bool
-) -> tuple[Tensor, Tensor]:
-    g = kernel(inputs.query_times, queries, inputs.key_times, keys)[:, None]
-    if bias:
+def _envelope(query_times: Tensor, key_times: Tensor, width: Tensor) -> Tensor:
+    """exp(-(lag / width)^2). Far lags are cut short, so that no gradient overflows."""
+    lag = (query_times[:, :, None] - key_times[:, None]).to(width.dtype)[..., None]
+    return torch.exp(-((lag.abs().minimum(40 * width) / width) ** 2))
+
+
+def attend(inputs: Inputs, g: Tensor, is_bias: bool) -> tuple[Tensor, Tensor]:
+    """Attention under the kernel g [B, Lq, Lk]."""
+    g = g[:, None]
+    if is_bias:
         return plain.attend(inputs, plain.products(inputs) + g)
     g = torch.where(g.abs() >= VANISHED, g, 0)
     size = torch.where(g == 0, 1, g.abs())
     return plain.attend(inputs, plain.products(inputs) + size.log(), g.sign(), g.sign().abs())
+
+
+def features(spectrum: Spectrum, times: Tensor) -> Tensor:
+    """[B, L, 3 M]: c, s and w of each component, from which the kernels form g.
+
+    c + i s = a sqrt(sqrt(2) l) exp(i phase), and w = l^2.
+    """
+    phase = spectrum.phase(times)
+    scale = spectrum.lengthscale.clamp(*LENGTHSCALES)
+    size = spectrum.weight * (2**0.5 * scale).sqrt()
+    return torch.stack([size * phase.cos(), size * phase.sin(), scale * scale], -1).flatten(2)
+
+
+def kernel_of_features(inputs: Inputs, queries: Tensor, keys: Tensor) -> Tensor:
+    """The same g as `kernel`, from `features`."""
+    c_i, s_i, w_i = queries.unflatten(2, (-1, 3))[:, :, None].unbind(-1)
+    c_j, s_j, w_j = keys.unflatten(2, (-1, 3))[:, None].unbind(-1)
+    width = (w_i + w_j).sqrt()
+    envelope = _envelope(inputs.query_times, inputs.key_times, width)
+    return ((c_i * c_j + s_i * s_j) * envelope / width).sum(-1)

@@ -1,86 +1,126 @@
 """GSM attention as a policy of the Triton loops, after csrc/gsm_attention/policy.h.
 
-`own` is what triton.py builds: (queries, keys, components, heads), where each side is (features,
-count, gradients). Each head has gradients of its own, so no two programs write one place.
+It forms g from the features of reference.py: a cosine, a sine and a width for each component.
 """
+
+from typing import NamedTuple
 
 import triton
 import triton.language as tl
+from torch import Tensor
+
+from tppkernels.ops.gsm_attention import reference
+
+VANISHED = tl.constexpr(reference.VANISHED)
+
+
+class Side(NamedTuple):
+    """The queries, or the keys."""
+
+    features: Tensor  # [B, length, components, 3]
+    length: int
+    grads: Tensor  # [B, heads, length, components, 3], so that no two programs write one place
+
+
+class Operands(NamedTuple):
+    queries: Side
+    keys: Side
+    components: int
+    heads: int
+
+
+class Features(NamedTuple):
+    cos: tl.tensor
+    sin: tl.tensor
+    width: tl.tensor
+
+
+class Component(NamedTuple):
+    """One term of g on a tile. It is wave * envelope."""
+
+    query: Features  # columns
+    key: Features  # rows
+    wave: tl.tensor
+    envelope: tl.tensor  # exp(-exponent) / sqrt(w), where w is the sum of both widths
+    exponent: tl.tensor  # lag^2 / w
+    per_width: tl.tensor  # 1 / w
 
 
 @triton.jit
-def _features(own, side, b, index, m):
-    at, real = side[0] + ((b * side[1] + index) * own[2] + m) * 3, index < side[1]
-    return (
-        tl.load(at, real, other=0.0),
-        tl.load(at + 1, real, other=0.0),
-        tl.load(at + 2, real, other=1.0),
+def _load_features(side, components, b, index, m, AXIS: tl.constexpr):
+    """Of component m, with a new axis for the other side."""
+    pointers = side.features + 3 * ((b * side.length + index) * components + m)
+    is_real = index < side.length
+    return Features(
+        tl.expand_dims(tl.load(pointers, is_real, other=0.0), AXIS),
+        tl.expand_dims(tl.load(pointers + 1, is_real, other=0.0), AXIS),
+        tl.expand_dims(tl.load(pointers + 2, is_real, other=1.0), AXIS),
     )
 
 
 @triton.jit
-def _component(own, b, i, j, lag, m):
-    """c and s of queries and of keys; r exp(-(lag r)^2); r^2; and (lag r)^2."""
-    c_i, s_i, w_i = _features(own, own[0], b, i, m)
-    c_j, s_j, w_j = _features(own, own[1], b, j, m)
-    r = tl.rsqrt(w_i[:, None] + w_j[None, :])
-    reach = tl.minimum(tl.abs(lag), 1e18) * r
-    z = tl.minimum(reach, 12.0) * tl.minimum(reach, 12.0)
-    return c_i[:, None], s_i[:, None], c_j[None, :], s_j[None, :], r * tl.exp(-z), r * r, z
+def _component(operands, pairs, m):
+    query = _load_features(operands.queries, operands.components, pairs.b, pairs.i, m, 1)
+    key = _load_features(operands.keys, operands.components, pairs.b, pairs.j, m, 0)
+    wave = query.cos * key.cos + query.sin * key.sin
+    per_scale = tl.rsqrt(query.width + key.width)
+    # Far lags are cut short, so that nothing overflows.
+    distance = tl.minimum(tl.minimum(tl.abs(pairs.lag), 1e18) * per_scale, 12.0)
+    exponent = distance * distance
+    envelope = per_scale * tl.exp(-exponent)
+    return Component(query, key, wave, envelope, exponent, per_scale * per_scale)
 
 
 @triton.jit
-def _kernel(own, b, i, j, lag):
-    g = tl.zeros(lag.shape, tl.float32)
-    for m in range(own[2]):
-        c_i, s_i, c_j, s_j, envelope, _inverse, _z = _component(own, b, i, j, lag, m)
-        g += (c_i * c_j + s_i * s_j) * envelope
+def _kernel(operands, pairs):
+    g = tl.zeros(pairs.lag.shape, tl.float32)
+    for m in range(operands.components):
+        component = _component(operands, pairs, m)
+        g += component.wave * component.envelope
     return g
 
 
 @triton.jit
-def _counts(g):
-    return tl.abs(g) >= 8.077935669463161e-28  # VANISHED in reference.py
-
-
-@triton.jit
-def terms(own, BIAS: tl.constexpr, b, h, i, j, lag, x, sees):
-    g = _kernel(own, b, i, j, lag)
+def terms(operands, BIAS: tl.constexpr, pairs):
+    g = _kernel(operands, pairs)
     if BIAS:
-        score, sign = x + g, tl.full(x.shape, 1.0, tl.float32)
+        score = pairs.x + g
+        sign = tl.full(g.shape, 1.0, tl.float32)
     else:
-        score = x + tl.log(tl.where(_counts(g), tl.abs(g), 1.0))
-        sign = tl.where(_counts(g), tl.where(g < 0, -1.0, 1.0), 0.0)
+        counts = tl.abs(g) >= VANISHED
+        score = pairs.x + tl.log(tl.where(counts, tl.abs(g), 1.0))
+        sign = tl.where(counts, tl.where(g < 0, -1.0, 1.0), 0.0)
     return score, sign, tl.abs(sign)
 
 
 @triton.jit
-def backward(
-    own, BIAS: tl.constexpr, b, h, i, j, lag, x, sees, ds, dw, sums, FOR_KEYS: tl.constexpr
-):
-    dg = ds
-    if not BIAS:
-        g = _kernel(own, b, i, j, lag)
-        dg = ds / tl.where(_counts(g), g, 1.0)
-    AXIS: tl.constexpr = 0 if FOR_KEYS else 1
-    column = tl.arange(0, sums.shape[1])[None, :]
-    for m in range(own[2]):
-        c_i, s_i, c_j, s_j, envelope, inverse, z = _component(own, b, i, j, lag, m)
-        d = dg * envelope
-        dc = tl.sum(d * (c_i if FOR_KEYS else c_j), AXIS)[:, None]
-        dsine = tl.sum(d * (s_i if FOR_KEYS else s_j), AXIS)[:, None]
-        dwidth = tl.sum(d * (c_i * c_j + s_i * s_j) * (z - 0.5) * inverse, AXIS)[:, None]
-        sums += tl.where(
-            column == 3 * m,
-            dc,
-            tl.where(column == 3 * m + 1, dsine, tl.where(column == 3 * m + 2, dwidth, 0.0)),
-        )
-    return ds, sums
+def _add_column(sums, column, values):
+    return sums + tl.where(tl.arange(0, sums.shape[1])[None, :] == column, values[:, None], 0.0)
 
 
 @triton.jit
-def finish(own, b, h, index, real, sums, FOR_KEYS: tl.constexpr):
-    side = own[1] if FOR_KEYS else own[0]
+def backward(operands, BIAS: tl.constexpr, pairs, d_score, d_weight, sums, FOR_KEYS: tl.constexpr):
+    d_g = d_score
+    if not BIAS:
+        g = _kernel(operands, pairs)
+        d_g = d_score / tl.where(tl.abs(g) >= VANISHED, g, 1.0)
+    OTHER_AXIS: tl.constexpr = 0 if FOR_KEYS else 1
+    for m in range(operands.components):
+        component = _component(operands, pairs, m)
+        other = component.query if FOR_KEYS else component.key
+        d_wave = d_g * component.envelope
+        d_width = d_wave * component.wave * (component.exponent - 0.5) * component.per_width
+        sums = _add_column(sums, 3 * m, tl.sum(d_wave * other.cos, OTHER_AXIS))
+        sums = _add_column(sums, 3 * m + 1, tl.sum(d_wave * other.sin, OTHER_AXIS))
+        sums = _add_column(sums, 3 * m + 2, tl.sum(d_width, OTHER_AXIS))
+    return d_score, sums
+
+
+@triton.jit
+def finish(operands, b, h, index, sums, FOR_KEYS: tl.constexpr):
+    side = operands.keys if FOR_KEYS else operands.queries
+    columns = 3 * operands.components
     column = tl.arange(0, sums.shape[1])[None, :]
-    at = side[2] + ((b * own[3] + h) * side[1] + index)[:, None] * (3 * own[2]) + column
-    tl.store(at, sums, real[:, None] & (column < 3 * own[2]))
+    row = ((b * operands.heads + h) * side.length + index)[:, None]
+    is_real = (index < side.length)[:, None] & (column < columns)
+    tl.store(side.grads + row * columns + column, sums, is_real)

@@ -2,54 +2,30 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from tppkernels.ops import checks
-from tppkernels.ops.attention import direct
-from tppkernels.ops.attention.inputs import MAX_LAG, Request, choose_backend, prepare
-from tppkernels.ops.attention.op import for_backend, register_attention
-from tppkernels.ops.attention.reference import compute_dtype
-from tppkernels.ops.hawkes_attention import cpu, reference
-from tppkernels.ops.hawkes_attention.phi import Phi, check_heads, count_types
-from tppkernels.ops.hawkes_attention.table import STATIC_MAX_LAG, LagTable, table_of
-
-fused = register_attention(
-    "hawkes_attention",
-    "Tensor table, Tensor query_types, Tensor key_types, float unit, int octave_bits, bool signed",
-    learned=1,
-)
-
-
-def _lag_limit(phis: dict[str, Phi], causal: bool) -> float:
-    limit = STATIC_MAX_LAG if torch.compiler.is_compiling() else MAX_LAG
-    for name, phi in phis.items():
-        if isinstance(phi, LagTable):
-            if not causal and not phi.signed:
-                raise ValueError(f"causal=False needs {name} = tabulate(..., signed=True)")
-            limit = min(limit, phi.max_lag * (1 + 1e-6))  # max_lag may have been a float32
-    return limit
-
-
-def _types(name: str, types: Tensor | None, like: Tensor, lengths: Tensor | None, k: int) -> Tensor:
-    if types is None:
-        if k != 1:
-            raise ValueError(f"{name} is None, but phi has {k} types")
-        return torch.zeros_like(like, dtype=torch.int32)
-    checks.tensor(name, types, "integer", like.device, B=like.shape[0], L=like.shape[1])
-    return checks.clean_types(name, types, lengths, k)
+from tppkernels.ops.attention import tables
+from tppkernels.ops.attention.front_end import Call, Request
+from tppkernels.ops.attention.probe import attention_probe
+from tppkernels.ops.attention.timeline import Timeline
+from tppkernels.ops.hawkes_attention import fused, probe, reference
+from tppkernels.ops.lag_table.phi import Phi
+from tppkernels.ops.runtime import backends, modes
 
 
 def hawkes_attention(
     q: Tensor,
     k: Tensor,
     v: Tensor,
-    times: Tensor,
+    times: Tensor | Timeline,
     types: Tensor | None,
     phi: Phi,
     *,
     lengths: Tensor | None = None,
+    offsets: Tensor | None = None,
     causal: bool = True,
+    window: int | None = None,
+    max_lag: float | None = None,
     scale: float | None = None,
     dropout_p: float = 0.0,
     backend: str | None = None,
@@ -67,70 +43,93 @@ def hawkes_attention(
         out_i    = sum_j softmax_j(score_ij) * phi[c_j](d) * v_j
 
     Args:
-        q, k, v: [B, H, L, D]. v may have its own D.
-        times: [B, L], not decreasing. Lags are taken in float64.
+        q, k, v: [B, H, L, D]. v may have its own D. k and v may have fewer heads, a divisor of H:
+            each then serves that many neighbouring query heads.
+        times: [B, L], not decreasing. Lags are taken in float64. Or a `Timeline`, which stands for
+            times, types, lengths and offsets.
         types: [B, L] integers c in [0, K), or None when K = 1.
         phi: a differentiable callable, lags [n] -> [H or 1, K, n], or a table from `tabulate`.
         lengths: [B], for right-padded batches. Padding affects nothing and gives 0.
+        offsets: [S + 1], for S sequences packed end to end with B = 1: their starts, and then L.
         causal: keys j <= i by position, so tied times are fine. If False, lags are signed.
+        window: a query sees only keys under this many places away. If causal, these are its last
+            `window` keys, itself included. Time and memory are then linear in L.
+        max_lag: a query sees only keys with |d| <= max_lag.
         scale: 1 / sqrt(D) by default.
         dropout_p: drops attention weights, with a mask seeded from torch's generator.
         backend: None for the fastest, or "reference", "cpu" or "triton".
         query_times, query_types, query_lengths: [B, Lq], [B, Lq] and [B], for queries that are
             not the keys. They may come in any order. If causal, each sees the keys up to its time.
-        visible: [B, Lq]. Each query sees this many first keys instead; with none it gives 0.
+            A window counts from the last of those keys.
+        visible: [B, Lq]. Each query sees at most this many first keys, whatever `causal` says.
+            With `query_times`, a window counts from the last of them.
         key_phi, value_phi: separate kernels for phi[c_j] in the score and in the sum.
             The key kernel defaults to `phi`, and the value kernel to the key kernel.
         return_log_normalizer: also return log sum_j exp(score_ij), [B, H, Lq], without gradient.
             It lets attention over two sets of keys be merged.
 
     Returns:
-        [B, H, Lq, D], in the dtype of q.
+        [B, H, Lq, D], in the dtype of q. A query that sees no key gives 0.
+
+    Raises:
+        ValueError, TypeError: with the name of the argument, and the place of a bad value.
+        RuntimeError: if a named `backend` cannot serve the call.
+
+    Example:
+        out = tk.hawkes_attention(q, k, v, times, types, tk.LagKernel(5, 2), window=256)
     """
     phis = {"phi": phi}
     if key_phi is not None or value_phi is not None:
         phis["key_phi"] = phi if key_phi is None else key_phi
         phis["value_phi"] = phis["key_phi"] if value_phi is None else value_phi
-    if query_times is None and query_types is not None:
-        raise ValueError("query_types needs query_times")
-    masks = (lengths, query_times, query_lengths, visible, causal)
-    request = Request(q, k, v, times, *masks, scale, dropout_p, _lag_limit(phis, causal))
-    if direct.serves("hawkes_attention", q, backend):
-        result = direct.attempt(cpu.begin, request, return_log_normalizer, types, query_types, phis)
-        if result is not None:
-            return result
+    request = Request(
+        q,
+        k,
+        v,
+        times,
+        types,
+        lengths,
+        offsets,
+        query_times,
+        query_types,
+        query_lengths,
+        visible,
+        causal,
+        window,
+        max_lag,
+        scale,
+        dropout_p,
+        backend,
+    )
+    call = tables.prepare_for("hawkes_attention", request, phis)
+    if call.backend == "reference":
+        return call.result(*_on_reference(call, phis), return_log_normalizer)
+    return call.result(*_on_kernel(call, phis, signed=not causal), return_log_normalizer)
 
-    inputs, max_lag = prepare(request)
-    heads, device = q.shape[1], q.device
-    backend = choose_backend("hawkes_attention", backend, inputs)
 
-    if backend == "reference":
-        num_types = count_types(phis, heads, q.new_zeros(1, dtype=compute_dtype(inputs)))
-    else:
-        table = table_of(phis, max_lag, not causal, device)
-        if table.coefficients.device != device:
-            raise ValueError(f"phi must be on {device}, got {table.coefficients.device}")
-        check_heads("phi", table.coefficients.shape[1], heads)
-        num_types = table.coefficients.shape[2]
+def _on_reference(call: Call, phis: dict[str, Phi]) -> tuple[Tensor, Tensor]:
+    types = _types(call, tables.count_types(phis, call))
+    with modes.full_precision(call.inputs.q.device):
+        return reference.hawkes_attention(call.inputs, *types, list(phis.values()))
 
-    key_types = _types("types", types, inputs.key_times, lengths, num_types)
-    own_types = key_types
-    if query_times is not None:
-        own_types = _types("query_types", query_types, inputs.query_times, query_lengths, num_types)
 
-    if backend == "reference":
-        with torch.autocast(device.type, enabled=False):
-            out, log_normalizer = reference.hawkes_attention(inputs, own_types, key_types, phis)
-    else:
-        out, log_normalizer = fused(
-            backend,
-            *for_backend(inputs, backend),
-            table.coefficients.expand(-1, heads, -1, -1, -1),
-            own_types,
-            key_types,
-            table.unit,
-            table.octave_bits,
-            table.signed,
-        )
-    out = out.to(inputs.q.dtype)
-    return (out, log_normalizer) if return_log_normalizer else out
+def _on_kernel(call: Call, phis: dict[str, Phi], signed: bool) -> tuple[Tensor, Tensor]:
+    coefficients, table, num_types = tables.tabulate_for(
+        phis, call, signed, (call.keys.types, call.queries.types)
+    )
+    types = _types(call, num_types)
+    operands = fused.Operands(coefficients, *types, table.unit, table.octave_bits, table.signed)
+    return fused.attend(call.backend, call.inputs, operands)
+
+
+def _types(call: Call, num_types: int) -> tuple[Tensor, Tensor]:
+    """Of the queries, and of the keys."""
+    key_types = call.keys.types_for("phi", num_types)
+    if call.queries is call.keys:
+        return key_types, key_types
+    return call.queries.types_for("phi", num_types), key_types
+
+
+backends.register(
+    "hawkes_attention", ("cpu", "triton"), attention_probe(hawkes_attention, probe.extras)
+)

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tppkernels.ops import backends, checks
 from tppkernels.ops.otd import launch, reference
+from tppkernels.ops.otd.probe import probe
 from tppkernels.ops.otd.reference import Side
+from tppkernels.ops.runtime import backends, checks
 
 MAX_CELLS, MAX_ALIGNED_CELLS = 2**34, 2**28  # in the bands of one pair
 
@@ -109,3 +110,6 @@ def otd(
     double = torch.float64 in (times_a.dtype, times_b.dtype)
     out = out.view(shape).to(torch.float64 if double else torch.float32)
     return out if partners is None else (out, partners.view(*shape, times_a.shape[1]))
+
+
+backends.register("otd", ("cpu", "cuda"), probe(otd))

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from tppkernels.ops.native import Launch
 from tppkernels.ops.otd.reference import Side
+from tppkernels.ops.runtime.native import Launch
 
 SMALL_TYPES = 1024
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 from tppkernels.ops.thinning import reference
 from tppkernels.ops.thinning.families import MAX_TYPES, Intensity, in_range
 from tppkernels.ops.thinning.random import Streams

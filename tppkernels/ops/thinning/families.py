@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from tppkernels.ops import checks
+from tppkernels.ops.runtime import checks
 
 LARGEST = 1e30
 MAX_TYPES = 100_000

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from tppkernels.ops import backends, checks
+from tppkernels.ops.runtime import backends, checks
 from tppkernels.ops.thinning import callback, launch, reference
 from tppkernels.ops.thinning.families import LARGEST, Intensity
+from tppkernels.ops.thinning.probe import probe
 from tppkernels.ops.thinning.readout import AttentionReadout
 
 
@@ -82,3 +83,6 @@ def thinning(
         row = int((types == reference.INVALID).nonzero()[0, 0])
         raise ValueError(f"the intensity of row {row} is NaN: check k, v and phi")
     return gaps, types
+
+
+backends.register("thinning", ("cpu", "cuda"), probe(thinning))

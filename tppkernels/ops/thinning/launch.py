@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tppkernels.ops.hawkes_attention.grid import check_layout
-from tppkernels.ops.native import Launch
+from tppkernels.ops.lag_table.knots import check_layout
+from tppkernels.ops.runtime.native import Launch
 from tppkernels.ops.thinning.families import (
     ExpDecay,
     ExpLinear,

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from tppkernels.ops import checks
-from tppkernels.ops.hawkes_attention.phi import Phi, check_heads
-from tppkernels.ops.hawkes_attention.table import LagTable, tabulate
+from tppkernels.ops.lag_table.function import tabulate
+from tppkernels.ops.lag_table.phi import Phi, check_heads
+from tppkernels.ops.lag_table.table import LagTable
+from tppkernels.ops.runtime import checks
 from tppkernels.ops.thinning.families import Intensity, in_range
 
 

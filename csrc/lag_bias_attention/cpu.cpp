@@ -1,0 +1,11 @@
+#include "lag_bias_attention/policy.h"
+#include "lag_table/decode.h"
+
+namespace tpp::TPP_TARGET {
+
+void lag_bias_attention(const LagBiasArgs& a, const Pool& pool) {
+  if (a.is_silu) return attend_or_decode<LagBiasPolicy<false>>(a, pool);
+  attend_or_decode<LagBiasPolicy<true>>(a, pool);
+}
+
+}  // namespace tpp::TPP_TARGET

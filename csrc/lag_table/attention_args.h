@@ -1,0 +1,31 @@
+// The arguments of the attentions that read a table of phi.
+#pragma once
+
+#include "attention/args.h"
+
+namespace tpp {
+
+struct TableArgs : AttentionArgs {
+  View<const i32> query_types, key_types;  // [B, L]
+  // Contiguous [kernels, H, K, pieces, 4]. One kernel, or one each for query, key and value.
+  // A signed table holds the pieces of negative lags in its second half.
+  const float* table;
+  float* grad_table;  // zeros on entry; null in the forward pass
+  i64 kernels, types, pieces;
+  int octave_bits;  // an octave has 2^octave_bits pieces
+  float unit;
+  bool is_signed;
+
+  // Sizes in floats.
+  i64 type_size() const { return pieces * 4; }
+  i64 head_size() const { return types * type_size(); }
+  i64 kernel_size() const { return heads * head_size(); }
+
+  i32 within_table(i32 type) const { return clamp(type, 0, types - 1); }
+};
+
+struct LagBiasArgs : TableArgs {
+  bool is_silu;
+};
+
+}  // namespace tpp

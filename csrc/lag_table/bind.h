@@ -1,0 +1,117 @@
+// Reads the arguments of ops/lag_table/cpu.py, and the operands of the attentions over a table.
+#pragma once
+
+#include <cmath>
+
+#include "attention/bind.h"
+#include "kernels.h"
+
+namespace tpp {
+
+// The limits are those of `check_layout` in ops/lag_table/knots.py.
+inline void read_table(TableArgs& a, py::handle launch) {
+  constexpr i64 kAny = Borrowed::kAny;
+  read_launch(a, launch);
+  const py::object operands = launch.attr("operands");
+  const Borrowed table("table", operands.attr("table"), {kAny, a.heads, kAny, kAny, 4});
+  a.table = table.dense<const float>();
+  a.kernels = table.size(0);
+  a.types = table.size(2);
+  a.pieces = table.size(3);
+  a.unit = operands.attr("unit").cast<double>();
+  a.octave_bits = operands.attr("octave_bits").cast<int>();
+  a.is_signed = operands.attr("signed").cast<bool>();
+  const i64 sides = a.is_signed ? 2 : 1;
+  require(a.octave_bits >= 0 && a.octave_bits <= 8 && a.unit > 1e-37f && a.unit < 1e37f, "table");
+  require(a.pieces % sides == 0 && a.pieces / sides <= 120 << a.octave_bits, "table");
+  require((a.kernels == 1 || a.kernels == 3) && a.types * a.pieces < 1 << 27, "table");
+  a.key_types = rows<const i32>("key_types", operands.attr("key_types"), {a.batch, a.keys});
+  if (!a.grad_out) return;
+  const Borrowed grad("grad", operand_grad(launch, 0), {a.kernels, a.heads, a.types, a.pieces, 4});
+  a.grad_table = grad.dense<float>();
+  std::fill_n(a.grad_table, a.kernels * a.kernel_size(), 0.0f);
+}
+
+// The networks of a `LagKernel`, with their table or its gradient.
+class Networks {
+ public:
+  // `parameters` are the weights and then the biases. Only the types that occur in `occurring`, a
+  // tuple of tensors [B, L], are run; all are if it is empty.
+  Networks(const py::tuple& parameters, py::handle inputs, const py::tuple& occurring,
+           py::handle table) {
+    constexpr i64 kAny = Borrowed::kAny;
+    require(parameters.size() >= 4 && parameters.size() % 2 == 0, "phi");
+    const Borrowed first("phi", parameters[0], {kAny, kAny, kAny, 1});
+    const Borrowed nodes("nodes", inputs, {5, kAny, kAny});
+    layers_ = parameters.size() / 2;
+    heads_ = first.size(0);
+    types_ = first.size(1);
+    a_.width = first.size(2);
+    a_.sides = nodes.size(1);
+    a_.pieces = nodes.size(2);
+    a_.inputs = nodes.rows<const float>();
+    const Borrowed coefficients("table", table, {1, heads_, types_, pieces(), 4});
+    a_.table = {coefficients.dense<float>(), {pieces() * 4}};
+    read_layers(parameters, a_.weights, a_.biases);
+    choose(occurring);
+  }
+
+  // Returns the largest error and its piece. Types that do not occur get zeros.
+  std::pair<float, i64> tabulate(const Machine& machine) {
+    if (static_cast<i64>(a_.networks.size()) < count()) clear(a_.table);
+    std::vector<float> errors(a_.networks.size() * pieces());
+    a_.errors = {errors.data(), {pieces()}};
+    TPP_RUN(machine, lag_table_forward, a_);
+    std::size_t worst = 0;
+    for (std::size_t n = 0; n < errors.size() && !std::isnan(errors[worst]); ++n) {
+      if (!(errors[n] <= errors[worst])) worst = n;
+    }
+    return {errors[worst], worst % pieces()};
+  }
+
+  void differentiate(const Machine& machine, const py::tuple& grads) {
+    read_layers(grads, a_.grad_weights, a_.grad_biases);
+    for (const View<float>& grad : a_.grad_weights) clear(grad);
+    for (const View<float>& grad : a_.grad_biases) clear(grad);
+    TPP_RUN(machine, lag_table_backward, a_);
+  }
+
+ private:
+  i64 count() const { return heads_ * types_; }
+  i64 pieces() const { return a_.sides * a_.pieces; }
+  void clear(const View<float>& by_network) const {
+    std::fill(by_network.data, by_network.row(count()), 0.0f);
+  }
+
+  template <class T>
+  void read_layers(const py::tuple& from, std::vector<View<T>>& weights,
+                   std::vector<View<T>>& biases) const {
+    for (i64 n = 0; n < layers_; ++n) {
+      const i64 in = n == 0 ? 1 : a_.width;
+      const i64 out = n + 1 == layers_ ? 1 : a_.width;
+      const Borrowed weight("phi", from[n], {heads_, types_, out, in});
+      const Borrowed bias("phi", from[layers_ + n], {heads_, types_, out});
+      weights.push_back({weight.dense<T>(), {out * in}});
+      biases.push_back({bias.dense<T>(), {out}});
+    }
+  }
+
+  void choose(const py::tuple& occurring) {
+    std::vector<char> occurs(types_, occurring.empty());
+    for (const py::handle tensor : occurring) {
+      const Borrowed types("types", tensor, {Borrowed::kAny, Borrowed::kAny});
+      const i32* values = types.dense<const i32>();
+      for (i64 n = 0; n < types.size(0) * types.size(1); ++n) {
+        occurs[clamp(values[n], 0, types_ - 1)] = true;
+      }
+    }
+    for (i64 network = 0; network < count(); ++network) {
+      if (occurs[network % types_]) a_.networks.push_back(network);
+    }
+  }
+
+  LagTableArgs a_{};
+  i64 layers_, heads_, types_;
+};
+
+}  // namespace tpp

@@ -1,0 +1,161 @@
+// Reads phi from its cubic pieces for a column of pairs, and adds gradients back to the pieces.
+//
+// In general each lane has its own piece, at the cost of a load or a store per lane. Far from the
+// diagonal pieces are wide, and two shortcuts apply:
+//   queries  each lane stays within two pieces over a run of keys, so these sit in registers;
+//   keys     all lanes share the key's type and a few adjacent pieces, so one load serves them.
+#pragma once
+
+#include "attention/tiles.h"
+#include "common/lanes.h"
+
+namespace tpp::TPP_TARGET {
+
+// Neighbouring lanes often add to the same piece. Separate copies of the table's gradient save
+// each from waiting for the other's store.
+constexpr int kCopies = 2;
+
+// Where the pairs of one vector of queries fall in a head's table. Offsets count floats.
+struct Places {
+  static constexpr int kWindow = kLanes / 4;  // pieces in one vector
+  static constexpr int kWide = 4;             // this many pieces under one key are no shortcut
+
+  IVec query[kTileKeys], key[kTileKeys];
+  Vec fraction[kTileKeys];
+  i32 lowest[kTileKeys];    // of `key`, if spread < kWide
+  i32 run_ends[kTileKeys];  // over a run, a lane is at its first piece or at its last
+  int rows, runs, spread;
+
+  void find_shortcuts(i32 last_window, bool for_queries) {
+    runs = 0;
+    spread = kWide;
+    const auto moves = [&](int from, int to) { return abs(to_float(query[from] - query[to])); };
+    if (rows < 8 || any(moves(0, rows - 1) > 4.0f * (rows / 3))) return;
+    if (for_queries) find_runs();
+    if (last_window >= 0) find_spread(last_window);
+  }
+
+  // Within one sign of the lag, pieces move one way, so a step of one leaves two pieces.
+  void find_runs() {
+    for (int first = 0, j = 1; first < rows; first = run_ends[runs++] = j++) {
+      IVec low = query[first], high = low;
+      for (; j < rows; ++j) {
+        low = query[j] < low ? query[j] : low, high = query[j] > high ? query[j] : high;
+        if (any((high - low > 4) | ((query[j] == query[first]) & (high != low)))) break;
+      }
+    }
+  }
+
+  void find_spread(i32 last_window) {
+    UVec widest{};
+    for (int j = 0; j < rows; ++j) {
+      lowest[j] = std::min({key[j][0], key[j][kLanes - 1], last_window});
+      const UVec above = (UVec)(key[j] - lowest[j]);
+      widest = above > widest ? above : widest;
+    }
+    widest = widest > 4u * kWide ? UVec{} + 4 * kWide : widest;
+    spread = largest(to_float((IVec)widest)) / 4;
+  }
+};
+
+// One kernel of one head. `sums` is null in the forward pass.
+class Lookup {
+ public:
+  Lookup(const Places& places, const float* table, float* sums)
+      : at_(places), table_(table), sums_(sums) {}
+
+  TPP_INLINE void read_queries(Vec* phi) const {
+    if (!at_.runs) return read_each(at_.query, phi);
+    for (int run = 0, j = 0; run < at_.runs; ++run) {
+      const int end = at_.run_ends[run];
+      const IVec opening = at_.query[j];
+      Vec a[4], b[4];
+      gather(at_.query[j], a), gather(at_.query[end - 1], b);
+      for (; j < end; ++j) {
+        const IVec early = at_.query[j] == opening;
+        phi[j] = cubic(
+            {early ? a[0] : b[0], early ? a[1] : b[1], early ? a[2] : b[2], early ? a[3] : b[3]},
+            at_.fraction[j]);
+      }
+    }
+  }
+
+  TPP_INLINE void read_keys(Vec* phi) const {
+    if (at_.spread >= Places::kWindow) return read_each(at_.key, phi);
+    for (int j = 0; j < at_.rows; ++j) {
+      const Vec window = load(table_ + at_.lowest[j]);
+      const IVec index = at_.key[j] - at_.lowest[j];
+      phi[j] = cubic({pick(window, index), pick(window, index + 1), pick(window, index + 2),
+                      pick(window, index + 3)},
+                     at_.fraction[j]);
+    }
+  }
+
+  TPP_INLINE void add_to_queries(const Vec* grads) const {
+    if (!at_.runs) return add_each(at_.query, grads);
+    for (int run = 0, j = 0; run < at_.runs; ++run) {
+      const int first = j, end = at_.run_ends[run];
+      Vec a[4] = {}, b[4] = {};
+      for (; j < end; ++j) {
+        const IVec early = at_.query[j] == at_.query[first];
+        Vec x = grads[j];
+        TPP_UNROLL
+        for (int c = 0; c < 4; ++c, x *= at_.fraction[j])
+          a[c] = early ? a[c] + x : a[c], b[c] = early ? b[c] : b[c] + x;
+      }
+      scatter(at_.query[first], a), scatter(at_.query[end - 1], b);
+    }
+  }
+
+  TPP_INLINE void add_to_keys(const Vec* grads) const {
+    if (at_.spread >= Places::kWide) return add_each(at_.key, grads);
+    for (int step = 0; step <= 4 * at_.spread; step += 4) {
+      for (int j = 0; j < at_.rows; ++j) {
+        const Vec f = at_.fraction[j], x = at_.key[j] == at_.lowest[j] + step ? grads[j] : Vec{};
+        float* piece = sums_ + i64{at_.lowest[j] + step} * kCopies;
+        store(piece, load<Quad>(piece) + sum_each({x, x * f, x * (f * f), x * f * (f * f)}));
+      }
+    }
+  }
+
+ private:
+  // Offsets are read one by one from memory, which is cheaper than taking a register apart.
+  TPP_INLINE static u32 offset(const IVec& offsets, int l) {
+    return reinterpret_cast<const volatile i32*>(&offsets)[l];
+  }
+
+  TPP_INLINE void gather(const IVec& offsets, Vec (&c)[4]) const {
+    const float* table = table_;
+    gather_quads([&](int l) TPP_LAMBDA { return table + offset(offsets, l); }, c);
+  }
+
+  TPP_INLINE void scatter(const IVec& offsets, Vec (&powers)[4]) const {
+    float* sums = sums_;
+    scatter_quads(powers, [&](int l, Quad quad) TPP_LAMBDA {
+      float* piece = sums + i64{offset(offsets, l)} * kCopies + l % kCopies * 4;
+      store(piece, load<Quad>(piece) + quad);
+    });
+  }
+
+  TPP_INLINE void read_each(const IVec* offsets, Vec* phi) const {
+    for (int j = 0, rows = at_.rows; j < rows; ++j) {
+      Vec c[4];
+      gather(offsets[j], c);
+      phi[j] = cubic(c, at_.fraction[j]);
+    }
+  }
+
+  TPP_INLINE void add_each(const IVec* offsets, const Vec* grads) const {
+    for (int j = 0, rows = at_.rows; j < rows; ++j) {
+      const Vec f = at_.fraction[j], x = grads[j];
+      Vec powers[4] = {x, x * f, x * (f * f), x * f * (f * f)};
+      scatter(offsets[j], powers);
+    }
+  }
+
+  const Places& at_;
+  const float* const table_;
+  float* const sums_;
+};
+
+}  // namespace tpp::TPP_TARGET

@@ -1,0 +1,50 @@
+// See ops/attention/layout.py, which is the reference of both kernels. What is absent is null.
+#pragma once
+
+#include "common/view.h"
+
+namespace tpp {
+
+// Rows of right-padded sequences, or one row of packed ones.
+struct Sequences {
+  i64 batch, size, packed;
+  View<const i64> lengths;  // [B]
+  View<const i64> offsets;  // [packed + 1]
+
+  struct Span {
+    i64 row, start, stop;
+  };
+
+  i64 count() const { return offsets ? packed : batch; }
+
+  // Always within the rows.
+  Span operator[](i64 n) const {
+    if (!offsets) return {n, 0, lengths ? clamp(lengths.data[n], 0, size) : size};
+    const i64 start = clamp(offsets.data[n], 0, size);
+    return {0, start, clamp(offsets.data[n + 1], start, size)};
+  }
+};
+
+struct ScanArgs {
+  Sequences sequences;
+  bool ordered;
+  View<const double> times;
+  View<const i64> types;
+  View<double> clean_times;
+  View<i32> clean_types;
+  // The longest span, the longest gap and the largest type. The first is NaN if anything is wrong.
+  double* summary;
+};
+
+struct RangesArgs {
+  Sequences keys, queries;
+  View<const double> key_times, query_times;
+  View<const i64> visible;
+  bool causal;
+  i64 window;
+  double max_lag;
+  View<i32> ranges;  // [B, Lq, 2]
+  double* reach;     // the largest |lag| of any visible pair; NaN if `visible` is wrong
+};
+
+}  // namespace tpp

@@ -1,0 +1,17 @@
+"""The parity tests of the CPU back end: on a GPU if there is one, and else interpreted."""
+
+import pytest
+
+from tests.helpers import GPU
+from tests.ops.attention_cases import CASES, check_lag_bias
+
+pytest.importorskip("triton")
+
+# The loops meet every case in the tests of the other policies.
+NAMES = ["L17", "drop-all", "cross", "decode-in-window", "packed-both-ways", "grouped"]
+
+
+@pytest.mark.parametrize("activation", ["softmax", "silu"])
+@pytest.mark.parametrize("name", NAMES)
+def test_matches_the_reference(name, activation, tiles_for):
+    check_lag_bias(tiles_for(CASES[name]), "triton", activation, device=GPU)

@@ -1,0 +1,112 @@
+"""What the attention layers share: their masks, and the ways to call them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tppkernels.layers.cache import Cache
+from tppkernels.layers.projections import Projections
+from tppkernels.ops.attention.masks import checked_mask
+from tppkernels.ops.attention.timeline import Timeline, as_timeline
+from tppkernels.ops.runtime import checks
+
+
+class EventAttention(Projections):
+    """Self-attention over events. A subclass calls its op in `attend`."""
+
+    attend: Callable[..., Any]
+    causal: bool
+    backend: str | None
+    # The defaults serve layers that were pickled whole without them.
+    window: int | None = None
+    max_lag: float | None = None
+
+    def _set_mask(self, causal: bool, window: int | None, max_lag: float | None) -> None:
+        self.causal, self.window, self.max_lag = checked_mask(causal, window, max_lag)
+
+    def _settings(self) -> dict[str, Any]:
+        """The keywords that every attention takes from its layer."""
+        return {
+            "causal": self.causal,
+            "window": self.window,
+            "max_lag": self.max_lag,
+            "dropout_p": self.dropout_p,
+            "backend": self.backend,
+        }
+
+    def _attend_events(
+        self,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        times: Tensor | Timeline,
+        types: Tensor | None,
+        **options: Any,
+    ) -> Tensor:
+        """`attend`, for a layer that takes types."""
+        return self.attend(q, k, v, times, types, **options)
+
+    def _self_attention(
+        self,
+        x: Tensor,
+        times: Tensor | Timeline,
+        types: Tensor | None,
+        lengths: Tensor | None,
+        offsets: Tensor | None,
+        cache: Cache | None,
+    ) -> Tensor:
+        padding = lengths_of(x, times, lengths)
+        q, k, v = self.split(x, padding)
+        if cache is not None:
+            heads = self._decode(q, k, v, as_timeline(times, types, lengths, offsets), cache)
+        elif offsets is not None:
+            heads = self._attend_events(q, k, v, times, types, lengths=lengths, offsets=offsets)
+        else:
+            heads = self._attend_events(q, k, v, times, types, lengths=lengths)
+        return self.merge(heads, padding)
+
+    def _decode(self, q: Tensor, k: Tensor, v: Tensor, new: Timeline, cache: Cache) -> Tensor:
+        if not isinstance(cache, Cache):
+            raise TypeError(f"cache must be a tk.Cache, got {type(cache).__name__}")
+        if not self.causal:
+            raise ValueError("cache needs a layer with causal=True")
+        if new.offsets is not None:
+            raise ValueError("cache takes padded rows, not offsets")
+        batch, _, count, _ = q.shape
+        checks.tensor("times", new.times, "real", q.device, B=batch, L=count)
+
+        history = cache.extended(self, k, v, new, self.window)
+        held_k, held_v, times, types = (x[:, : history.used] for x in history.slots)
+        try:
+            keys = Timeline(times, None if new.types is None else types, history.lengths)
+        except ValueError:
+            raise ValueError("times must not be before the last event in the cache") from None
+        before = history.lengths - (count if new.lengths is None else new.lengths)
+        heads = self._attend_events(
+            q,
+            held_k.transpose(1, 2),
+            held_v.transpose(1, 2),
+            keys,
+            None,
+            query_times=new.times,
+            query_types=new.types,
+            query_lengths=new.lengths,
+            visible=before[:, None] + torch.arange(1, count + 1, device=q.device),
+        )
+        cache.keep(self, history)
+        return heads
+
+    def extra_repr(self) -> str:
+        mask = {"causal": self.causal, "window": self.window, "max_lag": self.max_lag}
+        return ", ".join(f"{name}={value}" for name, value in mask.items() if value is not None)
+
+
+def lengths_of(x: Tensor, times: Tensor | Timeline, lengths: Tensor | None) -> Tensor | None:
+    """The lengths of x's rows, however they were given."""
+    if not isinstance(times, Timeline):
+        return lengths
+    checks.tensor("x", x, "floating-point", None, B=None, L=None, d_model=None)
+    checks.tensor("times", times.times, "real", x.device, B=x.shape[0], L=x.shape[1])
+    return as_timeline(times, None, lengths, None).lengths

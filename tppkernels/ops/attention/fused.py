@@ -1,0 +1,208 @@
+"""Joins an attention's kernels to autograd, and registers them for tracers and compilers."""
+
+import importlib
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, Protocol, get_type_hints
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.attention import cpu
+from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
+from tppkernels.ops.runtime import autograd, modes, native
+from tppkernels.ops.runtime.library import register
+
+_SCHEMA_TYPES = {
+    Tensor: "Tensor",
+    Tensor | None: "Tensor?",
+    float: "float",
+    int: "int",
+    bool: "bool",
+}
+_INPUTS = len(Inputs._fields)
+
+
+class Variant(NamedTuple, Generic[Operands]):
+    """One attention. Its folder in `ops` has its name, and holds its Triton launcher."""
+
+    name: str
+    operands: Callable[..., Operands]  # a named tuple
+    learned: int  # how many of the first operands get gradients
+    reference: Callable[[Inputs, Operands], Tensor]
+
+
+class _Kernel(Generic[Operands]):
+    """One call, as `autograd.Kernel` asks. It is given q, k, v and the learned operands."""
+
+    log_normalizer: Tensor  # known after `forward`
+
+    def __init__(
+        self, variant: Variant[Operands], backend: str, inputs: Inputs, operands: Operands
+    ) -> None:
+        self.variant = variant
+        self.name = variant.name
+        self.backend = backend
+        # Autograd holds the other tensors, so that checkpointing can let them go.
+        self.fixed_inputs: tuple[Any, ...] = inputs[3:]
+        self.fixed_operands = operands[variant.learned :]
+
+    def _arguments(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Operands]:
+        q, k, v, *learned = tensors
+        inputs = Inputs(q, k, v, *self.fixed_inputs)
+        return inputs, self.variant.operands(*learned, *self.fixed_operands)
+
+    def _launch(self, work: Launch[Operands]) -> None:
+        if self.backend == "cpu":
+            cpu.launch(self.name, work)
+        else:
+            importlib.import_module(f"tppkernels.ops.{self.name}.triton").launch(work)
+
+    def forward(self, *tensors: Tensor) -> Tensor:
+        inputs, operands = self._arguments(tensors)
+        out, self.log_normalizer = _empty_outputs(inputs.q, inputs.v)
+        if out.numel() and inputs.k.numel():
+            self._launch(Launch(inputs, operands, out, self.log_normalizer, None, []))
+        else:
+            out.zero_()
+            self.log_normalizer.fill_(-torch.inf)
+        return out
+
+    def backward(self, grad: Tensor, output: Tensor, *tensors: Tensor) -> list[Tensor]:
+        inputs, operands = self._arguments(tensors)
+        grads = _empty_grads(tensors)
+        if output.numel() == 0 or inputs.k.numel() == 0:
+            return [x.zero_() for x in grads]
+        grad = native.dense_rows(grad)
+        self._launch(Launch(inputs, operands, output, self.log_normalizer, grad, grads))
+        return grads
+
+    def reference(self, *tensors: Tensor) -> Tensor:
+        inputs, operands = self._arguments(tensors)
+        with modes.full_precision(inputs.q.device):
+            return self.variant.reference(inputs, operands).to(inputs.q.dtype)
+
+
+def _empty_heads(like: Tensor, dim: int) -> Tensor:
+    """[B, H, L, dim]. With the heads innermost if `like` has them so, for a free merge."""
+    batch, heads, length, _ = like.shape
+    if like.stride(1) < like.stride(2):
+        return like.new_empty((batch, length, heads, dim)).transpose(1, 2)
+    return like.new_empty((batch, heads, length, dim))
+
+
+def _empty_outputs(q: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    return _empty_heads(q, v.shape[3]), q.new_empty(q.shape[:3], dtype=torch.float32)
+
+
+def _empty_grads(tensors: Sequence[Tensor]) -> list[Tensor]:
+    of_heads = [_empty_heads(x, x.shape[3]) for x in tensors[:3]]
+    return of_heads + [x.new_empty(x.shape) for x in tensors[3:]]
+
+
+def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
+    """The CPU kernels take float32 alone, and Triton's interpreter multiplies bfloat16 wrongly."""
+    if backend == "cpu" or (dtype == torch.bfloat16 and os.environ.get("TRITON_INTERPRET") == "1"):
+        return torch.float32
+    return dtype
+
+
+def _schema(fields: object) -> str:
+    hints = get_type_hints(fields)
+    return ", ".join(f"{_SCHEMA_TYPES[kind]} {name}" for name, kind in hints.items())
+
+
+class _OpContext(Protocol):
+    constants: list[object]
+    saved_tensors: tuple[Tensor, ...]
+
+    def save_for_backward(self, *tensors: Tensor | None) -> None: ...
+
+    def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
+
+
+class FusedAttention(Generic[Operands]):
+    """Runs a variant's kernels. It defines the ops `name` and `name_backward`.
+
+    Their arguments are the back end, the fields of `Inputs`, and those of the operands.
+    """
+
+    def __init__(self, variant: Variant[Operands]) -> None:
+        self.variant = variant
+        name = variant.name
+        arguments = f"str backend, {_schema(Inputs)}, {_schema(variant.operands)}"
+        results = "Tensor grad_out, Tensor out, Tensor log_normalizer"
+        self.op = register(
+            f"{name}({arguments}) -> (Tensor, Tensor)",
+            self._forward,
+            lambda backend, q, k, v, *_: _empty_outputs(q, v),
+            self._differentiate,
+            self._save,
+        )
+        self.backward_op = register(
+            f"{name}_backward({results}, {arguments}) -> Tensor[]",
+            self._backward,
+            lambda grad, out, normalizer, backend, *rest: _empty_grads(self._learned(rest)),
+        )
+
+    def __call__(self, backend: str, inputs: Inputs, operands: Operands) -> tuple[Tensor, Tensor]:
+        """The result, and the log of its normaliser."""
+        dtype = _kernel_dtype(inputs.q.dtype, backend)
+        q = native.dense_rows_of(inputs.q, dtype)
+        k = native.dense_rows_of(inputs.k, dtype)
+        v = native.dense_rows_of(inputs.v, dtype)
+        if not modes.is_eager(q):
+            return self.op(backend, q, k, v, *inputs[3:], *operands)
+        # The registered op's autograd wrapper costs as much as a small attention does.
+        kernel = _Kernel(self.variant, backend, inputs, operands)
+        learned: tuple[Any, ...] = operands[: self.variant.learned]
+        return autograd.run(kernel, q, k, v, *learned), kernel.log_normalizer
+
+    def _learned(self, arguments: Sequence[Any]) -> list[Tensor]:
+        """q, k, v and the learned operands, from an op's arguments after the back end."""
+        return [*arguments[:3], *arguments[_INPUTS : _INPUTS + self.variant.learned]]
+
+    def _kernel(
+        self, backend: str, arguments: Sequence[Any]
+    ) -> tuple[_Kernel[Operands], list[Tensor]]:
+        # A compiler may hand over any strides.
+        heads = [native.dense_rows(x) for x in arguments[:3]]
+        arguments = heads + [x.contiguous() if isinstance(x, Tensor) else x for x in arguments[3:]]
+        inputs = Inputs(*arguments[:_INPUTS])
+        operands = self.variant.operands(*arguments[_INPUTS:])
+        return _Kernel(self.variant, backend, inputs, operands), self._learned(arguments)
+
+    def _forward(self, backend: str, *arguments: object) -> tuple[Tensor, Tensor]:
+        if modes.is_transformed():
+            raise RuntimeError(f"a traced {self.variant.name} cannot run under forward-mode AD")
+        kernel, tensors = self._kernel(backend, arguments)
+        return kernel.forward(*tensors), kernel.log_normalizer
+
+    def _backward(
+        self, grad: Tensor, out: Tensor, log_normalizer: Tensor, backend: str, *arguments: object
+    ) -> list[Tensor]:
+        kernel, tensors = self._kernel(backend, arguments)
+        kernel.log_normalizer = log_normalizer.contiguous()
+        return kernel.backward(grad, native.dense_rows(out), *tensors)
+
+    @staticmethod
+    def _save(ctx: _OpContext, inputs: Sequence[object], output: tuple[Tensor, Tensor]) -> None:
+        ctx.constants = [None if isinstance(x, Tensor) else x for x in inputs]
+        ctx.save_for_backward(*output, *(x if isinstance(x, Tensor) else None for x in inputs))
+        ctx.mark_non_differentiable(output[1])
+
+    def _differentiate(self, ctx: _OpContext, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        out, log_normalizer, *saved = ctx.saved_tensors
+        pairs = zip(saved, ctx.constants, strict=True)
+        backend, *arguments = (constant if x is None else x for x, constant in pairs)
+        grads: Sequence[Tensor | None]
+        if torch.is_grad_enabled() or modes.is_eager(grad):
+            kernel, tensors = self._kernel(str(backend), arguments)
+            kernel.log_normalizer = log_normalizer
+            grads = autograd.gradients(kernel, grad, out, *tensors)
+        else:
+            grads = self.backward_op(grad, out, log_normalizer, str(backend), *arguments)
+        of_arguments: list[Tensor | None] = [None] * len(arguments)
+        of_arguments[:3] = grads[:3]
+        of_arguments[_INPUTS : _INPUTS + self.variant.learned] = grads[3:]
+        return None, *of_arguments

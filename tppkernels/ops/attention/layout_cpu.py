@@ -1,0 +1,35 @@
+"""Launches csrc/timeline, which does the work of layout.py in one pass."""
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.attention import layout
+from tppkernels.ops.attention.layout import Events, Mask, Scan
+from tppkernels.ops.runtime import native
+
+
+def can_take(events: Events) -> bool:
+    return events.times.is_cpu and events.times.numel() > 0 and bool(native.runnable_isas())
+
+
+def scan(events: Events, ordered: bool) -> Scan:
+    times = events.times
+    if events.offsets is not None:
+        layout.check_offsets(events.offsets, times.shape[1])
+    found = Scan(
+        times.new_empty(times.shape),
+        times.new_empty(times.shape, dtype=torch.int32),
+        times.new_empty(3),
+    )
+    native.cpu().scan_events(native.machine(), events, ordered, *found)
+    return found
+
+
+def find_ranges(
+    keys: Events, queries: Events | None, visible: Tensor | None, mask: Mask
+) -> tuple[Tensor, float]:
+    """The ranges and their reach, which is NaN if `visible` is wrong."""
+    batch, size = (queries or keys).times.shape
+    ranges = keys.times.new_empty((batch, size, 2), dtype=torch.int32)
+    reach = native.cpu().find_ranges(native.machine(), keys, queries, visible, mask, ranges)
+    return ranges, reach

@@ -1,0 +1,120 @@
+"""Finds the keys that each query sees: on the CPU, on another device, or in a traced graph."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.attention import layout, layout_cpu
+from tppkernels.ops.attention.layout import Events, Mask, Summary
+from tppkernels.ops.attention.timeline import MAX_LENGTH, Timeline
+from tppkernels.ops.runtime import checks, modes, native
+from tppkernels.ops.runtime.library import register_check
+
+
+def checked_mask(causal: bool, window: int | None, max_lag: float | None) -> Mask:
+    if window is not None:
+        checks.count("window", window, high=2**63 - 1)
+        window = int(min(window, MAX_LENGTH + 1))
+    if max_lag is not None:
+        checks.number("max_lag", max_lag, low=0)
+        max_lag = float(max_lag)
+    return Mask(bool(causal), window, max_lag)
+
+
+def find_ranges(
+    keys: Timeline, queries: Timeline | None, visible: Tensor | None, mask: Mask, lag_limit: float
+) -> tuple[Tensor, float | Tensor]:
+    """As `layout.find_ranges`, with a bound on the |lag| of visible pairs, at most `lag_limit`."""
+    if not modes.is_eager(keys.times) or keys.summary is None:
+        query_times = None if queries is None else queries.times.detach()
+        query_lengths = None if queries is None else queries.lengths
+        key_parts = (keys.times.detach(), keys.lengths, keys.offsets)
+        return _find_op(*key_parts, query_times, query_lengths, visible, *mask, lag_limit)
+    if queries is not None or visible is not None:
+        query_events = (
+            None if queries is None else Events(queries.times.detach(), None, queries.lengths)
+        )
+        return _find(keys.events, query_events, visible, mask, lag_limit)
+    if mask not in keys.ranges:
+        keys.ranges[mask] = _find_without_waiting(keys.events, keys.summary, mask)
+    ranges, reach = keys.ranges[mask]
+    if reach > lag_limit:  # the exact reach decides
+        return _find(keys.events, None, None, mask, lag_limit)
+    return ranges, reach
+
+
+def _find_without_waiting(keys: Events, summary: Summary, mask: Mask) -> tuple[Tensor, float]:
+    if layout_cpu.can_take(keys):
+        return layout_cpu.find_ranges(keys, None, None, mask)
+    reach = summary.span
+    if mask.window is not None:
+        reach = min(reach, (mask.window - 1) * summary.longest_gap)
+    if mask.max_lag is not None:
+        reach = min(reach, mask.max_lag)
+    return layout.find_ranges(keys, None, None, mask), reach
+
+
+def _find(
+    keys: Events, queries: Events | None, visible: Tensor | None, mask: Mask, lag_limit: float
+) -> tuple[Tensor, float]:
+    if visible is not None:
+        visible = native.dense_rows_of(visible, torch.int64)
+    reach = math.nan
+    if layout_cpu.can_take(keys) and layout_cpu.can_take(queries or keys):
+        ranges, reach = layout_cpu.find_ranges(keys, queries, visible, mask)
+    if math.isnan(reach):
+        if visible is not None:
+            layout.check_visible(keys, queries, visible, mask.causal)
+        ranges = layout.find_ranges(keys, queries, visible, mask)
+        reach = float(layout.reach(keys, queries, ranges))
+    if reach > lag_limit:
+        raise ValueError(f"times span {reach:g}, past the largest lag {lag_limit:g}")
+    return ranges, reach
+
+
+def _find_from_tensors(
+    times: Tensor,
+    lengths: Tensor | None,
+    offsets: Tensor | None,
+    query_times: Tensor | None,
+    query_lengths: Tensor | None,
+    visible: Tensor | None,
+    causal: bool,
+    window: int | None,
+    max_lag: float | None,
+    lag_limit: float,
+) -> tuple[Tensor, Tensor]:
+    keys = _dense_events(times, lengths, offsets)
+    queries = None if query_times is None else _dense_events(query_times, query_lengths, None)
+    ranges, reach = _find(keys, queries, visible, checked_mask(causal, window, max_lag), lag_limit)
+    return ranges, times.new_full((), reach)
+
+
+def _dense_events(times: Tensor, lengths: Tensor | None, offsets: Tensor | None) -> Events:
+    """A compiler, or vmap, may hand over any strides."""
+    return Events(
+        times.contiguous(),
+        lengths=None if lengths is None else lengths.contiguous(),
+        offsets=None if offsets is None else offsets.contiguous(),
+    )
+
+
+def _find_fake(
+    times: Tensor,
+    lengths: Tensor | None,
+    offsets: Tensor | None,
+    query_times: Tensor | None,
+    *_: object,
+) -> tuple[Tensor, Tensor]:
+    batch, queries = (times if query_times is None else query_times).shape
+    return times.new_empty((batch, queries, 2), dtype=torch.int32), times.new_empty(())
+
+
+_find_op = register_check(
+    "find_ranges(Tensor times, Tensor? lengths, Tensor? offsets, Tensor? query_times, "
+    "Tensor? query_lengths, Tensor? visible, bool causal, SymInt? window, float? max_lag, "
+    "float lag_limit) -> (Tensor, Tensor)",
+    _find_from_tensors,
+    _find_fake,
+)

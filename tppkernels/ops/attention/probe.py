@@ -1,0 +1,61 @@
+"""The cases on which a fast back end of any attention is compared with the reference."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial
+
+BATCH = 2
+HEADS = 2
+# Lengths and head sizes. A first use tries only the first.
+SIZES = ((37, 16), (130, 64), (65, 20), (33, 128))
+
+
+class Extras(NamedTuple):
+    """What one attention takes beside the common arguments."""
+
+    keywords: dict[str, Any]
+    leaves: list[Tensor]  # whose gradients are compared too
+
+
+# From the draws, the length, and whether to take the op's less usual options.
+MakeExtras = Callable[[Draws, int, bool], Extras]
+
+
+def attention_probe(attention: Callable[..., Tensor], make_extras: MakeExtras) -> Probe:
+    def run(trial: Trial, length: int, dim: int, is_unusual: bool, backend: str) -> list[Tensor]:
+        draws = Draws(trial.device)
+
+        def heads(count: int) -> Tensor:
+            values = 2 * draws.uniform(BATCH, count, length, dim) - 1
+            return values.to(trial.dtype).requires_grad_()
+
+        q = heads(HEADS)
+        k = heads(1 if is_unusual else HEADS)
+        v = heads(1 if is_unusual else HEADS)
+        extras = make_extras(draws, length, is_unusual)
+        out = attention(
+            q,
+            k,
+            v,
+            draws.times(BATCH, length),
+            lengths=torch.tensor([length, 5], device=trial.device),
+            causal=not is_unusual,
+            window=length // 3 if is_unusual else None,
+            dropout_p=0.2 if is_unusual else 0.0,
+            backend=backend,
+            **extras.keywords,
+        )
+        leaves = [q, k, v, *extras.leaves]
+        return [out, *torch.autograd.grad(out, leaves, heads(HEADS), materialize_grads=True)]
+
+    def cases(trial: Trial) -> Iterator[Case]:
+        for length, dim in SIZES if trial.full else SIZES[:1]:
+            for is_unusual in (False, True):
+                yield functools.partial(run, trial, length, dim, is_unusual)
+
+    return Probe(cases)

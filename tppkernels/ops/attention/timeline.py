@@ -1,0 +1,229 @@
+"""The times and types of a batch, checked once for every attention that uses them."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from tppkernels.ops.attention import layout, layout_cpu
+from tppkernels.ops.attention.layout import Events, Mask, Summary
+from tppkernels.ops.runtime import checks, deferred, modes, native
+from tppkernels.ops.runtime.library import register_check
+
+MAX_LENGTH = 2**30 - 1
+
+
+class Timeline:
+    """The events of a batch, checked and laid out once.
+
+    Pass it to any attention or layer in place of `times`, and leave out `types`, `lengths` and
+    `offsets`. It keeps copies, so later changes to the tensors do not reach it. On a GPU, building
+    it waits for the device once, and the layers that share it do not.
+
+    Args:
+        times: [B, L], not decreasing along a sequence.
+        types: [B, L] integers from 0, or None for one type.
+        lengths: [B], for right-padded sequences.
+        offsets: [S + 1], for S sequences packed end to end with B = 1: their starts, and then L.
+
+    Raises:
+        ValueError, TypeError: with the name of the argument, and the place of a bad value.
+
+    Example:
+        timeline = tk.Timeline(times, types, lengths)
+        for layer in layers:
+            x = x + layer(x, timeline)
+    """
+
+    prefix = ""  # of the arguments' names
+    is_ordered = True
+
+    times: Tensor  # [B, L] float64, with 0 in the padding
+    types: Tensor | None  # [B, L] int32, with 0 in the padding
+    lengths: Tensor | None
+    offsets: Tensor | None
+    summary: Summary | None  # None where a tracer hid the values
+    ranges: dict[Mask, tuple[Tensor, float]]  # of self-attention, with their reach; see masks.py
+
+    def __init__(
+        self,
+        times: Tensor,
+        types: Tensor | None = None,
+        lengths: Tensor | None = None,
+        offsets: Tensor | None = None,
+    ) -> None:
+        given = _converted(self.prefix, times, types, lengths, offsets)
+        if modes.is_eager(times) and not times.requires_grad:
+            self.times, clean_types, self.summary = _scan(given, self.prefix, self.is_ordered)
+        else:
+            detached = given.times.detach()
+            self.times, clean_types = _scan_op(detached, *given[1:], self.prefix, self.is_ordered)
+            self.summary = None
+            if times.requires_grad or modes.is_transformed():
+                followed = checks.zero_padding(given.times, given.lengths)
+                self.times = self.times + (followed - followed.detach())
+        self.types = None if types is None else clean_types
+        self.lengths = given.lengths
+        self.offsets = given.offsets
+        self.ranges = {}
+
+    @property
+    def events(self) -> Events:
+        return Events(self.times, self.types, self.lengths, self.offsets)
+
+    def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Timeline":
+        """The same events on another device. They are not checked again."""
+        if isinstance(device, torch.dtype):
+            raise TypeError(f"device must be a device, got {device}: times stay float64")
+        moved = pytree.tree_map(lambda x: x.to(device, non_blocking=non_blocking), self)
+        moved.summary = self.summary
+        return moved
+
+    def without_types(self) -> "Timeline":
+        """The same events, all of one type."""
+        untyped = _assemble(Events(self.times, None, self.lengths, self.offsets))
+        if not torch.compiler.is_compiling():
+            untyped.summary = self.summary
+            untyped.ranges = self.ranges
+        return untyped
+
+    def types_for(self, phi_name: str, num_types: int) -> Tensor:
+        """[B, L] int32, checked against the number of types that a lag kernel has."""
+        if self.types is None:
+            if num_types != 1:
+                raise ValueError(
+                    f"{self.prefix}types is None, but {phi_name} has {num_types} types"
+                )
+            return torch.zeros_like(self.times, dtype=torch.int32)
+        if modes.is_watched() or self.summary is None:
+            return checks.clean_types(self.prefix + "types", self.types, None, num_types)
+        if self.summary.largest_type >= num_types:
+            checks.types_fit(self.prefix + "types", self.types, num_types)
+        return self.types
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={list(x.shape)}" for name, x in _parts(self).items()]
+        return f"Timeline({', '.join(parts)})"
+
+
+class QueryTimeline(Timeline):
+    """Queries that are not the keys. They may come in any order."""
+
+    prefix = "query_"
+    is_ordered = False
+
+
+def as_timeline(
+    times: Tensor | Timeline, types: Tensor | None, lengths: Tensor | None, offsets: Tensor | None
+) -> Timeline:
+    if not isinstance(times, Timeline):
+        return Timeline(times, types, lengths, offsets)
+    for name, value in (("types", types), ("lengths", lengths), ("offsets", offsets)):
+        if value is not None:
+            raise ValueError(f"{name} must be None beside a Timeline; give it to the Timeline")
+    return times
+
+
+def _converted(
+    prefix: str,
+    times: Tensor,
+    types: Tensor | None,
+    lengths: Tensor | None,
+    offsets: Tensor | None,
+) -> Events:
+    """Checks shapes, dtypes and devices, and converts to what `layout` takes."""
+    batch, size = checks.tensor(prefix + "times", times, "real", None, B=None, L=None).shape
+    device = times.device
+    if size > MAX_LENGTH:
+        raise ValueError(f"{prefix}times may have {MAX_LENGTH} events in a row, got {size}")
+    if types is not None:
+        checks.tensor(prefix + "types", types, "integer", device, B=batch, L=size)
+        types = native.dense_rows_of(types, torch.int64)
+    if lengths is not None:
+        checks.tensor(prefix + "lengths", lengths, "integer", device, B=batch)
+        lengths = _own_copy(lengths)
+    if offsets is not None:
+        checks.tensor("offsets", offsets, "integer", device, **{"S + 1": None})
+        if offsets.shape[0] == 0:
+            raise ValueError("offsets must start at 0, but is empty")
+        if batch != 1:
+            raise ValueError(f"offsets needs one row of packed sequences, but B is {batch}")
+        if lengths is not None:
+            raise ValueError("offsets and lengths exclude each other: packing has no padding")
+        offsets = _own_copy(offsets)
+    return Events(native.dense_rows_of(times, torch.float64), types, lengths, offsets)
+
+
+def _own_copy(counts: Tensor) -> Tensor:
+    return counts.to(torch.int64, copy=True, memory_format=torch.contiguous_format)
+
+
+def _scan(events: Events, prefix: str, ordered: bool) -> tuple[Tensor, Tensor, Summary]:
+    scan = (layout_cpu if layout_cpu.can_take(events) else layout).scan(events, ordered)
+    summary = Summary(*deferred.read(scan.summary))
+    if math.isnan(summary.span):
+        layout.refuse(events, prefix)
+    return scan.times, scan.types, summary
+
+
+def _scan_tensors(
+    times: Tensor,
+    types: Tensor | None,
+    lengths: Tensor | None,
+    offsets: Tensor | None,
+    prefix: str,
+    ordered: bool,
+) -> tuple[Tensor, Tensor]:
+    return _scan(_converted(prefix, times, types, lengths, offsets), prefix, ordered)[:2]
+
+
+_scan_op = register_check(
+    "scan_events(Tensor times, Tensor? types, Tensor? lengths, Tensor? offsets, str prefix, "
+    "bool ordered) -> (Tensor, Tensor)",
+    _scan_tensors,
+    lambda times, *_: (
+        times.new_empty(times.shape, dtype=torch.float64),
+        times.new_empty(times.shape, dtype=torch.int32),
+    ),
+)
+
+
+def _assemble(events: Events) -> Timeline:
+    """From events that were checked before."""
+    timeline = Timeline.__new__(Timeline)
+    timeline.times, timeline.types, timeline.lengths, timeline.offsets = events
+    timeline.summary = None
+    timeline.ranges = {}
+    return timeline
+
+
+def _parts(timeline: Timeline) -> dict[str, Tensor]:
+    return {name: x for name, x in timeline.events._asdict().items() if x is not None}
+
+
+def _flatten(timeline: Timeline) -> tuple[list[Tensor], list[str]]:
+    parts = _parts(timeline)
+    return list(parts.values()), list(parts)
+
+
+def _flatten_with_keys(
+    timeline: Timeline,
+) -> tuple[list[tuple[pytree.KeyEntry, Tensor]], list[str]]:
+    parts = _parts(timeline)
+    return [(pytree.GetAttrKey(name), x) for name, x in parts.items()], list(parts)
+
+
+def _unflatten(tensors: Iterable[Tensor], names: list[str]) -> Timeline:
+    return _assemble(Events(**dict(zip(names, tensors, strict=True))))
+
+
+# So that torch.export and torch.func take a Timeline as an argument.
+pytree.register_pytree_node(
+    Timeline,
+    _flatten,
+    _unflatten,
+    serialized_type_name="tppkernels.Timeline",
+    flatten_with_keys_fn=_flatten_with_keys,
+)

@@ -1,0 +1,83 @@
+"""Checks the spectrum of one side, queries or keys, and turns it into what a back end takes."""
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.attention.front_end import Call
+from tppkernels.ops.attention.timeline import Timeline
+from tppkernels.ops.gsm_attention import cpu, reference
+from tppkernels.ops.gsm_attention.reference import Spectrum
+from tppkernels.ops.runtime import checks, deferred, modes
+from tppkernels.ops.runtime.library import register_check
+
+MAX_COMPONENTS = 16
+MAX_FREQUENCY = 1e30
+MAX_WEIGHT = 1e9
+
+
+def check_shapes(spectrum: Spectrum, side: Timeline, components: int | None) -> None:
+    batch, length = side.times.shape
+    device = side.times.device
+    for field, x in zip(Spectrum._fields, spectrum, strict=True):
+        name = side.prefix + field
+        checks.tensor(name, x, "floating-point", device, B=batch, L=length, M=components)
+        components = x.shape[2]
+        if not 1 <= components <= MAX_COMPONENTS:
+            raise ValueError(f"{name} must have 1 to {MAX_COMPONENTS} components, got {components}")
+
+
+def cleaned(spectrum: Spectrum, side: Timeline, dtype: torch.dtype) -> Spectrum:
+    """Checked, in `dtype`, and with 0 in the padding."""
+    frequency, lengthscale, weight = _unpadded(spectrum, side, dtype)
+    one = _audit_op(side.prefix, frequency.detach(), lengthscale.detach(), weight.detach())
+    return Spectrum(frequency, lengthscale, weight * one)
+
+
+def features(spectrum: Spectrum, side: Timeline, times: Tensor, call: Call) -> Tensor:
+    """Checked, and as `reference.features` gives them."""
+    if call.defers_checks:
+        spectrum = _unpadded(spectrum, side, torch.float32)
+        deferred.check_later(_is_valid(spectrum), _judge_earlier_spectrum)
+        return reference.features(spectrum, times)
+    if call.backend == "cpu" and modes.is_eager(spectrum.weight) and times.numel():
+        found = cpu.features(_unpadded(spectrum, side, torch.float32), times)
+        if found is not None:
+            return found
+    return reference.features(cleaned(spectrum, side, torch.float32), times)
+
+
+def _unpadded(spectrum: Spectrum, side: Timeline, dtype: torch.dtype) -> Spectrum:
+    parts = [x if x.dtype is dtype else x.to(dtype) for x in spectrum]
+    if side.lengths is not None:
+        is_real = checks.present(side.lengths, side.times.shape[1])[..., None]
+        parts = [torch.where(is_real, x, 0) for x in parts]
+    return Spectrum(*parts)
+
+
+def _is_valid(spectrum: Spectrum) -> Tensor:
+    frequency, lengthscale, weight = spectrum
+    is_valid = (frequency.abs() <= MAX_FREQUENCY) & (weight.abs() <= MAX_WEIGHT)
+    return (is_valid & (lengthscale >= 0) & lengthscale.isfinite()).all()
+
+
+def _judge_earlier_spectrum(is_valid: float) -> None:
+    if not is_valid:
+        raise ValueError(
+            "an earlier gsm_attention had a frequency, lengthscale or weight past its limits. "
+            "Call it with times in place of a Timeline to see where"
+        )
+
+
+def _audit(prefix: str, frequency: Tensor, lengthscale: Tensor, weight: Tensor) -> Tensor:
+    for name, x, limit in (("frequency", frequency, MAX_FREQUENCY), ("weight", weight, MAX_WEIGHT)):
+        checks.within(prefix + name, x, -limit, limit, f"must be within {limit:g} of 0")
+    checks.finite(f"{prefix}lengthscale", lengthscale, low=0)
+    return weight.new_ones(())
+
+
+# Returns 1 to be multiplied in, since a compiled graph drops an op whose result is unused.
+_audit_op = register_check(
+    "audit_spectrum(str prefix, Tensor frequency, Tensor lengthscale, Tensor weight) -> Tensor",
+    _audit,
+    lambda prefix, frequency, *_: frequency.new_empty(()),
+)

@@ -1,0 +1,114 @@
+"""Builds the table of one or three lag kernels, on knots that are fine enough."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.lag_table import cpu, reference
+from tppkernels.ops.lag_table.cpu import Fit
+from tppkernels.ops.lag_table.knots import Knots, Spacing, covering, nodes
+from tppkernels.ops.lag_table.phi import Phi
+from tppkernels.ops.lag_table.table import LagTable
+from tppkernels.ops.runtime import modes
+from tppkernels.ops.runtime.library import register_check
+
+TOLERANCE = 2e-5
+FIRST_SPACING = Spacing(unit=1.0, octave_bits=3)
+TRACED_REACH = 2.0**32 - 1  # the knots of a traced table cannot depend on the data
+
+
+class TableWarning(RuntimeWarning):
+    """A table misses its tolerance."""
+
+
+def build(
+    phis: dict[str, Phi],
+    reach: float | Tensor,
+    signed: bool,
+    device: torch.device,
+    occurring: tuple[Tensor, ...] = (),
+    spacing: Spacing = FIRST_SPACING,
+    tolerance: float = TOLERANCE,
+) -> LagTable:
+    """One table for all of `phis`, on lags up to `reach`, refined until it meets the tolerance.
+
+    Given tensors of `occurring` types, it may leave the pieces of other types 0.
+    """
+    if not modes.values_are_known(device):
+        return _build_traced(phis, reach, signed, device, spacing, tolerance)
+    reach = float(reach)
+    while True:
+        knots = covering(reach, spacing, signed)
+        fit = _fit(phis, knots, device, occurring)
+        if fit.error <= tolerance:
+            break
+        finer = knots.finer(fit.piece)
+        if finer is None or not math.isfinite(fit.error):
+            lag = float(nodes(knots, cpu.CPU)[fit.piece, 0])
+            _report(next(iter(phis)), fit.error, lag, tolerance)
+            break
+        spacing = finer
+    return LagTable(fit.coefficients, reach, *spacing, signed, fit.error)
+
+
+def _fit(
+    phis: dict[str, Phi], knots: Knots, device: torch.device, occurring: tuple[Tensor, ...]
+) -> Fit:
+    mlps = [mlp for mlp in map(cpu.mlp_of, phis.values()) if mlp is not None]
+    sizes = {mlp.parameters[0].shape[:2] for mlp in mlps}
+    if device == cpu.CPU and len(mlps) == len(phis) and len(sizes) == 1:
+        return cpu.fit(mlps, knots, occurring)
+    coefficients, errors = reference.fit(phis, nodes(knots, device))
+    return Fit(coefficients, *_worst(errors))
+
+
+def _build_traced(
+    phis: dict[str, Phi],
+    reach: float | Tensor,
+    signed: bool,
+    device: torch.device,
+    spacing: Spacing,
+    tolerance: float,
+) -> LagTable:
+    """It starts finer, as it cannot be refined. Its error is checked each time that it runs."""
+    spacing = Spacing(spacing.unit / 16, max(spacing.octave_bits, 4))
+    max_lag = TRACED_REACH if isinstance(reach, Tensor) else reach
+    lags = nodes(covering(max_lag, spacing, signed), device)
+    # phi may overflow far past the data, and 0 * inf in its gradient would be NaN.
+    lags = torch.where(lags[:, :1].abs() <= reach * (1 + 1e-6), lags, 0)
+    coefficients, errors = reference.fit(phis, lags)
+    one = _audit_op(next(iter(phis)), errors, lags, tolerance)
+    return LagTable(coefficients * one, max_lag, *spacing, signed, None)
+
+
+def _worst(errors: Tensor) -> tuple[float, int]:
+    piece = int(errors.nan_to_num(math.inf).argmax())
+    return float(errors[piece]), piece
+
+
+def _report(name: str, error: float, lag: float, tolerance: float) -> None:
+    if not math.isfinite(error):
+        raise ValueError(f"{name} must be finite, but is not near lag {lag:g}")
+    if error > tolerance:
+        warnings.warn(
+            f"the table of {name} is off by {error:.1e} near lag {lag:g} (tolerance {tolerance:g}). "
+            f'Smooth {name}, call tabulate outside torch.compile, or use backend="reference"',
+            TableWarning,
+            stacklevel=2,
+        )
+
+
+def _audit(name: str, errors: Tensor, lags: Tensor, tolerance: float) -> Tensor:
+    error, piece = _worst(errors)
+    _report(name, error, float(lags[piece, 0]), tolerance)
+    return lags.new_ones(())
+
+
+# Returns 1 to be multiplied in, since a compiled graph drops an op whose result is unused.
+_audit_op = register_check(
+    "audit_table(str name, Tensor errors, Tensor lags, float tolerance) -> Tensor",
+    _audit,
+    lambda name, errors, lags, tolerance: lags.new_empty(()),
+)

@@ -1,0 +1,85 @@
+"""Launches csrc/lag_table: the fit of a `LagKernel`, without PyTorch's forty small operations."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.lag_table import reference
+from tppkernels.ops.lag_table.knots import Knots, nodes
+from tppkernels.ops.lag_table.mlp import Mlp
+from tppkernels.ops.lag_table.phi import Phi, signed_log
+from tppkernels.ops.runtime import autograd, modes, native
+
+CPU = torch.device("cpu")
+MAX_WIDTH = 32  # wider layers are better off as matrix products
+
+
+class Fit(NamedTuple):
+    coefficients: Tensor  # [kernels, H, K, pieces, 4]
+    error: float  # the worst; not finite if phi is not
+    piece: int  # where that is
+
+
+def mlp_of(phi: Phi) -> Mlp | None:
+    """The networks of `phi`, if the kernel can run them."""
+    mlp = phi.plain_mlp() if hasattr(phi, "plain_mlp") else None
+    if mlp is None or not native.runnable_isas():
+        return None
+    first = mlp.parameters[0]
+    return mlp if modes.is_eager(first) and first.is_cpu and first.shape[2] <= MAX_WIDTH else None
+
+
+@modes.cached_when_eager
+def _inputs(knots: Knots, log_lag: bool) -> Tensor:
+    """[5, sides, pieces]: what the networks' first layer is fed."""
+    lags = nodes(knots, CPU).T.contiguous().view(5, -1, knots.pieces)
+    return signed_log(lags) if log_lag else lags
+
+
+class _Kernel:
+    """From the networks' parameters to their coefficients. `forward` also finds the worst error."""
+
+    name = "the table of phi"
+    error = math.nan
+    piece = 0
+
+    def __init__(self, knots: Knots, log_lag: bool, occurring: tuple[Tensor, ...]) -> None:
+        self.knots = knots
+        self.log_lag = log_lag
+        self.occurring = occurring
+        self.inputs = _inputs(knots, log_lag)
+
+    def forward(self, *parameters: Tensor) -> Tensor:
+        heads, types, _, _ = parameters[0].shape
+        _, sides, pieces = self.inputs.shape
+        table = self.inputs.new_empty((1, heads, types, sides * pieces, 4))
+        self.error, self.piece = native.cpu().lag_table_forward(
+            native.machine(), parameters, self.inputs, self.occurring, table
+        )
+        return table
+
+    def backward(self, grad: Tensor, output: Tensor, *parameters: Tensor) -> tuple[Tensor, ...]:
+        grads = tuple(map(torch.empty_like, parameters))
+        native.cpu().lag_table_backward(
+            native.machine(), parameters, self.inputs, self.occurring, grad.contiguous(), grads
+        )
+        return grads
+
+    def reference(self, *parameters: Tensor) -> Tensor:
+        mlp = Mlp(parameters, self.log_lag)
+        return reference.fit({"phi": mlp.of_all_types}, nodes(self.knots, CPU))[0]
+
+
+def fit(mlps: list[Mlp], knots: Knots, occurring: tuple[Tensor, ...]) -> Fit:
+    """Given tensors of `occurring` types, it skips the other types and leaves their pieces 0."""
+    fits = []
+    for mlp in mlps:
+        kernel = _Kernel(knots, mlp.log_lag, occurring)
+        coefficients = autograd.run(kernel, *map(native.dense_floats, mlp.parameters))
+        fits.append(Fit(coefficients, kernel.error, kernel.piece))
+    if len(fits) == 1:
+        return fits[0]
+    worst = max(fits, key=lambda fit: math.inf if math.isnan(fit.error) else fit.error)
+    return worst._replace(coefficients=torch.cat([fit.coefficients for fit in fits]))

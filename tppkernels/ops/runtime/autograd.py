@@ -1,0 +1,115 @@
+"""Joins a kernel to autograd. What its backward pass cannot give comes from its reference."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.runtime import backends, modes
+
+
+class Kernel(Protocol):
+    """One call of a kernel. It holds every argument but the tensors that get gradients."""
+
+    name: str
+
+    def forward(self, *inputs: Tensor) -> Tensor: ...
+
+    def backward(self, grad: Tensor, output: Tensor, *inputs: Tensor) -> Sequence[Tensor]:
+        """The gradient of each input."""
+
+    def reference(self, *inputs: Tensor) -> Tensor:
+        """`forward` in plain PyTorch."""
+
+
+class _Context(Protocol):
+    kernel: Kernel
+    saved_tensors: tuple[Tensor, ...]
+
+    def save_for_backward(self, *tensors: Tensor) -> None: ...
+
+
+def run(kernel: Kernel, *inputs: Tensor) -> Tensor:
+    if torch.is_grad_enabled():
+        return _Forward.apply(kernel, *inputs)
+    return kernel.forward(*inputs)
+
+
+def gradients(
+    kernel: Kernel, grad: Tensor, output: Tensor, *inputs: Tensor
+) -> Sequence[Tensor | None]:
+    """The gradient of each input: from the kernel, unless `grad` is batched or has a tangent."""
+    if modes.is_transformed() or torch._C._functorch.is_legacy_batchedtensor(grad):
+        backends.warn_of_reference(kernel.name, "its gradient is batched or has a tangent")
+        create_graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            aliases = _aliases(inputs)
+            return _pull_back([kernel.reference(*aliases)], aliases, [grad], create_graph)
+    if torch.is_grad_enabled():
+        return _Backward.apply(kernel, grad, output.detach(), *inputs)
+    return kernel.backward(grad, output, *inputs)
+
+
+def _aliases(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """A new node for each, so that each gets its own gradient even if two are one tensor."""
+    return [x.view_as(x) for x in tensors]
+
+
+def _pull_back(
+    outputs: Sequence[Tensor | None],
+    inputs: Sequence[Tensor],
+    grads: Sequence[Tensor],
+    create_graph: bool,
+) -> list[Tensor | None]:
+    """`torch.autograd.grad`, where any output or input may be without a gradient."""
+    sources = [
+        (output, grad)
+        for output, grad in zip(outputs, grads, strict=True)
+        if output is not None and output.requires_grad
+    ]
+    found = iter(
+        torch.autograd.grad(
+            [output for output, _ in sources],
+            [x for x in inputs if x.requires_grad],
+            [grad for _, grad in sources],
+            create_graph=create_graph,
+            allow_unused=True,
+        )
+    )
+    return [next(found) if x.requires_grad else None for x in inputs]
+
+
+class _Forward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: _Context, kernel: Kernel, *inputs: Tensor) -> Tensor:
+        output = kernel.forward(*inputs)
+        ctx.kernel = kernel
+        ctx.save_for_backward(output, *inputs)
+        return output
+
+    @staticmethod
+    def backward(ctx: _Context, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *gradients(ctx.kernel, grad, *ctx.saved_tensors)
+
+
+class _Backward(torch.autograd.Function):
+    """For create_graph=True. The reference runs only if the gradients are differentiated."""
+
+    @staticmethod
+    def forward(
+        ctx: _Context, kernel: Kernel, grad: Tensor, output: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.kernel = kernel
+        ctx.save_for_backward(grad, *inputs)
+        return tuple(kernel.backward(grad, output, *inputs))
+
+    @staticmethod
+    def backward(ctx: _Context, *grad_grads: Tensor) -> tuple[Tensor | None, ...]:
+        backends.warn_of_reference(ctx.kernel.name, "the kernels have no second derivative")
+        create_graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            grad, *inputs = _aliases(ctx.saved_tensors)
+            first = _pull_back([ctx.kernel.reference(*inputs)], inputs, [grad], create_graph=True)
+            of_grad, *of_inputs = _pull_back(first, [grad, *inputs], grad_grads, create_graph)
+        return None, of_grad, None, *of_inputs

@@ -1,0 +1,118 @@
+"""Chooses the back end of a call."""
+
+import importlib.util
+import os
+import warnings
+from typing import NamedTuple
+
+import torch
+
+from tppkernels.ops.runtime import modes, native
+from tppkernels.ops.runtime.probes import Probe, Trial
+
+BACKENDS = ("reference", "cpu", "triton", "cuda")
+TRITON_MAX_DIM = 128
+
+
+class BackendWarning(RuntimeWarning):
+    """An op runs on its slow reference."""
+
+
+class Op(NamedTuple):
+    offered: tuple[str, ...]  # its fast back ends, in order of preference
+    probe: Probe
+
+
+OPS: dict[str, Op] = {}
+_warned: set[tuple[str, str]] = set()
+_first_failures: dict[tuple[str, str, Trial], str | None] = {}
+
+
+def register(op: str, offered: tuple[str, ...], probe: Probe) -> None:
+    OPS[op] = Op(offered, probe)
+
+
+def obstacle(backend: str, device: torch.device) -> str | None:
+    """Why a fast back end cannot serve tensors on `device`, if it cannot."""
+    if backend == "triton":
+        if importlib.util.find_spec("triton") is None:
+            return "Triton is not installed; it comes with CUDA builds of torch"
+    elif isinstance(loaded := native.load(f"_{backend}"), str):
+        return loaded
+    if backend == "cpu":
+        return None if device.type == "cpu" else f"it needs cpu tensors, not {device.type}"
+    simulation = "TRITON_INTERPRET" if backend == "triton" else "TPPKERNELS_SIMULATE_CUDA"
+    if device.type == "cuda" or (device.type == "cpu" and os.environ.get(simulation) == "1"):
+        return None
+    return f"it needs cuda tensors, not {device.type}"
+
+
+def _first_failure(op: str, backend: str, trial: Trial) -> str | None:
+    """The GPU kernels have never run on hardware, so each must first match the reference here."""
+    key = (op, backend, trial)
+    if key not in _first_failures:
+        failure = OPS[op].probe.failure(backend, trial)
+        _first_failures[key] = failure and f"it failed its first check on {trial.device}: {failure}"
+    return _first_failures[key]
+
+
+def _refusal(op: str, backend: str, device: torch.device, is_wide: bool) -> str | None:
+    if backend not in OPS[op].offered:
+        return f"{op} has no such back end"
+    if reason := obstacle(backend, device):
+        return reason
+    if is_wide and backend == "triton":
+        return f"it takes heads of up to {TRITON_MAX_DIM} channels"
+    return None
+
+
+def warn_of_reference(op: str, reason: str) -> None:
+    """Warns once for each op and reason."""
+    if (op, reason) not in _warned:
+        _warned.add((op, reason))
+        warnings.warn(f"{op} runs on the slow reference ({reason})", BackendWarning, stacklevel=5)
+
+
+@modes.constant
+def choose(
+    op: str,
+    backend: str | None,
+    device: torch.device,
+    limit: str | None = None,
+    dtype: torch.dtype = torch.float32,
+    is_wide: bool = False,
+) -> str:
+    """The back end for one call.
+
+    `limit` says why only the reference can take these inputs; `is_wide`, that Triton's tiles cannot.
+    """
+    source = "backend"
+    if backend is None:
+        source = "TPPKERNELS_BACKEND"
+        backend = os.environ.get(source) or None
+        if backend in BACKENDS[1:] and backend not in OPS[op].offered:
+            backend = None  # a variable speaks for all ops, and none has every back end
+    if backend is not None and backend not in BACKENDS:
+        raise ValueError(f"{source} must be one of {', '.join(BACKENDS)}, got {backend!r}")
+    if backend == "reference":
+        return backend
+    if backend is None:
+        return _fastest(op, device, limit, dtype, is_wide)
+    if reason := limit or _refusal(op, backend, device, is_wide):
+        raise RuntimeError(f"{source}={backend!r} cannot run {op} ({backend}: {reason})")
+    return backend
+
+
+def _fastest(
+    op: str, device: torch.device, limit: str | None, dtype: torch.dtype, is_wide: bool
+) -> str:
+    reasons = []
+    for backend in () if limit else OPS[op].offered:
+        reason = _refusal(op, backend, device, is_wide)
+        if reason is None and backend != "cpu":
+            reason = _first_failure(op, backend, Trial(device, dtype))
+        if reason is None:
+            return backend
+        reasons.append(f"{backend}: {reason}")
+    warn_of_reference(op, limit or "; ".join(reasons))
+    return "reference"

@@ -1,0 +1,36 @@
+"""Checks whose answer lies on a GPU. They are read later, in a wait that happens anyway."""
+
+import collections
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+MOST_PENDING = 1024  # reached only by a program that never builds another Timeline
+
+
+class _Check(NamedTuple):
+    value: Tensor  # one number
+    judge: Callable[[float], None]
+
+
+_pending: dict[torch.device, list[_Check]] = collections.defaultdict(list)
+
+
+def check_later(value: Tensor, judge: Callable[[float], None]) -> None:
+    """Has the next `read` on the same device call `judge` with the number in `value`."""
+    _pending[value.device].append(_Check(value.detach().view(1), judge))
+    if len(_pending[value.device]) >= MOST_PENDING:
+        read(value.new_empty(0))
+
+
+def read(values: Tensor) -> list[float]:
+    """The numbers of a vector. The same wait for the device settles every pending check."""
+    checks = _pending.pop(values.device, None)
+    if checks is None:
+        return values.tolist()
+    numbers = torch.cat([values, *(check.value for check in checks)]).tolist()
+    for check, number in zip(checks, numbers[len(values) :], strict=True):
+        check.judge(number)
+    return numbers[: len(values)]

@@ -1,0 +1,79 @@
+"""Tells how PyTorch is running a call: eagerly, traced, or under one of its transforms."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+_TRACING_MODES = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
+
+
+def constant(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`torch.compiler.assume_constant_result`, without its two-second import of the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@constant
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode AD is at work. Neither sees through a kernel."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_watched() -> bool:
+    """Whether a compiler, a tracer, a transform or a dispatch mode follows each operation."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._is_tracing()
+        or is_transformed()
+    )
+
+
+def is_eager(x: Tensor) -> bool:
+    """Whether `x` is a plain tensor that nothing watches, so that an op may skip the dispatcher."""
+    return not is_watched() and type(x) in _PLAIN_TYPES and not x.is_meta
+
+
+def is_traced() -> bool:
+    """Whether the call is being recorded as a graph, to be run on other values."""
+    if torch.compiler.is_compiling() or torch._C._is_tracing():
+        return True
+    if torch._C._len_torch_dispatch_stack() == 0:
+        return False
+    return any(torch._C._get_dispatch_mode(mode) is not None for mode in _TRACING_MODES)
+
+
+def values_are_known(device: torch.device) -> bool:
+    """Whether Python may branch on a tensor's values."""
+    is_hidden = is_traced() or torch._C._are_functorch_transforms_active()
+    return not is_hidden and device.type != "meta"
+
+
+def is_autocasting(device: torch.device) -> bool:
+    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Turns autocast off."""
+    if device.type == "meta":
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+def cached_when_eager(make: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
+    """Caches a constant tensor. A tracer gets a new one, and its stand-ins are never kept."""
+    cached = functools.lru_cache(maxsize=256)(torch.inference_mode(False)(make))
+
+    def get(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Tensor:
+        return (make if is_watched() else cached)(*arguments, **keywords)  # type: ignore[arg-type]
+
+    return get

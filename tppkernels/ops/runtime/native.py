@@ -1,0 +1,144 @@
+"""Loads the compiled modules, and checks the tensors that go to them by address."""
+
+import ctypes
+import functools
+import importlib
+import os
+from pathlib import Path
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+ISAS = ("avx512", "avx2", "portable", "wide")
+
+
+@functools.cache
+def load(name: str) -> ModuleType | str:
+    """The compiled module `name`, or the reason why there is none."""
+    try:
+        return importlib.import_module(f"tppkernels.{name}")
+    except ImportError as error:
+        note = Path(__file__).parents[2] / f"{name}.failed"
+        return note.read_text() if note.exists() else f"it could not be imported ({error})"
+
+
+def module(name: str) -> ModuleType:
+    loaded = load(name)
+    if isinstance(loaded, str):
+        raise RuntimeError(f"tppkernels.{name} is not available: {loaded}")
+    return loaded
+
+
+@functools.cache
+def runnable_isas() -> tuple[str, ...]:
+    """The builds that this CPU can run, fastest first."""
+    return () if isinstance(load("_cpu"), str) else tuple(module("_cpu").runnable_targets())
+
+
+def active_isa() -> str:
+    runnable = runnable_isas()
+    isa = os.environ.get("TPPKERNELS_ISA") or runnable[0]
+    if isa not in runnable:
+        raise ValueError(f"TPPKERNELS_ISA={isa!r}: this CPU and build offer {', '.join(runnable)}")
+    return isa
+
+
+@functools.cache
+def torch_parallel_for() -> int:
+    """The address of torch's stable C entry to its thread pool; 0 makes C++ start plain threads."""
+    for path in sorted((Path(torch.__file__).parent / "lib").glob("*torch_cpu.*")):
+        try:
+            function = ctypes.CDLL(str(path)).torch_parallel_for
+        except (OSError, AttributeError):
+            continue
+        return ctypes.cast(function, ctypes.c_void_p).value or 0
+    return 0
+
+
+def view(
+    name: str, tensor: Tensor, dtype: torch.dtype, *shape: int, device: str = "cpu"
+) -> tuple[int, ...]:
+    """(address, strides...) of a tensor, which the caller keeps alive until the kernel returns."""
+    on_device = tensor.is_cpu if device == "cpu" else tensor.device.type == device
+    if tensor.dtype is not dtype or not on_device or tensor.shape != shape:
+        raise ValueError(
+            f"{name} must be {dtype} {list(shape)} on {device}, "
+            f"got {tensor.dtype} {list(tensor.shape)} on {tensor.device}"
+        )
+    if not has_dense_rows(tensor):
+        raise ValueError(f"{name} must be contiguous in its last dimension")
+    return (tensor.data_ptr(), *tensor.stride()[:-1])
+
+
+def has_dense_rows(tensor: Tensor) -> bool:
+    return (
+        tensor.is_contiguous()
+        or tensor.stride(-1) == 1
+        or tensor.shape[-1] == 1
+        or tensor.numel() == 0
+    )
+
+
+def dense_rows(tensor: Tensor) -> Tensor:
+    """The tensor, copied only if its last dimension is strided."""
+    return tensor if has_dense_rows(tensor) else tensor.contiguous()
+
+
+def dense_rows_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return dense_rows(tensor if tensor.dtype is dtype else tensor.to(dtype))
+
+
+def dense_floats(tensor: Tensor) -> Tensor:
+    """The tensor as contiguous float32, copied only if need be."""
+    if tensor.dtype is torch.float32 and tensor.is_contiguous():
+        return tensor
+    return tensor.float().contiguous()
+
+
+def machine() -> tuple[str, int, int]:
+    """Where a CPU kernel is to run: the instruction set, the thread pool and its size."""
+    return active_isa(), torch_parallel_for(), torch.get_num_threads()
+
+
+def cpu() -> ModuleType:
+    return module("_cpu")
+
+
+class Launch:
+    """Gathers the arguments of one kernel, and keeps its tensors alive until it has run."""
+
+    def __init__(self, backend: str, device: torch.device) -> None:
+        self.backend = backend
+        self.device = device
+        self.arguments: dict[str, object] = {}
+        self.tensors: list[Tensor] = []
+
+    def set(self, **values: object) -> None:
+        self.arguments.update(values)
+
+    def read(self, name: str, tensor: Tensor, dtype: torch.dtype, *shape: int) -> None:
+        """An input, converted to `dtype` and to dense rows if need be."""
+        self.tensors.append(dense_rows_of(tensor, dtype))
+        self.arguments[name] = view(name, self.tensors[-1], dtype, *shape, device=self.device.type)
+
+    def result(self, name: str, dtype: torch.dtype, *shape: int) -> Tensor:
+        self.read(name, torch.empty(shape, dtype=dtype, device=self.device), dtype, *shape)
+        return self.tensors[-1]
+
+    def run(self, kernel: str) -> None:
+        if self.backend == "cpu":
+            getattr(cpu(), kernel)(machine(), **self.arguments)
+            return
+        cuda = module("_cuda")
+        device = self.device
+        size = getattr(cuda, f"{kernel}_scratch")(**self.arguments)
+        # Torch's allocator reuses memory in stream order, so it may be freed before the kernel ends.
+        scratch = torch.empty(size, dtype=torch.uint8, device=device)
+        launch = functools.partial(getattr(cuda, kernel), **self.arguments)
+        if device.type == "cpu":  # the simulated grid
+            launch(-1, 0, scratch.data_ptr(), size)
+        else:
+            with torch.cuda.device(device):
+                stream = torch.cuda.current_stream().cuda_stream
+                launch(torch.cuda.current_device(), stream, scratch.data_ptr(), size)
