@@ -75,6 +75,7 @@ def _hawkes_attention() -> Iterator[Experiment]:
         "linear head": {"head": "linear"},
         "attention head": {"head": "attention", "epochs": 10},
         "gsm encoder": {"encoder": "gsm"},
+        "bias encoder": {"encoder": "bias"},
         "plain encoder": {"encoder": "plain"},
     }
     for label, settings in variants.items():

@@ -48,10 +48,16 @@ class PlainAttention(Projections):
     """Attention that knows nothing of time, called like the layers that do."""
 
     def __init__(
-        self, width: int, heads: int, causal: bool = True, head_dim: int | None = None
+        self,
+        width: int,
+        heads: int,
+        causal: bool = True,
+        head_dim: int | None = None,
+        window: int | None = None,
     ) -> None:
         super().__init__(width, heads, head_dim, 0.0, True)
         self.causal = causal
+        self.window = window  # for `attend`
 
     def forward(
         self,
@@ -73,11 +79,11 @@ class PlainAttention(Projections):
     def attend(
         self, q: Tensor, k: Tensor, v: Tensor, times: Tensor, types: Any, **options: Any
     ) -> Any:
-        """On right-padded sequences. Cached steps need masks and normalisers, which SDPA lacks."""
-        if "visible" not in options:
+        """On right-padded sequences. SDPA has no windows, nor the normalisers of cached steps."""
+        if "visible" not in options and self.window is None:
             return nn.functional.scaled_dot_product_attention(q, k, v, is_causal=self.causal)
         flat = tk.LagTable(q.new_tensor([1, 0, 0, 0]).view(1, 1, 1, 1, 4), 1e30, 1.0, 3, False, 0.0)
-        options["query_types"] = None
+        options = {"window": self.window, **options, "query_types": None}
         return tk.hawkes_attention(q, k, v, times, None, flat, **options)
 
 

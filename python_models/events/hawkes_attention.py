@@ -1,6 +1,5 @@
 """Hawkes Attention: a transformer over events, in which time enters through learned lag kernels."""
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
@@ -25,7 +24,8 @@ from python_models.settings import Depth, Fraction, Width
 class HawkesAttentionSettings(TransformerSettings):
     head_dim: Width | None = None
     attention_dropout: Fraction = 0.0
-    encoder: Literal["hawkes", "gsm", "plain"] = "hawkes"
+    encoder: Literal["hawkes", "gsm", "bias", "plain"] = "hawkes"
+    window: int | None = Field(None, ge=1, le=65536)  # the last events that each layer attends to
     components: int = Field(4, ge=1, le=16)  # of the GSM kernel
     head: Literal["steps", "linear", "attention"] = "steps"
     pieces: int = Field(32, ge=1, le=256)
@@ -51,7 +51,13 @@ class EventGSMAttention(tk.GSMAttention):
     """Called like `tk.HawkesAttention`. Its kernel has no use for types."""
 
     def attend(
-        self, q: Tensor, k: Tensor, v: Tensor, times: Tensor, types: Any = None, **options: Any
+        self,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        times: Tensor | tk.Timeline,
+        types: Tensor | None = None,
+        **options: Any,
     ) -> Any:
         options.pop("query_types", None)
         return super().attend(q, k, v, times, **options)
@@ -65,38 +71,11 @@ class HawkesAttentionModel(IntensityModel):
         self, settings: HawkesAttentionSettings, statistics: HawkesAttentionStatistics
     ) -> None:
         super().__init__(settings, statistics)
-        s, width = settings, settings.d_model
-
-        def hawkes() -> tk.HawkesAttention:
-            return tk.HawkesAttention(
-                width,
-                s.heads,
-                statistics.num_types + 1,
-                head_dim=s.head_dim,
-                dropout=s.attention_dropout,
-                phi_width=s.phi_width,
-                phi_depth=s.phi_depth,
-                log_lag=s.log_lag,
-                shared_phi=s.shared_phi,
-            )
-
-        attention: Callable[[], nn.Module] = {
-            "hawkes": hawkes,
-            "gsm": lambda: EventGSMAttention(
-                width,
-                s.heads,
-                s.components,
-                head_dim=s.head_dim,
-                dropout=s.attention_dropout,
-                causal=True,
-                time_scale=32,
-                time_origin=0,
-            ),
-            "plain": lambda: PlainAttention(width, s.heads, head_dim=s.head_dim),
-        }[s.encoder]
+        s = settings
+        width = settings.d_model
         self.embedding = EventEmbedding(statistics, width, s.pieces * s.gap_embedding)
         self.encoder = Transformer(
-            [attention() for _ in range(s.layers)], width, s.d_hidden, s.dropout
+            [self._attention() for _ in range(s.layers)], width, s.d_hidden, s.dropout
         )
         self.dropout = Dropout(s.dropout)
         if s.d_rnn:
@@ -105,9 +84,56 @@ class HawkesAttentionModel(IntensityModel):
         self.head: Any = {
             "steps": lambda: StepsHead(statistics, width, s.pieces, statistics.starting_law),
             "linear": lambda: LinearHead(statistics, width),
-            "attention": lambda: AttentionHead(statistics, hawkes()),
+            "attention": lambda: AttentionHead(statistics, self._hawkes_attention(window=None)),
         }[s.head]()
         self.cycles = Cycles(statistics) if statistics.windows else None
+
+    def _attention(self) -> nn.Module:
+        """One layer of the encoder."""
+        s = self.settings
+        if s.encoder == "hawkes":
+            return self._hawkes_attention(s.window)
+        if s.encoder == "plain":
+            return PlainAttention(s.d_model, s.heads, head_dim=s.head_dim, window=s.window)
+        if s.encoder == "bias":
+            num_types = 1 if s.shared_phi else self.statistics.num_types + 1
+            return tk.LagBiasAttention(
+                s.d_model,
+                s.heads,
+                num_types,
+                head_dim=s.head_dim,
+                dropout=s.attention_dropout,
+                window=s.window,
+                phi_width=s.phi_width,
+                phi_depth=s.phi_depth,
+                log_lag=s.log_lag,
+            )
+        return EventGSMAttention(
+            s.d_model,
+            s.heads,
+            s.components,
+            head_dim=s.head_dim,
+            dropout=s.attention_dropout,
+            causal=True,
+            window=s.window,
+            time_scale=32,
+            time_origin=0,
+        )
+
+    def _hawkes_attention(self, window: int | None) -> tk.HawkesAttention:
+        s = self.settings
+        return tk.HawkesAttention(
+            s.d_model,
+            s.heads,
+            self.statistics.num_types + 1,
+            head_dim=s.head_dim,
+            dropout=s.attention_dropout,
+            window=window,
+            phi_width=s.phi_width,
+            phi_depth=s.phi_depth,
+            log_lag=s.log_lag,
+            shared_phi=s.shared_phi,
+        )
 
     @classmethod
     def measure(cls, data: Any, settings: Any) -> HawkesAttentionStatistics:

@@ -5,6 +5,7 @@ N runs over S futures of each history, one new event at a time. Whatever looks b
 through the scope, which keeps the state.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from python_models.data.calendar import Calendar
+from tppkernels import Timeline
+from tppkernels.layers.event_attention import EventAttention
 from tppkernels.ops.runtime import checks
 from tppkernels.ops.thinning.readout import Keys
 
@@ -112,6 +115,11 @@ class Whole(Scope):
         self.positions = torch.arange(times.shape[1], device=times.device).expand_as(types)
         self.record, self.states = record, {}
 
+    @functools.cached_property
+    def timeline(self) -> Timeline:
+        """Built when the first layer asks, which is after `Branches.after` has cut the lengths."""
+        return Timeline(self.times, self.types, self.lengths)
+
     def remember(self, owner: Any, k: Tensor, v: Tensor) -> list[Keys]:
         keys = Keys(k, v, self.times, self.types, self.lengths)
         if self.record:
@@ -121,6 +129,8 @@ class Whole(Scope):
     def attend(self, layer: Any, x: Tensor) -> Tensor:
         q, k, v = layer.split(x)
         self.remember(layer, k, v)
+        if isinstance(layer, EventAttention):
+            return layer.merge(layer.attend(q, k, v, self.timeline))
         return layer.merge(layer.attend(q, k, v, self.times, self.types, lengths=self.lengths))
 
     def attend_later(
@@ -223,28 +233,34 @@ class Branches(Scope):
         self, layer: Any, q: Tensor, keys: list[Keys], tau: Tensor, **options: Any
     ) -> Tensor:
         batch, samples, count = tau.shape
-        times, types = self.times[..., None] + tau, self.types[..., None].expand_as(tau)
+        times = self.times[..., None] + tau
+        types = self.types[..., None].expand_as(tau)
 
-        def part(q: Tensor, keys: Keys, rows: int) -> tuple[Tensor, Tensor]:
-            at = times.reshape(rows, -1)
-            seen = (
-                keys.lengths[:, None] if keys.lengths is not None else types.new_tensor(self.count)
-            )
+        def attend_to(keys: Keys, q: Tensor, visible: Tensor, **mask: int) -> tuple[Tensor, Tensor]:
+            query_times = times.reshape(len(q), -1)
             return layer.attend(
                 q,
                 *keys[:4],
                 lengths=keys.lengths,
-                query_times=at,
-                query_types=types.reshape(rows, -1),
-                visible=seen.expand_as(at),
+                query_times=query_times,
+                query_types=types.reshape(len(q), -1),
+                visible=visible.expand_as(query_times),
                 return_log_normalizer=True,
+                **mask,
                 **options,
             )
 
-        shared = (x.unflatten(2, (samples, count)) for x in part(q.flatten(2, 3), keys[0], batch))
-        own = part(q.transpose(1, 2).flatten(0, 1), keys[1], batch * samples)
-        old, old_log = shared
-        new, new_log = (x.unflatten(0, (batch, samples)).transpose(1, 2) for x in own)
+        history, future = keys
+        visible = history.lengths[:, None]
+        mask = {}
+        if (window := getattr(layer, "window", None)) is not None:
+            # The future's own events take their places in the window first.
+            mask["window"] = max(window - self.count, 1)
+            visible = visible * (window > self.count)
+        of_history = attend_to(history, q.flatten(2, 3), visible, **mask)
+        of_future = attend_to(future, q.transpose(1, 2).flatten(0, 1), types.new_tensor(self.count))
+        old, old_log = (x.unflatten(2, (samples, count)) for x in of_history)
+        new, new_log = (x.unflatten(0, (batch, samples)).transpose(1, 2) for x in of_future)
         return torch.lerp(old, new, torch.sigmoid(new_log - old_log).nan_to_num()[..., None])
 
     def in_view(self, keys: list[Keys]) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -18,6 +18,7 @@ VARIANTS = {name: (name, {}) for name in MODELS if issubclass(model_class(name),
     "attention-head": ("hawkes-attention", {"head": "attention", "layers": 1}),
     "shared-phi": ("hawkes-attention", {"head": "attention", "shared_phi": True, "layers": 1}),
     "gsm-encoder": ("hawkes-attention", {"encoder": "gsm"}),
+    "bias-in-window": ("hawkes-attention", {"encoder": "bias", "window": 3}),
     "kairos-separate": ("kairos", {"separate_embeddings": True, "binning": "equal"}),
 }
 

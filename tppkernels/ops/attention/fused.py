@@ -167,7 +167,8 @@ class FusedAttention(Generic[Operands]):
     ) -> tuple[_Kernel[Operands], list[Tensor]]:
         # A compiler may hand over any strides.
         heads = [native.dense_rows(x) for x in arguments[:3]]
-        arguments = heads + [x.contiguous() if isinstance(x, Tensor) else x for x in arguments[3:]]
+        others: list[Any] = [x.contiguous() if isinstance(x, Tensor) else x for x in arguments[3:]]
+        arguments = [*heads, *others]
         inputs = Inputs(*arguments[:_INPUTS])
         operands = self.variant.operands(*arguments[_INPUTS:])
         return _Kernel(self.variant, backend, inputs, operands), self._learned(arguments)

@@ -56,5 +56,5 @@ def register(
 def register_check(schema: str, function: Function, fake: Callable[..., object]) -> Function:
     """Defines an op that reads its inputs' values and has no gradient. It runs under vmap too."""
     op = register(schema, function, fake)
-    torch.library.register_vmap(op, _looped(op), lib=_LIBRARY)  # type: ignore[arg-type, call-overload]
+    torch.library.register_vmap(op, _looped(op), lib=_LIBRARY)  # type: ignore[arg-type]
     return op
