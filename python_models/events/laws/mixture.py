@@ -20,27 +20,45 @@ class LogNormalMixture(Law):
         super().__init__(means[..., 0])
         self.parts, self.log_mix, self.floor = (log_weights, means, spreads), log_mix, floor
 
-    def _density_and_survival(self, tau: Tensor) -> tuple[Tensor, Tensor]:
-        """Both as logs, [..., Q]."""
-        log_weights, means, spreads = (x[..., None, :].double() for x in self.parts)
-        logs = tau.double().clamp(min=self.floor).log()
-        z = (logs[..., None] - means) / spreads
-        density = (
-            (log_weights - z * z / 2 - spreads.log()).logsumexp(-1)
-            - logs
-            - math.log(2 * math.pi) / 2
-        )
-        above, below = ((log_weights + torch.special.log_ndtr(x)).logsumexp(-1) for x in (-z, z))
-        short, share = tau < self.floor, (tau / self.floor).clamp(max=1 - 1e-6)
-        survival = torch.where(short, torch.log1p(-below.exp() * share), above)
-        return torch.where(short, below - math.log(self.floor), density).float(), survival.float()
+    def _log_gaps(self, tau: Tensor) -> Tensor:
+        return tau.double().clamp(min=self.floor).log()
+
+    def _scores(self, tau: Tensor) -> Tensor:
+        """[..., Q] -> [..., Q, M]: the standard score of the log gap in each component."""
+        _, means, spreads = (x[..., None, :].double() for x in self.parts)
+        return (self._log_gaps(tau)[..., None] - means) / spreads
+
+    def _log_mixed(self, logs: Tensor) -> Tensor:
+        """[..., Q, M] -> [..., Q]: the weighted sum over the components, from logs to logs."""
+        return (self.parts[0][..., None, :].double() + logs).logsumexp(-1)
+
+    def _log_below_floor(self) -> Tensor:
+        """[..., 1]"""
+        scores = self._scores(torch.zeros_like(self.like)[..., None])
+        return self._log_mixed(torch.special.log_ndtr(scores))
+
+    def _log_density(self, tau: Tensor) -> Tensor:
+        scores = self._scores(tau)
+        log_spreads = self.parts[2][..., None, :].double().log()
+        density = self._log_mixed(-scores * scores / 2 - log_spreads)
+        density = density - self._log_gaps(tau) - math.log(2 * math.pi) / 2
+        flat = self._log_below_floor() - math.log(self.floor)
+        return torch.where(tau < self.floor, flat, density).float()
+
+    def _log_survival(self, tau: Tensor) -> Tensor:
+        above = self._log_mixed(torch.special.log_ndtr(-self._scores(tau)))
+        if not (tau < self.floor).any():
+            return above.float()
+        share = (tau / self.floor).clamp(max=1 - 1e-6)
+        within_floor = torch.log1p(-self._log_below_floor().exp() * share)
+        return torch.where(tau < self.floor, within_floor, above).float()
 
     def log_rates(self, tau: Tensor) -> Tensor:
-        density, survival = self._density_and_survival(tau)
-        return (density - survival)[..., None] + self.log_mix[..., None, :]
+        log_total = self._log_density(tau) - self._log_survival(tau)
+        return log_total[..., None] + self.log_mix[..., None, :]
 
     def integral(self, tau: Tensor) -> Tensor:
-        return -self._density_and_survival(tau[..., None])[1][..., 0]
+        return -self._log_survival(tau[..., None])[..., 0]
 
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
         log_weights, means, spreads = self.parts
