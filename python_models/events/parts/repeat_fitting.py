@@ -14,7 +14,7 @@ from python_models.events.parts.repeats import RepeatLaw
 from python_models.events.parts.traits import traits_of
 
 MOST_SEQUENCES = 20_000  # that are fitted
-LAPSE_NODES = 20  # of the integral over when a silent sequence lapsed
+LAPSE_RULE = np.polynomial.legendre.leggauss(20)  # integrates over when a silent sequence lapsed
 FEW_LEAVE = 1e-4  # the odds of leaving at the first event, unless the data shows more
 LEAST_GAIN = 3.0  # in log-likelihood, for a further part to count as shown
 LEAST_LAPSE_GAIN = 0.1  # lapses change forecasts more than the likelihood, so little will do
@@ -102,7 +102,7 @@ def _log_likelihood(law: Mapping[str, Tensor], summary: Summary) -> Tensor:
     silent = left + still_waiting(silence)[:, 0]
     if s > 0:
         # Nodes are even in log(1 + wait / near), as the integrand fades on the scale `near`.
-        nodes, weights = map(torch.tensor, np.polynomial.legendre.leggauss(LAPSE_NODES))
+        nodes, weights = map(torch.tensor, LAPSE_RULE)
         near = torch.minimum((scale / shape) ** (1 / regularity), lifetime / (1 + s)).detach()
         span = torch.log1p(silence / near)
         waits = near * torch.expm1(span * (nodes + 1) / 2)
