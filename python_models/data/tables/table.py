@@ -86,6 +86,7 @@ class Table:
         self.files = cells.files
         self._typed: dict[str, pd.Series] = {}  # the columns as given, unless they are text
         self._sample: Self | None = None
+        self._is_numeric: dict[str, bool] = {}  # of the text columns that were asked about
         columns = {}
         blank = np.ones(len(cells.frame), bool)
         names = column_names(cells.frame.columns)
@@ -135,6 +136,7 @@ class Table:
         self.files = None if self.files is None else self.files[places]
         self._typed = {column: cells.iloc[places] for column, cells in self._typed.items()}
         self._sample = None
+        self._is_numeric = {}
 
     def trial(self, places: Array) -> Self:
         """Some rows, on which a reading can be tried without settling anything."""
@@ -262,10 +264,12 @@ class Table:
         """Whether most cells that are not missing hold a number."""
         if self.frame[column].dtype != "str":
             return self.frame[column].dtype.kind in "iufb"
-        cells = self.sample.text(column).dropna()
-        if len(cells) < SAMPLE_ROWS // 10:
-            cells = self.text(column).dropna()
-        return numbers.share_of_numbers(cells) > 0.5
+        if column not in self._is_numeric:
+            cells = self.sample.text(column).dropna()
+            if len(cells) < SAMPLE_ROWS // 10 and len(self.sample) < len(self):
+                cells = self.text(column).dropna()
+            self._is_numeric[column] = numbers.share_of_numbers(cells) > 0.5
+        return self._is_numeric[column]
 
     def numbers(self, column: str) -> Array:
         """float64, with NaN where a cell is missing."""
