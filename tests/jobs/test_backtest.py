@@ -1,4 +1,5 @@
 import base64
+import json
 import re
 
 import numpy as np
@@ -56,7 +57,9 @@ def test_the_model_wins_where_types_tell_more_than_counts(cli, tmp_path):
     log = logs.cases(1200)
     log.to_csv(tmp_path / name, index=False)
     page = tmp_path / "page.html"
-    words = "--window", "10d", "--folds", 2, "--epochs", 4, "--samples", 64, "--out", page
+    config = tmp_path / "small.json"
+    config.write_text(json.dumps(logs.small(epochs=3)))
+    words = "--window", "10d", "--folds", 2, "--config", config, "--samples", 32, "--out", page
     result = cli("backtest", tmp_path / name, *words, "--json")
     assert result["winner"] == "model" and result["verdict"].endswith("a clear lead.")
     assert all(set(scores) >= KEYS for scores in (result, *result["baselines"].values()))

@@ -21,12 +21,13 @@ def shop():
 
 @pytest.fixture(scope="module")
 def shop_run(shop):
-    return jobs.fit(shop, amount="price", features=["plan"], epochs=6, settings={"d_model": 16})
+    return jobs.fit(shop, amount="price", features=["plan"], settings=logs.small(epochs=6))
 
 
 @pytest.fixture(scope="module")
-def expected(shop_run):
-    table = shop_run.expect(window=f"{WINDOW}d", samples=128)
+def expected(shop_run, shop):
+    some = shop[shop["customer"] < 240]
+    table = shop_run.expect(some, now=shop["time"].max(), window=f"{WINDOW}d", samples=128)
     plans = pd.DataFrame(logs.PLANS.values()).iloc[table["customer"] % 3].reset_index(drop=True)
     return table.assign(plan=table["customer"] % 3, rate=plans["rate"], price=plans["price"])
 
@@ -50,7 +51,7 @@ def test_intervals_cover_as_often_as_they_claim(expected):
     exact = counts.cdf(counts.ppf(0.9)) - counts.cdf(counts.ppf(0.1) - 1)
     assert covered.mean() == pytest.approx(exact.mean(), abs=0.025) and exact.min() > 0.8
     rng = np.random.default_rng(1)
-    busy = expected[expected["plan"] > 0].sample(frac=8, replace=True, random_state=0)
+    busy = expected[expected["plan"] > 0].sample(frac=30, replace=True, random_state=0)
     spent = [
         logs.prices(rng, x.price, rng.poisson(x.rate * WINDOW)).sum() for x in busy.itertuples()
     ]
@@ -67,8 +68,9 @@ def test_next_time_is_the_median_given_an_event(expected, shop):
     )
 
 
-def test_totals(shop_run):
-    table = shop_run.expect(window="10d", samples=256, level=0.9)
+def test_totals(shop_run, shop):
+    teams = shop.query("plan == 'team' and customer < 300")
+    table = shop_run.expect(teams, window="45d", samples=256, level=0.9)
     totals = table.attrs
     assert [totals[key] for key in ("expected_total", "expected_active", "amount_total")] == (
         pytest.approx(table[["expected", "chance", "amount"]].sum().tolist())
@@ -112,7 +114,8 @@ def test_the_hawkes_process_has_a_closed_form():
 @pytest.mark.parametrize("name", [x for x in MODELS if issubclass(model_class(x), EventModel)])
 def test_every_model_expects_what_it_draws(name):
     log = logs.cases(120)
-    run = jobs.fit(log, model=name, epochs=1)
+    settings = logs.small(name, sampling_steps=2, length=8) if name == "cdiff" else None
+    run = jobs.fit(log, model=name, epochs=1, settings=settings)
     some = log[log["id"].isin(log.sort_values("time")["id"].tail(30))]
     asked = {"window": "3d", "samples": 512}
     drawn = run.forecast(some, raw=True, seed=1, **asked)
@@ -154,7 +157,7 @@ def test_quantiles_of_ordinary_events_are_uniform(shop_run):
 
 def test_planted_anomalies_are_found_in_the_users_rows():
     log = logs.cases().sample(frac=1, random_state=0)
-    run = jobs.fit(log, epochs=6, settings={"d_model": 16})
+    run = logs.fit(log, epochs=6)
     wrong = log.index[log["type"] == "close"][0]
     opened = log[log["type"] == "open"].nsmallest(1, "time")["id"].item()
     [late] = log.index[(log["id"] == opened) & (log["type"] == "close")]
@@ -177,7 +180,7 @@ def test_predictions_do_not_look_ahead(shop_run, shop):
 
 
 def test_closed_forms_follow_gaps_that_are_all_alike():
-    run = jobs.fit(logs.subscriptions(), amount="price", epochs=8, settings={"d_model": 16})
+    run = jobs.fit(logs.subscriptions(), amount="price", settings=logs.small())
     drawn = run.forecast(window="30d", raw=True, samples=128)
     table = run.expect(window="30d", by="type", samples=128)
     expected = table.groupby("type")["expected"].sum()
@@ -191,7 +194,8 @@ def test_closed_forms_follow_gaps_that_are_all_alike():
 
 def test_quantiles_follow_a_narrow_smooth_law():
     log = logs.subscriptions().query("type in ('signup', 'renew')")
-    events = jobs.fit(log, model="iftpp", end_time="own", epochs=15).predict().dropna()
+    run = jobs.fit(log, model="iftpp", end_time="own", settings=logs.small("iftpp", epochs=15))
+    events = run.predict().dropna()
     inside = events["gap"].between(events["gap_low"], events["gap_high"])
     assert (events["gap_high"] / events["gap_low"]).median() < 1.2
     assert (inside == events["gap_quantile"].between(0.1, 0.9)).mean() > 0.98
@@ -199,7 +203,7 @@ def test_quantiles_follow_a_narrow_smooth_law():
 
 def test_a_burst_after_one_type_does_not_raise_the_total():
     log = logs.alarms()
-    run = jobs.fit(log)
+    run = logs.fit(log, epochs=12)
     assert run.model.statistics.starting_law is not None
     total = run.expect(window="30d", samples=32).attrs["expected_total"]
     assert total == pytest.approx(len(log) / 3, rel=0.1)

@@ -20,7 +20,7 @@ def steady(tmp_path_factory):
     """A run on dates only, and its log, which goes on to 10 April 2023."""
     rng = np.random.default_rng(0)
     log = logs.table([np.floor(logs.poisson(rng, 1, 0, 99)) for _ in range(24)])
-    return logs.fit(log, tmp_path_factory.mktemp("steady"), "hawkes"), log
+    return jobs.fit(log, tmp_path_factory.mktemp("steady"), model="hawkes", epochs=8), log
 
 
 @pytest.mark.parametrize(
@@ -79,14 +79,17 @@ def test_the_command_prints_the_expected_total(steady, cli, tmp_path):
     )
 
 
+@pytest.fixture(scope="module")
+def cases_run():
+    return logs.fit(logs.cases())
+
+
 @pytest.mark.parametrize("decoder", ["consensus", "mean"])
-def test_a_step_is_that_of_the_futures_that_reach_it(decoder, tmp_path):
-    log = logs.cases()
-    run = logs.fit(log, tmp_path)
+def test_a_step_is_that_of_the_futures_that_reach_it(decoder, cases_run):
     past = logs.table([[0.0], [0.0, 0.5]], [["open"], ["open", "work"]])
     asked = {"events": 3, "now": "2023-01-03", "samples": 512}
-    forecast = draw(run, past, raw=False, decoder=decoder, **asked).set_index(["id", "step"])
-    futures = draw(run, past, **asked).groupby(["id", "step"])
+    forecast = draw(cases_run, past, raw=False, decoder=decoder, **asked).set_index(["id", "step"])
+    futures = draw(cases_run, past, **asked).groupby(["id", "step"])
     shares = (futures.size() / 512).reindex(forecast.index, fill_value=0)
     assert forecast["chance"].tolist() == shares.tolist()
     assert forecast["chance"].round().tolist() == [1, 1, 0, 1, 0, 0]
@@ -115,10 +118,10 @@ def test_own_windows_are_whole_days_and_a_stray_time_keeps_the_tick(steady):
     assert set(after) == {pd.Timedelta(days=1)}
 
 
-def test_monthly_stamps_stand_for_their_month(tmp_path):
+def test_monthly_stamps_stand_for_their_month():
     log = logs.dates_only(days=363)[::4]
     log = log.assign(time=log["time"].dt.strftime("%Y-%m"))
-    drawn = draw(logs.fit(log, tmp_path, "hawkes"), log, until="2024-04-01", samples=8)
+    drawn = draw(logs.fit(log, "hawkes"), log, until="2024-04-01", samples=8)
     counts = drawn["time"].dt.strftime("%Y-%m-%d").value_counts().sort_index() / 8
     assert list(counts.index) == ["2024-01-01", "2024-02-01", "2024-03-01"]
     assert counts.tolist() == pytest.approx([155, 145, 155], rel=0.12)

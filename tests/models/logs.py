@@ -10,12 +10,17 @@ from python_models.registry import DEFAULT_MODEL, model_class
 
 START = pd.Timestamp("2023-01-02")  # a Monday
 DAY = 86400.0
+SMALL = {"epochs": 8, "layers": 1, "d_model": 16, "d_hidden": 32, "d_rnn": 16, "components": 4}
 
 
-def fit(log, folder, model=DEFAULT_MODEL, **settings):
-    """Smaller and shorter than by default."""
-    small = {"d_model": 16} if "d_model" in model_class(model).Settings.model_fields else {}
-    return jobs.fit(log, folder, model=model, settings={"epochs": 8} | small | settings)
+def small(model=DEFAULT_MODEL, **settings):
+    """Settings for a smaller network and a shorter training than by default."""
+    known = model_class(model).Settings.model_fields
+    return {name: value for name, value in SMALL.items() if name in known} | settings
+
+
+def fit(log, model=DEFAULT_MODEL, **settings):
+    return jobs.fit(log, model=model, settings=small(model, **settings))
 
 
 def draw(run, log, raw=True, **asked):
@@ -110,15 +115,15 @@ def prices(rng, mean, count):
 def shop(customers=600, days=300, seed=0):
     """Customer n has the plan n % 3, which sets a steady rate and the prices. Nobody leaves."""
     rng = np.random.default_rng(seed)
-    parts = []
+    rows = []
     for number in range(customers):
         name, plan = list(PLANS.items())[number % 3]
         first = rng.uniform(0, 30)
         times = np.append(first, poisson(rng, plan.rate, first, days))
-        when = START + pd.to_timedelta(times, "D").round("s")
-        price = prices(rng, plan.price, len(times))
-        parts.append(pd.DataFrame({"customer": number, "time": when, "plan": name, "price": price}))
-    return pd.concat(parts, ignore_index=True)
+        for time, price in zip(times, prices(rng, plan.price, len(times)), strict=True):
+            rows.append((number, time, name, price))
+    log = pd.DataFrame(rows, columns=["customer", "time", "plan", "price"])
+    return log.assign(time=START + pd.to_timedelta(log["time"], "D").dt.round("s"))
 
 
 def repeat_buyers(count=3000, days=300, regularity=1.0, leaving=None, lifetime=None, seed=0):

@@ -12,19 +12,19 @@ from tests.models.test_real_logs import EVENT_MODELS
 
 
 @pytest.mark.parametrize("model", EVENT_MODELS)
-def test_dates_alone_give_the_right_count(model, tmp_path):
+def test_dates_alone_give_the_right_count(model):
     log = logs.dates_only()
-    drawn = draw(fit(log, tmp_path, model, context=32), log, window=30 * DAY, samples=4)
-    assert len(drawn) / 4 == pytest.approx(600, rel=0.15 if model == "cdiff" else 0.1)
-    days = pd.date_range(log["time"].max(), periods=31)[1:]
+    drawn = draw(fit(log, model, context=32, epochs=3), log, window=10 * DAY, samples=12)
+    assert len(drawn) / 12 == pytest.approx(200, rel=0.15 if model == "cdiff" else 0.1)
+    days = pd.date_range(log["time"].max(), periods=11)[1:]
     assert set(drawn["time"]) == set(days)
 
 
 @pytest.mark.parametrize("model", ["hawkes-attention", "hawkes"])
-def test_at_most_one_event_a_working_day_keeps_the_count(model, tmp_path):
+def test_at_most_one_event_a_working_day_keeps_the_count(model):
     rng, weekdays = np.random.default_rng(0), np.arange(98) % 7 < 5
     log = logs.table([np.flatnonzero((rng.random(98) < 0.5) & weekdays) for _ in range(40)])
-    run = fit(log, tmp_path, model)
+    run = fit(log, model, epochs=6)
     for weeks in (1, 8):
         drawn = draw(run, log, now="2023-04-09", window=weeks * 7 * DAY, samples=16)
         assert not drawn.duplicated(["id", "sample", "time"]).any()
@@ -34,30 +34,30 @@ def test_at_most_one_event_a_working_day_keeps_the_count(model, tmp_path):
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
-def test_the_order_of_ties_does_not_tell_the_type(shuffled, tmp_path):
+def test_the_order_of_ties_does_not_tell_the_type(shuffled):
     rng = np.random.default_rng(0)
     log = logs.table([np.floor(logs.poisson(rng, 4, 0, 30)) for _ in range(60)])
     log = log.assign(type=rng.integers(5, size=len(log)))
     log = log.sample(frac=1, random_state=0) if shuffled else log
-    scores = jobs.evaluate(fit(log, tmp_path), data=log)
+    scores = jobs.evaluate(fit(log, epochs=3), data=log)
     assert scores["accuracy"] == pytest.approx(0.2, abs=0.04)
     assert "spread at random within their day" in scores["likelihood"]
 
 
 @pytest.mark.parametrize("model", EVENT_MODELS)
-def test_nights_and_weekends_are_quiet_after_the_clocks_change(model, tmp_path):
+def test_nights_and_weekends_are_quiet_after_the_clocks_change(model):
     log = logs.office_hours("Europe/Berlin")  # to 10 March; summer time begins on the 26th
-    drawn = draw(fit(log, tmp_path, model, epochs=4), log, window=28 * DAY, samples=2)
+    drawn = draw(fit(log, model, context=32, epochs=3), log, window=28 * DAY, samples=2)
     assert logs.in_office_hours(drawn["time"]).mean() > 0.98
     assert len(drawn) / 30 / 2 == pytest.approx(40, rel=0.25 if model == "cdiff" else 0.15)
 
 
 @pytest.mark.parametrize("types", [1, 4, 20])
-def test_a_window_has_as_many_rows_as_the_median_future(types, tmp_path):
+def test_a_window_has_as_many_rows_as_the_median_future(types):
     rng = np.random.default_rng(0)
     log = logs.table([logs.poisson(rng, 1, 0, 200) for _ in range(20)])
     log = log.assign(type=rng.integers(types, size=len(log)))
-    run, some = fit(log, tmp_path, "rmtpp"), log[log["id"].isin(["s0", "s1", "s2"])]
+    run, some = fit(log, "rmtpp", context=32, epochs=6), log[log["id"].isin(["s0", "s1", "s2"])]
     futures = draw(run, some, window=100 * DAY, samples=31)
     forecast = draw(run, some, window=100 * DAY, samples=31, raw=False)
     medians = futures.groupby(["id", "sample"]).size().groupby("id").median()
@@ -67,10 +67,10 @@ def test_a_window_has_as_many_rows_as_the_median_future(types, tmp_path):
 
 
 @pytest.mark.parametrize("coarse", [False, True])
-def test_a_yearly_return_survives_the_context(coarse, tmp_path):
+def test_a_yearly_return_survives_the_context(coarse):
     log = logs.renewals(daily=0.3)
     log = log.assign(time=log["time"].dt.floor("D")) if coarse else log
-    run = fit(log, tmp_path, context=16, epochs=2)
+    run = fit(log, context=16, epochs=2)
     drawn = draw(run, log, window=735 * DAY, samples=4).query("type == 'renewal'")
     last = log.query("type == 'renewal'").groupby("id")["time"].max()
     days = (drawn["time"] - drawn["id"].map(last)) / pd.Timedelta(days=1)
@@ -78,19 +78,29 @@ def test_a_yearly_return_survives_the_context(coarse, tmp_path):
         assert ((days - due).abs() < 4).sum() / 12 / 4 > 0.8
 
 
-@pytest.mark.parametrize("known", [2000, 3000])
-def test_metp_follows_its_covariates_far_ahead(known, tmp_path, monkeypatch):
-    """Busy for 12 hours in 24. Where the file goes on, it is calm from hour 2,400 to 2,700."""
+@pytest.fixture(scope="module")
+def shifts(tmp_path_factory):
+    """A METP run, its log to hour 1,995, and its covariate to hour 3,000.
+
+    It is busy for 12 hours in 24, but calm from hour 600 to 900 and from 2,400 to 2,700.
+    """
     rng, hours = np.random.default_rng(0), np.arange(3000)
     busy = (hours % 24 < 12) & ((hours < 600) | (hours >= 900)) & ((hours < 2400) | (hours >= 2700))
     times = np.concatenate([logs.poisson(rng, 0.05 + busy[t], t, t + 1) for t in range(1995)])
-    pd.DataFrame({"time": hours, "busy": busy * 1.0})[:known].to_csv(
-        tmp_path / "x.csv", index=False
-    )
+    covariates = pd.DataFrame({"time": hours, "busy": busy * 1.0})
+    path = tmp_path_factory.mktemp("shifts") / "x.csv"
+    covariates.to_csv(path, index=False)
     log = pd.DataFrame({"time": times})
-    run = jobs.fit(log, tmp_path, model="metp", covariates=tmp_path / "x.csv", epochs=15)
+    settings = logs.small("metp", epochs=10, strides=[1, 4])
+    return jobs.fit(log, model="metp", covariates=path, settings=settings), log, covariates
+
+
+@pytest.mark.parametrize("known", [2000, 3000])
+def test_metp_follows_its_covariates_far_ahead(known, shifts, tmp_path, monkeypatch):
+    run, log, covariates = shifts
+    covariates[:known].to_csv(tmp_path / "x.csv", index=False)
     monkeypatch.setattr(METP, "_usual_ahead", 8)  # so that the grid must grow
-    drawn = draw(run, log, until=2976, samples=16)
+    drawn = draw(run, log, until=2976, samples=16, covariates=tmp_path / "x.csv")
     counts = np.histogram(drawn["time"], [2016, 2208, 2400, 2448, 2688, 2736, 2976])[0] / 16
     per_day = counts[[0, 1, 3, 5]] / [8, 8, 10, 10]
     assert per_day == pytest.approx([13.2, 13.2, 13.2 if known == 2000 else 1.2, 13.2], abs=2)

@@ -12,9 +12,9 @@ HEEDING = [name for name in EVENT_MODELS if model_class(name).heeds_silence]
 
 
 @pytest.mark.parametrize("model", HEEDING)
-def test_stayers_stay_and_leavers_leave(model, tmp_path):
+def test_stayers_stay_and_leavers_leave(model):
     log = logs.stayers_and_leavers()
-    drawn = draw(fit(log, tmp_path, model), log, window=90 * DAY, samples=4)
+    drawn = draw(fit(log, model, epochs=5), log, window=90 * DAY, samples=4)
     left = drawn["id"].str[1:].astype(int) % 2 == 1
     assert (~left).sum() / 300 / 4 == pytest.approx(9, abs=1)
     assert left.sum() / 300 / 4 < 0.3
@@ -22,23 +22,24 @@ def test_stayers_stay_and_leavers_leave(model, tmp_path):
 
 
 @pytest.mark.parametrize("model", HEEDING)
-def test_closed_cases_stay_closed(model, tmp_path):
+def test_closed_cases_stay_closed(model):
     log = logs.cases()
-    forecast = draw(fit(log, tmp_path, model), log, events=1, raw=False, samples=64)
+    forecast = draw(fit(log, model, epochs=6), log, events=1, raw=False, samples=64)
     chances = forecast.set_index("id")["chance"].groupby(log.groupby("id")["type"].last()).mean()
     assert chances["close"] < 0.02 and chances["open"] > 0.9 and chances["work"] > 0.9
 
 
 @pytest.mark.parametrize("model", HEEDING)
-def test_many_short_sequences_do_not_bias_the_rate(model, tmp_path):
+def test_many_short_sequences_do_not_bias_the_rate(model):
     log = logs.short_and_long()
-    drawn = draw(fit(log, tmp_path, model), log, window=2 * DAY, samples=2)
+    epochs = 8 if model == "hawkes" else 4  # it starts far from the true rate
+    drawn = draw(fit(log, model, epochs=epochs), log, window=2 * DAY, samples=2)
     assert len(drawn) / log["id"].nunique() / 2 / 2 == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("size", [1, 256])
-def test_the_rate_does_not_depend_on_the_batch_size(size, tmp_path):
+def test_the_rate_does_not_depend_on_the_batch_size(size):
     log = logs.short_and_long()
-    run = fit(log, tmp_path, "rmtpp", batch_size=size, least_steps=1)
+    run = fit(log, "rmtpp", batch_size=size, least_steps=1)
     drawn = draw(run, log, window=2 * DAY, samples=2)
     assert len(drawn) / log["id"].nunique() / 2 / 2 == pytest.approx(1, abs=0.1)

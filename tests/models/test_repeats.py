@@ -65,10 +65,10 @@ def test_the_next_event_is_that_of_simulated_customers(regularity):
     )
 
 
-def test_regular_buyers_are_not_due_just_after_a_purchase(tmp_path):
+def test_regular_buyers_are_not_due_just_after_a_purchase():
     log = logs.repeat_buyers(300, regularity=4)
-    run = logs.fit(log, tmp_path, epochs=2, context=8)
-    chances = run.expect(window="5d").set_index("id")["chance"]
+    run = logs.fit(log, epochs=2, context=8)
+    chances = run.expect(window="5d", samples=1).set_index("id")["chance"]
     silent_days = (log["time"].max() - log.groupby("id")["time"].max()).dt.days
     assert chances[silent_days < 2].mean() < 0.04
     assert chances[silent_days.between(16, 20)].mean() == pytest.approx(0.56, abs=0.1)
@@ -92,7 +92,7 @@ def test_a_network_that_adds_nothing_gives_way_to_the_law_and_its_closed_form(tm
     log = logs.repeat_buyers(500, lifetime=(1.0, 200))
     log["type"] = np.random.default_rng(0).choice(["a", "b"], len(log), p=[0.75, 0.25])
     with pytest.warns(jobs.Notice, match="simple starting law"):
-        logs.fit(log, tmp_path, epochs=3)
+        logs.fit(log, epochs=3).save(tmp_path)
     run = jobs.load_run(tmp_path)
     few, other = (run.expect(log, window="90d", samples=2, seed=seed) for seed in (0, 1))
     assert few["expected"].to_numpy() == pytest.approx(other["expected"])
@@ -100,7 +100,7 @@ def test_a_network_that_adds_nothing_gives_way_to_the_law_and_its_closed_form(tm
     assert few["expected"].sum() == pytest.approx(len(drawn) / 64, rel=0.02)
     by_type = run.expect(log, window="90d", samples=16, by="type").groupby("type")["expected"].sum()
     assert (by_type / few["expected"].sum()).tolist() == pytest.approx([0.75, 0.25], abs=0.03)
-    assert not logs.fit(log, None, epochs=1, correction="on").model.has_closed_counts
+    assert not logs.fit(log, epochs=1, correction="on").model.has_closed_counts
 
 
 @pytest.mark.parametrize(
@@ -118,7 +118,7 @@ def test_a_correction_is_kept_as_far_as_it_is_earned(gains, count, strength):
 
 
 def test_the_correction_can_be_turned_off_and_a_saved_run_says_so(tmp_path):
-    logs.fit(logs.cases(), None, epochs=2, starting_law="on", correction="off").save(tmp_path)
+    logs.fit(logs.cases(), epochs=2, starting_law="on", correction="off").save(tmp_path)
     run = jobs.load_run(tmp_path)
     assert not any(weights.any() for weights in run.model.head.corrections())
     assert "with 0% of the network's correction" in repr(run)
