@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import runpy
 import subprocess
 import sys
 import uuid
@@ -16,6 +17,7 @@ import python_models as jobs
 from python_models.cli.main import app
 from python_models.cli.messages import FLAGS
 from python_models.data import export
+from python_models.data.events.dataset import EventData
 from python_models.jobs import blocks
 from tests.helpers import torchrun
 from tests.models import logs
@@ -49,7 +51,7 @@ assert models.fit is sys.modules["python_models"].fit
 def test_a_run_needs_no_folder_and_keeps_its_data(cases, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     frame = cases.copy()
-    run = models.fit(frame, model="iftpp", epochs=1)
+    run = models.fit(frame, model="iftpp", settings=logs.small("iftpp", epochs=1))
     assert not list(tmp_path.iterdir())
     before = run.expect(window="5d", samples=8)
     frame.loc[:, "type"] = "changed later"
@@ -231,7 +233,7 @@ def test_the_commands_show_progress_rows_and_totals(cli, run, log, capsys, tmp_p
     assert "predict: 40 of 40 sequences" in capsys.readouterr().err
 
 
-def test_two_processes_share_the_sequences(fitted, cases, tmp_path):
+def test_two_processes_share_the_sequences(fitted, cases, tmp_path, monkeypatch):
     fitted.save(tmp_path / "run")
     cases.to_csv(tmp_path / "log.csv", index=False)
     script = tmp_path / "ask.py"
@@ -246,9 +248,14 @@ run = jobs.load_run("{tmp_path}/run")
 for job, asked in {JOBS}.items():
     table = getattr(run, job)("{tmp_path}/log.csv", out=f"{{sys.argv[1]}}-{{job}}.csv", **asked)
     assert len(table) == table.attrs["rows"]
-open(f"{{sys.argv[1]}}-blocks", "a").write(f"{{len(firsts)}} ")
+with open(f"{{sys.argv[1]}}-blocks", "a") as file:
+    file.write(f"{{len(firsts)}} ")
 """)
-    torchrun(1, script, tmp_path / "one")
+    # The script replaces these two, so they must be put back after the test.
+    monkeypatch.setattr(blocks, "BLOCK_EVENTS", blocks.BLOCK_EVENTS)
+    monkeypatch.setattr(EventData, "block", EventData.block)
+    monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path / "one")])
+    runpy.run_path(str(script))
     torchrun(2, script, tmp_path / "two")
     for job in JOBS:
         assert (tmp_path / f"one-{job}.csv").read_text() == (

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import runpy
 import shutil
 import signal
 import subprocess
@@ -121,7 +122,7 @@ def test_a_stored_run_keeps_its_amounts_and_features():
     run, log = jobs.load_run(folder / "hawkes-attention"), folder / "log.csv"
     found = {
         "expected_amount": run.predict(log)["expected_amount"].sum(),
-        "expected_active": run.expect(log, window="30d").attrs["expected_active"],
+        "expected_active": run.expect(log, window="30d", samples=1).attrs["expected_active"],
     }
     assert found == pytest.approx(stored, rel=1e-4)
 
@@ -153,7 +154,7 @@ def test_real_shapes_of_data(tmp_path):
         jobs.fit(pd.DataFrame({"time": [1, 1, 1]}), tmp_path / "tied")
 
 
-def test_two_processes_equal_one(log, tmp_path):
+def test_two_processes_equal_one(log, tmp_path, monkeypatch):
     script = tmp_path / "train.py"
     script.write_text(f"""
 import sys, numpy as np, torch, python_models as jobs
@@ -167,7 +168,8 @@ grads = torch.cat([p.grad.flatten() for p in run.model.parameters()])
 if processes.rank() == 0:
     torch.save((grads, scores, processes.count()), sys.argv[1] + ".pt")
 """)
-    torchrun(1, script, tmp_path / "one")
+    monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path / "one")])
+    runpy.run_path(str(script))
     torchrun(2, script, tmp_path / "two")
     one, two = (torch.load(tmp_path / f"{name}.pt") for name in ("one", "two"))
     assert (one[2], two[2]) == (1, 2) and torch.allclose(one[0], two[0], atol=1e-4)
