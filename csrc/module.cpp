@@ -54,18 +54,20 @@ void define_operands(py::module_& module) {
     Networks(parameters, inputs, types, grad_table).differentiate(Machine(machine), grads);
   });
   module.def("spectrum_forward", [](const py::tuple& machine, const py::tuple& spectrum,
-                                    py::handle times, py::handle features) {
+                                    py::handle times, py::handle lengths, py::handle features) {
     bool is_valid = false;
-    SpectrumArgs a = read_spectrum(spectrum, times, features, py::tuple());
+    SpectrumArgs a = read_spectrum(spectrum, times, lengths, features, py::tuple());
     a.is_valid = &is_valid;
     TPP_RUN(Machine(machine), spectrum_forward, a);
     return is_valid;
   });
-  module.def("spectrum_backward", [](const py::tuple& machine, const py::tuple& spectrum,
-                                     py::handle times, py::handle grad, const py::tuple& grads) {
-    require(grads.size() == 3, "grads");
-    TPP_RUN(Machine(machine), spectrum_backward, read_spectrum(spectrum, times, grad, grads));
-  });
+  module.def("spectrum_backward",
+             [](const py::tuple& machine, const py::tuple& spectrum, py::handle times,
+                py::handle lengths, py::handle grad, const py::tuple& grads) {
+               require(grads.size() == 3, "grads");
+               TPP_RUN(Machine(machine), spectrum_backward,
+                       read_spectrum(spectrum, times, lengths, grad, grads));
+             });
 }
 
 }  // namespace

@@ -30,14 +30,16 @@ inline GsmArgs read_gsm(py::handle launch) {
 }
 
 // `spectrum` and `grads` hold frequency, lengthscale and weight. `grads` is empty going forward.
-inline SpectrumArgs read_spectrum(const py::tuple& spectrum, py::handle times, py::handle features,
-                                  const py::tuple& grads) {
+inline SpectrumArgs read_spectrum(const py::tuple& spectrum, py::handle times, py::handle lengths,
+                                  py::handle features, const py::tuple& grads) {
   constexpr i64 kAny = Borrowed::kAny;
   const Borrowed first("frequency", spectrum[0], {kAny, kAny, kAny});
   const i64 batch = first.size(0);
   const i64 length = first.size(1);
   SpectrumArgs a{};
   a.positions = batch * length;
+  a.length = length;
+  a.lengths = optional_rows<const i64>("lengths", lengths, {batch});
   a.components = first.size(2);
   const std::initializer_list<i64> shape = {batch, length, a.components};
   a.times = Borrowed("times", times, {batch, length}).dense<const double>();

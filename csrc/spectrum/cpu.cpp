@@ -30,20 +30,37 @@ struct Waves {
   Vec time, cos, sin, scale, root;  // root = sqrt(sqrt(2) scale)
 };
 
+// Walks over the components of all positions.
+struct Cursor {
+  i64 position = 0, row = 0, column = 0, component = 0;
+
+  void advance(const SpectrumArgs& a) {
+    if (++component < a.components) return;
+    component = 0;
+    ++position;
+    if (++column < a.length) return;
+    column = 0;
+    ++row;
+  }
+};
+
 template <class Body>
 void each_vector(const SpectrumArgs& a, Body body) {
-  for (i64 n = 0, position = 0, m = 0; position < a.positions; n += kLanes) {
+  Cursor cursor;
+  for (i64 n = 0; cursor.position < a.positions; n += kLanes) {
     alignas(128) double times[kLanes] = {};
-    for (int l = 0; l < kLanes && position < a.positions; ++l) {
-      times[l] = a.times[position];
-      if (++m == a.components) m = 0, ++position;
+    alignas(64) i32 is_real[kLanes] = {};
+    for (int l = 0; l < kLanes && cursor.position < a.positions; ++l, cursor.advance(a)) {
+      times[l] = a.times[cursor.position];
+      is_real[l] = !a.lengths || cursor.column < a.lengths.data[cursor.row] ? -1 : 0;
     }
+    const IVec real = load<IVec>(is_real);
     Waves w;
     w.first = n;
     w.count = std::min<i64>(kLanes, a.positions * a.components - n);
-    w.frequency = load_first(a.frequency + n, w.count);
-    w.given = load_first(a.lengthscale + n, w.count);
-    w.weight = load_first(a.weight + n, w.count);
+    w.frequency = keep(real, load_first(a.frequency + n, w.count));
+    w.given = keep(real, load_first(a.lengthscale + n, w.count));
+    w.weight = keep(real, load_first(a.weight + n, w.count));
     // Whole turns go in double precision, so that large times keep their phase.
     alignas(64) float turns[kLanes];
     for (int l = 0; l < kLanes; ++l) {

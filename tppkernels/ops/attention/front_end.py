@@ -42,8 +42,9 @@ class Call(NamedTuple):
     inputs: Inputs
     keys: Timeline
     queries: Timeline  # the keys themselves in self-attention
-    reach: float | Tensor  # no visible pair has a larger |lag|; a tensor if it was traced
+    reach: float | Tensor  # no visible pair has a larger |lag|; a tensor unless it is eager
     backend: str
+    is_eager: bool  # see `modes.is_eager`
     defers_checks: bool  # whether checks of values are left to the next wait for the device
 
     def result(
@@ -67,15 +68,17 @@ def prepare(op: str, request: Request, lag_limit: float = MAX_LAG) -> Call:
     else:
         checks.number("scale", scale)
 
-    ranges, reach = masks.find_ranges(keys, queries, request.visible, mask, lag_limit)
+    is_eager = modes.is_eager(q) and keys.summary is not None
+    find_ranges = masks.find_ranges if is_eager else masks.find_ranges_by_op
+    ranges, reach = find_ranges(keys, queries, request.visible, mask, lag_limit)
     if queries is None:
         queries = keys
     seed = torch.randint(2**32, (), device=q.device) if request.dropout_p > 0 else None
     dropout_p = float(request.dropout_p)
     inputs = Inputs(q, k, v, queries.times, keys.times, ranges, seed, float(scale), dropout_p)
     backend = _choose_backend(op, request.backend, inputs)
-    defers_checks = backend == "triton" and request.times is keys and not isinstance(reach, Tensor)
-    return Call(inputs, keys, queries, reach, backend, defers_checks)
+    defers_checks = is_eager and backend == "triton" and request.times is keys
+    return Call(inputs, keys, queries, reach, backend, is_eager, defers_checks)
 
 
 def _checked_heads(q: Tensor, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention import cpu
+from tppkernels.ops.attention.front_end import Call
 from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
 from tppkernels.ops.runtime import autograd, modes, native
 from tppkernels.ops.runtime.library import register
@@ -86,18 +87,21 @@ class _Kernel(Generic[Operands]):
 def _empty_heads(like: Tensor, dim: int) -> Tensor:
     """[B, H, L, dim]. With the heads innermost if `like` has them so, for a free merge."""
     batch, heads, length, _ = like.shape
-    if like.stride(1) < like.stride(2):
-        return like.new_empty((batch, length, heads, dim)).transpose(1, 2)
-    return like.new_empty((batch, heads, length, dim))
+    if like.is_contiguous() or like.stride(1) >= like.stride(2):
+        return like.new_empty(batch, heads, length, dim)
+    return like.new_empty(batch, length, heads, dim).transpose(1, 2)
 
 
 def _empty_outputs(q: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-    return _empty_heads(q, v.shape[3]), q.new_empty(q.shape[:3], dtype=torch.float32)
+    batch, heads, queries, _ = q.shape
+    return _empty_heads(q, v.shape[3]), q.new_empty(batch, heads, queries, dtype=torch.float32)
 
 
 def _empty_grads(tensors: Sequence[Tensor]) -> list[Tensor]:
-    of_heads = [_empty_heads(x, x.shape[3]) for x in tensors[:3]]
-    return of_heads + [x.new_empty(x.shape) for x in tensors[3:]]
+    """Of q, k and v, and of the learned operands, which are contiguous."""
+    return [
+        torch.empty_like(x) if x.is_contiguous() else _empty_heads(x, x.shape[3]) for x in tensors
+    ]
 
 
 def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
@@ -142,36 +146,46 @@ class FusedAttention(Generic[Operands]):
         self.backward_op = register(
             f"{name}_backward({results}, {arguments}) -> Tensor[]",
             self._backward,
-            lambda grad, out, normalizer, backend, *rest: _empty_grads(self._learned(rest)),
+            lambda grad, out, normalizer, backend, *rest: _empty_grads(
+                self._kernel(backend, rest)[1]
+            ),
         )
 
-    def __call__(self, backend: str, inputs: Inputs, operands: Operands) -> tuple[Tensor, Tensor]:
-        """The result, and the log of its normaliser."""
-        dtype = _kernel_dtype(inputs.q.dtype, backend)
-        q = native.dense_rows_of(inputs.q, dtype)
-        k = native.dense_rows_of(inputs.k, dtype)
-        v = native.dense_rows_of(inputs.v, dtype)
-        if not modes.is_eager(q):
-            return self.op(backend, q, k, v, *inputs[3:], *operands)
-        # The registered op's autograd wrapper costs as much as a small attention does.
-        kernel = _Kernel(self.variant, backend, inputs, operands)
-        learned: tuple[Any, ...] = operands[: self.variant.learned]
-        return autograd.run(kernel, q, k, v, *learned), kernel.log_normalizer
+    def __call__(
+        self, call: Call, operands: Operands, pending: autograd.Pending | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The result, and the log of its normaliser.
 
-    def _learned(self, arguments: Sequence[Any]) -> list[Tensor]:
-        """q, k, v and the learned operands, from an op's arguments after the back end."""
-        return [*arguments[:3], *arguments[_INPUTS : _INPUTS + self.variant.learned]]
+        With `pending`, each learned operand is its value.
+        """
+        inputs = call.inputs
+        dtype = _kernel_dtype(inputs.q.dtype, call.backend)
+        q = native.dense_rows(inputs.q, dtype)
+        k = native.dense_rows(inputs.k, dtype)
+        v = native.dense_rows(inputs.v, dtype)
+        if not call.is_eager:
+            return self.op(call.backend, q, k, v, *inputs[3:], *operands)
+        # The registered op's autograd wrapper costs as much as a small attention does.
+        kernel = _Kernel(self.variant, call.backend, inputs, operands)
+        if pending is not None:
+            out = pending.passed_to(kernel, q, k, v, uses=self.variant.learned)
+        else:
+            learned: tuple[Any, ...] = operands[: self.variant.learned]
+            out = autograd.run(kernel, q, k, v, *learned)
+        return out, kernel.log_normalizer
 
     def _kernel(
         self, backend: str, arguments: Sequence[Any]
     ) -> tuple[_Kernel[Operands], list[Tensor]]:
+        """From an op's arguments: the kernel, and the tensors that get gradients."""
         # A compiler may hand over any strides.
         heads = [native.dense_rows(x) for x in arguments[:3]]
         others: list[Any] = [x.contiguous() if isinstance(x, Tensor) else x for x in arguments[3:]]
         arguments = [*heads, *others]
         inputs = Inputs(*arguments[:_INPUTS])
         operands = self.variant.operands(*arguments[_INPUTS:])
-        return _Kernel(self.variant, backend, inputs, operands), self._learned(arguments)
+        learned = arguments[_INPUTS : _INPUTS + self.variant.learned]
+        return _Kernel(self.variant, backend, inputs, operands), [*heads, *learned]
 
     def _forward(self, backend: str, *arguments: object) -> tuple[Tensor, Tensor]:
         if modes.is_transformed():

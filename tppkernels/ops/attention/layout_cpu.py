@@ -17,8 +17,8 @@ def scan(events: Events, ordered: bool) -> Scan:
     if events.offsets is not None:
         layout.check_offsets(events.offsets, times.shape[1])
     found = Scan(
-        times.new_empty(times.shape),
-        times.new_empty(times.shape, dtype=torch.int32),
+        torch.empty_like(times, memory_format=torch.contiguous_format),
+        torch.empty_like(times, dtype=torch.int32, memory_format=torch.contiguous_format),
         times.new_empty(3),
     )
     native.cpu().scan_events(native.machine(), events, ordered, *found)
@@ -30,6 +30,6 @@ def find_ranges(
 ) -> tuple[Tensor, float]:
     """The ranges and their reach, which is NaN if `visible` is wrong."""
     batch, size = (queries or keys).times.shape
-    ranges = keys.times.new_empty((batch, size, 2), dtype=torch.int32)
+    ranges = keys.times.new_empty(batch, size, 2, dtype=torch.int32)
     reach = native.cpu().find_ranges(native.machine(), keys, queries, visible, mask, ranges)
     return ranges, reach

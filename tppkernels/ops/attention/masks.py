@@ -8,7 +8,7 @@ from torch import Tensor
 from tppkernels.ops.attention import layout, layout_cpu
 from tppkernels.ops.attention.layout import Events, Mask, Summary
 from tppkernels.ops.attention.timeline import MAX_LENGTH, Timeline
-from tppkernels.ops.runtime import checks, modes, native
+from tppkernels.ops.runtime import checks, native
 from tppkernels.ops.runtime.library import register_check
 
 
@@ -26,11 +26,7 @@ def find_ranges(
     keys: Timeline, queries: Timeline | None, visible: Tensor | None, mask: Mask, lag_limit: float
 ) -> tuple[Tensor, float | Tensor]:
     """As `layout.find_ranges`, with a bound on the |lag| of visible pairs, at most `lag_limit`."""
-    if not modes.is_eager(keys.times) or keys.summary is None:
-        query_times = None if queries is None else queries.times.detach()
-        query_lengths = None if queries is None else queries.lengths
-        key_parts = (keys.times.detach(), keys.lengths, keys.offsets)
-        return _find_op(*key_parts, query_times, query_lengths, visible, *mask, lag_limit)
+    assert keys.summary is not None
     if queries is not None or visible is not None:
         query_events = (
             None if queries is None else Events(queries.times.detach(), None, queries.lengths)
@@ -42,6 +38,16 @@ def find_ranges(
     if reach > lag_limit:  # the exact reach decides
         return _find(keys.events, None, None, mask, lag_limit)
     return ranges, reach
+
+
+def find_ranges_by_op(
+    keys: Timeline, queries: Timeline | None, visible: Tensor | None, mask: Mask, lag_limit: float
+) -> tuple[Tensor, float | Tensor]:
+    """The same through a registered op, which a tracer can record."""
+    key_parts = (keys.times.detach(), keys.lengths, keys.offsets)
+    query_times = None if queries is None else queries.times.detach()
+    query_lengths = None if queries is None else queries.lengths
+    return _find_op(*key_parts, query_times, query_lengths, visible, *mask, lag_limit)
 
 
 def _find_without_waiting(keys: Events, summary: Summary, mask: Mask) -> tuple[Tensor, float]:
@@ -59,7 +65,7 @@ def _find(
     keys: Events, queries: Events | None, visible: Tensor | None, mask: Mask, lag_limit: float
 ) -> tuple[Tensor, float]:
     if visible is not None:
-        visible = native.dense_rows_of(visible, torch.int64)
+        visible = native.dense_rows(visible, torch.int64)
     reach = math.nan
     if layout_cpu.can_take(keys) and layout_cpu.can_take(queries or keys):
         ranges, reach = layout_cpu.find_ranges(keys, queries, visible, mask)

@@ -1,5 +1,6 @@
 """What the attentions over a lag kernel share: its limits, its table, and the types it has."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,12 +11,15 @@ from tppkernels.ops.lag_table import builder, remembered
 from tppkernels.ops.lag_table.phi import Phi, check_alike, check_heads, evaluate
 from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.runtime import modes, native
+from tppkernels.ops.runtime.autograd import Pending
 
 
 class Tabulated(NamedTuple):
     coefficients: Tensor  # [kernels, H, K, pieces, 4], contiguous float32
-    table: LagTable
-    num_types: int
+    unit: float
+    octave_bits: int
+    signed: bool
+    pending: Pending | None = None  # if autograd has yet to see the coefficients
 
 
 def prepare_for(op: str, request: Request, phis: dict[str, Phi]) -> Call:
@@ -43,23 +47,29 @@ def count_types(phis: dict[str, Phi], call: Call) -> int:
 
 
 def tabulate_for(
-    phis: dict[str, Phi], call: Call, signed: bool, types: tuple[Tensor | None, ...]
+    phis: dict[str, Phi], call: Call, signed: bool, occurring: tuple[Tensor | None, ...]
 ) -> Tabulated:
-    """The table that a kernel reads. Only the pieces of the given types need be right."""
-    q = call.inputs.q
+    """The table that a kernel reads. Only the pieces of `occurring` types need be right."""
     name, phi = next(iter(phis.items()))
+    q = call.inputs.q
     if len(phis) == 1 and isinstance(phi, LagTable):
-        table = phi
-        if table.coefficients.device != q.device:
-            raise ValueError(f"{name} must be on {q.device}, got {table.coefficients.device}")
-    elif call.defers_checks:
-        table = remembered.build(phis, float(call.reach), signed, q.device)
-    else:
-        occurring = tuple(x for x in types if x is not None and x.numel())
-        table = builder.build(phis, call.reach, signed, q.device, occurring)
+        return _for_each_head(name, phi, q)
+    if call.defers_checks:
+        return _for_each_head(name, remembered.build(phis, float(call.reach), signed, q.device), q)
+    if not call.is_eager:
+        return _for_each_head(name, builder.build(phis, call.reach, signed, q.device), q)
+    types = tuple([x for x in occurring if x is not None and x.numel()])
+    fit, spacing = builder.refine(phis, float(call.reach), signed, q.device, types)
+    if fit.coefficients.shape[1] == q.shape[1]:
+        return Tabulated(fit.coefficients, *spacing, signed, fit.pending)
+    return _for_each_head(name, LagTable(fit.recorded(), math.inf, *spacing, signed, None), q)
+
+
+def _for_each_head(name: str, table: LagTable, q: Tensor) -> Tabulated:
     coefficients = table.coefficients
-    _, heads, num_types, _, _ = coefficients.shape
-    if heads != q.shape[1]:
-        check_heads(name, heads, q.shape[1])
+    if coefficients.device != q.device:
+        raise ValueError(f"{name} must be on {q.device}, got {coefficients.device}")
+    if coefficients.shape[1] != q.shape[1]:
+        check_heads(name, coefficients.shape[1], q.shape[1])
         coefficients = coefficients.expand(-1, q.shape[1], -1, -1, -1)
-    return Tabulated(native.dense_floats(coefficients), table, num_types)
+    return Tabulated(native.dense_floats(coefficients), table.unit, table.octave_bits, table.signed)

@@ -140,7 +140,7 @@ def _converted(
         raise ValueError(f"{prefix}times may have {MAX_LENGTH} events in a row, got {size}")
     if types is not None:
         checks.tensor(prefix + "types", types, "integer", device, B=batch, L=size)
-        types = native.dense_rows_of(types, torch.int64)
+        types = native.dense_rows(types, torch.int64)
     if lengths is not None:
         checks.tensor(prefix + "lengths", lengths, "integer", device, B=batch)
         lengths = _own_copy(lengths)
@@ -153,7 +153,7 @@ def _converted(
         if lengths is not None:
             raise ValueError("offsets and lengths exclude each other: packing has no padding")
         offsets = _own_copy(offsets)
-    return Events(native.dense_rows_of(times, torch.float64), types, lengths, offsets)
+    return Events(native.dense_rows(times, torch.float64), types, lengths, offsets)
 
 
 def _own_copy(counts: Tensor) -> Tensor:

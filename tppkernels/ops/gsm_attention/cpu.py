@@ -5,35 +5,40 @@ from torch import Tensor
 
 from tppkernels.ops.gsm_attention import reference
 from tppkernels.ops.gsm_attention.reference import Spectrum
-from tppkernels.ops.runtime import autograd, native
+from tppkernels.ops.runtime import autograd, checks, native
 
 
 class _Kernel:
     name = "gsm_attention"
     is_valid = False  # known after `forward`
 
-    def __init__(self, times: Tensor) -> None:
+    def __init__(self, times: Tensor, lengths: Tensor | None) -> None:
         self.times = times
+        self.lengths = lengths
 
     def forward(self, *spectrum: Tensor) -> Tensor:
         batch, length, components = spectrum[0].shape
-        features = spectrum[0].new_empty((batch, length, 3 * components))
-        machine = native.machine()
-        self.is_valid = native.cpu().spectrum_forward(machine, spectrum, self.times, features)
+        features = spectrum[0].new_empty(batch, length, 3 * components)
+        self.is_valid = native.cpu().spectrum_forward(
+            native.machine(), spectrum, self.times, self.lengths, features
+        )
         return features
 
     def backward(self, grad: Tensor, output: Tensor, *spectrum: Tensor) -> tuple[Tensor, ...]:
         grads = tuple(map(torch.empty_like, spectrum))
-        machine = native.machine()
-        native.cpu().spectrum_backward(machine, spectrum, self.times, grad.contiguous(), grads)
+        native.cpu().spectrum_backward(
+            native.machine(), spectrum, self.times, self.lengths, grad.contiguous(), grads
+        )
         return grads
 
     def reference(self, *spectrum: Tensor) -> Tensor:
-        return reference.features(Spectrum(*spectrum), self.times)
+        parts = (checks.zero_padding(x, self.lengths) for x in spectrum)
+        return reference.features(Spectrum(*parts), self.times)
 
 
-def features(spectrum: Spectrum, times: Tensor) -> Tensor | None:
-    """As `reference.features`, or None if a value is past its limits."""
-    kernel = _Kernel(times.contiguous())
-    found = autograd.run(kernel, *map(native.dense_floats, spectrum))
-    return found if kernel.is_valid else None
+def features(spectrum: Spectrum, times: Tensor, lengths: Tensor | None) -> autograd.Pending | None:
+    """As `reference.features`, with padding taken as 0. None if a value is past its limits."""
+    kernel = _Kernel(times.contiguous(), lengths)
+    parts = tuple(map(native.dense_floats, spectrum))
+    found = kernel.forward(*parts)
+    return autograd.Pending(found, kernel, parts) if kernel.is_valid else None

@@ -11,6 +11,7 @@ from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.gsm_attention import fused, probe, reference, spectrum
 from tppkernels.ops.gsm_attention.reference import Spectrum
 from tppkernels.ops.runtime import backends, checks, modes
+from tppkernels.ops.runtime.autograd import Pending
 
 MODES = ("product", "bias")
 
@@ -102,13 +103,21 @@ def attend(
 ) -> tuple[Tensor, Tensor]:
     """The result and its log normaliser. `queries` is None in self-attention."""
     checks.choice("mode", mode, MODES)
+    is_bias = mode == "bias"
     if call.backend == "reference":
-        return _on_reference(call, queries, keys, is_bias=mode == "bias")
+        return _on_reference(call, queries, keys, is_bias)
     inputs = call.inputs
-    of_queries = of_keys = spectrum.features(keys, call.keys, inputs.key_times, call)
+    of_keys = spectrum.features(keys, call.keys, inputs.key_times, call)
+    if queries is None and isinstance(of_keys, Pending):
+        return fused.attend(call, fused.Operands(of_keys.value, of_keys.value, is_bias), of_keys)
+    of_queries = of_keys = _recorded(of_keys)
     if queries is not None:
-        of_queries = spectrum.features(queries, call.queries, inputs.query_times, call)
-    return fused.attend(call.backend, inputs, fused.Operands(of_queries, of_keys, mode == "bias"))
+        of_queries = _recorded(spectrum.features(queries, call.queries, inputs.query_times, call))
+    return fused.attend(call, fused.Operands(of_queries, of_keys, is_bias))
+
+
+def _recorded(features: Tensor | Pending) -> Tensor:
+    return features.recorded() if isinstance(features, Pending) else features
 
 
 def _on_reference(

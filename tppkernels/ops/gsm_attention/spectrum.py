@@ -7,7 +7,8 @@ from tppkernels.ops.attention.front_end import Call
 from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.gsm_attention import cpu, reference
 from tppkernels.ops.gsm_attention.reference import Spectrum
-from tppkernels.ops.runtime import checks, deferred, modes
+from tppkernels.ops.runtime import checks, deferred
+from tppkernels.ops.runtime.autograd import Pending
 from tppkernels.ops.runtime.library import register_check
 
 MAX_COMPONENTS = 16
@@ -33,14 +34,14 @@ def cleaned(spectrum: Spectrum, side: Timeline, dtype: torch.dtype) -> Spectrum:
     return Spectrum(frequency, lengthscale, weight * one)
 
 
-def features(spectrum: Spectrum, side: Timeline, times: Tensor, call: Call) -> Tensor:
+def features(spectrum: Spectrum, side: Timeline, times: Tensor, call: Call) -> Tensor | Pending:
     """Checked, and as `reference.features` gives them."""
     if call.defers_checks:
         spectrum = _unpadded(spectrum, side, torch.float32)
         deferred.check_later(_is_valid(spectrum), _judge_earlier_spectrum)
         return reference.features(spectrum, times)
-    if call.backend == "cpu" and modes.is_eager(spectrum.weight) and times.numel():
-        found = cpu.features(_unpadded(spectrum, side, torch.float32), times)
+    if call.backend == "cpu" and call.is_eager and times.numel():
+        found = cpu.features(spectrum, times, side.lengths)
         if found is not None:
             return found
     return reference.features(cleaned(spectrum, side, torch.float32), times)

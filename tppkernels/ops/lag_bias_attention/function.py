@@ -97,13 +97,11 @@ def _on_reference(call: Call, bias: Phi, is_silu: bool) -> tuple[Tensor, Tensor]
 
 
 def _on_kernel(call: Call, bias: Phi, is_silu: bool, signed: bool) -> tuple[Tensor, Tensor]:
-    coefficients, table, num_types = tables.tabulate_for(
-        {"bias": bias}, call, signed, (call.keys.types,)
-    )
-    types = call.keys.types_for("bias", num_types)
+    table = tables.tabulate_for({"bias": bias}, call, signed, (call.keys.types,))
+    types = call.keys.types_for("bias", num_types=table.coefficients.shape[2])
     layout = (table.unit, table.octave_bits, table.signed)
-    operands = fused.Operands(coefficients, types, *layout, is_silu)
-    return fused.attend(call.backend, call.inputs, operands)
+    operands = fused.Operands(table.coefficients, types, *layout, is_silu)
+    return fused.attend(call, operands, table.pending)
 
 
 backends.register(

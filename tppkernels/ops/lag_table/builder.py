@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.lag_table import cpu, reference
-from tppkernels.ops.lag_table.cpu import Fit
+from tppkernels.ops.lag_table.fit import Fit, joined, worst
 from tppkernels.ops.lag_table.knots import Knots, Spacing, covering, nodes
-from tppkernels.ops.lag_table.phi import Phi
+from tppkernels.ops.lag_table.phi import Phi, check_alike
 from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.runtime import modes
 from tppkernels.ops.runtime.library import register_check
@@ -28,40 +28,53 @@ def build(
     reach: float | Tensor,
     signed: bool,
     device: torch.device,
-    occurring: tuple[Tensor, ...] = (),
     spacing: Spacing = FIRST_SPACING,
     tolerance: float = TOLERANCE,
 ) -> LagTable:
-    """One table for all of `phis`, on lags up to `reach`, refined until it meets the tolerance.
+    """One table for all of `phis`, on lags up to `reach`."""
+    if not modes.values_are_known(device):
+        return _build_traced(phis, reach, signed, device, spacing, tolerance)
+    fit, spacing = refine(phis, float(reach), signed, device, (), spacing, tolerance)
+    return LagTable(fit.recorded(), float(reach), *spacing, signed, fit.error)
+
+
+def refine(
+    phis: dict[str, Phi],
+    reach: float,
+    signed: bool,
+    device: torch.device,
+    occurring: tuple[Tensor, ...] = (),
+    spacing: Spacing = FIRST_SPACING,
+    tolerance: float = TOLERANCE,
+) -> tuple[Fit, Spacing]:
+    """Tries ever finer knots, until the fit meets the tolerance or no finer are allowed.
 
     Given tensors of `occurring` types, it may leave the pieces of other types 0.
     """
-    if not modes.values_are_known(device):
-        return _build_traced(phis, reach, signed, device, spacing, tolerance)
-    reach = float(reach)
     while True:
         knots = covering(reach, spacing, signed)
         fit = _fit(phis, knots, device, occurring)
         if fit.error <= tolerance:
-            break
+            return fit, spacing
         finer = knots.finer(fit.piece)
         if finer is None or not math.isfinite(fit.error):
             lag = float(nodes(knots, cpu.CPU)[fit.piece, 0])
             _report(next(iter(phis)), fit.error, lag, tolerance)
-            break
+            return fit, spacing
         spacing = finer
-    return LagTable(fit.coefficients, reach, *spacing, signed, fit.error)
 
 
 def _fit(
     phis: dict[str, Phi], knots: Knots, device: torch.device, occurring: tuple[Tensor, ...]
 ) -> Fit:
-    mlps = [mlp for mlp in map(cpu.mlp_of, phis.values()) if mlp is not None]
-    sizes = {mlp.parameters[0].shape[:2] for mlp in mlps}
-    if device == cpu.CPU and len(mlps) == len(phis) and len(sizes) == 1:
-        return cpu.fit(mlps, knots, occurring)
-    coefficients, errors = reference.fit(phis, nodes(knots, device))
-    return Fit(coefficients, *_worst(errors))
+    mlps = [mlp for phi in phis.values() if (mlp := cpu.mlp_of(phi)) is not None]
+    if device != cpu.CPU or len(mlps) < len(phis):
+        coefficients, errors = reference.fit(phis, nodes(knots, device))
+        return Fit(coefficients, *worst(errors))
+    if len(mlps) == 1:
+        return cpu.fit(mlps[0], knots, occurring)
+    check_alike({name: mlp.parameters[0] for name, mlp in zip(phis, mlps, strict=True)})
+    return joined([cpu.fit(mlp, knots, occurring) for mlp in mlps])
 
 
 def _build_traced(
@@ -83,11 +96,6 @@ def _build_traced(
     return LagTable(coefficients * one, max_lag, *spacing, signed, None)
 
 
-def _worst(errors: Tensor) -> tuple[float, int]:
-    piece = int(errors.nan_to_num(math.inf).argmax())
-    return float(errors[piece]), piece
-
-
 def _report(name: str, error: float, lag: float, tolerance: float) -> None:
     if not math.isfinite(error):
         raise ValueError(f"{name} must be finite, but is not near lag {lag:g}")
@@ -101,7 +109,7 @@ def _report(name: str, error: float, lag: float, tolerance: float) -> None:
 
 
 def _audit(name: str, errors: Tensor, lags: Tensor, tolerance: float) -> Tensor:
-    error, piece = _worst(errors)
+    error, piece = worst(errors)
     _report(name, error, float(lags[piece, 0]), tolerance)
     return lags.new_ones(())
 

@@ -1,12 +1,13 @@
 """Launches csrc/lag_table: the fit of a `LagKernel`, without PyTorch's forty small operations."""
 
+import functools
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tppkernels.ops.lag_table import reference
+from tppkernels.ops.lag_table.fit import Fit
 from tppkernels.ops.lag_table.knots import Knots, nodes
 from tppkernels.ops.lag_table.mlp import Mlp
 from tppkernels.ops.lag_table.phi import Phi, signed_log
@@ -14,12 +15,6 @@ from tppkernels.ops.runtime import autograd, modes, native
 
 CPU = torch.device("cpu")
 MAX_WIDTH = 32  # wider layers are better off as matrix products
-
-
-class Fit(NamedTuple):
-    coefficients: Tensor  # [kernels, H, K, pieces, 4]
-    error: float  # the worst; not finite if phi is not
-    piece: int  # where that is
 
 
 def mlp_of(phi: Phi) -> Mlp | None:
@@ -31,7 +26,8 @@ def mlp_of(phi: Phi) -> Mlp | None:
     return mlp if modes.is_eager(first) and first.is_cpu and first.shape[2] <= MAX_WIDTH else None
 
 
-@modes.cached_when_eager
+@functools.lru_cache(maxsize=256)
+@torch.inference_mode(False)
 def _inputs(knots: Knots, log_lag: bool) -> Tensor:
     """[5, sides, pieces]: what the networks' first layer is fed."""
     lags = nodes(knots, CPU).T.contiguous().view(5, -1, knots.pieces)
@@ -54,7 +50,7 @@ class _Kernel:
     def forward(self, *parameters: Tensor) -> Tensor:
         heads, types, _, _ = parameters[0].shape
         _, sides, pieces = self.inputs.shape
-        table = self.inputs.new_empty((1, heads, types, sides * pieces, 4))
+        table = self.inputs.new_empty(1, heads, types, sides * pieces, 4)
         self.error, self.piece = native.cpu().lag_table_forward(
             native.machine(), parameters, self.inputs, self.occurring, table
         )
@@ -72,14 +68,10 @@ class _Kernel:
         return reference.fit({"phi": mlp.of_all_types}, nodes(self.knots, CPU))[0]
 
 
-def fit(mlps: list[Mlp], knots: Knots, occurring: tuple[Tensor, ...]) -> Fit:
+def fit(mlp: Mlp, knots: Knots, occurring: tuple[Tensor, ...]) -> Fit:
     """Given tensors of `occurring` types, it skips the other types and leaves their pieces 0."""
-    fits = []
-    for mlp in mlps:
-        kernel = _Kernel(knots, mlp.log_lag, occurring)
-        coefficients = autograd.run(kernel, *map(native.dense_floats, mlp.parameters))
-        fits.append(Fit(coefficients, kernel.error, kernel.piece))
-    if len(fits) == 1:
-        return fits[0]
-    worst = max(fits, key=lambda fit: math.inf if math.isnan(fit.error) else fit.error)
-    return worst._replace(coefficients=torch.cat([fit.coefficients for fit in fits]))
+    kernel = _Kernel(knots, mlp.log_lag, occurring)
+    parameters = tuple(map(native.dense_floats, mlp.parameters))
+    coefficients = kernel.forward(*parameters)
+    pending = autograd.Pending(coefficients, kernel, parameters)
+    return Fit(coefficients, kernel.error, kernel.piece, pending)

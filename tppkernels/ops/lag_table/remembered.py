@@ -44,8 +44,8 @@ def build(phis: dict[str, Phi], reach: float, signed: bool, device: torch.device
     is_repeat = torch._C._current_graph_task_id() != -1
     if memory is None or (memory.is_too_coarse and not is_repeat):
         with torch.no_grad():
-            refined = builder.build(phis, reach, signed, device)
-        memory = _memories[owner] = _Memory(Spacing(refined.unit, refined.octave_bits))
+            _, spacing = builder.refine(phis, reach, signed, device)
+        memory = _memories[owner] = _Memory(spacing)
     knots = covering(reach, memory.spacing, signed)
     coefficients, errors = reference.fit(phis, nodes(knots, device))
     deferred.check_later(errors.amax(), memory.judge)

@@ -1,7 +1,7 @@
 """Joins a kernel to autograd. What its backward pass cannot give comes from its reference."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -32,8 +32,66 @@ class _Context(Protocol):
 
 def run(kernel: Kernel, *inputs: Tensor) -> Tensor:
     if torch.is_grad_enabled():
-        return _Forward.apply(kernel, *inputs)
+        return _apply_forward(kernel, *inputs)
     return kernel.forward(*inputs)
+
+
+class Pending(NamedTuple):
+    """A kernel's result that autograd has not seen yet.
+
+    A node of the graph costs as much as a small kernel does. So a result may be tried and dropped
+    without one, or share the node of the kernel that takes it.
+    """
+
+    value: Tensor
+    kernel: Kernel
+    inputs: tuple[Tensor, ...]
+
+    def recorded(self) -> Tensor:
+        """The value, with a node of its own."""
+        return self.passed_to(_Copy(self.kernel.name), uses=1)
+
+    def passed_to(self, last: Kernel, *others: Tensor, uses: int) -> Tensor:
+        """`run(last, *others, value, ...)`, with the value `uses` times."""
+        return run(_Chain(self, last, len(others), uses), *others, *self.inputs)
+
+
+class _Copy(NamedTuple):
+    name: str
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return inputs[0].clone()
+
+    def backward(self, grad: Tensor, output: Tensor, *inputs: Tensor) -> Sequence[Tensor]:
+        return [grad]
+
+    reference = forward
+
+
+class _Chain:
+    """Two kernels as one. Its inputs are the last kernel's `count` others, then the first's."""
+
+    def __init__(self, pending: Pending, last: Kernel, count: int, uses: int) -> None:
+        self.name = last.name
+        self.first = pending.kernel
+        self.values = (pending.value,) * uses
+        self.last = last
+        self.count = count
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return self.last.forward(*inputs[: self.count], *self.values)
+
+    def backward(self, grad: Tensor, output: Tensor, *inputs: Tensor) -> Sequence[Tensor]:
+        count = self.count
+        grads = self.last.backward(grad, output, *inputs[:count], *self.values)
+        of_value = grads[count]
+        for of_use in grads[count + 1 :]:
+            of_value += of_use
+        return *grads[:count], *self.first.backward(of_value, self.values[0], *inputs[count:])
+
+    def reference(self, *inputs: Tensor) -> Tensor:
+        values = [self.first.reference(*inputs[self.count :])] * len(self.values)
+        return self.last.reference(*inputs[: self.count], *values)
 
 
 def gradients(
@@ -91,6 +149,10 @@ class _Forward(torch.autograd.Function):
     @staticmethod
     def backward(ctx: _Context, grad: Tensor) -> tuple[Tensor | None, ...]:
         return None, *gradients(ctx.kernel, grad, *ctx.saved_tensors)
+
+
+# `Function.apply` only adds what `torch.func` needs, and no kernel runs under that.
+_apply_forward = super(torch.autograd.Function, _Forward).apply
 
 
 class _Backward(torch.autograd.Function):

@@ -1,13 +1,12 @@
 """Chooses the back end of a call."""
 
 import importlib.util
-import os
 import warnings
 from typing import NamedTuple
 
 import torch
 
-from tppkernels.ops.runtime import modes, native
+from tppkernels.ops.runtime import environment, modes, native
 from tppkernels.ops.runtime.probes import Probe, Trial
 
 BACKENDS = ("reference", "cpu", "triton", "cuda")
@@ -42,7 +41,7 @@ def obstacle(backend: str, device: torch.device) -> str | None:
     if backend == "cpu":
         return None if device.type == "cpu" else f"it needs cpu tensors, not {device.type}"
     simulation = "TRITON_INTERPRET" if backend == "triton" else "TPPKERNELS_SIMULATE_CUDA"
-    if device.type == "cuda" or (device.type == "cpu" and os.environ.get(simulation) == "1"):
+    if device.type == "cuda" or (device.type == "cpu" and environment.get(simulation) == "1"):
         return None
     return f"it needs cuda tensors, not {device.type}"
 
@@ -89,7 +88,7 @@ def choose(
     source = "backend"
     if backend is None:
         source = "TPPKERNELS_BACKEND"
-        backend = os.environ.get(source) or None
+        backend = environment.get(source)
         if backend in BACKENDS[1:] and backend not in OPS[op].offered:
             backend = None  # a variable speaks for all ops, and none has every back end
     if backend is not None and backend not in BACKENDS:

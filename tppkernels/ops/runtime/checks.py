@@ -13,15 +13,6 @@ _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 _KINDS = {"floating-point": _FLOATS, "integer": _INTEGERS, "real": _FLOATS + _INTEGERS}
 
 
-def _fits(shape: torch.Size, sizes: dict[str, int | None]) -> bool:
-    if len(shape) != len(sizes):
-        return False
-    for dim, size in enumerate(sizes.values()):  # noqa: SIM110, as a generator is slower
-        if size is not None and size != shape[dim]:
-            return False
-    return True
-
-
 def tensor(
     name: str, value: object, kind: str, device: torch.device | None, **sizes: int | None
 ) -> Tensor:
@@ -32,7 +23,11 @@ def tensor(
         raise TypeError(f"{name} must be a dense {kind} tensor, got {value.dtype}, {value.layout}")
     if device is not None and value.device != device:
         raise ValueError(f"{name} must be on {device} like the other inputs, got {value.device}")
-    if not _fits(value.shape, sizes):
+    shape = value.shape
+    fits = len(shape) == len(sizes)
+    for dim, size in enumerate(sizes.values()):
+        fits = fits and (size is None or size == shape[dim])
+    if not fits:
         wanted = ", ".join(key if size is None else f"{key}={size}" for key, size in sizes.items())
         raise ValueError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
     return value

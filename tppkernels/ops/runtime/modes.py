@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_META = torch.device("meta")
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 _TRACING_MODES = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
 
@@ -55,11 +56,12 @@ def is_traced() -> bool:
 def values_are_known(device: torch.device) -> bool:
     """Whether Python may branch on a tensor's values."""
     is_hidden = is_traced() or torch._C._are_functorch_transforms_active()
-    return not is_hidden and device.type != "meta"
+    return not is_hidden and device != _META
 
 
 def is_autocasting(device: torch.device) -> bool:
-    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+    kind = device.type
+    return kind != "meta" and torch.is_autocast_enabled(kind)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:

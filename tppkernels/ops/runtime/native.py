@@ -3,12 +3,13 @@
 import ctypes
 import functools
 import importlib
-import os
 from pathlib import Path
 from types import ModuleType
 
 import torch
 from torch import Tensor
+
+from tppkernels.ops.runtime import environment
 
 ISAS = ("avx512", "avx2", "portable", "wide")
 
@@ -38,7 +39,7 @@ def runnable_isas() -> tuple[str, ...]:
 
 def active_isa() -> str:
     runnable = runnable_isas()
-    isa = os.environ.get("TPPKERNELS_ISA") or runnable[0]
+    isa = environment.get("TPPKERNELS_ISA") or runnable[0]
     if isa not in runnable:
         raise ValueError(f"TPPKERNELS_ISA={isa!r}: this CPU and build offer {', '.join(runnable)}")
     return isa
@@ -80,13 +81,11 @@ def has_dense_rows(tensor: Tensor) -> bool:
     )
 
 
-def dense_rows(tensor: Tensor) -> Tensor:
-    """The tensor, copied only if its last dimension is strided."""
+def dense_rows(tensor: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """The tensor, copied only if its last dimension is strided, or to give it `dtype`."""
+    if dtype is not None and tensor.dtype is not dtype:
+        tensor = tensor.to(dtype)
     return tensor if has_dense_rows(tensor) else tensor.contiguous()
-
-
-def dense_rows_of(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    return dense_rows(tensor if tensor.dtype is dtype else tensor.to(dtype))
 
 
 def dense_floats(tensor: Tensor) -> Tensor:
@@ -101,6 +100,7 @@ def machine() -> tuple[str, int, int]:
     return active_isa(), torch_parallel_for(), torch.get_num_threads()
 
 
+@functools.cache
 def cpu() -> ModuleType:
     return module("_cpu")
 
@@ -119,7 +119,7 @@ class Launch:
 
     def read(self, name: str, tensor: Tensor, dtype: torch.dtype, *shape: int) -> None:
         """An input, converted to `dtype` and to dense rows if need be."""
-        self.tensors.append(dense_rows_of(tensor, dtype))
+        self.tensors.append(dense_rows(tensor, dtype))
         self.arguments[name] = view(name, self.tensors[-1], dtype, *shape, device=self.device.type)
 
     def result(self, name: str, dtype: torch.dtype, *shape: int) -> Tensor:

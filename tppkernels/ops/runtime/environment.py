@@ -1,0 +1,16 @@
+"""Reads the variables that every call consults."""
+
+import os
+from typing import Any
+
+_environ: Any = os.environ
+
+
+def get(name: str) -> str | None:
+    """None if it is unset or empty.
+
+    `os.environ.get` raises and catches two errors for an unset name, which a small call would feel.
+    """
+    if _environ.encodekey(name) not in _environ._data:
+        return None
+    return os.environ[name] or None
