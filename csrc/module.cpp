@@ -10,8 +10,12 @@ namespace {
 
 void define_timeline(py::module_& module) {
   module.def("scan_events", [](const py::tuple& machine, py::handle events, bool ordered,
-                               py::handle times, py::handle types, py::handle summary) {
-    TPP_RUN(Machine(machine), scan_events, read_scan(events, ordered, times, types, summary));
+                               py::handle times, py::handle types) {
+    Summary summary{};
+    ScanArgs a = read_scan(events, ordered, times, types);
+    a.summary = &summary;
+    TPP_RUN(Machine(machine), scan_events, a);
+    return py::make_tuple(summary.span, summary.longest_gap, summary.largest_type);
   });
   module.def("find_ranges", [](const py::tuple& machine, py::handle keys, py::handle queries,
                                py::handle visible, py::handle mask, py::handle ranges) {
@@ -28,14 +32,14 @@ void define_attentions(py::module_& module) {
   module.def("hawkes_attention", [](const py::tuple& machine, py::handle launch) {
     TableArgs a{};
     read_table(a, launch);
-    const py::object types = launch.attr("operands").attr("query_types");
+    const py::object types = TPP_ATTRIBUTE(TPP_ATTRIBUTE(launch, operands), query_types);
     a.query_types = rows<const i32>("query_types", types, {a.batch, a.queries});
     TPP_RUN(Machine(machine), hawkes_attention, a);
   });
   module.def("lag_bias_attention", [](const py::tuple& machine, py::handle launch) {
     LagBiasArgs a{};
     read_table(a, launch);
-    a.is_silu = launch.attr("operands").attr("is_silu").cast<bool>();
+    a.is_silu = TPP_ATTRIBUTE(TPP_ATTRIBUTE(launch, operands), is_silu).cast<bool>();
     TPP_RUN(Machine(machine), lag_bias_attention, a);
   });
   module.def("gsm_attention", [](const py::tuple& machine, py::handle launch) {

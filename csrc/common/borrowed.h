@@ -23,6 +23,13 @@ inline void require(bool condition, const char* name) {
   }
 }
 
+// source.name. The name is interned once, as `attr` would build and hash it in every call.
+#define TPP_ATTRIBUTE(source, name)                                  \
+  [](py::handle owner) -> py::object {                               \
+    static const py::handle key = PyUnicode_InternFromString(#name); \
+    return owner.attr(key);                                          \
+  }(source)
+
 class Borrowed {
  public:
   static constexpr i64 kAny = -1;

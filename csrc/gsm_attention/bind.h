@@ -10,15 +10,15 @@ namespace tpp {
 inline GsmArgs read_gsm(py::handle launch) {
   GsmArgs a{};
   read_launch(a, launch);
-  const py::object operands = launch.attr("operands");
-  const Borrowed keys("key_features", operands.attr("key_features"),
+  const py::object operands = TPP_ATTRIBUTE(launch, operands);
+  const Borrowed keys("key_features", TPP_ATTRIBUTE(operands, key_features),
                       {a.batch, a.keys, Borrowed::kAny});
   const i64 width = keys.size(2);
   require(width % 3 == 0, "key_features");
   a.components = width / 3;
-  a.is_bias = operands.attr("is_bias").cast<bool>();
+  a.is_bias = TPP_ATTRIBUTE(operands, is_bias).cast<bool>();
   a.key_features = keys.rows<const float>();
-  a.query_features = rows<const float>("query_features", operands.attr("query_features"),
+  a.query_features = rows<const float>("query_features", TPP_ATTRIBUTE(operands, query_features),
                                        {a.batch, a.queries, width});
   if (!a.grad_out) return a;
   float* of_queries =

@@ -12,20 +12,20 @@ namespace tpp {
 inline void read_table(TableArgs& a, py::handle launch) {
   constexpr i64 kAny = Borrowed::kAny;
   read_launch(a, launch);
-  const py::object operands = launch.attr("operands");
-  const Borrowed table("table", operands.attr("table"), {kAny, a.heads, kAny, kAny, 4});
+  const py::object operands = TPP_ATTRIBUTE(launch, operands);
+  const Borrowed table("table", TPP_ATTRIBUTE(operands, table), {kAny, a.heads, kAny, kAny, 4});
   a.table = table.dense<const float>();
   a.kernels = table.size(0);
   a.types = table.size(2);
   a.pieces = table.size(3);
-  a.unit = operands.attr("unit").cast<double>();
-  a.octave_bits = operands.attr("octave_bits").cast<int>();
-  a.is_signed = operands.attr("signed").cast<bool>();
+  a.unit = TPP_ATTRIBUTE(operands, unit).cast<double>();
+  a.octave_bits = TPP_ATTRIBUTE(operands, octave_bits).cast<int>();
+  a.is_signed = TPP_ATTRIBUTE(operands, signed).cast<bool>();
   const i64 sides = a.is_signed ? 2 : 1;
   require(a.octave_bits >= 0 && a.octave_bits <= 8 && a.unit > 1e-37f && a.unit < 1e37f, "table");
   require(a.pieces % sides == 0 && a.pieces / sides <= 120 << a.octave_bits, "table");
   require((a.kernels == 1 || a.kernels == 3) && a.types * a.pieces < 1 << 27, "table");
-  a.key_types = rows<const i32>("key_types", operands.attr("key_types"), {a.batch, a.keys});
+  a.key_types = rows<const i32>("key_types", TPP_ATTRIBUTE(operands, key_types), {a.batch, a.keys});
   if (!a.grad_out) return;
   const Borrowed grad("grad", operand_grad(launch, 0), {a.kernels, a.heads, a.types, a.pieces, 4});
   a.grad_table = grad.dense<float>();

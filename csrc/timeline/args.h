@@ -25,6 +25,11 @@ struct Sequences {
   }
 };
 
+struct Summary {
+  double span;  // NaN if anything is wrong
+  double longest_gap, largest_type;
+};
+
 struct ScanArgs {
   Sequences sequences;
   bool ordered;
@@ -32,8 +37,7 @@ struct ScanArgs {
   View<const i64> types;
   View<double> clean_times;
   View<i32> clean_types;
-  // The longest span, the longest gap and the largest type. The first is NaN if anything is wrong.
-  double* summary;
+  Summary* summary;
 };
 
 struct RangesArgs {

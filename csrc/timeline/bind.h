@@ -11,14 +11,15 @@ namespace tpp {
 // From anything with times, lengths and offsets.
 inline Sequences read_sequences(py::handle events, View<const double>& times) {
   constexpr i64 kAny = Borrowed::kAny;
-  const Borrowed given("times", events.attr("times"), {kAny, kAny});
+  const Borrowed given("times", TPP_ATTRIBUTE(events, times), {kAny, kAny});
   times = given.rows<const double>();
   Sequences found{};
   found.batch = given.size(0);
   found.size = given.size(1);
   require(found.size < 1 << 30, "times");
-  found.lengths = optional_rows<const i64>("lengths", events.attr("lengths"), {found.batch});
-  if (const py::object offsets = events.attr("offsets"); !offsets.is_none()) {
+  found.lengths =
+      optional_rows<const i64>("lengths", TPP_ATTRIBUTE(events, lengths), {found.batch});
+  if (const py::object offsets = TPP_ATTRIBUTE(events, offsets); !offsets.is_none()) {
     const Borrowed starts("offsets", offsets, {kAny});
     require(found.batch == 1, "offsets");
     found.offsets = starts.rows<const i64>();
@@ -28,15 +29,14 @@ inline Sequences read_sequences(py::handle events, View<const double>& times) {
 }
 
 inline ScanArgs read_scan(py::handle events, bool ordered, py::handle clean_times,
-                          py::handle clean_types, py::handle summary) {
+                          py::handle clean_types) {
   ScanArgs a{};
   a.sequences = read_sequences(events, a.times);
   const std::initializer_list<i64> shape = {a.sequences.batch, a.sequences.size};
   a.ordered = ordered;
-  a.types = optional_rows<const i64>("types", events.attr("types"), shape);
+  a.types = optional_rows<const i64>("types", TPP_ATTRIBUTE(events, types), shape);
   a.clean_times = rows<double>("times", clean_times, shape);
-  a.clean_types = rows<i32>("types", clean_types, shape);
-  a.summary = Borrowed("summary", summary, {3}).dense<double>();
+  if (a.types) a.clean_types = rows<i32>("types", clean_types, shape);
   return a;
 }
 
@@ -47,9 +47,9 @@ inline RangesArgs read_ranges(py::handle keys, py::handle queries, py::handle vi
   a.queries = queries.is_none() ? a.keys : read_sequences(queries, a.query_times);
   require(a.queries.batch == a.keys.batch && a.queries.count() == a.keys.count(), "query_times");
   a.visible = optional_rows<const i64>("visible", visible, {a.keys.batch, a.queries.size});
-  a.causal = mask.attr("causal").cast<bool>();
-  const py::object window = mask.attr("window");
-  const py::object max_lag = mask.attr("max_lag");
+  a.causal = TPP_ATTRIBUTE(mask, causal).cast<bool>();
+  const py::object window = TPP_ATTRIBUTE(mask, window);
+  const py::object max_lag = TPP_ATTRIBUTE(mask, max_lag);
   a.window = window.is_none() ? a.keys.size + 1 : clamp(window.cast<i64>(), 1, a.keys.size + 1);
   a.max_lag = max_lag.is_none() ? INFINITY : max_lag.cast<double>();
   const Borrowed out("ranges", ranges, {a.keys.batch, a.queries.size, 2});

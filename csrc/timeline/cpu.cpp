@@ -21,8 +21,8 @@ bool scan_times(const ScanArgs& a, Span span) {
     longest_gap = std::max(longest_gap, times[j] - times[j - 1]);
   }
   if (a.ordered && span.start < span.stop) {
-    a.summary[0] = std::max(a.summary[0], times[span.stop - 1] - times[span.start]);
-    a.summary[1] = std::max(a.summary[1], longest_gap);
+    a.summary->span = std::max(a.summary->span, times[span.stop - 1] - times[span.start]);
+    a.summary->longest_gap = std::max(a.summary->longest_gap, longest_gap);
   }
   std::copy(times + span.start, times + span.stop, a.clean_times.row(span.row) + span.start);
   return good;
@@ -36,7 +36,7 @@ bool scan_types(const ScanArgs& a, Span span) {
     largest = std::max<u64>(largest, types[j]);
     clean[j] = types[j];
   }
-  a.summary[2] = std::max<double>(a.summary[2], largest);
+  a.summary->largest_type = std::max<double>(a.summary->largest_type, largest);
   return largest <= INT32_MAX;
 }
 
@@ -80,17 +80,17 @@ double find_ranges_of(const RangesArgs& a, Span keys, Span queries) {
 void scan_events(const ScanArgs& a, const Pool&) {
   const Sequences& sequences = a.sequences;
   bool good = true;
-  std::fill_n(a.summary, 3, 0.0);
+  *a.summary = {};
   for (i64 b = 0; b < sequences.batch; ++b) {
     std::fill_n(a.clean_times.row(b), sequences.size, 0.0);
-    std::fill_n(a.clean_types.row(b), sequences.size, 0);
+    if (a.types) std::fill_n(a.clean_types.row(b), sequences.size, 0);
     if (sequences.lengths) good &= sequences.lengths.data[b] == sequences[b].stop;
   }
   for (i64 n = 0; n < sequences.count(); ++n) {
     good &= scan_times(a, sequences[n]);
     if (a.types) good &= scan_types(a, sequences[n]);
   }
-  if (!good) a.summary[0] = NAN;
+  if (!good) a.summary->span = NAN;
 }
 
 void find_ranges(const RangesArgs& a, const Pool&) {

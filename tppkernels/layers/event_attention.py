@@ -57,7 +57,7 @@ class EventAttention(Projections):
         offsets: Tensor | None,
         cache: Cache | None,
     ) -> Tensor:
-        padding = lengths_of(x, times, lengths)
+        padding = times if isinstance(times, Timeline) else lengths
         q, k, v = self.split(x, padding)
         if cache is not None:
             heads = self._decode(q, k, v, as_timeline(times, types, lengths, offsets), cache)
@@ -101,12 +101,3 @@ class EventAttention(Projections):
     def extra_repr(self) -> str:
         mask = {"causal": self.causal, "window": self.window, "max_lag": self.max_lag}
         return ", ".join(f"{name}={value}" for name, value in mask.items() if value is not None)
-
-
-def lengths_of(x: Tensor, times: Tensor | Timeline, lengths: Tensor | None) -> Tensor | None:
-    """The lengths of x's rows, however they were given."""
-    if not isinstance(times, Timeline):
-        return lengths
-    checks.tensor("x", x, "floating-point", None, B=None, L=None, d_model=None)
-    checks.tensor("times", times.times, "real", x.device, B=x.shape[0], L=x.shape[1])
-    return as_timeline(times, None, lengths, None).lengths

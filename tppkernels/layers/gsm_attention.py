@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from tppkernels.layers import time_scale as scales
 from tppkernels.layers.cache import Cache
-from tppkernels.layers.event_attention import EventAttention, lengths_of
+from tppkernels.layers.event_attention import EventAttention
 from tppkernels.layers.full_precision import FullPrecisionBuffers, buffer_dtype
 from tppkernels.layers.gsm_factor import FORMS, Factor
 from tppkernels.ops.attention.front_end import MAX_LAG, Request, prepare
@@ -121,14 +121,13 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
             return self._self_attention(x, times, None, lengths, offsets, cache)
         if memory is None or memory_times is None:
             raise ValueError("memory and memory_times go together")
-        lengths = lengths_of(x, times, lengths)
         if isinstance(times, Timeline):
-            offsets = as_timeline(times, None, None, offsets).offsets
-            times = times.times
+            times, _, lengths, offsets = as_timeline(times, None, lengths, offsets).events
         if offsets is not None or cache is not None:
             raise ValueError("offsets and cache serve self-attention, without memory")
         q, _, _ = self.split(x, lengths)
-        _, k, v = self.split(memory, lengths_of(memory, memory_times, memory_lengths))
+        padding = memory_times if isinstance(memory_times, Timeline) else memory_lengths
+        _, k, v = self.split(memory, padding)
         heads = self.attend(
             q, k, v, memory_times, lengths=memory_lengths, query_times=times, query_lengths=lengths
         )

@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.runtime import checks
 
 
@@ -42,17 +43,30 @@ class Projections(nn.Module):
     def dropout_p(self) -> float:
         return self.dropout if self.training else 0.0
 
-    def split(self, x: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def split(
+        self, x: Tensor, lengths: Tensor | Timeline | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """[B, L, d_model] -> q, k and v, each [B, its heads, L, D]."""
         checks.tensor("x", x, "floating-point", None, B=None, L=None, d_model=self.d_model)
-        if lengths is not None:
-            checks.tensor("lengths", lengths, "integer", x.device, B=x.shape[0])
+        batch, length, _ = x.shape
+        if isinstance(lengths, Timeline):
+            checks.tensor("times", lengths.times, "real", x.device, B=batch, L=length)
+        elif lengths is not None:
+            checks.tensor("lengths", lengths, "integer", x.device, B=batch)
         # NaN in the padding would reach the weights' gradient as 0 * NaN.
-        heads = self.qkv(checks.zero_padding(x, lengths)).unflatten(2, (-1, self.head_dim))
-        kv_heads = (heads.shape[2] - self.num_heads) // 2
-        q, k, v = heads.split([self.num_heads, kv_heads, kv_heads], 2)
+        qkv = self.qkv(_zero_padding(x, lengths))
+        all_heads = qkv.shape[2] // self.head_dim
+        kv_heads = (all_heads - self.num_heads) // 2
+        heads = qkv.view(batch, length, all_heads, self.head_dim)
+        q, k, v = heads.split_with_sizes([self.num_heads, kv_heads, kv_heads], 2)
         return q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2)
 
-    def merge(self, heads: Tensor, lengths: Tensor | None = None) -> Tensor:
+    def merge(self, heads: Tensor, lengths: Tensor | Timeline | None = None) -> Tensor:
         """[B, H, L, D] -> [B, L, d_model], with 0 in the padding."""
-        return checks.zero_padding(self.out(heads.transpose(1, 2).flatten(2)), lengths)
+        return _zero_padding(self.out(heads.transpose(1, 2).flatten(2)), lengths)
+
+
+def _zero_padding(x: Tensor, lengths: Tensor | Timeline | None) -> Tensor:
+    if isinstance(lengths, Timeline):
+        return lengths.zero_padding(x)
+    return checks.zero_padding(x, lengths)

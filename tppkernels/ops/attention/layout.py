@@ -1,6 +1,7 @@
 """Checks a batch's times, and turns its masks into a range of keys for each query.
 
-This is plain PyTorch for any device, and never waits for it. It specifies layout_cpu.py.
+This is plain PyTorch for any device, and specifies layout_cpu.py. `scan` waits for the device once,
+and `find_ranges` never does.
 """
 
 import math
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tppkernels.ops.runtime import checks
+from tppkernels.ops.runtime import checks, deferred
 
 TYPE_LIMIT = 2**31  # types are int32 inside the kernels
 
@@ -31,16 +32,16 @@ class Mask(NamedTuple):
     max_lag: float | None = None
 
 
-class Scan(NamedTuple):
-    times: Tensor  # [B, L] float64, 0 in the padding
-    types: Tensor  # [B, L] int32, 0 in the padding and if there are none
-    summary: Tensor  # [3]: the fields of `Summary`
-
-
 class Summary(NamedTuple):
     span: float  # of the longest sequence; NaN if anything is wrong, which `refuse` then words
     longest_gap: float
     largest_type: float
+
+
+class Scan(NamedTuple):
+    times: Tensor  # [B, L] float64, 0 in the padding
+    types: Tensor | None  # [B, L] int32, 0 in the padding
+    summary: Summary
 
 
 def sequence_bounds(events: Events) -> tuple[Tensor, Tensor]:
@@ -105,8 +106,8 @@ def scan(events: Events, ordered: bool) -> Scan:
     span = torch.where(is_wrong, math.nan, _largest(ages))
     return Scan(
         times.clone(memory_format=torch.contiguous_format),
-        types.int().contiguous(),
-        torch.stack([span, _largest(gaps), _largest(types)]),
+        None if events.types is None else types.int().contiguous(),
+        Summary(*deferred.read(torch.stack([span, _largest(gaps), _largest(types)]))),
     )
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention import layout
-from tppkernels.ops.attention.layout import Events, Mask, Scan
+from tppkernels.ops.attention.layout import Events, Mask, Scan, Summary
 from tppkernels.ops.runtime import native
 
 
@@ -13,16 +13,12 @@ def can_take(events: Events) -> bool:
 
 
 def scan(events: Events, ordered: bool) -> Scan:
-    times = events.times
     if events.offsets is not None:
-        layout.check_offsets(events.offsets, times.shape[1])
-    found = Scan(
-        torch.empty_like(times, memory_format=torch.contiguous_format),
-        torch.empty_like(times, dtype=torch.int32, memory_format=torch.contiguous_format),
-        times.new_empty(3),
-    )
-    native.cpu().scan_events(native.machine(), events, ordered, *found)
-    return found
+        layout.check_offsets(events.offsets, events.times.shape[1])
+    times = torch.empty_like(events.times, memory_format=torch.contiguous_format)
+    types = None if events.types is None else torch.empty_like(times, dtype=torch.int32)
+    summary = native.cpu().scan_events(native.machine(), events, ordered, times, types)
+    return Scan(times, types, Summary(*summary))
 
 
 def find_ranges(

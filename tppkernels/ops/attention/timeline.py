@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from tppkernels.ops.attention import layout, layout_cpu
-from tppkernels.ops.attention.layout import Events, Mask, Summary
-from tppkernels.ops.runtime import checks, deferred, modes, native
+from tppkernels.ops.attention.layout import Events, Mask, Scan, Summary
+from tppkernels.ops.runtime import checks, modes, native
 from tppkernels.ops.runtime.library import register_check
 
 MAX_LENGTH = 2**30 - 1
@@ -46,6 +46,7 @@ class Timeline:
     offsets: Tensor | None
     summary: Summary | None  # None where a tracer hid the values
     ranges: dict[Mask, tuple[Tensor, float]]  # of self-attention, with their reach; see masks.py
+    _is_real: Tensor | None = None  # [B, L, 1], once a layer has asked
 
     def __init__(
         self,
@@ -56,15 +57,15 @@ class Timeline:
     ) -> None:
         given = _converted(self.prefix, times, types, lengths, offsets)
         if modes.is_eager(times) and not times.requires_grad:
-            self.times, clean_types, self.summary = _scan(given, self.prefix, self.is_ordered)
+            self.times, self.types, self.summary = _scan(given, self.prefix, self.is_ordered)
         else:
             detached = given.times.detach()
             self.times, clean_types = _scan_op(detached, *given[1:], self.prefix, self.is_ordered)
+            self.types = None if types is None else clean_types
             self.summary = None
             if times.requires_grad or modes.is_transformed():
                 followed = checks.zero_padding(given.times, given.lengths)
                 self.times = self.times + (followed - followed.detach())
-        self.types = None if types is None else clean_types
         self.lengths = given.lengths
         self.offsets = given.offsets
         self.ranges = {}
@@ -72,6 +73,17 @@ class Timeline:
     @property
     def events(self) -> Events:
         return Events(self.times, self.types, self.lengths, self.offsets)
+
+    def zero_padding(self, values: Tensor) -> Tensor:
+        """`values` [B, L, C] with 0 in the padding, whatever was there."""
+        if self.lengths is None:
+            return values
+        if modes.is_watched():
+            return checks.zero_padding(values, self.lengths)
+        if self._is_real is None:
+            with torch.inference_mode(False):
+                self._is_real = checks.present(self.lengths, self.times.shape[1])[..., None]
+        return torch.where(self._is_real, values, 0)
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Timeline":
         """The same events on another device. They are not checked again."""
@@ -160,12 +172,11 @@ def _own_copy(counts: Tensor) -> Tensor:
     return counts.to(torch.int64, copy=True, memory_format=torch.contiguous_format)
 
 
-def _scan(events: Events, prefix: str, ordered: bool) -> tuple[Tensor, Tensor, Summary]:
+def _scan(events: Events, prefix: str, ordered: bool) -> Scan:
     scan = (layout_cpu if layout_cpu.can_take(events) else layout).scan(events, ordered)
-    summary = Summary(*deferred.read(scan.summary))
-    if math.isnan(summary.span):
+    if math.isnan(scan.summary.span):
         layout.refuse(events, prefix)
-    return scan.times, scan.types, summary
+    return scan
 
 
 def _scan_tensors(
@@ -176,7 +187,9 @@ def _scan_tensors(
     prefix: str,
     ordered: bool,
 ) -> tuple[Tensor, Tensor]:
-    return _scan(_converted(prefix, times, types, lengths, offsets), prefix, ordered)[:2]
+    """The types are 0 if there are none, as an op cannot leave a result out."""
+    times, types, _ = _scan(_converted(prefix, times, types, lengths, offsets), prefix, ordered)
+    return times, torch.zeros_like(times, dtype=torch.int32) if types is None else types
 
 
 _scan_op = register_check(

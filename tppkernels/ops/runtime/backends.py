@@ -1,6 +1,8 @@
 """Chooses the back end of a call."""
 
 import importlib.util
+import sys
+import traceback
 import warnings
 from typing import NamedTuple
 
@@ -69,7 +71,16 @@ def warn_of_reference(op: str, reason: str) -> None:
     """Warns once for each op and reason."""
     if (op, reason) not in _warned:
         _warned.add((op, reason))
-        warnings.warn(f"{op} runs on the slow reference ({reason})", BackendWarning, stacklevel=5)
+        message = f"{op} runs on the slow reference ({reason})"
+        warnings.warn(message, BackendWarning, stacklevel=_users_stack_level())
+
+
+def _users_stack_level() -> int:
+    """For a warning from this function's caller: the first frame outside tppkernels and torch."""
+    for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe(1)), start=1):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("tppkernels", "torch"):
+            return level
+    return 1
 
 
 @modes.constant

@@ -19,7 +19,7 @@ def tensor(
     """Checks a tensor's kind of dtype, device and shape. A size of None may be anything."""
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
-    if value.dtype not in _KINDS[kind] or value.layout != torch.strided:
+    if value.dtype not in _KINDS[kind] or value.layout is not torch.strided:
         raise TypeError(f"{name} must be a dense {kind} tensor, got {value.dtype}, {value.layout}")
     if device is not None and value.device != device:
         raise ValueError(f"{name} must be on {device} like the other inputs, got {value.device}")

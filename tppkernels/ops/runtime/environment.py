@@ -1,9 +1,11 @@
 """Reads the variables that every call consults."""
 
+import functools
 import os
 from typing import Any
 
 _environ: Any = os.environ
+_encode = functools.cache(_environ.encodekey)
 
 
 def get(name: str) -> str | None:
@@ -11,6 +13,6 @@ def get(name: str) -> str | None:
 
     `os.environ.get` raises and catches two errors for an unset name, which a small call would feel.
     """
-    if _environ.encodekey(name) not in _environ._data:
+    if _encode(name) not in _environ._data:
         return None
     return os.environ[name] or None
