@@ -22,7 +22,7 @@ COLUMNS = {
     "default": [*NEXT, "log_likelihood_without_ties", "accuracy_given_time", "otd", "otd_trimmed"],
     **dict.fromkeys(["files", "variants"], (*NEXT, "log_likelihood_without_ties")),
     **dict.fromkeys(["baselines", "paper", "metp"], NEXT),
-    "ablations": [*NEXT, SPREAD],
+    **dict.fromkeys(["ablations", "windows"], (*NEXT, SPREAD)),
     "horizon": ["otd", "otd_trimmed", "count_mae"],
     "series": ["mse", "mae"],
     "nstka": ["mse", "accuracy"],

@@ -15,6 +15,8 @@ HAWKES_SHAPES = {
     "Long": (4, 1024, 16, 8),
 }
 GSM_SHAPES = {"Short": (64, 96), "Long": (4, 1024)}
+LAG_BIAS_SHAPES = {"Short": (128, 200), "Long": (4, 1024)}
+BUCKETS = 128
 
 
 def _passes(forwards: dict[str, Callable[[], Tensor]], leaves: list[Tensor]) -> Calls:
@@ -58,6 +60,7 @@ def hawkes(
     heads: int = 2,
     ragged: bool = False,
     device: str = "cpu",
+    window: int | None = None,
 ) -> Calls:
     """Causal. Ours builds its table and the table's gradient in every call."""
     q, k, v, times = _problem(batch, heads, length, dim, device)
@@ -69,12 +72,50 @@ def hawkes(
         return tk.hawkes_attention(q, k, v, times, kinds, phi, backend="reference")
 
     forwards = {
-        "ours": lambda: tk.hawkes_attention(q, k, v, times, kinds, phi, lengths=lengths),
+        "ours": lambda: tk.hawkes_attention(q, k, v, times, kinds, phi, lengths=lengths, window=window),
         "sdpa": lambda: scaled_dot_product_attention(q, k, v, is_causal=True),
         "eager": eager,
         "compiled": lambda: torch.compile(eager)(),
     }
     return _passes(forwards, [q, k, v, *phi.parameters()])
+
+
+def lag_bias(
+    batch: int,
+    length: int,
+    dim: int = 64,
+    heads: int = 2,
+    device: str = "cpu",
+    window: int | None = None,
+) -> Calls:
+    """Causal, with one type and a softmax.
+
+    The peer looks a learned bias up for each pair, in buckets of log lag, and hands SDPA the dense
+    mask. Its buckets are found beforehand, as several layers could share them. "given mask" leaves
+    the lookup out too: the mask itself is the parameter.
+    """
+    q, k, v, times = _problem(batch, heads, length, dim, device)
+    bias = tk.LagKernel(1, heads, start=0).to(device)
+    forwards = {
+        "ours": lambda: tk.lag_bias_attention(q, k, v, times, None, bias, window=window),
+        "sdpa": lambda: scaled_dot_product_attention(q, k, v, is_causal=True),
+    }
+    if window is not None:  # a dense mask would not fit
+        return _passes(forwards, [q, k, v, *bias.parameters()])
+
+    lags = times[:, :, None] - times[:, None]
+    buckets = (8 * lags.abs().log1p()).long().clamp(max=BUCKETS - 1).flatten()
+    is_later = torch.ones(length, length, dtype=torch.bool, device=device).triu(1)
+    by_bucket = torch.zeros(heads, BUCKETS, device=device, requires_grad=True)
+
+    def dense_mask() -> Tensor:
+        mask = by_bucket.index_select(1, buckets).view(heads, batch, length, length)
+        return mask.transpose(0, 1).masked_fill(is_later, -torch.inf)
+
+    given = dense_mask().detach().contiguous().requires_grad_()
+    forwards["dense mask"] = lambda: scaled_dot_product_attention(q, k, v, dense_mask())
+    forwards["given mask"] = lambda: scaled_dot_product_attention(q, k, v, given)
+    return _passes(forwards, [q, k, v, *bias.parameters(), by_bucket, given])
 
 
 def gsm(
@@ -85,6 +126,7 @@ def gsm(
     heads: int = 4,
     ragged: bool = False,
     device: str = "cpu",
+    window: int | None = None,
 ) -> Calls:
     """Not causal, in product mode."""
     q, k, v, times = _problem(batch, heads, length, dim, device)
@@ -98,7 +140,7 @@ def gsm(
         return tk.gsm_attention(q, k, v, times, *spectrum, backend="reference")
 
     forwards = {
-        "ours": lambda: tk.gsm_attention(q, k, v, times, *spectrum, lengths=lengths),
+        "ours": lambda: tk.gsm_attention(q, k, v, times, *spectrum, lengths=lengths, window=window),
         "sdpa": lambda: scaled_dot_product_attention(q, k, v),
         "eager": eager,
         "compiled": lambda: torch.compile(eager)(),

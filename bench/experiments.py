@@ -18,6 +18,12 @@ FILES = [
     "fuel-prices.csv",
     "fuel-holidays.csv",
 ]
+LONG = ("usgs-2013.csv", "san-jacinto.csv", "fuel-prices.csv")  # one sequence each
+WINDOWS: dict[str, dict[str, Any]] = {
+    "cut at 256": {},
+    "window of 256 in 1,024": {"context": 1024, "window": 256},
+    "window of 256 in 4,096": {"context": 4096, "window": 256},
+}
 ETT = {"lookback": 96, "split": "8640,2880,2880"}
 HORIZON = {"horizon": 20}
 
@@ -82,6 +88,10 @@ def _hawkes_attention() -> Iterator[Experiment]:
         yield Experiment("variants", "taxi", label, settings=settings)
     yield Experiment("variants", "stackoverflow", "plain encoder", settings={"encoder": "plain"})
     yield Experiment("variants", "stackoverflow", "no cycles", settings={"cycles": 0})
+    for seed, data in itertools.product(range(3), LONG):
+        for label, settings in WINDOWS.items():
+            scorings = {"": {"split": "valid"}}
+            yield Experiment("windows", data, label, settings=settings, seed=seed, scorings=scorings)
     for data in FILES:
         yield Experiment("files", data, "hawkes-attention")
 

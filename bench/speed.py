@@ -29,6 +29,7 @@ PARTS = (
     "sweep-avx2",
     "limits",
     "scale",
+    "windows",
     "many_sequences",
     "reading",
 )

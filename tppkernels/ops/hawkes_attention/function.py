@@ -115,9 +115,10 @@ def _on_reference(call: Call, phis: dict[str, Phi]) -> tuple[Tensor, Tensor]:
 
 def _on_kernel(call: Call, phis: dict[str, Phi], signed: bool) -> tuple[Tensor, Tensor]:
     table = tables.tabulate_for(phis, call, signed, (call.keys.types, call.queries.types))
-    types = _types(call, num_types=table.coefficients.shape[2])
+    query_types, key_types = _types(call, num_types=table.coefficients.shape[2])
     layout = (table.unit, table.octave_bits, table.signed)
-    return fused.attend(call, fused.Operands(table.coefficients, *types, *layout), table.pending)
+    operands = fused.Operands(table.coefficients, query_types, key_types, *layout)
+    return fused.attend(call, operands, table.pending)
 
 
 def _types(call: Call, num_types: int) -> tuple[Tensor, Tensor]:

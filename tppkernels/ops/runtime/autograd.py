@@ -56,8 +56,9 @@ class Pending(NamedTuple):
         return run(_Chain(self, last, len(others), uses), *others, *self.inputs)
 
 
-class _Copy(NamedTuple):
-    name: str
+class _Copy:
+    def __init__(self, name: str) -> None:
+        self.name = name
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return inputs[0].clone()
