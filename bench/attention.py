@@ -72,7 +72,9 @@ def hawkes(
         return tk.hawkes_attention(q, k, v, times, kinds, phi, backend="reference")
 
     forwards = {
-        "ours": lambda: tk.hawkes_attention(q, k, v, times, kinds, phi, lengths=lengths, window=window),
+        "ours": lambda: tk.hawkes_attention(
+            q, k, v, times, kinds, phi, lengths=lengths, window=window
+        ),
         "sdpa": lambda: scaled_dot_product_attention(q, k, v, is_causal=True),
         "eager": eager,
         "compiled": lambda: torch.compile(eager)(),

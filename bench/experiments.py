@@ -91,7 +91,9 @@ def _hawkes_attention() -> Iterator[Experiment]:
     for seed, data in itertools.product(range(3), LONG):
         for label, settings in WINDOWS.items():
             scorings = {"": {"split": "valid"}}
-            yield Experiment("windows", data, label, settings=settings, seed=seed, scorings=scorings)
+            yield Experiment(
+                "windows", data, label, settings=settings, seed=seed, scorings=scorings
+            )
     for data in FILES:
         yield Experiment("files", data, "hawkes-attention")
 

@@ -9,8 +9,9 @@ pytest.importorskip("triton")
 SHARED_MEMORY = {80: 163 * 1024, 90: 227 * 1024}
 POLICIES = ("hawkes", "three", "product", "bias", "softmax", "silu")
 # float32 needs the most registers. TPPKERNELS_ALL_VARIANTS=1 compiles every combination.
-VARIANTS = [(arch, "float32", 64, POLICIES) for arch in SHARED_MEMORY]
-VARIANTS += [
+VARIANTS = [
+    (80, "float32", 64, ["hawkes", "three", "product", "bias", "silu"]),
+    (90, "float32", 64, ["hawkes", "three", "product", "bias", "softmax"]),
     (80, "bfloat16", 64, ["hawkes"]),
     (90, "float16", 32, ["product"]),
     (80, "float32", 128, ["bias"]),

@@ -14,6 +14,7 @@ from tppkernels.ops.lag_table.triton_lookup import (
     add_gradient,
     first_piece,
     locate,
+    next_kernel,
     read,
 )
 
@@ -25,26 +26,25 @@ class Operands(NamedTuple):
 
 
 @triton.jit
-def _query_piece(operands, pairs, piece):
-    first = first_piece(operands.table, 0, operands.query_types, pairs.b, pairs.h, pairs.i)
-    return first[:, None] + piece
-
-
-@triton.jit
-def _key_piece(operands, kernel: tl.constexpr, pairs, piece):
-    first = first_piece(operands.table, kernel, operands.key_types, pairs.b, pairs.h, pairs.j)
-    return first[None, :] + piece
+def _pieces(operands, SEPARATE: tl.constexpr, pairs, piece):
+    """Where a lag's piece lies for the query's type, and for the key's."""
+    of_queries = first_piece(operands.table, operands.query_types, pairs.b, pairs.h, pairs.i)
+    of_keys = first_piece(operands.table, operands.key_types, pairs.b, pairs.h, pairs.j)
+    if SEPARATE:
+        of_keys = next_kernel(operands.table, of_keys)
+    return of_queries[:, None] + piece, of_keys[None, :] + piece
 
 
 @triton.jit
 def terms(operands, SEPARATE: tl.constexpr, pairs):
     table = operands.table
     piece, fraction = locate(table, pairs.lag)
-    query_phi = read(table, _query_piece(operands, pairs, piece), fraction)
-    key_phi = read(table, _key_piece(operands, 1 if SEPARATE else 0, pairs, piece), fraction)
+    query_piece, key_piece = _pieces(operands, SEPARATE, pairs, piece)
+    query_phi = read(table, query_piece, fraction)
+    key_phi = read(table, key_piece, fraction)
     value_phi = key_phi
     if SEPARATE:
-        value_phi = read(table, _key_piece(operands, 2, pairs, piece), fraction)
+        value_phi = read(table, next_kernel(table, key_piece), fraction)
     return pairs.x * query_phi * key_phi, value_phi, tl.full(pairs.x.shape, 1.0, tl.float32)
 
 
@@ -54,8 +54,7 @@ def backward(
 ):
     table = operands.table
     piece, fraction = locate(table, pairs.lag)
-    query_piece = _query_piece(operands, pairs, piece)
-    key_piece = _key_piece(operands, 1 if SEPARATE else 0, pairs, piece)
+    query_piece, key_piece = _pieces(operands, SEPARATE, pairs, piece)
     query_phi = read(table, query_piece, fraction)
     key_phi = read(table, key_piece, fraction)
     d_product = d_score * pairs.x  # the gradient of query_phi * key_phi
@@ -63,7 +62,7 @@ def backward(
         add_gradient(table, pairs, query_piece, fraction, d_product * key_phi)
     elif SEPARATE:
         add_gradient(table, pairs, key_piece, fraction, d_product * query_phi)
-        add_gradient(table, pairs, _key_piece(operands, 2, pairs, piece), fraction, d_weight)
+        add_gradient(table, pairs, next_kernel(table, key_piece), fraction, d_weight)
     else:
         add_gradient(table, pairs, key_piece, fraction, d_product * query_phi + d_weight)
     return d_score * query_phi * key_phi, sums

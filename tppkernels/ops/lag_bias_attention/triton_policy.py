@@ -23,7 +23,7 @@ class Operands(NamedTuple):
 @triton.jit
 def _locate_bias(operands, pairs):
     piece, fraction = locate(operands.table, pairs.lag)
-    first = first_piece(operands.table, 0, operands.key_types, pairs.b, pairs.h, pairs.j)
+    first = first_piece(operands.table, operands.key_types, pairs.b, pairs.h, pairs.j)
     return first[None, :] + piece, fraction
 
 

@@ -37,11 +37,17 @@ def locate(table, lag):
 
 
 @triton.jit
-def first_piece(table, kernel: tl.constexpr, types, b, h, index):
-    """Where the pieces start that one kernel has for the events at `index`."""
+def first_piece(table, types, b, h, index):
+    """Where the pieces start that the first kernel has for the events at `index`."""
     kind = tl.load(types.data + b * types.length + index, index < types.length, other=0)
     kind = tl.minimum(tl.maximum(kind, 0), table.types - 1)
-    return ((kernel * table.heads + h.to(tl.int32)) * table.types + kind) * table.pieces
+    return (h.to(tl.int32) * table.types + kind) * table.pieces
+
+
+@triton.jit
+def next_kernel(table, piece):
+    """The same piece of the next kernel."""
+    return piece + table.heads * table.types * table.pieces
 
 
 @triton.jit
