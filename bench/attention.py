@@ -1,5 +1,6 @@
 """Attention problems, each as calls that run one forward and backward pass."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -15,7 +16,6 @@ HAWKES_SHAPES = {
     "Long": (4, 1024, 16, 8),
 }
 GSM_SHAPES = {"Short": (64, 96), "Long": (4, 1024)}
-LAG_BIAS_SHAPES = {"Short": (128, 200), "Long": (4, 1024)}
 BUCKETS = 128
 
 
@@ -68,6 +68,8 @@ def hawkes(
     phi = tk.LagKernel(types, heads, width).to(device)
     lengths = _lengths(batch, length, ragged, device)
 
+    timeline = functools.cache(lambda: tk.Timeline(times, kinds, lengths))
+
     def eager() -> Tensor:
         return tk.hawkes_attention(q, k, v, times, kinds, phi, backend="reference")
 
@@ -75,6 +77,7 @@ def hawkes(
         "ours": lambda: tk.hawkes_attention(
             q, k, v, times, kinds, phi, lengths=lengths, window=window
         ),
+        "timeline": lambda: tk.hawkes_attention(q, k, v, timeline(), None, phi, window=window),
         "sdpa": lambda: scaled_dot_product_attention(q, k, v, is_causal=True),
         "eager": eager,
         "compiled": lambda: torch.compile(eager)(),
@@ -138,11 +141,14 @@ def gsm(
         for _ in range(3)
     ]
 
+    timeline = functools.cache(lambda: tk.Timeline(times, None, lengths))
+
     def eager() -> Tensor:
         return tk.gsm_attention(q, k, v, times, *spectrum, backend="reference")
 
     forwards = {
         "ours": lambda: tk.gsm_attention(q, k, v, times, *spectrum, lengths=lengths, window=window),
+        "timeline": lambda: tk.gsm_attention(q, k, v, timeline(), *spectrum, window=window),
         "sdpa": lambda: scaled_dot_product_attention(q, k, v),
         "eager": eager,
         "compiled": lambda: torch.compile(eager)(),

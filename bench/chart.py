@@ -10,7 +10,6 @@ PEERS = {"ours": "tppkernels", "compiled": "torch.compile", "eager": "eager PyTo
 
 def main() -> None:
     rows = [row for row in rows_of("test_attention") if row["job"].endswith("cpu")]
-    rows = [row for row in rows if "eager / ours" in row]
     figure, [axis] = canvas(height=3.2)
     for n, (name, label) in enumerate(PEERS.items()):
         ratios = [row.get(f"{name} / ours", 1) / row["sdpa / ours"] for row in rows]

@@ -22,6 +22,8 @@ AVX2 = {
 }
 PARTS = (
     "test_attention",
+    "lag_bias",
+    "small_calls",
     "test_sequences",
     "test_models",
     "epochs",

@@ -6,7 +6,7 @@ import torch
 from bench import attention
 
 ROUNDS = {"ours": 25, "sdpa": 25, "eager": 1, "compiled": 1}
-PEERS = pytest.mark.parametrize("who", ROUNDS)
+pytestmark = pytest.mark.parametrize("who", ROUNDS)
 
 
 def run(measure, group, who, calls):
@@ -16,7 +16,6 @@ def run(measure, group, who, calls):
         assert torch.allclose(grads[2], calls["ours"]()[2], atol=2e-3)
 
 
-@PEERS
 @pytest.mark.parametrize("shape", attention.HAWKES_SHAPES)
 def test_hawkes(measure, shape, who, device):
     run(
@@ -27,7 +26,6 @@ def test_hawkes(measure, shape, who, device):
     )
 
 
-@PEERS
 @pytest.mark.parametrize("shape", attention.GSM_SHAPES)
 def test_gsm(measure, shape, who, device):
     run(
@@ -36,10 +34,3 @@ def test_gsm(measure, shape, who, device):
         who,
         attention.gsm(*attention.GSM_SHAPES[shape], device=device),
     )
-
-
-@pytest.mark.parametrize("who", ["ours", "sdpa", "dense mask", "given mask"])
-@pytest.mark.parametrize("shape", attention.LAG_BIAS_SHAPES)
-def test_lag_bias(measure, shape, who, device):
-    calls = attention.lag_bias(*attention.LAG_BIAS_SHAPES[shape], device=device)
-    measure(f"Lag-bias attention, {shape}, {device}", who, calls[who], 15)
