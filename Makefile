@@ -58,7 +58,7 @@ strict: $(VENV)/.base
 
 test:
 	$(MAKE) -j2 lint strict
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # Builds into a copy, so that the checkout keeps its ordinary build.
 sanitize: $(VENV)/.tools

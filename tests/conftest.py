@@ -16,6 +16,27 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+# These go first, so that no worker is left alone with one of them at the end.
+SLOW_FILES = (
+    "test_triton_compiles",
+    "test_now",
+    "test_real_logs",
+    "test_transforms",
+    "test_clocks",
+    "test_expect",
+    "test_cli",
+    "test_silence",
+    "test_triton_gsm",
+    "test_triton_hawkes",
+    "test_runs",
+    "test_install",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

@@ -102,7 +102,7 @@ q, k, v = (torch.randn(1, 2, {0}, 64, requires_grad=True) for _ in range(3))
 t, m = torch.arange({0}.0)[None], torch.rand(3, 1, {0}, 4, requires_grad=True)
 tk.{1}.sum().backward()
 """
-    assert peak_megabytes(code.format(16384, op)) - peak_megabytes(code.format(64, op)) < 200
+    assert peak_megabytes(code.format(8192, op)) - peak_megabytes(code.format(64, op)) < 100
 
 
 def test_lags_keep_their_precision_in_layers():

@@ -124,8 +124,9 @@ def test_saved_tensors_are_torchs_to_manage(op):
     out = checkpoint(lambda: op(**p), use_reentrant=False).sum()
     for _ in range(2):
         assert torch.equal(torch.autograd.grad(out, p["k"], retain_graph=True)[0], expected)
-    out = op(**p)
-    p["times"].zero_()  # the call has its own copy
+    out, log_normalizer = op(**p, return_log_normalizer=True)
+    for tensor in (p["times"], p["lengths"], log_normalizer):
+        tensor.zero_()  # the call has its own copies
     assert torch.equal(torch.autograd.grad(out.sum(), p["k"], retain_graph=True)[0], expected)
     with torch.no_grad():
         p["v"].mul_(2)

@@ -53,7 +53,8 @@ class Call(NamedTuple):
         """What the public function returns."""
         if out.dtype != self.inputs.q.dtype:
             out = out.to(self.inputs.q.dtype)
-        return (out, log_normalizer) if with_log_normalizer else out
+        # A copy, since the backward pass reads the kernel's own.
+        return (out, log_normalizer.clone()) if with_log_normalizer else out
 
 
 def prepare(op: str, request: Request, lag_limit: float = MAX_LAG) -> Call:

@@ -146,9 +146,7 @@ class FusedAttention(Generic[Operands]):
         self.backward_op = register(
             f"{name}_backward({results}, {arguments}) -> Tensor[]",
             self._backward,
-            lambda grad, out, normalizer, backend, *rest: _empty_grads(
-                self._kernel(backend, rest)[1]
-            ),
+            self._backward_shapes,
         )
 
     def __call__(
@@ -199,6 +197,12 @@ class FusedAttention(Generic[Operands]):
         kernel, tensors = self._kernel(backend, arguments)
         kernel.log_normalizer = log_normalizer.contiguous()
         return kernel.backward(grad, native.dense_rows(out), *tensors)
+
+    def _backward_shapes(
+        self, grad: Tensor, out: Tensor, log_normalizer: Tensor, backend: str, *arguments: object
+    ) -> list[Tensor]:
+        _, tensors = self._kernel(backend, arguments)
+        return _empty_grads(tensors)
 
     @staticmethod
     def _save(ctx: _OpContext, inputs: Sequence[object], output: tuple[Tensor, Tensor]) -> None:
