@@ -90,7 +90,7 @@ def _hawkes_attention() -> Iterator[Experiment]:
     yield Experiment("variants", "stackoverflow", "no cycles", settings={"cycles": 0})
     for seed, data in itertools.product(range(3), LONG):
         for label, settings in WINDOWS.items():
-            scorings = {"": {"split": "valid"}}
+            scorings = {"": {"part": "valid"}}
             yield Experiment(
                 "windows", data, label, settings=settings, seed=seed, scorings=scorings
             )

@@ -57,7 +57,7 @@ class PlainAttention(Projections):
     ) -> None:
         super().__init__(width, heads, head_dim, 0.0, True)
         self.causal = causal
-        self.window = window  # for `attend`
+        self.attention_window = window  # for `attend`
 
     def forward(
         self,
@@ -80,10 +80,10 @@ class PlainAttention(Projections):
         self, q: Tensor, k: Tensor, v: Tensor, times: Tensor, types: Any, **options: Any
     ) -> Any:
         """On right-padded sequences. SDPA has no windows, nor the normalisers of cached steps."""
-        if "visible" not in options and self.window is None:
+        if "visible" not in options and self.attention_window is None:
             return nn.functional.scaled_dot_product_attention(q, k, v, is_causal=self.causal)
         flat = tk.LagTable(q.new_tensor([1, 0, 0, 0]).view(1, 1, 1, 1, 4), 1e30, 1.0, 3, False, 0.0)
-        options = {"window": self.window, **options, "query_types": None}
+        options = {"window": self.attention_window, **options, "query_types": None}
         return tk.hawkes_attention(q, k, v, times, None, flat, **options)
 
 

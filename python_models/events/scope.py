@@ -253,7 +253,7 @@ class Branches(Scope):
         history, future = keys
         visible = history.lengths[:, None]
         mask = {}
-        if (window := getattr(layer, "window", None)) is not None:
+        if (window := getattr(layer, "attention_window", None)) is not None:
             # The future's own events take their places in the window first.
             mask["window"] = max(window - self.count, 1)
             visible = visible * (window > self.count)

@@ -1,11 +1,13 @@
 """Decoding with a cache equals one pass over all events."""
 
 import copy
+import functools
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils.checkpoint import checkpoint
 
 import tppkernels as tk
 from tests.helpers import assert_near, event_times, fill_padding
@@ -99,7 +101,7 @@ def test_a_refused_step_leaves_the_cache_as_it_was():
     layer(x[:, :6], times[:, :6], types[:, :6], cache=cache)
     step = {"x": x[:, 6:], "times": times[:, 6:], "types": types[:, 6:], "cache": cache}
     for change, message in [
-        ({"times": times[:, :1] - 1}, "before the last event in the cache"),
+        ({"times": times[:, :1] - 1}, r"before the last event in the cache, but times\[0, 0\]"),
         ({"types": types[:, 6:] + 3}, r"^types must be between 0 and 2, but types\[0, 6\]"),
         ({name: step[name][:1] for name in ("x", "times", "types")}, "cache holds 2 rows"),
         ({"times": times[:, 5:], "types": types[:, 5:]}, "times must have shape"),
@@ -112,3 +114,66 @@ def test_a_refused_step_leaves_the_cache_as_it_was():
     with pytest.raises(ValueError, match="causal=True"):
         LAYERS["hawkes"](causal=False)(**step)
     assert_near(layer(**step), layer(x, times, types)[:, 6:], 1e-4)
+
+
+def stepper(layer, x, times, types):
+    def step(cache, start, stop, x=x):
+        new = slice(start, stop)
+        return layer(x[:, new], tk.Timeline(times[:, new], types[:, new]), cache=cache)
+
+    return step
+
+
+@torch.no_grad()
+def test_a_shallow_copy_has_slots_of_its_own():
+    layer, cache = lively(LAYERS["hawkes"]()), tk.Cache()
+    x, times, types = events(2, 8)
+    step = stepper(layer, x, times, types)
+    step(cache, 0, 5)
+    step(cache, 5, 6)
+    copied = copy.copy(cache)
+    step(cache, 6, 7)
+    step(copied, 6, 7, x=-3 * x)
+    assert_near(step(cache, 7, 8), layer(x, times, types)[:, 7:], 1e-4)
+    with pytest.raises(ValueError, match=r"rows\[1\] is 2"):
+        cache.select(torch.tensor([0, 2]))
+
+
+def test_phi_alone_can_be_trained_through_it():
+    layer, cache = lively(LAYERS["hawkes"]()), tk.Cache()
+    layer.qkv.requires_grad_(False)
+    x, times, types = events(2, 7)
+    step = stepper(layer, x, times, types)
+    decoded = torch.cat([step(cache, n, n + 1) for n in range(6)], 1)
+    with torch.no_grad():
+        step(cache, 6, 7)
+    whole = layer(x, times, types)[:, :6]
+    grads = [torch.autograd.grad(y.sum(), layer.phi.weights[1])[0] for y in (decoded, whole)]
+    assert_near(*grads, 2e-4)
+
+
+@pytest.mark.parametrize("reentrant", [True, False])
+def test_checkpointing_is_refused(reentrant):
+    x, times, types = events(2, 4)
+    step = functools.partial(stepper(LAYERS["hawkes"](), x, times, types), tk.Cache(), 0, 4)
+    out = checkpoint(step, x.requires_grad_(), use_reentrant=reentrant)
+    with pytest.raises(ValueError, match="cache would get its events twice"):
+        out.sum().backward()
+
+
+@torch.no_grad()
+def test_compiled_steps_need_few_graphs():
+    torch.compiler.reset()
+    layer, cache = lively(LAYERS["softmax"](window=4)), tk.Cache()
+    x, times, types = events(2, 14)
+    step = stepper(torch.compile(layer, fullgraph=True, backend="eager"), x, times, types)
+    decoded = torch.cat([step(cache, n, n + 1) for n in range(14)], 1)
+    assert_near(decoded, layer(x, times, types), 2e-4)
+
+
+@torch.no_grad()
+def test_padding_does_not_pile_up():
+    layer, cache = LAYERS["silu"](), tk.Cache()
+    for n in range(30):
+        layer(torch.ones(2, 9, 8), torch.full((2, 9), n), lengths=torch.tensor([1, 0]), cache=cache)
+    assert cache.history.slots.k.shape[1] <= 2 * 30 + 9

@@ -65,6 +65,17 @@ def test_a_layer_with_one_kernel_ignores_types(make):
     types = torch.randint(5, (2, 9))
     assert torch.equal(layer(x, tk.Timeline(times, types)), layer(x, times))
     assert torch.equal(layer(x, times, types), layer(x, times))
+    lengths = torch.tensor([9, 4])
+    with pytest.raises(ValueError, match="types must have shape"):
+        layer(x, times, lengths)
+
+
+def test_a_subclass_may_have_a_window_of_its_own():
+    layer, x, times = LAYERS["hawkes"](), torch.randn(2, 9, 8), event_times(2, 9)
+    expected = call(layer, x, times)
+    layer.window = 3
+    layer.max_lag = torch.nn.Parameter(torch.ones(()))
+    assert torch.equal(call(layer, x, times), expected)
 
 
 @pytest.mark.parametrize("layer", [tk.HawkesAttention, tk.GSMAttention, tk.LagBiasAttention])

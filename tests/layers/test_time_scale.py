@@ -1,5 +1,6 @@
 """The time scale that `GSMAttention` takes from its first batch."""
 
+import copy
 import math
 
 import pytest
@@ -62,3 +63,21 @@ def test_times_far_past_the_scale_give_no_nan(backend):
     out = layer(X, SECONDS.double() * 1e-6)
     grads = torch.autograd.grad(out.sum(), list(layer.parameters()))
     assert all(x.isfinite().all() for x in (out, *grads))
+
+
+@pytest.mark.filterwarnings("ignore::tppkernels.BackendWarning")
+def test_an_unset_scale_may_be_swapped_in():
+    layer = tk.GSMAttention(8, 2)
+    fresh = copy.deepcopy(layer.state_dict())
+    expected = layer(X, SECONDS)
+    call = torch.vmap(lambda x: torch.func.functional_call(layer, fresh, (x, SECONDS)))
+    assert_near(call(X[None])[0], expected, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::tppkernels.BackendWarning")
+def test_a_compiled_vmap_sets_it_from_all_samples():
+    layer = tk.GSMAttention(8, 2)
+    by_row = torch.vmap(lambda x, times: layer(x[None], times[None])[0])
+    out = torch.compile(by_row, fullgraph=True, backend="aot_eager")(X, SECONDS)
+    assert layer.time_scale == 8 * 86400
+    assert_near(out, layer(X, SECONDS), 1e-4)

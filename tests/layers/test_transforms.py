@@ -185,6 +185,9 @@ def test_a_timeline_may_be_the_argument_of_a_graph(name):
     torch.compiler.reset()
     graphs = [torch.compile(layer, fullgraph=True, backend="eager")]
     graphs.append(torch.export.export(layer, calls[0]).module())
+    file = io.BytesIO()
+    torch.save(calls[1], file)
+    calls[1] = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
     with torch._dynamo.config.patch(error_on_recompile=True):
         for graph in graphs:
             for call, out in zip(calls, expected, strict=True):

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from tppkernels.ops.attention.timeline import Timeline
+from tppkernels.ops.runtime import checks, modes
 
 
 class Slots(NamedTuple):
@@ -38,56 +39,57 @@ class Cache:
 
     def __init__(self) -> None:
         self.history: History | None = None
-        self.owner: int | None = None  # the id of its layer
+        self.owner: nn.Module | None = None
 
     def select(self, rows: Tensor) -> "Cache":
-        """A new cache of these rows, which may repeat: for beam search, or several futures."""
+        """A new cache of `rows` [n], which may repeat: for beam search, or several futures."""
+        checks.tensor("rows", rows, "integer", None, n=None)
         chosen = Cache()
         chosen.owner = self.owner
         if self.history is not None:
             slots, lengths, used = self.history
+            last = len(lengths) - 1
+            checks.within("rows", rows, 0, last, f"must be between 0 and {last}")
+            rows = rows.long()
             chosen.history = History(Slots(*(x[rows] for x in slots)), lengths[rows], used)
         return chosen
 
+    def __copy__(self) -> "Cache":
+        """Two caches must not share their spare slots."""
+        count = 0 if self.history is None else len(self.history.lengths)
+        return self.select(torch.arange(count))
+
     def __getstate__(self) -> dict[str, object]:
-        """A copy may serve a copy of the layer."""
+        """A deep or pickled copy leaves the layer behind, and may serve a copy of it."""
         return {"history": self.history, "owner": None}
 
-    def extended(
-        self, layer: object, k: Tensor, v: Tensor, new: Timeline, window: int | None
-    ) -> History:
-        """The history with new events after it. The cache changes only with `keep`."""
-        types = torch.zeros_like(new.times, dtype=torch.int32) if new.types is None else new.types
-        added = Slots(k.transpose(1, 2), v.transpose(1, 2), new.times, types)
-        batch, count = new.times.shape
-        counts = (
-            torch.full((batch,), count, device=k.device) if new.lengths is None else new.lengths
-        )
-        if self.history is None:
-            return History(added, counts, count)
-        self._check(layer, self.history.slots.k, added.k)
 
-        slots, lengths, used = self.history
-        if used + count > slots.times.shape[1] or _may_be_saved(slots, added):
-            if window is not None and used > window:
-                slots, lengths, used = _last_events(self.history, window)
-            spare = 0 if _may_be_saved(slots, added) else used
-            slots = Slots(*(_with_room(x[:, :used], count + spare) for x in slots))
-        rows = torch.arange(batch, device=k.device)[:, None]
-        places = lengths[:, None] + torch.arange(count, device=k.device)
-        for held, x in zip(slots, added, strict=True):
-            held[rows, places] = x
-        return History(slots, lengths + counts, used + count)
+def extended(
+    history: History | None, k: Tensor, v: Tensor, new: Timeline, window: int | None
+) -> History:
+    """The history with new events after it. They may fill the old one's spare slots."""
+    types = torch.zeros_like(new.times, dtype=torch.int32) if new.types is None else new.types
+    added = Slots(k.transpose(1, 2), v.transpose(1, 2), new.times, types)
+    batch, count = new.times.shape
+    counts = torch.full((batch,), count, device=k.device) if new.lengths is None else new.lengths
+    if history is None:
+        return History(added, counts, count)
+    held = history.slots.k
+    if not _are_alike(held, added.k):
+        raise ValueError(f"cache holds {_describe(held)}, but x gives {_describe(added.k)}")
 
-    def keep(self, layer: object, history: History) -> None:
-        self.owner = id(layer)
-        self.history = history
+    if not _may_write(held) or history.used + count >= held.shape[1]:
+        history = _with_room(history, count, window)
+    rows = torch.arange(batch, device=k.device)[:, None]
+    places = history.lengths[:, None] + torch.arange(count, device=k.device)
+    for slots, x in zip(history.slots, added, strict=True):
+        slots[rows, places] = x
+    return History(history.slots, history.lengths + counts, history.used + count)
 
-    def _check(self, layer: object, held: Tensor, added: Tensor) -> None:
-        if self.owner is not None and self.owner != id(layer):
-            raise ValueError("cache belongs to another layer: each needs a Cache of its own")
-        if _describe(held) != _describe(added):
-            raise ValueError(f"cache holds {_describe(held)}, but x gives {_describe(added)}")
+
+def _are_alike(a: Tensor, b: Tensor) -> bool:
+    has_same_sizes = a.shape[0] == b.shape[0] and a.shape[2:] == b.shape[2:]
+    return has_same_sizes and a.dtype == b.dtype and a.device == b.device
 
 
 def _describe(k: Tensor) -> str:
@@ -95,22 +97,42 @@ def _describe(k: Tensor) -> str:
     return f"{batch} rows of {heads} heads x {dim} channels, {k.dtype} on {k.device}"
 
 
-def _may_be_saved(held: Slots, added: Slots) -> bool:
-    """Whether the slots must not be written in place, as autograd or inference mode owns them."""
-    if held.k.is_inference() and not torch.is_inference_mode_enabled():
-        return True
-    return held.k.requires_grad or added.k.requires_grad
+def _may_write(slots: Tensor) -> bool:
+    """In place: not where autograd may save the slots, nor into those of inference mode."""
+    if torch.is_grad_enabled() or modes.is_traced():
+        return False
+    return torch.is_inference_mode_enabled() or not slots.is_inference()
 
 
-def _with_room(x: Tensor, room: int) -> Tensor:
-    return torch.cat([x, x.new_zeros(x.shape[0], room, *x.shape[2:])], 1)
+def _with_room(history: History, count: int, window: int | None) -> History:
+    """A copy with room for `count` more events, and with spare slots if they may be written."""
+    if window is not None and history.used > window:
+        history = _last_events(history, window)
+    slots, lengths, used = history
+    if modes.is_eager(lengths) and len(lengths):
+        used = int(lengths.max())
+    room = count + (used if _may_write(slots.k) else 0)
+    longer = (
+        torch.cat([x[:, :used], x.new_zeros(x.shape[0], room, *x.shape[2:])], 1) for x in slots
+    )
+    return History(Slots(*longer), lengths, used)
 
 
 def _last_events(history: History, window: int) -> History:
     """Each row's last `window - 1` events, after its first, from which GSM counts its time."""
     slots, lengths, _ = history
-    rows = torch.arange(len(lengths), device=lengths.device)[:, None]
+    rows = torch.arange(lengths.shape[0], device=lengths.device)[:, None]
     slot = torch.arange(window, device=lengths.device)
     dropped = (lengths[:, None] - window).clamp(min=0)
     places = torch.where(slot > 0, slot + dropped, 0)
     return History(Slots(*(x[rows, places] for x in slots)), lengths.clamp(max=window), window)
+
+
+def check_order(history: History, new: Timeline) -> None:
+    """Raises if a row's new events start before its last one."""
+    if history.used == 0 or new.times.shape[1] == 0:
+        return
+    lengths = history.lengths[:, None]
+    last = history.slots.times.gather(1, (lengths - 1).clamp(min=0))
+    is_early = checks.zero_padding((new.times < last) & (lengths > 0), new.lengths)
+    checks.refuse("times", new.times, is_early, "must not be before the last event in the cache")

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tppkernels.layers.cache import Cache
+from tppkernels.layers.cache import Cache, check_order, extended
 from tppkernels.layers.projections import Projections
 from tppkernels.ops.attention.masks import checked_mask
 from tppkernels.ops.attention.timeline import Timeline, as_timeline
-from tppkernels.ops.runtime import checks
+from tppkernels.ops.runtime import checks, modes
 
 
 class EventAttention(Projections):
@@ -19,19 +19,22 @@ class EventAttention(Projections):
     attend: Callable[..., Any]
     causal: bool
     backend: str | None
+    # Named apart from the keywords, which a subclass may have as attributes of its own.
     # The defaults serve layers that were pickled whole without them.
-    window: int | None = None
-    max_lag: float | None = None
+    attention_window: int | None = None
+    attention_max_lag: float | None = None
 
     def _set_mask(self, causal: bool, window: int | None, max_lag: float | None) -> None:
-        self.causal, self.window, self.max_lag = checked_mask(causal, window, max_lag)
+        self.causal, self.attention_window, self.attention_max_lag = checked_mask(
+            causal, window, max_lag
+        )
 
     def _settings(self) -> dict[str, Any]:
         """The keywords that every attention takes from its layer."""
         return {
             "causal": self.causal,
-            "window": self.window,
-            "max_lag": self.max_lag,
+            "window": self.attention_window,
+            "max_lag": self.attention_max_lag,
             "dropout_p": self.dropout_p,
             "backend": self.backend,
         }
@@ -61,28 +64,24 @@ class EventAttention(Projections):
         q, k, v = self.split(x, padding)
         if cache is not None:
             heads = self._decode(q, k, v, as_timeline(times, types, lengths, offsets), cache)
-        elif offsets is not None:
+        elif offsets is not None:  # a subclass's `attend` need not know this keyword
             heads = self._attend_events(q, k, v, times, types, lengths=lengths, offsets=offsets)
         else:
             heads = self._attend_events(q, k, v, times, types, lengths=lengths)
         return self.merge(heads, padding)
 
     def _decode(self, q: Tensor, k: Tensor, v: Tensor, new: Timeline, cache: Cache) -> Tensor:
-        if not isinstance(cache, Cache):
-            raise TypeError(f"cache must be a tk.Cache, got {type(cache).__name__}")
-        if not self.causal:
-            raise ValueError("cache needs a layer with causal=True")
-        if new.offsets is not None:
-            raise ValueError("cache takes padded rows, not offsets")
+        self._check_cache(cache, new)
         batch, _, count, _ = q.shape
         checks.tensor("times", new.times, "real", q.device, B=batch, L=count)
-
-        history = cache.extended(self, k, v, new, self.window)
+        history = extended(cache.history, k, v, new, self.attention_window)
         held_k, held_v, times, types = (x[:, : history.used] for x in history.slots)
         try:
             keys = Timeline(times, None if new.types is None else types, history.lengths)
         except ValueError:
-            raise ValueError("times must not be before the last event in the cache") from None
+            if cache.history is not None:
+                check_order(cache.history, new)  # names the place in the user's own times
+            raise
         before = history.lengths - (count if new.lengths is None else new.lengths)
         heads = self._attend_events(
             q,
@@ -95,9 +94,33 @@ class EventAttention(Projections):
             query_lengths=new.lengths,
             visible=before[:, None] + torch.arange(1, count + 1, device=q.device),
         )
-        cache.keep(self, history)
+        # Only now, so that a refused step leaves the cache as it was.
+        cache.history = history
+        cache.owner = self
         return heads
 
+    def _check_cache(self, cache: Cache, new: Timeline) -> None:
+        if not isinstance(cache, Cache):
+            raise TypeError(f"cache must be a tk.Cache, got {type(cache).__name__}")
+        if not self.causal:
+            raise ValueError("cache needs a layer with causal=True")
+        if cache.owner is not None and cache.owner is not self:
+            raise ValueError("cache belongs to another layer: each needs a Cache of its own")
+        if new.offsets is not None:
+            raise ValueError("cache takes padded rows, not offsets")
+        if modes.is_recomputing():
+            raise ValueError("cache would get its events twice under activation checkpointing")
+
+    @staticmethod
+    def _ignore(types: Tensor | None) -> None:
+        """For a layer with one kernel. Lengths in the place of types must not go unseen."""
+        if isinstance(types, Tensor) and types.dim() != 2:
+            raise ValueError(f"types must have shape [B, L], got {list(types.shape)}")
+
     def extra_repr(self) -> str:
-        mask = {"causal": self.causal, "window": self.window, "max_lag": self.max_lag}
+        mask = {
+            "causal": self.causal,
+            "window": self.attention_window,
+            "max_lag": self.attention_max_lag,
+        }
         return ", ".join(f"{name}={value}" for name, value in mask.items() if value is not None)

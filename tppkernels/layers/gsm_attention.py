@@ -197,15 +197,23 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
 
     def _normalise(self, events: Events, origin: Tensor | float) -> Tensor:
         times = checks.zero_padding(events.times - origin, events.lengths)
-        if self.time_scale.is_cpu and modes.is_eager(self.time_scale):
-            self._scale_is_set = 0 < self.time_scale.item() < math.inf
-        if self._scale_is_set:
-            return times / self.time_scale
-        span = nn.functional.pad(times.detach().abs().flatten(), (0, 1)).amax()
-        scale = scales.settle(self.time_scale, span.clamp(max=1e30))
-        if modes.is_eager(scale):
-            self._scale_is_set = bool(scales.is_set(scale))
-        return times / torch.where(scale > 0, scale, 1)
+        return times / self._settled_scale(times)
+
+    def _settled_scale(self, times: Tensor) -> Tensor:
+        """The time scale. If it is unset, this sets it to the span of `times`."""
+        scale = self.time_scale
+        is_eager = modes.is_eager(scale)
+        if is_eager and scale.is_cpu:
+            self._scale_is_set = 0 < scale.item() < math.inf
+            if self._scale_is_set:
+                return scale
+        span = nn.functional.pad(times.detach().abs().flatten(), (0, 1)).amax().clamp(max=1e30)
+        if not self._scale_is_set:
+            scale = scales.settle(scale, span)
+            if is_eager:
+                self._scale_is_set = bool(scales.is_set(scale))
+        # It is still unset if the times have no span, or if `functional_call` swapped the buffer.
+        return torch.where(scales.is_set(scale), scale, torch.where(span > 0, span, 1).to(scale))
 
     def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
         super()._load_from_state_dict(*arguments, **keywords)

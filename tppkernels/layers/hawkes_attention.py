@@ -79,7 +79,9 @@ class HawkesAttention(EventAttention):
         A `Timeline` stands for times, types, lengths and offsets. With a `cache`, these events
         follow those that it holds, and join them.
         """
-        types = None if self.shared_phi else types
+        if self.shared_phi:
+            self._ignore(types)
+            types = None
         return self._self_attention(x, times, types, lengths, offsets, cache)
 
     def attend(

@@ -21,6 +21,7 @@ class LagBiasAttention(EventAttention):
         d_model, num_heads: the width of x, and the number of query heads.
         num_types: each type of key has its own bias. With 1, types are ignored.
         activation: "softmax" or "silu".
+        bias: whether the linear maps have one, as in the other layers. It is not the lag bias.
         The rest is as in `HawkesAttention`.
 
     Example:
@@ -66,7 +67,9 @@ class LagBiasAttention(EventAttention):
         cache: Cache | None = None,
     ) -> Tensor:
         """As `HawkesAttention.forward`."""
-        types = None if self.num_types == 1 else types
+        if self.num_types == 1:
+            self._ignore(types)
+            types = None
         return self._self_attention(x, times, types, lengths, offsets, cache)
 
     def attend(

@@ -7,7 +7,10 @@ from tppkernels.ops.runtime import checks
 
 
 class Projections(nn.Module):
-    """The base of the attention layers. `split` and `merge` also serve callers with a cache."""
+    """The base of the attention layers.
+
+    `split` and `merge` find the padding from `lengths` [B], or from a `Timeline` in their place.
+    """
 
     def __init__(
         self,

@@ -43,3 +43,12 @@ _settle_op = register(
     _settle,
     lambda scale, span: torch.empty_like(scale),
 )
+
+
+def _settle_for_all_samples(
+    info: object, dims: tuple[int | None, int | None], scale: Tensor, span: Tensor
+) -> tuple[Tensor, int | None]:
+    return _settle_op(scale, span.amax()), dims[0]
+
+
+torch.library.register_vmap("tppkernels::settle_time_scale", _settle_for_all_samples)

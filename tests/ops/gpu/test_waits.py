@@ -79,7 +79,7 @@ def test_knots_that_became_too_coarse_are_refined_at_the_next_timeline():
     layer(*batch())
     layer.phi.weights[0].mul_(20)
     coarse = layer(*batch())
-    with pytest.warns(tk.TableWarning, match="an earlier table of phi was off by"):
+    with pytest.warns(tk.TableWarning, match="an earlier table of a lag kernel was off by"):
         refined = layer(*batch())
     layer.backend = "reference"
     exact = layer(*batch())

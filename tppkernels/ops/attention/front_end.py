@@ -137,7 +137,7 @@ def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
 def _choose_backend(op: str, backend: str | None, inputs: Inputs) -> str:
     if inputs.q.is_meta:
         return "reference"
-    # A branch, so that torch.compile passes on a constant where the sizes are symbolic.
+    # `choose` needs a plain bool, and a compiled comparison is symbolic until it is branched on.
     is_wide = False
     if max(inputs.q.shape[3], inputs.v.shape[3]) > backends.TRITON_MAX_DIM:
         is_wide = True

@@ -33,7 +33,7 @@ class Mask(NamedTuple):
 
 
 class Summary(NamedTuple):
-    span: float  # of the longest sequence; NaN if anything is wrong, which `refuse` then words
+    span: float  # of the longest sequence; NaN if anything is wrong, and `refuse` then says what
     longest_gap: float
     largest_type: float
 

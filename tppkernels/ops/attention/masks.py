@@ -14,8 +14,12 @@ from tppkernels.ops.runtime.library import register_check
 
 def checked_mask(causal: bool, window: int | None, max_lag: float | None) -> Mask:
     if window is not None:
-        checks.count("window", window, high=2**63 - 1)
-        window = int(min(window, MAX_LENGTH + 1))
+        if isinstance(window, int) and window > MAX_LENGTH:
+            window = MAX_LENGTH  # no row is longer
+        checks.count("window", window, high=MAX_LENGTH)
+        window = int(window)
+    if isinstance(max_lag, float) and max_lag == math.inf:
+        max_lag = None
     if max_lag is not None:
         checks.number("max_lag", max_lag, low=0)
         max_lag = float(max_lag)
@@ -24,7 +28,7 @@ def checked_mask(causal: bool, window: int | None, max_lag: float | None) -> Mas
 
 def find_ranges(
     keys: Timeline, queries: Timeline | None, visible: Tensor | None, mask: Mask, lag_limit: float
-) -> tuple[Tensor, float | Tensor]:
+) -> tuple[Tensor, float]:
     """As `layout.find_ranges`, with a bound on the |lag| of visible pairs, at most `lag_limit`."""
     assert keys.summary is not None
     if queries is not None or visible is not None:
@@ -42,7 +46,7 @@ def find_ranges(
 
 def find_ranges_by_op(
     keys: Timeline, queries: Timeline | None, visible: Tensor | None, mask: Mask, lag_limit: float
-) -> tuple[Tensor, float | Tensor]:
+) -> tuple[Tensor, Tensor]:
     """The same through a registered op, which a tracer can record."""
     key_parts = (keys.times.detach(), keys.lengths, keys.offsets)
     query_times = None if queries is None else queries.times.detach()

@@ -1,7 +1,7 @@
 """The times and types of a batch, checked once for every attention that uses them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -64,8 +64,9 @@ class Timeline:
             self.types = None if types is None else clean_types
             self.summary = None
             if times.requires_grad or modes.is_transformed():
-                followed = checks.zero_padding(given.times, given.lengths)
-                self.times = self.times + (followed - followed.detach())
+                # Adds 0, through which gradients and tangents reach the given times.
+                tracked = checks.zero_padding(given.times, given.lengths)
+                self.times = self.times + (tracked - tracked.detach())
         self.lengths = given.lengths
         self.offsets = given.offsets
         self.ranges = {}
@@ -89,7 +90,14 @@ class Timeline:
         """The same events on another device. They are not checked again."""
         if isinstance(device, torch.dtype):
             raise TypeError(f"device must be a device, got {device}: times stay float64")
-        moved = pytree.tree_map(lambda x: x.to(device, non_blocking=non_blocking), self)
+        return self._mapped(lambda x: x.to(device, non_blocking=non_blocking))
+
+    def pin_memory(self) -> "Timeline":
+        """For `DataLoader(pin_memory=True)`."""
+        return self._mapped(Tensor.pin_memory)
+
+    def _mapped(self, move: Callable[[Tensor], Tensor]) -> "Timeline":
+        moved = pytree.tree_map(move, self)
         moved.summary = self.summary
         return moved
 
@@ -231,6 +239,9 @@ def _flatten_with_keys(
 def _unflatten(tensors: Iterable[Tensor], names: list[str]) -> Timeline:
     return _assemble(Events(**dict(zip(names, tensors, strict=True))))
 
+
+# So that torch.load takes one, as among the example inputs of an exported program.
+torch.serialization.add_safe_globals([Timeline, Summary, Mask])
 
 # So that torch.export and torch.func take a Timeline as an argument.
 pytree.register_pytree_node(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tppkernels.ops.attention import triton_kernels as kernels
 from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
-from tppkernels.ops.attention.triton_tiles import Dropout, Events, Heads, Sizes
+from tppkernels.ops.attention.triton_tiles import Dropout, Heads, Sizes, TimesAndRanges
 from tppkernels.ops.runtime.native import view
 
 
@@ -102,7 +102,7 @@ def _run(
         q=_heads("q", q, q, sizes.heads, sizes.queries, sizes.dim),
         k=_heads("k", inputs.k, q, key_heads, sizes.keys, sizes.dim),
         v=_heads("v", inputs.v, q, key_heads, sizes.keys, sizes.value_dim),
-        events=Events(
+        events=TimesAndRanges(
             dense("query_times", inputs.query_times, q, torch.float64, batch, sizes.queries),
             dense("key_times", inputs.key_times, q, torch.float64, batch, sizes.keys),
             dense("ranges", inputs.ranges, q, torch.int32, batch, sizes.queries, 2),

@@ -28,7 +28,7 @@ class Sizes(NamedTuple):
     value_dim: int
 
 
-class Events(NamedTuple):
+class TimesAndRanges(NamedTuple):
     query_times: Tensor  # [B, Lq] float64
     key_times: Tensor  # [B, Lk] float64
     ranges: Tensor  # [B, Lq, 2] int32

@@ -1,8 +1,7 @@
 """What the probe of Hawkes attention adds to the common one."""
 
 from tppkernels.ops.attention.probe import BATCH, HEADS, Extras
-from tppkernels.ops.lag_table.phi import decay
-from tppkernels.ops.runtime.probes import Draws
+from tppkernels.ops.runtime.probes import Draws, decay
 
 
 def extras(draws: Draws, length: int, is_unusual: bool) -> Extras:

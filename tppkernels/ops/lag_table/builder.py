@@ -1,7 +1,6 @@
 """Builds the table of one or three lag kernels, on knots that are fine enough."""
 
 import math
-import warnings
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from tppkernels.ops.lag_table.phi import Phi, check_alike
 from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.runtime import modes
 from tppkernels.ops.runtime.library import register_check
+from tppkernels.ops.runtime.warn import warn
 
 TOLERANCE = 2e-5
 FIRST_SPACING = Spacing(unit=1.0, octave_bits=3)
@@ -100,11 +100,11 @@ def _report(name: str, error: float, lag: float, tolerance: float) -> None:
     if not math.isfinite(error):
         raise ValueError(f"{name} must be finite, but is not near lag {lag:g}")
     if error > tolerance:
-        warnings.warn(
+        warn(
             f"the table of {name} is off by {error:.1e} near lag {lag:g} (tolerance {tolerance:g}). "
-            f'Smooth {name}, call tabulate outside torch.compile, or use backend="reference"',
+            f'Smooth {name}, or use backend="reference". In a traced graph, whose table is not '
+            "refined, you can also pass in one from tabulate",
             TableWarning,
-            stacklevel=2,
         )
 
 

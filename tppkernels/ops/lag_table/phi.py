@@ -15,11 +15,6 @@ def signed_log(lags: Tensor) -> Tensor:
     return sign * torch.log1p(sign * lags)
 
 
-def decay(rates: Tensor) -> Phi:
-    """A simple kernel with rates [H, K], for probes."""
-    return lambda lags: 0.5 + torch.exp(-rates[..., None] * lags.abs())
-
-
 def evaluate(phi: Phi, lags: Tensor, name: str = "phi") -> Tensor:
     """phi(lags), checked, and in full precision under autocast too."""
     if not callable(phi):

@@ -1,7 +1,6 @@
 """Builds a table without waiting for a GPU, on the knots that last served the same module."""
 
 import dataclasses
-import warnings
 import weakref
 
 import torch
@@ -12,7 +11,8 @@ from tppkernels.ops.lag_table.builder import TOLERANCE, TableWarning
 from tppkernels.ops.lag_table.knots import Spacing, covering, nodes
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.lag_table.table import LagTable
-from tppkernels.ops.runtime import deferred
+from tppkernels.ops.runtime import deferred, modes
+from tppkernels.ops.runtime.warn import warn
 
 # Training drifts just past the tolerance now and then. Only a jump is worth a warning.
 WARNING_ERROR = 10 * TOLERANCE
@@ -27,8 +27,10 @@ class _Memory:
         if not error <= TOLERANCE:
             self.is_too_coarse = True
         if not error <= WARNING_ERROR:
-            message = f"an earlier table of phi was off by {error:.1e}; the next is refined"
-            warnings.warn(message, TableWarning, stacklevel=2)
+            message = (
+                f"an earlier table of a lag kernel was off by {error:.1e}; the next is refined"
+            )
+            warn(message, TableWarning)
 
 
 _memories: weakref.WeakKeyDictionary[nn.Module, _Memory] = weakref.WeakKeyDictionary()
@@ -40,9 +42,8 @@ def build(phis: dict[str, Phi], reach: float, signed: bool, device: torch.device
     if not isinstance(owner, nn.Module):
         return builder.build(phis, reach, signed, device)
     memory = _memories.get(owner)
-    # Activation checkpointing repeats a call in the backward pass, and needs the same knots.
-    is_repeat = torch._C._current_graph_task_id() != -1
-    if memory is None or (memory.is_too_coarse and not is_repeat):
+    # A call that is repeated for activation checkpointing needs the same knots.
+    if memory is None or (memory.is_too_coarse and not modes.is_recomputing()):
         with torch.no_grad():
             _, spacing = builder.refine(phis, reach, signed, device)
         memory = _memories[owner] = _Memory(spacing)

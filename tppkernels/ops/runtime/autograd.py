@@ -40,7 +40,9 @@ class Pending(NamedTuple):
     """A kernel's result that autograd has not seen yet.
 
     A node of the graph costs as much as a small kernel does. So a result may be tried and dropped
-    without one, or share the node of the kernel that takes it.
+    without one, or share the node of the kernel that takes it. GSM's features are pending on the
+    spectrum, and serve as the queries' and the keys': `features.passed_to(attention, q, k, v,
+    uses=2)` makes one node, from q, k, v and the spectrum to the result.
     """
 
     value: Tensor
@@ -152,7 +154,8 @@ class _Forward(torch.autograd.Function):
         return None, *gradients(ctx.kernel, grad, *ctx.saved_tensors)
 
 
-# `Function.apply` only adds what `torch.func` needs, and no kernel runs under that.
+# `_Forward.apply` without its Python wrapper. That only serves
+# `torch.func`, under which no kernel runs.
 _apply_forward = super(torch.autograd.Function, _Forward).apply
 
 

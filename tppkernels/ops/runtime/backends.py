@@ -1,15 +1,13 @@
 """Chooses the back end of a call."""
 
 import importlib.util
-import sys
-import traceback
-import warnings
 from typing import NamedTuple
 
 import torch
 
 from tppkernels.ops.runtime import environment, modes, native
 from tppkernels.ops.runtime.probes import Probe, Trial
+from tppkernels.ops.runtime.warn import warn
 
 BACKENDS = ("reference", "cpu", "triton", "cuda")
 TRITON_MAX_DIM = 128
@@ -71,16 +69,7 @@ def warn_of_reference(op: str, reason: str) -> None:
     """Warns once for each op and reason."""
     if (op, reason) not in _warned:
         _warned.add((op, reason))
-        message = f"{op} runs on the slow reference ({reason})"
-        warnings.warn(message, BackendWarning, stacklevel=_users_stack_level())
-
-
-def _users_stack_level() -> int:
-    """For a warning from this function's caller: the first frame outside tppkernels and torch."""
-    for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe(1)), start=1):
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("tppkernels", "torch"):
-            return level
-    return 1
+        warn(f"{op} runs on the slow reference ({reason})", BackendWarning)
 
 
 @modes.constant

@@ -1,4 +1,12 @@
-"""Tells how PyTorch is running a call: eagerly, traced, or under one of its transforms."""
+"""Tells how PyTorch is running a call: eagerly, traced, or under one of its transforms.
+
+running under                     is_transformed   is_traced   is_watched   values_are_known
+nothing                           no               no          no           yes
+a dispatch mode                   no               no          yes          yes
+forward-mode AD                   yes              no          yes          yes
+torch.func                        yes              no          yes          no
+compile, export, jit.trace        no               yes         yes          no
+"""
 
 import contextlib
 import functools
@@ -57,6 +65,11 @@ def values_are_known(device: torch.device) -> bool:
     """Whether Python may branch on a tensor's values."""
     is_hidden = is_traced() or torch._C._are_functorch_transforms_active()
     return not is_hidden and device != _META
+
+
+def is_recomputing() -> bool:
+    """Whether a backward pass is running. Activation checkpointing repeats calls there."""
+    return not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1
 
 
 def is_autocasting(device: torch.device) -> bool:

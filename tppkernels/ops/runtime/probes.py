@@ -55,6 +55,11 @@ def _results(case: Case, backend: str, device: torch.device) -> list[Tensor]:
         return [x.detach().cpu().double() for x in case(backend)]
 
 
+def decay(rates: Tensor) -> Callable[[Tensor], Tensor]:
+    """A simple lag kernel, with rates [H, K]."""
+    return lambda lags: 0.5 + torch.exp(-rates[..., None] * lags.abs())
+
+
 class Draws:
     """Random inputs for a case, the same each time."""
 

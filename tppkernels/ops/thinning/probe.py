@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from tppkernels.ops.lag_table.phi import decay
-from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial
+from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial, decay
 from tppkernels.ops.thinning.families import ExpDecay, ExpLinear, Intensity, SoftplusLinear, Steps
 from tppkernels.ops.thinning.readout import AttentionReadout
 
