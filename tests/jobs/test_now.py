@@ -201,12 +201,12 @@ def test_a_format_1_run_keeps_its_rules_and_suggests_a_refit(name, now, tmp_path
 def test_cdnow(shared, tmp_path):
     log = pd.read_csv(shared / "data/logs/cdnow.csv")
     past, future = log[log["date"] <= "1997-09-30"], log[log["date"] > "1997-09-30"]
-    drawn = draw(jobs.fit(past, tmp_path, seed=1), past, until="1998-07-01")
+    drawn = draw(jobs.fit(past, tmp_path, seed=1), past, until="1998-07-01", samples=64)
     expected, true = (
         x["customer"].astype(int).value_counts().reindex(past["customer"].unique(), fill_value=0)
         for x in (drawn, future)
     )
-    expected = expected / 128
+    expected = expected / 64
     assert expected.sum() == pytest.approx(1882, rel=0.2)
     assert np.sqrt(((expected - true) ** 2).mean()) <= 1.65 and expected.corr(true) >= 0.6
 

@@ -65,7 +65,8 @@ def main(arch, dtype, dim, *policies):
     for policy in policies:
 
         def run_programs(kernel, count, device, policy=policy, **arguments):
-            print(json.dumps({"policy": policy, **describe(kernel, arguments, target)}), flush=True)
+            variant = {"arch": int(arch), "dtype": dtype, "dim": int(dim), "policy": policy}
+            print(json.dumps({**variant, **describe(kernel, arguments, target)}), flush=True)
 
         loops.run_programs = run_programs
         q = torch.randn(2, 2, 101, int(dim), dtype=getattr(torch, dtype), requires_grad=True)

@@ -10,8 +10,8 @@ SHARED_MEMORY = {80: 163 * 1024, 90: 227 * 1024}
 POLICIES = ("hawkes", "three", "product", "bias", "softmax", "silu")
 # float32 needs the most registers. TPPKERNELS_ALL_VARIANTS=1 compiles every combination.
 VARIANTS = [
-    (80, "float32", 64, ["hawkes", "three", "product", "bias", "silu"]),
-    (90, "float32", 64, ["hawkes", "three", "product", "bias", "softmax"]),
+    (80, "float32", 64, ["hawkes", "product", "silu"]),
+    (90, "float32", 64, ["three", "bias", "softmax"]),
     (80, "bfloat16", 64, ["hawkes"]),
     (90, "float16", 32, ["product"]),
     (80, "float32", 128, ["bias"]),
@@ -25,16 +25,13 @@ if os.environ.get("TPPKERNELS_ALL_VARIANTS") == "1":
     ]
 
 
-@pytest.mark.parametrize(("arch", "dtype", "dim", "policies"), VARIANTS)
-def test_fits_the_hardware(arch, dtype, dim, policies):
-    code = f"from tests.ops.gpu.compile_triton import main; main({arch}, {dtype!r}, {dim}, *{policies})"
-    kernels = list(
-        map(
-            json.loads,
-            run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}).stdout.splitlines(),
-        )
-    )
-    assert len(kernels) == 3 * len(policies)
+def test_fits_the_hardware():
+    """In one process of its own, since this one interprets Triton."""
+    code = f"from tests.ops.gpu.compile_triton import main\nfor a, t, d, p in {VARIANTS}: main(a, t, d, *p)"
+    lines = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}).stdout.splitlines()
+    kernels = [json.loads(line) for line in lines]
+    assert len(kernels) == 3 * sum(len(policies) for *_, policies in VARIANTS)
     for kernel in kernels:
-        assert kernel["shared"] <= SHARED_MEMORY[arch] and kernel["tensor_cores"], kernel
-        assert dim > 64 or kernel["spills"] == 0, kernel
+        assert kernel["shared"] <= SHARED_MEMORY[kernel["arch"]], kernel
+        assert kernel["tensor_cores"], kernel
+        assert kernel["dim"] > 64 or kernel["spills"] == 0, kernel

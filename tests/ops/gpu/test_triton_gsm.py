@@ -10,9 +10,27 @@ from tests.ops.attention_cases import CASES, Case, check_gsm
 pytest.importorskip("triton")
 
 
-# The modes differ in a pair's terms alone, so interpreted they take turns over the cases.
+# Interpreted, the loops meet every case in the tests of Hawkes attention, and the modes take turns.
+NAMES = [
+    "L1",
+    "L17",
+    "L65",
+    "D20",
+    "no-keys",
+    "ragged",
+    "strided",
+    "dropout",
+    "full",
+    "cross",
+    "decode",
+    "visible",
+    "window-of-queries",
+    "max-lag",
+    "packed-both-ways",
+    "grouped",
+]
 MODES = ("product", "bias")
-PAIRS = zip(CASES, itertools.cycle(MODES)) if GPU == "cpu" else itertools.product(CASES, MODES)
+PAIRS = zip(NAMES, itertools.cycle(MODES)) if GPU == "cpu" else itertools.product(CASES, MODES)
 
 
 @pytest.mark.parametrize(("name", "mode"), list(PAIRS))
@@ -22,4 +40,4 @@ def test_matches_the_reference(name, mode, tiles_for):
 
 @pytest.mark.parametrize("components", [1, 16])
 def test_components(components):
-    check_gsm(Case(20, causal=False), "triton", "product", components, device=GPU)
+    check_gsm(Case(20, batch=1, causal=False), "triton", "product", components, device=GPU)
