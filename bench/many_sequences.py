@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bench import timing
 from tppkernels import models
 
 SIZES = (100_000, 1_000_000)
@@ -82,7 +83,7 @@ def measure(job: str, folder: Path) -> dict[str, float]:
         "answering, s": ended - watch.began,
         "with the data read, MB": round(watch.sizes[0]),
         "most on top of that, MB": round(max(watch.sizes) - watch.sizes[0]),
-        "peak, MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
+        "peak, MB": timing.peak_megabytes(),
     }
 
 

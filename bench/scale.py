@@ -1,7 +1,6 @@
 """Time and memory against size, each in a fresh process. Prints JSON rows."""
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -73,10 +72,6 @@ if __name__ == "__main__":
             "size": int(sys.argv[2]),
             **measure(sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])),
         }
-        print(
-            json.dumps(
-                row | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024}
-            )
-        )
+        print(json.dumps(row | {"peak MB": timing.peak_megabytes()}))
     else:
         main()

@@ -1,5 +1,6 @@
-"""Timing by hand, for sweeps with more cases than pytest-benchmark suits."""
+"""Timing by hand, for sweeps with more cases than pytest-benchmark suits, and the peak of memory."""
 
+import resource
 import time
 from collections.abc import Callable
 
@@ -14,3 +15,8 @@ def best(*calls: Callable[[], object], seconds: float = 0.3, rounds: int = 3) ->
             found[n] = min(found[n], time.perf_counter() - before)
         done += 1
     return found
+
+
+def peak_megabytes() -> int:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024

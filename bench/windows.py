@@ -1,7 +1,6 @@
 """Time and memory of attention with a window, on up to a million events. Prints JSON rows."""
 
 import json
-import resource
 import subprocess
 import sys
 
@@ -17,16 +16,12 @@ PROBLEMS = {
 }
 
 
-def peak_megabytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-
-
 def measure(op: str, length: int) -> dict[str, str | float]:
     """One forward and backward pass. The memory includes q, k, v, the result and their gradients."""
     PROBLEMS[op](WINDOW)["ours"]()  # loads what any call needs
-    before = peak_megabytes()
+    before = timing.peak_megabytes()
     [seconds] = timing.best(PROBLEMS[op](length)["ours"])
-    megabytes = peak_megabytes() - before
+    megabytes = timing.peak_megabytes() - before
     return {
         "op": op,
         "events": length,

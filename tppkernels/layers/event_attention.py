@@ -25,9 +25,10 @@ class EventAttention(Projections):
     attention_max_lag: float | None = None
 
     def _set_mask(self, causal: bool, window: int | None, max_lag: float | None) -> None:
-        self.causal, self.attention_window, self.attention_max_lag = checked_mask(
-            causal, window, max_lag
-        )
+        mask = checked_mask(causal, window, max_lag)
+        self.causal = mask.causal
+        self.attention_window = mask.window
+        self.attention_max_lag = mask.max_lag
 
     def _settings(self) -> dict[str, Any]:
         """The keywords that every attention takes from its layer."""

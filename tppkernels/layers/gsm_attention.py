@@ -12,7 +12,7 @@ from tppkernels.layers.event_attention import EventAttention
 from tppkernels.layers.full_precision import FullPrecisionBuffers, buffer_dtype
 from tppkernels.layers.gsm_factor import FORMS, Factor
 from tppkernels.ops.attention.front_end import MAX_LAG, Request, prepare
-from tppkernels.ops.attention.layout import Events, sequence_bounds
+from tppkernels.ops.attention.layout import Events, largest, sequence_bounds
 from tppkernels.ops.attention.timeline import Timeline, as_timeline
 from tppkernels.ops.gsm_attention import function, reference
 from tppkernels.ops.gsm_attention.reference import LENGTHSCALES, Spectrum
@@ -207,7 +207,7 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
             self._scale_is_set = 0 < scale.item() < math.inf
             if self._scale_is_set:
                 return scale
-        span = nn.functional.pad(times.detach().abs().flatten(), (0, 1)).amax().clamp(max=1e30)
+        span = largest(times.detach().abs()).clamp(max=1e30)
         if not self._scale_is_set:
             scale = scales.settle(scale, span)
             if is_eager:

@@ -57,7 +57,7 @@ def sequence_bounds(events: Events) -> tuple[Tensor, Tensor]:
     return torch.zeros_like(stop[:, None]), stop[:, None]
 
 
-def _largest(values: Tensor) -> Tensor:
+def largest(values: Tensor) -> Tensor:
     """At least 0, and 0 if there are none."""
     return pad(values.flatten(), (0, 1)).amax().double()
 
@@ -103,11 +103,11 @@ def scan(events: Events, ordered: bool) -> Scan:
         is_wrong |= ((events.lengths < 0) | (events.lengths > size)).any()
     if events.offsets is not None:
         is_wrong |= _wrong_offsets(events.offsets, size).any()
-    span = torch.where(is_wrong, math.nan, _largest(ages))
+    span = torch.where(is_wrong, math.nan, largest(ages))
     return Scan(
         times.clone(memory_format=torch.contiguous_format),
         None if events.types is None else types.int().contiguous(),
-        Summary(*deferred.read(torch.stack([span, _largest(gaps), _largest(types)]))),
+        Summary(*deferred.read(torch.stack([span, largest(gaps), largest(types)]))),
     )
 
 
@@ -186,4 +186,4 @@ def reach(keys: Events, queries: Events | None, ranges: Tensor) -> Tensor:
     now = (queries or keys).times
     first, end = ranges.long().unbind(-1)
     lags = torch.maximum(now - _at(keys.times, first), _at(keys.times, end - 1) - now)
-    return _largest(torch.where(first < end, lags, 0))
+    return largest(torch.where(first < end, lags, 0))

@@ -32,9 +32,9 @@ def find_ranges(
     """As `layout.find_ranges`, with a bound on the |lag| of visible pairs, at most `lag_limit`."""
     assert keys.summary is not None
     if queries is not None or visible is not None:
-        query_events = (
-            None if queries is None else Events(queries.times.detach(), None, queries.lengths)
-        )
+        query_events = None
+        if queries is not None:
+            query_events = Events(queries.times.detach(), lengths=queries.lengths)
         return _find(keys.events, query_events, visible, mask, lag_limit)
     if mask not in keys.ranges:
         keys.ranges[mask] = _find_without_waiting(keys.events, keys.summary, mask)
