@@ -70,6 +70,25 @@ def test_a_layer_with_one_kernel_ignores_types(make):
         layer(x, times, lengths)
 
 
+@pytest.mark.parametrize("kind", [tk.HawkesAttention, tk.GSMAttention, tk.LagBiasAttention])
+@pytest.mark.parametrize(
+    ("mask", "reached"),
+    [
+        ({"causal": True, "window": 3}, [4, 5, 6]),
+        ({"causal": False, "window": 2}, [3, 4, 5]),
+        ({"causal": True, "max_lag": 10.0}, [4, 5]),
+    ],
+)
+def test_an_event_reaches_only_the_queries_that_the_mask_allows(kind, mask, reached):
+    layer = kind(8, 2, 1, **mask)
+    x = torch.randn(1, 9, 8)
+    times = 10 * torch.arange(9.0)[None]
+    changed = x.clone()
+    changed[0, 4] += 1
+    differences = (layer(changed, times) - layer(x, times))[0].abs().amax(1)
+    assert (differences > 1e-6).nonzero()[:, 0].tolist() == reached
+
+
 def test_a_subclass_may_have_a_window_of_its_own():
     layer, x, times = LAYERS["hawkes"](), torch.randn(2, 9, 8), event_times(2, 9)
     expected = call(layer, x, times)

@@ -39,9 +39,9 @@ def results(model, call=None, dtype=torch.float32):
     return found
 
 
-def compiled(model, backend="aot_eager"):
+def compiled(model):
     torch.compiler.reset()
-    return results(model, torch.compile(model, fullgraph=True, backend=backend))
+    return results(model, torch.compile(model, fullgraph=True, backend="aot_eager"))
 
 
 def exported(model):
