@@ -27,14 +27,5 @@ def quick_interpreter(monkeypatch):
 
 
 @pytest.fixture
-def tiles_for(monkeypatch):
-    """Interpreted, most cases use larger tiles for speed. The longer ones still span several."""
-
-    def choose(case):
-        if GPU == "cpu" and case.length > 17 and not case.strided:
-            loops = pytest.importorskip("tppkernels.ops.attention.triton")
-            for name in ("FORWARD_TILE", "KEYS_TILE", "QUERIES_TILE"):
-                monkeypatch.setattr(loops, name, loops.Tile(64, 64, 4))
-        return case
-
-    return choose
+def tiles_for():
+    return lambda case: case

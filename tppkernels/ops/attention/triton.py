@@ -1,40 +1,52 @@
-"""Launches the loops of triton_kernels.py with an attention's policy."""
+"""Launches the loops of triton_forward.py and triton_backward.py with an attention's policy."""
 
 import contextlib
+import math
+from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import torch
 import triton
+import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention import triton_kernels as kernels
+from tppkernels.ops.attention import triton_backward, triton_forward, triton_hardware
+from tppkernels.ops.attention import triton_tuning as tuning
 from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
-from tppkernels.ops.attention.triton_tiles import Dropout, Heads, Sizes, TimesAndRanges
+from tppkernels.ops.attention.triton_backward import FromOutput
+from tppkernels.ops.attention.triton_tiles import Dropout, Heads, Problem, Sizes, split_times
+from tppkernels.ops.attention.triton_tuning import BackwardTiles, Choice, Tile
 from tppkernels.ops.runtime.native import view
 
-
-class Tile(NamedTuple):
-    queries: int
-    keys: int
-    warps: int
-
-
-# Sized so that nothing spills from registers. Never timed.
-FORWARD_TILE = Tile(32, 32, 8)
-KEYS_TILE = Tile(16, 32, 8)
-QUERIES_TILE = Tile(16, 16, 4)
+TIMES_PER_PROGRAM = 512
+VIEWERS_PER_PROGRAM = 32
 
 
 class Policy(NamedTuple):
-    """See triton_kernels.py."""
+    """See triton_forward.py and triton_backward.py."""
 
+    functions: ModuleType  # with `terms`, `begin`, `backward` and `finish`
     operands: tuple[object, ...]
     mode: bool
-    terms: triton.JITFunction
-    backward: triton.JITFunction
-    finish: triton.JITFunction = kernels.finish_nothing
-    sums: int = 1  # how many gradients belong to a position
     softmax: bool = True
+    shared_sums: Tensor | None = None  # to which all programs of a backward pass add
+
+    def for_forward(self) -> dict[str, object]:
+        """The arguments that it gives a loop."""
+        return {
+            "operands": self.operands,
+            "TERMS": self.functions.terms,
+            "MODE": self.mode,
+            "SOFTMAX": self.softmax,
+        }
+
+    def for_backward(self) -> dict[str, object]:
+        return self.for_forward() | {
+            "BEGIN": self.functions.begin,
+            "BACKWARD": self.functions.backward,
+            "FINISH": self.functions.finish,
+        }
 
 
 def launch(work: Launch[Operands], policy: Policy) -> None:
@@ -51,6 +63,30 @@ def run_programs(
         kernel[(count,)](**arguments)
 
 
+def run_tiles(
+    kernel: triton.JITFunction,
+    tile: Tile,
+    owned: Heads,
+    sizes: Sizes,
+    **arguments: object,
+) -> None:
+    """Runs one program for each block of the rows of `owned`, in each head."""
+    batch, heads, length, _ = owned.data.shape
+    device = owned.data.device
+    run_programs(
+        kernel,
+        batch * heads * triton.cdiv(length, tile.rows),
+        device,
+        sizes=sizes,
+        ROWS=tile.rows,
+        COLUMNS=tile.columns,
+        num_warps=tile.warps,
+        num_stages=tile.stages,
+        **triton_hardware.of(device).compiler_options(),
+        **arguments,
+    )
+
+
 def dense(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
     """Contiguous and checked, for a kernel that works out its own offsets."""
     tensor = tensor.contiguous()
@@ -58,21 +94,67 @@ def dense(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype, *shape: i
     return tensor
 
 
-def _heads(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
+def heads_of(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
+    """Checked to be [B, *shape], with the B, dtype and device of `like`."""
     _, *strides = view(name, tensor, like.dtype, len(like), *shape, device=like.device.type)
-    return Heads(tensor, *strides)
+    dim = shape[-1]
+    width = max(triton.next_power_of_2(dim), 16)
+    return Heads(tensor, *strides, tl.constexpr(dim), tl.constexpr(width))
 
 
-def _sizes(inputs: Inputs) -> Sizes:
-    _, heads, queries, dim = inputs.q.shape
-    _, key_heads, keys, value_dim = inputs.v.shape
+def in_two_floats(times: Tensor, key_times: Tensor) -> Tensor:
+    """[B, L, 2] float32, from dense float64 times [B, L] and [B, Lk], where Lk is not 0."""
+    batch, length = times.shape
+    out = times.new_empty(batch, length, 2, dtype=torch.float32)
+    run_programs(
+        split_times,
+        batch * triton.cdiv(length, TIMES_PER_PROGRAM),
+        times.device,
+        times=times,
+        length=length,
+        key_times=key_times,
+        keys=key_times.shape[1],
+        out=out,
+        BLOCK=TIMES_PER_PROGRAM,
+        **triton_hardware.of(times.device).compiler_options(),
+    )
+    return out
+
+
+def sizes_of(q: Tensor, v: Tensor) -> Sizes:
+    _, heads, queries, _ = q.shape
+    _, key_heads, keys, _ = v.shape
     if heads % key_heads:
         raise ValueError(f"v has {key_heads} heads, which must divide q's {heads} heads")
-    return Sizes(heads, heads // key_heads, queries, keys, dim, value_dim)
+    return Sizes(heads, heads // key_heads, queries, keys)
+
+
+def _problem(inputs: Inputs) -> Problem:
+    q = inputs.q
+    batch, heads, queries, dim = q.shape
+    _, key_heads, keys, value_dim = inputs.v.shape
+    key_times = dense("key_times", inputs.key_times, q, torch.float64, batch, keys)
+    query_times = dense("query_times", inputs.query_times, q, torch.float64, batch, queries)
+    of_queries = of_keys = in_two_floats(key_times, key_times)
+    if query_times is not key_times:
+        of_queries = in_two_floats(query_times, key_times)
+    p = inputs.dropout_p
+    seed = None if inputs.seed is None else dense("seed", inputs.seed, q, torch.int64)
+    return Problem(
+        q=heads_of("q", q, q, heads, queries, dim),
+        k=heads_of("k", inputs.k, q, key_heads, keys, dim),
+        v=heads_of("v", inputs.v, q, key_heads, keys, value_dim),
+        query_times=of_queries,
+        key_times=of_keys,
+        ranges=dense("ranges", inputs.ranges, q, torch.int32, batch, queries, 2),
+        scale=inputs.scale,
+        dropout=Dropout(seed, threshold=int(p * 2**24), gain=1 / (1 - p) if p < 1 else 0.0),
+        has_tf32=tl.constexpr(triton_hardware.of(q.device).has_tf32),
+    )
 
 
 def _like_out(name: str, tensor: Tensor, inputs: Inputs) -> Heads:
-    return _heads(name, tensor, inputs.q, *inputs.q.shape[1:3], inputs.v.shape[3])
+    return heads_of(name, tensor, inputs.q, *inputs.q.shape[1:3], inputs.v.shape[3])
 
 
 def _log_normalizer(work: Launch[Operands]) -> Tensor:
@@ -80,121 +162,114 @@ def _log_normalizer(work: Launch[Operands]) -> Tensor:
     return dense("log_normalizer", work.log_normalizer, q, torch.float32, *q.shape[:3])
 
 
-def _run(
-    kernel: triton.JITFunction,
-    tile: Tile,
-    blocks: int,
-    inputs: Inputs,
-    policy: Policy,
-    **arguments: object,
+def _run_fastest(
+    choices: Sequence[Choice], run: Callable[[Choice], None], inputs: Inputs, policy: Policy
 ) -> None:
-    """Runs one program for each block of each head, with the arguments that all loops share."""
+    """`run` must give the same result however often it is called."""
     q = inputs.q
-    batch = len(q)
-    sizes = _sizes(inputs)
-    key_heads = inputs.v.shape[1]
-    p = inputs.dropout_p
-    seed = None if inputs.seed is None else dense("seed", inputs.seed, q, torch.int64)
-    run_programs(
-        kernel,
-        batch * sizes.heads * blocks,
+    _, _, queries, dim = q.shape
+    _, _, keys, value_dim = inputs.v.shape
+    is_large = math.prod(q.shape[:3]) * keys >= tuning.FEWEST_PAIRS
+    if not (is_large and triton_hardware.of(q.device).is_real):
+        run(choices[0])
+        return
+    lengths = (queries.bit_length(), keys.bit_length())
+    problem = (
+        tuple(choices),
+        policy.functions,
+        policy.mode,
+        q.dtype,
+        dim,
+        value_dim,
+        lengths,
         q.device,
-        q=_heads("q", q, q, sizes.heads, sizes.queries, sizes.dim),
-        k=_heads("k", inputs.k, q, key_heads, sizes.keys, sizes.dim),
-        v=_heads("v", inputs.v, q, key_heads, sizes.keys, sizes.value_dim),
-        events=TimesAndRanges(
-            dense("query_times", inputs.query_times, q, torch.float64, batch, sizes.queries),
-            dense("key_times", inputs.key_times, q, torch.float64, batch, sizes.keys),
-            dense("ranges", inputs.ranges, q, torch.int32, batch, sizes.queries, 2),
-        ),
-        sizes=sizes,
-        scale=inputs.scale,
-        dropout=Dropout(seed, threshold=int(p * 2**24), gain=1 / (1 - p) if p < 1 else 0.0),
-        operands=policy.operands,
-        TERMS=policy.terms,
-        MODE=policy.mode,
-        SOFTMAX=policy.softmax,
-        QUERIES=tile.queries,
-        KEYS=tile.keys,
-        DIM=max(triton.next_power_of_2(sizes.dim), 16),
-        VALUE_DIM=max(triton.next_power_of_2(sizes.value_dim), 16),
-        num_warps=tile.warps,
-        num_stages=1,
-        # Left to itself, the assembler spills a little to reach a round number of registers.
-        maxnreg=255,
-        **arguments,
     )
+    run(tuning.fastest(choices, run, problem, q.device))
 
 
 def _forward(work: Launch[Operands], policy: Policy) -> None:
     inputs = work.inputs
-    _run(
-        kernels.forward,
-        FORWARD_TILE,
-        triton.cdiv(inputs.q.shape[2], FORWARD_TILE.queries),
-        inputs,
-        policy,
-        out=_like_out("out", work.out, inputs),
-        log_normalizer=_log_normalizer(work),
-    )
+    problem = _problem(inputs)
+    sizes = sizes_of(inputs.q, inputs.v)
+    out = _like_out("out", work.out, inputs)
+    log_normalizer = _log_normalizer(work)
+
+    def run(tile: Tile) -> None:
+        run_tiles(
+            triton_forward.forward,
+            tile,
+            out,
+            sizes,
+            problem=problem,
+            out=out,
+            log_normalizer=log_normalizer,
+            **policy.for_forward(),
+        )
+
+    _run_fastest(tuning.forward_tiles(inputs.q, inputs.v), run, inputs, policy)
 
 
 def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     inputs = work.inputs
     q = inputs.q
-    sizes = _sizes(inputs)
-    grad_q, grad_k, grad_v = work.grads[:3]
-    shared = {
-        "output": kernels.FromOutput(
-            _like_out("grad_out", grad_out, inputs),
-            _log_normalizer(work),
-            delta=(grad_out.float() * work.out).sum(-1).contiguous(),
-        ),
-        "BACKWARD": policy.backward,
-        "FINISH": policy.finish,
-        "SUMS": triton.next_power_of_2(policy.sums),
-    }
-    _run(
-        kernels.backward_for_queries,
-        QUERIES_TILE,
-        triton.cdiv(sizes.queries, QUERIES_TILE.queries),
-        inputs,
-        policy,
-        grad_q=_heads("grad_q", grad_q, q, sizes.heads, sizes.queries, sizes.dim),
-        **shared,
+    problem = _problem(inputs)
+    sizes = sizes_of(q, inputs.v)
+    log_normalizer = _log_normalizer(work)
+    output = FromOutput(
+        _like_out("out", work.out, inputs),
+        _like_out("grad_out", grad_out, inputs),
+        log_normalizer,
+        delta=torch.empty_like(log_normalizer),
     )
+    shared = {"problem": problem, "output": output, **policy.for_backward()}
+    grad_q = heads_of("grad_q", work.grads[0], q, *q.shape[1:])
+    grad_k = _for_each_query_head("grad_k", work.grads[1], q, inputs.k)
+    grad_v = _for_each_query_head("grad_v", work.grads[2], q, inputs.v)
 
-    # Query heads that share a key head write apart, and are summed afterwards.
-    k_by_head, v_by_head = (
-        x if sizes.group == 1 else x.new_empty(len(q), sizes.heads, *x.shape[2:])
-        for x in (grad_k, grad_v)
-    )
-    _run(
-        kernels.backward_for_keys,
-        KEYS_TILE,
-        triton.cdiv(sizes.keys, KEYS_TILE.keys),
-        inputs,
-        policy,
-        grad_k=_heads("grad_k", k_by_head, q, sizes.heads, sizes.keys, sizes.dim),
-        grad_v=_heads("grad_v", v_by_head, q, sizes.heads, sizes.keys, sizes.value_dim),
-        viewers=_viewers(inputs.ranges, sizes.keys, KEYS_TILE.keys),
-        used_keys=inputs.ranges[..., 1].amax(1).clamp(max=sizes.keys),
-        **shared,
-    )
+    def run(tiles: BackwardTiles) -> None:
+        if policy.shared_sums is not None:
+            policy.shared_sums.zero_()
+        for_queries = triton_backward.backward_for_queries
+        run_tiles(for_queries, tiles.for_queries, grad_q, sizes, grad_q=grad_q, **shared)
+        run_tiles(
+            triton_backward.backward_for_keys,
+            tiles.for_keys,
+            grad_k,
+            sizes,
+            grad_k=grad_k,
+            grad_v=grad_v,
+            viewers=_viewers(problem.ranges, sizes, tiles.for_keys.rows),
+            **shared,
+        )
+
+    _run_fastest(tuning.backward_tiles(q, inputs.v), run, inputs, policy)
     if sizes.group > 1:
-        grad_k.copy_(k_by_head.unflatten(1, (-1, sizes.group)).sum(2))
-        grad_v.copy_(v_by_head.unflatten(1, (-1, sizes.group)).sum(2))
+        for total, by_head in zip(work.grads[1:3], (grad_k, grad_v), strict=True):
+            total.copy_(by_head.data.unflatten(1, (-1, sizes.group)).sum(2))
 
 
-def _viewers(ranges: Tensor, keys: int, block: int) -> Tensor:
-    """[B, blocks, 2] int32: a range that holds every query that sees into a block of keys."""
-    first, end = ranges.unbind(-1)
-    first = torch.where(first < end, first, keys)
-    latest_so_far = end.cummax(1).values.contiguous()
-    earliest_to_come = first.flip(1).cummin(1).values.flip(1).contiguous()
-    starts = torch.arange(0, keys, block, dtype=torch.int32, device=ranges.device)
-    starts = starts.expand(len(ranges), -1).contiguous()
-    stops = (starts + block).clamp(max=keys)
-    first_viewer = torch.searchsorted(latest_so_far, starts, right=True, out_int32=True)
-    end_of_viewers = torch.searchsorted(earliest_to_come, stops, out_int32=True)
-    return torch.stack([first_viewer, end_of_viewers], -1)
+def _for_each_query_head(name: str, grad: Tensor, q: Tensor, of: Tensor) -> Heads:
+    """Query heads that share a key head write apart, and are summed afterwards."""
+    batch, heads, _, _ = q.shape
+    if of.shape[1] != heads:
+        grad = grad.new_empty(batch, heads, *of.shape[2:])
+    return heads_of(name, grad, q, heads, *of.shape[2:])
+
+
+def _viewers(ranges: Tensor, sizes: Sizes, keys_per_block: int) -> Tensor:
+    batch = len(ranges)
+    blocks = triton.cdiv(sizes.keys, keys_per_block)
+    viewers = ranges.new_zeros(batch, blocks, triton_backward.VIEWER_FIELDS.value)
+    run_programs(
+        triton_backward.find_viewers,
+        batch * triton.cdiv(sizes.queries, VIEWERS_PER_PROGRAM),
+        ranges.device,
+        ranges=ranges,
+        sizes=sizes,
+        viewers=viewers,
+        keys_per_block=keys_per_block,
+        QUERIES=VIEWERS_PER_PROGRAM,
+        num_warps=1,
+        **triton_hardware.of(ranges.device).compiler_options(),
+    )
+    return viewers

@@ -1,56 +1,83 @@
 """Hands a table to a Triton policy, and gathers its gradient."""
 
-import contextlib
-from collections.abc import Iterator
+import math
 
 import torch
+import triton.language as tl
 from torch import Tensor
 
+from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.attention.inputs import Launch, Operands
 from tppkernels.ops.attention.triton import dense
 from tppkernels.ops.lag_table.knots import check_layout
 from tppkernels.ops.lag_table.table import TableOperands
-from tppkernels.ops.lag_table.triton_lookup import Table, Types
+from tppkernels.ops.lag_table.triton_gradient import EXPONENTS_PER_BIN, Gradient
+from tppkernels.ops.lag_table.triton_lookup import Table
 
 # Limits on the copies of the table's gradient.
-MOST_COPIES = 256
-MOST_FLOATS = 2**23
+MOST_COPIES = 32
+MOST_FLOATS = 2**21
+BINS = 256 // EXPONENTS_PER_BIN.value
+ALIGNMENT = 4  # floats that are loaded at once
 
 
-@contextlib.contextmanager
-def opened(work: Launch[Operands], given: TableOperands) -> Iterator[Table]:
-    """The table as a policy reads it. After a backward pass, its gradient is in `work.grads`."""
+def table_for(given: TableOperands, q: Tensor) -> Table:
+    """The table as a policy reads it."""
     check_layout(given.table, given.unit, given.octave_bits, given.signed)
     if given.table.numel() >= 2**31:
         raise ValueError(f"table {list(given.table.shape)} is too large for 32-bit offsets")
-    q = work.inputs.q
     heads = q.shape[1]
     kernels, _, types, pieces, _ = given.table.shape
     coefficients = dense("table", given.table, q, torch.float32, kernels, heads, types, pieces, 4)
-    copies = 1
-    grads = coefficients  # the forward pass writes none
-    if work.grad_out is not None:
-        room = min(max(MOST_FLOATS // coefficients.numel(), 1), MOST_COPIES)
-        copies = 1 << (room.bit_length() - 1)
-        grads = coefficients.new_zeros(coefficients.numel() // 4, copies, 4)
+    if coefficients.data_ptr() % (4 * ALIGNMENT):
+        coefficients = coefficients.clone()
     pieces_per_side = pieces // 2 if given.signed else pieces
-    yield Table(
+    return Table(
         coefficients,
         heads,
         types,
         pieces,
         per_unit=1 / given.unit,
+        per_octave=2.0**given.octave_bits,
         fraction_bits=23 - given.octave_bits,
-        pieces_per_side=pieces_per_side,
-        first_negative=pieces - pieces_per_side,
-        grads=grads,
-        copies=copies,
+        largest=_just_before(pieces_per_side, given.octave_bits),
+        first_negative=pieces_per_side if given.signed else None,
+        has_ptx=tl.constexpr(triton_hardware.of(q.device).is_nvidia),
     )
-    if work.grad_out is not None:
-        work.grads[3].copy_(grads.sum(1).view_as(coefficients))
 
 
-def types_of(types: Tensor, events: Tensor) -> Types:
+def _just_before(piece: int, octave_bits: int) -> float:
+    """The float32 under the 1 + |lag| / unit at which `piece` starts."""
+    octave, last = divmod(piece - 1, 2**octave_bits)
+    return math.ldexp(1 + (last + 1) / 2**octave_bits - 2**-23, octave)
+
+
+def gradient_for(work: Launch[Operands], table: Table) -> Gradient | None:
+    """Room for the partial sums of a backward pass, which sets them to 0 itself."""
+    if work.grad_out is None:
+        return None
+    coefficients = table.coefficients
+    pieces = coefficients.numel() // 4
+    if torch.are_deterministic_algorithms_enabled():
+        return Gradient(coefficients.new_empty(pieces, BINS, 4, dtype=torch.int64), BINS)
+    room = min(max(MOST_FLOATS // coefficients.numel(), 1), MOST_COPIES)
+    copies = 1 << (room.bit_length() - 1)
+    return Gradient(coefficients.new_empty(pieces, copies, 4), copies)
+
+
+def gather(gradient: Gradient, into: Tensor) -> None:
+    """Adds up the partial sums."""
+    sums = gradient.sums
+    if sums.is_floating_point():
+        torch.sum(sums, 1, out=into.view(-1, 4))
+        return
+    total = sums.new_zeros(len(sums), 4, dtype=torch.float64)
+    for slot, of_slot in enumerate(sums.unbind(1)):
+        total.add_(of_slot, alpha=2.0 ** (EXPONENTS_PER_BIN.value * slot - 150))
+    into.copy_(total.view_as(into))
+
+
+def types_of(types: Tensor, events: Tensor) -> Tensor:
     """The types of `events`, which are q or k."""
     batch, _, length, _ = events.shape
-    return Types(dense("types", types, events, torch.int32, batch, length), length)
+    return dense("types", types, events, torch.int32, batch, length)

@@ -1,6 +1,7 @@
 """The arguments of the Triton loops, and the moves between tensors and tiles.
 
-b is a sequence, h a query head, i a block of queries and j a block of keys. A tile is [i, j].
+b is a sequence, h a query head, i the first of a block of queries, and j of keys. The events that a
+program owns lie along a tile's rows, and those that it goes over along the columns.
 """
 
 from typing import NamedTuple
@@ -8,6 +9,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 from torch import Tensor
+
+LOG2_E = tl.constexpr(1.4426950408889634)
+LARGEST_TIME = tl.constexpr(1e38)  # the difference of two such is still a float32
 
 
 class Heads(NamedTuple):
@@ -17,6 +21,8 @@ class Heads(NamedTuple):
     batch_stride: int
     head_stride: int
     row_stride: int
+    dim: tl.constexpr
+    width: tl.constexpr  # of its tiles: `dim`, padded for the tensor cores
 
 
 class Sizes(NamedTuple):
@@ -24,14 +30,6 @@ class Sizes(NamedTuple):
     group: int  # how many query heads a key head serves
     queries: int
     keys: int
-    dim: int
-    value_dim: int
-
-
-class TimesAndRanges(NamedTuple):
-    query_times: Tensor  # [B, Lq] float64
-    key_times: Tensor  # [B, Lk] float64
-    ranges: Tensor  # [B, Lq, 2] int32
 
 
 class Dropout(NamedTuple):
@@ -40,72 +38,184 @@ class Dropout(NamedTuple):
     gain: float
 
 
+class Problem(NamedTuple):
+    """What every loop reads."""
+
+    q: Heads
+    k: Heads
+    v: Heads
+    query_times: Tensor  # [B, Lq, 2] float32, from `split_times`
+    key_times: Tensor  # [B, Lk, 2]
+    ranges: Tensor  # [B, Lq, 2] int32
+    scale: float
+    dropout: Dropout
+    has_tf32: tl.constexpr
+
+
+class Events(NamedTuple):
+    """A block of neighbouring queries or keys, as a column or as a row of a tile."""
+
+    start: tl.tensor  # the place of the first among all events of the batch
+    offset: tl.tensor  # of each from the first; apart from `start`, it costs no instruction
+    index: tl.tensor  # along the sequence
+    is_real: tl.tensor  # whether there is anything to read
+
+
+class Time(NamedTuple):
+    """A float64 as the sum of two float32s, since most GPUs run float64 at 1/64 of the speed."""
+
+    high: tl.tensor
+    low: tl.tensor
+
+
 class Pairs(NamedTuple):
     """One tile, as a policy is given it."""
 
-    b: tl.tensor
     h: tl.tensor
-    i: tl.tensor
-    j: tl.tensor
+    queries: Events
+    keys: Events
     sees: tl.tensor  # whether the query sees the key
-    lag: tl.tensor  # 0 where it does not
+    lag: tl.tensor  # finite, even where it does not
     x: tl.tensor  # scale q.k
 
 
 @triton.jit
-def place(heads, length, BLOCK: tl.constexpr):
-    """This program's sequence, head and block. The last blocks go first: causal ones take longest."""
+def own_block(heads, length, BLOCK: tl.constexpr):
+    """This program's sequence, head and first event. Late blocks go first: they take longest."""
     blocks = tl.cdiv(length, BLOCK)
-    row = (tl.program_id(0) // blocks).to(tl.int64)
-    return row // heads, row % heads, blocks - 1 - tl.program_id(0) % blocks
+    row = tl.program_id(0) // blocks
+    block = blocks - 1 - tl.program_id(0) % blocks
+    return (row // heads).to(tl.int64), row % heads, block * BLOCK
 
 
 @triton.jit
-def _rows(tensor, b, h, index, is_real, dim, WIDTH: tl.constexpr):
-    """The pointers and the mask of rows [block, WIDTH]."""
-    head = tensor.data + b * tensor.batch_stride + h * tensor.head_stride
-    starts = head + index.to(tl.int64) * tensor.row_stride
-    channel = tl.arange(0, WIDTH)
-    return starts[:, None] + channel[None, :], is_real[:, None] & (channel < dim)[None, :]
+def events_at(b, length, start, is_real, AXIS: tl.constexpr):
+    """The events of sequence b from `start` on, laid along that axis of a tile."""
+    offset = tl.expand_dims(tl.arange(0, is_real.shape[0]), 1 - AXIS)
+    return Events(b * length + start, offset, start + offset, tl.expand_dims(is_real, 1 - AXIS))
 
 
 @triton.jit
-def load_rows(tensor, b, h, index, is_real, dim, WIDTH: tl.constexpr):
+def entries(array, events, size=1):
+    """Pointers into an array [B, L, size], to the first entry of each event."""
+    return array + events.start * size + events.offset * size
+
+
+@triton.jit
+def _rows(tensor, b, h, start, is_real):
+    """The pointers and the mask of rows [block, width]."""
+    head = tensor.data + b * tensor.batch_stride + h.to(tl.int64) * tensor.head_stride
+    first = head + tl.cast(start, tl.int64) * tensor.row_stride
+    row = tl.arange(0, is_real.shape[0]).to(tl.int64)[:, None]
+    channel = tl.arange(0, tensor.width)[None, :]
+    mask = is_real[:, None]
+    if tensor.dim < tensor.width:
+        mask = mask & (channel < tensor.dim)
+    return first + (row * tensor.row_stride + channel), mask
+
+
+@triton.jit
+def load_rows(tensor, b, h, start, is_real):
     """Rows that are not real read as 0, since padding may hold NaN."""
-    pointers, mask = _rows(tensor, b, h, index, is_real, dim, WIDTH)
+    pointers, mask = _rows(tensor, b, h, start, is_real)
     return tl.load(pointers, mask, other=0.0)
 
 
 @triton.jit
-def store_rows(tensor, b, h, index, is_real, dim, values):
-    pointers, mask = _rows(tensor, b, h, index, is_real, dim, values.shape[1])
+def store_rows(tensor, b, h, start, is_real, values):
+    pointers, mask = _rows(tensor, b, h, start, is_real)
     tl.store(pointers, values.to(pointers.dtype.element_ty), mask)
 
 
 @triton.jit
-def dot(a, b):
-    """On tensor cores, summed in float32. Three TF32 products give float32's accuracy."""
-    return tl.dot(a.to(b.dtype), b, input_precision="tf32x3")
+def _load_two_words(array, start, offset, is_real):
+    """Both halves of the entries of a 32-bit array [n, 2], in one load."""
+    bits = tl.load(array.to(tl.pointer_type(tl.int64)) + start + offset, is_real, other=0)
+    return bits.to(tl.int32), (bits >> 32).to(tl.int32)
 
 
 @triton.jit
-def load_ranges(events, sizes, b, i):
+def load_ranges(ranges, sizes, b, start, BLOCK: tl.constexpr):
     """Each query's first key, and the one after its last. Without keys they are Lk and 0."""
-    pointers = events.ranges + 2 * (b * sizes.queries + i)
-    first = tl.maximum(tl.load(pointers, i < sizes.queries, other=0), 0)
-    end = tl.minimum(tl.load(pointers + 1, i < sizes.queries, other=0), sizes.keys)
+    offset = tl.arange(0, BLOCK)
+    is_real = offset < sizes.queries - start
+    first, end = _load_two_words(ranges, b * sizes.queries + start, offset, is_real)
+    first = tl.maximum(first, 0)
+    end = tl.minimum(end, sizes.keys)
     sees_any = first < end
     return tl.where(sees_any, first, sizes.keys), tl.where(sees_any, end, 0)
 
 
 @triton.jit
-def make_pairs(events, sizes, b, h, i, j, first, end, x):
-    """Lags are subtracted in float64, so the origin of time does not matter."""
-    sees = (first[:, None] <= j[None, :]) & (j[None, :] < end[:, None])
-    query_times = tl.load(events.query_times + b * sizes.queries + i, i < sizes.queries, other=0.0)
-    key_times = tl.load(events.key_times + b * sizes.keys + j, j < sizes.keys, other=0.0)
-    lag = (query_times[:, None] - key_times[None, :]).to(tl.float32)
-    return Pairs(b, h, i, j, sees, tl.where(sees, lag, 0.0), x)
+def before(end, start, BLOCK: tl.constexpr):
+    """Which of a block's events lie before `end`."""
+    return tl.arange(0, BLOCK) < end - start
+
+
+@triton.jit
+def split_time(time):
+    time = tl.minimum(tl.maximum(time, -LARGEST_TIME), LARGEST_TIME)
+    high = time.to(tl.float32)
+    return Time(high, (time - high.to(tl.float64)).to(tl.float32))
+
+
+@triton.jit(do_not_specialize=["length", "keys"])
+def split_times(times, length, key_times, keys, out, BLOCK: tl.constexpr):
+    """From float64 [B, length] to [B, length, 2]. They count from each row's first key."""
+    b, _, start = own_block(1, length, BLOCK)
+    index = start + tl.arange(0, BLOCK)
+    is_real = index < length
+    place = b * length + index
+    time = split_time(tl.load(times + place, is_real, other=0.0) - tl.load(key_times + b * keys))
+    tl.store(out + 2 * place, time.high, is_real)
+    tl.store(out + 2 * place + 1, time.low, is_real)
+
+
+@triton.jit
+def load_time(times, events):
+    high, low = _load_two_words(times, events.start, events.offset, events.is_real)
+    return Time(high.to(tl.float32, bitcast=True), low.to(tl.float32, bitcast=True))
+
+
+@triton.jit
+def load_types(types, events):
+    return tl.load(entries(types, events), events.is_real, other=0)
+
+
+@triton.jit
+def lag_between(query, key):
+    """The high parts of near times cancel exactly, so a short lag keeps its precision."""
+    return (query.high - key.high) + (query.low - key.low)
+
+
+@triton.jit
+def _round_to_tf32(x):
+    bits = x.to(tl.int32, bitcast=True)
+    return ((bits + 0x1000) & -0x2000).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def dot(a, b, HAS_TF32: tl.constexpr):
+    """a @ b in the dtype of b, summed in float32."""
+    if a.shape[0] == 1:  # a tensor core would work on 16 rows
+        product = tl.sum(tl.trans(a).to(tl.float32) * b.to(tl.float32), 0, keep_dims=True)
+    elif b.dtype == tl.float32 and HAS_TF32:
+        # Three TF32 products give float32's accuracy. Triton's own "tf32x3" takes longer, as it
+        # mends infinities.
+        a_high = _round_to_tf32(a)
+        b_high = _round_to_tf32(b)
+        product = tl.dot(a - a_high, b_high, input_precision="tf32")
+        product = tl.dot(a_high, b - b_high, product, input_precision="tf32")
+        product = tl.dot(a_high, b_high, product, input_precision="tf32")
+    else:
+        product = tl.dot(a.to(b.dtype), b, input_precision="ieee")
+    return product
+
+
+@triton.jit
+def exp(x):
+    """`tl.exp` spends three more instructions on results too small to count."""
+    return tl.exp2(x * LOG2_E)
 
 
 @triton.jit
@@ -116,13 +226,13 @@ def _mix(x):
 
 
 @triton.jit
-def drop(values, dropout, sizes, pairs):
+def drop(values, dropout, sizes, b, pairs):
     """Applies the mask of dropout.py."""
     if dropout.seed is not None:
-        head = (pairs.b * sizes.heads + pairs.h).to(tl.uint32)
+        head = (b * sizes.heads + pairs.h).to(tl.uint32)
         of_head = _mix(tl.load(dropout.seed).to(tl.uint32) + _mix(head))
-        of_queries = _mix(of_head + pairs.i.to(tl.uint32))
-        of_keys = pairs.j.to(tl.uint32) * tl.full((), 0x9E3779B9, tl.uint32)
-        bits = _mix(of_queries[:, None] ^ of_keys[None, :]) >> 8
+        of_queries = _mix(of_head + pairs.queries.index.to(tl.uint32))
+        of_keys = pairs.keys.index.to(tl.uint32) * tl.full((), 0x9E3779B9, tl.uint32)
+        bits = _mix(of_queries ^ of_keys) >> 8
         values = tl.where(bits.to(tl.int32) >= dropout.threshold, values * dropout.gain, 0.0)
     return values

@@ -1,6 +1,8 @@
 """Launches GSM attention on Triton."""
 
 import torch
+import triton
+import triton.language as tl
 from torch import Tensor
 
 from tppkernels.ops.attention import triton as loops
@@ -19,17 +21,15 @@ def launch(work: Launch[Operands]) -> None:
         length = events.shape[2]
         features = loops.dense("features", features, events, torch.float32, batch, length, width)
         if work.grad_out is None:
-            return policy.Side(features, length, grads=features)  # the forward pass writes none
-        return policy.Side(features, length, features.new_empty(batch, heads, length, width))
+            return policy.Side(features, grads=None)
+        return policy.Side(features, features.new_empty(batch, length, heads, width))
 
     queries = side(given.query_features, work.inputs.q)
     keys = side(given.key_features, work.inputs.k)
-    operands = policy.Operands(queries, keys, components, heads)
-    loops.launch(
-        work,
-        loops.Policy(operands, given.is_bias, policy.terms, policy.backward, policy.finish, width),
-    )
-    if work.grad_out is not None:
+    padded_width = tl.constexpr(triton.next_power_of_2(width))
+    operands = policy.Operands(queries, keys, tl.constexpr(components), padded_width, heads)
+    loops.launch(work, loops.Policy(policy, operands, given.is_bias))
+    if queries.grads is not None and keys.grads is not None:
         grad_queries, grad_keys = work.grads[3:]
-        grad_queries.copy_(queries.grads.sum(1))
-        grad_keys.copy_(keys.grads.sum(1))
+        torch.sum(queries.grads, 2, out=grad_queries)
+        torch.sum(keys.grads, 2, out=grad_keys)

@@ -9,6 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from tppkernels.ops.attention.triton_tiles import entries, exp
 from tppkernels.ops.gsm_attention import reference
 
 VANISHED = tl.constexpr(reference.VANISHED)
@@ -18,14 +19,14 @@ class Side(NamedTuple):
     """The queries, or the keys."""
 
     features: Tensor  # [B, length, components, 3]
-    length: int
-    grads: Tensor  # [B, heads, length, components, 3], so that no two programs write one place
+    grads: Tensor | None  # [B, length, heads, components, 3]: no two programs write one place
 
 
 class Operands(NamedTuple):
     queries: Side
     keys: Side
-    components: int
+    components: tl.constexpr
+    width: tl.constexpr  # a power of two, and at least 3 * components
     heads: int
 
 
@@ -38,8 +39,8 @@ class Features(NamedTuple):
 class Component(NamedTuple):
     """One term of g on a tile. It is wave * envelope."""
 
-    query: Features  # columns
-    key: Features  # rows
+    query: Features
+    key: Features
     wave: tl.tensor
     envelope: tl.tensor  # exp(-exponent) / sqrt(w), where w is the sum of both widths
     exponent: tl.tensor  # lag^2 / w
@@ -47,27 +48,26 @@ class Component(NamedTuple):
 
 
 @triton.jit
-def _load_features(side, components, b, index, m, AXIS: tl.constexpr):
-    """Of component m, with a new axis for the other side."""
-    pointers = side.features + 3 * ((b * side.length + index) * components + m)
-    is_real = index < side.length
+def _load_features(side, components, events, m):
+    """Of component m."""
+    pointers = entries(side.features + 3 * m, events, 3 * components)
     return Features(
-        tl.expand_dims(tl.load(pointers, is_real, other=0.0), AXIS),
-        tl.expand_dims(tl.load(pointers + 1, is_real, other=0.0), AXIS),
-        tl.expand_dims(tl.load(pointers + 2, is_real, other=1.0), AXIS),
+        tl.load(pointers, events.is_real, other=0.0),
+        tl.load(pointers + 1, events.is_real, other=0.0),
+        tl.load(pointers + 2, events.is_real, other=1.0),
     )
 
 
 @triton.jit
 def _component(operands, pairs, m):
-    query = _load_features(operands.queries, operands.components, pairs.b, pairs.i, m, 1)
-    key = _load_features(operands.keys, operands.components, pairs.b, pairs.j, m, 0)
+    query = _load_features(operands.queries, operands.components, pairs.queries, m)
+    key = _load_features(operands.keys, operands.components, pairs.keys, m)
     wave = query.cos * key.cos + query.sin * key.sin
     per_scale = tl.rsqrt(query.width + key.width)
     # Far lags are cut short, so that nothing overflows.
     distance = tl.minimum(tl.minimum(tl.abs(pairs.lag), 1e18) * per_scale, 12.0)
     exponent = distance * distance
-    envelope = per_scale * tl.exp(-exponent)
+    envelope = per_scale * exp(-exponent)
     return Component(query, key, wave, envelope, exponent, per_scale * per_scale)
 
 
@@ -94,8 +94,16 @@ def terms(operands, BIAS: tl.constexpr, pairs):
 
 
 @triton.jit
-def _add_column(sums, column, values):
-    return sums + tl.where(tl.arange(0, sums.shape[1])[None, :] == column, values[:, None], 0.0)
+def begin(operands, ROWS: tl.constexpr):
+    """A column for each feature's gradient."""
+    return tl.zeros((ROWS, operands.width), tl.float32)
+
+
+@triton.jit
+def _add_rows(sums, column, tile):
+    """Adds the sum of each of the tile's rows to one column of `sums`."""
+    is_column = tl.arange(0, sums.shape[1])[None, :] == column
+    return sums + tl.where(is_column, tl.sum(tile, 1, keep_dims=True), 0.0)
 
 
 @triton.jit
@@ -104,23 +112,21 @@ def backward(operands, BIAS: tl.constexpr, pairs, d_score, d_weight, sums, FOR_K
     if not BIAS:
         g = _kernel(operands, pairs)
         d_g = d_score / tl.where(tl.abs(g) >= VANISHED, g, 1.0)
-    OTHER_AXIS: tl.constexpr = 0 if FOR_KEYS else 1
     for m in range(operands.components):
         component = _component(operands, pairs, m)
         other = component.query if FOR_KEYS else component.key
         d_wave = d_g * component.envelope
         d_width = d_wave * component.wave * (component.exponent - 0.5) * component.per_width
-        sums = _add_column(sums, 3 * m, tl.sum(d_wave * other.cos, OTHER_AXIS))
-        sums = _add_column(sums, 3 * m + 1, tl.sum(d_wave * other.sin, OTHER_AXIS))
-        sums = _add_column(sums, 3 * m + 2, tl.sum(d_width, OTHER_AXIS))
+        sums = _add_rows(sums, 3 * m, d_wave * other.cos)
+        sums = _add_rows(sums, 3 * m + 1, d_wave * other.sin)
+        sums = _add_rows(sums, 3 * m + 2, d_width)
     return d_score, sums
 
 
 @triton.jit
-def finish(operands, b, h, index, sums, FOR_KEYS: tl.constexpr):
+def finish(operands, BIAS: tl.constexpr, h, events, sums, FOR_KEYS: tl.constexpr):
     side = operands.keys if FOR_KEYS else operands.queries
     columns = 3 * operands.components
     column = tl.arange(0, sums.shape[1])[None, :]
-    row = ((b * operands.heads + h) * side.length + index)[:, None]
-    is_real = (index < side.length)[:, None] & (column < columns)
-    tl.store(side.grads + row * columns + column, sums, is_real)
+    rows = entries(side.grads + h * columns, events, operands.heads * columns)
+    tl.store(rows + column, sums, events.is_real & (column < columns))

@@ -7,62 +7,89 @@ from typing import NamedTuple
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from tppkernels.ops.lag_table.triton_lookup import (
-    Table,
-    Types,
-    add_gradient,
-    first_piece,
-    locate,
-    next_kernel,
-    read,
-)
+from tppkernels.ops.attention.triton_tiles import load_types
+from tppkernels.ops.lag_table.triton_gradient import Gradient, Run, add_gradient, close_run, no_run
+from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, read
 
 
 class Operands(NamedTuple):
     table: Table
-    query_types: Types
-    key_types: Types
+    gradient: Gradient | None  # None in the forward pass
+    query_types: Tensor  # [B, Lq]
+    key_types: Tensor  # [B, Lk]
+
+
+class Firsts(NamedTuple):
+    """Each kernel's `first_piece`."""
+
+    query: tl.tensor
+    key: tl.tensor
+    value: tl.tensor
+
+
+class Runs(NamedTuple):
+    of_scores: Run  # of the queries' kernel, or of the keys'
+    of_values: Run  # if the values have a kernel of their own
 
 
 @triton.jit
-def _pieces(operands, SEPARATE: tl.constexpr, pairs, piece):
-    """Where a lag's piece lies for the query's type, and for the key's."""
-    of_queries = first_piece(operands.table, operands.query_types, pairs.b, pairs.h, pairs.i)
-    of_keys = first_piece(operands.table, operands.key_types, pairs.b, pairs.h, pairs.j)
-    if SEPARATE:
-        of_keys = next_kernel(operands.table, of_keys)
-    return of_queries[:, None] + piece, of_keys[None, :] + piece
+def _firsts(operands, SEPARATE: tl.constexpr, pairs):
+    table = operands.table
+    query = first_piece(table, 0, pairs.h, load_types(operands.query_types, pairs.queries))
+    key = first_piece(
+        table, 1 if SEPARATE else 0, pairs.h, load_types(operands.key_types, pairs.keys)
+    )
+    value = key + table.heads * table.types * table.pieces if SEPARATE else key
+    return Firsts(query, key, value)
 
 
 @triton.jit
 def terms(operands, SEPARATE: tl.constexpr, pairs):
     table = operands.table
-    piece, fraction = locate(table, pairs.lag)
-    query_piece, key_piece = _pieces(operands, SEPARATE, pairs, piece)
-    query_phi = read(table, query_piece, fraction)
-    key_phi = read(table, key_piece, fraction)
-    value_phi = key_phi
-    if SEPARATE:
-        value_phi = read(table, next_kernel(table, key_piece), fraction)
+    spot = locate(table, pairs.lag)
+    firsts = _firsts(operands, SEPARATE, pairs)
+    query_phi = read(table, firsts.query, spot)
+    key_phi = read(table, firsts.key, spot)
+    value_phi = read(table, firsts.value, spot) if SEPARATE else key_phi
     return pairs.x * query_phi * key_phi, value_phi, tl.full(pairs.x.shape, 1.0, tl.float32)
 
 
 @triton.jit
+def begin(operands, ROWS: tl.constexpr):
+    return Runs(no_run(ROWS), no_run(ROWS))
+
+
+@triton.jit
 def backward(
-    operands, SEPARATE: tl.constexpr, pairs, d_score, d_weight, sums, FOR_KEYS: tl.constexpr
+    operands, SEPARATE: tl.constexpr, pairs, d_score, d_weight, runs, FOR_KEYS: tl.constexpr
 ):
     table = operands.table
-    piece, fraction = locate(table, pairs.lag)
-    query_piece, key_piece = _pieces(operands, SEPARATE, pairs, piece)
-    query_phi = read(table, query_piece, fraction)
-    key_phi = read(table, key_piece, fraction)
+    gradient = operands.gradient
+    spot = locate(table, pairs.lag)
+    firsts = _firsts(operands, SEPARATE, pairs)
+    query_phi = read(table, firsts.query, spot)
+    key_phi = read(table, firsts.key, spot)
+    d_x = d_score * query_phi * key_phi
     d_product = d_score * pairs.x  # the gradient of query_phi * key_phi
+    of_values = runs.of_values
     if not FOR_KEYS:
-        add_gradient(table, pairs, query_piece, fraction, d_product * key_phi)
+        first = firsts.query
+        d_phi = d_product * key_phi
     elif SEPARATE:
-        add_gradient(table, pairs, key_piece, fraction, d_product * query_phi)
-        add_gradient(table, pairs, next_kernel(table, key_piece), fraction, d_weight)
+        first = firsts.key
+        d_phi = d_product * query_phi
+        of_values = add_gradient(gradient, of_values, firsts.value, spot, pairs.sees, d_weight)
     else:
-        add_gradient(table, pairs, key_piece, fraction, d_product * query_phi + d_weight)
-    return d_score * query_phi * key_phi, sums
+        first = firsts.key
+        d_phi = d_product * query_phi + d_weight
+    of_scores = add_gradient(gradient, runs.of_scores, first, spot, pairs.sees, d_phi)
+    return d_x, Runs(of_scores, of_values)
+
+
+@triton.jit
+def finish(operands, SEPARATE: tl.constexpr, h, events, runs, FOR_KEYS: tl.constexpr):
+    close_run(operands.gradient, runs.of_scores)
+    if SEPARATE and FOR_KEYS:
+        close_run(operands.gradient, runs.of_values)

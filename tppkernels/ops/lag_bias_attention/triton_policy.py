@@ -4,49 +4,56 @@ from typing import NamedTuple
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from tppkernels.ops.lag_table.triton_lookup import (
-    Table,
-    Types,
-    add_gradient,
-    first_piece,
-    locate,
-    read,
-)
+from tppkernels.ops.attention.triton_tiles import exp, load_types
+from tppkernels.ops.lag_table.triton_gradient import Gradient, add_gradient, close_run, no_run
+from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, read
 
 
 class Operands(NamedTuple):
     table: Table
-    key_types: Types
+    gradient: Gradient | None  # None in the forward pass
+    key_types: Tensor  # [B, Lk]
 
 
 @triton.jit
 def _locate_bias(operands, pairs):
-    piece, fraction = locate(operands.table, pairs.lag)
-    first = first_piece(operands.table, operands.key_types, pairs.b, pairs.h, pairs.j)
-    return first[None, :] + piece, fraction
+    first = first_piece(operands.table, 0, pairs.h, load_types(operands.key_types, pairs.keys))
+    return first, locate(operands.table, pairs.lag)
 
 
 @triton.jit
 def _sigmoid(score):
-    return 1.0 / (1.0 + tl.exp(tl.minimum(-score, 80.0)))
+    return 1.0 / (1.0 + exp(tl.minimum(-score, 80.0)))
 
 
 @triton.jit
 def terms(operands, SILU: tl.constexpr, pairs):
-    piece, fraction = _locate_bias(operands, pairs)
-    score = pairs.x + read(operands.table, piece, fraction)
+    first, spot = _locate_bias(operands, pairs)
+    score = pairs.x + read(operands.table, first, spot)
     ones = tl.full(score.shape, 1.0, tl.float32)
     return score, score * _sigmoid(score) if SILU else ones, ones
 
 
 @triton.jit
-def backward(operands, SILU: tl.constexpr, pairs, d_score, d_weight, sums, FOR_KEYS: tl.constexpr):
-    piece, fraction = _locate_bias(operands, pairs)
+def begin(operands, ROWS: tl.constexpr):
+    return no_run(ROWS)
+
+
+@triton.jit
+def backward(operands, SILU: tl.constexpr, pairs, d_score, d_weight, run, FOR_KEYS: tl.constexpr):
+    first, spot = _locate_bias(operands, pairs)
     if SILU:
-        score = pairs.x + read(operands.table, piece, fraction)
+        score = pairs.x + read(operands.table, first, spot)
         gate = _sigmoid(score)
         d_score = d_weight * gate * (1.0 + score * (1.0 - gate))
     if FOR_KEYS:
-        add_gradient(operands.table, pairs, piece, fraction, d_score)
-    return d_score, sums
+        run = add_gradient(operands.gradient, run, first, spot, pairs.sees, d_score)
+    return d_score, run
+
+
+@triton.jit
+def finish(operands, SILU: tl.constexpr, h, events, run, FOR_KEYS: tl.constexpr):
+    if FOR_KEYS:
+        close_run(operands.gradient, run)

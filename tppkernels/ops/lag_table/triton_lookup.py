@@ -1,4 +1,4 @@
-"""Reads a table's cubic pieces in Triton, and adds to their gradient. After csrc/lag_table."""
+"""Reads a table's cubic pieces in Triton. After csrc/lag_table."""
 
 from typing import NamedTuple
 
@@ -6,65 +6,73 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+BITS_OF_ONE = tl.constexpr(0x3F800000)
+
 
 class Table(NamedTuple):
-    coefficients: Tensor  # [kernels, heads, types, pieces, 4]
+    coefficients: Tensor  # [kernels, heads, types, pieces, 4], aligned to 16 bytes
     heads: int
     types: int
     pieces: int
     per_unit: float
+    per_octave: float  # pieces
     fraction_bits: int  # of a float32's mantissa, below those that number the piece
-    pieces_per_side: int
-    first_negative: int  # the first piece of negative lags; 0 if there are none
-    grads: Tensor  # [every piece, copies, 4]
-    copies: int  # a power of two
+    largest: float  # the last 1 + |lag| / unit that lies in a piece
+    first_negative: int | None  # the first piece of negative lags, if there are any
+    has_ptx: tl.constexpr
 
 
-class Types(NamedTuple):
-    data: Tensor  # [B, length] int32
-    length: int
+class Spot(NamedTuple):
+    """Where lags lie on the knots."""
+
+    piece: tl.tensor  # it starts at the float bits of 1, not at 0; `first_piece` makes up for that
+    fraction: tl.tensor
 
 
 @triton.jit
 def locate(table, lag):
-    """A lag's piece and its fraction of it, from the float bits of 1 + |lag| / unit."""
-    bits = (tl.abs(lag) * table.per_unit + 1.0).to(tl.int32, bitcast=True) - 0x3F800000
-    last = (table.pieces_per_side << table.fraction_bits) - 1
-    bits = tl.maximum(tl.minimum(bits, last), 0)
-    piece = (bits >> table.fraction_bits) + tl.where(lag < 0, table.first_negative, 0)
-    one = 1 << table.fraction_bits
-    return piece, (bits & (one - 1)).to(tl.float32) / one
+    """From the float bits of 1 + |lag| / unit."""
+    bits = tl.minimum(tl.abs(lag) * table.per_unit + 1.0, table.largest).to(tl.int32, bitcast=True)
+    piece = bits >> table.fraction_bits
+    if table.first_negative is not None:
+        piece += tl.where(lag < 0, table.first_negative, 0)
+    low_bits = bits & ((1 << table.fraction_bits) - 1)
+    one_and_fraction = (low_bits | BITS_OF_ONE).to(tl.float32, bitcast=True)
+    return Spot(piece, one_and_fraction * table.per_octave - table.per_octave)
 
 
 @triton.jit
-def first_piece(table, types, b, h, index):
-    """Where the pieces start that the first kernel has for the events at `index`."""
-    kind = tl.load(types.data + b * types.length + index, index < types.length, other=0)
-    kind = tl.minimum(tl.maximum(kind, 0), table.types - 1)
-    return (h.to(tl.int32) * table.types + kind) * table.pieces
+def first_piece(table, KERNEL: tl.constexpr, h, types):
+    """What to add to a `Spot.piece`, to reach the piece that a kernel has for these types."""
+    kind = tl.minimum(types.to(tl.uint32), tl.cast(table.types - 1, tl.uint32)).to(tl.int32)
+    first = ((KERNEL * table.heads + h) * table.types + kind) * table.pieces
+    return first - (BITS_OF_ONE >> table.fraction_bits)
 
 
 @triton.jit
-def next_kernel(table, piece):
-    """The same piece of the next kernel."""
-    return piece + table.heads * table.types * table.pieces
+def _load_four(pointers, HAS_PTX: tl.constexpr):
+    if HAS_PTX:
+        # One instruction, and the results stay with the threads that hold the tile's scores.
+        # `tl.load` would deal the pairs out anew, through shared memory.
+        first, second, third, fourth = tl.inline_asm_elementwise(
+            "ld.global.nc.v4.f32 {$0, $1, $2, $3}, [$4];",
+            "=f,=f,=f,=f,l",
+            [pointers],
+            dtype=(tl.float32, tl.float32, tl.float32, tl.float32),
+            is_pure=True,
+            pack=1,
+        )
+    else:
+        first = tl.load(pointers)
+        second = tl.load(pointers + 1)
+        third = tl.load(pointers + 2)
+        fourth = tl.load(pointers + 3)
+    return first, second, third, fourth
 
 
 @triton.jit
-def read(table, piece, fraction):
-    coefficients = table.coefficients + 4 * piece
-    value = tl.load(coefficients + 3)
-    for power in tl.static_range(2, -1, -1):
-        value = value * fraction + tl.load(coefficients + power)
-    return value
-
-
-@triton.jit
-def add_gradient(table, pairs, piece, fraction, grad):
-    """The one write that programs share. It is atomic, and spread over copies of the table."""
-    # Neighbouring pairs, which often share a piece, go to different copies.
-    scattered = pairs.i[:, None] * 7 + pairs.j[None, :] + tl.program_id(0) * 13
-    grads = table.grads + 4 * (piece * table.copies + (scattered & (table.copies - 1)))
-    for power in tl.static_range(4):
-        tl.atomic_add(grads + power, grad, pairs.sees, sem="relaxed")
-        grad *= fraction
+def read(table, first, spot):
+    """phi, where `first` is from `first_piece`."""
+    pointers = table.coefficients + 4 * first.to(tl.int64) + 4 * spot.piece.to(tl.int64)
+    constant, linear, square, cube = _load_four(pointers, table.has_ptx)
+    return ((cube * spot.fraction + square) * spot.fraction + linear) * spot.fraction + constant

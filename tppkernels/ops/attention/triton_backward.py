@@ -1,0 +1,207 @@
+"""The backward loops of every attention on a GPU, after csrc/attention/backward.h.
+
+Beside the TERMS of triton_forward.py, a policy has three functions:
+
+    BEGIN(operands, ROWS)  ->  sums
+    BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, FOR_KEYS)  ->  d_x, sums
+    FINISH(operands, MODE, h, events, sums, FOR_KEYS)
+
+In `sums` it gathers the gradient of its operands for the program's own events, and FINISH writes
+that out. Those events are the rows of a tile: queries in one loop, and keys in the other.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from tppkernels.ops.attention.triton_tiles import (
+    Heads,
+    Pairs,
+    before,
+    dot,
+    drop,
+    entries,
+    events_at,
+    exp,
+    lag_between,
+    load_ranges,
+    load_rows,
+    load_time,
+    own_block,
+    store_rows,
+)
+
+VIEWER_FIELDS = tl.constexpr(3)  # see `find_viewers`
+
+
+class FromOutput(NamedTuple):
+    """What the backward pass knows of each query's result."""
+
+    out: Heads
+    grad: Heads
+    log_normalizer: Tensor  # [B, H, Lq]
+    delta: Tensor  # [B, H, Lq]: grad . out, which the queries' loop leaves for the keys'
+
+
+class Softmax(NamedTuple):
+    """Of a block of queries."""
+
+    log_normalizer: tl.tensor
+    delta: tl.tensor
+
+
+@triton.jit
+def _pull_back(b, pairs, terms, d_factor, softmax, dropout, sizes, SOFTMAX: tl.constexpr):
+    """From the gradient of each value's factor: that factor, d_score and d_weight."""
+    score, weight, mass = terms
+    if SOFTMAX:
+        log_p = tl.minimum(score - softmax.log_normalizer, 1.0)
+        p = exp(tl.where(pairs.sees & (mass != 0), log_p, float("-inf")))
+        kept = drop(p, dropout, sizes, b, pairs)
+        d_weight = kept * d_factor
+        d_score = weight * d_weight - mass * p * softmax.delta
+    else:
+        kept = drop(tl.where(pairs.sees, 1.0, 0.0), dropout, sizes, b, pairs)
+        d_weight = kept * d_factor
+        d_score = tl.zeros_like(d_weight)
+    return kept * weight, d_score, d_weight
+
+
+@triton.jit(do_not_specialize=["sizes"])
+def backward_for_queries(
+    problem,
+    sizes,
+    operands,
+    output,
+    grad_q,
+    TERMS: tl.constexpr,
+    BEGIN: tl.constexpr,
+    BACKWARD: tl.constexpr,
+    FINISH: tl.constexpr,
+    MODE: tl.constexpr,
+    SOFTMAX: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+):
+    """A block of queries goes over the keys that it sees."""
+    b, h, i = own_block(sizes.heads, sizes.queries, ROWS)
+    key_head = h // sizes.group
+    is_real = before(sizes.queries, i, ROWS)
+    first, end = load_ranges(problem.ranges, sizes, b, i, ROWS)
+    queries = events_at(b, sizes.queries, i, is_real, 0)
+    query_time = load_time(problem.query_times, queries)
+    q = load_rows(problem.q, b, h, i, end > 0)
+    d_out = load_rows(output.grad, b, h, i, end > 0)
+
+    out = load_rows(output.out, b, h, i, end > 0)
+    delta = tl.sum(d_out.to(tl.float32) * out.to(tl.float32), 1, keep_dims=True)
+    in_head = events_at(b * sizes.heads + h, sizes.queries, i, end > 0, 0)
+    tl.store(entries(output.delta, in_head), delta, in_head.is_real)
+    log_normalizer = tl.load(entries(output.log_normalizer, in_head), in_head.is_real, other=0.0)
+    softmax = Softmax(log_normalizer, delta)
+
+    d_q = tl.zeros((ROWS, grad_q.width), tl.float32)
+    sums = BEGIN(operands, ROWS)
+    block_end = tl.max(end)
+    for j in range(tl.min(first), block_end, COLUMNS):
+        is_used = before(block_end, j, COLUMNS)
+        keys = events_at(b, sizes.keys, j, is_used, 1)
+        k = load_rows(problem.k, b, key_head, j, is_used)
+        x = dot(q, tl.trans(k), problem.has_tf32) * problem.scale
+        sees = (first[:, None] <= keys.index) & (keys.index < end[:, None])
+        lag = lag_between(query_time, load_time(problem.key_times, keys))
+        pairs = Pairs(h, queries, keys, sees, lag, x)
+        v = load_rows(problem.v, b, key_head, j, is_used)
+        d_factor = dot(d_out, tl.trans(v), problem.has_tf32)
+        terms = TERMS(operands, MODE, pairs)
+        _factor, d_score, d_weight = _pull_back(
+            b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX
+        )
+        d_x, sums = BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, False)
+        d_q += dot(d_x, k, problem.has_tf32)
+    store_rows(grad_q, b, h, i, is_real, d_q * problem.scale)
+    FINISH(operands, MODE, h, queries, sums, False)
+
+
+@triton.jit(do_not_specialize=["sizes", "keys_per_block"])
+def find_viewers(ranges, sizes, viewers, keys_per_block, QUERIES: tl.constexpr):
+    """Fills `viewers` [B, blocks of keys, 3], which starts at 0.
+
+    Of the queries that see into a block, the fields bound: how far the first lies from the end of
+    the row, the one after the last, and the key after the last that they see.
+    """
+    b, _, i = own_block(1, sizes.queries, QUERIES)
+    first, end = load_ranges(ranges, sizes, b, i, QUERIES)
+    block_end = tl.max(end)
+    of_row = viewers + b * tl.cdiv(sizes.keys, keys_per_block) * VIEWER_FIELDS
+    end_of_seen = tl.cdiv(block_end, keys_per_block)
+    for start in range(tl.min(first) // keys_per_block, end_of_seen, QUERIES):
+        seen = start + tl.arange(0, QUERIES)
+        fields = of_row + seen * VIEWER_FIELDS
+        is_seen = seen < end_of_seen
+        tl.atomic_max(fields, sizes.queries - i, is_seen, sem="relaxed")
+        tl.atomic_max(fields + 1, i + QUERIES, is_seen, sem="relaxed")
+        tl.atomic_max(fields + 2, block_end, is_seen, sem="relaxed")
+
+
+@triton.jit(do_not_specialize=["sizes"])
+def backward_for_keys(
+    problem,
+    sizes,
+    operands,
+    output,
+    grad_k,
+    grad_v,
+    viewers,
+    TERMS: tl.constexpr,
+    BEGIN: tl.constexpr,
+    BACKWARD: tl.constexpr,
+    FINISH: tl.constexpr,
+    MODE: tl.constexpr,
+    SOFTMAX: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+):
+    """A block of keys goes over its `viewers`. Each query head has gradients of its own."""
+    b, h, j = own_block(sizes.heads, sizes.keys, ROWS)
+    key_head = h // sizes.group
+    fields = viewers + (b * tl.cdiv(sizes.keys, ROWS) + j // ROWS) * VIEWER_FIELDS
+    first_viewer = sizes.queries - tl.load(fields)
+    end_of_viewers = tl.minimum(tl.load(fields + 1), sizes.queries)
+    is_real = before(sizes.keys, j, ROWS)
+    is_used = before(tl.load(fields + 2), j, ROWS)
+    keys = events_at(b, sizes.keys, j, is_real, 0)
+    key_time = load_time(problem.key_times, keys)
+    k = load_rows(problem.k, b, key_head, j, is_used)
+    v = load_rows(problem.v, b, key_head, j, is_used)
+
+    d_k = tl.zeros((ROWS, grad_k.width), tl.float32)
+    d_v = tl.zeros((ROWS, grad_v.width), tl.float32)
+    sums = BEGIN(operands, ROWS)
+    for i in range(first_viewer, end_of_viewers, COLUMNS):
+        first, end = load_ranges(problem.ranges, sizes, b, i, COLUMNS)
+        queries = events_at(b, sizes.queries, i, before(sizes.queries, i, COLUMNS), 1)
+        q = load_rows(problem.q, b, h, i, end > 0)
+        x = dot(k, tl.trans(q), problem.has_tf32) * problem.scale
+        sees = (first[None, :] <= keys.index) & (keys.index < end[None, :])
+        lag = lag_between(load_time(problem.query_times, queries), key_time)
+        pairs = Pairs(h, queries, keys, sees, lag, x)
+        d_out = load_rows(output.grad, b, h, i, end > 0)
+        d_factor = dot(v, tl.trans(d_out), problem.has_tf32)
+        in_head = events_at(b * sizes.heads + h, sizes.queries, i, end > 0, 1)
+        softmax = Softmax(
+            tl.load(entries(output.log_normalizer, in_head), in_head.is_real, other=0.0),
+            tl.load(entries(output.delta, in_head), in_head.is_real, other=0.0),
+        )
+        terms = TERMS(operands, MODE, pairs)
+        factor, d_score, d_weight = _pull_back(
+            b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX
+        )
+        d_v += dot(factor, d_out, problem.has_tf32)
+        d_x, sums = BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, True)
+        d_k += dot(d_x, q, problem.has_tf32)
+    store_rows(grad_k, b, h, j, is_real, d_k * problem.scale)
+    store_rows(grad_v, b, h, j, is_real, d_v)
+    FINISH(operands, MODE, h, keys, sums, True)

@@ -1,0 +1,146 @@
+"""The forward loop of every attention on a GPU, after csrc/attention/forward.h.
+
+    out_i = sum_j e^score weight v_j / sum_j e^score mass,    or without SOFTMAX, sum_j weight v_j
+
+A policy gives these terms. It is a Triton function, and MODE is a constant of its own choosing.
+
+    TERMS(operands, MODE, pairs)  ->  score, weight, mass
+
+A program owns one block of queries of one head, and is the only writer of their rows.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from tppkernels.ops.attention.triton_tiles import (
+    Events,
+    Pairs,
+    Time,
+    before,
+    dot,
+    drop,
+    events_at,
+    exp,
+    lag_between,
+    load_ranges,
+    load_rows,
+    load_time,
+    own_block,
+    store_rows,
+)
+
+
+class Queries(NamedTuple):
+    """A block of them. All but `q` are columns."""
+
+    q: tl.tensor
+    events: Events
+    time: Time
+    first: tl.tensor  # key that each sees
+    end: tl.tensor  # the key after its last
+
+
+class Sums(NamedTuple):
+    """Over the keys so far, each divided by e^peak so that none overflows."""
+
+    peak: tl.tensor  # [block, 1]: the highest score
+    total: tl.tensor  # [block, 1]: of e^score mass
+    weighted: tl.tensor  # [block, width]: of e^score weight v
+
+
+@triton.jit
+def no_sums(BLOCK: tl.constexpr, WIDTH: tl.constexpr, SOFTMAX: tl.constexpr):
+    peak = tl.full((BLOCK, 1), -3e38 if SOFTMAX else 0.0, tl.float32)
+    total = tl.full((BLOCK, 1), 0.0 if SOFTMAX else 1.0, tl.float32)
+    return Sums(peak, total, tl.zeros((BLOCK, WIDTH), tl.float32))
+
+
+@triton.jit
+def weigh(sums, terms, sees, SOFTMAX: tl.constexpr):
+    """The sums with a tile's keys counted in the total, and the factors of their values."""
+    score, weight, mass = terms
+    if SOFTMAX:
+        score = tl.where(sees & (mass != 0), score, float("-inf"))
+        peak = tl.maximum(sums.peak, tl.max(score, 1, keep_dims=True))
+        p = exp(score - peak)
+        shrink = exp(sums.peak - peak)
+        total = sums.total * shrink + tl.sum(p * mass, 1, keep_dims=True)
+        sums = Sums(peak, total, sums.weighted * shrink)
+        factors = p * weight
+    else:
+        factors = tl.where(sees, weight, 0.0)
+    return sums, factors
+
+
+@triton.jit
+def go_over_keys(
+    sums,
+    queries,
+    b,
+    h,
+    problem,
+    sizes,
+    operands,
+    TERMS: tl.constexpr,
+    MODE: tl.constexpr,
+    SOFTMAX: tl.constexpr,
+    COLUMNS: tl.constexpr,
+):
+    """Adds to `sums` all keys of sequence b that the queries see."""
+    key_head = h // sizes.group
+    block_end = tl.max(queries.end)
+    for start in range(tl.min(queries.first), block_end, COLUMNS):
+        is_used = before(block_end, start, COLUMNS)
+        keys = events_at(b, sizes.keys, start, is_used, 1)
+        k = load_rows(problem.k, b, key_head, start, is_used)
+        x = dot(queries.q, tl.trans(k), problem.has_tf32) * problem.scale
+        sees = (queries.first <= keys.index) & (keys.index < queries.end)
+        lag = lag_between(queries.time, load_time(problem.key_times, keys))
+        pairs = Pairs(h, queries.events, keys, sees, lag, x)
+        sums, factors = weigh(sums, TERMS(operands, MODE, pairs), sees, SOFTMAX)
+        factors = drop(factors, problem.dropout, sizes, b, pairs)
+        v = load_rows(problem.v, b, key_head, start, is_used)
+        sums = Sums(sums.peak, sums.total, sums.weighted + dot(factors, v, problem.has_tf32))
+    return sums
+
+
+@triton.jit
+def result_of(sums):
+    return sums.weighted * (1.0 / tl.where(sums.total == 0, 1.0, sums.total))
+
+
+@triton.jit(do_not_specialize=["sizes"])
+def forward(
+    problem,
+    sizes,
+    operands,
+    out,
+    log_normalizer,
+    TERMS: tl.constexpr,
+    MODE: tl.constexpr,
+    SOFTMAX: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+):
+    b, h, start = own_block(sizes.heads, sizes.queries, ROWS)
+    is_real = before(sizes.queries, start, ROWS)
+    first, end = load_ranges(problem.ranges, sizes, b, start, ROWS)
+    events = events_at(b, sizes.queries, start, is_real, 0)
+    q = load_rows(problem.q, b, h, start, end > 0)
+    queries = Queries(
+        q, events, load_time(problem.query_times, events), first[:, None], end[:, None]
+    )
+    sums = no_sums(ROWS, out.width, SOFTMAX)
+    sums = go_over_keys(
+        sums, queries, b, h, problem, sizes, operands, TERMS, MODE, SOFTMAX, COLUMNS
+    )
+    store_rows(out, b, h, start, is_real, result_of(sums))
+
+    is_empty = sums.total == 0
+    logs = tl.where(
+        is_empty, float("-inf"), sums.peak + tl.log(tl.where(is_empty, 1.0, sums.total))
+    )
+    of_head = log_normalizer + (b * sizes.heads + h) * sizes.queries
+    tl.store(of_head + events.index, logs, events.is_real)

@@ -1,0 +1,38 @@
+"""What the Triton kernels may use of a GPU."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+
+
+class Hardware(NamedTuple):
+    is_nvidia: bool  # so that PTX can be used
+    has_tf32: bool  # NVIDIA's tensor cores from sm_80 on
+    is_real: bool = True  # False for Triton's interpreter
+
+    def compiler_options(self) -> dict[str, int | bool]:
+        options: dict[str, int | bool] = {"enable_fp_fusion": True}
+        if self.is_nvidia:
+            # Left to itself, the assembler spills a little to reach a round number of registers.
+            options["maxnreg"] = 255
+        return options
+
+
+AMD = Hardware(is_nvidia=False, has_tf32=False)
+INTERPRETER = Hardware(is_nvidia=False, has_tf32=True, is_real=False)
+
+
+def nvidia(major: int) -> Hardware:
+    """Of that major compute capability."""
+    return Hardware(is_nvidia=True, has_tf32=major >= 8)
+
+
+@functools.cache
+def of(device: torch.device) -> Hardware:
+    if device.type != "cuda":
+        return INTERPRETER
+    if torch.version.hip is not None:
+        return AMD
+    major, _ = torch.cuda.get_device_capability(device)
+    return nvidia(major)

@@ -1,0 +1,96 @@
+"""Adds to a table's gradient in Triton. It is the one write that programs share."""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+PIECE_BITS = tl.constexpr(17)  # that any `Spot.piece` fits in
+PIECE_MASK = tl.constexpr(2**17 - 1)
+DONE = tl.constexpr(2**31 - 1)
+NO_PIECE = tl.constexpr(-1)
+EXPONENTS_PER_BIN = tl.constexpr(8)
+
+
+class Gradient(NamedTuple):
+    """Partial sums [every piece, slots, 4].
+
+    In float32 the slots are copies, so that few additions meet. In int64 each slot takes the terms of
+    a few exponents. Such a sum is exact, and so does not depend on the order of its terms.
+    """
+
+    sums: Tensor
+    slots: int  # a power of two
+
+
+class Run(NamedTuple):
+    """For each row of a tile, the piece that its latest pairs lay in, and their sums."""
+
+    piece: tl.tensor  # [rows, 1], counted through the whole table
+    sums: tl.tensor  # [rows, 4]
+
+
+@triton.jit
+def no_run(ROWS: tl.constexpr):
+    return Run(tl.full((ROWS, 1), NO_PIECE, tl.int32), tl.zeros((ROWS, 4), tl.float32))
+
+
+@triton.jit
+def _as_integers(terms):
+    """The slot of each float32, and its value in units of 2^(8 slot - 150)."""
+    bits = terms.to(tl.int32, bitcast=True)
+    exponent = (bits >> 23) & 0xFF
+    mantissa = tl.where(exponent == 0, 0, (bits & 0x7FFFFF) | 0x800000)
+    size = mantissa.to(tl.int64) << (exponent % EXPONENTS_PER_BIN).to(tl.int64)
+    # Infinities must not cancel.
+    is_negative = (bits < 0) & (exponent != 0xFF)
+    return exponent // EXPONENTS_PER_BIN, tl.where(is_negative, -size, size)
+
+
+@triton.jit
+def close_run(gradient, run, is_over=True):
+    """Adds the sums of the rows whose run `is_over` to the gradient."""
+    if gradient.sums.dtype.element_ty == tl.int64:
+        slot, values = _as_integers(run.sums)
+    else:
+        row = tl.arange(0, run.sums.shape[0])[:, None]
+        slot = (row + tl.program_id(0)) & (gradient.slots - 1)
+        values = run.sums
+    pointers = gradient.sums + 4 * (run.piece.to(tl.int64) * gradient.slots + slot)
+    is_due = (run.piece != NO_PIECE) & is_over
+    tl.atomic_add(pointers + tl.arange(0, 4)[None, :], values, is_due, sem="relaxed")
+
+
+@triton.jit
+def _sum_powers(grad, fraction):
+    """[rows, 4]: the sum along each row of grad fraction^power."""
+    powers = tl.arange(0, 4)[None, :]
+    sums = tl.zeros((grad.shape[0], 4), tl.float32)
+    for power in tl.static_range(4):
+        sums = tl.where(powers == power, tl.sum(grad, 1, keep_dims=True), sums)
+        grad *= fraction
+    return sums
+
+
+@triton.jit
+def add_gradient(gradient, run, first, spot, sees, grad):
+    """`grad` is that of `read(table, first, spot)`, where `first` is a column. Gives the open run.
+
+    A row has one type, and its lags rise or fall, so its pieces come in runs. Each round takes the
+    next run of every row. A run is added once, when it is over, however many tiles it spans.
+    """
+    column = tl.arange(0, grad.shape[1])[None, :]
+    waiting = tl.where(sees, (column << PIECE_BITS) | spot.piece, DONE)
+    foremost = tl.min(waiting, 1, keep_dims=True)
+    while tl.min(foremost) < DONE:
+        in_run = ((waiting ^ foremost) & PIECE_MASK) == 0
+        sums = _sum_powers(tl.where(in_run, grad, 0.0), spot.fraction)
+        has_more = foremost < DONE
+        piece = tl.where(has_more, first + (foremost & PIECE_MASK), run.piece)
+        is_over = piece != run.piece
+        close_run(gradient, run, is_over)
+        run = Run(piece, tl.where(is_over, 0.0, run.sums) + tl.where(has_more, sums, 0.0))
+        waiting = tl.where(in_run, DONE, waiting)
+        foremost = tl.min(waiting, 1, keep_dims=True)
+    return run
