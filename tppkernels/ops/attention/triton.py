@@ -1,8 +1,7 @@
 """Launches the loops of triton_forward.py and triton_backward.py with an attention's policy."""
 
 import contextlib
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from tppkernels.ops.attention import triton_tuning as tuning
 from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
 from tppkernels.ops.attention.triton_backward import FromOutput
 from tppkernels.ops.attention.triton_tiles import Dropout, Heads, Problem, Sizes, split_times
-from tppkernels.ops.attention.triton_tuning import BackwardTiles, Choice, Tile
+from tppkernels.ops.attention.triton_tuning import Compiled, Tile
 from tppkernels.ops.runtime.native import view
 
 TIMES_PER_PROGRAM = 512
@@ -58,33 +57,65 @@ def launch(work: Launch[Operands], policy: Policy) -> None:
 
 def run_programs(
     kernel: triton.JITFunction, count: int, device: torch.device, **arguments: object
-) -> None:
+) -> Compiled:
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        kernel[(count,)](**arguments)
+        return kernel[(count,)](**arguments)
 
 
-def run_tiles(
-    kernel: triton.JITFunction,
-    tile: Tile,
-    owned: Heads,
-    sizes: Sizes,
-    **arguments: object,
-) -> None:
-    """Runs one program for each block of the rows of `owned`, in each head."""
-    batch, heads, length, _ = owned.data.shape
-    device = owned.data.device
-    run_programs(
-        kernel,
-        batch * heads * triton.cdiv(length, tile.rows),
-        device,
-        sizes=sizes,
-        ROWS=tile.rows,
-        COLUMNS=tile.columns,
-        num_warps=tile.warps,
-        num_stages=tile.stages,
-        **triton_hardware.of(device).compiler_options(),
-        **arguments,
-    )
+class Loop:
+    """A kernel with all its arguments but the tile. Running it again gives the same rows."""
+
+    def __init__(self, kernel: triton.JITFunction, owned: Heads, **arguments: object) -> None:
+        """Each program has one block of the rows of `owned`, in one head."""
+        self.kernel = kernel
+        self.owned = owned.data
+        self.arguments = arguments
+
+    def run(self, tile: Tile, **more: object) -> Compiled:
+        batch, heads, length, _ = self.owned.shape
+        device = self.owned.device
+        return run_programs(
+            self.kernel,
+            batch * heads * triton.cdiv(length, tile.rows),
+            device,
+            ROWS=tile.rows,
+            COLUMNS=tile.columns,
+            num_warps=tile.warps,
+            num_stages=tile.stages,
+            **triton_hardware.of(device).compiler_options(),
+            **self.arguments,
+            **more,
+        )
+
+    def best_tile(self, ladder: Sequence[Tile], columns: int) -> Tile:
+        """For rows that go over up to so many `columns`. It may run the kernel."""
+        variant = (self.kernel, _constants(tuple(self.arguments.values())))
+        pairs = self.owned.shape[:3].numel() * columns
+        return tuning.choose(ladder, self.run, variant, pairs, self.owned.device)
+
+
+class _KeysLoop(Loop):
+    """Its blocks of keys must know their viewers."""
+
+    def __init__(self, grad_k: Heads, problem: Problem, sizes: Sizes, **others: object) -> None:
+        kernel = triton_backward.backward_for_keys
+        super().__init__(kernel, grad_k, grad_k=grad_k, problem=problem, sizes=sizes, **others)
+        self.ranges = problem.ranges
+        self.sizes = sizes
+
+    def run(self, tile: Tile, **more: object) -> Compiled:
+        return super().run(tile, viewers=_viewers(self.ranges, self.sizes, tile.rows), **more)
+
+
+def _constants(argument: object) -> object:
+    """What of an argument is compiled into a kernel."""
+    if isinstance(argument, tuple):
+        return tuple(map(_constants, argument))
+    if isinstance(argument, Tensor):
+        return argument.dtype
+    if isinstance(argument, tl.constexpr):
+        return argument.value
+    return type(argument) if type(argument) in (int, float) else argument
 
 
 def dense(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
@@ -162,51 +193,20 @@ def _log_normalizer(work: Launch[Operands]) -> Tensor:
     return dense("log_normalizer", work.log_normalizer, q, torch.float32, *q.shape[:3])
 
 
-def _run_fastest(
-    choices: Sequence[Choice], run: Callable[[Choice], None], inputs: Inputs, policy: Policy
-) -> None:
-    """`run` must give the same result however often it is called."""
-    q = inputs.q
-    _, _, queries, dim = q.shape
-    _, _, keys, value_dim = inputs.v.shape
-    is_large = math.prod(q.shape[:3]) * keys >= tuning.FEWEST_PAIRS
-    if not (is_large and triton_hardware.of(q.device).is_real):
-        run(choices[0])
-        return
-    lengths = (queries.bit_length(), keys.bit_length())
-    problem = (
-        tuple(choices),
-        policy.functions,
-        policy.mode,
-        q.dtype,
-        dim,
-        value_dim,
-        lengths,
-        q.device,
-    )
-    run(tuning.fastest(choices, run, problem, q.device))
-
-
 def _forward(work: Launch[Operands], policy: Policy) -> None:
     inputs = work.inputs
-    problem = _problem(inputs)
     sizes = sizes_of(inputs.q, inputs.v)
     out = _like_out("out", work.out, inputs)
-    log_normalizer = _log_normalizer(work)
-
-    def run(tile: Tile) -> None:
-        run_tiles(
-            triton_forward.forward,
-            tile,
-            out,
-            sizes,
-            problem=problem,
-            out=out,
-            log_normalizer=log_normalizer,
-            **policy.for_forward(),
-        )
-
-    _run_fastest(tuning.forward_tiles(inputs.q, inputs.v), run, inputs, policy)
+    loop = Loop(
+        triton_forward.forward,
+        out,
+        problem=_problem(inputs),
+        sizes=sizes,
+        out=out,
+        log_normalizer=_log_normalizer(work),
+        **policy.for_forward(),
+    )
+    loop.run(loop.best_tile(tuning.forward_ladder(inputs.q, inputs.v), sizes.keys))
 
 
 def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
@@ -221,28 +221,21 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
         log_normalizer,
         delta=torch.empty_like(log_normalizer),
     )
-    shared = {"problem": problem, "output": output, **policy.for_backward()}
     grad_q = heads_of("grad_q", work.grads[0], q, *q.shape[1:])
     grad_k = _for_each_query_head("grad_k", work.grads[1], q, inputs.k)
     grad_v = _for_each_query_head("grad_v", work.grads[2], q, inputs.v)
+    shared = {"output": output, **policy.for_backward()}
+    kernel = triton_backward.backward_for_queries
+    queries_loop = Loop(kernel, grad_q, problem=problem, sizes=sizes, grad_q=grad_q, **shared)
+    keys_loop = _KeysLoop(grad_k, problem, sizes, grad_v=grad_v, **shared)
 
-    def run(tiles: BackwardTiles) -> None:
-        if policy.shared_sums is not None:
-            policy.shared_sums.zero_()
-        for_queries = triton_backward.backward_for_queries
-        run_tiles(for_queries, tiles.for_queries, grad_q, sizes, grad_q=grad_q, **shared)
-        run_tiles(
-            triton_backward.backward_for_keys,
-            tiles.for_keys,
-            grad_k,
-            sizes,
-            grad_k=grad_k,
-            grad_v=grad_v,
-            viewers=_viewers(problem.ranges, sizes, tiles.for_keys.rows),
-            **shared,
-        )
-
-    _run_fastest(tuning.backward_tiles(q, inputs.v), run, inputs, policy)
+    ladder = tuning.backward_ladder(q, inputs.v)
+    queries_tile = queries_loop.best_tile(ladder, sizes.keys)
+    keys_tile = keys_loop.best_tile(ladder, sizes.queries)
+    if policy.shared_sums is not None:
+        policy.shared_sums.zero_()  # only now, as every trial of a tile has added to them
+    queries_loop.run(queries_tile)
+    keys_loop.run(keys_tile)
     if sizes.group > 1:
         for total, by_head in zip(work.grads[1:3], (grad_k, grad_v), strict=True):
             total.copy_(by_head.data.unflatten(1, (-1, sizes.group)).sum(2))

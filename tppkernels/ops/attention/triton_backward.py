@@ -26,11 +26,13 @@ from tppkernels.ops.attention.triton_tiles import (
     events_at,
     exp,
     lag_between,
+    load,
     load_ranges,
-    load_rows,
     load_time,
     own_block,
-    store_rows,
+    products,
+    rows_at,
+    store,
 )
 
 VIEWER_FIELDS = tl.constexpr(3)  # see `find_viewers`
@@ -92,11 +94,13 @@ def backward_for_queries(
     first, end = load_ranges(problem.ranges, sizes, b, i, ROWS)
     queries = events_at(b, sizes.queries, i, is_real, 0)
     query_time = load_time(problem.query_times, queries)
-    q = load_rows(problem.q, b, h, i, end > 0)
-    d_out = load_rows(output.grad, b, h, i, end > 0)
+    q = rows_at(problem.q, b, h, i, end > 0)
+    d_out = rows_at(output.grad, b, h, i, end > 0)
+    held_q = load(q)
+    held_d_out = load(d_out)
 
-    out = load_rows(output.out, b, h, i, end > 0)
-    delta = tl.sum(d_out.to(tl.float32) * out.to(tl.float32), 1, keep_dims=True)
+    out = load(rows_at(output.out, b, h, i, end > 0))
+    delta = tl.sum(held_d_out.to(tl.float32) * out.to(tl.float32), 1, keep_dims=True)
     in_head = events_at(b * sizes.heads + h, sizes.queries, i, end > 0, 0)
     tl.store(entries(output.delta, in_head), delta, in_head.is_real)
     log_normalizer = tl.load(entries(output.log_normalizer, in_head), in_head.is_real, other=0.0)
@@ -108,20 +112,20 @@ def backward_for_queries(
     for j in range(tl.min(first), block_end, COLUMNS):
         is_used = before(block_end, j, COLUMNS)
         keys = events_at(b, sizes.keys, j, is_used, 1)
-        k = load_rows(problem.k, b, key_head, j, is_used)
-        x = dot(q, tl.trans(k), problem.has_tf32) * problem.scale
+        k = rows_at(problem.k, b, key_head, j, is_used)
+        x = products(q, held_q, k, problem.has_tf32) * problem.scale
         sees = (first[:, None] <= keys.index) & (keys.index < end[:, None])
         lag = lag_between(query_time, load_time(problem.key_times, keys))
         pairs = Pairs(h, queries, keys, sees, lag, x)
-        v = load_rows(problem.v, b, key_head, j, is_used)
-        d_factor = dot(d_out, tl.trans(v), problem.has_tf32)
+        v = rows_at(problem.v, b, key_head, j, is_used)
+        d_factor = products(d_out, held_d_out, v, problem.has_tf32)
         terms = TERMS(operands, MODE, pairs)
         _factor, d_score, d_weight = _pull_back(
             b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX
         )
         d_x, sums = BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, False)
-        d_q += dot(d_x, k, problem.has_tf32)
-    store_rows(grad_q, b, h, i, is_real, d_q * problem.scale)
+        d_q += dot(d_x, load(k), problem.has_tf32)
+    store(rows_at(grad_q, b, h, i, is_real), d_q * problem.scale)
     FINISH(operands, MODE, h, queries, sums, False)
 
 
@@ -174,8 +178,10 @@ def backward_for_keys(
     is_used = before(tl.load(fields + 2), j, ROWS)
     keys = events_at(b, sizes.keys, j, is_real, 0)
     key_time = load_time(problem.key_times, keys)
-    k = load_rows(problem.k, b, key_head, j, is_used)
-    v = load_rows(problem.v, b, key_head, j, is_used)
+    k = rows_at(problem.k, b, key_head, j, is_used)
+    v = rows_at(problem.v, b, key_head, j, is_used)
+    held_k = load(k)
+    held_v = load(v)
 
     d_k = tl.zeros((ROWS, grad_k.width), tl.float32)
     d_v = tl.zeros((ROWS, grad_v.width), tl.float32)
@@ -183,13 +189,13 @@ def backward_for_keys(
     for i in range(first_viewer, end_of_viewers, COLUMNS):
         first, end = load_ranges(problem.ranges, sizes, b, i, COLUMNS)
         queries = events_at(b, sizes.queries, i, before(sizes.queries, i, COLUMNS), 1)
-        q = load_rows(problem.q, b, h, i, end > 0)
-        x = dot(k, tl.trans(q), problem.has_tf32) * problem.scale
+        q = rows_at(problem.q, b, h, i, end > 0)
+        x = products(k, held_k, q, problem.has_tf32) * problem.scale
         sees = (first[None, :] <= keys.index) & (keys.index < end[None, :])
         lag = lag_between(load_time(problem.query_times, queries), key_time)
         pairs = Pairs(h, queries, keys, sees, lag, x)
-        d_out = load_rows(output.grad, b, h, i, end > 0)
-        d_factor = dot(v, tl.trans(d_out), problem.has_tf32)
+        d_out = rows_at(output.grad, b, h, i, end > 0)
+        d_factor = products(v, held_v, d_out, problem.has_tf32)
         in_head = events_at(b * sizes.heads + h, sizes.queries, i, end > 0, 1)
         softmax = Softmax(
             tl.load(entries(output.log_normalizer, in_head), in_head.is_real, other=0.0),
@@ -199,9 +205,9 @@ def backward_for_keys(
         factor, d_score, d_weight = _pull_back(
             b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX
         )
-        d_v += dot(factor, d_out, problem.has_tf32)
+        d_v += dot(factor, load(d_out), problem.has_tf32)
         d_x, sums = BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, True)
-        d_k += dot(d_x, q, problem.has_tf32)
-    store_rows(grad_k, b, h, j, is_real, d_k * problem.scale)
-    store_rows(grad_v, b, h, j, is_real, d_v)
+        d_k += dot(d_x, load(q), problem.has_tf32)
+    store(rows_at(grad_k, b, h, j, is_real), d_k * problem.scale)
+    store(rows_at(grad_v, b, h, j, is_real), d_v)
     FINISH(operands, MODE, h, keys, sums, True)

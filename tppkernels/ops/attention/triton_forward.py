@@ -17,6 +17,7 @@ import triton.language as tl
 from tppkernels.ops.attention.triton_tiles import (
     Events,
     Pairs,
+    Rows,
     Time,
     before,
     dot,
@@ -24,18 +25,21 @@ from tppkernels.ops.attention.triton_tiles import (
     events_at,
     exp,
     lag_between,
+    load,
     load_ranges,
-    load_rows,
     load_time,
     own_block,
-    store_rows,
+    products,
+    rows_at,
+    store,
 )
 
 
 class Queries(NamedTuple):
-    """A block of them. All but `q` are columns."""
+    """A block of them. `time`, `first` and `end` are columns."""
 
-    q: tl.tensor
+    rows: Rows
+    q: tl.tensor  # loaded from there
     events: Events
     time: Time
     first: tl.tensor  # key that each sees
@@ -94,14 +98,14 @@ def go_over_keys(
     for start in range(tl.min(queries.first), block_end, COLUMNS):
         is_used = before(block_end, start, COLUMNS)
         keys = events_at(b, sizes.keys, start, is_used, 1)
-        k = load_rows(problem.k, b, key_head, start, is_used)
-        x = dot(queries.q, tl.trans(k), problem.has_tf32) * problem.scale
+        k = rows_at(problem.k, b, key_head, start, is_used)
+        x = products(queries.rows, queries.q, k, problem.has_tf32) * problem.scale
         sees = (queries.first <= keys.index) & (keys.index < queries.end)
         lag = lag_between(queries.time, load_time(problem.key_times, keys))
         pairs = Pairs(h, queries.events, keys, sees, lag, x)
         sums, factors = weigh(sums, TERMS(operands, MODE, pairs), sees, SOFTMAX)
         factors = drop(factors, problem.dropout, sizes, b, pairs)
-        v = load_rows(problem.v, b, key_head, start, is_used)
+        v = load(rows_at(problem.v, b, key_head, start, is_used))
         sums = Sums(sums.peak, sums.total, sums.weighted + dot(factors, v, problem.has_tf32))
     return sums
 
@@ -128,15 +132,14 @@ def forward(
     is_real = before(sizes.queries, start, ROWS)
     first, end = load_ranges(problem.ranges, sizes, b, start, ROWS)
     events = events_at(b, sizes.queries, start, is_real, 0)
-    q = load_rows(problem.q, b, h, start, end > 0)
-    queries = Queries(
-        q, events, load_time(problem.query_times, events), first[:, None], end[:, None]
-    )
+    q = rows_at(problem.q, b, h, start, end > 0)
+    time = load_time(problem.query_times, events)
+    queries = Queries(q, load(q), events, time, first[:, None], end[:, None])
     sums = no_sums(ROWS, out.width, SOFTMAX)
     sums = go_over_keys(
         sums, queries, b, h, problem, sizes, operands, TERMS, MODE, SOFTMAX, COLUMNS
     )
-    store_rows(out, b, h, start, is_real, result_of(sums))
+    store(rows_at(out, b, h, start, is_real), result_of(sums))
 
     is_empty = sums.total == 0
     logs = tl.where(

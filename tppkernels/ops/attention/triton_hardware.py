@@ -8,7 +8,8 @@ import torch
 
 class Hardware(NamedTuple):
     is_nvidia: bool  # so that PTX can be used
-    has_tf32: bool  # NVIDIA's tensor cores from sm_80 on
+    has_tensor_cores: bool  # that Triton uses: on NVIDIA, from sm_80 on
+    has_tf32: bool
     is_real: bool = True  # False for Triton's interpreter
 
     def compiler_options(self) -> dict[str, int | bool]:
@@ -19,13 +20,13 @@ class Hardware(NamedTuple):
         return options
 
 
-AMD = Hardware(is_nvidia=False, has_tf32=False)
-INTERPRETER = Hardware(is_nvidia=False, has_tf32=True, is_real=False)
+AMD = Hardware(is_nvidia=False, has_tensor_cores=True, has_tf32=False)
+INTERPRETER = Hardware(is_nvidia=False, has_tensor_cores=True, has_tf32=True, is_real=False)
 
 
 def nvidia(major: int) -> Hardware:
     """Of that major compute capability."""
-    return Hardware(is_nvidia=True, has_tf32=major >= 8)
+    return Hardware(is_nvidia=True, has_tensor_cores=major >= 8, has_tf32=major >= 8)
 
 
 @functools.cache

@@ -1,14 +1,16 @@
 """Hands a table to a Triton policy, and gathers its gradient."""
 
 import math
+from collections.abc import Callable
+from typing import cast
 
 import torch
 import triton.language as tl
 from torch import Tensor
 
+from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.attention.inputs import Launch, Operands
-from tppkernels.ops.attention.triton import dense
 from tppkernels.ops.lag_table.knots import check_layout
 from tppkernels.ops.lag_table.table import TableOperands
 from tppkernels.ops.lag_table.triton_gradient import EXPONENTS_PER_BIN, Gradient
@@ -28,7 +30,9 @@ def table_for(given: TableOperands, q: Tensor) -> Table:
         raise ValueError(f"table {list(given.table.shape)} is too large for 32-bit offsets")
     heads = q.shape[1]
     kernels, _, types, pieces, _ = given.table.shape
-    coefficients = dense("table", given.table, q, torch.float32, kernels, heads, types, pieces, 4)
+    coefficients = loops.dense(
+        "table", given.table, q, torch.float32, kernels, heads, types, pieces, 4
+    )
     if coefficients.data_ptr() % (4 * ALIGNMENT):
         coefficients = coefficients.clone()
     pieces_per_side = pieces // 2 if given.signed else pieces
@@ -52,20 +56,31 @@ def _just_before(piece: int, octave_bits: int) -> float:
     return math.ldexp(1 + (last + 1) / 2**octave_bits - 2**-23, octave)
 
 
-def gradient_for(work: Launch[Operands], table: Table) -> Gradient | None:
-    """Room for the partial sums of a backward pass, which sets them to 0 itself."""
+def launch(
+    work: Launch[Operands],
+    policy: Callable[[Operands, Tensor, Tensor, Gradient | None], loops.Policy],
+) -> None:
+    """Runs a pass of an attention whose one learned operand is a table."""
+    given = work.operands
+    q, k = work.inputs.q, work.inputs.k
     if work.grad_out is None:
-        return None
-    coefficients = table.coefficients
+        loops.launch(work, policy(given, q, k, None))
+        return
+    gradient = _room_for_gradient(cast(TableOperands, given).table)
+    loops.launch(work, policy(given, q, k, gradient)._replace(shared_sums=gradient.sums))
+    _gather(gradient, into=work.grads[3])
+
+
+def _room_for_gradient(coefficients: Tensor) -> Gradient:
     pieces = coefficients.numel() // 4
     if torch.are_deterministic_algorithms_enabled():
         return Gradient(coefficients.new_empty(pieces, BINS, 4, dtype=torch.int64), BINS)
-    room = min(max(MOST_FLOATS // coefficients.numel(), 1), MOST_COPIES)
+    room = min(max(MOST_FLOATS // max(coefficients.numel(), 1), 1), MOST_COPIES)
     copies = 1 << (room.bit_length() - 1)
     return Gradient(coefficients.new_empty(pieces, copies, 4), copies)
 
 
-def gather(gradient: Gradient, into: Tensor) -> None:
+def _gather(gradient: Gradient, into: Tensor) -> None:
     """Adds up the partial sums."""
     sums = gradient.sums
     if sums.is_floating_point():
@@ -80,4 +95,5 @@ def gather(gradient: Gradient, into: Tensor) -> None:
 def types_of(types: Tensor, events: Tensor) -> Tensor:
     """The types of `events`, which are q or k."""
     batch, _, length, _ = events.shape
-    return dense("types", types, events, torch.int32, batch, length)
+    dtype = torch.int64 if types.dtype is torch.int64 else torch.int32
+    return loops.dense("types", types, events, dtype, batch, length)

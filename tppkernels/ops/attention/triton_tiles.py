@@ -12,6 +12,8 @@ from torch import Tensor
 
 LOG2_E = tl.constexpr(1.4426950408889634)
 LARGEST_TIME = tl.constexpr(1e38)  # the difference of two such is still a float32
+# Wide float32 rows, with their TF32 parts, do not fit in the registers. They go in parts of:
+FLOAT32_CHANNELS = tl.constexpr(32)
 
 
 class Heads(NamedTuple):
@@ -61,6 +63,16 @@ class Events(NamedTuple):
     is_real: tl.tensor  # whether there is anything to read
 
 
+class Rows(NamedTuple):
+    """Where a block of neighbouring events lies in one head of a tensor."""
+
+    first: tl.tensor  # pointer
+    stride: tl.tensor
+    is_real: tl.tensor  # [block, 1]
+    channel: tl.tensor  # [1, width]
+    dim: tl.tensor
+
+
 class Time(NamedTuple):
     """A float64 as the sum of two float32s, since most GPUs run float64 at 1/64 of the speed."""
 
@@ -102,28 +114,37 @@ def entries(array, events, size=1):
 
 
 @triton.jit
-def _rows(tensor, b, h, start, is_real):
-    """The pointers and the mask of rows [block, width]."""
+def rows_at(tensor, b, h, start, is_real):
     head = tensor.data + b * tensor.batch_stride + h.to(tl.int64) * tensor.head_stride
     first = head + tl.cast(start, tl.int64) * tensor.row_stride
-    row = tl.arange(0, is_real.shape[0]).to(tl.int64)[:, None]
-    channel = tl.arange(0, tensor.width)[None, :]
-    mask = is_real[:, None]
-    if tensor.dim < tensor.width:
-        mask = mask & (channel < tensor.dim)
-    return first + (row * tensor.row_stride + channel), mask
+    return Rows(
+        first, tensor.row_stride, is_real[:, None], tl.arange(0, tensor.width)[None, :], tensor.dim
+    )
 
 
 @triton.jit
-def load_rows(tensor, b, h, start, is_real):
-    """Rows that are not real read as 0, since padding may hold NaN."""
-    pointers, mask = _rows(tensor, b, h, start, is_real)
+def _channels(rows, start, channel):
+    """The pointers and the mask of the channels `start + channel` of the rows."""
+    row = tl.arange(0, rows.is_real.shape[0]).to(tl.int64)[:, None]
+    mask = rows.is_real & (channel < rows.dim - start)
+    return rows.first + start + (row * rows.stride + channel), mask
+
+
+@triton.jit
+def _load_channels(rows, start, channel):
+    pointers, mask = _channels(rows, start, channel)
     return tl.load(pointers, mask, other=0.0)
 
 
 @triton.jit
-def store_rows(tensor, b, h, start, is_real, values):
-    pointers, mask = _rows(tensor, b, h, start, is_real)
+def load(rows):
+    """[block, width]. Rows that are not real read as 0, since padding may hold NaN."""
+    return _load_channels(rows, 0, rows.channel)
+
+
+@triton.jit
+def store(rows, values):
+    pointers, mask = _channels(rows, 0, rows.channel)
     tl.store(pointers, values.to(pointers.dtype.element_ty), mask)
 
 
@@ -210,6 +231,21 @@ def dot(a, b, HAS_TF32: tl.constexpr):
     else:
         product = tl.dot(a.to(b.dtype), b, input_precision="ieee")
     return product
+
+
+@triton.jit
+def products(own, held, others, HAS_TF32: tl.constexpr):
+    """The dot product of each of the rows `own` with each of the `others`. `held` is `load(own)`."""
+    if held.dtype == tl.float32 and held.shape[0] > 1 and held.shape[1] > 2 * FLOAT32_CHANNELS:
+        total = tl.zeros((held.shape[0], others.is_real.shape[0]), tl.float32)
+        channel = tl.arange(0, FLOAT32_CHANNELS)[None, :]
+        for start in range(0, own.dim, FLOAT32_CHANNELS):
+            of_own = _load_channels(own, start, channel)
+            of_others = _load_channels(others, start, channel)
+            total += dot(of_own, tl.trans(of_others), HAS_TF32)
+    else:
+        total = dot(held, tl.trans(load(others)), HAS_TF32)
+    return total
 
 
 @triton.jit

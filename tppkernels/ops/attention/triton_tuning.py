@@ -1,63 +1,116 @@
-"""The tiles that each loop may use, and the choice among them by timing on the user's GPU."""
+"""Chooses the tile of each loop on the user's GPU.
+
+Whether a tile fits in the registers depends on the policy, the GPU and the version of Triton. So each
+loop has a ladder of ever smaller tiles, and takes the first that compiles without spilling. A large
+call times the first few such, and takes the fastest.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol
 
 import torch
-import triton
+import triton.testing
+from torch import Tensor
 from triton.runtime.errors import OutOfResources
 
+from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.runtime import deferred
 
-FEWEST_PAIRS = 2**24  # a smaller call would never repay the compiling of further tiles
-Choice = TypeVar("Choice")
+FEWEST_PAIRS = 2**24  # a smaller call would not repay the compiling of further tiles
+MOST_TIMED = 3
 
 
 class Tile(NamedTuple):
     rows: int  # the events that a program owns
     columns: int  # those that it takes at a time
     warps: int
-    stages: int = 1  # 2 loads the next columns while it works on these
+    stages: int = 1  # with 2, it loads the next columns while it works on these
 
 
-class BackwardTiles(NamedTuple):
-    for_queries: Tile
-    for_keys: Tile
+class Compiled(Protocol):
+    """What Triton gives back from a launch."""
+
+    n_spills: int
 
 
-def forward_tiles(q, v):
-    return [Tile(64, 32, 4)]
+Run = Callable[[Tile], Compiled]
+
+# In the first tiles, each warp has 16 rows to itself. In these, warps share them.
+_SHARED_ROWS = (Tile(16, 32, 4), Tile(16, 32, 8), Tile(16, 16, 4), Tile(16, 16, 8))
+_FORWARD = (Tile(64, 32, 4, 2), Tile(64, 32, 4), Tile(64, 16, 4), *_SHARED_ROWS)
+_BACKWARD = (Tile(64, 16, 4), *_SHARED_ROWS)
+_ONE_QUERY = (Tile(1, 64, 4), Tile(1, 32, 4), Tile(1, 16, 4))
+_WITHOUT_TENSOR_CORES = (Tile(16, 16, 8),)
 
 
-def backward_tiles(q, v):
-    return [BackwardTiles(Tile(64, 32, 4), Tile(64, 32, 4))]
+def _row_bytes(q: Tensor, v: Tensor) -> int:
+    return max(q.shape[3], v.shape[3]) * q.element_size()
 
 
-_fastest: dict[Hashable, int] = {}
+def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
+    """Tiles that are known to be too large are left out, to spare compiling them."""
+    queries = q.shape[2]
+    if queries == 1:
+        return _ONE_QUERY
+    if not triton_hardware.of(q.device).has_tensor_cores:
+        return _WITHOUT_TENSOR_CORES
+    if queries <= 16 or _row_bytes(q, v) > 256:
+        return _SHARED_ROWS
+    return _FORWARD if _row_bytes(q, v) <= 128 else _FORWARD[1:]
 
 
-def fastest(
-    choices: Sequence[Choice],
-    run: Callable[[Choice], None],
-    problem: Hashable,
-    device: torch.device,
-) -> Choice:
-    """Times `run` on each choice, once for each `problem`. Where it must not, it gives the first."""
-    # Tiles set the order of sums, and timings differ from run to run.
-    if len(choices) == 1 or torch.are_deterministic_algorithms_enabled():
-        return choices[0]
-    if problem not in _fastest:
+def backward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
+    if not triton_hardware.of(q.device).has_tensor_cores:
+        return _WITHOUT_TENSOR_CORES
+    return _BACKWARD if _row_bytes(q, v) <= 128 else _SHARED_ROWS
+
+
+class _Question(NamedTuple):
+    variant: Hashable
+    ladder: Sequence[Tile]
+    device: torch.device
+    size: int | None  # the bits of the number of pairs, if the tiles are timed
+
+
+_answers: dict[_Question, Tile] = {}
+
+
+def choose(
+    ladder: Sequence[Tile], run: Run, variant: Hashable, pairs: int, device: torch.device
+) -> Tile:
+    """The tile for a call. It tries `run` only for a `variant` of the kernel that is new.
+
+    In deterministic mode nothing is timed, since the tile sets the order of sums.
+    """
+    if not triton_hardware.of(device).is_real:
+        return ladder[0]
+    is_timed = pairs >= FEWEST_PAIRS and not torch.are_deterministic_algorithms_enabled()
+    question = _Question(variant, ladder, device, pairs.bit_length() // 2 if is_timed else None)
+    if question not in _answers:
         if deferred.is_capturing(device):
-            return choices[0]
-        times = [_milliseconds(run, choice, device) for choice in choices]
-        _fastest[problem] = times.index(min(times))
-    return choices[_fastest[problem]]
+            return ladder[0]
+        tiles = _fitting(ladder, run, MOST_TIMED if is_timed else 1)
+        if len(tiles) > 1:
+            tiles.sort(key=lambda tile: _milliseconds(run, tile, device))
+        _answers[question] = tiles[0]
+    return _answers[question]
 
 
-def _milliseconds(run: Callable[[Choice], None], choice: Choice, device: torch.device) -> float:
-    try:
-        with torch.cuda.device(device if device.type == "cuda" else -1):
-            return triton.testing.do_bench(lambda: run(choice), warmup=5, rep=25)
-    except OutOfResources:
-        return math.inf
+def _fitting(ladder: Sequence[Tile], run: Run, most: int) -> list[Tile]:
+    """The first tiles that do not spill, or else the one that spills least."""
+    spills: dict[Tile, float] = {}
+    for tile in ladder:
+        try:
+            spills[tile] = run(tile).n_spills
+        except OutOfResources:  # of shared memory
+            spills[tile] = math.inf
+        fitting = [tile for tile, count in spills.items() if count == 0]
+        if len(fitting) == most:
+            break
+    return fitting or [min(spills, key=spills.__getitem__)]
+
+
+def _milliseconds(run: Run, tile: Tile, device: torch.device) -> float:
+    with torch.cuda.device(device):
+        return triton.testing.do_bench(lambda: run(tile), warmup=5, rep=25)

@@ -7,29 +7,47 @@ from torch import Tensor
 
 from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.attention.inputs import Launch
-from tppkernels.ops.gsm_attention import triton_policy as policy
+from tppkernels.ops.gsm_attention import triton_policy
 from tppkernels.ops.gsm_attention.fused import Operands
+
+
+def policy(
+    given: Operands,
+    q: Tensor,
+    k: Tensor,
+    query_grads: Tensor | None = None,
+    key_grads: Tensor | None = None,
+) -> loops.Policy:
+    batch, heads, _, _ = q.shape
+    components = given.key_features.shape[-1] // 3
+    width = 3 * components
+
+    def checked(features: Tensor, events: Tensor) -> Tensor:
+        return loops.dense("features", features, q, torch.float32, batch, events.shape[2], width)
+
+    operands = triton_policy.Operands(
+        queries=triton_policy.Side(checked(given.query_features, q), query_grads),
+        keys=triton_policy.Side(checked(given.key_features, k), key_grads),
+        components=tl.constexpr(components),
+        width=tl.constexpr(triton.next_power_of_2(width)),
+        heads=heads,
+    )
+    return loops.Policy(triton_policy, operands, mode=given.is_bias)
+
+
+def _for_each_head(features: Tensor, heads: int) -> Tensor:
+    batch, length, width = features.shape
+    return features.new_empty(batch, length, heads, width)
 
 
 def launch(work: Launch[Operands]) -> None:
     given = work.operands
-    batch, heads, _, _ = work.inputs.q.shape
-    components = given.key_features.shape[-1] // 3
-    width = 3 * components
-
-    def side(features: Tensor, events: Tensor) -> policy.Side:
-        length = events.shape[2]
-        features = loops.dense("features", features, events, torch.float32, batch, length, width)
-        if work.grad_out is None:
-            return policy.Side(features, grads=None)
-        return policy.Side(features, features.new_empty(batch, length, heads, width))
-
-    queries = side(given.query_features, work.inputs.q)
-    keys = side(given.key_features, work.inputs.k)
-    padded_width = tl.constexpr(triton.next_power_of_2(width))
-    operands = policy.Operands(queries, keys, tl.constexpr(components), padded_width, heads)
-    loops.launch(work, loops.Policy(policy, operands, given.is_bias))
-    if queries.grads is not None and keys.grads is not None:
-        grad_queries, grad_keys = work.grads[3:]
-        torch.sum(queries.grads, 2, out=grad_queries)
-        torch.sum(keys.grads, 2, out=grad_keys)
+    q, k = work.inputs.q, work.inputs.k
+    if work.grad_out is None:
+        loops.launch(work, policy(given, q, k))
+        return
+    query_grads = _for_each_head(given.query_features, q.shape[1])
+    key_grads = _for_each_head(given.key_features, q.shape[1])
+    loops.launch(work, policy(given, q, k, query_grads, key_grads))
+    torch.sum(query_grads, 2, out=work.grads[3])
+    torch.sum(key_grads, 2, out=work.grads[4])

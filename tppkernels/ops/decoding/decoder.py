@@ -1,0 +1,69 @@
+"""Causal attention for many futures of a few histories, one event at a time."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Generic
+
+from torch import Tensor
+
+from tppkernels.ops.attention.inputs import Operands
+from tppkernels.ops.attention.timeline import MAX_LENGTH
+from tppkernels.ops.decoding import probe, reference
+from tppkernels.ops.decoding.state import Keys, Rule, State, Step
+from tppkernels.ops.runtime import backends, checks, native
+
+
+class Decoder(Generic[Operands]):
+    """Holds each history's keys once, and room for `steps` events of `samples` futures of each.
+
+    A step never waits for the device, and has the same shapes each time. It gives no gradient.
+    Values are not checked: this serves roll-outs, whose events come from a model.
+
+    Args:
+        rule: the attention.
+        history: at least one place long, and finite in its padding too.
+        lengths: [B].
+        window: a query sees this many last events, itself included. None for all.
+        backend: "triton" or "reference".
+    """
+
+    def __init__(
+        self,
+        rule: Rule[Operands],
+        history: Keys,
+        lengths: Tensor,
+        samples: int,
+        steps: int,
+        window: int | None,
+        backend: str,
+    ) -> None:
+        checks.count("the history's length", history.times.shape[1])
+        checks.count("samples * steps", samples * steps, high=MAX_LENGTH)
+        batch, key_heads, _, _ = history.k.shape
+        room = samples * steps
+        own = Keys(
+            k=history.k.new_empty(batch, key_heads, room, history.k.shape[3]),
+            v=history.v.new_empty(batch, key_heads, room, history.v.shape[3]),
+            times=history.times.new_empty(batch, room),
+            marks=history.marks.new_empty(batch, room, *history.marks.shape[2:]),
+        )
+        state = State(rule, _dense(history), lengths.long(), own, window or MAX_LENGTH)
+        self._step: Callable[[Step], Tensor] = functools.partial(reference.step, state)
+        if backend == "triton":
+            self._step = importlib.import_module("tppkernels.ops.decoding.triton").Stepper(state)
+
+    def step(self, q: Tensor, new: Keys, number: Tensor) -> Tensor:
+        """Keeps one new event of each future, and attends from it: [B, H, S, D] -> [B, H, S, Dv].
+
+        `number` counts the steps from 0. It is a tensor, so that a CUDA graph can change it.
+        """
+        return self._step(Step(native.dense_rows(q), _dense(new), number))
+
+
+def _dense(keys: Keys) -> Keys:
+    k, v = native.dense_rows(keys.k), native.dense_rows(keys.v)
+    return Keys(k, v, keys.times.contiguous(), keys.marks.contiguous())
+
+
+backends.register("decoding", ("triton",), probe.probe(Decoder))

@@ -1,0 +1,48 @@
+"""Each attention as a `Rule`."""
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.decoding.state import Rule
+from tppkernels.ops.gsm_attention import fused as gsm
+from tppkernels.ops.hawkes_attention import fused as hawkes
+from tppkernels.ops.lag_bias_attention import fused as lag_bias
+from tppkernels.ops.lag_table import builder
+from tppkernels.ops.lag_table.phi import Phi
+from tppkernels.ops.lag_table.table import LagTable
+
+
+def table_ahead(phis: dict[str, Phi], device: torch.device) -> LagTable:
+    """For lags that are not known yet. Past 2^32, it holds its last value."""
+    return builder.build(phis, builder.TRACED_REACH, False, device)
+
+
+def _for_heads(table: LagTable, heads: int) -> Tensor:
+    return table.coefficients.detach().expand(-1, heads, -1, -1, -1).contiguous()
+
+
+def hawkes_rule(table: LagTable, heads: int) -> Rule[hawkes.Operands]:
+    """Marks are types."""
+    coefficients = _for_heads(table, heads)
+
+    def operands(query_types: Tensor, key_types: Tensor) -> hawkes.Operands:
+        layout = (table.unit, table.octave_bits, table.signed)
+        return hawkes.Operands(coefficients, query_types, key_types, *layout)
+
+    return Rule(hawkes.attend.variant, operands)
+
+
+def lag_bias_rule(table: LagTable, heads: int, is_silu: bool) -> Rule[lag_bias.Operands]:
+    """Marks are types."""
+    coefficients = _for_heads(table, heads)
+
+    def operands(query_types: Tensor, key_types: Tensor) -> lag_bias.Operands:
+        layout = (table.unit, table.octave_bits, table.signed)
+        return lag_bias.Operands(coefficients, key_types, *layout, is_silu)
+
+    return Rule(lag_bias.attend.variant, operands)
+
+
+def gsm_rule(is_bias: bool) -> Rule[gsm.Operands]:
+    """Marks are the features of the spectrum."""
+    return Rule(gsm.attend.variant, lambda queries, keys: gsm.Operands(queries, keys, is_bias))

@@ -1,0 +1,39 @@
+"""What a decoding step works on: S futures of each of B histories, each with one new event."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+from torch import Tensor
+
+from tppkernels.ops.attention.fused import Variant
+from tppkernels.ops.attention.inputs import Operands
+
+
+class Keys(NamedTuple):
+    """N events of each history."""
+
+    k: Tensor  # [B, Hk, N, D]
+    v: Tensor  # [B, Hk, N, Dv]
+    times: Tensor  # [B, N] float64
+    marks: Tensor  # [B, N, ...]: what else the attention knows of an event, such as its type
+
+
+class Rule(NamedTuple, Generic[Operands]):
+    """One attention, with all that it has learned."""
+
+    variant: Variant[Operands]
+    operands: Callable[[Tensor, Tensor], Operands]  # from the marks of the queries and of the keys
+
+
+class State(NamedTuple, Generic[Operands]):
+    rule: Rule[Operands]
+    history: Keys  # right-padded
+    lengths: Tensor  # [B] int64
+    own: Keys  # event n of future s is at n S + s
+    window: int
+
+
+class Step(NamedTuple):
+    q: Tensor  # [B, H, S, D]
+    new: Keys  # with N = S
+    number: Tensor  # int64: how many events each future has before this one

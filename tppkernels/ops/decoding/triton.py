@@ -1,0 +1,86 @@
+"""Launches the decoding kernel."""
+
+import importlib
+import math
+from typing import Generic
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from tppkernels.ops.attention import triton as loops
+from tppkernels.ops.attention import triton_hardware, triton_tuning
+from tppkernels.ops.attention.inputs import Operands
+from tppkernels.ops.attention.triton_tiles import Dropout, Problem
+from tppkernels.ops.decoding import triton_kernel
+from tppkernels.ops.decoding.state import Keys, State, Step
+
+
+class Stepper(Generic[Operands]):
+    """Takes the steps of one `State`."""
+
+    def __init__(self, state: State[Operands]) -> None:
+        self.state = state
+        self.attention = importlib.import_module(f"tppkernels.ops.{state.rule.variant.name}.triton")
+        history = state.history
+        batch, _, length, _ = history.k.shape
+        self.times = loops.dense("times", history.times, history.k, torch.float64, batch, length)
+        self.split_times = loops.in_two_floats(self.times, self.times)
+
+    def _checked(self, keys: Keys, q: Tensor, length: int) -> triton_kernel.Keys:
+        batch, _, _, dim = q.shape
+        history = self.state.history
+        _, key_heads, _, value_dim = history.v.shape
+        marks = history.marks
+        return triton_kernel.Keys(
+            loops.heads_of("k", keys.k, q, key_heads, length, dim),
+            loops.heads_of("v", keys.v, q, key_heads, length, value_dim),
+            loops.dense("times", keys.times, q, torch.float64, batch, length),
+            loops.dense("marks", keys.marks, q, marks.dtype, batch, length, *marks.shape[2:]),
+        )
+
+    def _policy(self, step: Step, keys: Keys) -> loops.Policy:
+        operands = self.state.rule.operands(step.new.marks, keys.marks)
+        return self.attention.policy(operands, step.q, keys.k)
+
+    def __call__(self, step: Step) -> Tensor:
+        state = self.state
+        q = step.q
+        batch, heads, samples, dim = q.shape
+        sizes = loops.sizes_of(q, state.history.v)
+        steps = state.own.times.shape[1] // samples
+        history = self._checked(state.history, q, sizes.keys)
+        value_dim = state.history.v.shape[3]
+        out = q.new_empty(batch, samples, heads, value_dim).transpose(1, 2)
+        out_heads = loops.heads_of("out", out, q, heads, samples, value_dim)
+        loop = loops.Loop(
+            triton_kernel.decode,
+            out_heads,
+            sizes=sizes,
+            problem=Problem(
+                q=loops.heads_of("q", q, q, heads, samples, dim),
+                k=history.k,
+                v=history.v,
+                query_times=None,
+                key_times=self.split_times,
+                ranges=None,
+                scale=dim**-0.5,
+                dropout=Dropout(seed=None, threshold=0, gain=1.0),
+                has_tf32=tl.constexpr(triton_hardware.of(q.device).has_tf32),
+            ),
+            progress=triton_kernel.Progress(
+                self.times,
+                loops.dense("lengths", state.lengths, q, torch.int64, batch),
+                loops.dense("number", step.number, q, torch.int64),
+                steps,
+                state.window,
+            ),
+            new=self._checked(step.new, q, samples),
+            own=self._checked(state.own, q, steps * samples),
+            own_operands=self._policy(step, state.own).operands,
+            out=out_heads,
+            MARKS=math.prod(state.history.marks.shape[2:]),
+            **self._policy(step, state.history).for_forward(),
+        )
+        loop.run(loop.best_tile(triton_tuning.forward_ladder(q, state.history.v), sizes.keys))
+        return out

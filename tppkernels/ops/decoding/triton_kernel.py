@@ -1,0 +1,123 @@
+"""One decoding step in one launch.
+
+A program owns a block of futures of one history, in one head. They read the history together, on
+tensor cores. Then each goes over its own events, which no other future sees.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from tppkernels.ops.attention.triton_forward import (
+    Queries,
+    Sums,
+    go_over_keys,
+    no_sums,
+    result_of,
+    weigh,
+)
+from tppkernels.ops.attention.triton_tiles import (
+    Heads,
+    Pairs,
+    before,
+    entries,
+    events_at,
+    load,
+    own_block,
+    rows_at,
+    split_time,
+    store,
+)
+
+
+class Keys(NamedTuple):
+    k: Heads
+    v: Heads
+    times: Tensor  # [B, N] float64
+    marks: Tensor  # [B, N, MARKS]
+
+
+class Progress(NamedTuple):
+    history_times: Tensor  # [B, Lk] float64
+    lengths: Tensor  # [B]
+    number: Tensor  # of this step
+    steps: int  # that there is room for
+    window: int
+
+
+@triton.jit
+def _keep(new, own, b, key_head, first, source, start, is_real, own_length, MARKS: tl.constexpr):
+    """Copies the events `source` of `new`, which begin at `first`, into `own`, from `start` on."""
+    store(
+        rows_at(own.k, b, key_head, start, is_real),
+        load(rows_at(new.k, b, key_head, first, is_real)),
+    )
+    store(
+        rows_at(own.v, b, key_head, start, is_real),
+        load(rows_at(new.v, b, key_head, first, is_real)),
+    )
+    target = events_at(b, own_length, start, is_real, 0)
+    time = tl.load(entries(new.times, source), source.is_real)
+    tl.store(entries(own.times, target), time, target.is_real)
+    for n in range(MARKS):
+        mark = tl.load(entries(new.marks + n, source, MARKS), source.is_real)
+        tl.store(entries(own.marks + n, target, MARKS), mark, target.is_real)
+
+
+@triton.jit(do_not_specialize=["sizes", "progress"])
+def decode(
+    problem,
+    sizes,
+    progress,
+    new,
+    own,
+    operands,
+    own_operands,
+    out,
+    TERMS: tl.constexpr,
+    MODE: tl.constexpr,
+    SOFTMAX: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+    MARKS: tl.constexpr,
+):
+    """`problem` has the history as its keys. The two operands differ in their keys' marks."""
+    samples = sizes.queries
+    b, h, first_future = own_block(sizes.heads, samples, ROWS)
+    key_head = h // sizes.group
+    is_real = before(samples, first_future, ROWS)
+    futures = events_at(b, samples, first_future, is_real, 0)
+    number = tl.minimum(tl.maximum(tl.load(progress.number), 0), progress.steps - 1).to(tl.int32)
+    own_length = progress.steps * samples
+
+    # The programs of other heads write the same values, so each need wait only for itself.
+    newest = number * samples + first_future
+    _keep(new, own, b, key_head, first_future, futures, newest, is_real, own_length, MARKS)
+    tl.debug_barrier()
+
+    rows = rows_at(problem.q, b, h, first_future, is_real)
+    q = load(rows)
+    now = tl.load(entries(new.times, futures), futures.is_real, other=0.0)
+    time = split_time(now - tl.load(progress.history_times + b * sizes.keys))
+    length = tl.minimum(tl.load(progress.lengths + b), sizes.keys).to(tl.int32)
+    first_step = number + 1 - progress.window
+    first = tl.full((ROWS, 1), tl.maximum(length + first_step, 0), tl.int32)
+    queries = Queries(rows, q, futures, time, first, tl.full((ROWS, 1), length, tl.int32))
+    sums = no_sums(ROWS, out.width, SOFTMAX)
+    sums = go_over_keys(
+        sums, queries, b, h, problem, sizes, operands, TERMS, MODE, SOFTMAX, COLUMNS
+    )
+
+    for step in range(tl.maximum(first_step, 0), number + 1):
+        start = step * samples + first_future
+        keys = events_at(b, own_length, start, is_real, 0)
+        k = load(rows_at(own.k, b, key_head, start, is_real))
+        x = tl.sum(q.to(tl.float32) * k.to(tl.float32), 1, keep_dims=True) * problem.scale
+        lag = now - tl.load(entries(own.times, keys), keys.is_real, other=0.0)
+        pairs = Pairs(h, futures, keys, keys.is_real, lag.to(tl.float32), x)
+        sums, factors = weigh(sums, TERMS(own_operands, MODE, pairs), pairs.sees, SOFTMAX)
+        v = load(rows_at(own.v, b, key_head, start, is_real))
+        sums = Sums(sums.peak, sums.total, sums.weighted + factors * v.to(tl.float32))
+    store(rows_at(out, b, h, first_future, is_real), result_of(sums))
