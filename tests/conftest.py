@@ -18,6 +18,7 @@ settings.load_profile("quick")
 
 # These go first, so that no worker is left alone with one of them at the end.
 SLOW_FILES = (
+    "test_device",
     "test_triton_compiles",
     "test_now",
     "test_real_logs",
@@ -33,7 +34,14 @@ SLOW_FILES = (
 )
 
 
+# The simulated GPU changes torch for a whole process. test_device.py starts one for its tests.
+collect_ignore = ["device"]
+
+
 def pytest_collection_modifyitems(items):
+    on_device = [item.path.parent.name == "device" for item in items]
+    if any(on_device) and not all(on_device):
+        raise pytest.UsageError("tests/device needs a process of its own: run it alone")
     items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
 
 

@@ -18,8 +18,21 @@ class _Check(NamedTuple):
 _pending: dict[torch.device, list[_Check]] = collections.defaultdict(list)
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether work on `device` is being recorded as a CUDA graph, which forbids any wait."""
+    if device.type != "cuda":
+        return False
+    with torch.cuda.device(device):
+        return torch.cuda.is_current_stream_capturing()
+
+
 def check_later(value: Tensor, judge: Callable[[float], None]) -> None:
-    """Has the next `read` on the same device call `judge` with the number in `value`."""
+    """Has the next `read` on the same device call `judge` with the number in `value`.
+
+    A CUDA graph goes unchecked: `value` holds nothing until the graph is replayed.
+    """
+    if is_capturing(value.device):
+        return
     _pending[value.device].append(_Check(value.detach().view(1), judge))
     if len(_pending[value.device]) >= MOST_PENDING:
         read(value.new_empty(0))

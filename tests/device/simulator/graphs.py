@@ -1,0 +1,90 @@
+"""CUDA graphs: work is recorded with the memory that it touches, and run again without Python."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from torch import Tensor, UntypedStorage
+
+from tests.device.simulator import counters
+from tests.device.simulator.memory import tensors_in
+
+UNWRITTEN = 0xFF  # as bytes of a float, NaN
+
+
+class CaptureError(RuntimeError):
+    """Something happened that CUDA does not allow during a capture."""
+
+
+class _Node(NamedTuple):
+    work: Callable[[], object]
+    results: list[Tensor]  # what `work` returned when it was captured
+
+
+class _Snapshot(NamedTuple):
+    storage: UntypedStorage
+    before: UntypedStorage | None  # None if the capture allocated it
+
+
+class Graph:
+    """`result` is what the captured function returned. Each replay fills its tensors anew."""
+
+    def __init__(self) -> None:
+        self.result = None
+        self._nodes: list[_Node] = []
+        self._snapshots: dict[int, _Snapshot] = {}
+
+    def replay(self) -> None:
+        """It counts as one launch."""
+        counters.count_launches("graph")
+        for work, results in self._nodes:
+            for kept, new in zip(results, tensors_in(work()), strict=True):
+                if new is not kept:
+                    kept.data.copy_(new)
+
+    def record(self, work: Callable[[], object], operands: Iterable[Tensor]):
+        """Runs `work`, which may read and write the CPU tensors `operands`, and keeps it."""
+        for operand in operands:
+            storage = operand.untyped_storage()
+            if id(storage) not in self._snapshots:
+                self._snapshots[id(storage)] = _Snapshot(storage, storage.clone())
+        returned = work()
+        results = list(tensors_in(returned))
+        for result in results:
+            storage = result.untyped_storage()
+            self._snapshots.setdefault(id(storage), _Snapshot(storage, None))
+        self._nodes.append(_Node(work, results))
+        return returned
+
+    def _undo(self) -> None:
+        """A real capture runs nothing. This one had to, to learn the shapes of the results."""
+        for storage, before in self._snapshots.values():
+            if before is None or before.nbytes() != storage.nbytes():
+                storage.fill_(UNWRITTEN)
+            else:
+                storage.copy_(before)
+        self._snapshots.clear()
+
+
+_capturing: Graph | None = None
+
+
+def being_captured() -> Graph | None:
+    return _capturing
+
+
+def capture(function: Callable[[], object]) -> Graph:
+    """Records what `function` does on the device. As on CUDA, none of it is done until a replay.
+
+    Raises:
+        CaptureError: At a wait, which includes a copy from memory that is not pinned.
+    """
+    global _capturing
+    if _capturing is not None:
+        raise CaptureError("captures cannot nest")
+    graph = _capturing = Graph()
+    try:
+        graph.result = function()
+    finally:
+        _capturing = None
+        graph._undo()
+    return graph

@@ -1,0 +1,91 @@
+"""Gives the device every operator that has a CPU kernel, by running that on the held values."""
+
+import functools
+
+import torch
+from torch import Tensor
+from torch._ops import OpOverload
+
+from tests.device.simulator import memory, rules, stream
+from tests.device.simulator.memory import HOST, HOST_KERNELS, held, holding, is_on_device
+
+_LIBRARY = torch.library.Library("aten", "IMPL")
+_DEVICE_KEY = "PrivateUse1"
+
+
+def install() -> None:
+    names = set(torch._C._dispatch_get_registrations_for_dispatch_key("CPU"))
+    # The CPU loops over a list of tensors, where CUDA has one kernel for them all.
+    names |= {name for name in torch._C._dispatch_get_all_op_names() if "::_foreach_" in name}
+    for name in names:
+        if name.startswith("aten::"):
+            _LIBRARY.impl(name, functools.partial(_dispatch, name), _DEVICE_KEY)
+    _LIBRARY.impl("copy_", _copy, _DEVICE_KEY, allow_override=True)
+    _LIBRARY.impl("_pin_memory", lambda values, device=None: memory.pinned(values), "CPU")
+    _LIBRARY.impl("is_pinned", lambda values, device=None: memory.is_pinned(values), "CPU")
+
+
+@functools.cache
+def _operator(full_name: str) -> OpOverload:
+    name, _, overload = full_name.removeprefix("aten::").partition(".")
+    return getattr(getattr(torch.ops.aten, name), overload or "default")
+
+
+def _dispatch(full_name: str, /, *args, **kwargs):
+    op = _operator(full_name)
+    name = rules.name_of(op)
+    if op.is_view or name in ("set_", "is_set_to"):  # these touch no values
+        return op.redispatch(HOST_KERNELS, *args, **kwargs)
+    if not name.startswith("_foreach_"):
+        rules.check_operands(op, args, kwargs)
+    if rules.waits(op, args, kwargs):
+        stream.wait(name)
+    return _run_on_host(op, _with_numbers_as_tensors(op, args), kwargs)
+
+
+def _with_numbers_as_tensors(op: OpOverload, args: tuple) -> tuple:
+    """C++ may pass a number for a tensor. Python may do so to a few operators alone."""
+    if torch._C._should_allow_numbers_as_tensors(rules.name_of(op)):
+        return args
+    converted = list(args)
+    for place, (value, declared) in enumerate(zip(args, op._schema.arguments, strict=False)):
+        if isinstance(value, int | float) and isinstance(declared.type, torch.TensorType):
+            dtype = torch.result_type(next(memory.tensors_in(args)), value)
+            converted[place] = torch.tensor(value, dtype=dtype, device=HOST)
+    return tuple(converted)
+
+
+def _run_on_host(op: OpOverload, args: tuple, kwargs: dict):
+    operands: dict[int, Tensor] = {}  # by the id of their held values
+
+    def to_host(tensor: Tensor) -> Tensor:
+        if not is_on_device(tensor):
+            return tensor.clone()  # a graph keeps the number that it had at the capture
+        values = held(tensor)
+        operands[id(values)] = tensor
+        return values
+
+    def to_device(values: Tensor) -> Tensor:
+        operand = operands.get(id(values))
+        if operand is None:
+            return holding(values)
+        if operand.shape != values.shape:  # the operator resized it
+            memory.point_at(operand, values)
+        return operand
+
+    host_args, host_kwargs = memory.map_tensors(to_host, (args, kwargs))
+    if "device" in host_kwargs:
+        host_kwargs["device"] = HOST
+    work = functools.partial(op, *host_args, **host_kwargs)
+    results = stream.run(rules.name_of(op), work, (host_args, host_kwargs), rules.launches(op))
+    return memory.map_tensors(to_device, results)
+
+
+def _copy(target: Tensor, source: Tensor, non_blocking: bool = False) -> Tensor:
+    if target.numel() == 0:
+        return target
+    if rules.copy_waits(target, source, non_blocking):
+        stream.wait("copy from the host" if is_on_device(target) else "copy to the host")
+    into, values = (held(x) if is_on_device(x) else x for x in (target, source))
+    stream.run("copy_", functools.partial(into.copy_, values), (into, values))
+    return target

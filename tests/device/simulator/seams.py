@@ -1,0 +1,74 @@
+"""Every place where the simulator reaches into tppkernels. The CPU kernels give the results."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from tests.device.simulator import counters, graphs, stream
+from tests.device.simulator.memory import DEVICE, held, is_on_device, map_tensors, tensors_in
+from tppkernels.ops.attention import cpu, fused, triton
+from tppkernels.ops.attention.inputs import Launch
+from tppkernels.ops.runtime import backends, deferred, native
+
+_real_obstacle = backends.obstacle
+_real_attention_launch = fused._Kernel._launch
+_real_native_run = native.Launch.run
+
+
+def _obstacle(backend: str, device: torch.device) -> str | None:
+    if device.type == DEVICE.type and backend in ("triton", "cuda"):
+        return None
+    return _real_obstacle(backend, device)
+
+
+def _is_capturing(device: torch.device) -> bool:
+    return device.type == DEVICE.type and graphs.being_captured() is not None
+
+
+def _count_programs(kernel, count, device: torch.device, **arguments: object) -> None:
+    for name, value in arguments.items():
+        if not all(map(is_on_device, tensors_in(value))):
+            raise ValueError(
+                f"Pointer argument {name} cannot be accessed from Triton (cpu tensor?)"
+            )
+    counters.count_launches("triton")
+
+
+def _launch_attention(kernel: fused._Kernel, work: Launch) -> None:
+    """Triton's launcher runs for the sake of its own operators. Its results are overwritten."""
+    _real_attention_launch(kernel, work)
+    if is_on_device(work.out):
+        values = map_tensors(held, work)
+        attend = functools.partial(_attend_on_host, kernel.name, values)
+        stream.run(kernel.name, attend, values, launches=0)
+
+
+def _attend_on_host(op: str, work: Launch) -> None:
+    widened = map_tensors(_at_least_float32, work)
+    cpu.launch(op, widened)
+    if work.grad_out is None:
+        work.out.copy_(widened.out)
+    for grad, found in zip(work.grads, widened.grads, strict=True):
+        grad.copy_(found)
+
+
+def _at_least_float32(values: Tensor) -> Tensor:
+    return values.float() if values.dtype in (torch.float16, torch.bfloat16) else values
+
+
+def _run_native(launch: native.Launch, kernel: str) -> None:
+    """The CPU and CUDA modules take the same arguments, and the addresses are the host's."""
+    if launch.device.type != DEVICE.type:
+        _real_native_run(launch, kernel)
+        return
+    work = functools.partial(getattr(native.cpu(), kernel), native.machine(), **launch.arguments)
+    stream.run(kernel, work, [held(x) for x in launch.tensors])
+
+
+def install() -> None:
+    backends.obstacle = _obstacle
+    deferred.is_capturing = _is_capturing
+    triton.run_programs = _count_programs
+    fused._Kernel._launch = _launch_attention
+    native.Launch.run = _run_native
