@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor
 
+from python_models.data.device_calendar import DeviceCalendar
 from python_models.data.zones import Times, WallClock
 from python_models.settings import Record
 
@@ -32,9 +33,9 @@ def slot_of(wall: WallClock, instants: Times, slots: int) -> Times:
 
 
 def _apply(function: Callable[[Times], Times], times: AnyTimes) -> AnyTimes:
-    """On an array or a tensor, whose infinities and NaNs stay."""
+    """On an array or a CPU tensor, whose infinities and NaNs stay."""
     if isinstance(times, Tensor):
-        return torch.as_tensor(_apply(function, times.cpu().numpy()), device=times.device)
+        return torch.as_tensor(_apply(function, times.numpy()), device=times.device)
     finite = np.isfinite(times)
     return np.where(finite, function(np.where(finite, times, 0)), times)
 
@@ -61,16 +62,29 @@ class Calendar(Record):
         return len(self.pace) == 1
 
     def to_model(self, times: AnyTimes) -> AnyTimes:
-        return times if self.flat else _apply(self._to_model, times)
+        if self.flat:
+            return times
+        if isinstance(times, Tensor) and not times.is_cpu:
+            return self._on(times.device).to_model(times)
+        return _apply(self._to_model, times)
 
     def to_real(self, times: AnyTimes) -> AnyTimes:
-        return times if self.flat else _apply(self._to_real, times)
+        if self.flat:
+            return times
+        if isinstance(times, Tensor) and not times.is_cpu:
+            return self._on(times.device).to_real(times)
+        return _apply(self._to_real, times)
 
     def log_pace(self, times: AnyTimes) -> AnyTimes:
         """At real times. An event's log-likelihood in real time is that on u plus this."""
         if self.flat:
             return times * 0
+        if isinstance(times, Tensor) and not times.is_cpu:
+            return self._on(times.device).log_pace(times)
         return _apply(lambda x: np.log(self.pace)[slot_of(self.wall, x, len(self.pace))], times)
+
+    def _on(self, device: torch.device) -> DeviceCalendar:
+        return _device_calendar(tuple(self.pace), self.wall, device)
 
     @functools.cached_property
     def _done(self) -> Times:
@@ -103,6 +117,25 @@ class Calendar(Record):
         share = np.interp(rest / week, self._done, np.linspace(0, 1, len(self._done)))
         shown = (weeks + share) * week - MONDAY_TO_1970 * self.wall.day
         return shown - self.wall.offsets.ahead[stretch]
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _device_calendar(
+    pace: tuple[float, ...], wall: WallClock, device: torch.device
+) -> DeviceCalendar:
+    calendar = Calendar(pace=list(pace), wall=wall)
+    on_device = functools.partial(torch.tensor, dtype=torch.float64, device=device)
+    return DeviceCalendar(
+        week=DAYS_OF_WEEK * wall.day,
+        since_monday=MONDAY_TO_1970 * wall.day,
+        log_paces=on_device(np.log(pace)),
+        done=on_device(calendar._done),
+        changes=on_device(wall.offsets.changes),
+        seams=on_device(calendar._seams.times),
+        ahead=on_device(wall.offsets.ahead),
+        shifts=on_device(calendar._seams.shifts),
+    )
 
 
 NO_CALENDAR = Calendar()

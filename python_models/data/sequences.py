@@ -1,20 +1,28 @@
 """Event sequences in memory: flat arrays, and spans over them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from python_models import devices
 from python_models.data import batching
 from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.ticks import Tick
 
 Array = NDArray[Any]
 AMOUNT = -1  # its column among an event's features, in data that has amounts
+
+
+class _Original(NamedTuple):
+    """What a batch on a GPU was copied from."""
+
+    batch: "EventBatch"  # in pinned memory
+    versions: list[int]  # of the copy's tensors. A write in place raises them
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,19 @@ class EventBatch:
     recalled: Tensor | None = None  # [B, R]: when some types last came before the row, or -inf
     calendar: Calendar = NO_CALENDAR
     goes_on: bool = False  # it is known that no row's sequence ends
+    # Set by `to`. `dataclasses.replace` drops it.
+    _original: _Original | None = field(default=None, init=False, repr=False, compare=False)
+
+    @property
+    def readable(self) -> "EventBatch":
+        """The same batch on the host, if `to` made this one from there; or else this one.
+
+        Read values from it, to spare a wait for the GPU.
+        """
+        original = self._original
+        if original is None or original.versions != self._versions():
+            return self
+        return original.batch
 
     @property
     def last_times(self) -> Tensor:
@@ -79,11 +100,25 @@ class EventBatch:
         return int(self.scored.sum())
 
     def _map(self, function: Any) -> "EventBatch":
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{k: function(x) for k, x in values.items() if torch.is_tensor(x)})
+        return replace(self, **{name: function(x) for name, x in self._tensors().items()})
+
+    def _tensors(self) -> dict[str, Tensor]:
+        values = {part.name: getattr(self, part.name) for part in fields(self)}
+        return {name: x for name, x in values.items() if torch.is_tensor(x)}
+
+    def _versions(self) -> list[int]:
+        return [x._version for x in self._tensors().values()]
 
     def to(self, device: torch.device) -> "EventBatch":
-        return self._map(lambda x: x.to(device))
+        """From the host to a GPU, it does not wait for the copy."""
+        is_on_host = all(x.is_cpu for x in self._tensors().values())
+        if not (is_on_host and devices.is_gpu(torch.device(device))):
+            return self._map(lambda x: x.to(device))
+        with torch.inference_mode(False):  # whose tensors would have no versions
+            pinned = self._map(lambda x: x.contiguous().pin_memory())
+            moved = pinned._map(lambda x: x.to(device, non_blocking=True))
+        object.__setattr__(moved, "_original", _Original(pinned, moved._versions()))
+        return moved
 
     def __getitem__(self, rows: slice | Tensor) -> "EventBatch":
         return self._map(lambda x: x[rows])

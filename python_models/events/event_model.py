@@ -8,12 +8,14 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from python_models import devices
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import AMOUNT, EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.scope import Background, Whole
 from python_models.model import Model
 from python_models.settings import Depth, Fraction, TrainingSettings, Width
+from tppkernels.ops.attention.layout import Events
 from tppkernels.ops.runtime import checks
 
 HISTORY_EVENTS = 2**16  # that a roll-out encodes at once
@@ -62,7 +64,15 @@ def of_type(log_rates: Tensor, types: Tensor) -> Tensor:
     """[..., K], [...] -> [...]. An event of the unknown type K is scored by its time alone."""
     unknown = types == log_rates.shape[-1]
     chosen = log_rates.gather(-1, types.masked_fill(unknown, 0)[..., None])[..., 0]
-    return torch.where(unknown, log_rates.logsumexp(-1), chosen) if unknown.any() else chosen
+    if not devices.may_have_any(unknown):
+        return chosen
+    return torch.where(unknown, log_rates.logsumexp(-1), chosen)
+
+
+def _real_positions(batch: EventBatch) -> Tensor:
+    """[B, L]: each event's own position, and in the padding that of the row's last event."""
+    steps = torch.arange(batch.times.shape[1], device=batch.times.device)
+    return torch.minimum(steps, batch.lengths[:, None] - 1)
 
 
 class EventModel(Model):
@@ -117,17 +127,30 @@ class EventModel(Model):
 
     def scope(self, batch: EventBatch, record: bool = False) -> Whole:
         """The batch in model time, with its last event repeated over whatever the padding held."""
-        checks.within("lengths", batch.lengths, 1, batch.times.shape[1], "must be from 1 to L")
-        steps = torch.arange(batch.times.shape[1], device=batch.times.device)
-        index = torch.minimum(steps, batch.lengths[:, None] - 1)
-        times = checks.clean_times("times", batch.times.gather(1, index), None)
-        types, known = batch.types.gather(1, index), self.statistics.num_types
-        checks.within("types", types, 0, known, f"must be between 0 and {known}")
+        readable = batch.readable
+        times, types = self._checked_events(readable)
         features = batch.features
         if features is not None:
-            features = features.take_along_dim(index[..., None], 1)
-        times = (times - times[:, :1]) / self.statistics.mean_gap
-        return Whole(times, types, batch.lengths, features, record, self._background(batch))
+            features = features.take_along_dim(_real_positions(batch)[..., None], 1)
+        # Outside training, the wait for a Timeline is what settles the layers' deferred checks.
+        on_host = None
+        if self.training and readable is not batch:
+            on_host = Events(times, types, readable.lengths)
+        times = devices.send(times, batch.times.device)
+        types = devices.send(types, batch.times.device)
+        return Whole(
+            times, types, batch.lengths, features, record, self._background(batch), on_host
+        )
+
+    def _checked_events(self, batch: EventBatch) -> tuple[Tensor, Tensor]:
+        """The times and types [B, L] of the batch's scope."""
+        checks.within("lengths", batch.lengths, 1, batch.times.shape[1], "must be from 1 to L")
+        index = _real_positions(batch)
+        times = checks.clean_times("times", batch.times.gather(1, index), None)
+        types = batch.types.gather(1, index)
+        known = self.statistics.num_types
+        checks.within("types", types, 0, known, f"must be between 0 and {known}")
+        return (times - times[:, :1]) / self.statistics.mean_gap, types
 
     def _background(self, batch: EventBatch) -> Background:
         first, unit = batch.times[:, :1].double(), self.statistics.mean_gap
@@ -147,7 +170,7 @@ class EventModel(Model):
         gaps = torch.nn.functional.pad(scope.gaps[:, 1:], (0, 1))
         if batch.ends is None:
             return gaps
-        checks.finite("ends less the last event's time", batch.silence, low=0)
+        checks.finite("ends less the last event's time", batch.readable.silence, low=0)
         silence = (batch.silence / self.statistics.mean_gap).float()
         return gaps.scatter(1, batch.lengths[:, None] - 1, silence)
 
@@ -170,7 +193,7 @@ class EventModel(Model):
     def silence_so_far(self, batch: EventBatch, samples: int) -> Tensor | None:
         """[B, S], in model time: how long each history has been silent. None if none has."""
         silence = batch.silence / self.statistics.mean_gap
-        return silence.expand(-1, samples) if silence.any() else None
+        return silence.expand(-1, samples) if batch.readable.silence.any() else None
 
     def features_ahead(self, last: Tensor | None, amounts: Tensor | None) -> Tensor | None:
         """[..., F]: what is known of drawn events, whose sequences last had the features `last`."""

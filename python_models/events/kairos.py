@@ -8,6 +8,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from python_models import devices
 from python_models.blocks import PlainAttention, plain_transformer, sinusoids
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
@@ -126,11 +127,11 @@ class Kairos(EventModel):
         of_gaps = of_type(bins, self.tokenizer.encode(waits))
         terms = of_gaps + of_type(types, events.types.roll(-1, 1))
         if self.statistics.silence is None:
-            return -terms[batch.scored].sum()
+            return -devices.sum_where(batch.scored, terms)
         silence = (bins + self._log_shares_beyond(waits)).logsumexp(-1)
         waited = batch.waited / self.statistics.mean_gap
         given = (bins + self._log_shares_beyond(waited)).logsumexp(-1)
-        return -(torch.where(batch.scored, terms, silence) - given)[batch.exposed].sum()
+        return -devices.sum_where(batch.exposed, torch.where(batch.scored, terms, silence) - given)
 
     def _types_after(self, stream: Whole, bins: Tensor) -> Tensor:
         """[B, L, Q, K]: type probabilities if the gap after each event were each of bins [B, L, Q]."""

@@ -9,6 +9,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from python_models import devices
 from python_models.blocks import plain_transformer, sinusoids
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import IntensityModel, TransformerSettings
@@ -113,6 +114,7 @@ class METP(IntensityModel):
 
     def _extent(self, batch: EventBatch) -> tuple[Array, Array]:
         """[B] each: the real times of each row's first event and of its end."""
+        batch = batch.readable
         last = batch.last_times[:, 0] if batch.ends is None else batch.ends
         first = batch.calendar.to_real(batch.times[:, 0].cpu().numpy())
         return first, batch.calendar.to_real(last.cpu().numpy())
@@ -138,8 +140,8 @@ class METP(IntensityModel):
         steps = int((stats.index(last) - start).max()) + 2 + ahead
         # A format 1 run has no `file_period`, and is scored with the last value held.
         repeat = stats.file_period or (stats.period if ahead else 1)
-        values = stats.covariates(batch, start - warm_up, warm_up + steps, repeat)
-        series = torch.tensor(values, device=self.device).float()
+        values = stats.covariates(batch.readable, start - warm_up, warm_up + steps, repeat)
+        series = devices.send(torch.tensor(values).float(), self.device)
         summaries = [expert(series, steps) for expert in self.experts]
         z = torch.stack([summary.z for summary in summaries], 2)
         shares = (
@@ -147,14 +149,14 @@ class METP(IntensityModel):
             if self.mixture is None
             else self.mixture(z)
         )
-        known = np.maximum(stats.last_known(batch) - start, stats.period)
+        known = np.maximum(stats.last_known(batch.readable) - start, stats.period)
         known = np.minimum(known + (stats.file_period or 0), steps - 1)
         offset = (first - stats.origin) / stats.step - start + grid.NUDGE
         drive = self.to_drive((shares[..., None] * z).sum(2))  # type: ignore[misc]
         return Outside(
             drive,
-            drive.new_tensor(offset, dtype=torch.float64)[:, None],
-            drive.new_tensor(known).long(),
+            devices.send(torch.tensor(offset, dtype=torch.float64), self.device)[:, None],
+            devices.send(torch.tensor(known).long(), self.device),
             summaries,
             shares,
         )
@@ -249,7 +251,7 @@ class METP(IntensityModel):
             + self.settings.alignment * self.width * part.misalignment
             for part in outside.summaries
         )
-        return torch.stack([term[inside].sum() for term in terms]).sum()
+        return torch.stack([devices.sum_where(inside, term) for term in terms]).sum()
 
     def loss(self, batch: EventBatch) -> Tensor:
         if not (self.training and len(self.experts)):

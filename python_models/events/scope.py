@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from python_models.data.calendar import Calendar
 from tppkernels import Timeline
 from tppkernels.layers.event_attention import EventAttention
+from tppkernels.ops.attention.layout import Events
 from tppkernels.ops.runtime import checks
 from tppkernels.ops.thinning.readout import Keys
 
@@ -97,7 +98,10 @@ class Scope:
 
 
 class Whole(Scope):
-    """Right-padded sequences. With `record`, it keeps what `Branches` needs to go on from their ends."""
+    """Right-padded sequences. With `record`, it keeps what `Branches` needs to go on from their ends.
+
+    `on_host` has the same times, types and lengths. With it, a GPU is not waited for.
+    """
 
     def __init__(
         self,
@@ -107,7 +111,9 @@ class Whole(Scope):
         features: Tensor | None = None,
         record: bool = False,
         background: Background | None = None,
+        on_host: Events | None = None,
     ) -> None:
+        self.on_host = on_host
         if background is not None:
             self.background = background
         self.times, self.types, self.lengths, self.features = times, types, lengths, features
@@ -118,7 +124,14 @@ class Whole(Scope):
     @functools.cached_property
     def timeline(self) -> Timeline:
         """Built when the first layer asks, which is after `Branches.after` has cut the lengths."""
-        return Timeline(self.times, self.types, self.lengths)
+        if self.on_host is None:
+            return Timeline(self.times, self.types, self.lengths)
+        return Timeline(*self.on_host).pin_memory().to(self.times.device, non_blocking=True)
+
+    def hide_last_events(self) -> None:
+        """Makes each row one event shorter."""
+        self.lengths = self.lengths - 1
+        self.on_host = None
 
     def remember(self, owner: Any, k: Tensor, v: Tensor) -> list[Keys]:
         keys = Keys(k, v, self.times, self.types, self.lengths)
@@ -195,7 +208,7 @@ class Branches(Scope):
         cls, history: Whole, encode: Callable[[Scope], Any], samples: int, steps: int
     ) -> "Branches":
         """Encodes a recording scope once. Its last events become the first step of every future."""
-        history.lengths = history.lengths - 1
+        history.hide_last_events()
         encode(history)
         branches = cls(history, samples, steps)
         features = (

@@ -47,6 +47,7 @@ class SeriesModel(Model):
     statistics: SeriesStatistics
     mean: Tensor
     scale: Tensor
+    target_columns: Tensor
 
     def __init__(self, settings: SeriesSettings, statistics: SeriesStatistics) -> None:
         super().__init__(settings, statistics)
@@ -54,6 +55,8 @@ class SeriesModel(Model):
             self.register_buffer(
                 name, torch.tensor(getattr(statistics, name), dtype=torch.float64), persistent=False
             )
+        targets = torch.tensor(statistics.targets, dtype=torch.int64)
+        self.register_buffer("target_columns", targets, persistent=False)
         self.linear = None
         if settings.linear_path and not statistics.classes:
             self.linear = nn.Parameter(torch.zeros(statistics.lookback, statistics.horizon))
@@ -73,7 +76,7 @@ class SeriesModel(Model):
 
     def truth(self, batch: SeriesBatch) -> Tensor:
         """Standardised, NaN where missing."""
-        targets = self.statistics.targets
+        targets = self.target_columns
         return ((batch.future - self.mean[targets]) / self.scale[targets]).float()
 
     def ridge(self, train: Windows) -> Tensor:
@@ -99,7 +102,7 @@ class SeriesModel(Model):
 
     def forward(self, batch: SeriesBatch) -> Tensor:
         """The standardised forecast [B, H, targets], or logits [B, classes]."""
-        window, targets = self.window(batch), self.statistics.targets
+        window, targets = self.window(batch), self.target_columns
         out = self.network(window)
         if self.linear is not None:
             out = out + (window.values[..., targets].mT @ self.linear).mT

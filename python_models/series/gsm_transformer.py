@@ -95,6 +95,10 @@ class GSMTransformer(SeriesModel):
             return x + sinusoids(times, x.shape[-1])
         return x if self.mercer is None else x + self.mercer(times)
 
+    def _for_layers(self, times: Tensor) -> Tensor | tk.Timeline:
+        """Checked once for all layers, if they use them."""
+        return tk.Timeline(times) if self.settings.time_encoding == "gsm" else times
+
     def clocks(self, window: Window) -> tuple[Tensor, Tensor]:
         origin = window.times[:, :1] * (self.settings.clock == "window")
         return window.times - origin, window.future_times[:, -self.steps :] - origin
@@ -102,10 +106,13 @@ class GSMTransformer(SeriesModel):
     def network(self, window: Window) -> Tensor:
         past, future = self.clocks(window)
         x = self._with_time(self.embedding(torch.cat([window.values, ~window.present], -1)), past)
-        memory = self.encoder(x, lambda layer, x: layer(x, past))
+        past_events = self._for_layers(past)
+        memory = self.encoder(x, lambda layer, x: layer(x, past_events))
         # Every step of the horizon starts from the newest row, and differs by its time alone.
         y = self._with_time(self.query(memory[:, -1:]).expand(-1, self.steps, -1), future)
-        sources: Any = {"memory": memory, "memory_times": past}
+        sources: Any = {"memory": memory, "memory_times": past_events}
         y = self.decoder(y, lambda layer, y: layer(y, future, **sources))
-        out = self.out(y if self.own is None else self.own(y, lambda layer, y: layer(y, future)))
+        if self.own is not None:
+            y = self.own(y, lambda layer, y: layer(y, self._for_layers(future)))
+        out = self.out(y)
         return out[:, 0] if self.statistics.classes else out

@@ -64,7 +64,7 @@ class HawkesSeries(SeriesModel):
         ]
 
     def network(self, window: Window) -> Tensor:
-        targets, batch = self.statistics.targets, len(window.values)
+        targets, batch = self.target_columns, len(window.values)
         rows = self.tokens * self.patch
         x = torch.stack([window.values, ~window.present], -1)[:, -rows:]
         times = window.times[:, -rows:][:, self.patch - 1 :: self.patch] / self.patch
@@ -78,9 +78,10 @@ class HawkesSeries(SeriesModel):
             types = (
                 torch.arange(len(targets), device=x.device).repeat(batch)[:, None].expand_as(times)
             )
+        timeline = tk.Timeline(times, types)
         hidden = self.encoder(
             self.embedding(x.reshape(len(x), self.tokens, -1)),
-            lambda layer, x: layer(x, times, types),
+            lambda layer, x: layer(x, timeline),
         )
         out = self.out(self.dropout(hidden.flatten(1)))
         if self.statistics.classes:

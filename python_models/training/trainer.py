@@ -9,12 +9,13 @@ from typing import Any, NotRequired, Protocol, Self, TypedDict
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from python_models import progress
 from python_models.errors import InputError
 from python_models.model import Model
 from python_models.training import memory, processes
+from tppkernels.ops.runtime import deferred
 
 WARM_UP = 0.1
 GROUPS = 32  # of the validation rows, between which a gain's standard error is measured
@@ -62,7 +63,7 @@ def schedule(done: float) -> float:
     return 0.5 + 0.5 * math.cos(math.pi * (done - WARM_UP) / (1 - WARM_UP))
 
 
-def backward(model: Model, examples: Examples, rows: np.ndarray, divisor: float) -> float:
+def backward(model: Model, examples: Examples, rows: np.ndarray, divisor: float) -> Tensor:
     """Sets the gradient of loss / `divisor`, with the rows shared out among the processes.
 
     The divisor is the same at every step. A batch's own count would give the events and the silence
@@ -82,7 +83,7 @@ def backward(model: Model, examples: Examples, rows: np.ndarray, divisor: float)
         for p, grad in zip(learned, flat[:-1].split([p.numel() for p in learned]), strict=True):
             p.grad = grad.view_as(p)
         loss = flat[-1]
-    return loss.item()
+    return loss
 
 
 @torch.no_grad()
@@ -91,7 +92,7 @@ def total_loss(model: Model, examples: Examples) -> float:
     for index, rows in processes.share(list(enumerate(examples.plan(256)))):
         torch.manual_seed(index)  # a loss that draws noise meets the same noise every epoch
         total += model.loss(examples[rows].batch().to(model.device))
-    return processes.total(total).item()
+    return deferred.read(processes.total(total)[None])[0]
 
 
 def earned_strength(gains: np.ndarray, count: int) -> float:
@@ -106,6 +107,15 @@ def earned_strength(gains: np.ndarray, count: int) -> float:
     return float(1 - (needed / gain) ** 2) if gain > needed else 0.0
 
 
+def _copy_of(model: Model) -> Model:
+    """A deep copy scatters the weights of a recurrent network, which cuDNN wants in one block."""
+    copied = copy.deepcopy(model)
+    for module in copied.modules():
+        if isinstance(module, nn.RNNBase):
+            module.flatten_parameters()
+    return copied
+
+
 class Trainer:
     """AdamW with a running average of the weights. The average is validated, and the best is kept.
 
@@ -115,7 +125,7 @@ class Trainer:
 
     def __init__(self, model: Model, seed: int) -> None:
         self.model, self.seed, self.settings = model, seed, model.settings
-        self.average = copy.deepcopy(model).eval()
+        self.average = _copy_of(model).eval()
         self.best = copy.deepcopy(model.state_dict())
         self.notes = Notes(history=[], best_epoch=0, steps=0, finished=False)
         plain = {id(p) for p in model.undecayed()}
@@ -143,11 +153,14 @@ class Trainer:
             for index, rows in enumerate(bar.track(plan, description=label)):
                 is_first = self.notes["steps"] == 0
                 with memory.counting_activations() if is_first else contextlib.nullcontext():
-                    loss += backward(self.model, examples, rows, divisor=scored / len(plan))
+                    summed = backward(self.model, examples, rows, divisor=scored / len(plan))
                 norm = torch.nn.utils.clip_grad_norm_(
                     weights, self.settings.max_grad_norm, foreach=True
                 )
-                _require_finite(loss + norm.item(), epoch)
+                # The step's one wait for a GPU. It settles the layers' deferred checks too.
+                step_loss, step_norm = deferred.read(torch.stack([summed, norm]))
+                loss += step_loss
+                _require_finite(loss + step_norm, epoch)
                 done = (epoch + (index + 0.5) / len(plan)) / self.settings.epochs
                 for group in self.optimizer.param_groups:
                     group["lr"] = self.settings.learning_rate * schedule(done)
@@ -184,7 +197,7 @@ class Trainer:
                 )
 
     def _validated_strength(self, valid: Examples) -> float:
-        simple = copy.deepcopy(self.average)
+        simple = _copy_of(self.average)
         simple.scale_correction(0)
         rows = np.arange(len(valid))
         groups = [valid[rows[first::GROUPS]] for first in range(min(GROUPS, len(rows)))]

@@ -11,6 +11,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from python_models import devices
 from python_models.data.clock import Clock
 from python_models.data.reading import Reading
 from python_models.data.sequences import Array
@@ -40,7 +41,7 @@ class SeriesBatch(NamedTuple):
     future_times: Tensor  # [B, H]
 
     def to(self, device: torch.device) -> "SeriesBatch":
-        return SeriesBatch(*(x.to(device) for x in self))
+        return SeriesBatch(*(devices.send(x, torch.device(device)) for x in self))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import tppkernels as tk
+from tppkernels.ops.runtime import modes
 
 TRAINING_NODES, SCORING_NODES, PANEL_NODES = 12, 48, 5
 LOG_REACH = 40.0  # inversion looks for gaps from e^-40 to e^40
@@ -22,6 +23,12 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     basis = np.linalg.inv(legendre.legvander(x, count - 1))
     partial = legendre.legval(x, legendre.legint(basis, lbnd=-1))
     return (x + 1) / 2, w / 2, partial / 2
+
+
+@modes.cached_when_eager
+def _nodes_and_weights(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """[2, count]"""
+    return torch.tensor(np.stack(_gauss(count)[:2]), dtype=dtype, device=device)
 
 
 def log_softplus(x: Tensor) -> Tensor:
@@ -98,7 +105,7 @@ class Law:
     def integral(self, tau: Tensor) -> Tensor:
         """The integral of all types' rates over [0, tau]: [...] -> [...]."""
         count = TRAINING_NODES if torch.is_grad_enabled() else SCORING_NODES
-        x, w = (tau.new_tensor(part) for part in _gauss(count)[:2])
+        x, w = _nodes_and_weights(count, tau.dtype, tau.device)
         # Even in log(1 + 16 t), since rates change fastest just after an event.
         span = torch.log1p(16 * tau)[..., None]
         at = torch.expm1(span * x) / 16

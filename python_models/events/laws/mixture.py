@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from python_models import devices
 from python_models.events.laws.base import Law
 from python_models.events.laws.steps import draw_types
 
@@ -47,7 +48,7 @@ class LogNormalMixture(Law):
 
     def _log_survival(self, tau: Tensor) -> Tensor:
         above = self._log_mixed(torch.special.log_ndtr(-self._scores(tau)))
-        if not (tau < self.floor).any():
+        if not devices.may_have_any(tau < self.floor):
             return above.float()
         share = (tau / self.floor).clamp(max=1 - 1e-6)
         within_floor = torch.log1p(-self._log_below_floor().exp() * share)

@@ -24,7 +24,7 @@ TILT_SPREAD = 2.0  # of the normal prior on every fitted number
 LARGEST_WEIGHT = 12.0
 LOG_SPREADS = (-4, 4)  # list prices would drive the spread of scores to 0
 ROUNDS = 150  # of L-BFGS
-SIGNS = 3
+SIGNS = (-1, 0, 1)
 LONG_GAP = 1.0  # in mean gaps. Longer ones count as this: a young log has too few to tell more
 
 
@@ -87,7 +87,6 @@ class Amounts(nn.Module):
     means: Tensor
     examples: Tensor
     scores: Tensor
-    signs: Tensor  # 0, 1 or 2
     log_counts: Tensor
     usual_by_type: Tensor
     usual_by_trait: Tensor  # the last is for a sequence's first event
@@ -95,12 +94,12 @@ class Amounts(nn.Module):
     def __init__(self, bins: AmountBins, statistics: EventStatistics) -> None:
         super().__init__()
         self.statistics = statistics
+        self.bins_by_sign = [int(np.sum(np.sign(bins.means) == sign)) for sign in SIGNS]
         tables = {
             "edges": torch.tensor(bins.edges, dtype=torch.float64),
             "means": torch.tensor(bins.means, dtype=torch.float64),
             "examples": torch.tensor(bins.examples, dtype=torch.float64),
             "scores": _normal_scores(bins),
-            "signs": torch.tensor(np.sign(bins.means)).long() + 1,
             "log_counts": torch.tensor(bins.counts).log(),
         }
         for name, table in tables.items():
@@ -164,7 +163,7 @@ class Amounts(nn.Module):
         # The density of the score, over that among all amounts. It shares out each sign's chance.
         distances = (self.scores - mean[..., None]).square() / variance[..., None]
         logits = self.log_counts + (self.scores.square() - distances) / 2
-        sizes = self.signs.bincount(minlength=SIGNS).tolist()
+        sizes = self.bins_by_sign
         by_sign = zip(logits.split(sizes, -1), self.log_counts.split(sizes), strict=True)
         logits = torch.cat([x.log_softmax(-1) + counts.logsumexp(0) for x, counts in by_sign], -1)
         tilts = w.tilts + w.type_tilts[types] + before.traits @ w.trait_tilts

@@ -23,6 +23,7 @@ class FeatureEmbedding(nn.Module):
     scale: Tensor
     foreseen: Tensor  # whether future events have each column too
     is_number: Tensor
+    text_columns: Tensor
     first_levels: Tensor  # of each text column, among the rows of `levels`
 
     def __init__(self, statistics: EventStatistics, width: int) -> None:
@@ -39,6 +40,7 @@ class FeatureEmbedding(nn.Module):
             "scale": torch.tensor(statistics.feature_scale, dtype=torch.float64),
             "foreseen": foreseen,
             "is_number": torch.tensor([n not in self.texts for n in range(count)]),
+            "text_columns": torch.tensor(self.texts, dtype=torch.int64),
             "first_levels": sizes.cumsum(0) - sizes,
         }
         for name, table in tables.items():
@@ -54,8 +56,9 @@ class FeatureEmbedding(nn.Module):
         x = self.linear(torch.cat([numbers, present], -1).float())
         if self.levels is None:
             return x
-        levels = self.levels(features[..., self.texts].nan_to_num().long() + self.first_levels)
-        return x + (levels * present[..., self.texts, None]).sum(-2)
+        texts = self.text_columns
+        levels = self.levels(features[..., texts].nan_to_num().long() + self.first_levels)
+        return x + (levels * present[..., texts, None]).sum(-2)
 
 
 class EventEmbedding(nn.Module):

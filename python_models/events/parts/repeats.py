@@ -15,6 +15,7 @@ from scipy import special
 from torch import Tensor
 from torch.nn.functional import pad
 
+from python_models import devices
 from python_models.settings import Record
 
 NODES = 48  # of each integral in `count_given_any`
@@ -138,4 +139,4 @@ class RepeatLaw(Record):
 def _factor(traits: Tensor, effects: list[float]) -> Tensor:
     if not effects:
         return traits.new_ones(())
-    return (traits @ traits.new_tensor(effects)).exp()
+    return (traits @ devices.constant(tuple(effects), traits.dtype, traits.device)).exp()

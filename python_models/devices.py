@@ -1,0 +1,33 @@
+"""Ways around what would make the host wait for a GPU."""
+
+import torch
+from torch import Tensor
+
+from tppkernels.ops.runtime import modes
+
+
+def is_gpu(device: torch.device) -> bool:
+    return device.type not in ("cpu", "meta")
+
+
+def send(values: Tensor, device: torch.device) -> Tensor:
+    """`values.to(device)`. From the host to a GPU, the copy is queued and not waited for."""
+    if values.is_cpu and is_gpu(device):
+        return values.contiguous().pin_memory().to(device, non_blocking=True)
+    return values.to(device)
+
+
+@modes.cached_when_eager
+def constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A vector that is copied to its device once. It is shared, so do not write to it."""
+    return torch.tensor(values, dtype=dtype, device=device)
+
+
+def may_have_any(mask: Tensor) -> bool:
+    """For skipping work. On a GPU it is always true, as asking costs more than the work."""
+    return not mask.is_cpu or bool(mask.any())
+
+
+def sum_where(mask: Tensor, values: Tensor) -> Tensor:
+    """`values[mask].sum()`, where a GPU need not tell the host how many values that is."""
+    return (values[mask] if mask.is_cpu else torch.where(mask, values, 0)).sum()
