@@ -37,6 +37,15 @@ class Summary(NamedTuple):
     longest_gap: float
     largest_type: float
 
+    def reach(self, mask: Mask) -> float:
+        """No pair that self-attention sees under `mask` has a larger |lag|."""
+        reach = self.span
+        if mask.window is not None:
+            reach = min(reach, (mask.window - 1) * self.longest_gap)
+        if mask.max_lag is not None:
+            reach = min(reach, mask.max_lag)
+        return reach
+
 
 class Scan(NamedTuple):
     times: Tensor  # [B, L] float64, 0 in the padding

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention import layout, layout_cpu
-from tppkernels.ops.attention.layout import Events, Mask, Summary
+from tppkernels.ops.attention.layout import Events, Mask
 from tppkernels.ops.attention.timeline import MAX_LENGTH, Timeline
 from tppkernels.ops.runtime import checks, native
 from tppkernels.ops.runtime.library import register_check
@@ -30,15 +30,13 @@ def find_ranges(
     keys: Timeline, queries: Timeline | None, visible: Tensor | None, mask: Mask, lag_limit: float
 ) -> tuple[Tensor, float]:
     """As `layout.find_ranges`, with a bound on the |lag| of visible pairs, at most `lag_limit`."""
-    assert keys.summary is not None
     if queries is not None or visible is not None:
         query_events = None
         if queries is not None:
             query_events = Events(queries.times.detach(), lengths=queries.lengths)
         return _find(keys.events, query_events, visible, mask, lag_limit)
-    if mask not in keys.ranges:
-        keys.ranges[mask] = _find_without_waiting(keys.events, keys.summary, mask)
-    ranges, reach = keys.ranges[mask]
+    ranges, reach = keys.ranges_for(mask)
+    keys.limit_reach(mask, lag_limit)
     if reach > lag_limit:  # the exact reach decides
         return _find(keys.events, None, None, mask, lag_limit)
     return ranges, reach
@@ -52,17 +50,6 @@ def find_ranges_by_op(
     query_times = None if queries is None else queries.times.detach()
     query_lengths = None if queries is None else queries.lengths
     return _find_op(*key_parts, query_times, query_lengths, visible, *mask, lag_limit)
-
-
-def _find_without_waiting(keys: Events, summary: Summary, mask: Mask) -> tuple[Tensor, float]:
-    if layout_cpu.can_take(keys):
-        return layout_cpu.find_ranges(keys, None, None, mask)
-    reach = summary.span
-    if mask.window is not None:
-        reach = min(reach, (mask.window - 1) * summary.longest_gap)
-    if mask.max_lag is not None:
-        reach = min(reach, mask.max_lag)
-    return layout.find_ranges(keys, None, None, mask), reach
 
 
 def _find(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from tppkernels.ops.attention.front_end import MAX_LAG, Call, Request, prepare
+from tppkernels.ops.attention.masks import checked_mask
 from tppkernels.ops.attention.reference import compute_dtype
 from tppkernels.ops.lag_table import builder, remembered
 from tppkernels.ops.lag_table.phi import Phi, check_alike, check_heads, evaluate
@@ -32,7 +33,11 @@ def prepare_for(op: str, request: Request, phis: dict[str, Phi]) -> Call:
             if not request.causal and not phi.signed:
                 raise ValueError(f"causal=False needs {name} = tabulate(..., signed=True)")
             limit = min(limit, phi.max_lag * (1 + 1e-6))  # max_lag may have been a float32
-    return prepare(op, request, limit)
+    call = prepare(op, request, limit)
+    if call.defers_checks and not all(isinstance(phi, LagTable) for phi in phis.values()):
+        mask = checked_mask(request.causal, request.window, request.max_lag)
+        call.keys.limit_reach(mask, float(call.reach))  # where the table that is built will end
+    return call
 
 
 def count_types(phis: dict[str, Phi], call: Call) -> int:

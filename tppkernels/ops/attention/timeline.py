@@ -1,5 +1,6 @@
 """The times and types of a batch, checked once for every attention that uses them."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 
@@ -9,7 +10,7 @@ from torch.utils import _pytree as pytree
 
 from tppkernels.ops.attention import layout, layout_cpu
 from tppkernels.ops.attention.layout import Events, Mask, Scan, Summary
-from tppkernels.ops.runtime import checks, modes, native
+from tppkernels.ops.runtime import checks, deferred, modes, native
 from tppkernels.ops.runtime.library import register_check
 
 MAX_LENGTH = 2**30 - 1
@@ -45,8 +46,9 @@ class Timeline:
     lengths: Tensor | None
     offsets: Tensor | None
     summary: Summary | None  # None where a tracer hid the values
-    ranges: dict[Mask, tuple[Tensor, float]]  # of self-attention, with their reach; see masks.py
+    ranges: dict[Mask, tuple[Tensor, float]]  # of self-attention, with their reach
     _is_real: Tensor | None = None  # [B, L, 1], once a layer has asked
+    _type_limit: float = math.inf  # the fewest types of any lag kernel in a CUDA graph
 
     def __init__(
         self,
@@ -82,9 +84,100 @@ class Timeline:
         if modes.is_watched():
             return checks.zero_padding(values, self.lengths)
         if self._is_real is None:
+            if self._is_capturing():
+                return checks.zero_padding(values, self.lengths)
             with torch.inference_mode(False):
                 self._is_real = checks.present(self.lengths, self.times.shape[1])[..., None]
         return torch.where(self._is_real, values, 0)
+
+    def ranges_for(self, mask: Mask) -> tuple[Tensor, float]:
+        """`layout.find_ranges` for self-attention, and a bound on the reach. It never waits."""
+        if mask in self.ranges:
+            return self.ranges[mask]
+        found = self._find_ranges(mask)
+        if not self._is_capturing():
+            self.ranges[mask] = found
+        return found
+
+    def _find_ranges(self, mask: Mask) -> tuple[Tensor, float]:
+        assert self.summary is not None
+        events = self.events
+        if layout_cpu.can_take(events):
+            return layout_cpu.find_ranges(events, None, None, mask)
+        return layout.find_ranges(events, None, None, mask), self.summary.reach(mask)
+
+    def _is_capturing(self) -> bool:
+        """What is computed meanwhile must not be cached: it holds nothing until a replay."""
+        return not self.times.is_cpu and deferred.is_capturing(self.times.device)
+
+    @functools.cached_property
+    def _reach_limits(self) -> dict[Mask, float]:
+        """The longest lag that CUDA graphs can serve, under each mask that they use."""
+        return {}
+
+    def limit_reach(self, mask: Mask, limit: float) -> None:
+        """If a CUDA graph is being captured, `copy_` will refuse lags past `limit` under `mask`."""
+        if self._is_capturing():
+            self._reach_limits[mask] = min(limit, self._reach_limits.get(mask, math.inf))
+
+    def copy_(self, other: "Timeline") -> "Timeline":
+        """Takes on the events of `other` in place, so that a CUDA graph's next replay sees them.
+
+        It does not wait for a GPU that it writes to. Do not call it between a forward pass and its
+        backward pass.
+
+        Args:
+            other: with the same shapes, on any device.
+
+        Returns:
+            This Timeline.
+
+        Raises:
+            ValueError: if the shapes differ, or if a call that was captured on this Timeline could
+                not serve the events: its table ends too early, or it has too few types. Nothing
+                is changed then.
+
+        Example:
+            timeline.copy_(tk.Timeline(times, types, lengths))
+            graph.replay()
+        """
+        self._check_copy(other)
+        is_to_gpu = not self.times.is_cpu
+        if is_to_gpu and other.times.is_cpu:
+            other = other.pin_memory()
+        with torch.inference_mode():  # in which tensors of either mode can be written
+            for name, source in _parts(other).items():
+                getattr(self, name).copy_(source, non_blocking=is_to_gpu)
+            self.summary = other.summary
+            if self._is_real is not None and self.lengths is not None:
+                self._is_real.copy_(checks.present(self.lengths, self.times.shape[1])[..., None])
+            for mask, (ranges, _) in self.ranges.items():
+                new_ranges, reach = self._find_ranges(mask)
+                self.ranges[mask] = ranges.copy_(new_ranges), reach
+        return self
+
+    def _check_copy(self, other: "Timeline") -> None:
+        if not isinstance(other, Timeline):
+            raise TypeError(f"other must be a Timeline, got {type(other).__name__}")
+        if _shapes(other) != _shapes(self):
+            raise ValueError(f"other must have the shapes of {self}, got {other}")
+        if self.summary is None or other.summary is None:
+            raise ValueError(
+                "copy_ takes no Timeline that was traced, or whose times need a gradient"
+            )
+        if self._is_capturing():
+            raise ValueError("copy_ cannot be captured in a CUDA graph: call it between replays")
+        if other.summary.largest_type >= self._type_limit:
+            raise ValueError(
+                f"other has the type {other.summary.largest_type:.0f}, but a lag kernel that was "
+                f"captured on this Timeline has {self._type_limit} types"
+            )
+        for mask, limit in self._reach_limits.items():
+            if (reach := other.summary.reach(mask)) > limit:
+                raise ValueError(
+                    f"other may have lags up to {reach:g}, but a call that was captured on this "
+                    f"Timeline serves lags up to {limit:g}. Capture it on events that reach as far"
+                )
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Timeline":
         """The same events on another device. They are not checked again."""
@@ -98,15 +191,18 @@ class Timeline:
 
     def _mapped(self, move: Callable[[Tensor], Tensor]) -> "Timeline":
         moved = pytree.tree_map(move, self)
+        if moved.times is self.times:  # one object for one memory, so that `copy_` misses no cache
+            return self
         moved.summary = self.summary
         return moved
 
     def without_types(self) -> "Timeline":
-        """The same events, all of one type."""
+        """The same events, all of one type. It is a view, which a later `copy_` leaves invalid."""
         untyped = _assemble(Events(self.times, None, self.lengths, self.offsets))
         if not torch.compiler.is_compiling():
             untyped.summary = self.summary
             untyped.ranges = self.ranges
+            untyped._reach_limits = self._reach_limits
         return untyped
 
     def types_for(self, phi_name: str, num_types: int) -> Tensor:
@@ -121,10 +217,12 @@ class Timeline:
             return checks.clean_types(self.prefix + "types", self.types, None, num_types)
         if self.summary.largest_type >= num_types:
             checks.types_fit(self.prefix + "types", self.types, num_types)
+        if self._is_capturing():
+            self._type_limit = min(self._type_limit, num_types)
         return self.types
 
     def __repr__(self) -> str:
-        parts = [f"{name}={list(x.shape)}" for name, x in _parts(self).items()]
+        parts = [f"{name}={shape}" for name, shape in _shapes(self).items()]
         return f"Timeline({', '.join(parts)})"
 
 
@@ -222,6 +320,10 @@ def _assemble(events: Events) -> Timeline:
 
 def _parts(timeline: Timeline) -> dict[str, Tensor]:
     return {name: x for name, x in timeline.events._asdict().items() if x is not None}
+
+
+def _shapes(timeline: Timeline) -> dict[str, list[int]]:
+    return {name: list(x.shape) for name, x in _parts(timeline).items()}
 
 
 def _flatten(timeline: Timeline) -> tuple[list[Tensor], list[str]]:

@@ -4,11 +4,11 @@ import dataclasses
 import weakref
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from tppkernels.ops.lag_table import builder, reference
 from tppkernels.ops.lag_table.builder import TOLERANCE, TableWarning
-from tppkernels.ops.lag_table.knots import Spacing, covering, nodes
+from tppkernels.ops.lag_table.knots import Knots, Spacing, covering, nodes
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.runtime import deferred, modes
@@ -17,10 +17,14 @@ from tppkernels.ops.runtime.warn import warn
 # Training drifts just past the tolerance now and then. Only a jump is worth a warning.
 WARNING_ERROR = 10 * TOLERANCE
 
+_NOT_WARMED_UP = "call the layer once on this Timeline before capturing it in a CUDA graph"
+
 
 @dataclasses.dataclass
 class _Memory:
     spacing: Spacing
+    # All that the module was evaluated on. A CUDA graph reads them, and does not keep them alive.
+    nodes: dict[tuple[Knots, torch.device], Tensor]
     is_too_coarse: bool = False
 
     def judge(self, error: float) -> None:
@@ -41,13 +45,21 @@ def build(phis: dict[str, Phi], reach: float, signed: bool, device: torch.device
     owner = next(iter(phis.values()))
     if not isinstance(owner, nn.Module):
         return builder.build(phis, reach, signed, device)
+    is_capturing = deferred.is_capturing(device)
     memory = _memories.get(owner)
+    if memory is None and is_capturing:
+        raise RuntimeError(_NOT_WARMED_UP)
     # A call that is repeated for activation checkpointing needs the same knots.
-    if memory is None or (memory.is_too_coarse and not modes.is_recomputing()):
+    keeps_knots = is_capturing or modes.is_recomputing()
+    if memory is None or (memory.is_too_coarse and not keeps_knots):
         with torch.no_grad():
             _, spacing = builder.refine(phis, reach, signed, device)
-        memory = _memories[owner] = _Memory(spacing)
+        memory = _memories[owner] = _Memory(spacing, {} if memory is None else memory.nodes)
     knots = covering(reach, memory.spacing, signed)
-    coefficients, errors = reference.fit(phis, nodes(knots, device))
+    if (knots, device) not in memory.nodes:
+        if is_capturing:
+            raise RuntimeError(_NOT_WARMED_UP)
+        memory.nodes[knots, device] = nodes(knots, device)
+    coefficients, errors = reference.fit(phis, memory.nodes[knots, device])
     deferred.check_later(errors.amax(), memory.judge)
     return LagTable(coefficients, reach, *memory.spacing, signed, None)
