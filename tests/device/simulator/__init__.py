@@ -16,6 +16,8 @@ A wait is an operation that makes the host wait for the device; `rules.py` lists
 an operator that has a kernel of its own, or one of our kernels. Composite operators come apart as
 they do on CUDA. It is an estimate: CUDA takes several kernels for a sort and one for SDPA, which
 runs as plain operators here. `cudnn.py` says how a recurrent network is counted.
+
+Autocast, `torch.compile` and several devices are not simulated.
 """
 
 from tests.device.simulator import cudnn, operators, seams, torch_setup

@@ -12,11 +12,12 @@ DEVICE = torch.device("gpu", 0)
 HOST = torch.device("cpu")
 HOST_KERNELS = torch.DispatchKeySet(torch.DispatchKey.CPU)
 
+_SEQUENCES = (list, tuple)
 _SET_STORAGE = torch.ops.aten.set_.source_Storage_storage_offset
 
 
 def is_on_device(value: object) -> bool:
-    return isinstance(value, Tensor) and value.device == DEVICE
+    return isinstance(value, Tensor) and not value.is_cpu
 
 
 def held(tensor: Tensor) -> Tensor:
@@ -60,7 +61,7 @@ def tensors_in(value: object) -> Iterator[Tensor]:
         yield value
     elif isinstance(value, dict):
         yield from tensors_in(list(value.values()))
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, _SEQUENCES):
         for part in value:
             yield from tensors_in(part)
 
@@ -71,7 +72,7 @@ def map_tensors(convert: Callable[[Tensor], Tensor], value):
         return convert(value)
     if isinstance(value, dict):
         return {key: map_tensors(convert, part) for key, part in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         parts = [map_tensors(convert, part) for part in value]
         is_named_tuple = hasattr(value, "_make")
         return value._make(parts) if is_named_tuple else type(value)(parts)

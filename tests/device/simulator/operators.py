@@ -43,15 +43,21 @@ def _dispatch(full_name: str, /, *args, **kwargs):
     return _run_on_host(op, _with_numbers_as_tensors(op, args), kwargs)
 
 
-def _with_numbers_as_tensors(op: OpOverload, args: tuple) -> tuple:
+@functools.cache
+def _places_that_refuse_numbers(op: OpOverload) -> list[int]:
     """C++ may pass a number for a tensor. Python may do so to a few operators alone."""
     if torch._C._should_allow_numbers_as_tensors(rules.name_of(op)):
-        return args
+        return []
+    declared = enumerate(op._schema.arguments)
+    return [n for n, x in declared if isinstance(x.type, torch.TensorType) and not x.kwarg_only]
+
+
+def _with_numbers_as_tensors(op: OpOverload, args: tuple) -> tuple:
     converted = list(args)
-    for place, (value, declared) in enumerate(zip(args, op._schema.arguments, strict=False)):
-        if isinstance(value, int | float) and isinstance(declared.type, torch.TensorType):
-            dtype = torch.result_type(next(memory.tensors_in(args)), value)
-            converted[place] = torch.tensor(value, dtype=dtype, device=HOST)
+    for place in _places_that_refuse_numbers(op):
+        if isinstance(args[place], int | float):
+            dtype = torch.result_type(next(memory.tensors_in(args)), args[place])
+            converted[place] = torch.tensor(args[place], dtype=dtype, device=HOST)
     return tuple(converted)
 
 

@@ -1,5 +1,7 @@
 """What CUDA refuses, and where it makes the host wait. Operators go by their names in ATen."""
 
+import functools
+
 import torch
 from torch import Tensor
 from torch._ops import OpOverload
@@ -31,6 +33,7 @@ _ONLY_ALLOCATE = {"empty", "empty_strided", "resize_"}
 generators_on_device: set[int] = set()  # the addresses of their states
 
 
+@functools.cache
 def name_of(op: OpOverload) -> str:
     return op._schema.name.removeprefix("aten::")
 
@@ -45,12 +48,11 @@ def check_operands(op: OpOverload, args: tuple, kwargs: dict) -> None:
         if not is_on_device(args[0]):
             raise RuntimeError(f"{name}: indices should be on cpu, like the indexed tensor")
         args = (args[0], *args[2:])
-    written = [kwargs.get("out"), args[0] if name.endswith("_") else None]
-    takes_scalars = torch.Tag.pointwise in op.tags or name in _TAKE_HOST_SCALARS
     for tensor in tensors_in((args, kwargs)):
         if is_on_device(tensor):
             continue
-        is_written = any(tensor is x for x in written)
+        is_written = tensor is kwargs.get("out") or (name.endswith("_") and tensor is args[0])
+        takes_scalars = torch.Tag.pointwise in op.tags or name in _TAKE_HOST_SCALARS
         if tensor.dim() > 0 or is_written or not takes_scalars:
             raise RuntimeError(
                 f"{name}: Expected all tensors to be on the same device, but found gpu:0 and cpu"

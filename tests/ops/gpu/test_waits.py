@@ -1,11 +1,10 @@
-"""Layers that share a Timeline read no value back, and what they leave unchecked is checked later.
+"""What layers that share a Timeline leave unchecked is checked later. tests/device counts the waits.
 
 Without a GPU, the Triton path runs on CPU tensors with the layout that other devices use.
 """
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import tppkernels as tk
 from tests.helpers import GPU, assert_near
@@ -14,24 +13,7 @@ from tppkernels.ops.attention import layout_cpu
 from tppkernels.ops.lag_table import cpu as table_cpu
 from tppkernels.ops.runtime import deferred
 
-loops = pytest.importorskip("tppkernels.ops.attention.triton")
-READS = {"item", "tolist", "__bool__", "__float__", "__int__", "nonzero", "tensor", "new_tensor"}
-
-
-class Waits(TorchFunctionMode):
-    """Notes each call that would make the host wait for a GPU."""
-
-    def __init__(self):
-        super().__init__()
-        self.names = []
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        name = getattr(function, "__name__", "")
-        if name in READS:
-            self.names.append(name)
-        if name == "__get__" and function.__self__.__name__ == "is_cpu":
-            return False
-        return function(*args, **kwargs or {})
+pytest.importorskip("tppkernels.ops.attention.triton")
 
 
 @pytest.fixture(autouse=True)
@@ -51,20 +33,6 @@ def on_triton(name):
 def batch(**options):
     x, *events = (part.to(GPU) for part in make_batch(**options))
     return x, tk.Timeline(*events)
-
-
-@pytest.mark.parametrize("name", LAYERS)
-def test_only_the_timeline_waits(name, monkeypatch):
-    monkeypatch.setattr(loops, "run_programs", lambda *_, **__: None)
-    monkeypatch.setattr(loops, "view", lambda name, x, *_, **__: (0, *x.stride()[:-1]))
-    layer = on_triton(name)
-    layer(*batch())  # the first call refines the knots, or finds the time scale
-    x, *events = (part.to(GPU) for part in make_batch(seed=1, stretch=3))
-    with Waits() as waits:
-        timeline = tk.Timeline(*events)
-        assert waits.names == ["tolist"]
-        layer(layer(x, timeline), timeline).sum().backward()
-    assert waits.names == ["tolist"]
 
 
 @pytest.mark.parametrize("name", LAYERS)

@@ -1,0 +1,73 @@
+"""Measures what has a budget on a GPU. Each function counts a call that follows a first one."""
+
+from unittest import mock
+
+import numpy as np
+import torch
+
+import tppkernels as tk
+from python_models.data import batching
+from python_models.jobs import data as datasets
+from python_models.jobs import training
+from python_models.training.trainer import Examples, Trainer, total_loss
+from tests.device.cases import Case
+from tests.device.simulator import DEVICE, Counts, counting
+from tests.layers.cases import make_batch, make_layer
+
+LAYER_WAITS = 0
+TRAINING_STEP_WAITS = 2
+
+
+def of_timeline() -> Counts:
+    """Building one from tensors on the device."""
+    _, *events = (part.to(DEVICE) for part in make_batch())
+    with counting() as counts:
+        tk.Timeline(*events)
+    return counts
+
+
+def of_layer(name: str) -> Counts:
+    """The forward and backward pass of one of `tests.layers.cases.LAYERS`, on a new Timeline."""
+    layer = make_layer(name).to(DEVICE)
+    for batch in (make_batch(), make_batch(seed=1, stretch=3)):
+        x, *events = (part.to(DEVICE) for part in batch)
+        timeline = tk.Timeline(*events)
+        with counting() as counts:
+            layer(x.requires_grad_(), timeline).sum().backward()
+    return counts
+
+
+def trainer_for(case: Case) -> tuple[Trainer, Examples]:
+    """As `fit` sets one up on the device, and its training data."""
+    options = case.options()
+    settings = options["settings"] | {"least_steps": 1}
+    recipe = training.Recipe.of(case.model, 0, settings, case.read)
+    plan = training.plan(recipe, case.data, datasets.load(case.data, recipe.kind, recipe.options))
+    torch.manual_seed(0)
+    model, train, _ = training.start(plan.manifest, plan.data)
+    return Trainer(model.to(DEVICE), seed=0), train
+
+
+def of_training_step(case: Case, in_passes: bool = False) -> Counts:
+    """One whole step, from the rows to the averaged weights.
+
+    With `in_passes`, rows of each length go through the model apart, as very unlike ones would.
+    """
+    trainer, train = trainer_for(case)
+    rows = train[np.arange(min(len(train), 8))]
+    with mock.patch.object(batching, "PASS_COST", 0 if in_passes else batching.PASS_COST):
+        assert len(rows.passes()) > 1 or not in_passes
+        trainer.epoch(rows, 0)
+        with counting() as counts:
+            trainer.epoch(rows, 0)
+    assert trainer.notes["steps"] == 2
+    return counts
+
+
+def of_validation(case: Case) -> Counts:
+    """The loss of one batch."""
+    trainer, train = trainer_for(case)
+    total_loss(trainer.average, train)
+    with counting() as counts:
+        total_loss(trainer.average, train)
+    return counts

@@ -1,0 +1,218 @@
+"""Every model fits, scores and forecasts on the device, and agrees with the CPU."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import python_models as jobs
+from python_models.data.calendar import Calendar
+from python_models.data.zones import WallClock
+from python_models.registry import MODELS
+from python_models.training import run as runs
+from tests.device import cases, counts
+from tests.device.simulator import DEVICE
+from tests.helpers import assert_near
+
+GPU = str(DEVICE)
+VARIANTS = {
+    "attention-head": {"head": "attention"},
+    "gsm-encoder": {"encoder": "gsm", "head": "linear"},
+    "bias-in-window": {"encoder": "bias", "window": 3},
+    "plain-in-window": {"encoder": "plain", "window": 3},
+}
+
+
+@pytest.fixture
+def undrawn_figures(monkeypatch):
+    """Drawing takes most of a report's time, and none of its tensors."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+def fit(case, out=None, **options):
+    run = jobs.fit(case.data, out, device=GPU, **case.options(), **options)
+    assert run.model.device == DEVICE
+    return run
+
+
+def numbers(scores, prefix=""):
+    """Those of nested dicts, by their paths."""
+    found = {}
+    for name, value in scores.items():
+        if isinstance(value, dict):
+            found |= numbers(value, f"{prefix}{name}.")
+        elif isinstance(value, int | float):
+            found[prefix + name] = value
+    return found
+
+
+def assert_scores_agree(run):
+    on_device = numbers(run.evaluate(device=GPU))
+    assert run.model.device == DEVICE
+    on_host = numbers(run.evaluate(device="cpu"))
+    assert on_host
+    assert on_device == pytest.approx(on_host, rel=1e-3, abs=1e-4)
+
+
+def assert_frames_agree(on_device, on_host):
+    numeric = on_host.select_dtypes("number").columns
+    assert len(numeric)
+    pd.testing.assert_frame_equal(on_device[numeric], on_host[numeric], rtol=1e-3, atol=1e-4)
+
+
+def check_whole_life(case):
+    run = fit(case)
+    assert_scores_agree(run)
+    # The simulated device draws the CPU's random numbers, so even the futures agree.
+    asked = {} if cases.is_series(case.model) else {"events": 2, "samples": 2, "raw": True}
+    assert_frames_agree(run.forecast(device=GPU, **asked), run.forecast(device="cpu", **asked))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model(model):
+    check_whole_life(cases.plain(model))
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_variants_of_the_default_model(variant):
+    check_whole_life(cases.plain(**VARIANTS[variant]))
+
+
+def test_covariates(tmp_path):
+    check_whole_life(cases.with_covariates(tmp_path))
+
+
+def test_tokens_with_silence():
+    check_whole_life(cases.dated("kairos"))
+
+
+def test_decoding_and_scoring_a_horizon():
+    run = fit(cases.plain("rmtpp"))
+    asked = {"horizon": 2, "samples": 3, "part": "train"}
+    on_device = numbers(run.evaluate(device=GPU, **asked))
+    assert on_device == pytest.approx(numbers(run.evaluate(device="cpu", **asked)), rel=1e-3)
+
+
+@pytest.mark.parametrize("model", ["kairos", "gsm-transformer", "hawkes-series"])
+def test_reports_that_look_inside(model, tmp_path, undrawn_figures):
+    assert fit(cases.plain(model)).report(tmp_path / "page.html", device=GPU).exists()
+
+
+@pytest.fixture(scope="module")
+def dated_run():
+    run = fit(cases.dated())
+    model = run.model
+    assert None not in (model.cycles, model.amounts, model.ending, model.embedding.features.levels)
+    assert model.statistics.starting_law.rate_effects
+    assert not run.manifest.data.calendar.flat
+    return run
+
+
+def test_a_dated_log_is_scored_as_on_the_cpu(dated_run):
+    assert_scores_agree(dated_run)
+    assert_frames_agree(dated_run.predict(device=GPU), dated_run.predict(device="cpu"))
+
+
+def test_a_dated_log_has_the_expectations_of_the_cpu(dated_run):
+    asked = {"window": "5d", "samples": 4}
+    assert_frames_agree(
+        dated_run.expect(device=GPU, **asked), dated_run.expect(device="cpu", **asked)
+    )
+
+
+def test_closed_counts_are_those_of_the_cpu():
+    case = cases.dated()
+    run = fit(case._replace(settings=case.settings | {"cycles": 0, "correction": "off"}, read={}))
+    assert run.model.has_closed_counts
+    asked = {"window": "5d", "samples": 2}
+    assert_frames_agree(run.expect(device=GPU, **asked), run.expect(device="cpu", **asked))
+
+
+def test_a_report(dated_run, tmp_path, undrawn_figures):
+    assert dated_run.report(tmp_path / "page.html", device=GPU).exists()
+
+
+def test_a_backtest():
+    case = cases.dated()
+    on_device, on_host = (
+        jobs.backtest(case.data, window="5d", samples=2, device=device, **case.options())
+        for device in (GPU, "cpu")
+    )
+    assert on_device["brier"] == pytest.approx(on_host["brier"], rel=1e-2)
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
+    case = cases.plain()
+    unbroken = fit(case, epochs=2)
+    save_epoch = runs.save_epoch
+
+    def save_and_stop(*arguments):
+        save_epoch(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(runs, "save_epoch", save_and_stop)
+        fit(case, tmp_path / "run", epochs=2)
+    resumed = fit(case, tmp_path / "run", epochs=2, resume=True)
+    assert resumed.history[1]["train_loss"] == pytest.approx(
+        unbroken.history[1]["train_loss"], 1e-4
+    )
+    loaded = jobs.load_run(resumed.save(tmp_path / "copy"), device=GPU)
+    for name, weights in unbroken.model.state_dict().items():
+        assert_near(loaded.model.state_dict()[name], weights, 1e-2, name)
+    assert math.isfinite(fit(case, from_run=loaded).history[0]["valid_loss"])
+
+
+@pytest.mark.parametrize(
+    "case", [cases.dated, lambda: cases.dated("kairos")], ids=["default", "kairos"]
+)
+def test_training_has_the_gradients_of_the_cpu(case):
+    trainer, train = counts.trainer_for(case())
+    model = trainer.model.train()
+
+    def gradients(device):
+        model.to(device).zero_grad()
+        torch.manual_seed(0)
+        model.loss(train[:6].batch().to(device)).backward()
+        return torch.cat([p.grad.flatten() for p in model.parameters()])
+
+    assert_near(gradients(DEVICE), gradients(torch.device("cpu")), 1e-4)
+
+
+@pytest.mark.filterwarnings("error:RNN module weights")
+def test_copies_of_a_recurrent_network_have_their_weights_in_one_block():
+    trainer, train = counts.trainer_for(cases.dated())
+    assert len({p.untyped_storage().data_ptr() for p in trainer.average.rnn.parameters()}) == 1
+    assert 0 <= trainer._validated_strength(train[:1]) <= 1  # which runs a copy of that copy
+
+
+def test_a_batch_that_changed_on_the_device_is_read_from_there():
+    trainer, train = counts.trainer_for(cases.plain())
+    on_host = train.batch()
+    batch = on_host.to(DEVICE)
+    on_host.types.fill_(98)
+    assert batch.readable.types.is_cpu
+    assert batch.readable.types.tolist() == batch.types.tolist()
+    with pytest.raises(ValueError, match=r"types\[0, 0\] is 98"):
+        trainer.model.loss(on_host.to(DEVICE))
+    with pytest.raises(ValueError, match=r"types\[0, 0\] is 99"):
+        trainer.model.loss(dataclasses.replace(batch, types=torch.full_like(batch.types, 99)))
+    batch.types[0, 1:] = 97
+    with pytest.raises(ValueError, match=r"types\[0, 1\] is 97"):
+        trainer.model.loss(batch)
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Berlin"])
+@pytest.mark.parametrize("slots", [7, 168])
+def test_the_calendar_is_that_of_the_host(zone, slots):
+    rng = np.random.default_rng(0)
+    pace = rng.uniform(0.05, 2, slots)
+    calendar = Calendar(pace=list(pace / pace.mean()), wall=WallClock(zone=zone, unit_seconds=3600))
+    whole_hours = 464_000.0 + np.arange(9000)  # a year, with both changes of the clocks
+    times = np.concatenate([whole_hours, rng.uniform(-1e5, 6e5, 999), [np.inf, -np.inf, np.nan]])
+    for convert in (calendar.to_model, calendar.to_real, calendar.log_pace):
+        found = convert(torch.tensor(times, device=DEVICE))
+        np.testing.assert_allclose(found.cpu(), convert(times), rtol=0, atol=1e-8)
