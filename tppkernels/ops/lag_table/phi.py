@@ -16,7 +16,7 @@ def signed_log(lags: Tensor) -> Tensor:
 
 
 def evaluate(phi: Phi, lags: Tensor, name: str = "phi") -> Tensor:
-    """phi(lags), checked, and in full precision under autocast too."""
+    """phi(lags), checked, and in full precision under autocast and TF32 too."""
     if not callable(phi):
         raise TypeError(f"{name} must be a callable or a table, got {type(phi).__name__}")
     with modes.full_precision(lags.device):

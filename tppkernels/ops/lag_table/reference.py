@@ -7,7 +7,8 @@ peaks, checks it.
 import torch
 from torch import Tensor
 
-from tppkernels.ops.lag_table.phi import Phi, check_alike, evaluate
+from tppkernels.ops.lag_table.phi import Phi, check_alike
+from tppkernels.ops.lag_table.widening import evaluate_unrounded
 from tppkernels.ops.runtime import modes
 
 # A row for phi at each of the five fractions. The columns give the coefficients of 1, f, f^2 and
@@ -28,7 +29,8 @@ def _fit_matrix(device: torch.device) -> Tensor:
 
 def fit(phis: dict[str, Phi], nodes: Tensor) -> tuple[Tensor, Tensor]:
     """From nodes [pieces, 5]: coefficients [kernels, H, K, pieces, 4], and the errors [pieces]."""
-    by_name = {name: evaluate(phi, nodes.flatten().clone(), name) for name, phi in phis.items()}
+    lags = nodes.flatten()
+    by_name = {name: evaluate_unrounded(phi, lags.clone(), name) for name, phi in phis.items()}
     check_alike(by_name)
     # Neither autocast nor TF32 touches a float64 product.
     values = torch.stack(list(by_name.values())).unflatten(3, (-1, 5)).double()

@@ -10,12 +10,15 @@ compile, export, jit.trace        no               yes         yes          no
 
 import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+from tppkernels.ops.runtime import precision
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -23,6 +26,18 @@ Result = TypeVar("Result")
 _META = torch.device("meta")
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 _TRACING_MODES = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
+
+
+class _Thread(threading.local):
+    is_apart = False
+
+
+_this_thread = _Thread()
+
+
+def set_thread_apart() -> None:
+    """Has this thread ignore compilers and forward-mode AD, which torch flags for all threads."""
+    _this_thread.is_apart = True
 
 
 def constant(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -34,13 +49,20 @@ def constant(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 @constant
 def is_transformed() -> bool:
     """Whether `torch.func` or forward-mode AD is at work. Neither sees through a kernel."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    if torch._C._are_functorch_transforms_active():
+        return True
+    return forward_ad._current_level >= 0 and not _this_thread.is_apart
+
+
+@constant
+def _is_apart() -> bool:
+    return _this_thread.is_apart
 
 
 def is_watched() -> bool:
     """Whether a compiler, a tracer, a transform or a dispatch mode follows each operation."""
     return (
-        torch.compiler.is_compiling()
+        (torch.compiler.is_compiling() and not _is_apart())
         or torch._C._len_torch_dispatch_stack() > 0
         or torch._C._is_tracing()
         or is_transformed()
@@ -54,7 +76,7 @@ def is_eager(x: Tensor) -> bool:
 
 def is_traced() -> bool:
     """Whether the call is being recorded as a graph, to be run on other values."""
-    if torch.compiler.is_compiling() or torch._C._is_tracing():
+    if (torch.compiler.is_compiling() and not _is_apart()) or torch._C._is_tracing():
         return True
     if torch._C._len_torch_dispatch_stack() == 0:
         return False
@@ -78,10 +100,23 @@ def is_autocasting(device: torch.device) -> bool:
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """Turns autocast off."""
+    """Turns off autocast, and the rounding of float32 matrix products to TF32 or bfloat16.
+
+    A traced graph records the first alone. See lag_table/widening.py for the second.
+    """
     if device.type == "meta":
         return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)
+    if not torch.compiler.is_dynamo_compiling() and precision.may_round_products(device):
+        return _without_autocast_or_rounding(device)
+    if is_watched() or is_autocasting(device):  # a traced graph may be run under autocast
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _without_autocast_or_rounding(device: torch.device) -> Iterator[None]:
+    with torch.autocast(device.type, enabled=False), precision.exact_products():
+        yield
 
 
 def cached_when_eager(make: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:

@@ -1,0 +1,106 @@
+"""Runs the products of any phi in float64, where `modes.full_precision` cannot keep them exact.
+
+That is so in a traced graph, which runs under the user's setting, and for convolutions, which a GPU
+rounds by default under a switch that cannot be put back as it was.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.overrides import TorchFunctionMode
+
+from tppkernels.ops.lag_table.phi import Phi, evaluate
+from tppkernels.ops.runtime import modes, precision
+
+Function = Callable[..., object]
+
+_CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
+_PRODUCT_NAMES = ("matmul", "mm", "bmm", "mv", "addmm", "addbmm", "baddbmm", "addmv", "inner")
+_PRODUCTS = (
+    *(getattr(owner, name) for owner in (torch, Tensor) for name in _PRODUCT_NAMES),
+    Tensor.__matmul__,
+    operator.matmul,  # as a strict export gives `@`
+    functional.linear,
+    functional.bilinear,
+    torch.einsum,
+    torch.tensordot,
+    torch.linalg.matmul,
+    torch.linalg.multi_dot,
+    *_CONVOLUTIONS,
+)
+
+
+def evaluate_unrounded(phi: Phi, lags: Tensor, name: str) -> Tensor:
+    """`evaluate`, for a table. The values are float32 or float64."""
+    if modes.is_traced() and _graph_may_round(lags.device):
+        if _is_plain_mlp(phi):
+            return evaluate(phi, lags.double(), name)  # it computes in the dtype of its lags
+        return _evaluate_widened(phi, lags, name, _PRODUCTS)
+    if _rounds_convolutions(lags.device) and not _is_plain_mlp(phi):
+        return _evaluate_widened(phi, lags, name, _CONVOLUTIONS)
+    return evaluate(phi, lags, name)
+
+
+def _evaluate_widened(phi: Phi, lags: Tensor, name: str, functions: Sequence[Function]) -> Tensor:
+    def run() -> Tensor:
+        with _InFloat64(functions):
+            return evaluate(phi, lags, name)
+
+    if torch.compiler.is_dynamo_compiling():
+        # Inside a checkpoint, the compiler takes entering a mode for a side effect, though it ends.
+        return torch._dynamo.utils._disable_side_effect_safety_checks_for_current_subtracer(run)
+    return run()
+
+
+@modes.constant
+def _graph_may_round(device: torch.device) -> bool:
+    """An exported graph may be run under any setting. A compiled one is made anew for each."""
+    return torch.compiler.is_exporting() or precision.may_round_products(device)
+
+
+@modes.constant
+def _rounds_convolutions(device: torch.device) -> bool:
+    return precision.rounds(device, "conv")
+
+
+def _is_plain_mlp(phi: Phi) -> bool:
+    return hasattr(phi, "plain_mlp") and phi.plain_mlp() is not None
+
+
+class _InFloat64(TorchFunctionMode):
+    """Each of `functions` works in float64 where it is given float32, and still returns float32."""
+
+    def __init__(self, functions: Sequence[Function]) -> None:
+        super().__init__()
+        self.functions = functions
+
+    def __torch_function__(
+        self,
+        function: Function,
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
+        kwargs = kwargs or {}
+        if function not in self.functions or "out" in kwargs or not _has_float32(args):
+            return function(*args, **kwargs)
+        wide_kwargs = {name: _widened(value) for name, value in kwargs.items()}
+        result = function(*[_widened(value) for value in args], **wide_kwargs)
+        return result.float() if isinstance(result, Tensor) else result
+
+
+def _has_float32(value: object) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(_has_float32(item) for item in value)
+    return isinstance(value, Tensor) and value.dtype == torch.float32
+
+
+def _widened(value: object) -> object:
+    if isinstance(value, (list, tuple)):
+        return [_widened(item) for item in value]
+    if isinstance(value, Tensor) and value.dtype == torch.float32:
+        return value.double()
+    return value
