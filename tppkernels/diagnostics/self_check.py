@@ -3,7 +3,7 @@
 import torch
 
 from tppkernels.ops.runtime import backends
-from tppkernels.ops.runtime.probes import TOLERANCES, Trial
+from tppkernels.ops.runtime.probes import TOLERANCES, NoVerdictError, Probe, Trial
 
 
 def self_check(device: torch.device | str | None = None) -> dict[str, str]:
@@ -17,7 +17,15 @@ def self_check(device: torch.device | str | None = None) -> dict[str, str]:
                 report[f"{name} {backend}"] = f"skipped: {reason}"
                 continue
             for dtype in TOLERANCES if backend == "triton" else (torch.float32,):
-                failure = op.probe.failure(backend, Trial(where, dtype, full=True))
                 key = f"{name} {backend} {str(dtype).removeprefix('torch.')}"
-                report[key] = f"FAILED: {failure}" if failure else "ok"
+                report[key] = verdict(op.probe, backend, Trial(where, dtype, full=True))
     return report
+
+
+def verdict(probe: Probe, backend: str, trial: Trial) -> str:
+    """Either "ok" or "FAILED: ...". A check that could not run has not passed."""
+    try:
+        failure = probe.failure(backend, trial)
+    except (NoVerdictError, torch.OutOfMemoryError) as error:
+        failure = f"the check could not run: {error}"
+    return f"FAILED: {failure}" if failure else "ok"

@@ -1,11 +1,12 @@
 """The cases on which a fast back end of any attention is compared with the reference."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial
 
@@ -13,6 +14,7 @@ BATCH = 2
 HEADS = 2
 # Lengths and head sizes. A first use tries only the first.
 SIZES = ((37, 16), (130, 64), (65, 20), (33, 128))
+DROPOUT_SEED = 0x9E3779B9
 
 
 class Extras(NamedTuple):
@@ -24,6 +26,25 @@ class Extras(NamedTuple):
 
 # From the draws, the length, and whether to take the op's less usual options.
 MakeExtras = Callable[[Draws, int, bool], Extras]
+
+
+class _FixedDropoutSeed(TorchFunctionMode):
+    """Answers an attention's draw of a seed, so that the user's generator is never touched.
+
+    Saving and restoring the generator would not do, as another thread may draw from it meanwhile.
+    """
+
+    def __torch_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> object:
+        kwargs = kwargs or {}
+        if function is torch.randint:
+            return torch.full((), DROPOUT_SEED, device=kwargs["device"])
+        return function(*args, **kwargs)
 
 
 def attention_probe(attention: Callable[..., Tensor], make_extras: MakeExtras) -> Probe:
@@ -38,18 +59,19 @@ def attention_probe(attention: Callable[..., Tensor], make_extras: MakeExtras) -
         k = heads(1 if is_unusual else HEADS)
         v = heads(1 if is_unusual else HEADS)
         extras = make_extras(draws, length, is_unusual)
-        out = attention(
-            q,
-            k,
-            v,
-            draws.times(BATCH, length),
-            lengths=torch.tensor([length, 5], device=trial.device),
-            causal=not is_unusual,
-            window=length // 3 if is_unusual else None,
-            dropout_p=0.2 if is_unusual else 0.0,
-            backend=backend,
-            **extras.keywords,
-        )
+        with _FixedDropoutSeed():
+            out = attention(
+                q,
+                k,
+                v,
+                draws.times(BATCH, length),
+                lengths=torch.tensor([length, 5], device=trial.device),
+                causal=not is_unusual,
+                window=length // 3 if is_unusual else None,
+                dropout_p=0.2 if is_unusual else 0.0,
+                backend=backend,
+                **extras.keywords,
+            )
         leaves = [q, k, v, *extras.leaves]
         return [out, *torch.autograd.grad(out, leaves, heads(HEADS), materialize_grads=True)]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from tppkernels.ops.runtime import environment, modes, native
-from tppkernels.ops.runtime.probes import Probe, Trial
+from tppkernels.ops.runtime.probes import NoVerdictError, Probe, Trial
 from tppkernels.ops.runtime.warn import warn
 
 BACKENDS = ("reference", "cpu", "triton", "cuda")
@@ -22,9 +22,18 @@ class Op(NamedTuple):
     probe: Probe
 
 
+class _Use(NamedTuple):
+    """What one first check speaks for."""
+
+    op: str
+    backend: str
+    trial: Trial
+    is_deterministic: bool  # under which a back end may run other code
+
+
 OPS: dict[str, Op] = {}
 _warned: set[tuple[str, str]] = set()
-_first_failures: dict[tuple[str, str, Trial], str | None] = {}
+_first_failures: dict[_Use, str | None] = {}
 
 
 def register(op: str, offered: tuple[str, ...], probe: Probe) -> None:
@@ -46,13 +55,27 @@ def obstacle(backend: str, device: torch.device) -> str | None:
     return f"it needs cuda tensors, not {device.type}"
 
 
+def _is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def _first_failure(op: str, backend: str, trial: Trial) -> str | None:
-    """The GPU kernels have never run on hardware, so each must first match the reference here."""
-    key = (op, backend, trial)
-    if key not in _first_failures:
+    """The GPU kernels have never run on hardware, so each must first match the reference here.
+
+    Only a verdict on the kernel is remembered. Without one, the next call checks again. Running out
+    of memory raises, since the reference needs more of it than the kernel does.
+    """
+    use = _Use(op, backend, trial, torch.are_deterministic_algorithms_enabled())
+    if use in _first_failures:
+        return _first_failures[use]
+    if _is_capturing(trial.device):
+        return "its first check cannot run while a CUDA graph is captured; call it once before"
+    try:
         failure = OPS[op].probe.failure(backend, trial)
-        _first_failures[key] = failure and f"it failed its first check on {trial.device}: {failure}"
-    return _first_failures[key]
+    except NoVerdictError as error:
+        return f"its first check could not run on {trial.device}, and will be tried again: {error}"
+    _first_failures[use] = failure and f"it failed its first check on {trial.device}: {failure}"
+    return _first_failures[use]
 
 
 def _refusal(op: str, backend: str, device: torch.device, is_wide: bool) -> str | None:

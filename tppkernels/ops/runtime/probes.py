@@ -1,12 +1,22 @@
 """Compares a fast back end with the reference, on the small cases that each op supplies."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tppkernels.ops.runtime import isolation
+
 TOLERANCES = {torch.float32: 2e-3, torch.float16: 2e-2, torch.bfloat16: 8e-2}
+# As the CUDA driver, cuBLAS, torch's CPU allocator and the system word it.
+_OUT_OF_MEMORY = (
+    "out of memory",
+    "alloc_failed",
+    "can't allocate memory",
+    "cannot allocate memory",
+)
 
 Case = Callable[[str], list[Tensor]]  # from a back end's name to its results
 
@@ -19,40 +29,77 @@ class Trial(NamedTuple):
     full: bool = False  # whether to try more sizes than a first use has time for
 
 
+class NoVerdictError(RuntimeError):
+    """A check could not be made, through no fault of the kernel."""
+
+
 class Probe(NamedTuple):
     cases: Callable[[Trial], Iterator[Case]]
     wrong_share: float = 0.0  # of a result's numbers, that may miss the tolerance
 
     def failure(self, backend: str, trial: Trial) -> str | None:
-        """What went wrong, if anything did. It leaves the random generators as they were."""
-        with (
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            torch.autocast(trial.device.type, enabled=False),
-        ):
+        """What is wrong with the back end, if anything is. It leaves the caller's state alone.
+
+        Raises:
+            NoVerdictError: if something else failed, such as the reference.
+            torch.OutOfMemoryError: if memory ran out, whichever library found it so.
+        """
+        try:
+            return isolation.run_apart(lambda: self._failure(backend, trial), trial.device)
+        except Exception as error:
+            if _is_out_of_memory(error):
+                message = f"out of memory while checking the {backend} back end: {describe(error)}"
+                raise torch.OutOfMemoryError(message) from error
+            raise NoVerdictError(describe(error)) from error
+
+    def _failure(self, backend: str, trial: Trial) -> str | None:
+        for case in self.cases(trial):
+            # The reference goes first, so that no time is spent compiling if it cannot run.
+            expected = _results(case, "reference")
             try:
-                for case in self.cases(trial):
-                    if mismatch := self._mismatch(case, backend, trial):
-                        return mismatch
+                actual = _results_with_retry(case, backend)
             except Exception as error:  # a compiler or a driver can raise anything
-                return f"{type(error).__name__}: {str(error).strip()[-300:]}"
+                if _is_out_of_memory(error):
+                    raise
+                return describe(error)
+            if mismatch := self._mismatch(actual, expected, TOLERANCES[trial.dtype]):
+                return mismatch
         return None
 
-    def _mismatch(self, case: Case, backend: str, trial: Trial) -> str | None:
-        actual_results = _results(case, backend, trial.device)
-        expected_results = _results(case, "reference", trial.device)
-        for n, (actual, expected) in enumerate(zip(actual_results, expected_results, strict=True)):
+    def _mismatch(
+        self, results: list[Tensor], expected_results: list[Tensor], tolerance: float
+    ) -> str | None:
+        for n, (actual, expected) in enumerate(zip(results, expected_results, strict=True)):
+            if actual.shape != expected.shape:
+                return f"result {n} has shape {list(actual.shape)}, not {list(expected.shape)}"
             errors = (actual - expected).abs()
             size = expected.abs().max()
-            wrong = ~(errors <= TOLERANCES[trial.dtype] * size)
+            wrong = ~(errors <= tolerance * size)
             if wrong.double().mean() > self.wrong_share:
                 return f"result {n} is off by {errors.max():.3g} of {size:.3g}"
         return None
 
 
-def _results(case: Case, backend: str, device: torch.device) -> list[Tensor]:
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        return [x.detach().cpu().double() for x in case(backend)]
+def describe(error: Exception) -> str:
+    """Its type and the end of its message, which is where a compiler gives the cause."""
+    return f"{type(error).__name__}: {str(error).strip()[-300:]}"
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        return True
+    return any(words in str(error).lower() for words in _OUT_OF_MEMORY)
+
+
+def _results(case: Case, backend: str) -> list[Tensor]:
+    return [x.detach().cpu().double() for x in case(backend)]
+
+
+def _results_with_retry(case: Case, backend: str) -> list[Tensor]:
+    """One error may be chance, as when processes race for the files of Triton's cache."""
+    with contextlib.suppress(Exception):
+        return _results(case, backend)
+    return _results(case, backend)
 
 
 def decay(rates: Tensor) -> Callable[[Tensor], Tensor]:
@@ -61,18 +108,21 @@ def decay(rates: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 class Draws:
-    """Random inputs for a case, the same each time."""
+    """Random inputs for a case, the same each time, and float32 whatever the default dtype."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.generator = torch.Generator().manual_seed(0)
 
     def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self.generator, device="cpu").to(self.device)
+        return self._on_cpu(shape).to(self.device)
 
     def times(self, *shape: int) -> Tensor:
-        return self.uniform(*shape).cumsum(-1)
+        return self._on_cpu(shape).cumsum(-1).to(self.device)
 
     def types(self, *shape: int) -> Tensor:
         """Of three kinds."""
         return (3 * self.uniform(*shape)).long()
+
+    def _on_cpu(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.rand(shape, generator=self.generator, dtype=torch.float32, device="cpu")

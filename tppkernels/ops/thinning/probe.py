@@ -25,7 +25,7 @@ def _families(device: torch.device) -> list[Intensity]:
         ExpLinear(-a, b),
         ExpDecay(a, b, a),
         ExpDecay(a, -b, a, softplus=True),
-        Steps(torch.arange(12.0, device=device), keys[:, 0]),
+        Steps(torch.arange(12, dtype=torch.float32, device=device), keys[:, 0]),
         AttentionReadout(keys[:, :, 0], keys, keys, times, types, decay(b[:2]), -a),
     ]
 

@@ -1,0 +1,67 @@
+"""Runs a check of the kernels apart from whatever the user's program is in the middle of.
+
+A fresh thread has none of the caller's checkpoint hooks, tracers, dispatch modes, default device,
+autocast or grad mode. What belongs to the whole process is set aside here, piece by piece.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import TypeVar
+
+import torch
+
+from tppkernels.ops.runtime import deferred, modes
+
+Result = TypeVar("Result")
+
+
+def run_apart(work: Callable[[], Result], device: torch.device) -> Result:
+    """Waits for `work()`, and returns its result or raises its error."""
+    device = with_index(device)
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(_run_isolated(work, device))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=run, name="tppkernels check")
+    thread.start()
+    thread.join()
+    return outcome.result()
+
+
+def with_index(device: torch.device) -> torch.device:
+    """The device that "cuda" means in this thread. Another thread has its own current GPU."""
+    if device.type == "cuda" and device.index is None:
+        return torch.device("cuda", torch.cuda.current_device())
+    return device
+
+
+def _run_isolated(work: Callable[[], Result], device: torch.device) -> Result:
+    modes.set_thread_apart()
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    with (
+        # Autograd has one thread for each GPU. If the caller is that thread, as in a backward pass,
+        # a backward pass that was queued for it would never run.
+        torch.autograd.set_multithreading_enabled(False),
+        modes.full_precision(device),
+        _own_deferred_checks(device),
+    ):
+        return work()
+
+
+@contextlib.contextmanager
+def _own_deferred_checks(device: torch.device) -> Iterator[None]:
+    """The user's pending checks are not settled here, and none that is added here outlives it."""
+    of_user = deferred._pending.pop(device, None)
+    try:
+        yield
+    finally:
+        deferred._pending.pop(device, None)
+        if of_user is not None:
+            deferred._pending[device] = of_user
