@@ -1,6 +1,7 @@
 """Fused kernels for event sequences. Importing this loads torch and numpy, nothing else."""
 
 from tppkernels import intensity, models
+from tppkernels.diagnostics.bench import bench
 from tppkernels.diagnostics.info import info
 from tppkernels.diagnostics.self_check import self_check
 from tppkernels.layers.cache import Cache
@@ -32,6 +33,7 @@ __all__ = [
     "LagTable",
     "TableWarning",
     "Timeline",
+    "bench",
     "consensus",
     "gsm_attention",
     "hawkes_attention",

@@ -42,6 +42,19 @@ def info(
 
 
 @app.command()
+def bench(device: flags.Device = None, json: flags.Json = False) -> None:
+    """Check each op against its reference, and time it. Fails if a check does."""
+    report = tppkernels.bench(processes.start(device), on_start=_show_start)
+    (output.as_json if json else output.benchmark)(report)
+    if not report["ok"]:
+        raise typer.Exit(1)
+
+
+def _show_start(name: str) -> None:
+    progress.errors.print(f"checking and timing {name}")
+
+
+@app.command()
 @flags.with_read_options
 def inspect(
     data: flags.Data, model: flags.Model = None, json: flags.Json = False, **read: Any

@@ -13,6 +13,7 @@ from python_models.data import export
 from python_models.evaluation.tables import comparison_tables, markdown, score_rows
 from python_models.reporting import reading
 from python_models.training import processes
+from tppkernels.diagnostics.bench import Report, Timing
 
 
 def say(line: str) -> None:
@@ -73,6 +74,47 @@ def inspection(summary: dict[str, Any]) -> None:
     outline(facts)
     for guess in guesses:
         say(f"{'warning' if guess in warnings else 'guess'}: {guess}")
+
+
+def benchmark(report: Report) -> None:
+    outline(report["setup"])
+    say("")
+    header = [
+        "op",
+        "dtype",
+        "back end",
+        "check",
+        "size",
+        "stage",
+        "ms",
+        "beside",
+        "its ms",
+        "ratio",
+    ]
+    rows: list[Sequence[str | None]] = [header]
+    notes = []
+    for result in report["results"]:
+        check, _, reason = result["check"].partition(": ")
+        if reason:
+            notes.append(f"{result['op']} {result['dtype']} {check}: {reason}")
+        cells = [result["op"], result["dtype"], result["backend"], check, result["size"]]
+        rows += [[*cells, *_timing_cells(timing)] for timing in result["timings"]]
+        if not result["timings"]:
+            rows.append(cells + [None] * (len(header) - len(cells)))
+    table(rows)
+    say("")
+    say("ratio is ms over its ms: under 1, the op is the faster")
+    for note in notes:
+        say(note)
+
+
+def _timing_cells(timing: Timing) -> list[str | None]:
+    ms = timing["ms"]
+    baseline_ms = timing["baseline_ms"]
+    cells = [timing["stage"], f"{ms:.3f}", timing["baseline"]]
+    if baseline_ms is None:
+        return [*cells, None, None]
+    return [*cells, f"{baseline_ms:.3f}", f"{ms / baseline_ms:.3g}"]
 
 
 def outline(values: dict[str, Any], indent: str = "", most: int = 40) -> None:

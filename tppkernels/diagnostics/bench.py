@@ -1,0 +1,180 @@
+"""Checks each op against its reference on the user's own device, and then times it."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypedDict
+
+import torch
+
+from tppkernels.diagnostics import timing
+from tppkernels.diagnostics.info import info
+from tppkernels.diagnostics.self_check import verdict
+from tppkernels.diagnostics.workloads import WORKLOADS, Sizes, Workload
+from tppkernels.ops.runtime import backends, environment, isolation, precision
+from tppkernels.ops.runtime.probes import Case, Draws, Trial, describe
+
+CPU_SIZES = Sizes(batch=1, length=512, intensities=4096, pairs=2048, groups=8)
+GPU_SIZES = Sizes(batch=32, length=1024, intensities=65536, pairs=32768, groups=8)
+_FACTS = ("tppkernels", "torch", "triton", "python", "platform", "compiler", "isa", "threads")
+
+
+class Timing(TypedDict):
+    stage: str  # "forward" or "forward+backward"
+    ms: float
+    baseline: str | None  # "SDPA" or "reference"; None where the reference would face itself
+    baseline_ms: float | None
+
+
+class Result(TypedDict):
+    op: str
+    dtype: str
+    backend: str
+    check: str  # "ok", "FAILED: ..." or "skipped: ..."
+    size: str | None  # None if nothing was timed
+    timings: list[Timing]
+
+
+class Report(TypedDict):
+    setup: dict[str, object]
+    results: list[Result]
+    ok: bool
+
+
+class _Choice(NamedTuple):
+    backend: str
+    reason: str | None = None  # why it is the reference
+
+
+def bench(
+    device: torch.device | str | None = None, *, on_start: Callable[[str], None] | None = None
+) -> Report:
+    """Checks each op against its reference, and times those that pass.
+
+    The attentions are timed beside causal SDPA, and the other ops beside their references. On a
+    GPU, the attentions also run in half precision. An op that fails does not stop the others.
+
+    Args:
+        device: by default, CUDA if there is one.
+        on_start: called with a name such as "otd float32" before each is checked.
+
+    Returns:
+        A dictionary that `json.dumps` takes. "setup" has the versions and the device, "results" has
+        one `Result` for each op and dtype, and "ok" says that none failed.
+
+    Raises:
+        ValueError: if `device` cannot be used.
+
+    Example:
+        assert tk.bench("cuda")["ok"]
+    """
+    device = _usable(device)
+    results = []
+    with torch.inference_mode(False), torch.autocast(device.type, enabled=False):
+        for op in WORKLOADS:
+            for dtype in _dtypes(op, device):
+                if on_start is not None:
+                    on_start(f"{op} {_name(dtype)}")
+                results.append(_result(op, Trial(device, dtype)))
+    has_failed = any(result["check"].startswith("FAILED") for result in results)
+    return Report(setup=_setup(device), results=results, ok=not has_failed)
+
+
+def _usable(device: torch.device | str | None) -> torch.device:
+    if device is None:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()  # times are float64
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"`device={str(device)!r}` cannot be used: {cause}") from None
+    return isolation.with_index(torch.device(device))
+
+
+def _setup(device: torch.device) -> dict[str, object]:
+    installed = info()
+    setup = {key: installed[key] for key in _FACTS}
+    setup["device"] = str(device)
+    if device.type == "cuda":
+        gpu = torch.cuda.get_device_properties(device)
+        setup["gpu"] = gpu.name
+        setup["capability"] = f"{gpu.major}.{gpu.minor}"
+        setup["cuda"] = torch.version.cuda
+        setup["hip"] = torch.version.hip
+    setup["tf32"] = precision.rounds(device)
+    setup["deterministic"] = torch.are_deterministic_algorithms_enabled()
+    return setup
+
+
+def _dtypes(op: str, device: torch.device) -> list[torch.dtype]:
+    dtypes = [torch.float32]
+    if device.type == "cuda" and "triton" in backends.OPS[op].offered:
+        dtypes.append(torch.float16)
+        with torch.cuda.device(device):
+            if torch.cuda.is_bf16_supported(including_emulation=False):
+                dtypes.append(torch.bfloat16)
+    return dtypes
+
+
+def _name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def _choose(op: str, device: torch.device) -> _Choice:
+    """The op's kernel for this device, even if it is wrong. A simulated one is not worth timing."""
+    if environment.get("TPPKERNELS_BACKEND") == "reference":
+        return _Choice("reference", "TPPKERNELS_BACKEND asks for it")
+    backend = "cpu" if device.type == "cpu" else backends.OPS[op].offered[-1]
+    # An op that has no GPU kernel copies its inputs to the CPU.
+    reason = backends.obstacle(backend, torch.device("cpu") if backend == "cpu" else device)
+    return _Choice(backend) if reason is None else _Choice("reference", f"{backend}: {reason}")
+
+
+def _result(op: str, trial: Trial) -> Result:
+    backend, reason = _choose(op, trial.device)
+    if backend == "reference":
+        check = f"skipped: it runs on the slow reference ({reason})"
+    else:
+        check = _check(op, backend, trial)
+    result = Result(
+        op=op, dtype=_name(trial.dtype), backend=backend, check=check, size=None, timings=[]
+    )
+    if check.startswith("FAILED"):
+        return result
+    try:
+        workload = _workload(op, trial, fits_reference=backend == "reference")
+        result["timings"] = _timings(workload, backend, trial.device)
+        result["size"] = workload.size
+    except Exception as error:  # a compiler or a driver can raise anything
+        result["check"] = f"FAILED: while it was timed, {describe(error)}"
+    return result
+
+
+def _workload(op: str, trial: Trial, fits_reference: bool) -> Workload:
+    sizes = CPU_SIZES if trial.device.type == "cpu" else GPU_SIZES
+    if fits_reference:
+        sizes = sizes._replace(batch=1)  # an attention's reference holds every pair
+    return WORKLOADS[op](Draws(trial.device), sizes, trial.dtype)
+
+
+def _check(op: str, backend: str, trial: Trial) -> str:
+    """On the awkward cases of a first use, and at the size that is timed, which has its own tiles."""
+    probe = backends.OPS[op].probe
+
+    def cases(trial: Trial) -> Iterator[Case]:
+        yield from probe.cases(trial)
+        yield _workload(op, trial, fits_reference=True).stages[-1].run
+
+    return verdict(probe._replace(cases=cases), backend, trial)
+
+
+def _timings(workload: Workload, backend: str, device: torch.device) -> list[Timing]:
+    baseline = None if workload.baseline == backend else workload.baseline
+    return [
+        Timing(
+            stage=stage.name,
+            ms=timing.milliseconds(functools.partial(stage.run, backend), device),
+            baseline=baseline,
+            baseline_ms=timing.milliseconds(stage.baseline, device) if baseline else None,
+        )
+        for stage in workload.stages
+    ]
