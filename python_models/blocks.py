@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import tppkernels as tk
+from python_models import devices
 from tppkernels.layers.projections import Projections
 
 
@@ -42,6 +43,12 @@ def start_small(linear: nn.Linear) -> nn.Linear:
         linear.weight.mul_(0.05)
         linear.bias.zero_()
     return linear
+
+
+def flat_table(device: torch.device) -> tk.LagTable:
+    """phi = 1, under which Hawkes attention is plain attention."""
+    coefficients = devices.constant((1, 0, 0, 0), torch.float32, device).view(1, 1, 1, 1, 4)
+    return tk.LagTable(coefficients, 1e30, 1.0, 3, False, 0.0)
 
 
 class PlainAttention(Projections):
@@ -82,9 +89,25 @@ class PlainAttention(Projections):
         """On right-padded sequences. SDPA has no windows, nor the normalisers of cached steps."""
         if "visible" not in options and self.attention_window is None:
             return nn.functional.scaled_dot_product_attention(q, k, v, is_causal=self.causal)
-        flat = tk.LagTable(q.new_tensor([1, 0, 0, 0]).view(1, 1, 1, 1, 4), 1e30, 1.0, 3, False, 0.0)
+        flat = flat_table(q.device)
         options = {"window": self.attention_window, **options, "query_types": None}
         return tk.hawkes_attention(q, k, v, times, None, flat, **options)
+
+
+class EventGSMAttention(tk.GSMAttention):
+    """Called like `tk.HawkesAttention`. Its kernel has no use for types."""
+
+    def attend(
+        self,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        times: Tensor | tk.Timeline,
+        types: Tensor | None = None,
+        **options: Any,
+    ) -> Any:
+        options.pop("query_types", None)
+        return super().attend(q, k, v, times, **options)
 
 
 class Block(nn.Module):

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from python_models import devices
 from python_models.data.sequences import EventBatch, Sequences, ranges
 from python_models.data.statistics import EventStatistics
 from python_models.events.event_model import (
@@ -192,25 +193,40 @@ class IntensityModel(EventModel):
 
         return Branches.after(self.scope(batch, record=True), encode, samples, steps)
 
+    def draw_step(
+        self,
+        branches: Branches,
+        may_end: bool,
+        generator: torch.Generator | None,
+        silence: Tensor | None = None,
+    ) -> Step:
+        """Draws one more event of every future, and moves `branches` on to it.
+
+        After the first step, it does not check values on a GPU, so that it never waits there.
+        """
+        with checks.trusting_gpu(branches.count > 1):
+            gaps, types = self._draw(self.law_with_ending(branches), silence, may_end, generator)
+            unit = devices.constant((self.statistics.mean_gap,), torch.float64, gaps.device)
+            step = Step(gaps * unit, types)
+            if self.amounts is not None:
+                log_shares = self.amounts.log_shares(
+                    self.amounts.spending(branches),
+                    types.clamp(min=0),
+                    torch.where(types < 0, 0, gaps),
+                )
+                step = step._replace(
+                    amounts=self.amounts.draw(log_shares, generator),
+                    mean_amounts=self.amounts.mean(log_shares),
+                )
+        branches.advance(gaps, types, self.features_ahead(branches.features, step.amounts))
+        return step
+
     def generate(
         self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None
     ) -> Iterator[Step]:
         branches = self.branches(batch, samples, steps)
         silence = self.silence_so_far(batch, samples)
         may_end = self.can_end and not batch.goes_on
-        for number in range(steps):
-            gaps, types = self._draw(self.law_with_ending(branches), silence, may_end, generator)
+        for _ in range(steps):
+            yield self.draw_step(branches, may_end, generator, silence)
             silence = None
-            step = Step(gaps.double() * self.statistics.mean_gap, types)
-            gaps = torch.where(types < 0, 0, gaps)
-            types = types.clamp(min=0)
-            if self.amounts is not None:
-                log_shares = self.amounts.log_shares(self.amounts.spending(branches), types, gaps)
-                step = step._replace(
-                    amounts=self.amounts.draw(log_shares, generator),
-                    mean_amounts=self.amounts.mean(log_shares),
-                )
-            yield step
-            if number + 1 < steps:
-                features = self.features_ahead(branches.features, step.amounts)
-                branches.push(branches.times + gaps, types, features)

@@ -200,8 +200,10 @@ class EventModel(Model):
         constant = self.statistics.constant_features
         if last is None or (amounts is None and not constant):
             return None
-        features = torch.full_like(last, math.nan)
-        features[..., constant] = last[..., constant]
+        is_constant = tuple(column in constant for column in range(last.shape[-1]))
+        features = torch.where(
+            devices.constant(is_constant, torch.bool, last.device), last, math.nan
+        )
         if amounts is not None:
             features[..., AMOUNT] = amounts
         return features

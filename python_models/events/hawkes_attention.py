@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.blocks import Dropout, PlainAttention, Transformer, sinusoids
+from python_models.blocks import Dropout, EventGSMAttention, PlainAttention, Transformer, sinusoids
 from python_models.data.sequences import Sequences
 from python_models.events.base import IntensityModel, TransformerSettings, Window
 from python_models.events.laws.base import Law
@@ -45,22 +45,6 @@ class HawkesAttentionSettings(TransformerSettings):
 
 class HawkesAttentionStatistics(CycleStatistics):
     starting_law: RepeatLaw | None = None
-
-
-class EventGSMAttention(tk.GSMAttention):
-    """Called like `tk.HawkesAttention`. Its kernel has no use for types."""
-
-    def attend(
-        self,
-        q: Tensor,
-        k: Tensor,
-        v: Tensor,
-        times: Tensor | tk.Timeline,
-        types: Tensor | None = None,
-        **options: Any,
-    ) -> Any:
-        options.pop("query_types", None)
-        return super().attend(q, k, v, times, **options)
 
 
 class HawkesAttentionModel(IntensityModel):

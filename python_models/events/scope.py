@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from python_models.data.calendar import Calendar
+from python_models.events.decoding import LayerDecoder, decoder_for
 from tppkernels import Timeline
 from tppkernels.layers.event_attention import EventAttention
 from tppkernels.ops.attention.layout import Events
@@ -95,6 +96,10 @@ class Scope:
     ) -> Tensor:
         """Any other state [B, N, F]: `whole()` along sequences, or `step(previous)`, from zeros."""
         raise NotImplementedError
+
+    def unchanging(self, owner: Any, make: Callable[[], Tensor]) -> Tensor:
+        """`make()`, which depends on weights alone. A roll-out calls it once."""
+        return make()
 
 
 class Whole(Scope):
@@ -187,17 +192,33 @@ class Whole(Scope):
 class Branches(Scope):
     """`samples` futures of each recorded history, for up to `steps` events.
 
-    The history's keys are held once. Each future holds only its own, and the two attentions are
-    merged by their normalisers.
+    The history's keys are held once, and each future holds only its own. From the second step on, all
+    state is updated in place. So on a GPU, where the decoding kernel attends, a step can be captured
+    in a CUDA graph. Elsewhere, the two attentions are merged by their normalisers.
     """
 
     def __init__(self, history: Whole, samples: int, steps: int) -> None:
-        self.history, self.samples, self.count, self.states = history, samples, 0, {}
-        rows = len(history.lengths) * samples
-        self._times = history.times.new_empty(rows, steps)
-        self._types = history.types.new_empty(rows, steps)
-        self._start = history.lengths[:, None].expand(-1, samples)
-        self.times = history.times.gather(1, (self._start - 1).clamp(min=0))
+        """It stands at the first event past each row's length."""
+        self.history = history
+        self.samples = samples
+        self.steps = steps
+        self.count = 1  # of each future's events. A replayed graph does not raise it
+        self.states = {}
+        self._constants: dict[Any, Tensor] = {}
+        self._decoders: dict[nn.Module, LayerDecoder | None] = {}
+
+        place = history.lengths[:, None]
+        self._start = place.expand(-1, samples)
+        # One tensor, so that one launch moves all of it on.
+        self._counters = nn.functional.pad(history.lengths, (1, 0))
+        self._step_number = self._counters[0]
+        self.positions = self._counters[1:, None].expand(-1, samples)
+        self.times = history.times.gather(1, place).repeat(1, samples)
+        self.gaps = history.gaps.gather(1, place).repeat(1, samples)
+        self.types = history.types[:, -1:].repeat(1, samples)
+        self.features = None
+        if history.features is not None:
+            self.features = history.features[:, -1:].repeat(1, samples, 1)
 
     @property
     def background(self) -> Background:  # type: ignore[override]
@@ -210,25 +231,57 @@ class Branches(Scope):
         """Encodes a recording scope once. Its last events become the first step of every future."""
         history.hide_last_events()
         encode(history)
-        branches = cls(history, samples, steps)
-        features = (
-            None if history.features is None else history.features[:, -1:].expand(-1, samples, -1)
-        )
-        times = history.times.gather(1, history.lengths[:, None])
-        branches.push(
-            times.expand(-1, samples), history.types[:, -1:].expand(-1, samples), features
-        )
-        return branches
+        return cls(history, samples, steps)
 
     def push(self, times: Tensor, types: Tensor, features: Tensor | None = None) -> None:
         """Makes one more event of every future, [B, S], the current one."""
-        self.positions = self._start + self.count
-        self.gaps = torch.where(self.positions > 0, (times - self.times).float(), -1)
-        self.times, self.types, self.features = times, types, features
-        self._times[:, self.count], self._types[:, self.count] = times.flatten(), types.flatten()
+        self.gaps.copy_(times - self.times)
+        self.times.copy_(times)
+        self.types.copy_(types)
+        self._count_step(features)
+
+    def advance(self, gaps: Tensor, types: Tensor, features: Tensor | None) -> None:
+        """`push`, from a draw. A future that has ended, with inf and -1, goes on in one place."""
+        torch.nan_to_num(gaps.detach().float(), nan=0.0, posinf=0.0, out=self.gaps)
+        self.times += self.gaps
+        torch.clamp(types, min=0, out=self.types)
+        self._count_step(features)
+
+    def _count_step(self, features: Tensor | None) -> None:
+        self._counters += 1
         self.count += 1
+        if features is None or self.features is None:
+            self.features = None if features is None else features.clone()
+        else:
+            self.features.copy_(features)
+
+    def unchanging(self, owner: Any, make: Callable[[], Tensor]) -> Tensor:
+        if owner not in self._constants:
+            self._constants[owner] = make()
+        return self._constants[owner]
+
+    def attend(self, layer: Any, x: Tensor) -> Tensor:
+        if layer not in self._decoders:
+            keys = self.history.states[layer]
+            self._decoders[layer] = decoder_for(layer, keys, self.samples, self.steps)
+        decoder = self._decoders[layer]
+        if decoder is None:
+            return super().attend(layer, x)
+        q, k, v = layer.split(x)
+        return layer.merge(decoder.step(q, Keys(k, v, self.times, self.types), self._step_number))
+
+    @functools.cached_property
+    def _times(self) -> Tensor:
+        """[B S, steps]: of each future's events, for the attentions that have no decoder."""
+        return self.times.new_empty(self.times.numel(), self.steps)
+
+    @functools.cached_property
+    def _types(self) -> Tensor:
+        return self.types.new_empty(self.types.numel(), self.steps)
 
     def remember(self, owner: Any, k: Tensor, v: Tensor) -> list[Keys]:
+        self._times[:, self.count - 1] = self.times.flatten()
+        self._types[:, self.count - 1] = self.types.flatten()
         if owner not in self.states:
             # Step-major, so that a step is one contiguous write and untouched steps cost no memory.
             # The spare rows keep a future's keys from falling into one cache set.
@@ -271,7 +324,7 @@ class Branches(Scope):
             mask["window"] = max(window - self.count, 1)
             visible = visible * (window > self.count)
         of_history = attend_to(history, q.flatten(2, 3), visible, **mask)
-        of_future = attend_to(future, q.transpose(1, 2).flatten(0, 1), types.new_tensor(self.count))
+        of_future = attend_to(future, q.transpose(1, 2).flatten(0, 1), self._step_number + 1)
         old, old_log = (x.unflatten(2, (samples, count)) for x in of_history)
         new, new_log = (x.unflatten(0, (batch, samples)).transpose(1, 2) for x in of_future)
         return torch.lerp(old, new, torch.sigmoid(new_log - old_log).nan_to_num()[..., None])
@@ -292,12 +345,14 @@ class Branches(Scope):
             ]
         parts = self.states[rnn]
         out, last = rnn(x.flatten(0, 1)[:, None], tuple(parts) if len(parts) > 1 else parts[0])
-        self.states[rnn] = last if isinstance(last, tuple) else (last,)
+        torch._foreach_copy_(parts, list(last) if isinstance(last, tuple) else [last])
         return out.view(*x.shape[:2], -1)
 
     def carry(
         self, owner: Any, whole: Callable[[], Tensor], step: Callable[[Tensor], Tensor]
     ) -> Tensor:
+        if owner in self.states:
+            return self.states[owner].copy_(step(self.states[owner]))
         start = self.history.states[owner][:, None].expand(-1, self.samples, -1)
-        self.states[owner] = step(self.states.get(owner, start))
+        self.states[owner] = step(start).clone(memory_format=torch.contiguous_format)
         return self.states[owner]

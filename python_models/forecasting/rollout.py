@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from python_models import devices
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.errors import notify
 from python_models.events.base import EventModel
 from python_models.forecasting import stamps
 from python_models.forecasting.futures import Futures
 from python_models.training import memory
+from tppkernels.ops.thinning.reference import INVALID
 
 FUTURES, FUTURE_EVENTS = 2**13, 2**23  # held at once
 EVENT_BYTES = 160  # while futures are drawn and become a table
@@ -43,7 +45,7 @@ class _Span(NamedTuple):
 
     gaps: Tensor
     types: Tensor
-    surprises: Tensor
+    surprises: Tensor | None
     amounts: Tensor | None
     mean_amounts: Tensor | None
 
@@ -66,17 +68,28 @@ def _span(
     batch = group.batch
     parts: list[_Span] = []
     silence = batch.silence.repeat_interleave(group.samples)
+    counted = 0  # of the parts, that `left` allows for
     for step in model.generate(batch, group.samples, steps, generator):
         gaps = step.gaps.flatten().double()
         if not parts:  # a model that ignores silence draws as if the last event had just happened
             gaps = gaps.maximum(silence) if model.heeds_silence else gaps + silence
-        surprise = torch.zeros_like(gaps) if step.surprise is None else step.surprise.double()
-        parts.append(_Span(gaps, step.types, surprise, step.amounts, step.mean_amounts))
-        left = left - gaps
+        parts.append(_Span(gaps, step.types, step.surprise, step.amounts, step.mean_amounts))
+        if not _is_time_to_look(len(parts), model.device):
+            continue
+        left = left - torch.stack([part.gaps for part in parts[counted:]]).sum(0)
+        counted = len(parts)
         going = int((left >= 0).sum())
         if going < len(left) and going * (batch.times.shape[1] + len(parts)) <= 2 * len(left):
             break
-    return _Span(*map(_stacked, zip(*parts, strict=True)))  # type: ignore[arg-type]
+    span = _Span(*map(_stacked, zip(*parts, strict=True)))  # type: ignore[arg-type]
+    if (span.types == INVALID).any():  # a GPU draws without checking
+        raise ValueError("the model's intensity became NaN during a roll-out")
+    return span
+
+
+def _is_time_to_look(steps: int, device: torch.device) -> bool:
+    """To count the futures that go on means a wait for a GPU. Most that end do so early."""
+    return not devices.is_gpu(device) or steps in (1, 2, 4) or steps % 8 == 0
 
 
 def _recalled(model: EventModel, batch: EventBatch, dropped: Tensor) -> Tensor | None:
@@ -163,7 +176,8 @@ def _futures(
             kept[live, group.done : done] = values.masked_fill(~inside, 0)
             events[name] = kept
         lengths[live] += inside.sum(1)
-        surprise[live] += (span.surprises * inside).sum(1)
+        if span.surprises is not None:
+            surprise[live] += (span.surprises.double() * inside).sum(1)
         now[live] = drawn[:, -1]
         going = inside[:, -1].nonzero()[:, 0]
         if done < limit and len(going):

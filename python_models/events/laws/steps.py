@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 import tppkernels as tk
+from python_models import devices
 from python_models.events.laws.base import Law, flat_start
 
 
@@ -40,7 +41,8 @@ def blur(pieces: int) -> Tensor:
 def draw_types(log_mix: Tensor, generator: torch.Generator | None) -> Tensor:
     """One draw from each row of log-probabilities [..., K]."""
     rates = log_mix.exp().reshape(-1, 1, log_mix.shape[-1])
-    _, types = tk.thinning(tk.intensity.Steps(rates.new_zeros(1), rates), generator=generator)
+    one_piece = devices.constant((0,), rates.dtype, rates.device)
+    _, types = tk.thinning(tk.intensity.Steps(one_piece, rates), generator=generator)
     return types.view(log_mix.shape[:-1])
 
 
@@ -94,4 +96,5 @@ class StepsLaw(Law):
         steps = tk.intensity.Steps(self.knots, totals)
         gaps, _ = tk.thinning(steps, start=flat_start(start), generator=generator)
         gaps = gaps.view(*self.like.shape, 1)
-        return gaps[..., 0], draw_types(self.log_mix(piece_of(self.knots, gaps)), generator)[..., 0]
+        piece = torch.bucketize(gaps, self.knots[1:], right=True)
+        return gaps[..., 0], draw_types(self.log_mix(piece), generator)[..., 0]

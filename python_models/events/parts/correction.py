@@ -33,7 +33,7 @@ class Timing(NamedTuple):
 
     knots: Tensor  # [P]
     log_rates: Tensor  # [B, N, P]
-    ending: Tensor
+    ending: Tensor | float
     penalty: Tensor | float
 
 
@@ -127,7 +127,8 @@ class Correction(nn.Module):
 
     def forward(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Timing:
         """From corrections to the speed [B, N, the head's pieces] and to the log odds [B, N]."""
-        speeds = log_speeds.clamp(-20, 20).exp()[..., self.pieces] * self.law.speeds(self.knots)
+        usual_speeds = scope.unchanging(self, lambda: self.law.speeds(self.knots))
+        speeds = log_speeds.clamp(-20, 20).exp()[..., self.pieces] * usual_speeds
         standing = Standing(
             repeats=scope.repeats,
             ages=scope.ages,

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from python_models.data.sequences import AMOUNT
 from python_models.data.statistics import EventStatistics
-from python_models.events.laws.steps import blur, piece_of
+from python_models.events.laws.steps import blur
 from python_models.events.scope import Scope
 
 FEATURE_DROPOUT = 0.15  # future events lack most features, so the model must learn to do without
@@ -82,9 +82,11 @@ class EventEmbedding(nn.Module):
     def forward(self, scope: Scope) -> Tensor:
         x = self.types(scope.types)
         if self.pieces is not None:
-            x = x + nn.functional.embedding(
-                piece_of(self.knots, scope.gaps) + 1, self.blur @ self.pieces.weight
-            )
+            weight = self.pieces.weight
+            blurred = scope.unchanging(self.pieces, lambda: self.blur @ weight)
+            # A first event has no gap, and gets row 0.
+            piece = torch.bucketize(scope.gaps.contiguous(), self.knots, right=True)
+            x = x + nn.functional.embedding(piece, blurred)
             clocks = scope.gaps.clamp(min=0), scope.times.float() / 16, scope.positions / 16
             x = x + self.clocks(torch.stack(clocks, -1).log1p())
         if self.features is not None and scope.features is not None:

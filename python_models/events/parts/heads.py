@@ -96,17 +96,22 @@ class StepsHead(nn.Module):
         ending = [] if self.ending is None else [self.ending]
         return [self.totals.weight, self.totals.bias, self.correction.log_factors, *ending]
 
+    def _blurred_pieces(self) -> Tensor:
+        """The embedding of each piece of the law."""
+        pieces = self.blur @ self.piece.weight
+        return pieces if self.correction is None else pieces[self.correction.pieces]
+
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
-        state, pieces = self.state(hidden)[..., None, :], self.blur @ self.piece.weight
-        totals = nn.functional.linear(hidden, self.blur @ self.totals.weight, self.totals.bias)
-        ending = (
-            torch.zeros_like(totals[..., 0]) if self.ending is None else hidden @ self.ending[0]
-        )
+        state = self.state(hidden)[..., None, :]
+        pieces = scope.unchanging(self.piece, self._blurred_pieces)
+        weight = scope.unchanging(self.totals, lambda: self.blur @ self.totals.weight)
+        totals = nn.functional.linear(hidden, weight, self.totals.bias)
+        ending = None if self.ending is None else hidden @ self.ending[0]
         if self.correction is None:
-            timing = Timing(self.knots, totals, ending, 0.0)
+            timing = Timing(self.knots, totals, 0.0 if ending is None else ending, 0.0)
         else:
+            ending = torch.zeros_like(totals[..., 0]) if ending is None else ending
             timing = self.correction(totals, ending, scope)
-            pieces = pieces[self.correction.pieces]
 
         def log_mix(piece: Tensor) -> Tensor:
             x = state + nn.functional.embedding(piece, pieces)

@@ -9,10 +9,14 @@ from tests.device.simulator import counters, graphs, stream
 from tests.device.simulator.memory import DEVICE, held, is_on_device, map_tensors, tensors_in
 from tppkernels.ops.attention import cpu, fused, triton
 from tppkernels.ops.attention.inputs import Launch
+from tppkernels.ops.decoding import reference as decoding_reference
+from tppkernels.ops.decoding.state import Step
+from tppkernels.ops.decoding.triton import Stepper
 from tppkernels.ops.runtime import backends, deferred, native
 
 _real_obstacle = backends.obstacle
 _real_attention_launch = fused._Kernel._launch
+_real_decoding_step = Stepper.__call__
 _real_native_run = native.Launch.run
 
 
@@ -57,6 +61,27 @@ def _at_least_float32(values: Tensor) -> Tensor:
     return values.float() if values.dtype in (torch.float16, torch.bfloat16) else values
 
 
+def _decode(stepper: Stepper, step: Step) -> Tensor:
+    """As for an attention. There is no CPU kernel, so the reference gives the result."""
+    out = _real_decoding_step(stepper, step)
+    rule = stepper.state.rule
+    # The rule's own tensors, such as its table, are made the host's when it hands them over.
+    on_host = rule._replace(operands=lambda *marks: map_tensors(_on_host, rule.operands(*marks)))
+    state = map_tensors(held, stepper.state)._replace(rule=on_host)
+    values = map_tensors(held, step)
+    result = held(out)
+
+    def work() -> None:
+        result.copy_(decoding_reference.step(state, values))
+
+    stream.run("decoding", work, (state, values, result), launches=0)
+    return out
+
+
+def _on_host(values: Tensor) -> Tensor:
+    return held(values) if is_on_device(values) else values
+
+
 def _run_native(launch: native.Launch, kernel: str) -> None:
     """The CPU and CUDA modules take the same arguments, and the addresses are the host's."""
     if launch.device.type != DEVICE.type:
@@ -71,4 +96,5 @@ def install() -> None:
     deferred.is_capturing = _is_capturing
     triton.run_programs = _count_programs
     fused._Kernel._launch = _launch_attention
+    Stepper.__call__ = _decode
     native.Launch.run = _run_native

@@ -22,7 +22,7 @@ def _for_heads(table: LagTable, heads: int) -> Tensor:
 
 
 def hawkes_rule(table: LagTable, heads: int) -> Rule[hawkes.Operands]:
-    """Marks are types."""
+    """Marks are types, which a table of one type ignores."""
     coefficients = _for_heads(table, heads)
 
     def operands(query_types: Tensor, key_types: Tensor) -> hawkes.Operands:
@@ -33,7 +33,7 @@ def hawkes_rule(table: LagTable, heads: int) -> Rule[hawkes.Operands]:
 
 
 def lag_bias_rule(table: LagTable, heads: int, is_silu: bool) -> Rule[lag_bias.Operands]:
-    """Marks are types."""
+    """Marks are types, which a table of one type ignores."""
     coefficients = _for_heads(table, heads)
 
     def operands(query_types: Tensor, key_types: Tensor) -> lag_bias.Operands:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from tppkernels.ops.lag_table.phi import Phi
@@ -33,6 +34,8 @@ class LagTable:
     def of_types(self, lags: Tensor, types: Tensor) -> Tensor:
         """The kernel of types[r] alone on lags[r]: [R, n], [R] -> [H, R, n]."""
         piece, fraction = self._locate(lags)
+        if self.coefficients.shape[2] == 1:  # as in the kernels, its one type serves for all
+            types = torch.zeros_like(types)
         return _cubic(self.coefficients[0][:, types[:, None], piece], fraction)
 
     def _locate(self, lags: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,36 @@
 """Argument checks for every op and back end. Each error names the argument and the value."""
 
+import contextlib
+import contextvars
 import math
 import numbers
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from tppkernels.ops.runtime import modes
 from tppkernels.ops.runtime.library import register_check
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 _KINDS = {"floating-point": _FLOATS, "integer": _INTEGERS, "real": _FLOATS + _INTEGERS}
+
+_trusts_gpu = contextvars.ContextVar("trusts_gpu", default=False)
+
+
+@contextlib.contextmanager
+def trusting_gpu(is_on: bool = True) -> Iterator[None]:
+    """Skips the checks that would read values from a GPU. For callers that made those values."""
+    token = _trusts_gpu.set(is_on)
+    try:
+        yield
+    finally:
+        _trusts_gpu.reset(token)
+
+
+def is_trusted(device: torch.device) -> bool:
+    return device.type != "cpu" and _trusts_gpu.get()
 
 
 def tensor(
@@ -53,10 +73,23 @@ def choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
 
 
+def _make_number(value: float, device: torch.device | str | None) -> Tensor:
+    return torch.full((), value, dtype=torch.float64, device=device)
+
+
+_common_number = modes.cached_when_eager(_make_number)
+
+
+def _number_on(value: float, device: torch.device | str | None) -> Tensor:
+    """The defaults of a start and a horizon are kept, which saves a launch each time."""
+    is_common = value in (0, math.inf) and device is not None
+    return (_common_number if is_common else _make_number)(value, device)
+
+
 def per_row(name: str, value: object, rows: int, device: torch.device | str | None) -> Tensor:
     """A number or a tensor [rows], as float64 [rows]."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        value = torch.full((), float(value), dtype=torch.float64, device=device)
+        value = _number_on(float(value), device)
     if isinstance(value, Tensor) and value.dim() == 0:
         value = value.expand(rows)
     return tensor(name, value, "real", None, B=rows).detach().to(device, torch.float64)

@@ -56,7 +56,8 @@ def thinning(
     if starts_later:
         checks.within("start", starts, 0, LARGEST, f"must be between 0 and {LARGEST:g}")
     stretch = reference.Stretch(starts, horizons)
-    intensity.check()
+    if not checks.is_trusted(device):
+        intensity.check()
     limit = None
     if type(intensity) not in launch.FAMILIES:
         limit, backend = f"a {type(intensity).__name__} runs in PyTorch", backend or "reference"
