@@ -1,78 +1,182 @@
-"""Compiles the Triton kernels ahead of time, as the launchers would, and prints what they use.
+"""Compiles the Triton kernels ahead of time, for a GPU that need not be there.
 
-Run it without TRITON_INTERPRET: python -m tests.ops.gpu.compile_triton ARCH DTYPE DIM POLICY...
+The real launchers run, and choose their tiles as they would on that GPU. Run it without
+TRITON_INTERPRET. It prints a line of JSON for each kernel that was chosen:
+
+    python -m tests.ops.gpu.compile_triton sm_80,float16,64,hawkes gfx942,float32,16,product
 """
 
 import json
-import re
-import subprocess
 import sys
-import tempfile
+from typing import NamedTuple
+from unittest import mock
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
+from triton.runtime.errors import OutOfResources
 from triton.runtime.jit import create_function_from_signature
 
 import tppkernels as tk
+from tests.ops.gpu import machine_code
 from tppkernels.ops.attention import triton as loops
+from tppkernels.ops.attention import triton_hardware, triton_tuning
+from tppkernels.ops.decoding import rules
+from tppkernels.ops.decoding.decoder import Decoder
+from tppkernels.ops.decoding.state import Keys
 from tppkernels.ops.runtime import backends
 
+# The most that one program may have, in KiB.
+SHARED_MEMORY = {"sm_75": 64, "sm_80": 163, "sm_89": 99, "sm_90": 227, "gfx942": 64}
+POLICIES = ("hawkes", "three", "product", "bias", "softmax", "silu")
+LENGTH = 101
+WARP = 32
 
-def describe(kernel, arguments, target):
+
+class Variant(NamedTuple):
+    """`use` is one of:
+
+    plain          causal, forward and backward
+    forward        the same, forward alone
+    heavy          with dropout, signed lags, grouped heads, and 16 components
+    deterministic  plain, in deterministic mode
+    decode         one query a row, and a roll-out step for one future and for many
+    """
+
+    gpu: str
+    dtype: str
+    dim: int
+    policy: str
+    use: str = "plain"
+
+    @classmethod
+    def parse(cls, text):
+        gpu, dtype, dim, *rest = text.split(",")
+        return cls(gpu, dtype, int(dim), *rest)
+
+    def __str__(self):
+        return ",".join(map(str, self))
+
+
+class Kernel(NamedTuple):
+    name: str
+    tile: triton_tuning.Tile | None  # None for a kernel that is no loop
+    shared_bytes: int
+    n_spills: int  # bytes here. The name is that of Triton's compiled kernels
+    has_tensor_cores: bool
+    instructions_per_pair: float | None  # of the forward loop on NVIDIA
+
+
+def _compiled(kernel, arguments, gpu):
+    is_amd = gpu.startswith("gfx")
+    target = GPUTarget("hip", gpu, 64) if is_amd else GPUTarget("cuda", int(gpu[3:]), WARP)
     backend = make_backend(target)
     # Triton's own binder gives the alignment hints that a real launch would have.
     bound = create_function_from_signature(kernel.signature, kernel.params, backend)(**arguments)
     options, signature, constants, hints = kernel._pack_args(backend, arguments, *bound)
-    compiled = triton.compile(
-        ASTSource(kernel, signature, constants, hints), target, options.__dict__
-    )
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(compiled.asm["cubin"])
-        file.flush()
-        usage = subprocess.check_output(
-            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True
-        )
-    return {
-        "kernel": kernel.__name__,
-        "shared": compiled.metadata.shared,
-        "registers": int(re.search(r"REG:(\d+)", usage)[1]),
-        "spills": int(re.search(r"STACK:(\d+)", usage)[1]),
-        "tensor_cores": "mma" in compiled.asm["ptx"],
-    }
+    return triton.compile(ASTSource(kernel, signature, constants, hints), target, options.__dict__)
 
 
-def attend(policy, q):
-    times = torch.arange(101.0).expand(2, -1)
+def _describe(kernel, arguments, gpu):
+    compiled = _compiled(kernel, arguments, gpu)
+    shared = compiled.metadata.shared
+    if shared > 1024 * SHARED_MEMORY[gpu]:
+        raise OutOfResources(shared, 1024 * SHARED_MEMORY[gpu], "shared memory")
+    tile = None
+    if "ROWS" in arguments:
+        names = ("ROWS", "COLUMNS", "num_warps", "num_stages")
+        tile = triton_tuning.Tile(*(arguments[name] for name in names))
+    name = kernel.__name__
+    if gpu.startswith("gfx"):
+        code = compiled.asm["amdgcn"]
+        return Kernel(name, tile, shared, machine_code.amd_spills(code), "v_mfma" in code, None)
+    cubin = compiled.asm["cubin"]
+    per_pair = None
+    if name == "forward":
+        pairs_per_thread = tile.rows * tile.columns / (tile.warps * WARP)
+        per_pair = machine_code.longest_loop(cubin) / pairs_per_thread
+    spills = machine_code.spills(cubin)
+    return Kernel(name, tile, shared, spills, "mma" in compiled.asm["ptx"], per_pair)
+
+
+def _attend(variant, q, k, **options):
+    times = torch.arange(float(LENGTH)).expand(2, -1)
     types = times.long() % 3
-    phi = tk.LagKernel(3, 2)
-    options = {"backend": "triton", "dropout_p": 0.1}
+    policy = variant.policy
+    options["backend"] = "triton"
     if policy in ("product", "bias"):
-        return tk.gsm_attention(q, q, q, times, *torch.ones(3, 2, 101, 4), mode=policy, **options)
+        spectrum = torch.ones(3, 2, LENGTH, 16 if variant.use == "heavy" else 4)
+        if "query_times" in options:
+            names = ("query_frequency", "query_lengthscale", "query_weight")
+            options |= dict(zip(names, spectrum[:, :, :1], strict=True))
+        return tk.gsm_attention(q, k, k, times, *spectrum, mode=policy, **options)
+    phi = tk.LagKernel(3, 2)
     if policy in ("softmax", "silu"):
-        # Without dropout, and with grouped heads, other branches are compiled.
-        k = q[:, :1] if policy == "silu" else q
-        options["dropout_p"] = 0.1 * (policy == "silu")
         return tk.lag_bias_attention(q, k, k, times, types, phi, activation=policy, **options)
+    if "query_times" in options:
+        options["query_types"] = types[:, :1]
     key_phi = phi if policy == "three" else None
-    return tk.hawkes_attention(q, q, q, times, types, phi, key_phi=key_phi, **options)
+    return tk.hawkes_attention(q, k, k, times, types, phi, key_phi=key_phi, **options)
 
 
-def main(arch, dtype, dim, *policies):
-    target = GPUTarget("cuda", int(arch), 32)
-    backends.obstacle = lambda *_: None
-    for policy in policies:
+def _decode(variant, k):
+    _attend(variant, k[:, :, :1], k, query_times=torch.full((2, 1), 200.0))
+    phis = dict.fromkeys("qkv" if variant.policy == "three" else "q", tk.LagKernel(3, 2))
+    table = rules.table_ahead(phis, k.device)
+    marks = torch.zeros(2, LENGTH, dtype=torch.int64)
+    rule = rules.hawkes_rule(table, 2)
+    if variant.policy in ("softmax", "silu"):
+        rule = rules.lag_bias_rule(table, 2, variant.policy == "silu")
+    if variant.policy in ("product", "bias"):
+        rule = rules.gsm_rule(variant.policy == "bias")
+        marks = torch.ones(2, LENGTH, 12)
+    history = Keys(k, k, torch.zeros(2, LENGTH, dtype=torch.float64), marks)
+    for samples in (1, 100):
+        decoder = Decoder(rule, history, torch.tensor([5, 9]), samples, 3, None, "triton")
+        q = k[:, :, :samples]
+        new = Keys(q, q, history.times[:, :samples], marks[:, :samples])
+        decoder.step(q, new, torch.tensor(0))
 
-        def run_programs(kernel, count, device, policy=policy, **arguments):
-            variant = {"arch": int(arch), "dtype": dtype, "dim": int(dim), "policy": policy}
-            print(json.dumps({**variant, **describe(kernel, arguments, target)}), flush=True)
 
-        loops.run_programs = run_programs
-        q = torch.randn(2, 2, 101, int(dim), dtype=getattr(torch, dtype), requires_grad=True)
-        out = attend(policy, q)
+def _run(variant):
+    q = torch.randn(2, 2, LENGTH, variant.dim, dtype=getattr(torch, variant.dtype))
+    if variant.use == "decode":
+        with torch.no_grad():
+            return _decode(variant, q)
+    q.requires_grad_()
+    if variant.use == "heavy":
+        out = _attend(variant, q, q[:, :1], causal=False, dropout_p=0.1)
+    else:
+        out = _attend(variant, q, q, causal=True)
+    if variant.use != "forward":
         out.backward(torch.ones_like(out))
 
 
+def kernels_of(variant):
+    """Those that a call runs, without the trials of tiles that came before."""
+    launched = []
+
+    def run_programs(kernel, count, device, **arguments):
+        launched.append(_describe(kernel, arguments, variant.gpu))
+        return launched[-1]
+
+    is_amd = variant.gpu.startswith("gfx")
+    hardware = triton_hardware.AMD if is_amd else triton_hardware.nvidia(int(variant.gpu[3:-1]))
+    torch.use_deterministic_algorithms(variant.use == "deterministic")
+    with (
+        mock.patch.object(backends, "obstacle", lambda *_: None),
+        mock.patch.object(triton_hardware, "of", lambda device: hardware),
+        mock.patch.object(triton_tuning, "_answers", {}),
+        mock.patch.object(loops, "run_programs", run_programs),
+    ):
+        _run(variant)
+        launched.clear()
+        _run(variant)
+    return list(dict.fromkeys(launched))
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    for text in sys.argv[1:]:
+        for kernel in kernels_of(Variant.parse(text)):
+            print(json.dumps({"variant": text, **kernel._asdict()}), flush=True)

@@ -1,23 +1,14 @@
-"""Reads what a compiled Triton kernel uses of an NVIDIA GPU."""
+"""Reads the machine code of a compiled Triton kernel."""
 
+import functools
 import re
 import subprocess
 import tempfile
-from typing import NamedTuple
 
 import triton
 
 
-class Usage(NamedTuple):
-    registers: int
-    spilled_bytes: int
-
-
-class Instruction(NamedTuple):
-    address: int
-    text: str
-
-
+@functools.cache
 def _dump(cubin, flag):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(cubin)
@@ -26,18 +17,26 @@ def _dump(cubin, flag):
         return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
 
-def usage(cubin):
-    found = re.search(r"REG:(\d+) STACK:(\d+)", _dump(cubin, "-res-usage"))
-    return Usage(int(found[1]), int(found[2]))
+def spills(cubin):
+    """The bytes of each thread's stack, which is where registers spill to."""
+    return int(re.search(r"STACK:(\d+)", _dump(cubin, "-res-usage"))[1])
 
 
-def loops(cubin):
-    """The instructions of each loop: from the target of a backward branch to that branch."""
+def amd_spills(assembly):
+    return int(re.search(r"\.private_segment_fixed_size:\s*(\d+)", assembly)[1])
+
+
+def longest_loop(cubin):
+    """How many instructions lie between a backward branch and its target, at most.
+
+    Those of an inner loop count once. A branch back from past the kernel's end is no loop.
+    """
     lines = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", _dump(cubin, "-sass"))
-    instructions = [Instruction(int(address, 16), text) for address, text in lines]
-    found = []
-    for address, text in instructions:
-        branch = re.search(r"\bBRA\b.*0x([0-9a-f]+)", text)
-        if branch and (start := int(branch[1], 16)) < address:
-            found.append([x.text for x in instructions if start <= x.address <= address])
-    return found
+    code = {int(address, 16): text for address, text in lines}
+    longest = 0
+    for address, text in code.items():
+        if branch := re.search(r"\bBRA\b.*0x([0-9a-f]+)", text):
+            body = [x for place, x in code.items() if int(branch[1], 16) <= place <= address]
+            if not any("EXIT" in x for x in body):
+                longest = max(longest, len(body))
+    return longest
