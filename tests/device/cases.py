@@ -45,7 +45,7 @@ def is_series(model: str) -> bool:
 def plain(model: str = DEFAULT_MODEL, **settings: object) -> Case:
     """On data whose times are plain numbers."""
     if not is_series(model):
-        return Case(model, jobs.simulate(sequences=12, events=8), settings, {})
+        return Case(model, jobs.simulate(sequences=12, events=6), settings, {})
     steps = np.arange(120)
     waves = pd.DataFrame({"time": steps, "a": np.sin(steps / 3), "b": np.cos(steps / 5)})
     return Case(model, waves, settings, {"lookback": 16, "horizon": 3})

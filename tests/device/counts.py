@@ -16,6 +16,7 @@ from tests.layers.cases import make_batch, make_layer
 
 LAYER_WAITS = 0
 TRAINING_STEP_WAITS = 2
+ROWS = 4  # of a measured batch
 
 
 def of_timeline() -> Counts:
@@ -54,7 +55,7 @@ def of_training_step(case: Case, in_passes: bool = False) -> Counts:
     With `in_passes`, rows of each length go through the model apart, as very unlike ones would.
     """
     trainer, train = trainer_for(case)
-    rows = train[np.arange(min(len(train), 8))]
+    rows = train[np.arange(ROWS)]
     with mock.patch.object(batching, "PASS_COST", 0 if in_passes else batching.PASS_COST):
         assert len(rows.passes()) > 1 or not in_passes
         trainer.epoch(rows, 0)
@@ -67,7 +68,8 @@ def of_training_step(case: Case, in_passes: bool = False) -> Counts:
 def of_validation(case: Case) -> Counts:
     """The loss of one batch."""
     trainer, train = trainer_for(case)
-    total_loss(trainer.average, train)
+    rows = train[np.arange(ROWS)]
+    total_loss(trainer.average, rows)
     with counting() as counts:
-        total_loss(trainer.average, train)
+        total_loss(trainer.average, rows)
     return counts

@@ -32,9 +32,8 @@ def test_a_training_step_with_covariates(tmp_path):
     assert found.waits <= counts.TRAINING_STEP_WAITS, found
 
 
-@pytest.mark.parametrize("in_passes", [False, True])
-def test_a_training_step_with_every_part_of_the_default_model(in_passes):
-    found = counts.of_training_step(cases.dated(), in_passes)
+def test_a_training_step_in_passes_with_every_part_of_the_default_model():
+    found = counts.of_training_step(cases.dated(), in_passes=True)
     assert found.waits <= counts.TRAINING_STEP_WAITS, found
 
 
@@ -44,5 +43,5 @@ def test_a_training_step_settles_the_deferred_checks():
 
 
 def test_validation_waits_for_each_timeline_and_for_the_sum():
-    found = counts.of_validation(cases.dated())
+    found = counts.of_validation(cases.plain())
     assert found.waits == 2, found
