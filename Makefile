@@ -27,9 +27,11 @@ $(VENV)/.ready: $(VENV)/.base
 	$(BIN)/python -c '$(NEEDS); print(*p["dependencies"], sep="\n")' | $(PIP) -r /dev/stdin
 	touch $@
 
+# CUDA builds of torch bring Triton 3.6 or 3.7, so the tests use both.
 $(VENV)/.tools: $(VENV)/.ready
 	$(BIN)/python -c '$(NEEDS); print(*p["optional-dependencies"]["test"], sep="\n")' | $(PIP) -r /dev/stdin
 	$(PIP) --no-deps easy-tpp==0.3.0
+	[ "$$(uname)" != Linux ] || $(PIP) --no-deps --upgrade --target $(VENV)/triton-3.6 'triton==3.6.*'
 	touch $@
 
 $(VENV)/.built: $(VENV)/.base setup.py $(SOURCES) | $(VENV)/.ready

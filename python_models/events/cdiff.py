@@ -1,6 +1,5 @@
 """CDiff: the next N gaps and types at once, from two diffusions that see each other's state."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import ClassVar, Literal
@@ -10,6 +9,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
+from python_models import devices
 from python_models.blocks import PlainAttention, Transformer, sinusoids
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
@@ -166,8 +166,9 @@ class CDiff(EventModel):
         e = (levels() * self.statistics.num_types).long().clamp(max=self.statistics.num_types - 1)
         count = min(s.sampling_steps, s.diffusion_steps)
         steps = torch.linspace(s.diffusion_steps, 0, count + 1).round().long()
-        for step, earlier in itertools.pairwise(steps.to(x.device)):
-            left, before = self.left[step], self.left[earlier]
+        signals = [self.left[step] for step in steps.tolist()]
+        on_device = devices.send(steps, x.device)
+        for step, left, before in zip(on_device, signals, signals[1:], strict=False):
             for part in ("types", "gaps") if s.first == "types" else ("gaps", "types"):
                 if part == "types":
                     clean = self.for_types(contexts[1], x, e, step).softmax(-1)
@@ -203,7 +204,8 @@ class CDiff(EventModel):
     def generate(
         self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None
     ) -> Iterator[Step]:
-        last = self._encode(self.scope(batch))[torch.arange(len(batch)), batch.lengths - 1]
+        rows = torch.arange(len(batch), device=self.device)
+        last = self._encode(self.scope(batch))[rows, batch.lengths - 1]
 
         def part(history: Tensor) -> tuple[Tensor, Tensor]:
             noise = last.new_empty(len(history), samples, steps).normal_(generator=generator)

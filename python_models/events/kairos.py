@@ -16,6 +16,7 @@ from python_models.events.base import EventModel, Prediction, Step, TransformerS
 from python_models.events.laws.steps import draw_types
 from python_models.events.parts.tokens import GapTokenizer, truncated
 from python_models.events.scope import Branches, Scope, Whole
+from tppkernels.ops.runtime import checks
 
 NODES = 16  # time tokens that a type's probability is averaged over when the time is not known
 OVERDUE = 1e-3  # of the last bin outlasts any silence, so that none is impossible
@@ -209,13 +210,16 @@ class Kairos(EventModel):
             self._stream(self.scope(batch), record=True), self._logits, samples, 2 * steps + 1
         )
         silence = self.silence_so_far(batch, samples)
-        for _ in range(steps):
-            logits = self._logits(branches)
-            bins, of_gap = self._draw(self._next_gaps(logits, silence, batch.goes_on), generator)
-            if self.join is None:
-                branches.push(branches.times + 1, bins + self.first_bin)
+        for number in range(steps):
+            with checks.trusting_gpu(number > 0):
                 logits = self._logits(branches)
-            types, of_kind = self._draw(self._types(logits), generator)
+                bins, of_gap = self._draw(
+                    self._next_gaps(logits, silence, batch.goes_on), generator
+                )
+                if self.join is None:
+                    branches.push(branches.times + 1, bins + self.first_bin)
+                    logits = self._logits(branches)
+                types, of_kind = self._draw(self._types(logits), generator)
             yield Step(self._gaps_of(bins, silence, generator), types, (of_gap + of_kind) / 2)
             silence = None
             branches.push(

@@ -111,8 +111,9 @@ class GSMTransformer(SeriesModel):
         # Every step of the horizon starts from the newest row, and differs by its time alone.
         y = self._with_time(self.query(memory[:, -1:]).expand(-1, self.steps, -1), future)
         sources: Any = {"memory": memory, "memory_times": past_events}
-        y = self.decoder(y, lambda layer, y: layer(y, future, **sources))
+        future_events = self._for_layers(future)
+        y = self.decoder(y, lambda layer, y: layer(y, future_events, **sources))
         if self.own is not None:
-            y = self.own(y, lambda layer, y: layer(y, self._for_layers(future)))
+            y = self.own(y, lambda layer, y: layer(y, future_events))
         out = self.out(y)
         return out[:, 0] if self.statistics.classes else out

@@ -51,6 +51,15 @@ def plain(model: str = DEFAULT_MODEL, **settings: object) -> Case:
     return Case(model, waves, settings, {"lookback": 16, "horizon": 3})
 
 
+def default_sizes(case: Case) -> Case:
+    """With the model's own layers and widths, for counts that depend on them."""
+    fields = model_class(case.model).Settings.model_fields
+    sizes = {
+        name: fields[name].get_default(call_default_factory=True) for name in TINY if name in fields
+    }
+    return case._replace(settings=sizes | case.settings)
+
+
 def with_covariates(folder: Path) -> Case:
     case = plain("metp")
     times = np.linspace(-1, case.data["time"].max() + 1, 50)

@@ -1,5 +1,7 @@
 """Measures what has a budget on a GPU. Each function counts a call that follows a first one."""
 
+from dataclasses import replace
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -7,6 +9,7 @@ import torch
 
 import tppkernels as tk
 from python_models.data import batching
+from python_models.forecasting.rollout import roll_out
 from python_models.jobs import data as datasets
 from python_models.jobs import training
 from python_models.training.trainer import Examples, Trainer, total_loss
@@ -16,6 +19,8 @@ from tests.layers.cases import make_batch, make_layer
 
 LAYER_WAITS = 0
 TRAINING_STEP_WAITS = 2
+ROLL_OUT_WAITS = 1
+ROLL_OUT_LAUNCHES = 60
 ROWS = 4  # of a measured batch
 
 
@@ -73,3 +78,28 @@ def of_validation(case: Case) -> Counts:
     with counting() as counts:
         total_loss(trainer.average, rows)
     return counts
+
+
+class PerEvent(NamedTuple):
+    waits: float
+    launches: float
+
+
+def of_roll_out(case: Case, fewer: int = 8, more: int = 24) -> PerEvent:
+    """What each further event costs: the difference between two forecasts of one batch.
+
+    That leaves out what a forecast does once, such as encoding the histories.
+    """
+    trainer, train = trainer_for(case)
+    histories = replace(train[:2], goes_on=True)
+
+    def forecast(events: int) -> Counts:
+        with counting() as counts:
+            [(_, futures)] = roll_out(trainer.average, histories, samples=4, limit=events)
+        assert futures.lengths.max() == events
+        return counts
+
+    forecast(2)
+    short, long = forecast(fewer), forecast(more)
+    events = more - fewer
+    return PerEvent((long.waits - short.waits) / events, (long.launches - short.launches) / events)

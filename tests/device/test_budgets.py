@@ -2,13 +2,16 @@
 
 import pytest
 
+import tppkernels as tk
 from python_models.registry import MODELS
 from tests.device import cases, counts
-from tests.layers.cases import LAYERS
+from tests.device.simulator import DEVICE, counting
+from tests.helpers import assert_near
+from tests.layers.cases import LAYERS, make_batch, make_layer
 from tppkernels.ops.runtime import deferred
 
-# Its decoder's cross-attention checks the queries, and reads their reach.
-STEP_WAITS_PAST_THE_BUDGET = {"gsm-transformer": 5}
+# It builds one Timeline of the past, and one of the future.
+STEP_WAITS_PAST_THE_BUDGET = {"gsm-transformer": 3}
 
 
 def test_building_a_timeline_waits_once():
@@ -19,6 +22,23 @@ def test_building_a_timeline_waits_once():
 def test_a_layer_does_not_wait(name):
     found = counts.of_layer(name)
     assert found.waits == counts.LAYER_WAITS, found
+
+
+def test_cross_attention_on_two_timelines_does_not_wait():
+    layer = make_layer("gsm").to(DEVICE)
+    x, times, _, lengths = (part.to(DEVICE) for part in make_batch())
+    expected = layer(x, times + 1, lengths, memory=x, memory_times=times, memory_lengths=lengths)
+    queries = tk.Timeline(times + 1, lengths=lengths)
+    keys = tk.Timeline(times, lengths=lengths)
+    with counting() as found:
+        out = layer(x, queries, memory=x, memory_times=keys)
+        out.sum().backward()
+    assert found.waits == 0, found
+    assert_near(out, expected, 1e-5)
+
+    layer(x, tk.Timeline(times + 1e40, lengths=lengths), memory=x, memory_times=keys)
+    with pytest.raises(ValueError, match="the times of an earlier cross-attention span 1e"):
+        tk.Timeline(times, lengths=lengths)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -15,6 +15,7 @@ from tppkernels.ops.attention import cpu
 from tppkernels.ops.runtime import backends, native
 
 LENGTH = 12
+CPU_OPS = [name for name, op in backends.OPS.items() if "cpu" in op.offered]
 ATTENTIONS = ["hawkes_attention", "gsm_attention", "lag_bias_attention"]
 OTHERS = ["thinning", "otd", "consensus"]
 
@@ -47,7 +48,7 @@ def test_every_op_is_checked_and_timed(cli):
     assert report["ok"]
     assert report["setup"]["torch"] == torch.__version__
     assert report["setup"]["device"] == "cpu"
-    assert set(by_op(report)) == set(backends.OPS)
+    assert set(by_op(report)) == set(CPU_OPS)
     for op, result in by_op(report).items():
         assert (result["backend"], result["check"]) == ("cpu", "ok")
         stages = [(found["stage"], found["baseline"]) for found in result["timings"]]
@@ -64,7 +65,7 @@ def test_a_wrong_gradient_is_shown_and_fails_the_command(monkeypatch, capsys):
         main()
     lines = capsys.readouterr().out.splitlines()
     checks = {line.split()[0]: line.split()[3] for line in lines if " cpu " in line}
-    assert checks == dict.fromkeys(backends.OPS, "ok") | {"gsm_attention": "FAILED"}
+    assert checks == dict.fromkeys(CPU_OPS, "ok") | {"gsm_attention": "FAILED"}
     assert lines[-1].startswith("gsm_attention float32 FAILED: result 2 is off by")
 
 

@@ -70,7 +70,7 @@ def bench(
     device = _usable(device)
     results = []
     with torch.inference_mode(False), torch.autocast(device.type, enabled=False):
-        for op in WORKLOADS:
+        for op in _ops_on(device):
             for dtype in _dtypes(op, device):
                 if on_start is not None:
                     on_start(f"{op} {_name(dtype)}")
@@ -103,6 +103,11 @@ def _setup(device: torch.device) -> dict[str, object]:
     setup["tf32"] = precision.rounds(device)
     setup["deterministic"] = torch.are_deterministic_algorithms_enabled()
     return setup
+
+
+def _ops_on(device: torch.device) -> list[str]:
+    """Only a GPU has a decoding kernel."""
+    return [op for op in WORKLOADS if device.type != "cpu" or "cpu" in backends.OPS[op].offered]
 
 
 def _dtypes(op: str, device: torch.device) -> list[torch.dtype]:
@@ -157,7 +162,7 @@ def _workload(op: str, trial: Trial, fits_reference: bool) -> Workload:
 
 
 def _check(op: str, backend: str, trial: Trial) -> str:
-    """On the awkward cases of a first use, and at the size that is timed, which has its own tiles."""
+    """On the awkward cases of a first use, and at the length and head size that are timed."""
     probe = backends.OPS[op].probe
 
     def cases(trial: Trial) -> Iterator[Case]:

@@ -11,6 +11,9 @@ from torch.nn.functional import scaled_dot_product_attention
 from tppkernels.layers.lag_kernel import LagKernel
 from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.consensus.function import consensus
+from tppkernels.ops.decoding import rules
+from tppkernels.ops.decoding.decoder import Decoder
+from tppkernels.ops.decoding.state import Keys
 from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
 from tppkernels.ops.lag_bias_attention.function import lag_bias_attention
@@ -26,6 +29,8 @@ COMPONENTS = 4  # of GSM's spectrum
 DRAWS = 16  # from each intensity
 EVENTS = 20  # in a sequence of `otd` or `consensus`
 SAMPLES = 8  # in a group of `consensus`
+FUTURES = 32  # of each history, in decoding
+HISTORY = 256
 COSTS = (0.1, 1.0, 3.0)
 
 
@@ -119,6 +124,28 @@ def _beside_reference(size: str, run: Case) -> Workload:
     return Workload(size, "reference", [Stage("forward", run, lambda: run("reference"))])
 
 
+@torch.no_grad()
+def _decoding(draws: Draws, sizes: Sizes, dtype: torch.dtype) -> Workload:
+    """The first step of a roll-out, under Hawkes attention."""
+
+    def events(times: Tensor) -> Keys:
+        k, v = (2 * draws.uniform(2, sizes.batch, HEADS, times.shape[1], DIM) - 1).to(dtype)
+        return Keys(k, v, times.double(), draws.types(*times.shape))
+
+    table = rules.table_ahead({"phi": _lag_kernel(draws.device)}, draws.device)
+    history = events(draws.times(sizes.batch, HISTORY))
+    new = events(HISTORY + draws.uniform(sizes.batch, FUTURES))
+    lengths = torch.full((sizes.batch,), HISTORY, device=draws.device)
+    first = lengths.new_zeros(())
+
+    @functools.cache
+    def decoder(backend: str) -> Decoder:
+        return Decoder(rules.hawkes_rule(table, HEADS), history, lengths, FUTURES, 1, None, backend)
+
+    size = f"B={sizes.batch} S={FUTURES} H={HEADS} L={HISTORY} D={DIM}"
+    return _beside_reference(size, lambda backend: [decoder(backend).step(new.k, new, first)])
+
+
 def _thinning(draws: Draws, sizes: Sizes, dtype: torch.dtype) -> Workload:
     base = -draws.uniform(sizes.intensities, TYPES)
     slope = draws.uniform(sizes.intensities, TYPES)
@@ -154,6 +181,7 @@ WORKLOADS: dict[str, Callable[[Draws, Sizes, torch.dtype], Workload]] = {
     "hawkes_attention": functools.partial(_over_lag_kernel, hawkes_attention),
     "gsm_attention": _gsm_attention,
     "lag_bias_attention": functools.partial(_over_lag_kernel, lag_bias_attention),
+    "decoding": _decoding,
     "thinning": _thinning,
     "otd": _otd,
     "consensus": _consensus,

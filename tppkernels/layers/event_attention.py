@@ -90,9 +90,7 @@ class EventAttention(Projections):
             held_v.transpose(1, 2),
             keys,
             None,
-            query_times=new.times,
-            query_types=new.types,
-            query_lengths=new.lengths,
+            query_times=new,
             visible=before[:, None] + torch.arange(1, count + 1, device=q.device),
         )
         # Only now, so that a refused step leaves the cache as it was.

@@ -121,17 +121,18 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
             return self._self_attention(x, times, None, lengths, offsets, cache)
         if memory is None or memory_times is None:
             raise ValueError("memory and memory_times go together")
+        query_padding = times if isinstance(times, Timeline) else lengths
         if isinstance(times, Timeline):
-            times, _, lengths, offsets = as_timeline(times, None, lengths, offsets).events
+            offsets = as_timeline(times, None, lengths, offsets).offsets
         if offsets is not None or cache is not None:
             raise ValueError("offsets and cache serve self-attention, without memory")
-        q, _, _ = self.split(x, lengths)
+        q, _, _ = self.split(x, query_padding)
         padding = memory_times if isinstance(memory_times, Timeline) else memory_lengths
         _, k, v = self.split(memory, padding)
         heads = self.attend(
             q, k, v, memory_times, lengths=memory_lengths, query_times=times, query_lengths=lengths
         )
-        return self.merge(heads, lengths)
+        return self.merge(heads, query_padding)
 
     def attend(
         self,
@@ -148,7 +149,8 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         mode = settings.pop("mode")
         # The masks are found on the times as they were given.
         request = Request(q, k, v, times, **settings)
-        call = prepare("gsm_attention", request, lag_limit=MAX_LAG * (self._given_scale or 1))
+        lag_limit = MAX_LAG * (self._given_scale or 1)
+        call = prepare("gsm_attention", request, lag_limit, needs_reach=False)
         origin = self._origin(call.keys.events)
         query_times = key_times = self._normalise(call.keys.events, origin)
         query_spectrum = None

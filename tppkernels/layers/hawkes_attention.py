@@ -99,4 +99,6 @@ class HawkesAttention(EventAttention):
         if self.shared_phi:
             times = times.without_types() if isinstance(times, Timeline) else times
             types = settings["query_types"] = None
+            if isinstance(queries := settings.get("query_times"), Timeline):
+                settings["query_times"] = queries.without_types()
         return hawkes_attention(q, k, v, times, types, **settings)

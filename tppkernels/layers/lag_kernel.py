@@ -88,7 +88,10 @@ class LagKernel(nn.Module):
         return type(self).forward is LagKernel.forward and not has_hooks
 
     def _mlp(self) -> Mlp:
-        return Mlp((*self.weights, *self.biases), self.log_lag)
+        # Torch 2.10 cannot compile the unpacking of a ParameterList.
+        weights = [x for x in self.weights]  # noqa: C416
+        biases = [x for x in self.biases]  # noqa: C416
+        return Mlp((*weights, *biases), self.log_lag)
 
     def extra_repr(self) -> str:
         return f"num_types={self.num_types}, num_heads={self.num_heads}, log_lag={self.log_lag}"

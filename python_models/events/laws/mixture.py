@@ -71,6 +71,7 @@ class LogNormalMixture(Law):
     def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
         chosen = draw_types(self.parts[0], generator)[..., None]
         mean, spread = (x.gather(-1, chosen)[..., 0] for x in self.parts[1:])
-        gaps = torch.normal(mean, spread, generator=generator).clamp(max=60).exp()
+        log_gaps = torch.empty_like(mean).normal_(generator=generator).mul_(spread).add_(mean)
+        gaps = log_gaps.clamp(max=60).exp()
         short = torch.empty_like(gaps).uniform_(0, self.floor, generator=generator)
         return torch.where(gaps < self.floor, short, gaps), draw_types(self.log_mix, generator)

@@ -7,6 +7,7 @@ import scipy.stats
 import torch
 from torch import Tensor, nn
 
+from python_models import devices
 from python_models.data.sequences import Array
 
 
@@ -36,7 +37,8 @@ class BoxCox(nn.Module):
 
     def limit(self, values: Tensor) -> Tensor:
         """Onto the image of [0, largest]."""
-        return values.clamp(*self(self.constants.new_tensor([0, self.largest])))
+        ends = devices.constant((0, self.largest), self.constants.dtype, values.device)
+        return values.clamp(*self(ends))
 
     def inverse(self, values: Tensor) -> Tensor:
         """Always a finite gap >= 0."""

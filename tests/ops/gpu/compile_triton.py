@@ -6,6 +6,7 @@ TRITON_INTERPRET. It prints a line of JSON for each kernel that was chosen:
     python -m tests.ops.gpu.compile_triton sm_80,float16,64,hawkes gfx942,float32,16,product
 """
 
+import collections
 import json
 import sys
 from typing import NamedTuple
@@ -40,7 +41,7 @@ class Variant(NamedTuple):
     plain          causal, forward and backward
     forward        the same, forward alone
     heavy          with dropout, signed lags, grouped heads, and 16 components
-    deterministic  plain, in deterministic mode
+    deterministic  plain, in deterministic mode and with one type
     decode         one query a row, and a roll-out step for one future and for many
     """
 
@@ -68,7 +69,17 @@ class Kernel(NamedTuple):
     instructions_per_pair: float | None  # of the forward loop on NVIDIA
 
 
+def _suits_triton_3_6(argument):
+    """See the top of triton_tiles.py. Triton might not notice."""
+    if not (isinstance(argument, tuple) and any(isinstance(x, tuple) for x in argument)):
+        return True
+    has_only_tuples = all(x is None or isinstance(x, tuple) for x in argument)
+    ends_in_a_constant = isinstance(argument[-1], triton.language.constexpr)
+    return (has_only_tuples or ends_in_a_constant) and all(map(_suits_triton_3_6, argument))
+
+
 def _compiled(kernel, arguments, gpu):
+    assert all(map(_suits_triton_3_6, arguments.values()))
     is_amd = gpu.startswith("gfx")
     target = GPUTarget("hip", gpu, 64) if is_amd else GPUTarget("cuda", int(gpu[3:]), WARP)
     backend = make_backend(target)
@@ -86,7 +97,7 @@ def _describe(kernel, arguments, gpu):
     tile = None
     if "ROWS" in arguments:
         names = ("ROWS", "COLUMNS", "num_warps", "num_stages")
-        tile = triton_tuning.Tile(*(arguments[name] for name in names))
+        tile = triton_tuning.Tile(*(arguments[name] for name in names), arguments.get("maxnreg"))
     name = kernel.__name__
     if gpu.startswith("gfx"):
         code = compiled.asm["amdgcn"]
@@ -112,6 +123,9 @@ def _attend(variant, q, k, **options):
             options |= dict(zip(names, spectrum[:, :, :1], strict=True))
         return tk.gsm_attention(q, k, k, times, *spectrum, mode=policy, **options)
     phi = tk.LagKernel(3, 2)
+    if variant.use == "deterministic":  # Triton makes a constant of each argument that is 1
+        phi = tk.LagKernel(1, 1)
+        types = torch.zeros_like(types)
     if policy in ("softmax", "silu"):
         return tk.lag_bias_attention(q, k, k, times, types, phi, activation=policy, **options)
     if "query_times" in options:
@@ -176,7 +190,34 @@ def kernels_of(variant):
     return list(dict.fromkeys(launched))
 
 
-if __name__ == "__main__":
-    for text in sys.argv[1:]:
+def variants_over_lengths():
+    """How often each kernel would be compiled for a layer that meets batches of many lengths."""
+    backend = make_backend(GPUTarget("cuda", 80, WARP))
+    seen = collections.defaultdict(set)
+
+    def run_programs(kernel, count, device, **arguments):
+        bind = create_function_from_signature(kernel.signature, kernel.params, backend)
+        _, specialisation, _ = bind(**arguments)
+        seen[kernel.__name__].add(str(specialisation))
+
+    layer = tk.HawkesAttention(32, 2, 1, backend="triton")
+    with (
+        mock.patch.object(backends, "obstacle", lambda *_: None),
+        mock.patch.object(loops, "run_programs", run_programs),
+    ):
+        for length in range(17, 80):
+            layer(torch.randn(2, length, 32), torch.rand(2, length).cumsum(1)).sum().backward()
+    return {name: len(variants) for name, variants in seen.items()}
+
+
+def main(*texts):
+    if texts == ("--lengths",):
+        print(json.dumps(variants_over_lengths()))
+        return
+    for text in texts:
         for kernel in kernels_of(Variant.parse(text)):
             print(json.dumps({"variant": text, **kernel._asdict()}), flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

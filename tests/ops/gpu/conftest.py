@@ -27,5 +27,15 @@ def quick_interpreter(monkeypatch):
 
 
 @pytest.fixture
-def tiles_for():
-    return lambda case: case
+def tiles_for(monkeypatch):
+    """Interpreted, most cases use larger tiles for speed. The longer ones still span several."""
+
+    def choose(case, rows=64):
+        if GPU == "cpu" and case.length > 17 and not case.strided:
+            tuning = pytest.importorskip("tppkernels.ops.attention.triton_tuning")
+            tile = tuning.Tile(rows, 64, 4)
+            monkeypatch.setattr(tuning, "_FORWARD", [tile])
+            monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: [tile])
+        return case
+
+    return choose

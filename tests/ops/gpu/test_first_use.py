@@ -127,7 +127,8 @@ STATES = {
 def test_every_probe_passes_whatever_the_callers_state(state):
     with STATES[state]():
         failures = {
-            name: op.probe.failure(op.offered[0], TRIAL) for name, op in backends.OPS.items()
+            name: op.probe.failure("cpu" if "cpu" in op.offered else "reference", TRIAL)
+            for name, op in backends.OPS.items()
         }
     assert failures == dict.fromkeys(backends.OPS)
 
@@ -182,12 +183,12 @@ def test_deferred_checks_are_neither_settled_nor_added(kernel, monkeypatch):
 
 def test_no_check_runs_during_a_capture(kernel, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(backends, "_is_capturing", lambda device: True)
+        patch.setattr(deferred, "is_capturing", lambda device: True)
         with pytest.warns(tk.BackendWarning, match="CUDA graph is captured; call it once before"):
             assert chosen() == "reference"
     assert kernel.launches == 0
     assert chosen() == "triton"
-    monkeypatch.setattr(backends, "_is_capturing", lambda device: True)
+    monkeypatch.setattr(deferred, "is_capturing", lambda device: True)
     assert chosen() == "triton"
 
 

@@ -53,8 +53,9 @@ def test_a_wrong_kernel_gives_way_to_the_reference(fault, monkeypatch):
     def wrong(kernel, *place, **arguments):
         if fault == "launch":
             raise RuntimeError("out of resources")
-        if fault == "scale" or "grad_k" in arguments:
-            arguments["scale"] *= 1.1
+        if "problem" in arguments and (fault == "scale" or "grad_k" in arguments):
+            problem = arguments["problem"]
+            arguments["problem"] = problem._replace(scale=1.1 * problem.scale)
         launch(kernel, *place, **arguments)
 
     monkeypatch.setattr(loops, "run_programs", wrong)

@@ -1,37 +1,74 @@
+"""The kernels compile for real GPUs, under both versions of Triton that torch brings.
+
+`python -m bench.gpu_counts --all` compiles every combination.
+"""
+
 import json
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
-from tests.helpers import run_python
-
 pytest.importorskip("triton")
-SHARED_MEMORY = {80: 163 * 1024, 90: 227 * 1024}
-POLICIES = ("hawkes", "three", "product", "bias", "softmax", "silu")
-# float32 needs the most registers. TPPKERNELS_ALL_VARIANTS=1 compiles every combination.
-VARIANTS = [
-    (80, "float32", 64, ["hawkes", "product", "silu"]),
-    (90, "float32", 64, ["three", "bias", "softmax"]),
-    (80, "bfloat16", 64, ["hawkes"]),
-    (90, "float16", 32, ["product"]),
-    (80, "float32", 128, ["bias"]),
-]
-if os.environ.get("TPPKERNELS_ALL_VARIANTS") == "1":
-    VARIANTS = [
-        (a, t, d, POLICIES)
-        for a in SHARED_MEMORY
-        for t in ("float32", "float16", "bfloat16")
-        for d in (16, 32, 64, 128)
-    ]
+ROOT = Path(__file__).parents[3]
+OLDER_TRITON = Path(sys.prefix) / "triton-3.6"  # where the Makefile puts it
+INSTRUCTION_BUDGET = 50
+BUDGETED = "sm_80,float16,64,hawkes,forward"
+VARIANTS = {
+    "installed": [
+        BUDGETED,
+        "sm_80,float32,128,product,plain",
+        "sm_90,bfloat16,32,three,heavy",
+        "sm_90,float32,16,hawkes,decode",
+        "sm_89,float32,64,softmax,forward",
+        "gfx942,float32,64,silu,plain",
+    ],
+    "3.6": [
+        BUDGETED,
+        "sm_80,float32,16,hawkes,deterministic",
+        "sm_90,float16,64,bias,decode",
+        "sm_75,float16,32,softmax,plain",
+    ],
+}
 
 
-def test_fits_the_hardware():
-    """In one process of its own, since this one interprets Triton."""
-    code = f"from tests.ops.gpu.compile_triton import main\nfor a, t, d, p in {VARIANTS}: main(a, t, d, *p)"
-    lines = run_python(code, env=os.environ | {"TRITON_INTERPRET": "0"}).stdout.splitlines()
-    kernels = [json.loads(line) for line in lines]
-    assert len(kernels) == 3 * sum(len(policies) for *_, policies in VARIANTS)
+def run_module(version, module, *arguments, is_interpreted):
+    """In a process of its own, since this one has imported Triton already."""
+    environment = os.environ | {"TRITON_INTERPRET": str(int(is_interpreted))}
+    if version == "3.6":
+        if not OLDER_TRITON.is_dir():
+            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"no {OLDER_TRITON}")
+        environment["PYTHONPATH"] = str(OLDER_TRITON)
+    command = [sys.executable, "-m", module, *arguments]
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.parametrize("version", VARIANTS)
+def test_the_kernels_fit_the_hardware(version):
+    variants = VARIANTS[version]
+    lines = run_module(version, "tests.ops.gpu.compile_triton", *variants, is_interpreted=False)
+    kernels = [json.loads(line) for line in lines.splitlines()]
+    assert {kernel["variant"] for kernel in kernels} == set(variants)
     for kernel in kernels:
-        assert kernel["shared"] <= SHARED_MEMORY[kernel["arch"]], kernel
-        assert kernel["tensor_cores"], kernel
-        assert kernel["dim"] > 64 or kernel["spills"] == 0, kernel
+        assert kernel["n_spills"] == 0, kernel
+        is_tiled = kernel["tile"] is not None and kernel["tile"][0] > 1
+        assert kernel["has_tensor_cores"] == (is_tiled and "sm_75" not in kernel["variant"]), kernel
+        if kernel["variant"] == BUDGETED and is_tiled:
+            assert 30 < kernel["instructions_per_pair"] <= INSTRUCTION_BUDGET
+
+
+def test_the_older_triton_gives_the_same_results():
+    chosen = "(cross and not three) or (decod and gsm and 17)"
+    files = [f"tests/ops/gpu/test_triton_{name}.py" for name in ("hawkes", "decoding")]
+    assert " passed" in run_module("3.6", "pytest", "-q", *files, "-k", chosen, is_interpreted=True)
+
+
+def test_a_new_length_compiles_nothing():
+    lines = run_module(
+        "installed", "tests.ops.gpu.compile_triton", "--lengths", is_interpreted=False
+    )
+    assert set(json.loads(lines).values()) == {1}

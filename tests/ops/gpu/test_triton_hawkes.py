@@ -10,9 +10,9 @@ pytest.importorskip("triton")
 
 @pytest.mark.parametrize("name", CASES)
 def test_matches_the_reference(name, tiles_for):
-    check_hawkes(tiles_for(CASES[name]), "triton", device=GPU)
+    check_hawkes(tiles_for(CASES[name], rows=128), "triton", device=GPU)
 
 
 @pytest.mark.parametrize("name", ["full", "cross", "dropout"])
 def test_three_kernels(name, tiles_for):
-    check_hawkes(tiles_for(CASES[name]), "triton", kernels=3, device=GPU)
+    check_hawkes(tiles_for(CASES[name], rows=128), "triton", kernels=3, device=GPU)

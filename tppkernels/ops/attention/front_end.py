@@ -24,7 +24,7 @@ class Request(NamedTuple):
     types: Tensor | None = None
     lengths: Tensor | None = None
     offsets: Tensor | None = None
-    query_times: Tensor | None = None
+    query_times: Tensor | Timeline | None = None
     query_types: Tensor | None = None
     query_lengths: Tensor | None = None
     visible: Tensor | None = None
@@ -57,7 +57,10 @@ class Call(NamedTuple):
         return (out, log_normalizer.clone()) if with_log_normalizer else out
 
 
-def prepare(op: str, request: Request, lag_limit: float = MAX_LAG) -> Call:
+def prepare(
+    op: str, request: Request, lag_limit: float = MAX_LAG, needs_reach: bool = True
+) -> Call:
+    """Without `needs_reach`, the call's `reach` may be as loose a bound as `lag_limit`."""
     q, k, v = _checked_heads(request.q, request.k, request.v)
     keys = _key_timeline(request)
     queries = _query_timeline(request, keys)
@@ -70,8 +73,14 @@ def prepare(op: str, request: Request, lag_limit: float = MAX_LAG) -> Call:
         checks.number("scale", scale)
 
     is_eager = modes.is_eager(q) and keys.summary is not None
-    find_ranges = masks.find_ranges if is_eager else masks.find_ranges_by_op
-    ranges, reach = find_ranges(keys, queries, request.visible, mask, lag_limit)
+    are_timelines = request.times is keys and request.query_times is queries
+    may_skip_wait = is_eager and are_timelines and not (q.is_cpu or needs_reach)
+    reach: float | Tensor
+    if may_skip_wait and queries is not None and request.visible is None:
+        ranges, reach = masks.find_ranges_without_waiting(keys, queries, mask, lag_limit)
+    else:
+        find_ranges = masks.find_ranges if is_eager else masks.find_ranges_by_op
+        ranges, reach = find_ranges(keys, queries, request.visible, mask, lag_limit)
     if queries is None:
         queries = keys
     seed = torch.randint(2**32, (), device=q.device) if request.dropout_p > 0 else None
@@ -119,6 +128,14 @@ def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
         raise ValueError("offsets serves self-attention, without query_times or visible")
     if request.visible is not None:
         checks.tensor("visible", request.visible, "integer", request.q.device, B=batch, L=queries)
+    if isinstance(request.query_times, Timeline):
+        given = request.query_times
+        checks.tensor("query_times", given.times, "real", request.q.device, B=batch, L=queries)
+        if not (request.query_types is None and request.query_lengths is None):
+            raise ValueError("query_types and query_lengths must be None beside a Timeline")
+        if given.offsets is not None:
+            raise ValueError("offsets serves self-attention, without query_times or visible")
+        return given
     if request.query_times is not None:
         times = request.query_times
         checks.tensor("query_times", times, "real", request.q.device, B=batch, L=queries)

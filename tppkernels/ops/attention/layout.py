@@ -148,16 +148,18 @@ def _first_where(
     return first
 
 
-def check_visible(keys: Events, queries: Events | None, visible: Tensor, causal: bool) -> None:
+def faults_of_visible(
+    keys: Events, queries: Events | None, visible: Tensor, causal: bool
+) -> dict[str, Tensor]:
+    """For each rule that `visible` must keep, where it does not."""
     queries = queries or keys
     visible = checks.zero_padding(visible, queries.lengths)
     is_outside = (visible < 0) | (visible > sequence_bounds(keys)[1])
-    rule = "must be between 0 and the sequence's number of keys"
-    checks.refuse("visible", visible, is_outside, rule)
+    faults = {"must be between 0 and the sequence's number of keys": is_outside}
     if causal:
         is_late = (visible > 0) & (_at(keys.times, visible - 1) > queries.times)
-        rule = "must not show a query later keys when causal=True"
-        checks.refuse("visible", visible, is_late, rule)
+        faults["must not show a query later keys when causal=True"] = is_late
+    return faults
 
 
 def find_ranges(keys: Events, queries: Events | None, visible: Tensor | None, mask: Mask) -> Tensor:
@@ -172,6 +174,8 @@ def find_ranges(keys: Events, queries: Events | None, visible: Tensor | None, ma
         place = torch.arange(now.shape[1], device=now.device).expand_as(now)
     elif visible is not None:
         place = visible - 1
+    elif not mask.causal and mask.window is None:
+        place = stop  # which nothing reads
     else:
         place = _first_where(keys.times, start, stop, lambda time: time > now) - 1
 

@@ -1,5 +1,6 @@
 """Finds the keys that each query sees: on the CPU, on another device, or in a traced graph."""
 
+import functools
 import math
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from tppkernels.ops.attention import layout, layout_cpu
 from tppkernels.ops.attention.layout import Events, Mask
 from tppkernels.ops.attention.timeline import MAX_LENGTH, Timeline
-from tppkernels.ops.runtime import checks, native
+from tppkernels.ops.runtime import checks, deferred, native
 from tppkernels.ops.runtime.library import register_check
 
 
@@ -61,13 +62,40 @@ def _find(
     if layout_cpu.can_take(keys) and layout_cpu.can_take(queries or keys):
         ranges, reach = layout_cpu.find_ranges(keys, queries, visible, mask)
     if math.isnan(reach):
-        if visible is not None:
-            layout.check_visible(keys, queries, visible, mask.causal)
-        ranges = layout.find_ranges(keys, queries, visible, mask)
-        reach = float(layout.reach(keys, queries, ranges))
-    if reach > lag_limit:
-        raise ValueError(f"times span {reach:g}, past the largest lag {lag_limit:g}")
+        ranges, reach = _find_with_one_wait(keys, queries, visible, mask)
+    _check_reach("times", lag_limit, reach)
     return ranges, reach
+
+
+def _find_with_one_wait(
+    keys: Events, queries: Events | None, visible: Tensor | None, mask: Mask
+) -> tuple[Tensor, float]:
+    ranges = layout.find_ranges(keys, queries, visible, mask)
+    reach = layout.reach(keys, queries, ranges)
+    if visible is None:
+        return ranges, float(reach)
+    faults = layout.faults_of_visible(keys, queries, visible, mask.causal)
+    is_wrong = torch.stack(list(faults.values())).any()
+    found = float(torch.where(is_wrong, math.nan, reach))
+    if math.isnan(found):
+        for rule, is_broken in faults.items():
+            checks.refuse("visible", visible, is_broken, rule)
+    return ranges, found
+
+
+def _check_reach(name: str, lag_limit: float, reach: float) -> None:
+    if reach > lag_limit:
+        raise ValueError(f"{name} span {reach:g}, past the largest lag {lag_limit:g}")
+
+
+def find_ranges_without_waiting(
+    keys: Timeline, queries: Timeline, mask: Mask, lag_limit: float
+) -> tuple[Tensor, float]:
+    """For an attention that needs no close bound on its lags. Their limit is checked later."""
+    ranges = layout.find_ranges(keys.events, queries.events, None, mask)
+    judge = functools.partial(_check_reach, "the times of an earlier cross-attention", lag_limit)
+    deferred.check_later(layout.reach(keys.events, queries.events, ranges), judge)
+    return ranges, lag_limit
 
 
 def _find_from_tensors(

@@ -13,7 +13,7 @@ from torch import Tensor
 from tppkernels.ops.attention import triton_backward, triton_forward, triton_hardware
 from tppkernels.ops.attention import triton_tuning as tuning
 from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
-from tppkernels.ops.attention.triton_backward import FromOutput
+from tppkernels.ops.attention.triton_backward import FromOutput, Softmax
 from tppkernels.ops.attention.triton_tiles import Dropout, Heads, Problem, Sizes, split_times
 from tppkernels.ops.attention.triton_tuning import Compiled, Tile
 from tppkernels.ops.runtime.native import view
@@ -65,10 +65,13 @@ def run_programs(
 class Loop:
     """A kernel with all its arguments but the tile. Running it again gives the same rows."""
 
-    def __init__(self, kernel: triton.JITFunction, owned: Heads, **arguments: object) -> None:
+    def __init__(
+        self, kernel: triton.JITFunction, owned: Heads, sizes: Sizes, **arguments: object
+    ) -> None:
         """Each program has one block of the rows of `owned`, in one head."""
         self.kernel = kernel
         self.owned = owned.data
+        self.sizes = sizes
         self.arguments = arguments
 
     def run(self, tile: Tile, **more: object) -> Compiled:
@@ -82,7 +85,8 @@ class Loop:
             COLUMNS=tile.columns,
             num_warps=tile.warps,
             num_stages=tile.stages,
-            **triton_hardware.of(device).compiler_options(),
+            **triton_hardware.of(device).compiler_options(tile.registers),
+            **self.sizes._asdict(),
             **self.arguments,
             **more,
         )
@@ -99,9 +103,9 @@ class _KeysLoop(Loop):
 
     def __init__(self, grad_k: Heads, problem: Problem, sizes: Sizes, **others: object) -> None:
         kernel = triton_backward.backward_for_keys
-        super().__init__(kernel, grad_k, grad_k=grad_k, problem=problem, sizes=sizes, **others)
+        super().__init__(kernel, grad_k, sizes, grad_k=grad_k, problem=problem, **others)
+        assert problem.ranges is not None
         self.ranges = problem.ranges
-        self.sizes = sizes
 
     def run(self, tile: Tile, **more: object) -> Compiled:
         return super().run(tile, viewers=_viewers(self.ranges, self.sizes, tile.rows), **more)
@@ -127,10 +131,13 @@ def dense(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype, *shape: i
 
 def heads_of(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
     """Checked to be [B, *shape], with the B, dtype and device of `like`."""
-    _, *strides = view(name, tensor, like.dtype, len(like), *shape, device=like.device.type)
+    view(name, tensor, like.dtype, len(like), *shape, device=like.device.type)
+    batch_stride, head_stride, row_stride, _ = tensor.stride()
     dim = shape[-1]
     width = max(triton.next_power_of_2(dim), 16)
-    return Heads(tensor, *strides, tl.constexpr(dim), tl.constexpr(width))
+    return Heads(
+        tensor, batch_stride, head_stride, row_stride, tl.constexpr(dim), tl.constexpr(width)
+    )
 
 
 def in_two_floats(times: Tensor, key_times: Tensor) -> Tensor:
@@ -200,13 +207,13 @@ def _forward(work: Launch[Operands], policy: Policy) -> None:
     loop = Loop(
         triton_forward.forward,
         out,
+        sizes,
         problem=_problem(inputs),
-        sizes=sizes,
         out=out,
         log_normalizer=_log_normalizer(work),
         **policy.for_forward(),
     )
-    loop.run(loop.best_tile(tuning.forward_ladder(inputs.q, inputs.v), sizes.keys))
+    loop.run(loop.best_tile(tuning.forward_ladder(inputs.q, inputs.v), sizes.key_count))
 
 
 def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
@@ -218,20 +225,19 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     output = FromOutput(
         _like_out("out", work.out, inputs),
         _like_out("grad_out", grad_out, inputs),
-        log_normalizer,
-        delta=torch.empty_like(log_normalizer),
+        Softmax(log_normalizer, delta=torch.empty_like(log_normalizer)),
     )
     grad_q = heads_of("grad_q", work.grads[0], q, *q.shape[1:])
     grad_k = _for_each_query_head("grad_k", work.grads[1], q, inputs.k)
     grad_v = _for_each_query_head("grad_v", work.grads[2], q, inputs.v)
     shared = {"output": output, **policy.for_backward()}
     kernel = triton_backward.backward_for_queries
-    queries_loop = Loop(kernel, grad_q, problem=problem, sizes=sizes, grad_q=grad_q, **shared)
+    queries_loop = Loop(kernel, grad_q, sizes, problem=problem, grad_q=grad_q, **shared)
     keys_loop = _KeysLoop(grad_k, problem, sizes, grad_v=grad_v, **shared)
 
     ladder = tuning.backward_ladder(q, inputs.v)
-    queries_tile = queries_loop.best_tile(ladder, sizes.keys)
-    keys_tile = keys_loop.best_tile(ladder, sizes.queries)
+    queries_tile = queries_loop.best_tile(ladder, sizes.key_count)
+    keys_tile = keys_loop.best_tile(ladder, sizes.query_count)
     if policy.shared_sums is not None:
         policy.shared_sums.zero_()  # only now, as every trial of a tile has added to them
     queries_loop.run(queries_tile)
@@ -251,14 +257,14 @@ def _for_each_query_head(name: str, grad: Tensor, q: Tensor, of: Tensor) -> Head
 
 def _viewers(ranges: Tensor, sizes: Sizes, keys_per_block: int) -> Tensor:
     batch = len(ranges)
-    blocks = triton.cdiv(sizes.keys, keys_per_block)
+    blocks = triton.cdiv(sizes.key_count, keys_per_block)
     viewers = ranges.new_zeros(batch, blocks, triton_backward.VIEWER_FIELDS.value)
     run_programs(
         triton_backward.find_viewers,
-        batch * triton.cdiv(sizes.queries, VIEWERS_PER_PROGRAM),
+        batch * triton.cdiv(sizes.query_count, VIEWERS_PER_PROGRAM),
         ranges.device,
         ranges=ranges,
-        sizes=sizes,
+        **sizes._asdict(),
         viewers=viewers,
         keys_per_block=keys_per_block,
         QUERIES=VIEWERS_PER_PROGRAM,

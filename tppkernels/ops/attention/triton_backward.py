@@ -19,6 +19,7 @@ from torch import Tensor
 from tppkernels.ops.attention.triton_tiles import (
     Heads,
     Pairs,
+    Sizes,
     before,
     dot,
     drop,
@@ -38,20 +39,19 @@ from tppkernels.ops.attention.triton_tiles import (
 VIEWER_FIELDS = tl.constexpr(3)  # see `find_viewers`
 
 
+class Softmax(NamedTuple):
+    """[B, H, Lq] each, or those of a block of queries."""
+
+    log_normalizer: Tensor
+    delta: Tensor  # grad . out, which the queries' loop leaves for the keys'
+
+
 class FromOutput(NamedTuple):
     """What the backward pass knows of each query's result."""
 
     out: Heads
     grad: Heads
-    log_normalizer: Tensor  # [B, H, Lq]
-    delta: Tensor  # [B, H, Lq]: grad . out, which the queries' loop leaves for the keys'
-
-
-class Softmax(NamedTuple):
-    """Of a block of queries."""
-
-    log_normalizer: tl.tensor
-    delta: tl.tensor
+    softmax: Softmax
 
 
 @triton.jit
@@ -71,10 +71,13 @@ def _pull_back(b, pairs, terms, d_factor, softmax, dropout, sizes, SOFTMAX: tl.c
     return kept * weight, d_score, d_weight
 
 
-@triton.jit(do_not_specialize=["sizes"])
+@triton.jit(do_not_specialize=Sizes._fields)
 def backward_for_queries(
     problem,
-    sizes,
+    heads,
+    group,
+    query_count,
+    key_count,
     operands,
     output,
     grad_q,
@@ -88,11 +91,12 @@ def backward_for_queries(
     COLUMNS: tl.constexpr,
 ):
     """A block of queries goes over the keys that it sees."""
-    b, h, i = own_block(sizes.heads, sizes.queries, ROWS)
+    sizes = Sizes(heads, group, query_count, key_count)
+    b, h, i = own_block(sizes.heads, sizes.query_count, ROWS)
     key_head = h // sizes.group
-    is_real = before(sizes.queries, i, ROWS)
+    is_real = before(sizes.query_count, i, ROWS)
     first, end = load_ranges(problem.ranges, sizes, b, i, ROWS)
-    queries = events_at(b, sizes.queries, i, is_real, 0)
+    queries = events_at(b, sizes.query_count, i, is_real, 0)
     query_time = load_time(problem.query_times, queries)
     q = rows_at(problem.q, b, h, i, end > 0)
     d_out = rows_at(output.grad, b, h, i, end > 0)
@@ -101,9 +105,11 @@ def backward_for_queries(
 
     out = load(rows_at(output.out, b, h, i, end > 0))
     delta = tl.sum(held_d_out.to(tl.float32) * out.to(tl.float32), 1, keep_dims=True)
-    in_head = events_at(b * sizes.heads + h, sizes.queries, i, end > 0, 0)
-    tl.store(entries(output.delta, in_head), delta, in_head.is_real)
-    log_normalizer = tl.load(entries(output.log_normalizer, in_head), in_head.is_real, other=0.0)
+    in_head = events_at(b * sizes.heads + h, sizes.query_count, i, end > 0, 0)
+    tl.store(entries(output.softmax.delta, in_head), delta, in_head.is_real)
+    log_normalizer = tl.load(
+        entries(output.softmax.log_normalizer, in_head), in_head.is_real, other=0.0
+    )
     softmax = Softmax(log_normalizer, delta)
 
     d_q = tl.zeros((ROWS, grad_q.width), tl.float32)
@@ -111,7 +117,7 @@ def backward_for_queries(
     block_end = tl.max(end)
     for j in range(tl.min(first), block_end, COLUMNS):
         is_used = before(block_end, j, COLUMNS)
-        keys = events_at(b, sizes.keys, j, is_used, 1)
+        keys = events_at(b, sizes.key_count, j, is_used, 1)
         k = rows_at(problem.k, b, key_head, j, is_used)
         x = products(q, held_q, k, problem.has_tf32) * problem.scale
         sees = (first[:, None] <= keys.index) & (keys.index < end[:, None])
@@ -129,31 +135,37 @@ def backward_for_queries(
     FINISH(operands, MODE, h, queries, sums, False)
 
 
-@triton.jit(do_not_specialize=["sizes", "keys_per_block"])
-def find_viewers(ranges, sizes, viewers, keys_per_block, QUERIES: tl.constexpr):
+@triton.jit(do_not_specialize=[*Sizes._fields, "keys_per_block"])
+def find_viewers(
+    ranges, heads, group, query_count, key_count, viewers, keys_per_block, QUERIES: tl.constexpr
+):
     """Fills `viewers` [B, blocks of keys, 3], which starts at 0.
 
     Of the queries that see into a block, the fields bound: how far the first lies from the end of
     the row, the one after the last, and the key after the last that they see.
     """
-    b, _, i = own_block(1, sizes.queries, QUERIES)
+    sizes = Sizes(heads, group, query_count, key_count)
+    b, _, i = own_block(1, sizes.query_count, QUERIES)
     first, end = load_ranges(ranges, sizes, b, i, QUERIES)
     block_end = tl.max(end)
-    of_row = viewers + b * tl.cdiv(sizes.keys, keys_per_block) * VIEWER_FIELDS
+    of_row = viewers + b * tl.cdiv(sizes.key_count, keys_per_block) * VIEWER_FIELDS
     end_of_seen = tl.cdiv(block_end, keys_per_block)
     for start in range(tl.min(first) // keys_per_block, end_of_seen, QUERIES):
         seen = start + tl.arange(0, QUERIES)
         fields = of_row + seen * VIEWER_FIELDS
         is_seen = seen < end_of_seen
-        tl.atomic_max(fields, sizes.queries - i, is_seen, sem="relaxed")
+        tl.atomic_max(fields, sizes.query_count - i, is_seen, sem="relaxed")
         tl.atomic_max(fields + 1, i + QUERIES, is_seen, sem="relaxed")
         tl.atomic_max(fields + 2, block_end, is_seen, sem="relaxed")
 
 
-@triton.jit(do_not_specialize=["sizes"])
+@triton.jit(do_not_specialize=Sizes._fields)
 def backward_for_keys(
     problem,
-    sizes,
+    heads,
+    group,
+    query_count,
+    key_count,
     operands,
     output,
     grad_k,
@@ -169,14 +181,15 @@ def backward_for_keys(
     COLUMNS: tl.constexpr,
 ):
     """A block of keys goes over its `viewers`. Each query head has gradients of its own."""
-    b, h, j = own_block(sizes.heads, sizes.keys, ROWS)
+    sizes = Sizes(heads, group, query_count, key_count)
+    b, h, j = own_block(sizes.heads, sizes.key_count, ROWS)
     key_head = h // sizes.group
-    fields = viewers + (b * tl.cdiv(sizes.keys, ROWS) + j // ROWS) * VIEWER_FIELDS
-    first_viewer = sizes.queries - tl.load(fields)
-    end_of_viewers = tl.minimum(tl.load(fields + 1), sizes.queries)
-    is_real = before(sizes.keys, j, ROWS)
+    fields = viewers + (b * tl.cdiv(sizes.key_count, ROWS) + j // ROWS) * VIEWER_FIELDS
+    first_viewer = sizes.query_count - tl.load(fields)
+    end_of_viewers = tl.minimum(tl.load(fields + 1), sizes.query_count)
+    is_real = before(sizes.key_count, j, ROWS)
     is_used = before(tl.load(fields + 2), j, ROWS)
-    keys = events_at(b, sizes.keys, j, is_real, 0)
+    keys = events_at(b, sizes.key_count, j, is_real, 0)
     key_time = load_time(problem.key_times, keys)
     k = rows_at(problem.k, b, key_head, j, is_used)
     v = rows_at(problem.v, b, key_head, j, is_used)
@@ -188,7 +201,7 @@ def backward_for_keys(
     sums = BEGIN(operands, ROWS)
     for i in range(first_viewer, end_of_viewers, COLUMNS):
         first, end = load_ranges(problem.ranges, sizes, b, i, COLUMNS)
-        queries = events_at(b, sizes.queries, i, before(sizes.queries, i, COLUMNS), 1)
+        queries = events_at(b, sizes.query_count, i, before(sizes.query_count, i, COLUMNS), 1)
         q = rows_at(problem.q, b, h, i, end > 0)
         x = products(k, held_k, q, problem.has_tf32) * problem.scale
         sees = (first[None, :] <= keys.index) & (keys.index < end[None, :])
@@ -196,10 +209,10 @@ def backward_for_keys(
         pairs = Pairs(h, queries, keys, sees, lag, x)
         d_out = rows_at(output.grad, b, h, i, end > 0)
         d_factor = products(v, held_v, d_out, problem.has_tf32)
-        in_head = events_at(b * sizes.heads + h, sizes.queries, i, end > 0, 1)
+        in_head = events_at(b * sizes.heads + h, sizes.query_count, i, end > 0, 1)
         softmax = Softmax(
-            tl.load(entries(output.log_normalizer, in_head), in_head.is_real, other=0.0),
-            tl.load(entries(output.delta, in_head), in_head.is_real, other=0.0),
+            tl.load(entries(output.softmax.log_normalizer, in_head), in_head.is_real, other=0.0),
+            tl.load(entries(output.softmax.delta, in_head), in_head.is_real, other=0.0),
         )
         terms = TERMS(operands, MODE, pairs)
         factor, d_score, d_weight = _pull_back(

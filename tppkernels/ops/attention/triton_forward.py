@@ -18,6 +18,7 @@ from tppkernels.ops.attention.triton_tiles import (
     Events,
     Pairs,
     Rows,
+    Sizes,
     Time,
     before,
     dot,
@@ -56,7 +57,7 @@ class Sums(NamedTuple):
 
 @triton.jit
 def no_sums(BLOCK: tl.constexpr, WIDTH: tl.constexpr, SOFTMAX: tl.constexpr):
-    peak = tl.full((BLOCK, 1), -3e38 if SOFTMAX else 0.0, tl.float32)
+    peak = tl.full((BLOCK, 1), -2e38 if SOFTMAX else 0.0, tl.float32)
     total = tl.full((BLOCK, 1), 0.0 if SOFTMAX else 1.0, tl.float32)
     return Sums(peak, total, tl.zeros((BLOCK, WIDTH), tl.float32))
 
@@ -97,7 +98,7 @@ def go_over_keys(
     block_end = tl.max(queries.end)
     for start in range(tl.min(queries.first), block_end, COLUMNS):
         is_used = before(block_end, start, COLUMNS)
-        keys = events_at(b, sizes.keys, start, is_used, 1)
+        keys = events_at(b, sizes.key_count, start, is_used, 1)
         k = rows_at(problem.k, b, key_head, start, is_used)
         x = products(queries.rows, queries.q, k, problem.has_tf32) * problem.scale
         sees = (queries.first <= keys.index) & (keys.index < queries.end)
@@ -115,10 +116,13 @@ def result_of(sums):
     return sums.weighted * (1.0 / tl.where(sums.total == 0, 1.0, sums.total))
 
 
-@triton.jit(do_not_specialize=["sizes"])
+@triton.jit(do_not_specialize=Sizes._fields)
 def forward(
     problem,
-    sizes,
+    heads,
+    group,
+    query_count,
+    key_count,
     operands,
     out,
     log_normalizer,
@@ -128,10 +132,11 @@ def forward(
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
 ):
-    b, h, start = own_block(sizes.heads, sizes.queries, ROWS)
-    is_real = before(sizes.queries, start, ROWS)
+    sizes = Sizes(heads, group, query_count, key_count)
+    b, h, start = own_block(sizes.heads, sizes.query_count, ROWS)
+    is_real = before(sizes.query_count, start, ROWS)
     first, end = load_ranges(problem.ranges, sizes, b, start, ROWS)
-    events = events_at(b, sizes.queries, start, is_real, 0)
+    events = events_at(b, sizes.query_count, start, is_real, 0)
     q = rows_at(problem.q, b, h, start, end > 0)
     time = load_time(problem.query_times, events)
     queries = Queries(q, load(q), events, time, first[:, None], end[:, None])
@@ -145,5 +150,5 @@ def forward(
     logs = tl.where(
         is_empty, float("-inf"), sums.peak + tl.log(tl.where(is_empty, 1.0, sums.total))
     )
-    of_head = log_normalizer + (b * sizes.heads + h) * sizes.queries
+    of_head = log_normalizer + (b * sizes.heads + h) * sizes.query_count
     tl.store(of_head + events.index, logs, events.is_real)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import torch
 
+MOST_REGISTERS = 255  # of a thread
+
 
 class Hardware(NamedTuple):
     is_nvidia: bool  # so that PTX can be used
@@ -12,11 +14,11 @@ class Hardware(NamedTuple):
     has_tf32: bool
     is_real: bool = True  # False for Triton's interpreter
 
-    def compiler_options(self) -> dict[str, int | bool]:
+    def compiler_options(self, registers: int = MOST_REGISTERS) -> dict[str, int | bool]:
         options: dict[str, int | bool] = {"enable_fp_fusion": True}
         if self.is_nvidia:
             # Left to itself, the assembler spills a little to reach a round number of registers.
-            options["maxnreg"] = 255
+            options["maxnreg"] = registers
         return options
 
 

@@ -20,7 +20,7 @@ from tppkernels.ops.lag_table.triton_lookup import Table
 MOST_COPIES = 32
 MOST_FLOATS = 2**21
 BINS = 256 // EXPONENTS_PER_BIN.value
-ALIGNMENT = 4  # floats that are loaded at once
+PIECE_BYTES = 16  # which are loaded at once
 
 
 def table_for(given: TableOperands, q: Tensor) -> Table:
@@ -33,19 +33,19 @@ def table_for(given: TableOperands, q: Tensor) -> Table:
     coefficients = loops.dense(
         "table", given.table, q, torch.float32, kernels, heads, types, pieces, 4
     )
-    if coefficients.data_ptr() % (4 * ALIGNMENT):
+    if coefficients.data_ptr() % PIECE_BYTES:
         coefficients = coefficients.clone()
     pieces_per_side = pieces // 2 if given.signed else pieces
     return Table(
         coefficients,
         heads,
         types,
-        pieces,
+        type_bytes=PIECE_BYTES * pieces,
         per_unit=1 / given.unit,
         per_octave=2.0**given.octave_bits,
         fraction_bits=23 - given.octave_bits,
         largest=_just_before(pieces_per_side, given.octave_bits),
-        first_negative=pieces_per_side if given.signed else None,
+        is_signed=tl.constexpr(given.signed),
         has_ptx=tl.constexpr(triton_hardware.of(q.device).is_nvidia),
     )
 

@@ -2,6 +2,9 @@
 
 b is a sequence, h a query head, i the first of a block of queries, and j of keys. The events that a
 program owns lie along a tile's rows, and those that it goes over along the columns.
+
+An argument that holds tuples holds only tuples and None, or else ends in a constant. Triton 3.6 gets
+the types of any other wrong.
 """
 
 from typing import NamedTuple
@@ -28,10 +31,12 @@ class Heads(NamedTuple):
 
 
 class Sizes(NamedTuple):
+    """A kernel takes these one by one. In a tuple, a length that 16 divides would compile anew."""
+
     heads: int
     group: int  # how many query heads a key head serves
-    queries: int
-    keys: int
+    query_count: int
+    key_count: int
 
 
 class Dropout(NamedTuple):
@@ -40,15 +45,20 @@ class Dropout(NamedTuple):
     gain: float
 
 
+class Types(NamedTuple):
+    of_queries: Tensor | None  # [B, Lq]
+    of_keys: Tensor  # [B, Lk]
+
+
 class Problem(NamedTuple):
-    """What every loop reads."""
+    """What every loop reads. The decoding kernel finds the times and ranges of its own queries."""
 
     q: Heads
     k: Heads
     v: Heads
-    query_times: Tensor  # [B, Lq, 2] float32, from `split_times`
+    query_times: Tensor | None  # [B, Lq, 2] float32, from `split_times`
     key_times: Tensor  # [B, Lk, 2]
-    ranges: Tensor  # [B, Lq, 2] int32
+    ranges: Tensor | None  # [B, Lq, 2] int32
     scale: float
     dropout: Dropout
     has_tf32: tl.constexpr
@@ -159,12 +169,12 @@ def _load_two_words(array, start, offset, is_real):
 def load_ranges(ranges, sizes, b, start, BLOCK: tl.constexpr):
     """Each query's first key, and the one after its last. Without keys they are Lk and 0."""
     offset = tl.arange(0, BLOCK)
-    is_real = offset < sizes.queries - start
-    first, end = _load_two_words(ranges, b * sizes.queries + start, offset, is_real)
+    is_real = offset < sizes.query_count - start
+    first, end = _load_two_words(ranges, b * sizes.query_count + start, offset, is_real)
     first = tl.maximum(first, 0)
-    end = tl.minimum(end, sizes.keys)
+    end = tl.minimum(end, sizes.key_count)
     sees_any = first < end
-    return tl.where(sees_any, first, sizes.keys), tl.where(sees_any, end, 0)
+    return tl.where(sees_any, first, sizes.key_count), tl.where(sees_any, end, 0)
 
 
 @triton.jit

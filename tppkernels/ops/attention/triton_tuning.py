@@ -26,6 +26,7 @@ class Tile(NamedTuple):
     columns: int  # those that it takes at a time
     warps: int
     stages: int = 1  # with 2, it loads the next columns while it works on these
+    registers: int = triton_hardware.MOST_REGISTERS  # with 168, three programs fit where two did
 
 
 class Compiled(Protocol):
@@ -38,7 +39,8 @@ Run = Callable[[Tile], Compiled]
 
 # In the first tiles, each warp has 16 rows to itself. In these, warps share them.
 _SHARED_ROWS = (Tile(16, 32, 4), Tile(16, 32, 8), Tile(16, 16, 4), Tile(16, 16, 8))
-_FORWARD = (Tile(64, 32, 4, 2), Tile(64, 32, 4), Tile(64, 16, 4), *_SHARED_ROWS)
+_WIDE_FORWARD = (Tile(64, 32, 4), Tile(64, 16, 4), *_SHARED_ROWS)
+_FORWARD = (Tile(64, 32, 4, stages=2), Tile(64, 32, 4, stages=2, registers=168), *_WIDE_FORWARD)
 _BACKWARD = (Tile(64, 16, 4), *_SHARED_ROWS)
 _ONE_QUERY = (Tile(1, 64, 4), Tile(1, 32, 4), Tile(1, 16, 4))
 _WITHOUT_TENSOR_CORES = (Tile(16, 16, 8),)
@@ -57,7 +59,7 @@ def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
         return _WITHOUT_TENSOR_CORES
     if queries <= 16 or _row_bytes(q, v) > 256:
         return _SHARED_ROWS
-    return _FORWARD if _row_bytes(q, v) <= 128 else _FORWARD[1:]
+    return _FORWARD if _row_bytes(q, v) <= 128 else _WIDE_FORWARD
 
 
 def backward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
@@ -87,14 +89,15 @@ def choose(
         return ladder[0]
     is_timed = pairs >= FEWEST_PAIRS and not torch.are_deterministic_algorithms_enabled()
     question = _Question(variant, ladder, device, pairs.bit_length() // 2 if is_timed else None)
-    if question not in _answers:
-        if deferred.is_capturing(device):
-            return ladder[0]
-        tiles = _fitting(ladder, run, MOST_TIMED if is_timed else 1)
-        if len(tiles) > 1:
-            tiles.sort(key=lambda tile: _milliseconds(run, tile, device))
-        _answers[question] = tiles[0]
-    return _answers[question]
+    if question in _answers:
+        return _answers[question]
+    if deferred.is_capturing(device):  # a trial would become part of the graph
+        return _answers.get(question._replace(size=None), ladder[-1])
+    tiles = _fitting(ladder, run, MOST_TIMED if is_timed else 1)
+    if len(tiles) > 1:
+        tiles.sort(key=lambda tile: _milliseconds(run, tile, device))
+    _answers[question] = tiles[0]
+    return tiles[0]
 
 
 def _fitting(ladder: Sequence[Tile], run: Run, most: int) -> list[Tile]:

@@ -37,6 +37,7 @@ class Stepper(Generic[Operands]):
             loops.heads_of("v", keys.v, q, key_heads, length, value_dim),
             loops.dense("times", keys.times, q, torch.float64, batch, length),
             loops.dense("marks", keys.marks, q, marks.dtype, batch, length, *marks.shape[2:]),
+            mark_size=tl.constexpr(math.prod(marks.shape[2:])),
         )
 
     def _policy(self, step: Step, keys: Keys) -> loops.Policy:
@@ -49,14 +50,14 @@ class Stepper(Generic[Operands]):
         batch, heads, samples, dim = q.shape
         sizes = loops.sizes_of(q, state.history.v)
         steps = state.own.times.shape[1] // samples
-        history = self._checked(state.history, q, sizes.keys)
+        history = self._checked(state.history, q, sizes.key_count)
         value_dim = state.history.v.shape[3]
         out = q.new_empty(batch, samples, heads, value_dim).transpose(1, 2)
         out_heads = loops.heads_of("out", out, q, heads, samples, value_dim)
         loop = loops.Loop(
             triton_kernel.decode,
             out_heads,
-            sizes=sizes,
+            sizes,
             problem=Problem(
                 q=loops.heads_of("q", q, q, heads, samples, dim),
                 k=history.k,
@@ -79,8 +80,7 @@ class Stepper(Generic[Operands]):
             own=self._checked(state.own, q, steps * samples),
             own_operands=self._policy(step, state.own).operands,
             out=out_heads,
-            MARKS=math.prod(state.history.marks.shape[2:]),
             **self._policy(step, state.history).for_forward(),
         )
-        loop.run(loop.best_tile(triton_tuning.forward_ladder(q, state.history.v), sizes.keys))
+        loop.run(loop.best_tile(triton_tuning.forward_ladder(q, state.history.v), sizes.key_count))
         return out

@@ -21,6 +21,7 @@ from tppkernels.ops.attention.triton_forward import (
 from tppkernels.ops.attention.triton_tiles import (
     Heads,
     Pairs,
+    Sizes,
     before,
     entries,
     events_at,
@@ -36,7 +37,8 @@ class Keys(NamedTuple):
     k: Heads
     v: Heads
     times: Tensor  # [B, N] float64
-    marks: Tensor  # [B, N, MARKS]
+    marks: Tensor  # [B, N, mark_size]
+    mark_size: tl.constexpr
 
 
 class Progress(NamedTuple):
@@ -48,7 +50,7 @@ class Progress(NamedTuple):
 
 
 @triton.jit
-def _keep(new, own, b, key_head, first, source, start, is_real, own_length, MARKS: tl.constexpr):
+def _keep(new, own, b, key_head, first, source, start, is_real, own_length):
     """Copies the events `source` of `new`, which begin at `first`, into `own`, from `start` on."""
     store(
         rows_at(own.k, b, key_head, start, is_real),
@@ -61,15 +63,18 @@ def _keep(new, own, b, key_head, first, source, start, is_real, own_length, MARK
     target = events_at(b, own_length, start, is_real, 0)
     time = tl.load(entries(new.times, source), source.is_real)
     tl.store(entries(own.times, target), time, target.is_real)
-    for n in range(MARKS):
-        mark = tl.load(entries(new.marks + n, source, MARKS), source.is_real)
-        tl.store(entries(own.marks + n, target, MARKS), mark, target.is_real)
+    for n in range(new.mark_size):
+        mark = tl.load(entries(new.marks + n, source, new.mark_size), source.is_real)
+        tl.store(entries(own.marks + n, target, new.mark_size), mark, target.is_real)
 
 
-@triton.jit(do_not_specialize=["sizes", "progress"])
+@triton.jit(do_not_specialize=Sizes._fields)
 def decode(
     problem,
-    sizes,
+    heads,
+    group,
+    query_count,
+    key_count,
     progress,
     new,
     own,
@@ -81,10 +86,10 @@ def decode(
     SOFTMAX: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
-    MARKS: tl.constexpr,
 ):
     """`problem` has the history as its keys. The two operands differ in their keys' marks."""
-    samples = sizes.queries
+    sizes = Sizes(heads, group, query_count, key_count)
+    samples = sizes.query_count
     b, h, first_future = own_block(sizes.heads, samples, ROWS)
     key_head = h // sizes.group
     is_real = before(samples, first_future, ROWS)
@@ -94,14 +99,14 @@ def decode(
 
     # The programs of other heads write the same values, so each need wait only for itself.
     newest = number * samples + first_future
-    _keep(new, own, b, key_head, first_future, futures, newest, is_real, own_length, MARKS)
+    _keep(new, own, b, key_head, first_future, futures, newest, is_real, own_length)
     tl.debug_barrier()
 
     rows = rows_at(problem.q, b, h, first_future, is_real)
     q = load(rows)
     now = tl.load(entries(new.times, futures), futures.is_real, other=0.0)
-    time = split_time(now - tl.load(progress.history_times + b * sizes.keys))
-    length = tl.minimum(tl.load(progress.lengths + b), sizes.keys).to(tl.int32)
+    time = split_time(now - tl.load(progress.history_times + b * sizes.key_count))
+    length = tl.minimum(tl.load(progress.lengths + b), sizes.key_count).to(tl.int32)
     first_step = number + 1 - progress.window
     first = tl.full((ROWS, 1), tl.maximum(length + first_step, 0), tl.int32)
     queries = Queries(rows, q, futures, time, first, tl.full((ROWS, 1), length, tl.int32))

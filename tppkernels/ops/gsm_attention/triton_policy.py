@@ -25,9 +25,9 @@ class Side(NamedTuple):
 class Operands(NamedTuple):
     queries: Side
     keys: Side
+    heads: int
     components: tl.constexpr
     width: tl.constexpr  # a power of two, and at least 3 * components
-    heads: int
 
 
 class Features(NamedTuple):

@@ -7,18 +7,16 @@ from typing import NamedTuple
 
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from tppkernels.ops.attention.triton_tiles import load_types
+from tppkernels.ops.attention.triton_tiles import Types, load_types
 from tppkernels.ops.lag_table.triton_gradient import Gradient, Run, add_gradient, close_run, no_run
-from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, read
+from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, pieces_of, read
 
 
 class Operands(NamedTuple):
     table: Table
     gradient: Gradient | None  # None in the forward pass
-    query_types: Tensor  # [B, Lq]
-    key_types: Tensor  # [B, Lk]
+    types: Types
 
 
 class Firsts(NamedTuple):
@@ -37,11 +35,11 @@ class Runs(NamedTuple):
 @triton.jit
 def _firsts(operands, SEPARATE: tl.constexpr, pairs):
     table = operands.table
-    query = first_piece(table, 0, pairs.h, load_types(operands.query_types, pairs.queries))
+    query = first_piece(table, 0, pairs.h, load_types(operands.types.of_queries, pairs.queries))
     key = first_piece(
-        table, 1 if SEPARATE else 0, pairs.h, load_types(operands.key_types, pairs.keys)
+        table, 1 if SEPARATE else 0, pairs.h, load_types(operands.types.of_keys, pairs.keys)
     )
-    value = key + table.heads * table.types * table.pieces if SEPARATE else key
+    value = key + table.heads * table.types * pieces_of(table) if SEPARATE else key
     return Firsts(query, key, value)
 
 

@@ -5,14 +5,15 @@ from torch import Tensor
 from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.attention import triton_table
 from tppkernels.ops.attention.inputs import Launch
+from tppkernels.ops.attention.triton_tiles import Types
 from tppkernels.ops.lag_bias_attention import triton_policy
 from tppkernels.ops.lag_bias_attention.fused import Operands
 from tppkernels.ops.lag_table.triton_gradient import Gradient
 
 
 def policy(given: Operands, q: Tensor, k: Tensor, gradient: Gradient | None = None) -> loops.Policy:
-    table = triton_table.table_for(given, q)
-    operands = triton_policy.Operands(table, gradient, triton_table.types_of(given.key_types, k))
+    types = Types(of_queries=None, of_keys=triton_table.types_of(given.key_types, k))
+    operands = triton_policy.Operands(triton_table.table_for(given, q), gradient, types)
     return loops.Policy(triton_policy, operands, mode=given.is_silu, softmax=not given.is_silu)
 
 

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import triton
 import triton.language as tl
-from torch import Tensor
 
-from tppkernels.ops.attention.triton_tiles import exp, load_types
+from tppkernels.ops.attention.triton_tiles import Types, exp, load_types
 from tppkernels.ops.lag_table.triton_gradient import Gradient, add_gradient, close_run, no_run
 from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, read
 
@@ -14,12 +13,12 @@ from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, r
 class Operands(NamedTuple):
     table: Table
     gradient: Gradient | None  # None in the forward pass
-    key_types: Tensor  # [B, Lk]
+    types: Types
 
 
 @triton.jit
 def _locate_bias(operands, pairs):
-    first = first_piece(operands.table, 0, pairs.h, load_types(operands.key_types, pairs.keys))
+    first = first_piece(operands.table, 0, pairs.h, load_types(operands.types.of_keys, pairs.keys))
     return first, locate(operands.table, pairs.lag)
 
 

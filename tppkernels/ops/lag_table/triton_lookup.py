@@ -13,12 +13,12 @@ class Table(NamedTuple):
     coefficients: Tensor  # [kernels, heads, types, pieces, 4], aligned to 16 bytes
     heads: int
     types: int
-    pieces: int
+    type_bytes: int  # 16 a piece. A count of pieces would compile anew whenever 16 divides it
     per_unit: float
     per_octave: float  # pieces
     fraction_bits: int  # of a float32's mantissa, below those that number the piece
     largest: float  # the last 1 + |lag| / unit that lies in a piece
-    first_negative: int | None  # the first piece of negative lags, if there are any
+    is_signed: tl.constexpr  # negative lags then have the second half of the pieces
     has_ptx: tl.constexpr
 
 
@@ -30,12 +30,17 @@ class Spot(NamedTuple):
 
 
 @triton.jit
+def pieces_of(table):
+    return table.type_bytes >> 4
+
+
+@triton.jit
 def locate(table, lag):
     """From the float bits of 1 + |lag| / unit."""
     bits = tl.minimum(tl.abs(lag) * table.per_unit + 1.0, table.largest).to(tl.int32, bitcast=True)
     piece = bits >> table.fraction_bits
-    if table.first_negative is not None:
-        piece += tl.where(lag < 0, table.first_negative, 0)
+    if table.is_signed:
+        piece += tl.where(lag < 0, pieces_of(table) // 2, 0)
     low_bits = bits & ((1 << table.fraction_bits) - 1)
     one_and_fraction = (low_bits | BITS_OF_ONE).to(tl.float32, bitcast=True)
     return Spot(piece, one_and_fraction * table.per_octave - table.per_octave)
@@ -45,7 +50,7 @@ def locate(table, lag):
 def first_piece(table, KERNEL: tl.constexpr, h, types):
     """What to add to a `Spot.piece`, to reach the piece that a kernel has for these types."""
     kind = tl.minimum(types.to(tl.uint32), tl.cast(table.types - 1, tl.uint32)).to(tl.int32)
-    first = ((KERNEL * table.heads + h) * table.types + kind) * table.pieces
+    first = ((KERNEL * table.heads + h) * table.types + kind) * pieces_of(table)
     return first - (BITS_OF_ONE >> table.fraction_bits)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from tppkernels.ops.runtime import environment, modes, native
+from tppkernels.ops.runtime import deferred, environment, modes, native
 from tppkernels.ops.runtime.probes import NoVerdictError, Probe, Trial
 from tppkernels.ops.runtime.warn import warn
 
@@ -55,10 +55,6 @@ def obstacle(backend: str, device: torch.device) -> str | None:
     return f"it needs cuda tensors, not {device.type}"
 
 
-def _is_capturing(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-
-
 def _first_failure(op: str, backend: str, trial: Trial) -> str | None:
     """The GPU kernels have never run on hardware, so each must first match the reference here.
 
@@ -68,7 +64,7 @@ def _first_failure(op: str, backend: str, trial: Trial) -> str | None:
     use = _Use(op, backend, trial, torch.are_deterministic_algorithms_enabled())
     if use in _first_failures:
         return _first_failures[use]
-    if _is_capturing(trial.device):
+    if deferred.is_capturing(trial.device):
         return "its first check cannot run while a CUDA graph is captured; call it once before"
     try:
         failure = OPS[op].probe.failure(backend, trial)

@@ -1,7 +1,8 @@
 """Checks whose answer lies on a GPU. They are read later, in a wait that happens anyway."""
 
 import collections
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -47,3 +48,15 @@ def read(values: Tensor) -> list[float]:
     for check, number in zip(checks, numbers[len(values) :], strict=True):
         check.judge(number)
     return numbers[: len(values)]
+
+
+@contextlib.contextmanager
+def set_aside(device: torch.device) -> Iterator[None]:
+    """The pending checks are not settled inside, and none that is added inside outlives it."""
+    earlier = _pending.pop(device, None)
+    try:
+        yield
+    finally:
+        _pending.pop(device, None)
+        if earlier is not None:
+            _pending[device] = earlier

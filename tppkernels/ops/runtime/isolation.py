@@ -4,9 +4,8 @@ A fresh thread has none of the caller's checkpoint hooks, tracers, dispatch mode
 autocast or grad mode. What belongs to the whole process is set aside here, piece by piece.
 """
 
-import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
@@ -50,18 +49,6 @@ def _run_isolated(work: Callable[[], Result], device: torch.device) -> Result:
         # a backward pass that was queued for it would never run.
         torch.autograd.set_multithreading_enabled(False),
         modes.full_precision(device),
-        _own_deferred_checks(device),
+        deferred.set_aside(device),
     ):
         return work()
-
-
-@contextlib.contextmanager
-def _own_deferred_checks(device: torch.device) -> Iterator[None]:
-    """The user's pending checks are not settled here, and none that is added here outlives it."""
-    of_user = deferred._pending.pop(device, None)
-    try:
-        yield
-    finally:
-        deferred._pending.pop(device, None)
-        if of_user is not None:
-            deferred._pending[device] = of_user

@@ -1,0 +1,154 @@
+"""Prints what can be counted of the GPU code without a GPU. docs/gpu.md has the methods.
+
+    python -m bench.gpu_counts            the budgets, and the cases beside them
+    python -m bench.gpu_counts --all      compiles every combination instead, in about an hour
+
+It exits with 1 if a count is past its budget, or if a kernel spills on sm_80 or sm_90.
+"""
+
+import importlib.metadata
+import itertools
+import json
+import os
+import subprocess
+import sys
+import warnings
+from typing import NamedTuple
+
+INSTRUCTION_BUDGET = 50
+DTYPES = ("float32", "float16", "bfloat16")
+DIMS = (16, 32, 64, 128)
+USES = (
+    "hawkes,plain",
+    "three,heavy",
+    "product,heavy",
+    "bias,plain",
+    "softmax,deterministic",
+    "silu,heavy",
+)
+
+
+class Count(NamedTuple):
+    name: str
+    value: float
+    budget: float | None = None
+
+    @property
+    def is_past_budget(self) -> bool:
+        return self.budget is not None and self.value > self.budget
+
+    def __str__(self) -> str:
+        budget = "" if self.budget is None else f"{self.budget:g}"
+        verdict = "  PAST THE BUDGET" if self.is_past_budget else ""
+        return f"{self.name:76}{round(self.value, 2):8g}{budget:>8}{verdict}"
+
+
+def output_of(module: str, *arguments: object, is_interpreted: bool) -> list[str]:
+    """Triton compiles or interprets for a whole process."""
+    environment = os.environ | {"TRITON_INTERPRET": str(int(is_interpreted))}
+    command = [sys.executable, "-W", "ignore", "-m", module, *map(str, arguments)]
+    return subprocess.check_output(command, env=environment, text=True).splitlines()
+
+
+def compiled(*variants: str) -> list[dict]:
+    lines = output_of("tests.ops.gpu.compile_triton", *variants, is_interpreted=False)
+    return [json.loads(line) for line in lines]
+
+
+def counts_of_waits_and_launches() -> list[Count]:
+    # Importing these changes torch for the whole process.
+    from python_models.registry import DEFAULT_MODEL, MODELS
+    from tests.device import cases, counts
+    from tests.layers.cases import LAYERS
+
+    found = [
+        Count(f"Waits in a layer's two passes: {name}", counts.of_layer(name).waits, 0)
+        for name in LAYERS
+    ]
+    plain = cases.default_sizes(cases.plain())
+    dated = cases.default_sizes(cases.dated())
+    for name, case in (("numeric times", plain), ("a dated log with every part", dated)):
+        waits = counts.of_training_step(case).waits
+        found.append(Count(f"Waits in a training step: {name}", waits, counts.TRAINING_STEP_WAITS))
+
+    rolled_out = {"numeric times": plain, "a dated log with every part": dated}
+    for model in MODELS:
+        if model != DEFAULT_MODEL and not cases.is_series(model):
+            rolled_out[model] = cases.default_sizes(cases.plain(model))
+    for name, case in rolled_out.items():
+        waits, launches = counts.of_roll_out(case, fewer=20, more=60)
+        is_default = case.model == DEFAULT_MODEL
+        wait_budget = counts.ROLL_OUT_WAITS if is_default else None
+        launch_budget = counts.ROLL_OUT_LAUNCHES if case is plain else None
+        found.append(Count(f"Waits per event of a roll-out: {name}", waits, wait_budget))
+        found.append(Count(f"Launches per event of a roll-out: {name}", launches, launch_budget))
+    return found
+
+
+def counts_of_instructions() -> list[Count]:
+    budgets = {
+        "float16,64,hawkes": INSTRUCTION_BUDGET,
+        "bfloat16,64,hawkes": INSTRUCTION_BUDGET,
+        "float16,64,softmax": INSTRUCTION_BUDGET,
+        "float32,64,hawkes": None,
+        "float16,64,three": None,
+    }
+    kernels = compiled(*(f"sm_80,{variant},forward" for variant in budgets))
+    per_pair = [x["instructions_per_pair"] for x in kernels if x["name"] == "forward"]
+    return [
+        Count(f"Instructions per pair in the forward loop: sm_80,{variant}", value, budget)
+        for (variant, budget), value in zip(budgets.items(), per_pair, strict=True)
+    ]
+
+
+def counts_of_atomics() -> list[Count]:
+    found = []
+    for length, kernels, budget in (
+        (1024, 1, 1.5),
+        (256, 1, None),
+        (4096, 1, None),
+        (1024, 3, None),
+    ):
+        [line] = output_of("tests.ops.gpu.atomics", length, kernels, is_interpreted=True)
+        name = f"Atomic additions per pair in the backward pass: L = {length}, kernels = {kernels}"
+        found.append(Count(name, float(line), budget))
+    return found
+
+
+def variants_for(gpu: str) -> list[str]:
+    """All for the two GPUs on which nothing may spill, and the narrowest and widest for others."""
+    is_budgeted = gpu in ("sm_80", "sm_90")
+    dims = DIMS if is_budgeted else (16, 128)
+    uses = USES if is_budgeted else ("hawkes,plain", "product,heavy")
+    decodings = ("hawkes,decode", "product,decode") if is_budgeted else ("hawkes,decode",)
+    combinations = itertools.product(DTYPES, dims, (*uses, *decodings))
+    return [f"{gpu},{dtype},{dim},{use}" for dtype, dim, use in combinations]
+
+
+def counts_of_spills(gpu: str) -> list[Count]:
+    kernels = [x for x in compiled(*variants_for(gpu)) if x["tile"] is not None]
+    spilling = [x for x in kernels if x["n_spills"]]
+    for kernel in spilling:
+        print(f"{kernel['variant']}: {kernel['name']} spills {kernel['n_spills']} bytes")
+    budget = 0 if gpu in ("sm_80", "sm_90") else None
+    return [Count(f"Loops that spill, of {len(kernels)}: {gpu}", len(spilling), budget)]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    print(*(f"{name} {importlib.metadata.version(name)}" for name in ("torch", "triton")), sep=", ")
+    print(f"{'':76}{'count':>8}{'budget':>8}")
+    if "--all" in sys.argv:
+        parts = map(counts_of_spills, ("sm_80", "sm_90", "sm_75", "sm_89", "gfx942"))
+    else:
+        counters = (counts_of_waits_and_launches, counts_of_instructions, counts_of_atomics)
+        parts = (count() for count in counters)
+    is_past_budget = False
+    for count in itertools.chain.from_iterable(parts):
+        print(count, flush=True)
+        is_past_budget |= count.is_past_budget
+    sys.exit(int(is_past_budget))
+
+
+if __name__ == "__main__":
+    main()

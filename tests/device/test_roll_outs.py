@@ -1,0 +1,89 @@
+"""A roll-out step on the device: its laws, its budgets, and its capture in a CUDA graph."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from tests.device import cases, counts
+from tests.device.simulator import DEVICE, capture
+from tests.helpers import assert_near
+
+ENCODERS = [
+    {"encoder": "hawkes"},
+    {"encoder": "hawkes", "shared_phi": True, "window": 3},
+    {"encoder": "bias"},
+    {"encoder": "gsm"},
+    {"encoder": "plain", "window": 2},
+]
+
+
+def lively(case):
+    """The model, far from its flat start, and three histories of which one has one event."""
+    trainer, train = counts.trainer_for(case)
+    with torch.no_grad():
+        for weights in trainer.average.parameters():
+            weights.add_(0.1 * torch.randn(weights.shape).to(DEVICE))
+    rows = train[np.argsort(-train.lengths)[:3]]
+    rows = replace(rows, stops=np.append(rows.stops[:2], rows.starts[2] + 1))
+    return trainer.average, rows.batch()
+
+
+def test_the_default_model_is_within_its_budgets():
+    found = counts.of_roll_out(cases.default_sizes(cases.plain()))
+    assert found.waits <= counts.ROLL_OUT_WAITS
+    assert found.launches <= counts.ROLL_OUT_LAUNCHES
+
+
+@pytest.mark.parametrize("model", ["kairos", "metp", "hawkes", "rmtpp", "sahp", "thp", "iftpp"])
+def test_other_models_wait_as_seldom(model):
+    assert counts.of_roll_out(cases.plain(model), 4, 8).waits <= counts.ROLL_OUT_WAITS
+
+
+def test_so_does_the_default_model_with_every_part():
+    assert counts.of_roll_out(cases.dated(), 4, 8).waits <= counts.ROLL_OUT_WAITS
+
+
+@pytest.mark.parametrize("settings", ENCODERS, ids=str)
+@torch.no_grad()
+def test_decoded_laws_are_those_of_the_cpu(settings):
+    model, batch = lively(cases.plain(layers=2, **settings))
+    on_host = copy.deepcopy(model).cpu()
+    branches = model.branches(batch.to(DEVICE), 2, 5)
+    expected = on_host.branches(batch, 2, 5)
+    for _ in range(5):
+        assert_near(model.law(branches).log_totals, on_host.law(expected).log_totals, 1e-4)
+        gaps = torch.rand(3, 2) * 3
+        types = torch.randint(model.statistics.num_types, (3, 2))
+        branches.advance(gaps.to(DEVICE), types.to(DEVICE), None)
+        expected.advance(gaps, types, None)
+    assert all(branches._decoders.values())
+
+
+@pytest.mark.parametrize("case", [cases.plain(), cases.dated()], ids=["plain", "dated"])
+@torch.no_grad()
+def test_replays_of_a_step_equal_eager_steps(case):
+    model, batch = lively(case)
+
+    def steps(is_captured):
+        generator = torch.Generator(DEVICE).manual_seed(0)
+        branches = model.branches(batch.to(DEVICE), 4, 6)
+
+        def step():
+            return model.draw_step(branches, model.can_end, generator)
+
+        step()
+        graph = capture(step) if is_captured else None
+        generator.manual_seed(1)
+        for _ in range(5):
+            if graph is not None:
+                graph.replay()
+            drawn = step() if graph is None else graph.result
+            yield [x.cpu() for x in drawn if x is not None]
+
+    eager = list(steps(is_captured=False))
+    assert not torch.equal(eager[0][0], eager[1][0])
+    for replayed, expected in zip(steps(is_captured=True), eager, strict=True):
+        assert all(map(torch.equal, replayed, expected))
