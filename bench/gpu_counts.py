@@ -3,7 +3,7 @@
     python -m bench.gpu_counts            the budgets, and the cases beside them
     python -m bench.gpu_counts --all      compiles every combination instead, in about an hour
 
-It exits with 1 if a count is past its budget, or if a kernel spills on sm_80 or sm_90.
+It exits with 1 if a case that the tests hold to a budget is past it. Others are marked "over".
 """
 
 import importlib.metadata
@@ -16,6 +16,8 @@ import warnings
 from typing import NamedTuple
 
 INSTRUCTION_BUDGET = 50
+ATOMIC_BUDGET = 1.5
+WITHOUT_SPILLS = ("sm_80", "sm_90")
 DTYPES = ("float32", "float16", "bfloat16")
 DIMS = (16, 32, 64, 128)
 USES = (
@@ -31,16 +33,18 @@ USES = (
 class Count(NamedTuple):
     name: str
     value: float
-    budget: float | None = None
+    budget: float
+    is_required: bool = True  # or only shown beside the case that the budget is for
 
     @property
-    def is_past_budget(self) -> bool:
-        return self.budget is not None and self.value > self.budget
+    def fails(self) -> bool:
+        return self.is_required and self.value > self.budget
 
     def __str__(self) -> str:
-        budget = "" if self.budget is None else f"{self.budget:g}"
-        verdict = "  PAST THE BUDGET" if self.is_past_budget else ""
-        return f"{self.name:76}{round(self.value, 2):8g}{budget:>8}{verdict}"
+        verdict = ""
+        if self.value > self.budget:
+            verdict = "  FAILED" if self.is_required else "  over"
+        return f"{self.name:76}{round(self.value, 3):9g}{self.budget:7g}{verdict}"
 
 
 def output_of(module: str, *arguments: object, is_interpreted: bool) -> list[str]:
@@ -71,53 +75,50 @@ def counts_of_waits_and_launches() -> list[Count]:
         waits = counts.of_training_step(case).waits
         found.append(Count(f"Waits in a training step: {name}", waits, counts.TRAINING_STEP_WAITS))
 
-    rolled_out = {"numeric times": plain, "a dated log with every part": dated}
+    simply_dated = dated._replace(
+        settings=dated.settings | {"cycles": 0},
+        read={"calendar": "off", "id_column": "id", "type_column": "type", "features": []},
+    )
+    rolled_out = {
+        "numeric times": plain,
+        "a dated log": simply_dated,
+        "a dated log with every part": dated,
+    }
     for model in MODELS:
         if model != DEFAULT_MODEL and not cases.is_series(model):
             rolled_out[model] = cases.default_sizes(cases.plain(model))
     for name, case in rolled_out.items():
         waits, launches = counts.of_roll_out(case, fewer=20, more=60)
+        label = f"per event of a roll-out: {name}"
         is_default = case.model == DEFAULT_MODEL
-        wait_budget = counts.ROLL_OUT_WAITS if is_default else None
-        launch_budget = counts.ROLL_OUT_LAUNCHES if case is plain else None
-        found.append(Count(f"Waits per event of a roll-out: {name}", waits, wait_budget))
-        found.append(Count(f"Launches per event of a roll-out: {name}", launches, launch_budget))
+        found.append(Count(f"Waits {label}", waits, counts.ROLL_OUT_WAITS, is_default))
+        found.append(Count(f"Launches {label}", launches, counts.ROLL_OUT_LAUNCHES, case is plain))
     return found
 
 
 def counts_of_instructions() -> list[Count]:
-    budgets = {
-        "float16,64,hawkes": INSTRUCTION_BUDGET,
-        "bfloat16,64,hawkes": INSTRUCTION_BUDGET,
-        "float16,64,softmax": INSTRUCTION_BUDGET,
-        "float32,64,hawkes": None,
-        "float16,64,three": None,
-    }
-    kernels = compiled(*(f"sm_80,{variant},forward" for variant in budgets))
-    per_pair = [x["instructions_per_pair"] for x in kernels if x["name"] == "forward"]
-    return [
-        Count(f"Instructions per pair in the forward loop: sm_80,{variant}", value, budget)
-        for (variant, budget), value in zip(budgets.items(), per_pair, strict=True)
-    ]
+    required = ("float16,64,hawkes", "bfloat16,64,hawkes", "float16,64,softmax")
+    found = []
+    for variant in (*required, "float32,64,hawkes", "float16,64,three"):
+        *_, forward = compiled(f"sm_80,{variant},forward")
+        name = f"Instructions per pair in the forward loop: sm_80,{variant}"
+        value = forward["instructions_per_pair"]
+        found.append(Count(name, value, INSTRUCTION_BUDGET, variant in required))
+    return found
 
 
 def counts_of_atomics() -> list[Count]:
     found = []
-    for length, kernels, budget in (
-        (1024, 1, 1.5),
-        (256, 1, None),
-        (4096, 1, None),
-        (1024, 3, None),
-    ):
+    for length, kernels in ((1024, 1), (1024, 3), (4096, 1), (256, 1)):
         [line] = output_of("tests.ops.gpu.atomics", length, kernels, is_interpreted=True)
         name = f"Atomic additions per pair in the backward pass: L = {length}, kernels = {kernels}"
-        found.append(Count(name, float(line), budget))
+        found.append(Count(name, float(line), ATOMIC_BUDGET, length >= 1024))
     return found
 
 
 def variants_for(gpu: str) -> list[str]:
     """All for the two GPUs on which nothing may spill, and the narrowest and widest for others."""
-    is_budgeted = gpu in ("sm_80", "sm_90")
+    is_budgeted = gpu in WITHOUT_SPILLS
     dims = DIMS if is_budgeted else (16, 128)
     uses = USES if is_budgeted else ("hawkes,plain", "product,heavy")
     decodings = ("hawkes,decode", "product,decode") if is_budgeted else ("hawkes,decode",)
@@ -130,24 +131,27 @@ def counts_of_spills(gpu: str) -> list[Count]:
     spilling = [x for x in kernels if x["n_spills"]]
     for kernel in spilling:
         print(f"{kernel['variant']}: {kernel['name']} spills {kernel['n_spills']} bytes")
-    budget = 0 if gpu in ("sm_80", "sm_90") else None
-    return [Count(f"Loops that spill, of {len(kernels)}: {gpu}", len(spilling), budget)]
+    return [
+        Count(
+            f"Loops that spill, of {len(kernels)}: {gpu}", len(spilling), 0, gpu in WITHOUT_SPILLS
+        )
+    ]
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
     print(*(f"{name} {importlib.metadata.version(name)}" for name in ("torch", "triton")), sep=", ")
-    print(f"{'':76}{'count':>8}{'budget':>8}")
+    print(f"{'':76}{'count':>9}{'budget':>7}")
     if "--all" in sys.argv:
-        parts = map(counts_of_spills, ("sm_80", "sm_90", "sm_75", "sm_89", "gfx942"))
+        parts = map(counts_of_spills, (*WITHOUT_SPILLS, "sm_75", "sm_89", "gfx942"))
     else:
         counters = (counts_of_waits_and_launches, counts_of_instructions, counts_of_atomics)
         parts = (count() for count in counters)
-    is_past_budget = False
+    has_failed = False
     for count in itertools.chain.from_iterable(parts):
         print(count, flush=True)
-        is_past_budget |= count.is_past_budget
-    sys.exit(int(is_past_budget))
+        has_failed |= count.fails
+    sys.exit(int(has_failed))
 
 
 if __name__ == "__main__":

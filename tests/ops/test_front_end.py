@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch._subclasses import FakeTensorMode
 from torch.utils.checkpoint import checkpoint
 
 import tppkernels as tk
@@ -205,3 +206,8 @@ def test_batched_gradients(op):
     for batched in (pull(probes, is_grads_batched=True), torch.vmap(pull)(probes)):
         for a, b in zip(batched, expected, strict=True):
             assert_near(a, b, 2e-4)
+
+
+def test_an_apple_gpu_is_refused():
+    with FakeTensorMode(), pytest.raises(ValueError, match="times is on an Apple GPU"):
+        tk.Timeline(torch.zeros(1, 3, device="mps"))

@@ -57,7 +57,7 @@ def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
         return _ONE_QUERY
     if not triton_hardware.of(q.device).has_tensor_cores:
         return _WITHOUT_TENSOR_CORES
-    if queries <= 16 or _row_bytes(q, v) > 256:
+    if queries <= 16:
         return _SHARED_ROWS
     return _FORWARD if _row_bytes(q, v) <= 128 else _WIDE_FORWARD
 
@@ -115,5 +115,8 @@ def _fitting(ladder: Sequence[Tile], run: Run, most: int) -> list[Tile]:
 
 
 def _milliseconds(run: Run, tile: Tile, device: torch.device) -> float:
-    with torch.cuda.device(device):
-        return triton.testing.do_bench(lambda: run(tile), warmup=5, rep=25)
+    try:
+        with torch.cuda.device(device):
+            return triton.testing.do_bench(lambda: run(tile), warmup=5, rep=25)
+    except torch.OutOfMemoryError:  # for the 256 MB with which it flushes the cache
+        return math.inf

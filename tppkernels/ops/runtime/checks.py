@@ -41,6 +41,8 @@ def tensor(
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
     if value.dtype not in _KINDS[kind] or value.layout is not torch.strided:
         raise TypeError(f"{name} must be a dense {kind} tensor, got {value.dtype}, {value.layout}")
+    if value.is_mps:
+        raise ValueError(f"{name} is on an Apple GPU, which has no float64 for times: use the CPU")
     if device is not None and value.device != device:
         raise ValueError(f"{name} must be on {device} like the other inputs, got {value.device}")
     shape = value.shape
