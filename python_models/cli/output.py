@@ -87,8 +87,8 @@ def benchmark(report: Report) -> None:
         "size",
         "stage",
         "ms",
-        "beside",
-        "its ms",
+        "baseline",
+        "baseline ms",
         "ratio",
     ]
     rows: list[Sequence[str | None]] = [header]
@@ -103,7 +103,7 @@ def benchmark(report: Report) -> None:
             rows.append(cells + [None] * (len(header) - len(cells)))
     table(rows)
     say("")
-    say("ratio is ms over its ms: under 1, the op is the faster")
+    say("ratio is ms over the baseline's: under 1, the op is the faster")
     for note in notes:
         say(note)
 

@@ -11,8 +11,7 @@ from python_models import devices
 from python_models.blocks import EventGSMAttention, PlainAttention, flat_table
 from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
-from tppkernels.ops.decoding.state import Keys as MarkedKeys
-from tppkernels.ops.decoding.state import Rule
+from tppkernels.ops.decoding.state import MarkedKeys, Rule
 from tppkernels.ops.gsm_attention.reference import features
 from tppkernels.ops.runtime import backends
 from tppkernels.ops.thinning.readout import Keys
@@ -68,9 +67,9 @@ def decoder_for(layer: nn.Module, history: Keys, samples: int, steps: int) -> La
         return None
     if k.dtype == torch.float64 or getattr(layer, "attention_max_lag", None) is not None:
         return None
-    is_wide = k.shape[3] > backends.TRITON_MAX_DIM
+    width = backends.width_of(k.shape[3])
     backend = getattr(layer, "backend", None)
-    if backends.choose("decoding", backend, k.device, None, k.dtype, is_wide) != "triton":
+    if backends.choose("decoding", backend, k.device, None, k.dtype, width) != "triton":
         return None
     attention = _attention_of(layer, k.device)
     if attention is None:

@@ -192,9 +192,10 @@ class Whole(Scope):
 class Branches(Scope):
     """`samples` futures of each recorded history, for up to `steps` events.
 
-    The history's keys are held once, and each future holds only its own. From the second step on, all
-    state is updated in place. So on a GPU, where the decoding kernel attends, a step can be captured
-    in a CUDA graph. Elsewhere, the two attentions are merged by their normalisers.
+    The history's keys are held once, and each future holds only its own. All state is updated in place:
+    `times`, `gaps`, `types`, `positions` and what `carry` gives hold the next step's values once it is
+    taken. So on a GPU, where the decoding kernel attends, a step can be captured in a CUDA graph.
+    Elsewhere, the two attentions are merged by their normalisers.
     """
 
     def __init__(self, history: Whole, samples: int, steps: int) -> None:
@@ -209,7 +210,7 @@ class Branches(Scope):
 
         place = history.lengths[:, None]
         self._start = place.expand(-1, samples)
-        # One tensor, so that one launch moves all of it on.
+        # The step's number, and then each row's position. As one tensor, they move on in one launch.
         self._counters = nn.functional.pad(history.lengths, (1, 0))
         self._step_number = self._counters[0]
         self.positions = self._counters[1:, None].expand(-1, samples)
@@ -241,7 +242,7 @@ class Branches(Scope):
         self._count_step(features)
 
     def advance(self, gaps: Tensor, types: Tensor, features: Tensor | None) -> None:
-        """`push`, from a draw. A future that has ended, with inf and -1, goes on in one place."""
+        """Like `push`, but by gaps. A future that has ended, with inf and -1, marks time."""
         torch.nan_to_num(gaps.detach().float(), nan=0.0, posinf=0.0, out=self.gaps)
         self.times += self.gaps
         torch.clamp(types, min=0, out=self.types)

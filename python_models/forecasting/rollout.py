@@ -79,7 +79,9 @@ def _span(
         left = left - torch.stack([part.gaps for part in parts[counted:]]).sum(0)
         counted = len(parts)
         going = int((left >= 0).sum())
-        if going < len(left) and going * (batch.times.shape[1] + len(parts)) <= 2 * len(left):
+        events_to_encode = going * (batch.times.shape[1] + len(parts))
+        events_of_two_steps = 2 * len(left)
+        if going < len(left) and events_to_encode <= events_of_two_steps:
             break
     span = _Span(*map(_stacked, zip(*parts, strict=True)))  # type: ignore[arg-type]
     if (span.types == INVALID).any():  # a GPU draws without checking

@@ -36,9 +36,8 @@ def start(device: str | torch.device | None) -> torch.device:
             device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.zeros(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(
-            f"`device={str(device)!r}` cannot be used: {str(error).splitlines()[0]}"
-        ) from None
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise InputError(f"`device={str(device)!r}` cannot be used: {cause}") from None
     if device.type == "cuda":
         torch.cuda.set_device(device)
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not _joined():

@@ -211,3 +211,13 @@ def test_batched_gradients(op):
 def test_an_apple_gpu_is_refused():
     with FakeTensorMode(), pytest.raises(ValueError, match="times is on an Apple GPU"):
         tk.Timeline(torch.zeros(1, 3, device="mps"))
+
+
+@pytest.mark.parametrize("layer", [tk.HawkesAttention(4, 1, 1), tk.GSMAttention(4, 1)])
+def test_a_timeline_that_changed_before_the_backward_pass_is_refused(layer):
+    times = torch.arange(5.0)[None]
+    timeline = tk.Timeline(times)
+    out = layer(torch.randn(1, 5, 4), timeline)
+    timeline.copy_(tk.Timeline(times / 2))
+    with pytest.raises(RuntimeError, match="was changed before its backward pass"):
+        out.sum().backward()

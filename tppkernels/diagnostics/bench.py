@@ -85,7 +85,7 @@ def _usable(device: torch.device | str | None) -> torch.device:
     try:
         torch.zeros(1, dtype=torch.float64, device=device).item()  # times are float64
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        cause = str(error).splitlines()[0]
+        cause = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(f"`device={str(device)!r}` cannot be used: {cause}") from None
     return isolation.with_index(torch.device(device))
 

@@ -13,7 +13,7 @@ from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.consensus.function import consensus
 from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
-from tppkernels.ops.decoding.state import Keys
+from tppkernels.ops.decoding.state import MarkedKeys
 from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
 from tppkernels.ops.lag_bias_attention.function import lag_bias_attention
@@ -128,9 +128,9 @@ def _beside_reference(size: str, run: Case) -> Workload:
 def _decoding(draws: Draws, sizes: Sizes, dtype: torch.dtype) -> Workload:
     """The first step of a roll-out, under Hawkes attention."""
 
-    def events(times: Tensor) -> Keys:
+    def events(times: Tensor) -> MarkedKeys:
         k, v = (2 * draws.uniform(2, sizes.batch, HEADS, times.shape[1], DIM) - 1).to(dtype)
-        return Keys(k, v, times.double(), draws.types(*times.shape))
+        return MarkedKeys(k, v, times.double(), draws.types(*times.shape))
 
     table = rules.table_ahead({"phi": _lag_kernel(draws.device)}, draws.device)
     history = events(draws.times(sizes.batch, HISTORY))

@@ -10,7 +10,7 @@ from tests.device.simulator.memory import DEVICE, held, is_on_device, map_tensor
 from tppkernels.ops.attention import cpu, fused, triton
 from tppkernels.ops.attention.inputs import Launch
 from tppkernels.ops.decoding import reference as decoding_reference
-from tppkernels.ops.decoding.state import Step
+from tppkernels.ops.decoding.state import NewEvents
 from tppkernels.ops.decoding.triton import Stepper
 from tppkernels.ops.runtime import backends, deferred, native
 
@@ -61,7 +61,7 @@ def _at_least_float32(values: Tensor) -> Tensor:
     return values.float() if values.dtype in (torch.float16, torch.bfloat16) else values
 
 
-def _decode(stepper: Stepper, step: Step) -> Tensor:
+def _decode(stepper: Stepper, step: NewEvents) -> Tensor:
     """As for an attention. There is no CPU kernel, so the reference gives the result."""
     out = _real_decoding_step(stepper, step)
     rule = stepper.state.rule

@@ -25,7 +25,7 @@ from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.attention import triton_hardware, triton_tuning
 from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
-from tppkernels.ops.decoding.state import Keys
+from tppkernels.ops.decoding.state import MarkedKeys
 from tppkernels.ops.runtime import backends
 
 # The most that one program may have, in KiB.
@@ -145,11 +145,11 @@ def _decode(variant, k):
     if variant.policy in ("product", "bias"):
         rule = rules.gsm_rule(variant.policy == "bias")
         marks = torch.ones(2, LENGTH, 12)
-    history = Keys(k, k, torch.zeros(2, LENGTH, dtype=torch.float64), marks)
+    history = MarkedKeys(k, k, torch.zeros(2, LENGTH, dtype=torch.float64), marks)
     for samples in (1, 100):
         decoder = Decoder(rule, history, torch.tensor([5, 9]), samples, 3, None, "triton")
         q = k[:, :, :samples]
-        new = Keys(q, q, history.times[:, :samples], marks[:, :samples])
+        new = MarkedKeys(q, q, history.times[:, :samples], marks[:, :samples])
         decoder.step(q, new, torch.tensor(0))
 
 

@@ -10,7 +10,7 @@ from tests.helpers import GPU, assert_near, event_times, fill_padding
 from tests.ops.attention_cases import lively_kernel
 from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
-from tppkernels.ops.decoding.state import Keys
+from tppkernels.ops.decoding.state import MarkedKeys
 from tppkernels.ops.gsm_attention.reference import Spectrum, features
 
 pytest.importorskip("triton")
@@ -70,7 +70,7 @@ def events(attention, times, key_heads):
     k = torch.randn(batch, key_heads, count, 20, device=GPU)
     v = torch.randn(batch, key_heads, count, 5, device=GPU)
     types = torch.randint(3, times.shape, device=GPU)
-    return Keys(k, v, times, attention.marks(times, types)), types
+    return MarkedKeys(k, v, times, attention.marks(times, types)), types
 
 
 def whole_pass(attention, past, steps, row, future, window):

@@ -33,6 +33,17 @@ def test_a_short_lag_keeps_its_precision_beside_a_long_one(origin):
     assert float(out[0, 0, 2]) - 1 == pytest.approx(float(times[0, 2] - times[0, 1]), abs=5e-7)
 
 
+def test_packed_sequences_may_have_origins_far_apart():
+    first, second = event_times(2, 1, 9)
+    times = torch.cat([first, second + 1e15], 1).to(GPU)
+    q = torch.randn(1, 1, 18, 4, device=GPU)
+    options = {"phi": lively_kernel(1, 1).to(GPU), "offsets": torch.tensor([0, 9, 18], device=GPU)}
+    out = tk.hawkes_attention(q, q, q, times, None, **options, backend="triton")
+    assert_near(
+        out, tk.hawkes_attention(q, q, q, times, None, **options, backend="reference"), 1e-4
+    )
+
+
 @interpreted
 def test_float32_products_are_exact_on_tf32_cores(monkeypatch):
     """The interpreter multiplies in float32, so the test cuts the operands as the cores do."""

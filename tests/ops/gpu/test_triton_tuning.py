@@ -22,23 +22,26 @@ class Gpu:
     def __init__(self):
         self.spills = {128: 8}
         self.tried = []
+        self.wrong = set()
+        self.result = torch.zeros(3, device=GPU)
 
     def run(self, tile):
         self.tried.append(tile.rows)
         if tile.rows == 256:
             raise tuning.OutOfResources(2, 1, "shared memory")
+        self.result.fill_(1.1 if tile.rows in self.wrong else 1)
         return SimpleNamespace(n_spills=self.spills.get(tile.rows, 0))
 
     def choose(self, pairs, variant="a"):
-        return tuning.choose(LADDER, self.run, variant, pairs, torch.device(GPU)).rows
+        return tuning.choose(LADDER, self, variant, pairs).rows
 
 
 @pytest.fixture(autouse=True)
 def as_if_real(monkeypatch):
-    pretended = hardware.of(torch.device(GPU))._replace(is_real=True)
+    pretended = hardware.of(torch.device(GPU))._replace(is_interpreter=False)
     monkeypatch.setattr(hardware, "of", lambda device: pretended)
     monkeypatch.setattr(tuning, "_answers", {})
-    monkeypatch.setattr(tuning, "_milliseconds", lambda run, tile, device: tile.rows)
+    monkeypatch.setattr(tuning, "_milliseconds", lambda loop, tile: tile.rows)
 
 
 def test_a_small_call_takes_the_first_tile_that_fits_and_remembers_it():
@@ -51,6 +54,12 @@ def test_a_small_call_takes_the_first_tile_that_fits_and_remembers_it():
 
 def test_a_large_call_takes_the_fastest_of_a_few():
     assert Gpu().choose(LARGE) == 16
+
+
+def test_a_tile_that_gives_another_result_is_not_taken():
+    gpu = Gpu()
+    gpu.wrong = {16}
+    assert gpu.choose(LARGE) == 32
 
 
 def test_if_all_spill_it_takes_the_one_that_spills_least():

@@ -154,12 +154,9 @@ def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
 def _choose_backend(op: str, backend: str | None, inputs: Inputs) -> str:
     if inputs.q.is_meta:
         return "reference"
-    # `choose` needs a plain bool, and a compiled comparison is symbolic until it is branched on.
-    is_wide = False
-    if max(inputs.q.shape[3], inputs.v.shape[3]) > backends.TRITON_MAX_DIM:
-        is_wide = True
+    width = backends.width_of(max(inputs.q.shape[3], inputs.v.shape[3]))
     limit = _why_only_the_reference(inputs)
-    return backends.choose(op, backend, inputs.q.device, limit, inputs.q.dtype, is_wide)
+    return backends.choose(op, backend, inputs.q.device, limit, inputs.q.dtype, width)
 
 
 def _why_only_the_reference(inputs: Inputs) -> str | None:

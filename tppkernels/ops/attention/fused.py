@@ -11,6 +11,7 @@ from torch import Tensor
 from tppkernels.ops.attention import cpu
 from tppkernels.ops.attention.front_end import Call
 from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
+from tppkernels.ops.attention.layout import Events, sequence_bounds
 from tppkernels.ops.runtime import autograd, modes, native
 from tppkernels.ops.runtime.library import register
 
@@ -47,6 +48,7 @@ class _Kernel(Generic[Operands]):
         # Autograd holds the other tensors, so that checkpointing can let them go.
         self.fixed_inputs: tuple[Any, ...] = inputs[3:]
         self.fixed_operands = operands[variant.learned :]
+        self.version = _version(inputs)
 
     def _arguments(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Operands]:
         q, k, v, *learned = tensors
@@ -71,6 +73,8 @@ class _Kernel(Generic[Operands]):
 
     def backward(self, grad: Tensor, output: Tensor, *tensors: Tensor) -> list[Tensor]:
         inputs, operands = self._arguments(tensors)
+        if _version(inputs) != self.version:
+            raise RuntimeError(f"the Timeline of {self.name} was changed before its backward pass")
         grads = _empty_grads(tensors)
         if output.numel() == 0 or inputs.k.numel() == 0:
             return [x.zero_() for x in grads]
@@ -102,6 +106,19 @@ def _empty_grads(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [
         torch.empty_like(x) if x.is_contiguous() else _empty_heads(x, x.shape[3]) for x in tensors
     ]
+
+
+def _from_each_start(inputs: Inputs, offsets: Tensor) -> Inputs:
+    """Triton holds times less exactly than float64 does, so each packed sequence counts from 0."""
+    times = inputs.key_times
+    start, _ = sequence_bounds(Events(times, offsets=offsets))
+    times = times - times.gather(1, start)
+    return inputs._replace(query_times=times, key_times=times)
+
+
+def _version(inputs: Inputs) -> int:
+    """It rises when `Timeline.copy_` writes. Autograd does not watch these tensors."""
+    return sum([x._version for x in (inputs.key_times, inputs.ranges) if not x.is_inference()])
 
 
 def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
@@ -157,6 +174,8 @@ class FusedAttention(Generic[Operands]):
         With `pending`, each learned operand is its value.
         """
         inputs = call.inputs
+        if call.backend == "triton" and call.keys.offsets is not None:
+            inputs = _from_each_start(inputs, call.keys.offsets)
         dtype = _kernel_dtype(inputs.q.dtype, call.backend)
         q = native.dense_rows(inputs.q, dtype)
         k = native.dense_rows(inputs.k, dtype)

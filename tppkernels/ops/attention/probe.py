@@ -12,7 +12,8 @@ from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial
 
 BATCH = 2
 HEADS = 2
-# Lengths and head sizes. A first use tries only the first.
+FIRST_LENGTH = 37
+# The lengths and head sizes of a full check.
 SIZES = ((37, 16), (130, 64), (65, 20), (33, 128))
 DROPOUT_SEED = 0x9E3779B9
 
@@ -76,7 +77,7 @@ def attention_probe(attention: Callable[..., Tensor], make_extras: MakeExtras) -
         return [out, *torch.autograd.grad(out, leaves, heads(HEADS), materialize_grads=True)]
 
     def cases(trial: Trial) -> Iterator[Case]:
-        for length, dim in SIZES if trial.full else SIZES[:1]:
+        for length, dim in SIZES if trial.full else [(FIRST_LENGTH, trial.width)]:
             for is_unusual in (False, True):
                 yield functools.partial(run, trial, length, dim, is_unusual)
 

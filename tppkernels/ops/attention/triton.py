@@ -66,17 +66,17 @@ class Loop:
     """A kernel with all its arguments but the tile. Running it again gives the same rows."""
 
     def __init__(
-        self, kernel: triton.JITFunction, owned: Heads, sizes: Sizes, **arguments: object
+        self, kernel: triton.JITFunction, result: Heads, sizes: Sizes, **arguments: object
     ) -> None:
-        """Each program has one block of the rows of `owned`, in one head."""
+        """Each program has one block of the rows of `result`, in one head."""
         self.kernel = kernel
-        self.owned = owned.data
+        self.result = result.data
         self.sizes = sizes
         self.arguments = arguments
 
     def run(self, tile: Tile, **more: object) -> Compiled:
-        batch, heads, length, _ = self.owned.shape
-        device = self.owned.device
+        batch, heads, length, _ = self.result.shape
+        device = self.result.device
         return run_programs(
             self.kernel,
             batch * heads * triton.cdiv(length, tile.rows),
@@ -94,8 +94,8 @@ class Loop:
     def best_tile(self, ladder: Sequence[Tile], columns: int) -> Tile:
         """For rows that go over up to so many `columns`. It may run the kernel."""
         variant = (self.kernel, _constants(tuple(self.arguments.values())))
-        pairs = self.owned.shape[:3].numel() * columns
-        return tuning.choose(ladder, self.run, variant, pairs, self.owned.device)
+        pairs = self.result.shape[:3].numel() * columns
+        return tuning.choose(ladder, self, variant, pairs)
 
 
 class _KeysLoop(Loop):
@@ -112,7 +112,7 @@ class _KeysLoop(Loop):
 
 
 def _constants(argument: object) -> object:
-    """What of an argument is compiled into a kernel."""
+    """What of an argument is compiled into a kernel, but for the alignment of strides."""
     if isinstance(argument, tuple):
         return tuple(map(_constants, argument))
     if isinstance(argument, Tensor):

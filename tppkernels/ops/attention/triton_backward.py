@@ -21,6 +21,7 @@ from tppkernels.ops.attention.triton_tiles import (
     Pairs,
     Sizes,
     before,
+    block_of_program,
     dot,
     drop,
     entries,
@@ -30,13 +31,16 @@ from tppkernels.ops.attention.triton_tiles import (
     load,
     load_ranges,
     load_time,
-    own_block,
     products,
     rows_at,
     store,
 )
 
-VIEWER_FIELDS = tl.constexpr(3)  # see `find_viewers`
+# Of the queries that see into a block of keys. Each field is found as a maximum, starting from 0.
+FIRST_FROM_END = tl.constexpr(0)  # how far the first query lies from the end of the row
+END_OF_QUERIES = tl.constexpr(1)
+END_OF_KEYS = tl.constexpr(2)  # that they see
+VIEWER_FIELDS = tl.constexpr(3)
 
 
 class Softmax(NamedTuple):
@@ -92,7 +96,7 @@ def backward_for_queries(
 ):
     """A block of queries goes over the keys that it sees."""
     sizes = Sizes(heads, group, query_count, key_count)
-    b, h, i = own_block(sizes.heads, sizes.query_count, ROWS)
+    b, h, i = block_of_program(sizes.heads, sizes.query_count, ROWS)
     key_head = h // sizes.group
     is_real = before(sizes.query_count, i, ROWS)
     first, end = load_ranges(problem.ranges, sizes, b, i, ROWS)
@@ -139,13 +143,9 @@ def backward_for_queries(
 def find_viewers(
     ranges, heads, group, query_count, key_count, viewers, keys_per_block, QUERIES: tl.constexpr
 ):
-    """Fills `viewers` [B, blocks of keys, 3], which starts at 0.
-
-    Of the queries that see into a block, the fields bound: how far the first lies from the end of
-    the row, the one after the last, and the key after the last that they see.
-    """
+    """Fills `viewers` [B, blocks of keys, VIEWER_FIELDS], which starts at 0."""
     sizes = Sizes(heads, group, query_count, key_count)
-    b, _, i = own_block(1, sizes.query_count, QUERIES)
+    b, _, i = block_of_program(1, sizes.query_count, QUERIES)
     first, end = load_ranges(ranges, sizes, b, i, QUERIES)
     block_end = tl.max(end)
     of_row = viewers + b * tl.cdiv(sizes.key_count, keys_per_block) * VIEWER_FIELDS
@@ -154,9 +154,9 @@ def find_viewers(
         seen = start + tl.arange(0, QUERIES)
         fields = of_row + seen * VIEWER_FIELDS
         is_seen = seen < end_of_seen
-        tl.atomic_max(fields, sizes.query_count - i, is_seen, sem="relaxed")
-        tl.atomic_max(fields + 1, i + QUERIES, is_seen, sem="relaxed")
-        tl.atomic_max(fields + 2, block_end, is_seen, sem="relaxed")
+        tl.atomic_max(fields + FIRST_FROM_END, sizes.query_count - i, is_seen, sem="relaxed")
+        tl.atomic_max(fields + END_OF_QUERIES, i + QUERIES, is_seen, sem="relaxed")
+        tl.atomic_max(fields + END_OF_KEYS, block_end, is_seen, sem="relaxed")
 
 
 @triton.jit(do_not_specialize=Sizes._fields)
@@ -182,13 +182,13 @@ def backward_for_keys(
 ):
     """A block of keys goes over its `viewers`. Each query head has gradients of its own."""
     sizes = Sizes(heads, group, query_count, key_count)
-    b, h, j = own_block(sizes.heads, sizes.key_count, ROWS)
+    b, h, j = block_of_program(sizes.heads, sizes.key_count, ROWS)
     key_head = h // sizes.group
     fields = viewers + (b * tl.cdiv(sizes.key_count, ROWS) + j // ROWS) * VIEWER_FIELDS
-    first_viewer = sizes.query_count - tl.load(fields)
-    end_of_viewers = tl.minimum(tl.load(fields + 1), sizes.query_count)
+    first_viewer = sizes.query_count - tl.load(fields + FIRST_FROM_END)
+    end_of_viewers = tl.minimum(tl.load(fields + END_OF_QUERIES), sizes.query_count)
     is_real = before(sizes.key_count, j, ROWS)
-    is_used = before(tl.load(fields + 2), j, ROWS)
+    is_used = before(tl.load(fields + END_OF_KEYS), j, ROWS)
     keys = events_at(b, sizes.key_count, j, is_real, 0)
     key_time = load_time(problem.key_times, keys)
     k = rows_at(problem.k, b, key_head, j, is_used)

@@ -21,6 +21,7 @@ from tppkernels.ops.attention.triton_tiles import (
     Sizes,
     Time,
     before,
+    block_of_program,
     dot,
     drop,
     events_at,
@@ -29,7 +30,6 @@ from tppkernels.ops.attention.triton_tiles import (
     load,
     load_ranges,
     load_time,
-    own_block,
     products,
     rows_at,
     store,
@@ -133,7 +133,7 @@ def forward(
     COLUMNS: tl.constexpr,
 ):
     sizes = Sizes(heads, group, query_count, key_count)
-    b, h, start = own_block(sizes.heads, sizes.query_count, ROWS)
+    b, h, start = block_of_program(sizes.heads, sizes.query_count, ROWS)
     is_real = before(sizes.query_count, start, ROWS)
     first, end = load_ranges(problem.ranges, sizes, b, start, ROWS)
     events = events_at(b, sizes.query_count, start, is_real, 0)

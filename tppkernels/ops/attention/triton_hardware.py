@@ -12,7 +12,7 @@ class Hardware(NamedTuple):
     is_nvidia: bool  # so that PTX can be used
     has_tensor_cores: bool  # that Triton uses: on NVIDIA, from sm_80 on
     has_tf32: bool
-    is_real: bool = True  # False for Triton's interpreter
+    is_interpreter: bool = False
 
     def compiler_options(self, registers: int = MOST_REGISTERS) -> dict[str, int | bool]:
         options: dict[str, int | bool] = {"enable_fp_fusion": True}
@@ -23,7 +23,7 @@ class Hardware(NamedTuple):
 
 
 AMD = Hardware(is_nvidia=False, has_tensor_cores=True, has_tf32=False)
-INTERPRETER = Hardware(is_nvidia=False, has_tensor_cores=True, has_tf32=True, is_real=False)
+INTERPRETER = Hardware(is_nvidia=False, has_tensor_cores=True, has_tf32=True, is_interpreter=True)
 
 
 def nvidia(major: int) -> Hardware:

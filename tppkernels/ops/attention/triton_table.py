@@ -13,7 +13,7 @@ from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.attention.inputs import Launch, Operands
 from tppkernels.ops.lag_table.knots import check_layout
 from tppkernels.ops.lag_table.table import TableOperands
-from tppkernels.ops.lag_table.triton_gradient import EXPONENTS_PER_BIN, Gradient
+from tppkernels.ops.lag_table.triton_gradient import EXPONENTS_PER_BIN, FLOAT32_SHIFT, Gradient
 from tppkernels.ops.lag_table.triton_lookup import Table
 
 # Limits on the copies of the table's gradient.
@@ -88,7 +88,7 @@ def _gather(gradient: Gradient, into: Tensor) -> None:
         return
     total = sums.new_zeros(len(sums), 4, dtype=torch.float64)
     for slot, of_slot in enumerate(sums.unbind(1)):
-        total.add_(of_slot, alpha=2.0 ** (EXPONENTS_PER_BIN.value * slot - 150))
+        total.add_(of_slot, alpha=2.0 ** (EXPONENTS_PER_BIN.value * slot - FLOAT32_SHIFT))
     into.copy_(total.view_as(into))
 
 

@@ -3,8 +3,9 @@
 b is a sequence, h a query head, i the first of a block of queries, and j of keys. The events that a
 program owns lie along a tile's rows, and those that it goes over along the columns.
 
-An argument that holds tuples holds only tuples and None, or else ends in a constant. Triton 3.6 gets
-the types of any other wrong.
+Triton 3.6 loses the constants of a nested tuple inside a loop, if a tensor or a number stands beside
+that tuple. So an argument that holds tuples either holds nothing else, as `FromOutput` does, or ends
+in a constant, as `Problem` does, which makes Triton work out its types again.
 """
 
 from typing import NamedTuple
@@ -102,7 +103,7 @@ class Pairs(NamedTuple):
 
 
 @triton.jit
-def own_block(heads, length, BLOCK: tl.constexpr):
+def block_of_program(heads, length, BLOCK: tl.constexpr):
     """This program's sequence, head and first event. Late blocks go first: they take longest."""
     blocks = tl.cdiv(length, BLOCK)
     row = tl.program_id(0) // blocks
@@ -193,7 +194,7 @@ def split_time(time):
 @triton.jit(do_not_specialize=["length", "keys"])
 def split_times(times, length, key_times, keys, out, BLOCK: tl.constexpr):
     """From float64 [B, length] to [B, length, 2]. They count from each row's first key."""
-    b, _, start = own_block(1, length, BLOCK)
+    b, _, start = block_of_program(1, length, BLOCK)
     index = start + tl.arange(0, BLOCK)
     is_real = index < length
     place = b * length + index
@@ -244,15 +245,15 @@ def dot(a, b, HAS_TF32: tl.constexpr):
 
 
 @triton.jit
-def products(own, held, others, HAS_TF32: tl.constexpr):
-    """The dot product of each of the rows `own` with each of the `others`. `held` is `load(own)`."""
+def products(rows, held, others, HAS_TF32: tl.constexpr):
+    """The dot product of each of the `rows` with each of the `others`. `held` is `load(rows)`."""
     if held.dtype == tl.float32 and held.shape[0] > 1 and held.shape[1] > 2 * FLOAT32_CHANNELS:
         total = tl.zeros((held.shape[0], others.is_real.shape[0]), tl.float32)
         channel = tl.arange(0, FLOAT32_CHANNELS)[None, :]
-        for start in range(0, own.dim, FLOAT32_CHANNELS):
-            of_own = _load_channels(own, start, channel)
+        for start in range(0, rows.dim, FLOAT32_CHANNELS):
+            of_rows = _load_channels(rows, start, channel)
             of_others = _load_channels(others, start, channel)
-            total += dot(of_own, tl.trans(of_others), HAS_TF32)
+            total += dot(of_rows, tl.trans(of_others), HAS_TF32)
     else:
         total = dot(held, tl.trans(load(others)), HAS_TF32)
     return total

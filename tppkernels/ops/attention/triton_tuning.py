@@ -2,11 +2,11 @@
 
 Whether a tile fits in the registers depends on the policy, the GPU and the version of Triton. So each
 loop has a ladder of ever smaller tiles, and takes the first that compiles without spilling. A large
-call times the first few such, and takes the fastest.
+call times the first few such, and takes the fastest of those that agree with the first.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -16,6 +16,7 @@ from triton.runtime.errors import OutOfResources
 
 from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.runtime import deferred
+from tppkernels.ops.runtime.probes import TOLERANCES
 
 FEWEST_PAIRS = 2**24  # a smaller call would not repay the compiling of further tiles
 MOST_TIMED = 3
@@ -35,7 +36,13 @@ class Compiled(Protocol):
     n_spills: int
 
 
-Run = Callable[[Tile], Compiled]
+class Tunable(Protocol):
+    """A kernel that can run on any tile."""
+
+    result: Tensor  # which each run writes anew
+
+    def run(self, tile: Tile) -> Compiled: ...
+
 
 # In the first tiles, each warp has 16 rows to itself. In these, warps share them.
 _SHARED_ROWS = (Tile(16, 32, 4), Tile(16, 32, 8), Tile(16, 16, 4), Tile(16, 16, 8))
@@ -78,14 +85,13 @@ class _Question(NamedTuple):
 _answers: dict[_Question, Tile] = {}
 
 
-def choose(
-    ladder: Sequence[Tile], run: Run, variant: Hashable, pairs: int, device: torch.device
-) -> Tile:
-    """The tile for a call. It tries `run` only for a `variant` of the kernel that is new.
+def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int) -> Tile:
+    """The tile for a call. It runs `loop` only for a `variant` of the kernel that is new.
 
     In deterministic mode nothing is timed, since the tile sets the order of sums.
     """
-    if not triton_hardware.of(device).is_real:
+    device = loop.result.device
+    if triton_hardware.of(device).is_interpreter:
         return ladder[0]
     is_timed = pairs >= FEWEST_PAIRS and not torch.are_deterministic_algorithms_enabled()
     question = _Question(variant, ladder, device, pairs.bit_length() // 2 if is_timed else None)
@@ -93,19 +99,19 @@ def choose(
         return _answers[question]
     if deferred.is_capturing(device):  # a trial would become part of the graph
         return _answers.get(question._replace(size=None), ladder[-1])
-    tiles = _fitting(ladder, run, MOST_TIMED if is_timed else 1)
+    tiles = _fitting(ladder, loop, MOST_TIMED if is_timed else 1)
     if len(tiles) > 1:
-        tiles.sort(key=lambda tile: _milliseconds(run, tile, device))
+        tiles = sorted(_agreeing(tiles, loop), key=lambda tile: _milliseconds(loop, tile))
     _answers[question] = tiles[0]
     return tiles[0]
 
 
-def _fitting(ladder: Sequence[Tile], run: Run, most: int) -> list[Tile]:
+def _fitting(ladder: Sequence[Tile], loop: Tunable, most: int) -> list[Tile]:
     """The first tiles that do not spill, or else the one that spills least."""
     spills: dict[Tile, float] = {}
     for tile in ladder:
         try:
-            spills[tile] = run(tile).n_spills
+            spills[tile] = loop.run(tile).n_spills
         except OutOfResources:  # of shared memory
             spills[tile] = math.inf
         fitting = [tile for tile, count in spills.items() if count == 0]
@@ -114,9 +120,22 @@ def _fitting(ladder: Sequence[Tile], run: Run, most: int) -> list[Tile]:
     return fitting or [min(spills, key=spills.__getitem__)]
 
 
-def _milliseconds(run: Run, tile: Tile, device: torch.device) -> float:
+def _agreeing(tiles: list[Tile], loop: Tunable) -> list[Tile]:
+    """A first use has compared only the first tile with the reference."""
+    loop.run(tiles[0])
+    expected = loop.result.clone()
+    limit = TOLERANCES[expected.dtype] * expected.abs().max()
+    agreeing = tiles[:1]
+    for tile in tiles[1:]:
+        loop.run(tile)
+        if (loop.result - expected).abs_().max() <= limit:
+            agreeing.append(tile)
+    return agreeing
+
+
+def _milliseconds(loop: Tunable, tile: Tile) -> float:
     try:
-        with torch.cuda.device(device):
-            return triton.testing.do_bench(lambda: run(tile), warmup=5, rep=25)
+        with torch.cuda.device(loop.result.device):
+            return triton.testing.do_bench(lambda: loop.run(tile), warmup=5, rep=25)
     except torch.OutOfMemoryError:  # for the 256 MB with which it flushes the cache
         return math.inf

@@ -10,7 +10,7 @@ from torch import Tensor
 from tppkernels.ops.attention.inputs import Operands
 from tppkernels.ops.attention.timeline import MAX_LENGTH
 from tppkernels.ops.decoding import probe, reference
-from tppkernels.ops.decoding.state import Keys, Rule, State, Step
+from tppkernels.ops.decoding.state import MarkedKeys, NewEvents, Rule, State
 from tppkernels.ops.runtime import backends, checks, native
 
 
@@ -31,7 +31,7 @@ class Decoder(Generic[Operands]):
     def __init__(
         self,
         rule: Rule[Operands],
-        history: Keys,
+        history: MarkedKeys,
         lengths: Tensor,
         samples: int,
         steps: int,
@@ -42,28 +42,28 @@ class Decoder(Generic[Operands]):
         checks.count("samples * steps", samples * steps, high=MAX_LENGTH)
         batch, key_heads, _, _ = history.k.shape
         room = samples * steps
-        own = Keys(
+        drawn = MarkedKeys(
             k=history.k.new_empty(batch, key_heads, room, history.k.shape[3]),
             v=history.v.new_empty(batch, key_heads, room, history.v.shape[3]),
             times=history.times.new_empty(batch, room),
             marks=history.marks.new_empty(batch, room, *history.marks.shape[2:]),
         )
-        state = State(rule, _dense(history), lengths.long(), own, window or MAX_LENGTH)
-        self._step: Callable[[Step], Tensor] = functools.partial(reference.step, state)
+        state = State(rule, _dense(history), lengths.long(), drawn, window or MAX_LENGTH)
+        self._step: Callable[[NewEvents], Tensor] = functools.partial(reference.step, state)
         if backend == "triton":
             self._step = importlib.import_module("tppkernels.ops.decoding.triton").Stepper(state)
 
-    def step(self, q: Tensor, new: Keys, number: Tensor) -> Tensor:
+    def step(self, q: Tensor, new: MarkedKeys, number: Tensor) -> Tensor:
         """Keeps one new event of each future, and attends from it: [B, H, S, D] -> [B, H, S, Dv].
 
         `number` counts the steps from 0. It is a tensor, so that a CUDA graph can change it.
         """
-        return self._step(Step(native.dense_rows(q), _dense(new), number))
+        return self._step(NewEvents(native.dense_rows(q), _dense(new), number))
 
 
-def _dense(keys: Keys) -> Keys:
+def _dense(keys: MarkedKeys) -> MarkedKeys:
     k, v = native.dense_rows(keys.k), native.dense_rows(keys.v)
-    return Keys(k, v, keys.times.contiguous(), keys.marks.contiguous())
+    return MarkedKeys(k, v, keys.times.contiguous(), keys.marks.contiguous())
 
 
 backends.register("decoding", ("triton",), probe.probe(Decoder))

@@ -2,41 +2,57 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
 
 from tppkernels.ops.decoding import rules
-from tppkernels.ops.decoding.state import Keys
+from tppkernels.ops.decoding.state import MarkedKeys, Rule
 from tppkernels.ops.lag_table import builder
 from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial, decay
 
 BATCH = 2
 HEADS = 2
-DIM = 16
 LENGTH = 37
 STEPS = 3
+WINDOW = 30
+
+Attention = Literal["hawkes", "lag_bias", "gsm"]
 
 
-def probe(make_decoder: Callable[..., Any]) -> Probe:
-    def run(trial: Trial, samples: int, backend: str) -> list[Tensor]:
+class _Decoder(Protocol):
+    def step(self, q: Tensor, new: MarkedKeys, number: Tensor) -> Tensor: ...
+
+
+def _rule(attention: Attention, draws: Draws) -> Rule:
+    if attention == "gsm":
+        return rules.gsm_rule(is_bias=False)
+    phi = decay(draws.uniform(HEADS, 3))
+    table = builder.build({"phi": phi}, 2.0 * LENGTH, False, draws.device)
+    if attention == "hawkes":
+        return rules.hawkes_rule(table, HEADS)
+    return rules.lag_bias_rule(table, HEADS, is_silu=False)
+
+
+def probe(make_decoder: Callable[..., _Decoder]) -> Probe:
+    def run(trial: Trial, attention: Attention, samples: int, backend: str) -> list[Tensor]:
         draws = Draws(trial.device)
 
         def heads(count: int) -> Tensor:
-            return (2 * draws.uniform(BATCH, HEADS, count, DIM) - 1).to(trial.dtype)
+            return (2 * draws.uniform(BATCH, HEADS, count, trial.width) - 1).to(trial.dtype)
 
-        def keys(times: Tensor) -> Keys:
+        def keys(times: Tensor) -> MarkedKeys:
             count = times.shape[1]
-            return Keys(heads(count), heads(count), times.double(), draws.types(BATCH, count))
+            marks = draws.types(BATCH, count)
+            if attention == "gsm":
+                marks = 50 + 50 * draws.uniform(BATCH, count, 3)  # widths that span the history
+            return MarkedKeys(heads(count), heads(count), times.double(), marks)
 
-        phi = decay(draws.uniform(HEADS, 3))
-        rule = rules.hawkes_rule(
-            builder.build({"phi": phi}, 2.0 * LENGTH, False, trial.device), HEADS
-        )
         history = keys(draws.times(BATCH, LENGTH))
         lengths = torch.tensor([LENGTH, 0], device=trial.device)
-        decoder = make_decoder(rule, history, lengths, samples, STEPS, None, backend)
+        rule = _rule(attention, draws)
+        decoder = make_decoder(rule, history, lengths, samples, STEPS, WINDOW, backend)
         times = history.times[:, -1:]
         results = []
         for number in torch.arange(STEPS, device=trial.device):
@@ -45,7 +61,9 @@ def probe(make_decoder: Callable[..., Any]) -> Probe:
         return results
 
     def cases(trial: Trial) -> Iterator[Case]:
-        for samples in (1, 70):
-            yield functools.partial(run, trial, samples)
+        yield functools.partial(run, trial, "hawkes", 1)
+        yield functools.partial(run, trial, "hawkes", 70)
+        yield functools.partial(run, trial, "lag_bias", 9)
+        yield functools.partial(run, trial, "gsm", 9)
 
     return Probe(cases)

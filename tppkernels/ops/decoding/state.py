@@ -9,7 +9,7 @@ from tppkernels.ops.attention.fused import Variant
 from tppkernels.ops.attention.inputs import Operands
 
 
-class Keys(NamedTuple):
+class MarkedKeys(NamedTuple):
     """N events of each history."""
 
     k: Tensor  # [B, Hk, N, D]
@@ -27,13 +27,13 @@ class Rule(NamedTuple, Generic[Operands]):
 
 class State(NamedTuple, Generic[Operands]):
     rule: Rule[Operands]
-    history: Keys  # right-padded
+    history: MarkedKeys  # right-padded
     lengths: Tensor  # [B] int64
-    own: Keys  # event n of future s is at n S + s
+    drawn: MarkedKeys  # the futures' events: event n of future s is at n S + s
     window: int
 
 
-class Step(NamedTuple):
+class NewEvents(NamedTuple):
     q: Tensor  # [B, H, S, D]
-    new: Keys  # with N = S
+    new: MarkedKeys  # with N = S
     number: Tensor  # int64: how many events each future has before this one

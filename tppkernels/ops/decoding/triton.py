@@ -13,7 +13,7 @@ from tppkernels.ops.attention import triton_hardware, triton_tuning
 from tppkernels.ops.attention.inputs import Operands
 from tppkernels.ops.attention.triton_tiles import Dropout, Problem
 from tppkernels.ops.decoding import triton_kernel
-from tppkernels.ops.decoding.state import Keys, State, Step
+from tppkernels.ops.decoding.state import MarkedKeys, NewEvents, State
 
 
 class Stepper(Generic[Operands]):
@@ -27,12 +27,12 @@ class Stepper(Generic[Operands]):
         self.times = loops.dense("times", history.times, history.k, torch.float64, batch, length)
         self.split_times = loops.in_two_floats(self.times, self.times)
 
-    def _checked(self, keys: Keys, q: Tensor, length: int) -> triton_kernel.Keys:
+    def _checked(self, keys: MarkedKeys, q: Tensor, length: int) -> triton_kernel.KeyArrays:
         batch, _, _, dim = q.shape
         history = self.state.history
         _, key_heads, _, value_dim = history.v.shape
         marks = history.marks
-        return triton_kernel.Keys(
+        return triton_kernel.KeyArrays(
             loops.heads_of("k", keys.k, q, key_heads, length, dim),
             loops.heads_of("v", keys.v, q, key_heads, length, value_dim),
             loops.dense("times", keys.times, q, torch.float64, batch, length),
@@ -40,16 +40,16 @@ class Stepper(Generic[Operands]):
             mark_size=tl.constexpr(math.prod(marks.shape[2:])),
         )
 
-    def _policy(self, step: Step, keys: Keys) -> loops.Policy:
+    def _policy(self, step: NewEvents, keys: MarkedKeys) -> loops.Policy:
         operands = self.state.rule.operands(step.new.marks, keys.marks)
         return self.attention.policy(operands, step.q, keys.k)
 
-    def __call__(self, step: Step) -> Tensor:
+    def __call__(self, step: NewEvents) -> Tensor:
         state = self.state
         q = step.q
         batch, heads, samples, dim = q.shape
         sizes = loops.sizes_of(q, state.history.v)
-        steps = state.own.times.shape[1] // samples
+        steps = state.drawn.times.shape[1] // samples
         history = self._checked(state.history, q, sizes.key_count)
         value_dim = state.history.v.shape[3]
         out = q.new_empty(batch, samples, heads, value_dim).transpose(1, 2)
@@ -77,8 +77,8 @@ class Stepper(Generic[Operands]):
                 state.window,
             ),
             new=self._checked(step.new, q, samples),
-            own=self._checked(state.own, q, steps * samples),
-            own_operands=self._policy(step, state.own).operands,
+            drawn=self._checked(state.drawn, q, steps * samples),
+            drawn_operands=self._policy(step, state.drawn).operands,
             out=out_heads,
             **self._policy(step, state.history).for_forward(),
         )

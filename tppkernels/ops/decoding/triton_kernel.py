@@ -23,17 +23,17 @@ from tppkernels.ops.attention.triton_tiles import (
     Pairs,
     Sizes,
     before,
+    block_of_program,
     entries,
     events_at,
     load,
-    own_block,
     rows_at,
     split_time,
     store,
 )
 
 
-class Keys(NamedTuple):
+class KeyArrays(NamedTuple):
     k: Heads
     v: Heads
     times: Tensor  # [B, N] float64
@@ -50,22 +50,23 @@ class Progress(NamedTuple):
 
 
 @triton.jit
-def _keep(new, own, b, key_head, first, source, start, is_real, own_length):
-    """Copies the events `source` of `new`, which begin at `first`, into `own`, from `start` on."""
-    store(
-        rows_at(own.k, b, key_head, start, is_real),
-        load(rows_at(new.k, b, key_head, first, is_real)),
-    )
-    store(
-        rows_at(own.v, b, key_head, start, is_real),
-        load(rows_at(new.v, b, key_head, first, is_real)),
-    )
-    target = events_at(b, own_length, start, is_real, 0)
-    time = tl.load(entries(new.times, source), source.is_real)
-    tl.store(entries(own.times, target), time, target.is_real)
+def _copy_rows(source, target, b, key_head, events, places):
+    """Of k or of v, from the rows of `events` to those of `places`."""
+    is_real = tl.reshape(events.is_real, (events.is_real.shape[0],))
+    rows = load(rows_at(source, b, key_head, tl.min(events.index), is_real))
+    store(rows_at(target, b, key_head, tl.min(places.index), is_real), rows)
+
+
+@triton.jit
+def _keep(new, drawn, b, key_head, events, places):
+    """Copies these `events` of `new` to their `places` in `drawn`."""
+    _copy_rows(new.k, drawn.k, b, key_head, events, places)
+    _copy_rows(new.v, drawn.v, b, key_head, events, places)
+    time = tl.load(entries(new.times, events), events.is_real)
+    tl.store(entries(drawn.times, places), time, events.is_real)
     for n in range(new.mark_size):
-        mark = tl.load(entries(new.marks + n, source, new.mark_size), source.is_real)
-        tl.store(entries(own.marks + n, target, new.mark_size), mark, target.is_real)
+        mark = tl.load(entries(new.marks + n, events, new.mark_size), events.is_real)
+        tl.store(entries(drawn.marks + n, places, new.mark_size), mark, events.is_real)
 
 
 @triton.jit(do_not_specialize=Sizes._fields)
@@ -77,9 +78,9 @@ def decode(
     key_count,
     progress,
     new,
-    own,
+    drawn,
     operands,
-    own_operands,
+    drawn_operands,
     out,
     TERMS: tl.constexpr,
     MODE: tl.constexpr,
@@ -90,16 +91,16 @@ def decode(
     """`problem` has the history as its keys. The two operands differ in their keys' marks."""
     sizes = Sizes(heads, group, query_count, key_count)
     samples = sizes.query_count
-    b, h, first_future = own_block(sizes.heads, samples, ROWS)
+    b, h, first_future = block_of_program(sizes.heads, samples, ROWS)
     key_head = h // sizes.group
     is_real = before(samples, first_future, ROWS)
     futures = events_at(b, samples, first_future, is_real, 0)
     number = tl.minimum(tl.maximum(tl.load(progress.number), 0), progress.steps - 1).to(tl.int32)
-    own_length = progress.steps * samples
+    room = progress.steps * samples
 
     # The programs of other heads write the same values, so each need wait only for itself.
-    newest = number * samples + first_future
-    _keep(new, own, b, key_head, first_future, futures, newest, is_real, own_length)
+    places = events_at(b, room, number * samples + first_future, is_real, 0)
+    _keep(new, drawn, b, key_head, futures, places)
     tl.debug_barrier()
 
     rows = rows_at(problem.q, b, h, first_future, is_real)
@@ -117,12 +118,12 @@ def decode(
 
     for step in range(tl.maximum(first_step, 0), number + 1):
         start = step * samples + first_future
-        keys = events_at(b, own_length, start, is_real, 0)
-        k = load(rows_at(own.k, b, key_head, start, is_real))
+        keys = events_at(b, room, start, is_real, 0)
+        k = load(rows_at(drawn.k, b, key_head, start, is_real))
         x = tl.sum(q.to(tl.float32) * k.to(tl.float32), 1, keep_dims=True) * problem.scale
-        lag = now - tl.load(entries(own.times, keys), keys.is_real, other=0.0)
+        lag = now - tl.load(entries(drawn.times, keys), keys.is_real, other=0.0)
         pairs = Pairs(h, futures, keys, keys.is_real, lag.to(tl.float32), x)
-        sums, factors = weigh(sums, TERMS(own_operands, MODE, pairs), pairs.sees, SOFTMAX)
-        v = load(rows_at(own.v, b, key_head, start, is_real))
+        sums, factors = weigh(sums, TERMS(drawn_operands, MODE, pairs), pairs.sees, SOFTMAX)
+        v = load(rows_at(drawn.v, b, key_head, start, is_real))
         sums = Sums(sums.peak, sums.total, sums.weighted + factors * v.to(tl.float32))
     store(rows_at(out, b, h, first_future, is_real), result_of(sums))

@@ -11,6 +11,7 @@ PIECE_MASK = tl.constexpr(2**17 - 1)
 DONE = tl.constexpr(2**31 - 1)
 NO_PIECE = tl.constexpr(-1)
 EXPONENTS_PER_BIN = tl.constexpr(8)
+FLOAT32_SHIFT = 127 + 23  # the bias of the exponent, and the bits of the mantissa
 
 
 class Gradient(NamedTuple):
@@ -38,12 +39,12 @@ def no_run(ROWS: tl.constexpr):
 
 @triton.jit
 def _as_integers(terms):
-    """The slot of each float32, and its value in units of 2^(8 slot - 150)."""
+    """The slot of each float32, and its value in units of 2^(8 slot - FLOAT32_SHIFT)."""
     bits = terms.to(tl.int32, bitcast=True)
     exponent = (bits >> 23) & 0xFF
     mantissa = tl.where(exponent == 0, 0, (bits & 0x7FFFFF) | 0x800000)
     size = mantissa.to(tl.int64) << (exponent % EXPONENTS_PER_BIN).to(tl.int64)
-    # Infinities must not cancel.
+    # Infinities and NaNs must not cancel, so all count as +inf.
     is_negative = (bits < 0) & (exponent != 0xFF)
     return exponent // EXPONENTS_PER_BIN, tl.where(is_negative, -size, size)
 
@@ -80,11 +81,12 @@ def add_gradient(gradient, run, first, spot, sees, grad):
     A row has one type, and its lags rise or fall, so its pieces come in runs. Each round takes the
     next run of every row. A run is added once, when it is over, however many tiles it spans.
     """
+    # With its column in the high bits, a row's least entry holds the piece of its next pair.
     column = tl.arange(0, grad.shape[1])[None, :]
     waiting = tl.where(sees, (column << PIECE_BITS) | spot.piece, DONE)
     foremost = tl.min(waiting, 1, keep_dims=True)
     while tl.min(foremost) < DONE:
-        in_run = ((waiting ^ foremost) & PIECE_MASK) == 0
+        in_run = ((waiting ^ foremost) & PIECE_MASK) == 0  # the same piece
         sums = _sum_powers(tl.where(in_run, grad, 0.0), spot.fraction)
         has_more = foremost < DONE
         piece = tl.where(has_more, first + (foremost & PIECE_MASK), run.piece)

@@ -10,7 +10,8 @@ from tppkernels.ops.runtime.probes import NoVerdictError, Probe, Trial
 from tppkernels.ops.runtime.warn import warn
 
 BACKENDS = ("reference", "cpu", "triton", "cuda")
-TRITON_MAX_DIM = 128
+WIDTHS = (16, 32, 64, 128)  # of the tiles, to which Triton pads a head
+TRITON_MAX_DIM = WIDTHS[-1]
 
 
 class BackendWarning(RuntimeWarning):
@@ -74,12 +75,20 @@ def _first_failure(op: str, backend: str, trial: Trial) -> str | None:
     return _first_failures[use]
 
 
-def _refusal(op: str, backend: str, device: torch.device, is_wide: bool) -> str | None:
+def width_of(dim: int) -> int:
+    """For `choose`, which needs a plain int. A compiled size is symbolic until it is branched on."""
+    for width in WIDTHS:
+        if dim <= width:
+            return width
+    return 2 * TRITON_MAX_DIM
+
+
+def _refusal(op: str, backend: str, device: torch.device, width: int) -> str | None:
     if backend not in OPS[op].offered:
         return f"{op} has no such back end"
     if reason := obstacle(backend, device):
         return reason
-    if is_wide and backend == "triton":
+    if width > TRITON_MAX_DIM and backend == "triton":
         return f"it takes heads of up to {TRITON_MAX_DIM} channels"
     return None
 
@@ -98,11 +107,11 @@ def choose(
     device: torch.device,
     limit: str | None = None,
     dtype: torch.dtype = torch.float32,
-    is_wide: bool = False,
+    width: int = WIDTHS[0],
 ) -> str:
     """The back end for one call.
 
-    `limit` says why only the reference can take these inputs; `is_wide`, that Triton's tiles cannot.
+    `limit` says why only the reference can take these inputs. `width` is from `width_of`.
     """
     source = "backend"
     if backend is None:
@@ -115,20 +124,20 @@ def choose(
     if backend == "reference":
         return backend
     if backend is None:
-        return _fastest(op, device, limit, dtype, is_wide)
-    if reason := limit or _refusal(op, backend, device, is_wide):
+        return _fastest(op, device, limit, dtype, width)
+    if reason := limit or _refusal(op, backend, device, width):
         raise RuntimeError(f"{source}={backend!r} cannot run {op} ({backend}: {reason})")
     return backend
 
 
 def _fastest(
-    op: str, device: torch.device, limit: str | None, dtype: torch.dtype, is_wide: bool
+    op: str, device: torch.device, limit: str | None, dtype: torch.dtype, width: int
 ) -> str:
     reasons = []
     for backend in () if limit else OPS[op].offered:
-        reason = _refusal(op, backend, device, is_wide)
+        reason = _refusal(op, backend, device, width)
         if reason is None and backend != "cpu":
-            reason = _first_failure(op, backend, Trial(device, dtype))
+            reason = _first_failure(op, backend, Trial(device, dtype, width=width))
         if reason is None:
             return backend
         reasons.append(f"{backend}: {reason}")

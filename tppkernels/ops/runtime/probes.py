@@ -27,6 +27,7 @@ class Trial(NamedTuple):
     device: torch.device
     dtype: torch.dtype
     full: bool = False  # whether to try more sizes than a first use has time for
+    width: int = 16  # the head size of a first use, which decides the tiles
 
 
 class NoVerdictError(RuntimeError):
