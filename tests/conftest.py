@@ -30,6 +30,7 @@ SLOW_FILES = (
     "test_triton_gsm",
     "test_triton_hawkes",
     "test_runs",
+    "test_hawkes_attention",
     "test_install",
 )
 

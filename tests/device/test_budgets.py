@@ -7,7 +7,7 @@ from python_models.registry import MODELS
 from tests.device import cases, counts
 from tests.device.simulator import DEVICE, counting
 from tests.helpers import assert_near
-from tests.layers.cases import LAYERS, make_batch, make_layer
+from tests.layers.cases import LAYERS, make_batch
 from tppkernels.ops.runtime import deferred
 
 # It builds one Timeline of the past, and one of the future.
@@ -25,7 +25,7 @@ def test_a_layer_does_not_wait(name):
 
 
 def test_cross_attention_on_two_timelines_does_not_wait():
-    layer = make_layer("gsm").to(DEVICE)
+    layer = tk.GSMAttention(8, 2).to(DEVICE)
     x, times, _, lengths = (part.to(DEVICE) for part in make_batch())
     expected = layer(x, times + 1, lengths, memory=x, memory_times=times, memory_lengths=lengths)
     queries = tk.Timeline(times + 1, lengths=lengths)

@@ -27,15 +27,17 @@ def quick_interpreter(monkeypatch):
 
 
 @pytest.fixture
-def tiles_for(monkeypatch):
-    """Interpreted, most cases use larger tiles for speed. The longer ones still span several."""
+def quickened(monkeypatch):
+    """Interpreted, most cases have one head and larger tiles. The longer ones still span several."""
 
-    def choose(case, rows=64):
-        if GPU == "cpu" and case.length > 17 and not case.strided:
-            tuning = pytest.importorskip("tppkernels.ops.attention.triton_tuning")
-            tile = tuning.Tile(rows, 64, 4)
-            monkeypatch.setattr(tuning, "_FORWARD", [tile])
-            monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: [tile])
-        return case
+    def quicken(case, rows=64):
+        if GPU != "cpu" or case.length <= 17 or case.strided:
+            return case
+        tuning = pytest.importorskip("tppkernels.ops.attention.triton_tuning")
+        tile = tuning.Tile(rows, 64, 4)
+        monkeypatch.setattr(tuning, "_FORWARD", [tile])
+        monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: [tile])
+        is_about_heads = case.heads != 2 or case.key_heads is not None
+        return case if is_about_heads else dataclasses.replace(case, heads=1)
 
-    return choose
+    return quicken

@@ -34,8 +34,8 @@ PAIRS = zip(NAMES, itertools.cycle(MODES)) if GPU == "cpu" else itertools.produc
 
 
 @pytest.mark.parametrize(("name", "mode"), list(PAIRS))
-def test_matches_the_reference(name, mode, tiles_for):
-    check_gsm(tiles_for(CASES[name]), "triton", mode, components=2, device=GPU)
+def test_matches_the_reference(name, mode, quickened):
+    check_gsm(quickened(CASES[name]), "triton", mode, components=2, device=GPU)
 
 
 @pytest.mark.parametrize("components", [1, 16])

@@ -13,5 +13,5 @@ NAMES = ["L17", "drop-all", "cross", "decode-in-window", "packed-both-ways", "gr
 
 @pytest.mark.parametrize("activation", ["softmax", "silu"])
 @pytest.mark.parametrize("name", NAMES)
-def test_matches_the_reference(name, activation, tiles_for):
-    check_lag_bias(tiles_for(CASES[name], rows=128), "triton", activation, device=GPU)
+def test_matches_the_reference(name, activation, quickened):
+    check_lag_bias(quickened(CASES[name], rows=128), "triton", activation, device=GPU)
