@@ -69,11 +69,17 @@ def counts_of_waits_and_launches() -> list[Count]:
         Count(f"Waits in a layer's two passes: {name}", counts.of_layer(name).waits, 0)
         for name in LAYERS
     ]
+    waits = counts.of_cached_step().waits
+    found.append(Count("Waits in a layer's step with a Cache", waits, 0, is_required=False))
     plain = cases.default_sizes(cases.plain())
     dated = cases.default_sizes(cases.dated())
     for name, case in (("numeric times", plain), ("a dated log with every part", dated)):
         waits = counts.of_training_step(case).waits
         found.append(Count(f"Waits in a training step: {name}", waits, counts.TRAINING_STEP_WAITS))
+
+    waits = counts.of_training_step(cases.default_sizes(cases.plain("gsm-transformer"))).waits
+    name = "Waits in a training step: gsm-transformer"
+    found.append(Count(name, waits, counts.TRAINING_STEP_WAITS, is_required=False))
 
     simply_dated = dated._replace(
         settings=dated.settings | {"cycles": 0},

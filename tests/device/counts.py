@@ -43,6 +43,19 @@ def of_layer(name: str) -> Counts:
     return counts
 
 
+@torch.no_grad()
+def of_cached_step() -> Counts:
+    """One more event through a `Cache` that has room for it."""
+    layer = make_layer("hawkes").to(DEVICE)
+    x, times, types, _ = (part.to(DEVICE) for part in make_batch())
+    cache = tk.Cache()
+    for events in (slice(0, 3), slice(3, 4), slice(4, 5)):
+        timeline = tk.Timeline(times[:, events], types[:, events])
+        with counting() as counts:
+            layer(x[:, events], timeline, cache=cache)
+    return counts
+
+
 def trainer_for(case: Case) -> tuple[Trainer, Examples]:
     """As `fit` sets one up on the device, and its training data."""
     options = case.options()

@@ -24,6 +24,10 @@ def test_a_layer_does_not_wait(name):
     assert found.waits == counts.LAYER_WAITS, found
 
 
+def test_a_step_with_a_cache_waits_for_its_keys_and_for_their_reach():
+    assert counts.of_cached_step().waits == 2
+
+
 def test_cross_attention_on_two_timelines_does_not_wait():
     layer = tk.GSMAttention(8, 2).to(DEVICE)
     x, times, _, lengths = (part.to(DEVICE) for part in make_batch())
