@@ -5,6 +5,17 @@ import pytest
 from tests.helpers import GPU
 
 
+def _with_indices(interpreter):
+    """Triton 3.6 turns a loop's bounds into ints in a way that recent NumPy refuses."""
+    patch_tensor = interpreter._patch_lang_tensor
+
+    def patch(tensor, scope):
+        patch_tensor(tensor, scope)
+        scope.set_attr(tensor, "__index__", lambda self: int(self.handle.data.item()))
+
+    return patch
+
+
 @pytest.fixture(autouse=True)
 def quick_interpreter(monkeypatch):
     """The interpreter spends most of its time patching Triton anew at every nested call."""
@@ -15,6 +26,8 @@ def quick_interpreter(monkeypatch):
     monkeypatch.setattr(
         builder, "options", dataclasses.replace(builder.options, sanitize_overflow=False)
     )
+    if interpreter.triton.__version__.startswith("3.6"):
+        monkeypatch.setattr(interpreter, "_patch_lang_tensor", _with_indices(interpreter))
     tl, scope = interpreter.tl, interpreter._LangPatchScope()
     for module in (tl, tl.core):
         interpreter._patch_builtin(module, builder, scope)

@@ -20,16 +20,16 @@ VARIANTS = {
     "installed": [
         BUDGETED,
         "sm_80,float32,128,product,plain",
-        "sm_90,bfloat16,32,three,heavy",
+        "sm_90,bfloat16,32,softmax,heavy",
         "sm_90,float32,16,hawkes,decode",
-        "sm_89,float32,64,softmax,forward",
-        "gfx942,float32,64,silu,plain",
+        "sm_89,float32,32,three,forward",
+        "gfx942,float32,16,silu,plain",
     ],
     "3.6": [
         BUDGETED,
         "sm_80,float32,16,hawkes,deterministic",
         "sm_90,float16,64,bias,decode",
-        "sm_75,float16,32,softmax,plain",
+        "sm_75,float16,16,softmax,forward",
     ],
 }
 
