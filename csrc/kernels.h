@@ -7,10 +7,13 @@
 #include "common/targets.h"
 #include "common/threads.h"
 #include "consensus/args.h"
+#include "decoding/args.h"
 #include "gsm_attention/args.h"
 #include "lag_table/args.h"
 #include "lag_table/attention_args.h"
+#include "lstm/args.h"
 #include "otd/args.h"
+#include "rowwise/args.h"
 #include "spectrum/args.h"
 #include "thinning/args.h"
 #include "timeline/args.h"
@@ -20,6 +23,11 @@ namespace tpp {
 TPP_DECLARE(void hawkes_attention(const TableArgs&, const Pool&))
 TPP_DECLARE(void lag_bias_attention(const LagBiasArgs&, const Pool&))
 TPP_DECLARE(void gsm_attention(const GsmArgs&, const Pool&))
+TPP_DECLARE(void hawkes_decoding(const Decoding<TableArgs>&, const Pool&))
+TPP_DECLARE(void lag_bias_decoding(const Decoding<LagBiasArgs>&, const Pool&))
+TPP_DECLARE(void gsm_decoding(const Decoding<GsmArgs>&, const Pool&))
+TPP_DECLARE(void rowwise(const RowwiseArgs&, const Pool&))
+TPP_DECLARE(void lstm(const LstmArgs&, const Pool&))
 TPP_DECLARE(void lag_table_forward(const LagTableArgs&, const Pool&))
 TPP_DECLARE(void lag_table_backward(const LagTableArgs&, const Pool&))
 TPP_DECLARE(void spectrum_forward(const SpectrumArgs&, const Pool&))

@@ -1,8 +1,11 @@
 // The Python module `tppkernels._cpu`. Only `tppkernels.ops` calls it.
 // Each function first takes what `machine` in ops/runtime/native.py returns.
+#include "decoding/bind.h"
 #include "gsm_attention/bind.h"
 #include "kernels.h"
 #include "lag_table/bind.h"
+#include "lstm/bind.h"
+#include "rowwise/bind.h"
 #include "timeline/bind.h"
 
 namespace tpp {
@@ -30,20 +33,49 @@ void define_timeline(py::module_& module) {
 // Each runs the backward pass if its launch has `grad_out`, and else the forward pass.
 void define_attentions(py::module_& module) {
   module.def("hawkes_attention", [](const py::tuple& machine, py::handle launch) {
-    TableArgs a{};
-    read_table(a, launch);
-    const py::object types = TPP_ATTRIBUTE(TPP_ATTRIBUTE(launch, operands), query_types);
-    a.query_types = rows<const i32>("query_types", types, {a.batch, a.queries});
-    TPP_RUN(Machine(machine), hawkes_attention, a);
+    TPP_RUN(Machine(machine), hawkes_attention, read_hawkes(launch));
   });
   module.def("lag_bias_attention", [](const py::tuple& machine, py::handle launch) {
-    LagBiasArgs a{};
-    read_table(a, launch);
-    a.is_silu = TPP_ATTRIBUTE(TPP_ATTRIBUTE(launch, operands), is_silu).cast<bool>();
-    TPP_RUN(Machine(machine), lag_bias_attention, a);
+    TPP_RUN(Machine(machine), lag_bias_attention, read_lag_bias(launch));
   });
   module.def("gsm_attention", [](const py::tuple& machine, py::handle launch) {
     TPP_RUN(Machine(machine), gsm_attention, read_gsm(launch));
+  });
+}
+
+template <class Args>
+Decoding<Args> with_futures(const Args& a, py::handle step, i64 marks) {
+  return {a, read_futures(a, step, marks)};
+}
+
+void define_decoding(py::module_& module) {
+  module.def(
+      "hawkes_attention_step", [](const py::tuple& machine, py::handle launch, py::handle step) {
+        TPP_RUN(Machine(machine), hawkes_decoding, with_futures(read_hawkes(launch), step, 1));
+      });
+  module.def(
+      "lag_bias_attention_step", [](const py::tuple& machine, py::handle launch, py::handle step) {
+        TPP_RUN(Machine(machine), lag_bias_decoding, with_futures(read_lag_bias(launch), step, 1));
+      });
+  module.def("gsm_attention_step",
+             [](const py::tuple& machine, py::handle launch, py::handle step) {
+               const GsmArgs a = read_gsm(launch);
+               TPP_RUN(Machine(machine), gsm_decoding, with_futures(a, step, 3 * a.components));
+             });
+}
+
+// With no `grads`, each runs its forward pass.
+void define_networks(py::module_& module) {
+  module.def("rowwise", [](const py::tuple& machine, const py::list& forms,
+                           const py::tuple& tensors, py::handle result, const py::tuple& grads) {
+    TPP_RUN(Machine(machine), rowwise, RowwiseReader(tensors, grads).read(forms, result));
+  });
+  module.def("lstm", [](const py::tuple& machine, const py::tuple& tensors, py::handle start,
+                        py::handle hidden, py::handle cells, py::handle gates,
+                        py::handle grad_hidden, const py::tuple& grads) {
+    LstmArgs a = read_lstm(tensors, start, hidden, cells, gates);
+    if (!grads.empty()) read_lstm_grads(a, grad_hidden, grads);
+    TPP_RUN(Machine(machine), lstm, a);
   });
 }
 
@@ -89,6 +121,8 @@ PYBIND11_MODULE(_cpu, module) {
   Borrowed::meet_torch(true);
   define_timeline(module);
   define_attentions(module);
+  define_decoding(module);
+  define_networks(module);
   define_operands(module);
   TPP_DEFINE(ThinningArgs, thinning);
   TPP_DEFINE(OtdArgs, otd);

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 import tppkernels as tk
 from python_models import devices
+from python_models.fused import Add, Dropout, chain
 from tppkernels.layers.projections import Projections
 
 
@@ -16,21 +17,6 @@ def sinusoids(positions: Tensor, width: int, phase: Tensor | float = 0.0) -> Ten
     pairs = torch.arange(0, width, 2, dtype=torch.float64, device=positions.device)
     angles = positions[..., None] * 10000 ** (-pairs / width) + phase
     return torch.stack([angles.sin(), angles.cos()], -1).flatten(-2)[..., :width].float()
-
-
-class Dropout(nn.Dropout):
-    """nn.Dropout, with the mask cut from random bytes: on a CPU that takes a fraction of the time.
-
-    The rate is rounded to a multiple of 1/256.
-    """
-
-    def forward(self, x: Tensor) -> Tensor:
-        dropped = min(round(self.p * 256), 255)
-        if not self.training or dropped == 0:
-            return x
-        words = torch.empty(x.numel() // 8 + 1, dtype=torch.int64, device=x.device)
-        draws = words.random_(-(2**63), None).view(torch.uint8)[: x.numel()].view(x.shape)
-        return x * (draws >= dropped).to(x.dtype).mul_(256 / (256 - dropped))
 
 
 def feed_forward(width: int, hidden: int, out: int | None = None) -> nn.Sequential:
@@ -120,8 +106,9 @@ class Block(nn.Module):
         self.dropout = Dropout(dropout)
 
     def forward(self, x: Tensor, attend: Callable[..., Tensor]) -> Tensor:
-        x = x + self.dropout(attend(self.attention, self.norms[0](x)))
-        return x + self.dropout(self.feed_forward(self.norms[1](x)))
+        first_norm, second_norm = self.norms
+        x = chain(attend(self.attention, chain(x, first_norm)), self.dropout, Add(x))
+        return chain(x, second_norm, *self.feed_forward, self.dropout, Add(x))
 
 
 class Transformer(nn.Module):
@@ -137,7 +124,7 @@ class Transformer(nn.Module):
     def forward(self, x: Tensor, attend: Callable[..., Tensor]) -> Tensor:
         for block in self.blocks:
             x = block(x, attend)
-        return self.norm(x)
+        return chain(x, self.norm)
 
 
 def plain_transformer(s: Any) -> Transformer:

@@ -149,7 +149,7 @@ class BackwardWorker {
     for (i64 h = 0; h < a_.heads; ++h) pack(block, h);
     policy_.begin_block(block);
     for (i64 key = block.keys.first; key < block.keys.end; key += kTileKeys) {
-      const Tile tile(block, key);
+      const Tile tile(block, key, block.keys.end);
       policy_.begin_tile(tile);
       for (i64 h = 0; h < a_.heads; ++h) {
         const i64 key_head = a_.key_head(h);

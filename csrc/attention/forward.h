@@ -43,27 +43,39 @@ class ForwardWorker {
   }
 
   void run(const Block& block) {
+    begin(block);
+    for (i64 key = block.keys.first; key < block.keys.end; key += kTileKeys) {
+      attend(Tile(block, key, block.keys.end));
+    }
+    finish(block);
+  }
+
+ protected:
+  void begin(const Block& block) {
     for (i64 h = 0; h < a_.heads; ++h) {
       pack_columns(q(h), a_.q, block, h, a_.dim, a_.scale * kLog2E, zeros_.get());
       std::fill_n(&peak_[h * kBlockVectors], block.vectors, splat(Policy::kSoftmax ? -3e38f : 0));
       std::fill_n(&total_[h * kBlockVectors], block.vectors, splat(Policy::kSoftmax ? 0 : 1));
     }
     policy_.begin_block(block);
-    for (i64 key = block.keys.first; key < block.keys.end; key += kTileKeys) {
-      const Tile tile(block, key);
-      policy_.begin_tile(tile);
-      for (i64 h = 0; h < a_.heads; ++h) {
-        const float* keys = a_.k.row(block.sequence, a_.key_head(h), key);
-        const float* values = a_.v.row(block.sequence, a_.key_head(h), key);
-        tile.fill(tile_.get(), keys, a_.k.stride[2], q(h), a_.dim);
-        for (int v = 0; v < block.vectors; ++v) weigh(tile, h, v);
-        tile.sum_over_keys(out(h), values, a_.v.stride[2], tile_.get(), a_.value_dim);
-      }
+  }
+
+  void attend(const Tile& tile) {
+    const Block& block = tile.block;
+    policy_.begin_tile(tile);
+    for (i64 h = 0; h < a_.heads; ++h) {
+      const float* keys = a_.k.row(block.sequence, a_.key_head(h), tile.first);
+      const float* values = a_.v.row(block.sequence, a_.key_head(h), tile.first);
+      tile.fill(tile_.get(), keys, a_.k.stride[2], q(h), a_.dim);
+      for (int v = 0; v < block.vectors; ++v) weigh(tile, h, v);
+      tile.sum_over_keys(out(h), values, a_.v.stride[2], tile_.get(), a_.value_dim);
     }
+  }
+
+  void finish(const Block& block) {
     for (i64 h = 0; h < a_.heads; ++h) finish(block, h);
   }
 
- private:
   float* q(i64 head) const { return &q_[head * a_.dim * kStride]; }
   float* out(i64 head) const { return &out_[head * a_.value_dim * kStride]; }
 

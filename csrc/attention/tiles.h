@@ -7,7 +7,8 @@
 #pragma once
 
 #include "attention/args.h"
-#include "attention/product.h"
+#include "common/matrix.h"
+#include "product/product.h"
 
 namespace tpp::TPP_TARGET {
 
@@ -17,7 +18,7 @@ constexpr int kBlockVectors = kBlockQueries / kLanes;
 constexpr int kStripVectors = 2;
 constexpr int kStripQueries = kStripVectors * kLanes;
 // The spare cache line stops the rows of a strip from falling into the same few cache sets.
-constexpr int kStride = kBlockQueries + 16;
+static_assert(kStride == kBlockQueries + 16);
 
 // What a policy makes of a vector of pairs; see forward.h.
 struct Terms {
@@ -53,12 +54,16 @@ struct Block {
   alignas(64) i32 ends[kBlockQueries];
 
   Block(const AttentionArgs& a, i64 b, i64 index)
+      : Block(a, b, index, [&](i64 query) { return a.range(b, query); }) {}
+
+  template <class RangeOf>
+  Block(const AttentionArgs& a, i64 b, i64 index, RangeOf range_of)
       : sequence(b),
         first(index * kBlockQueries),
         count(std::min<i64>(kBlockQueries, a.queries - first)),
         keys{INT32_MAX, 0} {
     for (int i = 0; i < ceil_div(count, kLanes) * kLanes; ++i) {
-      const Range range = i < count ? a.range(b, first + i) : Range{0, 0};
+      const Range range = i < count ? range_of(first + i) : Range{0, 0};
       first_keys[i] = range.first;
       ends[i] = range.end;
       times[i] = sees(i) ? a.query_times.row(b)[first + i] : 0.0;
@@ -78,6 +83,11 @@ struct Block {
     return __builtin_convertvector(*reinterpret_cast<const DVec*>(times + v * kLanes) - key_time,
                                    Vec);
   }
+
+  // From a key for each lane.
+  Vec lags(int v, const double* key_times) const {
+    return __builtin_convertvector(load<DVec>(times + v * kLanes) - load<DVec>(key_times), Vec);
+  }
 };
 
 // Up to kTileKeys consecutive keys against a block.
@@ -86,8 +96,8 @@ struct Tile {
   i64 first;
   int rows;
 
-  Tile(const Block& block, i64 first)
-      : block(block), first(first), rows(rows_until(block.keys.end)) {}
+  Tile(const Block& block, i64 first, i64 end)
+      : block(block), first(first), rows(std::min<i64>(end - first, kTileKeys)) {}
 
   bool opens_block() const { return first == block.keys.first; }
   Visibility visibility(int v) const {
@@ -95,7 +105,7 @@ struct Tile {
             static_cast<i32>(first)};
   }
 
-  int rows_until(i64 key) const { return clamp(key - first, 0, kTileKeys); }
+  int rows_until(i64 key) const { return clamp(key - first, 0, rows); }
   int vector_rows(int v) const { return rows_until(block.vector_ends[v]); }
   // Of the strip that holds vector v.
   int strip_rows(int v) const {
@@ -149,7 +159,20 @@ struct Tile {
   }
 };
 
-inline i64 padded(i64 dim) { return ceil_div(dim, kLanes) * kLanes; }
+// columns[d * stride + lane] = factor * rows[lane][d]
+TPP_INLINE void rows_to_lanes(float* columns, i64 stride, const float* const (&rows)[kLanes],
+                              i64 dim, float factor) {
+  i64 d = 0;
+  for (; d + 4 <= dim; d += 4) {
+    Vec x[4];
+    gather_quads([&](int l) TPP_LAMBDA { return rows[l] + d; }, x);
+    TPP_UNROLL
+    for (int c = 0; c < 4; ++c) store(columns + (d + c) * stride, x[c] * factor);
+  }
+  for (; d < dim; ++d) {
+    for (int l = 0; l < kLanes; ++l) columns[d * stride + l] = rows[l][d] * factor;
+  }
+}
 
 // columns[d][i] = factor * tensor[b, h, i, d]. Queries that see nothing read `zeros` instead,
 // since padding may hold NaN.
@@ -162,16 +185,7 @@ void pack_columns(float* columns, const View<T>& tensor, const Block& block, i64
       rows[l] =
           block.sees(lane + l) ? tensor.row(block.sequence, head, block.first + lane + l) : zeros;
     }
-    i64 d = 0;
-    for (; d + 4 <= dim; d += 4) {
-      Vec x[4];
-      gather_quads([&](int l) TPP_LAMBDA { return rows[l] + d; }, x);
-      TPP_UNROLL
-      for (int c = 0; c < 4; ++c) store(columns + (d + c) * kStride + lane, x[c] * factor);
-    }
-    for (; d < dim; ++d) {
-      for (int l = 0; l < kLanes; ++l) columns[d * kStride + lane + l] = rows[l][d] * factor;
-    }
+    rows_to_lanes(columns + lane, kStride, rows, dim, factor);
   }
 }
 
@@ -201,13 +215,6 @@ inline void unpack_columns(const View<float>& tensor, const float* columns, cons
   for (int i = 0; i < block.count; ++i) {
     if (!block.sees(i)) std::fill_n(tensor.row(block.sequence, head, block.first + i), dim, 0.0f);
   }
-}
-
-// A short row copy; a call to memcpy would cost more than the copy.
-TPP_INLINE void copy_row(float* to, const float* from, i64 count, float factor = 1.0f) {
-  i64 d = 0;
-  for (; d + kLanes <= count; d += kLanes) store(to + d, load(from + d) * factor);
-  for (; d < count; ++d) to[d] = from[d] * factor;
 }
 
 }  // namespace tpp::TPP_TARGET

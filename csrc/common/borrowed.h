@@ -48,19 +48,31 @@ class Borrowed {
   }
 
   // The caller keeps `tensor` alive. An empty tensor is refused.
-  Borrowed(const char* name, py::handle tensor, std::initializer_list<i64> shape)
-      : name_(name), dims_(shape.size()) {
+  Borrowed(const char* name, py::handle tensor) : name_(name) {
     require(PyObject_TypeCheck(tensor.ptr(), tensor_type_), name);
     describe_ ? read_by_dlpack(tensor) : read_by_attributes(tensor);
     require(data_ != nullptr, name);
+    for (int d = 0; d < dims_; ++d) require(size(d) > 0, name);
+  }
+
+  Borrowed(const char* name, py::handle tensor, std::initializer_list<i64> shape)
+      : Borrowed(name, tensor) {
+    require(dims_ == static_cast<int>(shape.size()), name);
     const i64* size = shape_;
     for (const i64 wanted : shape) {
-      require(*size > 0 && (wanted == kAny || wanted == *size), name);
+      require(wanted == kAny || wanted == *size, name);
       ++size;
     }
   }
 
   i64 size(int dim) const { return shape_[dim]; }
+  // As a matrix: the last dimension, and all the others together.
+  i64 width() const { return dims_ ? shape_[dims_ - 1] : 1; }
+  i64 height() const {
+    i64 count = 1;
+    for (int d = 0; d + 1 < dims_; ++d) count *= shape_[d];
+    return count;
+  }
 
   // Up to four dimensions, the last of them dense.
   template <class T>
@@ -106,7 +118,8 @@ class Borrowed {
     const bool described = describe_(tensor.ptr(), &found) == 0;
     if (!described) PyErr_Clear();
     require(described && found.data && found.device == kCpu && found.lanes == 1, name_);
-    require(found.dims == dims_ && (found.strides || !dims_), name_);
+    dims_ = found.dims;
+    require(dims_ <= kMostDims && (found.strides || !dims_), name_);
     std::copy_n(found.shape, dims_, shape_);
     std::copy_n(found.strides, dims_, strides_);
     data_ = found.data + found.offset;
@@ -117,7 +130,8 @@ class Borrowed {
   void read_by_attributes(py::handle tensor) {
     const py::tuple shape = tensor.attr("shape");
     const py::tuple strides = tensor.attr("stride")();
-    require(tensor.attr("is_cpu").cast<bool>() && static_cast<int>(shape.size()) == dims_, name_);
+    dims_ = shape.size();
+    require(tensor.attr("is_cpu").cast<bool>() && dims_ <= kMostDims, name_);
     for (int d = 0; d < dims_; ++d) {
       shape_[d] = shape[d].cast<i64>();
       strides_[d] = strides[d].cast<i64>();
@@ -138,7 +152,7 @@ class Borrowed {
   inline static PyTypeObject* tensor_type_ = nullptr;
   inline static Describe describe_ = nullptr;
   const char* name_;
-  int dims_;
+  int dims_ = 0;
   char* data_ = nullptr;
   int code_ = kOther, bytes_ = 0;
   i64 shape_[kMostDims] = {}, strides_[kMostDims] = {};
@@ -147,6 +161,14 @@ class Borrowed {
 template <class T>
 View<T> rows(const char* name, py::handle tensor, std::initializer_list<i64> shape) {
   return Borrowed(name, tensor, shape).rows<T>();
+}
+
+// A contiguous tensor of any shape that makes `height` rows of `width`.
+template <class T>
+T* flat(const char* name, py::handle tensor, i64 height, i64 width) {
+  const Borrowed borrowed(name, tensor);
+  require(borrowed.height() == height && borrowed.width() == width, name);
+  return borrowed.dense<T>();
 }
 
 // Null for None.

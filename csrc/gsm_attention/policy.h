@@ -71,23 +71,22 @@ class GsmPolicy {
   }
 
   void begin_tile(const Tile& tile) {
-    const double* times = a_.key_times.row(tile.block.sequence) + tile.first;
-    for (int v = 0; v < tile.block.vectors; ++v) {
-      const int rows = tile.vector_rows(v), at = v * kTileKeys;
-      for (int j = 0; j < rows; ++j) {
-        const Vec lag = tile.block.lags(v, times[j]);
-        squares_[at + j] = min(lag * lag, splat(1e37f)), kernel_[at + j] = grads_[at + j] = Vec{};
-      }
-      for (i64 m = 0; m < a_.components; ++m)
-        a_.grad_q ? add<true>(tile, v, m) : add<false>(tile, v, m);
-      for (int j = at; j < at + rows; ++j) {
-        const IVec bits = (IVec)kernel_[j], counts = abs(kernel_[j]) >= kVanished;
-        if (Bias) cells_[j].shift = kernel_[j] * kLog2E;
-        if (!Bias)
-          cells_[j] = {to_float((bits >> 23 & 255) - 127),
-                       keep(counts, (Vec)((bits & ~0x7f800000) | 0x3f800000))};
-      }
+    const Block& block = tile.block;
+    const double* times = a_.key_times.row(block.sequence) + tile.first;
+    const float* features = keys(tile, 0);
+    const i64 step = a_.key_features.stride[1];
+    for (int v = 0; v < block.vectors; ++v) {
+      fill_cells(
+          v, tile.vector_rows(v), [&](int j) TPP_LAMBDA { return block.lags(v, times[j]); },
+          [=](int j, i64 f) TPP_LAMBDA { return splat(features[j * step + f]); });
     }
+  }
+
+  void begin_lanes(const Tile& tile, int v, const double* times, const i32* features) {
+    const i64 width = width_;
+    fill_cells(
+        v, tile.rows, [&](int j) TPP_LAMBDA { return tile.block.lags(v, times + j * kLanes); },
+        [=](int j, i64 f) TPP_LAMBDA { return load(features + (j * width + f) * kLanes); });
   }
 
   Column column(i64, int v) const { return {&cells_[v * kTileKeys], &grads_[v * kTileKeys]}; }
@@ -124,19 +123,40 @@ class GsmPolicy {
     return a_.key_features.row(tile.block.sequence, tile.first) + 3 * m;
   }
 
-  template <bool Keep>
-  void add(const Tile& tile, int v, i64 m) {
-    const Vec c = queries_[v * width_ + 3 * m], s = queries_[v * width_ + 3 * m + 1],
-              w = queries_[v * width_ + 3 * m + 2];
-    const float* key = keys(tile, m);
-    const i64 step = a_.key_features.stride[1];
+  // lag(j) is that of key j, and feature(j, f) is its f-th feature.
+  template <class Lag, class Feature>
+  TPP_INLINE void fill_cells(int v, int rows, Lag lag, Feature feature) {
+    const int at = v * kTileKeys;
+    for (int j = 0; j < rows; ++j) {
+      squares_[at + j] = min(lag(j) * lag(j), splat(1e37f));
+      kernel_[at + j] = grads_[at + j] = Vec{};
+    }
+    for (i64 m = 0; m < a_.components; ++m) {
+      a_.grad_q ? add<true>(v, rows, m, feature) : add<false>(v, rows, m, feature);
+    }
+    for (int j = at; j < at + rows; ++j) {
+      if constexpr (Bias) {
+        cells_[j].shift = kernel_[j] * kLog2E;
+      } else {
+        const IVec bits = (IVec)kernel_[j];
+        const Vec mantissa = (Vec)((bits & ~0x7f800000) | 0x3f800000);
+        cells_[j] = {to_float((bits >> 23 & 255) - 127),
+                     keep(abs(kernel_[j]) >= kVanished, mantissa)};
+      }
+    }
+  }
+
+  template <bool Keep, class Feature>
+  TPP_INLINE void add(int v, int rows, i64 m, Feature feature) {
+    const Vec* query = &queries_[v * width_ + 3 * m];
+    const Vec c = query[0], s = query[1], w = query[2];
     const Vec* squares = &squares_[v * kTileKeys];
     Vec* kernel = &kernel_[v * kTileKeys];
     Factors* factors = Keep ? &factors_[m * kCells + v * kTileKeys] : nullptr;
-    for (int j = 0, rows = tile.vector_rows(v); j < rows; ++j, key += step) {
-      const Vec r = rsqrt(w + key[2]), inverse = r * r;
+    for (int j = 0; j < rows; ++j) {
+      const Vec r = rsqrt(w + feature(j, 3 * m + 2)), inverse = r * r;
       const Vec envelope = r * exp2(squares[j] * -kLog2E * inverse);
-      kernel[j] += (c * key[0] + s * key[1]) * envelope;
+      kernel[j] += (c * feature(j, 3 * m) + s * feature(j, 3 * m + 1)) * envelope;
       if (Keep) factors[j] = {envelope, inverse};
     }
   }

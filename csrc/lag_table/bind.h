@@ -32,6 +32,21 @@ inline void read_table(TableArgs& a, py::handle launch) {
   std::fill_n(a.grad_table, a.kernels * a.kernel_size(), 0.0f);
 }
 
+inline TableArgs read_hawkes(py::handle launch) {
+  TableArgs a{};
+  read_table(a, launch);
+  const py::object types = TPP_ATTRIBUTE(TPP_ATTRIBUTE(launch, operands), query_types);
+  a.query_types = rows<const i32>("query_types", types, {a.batch, a.queries});
+  return a;
+}
+
+inline LagBiasArgs read_lag_bias(py::handle launch) {
+  LagBiasArgs a{};
+  read_table(a, launch);
+  a.is_silu = TPP_ATTRIBUTE(TPP_ATTRIBUTE(launch, operands), is_silu).cast<bool>();
+  return a;
+}
+
 // The networks of a `LagKernel`, with their table or its gradient.
 class Networks {
  public:

@@ -1,44 +1,12 @@
 // The table of a LagKernel in one pass, and its gradient in another. The fit is that of
 // ops/lag_table/reference.py. Pieces lie along the lanes, and a piece's nodes go together.
+#include "common/gelu.h"
 #include "common/threads.h"
 #include "common/vector_math.h"
 #include "lag_table/args.h"
 
 namespace tpp::TPP_TARGET {
 namespace {
-
-// log2(2 Phi(-a)) on [0, 6], from the first power up. GELU is then good to 2e-7, its slope to 7e-7.
-constexpr float kLogTail[] = {-1.15112929f,   -0.459000606f,    -0.0530987352f,
-                              0.00787598567f, -0.000706485973f, 2.58925038e-05f};
-
-TPP_INLINE Vec capped_size(Vec x) { return min(splat(6), abs(x)); }
-
-// Replaces each x by x Phi(x). It needs no division, which would cost more than all the rest.
-// In one loop the chain of dependent steps would be too long for a CPU to overlap its turns.
-template <bool WithSlopes>
-TPP_INLINE void gelu(Vec* values, Vec* slopes, i64 count) {
-  Vec* const tails = slopes;  // Phi(-|x|), until the slope takes its place
-  for (i64 i = 0; i < count; ++i) {
-    const Vec a = capped_size(values[i]);
-    Vec power = splat(kLogTail[5]);
-    TPP_UNROLL
-    for (int n = 4; n >= 0; --n) power = power * a + kLogTail[n];
-    tails[i] = power * a - 1.0f;
-  }
-  for (i64 i = 0; i < count; ++i) tails[i] = exp2(tails[i]);
-  for (i64 i = 0; i < count; ++i) {
-    const Vec x = values[i];
-    const Vec a = capped_size(x);
-    const Vec loss = a * tails[i];
-    values[i] = max(Vec{}, x) - loss;
-    if (!WithSlopes) continue;
-    Vec rate = splat(6 * kLn2 * kLogTail[5]);
-    TPP_UNROLL
-    for (int n = 4; n >= 0; --n) rate = rate * a + (n + 1) * kLn2 * kLogTail[n];
-    const Vec below = tails[i] + loss * rate;
-    slopes[i] = x < 0 ? below : 1.0f - below;
-  }
-}
 
 // A piece ends where the next one starts, so one more piece stands for the end of the last.
 // The backward pass keeps slopes, and leaves the middle node out.
@@ -71,7 +39,8 @@ class Network {
       for (i64 o = 0; o < outputs; ++o)
         combine(out[o], bias[o], weight + o * inputs, 1, in, inputs);
       if (layer + 1 == layers_) break;
-      gelu<Backward>(reinterpret_cast<Vec*>(out), reinterpret_cast<Vec*>(slopes), outputs * kNodes);
+      float* values = reinterpret_cast<float*>(out);
+      gelu<Backward>(values, values, reinterpret_cast<Vec*>(slopes), outputs * kNodes);
     }
     return units_[layers_ * width];
   }

@@ -26,9 +26,13 @@ struct Places {
   i32 run_ends[kTileKeys];  // over a run, a lane is at its first piece or at its last
   int rows, runs, spread;
 
-  void find_shortcuts(i32 last_window, bool for_queries) {
+  void drop_shortcuts() {
     runs = 0;
     spread = kWide;
+  }
+
+  void find_shortcuts(i32 last_window, bool for_queries) {
+    drop_shortcuts();
     const auto moves = [&](int from, int to) { return abs(to_float(query[from] - query[to])); };
     if (rows < 8 || any(moves(0, rows - 1) > 4.0f * (rows / 3))) return;
     if (for_queries) find_runs();

@@ -119,6 +119,22 @@ class TablePolicy {
     }
   }
 
+  void begin_lanes(const Tile& tile, int v, const double* times, const i32* types) {
+    const Knots knots(a_);
+    const IVec query_offsets = ByQuery ? load<IVec>(query_offsets_ + v * kLanes) : IVec{};
+    const u32 last_type = a_.types - 1;
+    const i32 type_size = a_.type_size();
+    Places& places = places_[v];
+    places.rows = tile.rows;
+    for (int j = 0; j < tile.rows; ++j, times += kLanes, types += kLanes) {
+      const IVec piece = knots.locate(tile.block.lags(v, times), places.fraction[j]);
+      const UVec type = load<UVec>(types);
+      places.query[j] = piece + query_offsets;
+      places.key[j] = piece + (IVec)(type < last_type ? type : last_type) * type_size;
+    }
+    places.drop_shortcuts();
+  }
+
   void end_tile(const Tile&, float*) {}
   void end_block(const Block& block) { sums_.count_pairs(i64{block.count} * block.keys.size()); }
   void add_totals() { sums_.add_totals(); }

@@ -1,4 +1,4 @@
-"""Hands the attention layers of a roll-out on a GPU to the decoding kernel."""
+"""Hands the attention layers of a roll-out to the decoding kernel."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +15,8 @@ from tppkernels.ops.decoding.state import MarkedKeys, Rule
 from tppkernels.ops.gsm_attention.reference import features
 from tppkernels.ops.runtime import backends
 from tppkernels.ops.thinning.readout import Keys
+
+FEWEST_FUTURES = 3  # of a history, for the CPU kernel, which has them along the vector lanes
 
 Mark = Callable[[Keys], MarkedKeys]
 
@@ -60,21 +62,28 @@ def _attention_of(layer: nn.Module, device: torch.device) -> _Attention | None:
     return None
 
 
+def _backend_for(layer: nn.Module, k: Tensor, samples: int) -> str:
+    named = getattr(layer, "backend", None)
+    if devices.is_gpu(k.device) and k.dtype != torch.float64:
+        width = backends.width_of(k.shape[3])
+        return backends.choose("decoding", named, k.device, None, k.dtype, width)
+    pays = samples >= FEWEST_FUTURES
+    return "cpu" if pays and named in (None, "cpu") and backends.cpu_serves(k) else "reference"
+
+
 def decoder_for(layer: nn.Module, history: Keys, samples: int, steps: int) -> LayerDecoder | None:
     """None where the kernel cannot stand in for the layer's own `attend`."""
-    k = history.k
-    if not devices.is_gpu(k.device) or torch.is_grad_enabled() or layer.training:
+    if torch.is_grad_enabled() or layer.training:
         return None
-    if k.dtype == torch.float64 or getattr(layer, "attention_max_lag", None) is not None:
+    if getattr(layer, "attention_max_lag", None) is not None:
         return None
-    width = backends.width_of(k.shape[3])
-    backend = getattr(layer, "backend", None)
-    if backends.choose("decoding", backend, k.device, None, k.dtype, width) != "triton":
+    backend = _backend_for(layer, history.k, samples)
+    if backend == "reference":
         return None
-    attention = _attention_of(layer, k.device)
+    attention = _attention_of(layer, history.k.device)
     if attention is None:
         return None
     window = getattr(layer, "attention_window", None)
     marked = attention.mark(history)
-    decoder = Decoder(attention.rule, marked, history.lengths, samples, steps, window, "triton")
+    decoder = Decoder(attention.rule, marked, history.lengths, samples, steps, window, backend)
     return LayerDecoder(decoder, attention.mark)

@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.blocks import Dropout, EventGSMAttention, PlainAttention, Transformer, sinusoids
+from python_models.blocks import EventGSMAttention, PlainAttention, Transformer, sinusoids
 from python_models.data.sequences import Sequences
 from python_models.events.base import IntensityModel, TransformerSettings, Window
 from python_models.events.laws.base import Law
@@ -18,6 +18,7 @@ from python_models.events.parts.repeats import RepeatLaw, Standing
 from python_models.events.parts.starting import choose_repeat_law
 from python_models.events.parts.traits import traits_of
 from python_models.events.scope import Scope
+from python_models.fused import Add, Dropout, chain
 from python_models.settings import Depth, Fraction, Width
 
 
@@ -183,8 +184,8 @@ class HawkesAttentionModel(IntensityModel):
         x = self.embedding(scope)
         if self.settings.positional_encoding:
             x = x + sinusoids(scope.positions, x.shape[-1])
-        hidden = self.encoder(self.dropout(x), scope.attend)
+        hidden = self.encoder(chain(x, self.dropout), scope.attend)
         if self.settings.d_rnn:
-            hidden = hidden + self.rnn_out(scope.recur(self.rnn, hidden))
+            hidden = chain(scope.recur(self.rnn, hidden), self.rnn_out, Add(hidden))
         law = self.head(hidden, scope)
         return law if self.cycles is None else self.cycles(law, scope)

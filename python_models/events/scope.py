@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from python_models import fused
 from python_models.data.calendar import Calendar
 from python_models.events.decoding import LayerDecoder, decoder_for
 from tppkernels import Timeline
 from tppkernels.layers.event_attention import EventAttention
 from tppkernels.ops.attention.layout import Events
+from tppkernels.ops.lstm.reference import State
 from tppkernels.ops.runtime import checks
 from tppkernels.ops.thinning.readout import Keys
 
@@ -77,10 +79,14 @@ class Scope:
 
     def attend(self, layer: Any, x: Tensor) -> Tensor:
         """Causal self-attention: [B, N, d] -> [B, N, d]."""
-        q, k, v = layer.split(x)
+        heads = self.attend_heads(layer, *layer.heads_of(fused.chain(x, layer.qkv)))
+        return fused.chain(heads.transpose(1, 2).flatten(2), layer.out)
+
+    def attend_heads(self, layer: Any, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        """The same between the layer's linear maps, on [B, H, N, D]."""
         keys = self.remember(layer, k, v)
         now = self.gaps.new_zeros(*self.gaps.shape, 1)
-        return layer.merge(self.attend_later(layer, q[:, :, :, None], keys, now)[:, :, :, 0])
+        return self.attend_later(layer, q[:, :, :, None], keys, now)[:, :, :, 0]
 
     def in_view(self, keys: list[Keys]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For attention by hand: k and v [R, H, L, D], and masks [R, B N / R, L] of the keys up to
@@ -144,12 +150,11 @@ class Whole(Scope):
             self.states[owner] = keys
         return [keys]
 
-    def attend(self, layer: Any, x: Tensor) -> Tensor:
-        q, k, v = layer.split(x)
+    def attend_heads(self, layer: Any, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         self.remember(layer, k, v)
         if isinstance(layer, EventAttention):
-            return layer.merge(layer.attend(q, k, v, self.timeline))
-        return layer.merge(layer.attend(q, k, v, self.times, self.types, lengths=self.lengths))
+            return layer.attend(q, k, v, self.timeline)
+        return layer.attend(q, k, v, self.times, self.types, lengths=self.lengths)
 
     def attend_later(
         self, layer: Any, q: Tensor, keys: list[Keys], tau: Tensor, **options: Any
@@ -172,6 +177,12 @@ class Whole(Scope):
         return keys[0].k, keys[0].v, ahead >= 0, ahead > 0
 
     def recur(self, rnn: nn.RNNBase, x: Tensor) -> Tensor:
+        needs_grad_of_cells = self.record and torch.is_grad_enabled()
+        if fused.serves_lstm(rnn, x) and not needs_grad_of_cells:
+            states = fused.lstm(rnn, x)
+            if self.record:
+                self.states[rnn] = [self._at_last_events(part)[None] for part in states]
+            return states.hidden
         if self.record:
             lengths = self.lengths.clamp(min=1).cpu()
             _, last = rnn(nn.utils.rnn.pack_padded_sequence(x, lengths, True, enforce_sorted=False))
@@ -184,18 +195,22 @@ class Whole(Scope):
     ) -> Tensor:
         state = whole()
         if self.record:
-            rows = torch.arange(len(state), device=state.device)
-            self.states[owner] = state[rows, self.lengths - 1] * (self.lengths > 0)[:, None]
+            self.states[owner] = self._at_last_events(state)
         return state
+
+    def _at_last_events(self, state: Tensor) -> Tensor:
+        """[B, N, F] -> [B, F], with zeros for an empty row."""
+        rows = torch.arange(len(state), device=state.device)
+        return state[rows, self.lengths - 1] * (self.lengths > 0)[:, None]
 
 
 class Branches(Scope):
     """`samples` futures of each recorded history, for up to `steps` events.
 
-    The history's keys are held once, and each future holds only its own. All state is updated in place:
+    The history's keys are held once, and each future holds only its own. Its state is updated in place:
     `times`, `gaps`, `types`, `positions` and what `carry` gives hold the next step's values once it is
-    taken. So on a GPU, where the decoding kernel attends, a step can be captured in a CUDA graph.
-    Elsewhere, the two attentions are merged by their normalisers.
+    taken. So on a GPU, a step can be captured in a CUDA graph. Where no decoding kernel serves a layer,
+    the attentions to the history and to the future are merged by their normalisers.
     """
 
     def __init__(self, history: Whole, samples: int, steps: int) -> None:
@@ -261,15 +276,14 @@ class Branches(Scope):
             self._constants[owner] = make()
         return self._constants[owner]
 
-    def attend(self, layer: Any, x: Tensor) -> Tensor:
+    def attend_heads(self, layer: Any, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         if layer not in self._decoders:
             keys = self.history.states[layer]
             self._decoders[layer] = decoder_for(layer, keys, self.samples, self.steps)
         decoder = self._decoders[layer]
         if decoder is None:
-            return super().attend(layer, x)
-        q, k, v = layer.split(x)
-        return layer.merge(decoder.step(q, Keys(k, v, self.times, self.types), self._step_number))
+            return super().attend_heads(layer, q, k, v)
+        return decoder.step(q, Keys(k, v, self.times, self.types), self._step_number)
 
     @functools.cached_property
     def _times(self) -> Tensor:
@@ -345,7 +359,12 @@ class Branches(Scope):
                 s.repeat_interleave(self.samples, 1) for s in self.history.states[rnn]
             ]
         parts = self.states[rnn]
-        out, last = rnn(x.flatten(0, 1)[:, None], tuple(parts) if len(parts) > 1 else parts[0])
+        step = x.flatten(0, 1)[:, None]
+        if fused.serves_lstm(rnn, x) and not torch.is_grad_enabled():
+            after = fused.lstm(rnn, step, State(*(part[0] for part in parts)))
+            self.states[rnn] = [part.transpose(0, 1) for part in after]
+            return after.hidden.view(*x.shape[:2], -1)
+        out, last = rnn(step, tuple(parts) if len(parts) > 1 else parts[0])
         torch._foreach_copy_(parts, list(last) if isinstance(last, tuple) else [last])
         return out.view(*x.shape[:2], -1)
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.blocks import Dropout, Transformer, start_small
+from python_models.blocks import Transformer, start_small
 from python_models.data.series.dataset import SeriesData, SeriesStatistics
+from python_models.fused import Dropout
 from python_models.series.base import SeriesModel, SeriesSettings, Window
 from python_models.settings import Depth, Fraction, Width
 

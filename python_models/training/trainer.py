@@ -15,6 +15,7 @@ from python_models import progress
 from python_models.errors import InputError
 from python_models.model import Model
 from python_models.training import memory, processes
+from python_models.training.optimizer import Optimizer
 from tppkernels.ops.runtime import deferred
 
 WARM_UP = 0.1
@@ -128,15 +129,7 @@ class Trainer:
         self.average = _copy_of(model).eval()
         self.best = copy.deepcopy(model.state_dict())
         self.notes = Notes(history=[], best_epoch=0, steps=0, finished=False)
-        plain = {id(p) for p in model.undecayed()}
-        groups = [
-            {
-                "params": [p for p in model.parameters() if (id(p) in plain) == exempt],
-                "weight_decay": decay,
-            }
-            for exempt, decay in ((False, self.settings.weight_decay), (True, 0.0))
-        ]
-        self.optimizer = torch.optim.AdamW(groups, betas=(0.9, 0.99), fused=True)
+        self.optimizer = Optimizer(model)
 
     def epoch(self, examples: Examples, epoch: int, show: bool = False) -> float:
         """One pass over `examples`. Returns the mean loss."""
@@ -154,17 +147,13 @@ class Trainer:
                 is_first = self.notes["steps"] == 0
                 with memory.counting_activations() if is_first else contextlib.nullcontext():
                     summed = backward(self.model, examples, rows, divisor=scored / len(plan))
-                norm = torch.nn.utils.clip_grad_norm_(
-                    weights, self.settings.max_grad_norm, foreach=True
-                )
+                norm = self.optimizer.gradient_norm()
                 # The step's one wait for a GPU. It settles the layers' deferred checks too.
                 step_loss, step_norm = deferred.read(torch.stack([summed, norm]))
                 loss += step_loss
                 _require_finite(loss + step_norm, epoch)
                 done = (epoch + (index + 0.5) / len(plan)) / self.settings.epochs
-                for group in self.optimizer.param_groups:
-                    group["lr"] = self.settings.learning_rate * schedule(done)
-                self.optimizer.step()
+                self.optimizer.step(self.settings.learning_rate * schedule(done), norm)
                 self.notes["steps"] += 1
                 with torch.no_grad():
                     share = 1 / max(self.settings.averaging * self.notes["steps"], 1)
@@ -223,7 +212,7 @@ class Trainer:
     def tensors(self) -> dict[str, Tensor]:
         """All that `restore` needs, beside the notes."""
         parts = {"model": self.model.state_dict(), "average": self.average.state_dict()}
-        parts |= {"best": self.best, **self.optimizer.state_dict()["state"]}
+        parts |= {"best": self.best, **self.optimizer.state()}
         return {f"{part}/{name}": x for part, named in parts.items() for name, x in named.items()}
 
     def restore(self, tensors: dict[str, Tensor], notes: Notes) -> None:
@@ -236,8 +225,7 @@ class Trainer:
             return
         self.model.load_state_dict(parts.pop("model"))
         self.average.load_state_dict(parts.pop("average"))
-        state = {int(index): named for index, named in parts.items()}
-        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
+        self.optimizer.restore(parts)
 
 
 def _require_finite(loss: float, epoch: int) -> float:

@@ -221,7 +221,7 @@ def test_an_epochs_gradients_add_up_to_that_of_the_whole_loss(variant, monkeypat
     examples = model.examples(SHOP)
     learner, total = trainer.Trainer(model, 0), []
     parameter = [p for p in model.parameters() if p.dim() == 1][-1]
-    monkeypatch.setattr(learner.optimizer, "step", lambda: total.append(parameter.grad.clone()))
+    monkeypatch.setattr(learner.optimizer, "step", lambda *_: total.append(parameter.grad.clone()))
     learner.epoch(examples, 0)
     model.zero_grad()
     (model.loss(examples.batch()) / examples.count).backward()

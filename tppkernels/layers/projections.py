@@ -57,7 +57,11 @@ class Projections(nn.Module):
         elif lengths is not None:
             checks.tensor("lengths", lengths, "integer", x.device, B=batch)
         # NaN in the padding would reach the weights' gradient as 0 * NaN.
-        qkv = self.qkv(_zero_padding(x, lengths))
+        return self.heads_of(self.qkv(_zero_padding(x, lengths)))
+
+    def heads_of(self, qkv: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What the map `qkv` gives, as q, k and v."""
+        batch, length, _ = qkv.shape
         all_heads = qkv.shape[2] // self.head_dim
         kv_heads = (all_heads - self.num_heads) // 2
         heads = qkv.view(batch, length, all_heads, self.head_dim)

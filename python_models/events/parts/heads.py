@@ -15,6 +15,7 @@ from python_models.events.parts.correction import Correction, Timing, head_knots
 from python_models.events.parts.repeats import RepeatLaw
 from python_models.events.parts.starting import UntrainedLaw
 from python_models.events.scope import Scope
+from python_models.fused import Gelu, Linear, chain
 
 
 def type_shares(train: Sequences, num_types: int) -> Tensor:
@@ -102,10 +103,10 @@ class StepsHead(nn.Module):
         return pieces if self.correction is None else pieces[self.correction.pieces]
 
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
-        state = self.state(hidden)[..., None, :]
+        state = chain(hidden, self.state)[..., None, :]
         pieces = scope.unchanging(self.piece, self._blurred_pieces)
         weight = scope.unchanging(self.totals, lambda: self.blur @ self.totals.weight)
-        totals = nn.functional.linear(hidden, weight, self.totals.bias)
+        totals = chain(hidden, Linear(weight, self.totals.bias))
         ending = None if self.ending is None else hidden @ self.ending[0]
         if self.correction is None:
             timing = Timing(self.knots, totals, 0.0 if ending is None else ending, 0.0)
@@ -115,7 +116,7 @@ class StepsHead(nn.Module):
 
         def log_mix(piece: Tensor) -> Tensor:
             x = state + nn.functional.embedding(piece, pieces)
-            return self.mix(nn.functional.gelu(x)).log_softmax(-1)
+            return chain(x, Gelu(), self.mix).log_softmax(-1)
 
         law = StepsLaw(
             timing.knots, timing.log_rates.clamp(-30, self.statistics.top_log_rate), log_mix

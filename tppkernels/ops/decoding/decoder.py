@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 from collections.abc import Callable
 from typing import Generic
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from tppkernels.ops.attention.inputs import Operands
 from tppkernels.ops.attention.timeline import MAX_LENGTH
-from tppkernels.ops.decoding import probe, reference
+from tppkernels.ops.decoding import cpu, probe, reference
 from tppkernels.ops.decoding.state import MarkedKeys, NewEvents, Rule, State
 from tppkernels.ops.runtime import backends, checks, native
 
@@ -25,7 +26,7 @@ class Decoder(Generic[Operands]):
         history: at least one place long, and finite in its padding too.
         lengths: [B].
         window: a query sees this many last events, itself included. None for all.
-        backend: "triton" or "reference".
+        backend: "reference", "triton", or "cpu" for float32.
     """
 
     def __init__(
@@ -42,6 +43,9 @@ class Decoder(Generic[Operands]):
         checks.count("samples * steps", samples * steps, high=MAX_LENGTH)
         batch, key_heads, _, _ = history.k.shape
         room = samples * steps
+        if backend == "cpu":
+            room = math.ceil(samples / cpu.LANES) * cpu.LANES * steps
+            history = cpu.narrowed(history)
         drawn = MarkedKeys(
             k=history.k.new_empty(batch, key_heads, room, history.k.shape[3]),
             v=history.v.new_empty(batch, key_heads, room, history.v.shape[3]),
@@ -50,6 +54,8 @@ class Decoder(Generic[Operands]):
         )
         state = State(rule, _dense(history), lengths.long(), drawn, window or MAX_LENGTH)
         self._step: Callable[[NewEvents], Tensor] = functools.partial(reference.step, state)
+        if backend == "cpu":
+            self._step = cpu.Stepper(state)
         if backend == "triton":
             self._step = importlib.import_module("tppkernels.ops.decoding.triton").Stepper(state)
 
@@ -66,4 +72,4 @@ def _dense(keys: MarkedKeys) -> MarkedKeys:
     return MarkedKeys(k, v, keys.times.contiguous(), keys.marks.contiguous())
 
 
-backends.register("decoding", ("triton",), probe.probe(Decoder))
+backends.register("decoding", ("cpu", "triton"), probe.probe(Decoder))

@@ -29,7 +29,7 @@ class State(NamedTuple, Generic[Operands]):
     rule: Rule[Operands]
     history: MarkedKeys  # right-padded
     lengths: Tensor  # [B] int64
-    drawn: MarkedKeys  # the futures' events: event n of future s is at n S + s
+    drawn: MarkedKeys  # the futures' events: event n of future s is at n S + s, but see cpu.py
     window: int
 
 

@@ -93,6 +93,19 @@ def _refusal(op: str, backend: str, device: torch.device, width: int) -> str | N
     return None
 
 
+def cpu_serves(x: torch.Tensor) -> bool:
+    """Whether a CPU kernel may stand in for PyTorch's own layers on `x`."""
+    return (
+        modes.is_eager(x)
+        and x.is_cpu
+        and x.dtype is torch.float32
+        and x.numel() > 0
+        and bool(native.runnable_isas())
+        and not torch.is_autocast_enabled("cpu")
+        and environment.get("TPPKERNELS_BACKEND") != "reference"
+    )
+
+
 def warn_of_reference(op: str, reason: str) -> None:
     """Warns once for each op and reason."""
     if (op, reason) not in _warned:

@@ -1,28 +1,13 @@
-// The one matrix product of the attention kernels, blocked for registers.
-#pragma once
-
-#include "common/simd.h"
+// Blocked for registers.
+#include "product/product.h"
 
 namespace tpp::TPP_TARGET {
-
-// C[m][n] (+)= sum_k A[m][k] B[k][n]. Entries of A are broadcast, so it has any strides and needs
-// no packing. Rows of B and C are whole vectors.
-struct Product {
-  const float* a;
-  i64 a_row, a_step;
-  const float* b;
-  i64 b_step;
-  float* c;
-  i64 c_row;
-  i64 depth;
-  bool accumulate;
-};
+namespace {
 
 // 6 x 2 sums, two operands and a broadcast fit 16 registers; 6 x 4 fit AVX-512's 32.
 constexpr int kProductRows = 6;
 constexpr int kProductVectors = kLanes == 16 ? 4 : 2;
 
-// RowStride and StepStride repeat a_row and a_step where they are known, or are 0.
 template <int Rows, int Vectors, int RowStride, int StepStride>
 TPP_INLINE void multiply_registers(const Product& p, i64 row, i64 column) {
   const i64 a_row = RowStride ? RowStride : p.a_row, a_step = StepStride ? StepStride : p.a_step;
@@ -49,13 +34,19 @@ TPP_INLINE void multiply_registers(const Product& p, i64 row, i64 column) {
     }
     a += a_step, b += b_step;
   } while (--left > 0);
-  const bool accumulate = p.accumulate;
+  if (p.accumulate || p.bias) {
+    const float* addend = p.accumulate ? c : p.bias + column;
+    const i64 addend_row = p.accumulate ? c_row : 0;
+    TPP_UNROLL
+    for (int m = 0; m < Rows; ++m, addend += addend_row) {
+      TPP_UNROLL
+      for (int n = 0; n < Vectors; ++n) sum[m][n] += load(addend + n * kLanes);
+    }
+  }
   TPP_UNROLL
   for (int m = 0; m < Rows; ++m, c += c_row) {
     TPP_UNROLL
-    for (int n = 0; n < Vectors; ++n) {
-      store(c + n * kLanes, accumulate ? sum[m][n] + load(c + n * kLanes) : sum[m][n]);
-    }
+    for (int n = 0; n < Vectors; ++n) store(c + n * kLanes, sum[m][n]);
   }
 }
 
@@ -74,15 +65,20 @@ __attribute__((noinline)) void multiply_columns(const Product& p, i64 rows, i64 
   if (row < rows) multiply_registers<1, Vectors, Strides...>(p, row, column);
 }
 
-// `p.depth` must be at least 1.
-template <int... Strides>
+}  // namespace
+
+template <int RowStride, int StepStride>
 void multiply(const Product& p, i64 rows, i64 vectors) {
   i64 n = 0;
   for (; vectors - n >= kProductVectors; n += kProductVectors) {
-    multiply_columns<kProductVectors, Strides...>(p, rows, n * kLanes);
+    multiply_columns<kProductVectors, RowStride, StepStride>(p, rows, n * kLanes);
   }
-  if (vectors - n >= 2) multiply_columns<2, Strides...>(p, rows, n * kLanes), n += 2;
-  if (n < vectors) multiply_columns<1, Strides...>(p, rows, n * kLanes);
+  if (vectors - n >= 2) multiply_columns<2, RowStride, StepStride>(p, rows, n * kLanes), n += 2;
+  if (n < vectors) multiply_columns<1, RowStride, StepStride>(p, rows, n * kLanes);
 }
+
+template void multiply<0, 1>(const Product&, i64, i64);
+template void multiply<1, 0>(const Product&, i64, i64);
+template void multiply<kStride, 1>(const Product&, i64, i64);
 
 }  // namespace tpp::TPP_TARGET

@@ -1,0 +1,82 @@
+// Reads the arguments of ops/rowwise/cpu.py.
+#pragma once
+
+#include "common/borrowed.h"
+#include "rowwise/args.h"
+
+namespace tpp {
+
+// `tensors` are x and then those of each stage. `grads` has theirs, or is empty going forward.
+class RowwiseReader {
+ public:
+  RowwiseReader(const py::tuple& tensors, const py::tuple& grads)
+      : tensors_(tensors), grads_(grads) {}
+
+  // `result` is the output going forward, and its gradient going backward.
+  RowwiseArgs read(const py::list& forms, py::handle result) {
+    const Borrowed x("x", tensors_[0]);
+    RowwiseArgs a{};
+    rows_ = a.rows = x.height();
+    i64 width = x.width();
+    a.x = next_rows(width, a.grad_x);
+    for (const py::handle form : forms) {
+      a.stages.push_back(read_stage(form, width));
+      width = a.stages.back().width;
+    }
+    require(!a.stages.empty(), "stages");
+    float* values = flat<float>("result", result, rows_, width);
+    if (grads_.empty()) {
+      a.out = values;
+    } else {
+      a.grad_out = values;
+    }
+    return a;
+  }
+
+ private:
+  Stage read_stage(py::handle form, i64 width) {
+    Stage stage{};
+    const int kind = TPP_ATTRIBUTE(form, kind).cast<int>();
+    require(kind >= Stage::kLinear && kind <= Stage::kAdd, "stages");
+    stage.kind = static_cast<Stage::Kind>(kind);
+    stage.width_in = stage.width = width;
+    if (stage.kind == Stage::kLinear) {
+      stage.width = Borrowed("weight", tensors_[taken_], {Borrowed::kAny, width}).size(0);
+      stage.weight = next_parameter(stage.width, width, stage.grad_weight);
+      stage.bias = next_parameter(1, stage.width, stage.grad_bias);
+    } else if (stage.kind == Stage::kNorm) {
+      stage.weight = next_parameter(1, width, stage.grad_weight);
+      stage.bias = next_parameter(1, width, stage.grad_bias);
+      stage.epsilon = TPP_ATTRIBUTE(form, number).cast<double>();
+    } else if (stage.kind == Stage::kDrop) {
+      const auto* draws =
+          flat<const std::int8_t>("draws", TPP_ATTRIBUTE(form, draws), rows_, width);
+      stage.draws = reinterpret_cast<const std::uint8_t*>(draws);
+      stage.dropped = TPP_ATTRIBUTE(form, number).cast<int>();
+      require(stage.dropped >= 0 && stage.dropped < 256, "dropped");
+    } else if (stage.kind == Stage::kAdd) {
+      stage.addend = next_rows(width, stage.grad_addend);
+    }
+    return stage;
+  }
+
+  const float* next(i64 rows, i64 width, float*& grad) {
+    if (!grads_.empty()) grad = flat<float>("grads", grads_[taken_], rows, width);
+    return flat<const float>("stages", tensors_[taken_++], rows, width);
+  }
+
+  const float* next_rows(i64 width, float*& grad) { return next(rows_, width, grad); }
+
+  // The workers add to its gradient.
+  const float* next_parameter(i64 rows, i64 width, float*& grad) {
+    const float* values = next(rows, width, grad);
+    if (grad) std::fill_n(grad, rows * width, 0.0f);
+    return values;
+  }
+
+  const py::tuple &tensors_, &grads_;
+  i64 rows_ = 0;
+  std::size_t taken_ = 0;
+};
+
+}  // namespace tpp

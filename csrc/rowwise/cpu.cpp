@@ -1,0 +1,124 @@
+// Takes a block of rows through all the stages while it is in the cache. The backward pass runs
+// the stages again, as far as it needs their results, so nothing is kept between the passes.
+#include "common/threads.h"
+#include "rowwise/stages.h"
+
+namespace tpp::TPP_TARGET {
+namespace {
+
+// The values between two stages, or their gradients. Where a tensor holds them in whole vectors,
+// they are used in place.
+class Link {
+ public:
+  explicit Link(i64 width) : width_(width), block_(kBlockRows, width) {}
+
+  float* block() const { return block_.row(); }
+
+  const float* read(const float* tensor, Rows rows) const {
+    if (is_whole()) return tensor + rows.first * width_;
+    each_run(rows, width_, [&](i64 in_tensor, i64 in_block, i64 count) {
+      copy_row(block() + in_block, tensor + in_tensor, count);
+    });
+    return block();
+  }
+
+  // Has `fill` write the rows, and puts them in the tensor.
+  template <class Fill>
+  void write(float* tensor, Rows rows, Fill fill) const {
+    if (is_whole()) return fill(tensor + rows.first * width_);
+    fill(block());
+    each_run(rows, width_, [&](i64 in_tensor, i64 in_block, i64 count) {
+      copy_row(tensor + in_tensor, block() + in_block, count);
+    });
+  }
+
+ private:
+  bool is_whole() const { return width_ == block_.stride(); }
+
+  i64 width_;
+  Matrix block_;
+};
+
+class Chain {
+ public:
+  explicit Chain(const RowwiseArgs& a) : a_(a) {
+    add_link(a.stages[0].width_in);
+    for (const Stage& stage : a.stages) {
+      const i64 number = steps_.size();
+      steps_.push_back(make_step(stage, a.grad_out));
+      add_link(stage.width);
+      if (steps_.back()->reads_input()) repeated_ = number;
+      if (steps_.back()->needs_own_forward()) repeated_ = number + 1;
+    }
+  }
+
+  void forward(Rows rows) {
+    const i64 last = steps_.size() - 1;
+    run_first(last, rows);
+    values_.back().write(a_.out, rows,
+                         [&](float* out) { steps_[last]->forward(rows, input(last), out); });
+  }
+
+  void backward(Rows rows) {
+    run_first(repeated_, rows);
+    const float* grad = grads_.back().read(a_.grad_out, rows);
+    for (i64 n = steps_.size() - 1; n > 0; --n) {
+      steps_[n]->backward(rows, input(n), grad, grads_[n].block());
+      grad = grads_[n].block();
+    }
+    grads_[0].write(a_.grad_x, rows,
+                    [&](float* grad_x) { steps_[0]->backward(rows, x_, grad, grad_x); });
+  }
+
+  void add_totals() const {
+    for (const auto& step : steps_) step->add_totals();
+  }
+
+ private:
+  void add_link(i64 width) {
+    values_.emplace_back(width);
+    if (a_.grad_out) grads_.emplace_back(width);
+  }
+
+  const float* input(i64 step) const { return step == 0 ? x_ : values_[step].block(); }
+
+  void run_first(i64 steps, Rows rows) {
+    x_ = values_[0].read(a_.x, rows);
+    for (i64 n = 0; n < steps; ++n) steps_[n]->forward(rows, input(n), values_[n + 1].block());
+  }
+
+  const RowwiseArgs& a_;
+  std::vector<std::unique_ptr<Step>> steps_;
+  std::vector<Link> values_, grads_;
+  i64 repeated_ = 0;  // the steps that the backward pass runs again
+  const float* x_ = nullptr;
+};
+
+i64 count_workers(const RowwiseArgs& a, const Pool& pool) {
+  double per_row = 0;  // in multiply-adds
+  for (const Stage& stage : a.stages) {
+    per_row += stage.width * (stage.kind == Stage::kLinear ? stage.width_in : 16);
+  }
+  return std::min(pool.workers_for(a.rows * per_row, 1e5), ceil_div(a.rows, kBlockRows));
+}
+
+}  // namespace
+
+// Each worker has a fixed share of the rows, so one thread count gives one result.
+void rowwise(const RowwiseArgs& a, const Pool& pool) {
+  const i64 workers = count_workers(a, pool);
+  std::vector<std::unique_ptr<Chain>> chains(workers);
+  pool.run(workers, [&](i64 w) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    chains[w] = std::make_unique<Chain>(a);
+    const i64 end = a.rows * (w + 1) / workers;
+    for (i64 first = a.rows * w / workers; first < end; first += kBlockRows) {
+      const Rows rows{first, std::min(kBlockRows, end - first)};
+      a.grad_out ? chains[w]->backward(rows) : chains[w]->forward(rows);
+    }
+  });
+  if (!a.grad_out) return;
+  for (const auto& chain : chains) chain->add_totals();
+}
+
+}  // namespace tpp::TPP_TARGET

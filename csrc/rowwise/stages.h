@@ -1,0 +1,277 @@
+// Each kind of stage, on a block of rows. Inside a block, every row is padded to whole vectors.
+#pragma once
+
+#include <cmath>
+
+#include "common/gelu.h"
+#include "common/matrix.h"
+#include "common/vector_math.h"
+#include "product/product.h"
+#include "rowwise/args.h"
+
+namespace tpp::TPP_TARGET {
+
+constexpr i64 kBlockRows = 48;
+
+struct Rows {
+  i64 first, count;
+};
+
+// Calls body(offset in a tensor, offset in a block, floats) for each run that both hold unbroken.
+template <class Body>
+TPP_INLINE void each_run(Rows rows, i64 width, Body body) {
+  if (width == padded(width)) return body(rows.first * width, 0, rows.count * width);
+  for (i64 r = 0; r < rows.count; ++r) body((rows.first + r) * width, r * padded(width), width);
+}
+
+// One worker's copy of a stage.
+class Step {
+ public:
+  virtual ~Step() = default;
+  virtual void forward(Rows rows, const float* in, float* out) = 0;
+  // `in` is what `forward` was given, if the stage `reads_input`.
+  virtual void backward(Rows rows, const float* in, const float* grad_out, float* grad_in) = 0;
+  virtual bool reads_input() const { return false; }
+  virtual bool needs_own_forward() const { return false; }
+  // Adds the gradients of its parameters to the tensors'. Not for two workers at once.
+  virtual void add_totals() const {}
+};
+
+class LinearStep : public Step {
+ public:
+  LinearStep(const Stage& stage, bool is_backward)
+      : s_(stage),
+        transposed_(s_.width_in, s_.width),
+        bias_(1, s_.width),
+        weight_(is_backward ? s_.width : 0, s_.width_in),
+        grad_weight_(is_backward ? s_.width : 0, s_.width_in),
+        grad_bias_(1, s_.width) {
+    copy_row(bias_.row(), s_.bias, s_.width);
+    for (i64 o = 0; o < s_.width; ++o) {
+      const float* weights = s_.weight + o * s_.width_in;
+      for (i64 i = 0; i < s_.width_in; ++i) transposed_.row(i)[o] = weights[i];
+      if (is_backward) copy_row(weight_.row(o), weights, s_.width_in);
+    }
+  }
+
+  void forward(Rows rows, const float* in, float* out) override {
+    const i64 stride = bias_.stride();
+    multiply<0, 1>({in, padded(s_.width_in), 1, transposed_.row(), stride, out, stride, s_.width_in,
+                    false, bias_.row()},
+                   rows.count, bias_.vectors());
+  }
+
+  void backward(Rows rows, const float* in, const float* grad_out, float* grad_in) override {
+    const i64 stride_in = weight_.stride();
+    const i64 stride = bias_.stride();
+    multiply<0, 1>(
+        {grad_out, stride, 1, weight_.row(), stride_in, grad_in, stride_in, s_.width, false},
+        rows.count, weight_.vectors());
+    multiply<1, 0>(
+        {grad_out, 1, stride, in, stride_in, grad_weight_.row(), stride_in, rows.count, true},
+        s_.width, weight_.vectors());
+    for (i64 r = 0; r < rows.count; ++r) add_row(grad_bias_.row(), grad_out + r * stride, stride);
+  }
+
+  bool reads_input() const override { return true; }
+
+  void add_totals() const override {
+    for (i64 o = 0; o < s_.width; ++o) {
+      float* to = s_.grad_weight + o * s_.width_in;
+      for (i64 i = 0; i < s_.width_in; ++i) to[i] += grad_weight_.row(o)[i];
+      s_.grad_bias[o] += grad_bias_.row()[o];
+    }
+  }
+
+ private:
+  const Stage& s_;
+  Matrix transposed_, bias_, weight_, grad_weight_, grad_bias_;
+};
+
+class NormStep : public Step {
+ public:
+  explicit NormStep(const Stage& stage)
+      : s_(stage),
+        stride_(padded(s_.width)),
+        is_real_(1, s_.width),
+        weight_(1, s_.width),
+        bias_(1, s_.width),
+        grad_weight_(1, s_.width),
+        grad_bias_(1, s_.width),
+        centred_(kBlockRows, s_.width) {
+    std::fill_n(is_real_.row(), s_.width, 1.0f);
+    copy_row(weight_.row(), s_.weight, s_.width);
+    copy_row(bias_.row(), s_.bias, s_.width);
+  }
+
+  void forward(Rows rows, const float* in, float* out) override {
+    centre(rows.count, in);
+    const float* weight = weight_.row();
+    const float* bias = bias_.row();
+    for (i64 r = 0, stride = stride_; r < rows.count; ++r, out += stride) {
+      const float* centred = centred_.row(r);
+      const float scale = scales_[r];
+      for (i64 d = 0; d < stride; d += kLanes) {
+        store(out + d, load(centred + d) * scale * load(weight + d) + load(bias + d));
+      }
+    }
+  }
+
+  void backward(Rows rows, const float* in, const float* grad_out, float* grad_in) override {
+    centre(rows.count, in);
+    const i64 stride = stride_;
+    const float share = 1.0f / s_.width;
+    const float* weight = weight_.row();
+    float* grad_weight = grad_weight_.row();
+    float* grad_bias = grad_bias_.row();
+    for (i64 r = 0; r < rows.count; ++r, grad_out += stride, grad_in += stride) {
+      const float* centred = centred_.row(r);
+      const float scale = scales_[r];
+      Vec total{}, along{};
+      for (i64 d = 0; d < stride; d += kLanes) {
+        const Vec grad = load(grad_out + d);
+        const Vec product = grad * load(centred + d) * scale;
+        store(grad_weight + d, load(grad_weight + d) + product);
+        store(grad_bias + d, load(grad_bias + d) + grad);
+        total += grad * load(weight + d);
+        along += product * load(weight + d);
+      }
+      const float mean = sum(total) * share;
+      const float slope = sum(along) * share * scale;
+      for (i64 d = 0; d < stride; d += kLanes) {
+        const Vec grad = load(grad_out + d) * load(weight + d);
+        store(grad_in + d, (grad - mean - load(centred + d) * slope) * scale);
+      }
+    }
+  }
+
+  bool reads_input() const override { return true; }
+
+  void add_totals() const override {
+    for (i64 d = 0; d < s_.width; ++d) {
+      s_.grad_weight[d] += grad_weight_.row()[d];
+      s_.grad_bias[d] += grad_bias_.row()[d];
+    }
+  }
+
+ private:
+  // Fills `centred_` and `scales_`. Each loop is short, so that the CPU overlaps the rows.
+  void centre(i64 count, const float* in) {
+    const i64 stride = stride_;
+    const float share = 1.0f / s_.width;
+    const float* is_real = is_real_.row();
+    float means[kBlockRows];
+    for (i64 r = 0; r < count; ++r) {
+      Vec total{};
+      for (i64 d = 0; d < stride; d += kLanes) total += load(in + r * stride + d);
+      means[r] = sum(total) * share;
+    }
+    for (i64 r = 0; r < count; ++r, in += stride) {
+      float* centred = centred_.row(r);
+      Vec squares{};
+      for (i64 d = 0; d < stride; d += kLanes) {
+        const Vec x = (load(in + d) - means[r]) * load(is_real + d);
+        store(centred + d, x);
+        squares += x * x;
+      }
+      scales_[r] = sum(squares) * share + s_.epsilon;
+    }
+    for (i64 r = 0; r < count; ++r) scales_[r] = 1 / std::sqrt(scales_[r]);
+  }
+
+  const Stage& s_;
+  i64 stride_;
+  Matrix is_real_, weight_, bias_, grad_weight_, grad_bias_, centred_;
+  float scales_[kBlockRows];
+};
+
+class GeluStep : public Step {
+ public:
+  GeluStep(const Stage& stage, bool is_backward)
+      : vectors_(ceil_div(stage.width, kLanes)),
+        keeps_slopes_(is_backward),
+        slopes_(kBlockRows * vectors_) {}
+
+  void forward(Rows rows, const float* in, float* out) override {
+    if (keeps_slopes_) return gelu<true>(in, out, slopes_.get(), rows.count * vectors_);
+    gelu<false>(in, out, slopes_.get(), rows.count * vectors_);
+  }
+
+  void backward(Rows rows, const float*, const float* grad_out, float* grad_in) override {
+    const Vec* slopes = slopes_.get();
+    for (i64 n = 0, count = rows.count * vectors_; n < count; ++n) {
+      store(grad_in + n * kLanes, load(grad_out + n * kLanes) * slopes[n]);
+    }
+  }
+
+  bool needs_own_forward() const override { return true; }
+
+ private:
+  i64 vectors_;
+  bool keeps_slopes_;
+  Buffer<Vec> slopes_;
+};
+
+class DropStep : public Step {
+ public:
+  explicit DropStep(const Stage& stage) : s_(stage) {}
+
+  void forward(Rows rows, const float* in, float* out) override {
+    const int dropped = s_.dropped;
+    const float gain = 256.0 / (256 - dropped);
+    each_run(rows, s_.width, [&](i64 in_tensor, i64 in_block, i64 count) {
+      const std::uint8_t* __restrict draws = s_.draws + in_tensor;
+      const float* __restrict from = in + in_block;
+      float* __restrict to = out + in_block;
+      for (i64 n = 0; n < count; ++n) to[n] = from[n] * gain * (draws[n] >= dropped);
+    });
+  }
+
+  void backward(Rows rows, const float*, const float* grad_out, float* grad_in) override {
+    forward(rows, grad_out, grad_in);
+  }
+
+ private:
+  const Stage& s_;
+};
+
+class AddStep : public Step {
+ public:
+  explicit AddStep(const Stage& stage) : s_(stage) {}
+
+  void forward(Rows rows, const float* in, float* out) override {
+    each_run(rows, s_.width, [&](i64 in_tensor, i64 in_block, i64 count) {
+      const float* __restrict addend = s_.addend + in_tensor;
+      const float* __restrict from = in + in_block;
+      float* __restrict to = out + in_block;
+      for (i64 n = 0; n < count; ++n) to[n] = from[n] + addend[n];
+    });
+  }
+
+  void backward(Rows rows, const float*, const float* grad_out, float* grad_in) override {
+    each_run(rows, s_.width, [&](i64 in_tensor, i64 in_block, i64 count) {
+      copy_row(s_.grad_addend + in_tensor, grad_out + in_block, count);
+      copy_row(grad_in + in_block, grad_out + in_block, count);
+    });
+  }
+
+ private:
+  const Stage& s_;
+};
+
+inline std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward) {
+  switch (stage.kind) {
+    case Stage::kLinear:
+      return std::make_unique<LinearStep>(stage, is_backward);
+    case Stage::kNorm:
+      return std::make_unique<NormStep>(stage);
+    case Stage::kGelu:
+      return std::make_unique<GeluStep>(stage, is_backward);
+    case Stage::kDrop:
+      return std::make_unique<DropStep>(stage);
+    default:
+      return std::make_unique<AddStep>(stage);
+  }
+}
+
+}  // namespace tpp::TPP_TARGET

@@ -1,0 +1,105 @@
+"""Runs PyTorch's small layers on the CPU kernels, where those give the same result sooner.
+
+At the models' widths, most of such a layer's time is overhead and trips to memory.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from tppkernels.ops.lstm import cpu as lstm_kernel
+from tppkernels.ops.lstm.reference import State, Weights
+from tppkernels.ops.rowwise import cpu as rowwise_kernel
+from tppkernels.ops.rowwise.stages import Add, Drop, Gelu, Linear, Norm, Stage
+from tppkernels.ops.runtime import backends
+
+__all__ = ["Add", "Dropout", "Gelu", "Linear", "chain", "lstm", "serves_lstm"]
+
+Layer = Callable[[Tensor], Tensor]
+
+
+class Dropout(nn.Dropout):
+    """nn.Dropout, with the mask cut from random bytes: on a CPU that takes a fraction of the time.
+
+    The rate is rounded to a multiple of 1/256.
+    """
+
+    def draw(self, shape: tuple[int, ...], device: torch.device) -> Drop | None:
+        """None if nothing is to be dropped."""
+        dropped = min(round(self.p * 256), 255)
+        if not self.training or dropped == 0:
+            return None
+        count = torch.Size(shape).numel()
+        words = torch.empty(count // 8 + 1, dtype=torch.int64, device=device)
+        return Drop(words.random_(-(2**63), None).view(torch.uint8)[:count].view(shape), dropped)
+
+    def forward(self, x: Tensor) -> Tensor:
+        drop = self.draw(x.shape, x.device)
+        return x if drop is None else drop(x)
+
+
+def _is_watched(module: nn.Module) -> bool:
+    """Whether a hook would miss its call."""
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+    )
+
+
+def _has_stage(layer: Layer) -> bool:
+    """A subclass may compute something else, so it has none."""
+    if isinstance(layer, nn.Module) and _is_watched(layer):
+        return False
+    if type(layer) is nn.Linear or type(layer) is Linear:
+        return layer.bias is not None and max(layer.weight.shape) <= rowwise_kernel.MAX_WIDTH
+    if type(layer) is nn.LayerNorm:
+        return layer.bias is not None and len(layer.normalized_shape) == 1
+    if type(layer) is nn.GELU:
+        return layer.approximate == "none"
+    return type(layer) in (Dropout, Add, Gelu)
+
+
+def _stages(x: Tensor, layers: tuple[Layer, ...]) -> list[Stage]:
+    stages: list[Stage] = []
+    width = x.shape[-1]
+    for layer in layers:
+        if isinstance(layer, nn.Linear | Linear):
+            stages.append(Linear(layer.weight, layer.bias))
+            width = layer.weight.shape[0]
+        elif isinstance(layer, nn.LayerNorm):
+            stages.append(Norm(layer.weight, layer.bias, layer.eps))
+        elif isinstance(layer, Add):
+            stages.append(layer)
+        elif not isinstance(layer, Dropout):
+            stages.append(Gelu())
+        elif (drop := layer.draw((*x.shape[:-1], width), x.device)) is not None:
+            stages.append(drop)
+    return stages
+
+
+def chain(x: Tensor, *layers: Layer) -> Tensor:
+    """x through each of the layers in turn. An `Add` must not need broadcasting."""
+    is_served = backends.cpu_serves(x) and x.dim() <= rowwise_kernel.MAX_DIMS
+    if is_served and all(map(_has_stage, layers)):
+        stages = _stages(x, layers)
+        return rowwise_kernel.run(x, stages) if stages else x
+    for layer in layers:
+        x = layer(x)
+    return x
+
+
+def serves_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
+    """Whether `lstm` can stand in for rnn(x)."""
+    if type(rnn) is not nn.LSTM or _is_watched(rnn) or not backends.cpu_serves(x):
+        return False
+    is_plain = rnn.num_layers == 1 and rnn.bias and not (rnn.bidirectional or rnn.proj_size)
+    return is_plain and max(rnn.input_size, rnn.hidden_size) <= lstm_kernel.MAX_WIDTH
+
+
+def lstm(rnn: nn.RNNBase, x: Tensor, start: State | None = None) -> State:
+    """The state after each step of x [B, L, inputs]. Only its hidden part has a gradient."""
+    of_inputs, of_hidden, input_bias, hidden_bias = rnn.parameters()
+    return lstm_kernel.lstm(x, Weights(of_inputs, of_hidden, input_bias + hidden_bias), start)

@@ -1,0 +1,55 @@
+"""What a row can go through. Each stage is its own reference: [..., width] -> [..., width']."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.nn import functional
+
+
+class Linear(NamedTuple):
+    weight: Tensor  # [width', width]
+    bias: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return functional.linear(x, self.weight, self.bias)
+
+
+class Norm(NamedTuple):
+    weight: Tensor  # [width]
+    bias: Tensor
+    epsilon: float
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return functional.layer_norm(x, self.weight.shape, self.weight, self.bias, self.epsilon)
+
+
+class Gelu(NamedTuple):
+    def __call__(self, x: Tensor) -> Tensor:
+        return functional.gelu(x)
+
+
+class Drop(NamedTuple):
+    """Dropout, at a rate of `dropped` / 256."""
+
+    draws: Tensor  # random uint8, shaped as the rows are
+    dropped: int
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x * (self.draws >= self.dropped).to(x.dtype).mul_(256 / (256 - self.dropped))
+
+
+class Add(NamedTuple):
+    addend: Tensor  # shaped as the rows are
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.addend + x
+
+
+Stage = Linear | Norm | Gelu | Drop | Add
+
+
+def reference(x: Tensor, stages: Sequence[Stage]) -> Tensor:
+    for stage in stages:
+        x = stage(x)
+    return x
