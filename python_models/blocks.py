@@ -1,6 +1,6 @@
 """Transformer parts that event and series models share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -8,8 +8,11 @@ from torch import Tensor, nn
 
 import tppkernels as tk
 from python_models import devices
-from python_models.fused import Add, Dropout, chain
+from python_models.fused import Dropout, chain
 from tppkernels.layers.projections import Projections
+from tppkernels.ops.rowwise.stages import Add
+
+AttendHeads = Callable[[Projections, Tensor, Tensor, Tensor], Tensor]  # layer, q, k, v
 
 
 def sinusoids(positions: Tensor, width: int, phase: Tensor | float = 0.0) -> Tensor:
@@ -99,23 +102,35 @@ class EventGSMAttention(tk.GSMAttention):
 class Block(nn.Module):
     """Pre-norm attention and feed-forward. `attend(layer, x)` says how the attention is called."""
 
-    def __init__(self, attention: nn.Module, width: int, hidden: int, dropout: float) -> None:
+    def __init__(self, attention: Projections, width: int, hidden: int, dropout: float) -> None:
         super().__init__()
         self.attention, self.feed_forward = attention, feed_forward(width, hidden)
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.dropout = Dropout(dropout)
 
     def forward(self, x: Tensor, attend: Callable[..., Tensor]) -> Tensor:
-        first_norm, second_norm = self.norms
-        x = chain(attend(self.attention, chain(x, first_norm)), self.dropout, Add(x))
-        return chain(x, second_norm, *self.feed_forward, self.dropout, Add(x))
+        norm, _ = self.norms
+        x = chain(attend(self.attention, chain(x, norm)), self.dropout, Add(x))
+        return self._feed_forward(x)
+
+    def by_heads(self, x: Tensor, attend: AttendHeads) -> Tensor:
+        """The same, but the attention's linear maps run here, fused with their neighbours."""
+        norm, _ = self.norms
+        layer = self.attention
+        heads = attend(layer, *layer.heads_of(chain(x, norm, layer.qkv)))
+        x = chain(heads.transpose(1, 2).flatten(2), layer.out, self.dropout, Add(x))
+        return self._feed_forward(x)
+
+    def _feed_forward(self, x: Tensor) -> Tensor:
+        _, norm = self.norms
+        return chain(x, norm, *self.feed_forward, self.dropout, Add(x))
 
 
 class Transformer(nn.Module):
     """One block for each attention layer, and a last norm."""
 
     def __init__(
-        self, attentions: list[nn.Module], width: int, hidden: int, dropout: float
+        self, attentions: Sequence[Projections], width: int, hidden: int, dropout: float
     ) -> None:
         super().__init__()
         self.blocks = nn.ModuleList(Block(layer, width, hidden, dropout) for layer in attentions)
@@ -124,6 +139,12 @@ class Transformer(nn.Module):
     def forward(self, x: Tensor, attend: Callable[..., Tensor]) -> Tensor:
         for block in self.blocks:
             x = block(x, attend)
+        return chain(x, self.norm)
+
+    def by_heads(self, x: Tensor, attend: AttendHeads) -> Tensor:
+        for block in self.blocks:
+            assert isinstance(block, Block)
+            x = block.by_heads(x, attend)
         return chain(x, self.norm)
 
 

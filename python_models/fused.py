@@ -11,10 +11,9 @@ from torch import Tensor, nn
 from tppkernels.ops.lstm import cpu as lstm_kernel
 from tppkernels.ops.lstm.reference import State, Weights
 from tppkernels.ops.rowwise import cpu as rowwise_kernel
-from tppkernels.ops.rowwise.stages import Add, Drop, Gelu, Linear, Norm, Stage
+from tppkernels.ops.rowwise.cpu import MAX_DIMS, MAX_WIDTH
+from tppkernels.ops.rowwise.stages import Drop, Gelu, Linear, Norm, Stage
 from tppkernels.ops.runtime import backends
-
-__all__ = ["Add", "Dropout", "Gelu", "Linear", "chain", "lstm", "serves_lstm"]
 
 Layer = Callable[[Tensor], Tensor]
 
@@ -49,43 +48,45 @@ def _is_watched(module: nn.Module) -> bool:
     )
 
 
-def _has_stage(layer: Layer) -> bool:
-    """A subclass may compute something else, so it has none."""
-    if isinstance(layer, nn.Module) and _is_watched(layer):
-        return False
-    if type(layer) is nn.Linear or type(layer) is Linear:
-        return layer.bias is not None and max(layer.weight.shape) <= rowwise_kernel.MAX_WIDTH
-    if type(layer) is nn.LayerNorm:
-        return layer.bias is not None and len(layer.normalized_shape) == 1
-    if type(layer) is nn.GELU:
-        return layer.approximate == "none"
-    return type(layer) in (Dropout, Add, Gelu)
+def _stage_of(layer: Layer) -> Stage | Dropout | None:
+    """None if the kernel has no such stage. A subclass may compute something else, so it has none."""
+    if not isinstance(layer, nn.Module):
+        return layer if isinstance(layer, Stage) else None
+    if _is_watched(layer):
+        return None
+    if type(layer) is nn.Linear:
+        return Linear(layer.weight, layer.bias)
+    if type(layer) is nn.LayerNorm and (bias := layer.bias) is not None and bias.dim() == 1:
+        return Norm(layer.weight, bias, layer.eps)
+    if type(layer) is nn.GELU and layer.approximate == "none":
+        return Gelu()
+    return layer if type(layer) is Dropout else None
 
 
-def _stages(x: Tensor, layers: tuple[Layer, ...]) -> list[Stage]:
+def _stages(x: Tensor, layers: tuple[Layer, ...]) -> list[Stage] | None:
+    """With their dropout drawn. None, and nothing drawn, if the kernel cannot run them all."""
+    found = [_stage_of(layer) for layer in layers]
+    for stage in found:
+        if stage is None or (type(stage) is Linear and max(stage.weight.shape) > MAX_WIDTH):
+            return None
     stages: list[Stage] = []
     width = x.shape[-1]
-    for layer in layers:
-        if isinstance(layer, nn.Linear | Linear):
-            stages.append(Linear(layer.weight, layer.bias))
-            width = layer.weight.shape[0]
-        elif isinstance(layer, nn.LayerNorm):
-            stages.append(Norm(layer.weight, layer.bias, layer.eps))
-        elif isinstance(layer, Add):
-            stages.append(layer)
-        elif not isinstance(layer, Dropout):
-            stages.append(Gelu())
-        elif (drop := layer.draw((*x.shape[:-1], width), x.device)) is not None:
-            stages.append(drop)
+    for stage in found:
+        if type(stage) is Linear:
+            width = stage.weight.shape[0]
+        drawn = (
+            stage.draw((*x.shape[:-1], width), x.device) if isinstance(stage, Dropout) else stage
+        )
+        if drawn is not None:
+            stages.append(drawn)
     return stages
 
 
 def chain(x: Tensor, *layers: Layer) -> Tensor:
-    """x through each of the layers in turn. An `Add` must not need broadcasting."""
-    is_served = backends.cpu_serves(x) and x.dim() <= rowwise_kernel.MAX_DIMS
-    if is_served and all(map(_has_stage, layers)):
-        stages = _stages(x, layers)
-        return rowwise_kernel.run(x, stages) if stages else x
+    """x through each of the layers in turn. An `Add` or a `Lookup` must not need broadcasting."""
+    is_served = backends.cpu_serves(x) and x.dim() <= MAX_DIMS
+    if is_served and (stages := _stages(x, layers)):
+        return rowwise_kernel.run(x, stages)
     for layer in layers:
         x = layer(x)
     return x
@@ -101,5 +102,5 @@ def serves_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
 
 def lstm(rnn: nn.RNNBase, x: Tensor, start: State | None = None) -> State:
     """The state after each step of x [B, L, inputs]. Only its hidden part has a gradient."""
-    of_inputs, of_hidden, input_bias, hidden_bias = rnn.parameters()
+    of_inputs, of_hidden, input_bias, hidden_bias = rnn.all_weights[0]
     return lstm_kernel.lstm(x, Weights(of_inputs, of_hidden, input_bias + hidden_bias), start)

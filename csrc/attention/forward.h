@@ -11,10 +11,9 @@
 // and what backward.h lists.
 #pragma once
 
-#include <cmath>
-
 #include "attention/dropout.h"
 #include "common/threads.h"
+#include "common/vector_math.h"
 
 namespace tpp::TPP_TARGET {
 
@@ -136,11 +135,11 @@ class ForwardWorker {
     const Vec* peak = &peak_[head * kBlockVectors];
     for (int v = 0; v < block.vectors; ++v) factors[v] = keep(total[v] != 0, 1.0f / total[v]);
     unpack_columns(a_.out, out(head), block, head, a_.value_dim, factors, spare_.get());
+    float logs[kBlockQueries];
+    for (int v = 0; v < block.vectors; ++v)
+      store(logs + v * kLanes, peak[v] * kLn2 + log(total[v]));
     float* log_normalizer = a_.log_normalizer.row(block.sequence, head) + block.first;
-    for (int i = 0; i < block.count; ++i) {
-      const int v = i / kLanes, l = i % kLanes;
-      log_normalizer[i] = block.sees(i) ? peak[v][l] * kLn2 + std::log(total[v][l]) : -kInfinity;
-    }
+    for (int i = 0; i < block.count; ++i) log_normalizer[i] = block.sees(i) ? logs[i] : -kInfinity;
   }
 
   const AttentionArgs& a_;
@@ -153,12 +152,13 @@ template <class Policy>
 void attention_forward(const typename Policy::Args& a, const Pool& pool) {
   const i64 blocks = ceil_div(a.queries, kBlockQueries);
   const i64 workers = attention_workers(a, pool);
-  WorkQueue queue(a.batch * blocks, workers);
-  pool.run(workers, [&](i64) {
+  SharedWork work(a.batch * blocks, workers);
+  pool.run(workers, [&](i64 w) {
     [[maybe_unused]] const FlushSubnormals flush;
     ForwardWorker<Policy> worker(a);
     // A sequence's last blocks go first: under a causal mask they take longest.
-    queue.drain([&](i64 item) { worker.run(Block(a, item / blocks, blocks - 1 - item % blocks)); });
+    work.drain(w,
+               [&](i64 item) { worker.run(Block(a, item / blocks, blocks - 1 - item % blocks)); });
   });
 }
 

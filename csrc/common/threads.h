@@ -69,4 +69,35 @@ class WorkQueue {
   std::atomic<i64> next_{0};
 };
 
+// Gives each worker its own even share of [0, count), and then what the others have yet to begin.
+// So a worker mostly meets the rows that it wrote in the kernel before, and a slow one holds none
+// up.
+class SharedWork {
+ public:
+  SharedWork(i64 count, i64 workers) : shares_(workers) {
+    for (i64 w = 0; w < workers; ++w) {
+      shares_[w].next = count * w / workers;
+      shares_[w].end = count * (w + 1) / workers;
+    }
+  }
+
+  template <class Body>
+  void drain(i64 worker, Body body) {
+    for (std::size_t n = 0; n < shares_.size(); ++n) {
+      Share& share = shares_[(worker + n) % shares_.size()];
+      for (i64 item; (item = share.next.fetch_add(1, std::memory_order_relaxed)) < share.end;) {
+        body(item);
+      }
+    }
+  }
+
+ private:
+  struct alignas(64) Share {
+    std::atomic<i64> next;
+    i64 end;
+  };
+
+  std::vector<Share> shares_;
+};
+
 }  // namespace tpp

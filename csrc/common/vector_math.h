@@ -119,6 +119,17 @@ TPP_INLINE Vec rsqrt(Vec x) {
 // Saturates at e^88.
 TPP_INLINE Vec exp(Vec x) { return exp2(min(splat(88.0f), x) * kLog2E); }
 
+// To 2e-7 of the larger of 1 and the result. x is 0, normal and positive, or NaN.
+TPP_INLINE Vec log(Vec x) {
+  // x = 2^exponent m, with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh(z).
+  const IVec exponent = ((IVec)x - 0x3f3504f3) >> 23;
+  const Vec m = (Vec)((UVec)x - ((UVec)exponent << 23));
+  const Vec z = (m - 1.0f) / (m + 1.0f), w = z * z;
+  const Vec series = ((w * 0.2987f + 0.39978f) * w + 0.6666678f) * w + 2.0f;
+  const Vec result = to_float(exponent) * kLn2 + z * series;
+  return x > 0 ? result : x == 0 ? splat(-kInfinity) : x;
+}
+
 // log(1 + e) = 2 atanh(e / (2 + e)), which keeps its relative accuracy as e goes to 0.
 TPP_INLINE Vec softplus(Vec x) {
   const Vec e = exp2(abs(x) * -kLog2E), z = e / (2.0f + e), w = z * z, w2 = w * w;

@@ -220,34 +220,45 @@ class Backward : Group {
   Matrix weights_, grad_weights_, grad_bias_, grad_joined_, grad_cells_, grad_hidden_, squashed_;
 };
 
-// Each worker has a fixed share of the sequences, so one thread count gives one result.
-template <class Pass>
-std::vector<std::unique_ptr<Pass>> run_pass(const LstmArgs& a, const Pool& pool) {
+i64 count_workers(const LstmArgs& a, const Pool& pool) {
   const double work = 1.0 * a.batch * a.length * kGates * a.units * (a.inputs + a.units);
-  const i64 workers = std::min(pool.workers_for(work, 2e5), a.batch);
-  std::vector<std::unique_ptr<Pass>> passes(workers);
+  return std::min(pool.workers_for(work, 2e5), a.batch);
+}
+
+void run_forward(const LstmArgs& a, const Pool& pool) {
+  const i64 workers = count_workers(a, pool);
+  const i64 size = std::min(kGroup, ceil_div(a.batch, workers));
+  SharedWork work(ceil_div(a.batch, size), workers);
   pool.run(workers, [&](i64 w) {
     [[maybe_unused]] const FlushSubnormals flush;
-    passes[w] = std::make_unique<Pass>(a);
+    Forward pass(a);
+    work.drain(w,
+               [&](i64 group) { pass.run(group * size, std::min(size, a.batch - group * size)); });
+  });
+}
+
+// Each worker has a fixed share of the sequences, so one thread count gives one result.
+void run_backward(const LstmArgs& a, const Pool& pool) {
+  const i64 workers = count_workers(a, pool);
+  std::vector<std::unique_ptr<Backward>> passes(workers);
+  pool.run(workers, [&](i64 w) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    passes[w] = std::make_unique<Backward>(a);
     const i64 end = a.batch * (w + 1) / workers;
     for (i64 first = a.batch * w / workers; first < end; first += kGroup) {
       passes[w]->run(first, std::min(kGroup, end - first));
     }
   });
-  return passes;
+  std::fill_n(a.grad_input_weight, kGates * a.units * a.inputs, 0.0f);
+  std::fill_n(a.grad_hidden_weight, kGates * a.units * a.units, 0.0f);
+  std::fill_n(a.grad_bias, kGates * a.units, 0.0f);
+  for (const auto& pass : passes) pass->add_totals();
 }
 
 }  // namespace
 
 void lstm(const LstmArgs& a, const Pool& pool) {
-  if (!a.grad_hidden) {
-    run_pass<Forward>(a, pool);
-    return;
-  }
-  std::fill_n(a.grad_input_weight, kGates * a.units * a.inputs, 0.0f);
-  std::fill_n(a.grad_hidden_weight, kGates * a.units * a.units, 0.0f);
-  std::fill_n(a.grad_bias, kGates * a.units, 0.0f);
-  for (const auto& pass : run_pass<Backward>(a, pool)) pass->add_totals();
+  a.grad_hidden ? run_backward(a, pool) : run_forward(a, pool);
 }
 
 }  // namespace tpp::TPP_TARGET

@@ -9,17 +9,19 @@ namespace tpp {
 
 // Every array is contiguous. The gradients are null in the forward pass.
 struct Stage {
-  enum Kind { kLinear, kNorm, kGelu, kDrop, kAdd };
+  enum Kind { kLinear, kNorm, kGelu, kDrop, kAdd, kLookup, kLogSoftmax };
 
   Kind kind;
   i64 width_in, width;
-  const float *weight, *bias;  // linear: [width, width_in] and [width]; norm: both [width]
+  const float *weight, *bias;  // linear: [width, width_in] and [width] or null; norm: both [width]
   float *grad_weight, *grad_bias;
   float epsilon;              // norm
   const std::uint8_t* draws;  // drop: [rows, width]
   int dropped;                // drop: a draw below this gives 0
   const float* addend;        // add: [rows, width]
   float* grad_addend;
+  const i64* indices;   // lookup: [rows], within the `entries` rows of `weight`
+  i64 entries, frozen;  // lookup: the row `frozen` has no gradient
 };
 
 struct RowwiseArgs {

@@ -35,30 +35,47 @@ class RowwiseReader {
 
  private:
   Stage read_stage(py::handle form, i64 width) {
-    Stage stage{};
     const int kind = TPP_ATTRIBUTE(form, kind).cast<int>();
-    require(kind >= Stage::kLinear && kind <= Stage::kAdd, "stages");
+    require(kind >= Stage::kLinear && kind <= Stage::kLogSoftmax, "stages");
+    const py::object setting = TPP_ATTRIBUTE(form, setting);
+    Stage stage{};
     stage.kind = static_cast<Stage::Kind>(kind);
     stage.width_in = stage.width = width;
     if (stage.kind == Stage::kLinear) {
-      stage.width = Borrowed("weight", tensors_[taken_], {Borrowed::kAny, width}).size(0);
+      stage.width = next_height();
       stage.weight = next_parameter(stage.width, width, stage.grad_weight);
-      stage.bias = next_parameter(1, stage.width, stage.grad_bias);
+      if (setting.cast<bool>()) stage.bias = next_parameter(1, stage.width, stage.grad_bias);
     } else if (stage.kind == Stage::kNorm) {
       stage.weight = next_parameter(1, width, stage.grad_weight);
       stage.bias = next_parameter(1, width, stage.grad_bias);
-      stage.epsilon = TPP_ATTRIBUTE(form, number).cast<double>();
+      stage.epsilon = setting.cast<double>();
     } else if (stage.kind == Stage::kDrop) {
       const auto* draws =
-          flat<const std::int8_t>("draws", TPP_ATTRIBUTE(form, draws), rows_, width);
+          flat<const std::int8_t>("draws", TPP_ATTRIBUTE(form, integers), rows_, width);
       stage.draws = reinterpret_cast<const std::uint8_t*>(draws);
-      stage.dropped = TPP_ATTRIBUTE(form, number).cast<int>();
+      stage.dropped = setting.cast<int>();
       require(stage.dropped >= 0 && stage.dropped < 256, "dropped");
     } else if (stage.kind == Stage::kAdd) {
       stage.addend = next_rows(width, stage.grad_addend);
+    } else if (stage.kind == Stage::kLookup) {
+      stage.entries = next_height();
+      stage.weight = next_parameter(stage.entries, width, stage.grad_weight);
+      stage.indices = read_indices(TPP_ATTRIBUTE(form, integers), stage.entries);
+      stage.frozen = setting.cast<i64>();
     }
     return stage;
   }
+
+  const i64* read_indices(py::handle tensor, u64 entries) const {
+    const Borrowed borrowed("indices", tensor);
+    require(borrowed.height() * borrowed.width() == rows_, "indices");
+    const i64* indices = borrowed.dense<const i64>();
+    require(std::all_of(indices, indices + rows_, [&](u64 index) { return index < entries; }),
+            "indices");
+    return indices;
+  }
+
+  i64 next_height() const { return Borrowed("stages", tensors_[taken_]).height(); }
 
   const float* next(i64 rows, i64 width, float*& grad) {
     if (!grads_.empty()) grad = flat<float>("grads", grads_[taken_], rows, width);

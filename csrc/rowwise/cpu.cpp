@@ -94,6 +94,8 @@ class Chain {
   const float* x_ = nullptr;
 };
 
+Rows rows_from(i64 first, i64 end) { return {first, std::min(kBlockRows, end - first)}; }
+
 i64 count_workers(const RowwiseArgs& a, const Pool& pool) {
   double per_row = 0;  // in multiply-adds
   for (const Stage& stage : a.stages) {
@@ -102,10 +104,18 @@ i64 count_workers(const RowwiseArgs& a, const Pool& pool) {
   return std::min(pool.workers_for(a.rows * per_row, 1e5), ceil_div(a.rows, kBlockRows));
 }
 
-}  // namespace
+void run_forward(const RowwiseArgs& a, const Pool& pool) {
+  const i64 workers = count_workers(a, pool);
+  SharedWork work(ceil_div(a.rows, kBlockRows), workers);
+  pool.run(workers, [&](i64 w) {
+    [[maybe_unused]] const FlushSubnormals flush;
+    Chain chain(a);
+    work.drain(w, [&](i64 block) { chain.forward(rows_from(block * kBlockRows, a.rows)); });
+  });
+}
 
 // Each worker has a fixed share of the rows, so one thread count gives one result.
-void rowwise(const RowwiseArgs& a, const Pool& pool) {
+void run_backward(const RowwiseArgs& a, const Pool& pool) {
   const i64 workers = count_workers(a, pool);
   std::vector<std::unique_ptr<Chain>> chains(workers);
   pool.run(workers, [&](i64 w) {
@@ -113,12 +123,16 @@ void rowwise(const RowwiseArgs& a, const Pool& pool) {
     chains[w] = std::make_unique<Chain>(a);
     const i64 end = a.rows * (w + 1) / workers;
     for (i64 first = a.rows * w / workers; first < end; first += kBlockRows) {
-      const Rows rows{first, std::min(kBlockRows, end - first)};
-      a.grad_out ? chains[w]->backward(rows) : chains[w]->forward(rows);
+      chains[w]->backward(rows_from(first, end));
     }
   });
-  if (!a.grad_out) return;
   for (const auto& chain : chains) chain->add_totals();
+}
+
+}  // namespace
+
+void rowwise(const RowwiseArgs& a, const Pool& pool) {
+  a.grad_out ? run_backward(a, pool) : run_forward(a, pool);
 }
 
 }  // namespace tpp::TPP_TARGET

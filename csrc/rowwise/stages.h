@@ -46,7 +46,7 @@ class LinearStep : public Step {
         weight_(is_backward ? s_.width : 0, s_.width_in),
         grad_weight_(is_backward ? s_.width : 0, s_.width_in),
         grad_bias_(1, s_.width) {
-    copy_row(bias_.row(), s_.bias, s_.width);
+    if (s_.bias) copy_row(bias_.row(), s_.bias, s_.width);
     for (i64 o = 0; o < s_.width; ++o) {
       const float* weights = s_.weight + o * s_.width_in;
       for (i64 i = 0; i < s_.width_in; ++i) transposed_.row(i)[o] = weights[i];
@@ -79,7 +79,7 @@ class LinearStep : public Step {
     for (i64 o = 0; o < s_.width; ++o) {
       float* to = s_.grad_weight + o * s_.width_in;
       for (i64 i = 0; i < s_.width_in; ++i) to[i] += grad_weight_.row(o)[i];
-      s_.grad_bias[o] += grad_bias_.row()[o];
+      if (s_.bias) s_.grad_bias[o] += grad_bias_.row()[o];
     }
   }
 
@@ -259,6 +259,96 @@ class AddStep : public Step {
   const Stage& s_;
 };
 
+class LookupStep : public Step {
+ public:
+  LookupStep(const Stage& stage, bool is_backward)
+      : s_(stage), grads_(is_backward ? s_.entries : 0, s_.width) {}
+
+  void forward(Rows rows, const float* in, float* out) override {
+    const i64 width = s_.width;
+    for (i64 r = 0; r < rows.count; ++r) {
+      const float* entry = s_.weight + s_.indices[rows.first + r] * width;
+      for (i64 d = 0; d < width; d += kLanes, in += kLanes, out += kLanes) {
+        store(out, load(in) +
+                       (width - d >= kLanes ? load(entry + d) : load_first(entry + d, width - d)));
+      }
+    }
+  }
+
+  void backward(Rows rows, const float*, const float* grad_out, float* grad_in) override {
+    const i64 stride = grads_.stride();
+    copy_row(grad_in, grad_out, rows.count * stride);
+    for (i64 r = 0; r < rows.count; ++r) {
+      add_row(grads_.row(s_.indices[rows.first + r]), grad_out + r * stride, stride);
+    }
+  }
+
+  void add_totals() const override {
+    for (i64 entry = 0; entry < s_.entries; ++entry) {
+      if (entry == s_.frozen) continue;
+      for (i64 d = 0; d < s_.width; ++d)
+        s_.grad_weight[entry * s_.width + d] += grads_.row(entry)[d];
+    }
+  }
+
+ private:
+  const Stage& s_;
+  Matrix grads_;
+};
+
+class LogSoftmaxStep : public Step {
+ public:
+  explicit LogSoftmaxStep(const Stage& stage) : width_(stage.width), powers_(kBlockRows, width_) {}
+
+  void forward(Rows rows, const float* in, float* out) override {
+    const i64 width = width_;
+    const i64 stride = powers_.stride();
+    float peaks[kBlockRows];
+    for (i64 r = 0; r < rows.count; ++r) {
+      Vec peak = splat(-kInfinity);
+      for (i64 d = 0; d < width; d += kLanes) {
+        peak = max(peak, only_first(load(in + r * stride + d), width - d, -kInfinity));
+      }
+      peaks[r] = largest(peak);
+    }
+    for (i64 r = 0; r < rows.count; ++r) {
+      Vec total{};
+      for (i64 d = 0; d < width; d += kLanes) {
+        const Vec power = only_first(exp(load(in + r * stride + d) - peaks[r]), width - d);
+        store(powers_.row(r) + d, power);
+        total += power;
+      }
+      totals_[r] = sum(total);
+    }
+    float logs[kBlockRows];
+    for (i64 r = 0; r < rows.count; r += kLanes) store(logs + r, log(load(totals_ + r)));
+    for (i64 r = 0; r < rows.count; ++r, in += stride, out += stride) {
+      for (i64 d = 0; d < width; d += kLanes) {
+        store(out + d, only_first(load(in + d) - peaks[r] - logs[r], width - d));
+      }
+    }
+  }
+
+  void backward(Rows rows, const float*, const float* grad_out, float* grad_in) override {
+    const i64 stride = powers_.stride();
+    for (i64 r = 0; r < rows.count; ++r, grad_out += stride, grad_in += stride) {
+      Vec total{};
+      for (i64 d = 0; d < stride; d += kLanes) total += only_first(load(grad_out + d), width_ - d);
+      const float factor = sum(total) / totals_[r];
+      for (i64 d = 0; d < stride; d += kLanes) {
+        store(grad_in + d, load(grad_out + d) - factor * load(powers_.row(r) + d));
+      }
+    }
+  }
+
+  bool needs_own_forward() const override { return true; }
+
+ private:
+  i64 width_;
+  Matrix powers_;
+  float totals_[kBlockRows] = {};
+};
+
 inline std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward) {
   switch (stage.kind) {
     case Stage::kLinear:
@@ -269,6 +359,10 @@ inline std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward) {
       return std::make_unique<GeluStep>(stage, is_backward);
     case Stage::kDrop:
       return std::make_unique<DropStep>(stage);
+    case Stage::kLookup:
+      return std::make_unique<LookupStep>(stage, is_backward);
+    case Stage::kLogSoftmax:
+      return std::make_unique<LogSoftmaxStep>(stage);
     default:
       return std::make_unique<AddStep>(stage);
   }

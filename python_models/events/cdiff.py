@@ -105,7 +105,7 @@ class CDiff(EventModel):
         self.box_cox.prepare(train.gaps() / self.statistics.mean_gap, self.settings.box_cox)
 
     def _encode(self, scope: Whole) -> Tensor:
-        return self.encoder(self.embedding(scope), scope.attend)
+        return self.encoder.by_heads(self.embedding(scope), scope.attend_heads)
 
     def _one_hot(self, types: Tensor) -> Tensor:
         return nn.functional.one_hot(types, self.statistics.num_types).float()

@@ -18,8 +18,10 @@ from python_models.events.parts.repeats import RepeatLaw, Standing
 from python_models.events.parts.starting import choose_repeat_law
 from python_models.events.parts.traits import traits_of
 from python_models.events.scope import Scope
-from python_models.fused import Add, Dropout, chain
+from python_models.fused import Dropout, chain
 from python_models.settings import Depth, Fraction, Width
+from tppkernels.layers.projections import Projections
+from tppkernels.ops.rowwise.stages import Add
 
 
 class HawkesAttentionSettings(TransformerSettings):
@@ -73,7 +75,7 @@ class HawkesAttentionModel(IntensityModel):
         }[s.head]()
         self.cycles = Cycles(statistics) if statistics.windows else None
 
-    def _attention(self) -> nn.Module:
+    def _attention(self) -> Projections:
         """One layer of the encoder."""
         s = self.settings
         if s.encoder == "hawkes":
@@ -184,7 +186,7 @@ class HawkesAttentionModel(IntensityModel):
         x = self.embedding(scope)
         if self.settings.positional_encoding:
             x = x + sinusoids(scope.positions, x.shape[-1])
-        hidden = self.encoder(chain(x, self.dropout), scope.attend)
+        hidden = self.encoder.by_heads(chain(x, self.dropout), scope.attend_heads)
         if self.settings.d_rnn:
             hidden = chain(scope.recur(self.rnn, hidden), self.rnn_out, Add(hidden))
         law = self.head(hidden, scope)

@@ -99,7 +99,9 @@ class Kairos(EventModel):
         return x + sinusoids(positions, x.shape[-1])
 
     def _logits(self, scope: Scope) -> Tensor:
-        return self.out(self.decoder(self._embed(scope.types, scope.positions), scope.attend))
+        return self.out(
+            self.decoder.by_heads(self._embed(scope.types, scope.positions), scope.attend_heads)
+        )
 
     def _bins(self, logits: Tensor) -> Tensor:
         """This and `_types` mask the vocabulary, so that the two kinds always alternate."""

@@ -208,7 +208,7 @@ class METP(IntensityModel):
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
         x = x + sinusoids(scope.times, x.shape[-1]) if self.settings.event_encoding else x
-        base = self.base(self.encoder(x, scope.attend)).flatten(0, 1)
+        base = self.base(self.encoder.by_heads(x, scope.attend_heads)).flatten(0, 1)
         times = scope.times.flatten().float()
         outside = self._outside_of(scope)
         period, elapsed = self.statistics.period, self.elapsed.view(len(self.knots), -1)

@@ -79,8 +79,7 @@ class Scope:
 
     def attend(self, layer: Any, x: Tensor) -> Tensor:
         """Causal self-attention: [B, N, d] -> [B, N, d]."""
-        heads = self.attend_heads(layer, *layer.heads_of(fused.chain(x, layer.qkv)))
-        return fused.chain(heads.transpose(1, 2).flatten(2), layer.out)
+        return layer.merge(self.attend_heads(layer, *layer.split(x)))
 
     def attend_heads(self, layer: Any, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         """The same between the layer's linear maps, on [B, H, N, D]."""

@@ -5,7 +5,16 @@ import torch
 
 from tests.helpers import assert_near
 from tppkernels.ops.rowwise import cpu
-from tppkernels.ops.rowwise.stages import Add, Drop, Gelu, Linear, Norm, reference
+from tppkernels.ops.rowwise.stages import (
+    Add,
+    Drop,
+    Gelu,
+    Linear,
+    LogSoftmax,
+    Lookup,
+    Norm,
+    reference,
+)
 
 
 def leaf(*shape):
@@ -38,6 +47,15 @@ def inside_out(rows, width, hidden):
     ]
 
 
+def classifier(rows, width, hidden):
+    return [
+        Lookup(leaf(3, width), torch.randint(3, rows), frozen=2),
+        Linear(leaf(hidden, width), None),
+        Lookup(leaf(500, hidden), torch.randint(500, rows)),
+        LogSoftmax(),
+    ]
+
+
 def in_float64(stage):
     def widened(x):
         return x.double() if torch.is_tensor(x) and x.is_floating_point() else x
@@ -60,7 +78,7 @@ def assert_matches_reference(x, stages):
         assert_near(grad, wanted, 2e-5)
 
 
-@pytest.mark.parametrize("make", [feed_forward, inside_out])
+@pytest.mark.parametrize("make", [feed_forward, inside_out, classifier])
 @pytest.mark.parametrize(
     ("rows", "width", "hidden"),
     [((), 3, 5), ((47,), 32, 64), ((7, 7), 17, 3), ((3, 5, 41), 16, 70)],
@@ -71,7 +89,7 @@ def test_a_chain_and_its_gradients(isa, threads, make, rows, width, hidden):
 
 
 def test_each_stage_alone(isa):
-    for stage in feed_forward((50,), 20, 20):
+    for stage in feed_forward((50,), 20, 20) + classifier((50,), 20, 20):
         assert_matches_reference(leaf(20, 50).T, [stage])
 
 
@@ -88,7 +106,7 @@ def test_a_row_with_nan_leaves_the_others_alone(isa):
 @pytest.mark.filterwarnings("ignore::tppkernels.BackendWarning")
 def test_second_derivatives():
     x = leaf(6, 4)
-    stages = feed_forward((6,), 4, 5)
+    stages = feed_forward((6,), 4, 5) + classifier((6,), 4, 5)
 
     def curvature(run):
         (slope,) = torch.autograd.grad(run(x, stages).square().sum(), x, create_graph=True)
@@ -107,6 +125,9 @@ def test_second_derivatives():
         Add(torch.ones(4)),
         Drop(draws(5, 4), 1),
         Drop(draws(6, 4), 256),
+        Lookup(torch.ones(5, 4), torch.arange(6)),
+        Lookup(torch.ones(6, 4), torch.arange(6) - 1),
+        Lookup(torch.ones(6, 4), torch.arange(5)),
     ],
 )
 def test_the_kernel_refuses_what_does_not_fit(stage):

@@ -7,6 +7,8 @@ from python_models.data.sequences import AMOUNT
 from python_models.data.statistics import EventStatistics
 from python_models.events.laws.steps import blur
 from python_models.events.scope import Scope
+from python_models.fused import chain
+from tppkernels.ops.rowwise.stages import Lookup
 
 FEATURE_DROPOUT = 0.15  # future events lack most features, so the model must learn to do without
 
@@ -80,15 +82,15 @@ class EventEmbedding(nn.Module):
             nn.init.normal_(self.pieces.weight, std=0.1)
 
     def forward(self, scope: Scope) -> Tensor:
-        x = self.types(scope.types)
-        if self.pieces is not None:
-            weight = self.pieces.weight
-            blurred = scope.unchanging(self.pieces, lambda: self.blur @ weight)
-            # A first event has no gap, and gets row 0.
-            piece = torch.bucketize(scope.gaps.contiguous(), self.knots, right=True)
-            x = x + nn.functional.embedding(piece, blurred)
-            clocks = scope.gaps.clamp(min=0), scope.times.float() / 16, scope.positions / 16
-            x = x + self.clocks(torch.stack(clocks, -1).log1p())
+        x = self.types(scope.types) if self.pieces is None else self._with_times(scope, self.pieces)
         if self.features is not None and scope.features is not None:
             x = x + self.features(scope.features)
         return x
+
+    def _with_times(self, scope: Scope, pieces: nn.Embedding) -> Tensor:
+        clocks = scope.gaps.clamp(min=0), scope.times.float() / 16, scope.positions / 16
+        blurred = scope.unchanging(pieces, lambda: self.blur @ pieces.weight)
+        # A first event has no gap, and gets row 0.
+        piece = torch.bucketize(scope.gaps.contiguous(), self.knots, right=True)
+        of_types = Lookup(self.types.weight, scope.types.long(), self.types.padding_idx)
+        return chain(torch.stack(clocks, -1).log1p(), self.clocks, of_types, Lookup(blurred, piece))

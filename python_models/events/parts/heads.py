@@ -15,7 +15,8 @@ from python_models.events.parts.correction import Correction, Timing, head_knots
 from python_models.events.parts.repeats import RepeatLaw
 from python_models.events.parts.starting import UntrainedLaw
 from python_models.events.scope import Scope
-from python_models.fused import Gelu, Linear, chain
+from python_models.fused import chain
+from tppkernels.ops.rowwise.stages import Gelu, Linear, LogSoftmax, Lookup
 
 
 def type_shares(train: Sequences, num_types: int) -> Tensor:
@@ -115,8 +116,8 @@ class StepsHead(nn.Module):
             timing = self.correction(totals, ending, scope)
 
         def log_mix(piece: Tensor) -> Tensor:
-            x = state + nn.functional.embedding(piece, pieces)
-            return chain(x, Gelu(), self.mix).log_softmax(-1)
+            x = state.expand(*piece.shape, -1)
+            return chain(x, Lookup(pieces, piece), Gelu(), self.mix, LogSoftmax())
 
         law = StepsLaw(
             timing.knots, timing.log_rates.clamp(-30, self.statistics.top_log_rate), log_mix

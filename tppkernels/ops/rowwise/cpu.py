@@ -1,26 +1,70 @@
 """Launches csrc/rowwise: a chain of small layers in one pass, and as one node of the graph."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from tppkernels.ops.rowwise.stages import Add, Drop, Gelu, Linear, Norm, Stage, reference
+from tppkernels.ops.rowwise.stages import (
+    Add,
+    Drop,
+    Gelu,
+    Linear,
+    LogSoftmax,
+    Lookup,
+    Norm,
+    Stage,
+    reference,
+)
 from tppkernels.ops.runtime import autograd, native
 
 MAX_WIDTH = 256  # wider layers are better off as PyTorch's own products
 MAX_DIMS = 5
 
-LINEAR, NORM, GELU, DROP, ADD = range(5)  # `Stage::Kind` in csrc/rowwise/args.h
+LINEAR, NORM, GELU, DROP, ADD, LOOKUP, LOG_SOFTMAX = range(
+    7
+)  # `Stage::Kind` in csrc/rowwise/args.h
 
 
 class _Form(NamedTuple):
     """A stage without the tensors that get gradients."""
 
     kind: int
-    number: float = 0  # a norm's epsilon, or how many of 256 draws are dropped
-    draws: Tensor | None = None  # as int8
+    setting: float = 0  # whether it has a bias, or its `epsilon`, `dropped` or `frozen`
+    integers: Tensor | None = None  # its draws as int8, or its indices
+
+
+def _take_apart(stage: Stage) -> tuple[_Form, Sequence[Tensor]]:
+    if isinstance(stage, Linear):
+        if stage.bias is None:
+            return _Form(LINEAR, False), [stage.weight]
+        return _Form(LINEAR, True), [stage.weight, stage.bias]
+    if isinstance(stage, Norm):
+        return _Form(NORM, stage.epsilon), [stage.weight, stage.bias]
+    if isinstance(stage, Add):
+        return _Form(ADD), [stage.addend]
+    if isinstance(stage, Drop):
+        return _Form(DROP, stage.dropped, stage.draws.contiguous().view(torch.int8)), []
+    if isinstance(stage, Lookup):
+        frozen = -1 if stage.frozen is None else stage.frozen
+        return _Form(LOOKUP, frozen, stage.indices.contiguous()), [stage.table]
+    return _Form(GELU if isinstance(stage, Gelu) else LOG_SOFTMAX), []
+
+
+def _put_together(form: _Form, tensors: Iterator[Tensor]) -> Stage:
+    kind, setting, integers = form
+    if kind == LINEAR:
+        return Linear(next(tensors), next(tensors) if setting else None)
+    if kind == NORM:
+        return Norm(next(tensors), next(tensors), setting)
+    if kind == ADD:
+        return Add(next(tensors))
+    if integers is None:
+        return Gelu() if kind == GELU else LogSoftmax()
+    if kind == DROP:
+        return Drop(integers.view(torch.uint8), int(setting))
+    return Lookup(next(tensors), integers, None if setting < 0 else int(setting))
 
 
 class _Kernel:
@@ -45,19 +89,7 @@ class _Kernel:
 
     def reference(self, *tensors: Tensor) -> Tensor:
         given = iter(tensors[1:])
-        stages: list[Stage] = []
-        for kind, number, draws in self.forms:
-            if kind == LINEAR:
-                stages.append(Linear(next(given), next(given)))
-            elif kind == NORM:
-                stages.append(Norm(next(given), next(given), number))
-            elif kind == ADD:
-                stages.append(Add(next(given)))
-            elif draws is not None:
-                stages.append(Drop(draws.view(torch.uint8), int(number)))
-            else:
-                stages.append(Gelu())
-        return reference(tensors[0], stages)
+        return reference(tensors[0], [_put_together(form, given) for form in self.forms])
 
 
 def run(x: Tensor, stages: Sequence[Stage]) -> Tensor:
@@ -66,18 +98,9 @@ def run(x: Tensor, stages: Sequence[Stage]) -> Tensor:
     tensors = [x]
     width = x.shape[-1]
     for stage in stages:
-        if isinstance(stage, Linear):
-            forms.append(_Form(LINEAR))
-            tensors += stage
-            width = stage.weight.shape[0]
-        elif isinstance(stage, Norm):
-            forms.append(_Form(NORM, stage.epsilon))
-            tensors += (stage.weight, stage.bias)
-        elif isinstance(stage, Add):
-            forms.append(_Form(ADD))
-            tensors += stage
-        elif isinstance(stage, Drop):
-            forms.append(_Form(DROP, stage.dropped, stage.draws.contiguous().view(torch.int8)))
-        else:
-            forms.append(_Form(GELU))
+        form, learned = _take_apart(stage)
+        forms.append(form)
+        tensors += learned
+        if form.kind == LINEAR:
+            width = learned[0].shape[0]
     return autograd.run(_Kernel(forms, width), *[tensor.contiguous() for tensor in tensors])

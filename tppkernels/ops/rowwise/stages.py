@@ -9,7 +9,7 @@ from torch.nn import functional
 
 class Linear(NamedTuple):
     weight: Tensor  # [width', width]
-    bias: Tensor
+    bias: Tensor | None
 
     def __call__(self, x: Tensor) -> Tensor:
         return functional.linear(x, self.weight, self.bias)
@@ -46,7 +46,23 @@ class Add(NamedTuple):
         return self.addend + x
 
 
-Stage = Linear | Norm | Gelu | Drop | Add
+class Lookup(NamedTuple):
+    """Adds an embedding."""
+
+    table: Tensor  # [entries, width]
+    indices: Tensor  # [...] int64
+    frozen: int | None = None  # an entry that gets no gradient
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x + functional.embedding(self.indices, self.table, self.frozen)
+
+
+class LogSoftmax(NamedTuple):
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.log_softmax(-1)
+
+
+Stage = Linear | Norm | Gelu | Drop | Add | Lookup | LogSoftmax
 
 
 def reference(x: Tensor, stages: Sequence[Stage]) -> Tensor:
