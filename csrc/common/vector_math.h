@@ -41,6 +41,20 @@ TPP_INLINE Vec load_first(const float* from, i64 count) {
 #endif
 }
 
+// One byte into each lane.
+TPP_INLINE IVec load_bytes(const std::uint8_t* from) {
+#if defined(__AVX512F__) && TPP_LANES == 16
+  return (IVec)_mm512_maskz_cvtepu8_epi32(0xffff, _mm_loadu_si128((const __m128i*)from));
+#elif defined(__AVX2__) && TPP_LANES == 8
+  return (IVec)_mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i*)from));
+#else
+  IVec x;
+  TPP_UNROLL
+  for (int l = 0; l < kLanes; ++l) x[l] = from[l];
+  return x;
+#endif
+}
+
 TPP_INLINE IVec to_int(Vec x) { return __builtin_convertvector(x, IVec); }
 TPP_INLINE IVec bits_of(Vec x) { return (IVec)x; }
 TPP_INLINE Doubles max(Doubles a, Doubles b) { return a > b ? a : b; }

@@ -57,7 +57,7 @@ class Networks {
     constexpr i64 kAny = Borrowed::kAny;
     require(parameters.size() >= 4 && parameters.size() % 2 == 0, "phi");
     const Borrowed first("phi", parameters[0], {kAny, kAny, kAny, 1});
-    const Borrowed nodes("nodes", inputs, {5, kAny, kAny});
+    const Borrowed nodes("nodes", TPP_ATTRIBUTE(inputs, nodes), {5, kAny, kAny});
     layers_ = parameters.size() / 2;
     heads_ = first.size(0);
     types_ = first.size(1);
@@ -68,6 +68,7 @@ class Networks {
     const Borrowed coefficients("table", table, {1, heads_, types_, pieces(), 4});
     a_.table = {coefficients.dense<float>(), {pieces() * 4}};
     read_layers(parameters, a_.weights, a_.biases);
+    read_samples(TPP_ATTRIBUTE(inputs, samples));
     choose(occurring);
   }
 
@@ -77,10 +78,9 @@ class Networks {
     std::vector<float> errors(a_.networks.size() * pieces());
     a_.errors = {errors.data(), {pieces()}};
     TPP_RUN(machine, lag_table_forward, a_);
-    std::size_t worst = 0;
-    for (std::size_t n = 0; n < errors.size() && !std::isnan(errors[worst]); ++n) {
-      if (!(errors[n] <= errors[worst])) worst = n;
-    }
+    // As unsigned numbers, the bits of errors keep their order, and NaN is the largest.
+    const u32* bits = reinterpret_cast<const u32*>(errors.data());
+    const i64 worst = std::max_element(bits, bits + errors.size()) - bits;
     return {errors[worst], worst % pieces()};
   }
 
@@ -109,6 +109,18 @@ class Networks {
       weights.push_back({weight.dense<T>(), {out * in}});
       biases.push_back({bias.dense<T>(), {out}});
     }
+  }
+
+  void read_samples(const py::object& given) {
+    if (given.is_none()) return;
+    constexpr i64 kCount = Samples::kCount;
+    Samples& s = a_.samples;
+    s.columns = ceil_div(6 * a_.pieces, 16) * 16;
+    s.inputs = rows<const float>("samples", TPP_ATTRIBUTE(given, inputs), {a_.sides, kCount});
+    s.leftovers = rows<const float>("samples", TPP_ATTRIBUTE(given, leftovers), {2, kCount});
+    s.to_fit = flat<const float>("samples", TPP_ATTRIBUTE(given, to_fit), kCount, s.columns);
+    s.from_pieces =
+        flat<const float>("samples", TPP_ATTRIBUTE(given, from_pieces), 4 * a_.pieces, kCount);
   }
 
   void choose(const py::tuple& occurring) {

@@ -220,10 +220,14 @@ class DropStep : public Step {
     const int dropped = s_.dropped;
     const float gain = 256.0 / (256 - dropped);
     each_run(rows, s_.width, [&](i64 in_tensor, i64 in_block, i64 count) {
-      const std::uint8_t* __restrict draws = s_.draws + in_tensor;
-      const float* __restrict from = in + in_block;
-      float* __restrict to = out + in_block;
-      for (i64 n = 0; n < count; ++n) to[n] = from[n] * gain * (draws[n] >= dropped);
+      const std::uint8_t* draws = s_.draws + in_tensor;
+      const float* from = in + in_block;
+      float* to = out + in_block;
+      i64 n = 0;
+      for (; n + kLanes <= count; n += kLanes) {
+        store(to + n, load(from + n) * keep(load_bytes(draws + n) >= dropped, splat(gain)));
+      }
+      for (; n < count; ++n) to[n] = from[n] * (draws[n] >= dropped ? gain : 0);
     });
   }
 

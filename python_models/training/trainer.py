@@ -65,12 +65,11 @@ def schedule(done: float) -> float:
 
 
 def backward(model: Model, examples: Examples, rows: np.ndarray, divisor: float) -> Tensor:
-    """Sets the gradient of loss / `divisor`, with the rows shared out among the processes.
+    """Adds the gradient of loss / `divisor`, with the rows shared out among the processes.
 
     The divisor is the same at every step. A batch's own count would give the events and the silence
     of short sequences more weight than those of long ones. Returns the summed loss.
     """
-    model.zero_grad()
     own_rows = processes.share(rows)
     loss = torch.zeros((), device=model.device)
     for part in examples[own_rows].passes() if len(own_rows) else ():
@@ -144,6 +143,7 @@ class Trainer:
         with progress.progress_bar(show) as bar:
             label = f"epoch {epoch + 1}/{self.settings.epochs}"
             for index, rows in enumerate(bar.track(plan, description=label)):
+                self.optimizer.clear_gradients()
                 is_first = self.notes["steps"] == 0
                 with memory.counting_activations() if is_first else contextlib.nullcontext():
                     summed = backward(self.model, examples, rows, divisor=scored / len(plan))

@@ -163,6 +163,7 @@ from python_models.training import processes, trainer
 settings = dict(dropout=0, least_steps=3, learning_rate=1e-3)
 run = jobs.fit({str(log)!r}, sys.argv[1], epochs=1, settings=settings)
 scores = jobs.evaluate(sys.argv[1], horizon=3, samples=4096, batch_size=1)
+run.model.zero_grad()
 trainer.backward(run.model, for_run(run, None, {{}}).splits["train"], np.arange(7), 100)
 grads = torch.cat([p.grad.flatten() for p in run.model.parameters()])
 if processes.rank() == 0:

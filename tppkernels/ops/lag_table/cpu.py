@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from tppkernels.ops.lag_table.fit import Fit
 from tppkernels.ops.lag_table.knots import Knots, nodes
 from tppkernels.ops.lag_table.mlp import Mlp
 from tppkernels.ops.lag_table.phi import Phi, signed_log
+from tppkernels.ops.lag_table.samples import Samples, samples_for
 from tppkernels.ops.runtime import autograd, modes, native
 
 CPU = torch.device("cpu")
@@ -26,12 +28,19 @@ def mlp_of(phi: Phi) -> Mlp | None:
     return mlp if modes.is_eager(first) and first.is_cpu and first.shape[2] <= MAX_WIDTH else None
 
 
+class _Inputs(NamedTuple):
+    """What the networks' first layer is fed."""
+
+    nodes: Tensor  # [5, sides, pieces]
+    samples: Samples | None
+
+
 @functools.lru_cache(maxsize=256)
 @torch.inference_mode(False)
-def _inputs(knots: Knots, log_lag: bool) -> Tensor:
-    """[5, sides, pieces]: what the networks' first layer is fed."""
+def _inputs(knots: Knots, log_lag: bool) -> _Inputs:
     lags = nodes(knots, CPU).T.contiguous().view(5, -1, knots.pieces)
-    return signed_log(lags) if log_lag else lags
+    fed = signed_log(lags) if log_lag else lags
+    return _Inputs(fed, samples_for(fed))
 
 
 class _Kernel:
@@ -49,8 +58,8 @@ class _Kernel:
 
     def forward(self, *parameters: Tensor) -> Tensor:
         heads, types, _, _ = parameters[0].shape
-        _, sides, pieces = self.inputs.shape
-        table = self.inputs.new_empty(1, heads, types, sides * pieces, 4)
+        _, sides, pieces = self.inputs.nodes.shape
+        table = self.inputs.nodes.new_empty(1, heads, types, sides * pieces, 4)
         self.error, self.piece = native.cpu().lag_table_forward(
             native.machine(), parameters, self.inputs, self.occurring, table
         )

@@ -13,7 +13,7 @@ from tppkernels.ops.runtime import modes
 
 # A row for phi at each of the five fractions. The columns give the coefficients of 1, f, f^2 and
 # f^3, and the error in the middle.
-_FIT = (
+FIT = (
     (1, -19 / 3, 32 / 3, -16 / 3, -1 / 6),
     (0, 8, -56 / 3, 32 / 3, 2 / 3),
     (0, 0, 0, 0, -1),
@@ -24,7 +24,7 @@ _FIT = (
 
 @modes.cached_when_eager
 def _fit_matrix(device: torch.device) -> Tensor:
-    return torch.tensor(_FIT, dtype=torch.float64, device=device)
+    return torch.tensor(FIT, dtype=torch.float64, device=device)
 
 
 def fit(phis: dict[str, Phi], nodes: Tensor) -> tuple[Tensor, Tensor]:
