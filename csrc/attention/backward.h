@@ -9,7 +9,7 @@
 //   column(...).backward(j, x, ds, dw)     takes its own gradients and returns dx
 //   column(...).finish(), end_tile(tile, key_sums), end_block(block)
 //   key_width(args), key_gradient(args)    how many floats of gradient it has per key, and where
-//   add_totals()                           called for one worker at a time, in order
+//   write_totals(args, policies, pool)     from the sums of all workers, in their order
 //
 // Each worker gets a fixed run of blocks and its own sums, so one thread count gives one result.
 #pragma once
@@ -17,75 +17,9 @@
 #include <vector>
 
 #include "attention/forward.h"
+#include "attention/key_sums.h"
 
 namespace tpp::TPP_TARGET {
-
-// One worker's gradients for the keys of one row, in rows of whole vectors. It touches only the
-// memory of keys that its queries see.
-class KeySums {
- public:
-  KeySums(const AttentionArgs& a, i64 extra_width, View<float> extra)
-      : a_(a),
-        k_width_(padded(a.dim)),
-        v_width_(padded(a.value_dim)),
-        extra_width_(extra_width),
-        extra_(extra),
-        sums_(a.keys * (a.key_heads * (k_width_ + v_width_) + extra_width)) {}
-
-  float* k(i64 head, i64 key) const { return &sums_[(head * a_.keys + key) * k_width_]; }
-  float* v(i64 head, i64 key) const {
-    return k(a_.key_heads, 0) + (head * a_.keys + key) * v_width_;
-  }
-  float* extra(i64 key) const { return v(a_.key_heads, 0) + key * extra_width_; }
-
-  void restart(i64 sequence) {
-    sequence_ = sequence;
-    used_ = {0, 0};
-  }
-
-  void cover(Range keys) {
-    if (!keys.size()) return;
-    if (!used_.size()) used_ = {keys.first, keys.first};
-    if (keys.first < used_.first) clear({keys.first, used_.first});
-    if (keys.end > used_.end) clear({used_.end, keys.end});
-    used_ = {std::min(keys.first, used_.first), std::max(keys.end, used_.end)};
-  }
-
-  // Overwrites the row's gradients, padding included, or adds to them.
-  void write(bool add) const {
-    const auto write_rows = [&](float* to, i64 stride, const float* from, i64 width, i64 dim) {
-      for (i64 j = used_.first; j < used_.end; ++j) {
-        if (!add) copy_row(to + j * stride, from + j * width, dim);
-        for (i64 d = 0; add && d < dim; ++d) to[j * stride + d] += from[j * width + d];
-      }
-      if (add) return;
-      for (i64 j = 0; j < used_.first; ++j) std::fill_n(to + j * stride, dim, 0.0f);
-      for (i64 j = used_.end; j < a_.keys; ++j) std::fill_n(to + j * stride, dim, 0.0f);
-    };
-    const i64 b = sequence_;
-    for (i64 h = 0; h < a_.key_heads; ++h) {
-      write_rows(a_.grad_k.row(b, h), a_.grad_k.stride[2], k(h, 0), k_width_, a_.dim);
-      write_rows(a_.grad_v.row(b, h), a_.grad_v.stride[2], v(h, 0), v_width_, a_.value_dim);
-    }
-    if (extra_) write_rows(extra_.row(b), extra_.stride[1], extra(0), extra_width_, extra_width_);
-  }
-
- private:
-  void clear(Range keys) const {
-    for (i64 h = 0; h < a_.key_heads; ++h) {
-      std::fill(k(h, keys.first), k(h, keys.end), 0.0f);
-      std::fill(v(h, keys.first), v(h, keys.end), 0.0f);
-    }
-    std::fill(extra(keys.first), extra(keys.end), 0.0f);
-  }
-
-  const AttentionArgs& a_;
-  i64 k_width_, v_width_, extra_width_;
-  View<float> extra_;
-  Buffer<float> sums_;
-  i64 sequence_ = 0;
-  Range used_{0, 0};
-};
 
 template <class Policy>
 class BackwardWorker {
@@ -98,7 +32,6 @@ class BackwardWorker {
         q_(a_.heads * a_.dim * kStride),
         grad_q_(a_.heads * a_.dim * kStride),
         grad_out_(a_.heads * a_.value_dim * kStride),
-        out_(a_.value_dim * kStride),
         q_rows_(a_.heads * kBlockQueries * k_width_),
         grad_out_rows_(a_.heads * kBlockQueries * v_width_),
         scores_(kTileKeys * kStride),
@@ -106,7 +39,8 @@ class BackwardWorker {
         zeros_(k_width_ + v_width_),
         spare_(a_.dim),
         offset_(a_.heads * kBlockVectors),
-        delta_(a_.heads * kBlockVectors) {
+        delta_(a_.heads * kBlockVectors),
+        rows_(a_.heads) {
     std::fill_n(zeros_.get(), k_width_ + v_width_, 0.0f);
   }
 
@@ -120,28 +54,32 @@ class BackwardWorker {
       if (!sums) {
         sums = std::make_unique<KeySums>(a_, Policy::key_width(a_), Policy::key_gradient(a_));
       }
-      sums->restart(b);
+      sums->restart(b, opens_sequence);
       for (; begin < stop; ++begin) run(Block(a_, b, begin % blocks), *sums);
       if (opens_sequence) {
-        sums->write(false);
+        sums->write();
       } else {
         continued_ = std::move(sums);
       }
     }
   }
 
-  // Adds what other workers write too. Not to be run by two workers at once.
-  void add_totals() {
-    if (continued_) continued_->write(true);
-    policy_.add_totals();
+  // For a sequence that an earlier worker opened. Not to be run by two workers at once.
+  void add_to_keys() const {
+    if (continued_) continued_->write();
   }
 
+  const Policy& policy() const { return policy_; }
+
  private:
+  // A head's rows of one block, in whole vectors.
+  struct HeadRows {
+    Strided<const float> q, grad_out;
+  };
+
   float* q(i64 h) const { return &q_[h * a_.dim * kStride]; }
   float* grad_q(i64 h) const { return &grad_q_[h * a_.dim * kStride]; }
   float* grad_out(i64 h) const { return &grad_out_[h * a_.value_dim * kStride]; }
-  float* q_rows(i64 h) const { return &q_rows_[h * kBlockQueries * k_width_]; }
-  float* grad_out_rows(i64 h) const { return &grad_out_rows_[h * kBlockQueries * v_width_]; }
 
   void run(const Block& block, KeySums& sums) {
     const i64 b = block.sequence;
@@ -158,52 +96,76 @@ class BackwardWorker {
         tile.fill(scores_.get(), k, a_.k.stride[2], q(h), a_.dim);
         tile.fill(grads_.get(), values, a_.v.stride[2], grad_out(h), a_.value_dim);
         for (int v = 0; v < block.vectors; ++v) differentiate(tile, h, v);
-        tile.sum_over_queries(sums.v(key_head, key), scores_.get(), grad_out_rows(h), v_width_);
-        tile.sum_over_queries(sums.k(key_head, key), grads_.get(), q_rows(h), k_width_);
+        tile.sum_over_queries(sums.v(key_head, key), scores_.get(), rows_[h].grad_out,
+                              v_width_ / kLanes);
+        tile.sum_over_queries(sums.k(key_head, key), grads_.get(), rows_[h].q, k_width_ / kLanes);
         tile.sum_over_keys(grad_q(h), k, a_.k.stride[2], grads_.get(), a_.dim);
       }
       policy_.end_tile(tile, sums.extra(key));
     }
     policy_.end_block(block);
-    Vec scale[kBlockVectors];
-    std::fill_n(scale, kBlockVectors, splat(a_.scale));
+    Vec ones[kBlockVectors];
+    std::fill_n(ones, kBlockVectors, splat(1));
     for (i64 h = 0; h < a_.heads; ++h) {
-      unpack_columns(a_.grad_q, grad_q(h), block, h, a_.dim, scale, spare_.get());
+      unpack_columns(a_.grad_q, grad_q(h), block, h, a_.dim, ones, spare_.get());
     }
+  }
+
+  // The tensor's own rows if they can serve, or else a copy in `room`. A query that sees nothing
+  // needs zeros, since padding may hold NaN.
+  Strided<const float> whole_rows(const View<const float>& tensor, const Block& block, i64 head,
+                                  i64 dim, float* room) const {
+    const Strided<const float> given{tensor.row(block.sequence, head, block.first),
+                                     tensor.stride[2]};
+    const i64 width = padded(dim);
+    if (width == dim && block.blind == 0) return given;
+    for (int i = 0; i < block.used(); ++i) {
+      store(room + (i + 1) * width - kLanes, Vec{});
+      copy_row(room + i * width, block.sees(i) ? given.row(i) : zeros_.get(), dim);
+    }
+    return {room, width};
+  }
+
+  // grad_out . out of the four queries from `first`.
+  TPP_INLINE Quad deltas(const Block& block, i64 h, int first) const {
+    const float *grad_out[4], *out[4];
+    for (int n = 0, i = first; n < 4; ++n, ++i) {
+      grad_out[n] = block.sees(i) ? rows_[h].grad_out.row(i) : zeros_.get();
+      out[n] = block.sees(i) ? a_.out.row(block.sequence, h, block.first + i) : zeros_.get();
+    }
+    Vec sums[4] = {};
+    i64 d = 0;
+    for (; d + kLanes <= a_.value_dim; d += kLanes) {
+      TPP_UNROLL
+      for (int n = 0; n < 4; ++n) sums[n] += load(grad_out[n] + d) * load(out[n] + d);
+    }
+    if (d < a_.value_dim) {
+      TPP_UNROLL
+      for (int n = 0; n < 4; ++n)
+        sums[n] += load(grad_out[n] + d) * load_first(out[n] + d, a_.value_dim - d);
+    }
+    return sum_each(std::move(sums));
   }
 
   void pack(const Block& block, i64 h) {
-    const float* zeros = zeros_.get();
-    const auto pack_rows = [&](float* to, const View<const float>& tensor, i64 dim, float factor) {
-      const i64 width = padded(dim);
-      for (int i = 0; i < std::min(block.count, block.vectors * kLanes); ++i, to += width) {
-        store(to + width - kLanes, Vec{});
-        const float* from = tensor.row(block.sequence, h, block.first + i);
-        copy_row(to, block.sees(i) ? from : zeros, dim, factor);
-      }
-    };
-    pack_rows(q_rows(h), a_.q, a_.dim, a_.scale);
-    pack_rows(grad_out_rows(h), a_.grad_out, a_.value_dim, 1);
-    pack_columns(q(h), a_.q, block, h, a_.dim, a_.scale * kLog2E, zeros);
-    pack_columns(grad_out(h), a_.grad_out, block, h, a_.value_dim, 1, zeros);
-    pack_columns(out_.get(), a_.out, block, h, a_.value_dim, 1, zeros);
+    const i64 rows_before = h * kBlockQueries;
+    rows_[h].q = whole_rows(a_.q, block, h, a_.dim, &q_rows_[rows_before * k_width_]);
+    rows_[h].grad_out =
+        whole_rows(a_.grad_out, block, h, a_.value_dim, &grad_out_rows_[rows_before * v_width_]);
+    float* delta = reinterpret_cast<float*>(&delta_[h * kBlockVectors]);
+    for (int i = 0; i < block.vectors * kLanes; i += 4) store(delta + i, deltas(block, h, i));
+    pack_columns(q(h), a_.q, block, h, a_.dim, a_.scale * kLog2E, zeros_.get());
+    pack_columns(grad_out(h), a_.grad_out, block, h, a_.value_dim, 1, zeros_.get());
 
     const float* log_normalizer = a_.log_normalizer.row(block.sequence, h) + block.first;
-    for (int v = 0; v < block.vectors; ++v) {
-      Vec delta{}, offset{};
-      for (i64 d = 0, at = v * kLanes; d < a_.value_dim; ++d, at += kStride) {
-        delta += load(grad_out(h) + at) * load(&out_[at]);
-      }
-      for (int l = 0, i = v * kLanes; l < kLanes; ++l, ++i) {
-        const bool weighs = block.sees(i) && log_normalizer[i] != -kInfinity;
-        offset[l] = weighs ? log_normalizer[i] * kLog2E : kInfinity;
-      }
-      delta_[h * kBlockVectors + v] = delta;
-      offset_[h * kBlockVectors + v] = offset;
+    float* offset = reinterpret_cast<float*>(&offset_[h * kBlockVectors]);
+    for (int i = 0; i < block.vectors * kLanes; ++i) {
+      const bool weighs = block.sees(i) && log_normalizer[i] != -kInfinity;
+      offset[i] = weighs ? log_normalizer[i] * kLog2E : kInfinity;
     }
   }
 
-  // Turns one vector of columns from x and r into p w and dx.
+  // Turns one vector of columns from x and r into p w and the gradient of q.k.
   void differentiate(const Tile& tile, i64 head, int v) {
     float* const scores = &scores_[v * kLanes];
     float* const grads = &grads_[v * kLanes];
@@ -216,6 +178,7 @@ class BackwardWorker {
     const Dropout dropout(a_, tile.block, head, v);
     const Vec offset = offset_[head * kBlockVectors + v], delta = delta_[head * kBlockVectors + v];
     const i32 first = tile.first;
+    const float scale = a_.scale;
     const Visibility visible = tile.visibility(v);
 
     // Two short loops, because one long chain of dependent steps would starve the vector units.
@@ -231,7 +194,7 @@ class BackwardWorker {
       const Vec dw = kept * load(grads + j * kStride), du = -p[j] * delta;
       const Vec ds = terms.weight * dw + (Policy::kUnitMass ? du : terms.mass * du);
       store(scores + j * kStride, kept * terms.weight);
-      store(grads + j * kStride, column.backward(j, x, ds, dw));
+      store(grads + j * kStride, column.backward(j, x, ds, dw) * scale);
     }
     column.finish();
   }
@@ -239,10 +202,11 @@ class BackwardWorker {
   const typename Policy::Args& a_;
   Policy policy_;
   i64 k_width_, v_width_;
-  Buffer<float> q_, grad_q_, grad_out_, out_, q_rows_, grad_out_rows_;
+  Buffer<float> q_, grad_q_, grad_out_, q_rows_, grad_out_rows_;
   Buffer<float> scores_, grads_, zeros_, spare_;
   Buffer<Vec> offset_, delta_;
-  std::unique_ptr<KeySums> continued_;  // of a sequence that an earlier worker opened
+  Buffer<HeadRows> rows_;
+  std::unique_ptr<KeySums> continued_;
 };
 
 // Cuts the blocks of the batch into `workers` runs of about equal cost.
@@ -279,7 +243,12 @@ void attention_backward(const typename Policy::Args& a, const Pool& pool) {
     workers[w] = std::make_unique<BackwardWorker<Policy>>(a);
     workers[w]->run(cuts[w], cuts[w + 1]);
   });
-  for (const auto& worker : workers) worker->add_totals();
+  std::vector<const Policy*> policies;
+  for (const auto& worker : workers) {
+    worker->add_to_keys();
+    policies.push_back(&worker->policy());
+  }
+  Policy::write_totals(a, policies, pool);
 }
 
 // The backward pass if there is a gradient, and else the forward pass.

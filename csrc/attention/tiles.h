@@ -20,6 +20,14 @@ constexpr int kStripQueries = kStripVectors * kLanes;
 // The spare cache line stops the rows of a strip from falling into the same few cache sets.
 static_assert(kStride == kBlockQueries + 16);
 
+template <class T>
+struct Strided {
+  T* data;
+  i64 stride;
+
+  T* row(i64 n) const { return data + n * stride; }
+};
+
 // What a policy makes of a vector of pairs; see forward.h.
 struct Terms {
   Vec score, weight, mass;
@@ -47,6 +55,7 @@ struct Block {
   i64 sequence, first;
   int count;        // queries in the tensor
   int vectors = 0;  // vectors up to the last query that sees a key
+  int blind = 0;    // queries in the tensor that see no key
   Range keys;       // that some query sees
   i64 vector_ends[kBlockVectors] = {};
   alignas(128) double times[kBlockQueries];
@@ -67,6 +76,7 @@ struct Block {
       first_keys[i] = range.first;
       ends[i] = range.end;
       times[i] = sees(i) ? a.query_times.row(b)[first + i] : 0.0;
+      blind += i < count && !sees(i);
       if (!sees(i)) continue;
       vectors = i / kLanes + 1;
       vector_ends[i / kLanes] = std::max<i64>(vector_ends[i / kLanes], range.end);
@@ -74,6 +84,9 @@ struct Block {
     }
     if (!vectors) keys = {0, 0};
   }
+
+  // The queries that lie in its vectors.
+  int used() const { return std::min(count, vectors * kLanes); }
 
   // Whether query i sees any key.
   bool sees(int i) const { return ends[i] > 0; }
@@ -132,18 +145,21 @@ struct Tile {
     });
   }
 
-  // keys[j][d] += sum_i tile[j][i] queries[i][d], both with rows of `width` floats.
-  // Rows of the tile from strip_rows on must be zero in every strip after the first that has them.
-  void sum_over_queries(float* keys, const float* tile, const float* queries, i64 width) const {
-    const int end = std::min(block.count, block.vectors * kLanes);
-    int done = 0;
-    each_strip([&](int lane, int, int count) {
-      if (count <= done) return;
-      multiply<kStride, 1>({tile + done * kStride + lane, kStride, 1, queries + lane * width, width,
-                            keys + done * width, width, end - lane, true},
-                           count - done, width / kLanes);
+  // keys[j][d] += sum_i tile[j][i] queries[i][d], for `vectors` whole vectors of d.
+  // Rows of the tile from vector_rows on must be zero in every vector after the first that has
+  // them.
+  void sum_over_queries(Strided<float> keys, const float* tile, Strided<const float> queries,
+                        i64 vectors) const {
+    const int end = block.used();
+    for (int v = 0, done = 0; v < block.vectors; ++v) {
+      const int count = vector_rows(v);
+      if (count <= done) continue;
+      const int lane = v * kLanes;
+      multiply<kStride, 1>({tile + done * kStride + lane, kStride, 1, queries.row(lane),
+                            queries.stride, keys.row(done), keys.stride, end - lane, true},
+                           count - done, vectors);
       done = count;
-    });
+    }
   }
 
  private:

@@ -8,6 +8,7 @@
 #pragma once
 
 #include "attention/tiles.h"
+#include "common/threads.h"
 #include "common/vector_math.h"
 #include "gsm_attention/args.h"
 
@@ -91,7 +92,7 @@ class GsmPolicy {
 
   Column column(i64, int v) const { return {&cells_[v * kTileKeys], &grads_[v * kTileKeys]}; }
 
-  void end_tile(const Tile& tile, float* key_sums) {
+  void end_tile(const Tile& tile, Strided<float> key_sums) {
     const int vectors = tile.block.vectors;
     for (int v = 0; !Bias && v < vectors; ++v) {
       for (int j = v * kTileKeys, end = j + tile.vector_rows(v); j < end; ++j) {
@@ -104,19 +105,19 @@ class GsmPolicy {
       for (int v = 0; v < vectors; ++v) differentiate(tile, v, m, by_key);
       for (int j = 0; j < tile.rows; ++j) {
         const Quad sums = sum_each({by_key[j][0], by_key[j][1], by_key[j][2], Vec{}});
-        for (int f = 0; f < 3; ++f) key_sums[j * width_ + 3 * m + f] += sums[f];
+        for (int f = 0; f < 3; ++f) key_sums.row(j)[3 * m + f] += sums[f];
       }
     }
   }
 
   void end_block(const Block& block) {
-    for (int i = 0; i < std::min(block.count, block.vectors * kLanes); ++i) {
+    for (int i = 0; i < block.used(); ++i) {
       float* to = a_.grad_query_features.row(block.sequence, block.first + i);
       for (i64 f = 0; f < width_; ++f) to[f] = query_sums_[i / kLanes * width_ + f][i % kLanes];
     }
   }
 
-  void add_totals() {}
+  static void write_totals(const Args&, const std::vector<const GsmPolicy*>&, const Pool&) {}
 
  private:
   const float* keys(const Tile& tile, i64 m) const {
@@ -128,7 +129,7 @@ class GsmPolicy {
   TPP_INLINE void fill_cells(int v, int rows, Lag lag, Feature feature) {
     const int at = v * kTileKeys;
     for (int j = 0; j < rows; ++j) {
-      squares_[at + j] = min(lag(j) * lag(j), splat(1e37f));
+      squares_[at + j] = min(lag(j) * lag(j), splat(1e37f)) * -kLog2E;
       kernel_[at + j] = grads_[at + j] = Vec{};
     }
     for (i64 m = 0; m < a_.components; ++m) {
@@ -155,7 +156,7 @@ class GsmPolicy {
     Factors* factors = Keep ? &factors_[m * kCells + v * kTileKeys] : nullptr;
     for (int j = 0; j < rows; ++j) {
       const Vec r = rsqrt(w + feature(j, 3 * m + 2)), inverse = r * r;
-      const Vec envelope = r * exp2(squares[j] * -kLog2E * inverse);
+      const Vec envelope = r * exp2(squares[j] * inverse);
       kernel[j] += (c * feature(j, 3 * m) + s * feature(j, 3 * m + 1)) * envelope;
       if (Keep) factors[j] = {envelope, inverse};
     }
@@ -170,8 +171,8 @@ class GsmPolicy {
     Vec dc{}, ds{}, dw{};
     for (int j = 0, rows = tile.vector_rows(v); j < rows; ++j, key += step) {
       const Vec d = grads[j] * factors[j].envelope, inverse = factors[j].inverse;
-      const Vec width =
-          d * (c * key[0] + s * key[1]) * (min(squares[j] * inverse, splat(128)) - 0.5f) * inverse;
+      const Vec width = d * (c * key[0] + s * key[1]) *
+                        (max(squares[j] * inverse, splat(-128)) * -kLn2 - 0.5f) * inverse;
       dc += d * key[0], ds += d * key[1], dw += width;
       by_key[j][0] += d * c, by_key[j][1] += d * s, by_key[j][2] += width;
     }
@@ -182,7 +183,8 @@ class GsmPolicy {
   const Args& a_;
   i64 width_;
   Buffer<Cell> cells_;
-  Buffer<Vec> squares_, kernel_, grads_, queries_, query_sums_;
+  Buffer<Vec> squares_;  // -lag^2 log2(e)
+  Buffer<Vec> kernel_, grads_, queries_, query_sums_;
   Buffer<Factors> factors_;
 };
 

@@ -10,7 +10,7 @@ struct TableArgs : AttentionArgs {
   // Contiguous [kernels, H, K, pieces, 4]. One kernel, or one each for query, key and value.
   // A signed table holds the pieces of negative lags in its second half.
   const float* table;
-  float* grad_table;  // zeros on entry; null in the forward pass
+  float* grad_table;  // null in the forward pass
   i64 kernels, types, pieces;
   int octave_bits;  // an octave has 2^octave_bits pieces
   float unit;

@@ -29,7 +29,6 @@ inline void read_table(TableArgs& a, py::handle launch) {
   if (!a.grad_out) return;
   const Borrowed grad("grad", operand_grad(launch, 0), {a.kernels, a.heads, a.types, a.pieces, 4});
   a.grad_table = grad.dense<float>();
-  std::fill_n(a.grad_table, a.kernels * a.kernel_size(), 0.0f);
 }
 
 inline TableArgs read_hawkes(py::handle launch) {
@@ -74,7 +73,8 @@ class Networks {
 
   // Returns the largest error and its piece. Types that do not occur get zeros.
   std::pair<float, i64> tabulate(const Machine& machine) {
-    if (static_cast<i64>(a_.networks.size()) < count()) clear(a_.table);
+    for (const i64 network : absent_)
+      std::fill(a_.table.row(network), a_.table.row(network + 1), 0.0f);
     std::vector<float> errors(a_.networks.size() * pieces());
     a_.errors = {errors.data(), {pieces()}};
     TPP_RUN(machine, lag_table_forward, a_);
@@ -133,11 +133,12 @@ class Networks {
       }
     }
     for (i64 network = 0; network < count(); ++network) {
-      if (occurs[network % types_]) a_.networks.push_back(network);
+      (occurs[network % types_] ? a_.networks : absent_).push_back(network);
     }
   }
 
   LagTableArgs a_{};
+  std::vector<i64> absent_;  // the networks that are not run
   i64 layers_, heads_, types_;
 };
 

@@ -24,10 +24,14 @@ struct Places {
   Vec fraction[kTileKeys];
   i32 lowest[kTileKeys];    // of `key`, if spread < kWide
   i32 run_ends[kTileKeys];  // over a run, a lane is at its first piece or at its last
-  int rows, runs, spread;
+  // The lanes under one key that share a piece.
+  struct Group {
+    i32 row, offset;
+  } group[kTileKeys * kWide];
+  int rows, runs, spread, groups;
 
   void drop_shortcuts() {
-    runs = 0;
+    runs = groups = 0;
     spread = kWide;
   }
 
@@ -59,6 +63,19 @@ struct Places {
     }
     widest = widest > 4u * kWide ? UVec{} + 4 * kWide : widest;
     spread = largest(to_float((IVec)widest)) / 4;
+  }
+
+  // After `find_shortcuts`, for the backward pass. None if they are too many to save work.
+  void find_groups() {
+    if (spread >= kWide) return;
+    int count = 0;
+    for (int step = 0; step <= 4 * spread; step += 4) {
+      for (int j = 0; j < rows; ++j) {
+        group[count] = {j, lowest[j] + step};
+        count += any(key[j] == lowest[j] + step);
+      }
+    }
+    if (count <= rows * kLanes / 4) groups = count;
   }
 };
 
@@ -99,26 +116,27 @@ class Lookup {
     if (!at_.runs) return add_each(at_.query, grads);
     for (int run = 0, j = 0; run < at_.runs; ++run) {
       const int first = j, end = at_.run_ends[run];
+      const IVec opening = at_.query[first];
       Vec a[4] = {}, b[4] = {};
       for (; j < end; ++j) {
-        const IVec early = at_.query[j] == at_.query[first];
-        Vec x = grads[j];
-        TPP_UNROLL
-        for (int c = 0; c < 4; ++c, x *= at_.fraction[j])
-          a[c] = early ? a[c] + x : a[c], b[c] = early ? b[c] : b[c] + x;
+        const IVec is_early = at_.query[j] == opening;
+        const Vec early = keep(is_early, grads[j]), late = keep(~is_early, grads[j]);
+        const Vec f = at_.fraction[j], square = f * f, cube = square * f;
+        a[0] += early, a[1] += early * f, a[2] += early * square, a[3] += early * cube;
+        b[0] += late, b[1] += late * f, b[2] += late * square, b[3] += late * cube;
       }
       scatter(at_.query[first], a), scatter(at_.query[end - 1], b);
     }
   }
 
   TPP_INLINE void add_to_keys(const Vec* grads) const {
-    if (at_.spread >= Places::kWide) return add_each(at_.key, grads);
-    for (int step = 0; step <= 4 * at_.spread; step += 4) {
-      for (int j = 0; j < at_.rows; ++j) {
-        const Vec f = at_.fraction[j], x = at_.key[j] == at_.lowest[j] + step ? grads[j] : Vec{};
-        float* piece = sums_ + i64{at_.lowest[j] + step} * kCopies;
-        store(piece, load<Quad>(piece) + sum_each({x, x * f, x * (f * f), x * f * (f * f)}));
-      }
+    if (!at_.groups) return add_each(at_.key, grads);
+    for (int n = 0, groups = at_.groups; n < groups; ++n) {
+      const auto [j, offset] = at_.group[n];
+      const Vec f = at_.fraction[j];
+      const Vec x = keep(at_.key[j] == offset, grads[j]), linear = x * f, square = linear * f;
+      float* piece = sums_ + i64{offset} * kCopies;
+      store(piece, load<Quad>(piece) + sum_each({x, linear, square, square * f}));
     }
   }
 
@@ -152,7 +170,7 @@ class Lookup {
   TPP_INLINE void add_each(const IVec* offsets, const Vec* grads) const {
     for (int j = 0, rows = at_.rows; j < rows; ++j) {
       const Vec f = at_.fraction[j], x = grads[j];
-      Vec powers[4] = {x, x * f, x * (f * f), x * f * (f * f)};
+      Vec powers[4] = {x, x * f, x * f * f, x * f * f * f};
       scatter(offsets[j], powers);
     }
   }

@@ -3,10 +3,17 @@
 
 #include <vector>
 
+#include "common/threads.h"
 #include "lag_table/knots.h"
 #include "lag_table/lookup.h"
 
 namespace tpp::TPP_TARGET {
+
+// Of the type's pieces, in each kernel and head.
+template <class Visit>
+void each_offset(const TableArgs& a, i32 type, Visit visit) {
+  for (i64 n = 0; n < a.kernels * a.heads; ++n) visit(n * a.head_size() + type * a.type_size());
+}
 
 // The gradient of the table. A type's part is set up when it is first met, since a small batch
 // meets few of many types.
@@ -32,42 +39,38 @@ class TableSums {
     pending_pairs_ += pairs;
     if (pending_pairs_ < 256 * a_.type_size() * static_cast<i64>(met_.size())) return;
     totals_.resize(a_.kernels * a_.kernel_size());
-    add_sums_to(totals_.data());
-    for (const i32 type : met_) clear(type);
+    for (const i32 type : met_) {
+      add_sums_to(totals_.data(), type);
+      clear(type);
+    }
     pending_pairs_ = 0;
   }
 
-  void add_totals() const {
-    add_sums_to(a_.grad_table);
-    for (std::size_t n = 0; n < totals_.size(); ++n) a_.grad_table[n] += totals_[n];
+  void add_total(i32 type) const {
+    if (!is_met_[type]) return;
+    add_sums_to(a_.grad_table, type);
+    if (totals_.empty()) return;
+    each_offset(a_, type, [&](i64 offset) {
+      for (i64 n = offset; n < offset + a_.type_size(); ++n) a_.grad_table[n] += totals_[n];
+    });
   }
 
  private:
-  // Of the type's pieces, in each kernel and head.
-  template <class Visit>
-  void each_offset(i32 type, Visit visit) const {
-    for (i64 n = 0; n < a_.kernels * a_.heads; ++n) {
-      visit(n * a_.head_size() + type * a_.type_size());
-    }
-  }
-
   void clear(i32 type) const {
-    each_offset(type, [&](i64 offset) { std::fill_n(at(offset), a_.type_size() * kCopies, 0.0f); });
+    each_offset(a_, type,
+                [&](i64 offset) { std::fill_n(at(offset), a_.type_size() * kCopies, 0.0f); });
   }
 
-  void add_sums_to(float* totals) const {
+  void add_sums_to(float* totals, i32 type) const {
     const float* sums = sums_.get();
-    for (const i32 type : met_) {
-      each_offset(type, [&](i64 offset) {
-        for (i64 n = offset, end = offset + a_.type_size(); n < end; n += 4) {
-          Quad total = load<Quad>(totals + n);
-          for (int copy = 0; copy < kCopies; ++copy) {
-            total += load<Quad>(sums + n * kCopies + copy * 4);
-          }
-          store(totals + n, total);
-        }
-      });
-    }
+    each_offset(a_, type, [&](i64 offset) {
+      for (i64 n = offset, end = offset + a_.type_size(); n < end; n += 4) {
+        Quad total = load<Quad>(totals + n);
+        for (int copy = 0; copy < kCopies; ++copy)
+          total += load<Quad>(sums + n * kCopies + copy * 4);
+        store(totals + n, total);
+      }
+    });
   }
 
   const TableArgs& a_;
@@ -116,6 +119,7 @@ class TablePolicy {
         places.key[j] = piece + key_offsets[j];
       }
       places.find_shortcuts(last_window, ByQuery);
+      if (a_.grad_table) places.find_groups();
     }
   }
 
@@ -135,9 +139,21 @@ class TablePolicy {
     places.drop_shortcuts();
   }
 
-  void end_tile(const Tile&, float*) {}
+  void end_tile(const Tile&, Strided<float>) {}
   void end_block(const Block& block) { sums_.count_pairs(i64{block.count} * block.keys.size()); }
-  void add_totals() { sums_.add_totals(); }
+
+  template <class Policy>
+  static void write_totals(const TableArgs& a, const std::vector<const Policy*>& policies,
+                           const Pool& pool) {
+    const i64 workers = pool.workers_for(1.0 * a.kernels * a.kernel_size() * policies.size(), 2e4);
+    pool.run(workers, [&](i64 w) {
+      for (i64 type = a.types * w / workers; type < a.types * (w + 1) / workers; ++type) {
+        each_offset(a, type,
+                    [&](i64 offset) { std::fill_n(a.grad_table + offset, a.type_size(), 0.0f); });
+        for (const TablePolicy* policy : policies) policy->sums_.add_total(type);
+      }
+    });
+  }
 
  protected:
   Lookup lookup(i64 kernel, i64 head, int v) const {

@@ -66,6 +66,7 @@ class Steps {
       const double begin = knots[p] > stretch.start ? knots[p] : stretch.start;
       if (begin >= end) continue;
       const double total = a_.types == 1 ? piece.rates[0] : total_rate(piece, a_.types);
+      if (!(total >= 0)) return {NAN, kInvalid};  // only where checks were skipped
       if (wait < total * (end - begin)) {
         i64 type = a_.types == 1 ? 0 : kNoEvent;
         // A second round is needed only where the two sums round differently.

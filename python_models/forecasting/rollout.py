@@ -84,7 +84,7 @@ def _span(
         if going < len(left) and events_to_encode <= events_of_two_steps:
             break
     span = _Span(*map(_stacked, zip(*parts, strict=True)))  # type: ignore[arg-type]
-    if (span.types == INVALID).any():  # a GPU draws without checking
+    if ((span.types == INVALID) | span.gaps.isnan()).any():  # a GPU draws without checking
         raise ValueError("the model's intensity became NaN during a roll-out")
     return span
 

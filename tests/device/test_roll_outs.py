@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from python_models.forecasting.rollout import roll_out
 from tests.device import cases, counts
 from tests.device.simulator import DEVICE, capture
 from tests.helpers import assert_near
@@ -60,6 +61,23 @@ def test_decoded_laws_are_those_of_the_cpu(settings):
         branches.advance(gaps.to(DEVICE), types.to(DEVICE), None)
         expected.advance(gaps, types, None)
     assert all(branches._decoders.values())
+
+
+@pytest.mark.parametrize("case", [cases.plain(), cases.dated()], ids=["plain", "dated"])
+@pytest.mark.parametrize("layer", ["totals", "mix"])
+def test_a_rate_that_turns_nan_after_the_first_step_is_an_error(case, layer, monkeypatch):
+    trainer, train = counts.trainer_for(case)
+    model = trainer.average
+    draw_step = model.draw_step
+
+    def spoil_after(*arguments):
+        step = draw_step(*arguments)
+        getattr(model.head, layer).bias.mul_(torch.nan)
+        return step
+
+    monkeypatch.setattr(model, "draw_step", spoil_after)
+    with pytest.raises(ValueError, match="became NaN during a roll-out"):
+        list(roll_out(model, train[np.arange(3)], 16, 3))
 
 
 @pytest.mark.parametrize("case", [cases.plain(), cases.dated()], ids=["plain", "dated"])

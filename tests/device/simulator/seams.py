@@ -62,7 +62,7 @@ def _at_least_float32(values: Tensor) -> Tensor:
 
 
 def _decode(stepper: Stepper, step: NewEvents) -> Tensor:
-    """As for an attention. There is no CPU kernel, so the reference gives the result."""
+    """As for an attention. The CPU kernel keeps its state in another order, so the reference runs."""
     out = _real_decoding_step(stepper, step)
     rule = stepper.state.rule
     # The rule's own tensors, such as its table, are made the host's when it hands them over.

@@ -1,119 +1,13 @@
-"""Decoding, on Triton and on its reference, against one whole pass over each future."""
-
-import math
+"""Decoding on Triton, against one whole pass over each future."""
 
 import pytest
-import torch
 
-import tppkernels as tk
-from tests.helpers import GPU, assert_near, event_times, fill_padding
-from tests.ops.attention_cases import lively_kernel
-from tppkernels.ops.decoding import rules
-from tppkernels.ops.decoding.decoder import Decoder
-from tppkernels.ops.decoding.state import MarkedKeys
-from tppkernels.ops.gsm_attention.reference import Spectrum, features
+from tests.helpers import GPU
+from tests.ops.decoding_cases import CASES, assert_steps_equal_whole_passes
 
 pytest.importorskip("triton")
-HEADS = 2
-LENGTHS = [0, 40]
-STEPS = 3
 
 
-class Hawkes:
-    def __init__(self, names=("phi",)):
-        self.phis = {name: lively_kernel(3, HEADS).to(GPU) for name in names}
-
-    def rule(self):
-        return rules.hawkes_rule(rules.table_ahead(self.phis, torch.device(GPU)), HEADS)
-
-    def marks(self, times, types):
-        return types
-
-    def whole(self, q, k, v, times, types, **options):
-        return tk.hawkes_attention(q, k, v, times, types, **self.phis, **options)
-
-
-class Silu(Hawkes):
-    def rule(self):
-        return rules.lag_bias_rule(rules.table_ahead(self.phis, torch.device(GPU)), HEADS, True)
-
-    def whole(self, q, k, v, times, types, **options):
-        bias = self.phis["phi"]
-        return tk.lag_bias_attention(q, k, v, times, types, bias, activation="silu", **options)
-
-
-class Gsm:
-    def rule(self):
-        return rules.gsm_rule(is_bias=False)
-
-    def spectrum(self, types):
-        x = types[..., None] + torch.tensor([1.0, 2.5], device=GPU)
-        return Spectrum(0.01 * x, 3 * x, 1 / x)
-
-    def marks(self, times, types):
-        return features(self.spectrum(types), times)
-
-    def whole(self, q, k, v, times, types, **options):
-        return tk.gsm_attention(q, k, v, times, *self.spectrum(types), causal=True, **options)
-
-
-ATTENTIONS = {
-    "hawkes": Hawkes,
-    "three": lambda: Hawkes(("phi", "key_phi", "value_phi")),
-    "silu": Silu,
-    "gsm": Gsm,
-}
-
-
-def events(attention, times, key_heads):
-    batch, count = times.shape
-    k = torch.randn(batch, key_heads, count, 20, device=GPU)
-    v = torch.randn(batch, key_heads, count, 5, device=GPU)
-    types = torch.randint(3, times.shape, device=GPU)
-    return MarkedKeys(k, v, times, attention.marks(times, types)), types
-
-
-def whole_pass(attention, past, steps, row, future, window):
-    """The last result of one future, from all its events in a row."""
-    parts = [(*past, slice(LENGTHS[row]))] + [(*step, slice(future, future + 1)) for step in steps]
-    rows = slice(row, row + 1)
-    q = torch.cat([q[rows, :, at] for q, _, _, at in parts], 2)
-    k = torch.cat([keys.k[rows, :, at] for _, keys, _, at in parts], 2)
-    v = torch.cat([keys.v[rows, :, at] for _, keys, _, at in parts], 2)
-    times = torch.cat([keys.times[rows, at] for _, keys, _, at in parts], 1)
-    types = torch.cat([types[rows, at] for _, _, types, at in parts], 1)
-    return attention.whole(q, k, v, times, types, window=window, backend="reference")[0, :, -1]
-
-
-@pytest.mark.parametrize("backend", ["reference", "triton"])
-@pytest.mark.parametrize(
-    ("name", "samples", "window", "key_heads"),
-    [
-        ("hawkes", 1, None, 2),
-        ("hawkes", 70, 10, 1),
-        ("three", 5, 2, 2),
-        ("silu", 5, None, 2),
-        ("gsm", 17, None, 1),
-    ],
-)
-@torch.no_grad()
-def test_a_step_equals_a_whole_pass(name, samples, window, key_heads, backend):
-    attention = ATTENTIONS[name]()
-    lengths = torch.tensor(LENGTHS, device=GPU)
-    times = 1.7e9 * (name != "gsm") + event_times(2, 45).to(GPU)
-    history, types = events(attention, times, key_heads)
-    history = history._replace(k=fill_padding(history.k, lengths, 2, math.nan))
-    past = (torch.zeros(2, HEADS, 45, 20, device=GPU), history, types)
-    decoder = Decoder(attention.rule(), history, lengths, samples, STEPS, window, backend)
-
-    now = times[:, -1:]
-    steps = []
-    for number in torch.arange(STEPS, device=GPU):
-        now = now + torch.rand(2, samples, device=GPU)
-        q = torch.randn(2, HEADS, samples, 20, device=GPU)
-        new, types = events(attention, now, key_heads)
-        steps.append((q, new, types))
-        out = decoder.step(q, new, number)
-        for row, future in ((0, 0), (1, 0), (1, samples - 1)):
-            expected = whole_pass(attention, past, steps, row, future, window)
-            assert_near(out[row, :, future], expected, 2e-4)
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_a_step_equals_a_whole_pass(case):
+    assert_steps_equal_whole_passes(*case, "triton", GPU)

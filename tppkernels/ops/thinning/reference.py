@@ -83,9 +83,8 @@ def _steps(steps: Steps, rows: Tensor, stretch: Stretch, random: Streams) -> tup
     total, none = totals[every, piece], wait >= spent[:, -1]
     gaps = edges[every, piece] + (wait - spent[every, piece]) / total
     types = _choose_type(steps.rates[rows, piece].double(), random.uniform(every) * total)
-    return gaps.masked_fill(none, math.inf), types.clamp(max=steps.num_types - 1).masked_fill(
-        none, NO_EVENT
-    )
+    types = types.clamp(max=steps.num_types - 1).masked_fill(none, NO_EVENT)
+    return gaps.masked_fill(none, math.inf), types.masked_fill(gaps.isnan() & ~none, INVALID)
 
 
 def _draw(

@@ -1,0 +1,99 @@
+// One worker's gradients for the keys of one sequence, in rows of whole vectors.
+#pragma once
+
+#include "attention/tiles.h"
+
+namespace tpp::TPP_TARGET {
+
+// The worker that opens a sequence overwrites its gradients, padding included, and sums in the
+// tensors themselves if their rows are whole vectors. Any other worker has sums of its own, touches
+// only the keys that its queries see, and adds to the tensors at the end.
+class KeySums {
+ public:
+  KeySums(const AttentionArgs& a, i64 extra_width, View<float> extra)
+      : k_(a.grad_k, a.key_heads, a.keys, a.dim),
+        v_(a.grad_v, a.key_heads, a.keys, a.value_dim),
+        extra_({extra.data, {extra.stride[0], 0, extra.stride[1]}}, extra ? 1 : 0, a.keys, extra_width) {}
+
+  Strided<float> k(i64 head, i64 key) const { return k_.from(head, key); }
+  Strided<float> v(i64 head, i64 key) const { return v_.from(head, key); }
+  Strided<float> extra(i64 key) const { return extra_.from(0, key); }
+
+  void restart(i64 sequence, bool opens) {
+    for (Part* part : {&k_, &v_, &extra_}) part->restart(sequence, opens);
+    used_ = {0, 0};
+  }
+
+  void cover(Range keys) {
+    if (!keys.size()) return;
+    if (!used_.size()) used_ = {keys.first, keys.first};
+    for (const Part* part : {&k_, &v_, &extra_}) {
+      part->clear({keys.first, used_.first});
+      part->clear({used_.end, keys.end});
+    }
+    used_ = {std::min(keys.first, used_.first), std::max(keys.end, used_.end)};
+  }
+
+  void write() const {
+    for (const Part* part : {&k_, &v_, &extra_}) part->write(used_);
+  }
+
+ private:
+  // Of one tensor [B, heads, keys, dim].
+  class Part {
+   public:
+    Part(View<float> tensor, i64 heads, i64 keys, i64 dim)
+        : tensor_(tensor), heads_(heads), keys_(keys), dim_(dim) {}
+
+    void restart(i64 sequence, bool opens) {
+      sequence_ = sequence;
+      opens_ = opens;
+      in_place_ = opens && padded(dim_) == dim_;
+      if (!in_place_ && !has_room_) room_ = Buffer<float>(heads_ * keys_ * padded(dim_));
+      has_room_ |= !in_place_;
+    }
+
+    Strided<float> from(i64 head, i64 key) const {
+      if (!heads_) return {nullptr, 0};
+      if (in_place_) return {tensor_.row(sequence_, head, key), tensor_.stride[2]};
+      return {&room_[(head * keys_ + key) * padded(dim_)], padded(dim_)};
+    }
+
+    void clear(Range keys) const {
+      for (i64 head = 0; keys.size() > 0 && head < heads_; ++head) {
+        clear_rows(from(head, keys.first), keys.size(), padded(dim_));
+      }
+    }
+
+    void write(Range used) const {
+      for (i64 head = 0; head < heads_; ++head) {
+        const Strided<float> to{tensor_.row(sequence_, head), tensor_.stride[2]};
+        const Strided<float> sums = from(head, 0);
+        for (i64 j = used.first; !in_place_ && j < used.end; ++j) {
+          if (opens_) copy_row(to.row(j), sums.row(j), dim_);
+          for (i64 d = 0; !opens_ && d < dim_; ++d) to.row(j)[d] += sums.row(j)[d];
+        }
+        if (!opens_) continue;
+        clear_rows(to, used.first, dim_);
+        clear_rows({to.row(used.end), to.stride}, keys_ - used.end, dim_);
+      }
+    }
+
+   private:
+    static void clear_rows(Strided<float> rows, i64 count, i64 width) {
+      if (rows.stride == width) return void(std::fill_n(rows.data, count * width, 0.0f));
+      for (i64 j = 0; j < count; ++j) std::fill_n(rows.row(j), width, 0.0f);
+    }
+
+    View<float> tensor_;
+    i64 heads_, keys_, dim_;
+    Buffer<float> room_;
+    i64 sequence_ = 0;
+    bool opens_ = false, in_place_ = false, has_room_ = false;
+  };
+
+  Part k_, v_, extra_;
+  Range used_{0, 0};
+};
+
+}  // namespace tpp::TPP_TARGET
