@@ -15,7 +15,7 @@ from tppkernels.ops.rowwise.cpu import MAX_DIMS, MAX_WIDTH
 from tppkernels.ops.rowwise.stages import Drop, Gelu, Linear, Norm, Stage
 from tppkernels.ops.runtime import backends
 
-Layer = Callable[[Tensor], Tensor]
+Layer = Callable[[Tensor], Tensor] | Stage
 
 
 class Dropout(nn.Dropout):

@@ -80,10 +80,7 @@ class Optimizer:
             )
 
     def state(self) -> dict[str, dict[str, Tensor]]:
-        return {
-            str(n): moments._replace(step=moments.step.clone())._asdict()
-            for n, moments in enumerate(self.moments)
-        }
+        return {str(n): moments._asdict() for n, moments in enumerate(self.moments)}
 
     def restore(self, state: dict[str, dict[str, Tensor]]) -> None:
         """A parameter that has yet to take a step may be absent."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import pandas as pd
 import safetensors
-import safetensors.torch
+import safetensors.numpy
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -18,6 +18,7 @@ from python_models import files
 from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.formats.source import exists
 from python_models.data.seen import Seen
+from python_models.data.sequences import Array
 from python_models.data.ticks import Tick
 from python_models.errors import InputError, notify
 from python_models.model import Model
@@ -89,19 +90,20 @@ class State(NamedTuple):
     seen: Seen | None = None  # in a checkpoint, only what was seen before this run
 
 
-def _digest(tensors: dict[str, Tensor], notes: str) -> str:
+def _digest(arrays: dict[str, Array], notes: str) -> str:
     digest = hashlib.sha256(notes.encode())
-    for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].reshape(-1).view(torch.uint8).numpy().tobytes())
+    for name in sorted(arrays):
+        digest.update(name.encode() + arrays[name].tobytes())
     return digest.hexdigest()
 
 
 def save_tensors(path: Path, tensors: dict[str, Tensor], notes: Notes) -> None:
     """Tensors and their notes go in one file, so they cannot fall out of step."""
-    tensors = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
+    # As arrays, since safetensors spends long on each tensor, and refuses two that share memory.
+    arrays = {name: x.contiguous().numpy(force=True) for name, x in tensors.items()}
     text = json.dumps(notes, allow_nan=False)
-    metadata = {"notes": text, "sha256": _digest(tensors, text)}
-    files.write_bytes(path, safetensors.torch.save(tensors, metadata))
+    metadata = {"notes": text, "sha256": _digest(arrays, text)}
+    files.write_bytes(path, safetensors.numpy.save(arrays, metadata))
 
 
 def load_tensors(path: Path) -> tuple[dict[str, Tensor], Notes]:
@@ -109,9 +111,10 @@ def load_tensors(path: Path) -> tuple[dict[str, Tensor], Notes]:
         with safetensors.safe_open(path, "pt") as file:
             names, metadata = file.keys(), file.metadata() or {}
             tensors = {name: file.get_tensor(name).clone() for name in names}
-    except (safetensors.SafetensorError, OSError) as error:
+        arrays = {name: x.numpy() for name, x in tensors.items()}
+    except (safetensors.SafetensorError, OSError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
-    if metadata.get("sha256") != _digest(tensors, metadata.get("notes", "")):
+    if metadata.get("sha256") != _digest(arrays, metadata.get("notes", "")):
         raise InputError(f"{path} is damaged: its checksum does not match")
     return tensors, json.loads(metadata["notes"])
 
