@@ -77,6 +77,7 @@ fuzz: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/python -m tests.data.fuzz
 
 speed: $(VENV)/.built $(VENV)/.tools
+	$(BIN)/python -m bench.targets
 	$(BIN)/python -m bench.speed
 	$(BIN)/python -m bench.chart
 

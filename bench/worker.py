@@ -1,0 +1,63 @@
+"""Jobs that are timed inside a process, on either side of bench/released.py.
+
+It prints where its packages are, and then the job's time in seconds for each line that it reads.
+It may use only what the released commit has too.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+
+import tppkernels as tk
+from python_models import load_run
+from python_models.data.events.load import load_events
+from python_models.data.options import ReadOptions
+from python_models.evaluation.horizon import CONSENSUS_COST, COSTS, hold_out
+from python_models.forecasting.decoders import decode
+from python_models.forecasting.rollout import roll_out
+
+EVENTS = 20
+SECONDS = 0.5  # of a turn, unless one call takes longer
+
+
+def otd(taxi: str, pairs: str) -> Callable[[], object]:
+    """Random pairs of the sequences' last events."""
+    _, truth = hold_out(load_events(Path(taxi), ReadOptions()).sequences, EVENTS)
+    torch.manual_seed(0)
+    a, b = torch.randint(len(truth.times), (2, int(pairs)))
+    sides = truth.times[a], truth.types[a], truth.times[b], truth.types[b]
+    return lambda: tk.otd(*sides, COSTS)
+
+
+def forecast(taxi: str, run: str, histories: str, samples: str) -> Callable[[], object]:
+    """What follows the first test sequences, decoding included."""
+    model = load_run(run).model
+    sequences = load_events(Path(taxi), ReadOptions()).splits["test"][: int(histories)]
+    return lambda: [
+        decode(futures, "consensus", EVENTS, CONSENSUS_COST, model.statistics.num_types)
+        for _, futures in roll_out(model, sequences, int(samples), EVENTS)
+    ]
+
+
+def least_seconds(call: Callable[[], object]) -> float:
+    times: list[float] = []
+    while sum(times) < SECONDS:
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def main() -> None:
+    job, *arguments = sys.argv[1:]
+    call = {"otd": otd, "forecast": forecast}[job](*arguments)
+    print(Path(tk.__file__).resolve().parents[1], flush=True)
+    for _ in sys.stdin:
+        print(least_seconds(call), flush=True)
+
+
+if __name__ == "__main__":
+    main()
