@@ -1,17 +1,12 @@
-"""Models and jobs on top of `tppkernels`. Each job is also a command of the same name."""
+"""Models and jobs on top of `tppkernels`. Each job is also a command of the same name.
+
+A job loads on first use, and torch and pandas with it, so that the command line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
 
 from python_models.errors import InputError, Notice
-from python_models.jobs.backtest import backtest
-from python_models.jobs.compare import compare
-from python_models.jobs.evaluate import evaluate
-from python_models.jobs.expect import expect
-from python_models.jobs.fit import fit, fit_seeds
-from python_models.jobs.forecast import forecast
-from python_models.jobs.inspect import inspect
-from python_models.jobs.predict import predict
-from python_models.jobs.report import plots, report
-from python_models.jobs.run import Run, load_run
-from python_models.jobs.simulate import simulate
 from python_models.registry import register
 
 __all__ = [
@@ -33,3 +28,27 @@ __all__ = [
     "report",
     "simulate",
 ]
+
+if TYPE_CHECKING:
+    from python_models.jobs.backtest import backtest
+    from python_models.jobs.compare import compare
+    from python_models.jobs.evaluate import evaluate
+    from python_models.jobs.expect import expect
+    from python_models.jobs.fit import fit, fit_seeds
+    from python_models.jobs.forecast import forecast
+    from python_models.jobs.inspect import inspect
+    from python_models.jobs.predict import predict
+    from python_models.jobs.report import plots, report
+    from python_models.jobs.run import Run, load_run
+    from python_models.jobs.simulate import simulate
+else:  # hidden from type checkers, which would otherwise accept any name
+    _SHARED_FILES = {"Run": "run", "load_run": "run", "fit_seeds": "fit", "plots": "report"}
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        job = importlib.import_module(f"python_models.jobs.{_SHARED_FILES.get(name, name)}")
+        return getattr(job, name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

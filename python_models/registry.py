@@ -1,9 +1,14 @@
 """Model names. A new model is one file and one line here, or one call to `register`."""
 
+from __future__ import annotations
+
 import pkgutil
+from typing import TYPE_CHECKING
 
 from python_models.errors import InputError
-from python_models.model import Model
+
+if TYPE_CHECKING:  # `--help` lists the models, and must not wait for torch
+    from python_models.model import Model
 
 DEFAULT_MODEL = "hawkes-attention"
 MODELS: dict[str, str | type[Model]] = {

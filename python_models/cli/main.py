@@ -1,20 +1,26 @@
-"""The `tppkernels` command. Each subcommand is a thin call into the job of the same name."""
+"""The `tppkernels` command. Each subcommand is a thin call into the job of the same name.
 
+Help and usage errors load neither torch nor pandas: a job imports them when it is called.
+"""
+
+import atexit
+import contextlib
+import gc
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Annotated, Any
 
-import torch
 import typer
 from typer import Argument, Option
 
 import python_models as jobs
-import tppkernels
 from python_models import progress, text
 from python_models.cli import flags, output, questions
 from python_models.cli.messages import with_flags
 from python_models.errors import InputError, Notice
-from python_models.training import processes
+
+OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     help="Fit, score and forecast event sequences and series.",
@@ -22,6 +28,23 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib import metadata
+
+        print(f"tppkernels {metadata.version('tppkernels')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -33,6 +56,9 @@ def info(
     json: flags.Json = False,
 ) -> None:
     """Show back ends, instruction set and versions, and why anything is missing."""
+    import tppkernels
+    from python_models.training import processes
+
     result = tppkernels.info()
     if check:
         result["checks"] = tppkernels.self_check(processes.start(device))
@@ -44,6 +70,9 @@ def info(
 @app.command()
 def bench(device: flags.Device = None, json: flags.Json = False) -> None:
     """Check each op against its reference, and time it. Fails if a check does."""
+    import tppkernels
+    from python_models.training import processes
+
     report = tppkernels.bench(processes.start(device), on_start=_show_start)
     (output.as_json if json else output.benchmark)(report)
     if not report["ok"]:
@@ -203,12 +232,31 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
     progress.errors.print(text.printable(with_flags(f"{label}: {message}")))
 
 
+@contextlib.contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Importing torch makes objects that all stay. Python would search them for garbage many times."""
+    before = gc.get_threshold()
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # it would search them once more on its way out
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+def _correctable_errors() -> tuple[type[Exception], ...]:
+    """Those that are shown without a traceback."""
+    torch = sys.modules.get("torch")
+    of_torch = () if torch is None else (torch.OutOfMemoryError,)
+    return ValueError, OSError, MemoryError, *of_torch
+
+
 def main() -> None:
-    with warnings.catch_warnings():
+    with _collecting_rarely(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             app(prog_name="tppkernels")
-        except (ValueError, OSError, MemoryError, torch.OutOfMemoryError) as error:
+        except _correctable_errors() as error:
             message = with_flags(str(error) or "out of memory")
             progress.errors.print(text.printable(f"error: {message}"))
             sys.exit(1)

@@ -1,28 +1,39 @@
-"""Results on standard output: one JSON object, or tables in which users' text stays text."""
+"""Results on standard output: one JSON object, or tables in which users' text stays text.
+
+`--help` loads this too, so whatever needs torch or pandas is imported where it is used.
+"""
+
+from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 from rich.console import Console
 from rich.table import Table
 
 from python_models import text
-from python_models.data import export
 from python_models.evaluation.tables import comparison_tables, markdown, score_rows
-from python_models.reporting import reading
-from python_models.training import processes
-from tppkernels.diagnostics.bench import Report, Timing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from tppkernels.diagnostics.bench import Report, Timing
+
+
+def _is_first_process() -> bool:
+    from python_models.training import processes
+
+    return processes.rank() == 0
 
 
 def say(line: str) -> None:
-    if processes.rank() == 0:
+    if _is_first_process():
         print(text.printable(line))
 
 
 def as_json(result: Any) -> None:
-    if processes.rank() == 0:
+    if _is_first_process():
         print(json.dumps(result, allow_nan=False))
 
 
@@ -34,7 +45,7 @@ def table(rows: Iterable[Sequence[Any]]) -> None:
         grid.add_column(name, justify="right" if position else "left")
     for row in body:
         grid.add_row(*row)
-    if processes.rank() == 0:
+    if _is_first_process():
         Console(markup=False, highlight=False, emoji=False, width=1000).print(grid)
 
 
@@ -44,6 +55,8 @@ def frame(rows: pd.DataFrame) -> None:
 
 
 def records(rows: pd.DataFrame) -> list[dict[str, Any]]:
+    from python_models.data import export
+
     return [json.loads(line) for line in export.as_json_lines(rows).splitlines()]
 
 
@@ -66,6 +79,8 @@ def comparison(result: dict[str, Any], as_markdown: bool) -> None:
 
 
 def inspection(summary: dict[str, Any]) -> None:
+    from python_models.reporting import reading
+
     facts = dict(summary)
     shown = reading.lines(facts.pop("first_rows"), facts.pop("span"), facts.pop("unused_columns"))
     guesses, warnings = facts.pop("guesses"), facts.pop("warnings")

@@ -1,14 +1,15 @@
 """The commands that answer questions about a log: forecast, expect, predict and backtest."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import pandas as pd
 from typer import Option
 
 import python_models as jobs
 from python_models import text
 from python_models.cli import flags, output
-from python_models.evaluation.backtest import score_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SHOWN_ROWS = 20
 Until = Annotated[str | None, Option(help="Up to this time or date.")]
@@ -29,7 +30,7 @@ def _keep(out: str | None, json: bool) -> bool | int:
     return True if json else SHOWN_ROWS
 
 
-def _show(table: pd.DataFrame, out: str | None, json: bool) -> None:
+def _show(table: "pd.DataFrame", out: str | None, json: bool) -> None:
     rows = table.attrs["rows"]
     if json:
         records = {"table": output.records(table)} if out is None else {}
@@ -200,6 +201,8 @@ def backtest(
     **read: Any,
 ) -> None:
     """Hide the end of DATA, fit on the rest, and score beside three simple rules."""
+    from python_models.evaluation.backtest import score_rows
+
     result = jobs.backtest(
         data,
         window=window,

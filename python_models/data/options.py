@@ -4,7 +4,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from python_models.data.zones import known_zone
 from python_models.settings import Record
 
 
@@ -22,11 +21,17 @@ def _as_columns(value: object) -> object:
     return ",".join(map(str, value)) if isinstance(value, list | tuple) else _as_column(value)
 
 
+def _known_zone(name: str) -> str:
+    from python_models.data.zones import known_zone  # `--help` must not wait for pandas
+
+    return known_zone(name)
+
+
 Column = Annotated[str, BeforeValidator(_as_column)]
 Columns = Annotated[str, BeforeValidator(_as_columns)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Shares = Annotated[list[float], BeforeValidator(_listed), Field(min_length=3, max_length=3)]
-TimeZone = Annotated[str, AfterValidator(known_zone)]
+TimeZone = Annotated[str, AfterValidator(_known_zone)]
 TimeFormat = Literal["number", "date", "epoch-s", "epoch-ms", "epoch-us", "epoch-ns", "excel"]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy
 
 from python_models.data.sequences import Array, Sequences
 from python_models.events.parts.repeat_fitting import Summary, fit_bg_nbd
@@ -68,7 +68,7 @@ class Past(NamedTuple):
 
 
 def _poisson(expected: Array, each_worth: Array | None, level: float) -> Answer:
-    counts = stats.poisson(expected.clip(1e-300, 1e9))
+    counts = scipy.stats.poisson(expected.clip(1e-300, 1e9))
     low, high = counts.ppf((1 - level) / 2), counts.ppf((1 + level) / 2)
     inside = counts.cdf(high) - counts.cdf(low - 1)
     amount = None if each_worth is None else expected * each_worth
@@ -106,9 +106,9 @@ def gamma_gamma(counts: Array, sums: Array) -> Array:
         p, spare, gamma = np.exp(logs)
         q = 1 + spare  # or the mean would be infinite
         terms = -q * np.log1p(total / gamma) - p * n * np.log1p(gamma / total)
-        return float((special.betaln(p * n, q) - terms).mean())
+        return float((scipy.special.betaln(p * n, q) - terms).mean())
 
-    best = optimize.minimize(
+    best = scipy.optimize.minimize(
         loss, [1, 1, 0], method="L-BFGS-B", bounds=[(-4, 10)] * 2 + [(-14, 14)]
     )
     p, spare, gamma = np.exp(best.x)
@@ -147,7 +147,7 @@ def bg_nbd(past: Past, level: float) -> Rule:
     r, alpha, a, b = law.r, law.alpha, law.a, law.b
     log_odds = np.log(a / (b + np.maximum(x, 1) - 1))
     silence = (r + x) * np.log((alpha + watched) / (alpha + last))
-    alive = np.where(x > 0, special.expit(-log_odds - silence), 1)
+    alive = np.where(x > 0, scipy.special.expit(-log_odds - silence), 1)
     means = None if past.repeat_amounts is None else gamma_gamma(x, past.repeat_amounts)
 
     def answer(ahead: Array) -> Answer:
@@ -156,8 +156,10 @@ def bg_nbd(past: Past, level: float) -> Rule:
         def at_least(rows: Array, counts: Array) -> Array:
             """It is still there, its rate gives as many, and it leaves after none but the last."""
             repeats = x[rows, None]
-            enough = special.betainc(counts, r + repeats, share[rows, None])
-            stays = special.betaln(a, b + repeats + counts - 1) - special.betaln(a, b + repeats)
+            enough = scipy.special.betainc(counts, r + repeats, share[rows, None])
+            stays = scipy.special.betaln(a, b + repeats + counts - 1) - scipy.special.betaln(
+                a, b + repeats
+            )
             return alive[rows, None] * enough * np.exp(stays)
 
         found = _from_tails(at_least, len(x), level)

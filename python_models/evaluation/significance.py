@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 
 def paired(a: list[float], b: list[float]) -> dict[str, Any]:
@@ -15,8 +15,8 @@ def paired(a: list[float], b: list[float]) -> dict[str, Any]:
     return {
         "pairs": len(differences),
         "difference": float(differences.mean()),
-        "t_test_p": float(stats.ttest_rel(a, b).pvalue) if varied else None,
-        "wilcoxon_p": float(stats.wilcoxon(differences).pvalue)
+        "t_test_p": float(scipy.stats.ttest_rel(a, b).pvalue) if varied else None,
+        "wilcoxon_p": float(scipy.stats.wilcoxon(differences).pvalue)
         if len(a) > 1 and differences.any()
         else None,
     }
@@ -27,11 +27,11 @@ def friedman(scores: dict[str, list[float]], higher_is_better: bool) -> dict[str
     table = np.array(list(scores.values())).T
     if len(scores) < 3 or len(table) < 2 or not np.ptp(table, axis=1).any():
         return None
-    (blocks, count), test = table.shape, stats.friedmanchisquare(*table.T)
-    means = stats.rankdata(-table if higher_is_better else table, axis=1).mean(0)
+    (blocks, count), test = table.shape, scipy.stats.friedmanchisquare(*table.T)
+    means = scipy.stats.rankdata(-table if higher_is_better else table, axis=1).mean(0)
     ranks = dict(zip(scores, means.tolist(), strict=True))
     error = math.sqrt(count * (count + 1) / (12 * blocks))
-    law = stats.studentized_range(count, np.inf)
+    law = scipy.stats.studentized_range(count, np.inf)
     return {
         "blocks": blocks,
         "statistic": float(test.statistic),

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.special import expit, logit
+import scipy
 
 from python_models.data.sequences import Array, Sequences
 
@@ -94,7 +94,7 @@ class PiecewiseFit:
 
     def _ended(self, rates: Array, log_odds: Array | float) -> Array:
         """The chance that each wait's sequence is over."""
-        return np.where(self.waits.came, 0, expit(log_odds + self.spent @ rates))
+        return np.where(self.waits.came, 0, scipy.special.expit(log_odds + self.spent @ rates))
 
     def _rates(self, ended: Array) -> Array:
         spent = (self.waits.weights * (1 - ended)) @ self.spent
@@ -105,7 +105,7 @@ class PiecewiseFit:
 
     def best_rates(self, log_odds: Array | float = NO_END) -> Array:
         """[P], given the odds of ending."""
-        rates = self._rates(~self.waits.came * expit(log_odds))
+        rates = self._rates(~self.waits.came * scipy.special.expit(log_odds))
         for _ in range(ROUNDS if np.isfinite(log_odds).any() else 0):
             rates = self._rates(self._ended(rates, log_odds))
         return rates
@@ -119,6 +119,6 @@ class PiecewiseFit:
         for _ in range(ROUNDS):
             counts = np.bincount(kinds, weights * ended, len(seen))
             usual = counts.sum() / seen.sum()
-            log_odds = logit((counts + 0.1 * usual) / (seen + 0.1)).clip(-14, 14)
+            log_odds = scipy.special.logit((counts + 0.1 * usual) / (seen + 0.1)).clip(-14, 14)
             ended = self._ended(self._rates(ended), log_odds[kinds])
         return log_odds

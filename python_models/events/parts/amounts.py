@@ -9,8 +9,8 @@ spend is in the Gamma-Gamma model, and types and traits tilt the bins as they ne
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize
 from torch import Tensor, nn
 
 from python_models.data.amounts import EXAMPLES, AmountBins
@@ -222,12 +222,12 @@ class Amounts(nn.Module):
             loss = ((point / TILT_SPREAD).square().sum() / 2 - likelihood) / len(bins)
             return loss.item(), torch.autograd.grad(loss, point)[0].double().cpu().numpy()
 
-        best = optimize.minimize(
+        best = scipy.optimize.minimize(
             loss_and_gradient,
             np.zeros(sum(sizes)),
             jac=True,
             method="L-BFGS-B",
-            bounds=optimize.Bounds(-LARGEST_WEIGHT, LARGEST_WEIGHT),
+            bounds=scipy.optimize.Bounds(-LARGEST_WEIGHT, LARGEST_WEIGHT),
             options={"maxiter": ROUNDS, "ftol": 1e-7},
         )
         fitted = weights_at(self.scores.new_tensor(best.x))

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from python_models.data.sequences import Array, Sequences
@@ -134,7 +134,7 @@ def _maximise(summary: Summary, start: RepeatLaw, free: list[str]) -> Fit:
         return loss.item(), torch.autograd.grad(loss, point)[0].nan_to_num().numpy()
 
     limits = {"regularity": (0, np.log(MOST_REGULARITY)), "alpha": (-40, 40)}
-    result = optimize.minimize(
+    result = scipy.optimize.minimize(
         loss_and_gradient,
         [*(given[name].log().item() for name in free), *start.rate_effects, *start.ending_effects],
         jac=True,

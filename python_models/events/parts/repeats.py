@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
 from pydantic import Field
-from scipy import special
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -131,7 +131,7 @@ class RepeatLaw(Record):
             return (by_stay * shares[..., None, :]).sum(-1)
 
         beta = self.a * ending_factor, self.b + now.repeats[..., None], levels
-        chances = special.betaincinv(*(x.double().cpu().numpy() for x in beta))
+        chances = scipy.special.betaincinv(*(x.double().cpu().numpy() for x in beta))
         mean = counts(ahead.new_tensor(chances).nan_to_num().clamp(min=1e-100)) @ weights
         return mean / counts(torch.ones_like(ahead))[..., 0]
 
