@@ -1,4 +1,6 @@
-#include <map>
+#include <deque>
+#include <optional>
+#include <unordered_map>
 
 #include "common/threads.h"
 #include "consensus/args.h"
@@ -7,67 +9,107 @@
 namespace tpp::TPP_TARGET {
 namespace {
 
-// One type's answer, and its neighbours with one event more and one fewer.
-struct Part {
-  i64 type;
-  Search search;
-  Answer now, more, fewer;
-
-  void move_to(Answer answer) {
-    now = std::move(answer), more = search.grown(now), fewer = search.shrunk(now);
+// One type's answer. Those with one event more and one fewer are found when they are asked for.
+class Part {
+ public:
+  Part(i64 type, Listed listed, const double* weights, double cost, Matching& matching)
+      : type(type), search_(std::move(listed), weights, cost, matching) {
+    move_to(search_.solve());
   }
-  double adding() const { return more.risk - now.risk; }
-  double removing() const { return fewer.risk - now.risk; }
+
+  const Times& times() const { return now_.times; }
+  double adding() { return more().risk - now_.risk; }
+  double removing() { return fewer().risk - now_.risk; }
+  void grow() { move_to(more()); }
+  void shrink() { move_to(fewer()); }
+
+  const i64 type;
+
+ private:
+  void move_to(Answer answer) {
+    now_ = std::move(answer);
+    starts_ = search_.neighbours(now_.times);
+    more_.reset();
+    fewer_.reset();
+  }
+
+  const Answer& more() {
+    if (!more_) more_ = search_.refine(starts_.more, false);
+    return *more_;
+  }
+
+  // Of infinite risk if there is no event to take.
+  const Answer& fewer() {
+    if (!fewer_) fewer_ = now_.times.empty() ? Answer{} : search_.refine(starts_.fewer, false);
+    return *fewer_;
+  }
+
+  Search search_;
+  Answer now_;
+  Neighbours starts_;
+  std::optional<Answer> more_, fewer_;
 };
 
-std::vector<Part> parts_of(const ConsensusArgs& a, i64 b) {
-  std::map<i64, std::pair<Times, std::vector<i64>>> found;
+using Parts = std::deque<Part>;  // which never moves them: a Matching points into one
+
+// In order of type.
+Parts parts_of(const ConsensusArgs& a, i64 b, Matching& matching) {
+  std::unordered_map<i64, Listed> found;
+  std::vector<i64> types;
   for (i64 s = 0; s < a.samples; ++s) {
     for (i64 n = 0; n < clamp(a.lengths.row(b)[s], 0, a.events); ++n) {
-      auto& [times, starts] = found[a.types.row(b, s)[n]];
-      starts.resize(s + 1, times.size());
-      times.push_back(a.times.row(b, s)[n]);
+      const i64 type = a.types.row(b, s)[n];
+      Listed& listed = found[type];
+      if (listed.counts.empty()) {
+        listed.counts.resize(a.samples);
+        types.push_back(type);
+      }
+      ++listed.counts[s];
+      listed.times.push_back(a.times.row(b, s)[n]);
     }
   }
-  std::vector<Part> parts;
-  for (auto& [type, entry] : found) {
-    entry.second.resize(a.samples + 1, entry.first.size());
-    parts.push_back(
-        {type,
-         Search(std::move(entry.first), std::move(entry.second), a.weights.row(b), a.cost),
-         {},
-         {},
-         {}});
-    parts.back().move_to(parts.back().search.solve());
-  }
+  std::sort(types.begin(), types.end());
+  Parts parts;
+  for (const i64 type : types)
+    parts.emplace_back(type, std::move(found[type]), a.weights.row(b), a.cost, matching);
   return parts;
 }
 
 // Takes the cheapest steps to the wanted length; then any step, or swap between types, that pays.
-void adjust(std::vector<Part>& parts, i64 wanted, double slack) {
-  const auto cheapest = [&](double (Part::*change)() const, const Part* except) {
+void adjust(Parts& parts, i64 wanted, double slack) {
+  const auto cheapest = [&](double (Part::*change)(), const Part* except = nullptr) {
     Part* best = nullptr;
+    double least = kNever;
     for (Part& part : parts) {
-      if (&part != except && (!best || (part.*change)() < (best->*change)() - slack)) best = &part;
+      if (&part == except) continue;
+      const double price = (part.*change)();
+      if (best && !(price < least - slack)) continue;
+      best = &part;
+      least = price;
     }
     return best;
   };
   while (!parts.empty()) {
     i64 length = 0;
-    for (const Part& part : parts) length += part.now.times.size();
-    Part* grow = cheapest(&Part::adding, nullptr);
-    const bool free = wanted < 0;
-    if (free ? grow->adding() < -slack : length < wanted) {
-      grow->move_to(grow->more);
-      continue;
-    }
-    Part* shrink = cheapest(&Part::removing, length == wanted ? grow : nullptr);
-    if (free ? shrink->removing() < -slack : length > wanted) {
-      shrink->move_to(shrink->fewer);
-    } else if (!free && shrink && grow->adding() + shrink->removing() < -slack) {
-      grow->move_to(grow->more), shrink->move_to(shrink->fewer);
+    for (const Part& part : parts) length += part.times().size();
+    if (wanted < 0) {
+      if (Part* grown = cheapest(&Part::adding); grown->adding() < -slack) {
+        grown->grow();
+      } else if (Part* shrunk = cheapest(&Part::removing); shrunk->removing() < -slack) {
+        shrunk->shrink();
+      } else {
+        return;
+      }
+    } else if (length < wanted) {
+      cheapest(&Part::adding)->grow();
+    } else if (length > wanted) {
+      cheapest(&Part::removing)->shrink();
     } else {
-      return;
+      Part* grown = cheapest(&Part::adding);
+      Part* shrunk = cheapest(&Part::removing, grown);
+      if (!shrunk || !(grown->adding() + shrunk->removing() < -slack)) return;
+      grown->grow();
+      shrunk->shrink();
     }
   }
 }
@@ -78,12 +120,13 @@ void consensus(const ConsensusArgs& a, const Pool& pool) {
   const i64 workers = clamp(a.batch, 1, pool.threads);
   WorkQueue queue(a.batch, workers);
   pool.run(workers, [&](i64) {
+    Matching matching(a.cost);
     queue.drain([&](i64 b) {
-      std::vector<Part> parts = parts_of(a, b);
+      Parts parts = parts_of(a, b, matching);
       adjust(parts, a.wanted, 1e-9 * a.cost);
       std::vector<std::pair<double, i64>> events;
       for (const Part& part : parts) {
-        for (const double time : part.now.times) events.push_back({time, part.type});
+        for (const double time : part.times()) events.push_back({time, part.type});
       }
       std::sort(events.begin(), events.end());
       const i64 length = a.out_lengths.data[b] = std::min<i64>(events.size(), a.room);

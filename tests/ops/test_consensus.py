@@ -5,6 +5,7 @@ import torch
 
 import tppkernels as tk
 from tests.helpers import assert_near, event_times, golden_groups
+from tppkernels.ops.runtime import native
 
 BOTH = pytest.mark.parametrize("backend", ["cpu", "reference"])
 
@@ -39,6 +40,23 @@ def test_matches_the_reference(isa, num_events):
     )
     assert all(map(torch.equal, found, expected))
     assert num_events is None or found[2].tolist() == [num_events] * 4
+
+
+@pytest.mark.parametrize(
+    ("samples", "events", "cost"),
+    [(13, 40, 0.8), (40, 30, 0.002)],
+    ids=["short and long tables", "many unmatched events"],
+)
+def test_matches_the_reference_on_long_samples_of_one_type(samples, events, cost, monkeypatch):
+    times = event_times(1, samples, events)
+    times[:, ::3] = times[:, ::3].round()  # so that edits tie
+    types = torch.zeros_like(times, dtype=torch.int64)
+    options = {"lengths": torch.randint(events - 12, events + 1, (1, samples)), "cost": cost}
+    options["num_events"] = 4 if cost < 0.1 else events
+    expected = tk.consensus(times, types, backend="reference", **options)
+    for isa in native.runnable_isas():
+        monkeypatch.setenv("TPPKERNELS_ISA", isa)
+        assert all(map(torch.equal, tk.consensus(times, types, **options), expected)), isa
 
 
 def test_beats_its_samples_whatever_the_origin():

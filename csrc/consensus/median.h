@@ -1,0 +1,81 @@
+// The weighted median of an event's partners. It counts along the lanes, and moves no data.
+#pragma once
+
+#include "consensus/samples.h"
+
+namespace tpp::TPP_TARGET {
+
+// Times for each block, with kNever where a sample has no partner.
+class Partners {
+ public:
+  Partners(const Doubles* times, const std::vector<Block>& blocks)
+      : times_(times), blocks_(blocks.data()), count_(blocks.size()) {}
+
+  // The sum of weight * (reach - distance to `time`).
+  double saving(double time, double reach) const {
+    Doubles saved{};
+    for (i64 n = 0; n < count_; ++n)
+      saved += times_[n] < kNever ? blocks_[n].weights * (reach - magnitude(times_[n] - time)) : 0;
+    return total_of(saved);
+  }
+
+  // The first time by which half of the weight has come. Without partners, it is `guess`.
+  double median(double guess) const {
+    const Cut all = cut_at(std::numeric_limits<double>::max());
+    if (all.before == -kNever) return guess;
+    const double half = all.weight / 2 - 1e-12;
+    // The median is one of the times in [low, high].
+    double low = all.first, high = all.before;
+    double weight_below = 0, weight_until = all.weight;
+    for (int round = 0; low < high; ++round) {
+      if (round > 0) {
+        // Times that lie evenly are soon found by their weight. Halving bounds the rounds of
+        // others.
+        const bool by_weight = round < kEvenRounds && weight_until > weight_below;
+        const double share =
+            by_weight ? (half - weight_below) / (weight_until - weight_below) : 0.5;
+        guess = low + share * (high - low);
+      }
+      const Cut cut = cut_at(guess >= low && guess < high ? guess : low);
+      if (cut.weight >= half) {
+        high = cut.before;
+        weight_until = cut.weight;
+      } else {
+        low = cut.after;
+        weight_below = cut.weight;
+      }
+    }
+    return high;
+  }
+
+ private:
+  static constexpr int kEvenRounds = 8;
+
+  struct Cut {
+    double weight;  // of the times up to the cut, itself included
+    double before;  // the last of those
+    double after;   // the first of the others
+    double first;
+  };
+
+  TPP_INLINE Cut cut_at(double time) const {
+    const Doubles never = Doubles{} + kNever;
+    Doubles weight{}, before = -never, after = never, first = never;
+    for (i64 n = 0; n < count_; ++n) {
+      const Doubles times = times_[n];
+      const Truths has_come = times <= time;
+      weight += (Doubles)(has_come & (Truths)blocks_[n].weights);
+      // All bits set are a NaN, which loses both comparisons.
+      before = max((Doubles)((Truths)times | ~has_come), before);
+      after = smaller((Doubles)((Truths)times | has_come), after);
+      first = smaller(times, first);
+    }
+    return {total_of(weight), most_of(before), least_of(after), least_of(first)};
+  }
+
+  const Doubles* times_;
+  const Block* blocks_;
+  i64 count_;
+};
+
+}  // namespace tpp::TPP_TARGET
