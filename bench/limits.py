@@ -64,13 +64,13 @@ def main() -> None:
     # At the least one bound and one rate a draw, at 30 operations a type.
     family = tk.intensity.SoftplusLinear(torch.randn(10**5, 10) - 2, 0.3 * torch.randn(10))
     report("thinning", lambda: tk.thinning(family), 1e5 * 2 * 10 * 30, 1e5 * 52)
-    # Four operations a cell and cost; for consensus, one table for each sample.
+    # Three operations an event and cost. For consensus, four a cell of one table for each sample.
     times = torch.rand(2, 20_000, 20).double().cumsum(2) / 2
     types = torch.randint(2, (2, 20_000, 20))
     report(
         "OTD",
         lambda: tk.otd(times[0], types[0], times[1], types[1], [4] * 7),
-        2e4 * 200 * 4 * 7,
+        2e4 * 40 * 3 * 7,
         2e4 * (640 + 56),
     )
     report(

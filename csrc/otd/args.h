@@ -17,7 +17,7 @@ struct OtdArgs {
   i64 types, costs, max_cells;
   View<const double> reach;  // [C]: 2 cost / move_cost, the furthest that a move pays
   double move_cost;
-  View<double> out;     // [pairs, C]; NaN for a pair with bad input or more than max_cells cells
+  View<double> out;     // [pairs, C]; NaN for bad input, or an alignment of over max_cells cells
   View<i64> alignment;  // [pairs, C, a.events], filled with -1; or null
 
   template <class F>
@@ -30,10 +30,8 @@ struct OtdArgs {
   }
 
   TPP_INLINE i64 pairs() const { return all_pairs ? a.rows * b.rows : a.rows; }
-  // Doubles of working memory for one pair at a time, with `lanes` costs at once.
-  TPP_INLINE i64 scratch_size(i64 lanes = 1) const {
-    return (b.events + 1) * lanes + a.events + b.events + types + 2;
-  }
+  TPP_INLINE i64 row_a(i64 pair) const { return all_pairs ? pair / b.rows : pair; }
+  TPP_INLINE i64 row_b(i64 pair) const { return all_pairs ? pair % b.rows : pair; }
 };
 
 }  // namespace tpp

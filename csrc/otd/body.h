@@ -1,106 +1,211 @@
-// What a CPU worker and a CUDA thread both run: one pair of sequences.
+// The distance of one pair in linear time. A CPU worker and a CUDA thread both run it.
+//
+// Take the events of one type from both sides, in order of time. In a cheapest edit, no event is
+// left out between two that are matched, since it would be the nearer partner. So the matched
+// events form runs with as many of a as of b. An event can end only one shortest such run, which
+// is found as one finds a bracket's partner: it opens at the other side's last event that is still
+// open. With `shift` for what the run's events must move in all:
+//
+//   distance after an event = min(distance before it + cost, distance before its run + shift)
+//
+// A run's shift is its own span plus the shifts of the runs inside it, so no sum ever cancels.
 #pragma once
 
+#include "common/lanes.h"
 #include "otd/args.h"
-#include "otd/table.h"
 
 namespace tpp::TPP_TARGET {
 
-// One sequence, sorted by type: type k has times[starts[k] .. starts[k + 1]).
-struct ByType {
-  double* times;
-  i32* starts;  // room for types + 2
-  i64 length;
+// One row of a side.
+struct Sequence {
+  const double* times;
+  const i64* types;
+  i64 length;  // negative if the given one does not fit
 
-  // False if the input is bad. It is checked here, since Python's checks would cost as much as OTD.
-  TPP_INLINE bool gather(const OtdSide& side, i64 row, i64 types) {
-    length = side.lengths ? side.lengths.data[row] : side.events;
-    if (length < 0 || length > side.events) return false;
-    const double* from = side.times.row(row);
-    const i64* kinds = side.types.row(row);
-    for (i64 k = 0; k < types + 2; ++k) starts[k] = 0;
-    double last = -1.7e308;
-    for (i64 i = 0; i < length; last = from[i++]) {
-      if (kinds[i] < 0 || kinds[i] >= types || !(from[i] >= last)) return false;
-      ++starts[kinds[i] + 2];
-    }
-    for (i64 k = 2; k < types + 2; ++k) starts[k] += starts[k - 1];
-    for (i64 i = 0; i < length; ++i) times[starts[kinds[i] + 1]++] = from[i];
-    return last <= 1.7e308;
+  TPP_INLINE Sequence(const OtdSide& side, i64 row)
+      : times(side.times.row(row)),
+        types(side.types.row(row)),
+        length(side.lengths ? side.lengths.data[row] : side.events) {
+    if (length > side.events) length = -1;
   }
-
-  TPP_INLINE const double* of(i64 k) const { return times + starts[k]; }
-  TPP_INLINE i64 count(i64 k) const { return starts[k + 1] - starts[k]; }
 };
 
-class Pair {
-  struct Saving {
-    Doubles reach;
-    const double* times;
-    TPP_INLINE Doubles operator()(double time, i64 j) const {
-      return reach - fabs(time - times[j]);
+struct Event {
+  double time;
+  i64 type;
+  i64 side;  // 0 for a, 1 for b
+};
+
+// Both sides' events in order of time. They come out in order only if each side is.
+class Merged {
+ public:
+  TPP_INLINE Merged(Sequence a, Sequence b) : a_(a), b_(b) {}
+
+  TPP_INLINE bool next(Event& event) {
+    if (__builtin_expect(i_ < a_.length, 1)) {
+      if (__builtin_expect(j_ < b_.length, 1)) {
+        // Without a branch, which would be a guess.
+        const double time_a = a_.times[i_], time_b = b_.times[j_];
+        const i64 type_a = a_.types[i_], type_b = b_.types[j_];
+        const i64 side = time_b < time_a;
+        event = {time_b < time_a ? time_b : time_a, type_a ^ ((type_a ^ type_b) & -side), side};
+        i_ += 1 - side;
+        j_ += side;
+        return true;
+      }
+      event = {a_.times[i_], a_.types[i_], 0};
+      ++i_;
+      return true;
     }
+    if (j_ >= b_.length) return false;
+    event = {b_.times[j_], b_.types[j_], 1};
+    ++j_;
+    return true;
+  }
+
+ private:
+  const Sequence a_, b_;
+  i64 i_ = 0, j_ = 0;
+};
+
+// The costs lie along the lanes of `Vectors` vectors.
+//
+// A load may have to wait until every earlier store knows its address. So each address that an
+// event writes to is found one event ahead.
+template <int Vectors>
+class Sweep {
+  struct Open;
+
+  // The open events of one type and side.
+  struct Stack {
+    Open* top;
+    double inside;  // the shifts of the runs that have closed since the top one came
+  };
+
+  // An event that may yet open a run.
+  struct Open {
+    Doubles distance[Vectors];  // before it
+    Stack below;
+    double time;
+  };
+
+  struct Type {
+    Doubles distance[Vectors];
+    Stack of_side[2];
   };
 
  public:
-  // `scratch` is aligned for Doubles, and has scratch_size(kDoubleLanes).
-  TPP_INLINE Pair(const OtdArgs& args, double* scratch)
-      : args_(args), best_(reinterpret_cast<Doubles*>(scratch)) {
-    a.times = scratch + (args.b.events + 1) * kDoubleLanes;
-    b.times = a.times + args.a.events;
-    a.starts = reinterpret_cast<i32*>(b.times + args.b.events);
-    b.starts = a.starts + args.types + 2;
-    for (i64 c = 0; c < args.costs; ++c) widest_ = fmax(widest_, args.reach.data[c]);
+  static constexpr i64 kCosts = Vectors * kDoubleLanes;
+
+  TPP_INLINE static i64 scratch_bytes(const OtdArgs& args) {
+    return args.types * sizeof(Type) + places(args) * sizeof(Open) +
+           (args.types + 1) * sizeof(Type*);
   }
 
-  TPP_INLINE bool gather(i64 pair) {
-    row_a = args_.all_pairs ? pair / args_.b.rows : pair;
-    row_b = args_.all_pairs ? pair % args_.b.rows : pair;
-    if (!a.gather(args_.a, row_a, args_.types) || !b.gather(args_.b, row_b, args_.types))
-      return false;
-    i64 cells = 0;
-    for (i64 k = 0; a.length * b.length > args_.max_cells && k < args_.types; ++k) {
-      Band columns = band(k);
-      for (i64 i = 0; i < a.count(k); ++i)
-        columns.advance(a.of(k)[i]), cells += columns.high - columns.low;
-    }
-    return cells <= args_.max_cells;
+  // `scratch` is aligned for Doubles.
+  TPP_INLINE Sweep(const OtdArgs& args, char* scratch)
+      : args_(args),
+        types_(reinterpret_cast<Type*>(scratch)),
+        bottom_(reinterpret_cast<Open*>(types_ + args.types)),
+        seen_(reinterpret_cast<Type**>(bottom_ + places(args))) {
+    *bottom_ = {{}, {bottom_, 0}, -INFINITY};  // of every stack: its runs are infinitely dear
+    for (i64 k = 0; k < args.types; ++k) clear(types_[k]);
   }
 
-  // Costs [first, first + kDoubleLanes). Calls done(k) after the table of each type.
-  template <class Trace, class Done>
-  TPP_INLINE void solve(i64 pair, i64 first, bool valid, Trace& trace, Done done) const {
-    const int lanes = args_.costs - first < kDoubleLanes ? args_.costs - first : kDoubleLanes;
-    double padded[kDoubleLanes] = {};
-    for (int l = 0; l < lanes; ++l) padded[l] = args_.reach.data[first + l];
-    const Doubles reach = load<Doubles>(padded);
-    Doubles saved{};
-    for (i64 k = 0; valid && k < args_.types; ++k) {
-      if (!a.count(k) || !b.count(k)) continue;
-      saved += fill_table(a.of(k), a.count(k), band(k), best_, Saving{reach, b.of(k)}, trace);
-      done(k);
-    }
-    for (int l = 0; l < lanes; ++l) {
-      const double all = valid ? padded[l] * 0.5 * (a.length + b.length) : NAN,
-                   left = all - lane(saved, l);
-      // Equal sequences give exactly 0, not the rounding of the sum.
-      args_.out.row(pair)[first + l] = left <= all * 1e-16 * a.length ? 0 : left * args_.move_cost;
-    }
+  // Turns to costs [first, first + kCosts), as far as there are any.
+  TPP_INLINE void use_costs(i64 first) {
+    first_ = first;
+    count_ = clamp(args_.costs - first, 0, kCosts);
+    double costs[kCosts];
+    for (i64 c = 0; c < kCosts; ++c) costs[c] = c < count_ ? args_.reach.data[first + c] / 2 : 0;
+    for (int v = 0; v < Vectors; ++v) cost_[v] = load<Doubles>(costs + v * kDoubleLanes);
   }
 
-  ByType a, b;
-  i64 row_a, row_b;
+  // Writes the distances, or NaN if the input is bad.
+  // The input is checked here, since Python's checks would cost as much as the distance does.
+  TPP_INLINE void solve(i64 pair) const {
+    const Sequence a(args_.a, args_.row_a(pair)), b(args_.b, args_.row_b(pair));
+    Memory memory{bottom_ + 1, bottom_ + 2, seen_};
+    const bool valid = a.length >= 0 && b.length >= 0 && take_all(Merged(a, b), memory);
+
+    Doubles total[Vectors] = {};
+    for (Type** type = seen_; type < memory.seen_end; ++type) {
+      for (int v = 0; v < Vectors; ++v) total[v] += (*type)->distance[v];
+    }
+    for (Type** type = seen_; type < memory.seen_end; ++type) clear(**type);
+    double distances[kCosts];
+    for (int v = 0; v < Vectors; ++v)
+      store(distances + v * kDoubleLanes, total[v] * (valid ? args_.move_cost : NAN));
+    double* out = args_.out.row(pair) + first_;
+    for (i64 c = 0; c < kCosts; ++c) {
+      if (c < count_) out[c] = distances[c];
+    }
+  }
 
  private:
-  TPP_INLINE Band band(i64 k) const { return {b.of(k), b.of(k), b.count(k), widest_}; }
+  static constexpr double kLargest = 1.7976931348623157e308;
+
+  struct Memory {
+    Open* spare;   // where the next event goes
+    Open* unused;  // and all after it
+    Type** seen_end;
+  };
+
+  // For each event, the bottom, and a spare.
+  TPP_INLINE static i64 places(const OtdArgs& args) { return args.a.events + args.b.events + 2; }
+
+  TPP_INLINE void clear(Type& type) const {
+    for (int v = 0; v < Vectors; ++v) type.distance[v] = Doubles{};
+    type.of_side[0] = type.of_side[1] = {bottom_, 0};
+  }
+
+  TPP_INLINE bool take_all(Merged events, Memory& memory) const {
+    const u64 types = args_.types;
+    Event event, next;
+    double last = -kLargest;
+    for (bool has_next = events.next(next); has_next; last = event.time) {
+      event = next;
+      if (static_cast<u64>(event.type) >= types || !(event.time >= last)) return false;
+      has_next = events.next(next);
+      take(event, memory);
+    }
+    return last <= kLargest;
+  }
+
+  TPP_INLINE void take(Event event, Memory& memory) const {
+    Type& type = types_[event.type];
+    Stack& own = type.of_side[event.side];
+    Stack& other = type.of_side[event.side ^ 1];
+    Open* const partner = other.top;
+    Open* const open = memory.spare;
+    *memory.seen_end = &type;
+    memory.seen_end += own.top == partner;  // both stacks are empty
+
+    const double shift = (event.time - partner->time) + other.inside;
+    other = {partner->below.top, partner->below.inside + shift};
+    for (int v = 0; v < Vectors; ++v) {
+      const Doubles before = type.distance[v];
+      const Doubles left_out = before + cost_[v], matched = partner->distance[v] + shift;
+      type.distance[v] = matched < left_out ? matched : left_out;
+      open->distance[v] = before;
+    }
+    open->below.top = own.top;
+    open->below.inside = own.inside;
+    open->time = event.time;
+    own = {open, 0};
+
+    // A partner's place is used again, so that the memory in use stays small.
+    const bool has_partner = partner != bottom_;
+    memory.spare = has_partner ? partner : memory.unused;
+    memory.unused += !has_partner;
+  }
 
   const OtdArgs& args_;
-  Doubles* best_;
-  double widest_ = 0;
-};
-
-struct Ignore {
-  TPP_INLINE void operator()(i64) const {}
+  Type* const types_;
+  Open* const bottom_;
+  Type** const seen_;      // the types that the pair has
+  Doubles cost_[Vectors];  // of leaving an event out, as a shift
+  i64 first_, count_;
 };
 
 }  // namespace tpp::TPP_TARGET

@@ -3,7 +3,8 @@
 //   G[i][j] = max(G[i-1][j], G[i][j-1], G[i-1][j-1] + reach - |a_i - b_j|)
 //
 // Only pairs closer than `reach` save anything. They form a band: to its left a row equals the
-// one above, and to its right it is constant. Lanes hold costs for OTD, and samples for consensus.
+// one above, and to its right it is constant. Lanes hold costs for OTD's alignments, and
+// samples for consensus.
 #pragma once
 
 #include "common/lanes.h"

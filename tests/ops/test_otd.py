@@ -104,8 +104,41 @@ def test_all_pairs_and_large_type_numbers(backend):
 def test_long_sequences_keep_their_precision():
     times, types = torch.arange(300_000).double()[None], torch.zeros(1, 300_000, dtype=torch.int64)
     assert tk.otd(times, types, times + 0.125, types, 4).item() == pytest.approx(37_500, rel=1e-9)
+    assert tk.otd(times, types, times + 0.125, types, 1e9).item() == 37_500
     with pytest.raises(ValueError, match="pairs of events"):
-        tk.otd(times, types, times, types, 1e9)
+        tk.otd(times, types, times, types, 1e9, return_alignment=True)
+
+
+@pytest.mark.parametrize(("num_costs", "num_types"), [(1, 1), (5, 2), (17, 300), (35, 2)])
+def test_any_number_of_costs_types_and_events(isa, num_costs, num_types):
+    """Rows of one type have 31 to 34 events: on both sides of the longest short table."""
+    a, b = (event_times(4, size).round(decimals=1) - 20 for size in (40, 34))
+    sides = a, torch.randint(num_types, a.shape), b, torch.randint(num_types, b.shape)
+    costs = 4 * torch.rand(num_costs)
+    options = {"lengths_b": torch.arange(31, 35), "return_alignment": True}
+    distance, partners = tk.otd(*sides, costs, **options)
+    expected = tk.otd(*sides, costs, backend="reference", **options)
+    assert_near(distance, expected[0], 1e-12)
+    assert torch.equal(partners, expected[1])
+
+
+def test_a_small_shift_is_not_lost_beside_large_times_or_costs():
+    a = [(-1e15, 0), (1e-9, 0), (1e15, 0)]
+    b = [(-1e15, 0), (3e-9, 0), (1e15, 0)]
+    assert between(a, b, 1e30).item() == pytest.approx(2e-9, rel=1e-12)
+
+
+def test_a_bad_pair_is_found_wherever_the_fault_is():
+    times, types = torch.arange(6.0).repeat(3, 1), torch.zeros(3, 6, dtype=torch.int64)
+    for place in range(1, 6):
+        for wrong in (place - 1.5, math.nan, math.inf):
+            spoilt = times.clone()
+            spoilt[1, place] = wrong
+            for shift in (-9, 0.25, 9):
+                with pytest.raises(ValueError, match="times_a"):
+                    tk.otd(spoilt, types, times + shift, types, 1)
+                with pytest.raises(ValueError, match="times_b"):
+                    tk.otd(times + shift, types, spoilt, types, 1)
 
 
 @BOTH

@@ -12,8 +12,6 @@ from tppkernels.ops.otd.probe import probe
 from tppkernels.ops.otd.reference import Side
 from tppkernels.ops.runtime import backends, checks
 
-MAX_CELLS, MAX_ALIGNED_CELLS = 2**34, 2**28  # in the bands of one pair
-
 
 def _side(
     name: str,
@@ -98,14 +96,12 @@ def otd(
             a, b = _rows(a, pairs // max(shape[1], 1)), _rows(b, pairs % max(shape[1], 1))
         out, partners = reference.otd(a, b, reach, move_cost, return_alignment)
     else:
-        limit = MAX_ALIGNED_CELLS if return_alignment else MAX_CELLS
-        out, partners = launch.otd(
-            backend, a, b, reach, move_cost, return_alignment, all_pairs, limit
-        )
+        out, partners = launch.otd(backend, a, b, reach, move_cost, return_alignment, all_pairs)
         if out[:, 0].isnan().any():
             _check_values(a, b)
             raise ValueError(
-                f"costs: two sequences have over {limit:,} pairs of events within 2 C / move_cost"
+                f"return_alignment: two sequences have over {launch.MAX_CELLS:,} pairs of events "
+                "within 2 C / move_cost"
             )
     double = torch.float64 in (times_a.dtype, times_b.dtype)
     out = out.view(shape).to(torch.float64 if double else torch.float32)

@@ -7,10 +7,11 @@ from tppkernels.ops.otd.reference import Side
 from tppkernels.ops.runtime.native import Launch
 
 SMALL_TYPES = 1024
+MAX_CELLS = 2**28  # in the bands of one pair's alignment
 
 
 def _numbered(a: Side, b: Side) -> tuple[Side, Side, int]:
-    """Both sides with types under a modest K, since the kernel sorts by counting."""
+    """Both sides with types under a modest K, since the kernel keeps a record for each."""
     most = max((int(side.types.max()) for side in (a, b) if side.types.numel()), default=0)
     if most < SMALL_TYPES:
         return a, b, max(most, 0) + 1
@@ -32,20 +33,19 @@ def otd(
     move_cost: float,
     align: bool,
     all_pairs: bool,
-    max_cells: int,
 ) -> tuple[Tensor, Tensor | None]:
-    """A pair with bad input, or past `max_cells`, gives NaN."""
+    """A pair with bad input, or with an alignment past `MAX_CELLS`, gives NaN."""
     if backend == "cuda" and align:  # the walk back needs memory that is not known beforehand
         a, b = (
             Side(x.times.cpu(), x.types.cpu(), None if x.lengths is None else x.lengths.cpu())
             for x in (a, b)
         )
-        out, found = otd("cpu", a, b, reach.cpu(), move_cost, align, all_pairs, max_cells)
+        out, found = otd("cpu", a, b, reach.cpu(), move_cost, align, all_pairs)
         return out.to(reach.device), found if found is None else found.to(reach.device)
     a, b, types = _numbered(a, b)
     call = Launch(backend, reach.device)
     call.set(
-        all_pairs=all_pairs, types=types, costs=len(reach), move_cost=move_cost, max_cells=max_cells
+        all_pairs=all_pairs, types=types, costs=len(reach), move_cost=move_cost, max_cells=MAX_CELLS
     )
     call.read("reach", reach, torch.float64, len(reach))
     for name, side in (("a", a), ("b", b)):
