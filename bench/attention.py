@@ -17,6 +17,7 @@ HAWKES_SHAPES = {
 }
 GSM_SHAPES = {"Short": (64, 96), "Long": (4, 1024)}
 BUCKETS = 128
+GROUPS = (2, 4, 8)  # of sequences of like lengths, with a call of SDPA for each
 
 
 def _passes(forwards: dict[str, Callable[[], Tensor]], leaves: list[Tensor]) -> Calls:
@@ -51,6 +52,44 @@ def _lengths(batch: int, length: int, ragged: bool, device: str) -> Tensor | Non
     return torch.linspace(length, length // 2, batch, device=device).long() if ragged else None
 
 
+def _ragged_sdpa(q: Tensor, k: Tensor, v: Tensor, lengths: Tensor, causal: bool) -> Calls:
+    """The ways in which SDPA can serve right-padded sequences, longest first: both passes of each.
+
+    Masks are made beforehand, and so are the groups: each is a tensor of its own, cut to its longest
+    sequence. Without a mask, padding is harmless only to a causal call.
+    """
+
+    def in_groups(count: int, masked: bool) -> Callable[[], object]:
+        groups = []
+        for rows in torch.arange(len(lengths), device=q.device).chunk(count):
+            size = int(lengths[rows].max())
+            heads = [x.detach()[rows, :, :size].contiguous().requires_grad_() for x in (q, k, v)]
+            is_real = torch.arange(size, device=q.device) < lengths[rows, None, None, None]
+            mask = torch.zeros_like(is_real, dtype=q.dtype).masked_fill(~is_real, -torch.inf)
+            groups.append((heads, mask if masked else None))
+        leaves = [x for heads, _ in groups for x in heads]
+        probes = [torch.randn_like(heads[0]) for heads, _ in groups]
+
+        def run() -> object:
+            outs = [
+                scaled_dot_product_attention(*heads, mask, is_causal=causal)
+                for heads, mask in groups
+            ]
+            grads = torch.autograd.grad(outs, leaves, probes)
+            if q.is_cuda:
+                torch.cuda.synchronize()
+            return grads
+
+        return run
+
+    forms = {"sdpa": in_groups(1, masked=not causal)}
+    for count in GROUPS:
+        if count < len(lengths):
+            forms[f"sdpa in {count} groups"] = in_groups(count, masked=not causal)
+    forms["sdpa by sequence"] = in_groups(len(lengths), masked=False)
+    return forms
+
+
 def hawkes(
     batch: int,
     length: int,
@@ -82,7 +121,8 @@ def hawkes(
         "eager": eager,
         "compiled": lambda: torch.compile(eager)(),
     }
-    return _passes(forwards, [q, k, v, *phi.parameters()])
+    calls = _passes(forwards, [q, k, v, *phi.parameters()])
+    return calls if lengths is None else calls | _ragged_sdpa(q, k, v, lengths, causal=True)
 
 
 def lag_bias(
@@ -153,4 +193,5 @@ def gsm(
         "eager": eager,
         "compiled": lambda: torch.compile(eager)(),
     }
-    return _passes(forwards, [q, k, v, *spectrum])
+    calls = _passes(forwards, [q, k, v, *spectrum])
+    return calls if lengths is None else calls | _ragged_sdpa(q, k, v, lengths, causal=False)

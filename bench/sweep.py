@@ -1,7 +1,12 @@
-"""Looks for cliffs: our time over SDPA's, across sizes. Prints JSON rows."""
+"""Looks for cliffs: our time over SDPA's, across sizes. Prints JSON rows.
+
+On a ragged batch, SDPA's time is that of its fastest form. With the argument "ragged", it times
+those batches alone.
+"""
 
 import itertools
 import json
+import sys
 
 from bench import attention, timing
 
@@ -27,13 +32,17 @@ def main() -> None:
         for b, n in sizes
         if b > 1
     ]
+    if sys.argv[1:] == ["ragged"]:
+        cases = [case for case in cases if case[-1]]
     # New threads can share one core for their first second.
     timing.best(attention.hawkes(16, 64, 10)["sdpa"], seconds=2)
     for op, batch, length, dim, types, ragged in cases:
         calls = getattr(attention, op)(batch, length, types, dim=dim, ragged=ragged)
-        ours, sdpa = timing.best(calls["ours"], calls["sdpa"], seconds=0.08, rounds=2)
+        forms = {name: call for name, call in calls.items() if name.startswith("sdpa")}
+        ours, *peers = timing.best(calls["ours"], *forms.values(), seconds=0.08 * len(forms))
+        sdpa, form = min(zip(peers, forms, strict=True))
         row = {"op": op, "B": batch, "L": length, "D": dim, "K or M": types, "ragged": ragged}
-        print(json.dumps(row | {"ms": ours * 1e3, "ratio": ours / sdpa}), flush=True)
+        print(json.dumps(row | {"ms": ours * 1e3, "ratio": ours / sdpa, "peer": form}), flush=True)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import torch
 
 from bench import attention
 
-ROUNDS = {"ours": 25, "sdpa": 25, "eager": 1, "compiled": 1}
+ROUNDS = {"ours": 25, "sdpa": 25, "eager": 5, "compiled": 5}
 pytestmark = pytest.mark.parametrize("who", ROUNDS)
 
 

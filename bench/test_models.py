@@ -75,7 +75,7 @@ def test_beside_easy_tpp(measure, name, job, who):
 
     ours = {"epoch": epoch_of(model), "prediction": prediction}
     call = (ours if who == "ours" else easy_tpp(name))[job]
-    assert np.isfinite(measure(f"{name.upper()} {job}", who, call, 5 if who == "ours" else 2))
+    assert np.isfinite(measure(f"{name.upper()} {job}", who, call, 5))
 
 
 @pytest.mark.parametrize(

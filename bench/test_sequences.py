@@ -34,7 +34,7 @@ def test_thinning(measure, who, device):
             gaps.cumsum(1), gaps, gaps.long(), gaps + 5, rates
         )[0],
     }[who]
-    drawn = measure(f"Thinning, {device}", who, call, 3 if who == "easy-tpp" else 100, per=9472)
+    drawn = measure(f"Thinning, {device}", who, call, 5 if who == "easy-tpp" else 100, per=9472)
     assert float(drawn.mean()) == pytest.approx(
         float(tk.thinning(tk.intensity.SoftplusLinear(*flat), 9)[0].mean()), rel=0.06
     )
@@ -66,7 +66,7 @@ def test_consensus(measure, who):
         "Consensus",
         who,
         lambda: tk.consensus(times, types, **options),
-        100 if who == "ours" else 2,
+        100 if who == "ours" else 5,
         per=len(times),
     )
     assert torch.equal(found[2], tk.consensus(times, types, lengths=lengths, cost=cost)[2])
