@@ -15,7 +15,7 @@ from tppkernels.ops.attention.layout import Events, sequence_bounds
 from tppkernels.ops.runtime import autograd, modes, native
 from tppkernels.ops.runtime.library import register
 
-_SCHEMA_TYPES = {
+SCHEMA_TYPES = {
     Tensor: "Tensor",
     Tensor | None: "Tensor?",
     float: "float",
@@ -63,7 +63,7 @@ class _Kernel(Generic[Operands]):
 
     def forward(self, *tensors: Tensor) -> Tensor:
         inputs, operands = self._arguments(tensors)
-        out, self.log_normalizer = _empty_outputs(inputs.q, inputs.v)
+        out, self.log_normalizer = empty_outputs(inputs.q, inputs.v)
         if out.numel() and inputs.k.numel():
             self._launch(Launch(inputs, operands, out, self.log_normalizer, None, []))
         else:
@@ -75,7 +75,7 @@ class _Kernel(Generic[Operands]):
         inputs, operands = self._arguments(tensors)
         if _version(inputs) != self.version:
             raise RuntimeError(f"the Timeline of {self.name} was changed before its backward pass")
-        grads = _empty_grads(tensors)
+        grads = empty_grads(tensors)
         if output.numel() == 0 or inputs.k.numel() == 0:
             return [x.zero_() for x in grads]
         grad = native.dense_rows(grad)
@@ -96,12 +96,12 @@ def _empty_heads(like: Tensor, dim: int) -> Tensor:
     return like.new_empty(batch, length, heads, dim).transpose(1, 2)
 
 
-def _empty_outputs(q: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+def empty_outputs(q: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
     batch, heads, queries, _ = q.shape
     return _empty_heads(q, v.shape[3]), q.new_empty(batch, heads, queries, dtype=torch.float32)
 
 
-def _empty_grads(tensors: Sequence[Tensor]) -> list[Tensor]:
+def empty_grads(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Of q, k and v, and of the learned operands, which are contiguous."""
     return [
         torch.empty_like(x) if x.is_contiguous() else _empty_heads(x, x.shape[3]) for x in tensors
@@ -128,9 +128,9 @@ def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
     return dtype
 
 
-def _schema(fields: object) -> str:
+def schema(fields: object) -> str:
     hints = get_type_hints(fields)
-    return ", ".join(f"{_SCHEMA_TYPES[kind]} {name}" for name, kind in hints.items())
+    return ", ".join(f"{SCHEMA_TYPES[kind]} {name}" for name, kind in hints.items())
 
 
 class _OpContext(Protocol):
@@ -151,12 +151,12 @@ class FusedAttention(Generic[Operands]):
     def __init__(self, variant: Variant[Operands]) -> None:
         self.variant = variant
         name = variant.name
-        arguments = f"str backend, {_schema(Inputs)}, {_schema(variant.operands)}"
+        arguments = f"str backend, {schema(Inputs)}, {schema(variant.operands)}"
         results = "Tensor grad_out, Tensor out, Tensor log_normalizer"
         self.op = register(
             f"{name}({arguments}) -> (Tensor, Tensor)",
             self._forward,
-            lambda backend, q, k, v, *_: _empty_outputs(q, v),
+            lambda backend, q, k, v, *_: empty_outputs(q, v),
             self._differentiate,
             self._save,
         )
@@ -221,7 +221,7 @@ class FusedAttention(Generic[Operands]):
         self, grad: Tensor, out: Tensor, log_normalizer: Tensor, backend: str, *arguments: object
     ) -> list[Tensor]:
         _, tensors = self._kernel(backend, arguments)
-        return _empty_grads(tensors)
+        return empty_grads(tensors)
 
     @staticmethod
     def _save(ctx: _OpContext, inputs: Sequence[object], output: tuple[Tensor, Tensor]) -> None:

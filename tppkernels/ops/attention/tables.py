@@ -8,7 +8,9 @@ from torch import Tensor
 from tppkernels.ops.attention.front_end import MAX_LAG, Call, Request, prepare
 from tppkernels.ops.attention.masks import checked_mask
 from tppkernels.ops.attention.reference import compute_dtype
+from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.lag_table import builder, remembered
+from tppkernels.ops.lag_table.networks import Networks, compiled_networks
 from tppkernels.ops.lag_table.phi import Phi, check_alike, check_heads, evaluate
 from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.runtime import modes, native
@@ -78,3 +80,17 @@ def _for_each_head(name: str, table: LagTable, q: Tensor) -> Tabulated:
         check_heads(name, coefficients.shape[1], q.shape[1])
         coefficients = coefficients.expand(-1, q.shape[1], -1, -1, -1)
     return Tabulated(native.dense_floats(coefficients), table.unit, table.octave_bits, table.signed)
+
+
+def networks_for(phis: dict[str, Phi], call: Call) -> Networks | None:
+    """If the call is being compiled, and its op can build the table: see tabulating.py."""
+    if call.is_eager or call.backend != "cpu":
+        return None
+    return compiled_networks(phis, heads=call.inputs.q.shape[1])
+
+
+def unchecked_types(side: Timeline, phi_name: str, networks: Networks) -> Tensor:
+    """As `Timeline.types_for`, for an op that checks their values itself."""
+    if side.types is None:
+        return side.types_for(phi_name, num_types=networks.parameters[0].shape[1])
+    return side.types

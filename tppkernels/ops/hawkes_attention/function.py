@@ -114,6 +114,10 @@ def _on_reference(call: Call, phis: dict[str, Phi]) -> tuple[Tensor, Tensor]:
 
 
 def _on_kernel(call: Call, phis: dict[str, Phi], signed: bool) -> tuple[Tensor, Tensor]:
+    networks = tables.networks_for(phis, call)
+    if networks is not None:
+        types = [tables.unchecked_types(x, "phi", networks) for x in (call.queries, call.keys)]
+        return fused.attend.of_networks(call, networks, *types, signed)
     table = tables.tabulate_for(phis, call, signed, (call.keys.types, call.queries.types))
     query_types, key_types = _types(call, num_types=table.coefficients.shape[2])
     layout = (table.unit, table.octave_bits, table.signed)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from tppkernels.ops.attention.fused import FusedAttention, Variant
+from tppkernels.ops.attention.fused import Variant
 from tppkernels.ops.attention.inputs import Inputs
+from tppkernels.ops.attention.tabulating import TabulatingAttention
 from tppkernels.ops.hawkes_attention import reference
 from tppkernels.ops.lag_table.table import kernels_of
 
@@ -24,4 +25,4 @@ def _reference(inputs: Inputs, operands: Operands) -> Tensor:
     return reference.hawkes_attention(inputs, operands.query_types, operands.key_types, phis)[0]
 
 
-attend = FusedAttention(Variant("hawkes_attention", Operands, learned=1, reference=_reference))
+attend = TabulatingAttention(Variant("hawkes_attention", Operands, learned=1, reference=_reference))

@@ -97,6 +97,10 @@ def _on_reference(call: Call, bias: Phi, is_silu: bool) -> tuple[Tensor, Tensor]
 
 
 def _on_kernel(call: Call, bias: Phi, is_silu: bool, signed: bool) -> tuple[Tensor, Tensor]:
+    networks = tables.networks_for({"bias": bias}, call)
+    if networks is not None:
+        types = tables.unchecked_types(call.keys, "bias", networks)
+        return fused.attend.of_networks(call, networks, types, signed, is_silu)
     table = tables.tabulate_for({"bias": bias}, call, signed, (call.keys.types,))
     types = call.keys.types_for("bias", num_types=table.coefficients.shape[2])
     layout = (table.unit, table.octave_bits, table.signed)

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from tppkernels.ops.attention.fused import FusedAttention, Variant
+from tppkernels.ops.attention.fused import Variant
 from tppkernels.ops.attention.inputs import Inputs
+from tppkernels.ops.attention.tabulating import TabulatingAttention
 from tppkernels.ops.lag_bias_attention import reference
 from tppkernels.ops.lag_table.table import kernels_of
 
@@ -24,4 +25,6 @@ def _reference(inputs: Inputs, operands: Operands) -> Tensor:
     return reference.lag_bias_attention(inputs, operands.key_types, bias, operands.is_silu)[0]
 
 
-attend = FusedAttention(Variant("lag_bias_attention", Operands, learned=1, reference=_reference))
+attend = TabulatingAttention(
+    Variant("lag_bias_attention", Operands, learned=1, reference=_reference)
+)

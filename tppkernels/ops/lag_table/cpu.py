@@ -75,3 +75,10 @@ def fit(mlp: Mlp, knots: Knots, occurring: tuple[Tensor, ...]) -> Fit:
     coefficients = kernel.forward(*parameters)
     pending = autograd.Pending(coefficients, kernel, parameters)
     return Fit(coefficients, kernel.error, kernel.piece, pending)
+
+
+def gradients(
+    mlp: Mlp, knots: Knots, occurring: tuple[Tensor, ...], grad: Tensor
+) -> tuple[Tensor, ...]:
+    """Of contiguous float32 parameters, from the gradient of the coefficients that `fit` gave."""
+    return _Kernel(knots, mlp.log_lag, occurring).backward(grad, grad, *mlp.parameters)
