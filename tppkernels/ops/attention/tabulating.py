@@ -194,7 +194,7 @@ class TabulatingAttention(FusedAttention[Operands]):
         saved = iter(ctx.saved_tensors)
         results = [next(saved) for _ in _Results._fields]
         pairs = zip(ctx.constants, saved, strict=False)  # it leaves the parameters in `saved`
-        arguments = [constant if x is None else x for constant, x in pairs]
+        arguments: list[object] = [constant if x is None else x for constant, x in pairs]
         arguments[_INPUTS] = list(saved)
         grads: Sequence[Tensor | None]
         if torch.is_grad_enabled() or modes.is_eager(grad):

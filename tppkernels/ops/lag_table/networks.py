@@ -17,10 +17,11 @@ from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.runtime import native
 
 
-class _Plain(NamedTuple):
+class _Plain:
     """An `Mlp` as a `phi`."""
 
-    mlp: Mlp
+    def __init__(self, mlp: Mlp) -> None:
+        self.mlp = mlp
 
     def __call__(self, lags: Tensor) -> Tensor:
         return self.mlp.of_all_types(lags)
@@ -36,34 +37,34 @@ class Networks(NamedTuple):
     names: str  # of the arguments that they were, between spaces
     log_lag: bool
 
-    def phis(self) -> dict[str, _Plain]:
-        names = self.names.split()
-        count = len(self.parameters) // len(names)
-        return {
-            name: _Plain(Mlp(tuple(self.parameters[n * count : (n + 1) * count]), self.log_lag))
-            for n, name in enumerate(names)
-        }
+    def mlps(self) -> list[Mlp]:
+        count = len(self.parameters) // len(self.names.split())
+        starts = range(0, len(self.parameters), count)
+        return [Mlp(tuple(self.parameters[n : n + count]), self.log_lag) for n in starts]
+
+    def phis(self) -> dict[str, Phi]:
+        return dict(zip(self.names.split(), map(_Plain, self.mlps()), strict=True))
 
     def table(
         self, reach: float, signed: bool, occurring: tuple[Tensor, ...]
     ) -> tuple[Tensor, Knots]:
         """As an eager call builds it. Autograd does not see it."""
-        fit, spacing = builder.refine({**self.phis()}, reach, signed, cpu.CPU, occurring)
+        fit, spacing = builder.refine(self.phis(), reach, signed, cpu.CPU, occurring)
         return fit.coefficients, covering(reach, spacing, signed)
 
     def gradients(self, grad: Tensor, knots: Knots, occurring: tuple[Tensor, ...]) -> list[Tensor]:
         """Of the parameters, from that of the table."""
-        phis = self.phis().values()
-        parts = (grad,) if len(phis) == 1 else grad.split(1)
+        mlps = self.mlps()
+        parts = (grad,) if len(mlps) == 1 else grad.split(1)
         return [
             of_parameter
-            for phi, part in zip(phis, parts, strict=True)
-            for of_parameter in cpu.gradients(phi.mlp, knots, occurring, part)
+            for mlp, part in zip(mlps, parts, strict=True)
+            for of_parameter in cpu.gradients(mlp, knots, occurring, part)
         ]
 
     def reference(self, knots: Knots) -> Tensor:
         """The table in plain PyTorch."""
-        return reference.fit({**self.phis()}, nodes(knots, cpu.CPU))[0]
+        return reference.fit(self.phis(), nodes(knots, cpu.CPU))[0]
 
 
 def compiled_networks(phis: dict[str, Phi], heads: int) -> Networks | None:
@@ -73,7 +74,7 @@ def compiled_networks(phis: dict[str, Phi], heads: int) -> Networks | None:
     """
     if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
         return None
-    mlps = []
+    mlps: list[Mlp] = []
     for phi in phis.values():
         mlp = phi.plain_mlp() if hasattr(phi, "plain_mlp") else None
         if mlp is None or (mlps and not _are_alike(mlp, mlps[0])):
