@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -44,6 +45,12 @@ def pytest_collection_modifyitems(items):
     if any(on_device) and not all(on_device):
         raise pytest.UsageError("tests/device needs a process of its own: run it alone")
     items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
+
+
+def pytest_collection_finish():
+    """The libraries' objects stay to the end, so no search for garbage need go through them."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

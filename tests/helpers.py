@@ -65,10 +65,15 @@ def run_python(code, **options):
     return done
 
 
+def peaks_in_megabytes(*steps):
+    """The peak resident memory of a fresh process, after each of these pieces of code."""
+    report = "\nprint([l.split()[1] for l in open('/proc/self/status') if 'VmHWM' in l][0])\n"
+    printed = run_python("".join(code + report for code in steps)).stdout
+    return [int(kilobytes) / 1024 for kilobytes in printed.split()[-len(steps) :]]
+
+
 def peak_megabytes(code):
-    """The peak resident memory of a fresh process that runs `code`."""
-    report = "\nprint([l.split()[1] for l in open('/proc/self/status') if 'VmHWM' in l][0])"
-    return int(run_python(code + report).stdout.split()[-1]) / 1024
+    return peaks_in_megabytes(code)[0]
 
 
 def torchrun(processes, script, *arguments):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import tppkernels as tk
-from tests.helpers import event_times, peak_megabytes
+from tests.helpers import event_times, peaks_in_megabytes
 from tppkernels.ops.runtime import backends, native
 
 CPU = torch.device("cpu")
@@ -95,14 +95,17 @@ def test_self_check_passes_here(monkeypatch):
     ],
 )
 def test_memory_is_linear_in_the_length(op):
-    code = """
+    code = f"""
 import torch, tppkernels as tk
 torch.set_num_threads(2)
-q, k, v = (torch.randn(1, 2, {0}, 64, requires_grad=True) for _ in range(3))
-t, m = torch.arange({0}.0)[None], torch.rand(3, 1, {0}, 4, requires_grad=True)
-tk.{1}.sum().backward()
+def attend(n):
+    q, k, v = (torch.randn(1, 2, n, 64, requires_grad=True) for _ in range(3))
+    t, m = torch.arange(n).float()[None], torch.rand(3, 1, n, 4, requires_grad=True)
+    tk.{op}.sum().backward()
+attend(64)
 """
-    assert peak_megabytes(code.format(8192, op)) - peak_megabytes(code.format(64, op)) < 100
+    short, long = peaks_in_megabytes(code, "attend(8192)")
+    assert long - short < 100
 
 
 def test_lags_keep_their_precision_in_layers():

@@ -16,6 +16,29 @@ def _with_indices(interpreter):
     return patch
 
 
+def _remember_types(interpreter, monkeypatch):
+    """Each operation would build and check its block's type, and a table of NumPy's, anew."""
+    block_type = interpreter.tl.core.block_type
+    build = block_type.__init__
+    numpy_type_of = interpreter._get_np_dtype
+    fields, numpy_types = {}, {}
+
+    def build_once(self, element_ty, shape):
+        key = (id(element_ty), *shape)  # the fields keep `element_ty`, and so its id
+        if key not in fields:
+            build(self, element_ty, shape)
+            fields[key] = vars(self).copy()
+        vars(self).update(fields[key])
+
+    def numpy_type(kind):
+        if kind.name not in numpy_types:
+            numpy_types[kind.name] = numpy_type_of(kind)
+        return numpy_types[kind.name]
+
+    monkeypatch.setattr(block_type, "__init__", build_once)
+    monkeypatch.setattr(interpreter, "_get_np_dtype", numpy_type)
+
+
 @pytest.fixture(autouse=True)
 def quick_interpreter(monkeypatch):
     """The interpreter spends most of its time patching Triton anew at every nested call."""
@@ -28,6 +51,7 @@ def quick_interpreter(monkeypatch):
     )
     if interpreter.triton.__version__.startswith("3.6"):
         monkeypatch.setattr(interpreter, "_patch_lang_tensor", _with_indices(interpreter))
+    _remember_types(interpreter, monkeypatch)
     tl, scope = interpreter.tl, interpreter._LangPatchScope()
     for module in (tl, tl.core):
         interpreter._patch_builtin(module, builder, scope)
