@@ -4,15 +4,30 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import scaled_dot_product_attention
 
 import tppkernels as tk
+from tppkernels.layers.projections import Projections
 
 HEADS = 2
 TYPES = 10
+
+
+class PlainAttention(Projections):
+    """The same linear maps around SDPA. It shows what compiling costs any layer."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__(width, HEADS, head_dim=None, dropout=0.0, bias=True)
+
+    def forward(self, x: Tensor, times: Tensor, types: Tensor) -> Tensor:
+        return self.merge(scaled_dot_product_attention(*self.split(x), is_causal=True))
+
+
 LAYERS: dict[str, Callable[[int], nn.Module]] = {
     "Hawkes": lambda width: tk.HawkesAttention(width, HEADS, TYPES),
     "lag bias": lambda width: tk.LagBiasAttention(width, HEADS, TYPES),
     "GSM": lambda width: tk.GSMAttention(width, HEADS),
+    "SDPA": PlainAttention,
 }
 
 

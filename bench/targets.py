@@ -88,13 +88,19 @@ def gsm() -> Iterator[Row]:
         yield _beside_sdpa(f"GSM attention / SDPA, {name}", attention.gsm(*shape), 0.85)
 
 
+def _compiled_and_eager(name: str, length: int, dim: int) -> list[float]:
+    calls = layers.compiled_and_eager(name, batch=32, length=length, dim=dim)
+    _spread_threads()
+    return timing.best(*calls, seconds=SECONDS)
+
+
 def compiled() -> Iterator[Row]:
-    for batch, length, dim in ((32, 38, 16), (32, 101, 64)):
-        for name in layers.LAYERS:
-            calls = layers.compiled_and_eager(name, batch, length, dim)
-            _spread_threads()
-            ours, eager = timing.best(*calls, seconds=SECONDS)
-            yield Row(f"Compiled / eager, {name} layer, D = {dim}, L = {length}", ours, eager, 1.2)
+    for length, dim in ((38, 16), (64, 32), (101, 64)):
+        plain, plain_eager = _compiled_and_eager("SDPA", length, dim)
+        note = f"a layer on SDPA: {plain / plain_eager:.2f}"
+        for name in ("Hawkes", "lag bias", "GSM"):
+            job = f"Compiled / eager, {name} layer, D = {dim}, L = {length}"
+            yield Row(job, *_compiled_and_eager(name, length, dim), target=1.2, note=note)
 
 
 def _sides() -> tuple[Side, Side]:
@@ -215,7 +221,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.jobs) - set(JOBS):
         parser.error(f"unknown job {min(unknown)!r}. Known: {', '.join(JOBS)}")
-    header = ["Job", "Ours", "Peer", "Ratio", "Target", "Met", "Accuracy"]
+    header = ["Job", "Ours", "Peer", "Ratio", "Target", "Met", "Note"]
     _print(header)
     _print(["---"] * len(header))
     for job in arguments.jobs or JOBS:
