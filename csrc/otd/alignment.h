@@ -77,7 +77,7 @@ class Aligner {
     return cells;
   }
 
-  // One vector of them.
+  // One vector of costs.
   struct Costs {
     Doubles reach;
     i64 first, lanes;
@@ -105,7 +105,7 @@ class Aligner {
         i64* partners = args_.alignment.row(pair, first + l);
         for (i64 i = 0; i < rows; ++i) {
           const i64 j = column_of(choices[i][l], width);
-          partners[in_a[i]] = in_b[std::max<i64>(j, 0)] | -i64{j < 0};
+          partners[in_a[i]] = in_b[std::max<i64>(j, 0)] | -i64{j < 0};  // -1 without a branch
         }
       }
       return;
