@@ -8,6 +8,7 @@
 #include "common/threads.h"
 #include "consensus/args.h"
 #include "gsm_attention/args.h"
+#include "hawkes_likelihood/args.h"
 #include "lag_table/args.h"
 #include "lag_table/attention_args.h"
 #include "otd/args.h"
@@ -29,6 +30,7 @@ TPP_DECLARE(void find_ranges(const RangesArgs&, const Pool&))
 TPP_DECLARE(void thinning(const ThinningArgs&, const Pool&))
 TPP_DECLARE(void otd(const OtdArgs&, const Pool&))
 TPP_DECLARE(void consensus(const ConsensusArgs&, const Pool&))
+TPP_DECLARE(void hawkes_likelihood(const HawkesLikelihoodArgs&, const Pool&))
 
 // An instruction set and a thread pool, from what `machine` in ops/runtime/native.py returns.
 struct Machine {

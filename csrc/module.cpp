@@ -93,6 +93,7 @@ PYBIND11_MODULE(_cpu, module) {
   TPP_DEFINE(ThinningArgs, thinning);
   TPP_DEFINE(OtdArgs, otd);
   TPP_DEFINE(ConsensusArgs, consensus);
+  TPP_DEFINE(HawkesLikelihoodArgs, hawkes_likelihood);
 }
 
 }  // namespace tpp

@@ -13,6 +13,7 @@ from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.consensus.function import consensus
 from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
+from tppkernels.ops.hawkes_likelihood.function import hawkes_likelihood
 from tppkernels.ops.lag_bias_attention.function import lag_bias_attention
 from tppkernels.ops.lag_table.builder import TableWarning
 from tppkernels.ops.lag_table.function import tabulate
@@ -37,6 +38,7 @@ __all__ = [
     "consensus",
     "gsm_attention",
     "hawkes_attention",
+    "hawkes_likelihood",
     "info",
     "intensity",
     "lag_bias_attention",

@@ -99,11 +99,13 @@ def fit(
         runs = jobs.fit_seeds(data, out, map(int, seeds.split(",")), progress=True, **every)
     else:
         raise InputError(f"--seeds needs whole numbers such as 0,1,2, and no --seed; got {seeds!r}")
-    summaries = [run.summary() for run in runs]
+    from python_models.cli import fitted
+
     if json:
+        summaries = [fitted.summary(run) for run in runs]
         output.as_json(summaries[0] if seeds is None else {"runs": summaries})
     else:
-        output.table([list(summaries[0]), *(list(summary.values()) for summary in summaries)])
+        fitted.show(runs)
 
 
 @app.command()

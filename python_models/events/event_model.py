@@ -93,6 +93,11 @@ class EventModel(Model):
         return []
 
     @property
+    def context(self) -> int:
+        """The most events that the model sees at once."""
+        return self.settings.context
+
+    @property
     def can_end(self) -> bool:
         return self.settings.endings and self.statistics.ending_odds is not None
 
@@ -105,11 +110,11 @@ class EventModel(Model):
         ]
 
     def examples(self, split: Sequences) -> Sequences:
-        return split.windows(self.settings.context).recalling(self.recalled_types)
+        return split.windows(self.context).recalling(self.recalled_types)
 
     def histories(self, sequences: Sequences) -> Sequences:
         """What the model sees of each sequence when it forecasts."""
-        return sequences.last(self.settings.context).recalling(self.recalled_types)
+        return sequences.last(self.context).recalling(self.recalled_types)
 
     def histories_at_once(self, batch: EventBatch) -> int:
         """How many of these rows one call of `generate` may be given."""

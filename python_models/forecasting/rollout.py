@@ -110,7 +110,7 @@ def _extended(model: EventModel, batch: EventBatch, span: _Span) -> EventBatch:
     gaps, types = span.gaps, span.types
     old = batch.lengths[:, None]
     lengths = batch.lengths + gaps.shape[1]
-    cut = (lengths - model.settings.context).clamp(min=0)
+    cut = (lengths - model.context).clamp(min=0)
     steps = cut[:, None] + torch.arange(int((lengths - cut).max()), device=gaps.device)
     steps = steps.minimum(lengths[:, None] - 1)
     index = torch.where(steps < old, steps, steps - old + batch.times.shape[1])

@@ -26,7 +26,6 @@ from python_models.progress import Meter
 from python_models.settings import check_count
 from python_models.training import memory, processes
 from python_models.training.run import Trained
-from python_models.training.trainer import Trainer
 
 MOST_FOLDS = 100
 MARKS = 24  # the times at which the page compares totals
@@ -44,13 +43,14 @@ def _trained(
     manifest, data = training.plan(recipe, source, past)
     with training.seeded(recipe.seed, device):
         model, train, valid = training.start(manifest, data)
-        trial = Trainer(model.to(device), recipe.seed)
+        trial = training.trainer_for(model.to(device), recipe.seed, data)
         trial.fit(train, valid, lambda: None, progress)
     assert isinstance(data, EventData)
+    data = training.on_all(data)
     with training.seeded(recipe.seed, device):
-        model, train, _ = training.start(manifest, training.on_all(data))
-        trainer = Trainer(model.to(device), recipe.seed)
-        trainer.repeat(trial, train, progress)
+        model, train, _ = training.start(manifest, data)
+        trainer = training.trainer_for(model.to(device), recipe.seed, data)
+        trainer.repeat(trial.notes, train, progress)
     model.load_state_dict(trainer.best)
     training.note_if_simplified(trial)
     return Trained.of(None, manifest, model, trial.notes)

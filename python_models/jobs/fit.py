@@ -22,7 +22,6 @@ from python_models.settings import TrainingSettings, parse
 from python_models.training import folders, memory, processes
 from python_models.training import run as runs
 from python_models.training.run import Manifest, State, Trained
-from python_models.training.trainer import Trainer
 
 
 @dataclass(frozen=True)
@@ -142,7 +141,7 @@ def _train(
     with training.seeded(manifest.seed, device):
         earlier = None if job.parent is None else job.parent.model
         model, train, valid = training.start(manifest, data, earlier)
-        trainer = Trainer(model.to(device), manifest.seed)
+        trainer = training.trainer_for(model.to(device), manifest.seed, data)
         if job.state is not None:
             trainer.restore(job.state.tensors, job.state.notes)
 

@@ -10,6 +10,7 @@ import torch
 from python_models import files, text
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
+from python_models.evaluation.parameters import parameters
 from python_models.jobs.evaluate import evaluate
 from python_models.jobs.expect import expect
 from python_models.jobs.forecast import forecast
@@ -32,6 +33,7 @@ class Run(Trained):
 
     evaluate = evaluate
     expect = expect
+    parameters = parameters
     predict = predict
     report = report
 

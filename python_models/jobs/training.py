@@ -15,11 +15,13 @@ from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.errors import InputError
+from python_models.events.hawkes import Hawkes
 from python_models.jobs import data as datasets
 from python_models.model import Model
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import TrainingSettings, check_count, parse, read_config
 from python_models.training import memory
+from python_models.training.maximiser import Maximiser
 from python_models.training.run import Manifest, build_model
 from python_models.training.trainer import Examples, Trainer
 
@@ -131,7 +133,13 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
     return Start(model, train, valid)
 
 
-def note_if_simplified(trainer: Trainer) -> None:
+def trainer_for(model: Model, seed: int, data: datasets.Data) -> Trainer | Maximiser:
+    if isinstance(model, Hawkes):
+        return Maximiser(model, data.splits["train"], data.splits["valid"])
+    return Trainer(model, seed)
+
+
+def note_if_simplified(trainer: Trainer | Maximiser) -> None:
     if trainer.model.correction == "auto" and trainer.notes.get("strength") == 0:
         datasets.announce(
             [

@@ -12,8 +12,7 @@ def lines(first_rows: list[Row], span: list[str], unused_columns: list[str]) -> 
     """The first rows as a table, the first and the last time, and the columns left unused."""
     rows: list[Iterable[object]] = [first_rows[0].keys(), *(row.values() for row in first_rows)]
     cells = [[text.printable(text.cell(value))[:40] for value in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    table = [f"  {line}" for line in text.aligned(cells)]
     unused = ", ".join(unused_columns[:MOST_COLUMNS]) or "none"
     if len(unused_columns) > MOST_COLUMNS:
         unused += f", and {len(unused_columns) - MOST_COLUMNS:,} more"

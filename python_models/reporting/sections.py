@@ -6,7 +6,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from python_models.data.events.dataset import EventData
+from python_models.evaluation.parameters import parameters_if_any
 from python_models.evaluation.tables import score_rows
+from python_models.events.hawkes import Hawkes
 from python_models.reporting import events, figures, insides, page, series, week
 from python_models.training.run import Trained
 
@@ -32,12 +34,10 @@ FOR_SERIES: Plots = {
 
 def draw(run: Trained, data: Any) -> dict[str, tuple[Figure, str]]:
     """Every plot that applies, with its caption, by title."""
-    drawn = {
-        "Learning curves": (
-            figures.learning_curves(run),
-            "The weights of the best validation epoch are kept.",
-        )
-    }
+    kept = "The weights of the best validation epoch are kept."
+    if isinstance(run.model, Hawkes) and run.model.standard_errors is not None:
+        kept = "An epoch is a round of the optimiser, and the last is kept."
+    drawn = {"Learning curves": (figures.learning_curves(run), kept)}
     for title, plot in (FOR_EVENTS if isinstance(data, EventData) else FOR_SERIES).items():
         if (figure := plot(run, data)) is not None:
             drawn[title] = figure, " ".join((plot.__doc__ or "").split())
@@ -65,6 +65,9 @@ def render(run: Trained, data: Any, scores: dict[str, Any], source: str) -> str:
         ),
         page.table(score_rows(scores)) + page.paragraphs(likelihood, *lacking),
     ]
+    if found := parameters_if_any(run):
+        parts += [page.heading("Parameters", found.headline()), *map(page.table, found.tables())]
+        parts.append(page.paragraphs(*found.notes))
     for name, (figure, caption) in draw(run, data).items():
         parts += [page.heading(name, caption), page.image(figure, name)]
     if "type_counts" in summary:

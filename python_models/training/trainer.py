@@ -211,13 +211,13 @@ class Trainer:
         self.best = copy.deepcopy(self.average.state_dict())
         self.notes["strength"] = strength
 
-    def repeat(self, trial: "Trainer", train: Examples, show: bool) -> None:
-        """Trains without validation, as a finished `trial` found best."""
-        for epoch in range(trial.notes["best_epoch"]):
+    def repeat(self, trial: Notes, train: Examples, show: bool) -> None:
+        """Trains without validation, as the notes of a finished `trial` found best."""
+        for epoch in range(trial["best_epoch"]):
             self.model.begin_epoch(epoch)
             self.epoch(train, epoch, show and processes.rank() == 0)
-        if "strength" in trial.notes:
-            self.average.scale_correction(trial.notes["strength"])
+        if "strength" in trial:
+            self.average.scale_correction(trial["strength"])
         self.best = self.average.state_dict()
 
     def tensors(self) -> dict[str, Tensor]:

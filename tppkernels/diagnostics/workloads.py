@@ -16,6 +16,8 @@ from tppkernels.ops.decoding.decoder import Decoder
 from tppkernels.ops.decoding.state import MarkedKeys
 from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
+from tppkernels.ops.hawkes_likelihood.function import hawkes_likelihood
+from tppkernels.ops.hawkes_likelihood.probe import with_gradients
 from tppkernels.ops.lag_bias_attention.function import lag_bias_attention
 from tppkernels.ops.otd.function import otd
 from tppkernels.ops.runtime.probes import Case, Draws
@@ -177,6 +179,12 @@ def _consensus(draws: Draws, sizes: Sizes, dtype: torch.dtype) -> Workload:
     )
 
 
+def _hawkes_likelihood(draws: Draws, sizes: Sizes, dtype: torch.dtype) -> Workload:
+    run = with_gradients(hawkes_likelihood, draws, sizes.batch, sizes.length)
+    stage = Stage("forward+backward", run, lambda: run("reference"))
+    return Workload(f"B={sizes.batch} L={sizes.length} K={TYPES}", "reference", [stage])
+
+
 WORKLOADS: dict[str, Callable[[Draws, Sizes, torch.dtype], Workload]] = {
     "hawkes_attention": functools.partial(_over_lag_kernel, hawkes_attention),
     "gsm_attention": _gsm_attention,
@@ -185,4 +193,5 @@ WORKLOADS: dict[str, Callable[[Draws, Sizes, torch.dtype], Workload]] = {
     "thinning": _thinning,
     "otd": _otd,
     "consensus": _consensus,
+    "hawkes_likelihood": _hawkes_likelihood,
 }

@@ -1,11 +1,13 @@
 """The classical multivariate Hawkes process with exponential kernels (Hawkes, 1971)."""
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import EventSettings, IntensityModel, Window
@@ -13,16 +15,37 @@ from python_models.events.laws.base import Law
 from python_models.events.laws.families import ExpDecayLaw
 from python_models.events.parts.heads import type_shares
 from python_models.events.scope import Scope
-from python_models.settings import Count, LearningRate
+from python_models.settings import Count, LearningRate, TrainingSettings
 
 MOST_SOLVED_TYPES = 100
+LOG_DECAYS = (-20, 14)  # the least and the most, in model time
+LOG_ZERO = -200  # whose exponential is 0 in float32
+LEAST_CONTEXT = 1024
+CONTEXT_FLOATS = 2**18  # events times types, beyond the least context
+CONTEXT_MEMORIES = 160  # a window's history, a quarter of it, then spans 40 times 1 / decay
+UNUSED_SETTINGS = [name for name in TrainingSettings.model_fields if name != "epochs"]
+
+
+class StandardErrors(NamedTuple):
+    """In model time, and inf where there is none. A fit stores each as a buffer of its name."""
+
+    base_error: Tensor  # [K]
+    branching_error: Tensor  # [K, K]
+    decay_error: Tensor  # [K]
+    ratio_error: Tensor  # []: of the branching ratio
+
+    @classmethod
+    def unknown(cls, num_types: int) -> "StandardErrors":
+        shapes = [(num_types,), (num_types, num_types), (num_types,), ()]
+        return cls(*(torch.full(shape, math.inf) for shape in shapes))
 
 
 class HawkesSettings(EventSettings):
-    epochs: Count = 40
+    epochs: Count = 40  # the most rounds of the optimiser
     learning_rate: LearningRate = 0.1
     weight_decay: float = Field(0, ge=0)
-    context: int = Field(1024, ge=4, le=65536)
+    context: int = Field(65536, ge=4, le=65536)  # the most, in scores and forecasts
+    decay: float | None = Field(None, gt=0)  # per unit of time: holds every type's decay fixed
 
 
 class Hawkes(IntensityModel):
@@ -36,6 +59,42 @@ class Hawkes(IntensityModel):
         known = statistics.num_types
         self.log_base, self.log_decay = (nn.Parameter(torch.zeros(known)) for _ in range(2))
         self.log_branching = nn.Parameter(torch.full((known, known), -math.log(2 * known)))
+        for name in StandardErrors._fields:
+            self.register_buffer(name, None)
+        self._needed_context = settings.context
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """Only the weights of a maximum-likelihood fit come with standard errors."""
+        is_maximised = f"{prefix}ratio_error" in state
+        errors = StandardErrors.unknown(self.statistics.num_types)
+        for name, error in errors._asdict().items():
+            self.register_buffer(name, error.to(self.device) if is_maximised else None)
+        super()._load_from_state_dict(state, prefix, *rest)
+        self._needed_context = self._events_in_memory() if is_maximised else self.settings.context
+
+    def _events_in_memory(self) -> int:
+        is_excited = (self.log_branching > LOG_ZERO).any(0)
+        slowest = self.log_decay.detach().masked_fill(~is_excited, math.inf).min().exp()
+        events = min(float(CONTEXT_MEMORIES / slowest), CONTEXT_FLOATS / self.statistics.num_types)
+        return max(int(events), LEAST_CONTEXT)
+
+    @property
+    def context(self) -> int:
+        """The fit saw whole sequences, so the model must see as far back as its kernels reach."""
+        return min(self.settings.context, self._needed_context)
+
+    @property
+    def standard_errors(self) -> StandardErrors | None:
+        if self.ratio_error is None:
+            return None
+        return StandardErrors(*(self.get_buffer(name).cpu() for name in StandardErrors._fields))
+
+    def notes_on(self, data: EventData) -> list[str]:
+        usual = HawkesSettings()
+        unused = [x for x in UNUSED_SETTINGS if getattr(self.settings, x) != getattr(usual, x)]
+        if not unused:
+            return []
+        return [f"is fitted to its maximum likelihood, and makes no use of {', '.join(unused)}"]
 
     def prepare(self, train: Sequences) -> None:
         start = (type_shares(train, self.statistics.num_types) / 2).log()
@@ -44,7 +103,7 @@ class Hawkes(IntensityModel):
 
     def process(self) -> dict[str, Tensor]:
         """base, jump and decay in the data's own unit, as `simulate` takes them."""
-        unit, decay = self.statistics.mean_gap, self.log_decay.clamp(-20, 14).exp()
+        unit, decay = self.statistics.mean_gap, self.log_decay.clamp(*LOG_DECAYS).exp()
         rates = {
             "base": self.log_base.exp(),
             "jump": self.log_branching.exp() * decay,
@@ -63,7 +122,7 @@ class Hawkes(IntensityModel):
         """
         known = self.statistics.num_types
         base = self.log_base.clamp(-40, 30).exp().double()
-        decay = self.log_decay.clamp(-20, 14).exp().double()
+        decay = self.log_decay.clamp(*LOG_DECAYS).exp().double()
         jump = self.log_branching.exp().double() * decay
         # On the row (e, 1, n).
         change = base.new_zeros(2 * known + 1, 2 * known + 1)
@@ -79,10 +138,10 @@ class Hawkes(IntensityModel):
         return (state @ flow[:, : known + 1, known + 1 :])[:, 0]
 
     def law(self, scope: Scope) -> Law:
-        log_decay = self.log_decay.clamp(-20, 14)
+        log_decay = self.log_decay.clamp(*LOG_DECAYS)
         decay, known = log_decay.exp(), self.statistics.num_types
         # An event of an unknown type excites nothing.
-        by_type = nn.functional.pad(self.log_branching + log_decay, (0, 0, 0, 1), value=-200)
+        by_type = nn.functional.pad(self.log_branching + log_decay, (0, 0, 0, 1), value=LOG_ZERO)
         log_jumps = by_type[scope.types]
 
         def whole() -> Tensor:

@@ -1,0 +1,281 @@
+// The log-likelihood of a run of steps, and its gradient.
+//
+// For each type, `pending` is the number of its events that the past has yet to set off:
+//
+//   pending_i = pending_{i-1} fade_{i-1} + branching[source_i],  fade_i = exp(-decay gap_i)
+//   hazard_i  = base gap_i + pending_i (1 - fade_i)
+//   rate_i    = base + decay pending_i fade_i
+//
+// Types lie along the lanes, a panel at a time. Steps go in chunks that stay in the cache: forward
+// for `pending`, and backward for its gradient, with one exponential for each step and type. The
+// gradient reaches earlier chunks through `Past`, so no chunk is visited twice.
+#pragma once
+
+#include <vector>
+
+#include "hawkes_likelihood/args.h"
+#include "hawkes_likelihood/doubles.h"
+
+namespace tpp::TPP_TARGET {
+
+// Rows of one number for each type, stored panel by panel. They start at 0.
+class Panels {
+ public:
+  Panels(i64 rows, i64 types) : rows_(rows), data_(rows * ceil_div(types, kDoubleLanes)) {
+    std::fill_n(data_.get(), rows * ceil_div(types, kDoubleLanes), Doubles{});
+  }
+
+  TPP_INLINE Doubles* panel(i64 index) const { return data_.get() + index * rows_; }
+  TPP_INLINE double& at(i64 row, u64 type) const {
+    return reinterpret_cast<double*>(panel(type / kDoubleLanes) + row)[type % kDoubleLanes];
+  }
+
+ private:
+  i64 rows_;
+  Buffer<Doubles> data_;
+};
+
+// The parameters in panels. The last row of `branching` is for a step without a source.
+struct Process {
+  explicit Process(const HawkesLikelihoodArgs& a)
+      : panels(ceil_div(a.types, kDoubleLanes)),
+        type(1, a.types),
+        decay(1, a.types),
+        branching(a.types + 1, a.types) {
+    for (i64 k = 0; k < panels * kDoubleLanes; ++k) {
+      type.at(0, k) = k;
+      decay.at(0, k) = a.decay.data[std::min(k, a.types - 1)];
+    }
+    for (i64 c = 0; c < a.types; ++c) {
+      for (i64 k = 0; k < a.types; ++k) branching.at(c, k) = a.branching.row(c)[k];
+    }
+  }
+
+  i64 panels;
+  Panels type, decay, branching;
+};
+
+// What the steps before a chunk leave pending, and its derivatives.
+struct Past {
+  explicit Past(i64 types) : pending(1, types), by_decay(1, types), by_source(types + 1, types) {}
+
+  Panels pending, by_decay, by_source;
+};
+
+// Aligned, so that no two workers write to one cache line.
+class alignas(128) Sweep {
+ public:
+  Sweep(const HawkesLikelihoodArgs& args, const Process& process)
+      : a_(args),
+        process_(process),
+        // Moving `Past` on costs a row for each type, which a chunk must outweigh.
+        chunk_(std::max<i64>(256, args.types)),
+        steps_(chunk_),
+        pending_(chunk_, args.types),
+        fades_(chunk_, args.types),
+        past_(args.types),
+        log_rates_(args.types + 1),
+        spent_(1, args.types),
+        grad_base_(1, args.types),
+        grad_decay_(1, args.types),
+        grad_branching_(args.types + 1, args.types) {}
+
+  void run(i64 first, i64 stop) {
+    const FlushSubnormals flush;
+    for (i64 p = 0; p < process_.panels; ++p) recall(p, first);
+    for (; first < stop; first += chunk_) {
+      const i64 count = std::min(chunk_, stop - first);
+      read(first, count);
+      for (i64 p = 0; p < process_.panels; ++p) forward(p, count);
+      score_events(count);
+      if (a_.ending) score_endings(first, count);
+      for (i64 p = 0; p < process_.panels; ++p) backward(p, count);
+    }
+  }
+
+  void add_to_results() const {
+    for (i64 k = 0; k < a_.types; ++k) {
+      a_.terms.data[k] += log_rates_[k].total() - a_.base.data[k] * time_ - spent_.at(0, k);
+      a_.grad_base.data[k] += grad_base_.at(0, k) - time_;
+      a_.grad_decay.data[k] += grad_decay_.at(0, k);
+    }
+    a_.terms.data[a_.types] += log_rates_[a_.types].total() + of_endings_;
+    for (i64 c = 0; c < a_.types; ++c) {
+      for (i64 k = 0; k < a_.types; ++k) a_.grad_branching.row(c)[k] += grad_branching_.at(c, k);
+    }
+  }
+
+ private:
+  struct Step {
+    i64 source;
+    double gap;
+    double kept;          // 0 where a sequence opens, and else 1
+    double weight;        // of its hazard
+    double low, high;     // the types whose rates score its target
+    double inverse_rate;  // of its target
+  };
+
+  i64 source(i64 step) const { return clamp(a_.source.data[step], 0, a_.types); }
+  bool opens(i64 step) const {
+    return step == 0 || step == a_.steps || a_.sequence.data[step] != a_.sequence.data[step - 1];
+  }
+
+  // Finds the past of a run that begins inside a sequence, as far back as any of it is left.
+  void recall(i64 p, i64 first) {
+    const Doubles decay = *process_.decay.panel(p);
+    double slowest = decay[0];
+    for (int l = 1; l < kDoubleLanes; ++l) slowest = std::min(slowest, decay[l]);
+    double lag = 0;
+    for (i64 i = first - 1; !opens(i + 1) && -slowest * lag >= kLeastExponent; --i) {
+      lag += a_.gap.data[i];
+      const Doubles left = fade(decay * -lag);
+      const Doubles pending = left * process_.branching.panel(p)[source(i)];
+      past_.by_source.panel(p)[source(i)] += left;
+      *past_.pending.panel(p) += pending;
+      *past_.by_decay.panel(p) -= lag * pending;
+    }
+  }
+
+  void read(i64 first, i64 count) {
+    for (i64 i = 0; i < count; ++i) {
+      const i64 target = clamp(a_.target.data[first + i], -1, a_.types);
+      Step& step = steps_[i];
+      step.source = source(first + i);
+      step.gap = a_.gap.data[first + i];
+      step.kept = !opens(first + i);
+      step.weight = a_.watched.data[first + i];
+      step.low = target == a_.types ? 0 : target;
+      step.high = target;
+    }
+  }
+
+  void forward(i64 p, i64 count) {
+    const Step* steps = steps_.get();
+    const Doubles decay = *process_.decay.panel(p);
+    const Doubles* branching = process_.branching.panel(p);
+    Doubles* pending = pending_.panel(p);
+    Doubles* fades = fades_.panel(p);
+    for (i64 i = 0; i < count; ++i) fades[i] = fade(decay * -steps[i].gap);
+
+    Doubles before = *past_.pending.panel(p);
+    Doubles faded = Doubles{} + 1.0;
+    for (i64 i = 0; i < count; ++i) {
+      before = before * (faded * steps[i].kept) + branching[steps[i].source];
+      pending[i] = before;
+      faded = fades[i];
+    }
+    *past_.pending.panel(p) = before * faded;
+  }
+
+  double rate(i64 i, i64 k) const {
+    return a_.base.data[k] + a_.decay.data[k] * pending_.at(i, k) * fades_.at(i, k);
+  }
+
+  void score_events(i64 count) {
+    for (i64 i = 0; i < count; ++i) {
+      Step& step = steps_[i];
+      const i64 target = static_cast<i64>(step.high);
+      step.inverse_rate = 0;
+      if (target < 0) continue;
+      double total = 0;
+      if (target < a_.types) {
+        total = rate(i, target);
+      } else {
+        for (i64 k = 0; k < a_.types; ++k) total += rate(i, k);
+      }
+      log_rates_[target].add(total);
+      step.inverse_rate = 1 / total;
+    }
+  }
+
+  // A last silence counts log(e^odds + e^-hazard). Its hazard then weighs as much as the chance
+  // that the sequence goes on, and the rest of that term belongs to no type.
+  void score_endings(i64 first, i64 count) {
+    for (i64 i = 0; i < count; ++i) {
+      if (!opens(first + i + 1)) continue;
+      double hazard = 0;
+      for (i64 k = 0; k < a_.types; ++k) {
+        hazard += a_.base.data[k] * steps_[i].gap + pending_.at(i, k) * (1 - fades_.at(i, k));
+      }
+      const i64 sequence = clamp(a_.sequence.data[first + i], 0, a_.sequences - 1);
+      const double odds = a_.ending.data[sequence];
+      const double smaller = std::exp(-std::abs(odds + hazard));
+      const double goes_on = (odds + hazard > 0 ? smaller : 1) / (1 + smaller);
+      of_endings_ += std::max(odds, -hazard) + std::log1p(smaller) + goes_on * hazard;
+      a_.grad_ending.data[sequence] = 1 - goes_on;
+      steps_[i].weight = goes_on;
+    }
+  }
+
+  void backward(i64 p, i64 count) {
+    const Step* steps = steps_.get();
+    const Doubles type = *process_.type.panel(p);
+    const Doubles decay = *process_.decay.panel(p);
+    const Doubles* pending = pending_.panel(p);
+    const Doubles* fades = fades_.panel(p);
+    Doubles* grad_branching = grad_branching_.panel(p);
+
+    Doubles grad{}, grad_base{}, grad_decay{}, spent{};
+    double time = 0;
+    for (i64 i = count - 1; i >= 0; --i) {
+      const Step& step = steps[i];
+      const auto is_scored = (type >= step.low) & (type <= step.high);
+      const Doubles grad_rate = is_scored ? step.inverse_rate - Doubles{} : Doubles{};
+      const Doubles left = pending[i] * fades[i];
+      const Doubles grad_left = grad + (grad_rate * decay + step.weight);
+      const Doubles grad_pending = grad_left * fades[i] - step.weight;
+      grad_base += grad_rate;
+      grad_decay += left * (grad_rate - step.gap * grad_left);
+      grad_branching[step.source] += grad_pending;
+      spent += step.weight * (pending[i] - left);
+      time += step.weight * step.gap;
+      grad = grad_pending * step.kept;
+    }
+    *grad_base_.panel(p) += grad_base;
+    *grad_decay_.panel(p) += grad_decay + grad * *past_.by_decay.panel(p);
+    *spent_.panel(p) += spent;
+    if (p == 0) time_ += time;
+
+    const Doubles* by_source = past_.by_source.panel(p);
+    for (i64 c = 0; c < a_.types; ++c) grad_branching[c] += grad * by_source[c];
+    remember(p, count);
+  }
+
+  // Moves the derivatives of the past to the chunk's end.
+  void remember(i64 p, i64 count) {
+    const Step* steps = steps_.get();
+    const Doubles* pending = pending_.panel(p);
+    Doubles* fades = fades_.panel(p);
+    Doubles* by_source = past_.by_source.panel(p);
+
+    Doubles left = Doubles{} + 1.0;
+    Doubles by_decay{};
+    i64 first = count;
+    for (bool goes_back = true; goes_back && first > 0;) {
+      --first;
+      left *= fades[first];
+      fades[first] = left;
+      by_decay -= steps[first].gap * pending[first] * left;
+      goes_back = steps[first].kept != 0;
+    }
+    left *= steps[first].kept;
+    *past_.by_decay.panel(p) = *past_.by_decay.panel(p) * left + by_decay;
+    for (i64 c = 0; c < a_.types; ++c) by_source[c] *= left;
+    for (i64 i = first; i < count; ++i) by_source[steps[i].source] += fades[i];
+  }
+
+  const HawkesLikelihoodArgs& a_;
+  const Process& process_;
+  const i64 chunk_;
+  Buffer<Step> steps_;
+  Panels pending_, fades_;
+  Past past_;
+
+  std::vector<LogSum> log_rates_;
+  double time_ = 0;  // that was watched
+  double of_endings_ = 0;
+  Panels spent_;  // the hazard of excitation
+  Panels grad_base_, grad_decay_, grad_branching_;
+};
+
+}  // namespace tpp::TPP_TARGET

@@ -1,0 +1,237 @@
+"""The parameters of a fitted classical Hawkes process, in the user's own names and unit."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NotRequired, TypedDict
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from python_models import text
+from python_models.data.sequences import Array
+from python_models.errors import InputError
+from python_models.events.hawkes.branching import branching_ratio
+from python_models.events.hawkes.model import Hawkes, StandardErrors
+from python_models.training.run import Trained
+
+MOST_NAMED = 5  # types in a note
+MOST_SHOWN = 30  # rows of a table
+
+
+class Estimate(TypedDict):
+    value: float | None
+    standard_error: float | None
+    type: NotRequired[str]
+    source: NotRequired[str]
+
+
+class ParametersJson(TypedDict):
+    time_unit: str | None
+    branching_ratio: Estimate
+    base: list[Estimate]
+    decay: list[Estimate]
+    excitation: list[Estimate]  # of the pairs that are above 0
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HawkesParameters:
+    """rate_k(t) = base[k] + sum over t_j < t of excitation[c_j, k] decay[k] exp(-decay[k] (t - t_j))
+
+    Each `_error` is a standard error, and NaN where there is none: docs/hawkes.md says when.
+
+    Attributes:
+        base: By type, in events per `time_unit`.
+        excitation: How many events of the column's type one of the row's type sets off directly.
+        decay: By the type that is set off, per `time_unit`. NaN if nothing excites the type.
+        branching_ratio: The spectral radius of `excitation`. From 1 on, the process explodes.
+        time_unit: None if times are plain numbers, whose unit it then is.
+        notes: What to know when reading them.
+    """
+
+    base: pd.Series
+    base_error: pd.Series
+    excitation: pd.DataFrame
+    excitation_error: pd.DataFrame
+    decay: pd.Series
+    decay_error: pd.Series
+    branching_ratio: float
+    branching_ratio_error: float
+    time_unit: str | None
+    notes: list[str]
+
+    def by_type(self) -> pd.DataFrame:
+        """A row for each type, the highest base rate first."""
+        columns = [self.base, self.base_error, self.decay, self.decay_error]
+        rows = pd.concat(columns, axis=1).reset_index()
+        return rows.sort_values("base", ascending=False, kind="stable", ignore_index=True)
+
+    def by_pair(self) -> pd.DataFrame:
+        """A row for each excitation above 0, the strongest first."""
+        sources, types = self.excitation.to_numpy().nonzero()
+        columns = {
+            "source": self.excitation.index[sources],
+            "type": self.excitation.columns[types],
+            "excitation": self.excitation.to_numpy()[sources, types],
+            "excitation_error": self.excitation_error.to_numpy()[sources, types],
+        }
+        rows = pd.DataFrame(columns)
+        return rows.sort_values("excitation", ascending=False, kind="stable", ignore_index=True)
+
+    def as_json(self) -> ParametersJson:
+        def of_types(values: pd.Series, errors: pd.Series) -> list[Estimate]:
+            rows = zip(values.index, values, errors, strict=True)
+            return [{"type": name, **_estimate(value, error)} for name, value, error in rows]
+
+        return ParametersJson(
+            time_unit=self.time_unit,
+            branching_ratio=_estimate(self.branching_ratio, self.branching_ratio_error),
+            base=of_types(self.base, self.base_error),
+            decay=of_types(self.decay, self.decay_error),
+            excitation=[
+                {"source": source, "type": name, **_estimate(value, error)}
+                for source, name, value, error in self.by_pair().itertuples(index=False)
+            ],
+            notes=self.notes,
+        )
+
+    def headline(self) -> str:
+        ratio = f"The branching ratio is {text.cell(self.branching_ratio)}"
+        if math.isfinite(self.branching_ratio_error):
+            ratio += f", with a standard error of {text.cell(self.branching_ratio_error)}"
+        unit = (self.time_unit or "unit of time").removesuffix("s")
+        return (
+            f"{ratio}. Base rates and decays are per {unit}. An excitation is how many events of "
+            "a type one event of the source sets off directly."
+        )
+
+    def tables(self) -> list[list[list[str]]]:
+        """The first rows of `by_type` and `by_pair` as cells, each under its header."""
+        return [_cells(rows) for rows in (self.by_type(), self.by_pair()) if len(rows)]
+
+    def __repr__(self) -> str:
+        lines = [self.headline()]
+        for cells in self.tables():
+            lines += ["", *text.aligned(cells)]
+        return "\n".join(map(text.printable, [*lines, "", *self.notes])).rstrip()
+
+
+def _known(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _estimate(value: float, error: float) -> Estimate:
+    return Estimate(value=_known(value), standard_error=_known(error))
+
+
+def _cells(rows: pd.DataFrame) -> list[list[str]]:
+    header = ["standard error" if name.endswith("_error") else name for name in rows.columns]
+    cells = [
+        [x if isinstance(x, str) else text.cell(_known(x)) for x in row]
+        for row in rows[:MOST_SHOWN].itertuples(index=False)
+    ]
+    if len(rows) > MOST_SHOWN:
+        cells.append([f"and {len(rows) - MOST_SHOWN:,} more", *[""] * (len(header) - 1)])
+    return [header, *cells]
+
+
+def _named(which: pd.Series) -> str:
+    names = [repr(name) for name in which.index[which]]
+    more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(names[:MOST_NAMED]) + more
+
+
+def _notes_on_errors(found: HawkesParameters, model: Hawkes) -> Iterator[str]:
+    errors = model.standard_errors
+    if errors is None:
+        yield "This run was not fitted to its maximum likelihood. For standard errors, fit it again."
+        return
+    if not any(x.isfinite().any() for x in errors):
+        yield (
+            "There are no standard errors: the fit stopped short of the maximum, or has too many "
+            "parameters, or too few events."
+        )
+        return
+    if zeros := int((found.excitation == 0).sum(axis=None)):
+        yield (
+            f"Excitations that are 0: {zeros:,} of {found.excitation.size:,}. They have no standard "
+            "error, and the other errors take them as known. A 0 is no proof that there is no effect."
+        )
+    if (lacking := found.base_error.isna()).any():
+        yield (
+            f"The base rate of {_named(lacking)} has no standard error: it is at its floor, which "
+            "stands for 0, or cannot be told from excitation."
+        )
+    if (unclear := found.decay_error.isna()).any() and model.settings.decay is None:
+        yield (
+            f"The decay of {_named(unclear)} is not identified: there is no clear excitation, or it "
+            "is too fast or too slow to measure. Excitations of such a type may be chance, whatever "
+            "their errors say."
+        )
+
+
+def _notes_on_meaning(found: HawkesParameters, run: Trained) -> Iterator[str]:
+    record = run.manifest.data
+    if found.branching_ratio >= 1:
+        yield "With a branching ratio of 1 or more, rates grow without bound while a sequence goes on."
+    if run.model.can_end:
+        yield "Sequences can end. The parameters are those of one that goes on."
+    if not record.calendar.flat:
+        yield "Time runs on the calendar's clock, so base rates and decays are means over the week."
+    if record.tick is not None and (fast := found.decay * record.tick.size > 1).any():
+        yield (
+            f"The decay of {_named(fast)} is faster than the log's clock ticks, so it reflects how "
+            "events were spread within a tick."
+        )
+
+
+def _finite(errors: Tensor) -> Array:
+    values = errors.double().numpy()
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def parameters(run: Trained) -> HawkesParameters:
+    """The base rates, excitations, decays and branching ratio of a `hawkes` run, with standard errors.
+
+    They are the maximum-likelihood estimates on the training split.
+
+    Raises:
+        InputError: The run is of another model.
+
+    Example:
+        found = fit(log, model="hawkes").parameters()
+        found.excitation.loc["view", "buy"], found.excitation_error.loc["view", "buy"]
+    """
+    model = run.model
+    if not isinstance(model, Hawkes):
+        raise InputError(
+            f"{run.name} is of {run.manifest.model}; only `model='hawkes'` has parameters to read"
+        )
+    vocabulary = run.manifest.data.vocabulary
+    types = pd.Index(vocabulary["types"], name="type")
+    sources = types.rename("source")
+    unit = model.statistics.mean_gap
+    process = model.process()
+    branching = model.log_branching.detach().cpu().exp().double().numpy()
+    is_decay_known = branching.any(0) | (model.settings.decay is not None)
+    errors = model.standard_errors or StandardErrors.unknown(len(types))
+    found = HawkesParameters(
+        base=pd.Series(_finite(process["base"]), types, name="base"),
+        base_error=pd.Series(_finite(errors.base_error) / unit, types, name="base_error"),
+        excitation=pd.DataFrame(branching, sources, types),
+        excitation_error=pd.DataFrame(_finite(errors.branching_error), sources, types),
+        decay=pd.Series(_finite(process["decay"]), types, name="decay").where(is_decay_known),
+        decay_error=pd.Series(_finite(errors.decay_error) / unit, types, name="decay_error"),
+        branching_ratio=branching_ratio(branching),
+        branching_ratio_error=float(_finite(errors.ratio_error)),
+        time_unit=vocabulary.get("time_unit"),
+        notes=[],
+    )
+    found.notes.extend([*_notes_on_errors(found, model), *_notes_on_meaning(found, run)])
+    return found
+
+
+def parameters_if_any(run: Trained) -> HawkesParameters | None:
+    return parameters(run) if isinstance(run.model, Hawkes) else None

@@ -1,0 +1,215 @@
+"""The log-likelihood of whole training sequences, as a function of one vector.
+
+Time is in mean gaps, on the model's clock.
+"""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import expit
+
+from python_models.data.events.waits import Waits
+from python_models.data.sequences import Array, Sequences, ranges
+from python_models.data.statistics import EventStatistics
+from python_models.events.hawkes.model import LOG_DECAYS
+from tppkernels.ops.hawkes_likelihood.function import likelihood
+from tppkernels.ops.hawkes_likelihood.process import Process
+from tppkernels.ops.hawkes_likelihood.steps import Steps, lay_out
+
+# In all the time watched. At a base rate of 0, a later event could be impossible.
+LEAST_BASE_EVENTS = 0.01
+LONGEST_MEMORY = 100  # 1 / decay, in multiples of the longest sequence
+MOST_ENDING_ODDS = 14  # as a logarithm, and likewise for their slopes
+SLOPES = 3  # of `Ending`
+
+
+class Point(NamedTuple):
+    """Views of a vector of parameters, or of anything that has a number for each.
+
+    `children` is `branching` times about the share of a kernel that lies within the time watched.
+    The data pins that down even where a decay is too slow to be seen.
+    """
+
+    vector: Array
+    columns: Array  # [K + 2, K]: the next three
+    base: Array  # [K]
+    children: Array  # [K, K]
+    log_decay: Array  # [K]
+    ending: Array  # the parameters of `Ending`, if sequences can end
+
+    @classmethod
+    def of(cls, vector: Array, num_types: int) -> "Point":
+        size = (num_types + 2) * num_types
+        columns = vector[:size].reshape(-1, num_types)
+        return cls(vector, columns, columns[0], columns[1:-1], columns[-1], vector[size:])
+
+    def at(self, vector: Array) -> "Point":
+        return Point.of(vector, len(self.base))
+
+    def copy(self) -> "Point":
+        return self.at(self.vector.copy())
+
+
+class Value(NamedTuple):
+    total: float
+    by_type: Array  # [K]: the part that each type's column decides
+    gradient: Point
+    has_ended: Array  # [S], or [0] without endings: the chance, given each last silence
+
+
+class Endings:
+    """The log odds of `Ending`, at every event that a scored wait follows."""
+
+    def __init__(self, spans: Sequences, statistics: EventStatistics) -> None:
+        self.size = 2 * statistics.num_types + 2 + SLOPES
+        waits = Waits.of(spans, statistics.mean_gap)
+        gaps = (spans.times[waits.after] - spans.times[waits.after - 1]) / statistics.mean_gap
+        self.kinds = waits.kinds()
+        self.clocks = np.log1p([waits.repeats, waits.ages, np.where(waits.repeats > 0, gaps, 0)])
+        self.silences = np.flatnonzero(~waits.came)
+        self.is_silent = spans.open_ended()
+
+    def log_odds(self, parameters: Array) -> Array:
+        return parameters[self.kinds] + np.einsum("s,sn->n", parameters[-SLOPES:], self.clocks)
+
+    def at_last_events(self, log_odds: Array) -> Array:
+        """[S]. Without a last silence, a sequence counts as going on."""
+        last = np.full(len(self.is_silent), -np.inf)
+        last[self.is_silent] = log_odds[self.silences]
+        return last
+
+    def gradient(self, log_odds: Array, of_last_events: Array) -> Array:
+        of_odds = -expit(log_odds)
+        of_odds[self.silences] += of_last_events[self.is_silent]
+        return self._summed(of_odds, self.clocks)
+
+    def information(self, parameters: Array) -> Array:
+        """About minus the second derivative in each parameter."""
+        chances = expit(self.log_odds(parameters))
+        return self._summed(chances * (1 - chances), self.clocks**2)
+
+    def _summed(self, of_odds: Array, clocks: Array) -> Array:
+        by_kind = np.bincount(self.kinds, of_odds, self.size - SLOPES)
+        return np.append(by_kind, np.einsum("sn,n->s", clocks, of_odds))
+
+
+def _steps(spans: Sequences, statistics: EventStatistics) -> Steps:
+    events = ranges(spans.starts, spans.stops)
+    is_scored = events >= np.repeat(spans.firsts, spans.lengths)
+    columns = (spans.times[events], spans.types[events].astype(np.int64), is_scored)
+    times, types, scored = map(torch.tensor, columns)
+    lengths, ends = torch.tensor(spans.lengths), torch.tensor(spans.until())
+    steps = lay_out(times, types, scored, lengths, ends, statistics.num_types)
+    return steps._replace(gap=steps.gap / statistics.mean_gap)
+
+
+class Objective:
+    """Of training sequences, which have no `begins`. A given `decay` is held fixed."""
+
+    def __init__(
+        self,
+        train: Sequences,
+        statistics: EventStatistics,
+        can_end: bool,
+        decay: float | None,
+        device: torch.device,
+    ) -> None:
+        spans = train[np.flatnonzero(train.lengths)]
+        steps = _steps(spans, statistics)
+        known = statistics.num_types
+        self.num_types = known
+        self.steps = steps.to(device)
+        self.endings = Endings(spans, statistics) if can_end else None
+
+        events = ranges(spans.starts, spans.stops)
+        time_left = np.repeat(spans.until(), spans.lengths) - spans.times[events]
+        self.time = max(float((steps.gap * steps.watched).sum()), 1e-9)
+        self.time_left = max(time_left.mean() / statistics.mean_gap, 1e-9)
+        self.longest = max(time_left.max() / statistics.mean_gap, 1)
+
+        # Of each type: the events whose effect can be seen, and those that are scored.
+        self.sources = np.bincount(spans.types[events[time_left > 0]], minlength=known)[:known]
+        targets = np.bincount(spans.types[spans.scored()], minlength=known + 1)
+        self.targets = targets[:known]
+        self.is_separable = not can_end and not targets[known]  # into a problem for each type
+
+        gaps = steps.gap.numpy()
+        self.gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
+        # A kernel that is over before the shortest gap excites nothing.
+        decays = (1 / (LONGEST_MEMORY * self.longest), 1 / min(self.gaps.min(), 1))
+        self.log_decays = np.log(decays if decay is None else (decay, decay)).clip(*LOG_DECAYS)
+
+    def filled(self, value: float) -> Point:
+        known = self.num_types
+        endings = 0 if self.endings is None else self.endings.size
+        return Point.of(np.full((known + 2) * known + endings, value, float), known)
+
+    def bounds(self) -> tuple[Point, Point]:
+        low, high = self.filled(0), self.filled(np.inf)
+        low.base[:] = LEAST_BASE_EVENTS / self.time
+        high.children[self.sources == 0] = 0
+        low.log_decay[:], high.log_decay[:] = self.log_decays
+        low.ending[:] = -MOST_ENDING_ODDS
+        high.ending[:] = MOST_ENDING_ODDS
+        return low, high
+
+    def stretch(self, log_decay: Array) -> Array:
+        """[K]: branching / children."""
+        return 1 + np.exp(-log_decay) / self.time_left
+
+    def branching(self, point: Point) -> Array:
+        return point.children * self.stretch(point.log_decay)
+
+    def __call__(self, point: Point) -> Value:
+        stretch = self.stretch(point.log_decay)
+        decay = np.exp(point.log_decay)
+        log_odds = last_odds = np.zeros(0)
+        if self.endings is not None:
+            log_odds = self.endings.log_odds(point.ending)
+            last_odds = self.endings.at_last_events(log_odds)
+        parts = (point.base, point.children * stretch, decay, last_odds)
+        process = Process(*(torch.from_numpy(x).to(self.steps.gap.device) for x in parts))
+        found = likelihood(self.steps, process)
+        terms = found.terms.cpu().numpy()
+        of_base, of_branching, of_decay, of_odds = (x.cpu().numpy() for x in found.gradient)
+
+        gradient = self.filled(0)
+        gradient.base[:] = of_base
+        gradient.children[:] = of_branching * stretch
+        of_stretch = (of_branching * point.children).sum(0)
+        gradient.log_decay[:] = of_decay * decay + of_stretch * (1 - stretch)
+        if self.endings is not None:
+            gradient.ending[:] = self.endings.gradient(log_odds, of_odds)
+        total = float(terms.sum() - np.logaddexp(0, log_odds).sum())
+        return Value(total, terms[:-1], gradient, of_odds)
+
+    def without_endings(self, point: Point) -> "Objective":
+        """With each last silence weighted by the chance, at `point`, that its sequence goes on.
+
+        As in expectation-maximisation, whatever gains here from `point` gains in the likelihood.
+        """
+        if self.endings is None:
+            return self
+        goes_on = torch.from_numpy(1 - self(point).has_ended).to(self.steps.gap.device)
+        watched = self.steps.watched.masked_scatter(self.steps.is_last, goes_on)
+        simpler = copy.copy(self)
+        simpler.endings = None
+        simpler.steps = self.steps._replace(watched=watched)
+        return simpler
+
+    def scales(self, point: Point) -> Point:
+        """A rough standard error of each parameter, were the others known."""
+        rates = (self.targets + 0.5) / self.time
+        sources = self.sources[:, None] + 0.5
+        peak = np.exp(point.log_decay) / 2 + 0.5 / self.time_left
+        information = self.filled(1)
+        information.base[:] = self.time / np.sqrt(rates * np.maximum(point.base, 1 / self.time))
+        information.children[:] = (
+            sources * (peak + sources / self.time) / (rates + point.children * peak)
+        )
+        information.log_decay[:] += (information.children * point.children**2).sum(0) / 4
+        if self.endings is not None:
+            information.ending[:] = self.endings.information(point.ending) + 0.1
+        return point.at(information.vector**-0.5)

@@ -1,0 +1,111 @@
+"""Finds the maximum of an `Objective` by L-BFGS-B, whose bounds let an excitation be exactly 0."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from python_models.data.sequences import Array
+from python_models.events.hawkes.objective import Objective, Point, Value
+
+LEAST_GAIN = 1e-4  # in log-likelihood: a climb that gains less is at the top
+FLAT = 1e-3  # a slope, in log-likelihood for each rough standard error
+ITERATIONS = 40  # of a climb, after which the scales are out of date
+CLIMBS = 25  # in a round
+SCOUTING = (4, 8)  # the iterations of the climbs from each starting decay
+DECAYS_APART = 2.5  # as a logarithm
+RARE = 1000  # events of a type. With fewer, a few close pairs can make a peak of their own
+SMALL = 10**6  # events times types
+
+
+class Reached(NamedTuple):
+    point: Point
+    value: Value
+
+    @classmethod
+    def at(cls, objective: Objective, point: Point) -> "Reached":
+        low, high = objective.bounds()
+        inside = point.at(point.vector.clip(low.vector, high.vector))
+        return cls(inside, objective(inside))
+
+
+def climb(objective: Objective, start: Reached, iterations: int) -> Reached:
+    """One run of L-BFGS-B, on the parameters that no bound holds back, each in its own scale."""
+    low, high = (bound.vector for bound in objective.bounds())
+    origin = start.point.vector
+    slope = start.value.gradient.vector
+    free = np.flatnonzero(((origin > low) | (slope > 0)) & ((origin < high) | (slope < 0)))
+    scale = objective.scales(start.point).vector[free]
+    if not (np.abs(slope[free] * scale) > FLAT).any():
+        return start
+    origin, low, high = origin[free], low[free], high[free]
+    limits = optimize.Bounds((low - origin) / scale, (high - origin) / scale)
+    best = start
+
+    def loss(move: Array) -> tuple[float, Array]:
+        nonlocal best
+        value = start.value
+        if move.any():
+            moved = (origin + move * scale).clip(low, high)
+            point = start.point.copy()
+            point.vector[free] = np.select(
+                [move <= limits.lb, move >= limits.ub], [low, high], moved
+            )
+            value = objective(point)
+            if value.total > best.value.total:
+                best = Reached(point, value)
+        return start.value.total - value.total, -value.gradient.vector[free] * scale
+
+    options = {"maxiter": iterations, "gtol": FLAT, "ftol": 0}
+    optimize.minimize(
+        loss, np.zeros(len(free)), jac=True, method="L-BFGS-B", bounds=limits, options=options
+    )
+    return best
+
+
+def climb_to_top(objective: Objective, reached: Reached) -> tuple[Reached, bool]:
+    """Where a round of climbs ends, and whether that is the top."""
+    for _ in range(CLIMBS):
+        before = reached.value.total
+        reached = climb(objective, reached, ITERATIONS)
+        if reached.value.total - before < LEAST_GAIN:
+            return reached, True
+    return reached, False
+
+
+def _starting_log_decays(objective: Objective) -> Array:
+    """From the longest sequence to the shortest of the common gaps."""
+    slowest, fastest = -np.log([objective.longest, np.quantile(objective.gaps, 0.002)])
+    targets = objective.targets
+    looks_closer = targets.min() < RARE and targets.sum() * len(targets) < SMALL
+    apart = DECAYS_APART / 2 if looks_closer else DECAYS_APART
+    count = max(round((fastest - slowest) / apart), 0) + 1
+    return np.unique(np.linspace(slowest, fastest, count).clip(*objective.log_decays))
+
+
+def _scout(objective: Objective, log_decay: float) -> Reached:
+    point = objective.filled(0)
+    point.base[:] = objective.targets / objective.time / 2
+    point.children[:] = objective.targets / max(objective.sources.sum(), 1) / 2
+    point.log_decay[:] = log_decay
+    reached = Reached.at(objective, point)
+    for iterations in SCOUTING:
+        reached = climb(objective, reached, iterations)
+    return reached
+
+
+def with_best_decays(objective: Objective, start: Reached) -> Reached:
+    """Gives each type the best column that is found from any starting decay, or leaves it its own.
+
+    The likelihood is concave in the rates, but may have several peaks in a decay.
+    """
+    by_type = objective.without_endings(start.point)
+    best = start.point.copy()
+    heights = start.value.by_type
+    for log_decay in _starting_log_decays(objective):
+        point, value = _scout(by_type, log_decay)
+        is_higher = value.by_type > heights
+        best.columns[:, is_higher] = point.columns[:, is_higher]
+        heights = np.maximum(heights, value.by_type)
+    found = Reached.at(objective, best)
+    return found if found.value.total > start.value.total else start

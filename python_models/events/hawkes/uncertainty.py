@@ -1,0 +1,109 @@
+"""Standard errors at the maximum, from the observed information.
+
+A parameter at a bound is held there, and has none.
+"""
+
+import numpy as np
+import torch
+
+from python_models.data.sequences import Array
+from python_models.events.hawkes.branching import ratio_gradient
+from python_models.events.hawkes.model import StandardErrors
+from python_models.events.hawkes.objective import Objective, Point
+from python_models.events.hawkes.search import Reached
+
+NUDGE = 1e-5  # in rough standard errors, for differences of the gradient
+LARGEST_BLOCK = 2000  # parameters, each of which costs a pass over the events
+MOST_ENTRIES = 5 * 10**7  # of all blocks
+ENDING_PRECISION = 0.01  # added for the odds of ending, which are flat where a kind never ends
+MOST_INFLATION = 1e5  # of a variance by the other parameters. Beyond it, it is not identified
+CLEAR_EXCITATION = 3  # standard errors, without which a decay is not identified
+
+
+def _blocks(objective: Objective, point: Point) -> list[Array]:
+    """The places of the free parameters, in groups that do not interact."""
+    low, high = objective.bounds()
+    is_free = point.at((point.vector > low.vector) & (point.vector < high.vector))
+    is_free.log_decay[:] &= point.children.any(0)
+    if not objective.is_separable:
+        return [np.flatnonzero(is_free.vector)]
+    known = objective.num_types
+    return [np.flatnonzero(column) * known + k for k, column in enumerate(is_free.columns.T)]
+
+
+def _information(objective: Objective, top: Reached, blocks: list[Array]) -> list[Array]:
+    """Minus the Hessian of each block. One pass over the events gives a row of every block."""
+    nudges = NUDGE * objective.scales(top.point).vector
+    matrices = [np.empty((len(block), len(block))) for block in blocks]
+    for row in range(max(map(len, blocks))):
+        places = [block[row] for block in blocks if row < len(block)]
+        point = top.point.copy()
+        point.vector[places] += nudges[places]
+        fall = top.value.gradient.vector - objective(point).gradient.vector
+        for block, matrix in zip(blocks, matrices, strict=True):
+            if row < len(block):
+                matrix[row] = fall[block] / nudges[block[row]]
+    for block, matrix in zip(blocks, matrices, strict=True):
+        matrix += np.diag(ENDING_PRECISION * (block >= top.point.columns.size))
+    return [(matrix + matrix.T) / 2 for matrix in matrices]
+
+
+def _root_of_inverse(information: Array) -> Array:
+    """R, such that R R' is the covariance. A parameter that is not identified has a row of NaN."""
+    sizes = np.sqrt(information.diagonal().clip(min=1e-100))
+    correlation = (information / sizes / sizes[:, None]).clip(-1, 1)
+    values, vectors = np.linalg.eigh(correlation)
+    root = vectors / np.sqrt(values.clip(min=0.01 / MOST_INFLATION))
+    root[np.square(root).sum(1) > MOST_INFLATION] = np.nan
+    return root / sizes[:, None]
+
+
+class _Variances:
+    """Of what the user is shown, by the delta method. They are NaN until a block gives them."""
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self.point = point
+        self.stretch = objective.stretch(point.log_decay)
+        self.of_columns = objective.filled(np.nan)  # with branching in the place of children
+        self.of_children = np.full(objective.num_types, np.nan)  # of each column's sum
+        self.ratio_gradient = ratio_gradient(objective.branching(point))
+        self.of_ratio = np.nan if self.ratio_gradient is None else 0.0
+
+    def add(self, block: Array, root: Array) -> None:
+        known = len(self.stretch)
+        rows, types = np.divmod(block, known)
+        of_ratio = np.zeros(len(block))
+        self.of_columns.vector[block] = np.square(root).sum(1)
+        is_child = (rows >= 1) & (rows <= known)
+        for k in np.unique(types[is_child]):
+            sources = rows[is_child & (types == k)] - 1
+            of_children = root[is_child & (types == k)]
+            of_log_decay = root[(rows == known + 1) & (types == k)].sum(0)
+            of_stretch = (1 - self.stretch[k]) * of_log_decay
+            children = self.point.children[sources, k]
+            of_branching = self.stretch[k] * of_children + np.outer(children, of_stretch)
+            self.of_columns.children[sources, k] = np.square(of_branching).sum(1)
+            self.of_children[k] = np.square(of_children.sum(0)).sum()
+            if self.ratio_gradient is not None:
+                slopes = self.ratio_gradient[sources, k]
+                matters = np.abs(slopes) > 1e-12
+                of_ratio += slopes[matters] @ of_branching[matters]
+        self.of_ratio += np.square(of_ratio).sum()
+
+    def standard_errors(self) -> StandardErrors:
+        errors = self.point.at(np.sqrt(self.of_columns.vector))
+        is_excited = self.point.children.sum(0) > CLEAR_EXCITATION * np.sqrt(self.of_children)
+        of_decay = np.where(is_excited, errors.log_decay * np.exp(self.point.log_decay), np.nan)
+        parts = (errors.base, errors.children, of_decay, np.sqrt(self.of_ratio))
+        return StandardErrors(*(torch.tensor(np.where(x > 0, x, np.inf)).float() for x in parts))
+
+
+def standard_errors(objective: Objective, top: Reached) -> StandardErrors:
+    blocks = [block for block in _blocks(objective, top.point) if len(block)]
+    sizes = np.array([len(block) for block in blocks])
+    if not blocks or sizes.max() > LARGEST_BLOCK or np.square(sizes).sum() > MOST_ENTRIES:
+        return StandardErrors.unknown(objective.num_types)
+    variances = _Variances(objective, top.point)
+    for block, information in zip(blocks, _information(objective, top, blocks), strict=True):
+        variances.add(block, _root_of_inverse(information))
+    return variances.standard_errors()

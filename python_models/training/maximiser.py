@@ -1,0 +1,146 @@
+"""Fits the classical Hawkes process to its maximum likelihood. It stands in for the `Trainer`."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from python_models import progress
+from python_models.data.sequences import Sequences
+from python_models.errors import InputError, notify
+from python_models.events.hawkes import search
+from python_models.events.hawkes.model import LOG_DECAYS, LOG_ZERO, Hawkes, StandardErrors
+from python_models.events.hawkes.objective import SLOPES, Objective, Point
+from python_models.events.hawkes.search import Reached
+from python_models.events.hawkes.uncertainty import standard_errors
+from python_models.training import memory, processes
+from python_models.training.trainer import Examples, Notes, total_loss
+
+BYTES_PER_PAIR = 400  # of types, most of them L-BFGS-B's
+SETTLED = 0.01  # in log-likelihood: the gain of a round after which no other is needed
+
+
+def _fixed_decay(model: Hawkes) -> float | None:
+    """In model time."""
+    decay, unit = model.settings.decay, model.statistics.mean_gap
+    if decay is None:
+        return None
+    least, most = np.exp(LOG_DECAYS) / unit
+    if not least <= decay <= most:
+        raise InputError(
+            f"setting decay={decay}: this data needs one from {least:.3g} to {most:.3g}"
+        )
+    return decay * unit
+
+
+class Maximiser:
+    """An epoch is a round of the optimiser over all of `train`, and most logs need one or two.
+
+    Validation is reported, and decides nothing. Each round starts from the stored weights alone, so
+    a resumed run equals an unbroken one. Every process of a group does all the work.
+    """
+
+    def __init__(self, model: Hawkes, train: Sequences, valid: Sequences) -> None:
+        statistics = model.statistics
+        pairs = statistics.num_types**2
+        memory.require(
+            BYTES_PER_PAIR * pairs, "the fit", "Merge rare types, or use another `model`."
+        )
+        self.model = model.eval()
+        self.valid = valid
+        self.count = train.count
+        self.objective = Objective(
+            train, statistics, model.can_end, _fixed_decay(model), model.device
+        )
+        self.notes = Notes(history=[], best_epoch=0, finished=False)
+
+    @property
+    def best(self) -> dict[str, Tensor]:
+        return self.model.state_dict()
+
+    def _point(self) -> Point:
+        weights = {name: x.cpu().double().numpy() for name, x in self.best.items()}
+        point = self.objective.filled(0)
+        point.base[:] = np.exp(weights["log_base"])
+        point.log_decay[:] = weights["log_decay"].clip(*LOG_DECAYS)
+        logs = weights["log_branching"]
+        point.children[:] = (
+            np.exp(logs) * (logs > LOG_ZERO) / self.objective.stretch(point.log_decay)
+        )
+        if self.model.can_end:
+            point.ending[:] = np.append(weights["ending.by_kind"], weights["ending.slopes"])
+        low, high = self.objective.bounds()
+        for bound in (low.vector, high.vector):  # from which float32 has moved a parameter
+            np.copyto(point.vector, bound, where=np.isclose(point.vector, bound, 1e-5, 0))
+        return point
+
+    def _keep(self, point: Point, errors: StandardErrors) -> None:
+        branching = torch.from_numpy(self.objective.branching(point))
+        weights = {
+            "log_base": torch.from_numpy(point.base).log(),
+            "log_branching": branching.log().clamp(min=LOG_ZERO),
+            "log_decay": torch.from_numpy(point.log_decay),
+        }
+        if self.model.can_end:
+            weights["ending.by_kind"] = torch.from_numpy(point.ending[:-SLOPES])
+            weights["ending.slopes"] = torch.from_numpy(point.ending[-SLOPES:])
+        self.model.load_state_dict(weights | errors._asdict())
+
+    def epoch(self, epoch: int) -> float:
+        """One round. Returns the mean loss, and notes whether it was the last."""
+        objective = self.objective
+        start = Reached.at(objective, self._point())
+        # Which decays are best depends on the odds of ending, and on nothing else that moves.
+        scouts = epoch == 0 or self.model.can_end or self.model.standard_errors is None
+        scouted = search.with_best_decays(objective, start) if scouts else start
+        reached, is_top = search.climb_to_top(objective, scouted)
+        is_settled = not self.model.can_end or reached.value.total - start.value.total < SETTLED
+        is_last = (is_top and is_settled) or epoch + 1 >= self.model.settings.epochs
+        errors = StandardErrors.unknown(objective.num_types)
+        if is_last and is_top:
+            errors = standard_errors(objective, reached)
+        elif is_last and processes.rank() == 0:
+            notify(
+                "hawkes stopped short of its maximum, and has no standard errors. Raise `epochs`."
+            )
+        self._keep(reached.point, errors)
+        self.notes["finished"] = is_last
+        return -reached.value.total / self.count
+
+    def fit(self, train: Examples, valid: Examples, save: Callable[[], None], show: bool) -> None:
+        """As `Trainer.fit`. It leaves those windows aside, since its context follows its decays."""
+        history = self.notes["history"]
+        while not self.notes["finished"]:
+            epoch, started = len(history), time.perf_counter()
+            train_loss = self.epoch(epoch)
+            valid_loss = total_loss(self.model, self.model.examples(self.valid)) / self.valid.count
+            if not math.isfinite(train_loss + valid_loss):
+                raise InputError("the likelihood of hawkes is not finite on this data")
+            losses = {"train_loss": train_loss, "valid_loss": valid_loss}
+            history.append({"epoch": epoch + 1, **losses, "seconds": time.perf_counter() - started})
+            self.notes["best_epoch"] = epoch + 1
+            save()
+            if show and processes.rank() == 0:
+                progress.errors.print(
+                    f"round {epoch + 1:3}  train loss {train_loss:8.4f}  valid loss {valid_loss:8.4f}"
+                )
+
+    def repeat(self, trial: Notes, train: Examples, show: bool) -> None:
+        """As `Trainer.repeat`. The maximum owes nothing to a trial."""
+        for epoch in range(self.model.settings.epochs):
+            if not self.notes["finished"]:
+                self.epoch(epoch)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {f"best/{name}": x for name, x in self.best.items()}
+
+    def restore(self, tensors: dict[str, Tensor], notes: Notes) -> None:
+        """It takes a `Trainer`'s checkpoint too."""
+        best = {
+            key.removeprefix("best/"): x for key, x in tensors.items() if key.startswith("best/")
+        }
+        self.model.load_state_dict(best)
+        self.notes = notes
