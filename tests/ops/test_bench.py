@@ -17,7 +17,7 @@ from tppkernels.ops.runtime import backends, native
 LENGTH = 12
 CPU_OPS = [name for name, op in backends.OPS.items() if "cpu" in op.offered]
 ATTENTIONS = ["hawkes_attention", "gsm_attention", "lag_bias_attention"]
-OTHERS = ["thinning", "otd", "consensus"]
+OTHERS = ["thinning", "otd", "consensus", "hawkes_likelihood"]
 
 
 @pytest.fixture(autouse=True)
@@ -54,6 +54,8 @@ def test_every_op_is_checked_and_timed(cli):
         stages = [(found["stage"], found["baseline"]) for found in result["timings"]]
         if op in ATTENTIONS:
             assert stages == [("forward", "SDPA"), ("forward+backward", "SDPA")]
+        elif op == "hawkes_likelihood":
+            assert stages == [("forward+backward", "reference")]
         else:
             assert stages == [("forward", "reference")]
 

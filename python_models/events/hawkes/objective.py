@@ -7,8 +7,8 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import expit
 
 from python_models.data.events.waits import Waits
 from python_models.data.sequences import Array, Sequences, ranges
@@ -81,13 +81,13 @@ class Endings:
         return last
 
     def gradient(self, log_odds: Array, of_last_events: Array) -> Array:
-        of_odds = -expit(log_odds)
+        of_odds = -scipy.special.expit(log_odds)
         of_odds[self.silences] += of_last_events[self.is_silent]
         return self._summed(of_odds, self.clocks)
 
     def information(self, parameters: Array) -> Array:
         """About minus the second derivative in each parameter."""
-        chances = expit(self.log_odds(parameters))
+        chances = scipy.special.expit(self.log_odds(parameters))
         return self._summed(chances * (1 - chances), self.clocks**2)
 
     def _summed(self, of_odds: Array, clocks: Array) -> Array:
@@ -198,6 +198,13 @@ class Objective:
         simpler.endings = None
         simpler.steps = self.steps._replace(watched=watched)
         return simpler
+
+    def offspring(self, point: Point) -> Array:
+        """[K, K]: how many of the scored events each excitation accounts for."""
+        rates_alone = copy.copy(self)
+        rates_alone.endings = None
+        rates_alone.steps = self.steps._replace(watched=torch.zeros_like(self.steps.watched))
+        return point.children * rates_alone(point).gradient.children
 
     def scales(self, point: Point) -> Point:
         """A rough standard error of each parameter, were the others known."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from python_models.data.sequences import Array
 from python_models.events.hawkes.objective import Objective, Point, Value
@@ -39,7 +39,7 @@ def climb(objective: Objective, start: Reached, iterations: int) -> Reached:
     if not (np.abs(slope[free] * scale) > FLAT).any():
         return start
     origin, low, high = origin[free], low[free], high[free]
-    limits = optimize.Bounds((low - origin) / scale, (high - origin) / scale)
+    limits = scipy.optimize.Bounds((low - origin) / scale, (high - origin) / scale)
     best = start
 
     def loss(move: Array) -> tuple[float, Array]:
@@ -57,10 +57,18 @@ def climb(objective: Objective, start: Reached, iterations: int) -> Reached:
         return start.value.total - value.total, -value.gradient.vector[free] * scale
 
     options = {"maxiter": iterations, "gtol": FLAT, "ftol": 0}
-    optimize.minimize(
+    scipy.optimize.minimize(
         loss, np.zeros(len(free)), jac=True, method="L-BFGS-B", bounds=limits, options=options
     )
     return best
+
+
+def _pruned(objective: Objective, top: Reached) -> Reached:
+    """Zeroes the excitations that explain nothing. After a type that ends sequences, they are flat."""
+    point = top.point.copy()
+    point.children[objective.offspring(point) < LEAST_GAIN] = 0
+    pruned = Reached.at(objective, point)
+    return pruned if pruned.value.total > top.value.total - LEAST_GAIN else top
 
 
 def climb_to_top(objective: Objective, reached: Reached) -> tuple[Reached, bool]:
@@ -69,7 +77,7 @@ def climb_to_top(objective: Objective, reached: Reached) -> tuple[Reached, bool]
         before = reached.value.total
         reached = climb(objective, reached, ITERATIONS)
         if reached.value.total - before < LEAST_GAIN:
-            return reached, True
+            return _pruned(objective, reached), True
     return reached, False
 
 

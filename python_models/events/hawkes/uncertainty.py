@@ -16,6 +16,7 @@ NUDGE = 1e-5  # in rough standard errors, for differences of the gradient
 LARGEST_BLOCK = 2000  # parameters, each of which costs a pass over the events
 MOST_ENTRIES = 5 * 10**7  # of all blocks
 ENDING_PRECISION = 0.01  # added for the odds of ending, which are flat where a kind never ends
+LEAST_CURVATURE = 1e-6  # in rough standard errors. Below it, rounding decides
 MOST_INFLATION = 1e5  # of a variance by the other parameters. Beyond it, it is not identified
 CLEAR_EXCITATION = 3  # standard errors, without which a decay is not identified
 
@@ -31,9 +32,11 @@ def _blocks(objective: Objective, point: Point) -> list[Array]:
     return [np.flatnonzero(column) * known + k for k, column in enumerate(is_free.columns.T)]
 
 
-def _information(objective: Objective, top: Reached, blocks: list[Array]) -> list[Array]:
+def _information(
+    objective: Objective, top: Reached, blocks: list[Array], scales: Array
+) -> list[Array]:
     """Minus the Hessian of each block. One pass over the events gives a row of every block."""
-    nudges = NUDGE * objective.scales(top.point).vector
+    nudges = NUDGE * scales
     matrices = [np.empty((len(block), len(block))) for block in blocks]
     for row in range(max(map(len, blocks))):
         places = [block[row] for block in blocks if row < len(block)]
@@ -48,13 +51,14 @@ def _information(objective: Objective, top: Reached, blocks: list[Array]) -> lis
     return [(matrix + matrix.T) / 2 for matrix in matrices]
 
 
-def _root_of_inverse(information: Array) -> Array:
+def _root_of_inverse(information: Array, scales: Array) -> Array:
     """R, such that R R' is the covariance. A parameter that is not identified has a row of NaN."""
-    sizes = np.sqrt(information.diagonal().clip(min=1e-100))
-    correlation = (information / sizes / sizes[:, None]).clip(-1, 1)
+    is_flat = information.diagonal() * scales**2 < LEAST_CURVATURE
+    sizes = np.sqrt(np.where(is_flat, np.inf, information.diagonal()))
+    correlation = information / sizes / sizes[:, None]
     values, vectors = np.linalg.eigh(correlation)
     root = vectors / np.sqrt(values.clip(min=0.01 / MOST_INFLATION))
-    root[np.square(root).sum(1) > MOST_INFLATION] = np.nan
+    root[is_flat | (np.square(root).sum(1) > MOST_INFLATION)] = np.nan
     return root / sizes[:, None]
 
 
@@ -104,6 +108,9 @@ def standard_errors(objective: Objective, top: Reached) -> StandardErrors:
     if not blocks or sizes.max() > LARGEST_BLOCK or np.square(sizes).sum() > MOST_ENTRIES:
         return StandardErrors.unknown(objective.num_types)
     variances = _Variances(objective, top.point)
-    for block, information in zip(blocks, _information(objective, top, blocks), strict=True):
-        variances.add(block, _root_of_inverse(information))
+    scales = objective.scales(top.point).vector
+    for block, information in zip(
+        blocks, _information(objective, top, blocks, scales), strict=True
+    ):
+        variances.add(block, _root_of_inverse(information, scales[block]))
     return variances.standard_errors()

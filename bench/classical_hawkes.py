@@ -1,0 +1,194 @@
+"""The classical Hawkes fit beside `tick`, and the coverage of its standard errors. Prints JSON rows.
+
+    python -m bench.classical_hawkes            # needs `pip install tick`
+    python -m bench.classical_hawkes coverage
+
+Both sides maximise one likelihood, of sequences watched from 0 to their last event. Each starts from
+arrays in memory. Only we can also learn the decays, and only our times include standard errors.
+"""
+
+import functools
+import importlib.metadata
+import json
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+import torch
+
+import tppkernels as tk
+from bench import timing
+from python_models.data.sequences import Array, Sequences
+from python_models.data.statistics import EventStatistics
+from python_models.events.hawkes import Hawkes, HawkesSettings
+from python_models.training.maximiser import Maximiser
+from tppkernels import models
+
+DECAY = 2.0
+TOLERANCE = 0.01  # in log-likelihood: how near the maximum `tick` must come
+ITERATIONS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
+REPEATS = 400  # of a simulation, for coverage
+
+
+class Shape(NamedTuple):
+    sequences: int
+    events: int  # of each
+    types: int
+
+
+USUAL = Shape(200, 500, 10)
+SHAPES = (
+    USUAL,
+    Shape(1, 100_000, 10),
+    Shape(10_000, 10, 10),
+    Shape(200, 500, 1),
+    Shape(200, 500, 50),
+)
+
+
+class Estimate(NamedTuple):
+    base: Array
+    branching: Array
+    decay: Array
+
+
+def truth(types: int) -> Estimate:
+    """Each type excites itself and the next: a branching ratio of 0.6."""
+    itself = np.eye(types)
+    branching = 0.35 * itself + 0.25 * np.roll(itself, 1, axis=1)
+    return Estimate(np.linspace(0.2, 1.1, types) / types, branching, np.full(types, DECAY))
+
+
+def simulate(shape: Shape, seed: int = 0) -> pd.DataFrame:
+    base, branching, decay = truth(shape.types)
+    process = {"base": base.tolist(), "jump": (branching * decay).tolist(), "decay": DECAY}
+    return models.simulate(
+        sequences=shape.sequences, events=shape.events, settings=process, seed=seed
+    )
+
+
+def write_log(path: Path) -> None:
+    """A CSV file of 100,000 events of 10 types."""
+    simulate(USUAL).to_csv(path, index=False)
+
+
+class Problem:
+    def __init__(self, shape: Shape) -> None:
+        log = simulate(shape)
+        self.shape = shape
+        self.times = log["time"].to_numpy().reshape(shape.sequences, -1)
+        self.types = log["type"].astype(int).to_numpy().reshape(shape.sequences, -1)
+        rows = zip(self.times, self.types, strict=True)
+        self.by_type = [[times[types == k] for k in range(shape.types)] for times, types in rows]
+
+    def likelihood(self, estimate: Estimate) -> float:
+        return tk.hawkes_likelihood(*map(torch.tensor, (self.times, self.types, *estimate))).item()
+
+    def ours(self, decay: float | None) -> Estimate:
+        """An event of the unknown type opens each sequence at 0, and excites nothing."""
+        known = self.shape.types
+        times = np.pad(self.times, ((0, 0), (1, 0)))
+        types = np.pad(self.types, ((0, 0), (1, 0)), constant_values=known)
+        log = Sequences.from_lengths(times.ravel(), types.ravel(), [times.shape[1]] * len(times))
+        model = Hawkes(HawkesSettings(decay=decay), EventStatistics.of(log, known))
+        model.prepare(log)
+        Maximiser(model, log, log).epoch(0)
+        base, jump, decays = (x.double().numpy() for x in model.process().values())
+        return Estimate(base, jump / decays, decays)
+
+    def _from_tick(self, coefficients: Array) -> Estimate:
+        known = self.shape.types
+        branching = coefficients[known:].reshape(known, known).T
+        return Estimate(coefficients[:known], branching, np.full(known, DECAY))
+
+    def _start_for_tick(self) -> Array:
+        """The same as ours: half of each type's events come by themselves."""
+        counts = np.bincount(self.types.ravel())
+        branching = np.repeat(counts / counts.sum(), len(counts))
+        return np.append(counts / self.times[:, -1].sum(), branching) / 2
+
+    def tick_with_scipy(self, iterations: int) -> Estimate:
+        from tick.hawkes import ModelHawkesExpKernLogLik
+
+        model = ModelHawkesExpKernLogLik(DECAY, n_threads=torch.get_num_threads())
+        model.fit(self.by_type, end_times=self.times[:, -1].copy())
+        start = self._start_for_tick()
+        scale = np.sqrt(start)  # which about halves the iterations
+
+        def loss(x: Array) -> tuple[float, Array]:
+            return model.loss(x * scale), model.grad(x * scale) * scale
+
+        options = {"maxiter": iterations, "ftol": 0, "gtol": 0}
+        bounds = scipy.optimize.Bounds(1e-10, np.inf)
+        found = scipy.optimize.minimize(
+            loss, start / scale, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        return self._from_tick(found.x * scale)
+
+
+def _enough(problem: Problem, fit: Callable[[int], Estimate], top: float) -> int:
+    """The fewest iterations on the ladder that reach the top, or else the most."""
+    reaching = (n for n in ITERATIONS if problem.likelihood(fit(n)) > top - TOLERANCE)
+    return next(reaching, ITERATIONS[-1])
+
+
+def beside_tick(shape: Shape) -> dict[str, object]:
+    problem = Problem(shape)
+    top = problem.likelihood(problem.ours(DECAY))
+    iterations = _enough(problem, problem.tick_with_scipy, top)
+    peer = functools.partial(problem.tick_with_scipy, iterations)
+    given, learned, theirs = timing.best(
+        lambda: problem.ours(DECAY), lambda: problem.ours(None), peer
+    )
+    return {
+        **shape._asdict(),
+        "tick": importlib.metadata.version("tick"),
+        "tick, s": theirs,
+        "its iterations": iterations,
+        "ours, s": given,
+        "tick / ours": theirs / given,
+        "our likelihood less tick's": top - problem.likelihood(peer()),
+        "ours with decays learned, s": learned,
+        "our likelihood then, less the truth's": problem.likelihood(problem.ours(None))
+        - problem.likelihood(truth(shape.types)),
+    }
+
+
+def coverage(shape: Shape) -> dict[str, object]:
+    """How often the truth is within 1.96 standard errors. An estimate without one is a miss."""
+    true = truth(shape.types)
+    hits: dict[str, list[float]] = {}
+    for seed in range(REPEATS):
+        found = models.fit(simulate(shape, seed), model="hawkes").parameters()
+        is_near = (found.excitation - true.branching).abs() <= 1.96 * found.excitation_error
+        is_zero = true.branching == 0
+        shares = {
+            "base": (found.base - true.base).abs() <= 1.96 * found.base_error,
+            "excitation": is_near.to_numpy()[~is_zero],
+            "decay": (found.decay - true.decay).abs() <= 1.96 * found.decay_error,
+            "branching ratio": abs(found.branching_ratio - 0.6)
+            <= 1.96 * found.branching_ratio_error,
+            "true zeros not shown as effects": (is_near | (found.excitation == 0)).to_numpy()[
+                is_zero
+            ],
+        }
+        for name, share in shares.items():
+            hits.setdefault(name, []).append(float(np.mean(share)))
+    return {**shape._asdict(), **{name: np.mean(shares) for name, shares in hits.items()}}
+
+
+def rows(of_coverage: bool) -> Iterator[dict[str, object]]:
+    if of_coverage:
+        return map(coverage, (Shape(200, 100, 3), Shape(30, 50, 3)))
+    return map(beside_tick, SHAPES)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", models.Notice)
+    for row in rows(sys.argv[1:] == ["coverage"]):
+        print(json.dumps(row), flush=True)
