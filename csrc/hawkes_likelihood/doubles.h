@@ -28,6 +28,18 @@ TPP_INLINE Doubles fade(Doubles x) {
   return (Doubles)((Bits)power & (Bits)(x >= kLeastExponent));
 }
 
+// In place, and two at a time, since one alone is a long chain of dependent steps.
+TPP_INLINE void fade_each(Doubles* x, i64 count) {
+  i64 i = 0;
+  for (; i + 1 < count; i += 2) {
+    const Doubles first = fade(x[i]);
+    const Doubles second = fade(x[i + 1]);
+    x[i] = first;
+    x[i + 1] = second;
+  }
+  if (i < count) x[i] = fade(x[i]);
+}
+
 // A sum of logarithms, kept as a product for as long as that stays in range.
 class LogSum {
  public:

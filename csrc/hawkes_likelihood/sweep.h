@@ -69,7 +69,7 @@ class alignas(128) Sweep {
       : a_(args),
         process_(process),
         // Moving `Past` on costs a row for each type, which a chunk must outweigh.
-        chunk_(std::max<i64>(256, args.types)),
+        chunk_(std::max<i64>(512, args.types)),
         steps_(chunk_),
         pending_(chunk_, args.types),
         fades_(chunk_, args.types),
@@ -83,13 +83,17 @@ class alignas(128) Sweep {
   void run(i64 first, i64 stop) {
     const FlushSubnormals flush;
     for (i64 p = 0; p < process_.panels; ++p) recall(p, first);
-    for (; first < stop; first += chunk_) {
-      const i64 count = std::min(chunk_, stop - first);
+    while (first < stop) {
+      const i64 count = chunk_from(first, stop);
       read(first, count);
       for (i64 p = 0; p < process_.panels; ++p) forward(p, count);
       score_events(count);
       if (a_.ending) score_endings(first, count);
-      for (i64 p = 0; p < process_.panels; ++p) backward(p, count);
+      first += count;
+      for (i64 p = 0; p < process_.panels; ++p) {
+        backward(p, count);
+        if (!opens(first)) remember(p, count);
+      }
     }
   }
 
@@ -118,6 +122,15 @@ class alignas(128) Sweep {
   i64 source(i64 step) const { return clamp(a_.source.data[step], 0, a_.types); }
   bool opens(i64 step) const {
     return step == 0 || step == a_.steps || a_.sequence.data[step] != a_.sequence.data[step - 1];
+  }
+
+  // How many steps the next chunk has. One that ends with a sequence leaves no past to remember.
+  i64 chunk_from(i64 first, i64 stop) const {
+    const i64 most = std::min(chunk_, stop - first);
+    for (i64 count = most; count > chunk_ / 4; --count) {
+      if (opens(first + count)) return count;
+    }
+    return most;
   }
 
   // Finds the past of a run that begins inside a sequence, as far back as any of it is left.
@@ -155,7 +168,8 @@ class alignas(128) Sweep {
     const Doubles* branching = process_.branching.panel(p);
     Doubles* pending = pending_.panel(p);
     Doubles* fades = fades_.panel(p);
-    for (i64 i = 0; i < count; ++i) fades[i] = fade(decay * -steps[i].gap);
+    for (i64 i = 0; i < count; ++i) fades[i] = decay * -steps[i].gap;
+    fade_each(fades, count);
 
     Doubles before = *past_.pending.panel(p);
     Doubles faded = Doubles{} + 1.0;
@@ -238,7 +252,6 @@ class alignas(128) Sweep {
 
     const Doubles* by_source = past_.by_source.panel(p);
     for (i64 c = 0; c < a_.types; ++c) grad_branching[c] += grad * by_source[c];
-    remember(p, count);
   }
 
   // Moves the derivatives of the past to the chunk's end.

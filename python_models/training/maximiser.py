@@ -19,7 +19,7 @@ from python_models.events.hawkes.uncertainty import standard_errors
 from python_models.training import memory, processes
 from python_models.training.trainer import Examples, Notes, total_loss
 
-BYTES_PER_PAIR = 400  # of types, most of them L-BFGS-B's
+BYTES_PER_PAIR = 400  # of types, most of them the optimiser's
 SETTLED = 0.01  # in log-likelihood: the gain of a round after which no other is needed
 
 

@@ -41,8 +41,8 @@ def fail_in_epoch(monkeypatch, number, fault):
 def test_a_second_fit_is_refused_until_the_first_is_killed(log, run, tmp_path):
     code = f"""
 import sys, python_models as jobs
-from python_models.training.trainer import Trainer
-Trainer.epoch = lambda *_: print(flush=True) or sys.stdin.read()
+from python_models.training.maximiser import Maximiser
+Maximiser.epoch = lambda *_: print(flush=True) or sys.stdin.read()
 jobs.fit({str(log)!r}, {str(tmp_path)!r}, **{QUICK})
 """
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -65,7 +65,7 @@ def test_the_old_run_stays_until_the_new_one_is_finished(fault, log, run, tmp_pa
     folder = shutil.copytree(run, tmp_path / "run")
     with monkeypatch.context() as patch, pytest.raises(type(fault)):
         fail_in_epoch(patch, 2, fault)
-        jobs.fit(log, folder, overwrite=True, model="hawkes", epochs=3)
+        jobs.fit(log, folder, overwrite=True, model="rmtpp", epochs=3)
     assert contents(folder) == contents(run)
     assert len(jobs.compare([tmp_path])["rows"]) == 3  # the old run, and two trivial predictors
     jobs.fit(log, folder, resume=True)

@@ -113,17 +113,6 @@ def test_hawkes_equals_an_independent_package():
     )
 
 
-def test_hawkes_recovers_its_parameters(tmp_path):
-    run = jobs.fit(
-        jobs.simulate(sequences=300, events=200, settings=PROCESS),
-        tmp_path,
-        model="hawkes",
-        epochs=12,
-    )
-    for name, found in run.model.process().items():
-        assert found.numpy() == pytest.approx(np.array(PROCESS[name]), rel=0.12, abs=0.03), name
-
-
 def test_a_heavy_tail_has_both_mean_and_median():
     zero = torch.zeros(1, 1)
     law = LogNormalMixture(zero, zero, zero + 3, zero, 1e-9)

@@ -32,8 +32,7 @@ def test_closed_cases_stay_closed(model):
 @pytest.mark.parametrize("model", HEEDING)
 def test_many_short_sequences_do_not_bias_the_rate(model):
     log = logs.short_and_long()
-    epochs = 8 if model == "hawkes" else 4  # it starts far from the true rate
-    drawn = draw(fit(log, model, epochs=epochs), log, window=2 * DAY, samples=2)
+    drawn = draw(fit(log, model, epochs=4), log, window=2 * DAY, samples=2)
     assert len(drawn) / log["id"].nunique() / 2 / 2 == pytest.approx(1, abs=0.15)
 
 

@@ -126,8 +126,7 @@ def _guess_delimiter(sample: _Text) -> str:
     lines = [line for line in lines[:SAMPLE_ROWS] if line]
     if delimiter := _long_delimiter(sample, lines[0]):
         return delimiter
-    is_one_column_of_dates = 2 * sum(map(spellings.is_date, lines)) >= len(lines)
-    if is_one_column_of_dates and "," not in lines[0]:
+    if "," not in lines[0] and 2 * sum(map(spellings.is_date, lines)) >= len(lines):
         has_bare_commas = best > 0 and b'"' not in sample.content  # as in Mar 3, 2024
         return UNUSED if has_bare_commas else ","
     if _is_aligned(sample, evenness):

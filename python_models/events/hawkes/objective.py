@@ -133,13 +133,18 @@ class Objective:
         self.sources = np.bincount(spans.types[events[time_left > 0]], minlength=known)[:known]
         targets = np.bincount(spans.types[spans.scored()], minlength=known + 1)
         self.targets = targets[:known]
-        self.is_separable = not can_end and not targets[known]  # into a problem for each type
+        self.has_unknown_targets = bool(targets[known])
 
         gaps = steps.gap.numpy()
         self.gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
         # A kernel that is over before the shortest gap excites nothing.
         decays = (1 / (LONGEST_MEMORY * self.longest), 1 / min(self.gaps.min(), 1))
         self.log_decays = np.log(decays if decay is None else (decay, decay)).clip(*LOG_DECAYS)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each type's column is a problem of its own."""
+        return self.endings is None and not self.has_unknown_targets
 
     def filled(self, value: float) -> Point:
         known = self.num_types

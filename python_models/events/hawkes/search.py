@@ -1,18 +1,18 @@
-"""Finds the maximum of an `Objective` by L-BFGS-B, whose bounds let an excitation be exactly 0."""
+"""Finds the maximum of an `Objective` within bounds, which let an excitation be exactly 0."""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from python_models.data.sequences import Array
 from python_models.events.hawkes.objective import Objective, Point, Value
+from python_models.events.hawkes.quasi_newton import Ascent, Position
 
 LEAST_GAIN = 1e-4  # in log-likelihood: a climb that gains less is at the top
 FLAT = 1e-3  # a slope, in log-likelihood for each rough standard error
-ITERATIONS = 40  # of a climb, after which the scales are out of date
+EVALUATIONS = 40  # of a climb, after which the scales are out of date
 CLIMBS = 25  # in a round
-SCOUTING = (4, 8)  # the iterations of the climbs from each starting decay
+SCOUTING = (3, 3, 3)  # the evaluations of the climbs from each starting decay
 DECAYS_APART = 2.5  # as a logarithm
 RARE = 1000  # events of a type. With fewer, a few close pairs can make a peak of their own
 SMALL = 10**6  # events times types
@@ -29,38 +29,44 @@ class Reached(NamedTuple):
         return cls(inside, objective(inside))
 
 
-def climb(objective: Objective, start: Reached, iterations: int) -> Reached:
-    """One run of L-BFGS-B, on the parameters that no bound holds back, each in its own scale."""
+def _merged(old: Reached, new: Reached, is_new: Array) -> Reached:
+    """With the columns of `new` where `is_new` [K], or with all or none of it if that is [1]."""
+    if is_new.all() or not is_new.any():
+        return new if is_new.all() else old
+    point = old.point.at(np.where(is_new, new.point.columns, old.point.columns).ravel())
+    slopes = np.where(is_new, new.value.gradient.columns, old.value.gradient.columns)
+    by_type = np.where(is_new, new.value.by_type, old.value.by_type)
+    value = old.value._replace(
+        total=by_type.sum(), by_type=by_type, gradient=point.at(slopes.ravel())
+    )
+    return Reached(point, value)
+
+
+def climb(objective: Objective, start: Reached, evaluations: int) -> Reached:
+    """On the parameters that no bound holds back at the start, each in its own scale."""
     low, high = (bound.vector for bound in objective.bounds())
     origin = start.point.vector
     slope = start.value.gradient.vector
     free = np.flatnonzero(((origin > low) | (slope > 0)) & ((origin < high) | (slope < 0)))
-    scale = objective.scales(start.point).vector[free]
-    if not (np.abs(slope[free] * scale) > FLAT).any():
-        return start
-    origin, low, high = origin[free], low[free], high[free]
-    limits = scipy.optimize.Bounds((low - origin) / scale, (high - origin) / scale)
-    best = start
+    # Powers of two, so that a bound is still met exactly.
+    scale = np.exp2(np.log2(objective.scales(start.point).vector[free]).round())
 
-    def loss(move: Array) -> tuple[float, Array]:
-        nonlocal best
-        value = start.value
-        if move.any():
-            moved = (origin + move * scale).clip(low, high)
-            point = start.point.copy()
-            point.vector[free] = np.select(
-                [move <= limits.lb, move >= limits.ub], [low, high], moved
-            )
-            value = objective(point)
-            if value.total > best.value.total:
-                best = Reached(point, value)
-        return start.value.total - value.total, -value.gradient.vector[free] * scale
+    def position(reached: Reached) -> Position:
+        point, value = reached
+        heights = value.by_type if objective.is_separable else np.array([value.total])
+        return Position(point.vector[free] / scale, value.gradient.vector[free] * scale, heights)
 
-    options = {"maxiter": iterations, "gtol": FLAT, "ftol": 0}
-    scipy.optimize.minimize(
-        loss, np.zeros(len(free)), jac=True, method="L-BFGS-B", bounds=limits, options=options
-    )
-    return best
+    problems = free % objective.num_types if objective.is_separable else np.zeros_like(free)
+    ascent = Ascent(position(start), low[free] / scale, high[free] / scale, problems)
+    reached = start
+    for _ in range(evaluations):
+        if ascent.steepness().max() < FLAT:
+            break
+        point = start.point.copy()
+        point.vector[free] = ascent.propose() * scale
+        trial = Reached(point, objective(point))
+        reached = _merged(reached, trial, ascent.learn(position(trial)))
+    return reached
 
 
 def _pruned(objective: Objective, top: Reached) -> Reached:
@@ -75,7 +81,7 @@ def climb_to_top(objective: Objective, reached: Reached) -> tuple[Reached, bool]
     """Where a round of climbs ends, and whether that is the top."""
     for _ in range(CLIMBS):
         before = reached.value.total
-        reached = climb(objective, reached, ITERATIONS)
+        reached = climb(objective, reached, EVALUATIONS)
         if reached.value.total - before < LEAST_GAIN:
             return _pruned(objective, reached), True
     return reached, False
@@ -97,8 +103,8 @@ def _scout(objective: Objective, log_decay: float) -> Reached:
     point.children[:] = objective.targets / max(objective.sources.sum(), 1) / 2
     point.log_decay[:] = log_decay
     reached = Reached.at(objective, point)
-    for iterations in SCOUTING:
-        reached = climb(objective, reached, iterations)
+    for evaluations in SCOUTING:
+        reached = climb(objective, reached, evaluations)
     return reached
 
 
