@@ -1,6 +1,6 @@
 """The classical Hawkes fit beside `tick`, and the coverage of its standard errors. Prints JSON rows.
 
-    python -m bench.classical_hawkes            # needs `pip install tick`
+    python -m bench.classical_hawkes            # needs `pip install tick numpydoc`
     python -m bench.classical_hawkes coverage
 
 Both sides maximise one likelihood, of sequences watched from 0 to their last event. Each starts from
@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 import torch
+from scipy import optimize
 
 import tppkernels as tk
 from bench import timing
@@ -31,7 +31,7 @@ from tppkernels import models
 
 DECAY = 2.0
 TOLERANCE = 0.01  # in log-likelihood: how near the maximum `tick` must come
-ITERATIONS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320)
+MOST_ITERATIONS = 1000
 REPEATS = 400  # of a simulation, for coverage
 
 
@@ -47,7 +47,7 @@ SHAPES = (
     Shape(1, 100_000, 10),
     Shape(10_000, 10, 10),
     Shape(200, 500, 1),
-    Shape(200, 500, 50),
+    Shape(200, 500, 30),
 )
 
 
@@ -101,7 +101,7 @@ class Problem:
         base, jump, decays = (x.double().numpy() for x in model.process().values())
         return Estimate(base, jump / decays, decays)
 
-    def _from_tick(self, coefficients: Array) -> Estimate:
+    def from_tick(self, coefficients: Array) -> Estimate:
         known = self.shape.types
         branching = coefficients[known:].reshape(known, known).T
         return Estimate(coefficients[:known], branching, np.full(known, DECAY))
@@ -112,35 +112,46 @@ class Problem:
         branching = np.repeat(counts / counts.sum(), len(counts))
         return np.append(counts / self.times[:, -1].sum(), branching) / 2
 
-    def tick_with_scipy(self, iterations: int) -> Estimate:
+    def tick_with_scipy(
+        self, iterations: int, watch: Callable[[Array], None] | None = None
+    ) -> Estimate:
+        """Its likelihood under L-BFGS-B, since its own learner leaves the bounds on these logs."""
         from tick.hawkes import ModelHawkesExpKernLogLik
 
         model = ModelHawkesExpKernLogLik(DECAY, n_threads=torch.get_num_threads())
         model.fit(self.by_type, end_times=self.times[:, -1].copy())
-        start = self._start_for_tick()
-        scale = np.sqrt(start)  # which about halves the iterations
-
-        def loss(x: Array) -> tuple[float, Array]:
-            return model.loss(x * scale), model.grad(x * scale) * scale
-
-        options = {"maxiter": iterations, "ftol": 0, "gtol": 0}
-        bounds = scipy.optimize.Bounds(1e-10, np.inf)
-        found = scipy.optimize.minimize(
-            loss, start / scale, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        found = optimize.minimize(
+            model.loss_and_grad,
+            self._start_for_tick(),
+            jac=True,
+            callback=watch,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(1e-10, np.inf),
+            options={"maxiter": iterations, "ftol": 0, "gtol": 0},
         )
-        return self._from_tick(found.x * scale)
+        return self.from_tick(found.x)
 
 
-def _enough(problem: Problem, fit: Callable[[int], Estimate], top: float) -> int:
-    """The fewest iterations on the ladder that reach the top, or else the most."""
-    reaching = (n for n in ITERATIONS if problem.likelihood(fit(n)) > top - TOLERANCE)
-    return next(reaching, ITERATIONS[-1])
+def _enough(problem: Problem, top: float) -> int:
+    """The fewest iterations with which `tick` reaches the top."""
+    shortfalls = []
+
+    def watch(coefficients: Array) -> None:
+        shortfalls.append(top - problem.likelihood(problem.from_tick(coefficients)))
+        if shortfalls[-1] < TOLERANCE:
+            raise StopIteration
+
+    problem.tick_with_scipy(MOST_ITERATIONS, watch)
+    return len(shortfalls)
 
 
 def beside_tick(shape: Shape) -> dict[str, object]:
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1, "blas")  # SciPy's idle threads would take the cores from tick's
     problem = Problem(shape)
     top = problem.likelihood(problem.ours(DECAY))
-    iterations = _enough(problem, problem.tick_with_scipy, top)
+    iterations = _enough(problem, top)
     peer = functools.partial(problem.tick_with_scipy, iterations)
     given, learned, theirs = timing.best(
         lambda: problem.ours(DECAY), lambda: problem.ours(None), peer

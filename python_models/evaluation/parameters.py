@@ -101,6 +101,8 @@ class HawkesParameters:
         ratio = f"The branching ratio is {text.cell(self.branching_ratio)}"
         if math.isfinite(self.branching_ratio_error):
             ratio += f", with a standard error of {text.cell(self.branching_ratio_error)}"
+        else:
+            ratio += ", without a standard error"
         unit = (self.time_unit or "unit of time").removesuffix("s")
         return (
             f"{ratio}. Base rates and decays are per {unit}. An excitation is how many events of "
@@ -150,8 +152,8 @@ def _notes_on_errors(found: HawkesParameters, model: Hawkes) -> Iterator[str]:
         return
     if not any(x.isfinite().any() for x in errors):
         yield (
-            "There are no standard errors: the fit stopped short of the maximum, or has too many "
-            "parameters, or too few events."
+            "There are no standard errors: the data does not identify the parameters, or they are "
+            "too many, or the fit stopped short of the maximum."
         )
         return
     if zeros := int((found.excitation == 0).sum(axis=None)):
@@ -175,7 +177,10 @@ def _notes_on_errors(found: HawkesParameters, model: Hawkes) -> Iterator[str]:
 def _notes_on_meaning(found: HawkesParameters, run: Trained) -> Iterator[str]:
     record = run.manifest.data
     if found.branching_ratio >= 1:
-        yield "With a branching ratio of 1 or more, rates grow without bound while a sequence goes on."
+        yield (
+            "With a branching ratio of 1 or more, rates grow without bound. A trend, or sequences "
+            "that are short or differ in their rates, can look like that."
+        )
     if run.model.can_end:
         yield "Sequences can end. The parameters are those of one that goes on."
     if not record.calendar.flat:

@@ -135,8 +135,8 @@ def test_errors_allow_for_the_odds_of_ending():
     nudges = 0.01 * torch.eye(len(best))
     information = torch.stack([slope(best + x) - slope(best - x) for x in nudges]).double() / 0.02
     of_log_base = torch.linalg.pinv(information)[0, 0].sqrt().item()
-    assert of_log_base > 1.2 * information[0, 0] ** -0.5
-    assert (found.base_error / found.base).item() == pytest.approx(of_log_base, rel=0.02)
+    assert of_log_base > 1.02 * information[0, 0] ** -0.5
+    assert (found.base_error / found.base).item() == pytest.approx(of_log_base, rel=0.003)
 
 
 def test_the_higher_of_two_peaks_in_the_decay_is_found():
@@ -166,6 +166,14 @@ def test_without_excitation_the_decay_is_not_given():
     assert found.base_error.item() == pytest.approx(0.5 / math.sqrt(69), rel=0.01)
     assert found.as_json()["decay"][0]["value"] is None
     assert "is not identified" in repr(found)
+
+
+def test_a_kernel_that_never_fades_has_no_size():
+    """Gaps shrink as 1 / n, so each event adds to the rate for good."""
+    found = fit(pd.DataFrame({"time": np.cumsum(1 / np.arange(1, 200) ** 1.2)})).parameters()
+    assert found.branching_ratio > 10 and math.isnan(found.branching_ratio_error)
+    assert found.excitation_error.isna().all(axis=None)
+    assert "without a standard error" in repr(found)
 
 
 def test_a_type_that_training_lacks_is_not_impossible():

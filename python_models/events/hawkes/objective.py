@@ -139,6 +139,7 @@ class Objective:
         self.gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
         # A kernel that is over before the shortest gap excites nothing.
         decays = (1 / (LONGEST_MEMORY * self.longest), 1 / min(self.gaps.min(), 1))
+        self.is_decay_fixed = decay is not None
         self.log_decays = np.log(decays if decay is None else (decay, decay)).clip(*LOG_DECAYS)
 
     @property

@@ -113,6 +113,8 @@ def with_best_decays(objective: Objective, start: Reached) -> Reached:
 
     The likelihood is concave in the rates, but may have several peaks in a decay.
     """
+    if objective.is_decay_fixed:
+        return start
     by_type = objective.without_endings(start.point)
     best = start.point.copy()
     heights = start.value.by_type

@@ -68,6 +68,9 @@ class _Variances:
     def __init__(self, objective: Objective, point: Point) -> None:
         self.point = point
         self.stretch = objective.stretch(point.log_decay)
+        # Where a kernel never fades, only its height is known, and not its area.
+        is_slowest = point.log_decay <= objective.log_decays[0]
+        self.never_fades = is_slowest & (not objective.is_decay_fixed)
         self.of_columns = objective.filled(np.nan)  # with branching in the place of children
         self.of_children = np.full(objective.num_types, np.nan)  # of each column's sum
         self.ratio_gradient = ratio_gradient(objective.branching(point))
@@ -83,7 +86,7 @@ class _Variances:
             sources = rows[is_child & (types == k)] - 1
             of_children = root[is_child & (types == k)]
             of_log_decay = root[(rows == known + 1) & (types == k)].sum(0)
-            of_stretch = (1 - self.stretch[k]) * of_log_decay
+            of_stretch = (np.nan if self.never_fades[k] else 1 - self.stretch[k]) * of_log_decay
             children = self.point.children[sources, k]
             of_branching = self.stretch[k] * of_children + np.outer(children, of_stretch)
             self.of_columns.children[sources, k] = np.square(of_branching).sum(1)
