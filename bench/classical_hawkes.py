@@ -4,7 +4,7 @@
     python -m bench.classical_hawkes coverage
 
 Both sides maximise one likelihood, of sequences watched from 0 to their last event. Each starts from
-arrays in memory. Only we can also learn the decays, and only our times include standard errors.
+its own arrays in memory, and is given the decay. `tick` is also told when it may stop.
 """
 
 import functools
@@ -85,19 +85,23 @@ class Problem:
         self.types = log["type"].astype(int).to_numpy().reshape(shape.sequences, -1)
         rows = zip(self.times, self.types, strict=True)
         self.by_type = [[times[types == k] for k in range(shape.types)] for times, types in rows]
+        # An event of the unknown type opens each of our sequences at 0, and excites nothing.
+        times = np.pad(self.times, ((0, 0), (1, 0)))
+        types = np.pad(self.types, ((0, 0), (1, 0)), constant_values=shape.types)
+        self.log = Sequences.from_lists(list(times), list(types))
+        self.statistics = EventStatistics.of(self.log, shape.types)
 
     def likelihood(self, estimate: Estimate) -> float:
         return tk.hawkes_likelihood(*map(torch.tensor, (self.times, self.types, *estimate))).item()
 
-    def ours(self, decay: float | None) -> Estimate:
-        """An event of the unknown type opens each sequence at 0, and excites nothing."""
-        known = self.shape.types
-        times = np.pad(self.times, ((0, 0), (1, 0)))
-        types = np.pad(self.types, ((0, 0), (1, 0)), constant_values=known)
-        log = Sequences.from_lengths(times.ravel(), types.ravel(), [times.shape[1]] * len(times))
-        model = Hawkes(HawkesSettings(decay=decay), EventStatistics.of(log, known))
-        model.prepare(log)
-        Maximiser(model, log, log).epoch(0)
+    def ours(self, decay: float | None, with_errors: bool = False) -> Estimate:
+        model = Hawkes(HawkesSettings(decay=decay), self.statistics)
+        model.prepare(self.log)
+        maximiser = Maximiser(model, self.log, self.log)
+        if with_errors:
+            maximiser.epoch(0)
+        else:
+            maximiser.keep(maximiser.climb(0).reached.point)
         base, jump, decays = (x.double().numpy() for x in model.process().values())
         return Estimate(base, jump / decays, decays)
 
@@ -153,20 +157,25 @@ def beside_tick(shape: Shape) -> dict[str, object]:
     top = problem.likelihood(problem.ours(DECAY))
     iterations = _enough(problem, top)
     peer = functools.partial(problem.tick_with_scipy, iterations)
-    given, learned, theirs = timing.best(
-        lambda: problem.ours(DECAY), lambda: problem.ours(None), peer
+    theirs, ours, with_errors, learned = timing.best(
+        peer,
+        lambda: problem.ours(DECAY),
+        lambda: problem.ours(DECAY, with_errors=True),
+        lambda: problem.ours(None, with_errors=True),
+        seconds=5,
     )
+    of_truth = problem.likelihood(truth(shape.types))
     return {
         **shape._asdict(),
         "tick": importlib.metadata.version("tick"),
         "tick, s": theirs,
         "its iterations": iterations,
-        "ours, s": given,
-        "tick / ours": theirs / given,
+        "ours, s": ours,
+        "tick / ours": theirs / ours,
         "our likelihood less tick's": top - problem.likelihood(peer()),
-        "ours with decays learned, s": learned,
-        "our likelihood then, less the truth's": problem.likelihood(problem.ours(None))
-        - problem.likelihood(truth(shape.types)),
+        "with standard errors, s": with_errors,
+        "with decays learned too, s": learned,
+        "that likelihood less the truth's": problem.likelihood(problem.ours(None)) - of_truth,
     }
 
 

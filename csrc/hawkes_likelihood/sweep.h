@@ -162,14 +162,29 @@ class alignas(128) Sweep {
     }
   }
 
+  // A panel of a single type has steps along the lanes instead.
+  void fade_one_type(double decay, Doubles* fades, i64 count) const {
+    for (i64 i = 0; i < count; i += kDoubleLanes) {
+      Doubles gaps;
+      for (int l = 0; l < kDoubleLanes; ++l) gaps[l] = steps_[std::min(i + l, count - 1)].gap;
+      const Doubles found = fade(gaps * -decay);
+      for (int l = 0; l < kDoubleLanes; ++l)
+        fades[std::min(i + l, count - 1)] = found[l] - Doubles{};
+    }
+  }
+
   void forward(i64 p, i64 count) {
     const Step* steps = steps_.get();
     const Doubles decay = *process_.decay.panel(p);
     const Doubles* branching = process_.branching.panel(p);
     Doubles* pending = pending_.panel(p);
     Doubles* fades = fades_.panel(p);
-    for (i64 i = 0; i < count; ++i) fades[i] = decay * -steps[i].gap;
-    fade_each(fades, count);
+    if (p * kDoubleLanes + 1 == a_.types) {
+      fade_one_type(decay[0], fades, count);
+    } else {
+      for (i64 i = 0; i < count; ++i) fades[i] = decay * -steps[i].gap;
+      fade_each(fades, count);
+    }
 
     Doubles before = *past_.pending.panel(p);
     Doubles faded = Doubles{} + 1.0;

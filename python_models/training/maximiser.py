@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,12 @@ from python_models.training.trainer import Examples, Notes, total_loss
 
 BYTES_PER_PAIR = 400  # of types, most of them the optimiser's
 SETTLED = 0.01  # in log-likelihood: the gain of a round after which no other is needed
+
+
+class Round(NamedTuple):
+    reached: Reached
+    is_top: bool  # of one peak
+    is_final: bool  # no other round would find a higher peak
 
 
 def _fixed_decay(model: Hawkes) -> float | None:
@@ -77,7 +84,8 @@ class Maximiser:
             np.copyto(point.vector, bound, where=np.isclose(point.vector, bound, 1e-5, 0))
         return point
 
-    def _keep(self, point: Point, errors: StandardErrors) -> None:
+    def keep(self, point: Point, errors: StandardErrors | None = None) -> None:
+        errors = errors or StandardErrors.unknown(self.objective.num_types)
         branching = torch.from_numpy(self.objective.branching(point))
         weights = {
             "log_base": torch.from_numpy(point.base).log(),
@@ -89,24 +97,25 @@ class Maximiser:
             weights["ending.slopes"] = torch.from_numpy(point.ending[-SLOPES:])
         self.model.load_state_dict(weights | errors._asdict())
 
-    def epoch(self, epoch: int) -> float:
-        """One round. Returns the mean loss, and notes whether it was the last."""
-        objective = self.objective
-        start = Reached.at(objective, self._point())
+    def climb(self, epoch: int) -> Round:
+        start = Reached.at(self.objective, self._point())
         # Which decays are best depends on the odds of ending, and on nothing else that moves.
         scouts = epoch == 0 or self.model.can_end or self.model.standard_errors is None
-        scouted = search.with_best_decays(objective, start) if scouts else start
-        reached, is_top = search.climb_to_top(objective, scouted)
-        is_settled = not self.model.can_end or reached.value.total - start.value.total < SETTLED
-        is_last = (is_top and is_settled) or epoch + 1 >= self.model.settings.epochs
-        errors = StandardErrors.unknown(objective.num_types)
-        if is_last and is_top:
-            errors = standard_errors(objective, reached)
-        elif is_last and processes.rank() == 0:
+        scouted = search.with_best_decays(self.objective, start) if scouts else start
+        reached, is_top = search.climb_to_top(self.objective, scouted)
+        gain = reached.value.total - start.value.total
+        return Round(reached, is_top, is_top and (gain < SETTLED or not self.model.can_end))
+
+    def epoch(self, epoch: int) -> float:
+        """One round. Returns the mean loss, and notes whether it was the last."""
+        reached, is_top, is_final = self.climb(epoch)
+        is_last = is_final or epoch + 1 >= self.model.settings.epochs
+        if is_last and not is_top and processes.rank() == 0:
             notify(
                 "hawkes stopped short of its maximum, and has no standard errors. Raise `epochs`."
             )
-        self._keep(reached.point, errors)
+        errors = standard_errors(self.objective, reached) if is_last and is_top else None
+        self.keep(reached.point, errors)
         self.notes["finished"] = is_last
         return -reached.value.total / self.count
 

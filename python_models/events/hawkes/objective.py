@@ -16,7 +16,7 @@ from python_models.data.statistics import EventStatistics
 from python_models.events.hawkes.model import LOG_DECAYS
 from tppkernels.ops.hawkes_likelihood.function import likelihood
 from tppkernels.ops.hawkes_likelihood.process import Process
-from tppkernels.ops.hawkes_likelihood.steps import Steps, lay_out
+from tppkernels.ops.hawkes_likelihood.steps import NO_TARGET, Steps, lay_out
 
 # In all the time watched. At a base rate of 0, a later event could be impossible.
 LEAST_BASE_EVENTS = 0.01
@@ -95,11 +95,10 @@ class Endings:
         return np.append(by_kind, np.einsum("sn,n->s", clocks, of_odds))
 
 
-def _steps(spans: Sequences, statistics: EventStatistics) -> Steps:
-    events = ranges(spans.starts, spans.stops)
+def _steps(spans: Sequences, events: Array, statistics: EventStatistics) -> Steps:
     is_scored = events >= np.repeat(spans.firsts, spans.lengths)
     columns = (spans.times[events], spans.types[events].astype(np.int64), is_scored)
-    times, types, scored = map(torch.tensor, columns)
+    times, types, scored = map(torch.from_numpy, columns)
     lengths, ends = torch.tensor(spans.lengths), torch.tensor(spans.until())
     steps = lay_out(times, types, scored, lengths, ends, statistics.num_types)
     return steps._replace(gap=steps.gap / statistics.mean_gap)
@@ -117,13 +116,13 @@ class Objective:
         device: torch.device,
     ) -> None:
         spans = train[np.flatnonzero(train.lengths)]
-        steps = _steps(spans, statistics)
+        events = ranges(spans.starts, spans.stops)
+        steps = _steps(spans, events, statistics)
         known = statistics.num_types
         self.num_types = known
         self.steps = steps.to(device)
         self.endings = Endings(spans, statistics) if can_end else None
 
-        events = ranges(spans.starts, spans.stops)
         time_left = np.repeat(spans.until(), spans.lengths) - spans.times[events]
         self.time = max(float((steps.gap * steps.watched).sum()), 1e-9)
         self.time_left = max(time_left.mean() / statistics.mean_gap, 1e-9)
@@ -131,7 +130,7 @@ class Objective:
 
         # Of each type: the events whose effect can be seen, and those that are scored.
         self.sources = np.bincount(spans.types[events[time_left > 0]], minlength=known)[:known]
-        targets = np.bincount(spans.types[spans.scored()], minlength=known + 1)
+        targets = np.bincount(steps.target.numpy() - NO_TARGET, minlength=known + 2)[1:]
         self.targets = targets[:known]
         self.has_unknown_targets = bool(targets[known])
 

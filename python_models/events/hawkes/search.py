@@ -71,6 +71,8 @@ def climb(objective: Objective, start: Reached, evaluations: int) -> Reached:
 
 def _pruned(objective: Objective, top: Reached) -> Reached:
     """Zeroes the excitations that explain nothing. After a type that ends sequences, they are flat."""
+    if objective.endings is None:
+        return top
     point = top.point.copy()
     point.children[objective.offspring(point) < LEAST_GAIN] = 0
     pruned = Reached.at(objective, point)
