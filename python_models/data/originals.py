@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from python_models.data.sequences import Array
 
@@ -46,7 +47,10 @@ def _dates(times: pd.Series, like: pd.Series) -> pd.Series:
     if getattr(like.dt, "unit", None) == "s":
         seconds = pd.to_datetime(times, utc=True).dt.ceil("s")
         times = seconds.dt.tz_convert(times.dt.tz)
-    return times.astype(like.dtype)
+    try:
+        return times.astype(like.dtype)
+    except (pd.errors.OutOfBoundsDatetime, pa.ArrowInvalid):  # nanoseconds end in the year 2262
+        return times
 
 
 def times_like(times: pd.Series, like: pd.Series | None) -> pd.Series:

@@ -21,6 +21,7 @@ TINY = {
     "length": 3,
     "sampling_steps": 2,
     "period": 3,
+    "decay": 1.0,
     "strides": [1, 2],
 }
 

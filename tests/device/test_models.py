@@ -85,6 +85,13 @@ def test_covariates(tmp_path):
     check_whole_life(cases.with_covariates(tmp_path))
 
 
+def test_classical_hawkes_with_endings_has_the_parameters_of_the_cpu():
+    case = cases.dated("hawkes")._replace(settings={"decay": 1e-6})
+    on_host = jobs.fit(case.data, device="cpu", **case.options())
+    assert on_host.model.can_end
+    assert_frames_agree(fit(case).parameters().by_pair(), on_host.parameters().by_pair())
+
+
 def test_tokens_with_silence():
     check_whole_life(cases.dated("kairos"))
 

@@ -18,6 +18,7 @@ from python_models.cli.main import app
 from python_models.cli.messages import FLAGS
 from python_models.data import export
 from python_models.data.events.dataset import EventData
+from python_models.data.originals import times_like
 from python_models.jobs import blocks
 from tests.helpers import torchrun
 from tests.models import logs
@@ -101,7 +102,7 @@ def test_answers_have_the_users_dtypes(ids, times, cases, tmp_path):
     log = pd.DataFrame(
         {"user": IDS[ids](numbers), "time": TIMES[times](cases["time"]), "type": kinds}
     )
-    run = models.fit(log, settings={"endings": False}, **QUICK)
+    run = models.fit(log, settings={"endings": False, "decay": 1e-8}, **QUICK)  # none falls silent
     expected = run.expect(window=5 * logs.DAY, samples=8, out=tmp_path / "out.parquet")
     drawn = run.forecast(events=2, samples=8)
     for table, time in ((expected, "next_time"), (drawn, "time"), (run.predict(), "time")):
@@ -111,6 +112,12 @@ def test_answers_have_the_users_dtypes(ids, times, cases, tmp_path):
     assert drawn["type"].dtype == log["type"].dtype
     assert (drawn["time"] >= drawn["user"].map(log.groupby("user")["time"].max()).tolist()).all()
     assert len(pd.read_parquet(tmp_path / "out.parquet")) == 60
+
+
+@pytest.mark.parametrize("dtype", ["datetime64[ns]", "timestamp[ns][pyarrow]"])
+def test_a_date_past_the_range_of_nanoseconds_keeps_a_coarser_unit(dtype):
+    far = pd.Series(["2400-01-01"], dtype="datetime64[ms]")
+    assert times_like(far, pd.Series([logs.START], dtype=dtype)).equals(far)
 
 
 def test_the_function_forecast_keeps_its_text_ids(cases, tmp_path):

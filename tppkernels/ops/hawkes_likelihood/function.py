@@ -13,13 +13,21 @@ from tppkernels.ops.hawkes_likelihood.steps import Steps, lay_out
 from tppkernels.ops.runtime import autograd, backends, checks, modes
 
 NAME = "hawkes_likelihood"
+_CPU = torch.device("cpu")
 LARGEST = 1e50  # of times and parameters, so that no product overflows
+
+
+def _is_fused(backend: str | None, device: torch.device) -> bool:
+    """A GPU has no kernel, and runs the reference unless the CPU is asked for."""
+    if backend is None and device.type != "cpu":
+        return False
+    limit = "its inputs are batched or have tangents" if modes.is_transformed() else None
+    return backends.choose(NAME, backend, _CPU, limit) == "cpu"
 
 
 def likelihood(steps: Steps, process: Process) -> Likelihood:
     """For an optimiser, which lays its steps out once and keeps its parameters in range."""
-    is_fused = backends.choose(NAME, None, steps.gap.device) == "cpu"
-    return (cpu if is_fused else reference).likelihood(steps, process)
+    return (cpu if _is_fused(None, steps.gap.device) else reference).likelihood(steps, process)
 
 
 class _Fused:
@@ -113,7 +121,8 @@ def hawkes_likelihood(
         lengths: [B], for a right-padded batch.
         start, end: a number or [B]: each sequence is watched between them, and has no events
             before. By default the end is its last event.
-        backend: None for the fastest, or "reference" or "cpu". A GPU runs the reference.
+        backend: None for the kernel on a CPU and the reference on a GPU; or "reference"; or "cpu",
+            which copies from a GPU.
 
     Returns:
         The sum over the batch, a float64 scalar. It is -inf if an event comes at a rate of 0.
@@ -131,11 +140,10 @@ def hawkes_likelihood(
         lengths = torch.full((batch,), length, device=device)
     checks.tensor("lengths", lengths, "integer", device, B=batch)
     process = _process(base, branching, decay, device)
-    kernel = _Fused(_steps(times, types, lengths.long(), start, end, len(base)))
-    limit = "its inputs are batched or have tangents" if modes.is_transformed() else None
-    if backends.choose(NAME, backend, device, limit) == "reference":
-        return kernel.reference(*process)
-    return autograd.run(kernel, *process)
+    steps = _steps(times, types, lengths.long(), start, end, len(base))
+    if not _is_fused(backend, device):
+        return reference.terms(steps, process).sum()
+    return autograd.run(_Fused(steps.to(_CPU)), *(x.cpu() for x in process)).to(device)
 
 
 backends.register(NAME, ("cpu",), probe(hawkes_likelihood))
