@@ -37,7 +37,7 @@ def _merged(old: Reached, new: Reached, is_new: Array) -> Reached:
     slopes = np.where(is_new, new.value.gradient.columns, old.value.gradient.columns)
     by_type = np.where(is_new, new.value.by_type, old.value.by_type)
     value = old.value._replace(
-        total=by_type.sum(), by_type=by_type, gradient=point.at(slopes.ravel())
+        total=float(by_type.sum()), by_type=by_type, gradient=point.at(slopes.ravel())
     )
     return Reached(point, value)
 
