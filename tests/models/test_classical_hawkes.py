@@ -140,12 +140,12 @@ def test_errors_allow_for_the_odds_of_ending():
 
 
 def test_the_higher_of_two_peaks_in_the_decay_is_found():
-    """Most events have an echo 1e-4 later. Some have one about a mean gap later, where it starts."""
+    """Events come in bursts of a few mean gaps, where the search starts. A third have a quick echo."""
     rng = np.random.default_rng(0)
-    firsts = logs.poisson(rng, 1, 0, 1500)
-    slow = np.repeat(firsts[::10], 8) + rng.exponential(0.3, 8 * len(firsts[::10]))
-    times = np.sort([*firsts, *slow, *(firsts + rng.exponential(1e-4, len(firsts)))])
-    assert fit(pd.DataFrame({"time": times})).parameters().decay.item() == pytest.approx(1e4, 0.15)
+    bursts = np.repeat(logs.poisson(rng, 0.05, 0, 2000), 20)
+    firsts = bursts + rng.exponential(2, len(bursts))
+    times = np.sort([*firsts, *(firsts[::3] + rng.exponential(1e-6, len(firsts[::3])))])
+    assert fit(pd.DataFrame({"time": times})).parameters().decay.item() == pytest.approx(1e6, 0.15)
 
 
 def test_a_slow_kernel_is_scored_over_all_that_it_remembers():
