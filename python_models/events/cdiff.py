@@ -50,7 +50,7 @@ class Denoiser(nn.Module):
         self.types = nn.Embedding(types, s.d_model) if sees[1] else None
         self.history = nn.Linear(s.d_model, s.length * s.d_model)
         self.step = nn.Linear(s.d_model, s.d_model)
-        layers: list[nn.Module] = [
+        layers = [
             PlainAttention(s.d_model, s.heads, causal=False) for _ in range(s.layers)
         ]
         self.blocks = Transformer(layers, s.d_model, s.d_hidden, s.dropout)
@@ -87,7 +87,7 @@ class CDiff(EventModel):
         s, known, unit = settings, statistics.num_types, statistics.mean_gap
         self.span = s.length
         self.embedding = EventEmbedding(statistics, s.d_model, 16)
-        layers: list[nn.Module] = [
+        layers = [
             tk.HawkesAttention(s.d_model, s.heads, known + 1) for _ in range(s.layers)
         ]
         self.encoder = Transformer(layers, s.d_model, s.d_hidden, s.dropout)
