@@ -50,9 +50,7 @@ class Denoiser(nn.Module):
         self.types = nn.Embedding(types, s.d_model) if sees[1] else None
         self.history = nn.Linear(s.d_model, s.length * s.d_model)
         self.step = nn.Linear(s.d_model, s.d_model)
-        layers = [
-            PlainAttention(s.d_model, s.heads, causal=False) for _ in range(s.layers)
-        ]
+        layers = [PlainAttention(s.d_model, s.heads, causal=False) for _ in range(s.layers)]
         self.blocks = Transformer(layers, s.d_model, s.d_hidden, s.dropout)
         self.out = nn.Linear(s.d_model, outputs)
 
@@ -87,9 +85,7 @@ class CDiff(EventModel):
         s, known, unit = settings, statistics.num_types, statistics.mean_gap
         self.span = s.length
         self.embedding = EventEmbedding(statistics, s.d_model, 16)
-        layers = [
-            tk.HawkesAttention(s.d_model, s.heads, known + 1) for _ in range(s.layers)
-        ]
+        layers = [tk.HawkesAttention(s.d_model, s.heads, known + 1) for _ in range(s.layers)]
         self.encoder = Transformer(layers, s.d_model, s.d_hidden, s.dropout)
         self.box_cox = BoxCox(
             max(statistics.resolution / unit / 2, 1e-7), 2 * statistics.max_gap / unit

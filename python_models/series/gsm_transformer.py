@@ -62,7 +62,7 @@ class GSMTransformer(SeriesModel):
             include={"mode", "activation", "stationary", "frequency", "lengthscale", "weight"}
         )
 
-        def attention(causal: bool = False) -> nn.Module:
+        def attention(causal: bool = False) -> PlainAttention | tk.GSMAttention:
             if s.time_encoding != "gsm":
                 return PlainAttention(width, s.heads, causal=causal)
             return tk.GSMAttention(

@@ -36,7 +36,7 @@ class HawkesSeries(SeriesModel):
         self.patch = min(s.patch, statistics.lookback)
         self.tokens = statistics.lookback // self.patch
         options = s.model_dump(include={"phi_width", "phi_depth"})
-        layers: list[nn.Module] = [
+        layers = [
             tk.HawkesAttention(
                 width,
                 s.heads,
