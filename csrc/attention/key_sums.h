@@ -13,7 +13,8 @@ class KeySums {
   KeySums(const AttentionArgs& a, i64 extra_width, View<float> extra)
       : k_(a.grad_k, a.key_heads, a.keys, a.dim),
         v_(a.grad_v, a.key_heads, a.keys, a.value_dim),
-        extra_({extra.data, {extra.stride[0], 0, extra.stride[1]}}, extra ? 1 : 0, a.keys, extra_width) {}
+        extra_({extra.data, {extra.stride[0], 0, extra.stride[1]}}, extra ? 1 : 0, a.keys,
+               extra_width) {}
 
   Strided<float> k(i64 head, i64 key) const { return k_.from(head, key); }
   Strided<float> v(i64 head, i64 key) const { return v_.from(head, key); }
