@@ -1,7 +1,8 @@
 """Builds the torch-free extensions through ninja. Without a compiler the install still succeeds.
 
 TPPKERNELS_STRICT=1   a failed build, or a compiler warning, is an error
-TPPKERNELS_WIDE=1     also build the AVX-512 source for baseline instructions, to test it anywhere
+TPPKERNELS_WIDE=1     also build the AVX-512 source for baseline instructions, to test it anywhere.
+                      The AVX-512 build itself is then not optimised
 CXX, CXXFLAGS, LDFLAGS, MAX_JOBS, NVCC, CUDA_HOME and TORCH_CUDA_ARCH_LIST mean what they usually
 do. NVCC=none leaves the CUDA module out.
 """
@@ -53,6 +54,8 @@ def cpu_targets() -> dict[str, list[str]]:
         avx512 = [f"-mavx512{part}" for part in ("f", "dq", "vl", "bw")]
         targets["avx2"] = ["-DTPP_LANES=8", *avx2]
         targets["avx512"] = ["-DTPP_LANES=16", *avx2, *avx512, "-mprefer-vector-width=512"]
+        if WIDE:  # "wide" runs in its place, so it need only compile
+            targets["avx512"].append("-Og")
     return targets
 
 

@@ -31,6 +31,12 @@ SLOW_FILES = (
     "test_triton_gsm",
     "test_triton_hawkes",
     "test_runs",
+    "test_api",
+    "test_daily_use",
+    "test_amounts",
+    "test_guard",
+    "test_masks",
+    "test_mixes",
     "test_hawkes_attention",
     "test_install",
 )

@@ -317,7 +317,7 @@ def test_a_moved_run_finds_its_data_or_says_what_is_missing(log, tmp_path):
     ("limit", "settings", "message"),
     [
         (2**30, {"d_model": 4096, "d_hidden": 4096, "layers": 64}, "the model would need"),
-        (2**22, {"least_steps": 1}, "a training step would need"),
+        (2**21, {"least_steps": 1}, "a training step would need"),
     ],
 )
 def test_settings_too_large_for_memory(limit, settings, message, log, monkeypatch):
