@@ -1,18 +1,25 @@
 """Transformer parts that event and series models share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 import tppkernels as tk
 from python_models import devices
-from python_models.fused import Dropout, chain
+from python_models.fused import Dropout, chain, layers_of
 from tppkernels.layers.projections import Projections
 from tppkernels.ops.rowwise.stages import Add
 
-AttendHeads = Callable[[Projections, Tensor, Tensor, Tensor], Tensor]  # layer, q, k, v
+
+class ByHeads(NamedTuple):
+    """Calls an attention between its linear maps, so that a block can fuse those with their neighbours."""
+
+    attend: Callable[[Projections, Tensor, Tensor, Tensor], Tensor]  # from the layer, q, k and v
+
+
+Attend = Callable[..., Tensor] | ByHeads  # the first is given the layer and x
 
 
 def sinusoids(positions: Tensor, width: int, phase: Tensor | float = 0.0) -> Tensor:
@@ -100,7 +107,7 @@ class EventGSMAttention(tk.GSMAttention):
 
 
 class Block(nn.Module):
-    """Pre-norm attention and feed-forward. `attend(layer, x)` says how the attention is called."""
+    """Pre-norm attention and feed-forward. `attend` says how the attention is called."""
 
     def __init__(self, attention: Projections, width: int, hidden: int, dropout: float) -> None:
         super().__init__()
@@ -108,22 +115,15 @@ class Block(nn.Module):
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.dropout = Dropout(dropout)
 
-    def forward(self, x: Tensor, attend: Callable[..., Tensor]) -> Tensor:
-        norm, _ = self.norms
-        x = chain(attend(self.attention, chain(x, norm)), self.dropout, Add(x))
-        return self._feed_forward(x)
-
-    def by_heads(self, x: Tensor, attend: AttendHeads) -> Tensor:
-        """The same, but the attention's linear maps run here, fused with their neighbours."""
-        norm, _ = self.norms
+    def forward(self, x: Tensor, attend: Attend) -> Tensor:
+        first_norm, second_norm = self.norms
         layer = self.attention
-        heads = attend(layer, *layer.heads_of(chain(x, norm, layer.qkv)))
-        x = chain(heads.transpose(1, 2).flatten(2), layer.out, self.dropout, Add(x))
-        return self._feed_forward(x)
-
-    def _feed_forward(self, x: Tensor) -> Tensor:
-        _, norm = self.norms
-        return chain(x, norm, *self.feed_forward, self.dropout, Add(x))
+        if isinstance(attend, ByHeads):
+            heads = attend.attend(layer, *layer.heads_of(chain(x, first_norm, layer.qkv)))
+            x = chain(heads.transpose(1, 2).flatten(2), layer.out, self.dropout, Add(x))
+        else:
+            x = chain(attend(layer, chain(x, first_norm)), self.dropout, Add(x))
+        return chain(x, second_norm, *layers_of(self.feed_forward), self.dropout, Add(x))
 
 
 class Transformer(nn.Module):
@@ -136,15 +136,9 @@ class Transformer(nn.Module):
         self.blocks = nn.ModuleList(Block(layer, width, hidden, dropout) for layer in attentions)
         self.norm = nn.LayerNorm(width)
 
-    def forward(self, x: Tensor, attend: Callable[..., Tensor]) -> Tensor:
+    def forward(self, x: Tensor, attend: Attend) -> Tensor:
         for block in self.blocks:
             x = block(x, attend)
-        return chain(x, self.norm)
-
-    def by_heads(self, x: Tensor, attend: AttendHeads) -> Tensor:
-        for block in self.blocks:
-            assert isinstance(block, Block)
-            x = block.by_heads(x, attend)
         return chain(x, self.norm)
 
 

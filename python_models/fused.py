@@ -12,7 +12,7 @@ from tppkernels.ops.lstm import cpu as lstm_kernel
 from tppkernels.ops.lstm.reference import State, Weights
 from tppkernels.ops.rowwise import cpu as rowwise_kernel
 from tppkernels.ops.rowwise.cpu import MAX_DIMS, MAX_WIDTH
-from tppkernels.ops.rowwise.stages import Drop, Gelu, Linear, Norm, Stage
+from tppkernels.ops.rowwise.stages import Add, Drop, Gelu, Linear, Lookup, Norm, Stage
 from tppkernels.ops.runtime import backends
 
 Layer = Callable[[Tensor], Tensor] | Stage
@@ -90,6 +90,18 @@ def chain(x: Tensor, *layers: Layer) -> Tensor:
     for layer in layers:
         x = layer(x)
     return x
+
+
+def layers_of(sequence: nn.Sequential) -> list[Layer]:
+    """For `chain`."""
+    return [sequence] if _is_watched(sequence) else list(sequence)
+
+
+def adding(embedding: nn.Embedding, indices: Tensor) -> Layer:
+    """For `chain`: it adds embedding(indices)."""
+    if _is_watched(embedding):
+        return Add(embedding(indices))
+    return Lookup(embedding.weight, indices.long(), embedding.padding_idx)
 
 
 def serves_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:

@@ -10,7 +10,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from python_models import devices
-from python_models.blocks import plain_transformer, sinusoids
+from python_models.blocks import ByHeads, plain_transformer, sinusoids
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
@@ -208,7 +208,7 @@ class METP(IntensityModel):
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
         x = x + sinusoids(scope.times, x.shape[-1]) if self.settings.event_encoding else x
-        base = self.base(self.encoder.by_heads(x, scope.attend_heads)).flatten(0, 1)
+        base = self.base(self.encoder(x, ByHeads(scope.attend_heads))).flatten(0, 1)
         times = scope.times.flatten().float()
         outside = self._outside_of(scope)
         period, elapsed = self.statistics.period, self.elapsed.view(len(self.knots), -1)

@@ -58,6 +58,28 @@ def test_a_layer_that_the_kernel_lacks_runs_as_it_is(layer):
     assert torch.equal(fused.chain(x, layer), layer(x))
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "embedding.types",
+        "encoder",
+        "encoder.blocks.0",
+        "encoder.blocks.0.attention.qkv",
+        "encoder.blocks.1.feed_forward",
+        "rnn",
+        "head.mix",
+    ],
+)
+def test_a_hook_sees_its_layer_run(name):
+    model = lively("hawkes-attention", EVENTS)
+    batch = model.examples(EVENTS).batch()
+    expected = model.loss(batch)
+    calls = []
+    model.get_submodule(name).register_forward_hook(lambda *_: calls.append(name))
+    assert_near(model.loss(batch), expected, 1e-5)
+    assert calls == [name]
+
+
 def test_the_optimizer_is_torchs_adamw_after_clipping():
     model = build("hawkes-attention", EVENTS)
     optimizer = Optimizer(model)
