@@ -56,5 +56,7 @@ def attend(
     # A pair without mass may lie far above the shift; its weight is 0, but 0 * inf is not.
     e = torch.where(mask, (scores - shift).clamp(max=60), -math.inf).exp()
     total = (e if mass is None else e * mass).sum(-1, keepdim=True)
-    p = torch.where(total == 0, 0, e / torch.where(total == 0, 1, total))
-    return weigh(inputs, p * weight), (shift + total.detach().log())[..., 0]
+    # The division comes last. Inductor 2.13 mixes up the rows of e / total on a CPU (pytorch#185702).
+    summed = weigh(inputs, e * weight)
+    out = torch.where(total == 0, 0, summed / torch.where(total == 0, 1, total))
+    return out, (shift + total.detach().log())[..., 0]
