@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import tppkernels as tk
 from python_models import devices
-from python_models.fused import Dropout, chain, layers_of
+from python_models.fused import Dropout, chain, heads_of, layers_of
 from tppkernels.layers.projections import Projections
 from tppkernels.ops.rowwise.stages import Add
 
@@ -16,10 +16,13 @@ from tppkernels.ops.rowwise.stages import Add
 class ByHeads(NamedTuple):
     """Calls an attention between its linear maps, so that a block can fuse those with their neighbours."""
 
-    attend: Callable[[Projections, Tensor, Tensor, Tensor], Tensor]  # from the layer, q, k and v
+    between: Callable[[Projections, Tensor, Tensor, Tensor], Tensor]  # given the layer, q, k and v
+
+    def __call__(self, layer: Projections, x: Tensor) -> Tensor:
+        return layer.merge(self.between(layer, *layer.split(x)))
 
 
-Attend = Callable[..., Tensor] | ByHeads  # the first is given the layer and x
+Attend = Callable[..., Tensor]  # it is given the layer and x
 
 
 def sinusoids(positions: Tensor, width: int, phase: Tensor | float = 0.0) -> Tensor:
@@ -106,6 +109,11 @@ class EventGSMAttention(tk.GSMAttention):
         return super().attend(q, k, v, times, **options)
 
 
+def _has_plain_maps(layer: Projections) -> bool:
+    kind = type(layer)
+    return kind.split is Projections.split and kind.merge is Projections.merge
+
+
 class Block(nn.Module):
     """Pre-norm attention and feed-forward. `attend` says how the attention is called."""
 
@@ -118,8 +126,8 @@ class Block(nn.Module):
     def forward(self, x: Tensor, attend: Attend) -> Tensor:
         first_norm, second_norm = self.norms
         layer = self.attention
-        if isinstance(attend, ByHeads):
-            heads = attend.attend(layer, *layer.heads_of(chain(x, first_norm, layer.qkv)))
+        if isinstance(attend, ByHeads) and _has_plain_maps(layer):
+            heads = attend.between(layer, *heads_of(layer, chain(x, first_norm, layer.qkv)))
             x = chain(heads.transpose(1, 2).flatten(2), layer.out, self.dropout, Add(x))
         else:
             x = chain(attend(layer, chain(x, first_norm)), self.dropout, Add(x))

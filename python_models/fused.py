@@ -8,6 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from tppkernels.layers.projections import Projections
+from tppkernels.ops.attention import joined
 from tppkernels.ops.lstm import cpu as lstm_kernel
 from tppkernels.ops.lstm.reference import State, Weights
 from tppkernels.ops.rowwise import cpu as rowwise_kernel
@@ -39,13 +41,18 @@ class Dropout(nn.Dropout):
 
 
 def _is_watched(module: nn.Module) -> bool:
-    """Whether a hook would miss its call."""
+    """Whether a hook, or a `forward` that was set on it, would miss its call."""
     return bool(
         module._forward_hooks
         or module._forward_pre_hooks
         or module._backward_hooks
         or module._backward_pre_hooks
+        or "forward" in module.__dict__
     )
+
+
+def _is_plain(module: nn.Module, kind: type[nn.Module]) -> bool:
+    return type(module) is kind and not _is_watched(module)
 
 
 def _stage_of(layer: Layer) -> Stage | Dropout | None:
@@ -94,19 +101,25 @@ def chain(x: Tensor, *layers: Layer) -> Tensor:
 
 def layers_of(sequence: nn.Sequential) -> list[Layer]:
     """For `chain`."""
-    return [sequence] if _is_watched(sequence) else list(sequence)
+    return list(sequence) if _is_plain(sequence, nn.Sequential) else [sequence]
 
 
 def adding(embedding: nn.Embedding, indices: Tensor) -> Layer:
     """For `chain`: it adds embedding(indices)."""
-    if _is_watched(embedding):
+    has_options = embedding.max_norm is not None or embedding.scale_grad_by_freq or embedding.sparse
+    if has_options or not _is_plain(embedding, nn.Embedding):
         return Add(embedding(indices))
     return Lookup(embedding.weight, indices.long(), embedding.padding_idx)
 
 
+def heads_of(layer: Projections, qkv: Tensor) -> joined.Heads:
+    """`layer.heads_of(qkv)`, with a backward pass that copies nothing."""
+    return joined.cut(qkv, layer.heads_of) if backends.cpu_serves(qkv) else layer.heads_of(qkv)
+
+
 def serves_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
     """Whether `lstm` can stand in for rnn(x)."""
-    if type(rnn) is not nn.LSTM or _is_watched(rnn) or not backends.cpu_serves(x):
+    if not _is_plain(rnn, nn.LSTM) or not backends.cpu_serves(x):
         return False
     is_plain = rnn.num_layers == 1 and rnn.bias and not (rnn.bidirectional or rnn.proj_size)
     return is_plain and max(rnn.input_size, rnn.hidden_size) <= lstm_kernel.MAX_WIDTH

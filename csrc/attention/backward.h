@@ -104,10 +104,9 @@ class BackwardWorker {
       policy_.end_tile(tile, sums.extra(key));
     }
     policy_.end_block(block);
-    Vec ones[kBlockVectors];
-    std::fill_n(ones, kBlockVectors, splat(1));
+    const auto one = [](int) { return splat(1); };
     for (i64 h = 0; h < a_.heads; ++h) {
-      unpack_columns(a_.grad_q, grad_q(h), block, h, a_.dim, ones, spare_.get());
+      unpack_columns(a_.grad_q, grad_q(h), block, h, a_.dim, one, spare_.get());
     }
   }
 

@@ -130,11 +130,10 @@ class ForwardWorker {
   }
 
   void finish(const Block& block, i64 head) {
-    Vec factors[kBlockVectors];
     const Vec* total = &total_[head * kBlockVectors];
     const Vec* peak = &peak_[head * kBlockVectors];
-    for (int v = 0; v < block.vectors; ++v) factors[v] = keep(total[v] != 0, 1.0f / total[v]);
-    unpack_columns(a_.out, out(head), block, head, a_.value_dim, factors, spare_.get());
+    const auto reciprocal = [&](int v) { return keep(total[v] != 0, 1.0f / total[v]); };
+    unpack_columns(a_.out, out(head), block, head, a_.value_dim, reciprocal, spare_.get());
     float logs[kBlockQueries];
     for (int v = 0; v < block.vectors; ++v)
       store(logs + v * kLanes, peak[v] * kLn2 + log(total[v]));
@@ -152,7 +151,7 @@ template <class Policy>
 void attention_forward(const typename Policy::Args& a, const Pool& pool) {
   const i64 blocks = ceil_div(a.queries, kBlockQueries);
   const i64 workers = attention_workers(a, pool);
-  SharedWork work(a.batch * blocks, workers);
+  WorkQueue work(a.batch * blocks, workers);
   pool.run(workers, [&](i64 w) {
     [[maybe_unused]] const FlushSubnormals flush;
     ForwardWorker<Policy> worker(a);

@@ -50,8 +50,7 @@ class KeySums {
       sequence_ = sequence;
       opens_ = opens;
       in_place_ = opens && padded(dim_) == dim_;
-      if (!in_place_ && !has_room_) room_ = Buffer<float>(heads_ * keys_ * padded(dim_));
-      has_room_ |= !in_place_;
+      if (!in_place_ && !room_.get()) room_ = Buffer<float>(heads_ * keys_ * padded(dim_));
     }
 
     Strided<float> from(i64 head, i64 key) const {
@@ -69,18 +68,24 @@ class KeySums {
     void write(Range used) const {
       for (i64 head = 0; head < heads_; ++head) {
         const Strided<float> to{tensor_.row(sequence_, head), tensor_.stride[2]};
-        const Strided<float> sums = from(head, 0);
-        for (i64 j = used.first; !in_place_ && j < used.end; ++j) {
-          if (opens_) copy_row(to.row(j), sums.row(j), dim_);
-          for (i64 d = 0; !opens_ && d < dim_; ++d) to.row(j)[d] += sums.row(j)[d];
-        }
-        if (!opens_) continue;
-        clear_rows(to, used.first, dim_);
-        clear_rows({to.row(used.end), to.stride}, keys_ - used.end, dim_);
+        opens_ ? overwrite(to, from(head, 0), used) : add(to, from(head, 0), used);
       }
     }
 
    private:
+    void overwrite(Strided<float> to, Strided<float> sums, Range used) const {
+      clear_rows(to, used.first, dim_);
+      clear_rows({to.row(used.end), to.stride}, keys_ - used.end, dim_);
+      if (in_place_) return;
+      for (i64 j = used.first; j < used.end; ++j) copy_row(to.row(j), sums.row(j), dim_);
+    }
+
+    void add(Strided<float> to, Strided<float> sums, Range used) const {
+      for (i64 j = used.first; j < used.end; ++j) {
+        for (i64 d = 0; d < dim_; ++d) to.row(j)[d] += sums.row(j)[d];
+      }
+    }
+
     static void clear_rows(Strided<float> rows, i64 count, i64 width) {
       if (rows.stride == width) return void(std::fill_n(rows.data, count * width, 0.0f));
       for (i64 j = 0; j < count; ++j) std::fill_n(rows.row(j), width, 0.0f);
@@ -90,7 +95,8 @@ class KeySums {
     i64 heads_, keys_, dim_;
     Buffer<float> room_;
     i64 sequence_ = 0;
-    bool opens_ = false, in_place_ = false, has_room_ = false;
+    bool opens_ = false;
+    bool in_place_ = false;
   };
 
   Part k_, v_, extra_;

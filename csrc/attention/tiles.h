@@ -16,7 +16,6 @@ constexpr int kBlockQueries = 64;
 constexpr int kTileKeys = 48;
 constexpr int kBlockVectors = kBlockQueries / kLanes;
 constexpr int kStripVectors = 2;
-constexpr int kStripQueries = kStripVectors * kLanes;
 // The spare cache line stops the rows of a strip from falling into the same few cache sets.
 static_assert(kStride == kBlockQueries + 16);
 
@@ -205,10 +204,11 @@ void pack_columns(float* columns, const View<T>& tensor, const Block& block, i64
   }
 }
 
-// tensor[b, h, i, d] = factors[i] * columns[d][i], and 0 for queries that see nothing.
-// `spare` takes the lanes that have no row.
-inline void unpack_columns(const View<float>& tensor, const float* columns, const Block& block,
-                           i64 head, i64 dim, const Vec* factors, float* spare) {
+// tensor[b, h, i, d] = factor * columns[d][i], and 0 for queries that see nothing. The factors of
+// vector v are factor_of(v). `spare` takes the lanes that have no row.
+template <class FactorOf>
+void unpack_columns(const View<float>& tensor, const float* columns, const Block& block, i64 head,
+                    i64 dim, FactorOf factor_of, float* spare) {
   for (int v = 0; v < block.vectors; ++v) {
     const int lane = v * kLanes;
     float* rows[kLanes];
@@ -216,7 +216,7 @@ inline void unpack_columns(const View<float>& tensor, const float* columns, cons
       rows[l] =
           block.sees(lane + l) ? tensor.row(block.sequence, head, block.first + lane + l) : spare;
     }
-    const Vec factor = factors[v];
+    const Vec factor = factor_of(v);
     i64 d = 0;
     for (; d + 4 <= dim; d += 4) {
       Vec x[4];

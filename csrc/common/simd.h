@@ -168,21 +168,26 @@ TPP_INLINE void scatter_quads(Vec (&x)[4], Sink sink) {
   }
 }
 
-// Heap memory aligned for any vector, not initialised.
+// Heap memory aligned for any vector, not initialised. A kernel takes dozens in each call, and an
+// aligned `new` would miss the allocator's caches.
 template <class T>
 class Buffer {
  public:
-  explicit Buffer(i64 count = 0)
-      : data_(static_cast<T*>(::operator new(sizeof(T) * count, kAlignment))) {}
-  T* get() const { return data_.get(); }
-  T& operator[](i64 index) const { return data_.get()[index]; }
+  explicit Buffer(i64 count = 0) {
+    if (count == 0) return;
+    std::size_t size = sizeof(T) * count + kAlignment;
+    memory_.reset(new char[size]);
+    void* start = memory_.get();
+    data_ = static_cast<T*>(std::align(kAlignment, sizeof(T) * count, start, size));
+  }
+
+  T* get() const { return data_; }
+  T& operator[](i64 index) const { return data_[index]; }
 
  private:
-  static constexpr std::align_val_t kAlignment{128};
-  struct Free {
-    void operator()(T* data) const { ::operator delete(data, kAlignment); }
-  };
-  std::unique_ptr<T, Free> data_;
+  static constexpr std::size_t kAlignment = 128;
+  std::unique_ptr<char[]> memory_;
+  T* data_ = nullptr;
 };
 
 // Subnormal operands cost x86 about a hundred cycles each, and softmax tails are full of them.

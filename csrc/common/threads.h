@@ -1,6 +1,7 @@
 // Work on torch's own thread pool, reached through a function pointer so that torch is not linked.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <exception>
 #include <mutex>
@@ -52,29 +53,12 @@ struct Pool {
   }
 };
 
-// Hands out [0, count) in short runs. Torch's static chunks would leave ragged work unbalanced.
+// Hands out [0, count) in short runs: to each worker its own even share, and then what the others
+// have yet to begin. So a worker mostly meets the rows that it wrote in the kernel before, and
+// neither ragged work nor a slow worker holds the others up.
 class WorkQueue {
  public:
-  WorkQueue(i64 count, i64 workers) : count_(count), run_(count / (64 * workers) + 1) {}
-
-  template <class Body>
-  void drain(Body body) {
-    for (i64 first; (first = next_.fetch_add(run_, std::memory_order_relaxed)) < count_;) {
-      for (i64 item = first; item < first + run_ && item < count_; ++item) body(item);
-    }
-  }
-
- private:
-  const i64 count_, run_;
-  std::atomic<i64> next_{0};
-};
-
-// Gives each worker its own even share of [0, count), and then what the others have yet to begin.
-// So a worker mostly meets the rows that it wrote in the kernel before, and a slow one holds none
-// up.
-class SharedWork {
- public:
-  SharedWork(i64 count, i64 workers) : shares_(workers) {
+  WorkQueue(i64 count, i64 workers) : run_(count / (64 * workers) + 1), shares_(workers) {
     for (i64 w = 0; w < workers; ++w) {
       shares_[w].next = count * w / workers;
       shares_[w].end = count * (w + 1) / workers;
@@ -85,8 +69,9 @@ class SharedWork {
   void drain(i64 worker, Body body) {
     for (std::size_t n = 0; n < shares_.size(); ++n) {
       Share& share = shares_[(worker + n) % shares_.size()];
-      for (i64 item; (item = share.next.fetch_add(1, std::memory_order_relaxed)) < share.end;) {
-        body(item);
+      for (i64 first; (first = share.take(run_)) < share.end;) {
+        const i64 end = std::min(first + run_, share.end);
+        for (i64 item = first; item < end; ++item) body(item);
       }
     }
   }
@@ -95,8 +80,11 @@ class SharedWork {
   struct alignas(64) Share {
     std::atomic<i64> next;
     i64 end;
+
+    i64 take(i64 count) { return next.fetch_add(count, std::memory_order_relaxed); }
   };
 
+  const i64 run_;
   std::vector<Share> shares_;
 };
 

@@ -133,6 +133,9 @@ TPP_INLINE Vec rsqrt(Vec x) {
 // Saturates at e^88.
 TPP_INLINE Vec exp(Vec x) { return exp2(min(splat(88.0f), x) * kLog2E); }
 
+// 1 / (1 + 2^-x)
+TPP_INLINE Vec sigmoid2(Vec x) { return 1.0f / (1.0f + exp2(min(splat(120), -x))); }
+
 // To 2e-7 of the larger of 1 and the result. x is 0, normal and positive, or NaN.
 TPP_INLINE Vec log(Vec x) {
   // x = 2^exponent m, with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh(z).

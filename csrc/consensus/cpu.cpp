@@ -119,9 +119,9 @@ void adjust(Parts& parts, i64 wanted, double slack) {
 void consensus(const ConsensusArgs& a, const Pool& pool) {
   const i64 workers = clamp(a.batch, 1, pool.threads);
   WorkQueue queue(a.batch, workers);
-  pool.run(workers, [&](i64) {
+  pool.run(workers, [&](i64 w) {
     Matching matching(a.cost);
-    queue.drain([&](i64 b) {
+    queue.drain(w, [&](i64 b) {
       Parts parts = parts_of(a, b, matching);
       adjust(parts, a.wanted, 1e-9 * a.cost);
       std::vector<std::pair<double, i64>> events;

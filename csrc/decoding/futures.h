@@ -131,7 +131,7 @@ void decode_futures(const typename Policy::Args& a, const Futures& f, const Pool
   const i64 blocks = ceil_div(a.queries, kBlockQueries);
   const double pairs = 1.0 * a.batch * a.heads * padded(a.queries) * (a.keys + f.number);
   const i64 workers = pool.workers_for(pairs * (a.dim + a.value_dim + 32), kAttentionGrain);
-  SharedWork work(a.batch * blocks, workers);
+  WorkQueue work(a.batch * blocks, workers);
   pool.run(workers, [&](i64 w) {
     [[maybe_unused]] const FlushSubnormals flush;
     FuturesWorker<Policy> worker(a, f);

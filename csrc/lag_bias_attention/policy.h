@@ -8,12 +8,9 @@ namespace tpp::TPP_TARGET {
 
 template <bool Softmax>
 class LagBiasPolicy : public TablePolicy<false> {
-  // Of a score in base 2.
-  TPP_INLINE static Vec sigmoid(Vec score) { return 1.0f / (1.0f + exp2(min(splat(120), -score))); }
-
   TPP_INLINE static Terms terms_of(Vec x, Vec bias) {
     const Vec score = x + bias * kLog2E;
-    return {score, Softmax ? splat(1) : score * kLn2 * sigmoid(score), splat(1)};
+    return {score, Softmax ? splat(1) : score * kLn2 * sigmoid2(score), splat(1)};
   }
 
  public:
@@ -37,7 +34,7 @@ class LagBiasPolicy : public TablePolicy<false> {
     TPP_INLINE Vec backward(int j, Vec x, Vec ds, Vec dw) {
       if (!Softmax) {
         const Vec score = x + bias_[j] * kLog2E;
-        const Vec gate = sigmoid(score);
+        const Vec gate = sigmoid2(score);
         ds = dw * gate * (1.0f + score * kLn2 * (1.0f - gate));
       }
       bias_[j] = ds;

@@ -136,7 +136,7 @@ void for_networks(const LagTableArgs& a, const Pool& pool) {
   const i64 nodes = a.samples.inputs ? kSamples : 4 * a.pieces;
   const i64 workers = pool.workers_for(1.0 * networks * a.sides * nodes * a.width, 1e4);
   const i64 group = std::min(kGroup, ceil_div(networks, workers));
-  SharedWork work(ceil_div(networks, group), workers);
+  WorkQueue work(ceil_div(networks, group), workers);
   pool.run(workers, [&](i64 w) {
     [[maybe_unused]] const FlushSubnormals flush;
     Pass pass(a);

@@ -149,10 +149,10 @@ void attend_or_decode(const TableArgs& a, const Pool& pool) {
   if (a.grad_out || a.queries > 1 || a.dropout > 0) return attend<Policy>(a, pool);
   const i64 workers = attention_workers(a, pool);
   WorkQueue queue(a.batch, workers);
-  pool.run(workers, [&](i64) {
+  pool.run(workers, [&](i64 w) {
     [[maybe_unused]] const FlushSubnormals flush;
     Decoder<Policy> decoder(a);
-    queue.drain([&](i64 b) { decoder.run(b); });
+    queue.drain(w, [&](i64 b) { decoder.run(b); });
   });
 }
 

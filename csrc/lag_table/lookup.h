@@ -27,11 +27,12 @@ struct Places {
   // The lanes under one key that share a piece.
   struct Group {
     i32 row, offset;
-  } group[kTileKeys * kWide];
-  int rows, runs, spread, groups;
+  };
+  Group groups[kTileKeys * kWide];
+  int rows, runs, spread, group_count;
 
   void drop_shortcuts() {
-    runs = groups = 0;
+    runs = group_count = 0;
     spread = kWide;
   }
 
@@ -71,11 +72,11 @@ struct Places {
     int count = 0;
     for (int step = 0; step <= 4 * spread; step += 4) {
       for (int j = 0; j < rows; ++j) {
-        group[count] = {j, lowest[j] + step};
+        groups[count] = {j, lowest[j] + step};
         count += any(key[j] == lowest[j] + step);
       }
     }
-    if (count <= rows * kLanes / 4) groups = count;
+    if (count <= rows * kLanes / 4) group_count = count;
   }
 };
 
@@ -90,13 +91,14 @@ class Lookup {
     for (int run = 0, j = 0; run < at_.runs; ++run) {
       const int end = at_.run_ends[run];
       const IVec opening = at_.query[j];
-      Vec a[4], b[4];
-      gather(at_.query[j], a), gather(at_.query[end - 1], b);
+      Vec early[4], late[4];
+      gather(at_.query[j], early);
+      gather(at_.query[end - 1], late);
       for (; j < end; ++j) {
-        const IVec early = at_.query[j] == opening;
-        phi[j] = cubic(
-            {early ? a[0] : b[0], early ? a[1] : b[1], early ? a[2] : b[2], early ? a[3] : b[3]},
-            at_.fraction[j]);
+        const IVec is_early = at_.query[j] == opening;
+        const auto coefficient = [&](int n) TPP_LAMBDA { return is_early ? early[n] : late[n]; };
+        phi[j] = cubic({coefficient(0), coefficient(1), coefficient(2), coefficient(3)},
+                       at_.fraction[j]);
       }
     }
   }
@@ -117,22 +119,21 @@ class Lookup {
     for (int run = 0, j = 0; run < at_.runs; ++run) {
       const int first = j, end = at_.run_ends[run];
       const IVec opening = at_.query[first];
-      Vec a[4] = {}, b[4] = {};
+      Vec early[4] = {}, late[4] = {};
       for (; j < end; ++j) {
         const IVec is_early = at_.query[j] == opening;
-        const Vec early = keep(is_early, grads[j]), late = keep(~is_early, grads[j]);
-        const Vec f = at_.fraction[j], square = f * f, cube = square * f;
-        a[0] += early, a[1] += early * f, a[2] += early * square, a[3] += early * cube;
-        b[0] += late, b[1] += late * f, b[2] += late * square, b[3] += late * cube;
+        add_powers(early, keep(is_early, grads[j]), at_.fraction[j]);
+        add_powers(late, keep(~is_early, grads[j]), at_.fraction[j]);
       }
-      scatter(at_.query[first], a), scatter(at_.query[end - 1], b);
+      scatter(at_.query[first], early);
+      scatter(at_.query[end - 1], late);
     }
   }
 
   TPP_INLINE void add_to_keys(const Vec* grads) const {
-    if (!at_.groups) return add_each(at_.key, grads);
-    for (int n = 0, groups = at_.groups; n < groups; ++n) {
-      const auto [j, offset] = at_.group[n];
+    if (!at_.group_count) return add_each(at_.key, grads);
+    for (int n = 0, count = at_.group_count; n < count; ++n) {
+      const auto [j, offset] = at_.groups[n];
       const Vec f = at_.fraction[j];
       const Vec x = keep(at_.key[j] == offset, grads[j]), linear = x * f, square = linear * f;
       float* piece = sums_ + i64{offset} * kCopies;
@@ -141,6 +142,15 @@ class Lookup {
   }
 
  private:
+  // sums[n] += x f^n
+  TPP_INLINE static void add_powers(Vec (&sums)[4], Vec x, Vec f) {
+    const Vec square = f * f;
+    sums[0] += x;
+    sums[1] += x * f;
+    sums[2] += x * square;
+    sums[3] += x * (square * f);
+  }
+
   // Offsets are read one by one from memory, which is cheaper than taking a register apart.
   TPP_INLINE static u32 offset(const IVec& offsets, int l) {
     return reinterpret_cast<const volatile i32*>(&offsets)[l];

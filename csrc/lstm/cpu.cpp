@@ -1,7 +1,7 @@
 // A worker takes a group of sequences through time together. A step is one product of the group's
 // [x | h] with all the weights, and then the gates, with the units along the lanes.
 #include "common/matrix.h"
-#include "common/threads.h"
+#include "common/shares.h"
 #include "common/vector_math.h"
 #include "lstm/args.h"
 #include "product/product.h"
@@ -13,7 +13,7 @@ constexpr i64 kGroup = 24;
 constexpr int kGates = 4;
 constexpr int kInput = 0, kForget = 1, kCandidate = 2, kOutput = 3;
 
-TPP_INLINE Vec sigmoid(Vec x) { return 1.0f / (1.0f + exp2(min(splat(120), x * -kLog2E))); }
+TPP_INLINE Vec sigmoid(Vec x) { return sigmoid2(x * kLog2E); }
 TPP_INLINE Vec tanh(Vec x) { return 2.0f * sigmoid(2.0f * x) - 1.0f; }
 
 // What both passes have: the group's [x | h], its gates and its cells, each part in whole vectors.
@@ -144,7 +144,7 @@ class Backward : Group {
     });
   }
 
-  void run(i64 first, i64 count) {
+  void backward(i64 first, i64 count) {
     const i64 joined = joined_.stride();
     const i64 gates = gates_.stride();
     std::fill(grad_joined_.row(), grad_joined_.row(count), 0.0f);
@@ -228,7 +228,7 @@ i64 count_workers(const LstmArgs& a, const Pool& pool) {
 void run_forward(const LstmArgs& a, const Pool& pool) {
   const i64 workers = count_workers(a, pool);
   const i64 size = std::min(kGroup, ceil_div(a.batch, workers));
-  SharedWork work(ceil_div(a.batch, size), workers);
+  WorkQueue work(ceil_div(a.batch, size), workers);
   pool.run(workers, [&](i64 w) {
     [[maybe_unused]] const FlushSubnormals flush;
     Forward pass(a);
@@ -237,22 +237,11 @@ void run_forward(const LstmArgs& a, const Pool& pool) {
   });
 }
 
-// Each worker has a fixed share of the sequences, so one thread count gives one result.
 void run_backward(const LstmArgs& a, const Pool& pool) {
-  const i64 workers = count_workers(a, pool);
-  std::vector<std::unique_ptr<Backward>> passes(workers);
-  pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
-    passes[w] = std::make_unique<Backward>(a);
-    const i64 end = a.batch * (w + 1) / workers;
-    for (i64 first = a.batch * w / workers; first < end; first += kGroup) {
-      passes[w]->run(first, std::min(kGroup, end - first));
-    }
-  });
   std::fill_n(a.grad_input_weight, kGates * a.units * a.inputs, 0.0f);
   std::fill_n(a.grad_hidden_weight, kGates * a.units * a.units, 0.0f);
   std::fill_n(a.grad_bias, kGates * a.units, 0.0f);
-  for (const auto& pass : passes) pass->add_totals();
+  backward_in_shares<Backward>(a, a.batch, kGroup, count_workers(a, pool), pool);
 }
 
 }  // namespace

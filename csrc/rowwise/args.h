@@ -9,7 +9,7 @@ namespace tpp {
 
 // Every array is contiguous. The gradients are null in the forward pass.
 struct Stage {
-  enum Kind { kLinear, kNorm, kGelu, kDrop, kAdd, kLookup, kLogSoftmax };
+  enum Kind { kLinear, kNorm, kGelu, kDrop, kAdd, kLookup, kLogSoftmax, kClamp, kSteps };
 
   Kind kind;
   i64 width_in, width;
@@ -20,8 +20,10 @@ struct Stage {
   int dropped;                // drop: a draw below this gives 0
   const float* addend;        // add: [rows, width]
   float* grad_addend;
-  const i64* indices;   // lookup: [rows], within the `entries` rows of `weight`
-  i64 entries, frozen;  // lookup: the row `frozen` has no gradient
+  const i64* indices;         // lookup: [rows], within the `entries` rows of `weight`
+  i64 entries, frozen;        // lookup: the row `frozen` has no gradient
+  float low, high;            // clamp
+  const float *knots, *gaps;  // steps: [width_in] and [rows]
 };
 
 struct RowwiseArgs {

@@ -36,32 +36,39 @@ class RowwiseReader {
  private:
   Stage read_stage(py::handle form, i64 width) {
     const int kind = TPP_ATTRIBUTE(form, kind).cast<int>();
-    require(kind >= Stage::kLinear && kind <= Stage::kLogSoftmax, "stages");
-    const py::object setting = TPP_ATTRIBUTE(form, setting);
+    require(kind >= Stage::kLinear && kind <= Stage::kSteps, "stages");
+    const py::tuple settings = TPP_ATTRIBUTE(form, settings);
+    const py::tuple fixed = TPP_ATTRIBUTE(form, fixed);
     Stage stage{};
     stage.kind = static_cast<Stage::Kind>(kind);
     stage.width_in = stage.width = width;
     if (stage.kind == Stage::kLinear) {
       stage.width = next_height();
       stage.weight = next_parameter(stage.width, width, stage.grad_weight);
-      if (setting.cast<bool>()) stage.bias = next_parameter(1, stage.width, stage.grad_bias);
+      if (settings[0].cast<bool>()) stage.bias = next_parameter(1, stage.width, stage.grad_bias);
     } else if (stage.kind == Stage::kNorm) {
       stage.weight = next_parameter(1, width, stage.grad_weight);
       stage.bias = next_parameter(1, width, stage.grad_bias);
-      stage.epsilon = setting.cast<double>();
+      stage.epsilon = settings[0].cast<double>();
     } else if (stage.kind == Stage::kDrop) {
-      const auto* draws =
-          flat<const std::int8_t>("draws", TPP_ATTRIBUTE(form, integers), rows_, width);
+      const auto* draws = flat<const std::int8_t>("draws", fixed[0], rows_, width);
       stage.draws = reinterpret_cast<const std::uint8_t*>(draws);
-      stage.dropped = setting.cast<int>();
+      stage.dropped = settings[0].cast<int>();
       require(stage.dropped >= 0 && stage.dropped < 256, "dropped");
     } else if (stage.kind == Stage::kAdd) {
       stage.addend = next_rows(width, stage.grad_addend);
     } else if (stage.kind == Stage::kLookup) {
       stage.entries = next_height();
       stage.weight = next_parameter(stage.entries, width, stage.grad_weight);
-      stage.indices = read_indices(TPP_ATTRIBUTE(form, integers), stage.entries);
-      stage.frozen = setting.cast<i64>();
+      stage.indices = read_indices(fixed[0], stage.entries);
+      stage.frozen = settings[0].cast<i64>();
+    } else if (stage.kind == Stage::kClamp) {
+      stage.low = settings[0].cast<double>();
+      stage.high = settings[1].cast<double>();
+    } else if (stage.kind == Stage::kSteps) {
+      stage.width = 2;
+      stage.knots = flat<const float>("knots", fixed[0], 1, width);
+      stage.gaps = flat<const float>("gaps", fixed[1], rows_, 1);
     }
     return stage;
   }

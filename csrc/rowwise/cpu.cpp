@@ -1,10 +1,34 @@
 // Takes a block of rows through all the stages while it is in the cache. The backward pass runs
 // the stages again, as far as it needs their results, so nothing is kept between the passes.
-#include "common/threads.h"
-#include "rowwise/stages.h"
+#include "common/shares.h"
+#include "rowwise/layers.h"
+#include "rowwise/likelihood.h"
 
 namespace tpp::TPP_TARGET {
 namespace {
+
+std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward) {
+  switch (stage.kind) {
+    case Stage::kLinear:
+      return std::make_unique<LinearStep>(stage, is_backward);
+    case Stage::kNorm:
+      return std::make_unique<NormStep>(stage);
+    case Stage::kGelu:
+      return std::make_unique<GeluStep>(stage, is_backward);
+    case Stage::kDrop:
+      return std::make_unique<DropStep>(stage);
+    case Stage::kLookup:
+      return std::make_unique<LookupStep>(stage, is_backward);
+    case Stage::kLogSoftmax:
+      return std::make_unique<LogSoftmaxStep>(stage);
+    case Stage::kClamp:
+      return std::make_unique<ClampStep>(stage);
+    case Stage::kSteps:
+      return std::make_unique<StepsStep>(stage);
+    default:
+      return std::make_unique<AddStep>(stage);
+  }
+}
 
 // The values between two stages, or their gradients. Where a tensor holds them in whole vectors,
 // they are used in place.
@@ -59,7 +83,8 @@ class Chain {
                          [&](float* out) { steps_[last]->forward(rows, input(last), out); });
   }
 
-  void backward(Rows rows) {
+  void backward(i64 first, i64 count) {
+    const Rows rows{first, count};
     run_first(repeated_, rows);
     const float* grad = grads_.back().read(a_.grad_out, rows);
     for (i64 n = steps_.size() - 1; n > 0; --n) {
@@ -94,8 +119,6 @@ class Chain {
   const float* x_ = nullptr;
 };
 
-Rows rows_from(i64 first, i64 end) { return {first, std::min(kBlockRows, end - first)}; }
-
 i64 count_workers(const RowwiseArgs& a, const Pool& pool) {
   double per_row = 0;  // in multiply-adds
   for (const Stage& stage : a.stages) {
@@ -106,33 +129,22 @@ i64 count_workers(const RowwiseArgs& a, const Pool& pool) {
 
 void run_forward(const RowwiseArgs& a, const Pool& pool) {
   const i64 workers = count_workers(a, pool);
-  SharedWork work(ceil_div(a.rows, kBlockRows), workers);
+  WorkQueue work(ceil_div(a.rows, kBlockRows), workers);
   pool.run(workers, [&](i64 w) {
     [[maybe_unused]] const FlushSubnormals flush;
     Chain chain(a);
-    work.drain(w, [&](i64 block) { chain.forward(rows_from(block * kBlockRows, a.rows)); });
+    work.drain(w, [&](i64 block) {
+      const i64 first = block * kBlockRows;
+      chain.forward({first, std::min(kBlockRows, a.rows - first)});
+    });
   });
-}
-
-// Each worker has a fixed share of the rows, so one thread count gives one result.
-void run_backward(const RowwiseArgs& a, const Pool& pool) {
-  const i64 workers = count_workers(a, pool);
-  std::vector<std::unique_ptr<Chain>> chains(workers);
-  pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
-    chains[w] = std::make_unique<Chain>(a);
-    const i64 end = a.rows * (w + 1) / workers;
-    for (i64 first = a.rows * w / workers; first < end; first += kBlockRows) {
-      chains[w]->backward(rows_from(first, end));
-    }
-  });
-  for (const auto& chain : chains) chain->add_totals();
 }
 
 }  // namespace
 
 void rowwise(const RowwiseArgs& a, const Pool& pool) {
-  a.grad_out ? run_backward(a, pool) : run_forward(a, pool);
+  if (!a.grad_out) return run_forward(a, pool);
+  backward_in_shares<Chain>(a, a.rows, kBlockRows, count_workers(a, pool), pool);
 }
 
 }  // namespace tpp::TPP_TARGET

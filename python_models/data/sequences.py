@@ -112,6 +112,8 @@ class EventBatch:
     def to(self, device: torch.device) -> "EventBatch":
         """From the host to a GPU, it does not wait for the copy."""
         is_on_host = all(x.is_cpu for x in self._tensors().values())
+        if is_on_host and torch.device(device).type == "cpu":
+            return self
         if not (is_on_host and devices.is_gpu(torch.device(device))):
             return self._map(lambda x: x.to(device))
         with torch.inference_mode(False):  # whose tensors would have no versions

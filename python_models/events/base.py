@@ -118,20 +118,22 @@ class IntensityModel(EventModel):
         self, batch: EventBatch, law: Law, gaps: Tensor, types: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Log-likelihood terms [B, L] in model time, and log rates [B, L, K] at the true times."""
-        log_rates = law.log_rates(gaps[..., None])[:, :, 0]
-        hazard = law.integral(gaps)
+        log_rates, hazard = law.log_rates_and_integral(gaps)
         event = of_type(log_rates, types) - hazard
         terms = torch.where(batch.scored, event, self._log_silence(law, hazard))
-        hazard_before = torch.zeros_like(hazard)
         if batch.begins is not None:
             hazard_before = law.integral((batch.waited / self.statistics.mean_gap).float())
-        terms = terms - self._log_silence(law, hazard_before)
+            terms = terms - self._log_silence(law, hazard_before)
+        elif self.ending is not None:
+            terms = terms - self._log_silence(law, torch.zeros_like(hazard))
         return torch.where(batch.exposed, terms, 0), log_rates
 
     def loss(self, batch: EventBatch) -> Tensor:
         law, gaps, types = self.teacher(batch)
         loss = -self._terms(batch, law, gaps, types)[0].sum()
-        return loss + (law.penalty * batch.exposed).sum() if self.training else loss
+        if self.training and (torch.is_tensor(law.penalty) or law.penalty != 0):
+            return loss + (law.penalty * batch.exposed).sum()
+        return loss
 
     def _expectations(self, batch: EventBatch, law: Law) -> tuple[Tensor, Tensor]:
         unit = self.statistics.mean_gap

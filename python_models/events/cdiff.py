@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import tppkernels as tk
 from python_models import devices
-from python_models.blocks import ByHeads, PlainAttention, Transformer, sinusoids
+from python_models.blocks import PlainAttention, Transformer, sinusoids
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import EventModel, Prediction, Step, TransformerSettings
@@ -101,7 +101,7 @@ class CDiff(EventModel):
         self.box_cox.prepare(train.gaps() / self.statistics.mean_gap, self.settings.box_cox)
 
     def _encode(self, scope: Whole) -> Tensor:
-        return self.encoder(self.embedding(scope), ByHeads(scope.attend_heads))
+        return self.encoder(self.embedding(scope), scope.attention)
 
     def _one_hot(self, types: Tensor) -> Tensor:
         return nn.functional.one_hot(types, self.statistics.num_types).float()

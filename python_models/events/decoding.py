@@ -67,8 +67,9 @@ def _backend_for(layer: nn.Module, k: Tensor, samples: int) -> str:
     if devices.is_gpu(k.device) and k.dtype != torch.float64:
         width = backends.width_of(k.shape[3])
         return backends.choose("decoding", named, k.device, None, k.dtype, width)
-    pays = samples >= FEWEST_FUTURES
-    return "cpu" if pays and named in (None, "cpu") and backends.cpu_serves(k) else "reference"
+    if named not in (None, "cpu") or samples < FEWEST_FUTURES:
+        return "reference"
+    return "cpu" if backends.cpu_serves(k) else "reference"
 
 
 def decoder_for(layer: nn.Module, history: Keys, samples: int, steps: int) -> LayerDecoder | None:

@@ -7,7 +7,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.blocks import ByHeads, EventGSMAttention, PlainAttention, Transformer, sinusoids
+from python_models.blocks import EventGSMAttention, PlainAttention, Transformer, sinusoids
 from python_models.data.sequences import Sequences
 from python_models.events.base import IntensityModel, TransformerSettings, Window
 from python_models.events.laws.base import Law
@@ -186,7 +186,7 @@ class HawkesAttentionModel(IntensityModel):
         x = self.embedding(scope)
         if self.settings.positional_encoding:
             x = x + sinusoids(scope.positions, x.shape[-1])
-        hidden = self.encoder(chain(x, self.dropout), ByHeads(scope.attend_heads))
+        hidden = self.encoder(chain(x, self.dropout), scope.attention)
         if self.settings.d_rnn:
             hidden = chain(scope.recur(self.rnn, hidden), self.rnn_out, Add(hidden))
         law = self.head(hidden, scope)

@@ -9,7 +9,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from python_models import devices
-from python_models.blocks import ByHeads, PlainAttention, plain_transformer, sinusoids
+from python_models.blocks import PlainAttention, plain_transformer, sinusoids
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import EventModel, Prediction, Step, TransformerSettings, of_type
@@ -99,9 +99,7 @@ class Kairos(EventModel):
         return x + sinusoids(positions, x.shape[-1])
 
     def _logits(self, scope: Scope) -> Tensor:
-        return self.out(
-            self.decoder(self._embed(scope.types, scope.positions), ByHeads(scope.attend_heads))
-        )
+        return self.out(self.decoder(self._embed(scope.types, scope.positions), scope.attention))
 
     def _bins(self, logits: Tensor) -> Tensor:
         """This and `_types` mask the vocabulary, so that the two kinds always alternate."""

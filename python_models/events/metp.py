@@ -10,18 +10,18 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from python_models import devices
-from python_models.blocks import ByHeads, plain_transformer, sinusoids
+from python_models.blocks import plain_transformer, sinusoids
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
 from python_models.events.laws.grid import GridLaw
-from python_models.events.laws.steps import piece_of
 from python_models.events.parts import grid
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
 from python_models.events.parts.lags import LagExpert, Mixture, Summary
 from python_models.events.scope import Branches, Scope, Whole
 from python_models.settings import Depth, Fraction, Width
+from tppkernels.ops.rowwise.steps import piece_of
 
 # Over all rows of a roll-out: the steps prepared at first, and past which they stop growing and repeat.
 ROLL_OUT_STEPS = grid.MAX_STEPS // 32
@@ -208,7 +208,7 @@ class METP(IntensityModel):
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
         x = x + sinusoids(scope.times, x.shape[-1]) if self.settings.event_encoding else x
-        base = self.base(self.encoder(x, ByHeads(scope.attend_heads))).flatten(0, 1)
+        base = self.base(self.encoder(x, scope.attention)).flatten(0, 1)
         times = scope.times.flatten().float()
         outside = self._outside_of(scope)
         period, elapsed = self.statistics.period, self.elapsed.view(len(self.knots), -1)

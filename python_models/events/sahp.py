@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from python_models.blocks import ByHeads, plain_transformer, sinusoids
+from python_models.blocks import plain_transformer, sinusoids
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import IntensityModel, TransformerSettings
@@ -34,5 +34,5 @@ class SAHP(IntensityModel):
     def law(self, scope: Scope) -> Law:
         phase = self.shift * scope.times[..., None]
         x = self.embedding(scope) + sinusoids(scope.positions, self.settings.d_model, phase)
-        mu, eta, gamma = self.head(self.encoder(x, ByHeads(scope.attend_heads))).chunk(3, -1)
+        mu, eta, gamma = self.head(self.encoder(x, scope.attention)).chunk(3, -1)
         return SoftplusDecayLaw(mu, eta - mu, nn.functional.softplus(gamma))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from python_models import fused
+from python_models.blocks import Attend, ByHeads
 from python_models.data.calendar import Calendar
 from python_models.events.decoding import LayerDecoder, decoder_for
 from tppkernels import Timeline
@@ -79,7 +80,12 @@ class Scope:
 
     def attend(self, layer: Any, x: Tensor) -> Tensor:
         """Causal self-attention: [B, N, d] -> [B, N, d]."""
-        return layer.merge(self.attend_heads(layer, *layer.split(x)))
+        return ByHeads(self.attend_heads)(layer, x)
+
+    @property
+    def attention(self) -> Attend:
+        """`attend`, in the form that a `Transformer` runs fastest."""
+        return ByHeads(self.attend_heads) if type(self).attend is Scope.attend else self.attend
 
     def attend_heads(self, layer: Any, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         """The same between the layer's linear maps, on [B, H, N, D]."""

@@ -1,6 +1,6 @@
 """The Transformer Hawkes process (Zuo et al., 2020)."""
 
-from python_models.blocks import ByHeads, plain_transformer, sinusoids
+from python_models.blocks import plain_transformer, sinusoids
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import IntensityModel, TransformerSettings
@@ -26,4 +26,4 @@ class THP(IntensityModel):
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope) + sinusoids(scope.times, self.settings.d_model)
-        return self.head(self.encoder(x, ByHeads(scope.attend_heads)), scope)
+        return self.head(self.encoder(x, scope.attention), scope)

@@ -84,6 +84,10 @@ class Optimizer:
 
     def restore(self, state: dict[str, dict[str, Tensor]]) -> None:
         """A parameter that has yet to take a step may be absent."""
+        if unknown := state.keys() - self.state().keys():
+            raise InputError(
+                f"the checkpoint has a parameter {min(unknown)!r} that the model lacks"
+            )
         for n, moments in enumerate(self.moments):
             for name, stored in state.get(str(n), {}).items():
                 kept = moments._asdict().get(name)

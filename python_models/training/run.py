@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import pandas as pd
 import safetensors
 import safetensors.numpy
+import safetensors.torch
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -18,7 +19,6 @@ from python_models import files
 from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.formats.source import exists
 from python_models.data.seen import Seen
-from python_models.data.sequences import Array
 from python_models.data.ticks import Tick
 from python_models.errors import InputError, notify
 from python_models.model import Model
@@ -90,20 +90,32 @@ class State(NamedTuple):
     seen: Seen | None = None  # in a checkpoint, only what was seen before this run
 
 
-def _digest(arrays: dict[str, Array], notes: str) -> str:
+def _bytes_of(x: Tensor) -> bytes:
+    """NumPy has no bfloat16."""
+    return (x.view(torch.int16) if x.dtype == torch.bfloat16 else x).numpy().tobytes()
+
+
+def _digest(tensors: dict[str, Tensor], notes: str) -> str:
     digest = hashlib.sha256(notes.encode())
-    for name in sorted(arrays):
-        digest.update(name.encode() + arrays[name].tobytes())
+    for name in sorted(tensors):
+        digest.update(name.encode() + _bytes_of(tensors[name]))
     return digest.hexdigest()
+
+
+def _serialised(tensors: dict[str, Tensor], metadata: dict[str, str]) -> bytes:
+    """As arrays where it can, since safetensors spends long on each tensor."""
+    if all(x.dtype != torch.bfloat16 for x in tensors.values()):
+        return safetensors.numpy.save({name: x.numpy() for name, x in tensors.items()}, metadata)
+    unshared = {name: x.clone() for name, x in tensors.items()}
+    return safetensors.torch.save(unshared, metadata)
 
 
 def save_tensors(path: Path, tensors: dict[str, Tensor], notes: Notes) -> None:
     """Tensors and their notes go in one file, so they cannot fall out of step."""
-    # As arrays, since safetensors spends long on each tensor, and refuses two that share memory.
-    arrays = {name: x.contiguous().numpy(force=True) for name, x in tensors.items()}
+    tensors = {name: x.detach().cpu().contiguous() for name, x in tensors.items()}
     text = json.dumps(notes, allow_nan=False)
-    metadata = {"notes": text, "sha256": _digest(arrays, text)}
-    files.write_bytes(path, safetensors.numpy.save(arrays, metadata))
+    metadata = {"notes": text, "sha256": _digest(tensors, text)}
+    files.write_bytes(path, _serialised(tensors, metadata))
 
 
 def load_tensors(path: Path) -> tuple[dict[str, Tensor], Notes]:
@@ -111,10 +123,10 @@ def load_tensors(path: Path) -> tuple[dict[str, Tensor], Notes]:
         with safetensors.safe_open(path, "pt") as file:
             names, metadata = file.keys(), file.metadata() or {}
             tensors = {name: file.get_tensor(name).clone() for name in names}
-        arrays = {name: x.numpy() for name, x in tensors.items()}
+        digest = _digest(tensors, metadata.get("notes", ""))
     except (safetensors.SafetensorError, OSError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
-    if metadata.get("sha256") != _digest(arrays, metadata.get("notes", "")):
+    if metadata.get("sha256") != digest:
         raise InputError(f"{path} is damaged: its checksum does not match")
     return tensors, json.loads(metadata["notes"])
 

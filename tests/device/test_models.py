@@ -12,10 +12,10 @@ import python_models as jobs
 from python_models.data.calendar import Calendar
 from python_models.data.zones import WallClock
 from python_models.registry import MODELS
-from python_models.training import run as runs
 from tests.device import cases, counts
 from tests.device.simulator import DEVICE
 from tests.helpers import assert_near
+from tests.models.cases import interrupted_after_an_epoch
 
 GPU = str(DEVICE)
 VARIANTS = {
@@ -149,17 +149,10 @@ def test_a_backtest():
     assert result["amount_total"] > 0
 
 
-def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     case = cases.plain()
     unbroken = fit(case, epochs=2)
-    save_epoch = runs.save_epoch
-
-    def save_and_stop(*arguments):
-        save_epoch(*arguments)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runs, "save_epoch", save_and_stop)
+    with interrupted_after_an_epoch():
         fit(case, tmp_path / "run", epochs=2)
     resumed = fit(case, tmp_path / "run", epochs=2, resume=True)
     assert resumed.history[1]["train_loss"] == pytest.approx(

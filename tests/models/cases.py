@@ -1,6 +1,9 @@
 """Every event model at a small size, and the data to build it on."""
 
+import contextlib
+
 import numpy as np
+import pytest
 import torch
 
 from python_models.data.covariates import Covariates
@@ -8,6 +11,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Sequences
 from python_models.events.base import EventModel
 from python_models.registry import MODELS, model_class
+from python_models.training import run as runs
 from python_models.training.trainer import Trainer
 
 VARIANTS = {name: (name, {}) for name in MODELS if issubclass(model_class(name), EventModel)} | {
@@ -59,3 +63,17 @@ def lively(variant, train, types=3):
         for parameter in model.parameters():
             parameter.add_(0.15 * torch.randn_like(parameter))
     return model
+
+
+@contextlib.contextmanager
+def interrupted_after_an_epoch():
+    """The fit inside it stops as at Ctrl-C, once it has saved."""
+    save_epoch = runs.save_epoch
+
+    def save_and_stop(*arguments):
+        save_epoch(*arguments)
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(runs, "save_epoch", save_and_stop)
+        yield

@@ -14,9 +14,9 @@ import python_models as jobs
 import tppkernels as tk
 from python_models.events.hawkes import search
 from python_models.jobs import data as datasets
-from python_models.training import run as runs
 from python_models.training.trainer import total_loss
 from tests.models import logs
+from tests.models.cases import interrupted_after_an_epoch
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NAMES = ["buy", "click\x1b[2J", "view<b>"]
@@ -209,14 +209,7 @@ def test_short_rounds_are_noted_and_resume(tmp_path, monkeypatch):
     with pytest.warns(jobs.Notice, match="stopped short"):
         assert fit(log, epochs=1).parameters().base_error.isna().all()
     unbroken = fit(log)
-    save_epoch = runs.save_epoch
-
-    def save_and_stop(*arguments):
-        save_epoch(*arguments)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runs, "save_epoch", save_and_stop)
+    with interrupted_after_an_epoch():
         fit(log, tmp_path)
     fit(log, tmp_path, resume=True)
     resumed = jobs.load_run(tmp_path)

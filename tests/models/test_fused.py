@@ -6,10 +6,14 @@ import pytest
 import torch
 from torch import nn
 
+import tppkernels as tk
 from python_models import fused
-from python_models.training.optimizer import BETAS, Optimizer
+from python_models.errors import InputError
+from python_models.training import run as runs
+from python_models.training.optimizer import Optimizer
 from tests.helpers import assert_near
 from tests.models.cases import build, lively, random_sequences
+from tppkernels.ops.attention import joined
 
 EVENTS = random_sequences([1, 5, 30, 31])
 
@@ -80,23 +84,95 @@ def test_a_hook_sees_its_layer_run(name):
     assert calls == [name]
 
 
+def doubling(kind, method):
+    """A subclass whose method gives twice as much."""
+
+    def doubled(self, *arguments):
+        result = getattr(kind, method)(self, *arguments)
+        return tuple(2 * x for x in result) if isinstance(result, tuple) else 2 * result
+
+    return type("Doubling", (kind,), {method: doubled})
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("embedding.types", "forward"),
+        ("encoder.blocks.0.feed_forward", "forward"),
+        ("encoder.blocks.0.attention", "split"),
+        ("encoder.blocks.0.attention", "merge"),
+        ("scope", "attend"),
+    ],
+)
+def test_a_subclass_runs_as_it_is(name, method):
+    model = lively("hawkes-attention", EVENTS)
+    scope = model.scope(model.examples(EVENTS).batch())
+    before = model.law(scope).log_totals
+    part = scope if name == "scope" else model.get_submodule(name)
+    part.__class__ = doubling(type(part), method)
+    assert (model.law(scope).log_totals - before).abs().max() > 1e-2
+
+
+@pytest.mark.parametrize("kv_heads", [1, 2])
+@pytest.mark.parametrize("change", [lambda q: q, lambda q: 2 * q])
+def test_heads_cut_from_one_tensor_get_its_gradient(kv_heads, change):
+    layer = tk.HawkesAttention(12, 2, 1, num_kv_heads=kv_heads)
+    qkv = torch.randn(3, 70, layer.qkv.out_features, requires_grad=True)
+
+    def gradient(heads_of):
+        q, k, v = heads_of(qkv)
+        out = layer.attend(change(q), k, v, torch.arange(70.0).expand(3, -1))
+        return torch.autograd.grad(out.square().sum(), qkv)[0]
+
+    expected = gradient(lambda x: [part.contiguous() for part in layer.heads_of(x)])
+    assert_near(gradient(lambda x: fused.heads_of(layer, x)), expected, 1e-5)
+
+
+def test_heads_are_whole_only_side_by_side_in_one_tensor():
+    heads_of = tk.HawkesAttention(4, 2, 1).heads_of
+    qkv = torch.randn(4, 5, 12)[1:]
+    q, k, v = heads_of(qkv)
+    assert torch.equal(joined.whole_of([q, k, v]), qkv)
+    assert joined.whole_of([q, v, k]) is None
+    assert joined.whole_of([q, k[:2], v]) is None
+    assert joined.whole_of([q, k, heads_of(torch.randn(4, 5, 12)[1:])[2]]) is None
+
+
+def test_a_checkpoint_of_a_larger_model_is_refused():
+    state = Optimizer(build("thp", EVENTS)).state()
+    state[str(len(state))] = state["0"]
+    with pytest.raises(InputError, match="the model lacks"):
+        Optimizer(build("thp", EVENTS)).restore(state)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_tensors_that_share_memory_are_stored_whole(dtype, tmp_path):
+    x = torch.randn(3, 4).to(dtype)
+    tensors = {"x": x, "transposed": x.T, "one": x[1, 1]}
+    runs.save_tensors(tmp_path / "file", tensors, {})
+    loaded, _ = runs.load_tensors(tmp_path / "file")
+    torch.testing.assert_close(loaded, tensors, rtol=0, atol=0)
+
+
 def test_the_optimizer_is_torchs_adamw_after_clipping():
     model = build("hawkes-attention", EVENTS)
     optimizer = Optimizer(model)
-    twins = [copy.deepcopy(weights) for weights in optimizer.weights]
+    twin_model = copy.deepcopy(model)
+    undecayed = {id(x) for x in twin_model.undecayed()}
+    twins = list(twin_model.parameters())
     groups = [
-        {"params": twins[: optimizer.decayed_count], "weight_decay": model.settings.weight_decay},
-        {"params": twins[optimizer.decayed_count :], "weight_decay": 0},
+        {"params": [x for x in twins if id(x) not in undecayed]},
+        {"params": [x for x in twins if id(x) in undecayed], "weight_decay": 0},
     ]
-    adamw = torch.optim.AdamW(groups, lr=0.1, betas=BETAS)
+    adamw = torch.optim.AdamW(groups, 0.1, (0.9, 0.99), weight_decay=model.settings.weight_decay)
     for step, size in enumerate([1, 1e-3, 5]):
-        for n, (weights, twin) in enumerate(zip(optimizer.weights, twins, strict=True)):
+        for n, (weights, twin) in enumerate(zip(model.parameters(), twins, strict=True)):
             weights.grad = None if n == step else size * torch.randn_like(weights)
             twin.grad = copy.deepcopy(weights.grad)
         optimizer.step(0.1, optimizer.gradient_norm())
         nn.utils.clip_grad_norm_(twins, model.settings.max_grad_norm)
         adamw.step()
-    for weights, twin in zip(optimizer.weights, twins, strict=True):
+    for weights, twin in zip(model.parameters(), twins, strict=True):
         assert_near(weights, twin, 1e-5)
     for n, state in adamw.state_dict()["state"].items():
         for name, values in state.items():

@@ -91,6 +91,17 @@ def test_opcheck_compile_and_autocast(mode):
     assert_near(low, outs[0], 3e-2)
 
 
+def test_the_reference_is_right_under_inductor():
+    q, k, v, *parameters = problem(96)
+    times = event_times(2, 96)
+
+    def run():
+        return tk.gsm_attention(q, k, v, times, *parameters, backend="reference")
+
+    torch.compiler.reset()
+    assert_near(torch.compile(run)(), run(), 1e-4)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -7,12 +7,14 @@ from tests.helpers import assert_near
 from tppkernels.ops.rowwise import cpu
 from tppkernels.ops.rowwise.stages import (
     Add,
+    Clamp,
     Drop,
     Gelu,
     Linear,
     LogSoftmax,
     Lookup,
     Norm,
+    Steps,
     reference,
 )
 
@@ -56,6 +58,19 @@ def classifier(rows, width, hidden):
     ]
 
 
+def steps_head(rows, width, hidden):
+    """Some pieces are empty, and some gaps lie on a knot or past the last."""
+    knots = torch.randint(3, (hidden,)).cumsum(0) / 4
+    knots -= knots[0].item()
+    gaps = torch.randint(4 * hidden, rows) / 12
+    return [Linear(leaf(hidden, width), leaf(hidden)), Clamp(-2, 1.5), Steps(knots, gaps)]
+
+
+def clamped_norm(rows, width, hidden):
+    """A clamp that leaves out 0 must not fill the padding, which a norm sums."""
+    return [Clamp(0.25, 3), Norm(leaf(width), leaf(width), 0.5)]
+
+
 def in_float64(stage):
     def widened(x):
         return x.double() if torch.is_tensor(x) and x.is_floating_point() else x
@@ -78,7 +93,7 @@ def assert_matches_reference(x, stages):
         assert_near(grad, wanted, 2e-5)
 
 
-@pytest.mark.parametrize("make", [feed_forward, inside_out, classifier])
+@pytest.mark.parametrize("make", [feed_forward, inside_out, classifier, steps_head, clamped_norm])
 @pytest.mark.parametrize(
     ("rows", "width", "hidden"),
     [((), 3, 5), ((47,), 32, 64), ((7, 7), 17, 3), ((3, 5, 41), 16, 70)],
@@ -89,7 +104,9 @@ def test_a_chain_and_its_gradients(isa, threads, make, rows, width, hidden):
 
 
 def test_each_stage_alone(isa):
-    for stage in feed_forward((50,), 20, 20) + classifier((50,), 20, 20):
+    for stage in (
+        x for make in (feed_forward, classifier, steps_head) for x in make((50,), 20, 20)
+    ):
         assert_matches_reference(leaf(20, 50).T, [stage])
 
 
@@ -103,10 +120,17 @@ def test_a_row_with_nan_leaves_the_others_alone(isa):
     assert torch.equal(out[4:], clean[4:])
 
 
+def test_nan_passes_through_a_clamp_to_the_integral(isa):
+    x = torch.tensor([[0, torch.nan], [0, 9]])
+    out = cpu.run(x, [Clamp(-1, 0), Steps(torch.tensor([0, 1.0]), torch.tensor([3, 3.0]))])
+    assert out[0].isnan().all()
+    assert_near(out[1], torch.tensor([0, 3.0]), 1e-6)
+
+
 @pytest.mark.filterwarnings("ignore::tppkernels.BackendWarning")
 def test_second_derivatives():
     x = leaf(6, 4)
-    stages = feed_forward((6,), 4, 5) + classifier((6,), 4, 5)
+    stages = feed_forward((6,), 4, 5) + classifier((6,), 4, 5) + steps_head((6,), 5, 3)
 
     def curvature(run):
         (slope,) = torch.autograd.grad(run(x, stages).square().sum(), x, create_graph=True)
@@ -128,6 +152,8 @@ def test_second_derivatives():
         Lookup(torch.ones(5, 4), torch.arange(6)),
         Lookup(torch.ones(6, 4), torch.arange(6) - 1),
         Lookup(torch.ones(6, 4), torch.arange(5)),
+        Steps(torch.arange(3.0), torch.ones(6)),
+        Steps(torch.arange(4.0), torch.ones(5)),
     ],
 )
 def test_the_kernel_refuses_what_does_not_fit(stage):

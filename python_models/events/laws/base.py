@@ -111,6 +111,10 @@ class Law:
         at = torch.expm1(span * x) / 16
         return (self.rates(at).sum(-1) * (at + 1 / 16) * span * w).sum(-1)
 
+    def log_rates_and_integral(self, tau: Tensor) -> tuple[Tensor, Tensor]:
+        """What the likelihood needs of a gap [...]: the log rates there [..., K], and `integral`."""
+        return self.log_rates(tau[..., None]).squeeze(-2), self.integral(tau)
+
     def foreseen(self) -> "Law":
         """The law as it can be known at the last event, without what happens outside after it."""
         return self

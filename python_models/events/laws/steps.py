@@ -1,5 +1,6 @@
 """A piecewise constant intensity. Its integral and mean are closed forms."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -8,27 +9,17 @@ from torch import Tensor
 import tppkernels as tk
 from python_models import devices
 from python_models.events.laws.base import Law, flat_start
-
-
-def exposure(knots: Tensor, tau: Tensor) -> Tensor:
-    """[..., P]: the time that [0, tau] spends in each piece."""
-    return torch.minimum((tau[..., None] - knots).clamp(min=0), _widths(knots))
-
-
-def _widths(knots: Tensor) -> Tensor:
-    return torch.nn.functional.pad(knots.diff(), (0, 1), value=torch.inf)
+from python_models.fused import chain
+from tppkernels.ops.rowwise.stages import Clamp, Steps
+from tppkernels.ops.rowwise.steps import exposure, piece_of, widths
+from tppkernels.ops.runtime import backends
 
 
 def step_masses(knots: Tensor, totals: Tensor) -> Tensor:
     """[..., P]: the probability that the next event falls in each piece."""
-    hazard = totals * _widths(knots)
+    hazard = totals * widths(knots)
     before = torch.nn.functional.pad(hazard[..., :-1].cumsum(-1), (1, 0))
     return torch.exp(-before) * -torch.expm1(-hazard)
-
-
-def piece_of(knots: Tensor, tau: Tensor) -> Tensor:
-    """-1 for a negative tau."""
-    return torch.bucketize(tau.contiguous(), knots, right=True) - 1
 
 
 def blur(pieces: int) -> Tensor:
@@ -47,15 +38,29 @@ def draw_types(log_mix: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 class StepsLaw(Law):
-    """`knots` [P] from 0; `log_totals` [..., P]; `log_mix` maps pieces [..., Q] to [..., Q, K]."""
+    """`knots` [P] from 0; `log_totals` [..., P]; `log_mix` maps pieces [..., Q] to [..., Q, K].
+
+    With `bounds`, the law's `log_totals` are those given, clamped.
+    """
 
     closed_form = True
 
     def __init__(
-        self, knots: Tensor, log_totals: Tensor, log_mix: Callable[[Tensor], Tensor]
+        self,
+        knots: Tensor,
+        log_totals: Tensor,
+        log_mix: Callable[[Tensor], Tensor],
+        bounds: Clamp | None = None,
     ) -> None:
         super().__init__(log_totals[..., 0])
-        self.knots, self.log_totals, self.log_mix = knots, log_totals, log_mix
+        self.knots = knots
+        self.log_mix = log_mix
+        self._unclamped = log_totals
+        self._bounds = bounds
+
+    @functools.cached_property
+    def log_totals(self) -> Tensor:
+        return self._unclamped if self._bounds is None else self._bounds(self._unclamped)
 
     def with_mix_scaled(self, log_factors: Tensor) -> "StepsLaw":
         """The same total rates, with each type's share scaled by `log_factors` [..., K]."""
@@ -63,7 +68,7 @@ class StepsLaw(Law):
         def log_mix(piece: Tensor) -> Tensor:
             return (self.log_mix(piece) + log_factors[..., None, :]).log_softmax(-1)
 
-        return StepsLaw(self.knots, self.log_totals, log_mix).with_terms_of(self)
+        return StepsLaw(self.knots, self._unclamped, log_mix, self._bounds).with_terms_of(self)
 
     def log_rates(self, tau: Tensor) -> Tensor:
         piece = piece_of(self.knots, tau)
@@ -71,6 +76,16 @@ class StepsLaw(Law):
 
     def integral(self, tau: Tensor) -> Tensor:
         return (self.log_totals.exp() * exposure(self.knots, tau)).sum(-1)
+
+    def log_rates_and_integral(self, tau: Tensor) -> tuple[Tensor, Tensor]:
+        is_plain = tau.dtype == self.knots.dtype == torch.float32 and not tau.requires_grad
+        if self._bounds is None or not (is_plain and backends.cpu_serves(self._unclamped)):
+            return super().log_rates_and_integral(tau)
+        log_total, integral = chain(self._unclamped, self._bounds, Steps(self.knots, tau)).unbind(
+            -1
+        )
+        log_mix = self.log_mix(piece_of(self.knots, tau[..., None])).squeeze(-2)
+        return log_total[..., None] + log_mix, integral
 
     def jumps(self) -> Tensor:
         return self.knots.expand(*self.like.shape, -1)

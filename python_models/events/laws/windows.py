@@ -20,15 +20,27 @@ class WindowsLaw(Law):
         self.with_terms_of(steps)
         self.opens, self.closes = opens.clamp(min=0), closes.clamp(min=0)
 
-    def log_rates(self, tau: Tensor) -> Tensor:
-        base, tau = self.steps.log_rates(tau), tau[..., None]
+    def _raised(self, base: Tensor, tau: Tensor) -> Tensor:
+        """The log rates `base` [..., Q, K] at tau [..., Q], with those of the windows."""
+        tau = tau[..., None]
         inside = (tau >= self.opens[..., None, :]) & (tau < self.closes[..., None, :])
         more = torch.zeros_like(base).index_add(-1, self.types, inside * self.heights[..., None, :])
         return torch.where(more > 0, base.logaddexp(more.clamp(min=1e-30).log()), base)
 
-    def integral(self, tau: Tensor) -> Tensor:
+    def _integral_of_windows(self, tau: Tensor) -> Tensor:
         spent = tau[..., None].clamp(self.opens, self.closes) - self.opens
-        return self.steps.integral(tau) + (spent * self.heights).sum(-1)
+        return (spent * self.heights).sum(-1)
+
+    def log_rates(self, tau: Tensor) -> Tensor:
+        return self._raised(self.steps.log_rates(tau), tau)
+
+    def integral(self, tau: Tensor) -> Tensor:
+        return self.steps.integral(tau) + self._integral_of_windows(tau)
+
+    def log_rates_and_integral(self, tau: Tensor) -> tuple[Tensor, Tensor]:
+        base, integral = self.steps.log_rates_and_integral(tau)
+        log_rates = self._raised(base[..., None, :], tau[..., None]).squeeze(-2)
+        return log_rates, integral + self._integral_of_windows(tau)
 
     def jumps(self) -> Tensor:
         return torch.cat([self.steps.jumps(), self.opens, self.closes], -1)

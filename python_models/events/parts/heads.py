@@ -16,7 +16,7 @@ from python_models.events.parts.repeats import RepeatLaw
 from python_models.events.parts.starting import UntrainedLaw
 from python_models.events.scope import Scope
 from python_models.fused import chain
-from tppkernels.ops.rowwise.stages import Gelu, Linear, LogSoftmax, Lookup
+from tppkernels.ops.rowwise.stages import Clamp, Gelu, Linear, LogSoftmax, Lookup
 
 
 def type_shares(train: Sequences, num_types: int) -> Tensor:
@@ -119,9 +119,8 @@ class StepsHead(nn.Module):
             x = state.expand(*piece.shape, -1)
             return chain(x, Lookup(pieces, piece), Gelu(), self.mix, LogSoftmax())
 
-        law = StepsLaw(
-            timing.knots, timing.log_rates.clamp(-30, self.statistics.top_log_rate), log_mix
-        )
+        bounds = Clamp(-30, self.statistics.top_log_rate)
+        law = StepsLaw(timing.knots, timing.log_rates, log_mix, bounds)
         law.ending, law.penalty = timing.ending, timing.penalty
         return law
 

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, get_type_hints
 import torch
 from torch import Tensor
 
-from tppkernels.ops.attention import cpu
+from tppkernels.ops.attention import cpu, joined
 from tppkernels.ops.attention.front_end import Call
 from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
 from tppkernels.ops.attention.layout import Events, sequence_bounds
@@ -49,6 +49,7 @@ class _Kernel(Generic[Operands]):
         self.fixed_inputs: tuple[Any, ...] = inputs[3:]
         self.fixed_operands = operands[variant.learned :]
         self.version = _version(inputs)
+        self.joins_grads = False  # an op's results must not share memory
 
     def _arguments(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Operands]:
         q, k, v, *learned = tensors
@@ -75,7 +76,8 @@ class _Kernel(Generic[Operands]):
         inputs, operands = self._arguments(tensors)
         if _version(inputs) != self.version:
             raise RuntimeError(f"the Timeline of {self.name} was changed before its backward pass")
-        grads = empty_grads(tensors)
+        of_heads = joined.empty_like(tensors[:3]) if self.joins_grads else None
+        grads = empty_grads(tensors) if of_heads is None else of_heads + empty_grads(tensors[3:])
         if output.numel() == 0 or inputs.k.numel() == 0:
             return [x.zero_() for x in grads]
         grad = native.dense_rows(grad)
@@ -184,6 +186,7 @@ class FusedAttention(Generic[Operands]):
             return self.op(call.backend, q, k, v, *inputs[3:], *operands)
         # The registered op's autograd wrapper costs as much as a small attention does.
         kernel = _Kernel(self.variant, call.backend, inputs, operands)
+        kernel.joins_grads = call.backend == "cpu"
         if pending is not None:
             out = pending.passed_to(kernel, q, k, v, uses=self.variant.learned)
         else:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tppkernels.ops.rowwise.stages import (
     Add,
+    Clamp,
     Drop,
     Gelu,
     Linear,
@@ -15,6 +16,7 @@ from tppkernels.ops.rowwise.stages import (
     Lookup,
     Norm,
     Stage,
+    Steps,
     reference,
 )
 from tppkernels.ops.runtime import autograd, native
@@ -22,49 +24,57 @@ from tppkernels.ops.runtime import autograd, native
 MAX_WIDTH = 256  # wider layers are better off as PyTorch's own products
 MAX_DIMS = 5
 
-LINEAR, NORM, GELU, DROP, ADD, LOOKUP, LOG_SOFTMAX = range(
-    7
-)  # `Stage::Kind` in csrc/rowwise/args.h
+# `Stage::Kind` in csrc/rowwise/args.h
+LINEAR, NORM, GELU, DROP, ADD, LOOKUP, LOG_SOFTMAX, CLAMP, STEPS = range(9)
 
 
 class _Form(NamedTuple):
     """A stage without the tensors that get gradients."""
 
     kind: int
-    setting: float = 0  # whether it has a bias, or its `epsilon`, `dropped` or `frozen`
-    integers: Tensor | None = None  # its draws as int8, or its indices
+    settings: tuple[float, ...] = ()
+    fixed: tuple[Tensor, ...] = ()  # the tensors that get none
 
 
 def _take_apart(stage: Stage) -> tuple[_Form, Sequence[Tensor]]:
     if isinstance(stage, Linear):
-        if stage.bias is None:
-            return _Form(LINEAR, False), [stage.weight]
-        return _Form(LINEAR, True), [stage.weight, stage.bias]
+        has_bias = stage.bias is not None
+        return _Form(LINEAR, (has_bias,)), [x for x in stage if x is not None]
     if isinstance(stage, Norm):
-        return _Form(NORM, stage.epsilon), [stage.weight, stage.bias]
+        return _Form(NORM, (stage.epsilon,)), [stage.weight, stage.bias]
     if isinstance(stage, Add):
         return _Form(ADD), [stage.addend]
     if isinstance(stage, Drop):
-        return _Form(DROP, stage.dropped, stage.draws.contiguous().view(torch.int8)), []
+        return _Form(DROP, (stage.dropped,), (stage.draws.contiguous().view(torch.int8),)), []
     if isinstance(stage, Lookup):
         frozen = -1 if stage.frozen is None else stage.frozen
-        return _Form(LOOKUP, frozen, stage.indices.contiguous()), [stage.table]
+        return _Form(LOOKUP, (frozen,), (stage.indices.contiguous(),)), [stage.table]
+    if isinstance(stage, Clamp):
+        return _Form(CLAMP, stage), []
+    if isinstance(stage, Steps):
+        return _Form(
+            STEPS, fixed=(stage.knots.contiguous(), stage.gaps.contiguous()[..., None])
+        ), []
     return _Form(GELU if isinstance(stage, Gelu) else LOG_SOFTMAX), []
 
 
 def _put_together(form: _Form, tensors: Iterator[Tensor]) -> Stage:
-    kind, setting, integers = form
+    kind, settings, fixed = form
     if kind == LINEAR:
-        return Linear(next(tensors), next(tensors) if setting else None)
+        return Linear(next(tensors), next(tensors) if settings[0] else None)
     if kind == NORM:
-        return Norm(next(tensors), next(tensors), setting)
+        return Norm(next(tensors), next(tensors), settings[0])
     if kind == ADD:
         return Add(next(tensors))
-    if integers is None:
-        return Gelu() if kind == GELU else LogSoftmax()
     if kind == DROP:
-        return Drop(integers.view(torch.uint8), int(setting))
-    return Lookup(next(tensors), integers, None if setting < 0 else int(setting))
+        return Drop(fixed[0].view(torch.uint8), int(settings[0]))
+    if kind == LOOKUP:
+        return Lookup(next(tensors), fixed[0], None if settings[0] < 0 else int(settings[0]))
+    if kind == CLAMP:
+        return Clamp(*settings)
+    if kind == STEPS:
+        return Steps(fixed[0], fixed[1][..., 0])
+    return Gelu() if kind == GELU else LogSoftmax()
 
 
 class _Kernel:
@@ -103,4 +113,6 @@ def run(x: Tensor, stages: Sequence[Stage]) -> Tensor:
         tensors += learned
         if form.kind == LINEAR:
             width = learned[0].shape[0]
+        elif form.kind == STEPS:
+            width = 2
     return autograd.run(_Kernel(forms, width), *[tensor.contiguous() for tensor in tensors])

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn import functional
+
+from tppkernels.ops.rowwise.steps import exposure, piece_of
 
 
 class Linear(NamedTuple):
@@ -62,7 +65,27 @@ class LogSoftmax(NamedTuple):
         return x.log_softmax(-1)
 
 
-Stage = Linear | Norm | Gelu | Drop | Add | Lookup | LogSoftmax
+class Clamp(NamedTuple):
+    low: float
+    high: float
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.clamp(self.low, self.high)
+
+
+class Steps(NamedTuple):
+    """From each piece's log rate, at most 88, to two values: that at the gap, and the integral up to it."""
+
+    knots: Tensor  # [width]; see steps.py
+    gaps: Tensor  # [...], finite and not negative. Neither tensor gets a gradient
+
+    def __call__(self, x: Tensor) -> Tensor:
+        log_rate = x.gather(-1, piece_of(self.knots, self.gaps)[..., None])
+        integral = (x.exp() * exposure(self.knots, self.gaps)).sum(-1, keepdim=True)
+        return torch.cat([log_rate, integral], -1)
+
+
+Stage = Linear | Norm | Gelu | Drop | Add | Lookup | LogSoftmax | Clamp | Steps
 
 
 def reference(x: Tensor, stages: Sequence[Stage]) -> Tensor:

@@ -1,41 +1,14 @@
-// Each kind of stage, on a block of rows. Inside a block, every row is padded to whole vectors.
+// The stages that stand in for the layers of a transformer.
 #pragma once
 
 #include <cmath>
 
 #include "common/gelu.h"
-#include "common/matrix.h"
 #include "common/vector_math.h"
 #include "product/product.h"
-#include "rowwise/args.h"
+#include "rowwise/step.h"
 
 namespace tpp::TPP_TARGET {
-
-constexpr i64 kBlockRows = 48;
-
-struct Rows {
-  i64 first, count;
-};
-
-// Calls body(offset in a tensor, offset in a block, floats) for each run that both hold unbroken.
-template <class Body>
-TPP_INLINE void each_run(Rows rows, i64 width, Body body) {
-  if (width == padded(width)) return body(rows.first * width, 0, rows.count * width);
-  for (i64 r = 0; r < rows.count; ++r) body((rows.first + r) * width, r * padded(width), width);
-}
-
-// One worker's copy of a stage.
-class Step {
- public:
-  virtual ~Step() = default;
-  virtual void forward(Rows rows, const float* in, float* out) = 0;
-  // `in` is what `forward` was given, if the stage `reads_input`.
-  virtual void backward(Rows rows, const float* in, const float* grad_out, float* grad_in) = 0;
-  virtual bool reads_input() const { return false; }
-  virtual bool needs_own_forward() const { return false; }
-  // Adds the gradients of its parameters to the tensors'. Not for two workers at once.
-  virtual void add_totals() const {}
-};
 
 class LinearStep : public Step {
  public:
@@ -299,77 +272,5 @@ class LookupStep : public Step {
   const Stage& s_;
   Matrix grads_;
 };
-
-class LogSoftmaxStep : public Step {
- public:
-  explicit LogSoftmaxStep(const Stage& stage) : width_(stage.width), powers_(kBlockRows, width_) {}
-
-  void forward(Rows rows, const float* in, float* out) override {
-    const i64 width = width_;
-    const i64 stride = powers_.stride();
-    float peaks[kBlockRows];
-    for (i64 r = 0; r < rows.count; ++r) {
-      Vec peak = splat(-kInfinity);
-      for (i64 d = 0; d < width; d += kLanes) {
-        peak = max(peak, only_first(load(in + r * stride + d), width - d, -kInfinity));
-      }
-      peaks[r] = largest(peak);
-    }
-    for (i64 r = 0; r < rows.count; ++r) {
-      Vec total{};
-      for (i64 d = 0; d < width; d += kLanes) {
-        const Vec power = only_first(exp(load(in + r * stride + d) - peaks[r]), width - d);
-        store(powers_.row(r) + d, power);
-        total += power;
-      }
-      totals_[r] = sum(total);
-    }
-    float logs[kBlockRows];
-    for (i64 r = 0; r < rows.count; r += kLanes) store(logs + r, log(load(totals_ + r)));
-    for (i64 r = 0; r < rows.count; ++r, in += stride, out += stride) {
-      for (i64 d = 0; d < width; d += kLanes) {
-        store(out + d, only_first(load(in + d) - peaks[r] - logs[r], width - d));
-      }
-    }
-  }
-
-  void backward(Rows rows, const float*, const float* grad_out, float* grad_in) override {
-    const i64 stride = powers_.stride();
-    for (i64 r = 0; r < rows.count; ++r, grad_out += stride, grad_in += stride) {
-      Vec total{};
-      for (i64 d = 0; d < stride; d += kLanes) total += only_first(load(grad_out + d), width_ - d);
-      const float factor = sum(total) / totals_[r];
-      for (i64 d = 0; d < stride; d += kLanes) {
-        store(grad_in + d, load(grad_out + d) - factor * load(powers_.row(r) + d));
-      }
-    }
-  }
-
-  bool needs_own_forward() const override { return true; }
-
- private:
-  i64 width_;
-  Matrix powers_;
-  float totals_[kBlockRows] = {};
-};
-
-inline std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward) {
-  switch (stage.kind) {
-    case Stage::kLinear:
-      return std::make_unique<LinearStep>(stage, is_backward);
-    case Stage::kNorm:
-      return std::make_unique<NormStep>(stage);
-    case Stage::kGelu:
-      return std::make_unique<GeluStep>(stage, is_backward);
-    case Stage::kDrop:
-      return std::make_unique<DropStep>(stage);
-    case Stage::kLookup:
-      return std::make_unique<LookupStep>(stage, is_backward);
-    case Stage::kLogSoftmax:
-      return std::make_unique<LogSoftmaxStep>(stage);
-    default:
-      return std::make_unique<AddStep>(stage);
-  }
-}
 
 }  // namespace tpp::TPP_TARGET

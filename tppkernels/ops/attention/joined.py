@@ -1,0 +1,57 @@
+"""q, k and v that are cut from one tensor [B, L, channels] get their gradients in one tensor too.
+
+Then nothing is copied between an attention's backward pass and that of the linear map before it.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Heads = tuple[Tensor, Tensor, Tensor]  # q, k and v, [B, its heads, L, D] each
+
+
+def whole_of(parts: Sequence[Tensor]) -> Tensor | None:
+    """The contiguous tensor in each of whose rows these heads lie side by side, if there is one."""
+    first = parts[0]
+    batch, _, length, dim = first.shape
+    channels = dim * sum([part.shape[1] for part in parts])
+    strides = (length * channels, dim, channels, 1)
+    offset = first.storage_offset()
+    for part in parts:
+        is_next = torch._C._is_alias_of(part, first) and part.storage_offset() == offset
+        has_its_rows = part.shape == (batch, part.shape[1], length, dim)
+        if not (is_next and has_its_rows and part.stride() == strides):
+            return None
+        offset += part.shape[1] * dim
+    return first.as_strided((batch, length, channels), (length * channels, channels, 1))
+
+
+def empty_like(parts: Sequence[Tensor]) -> list[Tensor] | None:
+    """New heads that are joined as these are. None if these are not."""
+    whole = whole_of(parts)
+    if whole is None:
+        return None
+    room = torch.empty_like(whole)
+    start = whole.storage_offset()
+    return [room.as_strided(x.shape, x.stride(), x.storage_offset() - start) for x in parts]
+
+
+class _Cut(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: object, whole: Tensor, heads_of: Callable[[Tensor], Heads]) -> Heads:
+        return heads_of(whole)
+
+    @staticmethod
+    def backward(ctx: object, *grads: Tensor) -> tuple[Tensor, None]:
+        is_plain = not torch.is_grad_enabled() and torch._C._has_storage(grads[0])
+        whole = whole_of(grads) if is_plain else None
+        if whole is None:
+            whole = torch.cat([grad.transpose(1, 2) for grad in grads], 2)
+            whole = whole.view(*whole.shape[:2], -1)
+        return whole, None
+
+
+def cut(whole: Tensor, heads_of: Callable[[Tensor], Heads]) -> Heads:
+    """`heads_of(whole)`, which must give views of all its channels, in their order. For eager calls."""
+    return _Cut.apply(whole, heads_of) if whole.requires_grad else heads_of(whole)
