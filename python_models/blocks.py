@@ -10,7 +10,7 @@ import tppkernels as tk
 from python_models import devices
 from python_models.fused import Dropout, chain, heads_of, layers_of
 from tppkernels.layers.projections import Projections
-from tppkernels.ops.rowwise.stages import Add
+from tppkernels.ops.rowwise.stages import Add, Residual
 
 
 class ByHeads(NamedTuple):
@@ -128,10 +128,13 @@ class Block(nn.Module):
         layer = self.attention
         if isinstance(attend, ByHeads) and _has_plain_maps(layer):
             heads = attend.between(layer, *heads_of(layer, chain(x, first_norm, layer.qkv)))
-            x = chain(heads.transpose(1, 2).flatten(2), layer.out, self.dropout, Add(x))
+            attended = heads.transpose(1, 2).flatten(2)
+            merging = [layer.out]
         else:
-            x = chain(attend(layer, chain(x, first_norm)), self.dropout, Add(x))
-        return chain(x, second_norm, *layers_of(self.feed_forward), self.dropout, Add(x))
+            attended = attend(layer, chain(x, first_norm))
+            merging = []
+        feeding = Residual([second_norm, *layers_of(self.feed_forward), self.dropout])
+        return chain(attended, *merging, self.dropout, Add(x), feeding)
 
 
 class Transformer(nn.Module):

@@ -3,7 +3,7 @@
 At the models' widths, most of such a layer's time is overhead and trips to memory.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +14,19 @@ from tppkernels.ops.lstm import cpu as lstm_kernel
 from tppkernels.ops.lstm.reference import State, Weights
 from tppkernels.ops.rowwise import cpu as rowwise_kernel
 from tppkernels.ops.rowwise.cpu import MAX_DIMS, MAX_WIDTH
-from tppkernels.ops.rowwise.stages import Add, Drop, Gelu, Linear, Lookup, Norm, Stage
+from tppkernels.ops.rowwise.stages import (
+    Add,
+    Drop,
+    Gelu,
+    Layer,
+    Linear,
+    Lookup,
+    Norm,
+    Residual,
+    Stage,
+    reference,
+)
 from tppkernels.ops.runtime import backends
-
-Layer = Callable[[Tensor], Tensor] | Stage
 
 
 class Dropout(nn.Dropout):
@@ -55,8 +64,14 @@ def _is_plain(module: nn.Module, kind: type[nn.Module]) -> bool:
     return type(module) is kind and not _is_watched(module)
 
 
-def _stage_of(layer: Layer) -> Stage | Dropout | None:
-    """None if the kernel has no such stage. A subclass may compute something else, so it has none."""
+def _stage_of(layer: Layer) -> Layer | None:
+    """A stage, or a `Dropout` that has yet to draw. None if the kernel has no such stage.
+
+    A subclass may compute something else, so it has none.
+    """
+    if type(layer) is Residual:
+        branch = _stages_of(layer.branch)
+        return None if branch is None else Residual(branch)
     if not isinstance(layer, nn.Module):
         return layer if isinstance(layer, Stage) else None
     if _is_watched(layer):
@@ -70,33 +85,37 @@ def _stage_of(layer: Layer) -> Stage | Dropout | None:
     return layer if type(layer) is Dropout else None
 
 
-def _stages(x: Tensor, layers: tuple[Layer, ...]) -> list[Stage] | None:
-    """With their dropout drawn. None, and nothing drawn, if the kernel cannot run them all."""
-    found = [_stage_of(layer) for layer in layers]
-    for stage in found:
+def _stages_of(layers: Sequence[Layer]) -> list[Layer] | None:
+    """None if the kernel cannot run them all."""
+    stages = []
+    for stage in map(_stage_of, layers):
         if stage is None or (type(stage) is Linear and max(stage.weight.shape) > MAX_WIDTH):
             return None
-    stages: list[Stage] = []
-    width = x.shape[-1]
-    for stage in found:
+        stages.append(stage)
+    return stages
+
+
+def _with_draws(stages: Sequence[Layer], x: Tensor, width: int) -> Iterator[Layer]:
+    """For as many rows as x has, which are `width` wide at first."""
+    for stage in stages:
         if type(stage) is Linear:
             width = stage.weight.shape[0]
-        drawn = (
-            stage.draw((*x.shape[:-1], width), x.device) if isinstance(stage, Dropout) else stage
-        )
-        if drawn is not None:
-            stages.append(drawn)
-    return stages
+        if type(stage) is Residual:
+            yield Residual(list(_with_draws(stage.branch, x, width)))
+        elif type(stage) is not Dropout:
+            yield stage
+        elif (drop := stage.draw((*x.shape[:-1], width), x.device)) is not None:
+            yield drop
 
 
 def chain(x: Tensor, *layers: Layer) -> Tensor:
     """x through each of the layers in turn. An `Add` or a `Lookup` must not need broadcasting."""
     is_served = backends.cpu_serves(x) and x.dim() <= MAX_DIMS
-    if is_served and (stages := _stages(x, layers)):
-        return rowwise_kernel.run(x, stages)
-    for layer in layers:
-        x = layer(x)
-    return x
+    stages = _stages_of(layers) if is_served else None
+    if stages is None:
+        return reference(x, layers)
+    drawn = list(_with_draws(stages, x, x.shape[-1]))
+    return rowwise_kernel.run(x, drawn) if drawn else x
 
 
 def layers_of(sequence: nn.Sequential) -> list[Layer]:

@@ -9,7 +9,20 @@ namespace tpp {
 
 // Every array is contiguous. The gradients are null in the forward pass.
 struct Stage {
-  enum Kind { kLinear, kNorm, kGelu, kDrop, kAdd, kLookup, kLogSoftmax, kClamp, kSteps };
+  // A join adds what went into the last fork that is still open.
+  enum Kind {
+    kLinear,
+    kNorm,
+    kGelu,
+    kDrop,
+    kAdd,
+    kLookup,
+    kLogSoftmax,
+    kClamp,
+    kSteps,
+    kFork,
+    kJoin
+  };
 
   Kind kind;
   i64 width_in, width;

@@ -23,7 +23,7 @@ class RowwiseReader {
       a.stages.push_back(read_stage(form, width));
       width = a.stages.back().width;
     }
-    require(!a.stages.empty(), "stages");
+    require(!a.stages.empty() && fork_widths_.empty(), "stages");
     float* values = flat<float>("result", result, rows_, width);
     if (grads_.empty()) {
       a.out = values;
@@ -36,7 +36,7 @@ class RowwiseReader {
  private:
   Stage read_stage(py::handle form, i64 width) {
     const int kind = TPP_ATTRIBUTE(form, kind).cast<int>();
-    require(kind >= Stage::kLinear && kind <= Stage::kSteps, "stages");
+    require(kind >= Stage::kLinear && kind <= Stage::kJoin, "stages");
     const py::tuple settings = TPP_ATTRIBUTE(form, settings);
     const py::tuple fixed = TPP_ATTRIBUTE(form, fixed);
     Stage stage{};
@@ -69,6 +69,11 @@ class RowwiseReader {
       stage.width = 2;
       stage.knots = flat<const float>("knots", fixed[0], 1, width);
       stage.gaps = flat<const float>("gaps", fixed[1], rows_, 1);
+    } else if (stage.kind == Stage::kFork) {
+      fork_widths_.push_back(width);
+    } else if (stage.kind == Stage::kJoin) {
+      require(!fork_widths_.empty() && fork_widths_.back() == width, "stages");
+      fork_widths_.pop_back();
     }
     return stage;
   }
@@ -101,6 +106,7 @@ class RowwiseReader {
   const py::tuple &tensors_, &grads_;
   i64 rows_ = 0;
   std::size_t taken_ = 0;
+  std::vector<i64> fork_widths_;  // of those that are open
 };
 
 }  // namespace tpp

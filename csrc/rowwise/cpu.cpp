@@ -7,7 +7,8 @@
 namespace tpp::TPP_TARGET {
 namespace {
 
-std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward) {
+std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward,
+                                std::vector<const ForkStep*>& open_forks) {
   switch (stage.kind) {
     case Stage::kLinear:
       return std::make_unique<LinearStep>(stage, is_backward);
@@ -25,6 +26,16 @@ std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward) {
       return std::make_unique<ClampStep>(stage);
     case Stage::kSteps:
       return std::make_unique<StepsStep>(stage);
+    case Stage::kFork: {
+      auto fork = std::make_unique<ForkStep>(stage);
+      open_forks.push_back(fork.get());
+      return fork;
+    }
+    case Stage::kJoin: {
+      auto join = std::make_unique<JoinStep>(*open_forks.back());
+      open_forks.pop_back();
+      return join;
+    }
     default:
       return std::make_unique<AddStep>(stage);
   }
@@ -67,9 +78,10 @@ class Chain {
  public:
   explicit Chain(const RowwiseArgs& a) : a_(a) {
     add_link(a.stages[0].width_in);
+    std::vector<const ForkStep*> open_forks;
     for (const Stage& stage : a.stages) {
       const i64 number = steps_.size();
-      steps_.push_back(make_step(stage, a.grad_out));
+      steps_.push_back(make_step(stage, a.grad_out, open_forks));
       add_link(stage.width);
       if (steps_.back()->reads_input()) repeated_ = number;
       if (steps_.back()->needs_own_forward()) repeated_ = number + 1;

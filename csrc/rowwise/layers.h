@@ -236,6 +236,47 @@ class AddStep : public Step {
   const Stage& s_;
 };
 
+// The start of a residual branch. It holds what goes around the branch, in either direction.
+class ForkStep : public Step {
+ public:
+  explicit ForkStep(const Stage& stage) : held_(kBlockRows, stage.width) {}
+
+  void forward(Rows rows, const float* in, float* out) override { hold(rows, in, out); }
+
+  void backward(Rows rows, const float*, const float* grad_out, float* grad_in) override {
+    add_held(rows, grad_out, grad_in);
+  }
+
+  void hold(Rows rows, const float* from, float* to) const {
+    copy_row(held_.row(), from, rows.count * held_.stride());
+    copy_row(to, from, rows.count * held_.stride());
+  }
+
+  void add_held(Rows rows, const float* from, float* to) const {
+    const float* held = held_.row();
+    for (i64 n = 0, end = rows.count * held_.stride(); n < end; n += kLanes) {
+      store(to + n, load(from + n) + load(held + n));
+    }
+  }
+
+ private:
+  Matrix held_;
+};
+
+class JoinStep : public Step {
+ public:
+  explicit JoinStep(const ForkStep& fork) : fork_(fork) {}
+
+  void forward(Rows rows, const float* in, float* out) override { fork_.add_held(rows, in, out); }
+
+  void backward(Rows rows, const float*, const float* grad_out, float* grad_in) override {
+    fork_.hold(rows, grad_out, grad_in);
+  }
+
+ private:
+  const ForkStep& fork_;
+};
+
 class LookupStep : public Step {
  public:
   LookupStep(const Stage& stage, bool is_backward)

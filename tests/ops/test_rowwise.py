@@ -14,6 +14,7 @@ from tppkernels.ops.rowwise.stages import (
     LogSoftmax,
     Lookup,
     Norm,
+    Residual,
     Steps,
     reference,
 )
@@ -71,19 +72,29 @@ def clamped_norm(rows, width, hidden):
     return [Clamp(0.25, 3), Norm(leaf(width), leaf(width), 0.5)]
 
 
+def branching(rows, width, hidden):
+    inner = Residual([Norm(leaf(width), leaf(width), 0.5), Gelu()])
+    return [Residual([*feed_forward(rows, width, hidden), inner]), Gelu(), Residual([Gelu()])]
+
+
 def in_float64(stage):
+    if isinstance(stage, Residual):
+        return Residual([in_float64(x) for x in stage.branch])
+
     def widened(x):
         return x.double() if torch.is_tensor(x) and x.is_floating_point() else x
 
     return type(stage)(*map(widened, stage))
 
 
-def leaves_of(x, stages):
-    return [x, *(y for stage in stages for y in stage if getattr(y, "requires_grad", False))]
+def leaves_of(stages):
+    if isinstance(stages, list | tuple):
+        return [leaf for part in stages for leaf in leaves_of(part)]
+    return [stages] if getattr(stages, "requires_grad", False) else []
 
 
 def assert_matches_reference(x, stages):
-    leaves = leaves_of(x, stages)
+    leaves = [x, *leaves_of(stages)]
     out = cpu.run(x, stages)
     expected = reference(x.double(), [in_float64(stage) for stage in stages])
     assert_near(out, expected, 1e-5)
@@ -93,7 +104,9 @@ def assert_matches_reference(x, stages):
         assert_near(grad, wanted, 2e-5)
 
 
-@pytest.mark.parametrize("make", [feed_forward, inside_out, classifier, steps_head, clamped_norm])
+@pytest.mark.parametrize(
+    "make", [feed_forward, inside_out, classifier, steps_head, clamped_norm, branching]
+)
 @pytest.mark.parametrize(
     ("rows", "width", "hidden"),
     [((), 3, 5), ((47,), 32, 64), ((7, 7), 17, 3), ((3, 5, 41), 16, 70)],
@@ -130,7 +143,7 @@ def test_nan_passes_through_a_clamp_to_the_integral(isa):
 @pytest.mark.filterwarnings("ignore::tppkernels.BackendWarning")
 def test_second_derivatives():
     x = leaf(6, 4)
-    stages = feed_forward((6,), 4, 5) + classifier((6,), 4, 5) + steps_head((6,), 5, 3)
+    stages = branching((6,), 4, 5) + classifier((6,), 4, 5) + steps_head((6,), 5, 3)
 
     def curvature(run):
         (slope,) = torch.autograd.grad(run(x, stages).square().sum(), x, create_graph=True)
@@ -147,6 +160,8 @@ def test_second_derivatives():
         Linear(torch.ones(3, 4).double(), torch.ones(3)),
         Norm(torch.ones(5), torch.ones(4), 1e-5),
         Add(torch.ones(4)),
+        Residual([Linear(torch.ones(3, 4), None)]),
+        torch.sin,
         Drop(draws(5, 4), 1),
         Drop(draws(6, 4), 256),
         Lookup(torch.ones(5, 4), torch.arange(6)),

@@ -1,7 +1,7 @@
 """A piecewise constant intensity. Its integral and mean are closed forms."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ import tppkernels as tk
 from python_models import devices
 from python_models.events.laws.base import Law, flat_start
 from python_models.fused import chain
-from tppkernels.ops.rowwise.stages import Clamp, Steps
+from tppkernels.ops.rowwise.stages import Stage, Steps
 from tppkernels.ops.rowwise.steps import exposure, piece_of, widths
 from tppkernels.ops.runtime import backends
 
@@ -40,7 +40,8 @@ def draw_types(log_mix: Tensor, generator: torch.Generator | None) -> Tensor:
 class StepsLaw(Law):
     """`knots` [P] from 0; `log_totals` [..., P]; `log_mix` maps pieces [..., Q] to [..., Q, K].
 
-    With `bounds`, the law's `log_totals` are those given, clamped.
+    With `through`, the tensor given is what these stages turn into the `log_totals`. They run when
+    those are needed, and so can share a kernel with the likelihood.
     """
 
     closed_form = True
@@ -50,17 +51,17 @@ class StepsLaw(Law):
         knots: Tensor,
         log_totals: Tensor,
         log_mix: Callable[[Tensor], Tensor],
-        bounds: Clamp | None = None,
+        through: Sequence[Stage] = (),
     ) -> None:
         super().__init__(log_totals[..., 0])
         self.knots = knots
         self.log_mix = log_mix
-        self._unclamped = log_totals
-        self._bounds = bounds
+        self._source = log_totals
+        self._through = through
 
     @functools.cached_property
     def log_totals(self) -> Tensor:
-        return self._unclamped if self._bounds is None else self._bounds(self._unclamped)
+        return chain(self._source, *self._through)
 
     def with_mix_scaled(self, log_factors: Tensor) -> "StepsLaw":
         """The same total rates, with each type's share scaled by `log_factors` [..., K]."""
@@ -68,7 +69,7 @@ class StepsLaw(Law):
         def log_mix(piece: Tensor) -> Tensor:
             return (self.log_mix(piece) + log_factors[..., None, :]).log_softmax(-1)
 
-        return StepsLaw(self.knots, self._unclamped, log_mix, self._bounds).with_terms_of(self)
+        return StepsLaw(self.knots, self._source, log_mix, self._through).with_terms_of(self)
 
     def log_rates(self, tau: Tensor) -> Tensor:
         piece = piece_of(self.knots, tau)
@@ -79,11 +80,9 @@ class StepsLaw(Law):
 
     def log_rates_and_integral(self, tau: Tensor) -> tuple[Tensor, Tensor]:
         is_plain = tau.dtype == self.knots.dtype == torch.float32 and not tau.requires_grad
-        if self._bounds is None or not (is_plain and backends.cpu_serves(self._unclamped)):
+        if not self._through or not (is_plain and backends.cpu_serves(self._source)):
             return super().log_rates_and_integral(tau)
-        log_total, integral = chain(self._unclamped, self._bounds, Steps(self.knots, tau)).unbind(
-            -1
-        )
+        log_total, integral = chain(self._source, *self._through, Steps(self.knots, tau)).unbind(-1)
         log_mix = self.log_mix(piece_of(self.knots, tau[..., None])).squeeze(-2)
         return log_total[..., None] + log_mix, integral
 

@@ -11,7 +11,7 @@ from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
 from python_models.events.laws.steps import StepsLaw, blur
-from python_models.events.parts.correction import Correction, Timing, head_knots
+from python_models.events.parts.correction import Correction, head_knots
 from python_models.events.parts.repeats import RepeatLaw
 from python_models.events.parts.starting import UntrainedLaw
 from python_models.events.scope import Scope
@@ -104,24 +104,28 @@ class StepsHead(nn.Module):
         return pieces if self.correction is None else pieces[self.correction.pieces]
 
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
-        state = chain(hidden, self.state)[..., None, :]
         pieces = scope.unchanging(self.piece, self._blurred_pieces)
         weight = scope.unchanging(self.totals, lambda: self.blur @ self.totals.weight)
-        totals = chain(hidden, Linear(weight, self.totals.bias))
+        totals = Linear(weight, self.totals.bias)
+        bounds = Clamp(-30, self.statistics.top_log_rate)
         ending = None if self.ending is None else hidden @ self.ending[0]
-        if self.correction is None:
-            timing = Timing(self.knots, totals, 0.0 if ending is None else ending, 0.0)
-        else:
-            ending = torch.zeros_like(totals[..., 0]) if ending is None else ending
-            timing = self.correction(totals, ending, scope)
 
         def log_mix(piece: Tensor) -> Tensor:
-            x = state.expand(*piece.shape, -1)
-            return chain(x, Lookup(pieces, piece), Gelu(), self.mix, LogSoftmax())
+            mixing = Lookup(pieces, piece), Gelu(), self.mix, LogSoftmax()
+            if piece.shape == (*hidden.shape[:-1], 1):
+                return chain(hidden[..., None, :], self.state, *mixing)
+            state = chain(hidden, self.state)[..., None, :]
+            return chain(state.expand(*piece.shape, -1), *mixing)
 
-        bounds = Clamp(-30, self.statistics.top_log_rate)
-        law = StepsLaw(timing.knots, timing.log_rates, log_mix, bounds)
-        law.ending, law.penalty = timing.ending, timing.penalty
+        if self.correction is None:
+            law = StepsLaw(self.knots, hidden, log_mix, through=(totals, bounds))
+            law.ending = 0.0 if ending is None else ending
+            return law
+        ending = torch.zeros_like(hidden[..., 0]) if ending is None else ending
+        timing = self.correction(chain(hidden, totals), ending, scope)
+        law = StepsLaw(timing.knots, timing.log_rates, log_mix, through=(bounds,))
+        law.ending = timing.ending
+        law.penalty = timing.penalty
         return law
 
 

@@ -11,10 +11,12 @@ from tppkernels.ops.rowwise.stages import (
     Clamp,
     Drop,
     Gelu,
+    Layer,
     Linear,
     LogSoftmax,
     Lookup,
     Norm,
+    Residual,
     Stage,
     Steps,
     reference,
@@ -25,7 +27,7 @@ MAX_WIDTH = 256  # wider layers are better off as PyTorch's own products
 MAX_DIMS = 5
 
 # `Stage::Kind` in csrc/rowwise/args.h
-LINEAR, NORM, GELU, DROP, ADD, LOOKUP, LOG_SOFTMAX, CLAMP, STEPS = range(9)
+LINEAR, NORM, GELU, DROP, ADD, LOOKUP, LOG_SOFTMAX, CLAMP, STEPS, FORK, JOIN = range(11)
 
 
 class _Form(NamedTuple):
@@ -36,7 +38,7 @@ class _Form(NamedTuple):
     fixed: tuple[Tensor, ...] = ()  # the tensors that get none
 
 
-def _take_apart(stage: Stage) -> tuple[_Form, Sequence[Tensor]]:
+def _take_apart(stage: Layer) -> tuple[_Form, Sequence[Tensor]]:
     if isinstance(stage, Linear):
         has_bias = stage.bias is not None
         return _Form(LINEAR, (has_bias,)), [x for x in stage if x is not None]
@@ -55,7 +57,21 @@ def _take_apart(stage: Stage) -> tuple[_Form, Sequence[Tensor]]:
         return _Form(
             STEPS, fixed=(stage.knots.contiguous(), stage.gaps.contiguous()[..., None])
         ), []
-    return _Form(GELU if isinstance(stage, Gelu) else LOG_SOFTMAX), []
+    if isinstance(stage, Gelu):
+        return _Form(GELU), []
+    if isinstance(stage, LogSoftmax):
+        return _Form(LOG_SOFTMAX), []
+    raise ValueError(f"the kernel cannot take a {type(stage).__name__} as a stage")
+
+
+def _flattened(stages: Sequence[Layer]) -> Iterator[tuple[_Form, Sequence[Tensor]]]:
+    for stage in stages:
+        if isinstance(stage, Residual):
+            yield _Form(FORK), []
+            yield from _flattened(stage.branch)
+            yield _Form(JOIN), []
+        else:
+            yield _take_apart(stage)
 
 
 def _put_together(form: _Form, tensors: Iterator[Tensor]) -> Stage:
@@ -75,6 +91,19 @@ def _put_together(form: _Form, tensors: Iterator[Tensor]) -> Stage:
     if kind == STEPS:
         return Steps(fixed[0], fixed[1][..., 0])
     return Gelu() if kind == GELU else LogSoftmax()
+
+
+def _nested(forms: Iterator[_Form], tensors: Iterator[Tensor]) -> list[Stage]:
+    """The inverse of `_flattened`, up to the end of the branch."""
+    stages: list[Stage] = []
+    for form in forms:
+        if form.kind == JOIN:
+            break
+        is_fork = form.kind == FORK
+        stages.append(
+            Residual(_nested(forms, tensors)) if is_fork else _put_together(form, tensors)
+        )
+    return stages
 
 
 class _Kernel:
@@ -98,17 +127,15 @@ class _Kernel:
         return grads
 
     def reference(self, *tensors: Tensor) -> Tensor:
-        given = iter(tensors[1:])
-        return reference(tensors[0], [_put_together(form, given) for form in self.forms])
+        return reference(tensors[0], _nested(iter(self.forms), iter(tensors[1:])))
 
 
-def run(x: Tensor, stages: Sequence[Stage]) -> Tensor:
+def run(x: Tensor, stages: Sequence[Layer]) -> Tensor:
     """As `reference`, for float32 tensors on the CPU that are not empty."""
     forms = []
     tensors = [x]
     width = x.shape[-1]
-    for stage in stages:
-        form, learned = _take_apart(stage)
+    for form, learned in _flattened(stages):
         forms.append(form)
         tensors += learned
         if form.kind == LINEAR:

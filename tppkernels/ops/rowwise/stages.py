@@ -1,6 +1,6 @@
 """What a row can go through. Each stage is its own reference: [..., width] -> [..., width']."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -85,10 +85,20 @@ class Steps(NamedTuple):
         return torch.cat([log_rate, integral], -1)
 
 
-Stage = Linear | Norm | Gelu | Drop | Add | Lookup | LogSoftmax | Clamp | Steps
+Layer = Callable[[Tensor], Tensor]
 
 
-def reference(x: Tensor, stages: Sequence[Stage]) -> Tensor:
+class Residual(NamedTuple):
+    branch: Sequence[Layer]  # it keeps the width. For the kernel, these must be stages
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x + reference(x, self.branch)
+
+
+Stage = Linear | Norm | Gelu | Drop | Add | Lookup | LogSoftmax | Clamp | Steps | Residual
+
+
+def reference(x: Tensor, stages: Sequence[Layer]) -> Tensor:
     for stage in stages:
         x = stage(x)
     return x
