@@ -13,7 +13,6 @@ import json
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -72,11 +71,6 @@ def simulate(shape: Shape, seed: int = 0) -> pd.DataFrame:
     )
 
 
-def write_log(path: Path) -> None:
-    """A CSV file of 100,000 events of 10 types."""
-    simulate(USUAL).to_csv(path, index=False)
-
-
 class Problem:
     def __init__(self, shape: Shape) -> None:
         log = simulate(shape)
@@ -101,7 +95,7 @@ class Problem:
         if with_errors:
             maximiser.epoch(0)
         else:
-            maximiser.keep(maximiser.climb(0).reached.point)
+            maximiser.store_in_model(maximiser.climb(0).reached.point)
         base, jump, decays = (x.double().numpy() for x in model.process().values())
         return Estimate(base, jump / decays, decays)
 

@@ -4,6 +4,8 @@ A job loads on first use, and torch and pandas with it, so that the command line
 """
 
 import importlib
+import pkgutil
+import sys
 from typing import TYPE_CHECKING
 
 from python_models.errors import InputError, Notice
@@ -45,10 +47,16 @@ else:  # hidden from type checkers, which would otherwise accept any name
     _SHARED_FILES = {"Run": "run", "load_run": "run", "fit_seeds": "fit", "plots": "report"}
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
+        if name in __all__:
+            job = importlib.import_module(f"python_models.jobs.{_SHARED_FILES.get(name, name)}")
+            return getattr(job, name)
+        modules = {module.name: module for module in pkgutil.iter_modules(__path__)}
+        if name not in modules:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        job = importlib.import_module(f"python_models.jobs.{_SHARED_FILES.get(name, name)}")
-        return getattr(job, name)
+        if modules[name].ispkg:  # the jobs load what a name such as training.run.Run goes on to
+            for job_name in __all__:
+                getattr(sys.modules[__name__], job_name)
+        return importlib.import_module(f"{__name__}.{name}")
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})

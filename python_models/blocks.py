@@ -16,10 +16,10 @@ from tppkernels.ops.rowwise.stages import Add, Residual
 class ByHeads(NamedTuple):
     """Calls an attention between its linear maps, so that a block can fuse those with their neighbours."""
 
-    between: Callable[[Projections, Tensor, Tensor, Tensor], Tensor]  # given the layer, q, k and v
+    attend_heads: Callable[[Projections, Tensor, Tensor, Tensor], Tensor]  # from q, k and v
 
     def __call__(self, layer: Projections, x: Tensor) -> Tensor:
-        return layer.merge(self.between(layer, *layer.split(x)))
+        return layer.merge(self.attend_heads(layer, *layer.split(x)))
 
 
 Attend = Callable[..., Tensor]  # it is given the layer and x
@@ -127,14 +127,14 @@ class Block(nn.Module):
         first_norm, second_norm = self.norms
         layer = self.attention
         if isinstance(attend, ByHeads) and _has_plain_maps(layer):
-            heads = attend.between(layer, *heads_of(layer, chain(x, first_norm, layer.qkv)))
+            heads = attend.attend_heads(layer, *heads_of(layer, chain(x, first_norm, layer.qkv)))
             attended = heads.transpose(1, 2).flatten(2)
-            merging = [layer.out]
+            output_map = [layer.out]
         else:
             attended = attend(layer, chain(x, first_norm))
-            merging = []
-        feeding = Residual([second_norm, *layers_of(self.feed_forward), self.dropout])
-        return chain(attended, *merging, self.dropout, Add(x), feeding)
+            output_map = []
+        branch = Residual([second_norm, *layers_of(self.feed_forward), self.dropout])
+        return chain(attended, *output_map, self.dropout, Add(x), branch)
 
 
 class Transformer(nn.Module):

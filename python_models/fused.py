@@ -49,7 +49,7 @@ class Dropout(nn.Dropout):
         return x if drop is None else drop(x)
 
 
-def _is_watched(module: nn.Module) -> bool:
+def _has_hooks(module: nn.Module) -> bool:
     """Whether a hook, or a `forward` that was set on it, would miss its call."""
     return bool(
         module._forward_hooks
@@ -57,11 +57,12 @@ def _is_watched(module: nn.Module) -> bool:
         or module._backward_hooks
         or module._backward_pre_hooks
         or "forward" in module.__dict__
+        or nn.modules.module._has_any_global_hook()
     )
 
 
 def _is_plain(module: nn.Module, kind: type[nn.Module]) -> bool:
-    return type(module) is kind and not _is_watched(module)
+    return type(module) is kind and not _has_hooks(module)
 
 
 def _stage_of(layer: Layer) -> Layer | None:
@@ -74,7 +75,7 @@ def _stage_of(layer: Layer) -> Layer | None:
         return None if branch is None else Residual(branch)
     if not isinstance(layer, nn.Module):
         return layer if isinstance(layer, Stage) else None
-    if _is_watched(layer):
+    if _has_hooks(layer):
         return None
     if type(layer) is nn.Linear:
         return Linear(layer.weight, layer.bias)
@@ -123,7 +124,7 @@ def layers_of(sequence: nn.Sequential) -> list[Layer]:
     return list(sequence) if _is_plain(sequence, nn.Sequential) else [sequence]
 
 
-def adding(embedding: nn.Embedding, indices: Tensor) -> Layer:
+def add_embedding(embedding: nn.Embedding, indices: Tensor) -> Layer:
     """For `chain`: it adds embedding(indices)."""
     has_options = embedding.max_norm is not None or embedding.scale_grad_by_freq or embedding.sparse
     if has_options or not _is_plain(embedding, nn.Embedding):
@@ -140,8 +141,12 @@ def serves_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
     """Whether `lstm` can stand in for rnn(x)."""
     if not _is_plain(rnn, nn.LSTM) or not backends.cpu_serves(x):
         return False
-    is_plain = rnn.num_layers == 1 and rnn.bias and not (rnn.bidirectional or rnn.proj_size)
-    return is_plain and max(rnn.input_size, rnn.hidden_size) <= lstm_kernel.MAX_WIDTH
+    is_simple = rnn.num_layers == 1 and rnn.bias and not (rnn.bidirectional or rnn.proj_size)
+    return (
+        is_simple
+        and rnn.batch_first
+        and max(rnn.input_size, rnn.hidden_size) <= lstm_kernel.MAX_WIDTH
+    )
 
 
 def lstm(rnn: nn.RNNBase, x: Tensor, start: State | None = None) -> State:

@@ -15,7 +15,7 @@ class Matching {
   // The weighted mean OTD of `times`. It leaves the last alignment as it is.
   double risk(const Samples& samples, const Times& times) {
     Doubles saved{};
-    for (const Block& block : samples.blocks) {
+    for (const SampleBlock& block : samples.blocks) {
       NoTrace none;
       saved += block.weights * (block.is_short() ? fill_short<false>(samples, block, times)
                                                  : fill_long(samples, block, times, none));
@@ -33,7 +33,7 @@ class Matching {
     grow(taken_, blocks);
     Doubles saved{};
     for (i64 n = 0; n < blocks; ++n) {
-      const Block& block = samples.blocks[n];
+      const SampleBlock& block = samples.blocks[n];
       saved += block.weights * (block.is_short() ? align_short(n) : align_long(n));
     }
     return risk_of(samples, times, saved);
@@ -51,7 +51,7 @@ class Matching {
   const Unmatched& unmatched() {
     unmatched_.clear();
     for (std::size_t n = 0; n < samples_->blocks.size(); ++n) {
-      const Block& block = samples_->blocks[n];
+      const SampleBlock& block = samples_->blocks[n];
       const Doubles* columns = &samples_->columns[block.first_column];
       for (int l = 0; l < kDoubleLanes; ++l) {
         if (block.is_short()) {
@@ -92,25 +92,27 @@ class Matching {
     return cost_ * (times.size() * samples.total_weight + samples.mean_count) - total_of(saved);
   }
 
-  Saving saving_of(const Samples& samples, const Block& block) const {
+  Saving saving_of(const Samples& samples, const SampleBlock& block) const {
     return {&samples.columns[block.first_column], 2 * cost_};
   }
 
   template <bool Traced>
-  TPP_INLINE Doubles fill_short(const Samples& samples, const Block& block, const Times& times) {
+  TPP_INLINE Doubles fill_short(const Samples& samples, const SampleBlock& block,
+                                const Times& times) {
     return fill_short_table<Traced>(times.data(), times.size(), block.columns,
                                     saving_of(samples, block), choices_.data());
   }
 
   template <class Tracer>
-  Doubles fill_long(const Samples& samples, const Block& block, const Times& times, Tracer& trace) {
+  Doubles fill_long(const Samples& samples, const SampleBlock& block, const Times& times,
+                    Tracer& trace) {
     grow(best_, block.columns + 1);
     return fill_table(times.data(), times.size(), samples.band(block, 2 * cost_), best_.data(),
                       saving_of(samples, block), trace);
   }
 
   TPP_INLINE Doubles align_short(i64 n) {
-    const Block& block = samples_->blocks[n];
+    const SampleBlock& block = samples_->blocks[n];
     const i64 rows = times_.size(), width = block.columns, blocks = samples_->blocks.size();
     const Doubles saved = fill_short<true>(*samples_, block, times_);
     Columns* matched = choices_.data();
@@ -127,7 +129,7 @@ class Matching {
   }
 
   Doubles align_long(i64 n) {
-    const Block& block = samples_->blocks[n];
+    const SampleBlock& block = samples_->blocks[n];
     const i64 blocks = samples_->blocks.size();
     trace_.clear();
     const Doubles saved = fill_long(*samples_, block, times_, trace_);

@@ -8,7 +8,7 @@ namespace tpp::TPP_TARGET {
 // Times for each block, with kNever where a sample has no partner.
 class Partners {
  public:
-  Partners(const Doubles* times, const std::vector<Block>& blocks)
+  Partners(const Doubles* times, const std::vector<SampleBlock>& blocks)
       : times_(times), blocks_(blocks.data()), count_(blocks.size()) {}
 
   // The sum of weight * (reach - distance to `time`).
@@ -74,7 +74,7 @@ class Partners {
   }
 
   const Doubles* times_;
-  const Block* blocks_;
+  const SampleBlock* blocks_;
   i64 count_;
 };
 

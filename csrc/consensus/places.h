@@ -32,17 +32,17 @@ struct Unmatched {
   }
 };
 
-struct Places {
+struct CandidatePlaces {
   Times times;
   Times savings;  // of an event at each time, against not being there
 };
 
 // Every place against every event, with the places along the lanes.
-inline Places places_by_pairs(const Unmatched& unmatched, double cost) {
+inline CandidatePlaces places_by_pairs(const Unmatched& unmatched, double cost) {
   constexpr int kVectors = 4, kStep = kVectors * kDoubleLanes;
   const i64 count = unmatched.times.size();
   const double* times = unmatched.times.data();
-  Places places{unmatched.times, Times(ceil_div(count, kStep) * kStep)};
+  CandidatePlaces places{unmatched.times, Times(ceil_div(count, kStep) * kStep)};
   places.times.resize(places.savings.size());
   const Doubles reach = Doubles{} + 2 * cost;
   for (i64 first = 0; first < count; first += kStep) {
@@ -67,7 +67,7 @@ inline Places places_by_pairs(const Unmatched& unmatched, double cost) {
 }
 
 // Adds up the tents' sides along the sorted places.
-inline Places places_by_sweep(const Unmatched& unmatched, double cost) {
+inline CandidatePlaces places_by_sweep(const Unmatched& unmatched, double cost) {
   const Times& times = unmatched.times;
   Times places = times;
   std::sort(places.begin(), places.end());
@@ -102,7 +102,7 @@ inline Places places_by_sweep(const Unmatched& unmatched, double cost) {
 }
 
 // In no fixed order, and perhaps with repeats.
-inline Places places_of(const Unmatched& unmatched, double cost) {
+inline CandidatePlaces places_of(const Unmatched& unmatched, double cost) {
   constexpr std::size_t kFew = 128 * kDoubleLanes;
   return (unmatched.times.size() <= kFew ? places_by_pairs : places_by_sweep)(unmatched, cost);
 }

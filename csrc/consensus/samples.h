@@ -18,7 +18,7 @@ struct Listed {
 };
 
 // One vector of samples.
-struct Block {
+struct SampleBlock {
   Doubles weights;
   i64 columns;       // the most events that any of them has
   i64 first_column;  // in `Samples::columns`
@@ -38,12 +38,12 @@ class Samples {
       total_weight += weights[s];
       mean_count += weights[s] * count;
       if (!count) continue;
-      Block& block = blocks[places[s] / kDoubleLanes];
+      SampleBlock& block = blocks[places[s] / kDoubleLanes];
       block.weights[places[s] % kDoubleLanes] = weights[s];
       block.counts[places[s] % kDoubleLanes] = count;
     }
     i64 used = 0;
-    for (Block& block : blocks) {
+    for (SampleBlock& block : blocks) {
       block.columns = block.counts[0];
       block.first_column = used + 1;
       used += block.columns + 1;
@@ -59,12 +59,12 @@ class Samples {
   }
 
   // Only for a block that is not short.
-  Band band(const Block& block, double reach) const {
+  Band band(const SampleBlock& block, double reach) const {
     return {&earliest_[block.first_column], &latest_[block.first_column], block.columns, reach};
   }
 
-  std::vector<Block> blocks;     // the longest first
-  std::vector<Doubles> columns;  // kNever in the padding, and in each block's column -1
+  std::vector<SampleBlock> blocks;  // the longest first
+  std::vector<Doubles> columns;     // kNever in the padding, and in each block's column -1
   double total_weight = 0;
   double mean_count = 0;
 
@@ -81,7 +81,7 @@ class Samples {
   }
 
   void find_bands() {
-    for (const Block& block : blocks) {
+    for (const SampleBlock& block : blocks) {
       if (block.is_short()) return;
       earliest_.resize(block.first_column + block.columns, kNever);
       latest_.resize(block.first_column + block.columns);

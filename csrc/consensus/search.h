@@ -52,7 +52,7 @@ class Search {
   Neighbours neighbours(const Times& times) {
     if (!matching_.holds(samples_, times)) matching_.align(samples_, times);
     Neighbours found{times, times};
-    const Places places = places_of(matching_.unmatched(), cost_);
+    const CandidatePlaces places = places_of(matching_.unmatched(), cost_);
     found.more.push_back(places.times.empty() ? times.back() : best_of(places));
     if (!times.empty()) found.fewer.erase(found.fewer.begin() + weakest(times));
     return found;
@@ -92,7 +92,7 @@ class Search {
   }
 
   // The earliest that saves as much as any.
-  double best_of(const Places& places) const {
+  double best_of(const CandidatePlaces& places) const {
     const double most = *std::max_element(places.savings.begin(), places.savings.end()) - slack_;
     double earliest = kNever;
     for (std::size_t n = 0; n < places.times.size(); ++n) {
@@ -105,7 +105,7 @@ class Search {
   Times insertions() {
     const Unmatched& unmatched = matching_.unmatched();
     if (unmatched.weight <= 0.5) return {};  // an event pays only if half the weight matches it
-    const Places places = places_of(unmatched, cost_);
+    const CandidatePlaces places = places_of(unmatched, cost_);
     // Ranked on a coarse scale, so that rounding does not settle ties.
     std::vector<std::pair<double, double>> ranked;
     for (std::size_t n = 0; n < places.times.size(); ++n) {

@@ -28,6 +28,15 @@ TPP_INLINE Doubles fade(Doubles x) {
   return (Doubles)((Bits)power & (Bits)(x >= kLeastExponent));
 }
 
+// 1 - e^-x from x >= 0 and `faded`, e^-x. For a small x, the difference would lose its digits.
+template <class T>
+TPP_INLINE T faded_away(T x, T faded) {
+  const T series = x * (1.0 + x * (-0.5 + x * (1.0 / 6 - x * (1.0 / 24))));
+  return x < 1e-3 ? series : 1.0 - faded;
+}
+
+TPP_INLINE Doubles in_every_lane(double x) { return x - Doubles{}; }
+
 // In place, and two at a time, since one alone is a long chain of dependent steps.
 TPP_INLINE void fade_each(Doubles* x, i64 count) {
   i64 i = 0;

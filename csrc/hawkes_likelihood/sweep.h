@@ -63,9 +63,9 @@ struct Past {
 };
 
 // Aligned, so that no two workers write to one cache line.
-class alignas(128) Sweep {
+class alignas(128) LikelihoodSweep {
  public:
-  Sweep(const HawkesLikelihoodArgs& args, const Process& process)
+  LikelihoodSweep(const HawkesLikelihoodArgs& args, const Process& process)
       : a_(args),
         process_(process),
         // Moving `Past` on costs a row for each type, which a chunk must outweigh.
@@ -113,10 +113,10 @@ class alignas(128) Sweep {
   struct Step {
     i64 source;
     double gap;
-    double kept;          // 0 where a sequence opens, and else 1
-    double weight;        // of its hazard
-    double low, high;     // the types whose rates score its target
-    double inverse_rate;  // of its target
+    double kept;                   // 0 where a sequence opens, and else 1
+    double weight;                 // of its hazard
+    double first_type, last_type;  // whose rates score its target; doubles, as the lanes are
+    double inverse_rate;           // of its target
   };
 
   i64 source(i64 step) const { return clamp(a_.source.data[step], 0, a_.types); }
@@ -157,8 +157,8 @@ class alignas(128) Sweep {
       step.gap = a_.gap.data[first + i];
       step.kept = !opens(first + i);
       step.weight = a_.watched.data[first + i];
-      step.low = target == a_.types ? 0 : target;
-      step.high = target;
+      step.first_type = target == a_.types ? 0 : target;
+      step.last_type = target;
     }
   }
 
@@ -169,7 +169,7 @@ class alignas(128) Sweep {
       for (int l = 0; l < kDoubleLanes; ++l) gaps[l] = steps_[std::min(i + l, count - 1)].gap;
       const Doubles found = fade(gaps * -decay);
       for (int l = 0; l < kDoubleLanes; ++l)
-        fades[std::min(i + l, count - 1)] = found[l] - Doubles{};
+        fades[std::min(i + l, count - 1)] = in_every_lane(found[l]);
     }
   }
 
@@ -187,7 +187,7 @@ class alignas(128) Sweep {
     }
 
     Doubles before = *past_.pending.panel(p);
-    Doubles faded = Doubles{} + 1.0;
+    Doubles faded = in_every_lane(1);
     for (i64 i = 0; i < count; ++i) {
       before = before * (faded * steps[i].kept) + branching[steps[i].source];
       pending[i] = before;
@@ -203,7 +203,7 @@ class alignas(128) Sweep {
   void score_events(i64 count) {
     for (i64 i = 0; i < count; ++i) {
       Step& step = steps_[i];
-      const i64 target = static_cast<i64>(step.high);
+      const i64 target = static_cast<i64>(step.last_type);
       step.inverse_rate = 0;
       if (target < 0) continue;
       double total = 0;
@@ -224,7 +224,9 @@ class alignas(128) Sweep {
       if (!opens(first + i + 1)) continue;
       double hazard = 0;
       for (i64 k = 0; k < a_.types; ++k) {
-        hazard += a_.base.data[k] * steps_[i].gap + pending_.at(i, k) * (1 - fades_.at(i, k));
+        const double gap = steps_[i].gap;
+        const double gone = faded_away(a_.decay.data[k] * gap, fades_.at(i, k));
+        hazard += a_.base.data[k] * gap + pending_.at(i, k) * gone;
       }
       const i64 sequence = clamp(a_.sequence.data[first + i], 0, a_.sequences - 1);
       const double odds = a_.ending.data[sequence];
@@ -248,15 +250,16 @@ class alignas(128) Sweep {
     double time = 0;
     for (i64 i = count - 1; i >= 0; --i) {
       const Step& step = steps[i];
-      const auto is_scored = (type >= step.low) & (type <= step.high);
-      const Doubles grad_rate = is_scored ? step.inverse_rate - Doubles{} : Doubles{};
+      const auto is_scored = (type >= step.first_type) & (type <= step.last_type);
+      const Doubles grad_rate = is_scored ? in_every_lane(step.inverse_rate) : Doubles{};
       const Doubles left = pending[i] * fades[i];
-      const Doubles grad_left = grad + (grad_rate * decay + step.weight);
-      const Doubles grad_pending = grad_left * fades[i] - step.weight;
+      const Doubles gone = step.weight * faded_away(decay * step.gap, fades[i]);
+      const Doubles grad_left = grad + grad_rate * decay;
+      const Doubles grad_pending = grad_left * fades[i] - gone;
       grad_base += grad_rate;
-      grad_decay += left * (grad_rate - step.gap * grad_left);
+      grad_decay += left * (grad_rate - step.gap * (grad_left + step.weight));
       grad_branching[step.source] += grad_pending;
-      spent += step.weight * (pending[i] - left);
+      spent += pending[i] * gone;
       time += step.weight * step.gap;
       grad = grad_pending * step.kept;
     }
@@ -276,7 +279,7 @@ class alignas(128) Sweep {
     Doubles* fades = fades_.panel(p);
     Doubles* by_source = past_.by_source.panel(p);
 
-    Doubles left = Doubles{} + 1.0;
+    Doubles left = in_every_lane(1);
     Doubles by_decay{};
     i64 first = count;
     for (bool goes_back = true; goes_back && first > 0;) {

@@ -34,7 +34,8 @@ TPP_INLINE Doubles fill_short_table(const double* times, i64 rows, i64 columns, 
     for (i64 j = 0; j < columns; ++j) {
       const Doubles above = best[j];
       const Doubles cell = max(max(above, diagonal + saving(time, j)), left);
-      if (Traced) bits += bits - halves(cell == above, cell == left);  // true is -1
+      // Shifts in a 1 where a comparison is true, which is -1.
+      if (Traced) bits = bits + bits - halves(cell == above, cell == left);
       best[j] = left = cell;
       diagonal = above;
     }
@@ -48,9 +49,11 @@ TPP_INLINE Columns walk_short_table(Columns* choices, i64 rows, i64 columns) {
   Columns open = Columns{} + ((u64{1} << columns) - 1), taken{};
   for (i64 i = rows - 1; i >= 0; --i) {
     const Columns goes_up = choices[i], goes_left = choices[i] >> 32;
+    // The walk goes left through the open columns, until it can go up or must match.
     const Columns stops = (goes_up | ~goes_left) & open;
     const Columns last_stop = stops & -stops;
     const Columns matched = last_stop & ~goes_up;
+    // The columns that it passed are closed, and so is one that it matched.
     open &= -(last_stop + matched);
     taken |= matched;
     choices[i] = matched;

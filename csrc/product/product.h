@@ -19,7 +19,7 @@ struct Product {
   const float* bias = nullptr;  // added to every row, without `accumulate`
 };
 
-// Of the attentions' tiles, which have a product of their own.
+// The floats from one row of an attention's tile to the next. `multiply` is built for it too.
 constexpr int kStride = 80;
 
 // RowStride and StepStride repeat a_row and a_step where they are known, or are 0.

@@ -19,7 +19,7 @@ struct Stage {
     kLookup,
     kLogSoftmax,
     kClamp,
-    kSteps,
+    kPiecewiseHazard,
     kFork,
     kJoin
   };
@@ -36,7 +36,7 @@ struct Stage {
   const i64* indices;         // lookup: [rows], within the `entries` rows of `weight`
   i64 entries, frozen;        // lookup: the row `frozen` has no gradient
   float low, high;            // clamp
-  const float *knots, *gaps;  // steps: [width_in] and [rows]
+  const float *knots, *gaps;  // piecewise hazard: [width_in] and [rows]
 };
 
 struct RowwiseArgs {

@@ -65,7 +65,7 @@ class RowwiseReader {
     } else if (stage.kind == Stage::kClamp) {
       stage.low = settings[0].cast<double>();
       stage.high = settings[1].cast<double>();
-    } else if (stage.kind == Stage::kSteps) {
+    } else if (stage.kind == Stage::kPiecewiseHazard) {
       stage.width = 2;
       stage.knots = flat<const float>("knots", fixed[0], 1, width);
       stage.gaps = flat<const float>("gaps", fixed[1], rows_, 1);

@@ -24,8 +24,8 @@ std::unique_ptr<Step> make_step(const Stage& stage, bool is_backward,
       return std::make_unique<LogSoftmaxStep>(stage);
     case Stage::kClamp:
       return std::make_unique<ClampStep>(stage);
-    case Stage::kSteps:
-      return std::make_unique<StepsStep>(stage);
+    case Stage::kPiecewiseHazard:
+      return std::make_unique<PiecewiseHazardStep>(stage);
     case Stage::kFork: {
       auto fork = std::make_unique<ForkStep>(stage);
       open_forks.push_back(fork.get());

@@ -100,9 +100,9 @@ class ClampStep : public Step {
 };
 
 // From the log rate of each piece to the log rate at a gap, and the integral up to it.
-class StepsStep : public Step {
+class PiecewiseHazardStep : public Step {
  public:
-  explicit StepsStep(const Stage& stage)
+  explicit PiecewiseHazardStep(const Stage& stage)
       : stride_(padded(stage.width_in)), gaps_(stage.gaps), starts_(1, stride_), ends_(1, stride_) {
     // The padding has pieces that are empty.
     const i64 pieces = stage.width_in;

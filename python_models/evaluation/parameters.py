@@ -239,4 +239,5 @@ def parameters(run: Trained) -> HawkesParameters:
 
 
 def parameters_if_any(run: Trained) -> HawkesParameters | None:
-    return parameters(run) if isinstance(run.model, Hawkes) else None
+    is_classical = isinstance(run.model, Hawkes) and run.model.is_classical
+    return parameters(run) if is_classical else None

@@ -157,9 +157,8 @@ def bg_nbd(past: Past, level: float) -> Rule:
             """It is still there, its rate gives as many, and it leaves after none but the last."""
             repeats = x[rows, None]
             enough = scipy.special.betainc(counts, r + repeats, share[rows, None])
-            stays = scipy.special.betaln(a, b + repeats + counts - 1) - scipy.special.betaln(
-                a, b + repeats
-            )
+            betaln = scipy.special.betaln
+            stays = betaln(a, b + repeats + counts - 1) - betaln(a, b + repeats)
             return alive[rows, None] * enough * np.exp(stays)
 
         found = _from_tails(at_least, len(x), level)

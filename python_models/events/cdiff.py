@@ -101,7 +101,7 @@ class CDiff(EventModel):
         self.box_cox.prepare(train.gaps() / self.statistics.mean_gap, self.settings.box_cox)
 
     def _encode(self, scope: Whole) -> Tensor:
-        return self.encoder(self.embedding(scope), scope.attention)
+        return self.encoder(self.embedding(scope), scope.fusable_attend)
 
     def _one_hot(self, types: Tensor) -> Tensor:
         return nn.functional.one_hot(types, self.statistics.num_types).float()

@@ -186,7 +186,7 @@ class HawkesAttentionModel(IntensityModel):
         x = self.embedding(scope)
         if self.settings.positional_encoding:
             x = x + sinusoids(scope.positions, x.shape[-1])
-        hidden = self.encoder(chain(x, self.dropout), scope.attention)
+        hidden = self.encoder(chain(x, self.dropout), scope.fusable_attend)
         if self.settings.d_rnn:
             hidden = chain(scope.recur(self.rnn, hidden), self.rnn_out, Add(hidden))
         law = self.head(hidden, scope)

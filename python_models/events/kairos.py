@@ -99,7 +99,9 @@ class Kairos(EventModel):
         return x + sinusoids(positions, x.shape[-1])
 
     def _logits(self, scope: Scope) -> Tensor:
-        return self.out(self.decoder(self._embed(scope.types, scope.positions), scope.attention))
+        return self.out(
+            self.decoder(self._embed(scope.types, scope.positions), scope.fusable_attend)
+        )
 
     def _bins(self, logits: Tensor) -> Tensor:
         """This and `_types` mask the vocabulary, so that the two kinds always alternate."""

@@ -21,7 +21,7 @@ from python_models.events.parts.heads import inverse_softplus, start_at, type_sh
 from python_models.events.parts.lags import LagExpert, Mixture, Summary
 from python_models.events.scope import Branches, Scope, Whole
 from python_models.settings import Depth, Fraction, Width
-from tppkernels.ops.rowwise.steps import piece_of
+from tppkernels.ops.rowwise.piecewise import piece_of
 
 # Over all rows of a roll-out: the steps prepared at first, and past which they stop growing and repeat.
 ROLL_OUT_STEPS = grid.MAX_STEPS // 32
@@ -208,7 +208,7 @@ class METP(IntensityModel):
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
         x = x + sinusoids(scope.times, x.shape[-1]) if self.settings.event_encoding else x
-        base = self.base(self.encoder(x, scope.attention)).flatten(0, 1)
+        base = self.base(self.encoder(x, scope.fusable_attend)).flatten(0, 1)
         times = scope.times.flatten().float()
         outside = self._outside_of(scope)
         period, elapsed = self.statistics.period, self.elapsed.view(len(self.knots), -1)

@@ -34,5 +34,5 @@ class SAHP(IntensityModel):
     def law(self, scope: Scope) -> Law:
         phase = self.shift * scope.times[..., None]
         x = self.embedding(scope) + sinusoids(scope.positions, self.settings.d_model, phase)
-        mu, eta, gamma = self.head(self.encoder(x, scope.attention)).chunk(3, -1)
+        mu, eta, gamma = self.head(self.encoder(x, scope.fusable_attend)).chunk(3, -1)
         return SoftplusDecayLaw(mu, eta - mu, nn.functional.softplus(gamma))

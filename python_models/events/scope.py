@@ -83,8 +83,8 @@ class Scope:
         return ByHeads(self.attend_heads)(layer, x)
 
     @property
-    def attention(self) -> Attend:
-        """`attend`, in the form that a `Transformer` runs fastest."""
+    def fusable_attend(self) -> Attend:
+        """`attend`, in a form whose linear maps a `Block` can fuse, unless a subclass has its own."""
         return ByHeads(self.attend_heads) if type(self).attend is Scope.attend else self.attend
 
     def attend_heads(self, layer: Any, q: Tensor, k: Tensor, v: Tensor) -> Tensor:

@@ -134,7 +134,7 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
 
 
 def trainer_for(model: Model, seed: int, data: datasets.Data) -> Trainer | Maximiser:
-    if isinstance(model, Hawkes) and isinstance(data, EventData):
+    if isinstance(model, Hawkes) and model.is_classical and isinstance(data, EventData):
         return Maximiser(model, data.splits["train"], data.splits["valid"])
     return Trainer(model, seed)
 

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch
 from matplotlib.figure import Figure
-from scipy import stats
 from torch import Tensor
 
 from python_models.data.events.dataset import EventData
@@ -132,14 +132,14 @@ def time_rescaling(run: Trained, data: EventData) -> Figure | None:
     if not isinstance(run.model, IntensityModel):
         return None
     gaps = np.sort(rescaled_gaps(run, data))
-    test, levels = stats.kstest(gaps, "expon"), (np.arange(len(gaps)) + 0.5) / len(gaps)
+    test, levels = scipy.stats.kstest(gaps, "expon"), (np.arange(len(gaps)) + 0.5) / len(gaps)
     shown = np.unique(
         np.r_[0 : len(gaps) : len(gaps) // 300 + 1, max(len(gaps) - 30, 0) : len(gaps)]
     )
     figure, axes = canvas(1, 2)
-    axes[0].plot(stats.expon.ppf(levels[shown]), gaps[shown], ".")
+    axes[0].plot(scipy.stats.expon.ppf(levels[shown]), gaps[shown], ".")
     axes[0].set(xlabel="exponential quantile", ylabel="rescaled gap")
-    axes[1].plot(levels[shown], stats.expon.cdf(gaps[shown]))
+    axes[1].plot(levels[shown], scipy.stats.expon.cdf(gaps[shown]))
     axes[1].set(xlabel="uniform quantile", ylabel="1 - exp(-rescaled gap)")
     for axis in axes:
         axis.axline((0, 0), slope=1, color="grey", linewidth=0.8)

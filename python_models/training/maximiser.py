@@ -13,8 +13,9 @@ from python_models import progress
 from python_models.data.sequences import Sequences
 from python_models.errors import InputError, notify
 from python_models.events.hawkes import search
+from python_models.events.hawkes.endings import SLOPES
 from python_models.events.hawkes.model import LOG_DECAYS, LOG_ZERO, Hawkes, StandardErrors
-from python_models.events.hawkes.objective import SLOPES, Objective, Point
+from python_models.events.hawkes.objective import Objective, Point
 from python_models.events.hawkes.search import Reached
 from python_models.events.hawkes.uncertainty import standard_errors
 from python_models.training import memory, processes
@@ -84,7 +85,7 @@ class Maximiser:
             np.copyto(point.vector, bound, where=np.isclose(point.vector, bound, 1e-5, 0))
         return point
 
-    def keep(self, point: Point, errors: StandardErrors | None = None) -> None:
+    def store_in_model(self, point: Point, errors: StandardErrors | None = None) -> None:
         errors = errors or StandardErrors.unknown(self.objective.num_types)
         branching = torch.from_numpy(self.objective.branching(point))
         weights = {
@@ -115,12 +116,12 @@ class Maximiser:
                 "hawkes stopped short of its maximum, and has no standard errors. Raise `epochs`."
             )
         errors = standard_errors(self.objective, reached) if is_last and is_top else None
-        self.keep(reached.point, errors)
+        self.store_in_model(reached.point, errors)
         self.notes["finished"] = is_last
         return -reached.value.total / self.count
 
     def fit(self, train: Examples, valid: Examples, save: Callable[[], None], show: bool) -> None:
-        """As `Trainer.fit`. It leaves those windows aside, since its context follows its decays."""
+        """As `Trainer.fit`. The windows `train` and `valid` are unused: it has the whole sequences."""
         history = self.notes["history"]
         while not self.notes["finished"]:
             epoch, started = len(history), time.perf_counter()
@@ -138,7 +139,7 @@ class Maximiser:
                 )
 
     def repeat(self, trial: Notes, train: Examples, show: bool) -> None:
-        """As `Trainer.repeat`. The maximum owes nothing to a trial."""
+        """As `Trainer.repeat`. Its arguments are unused, as a maximum owes nothing to a trial."""
         for epoch in range(self.model.settings.epochs):
             if not self.notes["finished"]:
                 self.epoch(epoch)

@@ -50,6 +50,11 @@ run("forecast", "run", "--events", "1", "--samples", "2", "--out", "next.csv")
     assert not modules & {"scipy.stats", "scipy.optimize", "matplotlib", "huggingface_hub"}
 
 
+def test_a_dotted_name_needs_no_import_of_its_own():
+    code = "import python_models\nprint(python_models.training.run.Run, python_models.model.Model)"
+    assert run_python(code).stdout.count("<class") == 2
+
+
 def test_every_public_name_loads():
     assert [getattr(jobs, name).__name__ for name in jobs.__all__] == jobs.__all__
     assert set(jobs.__all__) <= set(dir(jobs))

@@ -1,5 +1,6 @@
 """The classical Hawkes fit is the maximum, and its parameters and standard errors are right."""
 
+import copy
 import json
 import math
 from pathlib import Path
@@ -12,7 +13,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import python_models as jobs
 import tppkernels as tk
+from python_models import registry
 from python_models.events.hawkes import search
+from python_models.events.hawkes.model import Hawkes
 from python_models.jobs import data as datasets
 from python_models.training.trainer import total_loss
 from tests.models import logs
@@ -56,7 +59,8 @@ def test_it_recovers_the_process_in_the_users_names_and_unit(run):
         *((found.excitation - BRANCHING) / found.excitation_error).to_numpy()[BRANCHING > 0],
         (found.branching_ratio - ratio) / found.branching_ratio_error,
     ]
-    assert 0.5 < np.abs(misses).max() < 3.5
+    assert np.abs(misses).max() < 3.5
+    assert 0.5 < np.square(misses).mean() ** 0.5 < 1.6
     assert found.excitation.to_numpy()[BRANCHING == 0].max() < 0.03
 
 
@@ -201,6 +205,31 @@ def test_new_types_in_a_continued_run_count_by_their_time(run):
     loss = total_loss(continued.model, train) / train.count
     assert continued.history[-1]["train_loss"] == pytest.approx(loss, abs=1e-5)
     assert loss < total_loss(run.model, train) / train.count
+
+
+class Penalised(Hawkes):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.extra = torch.nn.Parameter(torch.zeros(1))
+
+    def loss(self, batch):
+        penalty = self.log_branching.exp().sum() + (self.extra - 1).square().sum()
+        return super().loss(batch) + batch.count * penalty
+
+
+def test_a_subclass_is_trained_on_its_own_loss(monkeypatch):
+    monkeypatch.setitem(registry.MODELS, "penalised", Penalised)
+    model = jobs.fit(simulated(20, 30), model="penalised", epochs=10).model
+    assert model.log_branching.exp().sum() < BRANCHING.sum() / 3
+    assert model.extra > 0.5
+    assert model.context == 1024
+
+
+def test_loading_other_weights_keeps_the_errors(run):
+    model = copy.deepcopy(run.model)
+    model.load_state_dict({}, strict=False)
+    assert torch.equal(model.base_error, run.model.base_error)
+    assert model.context == run.model.context
 
 
 def test_short_rounds_are_noted_and_resume(tmp_path, monkeypatch):

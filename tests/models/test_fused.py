@@ -1,6 +1,7 @@
 """The fused layers and the optimizer, against the PyTorch that they stand in for."""
 
 import copy
+import math
 
 import pytest
 import torch
@@ -82,6 +83,37 @@ def test_a_hook_sees_its_layer_run(name):
     model.get_submodule(name).register_forward_hook(lambda *_: calls.append(name))
     assert_near(model.loss(batch), expected, 1e-5)
     assert calls == [name]
+
+
+def test_a_global_hook_sees_the_small_layers_run():
+    model = lively("thp", EVENTS)
+    seen = set()
+    with nn.modules.module.register_module_forward_hook(lambda module, *_: seen.add(type(module))):
+        model.loss(model.examples(EVENTS).batch())
+    assert {nn.Linear, nn.LayerNorm, nn.GELU} <= seen
+
+
+def test_the_result_of_a_chain_may_be_changed_in_place():
+    layer = nn.Linear(4, 4)
+    x = torch.randn(9, 4, requires_grad=True)
+    grads = [torch.autograd.grad(y.relu_().sum(), x)[0] for y in (fused.chain(x, layer), layer(x))]
+    assert_near(*grads, 1e-5)
+
+
+def test_the_lstm_kernel_leaves_time_first_inputs_alone():
+    x = torch.randn(5, 6, 3)
+    assert fused.serves_lstm(nn.LSTM(3, 4, batch_first=True), x)
+    assert not fused.serves_lstm(nn.LSTM(3, 4), x)
+
+
+def test_a_steps_law_keeps_its_gradient_and_obeys_new_totals():
+    model = lively("hawkes-attention", EVENTS)
+    law, gaps, _ = model.teacher(model.examples(EVENTS).batch())
+    with torch.no_grad():
+        integral = law.integral(gaps)
+    assert law.integral(gaps).requires_grad
+    law.log_totals = law.log_totals + 1
+    assert_near(law.log_rates_and_integral(gaps)[1], integral * math.e, 1e-5)
 
 
 def doubling(kind, method):

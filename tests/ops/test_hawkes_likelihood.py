@@ -53,6 +53,22 @@ def test_it_is_the_formula(backend):
         assert_near(actual, wanted, 1e-10)
 
 
+@pytest.mark.parametrize("slowness", [1e3, 1e9, 1e17, 1e40])
+def test_a_kernel_that_hardly_fades(slowness, isa):
+    times = torch.arange(1.0, 51).double()
+    types = torch.zeros(50).long()
+    process = [
+        torch.tensor(x, dtype=torch.float64, requires_grad=True)
+        for x in ([0.5], [[0.1 * slowness]], [1 / slowness])
+    ]
+    found = tk.hawkes_likelihood(times[None], types[None], *process, start=0, end=50)
+    expected = over_pairs(times, types, *process, 0, 50)
+    assert_near(found, expected, 1e-12)
+    gradients = (torch.autograd.grad(x, process) for x in (found, expected))
+    for actual, wanted in zip(*gradients, strict=True):
+        assert_near(actual / wanted, torch.ones_like(wanted), 1e-10)
+
+
 @pytest.mark.parametrize("can_end", [False, True])
 @pytest.mark.parametrize(
     ("known", "lengths"),

@@ -14,8 +14,8 @@ from tppkernels.ops.rowwise.stages import (
     LogSoftmax,
     Lookup,
     Norm,
+    PiecewiseHazard,
     Residual,
-    Steps,
     reference,
 )
 
@@ -64,7 +64,7 @@ def steps_head(rows, width, hidden):
     knots = torch.randint(3, (hidden,)).cumsum(0) / 4
     knots -= knots[0].item()
     gaps = torch.randint(4 * hidden, rows) / 12
-    return [Linear(leaf(hidden, width), leaf(hidden)), Clamp(-2, 1.5), Steps(knots, gaps)]
+    return [Linear(leaf(hidden, width), leaf(hidden)), Clamp(-2, 1.5), PiecewiseHazard(knots, gaps)]
 
 
 def clamped_norm(rows, width, hidden):
@@ -135,7 +135,9 @@ def test_a_row_with_nan_leaves_the_others_alone(isa):
 
 def test_nan_passes_through_a_clamp_to_the_integral(isa):
     x = torch.tensor([[0, torch.nan], [0, 9]])
-    out = cpu.run(x, [Clamp(-1, 0), Steps(torch.tensor([0, 1.0]), torch.tensor([3, 3.0]))])
+    out = cpu.run(
+        x, [Clamp(-1, 0), PiecewiseHazard(torch.tensor([0, 1.0]), torch.tensor([3, 3.0]))]
+    )
     assert out[0].isnan().all()
     assert_near(out[1], torch.tensor([0, 3.0]), 1e-6)
 
@@ -167,8 +169,8 @@ def test_second_derivatives():
         Lookup(torch.ones(5, 4), torch.arange(6)),
         Lookup(torch.ones(6, 4), torch.arange(6) - 1),
         Lookup(torch.ones(6, 4), torch.arange(5)),
-        Steps(torch.arange(3.0), torch.ones(6)),
-        Steps(torch.arange(4.0), torch.ones(5)),
+        PiecewiseHazard(torch.arange(3.0), torch.ones(6)),
+        PiecewiseHazard(torch.arange(4.0), torch.ones(5)),
     ],
 )
 def test_the_kernel_refuses_what_does_not_fit(stage):

@@ -118,6 +118,10 @@ def _has_decimal_commas_alone(lines: list[str]) -> bool:
     return all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines[1:])
 
 
+def _is_one_column_of_dates(lines: list[str]) -> bool:
+    return "," not in lines[0] and 2 * sum(map(spellings.is_date, lines)) >= len(lines)
+
+
 def _guess_delimiter(sample: _Text) -> str:
     """The one that cuts most rows into the same number of cells. UNUSED for a single column."""
     evenness = {delimiter: sample.cut_at(delimiter).evenness() for delimiter in "\t;|,"}
@@ -126,7 +130,7 @@ def _guess_delimiter(sample: _Text) -> str:
     lines = [line for line in lines[:SAMPLE_ROWS] if line]
     if delimiter := _long_delimiter(sample, lines[0]):
         return delimiter
-    if "," not in lines[0] and 2 * sum(map(spellings.is_date, lines)) >= len(lines):
+    if _is_one_column_of_dates(lines):
         has_bare_commas = best > 0 and b'"' not in sample.content  # as in Mar 3, 2024
         return UNUSED if has_bare_commas else ","
     if _is_aligned(sample, evenness):

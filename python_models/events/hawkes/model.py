@@ -21,6 +21,7 @@ MOST_SOLVED_TYPES = 100
 LOG_DECAYS = (-20, 14)  # the least and the most, in model time
 LOG_ZERO = -200  # whose exponential is 0 in float32
 LEAST_CONTEXT = 1024
+MOST_CONTEXT = 65536
 CONTEXT_FLOATS = 2**18  # events times types, beyond the least context
 CONTEXT_MEMORIES = 160  # a window's history, a quarter of it, then spans 40 times 1 / decay
 UNUSED_SETTINGS = [name for name in TrainingSettings.model_fields if name != "epochs"]
@@ -44,7 +45,7 @@ class HawkesSettings(EventSettings):
     epochs: Count = 40  # the most rounds of the optimiser
     learning_rate: LearningRate = 0.1
     weight_decay: float = Field(0, ge=0)
-    context: int = Field(65536, ge=4, le=65536)  # the most, in scores and forecasts
+    context: int = Field(MOST_CONTEXT, ge=4, le=MOST_CONTEXT)  # the most, in scores and forecasts
     decay: float | None = Field(None, gt=0)  # per unit of time: holds every type's decay fixed
 
 
@@ -61,18 +62,32 @@ class Hawkes(IntensityModel):
         self.log_branching = nn.Parameter(torch.full((known, known), -math.log(2 * known)))
         for name in StandardErrors._fields:
             self.register_buffer(name, None)
-        self._needed_context = settings.context
+        self._needed_context = self._context_without_maximum()
+
+    @property
+    def is_classical(self) -> bool:
+        """False for a subclass. That may have its own law or loss, so gradient descent trains it."""
+        return type(self) is Hawkes
+
+    def _context_without_maximum(self) -> int:
+        """Gradient descent needs many windows, so it does not take the default's long ones."""
+        is_default = self.settings.context == MOST_CONTEXT
+        return LEAST_CONTEXT if is_default and not self.is_classical else self.settings.context
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """Only the weights of a maximum-likelihood fit come with standard errors."""
-        is_maximised = f"{prefix}ratio_error" in state
-        errors = StandardErrors.unknown(self.statistics.num_types)
-        for name, error in errors._asdict().items():
-            self.register_buffer(name, error.to(self.device) if is_maximised else None)
+        if any(prefix + name in state for name in self._parameters):
+            has_errors = f"{prefix}ratio_error" in state
+            errors = StandardErrors.unknown(self.statistics.num_types)
+            for name, error in errors._asdict().items():
+                self.register_buffer(name, error.to(self.device) if has_errors else None)
         super()._load_from_state_dict(state, prefix, *rest)
-        self._needed_context = self._events_in_memory() if is_maximised else self.settings.context
+        if self.ratio_error is None:
+            self._needed_context = self._context_without_maximum()
+        else:
+            self._needed_context = self._context_for_slowest_decay()
 
-    def _events_in_memory(self) -> int:
+    def _context_for_slowest_decay(self) -> int:
         is_excited = (self.log_branching > LOG_ZERO).any(0)
         slowest = self.log_decay.detach().masked_fill(~is_excited, math.inf).min().exp()
         events = min(float(CONTEXT_MEMORIES / slowest), CONTEXT_FLOATS / self.statistics.num_types)
@@ -92,7 +107,7 @@ class Hawkes(IntensityModel):
     def notes_on(self, data: EventData) -> list[str]:
         usual = HawkesSettings()
         unused = [x for x in UNUSED_SETTINGS if getattr(self.settings, x) != getattr(usual, x)]
-        if not unused:
+        if not unused or not self.is_classical:
             return []
         return [f"is fitted to its maximum likelihood, and makes no use of {', '.join(unused)}"]
 

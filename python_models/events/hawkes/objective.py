@@ -7,12 +7,11 @@ import copy
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 import torch
 
-from python_models.data.events.waits import Waits
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
+from python_models.events.hawkes.endings import Endings
 from python_models.events.hawkes.model import LOG_DECAYS
 from tppkernels.ops.hawkes_likelihood.function import likelihood
 from tppkernels.ops.hawkes_likelihood.process import Process
@@ -22,7 +21,6 @@ from tppkernels.ops.hawkes_likelihood.steps import NO_TARGET, Steps, lay_out
 LEAST_BASE_EVENTS = 0.01
 LONGEST_MEMORY = 100  # 1 / decay, in multiples of the longest sequence
 MOST_ENDING_ODDS = 14  # as a logarithm, and likewise for their slopes
-SLOPES = 3  # of `Ending`
 
 
 class Point(NamedTuple):
@@ -45,11 +43,11 @@ class Point(NamedTuple):
         columns = vector[:size].reshape(-1, num_types)
         return cls(vector, columns, columns[0], columns[1:-1], columns[-1], vector[size:])
 
-    def at(self, vector: Array) -> "Point":
+    def with_vector(self, vector: Array) -> "Point":
         return Point.of(vector, len(self.base))
 
     def copy(self) -> "Point":
-        return self.at(self.vector.copy())
+        return self.with_vector(self.vector.copy())
 
 
 class Value(NamedTuple):
@@ -57,42 +55,6 @@ class Value(NamedTuple):
     by_type: Array  # [K]: the part that each type's column decides
     gradient: Point
     has_ended: Array  # [S], or [0] without endings: the chance, given each last silence
-
-
-class Endings:
-    """The log odds of `Ending`, at every event that a scored wait follows."""
-
-    def __init__(self, spans: Sequences, statistics: EventStatistics) -> None:
-        self.size = 2 * statistics.num_types + 2 + SLOPES
-        waits = Waits.of(spans, statistics.mean_gap)
-        gaps = (spans.times[waits.after] - spans.times[waits.after - 1]) / statistics.mean_gap
-        self.kinds = waits.kinds()
-        self.clocks = np.log1p([waits.repeats, waits.ages, np.where(waits.repeats > 0, gaps, 0)])
-        self.silences = np.flatnonzero(~waits.came)
-        self.is_silent = spans.open_ended()
-
-    def log_odds(self, parameters: Array) -> Array:
-        return parameters[self.kinds] + np.einsum("s,sn->n", parameters[-SLOPES:], self.clocks)
-
-    def at_last_events(self, log_odds: Array) -> Array:
-        """[S]. Without a last silence, a sequence counts as going on."""
-        last = np.full(len(self.is_silent), -np.inf)
-        last[self.is_silent] = log_odds[self.silences]
-        return last
-
-    def gradient(self, log_odds: Array, of_last_events: Array) -> Array:
-        of_odds = -scipy.special.expit(log_odds)
-        of_odds[self.silences] += of_last_events[self.is_silent]
-        return self._summed(of_odds, self.clocks)
-
-    def information(self, parameters: Array) -> Array:
-        """About minus the second derivative in each parameter."""
-        chances = scipy.special.expit(self.log_odds(parameters))
-        return self._summed(chances * (1 - chances), self.clocks**2)
-
-    def _summed(self, of_odds: Array, clocks: Array) -> Array:
-        by_kind = np.bincount(self.kinds, of_odds, self.size - SLOPES)
-        return np.append(by_kind, np.einsum("sn,n->s", clocks, of_odds))
 
 
 def _steps(spans: Sequences, events: Array, statistics: EventStatistics) -> Steps:
@@ -124,22 +86,26 @@ class Objective:
         self.endings = Endings(spans, statistics) if can_end else None
 
         time_left = np.repeat(spans.until(), spans.lengths) - spans.times[events]
-        self.time = max(float((steps.gap * steps.watched).sum()), 1e-9)
-        self.time_left = max(time_left.mean() / statistics.mean_gap, 1e-9)
-        self.longest = max(time_left.max() / statistics.mean_gap, 1)
+        self.watched_time = max(float((steps.gap * steps.watched).sum()), 1e-9)
+        self.mean_time_left = max(time_left.mean() / statistics.mean_gap, 1e-9)
+        self.longest_span = max(time_left.max() / statistics.mean_gap, 1)
 
         # Of each type: the events whose effect can be seen, and those that are scored.
-        self.sources = np.bincount(spans.types[events[time_left > 0]], minlength=known)[:known]
+        self.source_counts = np.bincount(spans.types[events[time_left > 0]], minlength=known)[
+            :known
+        ]
         targets = np.bincount(steps.target.numpy() - NO_TARGET, minlength=known + 2)[1:]
-        self.targets = targets[:known]
+        self.target_counts = targets[:known]
         self.has_unknown_targets = bool(targets[known])
 
         gaps = steps.gap.numpy()
         self.gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
         # A kernel that is over before the shortest gap excites nothing.
-        decays = (1 / (LONGEST_MEMORY * self.longest), 1 / min(self.gaps.min(), 1))
+        decays = (1 / (LONGEST_MEMORY * self.longest_span), 1 / min(self.gaps.min(), 1))
         self.is_decay_fixed = decay is not None
-        self.log_decays = np.log(decays if decay is None else (decay, decay)).clip(*LOG_DECAYS)
+        self.log_decay_bounds = np.log(decays if decay is None else (decay, decay)).clip(
+            *LOG_DECAYS
+        )
 
     @property
     def is_separable(self) -> bool:
@@ -153,16 +119,16 @@ class Objective:
 
     def bounds(self) -> tuple[Point, Point]:
         low, high = self.filled(0), self.filled(np.inf)
-        low.base[:] = LEAST_BASE_EVENTS / self.time
-        high.children[self.sources == 0] = 0
-        low.log_decay[:], high.log_decay[:] = self.log_decays
+        low.base[:] = LEAST_BASE_EVENTS / self.watched_time
+        high.children[self.source_counts == 0] = 0
+        low.log_decay[:], high.log_decay[:] = self.log_decay_bounds
         low.ending[:] = -MOST_ENDING_ODDS
         high.ending[:] = MOST_ENDING_ODDS
         return low, high
 
     def stretch(self, log_decay: Array) -> Array:
         """[K]: branching / children."""
-        return 1 + np.exp(-log_decay) / self.time_left
+        return 1 + np.exp(-log_decay) / self.mean_time_left
 
     def branching(self, point: Point) -> Array:
         return point.children * self.stretch(point.log_decay)
@@ -212,16 +178,24 @@ class Objective:
         return point.children * rates_alone(point).gradient.children
 
     def scales(self, point: Point) -> Point:
-        """A rough standard error of each parameter, were the others known."""
-        rates = (self.targets + 0.5) / self.time
-        sources = self.sources[:, None] + 0.5
-        peak = np.exp(point.log_decay) / 2 + 0.5 / self.time_left
+        """A rough standard error of each parameter, were the others known.
+
+        Only the speed of the climb depends on them. Each count has half an event added, so none is 0.
+        """
+        rates = (self.target_counts + 0.5) / self.watched_time
+        sources = self.source_counts[:, None] + 0.5
+        peak = np.exp(point.log_decay) / 2 + 0.5 / self.mean_time_left
         information = self.filled(1)
-        information.base[:] = self.time / np.sqrt(rates * np.maximum(point.base, 1 / self.time))
-        information.children[:] = (
-            sources * (peak + sources / self.time) / (rates + point.children * peak)
+        # Time over the rate at events, which lies between the base rate and the mean rate.
+        information.base[:] = self.watched_time / np.sqrt(
+            rates * np.maximum(point.base, 1 / self.watched_time)
         )
+        # The kernels' summed square, alone and overlapping, over the rate that they meet.
+        information.children[:] = (
+            sources * (peak + sources / self.watched_time) / (rates + point.children * peak)
+        )
+        # A change of the log decay moves a kernel about half as much as one of its log size.
         information.log_decay[:] += (information.children * point.children**2).sum(0) / 4
         if self.endings is not None:
             information.ending[:] = self.endings.information(point.ending) + 0.1
-        return point.at(information.vector**-0.5)
+        return point.with_vector(information.vector**-0.5)

@@ -15,6 +15,7 @@ MEMORY = 10  # steps
 LONGEST_MOVE = 1e6  # of one variable, whose scale should be about 1
 SUFFICIENT_RISE = 1e-4  # as a share of what the slope promises
 SHRINKING = (0.1, 0.5)  # of a step that failed
+GROWTH = 3  # of a step that rose, but met no curvature
 
 
 class Position(NamedTuple):
@@ -93,7 +94,9 @@ class Ascent:
             pair.weight[promised <= 0] = 0
         to_top_of_parabola = promised / np.maximum(2 * (promised - rise), 1e-300)
         shorter = self.step * np.nan_to_num(to_top_of_parabola).clip(*SHRINKING)
-        self.step = np.select([is_concave | (promised <= 0), rose], [1, 3 * self.step], shorter)
+        self.step = np.where(rose, GROWTH * self.step, shorter)
+        trusts_direction = is_concave | (promised <= 0)
+        self.step[trusts_direction] = 1
 
         has_moved = rose[self.problems]
         self.at = Position(

@@ -9,13 +9,15 @@ from python_models.events.hawkes.objective import Objective, Point, Value
 from python_models.events.hawkes.quasi_newton import Ascent, Position
 
 LEAST_GAIN = 1e-4  # in log-likelihood: a climb that gains less is at the top
-FLAT = 1e-3  # a slope, in log-likelihood for each rough standard error
+LEAST_SLOPE = 1e-3  # a slope, in log-likelihood for each rough standard error
 EVALUATIONS = 40  # of a climb, after which the scales are out of date
 CLIMBS = 25  # in a round
-SCOUTING = (3, 3, 3)  # the evaluations of the climbs from each starting decay
+SCOUT_EVALUATIONS = (3, 3, 3)  # the evaluations of the climbs from each starting decay
 DECAYS_APART = 2.5  # as a logarithm
-RARE = 1000  # events of a type. With fewer, a few close pairs can make a peak of their own
-SMALL = 10**6  # events times types
+FEW_EVENTS_OF_A_TYPE = (
+    1000  # events of a type. With fewer, a few close pairs can make a peak of their own
+)
+MOST_CELLS_TO_LOOK_CLOSER = 10**6  # events times types
 
 
 class Reached(NamedTuple):
@@ -25,7 +27,7 @@ class Reached(NamedTuple):
     @classmethod
     def at(cls, objective: Objective, point: Point) -> "Reached":
         low, high = objective.bounds()
-        inside = point.at(point.vector.clip(low.vector, high.vector))
+        inside = point.with_vector(point.vector.clip(low.vector, high.vector))
         return cls(inside, objective(inside))
 
 
@@ -33,11 +35,11 @@ def _merged(old: Reached, new: Reached, is_new: Array) -> Reached:
     """With the columns of `new` where `is_new` [K], or with all or none of it if that is [1]."""
     if is_new.all() or not is_new.any():
         return new if is_new.all() else old
-    point = old.point.at(np.where(is_new, new.point.columns, old.point.columns).ravel())
+    point = old.point.with_vector(np.where(is_new, new.point.columns, old.point.columns).ravel())
     slopes = np.where(is_new, new.value.gradient.columns, old.value.gradient.columns)
     by_type = np.where(is_new, new.value.by_type, old.value.by_type)
     value = old.value._replace(
-        total=float(by_type.sum()), by_type=by_type, gradient=point.at(slopes.ravel())
+        total=float(by_type.sum()), by_type=by_type, gradient=point.with_vector(slopes.ravel())
     )
     return Reached(point, value)
 
@@ -60,7 +62,7 @@ def climb(objective: Objective, start: Reached, evaluations: int) -> Reached:
     ascent = Ascent(position(start), low[free] / scale, high[free] / scale, problems)
     reached = start
     for _ in range(evaluations):
-        if ascent.steepness().max() < FLAT:
+        if ascent.steepness().max() < LEAST_SLOPE:
             break
         point = start.point.copy()
         point.vector[free] = ascent.propose() * scale
@@ -91,21 +93,24 @@ def climb_to_top(objective: Objective, reached: Reached) -> tuple[Reached, bool]
 
 def _starting_log_decays(objective: Objective) -> Array:
     """From the longest sequence to the shortest of the common gaps."""
-    slowest, fastest = -np.log([objective.longest, np.quantile(objective.gaps, 0.002)])
-    targets = objective.targets
-    looks_closer = targets.min() < RARE and targets.sum() * len(targets) < SMALL
+    slowest, fastest = -np.log([objective.longest_span, np.quantile(objective.gaps, 0.002)])
+    targets = objective.target_counts
+    looks_closer = (
+        targets.min() < FEW_EVENTS_OF_A_TYPE
+        and targets.sum() * len(targets) < MOST_CELLS_TO_LOOK_CLOSER
+    )
     apart = DECAYS_APART / 2 if looks_closer else DECAYS_APART
     count = max(round((fastest - slowest) / apart), 0) + 1
-    return np.unique(np.linspace(slowest, fastest, count).clip(*objective.log_decays))
+    return np.unique(np.linspace(slowest, fastest, count).clip(*objective.log_decay_bounds))
 
 
 def _scout(objective: Objective, log_decay: float) -> Reached:
     point = objective.filled(0)
-    point.base[:] = objective.targets / objective.time / 2
-    point.children[:] = objective.targets / max(objective.sources.sum(), 1) / 2
+    point.base[:] = objective.target_counts / objective.watched_time / 2
+    point.children[:] = objective.target_counts / max(objective.source_counts.sum(), 1) / 2
     point.log_decay[:] = log_decay
     reached = Reached.at(objective, point)
-    for evaluations in SCOUTING:
+    for evaluations in SCOUT_EVALUATIONS:
         reached = climb(objective, reached, evaluations)
     return reached
 
@@ -117,11 +122,11 @@ def with_best_decays(objective: Objective, start: Reached) -> Reached:
     """
     if objective.is_decay_fixed:
         return start
-    by_type = objective.without_endings(start.point)
+    separable = objective.without_endings(start.point)
     best = start.point.copy()
     heights = start.value.by_type
     for log_decay in _starting_log_decays(objective):
-        point, value = _scout(by_type, log_decay)
+        point, value = _scout(separable, log_decay)
         is_higher = value.by_type > heights
         best.columns[:, is_higher] = point.columns[:, is_higher]
         heights = np.maximum(heights, value.by_type)

@@ -24,7 +24,7 @@ CLEAR_EXCITATION = 3  # standard errors, without which a decay is not identified
 def _blocks(objective: Objective, point: Point) -> list[Array]:
     """The places of the free parameters, in groups that do not interact."""
     low, high = objective.bounds()
-    is_free = point.at((point.vector > low.vector) & (point.vector < high.vector))
+    is_free = point.with_vector((point.vector > low.vector) & (point.vector < high.vector))
     is_free.log_decay[:] &= point.children.any(0)
     if not objective.is_separable:
         return [np.flatnonzero(is_free.vector)]
@@ -69,39 +69,39 @@ class _Variances:
         self.point = point
         self.stretch = objective.stretch(point.log_decay)
         # Where a kernel never fades, only its height is known, and not its area.
-        is_slowest = point.log_decay <= objective.log_decays[0]
+        is_slowest = point.log_decay <= objective.log_decay_bounds[0]
         self.never_fades = is_slowest & (not objective.is_decay_fixed)
-        self.of_columns = objective.filled(np.nan)  # with branching in the place of children
-        self.of_children = np.full(objective.num_types, np.nan)  # of each column's sum
+        self.column_variances = objective.filled(np.nan)  # with branching in the place of children
+        self.children_variance = np.full(objective.num_types, np.nan)  # of each column's sum
         self.ratio_gradient = ratio_gradient(objective.branching(point))
-        self.of_ratio = np.nan if self.ratio_gradient is None else 0.0
+        self.ratio_variance = np.nan if self.ratio_gradient is None else 0.0
 
     def add(self, block: Array, root: Array) -> None:
         known = len(self.stretch)
         rows, types = np.divmod(block, known)
-        of_ratio = np.zeros(len(block))
-        self.of_columns.vector[block] = np.square(root).sum(1)
+        ratio_root = np.zeros(len(block))
+        self.column_variances.vector[block] = np.square(root).sum(1)
         is_child = (rows >= 1) & (rows <= known)
         for k in np.unique(types[is_child]):
             sources = rows[is_child & (types == k)] - 1
-            of_children = root[is_child & (types == k)]
-            of_log_decay = root[(rows == known + 1) & (types == k)].sum(0)
-            of_stretch = (np.nan if self.never_fades[k] else 1 - self.stretch[k]) * of_log_decay
+            children_root = root[is_child & (types == k)]
+            log_decay_root = root[(rows == known + 1) & (types == k)].sum(0)
+            stretch_root = (np.nan if self.never_fades[k] else 1 - self.stretch[k]) * log_decay_root
             children = self.point.children[sources, k]
-            of_branching = self.stretch[k] * of_children + np.outer(children, of_stretch)
-            self.of_columns.children[sources, k] = np.square(of_branching).sum(1)
-            self.of_children[k] = np.square(of_children.sum(0)).sum()
+            branching_root = self.stretch[k] * children_root + np.outer(children, stretch_root)
+            self.column_variances.children[sources, k] = np.square(branching_root).sum(1)
+            self.children_variance[k] = np.square(children_root.sum(0)).sum()
             if self.ratio_gradient is not None:
                 slopes = self.ratio_gradient[sources, k]
                 matters = np.abs(slopes) > 1e-12
-                of_ratio += slopes[matters] @ of_branching[matters]
-        self.of_ratio += np.square(of_ratio).sum()
+                ratio_root += slopes[matters] @ branching_root[matters]
+        self.ratio_variance += np.square(ratio_root).sum()
 
     def standard_errors(self) -> StandardErrors:
-        errors = self.point.at(np.sqrt(self.of_columns.vector))
-        is_excited = self.point.children.sum(0) > CLEAR_EXCITATION * np.sqrt(self.of_children)
-        of_decay = np.where(is_excited, errors.log_decay * np.exp(self.point.log_decay), np.nan)
-        parts = (errors.base, errors.children, of_decay, np.sqrt(self.of_ratio))
+        errors = self.point.with_vector(np.sqrt(self.column_variances.vector))
+        is_excited = self.point.children.sum(0) > CLEAR_EXCITATION * np.sqrt(self.children_variance)
+        decay_errors = np.where(is_excited, errors.log_decay * np.exp(self.point.log_decay), np.nan)
+        parts = (errors.base, errors.children, decay_errors, np.sqrt(self.ratio_variance))
         return StandardErrors(*(torch.tensor(np.where(x > 0, x, np.inf)).float() for x in parts))
 
 

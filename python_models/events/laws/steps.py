@@ -1,5 +1,6 @@
 """A piecewise constant intensity. Its integral and mean are closed forms."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 
@@ -10,8 +11,8 @@ import tppkernels as tk
 from python_models import devices
 from python_models.events.laws.base import Law, flat_start
 from python_models.fused import chain
-from tppkernels.ops.rowwise.stages import Stage, Steps
-from tppkernels.ops.rowwise.steps import exposure, piece_of, widths
+from tppkernels.ops.rowwise.piecewise import exposure, piece_of, widths
+from tppkernels.ops.rowwise.stages import PiecewiseHazard, Stage
 from tppkernels.ops.runtime import backends
 
 
@@ -38,30 +39,15 @@ def draw_types(log_mix: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 class StepsLaw(Law):
-    """`knots` [P] from 0; `log_totals` [..., P]; `log_mix` maps pieces [..., Q] to [..., Q, K].
-
-    With `through`, the tensor given is what these stages turn into the `log_totals`. They run when
-    those are needed, and so can share a kernel with the likelihood.
-    """
+    """`knots` [P] from 0; `log_totals` [..., P]; `log_mix` maps pieces [..., Q] to [..., Q, K]."""
 
     closed_form = True
 
     def __init__(
-        self,
-        knots: Tensor,
-        log_totals: Tensor,
-        log_mix: Callable[[Tensor], Tensor],
-        through: Sequence[Stage] = (),
+        self, knots: Tensor, log_totals: Tensor, log_mix: Callable[[Tensor], Tensor]
     ) -> None:
         super().__init__(log_totals[..., 0])
-        self.knots = knots
-        self.log_mix = log_mix
-        self._source = log_totals
-        self._through = through
-
-    @functools.cached_property
-    def log_totals(self) -> Tensor:
-        return chain(self._source, *self._through)
+        self.knots, self.log_totals, self.log_mix = knots, log_totals, log_mix
 
     def with_mix_scaled(self, log_factors: Tensor) -> "StepsLaw":
         """The same total rates, with each type's share scaled by `log_factors` [..., K]."""
@@ -69,7 +55,9 @@ class StepsLaw(Law):
         def log_mix(piece: Tensor) -> Tensor:
             return (self.log_mix(piece) + log_factors[..., None, :]).log_softmax(-1)
 
-        return StepsLaw(self.knots, self._source, log_mix, self._through).with_terms_of(self)
+        scaled = copy.copy(self)
+        scaled.log_mix = log_mix
+        return scaled
 
     def log_rates(self, tau: Tensor) -> Tensor:
         piece = piece_of(self.knots, tau)
@@ -77,14 +65,6 @@ class StepsLaw(Law):
 
     def integral(self, tau: Tensor) -> Tensor:
         return (self.log_totals.exp() * exposure(self.knots, tau)).sum(-1)
-
-    def log_rates_and_integral(self, tau: Tensor) -> tuple[Tensor, Tensor]:
-        is_plain = tau.dtype == self.knots.dtype == torch.float32 and not tau.requires_grad
-        if not self._through or not (is_plain and backends.cpu_serves(self._source)):
-            return super().log_rates_and_integral(tau)
-        log_total, integral = chain(self._source, *self._through, Steps(self.knots, tau)).unbind(-1)
-        log_mix = self.log_mix(piece_of(self.knots, tau[..., None])).squeeze(-2)
-        return log_total[..., None] + log_mix, integral
 
     def jumps(self) -> Tensor:
         return self.knots.expand(*self.like.shape, -1)
@@ -112,3 +92,36 @@ class StepsLaw(Law):
         gaps = gaps.view(*self.like.shape, 1)
         piece = torch.bucketize(gaps, self.knots[1:], right=True)
         return gaps[..., 0], draw_types(self.log_mix(piece), generator)[..., 0]
+
+
+class StagedStepsLaw(StepsLaw):
+    """Its `log_totals` are `source` after the `stages`, which so can share the likelihood's kernel."""
+
+    def __init__(
+        self,
+        knots: Tensor,
+        source: Tensor,
+        stages: Sequence[Stage],
+        log_mix: Callable[[Tensor], Tensor],
+    ) -> None:
+        Law.__init__(self, source[..., 0])
+        self.knots = knots
+        self.log_mix = log_mix
+        self._source = source
+        self._stages = stages
+        self._has_grad = torch.is_grad_enabled()
+
+    @functools.cached_property
+    def log_totals(self) -> Tensor:  # type: ignore[override]
+        with torch.set_grad_enabled(self._has_grad):
+            return chain(self._source, *self._stages)
+
+    def log_rates_and_integral(self, tau: Tensor) -> tuple[Tensor, Tensor]:
+        has_totals = "log_totals" in vars(self)
+        is_plain = tau.dtype == self.knots.dtype == torch.float32 and not tau.requires_grad
+        if has_totals or not is_plain or not backends.cpu_serves(self._source):
+            return super().log_rates_and_integral(tau)
+        both = chain(self._source, *self._stages, PiecewiseHazard(self.knots, tau))
+        log_total, integral = both.unbind(-1)
+        log_mix = self.log_mix(piece_of(self.knots, tau[..., None])).squeeze(-2)
+        return log_total[..., None] + log_mix, integral

@@ -18,7 +18,7 @@ from python_models.events.parts.repeats import RepeatLaw, Standing
 from python_models.events.parts.starting import UntrainedLaw
 from python_models.events.parts.traits import traits_of
 from python_models.events.scope import Scope
-from tppkernels.ops.rowwise.steps import exposure, piece_of
+from tppkernels.ops.rowwise.piecewise import exposure, piece_of
 
 MOST_RUNGS = 48
 RUNG_RATIO = 1.3

@@ -7,7 +7,7 @@ from python_models.data.sequences import AMOUNT
 from python_models.data.statistics import EventStatistics
 from python_models.events.laws.steps import blur
 from python_models.events.scope import Scope
-from python_models.fused import adding, chain
+from python_models.fused import add_embedding, chain
 from tppkernels.ops.rowwise.stages import Lookup
 
 FEATURE_DROPOUT = 0.15  # future events lack most features, so the model must learn to do without
@@ -92,5 +92,5 @@ class EventEmbedding(nn.Module):
         blurred = scope.unchanging(pieces, lambda: self.blur @ pieces.weight)
         # A first event has no gap, and gets row 0.
         piece = torch.bucketize(scope.gaps.contiguous(), self.knots, right=True)
-        of_types = adding(self.types, scope.types)
+        of_types = add_embedding(self.types, scope.types)
         return chain(torch.stack(clocks, -1).log1p(), self.clocks, of_types, Lookup(blurred, piece))

@@ -10,7 +10,7 @@ from python_models.data.statistics import EventStatistics
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
-from python_models.events.laws.steps import StepsLaw, blur
+from python_models.events.laws.steps import StagedStepsLaw, blur
 from python_models.events.parts.correction import Correction, head_knots
 from python_models.events.parts.repeats import RepeatLaw
 from python_models.events.parts.starting import UntrainedLaw
@@ -112,18 +112,19 @@ class StepsHead(nn.Module):
 
         def log_mix(piece: Tensor) -> Tensor:
             mixing = Lookup(pieces, piece), Gelu(), self.mix, LogSoftmax()
-            if piece.shape == (*hidden.shape[:-1], 1):
+            is_one_for_each_event = piece.shape == (*hidden.shape[:-1], 1)
+            if is_one_for_each_event:  # then `state` can share the kernel
                 return chain(hidden[..., None, :], self.state, *mixing)
             state = chain(hidden, self.state)[..., None, :]
             return chain(state.expand(*piece.shape, -1), *mixing)
 
         if self.correction is None:
-            law = StepsLaw(self.knots, hidden, log_mix, through=(totals, bounds))
+            law = StagedStepsLaw(self.knots, hidden, [totals, bounds], log_mix)
             law.ending = 0.0 if ending is None else ending
             return law
         ending = torch.zeros_like(hidden[..., 0]) if ending is None else ending
         timing = self.correction(chain(hidden, totals), ending, scope)
-        law = StepsLaw(timing.knots, timing.log_rates, log_mix, through=(bounds,))
+        law = StagedStepsLaw(timing.knots, timing.log_rates, [bounds], log_mix)
         law.ending = timing.ending
         law.penalty = timing.penalty
         return law

@@ -40,7 +40,12 @@ class _Kernel(Generic[Operands]):
     log_normalizer: Tensor  # known after `forward`
 
     def __init__(
-        self, variant: Variant[Operands], backend: str, inputs: Inputs, operands: Operands
+        self,
+        variant: Variant[Operands],
+        backend: str,
+        inputs: Inputs,
+        operands: Operands,
+        joins_grads: bool = False,
     ) -> None:
         self.variant = variant
         self.name = variant.name
@@ -49,7 +54,8 @@ class _Kernel(Generic[Operands]):
         self.fixed_inputs: tuple[Any, ...] = inputs[3:]
         self.fixed_operands = operands[variant.learned :]
         self.version = _version(inputs)
-        self.joins_grads = False  # an op's results must not share memory
+        # Only a direct call may, since the results of a registered op must not share memory.
+        self.joins_grads = joins_grads
 
     def _arguments(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Operands]:
         q, k, v, *learned = tensors
@@ -185,8 +191,9 @@ class FusedAttention(Generic[Operands]):
         if not call.is_eager:
             return self.op(call.backend, q, k, v, *inputs[3:], *operands)
         # The registered op's autograd wrapper costs as much as a small attention does.
-        kernel = _Kernel(self.variant, call.backend, inputs, operands)
-        kernel.joins_grads = call.backend == "cpu"
+        kernel = _Kernel(
+            self.variant, call.backend, inputs, operands, joins_grads=call.backend == "cpu"
+        )
         if pending is not None:
             out = pending.passed_to(kernel, q, k, v, uses=self.variant.learned)
         else:

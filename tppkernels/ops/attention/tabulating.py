@@ -43,9 +43,11 @@ class _Kernel(Generic[Operands]):
         self.networks = Networks([x.contiguous() for x in parameters], names, log_lag)
         self.others = dict(zip(attention.others, others, strict=True))
         self.signed: bool = self.others["signed"]
-        self.types = {"types": self.others["key_types"].contiguous()}
-        if self.others.get("query_types", self.others["key_types"]) is not self.others["key_types"]:
-            self.types["query_types"] = self.others["query_types"].contiguous()
+        key_types = self.others["key_types"]
+        query_types = self.others.get("query_types", key_types)
+        self.types = {"types": key_types.contiguous()}  # by the names that errors give them
+        if query_types is not key_types:
+            self.types["query_types"] = query_types.contiguous()
         self.occurring = tuple([x for x in self.types.values() if x.numel()])
 
     @property
@@ -191,11 +193,13 @@ class TabulatingAttention(FusedAttention[Operands]):
     def _differentiate_networks(
         self, ctx: _OpContext, grad: Tensor, *_: object
     ) -> tuple[object, ...]:
-        saved = iter(ctx.saved_tensors)
-        results = [next(saved) for _ in _Results._fields]
-        pairs = zip(ctx.constants, saved, strict=False)  # it leaves the parameters in `saved`
+        saved = ctx.saved_tensors
+        after_results = len(_Results._fields)
+        after_arguments = after_results + len(ctx.constants)
+        results = saved[:after_results]
+        pairs = zip(ctx.constants, saved[after_results:after_arguments], strict=True)
         arguments: list[object] = [constant if x is None else x for constant, x in pairs]
-        arguments[_INPUTS] = list(saved)
+        arguments[_INPUTS] = list(saved[after_arguments:])
         grads: Sequence[Tensor | None]
         if torch.is_grad_enabled() or modes.is_eager(grad):
             kernel = self._after_forward([*results, *arguments])

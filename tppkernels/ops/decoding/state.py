@@ -29,7 +29,9 @@ class State(NamedTuple, Generic[Operands]):
     rule: Rule[Operands]
     history: MarkedKeys  # right-padded
     lengths: Tensor  # [B] int64
-    drawn: MarkedKeys  # the futures' events: event n of future s is at n S + s, but see cpu.py
+    # The futures' events. Event n of future s is at n S + s, except for the CPU kernel, which reads
+    # the same room as [vectors of futures, steps, channels, lanes].
+    drawn: MarkedKeys
     window: int
 
 

@@ -16,9 +16,9 @@ from tppkernels.ops.rowwise.stages import (
     LogSoftmax,
     Lookup,
     Norm,
+    PiecewiseHazard,
     Residual,
     Stage,
-    Steps,
     reference,
 )
 from tppkernels.ops.runtime import autograd, native
@@ -27,7 +27,7 @@ MAX_WIDTH = 256  # wider layers are better off as PyTorch's own products
 MAX_DIMS = 5
 
 # `Stage::Kind` in csrc/rowwise/args.h
-LINEAR, NORM, GELU, DROP, ADD, LOOKUP, LOG_SOFTMAX, CLAMP, STEPS, FORK, JOIN = range(11)
+LINEAR, NORM, GELU, DROP, ADD, LOOKUP, LOG_SOFTMAX, CLAMP, PIECEWISE_HAZARD, FORK, JOIN = range(11)
 
 
 class _Form(NamedTuple):
@@ -53,9 +53,9 @@ def _take_apart(stage: Layer) -> tuple[_Form, Sequence[Tensor]]:
         return _Form(LOOKUP, (frozen,), (stage.indices.contiguous(),)), [stage.table]
     if isinstance(stage, Clamp):
         return _Form(CLAMP, stage), []
-    if isinstance(stage, Steps):
+    if isinstance(stage, PiecewiseHazard):
         return _Form(
-            STEPS, fixed=(stage.knots.contiguous(), stage.gaps.contiguous()[..., None])
+            PIECEWISE_HAZARD, fixed=(stage.knots.contiguous(), stage.gaps.contiguous()[..., None])
         ), []
     if isinstance(stage, Gelu):
         return _Form(GELU), []
@@ -88,8 +88,8 @@ def _put_together(form: _Form, tensors: Iterator[Tensor]) -> Stage:
         return Lookup(next(tensors), fixed[0], None if settings[0] < 0 else int(settings[0]))
     if kind == CLAMP:
         return Clamp(*settings)
-    if kind == STEPS:
-        return Steps(fixed[0], fixed[1][..., 0])
+    if kind == PIECEWISE_HAZARD:
+        return PiecewiseHazard(fixed[0], fixed[1][..., 0])
     return Gelu() if kind == GELU else LogSoftmax()
 
 
@@ -106,7 +106,7 @@ def _nested(forms: Iterator[_Form], tensors: Iterator[Tensor]) -> list[Stage]:
     return stages
 
 
-class _Kernel:
+class _Kernel(autograd.WithoutOutput):
     """It is given x, and then the tensors of each stage."""
 
     name = "a chain of layers"
@@ -140,6 +140,6 @@ def run(x: Tensor, stages: Sequence[Layer]) -> Tensor:
         tensors += learned
         if form.kind == LINEAR:
             width = learned[0].shape[0]
-        elif form.kind == STEPS:
+        elif form.kind == PIECEWISE_HAZARD:
             width = 2
     return autograd.run(_Kernel(forms, width), *[tensor.contiguous() for tensor in tensors])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tppkernels.ops.rowwise.steps import exposure, piece_of
+from tppkernels.ops.rowwise.piecewise import exposure, piece_of
 
 
 class Linear(NamedTuple):
@@ -73,10 +73,10 @@ class Clamp(NamedTuple):
         return x.clamp(self.low, self.high)
 
 
-class Steps(NamedTuple):
+class PiecewiseHazard(NamedTuple):
     """From each piece's log rate, at most 88, to two values: that at the gap, and the integral up to it."""
 
-    knots: Tensor  # [width]; see steps.py
+    knots: Tensor  # [width]; see piecewise.py
     gaps: Tensor  # [...], finite and not negative. Neither tensor gets a gradient
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class Residual(NamedTuple):
         return x + reference(x, self.branch)
 
 
-Stage = Linear | Norm | Gelu | Drop | Add | Lookup | LogSoftmax | Clamp | Steps | Residual
+Stage = Linear | Norm | Gelu | Drop | Add | Lookup | LogSoftmax | Clamp | PiecewiseHazard | Residual
 
 
 def reference(x: Tensor, stages: Sequence[Layer]) -> Tensor:

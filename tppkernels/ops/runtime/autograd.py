@@ -23,6 +23,10 @@ class Kernel(Protocol):
         """`forward` in plain PyTorch."""
 
 
+class WithoutOutput:
+    """The base of a kernel whose backward pass is given no real output, which may so be changed."""
+
+
 class _Context(Protocol):
     kernel: Kernel
     saved_tensors: tuple[Tensor, ...]
@@ -146,7 +150,9 @@ class _Forward(torch.autograd.Function):
     def forward(ctx: _Context, kernel: Kernel, *inputs: Tensor) -> Tensor:
         output = kernel.forward(*inputs)
         ctx.kernel = kernel
-        ctx.save_for_backward(output, *inputs)
+        ctx.save_for_backward(
+            output.new_empty(0) if isinstance(kernel, WithoutOutput) else output, *inputs
+        )
         return output
 
     @staticmethod
