@@ -1,7 +1,8 @@
 """Transformer parts that event and series models share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +14,8 @@ from tppkernels.layers.projections import Projections
 from tppkernels.ops.rowwise.stages import Add, Residual
 
 
-class ByHeads(NamedTuple):
+@dataclass(frozen=True)
+class ByHeads:
     """Calls an attention between its linear maps, so that a block can fuse those with their neighbours."""
 
     attend_heads: Callable[[Projections, Tensor, Tensor, Tensor], Tensor]  # from q, k and v

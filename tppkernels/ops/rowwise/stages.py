@@ -1,7 +1,7 @@
 """What a row can go through. Each stage is its own reference: [..., width] -> [..., width']."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -85,7 +85,10 @@ class PiecewiseHazard(NamedTuple):
         return torch.cat([log_rate, integral], -1)
 
 
-Layer = Callable[[Tensor], Tensor]
+class Layer(Protocol):
+    """A stage, a module or a function."""
+
+    def __call__(self, x: Tensor, /) -> Tensor: ...
 
 
 class Residual(NamedTuple):
