@@ -10,6 +10,7 @@ import pandas as pd
 from torch import Tensor
 
 from python_models import text
+from python_models.data.originals import by_name
 from python_models.data.sequences import Array
 from python_models.errors import InputError
 from python_models.events.hawkes.branching import branching_ratio
@@ -40,6 +41,7 @@ class ParametersJson(TypedDict):
 class HawkesParameters:
     """rate_k(t) = base[k] + sum over t_j < t of excitation[c_j, k] decay[k] exp(-decay[k] (t - t_j))
 
+    Types are named by text, or by integers if all of them are.
     Each `_error` is a standard error, and NaN where there is none: docs/hawkes.md says when.
 
     Attributes:
@@ -83,7 +85,7 @@ class HawkesParameters:
     def as_json(self) -> ParametersJson:
         def of_types(values: pd.Series, errors: pd.Series) -> list[Estimate]:
             rows = zip(values.index, values, errors, strict=True)
-            return [{"type": name, **_estimate(value, error)} for name, value, error in rows]
+            return [{"type": str(name), **_estimate(value, error)} for name, value, error in rows]
 
         return ParametersJson(
             time_unit=self.time_unit,
@@ -91,7 +93,7 @@ class HawkesParameters:
             base=of_types(self.base, self.base_error),
             decay=of_types(self.decay, self.decay_error),
             excitation=[
-                {"source": source, "type": name, **_estimate(value, error)}
+                {"source": str(source), "type": str(name), **_estimate(value, error)}
                 for source, name, value, error in self.by_pair().itertuples(index=False)
             ],
             notes=self.notes,
@@ -131,7 +133,7 @@ def _estimate(value: float, error: float) -> Estimate:
 def _cells(rows: pd.DataFrame) -> list[list[str]]:
     header = ["standard error" if name.endswith("_error") else name for name in rows.columns]
     cells = [
-        [x if isinstance(x, str) else text.cell(_known(x)) for x in row]
+        [text.cell(_known(x)) if isinstance(x, float) else str(x) for x in row]
         for row in rows[:MOST_SHOWN].itertuples(index=False)
     ]
     if len(rows) > MOST_SHOWN:
@@ -140,7 +142,7 @@ def _cells(rows: pd.DataFrame) -> list[list[str]]:
 
 
 def _named(which: pd.Series) -> str:
-    names = [repr(name) for name in which.index[which]]
+    names = [repr(name) for name in which.index[which].tolist()]
     more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
     return ", ".join(names[:MOST_NAMED]) + more
 
@@ -182,7 +184,10 @@ def _notes_on_meaning(found: HawkesParameters, run: Trained) -> Iterator[str]:
             "that are short or differ in their rates, can look like that."
         )
     if run.model.can_end:
-        yield "Sequences can end. The parameters are those of one that goes on."
+        yield (
+            "Some silences are long, so the model allows that sequences can end (the setting "
+            "endings=false forbids it). The parameters are those of one that goes on."
+        )
     if not record.calendar.flat:
         yield "Time runs on the calendar's clock, so base rates and decays are means over the week."
     if record.tick is not None and (fast := found.decay * record.tick.size > 1).any():
@@ -215,7 +220,7 @@ def parameters(run: Trained) -> HawkesParameters:
             f"{run.name} is of {run.manifest.model}; only `model='hawkes'` has parameters to read"
         )
     vocabulary = run.manifest.data.vocabulary
-    types = pd.Index(vocabulary["types"], name="type")
+    types = pd.Index(by_name(vocabulary["types"]), name="type")
     sources = types.rename("source")
     unit = model.statistics.mean_gap
     process = model.process()

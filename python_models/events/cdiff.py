@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import tppkernels as tk
 from python_models import devices
-from python_models.blocks import PlainAttention, Transformer, sinusoids
+from python_models.blocks import PlainAttention, Transformer, check_heads, sinusoids
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import EventModel, Prediction, Step, TransformerSettings
@@ -85,6 +85,7 @@ class CDiff(EventModel):
         s, known, unit = settings, statistics.num_types, statistics.mean_gap
         self.span = s.length
         self.embedding = EventEmbedding(statistics, s.d_model, 16)
+        check_heads(s.d_model, s.heads)
         layers = [tk.HawkesAttention(s.d_model, s.heads, known + 1) for _ in range(s.layers)]
         self.encoder = Transformer(layers, s.d_model, s.d_hidden, s.dropout)
         self.box_cox = BoxCox(

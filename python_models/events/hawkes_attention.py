@@ -7,7 +7,13 @@ from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.blocks import EventGSMAttention, PlainAttention, Transformer, sinusoids
+from python_models.blocks import (
+    EventGSMAttention,
+    PlainAttention,
+    Transformer,
+    check_heads,
+    sinusoids,
+)
 from python_models.data.sequences import Sequences
 from python_models.events.base import IntensityModel, TransformerSettings, Window
 from python_models.events.laws.base import Law
@@ -60,6 +66,7 @@ class HawkesAttentionModel(IntensityModel):
         super().__init__(settings, statistics)
         s = settings
         width = settings.d_model
+        check_heads(width, s.heads, s.head_dim)
         self.embedding = EventEmbedding(statistics, width, s.pieces * s.gap_embedding)
         self.encoder = Transformer(
             [self._attention() for _ in range(s.layers)], width, s.d_hidden, s.dropout

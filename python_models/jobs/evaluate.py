@@ -45,7 +45,9 @@ def _score_events(
     model = run.model
     sequences = _part(datasets.on_model_clock(run, data), part)
     if not sequences.count:
-        raise InputError(f"the {part} split has no event to score")
+        raise InputError(
+            f"the {part} split has no event to score. Give other `data`, or fit with another `split`."
+        )
     result = next_event.score(model, sequences, batch_size)
     real = data.on_model_clock()
     train, statistics = real.splits["train"], _trivial_statistics(run, real)

@@ -8,7 +8,14 @@ from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.blocks import Block, PlainAttention, Transformer, sinusoids, start_small
+from python_models.blocks import (
+    Block,
+    PlainAttention,
+    Transformer,
+    check_heads,
+    sinusoids,
+    start_small,
+)
 from python_models.data.series.dataset import SeriesStatistics
 from python_models.series.base import SeriesModel, SeriesSettings, Window
 from python_models.settings import Depth, Fraction, Width
@@ -58,6 +65,7 @@ class GSMTransformer(SeriesModel):
     def __init__(self, settings: GSMTransformerSettings, statistics: SeriesStatistics) -> None:
         super().__init__(settings, statistics)
         s, width, length = settings, settings.d_model, statistics.lookback
+        check_heads(width, s.heads)
         kernel = s.model_dump(
             include={"mode", "activation", "stationary", "frequency", "lengthscale", "weight"}
         )

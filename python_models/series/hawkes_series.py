@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.blocks import Transformer, start_small
+from python_models.blocks import Transformer, check_heads, start_small
 from python_models.data.series.dataset import SeriesData, SeriesStatistics
 from python_models.fused import Dropout
 from python_models.series.base import SeriesModel, SeriesSettings, Window
@@ -36,6 +36,7 @@ class HawkesSeries(SeriesModel):
         self.patch = min(s.patch, statistics.lookback)
         self.tokens = statistics.lookback // self.patch
         options = s.model_dump(include={"phi_width", "phi_depth"})
+        check_heads(width, s.heads)
         layers = [
             tk.HawkesAttention(
                 width,

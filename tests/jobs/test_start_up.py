@@ -51,7 +51,7 @@ run("forecast", "run", "--events", "1", "--samples", "2", "--out", "next.csv")
 
 
 def test_a_dotted_name_needs_no_import_of_its_own():
-    code = "import python_models\nprint(python_models.training.run.Run, python_models.model.Model)"
+    code = "import python_models\nprint(python_models.training.run.Manifest, python_models.model.Model)"
     assert run_python(code).stdout.count("<class") == 2
 
 

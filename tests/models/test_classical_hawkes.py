@@ -207,6 +207,24 @@ def test_new_types_in_a_continued_run_count_by_their_time(run):
     assert loss < total_loss(run.model, train) / train.count
 
 
+def test_one_event_of_a_rare_type_hides_no_other_decay():
+    log = simulated(40, 150)
+    log.loc[log.index[log["time"].diff().between(0, 0.01)][0] - 1, "type"] = "rare"
+    found = fit(log).parameters()
+    assert found.excitation_error.loc["rare"].max() > 0.5
+    assert found.decay_error[NAMES].notna().all()
+
+
+def test_integer_types_stay_integers():
+    log = simulated(20, 30)
+    found = fit(
+        log.assign(type=log["type"].map(dict(zip(NAMES, [10, 2, -1], strict=True))))
+    ).parameters()
+    assert set(found.base.index) == {10, 2, -1}
+    assert {row["type"] for row in found.as_json()["base"]} == {"10", "2", "-1"}
+    assert "\n10 " in repr(found)
+
+
 class Penalised(Hawkes):
     def __init__(self, *arguments):
         super().__init__(*arguments)

@@ -72,7 +72,8 @@ class _Variances:
         is_slowest = point.log_decay <= objective.log_decay_bounds[0]
         self.never_fades = is_slowest & (not objective.is_decay_fixed)
         self.column_variances = objective.filled(np.nan)  # with branching in the place of children
-        self.children_variance = np.full(objective.num_types, np.nan)  # of each column's sum
+        self.source_counts = objective.source_counts
+        self.offspring_variance = np.full(objective.num_types, np.nan)  # of all that is set off
         self.ratio_gradient = ratio_gradient(objective.branching(point))
         self.ratio_variance = np.nan if self.ratio_gradient is None else 0.0
 
@@ -90,7 +91,8 @@ class _Variances:
             children = self.point.children[sources, k]
             branching_root = self.stretch[k] * children_root + np.outer(children, stretch_root)
             self.column_variances.children[sources, k] = np.square(branching_root).sum(1)
-            self.children_variance[k] = np.square(children_root.sum(0)).sum()
+            offspring_root = self.source_counts[sources] @ children_root
+            self.offspring_variance[k] = np.square(offspring_root).sum()
             if self.ratio_gradient is not None:
                 slopes = self.ratio_gradient[sources, k]
                 matters = np.abs(slopes) > 1e-12
@@ -99,7 +101,8 @@ class _Variances:
 
     def standard_errors(self) -> StandardErrors:
         errors = self.point.with_vector(np.sqrt(self.column_variances.vector))
-        is_excited = self.point.children.sum(0) > CLEAR_EXCITATION * np.sqrt(self.children_variance)
+        offspring = self.source_counts @ self.point.children
+        is_excited = offspring > CLEAR_EXCITATION * np.sqrt(self.offspring_variance)
         decay_errors = np.where(is_excited, errors.log_decay * np.exp(self.point.log_decay), np.nan)
         parts = (errors.base, errors.children, decay_errors, np.sqrt(self.ratio_variance))
         return StandardErrors(*(torch.tensor(np.where(x > 0, x, np.inf)).float() for x in parts))

@@ -17,9 +17,10 @@ def whole_of(parts: Sequence[Tensor]) -> Tensor | None:
     batch, _, length, dim = first.shape
     channels = dim * sum([part.shape[1] for part in parts])
     strides = (length * channels, dim, channels, 1)
+    storage = first.untyped_storage()
     offset = first.storage_offset()
     for part in parts:
-        is_next = torch._C._is_alias_of(part, first) and part.storage_offset() == offset
+        is_next = part.untyped_storage() is storage and part.storage_offset() == offset
         has_its_rows = part.shape == (batch, part.shape[1], length, dim)
         if not (is_next and has_its_rows and part.stride() == strides):
             return None
