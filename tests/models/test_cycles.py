@@ -78,3 +78,19 @@ def test_panels_find_a_window_however_narrow():
 
 def only_the_first_of_two_types(pieces):
     return torch.tensor([1.0, 0.0]).log().expand(*pieces.shape, 2)
+
+
+def test_the_likelihood_has_the_windows_rates_and_integral():
+    def log_mix(piece):
+        return torch.full((*piece.shape, 2), 0.5).log()
+
+    steps = StepsLaw(torch.zeros(1), torch.zeros(2, 1), log_mix)
+    window = (
+        torch.full((2, 1), 1.0),
+        torch.full((2, 1), 3.0),
+        torch.tensor([4.0]),
+        torch.tensor([1]),
+    )
+    log_rates, integral = WindowsLaw(steps, *window).log_rates_and_integral(torch.tensor([2, 5.0]))
+    assert_near(log_rates.exp(), torch.tensor([[0.5, 4.5], [0.5, 0.5]]), 1e-6)
+    assert_near(integral, torch.tensor([2 + 4, 5 + 8.0]), 1e-6)
