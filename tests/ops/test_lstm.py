@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from tests.helpers import assert_near
 from tppkernels.ops.lstm import cpu, reference
@@ -59,3 +60,14 @@ def test_saturated_gates(isa):
 def test_the_kernel_refuses_a_start_of_another_batch():
     with pytest.raises(ValueError, match="cannot take start"):
         cpu.lstm(torch.ones(3, 2, 3), weights_for(3, 4), State(*torch.ones(2, 2, 4)))
+
+
+def test_checkpointing_rebuilds_the_gates():
+    x = torch.randn(3, 9, 5, requires_grad=True)
+    weights = weights_for(5, 4)
+
+    def run(x):
+        return cpu.lstm(x, weights).hidden
+
+    outs = run(x), checkpoint(run, x, use_reentrant=False)
+    assert torch.equal(*(torch.autograd.grad(out.square().sum(), x)[0] for out in outs))

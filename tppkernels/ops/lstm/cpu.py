@@ -1,5 +1,7 @@
 """Launches csrc/lstm. At the models' widths, PyTorch's LSTM spends most of its time on overhead."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,40 +12,59 @@ from tppkernels.ops.runtime import autograd, native
 MAX_WIDTH = 128  # of the inputs and of the state; wider ones are better off with PyTorch's
 
 
+class _Arguments(NamedTuple):
+    x: Tensor
+    of_inputs: Tensor
+    of_hidden: Tensor
+    bias: Tensor
+    # Room that the forward pass fills. Autograd holds it, so that hooks on saved tensors see it.
+    cells: Tensor
+    gates: Tensor  # empty if no backward pass follows
+
+    @property
+    def learned(self) -> tuple[Tensor, ...]:
+        return self[:4]
+
+
 class _Kernel:
-    """It is given x and the weights."""
+    """It is given the `_Arguments`."""
 
     name = "an LSTM"
-    cells: Tensor  # known after `forward`
 
-    def __init__(self, start: State | None, gates: Tensor | None) -> None:
+    def __init__(self, start: State | None) -> None:
         self.start = start
-        self.gates = gates  # room for what the backward pass needs
 
     def forward(self, *tensors: Tensor) -> Tensor:
-        x, _, of_hidden, _ = tensors
-        hidden = x.new_empty(*x.shape[:2], of_hidden.shape[1])
-        self.cells = torch.empty_like(hidden)
-        self._launch(tensors, hidden, None, ())
+        arguments = _Arguments(*tensors)
+        hidden = torch.empty_like(arguments.cells)
+        self._launch(arguments, hidden, None, ())
         return hidden
 
     def backward(self, grad: Tensor, output: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        grads = tuple(map(torch.empty_like, tensors))
-        self._launch(tensors, output, grad.contiguous(), grads)
-        return grads
+        arguments = _Arguments(*tensors)
+        grads = tuple(map(torch.empty_like, arguments.learned))
+        self._launch(arguments, output, grad.contiguous(), grads)
+        unread = grad.new_empty(0)  # the room asks for no gradient
+        return *grads, unread, unread
 
     def _launch(
-        self,
-        tensors: tuple[Tensor, ...],
-        hidden: Tensor,
-        grad: Tensor | None,
-        grads: tuple[Tensor, ...],
+        self, arguments: _Arguments, hidden: Tensor, grad: Tensor | None, grads: tuple[Tensor, ...]
     ) -> None:
-        machine = native.machine()
-        native.cpu().lstm(machine, tensors, self.start, hidden, self.cells, self.gates, grad, grads)
+        gates = arguments.gates if arguments.gates.numel() else None
+        native.cpu().lstm(
+            native.machine(),
+            arguments.learned,
+            self.start,
+            hidden,
+            arguments.cells,
+            gates,
+            grad,
+            grads,
+        )
 
     def reference(self, *tensors: Tensor) -> Tensor:
-        return reference.lstm(tensors[0], Weights(*tensors[1:]), self.start).hidden
+        x, *weights = _Arguments(*tensors).learned
+        return reference.lstm(x, Weights(*weights), self.start).hidden
 
 
 def lstm(x: Tensor, weights: Weights, start: State | None = None) -> State:
@@ -53,7 +74,7 @@ def lstm(x: Tensor, weights: Weights, start: State | None = None) -> State:
     """
     if start is not None:
         start = State(start.hidden.contiguous(), start.cells.contiguous())
-    gates = x.new_empty(*x.shape[:2], len(weights.bias)) if torch.is_grad_enabled() else None
-    kernel = _Kernel(start, gates)
-    hidden = autograd.run(kernel, *[tensor.contiguous() for tensor in (x, *weights)])
-    return State(hidden, kernel.cells)
+    cells = x.new_empty(*x.shape[:2], weights.of_hidden.shape[1])
+    gates = x.new_empty(*x.shape[:2], len(weights.bias) if torch.is_grad_enabled() else 0)
+    learned = [tensor.contiguous() for tensor in (x, *weights)]
+    return State(autograd.run(_Kernel(start), *learned, cells, gates), cells)
