@@ -67,22 +67,30 @@ class WorkQueue {
 
   template <class Body>
   void drain(i64 worker, Body body) {
-    for (std::size_t n = 0; n < shares_.size(); ++n) {
-      Share& share = shares_[(worker + n) % shares_.size()];
-      for (i64 first; (first = share.take(run_)) < share.end;) {
-        const i64 end = std::min(first + run_, share.end);
-        for (i64 item = first; item < end; ++item) body(item);
-      }
+    for (Run run = take(worker); run.first < run.end; run = take(worker)) {
+      for (i64 item = run.first; item < run.end; ++item) body(item);
     }
   }
 
  private:
+  struct Run {
+    i64 first, end;
+  };
+
   struct alignas(64) Share {
     std::atomic<i64> next;
     i64 end;
-
-    i64 take(i64 count) { return next.fetch_add(count, std::memory_order_relaxed); }
   };
+
+  // Empty once all is taken. Inlined, its loop would cost the body's inner loops their registers.
+  __attribute__((noinline)) Run take(i64 worker) {
+    for (std::size_t n = 0; n < shares_.size(); ++n) {
+      Share& share = shares_[(worker + n) % shares_.size()];
+      const i64 first = share.next.fetch_add(run_, std::memory_order_relaxed);
+      if (first < share.end) return {first, std::min(first + run_, share.end)};
+    }
+    return {0, 0};
+  }
 
   const i64 run_;
   std::vector<Share> shares_;
