@@ -129,7 +129,7 @@ def test_every_model_fits_forecasts_and_reports(model, cli, log, tmp_path):
     [
         ("fit LOG --out NEW --set d_modle=8", "unknown setting 'd_modle'. Did you mean 'd_model'?"),
         ("fit LOG --out NEW --set layers=0", "layers=0"),
-        ("fit LOG --out NEW --set heads=5", "num_heads=5"),
+        ("fit LOG --out NEW --set heads=5", "a multiple of heads=5"),
         ("fit LOG --out NEW --model hawks", "unknown model 'hawks'"),
         ("fit LOG --out NEW --covariates LOG", "no use of --covariates"),
         ("fit LOG --out NEW --lookback 5", "is for series"),
