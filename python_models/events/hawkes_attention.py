@@ -29,6 +29,8 @@ from python_models.settings import Depth, Fraction, Pieces, Width
 from tppkernels.layers.projections import Projections
 from tppkernels.ops.rowwise.stages import Add
 
+KERNEL_REACH = 50  # in mean gaps: the lags over which a kernel's first units are spread
+
 
 class HawkesAttentionSettings(TransformerSettings):
     head_dim: Width | None = None
@@ -164,6 +166,9 @@ class HawkesAttentionModel(IntensityModel):
 
     def prepare(self, train: Sequences) -> None:
         self.head.prepare(train)
+        for module in self.modules():
+            if isinstance(module, tk.LagKernel) and module.log_lag:
+                module.spread_bends(KERNEL_REACH)
 
     def _corrections(self) -> list[Tensor]:
         """The weights by which the time of the next event departs from the starting law."""

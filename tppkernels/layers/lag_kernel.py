@@ -1,6 +1,7 @@
 """The learned lag kernel of Hawkes attention, and the learned bias of lag-bias attention."""
 
 import itertools
+import math
 from typing import Any
 
 import torch
@@ -9,6 +10,9 @@ from torch import Tensor, nn
 from tppkernels.ops.lag_table.mlp import Mlp
 from tppkernels.ops.lag_table.phi import of_types_by_calling
 from tppkernels.ops.runtime import checks
+
+# How far a unit's input moves over the lags of `spread_bends`. More would need a finer table.
+BEND_STEEPNESS = 4.0
 
 
 class LagKernel(nn.Module):
@@ -61,6 +65,27 @@ class LagKernel(nn.Module):
             bias.uniform_(-bound, bound)
         self.weights[-1].mul_(0.1)
         self.biases[-1].fill_(self.start)
+
+    @torch.no_grad()
+    def spread_bends(self, longest_lag: float) -> None:
+        """Restarts the first layer, so that its units bend at lags spread from 0 to `longest_lag`.
+
+        At the usual random start they all bend near 0, and a peak at a later lag is learned poorly.
+
+        Example:
+            layer = tk.HawkesAttention(64, num_heads=4, num_types=10)
+            layer.phi.spread_bends(50)
+        """
+        checks.number("longest_lag", longest_lag, 1e-6, 1e30)
+        weights = self.weights[0]
+        width = weights.shape[2]
+        reach = math.log1p(longest_lag) if self.log_lag else longest_lag
+        shares = (torch.arange(width, device=weights.device) + 0.5) / width
+        # Each unit faces the nearer end, which keeps its values small.
+        directions = torch.where(shares > 0.5, 1.0, -1.0)
+        slopes = directions * BEND_STEEPNESS / reach
+        weights.copy_(slopes[:, None])
+        self.biases[0].copy_(-slopes * shares * reach)
 
     def forward(self, lags: Tensor) -> Tensor:
         return self._mlp().of_all_types(lags)
