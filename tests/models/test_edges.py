@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 
+from python_models.data.edges import find_edges
 from python_models.data.statistics import EventStatistics
 from python_models.evaluation.next_event import score
 from tests.models.cases import build, random_sequences
@@ -45,6 +46,12 @@ def test_the_likelihood_of_two_narrow_ranges_is_near_the_truth():
 )
 def test_a_smooth_law_has_no_edge(draw):
     assert EventStatistics.of(with_gaps(draw, 400), 1).edges == []
+
+
+def test_an_edge_lies_between_two_ticks_and_not_on_one():
+    gaps = np.random.default_rng(0).integers(20, 31, 6000).astype(float)
+    edges = find_edges(np.sort(gaps), knots=np.zeros(1), grain=1.0)
+    assert edges[0] == pytest.approx(19.5, abs=0.1)
 
 
 def test_the_grain_is_the_clocks_step():
