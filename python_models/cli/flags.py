@@ -24,6 +24,10 @@ Model = Annotated[str | None, Option(help=f"{', '.join(MODELS)}. Default: {DEFAU
 Config = Annotated[str | None, Option(help="Settings in a TOML or JSON file.")]
 Events = Annotated[int | None, Option(help="This many events of each sequence.")]
 Window = Annotated[str | None, Option(help=f"All events within this time. {DURATION_HELP}")]
+Protocol = Annotated[
+    str | None, Option(help="hotpp: T-mAP and OTD of forecasts from many origins.")
+]
+Tolerance = Annotated[str | None, Option(help="Of T-mAP's matches. Default: a fifth of --window.")]
 RunFolder = Annotated[str, Argument(help="A folder that fit wrote.")]
 OtherData = Annotated[str | None, Option(help="Data to use in place of the run's own.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]

@@ -146,12 +146,8 @@ def evaluate(
     run: flags.RunFolder,
     horizon: Annotated[int | None, Option(help="Also forecast the last N events.")] = None,
     window: flags.Window = None,
-    protocol: Annotated[
-        str | None, Option(help="hotpp: T-mAP and OTD of forecasts from many origins.")
-    ] = None,
-    tolerance: Annotated[
-        str | None, Option(help="Of T-mAP's matches. Default: a fifth of --window.")
-    ] = None,
+    protocol: flags.Protocol = None,
+    tolerance: flags.Tolerance = None,
     samples: flags.Samples = None,
     decoder: flags.Decoder = None,
     seed: flags.Seed = 0,
@@ -223,6 +219,9 @@ def compare(
     runs: Annotated[list[str], Argument(help="Runs, or folders of runs.")],
     metric: Annotated[str | None, Option(help="The metric to test and rank by.")] = None,
     horizon: Annotated[int | None, Option(help="Also score forecasts of N events.")] = None,
+    window: flags.Window = None,
+    protocol: flags.Protocol = None,
+    tolerance: flags.Tolerance = None,
     samples: flags.Samples = None,
     markdown: Annotated[bool, Option("--markdown", help="Print Markdown tables.")] = False,
     plot: Annotated[str | None, Option(help="Write the critical-difference plot here.")] = None,
@@ -232,6 +231,7 @@ def compare(
 ) -> None:
     """One table over models, data sets and seeds, with significance tests."""
     options: dict[str, Any] = {"metric": metric, "horizon": horizon, "samples": samples}
+    options |= {"window": window, "protocol": protocol, "tolerance": tolerance}
     result = jobs.compare(runs, plot=plot, overwrite=overwrite, device=device, **options)
     if json:
         output.as_json(result)

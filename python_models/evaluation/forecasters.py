@@ -34,14 +34,16 @@ class HeldOut(NamedTuple):
         return cls(histories, Forecast(times, types, torch.full((len(spans),), events)))
 
 
-class Drawn(NamedTuple):
+class Chunk(NamedTuple):
+    """One forecaster's futures of some of the histories."""
+
     forecaster: str
     rows: Array
     futures: Futures
 
 
 @dataclass(frozen=True)
-class Draws:
+class Sampling:
     """`samples` futures of each history, of `limit` events or else of all within `window`."""
 
     histories: Sequences
@@ -56,12 +58,12 @@ class Draws:
         tick = self.histories.tick
         return np.inf if self.window is None else self.window + (tick.size if tick else 0)
 
-    def of_model(self, model: EventModel) -> Iterator[Drawn]:
+    def of_model(self, model: EventModel) -> Iterator[Chunk]:
         windows = None if self.window is None else np.full(len(self.histories), self._reach)
         for rows, futures in roll_out(
             model, self.histories, self.samples, self.limit, windows, self.seed, processes.share
         ):
-            yield Drawn(MODEL, rows, futures)
+            yield Chunk(MODEL, rows, futures)
 
     def chunks(self) -> list[Array]:
         """This process's rows. The chunks do not depend on the model, nor on the processes."""
@@ -69,14 +71,14 @@ class Draws:
         rows = np.arange(len(self.histories))
         return processes.share(np.split(rows, rows[size::size]))
 
-    def of_trivial(self, markov: ConstantRates) -> Iterator[Drawn]:
+    def of_trivial(self, markov: ConstantRates) -> Iterator[Chunk]:
         for name, sampler in trivial.SAMPLERS.items():
             for rows in self.chunks():
                 rng = np.random.default_rng([self.seed, rows[0]])
                 histories = self.histories[rows]
                 draws = sampler(markov, histories, self.samples, rng)
                 futures = trivial.futures_of(draws, self.limit, self._reach)
-                yield Drawn(name, rows, self._on_ticks(futures, histories, rng))
+                yield Chunk(name, rows, self._on_ticks(futures, histories, rng))
 
     def _on_ticks(
         self, futures: Futures, histories: Sequences, rng: np.random.Generator

@@ -12,7 +12,7 @@ import tppkernels as tk
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.errors import InputError, notify
-from python_models.evaluation.forecasters import MODEL, Draws, HeldOut, Means
+from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling
 from python_models.events.base import EventModel
 from python_models.events.trivial import ConstantRates
 from python_models.forecasting import trivial
@@ -103,13 +103,13 @@ def score(
     if misfit := misfit_of_costs(statistics.mean_gap):
         notify(misfit)
     limit = events if window is None else request.max_events
-    draws = Draws(histories, request.samples, limit, request.seed, window)
+    sampling = Sampling(histories, request.samples, limit, request.seed, window)
     # In a window, the length is part of what is scored, so the consensus chooses it.
     decoder = "free" if window is not None and request.decoder == "consensus" else request.decoder
     length = None if window else events
 
     means = Means()
-    for rows in draws.chunks():
+    for rows in sampling.chunks():
         true = truth.of(rows)
         guesses = {
             "markov": trivial.likeliest(markov, histories[rows], limit),
@@ -118,8 +118,10 @@ def score(
         }
         for name, guess in guesses.items():
             means.add(name, _errors(guess, true, window, statistics))
-    of_trivial = replace(draws, limit=min(limit, MOST_TRIVIAL_EVENTS * events)).of_trivial(markov)
-    for name, rows, futures in itertools.chain(draws.of_model(model), of_trivial):
+    of_trivial = replace(sampling, limit=min(limit, MOST_TRIVIAL_EVENTS * events)).of_trivial(
+        markov
+    )
+    for name, rows, futures in itertools.chain(sampling.of_model(model), of_trivial):
         guess = decode(futures, decoder, length, CONSENSUS_COST, statistics.num_types)
         means.add(name, _errors(guess, truth.of(rows), window, statistics))
         if window is None:

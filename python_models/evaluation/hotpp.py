@@ -14,13 +14,13 @@ from python_models.data.durations import Length, read_duration
 from python_models.data.sequences import Sequences, ranges
 from python_models.errors import InputError
 from python_models.evaluation import t_map
-from python_models.evaluation.forecasters import MODEL, Draws, HeldOut, Means
+from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling
 from python_models.events.base import EventModel
-from python_models.events.baselines.detpp import DeTPP
+from python_models.events.event_model import ScoredSlots
 from python_models.events.trivial import ConstantRates
 from python_models.forecasting.decoders import decode
 from python_models.forecasting.request import MAX_SAMPLES
-from python_models.forecasting.slots import ScoredSlots, slots_of
+from python_models.forecasting.slots import slots_of
 from python_models.settings import Record, parse
 from python_models.training import processes
 
@@ -78,13 +78,9 @@ def origins(sequences: Sequences) -> HeldOut:
 
 
 @torch.no_grad()
-def _own_slots(model: DeTPP, histories: Sequences) -> ScoredSlots:
-    batch = model.histories(histories).batch().to(model.device)
-    slots = model.slots(batch)
-    last = batch.last_times
-    arrivals = batch.calendar.to_real(last + slots.times * model.statistics.mean_gap)
-    scores = slots.log_odds.sigmoid()[..., None] * slots.log_shares.exp()
-    return ScoredSlots((arrivals - batch.calendar.to_real(last)).cpu(), scores.cpu())
+def _proposed_by(model: EventModel, histories: Sequences, window: float) -> ScoredSlots | None:
+    slots = model.scored_slots(model.histories(histories).batch().to(model.device), window)
+    return None if slots is None else ScoredSlots(slots.times.cpu(), slots.scores.cpu())
 
 
 def score(
@@ -93,14 +89,15 @@ def score(
     """The model's scores, and those of the trivial samplers."""
     histories, truth = origins(sequences)
     num_types = model.statistics.num_types
-    draws = Draws(histories, protocol.samples, TRUE_EVENTS, protocol.seed)
+    sampling = Sampling(histories, protocol.samples, TRUE_EVENTS, protocol.seed)
     means = Means()
     rankings: dict[str, list[list[t_map.Ranking]]] = defaultdict(list)
-    for name, rows, futures in itertools.chain(draws.of_model(model), draws.of_trivial(markov)):
+    for name, rows, futures in itertools.chain(
+        sampling.of_model(model), sampling.of_trivial(markov)
+    ):
         true = truth.of(rows)
-        if name == MODEL and isinstance(model, DeTPP) and model.horizon >= protocol.window:
-            slots = _own_slots(model, histories[rows])
-        else:
+        slots = _proposed_by(model, histories[rows], protocol.window) if name == MODEL else None
+        if slots is None:
             slots = slots_of(futures, protocol.window, protocol.tolerance, num_types)
         rankings[name].append(t_map.rankings(slots, true, protocol.window, protocol.tolerance))
 

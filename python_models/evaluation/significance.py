@@ -8,6 +8,10 @@ import numpy as np
 import scipy
 
 
+def is_higher_better(metric: str) -> bool:
+    return metric.startswith(("log_likelihood", "accuracy", "t_map"))
+
+
 def paired(a: list[float], b: list[float]) -> dict[str, Any]:
     """The mean of a - b, and two-sided p-values. None where a test has no answer."""
     differences = np.subtract(a, b)

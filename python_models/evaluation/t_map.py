@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from python_models.data.sequences import Array
+from python_models.events.event_model import ScoredSlots
 from python_models.forecasting.decoders import Forecast
-from python_models.forecasting.slots import ScoredSlots
 
 
 class Ranking(NamedTuple):

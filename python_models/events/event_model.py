@@ -60,6 +60,13 @@ class Step(NamedTuple):
     mean_amounts: Tensor | None = None  # of the laws that they were drawn from
 
 
+class ScoredSlots(NamedTuple):
+    """A forecast as a list of times, each with a score for every type."""
+
+    times: Tensor  # [B, P], in real time since the last observed event
+    scores: Tensor  # [B, P, K]
+
+
 class GapRange(NamedTuple):
     """[B, L], in model time: the gaps at which the event after each could have been scored."""
 
@@ -225,6 +232,10 @@ class EventModel(Model):
 
     def hindsight(self, batch: EventBatch) -> Hindsight:
         return Hindsight()
+
+    def scored_slots(self, batch: EventBatch, window: float) -> ScoredSlots | None:
+        """What it proposes within `window` of each row's last event. None if it only draws futures."""
+        return None
 
     def as_steps(self, gaps: Tensor, types: Tensor) -> Iterator[Step]:
         """For `generate`, from whole futures [B, S, N] whose gaps are in mean gaps."""

@@ -1,19 +1,14 @@
 """A forecast as a list of times within a horizon, each with a score for every type."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from python_models.events.event_model import ScoredSlots
 from python_models.forecasting.futures import Futures
 
 MOST_PLACES = 64
-
-
-class ScoredSlots(NamedTuple):
-    times: Tensor  # [B, P], since the last observed event
-    scores: Tensor  # [B, P, K]
 
 
 def _shares_with(cells: Tensor, counted: Tensor, size: int) -> Tensor:

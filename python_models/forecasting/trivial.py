@@ -38,19 +38,19 @@ def likeliest(markov: ConstantRates, histories: Sequences, events: int) -> Forec
     return _whole(gap[types[:, :-1]].cumsum(1), types[:, 1:])
 
 
-class Draw(NamedTuple):
+class NextEvents(NamedTuple):
     """One more event of every future, [B, S]."""
 
     gaps: Array
     types: Array
 
 
-Sampler = Callable[[ConstantRates, Sequences, int, np.random.Generator], Iterator[Draw]]
+Sampler = Callable[[ConstantRates, Sequences, int, np.random.Generator], Iterator[NextEvents]]
 
 
 def sampled_markov(
     markov: ConstantRates, histories: Sequences, samples: int, rng: np.random.Generator
-) -> Iterator[Draw]:
+) -> Iterator[NextEvents]:
     rates = markov.rates.cpu().double().numpy()
     totals = rates.sum(1)
     known = rates.shape[1]
@@ -61,12 +61,12 @@ def sampled_markov(
         gaps = rng.exponential(markov.statistics.mean_gap / totals[types])
         places = np.searchsorted(ladder, types + rng.random(types.shape))
         types = (places - known * types).clip(0, known - 1)
-        yield Draw(gaps, types)
+        yield NextEvents(gaps, types)
 
 
 def resampled_past(
     markov: ConstantRates, histories: Sequences, samples: int, rng: np.random.Generator
-) -> Iterator[Draw]:
+) -> Iterator[NextEvents]:
     """Each sequence's own events with their gaps, at random.
 
     The chain stands in if time never moved, and for a type that it does not know.
@@ -78,7 +78,7 @@ def resampled_past(
     for stand_in in sampled_markov(markov, histories, samples, rng):
         index = rng.integers(firsts, stops, stand_in.gaps.shape)
         is_known = histories.types[index] < markov.statistics.num_types
-        yield Draw(
+        yield NextEvents(
             gaps=np.where(has_gaps, stamps[index] - stamps[index - 1], stand_in.gaps),
             types=np.where(has_gaps & is_known, histories.types[index], stand_in.types),
         )
@@ -87,7 +87,7 @@ def resampled_past(
 SAMPLERS: dict[str, Sampler] = {"sampled_markov": sampled_markov, "resampled_past": resampled_past}
 
 
-def futures_of(draws: Iterator[Draw], limit: int, window: float = np.inf) -> Futures:
+def futures_of(draws: Iterator[NextEvents], limit: int, window: float = np.inf) -> Futures:
     """Up to `limit` events of each future, as far as they lie within `window`."""
     times: list[Array] = []
     types: list[Array] = []

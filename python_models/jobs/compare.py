@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from python_models import files
+from python_models.data.durations import Length
 from python_models.errors import InputError
 from python_models.evaluation import significance
 from python_models.jobs import data as datasets
@@ -16,6 +17,7 @@ from python_models.training import run as runs
 
 # The first that every run has is ranked by default.
 METRICS = (
+    "t_map",
     "otd",
     "otd_trimmed",
     "log_likelihood",
@@ -129,9 +131,7 @@ def _tests(grid: Grid, metric: str) -> dict[str, Any]:
     ]
     return {
         "paired": pairs,
-        "friedman": significance.friedman(
-            widest, metric.startswith(("log_likelihood", "accuracy"))
-        ),
+        "friedman": significance.friedman(widest, significance.is_higher_better(metric)),
     }
 
 
@@ -149,6 +149,9 @@ def compare(
     *,
     metric: str | None = None,
     horizon: int | None = None,
+    window: Length | None = None,
+    protocol: str | None = None,
+    tolerance: Length | None = None,
     samples: int | None = None,
     plot: str | Path | None = None,
     overwrite: bool = False,
@@ -156,13 +159,31 @@ def compare(
 ) -> dict[str, Any]:
     """Scores runs, or folders of runs, under one protocol, and tests their differences in `metric`.
 
-    Every model must have been run on every data set. `plot` names an image file for the
-    critical-difference plot.
+    Args:
+        paths: Run folders, or folders of them. Every model must have been run on every data set.
+        metric: What is tested and ranked; by default the first of `METRICS` that every run has.
+        horizon, window, protocol, tolerance, samples: The forecasts to score, as in `evaluate`.
+        plot: An image file for the critical-difference plot.
+        overwrite: Replaces that file.
+        device: cpu, cuda or cuda:N.
+
+    Returns:
+        The "rows" of means and standard deviations, and the "paired" and "friedman" tests.
+
+    Raises:
+        InputError: The runs differ in their data, or one lacks the metric.
     """
     if plot is not None:
         files.check_free(files.path_of(plot), overwrite)
     grid, results = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths)), []
-    options: dict[str, Any] = {"horizon": horizon, "samples": samples, "device": device}
+    options: dict[str, Any] = {
+        "horizon": horizon,
+        "window": window,
+        "protocol": protocol,
+        "tolerance": tolerance,
+        "samples": samples,
+        "device": device,
+    }
     for name, models in grid.items():
         by_zone: dict[str | None, datasets.Data] = {}  # these runs have one hash, and share data
         for by_seed in models.values():

@@ -10,12 +10,12 @@ from python_models.data.series.dataset import SeriesData
 from python_models.errors import InputError
 from python_models.evaluation import amounts, hotpp, next_event
 from python_models.evaluation.horizon import hold_out, misfit_of_costs
+from python_models.evaluation.significance import is_higher_better
 from python_models.events.base import IntensityModel
 from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.model import Model
 from python_models.settings import Record, check_count, check_known
 
-HIGHER_IS_BETTER = ("log_likelihood", "accuracy", "t_map")  # how their names start
 OF_WINDOWS = ("otd", "type_count_rmse", "count_mae", "count_rmse")
 OF_FORECASTS = (*OF_WINDOWS, "otd_trimmed", "gap_rmse", "mape", "smape")
 USUAL_HORIZON = 10
@@ -33,7 +33,7 @@ class Goal(Record):
 
     @property
     def direction(self) -> Literal["maximize", "minimize"]:
-        return "maximize" if self.metric.startswith(HIGHER_IS_BETTER) else "minimize"
+        return "maximize" if is_higher_better(self.metric) else "minimize"
 
     def is_better(self, score: float, other: float) -> bool:
         return score > other if self.direction == "maximize" else score < other

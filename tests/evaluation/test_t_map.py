@@ -11,9 +11,10 @@ import python_models as jobs
 from python_models.data.sequences import Sequences
 from python_models.evaluation import hotpp
 from python_models.evaluation.t_map import matched, rankings, t_map
+from python_models.events.event_model import ScoredSlots
 from python_models.forecasting.decoders import Forecast
 from python_models.forecasting.futures import Futures
-from python_models.forecasting.slots import ScoredSlots, slots_of
+from python_models.forecasting.slots import slots_of
 from tests.models import logs
 
 TRUTH = Forecast(torch.tensor([[1.0, 4, 6]]), torch.tensor([[0, 1, 1]]), torch.tensor([3]))
@@ -94,18 +95,37 @@ def test_stackoverflow_has_the_published_origins(shared):
     assert len(hotpp.origins(data.splits["test"]).histories) == 3204
 
 
-def test_a_known_future_scores_1_and_the_trivial_forecasts_less(cli, tmp_path):
+def write_cycle(path):
     steps = np.arange(45)
     log = pd.concat(
         pd.DataFrame({"id": n, "time": 0.9 * steps, "type": (steps + n) % 6}) for n in range(30)
     )
-    log.to_csv(tmp_path / "log.csv", index=False)
+    log.to_csv(path, index=False)
+
+
+def test_a_known_future_scores_1_and_the_trivial_forecasts_less(cli, tmp_path):
+    write_cycle(tmp_path / "log.csv")
     jobs.fit(tmp_path / "log.csv", tmp_path / "run", settings=logs.small(epochs=4))
     scores = cli("evaluate", tmp_path / "run", "--protocol", "hotpp", "--samples", 32, "--json")
     assert scores["forecast"]["window"] == 10 and scores["forecast"]["tolerance"] == 2
     trivial = scores["baselines"]
     assert scores["t_map"] > 0.95 and scores["otd"] < trivial["sampled_markov"]["otd"] / 3
     assert 0.9 > trivial["sampled_markov"]["t_map"] > trivial["resampled_past"]["t_map"] > 0.2
+
+
+def test_compare_ranks_the_highest_t_map_first(cli, tmp_path):
+    write_cycle(tmp_path / "log.csv")
+    for epochs in (1, 2, 4):
+        settings = logs.small("rmtpp", epochs=epochs, least_steps=4)
+        folder = tmp_path / "runs" / str(epochs)
+        jobs.fit_seeds(tmp_path / "log.csv", folder, [0, 1], model="rmtpp", settings=settings)
+    asked = ["--protocol", "hotpp", "--window", 6, "--tolerance", 1, "--samples", 8, "--json"]
+    result = cli("compare", tmp_path / "runs", *asked)
+    longest = result["rows"][2]
+    alone = [cli("evaluate", seed, *asked)["t_map"] for seed in folder.iterdir()]
+    assert result["metric"] == "t_map"
+    assert longest["t_map"]["mean"] == pytest.approx(np.mean(alone))
+    assert result["friedman"]["ranks"]["rmtpp epochs=4"] == 1
 
 
 @pytest.mark.parametrize(

@@ -132,6 +132,10 @@ def test_detpp_proposes_a_planted_cycle_past_its_horizon():
     expected = torch.arange(6) % 3
     assert torch.equal(futures.types[0].mode(0).values, expected)
     assert_near(futures.times[0].median(0).values, (1.0 + expected).cumsum(0), 0.08)
+    slots = model.scored_slots(data[:1].batch(), window=6)
+    best_slots = slots.scores[0].argmax(0)  # of each type
+    assert_near(slots.times[0, best_slots], torch.tensor([1.0, 3, 6]), 0.08)
+    assert model.scored_slots(data[:1].batch(), window=7) is None  # they reach 6.5
 
 
 @pytest.mark.parametrize("name", ["time-lstm", "tisasrec", "rnn-attention"])

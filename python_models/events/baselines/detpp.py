@@ -19,6 +19,7 @@ from python_models.events.event_model import (
     GAP_LEVEL_METRICS,
     GIVEN_TIME_METRICS,
     LIKELIHOOD_METRICS,
+    ScoredSlots,
 )
 from python_models.events.laws.steps import draw_types
 from python_models.events.parts.cuts import Cuts
@@ -92,7 +93,7 @@ def cheapest_matching(costs: Tensor, counts: Tensor) -> Tensor:
     return devices.send(torch.from_numpy(matched), costs.device)
 
 
-class _Drawn(NamedTuple):
+class _PartialFutures(NamedTuple):
     """Futures as far as they have come, [R] or [R, ...]."""
 
     state: Tensor
@@ -120,11 +121,6 @@ class DeTPP(EventModel):
         """Batches allow for quadrature's many nodes, for which 16 slots count as much."""
         widest = max(self.statistics.num_types, self.settings.d_hidden)
         return widest * math.ceil(self.settings.slots / 16)
-
-    @property
-    def horizon(self) -> float:
-        """How far its slots reach, in the data's unit."""
-        return self.settings.reach * self.statistics.mean_gap
 
     def examples(self, split: Sequences) -> Sequences:
         return super().examples(split.without_silence())
@@ -168,6 +164,16 @@ class DeTPP(EventModel):
         """[B, slots], after each row's last event."""
         return self.head(self._last_states(batch))
 
+    def scored_slots(self, batch: EventBatch, window: float) -> ScoredSlots | None:
+        unit = self.statistics.mean_gap
+        if self.settings.reach * unit < window:
+            return None
+        slots = self.slots(batch)
+        last = batch.last_times
+        arrivals = batch.calendar.to_real(last + slots.times * unit)
+        scores = slots.log_odds.sigmoid()[..., None] * slots.log_shares.exp()
+        return ScoredSlots(arrivals - batch.calendar.to_real(last), scores)
+
     def predict(self, batch: EventBatch) -> Prediction:
         """Of the first slot that occurs. If none does, the same slots stand for the next horizon."""
         slots = self.head(self.reader(self.scope(batch))).in_order()
@@ -178,7 +184,9 @@ class DeTPP(EventModel):
         mean = (first * batch.real_gaps(gaps.double() * self.statistics.mean_gap)).sum(-1)
         return Prediction(None, mean, (first[..., None] * slots.log_shares.exp()).sum(-2), None)
 
-    def _one_more_horizon(self, drawn: _Drawn, generator: torch.Generator | None) -> _Drawn:
+    def _one_more_horizon(
+        self, drawn: _PartialFutures, generator: torch.Generator | None
+    ) -> _PartialFutures:
         slots = self.head(drawn.state)
         lots = torch.empty_like(slots.times).uniform_(generator=generator)
         occurs = lots < slots.log_odds.sigmoid()
@@ -194,7 +202,7 @@ class DeTPP(EventModel):
         gaps = torch.where(real, times.diff(prepend=drawn.last_time[:, None]), 0)
         states = self.reader.onward(drawn.state, gaps.float(), types)
         states = torch.cat([drawn.state[:, None], states], 1)
-        return _Drawn(
+        return _PartialFutures(
             state=states.take_along_dim(count[:, None, None], 1)[:, 0],
             start=drawn.start + self.settings.reach,
             last_time=drawn.last_time + gaps.sum(1),
@@ -211,7 +219,7 @@ class DeTPP(EventModel):
         zeros = states.new_zeros(len(states), dtype=torch.float64)
         times = zeros.new_full((len(states), steps + 1), torch.inf)
         types = torch.zeros_like(times, dtype=torch.int64)
-        drawn = _Drawn(
+        drawn = _PartialFutures(
             states,
             start=zeros,
             last_time=zeros.clone(),
@@ -224,7 +232,9 @@ class DeTPP(EventModel):
             if not len(short):
                 break
             for rows in short.split(SLOTS_AT_ONCE // self.settings.slots):
-                further = self._one_more_horizon(_Drawn(*(x[rows] for x in drawn)), generator)
+                further = self._one_more_horizon(
+                    _PartialFutures(*(x[rows] for x in drawn)), generator
+                )
                 for whole, part in zip(drawn, further, strict=True):
                     whole[rows] = part
         gaps = drawn.times.diff(prepend=torch.zeros_like(times[:, :1])).nan_to_num(
