@@ -1,13 +1,20 @@
-"""Rebuilds the accuracy tables: python -m bench.accuracy [PREFIX...]. It goes on where it stopped."""
+"""Rebuilds the accuracy tables: python -m bench.accuracy [PREFIX...].
+
+It goes on where it stopped, so delete its folder after a change to the models.
+"""
 
 import json
+import multiprocessing
 import os
 import statistics
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import torch
 
 import python_models as jobs
 from bench import data
@@ -72,6 +79,23 @@ def result(experiment: Experiment) -> dict[str, Any]:
             files.write_json(path, stored)
     scores = {name: stored["scores"][_key(x)] for name, x in experiment.scorings.items()}
     return {"fit": stored["fit"], "scores": scores}
+
+
+def _complete_in_worker(sharing_a_fit: list[Experiment]) -> None:
+    warnings.simplefilter("ignore", jobs.Notice)
+    torch.set_num_threads(1)
+    for experiment in sharing_a_fit:
+        print(experiment.name, file=sys.stderr)
+        result(experiment)
+
+
+def complete(wanted: Sequence[Experiment]) -> None:
+    """Stores their results, a fit on each core. One thread a fit keeps them apart from the core count."""
+    by_folder: dict[str, list[Experiment]] = {}
+    for experiment in wanted:
+        by_folder.setdefault(experiment.folder, []).append(experiment)
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        list(pool.map(_complete_in_worker, by_folder.values()))
 
 
 class Place(NamedTuple):
@@ -147,7 +171,7 @@ def _by_encoder(table: Table) -> Rows:
 
 def tables(done: list[tuple[Experiment, dict[str, Any]]]) -> Iterator[tuple[str, Rows]]:
     """Means over seeds."""
-    layouts = {"horizons": _by_horizon, "encoders": _by_encoder}
+    layouts = {"horizons": _by_horizon, "encoders": _by_encoder, "no-lstm": _by_encoder}
     for title, table in _grouped(done).items():
         yield (
             title,
@@ -156,12 +180,13 @@ def tables(done: list[tuple[Experiment, dict[str, Any]]]) -> Iterator[tuple[str,
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", jobs.Notice)
-    done = []
-    for experiment in experiments():
-        if experiment.name.startswith(tuple(sys.argv[1:]) or ""):
-            print(experiment.name, file=sys.stderr)
-            done.append((experiment, result(experiment)))
+    prefixes = tuple(sys.argv[1:]) or ("",)
+    wanted = [experiment for experiment in experiments() if experiment.name.startswith(prefixes)]
+    if not wanted:
+        known = ", ".join(dict.fromkeys(experiment.table for experiment in experiments()))
+        sys.exit(f"no experiment starts with {' or '.join(prefixes)}. The tables: {known}.")
+    complete(wanted)
+    done = [(experiment, result(experiment)) for experiment in wanted]
     for name, rows in tables(done):
         print(f"\n## {name}\n\n{markdown(rows)}")
 

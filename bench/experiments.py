@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bench.kernels import KERNELS
+from python_models.events.hawkes_attention import HawkesAttentionSettings
 
 EVENTS = ("taxi", "taobao", "stackoverflow")
 FILES = [
@@ -32,6 +33,7 @@ HORIZONS = {f", {events}": {"horizon": events} for events in (5, 10, 20)}
 PUBLISHED_HORIZONS = ("taxi", "stackoverflow", "taobao-pickle")  # the CDiff paper's data
 HOTPP = {"protocol": "hotpp"}
 ENCODERS = ("hawkes", "bias", "gsm", "plain")
+DEFAULT_ENCODER = HawkesAttentionSettings().encoder
 SEEDS = range(3)
 # In days, and split by events as the published figures are.
 QUAKES = {"time_unit": "days", "split": "13442,3449,4400", "end_time": "own"}
@@ -128,16 +130,22 @@ def _records() -> Iterator[Experiment]:
         yield Experiment("hotpp", "stackoverflow", name, name, scorings={"": HOTPP})
 
 
-def encoder_experiment(data: str, encoder: str, seed: int) -> Experiment:
-    settings = {} if encoder == "hawkes" else {"encoder": encoder}
+def encoder_experiment(data: str, encoder: str, seed: int, has_lstm: bool = True) -> Experiment:
+    """Scored on the validation split, since it decides the default."""
+    settings: dict[str, Any] = {} if encoder == DEFAULT_ENCODER else {"encoder": encoder}
+    if not has_lstm:
+        settings["d_rnn"] = 0
+    table = "encoders" if has_lstm else "no-lstm"
     scorings = {"": {"part": "valid"}}
-    return Experiment("encoders", data, encoder, settings=settings, seed=seed, scorings=scorings)
+    return Experiment(table, data, encoder, settings=settings, seed=seed, scorings=scorings)
 
 
 def _encoders() -> Iterator[Experiment]:
     every = [*KERNELS, *EVENTS, *FILES, "cdnow.csv"]
     for data, encoder, seed in itertools.product(every, ENCODERS, SEEDS):
         yield encoder_experiment(data, encoder, seed)
+    for data, encoder, seed in itertools.product(KERNELS, ENCODERS, SEEDS):
+        yield encoder_experiment(data, encoder, seed, has_lstm=False)
 
 
 def _other_event_models() -> Iterator[Experiment]:

@@ -5,11 +5,9 @@ standardised by the training rows, and scored on every window of the test rows.
 """
 
 import sys
-import warnings
 from typing import NamedTuple
 
-import python_models as jobs
-from bench.accuracy import result
+from bench.accuracy import complete, result
 from bench.experiments import Experiment
 from python_models.evaluation.tables import markdown
 
@@ -109,16 +107,16 @@ def _row(series: Series, horizon: int, figures: list[float | None]) -> list[str]
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", jobs.Notice)
     known = [series.name for series in SERIES]
     wanted = sys.argv[1:] or known
     if unknown := [name for name in wanted if name not in known]:
         sys.exit(f"unknown series {unknown[0]!r}. Known: {', '.join(known)}.")
+    chosen = [series for series in SERIES if series.name in wanted]
+    complete([experiment(series, horizon) for series in chosen for horizon in HORIZONS])
     mse_rows = [MSE_HEADER]
     mae_rows = [MAE_HEADER]
-    for series in (series for series in SERIES if series.name in wanted):
+    for series in chosen:
         for horizon in HORIZONS:
-            print(series.name, horizon, file=sys.stderr)
             theirs = PUBLISHED.get(series.name, {}).get(horizon, Published())
             baselines = [theirs.itransformer, theirs.rlinear, theirs.patchtst, theirs.best]
             mse = measured(series, horizon, "mse")
