@@ -203,9 +203,10 @@ def test_quantiles_follow_a_narrow_smooth_law():
     assert (inside == events["gap_quantile"].between(0.1, 0.9)).mean() > 0.98
 
 
-def test_a_burst_after_one_type_does_not_raise_the_total():
-    log = logs.alarms()
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_burst_after_one_type_does_not_raise_the_total(seed):
+    log = logs.alarms(seed=seed)
     run = logs.fit(log, epochs=12)
     assert run.model.statistics.starting_law is not None
     total = run.expect(window="30d", samples=32).attrs["expected_total"]
-    assert total == pytest.approx(len(log) / 3, rel=0.1)
+    assert total == pytest.approx(len(log) / 3, rel=0.07)

@@ -162,9 +162,9 @@ def subscriptions(count=300, days=365):
     return log.assign(time=START + pd.to_timedelta(log["time"], "D").dt.round("s"))
 
 
-def alarms(machines=100, days=90):
+def alarms(machines=100, days=90, seed=0):
     """Each machine has its own steady rate. Overheating trips it about ten minutes later."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     times, types = [], []
     for _ in range(machines):
         own = poisson(rng, rng.gamma(3, 0.1), 0, days)

@@ -128,7 +128,9 @@ class Correction(nn.Module):
     def forward(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Timing:
         """From corrections to the speed [B, N, the head's pieces] and to the log odds [B, N]."""
         usual_speeds = scope.unchanging(self, lambda: self.law.speeds(self.knots))
-        speeds = log_speeds.clamp(-20, 20).exp()[..., self.pieces] * usual_speeds
+        # The fixed factors are speeds too. A burst's events would otherwise raise the rate after it.
+        factors = (log_speeds.clamp(-20, 20) + self.log_factors).exp()
+        speeds = factors[..., self.pieces] * usual_speeds
         standing = Standing(
             repeats=scope.repeats,
             ages=scope.ages,
@@ -138,7 +140,7 @@ class Correction(nn.Module):
         event = self.law.next_event(standing, self.knots, speeds)
         return Timing(
             knots=self.knots,
-            log_rates=event.rates.log().float() + self.log_factors[self.pieces],
+            log_rates=event.rates.log().float(),
             ending=ending + event.log_odds.float(),
             penalty=self._penalty(log_speeds, ending, scope) if self.training else 0.0,
         )
