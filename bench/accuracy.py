@@ -171,7 +171,12 @@ def _by_encoder(table: Table) -> Rows:
 
 def tables(done: list[tuple[Experiment, dict[str, Any]]]) -> Iterator[tuple[str, Rows]]:
     """Means over seeds."""
-    layouts = {"horizons": _by_horizon, "encoders": _by_encoder, "no-lstm": _by_encoder}
+    layouts = {
+        "horizons": _by_horizon,
+        "intervals": _by_horizon,
+        "encoders": _by_encoder,
+        "no-lstm": _by_encoder,
+    }
     for title, table in _grouped(done).items():
         yield (
             title,

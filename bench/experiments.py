@@ -31,6 +31,12 @@ ETT = {"lookback": 96, "split": "8640,2880,2880"}
 HORIZON = {"horizon": 20}
 HORIZONS = {f", {events}": {"horizon": events} for events in (5, 10, 20)}
 PUBLISHED_HORIZONS = ("taxi", "stackoverflow", "taobao-pickle")  # the CDiff paper's data
+# That paper's time windows for the same histories, by the events held out. StackOverflow's unit
+# is 11 days. Taobao is left out: the paper's unit and mean gap do not fit its file.
+INTERVALS = {
+    "taxi": {5: 1.125, 10: 2.25, 20: 4.5},
+    "stackoverflow": {5: 55 / 11, 10: 110 / 11, 20: 220 / 11},
+}
 HOTPP = {"protocol": "hotpp"}
 ENCODERS = ("hawkes", "bias", "gsm", "plain")
 DEFAULT_ENCODER = HawkesAttentionSettings().encoder
@@ -159,6 +165,12 @@ def _other_event_models() -> Iterator[Experiment]:
         PUBLISHED_HORIZONS, ("kairos", "cdiff", "hypro", "dual-tpp")
     ):
         yield Experiment("horizons", data, name, name, scorings=HORIZONS)
+    for data, name in itertools.product(INTERVALS, ("hawkes-attention", "cdiff")):
+        scorings = {
+            f", {events}": {"horizon": events, "window": window}
+            for events, window in INTERVALS[data].items()
+        }
+        yield Experiment("intervals", data, name, name, scorings=scorings)
     theirs = {**HORIZON, "samples": 7, "decoder": "free", "sampling": {"top_k": 20, "top_p": 0.95}}
     for data in EVENTS:
         scorings = {"": HORIZON, ", 7 samples": theirs}
