@@ -57,6 +57,9 @@ class HawkesAttentionSettings(TransformerSettings):
 
 class HawkesAttentionStatistics(CycleStatistics, HabitStatistics):
     starting_law: RepeatLaw | None = None
+    # Whether the fixed factors on that law run a sequence's own time, so that a burst does not
+    # raise its rate. In runs that were stored without this key, they scale the rate alone.
+    factors_are_speeds: bool = False
 
 
 class HawkesAttentionModel(IntensityModel):
@@ -79,7 +82,12 @@ class HawkesAttentionModel(IntensityModel):
             self.rnn_out = nn.Linear(s.d_rnn, width)
         self.head: Any = {
             "steps": lambda: StepsHead(
-                statistics, width, s.pieces, statistics.starting_law, statistics.has_habits
+                statistics,
+                width,
+                s.pieces,
+                statistics.starting_law,
+                statistics.has_habits,
+                statistics.factors_are_speeds,
             ),
             "linear": lambda: LinearHead(statistics, width),
             "attention": lambda: AttentionHead(statistics, self._hawkes_attention(window=None)),
@@ -150,6 +158,7 @@ class HawkesAttentionModel(IntensityModel):
             windows=windows,
             recall=True,
             starting_law=law,
+            factors_are_speeds=True,
             has_habits=settings.habits and can_have_habits(plain),
         )
 
@@ -166,8 +175,10 @@ class HawkesAttentionModel(IntensityModel):
 
     def prepare(self, train: Sequences) -> None:
         self.head.prepare(train)
+        if not self.settings.log_lag:  # the paper's kernels, which keep their usual start
+            return
         for module in self.modules():
-            if isinstance(module, tk.LagKernel) and module.log_lag:
+            if isinstance(module, tk.LagKernel):
                 module.spread_bends(KERNEL_REACH)
 
     def _corrections(self) -> list[Tensor]:

@@ -75,8 +75,11 @@ class Correction(nn.Module):
     log_factors: Tensor  # fixed before training
     waits_by_octave: Tensor  # in the training data
 
-    def __init__(self, law: RepeatLaw, statistics: EventStatistics, knots: Array) -> None:
+    def __init__(
+        self, law: RepeatLaw, statistics: EventStatistics, knots: Array, factors_are_speeds: bool
+    ) -> None:
         super().__init__()
+        self.factors_are_speeds = factors_are_speeds
         self.law = law
         self.statistics = statistics
         coarse = torch.tensor(knots).float()
@@ -128,9 +131,10 @@ class Correction(nn.Module):
     def forward(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Timing:
         """From corrections to the speed [B, N, the head's pieces] and to the log odds [B, N]."""
         usual_speeds = scope.unchanging(self, lambda: self.law.speeds(self.knots))
-        # The fixed factors are speeds too. A burst's events would otherwise raise the rate after it.
-        factors = (log_speeds.clamp(-20, 20) + self.log_factors).exp()
-        speeds = factors[..., self.pieces] * usual_speeds
+        all_log_speeds = log_speeds.clamp(-20, 20)
+        if self.factors_are_speeds:
+            all_log_speeds = all_log_speeds + self.log_factors
+        speeds = all_log_speeds.exp()[..., self.pieces] * usual_speeds
         standing = Standing(
             repeats=scope.repeats,
             ages=scope.ages,
@@ -138,9 +142,12 @@ class Correction(nn.Module):
             traits=traits_of(self.statistics, scope.features, scope.times),
         )
         event = self.law.next_event(standing, self.knots, speeds)
+        log_rates = event.rates.log().float()
+        if not self.factors_are_speeds:
+            log_rates = log_rates + self.log_factors[self.pieces]
         return Timing(
             knots=self.knots,
-            log_rates=event.rates.log().float(),
+            log_rates=log_rates,
             ending=ending + event.log_odds.float(),
             penalty=self._penalty(log_speeds, ending, scope) if self.training else 0.0,
         )

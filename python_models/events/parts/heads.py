@@ -55,6 +55,7 @@ class StepsHead(nn.Module):
         pieces: int,
         starting_law: RepeatLaw | None = None,
         has_habits: bool = False,
+        factors_are_speeds: bool = True,
     ) -> None:
         super().__init__()
         self.statistics = statistics
@@ -72,9 +73,9 @@ class StepsHead(nn.Module):
         nn.init.normal_(self.piece.weight, std=0.1)
         can_end = statistics.ending_odds is not None
         self.ending = nn.Parameter(torch.zeros(1, width)) if can_end else None
-        self.correction = (
-            None if starting_law is None else Correction(starting_law, statistics, knots)
-        )
+        self.correction = None
+        if starting_law is not None:
+            self.correction = Correction(starting_law, statistics, knots, factors_are_speeds)
 
     def _usual_rates(self, train: Sequences) -> Array:
         """[P]: the best ones that ignore the history."""
