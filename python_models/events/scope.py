@@ -407,7 +407,7 @@ class Branches(Scope):
             self.states[owner] = self.history.states[owner][:, None].repeat(1, self.samples, 1)
         state = self.states[owner]
         new = step(state)
-        if new.requires_grad:  # autograd may hold the old state, which so must stay as it is
+        if new.requires_grad:  # the backward pass may need the old state, so do not overwrite it
             self.states[owner] = new
             return new
         return state if new is state else state.copy_(new)

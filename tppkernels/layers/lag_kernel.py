@@ -71,6 +71,13 @@ class LagKernel(nn.Module):
         """Restarts the first layer, so that its units bend at lags spread from 0 to `longest_lag`.
 
         At the usual random start they all bend near 0, and a peak at a later lag is learned poorly.
+        Call it before training.
+
+        Args:
+            longest_lag: the longest delay that is to be learned, in the unit of the times.
+
+        Raises:
+            ValueError: it is not a positive number.
 
         Example:
             layer = tk.HawkesAttention(64, num_heads=4, num_types=10)
@@ -85,6 +92,7 @@ class LagKernel(nn.Module):
         directions = torch.where(shares > 0.5, 1.0, -1.0)
         slopes = directions * BEND_STEEPNESS / reach
         weights.copy_(slopes[:, None])
+        # A unit bends where its input is 0, which is at its share of the reach.
         self.biases[0].copy_(-slopes * shares * reach)
 
     def forward(self, lags: Tensor) -> Tensor:

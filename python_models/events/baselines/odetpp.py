@@ -62,8 +62,9 @@ class ODETPP(IntensityModel):
 
     def _update(self, state: Tensor, event: Tensor, gap: Tensor) -> Tensor:
         before = self.dynamics(state, gap.clamp(min=0)[..., None]).tanh()
-        one_step = (x.reshape(1, -1, x.shape[-1]) for x in (event, before))
-        return self.jump(*one_step)[0].view_as(before)
+        one_step = (1, -1, self.settings.d_model)  # every row is a sequence of one event
+        after, _ = self.jump(event.reshape(one_step), before.reshape(one_step))
+        return after.view_as(before)
 
     def _logits(self, state: Tensor, tau: Tensor) -> Tensor:
         return self.readout(self.dynamics(state, tau))

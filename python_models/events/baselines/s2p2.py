@@ -77,7 +77,7 @@ class LinearHawkesLayer(nn.Module):
         self.skip = nn.Parameter(torch.ones(width))
         self.norm = nn.LayerNorm(width)
 
-    def _left_after(self, speed: Tensor, tau: Tensor) -> Tensor:
+    def _decay_over(self, speed: Tensor, tau: Tensor) -> Tensor:
         """exp(Lambda tau)"""
         log_size = (-self.log_decay.exp() * speed * tau).clamp(min=FADED)
         size = log_size.exp()
@@ -87,7 +87,7 @@ class LinearHawkesLayer(nn.Module):
     def flow(self, state: State, u: Tensor, tau: Tensor) -> Tensor:
         """x, tau [..., 1] after the event."""
         drive = as_complex(self.drive(u))
-        return self._left_after(state.speed, tau) * (state.x + drive) - drive
+        return self._decay_over(state.speed, tau) * (state.x + drive) - drive
 
     def output(self, x: Tensor, u: Tensor) -> Tensor:
         return self.norm(gelu(self.read(as_real(x)) + self.skip * u) + u)
@@ -98,9 +98,10 @@ class LinearHawkesLayer(nn.Module):
         impulse = as_complex(self.impulse(marks))
 
         def whole() -> Tensor:
-            left = self._left_after(speed.roll(1, 1), gaps)
-            added = (left - 1) * as_complex(self.drive(u.before)) + impulse
-            return State(linear_scan(left, added), speed).packed()
+            # A gap runs at the speed set before it. A first event's gap is 0, so any will do there.
+            decay = self._decay_over(speed.roll(1, 1), gaps)
+            added = (decay - 1) * as_complex(self.drive(u.before)) + impulse
+            return State(linear_scan(decay, added), speed).packed()
 
         def step(last: Tensor) -> Tensor:
             return State(self.flow(State.unpacked(last), u.before, gaps) + impulse, speed).packed()

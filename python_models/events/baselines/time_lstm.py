@@ -27,7 +27,7 @@ class TimeLSTMEncoder(nn.Module):
         self.from_hidden = nn.Linear(width, 4 * width, bias=False)
 
     def _inputs(self, x: Tensor, gaps: Tensor) -> Tensor:
-        """[..., 6 d]: the two time gates, and all of the other gates that needs no state."""
+        """[..., 6 d]: the two time gates, and the event's part of the other gates and the candidate."""
         now, lasting, out, others = self.from_event(x).tensor_split(
             [self.width, 2 * self.width, 3 * self.width], -1
         )
@@ -37,10 +37,11 @@ class TimeLSTMEncoder(nn.Module):
         lasting = torch.sigmoid(lasting + torch.sigmoid(gaps * on_lasting))
         return torch.cat([now, lasting, out + gaps * on_out, others], -1)
 
-    def _update(self, state: Tensor, inputs: Tensor, _: Tensor) -> Tensor:
+    def _update(self, state: Tensor, inputs: Tensor, gap: Tensor) -> Tensor:
+        """`inputs` has taken in the gap already."""
         hidden, cell = state.chunk(2, -1)
-        now, lasting, gates = inputs.split([self.width, self.width, 4 * self.width], -1)
-        gates, candidate = (gates + self.from_hidden(hidden)).split(3 * self.width, -1)
+        now, lasting, of_event = inputs.split([self.width, self.width, 4 * self.width], -1)
+        gates, candidate = (of_event + self.from_hidden(hidden)).split(3 * self.width, -1)
         out, take, keep = gates.sigmoid().chunk(3, -1)
         taken = take * candidate.tanh()
         kept = keep * cell
