@@ -75,10 +75,11 @@ def result(experiment: Experiment) -> dict[str, Any]:
         run, source = fitted(experiment)
         stored["fit"] = run.summary()
         for scoring in missing:
-            stored["scores"][_key(scoring)] = jobs.evaluate(run, data=source, **scoring)
+            scores = jobs.evaluate(run, data=source, seed=experiment.seed, **scoring)
+            stored["scores"][_key(scoring)] = scores
             files.write_json(path, stored)
-    scores = {name: stored["scores"][_key(x)] for name, x in experiment.scorings.items()}
-    return {"fit": stored["fit"], "scores": scores}
+    by_name = {name: stored["scores"][_key(x)] for name, x in experiment.scorings.items()}
+    return {"fit": stored["fit"], "scores": by_name}
 
 
 def _complete_in_worker(sharing_a_fit: list[Experiment]) -> None:
@@ -90,7 +91,7 @@ def _complete_in_worker(sharing_a_fit: list[Experiment]) -> None:
 
 
 def complete(wanted: Sequence[Experiment]) -> None:
-    """Stores their results, a fit on each core. One thread a fit keeps them apart from the core count."""
+    """Stores their results. Each fit has one thread, so that no figure depends on the core count."""
     by_folder: dict[str, list[Experiment]] = {}
     for experiment in wanted:
         by_folder.setdefault(experiment.folder, []).append(experiment)

@@ -12,7 +12,7 @@ import tppkernels as tk
 from python_models.data.clock import Clock
 from python_models.data.durations import Length, read_duration
 from python_models.data.sequences import Sequences, ranges
-from python_models.errors import InputError
+from python_models.errors import InputError, notify
 from python_models.evaluation import t_map
 from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling
 from python_models.events.base import EventModel
@@ -20,7 +20,7 @@ from python_models.events.event_model import ScoredSlots
 from python_models.events.trivial import ConstantRates
 from python_models.forecasting.decoders import decode
 from python_models.forecasting.request import MAX_SAMPLES
-from python_models.forecasting.slots import slots_of
+from python_models.forecasting.slots import MOST_PLACES, slots_of
 from python_models.settings import Record, parse
 from python_models.training import processes
 
@@ -75,6 +75,22 @@ def origins(sequences: Sequences) -> HeldOut:
             f"first {STRIDE + 1}"
         )
     return HeldOut.at(spans, spans.origins + STRIDE * ranges(first, stop) + 1, TRUE_EVENTS)
+
+
+def check_fits(protocol: Protocol, sequences: Sequences, clock: Clock) -> None:
+    """A bare number is in the data's unit, which for dates is seconds. That is easily overlooked."""
+    truth = origins(sequences).truth
+    in_unit = "" if clock.unit is None else f" {clock.unit}"
+    if not (truth.times < protocol.window).any():
+        raise InputError(
+            f"no event comes within the `window` of {protocol.window:g}{in_unit} after any origin. "
+            f"Half of them wait over {truth.times[:, 0].median():.3g}{in_unit}."
+        )
+    if 2 * protocol.tolerance * MOST_PLACES < protocol.window:
+        notify(
+            f"t_map is too low here: {MOST_PLACES} places with a `tolerance` of "
+            f"{protocol.tolerance:g}{in_unit} cover only a part of the window"
+        )
 
 
 @torch.no_grad()

@@ -31,7 +31,10 @@ METRICS = (
     "ece",
 )
 UNFINISHED = (folders.NEXT, folders.READY)
-Grid = dict[str, dict[str, dict[int, Any]]]  # data set, model, seed
+NO_SCORES = ("events", "windows", "histories", "censored", "coverage")
+NEEDED = {"t_map": "`protocol='hotpp'`", "otd": "a `horizon`", "otd_trimmed": "a `horizon`"}
+ByModel = dict[str, dict[int, Any]]  # and then by seed
+Grid = dict[str, ByModel]  # by data set
 
 
 def _manifests(paths: Iterable[str | Path]) -> dict[Path, runs.Manifest]:
@@ -100,7 +103,7 @@ def _row(
     }
     for name in metrics:
         values = [result[name] for result in results if result.get(name) is not None]
-        spread = statistics.stdev(values) if len(values) > 1 else None
+        spread = statistics.stdev(values) if len(values) > 1 and not trivial else None
         row[name] = {"mean": statistics.fmean(values), "std": spread} if values else None
     return row
 
@@ -144,6 +147,61 @@ def _check_same_events(name: str, results: list[dict[str, Any]]) -> None:
         )
 
 
+def _results(models: ByModel) -> list[dict[str, Any]]:
+    return [result for by_seed in models.values() for result in by_seed.values()]
+
+
+def _scored(name: str, models: ByModel, options: dict[str, Any]) -> ByModel:
+    """From the run folders of one data set to their scores.
+
+    Each run draws with its own seed. With one seed for all, the draws' luck would be missing from
+    the spread, and would pass for a difference between models.
+    """
+    by_zone: dict[str | None, datasets.Data] = {}  # these runs have one hash, and share data
+
+    def score(folder: Path) -> dict[str, Any]:
+        run = runs.open_run(folder)
+        zone = run.manifest.data.options.get("timezone")
+        if zone not in by_zone:
+            by_zone[zone] = datasets.for_run(run, None, {})
+        return evaluate(run, data=by_zone[zone], seed=run.manifest.seed, **options)
+
+    scored = {
+        model: {seed: score(folder) for seed, folder in by_seed.items()}
+        for model, by_seed in models.items()
+    }
+    _check_same_events(name, _results(scored))
+    return scored
+
+
+def _chosen_metric(metric: str | None, results: list[dict[str, Any]]) -> str:
+    any_baseline = next(iter(results[0]["baselines"].values()))
+    common = [key for key in any_baseline if all(x.get(key) is not None for x in results)]
+    metric = metric or next((name for name in METRICS if name in common), "any")
+    if metric in common:
+        return metric
+    lacking = sorted({x["model"] for x in results if x.get(metric) is None})
+    hint = f"It needs {NEEDED[metric]}. " if metric in NEEDED and metric not in results[0] else ""
+    offered = [key for key in common if key not in NO_SCORES]
+    raise InputError(
+        f"not every run has the metric {metric!r}: those of {', '.join(lacking)} lack it. "
+        f"{hint}All have: {', '.join(offered) or 'none'}"
+    )
+
+
+def _rows(data: str, models: ByModel, metrics: list[str]) -> list[dict[str, Any]]:
+    """The models, and then the trivial predictors, as they scored beside the last one's seeds."""
+    rows = [
+        _row(data, model, list(by_seed.values()), metrics, trivial=False)
+        for model, by_seed in models.items()
+    ]
+    last_by_seed = list(models.values())[-1]
+    baselines = [result["baselines"] for result in last_by_seed.values()]
+    for name in baselines[0]:
+        rows.append(_row(data, name, [each[name] for each in baselines], metrics, trivial=True))
+    return rows
+
+
 def compare(
     paths: Iterable[str | Path],
     *,
@@ -175,7 +233,9 @@ def compare(
     """
     if plot is not None:
         files.check_free(files.path_of(plot), overwrite)
-    grid, results = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths)), []
+    if metric == "coverage":
+        raise InputError("`metric=coverage` cannot be ranked: it is best at 0.8, not at either end")
+    grid = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths))
     options: dict[str, Any] = {
         "horizon": horizon,
         "window": window,
@@ -184,40 +244,15 @@ def compare(
         "samples": samples,
         "device": device,
     }
-    for name, models in grid.items():
-        by_zone: dict[str | None, datasets.Data] = {}  # these runs have one hash, and share data
-        for by_seed in models.values():
-            for seed, folder in by_seed.items():
-                run = runs.open_run(folder)
-                zone = run.manifest.data.options.get("timezone")
-                if zone not in by_zone:
-                    by_zone[zone] = datasets.for_run(run, None, {})
-                by_seed[seed] = evaluate(run, data=by_zone[zone], **options)
-                results.append(by_seed[seed])
-        _check_same_events(name, [x for by_seed in models.values() for x in by_seed.values()])
-    common = [
-        key
-        for key in results[0]["baselines"].copy().popitem()[1]
-        if all(x.get(key) is not None for x in results)
-    ]
-    metric = metric or next((name for name in METRICS if name in common), "any")
-    if metric not in common:
-        raise InputError(
-            f"not every run has the metric {metric!r}. All have: {', '.join(common) or 'none'}"
-        )
+    grid = {name: _scored(name, models, options) for name, models in grid.items()}
+    results = [result for models in grid.values() for result in _results(models)]
+    metric = _chosen_metric(metric, results)
     metrics = [
         name
-        for name in dict.fromkeys([metric, *METRICS])
+        for name in dict.fromkeys([metric, *METRICS, "coverage"])
         if any(x.get(name) is not None for x in results)
     ]
-    rows = []
-    for data, models in grid.items():
-        scored = {model: list(by_seed.values()) for model, by_seed in models.items()}
-        rows += [_row(data, model, own, metrics, False) for model, own in scored.items()]
-        rows += [
-            _row(data, name, [x], metrics, True)
-            for name, x in scored.popitem()[1][0]["baselines"].items()
-        ]
+    rows = [row for data, models in grid.items() for row in _rows(data, models, metrics)]
     comparison = {"metric": metric, "metrics": metrics, "rows": rows, **_tests(grid, metric)}
     if plot is not None:
         from python_models.reporting.ranks import critical_difference

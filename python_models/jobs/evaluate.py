@@ -145,8 +145,10 @@ def evaluate(
         )
     if not protocol and tolerance is not None:
         raise InputError("`tolerance` needs `protocol='hotpp'`")
-    if not (horizon or protocol) and (window, samples, decoder) != (None,) * 3:
-        raise InputError("`window`, `samples` and `decoder` need `horizon`")
+    if not horizon and decoder is not None:
+        raise InputError("`decoder` needs `horizon`")
+    if not (horizon or protocol) and (window, samples) != (None, None):
+        raise InputError("`window` and `samples` need `horizon`, or `protocol='hotpp'`")
     opened = open_run(run, processes.start(device), sampling)
     dataset = data if isinstance(data, datasets.Data) else datasets.for_run(opened, data, read)
     dataset, part, label = unseen.to_score(opened, dataset, part)
@@ -155,6 +157,7 @@ def evaluate(
         if not isinstance(dataset, EventData):
             raise InputError("`protocol` is for event models, and not for series")
         request = hotpp.Protocol.of(dataset.clock, window, tolerance, samples, seed)
+        hotpp.check_fits(request, _part(dataset, part), dataset.clock)
     elif horizon is not None:
         size = None if window is None else read_duration(window, dataset.clock).size
         request = Request.of(

@@ -39,8 +39,8 @@ class _Pruned(Exception):
 
 
 @dataclass(frozen=True)
-class Trials:
-    """All have one seed and one reading of the data, so they differ in their settings alone."""
+class TrialRunner:
+    """All trials have one seed and one reading of the data, so they differ in their settings alone."""
 
     recipe: Recipe
     source: Source
@@ -58,9 +58,9 @@ class Trials:
 
     def score(self, run: Trained) -> float:
         metric = self.goal.metric
-        protocol = self.goal.model_dump(exclude={"metric"})
+        forecasts = self.goal.model_dump(exclude={"metric"})
         scores = evaluate(
-            run, self.data, part="valid", metrics=[metric], device=str(self.device), **protocol
+            run, self.data, part="valid", metrics=[metric], device=str(self.device), **forecasts
         )
         if not math.isfinite(scores[metric]):
             raise InputError(f"its {metric} is {scores[metric]}")

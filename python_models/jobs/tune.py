@@ -28,7 +28,7 @@ from python_models.jobs import training
 from python_models.jobs.run import Run, load_run
 from python_models.jobs.search import Search
 from python_models.jobs.training import Recipe
-from python_models.jobs.trials import Trials
+from python_models.jobs.trials import TrialRunner
 from python_models.progress import errors
 from python_models.registry import DEFAULT_MODEL, form_for, model_class
 from python_models.settings import check_count, read_config
@@ -58,6 +58,7 @@ class _Asked:
     metric: str | None
     horizon: int | None
     window: Length | None
+    tolerance: Length | None
     samples: int | None
     decoder: str | None
     prune: bool | None
@@ -75,6 +76,7 @@ class _Asked:
             metric=either(self.metric, old.goal.metric),
             horizon=either(self.horizon, old.goal.horizon),
             window=either(self.window, old.goal.window),
+            tolerance=either(self.tolerance, old.goal.tolerance),
             samples=either(self.samples, old.goal.samples),
             decoder=either(self.decoder, old.goal.decoder),
             prune=either(self.prune, old.prune),
@@ -108,11 +110,14 @@ def _space(asked: _Asked, recipe: Recipe) -> Space:
 def _goal(asked: _Asked, recipe: Recipe, data: datasets.Data) -> Goal:
     if not data.splits["valid"].count:
         raise InputError("a search needs a validation split. Give more data, or another `split`.")
-    protocol = asked.window, asked.samples, asked.decoder
+    of_events = asked.window, asked.tolerance, asked.samples, asked.decoder
     if isinstance(data, EventData):
-        return goals.for_events(recipe.kind, data, asked.metric, asked.horizon, *protocol)
-    if any(option is not None for option in protocol):
-        raise InputError("`window`, `samples` and `decoder` are for events, and not for series")
+        forecasts = goals.Forecasts(asked.horizon, *of_events)
+        return goals.for_events(recipe.kind, data, asked.metric, forecasts)
+    if any(option is not None for option in of_events):
+        raise InputError(
+            "`window`, `tolerance`, `samples` and `decoder` are for events, not series"
+        )
     return goals.for_series(data, asked.metric)
 
 
@@ -123,7 +128,7 @@ def _check_same(folder: Folder, old: Terms, new: Terms) -> None:
 
 def _set_up(
     asked: _Asked, source: Source, device: str | None, progress: bool
-) -> tuple[Terms, Trials]:
+) -> tuple[Terms, TrialRunner]:
     recipe = _recipe(asked)
     space = _space(asked, recipe)
     target = processes.start(device)
@@ -141,7 +146,7 @@ def _set_up(
         goal=_goal(asked, recipe, data),
         prune=bool(asked.prune),
     )
-    return terms, Trials(recipe, source, data, terms.goal, target)
+    return terms, TrialRunner(recipe, source, data, terms.goal, target)
 
 
 def _keep(folder: Folder, run: Run) -> None:
@@ -156,10 +161,10 @@ def _show(trial: Trial, study: Study) -> None:
     errors.print(text.printable(f"{line}  best" if trial == study.best() else line))
 
 
-def _run_trial(study: Study, trials: Trials, trial: Trial, is_first: bool) -> Trial:
+def _run_trial(study: Study, runner: TrialRunner, trial: Trial, is_first: bool) -> Trial:
     should_prune = study.should_prune if study.terms.prune else None
     try:
-        ended, run = trials.run(trial, should_prune, with_notes=is_first)
+        ended, run = runner.run(trial, should_prune, with_notes=is_first)
     except KeyboardInterrupt:
         study.give_back(trial)
         raise
@@ -170,17 +175,22 @@ def _run_trial(study: Study, trials: Trials, trial: Trial, is_first: bool) -> Tr
     return ended
 
 
-def _work(study: Study, trials: Trials, deadline: float, progress: bool) -> None:
-    """Runs trials while there are any to claim. It waits for others only until one is complete."""
+def _run_trials(study: Study, runner: TrialRunner, deadline: float, progress: bool) -> None:
+    """As many as this process can claim. The first is run even if the deadline has passed."""
     is_first = True
+    while (trial := study.claim()) is not None:
+        ended = _run_trial(study, runner, trial, is_first)
+        is_first = False
+        if progress:
+            _show(ended, study)
+        if time.monotonic() >= deadline:
+            return
+
+
+def _work(study: Study, runner: TrialRunner, deadline: float, progress: bool) -> None:
+    """Runs trials. If none has succeeded by then, it waits for those of other processes."""
     while True:
-        if (trial := study.claim()) is not None:
-            ended = _run_trial(study, trials, trial, is_first)
-            is_first = False
-            if progress:
-                _show(ended, study)
-            if time.monotonic() < deadline:
-                continue
+        _run_trials(study, runner, deadline, progress)  # again, as another process may have died
         so_far = study.trials()
         if any(other.state == "complete" for other in so_far):
             return
@@ -191,26 +201,26 @@ def _work(study: Study, trials: Trials, deadline: float, progress: bool) -> None
         time.sleep(SECONDS_BETWEEN_LOOKS)
 
 
-def _kept_run(folder: Folder, best: Trial, trials: Trials) -> Run | None:
+def _kept_run(folder: Folder, best: Trial, runner: TrialRunner) -> Run | None:
     """None if the run was removed, or is of a trial whose process died before it could say so."""
     path = folder.path / BEST_RUN
     needed = [folders.current(path, name) for name in (folders.MANIFEST, folders.WEIGHTS)]
     if not all(file.exists() for file in (*needed, folder.path / BEST_SETTINGS)):
         return None
-    run = load_run(path, trials.device)
-    settings = trials.settings(best.values).model_dump(mode="json")
+    run = load_run(path, runner.device)
+    settings = runner.settings(best.values).model_dump(mode="json")
     return run if run.manifest.settings == settings else None
 
 
-def _result(study: Study, trials: Trials) -> Search:
+def _result(study: Study, runner: TrialRunner) -> Search:
     folder = study.folder
     with folder.lock:
         so_far = study.trials()
         best = study.best()
         assert best is not None
-        run = _kept_run(folder, best, trials)
+        run = _kept_run(folder, best, runner)
     if run is None:
-        run = trials.fit(best.values).at(folder.path / BEST_RUN, None)
+        run = runner.fit(best.values).at(folder.path / BEST_RUN, None)
         with folder.lock:
             if study.best() == best:
                 _keep(folder, run)
@@ -245,6 +255,7 @@ def tune(
     metric: str | None = None,
     horizon: int | None = None,
     window: Length | None = None,
+    tolerance: Length | None = None,
     samples: int | None = None,
     decoder: str | None = None,
     prune: bool | None = None,
@@ -274,6 +285,7 @@ def tune(
             without a likelihood; and mse or accuracy for a series.
         horizon: The events that a forecast metric is of, or the rows that a series model forecasts.
         window: As in `evaluate`.
+        tolerance: As in `evaluate`, for t_map.
         samples: As in `evaluate`.
         decoder: As in `evaluate`.
         prune: Stops a trial that is behind the median at a quarter or half of its epochs.
@@ -323,6 +335,7 @@ def tune(
         metric=metric,
         horizon=horizon,
         window=window,
+        tolerance=tolerance,
         samples=samples,
         decoder=decoder,
         prune=prune,

@@ -47,8 +47,10 @@ class Terms(Record):
         for key, value in self._compared().items():
             if now.get(key) == value:
                 continue
-            if key in ("data", "space"):
-                return f"its {key} has changed"
+            if key == "data":
+                return "its data has changed, or how that is read or split"
+            if key == "space":
+                return "its space has changed"
             return f"its {key} was {value}, and is now {now.get(key)}"
         return None
 

@@ -1,6 +1,6 @@
 """What a search makes better: one of `evaluate`'s metrics, on the validation split."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,23 @@ OF_FORECASTS = (*OF_WINDOWS, "otd_trimmed", "gap_rmse", "mape", "smape")
 USUAL_HORIZON = 10
 
 
+class Forecasts(NamedTuple):
+    """How forecasts are to be scored, as the caller gave it."""
+
+    horizon: int | None
+    window: Length | None
+    tolerance: Length | None
+    samples: int | None
+    decoder: str | None
+
+
 class Goal(Record):
     """A metric, and the forecasts that it is of, if any."""
 
     metric: str
     horizon: int | None = None
     window: float | None = None  # in the data's unit
+    tolerance: float | None = None  # of `t_map`, in that unit
     samples: int | None = None
     decoder: str | None = None
     protocol: Literal["hotpp"] | None = None
@@ -59,34 +70,35 @@ def _check_offered(kind: type[Model], data: EventData, metric: str) -> None:
     check_known([metric], [*next_event.METRICS, amounts.METRIC, *OF_FORECASTS, "t_map"], "metric")
 
 
-def _for_t_map(data: EventData, window: Length | None, samples: int | None) -> Goal:
-    protocol = hotpp.Protocol.of(data.clock, window, None, samples)
-    hotpp.origins(data.splits["valid"])
-    return Goal(metric="t_map", protocol="hotpp", window=protocol.window, samples=protocol.samples)
+def _for_t_map(data: EventData, asked: Forecasts) -> Goal:
+    if asked.horizon is not None or asked.decoder is not None:
+        raise InputError("`metric=t_map` takes no `horizon` or `decoder`")
+    protocol = hotpp.Protocol.of(data.clock, asked.window, asked.tolerance, asked.samples)
+    hotpp.check_fits(protocol, data.splits["valid"], data.clock)
+    return Goal(
+        metric="t_map",
+        protocol="hotpp",
+        window=protocol.window,
+        tolerance=None if asked.tolerance is None else protocol.tolerance,
+        samples=protocol.samples,
+    )
 
 
-def for_events(
-    kind: type[Model],
-    data: EventData,
-    metric: str | None,
-    horizon: int | None,
-    window: Length | None,
-    samples: int | None,
-    decoder: str | None,
-) -> Goal:
+def for_events(kind: type[Model], data: EventData, metric: str | None, asked: Forecasts) -> Goal:
     """Refuses now whatever `evaluate` would refuse after the first trial."""
-    has_protocol = any(x is not None for x in (horizon, window, samples, decoder))
+    horizon, window, tolerance, samples, decoder = asked
+    if tolerance is not None and metric != "t_map":
+        raise InputError("`tolerance` needs `metric=t_map`")
+    asks_for_forecasts = any(option is not None for option in asked)
     fixed_length = window is None and decoder != "free"
-    if metric is None and (has_protocol or "log_likelihood" in kind.unavailable):
+    if metric is None and (asks_for_forecasts or "log_likelihood" in kind.unavailable):
         metric = "otd" if fixed_length or window is not None else "otd_trimmed"
     metric = metric or "log_likelihood"
     _check_offered(kind, data, metric)
     if metric == "t_map":
-        if horizon is not None or decoder is not None:
-            raise InputError("`metric=t_map` takes no `horizon` or `decoder`")
-        return _for_t_map(data, window, samples)
+        return _for_t_map(data, asked)
     if metric not in OF_FORECASTS:
-        if has_protocol:
+        if asks_for_forecasts:
             raise InputError(
                 f"`metric={metric}` is not of forecasts, and takes no `horizon`, `window`, "
                 "`samples` or `decoder`"

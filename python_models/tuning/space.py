@@ -82,6 +82,10 @@ def _range(kind: type[TrainingSettings], name: str, given: object) -> Range:
         raise InputError(
             f"{name} needs a list of values, or a low and a high; got {reprlib.repr(given)}"
         )
+    if isinstance(given, tuple) and len(given) == 2 and all(type(x) is float for x in given):
+        raise InputError(
+            f"{name}={given} could be a range or two values. Give a dict of low and high, or a list."
+        )
     if len(given) > MOST_LISTED:
         raise InputError(f"{name} lists over {MOST_LISTED:,} values. Give a low and a high.")
     values = [_as_setting(kind, name, value) for value in given]
@@ -128,7 +132,7 @@ def _around(settings: TrainingSettings, name: str) -> Range | None:
     if isinstance(value, int) and _DEPTH.fullmatch(name):
         return span(1, value + 1)
     if isinstance(value, int) and (name == "batch_size" or _WIDTH.fullmatch(name)):
-        heads = (name == "d_model" and getattr(settings, "heads", None)) or 1
+        heads = getattr(settings, "heads", 1) if name == "d_model" else 1
         others = [x for x in (value // 2, 2 * value) if x and x % heads == 0]
         sizes = sorted({value, *(x for x in others if _allowed(kind, name, x))})
         return list(sizes) if len(sizes) > 1 else None

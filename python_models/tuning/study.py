@@ -180,7 +180,8 @@ class Study:
             defaults = {name: self.terms.settings[name] for name in self.terms.space}
             self._enqueue(Trial(number=0, values=defaults))
             return self._ask(number)
-        if sum(self._within(values) == values for values in tried) >= spaces.size(self.terms.space):
+        tried_in_space = sum(self._within(values) == values for values in tried)
+        if tried_in_space >= spaces.size(self.terms.space):
             return None
         trial = self._ask(number)
         if trial.values in tried and spaces.size(self.terms.space) < float("inf"):

@@ -113,19 +113,46 @@ def test_a_known_future_scores_1_and_the_trivial_forecasts_less(cli, tmp_path):
     assert 0.9 > trivial["sampled_markov"]["t_map"] > trivial["resampled_past"]["t_map"] > 0.2
 
 
-def test_compare_ranks_the_highest_t_map_first(cli, tmp_path):
-    write_cycle(tmp_path / "log.csv")
+@pytest.fixture(scope="module")
+def cycle_runs(tmp_path_factory):
+    """A folder for each number of epochs, with two seeds in each."""
+    root = tmp_path_factory.mktemp("cycle")
+    write_cycle(root / "log.csv")
     for epochs in (1, 2, 4):
         settings = logs.small("rmtpp", epochs=epochs, least_steps=4)
-        folder = tmp_path / "runs" / str(epochs)
-        jobs.fit_seeds(tmp_path / "log.csv", folder, [0, 1], model="rmtpp", settings=settings)
+        folder = root / "runs" / str(epochs)
+        jobs.fit_seeds(root / "log.csv", folder, [0, 1], model="rmtpp", settings=settings)
+    return root / "runs"
+
+
+def test_compare_draws_with_each_runs_seed_and_ranks_the_highest_t_map_first(cli, cycle_runs):
     asked = ["--protocol", "hotpp", "--window", 6, "--tolerance", 1, "--samples", 8, "--json"]
-    result = cli("compare", tmp_path / "runs", *asked)
-    longest = result["rows"][2]
-    alone = [cli("evaluate", seed, *asked)["t_map"] for seed in folder.iterdir()]
+    result = cli("compare", cycle_runs, *asked)
+    means = {row["model"]: row["t_map"]["mean"] for row in result["rows"] if row["t_map"]}
+    alone = [cli("evaluate", cycle_runs / f"4/seed-{n}", "--seed", n, *asked) for n in (0, 1)]
+    of_chain = [scores["baselines"]["sampled_markov"]["t_map"] for scores in alone]
+    assert means["rmtpp epochs=4"] == pytest.approx(np.mean([x["t_map"] for x in alone]))
+    assert means["sampled_markov"] == pytest.approx(np.mean(of_chain))
     assert result["metric"] == "t_map"
-    assert longest["t_map"]["mean"] == pytest.approx(np.mean(alone))
     assert result["friedman"]["ranks"]["rmtpp epochs=4"] == 1
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"metric": "t_map"}, "those of rmtpp lack it. It needs `protocol='hotpp'`"),
+        ({"metric": "coverage", "horizon": 5}, "cannot be ranked"),
+        ({"protocol": "hotpp", "window": 0.5}, "no event comes within the `window` of 0.5"),
+    ],
+)
+def test_what_compare_refuses(cycle_runs, asked, message):
+    with pytest.raises(jobs.InputError, match=message):
+        jobs.compare(cycle_runs / "1", **asked)
+
+
+def test_a_tolerance_that_the_slots_cannot_serve_gets_a_note(cycle_runs):
+    with pytest.warns(jobs.Notice, match="cover only a part of the window"):
+        jobs.evaluate(cycle_runs / "1/seed-0", protocol="hotpp", tolerance=0.01, samples=2)
 
 
 @pytest.mark.parametrize(

@@ -257,6 +257,8 @@ def test_it_resumes_on_the_same_terms_alone(tmp_path, change, message):
         ({"metric": "log_likelihood", "model": "cdiff"}, "no exact likelihood"),
         ({"horizon": 50}, "no sequence has that many"),
         ({"model": "hawkes"}, "maximum likelihood"),
+        ({"space": {"learning_rate": (0.001, 0.1)}}, "a range or two values"),
+        ({"tolerance": 1}, "needs `metric=t_map`"),
         ({"trials": 0}, "`trials`"),
         ({"time_limit": "soon"}, "`time_limit=soon`"),
     ],
@@ -275,7 +277,7 @@ def test_a_missing_optuna_is_named(monkeypatch):
 
 def test_t_map_is_maximised_under_its_protocol():
     log = jobs.simulate(sequences=20, events=37)
-    asked = {"window": 5, "samples": 4}
+    asked = {"window": 5, "tolerance": 0.5, "samples": 4}
     search = jobs.tune(
         log, model="rmtpp", space={"d_model": [4]}, epochs=1, trials=1, metric="t_map", **asked
     )
