@@ -150,6 +150,21 @@ def test_what_compare_refuses(cycle_runs, asked, message):
         jobs.compare(cycle_runs / "1", **asked)
 
 
+def test_a_models_own_slots_are_scored_in_place_of_its_futures(cycle_runs, monkeypatch):
+    def true_slots(model, batch, window):
+        steps = torch.arange(1, 12)
+        last_types = batch.types.gather(1, batch.lengths[:, None] - 1)
+        scores = torch.nn.functional.one_hot((last_types + steps) % 6).float()
+        return ScoredSlots(0.9 * steps.expand(len(batch), -1), scores)
+
+    def t_map_of_a_poor_model():
+        return jobs.evaluate(cycle_runs / "1/seed-0", protocol="hotpp", samples=4)["t_map"]
+
+    assert t_map_of_a_poor_model() < 0.7
+    monkeypatch.setattr("python_models.events.rmtpp.RMTPP.scored_slots", true_slots)
+    assert t_map_of_a_poor_model() == 1
+
+
 def test_a_tolerance_that_the_slots_cannot_serve_gets_a_note(cycle_runs):
     with pytest.warns(jobs.Notice, match="cover only a part of the window"):
         jobs.evaluate(cycle_runs / "1/seed-0", protocol="hotpp", tolerance=0.01, samples=2)

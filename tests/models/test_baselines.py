@@ -10,6 +10,7 @@ from python_models.data.sequences import Sequences
 from python_models.events.baselines.detpp import cheapest_matching
 from python_models.events.baselines.dual_tpp import CountLaw
 from python_models.events.baselines.s2p2 import LinearHawkesLayer, State, as_complex
+from python_models.events.baselines.time_lstm import TimeLSTMEncoder
 from python_models.events.baselines.tisasrec import IntervalAttention, IntervalSizes
 from python_models.events.scope import Whole
 from python_models.forecasting.rollout import roll_out
@@ -79,6 +80,26 @@ def test_time_lstms_first_gate_only_closes_with_the_gap():
     encoder = lively("time-lstm", DATA).encoder
     gates = encoder._inputs(torch.randn(8).expand(4, -1), torch.tensor([0, 0.1, 1, 50]))
     assert (gates[:, :8].diff(dim=0) < 0).all()
+
+
+@torch.no_grad()
+def test_time_lstm_follows_its_equations():
+    encoder = TimeLSTMEncoder(3)
+    events = torch.randn(4, 3)
+    gaps = torch.tensor([0, 0.5, 7, 0.1])
+    scope = Whole(gaps.cumsum(0).double()[None], torch.zeros(1, 4).long(), torch.tensor([4]))
+    closing, on_lasting, on_out = encoder.from_gap
+    hidden = cell = torch.zeros(3)
+    for event, log_gap in zip(events, gaps.log1p(), strict=True):
+        now, lasting, *of_event = encoder.from_event(event).chunk(6)
+        out, take, keep, candidate = torch.stack(of_event) + encoder.from_hidden(hidden).view(4, 3)
+        now = torch.sigmoid(now + torch.sigmoid(-log_gap * closing.abs()))
+        lasting = torch.sigmoid(lasting + torch.sigmoid(log_gap * on_lasting))
+        new = take.sigmoid() * candidate.tanh()
+        kept = keep.sigmoid() * cell
+        hidden = torch.sigmoid(out + log_gap * on_out) * torch.tanh(kept + now * new)
+        cell = kept + lasting * new
+    assert_near(encoder(events[None], scope)[0, -1], hidden, 1e-5)
 
 
 def test_hypros_energy_mends_its_base_model():

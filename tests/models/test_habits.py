@@ -6,7 +6,9 @@ import torch
 
 from python_models.data.sequences import Sequences
 from python_models.evaluation.next_event import score
+from python_models.events.parts.habits import Habits
 from python_models.events.parts.scan import linear_scan
+from python_models.events.scope import Whole
 from tests.models.cases import build
 
 TYPES = 40
@@ -28,6 +30,16 @@ def test_a_favourite_type_is_found(model):
         for habits in (True, False)
     ]
     assert accuracies[0] > 0.42 > 0.35 > accuracies[1]  # 0.51, were the favourite known
+
+
+def test_the_counts_are_of_all_events_and_of_the_recent_ones():
+    habits = Habits(2)
+    habits.prepare(torch.tensor([0.75, 0.25]))  # so 4 usual events hold 3 and 1
+    types = torch.tensor([[1, 0, 2, 1]])  # 2 is the unknown type
+    scope = Whole(torch.arange(4.0)[None].double(), types, torch.tensor([4]))
+    counts = torch.tensor([[kept**2, kept**3 + 1] for kept in (1, 0.93, 0.7)])
+    expected = (counts / torch.tensor([3, 1])).log1p()
+    torch.testing.assert_close(habits.evidence(scope)[0, -1], expected)
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 8, 9])
