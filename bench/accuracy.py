@@ -20,6 +20,7 @@ import python_models as jobs
 from bench import data
 from bench.experiments import Experiment, experiments
 from python_models import files
+from python_models.evaluation.significance import friedman
 from python_models.evaluation.tables import markdown
 
 FOLDER = Path(os.environ.get("TPPKERNELS_RESULTS", "runs")) / "accuracy"
@@ -157,17 +158,22 @@ def _by_horizon(table: Table) -> Rows:
 
 
 def _by_encoder(table: Table) -> Rows:
-    """The log-likelihood's mean, with its standard deviation over the seeds."""
+    """The log-likelihood's mean, with its standard deviation over the seeds. Then the mean ranks."""
     lines: dict[str, dict[str, str]] = {}
+    means: dict[str, list[float]] = {}
     for place, runs in table.items():
         if (spread := _cell(runs, SPREAD)) is not None:
-            mean = _cell(runs, "log_likelihood")
+            mean = statistics.fmean(run["log_likelihood"] for run in runs)
             lines.setdefault(place.data, {})[place.model] = f"{mean:.3f} ({spread:.3f})"
-    encoders = list(next(iter(lines.values()), {}))
-    return [
-        ["data", *encoders],
-        *([name, *map(line.get, encoders)] for name, line in lines.items()),
+            means.setdefault(place.model, []).append(mean)
+    rows: Rows = [
+        ["data", *means],
+        *([name, *map(line.get, means)] for name, line in lines.items()),
     ]
+    is_whole = all(len(of_encoder) == len(lines) for of_encoder in means.values())
+    if is_whole and (test := friedman(means, higher_is_better=True)):
+        rows.append([f"mean rank (Friedman's p = {test['p']:.2f})", *test["ranks"].values()])
+    return rows
 
 
 def tables(done: list[tuple[Experiment, dict[str, Any]]]) -> Iterator[tuple[str, Rows]]:

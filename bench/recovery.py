@@ -48,11 +48,11 @@ def implied_kernel(run: jobs.Run) -> np.ndarray:
 
 
 @torch.no_grad()
-def phi_of_causes(run: jobs.Run) -> np.ndarray:
-    """[layers x heads, LAGS]"""
+def phi_of(run: jobs.Run, kind: str) -> np.ndarray:
+    """[layers x heads, LAGS]: the kernels of this type."""
     lags = torch.tensor(LAGS / run.model.statistics.mean_gap).float()
     layers = [module for module in run.model.modules() if isinstance(module, HawkesAttention)]
-    return torch.cat([layer.phi(lags)[:, _type_numbers(run)["cause"]] for layer in layers]).numpy()
+    return torch.cat([layer.phi(lags)[:, _type_numbers(run)[kind]] for layer in layers]).numpy()
 
 
 def _true_log_likelihood(kernel: str) -> float:
@@ -67,29 +67,42 @@ def _true_log_likelihood(kernel: str) -> float:
     return total / valid.count
 
 
-def _row(kernel: str) -> list[object]:
-    truth = kernels.EFFECTS * kernels.KERNELS[kernel].pdf(LAGS)
-    runs = {
-        encoder: [fitted(encoder_experiment(kernel, encoder, seed))[0] for seed in SEEDS]
-        for encoder in ENCODERS
-    }
-    errors = [
-        statistics.fmean(
-            np.linalg.norm(implied_kernel(run) - truth) / np.linalg.norm(truth) for run in seeds
-        )
-        for seeds in runs.values()
-    ]
-    likeness = [np.abs(np.corrcoef(truth, phi_of_causes(run))[0, 1:]) for run in runs["hawkes"]]
-    best = statistics.fmean(x.max() for x in likeness)
-    worst = statistics.fmean(x.min() for x in likeness)
-    return [kernel, _true_log_likelihood(kernel), *errors, best, worst]
+def _true_kernel(kernel: str) -> np.ndarray:
+    return kernels.EFFECTS * kernels.KERNELS[kernel].pdf(LAGS)
+
+
+def _runs(kernel: str, encoder: str, has_lstm: bool) -> list[jobs.Run]:
+    return [fitted(encoder_experiment(kernel, encoder, seed, has_lstm))[0] for seed in SEEDS]
+
+
+def _error(kernel: str, runs: list[jobs.Run]) -> float:
+    """Of the implied kernel, relative to the true one's size. Finding no effect scores 1."""
+    truth = _true_kernel(kernel)
+    errors = [np.linalg.norm(implied_kernel(run) - truth) for run in runs]
+    return statistics.fmean(errors) / float(np.linalg.norm(truth))
+
+
+def _likeness(kernel: str, runs: list[jobs.Run], kind: str) -> float:
+    """The best absolute correlation of any head's phi of this type with the true kernel."""
+    truth = _true_kernel(kernel)
+    correlations = [np.corrcoef(truth, phi_of(run, kind))[0, 1:] for run in runs]
+    return statistics.fmean(np.abs(each).max() for each in correlations)
+
+
+def _row(kernel: str, has_lstm: bool) -> list[object]:
+    runs = {encoder: _runs(kernel, encoder, has_lstm) for encoder in ENCODERS}
+    errors = [_error(kernel, seeds) for seeds in runs.values()]
+    # Noise sets off nothing, so its phi shows how much likeness comes from smoothness alone.
+    likenesses = [_likeness(kernel, runs["hawkes"], kind) for kind in ("cause", "noise")]
+    return [kernel, has_lstm, _true_log_likelihood(kernel), *errors, *likenesses]
 
 
 def main() -> None:
     warnings.simplefilter("ignore", jobs.Notice)
     errors = [f"error of {encoder}" for encoder in ENCODERS]
-    header = ["kernel", "true log_likelihood", *errors, "likest phi", "least like phi"]
-    print(markdown([header, *map(_row, kernels.KERNELS)]))
+    header = ["kernel", "LSTM", "true log_likelihood", *errors, "phi of cause", "phi of noise"]
+    rows = [_row(kernel, has_lstm) for has_lstm in (True, False) for kernel in kernels.KERNELS]
+    print(markdown([header, *rows]))
 
 
 if __name__ == "__main__":
