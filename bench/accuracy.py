@@ -150,11 +150,16 @@ def _by_metric(table: Table, metrics: list[str]) -> Rows:
 
 
 def _by_horizon(table: Table) -> Rows:
-    lines: dict[tuple[str, str], list[float | None]] = {}
+    """A line for each model that has an OTD at every horizon, with the coverage of the longest."""
+    lines: dict[tuple[str, str], list[list[Scores]]] = {}
     for place, runs in table.items():
-        lines.setdefault((place.data, place.model), []).append(_cell(runs, "otd"))
-    rows = [[*names, *cells] for names, cells in lines.items() if None not in cells]
-    return [["data", "model", "otd of 5", "otd of 10", "otd of 20"], *rows]
+        lines.setdefault((place.data, place.model), []).append(runs)
+    rows: Rows = [["data", "model", "otd of 5", "otd of 10", "otd of 20", "coverage"]]
+    for names, horizons in lines.items():
+        distances = [_cell(runs, "otd") for runs in horizons]
+        if None not in distances:
+            rows.append([*names, *distances, _cell(horizons[-1], "coverage")])
+    return rows
 
 
 def _by_encoder(table: Table) -> Rows:

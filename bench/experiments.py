@@ -43,6 +43,7 @@ DEFAULT_ENCODER = HawkesAttentionSettings().encoder
 SEEDS = range(3)
 # In days, and split by events as the published figures are.
 QUAKES = {"time_unit": "days", "split": "13442,3449,4400", "end_time": "own"}
+LONG_HORIZON_MODELS = ("kairos", "cdiff", "hypro", "dual-tpp", "detpp")
 NSTKA_BASELINES = ("time-lstm", "rnn-attention", "tisasrec")
 
 
@@ -161,9 +162,7 @@ def _other_event_models() -> Iterator[Experiment]:
         yield Experiment("baselines", "taxi", name, name)
     for data, name in itertools.product(EVENTS, ("fullynn", "odetpp", "s2p2")):
         yield Experiment("baselines", data, name, name)
-    for data, name in itertools.product(
-        PUBLISHED_HORIZONS, ("kairos", "cdiff", "hypro", "dual-tpp")
-    ):
+    for data, name in itertools.product(PUBLISHED_HORIZONS, LONG_HORIZON_MODELS):
         yield Experiment("horizons", data, name, name, scorings=HORIZONS)
     for data, name in itertools.product(INTERVALS, ("hawkes-attention", "cdiff")):
         scorings = {
