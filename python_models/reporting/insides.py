@@ -17,7 +17,10 @@ from python_models.training.run import Trained
 
 @torch.no_grad()
 def lag_kernels(run: Trained, data: EventData) -> Figure | None:
-    """phi of each common type: how the lag scales an event's attention, or shifts it as a bias."""
+    """phi of each common type: how the lag scales an event's attention, or shifts it as a bias.
+
+    It is not the type's influence on later events, which passes through further layers.
+    """
     kernels = [module for module in run.model.modules() if isinstance(module, tk.LagKernel)][:4]
     if not kernels:
         return None

@@ -61,7 +61,8 @@ def render(run: Trained, data: Any, scores: dict[str, Any], source: str) -> str:
         page.heading(title, sizes, level=1),
         page.heading(
             "Scores",
-            "Beside trivial predictors. Likelihood and accuracy are better when higher; the rest when lower.",
+            "Beside trivial predictors. Likelihood and accuracy are better when higher, "
+            "coverage when nearer 0.8, and the rest when lower.",
         ),
         page.table(score_rows(scores)) + page.paragraphs(likelihood, *lacking),
     ]
