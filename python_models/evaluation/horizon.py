@@ -118,9 +118,8 @@ def score(
         }
         for name, guess in guesses.items():
             means.add(name, _errors(guess, true, window, statistics))
-    of_trivial = replace(sampling, limit=min(limit, MOST_TRIVIAL_EVENTS * events)).of_trivial(
-        markov
-    )
+    trivial_limit = min(limit, MOST_TRIVIAL_EVENTS * events)
+    of_trivial = replace(sampling, limit=trivial_limit).of_trivial(markov)
     for name, rows, futures in itertools.chain(sampling.of_model(model), of_trivial):
         guess = decode(futures, decoder, length, CONSENSUS_COST, statistics.num_types)
         means.add(name, _errors(guess, truth.of(rows), window, statistics))

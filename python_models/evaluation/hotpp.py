@@ -78,7 +78,10 @@ def origins(sequences: Sequences) -> HeldOut:
 
 
 def check_fits(protocol: Protocol, sequences: Sequences, clock: Clock) -> None:
-    """A bare number is in the data's unit, which for dates is seconds. That is easily overlooked."""
+    """Refuses a window that holds no event, and notes a tolerance that is too small for it.
+
+    Both come from a bare number on a log with dates, which counts seconds.
+    """
     truth = origins(sequences).truth
     in_unit = "" if clock.unit is None else f" {clock.unit}"
     if not (truth.times < protocol.window).any():
@@ -88,8 +91,9 @@ def check_fits(protocol: Protocol, sequences: Sequences, clock: Clock) -> None:
         )
     if 2 * protocol.tolerance * MOST_PLACES < protocol.window:
         notify(
-            f"t_map is too low here: {MOST_PLACES} places with a `tolerance` of "
-            f"{protocol.tolerance:g}{in_unit} cover only a part of the window"
+            f"t_map is too low here: with a `tolerance` of {protocol.tolerance:g}{in_unit}, the "
+            "forecasts cover only a part of the window. "
+            f"Give {protocol.window / (2 * MOST_PLACES):.3g}{in_unit} or more"
         )
 
 

@@ -31,8 +31,12 @@ METRICS = (
     "ece",
 )
 UNFINISHED = (folders.NEXT, folders.READY)
-NO_SCORES = ("events", "windows", "histories", "censored", "coverage")
-NEEDED = {"t_map": "`protocol='hotpp'`", "otd": "a `horizon`", "otd_trimmed": "a `horizon`"}
+NOT_RANKED = ("events", "windows", "histories", "censored", "coverage")
+NEEDED = {
+    "t_map": "`protocol='hotpp'`",
+    "otd": "a `horizon`",
+    "otd_trimmed": "a `horizon`, and no `window`",
+}
 ByModel = dict[str, dict[int, Any]]  # and then by seed
 Grid = dict[str, ByModel]  # by data set
 
@@ -177,12 +181,14 @@ def _scored(name: str, models: ByModel, options: dict[str, Any]) -> ByModel:
 def _chosen_metric(metric: str | None, results: list[dict[str, Any]]) -> str:
     any_baseline = next(iter(results[0]["baselines"].values()))
     common = [key for key in any_baseline if all(x.get(key) is not None for x in results)]
-    metric = metric or next((name for name in METRICS if name in common), "any")
+    offered = [key for key in common if key not in NOT_RANKED]
+    metric = metric or next((name for name in METRICS if name in common), None)
+    if metric is None:
+        raise InputError("these runs have no metric in common")
     if metric in common:
         return metric
     lacking = sorted({x["model"] for x in results if x.get(metric) is None})
     hint = f"It needs {NEEDED[metric]}. " if metric in NEEDED and metric not in results[0] else ""
-    offered = [key for key in common if key not in NO_SCORES]
     raise InputError(
         f"not every run has the metric {metric!r}: those of {', '.join(lacking)} lack it. "
         f"{hint}All have: {', '.join(offered) or 'none'}"

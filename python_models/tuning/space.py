@@ -82,7 +82,7 @@ def _range(kind: type[TrainingSettings], name: str, given: object) -> Range:
         raise InputError(
             f"{name} needs a list of values, or a low and a high; got {reprlib.repr(given)}"
         )
-    if isinstance(given, tuple) and len(given) == 2 and all(type(x) is float for x in given):
+    if isinstance(given, tuple) and len(given) == 2 and any(type(x) is float for x in given):
         raise InputError(
             f"{name}={given} could be a range or two values. Give a dict of low and high, or a list."
         )

@@ -120,7 +120,7 @@ def cycle_runs(tmp_path_factory):
     write_cycle(root / "log.csv")
     for epochs in (1, 2, 4):
         settings = logs.small("rmtpp", epochs=epochs, least_steps=4)
-        folder = root / "runs" / str(epochs)
+        folder = root / "runs" / f"epochs-{epochs}"
         jobs.fit_seeds(root / "log.csv", folder, [0, 1], model="rmtpp", settings=settings)
     return root / "runs"
 
@@ -129,7 +129,9 @@ def test_compare_draws_with_each_runs_seed_and_ranks_the_highest_t_map_first(cli
     asked = ["--protocol", "hotpp", "--window", 6, "--tolerance", 1, "--samples", 8, "--json"]
     result = cli("compare", cycle_runs, *asked)
     means = {row["model"]: row["t_map"]["mean"] for row in result["rows"] if row["t_map"]}
-    alone = [cli("evaluate", cycle_runs / f"4/seed-{n}", "--seed", n, *asked) for n in (0, 1)]
+    alone = [
+        cli("evaluate", cycle_runs / f"epochs-4/seed-{n}", "--seed", n, *asked) for n in (0, 1)
+    ]
     of_chain = [scores["baselines"]["sampled_markov"]["t_map"] for scores in alone]
     assert means["rmtpp epochs=4"] == pytest.approx(np.mean([x["t_map"] for x in alone]))
     assert means["sampled_markov"] == pytest.approx(np.mean(of_chain))
@@ -147,7 +149,7 @@ def test_compare_draws_with_each_runs_seed_and_ranks_the_highest_t_map_first(cli
 )
 def test_what_compare_refuses(cycle_runs, asked, message):
     with pytest.raises(jobs.InputError, match=message):
-        jobs.compare(cycle_runs / "1", **asked)
+        jobs.compare(cycle_runs / "epochs-1", **asked)
 
 
 def test_a_models_own_slots_are_scored_in_place_of_its_futures(cycle_runs, monkeypatch):
@@ -158,7 +160,7 @@ def test_a_models_own_slots_are_scored_in_place_of_its_futures(cycle_runs, monke
         return ScoredSlots(0.9 * steps.expand(len(batch), -1), scores)
 
     def t_map_of_a_poor_model():
-        return jobs.evaluate(cycle_runs / "1/seed-0", protocol="hotpp", samples=4)["t_map"]
+        return jobs.evaluate(cycle_runs / "epochs-1/seed-0", protocol="hotpp", samples=4)["t_map"]
 
     assert t_map_of_a_poor_model() < 0.7
     monkeypatch.setattr("python_models.events.rmtpp.RMTPP.scored_slots", true_slots)
@@ -167,7 +169,7 @@ def test_a_models_own_slots_are_scored_in_place_of_its_futures(cycle_runs, monke
 
 def test_a_tolerance_that_the_slots_cannot_serve_gets_a_note(cycle_runs):
     with pytest.warns(jobs.Notice, match="cover only a part of the window"):
-        jobs.evaluate(cycle_runs / "1/seed-0", protocol="hotpp", tolerance=0.01, samples=2)
+        jobs.evaluate(cycle_runs / "epochs-1/seed-0", protocol="hotpp", tolerance=0.01, samples=2)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ class IntervalAttention(Projections):
         keys = scope.remember(self, k, v)
         k, v, seen, _ = scope.in_view(keys)
         rows, queries, _ = seen.shape
-        # [B, H, N, D] -> [R, H, B N / R, D]: in a roll-out, each future is a row with its own keys.
+        # To [rows, H, queries, D]. In a roll-out, each future is a row, with keys of its own.
         q = q.transpose(1, 2).reshape(rows, queries, self.num_heads, -1).transpose(1, 2)
         q = q / math.sqrt(q.shape[-1])
         intervals = self._intervals(scope.times.reshape(rows, queries), scope.times_in_view(keys))
