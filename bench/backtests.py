@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from bench.data import DATA
 from python_models.evaluation.tables import markdown
@@ -112,6 +113,7 @@ def choices() -> Rows:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", models.Notice)
+    torch.set_num_threads(1)  # so that no figure depends on the core count
     tables = {"shop": shop, "logs": logs, "choices": choices}
     for name in sys.argv[1:] or tables:
         print(markdown(tables[name]()), flush=True)
