@@ -32,7 +32,7 @@ HORIZON = {"horizon": 20}
 HORIZONS = {f", {events}": {"horizon": events} for events in (5, 10, 20)}
 PUBLISHED_HORIZONS = ("taxi", "stackoverflow", "taobao-pickle")  # the CDiff paper's data
 # That paper's time windows for the same histories, by the events held out. StackOverflow's unit
-# is 11 days. Taobao is left out: the paper's unit and mean gap do not fit its file.
+# is 11 days. Taobao is left out: it is unclear how many hours a unit of its file is.
 INTERVALS = {
     "taxi": {5: 1.125, 10: 2.25, 20: 4.5},
     "stackoverflow": {5: 55 / 11, 10: 110 / 11, 20: 220 / 11},

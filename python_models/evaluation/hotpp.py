@@ -20,7 +20,7 @@ from python_models.events.event_model import ScoredSlots
 from python_models.events.trivial import ConstantRates
 from python_models.forecasting.decoders import decode
 from python_models.forecasting.request import MAX_SAMPLES
-from python_models.forecasting.slots import MOST_PLACES, slots_of
+from python_models.forecasting.slots import least_tolerance, slots_of
 from python_models.settings import Record, parse
 from python_models.training import processes
 
@@ -89,11 +89,12 @@ def check_fits(protocol: Protocol, sequences: Sequences, clock: Clock) -> None:
             f"no event comes within the `window` of {protocol.window:g}{in_unit} after any origin. "
             f"Half of them wait over {truth.times[:, 0].median():.3g}{in_unit}."
         )
-    if 2 * protocol.tolerance * MOST_PLACES < protocol.window:
+    needed = least_tolerance(protocol.window)
+    if protocol.tolerance < needed:
         notify(
             f"t_map is too low here: with a `tolerance` of {protocol.tolerance:g}{in_unit}, the "
             "forecasts cover only a part of the window. "
-            f"Give {protocol.window / (2 * MOST_PLACES):.3g}{in_unit} or more"
+            f"Give {needed:.3g}{in_unit} or more"
         )
 
 
@@ -112,9 +113,8 @@ def score(
     sampling = Sampling(histories, protocol.samples, TRUE_EVENTS, protocol.seed)
     means = Means()
     rankings: dict[str, list[list[t_map.Ranking]]] = defaultdict(list)
-    for name, rows, futures in itertools.chain(
-        sampling.of_model(model), sampling.of_trivial(markov)
-    ):
+    chunks = itertools.chain(sampling.of_model(model), sampling.of_trivial(markov))
+    for name, rows, futures in chunks:
         true = truth.of(rows)
         slots = _proposed_by(model, histories[rows], protocol.window) if name == MODEL else None
         if slots is None:

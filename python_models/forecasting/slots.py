@@ -11,6 +11,11 @@ from python_models.forecasting.futures import Futures
 MOST_PLACES = 64
 
 
+def least_tolerance(horizon: float) -> float:
+    """With a smaller one, `MOST_PLACES` places leave parts of the horizon out of reach."""
+    return horizon / (2 * MOST_PLACES)
+
+
 def _shares_with(cells: Tensor, counted: Tensor, size: int) -> Tensor:
     """[N, size], from one history's [S, N]: the share of futures with 1, 2... or more events in a cell."""
     samples, depth = cells.shape

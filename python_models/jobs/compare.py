@@ -10,6 +10,7 @@ from python_models import files
 from python_models.data.durations import Length
 from python_models.errors import InputError
 from python_models.evaluation import significance
+from python_models.evaluation.horizon import LEVEL
 from python_models.jobs import data as datasets
 from python_models.jobs.evaluate import evaluate
 from python_models.training import folders
@@ -31,7 +32,7 @@ METRICS = (
     "ece",
 )
 UNFINISHED = (folders.NEXT, folders.READY)
-NOT_RANKED = ("events", "windows", "histories", "censored", "coverage")
+NOT_SUGGESTED = ("events", "windows", "histories", "censored", "coverage")
 NEEDED = {
     "t_map": "`protocol='hotpp'`",
     "otd": "a `horizon`",
@@ -181,12 +182,12 @@ def _scored(name: str, models: ByModel, options: dict[str, Any]) -> ByModel:
 def _chosen_metric(metric: str | None, results: list[dict[str, Any]]) -> str:
     any_baseline = next(iter(results[0]["baselines"].values()))
     common = [key for key in any_baseline if all(x.get(key) is not None for x in results)]
-    offered = [key for key in common if key not in NOT_RANKED]
     metric = metric or next((name for name in METRICS if name in common), None)
     if metric is None:
         raise InputError("these runs have no metric in common")
     if metric in common:
         return metric
+    offered = [key for key in common if key not in NOT_SUGGESTED]
     lacking = sorted({x["model"] for x in results if x.get(metric) is None})
     hint = f"It needs {NEEDED[metric]}. " if metric in NEEDED and metric not in results[0] else ""
     raise InputError(
@@ -240,8 +241,10 @@ def compare(
     if plot is not None:
         files.check_free(files.path_of(plot), overwrite)
     if metric == "coverage":
-        raise InputError("`metric=coverage` cannot be ranked: it is best at 0.8, not at either end")
-    grid = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths))
+        raise InputError(
+            f"`metric=coverage` cannot be ranked: it is best at {LEVEL}, not at either end"
+        )
+    run_folders = _arrange(_manifests([paths] if isinstance(paths, str | Path) else paths))
     options: dict[str, Any] = {
         "horizon": horizon,
         "window": window,
@@ -250,16 +253,16 @@ def compare(
         "samples": samples,
         "device": device,
     }
-    grid = {name: _scored(name, models, options) for name, models in grid.items()}
-    results = [result for models in grid.values() for result in _results(models)]
+    scores = {name: _scored(name, models, options) for name, models in run_folders.items()}
+    results = [result for models in scores.values() for result in _results(models)]
     metric = _chosen_metric(metric, results)
     metrics = [
         name
         for name in dict.fromkeys([metric, *METRICS, "coverage"])
         if any(x.get(name) is not None for x in results)
     ]
-    rows = [row for data, models in grid.items() for row in _rows(data, models, metrics)]
-    comparison = {"metric": metric, "metrics": metrics, "rows": rows, **_tests(grid, metric)}
+    rows = [row for data, models in scores.items() for row in _rows(data, models, metrics)]
+    comparison = {"metric": metric, "metrics": metrics, "rows": rows, **_tests(scores, metric)}
     if plot is not None:
         from python_models.reporting.ranks import critical_difference
 

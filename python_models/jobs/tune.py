@@ -110,11 +110,17 @@ def _space(asked: _Asked, recipe: Recipe) -> Space:
 def _goal(asked: _Asked, recipe: Recipe, data: datasets.Data) -> Goal:
     if not data.splits["valid"].count:
         raise InputError("a search needs a validation split. Give more data, or another `split`.")
-    of_events = asked.window, asked.tolerance, asked.samples, asked.decoder
     if isinstance(data, EventData):
-        forecasts = goals.Forecasts(asked.horizon, *of_events)
+        forecasts = goals.Forecasts(
+            horizon=asked.horizon,
+            window=asked.window,
+            tolerance=asked.tolerance,
+            samples=asked.samples,
+            decoder=asked.decoder,
+        )
         return goals.for_events(recipe.kind, data, asked.metric, forecasts)
-    if any(option is not None for option in of_events):
+    for_events_alone = asked.window, asked.tolerance, asked.samples, asked.decoder
+    if any(option is not None for option in for_events_alone):
         raise InputError(
             "`window`, `tolerance`, `samples` and `decoder` are for events, not series"
         )

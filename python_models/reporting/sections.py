@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from python_models.data.events.dataset import EventData
+from python_models.evaluation.horizon import LEVEL
 from python_models.evaluation.parameters import parameters_if_any
 from python_models.evaluation.tables import score_rows
 from python_models.events.hawkes import Hawkes
@@ -62,7 +63,7 @@ def render(run: Trained, data: Any, scores: dict[str, Any], source: str) -> str:
         page.heading(
             "Scores",
             "Beside trivial predictors. Likelihood and accuracy are better when higher, "
-            "coverage when nearer 0.8, and the rest when lower.",
+            f"coverage when nearer {LEVEL}, and the rest when lower.",
         ),
         page.table(score_rows(scores)) + page.paragraphs(likelihood, *lacking),
     ]
