@@ -24,7 +24,7 @@ import tppkernels as tk
 from bench import timing
 from python_models.data.sequences import Array, Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.hawkes import Hawkes, HawkesSettings
+from python_models.events.baselines.hawkes import Hawkes, HawkesSettings
 from python_models.training.maximiser import Maximiser
 from tppkernels import models
 

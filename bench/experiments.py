@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bench.kernels import KERNELS
-from python_models.events.hawkes_attention import HawkesAttentionSettings
+from python_models.events.hawkes_attention.model import HawkesAttentionSettings
 
 EVENTS = ("taxi", "taobao", "stackoverflow")
 FILES = [

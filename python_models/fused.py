@@ -111,7 +111,7 @@ def _with_draws(stages: Sequence[Layer], x: Tensor, width: int) -> Iterator[Laye
 
 def chain(x: Tensor, *layers: Layer) -> Tensor:
     """x through each of the layers in turn. An `Add` or a `Lookup` must not need broadcasting."""
-    is_served = backends.cpu_serves(x) and x.dim() <= MAX_DIMS
+    is_served = backends.has_cpu_kernel_for(x) and x.dim() <= MAX_DIMS
     stages = _stages_of(layers) if is_served else None
     if stages is None:
         return reference(x, layers)
@@ -134,12 +134,14 @@ def add_embedding(embedding: nn.Embedding, indices: Tensor) -> Layer:
 
 def heads_of(layer: Projections, qkv: Tensor) -> joined.Heads:
     """`layer.heads_of(qkv)`, with a backward pass that copies nothing."""
-    return joined.cut(qkv, layer.heads_of) if backends.cpu_serves(qkv) else layer.heads_of(qkv)
+    return (
+        joined.cut(qkv, layer.heads_of) if backends.has_cpu_kernel_for(qkv) else layer.heads_of(qkv)
+    )
 
 
-def serves_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
+def can_fuse_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
     """Whether `lstm` can stand in for rnn(x)."""
-    if not _is_plain(rnn, nn.LSTM) or not backends.cpu_serves(x):
+    if not _is_plain(rnn, nn.LSTM) or not backends.has_cpu_kernel_for(x):
         return False
     is_simple = rnn.num_layers == 1 and rnn.bias and not (rnn.bidirectional or rnn.proj_size)
     return (

@@ -94,11 +94,11 @@ class Originals:
         as_text = None if self.types.dtype.kind in "iuf" else pd.Series(every, dtype="str")
         return replace(self, types=by_name(every, as_text))
 
-    def own_ids(self, names: pd.Series) -> pd.Series:
+    def restore_ids(self, names: pd.Series) -> pd.Series:
         return _look_up(names, self.ids)
 
-    def own_types(self, names: pd.Series) -> pd.Series:
+    def restore_types(self, names: pd.Series) -> pd.Series:
         return _look_up(names, self.types)
 
-    def own_times(self, times: pd.Series) -> pd.Series:
+    def restore_times(self, times: pd.Series) -> pd.Series:
         return times_like(times, self.times)

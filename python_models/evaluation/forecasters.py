@@ -10,7 +10,7 @@ from torch import Tensor
 
 from python_models.data.sequences import Array, Sequences
 from python_models.events.base import EventModel
-from python_models.events.trivial import ConstantRates
+from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting import stamps, trivial
 from python_models.forecasting.decoders import Forecast
 from python_models.forecasting.futures import Futures

@@ -14,7 +14,7 @@ from python_models.data.statistics import EventStatistics
 from python_models.errors import InputError, notify
 from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling
 from python_models.events.base import EventModel
-from python_models.events.trivial import ConstantRates
+from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting import trivial
 from python_models.forecasting.decoders import Forecast, decode, time_quantiles
 from python_models.forecasting.futures import Futures

@@ -16,8 +16,8 @@ from python_models.errors import InputError, notify
 from python_models.evaluation import t_map
 from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling
 from python_models.events.base import EventModel
+from python_models.events.baselines.trivial import ConstantRates
 from python_models.events.event_model import ScoredSlots
-from python_models.events.trivial import ConstantRates
 from python_models.forecasting.decoders import decode
 from python_models.forecasting.request import MAX_SAMPLES
 from python_models.forecasting.slots import least_tolerance, slots_of

@@ -13,8 +13,8 @@ from python_models import text
 from python_models.data.originals import by_name
 from python_models.data.sequences import Array
 from python_models.errors import InputError
-from python_models.events.hawkes.branching import branching_ratio
-from python_models.events.hawkes.model import Hawkes, StandardErrors
+from python_models.events.baselines.hawkes.branching import branching_ratio
+from python_models.events.baselines.hawkes.model import Hawkes, StandardErrors
 from python_models.training.run import Trained
 
 MOST_NAMED = 5  # types in a note

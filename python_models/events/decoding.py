@@ -69,7 +69,7 @@ def _backend_for(layer: nn.Module, k: Tensor, samples: int) -> str:
         return backends.choose("decoding", named, k.device, None, k.dtype, width)
     if named not in (None, "cpu") or samples < FEWEST_FUTURES:
         return "reference"
-    return "cpu" if backends.cpu_serves(k) else "reference"
+    return "cpu" if backends.has_cpu_kernel_for(k) else "reference"
 
 
 def decoder_for(layer: nn.Module, history: Keys, samples: int, steps: int) -> LayerDecoder | None:

@@ -206,7 +206,7 @@ class Whole(Scope):
 
     def recur(self, rnn: nn.RNNBase, x: Tensor) -> Tensor:
         needs_grad_of_cells = self.record and torch.is_grad_enabled()
-        if fused.serves_lstm(rnn, x) and not needs_grad_of_cells:
+        if fused.can_fuse_lstm(rnn, x) and not needs_grad_of_cells:
             states = fused.lstm(rnn, x)
             if self.record:
                 self.states[rnn] = [self._at_last_events(part)[None] for part in states]
@@ -392,7 +392,7 @@ class Branches(Scope):
             ]
         parts = self.states[rnn]
         step = x.flatten(0, 1)[:, None]
-        if fused.serves_lstm(rnn, x) and not torch.is_grad_enabled():
+        if fused.can_fuse_lstm(rnn, x) and not torch.is_grad_enabled():
             after = fused.lstm(rnn, step, State(*(part[0] for part in parts)))
             self.states[rnn] = [part.transpose(0, 1) for part in after]
             return after.hidden.view(*x.shape[:2], -1)

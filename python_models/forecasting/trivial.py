@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from python_models.data.sequences import Array, Sequences
-from python_models.events.trivial import ConstantRates
+from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting.decoders import Forecast
 from python_models.forecasting.futures import Futures
 

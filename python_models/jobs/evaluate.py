@@ -15,7 +15,7 @@ from python_models.errors import InputError
 from python_models.evaluation import amounts, hotpp, next_event, series
 from python_models.evaluation import horizon as horizons
 from python_models.events.base import IntensityModel
-from python_models.events.trivial import TRIVIAL, markov
+from python_models.events.baselines.trivial import TRIVIAL, markov
 from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.jobs import data as datasets
 from python_models.jobs import unseen

@@ -33,7 +33,7 @@ def _events(terms: Terms) -> dict[str, Cells]:
         "type": terms.types(whole.types),
     }
     if originals is not None and originals.type_names is not None:
-        columns["type"] = originals.own_types(pd.Series(originals.type_names, dtype="str"))
+        columns["type"] = originals.restore_types(pd.Series(originals.type_names, dtype="str"))
     if data.has_amounts and whole.features is not None:
         columns["amount"] = whole.features[:, AMOUNT]
     if originals is not None and originals.rows is not None:

@@ -15,7 +15,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.errors import InputError
-from python_models.events.hawkes import Hawkes
+from python_models.events.baselines.hawkes import Hawkes
 from python_models.jobs import data as datasets
 from python_models.model import Model
 from python_models.registry import DEFAULT_MODEL, model_class

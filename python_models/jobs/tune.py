@@ -22,7 +22,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.events.base import EventModel
-from python_models.events.hawkes import Hawkes
+from python_models.events.baselines.hawkes import Hawkes
 from python_models.jobs import data as datasets
 from python_models.jobs import training
 from python_models.jobs.run import Run, load_run

@@ -9,8 +9,8 @@ from python_models.data.events.dataset import EventData
 from python_models.evaluation.horizon import LEVEL
 from python_models.evaluation.parameters import parameters_if_any
 from python_models.evaluation.tables import score_rows
-from python_models.events.hawkes import Hawkes
-from python_models.reporting import events, figures, insides, page, series, week
+from python_models.events.baselines.hawkes import Hawkes
+from python_models.reporting import events, figures, learned, page, series, week
 from python_models.training.run import Trained
 
 Plots = dict[str, Callable[[Trained, Any], Figure | None]]  # a plot's docstring is its caption
@@ -19,11 +19,11 @@ FOR_EVENTS: Plots = {
     "The week": week.events_by_hour,
     "Intensity": events.intensity,
     "Time rescaling": events.time_rescaling,
-    "Lag kernels": insides.lag_kernels,
-    "Excitation matrix": insides.excitation,
-    "Attention": insides.token_attention,
-    "Period and lags": insides.covariate_lags,
-    "Intensity over the covariates": insides.intensity_over_covariates,
+    "Lag kernels": learned.lag_kernels,
+    "Excitation matrix": learned.excitation,
+    "Attention": learned.token_attention,
+    "Period and lags": learned.covariate_lags,
+    "Intensity over the covariates": learned.intensity_over_covariates,
 }
 FOR_SERIES: Plots = {
     "Forecast against truth": series.series_forecast,

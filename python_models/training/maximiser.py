@@ -12,12 +12,12 @@ from torch import Tensor
 from python_models import progress
 from python_models.data.sequences import Sequences
 from python_models.errors import InputError, notify
-from python_models.events.hawkes import search
-from python_models.events.hawkes.endings import SLOPES
-from python_models.events.hawkes.model import LOG_DECAYS, LOG_ZERO, Hawkes, StandardErrors
-from python_models.events.hawkes.objective import Objective, Point
-from python_models.events.hawkes.search import Reached
-from python_models.events.hawkes.uncertainty import standard_errors
+from python_models.events.baselines.hawkes import search
+from python_models.events.baselines.hawkes.endings import SLOPES
+from python_models.events.baselines.hawkes.model import LOG_DECAYS, LOG_ZERO, Hawkes, StandardErrors
+from python_models.events.baselines.hawkes.objective import Objective, Point
+from python_models.events.baselines.hawkes.search import Reached
+from python_models.events.baselines.hawkes.uncertainty import standard_errors
 from python_models.training import memory, processes
 from python_models.training.trainer import Examples, Notes, total_loss
 

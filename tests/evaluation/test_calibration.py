@@ -9,7 +9,7 @@ import torch
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.evaluation import calibration, horizon, next_event
-from python_models.events.trivial import ConstantRates
+from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting.request import Request
 from tests.models import logs
 from tests.models.cases import build, random_sequences

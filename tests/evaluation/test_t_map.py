@@ -163,7 +163,7 @@ def test_a_models_own_slots_are_scored_in_place_of_its_futures(cycle_runs, monke
         return jobs.evaluate(cycle_runs / "epochs-1/seed-0", protocol="hotpp", samples=4)["t_map"]
 
     assert t_map_of_a_poor_model() < 0.7
-    monkeypatch.setattr("python_models.events.rmtpp.RMTPP.scored_slots", true_slots)
+    monkeypatch.setattr("python_models.events.baselines.rmtpp.RMTPP.scored_slots", true_slots)
     assert t_map_of_a_poor_model() == 1
 
 

@@ -8,7 +8,7 @@ import python_models as jobs
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.evaluation import horizon
-from python_models.events.trivial import ConstantRates, markov
+from python_models.events.baselines.trivial import ConstantRates, markov
 from python_models.forecasting import trivial
 from python_models.forecasting.request import Request
 from tests.helpers import assert_near

@@ -131,7 +131,7 @@ def test_a_stored_run_keeps_its_amounts_and_features():
 def test_resuming_keeps_the_stored_statistics(tmp_path, monkeypatch):
     log = FIXTURES / "format-1-cycles/log.csv"
     with monkeypatch.context() as patch:
-        patch.setattr("python_models.events.hawkes_attention.find_windows", lambda *_: [])
+        patch.setattr("python_models.events.hawkes_attention.model.find_windows", lambda *_: [])
         jobs.fit(log, tmp_path, epochs=1)
     assert jobs.fit(log, tmp_path, resume=True).model.cycles is None
 

@@ -14,8 +14,8 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 import python_models as jobs
 import tppkernels as tk
 from python_models import registry
-from python_models.events.hawkes import search
-from python_models.events.hawkes.model import Hawkes
+from python_models.events.baselines.hawkes import search
+from python_models.events.baselines.hawkes.model import Hawkes
 from python_models.jobs import data as datasets
 from python_models.training.trainer import total_loss
 from tests.models import logs

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import python_models as jobs
-from python_models.events.metp import METP
+from python_models.events.metp.model import METP
 from tests.models import logs
 from tests.models.cases import EVENT_MODELS
 from tests.models.logs import BRIEF, DAY, draw, fit

@@ -7,9 +7,9 @@ from scipy import stats
 
 from python_models.data.sequences import Sequences
 from python_models.evaluation.next_event import score
+from python_models.events.hawkes_attention.windows import WindowsLaw
 from python_models.events.laws.panels import Panels
 from python_models.events.laws.steps import StepsLaw
-from python_models.events.laws.windows import WindowsLaw
 from python_models.forecasting.rollout import roll_out
 from tests.helpers import assert_near
 from tests.models.cases import build, random_sequences

@@ -12,7 +12,7 @@ from scipy import stats
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.evaluation.next_event import score
 from python_models.events.base import IntensityModel, of_type
-from python_models.events.kairos import Kairos
+from python_models.events.kairos.model import Kairos
 from python_models.events.laws.base import Law
 from python_models.forecasting.rollout import roll_out
 from tests.helpers import assert_near

@@ -26,7 +26,7 @@ def test_a_training_step_is_that_of_plain_pytorch(variant, monkeypatch):
         return loss, *torch.autograd.grad(loss, list(model.parameters()))
 
     results = loss_and_gradients()
-    monkeypatch.setattr(fused.backends, "cpu_serves", lambda x: False)
+    monkeypatch.setattr(fused.backends, "has_cpu_kernel_for", lambda x: False)
     expected = loss_and_gradients()
     assert not all(map(torch.equal, results, expected))
     for result, truth in zip(results, expected, strict=True):
@@ -98,15 +98,15 @@ def test_the_result_of_a_chain_may_be_changed_in_place():
 
 def test_the_lstm_kernel_leaves_time_first_inputs_alone():
     x = torch.randn(5, 6, 3)
-    assert fused.serves_lstm(nn.LSTM(3, 4, batch_first=True), x)
-    assert not fused.serves_lstm(nn.LSTM(3, 4), x)
+    assert fused.can_fuse_lstm(nn.LSTM(3, 4, batch_first=True), x)
+    assert not fused.can_fuse_lstm(nn.LSTM(3, 4), x)
 
 
 @pytest.mark.parametrize(
     "option", [{"num_layers": 2}, {"bidirectional": True}, {"proj_size": 2}, {"bias": False}]
 )
 def test_the_lstm_kernel_leaves_other_kinds_of_lstm_alone(option):
-    assert not fused.serves_lstm(nn.LSTM(3, 4, batch_first=True, **option), torch.randn(5, 6, 3))
+    assert not fused.can_fuse_lstm(nn.LSTM(3, 4, batch_first=True, **option), torch.randn(5, 6, 3))
 
 
 def test_a_norm_keeps_its_epsilon():
@@ -168,7 +168,7 @@ def test_a_subclass_runs_as_it_is(name, method, monkeypatch):
     part.__class__ = doubling(type(part), method)
     after = model.law(scope).log_totals
     assert (after - before).abs().max() > 1e-2
-    monkeypatch.setattr(fused.backends, "cpu_serves", lambda x: False)
+    monkeypatch.setattr(fused.backends, "has_cpu_kernel_for", lambda x: False)
     monkeypatch.setattr(type(scope), "fusable_attend", property(lambda scope: scope.attend))
     assert_near(after, model.law(scope).log_totals, 1e-4)
 

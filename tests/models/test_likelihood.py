@@ -10,11 +10,11 @@ import python_models as jobs
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.evaluation.next_event import score
-from python_models.events.hawkes import Hawkes
+from python_models.events.baselines.hawkes import Hawkes
+from python_models.events.baselines.nhp import Faded, faded
+from python_models.events.baselines.trivial import ConstantRates
 from python_models.events.laws.families import ExpDecayLaw, ExpLinearLaw, SoftplusLinearLaw
 from python_models.events.laws.mixture import LogNormalMixture
-from python_models.events.nhp import Faded, faded
-from python_models.events.trivial import ConstantRates
 from python_models.forecasting.rollout import roll_out
 from tests.models.cases import build, random_sequences
 

@@ -8,8 +8,8 @@ import torch
 
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.parts import diffusion
-from python_models.events.parts.tokens import GapTokenizer, truncated
+from python_models.events.cdiff import diffusion
+from python_models.events.kairos.tokens import GapTokenizer, truncated
 from python_models.forecasting.decoders import decode
 from python_models.forecasting.futures import Futures
 from python_models.forecasting.rollout import roll_out

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import python_models as jobs
-from python_models.events.parts.lags import LagExpert, geometric_prior, symmetric_kl
+from python_models.events.metp.lags import LagExpert, geometric_prior, symmetric_kl
 from python_models.jobs.data import for_run
 from tests.helpers import assert_near
 

@@ -13,7 +13,7 @@ from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.evaluation import horizon, next_event
 from python_models.events.base import EventModel, EventSettings, Step
-from python_models.events.trivial import ConstantRates
+from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting import rollout
 from python_models.forecasting.decoders import decode
 from python_models.forecasting.futures import Futures

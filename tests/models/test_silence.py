@@ -18,11 +18,11 @@ from python_models.data.statistics import EventStatistics, Silence
 from python_models.data.zones import WallClock
 from python_models.evaluation.next_event import score
 from python_models.events.base import IntensityModel
+from python_models.events.baselines.trivial import ConstantRates
 from python_models.events.laws.base import Law
 from python_models.events.parts.ending import Ending
 from python_models.events.parts.repeat_fitting import Summary, fit_bg_nbd
 from python_models.events.scope import Branches
-from python_models.events.trivial import ConstantRates
 from python_models.forecasting.rollout import roll_out
 from python_models.training import trainer
 from tests.helpers import assert_near

@@ -247,7 +247,7 @@ class Search:
         """Plain numbers and lengths of time; and what is named as the time, though it holds none."""
         taken = {column for candidate in dated for column in candidate.columns}
         has_stamps = any(
-            x.is_own_date and self.trials.resolution(x.columns) < DAY_SECONDS for x in dated
+            x.is_event_date and self.trials.resolution(x.columns) < DAY_SECONDS for x in dated
         )
         parts = pieces.named_parts(self.free).get("", {})
         day_numbers = [parts[x] for x in ("month", "day") if x in parts]

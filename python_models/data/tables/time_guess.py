@@ -18,7 +18,7 @@ MOST_RIVALS = 40  # that are compared with the best
 def _rivals(best: Candidate, other: Candidate) -> bool:
     """Whether `other` is close to the best. Dates always are, if the best holds plain numbers
     under a name weaker than timestamp."""
-    doubted = not best.dated and best.score < TimeScore.STAMP_NAME and other.is_own_date
+    doubted = not best.dated and best.score < TimeScore.STAMP_NAME and other.is_event_date
     return doubted or other.score > best.score - CLEAR_LEAD
 
 
@@ -43,7 +43,7 @@ def _finer(best: Candidate, candidates: list[Candidate], trials: Trials) -> list
     finer = [
         other
         for other in candidates
-        if other.is_own_date
+        if other.is_event_date
         and not mentions(other.columns[0], AFTERMATH_WORDS)
         and trials.resolution(other.columns) < trials.resolution(best.columns)
         and trials.is_full(other.columns)
@@ -60,7 +60,7 @@ def _candidates(table: Table, free: list[str], trials: Trials, is_series: bool) 
     has_likely = any(candidate.score > TimeScore.FINE_NUMBERS for candidate in found)
     if has_likely or not births:
         return found
-    found = [x for x in Search(table, births, trials, is_series).candidates() if x.is_own_date]
+    found = [x for x in Search(table, births, trials, is_series).candidates() if x.is_event_date]
     if found:
         table.guesses.append(Doubt("the time may be a date of birth, for want of another"))
     return found

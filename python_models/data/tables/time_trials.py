@@ -49,7 +49,7 @@ class Candidate:
         return " + ".join(map(repr, self.columns))
 
     @property
-    def is_own_date(self) -> bool:
+    def is_event_date(self) -> bool:
         """Whether it holds dates that may well be the events' own."""
         return self.dated and self.score >= TimeScore.PARTS
 

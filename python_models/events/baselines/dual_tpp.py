@@ -12,7 +12,7 @@ from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import Step
 from python_models.events.baselines.revising import RevisingModel
-from python_models.events.rmtpp import RMTPP, RMTPPSettings
+from python_models.events.baselines.rmtpp import RMTPP, RMTPPSettings
 from python_models.events.scope import Whole
 from python_models.settings import Width
 

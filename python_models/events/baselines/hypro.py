@@ -12,7 +12,7 @@ from python_models.data.sequences import EventBatch
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import Step, TransformerSettings
 from python_models.events.baselines.revising import Drafts, RevisingModel
-from python_models.events.hawkes_attention import (
+from python_models.events.hawkes_attention.model import (
     HawkesAttentionModel,
     HawkesAttentionSettings,
     HawkesAttentionStatistics,

@@ -122,7 +122,7 @@ class StagedStepsLaw(StepsLaw):
     def log_rates_and_integral(self, tau: Tensor) -> tuple[Tensor, Tensor]:
         has_totals = "log_totals" in vars(self)
         is_plain = tau.dtype == self.knots.dtype == torch.float32 and not tau.requires_grad
-        if has_totals or not is_plain or not backends.cpu_serves(self._source):
+        if has_totals or not is_plain or not backends.has_cpu_kernel_for(self._source):
             return super().log_rates_and_integral(tau)
         both = chain(self._source, *self._stages, PiecewiseHazard(self.knots, tau))
         log_total, integral = both.unbind(-1)

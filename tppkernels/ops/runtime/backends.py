@@ -93,7 +93,7 @@ def _refusal(op: str, backend: str, device: torch.device, width: int) -> str | N
     return None
 
 
-def cpu_serves(x: torch.Tensor) -> bool:
+def has_cpu_kernel_for(x: torch.Tensor) -> bool:
     """Whether a CPU kernel may stand in for PyTorch's own layers on `x`."""
     return (
         modes.is_eager(x)

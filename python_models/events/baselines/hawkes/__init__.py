@@ -1,5 +1,5 @@
 """The classical Hawkes process: the model, its maximum-likelihood fit, and its parameters."""
 
-from python_models.events.hawkes.model import Hawkes, HawkesSettings
+from python_models.events.baselines.hawkes.model import Hawkes, HawkesSettings
 
 __all__ = ["Hawkes", "HawkesSettings"]

@@ -10,14 +10,14 @@ from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, EventBatch
 from python_models.data.statistics import EventStatistics
 from python_models.errors import InputError
-from python_models.events.parts.lags import spectrum
+from python_models.events.metp.lags import spectrum
 
 MAX_STEPS = 2**22  # of one batch
 LONGEST_FILE_PERIOD, FILE_PERIOD_ROWS = 1024, 2**14  # in rows of the covariates
 NUDGE = 1e-4  # of a step, so that rounding never moves a time that is on the grid
 
 
-class GridStatistics(EventStatistics):
+class TimeStepStatistics(EventStatistics):
     """Step n starts at origin + n step, and knows the covariates recorded until then."""
 
     step: float = Field(gt=0)
@@ -77,7 +77,7 @@ def _file_period(
 
 def measure(
     data: EventData, step: float | None, period: int | None, longest: int
-) -> GridStatistics:
+) -> TimeStepStatistics:
     """All from the training split: nothing recorded after its last event is read."""
     plain, train = data.statistics(), data.splits["train"]
     train, outside = train[np.flatnonzero(train.lengths > 1)], train.covariates
@@ -108,7 +108,7 @@ def measure(
         amplitudes = spectrum([np.nan_to_num((x - mean) / scale) for x in series], longest)
         owner = train.owners[last.argmax()]
         repeat = _file_period(outside, owner, last.max(), max(step, spacing), mean, scale)
-    return GridStatistics(
+    return TimeStepStatistics(
         **plain.model_dump(),
         step=step,
         origin=origin,
@@ -118,3 +118,6 @@ def measure(
         covariate_mean=mean.tolist(),
         covariate_scale=scale.tolist(),
     )
+
+
+GridStatistics = TimeStepStatistics  # its name in version 0.1

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import tppkernels as tk
 from python_models.data.events.dataset import EventData
 from python_models.data.splits import held_out
-from python_models.events.hawkes import Hawkes
+from python_models.events.baselines.hawkes import Hawkes
 from python_models.events.kairos import Kairos
 from python_models.events.metp import METP
 from python_models.reporting.events import commonest, example, real_rates

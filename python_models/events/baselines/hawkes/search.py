@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from python_models.data.sequences import Array
-from python_models.events.hawkes.objective import Objective, Point, Value
-from python_models.events.hawkes.quasi_newton import Ascent, Position
+from python_models.events.baselines.hawkes.objective import Objective, Point, Value
+from python_models.events.baselines.hawkes.quasi_newton import Ascent, Position
 
 LEAST_GAIN = 1e-4  # in log-likelihood: a climb that gains less is at the top
 LEAST_SLOPE = 1e-3  # a slope, in log-likelihood for each rough standard error

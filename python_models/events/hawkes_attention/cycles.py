@@ -15,8 +15,8 @@ from torch import Tensor, nn
 
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
+from python_models.events.hawkes_attention.windows import WindowsLaw
 from python_models.events.laws.steps import StepsLaw
-from python_models.events.laws.windows import WindowsLaw
 from python_models.events.scope import Scope
 from python_models.settings import Record
 

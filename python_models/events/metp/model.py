@@ -14,18 +14,18 @@ from python_models.blocks import plain_transformer, sinusoids
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
-from python_models.events.laws.grid import GridLaw
-from python_models.events.parts import grid
+from python_models.events.metp import time_steps
+from python_models.events.metp.lags import LagExpert, Mixture, Summary
+from python_models.events.metp.law import TimeStepLaw
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
-from python_models.events.parts.lags import LagExpert, Mixture, Summary
 from python_models.events.scope import Branches, Scope, Whole
 from python_models.settings import Depth, Fraction, Width
 from tppkernels.ops.rowwise.piecewise import piece_of
 
 # Over all rows of a roll-out: the steps prepared at first, and past which they stop growing and repeat.
-ROLL_OUT_STEPS = grid.MAX_STEPS // 32
-MOST_GROWN_STEPS = grid.MAX_STEPS // 4
+ROLL_OUT_STEPS = time_steps.MAX_STEPS // 32
+MOST_GROWN_STEPS = time_steps.MAX_STEPS // 4
 
 
 class METPSettings(TransformerSettings):
@@ -62,12 +62,12 @@ class Outside(NamedTuple):
 class METP(IntensityModel):
     """softplus(rho tau / (t_i + 1) + w . [h_i, p(t)] + b), constant within a time step."""
 
-    Settings, Statistics = METPSettings, grid.GridStatistics
+    Settings, Statistics = METPSettings, time_steps.TimeStepStatistics
     ignored_options = ()
-    statistics: grid.GridStatistics
+    statistics: time_steps.TimeStepStatistics
     knots: Tensor
 
-    def __init__(self, settings: METPSettings, statistics: grid.GridStatistics) -> None:
+    def __init__(self, settings: METPSettings, statistics: time_steps.TimeStepStatistics) -> None:
         super().__init__(settings, statistics)
         s, known, columns = settings, statistics.num_types, len(statistics.covariate_mean)
         self.width = statistics.step / statistics.mean_gap
@@ -92,8 +92,8 @@ class METP(IntensityModel):
         self.first_stage = False
 
     @classmethod
-    def measure(cls, data: Any, settings: Any) -> grid.GridStatistics:
-        return grid.measure(data, settings.step, settings.period, settings.max_period)
+    def measure(cls, data: Any, settings: Any) -> time_steps.TimeStepStatistics:
+        return time_steps.measure(data, settings.step, settings.period, settings.max_period)
 
     @property
     def floats_per_event(self) -> int:
@@ -151,7 +151,7 @@ class METP(IntensityModel):
         )
         known = np.maximum(stats.last_known(batch.readable) - start, stats.period)
         known = np.minimum(known + (stats.file_period or 0), steps - 1)
-        offset = (first - stats.origin) / stats.step - start + grid.NUDGE
+        offset = (first - stats.origin) / stats.step - start + time_steps.NUDGE
         drive = self.to_drive((shares[..., None] * z).sum(2))  # type: ignore[misc]
         return Outside(
             drive,
@@ -203,7 +203,7 @@ class METP(IntensityModel):
         times = (background.first_time + scope.times * background.unit).flatten()[event]
         later = times + step.double() * self.statistics.step
         elapsed = background.calendar.to_real(later) - background.calendar.to_real(times)
-        return (elapsed / self.statistics.step + grid.NUDGE).long()
+        return (elapsed / self.statistics.step + time_steps.NUDGE).long()
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
@@ -232,12 +232,12 @@ class METP(IntensityModel):
             return own + outside.drive[row, at]
 
         ahead = functools.partial(logits, blind=True)
-        return GridLaw(scope.gaps, self.width, self.steps, logits, ahead)
+        return TimeStepLaw(scope.gaps, self.width, self.steps, logits, ahead)
 
     def _structure_loss(self, batch: EventBatch, scope: Whole) -> Tensor:
         """Each expert's cross-entropy on 'an event falls in this step', and its misalignment."""
         outside: Outside = scope.states[Outside]
-        step = (self._places(scope, outside, scope.times) - 2 * grid.NUDGE).long()
+        step = (self._places(scope, outside, scope.times) - 2 * time_steps.NUDGE).long()
         happened = (
             torch.zeros_like(outside.drive[..., 0])
             .scatter_add(1, step.roll(-1, 1), batch.scored.float())

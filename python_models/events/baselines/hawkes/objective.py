@@ -11,8 +11,8 @@ import torch
 
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
-from python_models.events.hawkes.endings import Endings
-from python_models.events.hawkes.model import LOG_DECAYS
+from python_models.events.baselines.hawkes.endings import Endings
+from python_models.events.baselines.hawkes.model import LOG_DECAYS
 from tppkernels.ops.hawkes_likelihood.function import likelihood
 from tppkernels.ops.hawkes_likelihood.process import Process
 from tppkernels.ops.hawkes_likelihood.steps import NO_TARGET, Steps, lay_out

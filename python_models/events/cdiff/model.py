@@ -13,13 +13,7 @@ from python_models.blocks import PlainAttention, Transformer, sinusoids
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.events.base import EventModel, Prediction, Step, TransformerSettings
-from python_models.events.event_model import (
-    GAP_LEVEL_METRICS,
-    GIVEN_TIME_METRICS,
-    LIKELIHOOD_METRICS,
-)
-from python_models.events.parts.cuts import Cuts
-from python_models.events.parts.diffusion import (
+from python_models.events.cdiff.diffusion import (
     BoxCox,
     cosine_schedule,
     extrapolations,
@@ -28,6 +22,12 @@ from python_models.events.parts.diffusion import (
     pick,
     type_posterior,
 )
+from python_models.events.event_model import (
+    GAP_LEVEL_METRICS,
+    GIVEN_TIME_METRICS,
+    LIKELIHOOD_METRICS,
+)
+from python_models.events.parts.cuts import Cuts
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.habits import MEMORIES, Habits, HabitStatistics, can_have_habits
 from python_models.events.parts.heads import start_at, type_shares

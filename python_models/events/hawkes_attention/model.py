@@ -15,8 +15,8 @@ from python_models.blocks import (
 )
 from python_models.data.sequences import Sequences
 from python_models.events.base import IntensityModel, TransformerSettings, Window
+from python_models.events.hawkes_attention.cycles import Cycles, CycleStatistics, find_windows
 from python_models.events.laws.base import Law
-from python_models.events.parts.cycles import Cycles, CycleStatistics, find_windows
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.habits import HabitStatistics, can_have_habits
 from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from python_models.data.sequences import Array
-from python_models.events.hawkes.branching import ratio_gradient
-from python_models.events.hawkes.model import StandardErrors
-from python_models.events.hawkes.objective import Objective, Point
-from python_models.events.hawkes.search import Reached
+from python_models.events.baselines.hawkes.branching import ratio_gradient
+from python_models.events.baselines.hawkes.model import StandardErrors
+from python_models.events.baselines.hawkes.objective import Objective, Point
+from python_models.events.baselines.hawkes.search import Reached
 
 NUDGE = 1e-5  # in rough standard errors, for differences of the gradient
 LARGEST_BLOCK = 2000  # parameters, each of which costs a pass over the events

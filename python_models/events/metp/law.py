@@ -14,7 +14,7 @@ from python_models.events.laws.steps import StepsLaw
 Logits = Callable[[Tensor, Tensor], Tensor]
 
 
-class GridLaw(SoftplusLaw):
+class TimeStepLaw(SoftplusLaw):
     """Step m covers (m width, (m + 1) width]; the last of `steps` has no end.
 
     `ahead` gives the logits as they can be known at the last event, for the mean gap.
@@ -27,8 +27,8 @@ class GridLaw(SoftplusLaw):
         self.width, self.steps, self.of_steps, self.ahead = width, steps, logits, ahead
         self.events = torch.arange(like.numel(), device=like.device)
 
-    def foreseen(self) -> "GridLaw":
-        return GridLaw(self.like, self.width, self.steps, self.ahead, self.ahead)
+    def foreseen(self) -> "TimeStepLaw":
+        return TimeStepLaw(self.like, self.width, self.steps, self.ahead, self.ahead)
 
     def _step(self, tau: Tensor) -> Tensor:
         return ((tau / self.width - 1e-3).ceil() - 1).clamp(0, self.steps - 1).long()
@@ -68,3 +68,6 @@ class GridLaw(SoftplusLaw):
     def intensity(self) -> tk.intensity.Intensity:
         knots, log_rates = self._table(self.of_steps)
         return tk.intensity.Steps(knots, log_rates.exp())
+
+
+GridLaw = TimeStepLaw  # its name in version 0.1

@@ -21,8 +21,8 @@ from python_models.events.base import (
     of_type,
 )
 from python_models.events.event_model import LIKELIHOOD_METRICS, GapRange
+from python_models.events.kairos.tokens import GapTokenizer, truncated
 from python_models.events.laws.steps import draw_types
-from python_models.events.parts.tokens import GapTokenizer, truncated
 from python_models.events.scope import Branches, Scope, Whole
 from tppkernels.ops.runtime import checks
 
