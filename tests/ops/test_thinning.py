@@ -226,3 +226,83 @@ def test_nan_in_a_readout_raises(part, backend):
         tk.thinning(
             intensity.AttentionReadout(q, *history, phi, bias, lengths=lengths), backend=backend
         )
+
+
+class Weibull(intensity.Intensity):
+    """Monotone, so the default bound holds."""
+
+    def __init__(self, scale, **options):
+        super().__init__(*scale.shape, **options)
+        self.scale = scale
+
+    def __call__(self, rows, tau):
+        return 2 * tau[:, None] / self.scale[rows] ** 2
+
+
+class Bump(Weibull):
+    """It peaks inside the first window, at whose ends it is nearly 0."""
+
+    def __call__(self, rows, tau):
+        return (100 * tau * torch.exp(-10 * tau))[:, None] * self.scale[rows]
+
+    def upper_bound(self, rows, start, end):
+        return self(rows, torch.full_like(start, 0.1).clamp(start, end))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_subclass_follows_its_known_law(dtype):
+    scale = torch.tensor([[1.0, 2.0], [30.0, 10.0]])
+    gaps, types = draw(Weibull(scale, device="cpu", dtype=dtype), 5000)
+    assert gaps.dtype == dtype
+    for row, weights in enumerate(scale.double().numpy() ** -2):
+        law = stats.weibull_min(2, scale=weights.sum() ** -0.5)
+        assert stats.kstest(gaps[row], law.cdf).pvalue > 1e-3
+        assert types[row].double().mean() == pytest.approx(weights[1] / weights.sum(), abs=0.02)
+
+
+def test_a_subclass_with_a_bound_follows_its_known_law():
+    gaps, _ = draw(Bump(torch.ones(1, 1)), 5000)
+    assert gaps.isinf().double().mean() == pytest.approx(math.exp(-1), abs=0.02)
+    hazards = stats.gamma(2, scale=0.1).cdf(gaps[gaps.isfinite()])
+    assert stats.kstest(hazards, stats.truncexpon(1).cdf).pvalue > 1e-3
+
+
+def test_a_subclass_may_set_its_attributes_itself_and_be_a_module():
+    class ByHand(intensity.Intensity, torch.nn.Module):
+        batch_size, num_types, device, dtype = 2, 3, torch.device("cpu"), torch.float32
+        __call__ = Weibull.__call__
+
+        def __init__(self):
+            super().__init__()
+            self.scale = torch.nn.Parameter(ONE)
+
+    assert all(map(torch.equal, draw(ByHand(), 9), draw(Weibull(ONE), 9)))
+
+
+@pytest.mark.parametrize(
+    ("methods", "error", "message"),
+    [
+        ({"__init__": lambda *_: None}, AttributeError, r"Mine has no batch_size: .* super\(\)"),
+        ({"__call__": intensity.Intensity.__call__}, NotImplementedError, "Mine must define"),
+        ({"__call__": lambda _, rows, tau: tau}, ValueError, r"Mine.__call__ .* got \[2\]"),
+        ({"upper_bound": lambda *_: 3.0}, ValueError, "Mine.upper_bound .* got float"),
+        ({"__call__": lambda _, rows, tau: ONE[rows] * math.nan}, ValueError, "NaN: .* __call__"),
+    ],
+)
+def test_a_mistake_in_a_subclass_is_named(methods, error, message):
+    with pytest.raises(error, match=message):
+        tk.thinning(type("Mine", (Weibull,), methods)(ONE))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"batch_size": 2}, "together"),
+        ({"batch_size": 2.0, "num_types": 1}, "batch_size must be an integer"),
+        ({"batch_size": 2, "num_types": 0}, "num_types must be between"),
+        ({"batch_size": 2, "num_types": 1, "dtype": torch.int64}, "dtype must be"),
+    ],
+)
+def test_bad_arguments_of_the_base_class(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        intensity.Intensity(**arguments)

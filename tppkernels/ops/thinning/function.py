@@ -18,6 +18,25 @@ def _round_up(times: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(rounded < times, rounded.nextafter(rounded.new_tensor(math.inf)), rounded)
 
 
+def _check_attributes(intensity: Intensity) -> None:
+    """Of a user's subclass. The draws take the number of types from the rates."""
+    for name in ("batch_size", "device", "dtype"):
+        if not hasattr(intensity, name):
+            raise AttributeError(
+                f"{type(intensity).__name__} has no {name}: its __init__ must call "
+                "super().__init__(batch_size, num_types)"
+            )
+
+
+def _refuse_nan(intensity: Intensity, types: Tensor) -> None:
+    is_invalid = types == reference.INVALID
+    if is_invalid.any():
+        row = int(is_invalid.nonzero()[0, 0])
+        is_readout = isinstance(intensity, AttentionReadout)
+        suspects = "k, v and phi" if is_readout else "its __call__ and upper_bound"
+        raise ValueError(f"the intensity of row {row} is NaN: check {suspects}")
+
+
 @torch.no_grad()
 def thinning(
     intensity: Intensity,
@@ -46,6 +65,9 @@ def thinning(
         )
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
+    has_kernel = type(intensity) in launch.FAMILIES
+    if not has_kernel:
+        _check_attributes(intensity)
     batch, device = intensity.batch_size, intensity.device
     checks.count("num_samples", num_samples, 0, 2**33 // max(batch, 4))
     horizons = checks.per_row("horizon", horizon, batch, device)
@@ -59,7 +81,7 @@ def thinning(
     if not checks.is_trusted(device):
         intensity.check()
     limit = None
-    if type(intensity) not in launch.FAMILIES:
+    if not has_kernel:
         limit, backend = f"a {type(intensity).__name__} runs in PyTorch", backend or "reference"
     elif intensity.dtype == torch.float64:
         limit = "the kernels compute in float32, and the intensity is float64"
@@ -80,9 +102,8 @@ def thinning(
     if starts_later:
         gaps = gaps.maximum(_round_up(starts, gaps.dtype)[:, None])
     # The other families are checked in full beforehand.
-    if (limit or isinstance(intensity, AttentionReadout)) and (types == reference.INVALID).any():
-        row = int((types == reference.INVALID).nonzero()[0, 0])
-        raise ValueError(f"the intensity of row {row} is NaN: check k, v and phi")
+    if limit or isinstance(intensity, AttentionReadout):
+        _refuse_nan(intensity, types)
     return gaps, types
 
 

@@ -57,7 +57,7 @@ class AttentionReadout(Intensity):
         self.bias = checks.tensor(
             "bias", bias, "floating-point", q.device, B=len(q), K=None
         ).detach()
-        self._describe(bias, q)
+        self._set_attributes_from(bias, q)
         checks.count("q's heads times channels", q.shape[1] * q.shape[2])
         self.scale = q.shape[2] ** -0.5 if scale is None else scale
         checks.number("scale", self.scale)

@@ -87,19 +87,33 @@ def _steps(steps: Steps, rows: Tensor, stretch: Stretch, random: Streams) -> tup
     return gaps.masked_fill(none, math.inf), types.masked_fill(gaps.isnan() & ~none, INVALID)
 
 
+def _checked_rates(rates: Tensor, rows: Tensor, intensity: Intensity, method: str) -> Tensor:
+    """What a method of a user's subclass returned for `rows`."""
+    is_tensor = isinstance(rates, Tensor)
+    if is_tensor and rates.dim() == 2 and len(rates) in (1, len(rows)):
+        return rates
+    got = list(rates.shape) if is_tensor else type(rates).__name__
+    name = f"{type(intensity).__name__}.{method}"
+    raise ValueError(f"{name} must return a tensor [n={len(rows)}, K], got {got}")
+
+
 def _draw(
     intensity: Intensity, rows: Tensor, stretch: Stretch, random: Streams
 ) -> tuple[Tensor, Tensor]:
     if isinstance(intensity, Steps):
         return _steps(intensity, rows, stretch, random)
-    return thin(
-        lambda draws, tau: intensity(rows[draws], tau),
-        lambda draws, *window: (
-            intensity.upper_bound(rows[draws], *window).clamp(max=MAX_RATE).sum(1)
-        ),
-        stretch,
-        random,
-    )
+
+    def rates(draws: Tensor, tau: Tensor) -> Tensor:
+        return _checked_rates(intensity(rows[draws], tau), draws, intensity, "__call__")
+
+    def bounds(draws: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        of_types = intensity.upper_bound(rows[draws], start, end)
+        # The default bound has the shape that `__call__` gives.
+        is_default = type(intensity).upper_bound is Intensity.upper_bound
+        method = "__call__" if is_default else "upper_bound"
+        return _checked_rates(of_types, draws, intensity, method).clamp(max=MAX_RATE).sum(1)
+
+    return thin(rates, bounds, stretch, random)
 
 
 def thinning(
