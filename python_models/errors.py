@@ -11,11 +11,30 @@ _WITHIN = ("python_models", "contextlib", "torch")  # the last two wrap function
 
 
 class InputError(ValueError):
-    """A file, setting or argument that the user can correct."""
+    """A file, setting or argument that the user can correct. It is a `ValueError`.
+
+    Examples:
+        >>> try:
+        ...     models.simulate(settings={"decey": 1.0})
+        ... except models.InputError as error:
+        ...     print(error)
+        unknown setting 'decey'. Did you mean 'decay'?
+    """
 
 
 class Notice(UserWarning):
-    """Something that was done to the user's data or request, and that they should know."""
+    """A warning of something that was done to the user's data or request, such as a guess.
+
+    `warnings.simplefilter("ignore", models.Notice)` silences these, and no other warnings.
+
+    Examples:
+        >>> import warnings
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> with warnings.catch_warnings(record=True, action="always", category=models.Notice) as notes:
+        ...     run = models.fit(log, model="hawkes")
+        >>> "time column: 'time' (`time_column`)" in [str(note.message) for note in notes]
+        True
+    """
 
 
 def notify(message: str) -> None:

@@ -44,7 +44,25 @@ MODELS: dict[str, str | type[Model]] = {
 
 
 def register(name: str, model: type[Model]) -> None:
-    """Makes `model` available to `fit`, and to runs that name it, in this process."""
+    """Makes a model of your own available to `fit`, and to runs that name it, in this process.
+
+    See "Adding a model" under Architecture in the manual.
+
+    Args:
+        name: What `model=` is to call it. A model that already has this name is replaced.
+        model: The class, which is a subclass of `python_models.model.Model`.
+
+    Examples:
+        >>> from python_models.events.baselines.rmtpp import RMTPP
+        >>> class NarrowRMTPP(RMTPP):
+        ...     class Settings(RMTPP.Settings):
+        ...         d_model: int = 4
+        >>> models.register("narrow-rmtpp", NarrowRMTPP)
+        >>> log = models.simulate(sequences=20, events=10)
+        >>> run = models.fit(log, model="narrow-rmtpp", epochs=1, settings={"least_steps": 2})
+        >>> run.model.settings.d_model
+        4
+    """
     MODELS[name] = model
 
 

@@ -197,31 +197,38 @@ def backtest(
 
     Args:
         data: A DataFrame, a file, a folder or a hub address.
-        window: How much is hidden: a number in the data's unit, or text such as 90d. By default,
+        window: How much is hidden: a number in the data's unit, or text like `"90d"`. By default,
             the folds share the last fifth of the log.
         folds: Does this for that many windows in a row, with a fit for each.
-        model: An event model; hawkes-attention by default.
-        seed: Of the fit and of the draws.
-        epochs: Overrides `settings`.
+        model: An event model. By default, `hawkes-attention`.
+        seed: The seed of the fit and of the random draws.
+        epochs: The most passes over the training data. It overrides `settings`.
         config: A TOML or JSON file of settings.
         settings: The model's settings, which override `config`.
         samples: The futures drawn for each sequence, as in `expect`.
         level: The least share of futures inside each interval.
         out: An HTML page to write, with actual against forecast over time, and calibration.
         overwrite: Replaces that page.
-        device: cpu, cuda or cuda:N.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows progress on standard error.
         **read: How to read the data, as in `fit`.
 
     Returns:
-        The model's scores, as docs/questions.md lists them. "baselines" has the same for own_rate,
-        pooled_rate and bg_nbd, "folds" has each fold's, and "verdict" says who won.
+        The scores that Questions in the manual lists. `baselines` has the same for `own_rate`,
+        `pooled_rate` and `bg_nbd`, `folds` has each fold's, and `verdict` says who won.
 
     Raises:
         InputError: Too little is left before the cut, or the data or an argument cannot be used.
 
-    Example:
-        print(backtest(orders, window="90d")["verdict"])
+    Examples:
+        The log ends at 9, so each of the 20 sequences has its events at 7, 8 and 9 hidden:
+
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> result = models.backtest(log, model="hawkes", window=2.5)
+        >>> result["now"], result["true_total"]
+        ('6.5', 60)
+        >>> list(result["baselines"])
+        ['own_rate', 'pooled_rate', 'bg_nbd']
     """
     datasets.check_keywords(backtest, read)
     check_count("folds", folds, 1, MOST_FOLDS)

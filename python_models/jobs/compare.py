@@ -226,17 +226,35 @@ def compare(
 
     Args:
         paths: Run folders, or folders of them. Every model must have been run on every data set.
-        metric: What is tested and ranked; by default the first of `METRICS` that every run has.
-        horizon, window, protocol, tolerance, samples: The forecasts to score, as in `evaluate`.
+        metric: What is tested and ranked. By default, the first that every run has of `t_map`,
+            `otd`, `otd_trimmed`, `log_likelihood`, `rmse`, `mse` and the other scores.
+        horizon: Also scores forecasts of each sequence's last N events.
+        window: The duration of those forecasts, as in `evaluate`.
+        protocol: `"hotpp"` scores forecasts from many origins, as in `evaluate`.
+        tolerance: With that protocol, how far a forecast may be from its event.
+        samples: The futures drawn for each history (128).
         plot: An image file for the critical-difference plot.
         overwrite: Replaces that file.
-        device: cpu, cuda or cuda:N.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
 
     Returns:
-        The "rows" of means and standard deviations, and the "paired" and "friedman" tests.
+        A dict with the `rows` of means and standard deviations, the `metric` that was tested, and
+        the `paired` and `friedman` tests.
 
     Raises:
         InputError: The runs differ in their data, or one lacks the metric.
+
+    Examples:
+        Runs of one model with different settings count as different models:
+
+        >>> log = models.simulate(sequences=30, events=20, out="log.csv")
+        >>> fast = models.fit("log.csv", "runs/fast", model="hawkes", settings={"decay": 2.0})
+        >>> slow = models.fit("log.csv", "runs/slow", model="hawkes", settings={"decay": 0.1})
+        >>> result = models.compare(["runs"])
+        >>> result["metric"]
+        'log_likelihood'
+        >>> [row["model"] for row in result["rows"]]
+        ['hawkes decay=2.0', 'hawkes decay=0.1', 'constant', 'markov']
     """
     if plot is not None:
         files.check_free(files.path_of(plot), overwrite)

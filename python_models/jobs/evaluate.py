@@ -111,26 +111,38 @@ def evaluate(
         run: A run, or its folder.
         data: By default, the data that the run was fitted on. Of any other, only what the run has
             not seen is scored.
-        part: train, valid, test or all.
+        part: The split to score: `train`, `valid`, `test` or `all`.
         horizon: Also scores forecasts of each sequence's last N events.
         window: With `horizon`, the forecast is instead of all events within this duration.
-        protocol: "hotpp" also scores forecasts from many origins in each sequence, by `t_map` and
+        protocol: `"hotpp"` also scores forecasts from many origins in each sequence, by `t_map` and
             `otd`. Its horizon is `window`, which is 10 by default if times are plain numbers.
         tolerance: With that protocol, how far a forecast may be from its event: a fifth of `window`.
         samples: The futures drawn for each history (128).
-        decoder: From the futures to one forecast: consensus, free or mean.
-        seed: Of the draws.
-        metrics: Keeps only the named ones.
+        decoder: From the futures to one forecast: `consensus` (the default), `free` or `mean`.
+        seed: The seed of the random draws.
+        metrics: The names of the scores to return. By default, all.
         sampling: Overrides the model's sampling settings.
         batch_size: The sequences that are scored at once. It changes no score.
-        device: cpu, cuda or cuda:N.
-        **read: Overrides how the run reads data.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
+        **read: Overrides how the run reads data, with the keywords of `fit`.
 
     Returns:
-        The scores that docs/metrics.md lists, with those of the trivial predictors as "baselines".
+        The scores that Metrics in the manual lists. `baselines` has the trivial predictors'.
 
     Raises:
         InputError: There is nothing to score, or the data or an argument cannot be used.
+
+    Examples:
+        Every gap is 1, and the model learns a rate of 1. The log-likelihood of an event is then
+        `log(1) - 1`, and a constant rate does as well:
+
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> run = models.fit(log, model="hawkes")
+        >>> scores = models.evaluate(run)
+        >>> scores["part"], round(scores["log_likelihood"], 2)
+        ('test', -1.0)
+        >>> round(scores["baselines"]["constant"]["log_likelihood"], 2)
+        -1.0
     """
     datasets.check_keywords(evaluate, read)
     if part not in (*SPLITS, "all"):

@@ -195,34 +195,45 @@ def expect(
     Args:
         run: A run, or its folder.
         data: The histories. By default, the data that the run was fitted on.
-        window: The stretch, from now: a number in the data's unit, or text such as 30d.
+        window: The stretch, from now: a number in the data's unit, or text like `"30d"`.
         until: Or the time or date at which it ends.
-        by: "type" gives a row for each sequence and type.
-        now: When the stretch begins, given the silence so far: a time, or "own" for each
+        by: `"type"` gives a row for each sequence and type.
+        now: When the stretch begins, given the silence so far: a time, or `"own"` for each
             sequence's last event. By default, the data's end of observation.
         level: The least share of futures inside each interval.
         samples: The futures drawn for each sequence: 128, and up to 1,024 for a small log.
         max_events: Where a future is cut off. By default, far above what the histories suggest.
-        seed: Of the draws.
+        seed: The seed of the random draws.
         sampling: Overrides the model's sampling settings.
-        out: A .csv, .tsv, .xlsx, .parquet or .jsonl file, which is written as the rows come.
+        out: A `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.jsonl` file, written as the rows come.
         overwrite: Replaces that file.
         keep: Whether to return the rows too, or how many of the first.
-        device: cpu, cuda or cuda:N.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows progress on standard error.
-        **read: Overrides how the run reads data.
+        **read: Overrides how the run reads data, with the keywords of `fit`.
 
     Returns:
         A row for each sequence: its id, the `chance` of any event, the `expected` count, its
         interval from `low` to `high`, and `next_time`, the median time of the first event if one
         comes. With an amount, also the expected sum `amount`, `amount_low` and `amount_high`.
-        The table's `attrs` has the totals, as docs/questions.md lists them.
+        The table's `attrs` has the totals, which Questions in the manual lists.
 
     Raises:
         InputError: The data is not like the run's, or an argument cannot be used.
 
-    Example:
-        run.expect(window="30d").nlargest(100, "chance")
+    Examples:
+        At a rate of 1, a window of 2 holds 2 events on average, and at least one with the chance
+        `1 - exp(-2)`:
+
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> run = models.fit(log, model="hawkes")
+        >>> table = models.expect(run, window=2)
+        >>> table[["id", "chance", "expected"]].head(2).round(2)
+           id  chance  expected
+        0   0    0.86       2.0
+        1   1    0.86       2.0
+        >>> round(table.attrs["expected_total"])
+        40
     """
     datasets.check_keywords(expect, read)
     if (window is None) == (until is None):

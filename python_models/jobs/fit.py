@@ -218,18 +218,18 @@ def fit(
     Args:
         data: A DataFrame, a file, a folder of splits or a hub address.
         out: The folder to save the run in, after every epoch. Without it, nothing is written.
-        model: One of docs/models.md; hawkes-attention by default.
-        seed: Of the starting weights and the order of batches; 0 by default.
-        epochs: Overrides `settings`.
+        model: A name from Models in the manual. By default, `hawkes-attention`.
+        seed: The seed of the starting weights and of the order of batches. By default, 0.
+        epochs: The most passes over the training data. It overrides `settings`.
         config: A TOML or JSON file of settings.
         settings: The model's settings, which override `config`.
         resume: Goes on with the interrupted run in `out`. What is not given comes from that run.
         overwrite: Replaces the run in `out`, once the new one is finished.
         from_run: A run to go on training with this data. What is not given comes from that run.
-        device: cpu, cuda or cuda:N; CUDA if there is one.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows what was read, and each epoch, on standard error.
-        **read: How to read the data, such as `time_column`, `amount` and `features`. See
-            docs/data.md.
+        **read: How to read the data, such as `time_column`, `amount` and `features`. See Data
+            in the manual.
 
     Returns:
         The `Run`, whose methods answer questions about the data.
@@ -237,8 +237,19 @@ def fit(
     Raises:
         InputError: The data or an argument cannot be used, or `out` is taken.
 
-    Example:
-        run = fit(orders, amount="price", features=["plan"])
+    Examples:
+        Twenty sequences that each have one event per unit of time:
+
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> run = models.fit(log, model="hawkes")
+        >>> round(run.parameters().base.item(), 2)  # events per unit of time
+        1.0
+
+        The default model is a neural one. Given a folder, the run is saved there:
+
+        >>> run = models.fit(log, "run", epochs=1, settings={"least_steps": 2})
+        >>> run.manifest.model, run.path.name
+        ('hawkes-attention', 'run')
     """
     datasets.check_keywords(fit, read)
     if resume and overwrite:
@@ -270,7 +281,26 @@ def fit(
 
 
 def fit_seeds(data: Source, out: str | Path, seeds: Iterable[int], **options: Any) -> list[Run]:
-    """`fit` once for each seed, into out/seed-N."""
+    """Calls `fit` once for each seed, and saves the runs side by side, ready for `compare`.
+
+    Args:
+        data: A DataFrame, a file, a folder of splits or a hub address.
+        out: The parent folder. The run with seed N goes into `out/seed-N`.
+        seeds: The seeds, one for each run.
+        **options: Any other keywords of `fit`.
+
+    Returns:
+        The runs, in the order of `seeds`.
+
+    Raises:
+        InputError: As in `fit`. If any of the folders is taken, it is raised before the first fit.
+
+    Examples:
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> runs = models.fit_seeds(log, "runs", [0, 1], model="hawkes")
+        >>> [run.path.as_posix() for run in runs]
+        ['runs/seed-0', 'runs/seed-1']
+    """
     data = datasets.checked(data)
     by_seed = {seed: files.path_of(out) / f"seed-{seed}" for seed in seeds}
     if not options.get("resume"):

@@ -133,24 +133,24 @@ def forecast(
         data: The histories. By default, the data that the run was fitted on.
         events: Forecasts this many events, or the first rows of a series' horizon.
         until: Or all events before this time or date.
-        window: Or all events within this duration: a number in the data's unit, or text such as 30d.
-        now: When the forecast begins, given the silence so far: a time, or "own" for each
+        window: Or all events within this duration: a number in the data's unit, or text like `"30d"`.
+        now: When the forecast begins, given the silence so far: a time, or `"own"` for each
             sequence's last event. By default, the data's end of observation.
         samples: The futures drawn for each sequence (128).
-        decoder: From the futures to one forecast: consensus, free or mean.
-        raw: Gives the futures themselves.
+        decoder: From the futures to one forecast: `consensus` (the default), `free` or `mean`.
+        raw: Returns every future that was drawn, in place of one forecast.
         level: The share of futures inside each interval.
         max_events: Where a future in a window is cut off (2,000).
-        seed: Of the draws.
+        seed: The seed of the random draws.
         sampling: Overrides the model's sampling settings.
         own_dtypes: Gives ids, types and times the data's own dtypes, as `Run.forecast` does.
             Without it, ids and types are text.
-        out: A .csv, .tsv, .xlsx, .parquet or .jsonl file, which is written as the rows come.
+        out: A `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.jsonl` file, written as the rows come.
         overwrite: Replaces that file.
         keep: Whether to return the rows too, or how many of the first.
-        device: cpu, cuda or cuda:N.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows progress on standard error.
-        **read: Overrides how the run reads data.
+        **read: Overrides how the run reads data, with the keywords of `fit`.
 
     Returns:
         A row for each event: the id, `step`, time and type, `time_low` and `time_high`, `p(NAME)`
@@ -159,6 +159,19 @@ def forecast(
 
     Raises:
         InputError: The data is not like the run's, or an argument cannot be used.
+
+    Examples:
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> run = models.fit(log, model="hawkes")
+        >>> table = models.forecast(run, events=2, samples=16)
+        >>> table[["id", "step", "chance"]].head(4)
+          id  step  chance
+        0  0     1     1.0
+        1  0     2     1.0
+        2  1     1     1.0
+        3  1     2     1.0
+        >>> bool((table["time"] >= 9).all())  # each sequence's last event was at 9
+        True
     """
     datasets.check_keywords(forecast, read)
     questions.check_level(level)

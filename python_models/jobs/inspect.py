@@ -10,12 +10,29 @@ from python_models.registry import DEFAULT_MODEL, asks_for_series, form_for, mod
 
 
 def inspect(data: Source, *, model: str | None = None, **read: Any) -> dict[str, Any]:
-    """What would be read from `data`: counts, splits, and each guess that was made.
+    """Shows what `fit` would read from `data`: counts, splits, and each guess that was made.
 
-    "first_rows", "span" and "unused_columns" show what was understood. "warnings" has those of the
-    "guesses" that tell of something that looks wrong.
+    The data is read as a series if `model` is a series model or a series option is given.
 
-    It is read as a series if `model` is a series model or a series option is given.
+    Args:
+        data: A DataFrame, a file, a folder of splits or a hub address.
+        model: The model to read it for. By default, `hawkes-attention`, or a series model.
+        **read: How to read the data, as in `fit`.
+
+    Returns:
+        A dict of counts and `splits`. Its `first_rows`, `span` and `unused_columns` show what was
+        understood. `warnings` has those of the `guesses` that tell of something that looks wrong.
+
+    Raises:
+        InputError: The data cannot be read, or an argument cannot be used.
+
+    Examples:
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> summary = models.inspect(log)
+        >>> summary["sequences"], summary["events"], summary["mean_gap"]
+        (20, 200, 1.0)
+        >>> summary["guesses"][0]
+        "time column: 'time' (`time_column`)"
     """
     check_keywords(inspect, read)
     options = read_options(read)

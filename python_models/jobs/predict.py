@@ -72,12 +72,12 @@ def predict(
         run: A run, or its folder.
         data: The events. By default, the data that the run was fitted on.
         level: The chance inside each gap's interval.
-        out: A .csv, .tsv, .xlsx, .parquet or .jsonl file, which is written as the rows come.
+        out: A `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.jsonl` file, written as the rows come.
         overwrite: Replaces that file.
         keep: Whether to return the rows too, or how many of the first.
-        device: cpu, cuda or cuda:N.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows progress on standard error.
-        **read: Overrides how the run reads data.
+        **read: Overrides how the run reads data, with the keywords of `fit`.
 
     Returns:
         A row for each event, by sequence and time: its id, time, type, `row` in the data and `gap`;
@@ -90,8 +90,18 @@ def predict(
     Raises:
         InputError: The data is not like the run's, or an argument cannot be used.
 
-    Example:
-        run.predict().nsmallest(20, "log_likelihood")
+    Examples:
+        At a rate of 1, the mean gap is 1 and the median gap is `log(2)`:
+
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> run = models.fit(log, model="hawkes")
+        >>> table = models.predict(run)
+        >>> table[["time", "gap", "expected_gap", "median_gap"]].head(3).round(2)
+           time  gap  expected_gap  median_gap
+        0     0  NaN           NaN         NaN
+        1     1  1.0           1.0        0.69
+        2     2  1.0           1.0        0.69
+        >>> most_surprising = table.nsmallest(20, "log_likelihood")
     """
     datasets.check_keywords(predict, read)
     questions.check_level(level)

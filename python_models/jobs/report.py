@@ -30,7 +30,25 @@ def _usual_page(run: Trained) -> Path:
 def plots(
     run: str | Path | Trained, *, data: Source | None = None, device: str | None = None
 ) -> dict[str, Any]:
-    """The report's matplotlib figures, by title."""
+    """Draws the figures that `report` shows.
+
+    Args:
+        run: A run, or its folder.
+        data: By default, the data that the run was fitted on.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
+
+    Returns:
+        The matplotlib figures that apply to this model and data, by title.
+
+    Raises:
+        InputError: The run cannot be opened, or the data is not like the run's.
+
+    Examples:
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> run = models.fit(log, model="hawkes")
+        >>> figures = models.plots(run)
+        >>> figures["Learning curves"].savefig("curves.png")
+    """
     from python_models.reporting import sections
 
     opened = open_run(run, processes.start(device))
@@ -47,15 +65,29 @@ def report(
     overwrite: bool = False,
     device: str | None = None,
 ) -> Path:
-    """Writes one self-contained HTML page of scores and plots, and returns its path.
+    """Writes one self-contained HTML page of scores and plots.
 
     Args:
         run: A run, or its folder.
-        out: The page. By default it replaces report.html in the run's folder.
+        out: The page. By default it replaces `report.html` in the run's folder.
         data: By default, the data that the run was fitted on.
         horizon: Also scores forecasts of each sequence's last N events.
         overwrite: Replaces the file `out`.
-        device: cpu, cuda or cuda:N.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
+
+    Returns:
+        The path of the page.
+
+    Raises:
+        InputError: `out` is taken, or is missing for a run without a folder; or the data is not like
+            the run's.
+
+    Examples:
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> run = models.fit(log, model="hawkes")
+        >>> page = models.report(run, "page.html")
+        >>> "hawkes on a DataFrame" in page.read_text(encoding="utf-8")
+        True
     """
     from python_models.reporting import sections
 

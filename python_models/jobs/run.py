@@ -22,13 +22,44 @@ from python_models.training.run import State, Trained
 
 
 class Run(Trained):
-    """A fitted model. Its methods use the data that it was fitted on, unless they are given `data`.
+    """A fitted model, as `fit` and `load_run` return it.
 
-    Example:
-        run.expect(window="30d")  # who comes back, and how often
-        run.forecast(events=5)  # what happens next, and when
-        run.predict()  # how surprising each past event was
-        run.evaluate()  # scores beside trivial predictors
+    Its methods use the data that it was fitted on, unless they are given `data`. Five of them are
+    functions of this page, with the run as their first argument, and are described there:
+
+    | Method | Function | What it gives |
+    |---|---|---|
+    | `run.expect(window="30d")` | `models.expect` | Who comes back, and how often |
+    | `run.predict()` | `models.predict` | How surprising each past event was |
+    | `run.evaluate()` | `models.evaluate` | Scores beside trivial predictors |
+    | `run.report("page.html")` | `models.report` | A page of scores and plots |
+    | `run.parameters()` | `parameters` | The rates and excitations of a `hawkes` run |
+
+    Attributes:
+        path: The run's folder, or None if it has none.
+        manifest: What `run.json` holds, such as the `model`'s name, the `seed` and all `settings`.
+            See Runs in the manual.
+        model: The `torch.nn.Module`, in evaluation mode.
+        history: A dict for each epoch, of `epoch`, `train_loss`, `valid_loss` and `seconds`.
+        best_epoch: The epoch whose weights were kept, counted from 1.
+        finished: False if training was cut short.
+        seen: A record of the events that it learned from, which `evaluate` leaves out of other
+            data. None if the run keeps none.
+        strength: How much of the network's correction to a simple law was kept, from 0 to 1. None
+            if the correction was not shrunk, or there is none.
+        frame: The DataFrame that it was fitted on, if that happened in this process.
+
+    Examples:
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> run = models.fit(log, model="hawkes")
+        >>> run
+        Run of hawkes
+          data       a DataFrame, 20 sequences, 200 events, 1 type
+          columns    id='id', time='time'
+          training   ... has validation loss 1.0000
+          folder     none
+        >>> round(run.expect(window=2).attrs["expected_total"])  # 20 sequences at a rate of 1
+        40
     """
 
     evaluate = evaluate
@@ -40,8 +71,23 @@ class Run(Trained):
     def forecast(self, data: Source | None = None, **options: Any) -> pd.DataFrame:
         """What follows each sequence: the next `events`, or all in a `window` or `until` a time.
 
-        It takes every keyword of `models.forecast`, whose docstring names them and the columns.
-        Ids, types and times have the data's own dtypes.
+        It is `models.forecast`, except that ids, types and times have the data's own dtypes.
+
+        Args:
+            data: The histories. By default, the data that the run was fitted on.
+            **options: Any keywords of `models.forecast`.
+
+        Returns:
+            A row for each event, with the columns that `models.forecast` describes.
+
+        Raises:
+            InputError: The data is not like the run's, or an argument cannot be used.
+
+        Examples:
+            >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+            >>> run = models.fit(log, model="hawkes")
+            >>> run.forecast(events=2, samples=16)["id"].head(4).tolist()
+            [0, 0, 1, 1]
         """
         options.setdefault("own_dtypes", True)
         return forecast(self, data, **options)
@@ -49,8 +95,22 @@ class Run(Trained):
     def save(self, path: str | Path, *, overwrite: bool = False) -> Path:
         """Writes the run to a folder, from which `load_run` opens it. Its data is not written.
 
+        Args:
+            path: The folder. It is made if it does not exist.
+            overwrite: Replaces a run that is already there.
+
+        Returns:
+            The folder.
+
         Raises:
             InputError: The folder holds a run and `overwrite` is not set, or it cannot be written.
+
+        Examples:
+            >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+            >>> run = models.fit(log, model="hawkes")
+            >>> folder = run.save("saved")
+            >>> sorted(file.name for file in folder.iterdir())
+            ['run.json', 'weights.safetensors']
         """
         folder = files.path_of(path)
 
@@ -68,6 +128,29 @@ class Run(Trained):
 
         processes.on_first(write)
         return folder
+
+    def summary(self) -> dict[str, Any]:
+        """How training went, which is what the command `fit` prints.
+
+        Returns:
+            A dict of the folder `run`, the `model`, the number of `epochs`, the `best_epoch` and
+            its `valid_loss`, and the `seconds` that all epochs took.
+
+        Examples:
+            >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+            >>> summary = models.fit(log, model="hawkes").summary()
+            >>> summary["model"], round(summary["valid_loss"], 2)
+            ('hawkes', 1.0)
+        """
+        best = self.history[self.best_epoch - 1]
+        return {
+            "run": None if self.path is None else str(self.path),
+            "model": self.manifest.model,
+            "epochs": len(self.history),
+            "best_epoch": self.best_epoch,
+            "valid_loss": best["valid_loss"],
+            "seconds": sum(epoch["seconds"] for epoch in self.history),
+        }
 
     def at(self, path: Path | None, frame: pd.DataFrame | None) -> Self:
         """The same run, in this folder, and fitted on this DataFrame."""
@@ -110,11 +193,21 @@ def load_run(
 
     Args:
         path: The folder that `fit` or `Run.save` wrote.
-        device: Where the model goes.
+        device: Where the model goes: `cpu`, `cuda` or `cuda:N`.
         sampling: Overrides the model's sampling settings.
+
+    Returns:
+        The `Run`.
 
     Raises:
         InputError: The folder holds no run, a damaged one, or one of a newer format.
+
+    Examples:
+        >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
+        >>> _ = models.fit(log, "run", model="hawkes")
+        >>> run = models.load_run("run")
+        >>> round(run.evaluate(log)["log_likelihood"], 2)  # a DataFrame is not saved with the run
+        -1.0
     """
     opened = runs.open_run(path, device, sampling)
     return opened if isinstance(opened, Run) else Run(**vars(opened))

@@ -15,23 +15,34 @@ from python_models.tuning.trial import Trial
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Search:
-    """What `tune` has found so far.
+    """What `tune` has found so far: every trial, and the best settings and run.
 
-    Example:
-        search.trials  # a row for each
-        search.settings  # the best, as `fit` takes them
-        search.run.evaluate()  # the best run, on the test split
+    Attributes:
+        path: The search's folder, or None if it has none.
+        terms: What all trials share, such as the `model`, the `space` and the `goal`.
+        records: Each trial's `number`, `values`, `state`, `score`, `epochs`, `seconds` and `error`.
+            `trials` has the same as a table.
+        best: The record of the best trial.
+        run: The `Run` of the best trial.
+
+    Examples:
+        >>> log = models.simulate(sequences=30, events=20)
+        >>> search = models.tune(log, model="hawkes", space={"decay": [0.5, 2.0]}, trials=3)
+        >>> len(search.trials)
+        3
+        >>> search.run.evaluate()["part"]  # the search itself saw only the validation split
+        'test'
     """
 
-    path: Path | None  # None if it has no folder
+    path: Path | None
     terms: Terms
     records: list[Trial]
     best: Trial
-    run: Run  # of the best trial
+    run: Run
 
     @property
     def settings(self) -> Values:
-        """All the settings of the best trial, searched or not."""
+        """All the settings of the best trial, searched or not, as `fit` takes them."""
         return dict(self.run.manifest.settings)
 
     def rows(self) -> list[list[JsonValue]]:
@@ -54,18 +65,30 @@ class Search:
 
     @property
     def trials(self) -> pd.DataFrame:
-        """Each trial's state, its validation score and its searched settings."""
+        """A table with a row for each trial: its state, validation score and searched settings."""
         header, *rows = self.rows()
         return pd.DataFrame(rows, columns=header)
 
     @property
     def default_score(self) -> float | None:
-        """That of the first trial, if it is complete."""
+        """The score of the first trial, which has the default settings. None unless it is complete."""
         first = self.records[0]
         return first.score if first.number == 0 and first.state == "complete" else None
 
     def summary(self) -> dict[str, object]:
-        """What `tune --json` prints."""
+        """The search as plain values, which is what `tune --json` prints.
+
+        Returns:
+            A dict of `model`, `metric`, `direction`, `forecast`, `space`, `best_trial`, `score`,
+            `default_score`, `settings`, the paths `out`, `config` and `run`, and `trials`.
+
+        Examples:
+            >>> log = models.simulate(sequences=30, events=20)
+            >>> search = models.tune(log, model="hawkes", space={"decay": [0.5, 2.0]}, trials=3)
+            >>> summary = search.summary()
+            >>> summary["metric"], summary["direction"], summary["space"]
+            ('log_likelihood', 'maximize', {'decay': [0.5, 2.0]})
+        """
         goal = self.terms.goal
         return {
             "out": None if self.path is None else str(self.path),
@@ -84,6 +107,17 @@ class Search:
         }
 
     def verdict(self) -> str:
+        """Says which trial is the best, and how it compares with the default settings.
+
+        Returns:
+            One sentence.
+
+        Examples:
+            >>> log = models.simulate(sequences=30, events=20)
+            >>> search = models.tune(log, model="hawkes", space={"decay": [0.5, 2.0]}, trials=3)
+            >>> search.verdict()
+            'trial ... is the best of 3: validation log_likelihood is ..., and ... with the defaults'
+        """
         goal = self.terms.goal
         of_forecasts = f" of the next {goal.horizon}" if goal.horizon and not goal.window else ""
         return (

@@ -73,11 +73,44 @@ def simulate(
     overwrite: bool = False,
     device: str | None = None,
 ) -> pd.DataFrame:
-    """A table of id, time and type, drawn from a fitted `run` or else from a Hawkes process.
+    """Draws a log of events from a fitted run, or else from a Hawkes process.
 
-    Each sequence has `events` events (50 by default), or all up to time `until`, unless the run
-    has learned that it ends earlier. `config` and `settings`
-    give the process's base, jump and decay, or a run's sampling settings.
+    Each sequence has `events` events, or all up to the time `until`, unless the run has learned that
+    it ends earlier. The Hawkes process has three types by default, and the rates
+
+        rate_k(t) = base[k] + sum over earlier events j of jump[c_j][k] exp(-decay[k] (t - t_j))
+
+    Args:
+        run: A run of an event model, or its folder. Without it, the Hawkes process is used.
+        sequences: How many sequences to draw.
+        events: The events in each sequence (50).
+        until: In place of `events`, the time at which every sequence stops. They all start at 0.
+        config: A TOML or JSON file of settings.
+        settings: The process's `base` `[K]`, `jump` `[K, K]` and `decay` (a number, or `[K]`); or
+            the run's sampling settings. They override `config`.
+        max_events: With `until`, where a sequence is cut off (10,000).
+        seed: The seed of the random draws.
+        out: A `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.jsonl` file to write the log to.
+        overwrite: Replaces that file.
+        device: Where a run's model goes: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
+
+    Returns:
+        A row for each event, by sequence and time, with the columns `id`, `time` and `type`.
+
+    Raises:
+        InputError: The run is of a series model, `out` is taken, or an argument cannot be used.
+
+    Examples:
+        >>> log = models.simulate(sequences=3, events=4)
+        >>> list(log.columns), len(log)
+        (['id', 'time', 'type'], 12)
+
+        Without jumps it is a Poisson process, here of 2 events per unit of time:
+
+        >>> poisson = {"base": [2.0], "jump": [[0.0]]}
+        >>> log = models.simulate(sequences=100, until=50, settings=poisson)
+        >>> round(len(log) / (100 * 50))
+        2
     """
     if out is not None:
         export.check_target(files.path_of(out), overwrite)

@@ -277,32 +277,32 @@ def tune(
 ) -> Search:
     """Searches for the settings that score best on the validation split. It needs Optuna.
 
-    The first trial has the defaults. The test split is never scored. See docs/tuning.md.
+    The first trial has the defaults. The test split is never scored. See Tuning in the manual.
 
     Args:
         data: A DataFrame, a file, a folder of splits or a hub address.
         out: The folder for the trials, the best settings and the best run. Without it, none is kept.
-        model: One of docs/models.md; hawkes-attention by default.
-        space: For each setting to search, a list of values or a dict of low, high and log; or a
-            TOML or JSON file of those. By default, the optimiser, dropout, depth and widths.
+        model: A name from Models in the manual. By default, `hawkes-attention`.
+        space: For each setting to search, a list of values or a dict of `low`, `high` and `log`; or
+            a TOML or JSON file of those. By default, the optimiser, dropout, depth and widths.
         trials: How many there are to be, over all resumes and processes (30).
-        time_limit: Seconds, or a duration such as 2h, after which this call starts no more trials.
-        metric: One of `evaluate`'s. By default log_likelihood; otd with a `horizon` or for a model
-            without a likelihood; and mse or accuracy for a series.
+        time_limit: Seconds, or a duration like `"2h"`, after which this call starts no more trials.
+        metric: One of `evaluate`'s. By default `log_likelihood`; `otd` with a `horizon` or for a
+            model without a likelihood; and `mse` or `accuracy` for a series.
         horizon: The events that a forecast metric is of, or the rows that a series model forecasts.
-        window: As in `evaluate`.
-        tolerance: As in `evaluate`, for t_map.
-        samples: As in `evaluate`.
-        decoder: As in `evaluate`.
+        window: The duration of the forecasts that are scored, as in `evaluate`.
+        tolerance: For `t_map`, how far a forecast may be from its event, as in `evaluate`.
+        samples: The futures drawn for each history (128).
+        decoder: From the futures to one forecast: `consensus` (the default), `free` or `mean`.
         prune: Stops a trial that is behind the median at a quarter or half of its epochs.
-        seed: Of the proposals, and of every trial's fit; 0 by default.
-        epochs: Overrides `settings`.
+        seed: The seed of the proposals, and of every trial's fit. By default, 0.
+        epochs: The most passes over the training data. It overrides `settings`.
         config: A TOML or JSON file of fixed settings.
         settings: Fixed settings, which override `config`. The default space leaves them out.
         resume: Goes on with the search in `out`, beside any other process that does, or starts
             it. What is not given comes from that search.
         overwrite: Replaces the search in `out`.
-        device: cpu, cuda or cuda:N; CUDA if there is one.
+        device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows what was read, and each trial, on standard error.
         **read: How to read the data, as in `fit`.
 
@@ -311,10 +311,15 @@ def tune(
 
     Raises:
         InputError: The data or an argument cannot be used, `out` is taken or holds a search on
-            other terms, or no trial succeeded.
+            other terms, no trial succeeded, or Optuna is not installed.
 
-    Example:
-        search = tune(log, "search", space={"layers": [1, 2, 3]}, resume=True)
+    Examples:
+        >>> log = models.simulate(sequences=30, events=20)
+        >>> search = models.tune(log, model="hawkes", space={"decay": [0.5, 2.0]}, trials=3)
+        >>> search.trials["state"].tolist()
+        ['complete', 'complete', 'complete']
+        >>> search.best.score >= search.default_score
+        True
     """
     datasets.check_keywords(tune, read)
     _check_can_run()

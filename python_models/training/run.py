@@ -243,18 +243,6 @@ class Trained:
             notes["strength"] = self.strength
         return notes
 
-    def summary(self) -> dict[str, Any]:
-        """What `fit` prints: the epochs, the best one and its validation loss, and the time taken."""
-        best = self.history[self.best_epoch - 1]
-        return {
-            "run": None if self.path is None else str(self.path),
-            "model": self.manifest.model,
-            "epochs": len(self.history),
-            "best_epoch": self.best_epoch,
-            "valid_loss": best["valid_loss"],
-            "seconds": sum(epoch["seconds"] for epoch in self.history),
-        }
-
 
 def _with_sampling(manifest: Manifest, sampling: dict[str, Any]) -> Manifest:
     kind = model_class(manifest.model)
