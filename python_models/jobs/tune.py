@@ -235,7 +235,9 @@ def _result(study: Study, runner: TrialRunner) -> Search:
 
 def _check_can_run() -> None:
     if importlib.util.find_spec("optuna") is None:
-        raise InputError("tune needs Optuna, from the extra [tune]: pip install 'optuna>=4'")
+        raise InputError(
+            'tune needs Optuna: pip install optuna (or, in a clone, pip install ".[tune]")'
+        )
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:
         raise InputError(
             "tune does not run under torchrun. Start it several times, each with `resume=True`."

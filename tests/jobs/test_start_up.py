@@ -50,6 +50,13 @@ run("forecast", "run", "--events", "1", "--samples", "2", "--out", "next.csv")
     assert not modules & {"scipy.stats", "scipy.optimize", "matplotlib", "huggingface_hub"}
 
 
+def test_without_optuna_tune_names_the_command_that_installs_it(tmp_path):
+    code = 'sys.modules["optuna"] = None\nrun("tune", "log.csv", status=1)'
+    shown = run_python(RUN + code, cwd=tmp_path).stderr
+    assert "pip install optuna" in shown
+    assert 'pip install ".[tune]"' in shown
+
+
 def test_a_dotted_name_needs_no_import_of_its_own():
     code = "import python_models\nprint(python_models.training.run.Manifest, python_models.model.Model)"
     assert run_python(code).stdout.count("<class") == 2

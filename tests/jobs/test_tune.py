@@ -271,7 +271,7 @@ def test_bad_input_is_refused_before_any_work(events, tmp_path, options, message
 
 def test_a_missing_optuna_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "optuna", None)
-    with pytest.raises(jobs.InputError, match="pip install 'optuna"):
+    with pytest.raises(jobs.InputError, match="pip install optuna"):
         tune()
 
 
