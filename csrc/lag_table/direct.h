@@ -13,7 +13,8 @@ TPP_INLINE Vec shifted(Vec x, float edge) {
   IVec from;
   TPP_UNROLL
   for (int l = 0; l < kLanes; ++l) from[l] = l + By;
-  return (from < 0) | (from >= kLanes) ? splat(edge) : pick(x, from);
+  const IVec has_no_source = (from < 0) | (from >= kLanes);
+  return has_no_source ? splat(edge) : pick(x, from);
 }
 
 // The nodes at these quarters of the pieces from `first` on.

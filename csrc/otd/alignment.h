@@ -53,7 +53,9 @@ class Aligner {
     i64 shared = 0;
     for (i64 k = 0; k < args_.types; ++k) {  // without a branch, which would be a guess
       shared_types_[shared] = k;
-      shared += (a_.count(k) > 0) & (b_.count(k) > 0);
+      const bool in_a = a_.count(k) > 0;
+      const bool in_b = b_.count(k) > 0;
+      shared += in_a & in_b;
     }
     for (i64 first = 0; first < args_.costs; first += kDoubleLanes) {
       const Costs costs = costs_from(first);

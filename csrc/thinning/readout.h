@@ -152,7 +152,8 @@ class Readout {
     const int shift = 23 - a_.octave_bits;
     const i32 last = (static_cast<i32>(a_.pieces) << shift) - 1;
     IVec bits = bits_of(min(abs(lag), splat(a_.max_lag)) / a_.unit + 1.0f) - 0x3f800000;
-    bits = (bits >= 0) & (bits < last) ? bits : IVec{} + last;
+    const IVec is_inside = (bits >= 0) & (bits < last);
+    bits = is_inside ? bits : IVec{} + last;
     fraction = to_float(bits & ((1 << shift) - 1)) / static_cast<float>(1 << shift);
     return bits >> shift;
   }

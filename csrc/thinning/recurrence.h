@@ -40,7 +40,9 @@ TPP_INLINE i64 choose_type(Rates rates, i64 types, double target, double& total)
       float before = 0;
       int chosen = 0;
       for (int l = 0; l < count; ++l) {
-        chosen = (before <= left) & (lane(x, l) > 0) ? l : chosen;
+        const bool is_reached = before <= left;
+        const bool has_rate = lane(x, l) > 0;
+        chosen = (is_reached & has_rate) ? l : chosen;
         before += lane(x, l);
       }
       return k + chosen;
