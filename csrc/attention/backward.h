@@ -238,7 +238,7 @@ void attention_backward(const typename Policy::Args& a, const Pool& pool) {
   const std::vector<i64> cuts = balanced_cuts(a, count);
   std::vector<std::unique_ptr<BackwardWorker<Policy>>> workers(count);
   pool.run(count, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
+    const FlushSubnormals flush;
     workers[w] = std::make_unique<BackwardWorker<Policy>>(a);
     workers[w]->run(cuts[w], cuts[w + 1]);
   });

@@ -153,7 +153,7 @@ void attention_forward(const typename Policy::Args& a, const Pool& pool) {
   const i64 workers = attention_workers(a, pool);
   WorkQueue work(a.batch * blocks, workers);
   pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
+    const FlushSubnormals flush;
     ForwardWorker<Policy> worker(a);
     // A sequence's last blocks go first: under a causal mask they take longest.
     work.drain(w,

@@ -15,7 +15,7 @@ template <class Pass, class Args>
 void backward_in_shares(const Args& args, i64 items, i64 run, i64 workers, const Pool& pool) {
   std::vector<std::unique_ptr<Pass>> passes(workers);
   pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
+    const FlushSubnormals flush;
     passes[w] = std::make_unique<Pass>(args);
     const i64 end = items * (w + 1) / workers;
     for (i64 first = items * w / workers; first < end; first += run) {

@@ -13,6 +13,9 @@
 #ifdef __AVX2__
 #include <immintrin.h>
 #endif
+#ifdef __aarch64__
+#include <arm_neon.h>
+#endif
 
 #define TPP_UNROLL _Pragma("GCC unroll 16")
 #define TPP_LAMBDA __attribute__((always_inline))
@@ -190,16 +193,39 @@ class Buffer {
   T* data_ = nullptr;
 };
 
-// Subnormal operands cost x86 about a hundred cycles each, and softmax tails are full of them.
+// While one lives, its thread takes subnormal numbers as 0. Subnormal operands cost x86 about a
+// hundred cycles each, and softmax tails are full of them. ARM flushes too, so that it underflows
+// where x86 does.
 class FlushSubnormals {
-#ifdef __x86_64__
  public:
-  FlushSubnormals() : saved_(__builtin_ia32_stmxcsr()) { __builtin_ia32_ldmxcsr(saved_ | 0x8040); }
-  ~FlushSubnormals() { __builtin_ia32_ldmxcsr(saved_); }
+  FlushSubnormals() : saved_(read_mode()) { write_mode(saved_ | kFlushBits); }
+  ~FlushSubnormals() { write_mode(saved_); }
 
  private:
-  unsigned saved_;
+#if defined(__x86_64__)
+  using Mode = u32;
+  static constexpr Mode kFlushBits = 0x8040;  // FTZ and DAZ in MXCSR
+  TPP_INLINE static Mode read_mode() { return __builtin_ia32_stmxcsr(); }
+  TPP_INLINE static void write_mode(Mode mode) { __builtin_ia32_ldmxcsr(mode); }
+#elif defined(__aarch64__)
+  using Mode = u64;
+  static constexpr Mode kFlushBits = 1 << 24;  // FZ in FPCR
+  TPP_INLINE static Mode read_mode() {
+    Mode mode;
+    __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
+    return mode;
+  }
+  TPP_INLINE static void write_mode(Mode mode) {
+    __asm__ volatile("msr fpcr, %0" : : "r"(mode) : "memory");
+  }
+#else  // other CPUs keep their subnormals
+  using Mode = u32;
+  static constexpr Mode kFlushBits = 0;
+  TPP_INLINE static Mode read_mode() { return 0; }
+  TPP_INLINE static void write_mode(Mode) {}
 #endif
+
+  Mode saved_;
 };
 
 }  // namespace tpp::TPP_TARGET

@@ -97,14 +97,21 @@ TPP_INLINE bool any(IVec mask) {
 #endif
 }
 
-// out[lane] = x[index[lane]]
+// out[lane] = x[index[lane] mod kLanes]. Clang has no builtin for it, and would go lane by lane.
 TPP_INLINE Vec pick(Vec x, IVec index) {
-#ifdef __clang__
+#if !defined(__clang__)
+  return __builtin_shuffle(x, index);
+#elif defined(__AVX512F__) && TPP_LANES == 16
+  return _mm512_permutexvar_ps((__m512i)index, x);
+#elif defined(__AVX2__) && TPP_LANES == 8
+  return _mm256_permutevar8x32_ps(x, (__m256i)index);
+#elif defined(__aarch64__) && TPP_LANES == 4
+  const IVec bytes = (index & 3) * 0x04040404 + 0x03020100;
+  return (Vec)vqtbl1q_u8((uint8x16_t)x, (uint8x16_t)bytes);
+#else
   Vec out;
   for (int l = 0; l < kLanes; ++l) out[l] = x[index[l] & (kLanes - 1)];
   return out;
-#else
-  return __builtin_shuffle(x, index);
 #endif
 }
 

@@ -1,5 +1,6 @@
 #include <deque>
 #include <optional>
+#include <tuple>
 #include <unordered_map>
 
 #include "common/threads.h"

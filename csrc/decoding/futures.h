@@ -133,7 +133,7 @@ void decode_futures(const typename Policy::Args& a, const Futures& f, const Pool
   const i64 workers = pool.workers_for(pairs * (a.dim + a.value_dim + 32), kAttentionGrain);
   WorkQueue work(a.batch * blocks, workers);
   pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
+    const FlushSubnormals flush;
     FuturesWorker<Policy> worker(a, f);
     work.drain(w, [&](i64 item) { worker.run(item / blocks, item % blocks); });
   });

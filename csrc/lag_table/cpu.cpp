@@ -138,7 +138,7 @@ void for_networks(const LagTableArgs& a, const Pool& pool) {
   const i64 group = std::min(kGroup, ceil_div(networks, workers));
   WorkQueue work(ceil_div(networks, group), workers);
   pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
+    const FlushSubnormals flush;
     Pass pass(a);
     work.drain(w, [&](i64 item) {
       const i64 first = item * group;

@@ -150,7 +150,7 @@ void attend_or_decode(const TableArgs& a, const Pool& pool) {
   const i64 workers = attention_workers(a, pool);
   WorkQueue queue(a.batch, workers);
   pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
+    const FlushSubnormals flush;
     Decoder<Policy> decoder(a);
     queue.drain(w, [&](i64 b) { decoder.run(b); });
   });

@@ -230,7 +230,7 @@ void run_forward(const LstmArgs& a, const Pool& pool) {
   const i64 size = std::min(kGroup, ceil_div(a.batch, workers));
   WorkQueue work(ceil_div(a.batch, size), workers);
   pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
+    const FlushSubnormals flush;
     Forward pass(a);
     work.drain(w,
                [&](i64 group) { pass.run(group * size, std::min(size, a.batch - group * size)); });

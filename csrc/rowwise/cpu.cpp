@@ -143,7 +143,7 @@ void run_forward(const RowwiseArgs& a, const Pool& pool) {
   const i64 workers = count_workers(a, pool);
   WorkQueue work(ceil_div(a.rows, kBlockRows), workers);
   pool.run(workers, [&](i64 w) {
-    [[maybe_unused]] const FlushSubnormals flush;
+    const FlushSubnormals flush;
     Chain chain(a);
     work.drain(w, [&](i64 block) {
       const i64 first = block * kBlockRows;

@@ -9,7 +9,7 @@ void thinning(const ThinningArgs& a, const Pool& pool) {
   WorkQueue queue(ceil_div(draws, run), workers);
   with_family(a.family, [&](auto tag) {
     pool.run(workers, [&](i64 w) {
-      [[maybe_unused]] const FlushSubnormals flush;
+      const FlushSubnormals flush;
       const Buffer<float> scratch(a.scratch_size());
       queue.drain(w, [&](i64 item) {
         draw_range<typename decltype(tag)::type>(a, item * run, std::min(draws, (item + 1) * run),
