@@ -42,7 +42,7 @@ def _events_key(record: dict[str, object], options: ReadOptions) -> str | None:
     has_time = any(map(hints_at_time, map(str, record)))
     is_time = is_time_name if has_time else hints_at_time
     for key, value in record.items():
-        if nested.holds_records(value) and any(is_time(str(x)) for x in value[0]):  # type: ignore[index]
+        if nested.holds_records(value) and any(is_time(str(x)) for x in value[0]):
             return key
     return None
 

@@ -11,8 +11,11 @@ from python_models.data import limits
 from python_models.data.formats.source import ArrowFrame
 from python_models.errors import InputError
 
+# The bytes that each kind of file begins with.
 PARQUET = b"PAR1"
-FEATHER_1, FEATHER, STREAM = b"FEA1", b"ARROW1", b"\xff\xff\xff\xff"
+FEATHER_1 = b"FEA1"
+FEATHER = b"ARROW1"
+STREAM = b"\xff\xff\xff\xff"
 
 
 @contextlib.contextmanager
@@ -51,9 +54,10 @@ def _as_frame(name: str, table: pa.Table) -> pd.DataFrame:
     return table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
 
 
-def _gathered(name: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> pa.Table:
+def _join_batches(name: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> pa.Table:
     kept = []
-    rows = size = 0
+    rows = 0
+    size = 0
     for batch in batches:
         rows += batch.num_rows
         size += batch.get_total_buffer_size()
@@ -66,9 +70,9 @@ def _gathered(name: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -
 def parquet(name: str, content: bytes) -> pd.DataFrame:
     with _reading(name, "Parquet file"):
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(content))
-        about = file.metadata
-        limits.require(name, "rows", about.num_rows, limits.MAX_EVENTS)
-        size = sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups))
+        metadata = file.metadata
+        limits.require(name, "rows", metadata.num_rows, limits.MAX_EVENTS)
+        size = sum(metadata.row_group(n).total_byte_size for n in range(metadata.num_row_groups))
         limits.require(name, "bytes, unpacked,", size, limits.MAX_BYTES)
         return _as_frame(name, file.read())
 
@@ -81,10 +85,10 @@ def feather(name: str, content: bytes) -> pd.DataFrame:
             )
         if content.startswith(STREAM):
             stream = pa.ipc.open_stream(content)
-            return _as_frame(name, _gathered(name, stream.schema, stream))
+            return _as_frame(name, _join_batches(name, stream.schema, stream))
         file = pa.ipc.open_file(content)
         batches = map(file.get_batch, range(file.num_record_batches))
-        return _as_frame(name, _gathered(name, file.schema, batches))
+        return _as_frame(name, _join_batches(name, file.schema, batches))
 
 
 def in_memory(name: str, frame: ArrowFrame) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""ZMAP, an earthquake catalogue whose ten columns have no header. FDSN's text needs no help."""
+"""ZMAP, an earthquake catalogue whose ten columns have no header. FDSN's text is read as any table."""
 
 from dataclasses import replace
 
@@ -32,9 +32,12 @@ def _numbers(cells: pd.Series) -> pd.Series:
 
 
 def _is_zmap(frame: pd.DataFrame) -> bool:
-    for (name, (low, high)), (_, cells) in zip(ZMAP.items(), frame.head(200).items(), strict=False):
+    sample = frame.head(200)
+    for name, (_, cells) in zip(ZMAP, sample.items(), strict=False):
         values = _numbers(cells)
-        fits = values.between(low, high) | (values.isna() & (name not in _TIME))
+        fits = values.between(*ZMAP[name])
+        if name not in _TIME:
+            fits |= values.isna()
         if fits.mean() < 0.75:
             return False
     return True
@@ -43,7 +46,9 @@ def _is_zmap(frame: pd.DataFrame) -> bool:
 def _whole_years(frame: pd.DataFrame) -> pd.Series:
     """A decimal year may have been rounded up into the next."""
     years = _numbers(frame["year"])
-    rounded_up = (years % 1 < 0.01) & (_numbers(frame["month"]) == 12) & (years % 1 > 0).any()
+    has_decimal_years = (years % 1 > 0).any()
+    in_december = _numbers(frame["month"]) == 12
+    rounded_up = (years % 1 < 0.01) & in_december & has_decimal_years
     whole = np.floor(years) - rounded_up
     return whole.astype("str").where(years.notna(), frame["year"])
 

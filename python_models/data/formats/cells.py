@@ -16,7 +16,7 @@ INVISIBLE = "\u200b\ufeff"
 
 
 class NoRows(InputError):
-    """A file without data. One day's file among others may be so."""
+    """A file without data. That is no error if it is one of several, such as a quiet day's."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Cells:
     typed: bool = False  # the cells have dtypes of their own, and are not a file's text
     guarded: bool = False  # an apostrophe may keep a spreadsheet from running a cell
     delimiter: str | None = None
-    files: pd.Categorical | None = None  # each row's, if there are several
+    files: pd.Categorical | None = None  # the file of each row, if there are several
 
     @classmethod
     def of_frame(cls, frame: pd.DataFrame) -> "Cells":
@@ -57,7 +57,7 @@ def trimmed(label: object) -> str:
 
 
 def column_names(labels: Iterable[object]) -> list[str]:
-    """A name of its own for each column. One without, or with another's, gets its number."""
+    """A distinct name for each column. One without a name, or with a taken one, gets its number."""
     names: dict[str, None] = {}
     for position, label in enumerate(labels, 1):
         name = trimmed(label) or f"column {position}"

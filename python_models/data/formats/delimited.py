@@ -15,7 +15,7 @@ import pyarrow.csv
 from python_models.data import limits, spellings
 from python_models.data.formats import rows as saved_rows
 from python_models.data.formats.cells import Cells, NoRows
-from python_models.data.formats.rows import SAMPLE_ROWS, Rows, Start, filled
+from python_models.data.formats.rows import SAMPLE_ROWS, Rows, Start, count_filled
 from python_models.data.options import ReadOptions
 from python_models.errors import InputError
 
@@ -25,7 +25,9 @@ LONG_DELIMITERS = ("::", "||", "|~|", "~|~")
 _DATE_THEN_CLOCK = re.compile(rb"(\d[-/.]\d\d?[-/.]\d{1,4}) (\d\d?:\d\d)")
 _SYSLOG_STAMP = re.compile(rb"(?m)^([A-Z][a-z]{2}) (\d\d?) (?=\d\d:\d\d:\d\d )")
 _COMMA_IN_CLOCK = re.compile(rb":\d\d,\d{3} ")  # as Python's logging writes milliseconds
-EVEN, UNEVEN = 0.9, 0.5  # shares of rows that have the same number of cells
+# Shares of rows that have the same number of cells.
+EVEN = 0.9
+UNEVEN = 0.5
 _QUOTE_ADVICE = "Is a quote left open? If quotes are part of the text, pass `quotes='none'`."
 
 
@@ -43,22 +45,23 @@ class _Text(NamedTuple):
             strict=strict,
             quoting=csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE,
         )
-        done = 0
+        rows_read = 0
         try:
             for row in reader:
                 yield row
-                done += 1
+                rows_read += 1
         except csv.Error as error:
             raise InputError(
-                f"{self.name}, row {done + 1}: not valid CSV: {error}. {_QUOTE_ADVICE}"
+                f"{self.name}, row {rows_read + 1}: not valid CSV: {error}. {_QUOTE_ADVICE}"
             ) from None
 
-    def cut_at(self, delimiter: str) -> "_Text":
+    def delimited_by(self, delimiter: str) -> "_Text":
         if delimiter == " ":
-            content = re.sub(rb"(?m) +(?=\r|$)", b"", re.sub(rb"[ \t]+", b" ", self.content))
-            return self._replace(
-                content=self.content if b'"' in content else content, delimiter=" "
-            )
+            if b'"' in self.content:  # spaces within quotes must stay as they are
+                return self._replace(delimiter=" ")
+            single_spaced = re.sub(rb"[ \t]+", b" ", self.content)
+            content = re.sub(rb"(?m) +(?=\r|$)", b"", single_spaced)
+            return self._replace(content=content, delimiter=" ")
         if len(delimiter) == 1 and delimiter.isascii():
             return self._replace(delimiter=delimiter)
         content = self.content.replace(delimiter.encode(), UNUSED.encode())
@@ -67,17 +70,17 @@ class _Text(NamedTuple):
     def sizes(self) -> list[int]:
         """The number of cells in each of the first rows."""
         rows = itertools.islice(self.rows(strict=False), SAMPLE_ROWS)
-        return [len(row) for row in rows if filled(row)]
+        return [len(row) for row in rows if count_filled(row)]
 
     def evenness(self) -> float:
         """The share of rows that have the commonest number of cells, if that is above 1."""
         sizes = self.sizes()
-        common = collections.Counter(size for size in sizes if size > 1).most_common(1)
-        return common[0][1] / len(sizes) if common else 0
+        counts = collections.Counter(size for size in sizes if size > 1)
+        return max(counts.values()) / len(sizes) if counts else 0
 
 
 def _with_whole_stamps(text: _Text) -> _Text:
-    """Between spaces, a date and its clock may be one cell, as the header shows."""
+    """Where spaces delimit, keeps a date and its time of day in one cell, if the header has one."""
     text = text._replace(content=_SYSLOG_STAMP.sub("\\1\xa0\\2\xa0".encode(), text.content))
     sizes = text.sizes()
     if len(sizes) < 2 or sizes[0] >= sizes[-1]:
@@ -94,7 +97,11 @@ def _long_delimiter(sample: _Text, first_line: str) -> str | None:
     """Such as MovieLens' `::`."""
     for delimiter in LONG_DELIMITERS:
         is_alone = not re.search("[\t;,|]", first_line.replace(delimiter, ""))
-        if delimiter in first_line and is_alone and sample.cut_at(delimiter).evenness() > EVEN:
+        if (
+            delimiter in first_line
+            and is_alone
+            and sample.delimited_by(delimiter).evenness() > EVEN
+        ):
             return delimiter
     return None
 
@@ -105,10 +112,11 @@ def _is_aligned(sample: _Text, evenness: dict[str, float]) -> bool:
     has_stray_tabs = evenness["\t"] == best and best < EVEN
     has_commas_in_clocks_alone = b"," not in _COMMA_IN_CLOCK.sub(b"", sample.content)
     if best >= UNEVEN and not has_stray_tabs:
-        others = max(share for mark, share in evenness.items() if mark != ",")
-        if others >= UNEVEN or not has_commas_in_clocks_alone:
+        best_without_commas = max(share for mark, share in evenness.items() if mark != ",")
+        if best_without_commas >= UNEVEN or not has_commas_in_clocks_alone:
             return False
-    return _with_whole_stamps(_without_comments(sample).cut_at(" ")).evenness() > EVEN
+    by_spaces = _without_comments(sample).delimited_by(" ")
+    return _with_whole_stamps(by_spaces).evenness() > EVEN
 
 
 def _has_decimal_commas_alone(lines: list[str]) -> bool:
@@ -124,7 +132,7 @@ def _is_one_column_of_dates(lines: list[str]) -> bool:
 
 def _guess_delimiter(sample: _Text) -> str:
     """The one that cuts most rows into the same number of cells. UNUSED for a single column."""
-    evenness = {delimiter: sample.cut_at(delimiter).evenness() for delimiter in "\t;|,"}
+    evenness = {delimiter: sample.delimited_by(delimiter).evenness() for delimiter in "\t;|,"}
     best = max(evenness.values())
     lines = [line.strip() for line in sample.content.decode(errors="ignore").splitlines()]
     lines = [line for line in lines[:SAMPLE_ROWS] if line]
@@ -153,9 +161,12 @@ def _delimiter(sample: _Text, given: str | None) -> str:
 
 def _with_arrow(text: _Text, start: Start, width: int) -> pd.DataFrame | None:
     """Arrow is many times faster, but takes even rows alone, and lets a quote stay open."""
-    spaced = f'{text.delimiter} "'.encode() in text.content[:SAMPLE_BYTES]
-    if text.delimiter == " " or (text.quoted and (spaced or text.content.count(b'"') % 2)):
+    if text.delimiter == " ":
         return None
+    if text.quoted:
+        has_space_before_quote = f'{text.delimiter} "'.encode() in text.content[:SAMPLE_BYTES]
+        if has_space_before_quote or text.content.count(b'"') % 2:
+            return None
     names = [str(place) for place in range(width)]
     try:
         return pyarrow.csv.read_csv(
@@ -173,22 +184,21 @@ def _with_arrow(text: _Text, start: Start, width: int) -> pd.DataFrame | None:
         return None
 
 
-def _check_none_swallowed(text: _Text, cells: Cells, sample: Rows) -> None:
+def _refuse_swallowed_rows(text: _Text, cells: Cells, sample: Rows) -> None:
     """Refuses a quoted cell of several lines, if those lines look like rows of the table."""
     frame = cells.frame
-    broken = pd.concat([x.str.contains("[\r\n]") for _, x in frame.items()], axis=1).any(axis=1)
-    valued = saved_rows.value_columns(sample)
+    line_breaks = [column.str.contains("[\r\n]") for _, column in frame.items()]
+    multiline = pd.concat(line_breaks, axis=1).any(axis=1)
+    value_places = saved_rows.value_columns(sample)
 
     def is_row(line: str) -> bool:
         parts = line.split(text.delimiter)
         if len(parts) < frame.shape[1]:
             return False
-        values = [
-            saved_rows.is_value(parts[place].strip('"')) for place in valued if place < len(parts)
-        ]
-        return 2 * sum(values) > len(values)
+        values = [parts[place].strip('"') for place in value_places if place < len(parts)]
+        return 2 * sum(map(saved_rows.is_value, values)) > len(values)
 
-    for number, row in zip(cells.rows[broken], frame[broken].to_numpy(), strict=True):
+    for number, row in zip(cells.rows[multiline], frame[multiline].to_numpy(), strict=True):
         lines = text.delimiter.join(row).splitlines()
         if sum(map(is_row, lines)) > 1:
             raise InputError(
@@ -198,7 +208,7 @@ def _check_none_swallowed(text: _Text, cells: Cells, sample: Rows) -> None:
 
 
 def _width(rows: Rows, start: Start) -> int:
-    sizes = collections.Counter(len(row) for row in rows[start.skipped :] if filled(row))
+    sizes = collections.Counter(len(row) for row in rows[start.skipped :] if count_filled(row))
     return len(start.header) or max(sizes, key=sizes.__getitem__, default=1)
 
 
@@ -209,27 +219,30 @@ def _first_rows(text: _Text, header_row: int | None) -> Rows:
     # A comment is a header if it has a word for each column, and comes last.
     comments = list(itertools.takewhile(lambda row: not row or row[0].startswith("#"), rows))
     width = _width(rows, Start(len(comments), []))
-    words = [" ".join(row).lstrip("# ").removeprefix("Fields:").split() for row in comments]
-    headers = [row if len(row) == width else [] for row in words[-1:]]
-    return [[] for _ in words[:-1]] + headers + rows[len(comments) :]
+    if not comments:
+        return rows
+    words = " ".join(comments[-1]).lstrip("# ").removeprefix("Fields:").split()
+    header = words if len(words) == width else []
+    blanks: Rows = [[] for _ in comments[:-1]]
+    return [*blanks, header, *rows[len(comments) :]]
 
 
 def read(name: str, content: bytes, options: ReadOptions, guesses: list[str]) -> Cells:
-    content = content.rstrip(b"\x1a")
+    content = content.rstrip(b"\x1a")  # DOS ends a file with it
     if not content[:SAMPLE_BYTES].decode(errors="ignore").strip():
         raise NoRows(f"{name} is empty")
     text = _Text(name, content, UNUSED, quoted=options.quotes != "none")
     declared = re.match(r'"?sep=(.)', content[:16].decode(errors="ignore"))
     given = options.delimiter or (declared[1] if declared else None)
     delimiter = _delimiter(text._replace(content=content[:SAMPLE_BYTES]), given)
-    text = text.cut_at(delimiter)
+    text = text.delimited_by(delimiter)
     if delimiter == " ":
         text = _with_whole_stamps(text)
 
     rows = _first_rows(text, options.header_row)
     if declared:
         rows[0] = []
-    if not any(map(filled, rows)):
+    if not any(map(count_filled, rows)):
         raise NoRows(f"{name} is empty")
     start = saved_rows.find_start(rows, options.header_row, guesses)
     width = _width(rows, start)
@@ -239,5 +252,5 @@ def read(name: str, content: bytes, options: ReadOptions, guesses: list[str]) ->
         frame = saved_rows.as_frame(name, text.rows(strict=True), start, width)
     cells = saved_rows.as_cells(frame, start, delimiter)
     if text.quoted and b'"' in content:
-        _check_none_swallowed(text, cells, rows[start.skipped :])
+        _refuse_swallowed_rows(text, cells, rows[start.skipped :])
     return cells

@@ -5,7 +5,7 @@ import re
 
 from python_models.errors import InputError
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -14,25 +14,38 @@ _MARKS = {
 }
 
 
+def _unicode_encoding(head: bytes) -> str | None:
+    """By a byte order mark, or by the zero bytes of UTF-16."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _guess_encoding(name: str, content: bytes, guesses: list[str]) -> str | None:
+    """None if it is UTF-8 already."""
+    if encoding := _unicode_encoding(content[:4096]):
+        return encoding
+    if content.isascii():
+        return None
+    try:
+        content.decode()
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        # Western text has single accented letters. Runs of high bytes are another script, or
+        # UTF-8 with a stray byte.
+        has_runs = re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", content)
+        if has_runs and b"\0" not in content:
+            raise InputError(f"{name}, row {line}: not UTF-8. Name the `encoding`.") from None
+        guesses.append(f"encoding: cp1252, since row {line} is not UTF-8 (`encoding`)")
+        return "cp1252"
+    return None
+
+
 def to_utf8(name: str, content: bytes, encoding: str | None, guesses: list[str]) -> bytes:
-    head = content[:4096]
-    encoding = encoding or next((e for mark, e in _MARKS.items() if head.startswith(mark)), None)
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if encoding is None and not content.isascii():
-        try:
-            content.decode()
-        except UnicodeDecodeError as error:
-            line = content.count(b"\n", 0, error.start) + 1
-            # Western text has single accented letters. Runs of high bytes are another script, or
-            # UTF-8 with a stray byte.
-            if (
-                re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", content)
-                and b"\0" not in content
-            ):
-                raise InputError(f"{name}, row {line}: not UTF-8. Name the `encoding`.") from None
-            encoding = "cp1252"
-            guesses.append(f"encoding: cp1252, since row {line} is not UTF-8 (`encoding`)")
+    encoding = encoding or _guess_encoding(name, content, guesses)
     try:
         content = content.decode(encoding).encode() if encoding else content
     except (UnicodeError, LookupError) as error:

@@ -31,7 +31,7 @@ _NO_DATA = re.compile(
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _TIMES = ("time", "times", "timestamps")
 _TYPES = ("event", "events", "type", "types", "mark", "marks", "label", "labels", "clusters")
-Splits = dict[str, list[Path]]  # "" if there are none
+Splits = dict[str, list[Path]]  # by split; the one key is "" if there are no splits
 
 
 class Pair(NamedTuple):
@@ -43,7 +43,7 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", name.lower())
 
 
-def _inside(folder: Path) -> list[Path]:
+def _data_files(folder: Path) -> list[Path]:
     """The data files, at any depth. Links to folders are not followed."""
     found = []
     for parent, folders, names in os.walk(folder):
@@ -57,40 +57,52 @@ def _named_as_splits(folder: Path) -> Splits:
     """train.json, dev.pkl, or the hub's data/train-00000-of-00002.parquet. Other files are left."""
     found: Splits = {}
     for path in sorted([*folder.glob("*"), *folder.glob("data/*")]):
-        parts = re.fullmatch(r"([a-z]+)(-\d+-of-\d+[^.]*)?\..+", path.name.lower())
-        if parts and parts[1] in SPLIT_NAMES and path.is_file():
-            found.setdefault(SPLIT_NAMES[parts[1]], []).append(path)
+        match = re.fullmatch(r"([a-z]+)(-\d+-of-\d+[^.]*)?\..+", path.name.lower())
+        if match and match[1] in SPLIT_NAMES and path.is_file():
+            found.setdefault(SPLIT_NAMES[match[1]], []).append(path)
     for name, paths in found.items():
         if len(paths) > 1 and not all("-of-" in path.name for path in paths):
             raise InputError(f"{folder} has several {name} files: {[path.name for path in paths]}")
-    for path in sorted(folder.glob("*/")) if found else ():
+    if not found:
+        return {}
+    for path in sorted(folder.glob("*/")):
         if split := SPLIT_NAMES.get(path.name.lower().partition(".")[0]):
-            found.setdefault(split, _inside(path))
+            found.setdefault(split, _data_files(path))
     return {split: paths for split, paths in found.items() if paths}
 
 
-def _left_out(paths: list[Path]) -> Doubt:
+def _doubt_about_unread(paths: list[Path]) -> Doubt:
     return Doubt(
         f"files: some are named as splits, so {len(paths):,} others are not read, such as "
         f"{paths[0].name!r}. If all are one table, rename those"
     )
 
 
+def _split_in_path(steps: tuple[str, ...]) -> tuple[str, str] | None:
+    """The first split that the steps of a path name, and the folder that holds that step."""
+    for depth, step in enumerate(steps):
+        for word in _words(step):
+            if word in SPLIT_NAMES:
+                return SPLIT_NAMES[word], "/".join(steps[:depth])
+    return None
+
+
 def _by_split(name: str, root: Path, paths: list[Path], guesses: list[str]) -> Splits:
     """By a word such as train in a file's name, or in that of a folder below `root`."""
     found: Splits = {}
-    homes = set()
+    parents = set()
     for path in paths:
-        steps = path.relative_to(root).parts
-        named = [(n, x) for n, step in enumerate(steps) for x in _words(step) if x in SPLIT_NAMES]
-        found.setdefault(SPLIT_NAMES[named[0][1]] if named else "", []).append(path)
-        homes |= {"/".join(steps[:depth]) for depth, _ in named[:1]}
-    if len(homes) > 1:
-        raise InputError(f"{name} has splits in several folders, {sorted(homes)[:20]}. Name one.")
+        split = ""
+        if named := _split_in_path(path.relative_to(root).parts):
+            split, parent = named
+            parents.add(parent)
+        found.setdefault(split, []).append(path)
+    if len(parents) > 1:
+        raise InputError(f"{name} has splits in several folders, {sorted(parents)[:20]}. Name one.")
     if len(found.keys() - {""}) < 2:
         return {"": paths}
     if others := found.pop("", []):
-        guesses.append(_left_out(others))
+        guesses.append(_doubt_about_unread(others))
     return found
 
 
@@ -101,19 +113,22 @@ def splits(name: str, located: list[Path], guesses: list[str]) -> Splits:
     if len(located) == 1 and (found := _named_as_splits(located[0])):
         taken = [path for paths in found.values() for path in paths]
         alike = (path for path in located[0].iterdir() if path.suffix == taken[0].suffix)
-        if others := sorted(x for x in alike if x not in taken and not _NO_DATA.fullmatch(x.name)):
-            guesses.append(_left_out(others))
+        unread = [path for path in alike if path not in taken and not _NO_DATA.fullmatch(path.name)]
+        if unread:
+            guesses.append(_doubt_about_unread(sorted(unread)))
         return found
     paths = []
     for path in located:
         if path.is_dir():
-            paths += _inside(path)
+            paths += _data_files(path)
         elif not _NO_DATA.fullmatch(path.name):
             paths.append(path)
     limits.require(name, "files", len(paths), limits.MAX_FILES)
     if not paths:
         raise InputError(f"{name} has no file of data")
-    return _by_split(name, Path(os.path.commonpath(located)), list(dict.fromkeys(paths)), guesses)
+    root = Path(os.path.commonpath(located))
+    distinct = list(dict.fromkeys(paths))
+    return _by_split(name, root, distinct, guesses)
 
 
 def would_hold(source: Path, file: Path) -> bool:
@@ -132,7 +147,9 @@ def _without_role(path: Path, role: tuple[str, ...]) -> list[str] | None:
 def pair_among(times: Path, paths: list[Path]) -> Pair | None:
     """With the file that is named like `times`, but for a word such as event in place of time."""
     rest = _without_role(times, _TIMES)
-    types = [path for path in paths if rest is not None and _without_role(path, _TYPES) == rest]
+    if rest is None:
+        return None
+    types = [path for path in paths if _without_role(path, _TYPES) == rest]
     return Pair(times, types[0]) if len(types) == 1 else None
 
 
@@ -153,11 +170,12 @@ def check_alike(name: str, paths: list[Path]) -> None:
 def _with_partitions(cells: Cells, folders: tuple[str, ...]) -> Cells:
     """Spark and Hive keep some columns in the names of folders, as country=DE."""
     frame = cells.frame.set_axis(column_names(cells.frame.columns), axis=1)
-    is_filled = ((frame != "") & frame.notna()).any(axis=1) if not cells.typed else True
-    for key, equals, value in (folder.partition("=") for folder in folders):
+    is_filled = True if cells.typed else ((frame != "") & frame.notna()).any(axis=1)
+    for folder in folders:
+        key, equals, value = folder.partition("=")
         if equals and key not in frame:
             value = urllib.parse.unquote(value).replace("__HIVE_DEFAULT_PARTITION__", "")
-            frame[key] = np.where(is_filled, value, "") if not cells.typed else value
+            frame[key] = value if cells.typed else np.where(is_filled, value, "")
     return replace(cells, frame=frame)
 
 
@@ -179,7 +197,7 @@ def _check_columns(parts: dict[Path, Cells], guesses: list[str]) -> None:
 
 
 def joined(name: str, parts: dict[Path, Cells], guesses: list[str]) -> Cells:
-    """One table from the files' own."""
+    """The tables of several files as one."""
     root = Path(os.path.commonpath([path.parent for path in parts]))
     while "=" in root.name:  # a partition that all files share
         root = root.parent
@@ -193,11 +211,10 @@ def joined(name: str, parts: dict[Path, Cells], guesses: list[str]) -> Cells:
     if first.delimiter is not None or first.typed:  # JSON leaves out the keys that a record lacks
         _check_columns(parts, guesses)
     guesses.append(f"files: {len(parts):,} are read as one table")
+    file_of_row = np.repeat(np.arange(len(parts)), sizes)
     return replace(
         first,
         frame=pd.concat([cells.frame for cells in parts.values()], ignore_index=True),
         rows=np.concatenate([cells.rows for cells in parts.values()]),
-        files=pd.Categorical.from_codes(
-            np.repeat(np.arange(len(parts)), sizes), pd.Index(map(str, parts))
-        ),
+        files=pd.Categorical.from_codes(file_of_row, pd.Index(map(str, parts))),
     )

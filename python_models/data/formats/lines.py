@@ -12,7 +12,7 @@ from python_models.data.sequences import Array
 from python_models.errors import InputError
 
 SAMPLE_BYTES = 2**20
-WIDER_THAN_TABLES = 6  # numbers that rise along every line, of which a table hardly has so many
+WIDER_THAN_TABLES = 6  # few tables have this many columns that rise along every line
 
 
 class Line(NamedTuple):
@@ -41,7 +41,8 @@ class Lines(NamedTuple):
         return times
 
     def as_one_line(self) -> "Lines":
-        return Lines(self.name, [Line(1, [word for line in self.lines for word in line.words])])
+        words = [word for line in self.lines for word in line.words]
+        return Lines(self.name, [Line(1, words)])
 
 
 def _as_number(word: str) -> float:
@@ -74,6 +75,8 @@ def look_like_sequences(content: bytes) -> bool:
     sizes = collections.Counter(map(len, lines))
     if max(sizes) < 3:
         return False
-    if max(sizes.values()) < 0.8 * len(lines):
+    is_uneven = max(sizes.values()) < 0.8 * len(lines)
+    if is_uneven:
         return bool((steps >= 0).mean() > 0.9)
-    return bool((steps >= 0).all()) and (len(lines) == 1 or max(sizes) >= WIDER_THAN_TABLES)
+    is_unlike_a_table = len(lines) == 1 or max(sizes) >= WIDER_THAN_TABLES
+    return is_unlike_a_table and bool((steps >= 0).all())

@@ -7,11 +7,11 @@ from python_models.errors import InputError
 
 
 class Handler:
-    """Is told of each element, by its name without a namespace."""
+    """Subclasses override `start`, `end` and `text`. Tags come without their namespace."""
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.open: list[str] = []  # the elements around the one at hand, outermost first
+        self.parents: list[str] = []  # the elements around the current one, outermost first
         self._parser = expat.ParserCreate()
 
     @property
@@ -30,9 +30,9 @@ class Handler:
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         tag = tag.rpartition(":")[2]
         self.start(tag, attributes)
-        self.open.append(tag)
-        if len(self.open) > limits.MAX_DEPTH:
-            limits.require(self.name, "levels of nesting", len(self.open), limits.MAX_DEPTH)
+        self.parents.append(tag)
+        if len(self.parents) > limits.MAX_DEPTH:
+            limits.require(self.name, "levels of nesting", len(self.parents), limits.MAX_DEPTH)
 
     def _refuse_entity(self, entity: str, *_: object) -> None:
         raise InputError(
@@ -43,7 +43,7 @@ class Handler:
     def parse(self, content: bytes) -> None:
         parser = self._parser
         parser.StartElementHandler = self._start
-        parser.EndElementHandler = lambda _: self.end(self.open.pop())
+        parser.EndElementHandler = lambda _: self.end(self.parents.pop())
         parser.CharacterDataHandler = self.text
         parser.EntityDeclHandler = self._refuse_entity
         try:

@@ -4,8 +4,9 @@ import collections
 import io
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from python_models.data.formats.rows import CHUNK_ROWS
 from python_models.errors import InputError
 
 LISTS = (list, tuple, np.ndarray)
-Records = list[dict[str, object]]
+Record = dict[str, object]
+Records = Sequence[Record]
 
 
 def _frame(name: str, records: Records) -> pd.DataFrame:
@@ -57,7 +59,7 @@ def read_json(name: str, content: bytes) -> object:
     return _json_lines(name, content)
 
 
-def _opened(name: str, label: str, cells: pd.Series, depth: int) -> Iterator[pd.Series]:
+def _inner_columns(name: str, label: str, cells: pd.Series, depth: int) -> Iterator[pd.Series]:
     """A column, or the columns within it."""
     is_dict = cells.map(lambda cell: isinstance(cell, dict)) if cells.dtype == object else None
     if is_dict is None or not is_dict.any():
@@ -66,8 +68,9 @@ def _opened(name: str, label: str, cells: pd.Series, depth: int) -> Iterator[pd.
     limits.require(name, "levels of nesting", depth, limits.MAX_DEPTH)
     if (others := cells.mask(is_dict)).notna().any():
         yield others.rename(label)
-    for key, inner in _frame(name, [x if isinstance(x, dict) else {} for x in cells]).items():
-        yield from _opened(name, f"{label}.{key}", inner, depth + 1)
+    records = [cell if isinstance(cell, dict) else {} for cell in cells]
+    for key, inner in _frame(name, records).items():
+        yield from _inner_columns(name, f"{label}.{key}", inner, depth + 1)
 
 
 def flattened(name: str, cells: Cells) -> Cells:
@@ -75,19 +78,27 @@ def flattened(name: str, cells: Cells) -> Cells:
         return cells
     columns: list[pd.Series] = []
     for label, column in cells.frame.items():
-        columns += _opened(name, str(label), column, 1)
+        columns += _inner_columns(name, str(label), column, 1)
         limits.require(name, "columns", len(columns), limits.MAX_COLUMNS)
     return replace(cells, frame=pd.concat(columns, axis=1))
 
 
-def holds_records(value: object) -> bool:
-    is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
-    return is_list and {type(x) for x in value} == {dict}  # type: ignore[attr-defined]
+def holds_records(value: object) -> TypeGuard[Records]:
+    """Whether it is a list of dicts, and not empty."""
+    if not isinstance(value, LISTS) or (isinstance(value, np.ndarray) and value.ndim != 1):
+        return False
+    return {type(item) for item in value} == {dict}
+
+
+def _as_list(cell: object) -> Collection[object]:
+    if isinstance(cell, LISTS):
+        return cell
+    return [] if pd.isna(cell) else [cell]
 
 
 def exploded(name: str, cells: Cells, column: str) -> Cells:
     """With a row for each record in the column's lists, which keeps the other cells beside it."""
-    lists = [x if isinstance(x, LISTS) else [] if pd.isna(x) else [x] for x in cells.frame[column]]
+    lists = [_as_list(cell) for cell in cells.frame[column]]
     sizes = list(map(len, lists))
     limits.require(name, "rows", sum(sizes), limits.MAX_EVENTS)
     rows = cells.take(np.repeat(np.arange(len(lists)), sizes))
@@ -97,7 +108,7 @@ def exploded(name: str, cells: Cells, column: str) -> Cells:
 
 def _lists_of_records(name: str, content: dict[str, object]) -> dict[str, Records]:
     """By their dotted keys."""
-    found = {}
+    found: dict[str, Records] = {}
     waiting = collections.deque([("", content, 1)])
     while waiting:
         prefix, inner, depth = waiting.popleft()
@@ -117,7 +128,7 @@ def _by_key(lists: dict[str, Records]) -> Records:
     return [{column: key, **record} for key, records in lists.items() for record in records]
 
 
-def _unwrapped(
+def _choose_records(
     name: str, lists: dict[str, Records], wanted: str | None, guesses: list[str]
 ) -> Records:
     if wanted is not None:
@@ -138,7 +149,8 @@ def _from_dict(
     name: str, content: dict[str, object], wanted: str | None, guesses: list[str]
 ) -> pd.DataFrame:
     """Records under a key, pandas' `columns` and `data`, records by key, or columns by name."""
-    columns, data = content.get("columns"), content.get("data")
+    columns = content.get("columns")
+    data = content.get("data")
     if isinstance(columns, list) and isinstance(data, list) and not holds_records(data):
         for number, row in enumerate(data, 1):
             if isinstance(row, list) and len(row) != len(columns):
@@ -147,7 +159,7 @@ def _from_dict(
                 )
         return pd.DataFrame(data, columns=list(map(str, columns)), dtype=object)
     if lists := _lists_of_records(name, content):
-        return _frame(name, _unwrapped(name, lists, wanted, guesses))
+        return _frame(name, _choose_records(name, lists, wanted, guesses))
     if not all(isinstance(value, list | dict) for value in content.values()):
         return _frame(name, [content])
     records = [value for value in content.values() if isinstance(value, dict)]

@@ -21,6 +21,7 @@ from python_models.errors import InputError
 
 _JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[\[{\]\d-])')
 _XML = re.compile(rb"(\xef\xbb\xbf)?\s*<(\?xml|!|(\w+:)?log[\s>])")
+_PICKLE = b"\x80"
 _XLS = b"\xd0\xcf\x11\xe0"
 
 
@@ -31,8 +32,8 @@ def _from_text(
         return lines.split(name, content)
     if _JSON.match(content):
         return nested.read_json(name, content)
-    settled = (options.layout, options.time_column, options.id_column, options.type_column)
-    may_guess = for_events and not any(settled) and not options.header_row
+    layout_options = (options.layout, options.time_column, options.id_column, options.type_column)
+    may_guess = for_events and not any(layout_options) and not options.header_row
     if may_guess and lines.look_like_sequences(content):
         guesses.append("layout: a line for each sequence (`layout`)")
         return lines.split(name, content)
@@ -53,7 +54,8 @@ def read(path: Path, options: ReadOptions, guesses: list[str], for_events: bool 
         return Cells.of_frame(arrow.parquet(name, content))
     if content.startswith((arrow.FEATHER, arrow.FEATHER_1, arrow.STREAM)):
         return Cells.of_frame(arrow.feather(name, content))
-    if file.archive or content[:1] == b"\x80" or {".pkl", ".pickle"} & set(path.suffixes):
+    is_named_pickle = {".pkl", ".pickle"} & set(path.suffixes)
+    if file.archive or content.startswith(_PICKLE) or is_named_pickle:
         return pickles.load(name, content)
     if content.startswith(_XLS):
         raise InputError(f"{name} is an xls file or has a password. Save it as xlsx or CSV.")

@@ -36,7 +36,7 @@ def is_value(cell: str) -> bool:
     return _VALUE.fullmatch(cell) is not None or spellings.is_date(cell)
 
 
-def filled(row: list[str]) -> int:
+def count_filled(row: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
@@ -50,50 +50,66 @@ def value_columns(rows: Rows) -> list[int]:
     return places
 
 
-def _recurs(row: list[str], below: Rows, valued: list[int]) -> bool:
+def _names_recur(row: list[str], below: Rows, value_places: list[int]) -> bool:
     """Whether a row's names occur below it too, so that it is data with a bad cell and no header."""
-    names = {place: cell for place, cell in enumerate(row) if place not in valued and cell.strip()}
-    columns = list(itertools.zip_longest(*(x for x in below if x != row), fillvalue=""))
-    return len(names) > 1 and all(n < len(columns) and x in columns[n] for n, x in names.items())
+    names = {
+        place: cell for place, cell in enumerate(row) if place not in value_places and cell.strip()
+    }
+    others = [other for other in below if other != row]
+    columns = list(itertools.zip_longest(*others, fillvalue=""))
+    return len(names) > 1 and all(
+        place < len(columns) and name in columns[place] for place, name in names.items()
+    )
 
 
 def _with_row_names(header: list[str], below: Rows) -> list[str]:
     """R writes a number before each row, and no name above those."""
-    rows = [row for row in below if filled(row)]
+    rows = [row for row in below if count_filled(row)]
     are_longer = all(len(row) == len(header) + 1 and row[-1].strip() for row in rows)
     numbers = {row[0] for row in rows if row[0].isdecimal()}
     return ["", *header] if are_longer and len(numbers) == len(rows) > 1 else header
 
 
+def _is_data(row: list[str], value_places: list[int]) -> bool:
+    """Whether a row has numbers or dates where the table has, and is not the header 0, 1, 2..."""
+    cells = [row[place].strip() for place in value_places if place < len(row)]
+    values = sum(map(is_value, cells))
+    missing = sum(cell.lower() in MISSING for cell in cells)
+    counting = [str(number) for number in range(count_filled(row))]
+    numbers_the_columns = len(row) > 2 and [cell for cell in row if cell] == counting
+    return values > 0 and 2 * (values + missing) > len(value_places) and not numbers_the_columns
+
+
+def _header_among(above: Rows, least_cells: int) -> int | None:
+    """The widest row above the data. A title or a row of units is narrower or later."""
+    widest = max(map(count_filled, above), default=0)
+    if not widest:
+        return None
+    places = [n for n, row in enumerate(above) if count_filled(row) == widest]
+    header = places[-1] if least_cells < 2 else places[0]
+    is_title = widest < least_cells and len(above[header]) < 2
+    return None if is_title else header
+
+
 def find_start(rows: Rows, header_row: int | None, guesses: list[str]) -> Start:
+    """Where the data begins, and its header. `header_row` counts from 1, and 0 means none."""
     if header_row is not None:
         return Start(header_row, rows[header_row - 1] if 0 < header_row <= len(rows) else [])
-    counts = sorted(count for count in map(filled, rows) if count)
-    least = min(counts[len(counts) // 2], 2)
-    full = [n for n, row in enumerate(rows) if filled(row) >= least]
-    valued = value_columns([rows[n] for n in full[-50:][1:] or full])
+    counts = sorted(count for count in map(count_filled, rows) if count)
+    least_cells = min(counts[len(counts) // 2], 2)
+    full = [n for n, row in enumerate(rows) if count_filled(row) >= least_cells]
+    last_full = full[-50:][1:] or full  # without the first, which may be the header
+    value_places = value_columns([rows[n] for n in last_full])
 
-    def is_data(row: list[str]) -> bool:
-        cells = [row[c].strip() for c in valued if c < len(row)]
-        values = sum(map(is_value, cells))
-        absent = sum(cell.lower() in MISSING for cell in cells)
-        numbered = [cell for cell in row if cell] == [str(c) for c in range(filled(row))]
-        return (
-            values > 0 and 2 * (values + absent) > len(valued) and not (numbered and len(row) > 2)
-        )
-
-    first = next((n for n in full if is_data(rows[n])), full[0] + 1)
-    # The widest row above the data is the header; a title or a row of units is narrower or later.
-    above = [n for n in range(first) if filled(rows[n]) >= max(least - 1, 1)]
-    header = max(above, key=lambda n: (filled(rows[n]), n if least < 2 else -n), default=None)
-    if header is not None and filled(rows[header]) < least and len(rows[header]) < 2:
+    first = next((n for n in full if _is_data(rows[n], value_places)), full[0] + 1)
+    header = _header_among(rows[:first], least_cells)
+    if header is not None and _names_recur(rows[header], rows[first:], value_places):
+        first = header
         header = None
-    if header is not None and _recurs(rows[header], rows[first:], valued):
-        first, header = header, None
     if header is None:
         guesses.append("header: none, so columns are numbered from 1 (`header_row`)")
     top = first if header is None else header
-    if any(map(filled, rows[:top])):
+    if any(map(count_filled, rows[:top])):
         guesses.append(f"title: what stands above row {top + 1} is not data (`header_row`)")
     if header is None:
         return Start(first, [])
@@ -107,11 +123,12 @@ def as_frame(name: str, rows: Iterable[list[str]], start: Start, width: int) -> 
     numbered = itertools.islice(enumerate(rows, 1), start.skipped, None)
     while chunk := list(itertools.islice(numbered, CHUNK_ROWS)):
         for number, row in chunk:
-            if filled(row[width:]):
+            if count_filled(row[width:]):
                 raise InputError(
                     f"{name}, row {number}: {len(row)} cells, but the table has {width} columns"
                 )
-        parts.append(pd.DataFrame([(row + [""] * width)[:width] for _, row in chunk], dtype="str"))
+        padded = [(row + [""] * width)[:width] for _, row in chunk]
+        parts.append(pd.DataFrame(padded, dtype="str"))
     if not parts:
         return pd.DataFrame(columns=range(width), dtype="str")
     return pd.concat(parts, ignore_index=True)

@@ -33,7 +33,7 @@ def _matches(path: Path) -> list[Path]:
 
 
 def exists(source: str) -> bool:
-    """Whether it names anything. A hub address is taken to."""
+    """Whether it names anything. A hub address is assumed to exist."""
     return source.startswith(HUB) or bool(_matches(Path(source).expanduser()))
 
 
@@ -50,15 +50,16 @@ def _download(address: str) -> Path:
     import huggingface_hub
 
     pattern = rf"([^/@]+/[^/@]+)(?:@({_REVISION}))?/?(.*)"
-    parts = re.fullmatch(pattern, address.removeprefix(HUB))
-    if parts is None or ".." in parts[3].split("/"):
+    match = re.fullmatch(pattern, address.removeprefix(HUB))
+    if match is None or ".." in match[3].split("/"):
         raise InputError(f"{address}: expected {HUB}OWNER/NAME, with an optional /PATH")
-    revision = parts[2] and urllib.parse.unquote(_ALIASES.get(parts[2], parts[2]))
-    inner = parts[3].strip("/")
+    repository, revision, inner = match.groups()
+    revision = revision and urllib.parse.unquote(_ALIASES.get(revision, revision))
+    inner = inner.strip("/")
     try:
         wanted = [inner, f"{inner}/*"] if inner else None
         folder = huggingface_hub.snapshot_download(
-            parts[1], repo_type="dataset", revision=revision, allow_patterns=wanted
+            repository, repo_type="dataset", revision=revision, allow_patterns=wanted
         )
     except Exception as error:  # the hub's client raises its HTTP library's errors too
         raise InputError(f"{address} cannot be downloaded: {error}") from None

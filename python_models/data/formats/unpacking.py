@@ -15,7 +15,7 @@ import pyarrow as pa
 from python_models.data import limits
 from python_models.errors import InputError
 
-DAMAGE = (
+DAMAGE_ERRORS = (
     OSError,
     EOFError,
     RuntimeError,
@@ -45,7 +45,7 @@ class Unpacked(NamedTuple):
     archive: Literal["xlsx", "ods", "torch"] | None = None  # a format that is itself a zip file
 
 
-def _drain(path: Path, stream: _Readable) -> bytes:
+def _read_within_limit(path: Path, stream: _Readable) -> bytes:
     out = io.BytesIO()
     while chunk := stream.read(2**24):
         out.write(chunk)
@@ -75,12 +75,12 @@ def read(path: Path) -> Unpacked:
     try:
         limits.require(path, "bytes", path.stat().st_size, limits.MAX_BYTES)
         with path.open("rb") as file:
-            content = _drain(path, file)
+            content = _read_within_limit(path, file)
         for magic, opener in _STREAMS.items():
             if content.startswith(magic):
-                content = _drain(path, opener(io.BytesIO(content)))
+                content = _read_within_limit(path, opener(io.BytesIO(content)))
         return _from_zip(path, content) if content.startswith(b"PK\x03\x04") else Unpacked(content)
     except InputError:
         raise
-    except (*DAMAGE, ValueError) as error:
+    except (*DAMAGE_ERRORS, ValueError) as error:
         raise InputError(f"{path} cannot be read: {error}") from None

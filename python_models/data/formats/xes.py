@@ -8,13 +8,15 @@ from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.markup import Handler
 from python_models.errors import InputError
 
-CASE, TIME, LIFECYCLE = "case:concept:name", "time:timestamp", "lifecycle:transition"
+CASE = "case:concept:name"
+TIME = "time:timestamp"
+LIFECYCLE = "lifecycle:transition"
 _ATTRIBUTES = ("string", "date", "int", "float", "boolean", "id")
 Attributes = dict[str, str]
 
 
 class _Log(Handler):
-    """An attribute counts if it is an event's or a trace's own, and not one of another attribute."""
+    """Keeps the attributes of events and traces, and not those nested in other attributes."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
@@ -22,7 +24,7 @@ class _Log(Handler):
         self.lines: list[int] = []
         self.keys: dict[str, None] = {}
         self.trace: Attributes = {}
-        self.first_event = 0  # of the trace at hand
+        self.first_event = 0  # of the current trace
         self.cases: set[str] = set()
         self.traces = 0
 
@@ -33,24 +35,24 @@ class _Log(Handler):
             limits.require(self.name, "columns", len(self.keys), limits.MAX_COLUMNS)
 
     def start(self, tag: str, attributes: Attributes) -> None:
-        if not self.open and tag != "log":
+        if not self.parents and tag != "log":
             raise InputError(f"{self.name} is XML, but no XES log: it begins with <{tag}>")
-        if tag == "trace" and len(self.open) == 1:
+        if tag == "trace" and len(self.parents) == 1:
             self.trace = {}
             self.first_event = len(self.events)
-        elif tag == "event" and self.open[1:] in ([], ["trace"]):
+        elif tag == "event" and self.parents[1:] in ([], ["trace"]):
             self.events.append({})
             self.lines.append(self.line)
             limits.require(self.name, "events or more", len(self.events), limits.MAX_EVENTS)
         elif tag in _ATTRIBUTES and "key" in attributes:
             value = attributes.get("value", "")
-            if self.open[1:] == ["trace"]:
+            if self.parents[1:] == ["trace"]:
                 self._keep(self.trace, f"case:{attributes['key']}", value)
-            elif self.open[1:] in (["event"], ["trace", "event"]):
+            elif self.parents[1:] in (["event"], ["trace", "event"]):
                 self._keep(self.events[-1], attributes["key"], value)
 
     def end(self, tag: str) -> None:
-        if tag != "trace" or len(self.open) != 1:
+        if tag != "trace" or len(self.parents) != 1:
             return
         self.traces += 1
         case = self.trace.get(CASE) or f"trace {self.traces}"
