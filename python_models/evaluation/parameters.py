@@ -39,18 +39,32 @@ class ParametersJson(TypedDict):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HawkesParameters:
-    """rate_k(t) = base[k] + sum over t_j < t of excitation[c_j, k] decay[k] exp(-decay[k] (t - t_j))
+    """The parameters of a classical Hawkes process, as `run.parameters()` gives them.
 
-    Types are named by text, or by integers if all of them are.
-    Each `_error` is a standard error, and NaN where there is none: docs/hawkes.md says when.
+    ```
+    rate_k(t) = base[k] + sum over t_j < t of excitation[c_j, k] decay[k] exp(-decay[k] (t - t_j))
+    ```
+
+    Types are named by text, or by integers if all of them are. A standard error is NaN where
+    there is none. The classical Hawkes process, in the manual, says when.
 
     Attributes:
-        base: By type, in events per `time_unit`.
+        base: The base rate of each type, in events per `time_unit`.
+        base_error: The standard errors of `base`.
         excitation: How many events of the column's type one of the row's type sets off directly.
+        excitation_error: The standard errors of `excitation`.
         decay: By the type that is set off, per `time_unit`. NaN if nothing excites the type.
+        decay_error: The standard errors of `decay`.
         branching_ratio: The spectral radius of `excitation`. From 1 on, the process explodes.
+        branching_ratio_error: The standard error of `branching_ratio`.
         time_unit: None if times are plain numbers, whose unit it then is.
-        notes: What to know when reading them.
+        notes: Why errors are missing, and other warnings about the fit.
+
+    Examples:
+        >>> log = models.simulate(sequences=20, events=30)
+        >>> fitted = models.fit(log, model="hawkes").parameters()
+        >>> list(fitted.by_pair().columns)
+        ['source', 'type', 'excitation', 'excitation_error']
     """
 
     base: pd.Series
@@ -203,16 +217,37 @@ def _finite(errors: Tensor) -> Array:
 
 
 def parameters(run: Trained) -> HawkesParameters:
-    """The base rates, excitations, decays and branching ratio of a `hawkes` run, with standard errors.
+    """Gives the base rates, excitations, decays and branching ratio of a `hawkes` run.
 
-    They are the maximum-likelihood estimates on the training split.
+    They are the maximum-likelihood estimates on the training split, in the data's own type names
+    and unit of time. See The classical Hawkes process in the manual.
+
+    Args:
+        run: A run that was fitted with `model="hawkes"`. In `run.parameters()`, it is that run.
+
+    Returns:
+        The Series `base` and `decay` by type, the DataFrame `excitation` with a row for each source
+            type, and the number `branching_ratio`. Each has its standard errors beside it, such as
+            `base_error`, which are NaN where there are none; `notes` says why. `by_type()` and
+            `by_pair()` give the same as tables, and `as_json()` as a dict.
 
     Raises:
         InputError: The run is of another model.
 
-    Example:
-        found = fit(log, model="hawkes").parameters()
-        found.excitation.loc["view", "buy"], found.excitation_error.loc["view", "buy"]
+    Examples:
+        A view comes every 10 units of time, and every second view leads to a buy 0.7 later.
+
+        >>> view_times = 10.0 * np.arange(200)
+        >>> views = pd.DataFrame({"time": view_times, "type": "view"})
+        >>> buys = pd.DataFrame({"time": view_times[::2] + 0.701, "type": "buy"})
+        >>> log = pd.concat([views, buys]).sort_values("time")
+        >>> fitted = models.fit(log, model="hawkes").parameters()
+        >>> print(f"{fitted.base['view']:.1f} views per unit of time")
+        0.1 views per unit of time
+        >>> print(f"{fitted.excitation.loc['view', 'buy']:.1f} buys per view")
+        0.5 buys per view
+        >>> print(f"after {1 / fitted.decay['buy']:.1f} on average")
+        after 0.7 on average
     """
     model = run.model
     if not isinstance(model, Hawkes):
