@@ -1,5 +1,4 @@
-# Every target sets up .venv first. TORCH is installed before the package, since an unpinned
-# torch is a download of several GB.
+# Every target sets up .venv first, with the torch that TORCH names.
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 VENV ?= .venv
@@ -14,7 +13,7 @@ NEEDS := import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project
 # Without AVX-512, the 16-lane code is built for baseline instructions, so that it is still tested.
 WIDE := $(shell grep -qs avx512f /proc/cpuinfo && echo 0 || echo 1)
 
-.PHONY: demo test lint strict sanitize fuzz speed accuracy
+.PHONY: demo test docs pictures lint strict sanitize fuzz speed accuracy
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -34,6 +33,10 @@ $(VENV)/.tools: $(VENV)/.ready
 	[ "$$(uname)" != Linux ] || $(PIP) --no-deps --upgrade --target $(VENV)/triton-3.6 'triton==3.6.*'
 	touch $@
 
+$(VENV)/.docs: $(VENV)/.ready
+	$(BIN)/python -c '$(NEEDS); print(*p["optional-dependencies"]["docs"], sep="\n")' | $(PIP) -r /dev/stdin
+	touch $@
+
 $(VENV)/.built: $(VENV)/.base setup.py $(SOURCES) | $(VENV)/.ready
 	$(BIN)/python setup.py -q build_ext --inplace
 	touch $@
@@ -48,6 +51,13 @@ demo: $(VENV)/.built $(filter runs/hawkes.csv,$(DATA))
 	$(BIN)/tppkernels report runs/demo
 	$(BIN)/tppkernels backtest '$(DATA)' --out runs/demo/backtest.html --overwrite
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+# Runs the manual, and keeps the pictures that its tutorials draw.
+pictures: $(VENV)/.built $(VENV)/.tools
+	$(BIN)/pytest -q tests/test_examples.py -k tutorial --keep-pictures
+
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -60,6 +70,7 @@ strict: $(VENV)/.base
 
 test:
 	$(MAKE) -j2 lint strict
+	$(MAKE) docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # Builds into a copy, so that the checkout keeps its ordinary build.
@@ -69,7 +80,7 @@ sanitize: $(VENV)/.tools
 	cd build/sanitize && TPPKERNELS_STRICT=1 NVCC=none LDFLAGS=-fsanitize=address,undefined \
 	  CXXFLAGS='-O1 -g1 -w -fsanitize=address,undefined -fno-sanitize-recover=all' \
 	  python setup.py -q build_ext --inplace
-	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 TPPKERNELS_SHARED=$(abspath ../shared) \
+	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 TPPKERNELS_SHARED=$(abspath $(wildcard ../shared)) \
 	  LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	  python -m pytest -q tests/ops --ignore=tests/ops/gpu -k 'not compile and not memory and not callback'
 

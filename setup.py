@@ -8,7 +8,6 @@ do. NVCC=none leaves the CUDA module out.
 """
 
 import os
-import platform
 import re
 import shlex
 import shutil
@@ -16,6 +15,7 @@ import subprocess
 import sys
 import sysconfig
 from pathlib import Path
+from typing import NamedTuple
 
 import pybind11
 from setuptools import Extension, setup
@@ -24,12 +24,32 @@ from setuptools.command.build_ext import build_ext
 SOURCES = Path(__file__).resolve().parent / "csrc"
 STRICT = os.environ.get("TPPKERNELS_STRICT") == "1"
 CXX = shlex.split(os.environ.get("CXX") or "c++")
-X86 = platform.machine().lower() in ("x86_64", "amd64")
 WIDE = os.environ.get("TPPKERNELS_WIDE") == "1"
 PYTHON_INCLUDES = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
 
-# One build step: the command up to its input and output, the source, and the object's name.
-Step = tuple[list[str], Path, str]
+GPU_GENERATIONS = {
+    "Turing": "7.5",
+    "Ampere": "8.0;8.6",
+    "Ada": "8.9",
+    "Hopper": "9.0",
+    "Blackwell": "10.0;12.0",
+}
+USUAL_GPUS = (70, 75, 80, 86, 89, 90, 100, 120)
+
+
+class Step(NamedTuple):
+    """The compilation of one source file."""
+
+    command: list[str]  # without its input and output
+    source: Path
+    object_name: str
+
+
+class Plan(NamedTuple):
+    """How one module is built."""
+
+    steps: list[Step]
+    link: list[str]
 
 
 class BuildError(Exception):
@@ -38,6 +58,15 @@ class BuildError(Exception):
 
 class MissingNvcc(BuildError):
     """No fault, even in a strict build."""
+
+
+def output_of(*command: str) -> str:
+    return subprocess.run(command, capture_output=True, text=True).stdout
+
+
+def builds_for_x86() -> bool:
+    """Asks the compiler, which may be a cross-compiler."""
+    return output_of(*CXX, "-dumpmachine").startswith(("x86_64", "amd64"))
 
 
 def cpu_targets() -> dict[str, list[str]]:
@@ -49,7 +78,7 @@ def cpu_targets() -> dict[str, list[str]]:
     targets = {"portable": ["-DTPP_LANES=4"]}
     if WIDE:
         targets["wide"] = ["-DTPP_LANES=16", "-O1"]
-    if X86:
+    if builds_for_x86():
         avx2 = ["-mavx2", "-mfma"]
         avx512 = [f"-mavx512{part}" for part in ("f", "dq", "vl", "bw")]
         targets["avx2"] = ["-DTPP_LANES=8", *avx2]
@@ -64,57 +93,54 @@ def cxx_command() -> list[str]:
         raise BuildError(f"no C++ compiler was found at install time (looked for {CXX[0]!r})")
     common = [*CXX, "-std=c++17", "-O3", "-fPIC", "-fvisibility=hidden", f"-I{SOURCES}"]
     common += ["-fno-math-errno", "-fno-strict-aliasing", "-ffp-contract=fast"]
-    common += ["-Wall", "-Wextra", "-Wno-psabi", *["-Werror"] * STRICT]
+    common += ["-Wall", "-Wextra", "-Wno-psabi"]
+    if STRICT:
+        common.append("-Werror")
     return common + shlex.split(os.environ.get("CXXFLAGS", ""))
 
 
-def cpu_plan() -> tuple[list[Step], list[str]]:
+def cpu_plan() -> Plan:
     """The compile steps and the link command of `tppkernels._cpu`."""
     common = cxx_command()
-    present = ["-DTPP_HAS_X86"] * X86 + ["-DTPP_HAS_WIDE"] * WIDE
-    steps = [([*common, "-O2", *present, *PYTHON_INCLUDES], SOURCES / "module.cpp", "module")]
-    for target, flags in cpu_targets().items():
+    targets = cpu_targets()
+    bindings = [*common, "-O2", *PYTHON_INCLUDES]
+    if "avx2" in targets:
+        bindings.append("-DTPP_HAS_X86")
+    if "wide" in targets:
+        bindings.append("-DTPP_HAS_WIDE")
+    steps = [Step(bindings, SOURCES / "module.cpp", "module")]
+    for target, flags in targets.items():
         for source in sorted(SOURCES.glob("*/cpu.cpp")):
             command = [*common, f"-DTPP_TARGET={target}", *flags]
-            steps.append((command, source, f"{source.parent.name}_{target}"))
+            steps.append(Step(command, source, f"{source.parent.name}_{target}"))
     link = [*CXX, "-shared", "-pthread", *shlex.split(os.environ.get("LDFLAGS", ""))]
     if sys.platform == "darwin":
         link += ["-undefined", "dynamic_lookup"]
-    return steps, link
-
-
-NAMED = {
-    "Turing": "7.5",
-    "Ampere": "8.0;8.6",
-    "Ada": "8.9",
-    "Hopper": "9.0",
-    "Blackwell": "10.0;12.0",
-}
+    return Plan(steps, link)
 
 
 def architectures(nvcc: str) -> list[str]:
     """Such as sm_80 for machine code and compute_90 for PTX, which later GPUs compile themselves."""
     wanted = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
     if not wanted:
-        known = subprocess.run(
-            [nvcc, "--list-gpu-code"], capture_output=True, text=True
-        ).stdout.split()
-        usual = [n for n in (70, 75, 80, 86, 89, 90, 100, 120) if f"sm_{n}" in known] or [80]
+        known = output_of(nvcc, "--list-gpu-code").split()
+        usual = [n for n in USUAL_GPUS if f"sm_{n}" in known] or [80]
         return [*(f"sm_{n}" for n in usual), f"compute_{usual[-1]}"]
-    for name, numbers in NAMED.items():
+    for name, numbers in GPU_GENERATIONS.items():
         wanted = wanted.replace(name, numbers)
     codes = []
     for entry in re.split(r"[;,\s]+", wanted.strip(";,")):
         parts = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", entry)
         if parts is None:
             raise BuildError(f"TORCH_CUDA_ARCH_LIST has {entry!r}; expected such as '8.0;9.0+PTX'")
-        codes += [
-            f"{kind}_{parts[1]}{parts[2]}" for kind in ("sm", "compute")[: 1 + bool(parts[3])]
-        ]
+        major, minor, with_ptx = parts.groups()
+        codes.append(f"sm_{major}{minor}")
+        if with_ptx:
+            codes.append(f"compute_{major}{minor}")
     return list(dict.fromkeys(codes))
 
 
-def cuda_plan() -> tuple[list[Step], list[str]]:
+def cuda_plan() -> Plan:
     """The same for `tppkernels._cuda`. It needs no GPU, and links CUDA's runtime statically."""
     home = Path(os.environ.get("CUDA_HOME") or "/usr/local/cuda", "bin", "nvcc")
     names = [os.environ["NVCC"]] if os.environ.get("NVCC") else ["nvcc", str(home)]
@@ -133,13 +159,16 @@ def cuda_plan() -> tuple[list[Step], list[str]]:
         *targets,
     ]
     common += ["-Xcompiler=-fPIC,-fvisibility=hidden,-fno-strict-aliasing,-Wall,-Wextra"]
-    common += ["-Werror=all-warnings", "-Xcompiler=-Werror"] * STRICT
-    steps = [(common, source, source.parent.name) for source in sorted(SOURCES.glob("*/cuda.cu"))]
-    module = [*cxx_command(), "-O1", f'-DTPP_ARCHITECTURES="{" ".join(codes)}"', *PYTHON_INCLUDES]
-    return [*steps, (module, SOURCES / "cuda_module.cpp", "module")], [nvcc, "-shared", *targets]
+    if STRICT:
+        common += ["-Werror=all-warnings", "-Xcompiler=-Werror"]
+    sources = sorted(SOURCES.glob("*/cuda.cu"))
+    steps = [Step(common, source, source.parent.name) for source in sources]
+    bindings = [*cxx_command(), "-O1", f'-DTPP_ARCHITECTURES="{" ".join(codes)}"', *PYTHON_INCLUDES]
+    steps.append(Step(bindings, SOURCES / "cuda_module.cpp", "module"))
+    return Plan(steps, link=[nvcc, "-shared", *targets])
 
 
-def run_ninja(folder: Path, steps: list[Step], link: list[str]) -> Path:
+def run_ninja(folder: Path, plan: Plan) -> Path:
     """Compiles and links in `folder`, and returns the shared library."""
 
     def command(words: list[str]) -> str:
@@ -147,11 +176,11 @@ def run_ninja(folder: Path, steps: list[Step], link: list[str]) -> Path:
 
     lines = ["rule compile", "  command = $run -MD -MF $out.d -c $in -o $out"]
     lines += ["  depfile = $out.d", "  deps = gcc", "rule link", "  command = $run $in -o $out"]
-    for words, source, name in steps:
-        path = str(source).replace("$", "$$").replace(" ", "$ ").replace(":", "$:")
-        lines += [f"build {name}.o: compile {path}", f"  run = {command(words)}"]
-    objects = " ".join(f"{name}.o" for _, _, name in steps)
-    lines += [f"build module.so: link {objects}", f"  run = {command(link)}", ""]
+    for step in plan.steps:
+        path = str(step.source).replace("$", "$$").replace(" ", "$ ").replace(":", "$:")
+        lines += [f"build {step.object_name}.o: compile {path}", f"  run = {command(step.command)}"]
+    objects = " ".join(f"{step.object_name}.o" for step in plan.steps)
+    lines += [f"build module.so: link {objects}", f"  run = {command(plan.link)}", ""]
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "build.ninja").write_text("\n".join(lines))
     jobs = os.environ.get("MAX_JOBS") or str(os.cpu_count() or 1)
@@ -181,7 +210,7 @@ class NinjaBuild(build_ext):
             note.unlink(missing_ok=True)
             try:
                 folder = Path(self.build_temp, extension.name)
-                shutil.copy(run_ninja(folder, *PLANS[extension.name]()), target)
+                shutil.copy(run_ninja(folder, PLANS[extension.name]()), target)
             except BuildError as error:
                 if STRICT and not isinstance(error, MissingNvcc):
                     raise

@@ -23,6 +23,8 @@ settings.load_profile("quick")
 SLOW_FILES = (
     "test_device",
     "test_triton_compiles",
+    "test_examples",
+    "test_docstrings",
     "test_now",
     "test_real_logs",
     "test_transforms",
@@ -40,7 +42,6 @@ SLOW_FILES = (
     "test_amounts",
     "test_guard",
     "test_masks",
-    "test_draws",
     "test_hawkes_attention",
     "test_install",
 )
@@ -48,6 +49,10 @@ SLOW_FILES = (
 
 # The simulated GPU changes torch for a whole process. test_device.py starts one for its tests.
 collect_ignore = ["device"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--keep-pictures", action="store_true", help="put the tutorials' plots in docs")
 
 
 def pytest_collection_modifyitems(items):
@@ -70,11 +75,14 @@ def seeded():
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of golden files and real data."""
-    path = Path(os.environ.get("TPPKERNELS_SHARED") or Path(__file__).parents[2] / "shared")
-    if not path.is_dir():
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{path} is missing")
-    return path
+    """The folder of golden files and real data. It must exist if TPPKERNELS_SHARED names it."""
+    named = os.environ.get("TPPKERNELS_SHARED")
+    path = Path(named or Path(__file__).parents[2] / "shared")
+    if path.is_dir():
+        return path
+    if named:
+        pytest.fail(f"TPPKERNELS_SHARED is {path}, which is not a folder")
+    pytest.skip(f"{path} is missing")
 
 
 @pytest.fixture(params=native.ISAS)

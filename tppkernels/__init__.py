@@ -22,7 +22,7 @@ from tppkernels.ops.otd.function import otd
 from tppkernels.ops.runtime.backends import BackendWarning
 from tppkernels.ops.thinning.function import thinning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BackendWarning",
