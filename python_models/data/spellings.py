@@ -41,9 +41,8 @@ _WEEKDAY = r"(?:\s*\(?(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\)?\.?,?\s*)?"
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _NTH = r"(?P<day>00?)(?:st|nd|rd|th)?"
 _GAP = r"[\s,./-]*"
-_YEAR = (
-    r"(?P<year>0000|00(?![:.]0)|00(?=:00:00:00))(?!0)"  # and not the hour of a date that has none
-)
+# The look-aheads keep the hour of a date that has no year from being taken for one.
+_YEAR = r"(?P<year>0000|00(?![:.]0)|00(?=:00:00:00))(?!0)"
 _DATES = (
     r"(?P<year>0000)\s?[-/.年년]\s?(?P<month>00?)\s?[-/.月월]\s?(?P<day>00?)(?!0)[.日일]?",
     r"(?P<first>00?)(?P<mark>[-/.])\s?(?P<middle>00?)[-/.]\s?(?P<last>0000|00?)(?!0)\.?",
@@ -81,7 +80,9 @@ _BEFORE_CLOCK = r"(?:t|[\s,:_@-]+(?:(?:at|um)\s+)?)?"
 
 @functools.cache
 def _patterns() -> list[re.Pattern[str]]:
-    timed = [f"{date}{_WEEKDAY}{_BEFORE_CLOCK}{x}{_ZONE}" for x in _CLOCKS for date in _DATES]
+    timed = [
+        f"{date}{_WEEKDAY}{_BEFORE_CLOCK}{clock}{_ZONE}" for clock in _CLOCKS for date in _DATES
+    ]
     patterns = [
         *(f"{date},?{_WEEKDAY}" for date in _DATES),
         *_PERIODS,
@@ -106,7 +107,8 @@ def month_number(name: str) -> int | None:
 
 def _has_known_words(match: re.Match[str]) -> bool:
     """A zone in capitals may be one that the user can explain."""
-    month, zone = (match.groupdict().get(field) for field in ("name", "zone"))
+    month = match.groupdict().get("name")
+    zone = match.groupdict().get("zone")
     is_zone = zone is None or zones.is_named(zone) or (zone.isupper() and len(zone) > 2)
     return is_zone and (month is None or month_number(month) is not None)
 
@@ -136,13 +138,13 @@ class Form(IntEnum):
 
 
 @dataclass(frozen=True)
-class Spelt:
+class DateFields:
     """What the cells of a column say, [cells] each."""
 
     forms: Array
     numbers: Array  # [cells, 3]: year, month and day if the form is PLAIN, and else as written
     marks: Array  # the code of the character between those
-    later: Array  # microseconds after that day's start; NaN if out of range
+    microseconds: Array  # after that day's start; NaN if out of range
     offsets: Array  # minutes ahead of UTC; NaN without
     zones: Array  # places in `zone_names`; -1 without
     zone_names: list[str]
@@ -159,10 +161,10 @@ class _Shape:
     def __contains__(self, field: str) -> bool:
         return field in self.text
 
-    def number(self, field: str, otherwise: int = 0, digits: int = 4) -> Array:
+    def number(self, field: str, default: int = 0, digits: int = 4) -> Array:
         """From at most the field's first `digits`."""
         if field not in self:
-            return np.full(len(self.characters), otherwise)
+            return np.full(len(self.characters), default)
         start = len(self.match.string[: self.match.start(field)].encode())
         value = np.zeros(len(self.characters), np.int64)
         for place in range(start, start + min(len(self.text[field]), digits)):
@@ -194,7 +196,7 @@ class _Shape:
         valid = (week >= 1) & (week <= 53) & (weekday >= 1) & (weekday <= 7)
         return np.where(valid, (monday + 7 * (week - 1) + weekday - 1) * DAY, np.nan)
 
-    def later(self) -> Array:
+    def microseconds(self) -> Array:
         if "week" in self:
             return self._into_iso_year()
         hour, minute, second = (self.number(field) for field in ("hour", "minute", "second"))
@@ -205,8 +207,8 @@ class _Shape:
             hour = np.where(hour > 12, hour, hour % 12 + 12 * is_afternoon)
         places = min(len(self.text.get("fraction", "")), 6)
         fraction = self.number("fraction", digits=6) * 10 ** (6 - places)
-        later = (hour * 3600 + minute * 60 + second) * SECOND + fraction
-        return np.where(valid & (later <= DAY), later, np.nan)
+        microseconds = (hour * 3600 + minute * 60 + second) * SECOND + fraction
+        return np.where(valid & (microseconds <= DAY), microseconds, np.nan)
 
     def offsets(self) -> Array:
         minutes = 60 * self.number("hours") + self.number("minutes")
@@ -225,10 +227,10 @@ def _shapes(cells: pd.Series) -> Iterator[tuple[Array, _Shape]]:
     """The rows of each shape that is a date's."""
     text = pa.array(cells.fillna(""), pa.large_string())
     text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
-    zeroed = pa.py_buffer(_bytes_of(text).tobytes().translate(_ZEROED))
-    shapes = pa.LargeStringArray.from_buffers(
-        len(text), text.buffers()[1], zeroed, offset=text.offset
-    ).dictionary_encode()
+    zeroed_bytes = pa.py_buffer(_bytes_of(text).tobytes().translate(_ZEROED))
+    offsets = text.buffers()[1]
+    zeroed = pa.LargeStringArray.from_buffers(len(text), offsets, zeroed_bytes, offset=text.offset)
+    shapes = zeroed.dictionary_encode()
     codes = shapes.indices.to_numpy()
     order = np.argsort(codes.astype(np.min_scalar_type(len(shapes.dictionary))), kind="stable")
     edges = np.append(0, np.bincount(codes).cumsum())
@@ -239,27 +241,27 @@ def _shapes(cells: pd.Series) -> Iterator[tuple[Array, _Shape]]:
             yield rows, _Shape(match, characters.reshape(len(rows), -1))
 
 
-def read(cells: pd.Series) -> Spelt:
+def read(cells: pd.Series) -> DateFields:
     count = len(cells)
-    spelt = Spelt(
+    fields = DateFields(
         forms=np.zeros(count, np.int8),
         numbers=np.ones((count, 3), np.int32),
         marks=np.zeros(count, np.int8),
-        later=np.full(count, np.nan),
+        microseconds=np.full(count, np.nan),
         offsets=np.full(count, np.nan),
         zones=np.full(count, -1, np.int32),
         zone_names=[],
     )
     places: dict[str, int] = {}
     for rows, shape in _shapes(cells):
-        spelt.forms[rows] = shape.form()
-        spelt.numbers[rows] = np.stack(shape.date(), 1)
-        spelt.later[rows] = shape.later()
+        fields.forms[rows] = shape.form()
+        fields.numbers[rows] = np.stack(shape.date(), 1)
+        fields.microseconds[rows] = shape.microseconds()
         if "mark" in shape:
-            spelt.marks[rows] = ord(shape.text["mark"])
+            fields.marks[rows] = ord(shape.text["mark"])
         if "sign" in shape:
-            spelt.offsets[rows] = shape.offsets()
+            fields.offsets[rows] = shape.offsets()
         if "zone" in shape:
-            spelt.zones[rows] = places.setdefault(shape.text["zone"], len(places))
-    spelt.zone_names.extend(places)
-    return spelt
+            fields.zones[rows] = places.setdefault(shape.text["zone"], len(places))
+    fields.zone_names.extend(places)
+    return fields

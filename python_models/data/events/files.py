@@ -37,7 +37,7 @@ class _Reader:
     guesses: list[str] = field(default_factory=list)
 
     def _from_table(self, name: str, cells: Cells) -> Log:
-        habits = None if self.known is None else self.known.usual()
+        habits = None if self.known is None else self.known.run_habits()
         return log.from_table(Table(name, cells, self.options, self.guesses, habits), self.known)
 
     def _from_records(self, name: str, records: list[object], content: object = None) -> Log:

@@ -100,7 +100,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     """With a run's vocabulary, the table is read as that run's was."""
     feature_names, amount = _carried(table)
     carried = feature_names if amount is None else [*feature_names, amount]
-    found = roles.of_events(table, carried, None if known is None else known.earlier())
+    found = roles.of_events(table, carried, None if known is None else known.run_roles())
     if amount is not None and amount in (*found.time, found.id, found.type):
         raise InputError(f"{table.name}: {amount!r} cannot be both the `amount` and another role")
     roles.note_taken(table, found, carried)

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from python_models.data.events.features import Feature
 from python_models.data.tables.habits import Habits
-from python_models.data.tables.roles import Earlier
+from python_models.data.tables.roles import RunRoles
 from python_models.settings import Record
 
 UNTYPED = "event"  # the one type of a log that has none
@@ -23,12 +23,12 @@ class Vocabulary(Record):
         """Whether the run read a table, but recorded no `habits`."""
         return self.habits == Habits() and bool(self.roles or self.time_unit)
 
-    def usual(self) -> Habits:
+    def run_habits(self) -> Habits:
         return self.habits.knowing(self.time_unit)
 
-    def earlier(self) -> Earlier:
+    def run_roles(self) -> RunRoles:
         is_untyped = "type" not in self.roles and self.types == [UNTYPED]
-        return Earlier(self.roles, is_untyped, self.is_format_1_table)
+        return RunRoles(self.roles, is_untyped, self.is_format_1_table)
 
     def feature(self, place: int, name: str) -> Feature:
         """A run that lists no features takes each as a number."""

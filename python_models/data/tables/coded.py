@@ -27,7 +27,8 @@ def _lie_within(values: Array, low: float, high: float) -> Array | None:
     inside = (values > low) & (values < high)
     if not nearly_all(inside):
         return None
-    first, last = values[inside].min(), values[inside].max()
+    first = values[inside].min()
+    last = values[inside].max()
     distances = np.maximum(first - values[~inside], values[~inside] - last)
     return inside if (distances > 2 * (last - first)).all() else None
 
@@ -37,18 +38,21 @@ def _are_packed(values: Array, digits: int) -> Array:
     padded = values * 10.0 ** (14 - digits)
     if digits == 6:
         padded += 10**6  # the first of the month
-    year, month, day, hour, minute, second = (
-        padded // 10.0**place % (100 if place < 10 else np.inf) for place in range(10, -1, -2)
-    )
+    year = padded // 1e10
+    month = padded // 1e8 % 100
+    day = padded // 1e6 % 100
+    hour = padded // 1e4 % 100
+    minute = padded // 1e2 % 100
+    second = padded // 1 % 100
     in_range = (year >= 1900) & (year < 2100) & (hour <= 24) & (minute < 60) & (second <= 60)
     return in_range & (values % 1 == 0) & np.isfinite(dates.days_since_1970(year, month, day))
 
 
 def _packed_digits(table: Table, column: str) -> list[int]:
-    if table.usual.dated is False:  # the rarer lengths were plain numbers to the run
+    if table.run_habits.dated is False:  # the rarer lengths were plain numbers to the run
         return [8, 14]
     is_monthly = mentions(column, ("month", "date", "period", "yyyymm", "ym"))
-    return [8, 10, 12, 14, *([6] if is_monthly else [])]
+    return [8, 10, 12, 14, 6] if is_monthly else [8, 10, 12, 14]
 
 
 def _mixed_epochs(values: Array) -> tuple[TimeFormat, Array] | None:
@@ -56,7 +60,10 @@ def _mixed_epochs(values: Array) -> tuple[TimeFormat, Array] | None:
     low, high = EPOCH_SECONDS
     if values.min() <= low:
         return None
-    fits = {name: (values > low * n) & (values < high * n) for name, n in PER_SECOND.items()}
+    fits = {
+        name: (values > low * per_second) & (values < high * per_second)
+        for name, per_second in PER_SECOND.items()
+    }
     if not np.logical_or.reduce(list(fits.values())).all():
         return None
     return next((name, rows) for name, rows in fits.items() if rows[0])
@@ -64,9 +71,9 @@ def _mixed_epochs(values: Array) -> tuple[TimeFormat, Array] | None:
 
 def guess_format(table: Table, column: str, values: Array) -> tuple[TimeFormat, Array]:
     """What the numbers of a time column stand for, and which of them fit that."""
-    every = np.ones(len(values), bool)
-    digits = len(f"{values[len(values) // 2]:.0f}"), len(f"{values[0]:.0f}")
-    for size in set(digits) & set(_packed_digits(table, column)):
+    middle = values[len(values) // 2]
+    digits = {len(f"{value:.0f}") for value in (middle, values[0])}
+    for size in digits & set(_packed_digits(table, column)):
         packed = _are_packed(values, size)
         if packed.all() or (size != 10 and nearly_all(packed)):  # an epoch has ten digits too
             return "date", packed
@@ -75,32 +82,33 @@ def guess_format(table: Table, column: str, values: Array) -> tuple[TimeFormat, 
         for name, size in PER_SECOND.items()
     }
     is_named = "date" in key(column) or "stamp" in key(column)
-    if table.usual.dated or (is_named and not table.options.time_unit):
+    if table.run_habits.dated or (is_named and not table.options.time_unit):
         ranges["excel"] = SPREADSHEET_DAYS
     for name, (low, high) in ranges.items():
         inside = _lie_within(values, low, high)
-        if inside is not None and (inside.all() or table.usual.dated is not False):
+        if inside is not None and (inside.all() or table.run_habits.dated is not False):
             return name, inside
-    mixed = None if table.usual.dated is False else _mixed_epochs(values)
-    return mixed or ("number", every)
+    mixed = None if table.run_habits.dated is False else _mixed_epochs(values)
+    return mixed or ("number", np.ones(len(values), bool))
 
 
 def packed_clocks(values: Array, digits: int) -> Array:
     """Microseconds into the day, from 235000 or 2350. NaN where a number is no time of day."""
     padded = values * 10 ** (6 - digits)
-    hour, minute, second = padded // 10**4, padded // 100 % 100, padded % 100
+    hour = padded // 10**4
+    minute = padded // 100 % 100
+    second = padded % 100
     valid = (padded >= 0) & (padded <= 240000) & (minute < 60) & (second < 60)
     valid &= (digits == 6) | (values % 1 == 0)
-    return np.where(
-        valid, np.round((hour * 3600 + minute * 60 + second) * spellings.SECOND), np.nan
-    )
+    seconds = hour * 3600 + minute * 60 + second
+    return np.where(valid, np.round(seconds * spellings.SECOND), np.nan)
 
 
 def are_dotted_clocks(table: Table, column: str) -> bool:
-    """As 09.15 is. Numbers with two decimals would soon have some above 59."""
+    """Whether the cells are times of day such as 09.15. Numbers would soon have decimals above 59."""
     cells = table.text(column).dropna()
-    is_telling = cells.nunique() >= 20 or cells.str.match(r"0\d").any()
-    return bool(is_telling) and nearly_all(cells.str.fullmatch(r"[012]?\d\.[0-5]\d"))
+    has_evidence = cells.nunique() >= 20 or cells.str.match(r"0\d").any()
+    return bool(has_evidence) and nearly_all(cells.str.fullmatch(r"[012]?\d\.[0-5]\d"))
 
 
 def clock_digits(table: Table, column: str) -> int | None:

@@ -10,7 +10,7 @@ import pandas as pd
 from python_models.data import spellings, zones
 from python_models.data.reading import Doubt
 from python_models.data.sequences import Array
-from python_models.data.spellings import DAY, SECOND, Form, Spelt
+from python_models.data.spellings import DAY, SECOND, DateFields, Form
 from python_models.data.tables.table import Table
 
 MINUTE = 60 * SECOND
@@ -28,7 +28,7 @@ class Dates(NamedTuple):
     zone: str | None = None
 
     def shown(self) -> Array:
-        """On the dates' own clock."""
+        """As a clock in the dates' zone showed them."""
         return self.instants if self.offsets is None else self.instants + self.offsets * MINUTE
 
     def after(self, microseconds: Array) -> "Dates":
@@ -70,21 +70,23 @@ def _guess_order(numbers: Array, dotted: bool, is_short: bool, dashed: bool) -> 
     if dotted and "dmy" in fitting:
         fitting = [order for order in fitting if order != "mdy"]
     if len(fitting) == 2 and fitting[1] == "ymd" and not dashed:
-        year_last, year_first = (np.nanmax(days[x]) - np.nanmin(days[x]) for x in fitting)
+        spans = {order: np.nanmax(days[order]) - np.nanmin(days[order]) for order in fitting}
+        year_last = spans[fitting[0]]
+        year_first = spans["ymd"]
         if year_last < year_first or (dotted and year_last == year_first):
             return fitting[0]
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _loose_days(table: Table, column: str, spelt: Spelt, loose: Array) -> Array:
+def _loose_days(table: Table, column: str, fields: DateFields, loose: Array) -> Array:
     """Of 03/04/2020 and its like, once the whole column has settled the order."""
-    numbers = spelt.numbers[loose]
+    numbers = fields.numbers[loose]
     if table.date_order is None:
-        marks = spelt.marks[loose]
+        marks = fields.marks[loose]
         order = _guess_order(
             numbers,
             dotted=(marks == ord(".")).any(),
-            is_short=(spelt.forms[loose] == Form.SHORT).all(),
+            is_short=(fields.forms[loose] == Form.SHORT).all(),
             dashed=(marks == ord("-")).any(),
         )
         if order is None:
@@ -100,7 +102,7 @@ def _loose_days(table: Table, column: str, spelt: Spelt, loose: Array) -> Array:
     return days
 
 
-def _respelt(cell: str) -> str | None:
+def _as_iso(cell: str) -> str | None:
     """A rare spelling as ISO's, by pandas' slow parser. A date without a year gets the year 1."""
     if len(cell) > spellings.LONGEST or not _WITH_A_DAY.search(cell):
         return None
@@ -130,30 +132,31 @@ def share_of_dates(cells: pd.Series) -> float:
     cells = _with_whole_years(cells)
     known = spellings.read(cells).forms != Form.UNKNOWN
     others = cells[~known].iloc[:20]
-    rare = np.mean([_respelt(cell) is not None for cell in others]) if len(others) else 0
-    return float(known.mean() + (1 - known.mean()) * rare)
+    share_of_others = np.mean([_as_iso(cell) is not None for cell in others]) if len(others) else 0
+    return float(known.mean() + (1 - known.mean()) * share_of_others)
 
 
-def _spelt(table: Table, column: str, cells: pd.Series) -> Spelt:
+def _read_fields(table: Table, column: str, cells: pd.Series) -> DateFields:
     cells = _with_whole_years(cells)
-    spelt = spellings.read(cells)
-    unknown = spelt.forms == Form.UNKNOWN
+    fields = spellings.read(cells)
+    unknown = fields.forms == Form.UNKNOWN
     if not unknown.any():
-        return spelt
-    respelt = {}
+        return fields
+    in_iso = {}
     for cell in cells[unknown].unique():
-        respelt[cell] = _respelt(cell)
-        if respelt[cell] is None:
-            table.refuse(column, unknown & ~cells.isin(list(respelt)[:-1]), "is not a date")
-    return spellings.read(cells.mask(unknown, cells[unknown].map(respelt)))
+        in_iso[cell] = _as_iso(cell)
+        if in_iso[cell] is None:
+            readable = list(in_iso)[:-1]
+            table.refuse(column, unknown & ~cells.isin(readable), "is not a date")
+    return spellings.read(cells.mask(unknown, cells[unknown].map(in_iso)))
 
 
-def _doubt_if_half_converted(table: Table, column: str, spelt: Spelt, loose: Array) -> None:
+def _doubt_if_half_converted(table: Table, column: str, fields: DateFields, loose: Array) -> None:
     """A spreadsheet of another country converts the dates that it can, with day and month swapped."""
-    converted = spelt.numbers[~loose]
+    converted = fields.numbers[~loose]
     if len(converted) < 5 or (converted[:, 2] > 12).any():
         return
-    if (spelt.numbers[loose, :2].max(1) > 12).all():
+    if (fields.numbers[loose, :2].max(1) > 12).all():
         table.guesses.append(
             Doubt(
                 f"{column!r} spells days up to the 12th otherwise than later ones. A spreadsheet may "
@@ -162,16 +165,16 @@ def _doubt_if_half_converted(table: Table, column: str, spelt: Spelt, loose: Arr
         )
 
 
-def _offsets(table: Table, column: str, spelt: Spelt, shown: Array) -> Array:
+def _offsets(table: Table, column: str, fields: DateFields, shown: Array) -> Array:
     """Minutes ahead of UTC, or NaN. A zone's name counts where no offset stands beside it."""
-    offsets = spelt.offsets.copy()
-    for place, name in enumerate(spelt.zone_names):
-        rows = (spelt.zones == place) & np.isnan(offsets)
+    offsets = fields.offsets.copy()
+    for place, name in enumerate(fields.zone_names):
+        rows = (fields.zones == place) & np.isnan(offsets)
         if rows.any():
             try:
                 seconds = shown[rows] / SECOND
                 offsets[rows] = zones.minutes_ahead(
-                    name, seconds, spelt.zone_names, table.options.timezone
+                    name, seconds, fields.zone_names, table.options.timezone
                 )
             except ValueError as error:
                 table.refuse(column, rows, str(error))
@@ -184,21 +187,21 @@ def _zone(dates: Dates, names: list[str]) -> str | None:
     assert dates.offsets is not None
     if len(names) == 1 and (zone := zones.full_name(names[0])):
         return zone
-    some = slice(None, None, len(dates.instants) // ZONE_SAMPLE + 1)
-    return zones.zone_with_offsets(dates.instants[some] // SECOND, dates.offsets[some])
+    sample = slice(None, None, len(dates.instants) // ZONE_SAMPLE + 1)
+    return zones.zone_with_offsets(dates.instants[sample] // SECOND, dates.offsets[sample])
 
 
 def parse(table: Table, column: str, cells: pd.Series) -> Dates:
-    """`cells` are the column's text, perhaps joined with that of others."""
-    spelt = _spelt(table, column, cells)
-    days = days_since_1970(*spelt.numbers.T)
-    if (loose := spelt.forms > Form.PLAIN).any():
-        days[loose] = _loose_days(table, column, spelt, loose)
-        _doubt_if_half_converted(table, column, spelt, loose)
-    if (bad := np.isnan(days + spelt.later)).any():
+    """Dates from `cells`: the column's text, perhaps joined with that of other columns."""
+    fields = _read_fields(table, column, cells)
+    days = days_since_1970(*fields.numbers.T)
+    if (loose := fields.forms > Form.PLAIN).any():
+        days[loose] = _loose_days(table, column, fields, loose)
+        _doubt_if_half_converted(table, column, fields, loose)
+    if (bad := np.isnan(days + fields.microseconds)).any():
         table.refuse(column, bad, "is not a date")
-    shown = days.astype(np.int64) * DAY + spelt.later.astype(np.int64)
-    offsets = _offsets(table, column, spelt, shown)
+    shown = days.astype(np.int64) * DAY + fields.microseconds.astype(np.int64)
+    offsets = _offsets(table, column, fields, shown)
     zoned = ~np.isnan(offsets)
     if not zoned.any():
         return Dates(shown)
@@ -207,11 +210,11 @@ def parse(table: Table, column: str, cells: pd.Series) -> Dates:
         table.refuse(column, odd, "differs from the other rows in having a UTC offset or not")
     offsets = offsets.astype(np.int64)
     dates = Dates(shown - offsets * MINUTE, offsets)
-    return dates._replace(zone=_zone(dates, spelt.zone_names))
+    return dates._replace(zone=_zone(dates, fields.zone_names))
 
 
 def of_dtype(table: Table, column: str) -> Dates:
-    """Of a column that holds dates as such."""
+    """Of a column whose dtype is one of dates."""
     cells = table.frame[column]
     dates = pd.DatetimeIndex(pd.to_datetime(cells))
     if (bad := ~((dates.year >= 1) & (dates.year <= 9999))).any():

@@ -1,5 +1,6 @@
 """Format 1 runs did not record every choice of column. These are the rules that they chose by."""
 
+import itertools
 import re
 
 from python_models.data.tables import pieces
@@ -18,22 +19,23 @@ _TIMED = r"[ T](?:[1-9]|0[1-9]|00:[^0])"
 
 def time_columns(table: Table) -> list[str]:
     """Of a series, or of a log whose time was in several columns. Empty if there were none."""
-    first = table.frame.head(50).astype("str")
+    head = table.frame.head(50).astype("str")
     keys = {key(column): column for column in table.columns}
     dated = [
         column
         for column in table.columns
         if pieces.piece_of(table, column) is pieces.Piece.DATE
-        and first[column].str.contains(_DATE).any()
+        and head[column].str.contains(_DATE).any()
     ]
     if not dated and all(part in keys for part in _PARTS[:3]):
-        count = next((n for n, part in enumerate(_PARTS) if part not in keys), len(_PARTS))
-        return [keys[part] for part in _PARTS[:count]]
+        return [keys[part] for part in itertools.takewhile(keys.__contains__, _PARTS)]
     named = [keys[name] for name in _TIME_NAMES if name in keys]
-    clocks = [column for column in table.columns if first[column].str.fullmatch(_CLOCK).all()]
+    clocks = [column for column in table.columns if head[column].str.fullmatch(_CLOCK).all()]
     if dated and clocks:
-        day = next(c for c in named if c in dated) if dated[0] in named else dated[0]
-        if not first[day].str.contains(_TIMED).any():
+        day = dated[0]
+        if day in named:
+            day = next(column for column in named if column in dated)
+        if not head[day].str.contains(_TIMED).any():
             return [day, clocks[0]]
     return (named or dated)[:1]
 

@@ -13,6 +13,6 @@ class Habits(Record):
     decimal_marks: dict[str, str] = Field(default_factory=dict)  # by column
 
     def knowing(self, time_unit: str | None) -> "Habits":
-        """Where a run did not record `dated`, only dates had a unit."""
+        """With `dated` filled in. In runs that did not record it, only dates had a unit."""
         dated = time_unit is not None if self.dated is None else self.dated
         return self.model_copy(update={"dated": dated})

@@ -19,7 +19,7 @@ SURE_ID_NAMES = CASE_NAMES + listed(
     "seq seriesid uniqueid traceid sessionid session userid user customerid customer patientid "
     "patient subject entity"
 )
-ID_NAMES = (*SURE_ID_NAMES, "id")  # that one often names events
+ID_NAMES = (*SURE_ID_NAMES, "id")  # a bare id often names events
 SURE_TYPE_NAMES = listed("conceptname eventtype typeevent activity activityname type eventname")
 TYPE_NAMES = SURE_TYPE_NAMES + listed("event mark action category label class kind")
 ACTORS = listed(
@@ -39,19 +39,19 @@ ID_ENDINGS = listed("identifier uuid guid number hash code name num key ref id n
 ACTION_WORDS = listed("event action activity interaction behavior behaviour operation")
 TYPE_ENDINGS = listed("type kind name code id")
 UNIT_WORDS = listed("cluster neuron unit channel")  # their numbers are names, however large
-_NO_ID = (
+_ORDINARY_WORDS_IN_ID = (
     r".*(valid|paid|liquid|fluid|humid|rapid|hybrid|solid|android|acid|grid|void|covid|mid|bid)"
 )
 MAGNITUDE_SCALES = ("magtype", "magnitudetype")  # how an earthquake was measured
 _CATALOGUE = ("lat(itude)?(deg)?", "lon(g|gitude)?(deg)?", "mag(nitude)?", "dep(th)?(km|m)?")
-MOST_TYPES = 100  # of a column that only its values speak for
+MOST_TYPES = 100  # of a column that is chosen by its values alone
 MOST_OTHERS = 3  # columns beside the roles, for values to settle what names did not
 
 
 class NameScore(IntEnum):
     USUAL_NAME = 100  # less its place in the list
     PREFIXED = 50  # ocel:activity
-    TELLING = 40  # visitorid, action_type
+    STRONG = 40  # visitorid, action_type
     NUMBERED_ACTOR = 31  # account_no
     LIKELY = 30  # payment_type
     CODED_ACTION = 29  # action_name, type_id
@@ -81,13 +81,15 @@ def id_score(column: str) -> int | None:
         return NameScore.USUAL_NAME - ID_NAMES.index(name)
     stem = _stem(column, ID_ENDINGS)
     if stem is not None and (stem in ACTORS or stem.endswith(_ACTOR_ENDINGS)):
-        says_id = name in (f"{stem}id", f"id{stem}") or name.endswith("id")
-        return NameScore.TELLING if says_id else NameScore.NUMBERED_ACTOR
+        says_id = name == f"id{stem}" or name.endswith("id")
+        return NameScore.STRONG if says_id else NameScore.NUMBERED_ACTOR
     if name in ACTORS or last_part(column) in ACTORS:
         return NameScore.BARE
     if stem in ACTORS_OR_KINDS and not name.endswith(("name", "code")):
         return NameScore.DEVICE
-    is_run_together = len(name) > 5 and name.endswith("id") and not re.fullmatch(_NO_ID, name)
+    is_run_together = (
+        len(name) > 5 and name.endswith("id") and not re.fullmatch(_ORDINARY_WORDS_IN_ID, name)
+    )
     if is_run_together or words(column)[-1:] == ["id"]:
         return NameScore.UNLIKELY if name[:-2].endswith(THINGS) else NameScore.POSSIBLE
     return None
@@ -105,9 +107,9 @@ def type_score(column: str) -> int | None:
         return NameScore.LIKELY if is_general else NameScore.PREFIXED
     stem = _stem(column, TYPE_ENDINGS) or ""
     if name != "eventid" and stem.removesuffix("type") in ACTION_WORDS:
-        return NameScore.TELLING if name.endswith(("type", "kind")) else NameScore.CODED_ACTION
+        return NameScore.STRONG if name.endswith(("type", "kind")) else NameScore.CODED_ACTION
     if name.endswith("type"):
-        return NameScore.TELLING if mentions(column, ACTION_WORDS) else NameScore.LIKELY
+        return NameScore.STRONG if mentions(column, ACTION_WORDS) else NameScore.LIKELY
     return NameScore.CODED_ACTION if stem == "type" else None
 
 
@@ -121,9 +123,9 @@ def _is_sparse(table: Table, column: str) -> bool:
 
 def repeats(table: Table, column: str) -> bool:
     """A column without repeats names events, and not sequences or types."""
-    return len(table) < 3 or not (
-        _filled(table.sample, column).is_unique and _filled(table, column).is_unique
-    )
+    if len(table) < 3 or not _filled(table.sample, column).is_unique:
+        return True
+    return not _filled(table, column).is_unique
 
 
 def _mostly_unique(table: Table, column: str) -> bool:
@@ -138,7 +140,7 @@ def _codes(table: Table, column: str) -> np.ndarray:
 
 
 def is_catalogue(table: Table) -> bool:
-    """Of earthquakes. Its ids name events and agencies."""
+    """Whether it is a catalogue of earthquakes. Its ids name events and agencies."""
     names = [key(column) for column in table.columns]
     return all(any(re.fullmatch(wanted, name) for name in names) for wanted in _CATALOGUE)
 
@@ -151,7 +153,7 @@ def _refuse(table: Table, role: str, candidates: list[str]) -> NoReturn:
 
 
 def _best(table: Table, role: str, scores: dict[str, int]) -> str | None:
-    """Columns that group the rows alike, such as a number and its name, are no rivals."""
+    """The top scorer. A tie is refused, unless the columns group the rows alike (a code and its name)."""
     tied = [column for column, score in scores.items() if score == max(scores.values())]
     if any(not np.array_equal(_codes(table, tied[0]), _codes(table, x)) for x in tied[1:]):
         _refuse(table, role, tied)
@@ -162,7 +164,7 @@ def id_scores(table: Table, free: list[str]) -> dict[str, int]:
     scores = {}
     for column in free:
         score = id_score(column)
-        if score is None or (score < NameScore.TELLING and is_catalogue(table)):
+        if score is None or (score < NameScore.STRONG and is_catalogue(table)):
             continue
         is_usual = key(column) in SURE_ID_NAMES
         if not is_usual and (_is_sparse(table, column) or _mostly_unique(table, column)):
@@ -176,8 +178,9 @@ def id_by_name(table: Table, free: list[str]) -> str | None:
     return _best(table, "id", id_scores(table, free))
 
 
-def _never_changes(table: Table, column: str, ids: str | None) -> bool:
-    owners = np.zeros(len(table.sample)) if ids is None else _codes(table, ids)
+def _never_changes(table: Table, column: str, id_column: str | None) -> bool:
+    """Whether it has one value in each sequence of the sample."""
+    owners = np.zeros(len(table.sample)) if id_column is None else _codes(table, id_column)
     counts = table.sample.frame[column].groupby(owners).nunique()
     return bool(counts.max() <= 1)
 
@@ -185,7 +188,7 @@ def _never_changes(table: Table, column: str, ids: str | None) -> bool:
 def _is_wrapper(table: Table, column: str) -> bool:
     """Whether it has one value, beside a column that names the events.
 
-    So are GeoJSON's type beside properties.type, and a tracker's type beside event.
+    Examples are GeoJSON's type beside properties.type, and a tracker's type beside event.
     """
     if not _never_changes(table, column, None):
         return False
@@ -195,10 +198,10 @@ def _is_wrapper(table: Table, column: str) -> bool:
     return any(not _never_changes(table, c, None) and repeats(table, c) for c in names)
 
 
-def attributes_named_as_types(table: Table, free: list[str], ids: str | None) -> list[str]:
+def attributes_named_as_types(table: Table, free: list[str], id_column: str | None) -> list[str]:
     """Such as customer_type. One is the type only if no other column is."""
     named = [c for c in free if type_score(c) is not None and key(c) not in TYPE_NAMES]
-    return [column for column in named if _never_changes(table, column, ids)]
+    return [column for column in named if _never_changes(table, column, id_column)]
 
 
 def type_by_name(table: Table, free: list[str]) -> str | None:
@@ -239,8 +242,10 @@ def is_type_like(table: Table, column: str) -> bool:
     values = _filled(table, column).drop_duplicates()
     if id_score(column) and len(values) > max(len(table) / 4, 10):
         return False
-    if len(values) > MOST_TYPES or not table.is_numeric(column) or mentions(column, UNIT_WORDS):
-        return len(values) <= MOST_TYPES
+    if len(values) > MOST_TYPES:
+        return False
+    if not table.is_numeric(column) or mentions(column, UNIT_WORDS):
+        return True
     return bool(pd.to_numeric(values, errors="coerce").max() <= 2 * len(values) + 1)
 
 
@@ -257,19 +262,24 @@ def _id_of_two(table: Table, first: str, second: str) -> str:
     _refuse(table, "id", [first, second])
 
 
+def _likeliest_id(table: Table, columns: list[str]) -> str | None:
+    """One whose rows stand together, or else one with too many names for a type."""
+    best = max(columns, key=lambda c: (is_grouped(table, c), table.frame[c].nunique()))
+    has_many_names = not table.is_numeric(best) and not is_type_like(table, best)
+    return best if has_many_names or is_grouped(table, best) else None
+
+
 def by_values(table: Table, free: list[str], needs_id: bool, needs_type: bool) -> Labels:
-    """What the names left open, in a table with little else in it."""
+    """The roles that the names left open, in a table with little else in it."""
     free = [column for column in free if not table.is_counter(column)]
     if len(free) > MOST_OTHERS or not (needs_id or needs_type):
         return Labels(None, None)
-    rest = [column for column in free if could_be_labels(table, column)]
-    ids = None
-    if needs_id and needs_type and len(rest) == 2:
-        ids = _id_of_two(table, *rest)
-    elif needs_id and rest:
-        best = min(rest, key=lambda c: (not is_grouped(table, c), -table.frame[c].nunique()))
-        many_names = not table.is_numeric(best) and not is_type_like(table, best)
-        ids = best if many_names or is_grouped(table, best) else None
-    rest = [column for column in rest if column != ids]
+    candidates = [column for column in free if could_be_labels(table, column)]
+    id_column = None
+    if needs_id and needs_type and len(candidates) == 2:
+        id_column = _id_of_two(table, *candidates)
+    elif needs_id and candidates:
+        id_column = _likeliest_id(table, candidates)
+    rest = [column for column in candidates if column != id_column]
     has_types = needs_type and len(rest) == 1 and is_type_like(table, rest[0])
-    return Labels(ids, rest[0] if has_types else None)
+    return Labels(id_column, rest[0] if has_types else None)

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Collection
 
 _WORD = re.compile(r"[A-Z]+(?![^\W\dA-Z_])|[^\W\d_][^\W\dA-Z_]*")
+# These only seem to end in date or time.
 _ONE_WORD = ("candidate", "mandate", "validate", "lifetime", "overtime", "runtime", "downtime")
 SHORTEST_INSIDE = 4  # letters of a word that is still found where words are run together
 
@@ -24,11 +25,14 @@ def last_part(name: str) -> str:
     return key(re.split(r"[:.]", re.sub(r"[(\[].*", "", name))[-1])
 
 
-def mentions(name: str, some: Collection[str]) -> bool:
-    """Whether a name has one of these words, even if it is run together with another."""
-    long = tuple(word for word in some if len(word) >= SHORTEST_INSIDE)
-    parts = (word for word in words(name) if word not in _ONE_WORD)
-    return any(x in some or x.startswith(long) or x.endswith(long) for x in parts)
+def mentions(name: str, wanted: Collection[str]) -> bool:
+    """Whether a name has one of the `wanted` words, even if it is run together with another."""
+    long_words = tuple(word for word in wanted if len(word) >= SHORTEST_INSIDE)
+    return any(
+        word in wanted or word.startswith(long_words) or word.endswith(long_words)
+        for word in words(name)
+        if word not in _ONE_WORD
+    )
 
 
 def is_anonymous(name: str) -> bool:

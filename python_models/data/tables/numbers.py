@@ -30,7 +30,7 @@ class NoNumber(Exception):
 
 
 class StrayMark(NoNumber):
-    """The other mark than the decimal one stands where it groups no thousands."""
+    """A thousands mark stands where it groups no thousands."""
 
 
 class Parsed(NamedTuple):
@@ -41,8 +41,9 @@ class Parsed(NamedTuple):
 
 def share_of_numbers(cells: pd.Series) -> float:
     cells = cells.iloc[:: len(cells) // 2000 + 1]
-    others = cells.str.fullmatch(f"{_DOTTED_TIME}|{_IP_ADDRESS}") & ~cells.str.fullmatch(_BILLIONS)
-    return float((cells.str.fullmatch(_WRITTEN) & ~others).mean())
+    looks_alike = cells.str.fullmatch(f"{_DOTTED_TIME}|{_IP_ADDRESS}")
+    is_other = looks_alike & ~cells.str.fullmatch(_BILLIONS)
+    return float((cells.str.fullmatch(_WRITTEN) & ~is_other).mean())
 
 
 def _cast(cells: pd.Series) -> Array:
@@ -51,20 +52,21 @@ def _cast(cells: pd.Series) -> Array:
 
 
 def _decimal_mark(cells: pd.Series, between_semicolons: bool) -> str:
-    for mark, other in (",.", ".,"):
-        has = cells.str.contains(mark, regex=False)
-        if not has.any():
+    """The point or the comma, whichever cannot be a thousands mark in these cells."""
+    for mark, other in ((",", "."), (".", ",")):
+        has_mark = cells.str.contains(mark, regex=False)
+        if not has_mark.any():
             continue
         grouped = cells.str.fullmatch(rf"[-+]?([1-9]\d{{0,2}}(\{mark}\d{{3}})*|0)(\{other}\d+)?")
-        if not (grouped | ~has).all():
+        if not (grouped | ~has_mark).all():
             if mark == "," or not cells.str.contains(",", regex=False).any():
                 return mark
-        elif cells[has].str.contains(rf"\{mark}.*[.,]").any():
+        elif cells[has_mark].str.contains(rf"\{mark}.*[.,]").any():
             return other
         elif not (grouped | cells.isna()).all():  # 1234 beside 1,234: thousands are not grouped
             return mark
         elif mark == "," or between_semicolons:
-            raise NoNumber("may hold a decimal mark or a thousands mark. Pass `decimal`.", has)
+            raise NoNumber("may hold a decimal mark or a thousands mark. Pass `decimal`.", has_mark)
     return "."
 
 
@@ -92,6 +94,7 @@ def parse(cells: pd.Series, mark: str | None, between_semicolons: bool) -> Parse
     stray = cells.str.contains(group, regex=False) & ~proper
     cells = cells.str.replace(group, "", regex=False).str.replace(",", ".", regex=False)
     if (bad := stray | (cells.notna() & ~cells.str.fullmatch(PLAIN))).any():
-        raise (StrayMark if stray[bad.idxmax()] else NoNumber)(_NOT_A_NUMBER, bad)
-    shown = cells.str.contains(".", regex=False).any()
-    return Parsed(_cast(cells), mark if shown else None, np.flatnonzero(mangled))
+        error = StrayMark if stray[bad.idxmax()] else NoNumber
+        raise error(_NOT_A_NUMBER, bad)
+    has_decimals = cells.str.contains(".", regex=False).any()
+    return Parsed(_cast(cells), mark if has_decimals else None, np.flatnonzero(mangled))

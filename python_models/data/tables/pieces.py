@@ -22,7 +22,7 @@ SPAN = r"(\d+ days? )?\d+:\d\d:[\d.]+"
 class Piece(Enum):
     DATE = auto()  # with or without its time of day
     CLOCK = auto()
-    HALF = auto()  # AM or PM
+    AM_PM = auto()
     ZONE = auto()
     NUMBER = auto()
     OTHER = auto()
@@ -47,8 +47,8 @@ def part_named(column: str) -> tuple[str, str] | None:
     """The part of a time that a name tells, and the name's other words, as order in order_month."""
     *before, last = words(column) or [""]
     for name, prefix in ((key(column), ""), (last, " ".join(before))):
-        for part, spelt in PARTS.items():
-            if name in spelt:
+        for part, names in PARTS.items():
+            if name in names:
                 return part, prefix
     return None
 
@@ -65,13 +65,13 @@ def named_parts(columns: list[str]) -> dict[str, dict[str, str]]:
     return groups
 
 
-def _is_named_half(column: str) -> bool:
+def _is_named_am_pm(column: str) -> bool:
     return key(column).endswith(("ampm", "meridiem", "meridian"))
 
 
 def clock_text(table: Table, column: str) -> pd.Series:
     cells = table.frame[column].astype("str").fillna("")
-    if _is_named_half(column):
+    if _is_named_am_pm(column):
         return cells.str.replace(r"(?i)^([ap])$", r"\1m", regex=True)
     return cells.str.replace(NO_DATE, "", regex=True).str.replace("[\xa0\u202f]", " ", regex=True)
 
@@ -86,25 +86,25 @@ def _is_zone(cell: str) -> bool:
 
 
 def piece_of(table: Table, column: str) -> Piece:
-    """By most of its cells that are not missing."""
+    """What most of the column's cells hold, of those that are not missing."""
     if table.is_numeric(column):
         is_offset = table.sample.text(column).dropna().str.fullmatch(r"[+-]\d{4}").all()
         return Piece.ZONE if is_offset else Piece.NUMBER
     if table.frame[column].dtype.kind == "M":
         return Piece.DATE
-    known = table.sample.text(column).dropna()
-    known = known.iloc[:: len(known) // 200 + 1]
-    known = known.str.slice(0, spellings.LONGEST + 1)
-    if known.empty:
+    cells = table.sample.text(column).dropna()
+    cells = cells.iloc[:: len(cells) // 200 + 1]
+    cells = cells.str.slice(0, spellings.LONGEST + 1)
+    if cells.empty:
         return Piece.OTHER
-    if known.str.removeprefix("0 days ").map(CLOCK.fullmatch).notna().mean() > 0.5:
+    if cells.str.removeprefix("0 days ").map(CLOCK.fullmatch).notna().mean() > 0.5:
         return Piece.CLOCK
-    if dates.share_of_dates(known) > 0.5:
+    if dates.share_of_dates(cells) > 0.5:
         return Piece.DATE
-    half = r"(?i)[ap](\.?m\.?)?" if _is_named_half(column) else r"(?i)[ap]\.?m\.?"
-    if known.str.fullmatch(half).mean() > 0.5:
-        return Piece.HALF
-    return Piece.ZONE if _is_zone(known.iloc[0]) else Piece.OTHER
+    half_of_day = r"(?i)[ap](\.?m\.?)?" if _is_named_am_pm(column) else r"(?i)[ap]\.?m\.?"
+    if cells.str.fullmatch(half_of_day).mean() > 0.5:
+        return Piece.AM_PM
+    return Piece.ZONE if _is_zone(cells.iloc[0]) else Piece.OTHER
 
 
 def is_dateless(table: Table, column: str) -> bool:

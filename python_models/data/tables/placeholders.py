@@ -1,4 +1,4 @@
-"""Dates that lie so far from a table's others that they are hardly meant."""
+"""Dates that lie so far from a table's others that they are likely placeholders or mistakes."""
 
 from collections.abc import Iterator
 
@@ -20,7 +20,8 @@ def _far_from_the_rest(seconds: Array) -> Array:
     if len(seconds) < 3:
         return np.zeros(len(seconds), bool)
     ordered = np.partition(seconds, [few, -1 - few])
-    low, high = ordered[few], ordered[-1 - few]
+    low = ordered[few]
+    high = ordered[-1 - few]
     reach = max(10 * (high - low), 5 * YEAR)
     return (seconds < low - reach) | (seconds > high + reach)
 
@@ -28,7 +29,8 @@ def _far_from_the_rest(seconds: Array) -> Array:
 def _on_placeholders(seconds: Array) -> Array:
     """Days that stand for 'unknown', if no other date is within a year of them."""
     found = np.zeros(len(seconds), bool)
-    first, last = seconds.min(), seconds.max()
+    first = seconds.min()
+    last = seconds.max()
     for day in np.array([*PLACEHOLDER_DAYS, *PLACEHOLDER_ENDS], "datetime64[s]").astype(np.int64):
         if first - 2 * 86400 < day < last + 2 * 86400:
             distances = np.abs(seconds - day)

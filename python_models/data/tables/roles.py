@@ -1,10 +1,12 @@
 """Which column is the time, the id and the type: by flag, then as a run had it, then by a guess."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
 from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array
 from python_models.data.tables import format_1, label_guess, time_guess
 from python_models.data.tables.label_guess import ID_NAMES, TYPE_NAMES, Labels
 from python_models.data.tables.names import key
@@ -21,29 +23,34 @@ class Roles(NamedTuple):
         return [column for column in (*self.time, self.id, self.type) if column is not None]
 
 
-class Earlier(NamedTuple):
-    """How a run read its own log."""
+class RunRoles(NamedTuple):
+    """The roles that columns had in the log that a run was trained on."""
 
     columns: dict[str, str]  # by role
     is_untyped: bool
     is_format_1: bool  # and it read a table, of which it recorded no `Habits`
 
 
-def _was_unused(table: Table, column: str, usual: list[str]) -> bool:
+def _was_unused(table: Table, column: str, run_columns: list[str]) -> bool:
     """Whether the run's own table had this column too, but not in this role."""
-    others = {key(name) for name in table.usual.columns} - {key(name) for name in usual}
+    others = {key(name) for name in table.run_habits.columns} - {key(name) for name in run_columns}
     return key(column) in others
 
 
-def _lacks(table: Table, role: str, column: str) -> InputError:
+def _missing_column(table: Table, role: str, column: str) -> InputError:
     return InputError(
         f"{table.name} has no column {column!r}, which was the run's {role} column. "
         f"It has {table.columns[:40]}. Pass `{role}_column`."
     )
 
 
+def _option(table: Table, role: str) -> str | None:
+    """What the user passed as `id_column` or `type_column`."""
+    return getattr(table.options, f"{role}_column")
+
+
 def _given(table: Table, role: str) -> str | None:
-    name = getattr(table.options, f"{role}_column")
+    name = _option(table, role)
     if name is None or (name.lower() == "none" and name not in table.columns):
         return None
     return table.find(name, f"`{role}_column`")
@@ -58,9 +65,10 @@ def _likely_id(table: Table) -> str | None:
 
 
 def _guess_time(table: Table, is_series: bool) -> list[str]:
-    ids = None if is_series else _likely_id(table)
-    taken = [ids, _given(table, "type")]
-    return time_guess.guess(table, [c for c in table.columns if c not in taken], ids, is_series)
+    id_column = None if is_series else _likely_id(table)
+    taken = [id_column, _given(table, "type")]
+    free = [column for column in table.columns if column not in taken]
+    return time_guess.guess(table, free, id_column, is_series)
 
 
 def time_columns(table: Table, is_series: bool = False, is_format_1: bool = False) -> list[str]:
@@ -71,14 +79,14 @@ def time_columns(table: Table, is_series: bool = False, is_format_1: bool = Fals
             return []
         parts = [given] if given in table.columns else given.split(",")
         return [table.find(part.strip(), "`time_column`") for part in parts]
-    usual = table.usual.time_columns
-    if table.usual.columns and set(usual) <= set(table.columns):
-        return usual
+    run_columns = table.run_habits.time_columns
+    if table.run_habits.columns and set(run_columns) <= set(table.columns):
+        return run_columns
     found = format_1.time_columns(table) if is_format_1 else []
     if not found and not (is_format_1 and is_series):
         found = _guess_time(table, is_series)
-    if usual and (not found or any(_was_unused(table, x, usual) for x in found)):
-        raise _lacks(table, "time", " + ".join(usual))
+    if run_columns and (not found or any(_was_unused(table, x, run_columns) for x in found)):
+        raise _missing_column(table, "time", " + ".join(run_columns))
     if not found and not is_series:
         raise InputError(
             f"{table.name}: cannot tell the time among {table.columns[:40]}. Pass `time_column`."
@@ -91,36 +99,47 @@ def id_by_name(table: Table, taken: list[str]) -> str | None:
     return label_guess.id_by_name(table, [c for c in table.columns if c not in taken])
 
 
-def _labels(table: Table, taken: list[str], earlier: Earlier | None) -> Labels:
-    ids, types = _given(table, "id"), _given(table, "type")
-    if ids is not None and ids == types:
-        raise InputError(f"{table.name}: {ids!r} cannot be both `id_column` and `type_column`")
+def _labels(table: Table, taken: list[str], run: RunRoles | None) -> Labels:
+    """The id and the type: as given, else by the columns' names, else by their values."""
+    id_column = _given(table, "id")
+    type_column = _given(table, "type")
+    if id_column is not None and id_column == type_column:
+        raise InputError(
+            f"{table.name}: {id_column!r} cannot be both `id_column` and `type_column`"
+        )
     needs_id = table.options.id_column is None
-    needs_type = table.options.type_column is None and not (earlier and earlier.is_untyped)
-    had_no_id = earlier is not None and earlier.is_format_1 and "id" not in earlier.columns
+    needs_type = table.options.type_column is None and not (run and run.is_untyped)
+    had_no_id = run is not None and run.is_format_1 and "id" not in run.columns
 
-    def free() -> list[str]:
-        return [column for column in table.columns if column not in (*taken, ids, types)]
+    def free(but: Collection[str] = ()) -> list[str]:
+        """The columns that have no role so far."""
+        used = (*taken, id_column, type_column, *but)
+        return [column for column in table.columns if column not in used]
 
     attributes = label_guess.attributes_named_as_types(table, free(), _likely_id(table))
     if needs_type:
-        types = label_guess.type_by_name(table, [c for c in free() if c not in attributes])
+        type_column = label_guess.type_by_name(table, free(but=attributes))
     if needs_id:
-        allowed = [c for c in free() if not had_no_id or format_1.could_be_id(c)]
-        ids = label_guess.id_by_name(table, allowed)
-    others = [c for c in free() if c not in attributes]
-    found = label_guess.by_values(
-        table, others, needs_id and not (ids or had_no_id), needs_type and not types
+        allowed = [column for column in free() if not had_no_id or format_1.could_be_id(column)]
+        id_column = label_guess.id_by_name(table, allowed)
+
+    by_values = label_guess.by_values(
+        table,
+        free(but=attributes),
+        needs_id=needs_id and not (id_column or had_no_id),
+        needs_type=needs_type and not type_column,
     )
-    ids = ids or found.id
-    types = types or found.type
-    if needs_type and types is None and attributes:
-        types = label_guess.type_by_name(table, attributes[:1])
+    id_column = id_column or by_values.id
+    type_column = type_column or by_values.type
+    if needs_type and type_column is None and attributes:
+        type_column = label_guess.type_by_name(table, attributes[:1])
+
     if needs_id:
-        _note_guess(table, "id", ids, list(label_guess.id_scores(table, free())))
+        _note_guess(table, "id", id_column, list(label_guess.id_scores(table, free())))
     if table.options.type_column is None:
-        _note_guess(table, "type", types, [c for c in free() if label_guess.type_score(c)])
-    return Labels(ids, types)
+        rivals = [column for column in free() if label_guess.type_score(column)]
+        _note_guess(table, "type", type_column, rivals)
+    return Labels(id_column, type_column)
 
 
 def _note_guess(table: Table, role: str, column: str | None, rivals: list[str]) -> None:
@@ -131,9 +150,9 @@ def _note_guess(table: Table, role: str, column: str | None, rivals: list[str]) 
 
 
 def note_taken(table: Table, found: Roles, carried: list[str]) -> None:
-    """Of a feature or an amount whose name suggests a role that no other column has."""
+    """Notes a feature or an amount whose name suggests a role that no other column has."""
     for role, names in (("id", ID_NAMES), ("type", TYPE_NAMES)):
-        is_open = getattr(found, role) is None and getattr(table.options, f"{role}_column") is None
+        is_open = getattr(found, role) is None and _option(table, role) is None
         table.guesses.extend(
             f"{column!r} looks like the {role} column, but was named as a feature or the amount, "
             f"so the log has no {role}s (`{role}_column`)"
@@ -142,52 +161,64 @@ def note_taken(table: Table, found: Roles, carried: list[str]) -> None:
         )
 
 
-def _as_the_run_had(table: Table, role: str, found: str | None, usual: str | None) -> str | None:
+def _as_the_run_had(
+    table: Table, role: str, found: str | None, run_column: str | None
+) -> str | None:
     """A guess stands in for a run's column only if it is new, and its name tells its role."""
-    if getattr(table.options, f"{role}_column") is not None or usual is None:
+    if _option(table, role) is not None or run_column is None:
         return found
-    telling = (*(ID_NAMES if role == "id" else TYPE_NAMES), key(usual))
-    if found is None or key(found) not in telling:
-        raise _lacks(table, role, usual)
+    role_names = ID_NAMES if role == "id" else TYPE_NAMES
+    clear_names = (*role_names, key(run_column))
+    if found is None or key(found) not in clear_names:
+        raise _missing_column(table, role, run_column)
     return found
 
 
-def of_events(table: Table, carried: list[str], earlier: Earlier | None) -> Roles:
-    """A run's columns go before guesses, which a short history can mislead.
+def of_events(table: Table, carried: list[str], run: RunRoles | None) -> Roles:
+    """The roles in a log. `carried` are the columns of its features and its amount.
 
-    They are added to `table.options`, where the table has them.
+    A run's columns go before guesses, which a short history can mislead. They are added to
+    `table.options`, where the table has them.
     """
-    if earlier is None:
-        when = time_columns(table)
-        return Roles(when, *_labels(table, when + carried, None))
-    usual = earlier.columns
+    if run is None:
+        time = time_columns(table)
+        labels = _labels(table, time + carried, None)
+        return Roles(time, labels.id, labels.type)
     present = {
-        f"{role}_column": usual[role]
+        f"{role}_column": run.columns[role]
         for role in ("time", "id", "type")
-        if usual.get(role) in table.columns
+        if run.columns.get(role) in table.columns
     }
     table.options = ReadOptions(**present | table.options.given())
-    when = time_columns(table, is_format_1=earlier.is_format_1 and "time" not in usual)
-    unused = [name for name in table.columns if _was_unused(table, name, list(usual.values()))]
-    found = _labels(table, when + carried + unused, earlier)
+    time = time_columns(table, is_format_1=run.is_format_1 and "time" not in run.columns)
+    run_columns = list(run.columns.values())
+    unused = [column for column in table.columns if _was_unused(table, column, run_columns)]
+    labels = _labels(table, time + carried + unused, run)
     return Roles(
-        time=when,
-        id=_as_the_run_had(table, "id", found.id, usual.get("id")),
-        type=_as_the_run_had(table, "type", found.type, usual.get("type")),
+        time=time,
+        id=_as_the_run_had(table, "id", labels.id, run.columns.get("id")),
+        type=_as_the_run_had(table, "type", labels.type, run.columns.get("type")),
     )
+
+
+def _blank_cells(table: Table, found: Roles) -> dict[str, Array]:
+    """Which rows are blank, for each column with a role that has any.
+
+    With `skip_blank`, so are the cells in `missing`, and in a time every spelling of 'missing'.
+    """
+    blank = {column: table.is_empty(column) for column in found.columns()}
+    if table.options.skip_blank:
+        if markers := [marker.lower() for marker in table.options.missing or ()]:
+            for column in blank:
+                is_marker = table.frame[column].astype("str").str.lower().isin(markers)
+                blank[column] = blank[column] | is_marker.to_numpy()
+        blank |= {column: table.text(column).isna().to_numpy() for column in found.time}
+    return {column: rows for column, rows in blank.items() if rows.any()}
 
 
 def drop_or_refuse_blanks(table: Table, found: Roles) -> None:
     """Refuses rows that lack their time, id or type. With `skip_blank`, it drops them."""
-    blank = {x: table.is_empty(x) for x in found.columns()}
-    if table.options.skip_blank:
-        named = [marker.lower() for marker in table.options.missing or ()]
-        for column in blank if named else ():
-            blank[column] = blank[column] | table.frame[column].astype("str").str.lower().isin(
-                named
-            )
-        blank |= {x: table.text(x).isna().to_numpy() for x in found.time}
-    blank = {column: np.asarray(rows) for column, rows in blank.items() if rows.any()}
+    blank = _blank_cells(table, found)
     if not blank:
         return
     rows = np.logical_or.reduce(list(blank.values()))

@@ -1,4 +1,4 @@
-"""A table with named columns and numbered rows: the one door for logs, series and covariates."""
+"""A table with named columns and numbered rows: logs, series and covariates are all read as one."""
 
 import copy
 import re
@@ -27,7 +27,7 @@ from python_models.data.tables.habits import Habits
 from python_models.data.tables.names import key
 from python_models.errors import InputError
 
-FILE = "file"  # a column that a table from files has on request: the name of each row's
+FILE = "file"  # a column that is added on request: the name of each row's file
 TOTALS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt")
 COUNTERS = ("index", "no", "row", "rownumber", "unnamed0", "indexlevel0")
 SAMPLE_ROWS = 1000  # from the top, and as many again from all over
@@ -44,7 +44,7 @@ class BadCells(InputError):
         return InputError, self.args  # so that it can leave a worker process
 
 
-def _natural(name: str) -> tuple[float, str, str]:
+def _natural_order(name: str) -> tuple[float, str, str]:
     number = float(name) if re.fullmatch(numbers.PLAIN, name) else np.inf
     return number, name.casefold(), name
 
@@ -62,7 +62,7 @@ def _is_empty(cells: pd.Series) -> Array:
 class Table:
     """Text is trimmed and blank rows are gone.
 
-    `usual` is how a run read its own table. That goes before any guess, and after the options.
+    `run_habits` are how a run read its training table. They go before any guess, and after the options.
     """
 
     def __init__(
@@ -71,15 +71,15 @@ class Table:
         cells: Cells,
         options: ReadOptions,
         guesses: list[str],
-        usual: Habits | None = None,
+        run_habits: Habits | None = None,
     ) -> None:
         cells.check_size(name)
         self.name = name
         self.options = options
         self.guesses = guesses
-        self.usual = usual or Habits()
-        self.date_order = options.date_order or self.usual.date_order
-        self.decimal_marks = {} if options.decimal else dict(self.usual.decimal_marks)
+        self.run_habits = run_habits or Habits()
+        self.date_order = options.date_order or self.run_habits.date_order
+        self.decimal_marks = {} if options.decimal else dict(self.run_habits.decimal_marks)
         self.delimiter = cells.delimiter
         self.guarded = cells.guarded
         self.rows = cells.rows  # each one's number in its file
@@ -87,6 +87,11 @@ class Table:
         self._typed: dict[str, pd.Series] = {}  # the columns as given, unless they are text
         self._sample: Self | None = None
         self._is_numeric: dict[str, bool] = {}  # of the text columns that were asked about
+        self._load(cells)
+        self._refuse_totals()
+
+    def _load(self, cells: Cells) -> None:
+        """Sets `frame`, without blank rows, and without columns that have neither name nor cells."""
         columns = {}
         blank = np.ones(len(cells.frame), bool)
         names = column_names(cells.frame.columns)
@@ -94,7 +99,7 @@ class Table:
             try:
                 tidy = _tidied(given)
             except UnicodeError as error:
-                raise InputError(f"{name}, column {column!r} is not text: {error}") from None
+                raise InputError(f"{self.name}, column {column!r} is not text: {error}") from None
             empty = _is_empty(tidy)
             if trimmed(label) or not empty.all():
                 columns[column] = tidy
@@ -103,24 +108,29 @@ class Table:
                     self._typed[column] = given
         self.frame = pd.DataFrame(columns, copy=False)
         if blank.all():
-            raise NoRows(f"{name} has no rows of data")
+            raise NoRows(f"{self.name} has no rows of data")
         if blank.any():
             self.keep(np.flatnonzero(~blank))
-        self._refuse_totals()
 
     @classmethod
     def read(
-        cls, origin: Source, options: ReadOptions, guesses: list[str], usual: Habits | None = None
+        cls,
+        origin: Source,
+        options: ReadOptions,
+        guesses: list[str],
+        run_habits: Habits | None = None,
     ) -> "Table":
         name, cells = open_table(origin, options, guesses)
-        return cls(name, cells, options, guesses, usual)
+        return cls(name, cells, options, guesses, run_habits)
 
     def _refuse_totals(self) -> None:
-        first = self.frame.iloc[:, 0]
-        if key(str(first.iloc[-1])) in TOTALS and (first == first.iloc[-1]).sum() == 1 < len(first):
-            self.refuse(
-                self.columns[0], first == first.iloc[-1], "looks like a row of totals. Remove it."
-            )
+        first_column = self.frame.iloc[:, 0]
+        last_cell = first_column.iloc[-1]
+        if key(str(last_cell)) not in TOTALS or len(self) == 1:
+            return
+        rows = first_column == last_cell
+        if rows.sum() == 1:
+            self.refuse(self.columns[0], rows, "looks like a row of totals. Remove it.")
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -139,12 +149,12 @@ class Table:
         self._is_numeric = {}
 
     def trial(self, places: Array) -> Self:
-        """Some rows, on which a reading can be tried without settling anything."""
-        some = copy.copy(self)
-        some.guesses = []
-        some.decimal_marks = dict(self.decimal_marks)
-        some.keep(places)
-        return some
+        """A copy with these rows, on which a reading can be tried without changing this table."""
+        trial = copy.copy(self)
+        trial.guesses = []
+        trial.decimal_marks = dict(self.decimal_marks)
+        trial.keep(places)
+        return trial
 
     @property
     def sample(self) -> Self:
@@ -191,9 +201,11 @@ class Table:
     def find(self, name: str, flag: str) -> str:
         """The column of this name in any letter case, or of this number from 1."""
         for wanted in (name, f"column {name}"):
-            alike = [c for c in self.columns if key(c) == key(wanted)]
-            if wanted in self.columns or len(alike) == 1:
-                return wanted if wanted in self.columns else alike[0]
+            if wanted in self.columns:
+                return wanted
+            alike = [column for column in self.columns if key(column) == key(wanted)]
+            if len(alike) == 1:
+                return alike[0]
         if name.isdecimal() and 0 < int(name) <= len(self.columns):
             return self.columns[int(name) - 1]
         if name == FILE and self.name != IN_MEMORY:
@@ -208,6 +220,7 @@ class Table:
         return f"{self.name if self.files is None else self.files[place]}, row {self.rows[place]}"
 
     def refuse(self, column: str, bad: ArrayLike, problem: str) -> NoReturn:
+        """Raises `BadCells`, naming the first cell of the column where `bad` is true."""
         rows = np.asarray(bad)
         at = int(rows.argmax())
         cell = str(self.frame[column].iloc[at])[:60]
@@ -221,7 +234,7 @@ class Table:
     def labels(self, column: str, known: list[str] | None = None) -> tuple[Array, list[str]]:
         """A code for each row, and the sorted names. No text means 'missing' here: NA is a name.
 
-        The apostrophe that keeps a spreadsheet from running a name goes, unless a run has `known` it.
+        The apostrophe that keeps a spreadsheet from running a name goes, unless the name is `known` with it.
         """
         codes, found = pd.factorize(self.frame[column])
         names = pd.Series(found).astype("str").str.normalize("NFC").str.replace("\xa0", " ")
@@ -234,7 +247,7 @@ class Table:
             guarded = names.str.startswith("'") & ~names.isin(known or [])
             names[guarded] = names[guarded].map(text.from_spreadsheet).astype("str")
         listed = names.tolist()
-        ordered = sorted(set(listed), key=_natural)
+        ordered = sorted(set(listed), key=_natural_order)
         return pd.Index(ordered).get_indexer(pd.Index(listed))[codes], ordered
 
     def text(self, column: str) -> pd.Series:
@@ -285,13 +298,13 @@ class Table:
         settled = self.options.decimal or self.decimal_marks.get(column)
         try:
             parsed = numbers.parse(self.text(column), settled, self.delimiter == ";")
-        except numbers.StrayMark as fault:
+        except numbers.StrayMark as error:
             if column in self.decimal_marks:
                 problem = f"lacks the run's decimal mark {settled!r}. See `decimal`."
-                self.refuse(column, fault.rows, problem)
-            self.refuse(column, fault.rows, str(fault))
-        except numbers.NoNumber as fault:
-            self.refuse(column, fault.rows, str(fault))
+                self.refuse(column, error.rows, problem)
+            self.refuse(column, error.rows, str(error))
+        except numbers.NoNumber as error:
+            self.refuse(column, error.rows, str(error))
         if len(parsed.mangled):
             first = parsed.mangled[0]
             self.guesses.append(
@@ -307,8 +320,8 @@ class Table:
     def measurements(self, column: str) -> Array:
         """`numbers`, with the instruments' code -9999 as missing where it lies far from the rest."""
         values = self.numbers(column)
-        coded = values == -9999
-        if coded.any() and not (values[~coded] < -5000).any():
-            self.guesses.append(f"missing: {coded.sum():,} values of -9999 in {column!r}")
-            values[coded] = np.nan
+        is_code = values == -9999
+        if is_code.any() and not (values[~is_code] < -5000).any():
+            self.guesses.append(f"missing: {is_code.sum():,} values of -9999 in {column!r}")
+            values[is_code] = np.nan
         return values

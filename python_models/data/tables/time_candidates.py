@@ -50,28 +50,28 @@ WAYS_TO_A_DAY = (("month", "day"), ("yearday",), ("month",), ("quarter",))  # be
 SIX_IN_THE_MORNING = 600
 
 
-class Kinship(IntEnum):
+class NameMatch(IntEnum):
     """How well the name of a time of day goes with that of a date."""
 
     OF_ANOTHER_DAY = 0  # dropoff_time, where there is a dropoff_date too
     NONE = 1
     CLOCK_WORD = 2  # local_time
     TIME_NAME = 3  # time
-    OWN = 4  # pickup_time with pickup_date
+    SAME_QUALIFIER = 4  # pickup_time with pickup_date
 
 
-def _kinship(clock: str, day: str, other_days: list[str]) -> Kinship:
-    own = qualifiers(clock)
-    if own & qualifiers(day):
-        return Kinship.OWN
-    if any(own & qualifiers(other) for other in other_days):
-        return Kinship.OF_ANOTHER_DAY
+def _name_match(clock: str, day: str, other_days: list[str]) -> NameMatch:
+    clock_qualifiers = qualifiers(clock)
+    if clock_qualifiers & qualifiers(day):
+        return NameMatch.SAME_QUALIFIER
+    if any(clock_qualifiers & qualifiers(other) for other in other_days):
+        return NameMatch.OF_ANOTHER_DAY
     if not mentions(clock, CLOCK_WORDS):
-        return Kinship.CLOCK_WORD if is_time_name(clock) else Kinship.NONE
-    return Kinship.TIME_NAME if is_time_name(clock) else Kinship.CLOCK_WORD
+        return NameMatch.CLOCK_WORD if is_time_name(clock) else NameMatch.NONE
+    return NameMatch.TIME_NAME if is_time_name(clock) else NameMatch.CLOCK_WORD
 
 
-class Search:
+class CandidateSearch:
     """Lists the candidates. In a series, numbers are measurements unless their name is the time's."""
 
     def __init__(self, table: Table, free: list[str], trials: Trials, is_series: bool) -> None:
@@ -95,15 +95,15 @@ class Search:
         return bool(len(values)) and coded.guess_format(self.table, column, values)[0] != "number"
 
     def _score_of_dates(self, column: str) -> int:
-        name = {key(column), last_part(column)}
-        is_timed = self.trials.resolution((column,)) < DAY_SECONDS
+        names = {key(column), last_part(column)}
+        has_time_of_day = self.trials.resolution((column,)) < DAY_SECONDS
         if mentions(column, BOOKKEEPING_WORDS) or column.startswith("case:"):
             score = TimeScore.BOOKKEEPING
-        elif name & set(STAMP_NAMES) or ("time" in name and is_timed):
+        elif names & set(STAMP_NAMES) or ("time" in names and has_time_of_day):
             return TimeScore.STAMP_NAME if is_time_name(key(column)) else TimeScore.PREFIXED_STAMP
-        elif name & set(TIME_NAMES):
+        elif names & set(TIME_NAMES):
             return TimeScore.TIME_NAME
-        elif name & set(SHORT_NAMES):
+        elif names & set(SHORT_NAMES):
             return TimeScore.EVENT_NAME
         else:
             score = TimeScore.EVENT_NAME if mentions(column, EVENT_WORDS) else TimeScore.DATES
@@ -116,7 +116,7 @@ class Search:
         written = self._holding(Piece.DATE)
         columns = [c for c in self.free if c in named or c in written]
         real = [c for c in columns if not pieces.is_dateless(self.table, c)]
-        return [Candidate((c,), self._score_of_dates(c), True) for c in real or columns]
+        return [Candidate((c,), self._score_of_dates(c), dated=True) for c in real or columns]
 
     def _fits_part(self, part: str, column: str) -> bool:
         if self.pieces[column] is not Piece.NUMBER:
@@ -140,15 +140,14 @@ class Search:
             if way is None:
                 continue
             is_fine_enough = way[-1].endswith("day") or self.is_series
-            is_own = is_fine_enough and not mentions(prefix, BOOKKEEPING_WORDS)
+            is_event_time = is_fine_enough and not mentions(prefix, BOOKKEEPING_WORDS)
+            score = TimeScore.PARTS if is_event_time else TimeScore.ATTRIBUTE
             columns = tuple(parts[part] for part in ("year", *way))
-            found.append(
-                Candidate(columns, TimeScore.PARTS if is_own else TimeScore.ATTRIBUTE, True)
-            )
+            found.append(Candidate(columns, score, dated=True))
         return found
 
     def _is_numeric_clock(self, column: str, day: Candidate) -> bool:
-        """Numbers that rise with the days are a time of their own, unless they are padded."""
+        """Whether numbers are times of day. Those that rise with the days are not, unless zero-padded."""
         if not mentions(column, CLOCK_WORDS) or column in self.coded:
             return False
         sample = self.table.sample
@@ -164,24 +163,27 @@ class Search:
             return False
         is_padded = sample.text(column).str.match(r"0\d\d").any()
         if not (is_padded or is_time_name(column)) and values.max(initial=0) < SIX_IN_THE_MORNING:
-            return False  # so they are rather minutes
+            return False  # more likely a count of minutes
         changes = not all(map(self.trials.is_constant, day.columns))
-        rises = changes and self.trials.agree(Candidate((column,), 0, False), day)
+        rises = changes and self.trials.agree(Candidate((column,), score=0, dated=False), day)
         return bool(is_padded) or not rises
 
     def _clocks(self, day: Candidate) -> list[tuple[str, ...]]:
         """Each is the columns of a time of day that could go with this day."""
         clocks: list[tuple[str, ...]] = []
         for column, piece in self.pieces.items():
-            is_the_days_own = bool(qualifiers(column) & qualifiers(day.columns[0]))
-            if column in day.columns or (mentions(column, LENGTH_WORDS) and not is_the_days_own):
+            shares_qualifier = bool(qualifiers(column) & qualifiers(day.columns[0]))
+            if column in day.columns or (mentions(column, LENGTH_WORDS) and not shares_qualifier):
                 continue
             is_clock = piece is Piece.CLOCK
             is_clock |= piece is Piece.DATE and pieces.is_dateless(self.table, column)
             if is_clock or (piece is Piece.NUMBER and self._is_numeric_clock(column, day)):
                 clocks.append((column,))
-        if clocks:
-            return clocks
+        return clocks or self._clocks_in_parts(day)
+
+    def _clocks_in_parts(self, day: Candidate) -> list[tuple[str, ...]]:
+        """Each is a column of hours, and those of the smaller parts that follow without a gap."""
+        clocks = []
         # Beside a column named max, one named min is a minimum and no minute.
         has_maximum = any(words(column)[-1:] == ["max"] for column in self.free)
         for prefix, parts in self._parts.items():
@@ -196,45 +198,49 @@ class Search:
         if self.trials.resolution(day.columns) < DAY_SECONDS:
             return [day]
         other_days = [x.columns[0] for x in others if x is not day]
-        kinships = {x: _kinship(x[0], day.columns[0], other_days) for x in self._clocks(day)}
-        clocks = [clock for clock, kinship in kinships.items() if kinship != Kinship.OF_ANOTHER_DAY]
+        matches = {x: _name_match(x[0], day.columns[0], other_days) for x in self._clocks(day)}
+        clocks = [clock for clock, match in matches.items() if match != NameMatch.OF_ANOTHER_DAY]
         is_daily = not self.table.sample.frame[list(day.columns)].duplicated().any()
         if self.is_series and is_daily and len(day.columns) == 1:  # as with the time of sunrise
-            clocks = [x for x in clocks if is_time_name(x[0]) or kinships[x] == Kinship.OWN]
-        best = max((kinships[clock] for clock in clocks), default=None)
+            clocks = [
+                clock
+                for clock in clocks
+                if is_time_name(clock[0]) or matches[clock] == NameMatch.SAME_QUALIFIER
+            ]
+        best = max((matches[clock] for clock in clocks), default=None)
         found = []
         for clock in clocks:
-            if kinships[clock] == best:
+            if matches[clock] == best:
                 score = day.score + 1
                 if mentions(clock[0], END_WORDS):
                     score -= CLEAR_LEAD
-                found.append(Candidate(day.columns + clock, score, True))
+                found.append(Candidate(day.columns + clock, score, dated=True))
         return found or [day]
 
     def _with_half_of_day(self, time: Candidate) -> Candidate:
-        """With a column of AM and PM, if the time lacks just that. Else it may name a shift."""
-        halves = self._holding(Piece.HALF)
-        if not halves or self.trials.resolution(time.columns) == DAY_SECONDS:
+        """With a column of AM and PM, if the time lacks just that. Else that column may name a shift."""
+        am_pm_columns = self._holding(Piece.AM_PM)
+        if not am_pm_columns or self.trials.resolution(time.columns) == DAY_SECONDS:
             return time
-        has_its_own = self.table.sample.text(time.columns[-1]).str.contains(r"(?i)\d\s*[ap]\.?m")
-        if has_its_own.any() or not self.trials.could_be_twelve_hour(time.columns):
+        cells = self.table.sample.text(time.columns[-1])
+        has_am_pm = cells.str.contains(r"(?i)\d\s*[ap]\.?m").any()
+        if has_am_pm or not self.trials.could_be_twelve_hour(time.columns):
             return time
-        return replace(time, columns=(*time.columns, halves[0]))
+        return replace(time, columns=(*time.columns, am_pm_columns[0]))
 
     def _score_of_numbers(self, column: str) -> int | None:
-        name = {key(column), last_part(column)}
+        names = {key(column), last_part(column)}
         cells = self.table.sample.frame[column]
-        if name & set(STAMP_NAMES):
+        if names & set(STAMP_NAMES):
             return TimeScore.STAMP_NAME
-        if name & set(TIME_NAMES):
-            return TimeScore.TIME_NAME + 1 if "time" in name else TimeScore.TIME_NAME
-        if name & set(SHORT_NAMES):
+        if names & set(TIME_NAMES):
+            return TimeScore.TIME_NAME + 1 if "time" in names else TimeScore.TIME_NAME
+        if names & set(SHORT_NAMES):
             return TimeScore.SHORT_NAME
-        is_year = pieces.part_named(column) == ("year", "")
         if self.is_series:
-            return (
-                TimeScore.TIMELY_NUMBERS if is_year and self.table.frame[column].is_unique else None
-            )
+            is_year = pieces.part_named(column) == ("year", "")
+            is_yearly = is_year and self.table.frame[column].is_unique
+            return TimeScore.TIMELY_NUMBERS if is_yearly else None
         if self.table.is_counter(column):
             return None
         if hints_at_time(column) and not mentions(column, LENGTH_WORDS):
@@ -263,7 +269,7 @@ class Search:
                 continue  # and a name as short as t may mean anything
             if (score := self._score_of_numbers(column)) is not None:
                 columns = (*day_numbers, column) if is_clock else (column,)
-                found.append(Candidate(columns, score, False))
+                found.append(Candidate(columns, score, dated=False))
         return found
 
     def candidates(self) -> list[Candidate]:

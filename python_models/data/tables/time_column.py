@@ -15,21 +15,23 @@ from python_models.errors import InputError
 
 
 def in_range(table: Table, column: str, values: Array) -> Array:
+    """The values, unless one is missing or too large for a time."""
     if (bad := ~(np.abs(values) < limits.MAX_TIME)).any():
         table.refuse(column, bad, "is not a time")
     return values
 
 
-def dated(found: Dates, table: Table, kind: TimeFormat = "date") -> tuple[Array, Clock]:
-    return _in_unit(found.instants / SECOND, table, kind, found)
+def dated(found: Dates, table: Table, time_format: TimeFormat = "date") -> tuple[Array, Clock]:
+    """Dates as times in the table's unit, and their clock."""
+    return _in_unit(found.instants / SECOND, table, time_format, found)
 
 
 def _in_unit(
-    seconds: Array, table: Table, kind: TimeFormat, found: Dates | None = None
+    seconds: Array, table: Table, time_format: TimeFormat, found: Dates | None = None
 ) -> tuple[Array, Clock]:
     unit = table.options.time_unit or "seconds"
     clock = Clock(
-        format=kind,
+        format=time_format,
         unit=unit,
         offset_minutes=None if found is None else found.latest_offset(),
         zone=None if found is None else found.zone,
@@ -39,6 +41,7 @@ def _in_unit(
 
 
 def elapsed(seconds: Array, table: Table, column: str) -> tuple[Array, Clock]:
+    """Seconds that count from no date, and their clock."""
     if table.options.time_unit not in (None, "seconds"):
         raise InputError(f"{table.name}: {column!r} has no dates, so its `time_unit` is seconds")
     return seconds, Clock(unit=table.options.time_unit)
@@ -47,23 +50,23 @@ def elapsed(seconds: Array, table: Table, column: str) -> tuple[Array, Clock]:
 def _format_of_numbers(table: Table, column: str, values: Array) -> TimeFormat:
     if table.options.time_format is not None:
         return table.options.time_format
-    kind, fits = coded.guess_format(table, column, values)
+    time_format, fits = coded.guess_format(table, column, values)
     if not fits.all():
         table.refuse(
             column,
             ~fits,
-            f"is no date, though the other rows are ({kind}). If they are plain numbers, pass "
+            f"is no date, though the other rows are ({time_format}). If they are plain numbers, pass "
             "`time_format='number'`.",
         )
-    if kind != "number":
-        table.guesses.append(f"time format: {kind} (`time_format`)")
-    return kind
+    if time_format != "number":
+        table.guesses.append(f"time format: {time_format} (`time_format`)")
+    return time_format
 
 
-def _seconds_since_1970(values: Array, kind: TimeFormat) -> Array:
-    if kind == "excel":
+def _seconds_since_1970(values: Array, time_format: TimeFormat) -> Array:
+    if time_format == "excel":
         return np.round((values - EXCEL_1970) * 86400, 3)
-    return values / PER_SECOND[kind]
+    return values / PER_SECOND[time_format]
 
 
 def _date_text(table: Table, column: str) -> pd.Series:
@@ -85,19 +88,20 @@ def holds_spans(table: Table, column: str) -> bool:
 
 
 def read(table: Table, column: str) -> tuple[Array, Clock]:
-    kind = table.options.time_format
+    time_format = table.options.time_format
     if holds_spans(table, column):
         spans = pd.to_timedelta(table.frame[column], errors="coerce")
-        return elapsed(in_range(table, column, spans.dt.total_seconds().to_numpy()), table, column)
-    if kind == "date" or (kind is None and not table.is_numeric(column)):
+        seconds = in_range(table, column, spans.dt.total_seconds().to_numpy())
+        return elapsed(seconds, table, column)
+    if time_format == "date" or (time_format is None and not table.is_numeric(column)):
         return dated(_dates_in(table, column), table)
     values = in_range(table, column, table.numbers(column))
-    kind = _format_of_numbers(table, column, values)
-    if kind == "number":
+    time_format = _format_of_numbers(table, column, values)
+    if time_format == "number":
         return values, Clock(unit=table.options.time_unit)
-    if kind == "date":
+    if time_format == "date":
         return dated(_dates_in(table, column), table)
-    return _in_unit(_seconds_since_1970(values, kind), table, kind)
+    return _in_unit(_seconds_since_1970(values, time_format), table, time_format)
 
 
 def any_dates(table: Table, column: str) -> Dates:
@@ -105,10 +109,10 @@ def any_dates(table: Table, column: str) -> Dates:
     if not table.is_numeric(column):
         return _dates_in(table, column)
     values = in_range(table, column, table.numbers(column))
-    kind = _format_of_numbers(table, column, values)
-    if kind == "date":
+    time_format = _format_of_numbers(table, column, values)
+    if time_format == "date":
         return _dates_in(table, column)
-    seconds = _seconds_since_1970(values, kind)
+    seconds = _seconds_since_1970(values, time_format)
     if (bad := np.abs(seconds) > 2.5e11).any():
         table.refuse(column, bad, "is not a date")
     return Dates(np.round(seconds * SECOND).astype(np.int64))

@@ -7,7 +7,7 @@ finest is.
 from python_models.data.reading import Doubt
 from python_models.data.tables.names import is_anonymous, mentions
 from python_models.data.tables.table import Table
-from python_models.data.tables.time_candidates import Search
+from python_models.data.tables.time_candidates import CandidateSearch
 from python_models.data.tables.time_names import AFTERMATH_WORDS, BIRTH_WORDS, END_WORDS
 from python_models.data.tables.time_trials import CLEAR_LEAD, Candidate, TimeScore, Trials
 from python_models.errors import InputError
@@ -15,24 +15,30 @@ from python_models.errors import InputError
 MOST_RIVALS = 40  # that are compared with the best
 
 
-def _rivals(best: Candidate, other: Candidate) -> bool:
-    """Whether `other` is close to the best. Dates always are, if the best holds plain numbers
-    under a name weaker than timestamp."""
-    doubted = not best.dated and best.score < TimeScore.STAMP_NAME and other.is_event_date
-    return doubted or other.score > best.score - CLEAR_LEAD
+def _is_rival(best: Candidate, other: Candidate) -> bool:
+    """Whether `other` is close to the best.
+
+    Dates always are, if the best holds plain numbers under a name weaker than timestamp.
+    """
+    is_best_weak = not best.dated and best.score < TimeScore.STAMP_NAME
+    return (is_best_weak and other.is_event_date) or other.score > best.score - CLEAR_LEAD
 
 
 def _choose(table: Table, candidates: list[Candidate], trials: Trials) -> Candidate:
     best = max(candidates, key=lambda candidate: candidate.score)
-    rivals = [x for x in candidates if x is not best and _rivals(best, x)]
+    rivals = [x for x in candidates if x is not best and _is_rival(best, x)]
     if conflicting := [x for x in rivals[:MOST_RIVALS] if not trials.agree(best, x)]:
         choices = ", ".join(map(str, [best, *conflicting]))
-        lines = ", or `layout='lines'` if each line is a sequence"
+        advice = "Pass `time_column`"
+        if is_anonymous(table.columns[-1]):
+            advice += ", or `layout='lines'` if each line is a sequence"
         raise InputError(
             f"{table.name}: cannot tell the time. Any of these could be it, and they disagree: "
-            f"{choices}. Pass `time_column`{lines if is_anonymous(table.columns[-1]) else ''}."
+            f"{choices}. {advice}."
         )
-    in_parts = (x for x in rivals if len(x.columns) > 2 and not best.dated)
+    if best.dated:
+        return best
+    in_parts = (rival for rival in rivals if len(rival.columns) > 2)
     return next(in_parts, best)
 
 
@@ -56,19 +62,20 @@ def _candidates(table: Table, free: list[str], trials: Trials, is_series: bool) 
     """A date of birth is one only as a last resort, as in a register of births."""
     births = [column for column in free if mentions(column, BIRTH_WORDS)]
     others = [column for column in free if column not in births]
-    found = Search(table, others, trials, is_series).candidates()
+    found = CandidateSearch(table, others, trials, is_series).candidates()
     has_likely = any(candidate.score > TimeScore.FINE_NUMBERS for candidate in found)
     if has_likely or not births:
         return found
-    found = [x for x in Search(table, births, trials, is_series).candidates() if x.is_event_date]
+    found = CandidateSearch(table, births, trials, is_series).candidates()
+    found = [candidate for candidate in found if candidate.is_event_date]
     if found:
         table.guesses.append(Doubt("the time may be a date of birth, for want of another"))
     return found
 
 
-def guess(table: Table, free: list[str], ids: str | None, is_series: bool) -> list[str]:
-    """Among the `free` columns. `ids` is the likely id column. If none holds a time, it is []."""
-    trials = Trials(table, ids)
+def guess(table: Table, free: list[str], id_column: str | None, is_series: bool) -> list[str]:
+    """Among the `free` columns. `id_column` is the likely id column. If none holds a time, it is []."""
+    trials = Trials(table, id_column)
     candidates = _candidates(table, free, trials, is_series)
     if not candidates:
         return []

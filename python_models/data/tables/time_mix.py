@@ -29,7 +29,7 @@ _OF_DAY = {
 
 
 @dataclass
-class _Mix:
+class _Layout:
     """Which piece of the time each of several columns holds."""
 
     date: str | None = None
@@ -50,39 +50,39 @@ def _cannot_combine(table: Table, columns: list[str], why: str) -> NoReturn:
     raise InputError(f"{table.name}: {columns} do not make one time, as {why} (`time_column`)")
 
 
-def _mix(table: Table, columns: list[str]) -> _Mix:
+def _assign_pieces(table: Table, columns: list[str]) -> _Layout:
     """By their cells and their names. Other numbers are parts, from the year down."""
-    mix = _Mix()
-    named = {x: part for group in pieces.named_parts(columns).values() for part, x in group.items()}
+    layout = _Layout()
+    groups = pieces.named_parts(columns).values()
+    named = {column: part for group in groups for part, column in group.items()}
     for column in columns:
         piece = pieces.piece_of(table, column)
         part = named.get(column)
-        has_day = mix.date is not None or "day" in mix.parts
+        has_day = layout.date is not None or "day" in layout.parts
+        is_last_after_day = has_day and column == columns[-1] and "hour" not in layout.parts
         if piece is Piece.DATE and has_day and pieces.is_dateless(table, column):
             piece = Piece.CLOCK
         if piece is Piece.DATE or (piece is Piece.NUMBER and _is_coded_date(table, column)):
-            if mix.date is not None:
+            if layout.date is not None:
                 _cannot_combine(table, columns, "two of them hold dates")
-            mix.date = column
-        elif piece in (Piece.HALF, Piece.ZONE):
-            mix.suffixes.append(column)
-        elif piece is Piece.CLOCK or (
-            has_day and part is None and column == columns[-1] and "hour" not in mix.parts
-        ):
-            if mix.clock is not None:
+            layout.date = column
+        elif piece in (Piece.AM_PM, Piece.ZONE):
+            layout.suffixes.append(column)
+        elif piece is Piece.CLOCK or (is_last_after_day and part is None):
+            if layout.clock is not None:
                 _cannot_combine(table, columns, "two of them hold times of day")
-            mix.clock = column
+            layout.clock = column
         else:
-            left = IN_ORDER[IN_ORDER.index("hour") :] if has_day else IN_ORDER
-            free = (x for x in left if x not in mix.parts)
-            part = part or next(free, None)
-            if part is None or part in mix.parts:
+            possible = IN_ORDER[IN_ORDER.index("hour") :] if has_day else IN_ORDER
+            unassigned = (name for name in possible if name not in layout.parts)
+            part = part or next(unassigned, None)
+            if part is None or part in layout.parts:
                 _cannot_combine(table, columns, f"{column!r} is no further part of it")
-            mix.parts[part] = column
-    return mix
+            layout.parts[part] = column
+    return layout
 
 
-def _part(table: Table, column: str, low: float, high: float, whole: bool = True) -> Array:
+def _read_part(table: Table, column: str, low: float, high: float, whole: bool = True) -> Array:
     if table.is_numeric(column):
         values = table.numbers(column)
     else:  # Mar, or Q1
@@ -91,26 +91,29 @@ def _part(table: Table, column: str, low: float, high: float, whole: bool = True
         found = [spellings.month_number(str(x)) or quarters.get(str(x).lower()) for x in names]
         values = np.array(found, float)[codes]
     fits = (values >= low) & (values <= high)
-    if (bad := ~(fits & (values % 1 == 0) if whole else fits)).any():
-        table.refuse(column, bad, "is not part of a date")
+    if whole:
+        fits &= values % 1 == 0
+    if not fits.all():
+        table.refuse(column, ~fits, "is not part of a date")
     return values
 
 
 def _days_from_parts(table: Table, parts: dict[str, str]) -> Array:
-    year = _part(table, parts["year"], 0, 9999)
+    year = _read_part(table, parts["year"], 0, 9999)
     year = spellings.with_century(year) if year.max() < 100 else year
-    month = day = np.ones(len(table))
+    month = np.ones(len(table))
+    day = np.ones(len(table))
     if "month" in parts:
-        month = _part(table, parts["month"], 1, 12)
+        month = _read_part(table, parts["month"], 1, 12)
     elif "quarter" in parts:
-        month = 3 * _part(table, parts["quarter"], 1, 4) - 2
+        month = 3 * _read_part(table, parts["quarter"], 1, 4) - 2
     if "day" in parts and "month" in parts:
-        day = _part(table, parts["day"], 1, 31)
+        day = _read_part(table, parts["day"], 1, 31)
     days = dates.days_since_1970(year, month, day)
     if np.isnan(days).any():
         table.refuse(parts.get("day", parts["year"]), np.isnan(days), "is not part of a date")
     if "month" not in parts and (yearday := parts.get("yearday", parts.get("day"))):
-        days += _part(table, yearday, 1, 366) - 1
+        days += _read_part(table, yearday, 1, 366) - 1
     return days
 
 
@@ -118,82 +121,86 @@ def _numeric_clock(table: Table, column: str) -> Array:
     """Microseconds into the day, from 235000, 2350, an hour, or a spreadsheet's share of a day."""
     values = time_column.in_range(table, column, table.numbers(column))
     if coded.are_dotted_clocks(table.sample, column):
-        later = coded.packed_clocks(np.round(100 * values), 4)
+        microseconds = coded.packed_clocks(np.round(100 * values), 4)
         written = "HH.MM"
     elif digits := coded.clock_digits(table.sample, column):
-        later = coded.packed_clocks(values, digits)
+        microseconds = coded.packed_clocks(values, digits)
         written = "HHMMSS"[:digits]
     elif values.max() < 1 and values.any():
-        later = np.where(values >= 0, np.round(values * 86400, 3) * SECOND, np.nan)
+        microseconds = np.where(values >= 0, np.round(values * 86400, 3) * SECOND, np.nan)
         written = "a share of the day"
     else:
-        later = np.where((values >= 0) & (values <= 24), values * 3600 * SECOND, np.nan)
+        microseconds = np.where((values >= 0) & (values <= 24), values * 3600 * SECOND, np.nan)
         written = "hours"
-    if np.isnan(later).any():
-        table.refuse(column, np.isnan(later), "is no time of day")
+    if np.isnan(microseconds).any():
+        table.refuse(column, np.isnan(microseconds), "is no time of day")
     table.guesses.append(f"time of day: {column!r} is read as {written}")
-    return later
+    return microseconds
 
 
 def _with_text(table: Table, start: Dates, columns: list[str]) -> Dates:
-    """These times on their own clock, with the columns' time of day, AM or PM, and zone."""
-    first_is_clock = pieces.piece_of(table, columns[0]) not in (Piece.HALF, Piece.ZONE)
+    """`start` as its zone shows it, joined with the columns' time of day, AM or PM, and zone."""
+    first_is_clock = pieces.piece_of(table, columns[0]) not in (Piece.AM_PM, Piece.ZONE)
     codes, shown = pd.factorize(start.shown())
     moments = shown.astype("datetime64[us]")
-    written = (moments.astype("datetime64[D]") if first_is_clock else moments).astype(str)
+    if first_is_clock:
+        moments = moments.astype("datetime64[D]")
+    written = moments.astype(str)
     cells = pd.Series(written, dtype="str").take(codes).reset_index(drop=True)
-    for column in sorted(columns, key=lambda x: pieces.piece_of(table, x) is Piece.ZONE):
+    zone_last = sorted(columns, key=lambda column: pieces.piece_of(table, column) is Piece.ZONE)
+    for column in zone_last:
         if (empty := table.text(column).isna()).any():
             table.refuse(column, empty, "is no part of a time")
         cells = cells + " " + pieces.clock_text(table, column)
     return dates.parse(table, columns[0], cells)
 
 
-def _start_of(table: Table, mix: _Mix, columns: list[str]) -> Dates | None:
+def _start_of(table: Table, layout: _Layout, columns: list[str]) -> Dates | None:
     """The day of each row, or its whole time if one column has that. None without a year."""
-    if mix.date is not None:
-        start = time_column.any_dates(table, mix.date)
-        if (mix.clock or "hour" in mix.parts) and (timed := start.shown() % DAY != 0).any():
-            table.refuse(mix.date, timed, "has a time of day of its own (`time_column`)")
-        if "day" not in mix.parts:
+    if layout.date is not None:
+        start = time_column.any_dates(table, layout.date)
+        if (layout.clock or "hour" in layout.parts) and (timed := start.shown() % DAY != 0).any():
+            table.refuse(layout.date, timed, "has a time of day of its own (`time_column`)")
+        if "day" not in layout.parts:
             return start
-        days = _part(table, mix.parts["day"], 1, 31).astype(np.int64) - 1
+        days = _read_part(table, layout.parts["day"], 1, 31).astype(np.int64) - 1
         return start.after(days * DAY)
-    if "year" in mix.parts:
-        return Dates(_days_from_parts(table, mix.parts).astype(np.int64) * DAY)
-    if "month" in mix.parts:
+    if "year" in layout.parts:
+        return Dates(_days_from_parts(table, layout.parts).astype(np.int64) * DAY)
+    if "month" in layout.parts:
         _cannot_combine(table, columns, "they have no year")
     return None
 
 
-def _from_parts_of_day(table: Table, mix: _Mix, is_midnight: bool) -> Array:
+def _from_parts_of_day(table: Table, layout: _Layout, is_midnight: bool) -> Array:
     """Microseconds. From midnight, the largest part may hold the others, as 5400 seconds do."""
-    later = np.zeros(len(table))
+    microseconds = np.zeros(len(table))
     for part, (size, most) in _OF_DAY.items():
-        if part in mix.parts:
+        if part in layout.parts:
             highest = DAY // size if is_midnight else most
-            later += size * _part(table, mix.parts[part], 0, highest, whole=False)
+            microseconds += size * _read_part(table, layout.parts[part], 0, highest, whole=False)
             is_midnight = False
-    return later
+    return microseconds
 
 
-def _with_time_of_day(table: Table, mix: _Mix, start: Dates) -> Dates:
-    later = _from_parts_of_day(table, mix, mix.clock is None and not (start.shown() % DAY).any())
-    if mix.clock is not None and not table.is_numeric(mix.clock):
-        return _with_text(table, start, [mix.clock, *mix.suffixes]).after(later)
-    if mix.clock is not None:
-        later += _numeric_clock(table, mix.clock)
-    found = start.after(later)
-    return _with_text(table, found, mix.suffixes) if mix.suffixes else found
+def _with_time_of_day(table: Table, layout: _Layout, start: Dates) -> Dates:
+    is_midnight = layout.clock is None and not (start.shown() % DAY).any()
+    microseconds = _from_parts_of_day(table, layout, is_midnight)
+    if layout.clock is not None and not table.is_numeric(layout.clock):
+        return _with_text(table, start, [layout.clock, *layout.suffixes]).after(microseconds)
+    if layout.clock is not None:
+        microseconds += _numeric_clock(table, layout.clock)
+    found = start.after(microseconds)
+    return _with_text(table, found, layout.suffixes) if layout.suffixes else found
 
 
 def read(table: Table, columns: list[str]) -> tuple[Array, Clock]:
     """Without a year, the times are plain seconds."""
-    mix = _mix(table, columns)
-    start = _start_of(table, mix, columns)
-    found = _with_time_of_day(table, mix, start or Dates(np.zeros(len(table), np.int64)))
+    layout = _assign_pieces(table, columns)
+    start = _start_of(table, layout, columns)
+    found = _with_time_of_day(table, layout, start or Dates(np.zeros(len(table), np.int64)))
     if start is not None:
         return time_column.dated(found, table)
-    day = mix.parts.get("day", mix.parts.get("yearday"))
-    days = 0 if day is None else _part(table, day, -1e9, 1e9)
+    day = layout.parts.get("day", layout.parts.get("yearday"))
+    days = 0 if day is None else _read_part(table, day, -1e9, 1e9)
     return time_column.elapsed(days * 86400 + found.instants / SECOND, table, columns[0])

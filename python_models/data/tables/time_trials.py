@@ -14,7 +14,8 @@ from python_models.data.tables import coded, times
 from python_models.data.tables.table import BadCells, Table
 from python_models.errors import InputError
 
-DAY_SECONDS, HOUR_SECONDS = 86400, 3600
+DAY_SECONDS = 86400
+HOUR_SECONDS = 3600
 FARTHEST_ZONE = 14 * HOUR_SECONDS
 ZONE_STEP = HOUR_SECONDS // 4
 MOST_FAULTS = 8  # kinds of bad cell that a candidate may have
@@ -36,7 +37,7 @@ class TimeScore(IntEnum):
     NUMBERS = 0
 
 
-CLEAR_LEAD = 5
+CLEAR_LEAD = 5  # in score, by which a candidate wins without being compared with the other
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Candidate:
 
     @property
     def is_event_date(self) -> bool:
-        """Whether it holds dates that may well be the events' own."""
+        """Whether it holds dates that may well be those of the events."""
         return self.dated and self.score >= TimeScore.PARTS
 
 
@@ -63,6 +64,16 @@ def _resolution(seconds: Array) -> float:
     return 0
 
 
+def _are_within_the_days(since_midnight: Array) -> bool:
+    """Whether times that lie this long after some midnights fall on those days, in some zone."""
+    longest_day = DAY_SECONDS + HOUR_SECONDS  # as summer time ends
+    within_a_day = np.ptp(since_midnight) < longest_day
+    from_noon = np.abs(since_midnight - DAY_SECONDS / 2)
+    often_that_day = (from_noon <= DAY_SECONDS / 2).mean() >= 0.25
+    in_some_zone = from_noon.max() <= DAY_SECONDS / 2 + FARTHEST_ZONE
+    return bool(within_a_day and often_that_day and in_some_zone)
+
+
 def _same_moments(first: Array, second: Array) -> bool:
     """Whether two columns of seconds differ only by their resolution and their zone."""
     coarse, fine = sorted((first, second), key=_resolution, reverse=True)
@@ -71,13 +82,7 @@ def _same_moments(first: Array, second: Array) -> bool:
     if width == DAY_SECONDS and _resolution(fine) == DAY_SECONDS:
         return not ahead.any()
     if width == DAY_SECONDS:
-        within_a_day = (
-            np.ptp(ahead) < DAY_SECONDS + HOUR_SECONDS
-        )  # with summer time, a day may have 25 hours
-        from_noon = np.abs(ahead - DAY_SECONDS / 2)
-        often_that_day = (from_noon <= DAY_SECONDS / 2).mean() >= 0.25
-        in_some_zone = from_noon.max() <= DAY_SECONDS / 2 + FARTHEST_ZONE
-        return bool(within_a_day and often_that_day and in_some_zone)
+        return _are_within_the_days(ahead)
     shifts = ahead // HOUR_SECONDS * HOUR_SECONDS
     if width < ZONE_STEP:
         shifts = (ahead + min(width, 1)) // ZONE_STEP * ZONE_STEP  # either may have been rounded
@@ -88,16 +93,18 @@ def _same_moments(first: Array, second: Array) -> bool:
 def _same_order(plain: Array, dated: Array, owners: Array) -> bool:
     """Whether the dates rise with the plain numbers, within each sequence."""
     order = np.lexsort([dated, plain, owners])
-    return not ((np.diff(dated[order]) < 0) & (np.diff(owners[order]) == 0)).any()
+    falls = np.diff(dated[order]) < 0
+    same_sequence = np.diff(owners[order]) == 0
+    return not (falls & same_sequence).any()
 
 
 class Trials:
     """Reads candidates on a sample of the rows, and compares them."""
 
-    def __init__(self, table: Table, ids: str | None) -> None:
+    def __init__(self, table: Table, id_column: str | None) -> None:
         self.sample = table.sample
         no_ids = np.zeros(len(self.sample), int)
-        self.owners = no_ids if ids is None else pd.factorize(self.sample.frame[ids])[0]
+        self.owners = no_ids if id_column is None else pd.factorize(self.sample.frame[id_column])[0]
         self.readings = functools.cache(self._readings)
 
     def _read(self, columns: tuple[str, ...], order: str | None) -> Array | None:

@@ -27,10 +27,10 @@ def read_time(
     """
     cells = Cells.of_frame(pd.DataFrame({"time": [str(value)]}))
     table = Table(flag, cells, options, [], Habits(date_order=clock.date_order))
-    kind = "date" if clock.is_dated and not table.is_numeric("time") else clock.format
-    table.options = options.model_copy(update={"time_format": kind, "time_unit": clock.unit})
-    times, own = read_times(table, ["time"])
+    time_format = "date" if clock.is_dated and not table.is_numeric("time") else clock.format
+    table.options = options.model_copy(update={"time_format": time_format, "time_unit": clock.unit})
+    times, value_clock = read_times(table, ["time"])
     wall = wall or clock.wall()
-    if own.is_local and wall is not None:
+    if value_clock.is_local and wall is not None:
         times = wall.instant(times)
     return float(times[0])
