@@ -1,6 +1,7 @@
-# Every target sets up .venv first, with the torch that TORCH names.
+# Every target sets up VENV first, with the torch that TORCH names.
+# With FLOORS=1, every dependency is installed at the least version that pyproject.toml allows.
 PYTHON ?= python3
-TORCH ?= torch==2.13.0
+TORCH ?= $(if $(FLOORS),torch==2.10.0,torch==2.13.0)
 VENV ?= .venv
 DATA ?= runs/hawkes.csv
 BIN := $(VENV)/bin
@@ -9,7 +10,11 @@ export PATH := $(abspath $(BIN)):$(PATH)
 unexport PYTHONDONTWRITEBYTECODE
 SOURCES := $(shell find csrc -type f)
 PIP := $(BIN)/pip install -q --no-compile
-NEEDS := import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]
+# $(call install,EXTRA) installs the dependencies, and those of an extra if one is named.
+install = $(BIN)/python -c 'import tomllib; \
+  project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+  print(*project["dependencies"], *project["optional-dependencies"].get("$(1)", []), sep="\n")' \
+  $(if $(FLOORS),| sed 's/>=/==/') | $(PIP) -r /dev/stdin
 # Without AVX-512, the 16-lane code is built for baseline instructions, so that it is still tested.
 WIDE := $(shell grep -qs avx512f /proc/cpuinfo && echo 0 || echo 1)
 
@@ -23,18 +28,18 @@ $(VENV)/.base: pyproject.toml
 
 # Dependencies are installed apart from the package, so that this can run beside the build.
 $(VENV)/.ready: $(VENV)/.base
-	$(BIN)/python -c '$(NEEDS); print(*p["dependencies"], sep="\n")' | $(PIP) -r /dev/stdin
+	$(call install)
 	touch $@
 
-# CUDA builds of torch bring Triton 3.6 or 3.7, so the tests use both.
+# CUDA builds of torch bring different versions of Triton, so the tests use an older one too.
 $(VENV)/.tools: $(VENV)/.ready
-	$(BIN)/python -c '$(NEEDS); print(*p["optional-dependencies"]["test"], sep="\n")' | $(PIP) -r /dev/stdin
+	$(call install,test)
 	$(PIP) --no-deps easy-tpp==0.3.0
 	[ "$$(uname)" != Linux ] || $(PIP) --no-deps --upgrade --target $(VENV)/triton-3.6 'triton==3.6.*'
 	touch $@
 
 $(VENV)/.docs: $(VENV)/.ready
-	$(BIN)/python -c '$(NEEDS); print(*p["optional-dependencies"]["docs"], sep="\n")' | $(PIP) -r /dev/stdin
+	$(call install,docs)
 	touch $@
 
 $(VENV)/.built: $(VENV)/.base setup.py $(SOURCES) | $(VENV)/.ready

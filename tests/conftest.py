@@ -52,7 +52,9 @@ collect_ignore = ["device"]
 
 
 def pytest_addoption(parser):
-    parser.addoption("--keep-pictures", action="store_true", help="put the tutorials' plots in docs")
+    parser.addoption(
+        "--keep-pictures", action="store_true", help="put the tutorials' plots in docs"
+    )
 
 
 def pytest_collection_modifyitems(items):
