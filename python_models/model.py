@@ -1,6 +1,6 @@
 """What the trainer and the run folder need from any model."""
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Generic, Literal, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,21 @@ from python_models.settings import Record, TrainingSettings
 from tppkernels import LagKernel
 
 
-class Model(nn.Module):
+class DataSet(Protocol):
+    """Events or a series, cut into splits."""
+
+    def statistics(self) -> Record:
+        """Of the training split."""
+
+
+SettingsT = TypeVar("SettingsT", bound=TrainingSettings)
+StatisticsT = TypeVar("StatisticsT", bound=Record)
+DataT = TypeVar("DataT", bound=DataSet)
+SplitT = TypeVar("SplitT")  # rows of the data: event sequences, or the windows of a series
+BatchT = TypeVar("BatchT")  # some of those rows, as tensors
+
+
+class Model(nn.Module, Generic[SettingsT, StatisticsT, DataT, SplitT, BatchT]):
     """Built from its settings and a few statistics of the training data, both stored as JSON."""
 
     Settings: ClassVar[type[TrainingSettings]]
@@ -17,12 +31,14 @@ class Model(nn.Module):
     unavailable: ClassVar[dict[str, str]] = {}  # metrics that the model cannot give, and why
     ignored_options: ClassVar[tuple[str, ...]] = ("covariates",)  # `fit` refuses these
     sampling_settings: ClassVar[tuple[str, ...]] = ()  # those that may change after training
-    settings: Any
-    statistics: Any
+    settings: SettingsT
+    statistics: StatisticsT
 
-    def __init__(self, settings: Any, statistics: Any) -> None:
+    def __init__(self, settings: SettingsT, statistics: StatisticsT) -> None:
         super().__init__()
-        self.settings, self.statistics = settings, statistics
+        self.settings = settings
+        self.statistics = statistics
+        # It follows `to`, and so tells the device even of a model without weights.
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
 
     @property
@@ -30,27 +46,27 @@ class Model(nn.Module):
         return self.get_buffer("_anchor").device
 
     @classmethod
-    def measure(cls, data: Any, settings: Any) -> Record:
+    def measure(cls, data: DataT, settings: SettingsT) -> Record:
         """The model's `Statistics`, from the training split of `data`."""
         return data.statistics()
 
     @classmethod
-    def measure_again(cls, data: Any, statistics: Any) -> Record:
+    def measure_again(cls, data: DataT, statistics: StatisticsT) -> Record:
         """The `Statistics` with which a trained model goes on to new data. Its shapes must stay."""
         return statistics
 
-    def examples(self, split: Any) -> Any:
+    def examples(self, split: SplitT) -> SplitT:
         """What the trainer cuts into batches."""
         return split
 
-    def notes_on(self, data: Any) -> list[str]:
-        """What it leaves unused of `data`. Each note reads on from the model's name."""
+    def notes_on(self, data: DataT) -> list[str]:
+        """What it leaves unused of `data`. Each note is a sentence, less the model's name at its start."""
         return []
 
-    def prepare(self, train: Any) -> None:
+    def prepare(self, train: SplitT) -> None:
         """Sets starting values from the training split. Called once, before the first epoch."""
 
-    def fit_directly(self, seen: Any) -> None:
+    def fit_directly(self, seen: SplitT) -> None:
         """Fits the parts that need no training loop, on the training and validation splits."""
 
     @property
@@ -66,11 +82,13 @@ class Model(nn.Module):
         """For training in stages. Returns whether this epoch may count towards early stopping."""
         return True
 
-    def loss(self, batch: Any) -> Tensor:
+    def loss(self, batch: BatchT) -> Tensor:
         """The loss, summed over the `batch.count` things that the batch scores."""
         raise NotImplementedError
 
     def undecayed(self) -> list[nn.Parameter]:
         """Parameters without weight decay. A decayed lag kernel ends up constant."""
-        kernels = [p for m in self.modules() if isinstance(m, LagKernel) for p in m.parameters()]
-        return kernels + [p for p in self.parameters() if p.dim() < 2]
+        kernels = [module for module in self.modules() if isinstance(module, LagKernel)]
+        of_kernels = [weights for kernel in kernels for weights in kernel.parameters()]
+        vectors = [weights for weights in self.parameters() if weights.dim() < 2]
+        return of_kernels + vectors

@@ -16,6 +16,7 @@ from python_models.events.event_model import (
     EventSettings,
     Hindsight,
     Prediction,
+    SettingsT,
     Step,
     TransformerSettings,
     of_type,
@@ -41,7 +42,7 @@ __all__ = [
 MOST_AMOUNTS = 100_000  # on which their law is fitted
 
 
-class Window(NamedTuple):
+class ForecastWindow(NamedTuple):
     """A stretch after each history's last event, before which it stays silent. All are [B, 1]."""
 
     scope: Scope  # at that event
@@ -51,16 +52,48 @@ class Window(NamedTuple):
     chance: Tensor  # of any event in it
 
 
-class IntensityModel(EventModel):
-    """A model that gives the law of the next event after each event. It need define `law` alone.
+Window = ForecastWindow
 
-    Where sequences can end, one ends at an event with learned odds. If not, the law holds.
+
+class IntensityModel(EventModel[SettingsT]):
+    """A model that gives the law of the next event after each event.
+
+    A subclass sets `Settings` and defines `law`. The likelihood, predictions and roll-outs follow from
+    that, and so do silence, endings and amounts. Where sequences can end, one ends at an event with
+    learned odds. If it does not, the law holds.
+
+    It is an `EventModel`, so it may also override `measure` and `floats_per_event`.
+
+    Args:
+        settings: An instance of the class's `Settings`. It is kept as `self.settings`.
+        statistics: The `EventStatistics` of the training data. It is kept as `self.statistics`.
+
+    Examples:
+        A constant rate for each type:
+
+        >>> from python_models.events.base import EventSettings, IntensityModel
+        >>> from python_models.events.laws.families import ExpLinearLaw
+        >>> class Poisson(IntensityModel):
+        ...     Settings = EventSettings
+        ...
+        ...     def __init__(self, settings, statistics):
+        ...         super().__init__(settings, statistics)
+        ...         self.log_rates = torch.nn.Parameter(torch.zeros(statistics.num_types))
+        ...
+        ...     def law(self, scope):
+        ...         base = self.log_rates.expand(*scope.types.shape, -1)
+        ...         return ExpLinearLaw(base, torch.zeros_like(base))
+        >>> models.register("poisson", Poisson)
+        >>> log = models.simulate(sequences=20)
+        >>> run = models.fit(log, model="poisson", epochs=4, settings={"learning_rate": 0.2})
+        >>> round(run.model.log_rates.exp().sum().item())  # events in a mean gap
+        1
     """
 
     heeds_silence = True
     ignored_options: ClassVar[tuple[str, ...]] = ("covariates",)
 
-    def __init__(self, settings: EventSettings, statistics: EventStatistics) -> None:
+    def __init__(self, settings: SettingsT, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
         odds = statistics.ending_odds
         self.ending = Ending(odds) if odds is not None and self.can_end else None
@@ -68,13 +101,54 @@ class IntensityModel(EventModel):
         self.amounts = None if bins is None else Amounts(bins, statistics)
 
     def law(self, scope: Scope) -> Law:
+        """The law of the next event after each event of the scope, if the sequence goes on.
+
+        Training, scores and roll-outs all call it. Whatever looks back in time must go through
+        the scope.
+
+        Args:
+            scope: The events, `[B, N]`.
+
+        Returns:
+            A `Law` of the batch shape `[B, N]`, with time in mean gaps.
+
+        Examples:
+            >>> from python_models.events.scope import Whole
+            >>> model = models.fit(models.simulate(sequences=20), model="rmtpp", epochs=1).model
+            >>> times = torch.tensor([[0.0, 1.0, 3.0]], dtype=torch.float64)
+            >>> scope = Whole(times, types=torch.tensor([[0, 1, 0]]), lengths=torch.tensor([3]))
+            >>> gaps, types = model.law(scope).sample()
+            >>> gaps.shape
+            torch.Size([1, 3])
+        """
         raise NotImplementedError
+
+    def prepare(self, train: Sequences) -> None:
+        """Sets starting values from the data. It is called once, before the first epoch.
+
+        By default it does nothing. A model with a head should call the head's `prepare`.
+
+        Args:
+            train: The training sequences, in the data's unit. `train.gaps()` is a NumPy array of the
+                gap before every scored event, and `train.types[train.scored()]` one of their types.
+
+        Examples:
+            >>> from python_models.events.baselines.rmtpp import RMTPP
+            >>> class Telling(RMTPP):
+            ...     def prepare(self, train):
+            ...         super().prepare(train)
+            ...         print(round(float(train.gaps().mean()) / self.statistics.mean_gap, 3))
+            >>> models.register("telling", Telling)
+            >>> run = models.fit(models.simulate(sequences=20), model="telling", epochs=1)
+            1.0
+        """
 
     @property
     def has_closed_counts(self) -> bool:
+        """Whether `closed_counts` can stand in for drawn futures."""
         return False
 
-    def closed_counts(self, window: Window) -> Tensor:
+    def closed_counts(self, window: ForecastWindow) -> Tensor:
         """The events expected in the window: [B, K] by type, or [B, 1] in all."""
         raise NotImplementedError
 
@@ -82,19 +156,26 @@ class IntensityModel(EventModel):
     def fit_directly(self, seen: Sequences) -> None:
         if self.amounts is None or seen.features is None:
             return
-        windows = self.examples(seen)
-        windows = windows[np.random.default_rng(0).permutation(len(windows))]
-        enough = np.searchsorted((windows.stops - windows.firsts).cumsum(), MOST_AMOUNTS) + 1
-        windows = windows[:enough]
+        windows = self._windows_for_amounts(seen)
         events = ranges(windows.starts, windows.stops)
         is_first = events == np.repeat(windows.origins, windows.lengths)
-        columns = seen.types[events].astype(np.int64), seen.features[events], is_first
-        self.amounts.fit_usual(*(torch.tensor(x, device=self.device) for x in columns))
+        self.amounts.fit_usual(
+            types=torch.tensor(seen.types[events].astype(np.int64), device=self.device),
+            features=torch.tensor(seen.features[events], device=self.device),
+            is_first=torch.tensor(is_first, device=self.device),
+        )
         parts = []
         for batch in windows.batches(256):
             batch = batch.to(self.device)
             parts.append(self.amounts.next_events(self.scope(batch)).of(batch.scored))
         self.amounts.fit(AmountEvents.joined(parts))
+
+    def _windows_for_amounts(self, seen: Sequences) -> Sequences:
+        """A random choice that scores about `MOST_AMOUNTS` events, or all that there are."""
+        windows = self.examples(seen)
+        windows = windows[np.random.default_rng(0).permutation(len(windows))]
+        scored_so_far = (windows.stops - windows.firsts).cumsum()
+        return windows[: np.searchsorted(scored_so_far, MOST_AMOUNTS) + 1]
 
     def law_with_ending(self, scope: Scope) -> Law:
         law = self.law(scope)
@@ -131,19 +212,41 @@ class IntensityModel(EventModel):
         return torch.where(batch.exposed, terms, 0), log_rates
 
     def loss(self, batch: EventBatch) -> Tensor:
+        """Minus the log-likelihood, in model time. Override it to add a term of your own.
+
+        Args:
+            batch: Training sequences.
+
+        Returns:
+            A scalar, summed over the scored events and silences. In training, it includes the
+            law's `penalty`.
+
+        Examples:
+            >>> from python_models.events.baselines.rmtpp import RMTPP
+            >>> class Flat(RMTPP):
+            ...     def loss(self, batch):
+            ...         return super().loss(batch) + 1e3 * batch.count * self.slope.square().sum()
+            >>> models.register("flat", Flat)
+            >>> run = models.fit(models.simulate(sequences=20), model="flat", epochs=1)
+            >>> abs(run.model.slope.item()) < 0.02
+            True
+        """
         law, gaps, types = self.teacher(batch)
-        loss = -self._terms(batch, law, gaps, types)[0].sum()
+        terms, _ = self._terms(batch, law, gaps, types)
+        loss = -terms.sum()
         if self.training and (torch.is_tensor(law.penalty) or law.penalty != 0):
             return loss + (law.penalty * batch.exposed).sum()
         return loss
 
     def _expectations(self, batch: EventBatch, law: Law) -> tuple[Tensor, Tensor]:
         unit = self.statistics.mean_gap
-        if (seen := self.gap_range(batch)) is None:
+        gap_range = self.gap_range(batch)
+        if gap_range is None:
             mean, probabilities = law.expectations(self.reach)
             return mean.double() * unit, probabilities
-        panels = Panels(law.foreseen(), *seen)
-        return panels.mean(lambda gaps: batch.real_gaps(gaps * unit)), panels.type_probabilities()
+        panels = Panels(law.foreseen(), gap_range.start, gap_range.limit)
+        mean = panels.mean(lambda gaps: batch.real_gaps(gaps * unit))
+        return mean, panels.type_probabilities()
 
     def log_likelihoods(
         self, batch: EventBatch, law: Law, gaps: Tensor, types: Tensor
@@ -157,14 +260,17 @@ class IntensityModel(EventModel):
     def predict(self, batch: EventBatch) -> Prediction:
         law, gaps, types = self.teacher(batch)
         terms, log_rates = self.log_likelihoods(batch, law, gaps, types)
-        return Prediction(terms, *self._expectations(batch, law), log_rates.argmax(-1))
+        mean_gap, type_probabilities = self._expectations(batch, law)
+        return Prediction(terms, mean_gap, type_probabilities, log_rates.argmax(-1))
 
     def hindsight(self, batch: EventBatch) -> Hindsight:
         law, gaps, _ = self.teacher(batch)
         log_rates, hazard = law.log_rates_and_integral(gaps)
         levels = -torch.expm1(-hazard)
-        if (seen := self.gap_range(batch)) is not None:  # a gap outside it is not scored
-            before, within = (law.integral(x.float()) for x in seen)
+        gap_range = self.gap_range(batch)
+        if gap_range is not None:  # a gap outside it is not scored
+            before = law.integral(gap_range.start.float())
+            within = law.integral(gap_range.limit.float())
             levels = torch.expm1(before - hazard) / torch.expm1(before - within).clamp(max=-1e-30)
         return Hindsight(levels, log_rates.softmax(-1))
 
@@ -176,24 +282,26 @@ class IntensityModel(EventModel):
         """[B, L]: a quantile of the gap after each event, in the data's unit."""
         checks.number("level", level, 1e-6, 1 - 1e-6)
         law = self.law(self.scope(batch)).foreseen()
-        if (seen := self.gap_range(batch)) is None:
+        gap_range = self.gap_range(batch)
+        if gap_range is None:
             gaps = law.quantile(level, self.reach).double()
         else:
-            gaps = Panels(law, *seen).quantile(level)
+            gaps = Panels(law, gap_range.start, gap_range.limit).quantile(level)
         return batch.real_gaps(gaps[..., None] * self.statistics.mean_gap)[..., 0]
 
     def _draw(
         self, law: Law, silence: Tensor | None, may_end: bool, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """One event of every future, given its silence so far. An end gives inf and -1."""
-        gaps, types = (
-            law.sample(generator) if silence is None else law.sample_after(silence, generator)
-        )
+        if silence is None:
+            gaps, types = law.sample(generator)
+        else:
+            gaps, types = law.sample_after(silence, generator)
         if not may_end:
             return gaps, types
         hazard = torch.zeros_like(gaps) if silence is None else law.integral(silence.float())
-        lots = torch.empty_like(gaps).uniform_(generator=generator)
-        ended = (lots < torch.sigmoid(law.ending + hazard)) | (gaps > self.statistics.never)
+        uniform = torch.empty_like(gaps).uniform_(generator=generator)
+        ended = (uniform < torch.sigmoid(law.ending + hazard)) | (gaps > self.statistics.never)
         return gaps.masked_fill(ended, math.inf), types.masked_fill(ended, -1)
 
     def branches(self, batch: EventBatch, samples: int, steps: int) -> Branches:

@@ -102,7 +102,7 @@ def shifts(tmp_path_factory):
 def test_metp_follows_its_covariates_far_ahead(known, shifts, tmp_path, monkeypatch):
     run, log, covariates = shifts
     covariates[:known].to_csv(tmp_path / "x.csv", index=False)
-    monkeypatch.setattr(METP, "_usual_ahead", 8)  # so that the grid must grow
+    monkeypatch.setattr(METP, "_usual_ahead", 8)  # so that the time steps must grow
     drawn = draw(run, log, until=2976, samples=16, covariates=tmp_path / "x.csv")
     counts = np.histogram(drawn["time"], [2016, 2208, 2400, 2448, 2688, 2736, 2976])[0] / 16
     per_day = counts[[0, 1, 3, 5]] / [8, 8, 10, 10]

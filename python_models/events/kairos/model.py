@@ -153,7 +153,7 @@ class Kairos(EventModel):
             q, k, v = layer.split(x)
             past, log_sum = layer.attend(
                 q,
-                *stream.states[layer][:4],
+                *stream.recorded_keys[layer][:4],
                 query_times=seen,
                 visible=seen,
                 return_log_normalizer=True,

@@ -11,7 +11,10 @@ from torch import Tensor
 import tppkernels as tk
 from tppkernels.ops.runtime import modes
 
-TRAINING_NODES, SCORING_NODES, PANEL_NODES = 12, 48, 5
+# The nodes of quadrature: over a gap with and without gradients, and in a panel of `expectations`.
+TRAINING_NODES = 12
+SCORING_NODES = 48
+PANEL_NODES = 5
 LOG_REACH = 40.0  # inversion looks for gaps from e^-40 to e^40
 
 
@@ -28,7 +31,8 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 @modes.cached_when_eager
 def _nodes_and_weights(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """[2, count]"""
-    return torch.tensor(np.stack(_gauss(count)[:2]), dtype=dtype, device=device)
+    nodes, weights, _ = _gauss(count)
+    return torch.tensor(np.stack([nodes, weights]), dtype=dtype, device=device)
 
 
 def log_softplus(x: Tensor) -> Tensor:
@@ -42,44 +46,124 @@ def flat_start(start: Tensor | None) -> Tensor | float:
 
 
 class Law:
-    """A batch [...] of laws of the gap tau and the type of the next event.
+    """A batch `[...]` of laws of the next event: of its gap `tau`, and of its type among `K`.
 
-    A subclass gives `log_rates` and `intensity`. The rest is deterministic quadrature, which closed
-    forms may replace. `like` is a tensor of the batch's shape.
+    A subclass must give `log_rates`. The rest comes free, by deterministic quadrature and bisection.
+    Give `intensity` too for faster draws, and override `integral` or `expectations` where there is a
+    closed form. Time is in mean gaps since the last event.
+
+    Args:
+        like: Any tensor with the batch's shape, dtype and device. Its values are not used.
+
+    Attributes:
+        closed_form: Set it to True if `integral` is exact and cheap.
+        ending: A number or `[...]`, added to the log odds that the sequence has ended. The rates
+            are those of one that has not.
+        penalty: A number or `[...]`, added to the training loss of each wait.
+
+    Examples:
+        One type at the rate `2 tau`, whose integral is `tau ** 2` and mean gap `sqrt(pi) / 2`:
+
+        >>> from python_models.events.laws.base import Law
+        >>> class Rayleigh(Law):
+        ...     def log_rates(self, tau):
+        ...         return (2 * tau).clamp(min=1e-30).log()[..., None]
+        >>> law = Rayleigh(torch.zeros(1))
+        >>> round(law.integral(torch.tensor([3.0])).item(), 3)
+        9.0
+        >>> mean_gap, _ = law.expectations(reach=64)
+        >>> round(mean_gap.item(), 2)
+        0.89
     """
 
-    closed_form = False  # whether `integral` is exact and cheap
-    # Added to the log odds that the sequence has ended. The rates are those of one that has not.
+    closed_form = False
     ending: Tensor | float = 0.0
-    penalty: Tensor | float = 0.0  # added to the training loss of each wait
+    penalty: Tensor | float = 0.0
 
     def __init__(self, like: Tensor) -> None:
         self.like = like
 
     def with_terms_of(self, other: "Law") -> Self:
         """This law, with the ending and the penalty of the one that it is built on."""
-        self.ending, self.penalty = other.ending, other.penalty
+        self.ending = other.ending
+        self.penalty = other.penalty
         return self
 
     def log_rates(self, tau: Tensor) -> Tensor:
-        """[..., Q] -> [..., Q, K]"""
+        """The log of each type's rate, if no event has come until `tau`. Every law defines it.
+
+        Args:
+            tau: `[..., Q]`, any number of gaps for each law of the batch.
+
+        Returns:
+            `[..., Q, K]`.
+
+        Examples:
+            >>> from python_models.events.laws.families import ExpLinearLaw
+            >>> law = ExpLinearLaw(torch.tensor([[1.0]]), torch.tensor([[-2.0]]))
+            >>> law.log_rates(torch.tensor([[0.0, 1.0, 2.0]])).tolist()
+            [[[1.0], [-1.0], [-3.0]]]
+        """
         raise NotImplementedError
 
     def rates(self, tau: Tensor) -> Tensor:
+        """Each type's rate, in events per mean gap: the exponential of `log_rates`.
+
+        Args:
+            tau: `[..., Q]`, the gaps.
+
+        Returns:
+            `[..., Q, K]`.
+
+        Examples:
+            >>> from python_models.events.laws.families import ExpLinearLaw
+            >>> law = ExpLinearLaw(torch.tensor([[1.0, 3.0]]).log(), torch.zeros(2))
+            >>> law.rates(torch.tensor([[0.5]])).round(decimals=3)
+            tensor([[[1., 3.]]])
+        """
         return self.log_rates(tau).exp()
 
     def intensity(self) -> tk.intensity.Intensity:
-        """The same rates for `tk.thinning`, with the batch flattened."""
+        """The same rates in the form that `tk.thinning` draws from.
+
+        A law may leave it out. `sample` then inverts `integral` by bisection, which is slower.
+
+        Returns:
+            One of the classes of `tk.intensity`, with the batch flattened to one dimension.
+
+        Examples:
+            >>> from python_models.events.laws.families import ExpLinearLaw
+            >>> law = ExpLinearLaw(torch.zeros(2, 3, 4), torch.zeros(4))
+            >>> intensity = law.intensity()
+            >>> intensity.batch_size, intensity.num_types
+            (6, 4)
+        """
         raise NotImplementedError
 
     def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """One exact draw each: gaps and types [...]. No event gives inf and -1."""
+        """Draws one event from each law of the batch, exactly.
+
+        Args:
+            generator: The source of the draws, or None for torch's global one.
+
+        Returns:
+            The gaps and the types, `[...]` each. Where no event ever comes, they are `inf` and -1.
+
+        Examples:
+            Rates of 1 and 3 give a mean gap of 1/4, and type 1 three times in four:
+
+            >>> from python_models.events.laws.families import ExpLinearLaw
+            >>> law = ExpLinearLaw(torch.tensor([1.0, 3.0]).log(), torch.zeros(400_000, 2))
+            >>> gaps, types = law.sample()
+            >>> round(gaps.mean().item(), 2), round(types.float().mean().item(), 2)
+            (0.25, 0.75)
+        """
         return self.sample_after(None, generator)
 
     def sample_after(
         self, start: Tensor | None, generator: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
-        """The same, given no event before `start` [...]."""
+        """Like `sample`, given no event before `start` [...]."""
         try:
             intensity = self.intensity()
         except NotImplementedError:
@@ -91,11 +175,13 @@ class Law:
         """Finds where the integral has grown by an exponential draw since `start`, by bisection."""
         start = start.to(self.like.dtype)
         target = self.integral(start) + torch.empty_like(start).exponential_(generator=generator)
-        low, high = torch.full_like(start, -LOG_REACH), torch.full_like(start, LOG_REACH)
+        low = torch.full_like(start, -LOG_REACH)
+        high = torch.full_like(start, LOG_REACH)
         for _ in range(28):
             middle = (low + high) / 2
             under = self.integral(start + middle.exp()) < target
-            low, high = torch.where(under, middle, low), torch.where(under, high, middle)
+            low = torch.where(under, middle, low)
+            high = torch.where(under, high, middle)
         never = high == LOG_REACH
         gaps = start + high.masked_fill(never, 0).exp()
         shares = self.log_rates(gaps[..., None]).softmax(-1).flatten(0, -2)
@@ -103,7 +189,22 @@ class Law:
         return gaps.masked_fill(never, math.inf), types.masked_fill(never, -1)
 
     def integral(self, tau: Tensor) -> Tensor:
-        """The integral of all types' rates over [0, tau]: [...] -> [...]."""
+        """The integral of all types' rates from 0 to `tau`: minus the log chance of no event so far.
+
+        By default it is a quadrature, with 12 nodes where gradients are on and 48 otherwise.
+
+        Args:
+            tau: `[...]`, one gap for each law of the batch.
+
+        Returns:
+            `[...]`.
+
+        Examples:
+            >>> from python_models.events.laws.families import ExpLinearLaw
+            >>> law = ExpLinearLaw(torch.tensor([[1.0, 3.0]]).log(), torch.zeros(2))
+            >>> round(law.integral(torch.tensor([0.5])).item(), 3)
+            2.0
+        """
         count = TRAINING_NODES if torch.is_grad_enabled() else SCORING_NODES
         x, w = _nodes_and_weights(count, tau.dtype, tau.device)
         # Even in log(1 + 16 t), since rates change fastest just after an event.
@@ -116,7 +217,7 @@ class Law:
         return self.log_rates(tau[..., None]).squeeze(-2), self.integral(tau)
 
     def foreseen(self) -> "Law":
-        """The law as it can be known at the last event, without what happens outside after it."""
+        """The law as it can be known at the last event, without covariates from after it."""
         return self
 
     def jumps(self) -> Tensor | None:
@@ -135,46 +236,81 @@ class Law:
         edge = 0.25
         while edge > 1e-6:
             ends = self.like.new_tensor([1e-9, edge]).expand(*self.like.shape, 2)
-            start, end = self.rates(ends).sum(-1).unbind(-1)
-            if ((end - start).abs() * edge < 0.3).all() and (start * edge < 4).all():
+            at_zero, at_edge = self.rates(ends).sum(-1).unbind(-1)
+            if ((at_edge - at_zero).abs() * edge < 0.3).all() and (at_zero * edge < 4).all():
                 break
             edge /= 8
         return edge
 
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
-        """The mean gap [...] and the type probabilities [..., K], given an event within `reach`.
+        """The mean gap and the chance of each type, given an event within `reach`.
 
         The condition matters only for a rate that dies out, whose plain mean is infinite.
+        It works in place, so call it under `torch.no_grad()`.
+
+        Args:
+            reach: The longest gap that counts, in mean gaps.
+
+        Returns:
+            The mean gap `[...]`, and the type probabilities `[..., K]`.
+
+        Examples:
+            >>> from python_models.events.laws.families import ExpLinearLaw
+            >>> law = ExpLinearLaw(torch.tensor([[1.0, 3.0]]).log(), torch.zeros(2))
+            >>> mean_gap, shares = law.expectations(reach=64)
+            >>> mean_gap.round(decimals=3), shares.round(decimals=3)
+            (tensor([0.2500]), tensor([[0.2500, 0.7500]]))
         """
         x, w, partial = (self.like.new_tensor(part) for part in _gauss(PANEL_NODES))
-        alive = torch.ones_like(self.like)
+        survival = torch.ones_like(self.like)
         moment = torch.zeros_like(self.like)
         by_type = self.like.new_full((), 1e-30)
-        start, end = 0.0, self._first_edge()
+        start = 0.0
+        end = self._first_edge()
         # On panels that double in length, until nothing survives.
-        while start < reach and alive.max() > 1e-9:
-            nodes = start + (end - start) * x
+        while start < reach and survival.max() > 1e-9:
+            length = end - start
+            nodes = start + length * x
             rates = self.rates(nodes.expand(*self.like.shape, -1)).clamp_(max=1e20)
-            hazard = rates @ rates.new_full(rates.shape[-1:], end - start)
-            whole = hazard @ w
+            hazard = rates @ rates.new_full(rates.shape[-1:], length)
+            panel_hazard = hazard @ w
             # A panel's mass is known exactly. The nodes only share it out, so a steep rate is safe.
             weights = (hazard @ -partial).clamp_(-60, 0).exp_().mul_(w)
             mass = weights * hazard
-            share = alive * -torch.expm1(-whole) / mass.sum(-1).clamp(min=1e-37)
+            share = survival * -torch.expm1(-panel_hazard) / mass.sum(-1).clamp(min=1e-37)
             moment = moment + share * (mass @ nodes)
             weighted = rates.mul_(weights[..., None]).sum(-2)
-            by_type = by_type + (share * (end - start))[..., None] * weighted
-            alive, start, end = alive * torch.exp(-whole.clamp(max=40)) + 1e-20, end, 2 * end
+            by_type = by_type + (share * length)[..., None] * weighted
+            survival = survival * torch.exp(-panel_hazard.clamp(max=40)) + 1e-20
+            start = end
+            end = 2 * end
         total = by_type.sum(-1)
         return moment / total, by_type / total[..., None]
 
     def quantile(self, level: float, reach: float) -> Tensor:
-        """The gap below which `level` of the mass within `reach` lies, by bisection."""
+        """A quantile of the gap, given an event within `reach`. It is found by bisection.
+
+        Args:
+            level: The chance of a shorter gap, between 0 and 1.
+            reach: The longest gap that counts, in mean gaps.
+
+        Returns:
+            `[...]`.
+
+        Examples:
+            The median at a total rate of 4 is `log(2) / 4`:
+
+            >>> from python_models.events.laws.families import ExpLinearLaw
+            >>> law = ExpLinearLaw(torch.tensor([[1.0, 3.0]]).log(), torch.zeros(2))
+            >>> round(law.quantile(0.5, reach=64).item(), 3)
+            0.173
+        """
         high = torch.full_like(self.like, math.log(reach))
         target = -torch.log1p(level * torch.expm1(-self.integral(high.exp())))
         low = high - 50
         for _ in range(24):
             middle = (low + high) / 2
             under = self.integral(middle.exp()) < target
-            low, high = torch.where(under, middle, low), torch.where(under, high, middle)
+            low = torch.where(under, middle, low)
+            high = torch.where(under, high, middle)
         return ((low + high) / 2).exp()

@@ -8,16 +8,54 @@ from python_models.events.laws.base import Law, log_softplus
 
 
 class FamilyLaw(Law):
-    """Parameters are [..., K] each."""
+    """The base of laws that are a formula in a few parameters for each type.
+
+    A subclass gives `log_rates`, from `per_node`, and may give `intensity`, from `flat`.
+
+    Args:
+        *parameters: Tensors that broadcast to `[..., K]`. They are kept as `self.parameters`.
+
+    Examples:
+        Rates that fall as `height / (1 + tau)`:
+
+        >>> from python_models.events.laws.families import FamilyLaw
+        >>> class Falling(FamilyLaw):
+        ...     def log_rates(self, tau):
+        ...         (height,) = self.per_node()
+        ...         return height.log() - tau[..., None].log1p()
+        >>> law = Falling(torch.tensor([[2.0]]))
+        >>> round(law.integral(torch.tensor([1.0])).item(), 3)  # 2 log(2)
+        1.386
+    """
 
     def __init__(self, *parameters: Tensor) -> None:
         self.parameters = torch.broadcast_tensors(*parameters)
         super().__init__(self.parameters[0][..., 0])
 
     def flat(self) -> list[Tensor]:
+        """The parameters as the classes of `tk.intensity` take them.
+
+        Returns:
+            Each as `[rows, K]`, with the batch flattened.
+
+        Examples:
+            >>> from python_models.events.laws.families import FamilyLaw
+            >>> [x.shape for x in FamilyLaw(torch.ones(2, 3, 4), torch.ones(4)).flat()]
+            [torch.Size([6, 4]), torch.Size([6, 4])]
+        """
         return [x.reshape(-1, x.shape[-1]) for x in self.parameters]
 
     def per_node(self) -> list[Tensor]:
+        """The parameters in a shape that broadcasts against `tau[..., None]` in `log_rates`.
+
+        Returns:
+            Each as `[..., 1, K]`.
+
+        Examples:
+            >>> from python_models.events.laws.families import FamilyLaw
+            >>> [x.shape for x in FamilyLaw(torch.ones(2, 3, 4)).per_node()]
+            [torch.Size([2, 3, 1, 4])]
+        """
         return [x[..., None, :] for x in self.parameters]
 
 
@@ -31,17 +69,25 @@ class SoftplusLaw(Law):
         return log_softplus(self.logits(tau))
 
     def rates(self, tau: Tensor) -> Tensor:
+        logits = self.logits(tau)
+        if logits.requires_grad:
+            return torch.nn.functional.softplus(logits)
         # log(1 + e^x) on plain vector operations, which run several times faster than softplus.
-        x = self.logits(tau)
-        return (
-            torch.nn.functional.softplus(x)
-            if x.requires_grad
-            else x.clamp(-80, 20).exp_().log1p_().maximum(x)
-        )
+        return logits.clamp(-80, 20).exp_().log1p_().maximum(logits)
 
 
 class SoftplusLinearLaw(FamilyLaw, SoftplusLaw):
-    """softplus(base + slope tau)"""
+    """Rates of `softplus(base + slope * tau)`, as in the Transformer Hawkes process.
+
+    Args:
+        *parameters: `base` and `slope`, which broadcast to `[..., K]`.
+
+    Examples:
+        >>> from python_models.events.laws.families import SoftplusLinearLaw
+        >>> law = SoftplusLinearLaw(torch.tensor([[-2.0]]), torch.tensor([[1.0]]))
+        >>> round(law.rates(torch.tensor([[2.0]])).item(), 3)  # softplus(0) = log(2)
+        0.693
+    """
 
     def intensity(self) -> tk.intensity.Intensity:
         return tk.intensity.SoftplusLinear(*self.flat())
@@ -52,7 +98,17 @@ class SoftplusLinearLaw(FamilyLaw, SoftplusLaw):
 
 
 class SoftplusDecayLaw(FamilyLaw, SoftplusLaw):
-    """softplus(base + jump exp(-decay tau))"""
+    """Rates of `softplus(base + jump * exp(-decay * tau))`, as in the self-attentive Hawkes process.
+
+    Args:
+        *parameters: `base`, `jump` and `decay`, which broadcast to `[..., K]`. `decay` is not negative.
+
+    Examples:
+        >>> from python_models.events.laws.families import SoftplusDecayLaw
+        >>> law = SoftplusDecayLaw(torch.zeros(1, 1), torch.tensor(10.0), torch.tensor(1.0))
+        >>> law.rates(torch.tensor([[0.0, 50.0]])).flatten().round(decimals=2)
+        tensor([10.0000,  0.6900])
+    """
 
     def intensity(self) -> tk.intensity.Intensity:
         base, jump, decay = self.flat()
@@ -71,7 +127,19 @@ def _mean_exp(x: Tensor) -> Tensor:
 
 
 class ExpLinearLaw(FamilyLaw):
-    """exp(base + slope tau). Growth stops at e^15, long after survival has reached 0."""
+    """Rates of `exp(base + slope * tau)`, as in RMTPP. Their integral is a closed form.
+
+    Growth stops at a factor of `exp(15)`, long after survival has reached 0.
+
+    Args:
+        *parameters: `base` and `slope`, which broadcast to `[..., K]`.
+
+    Examples:
+        >>> from python_models.events.laws.families import ExpLinearLaw
+        >>> law = ExpLinearLaw(torch.zeros(1, 1), torch.ones(1, 1))
+        >>> round(law.integral(torch.tensor([1.0])).item(), 3)  # e - 1
+        1.718
+    """
 
     def intensity(self) -> tk.intensity.Intensity:
         return tk.intensity.ExpLinear(*self.flat())
@@ -86,17 +154,32 @@ class ExpLinearLaw(FamilyLaw):
 
 
 class ExpDecayLaw(FamilyLaw):
-    """base + jump exp(-decay tau). At tau = 0, a tie, the fourth parameter replaces the jump."""
+    """Rates of `base + jump * exp(-decay * tau)`, as in the classical Hawkes process.
+
+    Their integral is a closed form.
+
+    Args:
+        *parameters: `base`, `jump`, `decay` and `at_tie`, which broadcast to `[..., K]`. None is
+            negative. At `tau = 0`, `at_tie` replaces `jump`, so that events at one time need not
+            excite each other.
+
+    Examples:
+        >>> from python_models.events.laws.families import ExpDecayLaw
+        >>> base, jump, decay, at_tie = torch.tensor([1.0, 4.0, np.log(2), 0.0]).view(4, 1, 1)
+        >>> law = ExpDecayLaw(base, jump, decay, at_tie)
+        >>> law.rates(torch.tensor([[0.0, 1.0, 2.0]])).flatten().float().round(decimals=3)
+        tensor([1., 3., 2.])
+    """
 
     def intensity(self) -> tk.intensity.Intensity:
         base, jump, decay, _ = self.flat()
         return tk.intensity.ExpDecay(base, jump, decay)
 
     def log_rates(self, tau: Tensor) -> Tensor:
-        (base, jump, decay, at_tie), tau = self.per_node(), tau[..., None]
-        return (
-            base + torch.where(tau == 0, at_tie, jump * (-decay * tau).clamp(min=-80).exp())
-        ).log()
+        base, jump, decay, at_tie = self.per_node()
+        tau = tau[..., None]
+        faded_jump = jump * (-decay * tau).clamp(min=-80).exp()
+        return (base + torch.where(tau == 0, at_tie, faded_jump)).log()
 
     def integral(self, tau: Tensor) -> Tensor:
         base, jump, decay, _ = self.parameters

@@ -19,19 +19,24 @@ class LogNormalMixture(Law):
         self, log_weights: Tensor, means: Tensor, spreads: Tensor, log_mix: Tensor, floor: float
     ) -> None:
         super().__init__(means[..., 0])
-        self.parts, self.log_mix, self.floor = (log_weights, means, spreads), log_mix, floor
+        self.log_weights = log_weights
+        self.means = means
+        self.spreads = spreads
+        self.log_mix = log_mix
+        self.floor = floor
 
     def _log_gaps(self, tau: Tensor) -> Tensor:
         return tau.double().clamp(min=self.floor).log()
 
     def _scores(self, tau: Tensor) -> Tensor:
         """[..., Q] -> [..., Q, M]: the standard score of the log gap in each component."""
-        _, means, spreads = (x[..., None, :].double() for x in self.parts)
+        means = self.means[..., None, :].double()
+        spreads = self.spreads[..., None, :].double()
         return (self._log_gaps(tau)[..., None] - means) / spreads
 
     def _log_mixed(self, logs: Tensor) -> Tensor:
         """[..., Q, M] -> [..., Q]: the weighted sum over the components, from logs to logs."""
-        return (self.parts[0][..., None, :].double() + logs).logsumexp(-1)
+        return (self.log_weights[..., None, :].double() + logs).logsumexp(-1)
 
     def _log_below_floor(self) -> Tensor:
         """[..., 1]"""
@@ -40,7 +45,7 @@ class LogNormalMixture(Law):
 
     def _log_density(self, tau: Tensor) -> Tensor:
         scores = self._scores(tau)
-        log_spreads = self.parts[2][..., None, :].double().log()
+        log_spreads = self.spreads[..., None, :].double().log()
         density = self._log_mixed(-scores * scores / 2 - log_spreads)
         density = density - self._log_gaps(tau) - math.log(2 * math.pi) / 2
         flat = self._log_below_floor() - math.log(self.floor)
@@ -62,15 +67,16 @@ class LogNormalMixture(Law):
         return -self._log_survival(tau[..., None])[..., 0]
 
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
-        log_weights, means, spreads = self.parts
-        return (log_weights + means + spreads**2 / 2).logsumexp(-1).exp(), self.log_mix.exp()
+        log_mean = (self.log_weights + self.means + self.spreads**2 / 2).logsumexp(-1)
+        return log_mean.exp(), self.log_mix.exp()
 
     def quantile(self, level: float, reach: float) -> Tensor:
         return super().quantile(level, 1e9)
 
     def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        chosen = draw_types(self.parts[0], generator)[..., None]
-        mean, spread = (x.gather(-1, chosen)[..., 0] for x in self.parts[1:])
+        chosen = draw_types(self.log_weights, generator)[..., None]
+        mean = self.means.gather(-1, chosen)[..., 0]
+        spread = self.spreads.gather(-1, chosen)[..., 0]
         log_gaps = torch.empty_like(mean).normal_(generator=generator).mul_(spread).add_(mean)
         gaps = log_gaps.clamp(max=60).exp()
         short = torch.empty_like(gaps).uniform_(0, self.floor, generator=generator)

@@ -65,8 +65,10 @@ class Panels:
         """[...]"""
         reached = self.masses.cumsum(-1)
         panel = (reached[..., :-1] < level).sum(-1, keepdim=True)
-        mass, hazard = self.masses.gather(-1, panel), self.hazards.gather(-1, panel)
+        mass = self.masses.gather(-1, panel)
+        hazard = self.hazards.gather(-1, panel)
         needed = 1 - (reached.gather(-1, panel) - level) / mass.clamp(min=1e-300)
         share = -torch.log1p(needed.clamp(0, 1) * torch.expm1(-hazard)) / hazard
-        left, right = self.edges.gather(-1, panel), self.edges.gather(-1, panel + 1)
+        left = self.edges.gather(-1, panel)
+        right = self.edges.gather(-1, panel + 1)
         return (left + share.clamp(max=1) * (right - left))[..., 0]

@@ -18,7 +18,11 @@ class ReadoutLaw(SoftplusLaw):
         self, scope: Scope, layer: tk.HawkesAttention, q: Tensor, keys: list[Keys], bias: Tensor
     ) -> None:
         super().__init__(bias[..., 0])
-        self.scope, self.layer, self.q, self.keys, self.bias = scope, layer, q, keys, bias
+        self.scope = scope
+        self.layer = layer
+        self.q = q
+        self.keys = keys
+        self.bias = bias
 
     def logits(self, tau: Tensor) -> Tensor:
         q = self.q[:, :, :, None].expand(-1, -1, -1, tau.shape[-1], -1)
@@ -26,8 +30,12 @@ class ReadoutLaw(SoftplusLaw):
         return heads.sum(1) + self.bias[:, :, None]
 
     def intensity(self) -> tk.intensity.Intensity:
-        shared, own = self.keys  # only a roll-out samples
+        history, future = self.keys  # only a roll-out samples
         if self.layer.shared_phi:
-            shared, own = shared._replace(types=None), own._replace(types=None)
-        q, bias = self.q.transpose(1, 2).flatten(0, 1), self.bias.flatten(0, 1)
-        return tk.intensity.AttentionReadout(q, *own[:4], self.layer.phi, bias, prefix=shared)
+            history = history._replace(types=None)
+            future = future._replace(types=None)
+        q = self.q.transpose(1, 2).flatten(0, 1)
+        bias = self.bias.flatten(0, 1)
+        return tk.intensity.AttentionReadout(
+            q, future.k, future.v, future.times, future.types, self.layer.phi, bias, prefix=history
+        )

@@ -39,7 +39,28 @@ def draw_types(logits: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 class StepsLaw(Law):
-    """`knots` [P] from 0; `log_totals` [..., P]; `log_mix` maps pieces [..., Q] to logits [..., Q, K]."""
+    """A total rate and a mix of types that are constant on each of `P` pieces of the gap.
+
+    It can take any shape, and its integral and mean are closed forms.
+
+    Args:
+        knots: `[P]`, where the pieces begin, rising from 0. The last piece has no end.
+        log_totals: `[..., P]`, the log of the rate of all types together in each piece.
+        log_mix: Maps the numbers of pieces `[..., Q]` to the logits of the types there, `[..., Q, K]`.
+            It is a function so that only the pieces in use cost work.
+
+    Examples:
+        A rate of 1 until `tau = 2`, and of 3 from then on, shared evenly by two types:
+
+        >>> from python_models.events.laws.steps import StepsLaw
+        >>> law = StepsLaw(
+        ...     knots=torch.tensor([0.0, 2.0]),
+        ...     log_totals=torch.tensor([[1.0, 3.0]]).log(),
+        ...     log_mix=lambda piece: torch.zeros(*piece.shape, 2),
+        ... )
+        >>> round(law.integral(torch.tensor([3.0])).item(), 3)
+        5.0
+    """
 
     closed_form = True
 
@@ -47,7 +68,9 @@ class StepsLaw(Law):
         self, knots: Tensor, log_totals: Tensor, log_mix: Callable[[Tensor], Tensor]
     ) -> None:
         super().__init__(log_totals[..., 0])
-        self.knots, self.log_totals, self.mix_logits = knots, log_totals, log_mix
+        self.knots = knots
+        self.log_totals = log_totals
+        self.mix_logits = log_mix
 
     def log_mix(self, piece: Tensor) -> Tensor:
         return self.mix_logits(piece).log_softmax(-1)
@@ -73,7 +96,8 @@ class StepsLaw(Law):
         knots = self.knots.double()
         before = torch.nn.functional.pad((totals[..., :-1] * knots.diff()).cumsum(-1), (1, 0))
         piece = piece_of(self.knots, edges)
-        return (before.gather(-1, piece) + totals.gather(-1, piece) * (edges - knots[piece])).diff()
+        integrals = before.gather(-1, piece) + totals.gather(-1, piece) * (edges - knots[piece])
+        return integrals.diff()
 
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
         totals = self.log_totals.exp()
@@ -95,7 +119,7 @@ class StepsLaw(Law):
 
 
 class StagedStepsLaw(StepsLaw):
-    """Its `log_totals` are `source` after the `stages`, which so can share the likelihood's kernel."""
+    """Its `log_totals` are `source` after the `stages`. These can then share the likelihood's kernel."""
 
     def __init__(
         self,

@@ -38,6 +38,8 @@ def symmetric_kl(p: Tensor, r: Tensor) -> Tensor:
 
 
 class Summary(NamedTuple):
+    """What one expert makes of the covariates, at each time step."""
+
     z: Tensor  # [B, T, d]
     weights: Tensor  # [B, T, lags], newest first
     misalignment: Tensor  # [B, T]
@@ -55,7 +57,8 @@ class LagExpert(nn.Module):
         self.depth = depth
         self.stride = stride
         self.lags = -(-period // stride)
-        self.embedding, self.label = nn.Linear(depth * columns, width), nn.Linear(width, 1)
+        self.embedding = nn.Linear(depth * columns, width)
+        self.label = nn.Linear(width, 1)
         self.attention = nn.Linear(width, 2 * width + 1) if attention else None
         if self.attention is not None:
             self.attention.weight.data.mul_(0.1)
@@ -66,9 +69,8 @@ class LagExpert(nn.Module):
         pooled = series.unfold(1, self.stride, 1).amax(-1)
         reach = steps + (self.lags - 1) * self.stride
         ends = (pooled.shape[1] - row * self.period for row in range(self.depth))
-        u = nn.functional.gelu(
-            self.embedding(torch.cat([pooled[:, end - reach : end] for end in ends], -1))
-        )
+        by_period = torch.cat([pooled[:, end - reach : end] for end in ends], -1)
+        u = nn.functional.gelu(self.embedding(by_period))
         if self.attention is None:
             weights = u.new_full((len(u), steps, self.lags), 1 / self.lags)
             misalignment = weights.new_zeros(weights.shape[:2])
@@ -76,10 +78,8 @@ class LagExpert(nn.Module):
             q, k, decay = self.attention(u).split([u.shape[-1], u.shape[-1], 1], -1)
             scores = self._scores(q[:, -steps:], k) / math.sqrt(u.shape[-1])
             weights = (scores + 4 * self.lag_bias).softmax(-1)
-            prior = geometric_prior(
-                torch.sigmoid(decay[:, -steps:, 0] - 3).clamp(1e-6, 1 - 1e-6), self.lags
-            )
-            misalignment = symmetric_kl(weights, prior)
+            decay = torch.sigmoid(decay[:, -steps:, 0] - 3).clamp(1e-6, 1 - 1e-6)
+            misalignment = symmetric_kl(weights, geometric_prior(decay, self.lags))
         z = self._mix(weights, u)
         return Summary(z, weights, misalignment, self.label(z)[..., 0])
 
@@ -87,14 +87,12 @@ class LagExpert(nn.Module):
     # where a window for each step would copy the series once per lag.
 
     def _blocks(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`x` in blocks of steps, the `rows` that each block reaches, and each lag's place in those."""
         extra = (self.lags - 1) * self.stride
         size = max(extra, 16)
         x, rows = (nn.functional.pad(part, (0, 0, 0, -x.shape[1] % size)) for part in (x, rows))
-        index = (
-            torch.arange(size, device=x.device)[:, None]
-            + extra
-            - self.stride * torch.arange(self.lags, device=x.device)
-        )
+        newest = torch.arange(size, device=x.device)[:, None] + extra
+        index = newest - self.stride * torch.arange(self.lags, device=x.device)
         blocks = x.unflatten(1, (-1, size))
         return blocks, rows.unfold(1, size + extra, size), index.expand(*blocks.shape[:2], -1, -1)
 
@@ -109,17 +107,17 @@ class LagExpert(nn.Module):
 
 
 class Mixture(nn.Module):
-    """The finest expert always speaks, with the `top` coarser ones that a gate ranks highest."""
+    """Mixes the finest expert with the `top` coarser ones that a gate ranks highest."""
 
     def __init__(self, experts: int, width: int, top: int) -> None:
         super().__init__()
-        self.top, self.gate = top, nn.Linear(experts * width, experts)
+        self.top = top
+        self.gate = nn.Linear(experts * width, experts)
 
     def forward(self, z: Tensor) -> Tensor:
         """[B, T, E, d] -> shares [B, T, E]."""
         scores = self.gate(z.flatten(2))
-        chosen = scores[..., 1:].topk(min(self.top, scores.shape[-1] - 1)).indices + 1
-        mask = torch.full_like(scores, -math.inf).scatter(
-            -1, nn.functional.pad(chosen, (1, 0)), 0.0
-        )
+        coarser = scores[..., 1:].topk(min(self.top, scores.shape[-1] - 1)).indices + 1
+        chosen = nn.functional.pad(coarser, (1, 0))
+        mask = torch.full_like(scores, -math.inf).scatter(-1, chosen, 0.0)
         return (scores + mask).softmax(-1)

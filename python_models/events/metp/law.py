@@ -24,7 +24,10 @@ class TimeStepLaw(SoftplusLaw):
         self, like: Tensor, width: float, steps: int, logits: Logits, ahead: Logits
     ) -> None:
         super().__init__(like)
-        self.width, self.steps, self.of_steps, self.ahead = width, steps, logits, ahead
+        self.width = width
+        self.steps = steps
+        self.of_steps = logits
+        self.ahead = ahead
         self.events = torch.arange(like.numel(), device=like.device)
 
     def foreseen(self) -> "TimeStepLaw":
@@ -39,16 +42,17 @@ class TimeStepLaw(SoftplusLaw):
 
     def integral(self, tau: Tensor) -> Tensor:
         """The sum over every step of every gap, laid end to end."""
-        tau, last = tau.flatten(), self._step(tau).flatten()
+        last = self._step(tau).flatten()
+        tau = tau.flatten()
         event = self.events.repeat_interleave(last + 1)
-        step = (
-            torch.arange(len(event), device=tau.device) - ((last + 1).cumsum(0) - last - 1)[event]
-        )
+        starts = (last + 1).cumsum(0) - last - 1  # of each gap's steps, among all
+        step = torch.arange(len(event), device=tau.device) - starts[event]
         spent = torch.where(step < last[event], self.width, tau[event] - step * self.width)
         total = torch.nn.functional.softplus(self.of_steps(event, step)).sum(-1)
         return torch.zeros_like(tau).index_add(0, event, total * spent).view_as(self.like)
 
     def _table(self, logits: Logits) -> tuple[Tensor, Tensor]:
+        """Where the steps begin, and the log rates [events, steps, K] in all of them."""
         steps = torch.arange(self.steps, device=self.like.device)
         values = logits(self.events[:, None], steps.expand(len(self.events), -1))
         return steps * self.width, log_softplus(values)
@@ -57,12 +61,10 @@ class TimeStepLaw(SoftplusLaw):
         knots, log_rates = self._table(self.ahead)
         totals = log_rates.logsumexp(-1)
         # A rate that has died out by the last step would give an endless mean.
-        floor = torch.full_like(knots, -30).index_fill(
-            0, knots.argmax(), -torch.tensor(reach).log().item()
-        )
-        mean, shares = StepsLaw(
-            knots, totals.maximum(floor), lambda _: log_rates - totals[..., None]
-        ).expectations(reach)
+        last_floor = -torch.tensor(reach).log().item()
+        floor = torch.full_like(knots, -30).index_fill(0, knots.argmax(), last_floor)
+        law = StepsLaw(knots, totals.maximum(floor), lambda _: log_rates - totals[..., None])
+        mean, shares = law.expectations(reach)
         return mean.view_as(self.like), shares.view(*self.like.shape, -1)
 
     def intensity(self) -> tk.intensity.Intensity:

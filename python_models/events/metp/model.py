@@ -1,22 +1,25 @@
-"""METP: events whose intensity is driven by outside covariates, at a lag that it learns."""
+"""METP: events whose intensity is driven by covariates, at a lag that it learns."""
 
 import functools
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from python_models import devices
 from python_models.blocks import plain_transformer, sinusoids
+from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
 from python_models.events.metp import time_steps
 from python_models.events.metp.lags import LagExpert, Mixture, Summary
 from python_models.events.metp.law import TimeStepLaw
+from python_models.events.metp.time_steps import MAX_STEPS, NUDGE, TimeStepStatistics
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
 from python_models.events.scope import Branches, Scope, Whole
@@ -24,8 +27,8 @@ from python_models.settings import Depth, Fraction, Width
 from tppkernels.ops.rowwise.piecewise import piece_of
 
 # Over all rows of a roll-out: the steps prepared at first, and past which they stop growing and repeat.
-ROLL_OUT_STEPS = time_steps.MAX_STEPS // 32
-MOST_GROWN_STEPS = time_steps.MAX_STEPS // 4
+ROLL_OUT_STEPS = MAX_STEPS // 32
+MOST_GROWN_STEPS = MAX_STEPS // 4
 
 
 class METPSettings(TransformerSettings):
@@ -49,50 +52,72 @@ class METPSettings(TransformerSettings):
     elapsed_term: bool = True
 
 
-class Outside(NamedTuple):
-    """The covariates' part, on each row's grid."""
+class CovariateEffect(NamedTuple):
+    """The covariates' part of the intensity, at each row's T time steps. Those lie in real time."""
 
     drive: Tensor  # [B, T, K], added to the logits
-    offset: Tensor  # [B, 1]: the place on the grid, which is in real time, of the row's first event
+    offset: Tensor  # [B, 1]: the place of the row's first event, in steps
     known: Tensor  # [B]: the last step that is prepared, and no mere repeat
-    summaries: list[Summary]
+    summaries: list[Summary]  # of each expert
     shares: Tensor  # [B, T, experts]
 
 
-class METP(IntensityModel):
+Outside = CovariateEffect  # its name in version 0.1
+
+
+class _Prepared(NamedTuple):
+    """Kept with a scope. With the batch, a roll-out can prepare the effect further ahead."""
+
+    batch: EventBatch
+    effect: CovariateEffect
+
+
+class METP(IntensityModel[METPSettings]):
     """softplus(rho tau / (t_i + 1) + w . [h_i, p(t)] + b), constant within a time step."""
 
-    Settings, Statistics = METPSettings, time_steps.TimeStepStatistics
+    Settings = METPSettings
+    Statistics = TimeStepStatistics
     ignored_options = ()
-    statistics: time_steps.TimeStepStatistics
+    statistics: TimeStepStatistics
     knots: Tensor
 
-    def __init__(self, settings: METPSettings, statistics: time_steps.TimeStepStatistics) -> None:
+    def __init__(self, settings: METPSettings, statistics: TimeStepStatistics) -> None:
         super().__init__(settings, statistics)
-        s, known, columns = settings, statistics.num_types, len(statistics.covariate_mean)
-        self.width = statistics.step / statistics.mean_gap
+        num_types = statistics.num_types
+        self.width = statistics.step / statistics.mean_gap  # of a time step, in mean gaps
         self.steps = min(math.ceil(2 * statistics.longest_wait / statistics.step) + 1, 1024)
-        self.embedding, self.encoder = EventEmbedding(statistics, s.d_model), plain_transformer(s)
-        self.base, self.rho = nn.Linear(s.d_model, known), nn.Parameter(torch.zeros(known))
-        self.register_buffer(
-            "knots", torch.tensor(statistics.knots(12 if s.elapsed_term else 1)).float()
-        )
-        self.elapsed = nn.Parameter(torch.zeros(len(self.knots) * known))
-        strides = sorted(set(s.strides)) if columns and s.use_covariates else []
+
+        # The events' part.
+        self.embedding = EventEmbedding(statistics, settings.d_model)
+        self.encoder = plain_transformer(settings)
+        self.base = nn.Linear(settings.d_model, num_types)
+        self.rho = nn.Parameter(torch.zeros(num_types))
+        knots = statistics.knots(12 if settings.elapsed_term else 1)
+        self.register_buffer("knots", torch.tensor(knots).float())
+        self.elapsed = nn.Parameter(torch.zeros(len(self.knots) * num_types))
+
+        # The covariates' part: an expert for each stride, and a mixture of them.
+        columns = len(statistics.covariate_mean)
+        strides = sorted(set(settings.strides)) if columns and settings.use_covariates else []
         self.experts = nn.ModuleList(
-            LagExpert(columns, s.d_covariate, statistics.period, s.depth, k, s.lag_attention)
-            for k in strides
+            LagExpert(
+                columns,
+                width=settings.d_covariate,
+                period=statistics.period,
+                depth=settings.depth,
+                stride=stride,
+                attention=settings.lag_attention,
+            )
+            for stride in strides
         )
-        self.mixture = (
-            Mixture(len(strides), s.d_covariate, s.top_experts)
-            if s.mixture_of_experts and len(strides) > 1
-            else None
-        )
-        self.to_drive = nn.Linear(s.d_covariate, known, bias=False) if strides else None
+        self.mixture = None
+        if settings.mixture_of_experts and len(strides) > 1:
+            self.mixture = Mixture(len(strides), settings.d_covariate, settings.top_experts)
+        self.to_drive = nn.Linear(settings.d_covariate, num_types, bias=False) if strides else None
         self.first_stage = False
 
     @classmethod
-    def measure(cls, data: Any, settings: Any) -> time_steps.TimeStepStatistics:
+    def measure(cls, data: EventData, settings: METPSettings) -> TimeStepStatistics:
         return time_steps.measure(data, settings.step, settings.period, settings.max_period)
 
     @property
@@ -102,7 +127,8 @@ class METP(IntensityModel):
     def prepare(self, train: Sequences) -> None:
         start_at(self.base, inverse_softplus(type_shares(train, self.statistics.num_types)))
         for expert in self.experts:
-            start_at(expert.label, torch.tensor([min(self.width, 0.5)]).logit())  # type: ignore[arg-type]
+            assert isinstance(expert, LagExpert)
+            start_at(expert.label, torch.tensor([min(self.width, 0.5)]).logit())
 
     def begin_epoch(self, epoch: int) -> bool:
         """The first stage trains the lag attention alone."""
@@ -132,68 +158,82 @@ class METP(IntensityModel):
         steps = (last - first).max() / self.statistics.step + self._usual_ahead
         return max(min(most, int(ROLL_OUT_STEPS / steps)), 1)
 
-    def outside(self, batch: EventBatch, ahead: int = 0) -> Outside:
+    def _expert_shares(self, z: Tensor) -> Tensor:
+        """[B, T, experts, d] -> [B, T, experts]"""
+        if self.mixture is None:
+            return torch.full_like(z[..., 0], 1 / len(self.experts))
+        return self.mixture(z)
+
+    def covariate_effect(self, batch: EventBatch, ahead: int = 0) -> CovariateEffect:
         """From a period before each row's first event to `ahead` steps after its end."""
-        s, stats = self.settings, self.statistics
+        assert self.to_drive is not None
+        statistics = self.statistics
         first, last = self._extent(batch)
-        start, warm_up = stats.index(first) - stats.period, s.depth * stats.period + max(s.strides)
-        steps = int((stats.index(last) - start).max()) + 2 + ahead
+        start = statistics.index(first) - statistics.period
+        steps = int((statistics.index(last) - start).max()) + 2 + ahead
+        warm_up = self.settings.depth * statistics.period + max(self.settings.strides)
         # A format 1 run has no `file_period`, and is scored with the last value held.
-        repeat = stats.file_period or (stats.period if ahead else 1)
-        values = stats.covariates(batch.readable, start - warm_up, warm_up + steps, repeat)
+        repeat = statistics.file_period or (statistics.period if ahead else 1)
+        values = statistics.covariates(batch.readable, start - warm_up, warm_up + steps, repeat)
         series = devices.send(torch.tensor(values).float(), self.device)
+
         summaries = [expert(series, steps) for expert in self.experts]
         z = torch.stack([summary.z for summary in summaries], 2)
-        shares = (
-            torch.full_like(z[..., 0], 1 / len(summaries))
-            if self.mixture is None
-            else self.mixture(z)
+        shares = self._expert_shares(z)
+
+        known = np.maximum(statistics.last_known(batch.readable) - start, statistics.period)
+        known = np.minimum(known + (statistics.file_period or 0), steps - 1)
+        offset = (first - statistics.origin) / statistics.step - start + NUDGE
+        return CovariateEffect(
+            drive=self.to_drive((shares[..., None] * z).sum(2)),
+            offset=devices.send(torch.tensor(offset, dtype=torch.float64), self.device)[:, None],
+            known=devices.send(torch.tensor(known).long(), self.device),
+            summaries=summaries,
+            shares=shares,
         )
-        known = np.maximum(stats.last_known(batch.readable) - start, stats.period)
-        known = np.minimum(known + (stats.file_period or 0), steps - 1)
-        offset = (first - stats.origin) / stats.step - start + time_steps.NUDGE
-        drive = self.to_drive((shares[..., None] * z).sum(2))  # type: ignore[misc]
-        return Outside(
-            drive,
-            devices.send(torch.tensor(offset, dtype=torch.float64), self.device)[:, None],
-            devices.send(torch.tensor(known).long(), self.device),
-            summaries,
-            shares,
-        )
+
+    outside = covariate_effect  # its name in version 0.1
 
     def lag_weights(self, batch: EventBatch) -> dict[int, Tensor]:
         """For each stride, the mean attention on what was known 0, 1, ... strides before a step."""
         strides = sorted(set(self.settings.strides))
+        summaries = self.covariate_effect(batch).summaries
         return {
-            k: part.weights.mean((0, 1))
-            for k, part in zip(strides, self.outside(batch).summaries, strict=True)
+            stride: summary.weights.mean((0, 1))
+            for stride, summary in zip(strides, summaries, strict=True)
         }
 
     def scope(self, batch: EventBatch, record: bool = False) -> Whole:
         scope = super().scope(batch, record)
         if len(self.experts):
-            scope.states[Outside] = self.outside(batch, self._usual_ahead if record else 0)
-            scope.states[EventBatch] = batch
+            self._prepare_effect(scope, batch, self._usual_ahead if record else 0)
         return scope
 
-    def _places(self, scope: Scope, outside: Outside, times: Tensor) -> Tensor:
-        """[B, ...]: where times of the scope lie on each row's grid."""
-        real = scope.background.to_real(times).flatten(1)
-        return (real / self.width + outside.offset).view_as(times)
+    def _prepare_effect(self, scope: Whole, batch: EventBatch, ahead: int) -> None:
+        scope.states[_Prepared] = _Prepared(batch, self.covariate_effect(batch, ahead))
 
-    def _outside_of(self, scope: Scope) -> Outside | None:
+    def _places(self, scope: Scope, effect: CovariateEffect, times: Tensor) -> Tensor:
+        """[B, ...]: where times of the scope lie among each row's time steps."""
+        real = scope.background.to_real(times).flatten(1)
+        return (real / self.width + effect.offset).view_as(times)
+
+    def _effect_in(self, scope: Scope) -> CovariateEffect | None:
         """In a roll-out, it grows as futures reach its end, until it would only repeat."""
-        states = (scope.history if isinstance(scope, Branches) else scope).states
-        outside = states.get(Outside)
-        if outside is None or not isinstance(scope, Branches):
-            return outside
-        prepared = outside.drive.shape[1]
-        needed = self._places(scope, outside, scope.times + self.steps * self.width).amax(1)
-        short = (needed >= prepared) & (outside.known == prepared - 1)
-        if short.any() and prepared * len(short) <= MOST_GROWN_STEPS:
-            states[Outside] = self.outside(states[EventBatch], 2 * prepared)
-            return self._outside_of(scope)
-        return outside
+        history = scope.history if isinstance(scope, Branches) else scope
+        assert isinstance(history, Whole)
+        prepared = history.states.get(_Prepared)
+        if not isinstance(prepared, _Prepared):
+            return None
+        effect = prepared.effect
+        if not isinstance(scope, Branches):
+            return effect
+        steps = effect.drive.shape[1]
+        needed = self._places(scope, effect, scope.times + self.steps * self.width).amax(1)
+        is_short = (needed >= steps) & (effect.known == steps - 1)
+        if is_short.any() and steps * len(is_short) <= MOST_GROWN_STEPS:
+            self._prepare_effect(history, prepared.batch, 2 * steps)
+            return self._effect_in(scope)
+        return effect
 
     def _real_steps(self, scope: Scope, event: Tensor, step: Tensor) -> Tensor:
         """How many steps of the real clock after these events the law's steps begin."""
@@ -203,55 +243,70 @@ class METP(IntensityModel):
         times = (background.first_time + scope.times * background.unit).flatten()[event]
         later = times + step.double() * self.statistics.step
         elapsed = background.calendar.to_real(later) - background.calendar.to_real(times)
-        return (elapsed / self.statistics.step + time_steps.NUDGE).long()
+        return (elapsed / self.statistics.step + NUDGE).long()
+
+    def _drive(
+        self, scope: Scope, effect: CovariateEffect, event: Tensor, step: Tensor, foreseen: bool
+    ) -> Tensor:
+        """The covariates' logits in these steps after these events.
+
+        Past what is known, the last known period repeats. If `foreseen`, nothing is known after
+        the event itself.
+        """
+        row = event // scope.times.shape[1]
+        now = self._places(scope, effect, scope.times).flatten()[event].long()
+        known = effect.known[row]
+        if foreseen:
+            known = known.minimum(now)
+            period = self.statistics.period
+        else:
+            period = self.statistics.file_period or self.statistics.period
+        wanted = now + self._real_steps(scope, event, step)
+        repeat = known.clamp(max=period)
+        read = torch.where(wanted <= known, wanted, known - (known - wanted) % repeat)
+        return effect.drive[row, read]
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
-        x = x + sinusoids(scope.times, x.shape[-1]) if self.settings.event_encoding else x
+        if self.settings.event_encoding:
+            x = x + sinusoids(scope.times, x.shape[-1])
         base = self.base(self.encoder(x, scope.fusable_attend)).flatten(0, 1)
         times = scope.times.flatten().float()
-        outside = self._outside_of(scope)
-        period, elapsed = self.statistics.period, self.elapsed.view(len(self.knots), -1)
+        effect = self._effect_in(scope)
+        elapsed = self.elapsed.view(len(self.knots), -1)
 
-        def logits(event: Tensor, step: Tensor, blind: bool = False) -> Tensor:
+        def logits(event: Tensor, step: Tensor, foreseen: bool = False) -> Tensor:
             tau = (step + 0.5) * self.width
-            own = (
+            of_events = (
                 base[event]
                 + self.rho * (tau / (times[event] + 1))[..., None]
                 + elapsed[piece_of(self.knots, tau)]
             )
-            if outside is None:
-                return own
-            row = event // scope.times.shape[1]
-            now = self._places(scope, outside, scope.times).flatten()[event].long()
-            # Past what is known, the last known period repeats.
-            known = outside.known[row].minimum(now) if blind else outside.known[row]
-            at = now + self._real_steps(scope, event, step)
-            repeat = known.clamp(max=period if blind else self.statistics.file_period or period)
-            at = torch.where(at <= known, at, known - (known - at) % repeat)
-            return own + outside.drive[row, at]
+            if effect is None:
+                return of_events
+            return of_events + self._drive(scope, effect, event, step, foreseen)
 
-        ahead = functools.partial(logits, blind=True)
+        ahead = functools.partial(logits, foreseen=True)
         return TimeStepLaw(scope.gaps, self.width, self.steps, logits, ahead)
 
     def _structure_loss(self, batch: EventBatch, scope: Whole) -> Tensor:
         """Each expert's cross-entropy on 'an event falls in this step', and its misalignment."""
-        outside: Outside = scope.states[Outside]
-        step = (self._places(scope, outside, scope.times) - 2 * time_steps.NUDGE).long()
-        happened = (
-            torch.zeros_like(outside.drive[..., 0])
-            .scatter_add(1, step.roll(-1, 1), batch.scored.float())
-            .clamp(max=1)
-        )
-        opening = step.gather(1, batch.exposed.int().argmax(1, keepdim=True))
-        grid_steps = torch.arange(happened.shape[1], device=self.device)
-        inside = (grid_steps > opening) & (grid_steps <= step[:, -1:])
-        terms = (
-            nn.functional.binary_cross_entropy_with_logits(part.logit, happened, reduction="none")
-            + self.settings.alignment * self.width * part.misalignment
-            for part in outside.summaries
-        )
-        return torch.stack([devices.sum_where(inside, term) for term in terms]).sum()
+        effect = self._effect_in(scope)
+        assert effect is not None
+        event_steps = (self._places(scope, effect, scope.times) - 2 * NUDGE).long()
+        counts = torch.zeros_like(effect.drive[..., 0])
+        counts = counts.scatter_add(1, event_steps.roll(-1, 1), batch.scored.float())
+        has_event = counts.clamp(max=1)
+
+        opening = event_steps.gather(1, batch.exposed.int().argmax(1, keepdim=True))
+        steps = torch.arange(has_event.shape[1], device=self.device)
+        is_scored = (steps > opening) & (steps <= event_steps[:, -1:])
+        losses = []
+        for summary in effect.summaries:
+            misfit = binary_cross_entropy_with_logits(summary.logit, has_event, reduction="none")
+            terms = misfit + self.settings.alignment * self.width * summary.misalignment
+            losses.append(devices.sum_where(is_scored, terms))
+        return torch.stack(losses).sum()
 
     def loss(self, batch: EventBatch) -> Tensor:
         if not (self.training and len(self.experts)):
@@ -260,4 +315,6 @@ class METP(IntensityModel):
         structure = self._structure_loss(batch, scope)
         if self.first_stage:
             return structure
-        return structure - self._terms(batch, *self.teacher(batch, scope))[0].sum()
+        law, gaps, types = self.teacher(batch, scope)
+        log_likelihoods, _ = self._terms(batch, law, gaps, types)
+        return structure - log_likelihoods.sum()

@@ -1,4 +1,4 @@
-"""METP's grid of time steps, and the covariates on it."""
+"""METP's time steps, and the covariates at each."""
 
 import math
 
@@ -13,8 +13,9 @@ from python_models.errors import InputError
 from python_models.events.metp.lags import spectrum
 
 MAX_STEPS = 2**22  # of one batch
-LONGEST_FILE_PERIOD, FILE_PERIOD_ROWS = 1024, 2**14  # in rows of the covariates
-NUDGE = 1e-4  # of a step, so that rounding never moves a time that is on the grid
+LONGEST_FILE_PERIOD = 1024  # in rows of the covariates
+FILE_PERIOD_ROWS = 2**14  # in which that period is looked for
+NUDGE = 1e-4  # of a step, so that rounding never moves a time that is at a step's start
 
 
 class TimeStepStatistics(EventStatistics):
@@ -51,9 +52,8 @@ class TimeStepStatistics(EventStatistics):
         known = np.minimum(self.last_known(batch)[:, None], wanted)
         read = known - (known - wanted) % period
         times = self.origin + (read + NUDGE) * self.step
-        values = np.stack(
-            [batch.covariates.at(*row) for row in zip(batch.owners.tolist(), times, strict=True)]
-        )
+        rows = zip(batch.owners.tolist(), times, strict=True)
+        values = np.stack([batch.covariates.at(owner, row_times) for owner, row_times in rows])
         return np.nan_to_num((values - self.covariate_mean) / self.covariate_scale).clip(-50, 50)
 
 
@@ -65,54 +65,77 @@ def _require_few(steps: float) -> None:
 
 
 def _file_period(
-    outside: Covariates, owner: int, end: float, spacing: float, mean: Array, scale: Array
+    covariates: Covariates, owner: int, end: float, spacing: float, mean: Array, scale: Array
 ) -> float | None:
     """The dominant period of one sequence's covariates before `end`, in the data's unit."""
     times = end - spacing * np.arange(FILE_PERIOD_ROWS)[::-1]
-    values = outside.at(owner, times)
+    values = covariates.at(owner, times)
     values = values[~np.isnan(values).all(1)]
     amplitudes = spectrum([np.nan_to_num((values - mean) / scale)], LONGEST_FILE_PERIOD)
     return spacing * int(amplitudes.argmax()) if amplitudes.any() else None
+
+
+def _usual_step(spacing: float, mean_gap: float) -> float:
+    """The covariates' spacing, doubled or halved until a mean gap has 4 to 128 steps."""
+    log_steps = math.log2(mean_gap / spacing)
+    doublings = math.ceil(log_steps - 7) if log_steps > 7 else min(math.floor(log_steps - 2), 0)
+    return spacing * 2.0**doublings
+
+
+def _sampled_series(
+    covariates: Covariates, owners: Array, first: Array, last: Array, step: float
+) -> list[Array]:
+    """The covariates [T, C] of up to 64 sequences, at every step from their first event to their last."""
+    series = []
+    for row in range(0, len(owners), len(owners) // 64 + 1):
+        duration = last[row] - first[row]
+        _require_few(duration / step)
+        times = last[row] - step * np.arange(duration // step + 1)[::-1]
+        series.append(covariates.at(owners[row], times))
+    return series
+
+
+def _mean_and_scale(series: list[Array]) -> tuple[Array, Array]:
+    values = np.ma.masked_invalid(np.concatenate(series))
+    # A constant column is all 0 in training, and the huge scale keeps it so afterwards.
+    scale = np.where(values.ptp(0).filled(0) > 0, values.std(0).filled(1), 1e300)
+    return values.mean(0).filled(0), scale
 
 
 def measure(
     data: EventData, step: float | None, period: int | None, longest: int
 ) -> TimeStepStatistics:
     """All from the training split: nothing recorded after its last event is read."""
-    plain, train = data.statistics(), data.splits["train"]
-    train, outside = train[np.flatnonzero(train.lengths > 1)], train.covariates
+    plain = data.statistics()
+    train = data.splits["train"]
+    covariates = train.covariates
+    train = train[np.flatnonzero(train.lengths > 1)]
     first, last = train.calendar.to_real(train.times[[train.starts, train.stops - 1]])
-    spacing, origin = plain.mean_gap / 4, float(first.min())
-    if outside is not None:
-        known = outside.times[outside.groups[train.owners[last.argmax()]]]
-        known = known[np.isfinite(known) & (known <= last.max())]
-        if len(known) > 1:
-            spacing, origin = float(np.median(np.diff(known))), float(known[0])
-    # The covariates' own spacing, doubled or halved until a mean gap has 4 to 128 steps.
-    per_gap = math.log2(plain.mean_gap / spacing)
-    step = step or spacing * 2.0 ** (
-        math.ceil(per_gap - 7) if per_gap > 7 else min(math.floor(per_gap - 2), 0)
-    )
-    mean, scale, amplitudes = np.zeros(0), np.zeros(0), np.zeros(0)
+    latest_owner = train.owners[last.argmax()]
+
+    spacing = plain.mean_gap / 4
+    origin = float(first.min())
+    if covariates is not None:
+        recorded = covariates.times[covariates.groups[latest_owner]]
+        recorded = recorded[np.isfinite(recorded) & (recorded <= last.max())]
+        if len(recorded) > 1:
+            spacing = float(np.median(np.diff(recorded)))
+            origin = float(recorded[0])
+    step = step or _usual_step(spacing, plain.mean_gap)
+
+    mean = scale = amplitudes = np.zeros(0)
     repeat = None
-    if outside is not None:
-        series = []
-        for row in range(0, len(train), len(train) // 64 + 1):
-            _require_few((last[row] - first[row]) / step)
-            times = last[row] - step * np.arange((last[row] - first[row]) // step + 1)[::-1]
-            series.append(outside.at(train.owners[row], times))
-        values = np.ma.masked_invalid(np.concatenate(series))
-        # A constant column is all 0 in training, and the huge scale keeps it so afterwards.
-        mean = values.mean(0).filled(0)
-        scale = np.where(values.ptp(0).filled(0) > 0, values.std(0).filled(1), 1e300)
+    if covariates is not None:
+        series = _sampled_series(covariates, train.owners, first, last, step)
+        mean, scale = _mean_and_scale(series)
         amplitudes = spectrum([np.nan_to_num((x - mean) / scale) for x in series], longest)
-        owner = train.owners[last.argmax()]
-        repeat = _file_period(outside, owner, last.max(), max(step, spacing), mean, scale)
+        repeat = _file_period(covariates, latest_owner, last.max(), max(step, spacing), mean, scale)
+    dominant_period = int(amplitudes.argmax()) if amplitudes.any() else min(8, longest)
     return TimeStepStatistics(
         **plain.model_dump(),
         step=step,
         origin=origin,
-        period=period or (int(amplitudes.argmax()) if amplitudes.any() else min(8, longest)),
+        period=period or dominant_period,
         file_period=period or (None if repeat is None else round(repeat / step)),
         spectrum=amplitudes.tolist(),
         covariate_mean=mean.tolist(),

@@ -78,7 +78,26 @@ def _clocks(scope: Scope) -> Tensor:
 
 
 class EventEmbedding(nn.Module):
-    """The type, the further columns if any, and with `gap_pieces` the gap, time and position."""
+    """A vector for each event: the sum of those for its type and, if the data has any, its features.
+
+    Called as `embedding(scope)`, it returns `[B, N, width]`. A type that was not in training adds 0.
+
+    Args:
+        statistics: The model's `EventStatistics`.
+        width: Of the vectors.
+        gap_pieces: If not 0, the event's gap, time and position are added too. The gap then has a
+            learned vector for each of up to this many pieces, at quantiles of the training gaps.
+
+    Examples:
+        >>> from python_models.events.parts.embedding import EventEmbedding
+        >>> from python_models.events.scope import Whole
+        >>> run = models.fit(models.simulate(sequences=20), model="rmtpp", epochs=1)
+        >>> embedding = EventEmbedding(run.model.statistics, width=8, gap_pieces=16)
+        >>> times = torch.tensor([[0.0, 1.0, 3.0]], dtype=torch.float64)
+        >>> scope = Whole(times, types=torch.tensor([[0, 1, 0]]), lengths=torch.tensor([3]))
+        >>> embedding(scope).shape
+        torch.Size([1, 3, 8])
+    """
 
     knots: Tensor
     blur: Tensor
@@ -107,7 +126,7 @@ class EventEmbedding(nn.Module):
         piece = torch.bucketize(scope.gaps.contiguous(), self.knots, right=True)
         clocks = _clocks(scope)
         if devices.is_gpu(clocks.device):
-            # There, a sum costs a launch unless a product takes it in.
+            # There, a sum costs a launch of its own unless it is fused with a product.
             of_types = self.types(scope.types)
             x = torch.addmm(of_types.flatten(0, 1), clocks.flatten(0, 1), self.clocks.weight.T)
             return chain(x.view_as(of_types), Lookup(blurred, piece))

@@ -40,9 +40,43 @@ def inverse_softplus(rates: Tensor) -> Tensor:
 
 
 class StepsHead(nn.Module):
-    """A total rate for each piece of the gap, and a mix of types from the state and the piece.
+    """From a hidden state to a `StepsLaw`. It is the default model's head.
 
-    With a `starting_law`, what it learns is a correction to that law's rate and odds of ending.
+    It gives a total rate for each piece of the gap, and a mix of types from the state and the piece.
+    The pieces lie at quantiles of the training gaps.
+
+    Args:
+        statistics: The model's `EventStatistics`.
+        width: Of the hidden state.
+        pieces: About how many pieces the gap is cut into. Coarse times give fewer. Sharp edges in the
+            gaps and long silences give more.
+        starting_law: A fitted `RepeatLaw`. With it, what the head learns is a correction to that law's
+            rate and odds of ending. See Models in the manual.
+        has_habits: Whether the mix also uses counts of each sequence's earlier types.
+        factors_are_speeds: Whether the fixed factors on the starting law change the speed of a
+            sequence's clock. If not, they scale its rate alone.
+
+    Examples:
+        >>> from python_models.events.base import EventSettings, IntensityModel
+        >>> from python_models.events.parts.embedding import EventEmbedding
+        >>> from python_models.events.parts.heads import StepsHead
+        >>> class LastEvent(IntensityModel):
+        ...     Settings = EventSettings
+        ...
+        ...     def __init__(self, settings, statistics):
+        ...         super().__init__(settings, statistics)
+        ...         self.embedding = EventEmbedding(statistics, width=8)
+        ...         self.head = StepsHead(statistics, width=8, pieces=4)
+        ...
+        ...     def prepare(self, train):
+        ...         self.head.prepare(train)
+        ...
+        ...     def law(self, scope):
+        ...         return self.head(self.embedding(scope), scope)
+        >>> models.register("last-event", LastEvent)
+        >>> run = models.fit(models.simulate(sequences=20), model="last-event", epochs=1)
+        >>> run.model.head.knots[0]  # where the first piece begins
+        tensor(0.)
     """
 
     knots: Tensor
@@ -66,7 +100,8 @@ class StepsHead(nn.Module):
         self.register_buffer("knots", torch.tensor(knots).float())
         self.register_buffer("blur", blur(len(self.knots)), persistent=False)
         self.totals = nn.Linear(width, len(self.knots))
-        self.state, self.piece = nn.Linear(width, width), nn.Embedding(len(self.knots), width)
+        self.state = nn.Linear(width, width)
+        self.piece = nn.Embedding(len(self.knots), width)
         self.habits = Habits(statistics.num_types) if has_habits else None
         strengths = len(MEMORIES) if has_habits else 0
         self.mix = nn.Linear(width, statistics.num_types + strengths)
@@ -85,11 +120,27 @@ class StepsHead(nn.Module):
         gaps = train.gaps() / self.statistics.mean_gap
         piece = np.searchsorted(knots, gaps, side="right") - 1
         counts = np.bincount(piece, minlength=len(knots))
+        # The time spent in each piece: by the gaps that end in it, and by those that outlast it.
         spent = np.bincount(piece, gaps - knots[piece], len(knots))
         spent += (len(gaps) - counts.cumsum()) * np.diff(knots, append=knots[-1])
         return (counts + 0.5) / np.maximum(spent, 1e-9)
 
     def prepare(self, train: Sequences) -> None:
+        """Starts the head near the best law that ignores the history, or at its `starting_law`.
+
+        Args:
+            train: What the model's `prepare` is given.
+
+        Examples:
+            >>> from python_models.data.sequences import Sequences
+            >>> from python_models.data.statistics import EventStatistics
+            >>> from python_models.events.parts.heads import StepsHead
+            >>> train = Sequences.from_lists([np.arange(101.0) ** 2], [np.arange(101) % 4 == 0])
+            >>> head = StepsHead(EventStatistics.of(train, num_types=2), width=8, pieces=4)
+            >>> head.prepare(train)
+            >>> head.mix.bias.detach().exp().round(decimals=2)  # the shares of the types
+            tensor([0.7500, 0.2500])
+        """
         if self.correction is None:
             log_rates = torch.tensor(self._usual_rates(train)).log()
             start_at(self.totals, log_rates.clamp(max=self.statistics.top_log_rate - 0.5))
@@ -130,6 +181,24 @@ class StepsHead(nn.Module):
         return logits
 
     def forward(self, hidden: Tensor, scope: Scope) -> Law:
+        """The law of the next event after each event. Call it as `head(hidden, scope)`.
+
+        Args:
+            hidden: `[B, N, width]`, the state after each event.
+            scope: The scope that the model's `law` was given.
+
+        Returns:
+            A `StepsLaw` of the batch shape `[B, N]`.
+
+        Examples:
+            >>> from python_models.events.parts.heads import StepsHead
+            >>> from python_models.events.scope import Whole
+            >>> run = models.fit(models.simulate(sequences=20), model="rmtpp", epochs=1)
+            >>> head = StepsHead(run.model.statistics, width=8, pieces=4)
+            >>> scope = Whole(torch.zeros(1, 1).double(), torch.tensor([[0]]), torch.tensor([1]))
+            >>> head(torch.randn(1, 1, 8), scope).integral(torch.zeros(1, 1)).item()
+            0.0
+        """
         weight = scope.unchanging(self.totals, lambda: self.blur @ self.totals.weight)
         totals = Linear(weight, self.totals.bias)
         bounds = Clamp(-30, self.statistics.top_log_rate)
@@ -148,7 +217,24 @@ class StepsHead(nn.Module):
 
 
 class LinearHead(nn.Module):
-    """softplus(w_c tau + a_c . h + mu_c)"""
+    """From a hidden state `h` to a `SoftplusLinearLaw`, as in the Transformer Hawkes process.
+
+    The rate of type `c` is `softplus(w_c * tau + a_c . h + mu_c)`. Use it like `StepsHead`: call
+    `head.prepare(train)` in the model's `prepare`, and `head(hidden, scope)` in its `law`.
+
+    Args:
+        statistics: The model's `EventStatistics`.
+        width: Of the hidden state.
+
+    Examples:
+        >>> from python_models.events.parts.heads import LinearHead
+        >>> from python_models.events.scope import Whole
+        >>> run = models.fit(models.simulate(sequences=20), model="rmtpp", epochs=1)
+        >>> head = LinearHead(run.model.statistics, width=8)
+        >>> scope = Whole(torch.zeros(1, 1).double(), torch.tensor([[0]]), torch.tensor([1]))
+        >>> type(head(torch.randn(1, 1, 8), scope)).__name__
+        'SoftplusLinearLaw'
+    """
 
     def __init__(self, statistics: EventStatistics, width: int) -> None:
         super().__init__()

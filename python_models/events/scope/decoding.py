@@ -18,7 +18,9 @@ from tppkernels.ops.thinning.readout import Keys
 
 FEWEST_FUTURES = 3  # of a history, for the CPU kernel, which has them along the vector lanes
 
-Mark = Callable[[Keys], MarkedKeys]
+Mark = Callable[
+    [Keys], MarkedKeys
+]  # adds what the kernel needs of each key: its type or its spectrum
 
 
 class LayerDecoder(NamedTuple):
@@ -73,7 +75,7 @@ def _backend_for(layer: nn.Module, k: Tensor, samples: int) -> str:
 
 
 def decoder_for(layer: nn.Module, history: Keys, samples: int, steps: int) -> LayerDecoder | None:
-    """None where the kernel cannot stand in for the layer's own `attend`."""
+    """None where the kernel cannot stand in for the layer's `attend`."""
     if torch.is_grad_enabled() or layer.training:
         return None
     if getattr(layer, "attention_max_lag", None) is not None:
