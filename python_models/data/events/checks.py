@@ -53,12 +53,13 @@ class Checks:
     order: Array  # of the rows, by sequence and time
     clock: Clock
     unused: list[str]
-    is_afresh: bool  # and not read as a run's own log was, whose roles are settled
+    roles_are_new: bool  # false if a run has settled them already
 
     def _one_sequence(self) -> Iterator[str]:
         if len(self.rows.ids) > 1 or self.table.options.id_column is not None:
             return
-        parts = {x for group in pieces.named_parts(self.unused).values() for x in group.values()}
+        groups = pieces.named_parts(self.unused).values()
+        parts = {column for group in groups for column in group.values()}
         others = [column for column in self.unused if column not in parts]
         labels = [column for column in others if label_guess.could_be_labels(self.table, column)]
         are_few = len(labels) <= label_guess.MOST_OTHERS
@@ -89,9 +90,14 @@ class Checks:
             return
         if (wall.shown(self.rows.times[:1000]) % wall.day).any():
             return
-        named = (c for c in self.unused if mentions(c, ("hour", *CLOCK_WORDS)))
-        undated = (c for c in named if pieces.piece_of(table, c) is not pieces.Piece.DATE)
-        if column := next((c for c in undated if not mentions(c, LENGTH_WORDS)), None):
+        clocks = (
+            column
+            for column in self.unused
+            if mentions(column, ("hour", *CLOCK_WORDS))
+            and not mentions(column, LENGTH_WORDS)
+            and pieces.piece_of(table, column) is not pieces.Piece.DATE
+        )
+        if column := next(clocks, None):
             both = ",".join([*self.roles.time, column])
             yield (
                 f"the times are whole days, and {column!r} is unused. If it is the time of day, "
@@ -112,7 +118,7 @@ class Checks:
                 f"pass `time_column={both!r}`"
             )
 
-    def _days_laid_over(self) -> Iterator[str]:
+    def _days_overlaid(self) -> Iterator[str]:
         table = self.table
         if table.files is None or self.clock.is_dated or len(self.roles.time) > 1:
             return
@@ -124,8 +130,9 @@ class Checks:
 
     def _tied(self) -> Array:
         """Of each event but the first, in order: whether it has the id and time of the one before."""
-        rows, order = self.rows, self.order
-        return (np.diff(rows.owners[order]) == 0) & (np.diff(rows.times[order]) == 0)
+        same_sequence = np.diff(self.rows.owners[self.order]) == 0
+        same_time = np.diff(self.rows.times[self.order]) == 0
+        return same_sequence & same_time
 
     def _gaps(self, tied: Array) -> Iterator[str]:
         gaps = len(self.order) - len(self.rows.ids)
@@ -141,11 +148,11 @@ class Checks:
         files = self.table.files
         if files is None or not tied.any():
             return
-        columns = self.table.frame.assign(**{FILE: 0})
+        cells = self.table.frame.assign(**{FILE: 0})
         in_ties = self.order[np.append(tied, False) | np.append(False, tied)]
-        rows = pd.util.hash_pandas_object(columns.iloc[in_ties], index=False).to_numpy()
-        firsts = pd.Series(files.codes[in_ties]).groupby(rows).transform("min")
-        if len(repeated := in_ties[files.codes[in_ties] != firsts]):
+        row_hashes = pd.util.hash_pandas_object(cells.iloc[in_ties], index=False).to_numpy()
+        first_file = pd.Series(files.codes[in_ties]).groupby(row_hashes).transform("min")
+        if len(repeated := in_ties[files.codes[in_ties] != first_file]):
             yield (
                 f"{len(repeated):,} rows are in several files and count twice, such as "
                 f"{self.table.where(repeated.min())}. Do the exports overlap?"
@@ -162,13 +169,12 @@ class Checks:
             )
 
     def _spreadsheet_days(self) -> Iterator[str]:
-        options, times = self.table.options, self.rows.times
+        options = self.table.options
+        times = self.rows.times
+        if self.clock.is_dated or options.time_format:
+            return
         low, high = coded.SPREADSHEET_DAYS
-        if (
-            self.clock.is_dated
-            or options.time_format
-            or not low < times.min() <= times.max() < high
-        ):
+        if not low < times.min() <= times.max() < high:
             return
         starts_late = options.time_unit is None and times.min() > 0.75 * times.max()
         if starts_late or options.time_unit == "days" or "date" in key(self.roles.time[0]):
@@ -176,16 +182,16 @@ class Checks:
 
     def warnings(self) -> list[str]:
         tied = self._tied()
-        of_roles = itertools.chain(
+        about_roles = itertools.chain(
             self._one_sequence(),
             self._one_type(),
             self._unused_clock(),
             self._unused_zone(),
-            self._days_laid_over(),
+            self._days_overlaid(),
             self._gaps(tied),
         )
         return [
-            *(of_roles if self.is_afresh else []),
+            *(about_roles if self.roles_are_new else []),
             *self._repeated_files(tied),
             *placeholder_dates(self.table, self.rows.times, self.clock),
             *self._placeholder_ids(),
@@ -194,13 +200,13 @@ class Checks:
 
 
 def check_files_follow(table: Table, roles: Roles, times: Array) -> None:
-    """Without ids, files that cover the same time may be one sequence, or one each."""
+    """Refuses files without ids that cover the same time: they may be one sequence, or one each."""
     files = table.files
     if files is None or roles.id is not None or table.options.id_column is not None:
         return
     are_parts = all(re.search(r"part[-_.]?\d|-of-\d", name) for name in files.categories)
-    spans = pd.Series(times).groupby(files.codes).agg(["min", "max"])
-    covered = (spans["max"] - spans["min"]).sum()
+    by_file = pd.Series(times).groupby(files.codes)
+    covered = (by_file.max() - by_file.min()).sum()
     if covered > 1.2 * np.ptp(times) and not are_parts:
         raise InputError(
             f"{table.name}: the files have no id column, and cover the same time. If each is a "

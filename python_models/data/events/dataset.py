@@ -81,16 +81,16 @@ class EventData:
         return spans[np.flatnonzero(spans.lengths)]
 
     def block(self, first: int, stop: int) -> "EventData":
-        """These sequences alone, without splits. Work on them costs nothing for the others."""
+        """The sequences from `first` to `stop`, without splits. Their arrays hold no other events."""
         whole = self.sequences
-        some = whole[first:stop]
-        events = slice(some.starts[0], some.stops[-1])
+        chosen = whole[first:stop]
+        events = slice(chosen.starts[0], chosen.stops[-1])
         covariates = whole.covariates
         sequences = Sequences.from_lengths(
             whole.times[events],
             whole.types[events],
-            some.lengths,
-            ends=some.ends,
+            chosen.lengths,
+            ends=chosen.ends,
             features=None if whole.features is None else whole.features[events],
             covariates=covariates and replace(covariates, groups=covariates.groups[first:stop]),
             tick=whole.tick,
@@ -168,7 +168,8 @@ class EventData:
             "empty_sequences": int((whole.lengths == 0).sum()),
             "one_event_sequences": int((whole.lengths == 1).sum()),
             "splits": {
-                k: {"sequences": len(x), "scored_events": x.count} for k, x in self.splits.items()
+                name: {"sequences": len(part), "scored_events": part.count}
+                for name, part in self.splits.items()
             },
             "type_counts": dict(zip(self.type_names, counts, strict=False)),
             "span": self.span(),

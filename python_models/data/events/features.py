@@ -15,7 +15,7 @@ FEWEST_EVENTS = 5  # of a level
 
 
 class Feature(Record):
-    """How a run takes a column."""
+    """How a run reads a column."""
 
     name: str
     levels: list[str] | None = None  # the values of a text column; an event holds their number
@@ -29,11 +29,11 @@ class Column(NamedTuple):
     values: Array  # NaN where missing; of a text column, places in `labels`
     labels: list[str] | None = None
 
-    def of(self, events: Array) -> "Column":
+    def take(self, events: Array) -> "Column":
         return self._replace(values=self.values[events])
 
     def counts(self) -> pd.Series:
-        """Of each label."""
+        """How many events have each label."""
         labels = self.labels or []
         codes = self.values[np.isfinite(self.values)].astype(np.int64)
         return pd.Series(np.bincount(codes, minlength=len(labels)), labels)
@@ -48,7 +48,8 @@ class Column(NamedTuple):
 
 
 def read_feature(table: Table, name: str, known: Feature | None) -> Column:
-    if not (table.is_text(name) if known is None else known.levels is not None):
+    is_text = table.is_text(name) if known is None else known.levels is not None
+    if not is_text:
         return Column(name, table.measurements(name))
     codes, labels = pd.factorize(table.categories(name), sort=True)
     return Column(name, np.where(codes < 0, np.nan, codes), labels.tolist())
@@ -81,7 +82,8 @@ def _levels(parts: list[Column]) -> list[str] | None:
 def _is_constant(values: Array, owners: Array) -> bool:
     known = np.isfinite(values)
     changes = np.diff(values[known]) != 0
-    return not (changes & (np.diff(owners[known]) == 0)).any()
+    same_sequence = np.diff(owners[known]) == 0
+    return not (changes & same_sequence).any()
 
 
 def _note_other_labels(parts: list[Column], levels: list[str], guesses: list[str]) -> None:
@@ -97,7 +99,7 @@ def _note_other_labels(parts: list[Column], levels: list[str], guesses: list[str
 def join(
     parts: list[Column], owners: Array, known: Feature | None, guesses: list[str]
 ) -> tuple[Feature, Array]:
-    """One feature from the files' parts of it. `known` is how a run takes it.
+    """One feature from the files' parts of it. `known` is how a run read it.
 
     A constant holds from the row that first gives it. It is never copied to earlier rows, where
     it might tell of an outcome.

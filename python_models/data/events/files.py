@@ -69,7 +69,7 @@ class _Reader:
         return [Part("", self._from_table(IN_MEMORY, self._cells(IN_MEMORY, cells)))]
 
     def from_files(self, split: str, paths: list[Path]) -> list[Part]:
-        """The tables among them are one, so that a sequence may go on in the next file."""
+        """The tables among the files are joined, so that a sequence may go on in the next file."""
         pairs = [pair for path in paths[:2] if (pair := folders.pair_among(path, paths))]
         if len(paths) == 2 and pairs:
             return [Part(split, self._from_pair(pairs[0]))]
@@ -82,17 +82,25 @@ class _Reader:
             elif (records := layouts.sequence_records(content, self.options)) is None:
                 tables[path] = self._cells(str(path), content)
             else:
-                for inner in [split] if split and split in records else records:
-                    found = self._from_records(str(path), records[inner], content)
-                    parts.append(Part(split or inner, found))
+                inner_splits = [split] if split and split in records else list(records)
+                for inner_split in inner_splits:
+                    found = self._from_records(str(path), records[inner_split], content)
+                    parts.append(Part(split or inner_split, found))
         if parts and tables:
             raise InputError(
                 f"{self.name}: {next(iter(tables)).name!r} is a table, and other files hold whole "
                 "sequences. Name some with a pattern in quotes, or pass `layout`."
             )
+        return parts + self._from_tables(split, tables)
+
+    def _from_tables(self, split: str, tables: dict[Path, Cells]) -> list[Part]:
+        """All as one table. Runs of format 1 read each file of a split on its own."""
+        if not tables:
+            return []
         kept_apart = split and self.known is not None and self.known.is_format_1_table
         groups = [{path: cells} for path, cells in tables.items()] if kept_apart else [tables]
-        for group in filter(None, groups):
+        parts = []
+        for group in groups:
             name, cells = opening.as_one_table(self.name, group, self.guesses)
             parts.append(Part(split, self._from_table(name, cells)))
         return parts
@@ -105,11 +113,11 @@ def read_files(origin: Source, options: ReadOptions, known: Vocabulary | None = 
                 f"`{keyword}` is for series; add `model='gsm-transformer'` or `model='hawkes-series'`"
             )
     if not isinstance(origin, str | Path):
-        files = _Reader(IN_MEMORY, options, known)
-        parts = files.from_memory(Cells.of_frame(opening.as_pandas(origin)))
-        return Files(IN_MEMORY, parts, files.guesses)
-    files = _Reader(str(origin), options, known)
-    by_split = folders.splits(files.name, source.locate(origin), files.guesses)
+        source_reader = _Reader(IN_MEMORY, options, known)
+        parts = source_reader.from_memory(Cells.of_frame(opening.as_pandas(origin)))
+        return Files(IN_MEMORY, parts, source_reader.guesses)
+    source_reader = _Reader(str(origin), options, known)
+    by_split = folders.splits(source_reader.name, source.locate(origin), source_reader.guesses)
     present = [split for split in ("", *splits.SPLITS) if split in by_split]
-    parts = [part for split in present for part in files.from_files(split, by_split[split])]
-    return Files(files.name, parts, files.guesses)
+    parts = [part for split in present for part in source_reader.from_files(split, by_split[split])]
+    return Files(source_reader.name, parts, source_reader.guesses)

@@ -30,7 +30,7 @@ class Holdout(NamedTuple):
 class Hidden(NamedTuple):
     """The events of a holdout, in the sequences that began before it."""
 
-    owners: Array  # in the past's numbers
+    owners: Array  # as `WholeLog.past` numbers the sequences
     delays: Array  # since the cut
     amounts: Array | None
     lengths: Array  # of the holdout, for each of the past's sequences
@@ -52,10 +52,9 @@ class WholeLog:
                 "a backtest needs an end of observation, and `end_time='own'` has none"
             )
         files = read_files(source, options)
-        files = files._replace(parts=[Part("", x.log) for x in files.parts if len(x.log.lengths)])
-        has_ends = all(
-            x.log.ends is not None and np.isfinite(x.log.ends).all() for x in files.parts
-        )
+        logs = [part.log for part in files.parts if len(part.log.lengths)]
+        files = files._replace(parts=[Part("", log) for log in logs])
+        has_ends = all(log.ends is not None and np.isfinite(log.ends).all() for log in logs)
         rule = options.end_time or (None if has_ends else LOG)
         data = assemble(files, options.model_copy(update={"end_time": rule}))
         guesses = [guess for guess in data.guesses if not guess.startswith("split")]
@@ -79,7 +78,8 @@ class WholeLog:
 
     def holdouts(self, window: Duration, count: int) -> list[Holdout]:
         """The last `count` windows, the earliest first. A cut never lies within a tick."""
-        data, whole = self.data, self.data.sequences
+        data = self.data
+        whole = data.sequences
         ends = whole.until()
         holdouts = []
         for _ in range(count):
@@ -97,10 +97,11 @@ class WholeLog:
         return holdouts[::-1]
 
     def past(self, holdout: Holdout) -> EventData:
-        """Read anew from the events before the cut, so that no later one has a say in anything."""
-        sizes = [len(part.log.lengths) for part in self.files.parts]
-        cuts = np.split(holdout.cuts, np.cumsum(sizes)[:-1])
-        parts = [Part("", x.log.before(own)) for x, own in zip(self.files.parts, cuts, strict=True)]
+        """Read anew from the events before the cut, so that no later one affects anything."""
+        logs = [part.log for part in self.files.parts]
+        sizes = [len(log.lengths) for log in logs]
+        cuts_by_log = np.split(holdout.cuts, np.cumsum(sizes)[:-1])
+        parts = [Part("", log.before(cuts)) for log, cuts in zip(logs, cuts_by_log, strict=True)]
         options = self.options.model_copy(update={"end_time": None, "split": SPLIT})
         return assemble(self.files._replace(parts=parts), options)
 
@@ -109,11 +110,15 @@ class WholeLog:
         owners = np.repeat(whole.owners, whole.lengths)
         delays = whole.times - holdout.cuts[owners]
         begun = np.bincount(owners[delays < 0], minlength=len(whole)) > 0
-        inside = begun[owners] & (delays >= 0) & (is_last | (whole.times < holdout.ends[owners]))
+        before_end = is_last | (whole.times < holdout.ends[owners])
+        inside = begun[owners] & (delays >= 0) & before_end
         amounts = None
         if self.data.has_amounts and whole.features is not None:
             amounts = whole.features[inside, AMOUNT]
-        numbers = begun.cumsum() - 1
+        numbers_in_past = begun.cumsum() - 1
         return Hidden(
-            numbers[owners[inside]], delays[inside], amounts, (holdout.ends - holdout.cuts)[begun]
+            owners=numbers_in_past[owners[inside]],
+            delays=delays[inside],
+            amounts=amounts,
+            lengths=(holdout.ends - holdout.cuts)[begun],
         )

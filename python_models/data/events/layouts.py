@@ -1,11 +1,13 @@
-"""The field's own layouts, with one record per sequence: EasyTPP, NHP and Shchur's."""
+"""The layouts of research code, with one record per sequence: EasyTPP, NHP and Shchur's."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import DTypeLike
 
 from python_models.data import limits
 from python_models.data.clock import Clock
@@ -15,6 +17,7 @@ from python_models.data.formats import nested
 from python_models.data.formats.cells import Cells
 from python_models.data.formats.folders import SPLIT_NAMES
 from python_models.data.formats.lines import Lines
+from python_models.data.formats.nested import Record
 from python_models.data.options import ReadOptions
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
@@ -35,8 +38,17 @@ _IDS = ("seq_idx", "id", "sequence_id", "seq_id")
 _LISTS = (list, tuple, np.ndarray, torch.Tensor)
 
 
+class _Sequence(NamedTuple):
+    """What one record holds."""
+
+    times: Array
+    types: Array | None
+    id: str
+    end: float  # of observation; NaN if the file gives none
+
+
 def _events_key(record: dict[str, object], options: ReadOptions) -> str | None:
-    """The key of a record's list of events, if it has one. An order's items are none."""
+    """The key of a record's list of events, if it has one. An order's items are not events."""
     if options.time_column in record:
         return None
     has_time = any(map(hints_at_time, map(str, record)))
@@ -48,7 +60,7 @@ def _events_key(record: dict[str, object], options: ReadOptions) -> str | None:
 
 
 def _is_sequence(record: object, options: ReadOptions) -> bool:
-    """A row of a table may hold lists too, such as its tags."""
+    """Whether it is a whole sequence, and not a table's row, which may hold lists such as tags."""
     if not isinstance(record, dict):
         return isinstance(record, _LISTS)
     lists = {key for key, value in record.items() if isinstance(value, _LISTS)}
@@ -61,7 +73,7 @@ def _is_sequence(record: object, options: ReadOptions) -> bool:
     return bool(lists) and not any(hints_at_time(str(key)) for key in others)
 
 
-def sequence_records(content: object, options: ReadOptions) -> dict[str, list[Any]] | None:
+def sequence_records(content: object, options: ReadOptions) -> Mapping[str, list[object]] | None:
     """The records of each split, or of "" if there are no splits. None for an ordinary table."""
     if isinstance(content, Cells):
         frame = content.frame
@@ -73,9 +85,15 @@ def sequence_records(content: object, options: ReadOptions) -> dict[str, list[An
         return {"": content} if not content or _is_sequence(content[0], options) else None
     if not isinstance(content, dict):
         return None
-    keys = {**SPLIT_NAMES, "sequences": ""}
-    found = {keys[k]: x for k, x in content.items() if k in keys and isinstance(x, list) and x}
-    return found or ({"": [content]} if "time_since_start" in content else None)
+    split_of_key = {**SPLIT_NAMES, "sequences": ""}
+    found = {
+        split_of_key[key]: records
+        for key, records in content.items()
+        if key in split_of_key and isinstance(records, list) and records
+    }
+    if not found and "time_since_start" in content:
+        return {"": [content]}
+    return found or None
 
 
 def with_a_row_per_event(
@@ -96,25 +114,25 @@ def records_of_lines(times: Lines, types: Lines | None = None) -> list[object]:
     if types is None:
         return [{"times": times.times(line)} for line in times.lines]
     if all(len(line.words) == 1 for line in (*times.lines, *types.lines)):
-        times, types = times.as_one_line(), types.as_one_line()
+        times = times.as_one_line()
+        types = types.as_one_line()
     if len(times.lines) != len(types.lines):
         raise InputError(
             f"{times.name} has {len(times.lines):,} lines, but {types.name} has {len(types.lines):,}"
         )
     records: list[object] = []
-    for line, beside in zip(times.lines, types.lines, strict=True):
-        if len(line.words) != len(beside.words):
+    for line, type_line in zip(times.lines, types.lines, strict=True):
+        if len(line.words) != len(type_line.words):
             raise InputError(
                 f"{times.name}, row {line.number}: {len(line.words):,} times, but row "
-                f"{beside.number} of {types.name} has {len(beside.words):,} types"
+                f"{type_line.number} of {types.name} has {len(type_line.words):,} types"
             )
-        records.append({"times": times.times(line), "types": beside.words})
+        records.append({"times": times.times(line), "types": type_line.words})
     return records
 
 
-def _pick(
-    record: dict[str, Any], given: str | None, names: tuple[str, ...], where: str
-) -> str | None:
+def _find_key(record: Record, given: str | None, names: tuple[str, ...], where: str) -> str | None:
+    """The key that the user gave, or else the first of the usual `names` that the record has."""
     if given is None:
         return next((name for name in names if record.get(name) is not None), None)
     if given not in record and given.lower() != "none":
@@ -122,11 +140,13 @@ def _pick(
     return given if given in record else None
 
 
-def _vector(values: Any, where: str, dtype: Any = None) -> Array:
+def _vector(values: object, where: str, dtype: DTypeLike | None = None) -> Array:
     try:
         if isinstance(values, list | tuple) and any(isinstance(x, _LISTS) for x in values[:1]):
             raise ValueError("it is nested")
-        array = np.asarray(values.detach().numpy() if torch.is_tensor(values) else values, dtype)
+        array = np.asarray(
+            values.detach().numpy() if isinstance(values, torch.Tensor) else values, dtype
+        )
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(f"{where} is not a list of plain values: {error}") from None
     if array.ndim != 1:
@@ -134,10 +154,10 @@ def _vector(values: Any, where: str, dtype: Any = None) -> Array:
     return array
 
 
-def _read_record(
-    record: dict[str, Any], where: str, options: ReadOptions
+def _times_and_types(
+    record: Record, where: str, options: ReadOptions
 ) -> tuple[Array, Array | None]:
-    time_key = _pick(record, options.time_column, _TIMES, where)
+    time_key = _find_key(record, options.time_column, _TIMES, where)
     if time_key is None:
         raise InputError(f"{where} has none of the keys {list(_TIMES)}. Pass `time_column`.")
     times = _vector(record[time_key], f"{where}, {time_key}", np.float64)
@@ -150,7 +170,7 @@ def _read_record(
         raise InputError(
             f"{where}, {time_key}[{at}]: {times[at]} is not finite, or is before the last"
         )
-    type_key = _pick(record, options.type_column, _TYPES, where)
+    type_key = _find_key(record, options.type_column, _TYPES, where)
     types = None if type_key is None else _vector(record[type_key], f"{where}, {type_key}")
     if types is not None and len(types) != len(times):
         raise InputError(f"{where}: {len(times)} times, but {len(types)} in {type_key}")
@@ -159,7 +179,7 @@ def _read_record(
     return times, types
 
 
-def _as_dict(record: Any, where: str) -> dict[str, Any]:
+def _as_dict(record: object, where: str) -> Record:
     if isinstance(record, dict):
         return record
     if not isinstance(record, _LISTS):
@@ -169,23 +189,40 @@ def _as_dict(record: Any, where: str) -> dict[str, Any]:
     return {"times": record}
 
 
-def _type_names(name: str, parts: list[Array], declared: Any) -> tuple[Array, list[str]]:
-    codes, found = pd.factorize(np.concatenate([np.zeros(0, int), *(p for p in parts if len(p))]))
-    if (codes < 0).any():
-        row = np.searchsorted(
-            np.cumsum([len(part) for part in parts]), (codes < 0).argmax(), "right"
-        )
+def _declared_names(name: str, names: list[str], declared: float) -> list[str]:
+    """All the types that a file declares, if its own are numbers from 0 or from 1."""
+    count = int(declared)
+    limits.require(name, "types", count, limits.MAX_TYPES)
+    for first in (0, 1):
+        numbers = [str(number) for number in range(first, first + count)]
+        if set(names) <= set(numbers):
+            return numbers
+    if len(names) > declared or all(x.lstrip("-").isdecimal() for x in names):
+        odd = next(x for x in names if not (x.isdecimal() and int(x) < declared))
+        raise InputError(f"{name}: type {odd} is outside the {declared} types that it declares")
+    return names
+
+
+def _numbers_first(label: str) -> tuple[int, int, str]:
+    return (0, len(label), label) if label.isdecimal() else (1, 0, label)
+
+
+def _type_codes(name: str, sequences: list[_Sequence], declared: object) -> tuple[Array, list[str]]:
+    """Each event's place among the sorted names of the types, and those names."""
+    lengths = [len(sequence.times) for sequence in sequences]
+    typed = [x.types for x in sequences if x.types is not None and len(x.types)]
+    if not typed:
+        return np.zeros(sum(lengths), np.int32), [UNTYPED] if any(lengths) else []
+    if len(typed) < np.count_nonzero(lengths):
+        raise InputError(f"{name}: some sequences have types and others have none")
+    codes, found = pd.factorize(np.concatenate([np.zeros(0, int), *typed]))
+    if (missing := codes < 0).any():
+        row = np.searchsorted(np.cumsum(lengths), missing.argmax(), "right")
         raise InputError(f"{name}, sequence {row + 1}: a type is missing")
-    labels = [str(x).removesuffix(".0") for x in found.tolist()]
-    names = sorted(set(labels), key=lambda x: (not x.isdecimal(), len(x) * x.isdecimal(), x))
+    labels = [str(label).removesuffix(".0") for label in found.tolist()]
+    names = sorted(set(labels), key=_numbers_first)
     if isinstance(declared, int | float) and 0 < declared < np.inf:
-        limits.require(name, "types", int(declared), limits.MAX_TYPES)
-        ranges = ([str(n + first) for n in range(int(declared))] for first in (0, 1))
-        fitting = [full for full in ranges if set(names) <= set(full)]
-        if not fitting and (len(names) > declared or all(x.lstrip("-").isdecimal() for x in names)):
-            odd = next(x for x in names if not (x.isdecimal() and int(x) < declared))
-            raise InputError(f"{name}: type {odd} is outside the {declared} types that it declares")
-        names = fitting[0] if fitting else names
+        names = _declared_names(name, names, declared)
     limits.require(name, "types", len(names), limits.MAX_TYPES)
     return pd.Index(names).get_indexer(pd.Index(labels))[codes], names
 
@@ -202,46 +239,46 @@ def _first_events(log: Log) -> list[Row]:
     ]
 
 
-def from_records(name: str, records: list[Any], content: Any, options: ReadOptions) -> Log:
+def _end_of(record: Record, file_end: object, times: Array, where: str) -> float:
+    given = record.get("t_end", record.get("t_max", file_end))
+    if given is None:
+        return np.nan
+    if isinstance(given, torch.Tensor):
+        given = float(given)
+    [end] = _vector([given], f"{where}, its end", float)
+    if np.isinf(end) or (times > end).any():
+        raise InputError(f"{where} has events after its end, {end}")
+    return end
+
+
+def from_records(name: str, records: list[object], content: object, options: ReadOptions) -> Log:
     """`content` is the whole file, which may declare the number of types and the end of time."""
-    top = content if isinstance(content, dict) else {}
-    declared = top.get("dim_process", top.get("num_marks"))
-    times, types, ids, ends, total = [], [], [], [], 0
+    header = content if isinstance(content, dict) else {}
+    declared = header.get("dim_process", header.get("num_marks"))
+    sequences = []
+    total = 0
     for number, entry in enumerate(records):
         where = f"{name}, sequence {number + 1}"
         record = _as_dict(entry, where)
-        own_times, own_types = _read_record(record, where, options)
-        total += len(own_times)
+        times, types = _times_and_types(record, where, options)
+        total += len(times)
         limits.require(name, "events or more", total, limits.MAX_EVENTS)
-        if own_types is not None:
-            types.append(own_types)
-        elif not len(own_times):
-            types.append(np.zeros(0, int))
-        times.append(own_times)
-        id_key = _pick(record, options.id_column, _IDS, where)
-        ids.append(str(record[id_key] if id_key else number).removesuffix(".0"))
-        end = record.get("t_end", record.get("t_max", top.get("t_max")))
-        end = float(end) if torch.is_tensor(end) else end
-        ends.append(np.nan if end is None else _vector([end], f"{where}, its end", float)[0])
-        if np.isinf(ends[-1]) or (own_times > ends[-1]).any():
-            raise InputError(f"{where} has events after its end, {ends[-1]}")
+        id_key = _find_key(record, options.id_column, _IDS, where)
+        label = str(record[id_key] if id_key else number).removesuffix(".0")
+        end = _end_of(record, header.get("t_max"), times, where)
+        sequences.append(_Sequence(times, types, label, end))
         declared = record.get("dim_process", declared)
-    if not any(map(len, types)):
-        codes, names = np.zeros(total, np.int32), [UNTYPED] if total else []
-    elif len(types) < len(times):
-        raise InputError(f"{name}: some sequences have types and others have none")
-    else:
-        codes, names = _type_names(name, types, declared)
-    lengths = np.array([len(part) for part in times], np.int64)
-    observed = None if np.isnan(ends).all() else np.array(ends)
+
+    codes, type_names = _type_codes(name, sequences, declared)
+    ends = np.array([sequence.end for sequence in sequences])
     log = Log(
-        np.concatenate([np.zeros(0), *times]),
-        codes,
-        lengths,
-        ids,
-        names,
-        Clock(unit=options.time_unit),
-        ends=observed,
+        times=np.concatenate([np.zeros(0), *(sequence.times for sequence in sequences)]),
+        types=codes,
+        lengths=np.array([len(sequence.times) for sequence in sequences], np.int64),
+        ids=[sequence.id for sequence in sequences],
+        type_names=type_names,
+        clock=Clock(unit=options.time_unit),
+        ends=None if np.isnan(ends).all() else ends,
         habits=Habits(dated=False),
     )
     return replace(log, reading=Reading(_first_events(log)))

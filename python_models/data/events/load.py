@@ -26,42 +26,44 @@ from python_models.settings import parse
 
 
 def _join(logs: list[Log], names: list[str]) -> Sequences:
-    index = pd.Index(names)
-    types = [
-        index.get_indexer(pd.Index(part.type_names, dtype="str"))[part.types] % (len(names) + 1)
-        for part in logs
-    ]
-    ends = [np.full(len(part.lengths), np.nan) if part.ends is None else part.ends for part in logs]
+    """All logs' sequences. A type that is not among `names` gets the number after them."""
+    types = []
+    for log in logs:
+        numbers = pd.Index(names).get_indexer(pd.Index(log.type_names, dtype="str"))
+        numbers[numbers < 0] = len(names)
+        types.append(numbers[log.types])
+    ends = [np.full(len(log.lengths), np.nan) if log.ends is None else log.ends for log in logs]
     return Sequences.from_lengths(
-        np.concatenate([part.times for part in logs]),
+        np.concatenate([log.times for log in logs]),
         np.concatenate(types),
-        np.concatenate([part.lengths for part in logs]),
-        ends=np.concatenate(ends) if any(part.ends is not None for part in logs) else None,
+        np.concatenate([log.lengths for log in logs]),
+        ends=np.concatenate(ends) if any(log.ends is not None for log in logs) else None,
     )
 
 
-def _carried(
+def _join_features(
     logs: list[Log], whole: Sequences, known: Vocabulary | None, guesses: list[str]
 ) -> tuple[list[Feature], Array | None]:
     """The features, and every event's values of them. An amount is the last column."""
     described = []
     columns = []
-    for place, parts in enumerate(zip(*(part.features for part in logs), strict=True)):
+    for place, parts in enumerate(zip(*(log.features for log in logs), strict=True)):
         owners = np.repeat(whole.owners, whole.lengths)
-        as_known = None if known is None else known.feature(place, parts[0].name)
-        feature, values = features.join(list(parts), owners, as_known, guesses)
+        run_feature = None if known is None else known.feature(place, parts[0].name)
+        feature, values = features.join(list(parts), owners, run_feature, guesses)
         described.append(feature)
         columns.append(values)
-    if amounts := [part.amounts for part in logs if part.amounts is not None]:
+    if amounts := [log.amounts for log in logs if log.amounts is not None]:
         columns.append(np.concatenate(amounts))
     return described, np.stack(columns, 1) if columns else None
 
 
 def _originals(logs: list[Log], ids: list[str], types: list[str]) -> Originals:
-    parts = [part.originals for part in logs if part.originals is not None]
+    parts = [log.originals for log in logs if log.originals is not None]
     if len(logs) == len(parts) == 1:
         return parts[0]
-    if len(parts) < len(logs) or len({(x.ids.dtype, x.types.dtype) for x in parts}) > 1:
+    dtypes = {(part.ids.dtype, part.types.dtype) for part in parts}
+    if len(parts) < len(logs) or len(dtypes) > 1:
         return Originals(by_name(ids), by_name(types))
     every_type = pd.concat([part.types for part in parts])
     return Originals(
@@ -70,14 +72,30 @@ def _originals(logs: list[Log], ids: list[str], types: list[str]) -> Originals:
     )
 
 
-def _clock(name: str, logs: list[Log], options: ReadOptions) -> Clock:
+def _clock(name: str, logs: list[Log], options: ReadOptions, format_1: bool) -> Clock:
     clock = logs[0].clock
-    if any(part.clock.is_dated != clock.is_dated for part in logs):
+    if any(log.clock.is_dated != clock.is_dated for log in logs):
         raise InputError(f"{name}: some files have dates and others plain numbers")
     if not clock.is_dated and (options.calendar == "on" or options.timezone):
         keyword = "`timezone`" if options.timezone else "`calendar='on'`"
         raise InputError(f"{name}: {keyword} needs dates, but its times are plain numbers")
-    return clock
+    return clock.model_copy(update={"zone": None}) if format_1 else clock
+
+
+def _check_types(
+    name: str, whole: Sequences, found: list[str], known: list[str], guesses: list[str]
+) -> None:
+    """Notes the types `found` that a run does not know. Refuses data that has no others."""
+    if unknown := sorted(set(found) - set(known)):
+        if (whole.types == len(known)).all():
+            raise InputError(f"{name} has none of the run's types {known[:10]}. See `type_column`.")
+        guesses.append(f"types: the run does not know {unknown[:10]}; only their times are used")
+
+
+def _with_notes(data: EventData, notes: list[str]) -> EventData:
+    """With these notes and the warnings after its guesses, each once, as plain text."""
+    every = [*data.guesses, *notes, *data.reading.warnings]
+    return replace(data, guesses=list(dict.fromkeys(map(str, every))))
 
 
 def assemble(
@@ -92,29 +110,24 @@ def assemble(
     format_1 = fitted is not None and fitted.format_1
     parts = [part for part in files.parts if len(part.log.lengths)]
     logs = [part.log for part in parts]
-    if not any(len(part.times) for part in logs):
+    if not any(len(log.times) for log in logs):
         raise InputError(f"{name} has no events")
-    clock = _clock(name, logs, options)
-    if format_1:
-        clock = clock.model_copy(update={"zone": None})
+    clock = _clock(name, logs, options, format_1)
 
-    found = list(dict.fromkeys(label for part in logs for label in part.type_names))
-    limits.require(name, "types", len(found), limits.MAX_TYPES)
-    names = found if known is None else known.types
-    whole = _join(logs, names)
-    if unknown := sorted(set(found) - set(names)):
-        if (whole.types == len(names)).all():
-            raise InputError(f"{name} has none of the run's types {names[:10]}. See `type_column`.")
-        guesses.append(f"types: the run does not know {unknown[:10]}; only their times are used")
-    described, values = _carried(logs, whole, known, guesses)
+    found_types = list(dict.fromkeys(label for log in logs for label in log.type_names))
+    limits.require(name, "types", len(found_types), limits.MAX_TYPES)
+    type_names = found_types if known is None else known.types
+    whole = _join(logs, type_names)
+    _check_types(name, whole, found_types, type_names, guesses)
+    described, values = _join_features(logs, whole, known, guesses)
 
     tick = timing.tick_of(whole, logs[0], options, fitted, guesses)
     wall = tick.wall if tick is not None and tick.dates_only else clock.wall(options.timezone)
-    split_of = np.repeat([part.split for part in parts], [len(part.lengths) for part in logs])
+    split_of = np.repeat([part.split for part in parts], [len(log.lengths) for log in logs])
     observation = Observation(clock, tick, wall, options)
     rule, ends = timing.ends_of(whole, split_of, observation, fitted, guesses)
     whole = replace(whole, ends=ends, tick=tick, features=values)
-    ids = [label for part in logs for label in part.ids]
+    ids = [label for log in logs for label in log.ids]
     if options.covariates is not None:
         wanted = None if known is None else known.covariates
         covariates = read_covariates(options, whole, ids, clock, wanted, guesses, format_1)
@@ -125,22 +138,20 @@ def assemble(
         sequences=whole,
         splits=splits.complete(given, options, guesses, together=not format_1),
         ids=ids,
-        type_names=names,
+        type_names=type_names,
         clock=clock,
         columns=logs[0].columns,
+        guesses=guesses,
         end_time=rule,
         wall=wall,
         features=described,
         habits=logs[0].habits,
-        originals=_originals(logs, ids, found).with_types(names),
+        originals=_originals(logs, ids, found_types).with_types(type_names),
         is_table=logs[0].is_table,
         came_split=len(given) > 1,
-        reading=Reading.joined([part.reading for part in logs]).with_doubts(guesses),
+        reading=Reading.joined([log.reading for log in logs]).with_doubts(guesses),
     )
-    notes = [] if format_1 else timing.notes_on(data, options)
-    return replace(
-        data, guesses=list(dict.fromkeys(map(str, guesses + notes + data.reading.warnings)))
-    )
+    return _with_notes(data, [] if format_1 else timing.notes_on(data, options))
 
 
 def load_events(

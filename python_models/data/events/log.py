@@ -54,23 +54,24 @@ class Log:
             ids=[self.ids[n] for n in begun],
             type_names=[self.type_names[n] for n in used],
             ends=cuts[begun],
-            features=[column.of(kept) for column in self.features],
+            features=[column.take(kept) for column in self.features],
             amounts=None if self.amounts is None else self.amounts[kept],
             originals=None,
         )
 
 
 def _labels(
-    table: Table, column: str | None, role: str, otherwise: str, known: list[str] | None = None
+    table: Table, column: str | None, role: str, default: str, known: list[str] | None = None
 ) -> tuple[Array, list[str]]:
     if column is None:
-        return np.zeros(len(table), np.int32), [otherwise]
+        return np.zeros(len(table), np.int32), [default]
     codes, labels = table.labels(column, known)
-    spelt: dict[str, str] = {}
-    if twin := next((x for x in labels if spelt.setdefault(key(x), x) != x), None):
-        table.guesses.append(
-            f"{role}: {twin!r} and {spelt[key(twin)]!r} look alike, but are kept apart"
-        )
+    first_with_key: dict[str, str] = {}
+    for label in labels:
+        first = first_with_key.setdefault(key(label), label)
+        if first != label:
+            table.guesses.append(f"{role}: {label!r} and {first!r} look alike, but are kept apart")
+            break
     return codes, labels
 
 
@@ -96,60 +97,77 @@ def _first_rows(table: Table, found: roles.Roles, rows: ties.Rows, clock: Clock)
     ]
 
 
+def _find_roles(
+    table: Table, carried: list[str], amount: str | None, known: Vocabulary | None
+) -> roles.Roles:
+    found = roles.of_events(table, carried, None if known is None else known.run_roles())
+    if amount is not None and amount in found.columns():
+        raise InputError(f"{table.name}: {amount!r} cannot be both the `amount` and another role")
+    roles.note_taken(table, found, carried)
+    return found
+
+
+def _read_types(
+    table: Table, column: str | None, known: Vocabulary | None
+) -> tuple[Array, list[str]]:
+    types, names = _labels(table, column, "types", UNTYPED, None if known is None else known.types)
+    what = f"types in {column!r}"
+    limits.require(table.name, what, len(names), limits.MAX_TYPES, "See `type_column`.")
+    return types, names
+
+
+def _originals(table: Table, found: roles.Roles, rows: ties.Rows, order: Array) -> Originals:
+    return Originals(
+        ids=by_name(rows.ids, table.typed_labels(found.id, rows.owners)),
+        types=by_name(rows.type_names, table.typed_labels(found.type, rows.types)),
+        rows=table.row_numbers()[order],
+        times=table.typed_cells(found.single_time, order),
+        type_names=pd.Categorical.from_codes(rows.types[order], pd.Index(rows.type_names)),
+    )
+
+
 def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     """With a run's vocabulary, the table is read as that run's was."""
     feature_names, amount = _carried(table)
     carried = feature_names if amount is None else [*feature_names, amount]
-    found = roles.of_events(table, carried, None if known is None else known.run_roles())
-    if amount is not None and amount in (*found.time, found.id, found.type):
-        raise InputError(f"{table.name}: {amount!r} cannot be both the `amount` and another role")
-    roles.note_taken(table, found, carried)
+    found = _find_roles(table, carried, amount, known)
     roles.drop_or_refuse_blanks(table, found)
+
     times, clock = read_times(table, found.time)
     checks.check_files_follow(table, found, times)
-    owners, ids = _labels(table, found.id, "ids", "0")
-    types, names = _labels(
-        table, found.type, "types", UNTYPED, None if known is None else known.types
-    )
-    limits.require(
-        table.name, f"types in {found.type!r}", len(names), limits.MAX_TYPES, "See `type_column`."
-    )
+    owners, ids = _labels(table, found.id, "ids", default="0")
+    types, type_names = _read_types(table, found.type, known)
     features = [
         read_feature(table, name, None if known is None else known.feature(place, name))
         for place, name in enumerate(feature_names)
     ]
     amounts = None if amount is None else read_amount(table, amount)
 
-    values = [column.values for column in features] + ([] if amounts is None else [amounts])
-    rows = ties.Rows(owners, times, types, values, ids, names)
+    values = [column.values for column in features]
+    if amounts is not None:
+        values.append(amounts)
+    rows = ties.Rows(owners, times, types, values, ids, type_names)
     order = ties.event_order(rows, table.options.ties or "auto", table.guesses)
-    time = found.time[0] if len(found.time) == 1 else None
-    columns = {"id": found.id, "time": time, "type": found.type, "amount": amount}
-    originals = Originals(
-        ids=by_name(ids, table.typed_labels(found.id, owners)),
-        types=by_name(names, table.typed_labels(found.type, types)),
-        rows=table.row_numbers()[order],
-        times=table.typed_cells(time, order),
-        type_names=pd.Categorical.from_codes(types[order], pd.Index(names)),
-    )
+
     unused = [column for column in table.columns if column not in (*found.columns(), *carried)]
-    reading = Reading(
-        first_rows=_first_rows(table, found, rows, clock),
-        unused_columns=unused,
-        warnings=checks.Checks(table, found, rows, order, clock, unused, known is None).warnings(),
-    )
+    checked = checks.Checks(table, found, rows, order, clock, unused, roles_are_new=known is None)
+    columns = {"id": found.id, "time": found.single_time, "type": found.type, "amount": amount}
     return Log(
-        times[order],
-        types[order],
-        np.bincount(owners),
-        ids,
-        names,
-        clock,
-        features=[column.of(order) for column in features],
+        times=times[order],
+        types=types[order],
+        lengths=np.bincount(owners),
+        ids=ids,
+        type_names=type_names,
+        clock=clock,
+        features=[column.take(order) for column in features],
         amounts=None if amounts is None else amounts[order],
         columns={role: name for role, name in columns.items() if name},
         habits=table.habits(found.time, clock.is_dated),
-        originals=originals,
+        originals=_originals(table, found, rows, order),
         is_table=True,
-        reading=reading,
+        reading=Reading(
+            first_rows=_first_rows(table, found, rows, clock),
+            unused_columns=unused,
+            warnings=checked.warnings(),
+        ),
     )

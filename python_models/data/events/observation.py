@@ -15,8 +15,13 @@ from python_models.data.ticks import Tick
 from python_models.data.zones import WallClock
 from python_models.errors import InputError
 
-LOG, OWN, FILE = "log", "own", "file"
-_CLOCK_TIME, _PACKED_TIME = r":|\dT\d", r"\d{12,14}"
+# The rules for the end of observation, beside a time.
+LOG = "log"  # all sequences were watched until the log's last event
+OWN = "own"  # each was watched until its own last event
+FILE = "file"  # the file gives each sequence's end
+
+_CLOCK_TIME = r":|\dT\d"
+_PACKED_TIME = r"\d{12,14}"
 
 
 class BeforeAnEvent(InputError):
@@ -53,8 +58,8 @@ class Observation:
             last = self.clock.show(stamps.max())
             raise BeforeAnEvent(f"{flag} {text} is before the last event, at {last}")
         packed = self.clock.format == "date" and re.fullmatch(_PACKED_TIME, text)
-        bare = not (packed or re.search(_CLOCK_TIME, text))
-        if self.tick is not None and self.tick.dates_only and bare:
+        is_bare_date = not (packed or re.search(_CLOCK_TIME, text))
+        if self.tick is not None and self.tick.dates_only and is_bare_date:
             end = self.after(np.array([end]))
         return max(end, self.after(stamps))
 
@@ -87,7 +92,8 @@ def looks_cut_short(sequences: Sequences) -> bool:
     first = sequences.times[sequences.starts]
     last = sequences.times[sequences.stops - 1]
     cut_to_length = np.ptp(sequences.lengths) == 0
-    on_own_clocks = np.ptp(first) == 0
-    if cut_to_length or on_own_clocks:
+    start_together = np.ptp(first) == 0
+    if cut_to_length or start_together:
         return False
-    return bool((last.max() - last > np.quantile(gaps, 0.99)).mean() > 0.2)
+    is_long_silent = last.max() - last > np.quantile(gaps, 0.99)
+    return bool(is_long_silent.mean() > 0.2)

@@ -26,14 +26,16 @@ def _by_type(rows: Rows) -> Array:
 def _by_hash(rows: Rows) -> Array:
     """An order that depends on no row's place, and tells nothing of an event's type."""
     order = _by_type(rows)
-    owners, times, types = rows.owners[order], rows.times[order], rows.types[order]
-    lots = hashing.uniform(
+    owners = rows.owners[order]
+    times = rows.times[order]
+    types = rows.types[order]
+    draws = hashing.uniform(
         hashing.of_names(rows.ids)[owners],
         times,
         hashing.of_names(rows.type_names)[types],
         hashing.ranks_among_equals(owners, times, types),
     )
-    return order[np.lexsort([lots, times, owners])]
+    return order[np.lexsort([draws, times, owners])]
 
 
 def _by_owner(rows: Rows) -> Array:

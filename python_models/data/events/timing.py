@@ -4,10 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from python_models.data.events import observation
 from python_models.data.events.dataset import EventData
 from python_models.data.events.log import Log
-from python_models.data.events.observation import FILE, LOG, OWN, BeforeAnEvent, Observation
+from python_models.data.events.observation import (
+    FILE,
+    LOG,
+    OWN,
+    BeforeAnEvent,
+    Observation,
+    looks_cut_short,
+    stray_end,
+)
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
 from python_models.data.ticks import Tick, find_tick
@@ -45,28 +52,29 @@ def tick_of(
 
 def ends_of(
     whole: Sequences,
-    parts: Array,
-    reading: Observation,
+    split_of: Array,
+    observation: Observation,
     fitted: Fitted | None,
     guesses: list[str],
 ) -> tuple[str, Array | None]:
-    """The rule for the end of observation, and each sequence's end. `parts` names their splits."""
-    rule = reading.options.end_time
+    """The rule for the end of observation, and each sequence's end. `split_of` is each one's split."""
+    rule = observation.options.end_time
     format_1 = fitted is not None and fitted.format_1
     if rule is None and fitted is not None and (stored := fitted.end_time) is not None:
         try:
-            return stored, reading.ends(stored, "`end_time`", whole)
+            return stored, observation.ends(stored, "`end_time`", whole)
         except BeforeAnEvent:
             rule = OWN if format_1 else LOG
             guesses.append(f"end of observation: {rule}, as the data goes on after {stored}")
     if rule is None and whole.ends is not None:
         return FILE, whole.ends
-    rule = rule or (OWN if format_1 or not reading.clock.is_dated else LOG)
-    ends = reading.ends(rule, "`end_time`", whole)
+    if not rule:
+        rule = LOG if observation.clock.is_dated and not format_1 else OWN
+    ends = observation.ends(rule, "`end_time`", whole)
     if rule == LOG and ends is not None:  # files of different splits may cover different times
-        for name in np.unique(parts[whole.lengths > 0]):
-            stamps = whole.times[np.repeat(parts == name, whole.lengths)]
-            ends[parts == name] = reading.after(stamps)
+        for name in np.unique(split_of[whole.lengths > 0]):
+            stamps = whole.times[np.repeat(split_of == name, whole.lengths)]
+            ends[split_of == name] = observation.after(stamps)
     return rule, ends
 
 
@@ -77,19 +85,16 @@ def notes_on(data: EventData, options: ReadOptions) -> list[str]:
             f"end of observation: log, so all sequences were watched until {data.observed_until()} "
             "(`end_time`)"
         )
-    if (
-        options.end_time is None
-        and data.end_time == OWN
-        and observation.looks_cut_short(data.sequences)
-    ):
+    if options.end_time is None and data.end_time == OWN and looks_cut_short(data.sequences):
         notes.append(
             "end of observation: own, so the silence after each last event is not scored, and many "
             "sequences stop early. If all were watched until the data ends, pass `end_time='log'`"
         )
-    if data.end_time == LOG and (usual := observation.stray_end(data.sequences.times)) is not None:
+    if data.end_time == LOG and (usual_end := stray_end(data.sequences.times)) is not None:
         notes.append(
-            f"nearly all events are over by {data.clock.show(usual)}, and the last lies far beyond. If it "
-            "is a typing error or a placeholder, remove it: it makes every sequence look silent"
+            f"nearly all events are over by {data.clock.show(usual_end)}, and the last lies far "
+            "beyond. If it is a typing error or a placeholder, remove it: it makes every sequence "
+            "look silent"
         )
     if data.tick is not None:
         cause = "dates only" if data.tick.dates_only else "many ties"

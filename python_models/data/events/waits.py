@@ -1,4 +1,4 @@
-"""The wait after each event, and a simple law of it. They start models off, and settle choices."""
+"""The wait after each event, and a simple law of it, for models' first values and other choices."""
 
 from dataclasses import dataclass, fields, replace
 
@@ -52,16 +52,17 @@ class Waits:
     def sample(self) -> "Waits":
         """A bounded number of them, weighted to stand for all. It is the same on any clock."""
         rng = np.random.default_rng(0)
-        kinds = [np.flatnonzero(self.came == came) for came in (True, False)]
-        chosen = [rng.permutation(rows)[:MOST_WAITS] for rows in kinds]
-        weights = [
-            np.full(len(some), len(every) / max(len(some), 1))
-            for some, every in zip(chosen, kinds, strict=True)
-        ]
+        chosen = []
+        weights = []
+        for came in (True, False):
+            rows = np.flatnonzero(self.came == came)
+            drawn = rng.permutation(rows)[:MOST_WAITS]
+            chosen.append(drawn)
+            weights.append(np.full(len(drawn), len(rows) / max(len(drawn), 1)))
         return replace(self[np.concatenate(chosen)], weights=np.concatenate(weights))
 
     def kinds(self) -> Array:
-        """2 type for a sequence's first event, and 2 type + 1 for a later one."""
+        """`2 * type` after a sequence's first event, and `2 * type + 1` after a later one."""
         return 2 * self.types.astype(np.int64) + (self.repeats > 0)
 
 
@@ -106,8 +107,9 @@ class PiecewiseFit:
     def best_rates(self, log_odds: Array | float = NO_END) -> Array:
         """[P], given the odds of ending."""
         rates = self._rates(~self.waits.came * scipy.special.expit(log_odds))
-        for _ in range(ROUNDS if np.isfinite(log_odds).any() else 0):
-            rates = self._rates(self._ended(rates, log_odds))
+        if np.isfinite(log_odds).any():
+            for _ in range(ROUNDS):
+                rates = self._rates(self._ended(rates, log_odds))
         return rates
 
     def best_odds(self, num_types: int) -> Array:
@@ -118,7 +120,9 @@ class PiecewiseFit:
         ended = 0.5 * ~self.waits.came
         for _ in range(ROUNDS):
             counts = np.bincount(kinds, weights * ended, len(seen))
-            usual = counts.sum() / seen.sum()
-            log_odds = scipy.special.logit((counts + 0.1 * usual) / (seen + 0.1)).clip(-14, 14)
+            overall_share = counts.sum() / seen.sum()
+            log_odds = scipy.special.logit((counts + 0.1 * overall_share) / (seen + 0.1)).clip(
+                -14, 14
+            )
             ended = self._ended(self._rates(ended), log_odds[kinds])
         return log_odds

@@ -35,7 +35,9 @@ def _watched(spans: Sequences) -> tuple[Array, Array]:
     """When the scored time of each span began and ended."""
     spans = spans[np.flatnonzero(spans.lengths)]
     began = spans.times[spans.firsts - 1]
-    return began if spans.begins is None else np.maximum(began, spans.begins), spans.until()
+    if spans.begins is not None:
+        began = np.maximum(began, spans.begins)
+    return began, spans.until()
 
 
 class Tally(NamedTuple):
@@ -48,21 +50,20 @@ class Tally(NamedTuple):
     def of(cls, spans: Sequences, wall: WallClock, slots: int) -> "Tally":
         began, ended = _watched(spans)
         time = np.maximum(_time_before(wall, ended, slots) - _time_before(wall, began, slots), 0)
-        counts = np.bincount(
-            weeks.slot_of(wall, spans.times[spans.scored()], slots), minlength=slots
-        )
+        slot_of_event = weeks.slot_of(wall, spans.times[spans.scored()], slots)
+        counts = np.bincount(slot_of_event, minlength=slots)
         return cls(counts, time * counts.sum() / max(time.sum(), 1e-12))
 
     def log_likelihood(self, pace: Array) -> float:
         """Of the slots that the events fell in, given their number."""
-        return float(
-            self.counts @ np.log(pace) - self.counts.sum() * np.log(self.expected @ pace + 1e-12)
-        )
+        log_total = np.log(self.expected @ pace + 1e-12)
+        return float(self.counts @ np.log(pace) - self.counts.sum() * log_total)
 
 
 def _day_times_hour(counts: Array, expected: Array) -> Array:
     """The pace as a factor for the day times one for the hour, which few events can tell."""
-    counts, expected = counts.reshape(DAYS_OF_WEEK, -1), expected.reshape(DAYS_OF_WEEK, -1)
+    counts = counts.reshape(DAYS_OF_WEEK, -1)
+    expected = expected.reshape(DAYS_OF_WEEK, -1)
     hours = (counts.sum(0) + 0.5) / (expected.sum(0) + 0.5)
     days = (counts.sum(1) + 0.5) / (expected @ hours + 0.5)
     return np.outer(days, hours).ravel()
@@ -79,7 +80,8 @@ def _pace(tally: Tally, smoothing: float) -> Array:
 
 def _validate(train: Sequences, valid: Sequences, calendar: Calendar) -> Array:
     """The log-likelihood of each validation wait, under a law of the gap alone on this calendar."""
-    learning, held_out = (Waits.of(part.on(calendar)).sample() for part in (train, valid))
+    learning = Waits.of(train.on(calendar)).sample()
+    held_out = Waits.of(valid.on(calendar)).sample()
     gaps = learning.lengths[learning.came & (learning.lengths > 0)]
     quantiles = np.quantile(gaps, np.arange(1, 12) / 12)
     ladder = np.geomspace(quantiles[0], learning.lengths.max(), 12, endpoint=False)
@@ -106,30 +108,35 @@ def _beyond_chance(gains: Array) -> bool:
     return bool(gains.sum() > LEAST_ERRORS * np.linalg.norm(gains))
 
 
+def _helps(calendar: Calendar, train: Sequences, valid: Sequences) -> bool:
+    """Whether it clearly gains in validation: on all waits, or on the events after pauses."""
+    gains = _validate(train, valid, calendar) - _validate(train, valid, NO_CALENDAR)
+    return _beyond_chance(gains) or _beyond_chance(_gains_after_pauses(valid, calendar))
+
+
 def choose(data: EventData, mode: str) -> Choice:
     """The calendar for `mode`: on, off, or auto, which needs two weeks and a gain in validation."""
     if mode == "off" or data.wall is None or (data.tick is not None and data.tick.monthly):
         return Choice(NO_CALENDAR, [])
     timed = data.on_model_clock()
-    train, valid = timed.splits["train"], timed.splits["valid"]
+    train = timed.splits["train"]
+    valid = timed.splits["valid"]
     if not valid.count or not train.gaps().any():
         return Choice(NO_CALENDAR, [])  # too little to fit, as `fit` will say
     began, ended = _watched(train)
     if mode == "auto" and ended.max() - began.min() < LEAST_WEEKS * DAYS_OF_WEEK * data.wall.day:
         return Choice(NO_CALENDAR, ["calendar: off, with under two weeks to learn it (`calendar`)"])
 
-    learning, held_out = (Tally.of(part, data.wall, data.week_slots) for part in (train, valid))
-    pace = max(
-        (_pace(learning, smoothing) for smoothing in SMOOTHINGS), key=held_out.log_likelihood
-    )
+    learning = Tally.of(train, data.wall, data.week_slots)
+    held_out = Tally.of(valid, data.wall, data.week_slots)
+    paces = (_pace(learning, smoothing) for smoothing in SMOOTHINGS)
+    pace = max(paces, key=held_out.log_likelihood)
     calendar = Calendar(pace=pace.tolist(), wall=data.wall, as_written=data.clock.is_local)
     if mode == "on":
         return Choice(calendar, [])
-    of_waits = _validate(train, valid, calendar) - _validate(train, valid, NO_CALENDAR)
-    if not (_beyond_chance(of_waits) or _beyond_chance(_gains_after_pauses(valid, calendar))):
-        return Choice(
-            NO_CALENDAR, ["calendar: off, as it gains nothing in validation (`calendar`)"]
-        )
+    if not _helps(calendar, train, valid):
+        note = "calendar: off, as it gains nothing in validation (`calendar`)"
+        return Choice(NO_CALENDAR, [note])
     slot = "day" if data.week_slots == DAYS_OF_WEEK else "hour"
     where = "as written" if data.clock.is_local else f"in {data.wall.zone}"
     return Choice(calendar, [f"calendar: by {slot} of the week, {where} (`calendar`, `timezone`)"])

@@ -69,10 +69,8 @@ class Windows:
         return int(self.counts.sum())
 
     def plan(self, batch_size: int, rng: np.random.Generator | None = None) -> list[Array]:
-        size = min(
-            batch_size,
-            max(BATCH_VALUES // ((self.lookback + self.horizon) * self.values.shape[1]), 1),
-        )
+        window_values = (self.lookback + self.horizon) * self.values.shape[1]
+        size = min(batch_size, max(BATCH_VALUES // window_values, 1))
         order = np.arange(len(self)) if rng is None else rng.permutation(len(self))[: self.most]
         return [order[n : n + size] for n in range(0, len(order), size)]
 
@@ -82,17 +80,20 @@ class Windows:
     def passes(self) -> list["Windows"]:
         return [self]
 
+    def _truth(self, future: Array) -> Array:
+        """The targets in the rows `future` [B, H], or the class of the last of them."""
+        if self.labels is None:
+            return self.values[future][..., self.targets]
+        return self.labels[future[:, -1]]
+
     def batch(self) -> SeriesBatch:
-        past, future = (
-            self.origins[:, None] + np.arange(*x) for x in ((-self.lookback, 0), (0, self.horizon))
-        )
-        truth = (
-            self.values[future][..., self.targets]
-            if self.labels is None
-            else self.labels[future[:, -1]]
-        )
+        past = self.origins[:, None] + np.arange(-self.lookback, 0)
+        future = self.origins[:, None] + np.arange(self.horizon)
         return SeriesBatch(
-            *map(torch.tensor, (self.values[past], self.times[past], truth, self.times[future]))
+            past=torch.tensor(self.values[past]),
+            past_times=torch.tensor(self.times[past]),
+            future=torch.tensor(self._truth(future)),
+            future_times=torch.tensor(self.times[future]),
         )
 
 
@@ -113,7 +114,8 @@ class SeriesData:
     def windows(self, part: str) -> Windows:
         """Those of one split, or of all."""
         parts = list(self.splits.values()) if part == "all" else [self.splits[part]]
-        origins, counts = np.hstack([[x.origins, x.counts] for x in parts])
+        origins = np.concatenate([windows.origins for windows in parts])
+        counts = np.concatenate([windows.counts for windows in parts], dtype=np.int64)
         return replace(parts[0], origins=origins, counts=counts)
 
     def span(self) -> list[str]:
@@ -133,10 +135,11 @@ class SeriesData:
             whole.lookback,
             whole.horizon,
         ]
-        arrays = (x for x in (whole.times, whole.values, whole.labels) if x is not None)
-        return hashlib.sha256(
-            json.dumps(shape).encode() + b"".join(x.tobytes() for x in arrays)
-        ).hexdigest()
+        digest = hashlib.sha256(json.dumps(shape).encode())
+        for array in (whole.times, whole.values, whole.labels):
+            if array is not None:
+                digest.update(array.tobytes())
+        return digest.hexdigest()
 
     def vocabulary(self) -> dict[str, Any]:
         return {
@@ -148,7 +151,8 @@ class SeriesData:
 
     def statistics(self) -> SeriesStatistics:
         train = self.splits["train"]
-        values, times = train.values[: self.edges[0]], train.times[: self.edges[0]]
+        values = train.values[: self.edges[0]]
+        times = train.times[: self.edges[0]]
         if not len(train):
             raise InputError(
                 f"{len(times):,} training rows hold no window of "
@@ -158,13 +162,14 @@ class SeriesData:
             raise InputError(
                 f"column {self.columns[empty.argmax()]!r} has no value in the training rows"
             )
-        scale, gaps = np.nanstd(values, 0), np.diff(times)
+        varies = np.nanmax(values, 0) > np.nanmin(values, 0)
+        gaps = np.diff(times)
         step = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
         return SeriesStatistics(
             lookback=train.lookback,
             horizon=train.horizon,
             mean=np.nanmean(values, 0).tolist(),
-            scale=np.where(np.nanmax(values, 0) > np.nanmin(values, 0), scale, 1).tolist(),
+            scale=np.where(varies, np.nanstd(values, 0), 1).tolist(),
             targets=train.targets,
             classes=len(self.classes),
             origin=times[0],
@@ -173,13 +178,14 @@ class SeriesData:
         )
 
     def summary(self) -> dict[str, Any]:
-        whole, gaps = self.splits["train"], np.diff(self.splits["train"].times)
+        """What `inspect` shows."""
+        whole = self.splits["train"]
+        gaps = np.diff(whole.times)
+        targets = [self.columns[place] for place in whole.targets]
         return {
             "rows": len(whole.times),
             "columns": self.columns,
-            "targets": [self.label_column]
-            if self.label_column
-            else [self.columns[c] for c in whole.targets],
+            "targets": [self.label_column] if self.label_column else targets,
             "classes": self.classes,
             "missing": int(np.isnan(whole.values).sum()),
             "mean_gap": float(gaps.mean()) if len(gaps) else None,

@@ -26,12 +26,14 @@ def _by_months(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     ahead = [firsts[-1] + pd.DateOffset(months=step * n) for n in range(1, count + 1)]
     months = firsts.append(pd.DatetimeIndex(ahead))
     day = pd.Series(dates.day).mode().max()
-    ways = [pd.DatetimeIndex([anchor().rollforward(x) for x in months]) for anchor in _ANCHORS]
-    ways.append(months + pd.to_timedelta(np.minimum(day, months.days_in_month) - 1, "D"))
-    shares = [(way[: len(dates)] == dates.normalize()).mean() for way in ways]
+    schedules = [pd.DatetimeIndex([anchor().rollforward(x) for x in months]) for anchor in _ANCHORS]
+    schedules.append(months + pd.to_timedelta(np.minimum(day, months.days_in_month) - 1, "D"))
+    shares = [(schedule[: len(dates)] == dates.normalize()).mean() for schedule in schedules]
     if max(shares) < USUAL:
         return None
-    return ways[int(np.argmax(shares))][len(dates) :] + (dates[-1] - dates[-1].normalize())
+    best = schedules[int(np.argmax(shares))]
+    time_of_day = dates[-1] - dates[-1].normalize()
+    return best[len(dates) :] + time_of_day
 
 
 def _by_weeks(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
@@ -47,8 +49,9 @@ def _by_weeks(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     slots = pd.TimedeltaIndex(usual.index).sort_values()
     if len(slots) * recent.diff()[1:].median() >= ONE_WEEK and len(slots) > 7:
         return None  # around the clock, where an hour is an hour even as summer time begins
-    places = np.arange(count) + (slots[0] == pd.Timedelta(0))
-    return dates[-1] + slots[places % len(slots)] + pd.to_timedelta(places // len(slots) * 7, "D")
+    first = 1 if slots[0] == pd.Timedelta(0) else 0  # that slot is the last date itself
+    weeks_ahead, places = np.divmod(first + np.arange(count), len(slots))
+    return dates[-1] + slots[places] + pd.to_timedelta(weeks_ahead * 7, "D")
 
 
 def _by_days(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
@@ -66,7 +69,9 @@ def following(times: Array, clock: Clock, step: float, count: int) -> Array:
         return evenly
     dates = pd.DatetimeIndex(clock.as_dates(times[-RECENT_ROWS:]))
     dates = dates.unique().sort_values()
-    for calendar in (_by_months, _by_weeks, _by_days) if len(dates) >= 3 else ():
+    if len(dates) < 3:
+        return evenly
+    for calendar in (_by_months, _by_weeks, _by_days):
         if (ahead := calendar(dates, count)) is not None:
             seconds = ahead.as_unit("ms").astype("int64").to_numpy() / 1e3
             return wall.instant(seconds / wall.unit_seconds)

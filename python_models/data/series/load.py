@@ -1,5 +1,7 @@
 """Reads a table of measurements into a `SeriesData`."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,8 @@ from python_models.errors import InputError
 from python_models.settings import parse
 
 DEFAULT_SPLIT = [0.7, 0.1, 0.2]
+DEFAULT_LOOKBACK = 96
+DEFAULT_HORIZON = 24  # of a forecast. A classification's is 1
 SHOWN_COLUMNS = 4
 MOST_LEVELS = 32  # of a text column
 
@@ -36,13 +40,10 @@ def _classes(table: Table, column: str, known: list[str] | None) -> tuple[Array,
     return codes, names
 
 
-def _inputs(table: Table, taken: list[str], targets: list[str]) -> list[str]:
+def _input_columns(table: Table, taken: list[str], targets: list[str]) -> list[str]:
     if table.options.features is not None:
-        return list(
-            dict.fromkeys(
-                targets + [table.find(name, "`features`") for name in table.options.features]
-            )
-        )
+        features = [table.find(name, "`features`") for name in table.options.features]
+        return list(dict.fromkeys(targets + features))
     free = [c for c in table.columns if c in targets or not (c in taken or table.is_counter(c))]
     columns = [c for c in free if c in targets or table.is_numeric(c)]
     if unused := [c for c in table.columns if c not in columns + taken]:
@@ -69,7 +70,7 @@ class Input(NamedTuple):
         return np.where(cells.isna(), np.nan, cells == self.level)
 
 
-def _parts(table: Table, column: str, is_target: bool) -> list[Input]:
+def _inputs_of(table: Table, column: str, is_target: bool) -> list[Input]:
     if is_target or table.is_numeric(column) or not table.is_text(column):
         return [Input(column)]
     levels = sorted(table.categories(column).dropna().unique())
@@ -84,12 +85,12 @@ def _as_trained(table: Table, name: str) -> Input:
     return Input(column, name.removeprefix(f"{column}="))
 
 
-def _time_order(table: Table, when: list[str], times: Array) -> Array:
+def _time_order(table: Table, time_columns: list[str], times: Array) -> Array:
     order = np.argsort(times, kind="stable")
     repeats = order[1:][np.diff(times[order]) == 0]
     if len(repeats) > 0.05 * (len(times) - 1):
         rows = np.isin(np.arange(len(times)), repeats)
-        table.refuse(when[0], rows, "repeats a time, as many rows do. Is this one series?")
+        table.refuse(time_columns[0], rows, "repeats a time, as many rows do. Is this one series?")
     if len(repeats):
         table.guesses.append(
             f"{len(repeats):,} rows repeat a time, and are kept in the file's order"
@@ -105,87 +106,135 @@ def _first_rows(table: Table, times: list[str], columns: list[str], values: Arra
     return rows
 
 
-def load_series(
-    origin: Source, options: ReadOptions, vocabulary: dict[str, Any] | None = None
-) -> SeriesData:
+def _read_times(table: Table, time_columns: list[str]) -> tuple[Array, Clock]:
+    """Without a time column, the rows are counted."""
+    roles.drop_or_refuse_blanks(table, roles.Roles(time_columns, id=None, type=None))
+    if not time_columns:
+        return np.arange(len(table), dtype=float), Clock()
+    return read_times(table, time_columns)
+
+
+def _time_name(time_columns: list[str]) -> str:
+    """Of the time column in forecasts."""
+    if len(time_columns) > 1:
+        return "time"
+    return time_columns[0] if time_columns else "row"
+
+
+class _Task(NamedTuple):
+    """What the user asked for. With neither, all numeric inputs are forecast."""
+
+    targets: list[str]  # the columns to forecast
+    label: str | None  # the column of classes
+
+
+def _task(table: Table) -> _Task:
+    options = table.options
+    targets = [table.find(name, "`target`") for name in options.target or ()]
+    if options.type_column:
+        label = table.find(options.type_column, "`type_column`")
+        if targets:
+            raise InputError(
+                "pass `target` to forecast numbers or `type_column` to classify, not both"
+            )
+        return _Task([], label)
+    if len(targets) == 1 and not table.is_numeric(targets[0]):
+        return _Task([], label=targets[0])
+    return _Task(targets, label=None)
+
+
+def _choose_inputs(table: Table, time_columns: list[str], task: _Task) -> list[Input]:
+    taken = time_columns if task.label is None else [*time_columns, task.label]
+    columns = _input_columns(table, taken, task.targets)
+    return [x for column in columns for x in _inputs_of(table, column, column in task.targets)]
+
+
+def _target_places(table: Table, inputs: list[Input], task: _Task) -> list[int]:
+    """Where the columns to forecast are among the inputs."""
+    if task.label is not None:
+        return []
+    targets = task.targets or [x.name for x in inputs if x.level is None]
+    if not targets:
+        raise InputError(f"{table.name}: `features` names no numeric column to forecast")
+    names = [x.name for x in inputs]
+    return [names.index(target) for target in targets]
+
+
+def _split_windows(whole: Windows, edges: list[int]) -> dict[str, Windows]:
+    """For each split, the windows that forecast its rows and have something to score."""
+    known_in_row = np.isfinite(whole.values[:, whole.targets]).sum(1)
+    known_before = np.append(0, known_in_row.cumsum())
+    parts = {}
+    for name, start, stop in zip(splits.SPLITS, [0, *edges], edges, strict=False):
+        origins = np.arange(max(start, whole.lookback), stop - whole.horizon + 1)
+        if whole.labels is None:
+            counts = known_before[origins + whole.horizon] - known_before[origins]
+        else:
+            counts = whole.labels[origins + whole.horizon - 1] >= 0
+        parts[name] = replace(whole, origins=origins[counts > 0], counts=counts[counts > 0])
+    return parts
+
+
+def _open(origin: Source, options: ReadOptions, vocabulary: Mapping[str, Any]) -> Table:
     for flag in ("id_column", "amount", "covariates", "split_by", "split_seed", "ties", "end_time"):
         if getattr(options, flag) is not None:
             raise InputError(f"`{flag}` is for events; a series is one table in time order")
-    habits = parse(Habits, (vocabulary or {}).get("habits", {}), "key")
+    habits = parse(Habits, vocabulary.get("habits", {}), "key")
     if vocabulary:
         habits = habits.knowing(vocabulary.get("time_unit"))
-    table = Table.read(origin, options, [], habits)
-    is_format_1 = bool(vocabulary) and not habits.columns
-    when = roles.time_columns(table, is_series=True, is_format_1=is_format_1)
-    roles.drop_or_refuse_blanks(table, roles.Roles(when, None, None))
-    times, clock = (
-        read_times(table, when) if when else (np.arange(len(table), dtype=float), Clock())
-    )
-    order = _time_order(table, when, times)
+    return Table.read(origin, options, [], habits)
 
-    wanted = [table.find(name, "`target`") for name in options.target or ()]
-    label = options.type_column and table.find(options.type_column, "`type_column`")
-    if len(wanted) == 1 and not label and not table.is_numeric(wanted[0]):
-        label = wanted.pop()
-    if label and wanted:
-        raise InputError("pass `target` to forecast numbers or `type_column` to classify, not both")
+
+def load_series(
+    origin: Source, options: ReadOptions, vocabulary: Mapping[str, Any] | None = None
+) -> SeriesData:
+    """Reads a table; with the `SeriesData.vocabulary` of a run, as that run read its own."""
+    table = _open(origin, options, vocabulary or {})
+    is_format_1 = bool(vocabulary) and not table.run_habits.columns
+    time_columns = roles.time_columns(table, is_series=True, is_format_1=is_format_1)
+    times, clock = _read_times(table, time_columns)
+    order = _time_order(table, time_columns, times)
+
+    task = _task(table)
     if vocabulary:
         inputs = [_as_trained(table, name) for name in vocabulary["columns"]]
     else:
-        names = _inputs(table, [*when, label or ""], wanted)
-        inputs = [part for name in names for part in _parts(table, name, name in wanted)]
-    columns = [part.name for part in inputs]
-    values = np.stack([part.read(table) for part in inputs], 1)
-    used = {*when, label, *(part.column for part in inputs)}
+        inputs = _choose_inputs(table, time_columns, task)
+    columns = [x.name for x in inputs]
+    values = np.stack([x.read(table) for x in inputs], 1)
+    used = {*time_columns, task.label, *(x.column for x in inputs)}
     reading = Reading(
         first_rows=_first_rows(table, list(map(clock.show, times[:SHOWN_ROWS])), columns, values),
         unused_columns=[column for column in table.columns if column not in used],
         warnings=list(placeholders.placeholder_dates(table, times, clock)),
     ).with_doubts(table.guesses)
-    values = values[order]
-    codes, classes = (
-        _classes(table, label, (vocabulary and vocabulary["classes"]) or None)
-        if label
-        else (None, [])
-    )
-    labels = None if codes is None else codes[order]
-    numeric = [part.name for part in inputs if part.level is None]
-    targets = [] if label else [columns.index(name) for name in wanted or numeric]
-    if not (label or targets):
-        raise InputError(f"{table.name}: `features` names no numeric column to forecast")
 
-    lookback, horizon = options.lookback or 96, options.horizon or (1 if label else 24)
+    labels = None
+    classes: list[str] = []
+    if task.label is not None:
+        labels, classes = _classes(table, task.label, vocabulary["classes"] if vocabulary else None)
+    whole = Windows(
+        times=times[order],
+        values=values[order],
+        labels=None if labels is None else labels[order],
+        targets=_target_places(table, inputs, task),
+        lookback=options.lookback or DEFAULT_LOOKBACK,
+        horizon=options.horizon or (1 if task.label else DEFAULT_HORIZON),
+        origins=np.zeros(0, int),
+        counts=np.zeros(0, int),
+    )
     edges = splits.boundaries(options.split or DEFAULT_SPLIT, len(times), "rows").tolist()
-    seen = np.concatenate([[0], np.isfinite(values[:, targets]).sum(1).cumsum()])
-    parts, times = {}, times[order]
-    for name, start, stop in zip(splits.SPLITS, [0, *edges], edges, strict=False):
-        origins = np.arange(max(start, lookback), stop - horizon + 1)
-        counts = (
-            seen[origins + horizon] - seen[origins]
-            if labels is None
-            else labels[origins + horizon - 1] >= 0
-        )
-        parts[name] = Windows(
-            times,
-            values,
-            labels,
-            targets,
-            lookback,
-            horizon,
-            origins[counts > 0],
-            counts[counts > 0],
-        )
-    time_name = "time" if len(when) > 1 else next(iter(when), "row")
+    time_name = _time_name(time_columns)
     return SeriesData(
-        parts,
-        edges,
-        columns,
-        classes,
-        label or None,
-        time_name,
-        clock,
-        list(dict.fromkeys(map(str, table.guesses + reading.warnings))),
-        table.habits(when, clock.is_dated),
-        table.typed_cells(time_name, order[-1:]),
-        reading,
+        splits=_split_windows(whole, edges),
+        edges=edges,
+        columns=columns,
+        classes=classes,
+        label_column=task.label,
+        time_column=time_name,
+        clock=clock,
+        guesses=list(dict.fromkeys(map(str, table.guesses + reading.warnings))),
+        habits=table.habits(time_columns, clock.is_dated),
+        last_time=table.typed_cells(time_name, order[-1:]),
+        reading=reading,
     )

@@ -19,6 +19,11 @@ class Roles(NamedTuple):
     id: str | None
     type: str | None
 
+    @property
+    def single_time(self) -> str | None:
+        """The time column, unless the time is in several."""
+        return self.time[0] if len(self.time) == 1 else None
+
     def columns(self) -> list[str]:
         return [column for column in (*self.time, self.id, self.type) if column is not None]
 
