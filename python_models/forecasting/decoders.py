@@ -11,22 +11,32 @@ from python_models.forecasting.futures import Futures
 from tppkernels.ops.runtime import checks
 
 COST_IN_GAPS = 2.0  # of leaving an event out of a user's forecast, so that no time unit is special
-MOSTLY = 0.9  # of futures must have N events, for their consensus to stand for the next N
+QUORUM = 0.9  # the share of futures that need N events, for their consensus to stand for the next N
 
 
 class Forecast(NamedTuple):
+    """One sequence of events after each history, padded on the right."""
+
     times: Tensor  # [B, N] float64, since the last observed event
-    types: Tensor
+    types: Tensor  # [B, N]
     lengths: Tensor  # [B]
 
+    @classmethod
+    def unpadded(cls, times: Tensor, types: Tensor) -> "Forecast":
+        """With all N events in every row."""
+        return cls(times, types, torch.full((len(times),), times.shape[1]))
+
     def real(self) -> Tensor:
+        """[B, N]: which places hold an event."""
         return checks.present(self.lengths, self.times.shape[1])
 
     def of(self, rows: Array) -> "Forecast":
         return Forecast(*(x[rows] for x in self))
 
     def until(self, time: float) -> "Forecast":
-        return self._replace(lengths=(self.real() & (self.times <= time)).sum(1))
+        """Without the events after `time`."""
+        in_time = self.real() & (self.times <= time)
+        return self._replace(lengths=in_time.sum(1))
 
 
 def chances(futures: Futures) -> Tensor:
@@ -97,15 +107,19 @@ def decode(
     futures = futures.padded(events or 1)
     if decoder == "mean":
         forecast = _mean(futures, num_types)
-        return forecast if events else forecast._replace(lengths=_median_lengths(futures))
+        if events:
+            return forecast
+        return forecast._replace(lengths=_median_lengths(futures))
     forecast = _medians(futures, num_types)
     if events is None:
-        wanted = _median_lengths(futures)
-        forecast = forecast._replace(lengths=wanted)
-    else:  # the other rows have too few whole futures to agree on one, and keep their medians
-        wanted = events * (chances(futures)[:, events - 1] >= MOSTLY)
-    for length in wanted[wanted > 0].unique().tolist():
-        rows = (wanted == length).nonzero()[:, 0]
+        consensus_lengths = _median_lengths(futures)
+        forecast = forecast._replace(lengths=consensus_lengths)
+    else:
+        # A row with too few whole futures to agree on one gets no consensus, and keeps its medians.
+        has_quorum = chances(futures)[:, events - 1] >= QUORUM
+        consensus_lengths = torch.where(has_quorum, events, 0)
+    for length in consensus_lengths[consensus_lengths > 0].unique().tolist():
+        rows = (consensus_lengths == length).nonzero()[:, 0]
         agreed = _consensus(futures.of(rows), cost, length)
         forecast.times[rows, :length] = agreed.times
         forecast.types[rows, :length] = agreed.types

@@ -14,7 +14,7 @@ from python_models.forecasting.outlook import Outlook
 
 
 class Estimate(NamedTuple):
-    """Of a count or a sum, [B, G] each: for one group of all types, or for each type."""
+    """An estimate of a count or a sum, [B, G] each: for one group of all types, or for each type."""
 
     mean: Tensor
     low: Tensor
@@ -24,6 +24,8 @@ class Estimate(NamedTuple):
 
 
 class Expectation(NamedTuple):
+    """What is expected of each history in a window. G is 1, or the number of types."""
+
     chance: Tensor  # [B, G]
     any_chance: Tensor  # [B, 1]: of an event of any type
     next_time: Tensor  # [B, G]: from the last stamp, given that an event comes; NaN if not known
@@ -53,7 +55,8 @@ class _Sums:
         return sums.scatter_add_(2, self.types[..., steps], terms)
 
 
-_FIRST, _LATER = slice(1), slice(1, None)
+_FIRST = slice(1)  # of a future's events
+_LATER = slice(1, None)
 
 
 def _estimate(mean: Tensor, drawn: Tensor, level: float, by_type: bool) -> Estimate:
@@ -85,40 +88,58 @@ def _with_closed_form(first: Tensor, later: Tensor, outlook: Outlook) -> Tensor:
     return first + rest * shares / shares.sum(-1, keepdim=True)
 
 
+def _mean_amounts(
+    sums: _Sums, mean_amounts: Tensor, first: Tensor, drawn_first: Tensor, outlook: Outlook | None
+) -> Tensor:
+    """[B, K]: the expected sum of amounts. `first` and `drawn_first` are as in `expectation`.
+
+    It adds up the means of the laws that amounts were drawn from, which have none of a heavy
+    tail's noise.
+    """
+    first_counts = drawn_first.sum(1)
+    first_amounts = sums(mean_amounts, _FIRST).sum(1) / first_counts.clamp(min=1)
+    if outlook is not None and outlook.first_amounts is not None:
+        first_amounts = torch.where(first_counts > 0, first_amounts, outlook.first_amounts)
+    return first * first_amounts + sums(mean_amounts, _LATER).mean(1)
+
+
 def expectation(
     futures: Futures, outlook: Outlook | None, num_types: int, level: float, by_type: bool
 ) -> Expectation:
+    """From the futures in a window, and from the `outlook` if the model has a law to give one."""
     sums = _Sums(futures, num_types)
     counts = sums(1.0)
-    drawn_first = sums(1.0, _FIRST)
-    # [B, K]: the chance that there is a first event, and of its type.
-    first = (
-        drawn_first.mean(1) if outlook is None else outlook.chance[:, None] * outlook.first_types
-    )
+    drawn_first = sums(1.0, _FIRST)  # [B, S, K]: 1 at the type of each future's first event
     later = (counts - drawn_first).mean(1)
-    estimated = first + later
-    expected = estimated if outlook is None else _with_closed_form(first, later, outlook)
+    # `first` [B, K] is the chance that there is a first event, and of its type.
+    if outlook is None:
+        first = drawn_first.mean(1)
+        expected = first + later
+    else:
+        first = outlook.chance[:, None] * outlook.first_types
+        expected = _with_closed_form(first, later, outlook)
 
-    chance = any_chance = first.sum(-1, keepdim=True).clamp(max=1)
+    any_chance = first.sum(-1, keepdim=True).clamp(max=1)
+    chance = any_chance
     if by_type and num_types > 1:
         only_later = ((counts > 0).double() - drawn_first).mean(1)
-        chance = (first + only_later).minimum(chance).minimum(expected)
+        chance = (first + only_later).minimum(any_chance).minimum(expected)
         next_time = _median_first_times(futures, futures.types, num_types)
     elif outlook is None:
-        next_time = _median_first_times(futures, 0 * futures.types, 1)
+        next_time = _median_first_times(futures, torch.zeros_like(futures.types), 1)
     else:
         next_time = outlook.first_time[:, None].masked_fill(chance == 0, torch.nan)
 
     amount = None
     if futures.amounts is not None and futures.mean_amounts is not None:
-        # The means of the laws that amounts were drawn from have none of a heavy tail's noise.
-        firsts = drawn_first.sum(1)
-        of_first = sums(futures.mean_amounts, _FIRST).sum(1) / firsts.clamp(min=1)
-        if outlook is not None and outlook.first_amounts is not None:
-            of_first = torch.where(firsts > 0, of_first, outlook.first_amounts)
-        worth = first * of_first + sums(futures.mean_amounts, _LATER).mean(1)
-        worth = worth * expected / estimated.clamp(min=1e-300)
-        amount = _estimate(worth, sums(futures.amounts), level, by_type)
+        means = _mean_amounts(sums, futures.mean_amounts, first, drawn_first, outlook)
+        # Where a closed form corrects the counts, the amounts follow.
+        means = means * expected / (first + later).clamp(min=1e-300)
+        amount = _estimate(means, sums(futures.amounts), level, by_type)
     return Expectation(
-        chance, any_chance, next_time, _estimate(expected, counts, level, by_type), amount
+        chance=chance,
+        any_chance=any_chance,
+        next_time=next_time,
+        counts=_estimate(expected, counts, level, by_type),
+        amount=amount,
     )

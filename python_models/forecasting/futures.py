@@ -12,6 +12,8 @@ PER_EVENT = ("times", "types", "amounts", "mean_amounts")
 
 
 class Futures(NamedTuple):
+    """S futures of each of B histories, padded on the right to N events."""
+
     times: Tensor  # [B, S, N] float64, since the last observed event
     types: Tensor  # [B, S, N]
     lengths: Tensor  # [B, S]
@@ -24,6 +26,7 @@ class Futures(NamedTuple):
         return checks.present(self.lengths, self.times.shape[2])
 
     def changed(self, change: Callable[[Tensor], Tensor], names: tuple[str, ...]) -> "Futures":
+        """With `change` applied to each of the named fields that is not None."""
         parts = {name: getattr(self, name) for name in names}
         return self._replace(**{name: change(x) for name, x in parts.items() if x is not None})
 

@@ -17,7 +17,7 @@ MOST_EXPECTED = 1e6
 
 
 class Outlook(NamedTuple):
-    """Of each history. All but `chance` and `counts` are given that an event comes in the window."""
+    """For each history. All but `chance` and `counts` assume that an event comes in the window."""
 
     chance: Tensor  # [B]: of any event
     first_types: Tensor  # [B, K]: the chance of each type of the first event
@@ -29,13 +29,17 @@ class Outlook(NamedTuple):
 def _stamped(gaps: Tensor, histories: Sequences, durations: Array) -> Tensor:
     """[B, 1] on the model's clock -> [B] on the file's."""
     ones = torch.ones_like(gaps, dtype=torch.int64)
-    event = Futures(gaps[..., None], 0 * ones[..., None], ones, ones.double())
+    types = torch.zeros_like(ones[..., None])
+    event = Futures(times=gaps[..., None], types=types, lengths=ones, weights=ones.double())
     event = stamps.as_stamped(event, histories, durations)
     return event.times.masked_fill(~event.real(), torch.nan)[:, 0, 0]
 
 
-def _if_drawn_alike(counts: Tensor, histories: Sequences, durations: Array) -> Tensor | None:
-    """A closed form knows no limit to a future's events, nor one of an event in each tick."""
+def _if_within_limits(counts: Tensor, histories: Sequences, durations: Array) -> Tensor | None:
+    """The counts from a closed form, or None if they are so high that draws would fall short.
+
+    A closed form knows no limit to a future's events, nor one of an event in each tick.
+    """
     most = np.full(len(counts), MOST_EXPECTED)
     if histories.tick is not None and histories.tick.at_most_one:
         ahead = histories.as_stamped[histories.stops - 1] + durations - histories.now()
@@ -45,33 +49,34 @@ def _if_drawn_alike(counts: Tensor, histories: Sequences, durations: Array) -> T
 
 @torch.no_grad()
 def closed_forms(model: IntensityModel, histories: Sequences, durations: Array) -> Outlook:
-    """`durations` count from each history's last stamp."""
+    """The outlook for windows whose `durations` count from each history's last stamp."""
     unit = model.statistics.mean_gap
     batch = model.histories(histories).batch().to(model.device)
     windows = torch.tensor(stamps.on_model_clock(durations, histories), device=model.device)
     start = batch.silence / unit
-    limit = (windows[:, None] / unit).clamp(
-        max=model.statistics.never if model.can_end else FARTHEST
-    )
-    limit = limit.maximum(start)
+    window_end = windows[:, None] / unit
+    farthest = model.statistics.never if model.can_end else FARTHEST
+    limit = window_end.clamp(max=farthest).maximum(start)
 
     branches = model.branches(batch, samples=1, steps=1)
     law = model.law_with_ending(branches)
     panels = Panels(law, start, limit)
     chance = -torch.expm1(-panels.hazards.sum(-1)) * (limit > start)
     if model.can_end:
-        chance = chance * torch.sigmoid(-(law.ending + law.integral(start.float())).double())
+        log_odds_of_end = law.ending + law.integral(start.float())  # given the silence so far
+        chance = chance * torch.sigmoid(-log_odds_of_end.double())
     median = panels.quantile(0.5)
 
     amounts = None
     if model.amounts is not None:
         types = torch.arange(model.statistics.num_types, device=model.device)
         before = model.amounts.spending(branches)
-        amounts = model.amounts.mean(model.amounts.log_shares(before, types, median.float())).cpu()
+        log_shares = model.amounts.log_shares(before, types, median.float())
+        amounts = model.amounts.mean(log_shares).cpu()
     counts = None
     if model.has_closed_counts:
-        whole = Window(branches, law, start, (windows[:, None] / unit).maximum(start), chance)
-        counts = _if_drawn_alike(model.closed_counts(whole).cpu(), histories, durations)
+        whole = Window(branches, law, start, window_end.maximum(start), chance)
+        counts = _if_within_limits(model.closed_counts(whole).cpu(), histories, durations)
     return Outlook(
         chance=chance[:, 0].cpu(),
         first_types=panels.type_probabilities()[:, 0].double().cpu(),

@@ -28,9 +28,8 @@ class Cohort(NamedTuple):
     durations: Array | None  # from each one's last stamp to where its forecast stops
 
     def of(self, rows: Array) -> "Cohort":
-        return Cohort(
-            self.histories[rows], None if self.durations is None else self.durations[rows]
-        )
+        durations = None if self.durations is None else self.durations[rows]
+        return Cohort(self.histories[rows], durations)
 
     def watched_and_asked(self) -> tuple[Array, Array]:
         """How long each sequence has been watched, and how long its forecast is."""
@@ -50,6 +49,7 @@ class Period:
     until: float | None = None
 
     def cohort(self, data: EventData, calendar: Calendar) -> Cohort:
+        """The sequences that have an event, and for which the period is not over."""
         present = np.flatnonzero(data.sequences.lengths)
         histories = after_last_ticks(data.on_model_clock(calendar).sequences[present])
         stamped = after_last_ticks(data.sequences[present])
@@ -70,11 +70,11 @@ class Tally:
 
     sequences: int = 0
     expected: float = 0.0  # events in the forecast
-    amount: float = 0.0  # of those
+    amount: float = 0.0  # of those events
     cut_off: int = 0  # futures that reached the most events that one may have
-    events: int = 0  # so far
-    watched: float = 0.0
-    asked: float = 0.0
+    events: int = 0  # observed so far
+    watched: float = 0.0  # the time in which they were
+    asked: float = 0.0  # the time that is forecast
 
     @classmethod
     def of(cls, cohort: Cohort) -> "Tally":
@@ -87,10 +87,11 @@ class Tally:
             setattr(self, name, getattr(self, name) + value)
 
     def count_cut_off(self, futures: int, limit: int) -> None:
+        """For the `on_cut_off` of `roll_out`."""
         self.cut_off += futures
 
     def notes(self, sequences: int) -> list[str]:
-        """For data that has this many sequences."""
+        """Warnings about the forecast of data that has this many sequences."""
         notes = []
         if skipped := sequences - self.sequences:
             notes.append(f"no forecast for {skipped:,} sequences: empty, or past `until`")

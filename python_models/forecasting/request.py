@@ -1,6 +1,6 @@
 """What a forecast is asked for."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
@@ -20,5 +20,7 @@ class Request(Record):
     max_events: int = Field(2_000, ge=1, le=MAX_EVENTS)  # where a future in a window is cut off
 
     @classmethod
-    def of(cls, **values: Any) -> "Request":
-        return parse(cls, {name: x for name, x in values.items() if x is not None}, "option")
+    def of(cls, **options: object) -> "Request":
+        """Checks the options. One that is None keeps its default."""
+        given = {name: value for name, value in options.items() if value is not None}
+        return parse(cls, given, "option")

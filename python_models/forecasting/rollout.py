@@ -1,9 +1,9 @@
 """The one roll-out engine: S futures of each history, in bounded memory."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,8 +18,11 @@ from python_models.forecasting.futures import Futures
 from python_models.training import memory
 from tppkernels.ops.thinning.reference import INVALID
 
-FUTURES, FUTURE_EVENTS = 2**13, 2**23  # held at once
+FUTURES = 2**13  # held at once
+FUTURE_EVENTS = 2**23  # held at once, in all those futures
 EVENT_BYTES = 160  # while futures are drawn and become a table
+
+_Chunk = tuple[int, Array]  # its number, which seeds its draws, and its rows of the histories
 
 
 class _Group(NamedTuple):
@@ -31,6 +34,7 @@ class _Group(NamedTuple):
     done: int  # how many events each has
 
     def parts(self, rows: int) -> list["_Group"]:
+        """The same futures, in groups of at most `rows` histories."""
         return [
             self._replace(
                 batch=self.batch[n : n + rows],
@@ -49,16 +53,31 @@ class _Span(NamedTuple):
     amounts: Tensor | None
     mean_amounts: Tensor | None
 
+    @classmethod
+    def joined(cls, steps: list["_Span"]) -> "_Span":
+        """From single steps, each with one value for every future."""
+        return cls(
+            gaps=_stacked([step.gaps for step in steps]),
+            types=_stacked([step.types for step in steps]),
+            surprises=_stacked_if_given([step.surprises for step in steps]),
+            amounts=_stacked_if_given([step.amounts for step in steps]),
+            mean_amounts=_stacked_if_given([step.mean_amounts for step in steps]),
+        )
+
     def of(self, rows: Tensor) -> "_Span":
-        return _Span(*(None if x is None else x[rows] for x in self))  # type: ignore[arg-type]
+        return _Span._make(None if x is None else x[rows] for x in self)
 
 
-def _stacked(steps: tuple[Tensor | None, ...]) -> Tensor | None:
-    known = [x.flatten() for x in steps if x is not None]
-    return torch.stack(known, -1) if known else None
+def _stacked(steps: list[Tensor]) -> Tensor:
+    return torch.stack([step.flatten() for step in steps], -1)
 
 
-def _span(
+def _stacked_if_given(steps: list[Tensor | None]) -> Tensor | None:
+    given = [step for step in steps if step is not None]
+    return _stacked(given) if given else None
+
+
+def _draw_span(
     model: EventModel, group: _Group, steps: int, left: Tensor, generator: torch.Generator
 ) -> _Span:
     """Up to `steps` events, while futures have time `left` [futures].
@@ -68,13 +87,13 @@ def _span(
     batch = group.batch
     parts: list[_Span] = []
     silence = batch.silence.repeat_interleave(group.samples)
-    counted = 0  # of the parts, that `left` allows for
+    counted = 0  # how many of the parts have been taken off `left`
     for step in model.generate(batch, group.samples, steps, generator):
         gaps = step.gaps.flatten().double()
         if not parts:  # a model that ignores silence draws as if the last event had just happened
             gaps = gaps.maximum(silence) if model.heeds_silence else gaps + silence
         parts.append(_Span(gaps, step.types, step.surprise, step.amounts, step.mean_amounts))
-        if not _is_time_to_look(len(parts), model.device):
+        if not _is_time_to_count(len(parts), model.device):
             continue
         left = left - torch.stack([part.gaps for part in parts[counted:]]).sum(0)
         counted = len(parts)
@@ -83,14 +102,17 @@ def _span(
         events_of_two_steps = 2 * len(left)
         if going < len(left) and events_to_encode <= events_of_two_steps:
             break
-    span = _Span(*map(_stacked, zip(*parts, strict=True)))  # type: ignore[arg-type]
+    span = _Span.joined(parts)
     if ((span.types == INVALID) | span.gaps.isnan()).any():  # a GPU draws without checking
         raise ValueError("the model's intensity became NaN during a roll-out")
     return span
 
 
-def _is_time_to_look(steps: int, device: torch.device) -> bool:
-    """To count the futures that go on means a wait for a GPU. Most that end do so early."""
+def _is_time_to_count(steps: int, device: torch.device) -> bool:
+    """Whether to count the futures that go on.
+
+    On a GPU that means a wait, so it is done less often as steps go by: most that end do so early.
+    """
     return not devices.is_gpu(device) or steps in (1, 2, 4) or steps % 8 == 0
 
 
@@ -107,23 +129,28 @@ def _recalled(model: EventModel, batch: EventBatch, dropped: Tensor) -> Tensor |
 
 def _extended(model: EventModel, batch: EventBatch, span: _Span) -> EventBatch:
     """Each history followed by its new events [B, n], cut to the model's context."""
-    gaps, types = span.gaps, span.types
-    old = batch.lengths[:, None]
-    lengths = batch.lengths + gaps.shape[1]
-    cut = (lengths - model.context).clamp(min=0)
-    steps = cut[:, None] + torch.arange(int((lengths - cut).max()), device=gaps.device)
-    steps = steps.minimum(lengths[:, None] - 1)
-    index = torch.where(steps < old, steps, steps - old + batch.times.shape[1])
+    device = span.gaps.device
+    new_events = span.gaps.shape[1]
+    # The new events go after the padding, and `index` then closes the hole that this leaves.
     joined = replace(
         batch,
-        times=torch.cat([batch.times, batch.last_times + gaps.cumsum(1)], 1),
-        types=torch.cat([batch.types, types], 1),
+        times=torch.cat([batch.times, batch.last_times + span.gaps.cumsum(1)], 1),
+        types=torch.cat([batch.types, span.types], 1),
     )
-    places = torch.arange(joined.times.shape[1], device=gaps.device)
-    real = (places < old) | (places >= batch.times.shape[1])
+    old_width = batch.times.shape[1]
+    old_lengths = batch.lengths[:, None]
+    lengths = batch.lengths + new_events
+    cut = (lengths - model.context).clamp(min=0)
+    kept = cut[:, None] + torch.arange(int((lengths - cut).max()), device=device)
+    kept = kept.minimum(lengths[:, None] - 1)
+    index = torch.where(kept < old_lengths, kept, kept - old_lengths + old_width)
+
+    places = torch.arange(joined.times.shape[1], device=device)
+    real = (places < old_lengths) | (places >= old_width)
+    dropped = real & (places < index[:, :1])
     features = batch.features
     if features is not None:
-        last = features.take_along_dim(old[..., None] - 1, 1).expand(-1, gaps.shape[1], -1)
+        last = features.take_along_dim(old_lengths[..., None] - 1, 1).expand(-1, new_events, -1)
         ahead = model.features_ahead(last, span.amounts)
         features = torch.cat([features, last * math.nan if ahead is None else ahead], 1)
         features = features.take_along_dim(index[..., None], 1)
@@ -137,11 +164,47 @@ def _extended(model: EventModel, batch: EventBatch, span: _Span) -> EventBatch:
         begins=None,
         ends=None,
         skipped=cut if batch.skipped is None else batch.skipped + cut,
-        recalled=_recalled(model, joined, real & (places < index[:, :1])),
+        recalled=_recalled(model, joined, dropped),
     )
 
 
-def _futures(
+class _DrawnEvents:
+    """The events of all futures so far, in tensors that grow as the futures do."""
+
+    def __init__(self, count: int, limit: int, device: torch.device) -> None:
+        self.limit = limit
+        self.lengths = torch.zeros(count, dtype=torch.int64, device=device)
+        self.surprise = torch.zeros(count, dtype=torch.float64, device=device)
+        self.fields: dict[str, Tensor] = {}  # [futures, n] each, named as in `Futures`
+
+    def add(self, group: _Group, span: _Span, times: Tensor, inside: Tensor) -> None:
+        """Appends the events of a group's span, at `times`, that lie `inside` their windows."""
+        new = {"times": times, "types": span.types}
+        if span.amounts is not None and span.mean_amounts is not None:
+            new |= {"amounts": span.amounts, "mean_amounts": span.mean_amounts}
+        stop = group.done + times.shape[1]
+        for name, values in new.items():
+            field = self.fields.get(name, values.new_zeros(len(self.lengths), 0))
+            if stop > field.shape[1]:
+                room = min(2 * stop, self.limit)
+                field = torch.nn.functional.pad(field, (0, room - field.shape[1]))
+            field[group.futures, group.done : stop] = values.masked_fill(~inside, 0)
+            self.fields[name] = field
+        self.lengths[group.futures] += inside.sum(1)
+        if span.surprises is not None:
+            self.surprise[group.futures] += (span.surprises.double() * inside).sum(1)
+
+    def as_futures(self, histories: int, samples: int) -> Futures:
+        """On the CPU."""
+        longest = int(self.lengths.max())
+        weights = torch.exp(-self.surprise / self.lengths.clamp(min=1)) + 1e-300
+        fields = {name: field[:, :longest] for name, field in self.fields.items()}
+        flat = Futures(lengths=self.lengths, weights=weights, **fields)
+        return flat.changed(lambda x: x.unflatten(0, (histories, samples)).cpu(), Futures._fields)
+
+
+@torch.no_grad()
+def _draw_futures(
     model: EventModel,
     batch: EventBatch,
     samples: int,
@@ -149,53 +212,41 @@ def _futures(
     windows: Tensor,
     generator: torch.Generator,
 ) -> Futures:
-    """On the model's clock, as `windows` [B] are."""
+    """The futures of one batch. They are on the model's clock, as `windows` [B] are."""
     windows = windows.clamp(max=1e300).repeat_interleave(samples)
-    numbers = torch.arange(len(windows), device=model.device)
     now = torch.zeros_like(windows)
-    surprise = torch.zeros_like(windows)
-    lengths = torch.zeros_like(numbers)
-    events: dict[str, Tensor] = {}  # [futures, n] each, named as in `Futures`
-    waiting = [_Group(batch, samples, numbers, 0)]
+    events = _DrawnEvents(len(windows), limit, model.device)
+    numbers = torch.arange(len(windows), device=model.device)
+    waiting = [_Group(batch, samples, futures=numbers, done=0)]
     while waiting:
         group = waiting.pop()
-        if len(group.batch) > (rows := model.histories_at_once(group.batch)):
-            waiting += group.parts(rows)
+        most_rows = model.histories_at_once(group.batch)
+        if len(group.batch) > most_rows:
+            waiting += group.parts(most_rows)
             continue
         live = group.futures
         steps = min(model.span, limit - group.done)
-        span = _span(model, group, steps, (windows - now)[live], generator)
-        drawn = now[live, None] + span.gaps.cumsum(1)
-        inside = drawn <= windows[live, None]
-        done = group.done + drawn.shape[1]
-        new = {"times": drawn, "types": span.types}
-        if span.amounts is not None and span.mean_amounts is not None:
-            new |= {"amounts": span.amounts, "mean_amounts": span.mean_amounts}
-        for name, values in new.items():
-            kept = events.get(name, values.new_zeros(len(windows), 0))
-            if done > kept.shape[1]:
-                kept = torch.nn.functional.pad(kept, (0, min(2 * done, limit) - kept.shape[1]))
-            kept[live, group.done : done] = values.masked_fill(~inside, 0)
-            events[name] = kept
-        lengths[live] += inside.sum(1)
-        if span.surprises is not None:
-            surprise[live] += (span.surprises.double() * inside).sum(1)
-        now[live] = drawn[:, -1]
+        span = _draw_span(model, group, steps, (windows - now)[live], generator)
+        times = now[live, None] + span.gaps.cumsum(1)
+        inside = times <= windows[live, None]
+        events.add(group, span, times, inside)
+        now[live] = times[:, -1]
+
+        # Each future that goes on becomes a history itself.
+        done = group.done + times.shape[1]
         going = inside[:, -1].nonzero()[:, 0]
         if done < limit and len(going):
             histories = group.batch[going // group.samples]
             longer = _extended(model, histories, span.of(going))
-            waiting.append(_Group(longer, 1, live[going], done))
-    longest = int(lengths.max())
-    weights = torch.exp(-surprise / lengths.clamp(min=1)) + 1e-300
-    drawn_events = {name: x[:, :longest] for name, x in events.items()}
-    futures = Futures(lengths=lengths, weights=weights, **drawn_events)
-    return futures.changed(lambda x: x.unflatten(0, (len(batch), samples)).cpu(), Futures._fields)
+            waiting.append(_Group(longer, samples=1, futures=live[going], done=done))
+    return events.as_futures(len(batch), samples)
 
 
 def warn_cut_off(count: int, limit: int) -> None:
-    message = f"{count:,} futures were cut off at {limit:,} events; the process may explode (`max_events`)"
-    notify(message)
+    notify(
+        f"{count:,} futures were cut off at {limit:,} events; "
+        "the process may explode (`max_events`)"
+    )
 
 
 def roll_out(
@@ -205,7 +256,7 @@ def roll_out(
     limit: int,
     windows: Array | None = None,
     seed: int = 0,
-    share: Callable[[Any], Any] = list,
+    share: Callable[[list[_Chunk]], Iterable[_Chunk]] = list,
     on_cut_off: Callable[[int, int], None] = warn_cut_off,
 ) -> Iterator[tuple[Array, Futures]]:
     """Yields rows of `histories`, none of them empty, and their futures on the CPU.
@@ -219,20 +270,20 @@ def roll_out(
     """
     histories = model.histories(histories)
     durations = np.full(len(histories), np.inf) if windows is None else windows
-    at_once = min(FUTURES, FUTURE_EVENTS // max(limit, model.floats_per_event))
+    futures_at_once = min(FUTURES, FUTURE_EVENTS // max(limit, model.floats_per_event))
     if windows is None and not model.can_end:
         memory.require(samples * limit * EVENT_BYTES, "the futures", memory.FEWER_DRAWS)
-    cut = 0
-    for number, rows in share(list(enumerate(histories.plan(max(at_once // samples, 1))))):
+    plan = histories.plan(max(futures_at_once // samples, 1))
+    cut_off = 0
+    for number, rows in share(list(enumerate(plan))):
         generator = torch.Generator(model.device)
         generator.manual_seed(int(np.random.default_rng([seed, number]).integers(2**62)))
-        some = histories[rows]
-        spans = torch.tensor(stamps.on_model_clock(durations[rows], some), device=model.device)
-        with torch.no_grad():
-            futures = _futures(
-                model, some.batch().to(model.device), samples, limit, spans, generator
-            )
-        cut += int((futures.lengths == limit).sum())
-        yield rows, stamps.as_stamped(futures, some, durations[rows])
-    if cut and windows is not None:
-        on_cut_off(cut, limit)
+        chunk = histories[rows]
+        on_model_clock = stamps.on_model_clock(durations[rows], chunk)
+        chunk_windows = torch.tensor(on_model_clock, device=model.device)
+        batch = chunk.batch().to(model.device)
+        futures = _draw_futures(model, batch, samples, limit, chunk_windows, generator)
+        cut_off += int((futures.lengths == limit).sum())
+        yield rows, stamps.as_stamped(futures, chunk, durations[rows])
+    if cut_off and windows is not None:
+        on_cut_off(cut_off, limit)

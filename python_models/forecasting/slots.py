@@ -16,12 +16,16 @@ def least_tolerance(horizon: float) -> float:
     return horizon / (2 * MOST_PLACES)
 
 
-def _shares_with(cells: Tensor, counted: Tensor, size: int) -> Tensor:
-    """[N, size], from one history's [S, N]: the share of futures with 1, 2... or more events in a cell."""
+def _shares_with_at_least(cells: Tensor, counted: Tensor, num_cells: int) -> Tensor:
+    """[N, num_cells]: the share of futures that have at least 1, 2... N events in each cell.
+
+    `cells` [S, N] has the cell of each event in one history's futures, and `counted` says which count.
+    """
     samples, depth = cells.shape
-    counts = cells.new_zeros(samples, size).scatter_add(1, cells, counted.long())
-    futures = torch.zeros(depth + 1, size).scatter_add(0, counts, torch.ones(1).expand_as(counts))
-    return (samples - futures[:-1].cumsum(0)) / samples
+    counts = cells.new_zeros(samples, num_cells).scatter_add(1, cells, counted.long())
+    ones = torch.ones(1).expand_as(counts)
+    futures_by_count = torch.zeros(depth + 1, num_cells).scatter_add(0, counts, ones)
+    return (samples - futures_by_count[:-1].cumsum(0)) / samples
 
 
 def slots_of(futures: Futures, horizon: float, tolerance: float, num_types: int) -> ScoredSlots:
@@ -36,8 +40,9 @@ def slots_of(futures: Futures, horizon: float, tolerance: float, num_types: int)
     place = (futures.times / width).long().clamp(0, places - 1)
     counted = futures.real() & (futures.times < horizon) & (futures.types < num_types)
     cells = place * num_types + futures.types.clamp(max=num_types - 1)
-    scores = torch.stack(
-        [_shares_with(*row, places * num_types) for row in zip(cells, counted, strict=True)]
-    )
+    by_history = [
+        _shares_with_at_least(cells[row], counted[row], places * num_types) for row in range(batch)
+    ]
+    scores = torch.stack(by_history)
     times = (torch.arange(places).double() + 0.5) * width
     return ScoredSlots(times.repeat(batch, depth), scores.view(batch, -1, num_types))

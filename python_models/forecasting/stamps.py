@@ -11,18 +11,19 @@ from python_models.forecasting.futures import Futures
 QUIET_PACE = 0.1  # no event is moved to a day that is this much slower than the mean
 
 
-def _open_tick(numbers: Array, direction: int, calendar: Calendar) -> Array:
+def _skip_quiet_days(numbers: Array, direction: int, calendar: Calendar) -> Array:
     """Each of these days, or the nearest in `direction` that is not a quiet one."""
     if len(calendar.pace) != DAYS_OF_WEEK:
         return numbers
     days = np.arange(DAYS_OF_WEEK)
     in_turn = (days[:, None] + direction * days) % DAYS_OF_WEEK
     is_open = np.array(calendar.pace)[in_turn] >= QUIET_PACE
+    days_to_open = is_open.argmax(1)  # by weekday
     weekday = ((numbers + MONDAY_TO_1970) % DAYS_OF_WEEK).astype(np.int64)
-    return numbers + direction * is_open.argmax(1)[weekday]
+    return numbers + direction * days_to_open[weekday]
 
 
-def _one_in_each(
+def _one_per_tick(
     numbers: Array, real: Array, first: Array, last: Array, calendar: Calendar
 ) -> Array:
     """Moves events [..., N] to ticks of their own from `first` to `last` [...]; NaN if none is left.
@@ -31,15 +32,17 @@ def _one_in_each(
     Dropping it would lose events.
     """
     numbers = numbers.copy()
+    # Forwards, each event takes a tick after that of the one before it.
     free = np.broadcast_to(first, numbers.shape[:-1])
     for step in range(numbers.shape[-1]):
         wanted = numbers[..., step]
-        numbers[..., step] = np.where(wanted < free, _open_tick(free, 1, calendar), wanted)
+        numbers[..., step] = np.where(wanted < free, _skip_quiet_days(free, 1, calendar), wanted)
         free = numbers[..., step] + 1
+    # Backwards, those that this pushed past `last` move back in.
     free = np.broadcast_to(np.minimum(last, numbers.max(initial=0)), numbers.shape[:-1])
     for step in reversed(range(numbers.shape[-1])):
         wanted = numbers[..., step]
-        numbers[..., step] = np.where(wanted > free, _open_tick(free, -1, calendar), wanted)
+        numbers[..., step] = np.where(wanted > free, _skip_quiet_days(free, -1, calendar), wanted)
         free = np.where(real[..., step], numbers[..., step] - 1, free)
     return np.where(numbers >= first[..., None], numbers, np.nan)
 
@@ -57,7 +60,7 @@ def on_ticks(futures: Futures, histories: Sequences, windows: Array) -> Futures:
     real = futures.real()
     if tick.at_most_one:
         first = np.maximum(first, tick.number(stamps) + 1)
-        numbers = _one_in_each(numbers, real.numpy(), first, last, histories.calendar)
+        numbers = _one_per_tick(numbers, real.numpy(), first, last, histories.calendar)
     times = torch.tensor(tick.start(numbers) - stamps[..., None])
     return futures._replace(times=times).only(real & times.isfinite())
 

@@ -43,8 +43,8 @@ class Terms:
     def table(self, columns: Mapping[str, Cells], order: Array, roles: list[str]) -> pd.DataFrame:
         """Indexed by `order`. The columns of `roles` get the user's names, if those are free."""
         names = {role: self.data.columns.get(role, role) for role in roles}
-        theirs = {role: name for role, name in names.items() if name not in columns}
-        return pd.DataFrame(columns).rename(columns=theirs).set_axis(order)
+        free_names = {role: name for role, name in names.items() if name not in columns}
+        return pd.DataFrame(columns).rename(columns=free_names).set_axis(order)
 
 
 def in_order(parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -60,6 +60,7 @@ _EVENT_ROLES = ["id", "time", "type", "amount"]
 
 
 def samples_table(terms: Terms, histories: Sequences, futures: Futures) -> pd.DataFrame:
+    """A row for each event of each future."""
     real = futures.real()
     row, sample, step = real.numpy().nonzero()
     owners = histories.owners[row]
@@ -95,10 +96,11 @@ def forecast_table(
 
     With `events`, every sequence has that many rows. One that no future reaches is empty.
     """
-    rows = forecast.real().numpy() if events is None else np.ones((len(histories), events), bool)
-    row, step = rows.nonzero()
-    futures = futures.padded(rows.shape[1])
-    reached = forecast.real().numpy()[row, step]
+    real = forecast.real().numpy()
+    has_row = real if events is None else np.ones((len(histories), events), bool)
+    row, step = has_row.nonzero()
+    futures = futures.padded(has_row.shape[1])
+    reached = real[row, step]
     last = _last_stamps(histories)[row]
     owners = histories.owners[row]
     low, high = time_quantiles(futures, (1 - level) / 2)
@@ -124,9 +126,11 @@ def forecast_table(
 def expectation_table(
     terms: Terms, histories: Sequences, expectation: Expectation, by_type: bool
 ) -> pd.DataFrame:
+    """A row for each sequence, or `by_type` for each sequence and type."""
     row, group = np.ones(expectation.chance.shape, bool).nonzero()
     owners = histories.owners[row]
-    count, amount = expectation.counts, expectation.amount
+    count = expectation.counts
+    amount = expectation.amount
 
     def flat(values: Tensor) -> Array:
         return values.numpy()[row, group]

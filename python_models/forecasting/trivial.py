@@ -5,16 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from python_models.data.sequences import Array, Sequences
 from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting.decoders import Forecast
 from python_models.forecasting.futures import Futures
-
-
-def _whole(times: Tensor, types: Tensor) -> Forecast:
-    return Forecast(times, types, torch.full((len(times),), times.shape[1]))
 
 
 def repeat(histories: Sequences, period: int, events: int) -> Forecast:
@@ -23,19 +18,20 @@ def repeat(histories: Sequences, period: int, events: int) -> Forecast:
     index = histories.stops[:, None] - cycle + np.arange(events) % cycle
     stamps = histories.as_stamped
     gaps = stamps[index] - stamps[np.maximum(index - 1, histories.starts[:, None])]
-    return _whole(torch.tensor(gaps.cumsum(1)), torch.tensor(histories.types[index]).long())
+    types = torch.tensor(histories.types[index]).long()
+    return Forecast.unpadded(torch.tensor(gaps.cumsum(1)), types)
 
 
 def likeliest(markov: ConstantRates, histories: Sequences, events: int) -> Forecast:
     """The Markov chain's likeliest type and mean gap, step after step."""
     rates = markov.rates.cpu().double()
     following = rates.argmax(1)
-    gap = markov.statistics.mean_gap / rates.sum(1)
+    mean_gaps = markov.statistics.mean_gap / rates.sum(1)
     chain = [torch.tensor(histories.types[histories.stops - 1]).long()]
     for _ in range(events):
         chain.append(following[chain[-1]])
     types = torch.stack(chain, 1)
-    return _whole(gap[types[:, :-1]].cumsum(1), types[:, 1:])
+    return Forecast.unpadded(mean_gaps[types[:, :-1]].cumsum(1), types[:, 1:])
 
 
 class NextEvents(NamedTuple):
@@ -51,16 +47,17 @@ Sampler = Callable[[ConstantRates, Sequences, int, np.random.Generator], Iterato
 def sampled_markov(
     markov: ConstantRates, histories: Sequences, samples: int, rng: np.random.Generator
 ) -> Iterator[NextEvents]:
+    """Draws from the Markov chain, whose rates depend on the last type alone."""
     rates = markov.rates.cpu().double().numpy()
     totals = rates.sum(1)
-    known = rates.shape[1]
+    num_types = rates.shape[1]
     # Row k's shares fill the stretch from k to k + 1, so one search draws from any row.
-    ladder = (rates / totals[:, None]).cumsum()
+    cumulative_shares = (rates / totals[:, None]).cumsum()
     types = np.repeat(histories.types[histories.stops - 1, None], samples, 1).astype(np.int64)
     while True:
         gaps = rng.exponential(markov.statistics.mean_gap / totals[types])
-        places = np.searchsorted(ladder, types + rng.random(types.shape))
-        types = (places - known * types).clip(0, known - 1)
+        places = np.searchsorted(cumulative_shares, types + rng.random(types.shape))
+        types = (places - num_types * types).clip(0, num_types - 1)
         yield NextEvents(gaps, types)
 
 
@@ -92,12 +89,17 @@ def futures_of(draws: Iterator[NextEvents], limit: int, window: float = np.inf) 
     times: list[Array] = []
     types: list[Array] = []
     for draw in draws:
-        times.append(draw.gaps + (times[-1] if times else 0))
+        previous = times[-1] if times else 0
+        times.append(draw.gaps + previous)
         types.append(draw.types)
         if len(times) == limit or times[-1].min() > window:
             break
-    stacked = torch.tensor(np.stack(times, -1))
-    inside = stacked <= window
-    lengths = inside.sum(-1)
-    kinds = torch.tensor(np.stack(types, -1)).long()
-    return Futures(stacked * inside, kinds * inside, lengths, torch.ones_like(stacked[..., 0]))
+    all_times = torch.tensor(np.stack(times, -1))
+    all_types = torch.tensor(np.stack(types, -1)).long()
+    inside = all_times <= window
+    return Futures(
+        times=all_times * inside,
+        types=all_types * inside,
+        lengths=inside.sum(-1),
+        weights=torch.ones_like(all_times[..., 0]),
+    )
