@@ -16,7 +16,7 @@ METRIC = "amount_rmse"
 
 @torch.no_grad()
 def rmse(model: IntensityModel, sequences: Sequences, batch_size: int) -> float:
-    """Of the mean amount, given the event's type and gap."""
+    """The error of the model's mean amount, given the event's type and gap."""
     law = model.amounts
     assert law is not None
     windows = model.examples(replace(sequences, ends=None))
@@ -29,27 +29,30 @@ def rmse(model: IntensityModel, sequences: Sequences, batch_size: int) -> float:
     return float((processes.total(squares) / sequences.count).sqrt())
 
 
-def _own_means(sequences: Sequences) -> Array:
+def _earlier_means(sequences: Sequences) -> Array:
     """For each scored event, the mean of its sequence's earlier amounts."""
     assert sequences.features is not None
     events = ranges(sequences.origins, sequences.stops)
     spans = np.repeat(np.arange(len(sequences)), sequences.stops - sequences.origins)
     amounts = pd.Series(sequences.features[events, AMOUNT], dtype=np.float64).groupby(spans)
-    so_far = (amounts.cumsum() / (amounts.cumcount() + 1)).shift().to_numpy()
-    return so_far[events >= sequences.firsts[spans]]
+    running_means = amounts.cumsum() / (amounts.cumcount() + 1)
+    return running_means.shift().to_numpy()[events >= sequences.firsts[spans]]
 
 
 def trivial_rmses(bins: AmountBins, train: Sequences, sequences: Sequences) -> dict[str, float]:
-    """Of the training mean, of that of the event's type, and of the sequence's own mean so far."""
+    """The errors of the training mean, the mean of the event's type, and its sequence's so far."""
     assert sequences.features is not None
     scored = sequences.scored()
     mean = np.average(bins.means, weights=bins.counts)
-    known = pd.Series(train.amounts(), dtype=np.float64)
-    by_type = known.groupby(train.types[ranges(train.starts, train.stops)]).mean()
+    train_amounts = pd.Series(train.amounts(), dtype=np.float64)
+    train_types = train.types[ranges(train.starts, train.stops)]
+    by_type = train_amounts.groupby(train_types).mean()
     guesses = {
         "constant": mean,
         "markov": by_type.reindex(sequences.types[scored], fill_value=mean).to_numpy(),
-        "own_mean": _own_means(sequences),
+        "own_mean": _earlier_means(sequences),
     }
-    true = sequences.features[scored, AMOUNT].astype(np.float64)
-    return {name: float(np.sqrt(np.square(x - true).mean())) for name, x in guesses.items()}
+    truth = sequences.features[scored, AMOUNT].astype(np.float64)
+    return {
+        name: float(np.sqrt(np.square(guess - truth).mean())) for name, guess in guesses.items()
+    }

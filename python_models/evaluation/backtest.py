@@ -9,12 +9,14 @@ import numpy as np
 from python_models.data.sequences import Array
 from python_models.evaluation.rules import RULES, Answer
 
-MODEL = "model"  # its name among the contestants
+MODEL = "model"  # the key of its answer, beside the names of the rules
 CLEAR_LEAD = 2  # standard errors
 FEWEST_PAIRS = 10  # of errors, from which a lead can be told from chance
 
 
 class Scores(TypedDict):
+    """How well the model or one rule foresaw a hidden stretch."""
+
     now: str
     sequences: int
     true_total: int
@@ -36,7 +38,7 @@ class Comparison(Scores):
 
 
 class Result(Comparison):
-    """Of all folds together."""
+    """The scores of all folds together, and then of each."""
 
     model: str
     level: float
@@ -55,7 +57,7 @@ class Course(NamedTuple):
 
 @dataclass(frozen=True)
 class Fold:
-    """A hidden stretch: what happened to each sequence that began before it, and who said what."""
+    """A hidden stretch: what happened to each sequence that began before it, and the forecasts."""
 
     now: str
     counts: Array
@@ -65,19 +67,25 @@ class Fold:
 
     @classmethod
     def pooled(cls, folds: list["Fold"]) -> "Fold":
-        """With a sequence once for each fold that has it. `now` is the last cut."""
+        """All folds as one, with a sequence once for each fold that has it. `now` is the last cut."""
         answers = {
             name: Answer.joined([fold.answers[name] for fold in folds]) for name in folds[0].answers
         }
         counts = np.concatenate([fold.counts for fold in folds])
         amounts = [fold.amounts for fold in folds if fold.amounts is not None]
-        return cls(folds[-1].now, counts, np.concatenate(amounts) if amounts else None, answers)
+        return cls(
+            now=folds[-1].now,
+            counts=counts,
+            amounts=np.concatenate(amounts) if amounts else None,
+            answers=answers,
+        )
 
     def squared_errors(self, name: str) -> Array:
         return np.square(self.answers[name].expected - self.counts)
 
     def scores(self, name: str) -> Scores:
-        answer, counts = self.answers[name], self.counts
+        answer = self.answers[name]
+        counts = self.counts
         varies = np.ptp(counts) > 0 and np.ptp(answer.expected) > 1e-9 * answer.expected.max()
         scores = Scores(
             now=self.now,
@@ -110,40 +118,46 @@ class Fold:
 
 
 def _how_sure(leads: Array) -> str:
+    """The end of the verdict, from the loser's squared errors less the winner's."""
     if len(leads) < FEWEST_PAIRS:
         return ", but with so few sequences and folds that may be luck"
-    clear = leads.mean() > CLEAR_LEAD * leads.std(ddof=1) / np.sqrt(len(leads))
-    return ", a clear lead" if clear else ", a lead that may be luck"
+    margin = CLEAR_LEAD * leads.std(ddof=1) / np.sqrt(len(leads))
+    return ", a clear lead" if leads.mean() > margin else ", a lead that may be luck"
 
 
 def _told_apart(first: float, second: float) -> tuple[str, str]:
+    """Both numbers with the fewest digits, from 4 to 6, in which they differ."""
     digits = next((n for n in (4, 5) if f"{first:.{n}g}" != f"{second:.{n}g}"), 6)
     return f"{first:,.{digits}g}", f"{second:,.{digits}g}"
 
 
 def verdict(fold: Fold) -> str:
     winner, loser = fold.ranked()
-    least, other = _told_apart(*(fold.scores(name)["count_rmse"] for name in (winner, loser)))
-    sure = _how_sure(fold.squared_errors(loser) - fold.squared_errors(winner))
+    lower, higher = _told_apart(fold.scores(winner)["count_rmse"], fold.scores(loser)["count_rmse"])
+    how_sure = _how_sure(fold.squared_errors(loser) - fold.squared_errors(winner))
     if winner == MODEL:
         return (
-            f"The model won: its count RMSE is {least}, against {other} for the best "
-            f"simple rule, {loser}{sure}."
+            f"The model won: its count RMSE is {lower}, against {higher} for the best "
+            f"simple rule, {loser}{how_sure}."
         )
     return (
-        f"The simple rule {winner} won: its count RMSE is {least}, against {other} for "
-        f"the model{sure}."
+        f"The simple rule {winner} won: its count RMSE is {lower}, against {higher} for "
+        f"the model{how_sure}."
     )
 
 
 def score_rows(result: Result) -> list[list[object]]:
     """A backtest's result as a table, whose first row is the header."""
     keys = ["total", "count_rmse", "count_correlation", "brier", "coverage", "claimed_coverage"]
-    keys += ["amount_total", "amount_rmse"] if result["amount_rmse"] is not None else []
+    if result["amount_rmse"] is not None:
+        keys += ["amount_total", "amount_rmse"]
     truth = {"total": result["true_total"], "amount_total": result["true_amount_total"]}
-    rows: dict[str, Mapping[str, object]] = {
+    by_name: dict[str, Mapping[str, object]] = {
         "(what happened)": truth,
         result["model"]: result,
         **result["baselines"],
     }
-    return [["", *keys], *([name, *map(row.get, keys)] for name, row in rows.items())]
+    rows: list[list[object]] = [["", *keys]]
+    for name, scores in by_name.items():
+        rows.append([name, *map(scores.get, keys)])
+    return rows

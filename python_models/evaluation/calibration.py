@@ -7,18 +7,21 @@ LEVELS = 50  # at which `pce` compares
 BINS = 20  # of equal width, for `ece`
 
 
-def level_counts(levels: Tensor) -> Tensor:
-    """[LEVELS]: how many of the gaps' levels [n] are at most 1 / LEVELS, 2 / LEVELS, and so on."""
-    return (levels.clamp(0, 1)[:, None] <= _grid(levels.device)).sum(0).double()
-
-
-def _grid(device: torch.device) -> Tensor:
+def _nominal_levels(device: torch.device) -> Tensor:
+    """[LEVELS]: 1 / LEVELS, 2 / LEVELS, and so on up to 1."""
     return torch.arange(1, LEVELS + 1, device=device) / LEVELS
 
 
+def level_counts(levels: Tensor) -> Tensor:
+    """[LEVELS]: how many of the gaps' levels [n] are at most each nominal level."""
+    is_below = levels.clamp(0, 1)[:, None] <= _nominal_levels(levels.device)
+    return is_below.sum(0).double()
+
+
 def pce(counts: Tensor) -> float:
-    """From summed `level_counts`."""
-    return float((counts / counts[-1].clamp(min=1) - _grid(counts.device)).abs().mean())
+    """The probabilistic calibration error of the gaps, from summed `level_counts`."""
+    shares = counts / counts[-1].clamp(min=1)
+    return float((shares - _nominal_levels(counts.device)).abs().mean())
 
 
 def overconfidence(probabilities: Tensor, types: Tensor) -> Tensor:
@@ -30,5 +33,5 @@ def overconfidence(probabilities: Tensor, types: Tensor) -> Tensor:
 
 
 def ece(excess: Tensor, events: float) -> float:
-    """From summed `overconfidence`."""
+    """The expected calibration error of the types, from summed `overconfidence`."""
     return float(excess.abs().sum()) / max(events, 1)

@@ -17,10 +17,13 @@ from python_models.forecasting.futures import Futures
 from python_models.forecasting.rollout import FUTURE_EVENTS, FUTURES, roll_out
 from python_models.training import processes
 
-MODEL = "model"
+MODEL = "model"  # its name among the forecasters
+Scores = dict[str, float | None]  # by metric; None where one cannot be given
 
 
 class HeldOut(NamedTuple):
+    """Histories to forecast from, and the events that truly followed them."""
+
     histories: Sequences  # which are known to go on
     truth: Forecast  # on the file's clock
 
@@ -29,9 +32,10 @@ class HeldOut(NamedTuple):
         """Each span up to its entry of `stops`, and the `events` that follow."""
         histories = replace(spans.without_silence(), stops=stops, goes_on=True)
         index = stops[:, None] + np.arange(events)
-        times = torch.tensor(spans.as_stamped[index] - spans.as_stamped[index[:, :1] - 1])
+        last_stamps = spans.as_stamped[index[:, :1] - 1]
+        times = torch.tensor(spans.as_stamped[index] - last_stamps)
         types = torch.tensor(spans.types[index]).long()
-        return cls(histories, Forecast(times, types, torch.full((len(spans),), events)))
+        return cls(histories, Forecast.unpadded(times, types))
 
 
 class Chunk(NamedTuple):
@@ -60,14 +64,22 @@ class Sampling:
 
     def of_model(self, model: EventModel) -> Iterator[Chunk]:
         windows = None if self.window is None else np.full(len(self.histories), self._reach)
-        for rows, futures in roll_out(
-            model, self.histories, self.samples, self.limit, windows, self.seed, processes.share
-        ):
+        drawn = roll_out(
+            model,
+            self.histories,
+            samples=self.samples,
+            limit=self.limit,
+            windows=windows,
+            seed=self.seed,
+            share=processes.share,
+        )
+        for rows, futures in drawn:
             yield Chunk(MODEL, rows, futures)
 
     def chunks(self) -> list[Array]:
         """This process's rows. The chunks do not depend on the model, nor on the processes."""
-        size = max(min(FUTURES, FUTURE_EVENTS // self.limit) // self.samples, 1)
+        futures_at_once = min(FUTURES, FUTURE_EVENTS // self.limit)
+        size = max(futures_at_once // self.samples, 1)
         rows = np.arange(len(self.histories))
         return processes.share(np.split(rows, rows[size::size]))
 
@@ -83,7 +95,7 @@ class Sampling:
     def _on_ticks(
         self, futures: Futures, histories: Sequences, rng: np.random.Generator
     ) -> Futures:
-        """As a model's futures are, which start from some moment of the last event's tick."""
+        """Rounds futures to ticks. Like a model's, they start at some moment of the last tick."""
         if histories.tick is None:
             return futures
         starts = torch.tensor(rng.uniform(0, histories.tick.size, futures.lengths.shape))
@@ -93,7 +105,7 @@ class Sampling:
 
 
 class Means:
-    """Of each forecaster's terms of each metric, over all processes."""
+    """Averages the terms of each forecaster's metrics, over all chunks and processes."""
 
     def __init__(self) -> None:
         self.totals_and_counts: dict[str, dict[str, Array]] = {}
@@ -101,19 +113,21 @@ class Means:
     def add(self, forecaster: str, terms: dict[str, Tensor]) -> None:
         sums = self.totals_and_counts.setdefault(forecaster, {})
         for metric, values in terms.items():
-            sums[metric] = sums.get(metric, 0) + np.array([values.double().sum(), values.numel()])
+            total_and_count = np.array([values.double().sum(), values.numel()])
+            sums[metric] = sums.get(metric, 0) + total_and_count
 
-    def gathered(self) -> dict[str, dict[str, float | None]]:
-        """None where a metric has no term."""
-        every: dict[str, dict[str, Array]] = {}
-        for part in processes.gather(self.totals_and_counts):
-            for forecaster, sums in part.items():
-                joined = every.setdefault(forecaster, {})
-                joined |= {metric: joined.get(metric, 0) + x for metric, x in sums.items()}
+    def gathered(self) -> dict[str, Scores]:
+        """The means by forecaster. A mean is None where its metric has no term."""
+        overall: dict[str, dict[str, Array]] = {}
+        for of_process in processes.gather(self.totals_and_counts):
+            for forecaster, sums in of_process.items():
+                joined = overall.setdefault(forecaster, {})
+                for metric, total_and_count in sums.items():
+                    joined[metric] = joined.get(metric, 0) + total_and_count
         return {
             forecaster: {
                 metric: float(total / count) if count else None
                 for metric, (total, count) in sums.items()
             }
-            for forecaster, sums in every.items()
+            for forecaster, sums in overall.items()
         }

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +11,7 @@ import tppkernels as tk
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.errors import InputError, notify
-from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling
+from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling, Scores
 from python_models.events.base import EventModel
 from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting import trivial
@@ -26,15 +25,15 @@ CONSENSUS_COST = 1.5
 LEVEL = 0.8  # of the intervals whose coverage is scored
 # In a window, for each event held out. A past of one burst would fill it with thousands.
 MOST_TRIVIAL_EVENTS = 4
-_ROOTED = ("type_count_rmse", "gap_rmse", "count_rmse")
+_ROOT_MEAN_SQUARES = ("type_count_rmse", "gap_rmse", "count_rmse")
 
 
 def hold_out(sequences: Sequences, events: int) -> HeldOut:
     """The last `events` of each sequence that has so many scored events."""
-    whole = sequences[np.flatnonzero(sequences.stops - sequences.firsts >= events)]
-    if not len(whole):
+    long_enough = sequences[np.flatnonzero(sequences.stops - sequences.firsts >= events)]
+    if not len(long_enough):
         raise InputError(f"`horizon={events}`: no sequence has that many events to score")
-    return HeldOut.at(whole, whole.stops - events, events)
+    return HeldOut.at(long_enough, long_enough.stops - events, events)
 
 
 def misfit_of_costs(mean_gap: float) -> str | None:
@@ -48,22 +47,36 @@ def misfit_of_costs(mean_gap: float) -> str | None:
 
 
 def _otd(a: Forecast, b: Forecast) -> Tensor:
-    return tk.otd(*a[:2], *b[:2], COSTS, lengths_a=a.lengths, lengths_b=b.lengths).mean(1)
+    """[B]: the mean over `COSTS`."""
+    by_cost = tk.otd(
+        a.times, a.types, b.times, b.types, COSTS, lengths_a=a.lengths, lengths_b=b.lengths
+    )
+    return by_cost.mean(1)
+
+
+def _gaps(forecast: Forecast) -> Tensor:
+    times = forecast.times
+    return times.diff(prepend=times.new_zeros(len(times), 1))
 
 
 def _gap_errors(guess: Forecast, truth: Forecast) -> dict[str, Tensor]:
-    """Of pairs of gaps, as far as the forecast goes."""
+    """Compares the n-th gap with the true n-th gap, as far as the forecast goes."""
     real = guess.real()[:, : truth.times.shape[1]]
-    guessed, true = (
-        x.times.diff(prepend=x.times.new_zeros(len(real), 1))[:, : real.shape[1]][real]
-        for x in (guess, truth)
-    )
-    errors = (guessed - true).abs()
+    steps = real.shape[1]
+    guessed_gaps = _gaps(guess)[:, :steps][real]
+    true_gaps = _gaps(truth)[:, :steps][real]
+    errors = (guessed_gaps - true_gaps).abs()
     return {
         "gap_rmse": errors.square(),
-        "mape": (100 * errors / true)[true > 0],
-        "smape": (200 * errors / (guessed + true)).nan_to_num(),
+        "mape": (100 * errors / true_gaps)[true_gaps > 0],
+        "smape": (200 * errors / (guessed_gaps + true_gaps)).nan_to_num(),
     }
+
+
+def _type_counts(forecast: Forecast, num_types: int) -> Tensor:
+    """[B, K]. Events of a type that the model does not know are left out."""
+    zeros = torch.zeros(len(forecast.times), num_types + 1)
+    return zeros.scatter_add(1, forecast.types, forecast.real().float())[:, :-1]
 
 
 def _errors(
@@ -71,18 +84,21 @@ def _errors(
 ) -> dict[str, Tensor]:
     """Each metric's terms, to be averaged."""
     if window is not None:
-        guess, truth = guess.until(window), truth.until(window)
-    terms = {"otd": _otd(guess, truth)}
-    zeros = torch.zeros(len(truth.times), statistics.num_types + 1)
-    counts = [zeros.scatter_add(1, x.types, x.real().float()) for x in (guess, truth)]
-    of_events = {"type_count_rmse": (counts[0] - counts[1])[:, :-1].square()}
+        guess = guess.until(window)
+        truth = truth.until(window)
+    distances = {"otd": _otd(guess, truth)}
+    num_types = statistics.num_types
+    type_miscounts = _type_counts(guess, num_types) - _type_counts(truth, num_types)
+    errors = {"type_count_rmse": type_miscounts.square()}
     if window is None:
-        of_events |= _gap_errors(guess, truth)
-        cut = truth.times.shape[1] * statistics.mean_gap
-        guess, truth = guess.until(cut), truth.until(cut)
-        terms["otd_trimmed"] = _otd(guess, truth)
+        errors |= _gap_errors(guess, truth)
+        # The remaining metrics are of the time that this many events usually take.
+        usual_time = truth.times.shape[1] * statistics.mean_gap
+        guess = guess.until(usual_time)
+        truth = truth.until(usual_time)
+        distances["otd_trimmed"] = _otd(guess, truth)
     miscounts = (guess.lengths - truth.lengths).abs()
-    return terms | of_events | {"count_mae": miscounts, "count_rmse": miscounts.square()}
+    return distances | errors | {"count_mae": miscounts, "count_rmse": miscounts.square()}
 
 
 def _covered(futures: Futures, truth: Forecast) -> Tensor:
@@ -92,9 +108,16 @@ def _covered(futures: Futures, truth: Forecast) -> Tensor:
     return (low <= truth.times + slack) & (truth.times - slack <= high)
 
 
+def _with_roots_taken(means: Scores) -> Scores:
+    return {
+        metric: mean**0.5 if metric in _ROOT_MEAN_SQUARES and mean is not None else mean
+        for metric, mean in means.items()
+    }
+
+
 def score(
     model: EventModel, markov: ConstantRates, sequences: Sequences, request: Request
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> tuple[Scores, dict[str, Scores]]:
     """The model's scores, and those of the trivial forecasts."""
     events = request.events or 1
     window = request.window
@@ -110,14 +133,14 @@ def score(
 
     means = Means()
     for rows in sampling.chunks():
-        true = truth.of(rows)
+        true_events = truth.of(rows)
         guesses = {
             "markov": trivial.likeliest(markov, histories[rows], limit),
             "repeat": trivial.repeat(histories[rows], events, limit),
-            "nothing": true._replace(lengths=true.lengths * 0),
+            "nothing": true_events._replace(lengths=torch.zeros_like(true_events.lengths)),
         }
         for name, guess in guesses.items():
-            means.add(name, _errors(guess, true, window, statistics))
+            means.add(name, _errors(guess, true_events, window, statistics))
     trivial_limit = min(limit, MOST_TRIVIAL_EVENTS * events)
     of_trivial = replace(sampling, limit=trivial_limit).of_trivial(markov)
     for name, rows, futures in itertools.chain(sampling.of_model(model), of_trivial):
@@ -126,12 +149,13 @@ def score(
         if window is None:
             means.add(name, {"coverage": _covered(futures, truth.of(rows))})
 
-    results: dict[str, Any] = {}
-    for name, scores in means.gathered().items():
-        roots = {key: x**0.5 for key, x in scores.items() if key in _ROOTED and x is not None}
-        results[name] = {"histories": len(histories), **scores, **roots}
+    results: dict[str, Scores] = {}
+    for name, averaged in means.gathered().items():
+        scores: Scores = {"histories": len(histories), **_with_roots_taken(averaged)}
+        has_free_length = decoder == "free" and name in (MODEL, *trivial.SAMPLERS)
         if window is not None:
-            results[name]["censored"] = float((truth.times[:, -1] < window).double().mean())
-        elif name == "nothing" or (decoder == "free" and name in (MODEL, *trivial.SAMPLERS)):
-            results[name]["otd"] = None  # it is defined on exactly N events
+            scores["censored"] = float((truth.times[:, -1] < window).double().mean())
+        elif name == "nothing" or has_free_length:
+            scores["otd"] = None  # it is defined on exactly N events
+        results[name] = scores
     return results.pop(MODEL), results

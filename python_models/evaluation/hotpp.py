@@ -2,11 +2,12 @@
 
 import itertools
 from collections import defaultdict
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
 from pydantic import Field
+from torch import Tensor
 
 import tppkernels as tk
 from python_models.data.clock import Clock
@@ -14,11 +15,12 @@ from python_models.data.durations import Length, read_duration
 from python_models.data.sequences import Sequences, ranges
 from python_models.errors import InputError, notify
 from python_models.evaluation import t_map
-from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling
+from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling, Scores
 from python_models.events.base import EventModel
 from python_models.events.baselines.trivial import ConstantRates
 from python_models.events.event_model import ScoredSlots
-from python_models.forecasting.decoders import decode
+from python_models.forecasting.decoders import Forecast, decode
+from python_models.forecasting.futures import Futures
 from python_models.forecasting.request import MAX_SAMPLES
 from python_models.forecasting.slots import least_tolerance, slots_of
 from python_models.settings import Record, parse
@@ -32,6 +34,8 @@ TOLERANCES_IN_WINDOW = 5
 
 
 class Protocol(Record):
+    """The protocol's options. `window` and `tolerance` are in the data's unit of time."""
+
     protocol: Literal["hotpp"] = "hotpp"
     window: float = Field(gt=0)
     tolerance: float = Field(gt=0)
@@ -59,22 +63,26 @@ class Protocol(Record):
 
     @property
     def cost(self) -> float:
-        """Of the OTD, which so matches events up to the tolerance apart."""
+        """The OTD's cost of an unmatched event, at which it matches events up to `tolerance` apart."""
         return self.tolerance / 2
 
 
 def origins(sequences: Sequences) -> HeldOut:
-    """Those whose following events are all scored ones."""
+    """The history at every origin whose next `TRUE_EVENTS` events are all scored ones."""
+    # Origin n of a sequence is after its event number n * STRIDE, counted from 0.
     last_unscored = sequences.firsts - 1 - sequences.origins
+    last_with_truth = sequences.stops - 1 - TRUE_EVENTS - sequences.origins
     first = np.ceil(last_unscored / STRIDE).astype(np.int64).clip(min=1)
-    stop = (sequences.stops - 1 - TRUE_EVENTS - sequences.origins) // STRIDE + 1
-    spans = sequences[np.repeat(np.arange(len(sequences)), np.maximum(stop - first, 0))]
+    stop = last_with_truth // STRIDE + 1
+    origin_counts = np.maximum(stop - first, 0)
+    spans = sequences[np.repeat(np.arange(len(sequences)), origin_counts)]
     if not len(spans):
         raise InputError(
             f"HoTPP's protocol needs a sequence with {TRUE_EVENTS} events to score after its "
             f"first {STRIDE + 1}"
         )
-    return HeldOut.at(spans, spans.origins + STRIDE * ranges(first, stop) + 1, TRUE_EVENTS)
+    history_stops = spans.origins + STRIDE * ranges(first, stop) + 1
+    return HeldOut.at(spans, history_stops, TRUE_EVENTS)
 
 
 def check_fits(protocol: Protocol, sequences: Sequences, clock: Clock) -> None:
@@ -100,13 +108,23 @@ def check_fits(protocol: Protocol, sequences: Sequences, clock: Clock) -> None:
 
 @torch.no_grad()
 def _proposed_by(model: EventModel, histories: Sequences, window: float) -> ScoredSlots | None:
-    slots = model.scored_slots(model.histories(histories).batch().to(model.device), window)
+    """The model's slots, if it proposes events without drawing them."""
+    batch = model.histories(histories).batch().to(model.device)
+    slots = model.scored_slots(batch, window)
     return None if slots is None else ScoredSlots(slots.times.cpu(), slots.scores.cpu())
+
+
+def _otd(futures: Futures, truth: Forecast, cost: float, num_types: int) -> Tensor:
+    """The distance from the consensus of the futures to the truth, over the next `OTD_EVENTS`."""
+    guess = decode(futures.first(OTD_EVENTS), "consensus", OTD_EVENTS, cost, num_types)
+    true_times = truth.times[:, :OTD_EVENTS]
+    true_types = truth.types[:, :OTD_EVENTS]
+    return tk.otd(guess.times, guess.types, true_times, true_types, cost, lengths_a=guess.lengths)
 
 
 def score(
     model: EventModel, markov: ConstantRates, sequences: Sequences, protocol: Protocol
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> tuple[Scores, dict[str, Scores]]:
     """The model's scores, and those of the trivial samplers."""
     histories, truth = origins(sequences)
     num_types = model.statistics.num_types
@@ -115,24 +133,17 @@ def score(
     rankings: dict[str, list[list[t_map.Ranking]]] = defaultdict(list)
     chunks = itertools.chain(sampling.of_model(model), sampling.of_trivial(markov))
     for name, rows, futures in chunks:
-        true = truth.of(rows)
+        true_events = truth.of(rows)
         slots = _proposed_by(model, histories[rows], protocol.window) if name == MODEL else None
         if slots is None:
             slots = slots_of(futures, protocol.window, protocol.tolerance, num_types)
-        rankings[name].append(t_map.rankings(slots, true, protocol.window, protocol.tolerance))
+        by_type = t_map.rankings(slots, true_events, protocol.window, protocol.tolerance)
+        rankings[name].append(by_type)
+        means.add(name, {"otd": _otd(futures, true_events, protocol.cost, num_types)})
 
-        guess = decode(futures.first(OTD_EVENTS), "consensus", OTD_EVENTS, protocol.cost, num_types)
-        next_events = true.times[:, :OTD_EVENTS], true.types[:, :OTD_EVENTS]
-        distances = tk.otd(*guess[:2], *next_events, protocol.cost, lengths_a=guess.lengths)
-        means.add(name, {"otd": distances})
-
-    gathered = processes.gather(dict(rankings))
-    results = {
-        name: {
-            "histories": len(histories),
-            "t_map": t_map.t_map([part for each in gathered for part in each.get(name, [])]),
-            **scores,
-        }
-        for name, scores in means.gathered().items()
-    }
+    by_process = processes.gather(dict(rankings))
+    results: dict[str, Scores] = {}
+    for name, scores in means.gathered().items():
+        parts = [part for of_process in by_process for part in of_process.get(name, [])]
+        results[name] = {"histories": len(histories), "t_map": t_map.t_map(parts), **scores}
     return results.pop(MODEL), results

@@ -97,6 +97,8 @@ class HawkesParameters:
         return rows.sort_values("excitation", ascending=False, kind="stable", ignore_index=True)
 
     def as_json(self) -> ParametersJson:
+        """The same as plain values for JSON: None for NaN, and without the excitations that are 0."""
+
         def of_types(values: pd.Series, errors: pd.Series) -> list[Estimate]:
             rows = zip(values.index, values, errors, strict=True)
             return [{"type": str(name), **_estimate(value, error)} for name, value, error in rows]
@@ -114,6 +116,7 @@ class HawkesParameters:
         )
 
     def headline(self) -> str:
+        """The branching ratio and the units, as a paragraph."""
         ratio = f"The branching ratio is {text.cell(self.branching_ratio)}"
         if math.isfinite(self.branching_ratio_error):
             ratio += f", with a standard error of {text.cell(self.branching_ratio_error)}"
@@ -136,32 +139,34 @@ class HawkesParameters:
         return "\n".join(map(text.printable, [*lines, "", *self.notes])).rstrip()
 
 
-def _known(value: float) -> float | None:
+def _finite_or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
 def _estimate(value: float, error: float) -> Estimate:
-    return Estimate(value=_known(value), standard_error=_known(error))
+    return Estimate(value=_finite_or_none(value), standard_error=_finite_or_none(error))
 
 
 def _cells(rows: pd.DataFrame) -> list[list[str]]:
     header = ["standard error" if name.endswith("_error") else name for name in rows.columns]
     cells = [
-        [text.cell(_known(x)) if isinstance(x, float) else str(x) for x in row]
+        [text.cell(_finite_or_none(x)) if isinstance(x, float) else str(x) for x in row]
         for row in rows[:MOST_SHOWN].itertuples(index=False)
     ]
     if len(rows) > MOST_SHOWN:
-        cells.append([f"and {len(rows) - MOST_SHOWN:,} more", *[""] * (len(header) - 1)])
+        blanks = [""] * (len(header) - 1)
+        cells.append([f"and {len(rows) - MOST_SHOWN:,} more", *blanks])
     return [header, *cells]
 
 
-def _named(which: pd.Series) -> str:
-    names = [repr(name) for name in which.index[which].tolist()]
+def _listed(is_chosen: pd.Series) -> str:
+    """The names of the types where `is_chosen` is true, for a note."""
+    names = [repr(name) for name in is_chosen.index[is_chosen].tolist()]
     more = f" and {len(names) - MOST_NAMED:,} more" if len(names) > MOST_NAMED else ""
     return ", ".join(names[:MOST_NAMED]) + more
 
 
-def _notes_on_errors(found: HawkesParameters, model: Hawkes) -> Iterator[str]:
+def _notes_on_errors(fitted: HawkesParameters, model: Hawkes) -> Iterator[str]:
     errors = model.standard_errors
     if errors is None:
         yield "This run was not fitted to its maximum likelihood. For standard errors, fit it again."
@@ -172,27 +177,27 @@ def _notes_on_errors(found: HawkesParameters, model: Hawkes) -> Iterator[str]:
             "too many, or the fit stopped short of the maximum."
         )
         return
-    if zeros := int((found.excitation == 0).sum(axis=None)):
+    if zeros := int((fitted.excitation == 0).sum(axis=None)):
         yield (
-            f"Excitations that are 0: {zeros:,} of {found.excitation.size:,}. They have no standard "
+            f"Excitations that are 0: {zeros:,} of {fitted.excitation.size:,}. They have no standard "
             "error, and the other errors take them as known. A 0 is no proof that there is no effect."
         )
-    if (lacking := found.base_error.isna()).any():
+    if (lacking := fitted.base_error.isna()).any():
         yield (
-            f"The base rate of {_named(lacking)} has no standard error: it is at its floor, which "
+            f"The base rate of {_listed(lacking)} has no standard error: it is at its floor, which "
             "stands for 0, or cannot be told from excitation."
         )
-    if (unclear := found.decay_error.isna()).any() and model.settings.decay is None:
+    if (unclear := fitted.decay_error.isna()).any() and model.settings.decay is None:
         yield (
-            f"The decay of {_named(unclear)} is not identified: there is no clear excitation, or it "
+            f"The decay of {_listed(unclear)} is not identified: there is no clear excitation, or it "
             "is too fast or too slow to measure. Excitations of such a type may be chance, whatever "
             "their errors say."
         )
 
 
-def _notes_on_meaning(found: HawkesParameters, run: Trained) -> Iterator[str]:
+def _notes_on_meaning(fitted: HawkesParameters, run: Trained) -> Iterator[str]:
     record = run.manifest.data
-    if found.branching_ratio >= 1:
+    if fitted.branching_ratio >= 1:
         yield (
             "With a branching ratio of 1 or more, rates grow without bound. A trend, or sequences "
             "that are short or differ in their rates, can look like that."
@@ -204,15 +209,15 @@ def _notes_on_meaning(found: HawkesParameters, run: Trained) -> Iterator[str]:
         )
     if not record.calendar.flat:
         yield "Time runs on the calendar's clock, so base rates and decays are means over the week."
-    if record.tick is not None and (fast := found.decay * record.tick.size > 1).any():
+    if record.tick is not None and (fast := fitted.decay * record.tick.size > 1).any():
         yield (
-            f"The decay of {_named(fast)} is faster than the log's clock ticks, so it reflects how "
+            f"The decay of {_listed(fast)} is faster than the log's clock ticks, so it reflects how "
             "events were spread within a tick."
         )
 
 
-def _finite(errors: Tensor) -> Array:
-    values = errors.double().numpy()
+def _finite_or_nan(tensor: Tensor) -> Array:
+    values = tensor.double().numpy()
     return np.where(np.isfinite(values), values, np.nan)
 
 
@@ -261,23 +266,25 @@ def parameters(run: Trained) -> HawkesParameters:
     process = model.process()
     branching = model.log_branching.detach().cpu().exp().double().numpy()
     is_decay_known = branching.any(0) | (model.settings.decay is not None)
+    decay = pd.Series(_finite_or_nan(process["decay"]), types, name="decay")
     errors = model.standard_errors or StandardErrors.unknown(len(types))
-    found = HawkesParameters(
-        base=pd.Series(_finite(process["base"]), types, name="base"),
-        base_error=pd.Series(_finite(errors.base_error) / unit, types, name="base_error"),
+    fitted = HawkesParameters(
+        base=pd.Series(_finite_or_nan(process["base"]), types, name="base"),
+        base_error=pd.Series(_finite_or_nan(errors.base_error) / unit, types, name="base_error"),
         excitation=pd.DataFrame(branching, sources, types),
-        excitation_error=pd.DataFrame(_finite(errors.branching_error), sources, types),
-        decay=pd.Series(_finite(process["decay"]), types, name="decay").where(is_decay_known),
-        decay_error=pd.Series(_finite(errors.decay_error) / unit, types, name="decay_error"),
+        excitation_error=pd.DataFrame(_finite_or_nan(errors.branching_error), sources, types),
+        decay=decay.where(is_decay_known),
+        decay_error=pd.Series(_finite_or_nan(errors.decay_error) / unit, types, name="decay_error"),
         branching_ratio=branching_ratio(branching),
-        branching_ratio_error=float(_finite(errors.ratio_error)),
+        branching_ratio_error=float(_finite_or_nan(errors.ratio_error)),
         time_unit=vocabulary.get("time_unit"),
         notes=[],
     )
-    found.notes.extend([*_notes_on_errors(found, model), *_notes_on_meaning(found, run)])
-    return found
+    fitted.notes.extend([*_notes_on_errors(fitted, model), *_notes_on_meaning(fitted, run)])
+    return fitted
 
 
 def parameters_if_any(run: Trained) -> HawkesParameters | None:
+    """None for other models, and for a subclass of `Hawkes`, whose law may be another."""
     is_classical = isinstance(run.model, Hawkes) and run.model.is_classical
     return parameters(run) if is_classical else None

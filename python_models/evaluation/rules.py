@@ -17,8 +17,8 @@ MOST_FITTED = 200_000  # sequences
 class Answer(NamedTuple):
     """What a model or a rule says of each sequence."""
 
-    expected: Array
-    chance: Array
+    expected: Array  # count of events
+    chance: Array  # of any event
     low: Array
     high: Array
     inside: Array  # the chance that it gives to the counts from `low` to `high`
@@ -26,19 +26,19 @@ class Answer(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["Answer"]) -> "Answer":
-        columns = [x for x in zip(*parts, strict=True) if x[0] is not None]
+        columns = [column for column in zip(*parts, strict=True) if column[0] is not None]
         return cls(*map(np.concatenate, columns))
 
     def of(self, rows: Array) -> "Answer":
-        return Answer(*(x[rows] for x in self if x is not None))
+        return Answer(*(column[rows] for column in self if column is not None))
 
 
 class Past(NamedTuple):
     """What the rules know of each sequence. Times count from its first event."""
 
-    repeats: Array
-    last: Array
-    watched: Array
+    repeats: Array  # its events after the first
+    last: Array  # the time of its last event
+    watched: Array  # the end of observation
     shortest: float  # the least time for which a sequence counts as watched
     amounts: Array | None  # the sum over its events
     repeat_amounts: Array | None  # the same without its first
@@ -47,19 +47,20 @@ class Past(NamedTuple):
     def of(cls, spans: Sequences, with_amounts: bool) -> "Past":
         """With dates only, sequences are watched until the stamp of the last date."""
         first = spans.times[spans.starts]
+        last = spans.times[spans.stops - 1]
         ends = spans.until()
         tick = spans.tick
         if tick is not None and tick.dates_only:
-            ends = np.maximum(tick.start(tick.number(ends) - 1), spans.times[spans.stops - 1])
+            ends = np.maximum(tick.start(tick.number(ends) - 1), last)
         amounts = repeat_amounts = None
         if with_amounts:
-            each = spans.amounts()
+            event_amounts = spans.amounts()
             firsts = spans.lengths.cumsum() - spans.lengths
-            amounts = np.add.reduceat(each, firsts)
-            repeat_amounts = amounts - each[firsts]
+            amounts = np.add.reduceat(event_amounts, firsts)
+            repeat_amounts = amounts - event_amounts[firsts]
         return cls(
             repeats=spans.lengths - 1,
-            last=spans.times[spans.stops - 1] - first,
+            last=last - first,
             watched=ends - first,
             shortest=1e-300 if tick is None else tick.size,
             amounts=amounts,
@@ -67,24 +68,28 @@ class Past(NamedTuple):
         )
 
 
-def _poisson(expected: Array, each_worth: Array | None, level: float) -> Answer:
+def _poisson(expected: Array, mean_amounts: Array | None, level: float) -> Answer:
     counts = scipy.stats.poisson(expected.clip(1e-300, 1e9))
-    low, high = counts.ppf((1 - level) / 2), counts.ppf((1 + level) / 2)
+    low = counts.ppf((1 - level) / 2)
+    high = counts.ppf((1 + level) / 2)
     inside = counts.cdf(high) - counts.cdf(low - 1)
-    amount = None if each_worth is None else expected * each_worth
-    return Answer(expected, -np.expm1(-expected), low, high, inside, amount)
+    amount = None if mean_amounts is None else expected * mean_amounts
+    chance = -np.expm1(-expected)
+    return Answer(expected, chance, low, high, inside, amount)
 
 
 Rule = Callable[[Array], Answer]  # from how far ahead each sequence is asked about
 
 
-def own_rate(past: Past, level: float) -> Rule:
+def individual_rate(past: Past, level: float) -> Rule:
+    """Each sequence goes on at the rate, and with the mean amount, that it has had so far."""
     rates = past.repeats / past.watched.clip(min=past.shortest)
     means = None if past.amounts is None else past.amounts / (past.repeats + 1)
     return lambda ahead: _poisson(rates * ahead, means, level)
 
 
 def pooled_rate(past: Past, level: float) -> Rule:
+    """Every sequence goes on at the rate, and with the mean amount, of all of them together."""
     rate = past.repeats.sum() / max(past.watched.sum(), past.shortest)
     mean = None if past.amounts is None else past.amounts.sum() / (past.repeats + 1).sum()
     return lambda ahead: _poisson(rate * ahead, mean, level)
@@ -100,48 +105,59 @@ def gamma_gamma(counts: Array, sums: Array) -> Array:
     if usable.sum() < 2:
         return pooled
     unit = sums[usable].sum() / counts[usable].sum()
-    n, total = counts[usable], sums[usable] / unit
+    n = counts[usable]
+    total = sums[usable] / unit
 
     def loss(logs: Array) -> float:
-        p, spare, gamma = np.exp(logs)
-        q = 1 + spare  # or the mean would be infinite
+        p, q_less_1, gamma = np.exp(logs)
+        q = 1 + q_less_1  # above 1, or the mean would be infinite
         terms = -q * np.log1p(total / gamma) - p * n * np.log1p(gamma / total)
         return float((scipy.special.betaln(p * n, q) - terms).mean())
 
-    best = scipy.optimize.minimize(
-        loss, [1, 1, 0], method="L-BFGS-B", bounds=[(-4, 10)] * 2 + [(-14, 14)]
-    )
-    p, spare, gamma = np.exp(best.x)
-    return p * (gamma * unit + sums) / (p * counts + spare)
+    log_bounds = [(-4, 10), (-4, 10), (-14, 14)]
+    best = scipy.optimize.minimize(loss, [1, 1, 0], method="L-BFGS-B", bounds=log_bounds)
+    p, q_less_1, gamma = np.exp(best.x)
+    return p * (gamma * unit + sums) / (p * counts + q_less_1)
 
 
-def _from_tails(at_least: Callable[[Array, Array], Array], rows: int, level: float) -> Answer:
-    """`at_least(rows [R], counts [n])` gives the chances [R, n] of at least each of the counts."""
+def _from_tails(at_least: Callable[[Array, Array], Array], sequences: int, level: float) -> Answer:
+    """The answer of a law of counts, which is summed over ever higher counts until none is likely.
+
+    `at_least(rows [R], counts [n])` gives the chances [R, n] of at least each of the counts.
+    """
     tail = (1 - level) / 2
-    expected, low, high, above = (np.zeros(rows) for _ in range(4))
-    from_low = np.ones(rows)
-    going = np.arange(rows)
-    chance = at_least(going, np.array([1]))[:, 0]
+    expected = np.zeros(sequences)
+    low = np.zeros(sequences)
+    high = np.zeros(sequences)
+    chance_from_low = np.ones(sequences)
+    chance_above_high = np.zeros(sequences)
+    rows = np.arange(sequences)  # those whose sum goes on
+    chance = at_least(rows, np.array([1]))[:, 0]
     counted = 0
-    while len(going):
-        counts = counted + 1 + np.arange(max(min(counted, MOST_CELLS // len(going)), 4))
-        chances = at_least(going, counts)
-        reached = chances > 1 - tail
-        expected[going] += chances.sum(1)
-        low[going] += reached.sum(1)
-        high[going] += (chances > tail).sum(1)
-        from_low[going] = np.minimum(from_low[going], np.where(reached, chances, 1).min(1))
-        above[going] = np.maximum(above[going], np.where(chances > tail, 0, chances).max(1))
-        going = going[chances[:, -1] > NEGLIGIBLE]
+    while len(rows):
+        more = max(min(counted, MOST_CELLS // len(rows)), 4)
+        counts = counted + 1 + np.arange(more)
+        chances = at_least(rows, counts)
+        up_to_low = chances > 1 - tail
+        up_to_high = chances > tail
+        expected[rows] += chances.sum(1)
+        low[rows] += up_to_low.sum(1)
+        high[rows] += up_to_high.sum(1)
+        from_low = np.where(up_to_low, chances, 1).min(1)
+        above_high = np.where(up_to_high, 0, chances).max(1)
+        chance_from_low[rows] = np.minimum(chance_from_low[rows], from_low)
+        chance_above_high[rows] = np.maximum(chance_above_high[rows], above_high)
+        rows = rows[chances[:, -1] > NEGLIGIBLE]
         counted = counts[-1]
-    return Answer(expected, chance, low, high, from_low - above)
+    return Answer(expected, chance, low, high, inside=chance_from_low - chance_above_high)
 
 
 def bg_nbd(past: Past, level: float) -> Rule:
-    """With Gamma-Gamma amounts, which learn from the repeats alone, as in the papers."""
+    """BG/NBD counts and Gamma-Gamma amounts, which learn from repeats alone, as in the papers."""
     x = past.repeats
     unit = max(past.watched.mean(), past.shortest)
-    last, watched = past.last / unit, past.watched / unit
+    last = past.last / unit
+    watched = past.watched / unit
     fitted = np.random.default_rng(0).permutation(len(x))[:MOST_FITTED]
     law = fit_bg_nbd(Summary(x[fitted], last[fitted], watched[fitted]))
     r, alpha, a, b = law.r, law.alpha, law.a, law.b
@@ -154,17 +170,19 @@ def bg_nbd(past: Past, level: float) -> Rule:
         share = ahead / unit / (alpha + watched + ahead / unit)
 
         def at_least(rows: Array, counts: Array) -> Array:
-            """It is still there, its rate gives as many, and it leaves after none but the last."""
+            """The sequence is alive, its rate gives that many, and it does not end before the last."""
             repeats = x[rows, None]
             enough = scipy.special.betainc(counts, r + repeats, share[rows, None])
             betaln = scipy.special.betaln
-            stays = betaln(a, b + repeats + counts - 1) - betaln(a, b + repeats)
-            return alive[rows, None] * enough * np.exp(stays)
+            log_stays = betaln(a, b + repeats + counts - 1) - betaln(a, b + repeats)
+            return alive[rows, None] * enough * np.exp(log_stays)
 
-        found = _from_tails(at_least, len(x), level)
-        return found if means is None else found._replace(amount=found.expected * means)
+        of_counts = _from_tails(at_least, len(x), level)
+        if means is None:
+            return of_counts
+        return of_counts._replace(amount=of_counts.expected * means)
 
     return answer
 
 
-RULES = {"own_rate": own_rate, "pooled_rate": pooled_rate, "bg_nbd": bg_nbd}
+RULES = {"own_rate": individual_rate, "pooled_rate": pooled_rate, "bg_nbd": bg_nbd}

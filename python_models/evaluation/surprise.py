@@ -12,14 +12,14 @@ from python_models.events.base import EventModel, IntensityModel
 from python_models.events.laws.panels import PANELS, Panels
 
 BATCH_FLOATS = 2**23
-NARROWEST = 32  # floats for each event and panel
-OF_TIMES = ("chance", "expected_gap", "gap_low", "median_gap", "gap_high", "gap_quantile")
-OF_TYPES = ("expected_type", "expected_type_chance", "type_chance")
-OF_AMOUNTS = ("expected_amount", "amount_quantile")
+LEAST_FLOATS = 32  # for each event and panel
+TIME_COLUMNS = ("chance", "expected_gap", "gap_low", "median_gap", "gap_high", "gap_quantile")
+TYPE_COLUMNS = ("expected_type", "expected_type_chance", "type_chance")
+AMOUNT_COLUMNS = ("expected_amount", "amount_quantile")
 Columns = dict[str, Tensor]  # [B, L] each; at i, of event i + 1
 
 
-def _of_types(probabilities: Tensor, batch: EventBatch) -> Columns:
+def _type_columns(probabilities: Tensor, batch: EventBatch) -> Columns:
     """A type that the model does not know had no chance."""
     likeliest = probabilities.max(-1)
     padded = torch.nn.functional.pad(probabilities, (0, 1))
@@ -30,7 +30,7 @@ def _of_types(probabilities: Tensor, batch: EventBatch) -> Columns:
     }
 
 
-def _by_law(model: IntensityModel, batch: EventBatch, level: float) -> Columns:
+def _columns_from_law(model: IntensityModel, batch: EventBatch, level: float) -> Columns:
     statistics = model.statistics
     scope = model.scope(batch)
     law, gaps, types = model.teacher(batch, scope)
@@ -54,7 +54,7 @@ def _by_law(model: IntensityModel, batch: EventBatch, level: float) -> Columns:
         "gap_high": high,
         "gap_quantile": -torch.expm1(-law.integral(gaps).double()),
         "log_likelihood": model.log_likelihoods(batch, law, gaps, types)[0],
-        **_of_types(panels.type_probabilities(), batch),
+        **_type_columns(panels.type_probabilities(), batch),
     }
     if model.amounts is not None:
         events = model.amounts.next_events(scope)
@@ -64,9 +64,9 @@ def _by_law(model: IntensityModel, batch: EventBatch, level: float) -> Columns:
     return columns
 
 
-def _without_law(model: EventModel, batch: EventBatch) -> Columns:
+def _columns_without_law(model: EventModel, batch: EventBatch) -> Columns:
     guess = model.predict(batch)
-    columns = {"expected_gap": guess.mean_gap, **_of_types(guess.type_probabilities, batch)}
+    columns = {"expected_gap": guess.mean_gap, **_type_columns(guess.type_probabilities, batch)}
     if guess.log_likelihood is not None:
         columns["log_likelihood"] = guess.log_likelihood
     return columns
@@ -78,17 +78,18 @@ def surprises(model: EventModel, sequences: Sequences, level: float) -> dict[str
 
     A cell is NaN at a sequence's first event, and where the model cannot give it.
     """
-    names = [*OF_TIMES, *OF_TYPES, "log_likelihood"]
-    names += OF_AMOUNTS if model.statistics.amounts is not None else ()
+    names = [*TIME_COLUMNS, *TYPE_COLUMNS, "log_likelihood"]
+    if model.statistics.amounts is not None:
+        names += AMOUNT_COLUMNS
     columns = {name: np.full(len(sequences.times), np.nan) for name in names}
     windows = model.examples(replace(sequences, ends=None))
-    most_events = BATCH_FLOATS // (PANELS * max(model.floats_per_event, NARROWEST))
+    most_events = BATCH_FLOATS // (PANELS * max(model.floats_per_event, LEAST_FLOATS))
     for rows in batching.of_like_lengths(windows.lengths, len(windows), most_events=most_events):
         batch = windows[rows].batch().to(model.device)
         if isinstance(model, IntensityModel):
-            found = _by_law(model, batch, level)
+            of_batch = _columns_from_law(model, batch, level)
         else:
-            found = _without_law(model, batch)
-        for name, values in found.items():
+            of_batch = _columns_without_law(model, batch)
+        for name, values in of_batch.items():
             columns[name][windows[rows].scored()] = values[batch.scored].cpu().numpy()
     return columns

@@ -54,27 +54,33 @@ def matched(times: Array, scores: Array, true_times: Array, tolerance: float) ->
 def rankings(
     slots: ScoredSlots, truth: Forecast, horizon: float, tolerance: float
 ) -> list[Ranking]:
-    """One for each type. Forecasts and true events count only before `horizon`."""
-    times, scores = slots.times.numpy(), slots.scores.numpy()
+    """A ranking for each type. Forecasts and true events count only before `horizon`."""
+    times = slots.times.numpy()
+    scores = slots.scores.numpy()
     true_times = truth.times.numpy()
     inside = times < horizon
     is_due = truth.real().numpy() & (true_times < horizon)
-    found = []
+    by_type = []
     for kind in range(scores.shape[-1]):
-        wanted = is_due & (truth.types.numpy() == kind)
+        to_match = is_due & (truth.types.numpy() == kind)
         hits = np.zeros_like(inside)
-        for row in np.flatnonzero(wanted.any(1)):
+        for row in np.flatnonzero(to_match.any(1)):
             offered = np.flatnonzero(inside[row])
             chosen = matched(
                 times[row, offered],
                 scores[row, offered, kind],
-                true_times[row, wanted[row]],
+                true_times[row, to_match[row]],
                 tolerance,
             )
             hits[row, offered[chosen]] = True
-        each = np.ones(inside.sum())
-        found.append(Ranking.of(scores[inside, kind], each, hits[inside], int(wanted.sum())))
-    return found
+        ranking = Ranking.of(
+            scores=scores[inside, kind],
+            forecasts=np.ones(inside.sum()),
+            hits=hits[inside],
+            true_events=int(to_match.sum()),
+        )
+        by_type.append(ranking)
+    return by_type
 
 
 def t_map(parts: list[list[Ranking]]) -> float:
