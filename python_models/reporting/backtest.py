@@ -14,46 +14,58 @@ COLOURS = {name: f"C{n}" for n, name in enumerate([MODEL, *RULES])}
 GROUPS = 10  # of sequences, in a plot of calibration
 
 
-def _width(name: str) -> float:
+def _thickness(name: str) -> float:
     return 2.2 if name == MODEL else 1.0
 
 
 def over_time(folds: list[Fold]) -> Figure:
+    """The events since each cut: as they happened, and as the model and the rules forecast them."""
     figure, [axis] = canvas()
     lines = []
-    for course in (fold.course for fold in folds if fold.course is not None):
+    courses = [fold.course for fold in folds if fold.course is not None]
+    for course in courses:
         lines = axis.plot(course.times, course.true, color="black", linewidth=2.2)
         for name, totals in course.totals.items():
-            lines += axis.plot(course.times, totals, color=COLOURS[name], linewidth=_width(name))
+            lines += axis.plot(
+                course.times, totals, color=COLOURS[name], linewidth=_thickness(name)
+            )
     axis.set(ylabel="events since the cut", ylim=(0, None))
     figure.autofmt_xdate()
     legend(figure, lines, ["actual", *COLOURS])
     return figure
 
 
-def _group_means(said: Array, happened: Array) -> tuple[list[float], list[float]]:
-    """In groups of like forecasts. They are smaller at the top, where sequences differ most."""
+def _group_means(forecasts: Array, happened: Array) -> tuple[list[float], list[float]]:
+    """The mean forecast and outcome in groups of like forecasts.
+
+    Groups are smaller at the top, where sequences differ most.
+    """
     levels = 1 - np.linspace(1, 0, GROUPS + 1)[1:-1] ** 2
-    groups = np.searchsorted(np.quantile(said, levels), said)
+    groups = np.searchsorted(np.quantile(forecasts, levels), forecasts)
     members = [groups == group for group in np.unique(groups)]
-    return [said[x].mean() for x in members], [happened[x].mean() for x in members]
+    mean_forecasts = [forecasts[rows].mean() for rows in members]
+    mean_outcomes = [happened[rows].mean() for rows in members]
+    return mean_forecasts, mean_outcomes
 
 
-def _against_truth(axis: Axes, said: dict[str, Array], happened: Array, what: str) -> None:
-    for name, values in said.items():
+def _against_truth(axis: Axes, forecasts: dict[str, Array], happened: Array, what: str) -> None:
+    for name, values in forecasts.items():
         means = _group_means(values, happened)
-        axis.plot(*means, ".-", color=COLOURS[name], linewidth=_width(name))
+        axis.plot(*means, ".-", color=COLOURS[name], linewidth=_thickness(name))
     axis.axline((0, 0), slope=1, color="grey", linestyle=":")
     axis.set(xlabel=f"forecast {what}", ylabel="actual")
 
 
 def calibration(fold: Fold) -> Figure:
+    """Forecast against actual: for the chance of an event, the count, and any amount."""
     answers = fold.answers
-    figure, axes = canvas(1, 2 if fold.amounts is None else 3, 3)
-    _against_truth(axes[0], {k: x.chance for k, x in answers.items()}, fold.counts > 0, "chance")
-    _against_truth(axes[1], {k: x.expected for k, x in answers.items()}, fold.counts, "count")
+    figure, axes = canvas(columns=2 if fold.amounts is None else 3, height=3)
+    chances = {name: answer.chance for name, answer in answers.items()}
+    counts = {name: answer.expected for name, answer in answers.items()}
+    _against_truth(axes[0], chances, fold.counts > 0, "chance")
+    _against_truth(axes[1], counts, fold.counts, "count")
     if fold.amounts is not None:
-        amounts = {k: x.amount for k, x in answers.items() if x.amount is not None}
+        amounts = {name: x.amount for name, x in answers.items() if x.amount is not None}
         _against_truth(axes[2], amounts, fold.amounts, "amount")
     legend(figure, axes[0].get_lines()[: len(answers)], list(answers))
     return figure

@@ -24,33 +24,34 @@ def lag_kernels(run: Trained, data: EventData) -> Figure | None:
     kernels = [module for module in run.model.modules() if isinstance(module, tk.LagKernel)][:4]
     if not kernels:
         return None
-    lags, heads = torch.logspace(-2, 2, 80), min(kernels[0].num_heads, 4)
-    shown = commonest(data) if kernels[0].num_types > 1 else [0]
-    figure, axes = canvas(len(kernels), heads, max(2 * len(kernels), 3), sharex=True)
+    lags = torch.logspace(-2, 2, 80)  # in mean gaps
+    heads = min(kernels[0].num_heads, 4)
+    if kernels[0].num_types > 1:
+        shown = commonest(data)
+        names = [data.type_names[kind] for kind in shown]
+    else:
+        shown = [0]
+        names = ["all types"]
+    figure, axes = canvas(len(kernels), heads, height=max(2 * len(kernels), 3), sharex=True)
     for n, axis in enumerate(axes):
-        values = kernels[n // heads](lags.to(run.model.device))[n % heads, shown].cpu()
+        layer, head = divmod(n, heads)
+        values = kernels[layer](lags.to(run.model.device))[head, shown].cpu()
         lines = axis.semilogx(lags * run.model.statistics.mean_gap, values.T, linewidth=1)
-        axis.set_title(f"layer {n // heads + 1}, head {n % heads + 1}", fontsize=10)
+        axis.set_title(f"layer {layer + 1}, head {head + 1}", fontsize=10)
     figure.supxlabel(time_label(run, "lag"), fontsize=10)
-    legend(
-        figure,
-        lines,
-        [data.type_names[k] for k in shown] if kernels[0].num_types > 1 else ["all types"],
-    )
+    legend(figure, lines, names)
     return figure
 
 
 def excitation(run: Trained, data: EventData) -> Figure | None:
     """How many events of each column's type one event of a row's type sets off directly."""
-    if not isinstance(run.model, Hawkes):
+    if not isinstance(run.model, Hawkes):  # a subclass has the matrix too
         return None
-    process, shown = run.model.process(), sorted(commonest(data, 25))
+    process = run.model.process()
+    branching = (process["jump"] / process["decay"]).numpy()
+    shown = sorted(commonest(data, most=25))
     figure, [axis] = canvas(height=6)
-    figure.colorbar(
-        axis.imshow(
-            (process["jump"] / process["decay"]).numpy()[shown][:, shown], cmap="Blues", vmin=0
-        )
-    )
+    figure.colorbar(axis.imshow(branching[shown][:, shown], cmap="Blues", vmin=0))
     names = [plain(data.type_names[k]) for k in shown]
     axis.set_xticks(range(len(shown)), names, rotation=60, ha="right")
     axis.set_yticks(range(len(shown)), names)
@@ -63,31 +64,31 @@ def token_attention(run: Trained, data: EventData) -> Figure | None:
     if not isinstance(run.model, Kairos):
         return None
     part = held_out(data.splits)
-    batch = (
-        part[np.flatnonzero(part.lengths > 1)[:32]]
-        .last(min(run.model.settings.context, 64))
-        .batch()
-    )
+    sequences = part[np.flatnonzero(part.lengths > 1)[:32]]
+    batch = sequences.last(min(run.model.settings.context, 64)).batch()
     weights = run.model.attention_weights(batch.to(run.model.device)).cpu()
-    paired = run.model.join is None
     position = torch.arange(weights.shape[1])
-    real = position < ((2 * batch.lengths - 1) if paired else batch.lengths)[:, None]
-    figure, axes = canvas(1, 1 + paired)
-    groups = (
-        {"predicting a gap": position % 2 == 0, "predicting a type": position % 2 == 1}
-        if paired
-        else {"predicting an event": position >= 0}
-    )
-    for n, (label, asking) in enumerate(groups.items()):
-        rows = weights[real & asking]
-        distance = (
-            (position.expand_as(real)[real & asking][:, None] - position).clamp(min=0).flatten()
-        )
-        axes[0].plot((torch.bincount(distance, rows.flatten()) / len(rows))[:40], ".-", label=label)
-        if paired:
-            axes[1].bar(
-                [0.4 * n - 0.2, 0.4 * n + 0.8], [rows[:, k::2].sum(1).mean() for k in (0, 1)], 0.4
-            )
+    tokens_alternate = run.model.join is None  # between a type and a gap
+    if tokens_alternate:
+        tokens = 2 * batch.lengths - 1
+        groups = {"predicting a gap": position % 2 == 0, "predicting a type": position % 2 == 1}
+    else:
+        tokens = batch.lengths
+        groups = {"predicting an event": position >= 0}
+    real = position < tokens[:, None]
+
+    figure, axes = canvas(columns=2 if tokens_alternate else 1)
+    for n, (label, in_group) in enumerate(groups.items()):
+        queries = real & in_group
+        rows = weights[queries]
+        query_positions = position.expand_as(real)[queries]
+        distances = (query_positions[:, None] - position).clamp(min=0)
+        by_distance = torch.bincount(distances.flatten(), rows.flatten()) / len(rows)
+        axes[0].plot(by_distance[:40], ".-", label=label)
+        if tokens_alternate:
+            on_types = rows[:, 0::2].sum(1).mean()
+            on_gaps = rows[:, 1::2].sum(1).mean()
+            axes[1].bar([0.4 * n - 0.2, 0.4 * n + 0.8], [on_types, on_gaps], width=0.4)
             axes[1].set(xticks=[0, 1], xticklabels=["on types", "on gaps"])
     axes[0].set(xlabel="tokens back", ylabel="share of attention")
     axes[0].legend(frameon=False)
@@ -99,17 +100,15 @@ def covariate_lags(run: Trained, data: EventData) -> Figure | None:
     """The covariates' spectrum with the chosen period, and the mean attention at each lag."""
     if not isinstance(run.model, METP) or not len(run.model.experts):
         return None
-    statistics, (figure, axes) = run.model.statistics, canvas(1, 2)
-    axes[0].plot(np.arange(len(statistics.spectrum))[2:] * statistics.step, statistics.spectrum[2:])
+    statistics = run.model.statistics
+    periods = np.arange(len(statistics.spectrum)) * statistics.step
+    figure, axes = canvas(columns=2)
+    axes[0].plot(periods[2:], statistics.spectrum[2:])
     axes[0].axvline(statistics.period * statistics.step, color="grey", linestyle=":")
     axes[0].set(xlabel=time_label(run, "period"), ylabel="amplitude")
-    for stride, weights in run.model.lag_weights(example(run, data, 256)).items():
-        axes[1].plot(
-            np.arange(len(weights)) * stride * statistics.step,
-            weights.cpu(),
-            ".-",
-            label=f"stride {stride}",
-        )
+    for stride, weights in run.model.lag_weights(example(run, data, events=256)).items():
+        lags = np.arange(len(weights)) * stride * statistics.step
+        axes[1].plot(lags, weights.cpu(), ".-", label=f"stride {stride}")
     axes[1].set(xlabel=time_label(run, "lag before the step"), ylabel="attention")
     axes[1].legend(frameon=False)
     return figure
@@ -120,28 +119,22 @@ def intensity_over_covariates(run: Trained, data: EventData) -> Figure | None:
     """The total intensity and the events, above the first covariates, standardised."""
     if not isinstance(run.model, METP) or data.sequences.covariates is None:
         return None
-    batch, statistics = example(run, data, 24), run.model.statistics
-    instants, rates = real_rates(run, batch, 100)
+    statistics = run.model.statistics
+    batch = example(run, data, events=24)
+    instants, rates = real_rates(run, batch, points=100)
     arrivals = batch.calendar.to_real(batch.times[0]).cpu()
     origin = float(arrivals[0])
     times = instants.numpy() - origin
-    figure, axes = canvas(2, 1, 4.2, sharex=True)
+    figure, axes = canvas(rows=2, height=4.2, sharex=True)
     axes[0].plot(times, rates.sum(-1), color="black", linewidth=1)
-    axes[0].plot(
-        arrivals - origin,
-        np.zeros(batch.times.shape[1]),
-        "|",
-        color="red",
-        markersize=12,
-    )
+    axes[0].plot(arrivals - origin, np.zeros(len(arrivals)), "|", color="red", markersize=12)
     axes[0].set(ylabel="intensity")
-    outside = data.sequences.covariates
-    values = outside.at(int(batch.owners[0]), times + origin)  # type: ignore[index]
-    lines = axes[1].plot(
-        times,
-        ((values - statistics.covariate_mean) / statistics.covariate_scale)[:, :3],
-        linewidth=1,
-    )
+
+    covariates = data.sequences.covariates
+    assert batch.owners is not None
+    values = covariates.at(int(batch.owners[0]), times + origin)
+    standardised = (values - statistics.covariate_mean) / statistics.covariate_scale
+    lines = axes[1].plot(times, standardised[:, :3], linewidth=1)
     axes[1].set(xlabel=time_label(run, "time"))
-    legend(figure, lines, outside.names[:3])
+    legend(figure, lines, covariates.names[:3])
     return figure

@@ -4,7 +4,7 @@ import base64
 import html
 import io
 import warnings
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ th:first-child, td:first-child { text-align: left; padding-left: 0 }
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def _escape(value: Any) -> str:
+def _escape(value: object) -> str:
     return html.escape(text.printable(text.cell(value)))
 
 
@@ -35,13 +35,16 @@ def paragraphs(*notes: str) -> str:
     return "".join(f"<p>{_escape(note)}</p>" for note in notes if note)
 
 
-def table(rows: list[list[Any]]) -> str:
-    lines = (
-        "".join(f"<{tag}>{_escape(x)}</{tag}>" for x in row)
-        for n, row in enumerate(rows)
-        for tag in ["td" if n else "th"]
-    )
-    return "<div><table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
+def _row(values: Iterable[object], tag: str) -> str:
+    cells = "".join(f"<{tag}>{_escape(value)}</{tag}>" for value in values)
+    return f"<tr>{cells}</tr>"
+
+
+def table(rows: Sequence[Iterable[object]]) -> str:
+    """The first row is the header."""
+    header = _row(rows[0], "th")
+    body = "".join(_row(row, "td") for row in rows[1:])
+    return f"<div><table>{header}{body}</table></div>"
 
 
 def image(figure: Figure, description: str) -> str:
@@ -57,8 +60,6 @@ def image(figure: Figure, description: str) -> str:
 def document(title: str, parts: list[str]) -> str:
     head = f'<meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{POLICY}">'
     head += f'<meta name="viewport" content="width=device-width"><title>{_escape(title)}</title>'
-    return (
-        f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head><body>\n'
-        + "\n".join(parts)
-        + "\n</body></html>\n"
-    )
+    start = f'<!doctype html>\n<html lang="en"><head>{head}<style>{STYLE}</style></head><body>'
+    body = "\n".join(parts)
+    return f"{start}\n{body}\n</body></html>\n"

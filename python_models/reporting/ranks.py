@@ -1,33 +1,42 @@
 """The critical-difference plot (Demsar, 2006)."""
 
-from typing import Any
-
 from matplotlib.figure import Figure
 
+from python_models.evaluation.significance import FriedmanTest
 from python_models.reporting.figures import canvas, plain
 
 
-def critical_difference(friedman: dict[str, Any]) -> Figure:
+def _tied_groups(ranks: list[float], reach: float) -> list[tuple[int, int]]:
+    """The first and last index of each longest run of sorted `ranks` that lie within `reach`."""
+    groups = []
+    previous_last = 0
+    for first, rank in enumerate(ranks):
+        last = max(n for n, other in enumerate(ranks) if other - rank <= reach)
+        if last > first and last > previous_last:
+            groups.append((first, last))
+        previous_last = last
+    return groups
+
+
+def critical_difference(friedman: FriedmanTest) -> Figure:
     """Mean ranks, 1 being best. A bar joins models that the Nemenyi test cannot tell apart."""
-    names, ranks = zip(*sorted(friedman["ranks"].items(), key=lambda item: item[1]), strict=True)
+    rank_of = friedman["ranks"]
+    names = sorted(rank_of, key=lambda name: rank_of[name])
+    ranks = [rank_of[name] for name in names]
     reach = friedman["critical_difference"]
     figure, [axis] = canvas(height=1.6 + 0.35 * len(names))
     axis.plot(ranks, range(len(names)), "o")
     axis.hlines(range(len(names)), 1, ranks, color="lightgrey", zorder=0)
-    lasts = [max(n for n, other in enumerate(ranks) if other - rank <= reach) for rank in ranks]
-    groups = [
-        (n, last) for n, last in enumerate(lasts) if last > n and (not n or last > lasts[n - 1])
-    ]
-    for level, (first, last) in enumerate(groups):
-        axis.plot([ranks[first], ranks[last]], [-1 - 0.4 * level] * 2, color="black", linewidth=3)
+    for level, (first, last) in enumerate(_tied_groups(ranks, reach)):
+        height = -1 - 0.4 * level
+        axis.plot([ranks[first], ranks[last]], [height, height], color="black", linewidth=3)
     axis.set(
         yticks=range(len(names)),
         yticklabels=[plain(name) for name in names],
         xlabel="mean rank",
         xlim=(0.9, len(names) + 0.1),
     )
-    axis.set_title(
-        f"critical difference {reach:.2f} at 5%; Friedman p = {friedman['p']:.3g}", fontsize=10
-    )
+    title = f"critical difference {reach:.2f} at 5%; Friedman p = {friedman['p']:.3g}"
+    axis.set_title(title, fontsize=10)
     axis.invert_yaxis()
     return figure

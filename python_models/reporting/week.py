@@ -14,7 +14,9 @@ from python_models.reporting.figures import canvas, legend
 from python_models.training.run import Trained
 
 DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-HISTORIES, SAMPLES, STEPS = 512, 4, 8
+HISTORIES = 512
+SAMPLES = 4  # futures of each history
+STEPS = 8  # events of each future
 
 
 def _continuations(run: Trained, part: Sequences) -> tuple[Array, Array]:
@@ -26,9 +28,8 @@ def _continuations(run: Trained, part: Sequences) -> tuple[Array, Array]:
     histories = replace(spans, stops=cuts, begins=None, ends=None, goes_on=True)
     drawn = []
     for rows, futures in roll_out(run.model, histories, SAMPLES, STEPS):
-        wanted = futures.real().numpy() & (
-            np.arange(futures.times.shape[2]) < steps[rows, None, None]
-        )
+        has_true_event = np.arange(futures.times.shape[2]) < steps[rows, None, None]
+        wanted = futures.real().numpy() & has_true_event
         stamps = part.as_stamped[cuts[rows] - 1, None, None] + futures.times.numpy()
         drawn.append(stamps[wanted])
     return part.as_stamped[ranges(cuts, cuts + steps)], np.concatenate(drawn)
@@ -41,10 +42,12 @@ def events_by_hour(run: Trained, data: EventData) -> Figure | None:
     slots = data.week_slots
     calendar = data.sequences.calendar
     wall = data.wall if calendar.flat else calendar.wall
-    true, drawn = (
-        100 * np.bincount(slot_of(wall, stamps, slots), minlength=slots) / max(len(stamps), 1)
-        for stamps in _continuations(run, held_out(data.splits))
-    )
+
+    def percent_by_slot(stamps: Array) -> Array:
+        counts = np.bincount(slot_of(wall, stamps, slots), minlength=slots)
+        return 100 * counts / max(len(stamps), 1)
+
+    true, drawn = map(percent_by_slot, _continuations(run, held_out(data.splits)))
     edges = np.linspace(0, DAYS_OF_WEEK, slots + 1)
     figure, [axis] = canvas()
     shapes = [axis.stairs(true, edges, fill=True, color="lightgrey"), axis.stairs(drawn, edges)]

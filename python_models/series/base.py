@@ -36,12 +36,14 @@ def solve_ridge(batches: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
     """The map from rows of x to rows of y, over batches (x, y)."""
     xx = xy = torch.zeros(())
     for x, y in batches:
-        xx, xy = xx + x.T @ x + RIDGE_PENALTY * len(x) * torch.eye(x.shape[1]).to(x), xy + x.T @ y
+        penalty = RIDGE_PENALTY * len(x) * torch.eye(x.shape[1]).to(x)
+        xx = xx + x.T @ x + penalty
+        xy = xy + x.T @ y
     return torch.linalg.solve(xx, xy)
 
 
 class SeriesModel(Model):
-    """A subclass defines `network`."""
+    """Forecasts or classifies a window of a series. A subclass defines `network`."""
 
     Statistics = SeriesStatistics
     statistics: SeriesStatistics
@@ -52,9 +54,8 @@ class SeriesModel(Model):
     def __init__(self, settings: SeriesSettings, statistics: SeriesStatistics) -> None:
         super().__init__(settings, statistics)
         for name in ("mean", "scale"):
-            self.register_buffer(
-                name, torch.tensor(getattr(statistics, name), dtype=torch.float64), persistent=False
-            )
+            by_column = torch.tensor(getattr(statistics, name), dtype=torch.float64)
+            self.register_buffer(name, by_column, persistent=False)
         targets = torch.tensor(statistics.targets, dtype=torch.int64)
         self.register_buffer("target_columns", targets, persistent=False)
         self.linear = None
@@ -65,17 +66,26 @@ class SeriesModel(Model):
         return replace(split, most=self.settings.epoch_windows)
 
     def undecayed(self) -> list[nn.Parameter]:
-        return super().undecayed() + ([] if self.linear is None else [self.linear])
+        linear_path = [] if self.linear is None else [self.linear]
+        return super().undecayed() + linear_path
 
     def window(self, batch: SeriesBatch) -> Window:
-        s = self.statistics
-        values, present = ((batch.past - self.mean) / self.scale).float(), batch.past.isfinite()
-        level = values.nanmean(1, keepdim=True).nan_to_num() * (not s.classes)
-        times = ((x - s.origin) / s.step for x in (batch.past_times, batch.future_times))
-        return Window(torch.where(present, values - level, 0), present, level, *times)
+        statistics = self.statistics
+        values = ((batch.past - self.mean) / self.scale).float()
+        present = batch.past.isfinite()
+        level = values.nanmean(1, keepdim=True).nan_to_num()
+        if statistics.classes:
+            level = torch.zeros_like(level)
+        return Window(
+            values=torch.where(present, values - level, 0),
+            present=present,
+            level=level,
+            times=(batch.past_times - statistics.origin) / statistics.step,
+            future_times=(batch.future_times - statistics.origin) / statistics.step,
+        )
 
     def truth(self, batch: SeriesBatch) -> Tensor:
-        """Standardised, NaN where missing."""
+        """The future of the targets: standardised, and NaN where missing."""
         targets = self.target_columns
         return ((batch.future - self.mean[targets]) / self.scale[targets]).float()
 
@@ -102,7 +112,8 @@ class SeriesModel(Model):
 
     def forward(self, batch: SeriesBatch) -> Tensor:
         """The standardised forecast [B, H, targets], or logits [B, classes]."""
-        window, targets = self.window(batch), self.target_columns
+        window = self.window(batch)
+        targets = self.target_columns
         out = self.network(window)
         if self.linear is not None:
             out = out + (window.values[..., targets].mT @ self.linear).mT
@@ -112,4 +123,5 @@ class SeriesModel(Model):
         if self.statistics.classes:
             return nn.functional.cross_entropy(self(batch), batch.future, reduction="sum")
         truth = self.truth(batch)
-        return ((self(batch) - truth.nan_to_num()) * truth.isfinite()).square().sum()
+        errors = (self(batch) - truth.nan_to_num()) * truth.isfinite()
+        return errors.square().sum()

@@ -29,28 +29,30 @@ class HawkesSeries(SeriesModel):
 
     def __init__(self, settings: HawkesSeriesSettings, statistics: SeriesStatistics) -> None:
         super().__init__(settings, statistics)
-        s, width, targets = settings, settings.d_model, len(statistics.targets)
-        self.apart = s.channels == "apart" and not statistics.classes
-        self.patch = min(s.patch, statistics.lookback)
+        width = settings.d_model
+        num_targets = len(statistics.targets)
+        self.apart = settings.channels == "apart" and not statistics.classes
+        self.patch = min(settings.patch, statistics.lookback)
         self.tokens = statistics.lookback // self.patch
-        options = s.model_dump(include={"phi_width", "phi_depth"})
+        num_types = num_targets if self.apart else 1
+        columns_in_token = 1 if self.apart else len(statistics.mean)
+        targets_in_sequence = 1 if self.apart else num_targets
         layers = [
             tk.HawkesAttention(
                 width,
-                s.heads,
-                targets if self.apart else 1,
+                settings.heads,
+                num_types,
                 causal=False,
                 separate_kernels=True,
-                **options,
+                phi_width=settings.phi_width,
+                phi_depth=settings.phi_depth,
             )
-            for _ in range(s.layers)
+            for _ in range(settings.layers)
         ]
-        self.embedding = nn.Linear(
-            2 * self.patch * (1 if self.apart else len(statistics.mean)), width
-        )
-        self.encoder = Transformer(layers, width, s.d_hidden, s.dropout)
-        self.dropout = Dropout(s.dropout)
-        outputs = statistics.classes or statistics.horizon * (1 if self.apart else targets)
+        self.embedding = nn.Linear(2 * self.patch * columns_in_token, width)
+        self.encoder = Transformer(layers, width, settings.d_hidden, settings.dropout)
+        self.dropout = Dropout(settings.dropout)
+        outputs = statistics.classes or statistics.horizon * targets_in_sequence
         self.out = start_small(nn.Linear(self.tokens * width, outputs))
 
     def notes_on(self, data: SeriesData) -> list[str]:
@@ -63,26 +65,25 @@ class HawkesSeries(SeriesModel):
         ]
 
     def network(self, window: Window) -> Tensor:
-        targets, batch = self.target_columns, len(window.values)
+        targets = self.target_columns
+        batch = len(window.values)
         rows = self.tokens * self.patch
         x = torch.stack([window.values, ~window.present], -1)[:, -rows:]
+        # A token has the time of its last row, counted in patches.
         times = window.times[:, -rows:][:, self.patch - 1 :: self.patch] / self.patch
-        size = window.values.square().mean(1, keepdim=True).add(1e-2).sqrt()
+        amplitude = window.values.square().mean(1, keepdim=True).add(1e-2).sqrt()
         if not self.statistics.classes:
-            x[..., 0] /= size
+            x[..., 0] /= amplitude
         types = None
         if self.apart:
             x = x[:, :, targets].transpose(1, 2).flatten(0, 1)
             times = times.repeat_interleave(len(targets), 0)
-            types = (
-                torch.arange(len(targets), device=x.device).repeat(batch)[:, None].expand_as(times)
-            )
+            target_numbers = torch.arange(len(targets), device=x.device).repeat(batch)
+            types = target_numbers[:, None].expand_as(times)
         timeline = tk.Timeline(times, types)
-        hidden = self.encoder(
-            self.embedding(x.reshape(len(x), self.tokens, -1)),
-            lambda layer, x: layer(x, timeline),
-        )
+        tokens = self.embedding(x.reshape(len(x), self.tokens, -1))
+        hidden = self.encoder(tokens, lambda layer, x: layer(x, timeline))
         out = self.out(self.dropout(hidden.flatten(1)))
         if self.statistics.classes:
             return out
-        return out.view(batch, len(targets), -1).mT * size[..., targets]
+        return out.view(batch, len(targets), -1).mT * amplitude[..., targets]
