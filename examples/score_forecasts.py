@@ -10,12 +10,16 @@ truths = [[(1.5, 0), (3.0, 0), (9.0, 1)], [(0.75, 1), (2.0, 1)]]
 
 
 def padded(sequences: list[list[tuple[float, int]]]) -> tuple[torch.Tensor, ...]:
-    events = pad_sequence(
-        [torch.tensor(x, dtype=torch.float64) for x in sequences], batch_first=True
-    )
-    return events[..., 0], events[..., 1].long(), torch.tensor([len(x) for x in sequences])
+    """The times [B, N], types [B, N] and lengths [B]."""
+    rows = [torch.tensor(sequence, dtype=torch.float64) for sequence in sequences]
+    events = pad_sequence(rows, batch_first=True)
+    lengths = torch.tensor([len(sequence) for sequence in sequences])
+    return events[..., 0], events[..., 1].long(), lengths
 
 
-(*a, lengths_a), (*b, lengths_b) = padded(forecasts), padded(truths)
-distances = tk.otd(*a, *b, costs=[1.0], lengths_a=lengths_a, lengths_b=lengths_b)
+times, types, lengths = padded(forecasts)
+true_times, true_types, true_lengths = padded(truths)
+distances = tk.otd(
+    times, types, true_times, true_types, costs=[1.0], lengths_a=lengths, lengths_b=true_lengths
+)
 print(f"mean OTD {distances.mean():.3f}")
