@@ -64,7 +64,7 @@ def test_the_network_learns_what_the_linear_path_cannot(model):
     for _ in range(600):
         values.append(3.999 * values[-1] * (1 - values[-1]))
     frame = pd.DataFrame({"time": range(len(values)), "x": values})
-    settings = {"learning_rate": 0.02, "epochs": 6} | no_dropout(model)
+    settings = {"learning_rate": 0.01, "epochs": 6} | no_dropout(model)
     scores = jobs.fit(frame, model=model, settings=settings, lookback=8, horizon=1).evaluate()
     assert scores["mse"] < scores["baselines"]["ridge"]["mse"] * 0.75
 
