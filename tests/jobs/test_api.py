@@ -1,5 +1,6 @@
 """`tppkernels.models`, and runs as objects."""
 
+import ast
 import datetime
 import re
 import runpy
@@ -140,8 +141,10 @@ def test_every_keyword_in_a_message_is_a_flag():
     commands = typer.main.get_command(app).commands.values()
     flags = {name for command in commands for x in command.params for name in x.opts}
     assert {re.search(r"--[\w-]+", shown)[0] for shown in FLAGS.values()} <= flags
-    sources = [x.read_text() for x in Path(jobs.__file__).parent.rglob("*.py")]
-    raised = "".join(re.findall(r"raise InputError\((.*?)\)\n", "".join(sources), re.DOTALL))
+    trees = [ast.parse(x.read_text()) for x in Path(jobs.__file__).parent.rglob("*.py")]
+    raises = [ast.unparse(x) for tree in trees for x in ast.walk(tree) if isinstance(x, ast.Raise)]
+    raised = "".join(x for x in raises if x.startswith("raise InputError("))
+    assert "`overwrite=True`" in raised
     assert set(re.findall(r"`(\w+)[`=]", raised)) <= set(FLAGS)
 
 
