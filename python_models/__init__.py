@@ -48,7 +48,8 @@ if TYPE_CHECKING:
     from python_models.jobs.simulate import simulate
     from python_models.jobs.tune import tune
 else:  # hidden from type checkers, which would otherwise accept any name
-    _SHARED_FILES = {
+    # The file under jobs/ of each name that has no file of the same name.
+    _FILE_OF = {
         "Run": "run",
         "Search": "search",
         "load_run": "run",
@@ -58,13 +59,13 @@ else:  # hidden from type checkers, which would otherwise accept any name
 
     def __getattr__(name: str) -> object:
         if name in __all__:
-            job = importlib.import_module(f"python_models.jobs.{_SHARED_FILES.get(name, name)}")
+            job = importlib.import_module(f"python_models.jobs.{_FILE_OF.get(name, name)}")
             return getattr(job, name)
         modules = {module.name: module for module in pkgutil.iter_modules(__path__)}
         if name not in modules:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         if modules[name].ispkg:
-            # The jobs load what a name such as training.run.Manifest goes on to.
+            # Loading the jobs imports the submodules, so that training.run.Manifest resolves.
             for job_name in __all__:
                 getattr(sys.modules[__name__], job_name)
         return importlib.import_module(f"{__name__}.{name}")

@@ -30,4 +30,6 @@ def may_have_any(mask: Tensor) -> bool:
 
 def sum_where(mask: Tensor, values: Tensor) -> Tensor:
     """`values[mask].sum()`, where a GPU need not tell the host how many values that is."""
-    return (values[mask] if mask.is_cpu else torch.where(mask, values, 0)).sum()
+    if mask.is_cpu:
+        return values[mask].sum()
+    return torch.where(mask, values, 0).sum()

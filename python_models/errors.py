@@ -6,8 +6,10 @@ shows it as the flag, and without a traceback.
 
 import inspect
 import warnings
+from types import FrameType
 
-_WITHIN = ("python_models", "contextlib", "torch")  # the last two wrap functions of the first
+# contextlib and torch are here because their decorators wrap our functions.
+_LIBRARY_MODULES = ("python_models", "contextlib", "torch")
 
 
 class InputError(ValueError):
@@ -37,11 +39,15 @@ class Notice(UserWarning):
     """
 
 
+def _is_in_library(frame: FrameType) -> bool:
+    return frame.f_globals.get("__name__", "").startswith(_LIBRARY_MODULES)
+
+
 def notify(message: str) -> None:
     """Warns with a `Notice` that points at the caller's own line, outside the library."""
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_WITHIN):
+    while frame is not None and _is_in_library(frame):
         frame = frame.f_back
         level += 1
     warnings.warn(message, Notice, stacklevel=level)

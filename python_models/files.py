@@ -8,13 +8,12 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from python_models.errors import InputError
 
 
 def path_of(name: str | Path) -> Path:
-    """With ~ as the home folder."""
+    """The path, with ~ expanded to the home folder."""
     return Path(os.path.expanduser(name))
 
 
@@ -23,7 +22,7 @@ def _partial(path: Path, tag: str) -> Path:
 
 
 def remove_partials(path: Path) -> None:
-    """What writers of `path` left behind when they were killed."""
+    """Removes what writers of `path` left behind when they were killed."""
     for partial in path.parent.glob(f".partial-*{glob.escape(path.name)}"):
         partial.unlink(missing_ok=True)
 
@@ -46,11 +45,11 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def check_writable(path: Path) -> None:
-    """Tries it out, in the nearest folder that exists, so that no work is done in vain."""
+    """Tries a write in the nearest folder that exists, so that a job fails before its work."""
     try:
         path.exists()  # a name that is too long raises
-        nearest = next(x for x in path.absolute().parents if os.path.lexists(x))
-        tempfile.TemporaryFile(dir=nearest).close()
+        existing = next(folder for folder in path.absolute().parents if os.path.lexists(folder))
+        tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror} (`out`)") from None
 
@@ -68,5 +67,5 @@ def write_bytes(path: Path, content: bytes) -> None:
         partial.write_bytes(content)
 
 
-def write_json(path: Path, value: Any) -> None:
+def write_json(path: Path, value: object) -> None:
     write_bytes(path, json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")

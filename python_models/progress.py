@@ -7,7 +7,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 SECONDS_BETWEEN_LINES = 10
 
-# Users' text passes through these, so nothing in it may be read as markup.
+# Users' text passes through this console, so nothing in it may be read as markup.
 errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
@@ -40,10 +40,10 @@ class Meter:
         self._bar.start()
         return self
 
-    def __exit__(self, *failure: object) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         if not self._bar.disable:
             self._bar.stop()
-        elif self.label is not None and failure[0] is None:
+        elif self.label is not None and error_type is None:
             errors.print(self._state())
 
     def _state(self) -> str:
@@ -52,8 +52,9 @@ class Meter:
     def reach(self, done: int) -> None:
         self.done = done
         self._bar.update(self._task, completed=done, description=self._state())
-        overdue = time.monotonic() - self._last_line > SECONDS_BETWEEN_LINES
-        if overdue and self.label is not None and self._bar.disable and done < self.total:
+        prints_lines = self.label is not None and self._bar.disable
+        line_is_due = time.monotonic() - self._last_line > SECONDS_BETWEEN_LINES
+        if prints_lines and line_is_due and done < self.total:
             errors.print(self._state())
             self._last_line = time.monotonic()
 

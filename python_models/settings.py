@@ -6,7 +6,7 @@ import reprlib
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -19,6 +19,7 @@ Width = Annotated[int, Field(ge=1, le=4096)]
 Depth = Annotated[int, Field(ge=1, le=64)]
 Pieces = Annotated[int, Field(ge=1, le=256)]
 Count = Annotated[int, Field(ge=1, le=1_000_000)]
+MAX_SEED = 2**63 - 1
 
 
 class Record(BaseModel):
@@ -41,7 +42,7 @@ class TrainingSettings(Record):
 
 
 class AttentionSizes(Record):
-    """Of a transformer. Where a subclass has a `head_dim` that is set, heads need not divide it."""
+    """A transformer's sizes. `heads` must divide `d_model`, unless a subclass sets a `head_dim`."""
 
     d_model: Width = 32
     d_hidden: Width = 64
@@ -61,6 +62,7 @@ R = TypeVar("R", bound=Record)
 
 
 def check_known(keys: Iterable[str], known: Collection[str], what: str) -> None:
+    """Refuses the first unknown key, and suggests a known one. `what` is the word for a key."""
     for key in keys:
         if key not in known:
             close = difflib.get_close_matches(str(key), known, 1)
@@ -68,35 +70,45 @@ def check_known(keys: Iterable[str], known: Collection[str], what: str) -> None:
             raise InputError(f"unknown {what} {key!r}. {hint}")
 
 
-def parse(kind: type[R], values: Mapping[str, Any], what: str = "setting") -> R:
-    """Builds `kind`, with an error that names the key at fault."""
+def _first_problem(error: ValidationError, what: str) -> str:
+    problem = error.errors()[0]
+    message = problem["msg"].removeprefix("Value error, ")
+    location = problem["loc"]
+    if not location:  # it is about several keys, and names them itself
+        return message
+    value = reprlib.repr(problem["input"])
+    given = f"{location[0]}={value}"
+    if what == "option":  # in backticks, so that the command line shows it as a flag
+        return f"`{given}`: {message}"
+    return f"{what} {given}: {message}"
+
+
+def parse(kind: type[R], values: Mapping[str, object], what: str = "setting") -> R:
+    """Builds the record `kind`, with an error that names the key at fault."""
     check_known(values, kind.model_fields, what)
     try:
         return kind.model_validate(values)
     except ValidationError as error:
-        first = error.errors()[0]
-        message = first["msg"].removeprefix("Value error, ")
-        if not first["loc"]:
-            raise InputError(message) from None
-        given = f"{first['loc'][0]}={reprlib.repr(first['input'])}"
-        named = f"`{given}`" if what == "option" else f"{what} {given}"
-        raise InputError(f"{named}: {message}") from None
+        raise InputError(_first_problem(error, what)) from None
 
 
-def check_count(name: str, value: Any, low: int, high: int) -> None:
+def check_count(name: str, value: object, low: int, high: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:
         raise InputError(f"`{name}` must be a whole number from {low} to {high:,}, got {value!r}")
 
 
-def read_config(path: str | Path) -> dict[str, Any]:
+def check_seed(seed: object) -> None:
+    check_count("seed", seed, 0, MAX_SEED)
+
+
+def read_config(path: str | Path) -> dict[str, object]:
     """Settings from a TOML or JSON file of keys and values."""
     try:
-        text = files.path_of(path).read_bytes()
-        values = (
-            json.loads(text)
-            if str(path).endswith(".json")
-            else tomllib.loads(text.decode("utf-8-sig"))
-        )
+        content = files.path_of(path).read_bytes()
+        if str(path).endswith(".json"):
+            values = json.loads(content)
+        else:
+            values = tomllib.loads(content.decode("utf-8-sig"))
     except RecursionError:
         raise InputError(f"{path}: the settings are nested too deeply") from None
     except (OSError, ValueError) as error:

@@ -1,19 +1,19 @@
 """Keeps users' text plain wherever it is shown."""
 
 import re
-from typing import Any
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]+$)|[\t\r]")
+_MARKDOWN = re.compile(r"([\\`*\[\]<>|$&~])|(?<!\w)_|_(?!\w)")
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that none reaches a terminal."""
+    """Spells out control characters, so that none reaches a terminal."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def for_spreadsheet(text: str) -> str:
-    """With an apostrophe before whatever a spreadsheet would run as a formula.
+    """Puts an apostrophe before whatever a spreadsheet would run as a formula.
 
     Text that has such an apostrophe gets another, so that `from_spreadsheet` gives it back.
     """
@@ -25,14 +25,14 @@ def from_spreadsheet(text: str) -> str:
 
 
 def for_markdown(text: str) -> str:
-    return re.sub(
-        r"([\\`*\[\]<>|$&~])|(?<!\w)_|_(?!\w)", lambda match: "\\" + match[0], printable(text)
-    )
+    """Escapes whatever Markdown would take for markup."""
+    return _MARKDOWN.sub(lambda match: "\\" + match[0], printable(text))
 
 
 def counted(number: int, plural: str) -> str:
-    """For nouns whose plural adds an s."""
-    return f"{number:,} {plural.removesuffix('s') if number == 1 else plural}"
+    """Such as "1 event" or "2 events". It is for nouns whose plural adds an s."""
+    noun = plural.removesuffix("s") if number == 1 else plural
+    return f"{number:,} {noun}"
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
@@ -41,11 +41,18 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def cell(value: Any) -> str:
+def _number(value: float) -> str:
+    if 0.01 <= abs(value) < 1e3 or value == 0:
+        return f"{value:.4f}"
+    if 1e4 <= abs(value) < 1e12:
+        return f"{value:.0f}"
+    return f"{value:.5g}"
+
+
+def cell(value: object) -> str:
+    """A value as a table shows it."""
     if isinstance(value, float):
-        if 0.01 <= abs(value) < 1e3 or value == 0:
-            return f"{value:.4f}"
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.5g}"
+        return _number(value)
     if isinstance(value, list):
         return ", ".join(map(cell, value))
     return "-" if value is None else str(value)
