@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -44,16 +44,16 @@ def _trained(
     with training.seeded(recipe.seed, device):
         model, train, valid = training.start(manifest, data)
         trial = training.trainer_for(model.to(device), recipe.seed, data)
-        trial.fit(train, valid, lambda: None, progress)
+        trial.fit(train, valid, after_epoch=lambda: None, show=progress)
     assert isinstance(data, EventData)
-    data = training.on_all(data)
+    data = training.with_validation_in_training(data)
     with training.seeded(recipe.seed, device):
         model, train, _ = training.start(manifest, data)
         trainer = training.trainer_for(model.to(device), recipe.seed, data)
-        trainer.repeat(trial.notes, train, progress)
+        trainer.repeat(trial.record, train, progress)
     model.load_state_dict(trainer.best)
     training.note_if_simplified(trial)
-    return Trained.of(None, manifest, model, trial.notes)
+    return Trained.of(manifest, model, trial.record)
 
 
 class _Forecast(NamedTuple):
@@ -65,27 +65,29 @@ class _Forecast(NamedTuple):
 
 
 def _forecast_of(part: expect.Part, first: int, marks: Array) -> _Forecast:
-    histories, found = part.cohort.histories, part.expectation
-    count = found.counts
+    histories = part.cohort.histories
+    futures = part.futures
+    expectation = part.expectation
+    count = expectation.counts
     answer = Answer(
         expected=count.mean[:, 0].numpy(),
-        chance=found.chance[:, 0].numpy(),
+        chance=expectation.chance[:, 0].numpy(),
         low=count.low[:, 0].numpy(),
         high=count.high[:, 0].numpy(),
         inside=count.inside[:, 0].numpy(),
-        amount=None if found.amount is None else found.amount.mean[:, 0].numpy(),
+        amount=None if expectation.amount is None else expectation.amount.mean[:, 0].numpy(),
     )
     silences = histories.now() - histories.as_stamped[histories.stops - 1]
-    delays = (part.futures.times.numpy() - silences[:, None, None])[part.futures.real().numpy()]
-    drawn = _between(delays, marks) / part.futures.times.shape[1]
+    delays = futures.times.numpy() - silences[:, None, None]  # since the cut
+    samples = futures.times.shape[1]
+    drawn = _count_between(delays[futures.real().numpy()], marks) / samples
     return _Forecast(first + histories.owners, answer, drawn)
 
 
-def _between(delays: Array, marks: Array) -> Array:
-    """An event on a mark, but for rounding, comes after it."""
-    return np.bincount(
-        np.searchsorted(marks[1:-1], delays + 1e-6 * marks[1]), minlength=len(marks) - 1
-    )
+def _count_between(delays: Array, marks: Array) -> Array:
+    """The events between neighbouring marks. One that is on a mark, but for rounding, comes after it."""
+    intervals = np.searchsorted(marks[1:-1], delays + 1e-6 * marks[1])
+    return np.bincount(intervals, minlength=len(marks) - 1)
 
 
 def _marks(past: EventData, hidden: Hidden) -> Array:
@@ -100,6 +102,8 @@ def _marks(past: EventData, hidden: Hidden) -> Array:
 
 @dataclass(frozen=True)
 class _Backtest:
+    """What all folds share."""
+
     source: Source
     log: WholeLog
     recipe: Recipe
@@ -108,7 +112,7 @@ class _Backtest:
     level: float
     device: torch.device
     progress: bool
-    with_courses: bool
+    with_courses: bool  # the totals over time, which only the page shows
 
     def _ask(self, run: Trained, past: EventData, period: Period, marks: Array) -> _Forecast:
         samples = self.samples or expect.usual_samples(run, past, period)
@@ -127,7 +131,8 @@ class _Backtest:
         datasets.announce(total.notes(len(past.sequences)))
         owners = np.concatenate([part.owners for part in parts])
         joined = Answer.joined([part.answer for part in parts]).of(owners.argsort())
-        return _Forecast(np.sort(owners), joined, np.sum([part.drawn for part in parts], 0))
+        drawn = np.sum([part.drawn for part in parts], axis=0)
+        return _Forecast(np.sort(owners), joined, drawn)
 
     def _course(
         self,
@@ -138,20 +143,23 @@ class _Backtest:
         rules: dict[str, Rule],
     ) -> Course:
         drawn = np.append(0, forecast.drawn.cumsum())
-        totals = {MODEL: drawn * forecast.answer.expected.sum() / max(drawn[-1], 1e-300)}
+        expected_total = forecast.answer.expected.sum()
+        # The draws give the curve's shape, and it is scaled to end at the expected total.
+        totals = {MODEL: drawn * expected_total / max(drawn[-1], 1e-300)}
         for name, rule in rules.items():
             answers = (rule(hidden.lengths.clip(max=mark)) for mark in marks)
             totals[name] = np.array([answer.expected.sum() for answer in answers])
-        true = np.append(0, _between(hidden.delays, marks).cumsum())
-        return Course(past.clock.as_dates((past.latest_end or 0) + marks), true, totals)
+        true = np.append(0, _count_between(hidden.delays, marks).cumsum())
+        cut = past.latest_end or 0
+        return Course(past.clock.as_dates(cut + marks), true, totals)
 
     def fold(self, holdout: Holdout, is_last: bool) -> Fold:
         past = self.log.past(holdout)
         hidden = self.log.hidden(holdout, is_last)
         marks = _marks(past, hidden)
         run = _trained(self.recipe, self.source, past, self.device, self.progress)
-        one_end = np.ptp(holdout.ends) == 0
-        period = Period(until=holdout.ends[0]) if one_end else self.period
+        has_one_end = np.ptp(holdout.ends) == 0
+        period = Period(until=holdout.ends[0]) if has_one_end else self.period
         forecast = self._ask(run, past, period, marks)
         known = Past.of(past.sequences, past.has_amounts)
         rules = {name: fit(known, self.level) for name, fit in RULES.items()}
@@ -174,6 +182,26 @@ def _write_page(path: Path, result: Result, folds: list[Fold], title: str) -> No
     files.write_bytes(path, page.render(result, folds, title).encode())
 
 
+def _page_path(out: str | Path, overwrite: bool) -> Path:
+    path = files.path_of(out)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path}: `out` is a page, so its name must end in .html")
+    processes.on_first(lambda: files.check_free(path, overwrite))
+    return path
+
+
+def _result(model: str, level: float, folds: list[Fold]) -> Result:
+    pooled = Fold.pooled(folds)
+    return {
+        "model": model,
+        "level": level,
+        **pooled.comparison(),
+        "folds": [fold.comparison() for fold in folds],
+        "winner": pooled.ranked()[0],
+        "verdict": verdict(pooled),
+    }
+
+
 @memory.advising(memory.SMALLER_MODEL)
 def backtest(
     data: Source,
@@ -184,14 +212,14 @@ def backtest(
     seed: int = 0,
     epochs: int | None = None,
     config: str | Path | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     samples: int | None = None,
     level: float = 0.8,
     out: str | Path | None = None,
     overwrite: bool = False,
     device: str | None = None,
     progress: bool = False,
-    **read: Any,
+    **read: object,
 ) -> Result:
     """Hides the end of a log, fits on the rest, and scores `expect` beside three simple rules.
 
@@ -232,13 +260,9 @@ def backtest(
     """
     datasets.check_keywords(backtest, read)
     check_count("folds", folds, 1, MOST_FOLDS)
-    expect.check_draws(samples, level, seed, None)
+    expect.check_draws(samples, level, seed)
     target = processes.start(device)
-    path = None if out is None else files.path_of(out)
-    if path is not None:
-        if path.suffix.lower() not in (".html", ".htm"):
-            raise InputError(f"{path}: `out` is a page, so its name must end in .html")
-        processes.on_first(lambda: files.check_free(path, overwrite))
+    path = None if out is None else _page_path(out, overwrite)
     recipe = Recipe.of(model, seed, training.given_settings(config, settings, epochs), read)
     if not issubclass(recipe.kind, EventModel):
         raise InputError(f"backtest is for event models, and {recipe.name} is a series model")
@@ -264,17 +288,9 @@ def backtest(
         progress=progress,
         with_courses=path is not None,
     )
-    done = [job.fold(holdout, is_last=holdout is holdouts[-1]) for holdout in holdouts]
-    pooled = Fold.pooled(done)
-    result: Result = {
-        "model": recipe.name,
-        "level": level,
-        **pooled.comparison(),
-        "folds": [fold.comparison() for fold in done],
-        "winner": pooled.ranked()[0],
-        "verdict": verdict(pooled),
-    }
+    scored_folds = [job.fold(holdout, is_last=holdout is holdouts[-1]) for holdout in holdouts]
+    result = _result(recipe.name, level, scored_folds)
     if path is not None:
         title = f"Backtest of {recipe.name} on {datasets.title(data)}"
-        processes.on_first(lambda: _write_page(path, result, done, title))
+        processes.on_first(lambda: _write_page(path, result, scored_folds, title))
     return result

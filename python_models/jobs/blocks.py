@@ -29,46 +29,48 @@ class Block(NamedTuple):
     first: int  # the number of its first sequence in the whole data
 
     def seed(self, seed: int) -> int:
-        """Of its draws. They do not depend on how many processes there are."""
+        """The seed of this block's draws, which does not depend on how many processes there are."""
         if not self.first:
             return seed
         return int(np.random.default_rng([seed, self.first]).integers(2**62))
 
 
-def _bounds(stops: Array, most: int) -> list[range]:
-    """Of blocks of sequences, which end at the events `stops`."""
-    bounds = []
+def _block_rows(stops: Array, most_sequences: int) -> list[range]:
+    """The sequences of each block. `stops` counts the events up to the end of each sequence."""
+    blocks = []
     first = 0
     while first < len(stops):
-        room = (stops[first - 1] if first else 0) + BLOCK_EVENTS
-        fitting = int(np.searchsorted(stops, room, side="right"))
-        bounds.append(range(first, max(min(first + most, fitting), first + 1)))
-        first = bounds[-1].stop
-    return bounds
+        events_before = stops[first - 1] if first else 0
+        fitting = int(np.searchsorted(stops, events_before + BLOCK_EVENTS, side="right"))
+        stop = min(first + most_sequences, fitting)
+        stop = max(stop, first + 1)  # a sequence with too many events is a block by itself
+        blocks.append(range(first, stop))
+        first = stop
+    return blocks
 
 
 def answered(
     data: EventData,
     answer: Callable[[Block, Meter], Answer],
     label: str | None,
-    most: int = BLOCK_SEQUENCES,
+    most_sequences: int = BLOCK_SEQUENCES,
 ) -> Iterator[Answer]:
     """Every block's answer, in order. Processes take turns, and all of them get all answers.
 
     With a `label`, progress is shown. `answer` may move the meter on as it goes.
     """
-    bounds = _bounds(data.sequences.stops, most)
+    block_rows = _block_rows(data.sequences.stops, most_sequences)
     count = processes.count()
     with Meter(label if processes.rank() == 0 else None, len(data.sequences)) as meter:
-        for turn in range(0, len(bounds), count):
-            together = bounds[turn : turn + count]
-            own = [
+        for turn in range(0, len(block_rows), count):
+            this_turn = block_rows[turn : turn + count]
+            local_answers = [
                 answer(Block(data.block(rows.start, rows.stop), rows.start), meter)
-                for rows in processes.share(together)
+                for rows in processes.share(this_turn)
             ]
-            for answers in processes.gather(own):
+            for answers in processes.gather(local_answers):
                 yield from answers
-            meter.reach(together[-1].stop)
+            meter.reach(this_turn[-1].stop)
 
 
 class Output:
@@ -80,7 +82,7 @@ class Output:
             check_count("keep", keep, 0, 2**63 - 1)
         self.path = None if out is None else files.path_of(out)
         self.rows = 0
-        self._room = np.inf if keep is True else int(keep)
+        self._most_kept = np.inf if keep is True else int(keep)
         self._kept: list[pd.DataFrame] = []
         self._files = contextlib.ExitStack()
         self._writer: export.TableWriter | None = None
@@ -88,6 +90,7 @@ class Output:
             processes.on_first(lambda: export.check_target(path, overwrite))
 
     def check_apart_from(self, data: object) -> None:
+        """Refuses a file that would replace the data, or later be read as part of it."""
         if self.path is None or not isinstance(data, str | Path):
             return
         target = self.path.resolve()
@@ -114,8 +117,9 @@ class Output:
             self._files.__exit__(kind, error, traceback)
 
     def add(self, frame: pd.DataFrame) -> None:
-        if not self._kept or self.rows < self._room:
-            self._kept.append(frame.head(int(min(self._room - self.rows, len(frame)))).copy())
+        room = self._most_kept - self.rows
+        if room > 0 or not self._kept:  # even without rows, the table needs its columns
+            self._kept.append(frame.head(int(min(room, len(frame)))).copy())
         self.rows += len(frame)
         processes.on_first(lambda: None if self._writer is None else self._writer.add(frame))
 

@@ -3,7 +3,7 @@
 import datetime
 import inspect
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -36,23 +36,33 @@ AnyData = TypeVar("AnyData", bound=Data)
 
 
 def check_keywords(job: Callable[..., object], read: Iterable[str]) -> None:
-    """A slip in one of the job's own keywords arrives among the options for reading."""
+    """Refuses unknown keywords. A misspelt one of the job's own arrives in `read` too."""
     known = [*inspect.signature(job).parameters, *ReadOptions.model_fields]
     check_known(read, [name for name in known if name != "read"], "option")
 
 
-def read_options(values: dict[str, Any]) -> ReadOptions:
-    given = {k: str(x) if isinstance(x, Path) else x for k, x in values.items() if x is not None}
-    if "covariates" in given:
-        given["covariates"] = _absolute(given["covariates"])
-    if isinstance(given.get("end_time"), numbers.Real | datetime.date | np.datetime64):
-        given["end_time"] = as_text(given["end_time"])
+def without_none(values: Mapping[str, object]) -> dict[str, object]:
+    """The keywords that were given. None stands for one that was not."""
+    return {keyword: value for keyword, value in values.items() if value is not None}
+
+
+def read_options(values: Mapping[str, object]) -> ReadOptions:
+    given = {
+        keyword: str(value) if isinstance(value, Path) else value
+        for keyword, value in without_none(values).items()
+    }
+    if isinstance(covariates := given.get("covariates"), str):
+        given["covariates"] = _absolute(covariates)
+    if isinstance(end_time := given.get("end_time"), numbers.Real | datetime.date | np.datetime64):
+        given["end_time"] = as_text(end_time)
     return parse(ReadOptions, given, "option")
 
 
-def _absolute(source: Any) -> Any:
-    local = isinstance(source, str | Path) and not str(source).startswith(HUB)
-    return str(Path(source).expanduser().absolute()) if local else source
+def _absolute(source: str | Path) -> str:
+    """A hub address stays as it is."""
+    if str(source).startswith(HUB):
+        return str(source)
+    return str(Path(source).expanduser().absolute())
 
 
 def title(source: Source | None) -> str:
@@ -97,8 +107,9 @@ def calendar_of(manifest: Manifest, data: EventData) -> Calendar:
     calendar = manifest.data.calendar
     if calendar.flat or data.wall is None:
         return NO_CALENDAR
-    in_own_hours = calendar.as_written or data.clock.is_local or data.week_slots == DAYS_OF_WEEK
-    return Calendar(pace=calendar.pace, wall=data.wall) if in_own_hours else calendar
+    if calendar.as_written or data.clock.is_local or data.week_slots == DAYS_OF_WEEK:
+        return Calendar(pace=calendar.pace, wall=data.wall)
+    return calendar
 
 
 def on_model_clock(run: Trained, data: AnyData) -> AnyData:
@@ -108,17 +119,18 @@ def on_model_clock(run: Trained, data: AnyData) -> AnyData:
     return cast(AnyData, data.on_model_clock(calendar_of(run.manifest, data)))
 
 
-def announce(guesses: list[str]) -> None:
-    for guess in guesses if processes.rank() == 0 else ():
-        notify(guess)
+def announce(notes: list[str]) -> None:
+    """Warns of each note, on the first process alone."""
+    if processes.rank() == 0:
+        for note in notes:
+            notify(note)
 
 
 def show_reading(data: Data, progress: bool) -> None:
     """Announces each guess. With `progress`, what was read is shown first, on standard error."""
     if progress and processes.rank() == 0:
-        for line in reading.lines(
-            data.reading.first_rows, data.span(), data.reading.unused_columns
-        ):
+        lines = reading.lines(data.reading.first_rows, data.span(), data.reading.unused_columns)
+        for line in lines:
             errors.print(line)
     announce(data.guesses)
 
@@ -137,24 +149,23 @@ def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar)
     )
 
 
-def _in_places_of(own: list[str], given: list[str]) -> list[str]:
-    """A run's own names keep their places. New ones take the others', in order."""
-    new = iter([name for name in given if name not in own])
-    return [name if name in given else next(new, name) for name in own]
+def _in_fitted_order(fitted: list[str], given: list[str]) -> list[str]:
+    """Names that the run was fitted with keep their places. New ones take the others', in order."""
+    new_names = iter([name for name in given if name not in fitted])
+    return [name if name in given else next(new_names, name) for name in fitted]
 
 
-def _note_stand_ins(run: Trained, own: list[str], given: list[str]) -> None:
-    announce(
-        [
-            f"the column {new!r} is taken for what {run.name} knows as {old!r}. If it holds "
-            "something else, fit afresh"
-            for old, new in zip(own, given, strict=True)
-            if new != old
-        ]
-    )
+def _note_renamed_columns(run: Trained, fitted: list[str], given: list[str]) -> None:
+    notes = [
+        f"the column {new!r} is taken for what {run.name} knows as {old!r}. If it holds "
+        "something else, fit afresh"
+        for old, new in zip(fitted, given, strict=True)
+        if new != old
+    ]
+    announce(notes)
 
 
-def overrides(run: Trained, read: dict[str, Any]) -> dict[str, Any]:
+def overrides(run: Trained, read: dict[str, object]) -> dict[str, object]:
     """`read` in the run's terms. It refuses options that contradict how the run was fitted."""
     stored = run.manifest.data
     settled = {"calendar": stored.options.get("calendar", "auto")}
@@ -164,22 +175,22 @@ def overrides(run: Trained, read: dict[str, Any]) -> dict[str, Any]:
         if read.get(flag, value) != value:
             raise InputError(f"`{flag}` was settled as {value} when {run.name} was fitted")
     given = read_options(read)
-    if given.amount is not None and "amount" not in stored.options:
-        raise InputError(f"{run.name} was fitted without an `amount`")
     if given.amount is not None:
-        _note_stand_ins(run, [stored.options["amount"]], [given.amount])
+        if "amount" not in stored.options:
+            raise InputError(f"{run.name} was fitted without an `amount`")
+        _note_renamed_columns(run, [stored.options["amount"]], [given.amount])
     features = stored.options.get("features", [])
     if not (given.features and isinstance(run.model, EventModel)):
         return read
     if len(given.features) != len(features):
         raise InputError(f"{run.name} was fitted with the `features` {features}")
-    placed = _in_places_of(features, list(given.features))
-    _note_stand_ins(run, features, placed)
+    placed = _in_fitted_order(features, list(given.features))
+    _note_renamed_columns(run, features, placed)
     return read | {"features": placed}
 
 
 def _differences(stored: DataRecord, data: EventData) -> list[str]:
-    """Notes on new data that would be taken otherwise than the run's own was."""
+    """Notes on where new data would be understood differently from the run's own."""
     notes = []
     calendar = stored.calendar
     zone_is_implied = not (calendar.flat or calendar.as_written or "timezone" in stored.options)
@@ -196,8 +207,11 @@ def _differences(stored: DataRecord, data: EventData) -> list[str]:
 
 
 def lasting_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Without an end of observation at a fixed time, which new data may go past."""
-    return {k: x for k, x in options.items() if k != "end_time" or x in (LOG, OWN)}
+    """The options without an end of observation at a fixed time, which new data may go past."""
+    lasting = dict(options)
+    if lasting.get("end_time") not in (LOG, OWN):
+        lasting.pop("end_time", None)
+    return lasting
 
 
 def _note_other_amounts(run: Trained, data: EventData) -> None:
@@ -219,26 +233,30 @@ def _kind_of_times(dated: bool | None, unit: str | None) -> str:
     return "plain numbers" if unit is None else f"plain numbers of {unit}"
 
 
+def _check_same_kind_of_times(stored: DataRecord, data: Data) -> None:
+    fitted_unit = stored.vocabulary.get("time_unit")
+    habits = parse(Habits, stored.vocabulary.get("habits", {}), "key")
+    was_dated = habits.knowing(fitted_unit).dated
+    clock = data.clock
+    if clock.is_dated != was_dated or (fitted_unit and clock.unit != fitted_unit):
+        now = _kind_of_times(clock.is_dated, clock.unit)
+        before = _kind_of_times(was_dated, fitted_unit)
+        raise InputError(f"times are in {now}, but the run's were in {before}. See `time_format`.")
+
+
 def read_as(run: Trained, source: Source, options: ReadOptions) -> Data:
     """Data in the run's own terms: its types, features, time unit and tick."""
     stored = run.manifest.data
     end_time = stored.options.get("end_time")
     fitted = as_fitted(run.manifest, None if end_time in (LOG, OWN) else end_time)
     data = load(source, type(run.model), options, stored.vocabulary, fitted)
-    own_unit = stored.vocabulary.get("time_unit")
     if isinstance(data, EventData):
         _note_other_amounts(run, data)
-    was_dated = parse(Habits, stored.vocabulary.get("habits", {}), "key").knowing(own_unit).dated
-    if data.clock.is_dated != was_dated or (own_unit and data.clock.unit != own_unit):
-        now = _kind_of_times(data.clock.is_dated, data.clock.unit)
-        raise InputError(
-            f"times are in {now}, but the run's were in {_kind_of_times(was_dated, own_unit)}. "
-            "See `time_format`."
-        )
+    _check_same_kind_of_times(stored, data)
     return data
 
 
-def _own_source(run: Trained) -> Source:
+def _fitted_source(run: Trained) -> Source:
     source = run.manifest.data.source
     if run.frame is not None:
         return run.frame
@@ -253,21 +271,23 @@ def _own_source(run: Trained) -> Source:
 
 
 def for_run(
-    run: Trained, source: Source | None, read: dict[str, Any], same_split: bool = True
+    run: Trained, source: Source | None, read: dict[str, object], same_split: bool = True
 ) -> Data:
     """The run's own data, checked against its hash, or other data read in the same way.
 
     Without `same_split`, other data is not split as the run's was, which it may be too small for.
     """
     stored = run.manifest.data
-    origin = _own_source(run) if source is None else source
-    read = overrides(run, {k: x for k, x in read.items() if x is not None})
+    origin = _fitted_source(run) if source is None else source
+    read = overrides(run, without_none(read))
     kept = lasting_options(stored.options)
     if source is not None and not same_split:
-        kept = {k: x for k, x in kept.items() if k not in ("split", "split_by")}
+        kept.pop("split", None)
+        kept.pop("split_by", None)
     data = read_as(run, origin, read_options(kept | read))
     if source is not None:
-        announce(_differences(stored, data) if isinstance(data, EventData) else [])
+        if isinstance(data, EventData):
+            announce(_differences(stored, data))
         announce([guess for guess in data.guesses if not guess.startswith("split")])
     elif not read and run.frame is None and data.hash() != stored.hash:
         raise InputError(
@@ -278,7 +298,7 @@ def for_run(
 
 
 def events_for_run(
-    run: Trained, source: Source | None, read: dict[str, Any], job: str
+    run: Trained, source: Source | None, read: dict[str, object], job: str
 ) -> EventData:
     if not isinstance(run.model, EventModel):
         raise InputError(f"{job} is for event models, and {run.name} is a series model")

@@ -1,6 +1,6 @@
 """The job `evaluate`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,10 @@ from python_models.jobs import unseen
 from python_models.settings import check_count
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
+from python_models.tuning.goal import Forecasts
+
+# Public JSON. Its keys are mostly metrics, which differ with the model and the protocol.
+Scores = dict[str, Any]
 
 
 def _part(data: EventData, part: str) -> Sequences:
@@ -29,13 +33,14 @@ def _part(data: EventData, part: str) -> Sequences:
 
 
 def _trivial_statistics(run: Trained, real: EventData) -> EventStatistics:
-    """The run's own, unless they are of another clock or another rule for silence."""
-    own = run.model.statistics
-    same_rule = (own.silence is None) == (real.sequences.ends is None)
-    alike = same_rule and run.manifest.data.calendar.flat
-    if alike or run.manifest.format == 1 or not real.splits["train"].gaps().any():
-        return own
-    return real.statistics()
+    """The run's statistics, unless they are of another clock or another rule for silence."""
+    fitted = run.model.statistics
+    same_rule = (fitted.silence is None) == (real.sequences.ends is None)
+    same_clock = run.manifest.data.calendar.flat
+    if (same_rule and same_clock) or run.manifest.format == 1:
+        return fitted
+    has_gaps_to_measure = real.splits["train"].gaps().any()
+    return real.statistics() if has_gaps_to_measure else fitted
 
 
 def _score_events(
@@ -44,7 +49,7 @@ def _score_events(
     part: str,
     request: Request | hotpp.Protocol | None,
     batch_size: int,
-) -> dict[str, Any]:
+) -> Scores:
     """The trivial predictors know no calendar, so they score the same beside every run."""
     model = run.model
     sequences = _part(datasets.on_model_clock(run, data), part)
@@ -53,27 +58,28 @@ def _score_events(
             f"the {part} split has no event to score. Give other `data`, or fit with another `split`."
         )
     result = next_event.score(model, sequences, batch_size)
-    real = data.on_model_clock()
-    train, statistics = real.splits["train"], _trivial_statistics(run, real)
+    real = data.on_model_clock()  # in real time, without a calendar
+    real_sequences = _part(real, part)
+    train = real.splits["train"]
+    statistics = _trivial_statistics(run, real)
     baselines = {
-        name: next_event.score(build(train, statistics).to(model.device), _part(real, part))
+        name: next_event.score(build(train, statistics).to(model.device), real_sequences)
         for name, build in TRIVIAL.items()
     }
     if isinstance(model, IntensityModel) and (bins := model.statistics.amounts) is not None:
         result[amounts.METRIC] = amounts.rmse(model, sequences, batch_size)
-        for name, error in amounts.trivial_rmses(bins, train, _part(real, part)).items():
+        for name, error in amounts.trivial_rmses(bins, train, real_sequences).items():
             baselines.setdefault(name, {})[amounts.METRIC] = error
     if request is not None:
         # These histories are known to go on, so the chain is one of gaps alone.
         chain = markov(replace(train, ends=None), statistics)
         if isinstance(request, Request):
-            own, others = horizons.score(model, chain, sequences, request)
+            of_model, of_trivial = horizons.score(model, chain, sequences, request)
         else:
-            own, others = hotpp.score(model, chain, sequences, request)
-        result |= own
-        baselines = {
-            name: baselines.get(name, {}) | others.get(name, {}) for name in baselines | others
-        }
+            of_model, of_trivial = hotpp.score(model, chain, sequences, request)
+        result |= of_model
+        for name, scores in of_trivial.items():
+            baselines.setdefault(name, {}).update(scores)
     return {**result, "baselines": baselines}
 
 
@@ -84,6 +90,48 @@ def _likelihood_of(data: EventData) -> str:
     if data.sequences.ends is None:
         return f"of {times}, up to each sequence's last event"
     return f"of {times}, and of the silence until the end of observation"
+
+
+def _check_forecast_options(asked: Forecasts, protocol: str | None) -> None:
+    if asked.horizon is not None:
+        check_count("horizon", asked.horizon, 1, MAX_EVENTS)
+    if protocol not in (None, "hotpp"):
+        raise InputError(f"`protocol` must be hotpp, got {protocol!r}")
+    if protocol:
+        if asked.horizon is not None or asked.decoder is not None:
+            raise InputError(
+                "`protocol='hotpp'` takes no `horizon` or `decoder`; `window` is its horizon"
+            )
+        return
+    if asked.tolerance is not None:
+        raise InputError("`tolerance` needs `protocol='hotpp'`")
+    if asked.horizon is None and asked.decoder is not None:
+        raise InputError("`decoder` needs `horizon`")
+    if asked.horizon is None and (asked.window is not None or asked.samples is not None):
+        raise InputError("`window` and `samples` need `horizon`, or `protocol='hotpp'`")
+
+
+def _hotpp_request(data: datasets.Data, part: str, asked: Forecasts, seed: int) -> hotpp.Protocol:
+    if not isinstance(data, EventData):
+        raise InputError("`protocol` is for event models, and not for series")
+    request = hotpp.Protocol.of(data.clock, asked.window, asked.tolerance, asked.samples, seed)
+    hotpp.check_fits(request, _part(data, part), data.clock)
+    return request
+
+
+def _horizon_request(data: datasets.Data, asked: Forecasts, seed: int) -> Request:
+    window = None if asked.window is None else read_duration(asked.window, data.clock).size
+    return Request.of(
+        events=asked.horizon, window=window, samples=asked.samples, decoder=asked.decoder, seed=seed
+    )
+
+
+def _check_metrics(metrics: Sequence[str], scores: Scores, unavailable: dict[str, str]) -> None:
+    for name in metrics:
+        if scores.get(name) is None:
+            offered = ", ".join(key for key, value in scores.items() if value is not None)
+            reason = unavailable.get(name, f"it has {offered}")
+            raise InputError(f"no metric {name!r} for this run: {reason}")
 
 
 @memory.advising(memory.FEWER_DRAWS)
@@ -100,11 +148,11 @@ def evaluate(
     decoder: str | None = None,
     seed: int = 0,
     metrics: Sequence[str] | None = None,
-    sampling: dict[str, Any] | None = None,
+    sampling: Mapping[str, object] | None = None,
     batch_size: int = 64,
     device: str | None = None,
-    **read: Any,
-) -> dict[str, Any]:
+    **read: object,
+) -> Scores:
     """Scores a run beside the trivial predictors.
 
     Args:
@@ -147,45 +195,25 @@ def evaluate(
     datasets.check_keywords(evaluate, read)
     if part not in (*SPLITS, "all"):
         raise InputError(f"`part` must be train, valid, test or all, got {part!r}")
-    if horizon is not None:
-        check_count("horizon", horizon, 1, MAX_EVENTS)
-    if protocol not in (None, "hotpp"):
-        raise InputError(f"`protocol` must be hotpp, got {protocol!r}")
-    if protocol and (horizon, decoder) != (None, None):
-        raise InputError(
-            "`protocol='hotpp'` takes no `horizon` or `decoder`; `window` is its horizon"
-        )
-    if not protocol and tolerance is not None:
-        raise InputError("`tolerance` needs `protocol='hotpp'`")
-    if not horizon and decoder is not None:
-        raise InputError("`decoder` needs `horizon`")
-    if not (horizon or protocol) and (window, samples) != (None, None):
-        raise InputError("`window` and `samples` need `horizon`, or `protocol='hotpp'`")
+    asked = Forecasts(horizon, window, tolerance, samples, decoder)
+    _check_forecast_options(asked, protocol)
     opened = open_run(run, processes.start(device), sampling)
     dataset = data if isinstance(data, datasets.Data) else datasets.for_run(opened, data, read)
     dataset, part, label = unseen.to_score(opened, dataset, part)
+
     request: Request | hotpp.Protocol | None = None
     if protocol:
-        if not isinstance(dataset, EventData):
-            raise InputError("`protocol` is for event models, and not for series")
-        request = hotpp.Protocol.of(dataset.clock, window, tolerance, samples, seed)
-        hotpp.check_fits(request, _part(dataset, part), dataset.clock)
+        request = _hotpp_request(dataset, part, asked, seed)
     elif horizon is not None:
-        size = None if window is None else read_duration(window, dataset.clock).size
-        request = Request.of(
-            events=horizon, window=size, samples=samples, decoder=decoder, seed=seed
-        )
+        request = _horizon_request(dataset, asked, seed)
     if isinstance(dataset, EventData):
         result = _score_events(opened, dataset, part, request, batch_size)
     else:
         result = series.score(opened.model, dataset, part, horizon)
-    others, unavailable = result.pop("baselines"), dict(opened.model.unavailable)
-    for name in metrics or ():
-        if result.get(name) is None:
-            offered = ", ".join(key for key, value in result.items() if value is not None)
-            raise InputError(
-                f"no metric {name!r} for this run: {unavailable.get(name, f'it has {offered}')}"
-            )
+
+    baselines = result.pop("baselines")
+    unavailable = dict(opened.model.unavailable)
+    _check_metrics(metrics or (), result, unavailable)
     kept = list(metrics or result)
     return {
         "model": opened.manifest.model,
@@ -196,6 +224,6 @@ def evaluate(
         "likelihood": _likelihood_of(dataset) if isinstance(dataset, EventData) else None,
         "unavailable": unavailable,
         "baselines": {
-            name: {key: scores.get(key) for key in kept} for name, scores in others.items()
+            name: {key: scores.get(key) for key in kept} for name, scores in baselines.items()
         },
     }

@@ -1,9 +1,9 @@
 """The job `expect`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,30 +25,36 @@ from python_models.forecasting.rollout import roll_out
 from python_models.jobs import blocks, questions
 from python_models.jobs import data as datasets
 from python_models.progress import Meter
-from python_models.settings import check_count
+from python_models.settings import check_count, check_seed
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
 
-FEWEST_SAMPLES, MOST_SAMPLES = 128, 1024  # by default
-USUAL_DRAWS = 2**22  # the futures and their events, for which a small log gets more samples
-FEWEST_EVENTS, MOST_EVENTS = 2_000, 1_000_000  # at which a future is cut off
-HEADROOM = 10  # a future may have this many times the events that its own rate gives
+# The default number of futures lies between these.
+FEWEST_SAMPLES = 128
+MOST_SAMPLES = 1024
+USUAL_DRAWS = 2**22  # futures and their events; a small log gets more samples, up to about this
+# The default number of events at which a future is cut off lies between these.
+FEWEST_EVENTS = 2_000
+MOST_EVENTS = 1_000_000
+HEADROOM = 10  # a future may have this many times the events that its history's rate gives
 
 
-def _at_own_rates(cohort: Cohort) -> np.ndarray:
-    """A rough count of each history's events in its window."""
+def _rough_counts(cohort: Cohort) -> np.ndarray:
+    """The events in each history's window, if it went on at its rate so far."""
     watched, asked = cohort.watched_and_asked()
     return cohort.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
 
 
 def usual_samples(run: Trained, data: EventData, period: Period) -> int:
-    """More for a small log, where they cost little. The first sequences stand for all."""
+    """The default `samples`: more for a small log, where they cost little."""
     if isinstance(run.model, IntensityModel) and run.model.has_closed_counts:
         return FEWEST_SAMPLES
-    some = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))
-    counts = _at_own_rates(period.cohort(some, some.sequences.calendar))
-    draws = len(data.sequences) * (1 + (counts.mean() if len(counts) else 0))
-    return int(np.clip(2 ** np.round(np.log2(USUAL_DRAWS / draws)), FEWEST_SAMPLES, MOST_SAMPLES))
+    first_block = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))  # stands for all
+    counts = _rough_counts(period.cohort(first_block, first_block.sequences.calendar))
+    mean_count = counts.mean() if len(counts) else 0
+    draws_per_sample = len(data.sequences) * (1 + mean_count)
+    power_of_two = 2 ** np.round(np.log2(USUAL_DRAWS / draws_per_sample))
+    return int(np.clip(power_of_two, FEWEST_SAMPLES, MOST_SAMPLES))
 
 
 class Part(NamedTuple):
@@ -61,6 +67,8 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Question:
+    """What `expect` is asked. `backtest` asks it too."""
+
     run: Trained
     period: Period
     samples: int
@@ -69,11 +77,12 @@ class Question:
     by_type: bool = False
     max_events: int | None = None
 
-    def _limit(self, cohort: Cohort) -> int:
-        needed = HEADROOM * _at_own_rates(cohort).max(initial=0)
+    def _event_limit(self, cohort: Cohort) -> int:
+        needed = HEADROOM * _rough_counts(cohort).max(initial=0)
         return self.max_events or int(np.clip(needed, FEWEST_EVENTS, MOST_EVENTS))
 
     def parts(self, block: blocks.Block, meter: Meter, tally: Tally) -> Iterator[Part]:
+        """Answers a block, some sequences at a time, and counts them in `meter` and `tally`."""
         model = self.run.model
         cohort = self.period.cohort(block.data, datasets.calendar_of(self.run.manifest, block.data))
         assert cohort.durations is not None
@@ -82,7 +91,7 @@ class Question:
             model,
             cohort.histories,
             self.samples,
-            self._limit(cohort),
+            self._event_limit(cohort),
             cohort.durations,
             block.seed(self.seed),
             on_cut_off=tally.count_cut_off,
@@ -91,16 +100,17 @@ class Question:
             if isinstance(model, IntensityModel):
                 outlook = closed_forms(model, cohort.histories[rows], cohort.durations[rows])
             num_types = model.statistics.num_types
-            found = expectation(futures, outlook, num_types, self.level, self.by_type)
-            tally.expected += float(found.counts.mean.sum())
-            tally.amount += 0 if found.amount is None else float(found.amount.mean.sum())
+            expected = expectation(futures, outlook, num_types, self.level, self.by_type)
+            tally.expected += float(expected.counts.mean.sum())
+            if expected.amount is not None:
+                tally.amount += float(expected.amount.mean.sum())
             meter.advance(len(rows))
-            yield Part(cohort.of(rows), futures, found)
+            yield Part(cohort.of(rows), futures, expected)
 
 
 @dataclass
 class _Totals:
-    """Over all sequences."""
+    """Sums over sequences."""
 
     tally: Tally
     counts: Tensor  # [S]: the events in each future
@@ -109,12 +119,17 @@ class _Totals:
 
     @classmethod
     def empty(cls, samples: int) -> "_Totals":
-        return cls(Tally(), torch.zeros(samples).double(), torch.zeros(samples).double())
+        return cls(
+            tally=Tally(),
+            counts=torch.zeros(samples, dtype=torch.float64),
+            amounts=torch.zeros(samples, dtype=torch.float64),
+        )
 
-    def count_in(self, found: Expectation) -> None:
-        self.counts += found.counts.totals
-        self.amounts += 0 if found.amount is None else found.amount.totals
-        self.active += float(found.any_chance.sum())
+    def add_part(self, expected: Expectation) -> None:
+        self.counts += expected.counts.totals
+        if expected.amount is not None:
+            self.amounts += expected.amount.totals
+        self.active += float(expected.any_chance.sum())
 
     def add(self, other: "_Totals") -> None:
         self.tally.add(other.tally)
@@ -146,10 +161,12 @@ def _answer(question: Question, data: EventData, output: blocks.Output, progress
         terms = tables.Terms(block.data)
         totals = _Totals.empty(question.samples)
         parts = []
-        for cohort, _, found in question.parts(block, meter, totals.tally):
-            totals.count_in(found)
-            parts.append(tables.expectation_table(terms, cohort.histories, found, question.by_type))
-        return tables.in_order(parts) if parts else None, totals
+        for cohort, _, expected in question.parts(block, meter, totals.tally):
+            totals.add_part(expected)
+            part = tables.expectation_table(terms, cohort.histories, expected, question.by_type)
+            parts.append(part)
+        table = tables.in_order(parts) if parts else None
+        return table, totals
 
     total = _Totals.empty(question.samples)
     with output:
@@ -160,9 +177,11 @@ def _answer(question: Question, data: EventData, output: blocks.Output, progress
     return total
 
 
-def check_draws(samples: int | None, level: float, seed: int, max_events: int | None) -> None:
+def check_draws(
+    samples: int | None, level: float, seed: int, max_events: int | None = None
+) -> None:
     questions.check_level(level)
-    check_count("seed", seed, 0, 2**63 - 1)
+    check_seed(seed)
     if samples is not None:
         check_count("samples", samples, 1, MAX_SAMPLES)
     if max_events is not None:
@@ -182,13 +201,13 @@ def expect(
     samples: int | None = None,
     max_events: int | None = None,
     seed: int = 0,
-    sampling: dict[str, Any] | None = None,
+    sampling: Mapping[str, object] | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
     keep: bool | int = True,
     device: str | None = None,
     progress: bool = False,
-    **read: Any,
+    **read: object,
 ) -> pd.DataFrame:
     """Who will have an event in a coming stretch of time, how many, and worth how much.
 
@@ -213,7 +232,7 @@ def expect(
         **read: Overrides how the run reads data, with the keywords of `fit`.
 
     Returns:
-        A row for each sequence: its id, the `chance` of any event, the `expected` count, its
+        A row for each sequence, with its id, the `chance` of any event, the `expected` count, its
         interval from `low` to `high`, and `next_time`, the median time of the first event if one
         comes. With an amount, also the expected sum `amount`, `amount_low` and `amount_high`.
         The table's `attrs` has the totals, which Questions in the manual lists.
@@ -243,13 +262,23 @@ def expect(
     output = blocks.Output(out, overwrite, keep)
     opened = open_run(run, target, sampling)
     output.check_apart_from(opened.manifest.data.source if data is None else data)
-    if by not in (None, "type", opened.manifest.data.vocabulary.get("roles", {}).get("type")):
+    type_column = opened.manifest.data.vocabulary.get("roles", {}).get("type")
+    if by not in (None, "type", type_column):
         raise InputError(f"`by` can only be type, got {by!r}")
-    dataset = questions.as_of(datasets.events_for_run(opened, data, read, "expect"), now, read)
+    dataset = datasets.events_for_run(opened, data, read, "expect")
+    dataset = questions.as_of(dataset, now, read)
     period = questions.period_of(opened, dataset, window, until, read)
     questions.note_limits(opened, dataset)
     samples = samples or usual_samples(opened, dataset, period)
-    question = Question(opened, period, samples, level, seed, by is not None, max_events)
+    question = Question(
+        opened,
+        period,
+        samples=samples,
+        level=level,
+        seed=seed,
+        by_type=by is not None,
+        max_events=max_events,
+    )
     total = _answer(question, dataset, output, progress)
     datasets.announce(total.tally.notes(len(dataset.sequences)))
     totals = total.summary(level, dataset.has_amounts)

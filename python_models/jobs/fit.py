@@ -35,38 +35,49 @@ class _Asked:
     data: Source
     model: str | None
     seed: int | None
-    settings: dict[str, Any]
-    read: dict[str, Any]
+    settings: dict[str, object]
+    read: dict[str, object]
     progress: bool
 
 
 @dataclass(frozen=True)
-class _Training:
+class _Job:
+    """A fit that is ready to train: a new one, a resumed one, or one that goes on from a run."""
+
     plan: Plan
     seen: Seen  # the training and validation parts of this data
     inherited: Seen | None = None  # what the run that this one goes on from had seen
     parent: Trained | None = None  # that run, until there is a checkpoint
     state: State | None = None  # to resume from
+    is_resumed: bool = False  # its folder has its manifest already
 
-    def placed_in(self, folder: Path) -> "_Training":
-        return replace(self, plan=self.plan._replace(manifest=self.plan.manifest.placed_in(folder)))
+    def placed_in(self, folder: Path) -> "_Job":
+        manifest, data = self.plan
+        return replace(self, plan=Plan(manifest.placed_in(folder), data))
 
 
-def _afresh(asked: _Asked) -> _Training:
+def _afresh(asked: _Asked) -> _Job:
     recipe = Recipe.of(asked.model, asked.seed, asked.settings, asked.read)
     as_read = datasets.load(asked.data, recipe.kind, recipe.options)
     datasets.show_reading(as_read, asked.progress)
-    return _Training(training.plan(recipe, asked.data, as_read), Seen.of(as_read))
+    return _Job(training.plan(recipe, asked.data, as_read), Seen.of(as_read))
+
+
+def _fixed_on_resume(manifest: Manifest) -> dict[str, object]:
+    options = manifest.data.options
+    return {
+        "model": manifest.model,
+        "seed": manifest.seed,
+        "data": manifest.data.hash,
+        "calendar": options.get("calendar"),
+        "timezone": options.get("timezone"),
+        **manifest.settings,
+    }
 
 
 def _check_same(folder: Path, old: Manifest, new: Manifest) -> None:
-    def fixed(manifest: Manifest) -> dict[str, Any]:
-        timing = {key: manifest.data.options.get(key) for key in ("calendar", "timezone")}
-        basics = {"model": manifest.model, "seed": manifest.seed, "data": manifest.data.hash}
-        return basics | timing | manifest.settings
-
-    before, now = fixed(old), fixed(new)
-    for key, value in before.items():
+    now = _fixed_on_resume(new)
+    for key, value in _fixed_on_resume(old).items():
         if now.get(key) == value:
             continue
         if key == "data":
@@ -79,38 +90,41 @@ def _check_same(folder: Path, old: Manifest, new: Manifest) -> None:
         )
 
 
-def _resumed(asked: _Asked, folder: Path) -> _Training:
+def _resumed(asked: _Asked, folder: Path) -> _Job:
     old = processes.on_first(lambda: runs.read_manifest(folder))
     state = processes.on_first(lambda: runs.latest_state(folder))
     if old.continued and state is None:
         raise InputError(f"{folder} has no checkpoint. Start it again with `overwrite=True`.")
     model = form_for(asked.model, old.data.options) or old.model
-    recipe = Recipe.of(
-        model,
-        old.seed if asked.seed is None else asked.seed,
-        (old.settings if model == old.model else {}) | asked.settings,
-        old.data.options | asked.read,
-    )
+    # Another model is refused below, by name. It could not take this one's settings or vocabulary.
+    old_settings = old.settings if model == old.model else {}
     vocabulary = old.data.vocabulary if model == old.model else None
-    as_read = datasets.load(
-        asked.data, recipe.kind, recipe.options, vocabulary, datasets.as_fitted(old)
+    recipe = Recipe.of(
+        model=model,
+        seed=old.seed if asked.seed is None else asked.seed,
+        settings=old_settings | asked.settings,
+        read=old.data.options | asked.read,
     )
+    fitted = datasets.as_fitted(old)
+    as_read = datasets.load(asked.data, recipe.kind, recipe.options, vocabulary, fitted)
     datasets.show_reading(as_read, asked.progress)
     inherited = None if state is None else state.seen
     manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
     _check_same(folder, old, manifest.with_data(hash=as_read.hash()))
-    return _Training(Plan(old, data), Seen.of(as_read), inherited, state=state)
+    return _Job(Plan(old, data), Seen.of(as_read), inherited, state=state, is_resumed=True)
 
 
-def _kept_options(parent: Manifest) -> dict[str, Any]:
-    """Without those that describe the extent of the parent's data."""
+def _kept_options(parent: Manifest) -> dict[str, object]:
+    """The parent's reading options, without those that describe the extent of its data."""
     options = datasets.lasting_options(parent.data.options)
     if any(share > 1 for share in options.get("split", ())):
-        del options["split"]
-    return {"ties": "type", "end_time": OWN} | options if parent.has_format_1_events else options
+        del options["split"]  # it is in counts, and not in fractions
+    if parent.has_format_1_events:
+        return {"ties": "type", "end_time": OWN} | options
+    return options
 
 
-def _continued(asked: _Asked, parent: Trained) -> _Training:
+def _continued(asked: _Asked, parent: Trained) -> _Job:
     old = parent.manifest
     if form_for(asked.model, old.data.options) not in (None, old.model):
         raise InputError(f"`model={asked.model!r}`: {parent.name} is a {old.model} run")
@@ -121,10 +135,10 @@ def _continued(asked: _Asked, parent: Trained) -> _Training:
                 f"these may change: {', '.join(TrainingSettings.model_fields)}."
             )
     recipe = Recipe.of(
-        old.model,
-        old.seed if asked.seed is None else asked.seed,
-        old.settings | asked.settings,
-        _kept_options(old) | datasets.overrides(parent, asked.read),
+        model=old.model,
+        seed=old.seed if asked.seed is None else asked.seed,
+        settings=old.settings | asked.settings,
+        read=_kept_options(old) | datasets.overrides(parent, asked.read),
     )
     as_read = datasets.read_as(parent, asked.data, recipe.options)
     datasets.show_reading(as_read, asked.progress)
@@ -134,15 +148,15 @@ def _continued(asked: _Asked, parent: Trained) -> _Training:
     statistics = recipe.kind.measure_again(data, stored).model_dump(mode="json")
     manifest = manifest.model_copy(update={"statistics": statistics, "continued": True})
     manifest = manifest.with_data(hash=as_read.hash())
-    return _Training(Plan(manifest, data), Seen.of(as_read), inherited, parent)
+    return _Job(Plan(manifest, data), Seen.of(as_read), inherited, parent)
 
 
 def _train(
-    job: _Training,
-    folder: Path | None,
-    is_new: bool,
+    job: _Job,
     device: torch.device,
-    progress: bool,
+    *,
+    folder: Path | None = None,
+    progress: bool = False,
     watch: Watcher | None = None,
 ) -> Run:
     manifest, data = job.plan
@@ -157,21 +171,22 @@ def _train(
         def save() -> None:
             if folder is not None:
                 checkpoint = State(trainer.tensors(), trainer.notes, job.inherited)
-                runs.save_epoch(folder, State(trainer.best, trainer.notes, seen), checkpoint)
+                weights = State(trainer.best, trainer.notes, seen)
+                runs.save_epoch(folder, weights, checkpoint)
 
         def after_epoch() -> None:
             processes.on_first(save)
-            if watch is not None and isinstance(trainer, Trainer) and not trainer.notes["finished"]:
-                watch(Trained.of(None, manifest, trainer.average, trainer.notes, seen))
+            if watch is not None and isinstance(trainer, Trainer) and not trainer.record.finished:
+                watch(Trained.of(manifest, trainer.average, trainer.record, seen))
 
-        if is_new and folder is not None:
+        if folder is not None and not job.is_resumed:
             processes.on_first(lambda: runs.write_manifest(folder, manifest))
         if job.parent is not None:
             processes.on_first(save)
         trainer.fit(train, valid, after_epoch, progress)
     model.load_state_dict(trainer.best)
     training.note_if_simplified(trainer)
-    return Run.of(None, manifest, model, trainer.notes, seen)
+    return Run.of(manifest, model, trainer.record, seen)
 
 
 @memory.advising(memory.SMALLER_MODEL)
@@ -183,8 +198,8 @@ def fit_as_read(
     watch: Watcher | None = None,
 ) -> Run:
     """`fit` on data that has been read already. It writes and shows nothing."""
-    job = _Training(training.plan(recipe, source, as_read), Seen.of(as_read))
-    return _train(job, None, True, device, False, watch)
+    job = _Job(training.plan(recipe, source, as_read), Seen.of(as_read))
+    return _train(job, device, watch=watch)
 
 
 @contextlib.contextmanager
@@ -205,13 +220,13 @@ def fit(
     seed: int | None = None,
     epochs: int | None = None,
     config: str | Path | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     from_run: str | Path | Trained | None = None,
     device: str | None = None,
     progress: bool = False,
-    **read: Any,
+    **read: object,
 ) -> Run:
     """Trains a model on a log of events, or on a series.
 
@@ -258,25 +273,30 @@ def fit(
         raise InputError("`resume=True` needs the run's folder as `out`")
     data = datasets.checked(data)
     target = processes.start(device)
-    values = training.given_settings(config, settings, epochs)
-    given = {keyword: value for keyword, value in read.items() if value is not None}
-    asked = _Asked(data, form_for(model, given), seed, values, given, progress)
+    asked = _Asked(
+        data=data,
+        model=form_for(model, read),
+        seed=seed,
+        settings=training.given_settings(config, settings, epochs),
+        read=datasets.without_none(read),
+        progress=progress,
+    )
 
-    def new_job() -> _Training:
+    def new_job() -> _Job:
         return _afresh(asked) if from_run is None else _continued(asked, runs.open_run(from_run))
 
     frame = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None
     if out is None:
-        return _train(new_job(), None, True, target, progress).at(None, frame)
+        return _train(new_job(), target, progress=progress).at(None, frame)
     folder = files.path_of(out)
     with _writing(folder):
-        if resume and (work := processes.on_first(lambda: folders.to_resume(folder))):
-            run = _train(_resumed(asked, work), work, False, target, progress)
+        if resume and (work_folder := processes.on_first(lambda: folders.to_resume(folder))):
+            job = _resumed(asked, work_folder)
         else:
             processes.on_first(lambda: folders.check_free(folder, overwrite))
             job = new_job().placed_in(folder)
-            work = processes.on_first(lambda: folders.for_new_run(folder))
-            run = _train(job, work, True, target, progress)
+            work_folder = processes.on_first(lambda: folders.for_new_run(folder))
+        run = _train(job, target, folder=work_folder, progress=progress)
     return run.at(folder, frame)
 
 

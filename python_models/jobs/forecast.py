@@ -1,8 +1,8 @@
 """The job `forecast`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,14 +25,17 @@ from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
 
 BLOCK_CELLS = 2**23  # about the most that a block's table has
-USUAL_EVENTS = 64  # in a window
+USUAL_EVENTS = 64  # a guess at the events in a window
+RAW_COLUMNS = 4  # about those of a table of futures
 
 
-def _on_ticks(one: Forecast, cohort: Cohort) -> Forecast:
-    """The forecast, under the rules for ticks that its futures keep."""
-    windows = np.full(len(one.times), np.inf) if cohort.durations is None else cohort.durations
-    times, types, lengths = (x[:, None] for x in one)
-    future = Futures(times, types, lengths, torch.ones_like(lengths))
+def _on_ticks(decoded: Forecast, cohort: Cohort) -> Forecast:
+    """Puts the forecast on the log's ticks, by treating it as each history's only future."""
+    windows = np.full(len(decoded.times), np.inf) if cohort.durations is None else cohort.durations
+    lengths = decoded.lengths[:, None]
+    future = Futures(
+        decoded.times[:, None], decoded.types[:, None], lengths, torch.ones_like(lengths)
+    )
     future = stamps.on_ticks(future, cohort.histories, windows)
     return Forecast(future.times[:, 0], future.types[:, 0], future.lengths[:, 0])
 
@@ -48,19 +51,23 @@ class _Question:
 
     @property
     def block_size(self) -> int:
-        width = 4 * self.request.samples if self.raw else self.run.model.statistics.num_types
-        cells = (self.request.events or USUAL_EVENTS) * width
+        if self.raw:
+            cells_per_event = RAW_COLUMNS * self.request.samples
+        else:
+            cells_per_event = self.run.model.statistics.num_types
+        cells = (self.request.events or USUAL_EVENTS) * cells_per_event
         return min(max(BLOCK_CELLS // cells, 1), blocks.BLOCK_SEQUENCES)
 
     def _table(self, terms: tables.Terms, cohort: Cohort, futures: Futures) -> pd.DataFrame:
         if self.raw:
             return tables.samples_table(terms, cohort.histories, futures)
-        request, statistics = self.request, self.run.model.statistics
+        request = self.request
+        statistics = self.run.model.statistics
         cost = COST_IN_GAPS * statistics.mean_gap
-        one = decode(futures, request.decoder, request.events, cost, statistics.num_types)
+        decoded = decode(futures, request.decoder, request.events, cost, statistics.num_types)
         steps = None if request.decoder == "free" else request.events
-        one = _on_ticks(one, cohort)
-        return tables.forecast_table(terms, cohort.histories, futures, one, self.level, steps)
+        decoded = _on_ticks(decoded, cohort)
+        return tables.forecast_table(terms, cohort.histories, futures, decoded, self.level, steps)
 
     def answer(self, block: blocks.Block, meter: Meter) -> tuple[pd.DataFrame | None, Tally]:
         request = self.request
@@ -79,12 +86,12 @@ class _Question:
         ):
             tally.expected += int(futures.lengths.sum()) / request.samples
             if futures.mean_amounts is not None:
-                tally.amount += (
-                    float((futures.mean_amounts * futures.real()).sum()) / request.samples
-                )
+                amounts = futures.mean_amounts * futures.real()
+                tally.amount += float(amounts.sum()) / request.samples
             parts.append(self._table(terms, cohort.of(rows), futures))
             meter.advance(len(rows))
-        return tables.in_order(parts) if parts else None, tally
+        table = tables.in_order(parts) if parts else None
+        return table, tally
 
 
 def _forecast_events(
@@ -117,14 +124,14 @@ def forecast(
     level: float = 0.8,
     max_events: int | None = None,
     seed: int = 0,
-    sampling: dict[str, Any] | None = None,
+    sampling: Mapping[str, object] | None = None,
     own_dtypes: bool = False,
     out: str | Path | None = None,
     overwrite: bool = False,
     keep: bool | int = True,
     device: str | None = None,
     progress: bool = False,
-    **read: Any,
+    **read: object,
 ) -> pd.DataFrame:
     """What follows each sequence, event by event. A series run forecasts its own horizon.
 
@@ -153,7 +160,7 @@ def forecast(
         **read: Overrides how the run reads data, with the keywords of `fit`.
 
     Returns:
-        A row for each event: the id, `step`, time and type, `time_low` and `time_high`, `p(NAME)`
+        A row for each event, with the id, `step`, time and type, `time_low` and `time_high`, `p(NAME)`
         for each type, the `chance` of reaching the step, and the mean amount if the run has one.
         Its `attrs` has `now`, `rows`, the `expected_total` of events, and their `amount_total`.
 
@@ -196,5 +203,5 @@ def forecast(
     dataset = questions.as_of(dataset, now, read)
     period = questions.period_of(opened, dataset, window, until, read)
     questions.note_limits(opened, dataset)
-    question = _Question(opened, period, request, raw, level, own_dtypes)
+    question = _Question(opened, period, request, raw=raw, level=level, own_dtypes=own_dtypes)
     return _forecast_events(question, dataset, output, progress)

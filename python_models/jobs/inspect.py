@@ -9,7 +9,7 @@ from python_models.jobs.data import check_keywords, load, read_options
 from python_models.registry import DEFAULT_MODEL, asks_for_series, form_for, model_class
 
 
-def inspect(data: Source, *, model: str | None = None, **read: Any) -> dict[str, Any]:
+def inspect(data: Source, *, model: str | None = None, **read: object) -> dict[str, Any]:
     """Shows what `fit` would read from `data`: counts, splits, and each guess that was made.
 
     The data is read as a series if `model` is a series model or a series option is given.
@@ -36,8 +36,8 @@ def inspect(data: Source, *, model: str | None = None, **read: Any) -> dict[str,
     """
     check_keywords(inspect, read)
     options = read_options(read)
-    usual = "hawkes-series" if asks_for_series(read) else DEFAULT_MODEL
-    kind = model_class(form_for(model, read) or usual)
+    default_model = "hawkes-series" if asks_for_series(read) else DEFAULT_MODEL
+    kind = model_class(form_for(model, read) or default_model)
     dataset = load(data, kind, options)
     summary = dataset.summary()
     if isinstance(dataset, EventData):

@@ -1,7 +1,6 @@
 """The job `predict`."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,34 +22,35 @@ BLOCK_SEQUENCES = 8192
 
 def _events(terms: Terms) -> dict[str, Cells]:
     """The events as the user gave them."""
-    data, whole = terms.data, terms.data.sequences
+    data = terms.data
+    sequences = data.sequences
     originals = data.originals
-    stamps = pd.Series(data.clock.write(whole.times, on_ticks=True))
-    typed = None if originals is None else originals.times
+    stamps = pd.Series(data.clock.write(sequences.times, on_ticks=True))
+    given_times = None if originals is None else originals.times
     columns: dict[str, Cells] = {
-        "id": terms.ids(np.repeat(whole.owners, whole.lengths)),
-        "time": stamps if typed is None else typed.reset_index(drop=True),
-        "type": terms.types(whole.types),
+        "id": terms.ids(np.repeat(sequences.owners, sequences.lengths)),
+        "time": stamps if given_times is None else given_times.reset_index(drop=True),
+        "type": terms.types(sequences.types),
     }
     if originals is not None and originals.type_names is not None:
         columns["type"] = originals.restore_types(pd.Series(originals.type_names, dtype="str"))
-    if data.has_amounts and whole.features is not None:
-        columns["amount"] = whole.features[:, AMOUNT]
+    if data.has_amounts and sequences.features is not None:
+        columns["amount"] = sequences.features[:, AMOUNT]
     if originals is not None and originals.rows is not None:
         columns["row"] = originals.rows
-    gaps = np.diff(whole.times, prepend=0)
-    gaps[whole.starts[whole.lengths > 0]] = np.nan
+    gaps = np.diff(sequences.times, prepend=0)
+    gaps[sequences.starts[sequences.lengths > 0]] = np.nan
     return columns | {"gap": gaps}
 
 
 def _table(run: Trained, data: EventData, level: float) -> pd.DataFrame:
     terms = Terms(data)
-    found: dict[str, Cells] = {}
-    found |= surprises(run.model, datasets.on_model_clock(run, data).sequences, level)
-    likeliest = np.nan_to_num(found["expected_type"], nan=-1).astype(np.int64)
-    found["expected_type"] = terms.types(likeliest)
+    on_model_clock = datasets.on_model_clock(run, data).sequences
+    predictions = surprises(run.model, on_model_clock, level)
+    likeliest = np.nan_to_num(predictions["expected_type"], nan=-1).astype(np.int64)
+    columns = {**_events(terms), **predictions, "expected_type": terms.types(likeliest)}
     order = np.arange(len(data.sequences.times))
-    return terms.table(_events(terms) | found, order, ["id", "time", "type", "amount"])
+    return terms.table(columns, order, ["id", "time", "type", "amount"])
 
 
 @memory.advising(memory.SMALLER_MODEL)
@@ -64,7 +64,7 @@ def predict(
     keep: bool | int = True,
     device: str | None = None,
     progress: bool = False,
-    **read: Any,
+    **read: object,
 ) -> pd.DataFrame:
     """What the model expected before each event, and how surprising the event was.
 
@@ -80,7 +80,7 @@ def predict(
         **read: Overrides how the run reads data, with the keywords of `fit`.
 
     Returns:
-        A row for each event, by sequence and time: its id, time, type, `row` in the data and `gap`;
+        A row for each event, by sequence and time, with its id, time, type, `row` in the data and `gap`;
         the `chance` that any event would come; `expected_gap`, `gap_low`, `median_gap` and
         `gap_high`; `gap_quantile`, which is near 0 if the event came too soon and near 1 if too
         late; `expected_type`, `expected_type_chance`, and the true type's `type_chance`; and the

@@ -1,7 +1,6 @@
 """What `forecast` and `expect` share: the data as of now, and the time that is asked about."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -22,13 +21,14 @@ def check_level(level: float) -> None:
         raise InputError(f"`level` must be between 0 and 1, got {level!r}")
 
 
-def as_of(data: EventData, now: object, read: dict[str, Any]) -> EventData:
+def as_of(data: EventData, now: object, read: dict[str, object]) -> EventData:
     """The data as watched until `now`: a time, own or log. None keeps its end of observation."""
     if now is None:
         return data
-    reading = Observation(data.clock, data.tick, data.wall, datasets.read_options(read))
-    ends = reading.ends(as_text(now), "`now`", data.sequences)
-    if data.end_time == LOG and ends is not None and np.nanmax(ends) > (data.latest_end or np.inf):
+    observation = Observation(data.clock, data.tick, data.wall, datasets.read_options(read))
+    ends = observation.ends(as_text(now), "`now`", data.sequences)
+    log_end = data.latest_end or np.inf
+    if data.end_time == LOG and ends is not None and np.nanmax(ends) > log_end:
         datasets.announce(
             [
                 f"`now` is after the log's end, {data.observed_until()}. Every sequence is taken to "
@@ -39,9 +39,12 @@ def as_of(data: EventData, now: object, read: dict[str, Any]) -> EventData:
 
 
 def _earliest_now(data: EventData) -> float:
-    whole = data.sequences
-    now = np.min(whole.until(), where=whole.lengths > 0, initial=np.inf, keepdims=True)
-    return float((now if whole.tick is None or whole.ends is not None else whole.tick.end(now))[0])
+    sequences = data.sequences
+    has_events = sequences.lengths > 0
+    now = np.min(sequences.until(), where=has_events, initial=np.inf, keepdims=True)
+    if sequences.tick is not None and sequences.ends is None:
+        now = sequences.tick.end(now)
+    return float(now[0])
 
 
 def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
@@ -58,8 +61,9 @@ def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
 
 
 def period_of(
-    run: Trained, data: EventData, window: Length | None, until: object, read: dict[str, Any]
+    run: Trained, data: EventData, window: Length | None, until: object, read: dict[str, object]
 ) -> Period:
+    """The time that is asked about. Without `window` and `until`, it has no end."""
     if window is not None:
         note_tiny_window(data, window, run.model.statistics.mean_gap)
         duration = read_duration(window, data.clock)
@@ -80,6 +84,7 @@ def period_of(
 
 
 def note_limits(run: Trained, data: EventData) -> None:
+    """Warns of what the run cannot take into account in this data."""
     notes = [f"{run.manifest.model} {note}" for note in run.model.notes_on(data)]
     if run.manifest.format == 1 and data.clock.is_dated:
         notes.append(

@@ -1,7 +1,7 @@
 """The jobs `report` and `plots`. matplotlib is slow to import, so it loads when they run."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from python_models import files
 from python_models.data.formats.source import Source
@@ -13,9 +13,12 @@ from python_models.training import processes
 from python_models.training.folders import REPORT
 from python_models.training.run import Trained, open_run
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 def _for_plots(run: Trained, data: datasets.Data) -> datasets.Data:
-    """On the model's clock, with nothing in its test part that the run has seen."""
+    """The data on the model's clock, with nothing in its test part that the run has seen."""
     return datasets.on_model_clock(run, unseen.to_score(run, data, "test").data)
 
 
@@ -29,7 +32,7 @@ def _usual_page(run: Trained) -> Path:
 
 def plots(
     run: str | Path | Trained, *, data: Source | None = None, device: str | None = None
-) -> dict[str, Any]:
+) -> dict[str, "Figure"]:
     """Draws the figures that `report` shows.
 
     Args:
@@ -97,8 +100,11 @@ def report(
     dataset = datasets.for_run(opened, data, {})
     scores = evaluate(opened, data=dataset, horizon=horizon, device=device)
     source = datasets.title(opened.manifest.data.source if data is None else data)
-    timed = _for_plots(opened, dataset)
-    processes.on_first(
-        lambda: files.write_bytes(path, sections.render(opened, timed, scores, source).encode())
-    )
+    plotted = _for_plots(opened, dataset)
+
+    def write() -> None:
+        page = sections.render(opened, plotted, scores, source)
+        files.write_bytes(path, page.encode())
+
+    processes.on_first(write)
     return path

@@ -1,5 +1,6 @@
 """The run as users hold it: a fitted model, whose methods are the jobs."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -156,9 +157,15 @@ class Run(Trained):
         """The same run, in this folder, and fitted on this DataFrame."""
         return replace(self, path=path, frame=frame)
 
+    def _describe_training(self) -> str:
+        epochs = text.counted(len(self.history), "epochs")
+        if not self.finished:
+            epochs += ", cut short"
+        valid_loss = self.summary()["valid_loss"]
+        return f"{epochs}; the best, {self.best_epoch}, has validation loss {valid_loss:.4f}"
+
     def _facts(self) -> dict[str, str]:
         record = self.manifest.data
-        summary = self.summary()
         vocabulary = record.vocabulary
         source = "a DataFrame" if record.source is None else record.source
         sizes = [text.counted(number, things) for things, number in record.sizes.items()]
@@ -169,11 +176,7 @@ class Run(Trained):
             facts["features"] = ", ".join(map(repr, features))
         if unit := vocabulary.get("time_unit"):
             facts["time unit"] = unit
-        epochs = text.counted(summary["epochs"], "epochs")
-        facts["training"] = (
-            f"{epochs}{'' if self.finished else ', cut short'}; the best, "
-            f"{self.best_epoch}, has validation loss {summary['valid_loss']:.4f}"
-        )
+        facts["training"] = self._describe_training()
         if self.strength is not None:
             facts["timing"] = f"a simple law, with {self.strength:.0%} of the network's correction"
         facts["folder"] = "none" if self.path is None else str(self.path)
@@ -187,7 +190,7 @@ class Run(Trained):
 def load_run(
     path: str | Path | Run,
     device: str | torch.device = "cpu",
-    sampling: dict[str, Any] | None = None,
+    sampling: Mapping[str, object] | None = None,
 ) -> Run:
     """Opens a run folder. No code in it is ever run.
 

@@ -48,19 +48,14 @@ class Search:
     def rows(self) -> list[list[JsonValue]]:
         """A header, then one row for each trial."""
         names = list(self.terms.space)
-        header = [
-            "trial",
-            "state",
-            self.terms.goal.metric,
-            *names,
-            "epochs_run",
-            "seconds",
-            "error",
+        metric = self.terms.goal.metric
+        rows: list[list[JsonValue]] = [
+            ["trial", "state", metric, *names, "epochs_run", "seconds", "error"]
         ]
-        rows: list[list[JsonValue]] = [list(header)]
-        for x in self.records:
-            values = [x.values[name] for name in names]
-            rows.append([x.number, x.state, x.score, *values, x.epochs, x.seconds, x.error])
+        for trial in self.records:
+            outcome: list[JsonValue] = [trial.number, trial.state, trial.score]
+            values = [trial.values[name] for name in names]
+            rows.append([*outcome, *values, trial.epochs, trial.seconds, trial.error])
         return rows
 
     @property
@@ -119,11 +114,12 @@ class Search:
             'trial ... is the best of 3: validation log_likelihood is ..., and ... with the defaults'
         """
         goal = self.terms.goal
-        of_forecasts = f" of the next {goal.horizon}" if goal.horizon and not goal.window else ""
+        metric = goal.metric
+        if goal.horizon and not goal.window:
+            metric += f" of the next {goal.horizon}"
         return (
-            f"trial {self.best.number} is the best of {len(self.records)}: validation {goal.metric}"
-            f"{of_forecasts} is {text.cell(self.best.score)}, and {text.cell(self.default_score)} "
-            "with the defaults"
+            f"trial {self.best.number} is the best of {len(self.records)}: validation {metric} is "
+            f"{text.cell(self.best.score)}, and {text.cell(self.default_score)} with the defaults"
         )
 
     def __repr__(self) -> str:

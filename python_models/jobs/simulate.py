@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,46 +17,67 @@ from python_models.data.simulation import HawkesProcess
 from python_models.errors import InputError
 from python_models.events.base import EventModel
 from python_models.forecasting.rollout import roll_out, warn_cut_off
-from python_models.settings import check_count, parse, read_config
+from python_models.settings import check_count, check_seed, parse, read_config
 from python_models.training import processes
 from python_models.training.run import Trained, open_run
 from tppkernels.ops.runtime import checks
 
-Events = Iterator[tuple[Array, Array, Array]]  # sequence numbers, times and types
+USUAL_EVENTS = 50
+USUAL_MAX_EVENTS = 10_000  # of a sequence that goes on until a time
+
+
+class _Events(NamedTuple):
+    """Some events, of any sequences."""
+
+    ids: Array
+    times: Array
+    types: Array
 
 
 def _from_process(
     process: HawkesProcess, count: int, limit: int, until: float | None, seed: int
-) -> Events:
-    now, live = torch.zeros(count, dtype=torch.float64), torch.ones(count, dtype=torch.bool)
-    for gaps, types in itertools.islice(
-        process.events(count, torch.Generator().manual_seed(seed)), limit
-    ):
+) -> Iterator[_Events]:
+    now = torch.zeros(count, dtype=torch.float64)
+    going_on = torch.ones(count, dtype=torch.bool)
+    steps = process.events(count, torch.Generator().manual_seed(seed))
+    for gaps, types in itertools.islice(steps, limit):
         now = now + gaps
-        live = now <= (until or 1e300)
-        if not live.any():
+        going_on = now <= (until or 1e300)  # a sequence that has died out is at infinity
+        if not going_on.any():
             return
-        yield live.nonzero()[:, 0].numpy(), now[live].numpy(), types[live].numpy()
+        ids = going_on.nonzero()[:, 0]
+        yield _Events(ids.numpy(), now[going_on].numpy(), types[going_on].numpy())
     if until:
-        warn_cut_off(int(live.sum()), limit)
+        warn_cut_off(int(going_on.sum()), limit)
 
 
 def _from_model(
     model: EventModel, count: int, limit: int, until: float | None, seed: int
-) -> Events:
+) -> Iterator[_Events]:
     """A model has no law for a first event, so each sequence opens at 0 as a training one did."""
     shares = np.array(model.statistics.first_types)
     types = np.random.default_rng(seed).choice(len(shares), count, p=shares / shares.sum())
-    yield np.arange(count), np.zeros(count), types
+    yield _Events(np.arange(count), np.zeros(count), types)
+    if limit == 1:
+        return
     starts = Sequences.from_lengths(np.zeros(count), types, np.ones(count))
     windows = None if until is None else np.full(count, float(until))
-    for rows, futures in roll_out(model, starts, 1, limit - 1, windows, seed) if limit > 1 else ():
+    for rows, futures in roll_out(model, starts, 1, limit - 1, windows, seed):
         real = checks.present(futures.lengths, futures.times.shape[2])
-        yield (
-            rows[real.numpy().nonzero()[0]],
-            futures.times[real].numpy(),
-            futures.types[real].numpy(),
-        )
+        ids = rows[real.numpy().nonzero()[0]]
+        yield _Events(ids, futures.times[real].numpy(), futures.types[real].numpy())
+
+
+def _table(parts: Iterator[_Events], type_names: list[str]) -> pd.DataFrame:
+    """The events by sequence. Each sequence's stay in the order in which they were drawn."""
+    no_events = _Events(np.zeros(0, int), np.zeros(0), np.zeros(0, int))
+    drawn = [no_events, *parts]
+    ids = np.concatenate([part.ids for part in drawn])
+    times = np.concatenate([part.times for part in drawn])
+    types = np.concatenate([part.types for part in drawn])
+    order = np.argsort(ids, kind="stable")
+    names = pd.array(type_names, "str").take(types[order])
+    return pd.DataFrame({"id": ids[order], "time": times[order], "type": names})
 
 
 def simulate(
@@ -66,7 +87,7 @@ def simulate(
     events: int | None = None,
     until: float | None = None,
     config: str | Path | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     max_events: int | None = None,
     seed: int = 0,
     out: str | Path | None = None,
@@ -116,12 +137,17 @@ def simulate(
         export.check_target(files.path_of(out), overwrite)
     if until is not None and (events is not None or not 0 < until < math.inf):
         raise InputError(f"`until` must be a time above 0, and goes without `events`; got {until}")
-    name, limit, usual = ("max_events", max_events, 10_000) if until else ("events", events, 50)
-    limit = usual if limit is None else limit
     check_count("sequences", sequences, 1, limits.MAX_EVENTS)
-    check_count(name, limit, 1, limits.MAX_EVENTS // sequences)
-    check_count("seed", seed, 0, 2**63 - 1)
-    values = {**(read_config(config) if config else {}), **(settings or {})}
+    most_each = limits.MAX_EVENTS // sequences
+    if until:
+        limit = USUAL_MAX_EVENTS if max_events is None else max_events
+        check_count("max_events", limit, 1, most_each)
+    else:
+        limit = USUAL_EVENTS if events is None else events
+        check_count("events", limit, 1, most_each)
+    check_seed(seed)
+    values = read_config(config) if config else {}
+    values.update(settings or {})
     if run is None:
         process = parse(HawkesProcess, values)
         names = [str(k) for k in range(len(process.base))]
@@ -132,12 +158,7 @@ def simulate(
             raise InputError(f"{opened.name} is a series model, which draws no events")
         names = opened.manifest.data.vocabulary["types"]
         parts = _from_model(opened.model, sequences, limit, until, seed)
-    nothing = np.zeros(0, int), np.zeros(0), np.zeros(0, int)
-    ids, times, types = (np.concatenate(x) for x in zip(nothing, *parts, strict=True))
-    order = np.argsort(ids, kind="stable")
-    frame = pd.DataFrame(
-        {"id": ids[order], "time": times[order], "type": pd.array(names, "str").take(types[order])}
-    )
+    frame = _table(parts, names)
     if out is not None:
         processes.on_first(lambda: export.write(frame, files.path_of(out)))
     return frame

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -19,7 +19,7 @@ from python_models.events.baselines.hawkes import Hawkes
 from python_models.jobs import data as datasets
 from python_models.model import Model
 from python_models.registry import DEFAULT_MODEL, model_class
-from python_models.settings import TrainingSettings, check_count, parse, read_config
+from python_models.settings import TrainingSettings, check_seed, parse, read_config
 from python_models.training import memory
 from python_models.training.maximiser import Maximiser
 from python_models.training.run import Manifest, build_model
@@ -27,11 +27,14 @@ from python_models.training.trainer import Examples, Trainer
 
 
 def given_settings(
-    config: str | Path | None, settings: Mapping[str, Any] | None, epochs: int | None
-) -> dict[str, Any]:
+    config: str | Path | None, settings: Mapping[str, object] | None, epochs: int | None
+) -> dict[str, object]:
     """`epochs` overrides `settings`, which override the file `config`."""
-    values = {**(read_config(config) if config else {}), **(settings or {})}
-    return values if epochs is None else values | {"epochs": epochs}
+    values = read_config(config) if config else {}
+    values.update(settings or {})
+    if epochs is not None:
+        values["epochs"] = epochs
+    return values
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,14 @@ class Recipe:
 
     @classmethod
     def of(
-        cls, model: str | None, seed: int | None, settings: dict[str, Any], read: dict[str, Any]
+        cls,
+        model: str | None,
+        seed: int | None,
+        settings: dict[str, object],
+        read: dict[str, object],
     ) -> "Recipe":
         name = model or DEFAULT_MODEL
-        check_count("seed", seed or 0, 0, 2**63 - 1)
+        check_seed(seed or 0)
         kind = model_class(name)
         chosen = parse(kind.Settings, settings)
         options = datasets.read_options(read)
@@ -58,7 +65,7 @@ class Recipe:
                 raise InputError(f"the model {name} makes no use of `{keyword}`")
         if options.covariate_time and not options.covariates:
             raise InputError("`covariate_time` needs `covariates`")
-        return cls(name, kind, chosen, seed or 0, options)
+        return cls(name=name, kind=kind, settings=chosen, seed=seed or 0, options=options)
 
 
 def _calendar(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> Calendar:
@@ -140,7 +147,7 @@ def trainer_for(model: Model, seed: int, data: datasets.Data) -> Trainer | Maxim
 
 
 def note_if_simplified(trainer: Trainer | Maximiser) -> None:
-    if trainer.model.correction == "auto" and trainer.notes.get("strength") == 0:
+    if trainer.model.correction == "auto" and trainer.record.strength == 0:
         datasets.announce(
             [
                 "times follow the simple starting law, as the network did not clearly improve on "
@@ -149,6 +156,6 @@ def note_if_simplified(trainer: Trainer | Maximiser) -> None:
         )
 
 
-def on_all(data: EventData) -> EventData:
-    """With the validation part moved into training. It stays the validation part too."""
+def with_validation_in_training(data: EventData) -> EventData:
+    """The data with the validation part added to training. It stays the validation part too."""
     return replace(data, splits=data.splits | {"train": data.learned_from()})

@@ -23,8 +23,8 @@ from python_models.tuning.goal import Goal
 from python_models.tuning.space import Values
 from python_models.tuning.trial import Trial
 
-LOOKS = (0.25, 0.5)  # the shares of its epochs after which a trial may be pruned
-Pruner = Callable[[int, float], bool]  # from a look's number and its score, whether to stop
+PRUNING_POINTS = (0.25, 0.5)  # the shares of its epochs after which a trial may be pruned
+Pruner = Callable[[int, float], bool]  # from a point's number and the score there, whether to stop
 
 
 class Outcome(NamedTuple):
@@ -72,10 +72,11 @@ class TrialRunner:
         def watch(so_far: Trained) -> None:
             epochs = len(so_far.history)
             planned = so_far.model.settings.epochs
-            looks = [n for n, share in enumerate(LOOKS) if epochs == math.ceil(share * planned)]
-            if looks:
+            pruning_epochs = [math.ceil(share * planned) for share in PRUNING_POINTS]
+            points = [n for n, epoch in enumerate(pruning_epochs) if epoch == epochs]
+            if points:
                 score = self.score(so_far)
-                if should_prune(looks[-1], score):
+                if should_prune(points[-1], score):
                     raise _Pruned(score, epochs)
 
         return watch

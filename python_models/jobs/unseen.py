@@ -24,7 +24,7 @@ class Scored(NamedTuple):
 
 
 def record_of(run: Trained) -> Seen | None:
-    """A run that keeps no record of what it saw gets one from its data, if that is as it was."""
+    """What the run has seen. One that keeps no record gets it from its data, if that is unchanged."""
     if run.seen is not None:
         return run.seen
     try:
@@ -42,7 +42,7 @@ def record_of(run: Trained) -> Seen | None:
 
 
 def _only_new(data: AnyData, seen: Seen, split: str) -> AnyData:
-    """With only what is new in `split`."""
+    """The data with only what is new in `split`."""
     if isinstance(data, EventData):
         events = seen.new_events(data, data.splits[split])
         return replace(data, splits=data.splits | {split: events})
@@ -60,7 +60,7 @@ def _as_one_test_split(data: AnyData) -> AnyData:
 
 
 def validating(data: AnyData, seen: Seen | None) -> AnyData:
-    """With only what is new in the validation split, unless nothing is."""
+    """The data with only what is new in its validation split, unless nothing is."""
     if seen is None:
         return data
     new = _only_new(data, seen.for_data(data), "valid")
@@ -95,10 +95,10 @@ def _new_in_split(run: Trained, data: datasets.Data, seen: Seen, split: str) -> 
 
 
 def _all_that_is_new(run: Trained, data: datasets.Data, seen: Seen) -> Scored:
-    every = _as_one_test_split(data)
-    new = _only_new(every, seen, "test")
+    all_as_test = _as_one_test_split(data)
+    new = _only_new(all_as_test, seen, "test")
     _require_some(run, new, "test")
-    _note_left_out(run, every.splits["test"].count, new.splits["test"].count)
+    _note_left_out(run, all_as_test.splits["test"].count, new.splits["test"].count)
     return Scored(_with_seen_training(new, seen), "test", UNSEEN)
 
 

@@ -15,9 +15,13 @@ import filelock
 from python_models import files
 from python_models.errors import InputError
 
-MANIFEST, WEIGHTS, CHECKPOINT = "run.json", "weights.safetensors", "checkpoint.safetensors"
+MANIFEST = "run.json"
+WEIGHTS = "weights.safetensors"
+CHECKPOINT = "checkpoint.safetensors"
 REPORT = "report.html"
-LOCK, NEXT, READY = ".tppkernels-lock", ".tppkernels-next", ".tppkernels-ready"
+LOCK = ".tppkernels-lock"
+NEXT = ".tppkernels-next"
+READY = ".tppkernels-ready"
 
 
 def current(folder: Path, name: str) -> Path:
@@ -40,7 +44,7 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 
 def _move_up(folder: Path) -> None:
-    """Of what the folder holds, only the old run's own files go."""
+    """Moves the run in READY into the folder. It deletes the old run's files, and no others."""
     ready = folder / READY
     if not ready.is_dir():
         return
@@ -58,7 +62,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Keeps other writers out. The system lets go of the lock when its process dies."""
     files.check_writable(folder if os.path.isfile(folder) else folder / MANIFEST)
     check_free(folder, overwrite=True)
-    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    new_folders = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / LOCK)
     try:
@@ -77,7 +81,7 @@ def locked(folder: Path) -> Iterator[None]:
             (folder / LOCK).unlink()
         lock.release()
         with contextlib.suppress(OSError):  # they stay unless they are empty
-            for path in made:
+            for path in new_folders:
                 path.rmdir()
 
 
@@ -89,7 +93,10 @@ def for_new_run(folder: Path) -> Path:
 
 def to_resume(folder: Path) -> Path | None:
     """Where the newest run of this folder is being trained, if it has one."""
-    return next((x for x in (folder / NEXT, folder) if (x / MANIFEST).exists()), None)
+    for place in (folder / NEXT, folder):
+        if (place / MANIFEST).exists():
+            return place
+    return None
 
 
 def discard_next(folder: Path) -> None:

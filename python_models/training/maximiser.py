@@ -19,21 +19,23 @@ from python_models.events.baselines.hawkes.objective import Objective, Point
 from python_models.events.baselines.hawkes.search import Reached
 from python_models.events.baselines.hawkes.uncertainty import standard_errors
 from python_models.training import memory, processes
-from python_models.training.trainer import Examples, Notes, total_loss
+from python_models.training.record import Notes, TrainingRecord
+from python_models.training.trainer import Examples, describe_losses, total_loss
 
-BYTES_PER_PAIR = 400  # of types, most of them the optimiser's
+BYTES_PER_PAIR = 400  # for each pair of types; the optimiser takes most of them
 SETTLED = 0.01  # in log-likelihood: the gain of a round after which no other is needed
 
 
 class Round(NamedTuple):
     reached: Reached
-    is_top: bool  # of one peak
+    is_top: bool  # it reached the top of a peak
     is_final: bool  # no other round would find a higher peak
 
 
 def _fixed_decay(model: Hawkes) -> float | None:
-    """In model time."""
-    decay, unit = model.settings.decay, model.statistics.mean_gap
+    """The setting `decay` in model time, or None if the decays are to be fitted."""
+    decay = model.settings.decay
+    unit = model.statistics.mean_gap
     if decay is None:
         return None
     least, most = np.exp(LOG_DECAYS) / unit
@@ -53,36 +55,39 @@ class Maximiser:
 
     def __init__(self, model: Hawkes, train: Sequences, valid: Sequences) -> None:
         statistics = model.statistics
-        pairs = statistics.num_types**2
-        memory.require(
-            BYTES_PER_PAIR * pairs, "the fit", "Merge rare types, or use another `model`."
-        )
+        size = BYTES_PER_PAIR * statistics.num_types**2
+        memory.require(size, "the fit", "Merge rare types, or use another `model`.")
         self.model = model.eval()
         self.valid = valid
         self.count = train.count
-        self.objective = Objective(
-            train, statistics, model.can_end, _fixed_decay(model), model.device
-        )
-        self.notes = Notes(history=[], best_epoch=0, finished=False)
+        decay = _fixed_decay(model)
+        self.objective = Objective(train, statistics, model.can_end, decay, model.device)
+        self.record = TrainingRecord()
+
+    @property
+    def notes(self) -> Notes:
+        return self.record.as_notes()
 
     @property
     def best(self) -> dict[str, Tensor]:
         return self.model.state_dict()
 
     def _point(self) -> Point:
+        """The model's weights as a point of the objective. `store_in_model` goes the other way."""
         weights = {name: x.cpu().double().numpy() for name, x in self.best.items()}
         point = self.objective.filled(0)
         point.base[:] = np.exp(weights["log_base"])
         point.log_decay[:] = weights["log_decay"].clip(*LOG_DECAYS)
-        logs = weights["log_branching"]
-        point.children[:] = (
-            np.exp(logs) * (logs > LOG_ZERO) / self.objective.stretch(point.log_decay)
-        )
+        log_branching = weights["log_branching"]
+        branching = np.where(log_branching > LOG_ZERO, np.exp(log_branching), 0)
+        point.children[:] = branching / self.objective.stretch(point.log_decay)
         if self.model.can_end:
             point.ending[:] = np.append(weights["ending.by_kind"], weights["ending.slopes"])
         low, high = self.objective.bounds()
-        for bound in (low.vector, high.vector):  # from which float32 has moved a parameter
-            np.copyto(point.vector, bound, where=np.isclose(point.vector, bound, 1e-5, 0))
+        # Rounding to float32 may have moved a parameter off its bound, so put it back.
+        for bound in (low.vector, high.vector):
+            is_on_bound = np.isclose(point.vector, bound, rtol=1e-5, atol=0)
+            np.copyto(point.vector, bound, where=is_on_bound)
         return point
 
     def store_in_model(self, point: Point, errors: StandardErrors | None = None) -> None:
@@ -101,14 +106,15 @@ class Maximiser:
     def climb(self, epoch: int) -> Round:
         start = Reached.at(self.objective, self._point())
         # Which decays are best depends on the odds of ending, and on nothing else that moves.
-        scouts = epoch == 0 or self.model.can_end or self.model.standard_errors is None
-        scouted = search.with_best_decays(self.objective, start) if scouts else start
-        reached, is_top = search.climb_to_top(self.objective, scouted)
+        needs_decays = epoch == 0 or self.model.can_end or self.model.standard_errors is None
+        climb_from = search.with_best_decays(self.objective, start) if needs_decays else start
+        reached, is_top = search.climb_to_top(self.objective, climb_from)
         gain = reached.value.total - start.value.total
-        return Round(reached, is_top, is_top and (gain < SETTLED or not self.model.can_end))
+        is_settled = gain < SETTLED or not self.model.can_end
+        return Round(reached, is_top, is_final=is_top and is_settled)
 
     def epoch(self, epoch: int) -> float:
-        """One round. Returns the mean loss, and notes whether it was the last."""
+        """One round. Returns the mean loss, and records whether it was the last."""
         reached, is_top, is_final = self.climb(epoch)
         is_last = is_final or epoch + 1 >= self.model.settings.epochs
         if is_last and not is_top and processes.rank() == 0:
@@ -117,31 +123,31 @@ class Maximiser:
             )
         errors = standard_errors(self.objective, reached) if is_last and is_top else None
         self.store_in_model(reached.point, errors)
-        self.notes["finished"] = is_last
+        self.record.finished = is_last
         return -reached.value.total / self.count
 
-    def fit(self, train: Examples, valid: Examples, save: Callable[[], None], show: bool) -> None:
+    def fit(
+        self, train: Examples, valid: Examples, after_epoch: Callable[[], None], show: bool
+    ) -> None:
         """As `Trainer.fit`. The windows `train` and `valid` are unused: it has the whole sequences."""
-        history = self.notes["history"]
-        while not self.notes["finished"]:
-            epoch, started = len(history), time.perf_counter()
-            train_loss = self.epoch(epoch)
+        record = self.record
+        while not record.finished:
+            started = time.perf_counter()
+            train_loss = self.epoch(record.epochs)
             valid_loss = total_loss(self.model, self.model.examples(self.valid)) / self.valid.count
             if not math.isfinite(train_loss + valid_loss):
                 raise InputError("the likelihood of hawkes is not finite on this data")
-            losses = {"train_loss": train_loss, "valid_loss": valid_loss}
-            history.append({"epoch": epoch + 1, **losses, "seconds": time.perf_counter() - started})
-            self.notes["best_epoch"] = epoch + 1
-            save()
+            record.add_epoch(train_loss, valid_loss, seconds=time.perf_counter() - started)
+            record.best_epoch = record.epochs
+            after_epoch()
             if show and processes.rank() == 0:
-                progress.errors.print(
-                    f"round {epoch + 1:3}  train loss {train_loss:8.4f}  valid loss {valid_loss:8.4f}"
-                )
+                losses = describe_losses(train_loss, valid_loss)
+                progress.errors.print(f"round {record.epochs:3}  {losses}")
 
-    def repeat(self, trial: Notes, train: Examples, show: bool) -> None:
-        """As `Trainer.repeat`. Its arguments are unused, as a maximum owes nothing to a trial."""
+    def repeat(self, trial: TrainingRecord, train: Examples, show: bool) -> None:
+        """As `Trainer.repeat`. Its arguments are unused, as the maximum depends on no trial."""
         for epoch in range(self.model.settings.epochs):
-            if not self.notes["finished"]:
+            if not self.record.finished:
                 self.epoch(epoch)
 
     def tensors(self) -> dict[str, Tensor]:
@@ -153,4 +159,4 @@ class Maximiser:
             key.removeprefix("best/"): x for key, x in tensors.items() if key.startswith("best/")
         }
         self.model.load_state_dict(best)
-        self.notes = notes
+        self.record = TrainingRecord.from_notes(notes)

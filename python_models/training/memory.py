@@ -14,7 +14,7 @@ from python_models.errors import InputError
 
 TRAINING_COPIES = 12  # of the weights: gradients, Adam's two, the average, the best, and a save's
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-_NO_MEMORY = (
+_OUT_OF_MEMORY_MESSAGES = (
     "can't allocate memory",
     "not enough memory",
     "size calculation overflow",
@@ -46,7 +46,7 @@ def advising(advice: str) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if not any(words in str(error) for words in _NO_MEMORY):
+        if not any(words in str(error) for words in _OUT_OF_MEMORY_MESSAGES):
             raise
         raise InputError(f"there is not enough memory. {advice}") from None
 
@@ -54,12 +54,12 @@ def advising(advice: str) -> Iterator[None]:
 @contextlib.contextmanager
 def counting_weights(copies: int) -> Iterator[None]:
     """Stops a model from being built, once this many copies of its weights outgrow memory."""
-    builder = threading.get_ident()
+    building_thread = threading.get_ident()
     size = 0
 
     def count(module: nn.Module, name: str, weights: Tensor) -> None:
         nonlocal size
-        if threading.get_ident() == builder:
+        if threading.get_ident() == building_thread:
             size += copies * weights.nbytes
             require(size, "the model", SMALLER_MODEL)
 
@@ -71,14 +71,15 @@ def counting_weights(copies: int) -> Iterator[None]:
 def counting_activations() -> Iterator[None]:
     """Stops a forward pass on the CPU, once what it keeps for the backward pass outgrows memory."""
     limit = available() / 2
-    kept: dict[int, int] = {}
+    counted: set[int] = set()  # the addresses of storages, which several tensors may share
     size = 0
 
     def count(tensor: Tensor) -> Tensor:
         nonlocal size
         storage = tensor.untyped_storage()
-        if tensor.is_cpu and storage.data_ptr() not in kept:
-            size += kept.setdefault(storage.data_ptr(), storage.nbytes())
+        if tensor.is_cpu and storage.data_ptr() not in counted:
+            counted.add(storage.data_ptr())
+            size += storage.nbytes()
         if size > limit:
             require(math.inf, "a training step", SMALLER_MODEL)
         return tensor.detach()

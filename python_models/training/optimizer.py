@@ -26,7 +26,7 @@ class Moments(NamedTuple):
 
 
 class Optimizer:
-    """A parameter without a gradient sits a step out. Checkpoints number the decayed ones first."""
+    """A step skips parameters without a gradient. Checkpoints number the decayed ones first."""
 
     def __init__(self, model: Model) -> None:
         self.settings = model.settings
@@ -46,16 +46,16 @@ class Optimizer:
 
     def gradient_norm(self) -> Tensor:
         grads = [grad for p in self.weights if (grad := p.grad) is not None]
-        return (
-            torch._utils._flatten_dense_tensors(grads).norm() if grads else self.steps.new_zeros(())
-        )
+        if not grads:
+            return self.steps.new_zeros(())
+        return torch._utils._flatten_dense_tensors(grads).norm()
 
     @torch.no_grad()
     def step(self, learning_rate: float, gradient_norm: Tensor) -> None:
         grads = {n: grad for n, p in enumerate(self.weights) if (grad := p.grad) is not None}
-        self.steps += devices.constant(
-            tuple(n in grads for n in range(len(self.weights))), torch.float32, self.steps.device
-        )
+        takes_step = tuple(n in grads for n in range(len(self.weights)))
+        self.steps += devices.constant(takes_step, torch.float32, self.steps.device)
+        # The fused step divides the gradients by this, which clips their norm.
         divisor = ((gradient_norm.float() + 1e-6) / self.settings.max_grad_norm).clamp(min=1)
         decayed = [n for n in grads if n < self.decayed_count]
         undecayed = [n for n in grads if n >= self.decayed_count]
@@ -67,7 +67,7 @@ class Optimizer:
                 [grads[n] for n in numbers],
                 [self.moments[n].exp_avg for n in numbers],
                 [self.moments[n].exp_avg_sq for n in numbers],
-                [],
+                [],  # AMSGrad's maxima
                 [self.moments[n].step for n in numbers],
                 lr=learning_rate,
                 beta1=BETAS[0],

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -26,10 +27,10 @@ from python_models.registry import model_class
 from python_models.settings import Record, parse
 from python_models.training import folders, memory
 from python_models.training.folders import CHECKPOINT, MANIFEST, WEIGHTS
-from python_models.training.trainer import Notes
+from python_models.training.record import History, Notes, TrainingRecord
 
 FORMAT = 2
-SEEN = "seen"  # the prefix of its tensors
+SEEN = "seen"  # the prefix of the tensors that store a `Seen`
 
 
 class DataRecord(Record):
@@ -47,6 +48,8 @@ class DataRecord(Record):
 
 
 class Manifest(Record):
+    """The content of run.json: all that is needed to build the model, and to read its data."""
+
     format: int = FORMAT
     version: str
     model: str
@@ -64,10 +67,11 @@ class Manifest(Record):
         return self.model_copy(update={"data": self.data.model_copy(update=changes)})
 
     def placed_in(self, folder: Path) -> Self:
-        return self.with_data(home=None if self.data.source is None else os.path.abspath(folder))
+        home = None if self.data.source is None else os.path.abspath(folder)
+        return self.with_data(home=home)
 
     def moved_to(self, folder: Path) -> Self:
-        """With data that is no longer in its place, but is where it was as seen from the folder."""
+        """Finds data that has moved along with the run, at the same path relative to its folder."""
         home = self.data.home
 
         def followed(path: str | None) -> str | None:
@@ -77,8 +81,8 @@ class Manifest(Record):
             return moved if exists(moved) else path
 
         options = dict(self.data.options)
-        if isinstance(options.get("covariates"), str):
-            options["covariates"] = followed(options["covariates"])
+        if isinstance(covariates := options.get("covariates"), str):
+            options["covariates"] = followed(covariates)
         return self.with_data(source=followed(self.data.source), options=options)
 
 
@@ -88,6 +92,10 @@ class State(NamedTuple):
     tensors: dict[str, Tensor]
     notes: Notes
     seen: Seen | None = None  # in a checkpoint, only what was seen before this run
+
+    @property
+    def record(self) -> TrainingRecord:
+        return TrainingRecord.from_notes(self.notes)
 
 
 def _bytes_of(x: Tensor) -> bytes:
@@ -103,7 +111,7 @@ def _digest(tensors: dict[str, Tensor], notes: str) -> str:
 
 
 def _serialised(tensors: dict[str, Tensor], metadata: dict[str, str]) -> bytes:
-    """As arrays where it can, since safetensors spends long on each tensor."""
+    """Goes through NumPy where it can, since safetensors is slow on each torch tensor."""
     if all(x.dtype != torch.bfloat16 for x in tensors.values()):
         return safetensors.numpy.save({name: x.numpy() for name, x in tensors.items()}, metadata)
     unshared = {name: x.clone() for name, x in tensors.items()}
@@ -121,7 +129,8 @@ def save_tensors(path: Path, tensors: dict[str, Tensor], notes: Notes) -> None:
 def load_tensors(path: Path) -> tuple[dict[str, Tensor], Notes]:
     try:
         with safetensors.safe_open(path, "pt") as file:
-            names, metadata = file.keys(), file.metadata() or {}
+            names = file.keys()
+            metadata = file.metadata() or {}
             tensors = {name: file.get_tensor(name).clone() for name in names}
         digest = _digest(tensors, metadata.get("notes", ""))
     except (safetensors.SafetensorError, OSError, TypeError) as error:
@@ -139,12 +148,13 @@ def read_manifest(folder: Path) -> Manifest:
         raise InputError(f"{folder} is not a run: it has no {MANIFEST}")
     try:
         values = json.loads(path.read_bytes())
-        newer = values["format"] > FORMAT
+        stored_format = values["format"]
+        is_newer = stored_format > FORMAT
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
-    if newer:
+    if is_newer:
         raise InputError(
-            f"{folder} has format {values['format']}, and this version reads up to {FORMAT}. "
+            f"{folder} has format {stored_format}, and this version reads up to {FORMAT}. "
             "Upgrade tppkernels."
         )
     try:
@@ -171,9 +181,9 @@ def load_state(path: Path) -> State:
 
 def save_epoch(folder: Path, weights: State, checkpoint: State) -> None:
     """Weights first: if the checkpoint is then lost, resuming repeats the epoch."""
-    if weights.notes["history"]:
+    if weights.record.epochs:
         save_state(folder / WEIGHTS, weights)
-    if weights.notes["finished"]:
+    if weights.record.finished:
         (folder / CHECKPOINT).unlink(missing_ok=True)
     else:
         save_state(folder / CHECKPOINT, checkpoint)
@@ -185,8 +195,9 @@ def latest_state(folder: Path) -> State | None:
         return load_state(folder / CHECKPOINT)
     if (folder / WEIGHTS).exists():
         weights = load_state(folder / WEIGHTS)
-        if weights.notes["finished"]:
-            return weights._replace(tensors={f"best/{k}": x for k, x in weights.tensors.items()})
+        if weights.record.finished:
+            as_checkpoint = {f"best/{name}": x for name, x in weights.tensors.items()}
+            return weights._replace(tensors=as_checkpoint)
     return None
 
 
@@ -202,56 +213,55 @@ class Trained:
 
     path: Path | None  # None if it has no folder
     manifest: Manifest
-    model: Any
-    history: list[dict[str, float]]  # epoch, train_loss, valid_loss and seconds
+    model: Any  # a `Model`; its callers know whether it is of events or of series
+    history: History
     best_epoch: int
     finished: bool
     seen: Seen | None = None
     strength: float | None = None  # how much of its correction to a simple law was kept
-    frame: pd.DataFrame | None = None  # that it was fitted on, in this process
+    frame: pd.DataFrame | None = None  # the data, if it was fitted on a frame in this process
 
     @classmethod
     def of(
         cls,
-        path: Path | None,
         manifest: Manifest,
         model: Model,
-        notes: Notes,
+        record: TrainingRecord,
         seen: Seen | None = None,
+        path: Path | None = None,
     ) -> Self:
         return cls(
-            path,
-            manifest,
-            model.eval(),
-            history=notes["history"],
-            best_epoch=notes["best_epoch"],
-            finished=notes["finished"],
+            path=path,
+            manifest=manifest,
+            model=model.eval(),
+            history=record.history,
+            best_epoch=record.best_epoch,
+            finished=record.finished,
             seen=seen,
-            strength=notes.get("strength"),
+            strength=record.strength,
         )
 
     @property
     def name(self) -> str:
-        """For a message."""
+        """What messages call the run."""
         return "the run" if self.path is None else str(self.path)
 
     @property
     def notes(self) -> Notes:
-        """As they are stored with the weights."""
-        notes = Notes(history=self.history, best_epoch=self.best_epoch, finished=self.finished)
-        if self.strength is not None:
-            notes["strength"] = self.strength
-        return notes
+        """The record of its training, as it is stored with the weights."""
+        return TrainingRecord(
+            self.history, self.best_epoch, self.finished, self.strength
+        ).as_notes()
 
 
-def _with_sampling(manifest: Manifest, sampling: dict[str, Any]) -> Manifest:
+def _with_sampling(manifest: Manifest, sampling: Mapping[str, object]) -> Manifest:
     kind = model_class(manifest.model)
     if fixed := sorted(set(sampling) - set(kind.sampling_settings)):
         free = ", ".join(kind.sampling_settings) or "none"
         raise InputError(
             f"{fixed[0]!r} is not a sampling setting of {manifest.model}, which has {free}"
         )
-    settings = parse(kind.Settings, manifest.settings | sampling).model_dump(mode="json")
+    settings = parse(kind.Settings, {**manifest.settings, **sampling}).model_dump(mode="json")
     return manifest.model_copy(update={"settings": settings})
 
 
@@ -272,17 +282,17 @@ def _read_run(folder: Path) -> Trained:
         raise InputError(
             f"{folder} has no {WEIGHTS}. If training was cut short, fit with `resume=True`."
         )
-    weights, notes, seen = load_state(path)
-    if not notes["finished"]:
-        message = f"training of {folder} was cut short; fit with `resume=True` to go on"
-        notify(message)
-    return Trained.of(folder, manifest, _restored(str(folder), manifest, weights), notes, seen)
+    state = load_state(path)
+    if not state.record.finished:
+        notify(f"training of {folder} was cut short; fit with `resume=True` to go on")
+    model = _restored(str(folder), manifest, state.tensors)
+    return Trained.of(manifest, model, state.record, state.seen, path=folder)
 
 
 def open_run(
     run: str | Path | Trained,
     device: str | torch.device = "cpu",
-    sampling: dict[str, Any] | None = None,
+    sampling: Mapping[str, object] | None = None,
 ) -> Trained:
     """The run, or the one in this folder, on `device`. `sampling` overrides sampling settings."""
     if not isinstance(run, str | os.PathLike | Trained):

@@ -5,7 +5,7 @@ import copy
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NotRequired, Protocol, Self, TypedDict
+from typing import Any, Protocol, Self
 
 import numpy as np
 import torch
@@ -16,22 +16,14 @@ from python_models.errors import InputError
 from python_models.model import Model
 from python_models.training import memory, processes
 from python_models.training.optimizer import Optimizer
+from python_models.training.record import Notes, TrainingRecord
 from tppkernels.ops.runtime import deferred
 
-WARM_UP = 0.1
+WARM_UP = 0.1  # the share of training in which the learning rate rises
+SCORING_BATCH = 256  # rows
 GROUPS = 32  # of the validation rows, between which a gain's standard error is measured
 CLEAR_GAIN = 2.5  # standard errors
 LARGE_GAIN = 0.03  # in loss for each thing scored
-
-
-class Notes(TypedDict):
-    """What is stored of training, beside its tensors."""
-
-    history: list[dict[str, float]]  # epoch, train_loss, valid_loss and seconds
-    best_epoch: int
-    finished: bool
-    steps: NotRequired[int]
-    strength: NotRequired[float]  # of the correction to a simple law, if that was shrunk
 
 
 class Examples(Protocol):
@@ -54,7 +46,8 @@ class Examples(Protocol):
     def passes(self) -> Sequence[Self]:
         """These rows, in the parts that go through the model together."""
 
-    def batch(self) -> Any: ...
+    def batch(self) -> Any:
+        """These rows as tensors, in whichever form the model's `loss` takes."""
 
 
 def schedule(done: float) -> float:
@@ -64,32 +57,41 @@ def schedule(done: float) -> float:
     return 0.5 + 0.5 * math.cos(math.pi * (done - WARM_UP) / (1 - WARM_UP))
 
 
+def _sum_over_processes(model: Model, loss: Tensor) -> Tensor:
+    """Sums the gradients in place, and returns the summed loss. One message carries them all."""
+    learned = [p for p in model.parameters() if p.requires_grad]
+    grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in learned]
+    flat_grads = [grad.flatten() for grad in grads]
+    sums = processes.total(torch.cat([*flat_grads, loss[None]]))
+    summed_grads = sums[:-1].split([p.numel() for p in learned])
+    for p, grad in zip(learned, summed_grads, strict=True):
+        p.grad = grad.view_as(p)
+    return sums[-1]
+
+
 def backward(model: Model, examples: Examples, rows: np.ndarray, divisor: float) -> Tensor:
     """Adds the gradient of loss / `divisor`, with the rows shared out among the processes.
 
     The divisor is the same at every step. A batch's own count would give the events and the silence
     of short sequences more weight than those of long ones. Returns the summed loss.
     """
-    own_rows = processes.share(rows)
+    local_rows = processes.share(rows)
     loss = torch.zeros((), device=model.device)
-    for part in examples[own_rows].passes() if len(own_rows) else ():
+    parts = examples[local_rows].passes() if len(local_rows) else ()
+    for part in parts:
         part_loss = model.loss(part.batch().to(model.device))
         (part_loss / divisor).backward()
         loss += part_loss.detach()
     if processes.count() > 1:
-        learned = [p for p in model.parameters() if p.requires_grad]
-        parts = [(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in learned]
-        flat = processes.total(torch.cat([*parts, loss[None]]))
-        for p, grad in zip(learned, flat[:-1].split([p.numel() for p in learned]), strict=True):
-            p.grad = grad.view_as(p)
-        loss = flat[-1]
+        return _sum_over_processes(model, loss)
     return loss
 
 
 @torch.no_grad()
 def total_loss(model: Model, examples: Examples) -> float:
     total = torch.zeros((), dtype=torch.float64, device=model.device)
-    for index, rows in processes.share(list(enumerate(examples.plan(256)))):
+    batches = list(enumerate(examples.plan(SCORING_BATCH)))
+    for index, rows in processes.share(batches):
         torch.manual_seed(index)  # a loss that draws noise meets the same noise every epoch
         total += model.loss(examples[rows].batch().to(model.device))
     return deferred.read(processes.total(total)[None])[0]
@@ -105,6 +107,10 @@ def earned_strength(gains: np.ndarray, count: int) -> float:
     needed = min(CLEAR_GAIN * error, LARGE_GAIN * count)
     gain = gains.sum()
     return float(1 - (needed / gain) ** 2) if gain > needed else 0.0
+
+
+def describe_losses(train_loss: float, valid_loss: float) -> str:
+    return f"train loss {train_loss:8.4f}  valid loss {valid_loss:8.4f}"
 
 
 def _copy_of(model: Model) -> Model:
@@ -124,104 +130,132 @@ class Trainer:
     """
 
     def __init__(self, model: Model, seed: int) -> None:
-        self.model, self.seed, self.settings = model, seed, model.settings
+        self.model = model
+        self.seed = seed
+        self.settings = model.settings
         self.average = _copy_of(model).eval()
         self.best = copy.deepcopy(model.state_dict())
-        self.notes = Notes(history=[], best_epoch=0, steps=0, finished=False)
+        self.record = TrainingRecord()
+        self.steps = 0
         self.optimizer = Optimizer(model)
+
+    @property
+    def notes(self) -> Notes:
+        """The record and the count of steps, as they are stored."""
+        notes = self.record.as_notes()
+        notes["steps"] = self.steps
+        return notes
+
+    def _backward(self, examples: Examples, rows: np.ndarray, divisor: float) -> Tensor:
+        """Sets the gradients of one step. The first step also checks that it fits in memory."""
+        self.optimizer.clear_gradients()
+        with memory.counting_activations() if self.steps == 0 else contextlib.nullcontext():
+            return backward(self.model, examples, rows, divisor)
 
     def epoch(self, examples: Examples, epoch: int, show: bool = False) -> float:
         """One pass over `examples`. Returns the mean loss."""
         rng = np.random.default_rng([self.seed, epoch])
         torch.manual_seed(int(rng.integers(2**62)) + processes.rank())
         most_rows = max(len(examples) // self.settings.least_steps, 1)
-        plan = examples.steps(min(self.settings.batch_size, most_rows), rng)
-        scored = max(examples[np.concatenate(plan)].count, 1)
-        weights, averages = tuple(self.model.parameters()), tuple(self.average.parameters())
+        batches = examples.steps(min(self.settings.batch_size, most_rows), rng)
+        scored = max(examples[np.concatenate(batches)].count, 1)
+        weights = tuple(self.model.parameters())
+        averages = tuple(self.average.parameters())
         self.model.train()
         loss = 0.0
         with progress.progress_bar(show) as bar:
             label = f"epoch {epoch + 1}/{self.settings.epochs}"
-            for index, rows in enumerate(bar.track(plan, description=label)):
-                self.optimizer.clear_gradients()
-                is_first = self.notes["steps"] == 0
-                with memory.counting_activations() if is_first else contextlib.nullcontext():
-                    summed = backward(self.model, examples, rows, divisor=scored / len(plan))
+            for index, rows in enumerate(bar.track(batches, description=label)):
+                summed = self._backward(examples, rows, divisor=scored / len(batches))
                 norm = self.optimizer.gradient_norm()
                 # The step's one wait for a GPU. It settles the layers' deferred checks too.
                 step_loss, step_norm = deferred.read(torch.stack([summed, norm]))
                 loss += step_loss
                 _require_finite(loss + step_norm, epoch)
-                done = (epoch + (index + 0.5) / len(plan)) / self.settings.epochs
+
+                done = (epoch + (index + 0.5) / len(batches)) / self.settings.epochs
                 self.optimizer.step(self.settings.learning_rate * schedule(done), norm)
-                self.notes["steps"] += 1
+                self.steps += 1
                 with torch.no_grad():
-                    share = 1 / max(self.settings.averaging * self.notes["steps"], 1)
+                    share = 1 / max(self.settings.averaging * self.steps, 1)
                     torch._foreach_lerp_(averages, weights, share)
         return loss / scored
 
-    def fit(self, train: Examples, valid: Examples, save: Callable[[], None], show: bool) -> None:
-        """Until validation stops it. `save` is called after every epoch."""
-        history, show = self.notes["history"], show and processes.rank() == 0
-        while not self.notes["finished"]:
-            epoch, started = len(history), time.perf_counter()
-            counts = self.model.begin_epoch(epoch)
+    def fit(
+        self, train: Examples, valid: Examples, after_epoch: Callable[[], None], show: bool
+    ) -> None:
+        """Trains until the last epoch, or until validation stops it."""
+        record = self.record
+        show = show and processes.rank() == 0
+        while not record.finished:
+            epoch = record.epochs
+            started = time.perf_counter()
+            counts_for_stopping = self.model.begin_epoch(epoch)
             train_loss = self.epoch(train, epoch, show)
             valid_loss = _require_finite(total_loss(self.average, valid) / valid.count, epoch)
-            losses = {"train_loss": train_loss, "valid_loss": valid_loss}
-            history.append({"epoch": epoch + 1, **losses, "seconds": time.perf_counter() - started})
-            best = self.notes["best_epoch"]
-            if not best or not counts or valid_loss < history[best - 1]["valid_loss"]:
+            record.add_epoch(train_loss, valid_loss, seconds=time.perf_counter() - started)
+
+            is_best = not counts_for_stopping or record.is_improved_by(valid_loss)
+            if is_best:
                 self.best = copy.deepcopy(self.average.state_dict())
-                best = self.notes["best_epoch"] = epoch + 1
-            stale = len(history) - best >= self.settings.patience
-            self.notes["finished"] = stale or len(history) >= self.settings.epochs
-            if self.notes["finished"] and self.model.correction != "on":
+                record.best_epoch = record.epochs
+            out_of_patience = record.epochs - record.best_epoch >= self.settings.patience
+            record.finished = out_of_patience or record.epochs >= self.settings.epochs
+            if record.finished and self.model.correction != "on":
                 self._shrink_correction(valid)
-            save()
+
+            after_epoch()
             if show:
-                progress.errors.print(
-                    f"epoch {epoch + 1:3}  train loss {train_loss:8.4f}  valid loss {valid_loss:8.4f}"
-                    + "  best" * (best == epoch + 1)
-                )
+                line = f"epoch {record.epochs:3}  {describe_losses(train_loss, valid_loss)}"
+                progress.errors.print(f"{line}  best" if is_best else line)
 
     def _validated_strength(self, valid: Examples) -> float:
         simple = _copy_of(self.average)
         simple.scale_correction(0)
         rows = np.arange(len(valid))
         groups = [valid[rows[first::GROUPS]] for first in range(min(GROUPS, len(rows)))]
-        gains = np.array([total_loss(simple, x) - total_loss(self.average, x) for x in groups])
-        return earned_strength(gains, valid.count)
+        gains = [total_loss(simple, group) - total_loss(self.average, group) for group in groups]
+        return earned_strength(np.array(gains), valid.count)
 
     def _shrink_correction(self, valid: Examples) -> None:
         self.average.load_state_dict(self.best)
         strength = self._validated_strength(valid) if self.model.correction == "auto" else 0.0
         self.average.scale_correction(strength)
         self.best = copy.deepcopy(self.average.state_dict())
-        self.notes["strength"] = strength
+        self.record.strength = strength
 
-    def repeat(self, trial: Notes, train: Examples, show: bool) -> None:
-        """Trains without validation, as the notes of a finished `trial` found best."""
-        for epoch in range(trial["best_epoch"]):
+    def repeat(self, trial: TrainingRecord, train: Examples, show: bool) -> None:
+        """Trains without validation, with the epochs and strength that a finished `trial` chose."""
+        for epoch in range(trial.best_epoch):
             self.model.begin_epoch(epoch)
             self.epoch(train, epoch, show and processes.rank() == 0)
-        if "strength" in trial:
-            self.average.scale_correction(trial["strength"])
+        if trial.strength is not None:
+            self.average.scale_correction(trial.strength)
         self.best = self.average.state_dict()
 
     def tensors(self) -> dict[str, Tensor]:
         """All that `restore` needs, beside the notes."""
-        parts = {"model": self.model.state_dict(), "average": self.average.state_dict()}
-        parts |= {"best": self.best, **self.optimizer.state()}
-        return {f"{part}/{name}": x for part, named in parts.items() for name, x in named.items()}
+        parts = {
+            "model": self.model.state_dict(),
+            "average": self.average.state_dict(),
+            "best": self.best,
+            **self.optimizer.state(),
+        }
+        return {
+            f"{part}/{name}": tensor
+            for part, tensors in parts.items()
+            for name, tensor in tensors.items()
+        }
 
     def restore(self, tensors: dict[str, Tensor], notes: Notes) -> None:
         parts: dict[str, dict[str, Tensor]] = {}
         for key, tensor in tensors.items():
             part, name = key.split("/", 1)
             parts.setdefault(part, {})[name] = tensor
-        self.best, self.notes = parts.pop("best"), notes
-        if notes["finished"]:
+        self.best = parts.pop("best")
+        self.record = TrainingRecord.from_notes(notes)
+        self.steps = notes.get("steps", 0)  # `Run.save` stores none
+        if self.record.finished:
             return
         self.model.load_state_dict(parts.pop("model"))
         self.average.load_state_dict(parts.pop("average"))

@@ -17,8 +17,12 @@ from python_models.training import folders
 from python_models.tuning.goal import Goal
 from python_models.tuning.space import Space, Values
 
-TERMS, JOURNAL, BEST_SETTINGS, BEST_RUN = "search.json", "journal.jsonl", "best.json", "best"
-LOCK, WORKERS = ".tppkernels-search-lock", ".tppkernels-workers"
+TERMS = "search.json"
+JOURNAL = "journal.jsonl"
+BEST_SETTINGS = "best.json"
+BEST_RUN = "best"
+LOCK = ".tppkernels-search-lock"
+WORKERS = ".tppkernels-workers"
 
 
 class Terms(Record):
@@ -27,9 +31,9 @@ class Terms(Record):
     model: str
     seed: int
     data: str  # the hash of what was read, and of how it was split
-    options: Values  # for reading
+    options: Values  # for reading the data
     fixed: Values  # the settings that were given
-    settings: Values  # all that the first trial has
+    settings: Values  # all the settings of the first trial
     space: Space
     goal: Goal
     prune: bool
@@ -93,7 +97,7 @@ class Folder:
         folders.check_free(self.path / BEST_RUN, overwrite=True)
 
     def start(self, terms: Terms) -> None:
-        """Of what the folder holds, only an earlier search's own files go."""
+        """Begins a new search. It deletes an earlier search's files, and no others."""
         for name in (TERMS, JOURNAL, BEST_SETTINGS):
             (self.path / name).unlink(missing_ok=True)
         for name in (folders.MANIFEST, folders.WEIGHTS, folders.CHECKPOINT, folders.REPORT):
@@ -112,7 +116,7 @@ class Folder:
             path.unlink()
 
     def workers(self) -> set[str]:
-        """The names of those that are alive. The caller holds `lock`."""
+        """The names of the workers that are alive. The caller holds `lock`."""
         alive = set()
         for path in (self.path / WORKERS).glob("*"):
             try:

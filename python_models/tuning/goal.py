@@ -16,8 +16,8 @@ from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.model import Model
 from python_models.settings import Record, check_count, check_known
 
-OF_WINDOWS = ("otd", "type_count_rmse", "count_mae", "count_rmse")
-OF_FORECASTS = (*OF_WINDOWS, "otd_trimmed", "gap_rmse", "mape", "smape")
+WINDOW_METRICS = ("otd", "type_count_rmse", "count_mae", "count_rmse")
+FORECAST_METRICS = (*WINDOW_METRICS, "otd_trimmed", "gap_rmse", "mape", "smape")
 USUAL_HORIZON = 10
 
 
@@ -29,6 +29,10 @@ class Forecasts(NamedTuple):
     tolerance: Length | None
     samples: int | None
     decoder: str | None
+
+    @property
+    def is_given(self) -> bool:
+        return any(option is not None for option in self)
 
 
 class Goal(Record):
@@ -52,8 +56,9 @@ class Goal(Record):
 
 def for_series(data: SeriesData, metric: str | None) -> Goal:
     offered = ["accuracy"] if data.classes else ["mse", "mae"]
-    check_known([metric or offered[0]], offered, "metric")
-    return Goal(metric=metric or offered[0])
+    metric = metric or offered[0]
+    check_known([metric], offered, "metric")
+    return Goal(metric=metric)
 
 
 def _usual_horizon(data: EventData) -> int:
@@ -67,7 +72,8 @@ def _check_offered(kind: type[Model], data: EventData, metric: str) -> None:
         raise InputError(f"`metric={metric}` is not available: {kind.unavailable[metric]}")
     if metric == amounts.METRIC and not (data.has_amounts and issubclass(kind, IntensityModel)):
         raise InputError(f"`metric={metric}` needs an `amount`")
-    check_known([metric], [*next_event.METRICS, amounts.METRIC, *OF_FORECASTS, "t_map"], "metric")
+    offered = [*next_event.METRICS, amounts.METRIC, *FORECAST_METRICS, "t_map"]
+    check_known([metric], offered, "metric")
 
 
 def _for_t_map(data: EventData, asked: Forecasts) -> Goal:
@@ -84,41 +90,49 @@ def _for_t_map(data: EventData, asked: Forecasts) -> Goal:
     )
 
 
+def _leaves_length_free(asked: Forecasts) -> bool:
+    """Whether the decoder chooses how many of the next events to give."""
+    return asked.window is None and asked.decoder == "free"
+
+
+def _for_forecasts(data: EventData, metric: str, asked: Forecasts) -> Goal:
+    if asked.window is not None and metric not in WINDOW_METRICS:
+        raise InputError(f"with a `window`, `metric` must be one of {', '.join(WINDOW_METRICS)}")
+    if metric == "otd" and _leaves_length_free(asked):
+        raise InputError("`metric=otd` is of exactly N events, which `decoder=free` does not give")
+    if metric.startswith("otd") and (misfit := misfit_of_costs(data.statistics().mean_gap)):
+        raise InputError(f"{misfit}, or choose another `metric`, such as count_mae")
+    horizon = _usual_horizon(data) if asked.horizon is None else asked.horizon
+    check_count("horizon", horizon, 1, MAX_EVENTS)
+    hold_out(data.splits["valid"], horizon)  # raises if no sequence is long enough
+    window = None if asked.window is None else read_duration(asked.window, data.clock).size
+    request = Request.of(
+        events=horizon, window=window, samples=asked.samples, decoder=asked.decoder
+    )
+    return Goal(
+        metric=metric,
+        horizon=horizon,
+        window=window,
+        samples=request.samples,
+        decoder=request.decoder,
+    )
+
+
 def for_events(kind: type[Model], data: EventData, metric: str | None, asked: Forecasts) -> Goal:
     """Refuses now whatever `evaluate` would refuse after the first trial."""
-    horizon, window, tolerance, samples, decoder = asked
-    if tolerance is not None and metric != "t_map":
+    if asked.tolerance is not None and metric != "t_map":
         raise InputError("`tolerance` needs `metric=t_map`")
-    asks_for_forecasts = any(option is not None for option in asked)
-    fixed_length = window is None and decoder != "free"
-    if metric is None and (asks_for_forecasts or "log_likelihood" in kind.unavailable):
-        metric = "otd" if fixed_length or window is not None else "otd_trimmed"
+    if metric is None and (asked.is_given or "log_likelihood" in kind.unavailable):
+        metric = "otd_trimmed" if _leaves_length_free(asked) else "otd"
     metric = metric or "log_likelihood"
     _check_offered(kind, data, metric)
     if metric == "t_map":
         return _for_t_map(data, asked)
-    if metric not in OF_FORECASTS:
-        if asks_for_forecasts:
-            raise InputError(
-                f"`metric={metric}` is not of forecasts, and takes no `horizon`, `window`, "
-                "`samples` or `decoder`"
-            )
-        return Goal(metric=metric)
-    if window is not None and metric not in OF_WINDOWS:
-        raise InputError(f"with a `window`, `metric` must be one of {', '.join(OF_WINDOWS)}")
-    if metric == "otd" and window is None and not fixed_length:
-        raise InputError("`metric=otd` is of exactly N events, which `decoder=free` does not give")
-    if metric.startswith("otd") and (misfit := misfit_of_costs(data.statistics().mean_gap)):
-        raise InputError(f"{misfit}, or choose another `metric`, such as count_mae")
-    horizon = _usual_horizon(data) if horizon is None else horizon
-    check_count("horizon", horizon, 1, MAX_EVENTS)
-    hold_out(data.splits["valid"], horizon)
-    size = None if window is None else read_duration(window, data.clock).size
-    request = Request.of(events=horizon, window=size, samples=samples, decoder=decoder)
-    return Goal(
-        metric=metric,
-        horizon=horizon,
-        window=size,
-        samples=request.samples,
-        decoder=request.decoder,
-    )
+    if metric in FORECAST_METRICS:
+        return _for_forecasts(data, metric, asked)
+    if asked.is_given:
+        raise InputError(
+            f"`metric={metric}` is not of forecasts, and takes no `horizon`, `window`, "
+            "`samples` or `decoder`"
+        )
+    return Goal(metric=metric)

@@ -36,7 +36,7 @@ def holds(allowed: Range, value: JsonValue) -> bool:
 
 
 def points(allowed: Range) -> Sequence[JsonValue] | None:
-    """Every value, or None if there is no end of them."""
+    """Every value, or None if there are infinitely many."""
     if isinstance(allowed, list):
         return allowed
     if isinstance(allowed.low, int) and isinstance(allowed.high, int):
@@ -46,16 +46,16 @@ def points(allowed: Range) -> Sequence[JsonValue] | None:
 
 def size(space: Space) -> float:
     """How many combinations it holds."""
-    each = [points(allowed) for allowed in space.values()]
-    return math.prod(math.inf if values is None else len(values) for values in each)
+    choices = [points(allowed) for allowed in space.values()]
+    return math.prod(math.inf if values is None else len(values) for values in choices)
 
 
 def _as_setting(kind: type[TrainingSettings], name: str, value: object) -> JsonValue:
     """The value as the setting would store it. It is checked alone, as the others will vary."""
     field = kind.model_fields[name]
     definition = {name: (field.annotation, field)}
-    alone: type[Record] = create_model("Setting", __base__=Record, **definition)  # type: ignore[call-overload]
-    return parse(alone, {name: value}).model_dump(mode="json")[name]
+    one_setting: type[Record] = create_model("Setting", __base__=Record, **definition)  # type: ignore[call-overload]
+    return parse(one_setting, {name: value}).model_dump(mode="json")[name]
 
 
 def _span(kind: type[TrainingSettings], name: str, given: Mapping[str, object]) -> Span:
@@ -103,7 +103,7 @@ def read_space(kind: type[TrainingSettings], given: Mapping[str, object]) -> Spa
         raise InputError(f"`space`: {error}") from None
 
 
-def _allowed(kind: type[TrainingSettings], name: str, value: float) -> bool:
+def _is_valid(kind: type[TrainingSettings], name: str, value: float) -> bool:
     try:
         _as_setting(kind, name, value)
     except InputError:
@@ -119,12 +119,15 @@ def _around(settings: TrainingSettings, name: str) -> Range | None:
         return None
 
     def span(low: float, high: float, log: bool = False) -> Span | None:
-        low = low if _allowed(kind, name, low) else value
-        high = high if _allowed(kind, name, high) else value
-        return Span(low=low, high=high, log=log) if low < high and (low > 0 or not log) else None
+        low = low if _is_valid(kind, name, low) else value
+        high = high if _is_valid(kind, name, high) else value
+        if low >= high or (log and low <= 0):
+            return None
+        return Span(low=low, high=high, log=log)
 
     if name == "learning_rate":
-        return span(value / 10, float(f"{value * 3:.6g}"), log=True)
+        tripled = float(f"{value * 3:.6g}")  # without the product's rounding error
+        return span(value / 10, tripled, log=True)
     if name == "weight_decay":
         return span(1e-4, max(value, 0.5), log=True)
     if name == "dropout":
@@ -134,7 +137,7 @@ def _around(settings: TrainingSettings, name: str) -> Range | None:
     if isinstance(value, int) and (name == "batch_size" or _WIDTH.fullmatch(name)):
         heads = getattr(settings, "heads", 1) if name == "d_model" else 1
         others = [x for x in (value // 2, 2 * value) if x and x % heads == 0]
-        sizes = sorted({value, *(x for x in others if _allowed(kind, name, x))})
+        sizes = sorted({value, *(x for x in others if _is_valid(kind, name, x))})
         return list(sizes) if len(sizes) > 1 else None
     return None
 

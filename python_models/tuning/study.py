@@ -7,6 +7,7 @@ settings failed is PRUNED without a score, which TPE takes for the worst of all.
 
 import contextlib
 import json
+import math
 import random
 from collections.abc import Iterator
 
@@ -23,7 +24,8 @@ from python_models.tuning.space import Range, Values
 from python_models.tuning.trial import Trial
 
 NAME = "tppkernels"
-RECORD, TOTAL = "trial", "trials"  # user attributes, of a trial and of the study
+RECORD = "trial"  # the user attribute in which a trial of Optuna's carries ours
+TOTAL = "trials"  # the study's user attribute for how many trials there are to be
 DEFAULT_TOTAL = 30
 RANDOM_TRIALS = 8  # before TPE takes over
 TRIALS_BEFORE_PRUNING = 5  # complete ones
@@ -72,7 +74,7 @@ class Study:
                     pruner=optuna.pruners.MedianPruner(TRIALS_BEFORE_PRUNING),
                     load_if_exists=True,
                 )
-                self.trials()
+                self.trials()  # raises if a record is damaged
             except (ValueError, LookupError, TypeError, AssertionError, RecursionError) as error:
                 raise InputError(f"{path} is damaged: {error!r}") from None
             if total is not None:
@@ -99,7 +101,7 @@ class Study:
         return sorted(recorded, key=lambda trial: trial.number)
 
     def best(self) -> Trial | None:
-        """Of equals, the earliest, so that the defaults give way only to something better."""
+        """The best complete trial. A tie goes to the earliest, and so to the defaults."""
         best = None
         for trial in self.trials():
             if trial.state == "complete" and self.beats(trial, best):
@@ -113,14 +115,15 @@ class Study:
             return trial.number < other.number
         return self.terms.goal.is_better(trial.score, other.score)
 
-    def _within(self, values: Values) -> Values:
-        """The defaults may lie outside the space. The sampler learns nothing of those that do."""
-        return {name: x for name, x in values.items() if spaces.holds(self.terms.space[name], x)}
+    def _in_space(self, values: Values) -> Values:
+        """The values that the space holds. Defaults may lie outside it, and are kept from the sampler."""
+        space = self.terms.space
+        return {name: value for name, value in values.items() if spaces.holds(space[name], value)}
 
     def _enqueue(self, trial: Trial) -> None:
         params = {
             name: json.dumps(value) if isinstance(self.terms.space[name], list) else value
-            for name, value in self._within(trial.values).items()
+            for name, value in self._in_space(trial.values).items()
         }
         self._study.enqueue_trial(params, {RECORD: trial.model_dump()})
 
@@ -134,17 +137,17 @@ class Study:
     def _recover(self) -> None:
         """Queues again what dead workers left, whichever step they died at."""
         alive = self.folder.workers() - {self.worker}
-        for left in self._in_states(TrialState.RUNNING):
-            trial = _record(left) if RECORD in left.user_attrs else None
+        for running in self._in_states(TrialState.RUNNING):
+            trial = _record(running) if RECORD in running.user_attrs else None
             if trial is not None and trial.worker in alive:
                 continue
             if trial is not None and trial.state != "running":
-                self._tell(left.number, trial)
+                self._tell(running.number, trial)
                 continue
             queued = [_record(x).number for x in self._in_states(TrialState.WAITING)]
             if trial is not None and trial.number not in queued:
                 self._enqueue(trial.model_copy(update={"deaths": trial.deaths + 1}))
-            self._study.tell(left.number, state=TrialState.FAIL)
+            self._study.tell(running.number, state=TrialState.FAIL)
 
     def _untried(self, tried: list[Values], number: int) -> Values:
         """A random combination of a finite space that has some left."""
@@ -165,7 +168,7 @@ class Study:
             values = {name: _suggest(self._running, name, space[name]) for name in space}
             return Trial(number=number, values=values)
         trial = _record(self._running)
-        for name in self._within(trial.values):
+        for name in self._in_space(trial.values):
             _suggest(self._running, name, space[name])
         return trial
 
@@ -180,11 +183,12 @@ class Study:
             defaults = {name: self.terms.settings[name] for name in self.terms.space}
             self._enqueue(Trial(number=0, values=defaults))
             return self._ask(number)
-        tried_in_space = sum(self._within(values) == values for values in tried)
-        if tried_in_space >= spaces.size(self.terms.space):
+        tried_in_space = sum(self._in_space(values) == values for values in tried)
+        combinations = spaces.size(self.terms.space)
+        if tried_in_space >= combinations:
             return None
         trial = self._ask(number)
-        if trial.values in tried and spaces.size(self.terms.space) < float("inf"):
+        if trial.values in tried and combinations < math.inf:
             self._study.tell(self._running, state=TrialState.FAIL)
             self._enqueue(Trial(number=number, values=self._untried(tried, number)))
             return self._ask(number)
@@ -203,10 +207,10 @@ class Study:
                 self.finish(trial.model_copy(update={"state": "failed", "error": error}))
             return None
 
-    def should_prune(self, look: int, score: float) -> bool:
-        """Whether `score` is worse than the median that complete trials had at this look."""
+    def should_prune(self, point: int, score: float) -> bool:
+        """Whether `score` is worse than the median that complete trials had at this pruning point."""
         with self._locked():
-            self._running.report(score, look)
+            self._running.report(score, point)
             return self._running.should_prune()
 
     def finish(self, trial: Trial) -> None:

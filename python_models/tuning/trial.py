@@ -15,4 +15,4 @@ class Trial(Record):
     seconds: float | None = None
     error: str | None = None
     worker: str | None = None
-    deaths: int = 0  # of processes while they ran it
+    deaths: int = 0  # how many processes were killed while they ran it

@@ -34,7 +34,7 @@ def at(level, rows=8):
 def fitted(valid, **settings):
     """The training data lie so far up that each step of Adam is as long as its learning rate."""
     trainer = Trainer(Level(**settings), seed=0)
-    trainer.fit(at(1000), valid, save=lambda: None, show=False)
+    trainer.fit(at(1000), valid, after_epoch=lambda: None, show=False)
     return trainer
 
 
@@ -62,10 +62,10 @@ def test_the_average_is_over_the_last_share_of_the_steps():
 
 def test_validation_picks_the_epoch_and_patience_ends_the_training():
     trainer = fitted(at(1), epochs=20, patience=3, learning_rate=0.1, averaging=0)
-    losses = [row["valid_loss"] for row in trainer.notes["history"]]
+    losses = [row["valid_loss"] for row in trainer.record.history]
     # Two epochs of warm-up come 0.416 far, and each of the next ones nearly 0.4.
     assert losses[:3] == pytest.approx([0.888, 0.584, 0.185], abs=0.002)
-    assert (trainer.notes["best_epoch"], len(losses)) == (3, 6)
+    assert (trainer.record.best_epoch, len(losses)) == (3, 6)
     assert trainer.best["level"].item() == pytest.approx(1 - losses[2])
 
 

@@ -1,0 +1,60 @@
+"""How training has gone so far: in memory, and as it is stored with the weights."""
+
+from dataclasses import dataclass, field
+from typing import NotRequired, Self, TypedDict
+
+History = list[dict[str, float]]  # for each epoch: epoch, train_loss, valid_loss and seconds
+
+
+class Notes(TypedDict):
+    """A `TrainingRecord` as the JSON that is stored beside the tensors."""
+
+    history: History
+    best_epoch: int
+    finished: bool
+    steps: NotRequired[int]  # taken by the optimiser, which a `Trainer` needs to resume
+    strength: NotRequired[float]
+
+
+@dataclass
+class TrainingRecord:
+    """The epochs so far, and what validation has decided."""
+
+    history: History = field(default_factory=list)
+    best_epoch: int = 0  # counted from 1, so 0 until an epoch is over
+    finished: bool = False
+    strength: float | None = None  # of the correction to a simple law, if that was shrunk
+
+    @classmethod
+    def from_notes(cls, notes: Notes) -> Self:
+        return cls(
+            history=notes["history"],
+            best_epoch=notes["best_epoch"],
+            finished=notes["finished"],
+            strength=notes.get("strength"),
+        )
+
+    def as_notes(self) -> Notes:
+        notes = Notes(history=self.history, best_epoch=self.best_epoch, finished=self.finished)
+        if self.strength is not None:
+            notes["strength"] = self.strength
+        return notes
+
+    @property
+    def epochs(self) -> int:
+        return len(self.history)
+
+    def add_epoch(self, train_loss: float, valid_loss: float, seconds: float) -> None:
+        self.history.append(
+            {
+                "epoch": self.epochs + 1,
+                "train_loss": train_loss,
+                "valid_loss": valid_loss,
+                "seconds": seconds,
+            }
+        )
+
+    def is_improved_by(self, valid_loss: float) -> bool:
+        if not self.best_epoch:
+            return True
+        return valid_loss < self.history[self.best_epoch - 1]["valid_loss"]
