@@ -6,14 +6,19 @@ from python_models.jobs.run import Run
 
 
 def summary(run: Run) -> dict[str, object]:
-    found = parameters_if_any(run)
-    return run.summary() | ({} if found is None else {"parameters": found.as_json()})
+    parameters = parameters_if_any(run)
+    if parameters is None:
+        return run.summary()
+    return run.summary() | {"parameters": parameters.as_json()}
 
 
 def show(runs: list[Run]) -> None:
     """Parameters are shown once, since their fit draws no random numbers."""
     summaries = [run.summary() for run in runs]
-    output.table([list(summaries[0]), *(list(row.values()) for row in summaries)])
-    if found := parameters_if_any(runs[0]):
-        for line in ["", *repr(found).split("\n")]:
+    header = list(summaries[0])
+    rows = [list(row.values()) for row in summaries]
+    output.table([header, *rows])
+    if parameters := parameters_if_any(runs[0]):
+        output.say("")
+        for line in repr(parameters).split("\n"):
             output.say(line)

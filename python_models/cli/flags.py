@@ -4,7 +4,7 @@ import functools
 import inspect
 import json
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -39,7 +39,8 @@ Set = Annotated[list[str] | None, Option("--set", help="KEY=VALUE; may be repeat
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is at --out.")]
 
 
-def pairs(items: list[str] | None) -> dict[str, Any]:
+def pairs(items: list[str] | None) -> dict[str, object]:
+    """The settings from --set. A value is read as JSON, or else kept as text."""
     values = {}
     for item in items or ():
         key, equals, value = item.partition("=")
@@ -67,14 +68,15 @@ def _reading_flag(name: str) -> inspect.Parameter:
 
 def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     """Turns a command's **read into one flag for each field of ReadOptions."""
-    *own, _ = inspect.signature(command).parameters.values()
-    taken = {parameter.name for parameter in own}
-    flags = [_reading_flag(name) for name in ReadOptions.model_fields if name not in taken]
+    declared = list(inspect.signature(command).parameters.values())[:-1]  # all but **read
+    taken = {parameter.name for parameter in declared}
+    reading = [_reading_flag(name) for name in ReadOptions.model_fields if name not in taken]
+    parameters = declared + reading
 
     @functools.wraps(command)
-    def wrapper(**arguments: Any) -> None:
+    def wrapper(**arguments: object) -> None:
         command(**arguments)
 
-    wrapper.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *flags)}
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper

@@ -62,7 +62,10 @@ def info(
     result = tppkernels.info()
     if check:
         result["checks"] = tppkernels.self_check(processes.start(device))
-    (output.as_json if json else output.outline)(result)
+    if json:
+        output.as_json(result)
+    else:
+        output.outline(result)
     if any(verdict.startswith("FAILED") for verdict in result.get("checks", {}).values()):
         raise typer.Exit(1)
 
@@ -74,7 +77,10 @@ def bench(device: flags.Device = None, json: flags.Json = False) -> None:
     from python_models.training import processes
 
     report = tppkernels.bench(processes.start(device), on_start=_show_start)
-    (output.as_json if json else output.benchmark)(report)
+    if json:
+        output.as_json(report)
+    else:
+        output.benchmark(report)
     if not report["ok"]:
         raise typer.Exit(1)
 
@@ -86,13 +92,16 @@ def _show_start(name: str) -> None:
 @app.command()
 @flags.with_read_options
 def inspect(
-    data: flags.Data, model: flags.Model = None, json: flags.Json = False, **read: Any
+    data: flags.Data, model: flags.Model = None, json: flags.Json = False, **read: object
 ) -> None:
     """Show what is read from DATA, and each guess that was made."""
     summary = jobs.inspect(data, model=model, **read)
     for key in ("guesses", "warnings"):
         summary[key] = [with_flags(guess) for guess in summary[key]]
-    (output.as_json if json else output.inspection)(summary)
+    if json:
+        output.as_json(summary)
+    else:
+        output.inspection(summary)
 
 
 @app.command()
@@ -111,21 +120,25 @@ def fit(
     overwrite: flags.Overwrite = False,
     device: flags.Device = None,
     json: flags.Json = False,
-    **read: Any,
+    **read: object,
 ) -> None:
     """Train a model on DATA."""
-    options = {
+    options: dict[str, Any] = {
         "model": model,
         "epochs": epochs,
         "config": config,
         "from_run": from_run,
         "settings": flags.pairs(settings),
+        "resume": resume,
+        "overwrite": overwrite,
+        "device": device,
+        "progress": True,
+        **read,
     }
-    every: Any = {**options, **read, "resume": resume, "overwrite": overwrite, "device": device}
     if seeds is None:
-        runs = [jobs.fit(data, out, seed=seed, progress=True, **every)]
+        runs = [jobs.fit(data, out, seed=seed, **options)]
     elif seed is None and all(part.strip().isdecimal() for part in seeds.split(",")):
-        runs = jobs.fit_seeds(data, out, map(int, seeds.split(",")), progress=True, **every)
+        runs = jobs.fit_seeds(data, out, map(int, seeds.split(",")), **options)
     else:
         raise InputError(f"--seeds needs whole numbers such as 0,1,2, and no --seed; got {seeds!r}")
     from python_models.cli import fitted
@@ -160,11 +173,26 @@ def evaluate(
     **read: Any,
 ) -> None:
     """Score RUN on its test split, beside the trivial predictors."""
-    read |= {"horizon": horizon, "window": window, "samples": samples, "decoder": decoder}
-    read |= {"protocol": protocol, "tolerance": tolerance}
-    read |= {"seed": seed, "sampling": flags.pairs(settings), "metrics": metric}
-    result = jobs.evaluate(run, data=data, part=part, device=device, **read)
-    (output.as_json if json else output.scores)(result)
+    result = jobs.evaluate(
+        run,
+        data,
+        part=part,
+        horizon=horizon,
+        window=window,
+        protocol=protocol,
+        tolerance=tolerance,
+        samples=samples,
+        decoder=decoder,
+        seed=seed,
+        metrics=metric,
+        sampling=flags.pairs(settings),
+        device=device,
+        **read,
+    )
+    if json:
+        output.as_json(result)
+    else:
+        output.scores(result)
 
 
 for _command in (questions.forecast, questions.expect, questions.predict, questions.backtest):
@@ -187,9 +215,19 @@ def simulate(
     json: flags.Json = False,
 ) -> None:
     """Draw sequences from a fitted model or a multivariate Hawkes process."""
-    options: dict[str, Any] = {"events": events, "until": until, "max_events": max_events}
-    options |= {"config": config, "settings": flags.pairs(settings), "overwrite": overwrite}
-    frame = jobs.simulate(run, sequences=sequences, seed=seed, out=out, device=device, **options)
+    frame = jobs.simulate(
+        run,
+        sequences=sequences,
+        events=events,
+        until=until,
+        config=config,
+        settings=flags.pairs(settings),
+        max_events=max_events,
+        seed=seed,
+        out=out,
+        overwrite=overwrite,
+        device=device,
+    )
     if json:
         output.as_json({"rows": len(frame), "out": out})
     else:
@@ -230,16 +268,27 @@ def compare(
     json: flags.Json = False,
 ) -> None:
     """One table over models, data sets and seeds, with significance tests."""
-    options: dict[str, Any] = {"metric": metric, "horizon": horizon, "samples": samples}
-    options |= {"window": window, "protocol": protocol, "tolerance": tolerance}
-    result = jobs.compare(runs, plot=plot, overwrite=overwrite, device=device, **options)
+    result = jobs.compare(
+        runs,
+        metric=metric,
+        horizon=horizon,
+        window=window,
+        protocol=protocol,
+        tolerance=tolerance,
+        samples=samples,
+        plot=plot,
+        overwrite=overwrite,
+        device=device,
+    )
     if json:
         output.as_json(result)
     else:
         output.comparison(result, markdown)
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str, category: type[Warning], *_: object, **__: object
+) -> None:
     label = "note" if issubclass(category, Notice) else "warning"
     progress.errors.print(text.printable(with_flags(f"{label}: {message}")))
 
@@ -257,10 +306,10 @@ def _collecting_rarely() -> Iterator[None]:
 
 
 def _correctable_errors() -> tuple[type[Exception], ...]:
-    """Those that are shown without a traceback."""
-    torch = sys.modules.get("torch")
-    of_torch = () if torch is None else (torch.OutOfMemoryError,)
-    return ValueError, OSError, MemoryError, *of_torch
+    """The errors that are shown without a traceback."""
+    errors = (ValueError, OSError, MemoryError)
+    torch = sys.modules.get("torch")  # if it is not loaded, it has raised nothing
+    return errors if torch is None else (*errors, torch.OutOfMemoryError)
 
 
 def main() -> None:

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
@@ -32,14 +32,15 @@ def say(line: str) -> None:
         print(text.printable(line))
 
 
-def as_json(result: Any) -> None:
+def as_json(result: object) -> None:
     if _is_first_process():
         print(json.dumps(result, allow_nan=False))
 
 
-def table(rows: Iterable[Sequence[Any]]) -> None:
+def table(rows: Iterable[Sequence[object]]) -> None:
     """The first row is the header."""
-    header, *body = ([text.printable(text.cell(value)) for value in row] for row in rows)
+    cells = [[text.printable(text.cell(value)) for value in row] for row in rows]
+    header, *body = cells
     grid = Table(box=None, pad_edge=False)
     for position, name in enumerate(header):
         grid.add_column(name, justify="right" if position else "left")
@@ -54,7 +55,7 @@ def frame(rows: pd.DataFrame) -> None:
     table([list(rows.columns), *cells.to_numpy().tolist()])
 
 
-def records(rows: pd.DataFrame) -> list[dict[str, Any]]:
+def records(rows: pd.DataFrame) -> list[dict[str, object]]:
     from python_models.data import export
 
     return [json.loads(line) for line in export.as_json_lines(rows).splitlines()]
@@ -83,30 +84,22 @@ def inspection(summary: dict[str, Any]) -> None:
 
     facts = dict(summary)
     shown = reading.lines(facts.pop("first_rows"), facts.pop("span"), facts.pop("unused_columns"))
-    guesses, warnings = facts.pop("guesses"), facts.pop("warnings")
+    guesses = facts.pop("guesses")
+    warnings = facts.pop("warnings")
     for line in shown:
         say(line)
     outline(facts)
     for guess in guesses:
-        say(f"{'warning' if guess in warnings else 'guess'}: {guess}")
+        label = "warning" if guess in warnings else "guess"
+        say(f"{label}: {guess}")
 
 
 def benchmark(report: Report) -> None:
     outline(report["setup"])
     say("")
-    header = [
-        "op",
-        "dtype",
-        "back end",
-        "check",
-        "size",
-        "stage",
-        "ms",
-        "baseline",
-        "baseline ms",
-        "ratio",
-    ]
-    rows: list[Sequence[str | None]] = [header]
+    op_header = ["op", "dtype", "back end", "check", "size"]
+    timing_header = ["stage", "ms", "baseline", "baseline ms", "ratio"]
+    rows: list[Sequence[str | None]] = [op_header + timing_header]
     notes = []
     for result in report["results"]:
         check, _, reason = result["check"].partition(": ")
@@ -115,7 +108,7 @@ def benchmark(report: Report) -> None:
         cells = [result["op"], result["dtype"], result["backend"], check, result["size"]]
         rows += [[*cells, *_timing_cells(timing)] for timing in result["timings"]]
         if not result["timings"]:
-            rows.append(cells + [None] * (len(header) - len(cells)))
+            rows.append(cells + [None] * len(timing_header))
     table(rows)
     say("")
     say("ratio is ms over the baseline's: under 1, the op is the faster")
@@ -132,7 +125,8 @@ def _timing_cells(timing: Timing) -> list[str | None]:
     return [*cells, f"{baseline_ms:.3f}", f"{ms / baseline_ms:.3g}"]
 
 
-def outline(values: dict[str, Any], indent: str = "", most: int = 40) -> None:
+def outline(values: Mapping[str, object], indent: str = "", most: int = 40) -> None:
+    """Prints nested dicts as indented lines, up to `most` keys of each."""
     for key, value in list(values.items())[:most]:
         if isinstance(value, dict) and value:
             say(f"{indent}{key}:")

@@ -1,6 +1,6 @@
 """The commands that answer questions about a log: forecast, expect, predict and backtest."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -43,8 +43,28 @@ def _show(table: "pd.DataFrame", out: str | None, json: bool) -> None:
             output.say(f"... and {rows - len(table):,} more rows (--out FILE writes all)")
 
 
-def _start(totals: dict[Any, Any]) -> str:
-    return totals["now"] or "each sequence's last event"
+def _start(table: "pd.DataFrame") -> str:
+    return table.attrs["now"] or "each sequence's last event"
+
+
+def _show_forecast_total(table: "pd.DataFrame") -> None:
+    totals = table.attrs
+    if "expected_total" not in totals:  # a series has none
+        return
+    line = "expected total: {expected_total:,.1f} events".format_map(totals)
+    if "amount_total" in totals:
+        line += ", worth {amount_total:,.2f}".format_map(totals)
+    output.say(f"{line}, from {_start(table)}")
+
+
+def _show_expected_totals(table: "pd.DataFrame") -> None:
+    totals = table.attrs
+    events = "{expected_total:,.1f} events ({total_low:,} to {total_high:,})".format_map(totals)
+    sequences = "{expected_active:,.1f} of {sequences:,} sequences".format_map(totals)
+    output.say(f"expected total: {events}, in {sequences}, from {_start(table)}")
+    if "amount_total" in totals:
+        amount = "{amount_total:,.2f} ({amount_total_low:,.2f} to {amount_total_high:,.2f})"
+        output.say(f"expected amount: {amount.format_map(totals)}")
 
 
 @flags.with_read_options
@@ -66,7 +86,7 @@ def forecast(
     overwrite: flags.Overwrite = False,
     device: flags.Device = None,
     json: flags.Json = False,
-    **read: Any,
+    **read: object,
 ) -> None:
     """Forecast what follows each sequence of DATA, event by event."""
     table = jobs.forecast(
@@ -83,6 +103,7 @@ def forecast(
         max_events=max_events,
         seed=seed,
         sampling=flags.pairs(settings),
+        own_dtypes=False,
         out=out,
         overwrite=overwrite,
         keep=False,
@@ -91,12 +112,8 @@ def forecast(
         **read,
     )
     _show(table, out, json)
-    totals = table.attrs
-    if "expected_total" in totals and not json:
-        worth = f", worth {totals['amount_total']:,.2f}" if "amount_total" in totals else ""
-        output.say(
-            f"expected total: {totals['expected_total']:,.1f} events{worth}, from {_start(totals)}"
-        )
+    if not json:
+        _show_forecast_total(table)
 
 
 @flags.with_read_options
@@ -116,7 +133,7 @@ def expect(
     overwrite: flags.Overwrite = False,
     device: flags.Device = None,
     json: flags.Json = False,
-    **read: Any,
+    **read: object,
 ) -> None:
     """Who will have an event in a coming stretch of time, how many, and worth how much."""
     table = jobs.expect(
@@ -139,19 +156,8 @@ def expect(
         **read,
     )
     _show(table, out, json)
-    if json:
-        return
-    totals = table.attrs
-    output.say(
-        f"expected total: {totals['expected_total']:,.1f} events "
-        f"({totals['total_low']:,} to {totals['total_high']:,}), in {totals['expected_active']:,.1f} "
-        f"of {totals['sequences']:,} sequences, from {_start(totals)}"
-    )
-    if "amount_total" in totals:
-        output.say(
-            f"expected amount: {totals['amount_total']:,.2f} "
-            f"({totals['amount_total_low']:,.2f} to {totals['amount_total_high']:,.2f})"
-        )
+    if not json:
+        _show_expected_totals(table)
 
 
 @flags.with_read_options
@@ -163,7 +169,7 @@ def predict(
     overwrite: flags.Overwrite = False,
     device: flags.Device = None,
     json: flags.Json = False,
-    **read: Any,
+    **read: object,
 ) -> None:
     """What the model expected before each event of DATA, and how surprising the event was."""
     table = jobs.predict(
@@ -198,7 +204,7 @@ def backtest(
     overwrite: flags.Overwrite = False,
     device: flags.Device = None,
     json: flags.Json = False,
-    **read: Any,
+    **read: object,
 ) -> None:
     """Hide the end of DATA, fit on the rest, and score beside three simple rules."""
     from python_models.evaluation.backtest import score_rows
@@ -226,8 +232,7 @@ def backtest(
     if out is not None:
         output.say(f"wrote {out}")
     for fold in result["folds"]:
-        output.say(
-            f"cut at {fold['now']}, with {text.counted(fold['sequences'], 'sequences')} begun"
-        )
+        sequences = text.counted(fold["sequences"], "sequences")
+        output.say(f"cut at {fold['now']}, with {sequences} begun")
     output.table(score_rows(result))
     output.say(result["verdict"])

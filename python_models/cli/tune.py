@@ -1,6 +1,6 @@
 """The command `tune`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -44,7 +44,7 @@ def tune(
     overwrite: flags.Overwrite = False,
     device: flags.Device = None,
     json: flags.Json = False,
-    **read: Any,
+    **read: object,
 ) -> None:
     """Search for the settings that score best on the validation split of DATA."""
     search = jobs.tune(
