@@ -18,7 +18,12 @@ def dropout(weights: Tensor, p: float, seed: Tensor | None) -> Tensor:
     if p == 0 or seed is None:
         return weights
     batch, heads, queries, keys = weights.shape
-    head, query, key = (torch.arange(n, device=seed.device) for n in (batch * heads, queries, keys))
-    rows = _mix(_mix(seed + _mix(head))[:, None] + query).view(batch, heads, queries, 1)
-    kept = _mix(rows ^ (key * 0x9E3779B9)) >> 8 >= int(p * 2**24)
-    return weights * kept * (1 / (1 - p) if p < 1 else 0)
+    head = torch.arange(batch * heads, device=seed.device)
+    query = torch.arange(queries, device=seed.device)
+    key = torch.arange(keys, device=seed.device)
+    head_hash = _mix(seed + _mix(head))
+    query_hash = _mix(head_hash[:, None] + query).view(batch, heads, queries, 1)
+    random_bits = _mix(query_hash ^ (key * 0x9E3779B9)) >> 8  # 24 for each pair
+    is_kept = random_bits >= int(p * 2**24)
+    gain = 1 / (1 - p) if p < 1 else 0
+    return weights * is_kept * gain

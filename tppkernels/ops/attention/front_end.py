@@ -1,4 +1,4 @@
-"""The one way into every attention: checks, masks, dtypes and the choice of back end."""
+"""The first step of every attention: checks, masks, dtypes and the choice of back end."""
 
 import math
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from tppkernels.ops.attention.timeline import QueryTimeline, Timeline, as_timeli
 from tppkernels.ops.runtime import backends, checks, modes
 
 MAX_LAG = 1e30  # lags are float32 inside the kernels
+_OFFSETS_ERROR = "offsets serves self-attention, without query_times or visible"
 
 
 class Request(NamedTuple):
@@ -53,14 +54,17 @@ class Call(NamedTuple):
         """What the public function returns."""
         if out.dtype != self.inputs.q.dtype:
             out = out.to(self.inputs.q.dtype)
-        # A copy, since the backward pass reads the kernel's own.
+        # A copy, since the backward pass reads the tensor that the kernel wrote.
         return (out, log_normalizer.clone()) if with_log_normalizer else out
 
 
 def prepare(
     op: str, request: Request, lag_limit: float = MAX_LAG, needs_reach: bool = True
 ) -> Call:
-    """Without `needs_reach`, the call's `reach` may be as loose a bound as `lag_limit`."""
+    """Checks a request, finds the keys that each query sees, and chooses a back end.
+
+    Without `needs_reach`, the call's `reach` may be as loose a bound as `lag_limit`.
+    """
     q, k, v = _checked_heads(request.q, request.k, request.v)
     keys = _key_timeline(request)
     queries = _query_timeline(request, keys)
@@ -73,8 +77,8 @@ def prepare(
         checks.number("scale", scale)
 
     is_eager = modes.is_eager(q) and keys.summary is not None
-    are_timelines = request.times is keys and request.query_times is queries
-    may_skip_wait = is_eager and are_timelines and not (q.is_cpu or needs_reach)
+    was_given_timelines = request.times is keys and request.query_times is queries
+    may_skip_wait = is_eager and was_given_timelines and not (q.is_cpu or needs_reach)
     reach: float | Tensor
     if may_skip_wait and queries is not None and request.visible is None:
         ranges, reach = masks.find_ranges_without_waiting(keys, queries, mask, lag_limit)
@@ -83,6 +87,7 @@ def prepare(
         ranges, reach = find_ranges(keys, queries, request.visible, mask, lag_limit)
     if queries is None:
         queries = keys
+
     seed = torch.randint(2**32, (), device=q.device) if request.dropout_p > 0 else None
     dropout_p = float(request.dropout_p)
     inputs = Inputs(q, k, v, queries.times, keys.times, ranges, seed, float(scale), dropout_p)
@@ -124,22 +129,24 @@ def _key_timeline(request: Request) -> Timeline:
 def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
     """None in self-attention."""
     batch, _, queries, _ = request.q.shape
-    if keys.offsets is not None and not (request.query_times is None and request.visible is None):
-        raise ValueError("offsets serves self-attention, without query_times or visible")
+    device = request.q.device
+    query_times = request.query_times
+    if keys.offsets is not None and (query_times is not None or request.visible is not None):
+        raise ValueError(_OFFSETS_ERROR)
     if request.visible is not None:
-        checks.tensor("visible", request.visible, "integer", request.q.device, B=batch, L=queries)
-    if isinstance(request.query_times, Timeline):
-        given = request.query_times
-        checks.tensor("query_times", given.times, "real", request.q.device, B=batch, L=queries)
-        if not (request.query_types is None and request.query_lengths is None):
+        checks.tensor("visible", request.visible, "integer", device, B=batch, L=queries)
+
+    if isinstance(query_times, Timeline):
+        checks.tensor("query_times", query_times.times, "real", device, B=batch, L=queries)
+        if request.query_types is not None or request.query_lengths is not None:
             raise ValueError("query_types and query_lengths must be None beside a Timeline")
-        if given.offsets is not None:
-            raise ValueError("offsets serves self-attention, without query_times or visible")
-        return given
-    if request.query_times is not None:
-        times = request.query_times
-        checks.tensor("query_times", times, "real", request.q.device, B=batch, L=queries)
-        return QueryTimeline(times, request.query_types, request.query_lengths)
+        if query_times.offsets is not None:
+            raise ValueError(_OFFSETS_ERROR)
+        return query_times
+    if query_times is not None:
+        checks.tensor("query_times", query_times, "real", device, B=batch, L=queries)
+        return QueryTimeline(query_times, request.query_types, request.query_lengths)
+
     if queries != request.k.shape[2]:
         raise ValueError(
             f"q has {queries} positions and k has {request.k.shape[2]}: pass query_times"
@@ -155,8 +162,8 @@ def _choose_backend(op: str, backend: str | None, inputs: Inputs) -> str:
     if inputs.q.is_meta:
         return "reference"
     width = backends.width_of(max(inputs.q.shape[3], inputs.v.shape[3]))
-    limit = _why_only_the_reference(inputs)
-    return backends.choose(op, backend, inputs.q.device, limit, inputs.q.dtype, width)
+    reason = _why_only_the_reference(inputs)
+    return backends.choose(op, backend, inputs.q.device, reason, inputs.q.dtype, width)
 
 
 def _why_only_the_reference(inputs: Inputs) -> str | None:

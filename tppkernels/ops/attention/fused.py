@@ -3,26 +3,28 @@
 import importlib
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, Protocol, get_type_hints
+from typing import Any, Generic, NamedTuple, Protocol, cast, get_type_hints
 
 import torch
 from torch import Tensor
 
 from tppkernels.ops.attention import cpu, joined
 from tppkernels.ops.attention.front_end import Call
-from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
+from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands
 from tppkernels.ops.attention.layout import Events, sequence_bounds
 from tppkernels.ops.runtime import autograd, modes, native
 from tppkernels.ops.runtime.library import register
 
-SCHEMA_TYPES = {
+_SCHEMA_TYPES = {
     Tensor: "Tensor",
     Tensor | None: "Tensor?",
     float: "float",
     int: "int",
     bool: "bool",
 }
-_INPUTS = len(Inputs._fields)
+NUM_INPUTS = len(Inputs._fields)
+
+OpArguments = Sequence[Any]  # of a registered op: one flat list, whose types its schema gives
 
 
 class Variant(NamedTuple, Generic[Operands]):
@@ -30,7 +32,7 @@ class Variant(NamedTuple, Generic[Operands]):
 
     name: str
     operands: Callable[..., Operands]  # a named tuple
-    learned: int  # how many of the first operands get gradients
+    num_learned: int  # how many of the first operands get gradients
     reference: Callable[[Inputs, Operands], Tensor]
 
 
@@ -50,11 +52,11 @@ class _Kernel(Generic[Operands]):
         self.variant = variant
         self.name = variant.name
         self.backend = backend
-        # Autograd holds the other tensors, so that checkpointing can let them go.
-        self.fixed_inputs: tuple[Any, ...] = inputs[3:]
-        self.fixed_operands = operands[variant.learned :]
+        # q, k, v and the learned operands are left to autograd, so that checkpointing can free them.
+        self.fixed_inputs = inputs[QKV:]
+        self.fixed_operands = operands[variant.num_learned :]
         self.version = _version(inputs)
-        # Only a direct call may, since the results of a registered op must not share memory.
+        # See joined.py. It is for direct calls: a registered op's results must not share memory.
         self.joins_grads = joins_grads
 
     def _arguments(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Operands]:
@@ -82,8 +84,8 @@ class _Kernel(Generic[Operands]):
         inputs, operands = self._arguments(tensors)
         if _version(inputs) != self.version:
             raise RuntimeError(f"the Timeline of {self.name} was changed before its backward pass")
-        of_heads = joined.empty_like(tensors[:3]) if self.joins_grads else None
-        grads = empty_grads(tensors) if of_heads is None else of_heads + empty_grads(tensors[3:])
+        qkv_grads = joined.empty_like(tensors[:QKV]) if self.joins_grads else None
+        grads = qkv_grads + empty_grads(tensors[QKV:]) if qkv_grads else empty_grads(tensors)
         if output.numel() == 0 or inputs.k.numel() == 0:
             return [x.zero_() for x in grads]
         grad = native.dense_rows(grad)
@@ -97,7 +99,7 @@ class _Kernel(Generic[Operands]):
 
 
 def _empty_heads(like: Tensor, dim: int) -> Tensor:
-    """[B, H, L, dim]. With the heads innermost if `like` has them so, for a free merge."""
+    """[B, H, L, dim]. Stored as [B, L, H, dim] if `like` is, so that merging heads copies nothing."""
     batch, heads, length, _ = like.shape
     if like.is_contiguous() or like.stride(1) >= like.stride(2):
         return like.new_empty(batch, heads, length, dim)
@@ -105,6 +107,7 @@ def _empty_heads(like: Tensor, dim: int) -> Tensor:
 
 
 def empty_outputs(q: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    """The result, and the log of its normaliser."""
     batch, heads, queries, _ = q.shape
     return _empty_heads(q, v.shape[3]), q.new_empty(batch, heads, queries, dtype=torch.float32)
 
@@ -116,7 +119,7 @@ def empty_grads(tensors: Sequence[Tensor]) -> list[Tensor]:
     ]
 
 
-def _from_each_start(inputs: Inputs, offsets: Tensor) -> Inputs:
+def _with_times_from_zero(inputs: Inputs, offsets: Tensor) -> Inputs:
     """Triton holds times less exactly than float64 does, so each packed sequence counts from 0."""
     times = inputs.key_times
     start, _ = sequence_bounds(Events(times, offsets=offsets))
@@ -137,17 +140,30 @@ def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
 
 
 def schema(fields: object) -> str:
+    """The fields of a named tuple's class, as the arguments in an op's schema."""
     hints = get_type_hints(fields)
-    return ", ".join(f"{SCHEMA_TYPES[kind]} {name}" for name, kind in hints.items())
+    return ", ".join(f"{_SCHEMA_TYPES[kind]} {name}" for name, kind in hints.items())
 
 
-class _OpContext(Protocol):
-    constants: list[object]
+class OpContext(Protocol):
+    """What autograd keeps from a registered op's forward pass."""
+
+    constants: list[object]  # the arguments, with None in place of each tensor
     saved_tensors: tuple[Tensor, ...]
 
     def save_for_backward(self, *tensors: Tensor | None) -> None: ...
 
     def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
+
+    def set_materialize_grads(self, value: bool) -> None: ...
+
+
+def restored_arguments(
+    constants: Sequence[object], tensors: Sequence[Tensor | None]
+) -> list[object]:
+    """An op's arguments, from the two lists that they were saved in. Each has None in its gaps."""
+    pairs = zip(constants, tensors, strict=True)
+    return [constant if tensor is None else tensor for constant, tensor in pairs]
 
 
 class FusedAttention(Generic[Operands]):
@@ -164,14 +180,14 @@ class FusedAttention(Generic[Operands]):
         self.op = register(
             f"{name}({arguments}) -> (Tensor, Tensor)",
             self._forward,
-            lambda backend, q, k, v, *_: empty_outputs(q, v),
-            self._differentiate,
-            self._save,
+            fake=lambda backend, q, k, v, *_: empty_outputs(q, v),
+            backward=self._differentiate,
+            setup_context=self._save,
         )
         self.backward_op = register(
             f"{name}_backward({results}, {arguments}) -> Tensor[]",
             self._backward,
-            self._backward_shapes,
+            fake=self._backward_shapes,
         )
 
     def __call__(
@@ -179,40 +195,44 @@ class FusedAttention(Generic[Operands]):
     ) -> tuple[Tensor, Tensor]:
         """The result, and the log of its normaliser.
 
-        With `pending`, each learned operand is its value.
+        If `pending` is given, every learned operand must be `pending.value`.
         """
         inputs = call.inputs
         if call.backend == "triton" and call.keys.offsets is not None:
-            inputs = _from_each_start(inputs, call.keys.offsets)
+            inputs = _with_times_from_zero(inputs, call.keys.offsets)
         dtype = _kernel_dtype(inputs.q.dtype, call.backend)
         q = native.dense_rows(inputs.q, dtype)
         k = native.dense_rows(inputs.k, dtype)
         v = native.dense_rows(inputs.v, dtype)
         if not call.is_eager:
-            return self.op(call.backend, q, k, v, *inputs[3:], *operands)
+            return self.op(call.backend, q, k, v, *inputs[QKV:], *operands)
         # The registered op's autograd wrapper costs as much as a small attention does.
-        kernel = _Kernel(
-            self.variant, call.backend, inputs, operands, joins_grads=call.backend == "cpu"
-        )
+        is_cpu = call.backend == "cpu"
+        kernel = _Kernel(self.variant, call.backend, inputs, operands, joins_grads=is_cpu)
         if pending is not None:
-            out = pending.passed_to(kernel, q, k, v, uses=self.variant.learned)
+            out = pending.passed_to(kernel, q, k, v, uses=self.variant.num_learned)
         else:
-            learned: tuple[Any, ...] = operands[: self.variant.learned]
+            learned = cast("tuple[Tensor, ...]", operands[: self.variant.num_learned])
             out = autograd.run(kernel, q, k, v, *learned)
         return out, kernel.log_normalizer
 
+    @property
+    def _learned_places(self) -> slice:
+        """Where the learned operands lie among the op's arguments after the back end."""
+        return slice(NUM_INPUTS, NUM_INPUTS + self.variant.num_learned)
+
     def _kernel(
-        self, backend: str, arguments: Sequence[Any]
+        self, backend: str, arguments: OpArguments
     ) -> tuple[_Kernel[Operands], list[Tensor]]:
         """From an op's arguments: the kernel, and the tensors that get gradients."""
         # A compiler may hand over any strides.
-        heads = [native.dense_rows(x) for x in arguments[:3]]
-        others: list[Any] = [x.contiguous() if isinstance(x, Tensor) else x for x in arguments[3:]]
-        arguments = [*heads, *others]
-        inputs = Inputs(*arguments[:_INPUTS])
-        operands = self.variant.operands(*arguments[_INPUTS:])
-        learned = arguments[_INPUTS : _INPUTS + self.variant.learned]
-        return _Kernel(self.variant, backend, inputs, operands), [*heads, *learned]
+        qkv = [native.dense_rows(x) for x in arguments[:QKV]]
+        others = [x.contiguous() if isinstance(x, Tensor) else x for x in arguments[QKV:]]
+        arguments = [*qkv, *others]
+        inputs = Inputs(*arguments[:NUM_INPUTS])
+        operands = self.variant.operands(*arguments[NUM_INPUTS:])
+        learned = arguments[self._learned_places]
+        return _Kernel(self.variant, backend, inputs, operands), [*qkv, *learned]
 
     def _forward(self, backend: str, *arguments: object) -> tuple[Tensor, Tensor]:
         if modes.is_transformed():
@@ -234,15 +254,16 @@ class FusedAttention(Generic[Operands]):
         return empty_grads(tensors)
 
     @staticmethod
-    def _save(ctx: _OpContext, inputs: Sequence[object], output: tuple[Tensor, Tensor]) -> None:
+    def _save(ctx: OpContext, inputs: Sequence[object], output: tuple[Tensor, Tensor]) -> None:
+        out, log_normalizer = output
         ctx.constants = [None if isinstance(x, Tensor) else x for x in inputs]
-        ctx.save_for_backward(*output, *(x if isinstance(x, Tensor) else None for x in inputs))
-        ctx.mark_non_differentiable(output[1])
+        tensors = [x if isinstance(x, Tensor) else None for x in inputs]
+        ctx.save_for_backward(out, log_normalizer, *tensors)
+        ctx.mark_non_differentiable(log_normalizer)
 
-    def _differentiate(self, ctx: _OpContext, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    def _differentiate(self, ctx: OpContext, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         out, log_normalizer, *saved = ctx.saved_tensors
-        pairs = zip(saved, ctx.constants, strict=True)
-        backend, *arguments = (constant if x is None else x for x, constant in pairs)
+        backend, *arguments = restored_arguments(ctx.constants, saved)
         grads: Sequence[Tensor | None]
         if torch.is_grad_enabled() or modes.is_eager(grad):
             kernel, tensors = self._kernel(str(backend), arguments)
@@ -250,7 +271,7 @@ class FusedAttention(Generic[Operands]):
             grads = autograd.gradients(kernel, grad, out, *tensors)
         else:
             grads = self.backward_op(grad, out, log_normalizer, str(backend), *arguments)
-        of_arguments: list[Tensor | None] = [None] * len(arguments)
-        of_arguments[:3] = grads[:3]
-        of_arguments[_INPUTS : _INPUTS + self.variant.learned] = grads[3:]
-        return None, *of_arguments
+        argument_grads: list[Tensor | None] = [None] * len(arguments)
+        argument_grads[:QKV] = grads[:QKV]
+        argument_grads[self._learned_places] = grads[QKV:]
+        return None, *argument_grads  # the back end has none

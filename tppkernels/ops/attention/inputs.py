@@ -1,10 +1,12 @@
 """What the front end hands to every back end, and a launcher to its kernel."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Final, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
 Operands = TypeVar("Operands", bound=tuple[object, ...])  # what one attention adds to `Inputs`
+
+QKV: Final = 3  # q, k and v come first, among the fields of `Inputs` and among the gradients
 
 
 class Inputs(NamedTuple):

@@ -12,7 +12,7 @@ Heads = tuple[Tensor, Tensor, Tensor]  # q, k and v, [B, its heads, L, D] each
 
 
 def whole_of(parts: Sequence[Tensor]) -> Tensor | None:
-    """The contiguous tensor in each of whose rows these heads lie side by side, if there is one."""
+    """The contiguous tensor [B, L, channels] that `parts` were cut from in order, or else None."""
     first = parts[0]
     batch, _, length, dim = first.shape
     channels = dim * sum([part.shape[1] for part in parts])
@@ -21,21 +21,21 @@ def whole_of(parts: Sequence[Tensor]) -> Tensor | None:
     offset = first.storage_offset()
     for part in parts:
         is_next = part.untyped_storage() is storage and part.storage_offset() == offset
-        has_its_rows = part.shape == (batch, part.shape[1], length, dim)
-        if not (is_next and has_its_rows and part.stride() == strides):
+        has_same_sizes = part.shape == (batch, part.shape[1], length, dim)
+        if not (is_next and has_same_sizes and part.stride() == strides):
             return None
         offset += part.shape[1] * dim
     return first.as_strided((batch, length, channels), (length * channels, channels, 1))
 
 
 def empty_like(parts: Sequence[Tensor]) -> list[Tensor] | None:
-    """New heads that are joined as these are. None if these are not."""
+    """Empty tensors that are cut from one tensor as `parts` are. None if `parts` are not."""
     whole = whole_of(parts)
     if whole is None:
         return None
-    room = torch.empty_like(whole)
+    new_whole = torch.empty_like(whole)
     start = whole.storage_offset()
-    return [room.as_strided(x.shape, x.stride(), x.storage_offset() - start) for x in parts]
+    return [new_whole.as_strided(x.shape, x.stride(), x.storage_offset() - start) for x in parts]
 
 
 class _Cut(torch.autograd.Function):
@@ -45,8 +45,8 @@ class _Cut(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: object, *grads: Tensor) -> tuple[Tensor, None]:
-        is_plain = not torch.is_grad_enabled() and torch._C._has_storage(grads[0])
-        whole = whole_of(grads) if is_plain else None
+        may_share_memory = not torch.is_grad_enabled() and torch._C._has_storage(grads[0])
+        whole = whole_of(grads) if may_share_memory else None
         if whole is None:
             whole = torch.cat([grad.transpose(1, 2) for grad in grads], 2)
             whole = whole.view(*whole.shape[:2], -1)

@@ -33,6 +33,8 @@ class Mask(NamedTuple):
 
 
 class Summary(NamedTuple):
+    """What the host knows of a batch's values, so that later checks need not wait for a device."""
+
     span: float  # of the longest sequence; NaN if anything is wrong, and `refuse` then says what
     longest_gap: float
     largest_type: float
@@ -59,9 +61,10 @@ def sequence_bounds(events: Events) -> tuple[Tensor, Tensor]:
     device = events.times.device
     if events.offsets is not None:
         offsets = events.offsets
-        after = torch.searchsorted(offsets, torch.arange(size, device=device)[None], right=True)
-        after = after.clamp(1, offsets.shape[0] - 1)
-        return offsets[after - 1], offsets[after]
+        position = torch.arange(size, device=device)[None]
+        next_sequence = torch.searchsorted(offsets, position, right=True)
+        next_sequence = next_sequence.clamp(1, offsets.shape[0] - 1)
+        return offsets[next_sequence - 1], offsets[next_sequence]
     stop = torch.full((batch,), size, device=device) if events.lengths is None else events.lengths
     return torch.zeros_like(stop[:, None]), stop[:, None]
 
@@ -71,7 +74,7 @@ def largest(values: Tensor) -> Tensor:
     return pad(values.flatten(), (0, 1)).amax().double()
 
 
-def _at(times: Tensor, positions: Tensor) -> Tensor:
+def _times_at(times: Tensor, positions: Tensor) -> Tensor:
     """Positions outside the rows give any time."""
     if times.shape[1] == 0:
         return torch.zeros_like(positions, dtype=times.dtype)
@@ -87,8 +90,9 @@ def _gaps(events: Events, times: Tensor) -> Tensor:
 
 def _wrong_offsets(offsets: Tensor, size: int) -> Tensor:
     is_first = torch.arange(len(offsets), device=offsets.device) == 0
-    falls = offsets < offsets.cummax(0).values
-    return falls | (is_first & (offsets != 0)) | (is_first.flip(0) & (offsets != size))
+    is_last = is_first.flip(0)
+    decreases = offsets < offsets.cummax(0).values
+    return decreases | (is_first & (offsets != 0)) | (is_last & (offsets != size))
 
 
 def check_offsets(offsets: Tensor, size: int) -> None:
@@ -97,6 +101,7 @@ def check_offsets(offsets: Tensor, size: int) -> None:
 
 
 def scan(events: Events, ordered: bool) -> Scan:
+    """Copies the events with 0 in the padding, and summarises them. `ordered` times must not decrease."""
     size = events.times.shape[1]
     times = checks.zero_padding(events.times, events.lengths)
     types = torch.zeros_like(times, dtype=torch.int64)
@@ -105,13 +110,15 @@ def scan(events: Events, ordered: bool) -> Scan:
     gaps = ages = torch.zeros_like(times)
     if ordered:
         gaps = _gaps(events, times)
-        first_times = _at(times, sequence_bounds(events)[0])
-        ages = checks.zero_padding(times - first_times, events.lengths)
+        start, _ = sequence_bounds(events)
+        ages = checks.zero_padding(times - _times_at(times, start), events.lengths)
+
     is_wrong = (~times.isfinite() | (gaps < 0) | (types < 0) | (types >= TYPE_LIMIT)).any()
     if events.lengths is not None:
         is_wrong |= ((events.lengths < 0) | (events.lengths > size)).any()
     if events.offsets is not None:
         is_wrong |= _wrong_offsets(events.offsets, size).any()
+
     span = torch.where(is_wrong, math.nan, largest(ages))
     return Scan(
         times.clone(memory_format=torch.contiguous_format),
@@ -131,8 +138,8 @@ def refuse(events: Events, prefix: str) -> None:
     if events.types is not None:
         types = checks.zero_padding(events.types, events.lengths)
         checks.within(f"{prefix}types", types, 0, TYPE_LIMIT - 1, "must be in [0, 2^31)")
-    falls = _gaps(events, times) < 0
-    checks.refuse(f"{prefix}times", times, falls, "must not decrease along a sequence")
+    decreases = _gaps(events, times) < 0
+    checks.refuse(f"{prefix}times", times, decreases, "must not decrease along a sequence")
 
 
 def _first_where(
@@ -142,7 +149,7 @@ def _first_where(
     for _ in range(times.shape[1].bit_length()):
         middle = (first + end) // 2
         is_open = first < end
-        is_late = is_reached(_at(times, middle))
+        is_late = is_reached(_times_at(times, middle))
         end = torch.where(is_open & is_late, middle, end)
         first = torch.where(is_open & ~is_late, middle + 1, first)
     return first
@@ -154,10 +161,11 @@ def faults_of_visible(
     """For each rule that `visible` must keep, where it does not."""
     queries = queries or keys
     visible = checks.zero_padding(visible, queries.lengths)
-    is_outside = (visible < 0) | (visible > sequence_bounds(keys)[1])
+    _, num_keys = sequence_bounds(keys)
+    is_outside = (visible < 0) | (visible > num_keys)
     faults = {"must be between 0 and the sequence's number of keys": is_outside}
     if causal:
-        is_late = (visible > 0) & (_at(keys.times, visible - 1) > queries.times)
+        is_late = (visible > 0) & (_times_at(keys.times, visible - 1) > queries.times)
         faults["must not show a query later keys when causal=True"] = is_late
     return faults
 
@@ -169,13 +177,15 @@ def find_ranges(keys: Events, queries: Events | None, visible: Tensor | None, ma
     position, or for other queries the last key that is `visible`, or else not after their time.
     """
     now = (queries or keys).times
-    start, stop = (x.expand_as(now) for x in sequence_bounds(keys))
+    start, stop = sequence_bounds(keys)
+    start = start.expand_as(now)
+    stop = stop.expand_as(now)
     if queries is None:
         place = torch.arange(now.shape[1], device=now.device).expand_as(now)
     elif visible is not None:
         place = visible - 1
     elif not mask.causal and mask.window is None:
-        place = stop  # which nothing reads
+        place = stop  # unused, without a causal mask or a window
     else:
         place = _first_where(keys.times, start, stop, lambda time: time > now) - 1
 
@@ -190,7 +200,8 @@ def find_ranges(keys: Events, queries: Events | None, visible: Tensor | None, ma
         first = _first_where(keys.times, first, end, lambda time: now - time <= max_lag)
         end = _first_where(keys.times, first, end, lambda time: time - now > max_lag)
 
-    ranges = torch.where((first < end)[..., None], torch.stack([first, end], -1), 0)
+    sees_any = first < end
+    ranges = torch.where(sees_any[..., None], torch.stack([first, end], -1), 0)
     return checks.zero_padding(ranges, (queries or keys).lengths).int().contiguous()
 
 
@@ -198,5 +209,7 @@ def reach(keys: Events, queries: Events | None, ranges: Tensor) -> Tensor:
     """The largest |lag| between a query and a key that it sees."""
     now = (queries or keys).times
     first, end = ranges.long().unbind(-1)
-    lags = torch.maximum(now - _at(keys.times, first), _at(keys.times, end - 1) - now)
+    lag_back = now - _times_at(keys.times, first)
+    lag_ahead = _times_at(keys.times, end - 1) - now
+    lags = torch.maximum(lag_back, lag_ahead)
     return largest(torch.where(first < end, lags, 0))

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from tppkernels.ops.attention import layout, layout_cpu
 from tppkernels.ops.attention.layout import Events, Mask
-from tppkernels.ops.attention.timeline import MAX_LENGTH, Timeline
+from tppkernels.ops.attention.scanning import MAX_LENGTH
+from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.runtime import checks, deferred, native
 from tppkernels.ops.runtime.library import register_check
 
@@ -38,7 +39,7 @@ def find_ranges(
         return _find(keys.events, query_events, visible, mask, lag_limit)
     ranges, reach = keys.ranges_for(mask)
     keys.limit_reach(mask, lag_limit)
-    if reach > lag_limit:  # the exact reach decides
+    if reach > lag_limit:  # it is only a bound, so find the exact reach before refusing
         return _find(keys.events, None, None, mask, lag_limit)
     return ranges, reach
 
@@ -47,10 +48,12 @@ def find_ranges_by_op(
     keys: Timeline, queries: Timeline | None, visible: Tensor | None, mask: Mask, lag_limit: float
 ) -> tuple[Tensor, Tensor]:
     """The same through a registered op, which a tracer can record."""
-    key_parts = (keys.times.detach(), keys.lengths, keys.offsets)
+    key_times = keys.times.detach()
     query_times = None if queries is None else queries.times.detach()
     query_lengths = None if queries is None else queries.lengths
-    return _find_op(*key_parts, query_times, query_lengths, visible, *mask, lag_limit)
+    return _find_op(
+        key_times, keys.lengths, keys.offsets, query_times, query_lengths, visible, *mask, lag_limit
+    )
 
 
 def _find(
@@ -61,7 +64,7 @@ def _find(
     reach = math.nan
     if layout_cpu.can_take(keys) and layout_cpu.can_take(queries or keys):
         ranges, reach = layout_cpu.find_ranges(keys, queries, visible, mask)
-    if math.isnan(reach):
+    if math.isnan(reach):  # the CPU kernel did not run, or it found `visible` wrong
         ranges, reach = _find_with_one_wait(keys, queries, visible, mask)
     _check_reach("times", lag_limit, reach)
     return ranges, reach
@@ -76,11 +79,11 @@ def _find_with_one_wait(
         return ranges, float(reach)
     faults = layout.faults_of_visible(keys, queries, visible, mask.causal)
     is_wrong = torch.stack(list(faults.values())).any()
-    found = float(torch.where(is_wrong, math.nan, reach))
-    if math.isnan(found):
+    checked_reach = float(torch.where(is_wrong, math.nan, reach))
+    if math.isnan(checked_reach):
         for rule, is_broken in faults.items():
             checks.refuse("visible", visible, is_broken, rule)
-    return ranges, found
+    return ranges, checked_reach
 
 
 def _check_reach(name: str, lag_limit: float, reach: float) -> None:
@@ -93,8 +96,8 @@ def find_ranges_without_waiting(
 ) -> tuple[Tensor, float]:
     """For an attention that needs no close bound on its lags. Their limit is checked later."""
     ranges = layout.find_ranges(keys.events, queries.events, None, mask)
-    judge = functools.partial(_check_reach, "the times of an earlier cross-attention", lag_limit)
-    deferred.check_later(layout.reach(keys.events, queries.events, ranges), judge)
+    check = functools.partial(_check_reach, "the times of an earlier cross-attention", lag_limit)
+    deferred.check_later(layout.reach(keys.events, queries.events, ranges), check)
     return ranges, lag_limit
 
 
@@ -132,7 +135,7 @@ def _find_fake(
     query_times: Tensor | None,
     *_: object,
 ) -> tuple[Tensor, Tensor]:
-    batch, queries = (times if query_times is None else query_times).shape
+    batch, queries = times.shape if query_times is None else query_times.shape
     return times.new_empty((batch, queries, 2), dtype=torch.int32), times.new_empty(())
 
 

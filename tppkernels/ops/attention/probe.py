@@ -1,7 +1,7 @@
 """The cases on which a fast back end of any attention is compared with the reference."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial
 
 BATCH = 2
 HEADS = 2
-FIRST_LENGTH = 37
+FIRST_LENGTH = 37  # of the check at a first use
 # The lengths and head sizes of a full check.
 SIZES = ((37, 16), (130, 64), (65, 20), (33, 128))
 DROPOUT_SEED = 0x9E3779B9
@@ -21,7 +21,7 @@ DROPOUT_SEED = 0x9E3779B9
 class Extras(NamedTuple):
     """What one attention takes beside the common arguments."""
 
-    keywords: dict[str, Any]
+    keywords: Mapping[str, object]
     leaves: list[Tensor]  # whose gradients are compared too
 
 
@@ -52,13 +52,14 @@ def attention_probe(attention: Callable[..., Tensor], make_extras: MakeExtras) -
     def run(trial: Trial, length: int, dim: int, is_unusual: bool, backend: str) -> list[Tensor]:
         draws = Draws(trial.device)
 
-        def heads(count: int) -> Tensor:
+        def random_heads(count: int) -> Tensor:
             values = 2 * draws.uniform(BATCH, count, length, dim) - 1
             return values.to(trial.dtype).requires_grad_()
 
-        q = heads(HEADS)
-        k = heads(1 if is_unusual else HEADS)
-        v = heads(1 if is_unusual else HEADS)
+        key_heads = 1 if is_unusual else HEADS
+        q = random_heads(HEADS)
+        k = random_heads(key_heads)
+        v = random_heads(key_heads)
         extras = make_extras(draws, length, is_unusual)
         with _FixedDropoutSeed():
             out = attention(
@@ -74,10 +75,12 @@ def attention_probe(attention: Callable[..., Tensor], make_extras: MakeExtras) -
                 **extras.keywords,
             )
         leaves = [q, k, v, *extras.leaves]
-        return [out, *torch.autograd.grad(out, leaves, heads(HEADS), materialize_grads=True)]
+        grad_out = random_heads(HEADS)
+        return [out, *torch.autograd.grad(out, leaves, grad_out, materialize_grads=True)]
 
     def cases(trial: Trial) -> Iterator[Case]:
-        for length, dim in SIZES if trial.full else [(FIRST_LENGTH, trial.width)]:
+        sizes = SIZES if trial.full else [(FIRST_LENGTH, trial.width)]
+        for length, dim in sizes:
             for is_unusual in (False, True):
                 yield functools.partial(run, trial, length, dim, is_unusual)
 

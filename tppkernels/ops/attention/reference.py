@@ -1,4 +1,4 @@
-"""The plain attention that every reference is written on."""
+"""The steps of plain attention, which the reference of every attention shares."""
 
 import math
 
@@ -16,7 +16,9 @@ def compute_dtype(inputs: Inputs) -> torch.dtype:
 def pair_mask(inputs: Inputs) -> Tensor:
     """[B, Lq, Lk], true where the query sees the key."""
     key = torch.arange(inputs.k.shape[2], device=inputs.k.device)
-    return (inputs.ranges[..., :1] <= key) & (key < inputs.ranges[..., 1:])
+    first = inputs.ranges[..., :1]
+    end = inputs.ranges[..., 1:]
+    return (first <= key) & (key < end)
 
 
 def lags(inputs: Inputs) -> Tensor:
@@ -50,8 +52,8 @@ def attend(
 ) -> tuple[Tensor, Tensor]:
     """sum_j e^score weight v_j / sum_j e^score mass, or 0; and the log of that denominator."""
     mask = pair_mask(inputs)[:, None]
-    counted = mask if mass is None else mask & (mass != 0)
-    shift = torch.where(counted, scores.detach(), -math.inf).logsumexp(-1, keepdim=True)
+    has_mass = mask if mass is None else mask & (mass != 0)
+    shift = torch.where(has_mass, scores.detach(), -math.inf).logsumexp(-1, keepdim=True)
     shift = torch.where(shift == -math.inf, 0, shift)
     # A pair without mass may lie far above the shift; its weight is 0, but 0 * inf is not.
     e = torch.where(mask, (scores - shift).clamp(max=60), -math.inf).exp()
@@ -59,4 +61,5 @@ def attend(
     # The division comes last. Inductor 2.13 mixes up the rows of e / total on a CPU (pytorch#185702).
     summed = weigh(inputs, e * weight)
     out = torch.where(total == 0, 0, summed / torch.where(total == 0, 1, total))
-    return out, (shift + total.detach().log())[..., 0]
+    log_normalizer = shift + total.detach().log()
+    return out, log_normalizer[..., 0]

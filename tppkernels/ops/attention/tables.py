@@ -27,9 +27,7 @@ class Tabulated(NamedTuple):
 
 def prepare_for(op: str, request: Request, phis: dict[str, Phi]) -> Call:
     """`prepare`, which also refuses lags that the table of `phis` could not hold."""
-    limit = MAX_LAG
-    if modes.is_traced():
-        limit = builder.TRACED_REACH
+    limit = builder.TRACED_REACH if modes.is_traced() else MAX_LAG
     for name, phi in phis.items():
         if isinstance(phi, LagTable):
             if not request.causal and not phi.signed:
@@ -50,26 +48,29 @@ def count_types(phis: dict[str, Phi], call: Call) -> int:
     for name, value in values.items():
         check_heads(name, value.shape[0], q.shape[1])
     check_alike(values)
-    return next(iter(values.values())).shape[1]
+    first = next(iter(values.values()))
+    return first.shape[1]
 
 
 def tabulate_for(
-    phis: dict[str, Phi], call: Call, signed: bool, occurring: tuple[Tensor | None, ...]
+    phis: dict[str, Phi], call: Call, signed: bool, types: tuple[Tensor | None, ...]
 ) -> Tabulated:
-    """The table that a kernel reads. Only the pieces of `occurring` types need be right."""
+    """The table that a kernel reads. Its pieces need be right only for the values in `types`."""
     name, phi = next(iter(phis.items()))
     q = call.inputs.q
     if len(phis) == 1 and isinstance(phi, LagTable):
-        return _for_each_head(name, phi, q)
-    if call.defers_checks:
-        return _for_each_head(name, remembered.build(phis, float(call.reach), signed, q.device), q)
-    if not call.is_eager:
-        return _for_each_head(name, builder.build(phis, call.reach, signed, q.device), q)
-    types = tuple([x for x in occurring if x is not None and x.numel()])
-    fit, spacing = builder.refine(phis, float(call.reach), signed, q.device, types)
-    if fit.coefficients.shape[1] == q.shape[1]:
-        return Tabulated(fit.coefficients, *spacing, signed, fit.pending)
-    return _for_each_head(name, LagTable(fit.recorded(), math.inf, *spacing, signed, None), q)
+        table = phi
+    elif call.defers_checks:
+        table = remembered.build(phis, float(call.reach), signed, q.device)
+    elif not call.is_eager:
+        table = builder.build(phis, call.reach, signed, q.device)
+    else:
+        used_types = tuple([x for x in types if x is not None and x.numel()])
+        fit, spacing = builder.refine(phis, float(call.reach), signed, q.device, used_types)
+        if fit.coefficients.shape[1] == q.shape[1]:  # it has every head already
+            return Tabulated(fit.coefficients, *spacing, signed, fit.pending)
+        table = LagTable(fit.recorded(), math.inf, *spacing, signed, error=None)
+    return _for_each_head(name, table, q)
 
 
 def _for_each_head(name: str, table: LagTable, q: Tensor) -> Tabulated:
@@ -83,14 +84,14 @@ def _for_each_head(name: str, table: LagTable, q: Tensor) -> Tabulated:
 
 
 def networks_for(phis: dict[str, Phi], call: Call) -> Networks | None:
-    """If the call is being compiled, and its op can build the table: see tabulating.py."""
+    """The networks of `phis`, if the call is being compiled and tabulating.py can take them."""
     if call.is_eager or call.backend != "cpu":
         return None
     return compiled_networks(phis, heads=call.inputs.q.shape[1])
 
 
-def unchecked_types(side: Timeline, phi_name: str, networks: Networks) -> Tensor:
+def unchecked_types(timeline: Timeline, phi_name: str, networks: Networks) -> Tensor:
     """As `Timeline.types_for`, for an op that checks their values itself."""
-    if side.types is None:
-        return side.types_for(phi_name, num_types=networks.parameters[0].shape[1])
-    return side.types
+    if timeline.types is None:
+        return timeline.types_for(phi_name, num_types=networks.num_types())
+    return timeline.types

@@ -8,12 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from tppkernels.ops.attention import layout, layout_cpu
-from tppkernels.ops.attention.layout import Events, Mask, Scan, Summary
-from tppkernels.ops.runtime import checks, deferred, modes, native
-from tppkernels.ops.runtime.library import register_check
-
-MAX_LENGTH = 2**30 - 1
+from tppkernels.ops.attention import layout, layout_cpu, scanning
+from tppkernels.ops.attention.layout import Events, Mask, Summary
+from tppkernels.ops.runtime import checks, deferred, modes
 
 
 class Timeline:
@@ -38,7 +35,7 @@ class Timeline:
             x = x + layer(x, timeline)
     """
 
-    prefix = ""  # of the arguments' names
+    prefix = ""  # of the arguments' names, in errors
     is_ordered = True
 
     times: Tensor  # [B, L] float64, with 0 in the padding
@@ -57,20 +54,21 @@ class Timeline:
         lengths: Tensor | None = None,
         offsets: Tensor | None = None,
     ) -> None:
-        given = _converted(self.prefix, times, types, lengths, offsets)
+        events = scanning.checked_events(self.prefix, times, types, lengths, offsets)
         if modes.is_eager(times) and not times.requires_grad:
-            self.times, self.types, self.summary = _scan(given, self.prefix, self.is_ordered)
+            scan = scanning.scan(events, self.prefix, self.is_ordered)
+            self.times, self.types, self.summary = scan
         else:
-            detached = given.times.detach()
-            self.times, clean_types = _scan_op(detached, *given[1:], self.prefix, self.is_ordered)
+            detached = Events(events.times.detach(), events.types, events.lengths, events.offsets)
+            self.times, clean_types = scanning.scan_op(*detached, self.prefix, self.is_ordered)
             self.types = None if types is None else clean_types
             self.summary = None
             if times.requires_grad or modes.is_transformed():
                 # Adds 0, through which gradients and tangents reach the given times.
-                tracked = checks.zero_padding(given.times, given.lengths)
+                tracked = checks.zero_padding(events.times, events.lengths)
                 self.times = self.times + (tracked - tracked.detach())
-        self.lengths = given.lengths
-        self.offsets = given.offsets
+        self.lengths = events.lengths
+        self.offsets = events.offsets
         self.ranges = {}
 
     @property
@@ -107,12 +105,12 @@ class Timeline:
         return layout.find_ranges(events, None, None, mask), self.summary.reach(mask)
 
     def _is_capturing(self) -> bool:
-        """What is computed meanwhile must not be cached: it holds nothing until a replay."""
+        """Results must not be cached during a CUDA graph's capture: they are empty until a replay."""
         return not self.times.is_cpu and deferred.is_capturing(self.times.device)
 
     @functools.cached_property
     def _reach_limits(self) -> dict[Mask, float]:
-        """The longest lag that CUDA graphs can serve, under each mask that they use."""
+        """The longest lag that the captured CUDA graphs can handle, under each mask that they use."""
         return {}
 
     def limit_reach(self, mask: Mask, limit: float) -> None:
@@ -146,7 +144,7 @@ class Timeline:
         if is_to_gpu and other.times.is_cpu:
             other = other.pin_memory()
         with torch.inference_mode():  # in which tensors of either mode can be written
-            for name, source in _parts(other).items():
+            for name, source in _tensors_by_name(other).items():
                 getattr(self, name).copy_(source, non_blocking=is_to_gpu)
             self.summary = other.summary
             if self._is_real is not None and self.lengths is not None:
@@ -167,13 +165,17 @@ class Timeline:
             )
         if self._is_capturing():
             raise ValueError("copy_ cannot be captured in a CUDA graph: call it between replays")
-        if other.summary.largest_type >= self._type_limit:
+        self._check_captured_limits(other.summary)
+
+    def _check_captured_limits(self, summary: Summary) -> None:
+        """Refuses events with more types or longer lags than the captured calls can handle."""
+        if summary.largest_type >= self._type_limit:
             raise ValueError(
-                f"other has the type {other.summary.largest_type:.0f}, but a lag kernel that was "
+                f"other has the type {summary.largest_type:.0f}, but a lag kernel that was "
                 f"captured on this Timeline has {self._type_limit} types"
             )
         for mask, limit in self._reach_limits.items():
-            if (reach := other.summary.reach(mask)) > limit:
+            if (reach := summary.reach(mask)) > limit:
                 raise ValueError(
                     f"other may have lags up to {reach:g}, but a call that was captured on this "
                     f"Timeline serves lags up to {limit:g}. Capture it on events that reach as far"
@@ -191,7 +193,8 @@ class Timeline:
 
     def _mapped(self, move: Callable[[Tensor], Tensor]) -> "Timeline":
         moved = pytree.tree_map(move, self)
-        if moved.times is self.times:  # one object for one memory, so that `copy_` misses no cache
+        if moved.times is self.times:
+            # A second Timeline on the same memory would have caches that `copy_` does not update.
             return self
         moved.summary = self.summary
         return moved
@@ -244,71 +247,6 @@ def as_timeline(
     return times
 
 
-def _converted(
-    prefix: str,
-    times: Tensor,
-    types: Tensor | None,
-    lengths: Tensor | None,
-    offsets: Tensor | None,
-) -> Events:
-    """Checks shapes, dtypes and devices, and converts to what `layout` takes."""
-    batch, size = checks.tensor(prefix + "times", times, "real", None, B=None, L=None).shape
-    device = times.device
-    if size > MAX_LENGTH:
-        raise ValueError(f"{prefix}times may have {MAX_LENGTH} events in a row, got {size}")
-    if types is not None:
-        checks.tensor(prefix + "types", types, "integer", device, B=batch, L=size)
-        types = native.dense_rows(types, torch.int64)
-    if lengths is not None:
-        checks.tensor(prefix + "lengths", lengths, "integer", device, B=batch)
-        lengths = _own_copy(lengths)
-    if offsets is not None:
-        checks.tensor("offsets", offsets, "integer", device, **{"S + 1": None})
-        if offsets.shape[0] == 0:
-            raise ValueError("offsets must start at 0, but is empty")
-        if batch != 1:
-            raise ValueError(f"offsets needs one row of packed sequences, but B is {batch}")
-        if lengths is not None:
-            raise ValueError("offsets and lengths exclude each other: packing has no padding")
-        offsets = _own_copy(offsets)
-    return Events(native.dense_rows(times, torch.float64), types, lengths, offsets)
-
-
-def _own_copy(counts: Tensor) -> Tensor:
-    return counts.to(torch.int64, copy=True, memory_format=torch.contiguous_format)
-
-
-def _scan(events: Events, prefix: str, ordered: bool) -> Scan:
-    scan = (layout_cpu if layout_cpu.can_take(events) else layout).scan(events, ordered)
-    if math.isnan(scan.summary.span):
-        layout.refuse(events, prefix)
-    return scan
-
-
-def _scan_tensors(
-    times: Tensor,
-    types: Tensor | None,
-    lengths: Tensor | None,
-    offsets: Tensor | None,
-    prefix: str,
-    ordered: bool,
-) -> tuple[Tensor, Tensor]:
-    """The types are 0 if there are none, as an op cannot leave a result out."""
-    times, types, _ = _scan(_converted(prefix, times, types, lengths, offsets), prefix, ordered)
-    return times, torch.zeros_like(times, dtype=torch.int32) if types is None else types
-
-
-_scan_op = register_check(
-    "scan_events(Tensor times, Tensor? types, Tensor? lengths, Tensor? offsets, str prefix, "
-    "bool ordered) -> (Tensor, Tensor)",
-    _scan_tensors,
-    lambda times, *_: (
-        times.new_empty(times.shape, dtype=torch.float64),
-        times.new_empty(times.shape, dtype=torch.int32),
-    ),
-)
-
-
 def _assemble(events: Events) -> Timeline:
     """From events that were checked before."""
     timeline = Timeline.__new__(Timeline)
@@ -318,28 +256,30 @@ def _assemble(events: Events) -> Timeline:
     return timeline
 
 
-def _parts(timeline: Timeline) -> dict[str, Tensor]:
-    return {name: x for name, x in timeline.events._asdict().items() if x is not None}
+def _tensors_by_name(timeline: Timeline) -> dict[str, Tensor]:
+    fields = timeline.events._asdict()
+    return {name: tensor for name, tensor in fields.items() if tensor is not None}
 
 
 def _shapes(timeline: Timeline) -> dict[str, list[int]]:
-    return {name: list(x.shape) for name, x in _parts(timeline).items()}
+    return {name: list(x.shape) for name, x in _tensors_by_name(timeline).items()}
 
 
 def _flatten(timeline: Timeline) -> tuple[list[Tensor], list[str]]:
-    parts = _parts(timeline)
-    return list(parts.values()), list(parts)
+    tensors = _tensors_by_name(timeline)
+    return list(tensors.values()), list(tensors)
 
 
 def _flatten_with_keys(
     timeline: Timeline,
 ) -> tuple[list[tuple[pytree.KeyEntry, Tensor]], list[str]]:
-    parts = _parts(timeline)
-    return [(pytree.GetAttrKey(name), x) for name, x in parts.items()], list(parts)
+    tensors = _tensors_by_name(timeline)
+    return [(pytree.GetAttrKey(name), x) for name, x in tensors.items()], list(tensors)
 
 
 def _unflatten(tensors: Iterable[Tensor], names: list[str]) -> Timeline:
-    return _assemble(Events(**dict(zip(names, tensors, strict=True))))
+    fields = dict(zip(names, tensors, strict=True))
+    return _assemble(Events(**fields))
 
 
 # So that torch.load takes one, as among the example inputs of an exported program.

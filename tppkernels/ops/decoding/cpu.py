@@ -28,7 +28,8 @@ def narrowed(keys: MarkedKeys) -> MarkedKeys:
 
 def _with_mark_bits(keys: MarkedKeys) -> MarkedKeys:
     """With marks [B, N, F] as int32, whatever they mean."""
-    return keys._replace(marks=keys.marks.view(torch.int32).view(*keys.times.shape, -1))
+    bits = keys.marks.view(torch.int32)
+    return keys._replace(marks=bits.view(*keys.times.shape, -1))
 
 
 class Stepper(Generic[Operands]):
@@ -38,7 +39,8 @@ class Stepper(Generic[Operands]):
         self.state = state
         self.kernel = getattr(native.cpu(), f"{state.rule.variant.name}_step")
         self.drawn = _with_mark_bits(state.drawn)
-        self.ranges = torch.nn.functional.pad(state.lengths.int()[:, None, None], (1, 0))
+        ends = state.lengths.int()[:, None, None]
+        self.ranges = torch.nn.functional.pad(ends, (1, 0))  # [B, 1, 2]: from 0 to the length
 
     def __call__(self, step: NewEvents) -> Tensor:
         state = self.state
@@ -59,7 +61,8 @@ class Stepper(Generic[Operands]):
         )
         operands = state.rule.operands(new.marks, history.marks)
         out = q.new_empty(batch, samples, heads, history.v.shape[3]).transpose(1, 2)
-        launch = Launch(inputs, operands, out, q.new_empty(batch, heads, samples), None, [])
+        log_normalizer = q.new_empty(batch, heads, samples)
+        launch = Launch(inputs, operands, out, log_normalizer, None, [])
         futures = _Step(_with_mark_bits(new), self.drawn, int(step.number), state.window)
         self.kernel(native.machine(), launch, futures)
         return out

@@ -9,7 +9,7 @@ from typing import Generic
 from torch import Tensor
 
 from tppkernels.ops.attention.inputs import Operands
-from tppkernels.ops.attention.timeline import MAX_LENGTH
+from tppkernels.ops.attention.scanning import MAX_LENGTH
 from tppkernels.ops.decoding import cpu, probe, reference
 from tppkernels.ops.decoding.state import MarkedKeys, NewEvents, Rule, State
 from tppkernels.ops.runtime import backends, checks, native
@@ -19,12 +19,14 @@ class Decoder(Generic[Operands]):
     """Holds each history's keys once, and room for `steps` events of `samples` futures of each.
 
     A step never waits for the device, and has the same shapes each time. It gives no gradient.
-    Values are not checked: this serves roll-outs, whose events come from a model.
+    Values are not checked: this is for roll-outs, whose events come from a model.
 
     Args:
         rule: the attention.
         history: at least one place long, and finite in its padding too.
-        lengths: [B].
+        lengths: [B], of the histories.
+        samples: S, the number of futures of each history.
+        steps: the most events that a future will have.
         window: a query sees this many last events, itself included. None for all.
         backend: "reference", "triton", or "cpu" for float32.
     """
@@ -42,21 +44,21 @@ class Decoder(Generic[Operands]):
         checks.count("the history's length", history.times.shape[1])
         checks.count("samples * steps", samples * steps, high=MAX_LENGTH)
         batch, key_heads, _, _ = history.k.shape
-        room = samples * steps
+        capacity = samples * steps
         if backend == "cpu":
-            room = math.ceil(samples / cpu.LANES) * cpu.LANES * steps
+            capacity = math.ceil(samples / cpu.LANES) * cpu.LANES * steps
             history = cpu.narrowed(history)
         drawn = MarkedKeys(
-            k=history.k.new_empty(batch, key_heads, room, history.k.shape[3]),
-            v=history.v.new_empty(batch, key_heads, room, history.v.shape[3]),
-            times=history.times.new_empty(batch, room),
-            marks=history.marks.new_empty(batch, room, *history.marks.shape[2:]),
+            k=history.k.new_empty(batch, key_heads, capacity, history.k.shape[3]),
+            v=history.v.new_empty(batch, key_heads, capacity, history.v.shape[3]),
+            times=history.times.new_empty(batch, capacity),
+            marks=history.marks.new_empty(batch, capacity, *history.marks.shape[2:]),
         )
         state = State(rule, _dense(history), lengths.long(), drawn, window or MAX_LENGTH)
         self._step: Callable[[NewEvents], Tensor] = functools.partial(reference.step, state)
         if backend == "cpu":
             self._step = cpu.Stepper(state)
-        if backend == "triton":
+        elif backend == "triton":
             self._step = importlib.import_module("tppkernels.ops.decoding.triton").Stepper(state)
 
     def step(self, q: Tensor, new: MarkedKeys, number: Tensor) -> Tensor:
@@ -68,7 +70,8 @@ class Decoder(Generic[Operands]):
 
 
 def _dense(keys: MarkedKeys) -> MarkedKeys:
-    k, v = native.dense_rows(keys.k), native.dense_rows(keys.v)
+    k = native.dense_rows(keys.k)
+    v = native.dense_rows(keys.v)
     return MarkedKeys(k, v, keys.times.contiguous(), keys.marks.contiguous())
 
 

@@ -29,7 +29,7 @@ def _rule(attention: Attention, draws: Draws) -> Rule:
     if attention == "gsm":
         return rules.gsm_rule(is_bias=False)
     phi = decay(draws.uniform(HEADS, 3))
-    table = builder.build({"phi": phi}, 2.0 * LENGTH, False, draws.device)
+    table = builder.build({"phi": phi}, 2.0 * LENGTH, signed=False, device=draws.device)
     if attention == "hawkes":
         return rules.hawkes_rule(table, HEADS)
     return rules.lag_bias_rule(table, HEADS, is_silu=False)
@@ -39,17 +39,18 @@ def probe(make_decoder: Callable[..., _Decoder]) -> Probe:
     def run(trial: Trial, attention: Attention, samples: int, backend: str) -> list[Tensor]:
         draws = Draws(trial.device)
 
-        def heads(count: int) -> Tensor:
-            return (2 * draws.uniform(BATCH, HEADS, count, trial.width) - 1).to(trial.dtype)
+        def random_heads(count: int) -> Tensor:
+            values = 2 * draws.uniform(BATCH, HEADS, count, trial.width) - 1
+            return values.to(trial.dtype)
 
-        def keys(times: Tensor) -> MarkedKeys:
+        def random_keys(times: Tensor) -> MarkedKeys:
             count = times.shape[1]
             marks = draws.types(BATCH, count)
             if attention == "gsm":
                 marks = 50 + 50 * draws.uniform(BATCH, count, 3)  # widths that span the history
-            return MarkedKeys(heads(count), heads(count), times.double(), marks)
+            return MarkedKeys(random_heads(count), random_heads(count), times.double(), marks)
 
-        history = keys(draws.times(BATCH, LENGTH))
+        history = random_keys(draws.times(BATCH, LENGTH))
         lengths = torch.tensor([LENGTH, 0], device=trial.device)
         rule = _rule(attention, draws)
         decoder = make_decoder(rule, history, lengths, samples, STEPS, WINDOW, backend)
@@ -57,7 +58,7 @@ def probe(make_decoder: Callable[..., _Decoder]) -> Probe:
         results = []
         for number in torch.arange(STEPS, device=trial.device):
             times = times + draws.uniform(BATCH, samples)
-            results.append(decoder.step(heads(samples), keys(times), number))
+            results.append(decoder.step(random_heads(samples), random_keys(times), number))
         return results
 
     def cases(trial: Trial) -> Iterator[Case]:

@@ -7,7 +7,7 @@ from tppkernels.ops.attention.inputs import Inputs, Operands
 from tppkernels.ops.decoding.state import MarkedKeys, NewEvents, State
 from tppkernels.ops.runtime import modes
 
-EVENT_DIMS = (2, 2, 1, 1)  # of the fields of `MarkedKeys`
+EVENT_DIMS = (2, 2, 1, 1)  # for each field of `MarkedKeys`, the dimension that counts events
 
 
 def _by_future(x: Tensor, dim: int, samples: int) -> Tensor:
@@ -24,35 +24,51 @@ def _joined(history: Tensor, drawn: Tensor, dim: int, order: Tensor) -> Tensor:
     return both.take_along_dim(order.view(shape), dim)
 
 
-def step(state: State[Operands], given: NewEvents) -> Tensor:
-    batch, _, samples, dim = given.q.shape
-    device = given.q.device
-    slots = given.number * samples + torch.arange(samples, device=device)
-    for drawn, new, event_dim in zip(state.drawn, given.new, EVENT_DIMS, strict=True):
+def _store(state: State[Operands], events: NewEvents) -> None:
+    """Writes the new event of each future into `state.drawn`."""
+    samples = events.q.shape[2]
+    slots = events.number * samples + torch.arange(samples, device=events.q.device)
+    for drawn, new, event_dim in zip(state.drawn, events.new, EVENT_DIMS, strict=True):
         drawn.index_copy_(event_dim, slots, new)
 
-    # A future's own events close up to the end of its history.
-    padded = state.history.times.shape[1]
-    size = padded + state.drawn.times.shape[1] // samples
-    lengths = state.lengths.repeat_interleave(samples)[:, None]
-    end = lengths + given.number + 1
-    place = torch.arange(size, device=device).minimum(end - 1)
-    order = torch.where(place < lengths, place, place - lengths + padded)
-    parts = zip(state.history, state.drawn, EVENT_DIMS, strict=True)
-    keys = MarkedKeys(*(_joined(*part, order) for part in parts))
 
+def _keys_by_future(state: State[Operands], events: NewEvents) -> tuple[MarkedKeys, Tensor]:
+    """A row of keys for each future, and how many of them are real, [B S, 1].
+
+    The events that were drawn follow the history's last real event, with no padding between.
+    """
+    samples = events.q.shape[2]
+    padded_length = state.history.times.shape[1]
+    steps = state.drawn.times.shape[1] // samples
+    lengths = state.lengths.repeat_interleave(samples)[:, None]
+    end = lengths + events.number + 1
+    place = torch.arange(padded_length + steps, device=events.q.device).minimum(end - 1)
+    order = torch.where(place < lengths, place, place - lengths + padded_length)
+    fields = [
+        _joined(history, drawn, event_dim, order)
+        for history, drawn, event_dim in zip(state.history, state.drawn, EVENT_DIMS, strict=True)
+    ]
+    return MarkedKeys(*fields), end
+
+
+def step(state: State[Operands], events: NewEvents) -> Tensor:
+    batch, _, samples, dim = events.q.shape
+    _store(state, events)
+    keys, end = _keys_by_future(state, events)
+    first = (end - state.window).clamp(min=0)
     inputs = Inputs(
-        q=_by_future(given.q, 2, samples),
+        q=_by_future(events.q, 2, samples),
         k=keys.k,
         v=keys.v,
-        query_times=_by_future(given.new.times, 1, samples),
+        query_times=_by_future(events.new.times, 1, samples),
         key_times=keys.times,
-        ranges=torch.stack([(end - state.window).clamp(min=0), end], -1),
+        ranges=torch.stack([first, end], -1),
         seed=None,
         scale=dim**-0.5,
         dropout_p=0.0,
     )
-    operands = state.rule.operands(_by_future(given.new.marks, 1, samples), keys.marks)
-    with modes.full_precision(device):
+    operands = state.rule.operands(_by_future(events.new.marks, 1, samples), keys.marks)
+    with modes.full_precision(events.q.device):
         out = state.rule.variant.reference(inputs, operands)
-    return out[:, :, 0].unflatten(0, (batch, samples)).transpose(1, 2).to(given.q.dtype)
+    by_history = out[:, :, 0].unflatten(0, (batch, samples))  # [B, S, H, Dv]
+    return by_history.transpose(1, 2).to(events.q.dtype)

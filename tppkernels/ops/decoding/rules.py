@@ -13,8 +13,8 @@ from tppkernels.ops.lag_table.table import LagTable
 
 
 def table_ahead(phis: dict[str, Phi], device: torch.device) -> LagTable:
-    """For lags that are not known yet. Past 2^32, it holds its last value."""
-    return builder.build(phis, builder.TRACED_REACH, False, device)
+    """A table for lags that are not known yet. Past 2^32, it holds its last value."""
+    return builder.build(phis, builder.TRACED_REACH, signed=False, device=device)
 
 
 def _for_heads(table: LagTable, heads: int) -> Tensor:
@@ -26,8 +26,9 @@ def hawkes_rule(table: LagTable, heads: int) -> Rule[hawkes.Operands]:
     coefficients = _for_heads(table, heads)
 
     def operands(query_types: Tensor, key_types: Tensor) -> hawkes.Operands:
-        layout = (table.unit, table.octave_bits, table.signed)
-        return hawkes.Operands(coefficients, query_types, key_types, *layout)
+        return hawkes.Operands(
+            coefficients, query_types, key_types, table.unit, table.octave_bits, table.signed
+        )
 
     return Rule(hawkes.attend.variant, operands)
 
@@ -37,8 +38,9 @@ def lag_bias_rule(table: LagTable, heads: int, is_silu: bool) -> Rule[lag_bias.O
     coefficients = _for_heads(table, heads)
 
     def operands(query_types: Tensor, key_types: Tensor) -> lag_bias.Operands:
-        layout = (table.unit, table.octave_bits, table.signed)
-        return lag_bias.Operands(coefficients, key_types, *layout, is_silu)
+        return lag_bias.Operands(
+            coefficients, key_types, table.unit, table.octave_bits, table.signed, is_silu
+        )
 
     return Rule(lag_bias.attend.variant, operands)
 

@@ -30,7 +30,7 @@ class State(NamedTuple, Generic[Operands]):
     history: MarkedKeys  # right-padded
     lengths: Tensor  # [B] int64
     # The futures' events. Event n of future s is at n S + s, except for the CPU kernel, which reads
-    # the same room as [vectors of futures, steps, channels, lanes].
+    # the same memory as [vectors of futures, steps, channels, lanes].
     drawn: MarkedKeys
     window: int
 

@@ -32,7 +32,7 @@ class _Kernel:
         return grads
 
     def reference(self, *spectrum: Tensor) -> Tensor:
-        parts = (checks.zero_padding(x, self.lengths) for x in spectrum)
+        parts = [checks.zero_padding(x, self.lengths) for x in spectrum]
         return reference.features(Spectrum(*parts), self.times)
 
 
@@ -40,5 +40,5 @@ def features(spectrum: Spectrum, times: Tensor, lengths: Tensor | None) -> autog
     """As `reference.features`, with padding taken as 0. None if a value is past its limits."""
     kernel = _Kernel(times.contiguous(), lengths)
     parts = tuple(map(native.dense_floats, spectrum))
-    found = kernel.forward(*parts)
-    return autograd.Pending(found, kernel, parts) if kernel.is_valid else None
+    values = kernel.forward(*parts)
+    return autograd.Pending(values, kernel, parts) if kernel.is_valid else None

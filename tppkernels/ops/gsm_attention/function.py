@@ -69,7 +69,7 @@ def gsm_attention(
         out = tk.gsm_attention(q, k, v, times, *torch.rand(3, batch, length, 4))
     """
     keys = Spectrum(frequency, lengthscale, weight)
-    query_parts: tuple[Any, ...] = (query_frequency, query_lengthscale, query_weight)
+    query_parts = (query_frequency, query_lengthscale, query_weight)
     if query_times is None and any(x is not None for x in query_parts):
         raise ValueError("query_frequency, query_lengthscale and query_weight need query_times")
     request = Request(
@@ -93,9 +93,10 @@ def gsm_attention(
     spectrum.check_shapes(keys, call.keys, components=None)
     queries = None
     if query_times is not None:
-        queries = Spectrum(*query_parts)
+        queries = Spectrum(*query_parts)  # type: ignore[arg-type]  # the check refuses a None
         spectrum.check_shapes(queries, call.queries, components=weight.shape[2])
-    return call.result(*attend(call, queries, keys, mode), return_log_normalizer)
+    out, log_normalizer = attend(call, queries, keys, mode)
+    return call.result(out, log_normalizer, return_log_normalizer)
 
 
 def attend(
@@ -107,13 +108,15 @@ def attend(
     if call.backend == "reference":
         return _on_reference(call, queries, keys, is_bias)
     inputs = call.inputs
-    of_keys = spectrum.features(keys, call.keys, inputs.key_times, call)
-    if queries is None and isinstance(of_keys, Pending):
-        return fused.attend(call, fused.Operands(of_keys.value, of_keys.value, is_bias), of_keys)
-    of_queries = of_keys = _recorded(of_keys)
+    features = spectrum.features(keys, call.keys, inputs.key_times, call)
+    if queries is None and isinstance(features, Pending):
+        operands = fused.Operands(features.value, features.value, is_bias)
+        return fused.attend(call, operands, pending=features)
+    query_features = key_features = _recorded(features)
     if queries is not None:
-        of_queries = _recorded(spectrum.features(queries, call.queries, inputs.query_times, call))
-    return fused.attend(call, fused.Operands(of_queries, of_keys, is_bias))
+        features = spectrum.features(queries, call.queries, inputs.query_times, call)
+        query_features = _recorded(features)
+    return fused.attend(call, fused.Operands(query_features, key_features, is_bias))
 
 
 def _recorded(features: Tensor | Pending) -> Tensor:

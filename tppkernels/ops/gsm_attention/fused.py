@@ -17,7 +17,8 @@ class Operands(NamedTuple):
 
 def _reference(inputs: Inputs, operands: Operands) -> Tensor:
     g = reference.kernel_of_features(inputs, operands.query_features, operands.key_features)
-    return reference.attend(inputs, g, operands.is_bias)[0]
+    out, _ = reference.attend(inputs, g, operands.is_bias)
+    return out
 
 
-attend = FusedAttention(Variant("gsm_attention", Operands, learned=2, reference=_reference))
+attend = FusedAttention(Variant("gsm_attention", Operands, num_learned=2, reference=_reference))

@@ -21,7 +21,7 @@ class Spectrum(NamedTuple):
     weight: Tensor
 
     def phase(self, times: Tensor) -> Tensor:
-        """2 pi mu t. Whole turns go in float64, so that large times keep their phase."""
+        """2 pi mu t. Whole turns are dropped in float64, so that large times keep their phase."""
         turns = (self.frequency * times.double()[..., None]).frac()
         return turns.to(self.frequency.dtype) * (2 * math.pi)
 
@@ -40,7 +40,8 @@ def kernel(query_times: Tensor, queries: Spectrum, key_times: Tensor, keys: Spec
 def _envelope(query_times: Tensor, key_times: Tensor, width: Tensor) -> Tensor:
     """exp(-(lag / width)^2). Far lags are cut short, so that no gradient overflows."""
     lag = (query_times[:, :, None] - key_times[:, None]).to(width.dtype)[..., None]
-    return torch.exp(-((lag.abs().minimum(40 * width) / width) ** 2))
+    distance = lag.abs().minimum(40 * width) / width
+    return torch.exp(-(distance**2))
 
 
 def attend(inputs: Inputs, g: Tensor, is_bias: bool) -> tuple[Tensor, Tensor]:
@@ -50,7 +51,8 @@ def attend(inputs: Inputs, g: Tensor, is_bias: bool) -> tuple[Tensor, Tensor]:
         return plain.attend(inputs, plain.products(inputs) + g)
     g = torch.where(g.abs() >= VANISHED, g, 0)
     size = torch.where(g == 0, 1, g.abs())
-    return plain.attend(inputs, plain.products(inputs) + size.log(), g.sign(), g.sign().abs())
+    scores = plain.products(inputs) + size.log()
+    return plain.attend(inputs, scores, weight=g.sign(), mass=g.sign().abs())
 
 
 def features(spectrum: Spectrum, times: Tensor) -> Tensor:

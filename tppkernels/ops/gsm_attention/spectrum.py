@@ -1,4 +1,4 @@
-"""Checks the spectrum of one side, queries or keys, and turns it into what a back end takes."""
+"""Checks the spectrum of the queries or of the keys, and turns it into what a back end takes."""
 
 import torch
 from torch import Tensor
@@ -16,41 +16,43 @@ MAX_FREQUENCY = 1e30
 MAX_WEIGHT = 1e9
 
 
-def check_shapes(spectrum: Spectrum, side: Timeline, components: int | None) -> None:
-    batch, length = side.times.shape
-    device = side.times.device
+def check_shapes(spectrum: Spectrum, timeline: Timeline, components: int | None) -> None:
+    batch, length = timeline.times.shape
+    device = timeline.times.device
     for field, x in zip(Spectrum._fields, spectrum, strict=True):
-        name = side.prefix + field
+        name = timeline.prefix + field
         checks.tensor(name, x, "floating-point", device, B=batch, L=length, M=components)
         components = x.shape[2]
         if not 1 <= components <= MAX_COMPONENTS:
             raise ValueError(f"{name} must have 1 to {MAX_COMPONENTS} components, got {components}")
 
 
-def cleaned(spectrum: Spectrum, side: Timeline, dtype: torch.dtype) -> Spectrum:
+def cleaned(spectrum: Spectrum, timeline: Timeline, dtype: torch.dtype) -> Spectrum:
     """Checked, in `dtype`, and with 0 in the padding."""
-    frequency, lengthscale, weight = _unpadded(spectrum, side, dtype)
-    one = _audit_op(side.prefix, frequency.detach(), lengthscale.detach(), weight.detach())
+    frequency, lengthscale, weight = _with_zero_padding(spectrum, timeline, dtype)
+    one = _check_values_op(
+        timeline.prefix, frequency.detach(), lengthscale.detach(), weight.detach()
+    )
     return Spectrum(frequency, lengthscale, weight * one)
 
 
-def features(spectrum: Spectrum, side: Timeline, times: Tensor, call: Call) -> Tensor | Pending:
+def features(spectrum: Spectrum, timeline: Timeline, times: Tensor, call: Call) -> Tensor | Pending:
     """Checked, and as `reference.features` gives them."""
     if call.defers_checks:
-        spectrum = _unpadded(spectrum, side, torch.float32)
-        deferred.check_later(_is_valid(spectrum), _judge_earlier_spectrum)
+        spectrum = _with_zero_padding(spectrum, timeline, torch.float32)
+        deferred.check_later(_is_valid(spectrum), _check_earlier_spectrum)
         return reference.features(spectrum, times)
     if call.backend == "cpu" and call.is_eager and times.numel():
-        found = cpu.features(spectrum, times, side.lengths)
-        if found is not None:
-            return found
-    return reference.features(cleaned(spectrum, side, torch.float32), times)
+        pending = cpu.features(spectrum, times, timeline.lengths)
+        if pending is not None:
+            return pending
+    return reference.features(cleaned(spectrum, timeline, torch.float32), times)
 
 
-def _unpadded(spectrum: Spectrum, side: Timeline, dtype: torch.dtype) -> Spectrum:
+def _with_zero_padding(spectrum: Spectrum, timeline: Timeline, dtype: torch.dtype) -> Spectrum:
     parts = [x if x.dtype is dtype else x.to(dtype) for x in spectrum]
-    if side.lengths is not None:
-        is_real = checks.present(side.lengths, side.times.shape[1])[..., None]
+    if timeline.lengths is not None:
+        is_real = checks.present(timeline.lengths, timeline.times.shape[1])[..., None]
         parts = [torch.where(is_real, x, 0) for x in parts]
     return Spectrum(*parts)
 
@@ -61,7 +63,7 @@ def _is_valid(spectrum: Spectrum) -> Tensor:
     return (is_valid & (lengthscale >= 0) & lengthscale.isfinite()).all()
 
 
-def _judge_earlier_spectrum(is_valid: float) -> None:
+def _check_earlier_spectrum(is_valid: float) -> None:
     if not is_valid:
         raise ValueError(
             "an earlier gsm_attention had a frequency, lengthscale or weight past its limits. "
@@ -69,16 +71,20 @@ def _judge_earlier_spectrum(is_valid: float) -> None:
         )
 
 
-def _audit(prefix: str, frequency: Tensor, lengthscale: Tensor, weight: Tensor) -> Tensor:
-    for name, x, limit in (("frequency", frequency, MAX_FREQUENCY), ("weight", weight, MAX_WEIGHT)):
-        checks.within(prefix + name, x, -limit, limit, f"must be within {limit:g} of 0")
+def _check_size(name: str, values: Tensor, limit: float) -> None:
+    checks.within(name, values, -limit, limit, f"must be within {limit:g} of 0")
+
+
+def _check_values(prefix: str, frequency: Tensor, lengthscale: Tensor, weight: Tensor) -> Tensor:
+    _check_size(f"{prefix}frequency", frequency, MAX_FREQUENCY)
+    _check_size(f"{prefix}weight", weight, MAX_WEIGHT)
     checks.finite(f"{prefix}lengthscale", lengthscale, low=0)
     return weight.new_ones(())
 
 
 # Returns 1 to be multiplied in, since a compiled graph drops an op whose result is unused.
-_audit_op = register_check(
+_check_values_op = register_check(
     "audit_spectrum(str prefix, Tensor frequency, Tensor lengthscale, Tensor weight) -> Tensor",
-    _audit,
+    _check_values,
     lambda prefix, frequency, *_: frequency.new_empty(()),
 )

@@ -78,10 +78,12 @@ def hawkes_attention(
     Example:
         out = tk.hawkes_attention(q, k, v, times, types, tk.LagKernel(5, 2), window=256)
     """
-    phis = {"phi": phi}
-    if key_phi is not None or value_phi is not None:
-        phis["key_phi"] = phi if key_phi is None else key_phi
-        phis["value_phi"] = phis["key_phi"] if value_phi is None else value_phi
+    if key_phi is None and value_phi is None:
+        phis = {"phi": phi}
+    else:
+        key_phi = phi if key_phi is None else key_phi
+        value_phi = key_phi if value_phi is None else value_phi
+        phis = {"phi": phi, "key_phi": key_phi, "value_phi": value_phi}
     request = Request(
         q,
         k,
@@ -103,25 +105,30 @@ def hawkes_attention(
     )
     call = tables.prepare_for("hawkes_attention", request, phis)
     if call.backend == "reference":
-        return call.result(*_on_reference(call, phis), return_log_normalizer)
-    return call.result(*_on_kernel(call, phis, signed=not causal), return_log_normalizer)
+        out, log_normalizer = _on_reference(call, phis)
+    else:
+        out, log_normalizer = _on_kernel(call, phis, signed=not causal)
+    return call.result(out, log_normalizer, return_log_normalizer)
 
 
 def _on_reference(call: Call, phis: dict[str, Phi]) -> tuple[Tensor, Tensor]:
-    types = _types(call, tables.count_types(phis, call))
+    query_types, key_types = _types(call, num_types=tables.count_types(phis, call))
     with modes.full_precision(call.inputs.q.device):
-        return reference.hawkes_attention(call.inputs, *types, list(phis.values()))
+        return reference.hawkes_attention(call.inputs, query_types, key_types, list(phis.values()))
 
 
 def _on_kernel(call: Call, phis: dict[str, Phi], signed: bool) -> tuple[Tensor, Tensor]:
     networks = tables.networks_for(phis, call)
     if networks is not None:
-        types = [tables.unchecked_types(x, "phi", networks) for x in (call.queries, call.keys)]
-        return fused.attend.of_networks(call, networks, *types, signed)
+        query_types = tables.unchecked_types(call.queries, "phi", networks)
+        key_types = tables.unchecked_types(call.keys, "phi", networks)
+        settings = fused.Settings(query_types, key_types, signed)
+        return fused.attend.of_networks(call, networks, settings)
     table = tables.tabulate_for(phis, call, signed, (call.keys.types, call.queries.types))
     query_types, key_types = _types(call, num_types=table.coefficients.shape[2])
-    layout = (table.unit, table.octave_bits, table.signed)
-    operands = fused.Operands(table.coefficients, query_types, key_types, *layout)
+    operands = fused.Operands(
+        table.coefficients, query_types, key_types, table.unit, table.octave_bits, table.signed
+    )
     return fused.attend(call, operands, table.pending)
 
 

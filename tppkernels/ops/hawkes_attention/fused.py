@@ -8,6 +8,7 @@ from tppkernels.ops.attention.fused import Variant
 from tppkernels.ops.attention.inputs import Inputs
 from tppkernels.ops.attention.tabulating import TabulatingAttention
 from tppkernels.ops.hawkes_attention import reference
+from tppkernels.ops.lag_table.knots import Spacing
 from tppkernels.ops.lag_table.table import kernels_of
 
 
@@ -20,9 +21,27 @@ class Operands(NamedTuple):
     signed: bool
 
 
+class Settings(NamedTuple):
+    """The operands without the table, for the op that builds it: see attention/tabulating.py."""
+
+    query_types: Tensor
+    key_types: Tensor
+    signed: bool
+
+    def types_by_name(self) -> dict[str, Tensor]:
+        if self.query_types is self.key_types:
+            return {"types": self.key_types}
+        return {"types": self.key_types, "query_types": self.query_types}
+
+    def with_table(self, table: Tensor, spacing: Spacing) -> Operands:
+        return Operands(table, self.query_types, self.key_types, *spacing, self.signed)
+
+
 def _reference(inputs: Inputs, operands: Operands) -> Tensor:
     phis = kernels_of(operands)
-    return reference.hawkes_attention(inputs, operands.query_types, operands.key_types, phis)[0]
+    out, _ = reference.hawkes_attention(inputs, operands.query_types, operands.key_types, phis)
+    return out
 
 
-attend = TabulatingAttention(Variant("hawkes_attention", Operands, learned=1, reference=_reference))
+_VARIANT = Variant("hawkes_attention", Operands, num_learned=1, reference=_reference)
+attend = TabulatingAttention(_VARIANT, Settings)

@@ -13,7 +13,8 @@ def hawkes_attention(
     """`phis` is one kernel, or one each for queries, keys and values."""
     lags = plain.lags(inputs)
     is_shared = len(phis) == 1
-    query = of_types(phis[0], lags, query_types)
-    key = of_types(phis[0] if is_shared else phis[1], lags.mT, key_types).mT
-    value = key if is_shared else of_types(phis[2], lags.mT, key_types).mT
-    return plain.attend(inputs, plain.products(inputs) * query * key, value)
+    query_phi = of_types(phis[0], lags, query_types)
+    key_phi = of_types(phis[0] if is_shared else phis[1], lags.mT, key_types).mT
+    value_phi = key_phi if is_shared else of_types(phis[2], lags.mT, key_types).mT
+    scores = plain.products(inputs) * query_phi * key_phi
+    return plain.attend(inputs, scores, weight=value_phi)

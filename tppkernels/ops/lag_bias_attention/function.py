@@ -86,8 +86,10 @@ def lag_bias_attention(
     )
     call = tables.prepare_for("lag_bias_attention", request, {"bias": bias})
     if call.backend == "reference":
-        return call.result(*_on_reference(call, bias, is_silu), return_log_normalizer)
-    return call.result(*_on_kernel(call, bias, is_silu, signed=not causal), return_log_normalizer)
+        out, log_normalizer = _on_reference(call, bias, is_silu)
+    else:
+        out, log_normalizer = _on_kernel(call, bias, is_silu, signed=not causal)
+    return call.result(out, log_normalizer, return_log_normalizer)
 
 
 def _on_reference(call: Call, bias: Phi, is_silu: bool) -> tuple[Tensor, Tensor]:
@@ -100,11 +102,12 @@ def _on_kernel(call: Call, bias: Phi, is_silu: bool, signed: bool) -> tuple[Tens
     networks = tables.networks_for({"bias": bias}, call)
     if networks is not None:
         types = tables.unchecked_types(call.keys, "bias", networks)
-        return fused.attend.of_networks(call, networks, types, signed, is_silu)
+        return fused.attend.of_networks(call, networks, fused.Settings(types, signed, is_silu))
     table = tables.tabulate_for({"bias": bias}, call, signed, (call.keys.types,))
     types = call.keys.types_for("bias", num_types=table.coefficients.shape[2])
-    layout = (table.unit, table.octave_bits, table.signed)
-    operands = fused.Operands(table.coefficients, types, *layout, is_silu)
+    operands = fused.Operands(
+        table.coefficients, types, table.unit, table.octave_bits, table.signed, is_silu
+    )
     return fused.attend(call, operands, table.pending)
 
 

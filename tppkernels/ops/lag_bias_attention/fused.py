@@ -8,6 +8,7 @@ from tppkernels.ops.attention.fused import Variant
 from tppkernels.ops.attention.inputs import Inputs
 from tppkernels.ops.attention.tabulating import TabulatingAttention
 from tppkernels.ops.lag_bias_attention import reference
+from tppkernels.ops.lag_table.knots import Spacing
 from tppkernels.ops.lag_table.table import kernels_of
 
 
@@ -20,11 +21,25 @@ class Operands(NamedTuple):
     is_silu: bool
 
 
+class Settings(NamedTuple):
+    """The operands without the table, for the op that builds it: see attention/tabulating.py."""
+
+    key_types: Tensor
+    signed: bool
+    is_silu: bool
+
+    def types_by_name(self) -> dict[str, Tensor]:
+        return {"types": self.key_types}
+
+    def with_table(self, table: Tensor, spacing: Spacing) -> Operands:
+        return Operands(table, self.key_types, *spacing, self.signed, self.is_silu)
+
+
 def _reference(inputs: Inputs, operands: Operands) -> Tensor:
     bias = kernels_of(operands)[0]
-    return reference.lag_bias_attention(inputs, operands.key_types, bias, operands.is_silu)[0]
+    out, _ = reference.lag_bias_attention(inputs, operands.key_types, bias, operands.is_silu)
+    return out
 
 
-attend = TabulatingAttention(
-    Variant("lag_bias_attention", Operands, learned=1, reference=_reference)
-)
+_VARIANT = Variant("lag_bias_attention", Operands, num_learned=1, reference=_reference)
+attend = TabulatingAttention(_VARIANT, Settings)

@@ -34,7 +34,7 @@ def build(
     """One table for all of `phis`, on lags up to `reach`."""
     if not modes.values_are_known(device):
         return _build_traced(phis, reach, signed, device, spacing, tolerance)
-    fit, spacing = refine(phis, float(reach), signed, device, (), spacing, tolerance)
+    fit, spacing = refine(phis, float(reach), signed, device, spacing=spacing, tolerance=tolerance)
     return LagTable(fit.recorded(), float(reach), *spacing, signed, fit.error)
 
 
@@ -43,38 +43,40 @@ def refine(
     reach: float,
     signed: bool,
     device: torch.device,
-    occurring: tuple[Tensor, ...] = (),
+    used_types: tuple[Tensor, ...] = (),
     spacing: Spacing = FIRST_SPACING,
     tolerance: float = TOLERANCE,
 ) -> tuple[Fit, Spacing]:
     """Tries ever finer knots, until the fit meets the tolerance or no finer are allowed.
 
-    Given tensors of `occurring` types, it may leave the pieces of other types 0.
+    If `used_types` has tensors of types, the pieces of all other types may be left 0.
     """
     while True:
         knots = covering(reach, spacing, signed)
-        fit = _fit(phis, knots, device, occurring)
+        fit = _fit(phis, knots, device, used_types)
         if fit.error <= tolerance:
             return fit, spacing
         finer = knots.finer(fit.piece)
         if finer is None or not math.isfinite(fit.error):
             lag = float(nodes(knots, cpu.CPU)[fit.piece, 0])
-            _report(next(iter(phis)), fit.error, lag, tolerance)
+            _report(_first_name(phis), fit.error, lag, tolerance)
             return fit, spacing
         spacing = finer
 
 
 def _fit(
-    phis: dict[str, Phi], knots: Knots, device: torch.device, occurring: tuple[Tensor, ...]
+    phis: dict[str, Phi], knots: Knots, device: torch.device, used_types: tuple[Tensor, ...]
 ) -> Fit:
+    """On the CPU kernel if it can run every one of `phis`, and else in plain PyTorch."""
     mlps = [mlp for phi in phis.values() if (mlp := cpu.mlp_of(phi)) is not None]
     if device != cpu.CPU or len(mlps) < len(phis):
         coefficients, errors = reference.fit(phis, nodes(knots, device))
-        return Fit(coefficients, *worst(errors))
+        error, piece = worst(errors)
+        return Fit(coefficients, error, piece)
     if len(mlps) == 1:
-        return cpu.fit(mlps[0], knots, occurring)
+        return cpu.fit(mlps[0], knots, used_types)
     check_alike({name: mlp.parameters[0] for name, mlp in zip(phis, mlps, strict=True)})
-    return joined([cpu.fit(mlp, knots, occurring) for mlp in mlps])
+    return joined([cpu.fit(mlp, knots, used_types) for mlp in mlps])
 
 
 def _build_traced(
@@ -90,10 +92,16 @@ def _build_traced(
     max_lag = TRACED_REACH if isinstance(reach, Tensor) else reach
     lags = nodes(covering(max_lag, spacing, signed), device)
     # phi may overflow far past the data, and 0 * inf in its gradient would be NaN.
-    lags = torch.where(lags[:, :1].abs() <= reach * (1 + 1e-6), lags, 0)
+    starts_in_reach = lags[:, :1].abs() <= reach * (1 + 1e-6)
+    lags = torch.where(starts_in_reach, lags, 0)
     coefficients, errors = reference.fit(phis, lags)
-    one = _audit_op(next(iter(phis)), errors, lags, tolerance)
-    return LagTable(coefficients * one, max_lag, *spacing, signed, None)
+    one = _report_op(_first_name(phis), errors, lags, tolerance)
+    return LagTable(coefficients * one, max_lag, *spacing, signed, error=None)
+
+
+def _first_name(phis: dict[str, Phi]) -> str:
+    """The argument that errors and warnings name."""
+    return next(iter(phis))
 
 
 def _report(name: str, error: float, lag: float, tolerance: float) -> None:
@@ -108,15 +116,15 @@ def _report(name: str, error: float, lag: float, tolerance: float) -> None:
         )
 
 
-def _audit(name: str, errors: Tensor, lags: Tensor, tolerance: float) -> Tensor:
+def _report_worst(name: str, errors: Tensor, lags: Tensor, tolerance: float) -> Tensor:
     error, piece = worst(errors)
     _report(name, error, float(lags[piece, 0]), tolerance)
     return lags.new_ones(())
 
 
 # Returns 1 to be multiplied in, since a compiled graph drops an op whose result is unused.
-_audit_op = register_check(
+_report_op = register_check(
     "audit_table(str name, Tensor errors, Tensor lags, float tolerance) -> Tensor",
-    _audit,
+    _report_worst,
     lambda name, errors, lags, tolerance: lags.new_empty(()),
 )

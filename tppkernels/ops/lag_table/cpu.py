@@ -24,8 +24,9 @@ def mlp_of(phi: Phi) -> Mlp | None:
     mlp = phi.plain_mlp() if hasattr(phi, "plain_mlp") else None
     if mlp is None or not native.runnable_isas():
         return None
-    first = mlp.parameters[0]
-    return mlp if modes.is_eager(first) and first.is_cpu and first.shape[2] <= MAX_WIDTH else None
+    weight = mlp.parameters[0]  # of the first layer
+    can_run = modes.is_eager(weight) and weight.is_cpu and weight.shape[2] <= MAX_WIDTH
+    return mlp if can_run else None
 
 
 class _Inputs(NamedTuple):
@@ -39,8 +40,8 @@ class _Inputs(NamedTuple):
 @torch.inference_mode(False)
 def _inputs(knots: Knots, log_lag: bool) -> _Inputs:
     lags = nodes(knots, CPU).T.contiguous().view(5, -1, knots.pieces)
-    fed = signed_log(lags) if log_lag else lags
-    return _Inputs(fed, samples_for(fed))
+    inputs = signed_log(lags) if log_lag else lags
+    return _Inputs(inputs, samples_for(inputs))
 
 
 class _Kernel:
@@ -50,10 +51,10 @@ class _Kernel:
     error = math.nan
     piece = 0
 
-    def __init__(self, knots: Knots, log_lag: bool, occurring: tuple[Tensor, ...]) -> None:
+    def __init__(self, knots: Knots, log_lag: bool, used_types: tuple[Tensor, ...]) -> None:
         self.knots = knots
         self.log_lag = log_lag
-        self.occurring = occurring
+        self.used_types = used_types
         self.inputs = _inputs(knots, log_lag)
 
     def forward(self, *parameters: Tensor) -> Tensor:
@@ -61,25 +62,26 @@ class _Kernel:
         _, sides, pieces = self.inputs.nodes.shape
         table = self.inputs.nodes.new_empty(1, heads, types, sides * pieces, 4)
         self.error, self.piece = native.cpu().lag_table_forward(
-            native.machine(), parameters, self.inputs, self.occurring, table
+            native.machine(), parameters, self.inputs, self.used_types, table
         )
         return table
 
     def backward(self, grad: Tensor, output: Tensor, *parameters: Tensor) -> tuple[Tensor, ...]:
         grads = tuple(map(torch.empty_like, parameters))
         native.cpu().lag_table_backward(
-            native.machine(), parameters, self.inputs, self.occurring, grad.contiguous(), grads
+            native.machine(), parameters, self.inputs, self.used_types, grad.contiguous(), grads
         )
         return grads
 
     def reference(self, *parameters: Tensor) -> Tensor:
         mlp = Mlp(parameters, self.log_lag)
-        return reference.fit({"phi": mlp.of_all_types}, nodes(self.knots, CPU))[0]
+        coefficients, _ = reference.fit({"phi": mlp.of_all_types}, nodes(self.knots, CPU))
+        return coefficients
 
 
-def fit(mlp: Mlp, knots: Knots, occurring: tuple[Tensor, ...]) -> Fit:
-    """Given tensors of `occurring` types, it skips the other types and leaves their pieces 0."""
-    kernel = _Kernel(knots, mlp.log_lag, occurring)
+def fit(mlp: Mlp, knots: Knots, used_types: tuple[Tensor, ...]) -> Fit:
+    """If `used_types` has tensors of types, it skips all other types and leaves their pieces 0."""
+    kernel = _Kernel(knots, mlp.log_lag, used_types)
     parameters = tuple(map(native.dense_floats, mlp.parameters))
     coefficients = kernel.forward(*parameters)
     pending = autograd.Pending(coefficients, kernel, parameters)
@@ -87,7 +89,9 @@ def fit(mlp: Mlp, knots: Knots, occurring: tuple[Tensor, ...]) -> Fit:
 
 
 def gradients(
-    mlp: Mlp, knots: Knots, occurring: tuple[Tensor, ...], grad: Tensor
+    mlp: Mlp, knots: Knots, used_types: tuple[Tensor, ...], grad: Tensor
 ) -> tuple[Tensor, ...]:
     """Of contiguous float32 parameters, from the gradient of the coefficients that `fit` gave."""
-    return _Kernel(knots, mlp.log_lag, occurring).backward(grad, grad, *mlp.parameters)
+    kernel = _Kernel(knots, mlp.log_lag, used_types)
+    unused_output = grad
+    return kernel.backward(grad, unused_output, *mlp.parameters)

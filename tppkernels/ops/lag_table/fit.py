@@ -16,6 +16,7 @@ class Fit(NamedTuple):
     pending: Pending | None = None  # if autograd has yet to see the coefficients
 
     def recorded(self) -> Tensor:
+        """The coefficients, as part of autograd's graph."""
         return self.coefficients if self.pending is None else self.pending.recorded()
 
 
@@ -28,4 +29,5 @@ def worst(errors: Tensor) -> tuple[float, int]:
 def joined(fits: list[Fit]) -> Fit:
     """The fits of several kernels as one."""
     poorest = max(fits, key=lambda fit: math.inf if math.isnan(fit.error) else fit.error)
-    return Fit(torch.cat([fit.recorded() for fit in fits]), poorest.error, poorest.piece)
+    coefficients = torch.cat([fit.recorded() for fit in fits])
+    return Fit(coefficients, poorest.error, poorest.piece)

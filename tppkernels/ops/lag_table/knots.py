@@ -32,7 +32,8 @@ class Knots(NamedTuple):
         unit, bits = self.spacing
         # Detail near zero needs a smaller unit, not more pieces.
         is_near_zero = piece % self.pieces < 2**bits // 4
-        if is_near_zero and unit > 1e-30 and self.pieces >> bits < MAX_OCTAVES - 6:
+        octaves = self.pieces >> bits
+        if is_near_zero and unit > 1e-30 and octaves < MAX_OCTAVES - 6:
             return Spacing(unit / 16, bits)
         if bits < MAX_OCTAVE_BITS and 2 * self.pieces <= MAX_PIECES:
             return Spacing(unit, bits + 1)
@@ -43,8 +44,8 @@ def covering(reach: float, spacing: Spacing, signed: bool) -> Knots:
     """The fewest pieces that hold every |lag| up to `reach`."""
     x = 1 + reach / spacing.unit
     octave = math.floor(math.log2(x))
-    pieces = math.floor((octave + x / 2**octave - 1) * 2**spacing.octave_bits) + 1
-    return Knots(spacing, pieces, signed)
+    position = (octave + x / 2**octave - 1) * 2**spacing.octave_bits  # as in `LagTable.position`
+    return Knots(spacing, math.floor(position) + 1, signed)
 
 
 @modes.cached_when_eager
@@ -62,16 +63,20 @@ def nodes(knots: Knots, device: torch.device) -> Tensor:
 def check_layout(coefficients: Tensor, unit: float, octave_bits: int, signed: bool) -> None:
     """Refuses a table whose offsets the kernels could not form."""
     shape = coefficients.shape
-    sides = 2 if signed else 1
-    if not (
-        len(shape) == 5
-        and shape[0] in (1, 3)
-        and 0 < shape[2] * shape[3] < 2**27
-        and 0 <= octave_bits <= MAX_OCTAVE_BITS
-        and shape[3] % sides == 0
-        and shape[3] // sides <= MAX_OCTAVES << octave_bits
-        and 1e-37 < unit < 1e37
-    ):
+    if len(shape) != 5 or not _is_within_limits(shape, unit, octave_bits, signed):
         raise ValueError(
             f"table {list(shape)}, unit {unit}, octave_bits {octave_bits} is not valid"
         )
+
+
+def _is_within_limits(shape: torch.Size, unit: float, octave_bits: int, signed: bool) -> bool:
+    kernels, _, types, pieces, _ = shape
+    sides = 2 if signed else 1
+    return (
+        kernels in (1, 3)
+        and 0 < types * pieces < 2**27
+        and 0 <= octave_bits <= MAX_OCTAVE_BITS
+        and pieces % sides == 0
+        and pieces // sides <= MAX_OCTAVES << octave_bits
+        and 1e-37 < unit < 1e37
+    )

@@ -17,8 +17,8 @@ from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.runtime import native
 
 
-class _Plain:
-    """An `Mlp` as a `phi`."""
+class _MlpAsPhi:
+    """A lag kernel that, like a `LagKernel`, can hand its networks to the CPU kernel."""
 
     def __init__(self, mlp: Mlp) -> None:
         self.mlp = mlp
@@ -34,8 +34,15 @@ class Networks(NamedTuple):
     """One or three `LagKernel`s of one shape."""
 
     parameters: Sequence[Tensor]  # float32: those of each `Mlp`, one after another
-    names: str  # of the arguments that they were, between spaces
+    names: str  # of their arguments, with spaces between: "phi key_phi value_phi"
     log_lag: bool
+
+    def num_types(self) -> int:
+        return self.parameters[0].shape[1]
+
+    def table_shape(self, pieces: int) -> tuple[int, ...]:
+        heads, types, _, _ = self.parameters[0].shape
+        return len(self.names.split()), heads, types, pieces, 4
 
     def mlps(self) -> list[Mlp]:
         count = len(self.parameters) // len(self.names.split())
@@ -43,34 +50,35 @@ class Networks(NamedTuple):
         return [Mlp(tuple(self.parameters[n : n + count]), self.log_lag) for n in starts]
 
     def phis(self) -> dict[str, Phi]:
-        return dict(zip(self.names.split(), map(_Plain, self.mlps()), strict=True))
+        pairs = zip(self.names.split(), self.mlps(), strict=True)
+        return {name: _MlpAsPhi(mlp) for name, mlp in pairs}
 
     def table(
-        self, reach: float, signed: bool, occurring: tuple[Tensor, ...]
+        self, reach: float, signed: bool, used_types: tuple[Tensor, ...]
     ) -> tuple[Tensor, Knots]:
         """As an eager call builds it. Autograd does not see it."""
-        fit, spacing = builder.refine(self.phis(), reach, signed, cpu.CPU, occurring)
+        fit, spacing = builder.refine(self.phis(), reach, signed, cpu.CPU, used_types)
         return fit.coefficients, covering(reach, spacing, signed)
 
-    def gradients(self, grad: Tensor, knots: Knots, occurring: tuple[Tensor, ...]) -> list[Tensor]:
+    def gradients(self, grad: Tensor, knots: Knots, used_types: tuple[Tensor, ...]) -> list[Tensor]:
         """Of the parameters, from that of the table."""
         mlps = self.mlps()
-        parts = (grad,) if len(mlps) == 1 else grad.split(1)
-        return [
-            of_parameter
-            for mlp, part in zip(mlps, parts, strict=True)
-            for of_parameter in cpu.gradients(mlp, knots, occurring, part)
-        ]
+        kernel_grads = (grad,) if len(mlps) == 1 else grad.split(1)
+        parameter_grads: list[Tensor] = []
+        for mlp, kernel_grad in zip(mlps, kernel_grads, strict=True):
+            parameter_grads += cpu.gradients(mlp, knots, used_types, kernel_grad)
+        return parameter_grads
 
     def reference(self, knots: Knots) -> Tensor:
         """The table in plain PyTorch."""
-        return reference.fit(self.phis(), nodes(knots, cpu.CPU))[0]
+        coefficients, _ = reference.fit(self.phis(), nodes(knots, cpu.CPU))
+        return coefficients
 
 
 def compiled_networks(phis: dict[str, Phi], heads: int) -> Networks | None:
     """`phis`, if `torch.compile` is at work and the CPU kernel can tabulate them for `heads`.
 
-    An exported graph keeps PyTorch's own operations, which serve any device.
+    An exported graph keeps PyTorch's own operations, which run on any device.
     """
     if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
         return None
@@ -80,13 +88,14 @@ def compiled_networks(phis: dict[str, Phi], heads: int) -> Networks | None:
         if mlp is None or (mlps and not _are_alike(mlp, mlps[0])):
             return None
         mlps.append(mlp)
-    first = mlps[0].parameters[0]
-    if not first.is_cpu or first.shape[0] != heads or first.shape[2] > cpu.MAX_WIDTH:
+    weight = mlps[0].parameters[0]  # of the first layer
+    if not weight.is_cpu or weight.shape[0] != heads or weight.shape[2] > cpu.MAX_WIDTH:
         return None
     parameters = [native.dense_floats(x) for mlp in mlps for x in mlp.parameters]
     return Networks(parameters, " ".join(phis), mlps[0].log_lag)
 
 
 def _are_alike(a: Mlp, b: Mlp) -> bool:
-    shapes = [[x.shape for x in mlp.parameters] for mlp in (a, b)]
-    return a.log_lag == b.log_lag and shapes[0] == shapes[1] and a.parameters[0].is_cpu
+    a_shapes = [x.shape for x in a.parameters]
+    b_shapes = [x.shape for x in b.parameters]
+    return a.log_lag == b.log_lag and a_shapes == b_shapes and a.parameters[0].is_cpu

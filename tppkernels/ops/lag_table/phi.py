@@ -37,16 +37,19 @@ def of_types(phi: Phi, lags: Tensor, types: Tensor) -> Tensor:
     """phi[types[b, i]](lags[b, i, j]) as [B, H, i, j]."""
     rows = lags.flatten(0, 1)
     types = types.flatten().long()
-    # A method of phi's own saves evaluating all K kernels to keep one.
-    has_method = hasattr(phi, "of_types")
-    values = phi.of_types(rows, types) if has_method else of_types_by_calling(phi, rows, types)  # type: ignore[attr-defined]
+    if hasattr(phi, "of_types"):
+        # This method saves evaluating all K kernels to keep one.
+        values = phi.of_types(rows, types)
+    else:
+        values = of_types_by_calling(phi, rows, types)
     return values.unflatten(1, lags.shape[:2]).transpose(0, 1)
 
 
 def of_types_by_calling(phi: Phi, lags: Tensor, types: Tensor) -> Tensor:
     """The kernel of types[r] on lags[r]: [R, n], [R] -> [H, R, n]."""
     values = evaluate(phi, lags.flatten()).unflatten(2, lags.shape)
-    return values[:, types, torch.arange(types.shape[0], device=types.device)]
+    rows = torch.arange(types.shape[0], device=types.device)
+    return values[:, types, rows]
 
 
 def check_alike(values: dict[str, Tensor]) -> None:

@@ -37,5 +37,7 @@ def fit(phis: dict[str, Phi], nodes: Tensor) -> tuple[Tensor, Tensor]:
     matrix = _fit_matrix(nodes.device)
     coefficients = (values @ matrix[:, :4]).float()
     values = values.detach()
-    errors = (values @ matrix[:, 4]).abs() / values[..., 2].abs().clamp(min=1)
+    misses = values @ matrix[:, 4]
+    middles = values[..., 2]
+    errors = misses.abs() / middles.abs().clamp(min=1)
     return coefficients, errors.flatten(0, 2).amax(0)

@@ -1,4 +1,4 @@
-"""Builds a table without waiting for a GPU, on the knots that last served the same module."""
+"""Builds a table without waiting for a GPU, on the knots that the same module last used."""
 
 import dataclasses
 import weakref
@@ -22,13 +22,15 @@ _NOT_WARMED_UP = "call the layer once on this Timeline before capturing it in a 
 
 @dataclasses.dataclass
 class _Memory:
+    """What is remembered of one module."""
+
     spacing: Spacing
     # All that the module was evaluated on. A CUDA graph reads them, and does not keep them alive.
     nodes: dict[tuple[Knots, torch.device], Tensor]
     is_too_coarse: bool = False
 
-    def judge(self, error: float) -> None:
-        if not error <= TOLERANCE:
+    def check_error(self, error: float) -> None:
+        if not error <= TOLERANCE:  # NaN too
             self.is_too_coarse = True
         if not error <= WARNING_ERROR:
             message = (
@@ -42,11 +44,11 @@ _memories: weakref.WeakKeyDictionary[nn.Module, _Memory] = weakref.WeakKeyDictio
 
 def build(phis: dict[str, Phi], reach: float, signed: bool, device: torch.device) -> LagTable:
     """It waits only for a module that is new, or whose last table was found too coarse."""
-    owner = next(iter(phis.values()))
-    if not isinstance(owner, nn.Module):
+    module = next(iter(phis.values()))
+    if not isinstance(module, nn.Module):
         return builder.build(phis, reach, signed, device)
     is_capturing = deferred.is_capturing(device)
-    memory = _memories.get(owner)
+    memory = _memories.get(module)
     if memory is None and is_capturing:
         raise RuntimeError(_NOT_WARMED_UP)
     # A call that is repeated for activation checkpointing needs the same knots.
@@ -54,12 +56,14 @@ def build(phis: dict[str, Phi], reach: float, signed: bool, device: torch.device
     if memory is None or (memory.is_too_coarse and not keeps_knots):
         with torch.no_grad():
             _, spacing = builder.refine(phis, reach, signed, device)
-        memory = _memories[owner] = _Memory(spacing, {} if memory is None else memory.nodes)
+        earlier_nodes = {} if memory is None else memory.nodes
+        memory = _Memory(spacing, earlier_nodes)
+        _memories[module] = memory
     knots = covering(reach, memory.spacing, signed)
     if (knots, device) not in memory.nodes:
         if is_capturing:
             raise RuntimeError(_NOT_WARMED_UP)
         memory.nodes[knots, device] = nodes(knots, device)
     coefficients, errors = reference.fit(phis, memory.nodes[knots, device])
-    deferred.check_later(errors.amax(), memory.judge)
-    return LagTable(coefficients, reach, *memory.spacing, signed, None)
+    deferred.check_later(errors.amax(), memory.check_error)
+    return LagTable(coefficients, reach, *memory.spacing, signed, error=None)

@@ -34,12 +34,28 @@ def samples_for(nodes: Tensor) -> Samples | None:
     if 4 * pieces <= COUNT or not 1e-6 < end <= WIDEST_INPUTS:
         return None
     inputs = ((chebyshev.chebpts2(COUNT) + 1) / 2 * end).astype(np.float32)
-    to_terms = np.linalg.inv(chebyshev.chebvander(2 * inputs.astype(float) / end - 1, COUNT - 1))
-    at_nodes = chebyshev.chebvander(2 * positive / end - 1, COUNT - 1) @ to_terms
-    at_nodes = at_nodes.transpose(2, 0, 1)  # [COUNT, pieces, 5]
-    fits = at_nodes @ np.array(FIT)
-    coefficients = fits[..., :4].reshape(COUNT, -1)
+
+    # Each of these is a linear map from the network's values at `inputs`.
+    to_terms = np.linalg.inv(_chebyshev_basis(inputs.astype(float), end))
+    to_nodes = _chebyshev_basis(positive, end) @ to_terms
+    to_nodes = to_nodes.transpose(2, 0, 1)  # [COUNT, pieces, 5]
+    fits = to_nodes @ np.array(FIT)
+    to_coefficients = fits[..., :4].reshape(COUNT, -1)
+    to_misses = fits[..., 4]
+    to_middles = to_nodes[..., 2]
     padding = np.zeros((COUNT, -6 * pieces % LANES))
-    to_fit = np.concatenate([coefficients, fits[..., 4], at_nodes[..., 2], padding], 1)
-    parts = np.stack([inputs, -inputs])[:sides], to_terms[-2:], to_fit, coefficients.T
-    return Samples(*(torch.from_numpy(np.ascontiguousarray(x, np.float32)) for x in parts))
+    return Samples(
+        inputs=_as_tensor(np.stack([inputs, -inputs])[:sides]),
+        leftovers=_as_tensor(to_terms[-2:]),
+        to_fit=_as_tensor(np.concatenate([to_coefficients, to_misses, to_middles, padding], 1)),
+        from_pieces=_as_tensor(to_coefficients.T),
+    )
+
+
+def _chebyshev_basis(x: np.ndarray, end: float) -> np.ndarray:
+    """[..., COUNT]: the first Chebyshev polynomials on [0, end], at x."""
+    return chebyshev.chebvander(2 * x / end - 1, COUNT - 1)
+
+
+def _as_tensor(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(values, np.float32))

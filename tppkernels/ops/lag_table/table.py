@@ -34,17 +34,19 @@ class LagTable:
     def of_types(self, lags: Tensor, types: Tensor) -> Tensor:
         """The kernel of types[r] alone on lags[r]: [R, n], [R] -> [H, R, n]."""
         piece, fraction = self._locate(lags)
-        if self.coefficients.shape[2] == 1:  # as in the kernels, its one type serves for all
+        if self.coefficients.shape[2] == 1:  # as in the kernels, its one type stands for all
             types = torch.zeros_like(types)
         return _cubic(self.coefficients[0][:, types[:, None], piece], fraction)
 
     def _locate(self, lags: Tensor) -> tuple[Tensor, Tensor]:
-        side = self.coefficients.shape[3] // (2 if self.signed else 1)
+        """Each lag's piece, as an index into `coefficients`, and the fraction of that piece."""
+        sides = 2 if self.signed else 1
+        pieces_per_side = self.coefficients.shape[3] // sides
         position = self.position(lags)
-        piece = position.detach().floor().clamp(0, side - 1)
+        piece = position.detach().floor().clamp(0, pieces_per_side - 1)
         index = piece.long()
         if self.signed:
-            index = index + side * (lags < 0)
+            index = index + pieces_per_side * (lags < 0)
         return index, position - piece
 
 
@@ -68,5 +70,7 @@ class TableOperands(Protocol):
 
 def kernels_of(operands: TableOperands) -> list[Phi]:
     """Each kernel of the table as a `phi` of its own."""
-    layout = (operands.unit, operands.octave_bits, operands.signed)
-    return [LagTable(part, math.inf, *layout, None) for part in operands.table.split(1)]
+    return [
+        LagTable(kernel, math.inf, operands.unit, operands.octave_bits, operands.signed, error=None)
+        for kernel in operands.table.split(1)
+    ]

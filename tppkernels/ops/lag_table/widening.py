@@ -1,7 +1,7 @@
 """Runs the products of any phi in float64, where `modes.full_precision` cannot keep them exact.
 
-That is so in a traced graph, which runs under the user's setting, and for convolutions, which a GPU
-rounds by default under a switch that cannot be put back as it was.
+There are two such cases. A traced graph runs under the user's precision setting. And a GPU rounds
+convolutions by default, under a switch that cannot be put back as it was.
 """
 
 import operator
@@ -50,7 +50,7 @@ def _evaluate_widened(phi: Phi, lags: Tensor, name: str, functions: Sequence[Fun
             return evaluate(phi, lags, name)
 
     if torch.compiler.is_dynamo_compiling():
-        # Inside a checkpoint, the compiler takes entering a mode for a side effect, though it ends.
+        # In a checkpoint, the compiler counts entering a mode as a side effect, even if it is exited.
         return torch._dynamo.utils._disable_side_effect_safety_checks_for_current_subtracer(run)
     return run()
 
