@@ -181,7 +181,7 @@ def kernels_of(variant):
     with (
         mock.patch.object(backends, "obstacle", lambda *_: None),
         mock.patch.object(triton_hardware, "of", lambda device: hardware),
-        mock.patch.object(triton_tuning, "_answers", {}),
+        mock.patch.object(triton_tuning, "_chosen_tiles", {}),
         mock.patch.object(loops, "run_programs", run_programs),
     ):
         _run(variant)

@@ -40,7 +40,7 @@ class Gpu:
 def as_if_real(monkeypatch):
     pretended = hardware.of(torch.device(GPU))._replace(is_interpreter=False)
     monkeypatch.setattr(hardware, "of", lambda device: pretended)
-    monkeypatch.setattr(tuning, "_answers", {})
+    monkeypatch.setattr(tuning, "_chosen_tiles", {})
     monkeypatch.setattr(tuning, "_milliseconds", lambda loop, tile: tile.rows)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tppkernels.ops.attention import triton_backward, triton_forward, triton_hardware
 from tppkernels.ops.attention import triton_tuning as tuning
-from tppkernels.ops.attention.inputs import Inputs, Launch, Operands
+from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands
 from tppkernels.ops.attention.triton_backward import FromOutput, Softmax
 from tppkernels.ops.attention.triton_tiles import Dropout, Heads, Problem, Sizes, split_times
 from tppkernels.ops.attention.triton_tuning import Compiled, Tile
@@ -23,7 +23,7 @@ VIEWERS_PER_PROGRAM = 32
 
 
 class Policy(NamedTuple):
-    """See triton_forward.py and triton_backward.py."""
+    """What makes the shared loops one attention. See triton_forward.py and triton_backward.py."""
 
     functions: ModuleType  # with `terms`, `begin`, `backward` and `finish`
     operands: tuple[object, ...]
@@ -99,7 +99,7 @@ class Loop:
 
 
 class _KeysLoop(Loop):
-    """Its blocks of keys must know their viewers."""
+    """The backward loop for keys. Each run first finds the queries that see each block of keys."""
 
     def __init__(self, grad_k: Heads, problem: Problem, sizes: Sizes, **others: object) -> None:
         kernel = triton_backward.backward_for_keys
@@ -108,11 +108,12 @@ class _KeysLoop(Loop):
         self.ranges = problem.ranges
 
     def run(self, tile: Tile, **more: object) -> Compiled:
-        return super().run(tile, viewers=_viewers(self.ranges, self.sizes, tile.rows), **more)
+        viewers = _viewers(self.ranges, self.sizes, keys_per_block=tile.rows)
+        return super().run(tile, viewers=viewers, **more)
 
 
 def _constants(argument: object) -> object:
-    """What of an argument is compiled into a kernel, but for the alignment of strides."""
+    """The part of an argument that is compiled into a kernel. Strides' alignment is left out."""
     if isinstance(argument, tuple):
         return tuple(map(_constants, argument))
     if isinstance(argument, Tensor):
@@ -134,10 +135,8 @@ def heads_of(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
     view(name, tensor, like.dtype, len(like), *shape, device=like.device.type)
     batch_stride, head_stride, row_stride, _ = tensor.stride()
     dim = shape[-1]
-    width = max(triton.next_power_of_2(dim), 16)
-    return Heads(
-        tensor, batch_stride, head_stride, row_stride, tl.constexpr(dim), tl.constexpr(width)
-    )
+    width = tl.constexpr(max(triton.next_power_of_2(dim), 16))
+    return Heads(tensor, batch_stride, head_stride, row_stride, tl.constexpr(dim), width)
 
 
 def in_two_floats(times: Tensor, key_times: Tensor) -> Tensor:
@@ -164,7 +163,7 @@ def sizes_of(q: Tensor, v: Tensor) -> Sizes:
     _, key_heads, keys, _ = v.shape
     if heads % key_heads:
         raise ValueError(f"v has {key_heads} heads, which must divide q's {heads} heads")
-    return Sizes(heads, heads // key_heads, queries, keys)
+    return Sizes(heads, group=heads // key_heads, query_count=queries, key_count=keys)
 
 
 def _problem(inputs: Inputs) -> Problem:
@@ -173,17 +172,17 @@ def _problem(inputs: Inputs) -> Problem:
     _, key_heads, keys, value_dim = inputs.v.shape
     key_times = dense("key_times", inputs.key_times, q, torch.float64, batch, keys)
     query_times = dense("query_times", inputs.query_times, q, torch.float64, batch, queries)
-    of_queries = of_keys = in_two_floats(key_times, key_times)
+    split_query_times = split_key_times = in_two_floats(key_times, key_times)
     if query_times is not key_times:
-        of_queries = in_two_floats(query_times, key_times)
+        split_query_times = in_two_floats(query_times, key_times)
     p = inputs.dropout_p
     seed = None if inputs.seed is None else dense("seed", inputs.seed, q, torch.int64)
     return Problem(
         q=heads_of("q", q, q, heads, queries, dim),
         k=heads_of("k", inputs.k, q, key_heads, keys, dim),
         v=heads_of("v", inputs.v, q, key_heads, keys, value_dim),
-        query_times=of_queries,
-        key_times=of_keys,
+        query_times=split_query_times,
+        key_times=split_key_times,
         ranges=dense("ranges", inputs.ranges, q, torch.int32, batch, queries, 2),
         scale=inputs.scale,
         dropout=Dropout(seed, threshold=int(p * 2**24), gain=1 / (1 - p) if p < 1 else 0.0),
@@ -213,7 +212,8 @@ def _forward(work: Launch[Operands], policy: Policy) -> None:
         log_normalizer=_log_normalizer(work),
         **policy.for_forward(),
     )
-    loop.run(loop.best_tile(tuning.forward_ladder(inputs.q, inputs.v), sizes.key_count))
+    ladder = tuning.forward_ladder(inputs.q, inputs.v)
+    loop.run(loop.best_tile(ladder, sizes.key_count))
 
 
 def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
@@ -227,9 +227,10 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
         _like_out("grad_out", grad_out, inputs),
         Softmax(log_normalizer, delta=torch.empty_like(log_normalizer)),
     )
-    grad_q = heads_of("grad_q", work.grads[0], q, *q.shape[1:])
-    grad_k = _for_each_query_head("grad_k", work.grads[1], q, inputs.k)
-    grad_v = _for_each_query_head("grad_v", work.grads[2], q, inputs.v)
+    total_q, total_k, total_v = work.grads[:QKV]
+    grad_q = heads_of("grad_q", total_q, q, *q.shape[1:])
+    grad_k = _for_each_query_head("grad_k", total_k, q, inputs.k)
+    grad_v = _for_each_query_head("grad_v", total_v, q, inputs.v)
     shared = {"output": output, **policy.for_backward()}
     kernel = triton_backward.backward_for_queries
     queries_loop = Loop(kernel, grad_q, sizes, problem=problem, grad_q=grad_q, **shared)
@@ -243,19 +244,25 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     queries_loop.run(queries_tile)
     keys_loop.run(keys_tile)
     if sizes.group > 1:
-        for total, by_head in zip(work.grads[1:3], (grad_k, grad_v), strict=True):
-            total.copy_(by_head.data.unflatten(1, (-1, sizes.group)).sum(2))
+        total_k.copy_(_sum_over_groups(grad_k, sizes.group))
+        total_v.copy_(_sum_over_groups(grad_v, sizes.group))
 
 
-def _for_each_query_head(name: str, grad: Tensor, q: Tensor, of: Tensor) -> Heads:
+def _for_each_query_head(name: str, grad: Tensor, q: Tensor, k_or_v: Tensor) -> Heads:
     """Query heads that share a key head write apart, and are summed afterwards."""
     batch, heads, _, _ = q.shape
-    if of.shape[1] != heads:
-        grad = grad.new_empty(batch, heads, *of.shape[2:])
-    return heads_of(name, grad, q, heads, *of.shape[2:])
+    if k_or_v.shape[1] != heads:
+        grad = grad.new_empty(batch, heads, *k_or_v.shape[2:])
+    return heads_of(name, grad, q, heads, *k_or_v.shape[2:])
+
+
+def _sum_over_groups(grad: Heads, group: int) -> Tensor:
+    """From a gradient for each query head to one for each key head."""
+    return grad.data.unflatten(1, (-1, group)).sum(2)
 
 
 def _viewers(ranges: Tensor, sizes: Sizes, keys_per_block: int) -> Tensor:
+    """[B, blocks of keys, VIEWER_FIELDS]: which queries see each block."""
     batch = len(ranges)
     blocks = triton.cdiv(sizes.key_count, keys_per_block)
     viewers = ranges.new_zeros(batch, blocks, triton_backward.VIEWER_FIELDS.value)

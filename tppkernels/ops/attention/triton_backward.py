@@ -36,7 +36,8 @@ from tppkernels.ops.attention.triton_tiles import (
     store,
 )
 
-# Of the queries that see into a block of keys. Each field is found as a maximum, starting from 0.
+# The viewers of a block of keys are the queries that see any of it. These fields describe them.
+# Each is found as a maximum, starting from 0.
 FIRST_FROM_END = tl.constexpr(0)  # how far the first query lies from the end of the row
 END_OF_QUERIES = tl.constexpr(1)
 END_OF_KEYS = tl.constexpr(2)  # that they see
@@ -58,21 +59,34 @@ class FromOutput(NamedTuple):
     softmax: Softmax
 
 
+class PairGrads(NamedTuple):
+    """For each pair of a tile."""
+
+    factor: tl.tensor  # by which the forward pass multiplied the value
+    d_score: tl.tensor
+    d_weight: tl.tensor
+
+
+@triton.jit
+def _load_for_queries(array, in_head):
+    """From an array [B, H, Lq]. Queries that are not real read as 0."""
+    return tl.load(entries(array, in_head), in_head.is_real, other=0.0)
+
+
 @triton.jit
 def _pull_back(b, pairs, terms, d_factor, softmax, dropout, sizes, SOFTMAX: tl.constexpr):
-    """From the gradient of each value's factor: that factor, d_score and d_weight."""
-    score, weight, mass = terms
+    """The `PairGrads`, from the gradient of each value's factor."""
     if SOFTMAX:
-        log_p = tl.minimum(score - softmax.log_normalizer, 1.0)
-        p = exp(tl.where(pairs.sees & (mass != 0), log_p, float("-inf")))
+        log_p = tl.minimum(terms.score - softmax.log_normalizer, 1.0)
+        p = exp(tl.where(pairs.sees & (terms.mass != 0), log_p, float("-inf")))
         kept = drop(p, dropout, sizes, b, pairs)
         d_weight = kept * d_factor
-        d_score = weight * d_weight - mass * p * softmax.delta
+        d_score = terms.weight * d_weight - terms.mass * p * softmax.delta
     else:
         kept = drop(tl.where(pairs.sees, 1.0, 0.0), dropout, sizes, b, pairs)
         d_weight = kept * d_factor
         d_score = tl.zeros_like(d_weight)
-    return kept * weight, d_score, d_weight
+    return PairGrads(kept * terms.weight, d_score, d_weight)
 
 
 @triton.jit(do_not_specialize=Sizes._fields)
@@ -104,17 +118,14 @@ def backward_for_queries(
     query_time = load_time(problem.query_times, queries)
     q = rows_at(problem.q, b, h, i, end > 0)
     d_out = rows_at(output.grad, b, h, i, end > 0)
-    held_q = load(q)
-    held_d_out = load(d_out)
+    loaded_q = load(q)
+    loaded_d_out = load(d_out)
 
     out = load(rows_at(output.out, b, h, i, end > 0))
-    delta = tl.sum(held_d_out.to(tl.float32) * out.to(tl.float32), 1, keep_dims=True)
+    delta = tl.sum(loaded_d_out.to(tl.float32) * out.to(tl.float32), 1, keep_dims=True)
     in_head = events_at(b * sizes.heads + h, sizes.query_count, i, end > 0, 0)
     tl.store(entries(output.softmax.delta, in_head), delta, in_head.is_real)
-    log_normalizer = tl.load(
-        entries(output.softmax.log_normalizer, in_head), in_head.is_real, other=0.0
-    )
-    softmax = Softmax(log_normalizer, delta)
+    softmax = Softmax(_load_for_queries(output.softmax.log_normalizer, in_head), delta)
 
     d_q = tl.zeros((ROWS, grad_q.width), tl.float32)
     sums = BEGIN(operands, ROWS)
@@ -123,17 +134,16 @@ def backward_for_queries(
         is_used = before(block_end, j, COLUMNS)
         keys = events_at(b, sizes.key_count, j, is_used, 1)
         k = rows_at(problem.k, b, key_head, j, is_used)
-        x = products(q, held_q, k, problem.has_tf32) * problem.scale
+        x = products(q, loaded_q, k, problem.has_tf32) * problem.scale
         sees = (first[:, None] <= keys.index) & (keys.index < end[:, None])
         lag = lag_between(query_time, load_time(problem.key_times, keys))
         pairs = Pairs(h, queries, keys, sees, lag, x)
         v = rows_at(problem.v, b, key_head, j, is_used)
-        d_factor = products(d_out, held_d_out, v, problem.has_tf32)
+        d_factor = products(d_out, loaded_d_out, v, problem.has_tf32)
+
         terms = TERMS(operands, MODE, pairs)
-        _factor, d_score, d_weight = _pull_back(
-            b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX
-        )
-        d_x, sums = BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, False)
+        grads = _pull_back(b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX)
+        d_x, sums = BACKWARD(operands, MODE, pairs, grads.d_score, grads.d_weight, sums, False)
         d_q += dot(d_x, load(k), problem.has_tf32)
     store(rows_at(grad_q, b, h, i, is_real), d_q * problem.scale)
     FINISH(operands, MODE, h, queries, sums, False)
@@ -148,11 +158,11 @@ def find_viewers(
     b, _, i = block_of_program(1, sizes.query_count, QUERIES)
     first, end = load_ranges(ranges, sizes, b, i, QUERIES)
     block_end = tl.max(end)
-    of_row = viewers + b * tl.cdiv(sizes.key_count, keys_per_block) * VIEWER_FIELDS
+    row_start = viewers + b * tl.cdiv(sizes.key_count, keys_per_block) * VIEWER_FIELDS
     end_of_seen = tl.cdiv(block_end, keys_per_block)
     for start in range(tl.min(first) // keys_per_block, end_of_seen, QUERIES):
         seen = start + tl.arange(0, QUERIES)
-        fields = of_row + seen * VIEWER_FIELDS
+        fields = row_start + seen * VIEWER_FIELDS
         is_seen = seen < end_of_seen
         tl.atomic_max(fields + FIRST_FROM_END, sizes.query_count - i, is_seen, sem="relaxed")
         tl.atomic_max(fields + END_OF_QUERIES, i + QUERIES, is_seen, sem="relaxed")
@@ -193,8 +203,8 @@ def backward_for_keys(
     key_time = load_time(problem.key_times, keys)
     k = rows_at(problem.k, b, key_head, j, is_used)
     v = rows_at(problem.v, b, key_head, j, is_used)
-    held_k = load(k)
-    held_v = load(v)
+    loaded_k = load(k)
+    loaded_v = load(v)
 
     d_k = tl.zeros((ROWS, grad_k.width), tl.float32)
     d_v = tl.zeros((ROWS, grad_v.width), tl.float32)
@@ -203,23 +213,20 @@ def backward_for_keys(
         first, end = load_ranges(problem.ranges, sizes, b, i, COLUMNS)
         queries = events_at(b, sizes.query_count, i, before(sizes.query_count, i, COLUMNS), 1)
         q = rows_at(problem.q, b, h, i, end > 0)
-        x = products(k, held_k, q, problem.has_tf32) * problem.scale
+        x = products(k, loaded_k, q, problem.has_tf32) * problem.scale
         sees = (first[None, :] <= keys.index) & (keys.index < end[None, :])
         lag = lag_between(load_time(problem.query_times, queries), key_time)
         pairs = Pairs(h, queries, keys, sees, lag, x)
         d_out = rows_at(output.grad, b, h, i, end > 0)
-        d_factor = products(v, held_v, d_out, problem.has_tf32)
+        d_factor = products(v, loaded_v, d_out, problem.has_tf32)
         in_head = events_at(b * sizes.heads + h, sizes.query_count, i, end > 0, 1)
-        softmax = Softmax(
-            tl.load(entries(output.softmax.log_normalizer, in_head), in_head.is_real, other=0.0),
-            tl.load(entries(output.softmax.delta, in_head), in_head.is_real, other=0.0),
-        )
+        log_normalizer = _load_for_queries(output.softmax.log_normalizer, in_head)
+        softmax = Softmax(log_normalizer, _load_for_queries(output.softmax.delta, in_head))
+
         terms = TERMS(operands, MODE, pairs)
-        factor, d_score, d_weight = _pull_back(
-            b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX
-        )
-        d_v += dot(factor, load(d_out), problem.has_tf32)
-        d_x, sums = BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, True)
+        grads = _pull_back(b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX)
+        d_v += dot(grads.factor, load(d_out), problem.has_tf32)
+        d_x, sums = BACKWARD(operands, MODE, pairs, grads.d_score, grads.d_weight, sums, True)
         d_k += dot(d_x, load(q), problem.has_tf32)
     store(rows_at(grad_k, b, h, j, is_real), d_k * problem.scale)
     store(rows_at(grad_v, b, h, j, is_real), d_v)

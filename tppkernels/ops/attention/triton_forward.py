@@ -4,7 +4,7 @@
 
 A policy gives these terms. It is a Triton function, and MODE is a constant of its own choosing.
 
-    TERMS(operands, MODE, pairs)  ->  score, weight, mass
+    TERMS(operands, MODE, pairs)  ->  Terms(score, weight, mass)
 
 A program owns one block of queries of one head, and is the only writer of their rows.
 """
@@ -43,7 +43,7 @@ class Queries(NamedTuple):
     q: tl.tensor  # loaded from there
     events: Events
     time: Time
-    first: tl.tensor  # key that each sees
+    first: tl.tensor  # the first key that each sees
     end: tl.tensor  # the key after its last
 
 
@@ -56,7 +56,7 @@ class Sums(NamedTuple):
 
 
 @triton.jit
-def no_sums(BLOCK: tl.constexpr, WIDTH: tl.constexpr, SOFTMAX: tl.constexpr):
+def empty_sums(BLOCK: tl.constexpr, WIDTH: tl.constexpr, SOFTMAX: tl.constexpr):
     peak = tl.full((BLOCK, 1), -2e38 if SOFTMAX else 0.0, tl.float32)
     total = tl.full((BLOCK, 1), 0.0 if SOFTMAX else 1.0, tl.float32)
     return Sums(peak, total, tl.zeros((BLOCK, WIDTH), tl.float32))
@@ -65,17 +65,16 @@ def no_sums(BLOCK: tl.constexpr, WIDTH: tl.constexpr, SOFTMAX: tl.constexpr):
 @triton.jit
 def weigh(sums, terms, sees, SOFTMAX: tl.constexpr):
     """The sums with a tile's keys counted in the total, and the factors of their values."""
-    score, weight, mass = terms
     if SOFTMAX:
-        score = tl.where(sees & (mass != 0), score, float("-inf"))
+        score = tl.where(sees & (terms.mass != 0), terms.score, float("-inf"))
         peak = tl.maximum(sums.peak, tl.max(score, 1, keep_dims=True))
         p = exp(score - peak)
         shrink = exp(sums.peak - peak)
-        total = sums.total * shrink + tl.sum(p * mass, 1, keep_dims=True)
+        total = sums.total * shrink + tl.sum(p * terms.mass, 1, keep_dims=True)
         sums = Sums(peak, total, sums.weighted * shrink)
-        factors = p * weight
+        factors = p * terms.weight
     else:
-        factors = tl.where(sees, weight, 0.0)
+        factors = tl.where(sees, terms.weight, 0.0)
     return sums, factors
 
 
@@ -140,15 +139,14 @@ def forward(
     q = rows_at(problem.q, b, h, start, end > 0)
     time = load_time(problem.query_times, events)
     queries = Queries(q, load(q), events, time, first[:, None], end[:, None])
-    sums = no_sums(ROWS, out.width, SOFTMAX)
+    sums = empty_sums(ROWS, out.width, SOFTMAX)
     sums = go_over_keys(
         sums, queries, b, h, problem, sizes, operands, TERMS, MODE, SOFTMAX, COLUMNS
     )
     store(rows_at(out, b, h, start, is_real), result_of(sums))
 
     is_empty = sums.total == 0
-    logs = tl.where(
-        is_empty, float("-inf"), sums.peak + tl.log(tl.where(is_empty, 1.0, sums.total))
-    )
-    of_head = log_normalizer + (b * sizes.heads + h) * sizes.query_count
-    tl.store(of_head + events.index, logs, events.is_real)
+    log_total = tl.log(tl.where(is_empty, 1.0, sums.total))
+    logs = tl.where(is_empty, float("-inf"), sums.peak + log_total)
+    head_start = log_normalizer + (b * sizes.heads + h) * sizes.query_count
+    tl.store(head_start + events.index, logs, events.is_real)

@@ -15,11 +15,10 @@ class Hardware(NamedTuple):
     is_interpreter: bool = False
 
     def compiler_options(self, registers: int = MOST_REGISTERS) -> dict[str, int | bool]:
-        options: dict[str, int | bool] = {"enable_fp_fusion": True}
-        if self.is_nvidia:
-            # Left to itself, the assembler spills a little to reach a round number of registers.
-            options["maxnreg"] = registers
-        return options
+        if not self.is_nvidia:
+            return {"enable_fp_fusion": True}
+        # Without a limit, the assembler spills a little to reach a round number of registers.
+        return {"enable_fp_fusion": True, "maxnreg": registers}
 
 
 AMD = Hardware(is_nvidia=False, has_tensor_cores=True, has_tf32=False)

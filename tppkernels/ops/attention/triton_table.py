@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.attention import triton_hardware
-from tppkernels.ops.attention.inputs import Launch, Operands
+from tppkernels.ops.attention.inputs import QKV, Launch, Operands
 from tppkernels.ops.lag_table.knots import check_layout
 from tppkernels.ops.lag_table.table import TableOperands
 from tppkernels.ops.lag_table.triton_gradient import EXPONENTS_PER_BIN, FLOAT32_SHIFT, Gradient
@@ -23,29 +23,29 @@ BINS = 256 // EXPONENTS_PER_BIN.value
 PIECE_BYTES = 16  # which are loaded at once
 
 
-def table_for(given: TableOperands, q: Tensor) -> Table:
+def table_for(operands: TableOperands, q: Tensor) -> Table:
     """The table as a policy reads it."""
-    check_layout(given.table, given.unit, given.octave_bits, given.signed)
-    if given.table.numel() >= 2**31:
-        raise ValueError(f"table {list(given.table.shape)} is too large for 32-bit offsets")
+    check_layout(operands.table, operands.unit, operands.octave_bits, operands.signed)
+    if operands.table.numel() >= 2**31:
+        raise ValueError(f"table {list(operands.table.shape)} is too large for 32-bit offsets")
     heads = q.shape[1]
-    kernels, _, types, pieces, _ = given.table.shape
+    kernels, _, types, pieces, _ = operands.table.shape
     coefficients = loops.dense(
-        "table", given.table, q, torch.float32, kernels, heads, types, pieces, 4
+        "table", operands.table, q, torch.float32, kernels, heads, types, pieces, 4
     )
     if coefficients.data_ptr() % PIECE_BYTES:
         coefficients = coefficients.clone()
-    pieces_per_side = pieces // 2 if given.signed else pieces
+    pieces_per_side = pieces // 2 if operands.signed else pieces
     return Table(
         coefficients,
         heads,
         types,
         type_bytes=PIECE_BYTES * pieces,
-        per_unit=1 / given.unit,
-        per_octave=2.0**given.octave_bits,
-        fraction_bits=23 - given.octave_bits,
-        largest=_just_before(pieces_per_side, given.octave_bits),
-        is_signed=tl.constexpr(given.signed),
+        per_unit=1 / operands.unit,
+        per_octave=2.0**operands.octave_bits,
+        fraction_bits=23 - operands.octave_bits,
+        largest=_just_before(pieces_per_side, operands.octave_bits),
+        is_signed=tl.constexpr(operands.signed),
         has_ptx=tl.constexpr(triton_hardware.of(q.device).is_nvidia),
     )
 
@@ -61,22 +61,26 @@ def launch(
     policy: Callable[[Operands, Tensor, Tensor, Gradient | None], loops.Policy],
 ) -> None:
     """Runs a pass of an attention whose one learned operand is a table."""
-    given = work.operands
-    q, k = work.inputs.q, work.inputs.k
+    operands = work.operands
+    q = work.inputs.q
+    k = work.inputs.k
     if work.grad_out is None:
-        loops.launch(work, policy(given, q, k, None))
+        loops.launch(work, policy(operands, q, k, None))
         return
-    gradient = _room_for_gradient(cast(TableOperands, given).table)
-    loops.launch(work, policy(given, q, k, gradient)._replace(shared_sums=gradient.sums))
-    _gather(gradient, into=work.grads[3])
+    gradient = _empty_gradient(cast(TableOperands, operands).table)
+    backward_policy = policy(operands, q, k, gradient)._replace(shared_sums=gradient.sums)
+    loops.launch(work, backward_policy)
+    [table_grad] = work.grads[QKV:]
+    _gather(gradient, into=table_grad)
 
 
-def _room_for_gradient(coefficients: Tensor) -> Gradient:
+def _empty_gradient(coefficients: Tensor) -> Gradient:
     pieces = coefficients.numel() // 4
     if torch.are_deterministic_algorithms_enabled():
         return Gradient(coefficients.new_empty(pieces, BINS, 4, dtype=torch.int64), BINS)
-    room = min(max(MOST_FLOATS // max(coefficients.numel(), 1), 1), MOST_COPIES)
-    copies = 1 << (room.bit_length() - 1)
+    copies_that_fit = MOST_FLOATS // max(coefficients.numel(), 1)
+    most_copies = min(max(copies_that_fit, 1), MOST_COPIES)
+    copies = 1 << (most_copies.bit_length() - 1)  # rounded down to a power of two
     return Gradient(coefficients.new_empty(pieces, copies, 4), copies)
 
 
@@ -87,8 +91,8 @@ def _gather(gradient: Gradient, into: Tensor) -> None:
         torch.sum(sums, 1, out=into.view(-1, 4))
         return
     total = sums.new_zeros(len(sums), 4, dtype=torch.float64)
-    for slot, of_slot in enumerate(sums.unbind(1)):
-        total.add_(of_slot, alpha=2.0 ** (EXPONENTS_PER_BIN.value * slot - FLOAT32_SHIFT))
+    for slot, slot_sums in enumerate(sums.unbind(1)):
+        total.add_(slot_sums, alpha=2.0 ** (EXPONENTS_PER_BIN.value * slot - FLOAT32_SHIFT))
     into.copy_(total.view_as(into))
 
 

@@ -35,7 +35,7 @@ class Sizes(NamedTuple):
     """A kernel takes these one by one. In a tuple, a length that 16 divides would compile anew."""
 
     heads: int
-    group: int  # how many query heads a key head serves
+    group: int  # how many query heads share a key head
     query_count: int
     key_count: int
 
@@ -102,6 +102,14 @@ class Pairs(NamedTuple):
     x: tl.tensor  # scale q.k
 
 
+class Terms(NamedTuple):
+    """What a policy makes of each pair of a tile. triton_forward.py has the formula."""
+
+    score: tl.tensor
+    weight: tl.tensor  # of the value, in the result
+    mass: tl.tensor  # of the pair, in the normaliser
+
+
 @triton.jit
 def block_of_program(heads, length, BLOCK: tl.constexpr):
     """This program's sequence, head and first event. Late blocks go first: they take longest."""
@@ -128,9 +136,8 @@ def entries(array, events, size=1):
 def rows_at(tensor, b, h, start, is_real):
     head = tensor.data + b * tensor.batch_stride + h.to(tl.int64) * tensor.head_stride
     first = head + tl.cast(start, tl.int64) * tensor.row_stride
-    return Rows(
-        first, tensor.row_stride, is_real[:, None], tl.arange(0, tensor.width)[None, :], tensor.dim
-    )
+    channel = tl.arange(0, tensor.width)[None, :]
+    return Rows(first, tensor.row_stride, is_real[:, None], channel, tensor.dim)
 
 
 @triton.jit
@@ -198,7 +205,9 @@ def split_times(times, length, key_times, keys, out, BLOCK: tl.constexpr):
     index = start + tl.arange(0, BLOCK)
     is_real = index < length
     place = b * length + index
-    time = split_time(tl.load(times + place, is_real, other=0.0) - tl.load(key_times + b * keys))
+    whole_time = tl.load(times + place, is_real, other=0.0)
+    origin = tl.load(key_times + b * keys)
+    time = split_time(whole_time - origin)
     tl.store(out + 2 * place, time.high, is_real)
     tl.store(out + 2 * place + 1, time.low, is_real)
 
@@ -233,7 +242,7 @@ def dot(a, b, HAS_TF32: tl.constexpr):
         product = tl.sum(tl.trans(a).to(tl.float32) * b.to(tl.float32), 0, keep_dims=True)
     elif b.dtype == tl.float32 and HAS_TF32:
         # Three TF32 products give float32's accuracy. Triton's own "tf32x3" takes longer, as it
-        # mends infinities.
+        # also handles infinities.
         a_high = _round_to_tf32(a)
         b_high = _round_to_tf32(b)
         product = tl.dot(a - a_high, b_high, input_precision="tf32")
@@ -245,17 +254,21 @@ def dot(a, b, HAS_TF32: tl.constexpr):
 
 
 @triton.jit
-def products(rows, held, others, HAS_TF32: tl.constexpr):
-    """The dot product of each of the `rows` with each of the `others`. `held` is `load(rows)`."""
-    if held.dtype == tl.float32 and held.shape[0] > 1 and held.shape[1] > 2 * FLOAT32_CHANNELS:
-        total = tl.zeros((held.shape[0], others.is_real.shape[0]), tl.float32)
+def products(rows, loaded, others, HAS_TF32: tl.constexpr):
+    """The dot product of each of the `rows` with each of the `others`. `loaded` is `load(rows)`."""
+    if (
+        loaded.dtype == tl.float32
+        and loaded.shape[0] > 1
+        and loaded.shape[1] > 2 * FLOAT32_CHANNELS
+    ):
+        total = tl.zeros((loaded.shape[0], others.is_real.shape[0]), tl.float32)
         channel = tl.arange(0, FLOAT32_CHANNELS)[None, :]
         for start in range(0, rows.dim, FLOAT32_CHANNELS):
-            of_rows = _load_channels(rows, start, channel)
-            of_others = _load_channels(others, start, channel)
-            total += dot(of_rows, tl.trans(of_others), HAS_TF32)
+            row_part = _load_channels(rows, start, channel)
+            other_part = _load_channels(others, start, channel)
+            total += dot(row_part, tl.trans(other_part), HAS_TF32)
     else:
-        total = dot(held, tl.trans(load(others)), HAS_TF32)
+        total = dot(loaded, tl.trans(load(others)), HAS_TF32)
     return total
 
 
@@ -277,9 +290,9 @@ def drop(values, dropout, sizes, b, pairs):
     """Applies the mask of dropout.py."""
     if dropout.seed is not None:
         head = (b * sizes.heads + pairs.h).to(tl.uint32)
-        of_head = _mix(tl.load(dropout.seed).to(tl.uint32) + _mix(head))
-        of_queries = _mix(of_head + pairs.queries.index.to(tl.uint32))
-        of_keys = pairs.keys.index.to(tl.uint32) * tl.full((), 0x9E3779B9, tl.uint32)
-        bits = _mix(of_queries ^ of_keys) >> 8
+        head_hash = _mix(tl.load(dropout.seed).to(tl.uint32) + _mix(head))
+        query_hash = _mix(head_hash + pairs.queries.index.to(tl.uint32))
+        key_hash = pairs.keys.index.to(tl.uint32) * tl.full((), 0x9E3779B9, tl.uint32)
+        bits = _mix(query_hash ^ key_hash) >> 8
         values = tl.where(bits.to(tl.int32) >= dropout.threshold, values * dropout.gain, 0.0)
     return values

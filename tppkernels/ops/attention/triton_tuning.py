@@ -75,14 +75,16 @@ def backward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
     return _BACKWARD if _row_bytes(q, v) <= 128 else _SHARED_ROWS
 
 
-class _Question(NamedTuple):
+class _Situation(NamedTuple):
+    """Calls that agree in these get the same tile."""
+
     variant: Hashable
     ladder: Sequence[Tile]
     device: torch.device
-    size: int | None  # the bits of the number of pairs, if the tiles are timed
+    size: int | None  # half the bits of the number of pairs, if the tiles are timed
 
 
-_answers: dict[_Question, Tile] = {}
+_chosen_tiles: dict[_Situation, Tile] = {}
 
 
 def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int) -> Tile:
@@ -94,15 +96,16 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     if triton_hardware.of(device).is_interpreter:
         return ladder[0]
     is_timed = pairs >= FEWEST_PAIRS and not torch.are_deterministic_algorithms_enabled()
-    question = _Question(variant, ladder, device, pairs.bit_length() // 2 if is_timed else None)
-    if question in _answers:
-        return _answers[question]
+    size = pairs.bit_length() // 2 if is_timed else None
+    situation = _Situation(variant, ladder, device, size)
+    if situation in _chosen_tiles:
+        return _chosen_tiles[situation]
     if deferred.is_capturing(device):  # a trial would become part of the graph
-        return _answers.get(question._replace(size=None), ladder[-1])
+        return _chosen_tiles.get(situation._replace(size=None), ladder[-1])
     tiles = _fitting(ladder, loop, MOST_TIMED if is_timed else 1)
     if len(tiles) > 1:
         tiles = sorted(_agreeing(tiles, loop), key=lambda tile: _milliseconds(loop, tile))
-    _answers[question] = tiles[0]
+    _chosen_tiles[situation] = tiles[0]
     return tiles[0]
 
 
@@ -121,7 +124,7 @@ def _fitting(ladder: Sequence[Tile], loop: Tunable, most: int) -> list[Tile]:
 
 
 def _agreeing(tiles: list[Tile], loop: Tunable) -> list[Tile]:
-    """A first use has compared only the first tile with the reference."""
+    """The tiles whose result matches the first's, the only one that was checked at first use."""
     loop.run(tiles[0])
     expected = loop.result.clone()
     limit = TOLERANCES[expected.dtype] * expected.abs().max()

@@ -33,10 +33,10 @@ class Stepper(Generic[Operands]):
         _, key_heads, _, value_dim = history.v.shape
         marks = history.marks
         return triton_kernel.KeyArrays(
-            loops.heads_of("k", keys.k, q, key_heads, length, dim),
-            loops.heads_of("v", keys.v, q, key_heads, length, value_dim),
-            loops.dense("times", keys.times, q, torch.float64, batch, length),
-            loops.dense("marks", keys.marks, q, marks.dtype, batch, length, *marks.shape[2:]),
+            k=loops.heads_of("k", keys.k, q, key_heads, length, dim),
+            v=loops.heads_of("v", keys.v, q, key_heads, length, value_dim),
+            times=loops.dense("times", keys.times, q, torch.float64, batch, length),
+            marks=loops.dense("marks", keys.marks, q, marks.dtype, batch, length, *marks.shape[2:]),
             mark_size=tl.constexpr(math.prod(marks.shape[2:])),
         )
 
@@ -44,10 +44,34 @@ class Stepper(Generic[Operands]):
         operands = self.state.rule.operands(step.new.marks, keys.marks)
         return self.attention.policy(operands, step.q, keys.k)
 
+    def _problem(self, q: Tensor, history: triton_kernel.KeyArrays) -> Problem:
+        _, heads, samples, dim = q.shape
+        return Problem(
+            q=loops.heads_of("q", q, q, heads, samples, dim),
+            k=history.k,
+            v=history.v,
+            query_times=None,
+            key_times=self.split_times,
+            ranges=None,
+            scale=dim**-0.5,
+            dropout=Dropout(seed=None, threshold=0, gain=1.0),
+            has_tf32=tl.constexpr(triton_hardware.of(q.device).has_tf32),
+        )
+
+    def _progress(self, step: NewEvents, steps: int) -> triton_kernel.Progress:
+        q = step.q
+        return triton_kernel.Progress(
+            history_times=self.times,
+            lengths=loops.dense("lengths", self.state.lengths, q, torch.int64, q.shape[0]),
+            number=loops.dense("number", step.number, q, torch.int64),
+            steps=steps,
+            window=self.state.window,
+        )
+
     def __call__(self, step: NewEvents) -> Tensor:
         state = self.state
         q = step.q
-        batch, heads, samples, dim = q.shape
+        batch, heads, samples, _ = q.shape
         sizes = loops.sizes_of(q, state.history.v)
         steps = state.drawn.times.shape[1] // samples
         history = self._checked(state.history, q, sizes.key_count)
@@ -58,29 +82,14 @@ class Stepper(Generic[Operands]):
             triton_kernel.decode,
             out_heads,
             sizes,
-            problem=Problem(
-                q=loops.heads_of("q", q, q, heads, samples, dim),
-                k=history.k,
-                v=history.v,
-                query_times=None,
-                key_times=self.split_times,
-                ranges=None,
-                scale=dim**-0.5,
-                dropout=Dropout(seed=None, threshold=0, gain=1.0),
-                has_tf32=tl.constexpr(triton_hardware.of(q.device).has_tf32),
-            ),
-            progress=triton_kernel.Progress(
-                self.times,
-                loops.dense("lengths", state.lengths, q, torch.int64, batch),
-                loops.dense("number", step.number, q, torch.int64),
-                steps,
-                state.window,
-            ),
+            problem=self._problem(q, history),
+            progress=self._progress(step, steps),
             new=self._checked(step.new, q, samples),
             drawn=self._checked(state.drawn, q, steps * samples),
             drawn_operands=self._policy(step, state.drawn).operands,
             out=out_heads,
             **self._policy(step, state.history).for_forward(),
         )
-        loop.run(loop.best_tile(triton_tuning.forward_ladder(q, state.history.v), sizes.key_count))
+        ladder = triton_tuning.forward_ladder(q, state.history.v)
+        loop.run(loop.best_tile(ladder, sizes.key_count))
         return out

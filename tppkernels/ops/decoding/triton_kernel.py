@@ -13,8 +13,8 @@ from torch import Tensor
 from tppkernels.ops.attention.triton_forward import (
     Queries,
     Sums,
+    empty_sums,
     go_over_keys,
-    no_sums,
     result_of,
     weigh,
 )
@@ -58,7 +58,7 @@ def _copy_rows(source, target, b, key_head, events, places):
 
 
 @triton.jit
-def _keep(new, drawn, b, key_head, events, places):
+def _store_new(new, drawn, b, key_head, events, places):
     """Copies these `events` of `new` to their `places` in `drawn`."""
     _copy_rows(new.k, drawn.k, b, key_head, events, places)
     _copy_rows(new.v, drawn.v, b, key_head, events, places)
@@ -96,29 +96,32 @@ def decode(
     is_real = before(samples, first_future, ROWS)
     futures = events_at(b, samples, first_future, is_real, 0)
     number = tl.minimum(tl.maximum(tl.load(progress.number), 0), progress.steps - 1).to(tl.int32)
-    room = progress.steps * samples
+    capacity = progress.steps * samples
 
-    # The programs of other heads write the same values, so each need wait only for itself.
-    places = events_at(b, room, number * samples + first_future, is_real, 0)
-    _keep(new, drawn, b, key_head, futures, places)
+    # Store the new events. Other heads' programs write the same values, so none waits for another.
+    places = events_at(b, capacity, number * samples + first_future, is_real, 0)
+    _store_new(new, drawn, b, key_head, futures, places)
     tl.debug_barrier()
 
+    # Attend to the history.
     rows = rows_at(problem.q, b, h, first_future, is_real)
     q = load(rows)
     now = tl.load(entries(new.times, futures), futures.is_real, other=0.0)
     time = split_time(now - tl.load(progress.history_times + b * sizes.key_count))
     length = tl.minimum(tl.load(progress.lengths + b), sizes.key_count).to(tl.int32)
-    first_step = number + 1 - progress.window
+    first_step = number + 1 - progress.window  # below 0 while the window reaches into the history
     first = tl.full((ROWS, 1), tl.maximum(length + first_step, 0), tl.int32)
-    queries = Queries(rows, q, futures, time, first, tl.full((ROWS, 1), length, tl.int32))
-    sums = no_sums(ROWS, out.width, SOFTMAX)
+    end = tl.full((ROWS, 1), length, tl.int32)
+    queries = Queries(rows, q, futures, time, first, end)
+    sums = empty_sums(ROWS, out.width, SOFTMAX)
     sums = go_over_keys(
         sums, queries, b, h, problem, sizes, operands, TERMS, MODE, SOFTMAX, COLUMNS
     )
 
+    # Each future attends to the events that were drawn for it.
     for step in range(tl.maximum(first_step, 0), number + 1):
         start = step * samples + first_future
-        keys = events_at(b, room, start, is_real, 0)
+        keys = events_at(b, capacity, start, is_real, 0)
         k = load(rows_at(drawn.k, b, key_head, start, is_real))
         x = tl.sum(q.to(tl.float32) * k.to(tl.float32), 1, keep_dims=True) * problem.scale
         lag = now - tl.load(entries(drawn.times, keys), keys.is_real, other=0.0)

@@ -6,33 +6,33 @@ import triton.language as tl
 from torch import Tensor
 
 from tppkernels.ops.attention import triton as loops
-from tppkernels.ops.attention.inputs import Launch
+from tppkernels.ops.attention.inputs import QKV, Launch
 from tppkernels.ops.gsm_attention import triton_policy
 from tppkernels.ops.gsm_attention.fused import Operands
 
 
 def policy(
-    given: Operands,
+    operands: Operands,
     q: Tensor,
     k: Tensor,
     query_grads: Tensor | None = None,
     key_grads: Tensor | None = None,
 ) -> loops.Policy:
     batch, heads, _, _ = q.shape
-    components = given.key_features.shape[-1] // 3
+    components = operands.key_features.shape[-1] // 3
     width = 3 * components
 
     def checked(features: Tensor, events: Tensor) -> Tensor:
         return loops.dense("features", features, q, torch.float32, batch, events.shape[2], width)
 
-    operands = triton_policy.Operands(
-        queries=triton_policy.Side(checked(given.query_features, q), query_grads),
-        keys=triton_policy.Side(checked(given.key_features, k), key_grads),
+    policy_operands = triton_policy.Operands(
+        queries=triton_policy.Side(checked(operands.query_features, q), query_grads),
+        keys=triton_policy.Side(checked(operands.key_features, k), key_grads),
         components=tl.constexpr(components),
         width=tl.constexpr(triton.next_power_of_2(width)),
         heads=heads,
     )
-    return loops.Policy(triton_policy, operands, mode=given.is_bias)
+    return loops.Policy(triton_policy, policy_operands, mode=operands.is_bias)
 
 
 def _for_each_head(features: Tensor, heads: int) -> Tensor:
@@ -41,13 +41,15 @@ def _for_each_head(features: Tensor, heads: int) -> Tensor:
 
 
 def launch(work: Launch[Operands]) -> None:
-    given = work.operands
-    q, k = work.inputs.q, work.inputs.k
+    operands = work.operands
+    q = work.inputs.q
+    k = work.inputs.k
     if work.grad_out is None:
-        loops.launch(work, policy(given, q, k))
+        loops.launch(work, policy(operands, q, k))
         return
-    query_grads = _for_each_head(given.query_features, q.shape[1])
-    key_grads = _for_each_head(given.key_features, q.shape[1])
-    loops.launch(work, policy(given, q, k, query_grads, key_grads))
-    torch.sum(query_grads, 2, out=work.grads[3])
-    torch.sum(key_grads, 2, out=work.grads[4])
+    query_grads = _for_each_head(operands.query_features, q.shape[1])
+    key_grads = _for_each_head(operands.key_features, q.shape[1])
+    loops.launch(work, policy(operands, q, k, query_grads, key_grads))
+    query_total, key_total = work.grads[QKV:]
+    torch.sum(query_grads, 2, out=query_total)
+    torch.sum(key_grads, 2, out=key_total)

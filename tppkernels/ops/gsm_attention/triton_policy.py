@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention.triton_tiles import entries, exp
+from tppkernels.ops.attention.triton_tiles import Terms, entries, exp
 from tppkernels.ops.gsm_attention import reference
 
 VANISHED = tl.constexpr(reference.VANISHED)
@@ -87,10 +87,10 @@ def terms(operands, BIAS: tl.constexpr, pairs):
         score = pairs.x + g
         sign = tl.full(g.shape, 1.0, tl.float32)
     else:
-        counts = tl.abs(g) >= VANISHED
-        score = pairs.x + tl.log(tl.where(counts, tl.abs(g), 1.0))
-        sign = tl.where(counts, tl.where(g < 0, -1.0, 1.0), 0.0)
-    return score, sign, tl.abs(sign)
+        is_nonzero = tl.abs(g) >= VANISHED
+        score = pairs.x + tl.log(tl.where(is_nonzero, tl.abs(g), 1.0))
+        sign = tl.where(is_nonzero, tl.where(g < 0, -1.0, 1.0), 0.0)
+    return Terms(score, sign, tl.abs(sign))
 
 
 @triton.jit

@@ -11,12 +11,16 @@ from tppkernels.ops.hawkes_attention.fused import Operands
 from tppkernels.ops.lag_table.triton_gradient import Gradient
 
 
-def policy(given: Operands, q: Tensor, k: Tensor, gradient: Gradient | None = None) -> loops.Policy:
+def policy(
+    operands: Operands, q: Tensor, k: Tensor, gradient: Gradient | None = None
+) -> loops.Policy:
     types = Types(
-        triton_table.types_of(given.query_types, q), triton_table.types_of(given.key_types, k)
+        of_queries=triton_table.types_of(operands.query_types, q),
+        of_keys=triton_table.types_of(operands.key_types, k),
     )
-    operands = triton_policy.Operands(triton_table.table_for(given, q), gradient, types)
-    return loops.Policy(triton_policy, operands, mode=len(given.table) == 3)
+    policy_operands = triton_policy.Operands(triton_table.table_for(operands, q), gradient, types)
+    has_separate_kernels = len(operands.table) == 3
+    return loops.Policy(triton_policy, policy_operands, mode=has_separate_kernels)
 
 
 def launch(work: Launch[Operands]) -> None:

@@ -11,10 +11,13 @@ from tppkernels.ops.lag_bias_attention.fused import Operands
 from tppkernels.ops.lag_table.triton_gradient import Gradient
 
 
-def policy(given: Operands, q: Tensor, k: Tensor, gradient: Gradient | None = None) -> loops.Policy:
-    types = Types(of_queries=None, of_keys=triton_table.types_of(given.key_types, k))
-    operands = triton_policy.Operands(triton_table.table_for(given, q), gradient, types)
-    return loops.Policy(triton_policy, operands, mode=given.is_silu, softmax=not given.is_silu)
+def policy(
+    operands: Operands, q: Tensor, k: Tensor, gradient: Gradient | None = None
+) -> loops.Policy:
+    types = Types(of_queries=None, of_keys=triton_table.types_of(operands.key_types, k))
+    policy_operands = triton_policy.Operands(triton_table.table_for(operands, q), gradient, types)
+    is_silu = operands.is_silu
+    return loops.Policy(triton_policy, policy_operands, mode=is_silu, softmax=not is_silu)
 
 
 def launch(work: Launch[Operands]) -> None:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from tppkernels.ops.attention.triton_tiles import Types, exp, load_types
-from tppkernels.ops.lag_table.triton_gradient import Gradient, add_gradient, close_run, no_run
+from tppkernels.ops.attention.triton_tiles import Terms, Types, exp, load_types
+from tppkernels.ops.lag_table.triton_gradient import Gradient, add_gradient, close_run, empty_run
 from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, read
 
 
@@ -18,7 +18,8 @@ class Operands(NamedTuple):
 
 @triton.jit
 def _locate_bias(operands, pairs):
-    first = first_piece(operands.table, 0, pairs.h, load_types(operands.types.of_keys, pairs.keys))
+    key_types = load_types(operands.types.of_keys, pairs.keys)
+    first = first_piece(operands.table, 0, pairs.h, key_types)
     return first, locate(operands.table, pairs.lag)
 
 
@@ -32,12 +33,13 @@ def terms(operands, SILU: tl.constexpr, pairs):
     first, spot = _locate_bias(operands, pairs)
     score = pairs.x + read(operands.table, first, spot)
     ones = tl.full(score.shape, 1.0, tl.float32)
-    return score, score * _sigmoid(score) if SILU else ones, ones
+    weight = score * _sigmoid(score) if SILU else ones
+    return Terms(score, weight, ones)
 
 
 @triton.jit
 def begin(operands, ROWS: tl.constexpr):
-    return no_run(ROWS)
+    return empty_run(ROWS)
 
 
 @triton.jit

@@ -17,7 +17,7 @@ FLOAT32_SHIFT = 127 + 23  # the bias of the exponent, and the bits of the mantis
 class Gradient(NamedTuple):
     """Partial sums [every piece, slots, 4].
 
-    In float32 the slots are copies, so that few additions meet. In int64 each slot takes the terms of
+    In float32 the slots are copies, so that few additions collide. In int64 each slot takes the terms of
     a few exponents. Such a sum is exact, and so does not depend on the order of its terms.
     """
 
@@ -33,7 +33,7 @@ class Run(NamedTuple):
 
 
 @triton.jit
-def no_run(ROWS: tl.constexpr):
+def empty_run(ROWS: tl.constexpr):
     return Run(tl.full((ROWS, 1), NO_PIECE, tl.int32), tl.zeros((ROWS, 4), tl.float32))
 
 
@@ -84,15 +84,15 @@ def add_gradient(gradient, run, first, spot, sees, grad):
     # With its column in the high bits, a row's least entry holds the piece of its next pair.
     column = tl.arange(0, grad.shape[1])[None, :]
     waiting = tl.where(sees, (column << PIECE_BITS) | spot.piece, DONE)
-    foremost = tl.min(waiting, 1, keep_dims=True)
-    while tl.min(foremost) < DONE:
-        in_run = ((waiting ^ foremost) & PIECE_MASK) == 0  # the same piece
+    next_pair = tl.min(waiting, 1, keep_dims=True)
+    while tl.min(next_pair) < DONE:
+        in_run = ((waiting ^ next_pair) & PIECE_MASK) == 0  # the same piece
         sums = _sum_powers(tl.where(in_run, grad, 0.0), spot.fraction)
-        has_more = foremost < DONE
-        piece = tl.where(has_more, first + (foremost & PIECE_MASK), run.piece)
+        has_more = next_pair < DONE
+        piece = tl.where(has_more, first + (next_pair & PIECE_MASK), run.piece)
         is_over = piece != run.piece
         close_run(gradient, run, is_over)
         run = Run(piece, tl.where(is_over, 0.0, run.sums) + tl.where(has_more, sums, 0.0))
         waiting = tl.where(in_run, DONE, waiting)
-        foremost = tl.min(waiting, 1, keep_dims=True)
+        next_pair = tl.min(waiting, 1, keep_dims=True)
     return run

@@ -37,7 +37,8 @@ def pieces_of(table):
 @triton.jit
 def locate(table, lag):
     """From the float bits of 1 + |lag| / unit."""
-    bits = tl.minimum(tl.abs(lag) * table.per_unit + 1.0, table.largest).to(tl.int32, bitcast=True)
+    x = tl.minimum(tl.abs(lag) * table.per_unit + 1.0, table.largest)
+    bits = x.to(tl.int32, bitcast=True)
     piece = bits >> table.fraction_bits
     if table.is_signed:
         piece += tl.where(lag < 0, pieces_of(table) // 2, 0)
@@ -49,8 +50,8 @@ def locate(table, lag):
 @triton.jit
 def first_piece(table, KERNEL: tl.constexpr, h, types):
     """What to add to a `Spot.piece`, to reach the piece that a kernel has for these types."""
-    kind = tl.minimum(types.to(tl.uint32), tl.cast(table.types - 1, tl.uint32)).to(tl.int32)
-    first = ((KERNEL * table.heads + h) * table.types + kind) * pieces_of(table)
+    safe_types = tl.minimum(types.to(tl.uint32), tl.cast(table.types - 1, tl.uint32)).to(tl.int32)
+    first = ((KERNEL * table.heads + h) * table.types + safe_types) * pieces_of(table)
     return first - (BITS_OF_ONE >> table.fraction_bits)
 
 
@@ -58,7 +59,7 @@ def first_piece(table, KERNEL: tl.constexpr, h, types):
 def _load_four(pointers, HAS_PTX: tl.constexpr):
     if HAS_PTX:
         # One instruction, and the results stay with the threads that hold the tile's scores.
-        # `tl.load` would deal the pairs out anew, through shared memory.
+        # `tl.load` would redistribute the pairs among the threads, through shared memory.
         first, second, third, fourth = tl.inline_asm_elementwise(
             "ld.global.nc.v4.f32 {$0, $1, $2, $3}, [$4];",
             "=f,=f,=f,=f,l",
