@@ -21,18 +21,26 @@ class Timeline:
     it waits for the device once, and the layers that share it do not.
 
     Args:
-        times: [B, L], not decreasing along a sequence.
-        types: [B, L] integers from 0, or None for one type.
-        lengths: [B], for right-padded sequences.
-        offsets: [S + 1], for S sequences packed end to end with B = 1: their starts, and then L.
+        times: `[B, L]`, not decreasing along a sequence.
+        types: `[B, L]` integers from 0, or None for one type.
+        lengths: `[B]`, for right-padded sequences.
+        offsets: `[S + 1]`, for `S` sequences packed end to end with `B = 1`: their starts, and
+            then `L`. It excludes `lengths`.
 
     Raises:
-        ValueError, TypeError: with the name of the argument, and the place of a bad value.
+        ValueError: for a wrong shape or value. It names the argument, and the place of a bad value.
+        TypeError: for an argument of the wrong type or dtype.
 
-    Example:
-        timeline = tk.Timeline(times, types, lengths)
-        for layer in layers:
-            x = x + layer(x, timeline)
+    Examples:
+        >>> times = torch.tensor([[0.0, 1.0, 2.5], [0.0, 4.0, torch.nan]])
+        >>> timeline = tk.Timeline(times, lengths=torch.tensor([3, 2]))
+        >>> timeline
+        Timeline(times=[2, 3], lengths=[2])
+        >>> x = torch.randn(2, 3, 8)
+        >>> for layer in [tk.HawkesAttention(8, 2, 1), tk.LagBiasAttention(8, 2)]:
+        ...     x = x + layer(x, timeline)
+        >>> x.shape
+        torch.Size([2, 3, 8])
     """
 
     prefix = ""  # of the arguments' names, in errors
@@ -125,19 +133,22 @@ class Timeline:
         backward pass.
 
         Args:
-            other: with the same shapes, on any device.
+            other: a `Timeline` with the same shapes, on any device.
 
         Returns:
             This Timeline.
 
         Raises:
             ValueError: if the shapes differ, or if a call that was captured on this Timeline could
-                not serve the events: its table ends too early, or it has too few types. Nothing
+                not handle the events: its table ends too early, or it has too few types. Nothing
                 is changed then.
+            TypeError: if `other` is not a `Timeline`.
 
-        Example:
-            timeline.copy_(tk.Timeline(times, types, lengths))
-            graph.replay()
+        Examples:
+            >>> timeline = tk.Timeline(torch.tensor([[0.0, 1.0]]))
+            >>> next_batch = tk.Timeline(torch.tensor([[3.0, 5.0]]))
+            >>> timeline.copy_(next_batch).times.tolist()  # and then graph.replay()
+            [[3.0, 5.0]]
         """
         self._check_copy(other)
         is_to_gpu = not self.times.is_cpu
@@ -182,13 +193,38 @@ class Timeline:
                 )
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Timeline":
-        """The same events on another device. They are not checked again."""
+        """The same events on another device. They are not checked again.
+
+        Args:
+            device: where to put them.
+            non_blocking: as in `Tensor.to`: whether to return without waiting for the copy.
+
+        Returns:
+            A `Timeline` on `device`: this one, if it is there already.
+
+        Raises:
+            TypeError: if `device` is a dtype. Times stay float64.
+
+        Examples:
+            >>> device = "cuda" if torch.cuda.is_available() else "cpu"
+            >>> tk.Timeline(torch.tensor([[0.0, 1.0]])).to(device).times.tolist()
+            [[0.0, 1.0]]
+        """
         if isinstance(device, torch.dtype):
             raise TypeError(f"device must be a device, got {device}: times stay float64")
         return self._mapped(lambda x: x.to(device, non_blocking=non_blocking))
 
     def pin_memory(self) -> "Timeline":
-        """For `DataLoader(pin_memory=True)`."""
+        """The same events in pinned memory. `DataLoader(pin_memory=True)` calls it.
+
+        Returns:
+            A `Timeline` that can be copied to a GPU without waiting.
+
+        Examples:
+            >>> timeline = tk.Timeline(torch.tensor([[0.0, 1.0]]))
+            >>> if torch.cuda.is_available():
+            ...     timeline = timeline.pin_memory().to("cuda", non_blocking=True)
+        """
         return self._mapped(Tensor.pin_memory)
 
     def _mapped(self, move: Callable[[Tensor], Tensor]) -> "Timeline":

@@ -34,15 +34,17 @@ def gsm_attention(
     scale: float | None = None,
     dropout_p: float = 0.0,
     backend: str | None = None,
-    query_times: Tensor | None = None,
+    query_times: Tensor | Timeline | None = None,
     query_frequency: Tensor | None = None,
     query_lengthscale: Tensor | None = None,
     query_weight: Tensor | None = None,
     query_lengths: Tensor | None = None,
     visible: Tensor | None = None,
     return_log_normalizer: bool = False,
-) -> Any:
+) -> Any:  # a Tensor, or a pair of them with `return_log_normalizer`
     """Attention weighted by a generalised spectral mixture kernel of absolute times.
+
+    Each event has `M` components, with a frequency `mu`, a lengthscale `l` and a weight `a`:
 
         g_ij = sum_m a_im a_jm sqrt(2 l_im l_jm / (l_im^2 + l_jm^2))
                      exp(-(t_i - t_j)^2 / (l_im^2 + l_jm^2)) cos(2 pi (mu_im t_i - mu_jm t_j))
@@ -50,23 +52,69 @@ def gsm_attention(
         "product":  out_i = sum_j g_ij e_ij v_j / sum_j |g_ij| e_ij       (0 where the sum is 0)
         "bias":     out_i = sum_j softmax_j(scale * q_i . k_j + g_ij) v_j
 
+    The sums run over the keys that pass every mask: `causal`, `window`, `max_lag` and `visible`.
+    Causal self-attention goes by position, so of two events at one time, the second sees the first,
+    but the first does not see the second. A causal query from `query_times` sees every key up to
+    its time, ties included.
+
     Args:
-        q, k, v: [B, H, L, D]. v may have its own D, and k and v fewer heads.
-        times: [B, L], not decreasing, or a `Timeline`, whose types are ignored.
-        frequency, lengthscale, weight: mu, l and a, each [B, L, M] with M <= 16, shared by the
-            heads. l is held within [1e-12, 1e15]. In product mode, |g| < 2^-90 counts as 0.
-        query_times, query_frequency, query_lengthscale, query_weight: for cross-attention.
-        The rest is as in `hawkes_attention`.
+        q: `[B, H, Lq, D]`, the queries. `Lq = L` unless `query_times` is given.
+        k: `[B, Hk, L, D]`, the keys. `Hk` is `H` or a divisor of it: each head is then shared by
+            `H / Hk` neighbouring query heads.
+        v: `[B, Hk, L, Dv]`, the values.
+        times: `[B, L]`, not decreasing along a sequence. Or a `Timeline`, which stands for `times`,
+            `lengths` and `offsets`. Its types are ignored.
+        frequency: `[B, L, M]` with `M <= 16`: `mu`, in cycles per unit of time. All heads share it,
+            as they do `lengthscale` and `weight`.
+        lengthscale: `[B, L, M]`: `l`, in the unit of `times`, and not negative. It is held within
+            `[1e-12, 1e15]`.
+        weight: `[B, L, M]`: `a`.
+        lengths: `[B]`, for right-padded batches. Padding affects nothing, and gives 0.
+        offsets: `[S + 1]`, for `S` sequences packed end to end with `B = 1`: their starts, and then
+            `L`. It excludes `lengths`, `query_times` and `visible`.
+        causal: whether a query sees only the keys `j <= i`. By default it sees later keys too.
+        window: a query sees only keys fewer than this many places away. If causal, these are its
+            last `window` keys, itself included. Time and memory are then linear in `L`.
+        max_lag: a query sees only keys with `|t_i - t_j| <= max_lag`, in the unit of `times`.
+        mode: `"product"` or `"bias"`, as above. In product mode, `|g| < 2^-90` counts as 0.
+        scale: the factor of `q_i . k_j`; `1 / sqrt(D)` by default.
+        dropout_p: the chance of dropping each attention weight. The mask is seeded from torch's
+            generator.
+        backend: None for the fastest, or `"reference"`, `"cpu"` or `"triton"`.
+        query_times: `[B, Lq]` or a `Timeline`, for queries that are not the keys. A tensor's times
+            may come in any order. A window counts from the last key that is not after the query.
+        query_frequency: `[B, Lq, M]`: `mu` of those queries. Required with `query_times`.
+        query_lengthscale: `[B, Lq, M]`: their `l`. Required with `query_times`.
+        query_weight: `[B, Lq, M]`: their `a`. Required with `query_times`.
+        query_lengths: `[B]`, if those queries are right-padded.
+        visible: `[B, Lq]` integers. Each query sees at most this many first keys, whatever `causal`
+            says. With `query_times`, a window counts from the last of them.
+        return_log_normalizer: whether to also return the log of the denominator of `out_i`. It lets
+            attention over two sets of keys be merged.
 
     Returns:
-        [B, H, Lq, D], in the dtype of q. A query that sees no key gives 0.
+        `[B, H, Lq, Dv]`, in the dtype of `q`. A query that sees no key gives 0. With
+            `return_log_normalizer`, a pair: that, and the log normaliser `[B, H, Lq]`, which has
+            no gradient.
 
     Raises:
-        ValueError, TypeError: with the name of the argument, and the place of a bad value.
-        RuntimeError: if a named `backend` cannot serve the call.
+        ValueError: for a wrong shape or value. It names the argument, and the place of a bad value.
+        TypeError: for an argument of the wrong type or dtype.
+        RuntimeError: if the `backend` that was named cannot run the call.
 
-    Example:
-        out = tk.gsm_attention(q, k, v, times, *torch.rand(3, batch, length, 4))
+    Examples:
+        Two events lie half a cycle apart, so `g` is -1 between them, and 1 from each to itself. The
+        first result is `(6 - 2) / 2`.
+
+        >>> q = k = torch.zeros(1, 1, 2, 1)
+        >>> v = torch.tensor([6.0, 2.0]).view(1, 1, 2, 1)
+        >>> times = torch.tensor([[0.0, 1.0]])
+        >>> ones = torch.ones(1, 2, 1)
+        >>> out = tk.gsm_attention(
+        ...     q, k, v, times, frequency=0.5 * ones, lengthscale=1000 * ones, weight=ones
+        ... )
+        >>> out.flatten().round(decimals=2)
+        tensor([ 2., -2.])
     """
     keys = Spectrum(frequency, lengthscale, weight)
     query_parts = (query_frequency, query_lengthscale, query_weight)

@@ -29,54 +29,79 @@ def hawkes_attention(
     scale: float | None = None,
     dropout_p: float = 0.0,
     backend: str | None = None,
-    query_times: Tensor | None = None,
+    query_times: Tensor | Timeline | None = None,
     query_types: Tensor | None = None,
     query_lengths: Tensor | None = None,
     visible: Tensor | None = None,
     key_phi: Phi | None = None,
     value_phi: Phi | None = None,
     return_log_normalizer: bool = False,
-) -> Any:
-    """Attention whose scores and values are scaled by a kernel of the lag d = t_i - t_j.
+) -> Any:  # a Tensor, or a pair of them with `return_log_normalizer`
+    """Attention whose scores and values are scaled by a kernel of the lag `d = t_i - t_j`.
+
+    With `c` for the type of an event:
 
         score_ij = scale * (q_i . k_j) * phi[c_i](d) * phi[c_j](d)
         out_i    = sum_j softmax_j(score_ij) * phi[c_j](d) * v_j
 
+    The sums run over the keys that pass every mask: `causal`, `window`, `max_lag` and `visible`.
+    Causal self-attention goes by position, so of two events at one time, the second sees the first,
+    but the first does not see the second. A causal query from `query_times` sees every key up to
+    its time, ties included.
+
     Args:
-        q, k, v: [B, H, L, D]. v may have its own D. k and v may have fewer heads, a divisor of H:
-            each then serves that many neighbouring query heads.
-        times: [B, L], not decreasing. Lags are taken in float64. Or a `Timeline`, which stands for
-            times, types, lengths and offsets.
-        types: [B, L] integers c in [0, K), or None when K = 1.
-        phi: a differentiable callable, lags [n] -> [H or 1, K, n], or a table from `tabulate`.
-        lengths: [B], for right-padded batches. Padding affects nothing and gives 0.
-        offsets: [S + 1], for S sequences packed end to end with B = 1: their starts, and then L.
-        causal: keys j <= i by position, so tied times are fine. If False, lags are signed.
-        window: a query sees only keys under this many places away. If causal, these are its last
-            `window` keys, itself included. Time and memory are then linear in L.
-        max_lag: a query sees only keys with |d| <= max_lag.
-        scale: 1 / sqrt(D) by default.
-        dropout_p: drops attention weights, with a mask seeded from torch's generator.
-        backend: None for the fastest, or "reference", "cpu" or "triton".
-        query_times, query_types, query_lengths: [B, Lq], [B, Lq] and [B], for queries that are
-            not the keys. They may come in any order. If causal, each sees the keys up to its time.
-            A window counts from the last of those keys.
-        visible: [B, Lq]. Each query sees at most this many first keys, whatever `causal` says.
-            With `query_times`, a window counts from the last of them.
-        key_phi, value_phi: separate kernels for phi[c_j] in the score and in the sum.
-            The key kernel defaults to `phi`, and the value kernel to the key kernel.
-        return_log_normalizer: also return log sum_j exp(score_ij), [B, H, Lq], without gradient.
-            It lets attention over two sets of keys be merged.
+        q: `[B, H, Lq, D]`, the queries. `Lq = L` unless `query_times` is given.
+        k: `[B, Hk, L, D]`, the keys. `Hk` is `H` or a divisor of it: each head is then shared by
+            `H / Hk` neighbouring query heads.
+        v: `[B, Hk, L, Dv]`, the values.
+        times: `[B, L]`, not decreasing along a sequence. Lags are taken in float64. Or a
+            `Timeline`, which stands for `times`, `types`, `lengths` and `offsets`.
+        types: `[B, L]`, the integers `c` in `[0, K)`. None when `K = 1`, or beside a `Timeline`.
+        phi: the lag kernel: a differentiable callable from lags `[n]` to `[H or 1, K, n]`, such as
+            a `LagKernel`, or a table from `tabulate`.
+        lengths: `[B]`, for right-padded batches. Padding affects nothing, and gives 0.
+        offsets: `[S + 1]`, for `S` sequences packed end to end with `B = 1`: their starts, and then
+            `L`. It excludes `lengths`, `query_times` and `visible`.
+        causal: whether a query sees only the keys `j <= i`. If False, it sees later keys too, at
+            negative lags.
+        window: a query sees only keys fewer than this many places away. If causal, these are its
+            last `window` keys, itself included. Time and memory are then linear in `L`.
+        max_lag: a query sees only keys with `|t_i - t_j| <= max_lag`, in the unit of `times`.
+        scale: the factor of `q_i . k_j`; `1 / sqrt(D)` by default.
+        dropout_p: the chance of dropping each attention weight. The mask is seeded from torch's
+            generator.
+        backend: None for the fastest, or `"reference"`, `"cpu"` or `"triton"`.
+        query_times: `[B, Lq]` or a `Timeline`, for queries that are not the keys. A tensor's times
+            may come in any order. A window counts from the last key that is not after the query.
+        query_types: `[B, Lq]`, the types of those queries.
+        query_lengths: `[B]`, if those queries are right-padded.
+        visible: `[B, Lq]` integers. Each query sees at most this many first keys, whatever `causal`
+            says. With `query_times`, a window counts from the last of them.
+        key_phi: a separate kernel for `phi[c_j]` in the score; `phi` by default.
+        value_phi: a separate kernel for `phi[c_j]` in the sum; the keys' kernel by default.
+        return_log_normalizer: whether to also return `log sum_j exp(score_ij)`. It lets attention
+            over two sets of keys be merged.
 
     Returns:
-        [B, H, Lq, D], in the dtype of q. A query that sees no key gives 0.
+        `[B, H, Lq, Dv]`, in the dtype of `q`. A query that sees no key gives 0. With
+            `return_log_normalizer`, a pair: that, and the log normaliser `[B, H, Lq]`, which has
+            no gradient.
 
     Raises:
-        ValueError, TypeError: with the name of the argument, and the place of a bad value.
-        RuntimeError: if a named `backend` cannot serve the call.
+        ValueError: for a wrong shape or value. It names the argument, and the place of a bad value.
+        TypeError: for an argument of the wrong type or dtype.
+        RuntimeError: if the `backend` that was named cannot run the call.
 
-    Example:
-        out = tk.hawkes_attention(q, k, v, times, types, tk.LagKernel(5, 2), window=256)
+    Examples:
+        With equal scores, each event averages the values so far. Here `phi` halves a value with
+        each unit of lag, so the last result is `(12 / 4 + 12 / 2 + 12) / 3`.
+
+        >>> q = k = torch.zeros(1, 1, 3, 1)
+        >>> v = torch.full((1, 1, 3, 1), 12.0)
+        >>> times = torch.tensor([[0.0, 1.0, 2.0]])
+        >>> out = tk.hawkes_attention(q, k, v, times, None, lambda lags: 0.5 ** lags[None, None])
+        >>> out.flatten().round(decimals=2)
+        tensor([12.,  9.,  7.])
     """
     if key_phi is None and value_phi is None:
         phis = {"phi": phi}

@@ -20,7 +20,18 @@ TRACED_REACH = 2.0**32 - 1  # the knots of a traced table cannot depend on the d
 
 
 class TableWarning(RuntimeWarning):
-    """A table misses its tolerance."""
+    """The table of a lag kernel misses its tolerance, as when the kernel has a jump.
+
+    The table is still used. Smooth the kernel, or pass `backend="reference"`, which needs no table.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", tk.TableWarning)
+        ...     tk.tabulate(lambda lags: (lags > 1.3).float()[None, None], max_lag=2)
+        Traceback (most recent call last):
+        tppkernels...TableWarning: the table of phi is off by ...
+    """
 
 
 def build(

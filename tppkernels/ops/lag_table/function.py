@@ -25,15 +25,29 @@ def tabulate(
     """Tabulates a lag kernel as cubic pieces, for several calls to share.
 
     Args:
-        phi: a callable, lags [n] -> [H, K, n].
-        max_lag: the table covers [0, max_lag], or [-max_lag, max_lag] if `signed`.
-        unit, pieces_per_octave: the knots to start from. Pieces are even below `unit`.
-        tolerance: the knots are refined until the error between them, relative to max(1, |phi|),
+        phi: a callable from lags `[n]` to `[H, K, n]`, for `H` heads and `K` types.
+        max_lag: the table covers the lags `[0, max_lag]`. An attention refuses longer ones.
+        signed: whether it covers `[-max_lag, max_lag]` instead, as `causal=False` needs.
+        unit: a lag that sets the knots to start from. Pieces are even below it, and grow with the
+            lag above it.
+        pieces_per_octave: how many pieces to start with for each doubling of `1 + lag / unit`: a
+            power of two from 4 to 256.
+        tolerance: the knots are refined until the error between them, relative to `max(1, |phi|)`,
             is within it. Failing that, a `TableWarning` says so.
-        device: by default, that of phi's parameters.
+        device: where to build the table. By default, the device of the parameters of `phi`, or else
+            the CPU.
 
     Returns:
-        A table that serves as `phi`, and is differentiable with respect to whatever `phi` uses.
+        A table to pass as `phi`. It is differentiable with respect to whatever `phi` uses.
+
+    Raises:
+        ValueError: if a number is out of range, or if `phi` gives the wrong shape or is not finite.
+        TypeError: if `phi` is not callable, or does not return a floating-point tensor.
+
+    Examples:
+        >>> table = tk.tabulate(lambda lags: 0.5 ** lags[None, None], max_lag=10)
+        >>> table(torch.tensor([0.0, 1.0, 2.0])).round(decimals=3)
+        tensor([[[1.0000, 0.5000, 0.2500]]])
     """
     if isinstance(max_lag, Tensor) and not torch.compiler.is_compiling():
         max_lag = float(max_lag)

@@ -12,14 +12,31 @@ from tppkernels.ops.lag_table.phi import Phi
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LagTable:
-    """What `tabulate` returns. Pass it as `phi`, or call it on lags [n] to get [H, K, n]."""
+    """A lag kernel as cubic pieces. `tabulate` makes one, and any attention takes it as `phi`.
 
-    coefficients: Tensor  # [kernels, H, K, pieces, 4]; negative lags fill the second half
+    Attributes:
+        coefficients: `[kernels, H, K, pieces, 4]`, of 1, `f`, `f^2` and `f^3` at the fraction `f`
+            of each piece. `tabulate` gives one kernel. If `signed`, negative lags fill the second
+            half of the pieces.
+        max_lag: the largest `|lag|` that the table covers.
+        unit: pieces are even below this lag, and grow with the lag above it.
+        octave_bits: each doubling of `1 + |lag| / unit` has `2^octave_bits` pieces.
+        signed: whether the table covers negative lags too.
+        error: the largest that was measured, relative to `max(1, |phi|)`. None if the table was
+            built under a tracer.
+
+    Examples:
+        >>> table = tk.tabulate(lambda lags: torch.exp(-lags)[None, None], max_lag=10)
+        >>> table.max_lag, table.signed, table.error <= 2e-5
+        (10.0, False, True)
+    """
+
+    coefficients: Tensor
     max_lag: float
     unit: float
     octave_bits: int
     signed: bool
-    error: float | None  # measured, relative to max(1, |phi|); None if it was traced
+    error: float | None
 
     def position(self, lags: Tensor) -> Tensor:
         """The piece that |lag| falls in, plus the fraction of it."""
@@ -28,6 +45,19 @@ class LagTable:
         return (octave + x / octave.exp2() - 1) * 2**self.octave_bits
 
     def __call__(self, lags: Tensor) -> Tensor:
+        """Reads the table.
+
+        Args:
+            lags: `[n]`, within the range that the table covers. That is not checked here.
+
+        Returns:
+            `[H, K, n]`: the kernel of each head and type at those lags.
+
+        Examples:
+            >>> table = tk.tabulate(lambda lags: lags[None, None] ** 2, max_lag=10)
+            >>> table(torch.tensor([2.0, 3.0])).round(decimals=2)
+            tensor([[[4., 9.]]])
+        """
         piece, fraction = self._locate(lags)
         return _cubic(self.coefficients[0][:, :, piece], fraction)
 
