@@ -52,7 +52,7 @@ class _Kernel(Generic[Operands]):
         self.variant = variant
         self.name = variant.name
         self.backend = backend
-        # q, k, v and the learned operands are left to autograd, so that checkpointing can free them.
+        # Autograd holds q, k, v and the learned operands, so that checkpointing can free them.
         self.fixed_inputs = inputs[QKV:]
         self.fixed_operands = operands[variant.num_learned :]
         self.version = _version(inputs)
@@ -99,7 +99,7 @@ class _Kernel(Generic[Operands]):
 
 
 def _empty_heads(like: Tensor, dim: int) -> Tensor:
-    """[B, H, L, dim]. Stored as [B, L, H, dim] if `like` is, so that merging heads copies nothing."""
+    """[B, H, L, dim]. Stored as [B, L, H, dim] if `like` is, so that merging its heads is free."""
     batch, heads, length, _ = like.shape
     if like.is_contiguous() or like.stride(1) >= like.stride(2):
         return like.new_empty(batch, heads, length, dim)

@@ -101,7 +101,7 @@ def check_offsets(offsets: Tensor, size: int) -> None:
 
 
 def scan(events: Events, ordered: bool) -> Scan:
-    """Copies the events with 0 in the padding, and summarises them. `ordered` times must not decrease."""
+    """Copies with 0 in the padding, and a summary. If `ordered`, times must not decrease."""
     size = events.times.shape[1]
     times = checks.zero_padding(events.times, events.lengths)
     types = torch.zeros_like(times, dtype=torch.int64)

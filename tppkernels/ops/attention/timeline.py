@@ -113,12 +113,12 @@ class Timeline:
         return layout.find_ranges(events, None, None, mask), self.summary.reach(mask)
 
     def _is_capturing(self) -> bool:
-        """Results must not be cached during a CUDA graph's capture: they are empty until a replay."""
+        """Cache nothing while a CUDA graph is captured: results are empty until a replay."""
         return not self.times.is_cpu and deferred.is_capturing(self.times.device)
 
     @functools.cached_property
     def _reach_limits(self) -> dict[Mask, float]:
-        """The longest lag that the captured CUDA graphs can handle, under each mask that they use."""
+        """The longest lag that captured CUDA graphs can handle, under each mask that they use."""
         return {}
 
     def limit_reach(self, mask: Mask, limit: float) -> None:

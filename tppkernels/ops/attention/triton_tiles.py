@@ -256,11 +256,8 @@ def dot(a, b, HAS_TF32: tl.constexpr):
 @triton.jit
 def products(rows, loaded, others, HAS_TF32: tl.constexpr):
     """The dot product of each of the `rows` with each of the `others`. `loaded` is `load(rows)`."""
-    if (
-        loaded.dtype == tl.float32
-        and loaded.shape[0] > 1
-        and loaded.shape[1] > 2 * FLOAT32_CHANNELS
-    ):
+    IS_WIDE: tl.constexpr = loaded.shape[1] > 2 * FLOAT32_CHANNELS
+    if loaded.dtype == tl.float32 and loaded.shape[0] > 1 and IS_WIDE:
         total = tl.zeros((loaded.shape[0], others.is_real.shape[0]), tl.float32)
         channel = tl.arange(0, FLOAT32_CHANNELS)[None, :]
         for start in range(0, rows.dim, FLOAT32_CHANNELS):

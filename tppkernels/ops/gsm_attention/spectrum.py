@@ -30,9 +30,7 @@ def check_shapes(spectrum: Spectrum, timeline: Timeline, components: int | None)
 def cleaned(spectrum: Spectrum, timeline: Timeline, dtype: torch.dtype) -> Spectrum:
     """Checked, in `dtype`, and with 0 in the padding."""
     frequency, lengthscale, weight = _with_zero_padding(spectrum, timeline, dtype)
-    one = _check_values_op(
-        timeline.prefix, frequency.detach(), lengthscale.detach(), weight.detach()
-    )
+    one = _check_op(timeline.prefix, frequency.detach(), lengthscale.detach(), weight.detach())
     return Spectrum(frequency, lengthscale, weight * one)
 
 
@@ -83,7 +81,7 @@ def _check_values(prefix: str, frequency: Tensor, lengthscale: Tensor, weight: T
 
 
 # Returns 1 to be multiplied in, since a compiled graph drops an op whose result is unused.
-_check_values_op = register_check(
+_check_op = register_check(
     "audit_spectrum(str prefix, Tensor frequency, Tensor lengthscale, Tensor weight) -> Tensor",
     _check_values,
     lambda prefix, frequency, *_: frequency.new_empty(()),

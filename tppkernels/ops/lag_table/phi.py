@@ -37,12 +37,14 @@ def of_types(phi: Phi, lags: Tensor, types: Tensor) -> Tensor:
     """phi[types[b, i]](lags[b, i, j]) as [B, H, i, j]."""
     rows = lags.flatten(0, 1)
     types = types.flatten().long()
-    if hasattr(phi, "of_types"):
-        # This method saves evaluating all K kernels to keep one.
-        values = phi.of_types(rows, types)
-    else:
-        values = of_types_by_calling(phi, rows, types)
+    values = _of_types_by_row(phi, rows, types)
     return values.unflatten(1, lags.shape[:2]).transpose(0, 1)
+
+
+def _of_types_by_row(phi: Phi, lags: Tensor, types: Tensor) -> Tensor:
+    if hasattr(phi, "of_types"):  # this method saves evaluating all K kernels to keep one
+        return phi.of_types(lags, types)
+    return of_types_by_calling(phi, lags, types)
 
 
 def of_types_by_calling(phi: Phi, lags: Tensor, types: Tensor) -> Tensor:

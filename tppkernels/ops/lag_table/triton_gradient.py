@@ -17,8 +17,8 @@ FLOAT32_SHIFT = 127 + 23  # the bias of the exponent, and the bits of the mantis
 class Gradient(NamedTuple):
     """Partial sums [every piece, slots, 4].
 
-    In float32 the slots are copies, so that few additions collide. In int64 each slot takes the terms of
-    a few exponents. Such a sum is exact, and so does not depend on the order of its terms.
+    In float32 the slots are copies, so that few additions collide. In int64 each slot takes the
+    terms of a few exponents. Such a sum is exact, and so does not depend on the order of its terms.
     """
 
     sums: Tensor

@@ -50,7 +50,7 @@ def _evaluate_widened(phi: Phi, lags: Tensor, name: str, functions: Sequence[Fun
             return evaluate(phi, lags, name)
 
     if torch.compiler.is_dynamo_compiling():
-        # In a checkpoint, the compiler counts entering a mode as a side effect, even if it is exited.
+        # In a checkpoint, the compiler counts entering a mode as a side effect, though it is exited.
         return torch._dynamo.utils._disable_side_effect_safety_checks_for_current_subtracer(run)
     return run()
 
