@@ -17,7 +17,7 @@ FEWEST_JUDGED = 20  # amounts; fewer count as this many
 def _cut_ranks(count: int) -> Array:
     """Evenly spaced, and then halving each tail until its bin is no larger than its examples."""
     even = np.arange(1, EVEN_BINS) * count // EVEN_BINS
-    tails = count // EVEN_BINS >> np.arange(1, 32)
+    tails = (count // EVEN_BINS) >> np.arange(1, 32)
     tails = tails[tails >= EXAMPLES // 2]
     return np.concatenate([even, tails, count - 1 - tails])
 
@@ -26,9 +26,9 @@ def _edges(ordered: Array) -> Array:
     """Zero and every common value get a bin of their own, and no bin has two signs."""
     values, counts = np.unique(ordered, return_counts=True)
     alone = (counts >= len(ordered) / EVEN_BINS) | (len(values) <= EVEN_BINS)
-    closes = np.isin(values, ordered[_cut_ranks(len(ordered))])[:-1]
-    closes |= alone[:-1] | alone[1:] | (np.diff(np.sign(values)) != 0)
-    return values[:-1][closes] / 2 + values[1:][closes] / 2
+    ends_bin = np.isin(values, ordered[_cut_ranks(len(ordered))])[:-1]
+    ends_bin |= alone[:-1] | alone[1:] | (np.diff(np.sign(values)) != 0)
+    return values[:-1][ends_bin] / 2 + values[1:][ends_bin] / 2
 
 
 class AmountBins(Record):
@@ -40,12 +40,12 @@ class AmountBins(Record):
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
         sizes = {len(self.edges) + 1, len(self.counts), len(self.means), len(self.examples)}
-        if len(sizes) > 1 or any(len(some) != EXAMPLES for some in self.examples):
+        if len(sizes) > 1 or any(len(examples) != EXAMPLES for examples in self.examples):
             raise ValueError(f"every bin of amounts needs a count, a mean and {EXAMPLES} examples")
         return self
 
     def share_outside(self, amounts: Array) -> float:
-        """Of those that are not 0: how many lie outside the range that can be drawn."""
+        """The share of the amounts other than 0 that lie outside the range that can be drawn."""
         amounts = amounts[amounts != 0]
         outside = (amounts < self.examples[0][0]) | (amounts > self.examples[-1][-1])
         return float(outside.sum() / max(len(amounts), FEWEST_JUDGED))

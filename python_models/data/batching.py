@@ -1,12 +1,11 @@
 """Which sequences go together. Each function takes their lengths and gives lists of rows."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Rows = NDArray[Any]
+Rows = NDArray[np.int64]
 BATCH_EVENTS = 2**14  # a batch of long sequences has fewer rows, so that memory stays bounded
 PASS_COST = 1024  # a further pass through a model takes as long as this many padded events
 
@@ -18,7 +17,7 @@ def of_like_lengths(
     most_events: int = BATCH_EVENTS,
 ) -> list[Rows]:
     """Batches with little padding. `rng` shuffles them."""
-    # The jitter varies a batch's company from epoch to epoch, at about 10% more padding.
+    # The jitter varies which rows share a batch from epoch to epoch, at about 10% more padding.
     key = lengths if rng is None else lengths * rng.uniform(1, 1.2, len(lengths))
     order = np.argsort(-key, kind="stable")
     batches = []

@@ -2,11 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from python_models.data.device_calendar import DeviceCalendar
 from python_models.data.zones import Times, WallClock
 from python_models.settings import Record
 
-AnyTimes = TypeVar("AnyTimes", NDArray[Any], Tensor)
+AnyTimes = TypeVar("AnyTimes", Times, Tensor)
 HOURS_OF_WEEK = 168
 DAYS_OF_WEEK = 7
 MONDAY_TO_1970 = 3  # days: 1 January 1970 was a Thursday
@@ -65,14 +64,14 @@ class Calendar(Record):
         if self.flat:
             return times
         if isinstance(times, Tensor) and not times.is_cpu:
-            return self._on(times.device).to_model(times)
+            return self._on_device(times.device).to_model(times)
         return _apply(self._to_model, times)
 
     def to_real(self, times: AnyTimes) -> AnyTimes:
         if self.flat:
             return times
         if isinstance(times, Tensor) and not times.is_cpu:
-            return self._on(times.device).to_real(times)
+            return self._on_device(times.device).to_real(times)
         return _apply(self._to_real, times)
 
     def log_pace(self, times: AnyTimes) -> AnyTimes:
@@ -80,21 +79,21 @@ class Calendar(Record):
         if self.flat:
             return times * 0
         if isinstance(times, Tensor) and not times.is_cpu:
-            return self._on(times.device).log_pace(times)
-        return _apply(lambda x: np.log(self.pace)[slot_of(self.wall, x, len(self.pace))], times)
+            return self._on_device(times.device).log_pace(times)
+        return _apply(self._log_pace, times)
 
-    def _on(self, device: torch.device) -> DeviceCalendar:
+    def _on_device(self, device: torch.device) -> DeviceCalendar:
         return _device_calendar(tuple(self.pace), self.wall, device)
 
     @functools.cached_property
-    def _done(self) -> Times:
+    def _share_of_week(self) -> Times:
         """The share of a week on u that is over at each slot's edge."""
         return np.append(0, np.cumsum(self.pace)) / np.sum(self.pace)
 
     def _from_shown(self, shown: Times) -> Times:
         slots = len(self.pace)
         weeks, place = weeks_and_slots(shown, self.wall.day, slots)
-        share = np.interp(place, np.arange(slots + 1), self._done)
+        share = np.interp(place, np.arange(slots + 1), self._share_of_week)
         return (weeks + share) * DAYS_OF_WEEK * self.wall.day
 
     @functools.cached_property
@@ -105,6 +104,9 @@ class Calendar(Record):
         shifts = np.append(0, np.cumsum(before - after))
         return _Seams(after + shifts[1:], shifts)
 
+    def _log_pace(self, times: Times) -> Times:
+        return np.log(self.pace)[slot_of(self.wall, times, len(self.pace))]
+
     def _to_model(self, times: Times) -> Times:
         changes, ahead = self.wall.offsets
         stretch = np.searchsorted(changes, times, side="right")
@@ -114,7 +116,8 @@ class Calendar(Record):
         week = DAYS_OF_WEEK * self.wall.day
         stretch = np.searchsorted(self._seams.times, times, side="right")
         weeks, rest = np.divmod(times - self._seams.shifts[stretch], week)
-        share = np.interp(rest / week, self._done, np.linspace(0, 1, len(self._done)))
+        real_shares = np.linspace(0, 1, len(self._share_of_week))
+        share = np.interp(rest / week, self._share_of_week, real_shares)
         shown = (weeks + share) * week - MONDAY_TO_1970 * self.wall.day
         return shown - self.wall.offsets.ahead[stretch]
 
@@ -130,7 +133,7 @@ def _device_calendar(
         week=DAYS_OF_WEEK * wall.day,
         since_monday=MONDAY_TO_1970 * wall.day,
         log_paces=on_device(np.log(pace)),
-        done=on_device(calendar._done),
+        share_of_week=on_device(calendar._share_of_week),
         changes=on_device(wall.offsets.changes),
         seams=on_device(calendar._seams.times),
         ahead=on_device(wall.offsets.ahead),

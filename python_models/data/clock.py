@@ -1,7 +1,5 @@
 """How a file's times were written, so that forecasts can be written in the same way."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -17,7 +15,7 @@ PER_SECOND: dict[TimeFormat, float] = {
     "epoch-us": 1e6,
     "epoch-ns": 1e9,
 }
-EXCEL_1970 = 25569
+EXCEL_1970 = 25569  # a spreadsheet's number for 1 January 1970
 
 
 class Clock(Record):
@@ -58,7 +56,7 @@ class Clock(Record):
             return times
         return np.round(wall.shown(times) * wall.unit_seconds * 1e3).astype("datetime64[ms]")
 
-    def write(self, times: Array, on_ticks: bool = False) -> Any:
+    def write(self, times: Array, on_ticks: bool = False) -> Array | pd.DatetimeIndex:
         """Times as the user's file has them. NaN and inf give an empty cell.
 
         Times `on_ticks` are whole milliseconds but for rounding.
@@ -74,9 +72,8 @@ class Clock(Record):
             return seconds * PER_SECOND[self.format]
         seconds = np.where(np.abs(seconds) < 2.5e11, seconds, np.nan)  # past the year 9999
         # Up, so that a forecast never falls before the event that it follows.
-        dates = pd.DatetimeIndex(
-            np.ceil(np.round(seconds * 1e3, 0 if on_ticks else 3)).astype("datetime64[ms]")
-        )
+        milliseconds = np.ceil(np.round(seconds * 1e3, 0 if on_ticks else 3))
+        dates = pd.DatetimeIndex(milliseconds.astype("datetime64[ms]"))
         if self.offset_minutes is None:
             return dates
         return dates.tz_localize("UTC").tz_convert(self.zone or self.offset_minutes * 60)

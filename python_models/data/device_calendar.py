@@ -12,7 +12,7 @@ class DeviceCalendar(NamedTuple):
     week: float
     since_monday: float  # of the time 0
     log_paces: Tensor  # [slots]
-    done: Tensor  # [slots + 1]: the share of a week on the model's clock that is over at each edge
+    share_of_week: Tensor  # [slots + 1]: how much of it is over at each edge, on the model's clock
     changes: Tensor  # [n]: the real times at which the zone's offset changes
     seams: Tensor  # [n]: the same on the model's clock
     ahead: Tensor  # [n + 1]: the zone's offset before the first change, and after each
@@ -22,7 +22,9 @@ class DeviceCalendar(NamedTuple):
         stretch = _stretch(self.changes, times)
         monday, place = self._monday_and_place(times + self.ahead[stretch])
         slot = self._slot(place)
-        share = torch.lerp(self.done[slot], self.done[1:][slot], place - slot)
+        start = self.share_of_week[slot]
+        stop = self.share_of_week[1:][slot]
+        share = torch.lerp(start, stop, place - slot)
         return _where_finite(times, monday + share * self.week + self.shifts[stretch])
 
     def to_real(self, times: Tensor) -> Tensor:
@@ -30,9 +32,10 @@ class DeviceCalendar(NamedTuple):
         unshifted = times - self.shifts[stretch]
         rest = unshifted % self.week
         share = rest / self.week
-        slot = _stretch(self.done[1:-1], share)
-        start = self.done[slot]
-        place = slot + (share - start) / (self.done[1:][slot] - start)
+        slot = _stretch(self.share_of_week[1:-1], share)
+        start = self.share_of_week[slot]
+        stop = self.share_of_week[1:][slot]
+        place = slot + (share - start) / (stop - start)
         shown = unshifted - rest + place * self._slot_length - self.since_monday
         return _where_finite(times, shown - self.ahead[stretch])
 

@@ -37,9 +37,9 @@ class Duration(NamedTuple):
     def moved(
         self, times: Array, direction: int, tick: Tick | None, wall: WallClock | None
     ) -> Array:
-        """This much later (1) or earlier (-1).
+        """The times, moved this much later (`direction` 1) or earlier (-1).
 
-        Months are the calendar's. So are a tick's days, though summer time makes one 23 hours.
+        Months follow the calendar. With a tick so do days, though summer time makes one 23 hours.
         """
         if self.months and wall is not None:
             seconds = wall.shown(times) * wall.unit_seconds
@@ -58,10 +58,13 @@ def _count_and_unit(length: Length) -> tuple[float, str]:
     if isinstance(length, numbers.Real) and not isinstance(length, bool):
         return float(length), ""
     parts = _TEXT.fullmatch(length.lower()) if isinstance(length, str) else None
-    return (math.nan, "") if parts is None else (float(parts[1]), parts[2])
+    if parts is None:
+        return math.nan, ""
+    return float(parts[1]), parts[2]
 
 
-def _look_up(unit: str, table: dict[str, float] | dict[str, int]) -> float:
+def _size_of(unit: str, table: dict[str, float] | dict[str, int]) -> float:
+    """0 if the table lacks the unit."""
     return next((size for spellings, size in table.items() if re.fullmatch(spellings, unit)), 0)
 
 
@@ -74,14 +77,14 @@ def is_duration(value: object) -> bool:
     if not isinstance(value, str | datetime.timedelta | np.timedelta64):
         return False
     unit = _count_and_unit(value)[1]
-    return bool(_look_up(unit, _SECONDS) or _look_up(unit, _MONTHS))
+    return bool(_size_of(unit, _SECONDS) or _size_of(unit, _MONTHS))
 
 
 def read_duration(length: Length, clock: Clock, keyword: str = "window") -> Duration:
     count, unit = _count_and_unit(length)
     given = f"`{keyword}={length}`"
-    months = count * _look_up(unit, _MONTHS)
-    seconds = count * _look_up(unit, _SECONDS) + months * MEAN_MONTH
+    months = count * _size_of(unit, _MONTHS)
+    seconds = count * _size_of(unit, _SECONDS) + months * MEAN_MONTH
     if not 0 < count < LONGEST or (unit and not seconds):
         raise InputError(
             f"{given} is not a duration above 0. Write a number in the data's unit, or one with "

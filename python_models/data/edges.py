@@ -50,7 +50,7 @@ def with_edge(knots: Array, edge: float, grain: float) -> Array:
 
 
 class _Tally(NamedTuple):
-    """Of the gaps, up to each of some times: how many have ended, and the time spent in all."""
+    """Up to each of some times: how many gaps have ended, and the time spent in all gaps."""
 
     ended: Array
     spent: Array
@@ -87,9 +87,11 @@ def _gains(gaps: Array, knots: Array, candidates: Array, grain: float) -> Array:
     right = np.searchsorted(bounds, candidates + clearance)
     at_bounds = _Tally.of(gaps, bounds)
     at_edge = _Tally.of(gaps, candidates)
-    of_pieces = _log_likelihood(at_bounds.at(slice(-1)), at_bounds.at(slice(1, None)))
-    up_to = np.append(0, of_pieces.cumsum())
-    before = up_to[right] - up_to[left]
+    starts = at_bounds.at(slice(-1))
+    stops = at_bounds.at(slice(1, None))
+    of_pieces = _log_likelihood(starts, stops)
+    cumulative = np.append(0, of_pieces.cumsum())
+    before = cumulative[right] - cumulative[left]
     after = _log_likelihood(at_bounds.at(left), at_edge)
     after += _log_likelihood(at_edge, at_bounds.at(right))
     return after - before

@@ -24,18 +24,18 @@ def check_target(path: Path, overwrite: bool) -> None:
     files.check_free(path, overwrite)
 
 
-def _for_spreadsheet(frame: pd.DataFrame, sheet: bool) -> pd.DataFrame:
+def _for_spreadsheet(frame: pd.DataFrame, is_workbook: bool) -> pd.DataFrame:
     def plain(cell: str) -> str:
-        return text.for_spreadsheet(text.printable(cell) if sheet else cell)
+        return text.for_spreadsheet(text.printable(cell) if is_workbook else cell)
 
     columns = {}
     for name, cells in frame.items():
         if cells.dtype.kind == "O":
             cells = cells.astype("str")
             cells = cells.map({cell: plain(cell) for cell in cells.dropna().unique()})
-        elif sheet and isinstance(cells.dtype, pd.DatetimeTZDtype):
+        elif is_workbook and isinstance(cells.dtype, pd.DatetimeTZDtype):
             cells = cells.astype("str")  # a sheet's dates have no UTC offset
-        elif sheet and cells.dtype.kind in "iu" and (cells.abs() >= SHEET_INTEGERS).any():
+        elif is_workbook and cells.dtype.kind in "iu" and (cells.abs() >= SHEET_INTEGERS).any():
             cells = cells.astype("str")
         columns[plain(str(name))] = cells
     return pd.DataFrame(columns)
@@ -62,7 +62,7 @@ class TableWriter:
         self.rows = 0
         self._begun = False
         self._parquet: pyarrow.parquet.ParquetWriter | None = None
-        self._sheet: list[pd.DataFrame] = []
+        self._sheet_parts: list[pd.DataFrame] = []
 
     def _add_to_parquet(self, frame: pd.DataFrame) -> None:
         table = pa.Table.from_pandas(frame, preserve_index=False)
@@ -78,14 +78,14 @@ class TableWriter:
                 raise InputError(
                     f"{self.path}: {self.rows:,} rows do not fit a sheet. Write .csv or .parquet."
                 )
-            self._sheet.append(frame)
+            self._sheet_parts.append(frame)
         elif self.suffix == ".parquet":
             self._add_to_parquet(frame)
         elif self.suffix == ".jsonl":
             with self.partial.open("a", encoding="utf-8") as file:
                 file.write(as_json_lines(frame))
         else:
-            _for_spreadsheet(frame, False).to_csv(
+            _for_spreadsheet(frame, is_workbook=False).to_csv(
                 self.partial,
                 mode="a",
                 header=not self._begun,
@@ -99,13 +99,14 @@ class TableWriter:
             self._parquet.close()
 
     def write_sheet(self) -> None:
-        if self._sheet:
-            sheet = _for_spreadsheet(pd.concat(self._sheet, ignore_index=True), True)
-            with self.partial.open("wb") as file, pd.ExcelWriter(file, "openpyxl") as writer:
-                sheet.to_excel(writer, index=False)
-                for cell in itertools.chain.from_iterable(writer.book.active.iter_rows()):
-                    if cell.data_type == "e":  # a name such as #N/A would become an error
-                        cell.data_type = "s"
+        if not self._sheet_parts:
+            return
+        sheet = _for_spreadsheet(pd.concat(self._sheet_parts, ignore_index=True), is_workbook=True)
+        with self.partial.open("wb") as file, pd.ExcelWriter(file, "openpyxl") as writer:
+            sheet.to_excel(writer, index=False)
+            for cell in itertools.chain.from_iterable(writer.book.active.iter_rows()):
+                if cell.data_type == "e":  # a name such as #N/A would become an error
+                    cell.data_type = "s"
 
 
 def as_json_lines(frame: pd.DataFrame) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-Values = NDArray[Any]
+Values = NDArray[Any]  # of any numeric dtype
 
 
 def of_names(names: list[str]) -> Values:
@@ -24,6 +24,6 @@ def uniform(*columns: Values) -> Values:
 def ranks_among_equals(*columns: Values) -> Values:
     """0, 1, 2... along each run of rows that are equal in all the columns."""
     rows = np.arange(len(columns[0]))
-    opens = np.ones(len(rows), bool)
-    opens[1:] = np.any([column[1:] != column[:-1] for column in columns], axis=0)
-    return rows - np.maximum.accumulate(np.where(opens, rows, 0))
+    starts_run = np.ones(len(rows), bool)
+    starts_run[1:] = np.any([column[1:] != column[:-1] for column in columns], axis=0)
+    return rows - np.maximum.accumulate(np.where(starts_run, rows, 0))

@@ -9,7 +9,7 @@ from python_models.settings import Record
 SERIES_OPTIONS = ("lookback", "horizon", "target")
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> object:
     if isinstance(value, str):
         return [part.strip() for part in value.split(",") if part.strip()]
     return value
@@ -37,8 +37,9 @@ TimeZone = Annotated[str, AfterValidator(_known_zone)]
 TimeFormat = Literal["number", "date", "epoch-s", "epoch-ms", "epoch-us", "epoch-ns", "excel"]
 
 
-def _flag(text: str, **bounds: Any) -> Any:
-    return Field(None, description=text, **bounds)
+def _flag(text: str, ge: int | None = None, le: int | None = None) -> Any:
+    """An optional field. Like pydantic's `Field`, it passes for a default of any type."""
+    return Field(None, description=text, ge=ge, le=le)
 
 
 class ReadOptions(Record):

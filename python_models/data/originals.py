@@ -32,8 +32,10 @@ def _look_up(names: pd.Series, values: pd.Series) -> pd.Series:
 def _whole_numbers(times: pd.Series, like: pd.Series) -> pd.Series:
     rounded = np.ceil(times.round(6))
     rounded = rounded.where(rounded.abs() < 2.0**63).astype("Int64")
-    fits = not rounded.hasnans and (rounded.astype(like.dtype) == rounded).all()
-    return rounded.astype(like.dtype) if fits else rounded
+    if rounded.hasnans:
+        return rounded
+    as_given = rounded.astype(like.dtype)
+    return as_given if (as_given == rounded).all() else rounded
 
 
 def _dates(times: pd.Series, like: pd.Series) -> pd.Series:
@@ -81,7 +83,7 @@ class Originals:
         )
 
     def with_types(self, names: list[str]) -> Self:
-        """For a run that knows these types, which the data need not all have."""
+        """With a value for each of a run's types, which the data need not all have."""
         absent = [name for name in names if name not in self.types.index]
         if not absent:
             return self

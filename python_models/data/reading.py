@@ -15,7 +15,7 @@ class Doubt(str):
 class Reading:
     first_rows: list[Row] = field(default_factory=list)  # as read, in the file's order
     unused_columns: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # of what looks wrong
+    warnings: list[str] = field(default_factory=list)  # about what looks wrong
 
     def with_doubts(self, guesses: list[str]) -> Self:
         doubts = dict.fromkeys(str(guess) for guess in guesses if isinstance(guess, Doubt))

@@ -86,7 +86,8 @@ class Seen:
     def matches_by_chance(self, data: EventData) -> bool:
         """Whether `data` is another log, though some of its ids and coarse times were seen.
 
-        A log that has gained events has most seen ones. One that lost some has mostly seen ones.
+        If a log has gained events, most seen events are in it. If it has lost some, most of its
+        events were seen.
         """
         whole = data.sequences
         counts_steps = not data.clock.is_dated and not (whole.times % 1).any()
@@ -98,12 +99,12 @@ class Seen:
         last_matched = np.full(len(whole), -1)
         np.maximum.at(last_matched, owners[matched], matched)
         in_seen_time = np.isfinite(keys) & (np.arange(len(keys)) <= last_matched[owners])
-        of_seen = len(np.unique(keys[matched])) / max(len(self.keys), 1)
-        of_own = len(matched) / max(in_seen_time.sum(), 1)
-        return max(of_seen, of_own) < SAME_LOG
+        share_of_seen = len(np.unique(keys[matched])) / max(len(self.keys), 1)
+        share_of_data = len(matched) / max(in_seen_time.sum(), 1)
+        return max(share_of_seen, share_of_data) < SAME_LOG
 
     def for_data(self, data: EventData | SeriesData) -> "Seen":
-        """Nothing, if `data` is another log."""
+        """What was seen, or nothing if `data` is another log."""
         if isinstance(data, EventData) and self.matches_by_chance(data):
             return Seen(self.keys[:0], self.until[:0])
         return self
@@ -142,4 +143,5 @@ class Seen:
     def new_windows(self, data: SeriesData, origins: Array) -> Array:
         """Whether the window at each of `origins` forecasts no row that was seen."""
         seen_before = np.append(0, np.cumsum(self._places(_row_keys(data)) >= 0))
-        return seen_before[origins + data.splits["train"].horizon] == seen_before[origins]
+        horizon = data.splits["train"].horizon
+        return seen_before[origins + horizon] == seen_before[origins]

@@ -1,8 +1,8 @@
 """Event sequences in memory: flat arrays, and spans over them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from python_models import devices
 from python_models.data import batching
 from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.covariates import Covariates
 from python_models.data.ticks import Tick
 
 Array = NDArray[Any]
@@ -36,7 +37,7 @@ class EventBatch:
     ends: Tensor | None = None  # [B]: observation went on until then without another event
     features: Tensor | None = None  # [B, L, F], NaN where missing
     owners: Tensor | None = None  # [B]: the sequence of the data set that each row is from
-    covariates: Any = None  # a `Covariates`, looked up by `owners`
+    covariates: Covariates | None = None  # looked up by `owners`
     begins: Tensor | None = None  # [B]: silence before then is given, and not scored
     watched: Tensor | None = None  # [B]: the end of observation, of a row that stops earlier too
     skipped: Tensor | None = None  # [B]: how many events its sequence had before the row
@@ -102,8 +103,9 @@ class EventBatch:
     def count(self) -> int:
         return int(self.scored.sum())
 
-    def _map(self, function: Any) -> "EventBatch":
-        return replace(self, **{name: function(x) for name, x in self._tensors().items()})
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "EventBatch":
+        mapped: dict[str, Any] = {name: function(x) for name, x in self._tensors().items()}
+        return replace(self, **mapped)
 
     def _tensors(self) -> dict[str, Tensor]:
         values = {part.name: getattr(self, part.name) for part in fields(self)}
@@ -142,6 +144,18 @@ def ranges(starts: Array, stops: Array) -> Array:
     return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
 
 
+class _Extras(TypedDict, total=False):
+    """The fields of `Sequences` that whole sequences may have beside their events."""
+
+    ends: Array | None
+    features: Array | None
+    covariates: Covariates | None
+    begins: Array | None
+    calendar: Calendar
+    tick: Tick | None
+    goes_on: bool
+
+
 _PER_SPAN = (
     "starts",
     "firsts",
@@ -167,11 +181,11 @@ class Sequences:
     starts: Array
     firsts: Array
     stops: Array
-    owners: Array
+    owners: Array  # the sequence of the data set that each span is from
     origins: Array  # the first event of each span's sequence
     ends: Array | None = None  # of observation, per span; NaN where it is the last event
     features: Array | None = None  # [events, F]
-    covariates: Any = None  # a `Covariates`
+    covariates: Covariates | None = None
     begins: Array | None = None  # per span; silence before then is given, and not scored
     watched: Array | None = None  # per window: the `ends` of the span that it was cut from
     recalled: Array | None = None  # [spans, R]; see `recalling`
@@ -182,18 +196,34 @@ class Sequences:
 
     @classmethod
     def from_lengths(
-        cls, times: Array, types: Array, lengths: ArrayLike, **more: Any
+        cls, times: Array, types: Array, lengths: ArrayLike, **extras: Unpack[_Extras]
     ) -> "Sequences":
+        """Whole sequences, from their events one after another. Each is scored after its first."""
         sizes = np.asarray(lengths, dtype=np.int64)
         stops = np.cumsum(sizes)
         starts = stops - sizes
-        spans = (starts, np.minimum(starts + 1, stops), stops, np.arange(len(sizes)), starts)
-        return cls(np.asarray(times, np.float64), np.asarray(types, np.int32), *spans, **more)
+        return cls(
+            times=np.asarray(times, np.float64),
+            types=np.asarray(types, np.int32),
+            starts=starts,
+            firsts=np.minimum(starts + 1, stops),
+            stops=stops,
+            owners=np.arange(len(sizes)),
+            origins=starts,
+            **extras,
+        )
 
     @classmethod
-    def from_lists(cls, times: Sequence[Any], types: Sequence[Any], **more: Any) -> "Sequences":
-        flat = (np.concatenate([np.zeros(0), *parts]) for parts in (times, types))
-        return cls.from_lengths(*flat, lengths=[len(x) for x in times], **more)  # type: ignore[misc]
+    def from_lists(
+        cls,
+        times: Sequence[Array | list[float]],
+        types: Sequence[ArrayLike],
+        **extras: Unpack[_Extras],
+    ) -> "Sequences":
+        """Whole sequences, from a list of times and a list of types for each."""
+        all_times = np.concatenate([np.zeros(0), *times])
+        all_types = np.concatenate([np.zeros(0), *types])
+        return cls.from_lengths(all_times, all_types, [len(x) for x in times], **extras)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -276,14 +306,16 @@ class Sequences:
         """
         overlap = max(context // 4, 1)
         step = context - overlap
-        starts = np.where(
-            self.lengths > context, np.maximum(self.starts, self.firsts - overlap), self.starts
-        )
-        pieces = np.maximum(-(-(self.stops - starts - overlap) // step), 1)
-        pieces[(self.lengths == 0) | ((self.firsts == self.stops) & ~self.open_ended())] = 0
-        parent = np.repeat(np.arange(len(self)), pieces)
-        position = ranges(np.zeros_like(pieces), pieces)
-        whole, begin = self[parent], starts[parent] + position * step
+        with_short_history = np.maximum(self.starts, self.firsts - overlap)
+        starts = np.where(self.lengths > context, with_short_history, self.starts)
+        counts = np.maximum((self.stops - starts - overlap + step - 1) // step, 1)
+        nothing_to_score = (self.firsts == self.stops) & ~self.open_ended()
+        counts[(self.lengths == 0) | nothing_to_score] = 0
+
+        parent = np.repeat(np.arange(len(self)), counts)
+        position = ranges(np.zeros_like(counts), counts)
+        whole = self[parent]
+        begin = starts[parent] + position * step
         stops = np.minimum(begin + context, whole.stops)
         ends = None if whole.ends is None else np.where(stops == whole.stops, whole.ends, np.nan)
         firsts = np.where(position == 0, whole.firsts, begin + overlap)
@@ -332,8 +364,9 @@ class Sequences:
         Where silence is scored, a sequence's length tells its rate, so lengths must be mixed.
         """
         alike = self.ends is None and self.lengths.max() <= 2 * self.lengths.mean()
-        deal = batching.of_like_lengths if alike else batching.of_mixed_lengths
-        return deal(self.lengths, batch_size, rng)
+        if alike:
+            return batching.of_like_lengths(self.lengths, batch_size, rng)
+        return batching.of_mixed_lengths(self.lengths, batch_size, rng)
 
     def passes(self) -> list["Sequences"]:
         """One training step's spans, in the parts that go through the model together."""

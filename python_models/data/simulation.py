@@ -22,12 +22,10 @@ class HawkesProcess(Record):
     decay: Rate | list[Rate] = 2.0
 
     @model_validator(mode="after")
-    def _square(self) -> Self:
-        rows: list[Sized] = [
-            self.jump,
-            *self.jump,
-            self.decay if isinstance(self.decay, list) else self.base,
-        ]
+    def _check_sizes(self) -> Self:
+        rows: list[Sized] = [self.jump, *self.jump]
+        if isinstance(self.decay, list):
+            rows.append(self.decay)
         if any(len(row) != len(self.base) for row in rows):
             raise ValueError(
                 f"with {len(self.base)} base rates, jump must be square and decay as long"
@@ -36,12 +34,13 @@ class HawkesProcess(Record):
 
     def events(self, count: int, generator: torch.Generator) -> Iterator[tuple[Tensor, Tensor]]:
         """Yields the gaps and types [count] of one event after another, from an empty history."""
-        base, jump, decay = (torch.tensor(x) for x in (self.base, self.jump, self.decay))
+        base = torch.tensor(self.base)
+        jump = torch.tensor(self.jump)
+        decay = torch.tensor(self.decay)
         excited = torch.zeros(count, len(base))
         while True:
-            gaps, types = tk.thinning(
-                tk.intensity.ExpDecay(base, excited, decay), generator=generator
-            )
+            intensity = tk.intensity.ExpDecay(base, excited, decay)
+            gaps, types = tk.thinning(intensity, generator=generator)
             yield gaps[:, 0].double(), types[:, 0]
             excited = excited * torch.exp(-decay * gaps.nan_to_num(posinf=0)) + jump[types[:, 0]]
             excited[gaps[:, 0] == math.inf] = 0

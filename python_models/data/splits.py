@@ -1,7 +1,8 @@
 """Train, validation and test parts of data that came without them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from python_models.errors import InputError
 SPLITS = ("train", "valid", "test")
 DEFAULT = [0.7, 0.15, 0.15]
 FEW_SEQUENCES = 20
+
+
+class _Scored(Protocol):
+    """A split of events or of a series."""
+
+    @property
+    def count(self) -> int: ...
+
+
+Split = TypeVar("Split", bound=_Scored)
 
 
 def boundaries(shares: list[float], total: int, what: str) -> Array:
@@ -29,10 +40,11 @@ def boundaries(shares: list[float], total: int, what: str) -> Array:
 
 
 def _by_sequence(whole: Sequences, shares: list[float], seed: int) -> list[Sequences]:
-    # Those with something to score go round first, so that no part is left without.
-    rng, long = np.random.default_rng(seed), whole.lengths > 1
+    # Sequences with something to score are spread evenly, so that no part is left without.
+    rng = np.random.default_rng(seed)
+    has_gaps = whole.lengths > 1
     place = np.empty(len(whole))
-    for group in (long, ~long):
+    for group in (has_gaps, ~has_gaps):
         place[group] = (rng.permutation(group.sum()) + 0.5) / max(group.sum(), 1)
     parts = np.split(np.argsort(place, kind="stable"), boundaries(shares, len(whole), "sequences"))
     return [whole[np.sort(rows)] for rows in parts[:3]]
@@ -41,12 +53,12 @@ def _by_sequence(whole: Sequences, shares: list[float], seed: int) -> list[Seque
 def _in_time(whole: Sequences, shares: list[float]) -> list[Sequences]:
     """Cuts every sequence. A later part keeps all that came before it as history."""
     total = max(int(whole.lengths.sum()), 1)
-    parts, before = [], whole.firsts
+    parts = []
+    before = whole.firsts
     for edge in boundaries(shares, total, "events"):
-        stops = np.maximum(
-            whole.starts + np.round(whole.lengths * (edge / total)).astype(np.int64), before
-        )
-        ends = None if whole.ends is None or edge < total else whole.ends
+        lengths = np.round(whole.lengths * (edge / total)).astype(np.int64)
+        stops = np.maximum(whole.starts + lengths, before)
+        ends = None if edge < total else whole.ends
         parts.append(replace(whole, firsts=before, stops=stops, ends=ends))
         before = stops
     return parts
@@ -65,12 +77,14 @@ def _at_instants(whole: Sequences, shares: list[float], end: float) -> list[Sequ
             moment = _cut_before(ordered, ordered[edge], whole.tick)
             stops = whole.starts + np.bincount(owners[stamps < moment], minlength=len(whole))
         else:
-            moment, stops = end, whole.stops
+            moment = end
+            stops = whole.stops
         firsts = np.minimum(np.maximum(before, whole.firsts), stops)
         begins = None if begin is None else np.full(len(whole), begin)
         ends = np.full(len(whole), moment)
         parts.append(replace(whole, firsts=firsts, stops=stops, begins=begins, ends=ends))
-        before, begin = stops, moment
+        before = stops
+        begin = moment
     return parts
 
 
@@ -85,12 +99,13 @@ def _cut_before(ordered: Array, stamp: float, tick: Tick | None) -> float:
 def cut(
     whole: Sequences, shares: list[float], options: ReadOptions, guesses: list[str], together: bool
 ) -> list[Sequences]:
-    few = (whole.lengths > 1).sum() < FEW_SEQUENCES or 2 * whole.lengths.max() > whole.lengths.sum()
-    how = options.split_by or ("time" if few else "sequence")
+    """Three parts: by sequence, or in time if there are few sequences or one has most events."""
+    are_few = (whole.lengths > 1).sum() < FEW_SEQUENCES
+    one_dominates = 2 * whole.lengths.max() > whole.lengths.sum()
+    how = options.split_by or ("time" if are_few or one_dominates else "sequence")
     if options.split_by is None:
-        guesses.append(
-            f"split: by {how}, {'/'.join(f'{x:g}' for x in shares)} (`split`, `split_by`)"
-        )
+        shown = "/".join(f"{share:g}" for share in shares)
+        guesses.append(f"split: by {how}, {shown} (`split`, `split_by`)")
     if how == "sequence":
         return _by_sequence(whole, shares, options.split_seed or 0)
     if together and whole.ends is not None and (whole.ends == whole.ends[0]).all():
@@ -107,28 +122,23 @@ def complete(
     """
     if len(given) == 1:
         [whole] = given.values()
-        return dict(
-            zip(
-                SPLITS,
-                cut(whole, options.split or DEFAULT, options, guesses, together),
-                strict=True,
-            )
-        )
-    for flag in ("split", "split_by"):
-        if getattr(options, flag) and (flag == "split" or len(given) == 3):
-            raise InputError(f"`{flag}` does not apply: the data is split already")
+        parts = cut(whole, options.split or DEFAULT, options, guesses, together)
+        return dict(zip(SPLITS, parts, strict=True))
+    if options.split:
+        raise InputError("`split` does not apply: the data is split already")
+    if options.split_by and len(given) == len(SPLITS):
+        raise InputError("`split_by` does not apply: the data is split already")
     absent = [name for name in SPLITS if name not in given]
     if not absent:
         return {name: given[name] for name in SPLITS}
     donor = next(name for name in SPLITS if name in given)
     guesses.append(f"split: there is no {absent[0]} file, so the {donor} file is cut in two")
     large, small, _ = cut(given[donor], [0.85, 0.15, 0], options, guesses, together)
-    return {
-        name: (given | {"train": large, "test" if absent == ["test"] else "valid": small})[name]
-        for name in SPLITS
-    }
+    small_name = "test" if absent == ["test"] else "valid"
+    completed = given | {"train": large, small_name: small}
+    return {name: completed[name] for name in SPLITS}
 
 
-def held_out(splits: dict[str, Any]) -> Any:
+def held_out(splits: dict[str, Split]) -> Split:
     """The last split that has something to score."""
     return next(part for part in reversed(splits.values()) if part.count)

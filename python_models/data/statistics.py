@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -48,10 +48,34 @@ def _ending_odds(waits: Waits, num_types: int) -> list[float] | None:
     knots = np.unique([0, *np.quantile(gaps, [0.25, 0.5, 0.75, 0.9, 0.95])]) * (1 - 1e-6)
     fit = PiecewiseFit(waits, knots)
     odds = fit.best_odds(num_types)
-    each = odds[waits.kinds()]
-    gain = fit.log_likelihood(fit.best_rates(each), each) - fit.log_likelihood(fit.best_rates())
+    odds_of_waits = odds[waits.kinds()]
+    with_ends = fit.log_likelihood(fit.best_rates(odds_of_waits), odds_of_waits)
+    gain = with_ends - fit.log_likelihood(fit.best_rates())
     free_numbers = len(np.unique(waits.kinds()[~waits.came]))
     return odds.tolist() if gain.sum() > LEAST_ENDING_GAIN + free_numbers else None
+
+
+class _GapSteps(NamedTuple):
+    """The fields of `EventStatistics` that tell where the distinct gaps lie."""
+
+    resolution: float
+    has_ties: bool
+    cuts: list[float]
+
+    @classmethod
+    def of(cls, gaps: Array, largest_time: float) -> "_GapSteps":
+        """From the sorted gaps. Those that differ only by the rounding of their times are one value."""
+        noise = min(8 * np.spacing(largest_time), gaps[-1] / 2)
+        steps = np.diff(gaps, prepend=0)
+        rises = np.flatnonzero(steps > noise) if steps.max() > noise else np.array([steps.argmax()])
+        ties = rises[0]
+        ranks = ties + (len(gaps) - ties) * np.arange(1, LEVELS) // LEVELS
+        below = rises[np.searchsorted(rises, ranks, side="right") - 1]
+        return cls(
+            resolution=steps[rises].min(),
+            has_ties=bool(ties > 0),
+            cuts=(gaps[below] - steps[below] / 2).tolist(),
+        )
 
 
 class EventStatistics(Record):
@@ -92,33 +116,29 @@ class EventStatistics(Record):
             raise InputError(
                 "the training split needs a sequence with events at two different times"
             )
-        # Gaps that differ only by the rounding of their times are one value.
-        noise = min(8 * np.spacing(np.abs(train.times[train.scored()]).max()), gaps[-1] / 2)
-        padded = np.concatenate([[0], gaps])
-        steps = np.diff(padded)
-        rises = np.flatnonzero(steps > noise) if steps.max() > noise else np.array([steps.argmax()])
-        levels = rises[0] + (len(gaps) - rises[0]) * np.arange(1, LEVELS) // LEVELS
-        below = rises[np.searchsorted(rises, levels, side="right") - 1]
-        resolution = steps[rises].min()
-        smooth = cls(
+        steps = _GapSteps.of(gaps, largest_time=np.abs(train.times[train.scored()]).max())
+        first_types = train.types[train.starts[train.lengths > 0]]
+        feature_mean, feature_scale = _feature_scales(train, amounts)
+        without_edges = cls(
             num_types=num_types,
             mean_gap=gaps.mean(),
             max_gap=gaps[-1],
-            resolution=resolution,
-            grain=grain_of(gaps, resolution),
-            has_ties=bool(rises[0] > 0),
-            cuts=(gaps[below] - steps[below] / 2).tolist(),
-            first_types=np.bincount(
-                train.types[train.starts[train.lengths > 0]], minlength=num_types
-            ).tolist(),
+            resolution=steps.resolution,
+            grain=grain_of(gaps, steps.resolution),
+            has_ties=steps.has_ties,
+            cuts=steps.cuts,
+            first_types=np.bincount(first_types, minlength=num_types).tolist(),
             silence=Silence.of(train, num_types) if train.open_ended().any() else None,
             text_features={n: len(x.levels) for n, x in enumerate(features) if x.levels},
             constant_features=[n for n, x in enumerate(features) if x.constant],
             amounts=None if amounts is None else AmountBins.of(amounts),
-            **_feature_scales(train, amounts),
+            feature_mean=feature_mean,
+            feature_scale=feature_scale,
         )
-        knots = smooth.knots_through_silence(USUAL_PIECES) * smooth.mean_gap
-        return smooth.model_copy(update={"edges": find_edges(gaps, knots, smooth.grain)})
+        knots = without_edges.knots_through_silence(USUAL_PIECES) * without_edges.mean_gap
+        return without_edges.model_copy(
+            update={"edges": find_edges(gaps, knots, without_edges.grain)}
+        )
 
     @property
     def ending_odds(self) -> list[float] | None:
@@ -157,10 +177,12 @@ class EventStatistics(Record):
         levels = [*halves[::-1], *(np.arange(1, even) / even), *(1 - halves)]
         knots = [0.0]
         for level in levels:
-            cut = self.cuts[min(max(round(level * LEVELS), 1), LEVELS - 1) - 1]
-            empty = len(knots) == 1 and not self.has_ties
-            # The second test keeps knots apart in float32.
-            if (empty or cut - knots[-1] > 0.99 * self.resolution) and cut > knots[-1] * 1.00001:
+            rank = min(max(round(level * LEVELS), 1), LEVELS - 1)
+            cut = self.cuts[rank - 1]
+            holds_no_gap = len(knots) == 1 and not self.has_ties
+            is_wide_enough = holds_no_gap or cut - knots[-1] > 0.99 * self.resolution
+            is_apart_in_float32 = cut > knots[-1] * 1.00001
+            if is_wide_enough and is_apart_in_float32:
                 knots.append(cut)
         return np.array(knots) / self.mean_gap
 
@@ -181,16 +203,15 @@ class EventStatistics(Record):
         return np.append(knots, further[1:])
 
 
-def _feature_scales(train: Sequences, amounts: Array | None) -> dict[str, list[float]]:
+def _feature_scales(train: Sequences, amounts: Array | None) -> tuple[list[float], list[float]]:
+    """The centre and the scale of each feature."""
     if train.features is None:
-        return {}
+        return [], []
     values = np.ma.masked_invalid(train.features[ranges(train.starts, train.stops)].astype(float))
     mean = values.mean(0).filled(0)
     scale = values.std(0).filled(1)
     if amounts is not None:  # a heavy tail would squeeze all usual amounts into one input
-        low, mean[AMOUNT], high = np.quantile(amounts, [0.1, 0.5, 0.9])
+        low, median, high = np.quantile(amounts, [0.1, 0.5, 0.9])
+        mean[AMOUNT] = median
         scale[AMOUNT] = (high - low) / 2 or scale[AMOUNT]
-    return {
-        "feature_mean": mean.tolist(),
-        "feature_scale": np.where(scale > 0, scale, 1).tolist(),
-    }
+    return mean.tolist(), np.where(scale > 0, scale, 1).tolist()

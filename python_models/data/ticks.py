@@ -43,9 +43,8 @@ class Tick(Record):
     def fits(self, stamps: Times) -> bool:
         places = self.place(stamps)
         noise = 4 * np.spacing(np.abs(stamps).max()) / self.size
-        return bool(
-            (np.abs(places - np.round(places)) <= min(noise + 1e-9, SLACK)).mean() >= ON_GRID
-        )
+        is_on_grid = np.abs(places - np.round(places)) <= min(noise + 1e-9, SLACK)
+        return bool(is_on_grid.mean() >= ON_GRID)
 
     def spread(self, stamps: Times, owners: Times, ids: list[str]) -> Times:
         """A random time within its tick for each event, in the order that the events have.
@@ -74,9 +73,9 @@ def _grid_step(stamps: Times, unit_seconds: float) -> float | None:
             break
         if (np.abs(scaled - np.round(scaled)) <= noise).all():
             steps = np.diff(np.round(scaled).astype(np.int64))
-            return (
-                float(np.gcd.reduce(steps)) / 10**decimals / unit_seconds if steps.any() else None
-            )
+            if not steps.any():
+                return None
+            return float(np.gcd.reduce(steps)) / 10**decimals / unit_seconds
     return None
 
 
@@ -90,7 +89,8 @@ def find_tick(stamps: Times, gaps: Times, walls: list[WallClock]) -> Tick | None
         days = Tick(size=wall.day, wall=wall, dates_only=True, at_most_one=ties == 0)
         if days.fits(stamps):
             months = days.model_copy(update={"monthly": True})
-            return months if months.fits(stamps) and np.ptp(months.number(stamps)) > 1 else days
+            is_monthly = months.fits(stamps) and np.ptp(months.number(stamps)) > 1
+            return months if is_monthly else days
     if ties == 0 or ties < COMMON_TIES * len(gaps):
         return None
     size = _grid_step(stamps, walls[0].unit_seconds if walls else 1)

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import operator
 import re
 import zoneinfo
 from typing import Annotated, Any, NamedTuple
@@ -62,7 +63,7 @@ _NAMES_BY_HOURS = {
     13: "NZDT",
 }
 _HOURS_AHEAD = {name: hours for hours, names in _NAMES_BY_HOURS.items() for name in names.split()}
-_OF_SEVERAL = {
+_AMBIGUOUS_NAMES = {
     "CST": "America/Chicago or Asia/Shanghai",
     "IST": "Asia/Kolkata, Asia/Jerusalem or Europe/Dublin",
     "AST": "America/Halifax or America/Puerto_Rico",
@@ -100,13 +101,13 @@ def zone_with_offsets(seconds: Times, minutes: Times) -> str | None:
     """A zone whose summer time explains the UTC offsets at these instants, if they differ."""
     if not np.ptp(minutes) or np.abs(seconds - 1e11).max() > 1.5e11:
         return None
-    dates = [
-        datetime.datetime.fromtimestamp(0, datetime.UTC) + SECOND * x for x in seconds.tolist()
-    ]
-    offsets = [60 * SECOND * x for x in minutes.tolist()]
+    epoch = datetime.datetime.fromtimestamp(0, datetime.UTC)
+    dates = [epoch + SECOND * second for second in seconds.tolist()]
+    offsets = [60 * SECOND * minute for minute in minutes.tolist()]
     for name in (*USUAL_ZONES, *sorted(_all_names())):
         zone = tzinfo(name)
-        if all(x.astimezone(zone).utcoffset() == y for x, y in zip(dates, offsets, strict=True)):
+        found = (date.astimezone(zone).utcoffset() for date in dates)
+        if all(map(operator.eq, found, offsets)):
             return name
     return None
 
@@ -118,19 +119,24 @@ def _all_names() -> set[str]:
 
 def full_name(name: str) -> str | None:
     """Of a zone that a file names as a region, such as Europe/Berlin or ET."""
-    return _REGIONS.get(name.upper(), name if "/" in name and name in _all_names() else None)
+    if "/" in name and name in _all_names():
+        return name
+    return _REGIONS.get(name.upper())
 
 
 def is_named(name: str) -> bool:
-    return full_name(name) is not None or name.upper() in (*_HOURS_AHEAD, *_OF_SEVERAL)
+    return full_name(name) is not None or name.upper() in (*_HOURS_AHEAD, *_AMBIGUOUS_NAMES)
 
 
 def _as_used_in(zone: str, name: str, second: float) -> float | None:
     """Minutes ahead of UTC, if the zone goes by this short name in the year from then."""
     start = datetime.datetime.fromtimestamp(np.clip(second, 0, 4e9), datetime.UTC)
-    dates = ((start + SECOND * 91 * DAY_SECONDS * n).astimezone(tzinfo(zone)) for n in range(4))
-    offsets = (date.utcoffset() for date in dates if date.tzname() == name)
-    return next((offset / SECOND / 60 for offset in offsets if offset is not None), None)
+    for quarter in range(4):
+        date = (start + datetime.timedelta(days=91 * quarter)).astimezone(tzinfo(zone))
+        offset = date.utcoffset()
+        if date.tzname() == name and offset is not None:
+            return offset / SECOND / 60
+    return None
 
 
 def minutes_ahead(name: str, shown: Times, beside: list[str], hint: str | None) -> Times | float:
@@ -145,12 +151,14 @@ def minutes_ahead(name: str, shown: Times, beside: list[str], hint: str | None) 
         return minutes
     if short in _HOURS_AHEAD:
         return 60 * _HOURS_AHEAD[short]
-    if short not in _OF_SEVERAL:
+    if short not in _AMBIGUOUS_NAMES:
         raise ValueError(f"is not a date, or {name!r} is a zone that `timezone` must explain.")
     summer = f"{short[0]}DT"
     if summer in _HOURS_AHEAD and summer in map(str.upper, beside):
         return 60 * (_HOURS_AHEAD[summer] - 1)
-    raise ValueError(f"has a name that several zones use. Pass `timezone`: {_OF_SEVERAL[short]}.")
+    raise ValueError(
+        f"has a name that several zones use. Pass `timezone`: {_AMBIGUOUS_NAMES[short]}."
+    )
 
 
 class Offsets(NamedTuple):
@@ -190,7 +198,8 @@ class WallClock(Record):
 
     @property
     def offsets(self) -> Offsets:
-        return Offsets(*(x / self.unit_seconds for x in _offsets_in_seconds(self.zone)))
+        changes, ahead = _offsets_in_seconds(self.zone)
+        return Offsets(changes / self.unit_seconds, ahead / self.unit_seconds)
 
     def shown(self, instants: Times) -> Times:
         """What the clock showed at these instants."""

@@ -8,8 +8,8 @@ import pandas as pd
 
 from python_models.data import limits, splits
 from python_models.data.clock import Clock
-from python_models.data.covariates import read_covariates
 from python_models.data.events import features, timing
+from python_models.data.events.covariate_table import read_covariates
 from python_models.data.events.dataset import EventData
 from python_models.data.events.features import Feature
 from python_models.data.events.files import Files, read_files
