@@ -1,6 +1,5 @@
 """Train, validation and test parts of data that came without them."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Protocol, TypeVar
 

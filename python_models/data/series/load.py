@@ -98,11 +98,13 @@ def _time_order(table: Table, time_columns: list[str], times: Array) -> Array:
     return order
 
 
-def _first_rows(table: Table, times: list[str], columns: list[str], values: Array) -> list[Row]:
+def _first_rows(
+    table: Table, times: Array, clock: Clock, columns: list[str], values: Array
+) -> list[Row]:
     rows: list[Row] = []
-    for number, time, cells in zip(table.row_numbers(), times, values, strict=False):
+    for number, time, cells in zip(table.row_numbers(), times[:SHOWN_ROWS], values, strict=False):
         shown = {name: f"{x:g}" for name, x in zip(columns[:SHOWN_COLUMNS], cells, strict=False)}
-        rows.append({"row": int(number), "time": time, **shown})
+        rows.append({"row": int(number), "time": clock.show(time), **shown})
     return rows
 
 
@@ -143,7 +145,11 @@ def _task(table: Table) -> _Task:
     return _Task(targets, label=None)
 
 
-def _choose_inputs(table: Table, time_columns: list[str], task: _Task) -> list[Input]:
+def _choose_inputs(
+    table: Table, time_columns: list[str], task: _Task, run_inputs: list[str] | None
+) -> list[Input]:
+    if run_inputs is not None:
+        return [_as_trained(table, name) for name in run_inputs]
     taken = time_columns if task.label is None else [*time_columns, task.label]
     columns = _input_columns(table, taken, task.targets)
     return [x for column in columns for x in _inputs_of(table, column, column in task.targets)]
@@ -196,15 +202,13 @@ def load_series(
     order = _time_order(table, time_columns, times)
 
     task = _task(table)
-    if vocabulary:
-        inputs = [_as_trained(table, name) for name in vocabulary["columns"]]
-    else:
-        inputs = _choose_inputs(table, time_columns, task)
+    run_inputs = vocabulary["columns"] if vocabulary else None
+    inputs = _choose_inputs(table, time_columns, task, run_inputs)
     columns = [x.name for x in inputs]
     values = np.stack([x.read(table) for x in inputs], 1)
     used = {*time_columns, task.label, *(x.column for x in inputs)}
     reading = Reading(
-        first_rows=_first_rows(table, list(map(clock.show, times[:SHOWN_ROWS])), columns, values),
+        first_rows=_first_rows(table, times, clock, columns, values),
         unused_columns=[column for column in table.columns if column not in used],
         warnings=list(placeholders.placeholder_dates(table, times, clock)),
     ).with_doubts(table.guesses)
