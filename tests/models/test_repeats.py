@@ -48,15 +48,15 @@ def test_a_plan_explains_the_rates():
 @pytest.mark.parametrize("regularity", [1, 2.5])
 def test_the_next_event_is_that_of_simulated_customers(regularity):
     law = RepeatLaw(r=0.7, alpha=2, a=1, b=4, first_odds=0.1, s=0.8, beta=3, regularity=regularity)
-    repeats, age, own_time, draws = 3, 2.5, 1.5, 400_000
+    repeats, age, operational_time, draws = 3, 2.5, 1.5, 400_000
     rng = np.random.default_rng(0)
-    rates = rng.gamma(law.r + repeats, 1 / (law.alpha + own_time), draws)
+    rates = rng.gamma(law.r + repeats, 1 / (law.alpha + operational_time), draws)
     gaps = (rng.exponential(size=draws) / rates) ** (1 / regularity)
     lives = rng.exponential(size=draws) / rng.gamma(law.s, 1 / (law.beta + age), draws)
     comes = (gaps < lives) & (rng.random(draws) > rng.beta(law.a, law.b + repeats - 1, draws))
 
     knots = torch.tensor(np.append(0, np.geomspace(0.01, 100, 60)))
-    standing = Standing(*map(torch.tensor, (repeats, age, own_time)), torch.zeros(0))
+    standing = Standing(*map(torch.tensor, (repeats, age, operational_time)), torch.zeros(0))
     event = law.next_event(standing, knots, law.speeds(knots))
     assert torch.sigmoid(-event.log_odds).item() == pytest.approx(comes.mean(), abs=0.003)
     waiting = torch.exp(-(event.rates[:-1] * knots.diff()).cumsum(0))

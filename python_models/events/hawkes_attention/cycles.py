@@ -22,7 +22,8 @@ from python_models.settings import Record
 
 BINS = 24  # quantiles of a type's intervals
 LEAST_EVENTS = 16  # in a window
-LEAST_START, LEAST_RATE = 2.0, 4.0  # in mean gaps, and in events per mean gap
+LEAST_START = 2.0  # of a window, in mean gaps
+LEAST_RATE = 4.0  # in a window, in events per mean gap
 # A rare type can show a cycle in fewer returns, if they are far more regular than chance.
 LEAST_RETURNS = 5
 CLOSE = 0.05  # of the median interval
@@ -53,15 +54,17 @@ class CycleStatistics(EventStatistics):
 
 
 def _waits(train: Sequences) -> tuple[Array, Array, Array]:
-    """For each event, by type: the type, the wait for its like, and whether that came in time."""
+    """For each event, sorted by type: its type, the wait for the next of that type, and if one came."""
     index = ranges(train.starts, train.stops)
     last = np.repeat(train.stops - 1, train.lengths)
     order = np.argsort(train.types[index], kind="stable")
-    index, last = index[order], last[order]
+    index = index[order]
+    last = last[order]
     types = train.types[index]
     came = np.append((types[1:] == types[:-1]) & (last[1:] == last[:-1]), False)
     times = train.calendar.to_real(train.times)
-    return types, times[np.where(came, np.roll(index, -1), last)] - times[index], came
+    until = np.where(came, np.roll(index, -1), last)
+    return types, times[until] - times[index], came
 
 
 def _edges(intervals: Array, resolution: float, bins: int) -> Array:
@@ -74,6 +77,15 @@ def _edges(intervals: Array, resolution: float, bins: int) -> Array:
     return np.sort(np.append((levels - step / 2)[apart[:-1]], (levels + step / 2)[closes]))
 
 
+class Candidate(NamedTuple):
+    window: Window
+    returns: int  # that fell in it
+
+    def gain(self) -> float:
+        """About what the window adds to the log-likelihood."""
+        return self.returns * np.log(self.window.rate)
+
+
 class Returns(NamedTuple):
     """Of one type, in mean gaps."""
 
@@ -82,24 +94,21 @@ class Returns(NamedTuple):
     intervals: Array  # those waits that ended in a return
     resolution: float
 
-    def _windows(self, edges: Array, early: float = 1.0) -> list[tuple[int, Window]]:
-        """Between these edges: each with its number of returns, if it has any."""
+    def _windows(self, edges: Array, early: float = 1.0) -> list[Candidate]:
+        """Those between these edges that have any returns."""
         found = []
         counts = np.histogram(self.intervals, edges)[0]
         for start, stop, count in zip(edges, edges[1:], counts, strict=False):
             if start >= LEAST_START and count:
                 rate = count / (self.waits.clip(start, stop) - start).sum()
                 window = Window(type=self.kind, start=start, stop=stop, rate=rate, early=early)
-                found.append((count, window))
+                found.append(Candidate(window, count))
         return found
 
-    def busy_windows(self) -> list[tuple[int, Window]]:
+    def busy_windows(self) -> list[Candidate]:
         """Those in which the type comes faster than all types together usually do."""
-        return [
-            (count, window)
-            for count, window in self._windows(_edges(self.intervals, self.resolution, BINS))
-            if count >= LEAST_EVENTS and window.rate >= LEAST_RATE
-        ]
+        found = self._windows(_edges(self.intervals, self.resolution, BINS))
+        return [x for x in found if x.returns >= LEAST_EVENTS and x.window.rate >= LEAST_RATE]
 
     def _on_time(self) -> Array:
         usual = np.median(self.intervals)
@@ -119,7 +128,7 @@ class Returns(NamedTuple):
         # A return that is late for every window still comes, at the last one's rate.
         edges[-1] += edges[-1] - edges[0]
         early = ((self.intervals < edges[0]).sum() + 0.5) / (len(self.intervals) + 0.5)
-        return [window for _, window in self._windows(edges, early)]
+        return [candidate.window for candidate in self._windows(edges, early)]
 
 
 def find_windows(train: Sequences, statistics: EventStatistics, most: int) -> list[Window]:
@@ -128,7 +137,7 @@ def find_windows(train: Sequences, statistics: EventStatistics, most: int) -> li
     waits = waits / statistics.mean_gap
     resolution = statistics.resolution / statistics.mean_gap
     bounds = np.searchsorted(types, np.arange(statistics.num_types + 1))
-    busy: list[tuple[int, Window]] = []
+    busy: list[Candidate] = []
     regular: list[Returns] = []
     for kind in range(statistics.num_types):
         rows = slice(bounds[kind], bounds[kind + 1])
@@ -140,8 +149,8 @@ def find_windows(train: Sequences, statistics: EventStatistics, most: int) -> li
             regular.append(returns)
         else:
             busy += found
-    busy.sort(key=lambda found: -found[0] * np.log(found[1].rate))
-    windows = [window for _, window in busy]
+    busy.sort(key=Candidate.gain, reverse=True)
+    windows = [candidate.window for candidate in busy]
     room = min((most - len(windows)) // max(len(regular), 1), BINS // 3)
     for returns in regular:
         windows += returns.regular_windows(room)
@@ -167,7 +176,8 @@ class Cycles(nn.Module):
 
     def __init__(self, statistics: CycleStatistics) -> None:
         super().__init__()
-        windows, self.top = statistics.windows, statistics.top_log_rate
+        windows = statistics.windows
+        self.top_log_rate = statistics.top_log_rate
         spans = torch.tensor([[w.start, w.stop] for w in windows], dtype=torch.float64)
         self.register_buffer("spans", spans.T, persistent=False)
         self.register_buffer("types", torch.tensor([w.type for w in windows]), persistent=False)
@@ -176,7 +186,7 @@ class Cycles(nn.Module):
         self.seldom_early = any(w.early < 1 for w in windows)
         self.recalled_types = [w.type for w in windows] if statistics.recall else []
         log_rates = torch.tensor([w.rate for w in windows]).log()
-        self.log_rates = nn.Parameter(log_rates.clamp(max=self.top - 0.1))
+        self.log_rates = nn.Parameter(log_rates.clamp(max=self.top_log_rate - 0.1))
 
     def _last_times(self, scope: Scope, now: Tensor) -> Tensor:
         """[B, N, W]: the real time of the last event of each window's type, or -inf."""
@@ -193,7 +203,7 @@ class Cycles(nn.Module):
         opens, closes = (
             background.to_model(last + edge) - scope.times[..., None] for edge in self.spans
         )
-        heights = self.log_rates.clamp(max=self.top).exp()
+        heights = self.log_rates.clamp(max=self.top_log_rate).exp()
         if not background.calendar.flat:  # a window keeps its mass, however the clock stretches it
             stretched = (closes - opens) / (self.spans[1] - self.spans[0])
             heights = heights / stretched.nan_to_num(1).clamp(min=1e-4).float()

@@ -1,6 +1,6 @@
 """Hawkes Attention: a transformer over events, in which time enters through learned lag kernels."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from pydantic import Field
@@ -13,8 +13,10 @@ from python_models.blocks import (
     Transformer,
     sinusoids,
 )
+from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Sequences
-from python_models.events.base import IntensityModel, TransformerSettings, Window
+from python_models.data.statistics import EventStatistics
+from python_models.events.base import ForecastWindow, IntensityModel, TransformerSettings
 from python_models.events.hawkes_attention.cycles import Cycles, CycleStatistics, find_windows
 from python_models.events.laws.base import Law
 from python_models.events.parts.embedding import EventEmbedding
@@ -43,9 +45,8 @@ class HawkesAttentionSettings(TransformerSettings):
     cycles: int = Field(16, ge=0, le=64)  # the most windows of `Cycles`, for the steps head
     habits: bool = True  # whether the steps head counts each sequence's own types
     starting_law: Literal["auto", "on", "off"] = "auto"  # a `RepeatLaw`, for the steps head
-    correction: Literal["auto", "on", "off"] = (
-        "auto"  # to that law; auto shrinks it as validation says
-    )
+    # Whether the correction to that law is kept. With auto, it is shrunk as validation says.
+    correction: Literal["auto", "on", "off"] = "auto"
     gap_embedding: bool = True
     phi_width: Width = 8
     phi_depth: Depth = 2
@@ -57,92 +58,112 @@ class HawkesAttentionSettings(TransformerSettings):
 
 class HawkesAttentionStatistics(CycleStatistics, HabitStatistics):
     starting_law: RepeatLaw | None = None
-    # Whether the fixed factors on that law run a sequence's own time, so that a burst does not
-    # raise its rate. In runs that were stored without this key, they scale the rate alone.
+    # Whether the fixed factors on that law are speeds of operational time, so that a burst does not
+    # raise a sequence's rate. In runs that were stored without this key, they scale the rate alone.
     factors_are_speeds: bool = False
 
 
-class HawkesAttentionModel(IntensityModel):
-    Settings, Statistics = HawkesAttentionSettings, HawkesAttentionStatistics
+class HawkesAttentionModel(IntensityModel[HawkesAttentionSettings]):
+    """Embeds the events, encodes them by attention and an LSTM, and reads the law off with a head."""
+
+    Settings = HawkesAttentionSettings
+    Statistics = HawkesAttentionStatistics
     statistics: HawkesAttentionStatistics
 
     def __init__(
         self, settings: HawkesAttentionSettings, statistics: HawkesAttentionStatistics
     ) -> None:
         super().__init__(settings, statistics)
-        s = settings
         width = settings.d_model
-        self.embedding = EventEmbedding(statistics, width, s.pieces * s.gap_embedding)
-        self.encoder = Transformer(
-            [self._attention() for _ in range(s.layers)], width, s.d_hidden, s.dropout
-        )
-        self.dropout = Dropout(s.dropout)
-        if s.d_rnn:
-            self.rnn = nn.LSTM(width, s.d_rnn, batch_first=True)
-            self.rnn_out = nn.Linear(s.d_rnn, width)
-        self.head: Any = {
-            "steps": lambda: StepsHead(
-                statistics,
-                width,
-                s.pieces,
-                statistics.starting_law,
-                statistics.has_habits,
-                statistics.factors_are_speeds,
-            ),
-            "linear": lambda: LinearHead(statistics, width),
-            "attention": lambda: AttentionHead(statistics, self._hawkes_attention(window=None)),
-        }[s.head]()
+        gap_pieces = settings.pieces if settings.gap_embedding else 0
+        self.embedding = EventEmbedding(statistics, width, gap_pieces)
+        layers = [self._attention() for _ in range(settings.layers)]
+        self.encoder = Transformer(layers, width, settings.d_hidden, settings.dropout)
+        self.dropout = Dropout(settings.dropout)
+        if settings.d_rnn:
+            self.rnn = nn.LSTM(width, settings.d_rnn, batch_first=True)
+            self.rnn_out = nn.Linear(settings.d_rnn, width)
+        self.head = self._head()
         self.cycles = Cycles(statistics) if statistics.windows else None
+
+    def law(self, scope: Scope) -> Law:
+        x = self.embedding(scope)
+        if self.settings.positional_encoding:
+            x = x + sinusoids(scope.positions, x.shape[-1])
+        hidden = self.encoder(chain(x, self.dropout), scope.fusable_attend)
+        if self.settings.d_rnn:
+            hidden = chain(scope.recur(self.rnn, hidden), self.rnn_out, Add(hidden))
+        law = self.head(hidden, scope)
+        return law if self.cycles is None else self.cycles(law, scope)
+
+    def _head(self) -> StepsHead | LinearHead | AttentionHead:
+        statistics = self.statistics
+        if self.settings.head == "linear":
+            return LinearHead(statistics, self.settings.d_model)
+        if self.settings.head == "attention":
+            return AttentionHead(statistics, self._hawkes_attention(window=None))
+        return StepsHead(
+            statistics,
+            self.settings.d_model,
+            self.settings.pieces,
+            starting_law=statistics.starting_law,
+            has_habits=statistics.has_habits,
+            factors_are_speeds=statistics.factors_are_speeds,
+        )
 
     def _attention(self) -> Projections:
         """One layer of the encoder."""
-        s = self.settings
-        if s.encoder == "hawkes":
-            return self._hawkes_attention(s.window)
-        if s.encoder == "plain":
-            return PlainAttention(s.d_model, s.heads, head_dim=s.head_dim, window=s.window)
-        if s.encoder == "bias":
-            num_types = 1 if s.shared_phi else self.statistics.num_types + 1
+        settings = self.settings
+        if settings.encoder == "hawkes":
+            return self._hawkes_attention(settings.window)
+        if settings.encoder == "plain":
+            return PlainAttention(
+                settings.d_model, settings.heads, head_dim=settings.head_dim, window=settings.window
+            )
+        if settings.encoder == "bias":
+            num_types = 1 if settings.shared_phi else self.statistics.num_types + 1
             return tk.LagBiasAttention(
-                s.d_model,
-                s.heads,
+                settings.d_model,
+                settings.heads,
                 num_types,
-                head_dim=s.head_dim,
-                dropout=s.attention_dropout,
-                window=s.window,
-                phi_width=s.phi_width,
-                phi_depth=s.phi_depth,
-                log_lag=s.log_lag,
+                head_dim=settings.head_dim,
+                dropout=settings.attention_dropout,
+                window=settings.window,
+                phi_width=settings.phi_width,
+                phi_depth=settings.phi_depth,
+                log_lag=settings.log_lag,
             )
         return EventGSMAttention(
-            s.d_model,
-            s.heads,
-            s.components,
-            head_dim=s.head_dim,
-            dropout=s.attention_dropout,
+            settings.d_model,
+            settings.heads,
+            settings.components,
+            head_dim=settings.head_dim,
+            dropout=settings.attention_dropout,
             causal=True,
-            window=s.window,
+            window=settings.window,
             time_scale=32,
             time_origin=0,
         )
 
     def _hawkes_attention(self, window: int | None) -> tk.HawkesAttention:
-        s = self.settings
+        settings = self.settings
         return tk.HawkesAttention(
-            s.d_model,
-            s.heads,
+            settings.d_model,
+            settings.heads,
             self.statistics.num_types + 1,
-            head_dim=s.head_dim,
-            dropout=s.attention_dropout,
+            head_dim=settings.head_dim,
+            dropout=settings.attention_dropout,
             window=window,
-            phi_width=s.phi_width,
-            phi_depth=s.phi_depth,
-            log_lag=s.log_lag,
-            shared_phi=s.shared_phi,
+            phi_width=settings.phi_width,
+            phi_depth=settings.phi_depth,
+            log_lag=settings.log_lag,
+            shared_phi=settings.shared_phi,
         )
 
     @classmethod
-    def measure(cls, data: Any, settings: Any) -> HawkesAttentionStatistics:
+    def measure(
+        cls, data: EventData, settings: HawkesAttentionSettings
+    ) -> HawkesAttentionStatistics:
         plain = data.statistics()
         if settings.head != "steps":
             return HawkesAttentionStatistics(**plain.model_dump())
@@ -163,7 +184,10 @@ class HawkesAttentionModel(IntensityModel):
         )
 
     @classmethod
-    def measure_again(cls, data: Any, statistics: Any) -> HawkesAttentionStatistics:
+    def measure_again(
+        cls, data: EventData, statistics: EventStatistics
+    ) -> HawkesAttentionStatistics:
+        assert isinstance(statistics, HawkesAttentionStatistics)
         if statistics.starting_law is None:
             return statistics
         law = choose_repeat_law(data, statistics, "auto") or statistics.starting_law
@@ -183,6 +207,7 @@ class HawkesAttentionModel(IntensityModel):
 
     def _corrections(self) -> list[Tensor]:
         """The weights by which the time of the next event departs from the starting law."""
+        assert isinstance(self.head, StepsHead)
         endings = [] if self.ending is None else list(self.ending.parameters())
         return [*self.head.corrections(), *endings]
 
@@ -202,21 +227,11 @@ class HawkesAttentionModel(IntensityModel):
             return False
         return not any(weights.any() for weights in self._corrections())
 
-    def closed_counts(self, window: Window) -> Tensor:
+    def closed_counts(self, window: ForecastWindow) -> Tensor:
         scope = window.scope
         now = scope.ages + window.start
         traits = traits_of(self.statistics, scope.features, now)
-        standing = Standing(scope.repeats, ages=now, own_time=now, traits=traits)
+        standing = Standing(scope.repeats, ages=now, operational_time=now, traits=traits)
         law = self.statistics.starting_law
         assert law is not None
         return window.chance * law.count_given_any(standing, window.limit - window.start)
-
-    def law(self, scope: Scope) -> Law:
-        x = self.embedding(scope)
-        if self.settings.positional_encoding:
-            x = x + sinusoids(scope.positions, x.shape[-1])
-        hidden = self.encoder(chain(x, self.dropout), scope.fusable_attend)
-        if self.settings.d_rnn:
-            hidden = chain(scope.recur(self.rnn, hidden), self.rnn_out, Add(hidden))
-        law = self.head(hidden, scope)
-        return law if self.cycles is None else self.cycles(law, scope)

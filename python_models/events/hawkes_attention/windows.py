@@ -8,7 +8,11 @@ from python_models.events.laws.steps import StepsLaw, step_masses
 
 
 class WindowsLaw(Law):
-    """`steps`, and for tau in [opens, closes), [..., W] each, `heights` more for `types` [W]."""
+    """The rates of `steps`, plus W windows.
+
+    For tau in [opens, closes), which are [..., W] each, a window adds its entry of `heights` to the
+    rate of its entry of `types` [W].
+    """
 
     closed_form = True
 
@@ -16,9 +20,12 @@ class WindowsLaw(Law):
         self, steps: StepsLaw, opens: Tensor, closes: Tensor, heights: Tensor, types: Tensor
     ) -> None:
         super().__init__(steps.like)
-        self.steps, self.heights, self.types = steps, heights, types
+        self.steps = steps
+        self.heights = heights
+        self.types = types
         self.with_terms_of(steps)
-        self.opens, self.closes = opens.clamp(min=0), closes.clamp(min=0)
+        self.opens = opens.clamp(min=0)
+        self.closes = closes.clamp(min=0)
 
     def _raised(self, base: Tensor, tau: Tensor) -> Tensor:
         """The log rates `base` [..., Q, K] at tau [..., Q], with those of the windows."""

@@ -50,12 +50,19 @@ class AmountEvents(NamedTuple):
     amounts: Tensor
 
     def of(self, chosen: Tensor) -> "AmountEvents":
-        return AmountEvents(self.before.of(chosen), *(x[chosen] for x in self[1:]))
+        return AmountEvents(
+            self.before.of(chosen), self.types[chosen], self.gaps[chosen], self.amounts[chosen]
+        )
 
     @classmethod
     def joined(cls, parts: list["AmountEvents"]) -> "AmountEvents":
-        befores, *others = zip(*parts, strict=True)
-        return cls(Spending(*map(torch.cat, zip(*befores, strict=True))), *map(torch.cat, others))
+        by_field = zip(*(part.before for part in parts), strict=True)
+        return cls(
+            before=Spending(*map(torch.cat, by_field)),
+            types=torch.cat([part.types for part in parts]),
+            gaps=torch.cat([part.gaps for part in parts]),
+            amounts=torch.cat([part.amounts for part in parts]),
+        )
 
 
 class Weights(NamedTuple):
@@ -77,8 +84,8 @@ def _normal_scores(bins: AmountBins) -> Tensor:
     counts = np.array(bins.counts)
     shares = np.empty(len(counts))
     for sign in np.unique(signs):
-        own = counts[signs == sign]
-        shares[signs == sign] = (own.cumsum() - own / 2) / own.sum()
+        of_sign = counts[signs == sign]
+        shares[signs == sign] = (of_sign.cumsum() - of_sign / 2) / of_sign.sum()
     return torch.special.ndtri(torch.tensor(shares)).float() * torch.tensor(signs).float()
 
 
@@ -104,7 +111,9 @@ class Amounts(nn.Module):
         }
         for name, table in tables.items():
             self.register_buffer(name, table, persistent=False)
-        types, traits, count = statistics.num_types + 1, count_traits(statistics), len(bins.means)
+        types = statistics.num_types + 1
+        traits = count_traits(statistics)
+        count = len(bins.means)
         shapes = {
             "usual_by_type": (types,),
             "usual_by_trait": (traits + 1,),
@@ -138,26 +147,31 @@ class Amounts(nn.Module):
         usual = self._usual(scope.types, traits) + (scope.repeats == 0) * self.usual_by_trait[-1]
         counted = (amounts != 0).float()
         last = (self.scores[self.bin_of(amounts)] - usual) * counted
-        own = torch.stack([last, counted], -1)
-        sums = scope.carry(self, lambda: own.cumsum(1), lambda before: before + own)
-        return Spending(scope.types, traits, last, *sums.unbind(-1))
+        new = torch.stack([last, counted], -1)
+        sums = scope.carry(self, lambda: new.cumsum(1), lambda before: before + new)
+        return Spending(scope.types, traits, last, excess=sums[..., 0], counted=sums[..., 1])
 
     def next_events(self, scope: Whole) -> AmountEvents:
         """[B, L]: at i, event i + 1."""
         assert scope.features is not None
-        following = scope.types, scope.gaps.clamp(min=0), scope.features[..., AMOUNT]
-        return AmountEvents(self.spending(scope), *(x.roll(-1, 1) for x in following))
+        return AmountEvents(
+            before=self.spending(scope),
+            types=scope.types.roll(-1, 1),
+            gaps=scope.gaps.clamp(min=0).roll(-1, 1),
+            amounts=scope.features[..., AMOUNT].roll(-1, 1),
+        )
 
     def log_shares(
         self, before: Spending, types: Tensor, gaps: Tensor, weights: Weights | None = None
     ) -> Tensor:
         """[..., bins], for next events of these types after these gaps [...]."""
-        w = weights or self.weights
-        doubt = before.counted + w.log_doubt.exp()
-        shift, log_spread = (w.by_type[types] + before.traits @ w.by_trait).unbind(-1)
+        weights = weights or self.weights
+        doubt = before.counted + weights.log_doubt.exp()
+        shift, log_spread = (weights.by_type[types] + before.traits @ weights.by_trait).unbind(-1)
         mean = self._usual(types, before.traits) + before.excess / doubt + shift
-        mean = mean + w.after_type[before.types]
-        mean = mean + w.slopes[0] * before.last + w.slopes[1] * gaps.clamp(max=LONG_GAP).sqrt()
+        mean = mean + weights.after_type[before.types]
+        mean = mean + weights.slopes[0] * before.last
+        mean = mean + weights.slopes[1] * gaps.clamp(max=LONG_GAP).sqrt()
         variance = (2 * log_spread.clamp(*LOG_SPREADS)).exp() * (1 + 1 / doubt)
 
         # The density of the score, over that among all amounts. It shares out each sign's chance.
@@ -166,7 +180,7 @@ class Amounts(nn.Module):
         sizes = self.bins_by_sign
         by_sign = zip(logits.split(sizes, -1), self.log_counts.split(sizes), strict=True)
         logits = torch.cat([x.log_softmax(-1) + counts.logsumexp(0) for x, counts in by_sign], -1)
-        tilts = w.tilts + w.type_tilts[types] + before.traits @ w.trait_tilts
+        tilts = weights.tilts + weights.type_tilts[types] + before.traits @ weights.trait_tilts
         return (logits + tilts).log_softmax(-1)
 
     def mean(self, log_shares: Tensor) -> Tensor:
@@ -181,22 +195,23 @@ class Amounts(nn.Module):
         shares = log_shares.double().softmax(-1)
         bins = self.bin_of(amounts)[..., None]
         within = ((amounts[..., None] - self.examples[bins[..., 0]]).sign().mean(-1) + 1) / 2
-        own = shares.gather(-1, bins)[..., 0]
-        return (shares.cumsum(-1).gather(-1, bins)[..., 0] - own * (1 - within)).clamp(0, 1)
+        of_bin = shares.gather(-1, bins)[..., 0]
+        through_bin = shares.cumsum(-1).gather(-1, bins)[..., 0]
+        return (through_bin - of_bin * (1 - within)).clamp(0, 1)
 
     def fit_usual(self, types: Tensor, features: Tensor, is_first: Tensor) -> None:
         """The usual score by type, trait and being first, by ridge regression on these events."""
         counted = features[:, AMOUNT] != 0
-        types, features = types[counted], features[counted]
+        types = types[counted]
+        features = features[counted]
         scores = self.scores[self.bin_of(features[:, AMOUNT])].double()
         traits = traits_of(self.statistics, features, types)
         inputs = torch.cat([traits, is_first[counted, None]], 1)
         counts = types.bincount(minlength=len(self.usual_by_type))[:, None] + 1
 
         def by_type(values: Tensor) -> Tensor:
-            return (
-                values.new_zeros(len(counts), values.shape[1]).index_add(0, types, values) / counts
-            )
+            sums = values.new_zeros(len(counts), values.shape[1]).index_add(0, types, values)
+            return sums / counts
 
         centred = inputs - by_type(inputs)[types]
         gram = centred.T @ inputs + torch.eye(inputs.shape[1], device=inputs.device)
@@ -215,9 +230,8 @@ class Amounts(nn.Module):
 
         def loss_and_gradient(values: Array) -> tuple[float, Array]:
             point = self.scores.new_tensor(values, requires_grad=True)
-            log_shares = self.log_shares(
-                events.before, events.types, events.gaps, weights_at(point)
-            )
+            weights = weights_at(point)
+            log_shares = self.log_shares(events.before, events.types, events.gaps, weights)
             likelihood = log_shares.gather(-1, bins[:, None]).double().sum()
             loss = ((point / TILT_SPREAD).square().sum() / 2 - likelihood) / len(bins)
             return loss.item(), torch.autograd.grad(loss, point)[0].double().cpu().numpy()

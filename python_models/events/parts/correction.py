@@ -1,6 +1,6 @@
 """How the `steps` head corrects a simple law.
 
-The network sets the speed at which a sequence's own time runs. A sequence's rate is learned from its
+The network sets the speed of a sequence's operational time. A sequence's rate is learned from its
 events per unit of that time, so events that the speed explains do not raise the rate once more.
 A plain factor on the rate would: its futures feed on their own draws, and some run away.
 """
@@ -23,7 +23,8 @@ from tppkernels.ops.rowwise.piecewise import exposure, piece_of
 MOST_RUNGS = 48
 RUNG_RATIO = 1.3
 CHANCE_EVIDENCE = 9.0  # three standard errors, squared
-SPEED_SPREAD, ENDING_SPREAD = 0.1, 0.3  # of the prior on the corrections
+SPEED_SPREAD = 0.1  # of the prior on the corrections to the log speed
+ENDING_SPREAD = 0.3  # and on those to the log odds of ending
 OCTAVES = 32
 FEWEST_WAITS = 16  # that share an octave's prior, so that none gets a huge gradient
 
@@ -103,21 +104,24 @@ class Correction(nn.Module):
         counts = np.bincount(_octave(torch.tensor(waits.repeats)), waits.weights, OCTAVES)
         self.waits_by_octave.copy_(torch.tensor(counts.clip(min=FEWEST_WAITS)))
 
-    def _own_time(self, speeds: Tensor, scope: Scope) -> Tensor:
-        """[B, N]: how long each sequence has lived on its own clock."""
+    def _operational_time(self, speeds: Tensor, scope: Scope) -> Tensor:
+        """[B, N]: since each sequence's first event. The state is that time, and then the speeds."""
 
         def whole() -> Tensor:
             waits = scope.gaps.roll(-1, 1)
             spent = (speeds * exposure(self.knots, waits)).sum(-1, keepdim=True)
-            lived = nn.functional.pad(spent[:, :-1].cumsum(1), (0, 0, 1, 0))
-            return torch.cat([lived, speeds], -1)
+            elapsed = nn.functional.pad(spent[:, :-1].cumsum(1), (0, 0, 1, 0))
+            return torch.cat([elapsed, speeds], -1)
 
         def step(before: Tensor) -> Tensor:
-            lived, last_speeds = before[..., :1], before[..., 1:]
+            elapsed = before[..., :1]
+            last_speeds = before[..., 1:]
             spent = (last_speeds * exposure(self.knots, scope.gaps)).sum(-1, keepdim=True)
-            return torch.cat([lived + spent, speeds], -1)
+            return torch.cat([elapsed + spent, speeds], -1)
 
-        out_of_sight = self.law.usual_own_time(scope.background.skipped, scope.background.age)
+        out_of_sight = self.law.usual_operational_time(
+            scope.background.skipped, scope.background.age
+        )
         return out_of_sight + scope.carry(self, whole, step)[..., 0]
 
     def _penalty(self, log_speeds: Tensor, ending: Tensor, scope: Scope) -> Tensor:
@@ -138,7 +142,7 @@ class Correction(nn.Module):
         standing = Standing(
             repeats=scope.repeats,
             ages=scope.ages,
-            own_time=self._own_time(speeds, scope),
+            operational_time=self._operational_time(speeds, scope),
             traits=traits_of(self.statistics, scope.features, scope.times),
         )
         event = self.law.next_event(standing, self.knots, speeds)

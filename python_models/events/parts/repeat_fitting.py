@@ -1,6 +1,5 @@
 """Fits a `RepeatLaw` by maximum likelihood, with as many parts as the data shows."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,8 @@ LAPSE_RULE = np.polynomial.legendre.leggauss(20)  # integrates over when a silen
 FEW_LEAVE = 1e-4  # the odds of leaving at the first event, unless the data shows more
 LEAST_GAIN = 3.0  # in log-likelihood, for a further part to count as shown
 LEAST_LAPSE_GAIN = 0.1  # lapses change forecasts more than the likelihood, so little will do
-LEAST_REGULARITY, MOST_REGULARITY = 1.3, 8.0
+LEAST_REGULARITY = 1.3
+MOST_REGULARITY = 8.0
 EFFECTS = ("rate_effects", "ending_effects")
 NEVER_ENDS = RepeatLaw(r=1, alpha=1, a=1e-12, b=1, first_odds=1e-12)
 
@@ -49,6 +49,21 @@ class Summary(NamedTuple):
         )
 
 
+class _Parameters(NamedTuple):
+    """The fields of a `RepeatLaw`, as tensors."""
+
+    r: Tensor
+    alpha: Tensor
+    a: Tensor
+    b: Tensor
+    first_odds: Tensor
+    s: Tensor
+    beta: Tensor
+    regularity: Tensor
+    rate_effects: Tensor
+    ending_effects: Tensor
+
+
 class Fit(NamedTuple):
     law: RepeatLaw
     score: float  # the log-likelihood, less the weak priors
@@ -64,35 +79,42 @@ def _factors(summary: Summary, effects: Tensor) -> Tensor:
     return (torch.tensor(summary.traits) @ effects).exp()
 
 
-def _own_clock(summary: Summary, regularity: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sequence's own time at its last event, and the log of the clock's speed at all events."""
+def _operational_time(summary: Summary, regularity: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each sequence at its last event, and the sum of its log speeds at all events."""
     if summary.gaps is None or (regularity == 1 and not regularity.requires_grad):
         return torch.tensor(summary.last), torch.zeros(())
-    logs = torch.tensor(summary.gaps).clamp(min=1e-6).log()
+    log_gaps = torch.tensor(summary.gaps).clamp(min=1e-6).log()
     owners = torch.repeat_interleave(torch.tensor(summary.repeats))
-    own_time = logs.new_zeros(len(summary.repeats)).index_add(0, owners, (regularity * logs).exp())
-    return own_time, (regularity.log() + (regularity - 1) * logs).sum()
+    spent = (regularity * log_gaps).exp()
+    totals = log_gaps.new_zeros(len(summary.repeats)).index_add(0, owners, spent)
+    return totals, (regularity.log() + (regularity - 1) * log_gaps).sum()
 
 
-def _log_likelihood(law: Mapping[str, Tensor], summary: Summary) -> Tensor:
-    """`law` has the fields of a `RepeatLaw`."""
-    r, b, s, regularity = law["r"], law["b"], law["s"], law["regularity"]
+def _log_likelihood(law: _Parameters, summary: Summary) -> Tensor:
+    """Of each sequence's events, of its staying through them, and of its last silence."""
+    r = law.r
+    b = law.b
+    s = law.s
+    regularity = law.regularity
     repeats = torch.tensor(summary.repeats).double()
     last = torch.tensor(summary.last)
     silence = (torch.tensor(summary.watched) - last).clamp(min=1e-12)[:, None]
-    ending_factor = _factors(summary, law["ending_effects"])
-    alpha = law["alpha"] / _factors(summary, law["rate_effects"])
-    a = law["a"] * ending_factor
-    first_odds = law["first_odds"] * ending_factor
-    beta = law["beta"] / ending_factor
-    own_time, log_speeds = _own_clock(summary, regularity)
+    ending_factor = _factors(summary, law.ending_effects)
+    alpha = law.alpha / _factors(summary, law.rate_effects)
+    a = law.a * ending_factor
+    first_odds = law.first_odds * ending_factor
+    beta = law.beta / ending_factor
+    operational_time, log_speeds = _operational_time(summary, regularity)
 
     counts = (r + repeats).lgamma() - r.lgamma() - repeats * alpha.log()
-    counts = counts - (r + repeats) * torch.log1p(own_time / alpha)
+    counts = counts - (r + repeats) * torch.log1p(operational_time / alpha)
     stayed = _log_beta(a, b + repeats) - _log_beta(a, b) - first_odds.log1p()
     stayed = stayed - s * torch.log1p(last / beta)
 
-    shape, scale, lifetime = (x[:, None] for x in (r + repeats, alpha + own_time, beta + last))
+    # The Gamma laws of the rate and of lapsing, given the events.
+    shape = (r + repeats)[:, None]
+    scale = (alpha + operational_time)[:, None]
+    lifetime = (beta + last)[:, None]
 
     def still_waiting(waits: Tensor) -> Tensor:
         quiet = shape * torch.log1p(waits**regularity / scale)
@@ -111,20 +133,24 @@ def _log_likelihood(law: Mapping[str, Tensor], summary: Summary) -> Tensor:
     return (counts + stayed + silent.log()).sum() + log_speeds
 
 
-def _log_prior(law: Mapping[str, Tensor]) -> Tensor:
+def _log_prior(law: _Parameters) -> Tensor:
     """Standard normal, on the effects and on log s. Without it, s and beta drift off together."""
-    lapses = law["s"].log().square() if law["s"] > 0 else 0
-    return -(torch.cat([law[name] for name in EFFECTS]).square().sum() + lapses) / 2
+    lapses = law.s.log().square() if law.s > 0 else 0
+    effects = torch.cat([law.rate_effects, law.ending_effects])
+    return -(effects.square().sum() + lapses) / 2
 
 
 def _maximise(summary: Summary, start: RepeatLaw, free: list[str]) -> Fit:
     """Over the `free` numbers, on a log scale, and over whichever effects `start` has."""
-    given = {k: torch.tensor(x, dtype=torch.float64) for k, x in start.model_dump().items()}
-    sizes = [len(free), *(len(given[name]) for name in EFFECTS)]
+    given = {name: torch.tensor(x, dtype=torch.float64) for name, x in start.model_dump().items()}
+    effects = [*start.rate_effects, *start.ending_effects]
+    sizes = [len(free), len(start.rate_effects), len(start.ending_effects)]
 
-    def law_at(point: Tensor) -> dict[str, Tensor]:
-        logs, *effects = point.split(sizes)
-        return given | dict(zip([*free, *EFFECTS], [*logs.exp(), *effects], strict=True))
+    def law_at(point: Tensor) -> _Parameters:
+        logs, rate_effects, ending_effects = point.split(sizes)
+        numbers = dict(zip(free, logs.exp(), strict=True))
+        law = _Parameters(**given | numbers)
+        return law._replace(rate_effects=rate_effects, ending_effects=ending_effects)
 
     @torch.enable_grad()
     def loss_and_gradient(values: Array) -> tuple[float, Array]:
@@ -136,13 +162,13 @@ def _maximise(summary: Summary, start: RepeatLaw, free: list[str]) -> Fit:
     limits = {"regularity": (0, np.log(MOST_REGULARITY)), "alpha": (-40, 40)}
     result = scipy.optimize.minimize(
         loss_and_gradient,
-        [*(given[name].log().item() for name in free), *start.rate_effects, *start.ending_effects],
+        [given[name].log().item() for name in free] + effects,
         jac=True,
         method="L-BFGS-B",
-        bounds=[limits.get(name, (-14, 12)) for name in free] + [(-10, 10)] * sum(sizes[1:]),
+        bounds=[limits.get(name, (-14, 12)) for name in free] + [(-10, 10)] * len(effects),
         options={"ftol": 1e-11, "maxiter": 300},
     )
-    best = {name: x.tolist() for name, x in law_at(torch.tensor(result.x)).items()}
+    best = {name: x.tolist() for name, x in law_at(torch.tensor(result.x))._asdict().items()}
     return Fit(RepeatLaw(**best), -result.fun * len(summary.repeats))
 
 

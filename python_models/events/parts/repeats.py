@@ -3,6 +3,9 @@
 A network alone extrapolates badly from a small log. This law knows that rates differ between
 sequences, and that a long silence means an end. It holds BG/NBD (Fader, Hardie and Lee, 2005) and
 Pareto/NBD (Schmittlein, Morrison and Colombo, 1987) as special cases.
+
+Operational time is the clock on which a sequence's events come at a steady rate. Regular gaps and
+the network's correction change how fast it runs.
 """
 
 import math
@@ -26,7 +29,7 @@ class Standing(NamedTuple):
 
     repeats: Tensor  # how many events came before it
     ages: Tensor  # since the first event
-    own_time: Tensor  # the same on the sequence's own clock
+    operational_time: Tensor  # since the first event
     traits: Tensor  # [..., Z]
 
 
@@ -58,7 +61,7 @@ def _against_lapses(event: NextEvent, lapses: Tensor, knots: Tensor) -> NextEven
 
 
 class RepeatLaw(Record):
-    """Rates are Gamma(r, alpha) on a sequence's own clock, on which a gap g takes g ** regularity.
+    """Rates are Gamma(r, alpha) in operational time, in which a gap g takes g ** regularity.
 
     A sequence ends at its first event with `first_odds`, after each repeat with a chance that is
     Beta(a, b), and at any time at a rate that is Gamma(s, beta). Traits multiply the rate, and all
@@ -77,23 +80,23 @@ class RepeatLaw(Record):
     ending_effects: list[float] = Field(default_factory=list)
 
     def speeds(self, knots: Tensor) -> Tensor:
-        """[P]: how fast the own clock runs in each piece of the gap."""
+        """[P]: how fast operational time runs in each piece of the gap."""
         knots = knots.double()
         last = self.regularity * knots[-1:] ** (self.regularity - 1)
         return torch.cat([(knots**self.regularity).diff() / knots.diff(), last])
 
-    def usual_own_time(self, repeats: Tensor, ages: Tensor) -> Tensor:
+    def usual_operational_time(self, repeats: Tensor, ages: Tensor) -> Tensor:
         """Of sequences whose gaps are known only by their number and their sum."""
         scales = ages / repeats.clamp(min=1) / math.gamma(1 + 1 / self.regularity)
         return repeats * scales**self.regularity
 
     def next_event(self, standing: Standing, knots: Tensor, speeds: Tensor) -> NextEvent:
-        """With the own clock running at `speeds` [..., P] in the pieces that begin at `knots`."""
-        repeats, ages, own_time, traits = standing
+        """With operational time running at `speeds` [..., P] in the pieces that begin at `knots`."""
+        repeats, ages, operational_time, traits = standing
         knots = knots.double()
         rate_factor = _factor(traits, self.rate_effects)
         ending_factor = _factor(traits, self.ending_effects)
-        fading = _fading(self.alpha / rate_factor + own_time, knots, speeds)
+        fading = _fading(self.alpha / rate_factor + operational_time, knots, speeds)
         later = self.a / (self.b + (repeats.double() - 1).clamp(min=0))
         odds = ending_factor * torch.where(repeats > 0, later, self.first_odds)
         event = NextEvent(odds.log(), (self.r + repeats[..., None]) * fading)
@@ -109,14 +112,16 @@ class RepeatLaw(Record):
         (1 - (1 + p u / scale) ** -shape) / p events. With p = 1, that is the chance of any.
         """
         nodes, weights = map(ahead.new_tensor, np.polynomial.legendre.leggauss(NODES))
-        levels, weights = (nodes + 1) / 2, weights / 2
+        levels = (nodes + 1) / 2
+        weights = weights / 2
         ending_factor = _factor(now.traits, self.ending_effects).expand_as(ahead)[..., None]
         shape = (self.r + now.repeats)[..., None, None]
-        scale = self.alpha / _factor(now.traits, self.rate_effects) + now.own_time
+        scale = self.alpha / _factor(now.traits, self.rate_effects) + now.operational_time
 
         # It stays for all the time ahead, or lapses at one of the nodes.
         ahead = ahead.clamp(min=1e-12)[..., None]
-        stays, shares = ahead, torch.ones_like(ahead)
+        stays = ahead
+        shares = torch.ones_like(ahead)
         if self.s:
             lifetime = self.beta / ending_factor + now.ages[..., None]
             lapsed = -torch.expm1(-self.s * torch.log1p(ahead / lifetime))
@@ -130,8 +135,10 @@ class RepeatLaw(Record):
             by_stay = -torch.expm1(-shape * torch.log1p(spent)) / chances[..., None]
             return (by_stay * shares[..., None, :]).sum(-1)
 
-        beta = self.a * ending_factor, self.b + now.repeats[..., None], levels
-        chances = scipy.special.betaincinv(*(x.double().cpu().numpy() for x in beta))
+        # The chance of leaving after an event, at these quantiles of its Beta law.
+        a = (self.a * ending_factor).double().cpu().numpy()
+        b = (self.b + now.repeats[..., None]).double().cpu().numpy()
+        chances = scipy.special.betaincinv(a, b, levels.double().cpu().numpy())
         mean = counts(ahead.new_tensor(chances).nan_to_num().clamp(min=1e-100)) @ weights
         return mean / counts(torch.ones_like(ahead))[..., 0]
 

@@ -17,22 +17,29 @@ from python_models.events.parts.traits import traits_of
 LEAST_SEQUENCES = 20
 
 
+def _operational_times(spans: Sequences, mean_gap: float, regularity: float) -> Array:
+    """At every event of the spans' sequences, since its sequence's first event."""
+    events = ranges(spans.origins, spans.stops)
+    gaps = np.diff(spans.times, prepend=0)[events] / mean_gap
+    owners = np.repeat(np.arange(len(spans)), spans.stops - spans.origins)
+    gaps[events == spans.origins[owners]] = 0
+    times = np.zeros(len(spans.times))
+    times[events] = pd.Series(gaps**regularity).groupby(owners).cumsum()
+    return times
+
+
 def _standing(
     spans: Sequences, waits: Waits, statistics: EventStatistics, law: RepeatLaw
 ) -> Standing:
+    """At the start of each wait."""
     ages = torch.tensor(waits.ages)
-    own_time = ages
+    operational_time = ages
     if law.regularity != 1:
-        events = ranges(spans.origins, spans.stops)
-        gaps = np.diff(spans.times, prepend=0)[events] / statistics.mean_gap
-        owners = np.repeat(np.arange(len(spans)), spans.stops - spans.origins)
-        gaps[events == spans.origins[owners]] = 0
-        spent = np.zeros(len(spans.times))
-        spent[events] = pd.Series(gaps**law.regularity).groupby(owners).cumsum()
-        own_time = torch.tensor(spent[waits.after])
+        at_events = _operational_times(spans, statistics.mean_gap, law.regularity)
+        operational_time = torch.tensor(at_events[waits.after])
     features = None if spans.features is None else torch.tensor(spans.features[waits.after])
     traits = traits_of(statistics, features, ages)
-    return Standing(torch.tensor(waits.repeats), ages, own_time, traits)
+    return Standing(torch.tensor(waits.repeats), ages, operational_time, traits)
 
 
 class UntrainedLaw(NamedTuple):
@@ -58,10 +65,6 @@ class UntrainedLaw(NamedTuple):
         return self.fit.best_rates(self.log_odds)
 
 
-def _fitted(spans: Sequences, statistics: EventStatistics) -> RepeatLaw:
-    return fit_repeat_law(Summary.of(spans, statistics), statistics.ending_odds is not None)
-
-
 def choose_repeat_law(data: EventData, statistics: EventStatistics, mode: str) -> RepeatLaw | None:
     """For `mode`: on, off, or auto, which keeps the law if it is the better start in validation.
 
@@ -72,14 +75,14 @@ def choose_repeat_law(data: EventData, statistics: EventStatistics, mode: str) -
         return None
     if mode == "auto" and np.count_nonzero(train.lengths) < LEAST_SEQUENCES:
         return None
-    law = _fitted(data.learned_from(), statistics)
+    summary = Summary.of(data.learned_from(), statistics)
+    law = fit_repeat_law(summary, can_end=statistics.ending_odds is not None)
     knots = statistics.knots_through_silence(16)
+    valid = data.splits.get("valid", train)
 
-    def validated(candidate: RepeatLaw | None) -> float:
+    def validation_score(candidate: RepeatLaw | None) -> float:
         factors = UntrainedLaw.of(train, statistics, knots, candidate).factors()
-        fit, log_odds = UntrainedLaw.of(
-            data.splits.get("valid", train), statistics, knots, candidate
-        )
+        fit, log_odds = UntrainedLaw.of(valid, statistics, knots, candidate)
         return float(fit.log_likelihood(factors, log_odds).sum())
 
-    return law if mode == "on" or validated(law) >= validated(None) else None
+    return law if mode == "on" or validation_score(law) >= validation_score(None) else None
