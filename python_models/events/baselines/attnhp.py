@@ -19,6 +19,7 @@ from python_models.events.scope import Scope
 from python_models.settings import Count, Depth, Width
 
 FINEST = 0.25  # the shortest wavelength of the time embedding, over 2 pi, in mean gaps
+ROWS_AT_ONCE = 1024  # in thinning, where each row takes a copy of its keys
 
 
 class AttNHPSettings(EventSettings):
@@ -46,11 +47,11 @@ class Layer(nn.Module):
     def forward(self, x: Tensor, clock: Tensor, memory: Memory) -> Tensor:
         """x and clock are [R, N, Q, ...]. The 1 in the denominator is a key of zeros."""
         q = self.query(torch.cat([x, clock], -1)).flatten(1, 2)[:, None]
-        k, v = (nn.functional.pad(part, (0, 0, 1, 0)) for part in memory[:2])
+        k = nn.functional.pad(memory.k, (0, 0, 1, 0))
+        v = nn.functional.pad(memory.v, (0, 0, 1, 0))
         seen = nn.functional.pad(memory.seen, (1, 0), value=True).repeat_interleave(x.shape[2], 1)
-        return (
-            x + nn.functional.scaled_dot_product_attention(q, k, v, seen[:, None]).view_as(x).tanh()
-        )
+        attended = nn.functional.scaled_dot_product_attention(q, k, v, seen[:, None])
+        return x + attended.view_as(x).tanh()
 
 
 class AttentiveLaw(SoftplusLaw):
@@ -63,7 +64,8 @@ class AttentiveLaw(SoftplusLaw):
         self.times = times.reshape(len(memories[0].k), -1)
 
     def _logits(self, times: Tensor, memories: list[Memory]) -> Tensor:
-        x, clock = self.model.possible.expand(*times.shape, -1), self.model.clock(times)
+        x = self.model.possible.expand(*times.shape, -1)
+        clock = self.model.clock(times)
         for layer, memory in zip(self.model.layers, memories, strict=True):
             x = layer(x, clock, memory)
         return self.model.readout(x)
@@ -73,21 +75,21 @@ class AttentiveLaw(SoftplusLaw):
         return self._logits(times, self.memories).view(*tau.shape, -1)
 
     def intensity(self) -> tk.intensity.Intensity:
-        def part(rows: Tensor, tau: Tensor) -> Tensor:
-            memories = [Memory(*(x[rows] for x in memory)) for memory in self.memories]
-            return self._logits((self.times[rows] + tau[:, None])[..., None], memories)[:, 0, 0]
+        def logits(rows: Tensor, tau: Tensor) -> Tensor:
+            memories = [Memory(k[rows], v[rows], seen[rows]) for k, v, seen in self.memories]
+            times = self.times[rows] + tau[:, None]
+            return self._logits(times[..., None], memories)[:, 0, 0]
 
         def rates(rows: Tensor, tau: Tensor) -> Tensor:
-            return nn.functional.softplus(
-                torch.cat(list(map(part, rows.split(1024), tau.split(1024))))
-            )
+            parts = map(logits, rows.split(ROWS_AT_ONCE), tau.split(ROWS_AT_ONCE))
+            return nn.functional.softplus(torch.cat(list(parts)))
 
         return tk.intensity.Callback(
             rates, len(self.times), self.model.statistics.num_types, device=self.times.device
         )
 
 
-class AttNHP(IntensityModel):
+class AttNHP(IntensityModel[AttNHPSettings]):
     Settings = AttNHPSettings
 
     def __init__(self, settings: AttNHPSettings, statistics: EventStatistics) -> None:
@@ -109,9 +111,12 @@ class AttNHP(IntensityModel):
         return sinusoids(times / FINEST, self.settings.d_time)
 
     def law(self, scope: Scope) -> Law:
-        x, clock, memories = self.embedding(scope), self.clock(scope.times), []
+        x = self.embedding(scope)
+        clock = self.clock(scope.times)
+        memories = []
         for layer in self.layers:
-            k, v = layer.key_value(torch.cat([x, clock], -1))[:, None].chunk(2, -1)  # type: ignore[operator]
+            assert isinstance(layer, Layer)
+            k, v = layer.key_value(torch.cat([x, clock], -1))[:, None].chunk(2, -1)
             k, v, seen, earlier = scope.in_view(scope.remember(layer, k, v))
             memories.append(Memory(k, v, seen))
             if len(memories) < len(self.layers):

@@ -103,8 +103,15 @@ class _PartialFutures(NamedTuple):
     times: Tensor  # [R, steps + 1]. The last place takes what is left over
     types: Tensor
 
+    def of(self, rows: Tensor) -> "_PartialFutures":
+        return _PartialFutures(*(x[rows] for x in self))
 
-class DeTPP(EventModel):
+    def put(self, rows: Tensor, futures: "_PartialFutures") -> None:
+        for whole, part in zip(self, futures, strict=True):
+            whole[rows] = part
+
+
+class DeTPP(EventModel[DeTPPSettings]):
     Settings = DeTPPSettings
     unavailable: ClassVar = {
         **dict.fromkeys((*LIKELIHOOD_METRICS, *GAP_LEVEL_METRICS), "its slots have no density"),
@@ -118,7 +125,7 @@ class DeTPP(EventModel):
 
     @property
     def floats_per_event(self) -> int:
-        """Batches allow for quadrature's many nodes, for which 16 slots count as much."""
+        """Batch sizes allow for the many nodes of a quadrature. 16 slots cost about as much."""
         widest = max(self.statistics.num_types, self.settings.d_hidden)
         return widest * math.ceil(self.settings.slots / 16)
 
@@ -188,8 +195,8 @@ class DeTPP(EventModel):
         self, drawn: _PartialFutures, generator: torch.Generator | None
     ) -> _PartialFutures:
         slots = self.head(drawn.state)
-        lots = torch.empty_like(slots.times).uniform_(generator=generator)
-        occurs = lots < slots.log_odds.sigmoid()
+        uniform = torch.empty_like(slots.times).uniform_(generator=generator)
+        occurs = uniform < slots.log_odds.sigmoid()
         times, order = slots.times.masked_fill(~occurs, torch.inf).sort(1)
         types = draw_types(slots.log_shares, generator).gather(1, order)
         real = times.isfinite()
@@ -232,13 +239,8 @@ class DeTPP(EventModel):
             if not len(short):
                 break
             for rows in short.split(SLOTS_AT_ONCE // self.settings.slots):
-                further = self._one_more_horizon(
-                    _PartialFutures(*(x[rows] for x in drawn)), generator
-                )
-                for whole, part in zip(drawn, further, strict=True):
-                    whole[rows] = part
-        gaps = drawn.times.diff(prepend=torch.zeros_like(times[:, :1])).nan_to_num(
-            torch.inf, torch.inf
-        )
+                drawn.put(rows, self._one_more_horizon(drawn.of(rows), generator))
+        gaps = drawn.times.diff(prepend=torch.zeros_like(times[:, :1]))
+        gaps = gaps.nan_to_num(nan=torch.inf, posinf=torch.inf)
         shape = (len(batch), samples, steps)
         yield from self.as_steps(gaps[:, :steps].view(shape), drawn.types[:, :steps].view(shape))

@@ -63,8 +63,9 @@ class CountModel(nn.Module):
         times = scope.times[..., None]
         edges = times + width * torch.arange(1, count + 1, device=times.device)
         places = torch.searchsorted(scope.times, edges.flatten(1)).view_as(edges)
-        own_places = scope.positions[..., None] + (direction > 0)
-        places = torch.cat([own_places, places], -1).minimum(scope.lengths[:, None, None])
+        # The event itself counts on neither side.
+        first_places = scope.positions[..., None] + (1 if direction > 0 else 0)
+        places = torch.cat([first_places, places], -1).minimum(scope.lengths[:, None, None])
         within = torch.cat([times, edges], -1).clamp(times[:, :1], times[:, -1:])
         return Bins(places.diff().abs().float(), (within.diff() / width).float())
 
@@ -84,7 +85,7 @@ class CountModel(nn.Module):
         return -torch.where(scored[..., None] & (truth.watched > 0), terms, 0).mean(-1).sum()
 
 
-class DualTPP(RevisingModel):
+class DualTPP(RevisingModel[DualTPPSettings]):
     Settings = DualTPPSettings
     spread: Tensor  # the variance of the training gaps, in mean gaps squared
 
@@ -101,11 +102,11 @@ class DualTPP(RevisingModel):
     def loss(self, batch: EventBatch) -> Tensor:
         return self.base.loss(batch) + self.counts.loss(self.scope(batch), batch.scored)
 
-    def _fit_bin(self, times: Tensor, start: float, law: CountLaw, lots: Tensor) -> Tensor:
+    def _fit_bin(self, times: Tensor, start: float, law: CountLaw, draws: Tensor) -> Tensor:
         """Stretches the events [B, S, N] from `start` on, so that the bin holds a drawn count.
 
         A count's chance is the count model's, times that of the stretch that it needs, for gaps
-        that are normal around the drafted ones. `lots` [B, S, N + 1] are exponential draws.
+        that are normal around the drafted ones. `draws` [B, S, N + 1] are exponential.
         """
         width = self.settings.bin_width
         since = (times - start).clamp(min=0)
@@ -120,7 +121,7 @@ class DualTPP(RevisingModel):
         counts = (low > 0).cumsum(-1).float()  # of the events that the bin would then hold
         # Gaps that add up to some length have a variance of `spread` times that length.
         cost = (lengths - width).square() / (2 * self.spread * lengths.clamp(min=width))
-        scores = law.log_chance(counts) - cost - lots.log()  # the highest is a Gumbel-max draw
+        scores = law.log_chance(counts) - cost - draws.log()  # the highest is a Gumbel-max draw
         chosen = scores.masked_fill(~is_possible, -torch.inf).argmax(-1, keepdim=True)
         # Drafts that stop within the bin cannot tell how full it is.
         length = torch.where(since[..., -1:] > width, lengths.gather(-1, chosen), width)
@@ -132,12 +133,14 @@ class DualTPP(RevisingModel):
     ) -> Iterator[Step]:
         drafts = self.drafts(batch, samples, self.span, generator)
         rows = torch.arange(len(batch), device=self.device)
+        last = batch.lengths - 1
         laws = self.counts(self.scope(batch))
         times = drafts.gaps.double().cumsum(-1)
         for number in range(self.settings.bins_ahead):
-            law = CountLaw(*(x[rows, batch.lengths - 1, number, None, None] for x in laws))
-            lots = times.new_empty(len(batch), samples, self.span + 1)
-            lots.exponential_(generator=generator)
-            times = self._fit_bin(times, number * self.settings.bin_width, law, lots)
+            place = rows, last, number, None, None
+            law = CountLaw(laws.mean[place], laws.shape[place])
+            draws = times.new_empty(len(batch), samples, self.span + 1)
+            draws.exponential_(generator=generator)
+            times = self._fit_bin(times, number * self.settings.bin_width, law, draws)
         gaps = times.diff(prepend=torch.zeros_like(times[..., :1])).clamp(min=0)
         yield from self.as_steps(gaps[..., :steps], drafts.types[..., :steps])

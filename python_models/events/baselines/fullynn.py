@@ -60,7 +60,8 @@ class IntegralNetwork(nn.Module):
         x = self.from_gap.along(Curve(torch.log(tau + SHORT_GAP), 1 / (tau + SHORT_GAP)))
         x = Curve(x.value + self.from_state(state), x.slope).tanh()
         for layer in self.hidden:
-            x = layer.along(x).tanh()  # type: ignore[operator]
+            assert isinstance(layer, RisingLinear)
+            x = layer.along(x).tanh()
         x = self.out.along(x)
         logits = x.value + self.level(state)
         # A tanh levels off. Without the steady rate, some of the chance would be of no event ever.
@@ -93,7 +94,7 @@ class IntegralLaw(Law):
         return curve.slope.squeeze(-2).log(), (curve.value - self.at_zero).sum((-2, -1))
 
 
-class FullyNN(IntensityModel):
+class FullyNN(IntensityModel[FullyNNSettings]):
     Settings = FullyNNSettings
 
     def __init__(self, settings: FullyNNSettings, statistics: EventStatistics) -> None:

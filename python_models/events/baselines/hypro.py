@@ -44,12 +44,14 @@ class Energy(nn.Module):
         batch, samples, _ = futures.gaps.shape
         history = self.reader(scope)[torch.arange(batch, device=last.device), last]
         history = history.repeat_interleave(samples, 0)
-        states = self.reader.onward(history, *(x.flatten(0, 1) for x in futures))
+        states = self.reader.onward(
+            history, futures.gaps.flatten(0, 1), futures.types.flatten(0, 1)
+        )
         both = torch.cat([states, history[:, None].expand_as(states)], -1)
         return self.of_event(both).view_as(futures.gaps).cumsum(-1)
 
 
-class HYPRO(RevisingModel):
+class HYPRO(RevisingModel[HYPROSettings]):
     """p(future) is proportional to the base model's, times exp(-energy)."""
 
     Settings = HYPROSettings
@@ -98,6 +100,7 @@ class HYPRO(RevisingModel):
     ) -> Iterator[Step]:
         drafts = self.drafts(batch, samples * self.settings.proposals, steps, generator)
         energies = self.energy(self.scope(batch), batch.lengths - 1, drafts)[..., -1]
-        kept = torch.multinomial((-energies).softmax(1), samples, True, generator=generator)
+        weights = (-energies).softmax(1)
+        kept = torch.multinomial(weights, samples, replacement=True, generator=generator)
         gaps, types = (x.take_along_dim(kept[..., None], 1) for x in drafts)
         yield from self.as_steps(gaps, types)

@@ -22,7 +22,7 @@ class IFTPPSettings(EventSettings):
     point: Literal["mean", "median"] = "mean"  # the predicted gap that `rmse` scores
 
 
-class IFTPP(IntensityModel):
+class IFTPP(IntensityModel[IFTPPSettings]):
     Settings = IFTPPSettings
     sampling_settings = ("point",)
 
@@ -31,26 +31,32 @@ class IFTPP(IntensityModel):
         width = settings.d_model
         # Shorter gaps, ties among them, share one flat density: no spike at zero can win.
         self.floor = statistics.resolution / statistics.mean_gap / 2
-        self.embedding, self.gap = EventEmbedding(statistics, width), nn.Linear(1, width)
+        self.embedding = EventEmbedding(statistics, width)
+        self.gap = nn.Linear(1, width)
         self.rnn = nn.GRU(width, width, batch_first=True)
         self.mixture = nn.Linear(width, 3 * settings.components)
         self.types = nn.Linear(width, statistics.num_types)
 
     def prepare(self, train: Sequences) -> None:
         gaps = torch.tensor(train.gaps()[:100_000]) / self.statistics.mean_gap
-        logs = gaps.clamp(min=self.floor).log()
+        log_gaps = gaps.clamp(min=self.floor).log()
         count = self.settings.components
-        means = logs.quantile((torch.arange(count).double() + 0.5) / count)
-        spread = (logs.std(correction=0) / count**0.5).clamp(min=0.06).log()
+        means = log_gaps.quantile((torch.arange(count).double() + 0.5) / count)
+        spread = (log_gaps.std(correction=0) / count**0.5).clamp(min=0.06).log()
         start_at(self.mixture, torch.cat([torch.zeros(count), means, spread.expand(count)]))
         start_at(self.types, type_shares(train, self.statistics.num_types).log())
 
     def law(self, scope: Scope) -> Law:
-        logs = torch.where(scope.gaps < 0, 1, scope.gaps).clamp(min=self.floor).log()
-        hidden = scope.recur(self.rnn, self.embedding(scope) + self.gap(logs[..., None] / 4))
+        log_gaps = torch.where(scope.gaps < 0, 1, scope.gaps).clamp(min=self.floor).log()
+        hidden = scope.recur(self.rnn, self.embedding(scope) + self.gap(log_gaps[..., None] / 4))
         weights, means, spreads = self.mixture(hidden).chunk(3, -1)
-        parts = weights.log_softmax(-1), means, spreads.clamp(-3, 1.5).exp()
-        return LogNormalMixture(*parts, self.types(hidden).log_softmax(-1), self.floor)
+        return LogNormalMixture(
+            log_weights=weights.log_softmax(-1),
+            means=means,
+            spreads=spreads.clamp(-3, 1.5).exp(),
+            log_mix=self.types(hidden).log_softmax(-1),
+            floor=self.floor,
+        )
 
     def predict(self, batch: EventBatch) -> Prediction:
         guess = super().predict(batch)

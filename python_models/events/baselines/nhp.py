@@ -1,9 +1,8 @@
 """The neural Hawkes process (Mei and Eisner, 2017): an LSTM whose cells decay between events."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import FunctionCtx
 from torch.nn.functional import softplus
 
 import tppkernels as tk
@@ -34,7 +33,7 @@ class Faded(torch.autograd.Function):
     """The hidden state of `faded` at many times, [..., Q, d], in half of autograd's passes."""
 
     @staticmethod
-    def forward(ctx: Any, state: Tensor, tau: Tensor) -> Tensor:
+    def forward(ctx: FunctionCtx, state: Tensor, tau: Tensor) -> Tensor:
         cell, target, decay, gate = state[..., None, :].chunk(4, -1)
         left = (decay * -tau[..., None]).clamp_(min=-30).exp_()
         squashed = torch.addcmul(target, cell - target, left).tanh_()
@@ -42,8 +41,8 @@ class Faded(torch.autograd.Function):
         return gate * squashed
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        state, tau, left, squashed = ctx.saved_tensors
+    def backward(ctx: FunctionCtx, grad: Tensor) -> tuple[Tensor, None]:
+        state, tau, left, squashed = ctx.saved_tensors  # type: ignore[attr-defined]
         cell, target, _, gate = state.chunk(4, -1)
         work = grad * squashed
         of_gate = work.sum(-2)
@@ -57,22 +56,33 @@ class CellIntensity(tk.intensity.Intensity):
     """Each hidden unit is monotone in tau, which proves a bound on any window."""
 
     def __init__(self, state: Tensor, readout: nn.Linear) -> None:
-        self.state, self.readout = state, readout
-        self.batch_size, self.num_types = len(state), readout.out_features
-        self.device, self.dtype = state.device, state.dtype
+        self.state = state
+        self.readout = readout
+        self.batch_size = len(state)
+        self.num_types = readout.out_features
+        self.device = state.device
+        self.dtype = state.dtype
+
+    def _hidden(self, rows: Tensor, tau: Tensor) -> Tensor:
+        _, hidden = faded(self.state[rows], tau.float()[:, None])
+        return hidden
 
     def __call__(self, rows: Tensor, tau: Tensor) -> Tensor:
-        return softplus(self.readout(faded(self.state[rows], tau.float()[:, None])[1]))
+        return softplus(self.readout(self._hidden(rows, tau)))
 
     def upper_bound(self, rows: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        a, b = (faded(self.state[rows], x.float()[:, None])[1] for x in (start, end))
-        return softplus(self.readout((a + b) / 2) + (a - b).abs() / 2 @ self.readout.weight.abs().T)
+        at_start = self._hidden(rows, start)
+        at_end = self._hidden(rows, end)
+        middle = (at_start + at_end) / 2
+        radius = (at_start - at_end).abs() / 2
+        return softplus(self.readout(middle) + radius @ self.readout.weight.abs().T)
 
 
 class CellLaw(SoftplusLaw):
     def __init__(self, state: Tensor, readout: nn.Linear) -> None:
         super().__init__(state[..., 0])
-        self.state, self.readout = state, readout
+        self.state = state
+        self.readout = readout
 
     def logits(self, tau: Tensor) -> Tensor:
         return self.readout(Faded.apply(self.state, tau))
@@ -81,7 +91,7 @@ class CellLaw(SoftplusLaw):
         return CellIntensity(self.state.flatten(0, -2), self.readout)
 
 
-class NHP(IntensityModel):
+class NHP(IntensityModel[NHPSettings]):
     Settings = NHPSettings
 
     def __init__(self, settings: NHPSettings, statistics: EventStatistics) -> None:
@@ -102,7 +112,9 @@ class NHP(IntensityModel):
         gates, candidate, decay = inputs.split([5 * width, width, width], -1)
         keep, take, gate = gates.sigmoid().split([2 * width, 2 * width, width], -1)
         candidate = candidate.tanh()
-        before = torch.cat([cell, state[..., width : 2 * width]], -1)
+        # The cell and its target are updated side by side, each with its own gates.
+        target = state[..., width : 2 * width]
+        before = torch.cat([cell, target], -1)
         cells = torch.addcmul(keep * before, take, torch.cat([candidate, candidate], -1))
         return torch.cat([cells, softplus(decay), gate], -1)
 

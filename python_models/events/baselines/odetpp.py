@@ -40,7 +40,7 @@ class Dynamics(nn.Module):
         return state
 
 
-class ODETPP(IntensityModel):
+class ODETPP(IntensityModel[ODETPPSettings]):
     """The state follows the ODE between events, and jumps by a GRU cell at each."""
 
     Settings = ODETPPSettings

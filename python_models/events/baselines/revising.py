@@ -10,12 +10,11 @@ from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import (
     EventModel,
-    EventSettings,
     Hindsight,
     IntensityModel,
     Prediction,
 )
-from python_models.events.event_model import GAP_LEVEL_METRICS, LIKELIHOOD_METRICS
+from python_models.events.event_model import GAP_LEVEL_METRICS, LIKELIHOOD_METRICS, SettingsT
 
 NOT_THE_BASE = "its futures are revised, and no longer follow the base model's law"
 
@@ -27,19 +26,19 @@ class Drafts(NamedTuple):
     types: Tensor
 
 
-class RevisingModel(EventModel):
+class RevisingModel(EventModel[SettingsT]):
     """Both parts learn in one fit. The next event alone is predicted by the base model."""
 
     unavailable: ClassVar = dict.fromkeys((*LIKELIHOOD_METRICS, *GAP_LEVEL_METRICS), NOT_THE_BASE)
 
     def __init__(
-        self, settings: EventSettings, statistics: EventStatistics, base: IntensityModel
+        self, settings: SettingsT, statistics: EventStatistics, base: IntensityModel
     ) -> None:
         super().__init__(settings, statistics)
         self.base = base
 
     @classmethod
-    def measure(cls, data: EventData, settings: EventSettings) -> EventStatistics:
+    def measure(cls, data: EventData, settings: SettingsT) -> EventStatistics:
         return data.statistics().model_copy(update={"silence": None})
 
     def examples(self, split: Sequences) -> Sequences:

@@ -18,7 +18,7 @@ class RMTPPSettings(EventSettings):
     d_model: Width = 32
 
 
-class RMTPP(IntensityModel):
+class RMTPP(IntensityModel[RMTPPSettings]):
     """A total rate exp(v . h + w tau + b), and types from a softmax of h."""
 
     Settings = RMTPPSettings
@@ -26,9 +26,11 @@ class RMTPP(IntensityModel):
     def __init__(self, settings: RMTPPSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
         width = settings.d_model
-        self.embedding, self.gap = EventEmbedding(statistics, width), nn.Linear(1, width)
+        self.embedding = EventEmbedding(statistics, width)
+        self.gap = nn.Linear(1, width)
         self.rnn = nn.RNN(width, width, batch_first=True)
-        self.total, self.types = nn.Linear(width, 1), nn.Linear(width, statistics.num_types)
+        self.total = nn.Linear(width, 1)
+        self.types = nn.Linear(width, statistics.num_types)
         self.slope = nn.Parameter(torch.zeros(1))
 
     def prepare(self, train: Sequences) -> None:

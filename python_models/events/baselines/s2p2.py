@@ -18,7 +18,8 @@ from python_models.events.parts.scan import linear_scan
 from python_models.events.scope import Scope
 from python_models.settings import Count, Depth, Width
 
-SLOWEST, FASTEST = 0.03, 30.0  # of the starting decays, per mean gap
+SLOWEST = 0.03  # of the starting decays, per mean gap
+FASTEST = 30.0
 FADED = -30.0  # the log of a factor that is as good as 0
 
 
@@ -111,7 +112,7 @@ class LinearHawkesLayer(nn.Module):
         return state, Signal(before, self.output(state.x, u.after))
 
 
-class S2P2(IntensityModel):
+class S2P2(IntensityModel[S2P2Settings]):
     Settings = S2P2Settings
 
     def __init__(self, settings: S2P2Settings, statistics: EventStatistics) -> None:

@@ -14,7 +14,7 @@ from python_models.events.parts.heads import inverse_softplus, start_at, type_sh
 from python_models.events.scope import Scope
 
 
-class SAHP(IntensityModel):
+class SAHP(IntensityModel[TransformerSettings]):
     """softplus(mu + (eta - mu) exp(-gamma tau)), on positions whose phase is shifted by time."""
 
     Settings = TransformerSettings

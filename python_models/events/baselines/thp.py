@@ -10,7 +10,7 @@ from python_models.events.parts.heads import LinearHead
 from python_models.events.scope import Scope
 
 
-class THP(IntensityModel):
+class THP(IntensityModel[TransformerSettings]):
     """Plain attention over types plus sinusoids of time, and the linear head."""
 
     Settings = TransformerSettings

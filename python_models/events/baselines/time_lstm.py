@@ -28,9 +28,8 @@ class TimeLSTMEncoder(nn.Module):
 
     def _inputs(self, x: Tensor, gaps: Tensor) -> Tensor:
         """[..., 6 d]: the two time gates, and the event's part of the other gates and the candidate."""
-        now, lasting, out, others = self.from_event(x).tensor_split(
-            [self.width, 2 * self.width, 3 * self.width], -1
-        )
+        width = self.width
+        now, lasting, out, others = self.from_event(x).split([width, width, width, 3 * width], -1)
         gaps = gaps.clamp(min=0).log1p()[..., None]
         closing, on_lasting, on_out = self.from_gap
         now = torch.sigmoid(now + torch.sigmoid(-gaps * closing.abs()))

@@ -17,7 +17,7 @@ from tppkernels.layers.projections import Projections
 class IntervalSizes(AttentionSizes):
     dropout: Fraction = 0.1
     interval: float = Field(0.25, gt=0)  # in mean gaps. Lags are rounded to it
-    intervals: int = Field(64, ge=1, le=4096)  # and longer lags count as this many
+    intervals: int = Field(64, ge=1, le=4096)  # the most. Longer lags count as this many
 
 
 class TiSASRecSettings(IntervalSizes, EncodedSettings):

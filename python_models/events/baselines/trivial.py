@@ -30,7 +30,9 @@ class ConstantRates(IntensityModel):
         total = rates.sum(-1, keepdim=True)
         log_mix = (rates / total).log()[..., None, :]
         return StepsLaw(
-            total.new_zeros(1), total.log(), lambda piece: log_mix.expand(*piece.shape, -1)
+            knots=total.new_zeros(1),
+            log_totals=total.log(),
+            log_mix=lambda piece: log_mix.expand(*piece.shape, -1),
         )
 
 
@@ -42,20 +44,22 @@ def _waits(train: Sequences, statistics: EventStatistics) -> Waits:
 
 def constant(train: Sequences, statistics: EventStatistics) -> ConstantRates:
     """One rate, and always the commonest type."""
-    known = statistics.num_types
+    num_types = statistics.num_types
     waits = _waits(train, statistics)
     rate = 1.0 if waits.came.all() else waits.came.sum() / waits.lengths.sum()
-    return ConstantRates(statistics, rate * type_shares(train, known).expand(known + 1, -1))
+    return ConstantRates(statistics, rate * type_shares(train, num_types).expand(num_types + 1, -1))
 
 
 def markov(train: Sequences, statistics: EventStatistics) -> ConstantRates:
     """Constant rates given the last type, smoothed by one average event after each type."""
-    known, index = statistics.num_types, train.scored()
-    before = train.types[index - 1].astype(np.int64)
-    counts = np.bincount(before * (known + 1) + train.types[index], minlength=(known + 1) ** 2)
+    num_types = statistics.num_types
+    size = num_types + 1  # with the unknown type
+    scored = train.scored()
+    pairs = train.types[scored - 1].astype(np.int64) * size + train.types[scored]
+    counts = torch.tensor(np.bincount(pairs, minlength=size**2)).view(size, size)
     waits = _waits(train, statistics)
-    spent = np.bincount(waits.types, waits.lengths, known + 1)
-    smoothed = torch.tensor(counts).view(known + 1, -1)[:, :known] + type_shares(train, known)
+    spent = np.bincount(waits.types, waits.lengths, size)
+    smoothed = counts[:, :num_types] + type_shares(train, num_types)
     return ConstantRates(statistics, smoothed / torch.tensor(spent + 1)[:, None])
 
 

@@ -14,26 +14,28 @@ from python_models.data.sequences import Array
 class BoxCox(nn.Module):
     """Gaps <-> standardised ((gap + shift)^power - 1) / power. The shift makes zeros safe."""
 
-    constants: Tensor
+    constants: Tensor  # the power, and the mean and the scale that standardise
 
     def __init__(self, shift: float, largest: float) -> None:
         super().__init__()
-        self.shift, self.largest = shift, largest
+        self.shift = shift
+        self.largest = largest
         self.register_buffer("constants", torch.tensor([1.0, 0, 1], dtype=torch.float64))
 
     def prepare(self, gaps: Array, fit_power: bool) -> None:
         gaps = gaps[:: len(gaps) // 100_000 + 1]
         if fit_power and np.ptp(gaps) > 1e-6:
             powers = np.linspace(-0.975, 0.975, 40)  # never 0, where the formula has no value
-            self.constants[0] = max(
-                powers, key=lambda x: scipy.stats.boxcox_llf(x, gaps + self.shift)
-            )
+            shifted = gaps + self.shift
+            self.constants[0] = max(powers, key=lambda x: scipy.stats.boxcox_llf(x, shifted))
         plain = self(torch.tensor(gaps)).double()
-        self.constants[1], self.constants[2] = plain.mean(), plain.std(correction=0).clamp(min=1e-3)
+        self.constants[1] = plain.mean()
+        self.constants[2] = plain.std(correction=0).clamp(min=1e-3)
 
     def forward(self, gaps: Tensor) -> Tensor:
         power, mean, scale = self.constants
-        return ((((gaps.double() + self.shift) ** power - 1) / power - mean) / scale).float()
+        transformed = ((gaps.double() + self.shift) ** power - 1) / power
+        return ((transformed - mean) / scale).float()
 
     def limit(self, values: Tensor) -> Tensor:
         """Onto the image of [0, largest]."""
@@ -50,12 +52,12 @@ class BoxCox(nn.Module):
 def cosine_schedule(steps: int) -> Tensor:
     """[steps + 1]: the share of the signal that is left, alpha-bar, from 1 (Nichol and Dhariwal)."""
     curve = torch.cos((torch.arange(steps + 1).double() / steps + 0.008) / 1.008 * math.pi / 2) ** 2
-    return nn.functional.pad(
-        (curve[1:] / curve[:-1]).clamp(min=1e-3).cumprod(0), (1, 0), value=1
-    ).float()
+    kept_by_step = (curve[1:] / curve[:-1]).clamp(min=1e-3)
+    return nn.functional.pad(kept_by_step.cumprod(0), (1, 0), value=1).float()
 
 
 def noisy_gaps(clean: Tensor, noise: Tensor, left: Tensor) -> Tensor:
+    """The gaps at a step at which the share `left` of the signal is left."""
     return left.sqrt() * clean + (1 - left).sqrt() * noise
 
 

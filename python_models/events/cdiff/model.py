@@ -62,19 +62,33 @@ class History(NamedTuple):
         return History(self.state[index], self.log_factors[index])
 
     def chunks(self, size: int) -> Iterator["History"]:
-        return map(History, *(x.flatten(0, -2).split(size) for x in self))
+        states = self.state.flatten(0, -2).split(size)
+        log_factors = self.log_factors.flatten(0, -2).split(size)
+        return map(History, states, log_factors)
+
+
+class Denoised(NamedTuple):
+    """S futures of N events, for each of R histories."""
+
+    gaps: Tensor  # [R, S, N], in the data's unit
+    types: Tensor  # [R, S, N]
+    shares: Tensor  # [R, S, N, K], from which the types were drawn last
 
 
 class Denoiser(nn.Module):
+    """A transformer over a noisy future. `sees` says whether it is given the gaps, and the types."""
+
     def __init__(self, s: CDiffSettings, types: int, outputs: int, sees: tuple[bool, bool]) -> None:
         super().__init__()
-        self.gaps = nn.Linear(1, s.d_model) if sees[0] else None
-        self.types = nn.Embedding(types, s.d_model) if sees[1] else None
-        self.history = nn.Linear(s.d_model, s.length * s.d_model)
-        self.step = nn.Linear(s.d_model, s.d_model)
-        layers = [PlainAttention(s.d_model, s.heads, causal=False) for _ in range(s.layers)]
-        self.blocks = Transformer(layers, s.d_model, s.d_hidden, s.dropout)
-        self.out = nn.Linear(s.d_model, outputs)
+        width = s.d_model
+        sees_gaps, sees_types = sees
+        self.gaps = nn.Linear(1, width) if sees_gaps else None
+        self.types = nn.Embedding(types, width) if sees_types else None
+        self.history = nn.Linear(width, s.length * width)
+        self.step = nn.Linear(width, width)
+        layers = [PlainAttention(width, s.heads, causal=False) for _ in range(s.layers)]
+        self.blocks = Transformer(layers, width, s.d_hidden, s.dropout)
+        self.out = nn.Linear(width, outputs)
 
     def context(self, history: Tensor, length: int) -> Tensor:
         """[R, d] -> [R, length, d]: what each position learns of the history."""
@@ -86,12 +100,16 @@ class Denoiser(nn.Module):
         self, context: Tensor, gaps: Tensor, types: Tensor, step: Tensor, real: Tensor | None = None
     ) -> Tensor:
         x = context + self.step(sinusoids(step, context.shape[-1]))
-        x = x if self.gaps is None else x + self.gaps(gaps[..., None])
-        x = x if self.types is None else x + self.types(types)
+        if self.gaps is not None:
+            x = x + self.gaps(gaps[..., None])
+        if self.types is not None:
+            x = x + self.types(types)
         return self.out(self.blocks(x, lambda layer, x: layer(x, real=real)))
 
 
-class CDiff(EventModel):
+class CDiff(EventModel[CDiffSettings]):
+    """As in the paper, x stands for a future's noisy gaps, and e for its noisy types."""
+
     Settings = CDiffSettings
     Statistics = HabitStatistics
     unavailable: ClassVar = {
@@ -100,24 +118,28 @@ class CDiff(EventModel):
         **dict.fromkeys(GIVEN_TIME_METRICS, "gaps and types are drawn together"),
     }
     sampling_settings = ("sampling_steps", "first")
-    left: Tensor
+    left: Tensor  # alpha-bar: the share of the signal that is left at each step of the diffusion
 
     def __init__(self, settings: CDiffSettings, statistics: HabitStatistics) -> None:
         super().__init__(settings, statistics)
-        s, known, unit = settings, statistics.num_types, statistics.mean_gap
-        self.span = s.length
-        self.embedding = EventEmbedding(statistics, s.d_model, 16)
-        layers = [tk.HawkesAttention(s.d_model, s.heads, known + 1) for _ in range(s.layers)]
-        self.encoder = Transformer(layers, s.d_model, s.d_hidden, s.dropout)
+        width = settings.d_model
+        num_types = statistics.num_types
+        self.span = settings.length
+        self.embedding = EventEmbedding(statistics, width, gap_pieces=16)
+        layers = [
+            tk.HawkesAttention(width, settings.heads, num_types + 1) for _ in range(settings.layers)
+        ]
+        self.encoder = Transformer(layers, width, settings.d_hidden, settings.dropout)
         self.box_cox = BoxCox(
-            max(statistics.resolution / unit / 2, 1e-7), 2 * statistics.max_gap / unit
+            shift=max(statistics.resolution / statistics.mean_gap / 2, 1e-7),
+            largest=2 * statistics.max_gap / statistics.mean_gap,
         )
-        self.for_gaps = Denoiser(s, known, 1, (True, s.coupled))
-        self.for_types = Denoiser(s, known, known, (s.coupled, True))
-        self.habits = Habits(known) if statistics.has_habits else None
+        self.for_gaps = Denoiser(settings, num_types, outputs=1, sees=(True, settings.coupled))
+        self.for_types = Denoiser(settings, num_types, num_types, sees=(settings.coupled, True))
+        self.habits = Habits(num_types) if statistics.has_habits else None
         if self.habits is not None:
-            self.strengths = nn.Linear(s.d_model, len(MEMORIES))
-        self.register_buffer("left", cosine_schedule(s.diffusion_steps), persistent=False)
+            self.strengths = nn.Linear(width, len(MEMORIES))
+        self.register_buffer("left", cosine_schedule(settings.diffusion_steps), persistent=False)
 
     @classmethod
     def measure(cls, data: EventData, settings: CDiffSettings) -> HabitStatistics:
@@ -144,88 +166,98 @@ class CDiff(EventModel):
     def _one_hot(self, types: Tensor) -> Tensor:
         return nn.functional.one_hot(types, self.statistics.num_types).float()
 
-    def _some_of(self, real: Tensor) -> Tensor:
-        """The places [R, N] that futures fill. Some are cut short, to serve shorter forecasts."""
+    def _shortened(self, real: Tensor) -> Tensor:
+        """The places [R, N] that futures fill. Some are cut short, so that it learns short ones too."""
         length = self.settings.length
         wanted = torch.randint(1, 3 * length + 1, (len(real),), device=self.device)
         return checks.present(torch.minimum(wanted, real.sum(1)).clamp(min=1), length)
 
     def loss(self, batch: EventBatch) -> Tensor:
-        s = self.settings
-        device = self.device
+        length = self.settings.length
         scope = self.scope(batch)
-        cuts = Cuts.draw(batch, s.cuts)
-        truth = cuts.following(scope, s.length)
-        real = self._some_of(truth.real)
+        cuts = Cuts.draw(batch, self.settings.cuts)
+        truth = cuts.following(scope, length)
+        real = self._shortened(truth.real)
         gaps = self.box_cox(truth.gaps)
         types = self._one_hot(truth.types.clamp(max=self.statistics.num_types - 1))
         history = self._encode(scope).at(cuts.rows, cuts.last)
 
-        step = torch.randint(1, s.diffusion_steps + 1, (len(real), 1), device=device)
-        left, before, noise = self.left[step], self.left[step - 1], torch.randn_like(gaps)
-        x, e = noisy_gaps(gaps, noise, left), pick(noisy_types(types, left), torch.rand_like(gaps))
-        context = self.for_types.context(history.state, s.length)
+        # Diffuse each future to a random step.
+        step = torch.randint(1, len(self.left), (len(real), 1), device=self.device)
+        left = self.left[step]
+        left_before = self.left[step - 1]
+        noise = torch.randn_like(gaps)
+        x = noisy_gaps(gaps, noise, left)
+        e = pick(noisy_types(types, left), torch.rand_like(gaps))
+
+        # Denoise the types.
+        context = self.for_types.context(history.state, length)
         logits = self.for_types(context, x, e, step, real) + history.log_factors[:, None]
         # The posterior multiplies in what a place's own noisy type tells. So the network's shares
         # must leave that out, or it would count twice, and draws would cling to their noise.
         noisy = self._one_hot(e)
-        true = type_posterior(noisy, types, left, before)
-        own = type_posterior(noisy, logits.softmax(-1), left, before)
+        true = type_posterior(noisy, types, left, left_before)
+        predicted = type_posterior(noisy, logits.softmax(-1), left, left_before)
         log_clean = (logits + noisy_types(noisy, left).log()).log_softmax(-1)
-        divergence = torch.xlogy(true, true) - true * (own + 1e-12).log() - types * log_clean
-        earlier = pick(own.detach(), torch.rand_like(gaps))
-        context = self.for_gaps.context(history.state, s.length)
-        velocity = self.for_gaps(context, x, earlier, step, real)[..., 0]
-        error = (velocity - (left.sqrt() * noise - (1 - left).sqrt() * gaps)).square()
-        weights = real * cuts.weights[:, None] / s.length
+        divergence = torch.xlogy(true, true) - true * (predicted + 1e-12).log() - types * log_clean
+
+        # Denoise the gaps, given the types of one step earlier.
+        e_before = pick(predicted.detach(), torch.rand_like(gaps))
+        context = self.for_gaps.context(history.state, length)
+        velocity = self.for_gaps(context, x, e_before, step, real)[..., 0]
+        true_velocity = left.sqrt() * noise - (1 - left).sqrt() * gaps
+        error = (velocity - true_velocity).square()
+
+        weights = real * cuts.weights[:, None] / length
         return ((divergence.sum(-1) + error) * weights).sum()
 
     def _denoise(
-        self, history: History, x: Tensor, uniform: Callable[[], Tensor], second_order: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """From R histories and noise x [R, S, N]: gaps, types, and the types' last shares."""
-        s, (_, samples, length) = self.settings, x.shape
-        contexts = [
-            net.context(history.state, length).repeat_interleave(samples, 0)
-            for net in (self.for_gaps, self.for_types)
-        ]
+        self, history: History, noise: Tensor, uniform: Callable[[], Tensor], second_order: bool
+    ) -> Denoised:
+        """From R histories and noise [R, S, N]. `uniform` gives the levels at which types are picked."""
+        settings = self.settings
+        num_types = self.statistics.num_types
+        rows, samples, length = noise.shape
+        gap_context = self.for_gaps.context(history.state, length).repeat_interleave(samples, 0)
+        type_context = self.for_types.context(history.state, length).repeat_interleave(samples, 0)
         log_factors = history.log_factors.repeat_interleave(samples, 0)[:, None]
-        shape, x = x.shape, x.flatten(0, 1)
 
         def levels() -> Tensor:
-            return uniform().expand(shape).flatten(0, 1)
+            return uniform().expand_as(noise).flatten(0, 1)
 
-        e = (levels() * self.statistics.num_types).long().clamp(max=self.statistics.num_types - 1)
-        count = min(s.sampling_steps, s.diffusion_steps)
-        steps = torch.linspace(s.diffusion_steps, 0, count + 1).round().long()
+        x = noise.flatten(0, 1)
+        e = (levels() * num_types).long().clamp(max=num_types - 1)
+        count = min(settings.sampling_steps, settings.diffusion_steps)
+        steps = torch.linspace(settings.diffusion_steps, 0, count + 1).round().long()
         signals = [self.left[step] for step in steps.tolist()]
         on_device = devices.send(steps, x.device)
+        order = ("types", "gaps") if settings.first == "types" else ("gaps", "types")
         last_clean = None
         stages = zip(on_device, signals, signals[1:], extrapolations(signals), strict=False)
-        for step, left, before, onward in stages:
-            for part in ("types", "gaps") if s.first == "types" else ("gaps", "types"):
+        for step, left, left_before, onward in stages:
+            for part in order:
                 if part == "types":
-                    clean = (self.for_types(contexts[1], x, e, step) + log_factors).softmax(-1)
-                    shares = type_posterior(self._one_hot(e), clean, left, before)
+                    clean = (self.for_types(type_context, x, e, step) + log_factors).softmax(-1)
+                    shares = type_posterior(self._one_hot(e), clean, left, left_before)
                     e = pick(shares, levels())
                 else:
-                    velocity = self.for_gaps(contexts[0], x, e, step)[..., 0]
+                    velocity = self.for_gaps(gap_context, x, e, step)[..., 0]
                     clean = self.box_cox.limit(left.sqrt() * x - (1 - left).sqrt() * velocity)
                     aim = clean if last_clean is None else clean + onward * (clean - last_clean)
-                    x = noisy_gaps(aim, (x - left.sqrt() * aim) / (1 - left).sqrt(), before)
+                    implied_noise = (x - left.sqrt() * aim) / (1 - left).sqrt()
+                    x = noisy_gaps(aim, implied_noise, left_before)
                     last_clean = clean if second_order else None
-        return (
-            self.box_cox.inverse(x).view(shape) * self.statistics.mean_gap,
-            e.view(shape),
-            shares.unflatten(0, shape[:2]),
+        return Denoised(
+            gaps=self.box_cox.inverse(x).view(noise.shape) * self.statistics.mean_gap,
+            types=e.view(noise.shape),
+            shares=shares.unflatten(0, (rows, samples)),
         )
 
     def predict(self, batch: EventBatch) -> Prediction:
         histories = self._encode(self.scope(batch))
-        device = self.device
-        nodes = (torch.arange(NODES, device=device) + 0.5) / NODES
+        nodes = (torch.arange(NODES, device=self.device) + 0.5) / NODES
 
-        def part(history: History) -> tuple[Tensor, Tensor]:
+        def denoise(history: History) -> Denoised:
             # Every event meets the same noise, so the result does not depend on the batch.
             generator = torch.Generator().manual_seed(0)
             noise = torch.special.ndtri(nodes)[:, None].expand(len(history.state), -1, -1)
@@ -234,27 +266,36 @@ class CDiff(EventModel):
                 return nodes[torch.randperm(NODES, generator=generator)][:, None]
 
             # With the full spread, the last of so few nodes would rule the mean.
-            gaps, _, shares = self._denoise(history, noise, levels, second_order=False)
-            return gaps[..., 0], shares.mean((1, 2))
+            return self._denoise(history, noise, levels, second_order=False)
 
-        parts = zip(*map(part, histories.chunks(TOKENS // NODES)), strict=True)
-        gaps, shares = (torch.cat(x).unflatten(0, batch.types.shape) for x in parts)
-        return Prediction(None, batch.real_gaps(gaps).mean(-1), shares, None)
+        gaps = []
+        shares = []
+        for chunk in histories.chunks(TOKENS // NODES):
+            denoised = denoise(chunk)
+            gaps.append(denoised.gaps[..., 0])
+            shares.append(denoised.shares.mean((1, 2)))
+        mean_gap = batch.real_gaps(torch.cat(gaps).unflatten(0, batch.types.shape)).mean(-1)
+        return Prediction(None, mean_gap, torch.cat(shares).unflatten(0, batch.types.shape), None)
 
     def generate(
         self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None
     ) -> Iterator[Step]:
         rows = torch.arange(len(batch), device=self.device)
-        last = self._encode(self.scope(batch)).at(rows, batch.lengths - 1)
+        histories = self._encode(self.scope(batch)).at(rows, batch.lengths - 1)
 
-        def part(history: History) -> tuple[Tensor, Tensor]:
-            noise = last.state.new_empty(len(history.state), samples, steps)
+        def denoise(history: History) -> Denoised:
+            noise = history.state.new_empty(len(history.state), samples, steps)
             noise.normal_(generator=generator)
 
             def levels() -> Tensor:
                 return torch.empty_like(noise).uniform_(generator=generator)
 
-            return self._denoise(history, noise, levels, second_order=True)[:2]
+            return self._denoise(history, noise, levels, second_order=True)
 
-        parts = zip(*map(part, last.chunks(max(TOKENS // (samples * steps), 1))), strict=True)
-        yield from map(Step, *(torch.cat(x).unbind(2) for x in parts))
+        gaps = []
+        types = []
+        for chunk in histories.chunks(max(TOKENS // (samples * steps), 1)):
+            denoised = denoise(chunk)
+            gaps.append(denoised.gaps)
+            types.append(denoised.types)
+        yield from map(Step, torch.cat(gaps).unbind(2), torch.cat(types).unbind(2))

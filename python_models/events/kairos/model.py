@@ -24,10 +24,11 @@ from python_models.events.event_model import LIKELIHOOD_METRICS, GapRange
 from python_models.events.kairos.tokens import GapTokenizer, truncated
 from python_models.events.laws.steps import draw_types
 from python_models.events.scope import Branches, Scope, Whole
+from python_models.events.scope.base import attend_to_keys
 from tppkernels.ops.runtime import checks
 
 NODES = 16  # time tokens that a type's probability is averaged over when the time is not known
-OVERDUE = 1e-3  # of the last bin outlasts any silence, so that none is impossible
+OVERDUE = 1e-3  # the share of the last bin that outlasts any silence, so that none is impossible
 
 
 class KairosSettings(TransformerSettings):
@@ -41,7 +42,7 @@ class KairosSettings(TransformerSettings):
     greedy: bool = False
 
 
-class Kairos(EventModel):
+class Kairos(EventModel[KairosSettings]):
     """The vocabulary is K types, the unknown type, and the bins. Tokens go type, gap, type, ...
 
     Where sequences can end, a last gap token stands for "never". A silence is scored as the chance
@@ -58,13 +59,15 @@ class Kairos(EventModel):
 
     def __init__(self, settings: KairosSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
-        width, known = settings.d_model, statistics.num_types
+        width = settings.d_model
+        num_types = statistics.num_types
         self.tokenizer = GapTokenizer(statistics, settings.bins, settings.binning)
-        self.first_bin = known + 1
+        self.first_bin = num_types + 1
         size = self.first_bin + len(self.tokenizer) + (1 if self.can_end else 0)
-        self.embedding = nn.Embedding(size, width, padding_idx=known)
+        self.embedding = nn.Embedding(size, width, padding_idx=num_types)
         self.join = nn.Linear(2 * width, width) if settings.separate_embeddings else None
-        self.decoder, self.out = plain_transformer(settings), nn.Linear(width, size)
+        self.decoder = plain_transformer(settings)
+        self.out = nn.Linear(width, size)
 
     @property
     def floats_per_event(self) -> int:
@@ -87,16 +90,12 @@ class Kairos(EventModel):
             tokens = torch.stack([bins, events.types], 2).flatten(1)[:, 1:]
             lengths = 2 * events.lengths - 1
         else:
-            tokens, lengths = bins * self.first_bin + events.types, events.lengths
+            tokens = bins * self.first_bin + events.types
+            lengths = events.lengths
         positions = torch.arange(tokens.shape[1], device=tokens.device).double().expand_as(tokens)
         last = tokens.gather(1, lengths[:, None] - 1)
-        return Whole(
-            positions,
-            torch.where(positions < lengths[:, None], tokens, last),
-            lengths,
-            None,
-            record,
-        )
+        tokens = torch.where(positions < lengths[:, None], tokens, last)
+        return Whole(positions, tokens, lengths, record=record)
 
     def _embed(self, tokens: Tensor, positions: Tensor) -> Tensor:
         if self.join is None:
@@ -107,9 +106,8 @@ class Kairos(EventModel):
         return x + sinusoids(positions, x.shape[-1])
 
     def _logits(self, scope: Scope) -> Tensor:
-        return self.out(
-            self.decoder(self._embed(scope.types, scope.positions), scope.fusable_attend)
-        )
+        x = self._embed(scope.types, scope.positions)
+        return self.out(self.decoder(x, scope.fusable_attend))
 
     def _bins(self, logits: Tensor) -> Tensor:
         """This and `_types` mask the vocabulary, so that the two kinds always alternate."""
@@ -129,7 +127,8 @@ class Kairos(EventModel):
         """[...] -> [..., gap tokens]: how much of each token outlasts these waits."""
         shares = self.tokenizer.shares_beyond(waits)
         shares[..., -1].clamp_(min=OVERDUE)
-        return nn.functional.pad(shares, (0, int(self.can_end)), value=1).log()
+        never_tokens = 1 if self.can_end else 0
+        return nn.functional.pad(shares, (0, never_tokens), value=1).log()
 
     def loss(self, batch: EventBatch) -> Tensor:
         events = self.scope(batch)
@@ -151,15 +150,13 @@ class Kairos(EventModel):
 
         def attend(layer: PlainAttention, x: Tensor) -> Tensor:
             q, k, v = layer.split(x)
-            past, log_sum = layer.attend(
-                q,
-                *stream.recorded_keys[layer][:4],
-                query_times=seen,
-                visible=seen,
-                return_log_normalizer=True,
+            keys = stream.recorded_keys[layer]._replace(lengths=None)
+            past, log_sum = attend_to_keys(
+                layer, q, keys, query_times=seen, visible=seen, return_log_normalizer=True
             )
-            own = (q * k).sum(-1) / math.sqrt(q.shape[-1])
-            return layer.merge(torch.lerp(past, v, torch.sigmoid(own - log_sum)[..., None]))
+            # Each candidate token attends to itself too.
+            self_score = (q * k).sum(-1) / math.sqrt(q.shape[-1])
+            return layer.merge(torch.lerp(past, v, torch.sigmoid(self_score - log_sum)[..., None]))
 
         hidden = self.decoder(self._embed(bins.flatten(1) + self.first_bin, seen), attend)
         return self._types(self.out(hidden)).exp().unflatten(1, bins.shape[1:])
@@ -167,12 +164,15 @@ class Kairos(EventModel):
     def _gaps_in_view(self, batch: EventBatch, bins: Tensor) -> tuple[Tensor, Tensor]:
         """[B, L, bins]: each bin's probability and mean gap, within the batch's `gap_range`."""
         bins = bins[..., : len(self.tokenizer)]
-        if (seen := self.gap_range(batch)) is None:
+        gap_range = self.gap_range(batch)
+        if gap_range is None:
             return bins / bins.sum(-1, keepdim=True), self.tokenizer.centres.expand_as(bins)
-        inside = self.tokenizer.shares_beyond(seen.start) - self.tokenizer.shares_beyond(seen.limit)
+        start, limit = gap_range
+        inside = self.tokenizer.shares_beyond(start) - self.tokenizer.shares_beyond(limit)
         bins = bins * inside + 1e-20
-        start, limit = seen.start[..., None], seen.limit[..., None]
-        low, high = (edge.double().clamp(start, limit) for edge in self.tokenizer.extents())
+        low, high = self.tokenizer.extents()
+        low = low.double().clamp(start[..., None], limit[..., None])
+        high = high.double().clamp(start[..., None], limit[..., None])
         return bins / bins.sum(-1, keepdim=True), (low + high) / 2
 
     def predict(self, batch: EventBatch) -> Prediction:
@@ -204,10 +204,11 @@ class Kairos(EventModel):
         return Hindsight(shorter / (in_range + 1e-30), types)
 
     def _draw(self, log_shares: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-        s = self.settings
-        tokens = draw_types(
-            truncated(log_shares, 1 if s.greedy else s.top_k, s.top_p, s.temperature), generator
-        )
+        """Tokens, and minus their log-probabilities before truncation."""
+        settings = self.settings
+        top_k = 1 if settings.greedy else settings.top_k
+        logits = truncated(log_shares, top_k, settings.top_p, settings.temperature)
+        tokens = draw_types(logits, generator)
         return tokens, -of_type(log_shares, tokens)
 
     def _next_gaps(self, logits: Tensor, silence: Tensor | None, goes_on: bool) -> Tensor:
@@ -232,35 +233,36 @@ class Kairos(EventModel):
     def generate(
         self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None
     ) -> Iterator[Step]:
-        branches = Branches.after(
-            self._stream(self.scope(batch), record=True), self._logits, samples, 2 * steps + 1
-        )
+        history = self._stream(self.scope(batch), record=True)
+        branches = Branches.after(history, self._logits, samples, 2 * steps + 1)
         silence = self.silence_so_far(batch, samples)
         for number in range(steps):
             with checks.trusting_gpu(number > 0):
                 logits = self._logits(branches)
-                bins, of_gap = self._draw(
-                    self._next_gaps(logits, silence, batch.goes_on), generator
-                )
+                next_gaps = self._next_gaps(logits, silence, batch.goes_on)
+                bins, gap_surprise = self._draw(next_gaps, generator)
                 if self.join is None:
                     branches.push(branches.times + 1, bins + self.first_bin)
                     logits = self._logits(branches)
-                types, of_kind = self._draw(self._types(logits), generator)
-            yield Step(self._gaps_of(bins, silence, generator), types, (of_gap + of_kind) / 2)
+                types, type_surprise = self._draw(self._types(logits), generator)
+            gaps = self._gaps_of(bins, silence, generator)
+            yield Step(gaps, types, surprise=(gap_surprise + type_surprise) / 2)
             silence = None
-            branches.push(
-                branches.times + 1,
-                types if self.join is None else (bins + self.first_bin) * self.first_bin + types,
+            tokens = (
+                types if self.join is None else (bins + self.first_bin) * self.first_bin + types
             )
+            branches.push(branches.times + 1, tokens)
 
     def attention_weights(self, batch: EventBatch) -> Tensor:
         """[B, T, T] over the tokens, averaged over layers and heads."""
-        stream, maps = self._stream(self.scope(batch)), []
+        stream = self._stream(self.scope(batch))
+        maps = []
 
         def attend(layer: PlainAttention, x: Tensor) -> Tensor:
             q, k, _ = layer.split(x)
             scores = q @ k.mT / math.sqrt(q.shape[-1])
-            maps.append((scores + torch.full_like(scores, -math.inf).triu(1)).softmax(-1).mean(1))
+            causal_mask = torch.full_like(scores, -math.inf).triu(1)
+            maps.append((scores + causal_mask).softmax(-1).mean(1))
             return layer(x)
 
         self.decoder(self._embed(stream.types, stream.positions), attend)

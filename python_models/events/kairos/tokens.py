@@ -73,8 +73,10 @@ def truncated(logits: Tensor, top_k: int, top_p: float, temperature: float) -> T
     if top_k or top_p < 1:
         ordered, order = logits.sort(dim=-1, descending=True, stable=True)
         ordered[..., top_k or ordered.shape[-1] :] = -math.inf
-        shares = ordered.softmax(-1)
-        beyond = shares.cumsum(-1) - shares >= top_p - 1e-6 if top_p < 1 else shares < 0
-        beyond[..., 0] = False
-        logits = logits.scatter(-1, order, ordered.masked_fill(beyond, -math.inf))
+        if top_p < 1:
+            shares = ordered.softmax(-1)
+            beyond = shares.cumsum(-1) - shares >= top_p - 1e-6
+            beyond[..., 0] = False
+            ordered = ordered.masked_fill(beyond, -math.inf)
+        logits = logits.scatter(-1, order, ordered)
     return logits.log_softmax(-1)

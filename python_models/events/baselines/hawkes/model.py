@@ -1,7 +1,7 @@
 """The classical multivariate Hawkes process with exponential kernels (Hawkes, 1971)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from pydantic import Field
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.base import EventSettings, IntensityModel, Window
+from python_models.events.base import EventSettings, ForecastWindow, IntensityModel
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import ExpDecayLaw
 from python_models.events.parts.heads import type_shares
@@ -19,6 +19,7 @@ from python_models.settings import Count, LearningRate, TrainingSettings
 
 MOST_SOLVED_TYPES = 100
 LOG_DECAYS = (-20, 14)  # the least and the most, in model time
+LOG_BASES = (-40, 30)  # likewise
 LOG_ZERO = -200  # whose exponential is 0 in float32
 LEAST_CONTEXT = 1024
 MOST_CONTEXT = 65536
@@ -49,7 +50,7 @@ class HawkesSettings(EventSettings):
     decay: float | None = Field(None, gt=0)  # per unit of time: holds every type's decay fixed
 
 
-class Hawkes(IntensityModel):
+class Hawkes(IntensityModel[HawkesSettings]):
     """rate_k(t) = base_k + sum over t_j < t of branching[c_j, k] decay_k exp(-decay_k (t - t_j))"""
 
     Settings = HawkesSettings
@@ -57,9 +58,11 @@ class Hawkes(IntensityModel):
 
     def __init__(self, settings: HawkesSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
-        known = statistics.num_types
-        self.log_base, self.log_decay = (nn.Parameter(torch.zeros(known)) for _ in range(2))
-        self.log_branching = nn.Parameter(torch.full((known, known), -math.log(2 * known)))
+        num_types = statistics.num_types
+        self.log_base = nn.Parameter(torch.zeros(num_types))
+        self.log_decay = nn.Parameter(torch.zeros(num_types))
+        log_branching = torch.full((num_types, num_types), -math.log(2 * num_types))
+        self.log_branching = nn.Parameter(log_branching)
         for name in StandardErrors._fields:
             self.register_buffer(name, None)
         self._needed_context = self._context_without_maximum()
@@ -74,7 +77,7 @@ class Hawkes(IntensityModel):
         is_default = self.settings.context == MOST_CONTEXT
         return LEAST_CONTEXT if is_default and not self.is_classical else self.settings.context
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: object) -> None:
         """Only the weights of a maximum-likelihood fit come with standard errors."""
         if any(prefix + name in state for name in self._parameters):
             has_errors = f"{prefix}ratio_error" in state
@@ -118,43 +121,44 @@ class Hawkes(IntensityModel):
 
     def process(self) -> dict[str, Tensor]:
         """base, jump and decay in the data's own unit, as `simulate` takes them."""
-        unit, decay = self.statistics.mean_gap, self.log_decay.clamp(*LOG_DECAYS).exp()
+        unit = self.statistics.mean_gap
+        decay = self.log_decay.clamp(*LOG_DECAYS).exp()
         rates = {
             "base": self.log_base.exp(),
             "jump": self.log_branching.exp() * decay,
             "decay": decay,
         }
-        return {name: x.detach().cpu() / unit for name, x in rates.items()}
+        return {name: rate.detach().cpu() / unit for name, rate in rates.items()}
 
     @property
     def has_closed_counts(self) -> bool:
         return not self.can_end and self.statistics.num_types <= MOST_SOLVED_TYPES
 
-    def closed_counts(self, window: Window) -> Tensor:
+    def closed_counts(self, window: ForecastWindow) -> Tensor:
         """The mean excitation e and the mean counts n follow a linear equation:
 
         n' = base + e, and e' = n' jump - decay e.
         """
-        known = self.statistics.num_types
-        base = self.log_base.clamp(-40, 30).exp().double()
+        num_types = self.statistics.num_types
+        base = self.log_base.clamp(*LOG_BASES).exp().double()
         decay = self.log_decay.clamp(*LOG_DECAYS).exp().double()
         jump = self.log_branching.exp().double() * decay
         # On the row (e, 1, n).
-        change = base.new_zeros(2 * known + 1, 2 * known + 1)
-        rates = torch.cat([torch.eye(known, device=self.device), base[None]])
-        change[: known + 1, :known] = rates @ jump
-        change[:known, :known] -= torch.diag(decay)
-        change[: known + 1, known + 1 :] = rates
-        excited = (
-            window.law.rates(window.start.float().clamp(min=1e-30)[..., None])[:, 0].double() - base
-        )
+        change = base.new_zeros(2 * num_types + 1, 2 * num_types + 1)
+        rates = torch.cat([torch.eye(num_types, device=self.device), base[None]])
+        change[: num_types + 1, :num_types] = rates @ jump
+        change[:num_types, :num_types] -= torch.diag(decay)
+        change[: num_types + 1, num_types + 1 :] = rates
+        start = window.start.float().clamp(min=1e-30)
+        excited = window.law.rates(start[..., None])[:, 0].double() - base
         state = nn.functional.pad(excited, (0, 1), value=1)
         flow = torch.linalg.matrix_exp(change * (window.limit - window.start)[..., None])
-        return (state @ flow[:, : known + 1, known + 1 :])[:, 0]
+        return (state @ flow[:, : num_types + 1, num_types + 1 :])[:, 0]
 
     def law(self, scope: Scope) -> Law:
         log_decay = self.log_decay.clamp(*LOG_DECAYS)
-        decay, known = log_decay.exp(), self.statistics.num_types
+        decay = log_decay.exp()
+        num_types = self.statistics.num_types
         # An event of an unknown type excites nothing.
         by_type = nn.functional.pad(self.log_branching + log_decay, (0, 0, 0, 1), value=LOG_ZERO)
         log_jumps = by_type[scope.types]
@@ -164,16 +168,16 @@ class Hawkes(IntensityModel):
             faded = decay.double() * scope.times[..., None]
             sums = nn.functional.pad((log_jumps + faded).logcumsumexp(1), (0, 0, 1, 0), value=-1e30)
             earlier = torch.searchsorted(scope.times, scope.times)[..., None].expand_as(faded)
-            return (
-                torch.cat([sums[:, 1:] - faded, sums.gather(1, earlier) - faded], -1).exp().float()
-            )
+            log_excited = sums[:, 1:] - faded
+            log_before_ties = sums.gather(1, earlier) - faded
+            return torch.cat([log_excited, log_before_ties], -1).exp().float()
 
         def step(state: Tensor) -> Tensor:
             gaps = scope.gaps[..., None]
-            left = state[..., :known] * torch.exp(-decay * gaps.clamp(min=0))
-            return torch.cat(
-                [left + log_jumps.exp(), torch.where(gaps == 0, state[..., known:], left)], -1
-            )
+            left = state[..., :num_types] * torch.exp(-decay * gaps.clamp(min=0))
+            excited = left + log_jumps.exp()
+            before_ties = torch.where(gaps == 0, state[..., num_types:], left)
+            return torch.cat([excited, before_ties], -1)
 
-        excited, before_ties = scope.carry(self, whole, step).split(known, -1)
-        return ExpDecayLaw(self.log_base.clamp(-40, 30).exp(), excited, decay, before_ties)
+        excited, before_ties = scope.carry(self, whole, step).split(num_types, -1)
+        return ExpDecayLaw(self.log_base.clamp(*LOG_BASES).exp(), excited, decay, before_ties)

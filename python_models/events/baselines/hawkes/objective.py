@@ -59,10 +59,11 @@ class Value(NamedTuple):
 
 def _steps(spans: Sequences, events: Array, statistics: EventStatistics) -> Steps:
     is_scored = events >= np.repeat(spans.firsts, spans.lengths)
-    columns = (spans.times[events], spans.types[events].astype(np.int64), is_scored)
-    times, types, scored = map(torch.from_numpy, columns)
-    lengths, ends = torch.tensor(spans.lengths), torch.tensor(spans.until())
-    steps = lay_out(times, types, scored, lengths, ends, statistics.num_types)
+    times = torch.from_numpy(spans.times[events])
+    types = torch.from_numpy(spans.types[events].astype(np.int64))
+    lengths = torch.tensor(spans.lengths)
+    ends = torch.tensor(spans.until())
+    steps = lay_out(times, types, torch.from_numpy(is_scored), lengths, ends, statistics.num_types)
     return steps._replace(gap=steps.gap / statistics.mean_gap)
 
 
@@ -80,8 +81,8 @@ class Objective:
         spans = train[np.flatnonzero(train.lengths)]
         events = ranges(spans.starts, spans.stops)
         steps = _steps(spans, events, statistics)
-        known = statistics.num_types
-        self.num_types = known
+        num_types = statistics.num_types
+        self.num_types = num_types
         self.steps = steps.to(device)
         self.endings = Endings(spans, statistics) if can_end else None
 
@@ -91,21 +92,19 @@ class Objective:
         self.longest_span = max(time_left.max() / statistics.mean_gap, 1)
 
         # Of each type: the events whose effect can be seen, and those that are scored.
-        self.source_counts = np.bincount(spans.types[events[time_left > 0]], minlength=known)[
-            :known
-        ]
-        targets = np.bincount(steps.target.numpy() - NO_TARGET, minlength=known + 2)[1:]
-        self.target_counts = targets[:known]
-        self.has_unknown_targets = bool(targets[known])
+        source_types = spans.types[events[time_left > 0]]
+        self.source_counts = np.bincount(source_types, minlength=num_types)[:num_types]
+        targets = np.bincount(steps.target.numpy() - NO_TARGET, minlength=num_types + 2)[1:]
+        self.target_counts = targets[:num_types]
+        self.has_unknown_targets = bool(targets[num_types])
 
         gaps = steps.gap.numpy()
         self.gaps = gaps[gaps > 0] if gaps.any() else np.ones(1)
         # A kernel that is over before the shortest gap excites nothing.
         decays = (1 / (LONGEST_MEMORY * self.longest_span), 1 / min(self.gaps.min(), 1))
         self.is_decay_fixed = decay is not None
-        self.log_decay_bounds = np.log(decays if decay is None else (decay, decay)).clip(
-            *LOG_DECAYS
-        )
+        decay_bounds = decays if decay is None else (decay, decay)
+        self.log_decay_bounds = np.log(decay_bounds).clip(*LOG_DECAYS)
 
     @property
     def is_separable(self) -> bool:
@@ -113,12 +112,13 @@ class Objective:
         return self.endings is None and not self.has_unknown_targets
 
     def filled(self, value: float) -> Point:
-        known = self.num_types
+        num_types = self.num_types
         endings = 0 if self.endings is None else self.endings.size
-        return Point.of(np.full((known + 2) * known + endings, value, float), known)
+        return Point.of(np.full((num_types + 2) * num_types + endings, value, float), num_types)
 
     def bounds(self) -> tuple[Point, Point]:
-        low, high = self.filled(0), self.filled(np.inf)
+        low = self.filled(0)
+        high = self.filled(np.inf)
         low.base[:] = LEAST_BASE_EVENTS / self.watched_time
         high.children[self.source_counts == 0] = 0
         low.log_decay[:], high.log_decay[:] = self.log_decay_bounds
@@ -187,13 +187,11 @@ class Objective:
         peak = np.exp(point.log_decay) / 2 + 0.5 / self.mean_time_left
         information = self.filled(1)
         # Time over the rate at events, which lies between the base rate and the mean rate.
-        information.base[:] = self.watched_time / np.sqrt(
-            rates * np.maximum(point.base, 1 / self.watched_time)
-        )
+        base = np.maximum(point.base, 1 / self.watched_time)
+        information.base[:] = self.watched_time / np.sqrt(rates * base)
         # The kernels' summed square, alone and overlapping, over the rate that they meet.
-        information.children[:] = (
-            sources * (peak + sources / self.watched_time) / (rates + point.children * peak)
-        )
+        summed_square = sources * (peak + sources / self.watched_time)
+        information.children[:] = summed_square / (rates + point.children * peak)
         # A change of the log decay moves a kernel about half as much as one of its log size.
         information.log_decay[:] += (information.children * point.children**2).sum(0) / 4
         if self.endings is not None:

@@ -14,9 +14,7 @@ EVALUATIONS = 40  # of a climb, after which the scales are out of date
 CLIMBS = 25  # in a round
 SCOUT_EVALUATIONS = (3, 3, 3)  # the evaluations of the climbs from each starting decay
 DECAYS_APART = 2.5  # as a logarithm
-FEW_EVENTS_OF_A_TYPE = (
-    1000  # events of a type. With fewer, a few close pairs can make a peak of their own
-)
+FEW_EVENTS_OF_A_TYPE = 1000  # with fewer, a few close pairs can make a peak of their own
 MOST_CELLS_TO_LOOK_CLOSER = 10**6  # events times types
 
 
@@ -33,8 +31,10 @@ class Reached(NamedTuple):
 
 def _merged(old: Reached, new: Reached, is_new: Array) -> Reached:
     """With the columns of `new` where `is_new` [K], or with all or none of it if that is [1]."""
-    if is_new.all() or not is_new.any():
-        return new if is_new.all() else old
+    if is_new.all():
+        return new
+    if not is_new.any():
+        return old
     point = old.point.with_vector(np.where(is_new, new.point.columns, old.point.columns).ravel())
     slopes = np.where(is_new, new.value.gradient.columns, old.value.gradient.columns)
     by_type = np.where(is_new, new.value.by_type, old.value.by_type)
@@ -116,7 +116,7 @@ def _scout(objective: Objective, log_decay: float) -> Reached:
 
 
 def with_best_decays(objective: Objective, start: Reached) -> Reached:
-    """Gives each type the best column that is found from any starting decay, or leaves it its own.
+    """Gives each type the best column that is found from any starting decay, if that is a better one.
 
     The likelihood is concave in the rates, but may have several peaks in a decay.
     """

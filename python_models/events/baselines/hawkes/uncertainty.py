@@ -28,8 +28,8 @@ def _blocks(objective: Objective, point: Point) -> list[Array]:
     is_free.log_decay[:] &= point.children.any(0)
     if not objective.is_separable:
         return [np.flatnonzero(is_free.vector)]
-    known = objective.num_types
-    return [np.flatnonzero(column) * known + k for k, column in enumerate(is_free.columns.T)]
+    num_types = objective.num_types
+    return [np.flatnonzero(column) * num_types + k for k, column in enumerate(is_free.columns.T)]
 
 
 def _information(
@@ -78,15 +78,15 @@ class _Variances:
         self.ratio_variance = np.nan if self.ratio_gradient is None else 0.0
 
     def add(self, block: Array, root: Array) -> None:
-        known = len(self.stretch)
-        rows, types = np.divmod(block, known)
+        num_types = len(self.stretch)
+        rows, types = np.divmod(block, num_types)
         ratio_root = np.zeros(len(block))
         self.column_variances.vector[block] = np.square(root).sum(1)
-        is_child = (rows >= 1) & (rows <= known)
+        is_child = (rows >= 1) & (rows <= num_types)
         for k in np.unique(types[is_child]):
             sources = rows[is_child & (types == k)] - 1
             children_root = root[is_child & (types == k)]
-            log_decay_root = root[(rows == known + 1) & (types == k)].sum(0)
+            log_decay_root = root[(rows == num_types + 1) & (types == k)].sum(0)
             stretch_root = (np.nan if self.never_fades[k] else 1 - self.stretch[k]) * log_decay_root
             children = self.point.children[sources, k]
             branching_root = self.stretch[k] * children_root + np.outer(children, stretch_root)
@@ -115,8 +115,7 @@ def standard_errors(objective: Objective, top: Reached) -> StandardErrors:
         return StandardErrors.unknown(objective.num_types)
     variances = _Variances(objective, top.point)
     scales = objective.scales(top.point).vector
-    for block, information in zip(
-        blocks, _information(objective, top, blocks, scales), strict=True
-    ):
+    informations = _information(objective, top, blocks, scales)
+    for block, information in zip(blocks, informations, strict=True):
         variances.add(block, _root_of_inverse(information, scales[block]))
     return variances.standard_errors()
