@@ -1,4 +1,4 @@
-"""Intensities with a closed form. Each gives the rate of K types, tau after the last event."""
+"""The base class of intensities, and those with a closed form."""
 
 import torch
 from torch import Tensor
@@ -159,62 +159,124 @@ def in_range(name: str, values: Tensor, low: float = -LARGEST, high: float = LAR
     checks.within(name, values, low, high, f"must be between {low:g} and {high:g}")
 
 
+def _as_parameter(name: str, value: Tensor | float, device: torch.device | None) -> Tensor:
+    """A number, or a tensor [], [K] or [B, K], as a checked tensor without gradient."""
+    if isinstance(value, int | float):
+        value = torch.tensor(float(value), device=device)
+    rank = min(getattr(value, "ndim", 2), 2)
+    any_sizes = dict.fromkeys(("B", "K")[2 - rank :])
+    return checks.tensor(name, value, "real", device, **any_sizes).detach()
+
+
 class Parametric(Intensity):
     """Parameters that broadcast to [B, K]. Each type's rate is monotone in tau."""
 
     def __init__(self, **parameters: Tensor | float) -> None:
         device = next((x.device for x in parameters.values() if isinstance(x, Tensor)), None)
-        given = {}
-        for name, x in parameters.items():
-            x = torch.tensor(float(x), device=device) if isinstance(x, int | float) else x
-            dims = dict.fromkeys("BK"[max(2 - getattr(x, "ndim", 2), 0) :])
-            given[name] = checks.tensor(name, x, "real", device, **dims).detach()
+        given = {name: _as_parameter(name, x, device) for name, x in parameters.items()}
         try:
-            shaped = torch.broadcast_tensors(*given.values())
+            broadcast = torch.broadcast_tensors(*given.values())
         except RuntimeError:
-            shaped = None
-        if shaped is None or shaped[0].dim() != 2:
+            broadcast = None
+        if broadcast is None or broadcast[0].dim() != 2:
             shapes = ", ".join(f"{name} {list(x.shape)}" for name, x in given.items())
             raise ValueError(f"the parameters must broadcast to [B, K], got {shapes}")
-        self._set_attributes_from(*shaped)
-        self.given, self.parameters = given, shaped
+        self._set_attributes_from(*broadcast)
+        self.given = given  # in the user's shapes, so that an error names the user's index
+        self.parameters = broadcast
 
     def check(self) -> None:
-        for name, x in self.given.items():
-            in_range(name, x)
+        for name, values in self.given.items():
+            in_range(name, values)
 
-    def _of(self, rows: Tensor, tau: Tensor) -> list[Tensor]:
-        return [x[rows].to(tau.dtype) for x in self.parameters]
+    def _parameters_of(self, rows: Tensor, dtype: torch.dtype) -> list[Tensor]:
+        return [x[rows].to(dtype) for x in self.parameters]
 
 
 class SoftplusLinear(Parametric):
-    """softplus(base + slope tau)"""
+    """The rate `softplus(base + slope * tau)`, at a time `tau` after the last event.
+
+    The parameters must broadcast to `[B, K]`, and be within 1e30 of 0.
+
+    Args:
+        base: the value inside the softplus at `tau = 0`.
+        slope: its change per unit of time. A tensor or a number.
+
+    Raises:
+        TypeError: if a parameter is neither a real tensor nor a number.
+        ValueError: if they do not broadcast to `[B, K]`. Their values are checked by `thinning`.
+
+    Examples:
+        >>> rising = tk.intensity.SoftplusLinear(base=torch.tensor([[-2.0]]), slope=1.0)
+        >>> rising(torch.tensor([0]), torch.tensor([2.0]))  # softplus(0) = log 2
+        tensor([[0.6931]])
+    """
 
     def __init__(self, base: Tensor, slope: Tensor | float) -> None:
         super().__init__(base=base, slope=slope)
 
     def __call__(self, rows: Tensor, tau: Tensor) -> Tensor:
-        base, slope = self._of(rows, tau)
+        base, slope = self._parameters_of(rows, tau.dtype)
         return softplus(base + slope * tau[:, None])
 
 
 class ExpLinear(Parametric):
-    """exp(base + slope tau), with base <= 69."""
+    """The rate `exp(base + slope * tau)`, at a time `tau` after the last event.
+
+    The parameters must broadcast to `[B, K]`, and be within 1e30 of 0.
+
+    Args:
+        base: the log of the rate at `tau = 0`. At most 69.
+        slope: its change per unit of time. A tensor or a number. If it is negative, the rate dies
+            out, and there may be no next event.
+
+    Raises:
+        TypeError: if a parameter is neither a real tensor nor a number.
+        ValueError: if they do not broadcast to `[B, K]`. Their values are checked by `thinning`.
+
+    Examples:
+        >>> fading = tk.intensity.ExpLinear(base=torch.zeros(1, 1), slope=-1.0)
+        >>> fading(torch.tensor([0]), torch.tensor([1.0]))  # 1 / e
+        tensor([[0.3679]])
+    """
 
     def __init__(self, base: Tensor, slope: Tensor | float) -> None:
         super().__init__(base=base, slope=slope)
 
     def check(self) -> None:
-        in_range("base", self.given["base"], high=69)
-        in_range("slope", self.given["slope"])
+        base, slope = self.given.values()
+        in_range("base", base, high=69)  # exp(69) is about LARGEST
+        in_range("slope", slope)
 
     def __call__(self, rows: Tensor, tau: Tensor) -> Tensor:
-        base, slope = self._of(rows, tau)
+        base, slope = self._parameters_of(rows, tau.dtype)
         return torch.exp(base + slope * tau[:, None])
 
 
 class ExpDecay(Parametric):
-    """base + jump exp(-decay tau), with decay >= 0; with `softplus`, the softplus of that."""
+    """The rate `base + jump * exp(-decay * tau)`, at a time `tau` after the last event.
+
+    The parameters must broadcast to `[B, K]`, and be within 1e30 of 0.
+
+    Args:
+        base: the rate in the long run. Not negative, unless `softplus` is set.
+        jump: what is added to it at `tau = 0`. `base + jump` is not negative, unless `softplus`
+            is set.
+        decay: per unit of time, and not negative. A tensor or a number.
+        softplus: whether the rate is the softplus of the formula.
+
+    Raises:
+        TypeError: if a parameter is neither a real tensor nor a number.
+        ValueError: if they do not broadcast to `[B, K]`. Their values are checked by `thinning`.
+
+    Examples:
+        A jump of 4 that halves in each unit of time:
+
+        >>> base, jump = torch.tensor([[1.0]]), torch.tensor([[4.0]])
+        >>> excited = tk.intensity.ExpDecay(base, jump, decay=np.log(2))
+        >>> excited(torch.tensor([0, 0, 0]), torch.tensor([0.0, 1.0, 2.0])).round().tolist()
+        [[5.0], [3.0], [2.0]]
+    """
 
     def __init__(
         self, base: Tensor, jump: Tensor, decay: Tensor | float, softplus: bool = False
@@ -223,20 +285,41 @@ class ExpDecay(Parametric):
         self.softplus = softplus
 
     def check(self) -> None:
-        in_range("base", self.given["base"], -LARGEST if self.softplus else 0)
-        in_range("jump", self.given["jump"])
-        in_range("decay", self.given["decay"], 0)
+        base, jump, decay = self.given.values()
+        in_range("base", base, low=-LARGEST if self.softplus else 0)
+        in_range("jump", jump)
+        in_range("decay", decay, low=0)
         if not self.softplus:
-            in_range("(base + jump)", self.parameters[0] + self.parameters[1], 0)
+            broadcast_base, broadcast_jump, _ = self.parameters
+            in_range("(base + jump)", broadcast_base + broadcast_jump, low=0)
 
     def __call__(self, rows: Tensor, tau: Tensor) -> Tensor:
-        base, jump, decay = self._of(rows, tau)
-        x = base + jump * torch.exp(-decay * tau[:, None])
-        return softplus(x) if self.softplus else x
+        base, jump, decay = self._parameters_of(rows, tau.dtype)
+        value = base + jump * torch.exp(-decay * tau[:, None])
+        return softplus(value) if self.softplus else value
 
 
 class Steps(Intensity):
-    """rates[b, p] from knots[p] to knots[p + 1]. knots [P] rise from 0; the last piece has no end."""
+    """A rate that is constant from each knot to the next. The last piece has no end.
+
+    Args:
+        knots: `[P]`, the times after the last event at which the pieces start. The first is 0, and
+            they do not decrease.
+        rates: `[B, P, K]`, the rate of each type on each piece, from 0 to 1e30.
+
+    Raises:
+        TypeError: if an argument is not a real tensor.
+        ValueError: if the shapes or devices do not fit. The values are checked by `thinning`.
+
+    Examples:
+        Events come only from 2 to 3, and only of type 1:
+
+        >>> knots = torch.tensor([0.0, 2.0, 3.0])
+        >>> rates = torch.tensor([[[0.0, 0.0], [0.0, 100.0], [0.0, 0.0]]])
+        >>> gaps, types = tk.thinning(tk.intensity.Steps(knots, rates), num_samples=3)
+        >>> gaps.floor().tolist(), types.tolist()
+        ([[2.0, 2.0, 2.0]], [[1, 1, 1]])
+    """
 
     def __init__(self, knots: Tensor, rates: Tensor) -> None:
         self.rates = checks.tensor("rates", rates, "real", None, B=None, P=None, K=None).detach()
@@ -245,10 +328,10 @@ class Steps(Intensity):
         self._set_attributes_from(rates)
 
     def check(self) -> None:
-        in_range("rates", self.rates, 0)
-        in_range("knots", self.knots, 0)
-        wrong = torch.cat([self.knots[:1] != 0, self.knots[1:] < self.knots[:-1]])
-        checks.refuse("knots", self.knots, wrong, "must start at 0 and not decrease")
+        in_range("rates", self.rates, low=0)
+        in_range("knots", self.knots, low=0)
+        is_wrong = torch.cat([self.knots[:1] != 0, self.knots[1:] < self.knots[:-1]])
+        checks.refuse("knots", self.knots, is_wrong, "must start at 0 and not decrease")
 
     def __call__(self, rows: Tensor, tau: Tensor) -> Tensor:
         piece = torch.bucketize(tau, self.knots.to(tau.dtype), right=True) - 1

@@ -1,7 +1,5 @@
 """Launches csrc/thinning. The CPU and CUDA modules take the same arguments."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -23,7 +21,9 @@ FAMILIES = {SoftplusLinear: 0, ExpLinear: 1, ExpDecay: 2, Steps: 4, AttentionRea
 
 
 def _add_readout(call: Launch, readout: AttentionReadout) -> None:
-    (batch, heads, dim), types, table = readout.q.shape, readout.num_types, readout.table
+    batch, heads, dim = readout.q.shape
+    types = readout.num_types
+    table = readout.table
     check_layout(readout.coefficients[None], table.unit, table.octave_bits, False)
     _, kernels, pieces, _ = readout.coefficients.shape
     call.read("q", readout.q, torch.float32, batch, heads, dim)
@@ -31,8 +31,8 @@ def _add_readout(call: Launch, readout: AttentionReadout) -> None:
     call.read("table", readout.coefficients.contiguous(), torch.float32, heads, kernels, pieces, 4)
     call.set(heads=heads, dim=dim, kernels=kernels, pieces=pieces, scale=readout.scale)
     call.set(unit=table.unit, octave_bits=table.octave_bits, max_lag=table.max_lag)
-    call.set(**{"prefix.count": 0, "prefix.share": 1})
-    for name, keys in zip(("own", "prefix"), readout.sets, strict=False):
+    call.set(**{"prefix.count": 0, "prefix.share": 1})  # replaced below if there is a prefix
+    for name, keys in zip(("own", "prefix"), readout.key_sets, strict=False):
         rows, count = keys.times.shape
         call.set(**{f"{name}.count": count, f"{name}.share": batch // rows})
         call.read(f"{name}.k", keys.k, torch.float32, rows, heads, count, dim)
@@ -44,8 +44,10 @@ def _add_readout(call: Launch, readout: AttentionReadout) -> None:
 
 def thinning(
     backend: str, intensity: Intensity, samples: int, stretch: Stretch, seed: Tensor
-) -> Any:
-    batch, types = intensity.batch_size, intensity.num_types
+) -> tuple[Tensor, Tensor]:
+    """Gaps and types, [B, S]."""
+    batch = intensity.batch_size
+    types = intensity.num_types
     call = Launch(backend, intensity.device)
     family = FAMILIES[type(intensity)]
     if isinstance(intensity, ExpDecay) and intensity.softplus:
@@ -55,8 +57,9 @@ def thinning(
     call.read("start", stretch.start[:, None], torch.float64, batch, 1)
     call.read("horizon", stretch.horizon[:, None], torch.float64, batch, 1)
     if isinstance(intensity, Parametric):
-        for name, x in zip(("base", "second", "decay"), intensity.parameters, strict=False):
-            call.read(name, x, torch.float32, batch, types)
+        names = ("base", "second", "decay")  # the second is the slope, or the jump
+        for name, parameter in zip(names, intensity.parameters, strict=False):
+            call.read(name, parameter, torch.float32, batch, types)
     elif isinstance(intensity, Steps):
         pieces = len(intensity.knots)
         call.set(pieces=pieces)
@@ -65,6 +68,6 @@ def thinning(
     elif isinstance(intensity, AttentionReadout):
         _add_readout(call, intensity)
     gaps = call.result("out_gaps", torch.float32, batch, samples)
-    chosen = call.result("out_types", torch.int64, batch, samples)
+    drawn_types = call.result("out_types", torch.int64, batch, samples)
     call.run("thinning")
-    return gaps, chosen
+    return gaps, drawn_types
