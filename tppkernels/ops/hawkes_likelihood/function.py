@@ -17,7 +17,7 @@ _CPU = torch.device("cpu")
 LARGEST = 1e50  # of times and parameters, so that no product overflows
 
 
-def _is_fused(backend: str | None, device: torch.device) -> bool:
+def _uses_kernel(backend: str | None, device: torch.device) -> bool:
     """A GPU has no kernel, and runs the reference unless the CPU is asked for."""
     if backend is None and device.type != "cpu":
         return False
@@ -27,10 +27,12 @@ def _is_fused(backend: str | None, device: torch.device) -> bool:
 
 def likelihood(steps: Steps, process: Process) -> Likelihood:
     """For an optimiser, which lays its steps out once and keeps its parameters in range."""
-    return (cpu if _is_fused(None, steps.gap.device) else reference).likelihood(steps, process)
+    if _uses_kernel(None, steps.gap.device):
+        return cpu.likelihood(steps, process)
+    return reference.likelihood(steps, process)
 
 
-class _Fused:
+class _Kernel:
     """The kernel gives the gradient with the value, so the backward pass only scales it."""
 
     name = NAME
@@ -50,11 +52,13 @@ class _Fused:
         return reference.terms(self.steps, Process(*inputs)).sum()
 
 
-def _process(base: Tensor, branching: Tensor, decay: Tensor, device: torch.device) -> Process:
-    known = len(checks.tensor("base", base, "floating-point", device, K=None))
-    checks.count("the number of types in base", known)
-    checks.tensor("branching", branching, "floating-point", device, sources=known, K=known)
-    checks.tensor("decay", decay, "floating-point", device, K=known)
+def _checked_process(
+    base: Tensor, branching: Tensor, decay: Tensor, device: torch.device
+) -> Process:
+    num_types = len(checks.tensor("base", base, "floating-point", device, K=None))
+    checks.count("the number of types in base", num_types)
+    checks.tensor("branching", branching, "floating-point", device, sources=num_types, K=num_types)
+    checks.tensor("decay", decay, "floating-point", device, K=num_types)
     checks.within("base", base, 0, LARGEST, "must be from 0 to 1e50")
     checks.within("branching", branching, 0, LARGEST, "must be from 0 to 1e50")
     checks.within("decay", decay, 1 / LARGEST, LARGEST, "must be from 1e-50 to 1e50")
@@ -62,22 +66,22 @@ def _process(base: Tensor, branching: Tensor, decay: Tensor, device: torch.devic
     return Process(base.double(), branching.double(), decay.double(), no_ending)
 
 
-def _steps(
+def _checked_steps(
     times: Tensor,
     types: Tensor,
     lengths: Tensor,
     start: Tensor | float,
     end: Tensor | float | None,
-    known: int,
+    num_types: int,
 ) -> Steps:
-    """An event of the unknown type opens each sequence at its start."""
+    """An event of the unknown type, K, opens each sequence at its start."""
     batch, length = times.shape
     checks.lengths_fit("lengths", lengths, length)
     times = checks.clean_times("times", times.detach(), lengths)
     checks.within("times", times, -LARGEST, LARGEST, "must be within 1e50 of 0")
     is_real = checks.present(lengths, length)
     types = types.long() * is_real
-    checks.types_fit("types", types, known)
+    checks.types_fit("types", types, num_types)
 
     starts = checks.per_row("start", start, batch, times.device)
     checks.within("start", starts, -LARGEST, LARGEST, "must be within 1e50 of 0")
@@ -89,9 +93,11 @@ def _steps(
     checks.within("end", ends, -LARGEST, LARGEST, "must be within 1e50 of 0")
     checks.refuse("end", ends, ends < last, "must not be before the start or the last event")
 
-    kept = checks.present(lengths + 1, length + 1)
-    types = pad(types, (1, 0), value=known)[kept]
-    return lay_out(times[kept], types, types != known, lengths + 1, ends, known)
+    lengths = lengths + 1
+    is_real = checks.present(lengths, length + 1)
+    types = pad(types, (1, 0), value=num_types)[is_real]
+    is_scored = types != num_types
+    return lay_out(times[is_real], types, is_scored, lengths, ends, num_types)
 
 
 def hawkes_likelihood(
@@ -108,30 +114,46 @@ def hawkes_likelihood(
 ) -> Tensor:
     """The log-likelihood of a Hawkes process with exponential kernels, in time linear in the events.
 
-        rate_k(t) = base[k] + sum over t_j < t of branching[c_j, k] decay[k] exp(-decay[k] (t - t_j))
+    With `c_j` the type of event j:
 
-    Only strictly earlier events excite. It is computed in float64.
+        rate_k(t) = base[k] + sum over t_j < t of branching[c_j, k] decay[k] exp(-decay[k] (t - t_j))
+        result    = sum_i log rate_{c_i}(t_i) - sum_k integral of rate_k from start to end
+
+    Only strictly earlier events excite. It is computed in float64, and has gradients for `base`,
+    `branching` and `decay`.
 
     Args:
-        times, types: [B, L]. Times do not decrease, and get no gradient. Types are from 0 to K - 1.
-        base: [K], in events per unit of time. Not negative.
-        branching: [K, K]: how many events of the column's type one of the row's type sets off
+        times: `[B, L]`, not decreasing. They get no gradient.
+        types: `[B, L]` integers from 0 to K - 1.
+        base: `[K]`, in events per unit of time. Not negative.
+        branching: `[K, K]`: how many events of the column's type one of the row's type sets off
             directly. Not negative; the gradient at 0 is exact.
-        decay: [K], per unit of time. Above 0.
-        lengths: [B], for a right-padded batch.
-        start, end: a number or [B]: each sequence is watched between them, and has no events
-            before. By default the end is its last event.
+        decay: `[K]`, per unit of time. Above 0.
+        lengths: `[B]`, for a right-padded batch.
+        start: a number or `[B]`: when each sequence's observation starts. It has no events before.
+        end: a number or `[B]`: when its observation ends. By default, at its last event.
         backend: None for the kernel on a CPU and the reference on a GPU; or "reference"; or "cpu",
             which copies from a GPU.
 
     Returns:
-        The sum over the batch, a float64 scalar. It is -inf if an event comes at a rate of 0.
+        The sum over the batch, a float64 scalar. It is `-inf` if an event comes at a rate of 0.
 
     Raises:
-        TypeError, ValueError: An argument has the wrong type, shape or range.
+        TypeError: if an argument has the wrong type or dtype.
+        ValueError: if a shape or a value is wrong, or an event lies outside `start` and `end`.
+        RuntimeError: if a named `backend` cannot run the call.
 
-    Example:
-        loss = -tk.hawkes_likelihood(times, types, base, branching, decay, end=100.0)
+    Examples:
+        Without branching it is a Poisson process. Two events in 4 units of time, at a rate of 1,
+        give `2 log(1) - 4`, and a gradient of `2 / 1 - 4` for that rate:
+
+        >>> times, types = torch.tensor([[1.0, 3.0]]), torch.tensor([[0, 0]])
+        >>> base = torch.ones(1, requires_grad=True)
+        >>> branching, decay = torch.zeros(1, 1), torch.ones(1)
+        >>> total = tk.hawkes_likelihood(times, types, base, branching, decay, end=4.0)
+        >>> total.backward()
+        >>> round(total.item(), 6), round(base.grad.item(), 6)
+        (-4.0, -2.0)
     """
     batch, length = checks.tensor("times", times, "real", None, B=None, L=None).shape
     device = times.device
@@ -139,11 +161,12 @@ def hawkes_likelihood(
     if lengths is None:
         lengths = torch.full((batch,), length, device=device)
     checks.tensor("lengths", lengths, "integer", device, B=batch)
-    process = _process(base, branching, decay, device)
-    steps = _steps(times, types, lengths.long(), start, end, len(base))
-    if not _is_fused(backend, device):
+    process = _checked_process(base, branching, decay, device)
+    steps = _checked_steps(times, types, lengths.long(), start, end, num_types=len(base))
+    if not _uses_kernel(backend, device):
         return reference.terms(steps, process).sum()
-    return autograd.run(_Fused(steps.to(_CPU)), *(x.cpu() for x in process)).to(device)
+    parameters = [x.cpu() for x in process]
+    return autograd.run(_Kernel(steps.to(_CPU)), *parameters).to(device)
 
 
 backends.register(NAME, ("cpu",), probe(hawkes_likelihood))

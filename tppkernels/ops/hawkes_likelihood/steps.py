@@ -49,14 +49,16 @@ def lay_out(
     gap = torch.where(is_last, ends[sequence], times.roll(-1)) - times
     has_target = scored.roll(-1) & ~is_last
     target = torch.where(has_target, types.roll(-1), NO_TARGET)
-    steps = Steps(sequence, types, gap, (has_target | is_last).double(), target)
+    watched = (has_target | is_last).double()
+    steps = Steps(sequence=sequence, source=types, gap=gap, watched=watched, target=target)
     is_tied = (gap == 0) & ~is_last
     return _ties_first(steps, is_tied, num_types) if is_tied.any() else steps
 
 
 def _ties_first(steps: Steps, is_tied: Tensor, num_types: int) -> Steps:
     """Events at one instant are all scored, in steps of their own, before any of them excites."""
-    instant = (~is_tied).cumsum(0) - (~is_tied).long()
+    ends_instant = (~is_tied).long()
+    instant = ends_instant.cumsum(0) - ends_instant
     scoring = Steps(*(x[is_tied] for x in steps))
     scoring = scoring._replace(source=torch.full_like(scoring.source, num_types))
     exciting = steps._replace(target=steps.target.masked_fill(is_tied, NO_TARGET))

@@ -1,64 +1,67 @@
 """Launches csrc/otd. The CPU and CUDA modules take the same arguments."""
 
 import torch
-from torch import Tensor
 
-from tppkernels.ops.otd.reference import Side
+from tppkernels.ops.otd.reference import Options, Result, Side
 from tppkernels.ops.runtime.native import Launch
 
-SMALL_TYPES = 1024
+SMALL_TYPES = 1024  # types below this go to the kernel as they are
 MAX_CELLS = 2**28  # in the bands of one pair's alignment
 
 
-def _numbered(a: Side, b: Side) -> tuple[Side, Side, int]:
-    """Both sides with types under a modest K, since the kernel keeps a record for each."""
-    most = max((int(side.types.max()) for side in (a, b) if side.types.numel()), default=0)
-    if most < SMALL_TYPES:
-        return a, b, max(most, 0) + 1
-    both = torch.cat([(side.types.long() * side.real()).flatten() for side in (a, b)])
-    found, codes = both.unique(return_inverse=True)
-    first, second = codes.masked_fill(both < 0, -1).split([a.types.numel(), b.types.numel()])
-    return (
-        a._replace(types=first.view_as(a.types)),
-        b._replace(types=second.view_as(b.types)),
-        len(found),
-    )
+def _with_small_types(a: Side, b: Side) -> tuple[Side, Side, int]:
+    """Both sides with types under a modest K, and K. The kernel keeps a record for each type."""
+    largest = max((int(side.types.max()) for side in (a, b) if side.types.numel()), default=0)
+    if largest < SMALL_TYPES:
+        return a, b, max(largest, 0) + 1
+    types = torch.cat([(side.types.long() * side.is_real()).flatten() for side in (a, b)])
+    distinct, codes = types.unique(return_inverse=True)
+    codes = codes.masked_fill(types < 0, -1)  # so that the kernel still refuses them
+    codes_a, codes_b = codes.split([a.types.numel(), b.types.numel()])
+    a = a._replace(types=codes_a.view_as(a.types))
+    b = b._replace(types=codes_b.view_as(b.types))
+    return a, b, len(distinct)
 
 
-def otd(
-    backend: str,
-    a: Side,
-    b: Side,
-    reach: Tensor,
-    move_cost: float,
-    align: bool,
-    all_pairs: bool,
-) -> tuple[Tensor, Tensor | None]:
+def _add_side(call: Launch, name: str, side: Side) -> None:
+    rows, events = side.times.shape
+    call.set(**{f"{name}.rows": rows, f"{name}.events": events})
+    call.read(f"{name}.times", side.times, torch.float64, rows, events)
+    call.read(f"{name}.types", side.types, torch.int64, rows, events)
+    if side.lengths is not None:
+        call.read(f"{name}.lengths", side.lengths, torch.int64, rows)
+
+
+def _through_cpu(a: Side, b: Side, options: Options) -> Result:
+    device = options.reach.device
+    distances, partners = otd("cpu", a.cpu(), b.cpu(), options._replace(reach=options.reach.cpu()))
+    return Result(distances.to(device), None if partners is None else partners.to(device))
+
+
+def otd(backend: str, a: Side, b: Side, options: Options) -> Result:
     """A pair with bad input, or with an alignment past `MAX_CELLS`, gives NaN."""
-    if backend == "cuda" and align:  # the walk back needs memory that is not known beforehand
-        a, b = (
-            Side(x.times.cpu(), x.types.cpu(), None if x.lengths is None else x.lengths.cpu())
-            for x in (a, b)
-        )
-        out, found = otd("cpu", a, b, reach.cpu(), move_cost, align, all_pairs)
-        return out.to(reach.device), found if found is None else found.to(reach.device)
-    a, b, types = _numbered(a, b)
-    call = Launch(backend, reach.device)
+    if backend == "cuda" and options.return_alignment:
+        # The walk back needs memory that is not known beforehand.
+        return _through_cpu(a, b, options)
+    a, b, num_types = _with_small_types(a, b)
+    rows_a, events_a = a.times.shape
+    pairs = rows_a * len(b.times) if options.all_pairs else rows_a
+    costs = len(options.reach)
+
+    call = Launch(backend, options.reach.device)
     call.set(
-        all_pairs=all_pairs, types=types, costs=len(reach), move_cost=move_cost, max_cells=MAX_CELLS
+        all_pairs=options.all_pairs,
+        types=num_types,
+        costs=costs,
+        move_cost=options.move_cost,
+        max_cells=MAX_CELLS,
     )
-    call.read("reach", reach, torch.float64, len(reach))
-    for name, side in (("a", a), ("b", b)):
-        rows, events = len(side.times if all_pairs else a.times), side.times.shape[1]
-        call.set(**{f"{name}.rows": rows, f"{name}.events": events})
-        call.read(f"{name}.times", side.times, torch.float64, rows, events)
-        call.read(f"{name}.types", side.types, torch.int64, rows, events)
-        if side.lengths is not None:
-            call.read(f"{name}.lengths", side.lengths, torch.int64, rows)
-    shape = (len(a.times) * (len(b.times) if all_pairs else 1), len(reach))
-    out = call.result("out", torch.float64, *shape)
-    partners = (
-        call.result("alignment", torch.int64, *shape, a.times.shape[1]).fill_(-1) if align else None
-    )
+    call.read("reach", options.reach, torch.float64, costs)
+    _add_side(call, "a", a)
+    _add_side(call, "b", b)
+    distances = call.result("out", torch.float64, pairs, costs)
+    partners = None
+    if options.return_alignment:
+        partners = call.result("alignment", torch.int64, pairs, costs, events_a).fill_(-1)
     call.run("otd")
-    return out, partners
+    return Result(distances, partners)
