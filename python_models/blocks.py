@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -49,7 +49,7 @@ def start_small(linear: nn.Linear) -> nn.Linear:
 def flat_table(device: torch.device) -> tk.LagTable:
     """phi = 1, under which Hawkes attention is plain attention."""
     coefficients = devices.constant((1, 0, 0, 0), torch.float32, device).view(1, 1, 1, 1, 4)
-    return tk.LagTable(coefficients, 1e30, 1.0, 3, False, 0.0)
+    return tk.LagTable(coefficients, max_lag=1e30, unit=1.0, octave_bits=3, signed=False, error=0.0)
 
 
 class PlainAttention(Projections):
@@ -63,7 +63,7 @@ class PlainAttention(Projections):
         head_dim: int | None = None,
         window: int | None = None,
     ) -> None:
-        super().__init__(width, heads, head_dim, 0.0, True)
+        super().__init__(width, heads, head_dim, dropout=0.0, bias=True)
         self.causal = causal
         self.attention_window = window  # for `attend`
 
@@ -73,19 +73,18 @@ class PlainAttention(Projections):
         times: Tensor | None = None,
         memory: Tensor | None = None,
         real: Tensor | None = None,
-        **_: Any,
+        **_: object,
     ) -> Tensor:
         """`real` [B, L] masks keys, if not causal."""
         q, k, v = self.split(x)
         if memory is not None:
-            _q, k, v = self.split(memory)
+            k, v = self.split(memory)[1:]
         mask = None if real is None else real[:, None, None]
-        return self.merge(
-            nn.functional.scaled_dot_product_attention(q, k, v, mask, is_causal=self.causal)
-        )
+        heads = nn.functional.scaled_dot_product_attention(q, k, v, mask, is_causal=self.causal)
+        return self.merge(heads)
 
     def attend(
-        self, q: Tensor, k: Tensor, v: Tensor, times: Tensor, types: Any, **options: Any
+        self, q: Tensor, k: Tensor, v: Tensor, times: Tensor, types: Tensor | None, **options: Any
     ) -> Any:
         """On right-padded sequences. SDPA has no windows, nor the normalisers of cached steps."""
         if "visible" not in options and self.attention_window is None:
@@ -112,6 +111,7 @@ class EventGSMAttention(tk.GSMAttention):
 
 
 def _has_plain_maps(layer: Projections) -> bool:
+    """Whether its class leaves `split` and `merge` as they are."""
     kind = type(layer)
     return kind.split is Projections.split and kind.merge is Projections.merge
 
@@ -121,7 +121,8 @@ class Block(nn.Module):
 
     def __init__(self, attention: Projections, width: int, hidden: int, dropout: float) -> None:
         super().__init__()
-        self.attention, self.feed_forward = attention, feed_forward(width, hidden)
+        self.attention = attention
+        self.feed_forward = feed_forward(width, hidden)
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.dropout = Dropout(dropout)
 
@@ -129,7 +130,8 @@ class Block(nn.Module):
         first_norm, second_norm = self.norms
         layer = self.attention
         if isinstance(attend, ByHeads) and _has_plain_maps(layer):
-            heads = attend.attend_heads(layer, *heads_of(layer, chain(x, first_norm, layer.qkv)))
+            q, k, v = heads_of(layer, chain(x, first_norm, layer.qkv))
+            heads = attend.attend_heads(layer, q, k, v)
             attended = heads.transpose(1, 2).flatten(2)
             output_map = [layer.out]
         else:
@@ -155,11 +157,20 @@ class Transformer(nn.Module):
         return chain(x, self.norm)
 
 
-def plain_transformer(s: Any) -> Transformer:
-    """Causal, from settings with d_model, d_hidden, layers, heads and dropout."""
-    return Transformer(
-        [PlainAttention(s.d_model, s.heads) for _ in range(s.layers)],
-        s.d_model,
-        s.d_hidden,
-        s.dropout,
-    )
+class TransformerSettings(Protocol):
+    @property
+    def d_model(self) -> int: ...
+    @property
+    def d_hidden(self) -> int: ...
+    @property
+    def layers(self) -> int: ...
+    @property
+    def heads(self) -> int: ...
+    @property
+    def dropout(self) -> float: ...
+
+
+def plain_transformer(settings: TransformerSettings) -> Transformer:
+    """A causal transformer that knows nothing of time."""
+    attentions = [PlainAttention(settings.d_model, settings.heads) for _ in range(settings.layers)]
+    return Transformer(attentions, settings.d_model, settings.d_hidden, settings.dropout)

@@ -42,7 +42,8 @@ class Dropout(nn.Dropout):
             return None
         count = torch.Size(shape).numel()
         words = torch.empty(count // 8 + 1, dtype=torch.int64, device=device)
-        return Drop(words.random_(-(2**63), None).view(torch.uint8)[:count].view(shape), dropped)
+        random_bytes = words.random_(-(2**63), None).view(torch.uint8)
+        return Drop(random_bytes[:count].view(shape), dropped)
 
     def forward(self, x: Tensor) -> Tensor:
         drop = self.draw(x.shape, x.device)
@@ -50,7 +51,7 @@ class Dropout(nn.Dropout):
 
 
 def _has_hooks(module: nn.Module) -> bool:
-    """Whether a hook, or a `forward` that was set on it, would miss its call."""
+    """Whether it has a hook, or a `forward` that was set on it. A kernel would skip those."""
     return bool(
         module._forward_hooks
         or module._forward_pre_hooks
@@ -97,7 +98,7 @@ def _stages_of(layers: Sequence[Layer]) -> list[Layer] | None:
 
 
 def _with_draws(stages: Sequence[Layer], x: Tensor, width: int) -> Iterator[Layer]:
-    """For as many rows as x has, which are `width` wide at first."""
+    """The stages, with a drawn mask in place of each `Dropout`. x's rows are `width` wide here."""
     for stage in stages:
         if type(stage) is Linear:
             width = stage.weight.shape[0]
@@ -111,8 +112,8 @@ def _with_draws(stages: Sequence[Layer], x: Tensor, width: int) -> Iterator[Laye
 
 def chain(x: Tensor, *layers: Layer) -> Tensor:
     """x through each of the layers in turn. An `Add` or a `Lookup` must not need broadcasting."""
-    is_served = backends.has_cpu_kernel_for(x) and x.dim() <= MAX_DIMS
-    stages = _stages_of(layers) if is_served else None
+    has_kernel = backends.has_cpu_kernel_for(x) and x.dim() <= MAX_DIMS
+    stages = _stages_of(layers) if has_kernel else None
     if stages is None:
         return reference(x, layers)
     drawn = list(_with_draws(stages, x, x.shape[-1]))
@@ -120,7 +121,7 @@ def chain(x: Tensor, *layers: Layer) -> Tensor:
 
 
 def layers_of(sequence: nn.Sequential) -> list[Layer]:
-    """For `chain`."""
+    """For `chain`: its modules, or the whole of it if it has a hook or is a subclass."""
     return list(sequence) if _is_plain(sequence, nn.Sequential) else [sequence]
 
 
@@ -134,9 +135,9 @@ def add_embedding(embedding: nn.Embedding, indices: Tensor) -> Layer:
 
 def heads_of(layer: Projections, qkv: Tensor) -> joined.Heads:
     """`layer.heads_of(qkv)`, with a backward pass that copies nothing."""
-    return (
-        joined.cut(qkv, layer.heads_of) if backends.has_cpu_kernel_for(qkv) else layer.heads_of(qkv)
-    )
+    if backends.has_cpu_kernel_for(qkv):
+        return joined.cut(qkv, layer.heads_of)
+    return layer.heads_of(qkv)
 
 
 def can_fuse_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
@@ -144,11 +145,8 @@ def can_fuse_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
     if not _is_plain(rnn, nn.LSTM) or not backends.has_cpu_kernel_for(x):
         return False
     is_simple = rnn.num_layers == 1 and rnn.bias and not (rnn.bidirectional or rnn.proj_size)
-    return (
-        is_simple
-        and rnn.batch_first
-        and max(rnn.input_size, rnn.hidden_size) <= lstm_kernel.MAX_WIDTH
-    )
+    is_narrow = max(rnn.input_size, rnn.hidden_size) <= lstm_kernel.MAX_WIDTH
+    return is_simple and rnn.batch_first and is_narrow
 
 
 def lstm(rnn: nn.RNNBase, x: Tensor, start: State | None = None) -> State:

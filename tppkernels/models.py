@@ -4,13 +4,13 @@ These are the names of `python_models`. They load on first use, and pandas with 
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from python_models import *  # noqa: F403
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # Tools ask every loaded module for special names, which must not start an import.
     if name == "__all__" or not name.startswith("_"):
         package = importlib.import_module("python_models")
@@ -20,4 +20,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__getattr__("__all__"))
+    return list(importlib.import_module("python_models").__all__)

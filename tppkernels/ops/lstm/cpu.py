@@ -17,17 +17,18 @@ class _Arguments(NamedTuple):
     of_inputs: Tensor
     of_hidden: Tensor
     bias: Tensor
-    # Room that the forward pass fills. Autograd holds it, so that hooks on saved tensors see it.
+    # Buffers that the forward pass fills. Autograd holds them, so hooks on saved tensors see them.
     cells: Tensor
     gates: Tensor  # empty if no backward pass follows
 
     @property
     def learned(self) -> tuple[Tensor, ...]:
-        return self[:4]
+        """Those that get gradients."""
+        return self.x, self.of_inputs, self.of_hidden, self.bias
 
 
 class _Kernel:
-    """It is given the `_Arguments`."""
+    """An `autograd.Kernel`, whose tensors are the `_Arguments`."""
 
     name = "an LSTM"
 
@@ -44,8 +45,8 @@ class _Kernel:
         arguments = _Arguments(*tensors)
         grads = tuple(map(torch.empty_like, arguments.learned))
         self._launch(arguments, output, grad.contiguous(), grads)
-        unread = grad.new_empty(0)  # the room asks for no gradient
-        return *grads, unread, unread
+        no_gradient = grad.new_empty(0)  # for the two buffers, which ask for none
+        return *grads, no_gradient, no_gradient
 
     def _launch(
         self, arguments: _Arguments, hidden: Tensor, grad: Tensor | None, grads: tuple[Tensor, ...]
@@ -74,7 +75,10 @@ def lstm(x: Tensor, weights: Weights, start: State | None = None) -> State:
     """
     if start is not None:
         start = State(start.hidden.contiguous(), start.cells.contiguous())
-    cells = x.new_empty(*x.shape[:2], weights.of_hidden.shape[1])
-    gates = x.new_empty(*x.shape[:2], len(weights.bias) if torch.is_grad_enabled() else 0)
+    batch, length = x.shape[:2]
+    saved_gates = len(weights.bias) if torch.is_grad_enabled() else 0
+    cells = x.new_empty(batch, length, weights.of_hidden.shape[1])
+    gates = x.new_empty(batch, length, saved_gates)
     learned = [tensor.contiguous() for tensor in (x, *weights)]
-    return State(autograd.run(_Kernel(start), *learned, cells, gates), cells)
+    hidden = autograd.run(_Kernel(start), *learned, cells, gates)
+    return State(hidden, cells)

@@ -28,8 +28,11 @@ def lstm(x: Tensor, weights: Weights, start: State | None = None) -> State:
     states = []
     for step in x.unbind(1):
         gates = step @ weights.of_inputs.T + hidden @ weights.of_hidden.T + weights.bias
-        admit, forget, candidate, emit = gates.chunk(4, 1)
-        cells = forget.sigmoid() * cells + admit.sigmoid() * candidate.tanh()
-        hidden = emit.sigmoid() * cells.tanh()
+        input_gate, forget_gate, candidate, output_gate = gates.chunk(4, 1)
+        cells = forget_gate.sigmoid() * cells + input_gate.sigmoid() * candidate.tanh()
+        hidden = output_gate.sigmoid() * cells.tanh()
         states.append(State(hidden, cells))
-    return State(*(torch.stack(part, 1) for part in zip(*states, strict=True)))
+    return State(
+        hidden=torch.stack([state.hidden for state in states], 1),
+        cells=torch.stack([state.cells for state in states], 1),
+    )

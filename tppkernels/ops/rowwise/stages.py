@@ -39,7 +39,8 @@ class Drop(NamedTuple):
     dropped: int
 
     def __call__(self, x: Tensor) -> Tensor:
-        return x * (self.draws >= self.dropped).to(x.dtype).mul_(256 / (256 - self.dropped))
+        is_kept = self.draws >= self.dropped
+        return x * is_kept.to(x.dtype).mul_(256 / (256 - self.dropped))
 
 
 class Add(NamedTuple):
@@ -74,7 +75,10 @@ class Clamp(NamedTuple):
 
 
 class PiecewiseHazard(NamedTuple):
-    """From each piece's log rate, at most 88, to two values: that at the gap, and the integral up to it."""
+    """Gives two values: the log rate at the gap, and the integral of the rate up to the gap.
+
+    A row holds the log rate of each piece, which is at most 88.
+    """
 
     knots: Tensor  # [width]; see piecewise.py
     gaps: Tensor  # [...], finite and not negative. Neither tensor gets a gradient

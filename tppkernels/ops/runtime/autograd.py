@@ -24,7 +24,10 @@ class Kernel(Protocol):
 
 
 class WithoutOutput:
-    """The base of a kernel whose backward pass is given no real output, which may so be changed."""
+    """The base of a kernel whose backward pass does not read its output.
+
+    The output is not saved, so the caller may change it in place. `backward` gets an empty tensor.
+    """
 
 
 class _Context(Protocol):
@@ -35,6 +38,7 @@ class _Context(Protocol):
 
 
 def run(kernel: Kernel, *inputs: Tensor) -> Tensor:
+    """The kernel's result, as one node of the graph if gradients are on."""
     if torch.is_grad_enabled():
         return _apply_forward(kernel, *inputs)
     return kernel.forward(*inputs)
@@ -45,7 +49,7 @@ class Pending(NamedTuple):
 
     A node of the graph costs as much as a small kernel does. So a result may be tried and dropped
     without one, or share the node of the kernel that takes it. GSM's features are pending on the
-    spectrum, and serve as the queries' and the keys': `features.passed_to(attention, q, k, v,
+    spectrum, and both the queries and the keys use them. So `features.passed_to(attention, q, k, v,
     uses=2)` makes one node, from q, k, v and the spectrum to the result.
     """
 
@@ -63,6 +67,8 @@ class Pending(NamedTuple):
 
 
 class _Copy:
+    """A kernel that returns a copy of its input."""
+
     def __init__(self, name: str) -> None:
         self.name = name
 
@@ -76,29 +82,34 @@ class _Copy:
 
 
 class _Chain:
-    """Two kernels as one. Its inputs are the last kernel's `count` others, then the first's."""
+    """Two kernels as one: the first one's pending value goes into the last.
 
-    def __init__(self, pending: Pending, last: Kernel, count: int, uses: int) -> None:
+    Its inputs are the last kernel's `num_others` other inputs, and then those of the first.
+    """
+
+    def __init__(self, pending: Pending, last: Kernel, num_others: int, uses: int) -> None:
         self.name = last.name
         self.first = pending.kernel
         self.values = (pending.value,) * uses
         self.last = last
-        self.count = count
+        self.num_others = num_others
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        return self.last.forward(*inputs[: self.count], *self.values)
+        return self.last.forward(*inputs[: self.num_others], *self.values)
 
     def backward(self, grad: Tensor, output: Tensor, *inputs: Tensor) -> Sequence[Tensor]:
-        count = self.count
-        grads = self.last.backward(grad, output, *inputs[:count], *self.values)
-        of_value = grads[count]
-        for of_use in grads[count + 1 :]:
-            of_value += of_use
-        return *grads[:count], *self.first.backward(of_value, self.values[0], *inputs[count:])
+        split = self.num_others
+        last_grads = self.last.backward(grad, output, *inputs[:split], *self.values)
+        value_grad = last_grads[split]
+        for grad_of_further_use in last_grads[split + 1 :]:
+            value_grad += grad_of_further_use
+        first_grads = self.first.backward(value_grad, self.values[0], *inputs[split:])
+        return *last_grads[:split], *first_grads
 
     def reference(self, *inputs: Tensor) -> Tensor:
-        values = [self.first.reference(*inputs[self.count :])] * len(self.values)
-        return self.last.reference(*inputs[: self.count], *values)
+        value = self.first.reference(*inputs[self.num_others :])
+        values = [value] * len(self.values)
+        return self.last.reference(*inputs[: self.num_others], *values)
 
 
 def gradients(
@@ -133,16 +144,15 @@ def _pull_back(
         for output, grad in zip(outputs, grads, strict=True)
         if output is not None and output.requires_grad
     ]
-    found = iter(
-        torch.autograd.grad(
-            [output for output, _ in sources],
-            [x for x in inputs if x.requires_grad],
-            [grad for _, grad in sources],
-            create_graph=create_graph,
-            allow_unused=True,
-        )
+    input_grads = torch.autograd.grad(
+        [output for output, _ in sources],
+        [x for x in inputs if x.requires_grad],
+        [grad for _, grad in sources],
+        create_graph=create_graph,
+        allow_unused=True,
     )
-    return [next(found) if x.requires_grad else None for x in inputs]
+    remaining = iter(input_grads)
+    return [next(remaining) if x.requires_grad else None for x in inputs]
 
 
 class _Forward(torch.autograd.Function):
@@ -150,9 +160,8 @@ class _Forward(torch.autograd.Function):
     def forward(ctx: _Context, kernel: Kernel, *inputs: Tensor) -> Tensor:
         output = kernel.forward(*inputs)
         ctx.kernel = kernel
-        ctx.save_for_backward(
-            output.new_empty(0) if isinstance(kernel, WithoutOutput) else output, *inputs
-        )
+        saved_output = output.new_empty(0) if isinstance(kernel, WithoutOutput) else output
+        ctx.save_for_backward(saved_output, *inputs)
         return output
 
     @staticmethod
@@ -160,8 +169,8 @@ class _Forward(torch.autograd.Function):
         return None, *gradients(ctx.kernel, grad, *ctx.saved_tensors)
 
 
-# `_Forward.apply` without its Python wrapper. That only serves
-# `torch.func`, under which no kernel runs.
+# `_Forward.apply` without its Python wrapper. Only `torch.func` needs that, and no kernel runs
+# under it.
 _apply_forward = super(torch.autograd.Function, _Forward).apply
 
 
@@ -182,6 +191,8 @@ class _Backward(torch.autograd.Function):
         create_graph = torch.is_grad_enabled()
         with torch.enable_grad():
             grad, *inputs = _aliases(ctx.saved_tensors)
-            first = _pull_back([ctx.kernel.reference(*inputs)], inputs, [grad], create_graph=True)
-            of_grad, *of_inputs = _pull_back(first, [grad, *inputs], grad_grads, create_graph)
-        return None, of_grad, None, *of_inputs
+            output = ctx.kernel.reference(*inputs)
+            first_grads = _pull_back([output], inputs, [grad], create_graph=True)
+            second_grads = _pull_back(first_grads, [grad, *inputs], grad_grads, create_graph)
+        grad_of_grad, *input_grads = second_grads
+        return None, grad_of_grad, None, *input_grads

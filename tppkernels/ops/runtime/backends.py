@@ -15,7 +15,22 @@ TRITON_MAX_DIM = WIDTHS[-1]
 
 
 class BackendWarning(RuntimeWarning):
-    """An op runs on its slow reference."""
+    """An op runs on its slow PyTorch reference, because no kernel can take the call.
+
+    The message gives the reason, such as float64 inputs or a missing compiled module. It comes once
+    for each op and reason. `backend="reference"` asks for the reference, without a warning.
+
+    Examples:
+        The kernels of `thinning` compute in float32. To accept the reference for float64:
+
+        >>> import warnings
+        >>> in_float64 = tk.intensity.ExpLinear(torch.zeros(1, 1, dtype=torch.float64), 0.0)
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", tk.BackendWarning)
+        ...     gaps, types = tk.thinning(in_float64)
+        >>> gaps.dtype
+        torch.float64
+    """
 
 
 class Op(NamedTuple):
@@ -23,8 +38,8 @@ class Op(NamedTuple):
     probe: Probe
 
 
-class _Use(NamedTuple):
-    """What one first check speaks for."""
+class _FirstUse(NamedTuple):
+    """The calls that share one first check."""
 
     op: str
     backend: str
@@ -34,7 +49,7 @@ class _Use(NamedTuple):
 
 OPS: dict[str, Op] = {}
 _warned: set[tuple[str, str]] = set()
-_first_failures: dict[_Use, str | None] = {}
+_first_failures: dict[_FirstUse, str | None] = {}
 
 
 def register(op: str, offered: tuple[str, ...], probe: Probe) -> None:
@@ -42,12 +57,12 @@ def register(op: str, offered: tuple[str, ...], probe: Probe) -> None:
 
 
 def obstacle(backend: str, device: torch.device) -> str | None:
-    """Why a fast back end cannot serve tensors on `device`, if it cannot."""
+    """Why a fast back end cannot take tensors on `device`. None if it can."""
     if backend == "triton":
         if importlib.util.find_spec("triton") is None:
             return "Triton is not installed; it comes with CUDA builds of torch"
-    elif isinstance(loaded := native.load(f"_{backend}"), str):
-        return loaded
+    elif isinstance(module_or_reason := native.load(f"_{backend}"), str):
+        return module_or_reason
     if backend == "cpu":
         return None if device.type == "cpu" else f"it needs cpu tensors, not {device.type}"
     simulation = "TRITON_INTERPRET" if backend == "triton" else "TPPKERNELS_SIMULATE_CUDA"
@@ -62,7 +77,7 @@ def _first_failure(op: str, backend: str, trial: Trial) -> str | None:
     Only a verdict on the kernel is remembered. Without one, the next call checks again. Running out
     of memory raises, since the reference needs more of it than the kernel does.
     """
-    use = _Use(op, backend, trial, torch.are_deterministic_algorithms_enabled())
+    use = _FirstUse(op, backend, trial, torch.are_deterministic_algorithms_enabled())
     if use in _first_failures:
         return _first_failures[use]
     if deferred.is_capturing(trial.device):
@@ -71,12 +86,17 @@ def _first_failure(op: str, backend: str, trial: Trial) -> str | None:
         failure = OPS[op].probe.failure(backend, trial)
     except NoVerdictError as error:
         return f"its first check could not run on {trial.device}, and will be tried again: {error}"
-    _first_failures[use] = failure and f"it failed its first check on {trial.device}: {failure}"
-    return _first_failures[use]
+    if failure:
+        failure = f"it failed its first check on {trial.device}: {failure}"
+    _first_failures[use] = failure
+    return failure
 
 
 def width_of(dim: int) -> int:
-    """For `choose`, which needs a plain int. A compiled size is symbolic until it is branched on."""
+    """The width of the tile for heads of `dim` channels, as the plain int that `choose` needs.
+
+    A compiled size is symbolic until it is branched on.
+    """
     for width in WIDTHS:
         if dim <= width:
             return width
@@ -84,6 +104,7 @@ def width_of(dim: int) -> int:
 
 
 def _refusal(op: str, backend: str, device: torch.device, width: int) -> str | None:
+    """Why a fast back end cannot run this call. None if it can."""
     if backend not in OPS[op].offered:
         return f"{op} has no such back end"
     if reason := obstacle(backend, device):
@@ -131,7 +152,7 @@ def choose(
         source = "TPPKERNELS_BACKEND"
         backend = environment.get(source)
         if backend in BACKENDS[1:] and backend not in OPS[op].offered:
-            backend = None  # a variable speaks for all ops, and none has every back end
+            backend = None  # the variable applies to all ops, and none has every back end
     if backend is not None and backend not in BACKENDS:
         raise ValueError(f"{source} must be one of {', '.join(BACKENDS)}, got {backend!r}")
     if backend == "reference":
@@ -146,13 +167,16 @@ def choose(
 def _fastest(
     op: str, device: torch.device, limit: str | None, dtype: torch.dtype, width: int
 ) -> str:
+    if limit:
+        warn_of_reference(op, limit)
+        return "reference"
     reasons = []
-    for backend in () if limit else OPS[op].offered:
+    for backend in OPS[op].offered:
         reason = _refusal(op, backend, device, width)
         if reason is None and backend != "cpu":
             reason = _first_failure(op, backend, Trial(device, dtype, width=width))
         if reason is None:
             return backend
         reasons.append(f"{backend}: {reason}")
-    warn_of_reference(op, limit or "; ".join(reasons))
+    warn_of_reference(op, "; ".join(reasons))
     return "reference"

@@ -30,6 +30,7 @@ def trusting_gpu(is_on: bool = True) -> Iterator[None]:
 
 
 def is_trusted(device: torch.device) -> bool:
+    """Whether checks of values on `device` are to be skipped. See `trusting_gpu`."""
     return device.type != "cpu" and _trusts_gpu.get()
 
 
@@ -64,6 +65,7 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
 
 
 def count(name: str, value: object, low: int = 1, high: int = 2**31 - 1) -> None:
+    """Checks for an integer in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if not low <= int(value) <= high:
@@ -79,13 +81,14 @@ def _make_number(value: float, device: torch.device | str | None) -> Tensor:
     return torch.full((), value, dtype=torch.float64, device=device)
 
 
-_common_number = modes.cached_when_eager(_make_number)
+_cached_number = modes.cached_when_eager(_make_number)
 
 
 def _number_on(value: float, device: torch.device | str | None) -> Tensor:
-    """The defaults of a start and a horizon are kept, which saves a launch each time."""
-    is_common = value in (0, math.inf) and device is not None
-    return (_common_number if is_common else _make_number)(value, device)
+    """The defaults of a start and a horizon are cached, which saves a launch each time."""
+    if value in (0, math.inf) and device is not None:
+        return _cached_number(value, device)
+    return _make_number(value, device)
 
 
 def per_row(name: str, value: object, rows: int, device: torch.device | str | None) -> Tensor:
@@ -105,7 +108,7 @@ def refuse(name: str, values: Tensor, bad: Tensor, rule: str) -> None:
 
 
 def within(name: str, values: Tensor, low: float, high: float, rule: str) -> None:
-    """Raises unless low <= values <= high, which NaN is not."""
+    """Raises unless low <= values <= high. NaN raises too."""
     if values.numel():
         least, most = values.detach().aminmax()
         if not (least.item() >= low and most.item() <= high):
@@ -115,8 +118,10 @@ def within(name: str, values: Tensor, low: float, high: float, rule: str) -> Non
 
 def finite(name: str, values: Tensor, low: float | None = None) -> None:
     largest = torch.finfo(values.dtype).max
-    rule = "must be finite" if low is None else f"must be finite and at least {low}"
-    within(name, values, -largest if low is None else low, largest, rule)
+    if low is None:
+        within(name, values, -largest, largest, "must be finite")
+    else:
+        within(name, values, low, largest, f"must be finite and at least {low}")
 
 
 def present(lengths: Tensor, size: int) -> Tensor:
@@ -142,17 +147,17 @@ def lengths_fit(name: str, lengths: Tensor | None, size: int) -> None:
 def clean_times(name: str, times: Tensor, lengths: Tensor | None, ordered: bool = True) -> Tensor:
     """A new float64 tensor of times [..., L], checked, with zeros in the padding."""
     times = times.to(torch.float64, copy=lengths is None, memory_format=torch.contiguous_format)
-    real = None if lengths is None else present(lengths, times.shape[-1])
-    if real is not None:
-        times = torch.where(real, times, 0).contiguous()
+    is_real = None if lengths is None else present(lengths, times.shape[-1])
+    if is_real is not None:
+        times = torch.where(is_real, times, 0).contiguous()
     finite(name, times)
     if ordered:
-        falls = times[..., 1:] < times[..., :-1]
-        if real is not None:
-            falls &= real[..., 1:]
-        if falls.any():
-            falls = torch.nn.functional.pad(falls, (1, 0))
-            refuse(name, times, falls, "must not decrease along a sequence")
+        decreases = times[..., 1:] < times[..., :-1]
+        if is_real is not None:
+            decreases &= is_real[..., 1:]
+        if decreases.any():
+            decreases = torch.nn.functional.pad(decreases, (1, 0))
+            refuse(name, times, decreases, "must not decrease along a sequence")
     return times
 
 

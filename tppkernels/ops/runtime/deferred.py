@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-MOST_PENDING = 1024  # reached only by a program that never builds another Timeline
+MAX_PENDING = 1024  # reached only by a program that never builds another Timeline
 
 
 class _Check(NamedTuple):
@@ -35,12 +35,12 @@ def check_later(value: Tensor, judge: Callable[[float], None]) -> None:
     if is_capturing(value.device):
         return
     _pending[value.device].append(_Check(value.detach().view(1), judge))
-    if len(_pending[value.device]) >= MOST_PENDING:
+    if len(_pending[value.device]) >= MAX_PENDING:
         read(value.new_empty(0))
 
 
 def read(values: Tensor) -> list[float]:
-    """The numbers of a vector. The same wait for the device settles every pending check."""
+    """The numbers of a vector. The same wait for the device also runs every pending check."""
     checks = _pending.pop(values.device, None)
     if checks is None:
         return values.tolist()
@@ -52,7 +52,7 @@ def read(values: Tensor) -> list[float]:
 
 @contextlib.contextmanager
 def set_aside(device: torch.device) -> Iterator[None]:
-    """The pending checks are not settled inside, and none that is added inside outlives it."""
+    """The pending checks do not run inside, and those that are added inside are dropped after."""
     earlier = _pending.pop(device, None)
     try:
         yield

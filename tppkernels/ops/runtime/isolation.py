@@ -1,4 +1,4 @@
-"""Runs a check of the kernels apart from whatever the user's program is in the middle of.
+"""Runs a check of the kernels in isolation from whatever the user's program is in the middle of.
 
 A fresh thread has none of the caller's checkpoint hooks, tracers, dispatch modes, default device,
 autocast or grad mode. What belongs to the whole process is set aside here, piece by piece.
@@ -16,14 +16,14 @@ from tppkernels.ops.runtime import deferred, modes
 Result = TypeVar("Result")
 
 
-def run_apart(work: Callable[[], Result], device: torch.device) -> Result:
+def run_isolated(work: Callable[[], Result], device: torch.device) -> Result:
     """Waits for `work()`, and returns its result or raises its error."""
     device = with_index(device)
     outcome: Future[Result] = Future()
 
     def run() -> None:
         try:
-            outcome.set_result(_run_isolated(work, device))
+            outcome.set_result(_run_in_new_thread(work, device))
         except BaseException as error:
             outcome.set_exception(error)
 
@@ -40,8 +40,8 @@ def with_index(device: torch.device) -> torch.device:
     return device
 
 
-def _run_isolated(work: Callable[[], Result], device: torch.device) -> Result:
-    modes.set_thread_apart()
+def _run_in_new_thread(work: Callable[[], Result], device: torch.device) -> Result:
+    modes.mark_thread_isolated()
     if device.type == "cuda":
         torch.cuda.set_device(device)
     with (

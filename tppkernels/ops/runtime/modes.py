@@ -29,15 +29,15 @@ _TRACING_MODES = (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchMo
 
 
 class _Thread(threading.local):
-    is_apart = False
+    is_isolated = False
 
 
 _this_thread = _Thread()
 
 
-def set_thread_apart() -> None:
+def mark_thread_isolated() -> None:
     """Has this thread ignore compilers and forward-mode AD, which torch flags for all threads."""
-    _this_thread.is_apart = True
+    _this_thread.is_isolated = True
 
 
 def constant(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -51,18 +51,18 @@ def is_transformed() -> bool:
     """Whether `torch.func` or forward-mode AD is at work. Neither sees through a kernel."""
     if torch._C._are_functorch_transforms_active():
         return True
-    return forward_ad._current_level >= 0 and not _this_thread.is_apart
+    return forward_ad._current_level >= 0 and not _this_thread.is_isolated
 
 
 @constant
-def _is_apart() -> bool:
-    return _this_thread.is_apart
+def _is_isolated() -> bool:
+    return _this_thread.is_isolated
 
 
 def is_watched() -> bool:
     """Whether a compiler, a tracer, a transform or a dispatch mode follows each operation."""
     return (
-        (torch.compiler.is_compiling() and not _is_apart())
+        (torch.compiler.is_compiling() and not _is_isolated())
         or torch._C._len_torch_dispatch_stack() > 0
         or torch._C._is_tracing()
         or is_transformed()
@@ -76,7 +76,7 @@ def is_eager(x: Tensor) -> bool:
 
 def is_traced() -> bool:
     """Whether the call is being recorded as a graph, to be run on other values."""
-    if (torch.compiler.is_compiling() and not _is_apart()) or torch._C._is_tracing():
+    if (torch.compiler.is_compiling() and not _is_isolated()) or torch._C._is_tracing():
         return True
     if torch._C._len_torch_dispatch_stack() == 0:
         return False
@@ -102,7 +102,7 @@ def is_autocasting(device: torch.device) -> bool:
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Turns off autocast, and the rounding of float32 matrix products to TF32 or bfloat16.
 
-    A traced graph records the first alone. See lag_table/widening.py for the second.
+    A traced graph records only that autocast is off. For its products, see lag_table/widening.py.
     """
     if device.type == "meta":
         return contextlib.nullcontext()
@@ -120,10 +120,12 @@ def _without_autocast_or_rounding(device: torch.device) -> Iterator[None]:
 
 
 def cached_when_eager(make: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
-    """Caches a constant tensor. A tracer gets a new one, and its stand-ins are never kept."""
+    """Caches a constant tensor. A tracer gets a new one, and its fake tensors are never cached."""
     cached = functools.lru_cache(maxsize=256)(torch.inference_mode(False)(make))
 
     def get(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Tensor:
-        return (make if is_watched() else cached)(*arguments, **keywords)  # type: ignore[arg-type]
+        if is_watched():
+            return make(*arguments, **keywords)
+        return cached(*arguments, **keywords)  # type: ignore[arg-type]
 
     return get

@@ -20,8 +20,10 @@ def load(name: str) -> ModuleType | str:
     try:
         return importlib.import_module(f"tppkernels.{name}")
     except ImportError as error:
-        note = Path(__file__).parents[2] / f"{name}.failed"
-        return note.read_text() if note.exists() else f"it could not be imported ({error})"
+        build_failure = Path(__file__).parents[2] / f"{name}.failed"
+        if build_failure.exists():
+            return build_failure.read_text()
+        return f"it could not be imported ({error})"
 
 
 def module(name: str) -> ModuleType:
@@ -34,7 +36,9 @@ def module(name: str) -> ModuleType:
 @functools.cache
 def runnable_isas() -> tuple[str, ...]:
     """The builds that this CPU can run, fastest first."""
-    return () if isinstance(load("_cpu"), str) else tuple(module("_cpu").runnable_targets())
+    if isinstance(load("_cpu"), str):
+        return ()
+    return tuple(module("_cpu").runnable_targets())
 
 
 def active_isa() -> str:
@@ -119,17 +123,22 @@ class Launch:
 
     def read(self, name: str, tensor: Tensor, dtype: torch.dtype, *shape: int) -> None:
         """An input, converted to `dtype` and to dense rows if need be."""
-        self.tensors.append(dense_rows(tensor, dtype))
-        self.arguments[name] = view(name, self.tensors[-1], dtype, *shape, device=self.device.type)
+        tensor = dense_rows(tensor, dtype)
+        self.tensors.append(tensor)
+        self.arguments[name] = view(name, tensor, dtype, *shape, device=self.device.type)
 
     def result(self, name: str, dtype: torch.dtype, *shape: int) -> Tensor:
+        """A new, uninitialised tensor for the kernel to fill."""
         self.read(name, torch.empty(shape, dtype=dtype, device=self.device), dtype, *shape)
         return self.tensors[-1]
 
     def run(self, kernel: str) -> None:
         if self.backend == "cpu":
             getattr(cpu(), kernel)(machine(), **self.arguments)
-            return
+        else:
+            self._run_on_cuda(kernel)
+
+    def _run_on_cuda(self, kernel: str) -> None:
         cuda = module("_cuda")
         device = self.device
         size = getattr(cuda, f"{kernel}_scratch")(**self.arguments)
@@ -137,7 +146,9 @@ class Launch:
         scratch = torch.empty(size, dtype=torch.uint8, device=device)
         launch = functools.partial(getattr(cuda, kernel), **self.arguments)
         if device.type == "cpu":  # the simulated grid
-            launch(-1, 0, scratch.data_ptr(), size)
+            no_gpu = -1
+            no_stream = 0
+            launch(no_gpu, no_stream, scratch.data_ptr(), size)
         else:
             with torch.cuda.device(device):
                 stream = torch.cuda.current_stream().cuda_stream

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 
-_LIBRARIES = {"cpu": "mkldnn", "cuda": "cuda"}  # whose switches rule each kind of device
+_LIBRARIES = {"cpu": "mkldnn", "cuda": "cuda"}  # whose switches apply to each kind of device
 _ROUNDED = ("tf32", "bf16")
 _INHERITED = "none"
 
@@ -89,7 +89,7 @@ _suspension = _Suspension()
 
 
 def may_round_products(device: torch.device) -> bool:
-    """`rounds`, but true also while a thread holds the user's setting aside."""
+    """`rounds`, but true also while a thread has the user's setting suspended."""
     return _suspension.is_needed(device)
 
 

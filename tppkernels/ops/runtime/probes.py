@@ -22,7 +22,7 @@ Case = Callable[[str], list[Tensor]]  # from a back end's name to its results
 
 
 class Trial(NamedTuple):
-    """Where an op is tried."""
+    """The device, dtype and sizes on which an op is tried."""
 
     device: torch.device
     dtype: torch.dtype
@@ -35,8 +35,10 @@ class NoVerdictError(RuntimeError):
 
 
 class Probe(NamedTuple):
+    """An op's test cases, on which a back end must agree with the reference."""
+
     cases: Callable[[Trial], Iterator[Case]]
-    wrong_share: float = 0.0  # of a result's numbers, that may miss the tolerance
+    wrong_share: float = 0.0  # the share of a result's numbers that may miss the tolerance
 
     def failure(self, backend: str, trial: Trial) -> str | None:
         """What is wrong with the back end, if anything is. It leaves the caller's state alone.
@@ -46,7 +48,7 @@ class Probe(NamedTuple):
             torch.OutOfMemoryError: if memory ran out, whichever library found it so.
         """
         try:
-            return isolation.run_apart(lambda: self._failure(backend, trial), trial.device)
+            return isolation.run_isolated(lambda: self._failure(backend, trial), trial.device)
         except Exception as error:
             if _is_out_of_memory(error):
                 message = f"out of memory while checking the {backend} back end: {describe(error)}"
@@ -75,8 +77,8 @@ class Probe(NamedTuple):
                 return f"result {n} has shape {list(actual.shape)}, not {list(expected.shape)}"
             errors = (actual - expected).abs()
             size = expected.abs().max()
-            wrong = ~(errors <= tolerance * size)
-            if wrong.double().mean() > self.wrong_share:
+            is_wrong = ~(errors <= tolerance * size)  # NaN is wrong too
+            if is_wrong.double().mean() > self.wrong_share:
                 return f"result {n} is off by {errors.max():.3g} of {size:.3g}"
         return None
 
@@ -122,7 +124,7 @@ class Draws:
         return self._on_cpu(shape).cumsum(-1).to(self.device)
 
     def types(self, *shape: int) -> Tensor:
-        """Of three kinds."""
+        """Event types from 0 to 2."""
         return (3 * self.uniform(*shape)).long()
 
     def _on_cpu(self, shape: tuple[int, ...]) -> Tensor:
