@@ -21,7 +21,10 @@ class Slots(NamedTuple):
 class History(NamedTuple):
     slots: Slots
     lengths: Tensor  # [B]
-    used: int  # no row is longer
+    used: int  # how many slots are in use: no row is longer
+
+    def used_slots(self) -> Slots:
+        return Slots(*(x[:, : self.used] for x in self.slots))
 
 
 class Cache:
@@ -31,10 +34,18 @@ class Cache:
     all of them. Rows may bring different numbers of events, through `lengths`. A layer with a
     `window` keeps only what it can still see. Each layer needs a cache of its own.
 
-    Example:
-        cache = tk.Cache()
-        layer(x[:, :50], times[:, :50], types[:, :50], cache=cache)
-        layer(x[:, 50:51], times[:, 50:51], types[:, 50:51], cache=cache)
+    Decode under `torch.no_grad()`: with gradients on, each step copies the cache.
+
+    Examples:
+        >>> layer = tk.HawkesAttention(8, num_heads=2, num_types=3)
+        >>> x, times = torch.randn(1, 4, 8), torch.tensor([[0.0, 1.0, 1.5, 4.0]])
+        >>> types = torch.tensor([[0, 2, 1, 0]])
+        >>> cache = tk.Cache()
+        >>> with torch.no_grad():
+        ...     first = layer(x[:, :3], times[:, :3], types[:, :3], cache=cache)
+        ...     last = layer(x[:, 3:], times[:, 3:], types[:, 3:], cache=cache)
+        >>> torch.allclose(last, layer(x, times, types)[:, 3:], atol=1e-3)
+        True
     """
 
     def __init__(self) -> None:
@@ -42,7 +53,28 @@ class Cache:
         self.owner: nn.Module | None = None
 
     def select(self, rows: Tensor) -> "Cache":
-        """A new cache of `rows` [n], which may repeat: for beam search, or several futures."""
+        """A new cache of some rows, for beam search or for several futures of one history.
+
+        Args:
+            rows: `[n]` integers, indices into the batch. They may repeat.
+
+        Returns:
+            A cache of n rows, for the same layer. This one stays as it is.
+
+        Raises:
+            TypeError: if `rows` is not an integer tensor.
+            ValueError: if it has the wrong shape, or a row is out of range.
+
+        Examples:
+            One history goes on in three ways:
+
+            >>> layer, cache = tk.LagBiasAttention(8, num_heads=2), tk.Cache()
+            >>> out = layer(torch.randn(1, 2, 8), torch.tensor([[0.0, 1.0]]), cache=cache)
+            >>> futures = cache.select(torch.tensor([0, 0, 0]))
+            >>> next_times = torch.tensor([[1.5], [2.0], [9.0]])
+            >>> layer(torch.randn(3, 1, 8), next_times, cache=futures).shape
+            torch.Size([3, 1, 8])
+        """
         checks.tensor("rows", rows, "integer", None, n=None)
         chosen = Cache()
         chosen.owner = self.owner
@@ -60,7 +92,7 @@ class Cache:
         return self.select(torch.arange(count))
 
     def __getstate__(self) -> dict[str, object]:
-        """A deep or pickled copy leaves the layer behind, and may serve a copy of it."""
+        """A deep or pickled copy forgets the layer, so that a copy of the layer can use it."""
         return {"history": self.history, "owner": None}
 
 
@@ -98,7 +130,10 @@ def _describe(k: Tensor) -> str:
 
 
 def _may_write(slots: Tensor) -> bool:
-    """In place: not where autograd may save the slots, nor into those of inference mode."""
+    """Whether the slots may be changed in place.
+
+    They may not where autograd may save them, nor outside inference mode if they were made in it.
+    """
     if torch.is_grad_enabled() or modes.is_traced():
         return False
     return torch.is_inference_mode_enabled() or not slots.is_inference()
@@ -111,11 +146,13 @@ def _with_room(history: History, count: int, window: int | None) -> History:
     slots, lengths, used = history
     if modes.is_eager(lengths) and len(lengths):
         used = int(lengths.max())
-    room = count + (used if _may_write(slots.k) else 0)
-    longer = (
-        torch.cat([x[:, :used], x.new_zeros(x.shape[0], room, *x.shape[2:])], 1) for x in slots
-    )
-    return History(Slots(*longer), lengths, used)
+    spare = used if _may_write(slots.k) else 0
+
+    def lengthened(x: Tensor) -> Tensor:
+        empty_slots = x.new_zeros(x.shape[0], count + spare, *x.shape[2:])
+        return torch.cat([x[:, :used], empty_slots], 1)
+
+    return History(Slots(*(lengthened(x) for x in slots)), lengths, used)
 
 
 def _last_events(history: History, window: int) -> History:
@@ -125,7 +162,8 @@ def _last_events(history: History, window: int) -> History:
     slot = torch.arange(window, device=lengths.device)
     dropped = (lengths[:, None] - window).clamp(min=0)
     places = torch.where(slot > 0, slot + dropped, 0)
-    return History(Slots(*(x[rows, places] for x in slots)), lengths.clamp(max=window), window)
+    kept = Slots(*(x[rows, places] for x in slots))
+    return History(kept, lengths.clamp(max=window), window)
 
 
 def check_order(history: History, new: Timeline) -> None:

@@ -20,7 +20,7 @@ class EventAttention(Projections):
     causal: bool
     backend: str | None
     # Named apart from the keywords, which a subclass may have as attributes of its own.
-    # The defaults serve layers that were pickled whole without them.
+    # The defaults are for layers that were pickled whole without them.
     attention_window: int | None = None
     attention_max_lag: float | None = None
 
@@ -76,22 +76,23 @@ class EventAttention(Projections):
         batch, _, count, _ = q.shape
         checks.tensor("times", new.times, "real", q.device, B=batch, L=count)
         history = extended(cache.history, k, v, new, self.attention_window)
-        held_k, held_v, times, types = (x[:, : history.used] for x in history.slots)
+        held = history.used_slots()
         try:
-            keys = Timeline(times, None if new.types is None else types, history.lengths)
+            keys = Timeline(held.times, None if new.types is None else held.types, history.lengths)
         except ValueError:
             if cache.history is not None:
                 check_order(cache.history, new)  # names the place in the user's own times
             raise
-        before = history.lengths - (count if new.lengths is None else new.lengths)
+        new_lengths = count if new.lengths is None else new.lengths
+        old_lengths = history.lengths - new_lengths
         heads = self._attend_events(
             q,
-            held_k.transpose(1, 2),
-            held_v.transpose(1, 2),
+            held.k.transpose(1, 2),
+            held.v.transpose(1, 2),
             keys,
             None,
             query_times=new,
-            visible=before[:, None] + torch.arange(1, count + 1, device=q.device),
+            visible=old_lengths[:, None] + torch.arange(1, count + 1, device=q.device),
         )
         # Only now, so that a refused step leaves the cache as it was.
         cache.history = history
@@ -111,8 +112,8 @@ class EventAttention(Projections):
             raise ValueError("cache would get its events twice under activation checkpointing")
 
     @staticmethod
-    def _ignore(types: Tensor | None) -> None:
-        """For a layer with one kernel. Lengths in the place of types must not go unseen."""
+    def _check_ignored_types(types: Tensor | None) -> None:
+        """For a layer with one kernel. It catches lengths that were passed in the place of types."""
         if isinstance(types, Tensor) and types.dim() != 2:
             raise ValueError(f"types must have shape [B, L], got {list(types.shape)}")
 

@@ -23,30 +23,50 @@ from tppkernels.ops.runtime import checks, modes
 class GSMAttention(EventAttention, FullPrecisionBuffers):
     """Multi-head attention under a learned non-stationary kernel. See `gsm_attention`.
 
-    Times become (t - time_origin) / time_scale. Two-layer networks of that time give the kernel's
-    three parameters.
+    Times become `(t - time_origin) / time_scale`. Two-layer networks of that time give the kernel's
+    three parameters. Unlike the other layers, it is not causal by default.
 
     Args:
-        d_model, num_heads: the width of x, and the number of query heads.
-        components: M, at most 16.
-        mode: "product" or "bias".
-        width, activation: of the networks. "relu" is the paper's, and can die.
-        frequency, lengthscale, weight: each "varying", "constant" or "removed".
-        stationary: makes the varying ones constant.
+        d_model: the width of the input and of the output.
+        num_heads: H, the number of query heads.
+        components: M, the size of the kernel's mixture. At most 16.
+        head_dim: D, the channels of each head. By default, `d_model / num_heads`.
+        num_kv_heads: the heads of keys and values, a divisor of `num_heads`. By default, as many.
+        dropout: the chance of dropping an attention weight, in training.
+        bias: whether the linear maps have one.
+        causal: whether an event sees only itself and the events before it.
+        window: an event sees only events under this many places away.
+        max_lag: an event sees only events at most this far away, in the unit of the times as
+            they are given.
+        mode: "product" multiplies the attention weights by the kernel, and "bias" adds it to the
+            scores.
+        width: the hidden units of each network.
+        activation: of the networks: "softplus", or the paper's "relu", which can die at zero.
+        stationary: makes each parameter that is "varying" constant.
+        frequency: "varying" with time, "constant" but learned, or "removed" from the kernel.
+        lengthscale: "varying", "constant" or "removed".
+        weight: "varying", "constant" or "removed".
         time_scale: by default, the longest span in the first batch that has one; under DDP, in the
             first batch of any rank. It is saved with the weights.
         time_origin: by default, each sequence's first key.
-        max_lag: in the unit of the times as they are given.
-        The rest is as in `HawkesAttention`.
+        backend: None for the fastest, or "reference", "cpu" or "triton".
 
-    Example:
-        layer = tk.GSMAttention(64, num_heads=4)
-        x = x + layer(x, times, lengths)
+    Raises:
+        TypeError: if an argument has the wrong type.
+        ValueError: if it is out of range, or the heads do not divide as they must.
+
+    Examples:
+        The first batch sets the time scale:
+
+        >>> layer = tk.GSMAttention(8, num_heads=2)
+        >>> out = layer(torch.randn(1, 3, 8), torch.tensor([[10.0, 12.0, 30.0]]))
+        >>> out.shape, layer.time_scale.item()
+        (torch.Size([1, 3, 8]), 20.0)
     """
 
     time_scale: Tensor
-    # The defaults serve layers that were pickled whole without them.
-    _given_scale = 0.0
+    # The defaults are for layers that were pickled whole without them.
+    _given_scale = 0.0  # 0 if the scale is to come from the data
     _scale_is_set = False  # spares reading the buffer on a GPU, or in a traced graph
 
     def __init__(
@@ -92,12 +112,22 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         forms = {"frequency": frequency, "lengthscale": lengthscale, "weight": weight}
         for name, form in forms.items():
             checks.choice(name, form, FORMS)
-            form = "constant" if stationary and form == "varying" else form
+            if stationary and form == "varying":
+                form = "constant"
             start = _first_values(name, components, is_removed=form == "removed")
-            self.factors[name] = Factor(form, start, width, activation == "relu")
+            self.factors[name] = Factor(form, start, width, relu=activation == "relu")
 
     def reset_parameters(self) -> None:
-        """Forgets a time scale that came from data. The submodules reset their own parameters."""
+        """Forgets a time scale that came from data. The submodules reset their own parameters.
+
+        Examples:
+            >>> layer = tk.GSMAttention(8, num_heads=2)
+            >>> out = layer(torch.randn(1, 2, 8), torch.tensor([[0.0, 20.0]]))
+            >>> layer.reset_parameters()
+            >>> out = layer(torch.randn(1, 2, 8), torch.tensor([[0.0, 5.0]]))
+            >>> layer.time_scale.item()
+            5.0
+        """
         self.time_scale.fill_(self._given_scale)
         self._scale_is_set = self._given_scale > 0
 
@@ -113,9 +143,36 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         memory_times: Tensor | Timeline | None = None,
         memory_lengths: Tensor | None = None,
     ) -> Tensor:
-        """As `HawkesAttention.forward`, without types.
+        """Attends from each event to the events that it may see.
 
-        For cross-attention, pass the keys' `memory` [B, Lk, d_model] and `memory_times`.
+        Args:
+            x: `[B, L, d_model]`, one vector for each event.
+            times: `[B, L]`, not decreasing. Or a `Timeline`, which stands for the times, types,
+                lengths and offsets.
+            lengths: `[B]`, for a right-padded batch.
+            offsets: `[S + 1]`, for S sequences packed end to end with B = 1: their starts, and then L.
+            cache: a `Cache`, for a causal layer. These events follow those that it holds, and are
+                added to it.
+            memory: `[B, Lk, d_model]`, for cross-attention: the keys and values come from it, and
+                the queries from `x`. It excludes `offsets` and `cache`.
+            memory_times: `[B, Lk]`, or a `Timeline`. It must come with `memory`.
+            memory_lengths: `[B]`, if `memory` is right-padded.
+
+        Returns:
+            `[B, L, d_model]`, with 0 in the padding.
+
+        Raises:
+            TypeError: if an argument has the wrong type or dtype.
+            ValueError: if a shape or a value is wrong, or the cache cannot take these events.
+
+        Examples:
+            Two future times attend to five past events:
+
+            >>> layer = tk.GSMAttention(8, num_heads=2, time_scale=10.0)
+            >>> past, past_times = torch.randn(1, 5, 8), torch.arange(5.0)[None]
+            >>> x, times = torch.randn(1, 2, 8), torch.tensor([[6.0, 7.0]])
+            >>> layer(x, times, memory=past, memory_times=past_times).shape
+            torch.Size([1, 2, 8])
         """
         if memory is None and memory_times is None:
             return self._self_attention(x, times, None, lengths, offsets, cache)
@@ -127,8 +184,8 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         if offsets is not None or cache is not None:
             raise ValueError("offsets and cache serve self-attention, without memory")
         q, _, _ = self.split(x, query_padding)
-        padding = memory_times if isinstance(memory_times, Timeline) else memory_lengths
-        _, k, v = self.split(memory, padding)
+        key_padding = memory_times if isinstance(memory_times, Timeline) else memory_lengths
+        _, k, v = self.split(memory, key_padding)
         heads = self.attend(
             q, k, v, memory_times, lengths=memory_lengths, query_times=times, query_lengths=lengths
         )
@@ -144,7 +201,35 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         return_log_normalizer: bool = False,
         **options: Any,
     ) -> Any:
-        """The op with this layer's networks and settings; `options` add to them or override."""
+        """Calls `gsm_attention` with this layer's networks and settings.
+
+        It is the step of `forward` between `split` and `merge`.
+
+        Args:
+            q: `[B, H, Lq, D]`, the queries.
+            k: `[B, num_kv_heads, L, D]`, the keys.
+            v: `[B, num_kv_heads, L, D]`, the values.
+            times: `[B, L]`, of the keys. Or a `Timeline`.
+            return_log_normalizer: also return the log of each query's normaliser, without gradient.
+            **options: keywords of `gsm_attention`, such as `lengths` or `query_times`. They
+                override the layer's settings.
+
+        Returns:
+            `[B, H, Lq, D]`. With `return_log_normalizer=True`, a pair of that and `[B, H, Lq]`.
+
+        Raises:
+            TypeError: if an argument has the wrong type or dtype.
+            ValueError: if a shape or a value is wrong.
+
+        Examples:
+            With `window=1` an event sees only itself, and gets its own value:
+
+            >>> layer = tk.GSMAttention(8, num_heads=2)
+            >>> q, k, v = layer.split(torch.randn(1, 3, 8))
+            >>> heads = layer.attend(q, k, v, torch.tensor([[0.0, 1.0, 2.5]]), window=1)
+            >>> torch.allclose(heads, v, atol=1e-5)
+            True
+        """
         settings = {"mode": self.mode, **self._settings(), **options}
         mode = settings.pop("mode")
         # The masks are found on the times as they were given.
@@ -152,7 +237,8 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         lag_limit = MAX_LAG * (self._given_scale or 1)
         call = prepare("gsm_attention", request, lag_limit, needs_reach=False)
         origin = self._origin(call.keys.events)
-        query_times = key_times = self._normalise(call.keys.events, origin)
+        key_times = self._normalise(call.keys.events, origin)
+        query_times = key_times
         query_spectrum = None
         if call.queries is not call.keys:
             query_times = self._normalise(call.queries.events, origin)
@@ -163,14 +249,51 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         return call.result(*results, return_log_normalizer)
 
     def spectrum(self, times: Tensor) -> Spectrum:
-        """The three parameters [B, L, M] at normalised times [B, L]."""
+        """The kernel's three parameters, as the networks give them.
+
+        Args:
+            times: `[B, L]`, already normalised: `(t - time_origin) / time_scale`.
+
+        Returns:
+            A named tuple of `frequency`, `lengthscale` and `weight`, each `[B, L, M]`.
+
+        Examples:
+            A constant weight starts at 1 for the first component, and at 0.5 for the last:
+
+            >>> layer = tk.GSMAttention(8, num_heads=2, components=2, weight="constant")
+            >>> layer.spectrum(torch.tensor([[0.3]])).weight.detach().round(decimals=3).tolist()
+            [[[1.0, 0.5]]]
+        """
         x = times.asinh().to(self.qkv.weight.dtype)[..., None]
         with modes.full_precision(times.device):
             frequency, lengthscale, weight = (factor(x) for factor in self.factors.values())
         return Spectrum(frequency, lengthscale + 1e-6, weight)
 
     def kernel(self, times: Tensor) -> Tensor:
-        """g [B, L, L] between the times [B, L], for plots."""
+        """The kernel `g` between each pair of times, for plots.
+
+        Like `forward`, it sets the time scale if that is not yet set.
+
+        Args:
+            times: `[B, L]`, in the unit that `forward` takes. They may come in any order.
+
+        Returns:
+            `[B, L, L]`.
+
+        Raises:
+            TypeError: if `times` is not a real tensor.
+            ValueError: if it has the wrong shape, or a time is not finite.
+
+        Examples:
+            With a lengthscale of 1 and nothing else, it is `exp(-lag^2 / 2)`:
+
+            >>> layer = tk.GSMAttention(
+            ...     8, 2, components=1, stationary=True, frequency="removed", time_scale=1.0
+            ... )
+            >>> g = layer.kernel(torch.tensor([[0.0, 1.0, 2.0]]))
+            >>> [round(value, 2) for value in g[0, 0].tolist()]
+            [1.0, 0.61, 0.14]
+        """
         checks.tensor("times", times, "real", None, B=None, L=None)
         events = Events(checks.clean_times("times", times, None, ordered=False))
         times = self._normalise(events, self._origin(events))
@@ -195,7 +318,8 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
             return 0.0
         if keys.offsets is None:
             return keys.times[:, :1]
-        return keys.times.gather(1, sequence_bounds(keys)[0])
+        sequence_starts = sequence_bounds(keys)[0]
+        return keys.times.gather(1, sequence_starts)
 
     def _normalise(self, events: Events, origin: Tensor | float) -> Tensor:
         times = checks.zero_padding(events.times - origin, events.lengths)
@@ -215,9 +339,10 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
             if is_eager:
                 self._scale_is_set = bool(scales.is_set(scale))
         # It is still unset if the times have no span, or if `functional_call` swapped the buffer.
-        return torch.where(scales.is_set(scale), scale, torch.where(span > 0, span, 1).to(scale))
+        fallback = torch.where(span > 0, span, 1).to(scale)
+        return torch.where(scales.is_set(scale), scale, fallback)
 
-    def _load_from_state_dict(self, *arguments: Any, **keywords: Any) -> None:
+    def _load_from_state_dict(self, *arguments: object, **keywords: object) -> None:
         super()._load_from_state_dict(*arguments, **keywords)
         is_readable = modes.is_eager(self.time_scale)
         self._scale_is_set = is_readable and bool(scales.is_set(self.time_scale))
@@ -229,4 +354,5 @@ def _first_values(name: str, components: int, is_removed: bool) -> Tensor:
     if is_removed:
         neutral = {"frequency": 0.0, "lengthscale": LENGTHSCALES[1], "weight": components**-0.5}
         return torch.full_like(rank, neutral[name])
-    return {"frequency": 0.1 * 80**rank, "lengthscale": 0.1**rank, "weight": 0.5**rank}[name]
+    values = {"frequency": 0.1 * 80**rank, "lengthscale": 0.1**rank, "weight": 0.5**rank}
+    return values[name]

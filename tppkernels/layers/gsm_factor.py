@@ -21,7 +21,7 @@ class SmallLinear(nn.Linear):
 
 
 class Factor(FullPrecisionBuffers):
-    """Times [..., 1] -> [..., M], from near `start`, or exactly that if it is "removed"."""
+    """Times [..., 1] -> [..., M]. It starts near `start`, and stays at it if it is "removed"."""
 
     start: Tensor
 
@@ -49,7 +49,8 @@ class Factor(FullPrecisionBuffers):
         if self.form == "constant":
             raw = self.value.expand(*x.shape[:-1], -1)
         else:
-            raw = self.last((torch.relu if self.relu else torch.tanh)(self.hidden(x)))
+            activation = torch.relu if self.relu else torch.tanh
+            raw = self.last(activation(self.hidden(x)))
         raw = raw.to(self.start.dtype)
         # Softplus has a gradient everywhere. A ReLU that reaches 0 stays there.
         gain = torch.relu(1 + raw) if self.relu else nn.functional.softplus(raw) / math.log(2)

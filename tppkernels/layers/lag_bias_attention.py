@@ -15,18 +15,37 @@ from tppkernels.ops.runtime import checks
 class LagBiasAttention(EventAttention):
     """Multi-head self-attention over events, with a learned bias of the lag.
 
-    See `lag_bias_attention`. The bias is the `LagKernel` in `phi`, and starts near 0.
+    See `lag_bias_attention`. The bias is the `LagKernel` in `phi`, and starts near 0. Keep weight
+    decay off it.
 
     Args:
-        d_model, num_heads: the width of x, and the number of query heads.
-        num_types: each type of key has its own bias. With 1, types are ignored.
-        activation: "softmax" or "silu".
-        bias: whether the linear maps have one, as in the other layers. It is not the lag bias.
-        The rest is as in `HawkesAttention`.
+        d_model: the width of the input and of the output.
+        num_heads: H, the number of query heads.
+        num_types: K. Each type of key has its own bias. With 1, types are ignored.
+        activation: "softmax", or "silu", whose weights are not normalised.
+        head_dim: D, the channels of each head. By default, `d_model / num_heads`.
+        num_kv_heads: the heads of keys and values, a divisor of `num_heads`. By default, as many.
+        dropout: the chance of dropping an attention weight, in training.
+        bias: whether the linear maps have one. It is not the lag bias.
+        causal: whether an event sees only itself and the events before it.
+        window: an event sees only events under this many places away.
+        max_lag: an event sees only events at most this far away, in the unit of the times.
+        phi_width: the units in each hidden layer of a `LagKernel`.
+        phi_depth: its number of hidden layers.
+        log_lag: whether it reads the lag on a log scale. See `LagKernel`.
+        backend: None for the fastest, or "reference", "cpu" or "triton".
 
-    Example:
-        layer = tk.LagBiasAttention(64, num_heads=4)
-        x = x + layer(x, times)
+    Raises:
+        TypeError: if an argument has the wrong type.
+        ValueError: if it is out of range, or the heads do not divide as they must.
+
+    Examples:
+        It is causal, so later events change nothing:
+
+        >>> layer = tk.LagBiasAttention(8, num_heads=2)
+        >>> x, times = torch.randn(1, 4, 8), torch.tensor([[0.0, 1.0, 1.5, 4.0]])
+        >>> torch.allclose(layer(x, times)[:, :2], layer(x[:, :2], times[:, :2]), atol=1e-3)
+        True
     """
 
     def __init__(
@@ -66,9 +85,36 @@ class LagBiasAttention(EventAttention):
         offsets: Tensor | None = None,
         cache: Cache | None = None,
     ) -> Tensor:
-        """As `HawkesAttention.forward`."""
+        """Attends from each event to the events that it may see.
+
+        Args:
+            x: `[B, L, d_model]`, one vector for each event.
+            times: `[B, L]`, not decreasing. Or a `Timeline`, which stands for the times, types,
+                lengths and offsets.
+            types: `[B, L]` integers from 0 to K - 1. None with a `Timeline`, or if K is 1.
+            lengths: `[B]`, for a right-padded batch.
+            offsets: `[S + 1]`, for S sequences packed end to end with B = 1: their starts, and then L.
+            cache: a `Cache`, for a causal layer. These events follow those that it holds, and are
+                added to it.
+
+        Returns:
+            `[B, L, d_model]`, with 0 in the padding.
+
+        Raises:
+            TypeError: if an argument has the wrong type or dtype.
+            ValueError: if a shape or a value is wrong, or the cache cannot take these events.
+
+        Examples:
+            Two sequences, packed into one row:
+
+            >>> layer = tk.LagBiasAttention(8, num_heads=2)
+            >>> x, times = torch.randn(1, 4, 8), torch.tensor([[0.0, 1.0, 0.0, 3.0]])
+            >>> packed = layer(x, times, offsets=torch.tensor([0, 2, 4]))
+            >>> torch.allclose(packed[:, 2:], layer(x[:, 2:], times[:, 2:]), atol=1e-3)
+            True
+        """
         if self.num_types == 1:
-            self._ignore(types)
+            self._check_ignored_types(types)
             types = None
         return self._self_attention(x, times, types, lengths, offsets, cache)
 
@@ -83,9 +129,35 @@ class LagBiasAttention(EventAttention):
         query_types: Tensor | None = None,
         **options: Any,
     ) -> Any:
-        """The op with this layer's bias and settings; `options` add to them or override.
+        """Calls `lag_bias_attention` with this layer's bias and settings.
 
-        `query_types` is ignored, so that it can be called like `HawkesAttention.attend`.
+        It is the step of `forward` between `split` and `merge`.
+
+        Args:
+            q: `[B, H, Lq, D]`, the queries.
+            k: `[B, num_kv_heads, L, D]`, the keys.
+            v: `[B, num_kv_heads, L, D]`, the values.
+            times: `[B, L]`, of the keys. Or a `Timeline`.
+            types: `[B, L]`, of the keys. None with a `Timeline`, or if K is 1.
+            query_types: ignored, so that it can be called like `HawkesAttention.attend`.
+            **options: keywords of `lag_bias_attention`, such as `lengths` or `query_times`. They
+                override the layer's settings.
+
+        Returns:
+            `[B, H, Lq, D]`. With `return_log_normalizer=True`, a pair of that and `[B, H, Lq]`.
+
+        Raises:
+            TypeError: if an argument has the wrong type or dtype.
+            ValueError: if a shape or a value is wrong.
+
+        Examples:
+            With `window=1` an event sees only itself, and gets its own value:
+
+            >>> layer = tk.LagBiasAttention(8, num_heads=2)
+            >>> q, k, v = layer.split(torch.randn(1, 3, 8))
+            >>> heads = layer.attend(q, k, v, torch.tensor([[0.0, 1.0, 2.5]]), window=1)
+            >>> torch.allclose(heads, v, atol=1e-5)
+            True
         """
         settings = {"bias": self.phi, "activation": self.activation, **self._settings(), **options}
         if self.num_types == 1:

@@ -16,17 +16,29 @@ BEND_STEEPNESS = 4.0
 
 
 class LagKernel(nn.Module):
-    """One small GELU MLP for each head and event type: lags [n] -> [H, K, n].
+    """A learned function of the lag: one small GELU MLP for each head and event type.
 
-    Keep weight decay off it, or it decays to a constant.
+    It can be the `phi` of `hawkes_attention`, or the `bias` of `lag_bias_attention`. Keep weight
+    decay off it, or it decays to a constant.
 
     Args:
-        num_types, num_heads: K and H.
-        width, depth: it has `depth` hidden layers of `width` units.
-        log_lag: the input is sign(lag) log(1 + |lag|), so lags should be in units of about one
+        num_types: K, the number of event types.
+        num_heads: H, the number of heads.
+        width: the units in each hidden layer.
+        depth: the number of hidden layers.
+        log_lag: the input is `sign(lag) log(1 + |lag|)`, so lags should be in units of about one
             gap. False feeds the raw lag, as the paper does.
         start: its values start near this. At 1, Hawkes attention is plain attention, and at 0
             lag-bias attention is.
+
+    Raises:
+        TypeError: if a size is not an integer, or `start` is not a number.
+        ValueError: if a size is under 1, or `start` is not finite.
+
+    Examples:
+        >>> phi = tk.LagKernel(num_types=3, num_heads=1, start=5.0)
+        >>> phi(torch.tensor([0.0, 1.0])).round().tolist()
+        [[[5.0, 5.0], [5.0, 5.0], [5.0, 5.0]]]
     """
 
     start = 1.0  # for layers that were pickled whole without it
@@ -52,13 +64,23 @@ class LagKernel(nn.Module):
         self.start = start
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
-        for fan_in, fan_out in itertools.pairwise([1, *[width] * depth, 1]):
+        hidden_widths = [width] * depth
+        for fan_in, fan_out in itertools.pairwise([1, *hidden_widths, 1]):
             self.weights.append(torch.empty(num_heads, num_types, fan_out, fan_in))
             self.biases.append(torch.empty(num_heads, num_types, fan_out))
         self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
+        """Draws new weights, with which the values are near `start`.
+
+        Examples:
+            >>> with torch.device("meta"):
+            ...     phi = tk.LagKernel(num_types=1, num_heads=1)
+            >>> phi.to_empty(device="cpu").reset_parameters()
+            >>> phi(torch.zeros(1)).round().item()
+            1.0
+        """
         for weight, bias in zip(self.weights, self.biases, strict=True):
             bound = weight.shape[3] ** -0.5
             weight.uniform_(-bound, bound)
@@ -77,11 +99,17 @@ class LagKernel(nn.Module):
             longest_lag: the longest delay that is to be learned, in the unit of the times.
 
         Raises:
-            ValueError: it is not a positive number.
+            TypeError: if it is not a number.
+            ValueError: if it is not from 1e-6 to 1e30.
 
-        Example:
-            layer = tk.HawkesAttention(64, num_heads=4, num_types=10)
-            layer.phi.spread_bends(50)
+        Examples:
+            A unit bends where its input is 0. Here, in the middle of each quarter of the lags:
+
+            >>> phi = tk.LagKernel(num_types=1, num_heads=1, width=4, log_lag=False)
+            >>> phi.spread_bends(80)
+            >>> bends = -phi.biases[0].flatten() / phi.weights[0].flatten()
+            >>> bends.round().tolist()
+            [10.0, 30.0, 50.0, 70.0]
         """
         checks.number("longest_lag", longest_lag, 1e-6, 1e30)
         weights = self.weights[0]
@@ -96,6 +124,19 @@ class LagKernel(nn.Module):
         self.biases[0].copy_(-slopes * shares * reach)
 
     def forward(self, lags: Tensor) -> Tensor:
+        """The kernel of every head and type.
+
+        Args:
+            lags: `[n]`, in the unit of the times. They may be negative.
+
+        Returns:
+            `[H, K, n]`.
+
+        Examples:
+            >>> phi = tk.LagKernel(num_types=3, num_heads=2)
+            >>> phi(torch.linspace(0, 10, 50)).shape
+            torch.Size([2, 3, 50])
+        """
         return self._mlp().of_all_types(lags)
 
     def of_types(self, lags: Tensor, types: Tensor) -> Tensor:
@@ -108,10 +149,11 @@ class LagKernel(nn.Module):
         """Its networks, for the fused table. None if a subclass or a hook may change its values."""
         if not self._is_plain():
             return None
-        # Iterating a ParameterList takes longer than a small table does.
-        lists: dict[str, Any] = self._modules
-        weights = lists["weights"]
-        parameters = (*weights._parameters.values(), *lists["biases"]._parameters.values())
+        # Iterating a ParameterList takes longer than a small table does, so this reads torch's dicts.
+        modules: dict[str, Any] = self._modules
+        weights = modules["weights"]
+        biases = modules["biases"]
+        parameters = (*weights._parameters.values(), *biases._parameters.values())
         if len(parameters) != 2 * len(weights):  # as after DataParallel or a parametrisation
             return self._mlp()
         return Mlp(parameters, self.log_lag)

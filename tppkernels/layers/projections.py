@@ -49,7 +49,25 @@ class Projections(nn.Module):
     def split(
         self, x: Tensor, lengths: Tensor | Timeline | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """[B, L, d_model] -> q, k and v, each [B, its heads, L, D]."""
+        """Maps the layer's input to queries, keys and values: the first step of `forward`.
+
+        Args:
+            x: `[B, L, d_model]`.
+            lengths: `[B]`, or a `Timeline`, for a right-padded batch. The padding is read as 0.
+
+        Returns:
+            q `[B, num_heads, L, head_dim]`, and k and v `[B, num_kv_heads, L, head_dim]`.
+
+        Raises:
+            TypeError: if an argument has the wrong type or dtype.
+            ValueError: if it has the wrong shape or device.
+
+        Examples:
+            >>> layer = tk.LagBiasAttention(32, num_heads=4, num_kv_heads=2)
+            >>> q, k, v = layer.split(torch.randn(1, 5, 32))
+            >>> q.shape, k.shape
+            (torch.Size([1, 4, 5, 8]), torch.Size([1, 2, 5, 8]))
+        """
         checks.tensor("x", x, "floating-point", None, B=None, L=None, d_model=self.d_model)
         batch, length, _ = x.shape
         if isinstance(lengths, Timeline):
@@ -60,7 +78,7 @@ class Projections(nn.Module):
         return self.heads_of(self.qkv(_zero_padding(x, lengths)))
 
     def heads_of(self, qkv: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What the map `qkv` gives, as q, k and v."""
+        """Cuts the output of the map `qkv` into q, k and v."""
         batch, length, _ = qkv.shape
         all_heads = qkv.shape[2] // self.head_dim
         kv_heads = (all_heads - self.num_heads) // 2
@@ -69,7 +87,22 @@ class Projections(nn.Module):
         return q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2)
 
     def merge(self, heads: Tensor, lengths: Tensor | Timeline | None = None) -> Tensor:
-        """[B, H, L, D] -> [B, L, d_model], with 0 in the padding."""
+        """Joins the heads, and maps them to the layer's output: the last step of `forward`.
+
+        Args:
+            heads: `[B, num_heads, L, head_dim]`, as `attend` gives them.
+            lengths: `[B]`, or a `Timeline`, for a right-padded batch.
+
+        Returns:
+            `[B, L, d_model]`, with 0 in the padding.
+
+        Examples:
+            >>> layer = tk.LagBiasAttention(8, num_heads=2)
+            >>> x, times = torch.randn(1, 3, 8), torch.tensor([[0.0, 1.0, 2.5]])
+            >>> heads = layer.attend(*layer.split(x), times)
+            >>> torch.allclose(layer.merge(heads), layer(x, times))
+            True
+        """
         return _zero_padding(self.out(heads.transpose(1, 2).flatten(2)), lengths)
 
 
