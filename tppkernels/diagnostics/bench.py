@@ -1,27 +1,28 @@
 """Checks each op against its reference on the user's own device, and then times it."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, TypedDict
 
 import torch
 
 from tppkernels.diagnostics import timing
 from tppkernels.diagnostics.info import info
-from tppkernels.diagnostics.self_check import verdict
+from tppkernels.diagnostics.self_check import dtype_name, verdict
 from tppkernels.diagnostics.workloads import WORKLOADS, Sizes, Workload
 from tppkernels.ops.runtime import backends, environment, isolation, precision
 from tppkernels.ops.runtime.probes import Case, Draws, Trial, describe
 
 CPU_SIZES = Sizes(batch=1, length=512, intensities=4096, pairs=2048, groups=8)
 GPU_SIZES = Sizes(batch=32, length=1024, intensities=65536, pairs=32768, groups=8)
-_FACTS = ("tppkernels", "torch", "triton", "python", "platform", "compiler", "isa", "threads")
+# The keys of `info` that a report repeats.
+_INFO_KEYS = ("tppkernels", "torch", "triton", "python", "platform", "compiler", "isa", "threads")
 
 
 class Timing(TypedDict):
     stage: str  # "forward" or "forward+backward"
     ms: float
-    baseline: str | None  # "SDPA" or "reference"; None where the reference would face itself
+    baseline: str | None  # "SDPA" or "reference"; None where the reference itself is timed
     baseline_ms: float | None
 
 
@@ -54,32 +55,36 @@ def bench(
     GPU, the attentions also run in half precision. An op that fails does not stop the others.
 
     Args:
-        device: by default, CUDA if there is one.
+        device: where the ops run. By default, CUDA if there is one.
         on_start: called with a name such as "otd float32" before each is checked.
 
     Returns:
-        A dictionary that `json.dumps` takes. "setup" has the versions and the device, "results" has
-        one `Result` for each op and dtype, and "ok" says that none failed.
+        A dictionary that `json.dumps` takes. "setup" has the versions and the device, and "ok" says
+            that no op failed. "results" has an item for each "op" and "dtype", with its "backend",
+            the verdict of its "check", the "size" that was timed, and its "timings". A timing has a
+            "stage", its median "ms", a "baseline" and the "baseline_ms".
 
     Raises:
         ValueError: if `device` cannot be used.
 
-    Example:
-        assert tk.bench("cuda")["ok"]
+    Examples:
+        >>> report = tk.bench("cpu")  # doctest: +SKIP
+        >>> report["ok"], report["results"][0]["op"]  # doctest: +SKIP
+        (True, 'hawkes_attention')
     """
-    device = _usable(device)
+    device = _checked_device(device)
     results = []
     with torch.inference_mode(False), torch.autocast(device.type, enabled=False):
         for op in _ops_on(device):
             for dtype in _dtypes(op, device):
                 if on_start is not None:
-                    on_start(f"{op} {_name(dtype)}")
+                    on_start(f"{op} {dtype_name(dtype)}")
                 results.append(_result(op, Trial(device, dtype)))
     has_failed = any(result["check"].startswith("FAILED") for result in results)
     return Report(setup=_setup(device), results=results, ok=not has_failed)
 
 
-def _usable(device: torch.device | str | None) -> torch.device:
+def _checked_device(device: torch.device | str | None) -> torch.device:
     if device is None:
         device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
@@ -91,17 +96,20 @@ def _usable(device: torch.device | str | None) -> torch.device:
 
 
 def _setup(device: torch.device) -> dict[str, object]:
-    installed = info()
-    setup = {key: installed[key] for key in _FACTS}
-    setup["device"] = str(device)
+    installed: Mapping[str, object] = info()
+    setup = {key: installed[key] for key in _INFO_KEYS}
+    setup.update(device=str(device))
     if device.type == "cuda":
         gpu = torch.cuda.get_device_properties(device)
-        setup["gpu"] = gpu.name
-        setup["capability"] = f"{gpu.major}.{gpu.minor}"
-        setup["cuda"] = torch.version.cuda
-        setup["hip"] = torch.version.hip
-    setup["tf32"] = precision.rounds(device)
-    setup["deterministic"] = torch.are_deterministic_algorithms_enabled()
+        setup.update(
+            gpu=gpu.name,
+            capability=f"{gpu.major}.{gpu.minor}",
+            cuda=torch.version.cuda,
+            hip=torch.version.hip,
+        )
+    setup.update(
+        tf32=precision.rounds(device), deterministic=torch.are_deterministic_algorithms_enabled()
+    )
     return setup
 
 
@@ -120,18 +128,16 @@ def _dtypes(op: str, device: torch.device) -> list[torch.dtype]:
     return dtypes
 
 
-def _name(dtype: torch.dtype) -> str:
-    return str(dtype).removeprefix("torch.")
-
-
 def _choose(op: str, device: torch.device) -> _Choice:
-    """The op's kernel for this device, even if it is wrong. A simulated one is not worth timing."""
+    """The op's kernel for this device, even if it fails its check. Never a simulated one."""
     if environment.get("TPPKERNELS_BACKEND") == "reference":
         return _Choice("reference", "TPPKERNELS_BACKEND asks for it")
     backend = "cpu" if device.type == "cpu" else backends.OPS[op].offered[-1]
     # An op that has no GPU kernel copies its inputs to the CPU.
-    reason = backends.obstacle(backend, torch.device("cpu") if backend == "cpu" else device)
-    return _Choice(backend) if reason is None else _Choice("reference", f"{backend}: {reason}")
+    kernel_device = torch.device("cpu") if backend == "cpu" else device
+    if reason := backends.obstacle(backend, kernel_device):
+        return _Choice("reference", f"{backend}: {reason}")
+    return _Choice(backend)
 
 
 def _result(op: str, trial: Trial) -> Result:
@@ -140,18 +146,17 @@ def _result(op: str, trial: Trial) -> Result:
         check = f"skipped: it runs on the slow reference ({reason})"
     else:
         check = _check(op, backend, trial)
-    result = Result(
-        op=op, dtype=_name(trial.dtype), backend=backend, check=check, size=None, timings=[]
-    )
-    if check.startswith("FAILED"):
-        return result
-    try:
-        workload = _workload(op, trial, fits_reference=backend == "reference")
-        result["timings"] = _timings(workload, backend, trial.device)
-        result["size"] = workload.size
-    except Exception as error:  # a compiler or a driver can raise anything
-        result["check"] = f"FAILED: while it was timed, {describe(error)}"
-    return result
+    size = None
+    timings = []
+    if not check.startswith("FAILED"):
+        try:
+            workload = _workload(op, trial, fits_reference=backend == "reference")
+            timings = _timings(workload, backend, trial.device)
+            size = workload.size
+        except Exception as error:  # a compiler or a driver can raise anything
+            check = f"FAILED: while it was timed, {describe(error)}"
+    dtype = dtype_name(trial.dtype)
+    return Result(op=op, dtype=dtype, backend=backend, check=check, size=size, timings=timings)
 
 
 def _workload(op: str, trial: Trial, fits_reference: bool) -> Workload:

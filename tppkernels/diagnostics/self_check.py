@@ -7,18 +7,35 @@ from tppkernels.ops.runtime.probes import TOLERANCES, NoVerdictError, Probe, Tri
 
 
 def self_check(device: torch.device | str | None = None) -> dict[str, str]:
-    """A verdict for each op, back end and dtype: "ok", "FAILED: ..." or "skipped: ..."."""
+    """Compares each fast back end of each op with its reference, on small inputs.
+
+    It leaves the random state and torch's settings alone. `tppkernels info --check` prints it.
+
+    Args:
+        device: where the GPU back ends are tried. By default, CUDA if there is one. The `cpu` back
+            end is always tried on the CPU.
+
+    Returns:
+        A verdict for each op, back end and dtype: "ok", "FAILED: ..." or "skipped: ...". The keys
+            read like "otd cpu float32", and have no dtype where a back end is skipped.
+
+    Examples:
+        >>> verdicts = tk.self_check("cpu")
+        >>> [name for name, verdict in verdicts.items() if verdict.startswith("FAILED")]
+        []
+    """
     device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
     report = {}
     for name, op in backends.OPS.items():
         for backend in op.offered:
-            where = torch.device("cpu") if backend == "cpu" else device
-            if reason := backends.obstacle(backend, where):
+            trial_device = torch.device("cpu") if backend == "cpu" else device
+            if reason := backends.obstacle(backend, trial_device):
                 report[f"{name} {backend}"] = f"skipped: {reason}"
                 continue
-            for dtype in TOLERANCES if backend == "triton" else (torch.float32,):
-                key = f"{name} {backend} {str(dtype).removeprefix('torch.')}"
-                report[key] = verdict(op.probe, backend, Trial(where, dtype, full=True))
+            dtypes = list(TOLERANCES) if backend == "triton" else [torch.float32]
+            for dtype in dtypes:
+                key = f"{name} {backend} {dtype_name(dtype)}"
+                report[key] = verdict(op.probe, backend, Trial(trial_device, dtype, full=True))
     return report
 
 
@@ -29,3 +46,7 @@ def verdict(probe: Probe, backend: str, trial: Trial) -> str:
     except (NoVerdictError, torch.OutOfMemoryError) as error:
         failure = f"the check could not run: {error}"
     return f"FAILED: {failure}" if failure else "ok"
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")

@@ -14,11 +14,11 @@ ROUNDS = 10
 def milliseconds(call: Callable[[], object], device: torch.device) -> float:
     """The median time of a call. Calls are queued back to back, as a model would queue them."""
     _seconds(call, 1, device)  # Triton compiles and tunes here
-    first = _seconds(call, 1, device)
-    if first >= SECONDS:
-        return 1e3 * first
-    calls = math.ceil(SECONDS / ROUNDS / first)
-    rounds = math.ceil(SECONDS / (calls * first))
+    one_call = _seconds(call, 1, device)
+    if one_call >= SECONDS:
+        return 1e3 * one_call
+    calls = math.ceil(SECONDS / ROUNDS / one_call)
+    rounds = math.ceil(SECONDS / (calls * one_call))
     return 1e3 * statistics.median(_seconds(call, calls, device) / calls for _ in range(rounds))
 
 

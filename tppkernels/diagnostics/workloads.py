@@ -32,7 +32,7 @@ DRAWS = 16  # from each intensity
 EVENTS = 20  # in a sequence of `otd` or `consensus`
 SAMPLES = 8  # in a group of `consensus`
 FUTURES = 32  # of each history, in decoding
-HISTORY = 256
+HISTORY = 256  # events before them
 COSTS = (0.1, 1.0, 3.0)
 
 
@@ -79,7 +79,8 @@ def _attention_workload(
         out = attention(*qkv, backend=backend)
         grads = torch.autograd.grad(out, [*qkv, *learned], grad_out)
         # Joined, since one parameter's gradient may cancel to less than its rounding.
-        return [out, *grads[:3], torch.cat([grad.flatten() for grad in grads[3:]])]
+        learned_grads = torch.cat([grad.flatten() for grad in grads[3:]])
+        return [out, *grads[:3], learned_grads]
 
     def sdpa() -> Tensor:
         q, k, v = qkv
@@ -138,14 +139,15 @@ def _decoding(draws: Draws, sizes: Sizes, dtype: torch.dtype) -> Workload:
     history = events(draws.times(sizes.batch, HISTORY))
     new = events(HISTORY + draws.uniform(sizes.batch, FUTURES))
     lengths = torch.full((sizes.batch,), HISTORY, device=draws.device)
-    first = lengths.new_zeros(())
+    first_step = lengths.new_zeros(())
 
     @functools.cache
     def decoder(backend: str) -> Decoder:
-        return Decoder(rules.hawkes_rule(table, HEADS), history, lengths, FUTURES, 1, None, backend)
+        rule = rules.hawkes_rule(table, HEADS)
+        return Decoder(rule, history, lengths, FUTURES, 1, None, backend)
 
     size = f"B={sizes.batch} S={FUTURES} H={HEADS} L={HISTORY} D={DIM}"
-    return _beside_reference(size, lambda backend: [decoder(backend).step(new.k, new, first)])
+    return _beside_reference(size, lambda backend: [decoder(backend).step(new.k, new, first_step)])
 
 
 def _thinning(draws: Draws, sizes: Sizes, dtype: torch.dtype) -> Workload:
