@@ -1,6 +1,7 @@
 """Coarse clocks. An event stamped with a date happened at some time that day."""
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from python_models.data import hashing
@@ -95,3 +96,10 @@ def find_tick(stamps: Times, gaps: Times, walls: list[WallClock]) -> Tick | None
         return None
     size = _grid_step(stamps, walls[0].unit_seconds if walls else 1)
     return None if size is None else Tick(size=size, origin=stamps.min())
+
+
+def has_happened(stamps: Times, now: Times, tick: Tick | None) -> NDArray[np.bool_]:
+    """An exact time that equals `now` is past. A tick that starts at `now` is still to come."""
+    if tick is None:
+        return stamps <= now
+    return tick.number(stamps) < tick.number(now)

@@ -249,12 +249,12 @@ def backtest(
         InputError: Too little is left before the cut, or the data or an argument cannot be used.
 
     Examples:
-        The log ends at 9, so each of the 20 sequences has its events at 7, 8 and 9 hidden:
+        The log ends at 9, so each of the 20 sequences has its events at 8 and 9 hidden:
 
         >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
-        >>> result = models.backtest(log, model="hawkes", window=2.5)
+        >>> result = models.backtest(log, model="hawkes", window=2)
         >>> result["now"], result["true_total"]
-        ('6.5', 60)
+        ('7', 40)
         >>> list(result["baselines"])
         ['own_rate', 'pooled_rate', 'bg_nbd']
     """

@@ -52,6 +52,19 @@ def test_bg_nbd_is_calibrated_on_its_own_customers():
     assert scores["brier"] == pytest.approx((answer.chance * (1 - answer.chance)).mean(), rel=0.06)
 
 
+@pytest.mark.parametrize("step", [1, 0.1, 0.7])
+@pytest.mark.parametrize("repeats", [1, 2], ids=["exact times", "ticks"])
+def test_each_window_of_two_steps_holds_two_steps_of_events(step, repeats):
+    times = np.repeat(np.round(step * np.arange(13), 1), repeats)
+    table = pd.DataFrame({"id": np.repeat(range(20), len(times)), "time": np.tile(times, 20)})
+    log = WholeLog.read(table, ReadOptions())
+    holdouts = log.holdouts(read_duration(2 * step, log.data.clock), 4)
+    for fold, holdout in enumerate(holdouts):
+        hidden = log.hidden(holdout, is_last=fold == 3)
+        assert len(hidden.owners) == 20 * 2 * repeats
+        assert len(log.past(holdout).sequences.times) == 20 * (5 + 2 * fold) * repeats
+
+
 def test_the_model_wins_where_types_tell_more_than_counts(cli, tmp_path):
     name = "<b>$x^{$.csv"
     log = logs.cases(1200)

@@ -14,6 +14,7 @@ from python_models.data.events.observation import LOG, OWN
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import AMOUNT, Array
+from python_models.data.ticks import has_happened
 from python_models.errors import InputError
 
 SPLIT = [0.85, 0.15, 0.0]  # the validation part chooses the epoch
@@ -34,6 +35,15 @@ class Hidden(NamedTuple):
     delays: Array  # since the cut
     amounts: Array | None
     lengths: Array  # of the holdout, for each of the past's sequences
+
+
+def _without_rounding_error(cuts: Array, times: Array) -> Array:
+    """Moves a cut onto an event's time if only rounding parts them, as with 0.9 - 0.3 and 0.6."""
+    distinct = np.unique(times)
+    noise = 8 * np.spacing(np.abs(distinct).max())
+    places = np.searchsorted(distinct, cuts - noise).clip(max=len(distinct) - 1)
+    nearest = distinct[places]
+    return np.where(np.abs(nearest - cuts) <= noise, nearest, cuts)
 
 
 @dataclass(frozen=True)
@@ -84,7 +94,9 @@ class WholeLog:
         holdouts = []
         for _ in range(count):
             cuts = window.moved(ends, -1, data.tick, data.wall)
-            if data.tick is not None:
+            if data.tick is None:
+                cuts = _without_rounding_error(cuts, whole.times)
+            else:
                 cuts = data.tick.start(data.tick.number(cuts))
             holdouts.append(Holdout(cuts, ends))
             ends = cuts
@@ -101,7 +113,10 @@ class WholeLog:
         logs = [part.log for part in self.files.parts]
         sizes = [len(log.lengths) for log in logs]
         cuts_by_log = np.split(holdout.cuts, np.cumsum(sizes)[:-1])
-        parts = [Part("", log.before(cuts)) for log, cuts in zip(logs, cuts_by_log, strict=True)]
+        parts = [
+            Part("", log.before(cuts, self.data.tick))
+            for log, cuts in zip(logs, cuts_by_log, strict=True)
+        ]
         options = self.options.model_copy(update={"end_time": None, "split": SPLIT})
         return assemble(self.files._replace(parts=parts), options)
 
@@ -109,9 +124,10 @@ class WholeLog:
         whole = self.data.sequences
         owners = np.repeat(whole.owners, whole.lengths)
         delays = whole.times - holdout.cuts[owners]
-        begun = np.bincount(owners[delays < 0], minlength=len(whole)) > 0
-        before_end = is_last | (whole.times < holdout.ends[owners])
-        inside = begun[owners] & (delays >= 0) & before_end
+        before_cut = has_happened(whole.times, holdout.cuts[owners], self.data.tick)
+        before_end = is_last | has_happened(whole.times, holdout.ends[owners], self.data.tick)
+        begun = np.bincount(owners[before_cut], minlength=len(whole)) > 0
+        inside = begun[owners] & ~before_cut & before_end
         amounts = None
         if self.data.has_amounts and whole.features is not None:
             amounts = whole.features[inside, AMOUNT]

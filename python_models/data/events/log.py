@@ -18,6 +18,7 @@ from python_models.data.tables.habits import Habits
 from python_models.data.tables.names import key
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
+from python_models.data.ticks import Tick, has_happened
 from python_models.errors import InputError
 
 
@@ -40,10 +41,10 @@ class Log:
     is_table: bool = False  # with one row per event, and not one record per sequence
     reading: Reading = field(default_factory=Reading)
 
-    def before(self, cuts: Array) -> "Log":
+    def before(self, cuts: Array, tick: Tick | None) -> "Log":
         """As it was when each sequence reached its cut. Those that had not begun are left out."""
         owners = np.repeat(np.arange(len(self.lengths)), self.lengths)
-        kept = self.times < cuts[owners]
+        kept = has_happened(self.times, cuts[owners], tick)
         begun, lengths = np.unique(owners[kept], return_counts=True)
         used, types = np.unique(self.types[kept], return_inverse=True)
         return replace(
