@@ -9,6 +9,7 @@ import torch
 from hypothesis import settings
 
 from python_models.cli.main import main
+from tests.helpers import skip_unless_required
 from tppkernels.ops.runtime import native
 
 if not torch.cuda.is_available():
@@ -77,14 +78,11 @@ def seeded():
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of golden files and real data. It must exist if TPPKERNELS_SHARED names it."""
-    named = os.environ.get("TPPKERNELS_SHARED")
-    path = Path(named or Path(__file__).parents[2] / "shared")
-    if path.is_dir():
-        return path
-    if named:
-        pytest.fail(f"TPPKERNELS_SHARED is {path}, which is not a folder")
-    pytest.skip(f"{path} is missing")
+    """The folder of golden files and real data."""
+    path = Path(os.environ.get("TPPKERNELS_SHARED") or Path(__file__).parents[2] / "shared")
+    if not path.is_dir():
+        skip_unless_required(f"{path} is missing")
+    return path
 
 
 @pytest.fixture(params=native.ISAS)

@@ -5,10 +5,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 # Where the GPU kernels' tensors live. Without a GPU they are interpreted or simulated.
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def skip_unless_required(what_is_missing):
+    """`.ci/run` requires everything, so that no test is skipped there unseen."""
+    if os.environ.get("TPPKERNELS_REQUIRE_ALL") == "1":
+        pytest.fail(what_is_missing)
+    pytest.skip(what_is_missing)
 
 
 def assert_near(actual, expected, tolerance, name="value", floor=1e-3):

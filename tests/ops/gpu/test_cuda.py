@@ -1,12 +1,10 @@
 """The CUDA kernels against the CPU's: on a GPU if there is one, and else on a simulated grid."""
 
-import os
-
 import pytest
 import torch
 
 import tppkernels as tk
-from tests.helpers import GPU, assert_near, random_pairs
+from tests.helpers import GPU, assert_near, random_pairs, skip_unless_required
 from tests.ops.thinning_cases import FAMILIES, assert_same_draws, build, draw
 from tppkernels.ops.runtime import native
 
@@ -14,8 +12,8 @@ from tppkernels.ops.runtime import native
 @pytest.fixture(autouse=True)
 def cuda_module(monkeypatch):
     if isinstance(reason := native.load("_cuda"), str):
-        no_nvcc = "no nvcc" in reason and os.environ.get("CI") != "true"
-        (pytest.skip if no_nvcc else pytest.fail)(reason)
+        assert "no nvcc" in reason, reason
+        skip_unless_required(reason)
     monkeypatch.setenv("TPPKERNELS_SIMULATE_CUDA", "1")
 
 

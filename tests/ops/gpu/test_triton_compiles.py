@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.helpers import skip_unless_required
+
 pytest.importorskip("triton")
 ROOT = Path(__file__).parents[3]
 OLDER_TRITON = Path(sys.prefix) / "triton-3.6"  # where the Makefile puts it
@@ -39,7 +41,7 @@ def run_module(version, module, *arguments, is_interpreted):
     environment = os.environ | {"TRITON_INTERPRET": str(int(is_interpreted))}
     if version == "3.6":
         if not OLDER_TRITON.is_dir():
-            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"no {OLDER_TRITON}")
+            skip_unless_required(f"no {OLDER_TRITON}")
         environment["PYTHONPATH"] = str(OLDER_TRITON)
     command = [sys.executable, "-m", module, *arguments]
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
