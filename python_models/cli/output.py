@@ -41,13 +41,13 @@ def table(rows: Iterable[Sequence[object]]) -> None:
     """The first row is the header."""
     cells = [[text.printable(text.cell(value)) for value in row] for row in rows]
     header, *body = cells
-    grid = Table(box=None, pad_edge=False)
+    shown = Table(box=None, pad_edge=False)
     for position, name in enumerate(header):
-        grid.add_column(name, justify="right" if position else "left")
+        shown.add_column(name, justify="right" if position else "left")
     for row in body:
-        grid.add_row(*row)
+        shown.add_row(*row)
     if _is_first_process():
-        Console(markup=False, highlight=False, emoji=False, width=1000).print(grid)
+        Console(markup=False, highlight=False, emoji=False, width=1000).print(shown)
 
 
 def frame(rows: pd.DataFrame) -> None:

@@ -103,7 +103,7 @@ def forecast(
         max_events=max_events,
         seed=seed,
         sampling=flags.pairs(settings),
-        own_dtypes=False,
+        original_dtypes=False,
         out=out,
         overwrite=overwrite,
         keep=False,

@@ -52,9 +52,6 @@ class ForecastWindow(NamedTuple):
     chance: Tensor  # of any event in it
 
 
-Window = ForecastWindow
-
-
 class IntensityModel(EventModel[SettingsT]):
     """A model that gives the law of the next event after each event.
 

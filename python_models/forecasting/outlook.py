@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from python_models.data.sequences import Array, Sequences
-from python_models.events.base import IntensityModel, Window
+from python_models.events.base import ForecastWindow, IntensityModel
 from python_models.events.laws.panels import Panels
 from python_models.forecasting import stamps
 from python_models.forecasting.futures import Futures
@@ -75,7 +75,7 @@ def closed_forms(model: IntensityModel, histories: Sequences, durations: Array) 
         amounts = model.amounts.mean(log_shares).cpu()
     counts = None
     if model.has_closed_counts:
-        whole = Window(branches, law, start, window_end.maximum(start), chance)
+        whole = ForecastWindow(branches, law, start, window_end.maximum(start), chance)
         counts = _if_within_limits(model.closed_counts(whole).cpu(), histories, durations)
     return Outlook(
         chance=chance[:, 0].cpu(),

@@ -13,14 +13,14 @@ from python_models.errors import InputError
 from python_models.series.base import SeriesModel
 
 
-def _time_column(data: SeriesData, times: Array, own_dtypes: bool) -> pd.Series:
+def _time_column(data: SeriesData, times: Array, original_dtypes: bool) -> pd.Series:
     """In the dtype of the user's times if that is wanted and known; else whole numbers are int64."""
     stamps = pd.Series(data.clock.write(times, on_ticks=data.clock.is_dated))
     are_whole = not data.clock.is_dated and all(x.is_integer() and abs(x) < 2**53 for x in times)
-    restores_dtype = own_dtypes and data.last_time is not None
+    restores_dtype = original_dtypes and data.last_time is not None
     if are_whole and not restores_dtype:
         stamps = stamps.astype("int64")
-    return times_like(stamps, data.last_time) if own_dtypes else stamps
+    return times_like(stamps, data.last_time) if original_dtypes else stamps
 
 
 def _class_table(data: SeriesData, stamps: pd.Series, logits: Tensor) -> pd.DataFrame:
@@ -36,7 +36,7 @@ def _class_table(data: SeriesData, stamps: pd.Series, logits: Tensor) -> pd.Data
 
 @torch.no_grad()
 def forecast_table(
-    model: SeriesModel, data: SeriesData, rows: int | None, own_dtypes: bool = False
+    model: SeriesModel, data: SeriesData, rows: int | None, original_dtypes: bool = False
 ) -> pd.DataFrame:
     """The next `rows` rows of the targets, or the whole horizon; or else the coming class."""
     statistics = model.statistics
@@ -58,7 +58,7 @@ def forecast_table(
         future_times=torch.tensor(times)[None],
     )
     output = model(batch.to(model.device))[0]
-    stamps = _time_column(data, times, own_dtypes)
+    stamps = _time_column(data, times, original_dtypes)
     if statistics.classes:
         return _class_table(data, stamps, output)
 

@@ -19,26 +19,26 @@ Cells: TypeAlias = Array | pd.Series
 
 @dataclass(frozen=True)
 class Terms:
-    """Writes columns in the terms of some data: with its `own_dtypes`, or with names as text."""
+    """Writes columns in the terms of some data: with its `original_dtypes`, or with names as text."""
 
     data: EventData
-    own_dtypes: bool = True
+    original_dtypes: bool = True
 
     def ids(self, owners: Array) -> pd.Series:
         names = pd.Series([self.data.ids[n] for n in owners], dtype="str")
         originals = self.data.originals
-        return originals.restore_ids(names) if originals and self.own_dtypes else names
+        return originals.restore_ids(names) if originals and self.original_dtypes else names
 
     def types(self, types: Array) -> pd.Series:
         """A type that is not one of the run's, such as -1, is an empty cell."""
         names = pd.Series(np.array([*self.data.type_names, None], object)[types], dtype="str")
         originals = self.data.originals
-        return originals.restore_types(names) if originals and self.own_dtypes else names
+        return originals.restore_types(names) if originals and self.original_dtypes else names
 
     def times(self, times: Array) -> pd.Series:
         written = pd.Series(self.data.clock.write(times, on_ticks=self.data.tick is not None))
         originals = self.data.originals
-        return originals.restore_times(written) if originals and self.own_dtypes else written
+        return originals.restore_times(written) if originals and self.original_dtypes else written
 
     def table(self, columns: Mapping[str, Cells], order: Array, roles: list[str]) -> pd.DataFrame:
         """Indexed by `order`. The columns of `roles` get the user's names, if those are free."""

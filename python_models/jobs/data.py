@@ -13,14 +13,14 @@ import pandas as pd
 from python_models.data.calendar import DAYS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.data.events.dataset import EventData
 from python_models.data.events.load import load_events
-from python_models.data.events.observation import LOG, OWN, as_text
-from python_models.data.events.timing import Fitted
+from python_models.data.events.observation import LAST_EVENT, LOG, as_text
+from python_models.data.events.timing import RunTiming
 from python_models.data.formats.opening import as_pandas
 from python_models.data.formats.source import HUB, ArrowFrame, Source, exists, locate
 from python_models.data.options import ReadOptions
 from python_models.data.series.dataset import SeriesData
 from python_models.data.series.load import load_series
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.errors import InputError, notify
 from python_models.events.base import EventModel
 from python_models.model import Model
@@ -87,19 +87,19 @@ def load(
     kind: type[Model],
     options: ReadOptions,
     vocabulary: dict[str, Any] | None = None,
-    fitted: Fitted | None = None,
+    run_timing: RunTiming | None = None,
 ) -> Data:
     source = checked(source)
     if issubclass(kind, EventModel):
-        return load_events(source, options, vocabulary, fitted)
+        return load_events(source, options, vocabulary, run_timing)
     for flag in ("calendar", "timezone"):
         if getattr(options, flag):
             raise InputError(f"`{flag}` is for event models, and not for series")
     return load_series(source, options, vocabulary)
 
 
-def as_fitted(manifest: Manifest, end_time: str | None = None) -> Fitted:
-    return Fitted(manifest.format == 1, manifest.data.tick, end_time)
+def timing_of(manifest: Manifest, end_time: str | None = None) -> RunTiming:
+    return RunTiming(manifest.format == 1, manifest.data.tick, end_time)
 
 
 def calendar_of(manifest: Manifest, data: EventData) -> Calendar:
@@ -209,7 +209,7 @@ def _differences(stored: DataRecord, data: EventData) -> list[str]:
 def lasting_options(options: dict[str, Any]) -> dict[str, Any]:
     """The options without an end of observation at a fixed time, which new data may go past."""
     lasting = dict(options)
-    if lasting.get("end_time") not in (LOG, OWN):
+    if lasting.get("end_time") not in (LOG, LAST_EVENT):
         lasting.pop("end_time", None)
     return lasting
 
@@ -235,8 +235,8 @@ def _kind_of_times(dated: bool | None, unit: str | None) -> str:
 
 def _check_same_kind_of_times(stored: DataRecord, data: Data) -> None:
     fitted_unit = stored.vocabulary.get("time_unit")
-    habits = parse(Habits, stored.vocabulary.get("habits", {}), "key")
-    was_dated = habits.knowing(fitted_unit).dated
+    conventions = parse(Conventions, stored.vocabulary.get("habits", {}), "key")
+    was_dated = conventions.with_dated(fitted_unit).dated
     clock = data.clock
     if clock.is_dated != was_dated or (fitted_unit and clock.unit != fitted_unit):
         now = _kind_of_times(clock.is_dated, clock.unit)
@@ -248,8 +248,8 @@ def read_as(run: Trained, source: Source, options: ReadOptions) -> Data:
     """Data in the run's own terms: its types, features, time unit and tick."""
     stored = run.manifest.data
     end_time = stored.options.get("end_time")
-    fitted = as_fitted(run.manifest, None if end_time in (LOG, OWN) else end_time)
-    data = load(source, type(run.model), options, stored.vocabulary, fitted)
+    run_timing = timing_of(run.manifest, None if end_time in (LOG, LAST_EVENT) else end_time)
+    data = load(source, type(run.model), options, stored.vocabulary, run_timing)
     if isinstance(data, EventData):
         _note_other_amounts(run, data)
     _check_same_kind_of_times(stored, data)

@@ -14,6 +14,7 @@ from python_models.data.statistics import EventStatistics
 from python_models.errors import InputError
 from python_models.evaluation import amounts, hotpp, next_event, series
 from python_models.evaluation import horizon as horizons
+from python_models.evaluation.options import ForecastOptions
 from python_models.events.base import IntensityModel
 from python_models.events.baselines.trivial import TRIVIAL, markov
 from python_models.forecasting.request import MAX_EVENTS, Request
@@ -22,7 +23,6 @@ from python_models.jobs import unseen
 from python_models.settings import check_count
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
-from python_models.tuning.goal import Forecasts
 
 # Public JSON. Its keys are mostly metrics, which differ with the model and the protocol.
 Scores = dict[str, Any]
@@ -92,7 +92,7 @@ def _likelihood_of(data: EventData) -> str:
     return f"of {times}, and of the silence until the end of observation"
 
 
-def _check_forecast_options(asked: Forecasts, protocol: str | None) -> None:
+def _check_forecast_options(asked: ForecastOptions, protocol: str | None) -> None:
     if asked.horizon is not None:
         check_count("horizon", asked.horizon, 1, MAX_EVENTS)
     if protocol not in (None, "hotpp"):
@@ -111,7 +111,9 @@ def _check_forecast_options(asked: Forecasts, protocol: str | None) -> None:
         raise InputError("`window` and `samples` need `horizon`, or `protocol='hotpp'`")
 
 
-def _hotpp_request(data: datasets.Data, part: str, asked: Forecasts, seed: int) -> hotpp.Protocol:
+def _hotpp_request(
+    data: datasets.Data, part: str, asked: ForecastOptions, seed: int
+) -> hotpp.Protocol:
     if not isinstance(data, EventData):
         raise InputError("`protocol` is for event models, and not for series")
     request = hotpp.Protocol.of(data.clock, asked.window, asked.tolerance, asked.samples, seed)
@@ -119,7 +121,7 @@ def _hotpp_request(data: datasets.Data, part: str, asked: Forecasts, seed: int) 
     return request
 
 
-def _horizon_request(data: datasets.Data, asked: Forecasts, seed: int) -> Request:
+def _horizon_request(data: datasets.Data, asked: ForecastOptions, seed: int) -> Request:
     window = None if asked.window is None else read_duration(asked.window, data.clock).size
     return Request.of(
         events=asked.horizon, window=window, samples=asked.samples, decoder=asked.decoder, seed=seed
@@ -195,7 +197,7 @@ def evaluate(
     datasets.check_keywords(evaluate, read)
     if part not in (*SPLITS, "all"):
         raise InputError(f"`part` must be train, valid, test or all, got {part!r}")
-    asked = Forecasts(horizon, window, tolerance, samples, decoder)
+    asked = ForecastOptions(horizon, window, tolerance, samples, decoder)
     _check_forecast_options(asked, protocol)
     opened = open_run(run, processes.start(device), sampling)
     dataset = data if isinstance(data, datasets.Data) else datasets.for_run(opened, data, read)

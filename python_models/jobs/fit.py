@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from python_models import files
-from python_models.data.events.observation import OWN
+from python_models.data.events.observation import LAST_EVENT
 from python_models.data.formats.source import Source
 from python_models.data.seen import Seen
 from python_models.errors import InputError
@@ -105,8 +105,8 @@ def _resumed(asked: _Asked, folder: Path) -> _Job:
         settings=old_settings | asked.settings,
         read=old.data.options | asked.read,
     )
-    fitted = datasets.as_fitted(old)
-    as_read = datasets.load(asked.data, recipe.kind, recipe.options, vocabulary, fitted)
+    run_timing = datasets.timing_of(old)
+    as_read = datasets.load(asked.data, recipe.kind, recipe.options, vocabulary, run_timing)
     datasets.show_reading(as_read, asked.progress)
     inherited = None if state is None else state.seen
     manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
@@ -120,7 +120,7 @@ def _kept_options(parent: Manifest) -> dict[str, object]:
     if any(share > 1 for share in options.get("split", ())):
         del options["split"]  # it is in counts, and not in fractions
     if parent.has_format_1_events:
-        return {"ties": "type", "end_time": OWN} | options
+        return {"ties": "type", "end_time": LAST_EVENT} | options
     return options
 
 

@@ -47,7 +47,7 @@ class _Question:
     request: Request
     raw: bool
     level: float
-    own_dtypes: bool
+    original_dtypes: bool
 
     @property
     def block_size(self) -> int:
@@ -72,7 +72,7 @@ class _Question:
     def answer(self, block: blocks.Block, meter: Meter) -> tuple[pd.DataFrame | None, Tally]:
         request = self.request
         cohort = self.period.cohort(block.data, datasets.calendar_of(self.run.manifest, block.data))
-        terms = tables.Terms(block.data, self.own_dtypes)
+        terms = tables.Terms(block.data, self.original_dtypes)
         tally = Tally.of(cohort)
         parts = []
         for rows, futures in roll_out(
@@ -125,7 +125,7 @@ def forecast(
     max_events: int | None = None,
     seed: int = 0,
     sampling: Mapping[str, object] | None = None,
-    own_dtypes: bool = False,
+    original_dtypes: bool = False,
     out: str | Path | None = None,
     overwrite: bool = False,
     keep: bool | int = True,
@@ -150,7 +150,7 @@ def forecast(
         max_events: Where a future in a window is cut off (2,000).
         seed: The seed of the random draws.
         sampling: Overrides the model's sampling settings.
-        own_dtypes: Gives ids, types and times the data's own dtypes, as `Run.forecast` does.
+        original_dtypes: Gives ids, types and times the data's own dtypes, as `Run.forecast` does.
             Without it, ids and types are text.
         out: A `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.jsonl` file, written as the rows come.
         overwrite: Replaces that file.
@@ -196,12 +196,14 @@ def forecast(
                 "a series forecast takes no `until`, `window`, `now`, `samples`, `decoder` or `raw`"
             )
         with output:
-            output.add(series.forecast_table(opened.model, dataset, events, own_dtypes))
+            output.add(series.forecast_table(opened.model, dataset, events, original_dtypes))
         return output.table()
     if sum(x is not None for x in (events, until, window)) != 1:
         raise InputError("pass one of `events`, `until` and `window`")
     dataset = questions.as_of(dataset, now, read)
     period = questions.period_of(opened, dataset, window, until, read)
     questions.note_limits(opened, dataset)
-    question = _Question(opened, period, request, raw=raw, level=level, own_dtypes=own_dtypes)
+    question = _Question(
+        opened, period, request, raw=raw, level=level, original_dtypes=original_dtypes
+    )
     return _forecast_events(question, dataset, output, progress)

@@ -90,7 +90,7 @@ class Run(Trained):
             >>> run.forecast(events=2, samples=16)["id"].head(4).tolist()
             [0, 0, 1, 1]
         """
-        options.setdefault("own_dtypes", True)
+        options.setdefault("original_dtypes", True)
         return forecast(self, data, **options)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> Path:

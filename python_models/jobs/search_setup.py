@@ -9,6 +9,7 @@ from typing import TypeVar
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
+from python_models.evaluation.options import ForecastOptions
 from python_models.events.base import EventModel
 from python_models.events.baselines.hawkes import Hawkes
 from python_models.jobs import data as datasets
@@ -17,7 +18,7 @@ from python_models.jobs.trials import TrialRunner
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.training import processes
 from python_models.tuning.folder import Terms
-from python_models.tuning.goal import Forecasts, Goal, for_events, for_series
+from python_models.tuning.goal import Goal, for_events, for_series
 from python_models.tuning.space import Space, default_space, read_space
 
 T = TypeVar("T")
@@ -37,12 +38,12 @@ class Asked:
     read: dict[str, object]
     space: Mapping[str, object] | None
     metric: str | None
-    forecasts: Forecasts
+    forecasts: ForecastOptions
     prune: bool | None
 
     def completed_from(self, old: Terms) -> Asked:
         given = self.forecasts
-        forecasts = Forecasts(
+        forecasts = ForecastOptions(
             horizon=_either(given.horizon, old.goal.horizon),
             window=_either(given.window, old.goal.window),
             tolerance=_either(given.tolerance, old.goal.tolerance),

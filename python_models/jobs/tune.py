@@ -16,6 +16,7 @@ from python_models.data.clock import Clock
 from python_models.data.durations import Length, read_duration
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
+from python_models.evaluation.options import ForecastOptions
 from python_models.jobs import data as datasets
 from python_models.jobs import search_worker, training
 from python_models.jobs.search import Search
@@ -24,7 +25,6 @@ from python_models.registry import form_for
 from python_models.settings import check_count, read_config
 from python_models.training import processes
 from python_models.tuning.folder import Folder, Terms
-from python_models.tuning.goal import Forecasts
 
 MOST_TRIALS = 100_000
 
@@ -174,7 +174,7 @@ def tune(
         read=datasets.without_none(read),
         space=_given_space(space),
         metric=metric,
-        forecasts=Forecasts(horizon, window, tolerance, samples, decoder),
+        forecasts=ForecastOptions(horizon, window, tolerance, samples, decoder),
         prune=prune,
     )
     with contextlib.ExitStack() as stack:

@@ -1,15 +1,16 @@
 """What a search makes better: one of `evaluate`'s metrics, on the validation split."""
 
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
-from python_models.data.durations import Length, read_duration
+from python_models.data.durations import read_duration
 from python_models.data.events.dataset import EventData
 from python_models.data.series.dataset import SeriesData
 from python_models.errors import InputError
 from python_models.evaluation import amounts, hotpp, next_event
 from python_models.evaluation.horizon import hold_out, misfit_of_costs
+from python_models.evaluation.options import ForecastOptions
 from python_models.evaluation.significance import is_higher_better
 from python_models.events.base import IntensityModel
 from python_models.forecasting.request import MAX_EVENTS, Request
@@ -19,20 +20,6 @@ from python_models.settings import Record, check_count, check_known
 WINDOW_METRICS = ("otd", "type_count_rmse", "count_mae", "count_rmse")
 FORECAST_METRICS = (*WINDOW_METRICS, "otd_trimmed", "gap_rmse", "mape", "smape")
 USUAL_HORIZON = 10
-
-
-class Forecasts(NamedTuple):
-    """How forecasts are to be scored, as the caller gave it."""
-
-    horizon: int | None
-    window: Length | None
-    tolerance: Length | None
-    samples: int | None
-    decoder: str | None
-
-    @property
-    def is_given(self) -> bool:
-        return any(option is not None for option in self)
 
 
 class Goal(Record):
@@ -76,7 +63,7 @@ def _check_offered(kind: type[Model], data: EventData, metric: str) -> None:
     check_known([metric], offered, "metric")
 
 
-def _for_t_map(data: EventData, asked: Forecasts) -> Goal:
+def _for_t_map(data: EventData, asked: ForecastOptions) -> Goal:
     if asked.horizon is not None or asked.decoder is not None:
         raise InputError("`metric=t_map` takes no `horizon` or `decoder`")
     protocol = hotpp.Protocol.of(data.clock, asked.window, asked.tolerance, asked.samples)
@@ -90,12 +77,12 @@ def _for_t_map(data: EventData, asked: Forecasts) -> Goal:
     )
 
 
-def _leaves_length_free(asked: Forecasts) -> bool:
+def _leaves_length_free(asked: ForecastOptions) -> bool:
     """Whether the decoder chooses how many of the next events to give."""
     return asked.window is None and asked.decoder == "free"
 
 
-def _for_forecasts(data: EventData, metric: str, asked: Forecasts) -> Goal:
+def _for_forecasts(data: EventData, metric: str, asked: ForecastOptions) -> Goal:
     if asked.window is not None and metric not in WINDOW_METRICS:
         raise InputError(f"with a `window`, `metric` must be one of {', '.join(WINDOW_METRICS)}")
     if metric == "otd" and _leaves_length_free(asked):
@@ -118,7 +105,9 @@ def _for_forecasts(data: EventData, metric: str, asked: Forecasts) -> Goal:
     )
 
 
-def for_events(kind: type[Model], data: EventData, metric: str | None, asked: Forecasts) -> Goal:
+def for_events(
+    kind: type[Model], data: EventData, metric: str | None, asked: ForecastOptions
+) -> Goal:
     """Refuses now whatever `evaluate` would refuse after the first trial."""
     if asked.tolerance is not None and metric != "t_map":
         raise InputError("`tolerance` needs `metric=t_map`")

@@ -8,7 +8,7 @@ from python_models.data.covariates import Covariates
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
 from python_models.data.tables import roles
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
 from python_models.errors import InputError
@@ -103,7 +103,9 @@ def read_covariates(
     """The table `options.covariates`, for these events. `wanted` are the names that a run knows."""
     shared = options.model_dump(include=_SHARED_OPTIONS)
     table_options = ReadOptions(**shared, time_column=options.covariate_time)
-    table = Table.read(str(options.covariates), table_options, [], Habits(dated=clock.is_dated))
+    table = Table.read(
+        str(options.covariates), table_options, [], Conventions(dated=clock.is_dated)
+    )
     time_columns = roles.time_columns(table, is_format_1=is_format_1)
     times = _times_on(clock, table, time_columns)
     id_column = roles.id_by_name(table, time_columns)

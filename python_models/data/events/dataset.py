@@ -10,13 +10,13 @@ import numpy as np
 from python_models.data.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.data.clock import Clock
 from python_models.data.events.features import Feature
-from python_models.data.events.observation import OWN
+from python_models.data.events.observation import LAST_EVENT
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.originals import Originals
 from python_models.data.reading import Reading
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.data.ticks import Tick
 from python_models.data.zones import WallClock
 
@@ -30,10 +30,10 @@ class EventData:
     clock: Clock = field(default_factory=Clock)
     columns: dict[str, str] = field(default_factory=dict)
     guesses: list[str] = field(default_factory=list)
-    end_time: str = OWN  # the rule behind `sequences.ends`: log, own, file, or a time
+    end_time: str = LAST_EVENT  # the rule behind `sequences.ends`: log, own, file, or a time
     wall: WallClock | None = None  # the clock that tells nights and weekends; None without dates
     features: list[Feature] = field(default_factory=list)  # an amount follows their columns
-    habits: Habits = field(default_factory=Habits)
+    conventions: Conventions = field(default_factory=Conventions)
     originals: Originals | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
     came_split: bool = False  # whether the files gave the splits
@@ -138,7 +138,7 @@ class EventData:
             roles=self.columns,
             covariates=None if covariates is None else covariates.names,
             features=self.features,
-            habits=self.habits,
+            habits=self.conventions,
         )
         return vocabulary.model_dump(mode="json")
 

@@ -37,8 +37,10 @@ class _Reader:
     guesses: list[str] = field(default_factory=list)
 
     def _from_table(self, name: str, cells: Cells) -> Log:
-        habits = None if self.known is None else self.known.run_habits()
-        return log.from_table(Table(name, cells, self.options, self.guesses, habits), self.known)
+        conventions = None if self.known is None else self.known.run_conventions()
+        return log.from_table(
+            Table(name, cells, self.options, self.guesses, conventions), self.known
+        )
 
     def _from_records(self, name: str, records: list[object], content: object = None) -> Log:
         for keyword in ("features", "amount", "time_format", "skip_blank"):

@@ -10,7 +10,7 @@ from python_models.data.durations import Duration, Length
 from python_models.data.events.dataset import EventData
 from python_models.data.events.files import Files, Part, read_files
 from python_models.data.events.load import assemble
-from python_models.data.events.observation import LOG, OWN
+from python_models.data.events.observation import LAST_EVENT, LOG
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import AMOUNT, Array
@@ -57,7 +57,7 @@ class WholeLog:
         """Splits that the files have are ignored."""
         if options.split:
             raise InputError("a backtest takes no `split`: it learns from all before the cut")
-        if options.end_time == OWN:
+        if options.end_time == LAST_EVENT:
             raise InputError(
                 "a backtest needs an end of observation, and `end_time='own'` has none"
             )

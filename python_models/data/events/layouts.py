@@ -21,7 +21,7 @@ from python_models.data.formats.nested import Record
 from python_models.data.options import ReadOptions
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.time_names import hints_at_time, is_time_name
 from python_models.errors import InputError
 
@@ -279,6 +279,6 @@ def from_records(name: str, records: list[object], content: object, options: Rea
         type_names=type_names,
         clock=Clock(unit=options.time_unit),
         ends=None if np.isnan(ends).all() else ends,
-        habits=Habits(dated=False),
+        conventions=Conventions(dated=False),
     )
     return replace(log, reading=Reading(_first_events(log)))

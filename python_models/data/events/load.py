@@ -102,12 +102,12 @@ def assemble(
     files: Files,
     options: ReadOptions,
     known: Vocabulary | None = None,
-    fitted: timing.Fitted | None = None,
+    run_timing: timing.RunTiming | None = None,
 ) -> EventData:
     """With a run's vocabulary, types get that run's numbers. Times are as the files have them."""
     name = files.name
     guesses = list(files.guesses)
-    format_1 = fitted is not None and fitted.format_1
+    format_1 = run_timing is not None and run_timing.format_1
     parts = [part for part in files.parts if len(part.log.lengths)]
     logs = [part.log for part in parts]
     if not any(len(log.times) for log in logs):
@@ -121,11 +121,11 @@ def assemble(
     _check_types(name, whole, found_types, type_names, guesses)
     described, values = _join_features(logs, whole, known, guesses)
 
-    tick = timing.tick_of(whole, logs[0], options, fitted, guesses)
+    tick = timing.tick_of(whole, logs[0], options, run_timing, guesses)
     wall = tick.wall if tick is not None and tick.dates_only else clock.wall(options.timezone)
     split_of = np.repeat([part.split for part in parts], [len(log.lengths) for log in logs])
     observation = Observation(clock, tick, wall, options)
-    rule, ends = timing.ends_of(whole, split_of, observation, fitted, guesses)
+    rule, ends = timing.ends_of(whole, split_of, observation, run_timing, guesses)
     whole = replace(whole, ends=ends, tick=tick, features=values)
     ids = [label for log in logs for label in log.ids]
     if options.covariates is not None:
@@ -145,7 +145,7 @@ def assemble(
         end_time=rule,
         wall=wall,
         features=described,
-        habits=logs[0].habits,
+        conventions=logs[0].conventions,
         originals=_originals(logs, ids, found_types).with_types(type_names),
         is_table=logs[0].is_table,
         came_split=len(given) > 1,
@@ -158,10 +158,10 @@ def load_events(
     origin: Source,
     options: ReadOptions,
     vocabulary: Mapping[str, object] | None = None,
-    fitted: timing.Fitted | None = None,
+    run_timing: timing.RunTiming | None = None,
 ) -> EventData:
     """Reads a file, a folder of splits or a DataFrame; with `vocabulary`, as a run read its own."""
     known = None if vocabulary is None else parse(Vocabulary, vocabulary, "key")
-    if fitted is not None and fitted.format_1 and options.ties is None:
+    if run_timing is not None and run_timing.format_1 and options.ties is None:
         options = options.model_copy(update={"ties": "type"})
-    return assemble(read_files(origin, options, known), options, known, fitted)
+    return assemble(read_files(origin, options, known), options, known, run_timing)

@@ -14,7 +14,7 @@ from python_models.data.originals import Originals, by_name
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
 from python_models.data.tables import roles
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.names import key
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
@@ -36,7 +36,7 @@ class Log:
     features: list[Column] = field(default_factory=list)
     amounts: Array | None = None
     columns: dict[str, str] = field(default_factory=dict)  # the user's names, by role
-    habits: Habits = field(default_factory=Habits)
+    conventions: Conventions = field(default_factory=Conventions)
     originals: Originals | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
     reading: Reading = field(default_factory=Reading)
@@ -163,7 +163,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
         features=[column.take(order) for column in features],
         amounts=None if amounts is None else amounts[order],
         columns={role: name for role, name in columns.items() if name},
-        habits=table.habits(found.time, clock.is_dated),
+        conventions=table.conventions(found.time, clock.is_dated),
         originals=_originals(table, found, rows, order),
         is_table=True,
         reading=Reading(

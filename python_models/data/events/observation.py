@@ -17,7 +17,7 @@ from python_models.errors import InputError
 
 # The rules for the end of observation, beside a time.
 LOG = "log"  # all sequences were watched until the log's last event
-OWN = "own"  # each was watched until its own last event
+LAST_EVENT = "own"  # each was watched until its last event
 FILE = "file"  # the file gives each sequence's end
 
 _CLOCK_TIME = r":|\dT\d"
@@ -65,7 +65,7 @@ class Observation:
 
     def ends(self, rule: str, flag: str, sequences: Sequences) -> Array | None:
         """Of each sequence, by the rule `log` or `own`, or a time."""
-        if rule == OWN:
+        if rule == LAST_EVENT:
             return None
         end = self.after(sequences.times) if rule == LOG else self.at(rule, flag, sequences.times)
         return np.full(len(sequences), end)

@@ -8,8 +8,8 @@ from python_models.data.events.dataset import EventData
 from python_models.data.events.log import Log
 from python_models.data.events.observation import (
     FILE,
+    LAST_EVENT,
     LOG,
-    OWN,
     BeforeAnEvent,
     Observation,
     looks_cut_short,
@@ -21,7 +21,7 @@ from python_models.data.ticks import Tick, find_tick
 
 
 @dataclass(frozen=True)
-class Fitted:
+class RunTiming:
     """How a run read its data, beyond the options."""
 
     format_1: bool  # ties by type, no ticks, and no end of observation unless one is given
@@ -30,21 +30,25 @@ class Fitted:
 
 
 def tick_of(
-    whole: Sequences, first: Log, options: ReadOptions, fitted: Fitted | None, guesses: list[str]
+    whole: Sequences,
+    first: Log,
+    options: ReadOptions,
+    run_timing: RunTiming | None,
+    guesses: list[str],
 ) -> Tick | None:
     """A run's own tick if the data keeps to it. Else the data's, if it is a table."""
     walls = [wall for zone in (None, options.timezone) if (wall := first.clock.wall(zone))]
-    if fitted is None:
+    if run_timing is None:
         return find_tick(whole.times, whole.gaps(), walls) if first.is_table else None
-    if fitted.tick is None:
+    if run_timing.tick is None:
         return None
-    ticks = [fitted.tick]
-    if fitted.tick.dates_only:
-        ticks += [fitted.tick.model_copy(update={"wall": wall}) for wall in walls]
+    ticks = [run_timing.tick]
+    if run_timing.tick.dates_only:
+        ticks += [run_timing.tick.model_copy(update={"wall": wall}) for wall in walls]
     tick = next((tick for tick in ticks if tick.fits(whole.times)), None)
     if tick is None:
         guesses.append(
-            f"the run knows times by the {fitted.tick.describe(first.clock.unit)}, but these are "
+            f"the run knows times by the {run_timing.tick.describe(first.clock.unit)}, but these are "
             "finer. They are taken as exact"
         )
     return tick
@@ -54,22 +58,22 @@ def ends_of(
     whole: Sequences,
     split_of: Array,
     observation: Observation,
-    fitted: Fitted | None,
+    run_timing: RunTiming | None,
     guesses: list[str],
 ) -> tuple[str, Array | None]:
     """The rule for the end of observation, and each sequence's end. `split_of` is each one's split."""
     rule = observation.options.end_time
-    format_1 = fitted is not None and fitted.format_1
-    if rule is None and fitted is not None and (stored := fitted.end_time) is not None:
+    format_1 = run_timing is not None and run_timing.format_1
+    if rule is None and run_timing is not None and (stored := run_timing.end_time) is not None:
         try:
             return stored, observation.ends(stored, "`end_time`", whole)
         except BeforeAnEvent:
-            rule = OWN if format_1 else LOG
+            rule = LAST_EVENT if format_1 else LOG
             guesses.append(f"end of observation: {rule}, as the data goes on after {stored}")
     if rule is None and whole.ends is not None:
         return FILE, whole.ends
     if not rule:
-        rule = LOG if observation.clock.is_dated and not format_1 else OWN
+        rule = LOG if observation.clock.is_dated and not format_1 else LAST_EVENT
     ends = observation.ends(rule, "`end_time`", whole)
     if rule == LOG and ends is not None:  # files of different splits may cover different times
         for name in np.unique(split_of[whole.lengths > 0]):
@@ -85,7 +89,7 @@ def notes_on(data: EventData, options: ReadOptions) -> list[str]:
             f"end of observation: log, so all sequences were watched until {data.observed_until()} "
             "(`end_time`)"
         )
-    if options.end_time is None and data.end_time == OWN and looks_cut_short(data.sequences):
+    if options.end_time is None and data.end_time == LAST_EVENT and looks_cut_short(data.sequences):
         notes.append(
             "end of observation: own, so the silence after each last event is not scored, and many "
             "sequences stop early. If all were watched until the data ends, pass `end_time='log'`"

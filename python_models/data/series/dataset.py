@@ -15,7 +15,7 @@ from python_models import devices
 from python_models.data.clock import Clock
 from python_models.data.reading import Reading
 from python_models.data.sequences import Array
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.errors import InputError
 from python_models.settings import Record
 
@@ -107,7 +107,7 @@ class SeriesData:
     time_column: str
     clock: Clock
     guesses: list[str] = field(default_factory=list)
-    habits: Habits = field(default_factory=Habits)
+    conventions: Conventions = field(default_factory=Conventions)
     last_time: pd.Series | None = None  # as it was given, if it had a dtype
     reading: Reading = field(default_factory=Reading)
 
@@ -146,7 +146,7 @@ class SeriesData:
             "columns": self.columns,
             "classes": self.classes,
             "time_unit": self.clock.unit,
-            "habits": self.habits.model_dump(mode="json"),
+            "habits": self.conventions.model_dump(mode="json"),
         }
 
     def statistics(self) -> SeriesStatistics:

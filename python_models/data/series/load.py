@@ -15,7 +15,7 @@ from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
 from python_models.data.series.dataset import SeriesData, Windows
 from python_models.data.tables import placeholders, roles
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
 from python_models.errors import InputError
@@ -185,10 +185,10 @@ def _open(origin: Source, options: ReadOptions, vocabulary: Mapping[str, Any]) -
     for flag in ("id_column", "amount", "covariates", "split_by", "split_seed", "ties", "end_time"):
         if getattr(options, flag) is not None:
             raise InputError(f"`{flag}` is for events; a series is one table in time order")
-    habits = parse(Habits, vocabulary.get("habits", {}), "key")
+    conventions = parse(Conventions, vocabulary.get("habits", {}), "key")
     if vocabulary:
-        habits = habits.knowing(vocabulary.get("time_unit"))
-    return Table.read(origin, options, [], habits)
+        conventions = conventions.with_dated(vocabulary.get("time_unit"))
+    return Table.read(origin, options, [], conventions)
 
 
 def load_series(
@@ -196,7 +196,7 @@ def load_series(
 ) -> SeriesData:
     """Reads a table; with the `SeriesData.vocabulary` of a run, as that run read its own."""
     table = _open(origin, options, vocabulary or {})
-    is_format_1 = bool(vocabulary) and not table.run_habits.columns
+    is_format_1 = bool(vocabulary) and not table.run_conventions.columns
     time_columns = roles.time_columns(table, is_series=True, is_format_1=is_format_1)
     times, clock = _read_times(table, time_columns)
     order = _time_order(table, time_columns, times)
@@ -238,7 +238,7 @@ def load_series(
         time_column=time_name,
         clock=clock,
         guesses=list(dict.fromkeys(map(str, table.guesses + reading.warnings))),
-        habits=table.habits(time_columns, clock.is_dated),
+        conventions=table.conventions(time_columns, clock.is_dated),
         last_time=table.typed_cells(time_name, order[-1:]),
         reading=reading,
     )

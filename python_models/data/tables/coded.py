@@ -49,7 +49,7 @@ def _are_packed(values: Array, digits: int) -> Array:
 
 
 def _packed_digits(table: Table, column: str) -> list[int]:
-    if table.run_habits.dated is False:  # the rarer lengths were plain numbers to the run
+    if table.run_conventions.dated is False:  # the rarer lengths were plain numbers to the run
         return [8, 14]
     is_monthly = mentions(column, ("month", "date", "period", "yyyymm", "ym"))
     return [8, 10, 12, 14, 6] if is_monthly else [8, 10, 12, 14]
@@ -82,13 +82,13 @@ def guess_format(table: Table, column: str, values: Array) -> tuple[TimeFormat, 
         for name, size in PER_SECOND.items()
     }
     is_named = "date" in key(column) or "stamp" in key(column)
-    if table.run_habits.dated or (is_named and not table.options.time_unit):
+    if table.run_conventions.dated or (is_named and not table.options.time_unit):
         ranges["excel"] = SPREADSHEET_DAYS
     for name, (low, high) in ranges.items():
         inside = _lie_within(values, low, high)
-        if inside is not None and (inside.all() or table.run_habits.dated is not False):
+        if inside is not None and (inside.all() or table.run_conventions.dated is not False):
             return name, inside
-    mixed = None if table.run_habits.dated is False else _mixed_epochs(values)
+    mixed = None if table.run_conventions.dated is False else _mixed_epochs(values)
     return mixed or ("number", np.ones(len(values), bool))
 
 

@@ -33,12 +33,14 @@ class RunRoles(NamedTuple):
 
     columns: dict[str, str]  # by role
     is_untyped: bool
-    is_format_1: bool  # and it read a table, of which it recorded no `Habits`
+    is_format_1: bool  # and it read a table, of which it recorded no `Conventions`
 
 
 def _was_unused(table: Table, column: str, run_columns: list[str]) -> bool:
     """Whether the run's own table had this column too, but not in this role."""
-    others = {key(name) for name in table.run_habits.columns} - {key(name) for name in run_columns}
+    others = {key(name) for name in table.run_conventions.columns} - {
+        key(name) for name in run_columns
+    }
     return key(column) in others
 
 
@@ -84,8 +86,8 @@ def time_columns(table: Table, is_series: bool = False, is_format_1: bool = Fals
             return []
         parts = [given] if given in table.columns else given.split(",")
         return [table.find(part.strip(), "`time_column`") for part in parts]
-    run_columns = table.run_habits.time_columns
-    if table.run_habits.columns and set(run_columns) <= set(table.columns):
+    run_columns = table.run_conventions.time_columns
+    if table.run_conventions.columns and set(run_columns) <= set(table.columns):
         return run_columns
     found = format_1.time_columns(table) if is_format_1 else []
     if not found and not (is_format_1 and is_series):

@@ -23,7 +23,7 @@ from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
 from python_models.data.tables import numbers
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.names import key
 from python_models.errors import InputError
 
@@ -62,7 +62,7 @@ def _is_empty(cells: pd.Series) -> Array:
 class Table:
     """Text is trimmed and blank rows are gone.
 
-    `run_habits` are how a run read its training table. They go before any guess, and after the options.
+    `run_conventions` are how a run read its training table. They go before any guess, and after the options.
     """
 
     def __init__(
@@ -71,15 +71,15 @@ class Table:
         cells: Cells,
         options: ReadOptions,
         guesses: list[str],
-        run_habits: Habits | None = None,
+        run_conventions: Conventions | None = None,
     ) -> None:
         cells.check_size(name)
         self.name = name
         self.options = options
         self.guesses = guesses
-        self.run_habits = run_habits or Habits()
-        self.date_order = options.date_order or self.run_habits.date_order
-        self.decimal_marks = {} if options.decimal else dict(self.run_habits.decimal_marks)
+        self.run_conventions = run_conventions or Conventions()
+        self.date_order = options.date_order or self.run_conventions.date_order
+        self.decimal_marks = {} if options.decimal else dict(self.run_conventions.decimal_marks)
         self.delimiter = cells.delimiter
         self.guarded = cells.guarded
         self.rows = cells.rows  # each one's number in its file
@@ -118,10 +118,10 @@ class Table:
         origin: Source,
         options: ReadOptions,
         guesses: list[str],
-        run_habits: Habits | None = None,
+        run_conventions: Conventions | None = None,
     ) -> "Table":
         name, cells = open_table(origin, options, guesses)
-        return cls(name, cells, options, guesses, run_habits)
+        return cls(name, cells, options, guesses, run_conventions)
 
     def _refuse_totals(self) -> None:
         first_column = self.frame.iloc[:, 0]
@@ -163,9 +163,9 @@ class Table:
             self._sample = self.trial(np.union1d(np.arange(len(spread)), spread))
         return self._sample
 
-    def habits(self, time_columns: list[str], dated: bool) -> Habits:
+    def conventions(self, time_columns: list[str], dated: bool) -> Conventions:
         """What reading has settled so far."""
-        return Habits(
+        return Conventions(
             columns=self.columns,
             time_columns=time_columns,
             dated=dated,

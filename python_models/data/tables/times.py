@@ -8,7 +8,7 @@ from python_models.data.formats.cells import Cells
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
 from python_models.data.tables import time_column, time_mix
-from python_models.data.tables.habits import Habits
+from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.table import Table
 
 
@@ -26,7 +26,7 @@ def read_time(
     A date without a UTC offset is on the clock `wall`, or else on the file's.
     """
     cells = Cells.of_frame(pd.DataFrame({"time": [str(value)]}))
-    table = Table(flag, cells, options, [], Habits(date_order=clock.date_order))
+    table = Table(flag, cells, options, [], Conventions(date_order=clock.date_order))
     time_format = "date" if clock.is_dated and not table.is_numeric("time") else clock.format
     table.options = options.model_copy(update={"time_format": time_format, "time_unit": clock.unit})
     times, value_clock = read_times(table, ["time"])
