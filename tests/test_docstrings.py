@@ -65,6 +65,7 @@ def test_every_argument_is_described(path):
 @pytest.mark.parametrize("path", CALLABLE_PATHS)
 def test_the_example_gives_what_it_shows(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)  # as users run it
     monkeypatch.setattr(registry, "MODELS", dict(registry.MODELS))
     docstring = inspect.getdoc(pkgutil.resolve_name(path)) or ""
     example = doctest.DocTestParser().get_doctest(docstring, dict(IMPORTS), path, None, None)

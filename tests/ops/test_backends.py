@@ -6,6 +6,7 @@ import torch
 import tppkernels as tk
 from tests.helpers import event_times, peaks_in_megabytes
 from tppkernels.ops.runtime import backends, native
+from tppkernels.ops.runtime.probes import Probe
 
 CPU = torch.device("cpu")
 
@@ -85,6 +86,15 @@ def test_self_check_passes_here(monkeypatch):
     report = tk.self_check()
     assert report["hawkes_attention cpu float32"] == report["thinning cpu float32"] == "ok"
     assert not [verdict for verdict in report.values() if verdict.startswith("FAILED")]
+
+
+def test_self_check_does_not_judge_bfloat16_in_the_interpreter(monkeypatch):
+    pytest.importorskip("triton")
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(Probe, "failure", lambda *arguments: None)  # interpreting all takes minutes
+    report = tk.self_check("cpu")
+    assert report["decoding triton float16"] == "ok"
+    assert report["decoding triton bfloat16"].startswith("skipped: Triton's interpreter")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Compares the fast back ends with the references, on the user's own device."""
 
+import os
+
 import torch
 
 from tppkernels.ops.runtime import backends
@@ -35,6 +37,9 @@ def self_check(device: torch.device | str | None = None) -> dict[str, str]:
             dtypes = list(TOLERANCES) if backend == "triton" else [torch.float32]
             for dtype in dtypes:
                 key = f"{name} {backend} {dtype_name(dtype)}"
+                if dtype == torch.bfloat16 and os.environ.get("TRITON_INTERPRET") == "1":
+                    report[key] = "skipped: Triton's interpreter multiplies bfloat16 wrongly"
+                    continue
                 report[key] = verdict(op.probe, backend, Trial(trial_device, dtype, full=True))
     return report
 
