@@ -30,3 +30,10 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         page = RELATIVE_LINK.sub(link_in_site, (ROOT / name).read_text(encoding="utf-8"))
         files.append(File.generated(config, site_name, content=page))
     return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """In the site, the root's pages are beside those of docs."""
+    for name, site_name in SITE_NAMES.items():
+        markdown = markdown.replace(f"](../{name}", f"]({site_name}")
+    return markdown

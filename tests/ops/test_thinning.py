@@ -7,7 +7,16 @@ from scipy import stats
 
 import tppkernels as tk
 from tests.helpers import assert_near
-from tests.ops.thinning_cases import FAMILIES, assert_same_draws, build, draw, readout_parts
+from tests.ops.thinning_cases import (
+    FAMILIES,
+    FAMILIES_IN_PYTORCH,
+    Bump,
+    Weibull,
+    assert_same_draws,
+    build,
+    draw,
+    readout_parts,
+)
 from tppkernels import intensity
 
 BOTH = pytest.mark.parametrize("backend", ["cpu", "reference"])
@@ -34,6 +43,12 @@ def assert_law(family, gaps, types, horizon, starts=(0, 0)):
 def test_draws_follow_the_law(name, isa):
     family = build(name)
     assert_law(family, *draw(family, 20_000, horizon=4.0), 4.0)
+
+
+@pytest.mark.parametrize("name", FAMILIES_IN_PYTORCH)
+def test_draws_without_a_kernel_follow_the_law(name):
+    family = build(name)
+    assert_law(family, *draw(family, 5000, horizon=4.0), 4.0)
 
 
 @pytest.mark.parametrize("types", [1, 17])
@@ -226,27 +241,6 @@ def test_nan_in_a_readout_raises(part, backend):
         tk.thinning(
             intensity.AttentionReadout(q, *history, phi, bias, lengths=lengths), backend=backend
         )
-
-
-class Weibull(intensity.Intensity):
-    """Monotone, so the default bound holds."""
-
-    def __init__(self, scale, **options):
-        super().__init__(*scale.shape, **options)
-        self.scale = scale
-
-    def __call__(self, rows, tau):
-        return 2 * tau[:, None] / self.scale[rows] ** 2
-
-
-class Bump(Weibull):
-    """It peaks inside the first window, at whose ends it is nearly 0."""
-
-    def __call__(self, rows, tau):
-        return (100 * tau * torch.exp(-10 * tau))[:, None] * self.scale[rows]
-
-    def upper_bound(self, rows, start, end):
-        return self(rows, torch.full_like(start, 0.1).clamp(start, end))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

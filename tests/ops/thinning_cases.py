@@ -8,6 +8,27 @@ from tests.ops.attention_cases import lively_kernel
 from tppkernels import intensity
 
 
+class Weibull(intensity.Intensity):
+    """Monotone, so the default bound holds."""
+
+    def __init__(self, scale, **options):
+        super().__init__(*scale.shape, **options)
+        self.scale = scale
+
+    def __call__(self, rows, tau):
+        return 2 * tau[:, None] / self.scale[rows] ** 2
+
+
+class Bump(Weibull):
+    """It peaks inside the first window, at whose ends it is nearly 0."""
+
+    def __call__(self, rows, tau):
+        return (100 * tau * torch.exp(-10 * tau))[:, None] * self.scale[rows]
+
+    def upper_bound(self, rows, start, end):
+        return self(rows, torch.full_like(start, 0.1).clamp(start, end))
+
+
 def readout_parts(rows=2, types=3, length=19):
     lengths = torch.randint(1, length + 1, (rows,))
     k, v = torch.randn(rows, 2, length, 5), torch.randn(rows, 2, length, types)
@@ -23,6 +44,7 @@ def readout_parts(rows=2, types=3, length=19):
 
 
 def build(name, types=3, device="cpu"):
+    """Of two rows. `a`, `b` and `c` are [2, types]."""
     torch.manual_seed(3)
     a, b, c = (torch.randn(2, types).to(device) for _ in range(3))
     if name == "readout":
@@ -40,10 +62,13 @@ def build(name, types=3, device="cpu"):
         "steps": lambda: intensity.Steps(
             knots, (torch.randn(2, 5, types).relu() + 0.01).to(device)
         ),
+        "weibull": lambda: Weibull(1 + a.abs()),
+        "bump": lambda: Bump(a.abs()),
     }[name]()
 
 
 FAMILIES = ["softplus-linear", "exp-linear", "exp-decay", "softplus-decay", "steps", "readout"]
+FAMILIES_IN_PYTORCH = ["weibull", "bump"]  # without a kernel
 
 
 def draw(family, samples, **options):
