@@ -10,6 +10,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 
+extra_css: [site.css]
 hooks: [docs/root_pages.py]
 
 validation:
@@ -38,7 +39,6 @@ plugins:
             members: false
             members_order: source
             merge_init_into_class: true
-            inherited_members: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

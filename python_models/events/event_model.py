@@ -418,7 +418,7 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
             batch: Training sequences. `batch.scored` `[B, L]` is true at `i` if event `i + 1` counts.
 
         Returns:
-            A scalar: the sum, not the mean, over the scored events.
+            A scalar, which is summed over the scored events and not averaged.
 
         Examples:
             >>> from python_models.data.sequences import EventBatch

@@ -18,8 +18,8 @@ def self_check(device: torch.device | str | None = None) -> dict[str, str]:
             end is always tried on the CPU.
 
     Returns:
-        A verdict for each op, back end and dtype: "ok", "FAILED: ..." or "skipped: ...". The keys
-            read like "otd cpu float32", and have no dtype where a back end is skipped.
+        A verdict for each op, back end and dtype, under a key such as "otd cpu float32".
+            It is "ok", "FAILED: ..." or "skipped: ...". A back end that cannot run has no dtype.
 
     Examples:
         >>> verdicts = tk.self_check("cpu")

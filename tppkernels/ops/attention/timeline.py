@@ -200,7 +200,7 @@ class Timeline:
             non_blocking: as in `Tensor.to`: whether to return without waiting for the copy.
 
         Returns:
-            A `Timeline` on `device`: this one, if it is there already.
+            A `Timeline` on `device`. It is this one, if that is there already.
 
         Raises:
             TypeError: if `device` is a dtype. Times stay float64.

@@ -51,7 +51,7 @@ class LagTable:
             lags: `[n]`, within the range that the table covers. That is not checked here.
 
         Returns:
-            `[H, K, n]`: the kernel of each head and type at those lags.
+            `[H, K, n]`, the kernel of each head and type at those lags.
 
         Examples:
             >>> table = tk.tabulate(lambda lags: lags[None, None] ** 2, max_lag=10)
