@@ -117,8 +117,8 @@ void define_operands(py::module_& module) {
 PYBIND11_MODULE(_cpu, module) {
   module.def("runnable_targets", &runnable_targets);
   module.attr("compiler") = __VERSION__;
-  module.def("use_dlpack", &Borrowed::meet_torch);
-  Borrowed::meet_torch(true);
+  module.def("use_dlpack", &CheckedTensor::choose_reader);
+  CheckedTensor::choose_reader(true);
   define_timeline(module);
   define_attentions(module);
   define_decoding(module);

@@ -18,9 +18,9 @@ TPP_INLINE U mix(U x) {
 }
 
 // SplitMix64, started from a hash of the key. Mirrored in ops/thinning/random.py.
-class Stream {
+class RandomStream {
  public:
-  TPP_INLINE Stream(u64 seed, u64 row, u64 sample)
+  TPP_INLINE RandomStream(u64 seed, u64 row, u64 sample)
       : state_(scramble(scramble(seed + row * kGolden) + sample * kGolden)) {}
 
   // In (0, 1).

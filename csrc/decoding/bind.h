@@ -2,7 +2,7 @@
 #pragma once
 
 #include "attention/args.h"
-#include "common/borrowed.h"
+#include "common/checked_tensor.h"
 #include "decoding/args.h"
 
 namespace tpp {
@@ -15,16 +15,17 @@ inline Futures read_futures(const AttentionArgs& a, py::handle step, i64 marks) 
   Futures f{};
   f.marks = marks;
   const py::object fresh = TPP_ATTRIBUTE(step, fresh);
-  f.new_k = rows<const float>("k", TPP_ATTRIBUTE(fresh, k), {batch, heads, a.queries, a.dim});
-  f.new_v = rows<const float>("v", TPP_ATTRIBUTE(fresh, v), {batch, heads, a.queries, a.value_dim});
-  f.new_marks = rows<const i32>("marks", TPP_ATTRIBUTE(fresh, marks), {batch, a.queries, marks});
+  f.new_k = view_of<const float>("k", TPP_ATTRIBUTE(fresh, k), {batch, heads, a.queries, a.dim});
+  f.new_v =
+      view_of<const float>("v", TPP_ATTRIBUTE(fresh, v), {batch, heads, a.queries, a.value_dim});
+  f.new_marks = view_of<const i32>("marks", TPP_ATTRIBUTE(fresh, marks), {batch, a.queries, marks});
 
   const py::object drawn = TPP_ATTRIBUTE(step, drawn);
-  const Borrowed times("drawn", TPP_ATTRIBUTE(drawn, times), {batch, Borrowed::kAny});
+  const CheckedTensor times("drawn", TPP_ATTRIBUTE(drawn, times), {batch, kAnySize});
   const i64 room = times.size(1);
-  const Borrowed old_marks("drawn", TPP_ATTRIBUTE(drawn, marks), {batch, room, marks});
+  const CheckedTensor old_marks("drawn", TPP_ATTRIBUTE(drawn, marks), {batch, room, marks});
   const auto room_for = [&](py::handle tensor, i64 dim) -> View<float> {
-    float* values = Borrowed("drawn", tensor, {batch, heads, room, dim}).dense<float>();
+    float* values = CheckedTensor("drawn", tensor, {batch, heads, room, dim}).dense<float>();
     return {values, {heads * room * dim, room * dim}};
   };
   f.k = room_for(TPP_ATTRIBUTE(drawn, k), a.dim);

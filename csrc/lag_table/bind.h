@@ -10,10 +10,10 @@ namespace tpp {
 
 // The limits are those of `check_layout` in ops/lag_table/knots.py.
 inline void read_table(TableArgs& a, py::handle launch) {
-  constexpr i64 kAny = Borrowed::kAny;
   read_launch(a, launch);
   const py::object operands = TPP_ATTRIBUTE(launch, operands);
-  const Borrowed table("table", TPP_ATTRIBUTE(operands, table), {kAny, a.heads, kAny, kAny, 4});
+  const CheckedTensor table("table", TPP_ATTRIBUTE(operands, table),
+                            {kAnySize, a.heads, kAnySize, kAnySize, 4});
   a.table = table.dense<const float>();
   a.kernels = table.size(0);
   a.types = table.size(2);
@@ -25,9 +25,11 @@ inline void read_table(TableArgs& a, py::handle launch) {
   require(a.octave_bits >= 0 && a.octave_bits <= 8 && a.unit > 1e-37f && a.unit < 1e37f, "table");
   require(a.pieces % sides == 0 && a.pieces / sides <= 120 << a.octave_bits, "table");
   require((a.kernels == 1 || a.kernels == 3) && a.types * a.pieces < 1 << 27, "table");
-  a.key_types = rows<const i32>("key_types", TPP_ATTRIBUTE(operands, key_types), {a.batch, a.keys});
+  a.key_types =
+      view_of<const i32>("key_types", TPP_ATTRIBUTE(operands, key_types), {a.batch, a.keys});
   if (!a.grad_out) return;
-  const Borrowed grad("grad", operand_grad(launch, 0), {a.kernels, a.heads, a.types, a.pieces, 4});
+  const CheckedTensor grad("grad", operand_grad(launch, 0),
+                           {a.kernels, a.heads, a.types, a.pieces, 4});
   a.grad_table = grad.dense<float>();
 }
 
@@ -35,7 +37,7 @@ inline TableArgs read_hawkes(py::handle launch) {
   TableArgs a{};
   read_table(a, launch);
   const py::object types = TPP_ATTRIBUTE(TPP_ATTRIBUTE(launch, operands), query_types);
-  a.query_types = rows<const i32>("query_types", types, {a.batch, a.queries});
+  a.query_types = view_of<const i32>("query_types", types, {a.batch, a.queries});
   return a;
 }
 
@@ -53,18 +55,17 @@ class Networks {
   // tuple of tensors [B, L], are run; all are if it is empty.
   Networks(const py::tuple& parameters, py::handle inputs, const py::tuple& occurring,
            py::handle table) {
-    constexpr i64 kAny = Borrowed::kAny;
     require(parameters.size() >= 4 && parameters.size() % 2 == 0, "phi");
-    const Borrowed first("phi", parameters[0], {kAny, kAny, kAny, 1});
-    const Borrowed nodes("nodes", TPP_ATTRIBUTE(inputs, nodes), {5, kAny, kAny});
+    const CheckedTensor first("phi", parameters[0], {kAnySize, kAnySize, kAnySize, 1});
+    const CheckedTensor nodes("nodes", TPP_ATTRIBUTE(inputs, nodes), {5, kAnySize, kAnySize});
     layers_ = parameters.size() / 2;
     heads_ = first.size(0);
     types_ = first.size(1);
     a_.width = first.size(2);
     a_.sides = nodes.size(1);
     a_.pieces = nodes.size(2);
-    a_.inputs = nodes.rows<const float>();
-    const Borrowed coefficients("table", table, {1, heads_, types_, pieces(), 4});
+    a_.inputs = nodes.view<const float>();
+    const CheckedTensor coefficients("table", table, {1, heads_, types_, pieces(), 4});
     a_.table = {coefficients.dense<float>(), {pieces() * 4}};
     read_layers(parameters, a_.weights, a_.biases);
     read_samples(TPP_ATTRIBUTE(inputs, samples));
@@ -104,8 +105,8 @@ class Networks {
     for (i64 n = 0; n < layers_; ++n) {
       const i64 in = n == 0 ? 1 : a_.width;
       const i64 out = n + 1 == layers_ ? 1 : a_.width;
-      const Borrowed weight("phi", from[n], {heads_, types_, out, in});
-      const Borrowed bias("phi", from[layers_ + n], {heads_, types_, out});
+      const CheckedTensor weight("phi", from[n], {heads_, types_, out, in});
+      const CheckedTensor bias("phi", from[layers_ + n], {heads_, types_, out});
       weights.push_back({weight.dense<T>(), {out * in}});
       biases.push_back({bias.dense<T>(), {out}});
     }
@@ -116,17 +117,18 @@ class Networks {
     constexpr i64 kCount = Samples::kCount;
     Samples& s = a_.samples;
     s.columns = ceil_div(6 * a_.pieces, 16) * 16;
-    s.inputs = rows<const float>("samples", TPP_ATTRIBUTE(given, inputs), {a_.sides, kCount});
-    s.leftovers = rows<const float>("samples", TPP_ATTRIBUTE(given, leftovers), {2, kCount});
-    s.to_fit = flat<const float>("samples", TPP_ATTRIBUTE(given, to_fit), kCount, s.columns);
-    s.from_pieces =
-        flat<const float>("samples", TPP_ATTRIBUTE(given, from_pieces), 4 * a_.pieces, kCount);
+    s.inputs = view_of<const float>("samples", TPP_ATTRIBUTE(given, inputs), {a_.sides, kCount});
+    s.leftovers = view_of<const float>("samples", TPP_ATTRIBUTE(given, leftovers), {2, kCount});
+    s.to_fit =
+        dense_matrix<const float>("samples", TPP_ATTRIBUTE(given, to_fit), kCount, s.columns);
+    s.from_pieces = dense_matrix<const float>("samples", TPP_ATTRIBUTE(given, from_pieces),
+                                              4 * a_.pieces, kCount);
   }
 
   void choose(const py::tuple& occurring) {
     std::vector<char> occurs(types_, occurring.empty());
     for (const py::handle tensor : occurring) {
-      const Borrowed types("types", tensor, {Borrowed::kAny, Borrowed::kAny});
+      const CheckedTensor types("types", tensor, {kAnySize, kAnySize});
       const i32* values = types.dense<const i32>();
       for (i64 n = 0; n < types.size(0) * types.size(1); ++n) {
         occurs[clamp(values[n], 0, types_ - 1)] = true;

@@ -1,6 +1,6 @@
 // One pair and cost per thread. The costs of a pair lie side by side in a warp, and take the same
 // steps. Each thread writes its own output and its own part of the scratch.
-#include "common/grid.cuh"
+#include "common/launch.cuh"
 #include "otd/body.h"
 
 namespace tpp::TPP_TARGET {
@@ -19,14 +19,16 @@ struct Distances {
   }
 };
 
-Grid grid_of(const OtdArgs& a) { return Grid(a.pairs() * a.costs, Sweep<1>::scratch_bytes(a)); }
+LaunchShape launch_shape(const OtdArgs& a) {
+  return LaunchShape(a.pairs() * a.costs, Sweep<1>::scratch_bytes(a));
+}
 
 }  // namespace
 
-i64 scratch_bytes(const OtdArgs& a) { return grid_of(a).scratch_bytes; }
+i64 scratch_bytes(const OtdArgs& a) { return launch_shape(a).scratch_bytes; }
 
 void run(const OtdArgs& a, const Device& device) {
-  launch(Distances{a, static_cast<char*>(device.scratch)}, grid_of(a), device);
+  launch(Distances{a, static_cast<char*>(device.scratch)}, launch_shape(a), device);
 }
 
 }  // namespace tpp::TPP_TARGET

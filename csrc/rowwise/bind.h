@@ -1,7 +1,7 @@
 // Reads the arguments of ops/rowwise/cpu.py.
 #pragma once
 
-#include "common/borrowed.h"
+#include "common/checked_tensor.h"
 #include "rowwise/args.h"
 
 namespace tpp {
@@ -14,7 +14,7 @@ class RowwiseReader {
 
   // `result` is the output going forward, and its gradient going backward.
   RowwiseArgs read(const py::list& forms, py::handle result) {
-    const Borrowed x("x", tensors_[0]);
+    const CheckedTensor x("x", tensors_[0]);
     RowwiseArgs a{};
     rows_ = a.rows = x.height();
     i64 width = x.width();
@@ -24,7 +24,7 @@ class RowwiseReader {
       width = a.stages.back().width;
     }
     require(!a.stages.empty() && fork_widths_.empty(), "stages");
-    float* values = flat<float>("result", result, rows_, width);
+    float* values = dense_matrix<float>("result", result, rows_, width);
     if (grads_.empty()) {
       a.out = values;
     } else {
@@ -51,7 +51,7 @@ class RowwiseReader {
       stage.bias = next_parameter(1, width, stage.grad_bias);
       stage.epsilon = settings[0].cast<double>();
     } else if (stage.kind == Stage::kDrop) {
-      const auto* draws = flat<const std::int8_t>("draws", fixed[0], rows_, width);
+      const auto* draws = dense_matrix<const std::int8_t>("draws", fixed[0], rows_, width);
       stage.draws = reinterpret_cast<const std::uint8_t*>(draws);
       stage.dropped = settings[0].cast<int>();
       require(stage.dropped >= 0 && stage.dropped < 256, "dropped");
@@ -67,8 +67,8 @@ class RowwiseReader {
       stage.high = settings[1].cast<double>();
     } else if (stage.kind == Stage::kPiecewiseHazard) {
       stage.width = 2;
-      stage.knots = flat<const float>("knots", fixed[0], 1, width);
-      stage.gaps = flat<const float>("gaps", fixed[1], rows_, 1);
+      stage.knots = dense_matrix<const float>("knots", fixed[0], 1, width);
+      stage.gaps = dense_matrix<const float>("gaps", fixed[1], rows_, 1);
     } else if (stage.kind == Stage::kFork) {
       fork_widths_.push_back(width);
     } else if (stage.kind == Stage::kJoin) {
@@ -79,19 +79,19 @@ class RowwiseReader {
   }
 
   const i64* read_indices(py::handle tensor, u64 entries) const {
-    const Borrowed borrowed("indices", tensor);
-    require(borrowed.height() * borrowed.width() == rows_, "indices");
-    const i64* indices = borrowed.dense<const i64>();
+    const CheckedTensor checked("indices", tensor);
+    require(checked.height() * checked.width() == rows_, "indices");
+    const i64* indices = checked.dense<const i64>();
     require(std::all_of(indices, indices + rows_, [&](u64 index) { return index < entries; }),
             "indices");
     return indices;
   }
 
-  i64 next_height() const { return Borrowed("stages", tensors_[taken_]).height(); }
+  i64 next_height() const { return CheckedTensor("stages", tensors_[taken_]).height(); }
 
   const float* next(i64 rows, i64 width, float*& grad) {
-    if (!grads_.empty()) grad = flat<float>("grads", grads_[taken_], rows, width);
-    return flat<const float>("stages", tensors_[taken_++], rows, width);
+    if (!grads_.empty()) grad = dense_matrix<float>("grads", grads_[taken_], rows, width);
+    return dense_matrix<const float>("stages", tensors_[taken_++], rows, width);
   }
 
   const float* next_rows(i64 width, float*& grad) { return next(rows_, width, grad); }

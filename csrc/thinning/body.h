@@ -13,7 +13,7 @@ TPP_INLINE void draw_range(const ThinningArgs& a, i64 first, i64 last, float* sc
     const Intensity intensity(a, row, scratch);
     const Stretch stretch(*a.start.row(row), *a.horizon.row(row));
     for (; sample < a.samples && first < last; ++sample, ++first) {
-      const Draw draw = intensity.draw(stretch, Stream(*a.seed.data, row, sample));
+      const Draw draw = intensity.draw(stretch, RandomStream(*a.seed.data, row, sample));
       a.out_gaps.row(row)[sample] = draw.gap;
       a.out_types.row(row)[sample] = draw.type;
     }

@@ -1,5 +1,5 @@
 // One draw per thread. Each thread writes its own outputs and its own part of the scratch.
-#include "common/grid.cuh"
+#include "common/launch.cuh"
 #include "thinning/body.h"
 
 namespace tpp::TPP_TARGET {
@@ -17,18 +17,18 @@ struct Draws {
   }
 };
 
-Grid grid_of(const ThinningArgs& a) {
-  return Grid(a.batch * a.samples, a.scratch_size() * sizeof(float));
+LaunchShape launch_shape(const ThinningArgs& a) {
+  return LaunchShape(a.batch * a.samples, a.scratch_size() * sizeof(float));
 }
 
 }  // namespace
 
-i64 scratch_bytes(const ThinningArgs& a) { return grid_of(a).scratch_bytes; }
+i64 scratch_bytes(const ThinningArgs& a) { return launch_shape(a).scratch_bytes; }
 
 void run(const ThinningArgs& a, const Device& device) {
   with_family(a.family, [&](auto tag) {
-    launch(Draws<typename decltype(tag)::type>{a, static_cast<float*>(device.scratch)}, grid_of(a),
-           device);
+    launch(Draws<typename decltype(tag)::type>{a, static_cast<float*>(device.scratch)},
+           launch_shape(a), device);
   });
 }
 

@@ -23,7 +23,7 @@ class Monotone {
   };
   TPP_INLINE Window at(float tau) const { return {*this, tau, tau}; }
   TPP_INLINE Window over(float from, float to) const { return {*this, from, to}; }
-  TPP_INLINE Draw draw(Stretch stretch, Stream random) const {
+  TPP_INLINE Draw draw(Stretch stretch, RandomStream random) const {
     return thin(*this, types_, stretch, random);
   }
 
@@ -56,7 +56,7 @@ class Steps {
     TPP_INLINE Vec operator()(i64 k) const { return load_first(rates + k, types - k); }
   };
 
-  TPP_INLINE Draw draw(Stretch stretch, Stream random) const {
+  TPP_INLINE Draw draw(Stretch stretch, RandomStream random) const {
     const double horizon = stretch.horizon;
     const float* knots = a_.knots.data;
     double wait = random.exponential();

@@ -48,7 +48,7 @@ class Readout {
     TPP_INLINE Vec operator()(i64 k) const { return softplus(load(logits + k)); }
   };
 
-  TPP_INLINE Draw draw(Stretch stretch, Stream random) const {
+  TPP_INLINE Draw draw(Stretch stretch, RandomStream random) const {
     return thin(*this, a_.types, stretch, random);
   }
 

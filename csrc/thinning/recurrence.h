@@ -61,7 +61,7 @@ TPP_INLINE double total_rate(Rates rates, i64 types) {
 }
 
 template <class Intensity>
-TPP_INLINE Draw thin(const Intensity& intensity, i64 types, Stretch stretch, Stream random) {
+TPP_INLINE Draw thin(const Intensity& intensity, i64 types, Stretch stretch, RandomStream random) {
   const double horizon = stretch.horizon;
   double t = stretch.start, width = 1;
   while (t < horizon) {

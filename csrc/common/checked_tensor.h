@@ -30,37 +30,44 @@ inline void require(bool condition, const char* name) {
     return owner.attr(key);                                          \
   }(source)
 
-class Borrowed {
- public:
-  static constexpr i64 kAny = -1;
-  static constexpr int kMostDims = 5;
+// In a wanted shape, a dimension of any size.
+constexpr i64 kAnySize = -1;
 
-  // Without version 1 of the interface, tensors are read through their Python attributes.
-  static void meet_torch(bool use_dlpack) {
+class CheckedTensor {
+ public:
+  static constexpr int kMaxDims = 5;
+
+  // Must run before the first tensor is read. Without version 1 of DLPack's interface, tensors are
+  // read through their Python attributes.
+  static void choose_reader(bool use_dlpack) {
     const py::object tensor = py::module_::import("torch").attr("Tensor");
     tensor_type_ = reinterpret_cast<PyTypeObject*>(tensor.inc_ref().ptr());
     describe_ = nullptr;
     const py::object capsule = py::getattr(tensor, "__dlpack_c_exchange_api__", py::none());
     if (!use_dlpack || !PyCapsule_IsValid(capsule.ptr(), "dlpack_exchange_api")) return;
-    const auto* api =
-        static_cast<const Exchange*>(PyCapsule_GetPointer(capsule.ptr(), "dlpack_exchange_api"));
+    const auto* api = static_cast<const DLPackExchangeAPI*>(
+        PyCapsule_GetPointer(capsule.ptr(), "dlpack_exchange_api"));
     if (api->major == 1) describe_ = api->describe;
   }
 
   // The caller keeps `tensor` alive. An empty tensor is refused.
-  Borrowed(const char* name, py::handle tensor) : name_(name) {
+  CheckedTensor(const char* name, py::handle tensor) : name_(name) {
     require(PyObject_TypeCheck(tensor.ptr(), tensor_type_), name);
-    describe_ ? read_by_dlpack(tensor) : read_by_attributes(tensor);
+    if (describe_) {
+      read_by_dlpack(tensor);
+    } else {
+      read_by_attributes(tensor);
+    }
     require(data_ != nullptr, name);
     for (int d = 0; d < dims_; ++d) require(size(d) > 0, name);
   }
 
-  Borrowed(const char* name, py::handle tensor, std::initializer_list<i64> shape)
-      : Borrowed(name, tensor) {
+  CheckedTensor(const char* name, py::handle tensor, std::initializer_list<i64> shape)
+      : CheckedTensor(name, tensor) {
     require(dims_ == static_cast<int>(shape.size()), name);
     const i64* size = shape_;
     for (const i64 wanted : shape) {
-      require(wanted == kAny || wanted == *size, name);
+      require(wanted == kAnySize || wanted == *size, name);
       ++size;
     }
   }
@@ -76,12 +83,12 @@ class Borrowed {
 
   // Up to four dimensions, the last of them dense.
   template <class T>
-  View<T> rows() const {
+  View<T> view() const {
     const int last = dims_ - 1;
     require(last <= 3 && (strides_[last] == 1 || size(last) == 1), name_);
-    View<T> view{data<T>()};
-    std::copy_n(strides_, last, view.stride);
-    return view;
+    View<T> result{data<T>()};
+    std::copy_n(strides_, last, result.stride);
+    return result;
   }
 
   // Contiguous.
@@ -96,8 +103,8 @@ class Borrowed {
   }
 
  private:
-  // DLTensor and DLPackExchangeAPI of dlpack.h.
-  struct Description {
+  // These two have the layout of their namesakes in dlpack.h.
+  struct DLTensor {
     char* data;
     i32 device, device_index, dims;
     std::uint8_t code, bits;
@@ -105,47 +112,56 @@ class Borrowed {
     const i64 *shape, *strides;
     u64 offset;
   };
-  using Describe = int (*)(void*, Description*);
-  struct Exchange {
+  using Describe = int (*)(void*, DLTensor*);
+  struct DLPackExchangeAPI {
     u32 major, minor;
     void* unused[4];
     Describe describe;
   };
-  static constexpr int kCpu = 1, kInt = 0, kFloat = 2, kOther = -1;
+  static constexpr int kCpu = 1;  // DLPack's number for the device
+  enum TypeCode { kOther = -1, kInt = 0, kFloat = 2 };
 
   void read_by_dlpack(py::handle tensor) {
-    Description found{};
+    DLTensor found{};
     const bool described = describe_(tensor.ptr(), &found) == 0;
     if (!described) PyErr_Clear();
     require(described && found.data && found.device == kCpu && found.lanes == 1, name_);
     dims_ = found.dims;
-    require(dims_ <= kMostDims && (found.strides || !dims_), name_);
+    require(dims_ <= kMaxDims && (found.strides || !dims_), name_);
     std::copy_n(found.shape, dims_, shape_);
     std::copy_n(found.strides, dims_, strides_);
     data_ = found.data + found.offset;
-    code_ = found.code;
-    bytes_ = found.bits / 8;
+    type_code_ = found.code;
+    element_bytes_ = found.bits / 8;
+  }
+
+  static TypeCode code_of(const std::string& dtype) {
+    const auto starts_with = [&](const char* prefix) { return dtype.rfind(prefix, 0) == 0; };
+    if (starts_with("torch.float")) return kFloat;
+    if (starts_with("torch.int")) return kInt;
+    return kOther;
   }
 
   void read_by_attributes(py::handle tensor) {
     const py::tuple shape = tensor.attr("shape");
     const py::tuple strides = tensor.attr("stride")();
     dims_ = shape.size();
-    require(tensor.attr("is_cpu").cast<bool>() && dims_ <= kMostDims, name_);
+    require(tensor.attr("is_cpu").cast<bool>() && dims_ <= kMaxDims, name_);
     for (int d = 0; d < dims_; ++d) {
       shape_[d] = shape[d].cast<i64>();
       strides_[d] = strides[d].cast<i64>();
     }
     const std::string dtype = py::str(tensor.attr("dtype"));
-    const auto is = [&](const char* kind) { return dtype.rfind(kind, 0) == 0; };
+
     data_ = reinterpret_cast<char*>(tensor.attr("data_ptr")().cast<std::uintptr_t>());
-    code_ = is("torch.float") ? kFloat : is("torch.int") ? kInt : kOther;
-    bytes_ = tensor.attr("element_size")().cast<int>();
+    type_code_ = code_of(dtype);
+    element_bytes_ = tensor.attr("element_size")().cast<int>();
   }
 
   template <class T>
   T* data() const {
-    require(code_ == (std::is_floating_point_v<T> ? kFloat : kInt) && bytes_ == sizeof(T), name_);
+    constexpr TypeCode wanted = std::is_floating_point_v<T> ? kFloat : kInt;
+    require(type_code_ == wanted && element_bytes_ == sizeof(T), name_);
     return reinterpret_cast<T*>(data_);
   }
 
@@ -154,27 +170,28 @@ class Borrowed {
   const char* name_;
   int dims_ = 0;
   char* data_ = nullptr;
-  int code_ = kOther, bytes_ = 0;
-  i64 shape_[kMostDims] = {}, strides_[kMostDims] = {};
+  int type_code_ = kOther, element_bytes_ = 0;
+  i64 shape_[kMaxDims] = {}, strides_[kMaxDims] = {};
 };
 
+// A tensor of this shape, whose last dimension is dense.
 template <class T>
-View<T> rows(const char* name, py::handle tensor, std::initializer_list<i64> shape) {
-  return Borrowed(name, tensor, shape).rows<T>();
+View<T> view_of(const char* name, py::handle tensor, std::initializer_list<i64> shape) {
+  return CheckedTensor(name, tensor, shape).view<T>();
 }
 
 // A contiguous tensor of any shape that makes `height` rows of `width`.
 template <class T>
-T* flat(const char* name, py::handle tensor, i64 height, i64 width) {
-  const Borrowed borrowed(name, tensor);
-  require(borrowed.height() == height && borrowed.width() == width, name);
-  return borrowed.dense<T>();
+T* dense_matrix(const char* name, py::handle tensor, i64 height, i64 width) {
+  const CheckedTensor checked(name, tensor);
+  require(checked.height() == height && checked.width() == width, name);
+  return checked.dense<T>();
 }
 
 // Null for None.
 template <class T>
-View<T> optional_rows(const char* name, py::handle tensor, std::initializer_list<i64> shape) {
-  return tensor.is_none() ? View<T>{} : rows<T>(name, tensor, shape);
+View<T> optional_view_of(const char* name, py::handle tensor, std::initializer_list<i64> shape) {
+  return tensor.is_none() ? View<T>{} : view_of<T>(name, tensor, shape);
 }
 
 }  // namespace tpp
