@@ -20,13 +20,18 @@ template <class Args>
 void define(py::module_& module, const std::string& name) {
   module.def((name + "_scratch").c_str(),
              [](const py::kwargs& values) { return gpu::scratch_bytes(parse<Args>(values)); });
-  module.def(name.c_str(), [](int device, std::uintptr_t stream, std::uintptr_t scratch, i64 bytes,
-                              const py::kwargs& values) {
+  const auto run = [](int index, std::uintptr_t stream, std::uintptr_t scratch, i64 scratch_bytes,
+                      const py::kwargs& values) {
     const Args args = parse<Args>(values);
+    Device device{};
+    device.index = index;
+    device.stream = reinterpret_cast<void*>(stream);
+    device.scratch = reinterpret_cast<void*>(scratch);
+    device.scratch_bytes = scratch_bytes;
     const py::gil_scoped_release unlocked;
-    gpu::run(args,
-             {device, reinterpret_cast<void*>(stream), reinterpret_cast<void*>(scratch), bytes});
-  });
+    gpu::run(args, device);
+  };
+  module.def(name.c_str(), run);
 }
 
 }  // namespace

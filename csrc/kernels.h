@@ -42,10 +42,9 @@ TPP_DECLARE(void hawkes_likelihood(const HawkesLikelihoodArgs&, const Pool&))
 
 // An instruction set and a thread pool, from what `machine` in ops/runtime/native.py returns.
 struct Machine {
-  explicit Machine(const py::tuple& parts)
-      : isa(parts[0].cast<std::string>()),
-        pool{reinterpret_cast<Pool::ParallelFor>(parts[1].cast<std::uintptr_t>()),
-             std::max<i64>(parts[2].cast<i64>(), 1)} {
+  explicit Machine(const py::tuple& parts) : isa(parts[0].cast<std::string>()) {
+    pool.parallel_for = reinterpret_cast<Pool::ParallelFor>(parts[1].cast<std::uintptr_t>());
+    pool.threads = std::max<i64>(parts[2].cast<i64>(), 1);
     static const std::vector<std::string> runnable = runnable_targets();
     if (std::find(runnable.begin(), runnable.end(), isa) == runnable.end()) {
       throw std::invalid_argument("this CPU cannot run the build " + isa);
@@ -62,6 +61,7 @@ struct Machine {
   Pool pool;
 };
 
+// Runs the build of `kernel` that the machine names, without the GIL.
 #define TPP_RUN(machine, kernel, args) \
   [&](const Machine& chosen) { chosen.run(TPP_CHOOSE(chosen.isa, kernel), args); }(machine)
 

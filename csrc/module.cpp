@@ -15,17 +15,17 @@ void define_timeline(py::module_& module) {
   module.def("scan_events", [](const py::tuple& machine, py::handle events, bool ordered,
                                py::handle times, py::handle types) {
     Summary summary{};
-    ScanArgs a = read_scan(events, ordered, times, types);
-    a.summary = &summary;
-    TPP_RUN(Machine(machine), scan_events, a);
+    ScanArgs args = read_scan(events, ordered, times, types);
+    args.summary = &summary;
+    TPP_RUN(Machine(machine), scan_events, args);
     return py::make_tuple(summary.span, summary.longest_gap, summary.largest_type);
   });
   module.def("find_ranges", [](const py::tuple& machine, py::handle keys, py::handle queries,
                                py::handle visible, py::handle mask, py::handle ranges) {
     double reach = 0;
-    RangesArgs a = read_ranges(keys, queries, visible, mask, ranges);
-    a.reach = &reach;
-    TPP_RUN(Machine(machine), find_ranges, a);
+    RangesArgs args = read_ranges(keys, queries, visible, mask, ranges);
+    args.reach = &reach;
+    TPP_RUN(Machine(machine), find_ranges, args);
     return reach;
   });
 }
@@ -43,25 +43,31 @@ void define_attentions(py::module_& module) {
   });
 }
 
+// `marks` is how many the attention reads of each event.
 template <class Args>
-Decoding<Args> with_futures(const Args& a, py::handle step, i64 marks) {
-  return {a, read_futures(a, step, marks)};
+Decoding<Args> with_futures(const Args& args, py::handle step, i64 marks) {
+  return {args, read_futures(args, step, marks)};
+}
+
+void hawkes_step(const py::tuple& machine, py::handle launch, py::handle step) {
+  TPP_RUN(Machine(machine), hawkes_decoding, with_futures(read_hawkes(launch), step, /*marks=*/1));
+}
+
+void lag_bias_step(const py::tuple& machine, py::handle launch, py::handle step) {
+  TPP_RUN(Machine(machine), lag_bias_decoding,
+          with_futures(read_lag_bias(launch), step, /*marks=*/1));
+}
+
+void gsm_step(const py::tuple& machine, py::handle launch, py::handle step) {
+  const GsmArgs args = read_gsm(launch);
+  const i64 marks = 3 * args.components;
+  TPP_RUN(Machine(machine), gsm_decoding, with_futures(args, step, marks));
 }
 
 void define_decoding(py::module_& module) {
-  module.def(
-      "hawkes_attention_step", [](const py::tuple& machine, py::handle launch, py::handle step) {
-        TPP_RUN(Machine(machine), hawkes_decoding, with_futures(read_hawkes(launch), step, 1));
-      });
-  module.def(
-      "lag_bias_attention_step", [](const py::tuple& machine, py::handle launch, py::handle step) {
-        TPP_RUN(Machine(machine), lag_bias_decoding, with_futures(read_lag_bias(launch), step, 1));
-      });
-  module.def("gsm_attention_step",
-             [](const py::tuple& machine, py::handle launch, py::handle step) {
-               const GsmArgs a = read_gsm(launch);
-               TPP_RUN(Machine(machine), gsm_decoding, with_futures(a, step, 3 * a.components));
-             });
+  module.def("hawkes_attention_step", &hawkes_step);
+  module.def("lag_bias_attention_step", &lag_bias_step);
+  module.def("gsm_attention_step", &gsm_step);
 }
 
 // With no `grads`, each runs its forward pass.
@@ -73,12 +79,13 @@ void define_networks(py::module_& module) {
   module.def("lstm", [](const py::tuple& machine, const py::tuple& tensors, py::handle start,
                         py::handle hidden, py::handle cells, py::handle gates,
                         py::handle grad_hidden, const py::tuple& grads) {
-    LstmArgs a = read_lstm(tensors, start, hidden, cells, gates);
-    if (!grads.empty()) read_lstm_grads(a, grad_hidden, grads);
-    TPP_RUN(Machine(machine), lstm, a);
+    LstmArgs args = read_lstm(tensors, start, hidden, cells, gates);
+    if (!grads.empty()) read_lstm_grads(args, grad_hidden, grads);
+    TPP_RUN(Machine(machine), lstm, args);
   });
 }
 
+// What the attentions take besides q, k and v: the table of phi, and GSM's features.
 void define_operands(py::module_& module) {
   module.def("lag_table_forward", [](const py::tuple& machine, const py::tuple& parameters,
                                      py::handle inputs, const py::tuple& types, py::handle table) {
@@ -92,9 +99,9 @@ void define_operands(py::module_& module) {
   module.def("spectrum_forward", [](const py::tuple& machine, const py::tuple& spectrum,
                                     py::handle times, py::handle lengths, py::handle features) {
     bool is_valid = false;
-    SpectrumArgs a = read_spectrum(spectrum, times, lengths, features, py::tuple());
-    a.is_valid = &is_valid;
-    TPP_RUN(Machine(machine), spectrum_forward, a);
+    SpectrumArgs args = read_spectrum(spectrum, times, lengths, features, py::tuple());
+    args.is_valid = &is_valid;
+    TPP_RUN(Machine(machine), spectrum_forward, args);
     return is_valid;
   });
   module.def("spectrum_backward",

@@ -7,11 +7,14 @@ namespace tpp::TPP_TARGET {
 namespace {
 
 constexpr float kTurn = 6.283185307179586f;
-constexpr float kShortest = 1e-12f, kLongest = 1e15f;  // LENGTHSCALES in reference.py
+// LENGTHSCALES in reference.py
+constexpr float kShortest = 1e-12f;
+constexpr float kLongest = 1e15f;
 
-// For |turns| <= 1/4, by its Taylor series.
+// sin(2 pi turns) for |turns| <= 1/4, by its Taylor series.
 TPP_INLINE Vec sine(Vec turns) {
-  const Vec x = turns * kTurn, square = x * x;
+  const Vec x = turns * kTurn;
+  const Vec square = x * x;
   Vec series = splat(1);
   TPP_UNROLL
   for (int n = 13; n > 1; n -= 2) series = 1.0f - series * (square * (1.0f / (n * (n - 1))));
@@ -25,86 +28,101 @@ TPP_INLINE void store_first(float* to, Vec x, i64 count) {
 
 // One vector of components.
 struct Waves {
-  i64 first, count;                 // of the components of all positions
-  Vec frequency, given, weight;     // `given` is the lengthscale
-  Vec time, cos, sin, scale, root;  // root = sqrt(sqrt(2) scale)
+  i64 first, count;  // of the components of all positions
+  Vec frequency;
+  Vec lengthscale;
+  Vec weight;
+  Vec time;
+  Vec cos, sin;  // of the phase
+  Vec scale;     // the lengthscale, within its limits
+  Vec root;      // sqrt(sqrt(2) scale)
 };
 
 // Walks over the components of all positions.
 struct Cursor {
-  i64 position = 0, row = 0, column = 0, component = 0;
+  i64 position = 0;
+  i64 row = 0;
+  i64 column = 0;
+  i64 component = 0;
 
-  void advance(const SpectrumArgs& a) {
-    if (++component < a.components) return;
+  void advance(const SpectrumArgs& args) {
+    if (++component < args.components) return;
     component = 0;
     ++position;
-    if (++column < a.length) return;
+    if (++column < args.length) return;
     column = 0;
     ++row;
   }
 };
 
+// Calls body(waves) for each vector of components.
 template <class Body>
-void each_vector(const SpectrumArgs& a, Body body) {
+void each_vector(const SpectrumArgs& args, Body body) {
   Cursor cursor;
-  for (i64 n = 0; cursor.position < a.positions; n += kLanes) {
+  for (i64 n = 0; cursor.position < args.positions; n += kLanes) {
     alignas(128) double times[kLanes] = {};
     alignas(64) i32 is_real[kLanes] = {};
-    for (int l = 0; l < kLanes && cursor.position < a.positions; ++l, cursor.advance(a)) {
-      times[l] = a.times[cursor.position];
-      is_real[l] = !a.lengths || cursor.column < a.lengths.data[cursor.row] ? -1 : 0;
+    for (int l = 0; l < kLanes && cursor.position < args.positions; ++l, cursor.advance(args)) {
+      times[l] = args.times[cursor.position];
+      const bool is_event = !args.lengths || cursor.column < args.lengths.data[cursor.row];
+      is_real[l] = is_event ? -1 : 0;
     }
     const IVec real = load<IVec>(is_real);
-    Waves w;
-    w.first = n;
-    w.count = std::min<i64>(kLanes, a.positions * a.components - n);
-    w.frequency = keep(real, load_first(a.frequency + n, w.count));
-    w.given = keep(real, load_first(a.lengthscale + n, w.count));
-    w.weight = keep(real, load_first(a.weight + n, w.count));
-    // Whole turns go in double precision, so that large times keep their phase.
+    Waves waves;
+    waves.first = n;
+    waves.count = std::min<i64>(kLanes, args.positions * args.components - n);
+    waves.frequency = keep(real, load_first(args.frequency + n, waves.count));
+    waves.lengthscale = keep(real, load_first(args.lengthscale + n, waves.count));
+    waves.weight = keep(real, load_first(args.weight + n, waves.count));
+    // Whole turns are taken off in double precision, so that large times keep their phase.
     alignas(64) float turns[kLanes];
     for (int l = 0; l < kLanes; ++l) {
-      const double phase = w.frequency[l] * times[l];
+      const double phase = waves.frequency[l] * times[l];
       turns[l] = phase - __builtin_nearbyint(phase);
     }
-    const Vec size = abs(load(turns)), rise = sine(min(size, 0.5f - size));
-    w.time = __builtin_convertvector(*reinterpret_cast<const DVec*>(times), Vec);
-    w.cos = sine(0.25f - size), w.sin = load(turns) < 0 ? -rise : rise;
-    w.scale = min(max(w.given, splat(kShortest)), splat(kLongest));
-    w.root = sqrt(w.scale * 1.4142135624f);
-    body(w);
+    const Vec size = abs(load(turns));
+    const Vec rise = sine(min(size, 0.5f - size));
+    waves.time = __builtin_convertvector(*reinterpret_cast<const DVec*>(times), Vec);
+    waves.cos = sine(0.25f - size);
+    waves.sin = load(turns) < 0 ? -rise : rise;
+    waves.scale = min(max(waves.lengthscale, splat(kShortest)), splat(kLongest));
+    waves.root = sqrt(waves.scale * 1.4142135624f);
+    body(waves);
   }
 }
 
 }  // namespace
 
-void spectrum_forward(const SpectrumArgs& a, const Pool&) {
+void spectrum_forward(const SpectrumArgs& args, const Pool&) {
   IVec valid = ~IVec{};
-  each_vector(a, [&](const Waves& w) {
-    valid &= (abs(w.frequency) <= 1e30f) & (abs(w.weight) <= 1e9f);
-    valid &= (w.given >= 0) & (w.given < kInfinity);
-    const Vec size = w.weight * w.root;
-    Vec features[4] = {size * w.cos, size * w.sin, w.scale * w.scale};
+  each_vector(args, [&](const Waves& waves) {
+    valid &= (abs(waves.frequency) <= 1e30f) & (abs(waves.weight) <= 1e9f);
+    valid &= (waves.lengthscale >= 0) & (waves.lengthscale < kInfinity);
+    const Vec size = waves.weight * waves.root;
+    Vec features[4] = {size * waves.cos, size * waves.sin, waves.scale * waves.scale};
     // Lanes come in order, so each overwrites the spare float of the one before.
     float packed[3 * kLanes + 1];
     scatter_quads(features, [&](int l, Quad quad) TPP_LAMBDA { store(packed + 3 * l, quad); });
-    std::copy_n(packed, 3 * w.count, a.features + 3 * w.first);
+    std::copy_n(packed, 3 * waves.count, args.features + 3 * waves.first);
   });
-  *a.is_valid = !any(~valid);
+  *args.is_valid = !any(~valid);
 }
 
-void spectrum_backward(const SpectrumArgs& a, const Pool&) {
-  each_vector(a, [&](const Waves& w) {
+void spectrum_backward(const SpectrumArgs& args, const Pool&) {
+  each_vector(args, [&](const Waves& waves) {
     float packed[3 * kLanes + 1] = {};
-    std::copy_n(a.features + 3 * w.first, 3 * w.count, packed);
+    std::copy_n(args.features + 3 * waves.first, 3 * waves.count, packed);
     Vec grad[4];
     gather_quads([&](int l) TPP_LAMBDA { return packed + 3 * l; }, grad);
-    const Vec along = (grad[0] * w.cos + grad[1] * w.sin) * w.root;
-    const Vec across = (grad[1] * w.cos - grad[0] * w.sin) * w.root * w.weight;
-    const Vec scale = along * w.weight / (2.0f * w.scale) + 2.0f * w.scale * grad[2];
-    store_first(a.grad_frequency + w.first, keep(across != 0, across * kTurn * w.time), w.count);
-    store_first(a.grad_lengthscale + w.first, keep(w.given == w.scale, scale), w.count);
-    store_first(a.grad_weight + w.first, along, w.count);
+    const Vec grad_weight = (grad[0] * waves.cos + grad[1] * waves.sin) * waves.root;
+    const Vec grad_phase = (grad[1] * waves.cos - grad[0] * waves.sin) * waves.root * waves.weight;
+    const Vec grad_scale =
+        grad_weight * waves.weight / (2.0f * waves.scale) + 2.0f * waves.scale * grad[2];
+    const Vec grad_frequency = keep(grad_phase != 0, grad_phase * kTurn * waves.time);
+    store_first(args.grad_frequency + waves.first, grad_frequency, waves.count);
+    const Vec grad_lengthscale = keep(waves.lengthscale == waves.scale, grad_scale);
+    store_first(args.grad_lengthscale + waves.first, grad_lengthscale, waves.count);
+    store_first(args.grad_weight + waves.first, grad_weight, waves.count);
   });
 }
 

@@ -1,4 +1,5 @@
-// See ops/attention/layout.py, which is the reference of both kernels. What is absent is null.
+// The arguments of the kernels that check events and find each query's range of keys.
+// ops/attention/layout.py is the reference of both. What is absent is null.
 #pragma once
 
 #include "common/view.h"
@@ -7,17 +8,21 @@ namespace tpp {
 
 // Rows of right-padded sequences, or one row of packed ones.
 struct Sequences {
-  i64 batch, size, packed;
+  i64 batch;
+  i64 size;                 // of a row
+  i64 packed;               // the number of sequences, with `offsets`
   View<const i64> lengths;  // [B]
   View<const i64> offsets;  // [packed + 1]
 
   struct Span {
-    i64 row, start, stop;
+    i64 row;
+    i64 start;
+    i64 stop;
   };
 
   i64 count() const { return offsets ? packed : batch; }
 
-  // Always within the rows.
+  // Where sequence n lies. Always within the rows.
   Span operator[](i64 n) const {
     if (!offsets) return {n, 0, lengths ? clamp(lengths.data[n], 0, size) : size};
     const i64 start = clamp(offsets.data[n], 0, size);
@@ -27,7 +32,8 @@ struct Sequences {
 
 struct Summary {
   double span;  // NaN if anything is wrong
-  double longest_gap, largest_type;
+  double longest_gap;
+  double largest_type;
 };
 
 struct ScanArgs {
@@ -41,8 +47,10 @@ struct ScanArgs {
 };
 
 struct RangesArgs {
-  Sequences keys, queries;
-  View<const double> key_times, query_times;
+  Sequences keys;
+  Sequences queries;
+  View<const double> key_times;
+  View<const double> query_times;
   View<const i64> visible;
   bool causal;
   i64 window;
