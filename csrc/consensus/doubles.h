@@ -7,11 +7,12 @@ namespace tpp::TPP_TARGET {
 
 constexpr double kNever = std::numeric_limits<double>::infinity();
 
-typedef i64 Truths __attribute__((vector_size(sizeof(Doubles))));
+// What a comparison of Doubles gives: all bits set where it holds.
+typedef i64 DoubleMask __attribute__((vector_size(sizeof(Doubles))));
 
 TPP_INLINE Doubles smaller(Doubles a, Doubles b) { return a < b ? a : b; }
 TPP_INLINE Doubles magnitude(Doubles x) {
-  return (Doubles)((Truths)x & std::numeric_limits<i64>::max());
+  return (Doubles)((DoubleMask)x & std::numeric_limits<i64>::max());
 }
 
 template <class Combine>

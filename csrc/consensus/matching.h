@@ -39,6 +39,7 @@ class Matching {
     return risk_of(samples, times, saved);
   }
 
+  // Whether the last alignment is of these.
   bool holds(const Samples& samples, const Times& times) const {
     return samples_ == &samples && times_ == times;
   }
@@ -55,17 +56,18 @@ class Matching {
       const Doubles* columns = &samples_->columns[block.first_column];
       for (int l = 0; l < kDoubleLanes; ++l) {
         if (block.is_short()) {
-          const u64 present = ((u64{1} << block.counts[l]) - 1)
-                              << (block.columns - block.counts[l]);
-          for (u64 left = present & ~taken_[n][l]; left;) {
-            const int bit = 63 - __builtin_clzll(left);
+          const u64 one_per_event = (u64{1} << block.counts[l]) - 1;
+          const u64 present = one_per_event << (block.columns - block.counts[l]);
+          for (u64 remaining = present & ~taken_[n][l]; remaining;) {
+            const int bit = 63 - __builtin_clzll(remaining);
             unmatched_.times.push_back(columns[block.columns - 1 - bit][l]);
-            left ^= u64{1} << bit;
+            remaining ^= u64{1} << bit;
           }
         } else {
           for (i64 j = 0; j < block.counts[l]; ++j) {
-            if (!is_taken_[(block.first_column + j) * kDoubleLanes + l])
+            if (!is_taken_[(block.first_column + j) * kDoubleLanes + l]) {
               unmatched_.times.push_back(columns[j][l]);
+            }
           }
         }
         unmatched_.end_sample(block.weights[l]);
@@ -113,7 +115,9 @@ class Matching {
 
   TPP_INLINE Doubles align_short(i64 n) {
     const SampleBlock& block = samples_->blocks[n];
-    const i64 rows = times_.size(), width = block.columns, blocks = samples_->blocks.size();
+    const i64 rows = times_.size();
+    const i64 width = block.columns;
+    const i64 blocks = samples_->blocks.size();
     const Doubles saved = fill_short<true>(*samples_, block, times_);
     Columns* matched = choices_.data();
     taken_[n] = walk_short_table(matched, rows, width);

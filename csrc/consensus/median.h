@@ -14,8 +14,9 @@ class Partners {
   // The sum of weight * (reach - distance to `time`).
   double saving(double time, double reach) const {
     Doubles saved{};
-    for (i64 n = 0; n < count_; ++n)
+    for (i64 n = 0; n < count_; ++n) {
       saved += times_[n] < kNever ? blocks_[n].weights * (reach - magnitude(times_[n] - time)) : 0;
+    }
     return total_of(saved);
   }
 
@@ -25,13 +26,14 @@ class Partners {
     if (all.before == -kNever) return guess;
     const double half = all.weight / 2 - 1e-12;
     // The median is one of the times in [low, high].
-    double low = all.first, high = all.before;
-    double weight_below = 0, weight_until = all.weight;
+    double low = all.first;
+    double high = all.before;
+    double weight_below = 0;
+    double weight_until = all.weight;
     for (int round = 0; low < high; ++round) {
       if (round > 0) {
-        // Times that lie evenly are soon found by their weight. Halving bounds the rounds of
-        // others.
-        const bool by_weight = round < kEvenRounds && weight_until > weight_below;
+        // Interpolating by weight is fast where times lie evenly. Halving bounds the worst case.
+        const bool by_weight = round < kInterpolatedRounds && weight_until > weight_below;
         const double share =
             by_weight ? (half - weight_below) / (weight_until - weight_below) : 0.5;
         guess = low + share * (high - low);
@@ -49,28 +51,36 @@ class Partners {
   }
 
  private:
-  static constexpr int kEvenRounds = 8;
+  static constexpr int kInterpolatedRounds = 8;
 
   struct Cut {
     double weight;  // of the times up to the cut, itself included
     double before;  // the last of those
     double after;   // the first of the others
-    double first;
+    double first;   // of all the times
   };
 
   TPP_INLINE Cut cut_at(double time) const {
     const Doubles never = Doubles{} + kNever;
-    Doubles weight{}, before = -never, after = never, first = never;
+    Doubles weight{};
+    Doubles before = -never;
+    Doubles after = never;
+    Doubles first = never;
     for (i64 n = 0; n < count_; ++n) {
       const Doubles times = times_[n];
-      const Truths has_come = times <= time;
-      weight += (Doubles)(has_come & (Truths)blocks_[n].weights);
+      const DoubleMask has_come = times <= time;
+      weight += (Doubles)(has_come & (DoubleMask)blocks_[n].weights);
       // All bits set are a NaN, which loses both comparisons.
-      before = max((Doubles)((Truths)times | ~has_come), before);
-      after = smaller((Doubles)((Truths)times | has_come), after);
+      before = max((Doubles)((DoubleMask)times | ~has_come), before);
+      after = smaller((Doubles)((DoubleMask)times | has_come), after);
       first = smaller(times, first);
     }
-    return {total_of(weight), most_of(before), least_of(after), least_of(first)};
+    Cut cut;
+    cut.weight = total_of(weight);
+    cut.before = most_of(before);
+    cut.after = least_of(after);
+    cut.first = least_of(first);
+    return cut;
   }
 
   const Doubles* times_;

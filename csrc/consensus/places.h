@@ -24,11 +24,12 @@ struct Unmatched {
   }
 
   // The times that were added since the last call are those of one sample.
-  TPP_INLINE void end_sample(double its_weight) {
-    const i64 begin = samples.empty() ? 0 : samples.back().end, end = times.size();
+  TPP_INLINE void end_sample(double sample_weight) {
+    const i64 begin = samples.empty() ? 0 : samples.back().end;
+    const i64 end = times.size();
     if (begin == end) return;
-    samples.push_back({begin, end, its_weight});
-    weight += its_weight;
+    samples.push_back({begin, end, sample_weight});
+    weight += sample_weight;
   }
 };
 
@@ -39,27 +40,32 @@ struct CandidatePlaces {
 
 // Every place against every event, with the places along the lanes.
 inline CandidatePlaces places_by_pairs(const Unmatched& unmatched, double cost) {
-  constexpr int kVectors = 4, kStep = kVectors * kDoubleLanes;
+  constexpr int kVectors = 4;
+  constexpr int kStep = kVectors * kDoubleLanes;
   const i64 count = unmatched.times.size();
   const double* times = unmatched.times.data();
   CandidatePlaces places{unmatched.times, Times(ceil_div(count, kStep) * kStep)};
   places.times.resize(places.savings.size());
   const Doubles reach = Doubles{} + 2 * cost;
   for (i64 first = 0; first < count; first += kStep) {
-    Doubles at[kVectors], saved[kVectors] = {};
-    for (int v = 0; v < kVectors; ++v)
+    Doubles at[kVectors];
+    Doubles saved[kVectors] = {};
+    for (int v = 0; v < kVectors; ++v) {
       at[v] = load<Doubles>(&places.times[first + v * kDoubleLanes]);
+    }
     for (const Unmatched::Sample& sample : unmatched.samples) {
       Doubles nearest[kVectors];
       for (int v = 0; v < kVectors; ++v) nearest[v] = reach;
       for (i64 n = sample.begin; n < sample.end; ++n) {
-        for (int v = 0; v < kVectors; ++v)
+        for (int v = 0; v < kVectors; ++v) {
           nearest[v] = smaller(magnitude(at[v] - times[n]), nearest[v]);
+        }
       }
       for (int v = 0; v < kVectors; ++v) saved[v] += sample.weight * (reach - nearest[v]);
     }
-    for (int v = 0; v < kVectors; ++v)
+    for (int v = 0; v < kVectors; ++v) {
       store(&places.savings[first + v * kDoubleLanes], saved[v] - cost);
+    }
   }
   places.times.resize(count);
   places.savings.resize(count);
@@ -72,31 +78,37 @@ inline CandidatePlaces places_by_sweep(const Unmatched& unmatched, double cost) 
   Times places = times;
   std::sort(places.begin(), places.end());
   places.erase(std::unique(places.begin(), places.end()), places.end());
-  Times level(places.size() + 1), slope(places.size() + 1);
-  const auto index = [&](double t) {
-    return std::lower_bound(places.begin(), places.end(), t) - places.begin();
+  // How the sum of the lines changes at each place.
+  Times level_steps(places.size() + 1);
+  Times slope_steps(places.size() + 1);
+  const auto index = [&](double time) {
+    return std::lower_bound(places.begin(), places.end(), time) - places.begin();
   };
-  const auto add_line = [&](i64 from, i64 to, double a, double b) {
-    level[from] += a, level[to] -= a, slope[from] += b, slope[to] -= b;
+  const auto add_line = [&](i64 from, i64 to, double level, double slope) {
+    level_steps[from] += level;
+    level_steps[to] -= level;
+    slope_steps[from] += slope;
+    slope_steps[to] -= slope;
   };
   const double reach = 2 * cost;
   for (const auto& [begin, end, weight] : unmatched.samples) {
     for (i64 n = begin; n < end; ++n) {
-      const double t = times[n];
-      const double since = t - places[0];  // so that the origin of time costs no precision
-      const double from = std::max(t - reach, n > begin ? (times[n - 1] + t) / 2 : -kNever);
-      const double to = std::min(t + reach, n + 1 < end ? (t + times[n + 1]) / 2 : kNever);
-      const i64 peak = index(t);
+      const double time = times[n];
+      const double since = time - places[0];  // so that the origin of time costs no precision
+      const double from = std::max(time - reach, n > begin ? (times[n - 1] + time) / 2 : -kNever);
+      const double to = std::min(time + reach, n + 1 < end ? (time + times[n + 1]) / 2 : kNever);
+      const i64 peak = index(time);
       add_line(index(from), peak, weight * (reach - since), weight);
       add_line(peak, index(to), weight * (reach + since), -weight);
     }
   }
   Times savings(places.size());
-  double a = -cost, b = 0;
+  double level = -cost;
+  double slope = 0;
   for (std::size_t n = 0; n < places.size(); ++n) {
-    a += level[n];
-    b += slope[n];
-    savings[n] = a + b * (places[n] - places[0]);
+    level += level_steps[n];
+    slope += slope_steps[n];
+    savings[n] = level + slope * (places[n] - places[0]);
   }
   return {std::move(places), std::move(savings)};
 }
@@ -104,7 +116,8 @@ inline CandidatePlaces places_by_sweep(const Unmatched& unmatched, double cost) 
 // In no fixed order, and perhaps with repeats.
 inline CandidatePlaces places_of(const Unmatched& unmatched, double cost) {
   constexpr std::size_t kFew = 128 * kDoubleLanes;
-  return (unmatched.times.size() <= kFew ? places_by_pairs : places_by_sweep)(unmatched, cost);
+  if (unmatched.times.size() <= kFew) return places_by_pairs(unmatched, cost);
+  return places_by_sweep(unmatched, cost);
 }
 
 }  // namespace tpp::TPP_TARGET

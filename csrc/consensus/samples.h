@@ -12,7 +12,7 @@ namespace tpp::TPP_TARGET {
 using Times = std::vector<double>;
 
 // The times of each sample, one sample after another.
-struct Listed {
+struct SampleTimes {
   Times times;
   std::vector<i32> counts;
 };
@@ -27,14 +27,14 @@ struct SampleBlock {
   bool is_short() const { return columns <= kShortColumns; }
 };
 
-// Samples of like counts share a block, so that little of it is padding. Empty ones are in none.
+// Samples of similar counts share a block, so that little of it is padding. Empty ones are in none.
 class Samples {
  public:
-  Samples(const Listed& listed, const double* weights) {
-    const std::vector<i32> places = places_by_count(listed.counts);
+  Samples(const SampleTimes& sample_times, const double* weights) {
+    const std::vector<i32> places = places_by_count(sample_times.counts);
     blocks.resize(ceil_div(present_, kDoubleLanes));
     for (std::size_t s = 0; s < places.size(); ++s) {
-      const i32 count = listed.counts[s];
+      const i32 count = sample_times.counts[s];
       total_weight += weights[s];
       mean_count += weights[s] * count;
       if (!count) continue;
@@ -49,18 +49,24 @@ class Samples {
       used += block.columns + 1;
     }
     columns.assign(used, Doubles{} + kNever);
-    const double* time = listed.times.data();
+    const double* time = sample_times.times.data();
     for (std::size_t s = 0; s < places.size(); ++s) {
-      for (i64 j = 0; j < listed.counts[s]; ++j)
-        columns[blocks[places[s] / kDoubleLanes].first_column + j][places[s] % kDoubleLanes] =
-            *time++;
+      for (i64 j = 0; j < sample_times.counts[s]; ++j) {
+        const SampleBlock& block = blocks[places[s] / kDoubleLanes];
+        columns[block.first_column + j][places[s] % kDoubleLanes] = *time++;
+      }
     }
     find_bands();
   }
 
   // Only for a block that is not short.
   Band band(const SampleBlock& block, double reach) const {
-    return {&earliest_[block.first_column], &latest_[block.first_column], block.columns, reach};
+    Band band;
+    band.earliest = &earliest_[block.first_column];
+    band.latest = &latest_[block.first_column];
+    band.columns = block.columns;
+    band.reach = reach;
+    return band;
   }
 
   std::vector<SampleBlock> blocks;  // the longest first
@@ -71,11 +77,12 @@ class Samples {
  private:
   // Where each sample stands, if those with the most events come first.
   std::vector<i32> places_by_count(const std::vector<i32>& counts) {
-    std::vector<i32> next(*std::max_element(counts.begin(), counts.end()) + 1),
-        places(counts.size());
+    std::vector<i32> next(*std::max_element(counts.begin(), counts.end()) + 1);
+    std::vector<i32> places(counts.size());
     for (const i32 count : counts) ++next[count];
-    for (i64 count = next.size() - 1; count > 0; --count)
+    for (i64 count = next.size() - 1; count > 0; --count) {
       present_ += std::exchange(next[count], present_);
+    }
     for (std::size_t s = 0; s < counts.size(); ++s) places[s] = next[counts[s]]++;
     return places;
   }
@@ -98,7 +105,8 @@ class Samples {
   }
 
   i32 present_ = 0;  // samples that are not empty
-  Times earliest_, latest_;
+  Times earliest_;
+  Times latest_;
 };
 
 }  // namespace tpp::TPP_TARGET

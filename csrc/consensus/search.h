@@ -16,28 +16,29 @@ struct Answer {
 
 // Where to search from, for an answer with one event more, and with one fewer.
 struct Neighbours {
-  Times more, fewer;
+  Times more;
+  Times fewer;
 };
 
 class Search {
   static constexpr i64 kStarts = 8;
 
  public:
-  Search(Listed listed, const double* weights, double cost, Matching& matching)
-      : listed_(std::move(listed)),
-        samples_(listed_, weights),
+  Search(SampleTimes sample_times, const double* weights, double cost, Matching& matching)
+      : sample_times_(std::move(sample_times)),
+        samples_(sample_times_, weights),
         matching_(matching),
         cost_(cost),
         slack_(1e-9 * cost) {}
 
-  // From the best of the few samples whose counts are nearest the mean.
+  // Starts from the best of the few samples whose counts are nearest the mean.
   Answer solve() {
-    const std::vector<i32>& counts = listed_.counts;
+    const std::vector<i32>& counts = sample_times_.counts;
     const i64 usual = samples_.mean_count + 0.5 + 1e-9;
     Answer start;
     i64 tried = 0;
     for (i64 distance = 0; tried < std::min<i64>(kStarts, counts.size()); ++distance) {
-      const double* times = listed_.times.data();
+      const double* times = sample_times_.times.data();
       for (std::size_t s = 0; s < counts.size() && tried < kStarts; times += counts[s++]) {
         if (std::abs(counts[s] - usual) != distance) continue;
         ++tried;
@@ -46,7 +47,7 @@ class Search {
         if (risk < start.risk - slack_) start = {std::move(sample), risk};
       }
     }
-    return refine(std::move(start.times), true);
+    return refine(std::move(start.times), /*resize=*/true);
   }
 
   Neighbours neighbours(const Times& times) {
@@ -82,16 +83,16 @@ class Search {
     return matching_.partners(i).saving(time, 2 * cost_) - cost_;
   }
 
-  // The first that saves as little as any, so that rounding does not settle ties.
+  // The first event that saves as little as any, so that rounding does not settle ties.
   i64 weakest(const Times& times) const {
     Times savings(times.size());
     for (std::size_t i = 0; i < times.size(); ++i) savings[i] = saving(i, times[i]);
     const double least = *std::min_element(savings.begin(), savings.end()) + slack_;
-    return std::find_if(savings.begin(), savings.end(), [&](double x) { return !(x > least); }) -
-           savings.begin();
+    const auto is_least = [&](double saved) { return !(saved > least); };
+    return std::find_if(savings.begin(), savings.end(), is_least) - savings.begin();
   }
 
-  // The earliest that saves as much as any.
+  // The earliest place that saves as much as any.
   double best_of(const CandidatePlaces& places) const {
     const double most = *std::max_element(places.savings.begin(), places.savings.end()) - slack_;
     double earliest = kNever;
@@ -109,23 +110,26 @@ class Search {
     // Ranked on a coarse scale, so that rounding does not settle ties.
     std::vector<std::pair<double, double>> ranked;
     for (std::size_t n = 0; n < places.times.size(); ++n) {
-      if (places.savings[n] > slack_)
-        ranked.push_back({-std::floor(places.savings[n] / (1e3 * slack_) + 0.37), places.times[n]});
+      if (places.savings[n] > slack_) {
+        const double rank = -std::floor(places.savings[n] / (1e3 * slack_) + 0.37);
+        ranked.push_back({rank, places.times[n]});
+      }
     }
     std::sort(ranked.begin(), ranked.end());
     std::set<double> chosen;
-    for (const auto& [rank, t] : ranked) {
-      const auto near = chosen.upper_bound(t - 4 * cost_);
-      const bool is_apart = near == chosen.end() || *near >= t + 4 * cost_;
-      if (is_apart) chosen.insert(t);
+    for (const auto& [rank, time] : ranked) {
+      const auto near = chosen.upper_bound(time - 4 * cost_);
+      const bool is_apart = near == chosen.end() || *near >= time + 4 * cost_;
+      if (is_apart) chosen.insert(time);
     }
     return {chosen.begin(), chosen.end()};
   }
 
-  Listed listed_;
+  SampleTimes sample_times_;
   Samples samples_;
   Matching& matching_;
-  double cost_, slack_;
+  double cost_;
+  double slack_;  // risks closer than this count as equal
 };
 
 }  // namespace tpp::TPP_TARGET

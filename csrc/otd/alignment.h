@@ -1,4 +1,4 @@
-// Which events a cheapest edit matches. Its tie rule is that of the edit table, so it fills one.
+// Finds which events a cheapest edit matches. Ties go as in the edit table, so it fills one.
 #pragma once
 
 #include <numeric>
@@ -10,7 +10,7 @@
 namespace tpp::TPP_TARGET {
 
 // One sequence, sorted by type.
-class ByType {
+class SortedByType {
  public:
   void sort(Sequence sequence, i64 types) {
     starts_.assign(types + 2, 0);
@@ -31,7 +31,8 @@ class ByType {
   const i32* positions(i64 k) const { return positions_.data() + starts_[k]; }
 
  private:
-  std::vector<i32> starts_, positions_;
+  std::vector<i32> starts_;
+  std::vector<i32> positions_;
   std::vector<double> times_;
 };
 
@@ -44,14 +45,15 @@ class Aligner {
         shared_types_(args.types),
         widest_(*std::max_element(args.reach.data, args.reach.data + args.costs)) {}
 
-  // For a pair whose input is good. False if its tables have too many cells.
+  // Aligns a pair whose input is valid. False if its tables have too many cells.
   bool align(i64 pair) {
-    const Sequence a(args_.a, args_.row_a(pair)), b(args_.b, args_.row_b(pair));
+    const Sequence a(args_.a, args_.row_a(pair));
+    const Sequence b(args_.b, args_.row_b(pair));
     a_.sort(a, args_.types);
     b_.sort(b, args_.types);
     if (a.length * b.length > args_.max_cells && cells() > args_.max_cells) return false;
     i64 shared = 0;
-    for (i64 k = 0; k < args_.types; ++k) {  // without a branch, which would be a guess
+    for (i64 k = 0; k < args_.types; ++k) {  // without a branch, which would be mispredicted
       shared_types_[shared] = k;
       const bool in_a = a_.count(k) > 0;
       const bool in_b = b_.count(k) > 0;
@@ -65,7 +67,15 @@ class Aligner {
   }
 
  private:
-  Band band(i64 k) const { return {b_.times(k), b_.times(k), b_.count(k), widest_}; }
+  // All lanes have the same times, so a column's earliest is also its latest.
+  Band band(i64 k) const {
+    Band band;
+    band.earliest = b_.times(k);
+    band.latest = b_.times(k);
+    band.columns = b_.count(k);
+    band.reach = widest_;
+    return band;
+  }
 
   i64 cells() const {
     i64 cells = 0;
@@ -82,23 +92,31 @@ class Aligner {
   // One vector of costs.
   struct Costs {
     Doubles reach;
-    i64 first, lanes;
+    i64 first;
+    i64 lanes;
   };
 
   Costs costs_from(i64 first) const {
-    Costs costs{{}, first, std::min<i64>(args_.costs - first, kDoubleLanes)};
+    Costs costs{};
+    costs.first = first;
+    costs.lanes = std::min<i64>(args_.costs - first, kDoubleLanes);
     for (int l = 0; l < costs.lanes; ++l) costs.reach[l] = args_.reach.data[first + l];
     return costs;
   }
 
   TPP_INLINE void align_type(i64 pair, i64 k, const Costs& costs) {
     const Doubles reach = costs.reach;
-    const i64 first = costs.first, lanes = costs.lanes;
+    const i64 first = costs.first;
+    const i64 lanes = costs.lanes;
     const double* columns = b_.times(k);
-    const auto saving = [=](double time, i64 j)
-                            TPP_LAMBDA { return reach - std::fabs(time - columns[j]); };
-    const i32 *in_a = a_.positions(k), *in_b = b_.positions(k);
-    const i64 rows = a_.count(k), width = b_.count(k);
+    const auto saving = [=](double time, i64 j) TPP_LAMBDA {
+      const double distance = std::fabs(time - columns[j]);
+      return reach - distance;
+    };
+    const i32* in_a = a_.positions(k);
+    const i32* in_b = b_.positions(k);
+    const i64 rows = a_.count(k);
+    const i64 width = b_.count(k);
     if (width <= kShortColumns) {
       Columns* choices = choices_.get();
       fill_short_table<true>(a_.times(k), rows, width, saving, choices);
@@ -124,8 +142,8 @@ class Aligner {
   Buffer<Doubles> best_;
   Buffer<Columns> choices_;
   Buffer<i64> shared_types_;  // those that both sides have
-  double widest_;
-  ByType a_, b_;
+  double widest_;             // the largest reach of any cost
+  SortedByType a_, b_;
   Trace trace_;
 };
 

@@ -42,30 +42,35 @@ class Merged {
   TPP_INLINE Merged(Sequence a, Sequence b) : a_(a), b_(b) {}
 
   TPP_INLINE bool next(Event& event) {
-    if (__builtin_expect(i_ < a_.length, 1)) {
-      if (__builtin_expect(j_ < b_.length, 1)) {
-        // Without a branch, which would be a guess.
-        const double time_a = a_.times[i_], time_b = b_.times[j_];
-        const i64 type_a = a_.types[i_], type_b = b_.types[j_];
+    if (__builtin_expect(next_a_ < a_.length, 1)) {
+      if (__builtin_expect(next_b_ < b_.length, 1)) {
+        // Without a branch, which would be mispredicted.
+        const double time_a = a_.times[next_a_];
+        const double time_b = b_.times[next_b_];
+        const i64 type_a = a_.types[next_a_];
+        const i64 type_b = b_.types[next_b_];
         const i64 side = time_b < time_a;
-        event = {time_b < time_a ? time_b : time_a, type_a ^ ((type_a ^ type_b) & -side), side};
-        i_ += 1 - side;
-        j_ += side;
+        const double time = time_b < time_a ? time_b : time_a;
+        const i64 type = type_a ^ ((type_a ^ type_b) & -side);  // type_b if side is 1
+        event = {time, type, side};
+        next_a_ += 1 - side;
+        next_b_ += side;
         return true;
       }
-      event = {a_.times[i_], a_.types[i_], 0};
-      ++i_;
+      event = {a_.times[next_a_], a_.types[next_a_], 0};
+      ++next_a_;
       return true;
     }
-    if (j_ >= b_.length) return false;
-    event = {b_.times[j_], b_.types[j_], 1};
-    ++j_;
+    if (next_b_ >= b_.length) return false;
+    event = {b_.times[next_b_], b_.types[next_b_], 1};
+    ++next_b_;
     return true;
   }
 
  private:
   const Sequence a_, b_;
-  i64 i_ = 0, j_ = 0;
+  i64 next_a_ = 0;
+  i64 next_b_ = 0;
 };
 
 // The costs lie along the lanes of `Vectors` vectors.
@@ -89,7 +94,7 @@ class Sweep {
     double time;
   };
 
-  struct Type {
+  struct TypeState {
     Doubles distance[Vectors];
     Stack of_side[2];
   };
@@ -98,21 +103,23 @@ class Sweep {
   static constexpr i64 kCosts = Vectors * kDoubleLanes;
 
   TPP_INLINE static i64 scratch_bytes(const OtdArgs& args) {
-    return args.types * sizeof(Type) + places(args) * sizeof(Open) +
-           (args.types + 1) * sizeof(Type*);
+    return args.types * sizeof(TypeState) + max_open(args) * sizeof(Open) +
+           (args.types + 1) * sizeof(TypeState*);
   }
 
   // `scratch` is aligned for Doubles.
   TPP_INLINE Sweep(const OtdArgs& args, char* scratch)
       : args_(args),
-        types_(reinterpret_cast<Type*>(scratch)),
+        types_(reinterpret_cast<TypeState*>(scratch)),
         bottom_(reinterpret_cast<Open*>(types_ + args.types)),
-        seen_(reinterpret_cast<Type**>(bottom_ + places(args))) {
-    *bottom_ = {{}, {bottom_, 0}, -INFINITY};  // of every stack: its runs are infinitely dear
+        seen_(reinterpret_cast<TypeState**>(bottom_ + max_open(args))) {
+    // The bottom of every stack. Its time makes a run that opens there infinitely costly.
+    const Stack empty{bottom_, 0};
+    *bottom_ = {{}, empty, -INFINITY};
     for (i64 k = 0; k < args.types; ++k) clear(types_[k]);
   }
 
-  // Turns to costs [first, first + kCosts), as far as there are any.
+  // Selects the costs [first, first + kCosts), as far as there are any.
   TPP_INLINE void use_costs(i64 first) {
     first_ = first;
     count_ = clamp(args_.costs - first, 0, kCosts);
@@ -124,18 +131,23 @@ class Sweep {
   // Writes the distances, or NaN if the input is bad.
   // The input is checked here, since Python's checks would cost as much as the distance does.
   TPP_INLINE void solve(i64 pair) const {
-    const Sequence a(args_.a, args_.row_a(pair)), b(args_.b, args_.row_b(pair));
-    Memory memory{bottom_ + 1, bottom_ + 2, seen_};
+    const Sequence a(args_.a, args_.row_a(pair));
+    const Sequence b(args_.b, args_.row_b(pair));
+    Memory memory;
+    memory.spare = bottom_ + 1;
+    memory.unused = bottom_ + 2;
+    memory.seen_end = seen_;
     const bool valid = a.length >= 0 && b.length >= 0 && take_all(Merged(a, b), memory);
 
     Doubles total[Vectors] = {};
-    for (Type** type = seen_; type < memory.seen_end; ++type) {
+    for (TypeState** type = seen_; type < memory.seen_end; ++type) {
       for (int v = 0; v < Vectors; ++v) total[v] += (*type)->distance[v];
     }
-    for (Type** type = seen_; type < memory.seen_end; ++type) clear(**type);
+    for (TypeState** type = seen_; type < memory.seen_end; ++type) clear(**type);
     double distances[kCosts];
-    for (int v = 0; v < Vectors; ++v)
+    for (int v = 0; v < Vectors; ++v) {
       store(distances + v * kDoubleLanes, total[v] * (valid ? args_.move_cost : NAN));
+    }
     double* out = args_.out.row(pair) + first_;
     for (i64 c = 0; c < kCosts; ++c) {
       if (c < count_) out[c] = distances[c];
@@ -143,56 +155,60 @@ class Sweep {
   }
 
  private:
-  static constexpr double kLargest = 1.7976931348623157e308;
+  static constexpr double kLargestDouble = 1.7976931348623157e308;
 
+  // Where a pair has got to in the scratch.
   struct Memory {
     Open* spare;   // where the next event goes
     Open* unused;  // and all after it
-    Type** seen_end;
+    TypeState** seen_end;
   };
 
-  // For each event, the bottom, and a spare.
-  TPP_INLINE static i64 places(const OtdArgs& args) { return args.a.events + args.b.events + 2; }
+  // How many `Open` there can be: one for each event, the bottom, and a spare.
+  TPP_INLINE static i64 max_open(const OtdArgs& args) { return args.a.events + args.b.events + 2; }
 
-  TPP_INLINE void clear(Type& type) const {
+  TPP_INLINE void clear(TypeState& type) const {
     for (int v = 0; v < Vectors; ++v) type.distance[v] = Doubles{};
     type.of_side[0] = type.of_side[1] = {bottom_, 0};
   }
 
+  // False if a type is out of range, or the times are out of order or not finite.
   TPP_INLINE bool take_all(Merged events, Memory& memory) const {
     const u64 types = args_.types;
-    Event event, next;
-    double last = -kLargest;
+    Event event;
+    Event next;
+    double last = -kLargestDouble;
     for (bool has_next = events.next(next); has_next; last = event.time) {
       event = next;
       if (static_cast<u64>(event.type) >= types || !(event.time >= last)) return false;
       has_next = events.next(next);
       take(event, memory);
     }
-    return last <= kLargest;
+    return last <= kLargestDouble;
   }
 
   TPP_INLINE void take(Event event, Memory& memory) const {
-    Type& type = types_[event.type];
-    Stack& own = type.of_side[event.side];
-    Stack& other = type.of_side[event.side ^ 1];
-    Open* const partner = other.top;
+    TypeState& type = types_[event.type];
+    Stack& same_side = type.of_side[event.side];
+    Stack& other_side = type.of_side[event.side ^ 1];
+    Open* const partner = other_side.top;
     Open* const open = memory.spare;
     *memory.seen_end = &type;
-    memory.seen_end += own.top == partner;  // both stacks are empty
+    memory.seen_end += same_side.top == partner;  // both stacks are empty
 
-    const double shift = (event.time - partner->time) + other.inside;
-    other = {partner->below.top, partner->below.inside + shift};
+    const double shift = (event.time - partner->time) + other_side.inside;
+    other_side = {partner->below.top, partner->below.inside + shift};
     for (int v = 0; v < Vectors; ++v) {
       const Doubles before = type.distance[v];
-      const Doubles left_out = before + cost_[v], matched = partner->distance[v] + shift;
+      const Doubles left_out = before + cost_[v];
+      const Doubles matched = partner->distance[v] + shift;
       type.distance[v] = matched < left_out ? matched : left_out;
       open->distance[v] = before;
     }
-    open->below.top = own.top;
-    open->below.inside = own.inside;
+    open->below.top = same_side.top;
+    open->below.inside = same_side.inside;
     open->time = event.time;
-    own = {open, 0};
+    same_side = {open, 0};
 
     // A partner's place is used again, so that the memory in use stays small.
     const bool has_partner = partner != bottom_;
@@ -201,11 +217,12 @@ class Sweep {
   }
 
   const OtdArgs& args_;
-  Type* const types_;
+  TypeState* const types_;
   Open* const bottom_;
-  Type** const seen_;      // the types that the pair has
-  Doubles cost_[Vectors];  // of leaving an event out, as a shift
-  i64 first_, count_;
+  TypeState** const seen_;  // the types that the pair has
+  Doubles cost_[Vectors];   // of leaving an event out, as a shift
+  i64 first_;
+  i64 count_;
 };
 
 }  // namespace tpp::TPP_TARGET

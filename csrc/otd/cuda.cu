@@ -19,16 +19,16 @@ struct Distances {
   }
 };
 
-LaunchShape launch_shape(const OtdArgs& a) {
-  return LaunchShape(a.pairs() * a.costs, Sweep<1>::scratch_bytes(a));
+LaunchShape launch_shape(const OtdArgs& args) {
+  return LaunchShape(args.pairs() * args.costs, Sweep<1>::scratch_bytes(args));
 }
 
 }  // namespace
 
-i64 scratch_bytes(const OtdArgs& a) { return launch_shape(a).scratch_bytes; }
+i64 scratch_bytes(const OtdArgs& args) { return launch_shape(args).scratch_bytes; }
 
-void run(const OtdArgs& a, const Device& device) {
-  launch(Distances{a, static_cast<char*>(device.scratch)}, launch_shape(a), device);
+void run(const OtdArgs& args, const Device& device) {
+  launch(Distances{args, static_cast<char*>(device.scratch)}, launch_shape(args), device);
 }
 
 }  // namespace tpp::TPP_TARGET

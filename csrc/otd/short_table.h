@@ -1,6 +1,6 @@
 // The table of table.h with the alignment of trace.h, where there are few columns.
 //
-// It fills every cell, since a band would cost more in wrong guesses of branches than it saves.
+// It fills every cell, since a band would cost more in mispredicted branches than it saves.
 // A row's choices are bits of one word for each lane, so all lanes walk back at once.
 #pragma once
 
@@ -19,12 +19,13 @@ TPP_INLINE UVec halves(Mask low, Mask high) {
   return (UVec)detail::shuffle_groups<0, 5, 2, 7>((Vec)low, (Vec)high, detail::Lanes{});
 }
 
-// The last cell. With `Traced`, writes each row's choices: the low half of a word has the columns
-// where the cell above is as good, and the high half those where the left one is.
+// Returns the last cell. With `Traced`, writes each row's choices: the low half of a word has the
+// columns where the cell above is as good, and the high half those where the left one is.
 template <bool Traced, class Saving>
 TPP_INLINE Doubles fill_short_table(const double* times, i64 rows, i64 columns, Saving saving,
                                     Columns* choices) {
-  Doubles best[kShortColumns], left{};
+  Doubles best[kShortColumns];
+  Doubles left{};
   for (i64 j = 0; j < columns; ++j) best[j] = left;
   for (i64 i = 0; i < rows; ++i) {
     const double time = times[i];
@@ -46,9 +47,11 @@ TPP_INLINE Doubles fill_short_table(const double* times, i64 rows, i64 columns, 
 
 // Turns each row's choices into the column that it matches, or none. Returns all that are matched.
 TPP_INLINE Columns walk_short_table(Columns* choices, i64 rows, i64 columns) {
-  Columns open = Columns{} + ((u64{1} << columns) - 1), taken{};
+  Columns open = Columns{} + ((u64{1} << columns) - 1);
+  Columns taken{};
   for (i64 i = rows - 1; i >= 0; --i) {
-    const Columns goes_up = choices[i], goes_left = choices[i] >> 32;
+    const Columns goes_up = choices[i];
+    const Columns goes_left = choices[i] >> 32;
     // The walk goes left through the open columns, until it can go up or must match.
     const Columns stops = (goes_up | ~goes_left) & open;
     const Columns last_stop = stops & -stops;

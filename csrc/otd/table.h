@@ -14,7 +14,8 @@ namespace tpp::TPP_TARGET {
 // The columns [low, high) that can match each time, for times that do not decrease.
 // Over all lanes, column j's time lies between earliest[j] and latest[j].
 struct Band {
-  const double *earliest, *latest;
+  const double* earliest;
+  const double* latest;
   i64 columns;
   double reach;
   i64 low = 0, high = 0;
@@ -26,12 +27,14 @@ struct Band {
   }
 };
 
+// In place of a `Trace`, where only the last cell is wanted.
 struct NoTrace {
   TPP_INLINE void row(i64, i64) {}
   TPP_INLINE void cell(Doubles, Doubles, Doubles) {}
 };
 
-// The last cell. `best` has room for columns + 1; saving(time, j) gives reach - |time - b_j|.
+// Returns the last cell. `best` has room for columns + 1.
+// saving(time, j) gives reach - |time - b_j|.
 template <class Saving, class Trace>
 TPP_INLINE Doubles fill_table(const double* times, i64 rows, Band band, Doubles* best,
                               Saving saving, Trace& trace) {
@@ -42,9 +45,11 @@ TPP_INLINE Doubles fill_table(const double* times, i64 rows, Band band, Doubles*
     band.advance(time);
     for (; filled < band.high; ++filled) best[filled + 1] = best[filled];
     trace.row(band.low, band.high);
-    Doubles diagonal = best[band.low], left = diagonal;
+    Doubles diagonal = best[band.low];
+    Doubles left = diagonal;
     for (i64 j = band.low; j < band.high; ++j) {
-      const Doubles above = best[j + 1], matched = diagonal + saving(time, j);
+      const Doubles above = best[j + 1];
+      const Doubles matched = diagonal + saving(time, j);
       trace.cell(above, left, matched);
       best[j + 1] = left = max(max(above, matched), left);
       diagonal = above;

@@ -10,21 +10,30 @@ namespace tpp::TPP_TARGET {
 
 class Trace {
   typedef signed char Choices __attribute__((vector_size(kDoubleLanes)));
+  // The bits of a cell's choice. With neither, its events match.
+  static constexpr int kGoesUp = 1;
+  static constexpr int kGoesLeft = 2;
+
   struct Row {
-    i64 low, high, first_cell;
+    i64 low;
+    i64 high;
+    i64 first_cell;
   };
 
  public:
-  void clear() { rows_.clear(), used_ = 0; }
+  void clear() {
+    rows_.clear();
+    used_ = 0;
+  }
 
   TPP_INLINE void row(i64 low, i64 high) {
     rows_.push_back({low, high, used_});
-    if (used_ + high - low > static_cast<i64>(cells_.size()))
-      cells_.resize(3 * (used_ + high - low) / 2 + 1);
+    const i64 needed = used_ + high - low;
+    if (needed > static_cast<i64>(cells_.size())) cells_.resize(3 * needed / 2 + 1);
   }
 
   TPP_INLINE void cell(Doubles above, Doubles left, Doubles matched) {
-    const auto choice = ((above >= max(left, matched)) & 1) | ((left >= matched) & 2);
+    const auto choice = ((above >= max(left, matched)) & kGoesUp) | ((left >= matched) & kGoesLeft);
     cells_[used_++] = __builtin_convertvector(choice, Choices);
   }
 
@@ -36,9 +45,9 @@ class Trace {
       const Row& row = rows_[i];
       for (j = std::min(j, row.high); j > row.low;) {
         const int choice = cells_[row.first_cell + j - 1 - row.low][lane];
-        if (choice & 1) break;
+        if (choice & kGoesUp) break;
         --j;
-        if (choice) continue;
+        if (choice) continue;  // it goes left
         match(i, j);
         break;
       }
