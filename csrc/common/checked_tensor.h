@@ -106,10 +106,14 @@ class CheckedTensor {
   // These two have the layout of their namesakes in dlpack.h.
   struct DLTensor {
     char* data;
-    i32 device, device_index, dims;
-    std::uint8_t code, bits;
+    i32 device;
+    i32 device_index;
+    i32 dims;
+    std::uint8_t code;
+    std::uint8_t bits;
     std::uint16_t lanes;
-    const i64 *shape, *strides;
+    const i64* shape;
+    const i64* strides;
     u64 offset;
   };
   using Describe = int (*)(void*, DLTensor*);
@@ -170,8 +174,10 @@ class CheckedTensor {
   const char* name_;
   int dims_ = 0;
   char* data_ = nullptr;
-  int type_code_ = kOther, element_bytes_ = 0;
-  i64 shape_[kMaxDims] = {}, strides_[kMaxDims] = {};
+  int type_code_ = kOther;
+  int element_bytes_ = 0;
+  i64 shape_[kMaxDims] = {};
+  i64 strides_[kMaxDims] = {};
 };
 
 // A tensor of this shape, whose last dimension is dense.

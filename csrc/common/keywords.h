@@ -38,7 +38,7 @@ class Keywords {
   const py::kwargs& values_;
 };
 
-// An argument struct lists its fields once, in `template <class F> void fields(F f)`.
+// An argument struct lists its fields once, in `fields(visit)`, with TPP_FIELD.
 template <class Args>
 Args parse(const py::kwargs& values) {
   Args args{};

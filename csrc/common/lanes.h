@@ -9,6 +9,7 @@
 
 namespace tpp::TPP_TARGET {
 
-TPP_INLINE Vec cubic(const Vec (&c)[4], Vec f) { return ((c[3] * f + c[2]) * f + c[1]) * f + c[0]; }
+// The cubic with coefficients c, from the constant up.
+TPP_INLINE Vec cubic(const Vec (&c)[4], Vec x) { return ((c[3] * x + c[2]) * x + c[1]) * x + c[0]; }
 
 }  // namespace tpp::TPP_TARGET

@@ -5,6 +5,7 @@
 
 namespace tpp::TPP_TARGET {
 
+// Rounds up to whole vectors.
 inline i64 padded(i64 width) { return ceil_div(width, kLanes) * kLanes; }
 
 // A short row copy; a call to memcpy would cost more than the copy.
@@ -19,7 +20,7 @@ TPP_INLINE void add_row(float* to, const float* from, i64 count) {
   for (i64 d = 0; d < count; d += kLanes) store(to + d, load(to + d) + load(from + d));
 }
 
-// It starts as zeros.
+// A new matrix holds zeros.
 class Matrix {
  public:
   explicit Matrix(i64 rows = 0, i64 width = 0) : stride_(padded(width)), cells_(rows * stride_) {

@@ -1,5 +1,4 @@
 // Counter-based random numbers: a draw depends on its key alone, never on the thread that makes it.
-// U is a 32-bit unsigned integer or a vector of them.
 #pragma once
 
 #include <cmath>
@@ -9,7 +8,7 @@
 namespace tpp {
 
 // An integer hash with full avalanche (Wellons's lowbias32 constants). Mirrored in
-// ops/attention/dropout.py.
+// ops/attention/dropout.py. U is a 32-bit unsigned integer or a vector of them.
 template <class U>
 TPP_INLINE U mix(U x) {
   x = (x ^ (x >> 16)) * 0x7feb352du;
@@ -25,7 +24,9 @@ class RandomStream {
 
   // In (0, 1).
   TPP_INLINE double uniform() {
-    return (static_cast<i64>(scramble(state_ += kGolden) >> 12) + 0.5) * 0x1p-52;
+    state_ += kGolden;
+    const i64 top_52_bits = scramble(state_) >> 12;
+    return (top_52_bits + 0.5) * 0x1p-52;
   }
   TPP_INLINE double exponential() { return -log(uniform()); }
 

@@ -8,7 +8,8 @@
 
 namespace tpp::TPP_TARGET {
 
-constexpr int kLanes = 1, kDoubleLanes = 1;
+constexpr int kLanes = 1;
+constexpr int kDoubleLanes = 1;
 using Vec = float;
 using IVec = i32;
 using Doubles = double;

@@ -18,7 +18,7 @@
 #endif
 
 #define TPP_UNROLL _Pragma("GCC unroll 16")
-#define TPP_LAMBDA __attribute__((always_inline))
+#define TPP_LAMBDA __attribute__((always_inline))  // TPP_INLINE for a lambda
 
 namespace tpp::TPP_TARGET {
 
@@ -45,10 +45,12 @@ TPP_INLINE void store(T* to, V value) {
   *reinterpret_cast<Unaligned*>(to) = value;
 }
 
+// x in every lane.
 TPP_INLINE Vec splat(float x) { return x - Vec{}; }
 TPP_INLINE Vec to_float(IVec x) { return __builtin_convertvector(x, Vec); }
-// Both return `b` when either is NaN, as the x86 instructions do.
-// They are named outright, since against a constant the compiler emits a compare and a blend.
+
+// Both return `b` when either is NaN, as the x86 instructions do. They use intrinsics, since
+// against a constant the compiler would emit a compare and a blend.
 #if defined(__AVX512F__) && TPP_LANES == 16
 TPP_INLINE Vec max(Vec a, Vec b) { return _mm512_maskz_max_ps(0xffff, a, b); }
 TPP_INLINE Vec min(Vec a, Vec b) { return _mm512_maskz_min_ps(0xffff, a, b); }
@@ -60,8 +62,11 @@ TPP_INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
 TPP_INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
 #endif
 TPP_INLINE Vec abs(Vec x) { return (Vec)((IVec)x & 0x7fffffff); }
+
+// x where the mask is set, and 0 elsewhere.
 TPP_INLINE Vec keep(IVec mask, Vec x) {
-  return kLanes == 16 ? (mask ? x : Vec{}) : (Vec)(mask & (IVec)x);
+  if constexpr (kLanes == 16) return mask ? x : Vec{};
+  return (Vec)(mask & (IVec)x);
 }
 
 TPP_INLINE Vec sqrt(Vec x) {
@@ -74,21 +79,22 @@ TPP_INLINE Vec sqrt(Vec x) {
 // 2^x for x < 128, to 2e-7 relative error. Exactly 0 below -127, under FlushSubnormals.
 TPP_INLINE Vec exp2(Vec x) {
 #if defined(__AVX512F__) && TPP_LANES == 16
-  const Vec f = _mm512_maskz_reduce_ps(0xffff, x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
-  const Vec p =
-      (((f * 1.8671301e-3f + 9.0170303e-3f) * f + 5.5799913e-2f) * f + 2.4016445e-1f) * f +
-      6.9315131e-1f;
-  return _mm512_maskz_scalef_ps(0xffff, p * f + 1.0f, x);
+  const Vec fraction = _mm512_maskz_reduce_ps(0xffff, x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+  Vec series = fraction * 1.8671301e-3f + 9.0170303e-3f;
+  series = series * fraction + 5.5799913e-2f;
+  series = series * fraction + 2.4016445e-1f;
+  series = series * fraction + 6.9315131e-1f;
+  return _mm512_maskz_scalef_ps(0xffff, series * fraction + 1.0f, x);
 #else
   x = max(splat(-127.0f), x);
   constexpr float kRound = 12582912.0f + 127.0f;  // leaves the biased exponent in the low bits
   const Vec shifted = x + kRound;
-  const Vec f = x - (shifted - kRound);
-  Vec p = f * 1.3264727e-3f + 9.6715129e-3f;
-  p = p * f + 5.5507336e-2f;
-  p = p * f + 2.4022242e-1f;
-  p = p * f + 6.9314698e-1f;
-  return (p * f + 1.0f) * (Vec)((UVec)shifted << 23);
+  const Vec fraction = x - (shifted - kRound);
+  Vec series = fraction * 1.3264727e-3f + 9.6715129e-3f;
+  series = series * fraction + 5.5507336e-2f;
+  series = series * fraction + 2.4022242e-1f;
+  series = series * fraction + 6.9314698e-1f;
+  return (series * fraction + 1.0f) * (Vec)((UVec)shifted << 23);
 #endif
 }
 
@@ -107,6 +113,7 @@ TPP_INLINE Vec shuffle_groups(Vec a, Vec b, std::integer_sequence<int, L...>) {
 #endif
 }
 
+// Transposes the 4 x 4 matrix that the four vectors have in each 128-bit group.
 TPP_INLINE void transpose_groups(Vec (&x)[4]) {
   const Vec a = shuffle_groups<0, 1, 4, 5>(x[0], x[1], Lanes{});
   const Vec b = shuffle_groups<2, 3, 6, 7>(x[0], x[1], Lanes{});
@@ -118,6 +125,7 @@ TPP_INLINE void transpose_groups(Vec (&x)[4]) {
   x[3] = shuffle_groups<1, 3, 5, 7>(b, d, Lanes{});
 }
 
+// The groups side by side, as one vector.
 template <int... L>
 TPP_INLINE Vec join(const Quad (&groups)[kLanes / 4], std::integer_sequence<int, L...>) {
 #if TPP_LANES == 8 && (defined(__clang__) || __GNUC__ >= 12)
@@ -131,13 +139,14 @@ TPP_INLINE Vec join(const Quad (&groups)[kLanes / 4], std::integer_sequence<int,
 #endif
 }
 
-// For a constant g this is one extraction. Built from elements, it would be a shuffle for each.
+// The g-th group of four lanes. For a constant g this is one extraction. Built from elements, it
+// would be a shuffle for each.
 TPP_INLINE Quad group(Vec x, int g) {
 #if defined(__AVX512F__) && TPP_LANES == 16
-  return g == 0   ? _mm512_maskz_extractf32x4_ps(15, x, 0)
-         : g == 1 ? _mm512_maskz_extractf32x4_ps(15, x, 1)
-         : g == 2 ? _mm512_maskz_extractf32x4_ps(15, x, 2)
-                  : _mm512_maskz_extractf32x4_ps(15, x, 3);
+  if (g == 0) return _mm512_maskz_extractf32x4_ps(15, x, 0);
+  if (g == 1) return _mm512_maskz_extractf32x4_ps(15, x, 1);
+  if (g == 2) return _mm512_maskz_extractf32x4_ps(15, x, 2);
+  return _mm512_maskz_extractf32x4_ps(15, x, 3);
 #elif defined(__AVX2__) && TPP_LANES == 8
   return g == 0 ? _mm256_castps256_ps128(x) : _mm256_extractf128_ps(x, 1);
 #else

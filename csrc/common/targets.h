@@ -17,6 +17,7 @@
 #define TPP_IF_WIDE(...)
 #endif
 
+// Expands to apply(target, ...) for each target that was built.
 #define TPP_EACH_TARGET(apply, ...)                               \
   TPP_IF_X86(apply(avx512, __VA_ARGS__) apply(avx2, __VA_ARGS__)) \
   apply(portable, __VA_ARGS__) TPP_IF_WIDE(apply(wide, __VA_ARGS__))
@@ -25,6 +26,7 @@
   namespace target {                \
   __VA_ARGS__;                      \
   }
+// Repeats a declaration in the namespace of each target.
 #define TPP_DECLARE(...) TPP_EACH_TARGET(TPP_DECLARE_IN, __VA_ARGS__)
 
 #define TPP_CHOOSE_IF(target, isa, function) (isa) == #target ? &tpp::target::function:
@@ -38,10 +40,10 @@ inline std::vector<std::string> runnable_targets() {
   std::vector<std::string> names;
 #ifdef TPP_HAS_X86
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) {
-    names.push_back("avx512");
-  }
+  const bool avx512 = avx2 && __builtin_cpu_supports("avx512f") &&
+                      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") &&
+                      __builtin_cpu_supports("avx512bw");
+  if (avx512) names.push_back("avx512");
   if (avx2) names.push_back("avx2");
 #endif
   names.push_back("portable");

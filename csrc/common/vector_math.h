@@ -15,6 +15,7 @@ TPP_INLINE auto lane(V x, int l) {
   return x[l];
 }
 
+// A mask of the first `count` lanes.
 TPP_INLINE IVec lanes_below(i64 count) {
   IVec index;
   TPP_UNROLL
@@ -61,6 +62,7 @@ TPP_INLINE Doubles max(Doubles a, Doubles b) { return a > b ? a : b; }
 
 namespace detail {
 
+// Each lane trades places with the one at this distance.
 template <int Distance, int... L>
 TPP_INLINE Vec swapped(Vec x, std::integer_sequence<int, L...>) {
 #ifdef __clang__
@@ -128,13 +130,13 @@ TPP_INLINE Quad sum_each(Vec (&&x)[4]) {
 // 1 / sqrt(x) for a normal x: the hardware's estimate and a Newton step, where there is one.
 TPP_INLINE Vec rsqrt(Vec x) {
 #if defined(__AVX512F__) && TPP_LANES == 16
-  const Vec r = _mm512_maskz_rsqrt14_ps(0xffff, x);
+  const Vec estimate = _mm512_maskz_rsqrt14_ps(0xffff, x);
 #elif defined(__AVX2__) && TPP_LANES == 8
-  const Vec r = _mm256_rsqrt_ps(x);
+  const Vec estimate = _mm256_rsqrt_ps(x);
 #else
-  const Vec r = 1.0f / sqrt(x);
+  const Vec estimate = 1.0f / sqrt(x);
 #endif
-  return r * (1.5f - (x * r) * (0.5f * r));
+  return estimate * (1.5f - (x * estimate) * (0.5f * estimate));
 }
 
 // Saturates at e^88.
@@ -148,17 +150,23 @@ TPP_INLINE Vec log(Vec x) {
   // x = 2^exponent m, with m between sqrt(1/2) and sqrt(2), and log m = 2 atanh(z).
   const IVec exponent = ((IVec)x - 0x3f3504f3) >> 23;
   const Vec m = (Vec)((UVec)x - ((UVec)exponent << 23));
-  const Vec z = (m - 1.0f) / (m + 1.0f), w = z * z;
-  const Vec series = ((w * 0.2987f + 0.39978f) * w + 0.6666678f) * w + 2.0f;
+  const Vec z = (m - 1.0f) / (m + 1.0f);
+  const Vec z2 = z * z;
+  const Vec series = ((z2 * 0.2987f + 0.39978f) * z2 + 0.6666678f) * z2 + 2.0f;
   const Vec result = to_float(exponent) * kLn2 + z * series;
-  return x > 0 ? result : x == 0 ? splat(-kInfinity) : x;
+  return x > 0 ? result : (x == 0 ? splat(-kInfinity) : x);
 }
 
 // log(1 + e) = 2 atanh(e / (2 + e)), which keeps its relative accuracy as e goes to 0.
 TPP_INLINE Vec softplus(Vec x) {
-  const Vec e = exp2(abs(x) * -kLog2E), z = e / (2.0f + e), w = z * z, w2 = w * w;
-  const Vec series =
-      (w * (2.0f / 3) + 2.0f) + w2 * ((w * (2.0f / 7) + 2.0f / 5) + w2 * (w * 0.2163f + 0.2208f));
+  const Vec e = exp2(abs(x) * -kLog2E);
+  const Vec z = e / (2.0f + e);
+  const Vec z2 = z * z;
+  const Vec z4 = z2 * z2;
+  const Vec low = z2 * (2.0f / 3) + 2.0f;
+  const Vec middle = z2 * (2.0f / 7) + 2.0f / 5;
+  const Vec high = z2 * 0.2163f + 0.2208f;
+  const Vec series = low + z4 * (middle + z4 * high);
   return max(Vec{}, x) + z * series;
 }
 

@@ -1,4 +1,4 @@
-// A borrowed tensor. Python owns the memory and has checked dtype, device and shape.
+// What every kernel needs: integer types, and views of memory that Python owns and has checked.
 #pragma once
 
 #include <cstdint>
@@ -16,24 +16,24 @@ using i32 = std::int32_t;
 using u64 = std::uint64_t;
 using u32 = std::uint32_t;
 
-// The last dimension is contiguous; the others have any stride, counted in elements.
+// A tensor. The last dimension is contiguous; the others have any stride, counted in elements.
 template <class T>
 struct View {
   T* data = nullptr;
   i64 stride[3] = {0, 0, 0};
 
-  TPP_INLINE T* row(i64 a = 0, i64 b = 0, i64 c = 0) const {
-    return data + a * stride[0] + b * stride[1] + c * stride[2];
+  TPP_INLINE T* row(i64 i = 0, i64 j = 0, i64 k = 0) const {
+    return data + i * stride[0] + j * stride[1] + k * stride[2];
   }
   TPP_INLINE explicit operator bool() const { return data != nullptr; }
 };
 
 TPP_INLINE constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 TPP_INLINE constexpr i64 clamp(i64 x, i64 low, i64 high) {
-  return x < low ? low : x > high ? high : x;
+  return x < low ? low : (x > high ? high : x);
 }
 
 }  // namespace tpp
 
-// Names one field of an argument struct to the visitor `f`; see keywords.h.
-#define TPP_FIELD(name) f(#name, name)
+// Names one field of an argument struct to the visitor `visit`; see keywords.h.
+#define TPP_FIELD(name) visit(#name, name)

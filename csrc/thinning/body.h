@@ -1,4 +1,4 @@
-// What a CPU worker and a CUDA thread both run.
+// The part of thinning that a CPU worker and a CUDA thread both run.
 #pragma once
 
 #include "thinning/families.h"
@@ -6,17 +6,19 @@
 
 namespace tpp::TPP_TARGET {
 
-// Draws [first, last) of the B x S, row by row.
+// Makes the draws numbered [first, last), of the B x S that are counted row by row.
 template <class Intensity>
-TPP_INLINE void draw_range(const ThinningArgs& a, i64 first, i64 last, float* scratch) {
-  for (i64 row = first / a.samples, sample = first % a.samples; first < last; ++row, sample = 0) {
-    const Intensity intensity(a, row, scratch);
-    const Stretch stretch(*a.start.row(row), *a.horizon.row(row));
-    for (; sample < a.samples && first < last; ++sample, ++first) {
-      const Draw draw = intensity.draw(stretch, RandomStream(*a.seed.data, row, sample));
-      a.out_gaps.row(row)[sample] = draw.gap;
-      a.out_types.row(row)[sample] = draw.type;
+TPP_INLINE void draw_range(const ThinningArgs& args, i64 first, i64 last, float* scratch) {
+  i64 sample = first % args.samples;
+  for (i64 row = first / args.samples; first < last; ++row) {
+    const Intensity intensity(args, row, scratch);
+    const Stretch stretch(*args.start.row(row), *args.horizon.row(row));
+    for (; sample < args.samples && first < last; ++sample, ++first) {
+      const Draw draw = intensity.draw(stretch, RandomStream(*args.seed.data, row, sample));
+      args.out_gaps.row(row)[sample] = draw.gap;
+      args.out_types.row(row)[sample] = draw.type;
     }
+    sample = 0;
   }
 }
 

@@ -1,19 +1,22 @@
+// Thinning on the CPU: workers take the draws a chunk at a time.
 #include "common/threads.h"
 #include "thinning/body.h"
 
 namespace tpp::TPP_TARGET {
 
-void thinning(const ThinningArgs& a, const Pool& pool) {
-  const i64 draws = a.batch * a.samples, run = a.family == kReadout ? 8 : 128;
-  const i64 workers = pool.workers_for(draws, run);
-  WorkQueue queue(ceil_div(draws, run), workers);
-  with_family(a.family, [&](auto tag) {
-    pool.run(workers, [&](i64 w) {
+void thinning(const ThinningArgs& args, const Pool& pool) {
+  const i64 draws = args.batch * args.samples;
+  const i64 chunk = args.family == kReadout ? 8 : 128;
+  const i64 workers = pool.workers_for(draws, chunk);
+  WorkQueue queue(ceil_div(draws, chunk), workers);
+  with_family(args.family, [&](auto tag) {
+    using Intensity = typename decltype(tag)::type;
+    pool.run(workers, [&](i64 worker) {
       const FlushSubnormals flush;
-      const Buffer<float> scratch(a.scratch_size());
-      queue.drain(w, [&](i64 item) {
-        draw_range<typename decltype(tag)::type>(a, item * run, std::min(draws, (item + 1) * run),
-                                                 scratch.get());
+      const Buffer<float> scratch(args.scratch_size());
+      queue.drain(worker, [&](i64 item) {
+        const i64 last = std::min(draws, (item + 1) * chunk);
+        draw_range<Intensity>(args, item * chunk, last, scratch.get());
       });
     });
   });

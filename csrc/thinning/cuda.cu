@@ -17,18 +17,19 @@ struct Draws {
   }
 };
 
-LaunchShape launch_shape(const ThinningArgs& a) {
-  return LaunchShape(a.batch * a.samples, a.scratch_size() * sizeof(float));
+LaunchShape launch_shape(const ThinningArgs& args) {
+  return LaunchShape(args.batch * args.samples, args.scratch_size() * sizeof(float));
 }
 
 }  // namespace
 
-i64 scratch_bytes(const ThinningArgs& a) { return launch_shape(a).scratch_bytes; }
+i64 scratch_bytes(const ThinningArgs& args) { return launch_shape(args).scratch_bytes; }
 
-void run(const ThinningArgs& a, const Device& device) {
-  with_family(a.family, [&](auto tag) {
-    launch(Draws<typename decltype(tag)::type>{a, static_cast<float*>(device.scratch)},
-           launch_shape(a), device);
+void run(const ThinningArgs& args, const Device& device) {
+  with_family(args.family, [&](auto tag) {
+    using Intensity = typename decltype(tag)::type;
+    const Draws<Intensity> draws{args, static_cast<float*>(device.scratch)};
+    launch(draws, launch_shape(args), device);
   });
 }
 

@@ -10,11 +10,11 @@ namespace tpp::TPP_TARGET {
 template <int Kind>
 class Monotone {
  public:
-  TPP_INLINE Monotone(const ThinningArgs& a, i64 row, float*)
-      : types_(a.types),
-        base_(a.base.row(row)),
-        second_(a.second.row(row)),
-        decay_(a.decay.row(row)) {}
+  TPP_INLINE Monotone(const ThinningArgs& args, i64 row, float*)
+      : types_(args.types),
+        base_(args.base.row(row)),
+        second_(args.second.row(row)),
+        decay_(args.decay.row(row)) {}
 
   struct Window {
     const Monotone& owner;
@@ -28,27 +28,33 @@ class Monotone {
   }
 
  private:
+  // The largest rates on [from, to], of the types from k.
   TPP_INLINE Vec rates(i64 k, float from, float to) const {
-    const Vec base = load_first(base_ + k, types_ - k),
-              second = load_first(second_ + k, types_ - k);
+    const Vec base = load_first(base_ + k, types_ - k);
+    const Vec second = load_first(second_ + k, types_ - k);
     Vec x;
     if constexpr (Kind == kSoftplusLinear || Kind == kExpLinear) {
       x = base + second * (second > 0 ? splat(to) : splat(from));
     } else {
-      x = base + second * exp(-load_first(decay_ + k, types_ - k) *
-                              (second < 0 ? splat(to) : splat(from)));
+      const Vec decay = load_first(decay_ + k, types_ - k);
+      x = base + second * exp(-decay * (second < 0 ? splat(to) : splat(from)));
     }
-    return Kind == kExpLinear ? exp(x) : Kind == kExpDecay ? max(Vec{}, x) : softplus(x);
+    if (Kind == kExpLinear) return exp(x);
+    if (Kind == kExpDecay) return max(Vec{}, x);
+    return softplus(x);
   }
 
   i64 types_;
-  const float *base_, *second_, *decay_;
+  const float* base_;
+  const float* second_;
+  const float* decay_;
 };
 
-// With the pieces as windows the bound is the rate, so one exponential is spent along them.
+// Rates that are constant on each piece. With the pieces as windows the bound is the rate, so one
+// exponential draw is enough for all of them.
 class Steps {
  public:
-  TPP_INLINE Steps(const ThinningArgs& a, i64 row, float*) : a_(a), row_(row) {}
+  TPP_INLINE Steps(const ThinningArgs& args, i64 row, float*) : args_(args), row_(row) {}
 
   struct Piece {
     const float* rates;
@@ -58,20 +64,22 @@ class Steps {
 
   TPP_INLINE Draw draw(Stretch stretch, RandomStream random) const {
     const double horizon = stretch.horizon;
-    const float* knots = a_.knots.data;
+    const float* knots = args_.knots.data;
     double wait = random.exponential();
-    for (i64 p = 0; p < a_.pieces && knots[p] < horizon; ++p) {
-      const Piece piece{a_.rates.row(row_, p), a_.types};
-      const double end = p + 1 < a_.pieces && knots[p + 1] < horizon ? knots[p + 1] : horizon;
+    for (i64 p = 0; p < args_.pieces && knots[p] < horizon; ++p) {
+      const Piece piece{args_.rates.row(row_, p), args_.types};
+      const double end = p + 1 < args_.pieces && knots[p + 1] < horizon ? knots[p + 1] : horizon;
       const double begin = knots[p] > stretch.start ? knots[p] : stretch.start;
       if (begin >= end) continue;
-      const double total = a_.types == 1 ? piece.rates[0] : total_rate(piece, a_.types);
+      const double total = args_.types == 1 ? piece.rates[0] : total_rate(piece, args_.types);
       if (!(total >= 0)) return {NAN, kInvalid};  // only where checks were skipped
       if (wait < total * (end - begin)) {
-        i64 type = a_.types == 1 ? 0 : kNoEvent;
+        i64 type = args_.types == 1 ? 0 : kNoEvent;
         // A second round is needed only where the two sums round differently.
-        for (double seen; type < 0;)
-          type = choose_type(piece, a_.types, random.uniform() * total, seen);
+        while (type < 0) {
+          double unused_total;
+          type = choose_type(piece, args_.types, random.uniform() * total, unused_total);
+        }
         return {begin + wait / total, type};
       }
       wait -= total * (end - begin);
@@ -80,7 +88,7 @@ class Steps {
   }
 
  private:
-  const ThinningArgs& a_;
+  const ThinningArgs& args_;
   i64 row_;
 };
 

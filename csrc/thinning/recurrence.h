@@ -13,7 +13,8 @@ namespace tpp::TPP_TARGET {
 
 constexpr double kNever = 1e37;    // gaps are float32
 constexpr float kMaxRate = 1e33f;  // so that a sum over types stays finite
-constexpr i64 kNoEvent = -1, kInvalid = -2;
+constexpr i64 kNoEvent = -1;
+constexpr i64 kInvalid = -2;
 
 struct Draw {
   double gap;
@@ -23,7 +24,8 @@ struct Draw {
 // Where the event may fall: none came before `start`, and one after `horizon` does not count.
 struct Stretch {
   TPP_INLINE Stretch(double from, double to) : start(from), horizon(to < kNever ? to : kNever) {}
-  double start, horizon;
+  double start;
+  double horizon;
 };
 
 // The type whose share of the rates' running sum holds `target`; or kNoEvent, with the whole sum.
@@ -55,15 +57,18 @@ TPP_INLINE i64 choose_type(Rates rates, i64 types, double target, double& total)
 template <class Rates>
 TPP_INLINE double total_rate(Rates rates, i64 types) {
   Vec total{};
-  for (i64 k = 0; k < types; k += kLanes)
+  for (i64 k = 0; k < types; k += kLanes) {
     total += only_first(min(splat(kMaxRate), rates(k)), types - k);
+  }
   return sum(total);
 }
 
+// Draws the next event.
 template <class Intensity>
 TPP_INLINE Draw thin(const Intensity& intensity, i64 types, Stretch stretch, RandomStream random) {
   const double horizon = stretch.horizon;
-  double t = stretch.start, width = 1;
+  double t = stretch.start;
+  double width = 1;
   while (t < horizon) {
     const double finest = t * 0x1p-22 + 1e-36;  // float32 cannot tell closer times apart
     width = width > finest ? width : finest;
@@ -73,7 +78,8 @@ TPP_INLINE Draw thin(const Intensity& intensity, i64 types, Stretch stretch, Ran
     while (true) {
       const double wait = random.exponential();
       if (wait >= bound * (end - t)) {
-        t = end, width *= bound * width < 0.25 ? 4 : 2;
+        t = end;
+        width *= bound * width < 0.25 ? 4 : 2;
         break;
       }
       t += wait / bound;
