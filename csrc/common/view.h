@@ -28,6 +28,15 @@ struct View {
   TPP_INLINE explicit operator bool() const { return data != nullptr; }
 };
 
+// A matrix whose rows are contiguous, and `stride` elements apart.
+template <class T>
+struct Strided {
+  T* data;
+  i64 stride;
+
+  T* row(i64 n) const { return data + n * stride; }
+};
+
 TPP_INLINE constexpr i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
 TPP_INLINE constexpr i64 clamp(i64 x, i64 low, i64 high) {
   return x < low ? low : (x > high ? high : x);

@@ -19,20 +19,23 @@ class GsmPolicy {
   static constexpr float kVanished = 0x1p-90f;  // VANISHED in reference.py
   static constexpr int kCells = kBlockVectors * kTileKeys;
 
+  // g for one key and a vector of queries.
   struct Cell {
-    Vec shift, mantissa;
+    Vec shift;     // added to the score
+    Vec mantissa;  // only as a product
   };
   // What the backward pass keeps of one component.
   struct Factors {
-    Vec envelope, inverse;  // r exp(-(lag r)^2) and r^2
+    Vec envelope;  // r exp(-(lag r)^2)
+    Vec inverse;   // r^2
   };
 
  public:
   using Args = GsmArgs;
   static constexpr bool kSoftmax = true;
   static constexpr bool kUnitMass = Bias;
-  static i64 key_width(const Args& a) { return 3 * a.components; }
-  static View<float> key_gradient(const Args& a) { return a.grad_key_features; }
+  static i64 key_width(const Args& args) { return 3 * args.components; }
+  static View<float> key_gradient(const Args& args) { return args.grad_key_features; }
 
   struct Column {
     const Cell* cells;
@@ -50,59 +53,69 @@ class GsmPolicy {
     void finish() const {}
   };
 
-  explicit GsmPolicy(const Args& a)
-      : a_(a),
-        width_(3 * a.components),
+  explicit GsmPolicy(const Args& args)
+      : args_(args),
+        width_(3 * args.components),
         cells_(kCells),
         squares_(kCells),
         kernel_(kCells),
         grads_(kCells),
         queries_(kBlockVectors * width_),
         query_sums_(kBlockVectors * width_),
-        factors_(a.grad_q ? kCells * a.components : 0) {}
+        factors_(args.grad_q ? kCells * args.components : 0) {}
 
   void begin_block(const Block& block) {
     for (int i = 0; i < block.vectors * kLanes; ++i) {
-      const float* from =
-          a_.query_features.row(block.sequence, block.sees(i) ? block.first + i : 0);
-      for (i64 f = 0; f < width_; ++f)
+      const i64 query = block.sees(i) ? block.first + i : 0;
+      const float* from = args_.query_features.row(block.sequence, query);
+      for (i64 f = 0; f < width_; ++f) {
         queries_[i / kLanes * width_ + f][i % kLanes] = block.sees(i) ? from[f] : 1;
+      }
     }
     std::fill_n(query_sums_.get(), block.vectors * width_, Vec{});
   }
 
   void begin_tile(const Tile& tile) {
     const Block& block = tile.block;
-    const double* times = a_.key_times.row(block.sequence) + tile.first;
-    const float* features = keys(tile, 0);
-    const i64 step = a_.key_features.stride[1];
-    for (int v = 0; v < block.vectors; ++v) {
-      fill_cells(
-          v, tile.vector_rows(v), [&](int j) TPP_LAMBDA { return block.lags(v, times[j]); },
-          [=](int j, i64 f) TPP_LAMBDA { return splat(features[j * step + f]); });
+    const double* times = args_.key_times.row(block.sequence) + tile.first;
+    const float* features = key_features(tile, 0);
+    const i64 key_stride = args_.key_features.stride[1];
+    for (int vector = 0; vector < block.vectors; ++vector) {
+      const auto lag = [&](int j) TPP_LAMBDA { return block.lags(vector, times[j]); };
+      const auto feature = [=](int j, i64 f) TPP_LAMBDA {
+        const float* of_key = features + j * key_stride;
+        return splat(of_key[f]);
+      };
+      fill_cells(vector, tile.vector_rows(vector), lag, feature);
     }
   }
 
-  void begin_lanes(const Tile& tile, int v, const double* times, const i32* features) {
+  void begin_lanes(const Tile& tile, int vector, const double* times, const i32* features) {
     const i64 width = width_;
-    fill_cells(
-        v, tile.rows, [&](int j) TPP_LAMBDA { return tile.block.lags(v, times + j * kLanes); },
-        [=](int j, i64 f) TPP_LAMBDA { return load(features + (j * width + f) * kLanes); });
+    const auto lag = [&](int j) TPP_LAMBDA { return tile.block.lags(vector, times + j * kLanes); };
+    const auto feature = [=](int j, i64 f) TPP_LAMBDA {
+      const i64 vectors_before = j * width + f;
+      return load(features + vectors_before * kLanes);
+    };
+    fill_cells(vector, tile.rows, lag, feature);
   }
 
-  Column column(i64, int v) const { return {&cells_[v * kTileKeys], &grads_[v * kTileKeys]}; }
+  Column column(i64, int vector) const {
+    return {&cells_[vector * kTileKeys], &grads_[vector * kTileKeys]};
+  }
 
   void end_tile(const Tile& tile, Strided<float> key_sums) {
     const int vectors = tile.block.vectors;
-    for (int v = 0; !Bias && v < vectors; ++v) {
-      for (int j = v * kTileKeys, end = j + tile.vector_rows(v); j < end; ++j) {
+    // As a product, from the gradient of log|g| to that of g.
+    for (int vector = 0; !Bias && vector < vectors; ++vector) {
+      for (int j = vector * kTileKeys, end = j + tile.vector_rows(vector); j < end; ++j) {
         grads_[j] = keep(cells_[j].mantissa != 0, grads_[j] / kernel_[j]);
       }
     }
-    for (i64 m = 0; m < a_.components; ++m) {
+    for (i64 m = 0; m < args_.components; ++m) {
       Vec by_key[kTileKeys][3];
       for (int j = 0; j < tile.rows; ++j) by_key[j][0] = by_key[j][1] = by_key[j][2] = Vec{};
-      for (int v = 0; v < vectors; ++v) differentiate(tile, v, m, by_key);
+      for (int vector = 0; vector < vectors; ++vector) differentiate(tile, vector, m, by_key);
       for (int j = 0; j < tile.rows; ++j) {
         const Quad sums = sum_each({by_key[j][0], by_key[j][1], by_key[j][2], Vec{}});
         for (int f = 0; f < 3; ++f) key_sums.row(j)[3 * m + f] += sums[f];
@@ -112,7 +125,7 @@ class GsmPolicy {
 
   void end_block(const Block& block) {
     for (int i = 0; i < block.used(); ++i) {
-      float* to = a_.grad_query_features.row(block.sequence, block.first + i);
+      float* to = args_.grad_query_features.row(block.sequence, block.first + i);
       for (i64 f = 0; f < width_; ++f) to[f] = query_sums_[i / kLanes * width_ + f][i % kLanes];
     }
   }
@@ -120,71 +133,95 @@ class GsmPolicy {
   static void write_totals(const Args&, const std::vector<const GsmPolicy*>&, const Pool&) {}
 
  private:
-  const float* keys(const Tile& tile, i64 m) const {
-    return a_.key_features.row(tile.block.sequence, tile.first) + 3 * m;
+  const float* key_features(const Tile& tile, i64 m) const {
+    return args_.key_features.row(tile.block.sequence, tile.first) + 3 * m;
   }
 
   // lag(j) is that of key j, and feature(j, f) is its f-th feature.
   template <class Lag, class Feature>
-  TPP_INLINE void fill_cells(int v, int rows, Lag lag, Feature feature) {
-    const int at = v * kTileKeys;
+  TPP_INLINE void fill_cells(int vector, int rows, Lag lag, Feature feature) {
+    const int first_cell = vector * kTileKeys;
     for (int j = 0; j < rows; ++j) {
-      squares_[at + j] = min(lag(j) * lag(j), splat(1e37f)) * -kLog2E;
-      kernel_[at + j] = grads_[at + j] = Vec{};
+      squares_[first_cell + j] = min(lag(j) * lag(j), splat(1e37f)) * -kLog2E;
+      grads_[first_cell + j] = Vec{};
+      kernel_[first_cell + j] = Vec{};
     }
-    for (i64 m = 0; m < a_.components; ++m) {
-      a_.grad_q ? add<true>(v, rows, m, feature) : add<false>(v, rows, m, feature);
+    for (i64 m = 0; m < args_.components; ++m) {
+      if (args_.grad_q) {
+        add_component<true>(vector, rows, m, feature);
+      } else {
+        add_component<false>(vector, rows, m, feature);
+      }
     }
-    for (int j = at; j < at + rows; ++j) {
+    for (int j = first_cell; j < first_cell + rows; ++j) {
       if constexpr (Bias) {
         cells_[j].shift = kernel_[j] * kLog2E;
       } else {
         const IVec bits = (IVec)kernel_[j];
         const Vec mantissa = (Vec)((bits & ~0x7f800000) | 0x3f800000);
-        cells_[j] = {to_float((bits >> 23 & 255) - 127),
-                     keep(abs(kernel_[j]) >= kVanished, mantissa)};
+        const Vec exponent = to_float((bits >> 23 & 255) - 127);
+        cells_[j] = {exponent, keep(abs(kernel_[j]) >= kVanished, mantissa)};
       }
     }
   }
 
-  template <bool Keep, class Feature>
-  TPP_INLINE void add(int v, int rows, i64 m, Feature feature) {
-    const Vec* query = &queries_[v * width_ + 3 * m];
-    const Vec c = query[0], s = query[1], w = query[2];
-    const Vec* squares = &squares_[v * kTileKeys];
-    Vec* kernel = &kernel_[v * kTileKeys];
-    Factors* factors = Keep ? &factors_[m * kCells + v * kTileKeys] : nullptr;
+  // Adds component m to g.
+  template <bool KeepFactors, class Feature>
+  TPP_INLINE void add_component(int vector, int rows, i64 m, Feature feature) {
+    const Vec* query = &queries_[vector * width_ + 3 * m];
+    const Vec c = query[0];
+    const Vec s = query[1];
+    const Vec w = query[2];
+    const Vec* squares = &squares_[vector * kTileKeys];
+    Vec* kernel = &kernel_[vector * kTileKeys];
+    Factors* factors = KeepFactors ? &factors_[m * kCells + vector * kTileKeys] : nullptr;
     for (int j = 0; j < rows; ++j) {
-      const Vec r = rsqrt(w + feature(j, 3 * m + 2)), inverse = r * r;
+      const Vec r = rsqrt(w + feature(j, 3 * m + 2));
+      const Vec inverse = r * r;
       const Vec envelope = r * exp2(squares[j] * inverse);
       kernel[j] += (c * feature(j, 3 * m) + s * feature(j, 3 * m + 1)) * envelope;
-      if (Keep) factors[j] = {envelope, inverse};
+      if (KeepFactors) factors[j] = {envelope, inverse};
     }
   }
 
-  void differentiate(const Tile& tile, int v, i64 m, Vec (&by_key)[kTileKeys][3]) {
-    const Vec c = queries_[v * width_ + 3 * m], s = queries_[v * width_ + 3 * m + 1];
-    const float* key = keys(tile, m);
-    const i64 step = a_.key_features.stride[1];
-    const Vec *squares = &squares_[v * kTileKeys], *grads = &grads_[v * kTileKeys];
-    const Factors* factors = &factors_[m * kCells + v * kTileKeys];
-    Vec dc{}, ds{}, dw{};
-    for (int j = 0, rows = tile.vector_rows(v); j < rows; ++j, key += step) {
-      const Vec d = grads[j] * factors[j].envelope, inverse = factors[j].inverse;
-      const Vec width = d * (c * key[0] + s * key[1]) *
-                        (max(squares[j] * inverse, splat(-128)) * -kLn2 - 0.5f) * inverse;
-      dc += d * key[0], ds += d * key[1], dw += width;
-      by_key[j][0] += d * c, by_key[j][1] += d * s, by_key[j][2] += width;
+  // Adds the gradients of c, s and w in component m to the sums of the queries and of the keys.
+  void differentiate(const Tile& tile, int vector, i64 m, Vec (&by_key)[kTileKeys][3]) {
+    const Vec c = queries_[vector * width_ + 3 * m];
+    const Vec s = queries_[vector * width_ + 3 * m + 1];
+    const float* key = key_features(tile, m);
+    const i64 key_stride = args_.key_features.stride[1];
+    const Vec* squares = &squares_[vector * kTileKeys];
+    const Vec* grads = &grads_[vector * kTileKeys];
+    const Factors* factors = &factors_[m * kCells + vector * kTileKeys];
+    Vec dc{};
+    Vec ds{};
+    Vec dw{};
+    for (int j = 0, rows = tile.vector_rows(vector); j < rows; ++j, key += key_stride) {
+      const Vec grad_wave = grads[j] * factors[j].envelope;
+      const Vec inverse = factors[j].inverse;
+      const Vec grad_w = grad_wave * (c * key[0] + s * key[1]) *
+                         (max(squares[j] * inverse, splat(-128)) * -kLn2 - 0.5f) * inverse;
+      dc += grad_wave * key[0];
+      ds += grad_wave * key[1];
+      dw += grad_w;
+      by_key[j][0] += grad_wave * c;
+      by_key[j][1] += grad_wave * s;
+      by_key[j][2] += grad_w;
     }
-    Vec* sums = &query_sums_[v * width_ + 3 * m];
-    sums[0] += dc, sums[1] += ds, sums[2] += dw;
+    Vec* sums = &query_sums_[vector * width_ + 3 * m];
+    sums[0] += dc;
+    sums[1] += ds;
+    sums[2] += dw;
   }
 
-  const Args& a_;
+  const Args& args_;
   i64 width_;
   Buffer<Cell> cells_;
   Buffer<Vec> squares_;  // -lag^2 log2(e)
-  Buffer<Vec> kernel_, grads_, queries_, query_sums_;
+  Buffer<Vec> kernel_;   // g
+  Buffer<Vec> grads_;
+  Buffer<Vec> queries_;     // [vectors, 3 M]: the block's features
+  Buffer<Vec> query_sums_;  // and their gradients
   Buffer<Factors> factors_;
 };
 

@@ -5,9 +5,10 @@
 
 namespace tpp::TPP_TARGET {
 
-// With ThreeKernels false, one table serves query and key, and phi_v = phi_k.
+// With ThreeKernels false, query and key read the same table, and phi_v = phi_k.
 template <bool ThreeKernels>
 class HawkesPolicy : public TablePolicy<true> {
+  static constexpr int kQueryKernel = 0;
   static constexpr int kKeyKernel = ThreeKernels ? 1 : 0;
   static constexpr int kValueKernel = ThreeKernels ? 2 : 0;
 
@@ -20,17 +21,19 @@ class HawkesPolicy : public TablePolicy<true> {
   template <class Phi>
   TPP_INLINE static Terms decode(Vec x, const Phi& phi) {
     const Vec key = phi.of_keys(kKeyKernel);
-    return {x * phi.of_query(0) * key, ThreeKernels ? phi.of_keys(kValueKernel) : key, splat(1)};
+    const Vec score = x * phi.of_query(kQueryKernel) * key;
+    const Vec weight = ThreeKernels ? phi.of_keys(kValueKernel) : key;
+    return {score, weight, splat(1)};
   }
 
   // Each array holds phi until `backward`, and phi's gradient after it.
   class Column {
    public:
-    TPP_INLINE Column(Lookup of_query, Lookup of_key, Lookup of_value)
-        : of_query_(of_query), of_key_(of_key), of_value_(of_value) {
-      of_query.read_queries(query_);
-      of_key.read_keys(key_);
-      if (ThreeKernels) of_value.read_keys(value_);
+    TPP_INLINE Column(Lookup query_lookup, Lookup key_lookup, Lookup value_lookup)
+        : query_lookup_(query_lookup), key_lookup_(key_lookup), value_lookup_(value_lookup) {
+      query_lookup.read_queries(query_);
+      key_lookup.read_keys(key_);
+      if (ThreeKernels) value_lookup.read_keys(value_);
     }
 
     TPP_INLINE Terms terms(int j, Vec x) const {
@@ -48,18 +51,23 @@ class HawkesPolicy : public TablePolicy<true> {
     }
 
     TPP_INLINE void finish() const {
-      of_query_.add_to_queries(query_);
-      of_key_.add_to_keys(key_);
-      if (ThreeKernels) of_value_.add_to_keys(value_);
+      query_lookup_.add_to_queries(query_);
+      key_lookup_.add_to_keys(key_);
+      if (ThreeKernels) value_lookup_.add_to_keys(value_);
     }
 
    private:
-    const Lookup of_query_, of_key_, of_value_;
-    Vec query_[kTileKeys], key_[kTileKeys], value_[ThreeKernels ? kTileKeys : 1];
+    const Lookup query_lookup_;
+    const Lookup key_lookup_;
+    const Lookup value_lookup_;
+    Vec query_[kTileKeys];
+    Vec key_[kTileKeys];
+    Vec value_[ThreeKernels ? kTileKeys : 1];
   };
 
-  TPP_INLINE Column column(i64 head, int v) const {
-    return Column(lookup(0, head, v), lookup(kKeyKernel, head, v), lookup(kValueKernel, head, v));
+  TPP_INLINE Column column(i64 head, int vector) const {
+    return Column(lookup(kQueryKernel, head, vector), lookup(kKeyKernel, head, vector),
+                  lookup(kValueKernel, head, vector));
   }
 };
 

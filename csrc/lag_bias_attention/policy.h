@@ -10,7 +10,8 @@ template <bool Softmax>
 class LagBiasPolicy : public TablePolicy<false> {
   TPP_INLINE static Terms terms_of(Vec x, Vec bias) {
     const Vec score = x + bias * kLog2E;
-    return {score, Softmax ? splat(1) : score * kLn2 * sigmoid2(score), splat(1)};
+    const Vec weight = Softmax ? splat(1) : score * kLn2 * sigmoid2(score);
+    return {score, weight, splat(1)};
   }
 
  public:
@@ -48,7 +49,7 @@ class LagBiasPolicy : public TablePolicy<false> {
     Vec bias_[kTileKeys];
   };
 
-  TPP_INLINE Column column(i64 head, int v) const { return Column(lookup(0, head, v)); }
+  TPP_INLINE Column column(i64 head, int vector) const { return Column(lookup(0, head, vector)); }
 };
 
 }  // namespace tpp::TPP_TARGET

@@ -6,12 +6,15 @@
 namespace tpp {
 
 struct TableArgs : AttentionArgs {
-  View<const i32> query_types, key_types;  // [B, L]
+  View<const i32> query_types;  // [B, Lq]
+  View<const i32> key_types;    // [B, L]
   // Contiguous [kernels, H, K, pieces, 4]. One kernel, or one each for query, key and value.
   // A signed table holds the pieces of negative lags in its second half.
   const float* table;
   float* grad_table;  // null in the forward pass
-  i64 kernels, types, pieces;
+  i64 kernels;
+  i64 types;
+  i64 pieces;
   int octave_bits;  // an octave has 2^octave_bits pieces
   float unit;
   bool is_signed;

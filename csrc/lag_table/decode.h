@@ -12,20 +12,20 @@ namespace tpp::TPP_TARGET {
 template <class Policy>
 class Decoder {
  public:
-  explicit Decoder(const TableArgs& a)
-      : a_(a),
-        knots_(a),
-        places_(ceil_div(a.keys, kLanes)),
-        scores_(ceil_div(a.keys, kLanes)),
-        weights_(ceil_div(a.keys, kLanes)) {}
+  explicit Decoder(const TableArgs& args)
+      : args_(args),
+        knots_(args),
+        places_(ceil_div(args.keys, kLanes)),
+        scores_(ceil_div(args.keys, kLanes)),
+        weights_(ceil_div(args.keys, kLanes)) {}
 
-  void run(i64 b) {
-    const Range keys = a_.range(b, 0);
-    if (keys.size() <= kShortCache && b + 2 < a_.batch) prefetch(b + 2, keys);
-    locate(b, keys);
-    for (i64 h = 0; h < a_.heads; ++h) {
-      const float factor = weigh(b, h, keys);
-      sum_values(b, h, keys, factor);
+  void run(i64 sequence) {
+    const Range keys = args_.range(sequence, 0);
+    if (keys.size() <= kShortCache && sequence + 2 < args_.batch) prefetch(sequence + 2, keys);
+    locate(sequence, keys);
+    for (i64 head = 0; head < args_.heads; ++head) {
+      const float factor = weigh(sequence, head, keys);
+      sum_values(sequence, head, keys, factor);
     }
   }
 
@@ -34,10 +34,12 @@ class Decoder {
 
   // Where one vector of keys falls in a head's table.
   struct Place {
-    IVec query, key;
+    IVec query;
+    IVec key;
     Vec fraction;
   };
 
+  // Reads phi for one vector of keys.
   struct Phi {
     const float* table;  // of one head
     i64 kernel_size;
@@ -46,31 +48,32 @@ class Decoder {
     TPP_INLINE Vec of_query(i64 kernel) const { return read(kernel, place.query); }
     TPP_INLINE Vec of_keys(i64 kernel) const { return read(kernel, place.key); }
     TPP_INLINE Vec read(i64 kernel, IVec offsets) const {
-      Vec c[4];
-      gather_rows(table + kernel * kernel_size, offsets, c);
-      return cubic(c, place.fraction);
+      Vec coefficients[4];
+      gather_rows(table + kernel * kernel_size, offsets, coefficients);
+      return cubic(coefficients, place.fraction);
     }
   };
 
-  // A short cache lies in more streams than the processor follows by itself.
-  TPP_INLINE void prefetch(i64 b, Range keys) const {
-    for (i64 h = 0; h < a_.key_heads; ++h) {
+  // A short cache is spread over more streams of memory than the processor prefetches by itself.
+  TPP_INLINE void prefetch(i64 sequence, Range keys) const {
+    for (i64 head = 0; head < args_.key_heads; ++head) {
       for (i64 j = keys.first; j < keys.end; ++j) {
-        __builtin_prefetch(a_.k.row(b, h, j));
-        __builtin_prefetch(a_.v.row(b, h, j));
+        __builtin_prefetch(args_.k.row(sequence, head, j));
+        __builtin_prefetch(args_.v.row(sequence, head, j));
       }
     }
   }
 
-  void locate(i64 b, Range keys) {
-    const i32 query_type = a_.query_types ? a_.within_table(*a_.query_types.row(b)) : 0;
-    const i32 type_size = a_.type_size();
+  void locate(i64 sequence, Range keys) {
+    const i32 query_type =
+        args_.query_types ? args_.within_table(*args_.query_types.row(sequence)) : 0;
+    const i32 type_size = args_.type_size();
     for (i64 j = keys.first, n = 0; j < keys.end; j += kLanes, ++n) {
       alignas(64) float lags[kLanes] = {};
       alignas(64) i32 offsets[kLanes] = {};
       for (i64 l = 0; l < std::min<i64>(kLanes, keys.end - j); ++l) {
-        lags[l] = *a_.query_times.row(b) - a_.key_times.row(b)[j + l];
-        offsets[l] = a_.within_table(a_.key_types.row(b)[j + l]) * type_size;
+        lags[l] = *args_.query_times.row(sequence) - args_.key_times.row(sequence)[j + l];
+        offsets[l] = args_.within_table(args_.key_types.row(sequence)[j + l]) * type_size;
       }
       const IVec piece = knots_.locate(load(lags), places_[n].fraction);
       places_[n].query = piece + query_type * type_size;
@@ -79,17 +82,17 @@ class Decoder {
   }
 
   // q.k of up to kLanes keys from `first`.
-  TPP_INLINE Vec products(i64 b, i64 h, i64 first, i64 end) const {
-    const i64 key_head = a_.key_head(h);
+  TPP_INLINE Vec products(i64 sequence, i64 head, i64 first, i64 end) const {
+    const i64 key_head = args_.key_head(head);
     Quad groups[kLanes / 4] = {};
     for (i64 g = 0; g < kLanes / 4 && first + 4 * g < end; ++g) {
       Vec dots[4] = {};
-      for (i64 d = 0; d < a_.dim; d += kLanes) {
-        const Vec q = load_first(a_.q.row(b, h) + d, a_.dim - d);
+      for (i64 d = 0; d < args_.dim; d += kLanes) {
+        const Vec q = load_first(args_.q.row(sequence, head) + d, args_.dim - d);
         TPP_UNROLL
         for (int l = 0; l < 4; ++l) {
-          const float* k = a_.k.row(b, key_head, std::min(first + 4 * g + l, end - 1));
-          dots[l] += q * load_first(k + d, a_.dim - d);
+          const float* k = args_.k.row(sequence, key_head, std::min(first + 4 * g + l, end - 1));
+          dots[l] += q * load_first(k + d, args_.dim - d);
         }
       }
       groups[g] = sum_each(std::move(dots));
@@ -98,18 +101,18 @@ class Decoder {
   }
 
   // Fills `weights_`, and returns the factor that normalises them.
-  TPP_INLINE float weigh(i64 b, i64 h, Range keys) {
+  TPP_INLINE float weigh(i64 sequence, i64 head, Range keys) {
     Vec peaks = splat(-kInfinity);
     for (i64 j = keys.first, n = 0; j < keys.end; j += kLanes, ++n) {
-      const Vec x = products(b, h, j, keys.end) * (a_.scale * kLog2E);
-      const Phi phi{a_.table + h * a_.head_size(), a_.kernel_size(), places_[n]};
+      const Vec x = products(sequence, head, j, keys.end) * (args_.scale * kLog2E);
+      const Phi phi{args_.table + head * args_.head_size(), args_.kernel_size(), places_[n]};
       const Terms terms = Policy::decode(x, phi);
       scores_[n] = only_first(terms.score, keys.end - j, -kInfinity);
       weights_[n] = terms.weight;
       peaks = max(peaks, scores_[n]);
     }
     if (!Policy::kSoftmax) {
-      *a_.log_normalizer.row(b, h) = keys.size() ? 0 : -kInfinity;
+      *args_.log_normalizer.row(sequence, head) = keys.size() ? 0 : -kInfinity;
       return 1;
     }
     const float peak = largest(peaks);
@@ -120,39 +123,41 @@ class Decoder {
       weights_[n] *= p;
     }
     const float total = keys.size() ? sum(totals) : 1;
-    *a_.log_normalizer.row(b, h) = peak * kLn2 + std::log(total);
+    *args_.log_normalizer.row(sequence, head) = peak * kLn2 + std::log(total);
     return 1 / total;
   }
 
-  TPP_INLINE void sum_values(i64 b, i64 h, Range keys, float factor) const {
+  TPP_INLINE void sum_values(i64 sequence, i64 head, Range keys, float factor) const {
     const float* weights = reinterpret_cast<const float*>(weights_.get());
-    const float* values = a_.v.row(b, a_.key_head(h), keys.first);
-    for (i64 d = 0; d < a_.value_dim; d += kLanes) {
-      const i64 left = a_.value_dim - d;
+    const float* values = args_.v.row(sequence, args_.key_head(head), keys.first);
+    for (i64 d = 0; d < args_.value_dim; d += kLanes) {
+      const i64 left = args_.value_dim - d;
       Vec total{};
       for (i64 j = 0; j < keys.size(); ++j) {
-        total += weights[j] * load_first(values + j * a_.v.stride[2] + d, left);
+        total += weights[j] * load_first(values + j * args_.v.stride[2] + d, left);
       }
       const float* lanes = reinterpret_cast<const float*>(&total);
-      copy_row(a_.out.row(b, h) + d, lanes, std::min<i64>(kLanes, left), factor);
+      copy_row(args_.out.row(sequence, head) + d, lanes, std::min<i64>(kLanes, left), factor);
     }
   }
 
-  const TableArgs& a_;
+  const TableArgs& args_;
   Knots knots_;
   Buffer<Place> places_;
-  Buffer<Vec> scores_, weights_;
+  Buffer<Vec> scores_;
+  Buffer<Vec> weights_;
 };
 
+// Runs the decoder where it applies, and else the tiled loops.
 template <class Policy>
-void attend_or_decode(const TableArgs& a, const Pool& pool) {
-  if (a.grad_out || a.queries > 1 || a.dropout > 0) return attend<Policy>(a, pool);
-  const i64 workers = attention_workers(a, pool);
-  WorkQueue queue(a.batch, workers);
-  pool.run(workers, [&](i64 w) {
+void attend_or_decode(const TableArgs& args, const Pool& pool) {
+  if (args.grad_out || args.queries > 1 || args.dropout > 0) return attend<Policy>(args, pool);
+  const i64 workers = attention_workers(args, pool);
+  WorkQueue queue(args.batch, workers);
+  pool.run(workers, [&](i64 worker) {
     const FlushSubnormals flush;
-    Decoder<Policy> decoder(a);
-    queue.drain(w, [&](i64 b) { decoder.run(b); });
+    Decoder<Policy> decoder(args);
+    queue.drain(worker, [&](i64 sequence) { decoder.run(sequence); });
   });
 }
 

@@ -8,24 +8,32 @@ namespace tpp::TPP_TARGET {
 
 class Knots {
  public:
-  explicit Knots(const TableArgs& a)
-      : shift_(23 - a.octave_bits),
-        negative_(a.is_signed ? a.pieces / 2 : 0),
-        per_unit_(1 / a.unit),
+  explicit Knots(const TableArgs& args)
+      : shift_(23 - args.octave_bits),
+        first_negative_(args.is_signed ? args.pieces / 2 : 0),
+        per_unit_(1 / args.unit),
         per_piece_(1.0f / (1 << shift_)),
-        top_((Vec)(IVec{} +
-                   static_cast<i32>(0x3f800000 + ((a.pieces - negative_) << shift_) - 1))) {}
+        top_(last_float_of(args.pieces - first_negative_)) {}
 
-  // The piece's offset in floats, and the fraction of it.
+  // Returns the piece's offset in floats, and writes the fraction of the piece.
   TPP_INLINE IVec locate(Vec lag, Vec& fraction) const {
-    const IVec bits = (IVec)min(abs(lag) * per_unit_ + 1.0f, top_) - 0x3f800000;
+    const IVec bits = (IVec)min(abs(lag) * per_unit_ + 1.0f, top_) - kBitsOfOne;
     fraction = to_float(bits & ((1 << shift_) - 1)) * per_piece_;
-    return ((bits >> shift_) + ((lag < 0) & negative_)) << 2;
+    return ((bits >> shift_) + ((lag < 0) & first_negative_)) << 2;
   }
 
  private:
-  i32 shift_, negative_;
-  float per_unit_, per_piece_;
+  static constexpr i32 kBitsOfOne = 0x3f800000;
+
+  TPP_INLINE Vec last_float_of(i64 pieces) const {
+    const i32 bits = kBitsOfOne + (pieces << shift_) - 1;
+    return (Vec)(IVec{} + bits);
+  }
+
+  i32 shift_;           // the bits of a fraction
+  i32 first_negative_;  // the first piece of negative lags, or 0
+  float per_unit_;
+  float per_piece_;
   Vec top_;  // the last float inside the table: masked pairs and NaN land there, in bounds
 };
 

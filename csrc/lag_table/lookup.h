@@ -3,7 +3,7 @@
 // In general each lane has its own piece, at the cost of a load or a store per lane. Far from the
 // diagonal pieces are wide, and two shortcuts apply:
 //   queries  each lane stays within two pieces over a run of keys, so these sit in registers;
-//   keys     all lanes share the key's type and a few adjacent pieces, so one load serves them.
+//   keys     all lanes share the key's type and a few adjacent pieces, so one load is enough.
 #pragma once
 
 #include "attention/tiles.h"
@@ -18,40 +18,55 @@ constexpr int kCopies = 2;
 // Where the pairs of one vector of queries fall in a head's table. Offsets count floats.
 struct Places {
   static constexpr int kWindow = kLanes / 4;  // pieces in one vector
-  static constexpr int kWide = 4;             // this many pieces under one key are no shortcut
+  static constexpr int kMaxSpread = 4;        // this many pieces under one key are no shortcut
 
-  IVec query[kTileKeys], key[kTileKeys];
+  IVec query[kTileKeys];
+  IVec key[kTileKeys];
   Vec fraction[kTileKeys];
-  i32 lowest[kTileKeys];    // of `key`, if spread < kWide
+  i32 lowest[kTileKeys];    // of `key`, if spread < kMaxSpread
   i32 run_ends[kTileKeys];  // over a run, a lane is at its first piece or at its last
+
   // The lanes under one key that share a piece.
   struct Group {
-    i32 row, offset;
+    i32 row;
+    i32 offset;
   };
-  Group groups[kTileKeys * kWide];
-  int rows, runs, spread, group_count;
+  Group groups[kTileKeys * kMaxSpread];
+  int rows;
+  int runs;         // 0 without the shortcut for queries
+  int spread;       // the most pieces that a lane lies above `lowest`
+  int group_count;  // 0 without the shortcut for the keys' gradients
 
   void drop_shortcuts() {
-    runs = group_count = 0;
-    spread = kWide;
+    runs = 0;
+    group_count = 0;
+    spread = kMaxSpread;
   }
 
+  // `last_window` is the last offset at which a vector can be loaded; negative if there is none.
   void find_shortcuts(i32 last_window, bool for_queries) {
     drop_shortcuts();
-    const auto moves = [&](int from, int to) { return abs(to_float(query[from] - query[to])); };
-    if (rows < 8 || any(moves(0, rows - 1) > 4.0f * (rows / 3))) return;
+    const auto distance = [&](int from, int to) { return abs(to_float(query[from] - query[to])); };
+    if (rows < 8 || any(distance(0, rows - 1) > 4.0f * (rows / 3))) return;
     if (for_queries) find_runs();
     if (last_window >= 0) find_spread(last_window);
   }
 
   // Within one sign of the lag, pieces move one way, so a step of one leaves two pieces.
   void find_runs() {
-    for (int first = 0, j = 1; first < rows; first = run_ends[runs++] = j++) {
-      IVec low = query[first], high = low;
+    for (int first = 0; first < rows;) {
+      IVec low = query[first];
+      IVec high = low;
+      int j = first + 1;
       for (; j < rows; ++j) {
-        low = query[j] < low ? query[j] : low, high = query[j] > high ? query[j] : high;
-        if (any((high - low > 4) | ((query[j] == query[first]) & (high != low)))) break;
+        low = query[j] < low ? query[j] : low;
+        high = query[j] > high ? query[j] : high;
+        const IVec is_too_wide = high - low > 4;
+        const IVec has_returned = (query[j] == query[first]) & (high != low);
+        if (any(is_too_wide | has_returned)) break;
       }
+      run_ends[runs++] = j;
+      first = j;
     }
   }
 
@@ -62,13 +77,13 @@ struct Places {
       const UVec above = (UVec)(key[j] - lowest[j]);
       widest = above > widest ? above : widest;
     }
-    widest = widest > 4u * kWide ? UVec{} + 4 * kWide : widest;
+    widest = widest > 4u * kMaxSpread ? UVec{} + 4 * kMaxSpread : widest;
     spread = largest(to_float((IVec)widest)) / 4;
   }
 
   // After `find_shortcuts`, for the backward pass. None if they are too many to save work.
   void find_groups() {
-    if (spread >= kWide) return;
+    if (spread >= kMaxSpread) return;
     int count = 0;
     for (int step = 0; step <= 4 * spread; step += 4) {
       for (int j = 0; j < rows; ++j) {
@@ -84,71 +99,76 @@ struct Places {
 class Lookup {
  public:
   Lookup(const Places& places, const float* table, float* sums)
-      : at_(places), table_(table), sums_(sums) {}
+      : places_(places), table_(table), sums_(sums) {}
 
   TPP_INLINE void read_queries(Vec* phi) const {
-    if (!at_.runs) return read_each(at_.query, phi);
-    for (int run = 0, j = 0; run < at_.runs; ++run) {
-      const int end = at_.run_ends[run];
-      const IVec opening = at_.query[j];
-      Vec early[4], late[4];
-      gather(at_.query[j], early);
-      gather(at_.query[end - 1], late);
+    if (!places_.runs) return read_each(places_.query, phi);
+    for (int run = 0, j = 0; run < places_.runs; ++run) {
+      const int end = places_.run_ends[run];
+      const IVec opening = places_.query[j];
+      Vec early[4];
+      Vec late[4];
+      gather(places_.query[j], early);
+      gather(places_.query[end - 1], late);
       for (; j < end; ++j) {
-        const IVec is_early = at_.query[j] == opening;
+        const IVec is_early = places_.query[j] == opening;
         const auto coefficient = [&](int n) TPP_LAMBDA { return is_early ? early[n] : late[n]; };
         phi[j] = cubic({coefficient(0), coefficient(1), coefficient(2), coefficient(3)},
-                       at_.fraction[j]);
+                       places_.fraction[j]);
       }
     }
   }
 
   TPP_INLINE void read_keys(Vec* phi) const {
-    if (at_.spread >= Places::kWindow) return read_each(at_.key, phi);
-    for (int j = 0; j < at_.rows; ++j) {
-      const Vec window = load(table_ + at_.lowest[j]);
-      const IVec index = at_.key[j] - at_.lowest[j];
-      phi[j] = cubic({pick(window, index), pick(window, index + 1), pick(window, index + 2),
-                      pick(window, index + 3)},
-                     at_.fraction[j]);
+    if (places_.spread >= Places::kWindow) return read_each(places_.key, phi);
+    for (int j = 0; j < places_.rows; ++j) {
+      const Vec window = load(table_ + places_.lowest[j]);
+      const IVec index = places_.key[j] - places_.lowest[j];
+      const auto coefficient = [&](int n) TPP_LAMBDA { return pick(window, index + n); };
+      phi[j] = cubic({coefficient(0), coefficient(1), coefficient(2), coefficient(3)},
+                     places_.fraction[j]);
     }
   }
 
   TPP_INLINE void add_to_queries(const Vec* grads) const {
-    if (!at_.runs) return add_each(at_.query, grads);
-    for (int run = 0, j = 0; run < at_.runs; ++run) {
-      const int first = j, end = at_.run_ends[run];
-      const IVec opening = at_.query[first];
-      Vec early[4] = {}, late[4] = {};
+    if (!places_.runs) return add_each(places_.query, grads);
+    for (int run = 0, j = 0; run < places_.runs; ++run) {
+      const int first = j;
+      const int end = places_.run_ends[run];
+      const IVec opening = places_.query[first];
+      Vec early[4] = {};
+      Vec late[4] = {};
       for (; j < end; ++j) {
-        const IVec is_early = at_.query[j] == opening;
-        add_powers(early, keep(is_early, grads[j]), at_.fraction[j]);
-        add_powers(late, keep(~is_early, grads[j]), at_.fraction[j]);
+        const IVec is_early = places_.query[j] == opening;
+        add_powers(early, keep(is_early, grads[j]), places_.fraction[j]);
+        add_powers(late, keep(~is_early, grads[j]), places_.fraction[j]);
       }
-      scatter(at_.query[first], early);
-      scatter(at_.query[end - 1], late);
+      scatter(places_.query[first], early);
+      scatter(places_.query[end - 1], late);
     }
   }
 
   TPP_INLINE void add_to_keys(const Vec* grads) const {
-    if (!at_.group_count) return add_each(at_.key, grads);
-    for (int n = 0, count = at_.group_count; n < count; ++n) {
-      const auto [j, offset] = at_.groups[n];
-      const Vec f = at_.fraction[j];
-      const Vec x = keep(at_.key[j] == offset, grads[j]), linear = x * f, square = linear * f;
+    if (!places_.group_count) return add_each(places_.key, grads);
+    for (int n = 0, count = places_.group_count; n < count; ++n) {
+      const auto [j, offset] = places_.groups[n];
+      const Vec fraction = places_.fraction[j];
+      const Vec x = keep(places_.key[j] == offset, grads[j]);
+      const Vec linear = x * fraction;
+      const Vec square = linear * fraction;
       float* piece = sums_ + i64{offset} * kCopies;
-      store(piece, load<Quad>(piece) + sum_each({x, linear, square, square * f}));
+      store(piece, load<Quad>(piece) + sum_each({x, linear, square, square * fraction}));
     }
   }
 
  private:
-  // sums[n] += x f^n
-  TPP_INLINE static void add_powers(Vec (&sums)[4], Vec x, Vec f) {
-    const Vec square = f * f;
+  // sums[n] += x fraction^n
+  TPP_INLINE static void add_powers(Vec (&sums)[4], Vec x, Vec fraction) {
+    const Vec square = fraction * fraction;
     sums[0] += x;
-    sums[1] += x * f;
+    sums[1] += x * fraction;
     sums[2] += x * square;
-    sums[3] += x * (square * f);
+    sums[3] += x * (square * fraction);
   }
 
   // Offsets are read one by one from memory, which is cheaper than taking a register apart.
@@ -156,9 +176,9 @@ class Lookup {
     return reinterpret_cast<const volatile i32*>(&offsets)[l];
   }
 
-  TPP_INLINE void gather(const IVec& offsets, Vec (&c)[4]) const {
+  TPP_INLINE void gather(const IVec& offsets, Vec (&coefficients)[4]) const {
     const float* table = table_;
-    gather_quads([&](int l) TPP_LAMBDA { return table + offset(offsets, l); }, c);
+    gather_quads([&](int l) TPP_LAMBDA { return table + offset(offsets, l); }, coefficients);
   }
 
   TPP_INLINE void scatter(const IVec& offsets, Vec (&powers)[4]) const {
@@ -170,22 +190,25 @@ class Lookup {
   }
 
   TPP_INLINE void read_each(const IVec* offsets, Vec* phi) const {
-    for (int j = 0, rows = at_.rows; j < rows; ++j) {
-      Vec c[4];
-      gather(offsets[j], c);
-      phi[j] = cubic(c, at_.fraction[j]);
+    for (int j = 0, rows = places_.rows; j < rows; ++j) {
+      Vec coefficients[4];
+      gather(offsets[j], coefficients);
+      phi[j] = cubic(coefficients, places_.fraction[j]);
     }
   }
 
   TPP_INLINE void add_each(const IVec* offsets, const Vec* grads) const {
-    for (int j = 0, rows = at_.rows; j < rows; ++j) {
-      const Vec f = at_.fraction[j], x = grads[j];
-      Vec powers[4] = {x, x * f, x * f * f, x * f * f * f};
+    for (int j = 0, rows = places_.rows; j < rows; ++j) {
+      const Vec fraction = places_.fraction[j];
+      const Vec x = grads[j];
+      const Vec linear = x * fraction;
+      const Vec square = linear * fraction;
+      Vec powers[4] = {x, linear, square, square * fraction};
       scatter(offsets[j], powers);
     }
   }
 
-  const Places& at_;
+  const Places& places_;
   const float* const table_;
   float* const sums_;
 };

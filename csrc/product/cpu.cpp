@@ -1,4 +1,4 @@
-// Blocked for registers.
+// The matrix product, cut into blocks of C whose sums fit in registers.
 #include "product/product.h"
 
 namespace tpp::TPP_TARGET {
@@ -8,20 +8,30 @@ namespace {
 constexpr int kProductRows = 6;
 constexpr int kProductVectors = kLanes == 16 ? 4 : 2;
 
-template <int Rows, int Vectors, int RowStride, int StepStride>
-TPP_INLINE void multiply_registers(const Product& p, i64 row, i64 column) {
-  const i64 a_row = RowStride ? RowStride : p.a_row, a_step = StepStride ? StepStride : p.a_step;
-  const i64 b_step = p.b_step, c_row = p.c_row;
-  const float* a = p.a + row * a_row;
-  const float* b = p.b + column;
-  float* c = p.c + row * c_row + column;
+// The floats from A[m][k] to A[m + 1][k].
+template <Layout LayoutOfA>
+TPP_INLINE i64 row_stride_of(const Strided<const float>& a) {
+  if (LayoutOfA == Layout::kTransposed) return 1;
+  return LayoutOfA == Layout::kTile ? kTileStride : a.stride;
+}
+
+// The block of C that starts at this row and column.
+template <int Rows, int Vectors, Layout LayoutOfA>
+TPP_INLINE void multiply_registers(const Product& product, i64 row, i64 column) {
+  const i64 a_row = row_stride_of<LayoutOfA>(product.a);
+  const i64 a_step = LayoutOfA == Layout::kTransposed ? product.a.stride : 1;
+  const i64 b_step = product.b.stride;
+  const i64 c_row = product.c.stride;
+  const float* a = product.a.data + row * a_row;
+  const float* b = product.b.data + column;
+  float* c = product.c.data + row * c_row + column;
   Vec sum[Rows][Vectors];
   TPP_UNROLL
   for (int m = 0; m < Rows; ++m) {
     TPP_UNROLL
     for (int n = 0; n < Vectors; ++n) sum[m][n] = Vec{};
   }
-  i64 left = p.depth;
+  i64 steps_left = product.depth;
   do {
     Vec operand[Vectors];
     TPP_UNROLL
@@ -32,11 +42,12 @@ TPP_INLINE void multiply_registers(const Product& p, i64 row, i64 column) {
       TPP_UNROLL
       for (int n = 0; n < Vectors; ++n) sum[m][n] += factor * operand[n];
     }
-    a += a_step, b += b_step;
-  } while (--left > 0);
-  if (p.accumulate || p.bias) {
-    const float* addend = p.accumulate ? c : p.bias + column;
-    const i64 addend_row = p.accumulate ? c_row : 0;
+    a += a_step;
+    b += b_step;
+  } while (--steps_left > 0);
+  if (product.accumulate || product.bias) {
+    const float* addend = product.accumulate ? c : product.bias + column;
+    const i64 addend_row = product.accumulate ? c_row : 0;
     TPP_UNROLL
     for (int m = 0; m < Rows; ++m, addend += addend_row) {
       TPP_UNROLL
@@ -50,35 +61,44 @@ TPP_INLINE void multiply_registers(const Product& p, i64 row, i64 column) {
   }
 }
 
-template <int Vectors, int... Strides>
-__attribute__((noinline)) void multiply_columns(const Product& p, i64 rows, i64 column) {
+// All rows of C, in `Vectors` vectors from this column.
+template <int Vectors, Layout LayoutOfA>
+__attribute__((noinline)) void multiply_columns(const Product& product, i64 rows, i64 column) {
   i64 row = 0;
   if constexpr (2 * Vectors <= kProductVectors) {
-    for (; rows - row >= 12; row += 12) multiply_registers<12, Vectors, Strides...>(p, row, column);
+    for (; rows - row >= 12; row += 12) {
+      multiply_registers<12, Vectors, LayoutOfA>(product, row, column);
+    }
   }
   // Eight rows go as 4 + 4: two rows alone are too few sums to hide the latency of an FMA.
   for (; rows - row >= kProductRows && rows - row != 8; row += kProductRows) {
-    multiply_registers<kProductRows, Vectors, Strides...>(p, row, column);
+    multiply_registers<kProductRows, Vectors, LayoutOfA>(product, row, column);
   }
-  for (; rows - row >= 4; row += 4) multiply_registers<4, Vectors, Strides...>(p, row, column);
-  if (rows - row >= 2) multiply_registers<2, Vectors, Strides...>(p, row, column), row += 2;
-  if (row < rows) multiply_registers<1, Vectors, Strides...>(p, row, column);
+  for (; rows - row >= 4; row += 4) multiply_registers<4, Vectors, LayoutOfA>(product, row, column);
+  if (rows - row >= 2) {
+    multiply_registers<2, Vectors, LayoutOfA>(product, row, column);
+    row += 2;
+  }
+  if (row < rows) multiply_registers<1, Vectors, LayoutOfA>(product, row, column);
 }
 
 }  // namespace
 
-template <int RowStride, int StepStride>
-void multiply(const Product& p, i64 rows, i64 vectors) {
+template <Layout LayoutOfA>
+void multiply(const Product& product, i64 rows, i64 vectors) {
   i64 n = 0;
   for (; vectors - n >= kProductVectors; n += kProductVectors) {
-    multiply_columns<kProductVectors, RowStride, StepStride>(p, rows, n * kLanes);
+    multiply_columns<kProductVectors, LayoutOfA>(product, rows, n * kLanes);
   }
-  if (vectors - n >= 2) multiply_columns<2, RowStride, StepStride>(p, rows, n * kLanes), n += 2;
-  if (n < vectors) multiply_columns<1, RowStride, StepStride>(p, rows, n * kLanes);
+  if (vectors - n >= 2) {
+    multiply_columns<2, LayoutOfA>(product, rows, n * kLanes);
+    n += 2;
+  }
+  if (n < vectors) multiply_columns<1, LayoutOfA>(product, rows, n * kLanes);
 }
 
-template void multiply<0, 1>(const Product&, i64, i64);
-template void multiply<1, 0>(const Product&, i64, i64);
-template void multiply<kStride, 1>(const Product&, i64, i64);
+template void multiply<Layout::kRowMajor>(const Product&, i64, i64);
+template void multiply<Layout::kTransposed>(const Product&, i64, i64);
+template void multiply<Layout::kTile>(const Product&, i64, i64);
 
 }  // namespace tpp::TPP_TARGET

@@ -25,18 +25,23 @@ struct Stage {
   };
 
   Kind kind;
-  i64 width_in, width;
-  const float *weight, *bias;  // linear: [width, width_in] and [width] or null; norm: both [width]
-  float *grad_weight, *grad_bias;
+  i64 width_in;
+  i64 width;            // of its output
+  const float* weight;  // linear: [width, width_in]; norm: [width]; lookup: [entries, width]
+  const float* bias;    // linear: [width] or null; norm: [width]
+  float* grad_weight;
+  float* grad_bias;
   float epsilon;              // norm
   const std::uint8_t* draws;  // drop: [rows, width]
   int dropped;                // drop: a draw below this gives 0
   const float* addend;        // add: [rows, width]
   float* grad_addend;
-  const i64* indices;         // lookup: [rows], within the `entries` rows of `weight`
-  i64 entries, frozen;        // lookup: the row `frozen` has no gradient
-  float low, high;            // clamp
-  const float *knots, *gaps;  // piecewise hazard: [width_in] and [rows]
+  const i64* indices;  // lookup: [rows], within the `entries` rows of `weight`
+  i64 entries;         // lookup
+  i64 frozen;          // lookup: the row that has no gradient
+  float low, high;     // clamp
+  const float* knots;  // piecewise hazard: [width_in]
+  const float* gaps;   // piecewise hazard: [rows]
 };
 
 struct RowwiseArgs {

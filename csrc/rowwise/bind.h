@@ -15,22 +15,23 @@ class RowwiseReader {
   // `result` is the output going forward, and its gradient going backward.
   RowwiseArgs read(const py::list& forms, py::handle result) {
     const CheckedTensor x("x", tensors_[0]);
-    RowwiseArgs a{};
-    rows_ = a.rows = x.height();
+    RowwiseArgs args{};
+    rows_ = x.height();
+    args.rows = rows_;
     i64 width = x.width();
-    a.x = next_rows(width, a.grad_x);
+    args.x = next_rows(width, args.grad_x);
     for (const py::handle form : forms) {
-      a.stages.push_back(read_stage(form, width));
-      width = a.stages.back().width;
+      args.stages.push_back(read_stage(form, width));
+      width = args.stages.back().width;
     }
-    require(!a.stages.empty() && fork_widths_.empty(), "stages");
+    require(!args.stages.empty() && fork_widths_.empty(), "stages");
     float* values = dense_matrix<float>("result", result, rows_, width);
     if (grads_.empty()) {
-      a.out = values;
+      args.out = values;
     } else {
-      a.grad_out = values;
+      args.grad_out = values;
     }
-    return a;
+    return args;
   }
 
  private:
@@ -41,7 +42,8 @@ class RowwiseReader {
     const py::tuple fixed = TPP_ATTRIBUTE(form, fixed);
     Stage stage{};
     stage.kind = static_cast<Stage::Kind>(kind);
-    stage.width_in = stage.width = width;
+    stage.width_in = width;
+    stage.width = width;
     if (stage.kind == Stage::kLinear) {
       stage.width = next_height();
       stage.weight = next_parameter(stage.width, width, stage.grad_weight);
@@ -82,13 +84,14 @@ class RowwiseReader {
     const CheckedTensor checked("indices", tensor);
     require(checked.height() * checked.width() == rows_, "indices");
     const i64* indices = checked.dense<const i64>();
-    require(std::all_of(indices, indices + rows_, [&](u64 index) { return index < entries; }),
-            "indices");
+    const auto is_entry = [&](u64 index) { return index < entries; };
+    require(std::all_of(indices, indices + rows_, is_entry), "indices");
     return indices;
   }
 
   i64 next_height() const { return CheckedTensor("stages", tensors_[taken_]).height(); }
 
+  // Takes the next of `tensors_`, and in the backward pass points `grad` to its gradient.
   const float* next(i64 rows, i64 width, float*& grad) {
     if (!grads_.empty()) grad = dense_matrix<float>("grads", grads_[taken_], rows, width);
     return dense_matrix<const float>("stages", tensors_[taken_++], rows, width);
@@ -96,14 +99,15 @@ class RowwiseReader {
 
   const float* next_rows(i64 width, float*& grad) { return next(rows_, width, grad); }
 
-  // The workers add to its gradient.
+  // A parameter's gradient starts at 0, since the workers add to it.
   const float* next_parameter(i64 rows, i64 width, float*& grad) {
     const float* values = next(rows, width, grad);
     if (grad) std::fill_n(grad, rows * width, 0.0f);
     return values;
   }
 
-  const py::tuple &tensors_, &grads_;
+  const py::tuple& tensors_;
+  const py::tuple& grads_;
   i64 rows_ = 0;
   std::size_t taken_ = 0;
   std::vector<i64> fork_widths_;  // of those that are open

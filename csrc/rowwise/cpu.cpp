@@ -50,7 +50,7 @@ class Link {
   float* block() const { return block_.row(); }
 
   const float* read(const float* tensor, Rows rows) const {
-    if (is_whole()) return tensor + rows.first * width_;
+    if (has_whole_vectors()) return tensor + rows.first * width_;
     each_run(rows, width_, [&](i64 in_tensor, i64 in_block, i64 count) {
       copy_row(block() + in_block, tensor + in_tensor, count);
     });
@@ -60,7 +60,7 @@ class Link {
   // Has `fill` write the rows, and puts them in the tensor.
   template <class Fill>
   void write(float* tensor, Rows rows, Fill fill) const {
-    if (is_whole()) return fill(tensor + rows.first * width_);
+    if (has_whole_vectors()) return fill(tensor + rows.first * width_);
     fill(block());
     each_run(rows, width_, [&](i64 in_tensor, i64 in_block, i64 count) {
       copy_row(tensor + in_tensor, block() + in_block, count);
@@ -68,42 +68,44 @@ class Link {
   }
 
  private:
-  bool is_whole() const { return width_ == block_.stride(); }
+  bool has_whole_vectors() const { return width_ == block_.stride(); }
 
   i64 width_;
   Matrix block_;
 };
 
+// One worker's steps, and the links between them.
 class Chain {
  public:
-  explicit Chain(const RowwiseArgs& a) : a_(a) {
-    add_link(a.stages[0].width_in);
+  explicit Chain(const RowwiseArgs& args) : args_(args) {
+    add_link(args.stages[0].width_in);
+    const bool is_backward = args.grad_out != nullptr;
     std::vector<const ForkStep*> open_forks;
-    for (const Stage& stage : a.stages) {
+    for (const Stage& stage : args.stages) {
       const i64 number = steps_.size();
-      steps_.push_back(make_step(stage, a.grad_out, open_forks));
+      steps_.push_back(make_step(stage, is_backward, open_forks));
       add_link(stage.width);
-      if (steps_.back()->reads_input()) repeated_ = number;
-      if (steps_.back()->needs_own_forward()) repeated_ = number + 1;
+      if (steps_.back()->reads_input()) steps_to_repeat_ = number;
+      if (steps_.back()->keeps_forward_state()) steps_to_repeat_ = number + 1;
     }
   }
 
   void forward(Rows rows) {
     const i64 last = steps_.size() - 1;
     run_first(last, rows);
-    values_.back().write(a_.out, rows,
+    values_.back().write(args_.out, rows,
                          [&](float* out) { steps_[last]->forward(rows, input(last), out); });
   }
 
   void backward(i64 first, i64 count) {
     const Rows rows{first, count};
-    run_first(repeated_, rows);
-    const float* grad = grads_.back().read(a_.grad_out, rows);
+    run_first(steps_to_repeat_, rows);
+    const float* grad = grads_.back().read(args_.grad_out, rows);
     for (i64 n = steps_.size() - 1; n > 0; --n) {
       steps_[n]->backward(rows, input(n), grad, grads_[n].block());
       grad = grads_[n].block();
     }
-    grads_[0].write(a_.grad_x, rows,
+    grads_[0].write(args_.grad_x, rows,
                     [&](float* grad_x) { steps_[0]->backward(rows, x_, grad, grad_x); });
   }
 
@@ -114,49 +116,50 @@ class Chain {
  private:
   void add_link(i64 width) {
     values_.emplace_back(width);
-    if (a_.grad_out) grads_.emplace_back(width);
+    if (args_.grad_out) grads_.emplace_back(width);
   }
 
   const float* input(i64 step) const { return step == 0 ? x_ : values_[step].block(); }
 
   void run_first(i64 steps, Rows rows) {
-    x_ = values_[0].read(a_.x, rows);
+    x_ = values_[0].read(args_.x, rows);
     for (i64 n = 0; n < steps; ++n) steps_[n]->forward(rows, input(n), values_[n + 1].block());
   }
 
-  const RowwiseArgs& a_;
+  const RowwiseArgs& args_;
   std::vector<std::unique_ptr<Step>> steps_;
-  std::vector<Link> values_, grads_;
-  i64 repeated_ = 0;  // the steps that the backward pass runs again
+  std::vector<Link> values_;
+  std::vector<Link> grads_;
+  i64 steps_to_repeat_ = 0;  // in the backward pass
   const float* x_ = nullptr;
 };
 
-i64 count_workers(const RowwiseArgs& a, const Pool& pool) {
+i64 count_workers(const RowwiseArgs& args, const Pool& pool) {
   double per_row = 0;  // in multiply-adds
-  for (const Stage& stage : a.stages) {
+  for (const Stage& stage : args.stages) {
     per_row += stage.width * (stage.kind == Stage::kLinear ? stage.width_in : 16);
   }
-  return std::min(pool.workers_for(a.rows * per_row, 1e5), ceil_div(a.rows, kBlockRows));
+  return std::min(pool.workers_for(args.rows * per_row, 1e5), ceil_div(args.rows, kBlockRows));
 }
 
-void run_forward(const RowwiseArgs& a, const Pool& pool) {
-  const i64 workers = count_workers(a, pool);
-  WorkQueue work(ceil_div(a.rows, kBlockRows), workers);
-  pool.run(workers, [&](i64 w) {
+void run_forward(const RowwiseArgs& args, const Pool& pool) {
+  const i64 workers = count_workers(args, pool);
+  WorkQueue queue(ceil_div(args.rows, kBlockRows), workers);
+  pool.run(workers, [&](i64 worker) {
     const FlushSubnormals flush;
-    Chain chain(a);
-    work.drain(w, [&](i64 block) {
+    Chain chain(args);
+    queue.drain(worker, [&](i64 block) {
       const i64 first = block * kBlockRows;
-      chain.forward({first, std::min(kBlockRows, a.rows - first)});
+      chain.forward({first, std::min(kBlockRows, args.rows - first)});
     });
   });
 }
 
 }  // namespace
 
-void rowwise(const RowwiseArgs& a, const Pool& pool) {
-  if (!a.grad_out) return run_forward(a, pool);
-  backward_in_shares<Chain>(a, a.rows, kBlockRows, count_workers(a, pool), pool);
+void rowwise(const RowwiseArgs& args, const Pool& pool) {
+  if (!args.grad_out) return run_forward(args, pool);
+  backward_in_shares<Chain>(args, args.rows, kBlockRows, count_workers(args, pool), pool);
 }
 
 }  // namespace tpp::TPP_TARGET

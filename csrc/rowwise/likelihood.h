@@ -51,7 +51,7 @@ class LogSoftmaxStep : public Step {
     }
   }
 
-  bool needs_own_forward() const override { return true; }
+  bool keeps_forward_state() const override { return true; }
 
  private:
   i64 width_;
@@ -61,22 +61,22 @@ class LogSoftmaxStep : public Step {
 
 class ClampStep : public Step {
  public:
-  explicit ClampStep(const Stage& stage) : s_(stage), stride_(padded(stage.width)) {}
+  explicit ClampStep(const Stage& stage) : stage_(stage), stride_(padded(stage.width)) {}
 
   void forward(Rows rows, const float* in, float* out) override {
-    const Vec low = splat(s_.low);
-    const Vec high = splat(s_.high);
+    const Vec low = splat(stage_.low);
+    const Vec high = splat(stage_.high);
     for (i64 n = 0, end = rows.count * stride_; n < end; n += kLanes) {
       const Vec x = load(in + n);
       const Vec raised = x < low ? low : x;
       store(out + n, raised > high ? high : raised);
     }
-    clear_padding(rows, s_.width, out);
+    clear_padding(rows, stage_.width, out);
   }
 
   void backward(Rows rows, const float* in, const float* grad_out, float* grad_in) override {
-    const Vec low = splat(s_.low);
-    const Vec high = splat(s_.high);
+    const Vec low = splat(stage_.low);
+    const Vec high = splat(stage_.high);
     for (i64 n = 0, end = rows.count * stride_; n < end; n += kLanes) {
       const Vec x = load(in + n);
       store(grad_in + n, keep((x >= low) & (x <= high), load(grad_out + n)));
@@ -95,7 +95,7 @@ class ClampStep : public Step {
     }
   }
 
-  const Stage& s_;
+  const Stage& stage_;
   i64 stride_;
 };
 
@@ -114,7 +114,8 @@ class PiecewiseHazardStep : public Step {
   void forward(Rows rows, const float* in, float* out) override {
     for (i64 r = 0; r < rows.count; ++r, in += stride_, out += kLanes) {
       const Vec gap = splat(gaps_[rows.first + r]);
-      Vec log_rate{}, integral{};
+      Vec log_rate{};
+      Vec integral{};
       for (i64 d = 0; d < stride_; d += kLanes) {
         log_rate += keep(holds(d, gap), load(in + d));
         integral += exp(load(in + d)) * exposure(d, gap);
@@ -126,11 +127,11 @@ class PiecewiseHazardStep : public Step {
   void backward(Rows rows, const float* in, const float* grad_out, float* grad_in) override {
     for (i64 r = 0; r < rows.count; ++r, in += stride_, grad_in += stride_, grad_out += kLanes) {
       const Vec gap = splat(gaps_[rows.first + r]);
-      const Vec of_log_rate = splat(grad_out[0]);
-      const Vec of_integral = splat(grad_out[1]);
+      const Vec grad_log_rate = splat(grad_out[0]);
+      const Vec grad_integral = splat(grad_out[1]);
       for (i64 d = 0; d < stride_; d += kLanes) {
         const Vec hazard = exp(load(in + d)) * exposure(d, gap);
-        store(grad_in + d, keep(holds(d, gap), of_log_rate) + of_integral * hazard);
+        store(grad_in + d, keep(holds(d, gap), grad_log_rate) + grad_integral * hazard);
       }
     }
   }
@@ -138,18 +139,20 @@ class PiecewiseHazardStep : public Step {
   bool reads_input() const override { return true; }
 
  private:
-  // Of the pieces from number d.
+  // Which of the pieces from number d holds the gap.
   TPP_INLINE IVec holds(i64 d, Vec gap) const {
     return (load(starts_.row() + d) <= gap) & (gap < load(ends_.row() + d));
   }
 
+  // How much of each of those pieces lies before the gap.
   TPP_INLINE Vec exposure(i64 d, Vec gap) const {
     return max(Vec{}, min(load(ends_.row() + d), gap) - load(starts_.row() + d));
   }
 
   i64 stride_;
   const float* gaps_;
-  Matrix starts_, ends_;
+  Matrix starts_;
+  Matrix ends_;
 };
 
 }  // namespace tpp::TPP_TARGET

@@ -12,7 +12,7 @@ struct Rows {
   i64 first, count;
 };
 
-// Calls body(offset in a tensor, offset in a block, floats) for each run that both hold unbroken.
+// Calls body(offset in a tensor, offset in a block, floats) for each run contiguous in both.
 template <class Body>
 TPP_INLINE void each_run(Rows rows, i64 width, Body body) {
   if (width == padded(width)) return body(rows.first * width, 0, rows.count * width);
@@ -27,7 +27,8 @@ class Step {
   // `in` is what `forward` was given, if the stage `reads_input`.
   virtual void backward(Rows rows, const float* in, const float* grad_out, float* grad_in) = 0;
   virtual bool reads_input() const { return false; }
-  virtual bool needs_own_forward() const { return false; }
+  // Whether `backward` reads what `forward` left in the step.
+  virtual bool keeps_forward_state() const { return false; }
   // Adds the gradients of its parameters to the tensors'. Not for two workers at once.
   virtual void add_totals() const {}
 };
