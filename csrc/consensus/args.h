@@ -15,9 +15,9 @@ struct ConsensusArgs {
   View<const double> weights;  // [B, S], adding up to 1
   double cost;
   i64 wanted;              // the exact number of events, unless it is negative
-  i64 room;                // the most events that are written
-  View<double> out_times;  // [B, room]
-  View<i64> out_types;     // [B, room]
+  i64 max_events;          // the most events that are written
+  View<double> out_times;  // [B, max_events]
+  View<i64> out_types;     // [B, max_events]
   View<i64> out_lengths;   // [B]
 
   template <class Visit>
@@ -31,7 +31,7 @@ struct ConsensusArgs {
     TPP_FIELD(weights);
     TPP_FIELD(cost);
     TPP_FIELD(wanted);
-    TPP_FIELD(room);
+    TPP_FIELD(max_events);
     TPP_FIELD(out_times);
     TPP_FIELD(out_types);
     TPP_FIELD(out_lengths);

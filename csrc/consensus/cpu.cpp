@@ -146,7 +146,7 @@ void write_events(const ConsensusArgs& args, i64 group, const Parts& parts) {
     for (const double time : part.times()) events.push_back({time, part.type});
   }
   std::sort(events.begin(), events.end());
-  const i64 length = std::min<i64>(events.size(), args.room);
+  const i64 length = std::min<i64>(events.size(), args.max_events);
   args.out_lengths.data[group] = length;
   for (i64 n = 0; n < length; ++n) {
     const auto [time, type] = events[n];

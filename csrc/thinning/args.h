@@ -44,9 +44,9 @@ struct ThinningArgs {
   i64 heads;
   i64 dim;
   i64 kernels;
-  View<const float> q;      // [B, H, D]
-  KeyArgs prefix;           // the keys that rows share
-  KeyArgs own;              // each row's later keys; the query has the time and type of the last
+  View<const float> q;  // [B, H, D]
+  KeyArgs prefix;       // the keys that rows share
+  KeyArgs later;        // each row's keys after those; the query has the time and type of the last
   View<const float> table;  // contiguous [H, kernels, pieces, 4]
   int octave_bits;
   float unit;
@@ -87,17 +87,17 @@ struct ThinningArgs {
     TPP_FIELD(prefix.times);
     TPP_FIELD(prefix.types);
     TPP_FIELD(prefix.lengths);
-    TPP_FIELD(own.count);
-    TPP_FIELD(own.share);
-    TPP_FIELD(own.k);
-    TPP_FIELD(own.v);
-    TPP_FIELD(own.times);
-    TPP_FIELD(own.types);
-    TPP_FIELD(own.lengths);
+    TPP_FIELD(later.count);
+    TPP_FIELD(later.share);
+    TPP_FIELD(later.k);
+    TPP_FIELD(later.v);
+    TPP_FIELD(later.times);
+    TPP_FIELD(later.types);
+    TPP_FIELD(later.lengths);
   }
 
   // Rounded up to the widest vector.
-  TPP_INLINE i64 padded_keys() const { return ceil_div(prefix.count + own.count, 16) * 16; }
+  TPP_INLINE i64 padded_keys() const { return ceil_div(prefix.count + later.count, 16) * 16; }
   TPP_INLINE i64 padded_types() const { return ceil_div(types, 16) * 16; }
 
   // The columns of the readout's scratch, besides one for each head; see readout.h.

@@ -28,13 +28,13 @@ class Readout {
     const KeyArgs& prefix = args.prefix;
     prefix_keys_ =
         prefix.count ? clamp(prefix.lengths.data[row / prefix.share], 0, prefix.count) : 0;
-    const i64 later_keys = clamp(args.own.lengths.data[row], 1, args.own.count);
+    const i64 later_keys = clamp(args.later.lengths.data[row], 1, args.later.count);
     keys_ = prefix_keys_ + later_keys;
-    const double now = args.own.times.row(row)[later_keys - 1];
-    query_offset_ = offset(args.own.types.row(row)[later_keys - 1]);
+    const double now = args.later.times.row(row)[later_keys - 1];
+    query_offset_ = offset(args.later.types.row(row)[later_keys - 1]);
     for (i64 j = 0; j < padded_keys_; ++j) {
       const bool is_real = j < keys_;
-      const KeyArgs& set = j < prefix_keys_ ? args.prefix : args.own;
+      const KeyArgs& set = j < prefix_keys_ ? args.prefix : args.later;
       const i64 set_row = row / set.share;
       const i64 index = j < prefix_keys_ ? j : j - prefix_keys_;
       lags()[j] = is_real ? now - set.times.row(set_row)[index] : 0;
@@ -146,7 +146,7 @@ class Readout {
 
   TPP_INLINE Vec value(i64 head, i64 j, i64 k) const {
     const float* v = j < prefix_keys_ ? args_.prefix.v.row(row_ / args_.prefix.share, head, j)
-                                      : args_.own.v.row(row_, head, j - prefix_keys_);
+                                      : args_.later.v.row(row_, head, j - prefix_keys_);
     return load_first(v + k, args_.types - k);
   }
 

@@ -9,7 +9,7 @@ from tppkernels.ops.runtime.native import Launch
 def consensus(samples: Samples, cost: float, num_events: int | None, max_events: int) -> Sequences:
     batch, count, events = samples.times.shape
     call = Launch("cpu", torch.device("cpu"))
-    call.set(batch=batch, samples=count, events=events, cost=cost, room=max_events)
+    call.set(batch=batch, samples=count, events=events, cost=cost, max_events=max_events)
     call.set(wanted=-1 if num_events is None else num_events)
     call.read("times", samples.times, torch.float64, batch, count, events)
     call.read("types", samples.types, torch.int64, batch, count, events)

@@ -32,7 +32,7 @@ def _add_readout(call: Launch, readout: AttentionReadout) -> None:
     call.set(heads=heads, dim=dim, kernels=kernels, pieces=pieces, scale=readout.scale)
     call.set(unit=table.unit, octave_bits=table.octave_bits, max_lag=table.max_lag)
     call.set(**{"prefix.count": 0, "prefix.share": 1})  # replaced below if there is a prefix
-    for name, keys in zip(("own", "prefix"), readout.key_sets, strict=False):
+    for name, keys in zip(("later", "prefix"), readout.key_sets, strict=False):
         rows, count = keys.times.shape
         call.set(**{f"{name}.count": count, f"{name}.share": batch // rows})
         call.read(f"{name}.k", keys.k, torch.float32, rows, heads, count, dim)
