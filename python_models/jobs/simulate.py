@@ -12,10 +12,11 @@ import torch
 
 from python_models import files
 from python_models.data import export, limits
-from python_models.data.sequences import Array, Sequences
+from python_models.data.sequences import AMOUNT, Array, Sequences
 from python_models.data.simulation import HawkesProcess
+from python_models.data.statistics import EventStatistics
 from python_models.errors import InputError
-from python_models.events.base import EventModel
+from python_models.events.base import EventModel, IntensityModel
 from python_models.forecasting.rollout import roll_out, warn_cut_off
 from python_models.settings import check_count, check_seed, parse, read_config
 from python_models.training import processes
@@ -32,6 +33,7 @@ class _Events(NamedTuple):
     ids: Array
     times: Array
     types: Array
+    amounts: Array | None = None
 
 
 def _from_process(
@@ -51,21 +53,42 @@ def _from_process(
         warn_cut_off(int(going_on.sum()), limit)
 
 
-def _from_model(
-    model: EventModel, count: int, limit: int, until: float | None, seed: int
-) -> Iterator[_Events]:
+def _first_events(model: EventModel, count: int, seed: int) -> _Events:
     """A model has no law for a first event, so each sequence opens at 0 as a training one did."""
     shares = np.array(model.statistics.first_types)
     types = np.random.default_rng(seed).choice(len(shares), count, p=shares / shares.sum())
-    yield _Events(np.arange(count), np.zeros(count), types)
+    amounts = None
+    if isinstance(model, IntensityModel) and model.amounts is not None:
+        generator = torch.Generator(model.device).manual_seed(seed)
+        drawn = model.amounts.draw_first(torch.tensor(types, device=model.device), generator)
+        amounts = drawn.cpu().numpy()
+    return _Events(np.arange(count), np.zeros(count), types, amounts)
+
+
+def _as_histories(first: _Events, statistics: EventStatistics) -> Sequences:
+    """A sequence for each first event. Its features are missing, apart from its amount."""
+    count = len(first.ids)
+    features = None
+    if first.amounts is not None:
+        features = np.full((count, len(statistics.feature_mean)), np.nan)
+        features[:, AMOUNT] = first.amounts
+    return Sequences.from_lengths(first.times, first.types, np.ones(count), features=features)
+
+
+def _from_model(
+    model: EventModel, count: int, limit: int, until: float | None, seed: int
+) -> Iterator[_Events]:
+    first = _first_events(model, count, seed)
+    yield first
     if limit == 1:
         return
-    starts = Sequences.from_lengths(np.zeros(count), types, np.ones(count))
+    starts = _as_histories(first, model.statistics)
     windows = None if until is None else np.full(count, float(until))
     for rows, futures in roll_out(model, starts, 1, limit - 1, windows, seed):
         real = checks.present(futures.lengths, futures.times.shape[2])
         ids = rows[real.numpy().nonzero()[0]]
-        yield _Events(ids, futures.times[real].numpy(), futures.types[real].numpy())
+        amounts = None if futures.amounts is None else futures.amounts[real].numpy()
+        yield _Events(ids, futures.times[real].numpy(), futures.types[real].numpy(), amounts)
 
 
 def _table(parts: Iterator[_Events], type_names: list[str]) -> pd.DataFrame:
@@ -77,7 +100,11 @@ def _table(parts: Iterator[_Events], type_names: list[str]) -> pd.DataFrame:
     types = np.concatenate([part.types for part in drawn])
     order = np.argsort(ids, kind="stable")
     names = pd.array(type_names, "str").take(types[order])
-    return pd.DataFrame({"id": ids[order], "time": times[order], "type": names})
+    table = pd.DataFrame({"id": ids[order], "time": times[order], "type": names})
+    amounts = [part.amounts for part in drawn if part.amounts is not None]
+    if amounts:
+        table["amount"] = np.concatenate(amounts)[order]
+    return table
 
 
 def simulate(
@@ -117,6 +144,7 @@ def simulate(
 
     Returns:
         A row for each event, by sequence and time, with the columns `id`, `time` and `type`.
+        A run that was fitted with amounts adds `amount`.
 
     Raises:
         InputError: The run is of a series model, `out` is taken, or an argument cannot be used.

@@ -190,6 +190,13 @@ class Amounts(nn.Module):
         bins = draw_types(log_shares, generator)
         return self.examples[bins, torch.empty_like(bins).random_(EXAMPLES, generator=generator)]
 
+    def draw_first(self, types: Tensor, generator: torch.Generator) -> Tensor:
+        """Amounts of events [B] that open sequences, of which nothing else is known."""
+        zeros = self.scores.new_zeros(len(types))
+        traits = traits_of(self.statistics, None, zeros).float()
+        unknown = Spending(types, traits, last=zeros, excess=zeros, counted=zeros)
+        return self.draw(self.log_shares(unknown, types, gaps=zeros + LONG_GAP), generator)
+
     def quantile_of(self, log_shares: Tensor, amounts: Tensor) -> Tensor:
         """The chance of a smaller amount, plus half that of the same."""
         shares = log_shares.double().softmax(-1)
