@@ -25,7 +25,6 @@ SOURCES = Path(__file__).resolve().parent / "csrc"
 STRICT = os.environ.get("TPPKERNELS_STRICT") == "1"
 CXX = shlex.split(os.environ.get("CXX") or "c++")
 WIDE = os.environ.get("TPPKERNELS_WIDE") == "1"
-PYTHON_INCLUDES = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
 
 GPU_GENERATIONS = {
     "Turing": "7.5",
@@ -99,11 +98,17 @@ def cxx_command() -> list[str]:
     return common + shlex.split(os.environ.get("CXXFLAGS", ""))
 
 
-def cpu_plan() -> Plan:
+def binding_flags(version: str) -> list[str]:
+    """For the one file of each module that Python calls."""
+    includes = ["-isystem", pybind11.get_include(), "-isystem", sysconfig.get_path("include")]
+    return [*includes, f'-DTPP_VERSION="{version}"']
+
+
+def cpu_plan(version: str) -> Plan:
     """The compile steps and the link command of `tppkernels._cpu`."""
     common = cxx_command()
     targets = cpu_targets()
-    bindings = [*common, "-O2", *PYTHON_INCLUDES]
+    bindings = [*common, "-O2", *binding_flags(version)]
     if "avx2" in targets:
         bindings.append("-DTPP_HAS_X86")
     if "wide" in targets:
@@ -140,7 +145,7 @@ def architectures(nvcc: str) -> list[str]:
     return list(dict.fromkeys(codes))
 
 
-def cuda_plan() -> Plan:
+def cuda_plan(version: str) -> Plan:
     """The same for `tppkernels._cuda`. It needs no GPU, and links CUDA's runtime statically."""
     home = Path(os.environ.get("CUDA_HOME") or "/usr/local/cuda", "bin", "nvcc")
     names = [os.environ["NVCC"]] if os.environ.get("NVCC") else ["nvcc", str(home)]
@@ -163,7 +168,8 @@ def cuda_plan() -> Plan:
         common += ["-Werror=all-warnings", "-Xcompiler=-Werror"]
     sources = sorted(SOURCES.glob("*/cuda.cu"))
     steps = [Step(common, source, source.parent.name) for source in sources]
-    bindings = [*cxx_command(), "-O1", f'-DTPP_ARCHITECTURES="{" ".join(codes)}"', *PYTHON_INCLUDES]
+    bindings = [*cxx_command(), "-O1", *binding_flags(version)]
+    bindings.append(f'-DTPP_ARCHITECTURES="{" ".join(codes)}"')
     steps.append(Step(bindings, SOURCES / "cuda_module.cpp", "module"))
     return Plan(steps, link=[nvcc, "-shared", *targets])
 
@@ -210,7 +216,8 @@ class NinjaBuild(build_ext):
             note.unlink(missing_ok=True)
             try:
                 folder = Path(self.build_temp, extension.name)
-                shutil.copy(run_ninja(folder, PLANS[extension.name]()), target)
+                plan = PLANS[extension.name](self.distribution.get_version())
+                shutil.copy(run_ninja(folder, plan), target)
             except BuildError as error:
                 if STRICT and not isinstance(error, MissingNvcc):
                     raise

@@ -37,6 +37,7 @@ void define(py::module_& module, const std::string& name) {
 }  // namespace
 
 PYBIND11_MODULE(_cuda, module) {
+  module.attr("version") = TPP_VERSION;
   module.attr("architectures") = TPP_ARCHITECTURES;
   define<ThinningArgs>(module, "thinning");
   define<OtdArgs>(module, "otd");

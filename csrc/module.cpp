@@ -123,6 +123,7 @@ void define_operands(py::module_& module) {
 
 PYBIND11_MODULE(_cpu, module) {
   module.def("runnable_targets", &runnable_targets);
+  module.attr("version") = TPP_VERSION;
   module.attr("compiler") = __VERSION__;
   module.def("use_dlpack", &CheckedTensor::choose_reader);
   CheckedTensor::choose_reader(true);

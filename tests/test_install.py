@@ -26,6 +26,21 @@ def test_the_extension_does_not_link_torch():
     assert b"libtorch" not in Path(tppkernels._cpu.__file__).read_bytes()
 
 
+def test_a_build_of_another_version_is_not_called():
+    code = """
+import sys, types
+sys.modules["tppkernels._cpu"] = types.ModuleType("_cpu")  # those of 0.1 have no version
+import torch, tppkernels as tk
+x = torch.tensor([[1.0, 2.0]], dtype=torch.float64)
+kinds = torch.zeros(1, 2, dtype=torch.int64)
+print(tk.otd(x, kinds, x + 0.25, kinds, costs=1.0).item())
+"""
+    done = run_python(code)
+    assert float(done.stdout) == 0.5
+    assert "built for version 0.1" in done.stderr
+    assert "run `pip install .` again" in done.stderr
+
+
 def test_installs_and_runs_with_no_compiler_nvcc_or_triton(tmp_path):
     source, target = tmp_path / "source", tmp_path / "site"
     unwanted = shutil.ignore_patterns(".*", "build", "runs", "*.so", "*.failed", "*.egg-info")

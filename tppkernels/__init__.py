@@ -20,9 +20,10 @@ from tppkernels.ops.lag_table.function import tabulate
 from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.otd.function import otd
 from tppkernels.ops.runtime.backends import BackendWarning
+from tppkernels.ops.runtime.version import VERSION
 from tppkernels.ops.thinning.function import thinning
 
-__version__ = "0.2.0"
+__version__ = VERSION
 
 __all__ = [
     "BackendWarning",

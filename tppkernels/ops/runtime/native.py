@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.runtime import environment
+from tppkernels.ops.runtime.version import VERSION
 
 ISAS = ("avx512", "avx2", "portable", "wide")
 
@@ -18,12 +19,17 @@ ISAS = ("avx512", "avx2", "portable", "wide")
 def load(name: str) -> ModuleType | str:
     """The compiled module `name`, or the reason why there is none."""
     try:
-        return importlib.import_module(f"tppkernels.{name}")
+        loaded = importlib.import_module(f"tppkernels.{name}")
     except ImportError as error:
         build_failure = Path(__file__).parents[2] / f"{name}.failed"
         if build_failure.exists():
             return build_failure.read_text()
         return f"it could not be imported ({error})"
+    # An editable install keeps its old build, whose kernels would misread today's arguments.
+    built_for = getattr(loaded, "version", "0.1")
+    if built_for != VERSION:
+        return f"it was built for version {built_for}, not {VERSION}; run `pip install .` again"
+    return loaded
 
 
 def module(name: str) -> ModuleType:
