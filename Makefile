@@ -63,11 +63,12 @@ docs: $(VENV)/.docs
 pictures: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/pytest -q tests/test_examples.py -k tutorial --keep-pictures
 
+# The type stubs of the oldest libraries have faults of their own, so FLOORS=1 leaves mypy out.
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(SOURCES)
-	$(BIN)/mypy
+	$(if $(FLOORS),,$(BIN)/mypy)
 
 strict: $(VENV)/.base
 	TORCH_CUDA_ARCH_LIST="$${TORCH_CUDA_ARCH_LIST:-8.0+PTX}" TPPKERNELS_STRICT=1 TPPKERNELS_WIDE=$(WIDE) \
