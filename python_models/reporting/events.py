@@ -60,7 +60,7 @@ def intensity(run: Trained, data: EventData) -> Figure | None:
     origin = arrivals[0]
     starts = arrivals - origin
     figure, [axis] = canvas()
-    lines = axis.plot(times - origin, rates[:, shown], linewidth=1)
+    lines = axis.plot(times - origin, rates[:, shown].numpy(), linewidth=1)
     for kind, line in zip(shown, lines, strict=True):
         ticks = starts[batch.types[0].cpu() == kind]
         axis.plot(

@@ -96,7 +96,7 @@ def series_lag_kernels(run: Trained, data: SeriesData) -> Figure | None:
     figure, axes = canvas(columns=3, sharey=True)
     for axis, name, phi in zip(axes, ("query", "key", "value"), kernels, strict=True):
         values = phi(lags.to(model.device))[0, :MOST_LINES].cpu()
-        lines = axis.plot(lags * model.patch, values.T, linewidth=1)
+        lines = axis.plot(lags * model.patch, values.T.numpy(), linewidth=1)
         axis.set(title=name, xlabel="lag (rows)")
     targets = [data.columns[column] for column in model.statistics.targets[:MOST_LINES]]
     legend(figure, lines, targets if model.apart else ["all"])

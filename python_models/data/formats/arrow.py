@@ -35,10 +35,14 @@ def _depth(kind: pa.DataType, above: int = 0) -> int:
     return max(inner, default=above)
 
 
-def _without_views(column: pa.Field) -> pa.Field:
-    """Arrow cannot give pandas a list of string views, which is how polars holds lists of text."""
-    if pa.types.is_large_list(column.type) and pa.types.is_string_view(column.type.value_type):
+def _as_pandas_takes_it(column: pa.Field) -> pa.Field:
+    """Arrow cannot give pandas two of polars' types: lists of string views, and unsigned codes."""
+    kind = column.type
+    if pa.types.is_large_list(kind) and pa.types.is_string_view(kind.value_type):
         return column.with_type(pa.large_list(pa.large_string()))
+    if pa.types.is_dictionary(kind) and pa.types.is_unsigned_integer(kind.index_type):
+        values = pa.large_string() if pa.types.is_string_view(kind.value_type) else kind.value_type
+        return column.with_type(pa.dictionary(pa.int64(), values, kind.ordered))
     return column
 
 
@@ -50,7 +54,7 @@ def _as_frame(name: str, table: pa.Table) -> pd.DataFrame:
     while any(map(pa.types.is_struct, table.schema.types)):
         table = table.flatten()
     limits.require(name, "columns", table.num_columns, limits.MAX_COLUMNS)
-    table = table.cast(pa.schema(map(_without_views, table.schema)))
+    table = table.cast(pa.schema(map(_as_pandas_takes_it, table.schema)))
     return table.to_pandas(ignore_metadata=True, integer_object_nulls=True)
 
 
