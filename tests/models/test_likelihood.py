@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import python_models as jobs
 from python_models.data.sequences import Sequences
@@ -13,6 +14,7 @@ from python_models.evaluation.next_event import score
 from python_models.events.baselines.hawkes import Hawkes
 from python_models.events.baselines.nhp import Faded, faded
 from python_models.events.baselines.trivial import ConstantRates
+from python_models.events.laws.base import Law
 from python_models.events.laws.families import ExpDecayLaw, ExpLinearLaw, SoftplusLinearLaw
 from python_models.events.laws.mixture import LogNormalMixture
 from python_models.forecasting.rollout import roll_out
@@ -134,6 +136,33 @@ def test_quadrature_against_closed_forms():
         assert super(type(law), law).integral(tau).item() == pytest.approx(
             law.integral(tau).item(), rel=1e-4
         )
+
+
+class Swinging(Law):
+    def log_rates(self, tau):
+        swing = 0.8 * torch.exp(-0.4 * tau) * (1 - torch.cos(2 * math.pi * tau))
+        return (0.1 + swing).log()[..., None]
+
+
+def survival_of_swinging():
+    tau = torch.linspace(0, 200, 400_001, dtype=torch.float64)
+    hazard = torch.cumulative_trapezoid(Swinging(tau).rates(tau)[:, 0], tau)
+    return tau[1:], torch.exp(-hazard)
+
+
+def test_short_panels_follow_a_rate_that_swings():
+    tau, survival = survival_of_swinging()
+    law = Swinging(torch.zeros(1))
+    law.longest_panel = 0.5
+    mean, _ = law.expectations(reach=200)
+    assert mean.item() == pytest.approx(torch.trapezoid(survival, tau).item(), rel=1e-3)
+
+
+def test_draws_by_inversion_do_not_use_the_coarse_quadrature_of_training():
+    tau, survival = survival_of_swinging()
+    with torch.enable_grad():
+        gaps, _ = Swinging(torch.zeros(10_000)).sample(torch.Generator().manual_seed(0))
+    assert stats.kstest(np.interp(gaps, tau, survival), "uniform").pvalue > 1e-3
 
 
 def test_a_sharp_early_rate_is_not_missed():

@@ -45,6 +45,19 @@ def test_draws_follow_the_law(name, isa):
     assert_law(family, *draw(family, 20_000, horizon=4.0), 4.0)
 
 
+@pytest.mark.parametrize("length", [0.02, 0.3, 4.0])
+@pytest.mark.parametrize("name", [*FAMILIES, *FAMILIES_IN_PYTORCH])
+def test_no_rate_is_above_its_bound(name, length):
+    family = build(name)
+    if isinstance(family, intensity.Steps):
+        pytest.skip("it is drawn by inversion, without a bound")
+    starts = torch.linspace(0, 4, 60, dtype=torch.float64)
+    rows = torch.arange(len(starts)) % family.batch_size
+    bounds = family.upper_bound(rows, starts, starts + length)
+    for share in torch.linspace(0, 1, 81):
+        assert (family(rows, starts + share * length) <= bounds * (1 + 1e-4)).all()
+
+
 @pytest.mark.parametrize("name", FAMILIES_IN_PYTORCH)
 def test_draws_without_a_kernel_follow_the_law(name):
     family = build(name)

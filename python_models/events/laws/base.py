@@ -52,11 +52,16 @@ class Law:
     Give `intensity` too for faster draws, and override `integral` or `expectations` where there is a
     closed form. Time is in mean gaps since the last event.
 
+    The quadrature takes rates to change ever more slowly as `tau` grows. **If they keep swinging, or
+    have a late, narrow peak, give an exact `integral` and set `longest_panel`.**
+
     Args:
         like: Any tensor with the batch's shape, dtype and device. Its values are not used.
 
     Attributes:
         closed_form: Set it to True if `integral` is exact and cheap.
+        longest_panel: `expectations` puts five nodes in a panel of at most this length. Set it to
+            about half of the rates' shortest period, or to the width of their narrowest peak.
         ending: A number or `[...]`, added to the log odds that the sequence has ended. The rates
             are those of one that has not.
         penalty: A number or `[...]`, added to the training loss of each wait.
@@ -77,6 +82,7 @@ class Law:
     """
 
     closed_form = False
+    longest_panel = math.inf
     ending: Tensor | float = 0.0
     penalty: Tensor | float = 0.0
 
@@ -141,7 +147,9 @@ class Law:
         raise NotImplementedError
 
     def sample(self, generator: torch.Generator | None = None) -> tuple[Tensor, Tensor]:
-        """Draws one event from each law of the batch, exactly.
+        """Draws one event from each law of the batch.
+
+        With an `intensity`, the draws are exact. Without one, they are as exact as `integral`.
 
         Args:
             generator: The source of the draws, or None for torch's global one.
@@ -171,6 +179,7 @@ class Law:
         gaps, types = tk.thinning(intensity, start=flat_start(start), generator=generator)
         return gaps.view(self.like.shape), types.view(self.like.shape)
 
+    @torch.no_grad()  # which also gives `integral` its finer quadrature
     def _invert(self, start: Tensor, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Finds where the integral has grown by an exponential draw since `start`, by bisection."""
         start = start.to(self.like.dtype)
@@ -266,7 +275,7 @@ class Law:
         moment = torch.zeros_like(self.like)
         by_type = self.like.new_full((), 1e-30)
         start = 0.0
-        end = self._first_edge()
+        end = min(self._first_edge(), self.longest_panel)
         # On panels that double in length, until nothing survives.
         while start < reach and survival.max() > 1e-9:
             length = end - start
@@ -283,7 +292,7 @@ class Law:
             by_type = by_type + (share * length)[..., None] * weighted
             survival = survival * torch.exp(-panel_hazard.clamp(max=40)) + 1e-20
             start = end
-            end = 2 * end
+            end += min(end, self.longest_panel)
         total = by_type.sum(-1)
         return moment / total, by_type / total[..., None]
 
