@@ -78,6 +78,9 @@ def form_for(name: str | None, read: Mapping[str, object]) -> str | None:
 
 def model_class(name: str) -> type[Model]:
     if name not in MODELS:
-        raise InputError(f"unknown model {name!r}. Known: {', '.join(MODELS)}.")
+        raise InputError(
+            f"unknown model {name!r}. Known: {', '.join(MODELS)}. "
+            "A model of your own needs models.register in each process."
+        )
     entry = MODELS[name]
     return pkgutil.resolve_name(entry) if isinstance(entry, str) else entry

@@ -13,7 +13,7 @@ from python_models import devices
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.errors import notify
 from python_models.events.base import EventModel
-from python_models.forecasting import stamps
+from python_models.forecasting import look_back, stamps
 from python_models.forecasting.futures import Futures
 from python_models.training import memory
 from tppkernels.ops.thinning.reference import INVALID
@@ -269,6 +269,7 @@ def roll_out(
     `share` picks this process's chunks; the draws do not depend on it.
     """
     histories = model.histories(histories)
+    look_back.warn_if_scope_is_bypassed(model, histories)
     durations = np.full(len(histories), np.inf) if windows is None else windows
     futures_at_once = min(FUTURES, FUTURE_EVENTS // max(limit, model.floats_per_event))
     if windows is None and not model.can_end:

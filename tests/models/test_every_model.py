@@ -12,6 +12,7 @@ from python_models.data.sequences import Sequences
 from python_models.evaluation.next_event import score
 from python_models.events.base import IntensityModel
 from python_models.events.scope import Branches
+from python_models.forecasting.look_back import rolls_out_as_trained
 from python_models.forecasting.rollout import roll_out
 from python_models.training.run import load_tensors, save_tensors
 from tests.helpers import assert_near, fill_padding
@@ -137,6 +138,7 @@ def test_loss_cache_and_sampler_see_one_intensity(variant):
     model, batch = lively(variant, TRAIN), TRAIN[np.array([1, 3])].batch()
     if not isinstance(model, IntensityModel):
         pytest.skip("it has no intensity")
+    assert rolls_out_as_trained(model, TRAIN)
     tau = torch.tensor([0.05, 0.9, 4.0])
     with torch.no_grad():
         whole = model.law(model.scope(batch)).log_rates(tau.expand(2, 50, 3))
