@@ -50,10 +50,11 @@ def _earliest_now(data: EventData) -> float:
 def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
     size = read_duration(window, data.clock).size
     unit = data.clock.unit or "the data's unit"
-    hint = "" if has_unit(window) or data.clock.unit is None else ". For days, write it as 30d"
+    lacks_unit = not has_unit(window) and data.clock.unit is not None
+    hint = f". For days, write it as {size:g}d" if lacks_unit else ""
     if data.tick is not None and size < data.tick.size and not data.tick.monthly:
         what = f"one {data.tick.describe(unit)}"
-    elif hint and size < TINY_WINDOW * mean_gap:
+    elif lacks_unit and size < TINY_WINDOW * mean_gap:
         what = "a thousandth of the mean gap"
     else:
         return
