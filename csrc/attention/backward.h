@@ -1,4 +1,5 @@
-// The backward pass of forward.h. Tiles are recomputed from the saved log normaliser. With
+// The backward pass of forward.h, in which a policy turns x = scale q.k into a score s, a value
+// weight w and a mass u. Tiles are recomputed from the saved log normaliser. With
 // p = 2^s / normaliser, r = grad_out.v and delta = grad_out.out:
 //
 //   dw = p r      du = -p delta      ds = w dw + u du   (per natural unit of score)
@@ -257,7 +258,8 @@ inline std::vector<i64> balanced_cuts(const AttentionArgs& args, i64 workers) {
 template <class Policy>
 void attention_backward(const typename Policy::Args& args, const Pool& pool) {
   // Each worker holds one sequence's key gradients, so their number is tied to the batch's size.
-  const i64 count = std::min(attention_workers(args, pool), 16 * args.batch);
+  constexpr i64 kWorkersPerSequence = 16;
+  const i64 count = std::min(attention_workers(args, pool), kWorkersPerSequence * args.batch);
   const std::vector<i64> cuts = balanced_cuts(args, count);
   std::vector<std::unique_ptr<BackwardWorker<Policy>>> workers(count);
   pool.run(count, [&](i64 w) {

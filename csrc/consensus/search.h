@@ -9,6 +9,11 @@
 
 namespace tpp::TPP_TARGET {
 
+// Savings are ranked in steps of this many tolerances.
+constexpr double kRankStep = 1e3;
+// A share of a step, so that round savings do not lie on the edge between two ranks.
+constexpr double kRankOffset = 0.37;
+
 struct Answer {
   Times times;
   double risk = kNever;
@@ -111,7 +116,7 @@ class Search {
     std::vector<std::pair<double, double>> ranked;
     for (std::size_t n = 0; n < places.times.size(); ++n) {
       if (places.savings[n] > slack_) {
-        const double rank = -std::floor(places.savings[n] / (1e3 * slack_) + 0.37);
+        const double rank = -std::floor(places.savings[n] / (kRankStep * slack_) + kRankOffset);
         ranked.push_back({rank, places.times[n]});
       }
     }

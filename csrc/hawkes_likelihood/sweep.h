@@ -293,19 +293,19 @@ class alignas(128) LikelihoodSweep {
     Doubles* fades = fades_.panel(panel);
     Doubles* by_source = past_.by_source.panel(panel);
 
-    Doubles left = in_every_lane(1);
+    Doubles fade_to_end = in_every_lane(1);
     Doubles by_decay{};
     i64 first = count;
     for (bool goes_back = true; goes_back && first > 0;) {
       --first;
-      left *= fades[first];
-      fades[first] = left;
-      by_decay -= steps[first].gap * pending[first] * left;
+      fade_to_end *= fades[first];
+      fades[first] = fade_to_end;  // no later pass needs the single step's fade
+      by_decay -= steps[first].gap * pending[first] * fade_to_end;
       goes_back = steps[first].kept != 0;
     }
-    left *= steps[first].kept;
-    *past_.by_decay.panel(panel) = *past_.by_decay.panel(panel) * left + by_decay;
-    for (i64 c = 0; c < args_.types; ++c) by_source[c] *= left;
+    fade_to_end *= steps[first].kept;
+    *past_.by_decay.panel(panel) = *past_.by_decay.panel(panel) * fade_to_end + by_decay;
+    for (i64 c = 0; c < args_.types; ++c) by_source[c] *= fade_to_end;
     for (i64 i = first; i < count; ++i) by_source[steps[i].source] += fades[i];
   }
 

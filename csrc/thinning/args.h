@@ -5,7 +5,7 @@
 
 namespace tpp {
 
-// In the order of FAMILIES in ops/thinning/launch.py.
+// As `Family` in ops/thinning/launch.py.
 enum Family : int { kSoftplusLinear, kExpLinear, kExpDecay, kSoftplusDecay, kSteps, kReadout };
 
 // Keys of the attention readout. `share` consecutive rows of the batch read each row of them.
@@ -31,9 +31,9 @@ struct ThinningArgs {
   View<i64> out_types;         // [B, S]
 
   // The families with a formula.
-  View<const float> base;    // [B, K]
-  View<const float> second;  // [B, K]: the slope or the jump
-  View<const float> decay;   // [B, K]
+  View<const float> base;           // [B, K]
+  View<const float> slope_or_jump;  // [B, K]
+  View<const float> decay;          // [B, K]
 
   // Steps. The readout's table has `pieces` too.
   i64 pieces;
@@ -65,11 +65,11 @@ struct ThinningArgs {
     TPP_FIELD(out_gaps);
     TPP_FIELD(out_types);
     TPP_FIELD(base);
-    TPP_FIELD(second);
+    TPP_FIELD(slope_or_jump);
     TPP_FIELD(decay);
     TPP_FIELD(knots);
     TPP_FIELD(rates);
-    if (family >= kSteps) TPP_FIELD(pieces);
+    if (family == kSteps || family == kReadout) TPP_FIELD(pieces);
     if (family != kReadout) return;
     TPP_FIELD(heads);
     TPP_FIELD(dim);

@@ -13,7 +13,7 @@ class Monotone {
   TPP_INLINE Monotone(const ThinningArgs& args, i64 row, float*)
       : types_(args.types),
         base_(args.base.row(row)),
-        second_(args.second.row(row)),
+        slope_or_jump_(args.slope_or_jump.row(row)),
         decay_(args.decay.row(row)) {}
 
   struct Window {
@@ -31,13 +31,14 @@ class Monotone {
   // The largest rates on [from, to], of the types from k.
   TPP_INLINE Vec rates(i64 k, float from, float to) const {
     const Vec base = load_first(base_ + k, types_ - k);
-    const Vec second = load_first(second_ + k, types_ - k);
     Vec x;
     if constexpr (Kind == kSoftplusLinear || Kind == kExpLinear) {
-      x = base + second * (second > 0 ? splat(to) : splat(from));
+      const Vec slope = load_first(slope_or_jump_ + k, types_ - k);
+      x = base + slope * (slope > 0 ? splat(to) : splat(from));
     } else {
+      const Vec jump = load_first(slope_or_jump_ + k, types_ - k);
       const Vec decay = load_first(decay_ + k, types_ - k);
-      x = base + second * exp(-decay * (second < 0 ? splat(to) : splat(from)));
+      x = base + jump * exp(-decay * (jump < 0 ? splat(to) : splat(from)));
     }
     if (Kind == kExpLinear) return exp(x);
     if (Kind == kExpDecay) return max(Vec{}, x);
@@ -46,7 +47,7 @@ class Monotone {
 
   i64 types_;
   const float* base_;
-  const float* second_;
+  const float* slope_or_jump_;
   const float* decay_;
 };
 

@@ -33,7 +33,7 @@ class RunRoles(NamedTuple):
 
     columns: dict[str, str]  # by role
     is_untyped: bool
-    is_format_1: bool  # and it read a table, of which it recorded no `Conventions`
+    is_format_1: bool  # such a run recorded no `Conventions` of its table
 
 
 def _was_unused(table: Table, column: str, run_columns: list[str]) -> bool:
@@ -53,7 +53,7 @@ def _missing_column(table: Table, role: str, column: str) -> InputError:
 
 def _option(table: Table, role: str) -> str | None:
     """What the user passed as `id_column` or `type_column`."""
-    return getattr(table.options, f"{role}_column")
+    return table.options.id_column if role == "id" else table.options.type_column
 
 
 def _given(table: Table, role: str) -> str | None:

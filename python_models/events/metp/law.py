@@ -15,26 +15,26 @@ Logits = Callable[[Tensor, Tensor], Tensor]
 
 
 class TimeStepLaw(SoftplusLaw):
-    """Step m covers (m width, (m + 1) width]; the last of `steps` has no end.
+    """Step m covers (m, m + 1] step lengths; the last of `max_steps` has no end.
 
     `ahead` gives the logits as they can be known at the last event, for the mean gap.
     """
 
     def __init__(
-        self, like: Tensor, width: float, steps: int, logits: Logits, ahead: Logits
+        self, like: Tensor, step_length: float, max_steps: int, logits: Logits, ahead: Logits
     ) -> None:
         super().__init__(like)
-        self.width = width
-        self.steps = steps
+        self.step_length = step_length
+        self.max_steps = max_steps
         self.of_steps = logits
         self.ahead = ahead
         self.events = torch.arange(like.numel(), device=like.device)
 
     def foreseen(self) -> "TimeStepLaw":
-        return TimeStepLaw(self.like, self.width, self.steps, self.ahead, self.ahead)
+        return TimeStepLaw(self.like, self.step_length, self.max_steps, self.ahead, self.ahead)
 
     def _step(self, tau: Tensor) -> Tensor:
-        return ((tau / self.width - 1e-3).ceil() - 1).clamp(0, self.steps - 1).long()
+        return ((tau / self.step_length - 1e-3).ceil() - 1).clamp(0, self.max_steps - 1).long()
 
     def logits(self, tau: Tensor) -> Tensor:
         steps = self._step(tau).flatten(0, -2)
@@ -47,15 +47,17 @@ class TimeStepLaw(SoftplusLaw):
         event = self.events.repeat_interleave(last + 1)
         starts = (last + 1).cumsum(0) - last - 1  # of each gap's steps, among all
         step = torch.arange(len(event), device=tau.device) - starts[event]
-        spent = torch.where(step < last[event], self.width, tau[event] - step * self.width)
+        spent = torch.where(
+            step < last[event], self.step_length, tau[event] - step * self.step_length
+        )
         total = torch.nn.functional.softplus(self.of_steps(event, step)).sum(-1)
         return torch.zeros_like(tau).index_add(0, event, total * spent).view_as(self.like)
 
     def _table(self, logits: Logits) -> tuple[Tensor, Tensor]:
         """Where the steps begin, and the log rates [events, steps, K] in all of them."""
-        steps = torch.arange(self.steps, device=self.like.device)
+        steps = torch.arange(self.max_steps, device=self.like.device)
         values = logits(self.events[:, None], steps.expand(len(self.events), -1))
-        return steps * self.width, log_softplus(values)
+        return steps * self.step_length, log_softplus(values)
 
     def expectations(self, reach: float) -> tuple[Tensor, Tensor]:
         knots, log_rates = self._table(self.ahead)

@@ -84,8 +84,8 @@ class METP(IntensityModel[METPSettings]):
     def __init__(self, settings: METPSettings, statistics: TimeStepStatistics) -> None:
         super().__init__(settings, statistics)
         num_types = statistics.num_types
-        self.width = statistics.step / statistics.mean_gap  # of a time step, in mean gaps
-        self.steps = min(math.ceil(2 * statistics.longest_wait / statistics.step) + 1, 1024)
+        self.step_length = statistics.step / statistics.mean_gap  # in mean gaps
+        self.max_steps = min(math.ceil(2 * statistics.longest_wait / statistics.step) + 1, 1024)
 
         # The events' part.
         self.embedding = EventEmbedding(statistics, settings.d_model)
@@ -122,13 +122,13 @@ class METP(IntensityModel[METPSettings]):
 
     @property
     def floats_per_event(self) -> int:
-        return self.steps * self.statistics.num_types
+        return self.max_steps * self.statistics.num_types
 
     def prepare(self, train: Sequences) -> None:
         start_at(self.base, inverse_softplus(type_shares(train, self.statistics.num_types)))
         for expert in self.experts:
             assert isinstance(expert, LagExpert)
-            start_at(expert.label, torch.tensor([min(self.width, 0.5)]).logit())
+            start_at(expert.label, torch.tensor([min(self.step_length, 0.5)]).logit())
 
     def begin_epoch(self, epoch: int) -> bool:
         """The first stage trains the lag attention alone."""
@@ -148,7 +148,7 @@ class METP(IntensityModel[METPSettings]):
     @property
     def _usual_ahead(self) -> int:
         """The steps past its history that a roll-out prepares at first."""
-        return self.steps + math.ceil(2 * self.span / self.width)
+        return self.max_steps + math.ceil(2 * self.span / self.step_length)
 
     def histories_at_once(self, batch: EventBatch) -> int:
         most = super().histories_at_once(batch)
@@ -170,11 +170,12 @@ class METP(IntensityModel[METPSettings]):
         statistics = self.statistics
         first, last = self._extent(batch)
         start = statistics.index(first) - statistics.period
-        steps = int((statistics.index(last) - start).max()) + 2 + ahead
+        last_step = int((statistics.index(last) - start).max())
+        steps = last_step + 2 + ahead  # through the step after the last
         warm_up = self.settings.depth * statistics.period + max(self.settings.strides)
         # A format 1 run has no `file_period`, and is scored with the last value held.
-        repeat = statistics.file_period or (statistics.period if ahead else 1)
-        values = statistics.covariates(batch.readable, start - warm_up, warm_up + steps, repeat)
+        period = statistics.file_period or (statistics.period if ahead else 1)
+        values = statistics.covariates(batch.readable, start - warm_up, warm_up + steps, period)
         series = devices.send(torch.tensor(values).float(), self.device)
 
         summaries = [expert(series, steps) for expert in self.experts]
@@ -215,7 +216,7 @@ class METP(IntensityModel[METPSettings]):
     def _places(self, scope: Scope, effect: CovariateEffect, times: Tensor) -> Tensor:
         """[B, ...]: where times of the scope lie among each row's time steps."""
         real = scope.background.to_real(times).flatten(1)
-        return (real / self.width + effect.offset).view_as(times)
+        return (real / self.step_length + effect.offset).view_as(times)
 
     def _effect_in(self, scope: Scope) -> CovariateEffect | None:
         """In a roll-out, it grows as futures reach its end, until it would only repeat."""
@@ -228,7 +229,9 @@ class METP(IntensityModel[METPSettings]):
         if not isinstance(scope, Branches):
             return effect
         steps = effect.drive.shape[1]
-        needed = self._places(scope, effect, scope.times + self.steps * self.width).amax(1)
+        needed = self._places(scope, effect, scope.times + self.max_steps * self.step_length).amax(
+            1
+        )
         is_short = (needed >= steps) & (effect.known == steps - 1)
         if is_short.any() and steps * len(is_short) <= MOST_GROWN_STEPS:
             self._prepare_effect(history, prepared.batch, 2 * steps)
@@ -262,9 +265,9 @@ class METP(IntensityModel[METPSettings]):
         else:
             period = self.statistics.file_period or self.statistics.period
         wanted = now + self._real_steps(scope, event, step)
-        repeat = known.clamp(max=period)
-        read = torch.where(wanted <= known, wanted, known - (known - wanted) % repeat)
-        return effect.drive[row, read]
+        steps_back = (known - wanted) % known.clamp(max=period)
+        same_phase_in_last_period = known - steps_back
+        return effect.drive[row, torch.where(wanted <= known, wanted, same_phase_in_last_period)]
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope)
@@ -276,7 +279,7 @@ class METP(IntensityModel[METPSettings]):
         elapsed = self.elapsed.view(len(self.knots), -1)
 
         def logits(event: Tensor, step: Tensor, foreseen: bool = False) -> Tensor:
-            tau = (step + 0.5) * self.width
+            tau = (step + 0.5) * self.step_length
             of_events = (
                 base[event]
                 + self.rho * (tau / (times[event] + 1))[..., None]
@@ -286,8 +289,8 @@ class METP(IntensityModel[METPSettings]):
                 return of_events
             return of_events + self._drive(scope, effect, event, step, foreseen)
 
-        ahead = functools.partial(logits, foreseen=True)
-        return TimeStepLaw(scope.gaps, self.width, self.steps, logits, ahead)
+        foreseen_logits = functools.partial(logits, foreseen=True)
+        return TimeStepLaw(scope.gaps, self.step_length, self.max_steps, logits, foreseen_logits)
 
     def _structure_loss(self, batch: EventBatch, scope: Whole) -> Tensor:
         """Each expert's cross-entropy on 'an event falls in this step', and its misalignment."""
@@ -304,7 +307,7 @@ class METP(IntensityModel[METPSettings]):
         losses = []
         for summary in effect.summaries:
             misfit = binary_cross_entropy_with_logits(summary.logit, has_event, reduction="none")
-            terms = misfit + self.settings.alignment * self.width * summary.misalignment
+            terms = misfit + self.settings.alignment * self.step_length * summary.misalignment
             losses.append(devices.sum_where(is_scored, terms))
         return torch.stack(losses).sum()
 

@@ -16,7 +16,8 @@ from tppkernels.ops.lstm.reference import State
 from tppkernels.ops.runtime import checks
 from tppkernels.ops.thinning.readout import Keys
 
-SPARE_ROWS = 9  # in a cache of keys. They keep a future's keys from falling into one cache set
+# Unused rows in each step's keys. They keep a future's keys out of a single set of the CPU's cache.
+SPARE_ROWS = 9
 
 
 class Branches(Scope):
@@ -43,6 +44,7 @@ class Branches(Scope):
         place = history.lengths[:, None]
         self._start = place.expand(-1, samples)
         # The step's number, and then each row's position. As one tensor, they move on in one launch.
+        # The step's number is `count - 1` on the device, where a replayed graph does raise it.
         self._counters = nn.functional.pad(history.lengths, (1, 0))
         self._step_number = self._counters[0]
         self.positions = self._counters[1:, None].expand(-1, samples)

@@ -23,7 +23,7 @@ from tppkernels.ops.runtime import autograd, checks, modes, native
 from tppkernels.ops.runtime.library import register
 
 KEPT_PIECES = 256  # a table with more is built again for the backward pass
-_PARAMETERS = NUM_INPUTS  # the place of the networks' parameters among the op's arguments
+_PARAMETERS_INDEX = NUM_INPUTS  # of the networks' parameters among the op's arguments
 
 Operands_co = TypeVar("Operands_co", covariant=True)
 
@@ -45,7 +45,7 @@ class Settings(Protocol[Operands_co]):
 class _Results(NamedTuple):
     out: Tensor
     log_normalizer: Tensor
-    kept: Tensor  # the table, flat, if it fits; what follows it is never touched
+    kept_table: Tensor  # the table, flat, if it fits; what follows it is never touched
     knots: Tensor  # float64: the unit, the octave bits and the pieces
 
 
@@ -87,9 +87,9 @@ class _Kernel(Generic[Operands]):
             table, _ = self._build_table()
             return table
         shape = self.networks.table_shape(pieces)
-        return self.results.kept[: math.prod(shape)].view(shape)
+        return self.results.kept_table[: math.prod(shape)].view(shape)
 
-    def empty_kept(self) -> Tensor:
+    def empty_kept_table(self) -> Tensor:
         return self.inputs.q.new_empty(math.prod(self.networks.table_shape(KEPT_PIECES)))
 
     def forward(self, *learned: Tensor) -> Tensor:
@@ -99,13 +99,13 @@ class _Kernel(Generic[Operands]):
         operands = self.settings.with_table(table, knots.spacing)
         out, log_normalizer = self.attention._forward("cpu", *self.inputs, *operands)
 
-        kept = self.empty_kept()
+        kept_table = self.empty_kept_table()
         if table.shape[3] <= KEPT_PIECES:
-            kept.as_strided(table.shape, table.stride()).copy_(table)
+            kept_table.as_strided(table.shape, table.stride()).copy_(table)
         knot_numbers = torch.tensor(
             [*knots.spacing, knots.pieces], dtype=torch.float64, device="cpu"
         )
-        self.results = _Results(out, log_normalizer, kept, knot_numbers)
+        self.results = _Results(out, log_normalizer, kept_table, knot_numbers)
         return out
 
     def backward(self, grad: Tensor, output: Tensor, *learned: Tensor) -> list[Tensor]:
@@ -175,7 +175,7 @@ class TabulatingAttention(FusedAttention[Operands]):
         inputs = kernel.inputs
         out, log_normalizer = fused.empty_outputs(inputs.q, inputs.v)
         knots = inputs.q.new_empty(3, dtype=torch.float64)
-        return out, log_normalizer, kernel.empty_kept(), knots
+        return out, log_normalizer, kernel.empty_kept_table(), knots
 
     def _kernel_after_forward(self, results_and_arguments: OpArguments) -> _Kernel[Operands]:
         kernel = _Kernel(self, results_and_arguments[_NUM_RESULTS:])
@@ -195,7 +195,7 @@ class TabulatingAttention(FusedAttention[Operands]):
         """Saves the results, the arguments that are tensors, and then the list of parameters."""
         ctx.constants = [None if isinstance(x, Tensor | list) else x for x in inputs]
         tensors = [x if isinstance(x, Tensor) else None for x in inputs]
-        ctx.save_for_backward(*output, *tensors, *inputs[_PARAMETERS])
+        ctx.save_for_backward(*output, *tensors, *inputs[_PARAMETERS_INDEX])
         ctx.mark_non_differentiable(*output[1:])  # all but `out`
         ctx.set_materialize_grads(False)
 
@@ -206,7 +206,7 @@ class TabulatingAttention(FusedAttention[Operands]):
         first_parameter = _NUM_RESULTS + len(ctx.constants)
         results = saved[:_NUM_RESULTS]
         arguments = fused.restored_arguments(ctx.constants, saved[_NUM_RESULTS:first_parameter])
-        arguments[_PARAMETERS] = list(saved[first_parameter:])
+        arguments[_PARAMETERS_INDEX] = list(saved[first_parameter:])
 
         grads: Sequence[Tensor | None]
         if torch.is_grad_enabled() or modes.is_eager(grad):
@@ -216,5 +216,5 @@ class TabulatingAttention(FusedAttention[Operands]):
             grads = self.networks_backward_op(grad, *results, *arguments)
         argument_grads: list[object] = [None] * len(arguments)
         argument_grads[:QKV] = grads[:QKV]
-        argument_grads[_PARAMETERS] = list(grads[QKV:])
+        argument_grads[_PARAMETERS_INDEX] = list(grads[QKV:])
         return tuple(argument_grads)

@@ -16,6 +16,8 @@ from tppkernels.ops.consensus.batches import Samples, Sequences
 Floats = NDArray[np.float64]
 STARTS = 8  # how many samples are tried as the start of a search
 TOLERANCE = 1e-9  # times the cost: a smaller change of the risk is taken for rounding
+RANK_STEP = 1e3  # times the tolerance: savings are ranked in steps of this size
+RANK_OFFSET = 0.37  # of a step, so that round savings do not lie on the edge between two ranks
 
 
 class Answer(NamedTuple):
@@ -103,7 +105,7 @@ class Search:
         """All that save something and are too far apart to compete, best first."""
         places, savings = self.candidates(unmatched)
         # Ranked on a coarse scale, so that rounding does not settle ties.
-        coarse_savings = np.floor(savings / (1e3 * self.tolerance) + 0.37)
+        coarse_savings = np.floor(savings / (RANK_STEP * self.tolerance) + RANK_OFFSET)
         chosen: list[float] = []
         for n in np.argsort(-coarse_savings, kind="stable"):
             if not savings[n] > self.tolerance:

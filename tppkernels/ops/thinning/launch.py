@@ -1,5 +1,7 @@
 """Launches csrc/thinning. The CPU and CUDA modules take the same arguments."""
 
+import enum
+
 import torch
 from torch import Tensor
 
@@ -16,8 +18,27 @@ from tppkernels.ops.thinning.families import (
 from tppkernels.ops.thinning.readout import AttentionReadout
 from tppkernels.ops.thinning.reference import Stretch
 
-# The numbers of `Family` in csrc/thinning/args.h. ExpDecay's softplus form is the one after it.
-FAMILIES = {SoftplusLinear: 0, ExpLinear: 1, ExpDecay: 2, Steps: 4, AttentionReadout: 5}
+
+class Family(enum.IntEnum):
+    """As `Family` in csrc/thinning/args.h."""
+
+    SOFTPLUS_LINEAR = 0
+    EXP_LINEAR = 1
+    EXP_DECAY = 2
+    SOFTPLUS_DECAY = 3
+    STEPS = 4
+    READOUT = 5
+
+
+FAMILIES = {
+    SoftplusLinear: Family.SOFTPLUS_LINEAR,
+    ExpLinear: Family.EXP_LINEAR,
+    ExpDecay: Family.EXP_DECAY,
+    Steps: Family.STEPS,
+    AttentionReadout: Family.READOUT,
+}
+# The fields of `ThinningArgs` that take a `Parametric`'s parameters, in order.
+PARAMETER_FIELDS = ("base", "slope_or_jump", "decay")
 
 
 def _add_readout(call: Launch, readout: AttentionReadout) -> None:
@@ -51,14 +72,14 @@ def thinning(
     call = Launch(backend, intensity.device)
     family = FAMILIES[type(intensity)]
     if isinstance(intensity, ExpDecay) and intensity.softplus:
-        family += 1
-    call.set(family=family, batch=batch, samples=samples, types=types)
+        family = Family.SOFTPLUS_DECAY
+    call.set(family=int(family), batch=batch, samples=samples, types=types)
     call.read("seed", seed, torch.int64, 1)
     call.read("start", stretch.start[:, None], torch.float64, batch, 1)
     call.read("horizon", stretch.horizon[:, None], torch.float64, batch, 1)
     if isinstance(intensity, Parametric):
-        names = ("base", "second", "decay")  # the second is the slope, or the jump
-        for name, parameter in zip(names, intensity.parameters, strict=False):
+        names = PARAMETER_FIELDS[: len(intensity.parameters)]
+        for name, parameter in zip(names, intensity.parameters, strict=True):
             call.read(name, parameter, torch.float32, batch, types)
     elif isinstance(intensity, Steps):
         pieces = len(intensity.knots)
