@@ -44,7 +44,7 @@ def test_it_is_refined_for_each_batch_whether_or_not_it_is_kept(monkeypatch):
     for stretch in (0.01, 1e6):
         batch = make_batch(stretch=stretch)
         for a, b in zip(results(graph, layer, batch), results(layer, layer, batch), strict=True):
-            assert_near(a, b, 5e-6)
+            assert_near(a, b, 1e-6)
     short, long, again = sizes
     assert short <= tabulating.KEPT_PIECES < long == again
 

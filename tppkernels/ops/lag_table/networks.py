@@ -14,7 +14,7 @@ from tppkernels.ops.lag_table import builder, cpu, reference
 from tppkernels.ops.lag_table.knots import Knots, covering, nodes
 from tppkernels.ops.lag_table.mlp import Mlp
 from tppkernels.ops.lag_table.phi import Phi
-from tppkernels.ops.runtime import native
+from tppkernels.ops.runtime import modes, native
 
 
 class _MlpAsPhi:
@@ -80,7 +80,7 @@ def compiled_networks(phis: dict[str, Phi], heads: int) -> Networks | None:
 
     An exported graph keeps PyTorch's own operations, which run on any device.
     """
-    if not torch.compiler.is_dynamo_compiling() or torch.compiler.is_exporting():
+    if not torch.compiler.is_dynamo_compiling() or modes.is_exporting():
         return None
     mlps: list[Mlp] = []
     for phi in phis.values():

@@ -59,6 +59,12 @@ def _is_isolated() -> bool:
     return _this_thread.is_isolated
 
 
+@constant
+def is_exporting() -> bool:
+    """Asked outside the compiler, since that of torch 2.10 answers True under `torch.compile` too."""
+    return torch.compiler.is_exporting()
+
+
 def is_watched() -> bool:
     """Whether a compiler, a tracer, a transform or a dispatch mode follows each operation."""
     return (
