@@ -1,10 +1,14 @@
 """The results of `evaluate` and `compare` as rows, for the terminal, Markdown and the report."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from python_models import text
-from python_models.evaluation.significance import FriedmanTest
+
+if TYPE_CHECKING:  # `--help` imports this module, and must not wait for NumPy
+    from python_models.evaluation.significance import FriedmanTest
 
 Rows = list[list[object]]  # the first is the header
 JobResult = Mapping[str, Any]  # JSON, whose keys depend on the metrics that were asked for
