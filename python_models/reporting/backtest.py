@@ -30,7 +30,8 @@ def over_time(folds: list[Fold]) -> Figure:
                 course.times, totals, color=COLOURS[name], linewidth=_thickness(name)
             )
     axis.set(ylabel="events since the cut", ylim=(0, None))
-    figure.autofmt_xdate()
+    for label in axis.get_xticklabels():
+        label.set(rotation=30, horizontalalignment="right")
     legend(figure, lines, ["actual", *COLOURS])
     return figure
 

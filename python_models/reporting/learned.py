@@ -36,7 +36,7 @@ def lag_kernels(run: Trained, data: EventData) -> Figure | None:
     for n, axis in enumerate(axes):
         layer, head = divmod(n, heads)
         values = kernels[layer](lags.to(run.model.device))[head, shown].cpu()
-        lines = axis.semilogx(lags * run.model.statistics.mean_gap, values.T, linewidth=1)
+        lines = axis.semilogx(lags * run.model.statistics.mean_gap, values.T.numpy(), linewidth=1)
         axis.set_title(f"layer {layer + 1}, head {head + 1}", fontsize=10)
     figure.supxlabel(time_label(run, "lag"), fontsize=10)
     legend(figure, lines, names)
