@@ -102,7 +102,7 @@ class Returns(NamedTuple):
             if start >= LEAST_START and count:
                 rate = count / (self.waits.clip(start, stop) - start).sum()
                 window = Window(type=self.kind, start=start, stop=stop, rate=rate, early=early)
-                found.append(Candidate(window, count))
+                found.append(Candidate(window, int(count)))
         return found
 
     def busy_windows(self) -> list[Candidate]:

@@ -107,7 +107,8 @@ def _starting_log_decays(objective: Objective) -> Array:
 def _scout(objective: Objective, log_decay: float) -> Reached:
     point = objective.filled(0)
     point.base[:] = objective.target_counts / objective.watched_time / 2
-    point.children[:] = objective.target_counts / max(objective.source_counts.sum(), 1) / 2
+    sources = max(float(objective.source_counts.sum()), 1)
+    point.children[:] = objective.target_counts / sources / 2
     point.log_decay[:] = log_decay
     reached = Reached.at(objective, point)
     for evaluations in SCOUT_EVALUATIONS:
