@@ -189,8 +189,9 @@ class _Shape:
 
     def _into_iso_year(self) -> Array:
         """From the first of January. Week 1 is the one that has the fourth."""
-        fourth = (self.number("year") - 1970).astype("datetime64[Y]").astype("datetime64[D]") + 3
-        monday = 3 - (fourth.astype(np.int64) + 3) % 7
+        first = (self.number("year") - 1970).astype("datetime64[Y]").astype("datetime64[D]")
+        fourth = first.astype(np.int64) + 3
+        monday = 3 - (fourth + 3) % 7
         week = self.number("week")
         weekday = self.number("weekday", 1)
         valid = (week >= 1) & (week <= 53) & (weekday >= 1) & (weekday <= 7)
