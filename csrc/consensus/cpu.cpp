@@ -164,7 +164,7 @@ void consensus(const ConsensusArgs& args, const Pool& pool) {
     Matching matching(args.cost);
     queue.drain(worker, [&](i64 group) {
       Parts parts = parts_of(args, group, matching);
-      adjust(parts, args.wanted, 1e-9 * args.cost);
+      adjust(parts, args.wanted, kTolerance * args.cost);
       write_events(args, group, parts);
     });
   });

@@ -9,6 +9,8 @@
 
 namespace tpp::TPP_TARGET {
 
+// Times the cost: risks closer than this count as equal.
+constexpr double kTolerance = 1e-9;
 // Savings are ranked in steps of this many tolerances.
 constexpr double kRankStep = 1e3;
 // A share of a step, so that round savings do not lie on the edge between two ranks.
@@ -34,7 +36,7 @@ class Search {
         samples_(sample_times_, weights),
         matching_(matching),
         cost_(cost),
-        slack_(1e-9 * cost) {}
+        slack_(kTolerance * cost) {}
 
   // Starts from the best of the few samples whose counts are nearest the mean.
   Answer solve() {

@@ -23,8 +23,6 @@ class Knots {
   }
 
  private:
-  static constexpr i32 kBitsOfOne = 0x3f800000;
-
   TPP_INLINE Vec last_float_of(i64 pieces) const {
     const i32 bits = kBitsOfOne + (pieces << shift_) - 1;
     return (Vec)(IVec{} + bits);

@@ -179,7 +179,6 @@ class Readout {
   TPP_INLINE IVec locate(Vec lag, Vec& fraction) const {
     const int shift = 23 - args_.octave_bits;
     const i32 last = (static_cast<i32>(args_.pieces) << shift) - 1;
-    constexpr i32 kBitsOfOne = 0x3f800000;
     IVec bits = bits_of(min(abs(lag), splat(args_.max_lag)) / args_.unit + 1.0f) - kBitsOfOne;
     const IVec is_inside = (bits >= 0) & (bits < last);
     bits = is_inside ? bits : IVec{} + last;

@@ -21,7 +21,6 @@ from python_models.forecasting.rollout import roll_out, warn_cut_off
 from python_models.settings import check_count, check_seed, parse, read_config
 from python_models.training import processes
 from python_models.training.run import Trained, open_run
-from tppkernels.ops.runtime import checks
 
 USUAL_EVENTS = 50
 USUAL_MAX_EVENTS = 10_000  # of a sequence that goes on until a time
@@ -85,7 +84,7 @@ def _from_model(
     starts = _as_histories(first, model.statistics)
     windows = None if until is None else np.full(count, float(until))
     for rows, futures in roll_out(model, starts, 1, limit - 1, windows, seed):
-        real = checks.present(futures.lengths, futures.times.shape[2])
+        real = futures.real()
         ids = rows[real.numpy().nonzero()[0]]
         amounts = None if futures.amounts is None else futures.amounts[real].numpy()
         yield _Events(ids, futures.times[real].numpy(), futures.types[real].numpy(), amounts)

@@ -1,10 +1,8 @@
 """Compares the fast back ends with the references, on the user's own device."""
 
-import os
-
 import torch
 
-from tppkernels.ops.runtime import backends
+from tppkernels.ops.runtime import backends, precision
 from tppkernels.ops.runtime.probes import TOLERANCES, NoVerdictError, Probe, Trial
 
 
@@ -37,7 +35,7 @@ def self_check(device: torch.device | str | None = None) -> dict[str, str]:
             dtypes = list(TOLERANCES) if backend == "triton" else [torch.float32]
             for dtype in dtypes:
                 key = f"{name} {backend} {dtype_name(dtype)}"
-                if dtype == torch.bfloat16 and os.environ.get("TRITON_INTERPRET") == "1":
+                if precision.is_wrong_in_interpreter(dtype):
                     report[key] = "skipped: Triton's interpreter multiplies bfloat16 wrongly"
                     continue
                 report[key] = verdict(op.probe, backend, Trial(trial_device, dtype, full=True))

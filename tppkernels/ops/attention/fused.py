@@ -1,7 +1,6 @@
 """Joins an attention's kernels to autograd, and registers them for tracers and compilers."""
 
 import importlib
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, cast, get_type_hints
 
@@ -12,7 +11,7 @@ from tppkernels.ops.attention import cpu, joined
 from tppkernels.ops.attention.front_end import Call
 from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands
 from tppkernels.ops.attention.layout import Events, sequence_bounds
-from tppkernels.ops.runtime import autograd, modes, native
+from tppkernels.ops.runtime import autograd, modes, native, precision
 from tppkernels.ops.runtime.library import register
 
 _SCHEMA_TYPES = {
@@ -134,7 +133,7 @@ def _version(inputs: Inputs) -> int:
 
 def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
     """The CPU kernels take float32 alone, and Triton's interpreter multiplies bfloat16 wrongly."""
-    if backend == "cpu" or (dtype == torch.bfloat16 and os.environ.get("TRITON_INTERPRET") == "1"):
+    if backend == "cpu" or precision.is_wrong_in_interpreter(dtype):
         return torch.float32
     return dtype
 

@@ -5,6 +5,7 @@ of `fp32_precision` values. The old getters raise while the two disagree, so bot
 """
 
 import contextlib
+import os
 import threading
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -101,3 +102,8 @@ def exact_products() -> Iterator[None]:
         yield
     finally:
         _suspension.release()
+
+
+def is_wrong_in_interpreter(dtype: torch.dtype) -> bool:
+    """Whether Triton's interpreter is on, and multiplies this dtype wrongly."""
+    return dtype == torch.bfloat16 and os.environ.get("TRITON_INTERPRET") == "1"
