@@ -103,9 +103,8 @@ def read_covariates(
     """The table `options.covariates`, for these events. `wanted` are the names that a run knows."""
     shared = options.model_dump(include=_SHARED_OPTIONS)
     table_options = ReadOptions(**shared, time_column=options.covariate_time)
-    table = Table.read(
-        str(options.covariates), table_options, [], Conventions(dated=clock.is_dated)
-    )
+    conventions = Conventions(dated=clock.is_dated)
+    table = Table.read(str(options.covariates), table_options, [], conventions)
     time_columns = roles.time_columns(table, is_format_1=is_format_1)
     times = _times_on(clock, table, time_columns)
     id_column = roles.id_by_name(table, time_columns)

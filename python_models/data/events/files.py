@@ -38,9 +38,8 @@ class _Reader:
 
     def _from_table(self, name: str, cells: Cells) -> Log:
         conventions = None if self.known is None else self.known.run_conventions()
-        return log.from_table(
-            Table(name, cells, self.options, self.guesses, conventions), self.known
-        )
+        table = Table(name, cells, self.options, self.guesses, conventions)
+        return log.from_table(table, self.known)
 
     def _from_records(self, name: str, records: list[object], content: object = None) -> Log:
         for keyword in ("features", "amount", "time_format", "skip_blank"):

@@ -38,10 +38,9 @@ class RunRoles(NamedTuple):
 
 def _was_unused(table: Table, column: str, run_columns: list[str]) -> bool:
     """Whether the run's own table had this column too, but not in this role."""
-    others = {key(name) for name in table.run_conventions.columns} - {
-        key(name) for name in run_columns
-    }
-    return key(column) in others
+    in_run_table = {key(name) for name in table.run_conventions.columns}
+    used = {key(name) for name in run_columns}
+    return key(column) in in_run_table - used
 
 
 def _missing_column(table: Table, role: str, column: str) -> InputError:

@@ -47,9 +47,8 @@ class TimeStepLaw(SoftplusLaw):
         event = self.events.repeat_interleave(last + 1)
         starts = (last + 1).cumsum(0) - last - 1  # of each gap's steps, among all
         step = torch.arange(len(event), device=tau.device) - starts[event]
-        spent = torch.where(
-            step < last[event], self.step_length, tau[event] - step * self.step_length
-        )
+        into_step = tau[event] - step * self.step_length
+        spent = torch.where(step < last[event], self.step_length, into_step)
         total = torch.nn.functional.softplus(self.of_steps(event, step)).sum(-1)
         return torch.zeros_like(tau).index_add(0, event, total * spent).view_as(self.like)
 

@@ -229,9 +229,8 @@ class METP(IntensityModel[METPSettings]):
         if not isinstance(scope, Branches):
             return effect
         steps = effect.drive.shape[1]
-        needed = self._places(scope, effect, scope.times + self.max_steps * self.step_length).amax(
-            1
-        )
+        furthest_times = scope.times + self.max_steps * self.step_length
+        needed = self._places(scope, effect, furthest_times).amax(1)
         is_short = (needed >= steps) & (effect.known == steps - 1)
         if is_short.any() and steps * len(is_short) <= MOST_GROWN_STEPS:
             self._prepare_effect(history, prepared.batch, 2 * steps)
