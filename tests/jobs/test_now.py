@@ -138,6 +138,7 @@ def test_monthly_stamps_stand_for_their_month():
             "far beyond",
         ),
         (lambda log: log, {"window": 30}, "in seconds, and is less than one day"),
+        (lambda log: log, {"window": 45}, "For days, write it as 45d"),
     ],
 )
 def test_notes_on_new_data(change, asked, note, steady):

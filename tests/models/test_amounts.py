@@ -49,8 +49,9 @@ def test_each_type_has_its_own_amounts_and_a_blank_is_worth_nothing():
     assert one["price"][one["type"] == "large"].mean() == pytest.approx(250, rel=0.01)
 
 
-@pytest.mark.parametrize("features", [[], ["region", "basket"]])
-def test_a_simulated_log_has_the_amounts_of_its_types(features):
+@pytest.mark.parametrize(("features", "least_right"), [([], 0.99), (["region", "basket"], 0.95)])
+def test_a_simulated_log_has_the_amounts_of_its_types(features, least_right):
+    """A simulated sequence has no region, which training never saw. That costs some accuracy."""
     log, rng = steady()
     log["type"] = rng.choice(["small", "large"], len(log), p=[0.8, 0.2])
     prices = {"small": 4.99, "large": 250.0}
@@ -61,7 +62,7 @@ def test_a_simulated_log_has_the_amounts_of_its_types(features):
     run = jobs.fit(log, type_column="type", amount="price", features=features, **SMALL)
     drawn = jobs.simulate(run, sequences=500, events=4)
     assert (drawn["amount"] == 250).mean() == pytest.approx(0.2, abs=0.05)
-    assert (drawn["amount"] == drawn["type"].map(prices)).mean() > 0.95  # 0.68 by chance
+    assert (drawn["amount"] == drawn["type"].map(prices)).mean() > least_right  # 0.68 by chance
 
 
 def test_a_customers_own_level_is_learned_under_a_heavy_tail():

@@ -20,7 +20,6 @@ MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 
 @pytest.fixture(params=LAWS)
 def law(request):
-    torch.manual_seed(0)
     return LAWS[request.param](*(0.1 + torch.rand(3, ROWS, 2)))
 
 
