@@ -1,5 +1,7 @@
 """One of two ranks. Its gradients must be those of one process that sees both batches."""
 
+import gc
+
 import torch
 from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
@@ -20,4 +22,8 @@ for name in LAYERS:
         for a, b in zip(shared.parameters(), alone.parameters(), strict=True):
             assert_near(a.grad, b.grad, 2e-4, name)
         assert all(map(torch.equal, shared.buffers(), alone.buffers())), name
+
+# A wrapper that outlives the group joins Gloo's threads while it holds the GIL, which can deadlock.
+del wrapper
+gc.collect()
 distributed.destroy_process_group()
