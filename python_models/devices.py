@@ -1,4 +1,4 @@
-"""Ways around what would make the host wait for a GPU."""
+"""What must be done otherwise on a GPU, mostly so that the host need not wait for it."""
 
 import torch
 from torch import Tensor
@@ -33,3 +33,17 @@ def sum_where(mask: Tensor, values: Tensor) -> Tensor:
     if mask.is_cpu:
         return values[mask].sum()
     return torch.where(mask, values, 0).sum()
+
+
+def running_total(gaps: Tensor) -> Tensor:
+    """Along the last dimension. A GPU sums in parallel, so after a gap of 0 its total may fall."""
+    totals = gaps.cumsum(-1)
+    return totals if gaps.is_cpu else totals.cummax(-1).values
+
+
+def seed(value: int, device: torch.device) -> None:
+    """Seeds the CPU and `device`. `torch.manual_seed` would seed every other GPU too."""
+    torch.default_generator.manual_seed(value)
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            torch.cuda.manual_seed(value)

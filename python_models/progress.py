@@ -23,14 +23,15 @@ def progress_bar(show: bool) -> Progress:
 
 
 class Meter:
-    """Sequences done so far: a bar on a terminal, and in a log a line now and then.
+    """Things done so far: a bar on a terminal, and in a log a line now and then.
 
     Without a label it shows nothing.
     """
 
-    def __init__(self, label: str | None, total: int) -> None:
+    def __init__(self, label: str | None, total: int, unit: str = "sequences") -> None:
         self.label = label
         self.total = total
+        self.unit = unit
         self.done = 0
         self._bar = progress_bar(label is not None)
         self._task = self._bar.add_task(self._state(), total=total)
@@ -47,7 +48,7 @@ class Meter:
             errors.print(self._state())
 
     def _state(self) -> str:
-        return f"{self.label}: {self.done:,} of {self.total:,} sequences"
+        return f"{self.label}: {self.done:,} of {self.total:,} {self.unit}"
 
     def reach(self, done: int) -> None:
         self.done = done

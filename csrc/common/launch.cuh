@@ -53,9 +53,9 @@ __global__ void __launch_bounds__(LaunchShape::kBlockSize)
 }
 
 inline void check(cudaError_t status) {
-  if (status != cudaSuccess) {
-    throw std::runtime_error(std::string("CUDA: ") + cudaGetErrorString(status));
-  }
+  if (status == cudaSuccess) return;
+  cudaGetLastError();  // clears it, or whoever asks next would take it for their own
+  throw std::runtime_error(std::string("CUDA: ") + cudaGetErrorString(status));
 }
 
 template <class Body>
@@ -77,8 +77,9 @@ void launch(const Body& body, const LaunchShape& shape, const Device& device) {
   }
   check(cudaSetDevice(device.index));
   const auto stream = static_cast<cudaStream_t>(device.stream);
-  run_body<<<shape.blocks, shape.block_size, 0, stream>>>(body);
-  check(cudaGetLastError());
+  void* arguments[] = {const_cast<Body*>(&body)};
+  // Unlike <<<...>>>, this gives the status of this launch alone.
+  check(cudaLaunchKernel(run_body<Body>, shape.blocks, shape.block_size, arguments, 0, stream));
 }
 
 }  // namespace tpp::TPP_TARGET

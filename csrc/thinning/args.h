@@ -29,6 +29,7 @@ struct ThinningArgs {
   View<const double> horizon;  // [B, 1]
   View<float> out_gaps;        // [B, S]
   View<i64> out_types;         // [B, S]
+  View<float> nan_flag;        // [1], or none. See `draw_range`
 
   // The families with a formula.
   View<const float> base;           // [B, K]
@@ -64,6 +65,7 @@ struct ThinningArgs {
     TPP_FIELD(horizon);
     TPP_FIELD(out_gaps);
     TPP_FIELD(out_types);
+    TPP_FIELD(nan_flag);
     TPP_FIELD(base);
     TPP_FIELD(slope_or_jump);
     TPP_FIELD(decay);

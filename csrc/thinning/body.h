@@ -7,6 +7,9 @@
 namespace tpp::TPP_TARGET {
 
 // Makes the draws numbered [first, last), of the B x S that are counted row by row.
+//
+// A caller that does not look at the draws before it uses them gives `nan_flag`. A NaN rate then
+// sets that to 1, and gives a NaN gap and the type 0, which is safe as an index.
 template <class Intensity>
 TPP_INLINE void draw_range(const ThinningArgs& args, i64 first, i64 last, float* scratch) {
   i64 sample = first % args.samples;
@@ -14,7 +17,11 @@ TPP_INLINE void draw_range(const ThinningArgs& args, i64 first, i64 last, float*
     const Intensity intensity(args, row, scratch);
     const Stretch stretch(*args.start.row(row), *args.horizon.row(row));
     for (; sample < args.samples && first < last; ++sample, ++first) {
-      const Draw draw = intensity.draw(stretch, RandomStream(*args.seed.data, row, sample));
+      Draw draw = intensity.draw(stretch, RandomStream(*args.seed.data, row, sample));
+      if (draw.type == kInvalid && args.nan_flag) {
+        *args.nan_flag.data = 1;
+        draw = {NAN, 0};
+      }
       args.out_gaps.row(row)[sample] = draw.gap;
       args.out_types.row(row)[sample] = draw.type;
     }

@@ -16,7 +16,7 @@ from typer import Argument, Option
 
 import python_models as jobs
 from python_models import progress, text
-from python_models.cli import flags, output, questions, tune
+from python_models.cli import diagnostics, flags, output, questions, tune
 from python_models.cli.messages import with_flags
 from python_models.errors import InputError, Notice
 
@@ -47,46 +47,8 @@ def _before_any_command(
     pass
 
 
-@app.command()
-def info(
-    check: Annotated[
-        bool, Option("--check", help="Compare each back end with the reference.")
-    ] = False,
-    device: flags.Device = None,
-    json: flags.Json = False,
-) -> None:
-    """Show back ends, instruction set and versions, and why anything is missing."""
-    import tppkernels
-    from python_models.training import processes
-
-    result = tppkernels.info()
-    if check:
-        result["checks"] = tppkernels.self_check(processes.start(device))
-    if json:
-        output.as_json(result)
-    else:
-        output.outline(result)
-    if any(verdict.startswith("FAILED") for verdict in result.get("checks", {}).values()):
-        raise typer.Exit(1)
-
-
-@app.command()
-def bench(device: flags.Device = None, json: flags.Json = False) -> None:
-    """Check each op against its reference, and time it. Fails if a check does."""
-    import tppkernels
-    from python_models.training import processes
-
-    report = tppkernels.bench(processes.start(device), on_start=_show_start)
-    if json:
-        output.as_json(report)
-    else:
-        output.benchmark(report)
-    if not report["ok"]:
-        raise typer.Exit(1)
-
-
-def _show_start(name: str) -> None:
-    progress.errors.print(f"checking and timing {name}")
+app.command()(diagnostics.info)
+app.command()(diagnostics.bench)
 
 
 @app.command()

@@ -18,8 +18,6 @@ from python_models.evaluation.tables import comparison_tables, markdown, score_r
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tppkernels.diagnostics.bench import Report, Timing
-
 
 def _is_first_process() -> bool:
     from python_models.training import processes
@@ -29,7 +27,7 @@ def _is_first_process() -> bool:
 
 def say(line: str) -> None:
     if _is_first_process():
-        print(text.printable(line))
+        print(text.printable(line), flush=True)
 
 
 def as_json(result: object) -> None:
@@ -92,37 +90,6 @@ def inspection(summary: dict[str, Any]) -> None:
     for guess in guesses:
         label = "warning" if guess in warnings else "guess"
         say(f"{label}: {guess}")
-
-
-def benchmark(report: Report) -> None:
-    outline(report["setup"])
-    say("")
-    op_header = ["op", "dtype", "back end", "check", "size"]
-    timing_header = ["stage", "ms", "baseline", "baseline ms", "ratio"]
-    rows: list[Sequence[str | None]] = [op_header + timing_header]
-    notes = []
-    for result in report["results"]:
-        check, _, reason = result["check"].partition(": ")
-        if reason:
-            notes.append(f"{result['op']} {result['dtype']} {check}: {reason}")
-        cells = [result["op"], result["dtype"], result["backend"], check, result["size"]]
-        rows += [[*cells, *_timing_cells(timing)] for timing in result["timings"]]
-        if not result["timings"]:
-            rows.append(cells + [None] * len(timing_header))
-    table(rows)
-    say("")
-    say("ratio is ms over the baseline's: under 1, the op is the faster")
-    for note in notes:
-        say(note)
-
-
-def _timing_cells(timing: Timing) -> list[str | None]:
-    ms = timing["ms"]
-    baseline_ms = timing["baseline_ms"]
-    cells = [timing["stage"], f"{ms:.3f}", timing["baseline"]]
-    if baseline_ms is None:
-        return [*cells, None, None]
-    return [*cells, f"{baseline_ms:.3f}", f"{ms / baseline_ms:.3g}"]
 
 
 def outline(values: Mapping[str, object], indent: str = "", most: int = 40) -> None:

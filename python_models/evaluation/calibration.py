@@ -27,7 +27,7 @@ def pce(counts: Tensor) -> float:
 def overconfidence(probabilities: Tensor, types: Tensor) -> Tensor:
     """[BINS], from [n, K] and [n]: the summed chance of the likeliest type, less its hits."""
     chance, likeliest = probabilities.max(-1)
-    bins = (chance * BINS).long().clamp(max=BINS - 1)
+    bins = (chance * BINS).long().clamp(0, BINS - 1)  # NaN too must be a valid index
     excess = chance.double() - (likeliest == types).double()
     return excess.new_zeros(BINS).index_add(0, bins, excess)
 

@@ -16,7 +16,7 @@ from python_models.events.base import EventModel
 from python_models.forecasting import look_back, stamps
 from python_models.forecasting.futures import Futures
 from python_models.training import memory
-from tppkernels.ops.thinning.reference import INVALID
+from tppkernels.ops.runtime import deferred
 
 FUTURES = 2**13  # held at once
 FUTURE_EVENTS = 2**23  # held at once, in all those futures
@@ -103,7 +103,9 @@ def _draw_span(
         if going < len(left) and events_to_encode <= events_of_two_steps:
             break
     span = _Span.joined(parts)
-    if ((span.types == INVALID) | span.gaps.isnan()).any():  # a GPU draws without checking
+    # A GPU draws without checking. This wait settles the checks that its draws left for later.
+    [nan_gaps] = deferred.read(span.gaps.isnan().sum()[None].double())
+    if nan_gaps:
         raise ValueError("the model's intensity became NaN during a roll-out")
     return span
 
@@ -134,7 +136,7 @@ def _extended(model: EventModel, batch: EventBatch, span: _Span) -> EventBatch:
     # The new events go after the padding, and `index` then closes the hole that this leaves.
     joined = replace(
         batch,
-        times=torch.cat([batch.times, batch.last_times + span.gaps.cumsum(1)], 1),
+        times=torch.cat([batch.times, batch.last_times + devices.running_total(span.gaps)], 1),
         types=torch.cat([batch.types, span.types], 1),
     )
     old_width = batch.times.shape[1]
@@ -227,7 +229,7 @@ def _draw_futures(
         live = group.futures
         steps = min(model.span, limit - group.done)
         span = _draw_span(model, group, steps, (windows - now)[live], generator)
-        times = now[live, None] + span.gaps.cumsum(1)
+        times = now[live, None] + devices.running_total(span.gaps)
         inside = times <= windows[live, None]
         events.add(group, span, times, inside)
         now[live] = times[:, -1]

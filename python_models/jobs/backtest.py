@@ -19,7 +19,7 @@ from python_models.evaluation.backtest import MODEL, Course, Fold, Result, verdi
 from python_models.evaluation.rules import RULES, Answer, Past, Rule
 from python_models.events.base import EventModel
 from python_models.forecasting.period import Period, Tally
-from python_models.jobs import blocks, expect, questions, training
+from python_models.jobs import blocks, expect, gpu, questions, training
 from python_models.jobs import data as datasets
 from python_models.jobs.training import Recipe
 from python_models.progress import Meter
@@ -202,6 +202,7 @@ def _result(model: str, level: float, folds: list[Fold]) -> Result:
     }
 
 
+@gpu.job
 @memory.advising(memory.SMALLER_MODEL)
 def backtest(
     data: Source,

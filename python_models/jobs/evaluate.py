@@ -19,7 +19,7 @@ from python_models.events.base import IntensityModel
 from python_models.events.baselines.trivial import TRIVIAL, markov
 from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.jobs import data as datasets
-from python_models.jobs import unseen
+from python_models.jobs import gpu, unseen
 from python_models.settings import check_count
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
@@ -136,6 +136,7 @@ def _check_metrics(metrics: Sequence[str], scores: Scores, unavailable: dict[str
             raise InputError(f"no metric {name!r} for this run: {reason}")
 
 
+@gpu.job
 @memory.advising(memory.FEWER_DRAWS)
 def evaluate(
     run: str | Path | Trained,

@@ -22,7 +22,7 @@ from python_models.forecasting.outlook import closed_forms
 from python_models.forecasting.period import Cohort, Period, Tally
 from python_models.forecasting.request import MAX_SAMPLES
 from python_models.forecasting.rollout import roll_out
-from python_models.jobs import blocks, questions
+from python_models.jobs import blocks, gpu, questions
 from python_models.jobs import data as datasets
 from python_models.progress import Meter
 from python_models.settings import check_count, check_seed
@@ -188,6 +188,7 @@ def check_draws(
         check_count("max_events", max_events, 1, MOST_EVENTS)
 
 
+@gpu.job
 @memory.advising(memory.FEWER_DRAWS)
 def expect(
     run: str | Path | Trained,

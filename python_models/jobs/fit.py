@@ -15,7 +15,7 @@ from python_models.data.formats.source import Source
 from python_models.data.seen import Seen
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
-from python_models.jobs import training, unseen
+from python_models.jobs import gpu, training, unseen
 from python_models.jobs.run import Run
 from python_models.jobs.training import Plan, Recipe
 from python_models.registry import form_for
@@ -211,6 +211,7 @@ def _writing(folder: Path) -> Iterator[None]:
         processes.on_first(lambda: folders.promote(folder))
 
 
+@gpu.job
 @memory.advising(memory.SMALLER_MODEL)
 def fit(
     data: Source,

@@ -18,7 +18,7 @@ from python_models.forecasting.futures import Futures
 from python_models.forecasting.period import Cohort, Period, Tally
 from python_models.forecasting.request import Request
 from python_models.forecasting.rollout import roll_out
-from python_models.jobs import blocks, questions
+from python_models.jobs import blocks, gpu, questions
 from python_models.jobs import data as datasets
 from python_models.progress import Meter
 from python_models.training import memory, processes
@@ -109,6 +109,7 @@ def _forecast_events(
     return output.table(now=data.observed_until(), expected_total=total.expected, **amount)
 
 
+@gpu.job
 @memory.advising(memory.FEWER_DRAWS)
 def forecast(
     run: str | Path | Trained,

@@ -11,7 +11,7 @@ from python_models.data.sequences import AMOUNT
 from python_models.evaluation.surprise import surprises
 from python_models.events.base import IntensityModel
 from python_models.forecasting.tables import Cells, Terms
-from python_models.jobs import blocks, questions
+from python_models.jobs import blocks, gpu, questions
 from python_models.jobs import data as datasets
 from python_models.progress import Meter
 from python_models.training import memory, processes
@@ -53,6 +53,7 @@ def _table(run: Trained, data: EventData, level: float) -> pd.DataFrame:
     return terms.table(columns, order, ["id", "time", "type", "amount"])
 
 
+@gpu.job
 @memory.advising(memory.SMALLER_MODEL)
 def predict(
     run: str | Path | Trained,

@@ -7,7 +7,7 @@ from python_models import files
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
-from python_models.jobs import unseen
+from python_models.jobs import gpu, unseen
 from python_models.jobs.evaluate import evaluate
 from python_models.training import processes
 from python_models.training.folders import REPORT
@@ -30,6 +30,7 @@ def _usual_page(run: Trained) -> Path:
     return run.path / REPORT
 
 
+@gpu.job
 def plots(
     run: str | Path | Trained, *, data: Source | None = None, device: str | None = None
 ) -> dict[str, "Figure"]:
@@ -59,6 +60,7 @@ def plots(
     return {title: figure for title, (figure, _) in sections.draw(opened, dataset).items()}
 
 
+@gpu.job
 def report(
     run: str | Path | Trained,
     out: str | Path | None = None,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 
 import tppkernels
+from python_models import devices
 from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
@@ -108,7 +109,7 @@ def plan(
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Leaves the caller's random numbers as they were."""
     with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.manual_seed(seed)
+        devices.seed(seed, device)
         yield
 
 

@@ -18,7 +18,7 @@ from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.evaluation.options import ForecastOptions
 from python_models.jobs import data as datasets
-from python_models.jobs import search_worker, training
+from python_models.jobs import gpu, search_worker, training
 from python_models.jobs.search import Search
 from python_models.jobs.search_setup import Asked, set_up
 from python_models.registry import form_for
@@ -84,6 +84,7 @@ def _for_caller(search: Search, source: Source, has_folder: bool) -> Search:
     return replace(search, path=None, run=search.run.at(None, frame))
 
 
+@gpu.job
 def tune(
     data: Source,
     out: str | Path | None = None,

@@ -42,9 +42,13 @@ def require(size: float, what: str, advice: str) -> None:
 
 @contextlib.contextmanager
 def advising(advice: str) -> Iterator[None]:
-    """Explains torch's failure to allocate memory on the CPU. It can decorate a function."""
+    """Explains torch's failure to allocate memory. It can decorate a function."""
     try:
         yield
+    except torch.OutOfMemoryError as error:  # of a GPU, for which callers catch this class
+        if advice in str(error):
+            raise
+        raise torch.OutOfMemoryError(f"{error} {advice}") from None
     except RuntimeError as error:
         if not any(words in str(error) for words in _OUT_OF_MEMORY_MESSAGES):
             raise

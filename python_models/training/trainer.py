@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from python_models import progress
+from python_models import devices, progress
 from python_models.errors import InputError
 from python_models.model import Model
 from python_models.training import memory, processes
@@ -92,7 +92,7 @@ def total_loss(model: Model, examples: Examples) -> float:
     total = torch.zeros((), dtype=torch.float64, device=model.device)
     batches = list(enumerate(examples.plan(SCORING_BATCH)))
     for index, rows in processes.share(batches):
-        torch.manual_seed(index)  # a loss that draws noise meets the same noise every epoch
+        devices.seed(index, model.device)  # a loss that draws noise meets the same every epoch
         total += model.loss(examples[rows].batch().to(model.device))
     return deferred.read(processes.total(total)[None])[0]
 
@@ -155,7 +155,7 @@ class Trainer:
     def epoch(self, examples: Examples, epoch: int, show: bool = False) -> float:
         """One pass over `examples`. Returns the mean loss."""
         rng = np.random.default_rng([self.seed, epoch])
-        torch.manual_seed(int(rng.integers(2**62)) + processes.rank())
+        devices.seed(int(rng.integers(2**62)) + processes.rank(), self.model.device)
         most_rows = max(len(examples) // self.settings.least_steps, 1)
         batches = examples.steps(min(self.settings.batch_size, most_rows), rng)
         scored = max(examples[np.concatenate(batches)].count, 1)

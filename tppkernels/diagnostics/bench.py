@@ -6,7 +6,7 @@ from typing import NamedTuple, TypedDict
 
 import torch
 
-from tppkernels.diagnostics import timing
+from tppkernels.diagnostics import timing, workers
 from tppkernels.diagnostics.info import info
 from tppkernels.diagnostics.self_check import dtype_name, verdict
 from tppkernels.diagnostics.workloads import WORKLOADS, Sizes, Workload
@@ -46,17 +46,32 @@ class _Choice(NamedTuple):
     reason: str | None = None  # why it is the reference
 
 
+class _Row(NamedTuple):
+    """One op in one dtype."""
+
+    op: str
+    trial: Trial
+    sizes: Sizes
+
+
 def bench(
-    device: torch.device | str | None = None, *, on_start: Callable[[str], None] | None = None
+    device: torch.device | str | None = None,
+    *,
+    on_start: Callable[[str], None] | None = None,
+    on_result: Callable[[Result], None] | None = None,
+    on_compile: workers.OnProgress | None = None,
 ) -> Report:
     """Checks each op against its reference, and times those that pass.
 
     The attentions are timed beside causal SDPA, and the other ops beside their references. On a
-    GPU, the attentions also run in half precision. An op that fails does not stop the others.
+    GPU, the attentions also run in half precision, and the kernels are first compiled in several
+    processes. An op that fails does not stop the others.
 
     Args:
         device: where the ops run. By default, CUDA if there is one.
         on_start: called with a name such as "otd float32" before each is checked.
+        on_result: called with each item of "results", as soon as it is known.
+        on_compile: as in `self_check`.
 
     Returns:
         A dictionary that `json.dumps` takes. "setup" has the versions and the device, and "ok" says
@@ -73,15 +88,25 @@ def bench(
         (True, 'hawkes_attention')
     """
     device = _checked_device(device)
+    sizes = CPU_SIZES if device.type == "cpu" else GPU_SIZES
+    rows = [
+        _Row(op, Trial(device, dtype), sizes)
+        for op in _ops_on(device)
+        for dtype in _dtypes(op, device)
+    ]
+    on_triton = [row for row in rows if _choose(row.op, device).backend == "triton"]
+    work = [functools.partial(part, row) for part in (_run_once, _check) for row in on_triton]
+    workers.compile_ahead(work, device, on_compile)
     results = []
     with torch.inference_mode(False), torch.autocast(device.type, enabled=False):
-        for op in _ops_on(device):
-            for dtype in _dtypes(op, device):
-                if on_start is not None:
-                    on_start(f"{op} {dtype_name(dtype)}")
-                results.append(_result(op, Trial(device, dtype)))
+        for row in rows:
+            if on_start is not None:
+                on_start(f"{row.op} {dtype_name(row.trial.dtype)}")
+            results.append(_result(row))
+            if on_result is not None:
+                on_result(results[-1])
     has_failed = any(result["check"].startswith("FAILED") for result in results)
-    return Report(setup=_setup(device), results=results, ok=not has_failed)
+    return Report(setup=setup_of(device), results=results, ok=not has_failed)
 
 
 def _checked_device(device: torch.device | str | None) -> torch.device:
@@ -95,7 +120,8 @@ def _checked_device(device: torch.device | str | None) -> torch.device:
     return isolation.with_index(torch.device(device))
 
 
-def _setup(device: torch.device) -> dict[str, object]:
+def setup_of(device: torch.device) -> dict[str, object]:
+    """The versions, the device and the settings that a time depends on."""
     installed: Mapping[str, object] = info()
     setup = {key: installed[key] for key in _INFO_KEYS}
     setup.update(device=str(device))
@@ -107,8 +133,11 @@ def _setup(device: torch.device) -> dict[str, object]:
             cuda=torch.version.cuda,
             hip=torch.version.hip,
         )
+    rounded = [name for name in precision.OPERATIONS if precision.rounds(device, name)]
     setup.update(
-        tf32=precision.rounds(device), deterministic=torch.are_deterministic_algorithms_enabled()
+        tf32=bool(rounded),
+        tf32_operations=rounded,
+        deterministic=torch.are_deterministic_algorithms_enabled(),
     )
     return setup
 
@@ -140,17 +169,16 @@ def _choose(op: str, device: torch.device) -> _Choice:
     return _Choice(backend)
 
 
-def _result(op: str, trial: Trial) -> Result:
+def _result(row: _Row) -> Result:
+    op, trial, _ = row
     backend, reason = _choose(op, trial.device)
-    if backend == "reference":
-        check = f"skipped: it runs on the slow reference ({reason})"
-    else:
-        check = _check(op, backend, trial)
+    skipped = f"skipped: it runs on the slow reference ({reason})"
+    check = skipped if backend == "reference" else _check(row)
     size = None
     timings = []
     if not check.startswith("FAILED"):
         try:
-            workload = _workload(op, trial, fits_reference=backend == "reference")
+            workload = _workload(row, fits_reference=backend == "reference")
             timings = _timings(workload, backend, trial.device)
             size = workload.size
         except Exception as error:  # a compiler or a driver can raise anything
@@ -159,22 +187,29 @@ def _result(op: str, trial: Trial) -> Result:
     return Result(op=op, dtype=dtype, backend=backend, check=check, size=size, timings=timings)
 
 
-def _workload(op: str, trial: Trial, fits_reference: bool) -> Workload:
-    sizes = CPU_SIZES if trial.device.type == "cpu" else GPU_SIZES
+def _workload(row: _Row, fits_reference: bool) -> Workload:
+    sizes = row.sizes
     if fits_reference:
         sizes = sizes._replace(batch=1)  # an attention's reference holds every pair
-    return WORKLOADS[op](Draws(trial.device), sizes, trial.dtype)
+    return WORKLOADS[row.op](Draws(row.trial.device), sizes, row.trial.dtype)
 
 
-def _check(op: str, backend: str, trial: Trial) -> str:
+def _run_once(row: _Row) -> None:
+    """At the size that is timed, which has more tiles compiled."""
+    for stage in _workload(row, fits_reference=False).stages:
+        stage.run("triton")
+
+
+def _check(row: _Row) -> str:
     """On the awkward cases of a first use, and at the length and head size that are timed."""
-    probe = backends.OPS[op].probe
+    probe = backends.OPS[row.op].probe
 
     def cases(trial: Trial) -> Iterator[Case]:
         yield from probe.cases(trial)
-        yield _workload(op, trial, fits_reference=True).stages[-1].run
+        yield _workload(row, fits_reference=True).stages[-1].run
 
-    return verdict(probe._replace(cases=cases), backend, trial)
+    backend = _choose(row.op, row.trial.device).backend
+    return verdict(probe._replace(cases=cases), backend, row.trial)
 
 
 def _timings(workload: Workload, backend: str, device: torch.device) -> list[Timing]:

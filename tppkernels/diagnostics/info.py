@@ -8,6 +8,7 @@ from typing import NotRequired, TypedDict
 import torch
 
 from tppkernels.ops.runtime import backends, native
+from tppkernels.ops.runtime.version import VERSION
 
 
 class BackendStatus(TypedDict):
@@ -16,7 +17,7 @@ class BackendStatus(TypedDict):
 
 
 class Info(TypedDict):
-    tppkernels: str | None
+    tppkernels: str
     triton: str | None
     python: str
     torch: str
@@ -77,7 +78,7 @@ def info() -> Info:
     is_compiled = _why_missing("cpu") is None
     cuda = native.load("_cuda")
     return Info(
-        tppkernels=_version("tppkernels"),
+        tppkernels=VERSION,
         triton=_version("triton"),
         python=platform.python_version(),
         torch=str(torch.__version__),

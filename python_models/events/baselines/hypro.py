@@ -101,6 +101,9 @@ class HYPRO(RevisingModel[HYPROSettings]):
         drafts = self.drafts(batch, samples * self.settings.proposals, steps, generator)
         energies = self.energy(self.scope(batch), batch.lengths - 1, drafts)[..., -1]
         weights = (-energies).softmax(1)
-        kept = torch.multinomial(weights, samples, replacement=True, generator=generator)
+        # NaN is left to show in the gaps. In `multinomial` it would end all work on a GPU.
+        chances = weights.nan_to_num(1)
+        kept = torch.multinomial(chances, samples, replacement=True, generator=generator)
         gaps, types = (x.take_along_dim(kept[..., None], 1) for x in drafts)
+        gaps = gaps.masked_fill(weights[:, :1, None].isnan(), torch.nan)
         yield from self.as_steps(gaps, types)

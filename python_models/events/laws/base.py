@@ -194,7 +194,9 @@ class Law:
         never = high == LOG_REACH
         gaps = start + high.masked_fill(never, 0).exp()
         shares = self.log_rates(gaps[..., None]).softmax(-1).flatten(0, -2)
-        types = torch.multinomial(shares, 1, generator=generator).view_as(gaps)
+        # NaN is left to show in the gap. In `multinomial` it would end all work on a GPU.
+        types = torch.multinomial(shares.nan_to_num(1), 1, generator=generator).view_as(gaps)
+        gaps = gaps.masked_fill(shares[:, 0].isnan().view_as(gaps), math.nan)
         return gaps.masked_fill(never, math.inf), types.masked_fill(never, -1)
 
     def integral(self, tau: Tensor) -> Tensor:

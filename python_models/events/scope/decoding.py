@@ -13,7 +13,7 @@ from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
 from tppkernels.ops.decoding.state import MarkedKeys, Rule
 from tppkernels.ops.gsm_attention.reference import features
-from tppkernels.ops.runtime import backends
+from tppkernels.ops.runtime import backends, environment
 from tppkernels.ops.thinning.readout import Keys
 
 FEWEST_FUTURES = 3  # of a history, for the CPU kernel, which has them along the vector lanes
@@ -64,14 +64,14 @@ def _attention_of(layer: nn.Module, device: torch.device) -> _Attention | None:
     return None
 
 
-def _backend_for(layer: nn.Module, k: Tensor, samples: int) -> str:
-    named = getattr(layer, "backend", None)
-    if devices.is_gpu(k.device) and k.dtype != torch.float64:
-        width = backends.width_of(k.shape[3])
-        return backends.choose("decoding", named, k.device, None, k.dtype, width)
+def _kernel_for(named: str | None, k: Tensor, samples: int) -> str | None:
+    """The back end that could decode these keys, given the one that the layer names."""
+    is_interpreted = (named or environment.get("TPPKERNELS_BACKEND")) == "triton"
+    if devices.is_gpu(k.device) or is_interpreted:
+        return None if k.dtype == torch.float64 else "triton"
     if named not in (None, "cpu") or samples < FEWEST_FUTURES:
-        return "reference"
-    return "cpu" if backends.has_cpu_kernel_for(k) else "reference"
+        return None
+    return "cpu" if backends.has_cpu_kernel_for(k) else None
 
 
 def decoder_for(layer: nn.Module, history: Keys, samples: int, steps: int) -> LayerDecoder | None:
@@ -80,11 +80,17 @@ def decoder_for(layer: nn.Module, history: Keys, samples: int, steps: int) -> La
         return None
     if getattr(layer, "attention_max_lag", None) is not None:
         return None
-    backend = _backend_for(layer, history.k, samples)
-    if backend == "reference":
+    k = history.k
+    named = getattr(layer, "backend", None)
+    backend = _kernel_for(named, k, samples)
+    attention = None if backend is None else _attention_of(layer, k.device)
+    if backend is None or attention is None:
         return None
-    attention = _attention_of(layer, history.k.device)
-    if attention is None:
+    if backend == "triton":
+        width = backends.width_of(max(k.shape[3], history.v.shape[3]))
+        kind = attention.rule.kind
+        backend = backends.choose("decoding", named, k.device, None, k.dtype, width, kind)
+    if backend == "reference":
         return None
     window = getattr(layer, "attention_window", None)
     marked = attention.mark(history)

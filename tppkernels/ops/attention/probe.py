@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial
+from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial, as_compared
 
 BATCH = 2
 HEADS = 2
-FIRST_LENGTH = 37  # of the check at a first use
+FIRST_LENGTH = (
+    133  # of the check at a first use: two blocks of the largest tile, and part of a third
+)
 # The lengths and head sizes of a full check.
 SIZES = ((37, 16), (130, 64), (65, 20), (33, 128))
 DROPOUT_SEED = 0x9E3779B9
@@ -54,7 +56,7 @@ def attention_probe(attention: Callable[..., Tensor], make_extras: MakeExtras) -
 
         def random_heads(count: int) -> Tensor:
             values = 2 * draws.uniform(BATCH, count, length, dim) - 1
-            return values.to(trial.dtype).requires_grad_()
+            return as_compared(values, trial.dtype, backend).requires_grad_()
 
         key_heads = 1 if is_unusual else HEADS
         q = random_heads(HEADS)

@@ -1,9 +1,9 @@
 """Launches the loops of triton_forward.py and triton_backward.py with an attention's policy."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 import triton
@@ -16,7 +16,10 @@ from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands
 from tppkernels.ops.attention.triton_backward import FromOutput, Softmax
 from tppkernels.ops.attention.triton_tiles import Dropout, Heads, Problem, Sizes, split_times
 from tppkernels.ops.attention.triton_tuning import Compiled, Tile
+from tppkernels.ops.runtime import backends, probes
+from tppkernels.ops.runtime.backends import FirstUse
 from tppkernels.ops.runtime.native import view
+from tppkernels.ops.runtime.probes import Trial
 
 TIMES_PER_PROGRAM = 512
 VIEWERS_PER_PROGRAM = 32
@@ -25,11 +28,15 @@ VIEWERS_PER_PROGRAM = 32
 class Policy(NamedTuple):
     """What makes the shared loops one attention. See triton_forward.py and triton_backward.py."""
 
+    op: str
     functions: ModuleType  # with `terms`, `begin`, `backward` and `finish`
     operands: tuple[object, ...]
     mode: bool
     softmax: bool = True
-    shared_sums: Tensor | None = None  # to which all programs of a backward pass add
+    # Where a backward pass puts the operands' gradients.
+    shared_sums: Tensor | None = None  # [pieces, slots, 4], to which all programs add
+    query_grads: Sequence[Tensor] = ()  # written by the loop for queries
+    key_grads: Sequence[Tensor] = ()
 
     def for_forward(self) -> dict[str, object]:
         """The arguments that it gives a loop."""
@@ -62,54 +69,94 @@ def run_programs(
         return kernel[(count,)](**arguments)
 
 
+class Outputs(NamedTuple):
+    """All that a loop writes."""
+
+    rows: Tensor  # [B, H, L, D]. Each program has one block of them, in one head
+    others: Sequence[Tensor] = ()
+    shared_sums: Tensor | None = None  # as in `Policy`
+
+
+def first_use_of(op: str, problem: Problem, kind: str | None = None) -> FirstUse:
+    """The same that `backends.choose` checked, if it chose the back end."""
+    q = problem.q.data
+    width = backends.width_of(max(q.shape[3], problem.v.data.shape[3]))
+    return FirstUse.of(op, "triton", Trial(q.device, q.dtype, width=width, kind=kind))
+
+
 class Loop:
     """A kernel with all its arguments but the tile. Running it again gives the same rows."""
 
     def __init__(
-        self, kernel: triton.JITFunction, result: Heads, sizes: Sizes, **arguments: object
+        self,
+        kernel: triton.JITFunction,
+        first_use: FirstUse,
+        outputs: Outputs,
+        sizes: Sizes,
+        **arguments: object,
     ) -> None:
-        """Each program has one block of the rows of `result`, in one head."""
         self.kernel = kernel
-        self.result = result.data
+        self.name = kernel.__name__
+        self.first_use = first_use
+        self.device = outputs.rows.device
+        self.outputs = outputs
         self.sizes = sizes
         self.arguments = arguments
 
     def run(self, tile: Tile, **more: object) -> Compiled:
-        batch, heads, length, _ = self.result.shape
-        device = self.result.device
+        if probes.running_trial() is not None:
+            self.poison_outputs()
+        batch, heads, length, _ = self.outputs.rows.shape
         return run_programs(
             self.kernel,
             batch * heads * triton.cdiv(length, tile.rows),
-            device,
+            self.device,
             ROWS=tile.rows,
             COLUMNS=tile.columns,
             num_warps=tile.warps,
             num_stages=tile.stages,
-            **triton_hardware.of(device).compiler_options(tile.registers),
+            **triton_hardware.of(self.device).compiler_options(tile.registers),
             **self.sizes._asdict(),
             **self.arguments,
             **more,
         )
 
+    def results_on(self, tile: Tile) -> list[Tensor]:
+        rows, others, shared_sums = self.outputs
+        self.poison_outputs()
+        if shared_sums is not None:
+            shared_sums.zero_()
+        self.run(tile)
+        results = [output.clone() for output in (rows, *others)]
+        if shared_sums is not None:
+            results.append(shared_sums.sum(1))  # the tile decides which slot a term goes to
+        return results
+
+    def poison_outputs(self) -> None:
+        for output in (self.outputs.rows, *self.outputs.others):
+            probes.poison(output)
+
     def best_tile(self, ladder: Sequence[Tile], columns: int) -> Tile:
         """For rows that go over up to so many `columns`. It may run the kernel."""
         variant = (self.kernel, _constants(tuple(self.arguments.values())))
-        pairs = self.result.shape[:3].numel() * columns
+        pairs = self.outputs.rows.shape[:3].numel() * columns
         return tuning.choose(ladder, self, variant, pairs)
 
 
 class _KeysLoop(Loop):
     """The backward loop for keys. Each run first finds the queries that see each block of keys."""
 
-    def __init__(self, grad_k: Heads, problem: Problem, sizes: Sizes, **others: object) -> None:
-        kernel = triton_backward.backward_for_keys
-        super().__init__(kernel, grad_k, sizes, grad_k=grad_k, problem=problem, **others)
-        assert problem.ranges is not None
-        self.ranges = problem.ranges
+    write_delta: Callable[[], object]  # runs the loop for queries, whose `delta` this one reads
 
     def run(self, tile: Tile, **more: object) -> Compiled:
-        viewers = _viewers(self.ranges, self.sizes, keys_per_block=tile.rows)
+        ranges = cast(Problem, self.arguments["problem"]).ranges
+        assert ranges is not None
+        viewers = _viewers(ranges, self.sizes, keys_per_block=tile.rows)
         return super().run(tile, viewers=viewers, **more)
+
+    def results_on(self, tile: Tile) -> list[Tensor]:
+        self.write_delta()
+        return super().results_on(tile)
 
 
 def _constants(argument: object) -> object:
@@ -203,13 +250,16 @@ def _forward(work: Launch[Operands], policy: Policy) -> None:
     inputs = work.inputs
     sizes = sizes_of(inputs.q, inputs.v)
     out = _like_out("out", work.out, inputs)
+    problem = _problem(inputs)
+    log_normalizer = _log_normalizer(work)
     loop = Loop(
         triton_forward.forward,
-        out,
+        first_use_of(policy.op, problem),
+        Outputs(out.data, [log_normalizer]),
         sizes,
-        problem=_problem(inputs),
+        problem=problem,
         out=out,
-        log_normalizer=_log_normalizer(work),
+        log_normalizer=log_normalizer,
         **policy.for_forward(),
     )
     ladder = tuning.forward_ladder(inputs.q, inputs.v)
@@ -231,13 +281,29 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     grad_q = heads_of("grad_q", total_q, q, *q.shape[1:])
     grad_k = _for_each_query_head("grad_k", total_k, q, inputs.k)
     grad_v = _for_each_query_head("grad_v", total_v, q, inputs.v)
-    shared = {"output": output, **policy.for_backward()}
-    kernel = triton_backward.backward_for_queries
-    queries_loop = Loop(kernel, grad_q, sizes, problem=problem, grad_q=grad_q, **shared)
-    keys_loop = _KeysLoop(grad_k, problem, sizes, grad_v=grad_v, **shared)
+    first_use = first_use_of(policy.op, problem)
+    shared = {"problem": problem, "output": output, **policy.for_backward()}
+    queries_loop = Loop(
+        triton_backward.backward_for_queries,
+        first_use,
+        Outputs(grad_q.data, [output.softmax.delta, *policy.query_grads], policy.shared_sums),
+        sizes,
+        grad_q=grad_q,
+        **shared,
+    )
+    keys_loop = _KeysLoop(
+        triton_backward.backward_for_keys,
+        first_use,
+        Outputs(grad_k.data, [grad_v.data, *policy.key_grads], policy.shared_sums),
+        sizes,
+        grad_k=grad_k,
+        grad_v=grad_v,
+        **shared,
+    )
 
     ladder = tuning.backward_ladder(q, inputs.v)
     queries_tile = queries_loop.best_tile(ladder, sizes.key_count)
+    keys_loop.write_delta = lambda: queries_loop.run(queries_tile)
     keys_tile = keys_loop.best_tile(ladder, sizes.query_count)
     if policy.shared_sums is not None:
         policy.shared_sums.zero_()  # only now, as every trial of a tile has added to them

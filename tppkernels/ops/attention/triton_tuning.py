@@ -2,12 +2,16 @@
 
 Whether a tile fits in the registers depends on the policy, the GPU and the version of Triton. So each
 loop has a ladder of ever smaller tiles, and takes the first that compiles without spilling. A large
-call times the first few such, and takes the fastest of those that agree with the first.
+call times the first few such, and takes the fastest.
+
+No tile is trusted for another's sake. The first is compared with the reference on the op's probe, and
+the others with the first, on the call's own arguments.
 """
 
+import itertools
 import math
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple, Protocol, cast
 
 import torch
 import triton.testing
@@ -15,8 +19,9 @@ from torch import Tensor
 from triton.runtime.errors import OutOfResources
 
 from tppkernels.ops.attention import triton_hardware
-from tppkernels.ops.runtime import deferred
-from tppkernels.ops.runtime.probes import TOLERANCES
+from tppkernels.ops.runtime import backends, deferred, probes
+from tppkernels.ops.runtime.backends import FirstUse
+from tppkernels.ops.runtime.probes import TOLERANCES, ForcedTile
 
 FEWEST_PAIRS = 2**24  # a smaller call would not repay the compiling of further tiles
 MOST_TIMED = 3
@@ -39,9 +44,14 @@ class Compiled(Protocol):
 class Tunable(Protocol):
     """A kernel that can run on any tile."""
 
-    result: Tensor  # which each run writes anew
+    name: str
+    device: torch.device
+    first_use: FirstUse  # of the call that it is a part of
 
     def run(self, tile: Tile) -> Compiled: ...
+
+    def results_on(self, tile: Tile) -> list[Tensor]:
+        """Runs it afresh, and gives a copy of all that it wrote."""
 
 
 # In the first tiles, each warp has 16 rows to itself. In these, warps share them.
@@ -51,6 +61,9 @@ _FORWARD = (Tile(64, 32, 4, stages=2), Tile(64, 32, 4, stages=2, registers=168),
 _BACKWARD = (Tile(64, 16, 4), *_SHARED_ROWS)
 _ONE_QUERY = (Tile(1, 64, 4), Tile(1, 32, 4), Tile(1, 16, 4))
 _WITHOUT_TENSOR_CORES = (Tile(16, 16, 8),)
+# All that a call may choose.
+FORWARD_TILES = (*_FORWARD, *_ONE_QUERY)
+BACKWARD_TILES = _BACKWARD
 
 
 def _row_bytes(q: Tensor, v: Tensor) -> int:
@@ -82,6 +95,7 @@ class _Situation(NamedTuple):
     ladder: Sequence[Tile]
     device: torch.device
     size: int | None  # half the bits of the number of pairs, if the tiles are timed
+    guard: FirstUse | None  # the check that the tile must pass too
 
 
 _chosen_tiles: dict[_Situation, Tile] = {}
@@ -92,53 +106,93 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
 
     In deterministic mode nothing is timed, since the tile sets the order of sums.
     """
-    device = loop.result.device
-    if triton_hardware.of(device).is_interpreter:
+    trial = probes.running_trial()
+    if trial is not None and trial.forced is not None and trial.forced.loop == loop.name:
+        return cast(Tile, trial.forced.tile)
+    # A back end that was named has had no first check, and its tiles get none.
+    guard = loop.first_use if trial is None and backends.has_passed(loop.first_use) else None
+    is_interpreted = triton_hardware.of(loop.device).is_interpreter
+    if is_interpreted and guard is None:
         return ladder[0]
-    is_timed = pairs >= FEWEST_PAIRS and not torch.are_deterministic_algorithms_enabled()
-    size = pairs.bit_length() // 2 if is_timed else None
-    situation = _Situation(variant, ladder, device, size)
+    may_time = not (is_interpreted or torch.are_deterministic_algorithms_enabled())
+    size = pairs.bit_length() // 2 if may_time and pairs >= FEWEST_PAIRS else None
+    situation = _Situation(variant, ladder, loop.device, size, guard)
     if situation in _chosen_tiles:
         return _chosen_tiles[situation]
-    if deferred.is_capturing(device):  # a trial would become part of the graph
-        return _chosen_tiles.get(situation._replace(size=None), ladder[-1])
-    tiles = _fitting(ladder, loop, MOST_TIMED if is_timed else 1)
-    if len(tiles) > 1:
-        tiles = sorted(_agreeing(tiles, loop), key=lambda tile: _milliseconds(loop, tile))
-    _chosen_tiles[situation] = tiles[0]
-    return tiles[0]
+    if deferred.is_capturing(loop.device):  # a trial would become part of the graph
+        untimed = _chosen_tiles.get(situation._replace(size=None))
+        return untimed or _first_right(iter(ladder[::-1]), loop, guard)
+    candidates = iter(ladder) if is_interpreted else _fitting_first(ladder, loop)
+    tile = _first_right(candidates, loop, guard)
+    if size is not None:
+        tile = _fastest(tile, candidates, loop)
+    _chosen_tiles[situation] = tile
+    return tile
 
 
-def _fitting(ladder: Sequence[Tile], loop: Tunable, most: int) -> list[Tile]:
-    """The first tiles that do not spill, or else the one that spills least."""
-    spills: dict[Tile, float] = {}
+def _spills(loop: Tunable, tile: Tile) -> float:
+    try:
+        return loop.run(tile).n_spills
+    except OutOfResources:  # of shared memory
+        return math.inf
+
+
+def _fitting_first(ladder: Sequence[Tile], loop: Tunable) -> Iterator[Tile]:
+    """The tiles that do not spill, and then those that spill least. Each is compiled when due."""
+    spilling = {}
     for tile in ladder:
-        try:
-            spills[tile] = loop.run(tile).n_spills
-        except OutOfResources:  # of shared memory
-            spills[tile] = math.inf
-        fitting = [tile for tile, count in spills.items() if count == 0]
-        if len(fitting) == most:
-            break
-    return fitting or [min(spills, key=spills.__getitem__)]
+        if spills := _spills(loop, tile):
+            spilling[tile] = spills
+        else:
+            yield tile
+    yield from sorted(spilling, key=spilling.__getitem__)
 
 
-def _agreeing(tiles: list[Tile], loop: Tunable) -> list[Tile]:
-    """The tiles whose result matches the first's, the only one that was checked at first use."""
-    loop.run(tiles[0])
-    expected = loop.result.clone()
-    limit = TOLERANCES[expected.dtype] * expected.abs().max()
-    agreeing = tiles[:1]
-    for tile in tiles[1:]:
-        loop.run(tile)
-        if (loop.result - expected).abs_().max() <= limit:
+def _first_right(candidates: Iterator[Tile], loop: Tunable, guard: FirstUse | None) -> Tile:
+    """The first candidate that passes the check `guard`. If none does, any tile that does."""
+    if guard is None:
+        return next(candidates)
+    for tile in itertools.chain(candidates, _SHARED_ROWS):
+        trial = guard.trial._replace(forced=ForcedTile(loop.name, tile))
+        failure = backends.first_failure(guard._replace(trial=trial))
+        if failure is None:
+            return tile
+        if not deferred.is_capturing(loop.device):
+            _warn_of_tile(loop, tile, failure)
+    raise RuntimeError(f"{guard.op} has no checked tile for its kernel {loop.name} ({failure})")
+
+
+def _warn_of_tile(loop: Tunable, tile: Tile, reason: str) -> None:
+    backends.warn_once(loop.first_use.op, f"does not use {tile} in {loop.name} ({reason})")
+
+
+def _fastest(first: Tile, others: Iterator[Tile], loop: Tunable) -> Tile:
+    """Of `first`, and those of the next few that fit and give all the same results."""
+    fitting = itertools.takewhile(lambda tile: _spills(loop, tile) == 0, others)
+    rivals = list(itertools.islice(fitting, MOST_TIMED - 1))
+    if not rivals:
+        return first
+    expected = loop.results_on(first)
+    tolerance = TOLERANCES[loop.first_use.trial.dtype]
+    agreeing = [first]
+    for tile in rivals:
+        pairs = zip(loop.results_on(tile), expected, strict=True)
+        if all(_agrees(found, wanted, tolerance) for found, wanted in pairs):
             agreeing.append(tile)
-    return agreeing
+        else:
+            _warn_of_tile(loop, tile, f"its results differ from those of {first}")
+    return min(agreeing, key=lambda tile: _milliseconds(loop, tile))
+
+
+def _agrees(found: Tensor, expected: Tensor, tolerance: float) -> bool:
+    """A query that sees nothing has a normaliser of 0, and leaves some places unwritten."""
+    size = float(expected.nan_to_num(0, 0, 0).abs().max())
+    return torch.allclose(found, expected, rtol=0, atol=tolerance * size, equal_nan=True)
 
 
 def _milliseconds(loop: Tunable, tile: Tile) -> float:
     try:
-        with torch.cuda.device(loop.result.device):
+        with torch.cuda.device(loop.device):
             return triton.testing.do_bench(lambda: loop.run(tile), warmup=5, rep=25)
     except torch.OutOfMemoryError:  # for the 256 MB with which it flushes the cache
         return math.inf

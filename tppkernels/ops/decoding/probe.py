@@ -2,69 +2,75 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Literal, Protocol
+from typing import Protocol, get_args
 
 import torch
 from torch import Tensor
 
 from tppkernels.ops.decoding import rules
-from tppkernels.ops.decoding.state import MarkedKeys, Rule
+from tppkernels.ops.decoding.state import Kind, MarkedKeys, Rule
 from tppkernels.ops.lag_table import builder
-from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial, decay
+from tppkernels.ops.lag_table.phi import Phi
+from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial, as_compared, decay
 
 BATCH = 2
 HEADS = 2
-LENGTH = 37
+LENGTH = 133
 STEPS = 3
-WINDOW = 30
-
-Attention = Literal["hawkes", "lag_bias", "gsm"]
+WINDOW = 100
+SAMPLES = 70  # a block of the largest tile, and part of a second
+FULL_SAMPLES = (1, 9, SAMPLES)  # each has tiles of its own
 
 
 class _Decoder(Protocol):
     def step(self, q: Tensor, new: MarkedKeys, number: Tensor) -> Tensor: ...
 
 
-def _rule(attention: Attention, draws: Draws) -> Rule:
-    if attention == "gsm":
-        return rules.gsm_rule(is_bias=False)
-    phi = decay(draws.uniform(HEADS, 3))
-    table = builder.build({"phi": phi}, 2.0 * LENGTH, signed=False, device=draws.device)
-    if attention == "hawkes":
+def _rule(kind: Kind, draws: Draws) -> Rule:
+    if "gsm" in kind:
+        return rules.gsm_rule(is_bias=kind == "gsm bias")
+    names = ("phi", "key_phi", "value_phi") if kind == "three-kernel hawkes" else ("phi",)
+    phis: dict[str, Phi] = {name: decay(draws.uniform(HEADS, 3)) for name in names}
+    table = builder.build(phis, 2.0 * LENGTH, signed=False, device=draws.device)
+    if "hawkes" in kind:
         return rules.hawkes_rule(table, HEADS)
-    return rules.lag_bias_rule(table, HEADS, is_silu=False)
+    return rules.lag_bias_rule(table, HEADS, is_silu=kind == "silu lag bias")
 
 
 def probe(make_decoder: Callable[..., _Decoder]) -> Probe:
-    def run(trial: Trial, attention: Attention, samples: int, backend: str) -> list[Tensor]:
+    def run(trial: Trial, kind: Kind, samples: int, backend: str) -> list[Tensor]:
         draws = Draws(trial.device)
 
         def random_heads(count: int) -> Tensor:
             values = 2 * draws.uniform(BATCH, HEADS, count, trial.width) - 1
-            return values.to(trial.dtype)
+            return as_compared(values, trial.dtype, backend)
 
         def random_keys(times: Tensor) -> MarkedKeys:
             count = times.shape[1]
             marks = draws.types(BATCH, count)
-            if attention == "gsm":
-                marks = 50 + 50 * draws.uniform(BATCH, count, 3)  # widths that span the history
+            if "gsm" in kind:
+                # Widths that span the window, and factors that bring g near 1.
+                sizes = torch.tensor([5.0, 5.0, 1000.0], dtype=torch.float32, device=trial.device)
+                marks = sizes * (1 + draws.uniform(BATCH, count, 3))
             return MarkedKeys(random_heads(count), random_heads(count), times.double(), marks)
 
         history = random_keys(draws.times(BATCH, LENGTH))
         lengths = torch.tensor([LENGTH, 0], device=trial.device)
-        rule = _rule(attention, draws)
+        rule = _rule(kind, draws)
         decoder = make_decoder(rule, history, lengths, samples, STEPS, WINDOW, backend)
         times = history.times[:, -1:]
         results = []
-        for number in torch.arange(STEPS, device=trial.device):
+        for step in range(STEPS):
+            # A tensor of its own. Triton would compile anew for a view that is aligned otherwise.
+            number = torch.full((), step, device=trial.device)
             times = times + draws.uniform(BATCH, samples)
             results.append(decoder.step(random_heads(samples), random_keys(times), number))
         return results
 
     def cases(trial: Trial) -> Iterator[Case]:
-        yield functools.partial(run, trial, "hawkes", 1)
-        yield functools.partial(run, trial, "hawkes", 70)
-        yield functools.partial(run, trial, "lag_bias", 9)
-        yield functools.partial(run, trial, "gsm", 9)
+        kinds = [kind for kind in get_args(Kind) if trial.kind in (None, kind)]
+        for kind in kinds:
+            for samples in FULL_SAMPLES if trial.full else [SAMPLES]:
+                yield functools.partial(run, trial, kind, samples)
 
     return Probe(cases)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tppkernels.ops.decoding.state import Rule
+from tppkernels.ops.decoding.state import Kind, Rule
 from tppkernels.ops.gsm_attention import fused as gsm
 from tppkernels.ops.hawkes_attention import fused as hawkes
 from tppkernels.ops.lag_bias_attention import fused as lag_bias
@@ -30,7 +30,8 @@ def hawkes_rule(table: LagTable, heads: int) -> Rule[hawkes.Operands]:
             coefficients, query_types, key_types, table.unit, table.octave_bits, table.signed
         )
 
-    return Rule(hawkes.attend.variant, operands)
+    kind: Kind = "hawkes" if len(coefficients) == 1 else "three-kernel hawkes"
+    return Rule(kind, hawkes.attend.variant, operands)
 
 
 def lag_bias_rule(table: LagTable, heads: int, is_silu: bool) -> Rule[lag_bias.Operands]:
@@ -42,9 +43,13 @@ def lag_bias_rule(table: LagTable, heads: int, is_silu: bool) -> Rule[lag_bias.O
             coefficients, key_types, table.unit, table.octave_bits, table.signed, is_silu
         )
 
-    return Rule(lag_bias.attend.variant, operands)
+    return Rule("silu lag bias" if is_silu else "lag bias", lag_bias.attend.variant, operands)
 
 
 def gsm_rule(is_bias: bool) -> Rule[gsm.Operands]:
     """Marks are the features of the spectrum."""
-    return Rule(gsm.attend.variant, lambda queries, keys: gsm.Operands(queries, keys, is_bias))
+
+    def operands(query_features: Tensor, key_features: Tensor) -> gsm.Operands:
+        return gsm.Operands(query_features, key_features, is_bias)
+
+    return Rule("gsm bias" if is_bias else "gsm", gsm.attend.variant, operands)

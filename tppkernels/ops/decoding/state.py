@@ -1,12 +1,15 @@
 """What a decoding step works on: S futures of each of B histories, each with one new event."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple
+from typing import Generic, Literal, NamedTuple
 
 from torch import Tensor
 
 from tppkernels.ops.attention.fused import Variant
 from tppkernels.ops.attention.inputs import Operands
+
+# Each is a kernel of its own on a GPU, and is checked by itself.
+Kind = Literal["hawkes", "three-kernel hawkes", "lag bias", "silu lag bias", "gsm", "gsm bias"]
 
 
 class MarkedKeys(NamedTuple):
@@ -21,6 +24,7 @@ class MarkedKeys(NamedTuple):
 class Rule(NamedTuple, Generic[Operands]):
     """One attention, with all that it has learned."""
 
+    kind: Kind
     variant: Variant[Operands]
     operands: Callable[[Tensor, Tensor], Operands]  # from the marks of the queries and of the keys
 

@@ -78,11 +78,13 @@ class Stepper(Generic[Operands]):
         value_dim = state.history.v.shape[3]
         out = q.new_empty(batch, samples, heads, value_dim).transpose(1, 2)
         out_heads = loops.heads_of("out", out, q, heads, samples, value_dim)
+        problem = self._problem(q, history)
         loop = loops.Loop(
             triton_kernel.decode,
-            out_heads,
+            loops.first_use_of("decoding", problem, state.rule.kind),
+            loops.Outputs(out),
             sizes,
-            problem=self._problem(q, history),
+            problem=problem,
             progress=self._progress(step, steps),
             new=self._checked(step.new, q, samples),
             drawn=self._checked(state.drawn, q, steps * samples),

@@ -32,7 +32,7 @@ def policy(
         width=tl.constexpr(triton.next_power_of_2(width)),
         heads=heads,
     )
-    return loops.Policy(triton_policy, policy_operands, mode=operands.is_bias)
+    return loops.Policy("gsm_attention", triton_policy, policy_operands, mode=operands.is_bias)
 
 
 def _for_each_head(features: Tensor, heads: int) -> Tensor:
@@ -49,7 +49,8 @@ def launch(work: Launch[Operands]) -> None:
         return
     query_grads = _for_each_head(operands.query_features, q.shape[1])
     key_grads = _for_each_head(operands.key_features, q.shape[1])
-    loops.launch(work, policy(operands, q, k, query_grads, key_grads))
+    backward_policy = policy(operands, q, k, query_grads, key_grads)
+    loops.launch(work, backward_policy._replace(query_grads=[query_grads], key_grads=[key_grads]))
     query_total, key_total = work.grads[QKV:]
     torch.sum(query_grads, 2, out=query_total)
     torch.sum(key_grads, 2, out=key_total)

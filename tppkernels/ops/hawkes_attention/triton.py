@@ -20,7 +20,9 @@ def policy(
     )
     policy_operands = triton_policy.Operands(triton_table.table_for(operands, q), gradient, types)
     has_separate_kernels = len(operands.table) == 3
-    return loops.Policy(triton_policy, policy_operands, mode=has_separate_kernels)
+    return loops.Policy(
+        "hawkes_attention", triton_policy, policy_operands, mode=has_separate_kernels
+    )
 
 
 def launch(work: Launch[Operands]) -> None:

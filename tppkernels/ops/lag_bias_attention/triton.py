@@ -17,7 +17,9 @@ def policy(
     types = Types(of_queries=None, of_keys=triton_table.types_of(operands.key_types, k))
     policy_operands = triton_policy.Operands(triton_table.table_for(operands, q), gradient, types)
     is_silu = operands.is_silu
-    return loops.Policy(triton_policy, policy_operands, mode=is_silu, softmax=not is_silu)
+    return loops.Policy(
+        "lag_bias_attention", triton_policy, policy_operands, mode=is_silu, softmax=not is_silu
+    )
 
 
 def launch(work: Launch[Operands]) -> None:

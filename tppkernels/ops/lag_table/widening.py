@@ -1,7 +1,7 @@
 """Runs the products of any phi in float64, where `modes.full_precision` cannot keep them exact.
 
-There are two such cases. A traced graph runs under the user's precision setting. And a GPU rounds
-convolutions by default, under a switch that cannot be put back as it was.
+There are two such cases. A traced graph runs under the user's precision setting. And cuDNN rounds
+convolutions and recurrent networks by default, under switches that the user's other layers share.
 """
 
 import operator
@@ -18,6 +18,8 @@ from tppkernels.ops.runtime import modes, precision
 Function = Callable[..., object]
 
 _CONVOLUTIONS = (torch.conv1d, torch.conv2d, torch.conv3d)
+_RECURRENT_NETWORKS = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
+_OF_CUDNN = (*_CONVOLUTIONS, *_RECURRENT_NETWORKS)
 _PRODUCT_NAMES = ("matmul", "mm", "bmm", "mv", "addmm", "addbmm", "baddbmm", "addmv", "inner")
 _PRODUCTS = (
     *(getattr(owner, name) for owner in (torch, Tensor) for name in _PRODUCT_NAMES),
@@ -29,7 +31,7 @@ _PRODUCTS = (
     torch.tensordot,
     torch.linalg.matmul,
     torch.linalg.multi_dot,
-    *_CONVOLUTIONS,
+    *_OF_CUDNN,
 )
 
 
@@ -39,8 +41,8 @@ def evaluate_unrounded(phi: Phi, lags: Tensor, name: str) -> Tensor:
         if _is_plain_mlp(phi):
             return evaluate(phi, lags.double(), name)  # it computes in the dtype of its lags
         return _evaluate_widened(phi, lags, name, _PRODUCTS)
-    if _rounds_convolutions(lags.device) and not _is_plain_mlp(phi):
-        return _evaluate_widened(phi, lags, name, _CONVOLUTIONS)
+    if _cudnn_rounds(lags.device) and not _is_plain_mlp(phi):
+        return _evaluate_widened(phi, lags, name, _OF_CUDNN)
     return evaluate(phi, lags, name)
 
 
@@ -62,8 +64,8 @@ def _graph_may_round(device: torch.device) -> bool:
 
 
 @modes.constant
-def _rounds_convolutions(device: torch.device) -> bool:
-    return precision.rounds(device, "conv")
+def _cudnn_rounds(device: torch.device) -> bool:
+    return precision.rounds(device, "conv") or precision.rounds(device, "rnn")
 
 
 def _is_plain_mlp(phi: Phi) -> bool:
@@ -89,7 +91,7 @@ class _InFloat64(TorchFunctionMode):
             return function(*args, **kwargs)
         wide_kwargs = {name: _widened(value) for name, value in kwargs.items()}
         result = function(*[_widened(value) for value in args], **wide_kwargs)
-        return result.float() if isinstance(result, Tensor) else result
+        return _narrowed(result)
 
 
 def _has_float32(value: object) -> bool:
@@ -104,3 +106,9 @@ def _widened(value: object) -> object:
     if isinstance(value, Tensor) and value.dtype == torch.float32:
         return value.double()
     return value
+
+
+def _narrowed(value: object) -> object:
+    if isinstance(value, tuple):  # a recurrent network's output and states
+        return tuple(_narrowed(item) for item in value)
+    return value.float() if isinstance(value, Tensor) else value

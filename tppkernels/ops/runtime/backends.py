@@ -19,6 +19,7 @@ class BackendWarning(RuntimeWarning):
 
     The message gives the reason, such as float64 inputs or a missing compiled module. It comes once
     for each op and reason. `backend="reference"` asks for the reference, without a warning.
+    It also comes if one tile of a GPU kernel fails its check, and another is used.
 
     Examples:
         The kernels of `thinning` compute in float32. To accept the reference for float64:
@@ -38,7 +39,7 @@ class Op(NamedTuple):
     probe: Probe
 
 
-class _FirstUse(NamedTuple):
+class FirstUse(NamedTuple):
     """The calls that share one first check."""
 
     op: str
@@ -46,10 +47,14 @@ class _FirstUse(NamedTuple):
     trial: Trial
     is_deterministic: bool  # under which a back end may run other code
 
+    @classmethod
+    def of(cls, op: str, backend: str, trial: Trial) -> "FirstUse":
+        return cls(op, backend, trial, torch.are_deterministic_algorithms_enabled())
+
 
 OPS: dict[str, Op] = {}
 _warned: set[tuple[str, str]] = set()
-_first_failures: dict[_FirstUse, str | None] = {}
+_first_failures: dict[FirstUse, str | None] = {}
 
 
 def register(op: str, offered: tuple[str, ...], probe: Probe) -> None:
@@ -71,13 +76,18 @@ def obstacle(backend: str, device: torch.device) -> str | None:
     return f"it needs cuda tensors, not {device.type}"
 
 
-def _first_failure(op: str, backend: str, trial: Trial) -> str | None:
+def has_passed(use: FirstUse) -> bool:
+    """Whether its check was made, and found nothing wrong."""
+    return use in _first_failures and _first_failures[use] is None
+
+
+def first_failure(use: FirstUse) -> str | None:
     """The GPU kernels have never run on hardware, so each must first match the reference here.
 
     Only a verdict on the kernel is remembered. Without one, the next call checks again. Running out
     of memory raises, since the reference needs more of it than the kernel does.
     """
-    use = _FirstUse(op, backend, trial, torch.are_deterministic_algorithms_enabled())
+    op, backend, trial, _ = use
     if use in _first_failures:
         return _first_failures[use]
     if deferred.is_capturing(trial.device):
@@ -127,11 +137,15 @@ def has_cpu_kernel_for(x: torch.Tensor) -> bool:
     )
 
 
+def warn_once(op: str, complaint: str) -> None:
+    if (op, complaint) not in _warned:
+        _warned.add((op, complaint))
+        warn(f"{op} {complaint}", BackendWarning)
+
+
 def warn_of_reference(op: str, reason: str) -> None:
     """Warns once for each op and reason."""
-    if (op, reason) not in _warned:
-        _warned.add((op, reason))
-        warn(f"{op} runs on the slow reference ({reason})", BackendWarning)
+    warn_once(op, f"runs on the slow reference ({reason})")
 
 
 @modes.constant
@@ -142,10 +156,12 @@ def choose(
     limit: str | None = None,
     dtype: torch.dtype = torch.float32,
     width: int = WIDTHS[0],
+    kind: str | None = None,
 ) -> str:
     """The back end for one call.
 
     `limit` says why only the reference can take these inputs. `width` is from `width_of`.
+    `kind` is as in `Trial`.
     """
     source = "backend"
     if backend is None:
@@ -158,25 +174,24 @@ def choose(
     if backend == "reference":
         return backend
     if backend is None:
-        return _fastest(op, device, limit, dtype, width)
+        return _fastest(op, Trial(device, dtype, width=width, kind=kind), limit)
     if reason := limit or _refusal(op, backend, device, width):
         raise RuntimeError(f"{source}={backend!r} cannot run {op} ({backend}: {reason})")
     return backend
 
 
-def _fastest(
-    op: str, device: torch.device, limit: str | None, dtype: torch.dtype, width: int
-) -> str:
+def _fastest(op: str, trial: Trial, limit: str | None) -> str:
     if limit:
         warn_of_reference(op, limit)
         return "reference"
     reasons = []
     for backend in OPS[op].offered:
-        reason = _refusal(op, backend, device, width)
+        reason = _refusal(op, backend, trial.device, trial.width)
         if reason is None and backend != "cpu":
-            reason = _first_failure(op, backend, Trial(device, dtype, width=width))
+            reason = first_failure(FirstUse.of(op, backend, trial))
         if reason is None:
             return backend
         reasons.append(f"{backend}: {reason}")
-    warn_of_reference(op, "; ".join(reasons))
+    name = op if trial.kind is None else f"{op} for {trial.kind!r} attention"
+    warn_of_reference(name, "; ".join(reasons))
     return "reference"

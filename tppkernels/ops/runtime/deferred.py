@@ -1,4 +1,4 @@
-"""Checks whose answer lies on a GPU. They are read later, in a wait that happens anyway."""
+"""Values that a GPU has yet to write, and checks of them that are left to a later wait."""
 
 import collections
 import contextlib
@@ -11,20 +11,53 @@ from torch import Tensor
 MAX_PENDING = 1024  # reached only by a program that never builds another Timeline
 
 
-class _Check(NamedTuple):
-    value: Tensor  # one number
-    judge: Callable[[float], None]
-
-
-_pending: dict[torch.device, list[_Check]] = collections.defaultdict(list)
-
-
 def is_capturing(device: torch.device) -> bool:
     """Whether work on `device` is being recorded as a CUDA graph, which forbids any wait."""
     if device.type != "cuda":
         return False
     with torch.cuda.device(device):
         return torch.cuda.is_current_stream_capturing()
+
+
+def record_event(device: torch.device) -> torch.cuda.Event | None:
+    """Marks the work that the current stream has been given. None where there are no streams."""
+    return torch.cuda.current_stream(device).record_event() if device.type == "cuda" else None
+
+
+class Queued:
+    """A tensor that is kept for a later call, which may come on another stream.
+
+    The user cannot see it, and so cannot make that stream wait for it.
+    """
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor = tensor
+        self._written = record_event(tensor.device)
+
+    def get(self) -> Tensor:
+        """The tensor, safe to read on the current stream. The host does not wait."""
+        written = self._written
+        # A capture forbids asking, and begins by waiting for the whole device.
+        if written is None or is_capturing(self._tensor.device):
+            return self._tensor
+        if written.query():
+            self._written = None
+        else:
+            wait_for_event(written, self._tensor.device)
+        return self._tensor
+
+
+def wait_for_event(event: torch.cuda.Event, device: torch.device) -> None:
+    """Holds the current stream back until `event`."""
+    torch.cuda.current_stream(device).wait_event(event)
+
+
+class _Check(NamedTuple):
+    value: Queued  # one number
+    judge: Callable[[float], None]
+
+
+_pending: dict[torch.device, list[_Check]] = collections.defaultdict(list)
 
 
 def check_later(value: Tensor, judge: Callable[[float], None]) -> None:
@@ -34,7 +67,7 @@ def check_later(value: Tensor, judge: Callable[[float], None]) -> None:
     """
     if is_capturing(value.device):
         return
-    _pending[value.device].append(_Check(value.detach().view(1), judge))
+    _pending[value.device].append(_Check(Queued(value.detach().view(1)), judge))
     if len(_pending[value.device]) >= MAX_PENDING:
         read(value.new_empty(0))
 
@@ -44,7 +77,7 @@ def read(values: Tensor) -> list[float]:
     checks = _pending.pop(values.device, None)
     if checks is None:
         return values.tolist()
-    numbers = torch.cat([values, *(check.value for check in checks)]).tolist()
+    numbers = torch.cat([values, *(check.value.get() for check in checks)]).tolist()
     for check, number in zip(checks, numbers[len(values) :], strict=True):
         check.judge(number)
     return numbers[: len(values)]

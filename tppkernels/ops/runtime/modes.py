@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from tppkernels.ops.runtime import precision
+from tppkernels.ops.runtime import deferred, precision
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -126,12 +126,25 @@ def _without_autocast_or_rounding(device: torch.device) -> Iterator[None]:
 
 
 def cached_when_eager(make: Callable[Arguments, Tensor]) -> Callable[Arguments, Tensor]:
-    """Caches a constant tensor. A tracer gets a new one, and its fake tensors are never cached."""
-    cached = functools.lru_cache(maxsize=256)(torch.inference_mode(False)(make))
+    """Caches a constant tensor. A tracer gets a new one, and its fake tensors are never cached.
+
+    Nor is one that is made while a CUDA graph is captured, as it holds nothing until a replay.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def slot_for(*arguments: object, **keywords: object) -> list[deferred.Queued]:
+        return []
 
     def get(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Tensor:
         if is_watched():
             return make(*arguments, **keywords)
-        return cached(*arguments, **keywords)  # type: ignore[arg-type]
+        slot = slot_for(*arguments, **keywords)  # type: ignore[arg-type]
+        if slot:
+            return slot[0].get()
+        with torch.inference_mode(False):
+            tensor = make(*arguments, **keywords)
+        if not deferred.is_capturing(tensor.device):
+            slot.append(deferred.Queued(tensor))
+        return tensor
 
     return get

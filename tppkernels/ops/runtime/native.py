@@ -9,7 +9,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from tppkernels.ops.runtime import environment
+from tppkernels.ops.runtime import environment, probes
 from tppkernels.ops.runtime.version import VERSION
 
 ISAS = ("avx512", "avx2", "portable", "wide")
@@ -135,8 +135,11 @@ class Launch:
 
     def result(self, name: str, dtype: torch.dtype, *shape: int) -> Tensor:
         """A new, uninitialised tensor for the kernel to fill."""
-        self.read(name, torch.empty(shape, dtype=dtype, device=self.device), dtype, *shape)
-        return self.tensors[-1]
+        result = torch.empty(shape, dtype=dtype, device=self.device)
+        if probes.running_trial() is not None:
+            probes.poison(result)
+        self.read(name, result, dtype, *shape)
+        return result
 
     def run(self, kernel: str) -> None:
         if self.backend == "cpu":

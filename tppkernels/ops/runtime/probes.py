@@ -1,7 +1,8 @@
 """Compares a fast back end with the reference, on the small cases that each op supplies."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import contextvars
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,11 @@ _OUT_OF_MEMORY = (
 Case = Callable[[str], list[Tensor]]  # from a back end's name to its results
 
 
+class ForcedTile(NamedTuple):
+    loop: str  # the name of a Triton kernel
+    tile: Hashable
+
+
 class Trial(NamedTuple):
     """The device, dtype and sizes on which an op is tried."""
 
@@ -28,6 +34,21 @@ class Trial(NamedTuple):
     dtype: torch.dtype
     full: bool = False  # whether to try more sizes than a first use has time for
     width: int = 16  # the head size of a first use, which decides the tiles
+    kind: str | None = None  # for an op whose kinds have a verdict each. None tries them all
+    forced: ForcedTile | None = None  # other loops choose their own
+
+
+_running_trial: contextvars.ContextVar[Trial | None] = contextvars.ContextVar("trial", default=None)
+
+
+def running_trial() -> Trial | None:
+    """The trial of the check that this thread is making, if it is making one."""
+    return _running_trial.get()
+
+
+def poison(result: Tensor) -> None:
+    """Spoils what a kernel is about to fill. Its memory may hold an earlier run's right answer."""
+    result.fill_(torch.nan if result.is_floating_point() else torch.iinfo(result.dtype).min)
 
 
 class NoVerdictError(RuntimeError):
@@ -56,6 +77,7 @@ class Probe(NamedTuple):
             raise NoVerdictError(describe(error)) from error
 
     def _failure(self, backend: str, trial: Trial) -> str | None:
+        _running_trial.set(trial)  # until the thread ends
         for case in self.cases(trial):
             # The reference goes first, so that no time is spent compiling if it cannot run.
             expected = _results(case, "reference")
@@ -103,6 +125,12 @@ def _results_with_retry(case: Case, backend: str) -> list[Tensor]:
     with contextlib.suppress(Exception):
         return _results(case, backend)
     return _results(case, backend)
+
+
+def as_compared(values: Tensor, dtype: torch.dtype, backend: str) -> Tensor:
+    """An input in the dtype that is tried. The reference gets the same numbers in float64."""
+    values = values.to(dtype)
+    return values.double() if backend == "reference" else values
 
 
 def decay(rates: Tensor) -> Callable[[Tensor], Tensor]:

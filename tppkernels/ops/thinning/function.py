@@ -121,7 +121,8 @@ def thinning(
     device = intensity.device
     checks.count("num_samples", num_samples, 0, 2**33 // max(batch, 4))
     stretch = _checked_stretch(start, horizon, intensity)
-    if not checks.is_trusted(device):
+    is_trusted = checks.is_trusted(device)
+    if not is_trusted:
         intensity.check()
 
     limit = None
@@ -139,8 +140,9 @@ def thinning(
     types = types.view(batch, num_samples)
     if isinstance(start, Tensor) or start != 0:
         gaps = gaps.maximum(_round_up(stretch.start, gaps.dtype)[:, None])
-    # The other families are checked in full beforehand.
-    if limit or isinstance(intensity, AttentionReadout):
+    was_checked_in_full = not (is_trusted or limit or isinstance(intensity, AttentionReadout))
+    is_checked_later = is_trusted and backend != "reference"
+    if not (was_checked_in_full or is_checked_later):
         _refuse_nan(intensity, types)
     return gaps, types
 
