@@ -60,6 +60,7 @@ def compiled(*variants: str) -> list[dict]:
 
 
 def counts_of_waits_and_launches() -> list[Count]:
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # only the simulated device counts launches
     # Importing these changes torch for the whole process.
     from python_models.registry import DEFAULT_MODEL, MODELS
     from tests.device import cases, counts

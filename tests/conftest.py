@@ -3,16 +3,17 @@ import json
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from hypothesis import settings
 
 from python_models.cli.main import main
-from tests.helpers import skip_unless_required
+from tests.helpers import GPU, skip_unless_required
 from tppkernels.ops.runtime import native
 
-if not torch.cuda.is_available():
+if GPU == "cpu":
     os.environ["TRITON_INTERPRET"] = "1"
     # To seed a GPU that has not started, torch would format the whole stack each time.
     torch.cuda.manual_seed_all = torch.xpu.manual_seed_all = lambda seed: None
@@ -60,9 +61,25 @@ def pytest_addoption(parser):
 
 def pytest_collection_modifyitems(items):
     on_device = [item.path.parent.name == "device" for item in items]
-    if any(on_device) and not all(on_device):
+    if GPU == "cpu" and any(on_device) and not all(on_device):
         raise pytest.UsageError("tests/device needs a process of its own: run it alone")
     items.sort(key=lambda item: item.path.stem not in SLOW_FILES)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Hides a GPU from the tests that are meant for the CPU, their fixtures and their processes.
+
+    Jobs would take it by default.
+    """
+    is_for_gpu = item.path.parent.name in ("device", "gpu") or item.get_closest_marker("gpu")
+    if GPU != "cuda" or is_for_gpu:
+        return (yield)
+    with (
+        mock.patch.object(torch.cuda, "is_available", lambda: False),
+        mock.patch.dict(os.environ, CUDA_VISIBLE_DEVICES=""),
+    ):
+        return (yield)
 
 
 def pytest_collection_finish():

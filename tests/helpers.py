@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import runpy
@@ -10,6 +11,8 @@ import torch
 
 # Where the GPU kernels' tensors live. Without a GPU they are interpreted or simulated.
 GPU = "cuda" if torch.cuda.is_available() else "cpu"
+if os.environ.get("TPPKERNELS_COMPILE_FOR"):
+    GPU = str(importlib.import_module("tests.device.simulator.compiling").DEVICE)
 
 
 def skip_unless_required(what_is_missing):

@@ -15,7 +15,8 @@ from python_models.jobs import data as datasets
 from python_models.jobs import training
 from python_models.training.trainer import Examples, Trainer, total_loss
 from tests.device.cases import Case
-from tests.device.simulator import DEVICE, Counts, counting
+from tests.device.counters import Counts
+from tests.device.gpu import DEVICE, counting
 from tests.layers.cases import make_batch, make_layer
 
 LAYER_WAITS = 0

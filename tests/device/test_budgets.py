@@ -5,7 +5,7 @@ import pytest
 import tppkernels as tk
 from python_models.registry import MODELS
 from tests.device import cases, counts
-from tests.device.simulator import DEVICE, counting
+from tests.device.gpu import DEVICE, counting
 from tests.helpers import assert_near
 from tests.layers.cases import LAYERS, make_batch
 from tppkernels.ops.runtime import deferred

@@ -1,30 +1,87 @@
-"""The first check of a kernel, and `bench`, on a device that is not the CPU."""
+"""The first check of a kernel, `bench` and `self_check`, on a device that is not the CPU."""
 
 import importlib
+import pickle
 
+import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
 import tppkernels as tk
-from tests.device.simulator import DEVICE
-from tppkernels.diagnostics import timing
+from python_models.forecasting.rollout import roll_out
+from tests.device import cases, counts
+from tests.device.gpu import DEVICE, IS_REAL
+from tppkernels.diagnostics import timing, workers
 from tppkernels.diagnostics.workloads import Sizes
+from tppkernels.ops.decoding.triton import Stepper
 from tppkernels.ops.runtime import backends
 
 
-def test_a_first_use_passes_in_a_checkpoint_with_the_gpu_as_default_device(monkeypatch):
+@pytest.fixture
+def unchecked(monkeypatch):
     monkeypatch.setattr(backends, "_first_failures", {})
+    monkeypatch.setattr(backends, "_warned", set())
+    monkeypatch.setattr("tppkernels.ops.attention.triton_tuning._chosen_tiles", {})
+
+
+def test_a_first_use_passes_in_a_checkpoint_with_the_gpu_as_default_device(unchecked):
     with torch.device(DEVICE):
         layer = tk.HawkesAttention(64, 2, 1)
         x = torch.randn(1, 5, 64, requires_grad=True)
         checkpoint(layer, x, torch.arange(5.0)[None], use_reentrant=False).sum().backward()
-    [(use, failure)] = backends._first_failures.items()
-    assert (use.backend, use.trial.width, failure) == ("triton", 32, None)
+    assert set(backends._first_failures.values()) == {None}
+    uses = list(backends._first_failures)
+    assert {(use.backend, use.trial.width) for use in uses} == {("triton", 32)}
+    loops = [use.trial.forced and use.trial.forced.loop for use in uses]
+    assert loops == [None, "forward", "backward_for_queries", "backward_for_keys"]
 
 
-def test_bench_checks_every_op(monkeypatch):
+def test_a_wrong_decoding_kernel_is_turned_off_for_its_own_attention_alone(unchecked, monkeypatch):
+    step = Stepper.__call__
+    decoded = []
+
+    def wrong_for_gsm(stepper, new):
+        decoded.append(stepper.state.rule.kind)
+        return step(stepper, new) * (1.1 if "gsm" in decoded[-1] else 1)
+
+    def kinds_in_a_forecast(encoder):
+        trainer, train = counts.trainer_for(cases.plain(encoder=encoder))
+        for _ in range(2):  # the first has the checks too
+            decoded.clear()
+            list(roll_out(trainer.average, train[:2], 4, 3))
+        return set(decoded)
+
+    monkeypatch.setattr(Stepper, "__call__", wrong_for_gsm)
+    with pytest.warns(tk.BackendWarning, match="decoding for 'gsm.* attention runs on the slow"):
+        assert kinds_in_a_forecast("gsm") == set()
+    assert kinds_in_a_forecast("hawkes") == {"hawkes"}
+
+
+@pytest.fixture
+def work_done_ahead(monkeypatch):
+    """The simulated device is in no other process, so there the work is done in this one."""
+    done = []
+
+    def compile_ahead(work, device, on_progress):
+        done.extend(pickle.loads(pickle.dumps(piece))() for piece in work)
+
+    if not IS_REAL:
+        monkeypatch.setattr(workers, "compile_ahead", compile_ahead)
+    return done
+
+
+def test_bench_checks_every_op(monkeypatch, work_done_ahead):
     module = importlib.import_module("tppkernels.diagnostics.bench")
     monkeypatch.setattr(module, "GPU_SIZES", Sizes(1, 20, intensities=64, pairs=4, groups=1))
     monkeypatch.setattr(timing, "milliseconds", lambda run, device: float(run() is not None))
-    results = tk.bench(DEVICE)["results"]
-    assert {x["op"]: x["check"] for x in results} == dict.fromkeys(backends.OPS, "ok")
+    report = tk.bench(DEVICE)
+    checks = {(result["op"], result["check"]) for result in report["results"]}
+    assert checks == {(op, "ok") for op in backends.OPS}
+    assert IS_REAL or work_done_ahead.count("ok") == 4
+
+
+def test_self_check_passes(work_done_ahead):
+    verdicts = tk.self_check(DEVICE)
+    assert set(verdicts.values()) == {"ok"}, verdicts
+    assert {"decoding triton float16", "otd cuda float32"} < set(verdicts)
+    assert IS_REAL or work_done_ahead == ["ok"] * 12

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import tppkernels as tk
-from tests.device.simulator import DEVICE, capture, counting
+from tests.device.gpu import DEVICE, capture, counting
 from tests.helpers import assert_near
 from tests.layers.cases import LAYERS, make_batch, make_layer
 from tppkernels.ops.runtime import deferred
@@ -22,7 +22,9 @@ def wide_batch():
 
 def both_passes(layer, x, timeline):
     out = layer(x, timeline)
-    return [out, *torch.autograd.grad(out.square().sum(), [x, *layer.parameters()])]
+    grads = torch.autograd.grad(out.square().sum(), [x, *layer.parameters()])
+    # Detached, since a node of autograd's that lives on would tie a capture to this stream.
+    return [out.detach(), *grads]
 
 
 def captured(layer, x, timeline):

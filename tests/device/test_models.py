@@ -13,7 +13,7 @@ from python_models.data.calendar import Calendar
 from python_models.data.zones import WallClock
 from python_models.registry import MODELS
 from tests.device import cases, counts
-from tests.device.simulator import DEVICE
+from tests.device.gpu import DEVICE, drawing_as_the_cpu
 from tests.helpers import assert_near
 from tests.models.cases import interrupted_after_an_epoch
 
@@ -63,12 +63,20 @@ def assert_frames_agree(on_device, on_host):
     pd.testing.assert_frame_equal(on_device[numeric], on_host[numeric], rtol=1e-3, atol=1e-4)
 
 
+def assert_answers_agree(ask, **asked):
+    with drawing_as_the_cpu():
+        on_device = ask(device=GPU, **asked)
+    assert_frames_agree(on_device, ask(device="cpu", **asked))
+
+
 def check_whole_life(case):
     run = fit(case)
     assert_scores_agree(run)
-    # The simulated device draws the CPU's random numbers, so even the futures agree.
     asked = {} if cases.is_series(case.model) else {"events": 2, "samples": 2, "raw": True}
-    assert_frames_agree(run.forecast(device=GPU, **asked), run.forecast(device="cpu", **asked))
+    assert_answers_agree(run.forecast, **asked)
+    if asked:
+        with_own_draws = run.forecast(device=GPU, **asked)
+        assert_frames_agree(with_own_draws, run.forecast(device=GPU, **asked))
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -79,6 +87,23 @@ def test_every_model(model):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_variants_of_the_default_model(variant):
     check_whole_life(cases.plain(**VARIANTS[variant]))
+
+
+def test_a_recurrent_network_is_rounded_only_if_products_may_be():
+    run = fit(cases.plain("rmtpp"))
+    on_host = run.predict(device="cpu").select_dtypes("float")
+    on_device = run.predict(device=GPU).select_dtypes("float")
+    pd.testing.assert_frame_equal(on_device, on_host, rtol=1e-5, atol=1e-6)
+    assert torch.backends.cudnn.allow_tf32
+
+
+def test_a_fit_leaves_the_random_numbers_of_the_device_alone():
+    torch.manual_seed(5)
+    expected = torch.rand(3, device=DEVICE)
+    for device in ("cpu", GPU):
+        torch.manual_seed(5)
+        jobs.fit(cases.plain().data, device=device, **cases.plain().options())
+        assert torch.equal(torch.rand(3, device=DEVICE), expected)
 
 
 def test_covariates(tmp_path):
@@ -99,7 +124,8 @@ def test_tokens_with_silence():
 def test_decoding_and_scoring_a_horizon():
     run = fit(cases.plain("rmtpp"))
     asked = {"horizon": 2, "samples": 3, "part": "train"}
-    on_device = numbers(run.evaluate(device=GPU, **asked))
+    with drawing_as_the_cpu():
+        on_device = numbers(run.evaluate(device=GPU, **asked))
     assert on_device == pytest.approx(numbers(run.evaluate(device="cpu", **asked)), rel=1e-3)
 
 
@@ -124,18 +150,14 @@ def test_a_dated_log_is_scored_as_on_the_cpu(dated_run):
 
 
 def test_a_dated_log_has_the_expectations_of_the_cpu(dated_run):
-    asked = {"window": "5d", "samples": 4}
-    assert_frames_agree(
-        dated_run.expect(device=GPU, **asked), dated_run.expect(device="cpu", **asked)
-    )
+    assert_answers_agree(dated_run.expect, window="5d", samples=4)
 
 
 def test_closed_counts_are_those_of_the_cpu():
     case = cases.dated()
     run = fit(case._replace(settings=case.settings | {"cycles": 0, "correction": "off"}, read={}))
     assert run.model.has_closed_counts
-    asked = {"window": "5d", "samples": 2}
-    assert_frames_agree(run.expect(device=GPU, **asked), run.expect(device="cpu", **asked))
+    assert_answers_agree(run.expect, window="5d", samples=2)
 
 
 def test_a_report(dated_run, tmp_path, undrawn_figures):
@@ -167,8 +189,9 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
 @pytest.mark.parametrize(
     "case", [cases.dated, lambda: cases.dated("kairos")], ids=["default", "kairos"]
 )
-def test_training_has_the_gradients_of_the_cpu(case):
-    trainer, train = counts.trainer_for(case())
+def test_training_has_the_gradients_of_the_cpu(case, exact_cudnn):
+    case = case()
+    trainer, train = counts.trainer_for(case._replace(settings=case.settings | {"dropout": 0}))
     model = trainer.model.train()
 
     def gradients(device):

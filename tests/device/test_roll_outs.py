@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 import torch
 
+import tppkernels as tk
+from python_models.events.scope.branches import Branches
 from python_models.forecasting.rollout import roll_out
 from tests.device import cases, counts
-from tests.device.simulator import DEVICE, capture
+from tests.device.gpu import DEVICE, IS_REAL, capture
 from tests.helpers import assert_near
+from tppkernels.ops.runtime import checks, deferred
 
 ENCODERS = [
     {"encoder": "hawkes"},
@@ -35,7 +38,8 @@ def lively(case):
 def test_the_default_model_is_within_its_budgets():
     found = counts.of_roll_out(cases.default_sizes(cases.plain()))
     assert found.waits <= counts.ROLL_OUT_WAITS
-    assert found.launches <= counts.ROLL_OUT_LAUNCHES
+    if not IS_REAL:
+        assert 0 < found.launches <= counts.ROLL_OUT_LAUNCHES
 
 
 @pytest.mark.parametrize("model", ["kairos", "metp", "hawkes", "rmtpp", "sahp", "thp", "iftpp"])
@@ -49,7 +53,7 @@ def test_so_does_the_default_model_with_every_part():
 
 @pytest.mark.parametrize("settings", ENCODERS, ids=str)
 @torch.no_grad()
-def test_decoded_laws_are_those_of_the_cpu(settings):
+def test_decoded_laws_are_those_of_the_cpu(settings, exact_cudnn):
     model, batch = lively(cases.plain(layers=2, **settings))
     on_host = copy.deepcopy(model).cpu()
     branches = model.branches(batch.to(DEVICE), 2, 5)
@@ -80,6 +84,42 @@ def test_a_rate_that_turns_nan_after_the_first_step_is_an_error(case, layer, mon
         list(roll_out(model, train[np.arange(3)], 16, 3))
 
 
+@pytest.mark.parametrize("model", ["kairos", "metp", "hypro", "fullynn", "iftpp", "thp"])
+def test_so_it_is_in_other_models_whatever_they_make_of_the_draw(model, monkeypatch):
+    trainer, train = counts.trainer_for(cases.plain(model))
+    count_step = Branches._count_step
+
+    def spoil_after(branches, features):
+        count_step(branches, features)
+        if branches.count > 2:  # past the steps that check their values
+            for weights in trainer.average.parameters():
+                weights.mul_(torch.nan)
+
+    monkeypatch.setattr(Branches, "_count_step", spoil_after)
+    with pytest.raises(ValueError, match="became NaN during a roll-out"):
+        list(roll_out(trainer.average, train[np.arange(3)], 4, 4))
+
+
+def test_a_nan_rate_that_was_not_checked_gives_a_safe_type_and_an_error_at_the_next_wait():
+    rates = torch.tensor([[[0.0, 5]], [[1, torch.nan]]], device=DEVICE)
+    with checks.trusting_gpu():
+        gaps, types = tk.thinning(tk.intensity.Steps(rates.new_zeros(1), rates))
+    assert types.tolist() == [[1], [0]]
+    assert gaps.isnan().tolist() == [[False], [True]]
+    with pytest.raises(ValueError, match="became NaN"):
+        deferred.read(rates.new_empty(0))
+
+    with checks.trusting_gpu():
+        tk.thinning(tk.intensity.Steps(rates.new_zeros(1), rates[:1]))
+    assert deferred.read(rates.new_ones(1)) == [1]
+
+
+def test_the_reference_refuses_such_a_rate_at_once():
+    rates = torch.full((1, 1, 2), torch.nan, device=DEVICE)
+    with checks.trusting_gpu(), pytest.raises(ValueError, match="row 0 is NaN"):
+        tk.thinning(tk.intensity.Steps(rates.new_zeros(1), rates), backend="reference")
+
+
 @pytest.mark.parametrize("case", [cases.plain(), cases.dated()], ids=["plain", "dated"])
 @torch.no_grad()
 def test_replays_of_a_step_equal_eager_steps(case):
@@ -93,7 +133,7 @@ def test_replays_of_a_step_equal_eager_steps(case):
             return model.draw_step(branches, model.can_end, generator)
 
         step()
-        graph = capture(step) if is_captured else None
+        graph = capture(step, generator) if is_captured else None
         generator.manual_seed(1)
         for _ in range(5):
             if graph is not None:

@@ -109,7 +109,7 @@ def test_our_ops_take_the_path_of_cuda(x):
     assert deferred._pending[DEVICE]
 
 
-def test_a_recurrent_network_runs_as_in_cudnn():
+def test_a_recurrent_network_runs_as_in_cudnn(exact_cudnn):
     on_host = torch.nn.LSTM(3, 4, batch_first=True)
     rnn = copy.deepcopy(on_host).to(DEVICE)
     steps = torch.randn(2, 5, 3)

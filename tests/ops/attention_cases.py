@@ -33,6 +33,8 @@ class Case:
     key_heads: int | None = None
     packed: int | None = None  # this many sequences, in a batch of one
     floor: float = 1e-3  # a smaller result is judged as if it had this size
+    dtype: torch.dtype = torch.float32  # of q, k and v
+    repeats: int = 1  # a race may show in one run of several
 
     def build(self):
         """q, k, v, times and the keywords, with NaN in all padding."""
@@ -66,6 +68,7 @@ class Case:
         if self.strided:
             q, k, v = q.transpose(1, 2).contiguous().transpose(1, 2), k.mT.contiguous().mT, v
         self.lengths, self.query_lengths = lengths, query_lengths
+        q, k, v = (x.to(self.dtype) for x in (q, k, v))
         return q, k, v, fill_padding(times, lengths, 1, math.nan), options
 
 
@@ -108,6 +111,9 @@ CASES = {
     "grouped": Case(70, heads=4, key_heads=2, value_dim=5, ragged=True, dropout_p=0.2),
 }
 
+# About ten roundings. The gradients of a lag kernel's weights are sums whose terms cancel.
+HALF_TOLERANCES = {torch.float16: 1e-2, torch.bfloat16: 8e-2}
+
 
 def lively_kernel(types, heads):
     """A LagKernel far from its flat start."""
@@ -138,14 +144,16 @@ class OnCpu(NamedTuple):
 EVERY_ISA = [OnCpu(isa) for isa in native.runnable_isas()]
 
 
-def compare(op, learned, fixed, backend, tolerance, floor, device="cpu", modules=None):
+def compare(op, learned, fixed, backend, tolerance, case, device="cpu", modules=None):
     """Runs op(**learned, **fixed, **modules) both ways, and compares outputs and all gradients.
 
     `backend` is a name, or a list of `OnCpu`, which then share one run of the slow reference.
+    `tolerance` is for float32.
     """
+    tolerance = HALF_TOLERANCES.get(case.dtype, tolerance)
     probe = None
 
-    def results(name, dtype):
+    def results(name, dtype=None):
         nonlocal probe
         leaves = {k: x.detach().to(device, dtype).requires_grad_() for k, x in learned.items()}
         nets = {k: copy.deepcopy(net).to(device, dtype) for k, net in (modules or {}).items()}
@@ -156,9 +164,9 @@ def compare(op, learned, fixed, backend, tolerance, floor, device="cpu", modules
             out, log_normalizer = op(**arguments), torch.zeros(())
         else:
             out, log_normalizer = op(**arguments, return_log_normalizer=True)
-        probe = torch.randn_like(out) if probe is None else probe
+        probe = torch.randn_like(out).to(case.dtype) if probe is None else probe
         leaves |= dict(torch.nn.ModuleDict(nets).named_parameters())
-        grads = torch.autograd.grad(out, list(leaves.values()), probe.to(dtype))
+        grads = torch.autograd.grad(out, list(leaves.values()), probe.to(out.dtype))
         outputs = {"out": out, "log_normalizer": log_normalizer.clamp(min=-50)}
         return outputs | dict(zip(leaves, grads, strict=True))
 
@@ -166,16 +174,18 @@ def compare(op, learned, fixed, backend, tolerance, floor, device="cpu", modules
         for name, expected in reference.items():
             # A gradient that is exactly 0 (one visible key) is judged on the scale of the inputs.
             is_zero = expected.numel() == 0 or expected.abs().max() <= 1e-9
-            assert_near(found[name], expected, tolerance, f"{way}: {name}", 1 if is_zero else floor)
+            floor = 1 if is_zero else case.floor
+            assert_near(found[name], expected, tolerance, f"{way}: {name}", floor)
 
     reference = results("reference", torch.float64)
     if isinstance(backend, str):
-        assert_as_reference(results(backend, torch.float32), backend)
+        for _ in range(case.repeats):
+            assert_as_reference(results(backend), backend)
         return
     assert backend
     for way in backend:
         with way.chosen():
-            assert_as_reference(results("cpu", torch.float32), way)
+            assert_as_reference(results("cpu"), way)
 
 
 def check_hawkes(case, backend, kernels=1, device="cpu"):
@@ -188,7 +198,7 @@ def check_hawkes(case, backend, kernels=1, device="cpu"):
     modules = {name: lively_kernel(3, case.heads) for name in names}
     fixed = {"times": times, "types": types, **options}
     learned = {"q": q, "k": k, "v": v}
-    compare(tk.hawkes_attention, learned, fixed, backend, 2e-4, case.floor, device, modules)
+    compare(tk.hawkes_attention, learned, fixed, backend, 2e-4, case, device, modules)
 
 
 def check_lag_bias(case, backend, activation, device="cpu"):
@@ -197,7 +207,7 @@ def check_lag_bias(case, backend, activation, device="cpu"):
     fixed = {"times": times, "types": types, "activation": activation, **options}
     modules = {"bias": lively_kernel(3, case.heads)}
     learned = {"q": q, "k": k, "v": v}
-    compare(tk.lag_bias_attention, learned, fixed, backend, 2e-4, case.floor, device, modules)
+    compare(tk.lag_bias_attention, learned, fixed, backend, 2e-4, case, device, modules)
 
 
 def spectrum(batch, length, components, lengths):
@@ -215,4 +225,4 @@ def check_gsm(case, backend, mode, components=3, device="cpu", tolerance=5e-4):
         learned |= {f"query_{name}": x for name, x in zip(names, own, strict=True)}
     fixed = {"times": times, "mode": mode, **options}
     learned |= {"q": q, "k": k, "v": v}
-    compare(tk.gsm_attention, learned, fixed, backend, tolerance, case.floor, device)
+    compare(tk.gsm_attention, learned, fixed, backend, tolerance, case, device)

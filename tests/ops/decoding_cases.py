@@ -6,7 +6,7 @@ import torch
 
 import tppkernels as tk
 from tests.helpers import assert_near, event_times, fill_padding
-from tests.ops.attention_cases import lively_kernel
+from tests.ops.attention_cases import HALF_TOLERANCES, lively_kernel
 from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
 from tppkernels.ops.decoding.state import MarkedKeys
@@ -66,11 +66,11 @@ ATTENTIONS = {
 }
 
 
-def events(attention, times, key_heads):
+def events(attention, times, key_heads, dtype=torch.float32):
     batch, count = times.shape
     device = times.device
-    k = torch.randn(batch, key_heads, count, 20, device=device)
-    v = torch.randn(batch, key_heads, count, 5, device=device)
+    k = torch.randn(batch, key_heads, count, 20, device=device).to(dtype)
+    v = torch.randn(batch, key_heads, count, 5, device=device).to(dtype)
     types = torch.randint(3, times.shape, device=device)
     return MarkedKeys(k, v, times, attention.marks(times, types)), types
 
@@ -84,6 +84,7 @@ def whole_pass(attention, past, steps, row, future, window):
     v = torch.cat([keys.v[rows, :, at] for _, keys, _, at in parts], 2)
     times = torch.cat([keys.times[rows, at] for _, keys, _, at in parts], 1)
     types = torch.cat([types[rows, at] for _, _, types, at in parts], 1)
+    q, k, v = q.double(), k.double(), v.double()
     return attention.whole(q, k, v, times, types, window=window, backend="reference")[0, :, -1]
 
 
@@ -98,24 +99,24 @@ CASES = [
 
 @torch.no_grad()
 def assert_steps_equal_whole_passes(
-    name, samples, window, key_heads, backend, device, count=3, silence=0
+    name, samples, window, key_heads, backend, device, count=3, silence=0, dtype=torch.float32
 ):
     attention = ATTENTIONS[name](device)
     lengths = torch.tensor(LENGTHS, device=device)
     times = 1.7e9 * (name != "gsm") + event_times(2, 45).to(device)
-    history, types = events(attention, times, key_heads)
+    history, types = events(attention, times, key_heads, dtype)
     history = history._replace(k=fill_padding(history.k, lengths, 2, math.nan))
     past = (torch.zeros(2, HEADS, 45, 20, device=device), history, types)
     decoder = Decoder(attention.rule(), history, lengths, samples, count, window, backend)
 
     now = times[:, -1:] + silence
     steps = []
-    for number in torch.arange(count, device=device):
+    for number in range(count):
         now = now + torch.rand(2, samples, device=device)
-        q = torch.randn(2, HEADS, samples, 20, device=device)
-        new, types = events(attention, now, key_heads)
+        q = torch.randn(2, HEADS, samples, 20, device=device).to(dtype)
+        new, types = events(attention, now, key_heads, dtype)
         steps.append((q, new, types))
-        out = decoder.step(q, new, number)
+        out = decoder.step(q, new, torch.tensor(number, device=device))
         for row, future in ((0, 0), (1, 0), (1, samples - 1)):
             expected = whole_pass(attention, past, steps, row, future, window)
-            assert_near(out[row, :, future], expected, 2e-4)
+            assert_near(out[row, :, future], expected, HALF_TOLERANCES.get(dtype, 2e-4))

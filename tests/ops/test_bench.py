@@ -1,6 +1,7 @@
 """`tppkernels bench`, at sizes too small to time."""
 
 import json
+import re
 import sys
 import threading
 
@@ -8,11 +9,13 @@ import pytest
 import torch
 
 import tppkernels as tk
+from python_models import progress
 from python_models.cli.main import main
-from tppkernels.diagnostics import bench, timing
+from tppkernels.diagnostics import bench, timing, workers
 from tppkernels.diagnostics.workloads import Sizes
 from tppkernels.ops.attention import cpu
 from tppkernels.ops.runtime import backends, native
+from tppkernels.ops.thinning import launch as thinning_launch
 
 LENGTH = 12
 CPU_OPS = [name for name, op in backends.OPS.items() if "cpu" in op.offered]
@@ -69,6 +72,29 @@ def test_a_wrong_gradient_is_shown_and_fails_the_command(monkeypatch, capsys):
     checks = {line.split()[0]: line.split()[3] for line in lines if " cpu " in line}
     assert checks == dict.fromkeys(CPU_OPS, "ok") | {"gsm_attention": "FAILED"}
     assert lines[-1].startswith("gsm_attention float32 FAILED: result 2 is off by")
+
+
+@pytest.mark.parametrize("command", [["bench"], ["info", "--check"]], ids=" ".join)
+def test_progress_and_each_row_are_shown_as_they_come(command, monkeypatch, capsys):
+    def compile_ahead(work, device, on_progress):
+        for kernels, done in ((0, 0), (7, 1), (9, 2)):
+            on_progress(workers.Progress(kernels, done, total=2))
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    monkeypatch.setattr(workers, "compile_ahead", compile_ahead)
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", -1)
+    monkeypatch.setattr(thinning_launch, "thinning", interrupt)
+    monkeypatch.setattr(sys, "argv", ["tppkernels", *command, "--device", "cpu"])
+    with pytest.raises(SystemExit):
+        main()
+    out, err = capsys.readouterr()
+    assert re.search(r"hawkes_attention .*\bok\b", out)
+    assert "thinning" not in out
+    assert "compiled 7 kernels: 1 of 2" in err
+    assert "compiled 9 kernels: 2 of 2" in err
 
 
 def test_an_error_while_timing_stops_no_other_op(monkeypatch):

@@ -1,6 +1,7 @@
 """The table of phi is exact whatever torch may round, and the user's setting stays as it was."""
 
 import contextlib
+import copy
 import threading
 
 import pytest
@@ -11,6 +12,8 @@ from torch.utils.checkpoint import checkpoint
 import tppkernels as tk
 from tests.helpers import assert_near
 from tests.ops.rounding import emulated_tf32, reset_switches
+from tppkernels.diagnostics.bench import setup_of
+from tppkernels.ops.lag_table.widening import evaluate_unrounded
 from tppkernels.ops.runtime import modes, precision
 
 pytestmark = pytest.mark.filterwarnings("error::tppkernels.TableWarning")
@@ -83,6 +86,8 @@ def visible_setting():
         lambda: MATMUL.fp32_precision,
         lambda: torch.backends.mkldnn.matmul.fp32_precision,
         lambda: torch.backends.cudnn.conv.fp32_precision,
+        lambda: torch.backends.cudnn.rnn.fp32_precision,
+        lambda: torch.backends.cudnn.allow_tf32,
     ]
     root = torch.backends.fp32_precision
     answers = [root]
@@ -120,6 +125,48 @@ def test_a_gpu_rounds_convolutions_by_default_but_not_for_a_table(rounding_as):
     assert_near(tk.tabulate(phi, 50)(LAGS), exact, 2e-5)
 
 
+def test_a_recurrent_phi_is_widened_where_cudnn_would_round_it(rounding_as):
+    rnn = nn.GRU(1, 2)
+
+    def phi(lags):
+        out, state = rnn(lags.log1p()[None, :, None])
+        assert out.dtype == state.dtype == torch.float32
+        return out.mT
+
+    wide = copy.deepcopy(rnn).double()(LAGS.log1p().double()[None, :, None])[0].mT
+    assert not torch.equal(phi(LAGS), wide.float())
+    rounding_as("cuda")
+    assert torch.equal(evaluate_unrounded(phi, LAGS, "phi"), wide.float())
+
+
+def cudnn_rounds():
+    return [precision.rounds(torch.device("cuda"), name) for name in ("conv", "rnn")]
+
+
+@pytest.mark.parametrize("root", ["none", "ieee"])
+def test_cudnn_is_made_exact_and_then_left_as_it_was(root, rounding_as):
+    rounding_as("cuda")
+    torch.backends.fp32_precision = root
+    before = visible_setting()
+    with precision.cudnn_as_exact_as_products():
+        assert cudnn_rounds() == [False, False]
+    assert visible_setting() == before
+
+
+def test_cudnn_may_round_if_products_may(rounding_as):
+    rounding_as("cuda")
+    torch.set_float32_matmul_precision("high")
+    with precision.cudnn_as_exact_as_products():
+        assert cudnn_rounds() == [True, True]
+
+
+def test_bench_reports_that_cudnn_rounds(rounding_as):
+    rounding_as("cuda")
+    setup = setup_of(CPU)
+    assert setup["tf32"]
+    assert setup["tf32_operations"] == ["conv", "rnn"]
+
+
 def test_phi_may_read_the_old_switches_and_may_raise(rounding_as):
     def phi(lags):
         raise KeyError(MATMUL.allow_tf32, torch.get_float32_matmul_precision())
@@ -133,7 +180,7 @@ def test_phi_may_read_the_old_switches_and_may_raise(rounding_as):
 
 def test_the_default_setting_is_not_touched(monkeypatch):
     reset_switches()
-    monkeypatch.setattr(precision, "_clear", None)
+    monkeypatch.setattr(precision._products, "make_exact", None)
     assert tk.tabulate(Network(), 50).error < 2e-5
 
 

@@ -17,15 +17,18 @@ an operator that has a kernel of its own, or one of our kernels. Composite opera
 they do on CUDA. It is an estimate: CUDA takes several kernels for a sort and one for SDPA, which
 runs as plain operators here. `cudnn.py` says how a recurrent network is counted.
 
+Its generators draw other numbers than the CPU's do from the same seed.
+
 Autocast, `torch.compile` and several devices are not simulated.
 """
 
+from tests.device.counters import Counts, counting
 from tests.device.simulator import cudnn, operators, seams, torch_setup
-from tests.device.simulator.counters import Counts, counting
 from tests.device.simulator.graphs import CaptureError, Graph, capture
 from tests.device.simulator.memory import DEVICE
+from tests.device.simulator.side_stream import on_slow_stream
 
-__all__ = ["DEVICE", "CaptureError", "Counts", "Graph", "capture", "counting"]
+__all__ = ["DEVICE", "CaptureError", "Counts", "Graph", "capture", "counting", "on_slow_stream"]
 
 torch_setup.install()
 operators.install()

@@ -3,6 +3,8 @@
 The launches are those of cuDNN's standard algorithm, for each layer and direction. The forward
 pass has a matrix product for all the inputs, and then a product and a gate kernel for each time
 step. The backward pass has the same, and three more for the gradients of the weights and biases.
+
+Where torch's switch allows it, as it does by default, the forward pass rounds its operands to TF32.
 """
 
 import functools
@@ -15,6 +17,7 @@ from torch._ops import OpOverload
 
 from tests.device.simulator import stream
 from tests.device.simulator.memory import held, holding, is_on_device, map_tensors, tensors_in
+from tests.ops.rounding import to_tf32
 
 LAUNCHES_PER_STEP = 2
 LAUNCHES_FOR_WEIGHTS = 3
@@ -52,7 +55,12 @@ class _Network(torch.autograd.Function):
         ctx.call = call
         ctx.save_for_backward(*tensors)
         values = [held(x) for x in tensors]
-        results = stream.run("cudnn", lambda: call.on_host(values), values, call.launches)
+        rounds = torch._C._get_fp32_precision_getter("cuda", "rnn") == "tf32"
+
+        def run() -> tuple[Tensor, ...]:
+            return call.on_host([to_tf32(x) if rounds else x for x in values])
+
+        results = stream.run("cudnn", run, values, call.launches)
         return tuple(map(holding, results))
 
     @staticmethod

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from torch import Tensor, UntypedStorage
+from torch import Generator, Tensor, UntypedStorage
 
-from tests.device.simulator import counters
+from tests.device import counters
 from tests.device.simulator.memory import tensors_in
 
 UNWRITTEN = 0xFF  # as bytes of a float, NaN
@@ -27,6 +27,8 @@ class _Snapshot(NamedTuple):
 
 class Graph:
     """`result` is what the captured function returned. Each replay fills its tensors anew."""
+
+    is_capture = True
 
     def __init__(self) -> None:
         self.result = None
@@ -65,26 +67,36 @@ class Graph:
         self._snapshots.clear()
 
 
-_capturing: Graph | None = None
+_recording: Graph | None = None
 
 
-def being_captured() -> Graph | None:
-    return _capturing
+def being_recorded() -> Graph | None:
+    return _recording
 
 
-def capture(function: Callable[[], object]) -> Graph:
-    """Records what `function` does on the device. As on CUDA, none of it is done until a replay.
+def is_capturing() -> bool:
+    return _recording is not None and _recording.is_capture
+
+
+def record_into(graph: Graph, function: Callable[[], object]) -> None:
+    """Calls `function`. What it does on the device is not done until `graph` is replayed."""
+    global _recording
+    if _recording is not None:
+        raise CaptureError("captures cannot nest")
+    _recording = graph
+    try:
+        graph.result = function()
+    finally:
+        _recording = None
+        graph._undo()
+
+
+def capture(function: Callable[[], object], generator: Generator | None = None) -> Graph:
+    """Records what `function` does on the device. CUDA must be told of a `generator` that it uses.
 
     Raises:
         CaptureError: At a wait, which includes a copy from memory that is not pinned.
     """
-    global _capturing
-    if _capturing is not None:
-        raise CaptureError("captures cannot nest")
-    graph = _capturing = Graph()
-    try:
-        graph.result = function()
-    finally:
-        _capturing = None
-        graph._undo()
+    graph = Graph()
+    record_into(graph, function)
     return graph

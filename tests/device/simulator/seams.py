@@ -5,14 +5,15 @@ import functools
 import torch
 from torch import Tensor
 
-from tests.device.simulator import counters, graphs, stream
+from tests.device import counters
+from tests.device.simulator import graphs, side_stream, stream
 from tests.device.simulator.memory import DEVICE, held, is_on_device, map_tensors, tensors_in
 from tppkernels.ops.attention import cpu, fused, triton
 from tppkernels.ops.attention.inputs import Launch
 from tppkernels.ops.decoding import reference as decoding_reference
 from tppkernels.ops.decoding.state import NewEvents
 from tppkernels.ops.decoding.triton import Stepper
-from tppkernels.ops.runtime import backends, deferred, native
+from tppkernels.ops.runtime import backends, deferred, native, precision
 
 _real_obstacle = backends.obstacle
 _real_attention_launch = fused._Kernel._launch
@@ -27,7 +28,7 @@ def _obstacle(backend: str, device: torch.device) -> str | None:
 
 
 def _is_capturing(device: torch.device) -> bool:
-    return device.type == DEVICE.type and graphs.being_captured() is not None
+    return device.type == DEVICE.type and graphs.is_capturing()
 
 
 def _count_programs(kernel, count, device: torch.device, **arguments: object) -> None:
@@ -94,6 +95,9 @@ def _run_native(launch: native.Launch, kernel: str) -> None:
 def install() -> None:
     backends.obstacle = _obstacle
     deferred.is_capturing = _is_capturing
+    deferred.record_event = lambda device: side_stream.current()
+    deferred.wait_for_event = lambda event, device: event.finish()
+    precision.is_wrong_in_interpreter = lambda dtype: False  # nothing is interpreted here
     triton.run_programs = _count_programs
     fused._Kernel._launch = _launch_attention
     Stepper.__call__ = _decode

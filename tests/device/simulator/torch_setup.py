@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tests.device.simulator import rules
+from tests.device.simulator import rules, stream
 from tests.device.simulator.memory import DEVICE, HOST, is_on_device
 
 _torch_deepcopy = Tensor.__deepcopy__
@@ -21,6 +21,10 @@ class Generator(torch.Generator):
             rules.generators_on_device.add(self._cdata)
         else:
             rules.generators_on_device.discard(self._cdata)  # addresses are used again
+
+    def manual_seed(self, seed: int) -> "Generator":
+        """CUDA has another algorithm, so that no test may count on the CPU's numbers."""
+        return super().manual_seed(seed + (self.device == DEVICE))
 
     @property
     def device(self) -> torch.device:
@@ -45,6 +49,7 @@ def install() -> None:
     torch.Generator = Generator
     Tensor.__deepcopy__ = _deepcopy
     Tensor.__setitem__ = _setitem
+    torch.accelerator.synchronize = lambda device=None: stream.wait("synchronize")
     torch.gpu.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
     # The backward pass stays on the caller's thread, where its lines can be found.
     torch.autograd.set_multithreading_enabled(False)

@@ -15,7 +15,7 @@ from unittest import mock
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
+from triton.compiler import make_backend
 from triton.runtime.errors import OutOfResources
 from triton.runtime.jit import create_function_from_signature
 
@@ -27,6 +27,7 @@ from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
 from tppkernels.ops.decoding.state import MarkedKeys
 from tppkernels.ops.runtime import backends
+from tppkernels.ops.runtime.probes import Trial
 
 # The most that one program may have, in KiB.
 SHARED_MEMORY = {"sm_75": 64, "sm_80": 163, "sm_89": 99, "sm_90": 227, "gfx942": 64}
@@ -78,18 +79,35 @@ def _suits_triton_3_6(argument):
     return (has_only_tuples or ends_in_a_constant) and all(map(_suits_triton_3_6, argument))
 
 
+class _Driver(NamedTuple):
+    """All that Triton asks of a driver while it compiles. It keeps its kernels by device."""
+
+    gpu: str
+
+    def get_current_device(self):
+        return self.gpu
+
+    def get_current_stream(self, device):
+        return 0
+
+    def get_current_target(self):
+        if self.gpu.startswith("gfx"):
+            return GPUTarget("hip", self.gpu, 64)
+        return GPUTarget("cuda", int(self.gpu[3:]), WARP)
+
+
+def hardware_of(gpu):
+    return triton_hardware.AMD if gpu.startswith("gfx") else triton_hardware.nvidia(int(gpu[3:-1]))
+
+
 def _compiled(kernel, arguments, gpu):
+    """By the steps of a real launch, which will therefore find this kernel in Triton's cache."""
     assert all(map(_suits_triton_3_6, arguments.values()))
-    is_amd = gpu.startswith("gfx")
-    target = GPUTarget("hip", gpu, 64) if is_amd else GPUTarget("cuda", int(gpu[3:]), WARP)
-    backend = make_backend(target)
-    # Triton's own binder gives the alignment hints that a real launch would have.
-    bound = create_function_from_signature(kernel.signature, kernel.params, backend)(**arguments)
-    options, signature, constants, hints = kernel._pack_args(backend, arguments, *bound)
-    return triton.compile(ASTSource(kernel, signature, constants, hints), target, options.__dict__)
+    triton.runtime.driver.set_active(_Driver(gpu))
+    return kernel.warmup(grid=(1,), **arguments)
 
 
-def _describe(kernel, arguments, gpu):
+def describe(kernel, arguments, gpu):
     compiled = _compiled(kernel, arguments, gpu)
     shared = compiled.metadata.shared
     if shared > 1024 * SHARED_MEMORY[gpu]:
@@ -172,11 +190,10 @@ def kernels_of(variant):
     launched = []
 
     def run_programs(kernel, count, device, **arguments):
-        launched.append(_describe(kernel, arguments, variant.gpu))
+        launched.append(describe(kernel, arguments, variant.gpu))
         return launched[-1]
 
-    is_amd = variant.gpu.startswith("gfx")
-    hardware = triton_hardware.AMD if is_amd else triton_hardware.nvidia(int(variant.gpu[3:-1]))
+    hardware = hardware_of(variant.gpu)
     torch.use_deterministic_algorithms(variant.use == "deterministic")
     with (
         mock.patch.object(backends, "obstacle", lambda *_: None),
@@ -191,7 +208,7 @@ def kernels_of(variant):
 
 
 def variants_over_lengths():
-    """How often each kernel would be compiled for a layer that meets batches of many lengths."""
+    """How often each kernel would be compiled for batches of many lengths, and for decoding's check."""
     backend = make_backend(GPUTarget("cuda", 80, WARP))
     seen = collections.defaultdict(set)
 
@@ -207,6 +224,9 @@ def variants_over_lengths():
     ):
         for length in range(17, 80):
             layer(torch.randn(2, length, 32), torch.rand(2, length).cumsum(1)).sum().backward()
+        trial = Trial(torch.device("cpu"), torch.float32, kind="hawkes")
+        for case in backends.OPS["decoding"].probe.cases(trial):
+            case("triton")
     return {name: len(variants) for name, variants in seen.items()}
 
 

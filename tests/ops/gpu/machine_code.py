@@ -26,6 +26,7 @@ def amd_spills(assembly):
     return int(re.search(r"\.private_segment_fixed_size:\s*(\d+)", assembly)[1])
 
 
+@functools.cache
 def longest_loop(cubin):
     """How many instructions lie between a backward branch and its target, at most.
 

@@ -6,7 +6,7 @@ import torch
 import tppkernels as tk
 from tests.helpers import GPU, assert_near, random_pairs, skip_unless_required
 from tests.ops.thinning_cases import FAMILIES, assert_same_draws, build, draw
-from tppkernels.ops.runtime import native
+from tppkernels.ops.runtime import checks, deferred, native
 
 
 @pytest.fixture(autouse=True)
@@ -53,3 +53,20 @@ def test_bad_input_is_caught_in_the_kernel():
 def test_a_failed_launch_raises():
     with pytest.raises(RuntimeError, match="CUDA: "):
         native.module("_cuda").thinning(9999, 0, 0, 0, family=0, batch=0, samples=0, types=1)
+
+
+@pytest.mark.skipif(GPU != "cuda", reason="tests/ops/test_cuda_errors.py stands in for a GPU")
+def test_a_failed_launch_is_not_held_against_the_next():
+    test_a_failed_launch_raises()
+    assert_same_draws(
+        draw(build("steps", device=GPU), 99, backend="cuda"), draw(build("steps"), 99)
+    )
+
+
+def test_a_nan_rate_that_was_not_checked_raises_at_the_next_wait(monkeypatch):
+    monkeypatch.setattr(checks, "is_trusted", lambda device: True)
+    rates = torch.tensor([[[1, torch.nan]]], device=GPU)
+    _, types = tk.thinning(tk.intensity.Steps(rates.new_zeros(1), rates), backend="cuda")
+    assert types.item() == 0
+    with pytest.raises(ValueError, match="became NaN"):
+        deferred.read(rates.new_empty(0))

@@ -69,8 +69,20 @@ def test_the_older_triton_gives_the_same_results():
     assert " passed" in run_module("3.6", "pytest", "-q", *files, "-k", chosen, is_interpreted=True)
 
 
-def test_a_new_length_compiles_nothing():
+def test_a_new_length_or_step_compiles_nothing():
     lines = run_module(
         "installed", "tests.ops.gpu.compile_triton", "--lengths", is_interpreted=False
     )
-    assert set(json.loads(lines).values()) == {1}
+    variants = json.loads(lines)
+    assert {"forward", "decode"} < set(variants)
+    assert set(variants.values()) == {1}
+
+
+def test_kernels_that_were_compiled_ahead_are_found_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    lines = run_module("installed", "tests.ops.gpu.compile_ahead", is_interpreted=False)
+    *progress, compiled_afterwards = map(json.loads, lines.splitlines())
+    assert progress[0] == {"kernels": 0, "done": 0, "total": 3}
+    assert progress[-1]["done"] == 3
+    assert progress[-1]["kernels"] in (3, 4)  # both may compile the kernel that splits times
+    assert compiled_afterwards == ["forward"]

@@ -1,13 +1,17 @@
 """The choice of tiles, on an invented GPU whose spills and timings the tests set."""
 
+import functools
 from types import SimpleNamespace
 
 import pytest
 import torch
 
+import tppkernels as tk
 from tests.helpers import GPU
-from tests.ops.attention_cases import Case, check_hawkes
-from tppkernels.ops.runtime import deferred
+from tests.ops.attention_cases import Case, check_gsm, check_hawkes
+from tppkernels.ops.runtime import backends, deferred
+from tppkernels.ops.runtime.backends import FirstUse
+from tppkernels.ops.runtime.probes import Trial
 
 tuning = pytest.importorskip("tppkernels.ops.attention.triton_tuning")
 loops = pytest.importorskip("tppkernels.ops.attention.triton")
@@ -23,14 +27,19 @@ class Gpu:
         self.spills = {128: 8}
         self.tried = []
         self.wrong = set()
-        self.result = torch.zeros(3, device=GPU)
+        self.name = "forward"
+        self.device = torch.device(GPU)
+        self.first_use = FirstUse.of("invented", "triton", Trial(self.device, torch.float32))
 
     def run(self, tile):
         self.tried.append(tile.rows)
         if tile.rows == 256:
             raise tuning.OutOfResources(2, 1, "shared memory")
-        self.result.fill_(1.1 if tile.rows in self.wrong else 1)
         return SimpleNamespace(n_spills=self.spills.get(tile.rows, 0))
+
+    def results_on(self, tile):
+        last = 1.1 if tile.rows in self.wrong else 1.0
+        return [torch.tensor([5, -torch.inf, torch.nan]), torch.tensor([last])]
 
     def choose(self, pairs, variant="a"):
         return tuning.choose(LADDER, self, variant, pairs).rows
@@ -41,6 +50,8 @@ def as_if_real(monkeypatch):
     pretended = hardware.of(torch.device(GPU))._replace(is_interpreter=False)
     monkeypatch.setattr(hardware, "of", lambda device: pretended)
     monkeypatch.setattr(tuning, "_chosen_tiles", {})
+    monkeypatch.setattr(backends, "_first_failures", {})
+    monkeypatch.setattr(backends, "_warned", set())
     monkeypatch.setattr(tuning, "_milliseconds", lambda loop, tile: tile.rows)
 
 
@@ -59,7 +70,8 @@ def test_a_large_call_takes_the_fastest_of_a_few():
 def test_a_tile_that_gives_another_result_is_not_taken():
     gpu = Gpu()
     gpu.wrong = {16}
-    assert gpu.choose(LARGE) == 32
+    with pytest.warns(tk.BackendWarning, match=r"not use Tile\(rows=16, .*results differ"):
+        assert gpu.choose(LARGE) == 32
 
 
 def test_if_all_spill_it_takes_the_one_that_spills_least():
@@ -84,16 +96,54 @@ def test_nothing_is_tried_during_a_capture(monkeypatch):
     assert not gpu.tried
 
 
-def test_trials_leave_no_trace_in_the_gradients(monkeypatch):
+@pytest.fixture
+def time_every_call(monkeypatch):
+    """A function that has small calls timed. It calls `after_launch` with each launch's arguments."""
     run_programs = loops.run_programs
+
+    def start(after_launch):
+        def without_spills(*place, **arguments):
+            run_programs(*place, **arguments)
+            after_launch(arguments)
+            return SimpleNamespace(n_spills=0)
+
+        monkeypatch.setattr(loops, "run_programs", without_spills)
+        monkeypatch.setattr(tuning, "FEWEST_PAIRS", 0)
+        monkeypatch.setattr(tuning, "MOST_TIMED", 2)
+
+    return start
+
+
+@pytest.mark.filterwarnings("error::tppkernels.BackendWarning")
+def test_trials_leave_no_trace_in_the_gradients(time_every_call):
     tiles = set()
-
-    def without_spills(*place, **arguments):
-        run_programs(*place, **arguments)
-        tiles.add((arguments.get("ROWS"), arguments.get("COLUMNS")))
-        return SimpleNamespace(n_spills=0)
-
-    monkeypatch.setattr(loops, "run_programs", without_spills)
-    monkeypatch.setattr(tuning, "FEWEST_PAIRS", 0)
-    check_hawkes(Case(20, batch=1, heads=1), "triton", device=GPU)
+    time_every_call(lambda arguments: tiles.add((arguments.get("ROWS"), arguments.get("COLUMNS"))))
+    check_hawkes(Case(20, batch=2, heads=1, ragged=True), "triton", device=GPU)
     assert {(64, 16), (16, 32)} <= tiles
+
+
+def table_sums(arguments):
+    return arguments["operands"].gradient.sums
+
+
+def feature_grads(arguments):
+    return arguments["operands"].keys.grads
+
+
+@pytest.mark.parametrize(
+    ("check", "result_of"),
+    [
+        (check_hawkes, lambda arguments: arguments["grad_v"].data),
+        (check_hawkes, table_sums),
+        (functools.partial(check_gsm, mode="bias"), feature_grads),
+    ],
+    ids=["grad_v", "table", "features"],
+)
+def test_a_faster_tile_with_any_wrong_gradient_is_not_taken(check, result_of, time_every_call):
+    def spoil_the_faster(arguments):
+        if "grad_k" in arguments and arguments["ROWS"] == 16:
+            result_of(arguments).mul_(1.1)
+
+    time_every_call(spoil_the_faster)
+    with pytest.warns(tk.BackendWarning, match="in backward_for_keys"):
+        check(Case(9, batch=1, heads=1), "triton", device=GPU)

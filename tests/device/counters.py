@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-_ROOT = f"{Path(__file__).parents[3]}/"
+_ROOT = f"{Path(__file__).parents[2]}/"
 _SOURCES = tuple(_ROOT + folder for folder in ("tppkernels/", "python_models/", "tests/", "bench/"))
 # A line in these says less than that of its caller.
 _HELPERS = (
-    str(Path(__file__).parent),
+    __file__,
+    _ROOT + "tests/device/real.py",
+    _ROOT + "tests/device/simulator/",
     _ROOT + "tppkernels/ops/runtime/checks.py",
     _ROOT + "tppkernels/ops/runtime/deferred.py",
 )
