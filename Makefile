@@ -4,6 +4,10 @@ PYTHON ?= python3
 TORCH ?= $(if $(FLOORS),torch==2.10.0,torch==2.13.0)
 VENV ?= .venv
 DATA ?= runs/hawkes.csv
+# The Python and torch of the GPU machine that `make gpu-kit` is for, and its GPU.
+GPU_PYTHON ?= python3.12
+GPU_TORCH ?= torch==2.11.0
+GPU_ARCH ?= sm_90
 BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 # Without cached bytecode, each process that a test starts would compile torch's sources again.
@@ -18,7 +22,7 @@ install = $(BIN)/python -c 'import tomllib; \
 # Without AVX-512, the 16-lane code is built for baseline instructions, so that it is still tested.
 WIDE := $(shell grep -qs avx512f /proc/cpuinfo && echo 0 || echo 1)
 
-.PHONY: demo test docs pictures lint strict sanitize fuzz speed accuracy
+.PHONY: demo test docs pictures lint strict sanitize fuzz speed accuracy gpu-kit
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -105,3 +109,12 @@ accuracy: $(VENV)/.built
 	$(BIN)/python -m bench.etas
 	$(BIN)/python -m bench.long_series
 	$(BIN)/python -m bench.backtests
+
+# It has only what the kit expects of the GPU machine, so a rehearsal in it proves the kit.
+.venv-gpu/.ready:
+	$(GPU_PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install -q '$(GPU_TORCH)' numpy scipy pyarrow matplotlib huggingface_hub
+	touch $@
+
+gpu-kit: .venv-gpu/.ready
+	.venv-gpu/bin/python -m bench.gpu.kit --gpu $(GPU_ARCH) $(if $(TAXI),--data '$(TAXI)')

@@ -1,0 +1,200 @@
+"""The stage `job`: fits Taxi and forecasts 20 events on the GPU's kernels, beside the CPU."""
+
+import collections
+import contextlib
+import os
+import statistics
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from unittest import mock
+
+import pandas as pd
+import torch
+
+import python_models as jobs
+import tppkernels as tk
+from bench.gpu import interpreting, taxi
+from bench.gpu.run import Figures, Run
+from tppkernels.ops.runtime import compiling, native, precision, probes
+
+EVENTS = 20
+CPU_THREADS = 2
+BOTH_PASSES = ("forward", "backward_for_queries", "backward_for_keys")
+ROLL_OUT = ("forward", "decode", "thinning")
+
+# How far the GPU may be from the CPU.
+WITH_THE_SAME_WEIGHTS = 1e-4  # in the log-likelihood of an event, and in the RMSE in hours
+IN_GRADIENTS = 2e-3  # as a share of the largest
+WITH_OTHER_DRAWS = 0.02  # as a share of the figure
+AFTER_ANOTHER_FIT = 0.01  # in the log-likelihood. Seeds differ by about 0.002
+
+
+def main(run: Run) -> None:
+    warnings.simplefilter("error", tk.BackendWarning)
+    warnings.filterwarnings("ignore", "(?!compiling)", jobs.Notice)  # the guesses of columns
+    torch.set_num_threads(CPU_THREADS)
+    with tempfile.TemporaryDirectory() as empty_cache:  # so that it compiles as for a new user
+        os.environ["TRITON_CACHE_DIR"] = empty_cache
+        _run_steps(run)
+
+
+def _run_steps(run: Run) -> None:
+    job = None
+    with run.attempt("fit") as figures:
+        job = _Job(run, figures)
+    if job is None:
+        return
+    steps = {
+        "forecast": job.forecast,
+        "scores": job.score,
+        "gradients": job.differentiate,
+        "fit on the CPU": job.fit_on_cpu,
+    }
+    for name, step in steps.items():
+        with run.attempt(name) as figures:
+            step(figures)
+
+
+class _Job:
+    """It begins by fitting on the GPU."""
+
+    def __init__(self, run: Run, figures: Figures) -> None:
+        self.run = run
+        self.task = taxi.task_of(run)
+        self.gpu = str(interpreting.device_of(run))
+        with self._on_gpu(figures, BOTH_PASSES):
+            self.fitted = jobs.fit(self.task.data, settings=self.task.settings, device=self.gpu)
+        figures["epochs"] = len(self.fitted.history)
+
+    @contextlib.contextmanager
+    def _on_gpu(self, figures: Figures, kernels: tuple[str, ...]) -> Iterator[None]:
+        """The block must launch these kernels. Its launches and its compiling go into `figures`."""
+        compiled: list[compiling.Compilation] = []
+        with (
+            interpreting.gpu_kernels(self.run),
+            compiling.listening(compiled.append),
+            _counting_launches() as launches,
+        ):
+            yield
+        figures["launches"] = dict(launches)
+        figures["kernels_compiled"] = len(compiled)
+        figures["compile_seconds"] = round(sum(kernel.seconds for kernel in compiled), 1)
+        if missing := set(kernels) - set(launches):
+            raise AssertionError(f"these kernels never ran: {sorted(missing)}")
+
+    def _timed_forecast(self, device: str) -> tuple[pd.DataFrame, float]:
+        start = time.perf_counter()
+        task = self.task
+        table = self.fitted.forecast(
+            task.histories, events=EVENTS, samples=task.samples, device=device
+        )
+        return table, time.perf_counter() - start
+
+    def forecast(self, figures: Figures) -> None:
+        """Of every sequence. The first on a GPU compiles, so a second is timed."""
+        with self._on_gpu(figures, ROLL_OUT):
+            table, seconds = self._timed_forecast(self.gpu)
+            if not self.run.is_rehearsal:
+                _, seconds = self._timed_forecast(self.gpu)
+        expected, cpu_seconds = self._timed_forecast("cpu")
+        _add_times(figures, "forecast_seconds", seconds, cpu_seconds)
+        _compare(figures, "rows", len(table), len(expected), limit=0)
+        for name, measure in {"mean_span": _mean_span, "commonest_type": _commonest_type}.items():
+            cpu = measure(expected)
+            _compare(figures, name, measure(table), cpu, WITH_OTHER_DRAWS * cpu)
+
+    def score(self, figures: Figures) -> None:
+        """The same weights on the test split: the next event, and the next 20."""
+        asked = {"horizon": EVENTS, "samples": self.task.samples}
+        with self._on_gpu(figures, ROLL_OUT):
+            gpu = self.fitted.evaluate(device=self.gpu, **asked)
+        cpu = self.fitted.evaluate(device="cpu", **asked)
+        for name in ("log_likelihood", "rmse"):
+            _compare(figures, name, gpu[name], cpu[name], WITH_THE_SAME_WEIGHTS)
+        _compare(figures, "otd", gpu["otd"], cpu["otd"], WITH_OTHER_DRAWS * cpu["otd"])
+
+    def _gradients(self, device: str) -> dict[str, torch.Tensor]:
+        trainer, rows = taxi.new_trainer(self.task, torch.device(device))
+        model = trainer.model.train()
+        model.load_state_dict(self.fitted.model.state_dict())
+        with precision.cudnn_as_exact_as_products():
+            model.loss(rows.batch().to(model.device)).backward()
+        return {name: weights.grad.cpu() for name, weights in model.named_parameters()}
+
+    def differentiate(self, figures: Figures) -> None:
+        """One batch, at the fitted weights. Training would hide a gradient that is a little off."""
+        with self._on_gpu(figures, BOTH_PASSES):
+            gpu = self._gradients(self.gpu)
+        cpu = self._gradients("cpu")
+        least_size = 1e-3 * max(grad.abs().max() for grad in cpu.values())
+        errors = {
+            name: float((gpu[name] - grad).abs().max() / grad.abs().max().clamp(min=least_size))
+            for name, grad in cpu.items()
+        }
+        figures["limit"] = IN_GRADIENTS
+        figures["worst_error"] = max(errors.values())
+        if wrong := {name: error for name, error in errors.items() if not error <= IN_GRADIENTS}:
+            raise AssertionError(f"these gradients differ from the CPU's: {wrong}")
+
+    def fit_on_cpu(self, figures: Figures) -> None:
+        on_cpu = jobs.fit(self.task.data, settings=self.task.settings, device="cpu")
+        _add_times(figures, "epoch_seconds", _epoch_seconds(self.fitted), _epoch_seconds(on_cpu))
+        gpu, cpu = (fit.evaluate(device="cpu")["log_likelihood"] for fit in (self.fitted, on_cpu))
+        _compare(figures, "log_likelihood", gpu, cpu, AFTER_ANOTHER_FIT)
+
+
+@contextlib.contextmanager
+def _counting_launches() -> Iterator[collections.Counter[str]]:
+    """Of our Triton and CUDA kernels, by name. Those of a first use's check are left out."""
+    from tppkernels.ops.attention import triton as loops  # only now: see `gpu_kernels`
+
+    launches: collections.Counter[str] = collections.Counter()
+    run_programs = loops.run_programs
+    run_on_cuda = native.Launch._run_on_cuda
+
+    def count(kernel: str) -> None:
+        if probes.running_trial() is None:
+            launches[kernel] += 1
+
+    def counted_programs(
+        kernel: loops.triton.JITFunction, *place: object, **arguments: object
+    ) -> loops.Compiled:
+        count(kernel.__name__)
+        return run_programs(kernel, *place, **arguments)
+
+    def counted_cuda(launch: native.Launch, kernel: str) -> None:
+        count(kernel)
+        run_on_cuda(launch, kernel)
+
+    with (
+        mock.patch.object(loops, "run_programs", counted_programs),
+        mock.patch.object(native.Launch, "_run_on_cuda", counted_cuda),
+    ):
+        yield launches
+
+
+def _mean_span(forecast: pd.DataFrame) -> float:
+    """From a sequence's first forecast event to its last."""
+    times = forecast.groupby(forecast.columns[0])["time"]
+    return float((times.max() - times.min()).mean())
+
+
+def _commonest_type(forecast: pd.DataFrame) -> float:
+    """Its mean chance."""
+    return float(forecast.filter(like="p(").mean().max())
+
+
+def _epoch_seconds(fitted: jobs.Run) -> float:
+    return statistics.median(epoch["seconds"] for epoch in fitted.history)
+
+
+def _add_times(figures: Figures, name: str, gpu: float, cpu: float) -> None:
+    figures[name] = {"gpu": gpu, "cpu": cpu, "cpu_threads": CPU_THREADS, "speed_up": cpu / gpu}
+
+
+def _compare(figures: Figures, name: str, gpu: float, cpu: float, limit: float) -> None:
+    figures[name] = {"gpu": gpu, "cpu": cpu, "limit": limit}
+    if not abs(gpu - cpu) <= limit:
+        raise AssertionError(f"{name} is {gpu} on the GPU, and {cpu} on the CPU")
