@@ -19,7 +19,6 @@ from bench.gpu.run import KIT, ROOT, Run, Status
 
 STAGES = ("job", "check", "time", "profile")
 SECONDS = 340  # of a stage, which with the setup makes 7 minutes
-CORES = 16  # that this limit is for. With fewer, it grows in proportion
 MOST_SHOWN = 10  # of a stage's failures, in the summary
 PUBLIC_TAXI = "hf://datasets/easytpp/taxi"
 
@@ -67,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--limit",
         type=_seconds,
-        default=SECONDS * max(CORES / processes.cores(), 1),
+        default=processes.for_these_cores(SECONDS),
         metavar="SECONDS",
         help="of each stage; here %(default).0f",
     )

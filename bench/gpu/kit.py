@@ -48,11 +48,17 @@ def compile_kernels(run: Run, gpu: str) -> int:
     ending = processes.run_logged(run, command, COMPILING_SECONDS, variables)
     if ending.code != 0:
         sys.exit(f"error: compiling failed, as {ending}. The log is in {run.log}")
+    pack_kernels(cache)
+    return len(list(cache.glob("*/*.cubin")))
+
+
+def pack_kernels(cache: Path) -> None:
     with tarfile.open(prepare.KERNELS, "w:xz") as archive:
-        for file in sorted(cache.glob("*/*"), key=lambda file: file.name):
+        for file in sorted(
+            cache.glob("*/*"), key=lambda file: file.name
+        ):  # alike, to compress well
             if file.suffix in (".json", ".cubin"):  # Triton loads a kernel from these alone
                 archive.add(file, str(file.relative_to(cache)))
-    return len(list(cache.glob("*/*.cubin")))
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from bench.gpu.run import ROOT, VARIABLE, Run
 
+ASSUMED_CORES = 16
 LAST_LINES = 60  # of the output, that a failure is recorded with
 SECONDS_TO_STOP = 3  # between asking a process to end, and killing it
 
@@ -32,6 +33,11 @@ class Ending(NamedTuple):
 
 def cores() -> int:
     return len(os.sched_getaffinity(0))
+
+
+def for_these_cores(seconds: float) -> float:
+    """From a time limit for `ASSUMED_CORES`. With fewer it grows, since most of it is compiling."""
+    return seconds * max(ASSUMED_CORES / cores(), 1)
 
 
 def packages_folder(run: Run) -> Path:

@@ -8,9 +8,12 @@ from collections.abc import Iterator
 import pytest
 import torch
 
+from bench.gpu import processes
 from bench.gpu.run import Run
 
-SECONDS_PER_TEST = 200  # after which its process ends, and xdist starts another
+SECONDS_PER_TEST = processes.for_these_cores(
+    150
+)  # after which its process ends, and xdist starts another
 
 _RUN = Run.of_this_process()
 _IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ

@@ -60,8 +60,17 @@ class Run:
             figures["error"] = str(figures["error"]).strip()[-LONGEST_ERROR:]
         line = {"stage": self.stage, "name": name, "status": status, **figures}
         line |= {"rehearsal": self.is_rehearsal, "run": self.started}
+        start = "\n" if self._ends_within_a_line() else ""
         with self.results.open("a") as file:
-            file.write(json.dumps(_without_nan(line)) + "\n")
+            file.write(f"{start}{json.dumps(_without_nan(line))}\n")
+
+    def _ends_within_a_line(self) -> bool:
+        """As after a kill, or a full disk."""
+        if not self.results.exists() or self.results.stat().st_size == 0:
+            return False
+        with self.results.open("rb") as file:
+            file.seek(-1, os.SEEK_END)
+            return file.read() != b"\n"
 
     def recorded(self) -> list[dict[str, object]]:
         """The lines of this stage of this run. One that a kill cut short is left out."""

@@ -80,6 +80,7 @@ def test_bench_checks_every_op(monkeypatch, work_done_ahead):
     assert IS_REAL or work_done_ahead.count("ok") == 4
 
 
+@pytest.mark.not_for_kit
 def test_self_check_passes(work_done_ahead):
     verdicts = tk.self_check(DEVICE)
     assert set(verdicts.values()) == {"ok"}, verdicts

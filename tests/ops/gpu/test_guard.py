@@ -78,6 +78,7 @@ def test_a_right_kernel_is_checked_once_and_leaves_the_seed_alone(monkeypatch, s
 @pytest.mark.parametrize(
     ("name", "result"), [("out", 0), ("grad_q", 1), ("grad_k", 2), ("grad_v", 3)]
 )
+@pytest.mark.not_for_kit
 def test_a_wrong_result_gives_way_to_the_reference(name, result, monkeypatch, short_check):
     def spoil(kernel, arguments):
         if name in arguments and kernel != "split_times":
@@ -87,6 +88,7 @@ def test_a_wrong_result_gives_way_to_the_reference(name, result, monkeypatch, sh
     assert_gives_way(f"result {result} is off by")
 
 
+@pytest.mark.not_for_kit
 def test_so_does_a_wrong_gradient_of_the_table(monkeypatch, short_check):
     def spoil(kernel, arguments):
         if kernel == "backward_for_keys":
@@ -104,6 +106,7 @@ def test_so_does_a_kernel_that_cannot_be_launched(monkeypatch):
     assert_gives_way("out of resources")
 
 
+@pytest.mark.not_for_kit
 def test_so_does_one_that_leaves_out_its_third_block_of_rows(monkeypatch):
     def spoil(kernel, arguments):
         if kernel == "forward":
@@ -113,6 +116,7 @@ def test_so_does_one_that_leaves_out_its_third_block_of_rows(monkeypatch):
     assert_gives_way("result 0 is off by")
 
 
+@pytest.mark.not_for_kit
 def test_a_wrong_tile_that_the_first_check_did_not_use_gives_way_to_another(
     monkeypatch, short_check
 ):

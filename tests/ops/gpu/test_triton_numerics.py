@@ -84,6 +84,7 @@ def table_gradient(order, grad_scale=1.0):
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
+@pytest.mark.not_for_kit
 def test_the_deterministic_gradient_does_not_depend_on_the_order_of_additions(scale, request):
     usual = table_gradient([0, 1, 2, 3], scale)
     assert not torch.equal(usual, table_gradient([3, 1, 0, 2], scale))

@@ -139,6 +139,7 @@ def feature_grads(arguments):
     ],
     ids=["grad_v", "table", "features"],
 )
+@pytest.mark.not_for_kit
 def test_a_faster_tile_with_any_wrong_gradient_is_not_taken(check, result_of, time_every_call):
     def spoil_the_faster(arguments):
         if "grad_k" in arguments and arguments["ROWS"] == 16:

@@ -1,3 +1,3 @@
 """The package's version. The build also writes it into each compiled module."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
