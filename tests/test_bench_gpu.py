@@ -71,7 +71,7 @@ def test_a_rehearsal_passes(tree):
     assert otd["gpu"] == pytest.approx(otd["cpu"], rel=1e-4)  # here, the draws are the same
 
     shape = "B=32 H=4 L=1024 D=64 bfloat16"
-    ours = lines["time", f"hawkes, {shape}, replayed"]
+    ours = lines["time", f"hawkes, {shape}, replayed, beside sdpa"]
     kernels = ("flash", "cudnn", "efficient")
     sdpas = [lines["time", f"sdpa {kernel}, {shape}, replayed"] for kernel in kernels]
     fastest = min(line["ms"]["both_passes"] for line in sdpas)

@@ -18,7 +18,7 @@ def main() -> None:
     for work in sanitized.all_work(compiling.DEVICE):
         work.case(work.backend)
     with mock.patch.object(triton_tuning, "FEWEST_PAIRS", 0):  # as at the real sizes
-        for piece in timings.our_work():
+        for piece in timings.work_of_our_kernels():
             piece()
 
 

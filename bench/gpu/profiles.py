@@ -74,7 +74,12 @@ def _profile_loops(run: Run) -> None:
     options = ["--clock-control", "none"]  # by default, it would change the card's clocks
     options += ["--profile-from-start", "off", "--kernel-name", "regex:^(forward|backward_for_)"]
     options += [word for section in SECTIONS for word in ("--section", section)]
-    subprocess.run([ncu, *options, "--force-overwrite", "--export", report, *work], check=True)
+    command = [ncu, *options, "--force-overwrite", "--export", report, *work]
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if "ERR_NVGPUCTRPERM" in done.stdout:
+        raise Skipped("this user may not read the GPU's counters (ERR_NVGPUCTRPERM)")
+    if done.returncode:
+        raise AssertionError(f"ncu exited with {done.returncode}:\n{done.stdout}")
     table = subprocess.check_output([ncu, "--import", report, "--csv"], text=True)
     record_counters(run, table.splitlines())
 

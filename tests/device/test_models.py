@@ -16,6 +16,7 @@ from tests.device import cases, counts
 from tests.device.gpu import DEVICE, drawing_as_the_cpu
 from tests.helpers import assert_near
 from tests.models.cases import interrupted_after_an_epoch
+from tppkernels.ops.runtime import precision
 
 GPU = str(DEVICE)
 VARIANTS = {
@@ -89,11 +90,14 @@ def test_variants_of_the_default_model(variant):
     check_whole_life(cases.plain(**VARIANTS[variant]))
 
 
-def test_a_recurrent_network_is_rounded_only_if_products_may_be():
+def test_cudnn_does_not_round_in_a_job_and_is_left_as_it_was():
     run = fit(cases.plain("rmtpp"))
-    on_host = run.predict(device="cpu").select_dtypes("float")
-    on_device = run.predict(device=GPU).select_dtypes("float")
-    pd.testing.assert_frame_equal(on_device, on_host, rtol=1e-5, atol=1e-6)
+    may_round = set()
+    run.model.rnn.register_forward_pre_hook(
+        lambda *_: may_round.add(precision.rounds(torch.device("cuda"), "rnn"))
+    )
+    run.predict(device=GPU)
+    assert may_round == {False}
     assert torch.backends.cudnn.allow_tf32
 
 
