@@ -1,4 +1,4 @@
-"""What must be done otherwise on a GPU, mostly so that the host need not wait for it."""
+"""Helpers that act differently on a GPU, mostly so that the host need not wait for it."""
 
 import torch
 from torch import Tensor

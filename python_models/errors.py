@@ -5,7 +5,9 @@ shows it as the flag, and without a traceback.
 """
 
 import inspect
+import sys
 import warnings
+from collections.abc import Callable
 from types import FrameType
 
 # contextlib and torch are here because their decorators wrap our functions.
@@ -51,3 +53,13 @@ def notify(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, Notice, stacklevel=level)
+
+
+def notifier() -> Callable[[str], None]:
+    """A `notify` for another thread, which points at the line that the caller is at now."""
+    frame = sys._getframe()
+    while frame.f_back is not None and _is_in_library(frame):
+        frame = frame.f_back
+    file = frame.f_code.co_filename
+    line = frame.f_lineno
+    return lambda message: warnings.warn_explicit(message, Notice, file, line)

@@ -24,6 +24,7 @@ settings.load_profile("quick")
 # These go first, so that no worker is left alone with one of them at the end.
 SLOW_FILES = (
     "test_device",
+    "test_bench_gpu",
     "test_triton_compiles",
     "test_examples",
     "test_docstrings",

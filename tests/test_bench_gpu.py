@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -50,8 +51,12 @@ def rehearse(tree, *words, **variables):
     command = [sys.executable, "-m", "bench.gpu", *words, "--rehearse", "--out", "out"]
     environment = os.environ | {"TPPKERNELS_SHARED": "nowhere"} | variables
     done = subprocess.run(command, cwd=tree, env=environment, capture_output=True, text=True)
+    return done, lines_of(tree)
+
+
+def lines_of(tree):
     lines = map(json.loads, (tree / "out/results.jsonl").read_text().splitlines())
-    return done, {(line["stage"], line["name"]): line for line in lines}
+    return {(line["stage"], line["name"]): line for line in lines}
 
 
 def verdicts(lines):
@@ -75,7 +80,8 @@ def test_a_rehearsal_passes(tree):
     kernels = ("flash", "cudnn", "efficient")
     sdpas = [lines["time", f"sdpa {kernel}, {shape}, replayed"] for kernel in kernels]
     fastest = min(line["ms"]["both_passes"] for line in sdpas)
-    assert ours["over"]["sdpa"]["both_passes"] == ours["ms"]["both_passes"] / fastest
+    assert ours["ratio"]["sdpa"]["both_passes"] == ours["ms"]["both_passes"] / fastest
+    assert lines["time", f"gsm, {shape}, against the CPU"]["errors"]["learned"] < 0.02
     assert (tree / "out/step.trace.json.gz").exists()
 
 
@@ -96,21 +102,41 @@ def test_a_crash_and_a_wrong_kernel_are_recorded_and_stop_no_other_stage(tree):
     assert lines["check", f"{test}[no-keys]"]["status"] == "ok"
 
 
-def test_a_time_out_ends_a_stage_with_all_its_processes(tree):
+def plant_a_hang(tree):
     (tree / "bench/gpu/job.py").write_text(
         "import subprocess\n"
         "def main(run):\n"
         "    child = subprocess.Popen(['sleep', '999'])\n"
         "    run.record('started', 'ok', child=child.pid)\n"
-        "    child.wait()\n"
+        "    print('hanging'); child.wait()\n"
     )
+
+
+def assert_child_has_ended(lines):
+    state = Path(f"/proc/{lines['job', 'started']['child']}/stat")
+    assert not state.exists() or state.read_text().split()[2] == "Z"
+
+
+def test_a_signal_ends_the_stage_and_is_recorded(tree):
+    plant_a_hang(tree)
+    command = [sys.executable, "-m", "bench.gpu", "--rehearse", "--no-build", "--out", "out"]
+    with subprocess.Popen(command, cwd=tree, stdout=subprocess.PIPE, text=True) as process:
+        assert "hanging\n" in process.stdout
+        process.send_signal(signal.SIGTERM)
+        assert "The results are in" in process.stdout.read()
+    assert process.returncode == 1
+    assert verdicts(lines_of(tree)) == {"job": "interrupted"}
+    assert_child_has_ended(lines_of(tree))
+
+
+def test_a_time_out_ends_a_stage_with_all_its_processes(tree):
+    plant_a_hang(tree)
     (tree / "bench/gpu/profiles.py").write_text("def main(run):\n    run.record('all', 'ok')\n")
     done, lines = rehearse(tree, "job", "profile", "--no-build", "--limit", "2")
     assert done.returncode == 1
     assert verdicts(lines) == {"job": "timed out", "profile": "ok"}
     assert 'job.py", line 5' in lines["job", "stage"]["error"]
-    state = Path(f"/proc/{lines['job', 'started']['child']}/stat")
-    assert not state.exists() or state.read_text().split()[2] == "Z"
+    assert_child_has_ended(lines)
 
 
 def test_a_failed_build_stops_the_run_with_its_log(tree):

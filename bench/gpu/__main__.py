@@ -34,7 +34,10 @@ def new_run(out: Path, work: Path, data: str, is_rehearsal: bool) -> Run:
         folder.mkdir(parents=True, exist_ok=True)
     started = datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")
     data = data if "://" in data else str(Path(data).resolve())
-    return Run(started, out.resolve(), work.resolve(), data, is_rehearsal)
+    run = Run(started, out.resolve(), work.resolve(), data, is_rehearsal)
+    for file in (run.results, run.log):
+        file.open("a").close()
+    return run
 
 
 def _stage(name: str) -> str:
@@ -43,10 +46,17 @@ def _stage(name: str) -> str:
     return name
 
 
-def _seconds(text: str) -> float:
+def seconds(text: str) -> float:
+    """argparse shows this name, if it is given no number."""
     if not 0 < float(text) < 1e6:
         raise argparse.ArgumentTypeError(f"must be above 0 and under a million, got {text}")
     return float(text)
+
+
+def _data(text: str) -> str:
+    if "://" not in text and not Path(text).exists():
+        raise argparse.ArgumentTypeError(f"there is no {text}")
+    return text
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,12 +75,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--rehearse", action="store_true", help="without a GPU, at tiny sizes")
     add(
         "--limit",
-        type=_seconds,
+        type=seconds,
         default=processes.for_these_cores(SECONDS),
         metavar="SECONDS",
         help="of each stage; here %(default).0f",
     )
-    add("--data", default=usual_data(), help="the Taxi data set; here %(default)s")
+    add("--data", type=_data, default=usual_data(), help="the Taxi data set; here %(default)s")
     add("--no-build", action="store_true", help="use the compiled modules as they are")
     add(
         "--work",
@@ -85,7 +95,11 @@ def _parser() -> argparse.ArgumentParser:
 def run_stage(run: Run, limit: float) -> Status:
     """Records the stage's own line, named "stage", after those of its results."""
     start = time.perf_counter()
-    ending = processes.run_logged(run, [sys.executable, "-m", "bench.gpu.stage"], limit)
+    try:
+        ending = processes.run_logged(run, [sys.executable, "-m", "bench.gpu.stage"], limit)
+    except KeyboardInterrupt:
+        run.record("stage", "interrupted")
+        raise
     counts = collections.Counter(str(line["status"]) for line in run.recorded())
     figures = {"counts": dict(counts), "seconds": round(time.perf_counter() - start, 1)}
     status: Status
@@ -108,28 +122,38 @@ def summarize(run: Run) -> None:
         print(f"    {line['status']}: {line['name']}")
 
 
-def main() -> int:
-    parser = _parser()
-    asked = parser.parse_args()
-    try:
-        run = new_run(asked.out, asked.work, asked.data, asked.rehearse)
-    except OSError as error:
-        parser.error(f"--out and --work must be folders that can be written: {error}")
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that a stage is stopped too
+def _run_all(run: Run, asked: argparse.Namespace) -> bool:
+    """Gives whether all went well."""
     if not prepare.prepare(run, builds=not asked.no_build):
-        print(f"no stage was run. The whole log is in {run.log}", file=sys.stderr)
-        return 1
-    stages = [
-        dataclasses.replace(run, stage=name) for name in dict.fromkeys(asked.stages or STAGES)
-    ]
+        return False
+    names = dict.fromkeys(asked.stages or STAGES)
+    stages = [dataclasses.replace(run, stage=name) for name in names]
     statuses = [run_stage(stage, asked.limit) for stage in stages]
     print()
     for stage in stages:
         summarize(stage)
     if run.is_rehearsal:
         print("This was a rehearsal: nothing ran on a GPU, and its times mean nothing.")
+    return set(statuses) == {"ok"}
+
+
+def main() -> int:
+    parser = _parser()
+    asked = parser.parse_intermixed_args()
+    try:
+        run = new_run(asked.out, asked.work, asked.data, asked.rehearse)
+    except OSError as error:
+        parser.error(f"--out and --work must be folders that can be written: {error}")
+    for stop in (signal.SIGTERM, signal.SIGHUP):  # as Ctrl-C does, these stop the stage too
+        if signal.getsignal(stop) != signal.SIG_IGN:  # as under nohup
+            signal.signal(stop, signal.default_int_handler)
+    try:
+        has_passed = _run_all(run, asked)
+    except KeyboardInterrupt:
+        print("\ninterrupted", file=sys.stderr)
+        has_passed = False
     print(f"The results are in {run.results}")
-    return int(set(statuses) != {"ok"})
+    return 0 if has_passed else 1
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from bench.gpu import interpreting
+from bench.gpu.processes import for_these_cores
 from bench.gpu.run import Run, Skipped
 from tppkernels.diagnostics import workers
 
@@ -16,8 +17,10 @@ SUITES = {
     "kernels": ("tests/ops/gpu", "--ignore=tests/ops/gpu/test_triton_compiles.py"),
     "models": ("tests/device",),
 }
+SECONDS_PER_TEST = 180
 SANITIZERS = ("memcheck", "racecheck")
 SANITIZER_SECONDS = 100  # with its slow start. The work under it stops sooner by itself
+TIMED_OUT = 124  # the exit status of `timeout`
 OUR_KERNELS = "^(forward|backward_for_|decode|split_times|find_viewers)|run_body"
 
 
@@ -41,6 +44,9 @@ def run_pytest(arguments: Sequence[str], processes: int) -> int:
         "TPPKERNELS_REQUIRE_ALL": "1",
         "OMP_NUM_THREADS": "1",
     }
+    # A test that hangs prints its stack and ends its process, and xdist starts another.
+    command += ["-o", f"faulthandler_timeout={for_these_cores(SECONDS_PER_TEST)}"]
+    command += ["-o", "faulthandler_exit_on_timeout=true"]
     return subprocess.call([*command, *arguments], env=os.environ | variables)
 
 
@@ -55,19 +61,20 @@ def _sanitize(run: Run, tool: str) -> None:
             command = [sanitizer, *options, *command]
         # Each tensor then has an allocation of its own, whose bounds the sanitizer knows.
         variables = {"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"}
+        limited = ["timeout", "--kill-after=5", str(SANITIZER_SECONDS), *command]
         done = subprocess.run(
-            command,
+            limited,
             env=os.environ | variables,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
-            timeout=SANITIZER_SECONDS,
         )
         print(done.stdout, flush=True)
         lines = done.stdout.splitlines()
         figures["ran"] = [line.removeprefix("ran ") for line in lines if line.startswith("ran ")]
         if done.returncode:
-            raise AssertionError(f"it exited with {done.returncode}:\n{done.stdout[:3000]}")
+            how = "ran out of time" if done.returncode == TIMED_OUT else "found a fault, or failed"
+            raise AssertionError(f"it {how}:\n{done.stdout[:3000]}")
         if not sanitizer:
             why = "it needs a GPU" if run.is_rehearsal else "it is not on the PATH"
             raise Skipped(f"the work ran without compute-sanitizer, as {why}")

@@ -30,7 +30,7 @@ class Shape(NamedTuple):
         return f"{sizes} {dtype_name(self.dtype)}"
 
 
-LONG = Shape(batch=32, length=1024)  # of the targets
+LONG = Shape(batch=32, length=1024)  # large enough to fill a GPU
 TAXI = Shape(batch=32, length=38, heads=2, dim=16, dtype=torch.float32)  # of the default model
 
 
@@ -125,11 +125,14 @@ SDPAS = {
     "sdpa efficient": functools.partial(_sdpa, SDPBackend.EFFICIENT_ATTENTION),
 }
 OURS = {name: functools.partial(make, backend="triton") for name, make in _OURS.items()}
+OURS_ON_CPU = {
+    f"{name} on the CPU": functools.partial(make, backend="cpu") for name, make in _OURS.items()
+}
 REFERENCES = {
     f"compiled reference of {name}": functools.partial(_compiled_reference, name) for name in _OURS
 }
 COMPILED = {"flex": flex, **REFERENCES}
-ALL = SDPAS | OURS | COMPILED
+ALL = SDPAS | OURS | OURS_ON_CPU | COMPILED
 
 
 class Contestant:
@@ -139,11 +142,11 @@ class Contestant:
         torch.manual_seed(0)
         gaps = torch.empty(shape.batch, shape.length, dtype=torch.float64).exponential_()
         types = torch.randint(TYPES, gaps.shape)
-        self.attention = ALL[name](Events(gaps.cumsum(1).to(device), types.to(device), shape.heads))
+        events = Events(gaps.cumsum(1).to(device), types.to(device), shape.heads)
+        self.attention = ALL[name](events)
         size = (shape.batch, shape.heads, shape.length, shape.dim)
-        *self.qkv, self.grad_out = (
-            torch.randn(size, dtype=shape.dtype, device=device) for _ in range(4)
-        )
+        # Drawn on the CPU, so that every device has the same.
+        *self.qkv, self.grad_out = (torch.randn(size).to(device, shape.dtype) for _ in range(4))
 
     @torch.no_grad()
     def forward(self) -> Tensor:
@@ -153,3 +156,14 @@ class Contestant:
         qkv = [x.detach().requires_grad_() for x in self.qkv]
         out = self.attention.attend(*qkv)
         return torch.autograd.grad(out, [*qkv, *self.attention.learned], self.grad_out)
+
+    def results(self) -> dict[str, Tensor]:
+        """The learned gradients are joined, since one may cancel to less than its rounding."""
+        grad_q, grad_k, grad_v, *others = self.both_passes()
+        return {
+            "out": self.forward(),
+            "grad_q": grad_q,
+            "grad_k": grad_k,
+            "grad_v": grad_v,
+            "learned": torch.cat([grad.flatten() for grad in others]),
+        }

@@ -116,7 +116,10 @@ class _Job:
         _compare(figures, "otd", gpu["otd"], cpu["otd"], WITH_OTHER_DRAWS * cpu["otd"])
 
     def _gradients(self, device: str) -> dict[str, torch.Tensor]:
-        trainer, rows = taxi.new_trainer(self.task, torch.device(device))
+        """Without dropout, whose masks a GPU draws otherwise. cuDNN needs the training mode."""
+        task = self.task._replace(settings=self.task.settings | {"dropout": 0})
+        trainer, rows = taxi.new_trainer(task, torch.device(device))
+        torch.seed()  # so that in a rehearsal too, no two calls draw alike
         model = trainer.model.train()
         model.load_state_dict(self.fitted.model.state_dict())
         with precision.cudnn_as_exact_as_products():

@@ -3,6 +3,7 @@
 The values come from the CPU's kernels, so the tests that spoil Triton's results are left out.
 """
 
+import itertools
 import sys
 from unittest import mock
 
@@ -15,7 +16,7 @@ def main() -> None:
     for arguments in check.SUITES.values():
         if code := check.run_pytest([*arguments, "-m", "not not_for_kit"], processes.cores()):
             sys.exit(code)
-    for work in sanitized.all_work(compiling.DEVICE):
+    for work in itertools.chain(*sanitized.turns(compiling.DEVICE)):
         work.case(work.backend)
     with mock.patch.object(triton_tuning, "FEWEST_PAIRS", 0):  # as at the real sizes
         for piece in timings.work_of_our_kernels():

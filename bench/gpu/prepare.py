@@ -1,7 +1,6 @@
 """Readies a machine for the stages: missing packages, the compiled modules and the kit's kernels."""
 
 import json
-import os
 import subprocess
 import sys
 import tarfile
@@ -18,7 +17,7 @@ KERNELS = KIT / "kernels.tar.xz"
 KIT_COMMIT = KIT / "commit.txt"
 SECONDS = 1200  # for any one step
 # A slim system has no time zones of its own.
-FOR_THE_STAGES = ("pytest", "pytest-xdist", "hypothesis", "tzdata")
+FOR_THE_STAGES = ("pytest>=9", "pytest-xdist", "hypothesis", "tzdata")
 REHEARSED_CAPABILITY = "9.0"
 # Prints the GPU's compute capability, or nothing.
 _ASK_CAPABILITY = """
@@ -58,7 +57,7 @@ def run_python(
     """Gives the end of its output. If it fails, so does the setup."""
     ending = processes.run_logged(run, [sys.executable, *arguments], SECONDS, variables)
     if ending.code != 0:
-        raise SetupError(f"{ending}:\n{ending.last_lines}")
+        raise SetupError(f"a command failed, as {ending}. {run.log} ends:\n{ending.last_lines}")
     return ending.last_lines
 
 
@@ -91,12 +90,12 @@ def install_missing(run: Run) -> Figures:
 
 def build(run: Run, capability: str) -> Figures:
     """In place, as an editable install does. setup.py leaves a module out where this must stop."""
-    architectures = os.environ.get("TORCH_CUDA_ARCH_LIST") or f"{capability}+PTX"
+    architectures = f"{capability}+PTX"
     objects = run.work / f"objects-{sys.implementation.cache_tag}"
     command = ["setup.py", "-q", "build_ext", "--inplace", "--build-temp", str(objects)]
     log = run_python(run, command, {"TORCH_CUDA_ARCH_LIST": architectures})
     if any((ROOT / "tppkernels").glob("*.failed")):
-        raise SetupError(f"the build failed:\n{log}")
+        raise SetupError(f"the build failed. {run.log} ends:\n{log}")
     return {"architectures": architectures}
 
 
@@ -156,6 +155,6 @@ def prepare(run: Run, builds: bool) -> bool:
             run.record(name, "ok", **figures, seconds=round(time.perf_counter() - start, 2))
     except SetupError as error:
         run.record(name, "failed", error=error)
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: no stage was run, since {error}", file=sys.stderr)
         return False
     return True

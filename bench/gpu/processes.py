@@ -93,17 +93,13 @@ def run_logged(
     copying.start()
     code = None
     try:
+        code = process.wait(seconds)
+    except subprocess.TimeoutExpired:
+        process.terminate()  # at which a stage prints where it was
         with contextlib.suppress(subprocess.TimeoutExpired):
-            code = process.wait(seconds)
+            process.wait(SECONDS_TO_STOP)
     finally:
-        _stop(process)
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
     copying.join(SECONDS_TO_STOP)
     return Ending(code, "".join(last_lines))
-
-
-def _stop(process: subprocess.Popen[str]) -> None:
-    process.terminate()  # at which a stage prints where it was
-    with contextlib.suppress(subprocess.TimeoutExpired):
-        process.wait(SECONDS_TO_STOP)
-    with contextlib.suppress(ProcessLookupError):
-        os.killpg(process.pid, signal.SIGKILL)

@@ -5,11 +5,13 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Iterable
 
 import torch
 from torch.autograd import DeviceType
 
+import tppkernels as tk
 from bench.gpu import interpreting, profiled, taxi
 from bench.gpu.run import Figures, Run, Skipped
 from tppkernels.ops.runtime import precision
@@ -29,6 +31,7 @@ SECTIONS = (
 
 
 def main(run: Run) -> None:
+    warnings.simplefilter("error", tk.BackendWarning)
     with run.attempt("training step") as figures:
         _trace_step(run, figures)
     with run.attempt("ncu"):

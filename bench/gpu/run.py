@@ -21,7 +21,7 @@ KIT = ROOT / "gpu-kit"
 VARIABLE = "TPPKERNELS_GPU_RUN"  # which hands the run to a process
 LONGEST_ERROR = 4000  # characters. The log has the rest
 
-Status = Literal["ok", "skipped", "failed", "crashed", "timed out"]
+Status = Literal["ok", "skipped", "failed", "crashed", "timed out", "interrupted"]
 Figures = dict[str, object]
 
 

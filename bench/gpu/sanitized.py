@@ -14,7 +14,6 @@ from tppkernels.ops.runtime import backends
 from tppkernels.ops.runtime.probes import Case, Trial
 
 SECONDS = 45
-REHEARSED_SECONDS = 2
 DTYPES = (torch.float32, torch.bfloat16)
 
 
@@ -31,22 +30,23 @@ def _work_of(op: str, device: torch.device) -> Iterator[Work]:
             yield Work(f"{op} {dtype_name(dtype)} {number}", backend, case)
 
 
-def all_work(device: torch.device) -> Iterator[Work]:
-    """The ops take turns, so that each has run however soon the time is up."""
+def turns(device: torch.device) -> Iterator[list[Work]]:
+    """In each, every op runs its next case. So each has run, however soon the time is up."""
     ops = [name for name, op in backends.OPS.items() if op.offered[-1] != "cpu"]
     for turn in itertools.zip_longest(*(_work_of(op, device) for op in ops)):
-        yield from filter(None, turn)
+        yield [work for work in turn if work is not None]
 
 
 def main(run: Run) -> None:
     device = interpreting.device_of(run)
     torch.zeros(1, device=device)  # starts CUDA, before the clock does
-    deadline = time.monotonic() + (REHEARSED_SECONDS if run.is_rehearsal else SECONDS)
+    deadline = time.monotonic() + (0 if run.is_rehearsal else SECONDS)
     with interpreting.gpu_kernels(run):
-        for work in all_work(device):
-            for result in work.case(work.backend):
-                result.cpu()
-            print(f"ran {work.name}", flush=True)
+        for turn in turns(device):
+            for work in turn:
+                for result in work.case(work.backend):
+                    result.cpu()
+                print(f"ran {work.name}", flush=True)
             if time.monotonic() > deadline:
                 return
 

@@ -1,19 +1,20 @@
 """Times each loop of an attention on every tile that it may choose."""
 
-import functools
 from typing import NamedTuple
 from unittest import mock
 
-from bench.gpu.contests import Entry, eager_ms
-from bench.gpu.run import Run
+from bench.gpu.contests import Entry, replayed_ms
+from bench.gpu.run import Figures, Run
 from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.attention import triton_tuning as tuning
+
+LAUNCHES = 10  # in one graph, since a short kernel takes less time than launching it does
 
 
 class _Candidate(NamedTuple):
     loop: loops.Loop
     tile: tuning.Tile
-    is_chosen: bool
+    chosen: tuning.Tile  # by the call itself
 
 
 def _candidates(entry: Entry) -> list[_Candidate]:
@@ -23,7 +24,7 @@ def _candidates(entry: Entry) -> list[_Candidate]:
 
     def watch(ladder: list[tuning.Tile], loop: loops.Loop, *rest: object) -> tuning.Tile:
         chosen = choose(ladder, loop, *rest)
-        candidates.extend(_Candidate(loop, tile, tile == chosen) for tile in ladder)
+        candidates.extend(_Candidate(loop, tile, chosen) for tile in ladder)
         return chosen
 
     with mock.patch.object(tuning, "choose", watch):
@@ -40,12 +41,19 @@ def time_tiles(run: Run, entry: Entry) -> None:
     candidates = []
     with run.attempt(f"{entry}, tiles") as figures:
         candidates = _candidates(entry)
-        figures["chosen"] = {x.loop.name: x.tile._asdict() for x in candidates if x.is_chosen}
-    for loop, tile, is_chosen in candidates:
-        with run.attempt(f"{entry}, {loop.name} on {tile}") as figures:
-            figures |= {"contestant": entry.name, "shape": str(entry.shape), "loop": loop.name}
-            figures |= {"tile": tile._asdict(), "is_chosen": is_chosen}
-            compiled = loop.run(tile)
-            figures["ms"] = eager_ms(functools.partial(loop.run, tile))
-            if not run.is_rehearsal:
-                figures |= {"registers": compiled.n_regs, "spills": compiled.n_spills}
+        figures["chosen"] = {x.loop.name: x.chosen._asdict() for x in candidates}
+    for candidate in candidates:
+        with run.attempt(f"{entry}, {candidate.loop.name} on {candidate.tile}") as figures:
+            figures |= {"contestant": entry.name, "shape": str(entry.shape)}
+            _time_tile(run, candidate, figures)
+
+
+def _time_tile(run: Run, candidate: _Candidate, figures: Figures) -> None:
+    loop, tile, chosen = candidate
+    figures |= {"loop": loop.name, "tile": tile._asdict(), "is_chosen": tile == chosen}
+    compiled = loop.run(tile)
+    if not run.is_rehearsal:
+        figures |= {"registers": compiled.n_regs, "spills": compiled.n_spills}
+    if not tuning.gives_results(loop, tile, loop.results_on(chosen)):
+        raise AssertionError(f"its results differ from those of {chosen}")
+    figures["ms"] = replayed_ms(lambda: [loop.run(tile) for _ in range(LAUNCHES)]) / LAUNCHES

@@ -4,10 +4,13 @@ Inductor may be slow to compile, so the rivals that need it come last. A time-ou
 """
 
 import functools
+import itertools
+import warnings
 
 import torch
 
-from bench.gpu import contestants, contests, tiles
+import tppkernels as tk
+from bench.gpu import contestants, contests, processes, tiles
 from bench.gpu.contestants import LONG, TAXI, Shape
 from bench.gpu.contests import Contest, Entry
 from bench.gpu.run import Figures, Run
@@ -21,6 +24,7 @@ from tppkernels.ops.runtime.probes import Draws
 LONGEST = Shape(batch=8, length=4096)
 SHORT = Shape(batch=256, length=101)
 SHAPES = (LONG, LONGEST, TAXI, Shape(batch=256, length=38), SHORT, Shape(batch=64, length=256))
+CHECKED_SHAPES = (LONG, LONGEST, TAXI, SHORT)
 FEW_PAIRS = LONG._replace(batch=2)  # for the references, which hold every pair
 
 BESIDE_SDPA = [
@@ -34,30 +38,34 @@ BESIDE_REFERENCES = [
 ON_EVERY_TILE = (Entry("hawkes", LONG), Entry("lag bias", LONG), Entry("hawkes", TAXI))
 BESIDE_THE_CPU = ("thinning", "otd", "decoding")
 CPU_THREADS = 2
+COMPILING_SECONDS = 120  # for one process
 TINY_SIZES = Sizes(batch=1, length=20, intensities=64, pairs=4, groups=1)
 
 
 def main(run: Run) -> None:
+    warnings.simplefilter("error", tk.BackendWarning)
     if run.is_rehearsal:
         timing.SECONDS = 0
     _compile(run, "our kernels", work_of_our_kernels())
+    for shape, name in itertools.product(CHECKED_SHAPES, contestants.OURS):
+        contests.check_at_full_size(run, Entry(name, shape))
     for contest in BESIDE_SDPA:
-        contests.hold(run, contest)
+        contests.time_contest(run, contest)
     for op in BESIDE_THE_CPU:
         with run.attempt(op) as figures:
             _time_beside_cpu(op, TINY_SIZES if run.is_rehearsal else GPU_SIZES, figures)
     for entry in ON_EVERY_TILE:
         tiles.time_tiles(run, entry)
     for contest in BESIDE_SDPA:
-        contests.hold(run, contest, is_replayed=True)
+        contests.time_contest(run, contest, is_replayed=True)
 
     by_inductor = [*BESIDE_FLEX, *BESIDE_REFERENCES]
     rivals = [Entry(name, contest.shape) for contest in by_inductor for name in contest.rivals]
     _compile(run, "the rivals", [entry.call_once for entry in rivals])
     for contest in by_inductor:
-        contests.hold(run, contest)
+        contests.time_contest(run, contest)
     for contest in [] if run.is_rehearsal else BESIDE_FLEX:  # the CPU has no graphs
-        contests.hold(run, contest, is_replayed=True)
+        contests.time_contest(run, contest, is_replayed=True)
 
 
 def work_of_our_kernels() -> list[workers.Work]:
@@ -71,7 +79,10 @@ def work_of_our_kernels() -> list[workers.Work]:
 def _compile(run: Run, what: str, work: list[workers.Work]) -> None:
     """In parallel. Inductor keeps its kernels on disk, as Triton does."""
     with run.attempt(f"compiling {what}") as figures:
-        workers.compile_ahead(work, DEVICE, lambda so_far: figures.update(kernels=so_far.kernels))
+        seconds = processes.for_these_cores(COMPILING_SECONDS)
+        workers.compile_ahead(work, DEVICE, lambda now: figures.update(now._asdict()), seconds)
+        if figures.get("failed"):
+            raise AssertionError("some processes failed or ran out of time; later lines show why")
 
 
 def _time_beside_cpu(op: str, sizes: Sizes, figures: Figures) -> None:

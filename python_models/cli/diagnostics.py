@@ -47,7 +47,7 @@ def info(
     if not json:
         output.outline(result)
     if check:
-        say = _sayer(json)
+        say = _line_printer(json)
         say("checks:")
         with contextlib.closing(_CompileMeter()) as meter:
             result["checks"] = tppkernels.self_check(
@@ -71,7 +71,7 @@ def bench(device: flags.Device = None, json: flags.Json = False) -> None:
     if not json:
         output.outline(setup_of(target))
         output.say("")
-    table = _Table(_sayer(json))
+    table = _Table(_line_printer(json))
     with contextlib.closing(_CompileMeter()) as meter:
         report = tppkernels.bench(target, on_result=table.add, on_compile=meter.show)
     table.finish()
@@ -81,7 +81,7 @@ def bench(device: flags.Device = None, json: flags.Json = False) -> None:
         raise typer.Exit(1)
 
 
-def _sayer(is_json: bool) -> Callable[[str], None]:
+def _line_printer(is_json: bool) -> Callable[[str], None]:
     """Where lines go as they come. With --json, standard output has the one object alone."""
     if is_json:
         return lambda line: progress.errors.print(text.printable(line))

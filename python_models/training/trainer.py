@@ -92,7 +92,8 @@ def total_loss(model: Model, examples: Examples) -> float:
     total = torch.zeros((), dtype=torch.float64, device=model.device)
     batches = list(enumerate(examples.plan(SCORING_BATCH)))
     for index, rows in processes.share(batches):
-        devices.seed(index, model.device)  # a loss that draws noise meets the same every epoch
+        # A loss that draws noise meets the same noise every epoch.
+        devices.seed(index, model.device)
         total += model.loss(examples[rows].batch().to(model.device))
     return deferred.read(processes.total(total)[None])[0]
 

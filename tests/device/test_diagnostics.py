@@ -55,6 +55,8 @@ def test_a_wrong_decoding_kernel_is_turned_off_for_its_own_attention_alone(unche
     with pytest.warns(tk.BackendWarning, match="decoding for 'gsm.* attention runs on the slow"):
         assert kinds_in_a_forecast("gsm") == set()
     assert kinds_in_a_forecast("hawkes") == {"hawkes"}
+    tiles = [use.trial for use in backends._first_failures if use.trial.forced]
+    assert [trial.kind for trial in tiles if trial.forced.loop == "decode"] == ["hawkes"]
 
 
 @pytest.fixture

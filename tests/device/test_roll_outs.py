@@ -114,6 +114,21 @@ def test_a_nan_rate_that_was_not_checked_gives_a_safe_type_and_an_error_at_the_n
     assert deferred.read(rates.new_ones(1)) == [1]
 
 
+def test_so_it_does_in_a_replayed_graph_and_no_later_draw_is_blamed():
+    rates = torch.ones(1, 1, 2, device=DEVICE)
+    intensity = tk.intensity.Steps(rates.new_zeros(1), rates)
+    tk.thinning(intensity)
+    with checks.trusting_gpu():
+        graph = capture(lambda: tk.thinning(intensity))
+    rates.fill_(torch.nan)
+    graph.replay()
+    with pytest.raises(ValueError, match="became NaN"):
+        deferred.read(rates.new_empty(0))
+    rates.fill_(1)
+    graph.replay()
+    assert deferred.read(rates.new_ones(1)) == [1]
+
+
 def test_the_reference_refuses_such_a_rate_at_once():
     rates = torch.full((1, 1, 2), torch.nan, device=DEVICE)
     with checks.trusting_gpu(), pytest.raises(ValueError, match="row 0 is NaN"):

@@ -27,11 +27,12 @@ def compile_in_a_job(device, cache_hits):
 
     with warnings.catch_warnings(record=True, action="always") as notices:
         work(device=device)
+    assert all(notice.filename == __file__ for notice in notices)
     return [str(notice.message) for notice in notices]
 
 
 def test_a_job_says_once_that_it_compiles_and_only_if_it_does():
-    gpu._say_compiling_once.cache_clear()
+    gpu._has_said_compiling.clear()
     assert compile_in_a_job("cpu", [False]) == []
     assert compile_in_a_job("cuda", [True]) == []
     [notice] = compile_in_a_job("cuda", [True, False, False])

@@ -33,6 +33,7 @@ class Progress(NamedTuple):
     kernels: int  # that were compiled so far
     done: int  # pieces of work
     total: int
+    failed: int = 0  # of those that are done
 
 
 OnProgress = Callable[[Progress], None]
@@ -48,12 +49,15 @@ def how_many(device: torch.device) -> int:
 
 
 def compile_ahead(
-    work: Sequence[Work], device: torch.device, on_progress: OnProgress | None = None
+    work: Sequence[Work],
+    device: torch.device,
+    on_progress: OnProgress | None = None,
+    seconds: float = SECONDS_PER_WORKER,
 ) -> None:
     """Results and errors are dropped: the caller meets them when it does the work itself."""
     if not work or triton_hardware.of(device).is_interpreter:
         return
-    workers = _Workers(len(work), on_progress or (lambda _: None))
+    workers = _Workers(len(work), seconds, on_progress or (lambda _: None))
     with ThreadPoolExecutor(how_many(device)) as threads:
         try:
             list(threads.map(workers.run, work))
@@ -65,7 +69,8 @@ def compile_ahead(
 class _Workers:
     """A new process for each piece of work, so that a crash in one costs no other."""
 
-    def __init__(self, total: int, on_progress: OnProgress) -> None:
+    def __init__(self, total: int, seconds: float, on_progress: OnProgress) -> None:
+        self.seconds = seconds
         self.on_progress = on_progress
         self.progress = Progress(kernels=0, done=0, total=total)
         self.lock = threading.Lock()
@@ -73,7 +78,7 @@ class _Workers:
         on_progress(self.progress)
 
     def run(self, work: Work) -> None:
-        message = pickle.dumps((work, torch.are_deterministic_algorithms_enabled()))
+        message = pickle.dumps((work, self.seconds, torch.are_deterministic_algorithms_enabled()))
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
         with subprocess.Popen(
             _WORKER,
@@ -89,12 +94,15 @@ class _Workers:
             for line in process.stdout:
                 if line.strip() == _COMPILED:
                     self._advance(kernels=1)
-        self._advance(done=1)
+        self._advance(done=1, failed=int(process.returncode != 0))
 
-    def _advance(self, kernels: int = 0, done: int = 0) -> None:
+    def _advance(self, kernels: int = 0, done: int = 0, failed: int = 0) -> None:
         with self.lock:
-            before = self.progress
-            self.progress = Progress(before.kernels + kernels, before.done + done, before.total)
+            self.progress = self.progress._replace(
+                kernels=self.progress.kernels + kernels,
+                done=self.progress.done + done,
+                failed=self.progress.failed + failed,
+            )
             self.on_progress(self.progress)
 
     def kill(self) -> None:
@@ -103,9 +111,9 @@ class _Workers:
 
 
 def _serve() -> None:
-    faulthandler.dump_traceback_later(SECONDS_PER_WORKER, exit=True)
     warnings.simplefilter("ignore")
-    work, is_deterministic = pickle.load(sys.stdin.buffer)
+    work, seconds, is_deterministic = pickle.load(sys.stdin.buffer)
+    faulthandler.dump_traceback_later(seconds, exit=True)
     if is_deterministic:
         torch.use_deterministic_algorithms(True, warn_only=True)
     with compiling.listening(lambda _: print(_COMPILED.decode(), flush=True)):

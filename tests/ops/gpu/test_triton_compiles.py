@@ -82,7 +82,8 @@ def test_kernels_that_were_compiled_ahead_are_found_on_disk(tmp_path, monkeypatc
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     lines = run_module("installed", "tests.ops.gpu.compile_ahead", is_interpreted=False)
     *progress, compiled_afterwards = map(json.loads, lines.splitlines())
-    assert progress[0] == {"kernels": 0, "done": 0, "total": 3}
+    assert progress[0] == {"kernels": 0, "done": 0, "total": 3, "failed": 0}
     assert progress[-1]["done"] == 3
+    assert progress[-1]["failed"] == 1
     assert progress[-1]["kernels"] in (3, 4)  # both may compile the kernel that splits times
     assert compiled_afterwards == ["forward"]

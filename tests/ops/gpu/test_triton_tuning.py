@@ -27,6 +27,7 @@ class Gpu:
         self.spills = {128: 8}
         self.tried = []
         self.wrong = set()
+        self.broken = set()
         self.name = "forward"
         self.device = torch.device(GPU)
         self.first_use = FirstUse.of("invented", "triton", Trial(self.device, torch.float32))
@@ -35,6 +36,8 @@ class Gpu:
         self.tried.append(tile.rows)
         if tile.rows == 256:
             raise tuning.OutOfResources(2, 1, "shared memory")
+        if tile.rows in self.broken:
+            raise RuntimeError("PassManager::run failed")
         return SimpleNamespace(n_spills=self.spills.get(tile.rows, 0))
 
     def results_on(self, tile):
@@ -72,6 +75,13 @@ def test_a_tile_that_gives_another_result_is_not_taken():
     gpu.wrong = {16}
     with pytest.warns(tk.BackendWarning, match=r"not use Tile\(rows=16, .*results differ"):
         assert gpu.choose(LARGE) == 32
+
+
+def test_nor_is_one_that_fails_to_compile():
+    gpu = Gpu()
+    gpu.broken = {64}
+    with pytest.warns(tk.BackendWarning, match=r"not use Tile\(rows=64, .*PassManager"):
+        assert gpu.choose(10) == 32
 
 
 def test_if_all_spill_it_takes_the_one_that_spills_least():

@@ -12,9 +12,8 @@ from tppkernels.ops.runtime.probes import Case, Draws, Probe, Trial, as_compared
 
 BATCH = 2
 HEADS = 2
-FIRST_LENGTH = (
-    133  # of the check at a first use: two blocks of the largest tile, and part of a third
-)
+# Of the check at a first use: two blocks of the largest tile, and part of a third.
+FIRST_LENGTH = 133
 # The lengths and head sizes of a full check.
 SIZES = ((37, 16), (130, 64), (65, 20), (33, 128))
 DROPOUT_SEED = 0x9E3779B9

@@ -16,6 +16,7 @@ from typing import NamedTuple, Protocol, cast
 import torch
 import triton.testing
 from torch import Tensor
+from triton.errors import TritonError
 from triton.runtime.errors import OutOfResources
 
 from tppkernels.ops.attention import triton_hardware
@@ -95,7 +96,7 @@ class _Situation(NamedTuple):
     ladder: Sequence[Tile]
     device: torch.device
     size: int | None  # half the bits of the number of pairs, if the tiles are timed
-    guard: FirstUse | None  # the check that the tile must pass too
+    required_check: FirstUse | None  # which is repeated on the tile
 
 
 _chosen_tiles: dict[_Situation, Tile] = {}
@@ -110,20 +111,22 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     if trial is not None and trial.forced is not None and trial.forced.loop == loop.name:
         return cast(Tile, trial.forced.tile)
     # A back end that was named has had no first check, and its tiles get none.
-    guard = loop.first_use if trial is None and backends.has_passed(loop.first_use) else None
+    required_check = (
+        loop.first_use if trial is None and backends.has_passed(loop.first_use) else None
+    )
     is_interpreted = triton_hardware.of(loop.device).is_interpreter
-    if is_interpreted and guard is None:
+    if is_interpreted and required_check is None:
         return ladder[0]
     may_time = not (is_interpreted or torch.are_deterministic_algorithms_enabled())
     size = pairs.bit_length() // 2 if may_time and pairs >= FEWEST_PAIRS else None
-    situation = _Situation(variant, ladder, loop.device, size, guard)
+    situation = _Situation(variant, ladder, loop.device, size, required_check)
     if situation in _chosen_tiles:
         return _chosen_tiles[situation]
     if deferred.is_capturing(loop.device):  # a trial would become part of the graph
         untimed = _chosen_tiles.get(situation._replace(size=None))
-        return untimed or _first_right(iter(ladder[::-1]), loop, guard)
+        return untimed or _first_right(iter(ladder[::-1]), loop, required_check)
     candidates = iter(ladder) if is_interpreted else _fitting_first(ladder, loop)
-    tile = _first_right(candidates, loop, guard)
+    tile = _first_right(candidates, loop, required_check)
     if size is not None:
         tile = _fastest(tile, candidates, loop)
     _chosen_tiles[situation] = tile
@@ -134,6 +137,12 @@ def _spills(loop: Tunable, tile: Tile) -> float:
     try:
         return loop.run(tile).n_spills
     except OutOfResources:  # of shared memory
+        return math.inf
+    except (TritonError, RuntimeError) as error:  # a compiler may fail on one tile alone
+        if probes.is_out_of_memory(error):
+            raise
+        if probes.running_trial() is None:
+            _warn_of_tile(loop, tile, probes.describe(error))
         return math.inf
 
 
@@ -148,18 +157,22 @@ def _fitting_first(ladder: Sequence[Tile], loop: Tunable) -> Iterator[Tile]:
     yield from sorted(spilling, key=spilling.__getitem__)
 
 
-def _first_right(candidates: Iterator[Tile], loop: Tunable, guard: FirstUse | None) -> Tile:
-    """The first candidate that passes the check `guard`. If none does, any tile that does."""
-    if guard is None:
+def _first_right(
+    candidates: Iterator[Tile], loop: Tunable, required_check: FirstUse | None
+) -> Tile:
+    """The first candidate that passes `required_check`. If none does, any small tile that does."""
+    if required_check is None:
         return next(candidates)
     for tile in itertools.chain(candidates, _SHARED_ROWS):
-        trial = guard.trial._replace(forced=ForcedTile(loop.name, tile))
-        failure = backends.first_failure(guard._replace(trial=trial))
+        trial = required_check.trial._replace(forced=ForcedTile(loop.name, tile))
+        failure = backends.first_failure(required_check._replace(trial=trial))
         if failure is None:
             return tile
         if not deferred.is_capturing(loop.device):
             _warn_of_tile(loop, tile, failure)
-    raise RuntimeError(f"{guard.op} has no checked tile for its kernel {loop.name} ({failure})")
+    raise RuntimeError(
+        f"{required_check.op} has no checked tile for its kernel {loop.name} ({failure})"
+    )
 
 
 def _warn_of_tile(loop: Tunable, tile: Tile, reason: str) -> None:
@@ -173,15 +186,20 @@ def _fastest(first: Tile, others: Iterator[Tile], loop: Tunable) -> Tile:
     if not rivals:
         return first
     expected = loop.results_on(first)
-    tolerance = TOLERANCES[loop.first_use.trial.dtype]
     agreeing = [first]
     for tile in rivals:
-        pairs = zip(loop.results_on(tile), expected, strict=True)
-        if all(_agrees(found, wanted, tolerance) for found, wanted in pairs):
+        if gives_results(loop, tile, expected):
             agreeing.append(tile)
         else:
             _warn_of_tile(loop, tile, f"its results differ from those of {first}")
     return min(agreeing, key=lambda tile: _milliseconds(loop, tile))
+
+
+def gives_results(loop: Tunable, tile: Tile, expected: list[Tensor]) -> bool:
+    """Whether `loop.results_on(tile)` are those of another tile, to within rounding."""
+    tolerance = TOLERANCES[loop.first_use.trial.dtype]
+    pairs = zip(loop.results_on(tile), expected, strict=True)
+    return all(_agrees(found, wanted, tolerance) for found, wanted in pairs)
 
 
 def _agrees(found: Tensor, expected: Tensor, tolerance: float) -> bool:

@@ -58,6 +58,7 @@ class _Check(NamedTuple):
 
 
 _pending: dict[torch.device, list[_Check]] = collections.defaultdict(list)
+_alarms: dict[torch.device, dict[str, _Check]] = collections.defaultdict(dict)  # by message
 
 
 def check_later(value: Tensor, judge: Callable[[float], None]) -> None:
@@ -72,10 +73,30 @@ def check_later(value: Tensor, judge: Callable[[float], None]) -> None:
         read(value.new_empty(0))
 
 
+def alarm(device: torch.device, message: str) -> Tensor:
+    """A flag [1] for kernels to set. The next `read` then clears it, and raises with `message`.
+
+    It costs a call no launch, and it works in a replayed CUDA graph, if it was asked for before.
+    """
+    if message in _alarms[device]:
+        return _alarms[device][message].value.get()
+    with torch.inference_mode(False):
+        flag = torch.zeros(1, dtype=torch.float32, device=device)
+
+    def judge(value: float) -> None:
+        if value:
+            flag.zero_()
+            raise ValueError(message)
+
+    if not is_capturing(device):
+        _alarms[device][message] = _Check(Queued(flag), judge)
+    return flag
+
+
 def read(values: Tensor) -> list[float]:
     """The numbers of a vector. The same wait for the device also runs every pending check."""
-    checks = _pending.pop(values.device, None)
-    if checks is None:
+    checks = [*_alarms[values.device].values(), *_pending.pop(values.device, ())]
+    if not checks:
         return values.tolist()
     numbers = torch.cat([values, *(check.value.get() for check in checks)]).tolist()
     for check, number in zip(checks, numbers[len(values) :], strict=True):
@@ -87,9 +108,11 @@ def read(values: Tensor) -> list[float]:
 def set_aside(device: torch.device) -> Iterator[None]:
     """The pending checks do not run inside, and those that are added inside are dropped after."""
     earlier = _pending.pop(device, None)
+    alarms = _alarms.pop(device, {})
     try:
         yield
     finally:
+        _alarms[device] = alarms
         _pending.pop(device, None)
         if earlier is not None:
             _pending[device] = earlier

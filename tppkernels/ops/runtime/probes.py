@@ -71,7 +71,7 @@ class Probe(NamedTuple):
         try:
             return isolation.run_isolated(lambda: self._failure(backend, trial), trial.device)
         except Exception as error:
-            if _is_out_of_memory(error):
+            if is_out_of_memory(error):
                 message = f"out of memory while checking the {backend} back end: {describe(error)}"
                 raise torch.OutOfMemoryError(message) from error
             raise NoVerdictError(describe(error)) from error
@@ -84,7 +84,7 @@ class Probe(NamedTuple):
             try:
                 actual = _results_with_retry(case, backend)
             except Exception as error:  # a compiler or a driver can raise anything
-                if _is_out_of_memory(error):
+                if is_out_of_memory(error):
                     raise
                 return describe(error)
             if mismatch := self._mismatch(actual, expected, TOLERANCES[trial.dtype]):
@@ -110,7 +110,7 @@ def describe(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).strip()[-300:]}"
 
 
-def _is_out_of_memory(error: Exception) -> bool:
+def is_out_of_memory(error: Exception) -> bool:
     if isinstance(error, torch.OutOfMemoryError | MemoryError):
         return True
     return any(words in str(error).lower() for words in _OUT_OF_MEMORY)

@@ -141,7 +141,7 @@ def thinning(
     if isinstance(start, Tensor) or start != 0:
         gaps = gaps.maximum(_round_up(stretch.start, gaps.dtype)[:, None])
     was_checked_in_full = not (is_trusted or limit or isinstance(intensity, AttentionReadout))
-    is_checked_later = is_trusted and backend != "reference"
+    is_checked_later = is_trusted and backend == "cuda"
     if not (was_checked_in_full or is_checked_later):
         _refuse_nan(intensity, types)
     return gaps, types

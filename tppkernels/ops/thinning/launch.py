@@ -1,13 +1,12 @@
 """Launches csrc/thinning. The CPU and CUDA modules take the same arguments."""
 
 import enum
-import functools
 
 import torch
 from torch import Tensor
 
 from tppkernels.ops.lag_table.knots import check_layout
-from tppkernels.ops.runtime import checks, deferred, modes
+from tppkernels.ops.runtime import checks, deferred
 from tppkernels.ops.runtime.native import Launch
 from tppkernels.ops.thinning.families import (
     ExpDecay,
@@ -65,26 +64,6 @@ def _add_readout(call: Launch, readout: AttentionReadout) -> None:
         call.read(f"{name}.lengths", keys.lengths, torch.int32, rows)
 
 
-@modes.cached_when_eager
-def _nan_flag(device: torch.device) -> Tensor:
-    """[1]. All calls share it, so that none spends a launch on clearing one of its own."""
-    return torch.zeros(1, dtype=torch.float32, device=device)
-
-
-def _refuse_earlier_nan(flag: Tensor, value: float) -> None:
-    if value:
-        flag.zero_()
-        raise ValueError("an intensity became NaN during a roll-out")
-
-
-def _run_with_deferred_check(call: Launch) -> None:
-    """For an intensity that was not checked beforehand. NaN raises at the next wait."""
-    flag = _nan_flag(call.device)
-    call.read("nan_flag", flag, torch.float32, 1)
-    call.run("thinning")
-    deferred.check_later(flag, functools.partial(_refuse_earlier_nan, flag))
-
-
 def thinning(
     backend: str, intensity: Intensity, samples: int, stretch: Stretch, seed: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -112,8 +91,10 @@ def thinning(
         _add_readout(call, intensity)
     gaps = call.result("out_gaps", torch.float32, batch, samples)
     drawn_types = call.result("out_types", torch.int64, batch, samples)
-    if checks.is_trusted(intensity.device):
-        _run_with_deferred_check(call)
-    else:
-        call.run("thinning")
+    if backend == "cuda":
+        # A roll-out's first step is checked. It asks too, so that the next can be captured.
+        nan_flag = deferred.alarm(intensity.device, "an intensity became NaN during a roll-out")
+        if checks.is_trusted(intensity.device):
+            call.read("nan_flag", nan_flag, torch.float32, 1)
+    call.run("thinning")
     return gaps, drawn_types
