@@ -13,8 +13,10 @@ from tests.device import cases, counts
 from tests.device.gpu import DEVICE, IS_REAL
 from tppkernels.diagnostics import timing, workers
 from tppkernels.diagnostics.workloads import Sizes
+from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.decoding.triton import Stepper
 from tppkernels.ops.runtime import backends
+from tppkernels.ops.runtime.probes import Trial
 
 
 @pytest.fixture
@@ -34,6 +36,24 @@ def test_a_first_use_passes_in_a_checkpoint_with_the_gpu_as_default_device(unche
     assert {(use.backend, use.trial.width) for use in uses} == {("triton", 32)}
     loops = [use.trial.forced and use.trial.forced.loop for use in uses]
     assert loops == [None, "forward", "backward_for_queries", "backward_for_keys"]
+
+
+def test_a_checked_kernel_finds_nan_where_it_is_to_write(monkeypatch):
+    """Or the right answer that an earlier check left there could pass for its own."""
+    run_programs = loops.run_programs
+    was_nan = {}
+
+    def look_first(kernel, *place, **arguments):
+        for name in {"out", "grad_q", "grad_k", "grad_v"} & set(arguments):
+            if "problem" in arguments:
+                is_nan = bool(arguments[name].data.isnan().all())
+                was_nan[name] = was_nan.get(name, True) and is_nan
+        return run_programs(kernel, *place, **arguments)
+
+    monkeypatch.setattr(loops, "run_programs", look_first)
+    trial = Trial(DEVICE, torch.float32)
+    assert backends.OPS["hawkes_attention"].probe.failure("triton", trial) is None
+    assert was_nan == {"out": True, "grad_q": True, "grad_k": True, "grad_v": True}
 
 
 def test_a_wrong_decoding_kernel_is_turned_off_for_its_own_attention_alone(unchecked, monkeypatch):

@@ -66,3 +66,11 @@ def test_a_gpu_that_runs_out_of_memory_gets_the_advice_once():
 def test_a_running_total_never_falls_on_a_gpu():
     gaps = SimpleNamespace(is_cpu=False, cumsum=lambda dim: torch.tensor([[1, 1 - 1e-7, 2]]))
     assert devices.running_total(gaps).tolist() == [[1, 1, 2]]
+
+
+def test_a_fit_on_the_cpu_seeds_no_gpu(monkeypatch):
+    log = jobs.simulate(sequences=12, events=6)
+    seeds = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
+    jobs.fit(log, epochs=1, settings={"least_steps": 2}, device="cpu")
+    assert seeds == []

@@ -158,3 +158,16 @@ def test_a_faster_tile_with_any_wrong_gradient_is_not_taken(check, result_of, ti
     time_every_call(spoil_the_faster)
     with pytest.warns(tk.BackendWarning, match="in backward_for_keys"):
         check(Case(9, batch=1, heads=1), "triton", device=GPU)
+
+
+@pytest.mark.not_for_kit
+def test_what_a_rejected_tile_left_behind_does_not_hide_a_fault_of_the_next_loop(time_every_call):
+    def spoil_the_faster(arguments):
+        if "grad_q" in arguments and arguments["ROWS"] == 16:
+            arguments["output"].softmax.delta.fill_(torch.nan)
+        if "grad_k" in arguments and arguments["ROWS"] == 16:
+            arguments["grad_k"].data.mul_(1.1)
+
+    time_every_call(spoil_the_faster)
+    with pytest.warns(tk.BackendWarning, match="does not use Tile"):
+        check_hawkes(Case(9, batch=1, heads=1), "triton", device=GPU)
