@@ -18,7 +18,8 @@ from bench.gpu.run import KIT, ROOT, Run
 
 # Too large to carry, and on any machine that is set up for PyTorch.
 EXPECTED_THERE = ("torch", "numpy", "scipy", "pyarrow", "matplotlib", "huggingface_hub")
-MOST_MEGABYTES = 55  # so that with the source it stays under 64
+GPUS = ("sm_75", "sm_80", "sm_89", "sm_90")
+MOST_MEGABYTES = 55  # so that it is quick to carry
 COMPILING_SECONDS = 3600
 
 
@@ -33,10 +34,13 @@ def download_wheels() -> None:
 
 
 def copy_data(source: Path) -> None:
-    (KIT / "taxi").mkdir(exist_ok=True)
-    if source.resolve() != (KIT / "taxi").resolve():
-        for file in filter(Path.is_file, source.iterdir()):
-            shutil.copyfile(file, KIT / "taxi" / file.name)
+    copy = KIT / "taxi"
+    if source.resolve() == copy.resolve():
+        return
+    shutil.rmtree(copy, ignore_errors=True)
+    copy.mkdir()
+    for file in filter(Path.is_file, source.iterdir()):
+        shutil.copyfile(file, copy / file.name)
 
 
 def compile_kernels(run: Run, gpu: str) -> int:
@@ -53,17 +57,16 @@ def compile_kernels(run: Run, gpu: str) -> int:
 
 
 def pack_kernels(cache: Path) -> None:
+    """Files of the same name lie together, since they compress better so."""
     with tarfile.open(prepare.KERNELS, "w:xz") as archive:
-        for file in sorted(
-            cache.glob("*/*"), key=lambda file: file.name
-        ):  # alike, to compress well
+        for file in sorted(cache.glob("*/*"), key=lambda file: file.name):
             if file.suffix in (".json", ".cubin"):  # Triton loads a kernel from these alone
                 archive.add(file, str(file.relative_to(cache)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m bench.gpu.kit", description=__doc__)
-    parser.add_argument("--gpu", default="sm_90", help="to compile for, or none (%(default)s)")
+    parser.add_argument("--gpu", choices=[*GPUS, "none"], default="sm_90", help="to compile for")
     parser.add_argument("--data", type=Path, default=usual_data(), help="the folder of Taxi")
     asked = parser.parse_args()
     if not asked.data.is_dir():

@@ -8,7 +8,13 @@ import torch
 from bench.gpu.run import Run
 
 _RUN = Run.of_this_process()
-_IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    _RUN.require_gpu(torch.cuda.is_available())
+    is_worker = hasattr(config, "workerinput")  # which hands its reports to the first process
+    if not is_worker:
+        config.pluginmanager.register(_Recorder())
 
 
 def pytest_runtest_teardown(item: pytest.Item) -> None:
@@ -21,19 +27,17 @@ def pytest_runtest_teardown(item: pytest.Item) -> None:
             os._exit(1)  # xdist starts another
 
 
-def pytest_runtest_logreport(report: pytest.TestReport) -> None:
-    if _IS_WORKER or (report.passed and report.when != "call"):
-        return
-    seconds = round(report.duration, 2)
-    if report.failed:
-        _RUN.record(report.nodeid, "failed", error=report.longreprtext, seconds=seconds)
-    elif report.skipped:
-        _, _, reason = report.longrepr
-        _RUN.record(report.nodeid, "skipped", reason=reason)
-    else:
-        _RUN.record(report.nodeid, "ok", seconds=seconds)
+class _Recorder:
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        seconds = round(report.duration, 2)
+        if report.failed:
+            _RUN.record(report.nodeid, "failed", error=report.longreprtext, seconds=seconds)
+        elif report.skipped:
+            _, _, reason = report.longrepr
+            _RUN.record(report.nodeid, "skipped", reason=reason)
+        elif report.when == "call":
+            _RUN.record(report.nodeid, "ok", seconds=seconds)
 
-
-def pytest_collectreport(report: pytest.CollectReport) -> None:
-    if report.failed and not _IS_WORKER:
-        _RUN.record(report.nodeid, "failed", error=report.longreprtext)
+    def pytest_collectreport(self, report: pytest.CollectReport) -> None:
+        if report.failed:
+            _RUN.record(report.nodeid, "failed", error=report.longreprtext)

@@ -54,6 +54,11 @@ class Run:
     def log(self) -> Path:
         return self.out / "log.txt"
 
+    def require_gpu(self, is_there: bool) -> None:
+        """Without one the tests turn to the simulated device, which must not pass for a real one."""
+        if not (is_there or self.is_rehearsal):
+            raise RuntimeError("torch no longer sees the GPU")
+
     def record(self, name: str, status: Status, **figures: object) -> None:
         """Appends one result, which is on disk when this returns."""
         if "error" in figures:

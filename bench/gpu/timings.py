@@ -14,7 +14,7 @@ from bench.gpu import contestants, contests, processes, tiles
 from bench.gpu.contestants import LONG, TAXI, Shape
 from bench.gpu.contests import Contest, Entry
 from bench.gpu.run import Figures, Run
-from tests.device.gpu import DEVICE
+from tests.device.gpu import DEVICE, IS_REAL
 from tppkernels.diagnostics import timing, workers
 from tppkernels.diagnostics.bench import GPU_SIZES
 from tppkernels.diagnostics.workloads import WORKLOADS, Sizes
@@ -44,6 +44,7 @@ TINY_SIZES = Sizes(batch=1, length=20, intensities=64, pairs=4, groups=1)
 
 def main(run: Run) -> None:
     warnings.simplefilter("error", tk.BackendWarning)
+    run.require_gpu(IS_REAL)
     if run.is_rehearsal:
         timing.SECONDS = 0
     _compile(run, "our kernels", work_of_our_kernels())
@@ -64,8 +65,9 @@ def main(run: Run) -> None:
     _compile(run, "the rivals", [entry.call_once for entry in rivals])
     for contest in by_inductor:
         contests.time_contest(run, contest)
-    for contest in [] if run.is_rehearsal else BESIDE_FLEX:  # the CPU has no graphs
-        contests.time_contest(run, contest, is_replayed=True)
+    if not run.is_rehearsal:  # a rehearsal runs FlexAttention on the CPU, which has no graphs
+        for contest in BESIDE_FLEX:
+            contests.time_contest(run, contest, is_replayed=True)
 
 
 def work_of_our_kernels() -> list[workers.Work]:

@@ -193,7 +193,9 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
 @pytest.mark.parametrize(
     "case", [cases.dated, lambda: cases.dated("kairos")], ids=["default", "kairos"]
 )
-def test_training_has_the_gradients_of_the_cpu(case, exact_cudnn):
+def test_training_has_the_gradients_of_the_cpu(case, exact_cudnn, monkeypatch):
+    """Without either dropout, since a GPU draws other masks."""
+    monkeypatch.setattr("python_models.events.parts.embedding.FEATURE_DROPOUT", 0)
     case = case()
     trainer, train = counts.trainer_for(case._replace(settings=case.settings | {"dropout": 0}))
     model = trainer.model.train()

@@ -66,8 +66,8 @@ def _attention_of(layer: nn.Module, device: torch.device) -> _Attention | None:
 
 def _kernel_for(named: str | None, k: Tensor, samples: int) -> str | None:
     """The back end that could decode these keys, given the one that the layer names."""
-    is_interpreted = (named or environment.get("TPPKERNELS_BACKEND")) == "triton"
-    if devices.is_gpu(k.device) or is_interpreted:
+    asks_for_triton = (named or environment.get("TPPKERNELS_BACKEND")) == "triton"
+    if devices.is_gpu(k.device) or asks_for_triton:
         return None if k.dtype == torch.float64 else "triton"
     if named not in (None, "cpu") or samples < FEWEST_FUTURES:
         return None

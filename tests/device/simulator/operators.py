@@ -38,6 +38,8 @@ def _dispatch(full_name: str, /, *args, **kwargs):
         return op.redispatch(HOST_KERNELS, *args, **kwargs)
     if not name.startswith("_foreach_"):
         rules.check_operands(op, args, kwargs)
+    if torch.Tag.nondeterministic_seeded in op.tags and kwargs.get("generator") is None:
+        torch.rand(1, device=HOST)  # so that the device does not draw what the CPU would
     if rules.waits(op, args, kwargs):
         stream.wait(name)
     return _run_on_host(op, _with_numbers_as_tensors(op, args), kwargs)

@@ -111,9 +111,8 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     if trial is not None and trial.forced is not None and trial.forced.loop == loop.name:
         return cast(Tile, trial.forced.tile)
     # A back end that was named has had no first check, and its tiles get none.
-    required_check = (
-        loop.first_use if trial is None and backends.has_passed(loop.first_use) else None
-    )
+    was_checked = trial is None and backends.has_passed(loop.first_use)
+    required_check = loop.first_use if was_checked else None
     is_interpreted = triton_hardware.of(loop.device).is_interpreter
     if is_interpreted and required_check is None:
         return ladder[0]
