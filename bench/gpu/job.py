@@ -17,6 +17,7 @@ import python_models as jobs
 import tppkernels as tk
 from bench.gpu import interpreting, taxi
 from bench.gpu.run import Figures, Run
+from tests.device.host_draws import drawing_as_the_cpu
 from tppkernels.ops.runtime import compiling, native, precision, probes
 
 EVENTS = 20
@@ -27,6 +28,7 @@ ROLL_OUT = ("forward", "decode", "thinning")
 # How far the GPU may be from the CPU.
 WITH_THE_SAME_WEIGHTS = 1e-4  # in the log-likelihood of an event, and in the RMSE in hours
 IN_GRADIENTS = 2e-3  # as a share of the largest
+WITH_THE_SAME_DRAWS = 2e-5  # as a share of a gap, at the median
 WITH_OTHER_DRAWS = 0.02  # as a share of the figure
 AFTER_ANOTHER_FIT = 0.01  # in the log-likelihood. Seeds differ by about 0.002
 
@@ -48,6 +50,7 @@ def _run_steps(run: Run) -> None:
         return
     steps = {
         "forecast": job.forecast,
+        "futures": job.draw_futures,
         "scores": job.score,
         "gradients": job.differentiate,
         "fit on the CPU": job.fit_on_cpu,
@@ -104,6 +107,18 @@ class _Job:
         for name, measure in {"mean_span": _mean_span, "commonest_type": _commonest_type}.items():
             cpu = measure(expected)
             _compare(figures, name, measure(table), cpu, WITH_OTHER_DRAWS * cpu)
+
+    def draw_futures(self, figures: Figures) -> None:
+        """From the same random numbers. A forecast's averages would hide a small fault."""
+        histories = self.task.histories
+        asked = {"events": 5, "samples": 4, "raw": True}
+        with self._on_gpu(figures, ROLL_OUT), drawing_as_the_cpu():
+            gpu = _gaps(self.fitted.forecast(histories, device=self.gpu, **asked))
+        cpu = _gaps(self.fitted.forecast(histories, device="cpu", **asked))
+        error = float((gpu / cpu - 1).abs().median())  # rounding may send a rare future elsewhere
+        figures |= {"median_error": error, "limit": WITH_THE_SAME_DRAWS}
+        if not error <= WITH_THE_SAME_DRAWS:
+            raise AssertionError(f"the drawn gaps differ from the CPU's by {error:.1e}")
 
     def score(self, figures: Figures) -> None:
         """The same weights on the test split: the next event, and the next 20."""
@@ -176,6 +191,11 @@ def _counting_launches() -> Iterator[collections.Counter[str]]:
         mock.patch.object(native.Launch, "_run_on_cuda", counted_cuda),
     ):
         yield launches
+
+
+def _gaps(futures: pd.DataFrame) -> pd.Series:
+    """Between the events of each raw future."""
+    return futures["time"].diff()[futures["step"] > 1]
 
 
 def _mean_span(forecast: pd.DataFrame) -> float:

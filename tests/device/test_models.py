@@ -13,7 +13,8 @@ from python_models.data.calendar import Calendar
 from python_models.data.zones import WallClock
 from python_models.registry import MODELS
 from tests.device import cases, counts
-from tests.device.gpu import DEVICE, drawing_as_the_cpu
+from tests.device.gpu import DEVICE
+from tests.device.host_draws import drawing_as_the_cpu
 from tests.helpers import assert_near
 from tests.models.cases import interrupted_after_an_epoch
 from tppkernels.ops.runtime import precision

@@ -1,0 +1,38 @@
+"""Gives a GPU the random numbers of the CPU."""
+
+import contextlib
+from collections.abc import Iterator
+from unittest import mock
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+
+class _HostGenerator(torch.Generator):
+    """A CPU generator, whichever device it is asked for."""
+
+    def __new__(cls, device="cpu"):
+        return super().__new__(cls)
+
+    def __init__(self, device="cpu"):
+        super().__init__()
+
+
+class _DrawsOnHost(TorchFunctionMode):
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if not isinstance(kwargs.get("generator"), _HostGenerator):
+            return function(*args, **kwargs)
+        like = args[0] if torch.is_tensor(args[0]) else None
+        device = kwargs.pop("device", None) or ("cpu" if like is None else like.device)
+        drawn = function(*tree_map_only(torch.Tensor, torch.Tensor.cpu, args), **kwargs)
+        is_in_place = function.__name__.endswith("_")
+        return like.copy_(drawn) if is_in_place else drawn.to(device)
+
+
+@contextlib.contextmanager
+def drawing_as_the_cpu() -> Iterator[None]:
+    """New generators give the CPU's random numbers on any device, so that even futures agree."""
+    with mock.patch.object(torch, "Generator", _HostGenerator), _DrawsOnHost():
+        yield
