@@ -1,6 +1,5 @@
 """The device of these tests: a real GPU if there is one, and else the simulated one."""
 
-
 import torch
 
 IS_REAL = torch.cuda.is_available()
