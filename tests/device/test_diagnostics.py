@@ -34,8 +34,8 @@ def test_a_first_use_passes_in_a_checkpoint_with_the_gpu_as_default_device(unche
     assert set(backends._first_failures.values()) == {None}
     uses = list(backends._first_failures)
     assert {(use.backend, use.trial.width) for use in uses} == {("triton", 32)}
-    loops = [use.trial.forced and use.trial.forced.loop for use in uses]
-    assert loops == [None, "forward", "backward_for_queries", "backward_for_keys"]
+    checked_loops = [use.trial.forced and use.trial.forced.loop for use in uses]
+    assert checked_loops == [None, "forward", "backward_for_queries", "backward_for_keys"]
 
 
 def test_a_checked_kernel_finds_nan_where_it_is_to_write(monkeypatch):

@@ -87,7 +87,7 @@ def decoder_for(layer: nn.Module, history: Keys, samples: int, steps: int) -> La
     if backend is None or attention is None:
         return None
     if backend == "triton":
-        width = backends.width_of(max(k.shape[3], history.v.shape[3]))
+        width = backends.width_for(k, history.v)
         kind = attention.rule.kind
         backend = backends.choose("decoding", named, k.device, None, k.dtype, width, kind)
     if backend == "reference":

@@ -8,7 +8,7 @@ from tests.helpers import GPU, assert_near, event_times
 from tppkernels.ops.attention import probe
 from tppkernels.ops.runtime import backends, deferred, native
 from tppkernels.ops.runtime.backends import FirstUse
-from tppkernels.ops.runtime.probes import Probe, Trial
+from tppkernels.ops.runtime.probes import ForcedTile, Probe, Trial
 
 loops = pytest.importorskip("tppkernels.ops.attention.triton")
 tuning = loops.tuning
@@ -139,6 +139,15 @@ def test_a_capture_takes_only_a_tile_that_was_checked(monkeypatch, short_check):
     monkeypatch.setattr(deferred, "is_capturing", lambda device: True)
     with pytest.raises(RuntimeError, match=r"no checked tile.*call it once before"):
         attend()
+
+    checked = tuning.Tile(16, 32, 4)
+    forced = trial._replace(forced=ForcedTile("forward", checked))
+    backends._first_failures[FirstUse.of("hawkes_attention", "triton", forced)] = None
+    launches = []
+    spoil_launches(monkeypatch, lambda kernel, arguments: launches.append(arguments))
+    attend()
+    tiles = [(x["ROWS"], x["COLUMNS"], x["num_warps"]) for x in launches if "ROWS" in x]
+    assert tiles == [(checked.rows, checked.columns, checked.warps)]
 
 
 @pytest.mark.skipif(isinstance(native.load("_cuda"), str), reason="no CUDA module")

@@ -161,7 +161,7 @@ def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
 def _choose_backend(op: str, backend: str | None, inputs: Inputs) -> str:
     if inputs.q.is_meta:
         return "reference"
-    width = backends.width_of(max(inputs.q.shape[3], inputs.v.shape[3]))
+    width = backends.width_for(inputs.q, inputs.v)
     reason = _why_only_the_reference(inputs)
     return backends.choose(op, backend, inputs.q.device, reason, inputs.q.dtype, width)
 

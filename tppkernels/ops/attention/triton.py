@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 import triton
@@ -80,7 +80,7 @@ class Outputs(NamedTuple):
 def first_use_of(op: str, problem: Problem, kind: str | None = None) -> FirstUse:
     """The same that `backends.choose` checked, if it chose the back end."""
     q = problem.q.data
-    width = backends.width_of(max(q.shape[3], problem.v.data.shape[3]))
+    width = backends.width_for(q, problem.v.data)
     return FirstUse.of(op, "triton", Trial(q.device, q.dtype, width=width, kind=kind))
 
 
@@ -146,12 +146,24 @@ class Loop:
 class _KeysLoop(Loop):
     """The backward loop for keys. Each run first finds the queries that see each block of keys."""
 
-    write_delta: Callable[[], object]  # runs the loop for queries, whose `delta` this one reads
+    def __init__(
+        self,
+        first_use: FirstUse,
+        outputs: Outputs,
+        sizes: Sizes,
+        problem: Problem,
+        write_delta: Callable[[], object],
+        **others: object,
+    ) -> None:
+        """`write_delta` runs the loop for queries, whose `delta` this one reads."""
+        kernel = triton_backward.backward_for_keys
+        super().__init__(kernel, first_use, outputs, sizes, problem=problem, **others)
+        assert problem.ranges is not None
+        self.ranges = problem.ranges
+        self.write_delta = write_delta
 
     def run(self, tile: Tile, **more: object) -> Compiled:
-        ranges = cast(Problem, self.arguments["problem"]).ranges
-        assert ranges is not None
-        viewers = _viewers(ranges, self.sizes, keys_per_block=tile.rows)
+        viewers = _viewers(self.ranges, self.sizes, keys_per_block=tile.rows)
         return super().run(tile, viewers=viewers, **more)
 
     def results_on(self, tile: Tile) -> list[Tensor]:
@@ -282,28 +294,29 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     grad_k = _for_each_query_head("grad_k", total_k, q, inputs.k)
     grad_v = _for_each_query_head("grad_v", total_v, q, inputs.v)
     first_use = first_use_of(policy.op, problem)
-    shared = {"problem": problem, "output": output, **policy.for_backward()}
+    shared = {"output": output, **policy.for_backward()}
+    ladder = tuning.backward_ladder(q, inputs.v)
+
     queries_loop = Loop(
         triton_backward.backward_for_queries,
         first_use,
         Outputs(grad_q.data, [output.softmax.delta, *policy.query_grads], policy.shared_sums),
         sizes,
+        problem=problem,
         grad_q=grad_q,
         **shared,
     )
+    queries_tile = queries_loop.best_tile(ladder, sizes.key_count)
     keys_loop = _KeysLoop(
-        triton_backward.backward_for_keys,
         first_use,
         Outputs(grad_k.data, [grad_v.data, *policy.key_grads], policy.shared_sums),
         sizes,
+        problem,
+        write_delta=lambda: queries_loop.run(queries_tile),
         grad_k=grad_k,
         grad_v=grad_v,
         **shared,
     )
-
-    ladder = tuning.backward_ladder(q, inputs.v)
-    queries_tile = queries_loop.best_tile(ladder, sizes.key_count)
-    keys_loop.write_delta = lambda: queries_loop.run(queries_tile)
     keys_tile = keys_loop.best_tile(ladder, sizes.query_count)
     if policy.shared_sums is not None:
         policy.shared_sums.zero_()  # only now, as every trial of a tile has added to them
