@@ -9,7 +9,6 @@ from tppkernels.layers.gsm_attention import GSMAttention
 from tppkernels.layers.hawkes_attention import HawkesAttention
 from tppkernels.layers.lag_bias_attention import LagBiasAttention
 from tppkernels.layers.lag_kernel import LagKernel
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.consensus.function import consensus
 from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
@@ -22,6 +21,7 @@ from tppkernels.ops.otd.function import otd
 from tppkernels.ops.runtime.backends import BackendWarning
 from tppkernels.ops.runtime.version import VERSION
 from tppkernels.ops.thinning.function import thinning
+from tppkernels.ops.timeline.timeline import Timeline
 
 __version__ = VERSION
 

@@ -166,10 +166,10 @@ class _Job:
 @contextlib.contextmanager
 def _counting_launches() -> Iterator[collections.Counter[str]]:
     """Of our Triton and CUDA kernels, by name. Those of a first use's check are left out."""
-    from tppkernels.ops.attention import triton as loops  # only now: see `gpu_kernels`
+    from tppkernels.ops.triton_loops import programs  # only now: see `gpu_kernels`
 
     launches: collections.Counter[str] = collections.Counter()
-    run_programs = loops.run_programs
+    run_programs = programs.run
     run_on_cuda = native.Launch._run_on_cuda
 
     def count(kernel: str) -> None:
@@ -177,8 +177,8 @@ def _counting_launches() -> Iterator[collections.Counter[str]]:
             launches[kernel] += 1
 
     def counted_programs(
-        kernel: loops.triton.JITFunction, *place: object, **arguments: object
-    ) -> loops.Compiled:
+        kernel: programs.triton.JITFunction, *place: object, **arguments: object
+    ) -> programs.Compiled:
         count(kernel.__name__)
         return run_programs(kernel, *place, **arguments)
 
@@ -187,7 +187,7 @@ def _counting_launches() -> Iterator[collections.Counter[str]]:
         run_on_cuda(launch, kernel)
 
     with (
-        mock.patch.object(loops, "run_programs", counted_programs),
+        mock.patch.object(programs, "run", counted_programs),
         mock.patch.object(native.Launch, "_run_on_cuda", counted_cuda),
     ):
         yield launches

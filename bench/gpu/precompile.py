@@ -9,7 +9,7 @@ from unittest import mock
 
 from bench.gpu import check, processes, sanitized, timings
 from tests.device.simulator import compiling
-from tppkernels.ops.attention import triton_tuning
+from tppkernels.ops.triton_loops import tuning
 
 
 def main() -> None:
@@ -18,7 +18,7 @@ def main() -> None:
             sys.exit(code)
     for work in itertools.chain(*sanitized.turns(compiling.DEVICE)):
         work.case(work.backend)
-    with mock.patch.object(triton_tuning, "FEWEST_PAIRS", 0):  # as at the real sizes
+    with mock.patch.object(tuning, "FEWEST_PAIRS", 0):  # as at the real sizes
         for piece in timings.work_of_our_kernels():
             piece()
 

@@ -5,8 +5,8 @@ from unittest import mock
 
 from bench.gpu.contests import Entry, replayed_ms
 from bench.gpu.run import Figures, Run
-from tppkernels.ops.attention import triton as loops
-from tppkernels.ops.attention import triton_tuning as tuning
+from tppkernels.ops.triton_loops import launch as loops
+from tppkernels.ops.triton_loops import tuning
 
 LAUNCHES = 10  # in one graph, since a short kernel takes less time than launching it does
 

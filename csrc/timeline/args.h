@@ -1,5 +1,5 @@
 // The arguments of the kernels that check events and find each query's range of keys.
-// ops/attention/layout.py is the reference of both. What is absent is null.
+// ops/timeline/layout.py is the reference of both. What is absent is null.
 #pragma once
 
 #include "common/view.h"

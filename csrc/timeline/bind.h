@@ -1,4 +1,4 @@
-// Reads the arguments of ops/attention/layout_cpu.py.
+// Reads the arguments of ops/timeline/layout_cpu.py.
 #pragma once
 
 #include <cmath>

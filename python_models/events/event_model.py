@@ -15,8 +15,8 @@ from python_models.data.statistics import EventStatistics
 from python_models.events.scope import Background, Whole
 from python_models.model import Model
 from python_models.settings import AttentionSizes, Fraction, TrainingSettings
-from tppkernels.ops.attention.layout import Events
 from tppkernels.ops.runtime import checks
+from tppkernels.ops.timeline.layout import Events
 
 HISTORY_EVENTS = 2**16  # that a roll-out encodes at once
 # Metrics that some models cannot give, for their `unavailable`.

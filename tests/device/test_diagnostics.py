@@ -13,17 +13,17 @@ from tests.device import cases, counts
 from tests.device.gpu import DEVICE, IS_REAL
 from tppkernels.diagnostics import timing, workers
 from tppkernels.diagnostics.workloads import Sizes
-from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.decoding.triton import Stepper
 from tppkernels.ops.runtime import backends
 from tppkernels.ops.runtime.probes import Trial
+from tppkernels.ops.triton_loops import programs
 
 
 @pytest.fixture
 def unchecked(monkeypatch):
     monkeypatch.setattr(backends, "_first_failures", {})
     monkeypatch.setattr(backends, "_warned", set())
-    monkeypatch.setattr("tppkernels.ops.attention.triton_tuning._chosen_tiles", {})
+    monkeypatch.setattr("tppkernels.ops.triton_loops.tuning._chosen_tiles", {})
 
 
 def test_a_first_use_passes_in_a_checkpoint_with_the_gpu_as_default_device(unchecked):
@@ -40,7 +40,7 @@ def test_a_first_use_passes_in_a_checkpoint_with_the_gpu_as_default_device(unche
 
 def test_a_checked_kernel_finds_nan_where_it_is_to_write(monkeypatch):
     """Or the right answer that an earlier check left there could pass for its own."""
-    run_programs = loops.run_programs
+    run_programs = programs.run
     was_nan = {}
 
     def look_first(kernel, *place, **arguments):
@@ -50,7 +50,7 @@ def test_a_checked_kernel_finds_nan_where_it_is_to_write(monkeypatch):
                 was_nan[name] = was_nan.get(name, True) and is_nan
         return run_programs(kernel, *place, **arguments)
 
-    monkeypatch.setattr(loops, "run_programs", look_first)
+    monkeypatch.setattr(programs, "run", look_first)
     trial = Trial(DEVICE, torch.float32)
     assert backends.OPS["hawkes_attention"].probe.failure("triton", trial) is None
     assert was_nan == {"out": True, "grad_q": True, "grad_k": True, "grad_v": True}

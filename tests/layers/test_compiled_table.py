@@ -6,7 +6,7 @@ import torch
 import tppkernels as tk
 from tests.helpers import assert_near
 from tests.layers.cases import make_batch
-from tppkernels.ops.attention import tabulating
+from tppkernels.ops.table_attention import tabulating
 
 
 def compiled(layer, backend):

@@ -19,8 +19,8 @@ from tests.ops.attention_cases import (
     lively_kernel,
     pack,
 )
-from tppkernels.ops.attention import layout_cpu
 from tppkernels.ops.runtime import native
+from tppkernels.ops.timeline import layout_cpu
 
 
 def no_bias(lags):

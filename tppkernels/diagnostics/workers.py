@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import torch
 
-from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.runtime import compiling
+from tppkernels.ops.triton_loops import hardware
 
 GPU_BYTES_PER_WORKER = 2 * 2**30
 SECONDS_PER_WORKER = 600  # after which it is taken to hang
@@ -55,7 +55,7 @@ def compile_ahead(
     seconds: float = SECONDS_PER_WORKER,
 ) -> None:
     """Results and errors are dropped: the caller meets them when it does the work itself."""
-    if not work or triton_hardware.of(device).is_interpreter:
+    if not work or hardware.of(device).is_interpreter:
         return
     workers = _Workers(len(work), seconds, on_progress or (lambda _: None))
     with ThreadPoolExecutor(how_many(device)) as threads:

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
 from tppkernels.layers.lag_kernel import LagKernel
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.consensus.function import consensus
 from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
@@ -23,6 +22,7 @@ from tppkernels.ops.otd.function import otd
 from tppkernels.ops.runtime.probes import Case, Draws
 from tppkernels.ops.thinning.families import SoftplusLinear
 from tppkernels.ops.thinning.function import thinning
+from tppkernels.ops.timeline.timeline import Timeline
 
 HEADS = 4
 DIM = 64

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.runtime import checks, modes
+from tppkernels.ops.timeline.timeline import Timeline
 
 
 class Slots(NamedTuple):

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from tppkernels.layers.cache import Cache, check_order, extended
 from tppkernels.layers.projections import Projections
-from tppkernels.ops.attention.masks import checked_mask
-from tppkernels.ops.attention.timeline import Timeline, as_timeline
 from tppkernels.ops.runtime import checks, modes
+from tppkernels.ops.timeline.masks import checked_mask
+from tppkernels.ops.timeline.timeline import Timeline, as_timeline
 
 
 class EventAttention(Projections):

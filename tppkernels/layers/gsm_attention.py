@@ -12,12 +12,12 @@ from tppkernels.layers.event_attention import EventAttention
 from tppkernels.layers.full_precision import FullPrecisionBuffers, buffer_dtype
 from tppkernels.layers.gsm_factor import FORMS, Factor
 from tppkernels.ops.attention.front_end import MAX_LAG, Request, prepare
-from tppkernels.ops.attention.layout import Events, largest, sequence_bounds
-from tppkernels.ops.attention.timeline import Timeline, as_timeline
 from tppkernels.ops.gsm_attention import function, reference
 from tppkernels.ops.gsm_attention.reference import LENGTHSCALES, Spectrum
 from tppkernels.ops.gsm_attention.spectrum import MAX_COMPONENTS
 from tppkernels.ops.runtime import checks, modes
+from tppkernels.ops.timeline.layout import Events, largest, sequence_bounds
+from tppkernels.ops.timeline.timeline import Timeline, as_timeline
 
 
 class GSMAttention(EventAttention, FullPrecisionBuffers):

@@ -7,8 +7,8 @@ from torch import Tensor
 from tppkernels.layers.cache import Cache
 from tppkernels.layers.event_attention import EventAttention
 from tppkernels.layers.lag_kernel import LagKernel
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
+from tppkernels.ops.timeline.timeline import Timeline
 
 
 class HawkesAttention(EventAttention):

@@ -7,9 +7,9 @@ from torch import Tensor
 from tppkernels.layers.cache import Cache
 from tppkernels.layers.event_attention import EventAttention
 from tppkernels.layers.lag_kernel import LagKernel
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.lag_bias_attention.function import ACTIVATIONS, lag_bias_attention
 from tppkernels.ops.runtime import checks
+from tppkernels.ops.timeline.timeline import Timeline
 
 
 class LagBiasAttention(EventAttention):

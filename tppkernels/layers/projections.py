@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.runtime import checks
+from tppkernels.ops.timeline.timeline import Timeline
 
 
 class Projections(nn.Module):

@@ -13,8 +13,8 @@ from python_models.events.scope.base import KeysInView, Scope, attend_to_keys
 from tppkernels import Timeline
 from tppkernels.layers.event_attention import EventAttention
 from tppkernels.layers.projections import Projections
-from tppkernels.ops.attention.layout import Events
 from tppkernels.ops.thinning.readout import Keys
+from tppkernels.ops.timeline.layout import Events
 
 
 class Whole(Scope):

@@ -8,12 +8,11 @@ import os
 
 from tests.device.simulator import DEVICE
 from tests.ops.gpu import compile_triton
-from tppkernels.ops.attention import triton as loops
-from tppkernels.ops.attention import triton_hardware, triton_tuning
+from tppkernels.ops.triton_loops import hardware, programs, tuning
 
 TARGET = os.environ["TPPKERNELS_COMPILE_FOR"]
 
-_count_programs = loops.run_programs
+_count_programs = programs.run
 
 
 def _compile_programs(kernel, count, device, **arguments):
@@ -21,8 +20,8 @@ def _compile_programs(kernel, count, device, **arguments):
     return compile_triton.describe(kernel, arguments, TARGET)
 
 
-loops.run_programs = _compile_programs
-triton_hardware.of = lambda device: compile_triton.hardware_of(TARGET)
-triton_tuning._milliseconds = lambda loop, tile: 0.0
+programs.run = _compile_programs
+hardware.of = lambda device: compile_triton.hardware_of(TARGET)
+tuning._milliseconds = lambda loop, tile: 0.0
 
 __all__ = ["DEVICE"]

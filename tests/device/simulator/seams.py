@@ -8,12 +8,13 @@ from torch import Tensor
 from tests.device import counters
 from tests.device.simulator import graphs, side_stream, stream
 from tests.device.simulator.memory import DEVICE, held, is_on_device, map_tensors, tensors_in
-from tppkernels.ops.attention import cpu, fused, triton
+from tppkernels.ops.attention import cpu, fused
 from tppkernels.ops.attention.inputs import Launch
 from tppkernels.ops.decoding import reference as decoding_reference
 from tppkernels.ops.decoding.state import NewEvents
 from tppkernels.ops.decoding.triton import Stepper
 from tppkernels.ops.runtime import backends, deferred, native, precision
+from tppkernels.ops.triton_loops import programs
 
 _real_obstacle = backends.obstacle
 _real_attention_launch = fused._Kernel._launch
@@ -98,7 +99,7 @@ def install() -> None:
     deferred.record_event = lambda device: side_stream.current()
     deferred.wait_for_event = lambda event, device: event.finish()
     precision.is_wrong_in_interpreter = lambda dtype: False  # nothing is interpreted here
-    triton.run_programs = _count_programs
+    programs.run = _count_programs
     fused._Kernel._launch = _launch_attention
     Stepper.__call__ = _decode
     native.Launch.run = _run_native

@@ -11,8 +11,8 @@ from triton.runtime.interpreter import interpreter_builder
 
 import tppkernels as tk
 from tests.helpers import event_times
-from tppkernels.ops.attention import triton_tuning
-from tppkernels.ops.attention.triton_tuning import Tile
+from tppkernels.ops.triton_loops import tuning
+from tppkernels.ops.triton_loops.tuning import Tile
 
 BUDGET = 1.5
 LENGTH = 1024  # of the budget
@@ -39,7 +39,7 @@ def per_pair(length, kernels=1, tile=QUICK_TILE):
         return atomic(operation, pointers, values, mask, *rest)
 
     with (
-        mock.patch.object(triton_tuning, "choose", lambda *_: tile),
+        mock.patch.object(tuning, "choose", lambda *_: tile),
         mock.patch.object(interpreter_builder, "create_atomic_rmw", counted),
     ):
         tk.hawkes_attention(q, q, q, times, types, **phis, backend="triton").sum().backward()

@@ -13,8 +13,8 @@ import torch
 
 from tests.ops.gpu.compile_triton import Variant, hardware_of, kernels_of
 from tppkernels.diagnostics import workers
-from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.runtime import compiling
+from tppkernels.ops.triton_loops import hardware
 
 
 def main():
@@ -22,7 +22,7 @@ def main():
         functools.partial(kernels_of, Variant("sm_90", "float16", 16, policy, "forward"))
         for policy in ("softmax", "silu", "hawkes")
     )
-    with mock.patch.object(triton_hardware, "of", lambda device: hardware_of("sm_90")):
+    with mock.patch.object(hardware, "of", lambda device: hardware_of("sm_90")):
         workers.compile_ahead(
             [first, functools.partial(os._exit, 1), second],
             torch.device("cpu"),

@@ -21,13 +21,12 @@ from triton.runtime.jit import create_function_from_signature
 
 import tppkernels as tk
 from tests.ops.gpu import machine_code
-from tppkernels.ops.attention import triton as loops
-from tppkernels.ops.attention import triton_hardware, triton_tuning
 from tppkernels.ops.decoding import rules
 from tppkernels.ops.decoding.decoder import Decoder
 from tppkernels.ops.decoding.state import MarkedKeys
 from tppkernels.ops.runtime import backends
 from tppkernels.ops.runtime.probes import Trial
+from tppkernels.ops.triton_loops import hardware, programs, tuning
 
 # The most that one program may have, in KiB.
 SHARED_MEMORY = {"sm_75": 64, "sm_80": 163, "sm_89": 99, "sm_90": 227, "gfx942": 64}
@@ -63,7 +62,7 @@ class Variant(NamedTuple):
 
 class Kernel(NamedTuple):
     name: str
-    tile: triton_tuning.Tile | None  # None for a kernel that is no loop
+    tile: tuning.Tile | None  # None for a kernel that is no loop
     shared_bytes: int
     n_spills: int  # bytes here. The name is that of Triton's compiled kernels
     has_tensor_cores: bool
@@ -71,7 +70,7 @@ class Kernel(NamedTuple):
 
 
 def _suits_triton_3_6(argument):
-    """See the top of triton_tiles.py. Triton might not notice."""
+    """See the top of tiles.py. Triton might not notice."""
     if not (isinstance(argument, tuple) and any(isinstance(x, tuple) for x in argument)):
         return True
     has_only_tuples = all(x is None or isinstance(x, tuple) for x in argument)
@@ -97,7 +96,7 @@ class _Driver(NamedTuple):
 
 
 def hardware_of(gpu):
-    return triton_hardware.AMD if gpu.startswith("gfx") else triton_hardware.nvidia(int(gpu[3:-1]))
+    return hardware.AMD if gpu.startswith("gfx") else hardware.nvidia(int(gpu[3:-1]))
 
 
 def _compiled(kernel, arguments, gpu):
@@ -115,7 +114,7 @@ def describe(kernel, arguments, gpu):
     tile = None
     if "ROWS" in arguments:
         names = ("ROWS", "COLUMNS", "num_warps", "num_stages")
-        tile = triton_tuning.Tile(*(arguments[name] for name in names), arguments.get("maxnreg"))
+        tile = tuning.Tile(*(arguments[name] for name in names), arguments.get("maxnreg"))
     name = kernel.__name__
     if gpu.startswith("gfx"):
         code = compiled.asm["amdgcn"]
@@ -193,13 +192,12 @@ def kernels_of(variant):
         launched.append(describe(kernel, arguments, variant.gpu))
         return launched[-1]
 
-    hardware = hardware_of(variant.gpu)
     torch.use_deterministic_algorithms(variant.use == "deterministic")
     with (
         mock.patch.object(backends, "obstacle", lambda *_: None),
-        mock.patch.object(triton_hardware, "of", lambda device: hardware),
-        mock.patch.object(triton_tuning, "_chosen_tiles", {}),
-        mock.patch.object(loops, "run_programs", run_programs),
+        mock.patch.object(hardware, "of", lambda device: hardware_of(variant.gpu)),
+        mock.patch.object(tuning, "_chosen_tiles", {}),
+        mock.patch.object(programs, "run", run_programs),
     ):
         _run(variant)
         launched.clear()
@@ -220,7 +218,7 @@ def variants_over_lengths():
     layer = tk.HawkesAttention(32, 2, 1, backend="triton")
     with (
         mock.patch.object(backends, "obstacle", lambda *_: None),
-        mock.patch.object(loops, "run_programs", run_programs),
+        mock.patch.object(programs, "run", run_programs),
     ):
         for length in range(17, 80):
             layer(torch.randn(2, length, 32), torch.rand(2, length).cumsum(1)).sum().backward()

@@ -17,7 +17,7 @@ def mended_interpreter():
 @pytest.fixture(autouse=True)
 def poisoned_outputs(monkeypatch):
     """A kernel finds NaN in what it is to write, and not what an earlier run left there."""
-    loops = pytest.importorskip("tppkernels.ops.attention.triton")
+    loops = pytest.importorskip("tppkernels.ops.triton_loops.launch")
     run = loops.Loop.run
 
     def poison_and_run(loop, tile, **more):
@@ -34,7 +34,7 @@ def quickened(monkeypatch):
     def quicken(case, rows=64):
         if GPU != "cpu" or case.length <= 17 or case.strided:
             return case
-        tuning = pytest.importorskip("tppkernels.ops.attention.triton_tuning")
+        tuning = pytest.importorskip("tppkernels.ops.triton_loops.tuning")
         tile = tuning.Tile(rows, 64, 4)
         monkeypatch.setattr(tuning, "_FORWARD", [tile])
         monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: [tile])

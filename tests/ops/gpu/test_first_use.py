@@ -14,10 +14,11 @@ from torch.utils.checkpoint import checkpoint
 import tppkernels as tk
 from tests.helpers import GPU, assert_near
 from tests.ops.rounding import emulated_tf32
-from tppkernels.ops.attention import cpu, fused, layout_cpu
+from tppkernels.ops.attention import cpu, fused
 from tppkernels.ops.hawkes_attention import reference
 from tppkernels.ops.runtime import backends, deferred, probes
 from tppkernels.ops.runtime.probes import Probe, Trial
+from tppkernels.ops.timeline import layout_cpu
 
 pytestmark = pytest.mark.filterwarnings("error::tppkernels.BackendWarning")
 

@@ -10,7 +10,8 @@ from tppkernels.ops.runtime import backends, deferred, native
 from tppkernels.ops.runtime.backends import FirstUse
 from tppkernels.ops.runtime.probes import ForcedTile, Probe, Trial
 
-loops = pytest.importorskip("tppkernels.ops.attention.triton")
+loops = pytest.importorskip("tppkernels.ops.triton_loops.launch")
+programs = loops.programs
 tuning = loops.tuning
 LARGEST_TILE = max(tile.rows for tile in tuning.FORWARD_TILES)
 
@@ -53,14 +54,14 @@ def attend(backend=None, length=9):
 
 def spoil_launches(monkeypatch, spoil):
     """Calls `spoil` with the arguments of each launch, after it."""
-    launch = loops.run_programs
+    launch = programs.run
 
     def spoilt(kernel, *place, **arguments):
         compiled = launch(kernel, *place, **arguments)
         spoil(kernel.__name__, arguments)
         return compiled
 
-    monkeypatch.setattr(loops, "run_programs", spoilt)
+    monkeypatch.setattr(programs, "run", spoilt)
 
 
 def assert_gives_way(cause):
@@ -102,7 +103,7 @@ def test_so_does_a_kernel_that_cannot_be_launched(monkeypatch):
     def fail(*place, **arguments):
         raise RuntimeError("out of resources")
 
-    monkeypatch.setattr(loops, "run_programs", fail)
+    monkeypatch.setattr(programs, "run", fail)
     assert_gives_way("out of resources")
 
 

@@ -15,7 +15,7 @@ from tests.helpers import GPU
 from tests.ops.attention_cases import CASES, Case, check_gsm, check_hawkes, check_lag_bias
 from tests.ops.decoding_cases import assert_steps_equal_whole_passes
 
-tuning = pytest.importorskip("tppkernels.ops.attention.triton_tuning")
+tuning = pytest.importorskip("tppkernels.ops.triton_loops.tuning")
 
 IS_INTERPRETED = GPU == "cpu"
 HALVES = (torch.float16, torch.bfloat16)
@@ -68,7 +68,7 @@ def force(monkeypatch):
 
 
 def test_no_ladder_has_a_tile_that_is_left_out_here(monkeypatch):
-    hardware = tuning.triton_hardware
+    hardware = tuning.hardware
     for major, queries, dim in itertools.product((7, 9), (1, 9, 99), (16, 128)):
         monkeypatch.setattr(hardware, "of", lambda device, major=major: hardware.nvidia(major))
         q = torch.empty(1, 1, queries, dim)

@@ -10,7 +10,7 @@ from tests.helpers import GPU, assert_near, event_times
 from tests.ops.attention_cases import Case, check_hawkes, lively_kernel
 
 atomics = pytest.importorskip("tests.ops.gpu.atomics")
-triton_hardware = pytest.importorskip("tppkernels.ops.attention.triton_hardware")
+hardware = pytest.importorskip("tppkernels.ops.triton_loops.hardware")
 interpreted = pytest.mark.skipif(GPU != "cpu", reason="it needs the interpreter")
 
 
@@ -68,8 +68,8 @@ def test_float32_products_are_exact_on_tf32_cores(monkeypatch):
 
 @interpreted
 def test_without_tf32(monkeypatch):
-    without = triton_hardware.INTERPRETER._replace(has_tf32=False)
-    monkeypatch.setattr(triton_hardware, "of", lambda device: without)
+    without = hardware.INTERPRETER._replace(has_tf32=False)
+    monkeypatch.setattr(hardware, "of", lambda device: without)
     check_hawkes(Case(17, batch=1, heads=1), "triton")
 
 

@@ -13,9 +13,10 @@ from tppkernels.ops.runtime import backends, deferred
 from tppkernels.ops.runtime.backends import FirstUse
 from tppkernels.ops.runtime.probes import Trial
 
-tuning = pytest.importorskip("tppkernels.ops.attention.triton_tuning")
-loops = pytest.importorskip("tppkernels.ops.attention.triton")
-hardware = tuning.triton_hardware
+tuning = pytest.importorskip("tppkernels.ops.triton_loops.tuning")
+loops = pytest.importorskip("tppkernels.ops.triton_loops.launch")
+programs = loops.programs
+hardware = tuning.hardware
 LADDER = tuple(tuning.Tile(rows, 16, 4) for rows in (256, 128, 64, 32, 16, 1))
 LARGE = tuning.FEWEST_PAIRS
 
@@ -109,7 +110,7 @@ def test_nothing_is_tried_during_a_capture(monkeypatch):
 @pytest.fixture
 def time_every_call(monkeypatch):
     """A function that has small calls timed. It calls `after_launch` with each launch's arguments."""
-    run_programs = loops.run_programs
+    run_programs = programs.run
 
     def start(after_launch):
         def without_spills(*place, **arguments):
@@ -117,7 +118,7 @@ def time_every_call(monkeypatch):
             after_launch(arguments)
             return SimpleNamespace(n_spills=0)
 
-        monkeypatch.setattr(loops, "run_programs", without_spills)
+        monkeypatch.setattr(programs, "run", without_spills)
         monkeypatch.setattr(tuning, "FEWEST_PAIRS", 0)
         monkeypatch.setattr(tuning, "MOST_TIMED", 2)
 

@@ -9,11 +9,11 @@ import torch
 import tppkernels as tk
 from tests.helpers import GPU, assert_near
 from tests.layers.cases import LAYERS, make_batch, make_layer
-from tppkernels.ops.attention import layout_cpu
 from tppkernels.ops.lag_table import cpu as table_cpu
 from tppkernels.ops.runtime import deferred
+from tppkernels.ops.timeline import layout_cpu
 
-pytest.importorskip("tppkernels.ops.attention.triton")
+pytest.importorskip("tppkernels.ops.triton_loops.launch")
 
 
 @pytest.fixture(autouse=True)

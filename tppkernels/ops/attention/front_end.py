@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tppkernels.ops.attention import masks
 from tppkernels.ops.attention.inputs import Inputs
-from tppkernels.ops.attention.timeline import QueryTimeline, Timeline, as_timeline
 from tppkernels.ops.runtime import backends, checks, modes
+from tppkernels.ops.timeline import masks
+from tppkernels.ops.timeline.timeline import QueryTimeline, Timeline, as_timeline
 
 MAX_LAG = 1e30  # lags are float32 inside the kernels
 _OFFSETS_ERROR = "offsets serves self-attention, without query_times or visible"

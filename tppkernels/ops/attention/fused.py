@@ -10,9 +10,9 @@ from torch import Tensor
 from tppkernels.ops.attention import cpu, joined
 from tppkernels.ops.attention.front_end import Call
 from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands
-from tppkernels.ops.attention.layout import Events, sequence_bounds
 from tppkernels.ops.runtime import autograd, modes, native, precision
 from tppkernels.ops.runtime.library import register
+from tppkernels.ops.timeline.layout import Events, sequence_bounds
 
 _SCHEMA_TYPES = {
     Tensor: "Tensor",
@@ -140,8 +140,12 @@ def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
 
 def schema(fields: object) -> str:
     """The fields of a named tuple's class, as the arguments in an op's schema."""
-    hints = get_type_hints(fields)
-    return ", ".join(f"{_SCHEMA_TYPES[kind]} {name}" for name, kind in hints.items())
+    defaults = getattr(fields, "_field_defaults", {})
+    arguments = []
+    for name, kind in get_type_hints(fields).items():
+        default = f"={defaults[name]}" if name in defaults else ""
+        arguments.append(f"{_SCHEMA_TYPES[kind]} {name}{default}")
+    return ", ".join(arguments)
 
 
 class OpContext(Protocol):

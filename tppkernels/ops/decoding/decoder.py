@@ -9,10 +9,10 @@ from typing import Generic
 from torch import Tensor
 
 from tppkernels.ops.attention.inputs import Operands
-from tppkernels.ops.attention.scanning import MAX_LENGTH
 from tppkernels.ops.decoding import cpu, probe, reference
 from tppkernels.ops.decoding.state import MarkedKeys, NewEvents, Rule, State
 from tppkernels.ops.runtime import backends, checks, native
+from tppkernels.ops.timeline.scanning import MAX_LENGTH
 
 
 class Decoder(Generic[Operands]):

@@ -8,12 +8,13 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention import triton as loops
-from tppkernels.ops.attention import triton_hardware, triton_tuning
 from tppkernels.ops.attention.inputs import Operands
-from tppkernels.ops.attention.triton_tiles import Dropout, Problem
 from tppkernels.ops.decoding import triton_kernel
 from tppkernels.ops.decoding.state import MarkedKeys, NewEvents, State
+from tppkernels.ops.triton_loops import hardware, programs, tuning
+from tppkernels.ops.triton_loops import launch as loops
+from tppkernels.ops.triton_loops.tiles import Dropout, Problem
+from tppkernels.ops.triton_loops.times import in_two_floats
 
 
 class Stepper(Generic[Operands]):
@@ -24,8 +25,8 @@ class Stepper(Generic[Operands]):
         self.attention = importlib.import_module(f"tppkernels.ops.{state.rule.variant.name}.triton")
         history = state.history
         batch, _, length, _ = history.k.shape
-        self.times = loops.dense("times", history.times, history.k, torch.float64, batch, length)
-        self.split_times = loops.in_two_floats(self.times, self.times)
+        self.times = programs.dense("times", history.times, history.k, torch.float64, batch, length)
+        self.split_times = in_two_floats(self.times, self.times)
 
     def _checked(self, keys: MarkedKeys, q: Tensor, length: int) -> triton_kernel.KeyArrays:
         batch, _, _, dim = q.shape
@@ -35,8 +36,10 @@ class Stepper(Generic[Operands]):
         return triton_kernel.KeyArrays(
             k=loops.heads_of("k", keys.k, q, key_heads, length, dim),
             v=loops.heads_of("v", keys.v, q, key_heads, length, value_dim),
-            times=loops.dense("times", keys.times, q, torch.float64, batch, length),
-            marks=loops.dense("marks", keys.marks, q, marks.dtype, batch, length, *marks.shape[2:]),
+            times=programs.dense("times", keys.times, q, torch.float64, batch, length),
+            marks=programs.dense(
+                "marks", keys.marks, q, marks.dtype, batch, length, *marks.shape[2:]
+            ),
             mark_size=tl.constexpr(math.prod(marks.shape[2:])),
         )
 
@@ -55,15 +58,15 @@ class Stepper(Generic[Operands]):
             ranges=None,
             scale=dim**-0.5,
             dropout=Dropout(seed=None, threshold=0, gain=1.0),
-            has_tf32=tl.constexpr(triton_hardware.of(q.device).has_tf32),
+            has_tf32=tl.constexpr(hardware.of(q.device).has_tf32),
         )
 
     def _progress(self, step: NewEvents, steps: int) -> triton_kernel.Progress:
         q = step.q
         return triton_kernel.Progress(
             history_times=self.times,
-            lengths=loops.dense("lengths", self.state.lengths, q, torch.int64, q.shape[0]),
-            number=loops.dense("number", step.number, q, torch.int64),
+            lengths=programs.dense("lengths", self.state.lengths, q, torch.int64, q.shape[0]),
+            number=programs.dense("number", step.number, q, torch.int64),
             steps=steps,
             window=self.state.window,
         )
@@ -92,6 +95,6 @@ class Stepper(Generic[Operands]):
             out=out_heads,
             **self._policy(step, state.history).for_forward(),
         )
-        ladder = triton_tuning.forward_ladder(q, state.history.v)
+        ladder = tuning.forward_ladder(q, state.history.v)
         loop.run(loop.best_tile(ladder, sizes.key_count))
         return out

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention.triton_forward import (
+from tppkernels.ops.triton_loops.forward import (
     Queries,
     Sums,
     empty_sums,
@@ -18,7 +18,7 @@ from tppkernels.ops.attention.triton_forward import (
     result_of,
     weigh,
 )
-from tppkernels.ops.attention.triton_tiles import (
+from tppkernels.ops.triton_loops.tiles import (
     Heads,
     Pairs,
     Sizes,

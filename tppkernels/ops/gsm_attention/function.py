@@ -7,11 +7,11 @@ from torch import Tensor
 from tppkernels.ops.attention.front_end import Call, Request, prepare
 from tppkernels.ops.attention.probe import attention_probe
 from tppkernels.ops.attention.reference import compute_dtype
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.gsm_attention import fused, probe, reference, spectrum
 from tppkernels.ops.gsm_attention.reference import Spectrum
 from tppkernels.ops.runtime import backends, checks, modes
 from tppkernels.ops.runtime.autograd import Pending
+from tppkernels.ops.timeline.timeline import Timeline
 
 MODES = ("product", "bias")
 

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention.front_end import Call
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.gsm_attention import cpu, reference
 from tppkernels.ops.gsm_attention.reference import Spectrum
 from tppkernels.ops.runtime import checks, deferred
 from tppkernels.ops.runtime.autograd import Pending
 from tppkernels.ops.runtime.library import register_check
+from tppkernels.ops.timeline.timeline import Timeline
 
 MAX_COMPONENTS = 16
 MAX_FREQUENCY = 1e30

@@ -5,10 +5,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention import triton as loops
 from tppkernels.ops.attention.inputs import QKV, Launch
 from tppkernels.ops.gsm_attention import triton_policy
 from tppkernels.ops.gsm_attention.fused import Operands
+from tppkernels.ops.triton_loops import launch as loops
+from tppkernels.ops.triton_loops import programs
 
 
 def policy(
@@ -23,7 +24,7 @@ def policy(
     width = 3 * components
 
     def checked(features: Tensor, events: Tensor) -> Tensor:
-        return loops.dense("features", features, q, torch.float32, batch, events.shape[2], width)
+        return programs.dense("features", features, q, torch.float32, batch, events.shape[2], width)
 
     policy_operands = triton_policy.Operands(
         queries=triton_policy.Side(checked(operands.query_features, q), query_grads),

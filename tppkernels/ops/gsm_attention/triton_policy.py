@@ -9,8 +9,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention.triton_tiles import Terms, entries, exp
 from tppkernels.ops.gsm_attention import reference
+from tppkernels.ops.triton_loops.tiles import Terms, entries, exp
 
 VANISHED = tl.constexpr(reference.VANISHED)
 

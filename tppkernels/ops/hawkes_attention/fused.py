@@ -6,10 +6,10 @@ from torch import Tensor
 
 from tppkernels.ops.attention.fused import Variant
 from tppkernels.ops.attention.inputs import Inputs
-from tppkernels.ops.attention.tabulating import TabulatingAttention
 from tppkernels.ops.hawkes_attention import reference
 from tppkernels.ops.lag_table.knots import Spacing
 from tppkernels.ops.lag_table.table import kernels_of
+from tppkernels.ops.table_attention.tabulating import TabulatingAttention
 
 
 class Operands(NamedTuple):
@@ -22,7 +22,7 @@ class Operands(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """The operands without the table, for the op that builds it: see attention/tabulating.py."""
+    """The operands without the table, for the op that builds it: see table_attention/tabulating.py."""
 
     query_types: Tensor
     key_types: Tensor

@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from tppkernels.ops.attention import triton as loops
-from tppkernels.ops.attention import triton_table
 from tppkernels.ops.attention.inputs import Launch
-from tppkernels.ops.attention.triton_tiles import Types
 from tppkernels.ops.hawkes_attention import triton_policy
 from tppkernels.ops.hawkes_attention.fused import Operands
 from tppkernels.ops.lag_table.triton_gradient import Gradient
+from tppkernels.ops.table_attention import triton_table
+from tppkernels.ops.triton_loops import launch as loops
+from tppkernels.ops.triton_loops.tiles import Types
 
 
 def policy(

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from tppkernels.ops.attention.triton_tiles import Terms, Types, load_types
 from tppkernels.ops.lag_table.triton_gradient import (
     Gradient,
     Run,
@@ -17,6 +16,7 @@ from tppkernels.ops.lag_table.triton_gradient import (
     empty_run,
 )
 from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, pieces_of, read
+from tppkernels.ops.triton_loops.tiles import Terms, Types, load_types
 
 
 class Operands(NamedTuple):

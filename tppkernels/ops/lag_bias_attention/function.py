@@ -4,13 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from tppkernels.ops.attention import tables
 from tppkernels.ops.attention.front_end import Call, Request
 from tppkernels.ops.attention.probe import attention_probe
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.lag_bias_attention import fused, probe, reference
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.runtime import backends, checks, modes
+from tppkernels.ops.table_attention import tables
+from tppkernels.ops.timeline.timeline import Timeline
 
 ACTIVATIONS = ("softmax", "silu")
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from tppkernels.ops.attention.triton_tiles import Terms, Types, exp, load_types
 from tppkernels.ops.lag_table.triton_gradient import Gradient, add_gradient, close_run, empty_run
 from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, read
+from tppkernels.ops.triton_loops.tiles import Terms, Types, exp, load_types
 
 
 class Operands(NamedTuple):

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from tppkernels.ops.attention import layout
-from tppkernels.ops.attention.layout import Events, Mask, Scan, Summary
 from tppkernels.ops.runtime import native
+from tppkernels.ops.timeline import layout
+from tppkernels.ops.timeline.layout import Events, Mask, Scan, Summary
 
 
 def can_take(events: Events) -> bool:

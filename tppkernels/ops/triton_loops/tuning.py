@@ -19,10 +19,11 @@ from torch import Tensor
 from triton.errors import TritonError
 from triton.runtime.errors import OutOfResources
 
-from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.runtime import backends, deferred, probes
 from tppkernels.ops.runtime.backends import FirstUse
 from tppkernels.ops.runtime.probes import TOLERANCES, ForcedTile
+from tppkernels.ops.triton_loops import hardware
+from tppkernels.ops.triton_loops.programs import Compiled
 
 FEWEST_PAIRS = 2**24  # a smaller call would not repay the compiling of further tiles
 MOST_TIMED = 3
@@ -33,13 +34,7 @@ class Tile(NamedTuple):
     columns: int  # those that it takes at a time
     warps: int
     stages: int = 1  # with 2, it loads the next columns while it works on these
-    registers: int = triton_hardware.MOST_REGISTERS  # with 168, three programs fit where two did
-
-
-class Compiled(Protocol):
-    """What Triton gives back from a launch."""
-
-    n_spills: int
+    registers: int = hardware.MOST_REGISTERS  # with 168, three programs fit where two did
 
 
 class Tunable(Protocol):
@@ -76,7 +71,7 @@ def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
     queries = q.shape[2]
     if queries == 1:
         return _ONE_QUERY
-    if not triton_hardware.of(q.device).has_tensor_cores:
+    if not hardware.of(q.device).has_tensor_cores:
         return _WITHOUT_TENSOR_CORES
     if queries <= 16:
         return _SHARED_ROWS
@@ -84,7 +79,7 @@ def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
 
 
 def backward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
-    if not triton_hardware.of(q.device).has_tensor_cores:
+    if not hardware.of(q.device).has_tensor_cores:
         return _WITHOUT_TENSOR_CORES
     return _BACKWARD if _row_bytes(q, v) <= 128 else _SHARED_ROWS
 
@@ -113,7 +108,7 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     # A back end that was named has had no first check, and its tiles get none.
     was_checked = trial is None and backends.has_passed(loop.first_use)
     required_check = loop.first_use if was_checked else None
-    is_interpreted = triton_hardware.of(loop.device).is_interpreter
+    is_interpreted = hardware.of(loop.device).is_interpreter
     if is_interpreted and required_check is None:
         return ladder[0]
     may_time = not (is_interpreted or torch.are_deterministic_algorithms_enabled())

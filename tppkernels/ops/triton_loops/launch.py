@@ -1,6 +1,5 @@
-"""Launches the loops of triton_forward.py and triton_backward.py with an attention's policy."""
+"""Launches the loops of forward.py and backward.py with an attention's policy."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import NamedTuple
@@ -10,23 +9,23 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention import triton_backward, triton_forward, triton_hardware
-from tppkernels.ops.attention import triton_tuning as tuning
 from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands
-from tppkernels.ops.attention.triton_backward import FromOutput, Softmax
-from tppkernels.ops.attention.triton_tiles import Dropout, Heads, Problem, Sizes, split_times
-from tppkernels.ops.attention.triton_tuning import Compiled, Tile
 from tppkernels.ops.runtime import backends, probes
 from tppkernels.ops.runtime.backends import FirstUse
 from tppkernels.ops.runtime.native import view
 from tppkernels.ops.runtime.probes import Trial
+from tppkernels.ops.triton_loops import backward, forward, hardware, programs, tuning
+from tppkernels.ops.triton_loops.backward import FromOutput, Softmax
+from tppkernels.ops.triton_loops.programs import Compiled, dense
+from tppkernels.ops.triton_loops.tiles import Dropout, Heads, Problem, Sizes
+from tppkernels.ops.triton_loops.times import split_times_of
+from tppkernels.ops.triton_loops.tuning import Tile
 
-TIMES_PER_PROGRAM = 512
 VIEWERS_PER_PROGRAM = 32
 
 
 class Policy(NamedTuple):
-    """What makes the shared loops one attention. See triton_forward.py and triton_backward.py."""
+    """What makes the shared loops one attention. See forward.py and backward.py."""
 
     op: str
     functions: ModuleType  # with `terms`, `begin`, `backward` and `finish`
@@ -60,13 +59,6 @@ def launch(work: Launch[Operands], policy: Policy) -> None:
         _forward(work, policy)
     else:
         _backward(work, work.grad_out, policy)
-
-
-def run_programs(
-    kernel: triton.JITFunction, count: int, device: torch.device, **arguments: object
-) -> Compiled:
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        return kernel[(count,)](**arguments)
 
 
 class Outputs(NamedTuple):
@@ -107,7 +99,7 @@ class Loop:
         if probes.running_trial() is not None:
             self.poison_outputs()
         batch, heads, length, _ = self.outputs.rows.shape
-        return run_programs(
+        return programs.run(
             self.kernel,
             batch * heads * triton.cdiv(length, tile.rows),
             self.device,
@@ -115,7 +107,7 @@ class Loop:
             COLUMNS=tile.columns,
             num_warps=tile.warps,
             num_stages=tile.stages,
-            **triton_hardware.of(self.device).compiler_options(tile.registers),
+            **hardware.of(self.device).compiler_options(tile.registers),
             **self.sizes._asdict(),
             **self.arguments,
             **more,
@@ -156,7 +148,7 @@ class _KeysLoop(Loop):
         **others: object,
     ) -> None:
         """`write_delta` runs the loop for queries, whose `delta` this one reads."""
-        kernel = triton_backward.backward_for_keys
+        kernel = backward.backward_for_keys
         super().__init__(kernel, first_use, outputs, sizes, problem=problem, **others)
         assert problem.ranges is not None
         self.ranges = problem.ranges
@@ -182,13 +174,6 @@ def _constants(argument: object) -> object:
     return type(argument) if type(argument) in (int, float) else argument
 
 
-def dense(name: str, tensor: Tensor, like: Tensor, dtype: torch.dtype, *shape: int) -> Tensor:
-    """Contiguous and checked, for a kernel that works out its own offsets."""
-    tensor = tensor.contiguous()
-    view(name, tensor, dtype, *shape, device=like.device.type)
-    return tensor
-
-
 def heads_of(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
     """Checked to be [B, *shape], with the B, dtype and device of `like`."""
     view(name, tensor, like.dtype, len(like), *shape, device=like.device.type)
@@ -196,25 +181,6 @@ def heads_of(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
     dim = shape[-1]
     width = tl.constexpr(max(triton.next_power_of_2(dim), 16))
     return Heads(tensor, batch_stride, head_stride, row_stride, tl.constexpr(dim), width)
-
-
-def in_two_floats(times: Tensor, key_times: Tensor) -> Tensor:
-    """[B, L, 2] float32, from dense float64 times [B, L] and [B, Lk], where Lk is not 0."""
-    batch, length = times.shape
-    out = times.new_empty(batch, length, 2, dtype=torch.float32)
-    run_programs(
-        split_times,
-        batch * triton.cdiv(length, TIMES_PER_PROGRAM),
-        times.device,
-        times=times,
-        length=length,
-        key_times=key_times,
-        keys=key_times.shape[1],
-        out=out,
-        BLOCK=TIMES_PER_PROGRAM,
-        **triton_hardware.of(times.device).compiler_options(),
-    )
-    return out
 
 
 def sizes_of(q: Tensor, v: Tensor) -> Sizes:
@@ -225,27 +191,24 @@ def sizes_of(q: Tensor, v: Tensor) -> Sizes:
     return Sizes(heads, group=heads // key_heads, query_count=queries, key_count=keys)
 
 
-def _problem(inputs: Inputs) -> Problem:
+def _problem(work: Launch[Operands]) -> Problem:
+    inputs = work.inputs
     q = inputs.q
     batch, heads, queries, dim = q.shape
     _, key_heads, keys, value_dim = inputs.v.shape
-    key_times = dense("key_times", inputs.key_times, q, torch.float64, batch, keys)
-    query_times = dense("query_times", inputs.query_times, q, torch.float64, batch, queries)
-    split_query_times = split_key_times = in_two_floats(key_times, key_times)
-    if query_times is not key_times:
-        split_query_times = in_two_floats(query_times, key_times)
+    split = split_times_of(work)
     p = inputs.dropout_p
     seed = None if inputs.seed is None else dense("seed", inputs.seed, q, torch.int64)
     return Problem(
         q=heads_of("q", q, q, heads, queries, dim),
         k=heads_of("k", inputs.k, q, key_heads, keys, dim),
         v=heads_of("v", inputs.v, q, key_heads, keys, value_dim),
-        query_times=split_query_times,
-        key_times=split_key_times,
+        query_times=split.of_queries,
+        key_times=split.of_keys,
         ranges=dense("ranges", inputs.ranges, q, torch.int32, batch, queries, 2),
         scale=inputs.scale,
         dropout=Dropout(seed, threshold=int(p * 2**24), gain=1 / (1 - p) if p < 1 else 0.0),
-        has_tf32=tl.constexpr(triton_hardware.of(q.device).has_tf32),
+        has_tf32=tl.constexpr(hardware.of(q.device).has_tf32),
     )
 
 
@@ -262,10 +225,10 @@ def _forward(work: Launch[Operands], policy: Policy) -> None:
     inputs = work.inputs
     sizes = sizes_of(inputs.q, inputs.v)
     out = _like_out("out", work.out, inputs)
-    problem = _problem(inputs)
+    problem = _problem(work)
     log_normalizer = _log_normalizer(work)
     loop = Loop(
-        triton_forward.forward,
+        forward.forward,
         first_use_of(policy.op, problem),
         Outputs(out.data, [log_normalizer]),
         sizes,
@@ -281,7 +244,7 @@ def _forward(work: Launch[Operands], policy: Policy) -> None:
 def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     inputs = work.inputs
     q = inputs.q
-    problem = _problem(inputs)
+    problem = _problem(work)
     sizes = sizes_of(q, inputs.v)
     log_normalizer = _log_normalizer(work)
     output = FromOutput(
@@ -298,7 +261,7 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     ladder = tuning.backward_ladder(q, inputs.v)
 
     queries_loop = Loop(
-        triton_backward.backward_for_queries,
+        backward.backward_for_queries,
         first_use,
         Outputs(grad_q.data, [output.softmax.delta, *policy.query_grads], policy.shared_sums),
         sizes,
@@ -344,9 +307,9 @@ def _viewers(ranges: Tensor, sizes: Sizes, keys_per_block: int) -> Tensor:
     """[B, blocks of keys, VIEWER_FIELDS]: which queries see each block."""
     batch = len(ranges)
     blocks = triton.cdiv(sizes.key_count, keys_per_block)
-    viewers = ranges.new_zeros(batch, blocks, triton_backward.VIEWER_FIELDS.value)
-    run_programs(
-        triton_backward.find_viewers,
+    viewers = ranges.new_zeros(batch, blocks, backward.VIEWER_FIELDS.value)
+    programs.run(
+        backward.find_viewers,
         batch * triton.cdiv(sizes.query_count, VIEWERS_PER_PROGRAM),
         ranges.device,
         ranges=ranges,
@@ -355,6 +318,6 @@ def _viewers(ranges: Tensor, sizes: Sizes, keys_per_block: int) -> Tensor:
         keys_per_block=keys_per_block,
         QUERIES=VIEWERS_PER_PROGRAM,
         num_warps=1,
-        **triton_hardware.of(ranges.device).compiler_options(),
+        **hardware.of(ranges.device).compiler_options(),
     )
     return viewers

@@ -1,6 +1,6 @@
 """The backward loops of every attention on a GPU, after csrc/attention/backward.h.
 
-Beside the TERMS of triton_forward.py, a policy has three functions:
+Beside the TERMS of forward.py, a policy has three functions:
 
     BEGIN(operands, ROWS)  ->  sums
     BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, FOR_KEYS)  ->  d_x, sums
@@ -16,7 +16,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention.triton_tiles import (
+from tppkernels.ops.triton_loops.tiles import (
     Heads,
     Pairs,
     Sizes,

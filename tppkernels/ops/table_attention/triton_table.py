@@ -8,13 +8,13 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.attention import triton as loops
-from tppkernels.ops.attention import triton_hardware
 from tppkernels.ops.attention.inputs import QKV, Launch, Operands
 from tppkernels.ops.lag_table.knots import check_layout
 from tppkernels.ops.lag_table.table import TableOperands
 from tppkernels.ops.lag_table.triton_gradient import EXPONENTS_PER_BIN, FLOAT32_SHIFT, Gradient
 from tppkernels.ops.lag_table.triton_lookup import Table
+from tppkernels.ops.triton_loops import hardware, programs
+from tppkernels.ops.triton_loops import launch as loops
 
 # Limits on the copies of the table's gradient.
 MOST_COPIES = 32
@@ -30,7 +30,7 @@ def table_for(operands: TableOperands, q: Tensor) -> Table:
         raise ValueError(f"table {list(operands.table.shape)} is too large for 32-bit offsets")
     heads = q.shape[1]
     kernels, _, types, pieces, _ = operands.table.shape
-    coefficients = loops.dense(
+    coefficients = programs.dense(
         "table", operands.table, q, torch.float32, kernels, heads, types, pieces, 4
     )
     if coefficients.data_ptr() % PIECE_BYTES:
@@ -46,7 +46,7 @@ def table_for(operands: TableOperands, q: Tensor) -> Table:
         fraction_bits=23 - operands.octave_bits,
         largest=_just_before(pieces_per_side, operands.octave_bits),
         is_signed=tl.constexpr(operands.signed),
-        has_ptx=tl.constexpr(triton_hardware.of(q.device).is_nvidia),
+        has_ptx=tl.constexpr(hardware.of(q.device).is_nvidia),
     )
 
 
@@ -100,4 +100,4 @@ def types_of(types: Tensor, events: Tensor) -> Tensor:
     """The types of `events`, which are q or k."""
     batch, _, length, _ = events.shape
     dtype = torch.int64 if types.dtype is torch.int64 else torch.int32
-    return loops.dense("types", types, events, dtype, batch, length)
+    return programs.dense("types", types, events, dtype, batch, length)

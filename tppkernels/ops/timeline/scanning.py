@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from tppkernels.ops.attention import layout, layout_cpu
-from tppkernels.ops.attention.layout import Events, Scan
 from tppkernels.ops.runtime import checks, native
 from tppkernels.ops.runtime.library import register_check
+from tppkernels.ops.timeline import layout, layout_cpu
+from tppkernels.ops.timeline.layout import Events, Scan
 
 MAX_LENGTH = 2**30 - 1
 

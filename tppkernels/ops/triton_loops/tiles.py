@@ -103,7 +103,7 @@ class Pairs(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What a policy makes of each pair of a tile. triton_forward.py has the formula."""
+    """What a policy makes of each pair of a tile. forward.py has the formula."""
 
     score: tl.tensor
     weight: tl.tensor  # of the value, in the result

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from tppkernels.ops.attention.triton_tiles import (
+from tppkernels.ops.triton_loops.tiles import (
     Events,
     Pairs,
     Rows,

@@ -6,15 +6,15 @@ from typing import NamedTuple
 from torch import Tensor
 
 from tppkernels.ops.attention.front_end import MAX_LAG, Call, Request, prepare
-from tppkernels.ops.attention.masks import checked_mask
 from tppkernels.ops.attention.reference import compute_dtype
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.lag_table import builder, remembered
 from tppkernels.ops.lag_table.networks import Networks, compiled_networks
 from tppkernels.ops.lag_table.phi import Phi, check_alike, check_heads, evaluate
 from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.runtime import modes, native
 from tppkernels.ops.runtime.autograd import Pending
+from tppkernels.ops.timeline.masks import checked_mask
+from tppkernels.ops.timeline.timeline import Timeline
 
 
 class Tabulated(NamedTuple):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from tppkernels.ops.attention import layout, layout_cpu, scanning
-from tppkernels.ops.attention.layout import Events, Mask, Summary
 from tppkernels.ops.runtime import checks, deferred, modes
+from tppkernels.ops.timeline import layout, layout_cpu, scanning
+from tppkernels.ops.timeline.layout import Events, Mask, Summary
 
 
 class Timeline:
@@ -320,6 +320,13 @@ def _unflatten(tensors: Iterable[Tensor], names: list[str]) -> Timeline:
 
 # So that torch.load takes one, as among the example inputs of an exported program.
 torch.serialization.add_safe_globals([Timeline, Summary, Mask])
+torch.serialization.add_safe_globals(
+    [  # as version 0.2 saved them
+        (Timeline, "tppkernels.ops.attention.timeline.Timeline"),
+        (Summary, "tppkernels.ops.attention.layout.Summary"),
+        (Mask, "tppkernels.ops.attention.layout.Mask"),
+    ]
+)
 
 # So that torch.export and torch.func take a Timeline as an argument.
 pytree.register_pytree_node(

@@ -6,12 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from tppkernels.ops.attention import layout, layout_cpu
-from tppkernels.ops.attention.layout import Events, Mask
-from tppkernels.ops.attention.scanning import MAX_LENGTH
-from tppkernels.ops.attention.timeline import Timeline
 from tppkernels.ops.runtime import checks, deferred, native
 from tppkernels.ops.runtime.library import register_check
+from tppkernels.ops.timeline import layout, layout_cpu
+from tppkernels.ops.timeline.layout import Events, Mask
+from tppkernels.ops.timeline.scanning import MAX_LENGTH
+from tppkernels.ops.timeline.timeline import Timeline
 
 
 def checked_mask(causal: bool, window: int | None, max_lag: float | None) -> Mask:
