@@ -50,6 +50,7 @@ struct Block {
   int vectors = 0;                      // vectors up to the last query that sees a key
   int blind = 0;                        // queries in the tensor that see no key
   Range keys;                           // that some query sees
+  Range inner{0, INT32_MAX};            // that all see who see any; `end` may be below `first`
   i64 vector_ends[kBlockVectors] = {};  // where the keys of each vector end
 
   // For each query: its time, and its range of keys.
@@ -76,6 +77,7 @@ struct Block {
       vectors = i / kLanes + 1;
       vector_ends[i / kLanes] = std::max<i64>(vector_ends[i / kLanes], range.end);
       keys = {std::min(keys.first, range.first), std::max(keys.end, range.end)};
+      inner = {std::max(inner.first, range.first), std::min(inner.end, range.end)};
     }
     if (!vectors) keys = {0, 0};
   }

@@ -1,9 +1,14 @@
 // The arguments of the attentions that read a table of phi.
 #pragma once
 
+#include <vector>
+
 #include "attention/args.h"
 
 namespace tpp {
+
+// A bit for each window of an octave; see smoothness.h.
+using RoughWindows = u32;
 
 struct TableArgs : AttentionArgs {
   View<const i32> query_types;  // [B, Lq]
@@ -18,6 +23,11 @@ struct TableArgs : AttentionArgs {
   int octave_bits;  // an octave has 2^octave_bits pieces
   float unit;
   bool is_signed;
+
+  float far_tolerance;  // 0 where all tiles are to be near
+  double reach;         // the table need not be right past this |lag|
+  // [sides, octaves], once `with_smoothness` has found it. Empty where all tiles are near.
+  std::vector<RoughWindows> rough_windows;
 
   // Sizes in floats.
   i64 type_size() const { return pieces * 4; }

@@ -27,6 +27,10 @@ inline void read_table(TableArgs& args, py::handle launch) {
   require(args.pieces % sides == 0 && args.pieces / sides <= (120 << args.octave_bits), "table");
   require(args.kernels == 1 || args.kernels == 3, "table");
   require(args.types * args.pieces < (1 << 27), "table");
+  args.far_tolerance = TPP_ATTRIBUTE(operands, far_tolerance).cast<double>();
+  const py::object reach = TPP_ATTRIBUTE(operands, reach);
+  args.reach =
+      reach.is_none() ? HUGE_VAL : *CheckedTensor("reach", reach, {}).dense<const double>();
   args.key_types =
       view_of<const i32>("key_types", TPP_ATTRIBUTE(operands, key_types), {args.batch, args.keys});
   if (!args.grad_out) return;

@@ -6,6 +6,7 @@
 
 #include "attention/backward.h"
 #include "lag_table/knots.h"
+#include "lag_table/smoothness.h"
 
 namespace tpp::TPP_TARGET {
 
@@ -151,7 +152,9 @@ class Decoder {
 // Runs the decoder where it applies, and else the tiled loops.
 template <class Policy>
 void attend_or_decode(const TableArgs& args, const Pool& pool) {
-  if (args.grad_out || args.queries > 1 || args.dropout > 0) return attend<Policy>(args, pool);
+  if (args.grad_out || args.queries > 1 || args.dropout > 0) {
+    return attend<Policy>(with_smoothness(args, pool), pool);
+  }
   const i64 workers = attention_workers(args, pool);
   WorkQueue queue(args.batch, workers);
   pool.run(workers, [&](i64 worker) {

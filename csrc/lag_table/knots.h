@@ -17,10 +17,17 @@ class Knots {
 
   // Returns the piece's offset in floats, and writes the fraction of the piece.
   TPP_INLINE IVec locate(Vec lag, Vec& fraction) const {
-    const IVec bits = (IVec)min(abs(lag) * per_unit_ + 1.0f, top_) - kBitsOfOne;
-    fraction = to_float(bits & ((1 << shift_) - 1)) * per_piece_;
-    return ((bits >> shift_) + ((lag < 0) & first_negative_)) << 2;
+    return locate_size(abs(lag) * per_unit_ + 1.0f, lag < 0, fraction);
   }
+
+  // The same from the lag's size, which is 1 + |lag| / unit.
+  TPP_INLINE IVec locate_size(Vec size, IVec is_negative, Vec& fraction) const {
+    const IVec bits = (IVec)min(size, top_) - kBitsOfOne;
+    fraction = to_float(bits & ((1 << shift_) - 1)) * per_piece_;
+    return ((bits >> shift_) + (is_negative & first_negative_)) << 2;
+  }
+
+  float largest_size() const { return top_[0]; }
 
  private:
   TPP_INLINE Vec last_float_of(i64 pieces) const {

@@ -7,13 +7,9 @@
 #pragma once
 
 #include "attention/tiles.h"
-#include "common/lanes.h"
+#include "lag_table/pieces.h"
 
 namespace tpp::TPP_TARGET {
-
-// Neighbouring lanes often add to the same piece. Separate copies of the table's gradient save
-// each from waiting for the other's store.
-constexpr int kCopies = 2;
 
 // Where the pairs of one vector of queries fall in a head's table. Offsets count floats.
 struct Places {
@@ -95,11 +91,10 @@ struct Places {
   }
 };
 
-// One kernel of one head. `sums` is null in the forward pass.
-class Lookup {
+// One kernel of one head, on a near tile.
+class NearLookup {
  public:
-  Lookup(const Places& places, const float* table, float* sums)
-      : places_(places), table_(table), sums_(sums) {}
+  NearLookup(const Places& places, Pieces pieces) : places_(places), pieces_(pieces) {}
 
   TPP_INLINE void read_queries(Vec* phi) const {
     if (!places_.runs) return read_each(places_.query, phi);
@@ -108,8 +103,8 @@ class Lookup {
       const IVec opening = places_.query[j];
       Vec early[4];
       Vec late[4];
-      gather(places_.query[j], early);
-      gather(places_.query[end - 1], late);
+      pieces_.gather(places_.query[j], early);
+      pieces_.gather(places_.query[end - 1], late);
       for (; j < end; ++j) {
         const IVec is_early = places_.query[j] == opening;
         const auto coefficient = [&](int n) TPP_LAMBDA { return is_early ? early[n] : late[n]; };
@@ -122,7 +117,7 @@ class Lookup {
   TPP_INLINE void read_keys(Vec* phi) const {
     if (places_.spread >= Places::kWindow) return read_each(places_.key, phi);
     for (int j = 0; j < places_.rows; ++j) {
-      const Vec window = load(table_ + places_.lowest[j]);
+      const Vec window = load(pieces_.table + places_.lowest[j]);
       const IVec index = places_.key[j] - places_.lowest[j];
       const auto coefficient = [&](int n) TPP_LAMBDA { return pick(window, index + n); };
       phi[j] = cubic({coefficient(0), coefficient(1), coefficient(2), coefficient(3)},
@@ -143,8 +138,8 @@ class Lookup {
         add_powers(early, keep(is_early, grads[j]), places_.fraction[j]);
         add_powers(late, keep(~is_early, grads[j]), places_.fraction[j]);
       }
-      scatter(places_.query[first], early);
-      scatter(places_.query[end - 1], late);
+      pieces_.scatter(places_.query[first], early);
+      pieces_.scatter(places_.query[end - 1], late);
     }
   }
 
@@ -156,7 +151,7 @@ class Lookup {
       const Vec x = keep(places_.key[j] == offset, grads[j]);
       const Vec linear = x * fraction;
       const Vec square = linear * fraction;
-      float* piece = sums_ + i64{offset} * kCopies;
+      float* piece = pieces_.sums + i64{offset} * kCopies;
       store(piece, load<Quad>(piece) + sum_each({x, linear, square, square * fraction}));
     }
   }
@@ -171,46 +166,16 @@ class Lookup {
     sums[3] += x * (square * fraction);
   }
 
-  // Offsets are read one by one from memory, which is cheaper than taking a register apart.
-  TPP_INLINE static u32 offset(const IVec& offsets, int l) {
-    return reinterpret_cast<const volatile i32*>(&offsets)[l];
-  }
-
-  TPP_INLINE void gather(const IVec& offsets, Vec (&coefficients)[4]) const {
-    const float* table = table_;
-    gather_quads([&](int l) TPP_LAMBDA { return table + offset(offsets, l); }, coefficients);
-  }
-
-  TPP_INLINE void scatter(const IVec& offsets, Vec (&powers)[4]) const {
-    float* sums = sums_;
-    scatter_quads(powers, [&](int l, Quad quad) TPP_LAMBDA {
-      float* piece = sums + i64{offset(offsets, l)} * kCopies + l % kCopies * 4;
-      store(piece, load<Quad>(piece) + quad);
-    });
-  }
-
   TPP_INLINE void read_each(const IVec* offsets, Vec* phi) const {
-    for (int j = 0, rows = places_.rows; j < rows; ++j) {
-      Vec coefficients[4];
-      gather(offsets[j], coefficients);
-      phi[j] = cubic(coefficients, places_.fraction[j]);
-    }
+    pieces_.read(offsets, places_.fraction, places_.rows, phi);
   }
 
   TPP_INLINE void add_each(const IVec* offsets, const Vec* grads) const {
-    for (int j = 0, rows = places_.rows; j < rows; ++j) {
-      const Vec fraction = places_.fraction[j];
-      const Vec x = grads[j];
-      const Vec linear = x * fraction;
-      const Vec square = linear * fraction;
-      Vec powers[4] = {x, linear, square, square * fraction};
-      scatter(offsets[j], powers);
-    }
+    pieces_.add(offsets, places_.fraction, places_.rows, grads);
   }
 
   const Places& places_;
-  const float* const table_;
-  float* const sums_;
+  const Pieces pieces_;
 };
 
 }  // namespace tpp::TPP_TARGET

@@ -1,9 +1,11 @@
 // A table of phi as the tiled loops use it: where each pair falls, and one worker's gradient.
 #pragma once
 
+#include <memory>
 #include <vector>
 
 #include "common/threads.h"
+#include "lag_table/far.h"
 #include "lag_table/knots.h"
 #include "lag_table/lookup.h"
 
@@ -84,6 +86,33 @@ class TableSums {
   i64 pending_pairs_ = 0;
 };
 
+// One kernel of one head, for one vector of queries.
+class Lookup {
+ public:
+  // `far` is null on a near tile.
+  Lookup(NearLookup near, const FarTiles* far, i64 kernel, int vector)
+      : near_(near), far_(far), kernel_(kernel), vector_(vector) {}
+
+  TPP_INLINE void read_queries(Vec* phi) const {
+    far_ ? far_->read_queries(kernel_, vector_, phi) : near_.read_queries(phi);
+  }
+  TPP_INLINE void read_keys(Vec* phi) const {
+    far_ ? far_->read_keys(kernel_, vector_, phi) : near_.read_keys(phi);
+  }
+  TPP_INLINE void add_to_queries(const Vec* grads) const {
+    far_ ? far_->add_to_queries(kernel_, vector_, grads) : near_.add_to_queries(grads);
+  }
+  TPP_INLINE void add_to_keys(const Vec* grads) const {
+    far_ ? far_->add_to_keys(kernel_, vector_, grads) : near_.add_to_keys(grads);
+  }
+
+ private:
+  const NearLookup near_;
+  const FarTiles* const far_;
+  const i64 kernel_;
+  const int vector_;
+};
+
 // The base of the policies that read a table. Without `ByQuery`, only the key's type counts.
 template <bool ByQuery>
 class TablePolicy {
@@ -92,9 +121,13 @@ class TablePolicy {
   static i64 key_width(const TableArgs&) { return 0; }
   static View<float> key_gradient(const TableArgs&) { return {}; }
 
-  explicit TablePolicy(const TableArgs& args) : args_(args), places_(kBlockVectors), sums_(args) {}
+  explicit TablePolicy(const TableArgs& args) : args_(args), places_(kBlockVectors), sums_(args) {
+    if (!args.rough_windows.empty()) far_ = std::make_unique<FarTiles>(args);
+  }
 
   void begin_block(const Block& block) {
+    panel_end_ = 0;
+    if (far_) far_->begin_block(block);
     if (!ByQuery) return;
     const i32* types = args_.query_types.row(block.sequence) + block.first;
     for (int i = 0; i < block.vectors * kLanes; ++i) {
@@ -108,6 +141,9 @@ class TablePolicy {
     const i32* types = args_.key_types.row(block.sequence) + tile.first;
     i32 key_offsets[kTileKeys];
     for (int j = 0; j < tile.rows; ++j) key_offsets[j] = offset_of(types[j]);
+    if (far_ && tile.first >= panel_end_) begin_panel(tile);
+    is_far_ = tile.first < panel_end_;
+    if (is_far_) return begin_far_tile(times, key_offsets);
 
     const Knots knots(args_);
     const i32 last_window = args_.head_size() - 4 * Places::kMaxSpread;
@@ -142,7 +178,17 @@ class TablePolicy {
     places.drop_shortcuts();
   }
 
-  void end_tile(const Tile&, Strided<float>) {}
+  void end_tile(const Tile& tile, Strided<float>) {
+    if (!is_far_) return;
+    for (i64 kernel = first_key_kernel(); kernel < args_.kernels * args_.heads; ++kernel) {
+      far_->of_keys.add_to(kernel, pieces_of(kernel), far_->of_keys.kVectors);
+    }
+    if (!ByQuery || tile.first + tile.rows < panel_end_) return;
+    for (i64 head = 0; head < args_.heads; ++head) {
+      far_->of_queries.add_to(head, pieces_of(head), tile.block.vectors * kNodes);
+    }
+  }
+
   void end_block(const Block& block) { sums_.count_pairs(i64{block.count} * block.keys.size()); }
 
   template <class Policy>
@@ -163,11 +209,40 @@ class TablePolicy {
 
  protected:
   Lookup lookup(i64 kernel, i64 head, int vector) const {
-    const i64 offset = kernel * args_.kernel_size() + head * args_.head_size();
-    return {places_[vector], args_.table + offset, sums_.at(offset)};
+    const i64 number = kernel * args_.heads + head;
+    const NearLookup near(places_[vector], pieces_of(number));
+    return {near, is_far_ ? far_.get() : nullptr, number, vector};
   }
 
  private:
+  // Here and below, `kernel` counts the kernels of all heads.
+  Pieces pieces_of(i64 kernel) const {
+    const i64 offset = kernel * args_.head_size();
+    return {args_.table + offset, sums_.at(offset)};
+  }
+
+  // Of three kernels, the first is the queries' alone.
+  i64 first_key_kernel() const { return args_.kernels == 3 ? args_.heads : 0; }
+
+  // The panel is empty if the tile is near.
+  void begin_panel(const Tile& tile) {
+    panel_end_ = far_->end_of_panel(tile);
+    if (!ByQuery || panel_end_ == tile.first) return;
+    far_->begin_panel(tile, panel_end_);
+    far_->locate_queries(tile.block, query_offsets_);
+    for (i64 head = 0; head < args_.heads; ++head) {
+      far_->of_queries.read(head, pieces_of(head), tile.block.vectors * kNodes);
+    }
+  }
+
+  void begin_far_tile(const double* times, const i32* key_offsets) {
+    if (ByQuery) far_->find_key_basis(times);
+    far_->locate_keys(times, key_offsets);
+    for (i64 kernel = first_key_kernel(); kernel < args_.kernels * args_.heads; ++kernel) {
+      far_->of_keys.read(kernel, pieces_of(kernel), far_->of_keys.kVectors);
+    }
+  }
+
   // The type's offset in floats, within one head's table. It also sets up the type's sums.
   i32 offset_of(i32 type) {
     type = args_.within_table(type);
@@ -179,6 +254,9 @@ class TablePolicy {
   i32 query_offsets_[kBlockQueries];
   Buffer<Places> places_;
   TableSums sums_;
+  std::unique_ptr<FarTiles> far_;  // null where all tiles are near
+  i64 panel_end_ = 0;
+  bool is_far_ = false;  // of the present tile
 };
 
 }  // namespace tpp::TPP_TARGET

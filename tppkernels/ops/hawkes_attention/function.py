@@ -9,7 +9,7 @@ from tppkernels.ops.attention.probe import attention_probe
 from tppkernels.ops.hawkes_attention import fused, probe, reference
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.runtime import backends, modes
-from tppkernels.ops.table_attention import tables
+from tppkernels.ops.table_attention import far_tiles, tables
 from tppkernels.ops.timeline.timeline import Timeline
 
 
@@ -152,7 +152,13 @@ def _on_kernel(call: Call, phis: dict[str, Phi], signed: bool) -> tuple[Tensor, 
     table = tables.tabulate_for(phis, call, signed, (call.keys.types, call.queries.types))
     query_types, key_types = _types(call, num_types=table.coefficients.shape[2])
     operands = fused.Operands(
-        table.coefficients, query_types, key_types, table.unit, table.octave_bits, table.signed
+        table.coefficients,
+        query_types,
+        key_types,
+        table.unit,
+        table.octave_bits,
+        table.signed,
+        *far_tiles.limits_for(phis.values(), call),
     )
     return fused.attend(call, operands, table.pending)
 

@@ -9,7 +9,7 @@ from tppkernels.ops.attention.probe import attention_probe
 from tppkernels.ops.lag_bias_attention import fused, probe, reference
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.runtime import backends, checks, modes
-from tppkernels.ops.table_attention import tables
+from tppkernels.ops.table_attention import far_tiles, tables
 from tppkernels.ops.timeline.timeline import Timeline
 
 ACTIVATIONS = ("softmax", "silu")
@@ -147,7 +147,13 @@ def _on_kernel(call: Call, bias: Phi, is_silu: bool, signed: bool) -> tuple[Tens
     table = tables.tabulate_for({"bias": bias}, call, signed, (call.keys.types,))
     types = call.keys.types_for("bias", num_types=table.coefficients.shape[2])
     operands = fused.Operands(
-        table.coefficients, types, table.unit, table.octave_bits, table.signed, is_silu
+        table.coefficients,
+        types,
+        table.unit,
+        table.octave_bits,
+        table.signed,
+        is_silu,
+        *far_tiles.limits_for([bias], call),
     )
     return fused.attend(call, operands, table.pending)
 

@@ -9,6 +9,7 @@ from tppkernels.ops.attention.inputs import Inputs
 from tppkernels.ops.lag_bias_attention import reference
 from tppkernels.ops.lag_table.knots import Spacing
 from tppkernels.ops.lag_table.table import kernels_of
+from tppkernels.ops.table_attention.far_tiles import Limits
 from tppkernels.ops.table_attention.tabulating import TabulatingAttention
 
 
@@ -19,6 +20,9 @@ class Operands(NamedTuple):
     octave_bits: int
     signed: bool
     is_silu: bool
+    # See `far_tiles.Limits`.
+    far_tolerance: float = 0.0
+    reach: Tensor | None = None
 
 
 class Settings(NamedTuple):
@@ -31,8 +35,8 @@ class Settings(NamedTuple):
     def types_by_name(self) -> dict[str, Tensor]:
         return {"types": self.key_types}
 
-    def with_table(self, table: Tensor, spacing: Spacing) -> Operands:
-        return Operands(table, self.key_types, *spacing, self.signed, self.is_silu)
+    def with_table(self, table: Tensor, spacing: Spacing, limits: Limits) -> Operands:
+        return Operands(table, self.key_types, *spacing, self.signed, self.is_silu, *limits)
 
 
 def _reference(inputs: Inputs, operands: Operands) -> Tensor:

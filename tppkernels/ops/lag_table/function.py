@@ -61,6 +61,8 @@ def tabulate(
         parameters = list(phi.parameters()) if isinstance(phi, torch.nn.Module) else []
         device = parameters[0].device if parameters else "cpu"
     spacing = Spacing(unit, _OCTAVE_BITS[pieces_per_octave])
-    return builder.build(
+    table = builder.build(
         {"phi": phi}, max_lag, signed, torch.device(device), spacing=spacing, tolerance=tolerance
     )
+    object.__setattr__(table, "tolerance", tolerance)  # no argument, so that a copy loses it
+    return table

@@ -24,6 +24,9 @@ class LagTable:
         signed: whether the table covers negative lags too.
         error: the largest that was measured, relative to `max(1, |phi|)`. None if the table was
             built under a tracer.
+        tolerance: the one that `tabulate` was given. None in a table that you build or replace
+            yourself: an attention then gives each of its coefficients an exact gradient, and
+            expands none of its tiles.
 
     Examples:
         >>> table = tk.tabulate(lambda lags: torch.exp(-lags)[None, None], max_lag=10)
@@ -37,6 +40,7 @@ class LagTable:
     octave_bits: int
     signed: bool
     error: float | None
+    tolerance: float | None = dataclasses.field(default=None, init=False)
 
     def position(self, lags: Tensor) -> Tensor:
         """The piece that |lag| falls in, plus the fraction of it."""
@@ -96,6 +100,10 @@ class TableOperands(Protocol):
     def octave_bits(self) -> int: ...
     @property
     def signed(self) -> bool: ...
+    @property
+    def far_tolerance(self) -> float: ...
+    @property
+    def reach(self) -> Tensor | None: ...
 
 
 def kernels_of(operands: TableOperands) -> list[Phi]:

@@ -17,11 +17,14 @@ from tppkernels.ops.attention.fused import (
     Variant,
 )
 from tppkernels.ops.attention.inputs import QKV, Inputs, Operands
+from tppkernels.ops.lag_table.builder import TOLERANCE
 from tppkernels.ops.lag_table.knots import Knots, Spacing
 from tppkernels.ops.lag_table.networks import Networks
 from tppkernels.ops.runtime import autograd, checks, modes, native
 from tppkernels.ops.runtime.library import register
+from tppkernels.ops.table_attention.far_tiles import Limits
 
+_LIMITS = Limits(far_tolerance=TOLERANCE)
 KEPT_PIECES = 256  # a table with more is built again for the backward pass
 _PARAMETERS_INDEX = NUM_INPUTS  # of the networks' parameters among the op's arguments
 
@@ -37,7 +40,7 @@ class Settings(Protocol[Operands_co]):
     def types_by_name(self) -> dict[str, Tensor]:
         """The types that are looked up in the table, by the names that errors give them."""
 
-    def with_table(self, table: Tensor, spacing: Spacing) -> Operands_co: ...
+    def with_table(self, table: Tensor, spacing: Spacing, limits: Limits) -> Operands_co: ...
 
     def __iter__(self) -> Iterator[object]: ...
 
@@ -96,7 +99,7 @@ class _Kernel(Generic[Operands]):
         for name, types in self.types.items():
             checks.types_fit(name, types, self.networks.num_types())
         table, knots = self._build_table()
-        operands = self.settings.with_table(table, knots.spacing)
+        operands = self.settings.with_table(table, knots.spacing, _LIMITS)
         out, log_normalizer = self.attention._forward("cpu", *self.inputs, *operands)
 
         kept_table = self.empty_kept_table()
@@ -110,7 +113,7 @@ class _Kernel(Generic[Operands]):
 
     def backward(self, grad: Tensor, output: Tensor, *learned: Tensor) -> list[Tensor]:
         knots = self._saved_knots()
-        operands = self.settings.with_table(self._saved_table(knots), knots.spacing)
+        operands = self.settings.with_table(self._saved_table(knots), knots.spacing, _LIMITS)
         *qkv_grads, table_grad = self.attention._backward(
             grad, output, self.results.log_normalizer, "cpu", *self.inputs, *operands
         )
@@ -121,7 +124,7 @@ class _Kernel(Generic[Operands]):
         knots = self._saved_knots()
         table = self.networks._replace(parameters=parameters).reference(knots)
         inputs = self.inputs._replace(q=q, k=k, v=v)
-        operands = self.settings.with_table(table, knots.spacing)
+        operands = self.settings.with_table(table, knots.spacing, _LIMITS)
         with modes.full_precision(q.device):
             return self.attention.variant.reference(inputs, operands)
 
