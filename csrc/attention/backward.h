@@ -187,16 +187,22 @@ class BackwardWorker {
     const Vec delta = delta_[head * kBlockVectors + vector];
     const i32 first = tile.first;
     const float scale = args_.scale;
-    const Visibility visible = tile.visibility(vector);
 
     // Two short loops, because one long chain of dependent steps would starve the vector units.
     Vec p[kTileKeys];
-    for (int j = 0; j < rows; ++j) {
-      const Vec score = column.terms(j, load(scores + j * kTileStride)).score;
-      // Only pairs that are masked or have no mass can exceed the normaliser.
-      const Vec unmasked = Policy::kSoftmax ? exp2(min(splat(2), score - offset)) : splat(1);
-      p[j] = keep(visible.of(j), unmasked);
-    }
+    tile.with_visibility(vector, [&](auto visible) TPP_LAMBDA {
+      in_groups(rows, [&](int row, auto size) TPP_LAMBDA {
+        Vec unmasked[size];
+        for_each<size>([&](int n) TPP_LAMBDA {
+          const Vec score = column.terms(row + n, load(scores + (row + n) * kTileStride)).score;
+          // Only pairs that are masked or have no mass can exceed the normaliser.
+          unmasked[n] = Policy::kSoftmax ? min(splat(2), score - offset) : splat(1);
+        });
+        if constexpr (Policy::kSoftmax) exp2_each(unmasked);
+        for_each<size>([&](int n)
+                           TPP_LAMBDA { p[row + n] = keep(visible.of(row + n), unmasked[n]); });
+      });
+    });
     for (int j = 0; j < rows; ++j) {
       const Vec x = load(scores + j * kTileStride);
       const Vec kept = dropout.apply(p[j], first + j);

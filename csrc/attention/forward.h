@@ -93,12 +93,14 @@ class ForwardWorker {
       softmax(tile, head, vector, cells, rows);
     } else {
       const auto column = policy_.column(head, vector);
-      const Visibility visible = tile.visibility(vector);
       const Dropout dropout(args_, tile.block, head, vector);
-      for (int j = 0; j < rows; ++j) {
-        const Vec weight = column.terms(j, load(cells + j * kTileStride)).weight;
-        store(cells + j * kTileStride, dropout.apply(keep(visible.of(j), weight), tile.first + j));
-      }
+      tile.with_visibility(vector, [&](auto visible) TPP_LAMBDA {
+        for (int j = 0; j < rows; ++j) {
+          const Vec weight = column.terms(j, load(cells + j * kTileStride)).weight;
+          store(cells + j * kTileStride,
+                dropout.apply(keep(visible.of(j), weight), tile.first + j));
+        }
+      });
     }
   }
 
@@ -107,25 +109,32 @@ class ForwardWorker {
     const auto column = policy_.column(head, vector);
     const i32 slot = head * kBlockVectors + vector;
     const i32 first = tile.first;
-    const Visibility visible = tile.visibility(vector);
     Vec peak = peak_[slot];
-    for (int j = 0; j < rows; ++j) {
-      const auto terms = column.terms(j, load(cells + j * kTileStride));
-      IVec is_counted = visible.of(j);
-      if constexpr (!Policy::kUnitMass) is_counted &= terms.mass != 0;
-      const Vec score = is_counted ? terms.score : splat(-kInfinity);
-      store(cells + j * kTileStride, score);
-      peak = max(score, peak);
-    }
+    tile.with_visibility(vector, [&](auto visible) TPP_LAMBDA {
+      for (int j = 0; j < rows; ++j) {
+        const auto terms = column.terms(j, load(cells + j * kTileStride));
+        IVec is_counted = visible.of(j);
+        if constexpr (!Policy::kUnitMass) is_counted &= terms.mass != 0;
+        const Vec score = is_counted ? terms.score : splat(-kInfinity);
+        store(cells + j * kTileStride, score);
+        peak = max(score, peak);
+      }
+    });
 
     const Dropout dropout(args_, tile.block, head, vector);
     Vec total{};
-    for (int j = 0; j < rows; ++j) {
-      const Vec p = exp2(load(cells + j * kTileStride) - peak);
-      const auto terms = column.terms(j, Vec{});
-      total += Policy::kUnitMass ? p : p * terms.mass;
-      store(cells + j * kTileStride, dropout.apply(p * terms.weight, first + j));
-    }
+    in_groups(rows, [&](int row, auto size) TPP_LAMBDA {
+      Vec p[size];
+      for_each<size>([&](int n)
+                         TPP_LAMBDA { p[n] = load(cells + (row + n) * kTileStride) - peak; });
+      exp2_each(p);
+      for_each<size>([&](int n) TPP_LAMBDA {
+        const int j = row + n;
+        const auto terms = column.terms(j, Vec{});
+        total += Policy::kUnitMass ? p[n] : p[n] * terms.mass;
+        store(cells + j * kTileStride, dropout.apply(p[n] * terms.weight, first + j));
+      });
+    });
 
     const Vec shrink = exp2(peak_[slot] - peak);
     peak_[slot] = peak;

@@ -42,6 +42,11 @@ class Visibility {
   IVec size_;
 };
 
+// The same on an inner tile. A query that sees no key at all has no effect, whatever its weights.
+struct FullVisibility {
+  TPP_INLINE IVec of(int) const { return ~IVec{}; }
+};
+
 // Up to kBlockQueries consecutive queries of one row.
 struct Block {
   i64 sequence;
@@ -111,9 +116,14 @@ struct Tile {
       : block(block), first(first), rows(std::min<i64>(end - first, kTileKeys)) {}
 
   bool opens_block() const { return first == block.keys.first; }
-  Visibility visibility(int vector) const {
-    return {load<IVec>(block.first_keys + vector * kLanes),
-            load<IVec>(block.ends + vector * kLanes), static_cast<i32>(first)};
+
+  // Calls body(visibility) for one vector of queries.
+  template <class Body>
+  TPP_INLINE void with_visibility(int vector, Body body) const {
+    const bool is_inner = block.inner.first <= first && first + rows <= block.inner.end;
+    if (is_inner) return body(FullVisibility{});
+    body(Visibility(load<IVec>(block.first_keys + vector * kLanes),
+                    load<IVec>(block.ends + vector * kLanes), static_cast<i32>(first)));
   }
 
   // The rows before this key.

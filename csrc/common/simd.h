@@ -6,6 +6,7 @@
 #include <cstring>
 #include <limits>
 #include <memory>
+#include <type_traits>
 #include <utility>
 
 #include "common/view.h"
@@ -32,6 +33,7 @@ typedef i32 IVec __attribute__((vector_size(4 * kLanes)));
 typedef u32 UVec __attribute__((vector_size(4 * kLanes)));
 typedef double DVec __attribute__((vector_size(8 * kLanes)));
 typedef float Quad __attribute__((vector_size(16)));
+typedef float EightFloats __attribute__((vector_size(32)));
 
 template <class V = Vec, class T>
 TPP_INLINE V load(const T* from) {
@@ -76,26 +78,54 @@ TPP_INLINE Vec sqrt(Vec x) {
   return root;
 }
 
-// 2^x for x < 128, to 2e-7 relative error. Exactly 0 below -127, under FlushSubnormals.
-TPP_INLINE Vec exp2(Vec x) {
+// Calls step(n) for each n below N.
+template <int N, class Step>
+TPP_INLINE void for_each(Step step) {
+  TPP_UNROLL
+  for (int n = 0; n < N; ++n) step(n);
+}
+
+// Calls body(first, N) for groups of N that make up `count`, where N is a constant. A body that
+// takes each step for all N together keeps a processor busy, where one long chain would not.
+template <class Body>
+TPP_INLINE void in_groups(int count, Body body) {
+  constexpr int kGroup = 4;
+  int first = 0;
+  for (; first + kGroup <= count; first += kGroup) body(first, std::integral_constant<int, kGroup>{});
+  for (; first < count; ++first) body(first, std::integral_constant<int, 1>{});
+}
+
+// x = 2^x for x < 128, to 2e-7 relative error. Exactly 0 below -127, under FlushSubnormals.
+template <int N>
+TPP_INLINE void exp2_each(Vec (&x)[N]) {
+  Vec fraction[N];
 #if defined(__AVX512F__) && TPP_LANES == 16
-  const Vec fraction = _mm512_maskz_reduce_ps(0xffff, x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
-  Vec series = fraction * 1.8671301e-3f + 9.0170303e-3f;
-  series = series * fraction + 5.5799913e-2f;
-  series = series * fraction + 2.4016445e-1f;
-  series = series * fraction + 6.9315131e-1f;
-  return _mm512_maskz_scalef_ps(0xffff, series * fraction + 1.0f, x);
+  constexpr float kSeries[] = {1.8671301e-3f, 9.0170303e-3f, 5.5799913e-2f, 2.4016445e-1f, 6.9315131e-1f, 1};
+  for_each<N>([&](int n) TPP_LAMBDA {
+    fraction[n] = _mm512_maskz_reduce_ps(0xffff, x[n], _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
+  });
+  const auto scaled = [&](Vec power, int n) TPP_LAMBDA { return _mm512_maskz_scalef_ps(0xffff, power, x[n]); };
 #else
-  x = max(splat(-127.0f), x);
+  constexpr float kSeries[] = {1.3264727e-3f, 9.6715129e-3f, 5.5507336e-2f, 2.4022242e-1f, 6.9314698e-1f, 1};
   constexpr float kRound = 12582912.0f + 127.0f;  // leaves the biased exponent in the low bits
-  const Vec shifted = x + kRound;
-  const Vec fraction = x - (shifted - kRound);
-  Vec series = fraction * 1.3264727e-3f + 9.6715129e-3f;
-  series = series * fraction + 5.5507336e-2f;
-  series = series * fraction + 2.4022242e-1f;
-  series = series * fraction + 6.9314698e-1f;
-  return (series * fraction + 1.0f) * (Vec)((UVec)shifted << 23);
+  for_each<N>([&](int n) TPP_LAMBDA { fraction[n] = max(splat(-127.0f), x[n]); });
+  for_each<N>([&](int n) TPP_LAMBDA { x[n] = fraction[n] + kRound; });
+  for_each<N>([&](int n) TPP_LAMBDA { fraction[n] -= x[n] - kRound; });
+  const auto scaled = [&](Vec power, int n) TPP_LAMBDA { return power * (Vec)((UVec)x[n] << 23); };
 #endif
+  Vec series[N];
+  for_each<N>([&](int n) TPP_LAMBDA { series[n] = splat(kSeries[0]); });
+  TPP_UNROLL
+  for (int term = 1; term < 6; ++term) {
+    for_each<N>([&](int n) TPP_LAMBDA { series[n] = series[n] * fraction[n] + kSeries[term]; });
+  }
+  for_each<N>([&](int n) TPP_LAMBDA { x[n] = scaled(series[n], n); });
+}
+
+TPP_INLINE Vec exp2(Vec x) {
+  Vec one[1] = {x};
+  exp2_each(one);
+  return one[0];
 }
 
 namespace detail {

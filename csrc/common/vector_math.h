@@ -42,6 +42,26 @@ TPP_INLINE Vec load_first(const float* from, i64 count) {
 #endif
 }
 
+// These `Count` floats again and again, to multiply a vector by.
+template <int Count>
+TPP_INLINE auto repeated(const float* from) {
+  if constexpr (Count == 1) {
+    return *from;
+  } else if constexpr (Count == 2) {
+    typedef i64 Pairs __attribute__((vector_size(4 * kLanes)));
+    return (Vec)(Pairs{} + load<i64>(from));
+  } else {
+    static_assert(Count == 4);
+#if defined(__AVX512F__) && TPP_LANES == 16
+    return (Vec)_mm512_maskz_broadcast_f32x4(0xffff, load<Quad>(from));
+#else
+    Vec x;
+    for_each<kLanes>([&](int l) TPP_LAMBDA { x[l] = from[l % Count]; });
+    return x;
+#endif
+  }
+}
+
 // One byte into each lane.
 TPP_INLINE IVec load_bytes(const std::uint8_t* from) {
 #if defined(__AVX512F__) && TPP_LANES == 16

@@ -1,14 +1,18 @@
 // The arguments of the attentions that read a table of phi.
 #pragma once
 
+#include <cmath>
 #include <vector>
 
 #include "attention/args.h"
 
 namespace tpp {
 
-// A bit for each window of an octave; see smoothness.h.
-using RoughWindows = u32;
+// How smooth a table is, in the windows of lags that start in one octave. See smoothness.h.
+struct Octave {
+  bool is_rough = false;
+  double cubic_span = HUGE_VAL;  // the longest interval of lags on which a cubic is enough
+};
 
 struct TableArgs : AttentionArgs {
   View<const i32> query_types;  // [B, Lq]
@@ -27,7 +31,7 @@ struct TableArgs : AttentionArgs {
   float far_tolerance;  // 0 where all tiles are to be near
   double reach;         // the table need not be right past this |lag|
   // [sides, octaves], once `with_smoothness` has found it. Empty where all tiles are near.
-  std::vector<RoughWindows> rough_windows;
+  std::vector<Octave> octaves;
 
   // Sizes in floats.
   i64 type_size() const { return pieces * 4; }

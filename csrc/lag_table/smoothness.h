@@ -26,15 +26,15 @@ class Smoothness {
     return 1.0 * args_.kernels * args_.types * windows() * (kNodes + checks_);
   }
 
-  // A `RoughWindows` for each octave of each side.
-  std::vector<RoughWindows> measure(const Pool& pool) const {
-    std::vector<RoughWindows> octaves(sides_ * octaves_);
+  // [sides, octaves]
+  std::vector<Octave> measure(const Pool& pool) const {
+    std::vector<Octave> octaves(sides_ * octaves_);
     const i64 workers = pool.workers_for(lookups() * args_.heads, 2e4);
     pool.run(workers, [&](i64 worker) {
       const FlushSubnormals flush;
       for (i64 n = worker; n < sides_ * octaves_; n += workers) {
         for (int window = 0; window < kWindowsPerOctave; ++window) {
-          octaves[n] |= is_rough(n / octaves_, n % octaves_, window) << window;
+          add_window(octaves[n], n / octaves_, n % octaves_, window);
         }
       }
     });
@@ -43,24 +43,27 @@ class Smoothness {
 
  private:
   static constexpr int kWindowsPerOctave = 4;
+  static constexpr int kDifferenceSteps = 16;  // in a window
+  // Of the tolerance. Differences stop short of a window's ends, where a cubic may do worse.
+  static constexpr double kCubicShare = 0.25;
   static constexpr int kNodeVectors = (kNodes + kLanes - 1) / kLanes;
 
   i64 windows() const { return sides_ * octaves_ * kWindowsPerOctave; }
 
-  bool is_rough(i64 side, int octave, int window) const {
+  void add_window(Octave& found, i64 side, int octave, int window) const {
     const Knots knots(args_);
-    const float largest = std::min<float>(knots.largest_size(), 1 + args_.reach / args_.unit);
+    const float last_size = std::min<float>(knots.largest_size(), 1 + args_.reach / args_.unit);
     const float start = std::ldexp(1.0f + 1.0f * window / kWindowsPerOctave, octave);
     const float uncut_end = std::ldexp(1.0f + (window + 1.0f) / kWindowsPerOctave, octave + 1);
-    const float span = std::min(uncut_end, largest) - start;
-    if (span <= 0) return false;
+    const float span = std::min(uncut_end, last_size) - start;
+    if (span <= 0) return;
 
     // The nodes' vectors come first, and then the checks'.
     const int check_vectors = checks_ / kLanes;
     const int vectors = kNodeVectors + check_vectors;
     const Buffer<Vec> places(vectors);
     float* const place = reinterpret_cast<float*>(places.get());
-    for (int n = 0; n < kNodeVectors * kLanes; ++n) place[n] = kNodePlaces[n % kNodes];
+    for (int n = 0; n < kNodeVectors * kLanes; ++n) place[n] = node_place<kNodes>(n % kNodes);
     for (int n = 0; n < checks_; ++n) place[kNodeVectors * kLanes + n] = n / (checks_ - 1.0f);
 
     const Buffer<IVec> offsets(vectors);
@@ -74,16 +77,39 @@ class Smoothness {
 
     const Buffer<Vec> values(vectors);
     const float* const at_nodes = reinterpret_cast<const float*>(values.get());
+    const int step = checks_ / kDifferenceSteps;
     IVec is_met = ~IVec{};
+    Vec difference{};
     for (i64 network = 0; network < args_.kernels * args_.heads * args_.types; ++network) {
       const Pieces pieces{args_.table + network * args_.type_size(), nullptr};
       pieces.read(offsets.get(), fractions.get(), vectors, values.get());
       for (int n = kNodeVectors; n < vectors; ++n) {
-        const Vec miss = combine(at_nodes, 1, bases[n]) - values[n];
+        Vec miss = values[n];
+        for_each<kNodes>([&](int r) TPP_LAMBDA { miss -= at_nodes[r] * bases[n][r]; });
         is_met &= abs(miss) <= args_.far_tolerance * max(abs(values[n]), splat(1));
       }
+      difference = max(difference, fourth_difference(at_nodes + kNodeVectors * kLanes, step));
     }
-    return any(~is_met);
+    found.is_rough |= any(~is_met);
+
+    // A cubic on an interval of s steps is off by the fourth difference times s^4 / 3072.
+    const double allowed = kCubicShare * args_.far_tolerance;
+    const double steps = std::pow(3072 * allowed / largest(difference), 0.25);
+    const double step_lag = 1.0 * args_.unit * span * step / (checks_ - 1);
+    found.cubic_span = std::min(found.cubic_span, steps * step_lag);
+  }
+
+  // The largest among a window's values that lie `step` checks apart, relative to max(1, |phi|).
+  Vec fourth_difference(const float* checks, int step) const {
+    const int last = checks_ - 4 * step - kLanes;
+    Vec worst{};
+    for (int n = 0; n < last + kLanes; n += kLanes) {
+      const auto at = [&](int k) TPP_LAMBDA { return load(checks + std::min(n, last) + k * step); };
+      const Vec difference = at(0) + at(4) - 4.0f * (at(1) + at(3)) + 6.0f * at(2);
+      const Vec least = min(min(abs(at(0)), abs(at(2))), abs(at(4)));
+      worst = max(worst, abs(difference) / max(least, splat(1)));
+    }
+    return worst;
   }
 
   const TableArgs& args_;
@@ -105,7 +131,7 @@ inline TableArgs with_smoothness(TableArgs args, const Pool& pool) {
   }
   const Smoothness smoothness(args);
   if (far_pairs >= kPairsPerLookup * smoothness.lookups()) {
-    args.rough_windows = smoothness.measure(pool);
+    args.octaves = smoothness.measure(pool);
   }
   return args;
 }
