@@ -20,6 +20,7 @@
 
 #define TPP_UNROLL _Pragma("GCC unroll 16")
 #define TPP_LAMBDA __attribute__((always_inline))  // TPP_INLINE for a lambda
+#define TPP_NO_INLINE __attribute__((noinline))
 
 namespace tpp::TPP_TARGET {
 
@@ -89,7 +90,7 @@ TPP_INLINE void for_each(Step step) {
 // takes each step for all N together keeps a processor busy, where one long chain would not.
 template <class Body>
 TPP_INLINE void in_groups(int count, Body body) {
-  constexpr int kGroup = 4;
+  constexpr int kGroup = kLanes == 16 ? 4 : 3;
   int first = 0;
   for (; first + kGroup <= count; first += kGroup) body(first, std::integral_constant<int, kGroup>{});
   for (; first < count; ++first) body(first, std::integral_constant<int, 1>{});

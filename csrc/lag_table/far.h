@@ -43,7 +43,8 @@ class FarTiles {
   }
 
   // Returns whether the tile is far. The offsets are those of each type in a head's table.
-  bool begin_tile(const Tile& tile, const i32* query_offsets, const i32* key_offsets) {
+  TPP_NO_INLINE bool begin_tile(const Tile& tile, const i32* query_offsets,
+                                const i32* key_offsets) {
     if (tile.first >= panel_end_) begin_panel(tile, query_offsets);
     if (!nodes_) return false;
     const double* times = args_.key_times.row(tile.block.sequence) + tile.first;
@@ -54,20 +55,34 @@ class FarTiles {
     return true;
   }
 
-  void end_tile(const Tile& tile) {
+  TPP_NO_INLINE void end_tile(const Tile& tile) {
     with_expansion([&](const auto& expansion) {
       expansion.end_tile();
       if (ByQuery && tile.first + tile.rows == panel_end_) expansion.end_panel(tile.block);
     });
   }
 
+  // As in `Expansion`. Inlined, these would slow the loops of near tiles.
+  TPP_NO_INLINE void read_queries(i64 kernel, int vector, Vec* phi) {
+    with_expansion([&](const auto& expansion) { expansion.read_queries(kernel, vector, phi); });
+  }
+  TPP_NO_INLINE void read_keys(i64 kernel, int vector, Vec* phi) {
+    with_expansion([&](const auto& expansion) { expansion.read_keys(kernel, vector, phi); });
+  }
+  TPP_NO_INLINE void add_to_queries(i64 kernel, int vector, const Vec* grads) {
+    with_expansion([&](const auto& expansion) { expansion.add_to_queries(kernel, vector, grads); });
+  }
+  TPP_NO_INLINE void add_to_keys(i64 kernel, int vector, const Vec* grads) {
+    with_expansion([&](const auto& expansion) { expansion.add_to_keys(kernel, vector, grads); });
+  }
+
+ private:
   // Calls body(expansion) with that of the present tile.
   template <class Body>
   TPP_INLINE void with_expansion(Body body) {
     nodes_ == kCubicNodes ? body(cubic_) : body(full_);
   }
 
- private:
   // It is as long as the nodes of its first tile allow, and empty if that tile is near.
   void begin_panel(const Tile& tile, const i32* query_offsets) {
     const Block& block = tile.block;

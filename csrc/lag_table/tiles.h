@@ -24,19 +24,19 @@ class TablePolicy {
 
     TPP_INLINE void read_queries(Vec* phi) const {
       if (!far_) return near_.read_queries(phi);
-      far_->with_expansion([&](const auto& far) { far.read_queries(kernel_, vector_, phi); });
+      far_->read_queries(kernel_, vector_, phi);
     }
     TPP_INLINE void read_keys(Vec* phi) const {
       if (!far_) return near_.read_keys(phi);
-      far_->with_expansion([&](const auto& far) { far.read_keys(kernel_, vector_, phi); });
+      far_->read_keys(kernel_, vector_, phi);
     }
     TPP_INLINE void add_to_queries(const Vec* grads) const {
       if (!far_) return near_.add_to_queries(grads);
-      far_->with_expansion([&](const auto& far) { far.add_to_queries(kernel_, vector_, grads); });
+      far_->add_to_queries(kernel_, vector_, grads);
     }
     TPP_INLINE void add_to_keys(const Vec* grads) const {
       if (!far_) return near_.add_to_keys(grads);
-      far_->with_expansion([&](const auto& far) { far.add_to_keys(kernel_, vector_, grads); });
+      far_->add_to_keys(kernel_, vector_, grads);
     }
 
    private:
