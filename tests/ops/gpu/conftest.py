@@ -20,9 +20,9 @@ def poisoned_outputs(monkeypatch):
     loops = pytest.importorskip("tppkernels.ops.triton_loops.launch")
     run = loops.Loop.run
 
-    def poison_and_run(loop, tile, **more):
+    def poison_and_run(loop, tile):
         loop.poison_outputs()
-        return run(loop, tile, **more)
+        return run(loop, tile)
 
     monkeypatch.setattr(loops.Loop, "run", poison_and_run)
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from tppkernels.ops.triton_loops.forward import (
     Queries,
     Sums,
+    add_keys,
     empty_sums,
-    go_over_keys,
     result_of,
     weigh,
 )
@@ -112,10 +112,22 @@ def decode(
     first_step = number + 1 - progress.window  # below 0 while the window reaches into the history
     first = tl.full((ROWS, 1), tl.maximum(length + first_step, 0), tl.int32)
     end = tl.full((ROWS, 1), length, tl.int32)
-    queries = Queries(rows, q, futures, time, first, end)
+    queries = Queries(b, h, rows, q, futures, time, first, end)
     sums = empty_sums(ROWS, out.width, SOFTMAX)
-    sums = go_over_keys(
-        sums, queries, b, h, problem, sizes, operands, TERMS, MODE, SOFTMAX, COLUMNS
+    sums = add_keys(
+        sums,
+        queries,
+        tl.min(first),
+        length,
+        None,
+        problem,
+        sizes,
+        operands,
+        TERMS,
+        MODE,
+        SOFTMAX,
+        COLUMNS,
+        True,
     )
 
     # Each future attends to the events that were drawn for it.
@@ -125,7 +137,7 @@ def decode(
         k = load(rows_at(drawn.k, b, key_head, start, is_real))
         x = tl.sum(q.to(tl.float32) * k.to(tl.float32), 1, keep_dims=True) * problem.scale
         lag = now - tl.load(entries(drawn.times, keys), keys.is_real, other=0.0)
-        pairs = Pairs(h, futures, keys, keys.is_real, lag.to(tl.float32), x)
+        pairs = Pairs(h, futures, keys, keys.is_real, lag.to(tl.float32), x, None)
         sums, factors = weigh(sums, TERMS(drawn_operands, MODE, pairs), pairs.sees, SOFTMAX)
         v = load(rows_at(drawn.v, b, key_head, start, is_real))
         sums = Sums(sums.peak, sums.total, sums.weighted + factors * v.to(tl.float32))

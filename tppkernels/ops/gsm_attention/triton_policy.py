@@ -94,7 +94,7 @@ def terms(operands, BIAS: tl.constexpr, pairs):
 
 
 @triton.jit
-def begin(operands, ROWS: tl.constexpr):
+def begin(operands, panel, ROWS: tl.constexpr):
     """A column for each feature's gradient."""
     return tl.zeros((ROWS, operands.width), tl.float32)
 
@@ -124,7 +124,7 @@ def backward(operands, BIAS: tl.constexpr, pairs, d_score, d_weight, sums, FOR_K
 
 
 @triton.jit
-def finish(operands, BIAS: tl.constexpr, h, events, sums, FOR_KEYS: tl.constexpr):
+def finish(operands, BIAS: tl.constexpr, h, events, panel, sums, FOR_KEYS: tl.constexpr):
     side = operands.keys if FOR_KEYS else operands.queries
     columns = 3 * operands.components
     column = tl.arange(0, sums.shape[1])[None, :]

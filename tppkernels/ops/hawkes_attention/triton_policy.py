@@ -8,15 +8,14 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from tppkernels.ops.lag_table.triton_gradient import (
-    Gradient,
-    Run,
-    add_gradient,
-    close_run,
-    empty_run,
-)
-from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, pieces_of, read
+from tppkernels.ops.lag_table.triton_gradient import Gradient
+from tppkernels.ops.lag_table.triton_lookup import Table, first_piece
+from tppkernels.ops.table_attention.triton_far import add_gradient, empty_sums, phi_on, write_sums
 from tppkernels.ops.triton_loops.tiles import Terms, Types, load_types
+
+OF_QUERIES = tl.constexpr(0)
+OF_KEYS = tl.constexpr(1)
+OF_VALUES = tl.constexpr(2)
 
 
 class Operands(NamedTuple):
@@ -25,78 +24,69 @@ class Operands(NamedTuple):
     types: Types
 
 
-class FirstPieces(NamedTuple):
-    """Each kernel's `first_piece`."""
+class Sums(NamedTuple):
+    """Each as `empty_sums` makes it."""
 
-    query: tl.tensor
-    key: tl.tensor
-    value: tl.tensor
-
-
-class Runs(NamedTuple):
-    of_scores: Run  # of the queries' kernel, or of the keys'
-    of_values: Run  # if the values have a kernel of their own
+    of_scores: object  # of the queries' kernel, or of the keys'
+    of_values: object  # if the values have a kernel of their own
 
 
 @triton.jit
-def _first_pieces(operands, SEPARATE: tl.constexpr, pairs):
-    table = operands.table
-    query_types = load_types(operands.types.of_queries, pairs.queries)
-    query = first_piece(table, 0, pairs.h, query_types)
-    key_types = load_types(operands.types.of_keys, pairs.keys)
-    key = first_piece(table, 1 if SEPARATE else 0, pairs.h, key_types)
-    pieces_per_kernel = table.heads * table.types * pieces_of(table)
-    value = key + pieces_per_kernel if SEPARATE else key
-    return FirstPieces(query, key, value)
+def _first_piece(operands, KERNEL: tl.constexpr, SEPARATE: tl.constexpr, h, events):
+    types = operands.types.of_queries if KERNEL == OF_QUERIES else operands.types.of_keys
+    return first_piece(operands.table, KERNEL if SEPARATE else 0, h, load_types(types, events))
+
+
+@triton.jit
+def _phi(operands, KERNEL: tl.constexpr, SEPARATE: tl.constexpr, pairs):
+    events = pairs.queries if KERNEL == OF_QUERIES else pairs.keys
+    return phi_on(pairs, operands.table, _first_piece(operands, KERNEL, SEPARATE, pairs.h, events))
 
 
 @triton.jit
 def terms(operands, SEPARATE: tl.constexpr, pairs):
-    table = operands.table
-    spot = locate(table, pairs.lag)
-    firsts = _first_pieces(operands, SEPARATE, pairs)
-    query_phi = read(table, firsts.query, spot)
-    key_phi = read(table, firsts.key, spot)
-    value_phi = read(table, firsts.value, spot) if SEPARATE else key_phi
+    query_phi = _phi(operands, OF_QUERIES, SEPARATE, pairs)
+    key_phi = _phi(operands, OF_KEYS, SEPARATE, pairs)
+    value_phi = _phi(operands, OF_VALUES, SEPARATE, pairs) if SEPARATE else key_phi
     score = pairs.x * query_phi * key_phi
     mass = tl.full(pairs.x.shape, 1.0, tl.float32)
     return Terms(score, value_phi, mass)
 
 
 @triton.jit
-def begin(operands, ROWS: tl.constexpr):
-    return Runs(empty_run(ROWS), empty_run(ROWS))
+def begin(operands, panel, ROWS: tl.constexpr):
+    return Sums(empty_sums(panel, ROWS), empty_sums(panel, ROWS))
 
 
 @triton.jit
 def backward(
-    operands, SEPARATE: tl.constexpr, pairs, d_score, d_weight, runs, FOR_KEYS: tl.constexpr
+    operands, SEPARATE: tl.constexpr, pairs, d_score, d_weight, sums, FOR_KEYS: tl.constexpr
 ):
     table = operands.table
     gradient = operands.gradient
-    spot = locate(table, pairs.lag)
-    firsts = _first_pieces(operands, SEPARATE, pairs)
-    query_phi = read(table, firsts.query, spot)
-    key_phi = read(table, firsts.key, spot)
+    query_phi = _phi(operands, OF_QUERIES, SEPARATE, pairs)
+    key_phi = _phi(operands, OF_KEYS, SEPARATE, pairs)
     d_x = d_score * query_phi * key_phi
     d_product = d_score * pairs.x  # the gradient of query_phi * key_phi
-    value_run = runs.of_values
+    of_values = sums.of_values
     if not FOR_KEYS:
-        first = firsts.query
+        first = _first_piece(operands, OF_QUERIES, SEPARATE, pairs.h, pairs.queries)
         d_phi = d_product * key_phi
-    elif SEPARATE:
-        first = firsts.key
-        d_phi = d_product * query_phi
-        value_run = add_gradient(gradient, value_run, firsts.value, spot, pairs.sees, d_weight)
     else:
-        first = firsts.key
-        d_phi = d_product * query_phi + d_weight
-    score_run = add_gradient(gradient, runs.of_scores, first, spot, pairs.sees, d_phi)
-    return d_x, Runs(score_run, value_run)
+        first = _first_piece(operands, OF_KEYS, SEPARATE, pairs.h, pairs.keys)
+        d_phi = d_product * query_phi
+        if SEPARATE:
+            first_of_values = _first_piece(operands, OF_VALUES, SEPARATE, pairs.h, pairs.keys)
+            of_values = add_gradient(of_values, pairs, table, gradient, first_of_values, d_weight)
+        else:
+            d_phi += d_weight
+    return d_x, Sums(add_gradient(sums.of_scores, pairs, table, gradient, first, d_phi), of_values)
 
 
 @triton.jit
-def finish(operands, SEPARATE: tl.constexpr, h, events, runs, FOR_KEYS: tl.constexpr):
-    close_run(operands.gradient, runs.of_scores)
+def finish(operands, SEPARATE: tl.constexpr, h, events, panel, sums, FOR_KEYS: tl.constexpr):
+    first = _first_piece(operands, OF_KEYS if FOR_KEYS else OF_QUERIES, SEPARATE, h, events)
+    write_sums(sums.of_scores, panel, operands.table, operands.gradient, first)
     if SEPARATE and FOR_KEYS:
-        close_run(operands.gradient, runs.of_values)
+        first = _first_piece(operands, OF_VALUES, SEPARATE, h, events)
+        write_sums(sums.of_values, panel, operands.table, operands.gradient, first)

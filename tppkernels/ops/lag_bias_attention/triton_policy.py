@@ -5,8 +5,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from tppkernels.ops.lag_table.triton_gradient import Gradient, add_gradient, close_run, empty_run
-from tppkernels.ops.lag_table.triton_lookup import Table, first_piece, locate, read
+from tppkernels.ops.lag_table.triton_gradient import Gradient
+from tppkernels.ops.lag_table.triton_lookup import Table, first_piece
+from tppkernels.ops.table_attention.triton_far import add_gradient, empty_sums, phi_on, write_sums
 from tppkernels.ops.triton_loops.tiles import Terms, Types, exp, load_types
 
 
@@ -17,10 +18,13 @@ class Operands(NamedTuple):
 
 
 @triton.jit
-def _locate_bias(operands, pairs):
-    key_types = load_types(operands.types.of_keys, pairs.keys)
-    first = first_piece(operands.table, 0, pairs.h, key_types)
-    return first, locate(operands.table, pairs.lag)
+def _first_piece(operands, h, keys):
+    return first_piece(operands.table, 0, h, load_types(operands.types.of_keys, keys))
+
+
+@triton.jit
+def _score(operands, pairs):
+    return pairs.x + phi_on(pairs, operands.table, _first_piece(operands, pairs.h, pairs.keys))
 
 
 @triton.jit
@@ -30,31 +34,31 @@ def _sigmoid(score):
 
 @triton.jit
 def terms(operands, SILU: tl.constexpr, pairs):
-    first, spot = _locate_bias(operands, pairs)
-    score = pairs.x + read(operands.table, first, spot)
+    score = _score(operands, pairs)
     ones = tl.full(score.shape, 1.0, tl.float32)
     weight = score * _sigmoid(score) if SILU else ones
     return Terms(score, weight, ones)
 
 
 @triton.jit
-def begin(operands, ROWS: tl.constexpr):
-    return empty_run(ROWS)
+def begin(operands, panel, ROWS: tl.constexpr):
+    return empty_sums(panel, ROWS)
 
 
 @triton.jit
-def backward(operands, SILU: tl.constexpr, pairs, d_score, d_weight, run, FOR_KEYS: tl.constexpr):
-    first, spot = _locate_bias(operands, pairs)
+def backward(operands, SILU: tl.constexpr, pairs, d_score, d_weight, sums, FOR_KEYS: tl.constexpr):
     if SILU:
-        score = pairs.x + read(operands.table, first, spot)
+        score = _score(operands, pairs)
         gate = _sigmoid(score)
         d_score = d_weight * gate * (1.0 + score * (1.0 - gate))
     if FOR_KEYS:
-        run = add_gradient(operands.gradient, run, first, spot, pairs.sees, d_score)
-    return d_score, run
+        first = _first_piece(operands, pairs.h, pairs.keys)
+        sums = add_gradient(sums, pairs, operands.table, operands.gradient, first, d_score)
+    return d_score, sums
 
 
 @triton.jit
-def finish(operands, SILU: tl.constexpr, h, events, run, FOR_KEYS: tl.constexpr):
+def finish(operands, SILU: tl.constexpr, h, events, panel, sums, FOR_KEYS: tl.constexpr):
     if FOR_KEYS:
-        close_run(operands.gradient, run)
+        first = _first_piece(operands, h, events)
+        write_sums(sums, panel, operands.table, operands.gradient, first)

@@ -1,5 +1,6 @@
 """Adds to a table's gradient in Triton. It is the one write that programs share."""
 
+import enum
 from typing import NamedTuple
 
 import triton
@@ -14,6 +15,18 @@ EXPONENTS_PER_BIN = tl.constexpr(8)
 FLOAT32_SHIFT = 127 + 23  # the bias of the exponent, and the bits of the mantissa
 
 
+class Scatter(enum.IntEnum):
+    """The ways to add a near tile. All are kept until a GPU has shown which is fastest."""
+
+    VECTOR = 0  # an atomic addition of four floats for each pair, which needs sm_90
+    LANES = 1  # four neighbouring threads add a float each
+    RUNS = 2  # a loop first sums a row's pairs by piece: few additions, and many instructions
+
+
+VECTOR = tl.constexpr(Scatter.VECTOR.value)
+RUNS = tl.constexpr(Scatter.RUNS.value)
+
+
 class Gradient(NamedTuple):
     """Partial sums [every piece, slots, 4].
 
@@ -23,6 +36,7 @@ class Gradient(NamedTuple):
 
     sums: Tensor
     slots: int  # a power of two
+    scatter: tl.constexpr  # the value of a `Scatter`
 
 
 class Run(NamedTuple):
@@ -50,17 +64,58 @@ def _as_integers(terms):
 
 
 @triton.jit
-def close_run(gradient, run, is_over=True):
-    """Adds the sums of the rows whose run `is_over` to the gradient."""
+def _add_numbers(gradient, piece, row, power, values, is_due):
+    """Adds each of `values` to that power's coefficient of its piece."""
     if gradient.sums.dtype.element_ty == tl.int64:
-        slot, values = _as_integers(run.sums)
+        slot, values = _as_integers(values)
     else:
-        row = tl.arange(0, run.sums.shape[0])[:, None]
-        slot = (row + tl.program_id(0)) & (gradient.slots - 1)
-        values = run.sums
-    pointers = gradient.sums + 4 * (run.piece.to(tl.int64) * gradient.slots + slot)
+        slot = _copy_for(gradient, row)
+    pointers = gradient.sums + 4 * (piece.to(tl.int64) * gradient.slots + slot) + power
+    tl.atomic_add(pointers, values, is_due, sem="relaxed")
+
+
+@triton.jit
+def _copy_for(gradient, row):
+    return (row + tl.program_id(0)) & (gradient.slots - 1)
+
+
+@triton.jit
+def add_each(gradient, first, spot, grad):
+    """`grad` is that of `read(table, first, spot)`, where `first` is a column."""
+    row = tl.arange(0, grad.shape[0])[:, None]
+    linear = grad * spot.fraction
+    square = linear * spot.fraction
+    cube = square * spot.fraction
+    if gradient.scatter == VECTOR:
+        of_rows = gradient.sums + 4 * (
+            first.to(tl.int64) * gradient.slots + _copy_for(gradient, row)
+        )
+        tl.inline_asm_elementwise(
+            """{
+            .reg .pred is_due;
+            setp.neu.f32 is_due, $2, 0f00000000;
+            @is_due red.global.add.v4.f32 [$1], {$2, $3, $4, $5};
+            }""",
+            "=r,l,f,f,f,f",
+            [(of_rows + 4 * (spot.piece * gradient.slots).to(tl.int64)).to(tl.int64), grad, linear, square, cube],
+            dtype=tl.int32,
+            is_pure=False,
+            pack=1,
+        )
+    else:
+        terms = tl.join(tl.join(grad, square), tl.join(linear, cube))
+        terms = tl.reshape(terms, (grad.shape[0], grad.shape[1], 4))
+        piece = (first + spot.piece)[:, :, None]
+        power = tl.arange(0, 4)[None, None, :]
+        _add_numbers(gradient, piece, row[:, :, None], power, terms, (grad != 0)[:, :, None])
+
+
+@triton.jit
+def _close_run(gradient, run, is_over):
+    """Adds the sums of the rows whose run `is_over` to the gradient."""
+    row = tl.arange(0, run.sums.shape[0])[:, None]
     is_due = (run.piece != NO_PIECE) & is_over
-    tl.atomic_add(pointers + tl.arange(0, 4)[None, :], values, is_due, sem="relaxed")
+    _add_numbers(gradient, run.piece, row, tl.arange(0, 4)[None, :], run.sums, is_due)
 
 
 @triton.jit
@@ -75,8 +130,8 @@ def _sum_powers(grad, fraction):
 
 
 @triton.jit
-def add_gradient(gradient, run, first, spot, sees, grad):
-    """`grad` is that of `read(table, first, spot)`, where `first` is a column. Gives the open run.
+def _add_runs(gradient, run, first, spot, sees, grad):
+    """Gives the run that is still open.
 
     A row has one type, and its lags rise or fall, so its pieces come in runs. Each round takes the
     next run of every row. A run is added once, when it is over, however many tiles it spans.
@@ -91,8 +146,24 @@ def add_gradient(gradient, run, first, spot, sees, grad):
         has_more = next_pair < DONE
         piece = tl.where(has_more, first + (next_pair & PIECE_MASK), run.piece)
         is_over = piece != run.piece
-        close_run(gradient, run, is_over)
+        _close_run(gradient, run, is_over)
         run = Run(piece, tl.where(is_over, 0.0, run.sums) + tl.where(has_more, sums, 0.0))
         waiting = tl.where(in_run, DONE, waiting)
         next_pair = tl.min(waiting, 1, keep_dims=True)
     return run
+
+
+@triton.jit
+def add_tile(gradient, run, first, spot, sees, grad):
+    """As `add_each`, for a near tile. `run` goes from `empty_run` through each tile to `finish`."""
+    if gradient.scatter == RUNS:
+        run = _add_runs(gradient, run, first, spot, sees, grad)
+    else:
+        add_each(gradient, first, spot, grad)
+    return run
+
+
+@triton.jit
+def finish(gradient, run):
+    if gradient.scatter == RUNS:
+        _close_run(gradient, run, True)

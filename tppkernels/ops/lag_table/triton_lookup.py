@@ -20,6 +20,7 @@ class Table(NamedTuple):
     largest: float  # the last 1 + |lag| / unit that lies in a piece
     is_signed: tl.constexpr  # negative lags then have the second half of the pieces
     has_ptx: tl.constexpr
+    has_tf32: tl.constexpr
 
 
 class Spot(NamedTuple):
@@ -36,12 +37,17 @@ def pieces_of(table):
 
 @triton.jit
 def locate(table, lag):
-    """From the float bits of 1 + |lag| / unit."""
-    x = tl.minimum(tl.abs(lag) * table.per_unit + 1.0, table.largest)
+    return locate_size(table, tl.abs(lag) * table.per_unit + 1.0, lag < 0)
+
+
+@triton.jit
+def locate_size(table, size, is_negative):
+    """From the float bits of a lag's size, which is 1 + |lag| / unit."""
+    x = tl.minimum(size, table.largest)
     bits = x.to(tl.int32, bitcast=True)
     piece = bits >> table.fraction_bits
     if table.is_signed:
-        piece += tl.where(lag < 0, pieces_of(table) // 2, 0)
+        piece += tl.where(is_negative, pieces_of(table) // 2, 0)
     low_bits = bits & ((1 << table.fraction_bits) - 1)
     one_and_fraction = (low_bits | BITS_OF_ONE).to(tl.float32, bitcast=True)
     return Spot(piece, one_and_fraction * table.per_octave - table.per_octave)
@@ -51,8 +57,13 @@ def locate(table, lag):
 def first_piece(table, KERNEL: tl.constexpr, h, types):
     """What to add to a `Spot.piece`, to reach the piece that a kernel has for these types."""
     safe_types = tl.minimum(types.to(tl.uint32), tl.cast(table.types - 1, tl.uint32)).to(tl.int32)
-    first = ((KERNEL * table.heads + h) * table.types + safe_types) * pieces_of(table)
-    return first - (BITS_OF_ONE >> table.fraction_bits)
+    return first_piece_of_network(table, (h + KERNEL * table.heads) * table.types + safe_types)
+
+
+@triton.jit
+def first_piece_of_network(table, network):
+    """`network` counts the types of all heads and kernels."""
+    return network * pieces_of(table) - (BITS_OF_ONE >> table.fraction_bits)
 
 
 @triton.jit

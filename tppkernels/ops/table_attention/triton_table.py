@@ -10,11 +10,19 @@ from torch import Tensor
 
 from tppkernels.ops.attention.inputs import QKV, Launch, Operands
 from tppkernels.ops.lag_table.knots import check_layout
+from tppkernels.ops.lag_table.smoothness import WINDOWS_PER_OCTAVE, checks_per_window, octaves_of
 from tppkernels.ops.lag_table.table import TableOperands
-from tppkernels.ops.lag_table.triton_gradient import EXPONENTS_PER_BIN, FLOAT32_SHIFT, Gradient
+from tppkernels.ops.lag_table.triton_gradient import (
+    EXPONENTS_PER_BIN,
+    FLOAT32_SHIFT,
+    Gradient,
+    Scatter,
+)
 from tppkernels.ops.lag_table.triton_lookup import Table
-from tppkernels.ops.triton_loops import hardware, programs
+from tppkernels.ops.lag_table.triton_smoothness import find_rough_windows
+from tppkernels.ops.triton_loops import hardware, programs, tuning
 from tppkernels.ops.triton_loops import launch as loops
+from tppkernels.ops.triton_loops.segments import Smoothness
 
 # Limits on the copies of the table's gradient.
 MOST_COPIES = 32
@@ -47,6 +55,7 @@ def table_for(operands: TableOperands, q: Tensor) -> Table:
         largest=_just_before(pieces_per_side, operands.octave_bits),
         is_signed=tl.constexpr(operands.signed),
         has_ptx=tl.constexpr(hardware.of(q.device).is_nvidia),
+        has_tf32=tl.constexpr(hardware.of(q.device).has_tf32),
     )
 
 
@@ -54,6 +63,38 @@ def _just_before(piece: int, octave_bits: int) -> float:
     """The float32 under the 1 + |lag| / unit at which `piece` starts."""
     octave, last = divmod(piece - 1, 2**octave_bits)
     return math.ldexp(1 + (last + 1) / 2**octave_bits - 2**-23, octave)
+
+
+def smoothness_of(operands: TableOperands, q: Tensor) -> Smoothness:
+    """As `smoothness.rough_windows`."""
+    table = table_for(operands, q)
+    kernels, heads, types, pieces, _ = operands.table.shape
+    sides = 2 if operands.signed else 1
+    octaves = octaves_of(pieces // sides, operands.octave_bits)
+    rough = q.new_empty(sides, octaves, WINDOWS_PER_OCTAVE, dtype=torch.int8)
+    reach = operands.reach
+    programs.run(
+        find_rough_windows,
+        rough.numel(),
+        q.device,
+        table=table,
+        networks=kernels * heads * types,
+        octaves=octaves,
+        checks=checks_per_window(operands.octave_bits),
+        reach=None if reach is None else programs.dense("reach", reach, q, torch.float64),
+        tolerance=operands.far_tolerance,
+        rough=rough,
+        **hardware.of(q.device).compiler_options(),
+    )
+    return Smoothness(rough.view(torch.int32), octaves, operands.unit, table.is_signed)
+
+
+def scatters_on(device: torch.device) -> tuple[Scatter, ...]:
+    """Those that can serve there. The first is used."""
+    is_exact = torch.are_deterministic_algorithms_enabled()
+    if hardware.of(device).has_vector_atomics and not is_exact:
+        return tuple(Scatter)
+    return (Scatter.LANES, Scatter.RUNS)
 
 
 def launch(
@@ -64,24 +105,29 @@ def launch(
     operands = work.operands
     q = work.inputs.q
     k = work.inputs.k
+    table_operands = cast(TableOperands, operands)
+    smoothness = None
+    if table_operands.far_tolerance > 0 and tuning.is_long(q, k):
+        smoothness = smoothness_of(table_operands, q)
     if work.grad_out is None:
-        loops.launch(work, policy(operands, q, k, None))
+        loops.launch(work, policy(operands, q, k, None)._replace(smoothness=smoothness))
         return
-    gradient = _empty_gradient(cast(TableOperands, operands).table)
-    backward_policy = policy(operands, q, k, gradient)._replace(shared_sums=gradient.sums)
-    loops.launch(work, backward_policy)
+    gradient = _empty_gradient(table_operands.table)
+    backward_policy = policy(operands, q, k, gradient)
+    loops.launch(work, backward_policy._replace(smoothness=smoothness, shared_sums=gradient.sums))
     [table_grad] = work.grads[QKV:]
     _gather(gradient, into=table_grad)
 
 
 def _empty_gradient(coefficients: Tensor) -> Gradient:
     pieces = coefficients.numel() // 4
+    scatter = tl.constexpr(scatters_on(coefficients.device)[0].value)
     if torch.are_deterministic_algorithms_enabled():
-        return Gradient(coefficients.new_empty(pieces, BINS, 4, dtype=torch.int64), BINS)
+        return Gradient(coefficients.new_empty(pieces, BINS, 4, dtype=torch.int64), BINS, scatter)
     copies_that_fit = MOST_FLOATS // max(coefficients.numel(), 1)
     most_copies = min(max(copies_that_fit, 1), MOST_COPIES)
     copies = 1 << (most_copies.bit_length() - 1)  # rounded down to a power of two
-    return Gradient(coefficients.new_empty(pieces, copies, 4), copies)
+    return Gradient(coefficients.new_empty(pieces, copies, 4), copies, scatter)
 
 
 def _gather(gradient: Gradient, into: Tensor) -> None:

@@ -12,6 +12,7 @@ class Hardware(NamedTuple):
     is_nvidia: bool  # so that PTX can be used
     has_tensor_cores: bool  # that Triton uses: on NVIDIA, from sm_80 on
     has_tf32: bool
+    has_vector_atomics: bool = False  # from sm_90 on
     is_interpreter: bool = False
 
     def compiler_options(self, registers: int = MOST_REGISTERS) -> dict[str, int | bool]:
@@ -27,7 +28,12 @@ INTERPRETER = Hardware(is_nvidia=False, has_tensor_cores=True, has_tf32=True, is
 
 def nvidia(major: int) -> Hardware:
     """Of that major compute capability."""
-    return Hardware(is_nvidia=True, has_tensor_cores=major >= 8, has_tf32=major >= 8)
+    return Hardware(
+        is_nvidia=True,
+        has_tensor_cores=major >= 8,
+        has_tf32=major >= 8,
+        has_vector_atomics=major >= 9,
+    )
 
 
 @functools.cache

@@ -17,11 +17,10 @@ from tppkernels.ops.runtime.probes import Trial
 from tppkernels.ops.triton_loops import backward, forward, hardware, programs, tuning
 from tppkernels.ops.triton_loops.backward import FromOutput, Softmax
 from tppkernels.ops.triton_loops.programs import Compiled, dense
+from tppkernels.ops.triton_loops.segments import Smoothness
 from tppkernels.ops.triton_loops.tiles import Dropout, Heads, Problem, Sizes
 from tppkernels.ops.triton_loops.times import split_times_of
 from tppkernels.ops.triton_loops.tuning import Tile
-
-VIEWERS_PER_PROGRAM = 32
 
 
 class Policy(NamedTuple):
@@ -32,6 +31,7 @@ class Policy(NamedTuple):
     operands: tuple[object, ...]
     mode: bool
     softmax: bool = True
+    smoothness: Smoothness | None = None  # of its table, if tiles may be far
     # Where a backward pass puts the operands' gradients.
     shared_sums: Tensor | None = None  # [pieces, slots, 4], to which all programs add
     query_grads: Sequence[Tensor] = ()  # written by the loop for queries
@@ -94,11 +94,14 @@ class Loop:
         self.outputs = outputs
         self.sizes = sizes
         self.arguments = arguments
+        self.has_run = False
 
-    def run(self, tile: Tile, **more: object) -> Compiled:
+    def run(self, tile: Tile) -> Compiled:
+        self.has_run = True
         if probes.running_trial() is not None:
             self.poison_outputs()
         batch, heads, length, _ = self.outputs.rows.shape
+        segments = {"INNER_COLUMNS": tile.inner_columns} if tile.inner_columns else {}
         return programs.run(
             self.kernel,
             batch * heads * triton.cdiv(length, tile.rows),
@@ -110,7 +113,7 @@ class Loop:
             **hardware.of(self.device).compiler_options(tile.registers),
             **self.sizes._asdict(),
             **self.arguments,
-            **more,
+            **segments,
         )
 
     def results_on(self, tile: Tile) -> list[Tensor]:
@@ -136,30 +139,21 @@ class Loop:
 
 
 class _KeysLoop(Loop):
-    """The backward loop for keys. Each run first finds the queries that see each block of keys."""
+    """The backward loop for keys, which reads the `delta` and the viewers of that for queries."""
 
     def __init__(
         self,
         first_use: FirstUse,
         outputs: Outputs,
         sizes: Sizes,
-        problem: Problem,
-        write_delta: Callable[[], object],
-        **others: object,
+        run_for_queries: Callable[[], object],
+        **arguments: object,
     ) -> None:
-        """`write_delta` runs the loop for queries, whose `delta` this one reads."""
-        kernel = backward.backward_for_keys
-        super().__init__(kernel, first_use, outputs, sizes, problem=problem, **others)
-        assert problem.ranges is not None
-        self.ranges = problem.ranges
-        self.write_delta = write_delta
-
-    def run(self, tile: Tile, **more: object) -> Compiled:
-        viewers = _viewers(self.ranges, self.sizes, keys_per_block=tile.rows)
-        return super().run(tile, viewers=viewers, **more)
+        super().__init__(backward.backward_for_keys, first_use, outputs, sizes, **arguments)
+        self.run_for_queries = run_for_queries
 
     def results_on(self, tile: Tile) -> list[Tensor]:
-        self.write_delta()
+        self.run_for_queries()
         return super().results_on(tile)
 
 
@@ -233,6 +227,7 @@ def _forward(work: Launch[Operands], policy: Policy) -> None:
         Outputs(out.data, [log_normalizer]),
         sizes,
         problem=problem,
+        smoothness=policy.smoothness,
         out=out,
         log_normalizer=log_normalizer,
         **policy.for_forward(),
@@ -257,7 +252,15 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     grad_k = _for_each_query_head("grad_k", total_k, q, inputs.k)
     grad_v = _for_each_query_head("grad_v", total_v, q, inputs.v)
     first_use = first_use_of(policy.op, problem)
-    shared = {"output": output, **policy.for_backward()}
+    viewers = _empty_viewers(q, sizes)
+    _fill_with_zeros(viewers, policy.shared_sums)
+    shared = {
+        "problem": problem,
+        "smoothness": policy.smoothness,
+        "output": output,
+        "viewers": viewers,
+        **policy.for_backward(),
+    }
     ladder = tuning.backward_ladder(q, inputs.v)
 
     queries_loop = Loop(
@@ -265,7 +268,6 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
         first_use,
         Outputs(grad_q.data, [output.softmax.delta, *policy.query_grads], policy.shared_sums),
         sizes,
-        problem=problem,
         grad_q=grad_q,
         **shared,
     )
@@ -274,15 +276,14 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
         first_use,
         Outputs(grad_k.data, [grad_v.data, *policy.key_grads], policy.shared_sums),
         sizes,
-        problem,
-        write_delta=lambda: queries_loop.run(queries_tile),
+        run_for_queries=lambda: queries_loop.run(queries_tile),
         grad_k=grad_k,
         grad_v=grad_v,
         **shared,
     )
     keys_tile = keys_loop.best_tile(ladder, sizes.query_count)
-    if policy.shared_sums is not None:
-        policy.shared_sums.zero_()  # only now, as every trial of a tile has added to them
+    if policy.shared_sums is not None and (queries_loop.has_run or keys_loop.has_run):
+        policy.shared_sums.zero_()  # every trial of a tile has added to them
     queries_loop.run(queries_tile)
     keys_loop.run(keys_tile)
     if sizes.group > 1:
@@ -303,21 +304,11 @@ def _sum_over_groups(grad: Heads, group: int) -> Tensor:
     return grad.data.unflatten(1, (-1, group)).sum(2)
 
 
-def _viewers(ranges: Tensor, sizes: Sizes, keys_per_block: int) -> Tensor:
-    """[B, blocks of keys, VIEWER_FIELDS]: which queries see each block."""
-    batch = len(ranges)
-    blocks = triton.cdiv(sizes.key_count, keys_per_block)
-    viewers = ranges.new_zeros(batch, blocks, backward.VIEWER_FIELDS.value)
-    programs.run(
-        backward.find_viewers,
-        batch * triton.cdiv(sizes.query_count, VIEWERS_PER_PROGRAM),
-        ranges.device,
-        ranges=ranges,
-        **sizes._asdict(),
-        viewers=viewers,
-        keys_per_block=keys_per_block,
-        QUERIES=VIEWERS_PER_PROGRAM,
-        num_warps=1,
-        **hardware.of(ranges.device).compiler_options(),
-    )
-    return viewers
+def _empty_viewers(q: Tensor, sizes: Sizes) -> Tensor:
+    entries = triton.cdiv(sizes.key_count, backward.KEYS_PER_ENTRY.value)
+    return q.new_empty(len(q), entries, backward.VIEWER_FIELDS.value, dtype=torch.int32)
+
+
+def _fill_with_zeros(*tensors: Tensor | None) -> None:
+    """In one launch, which takes tensors of one dtype."""
+    torch._foreach_zero_([x.view(torch.int32) for x in tensors if x is not None])

@@ -100,6 +100,7 @@ class Pairs(NamedTuple):
     sees: tl.tensor  # whether the query sees the key
     lag: tl.tensor  # finite, even where it does not
     x: tl.tensor  # scale q.k
+    far: object  # a far tile's `segments.Expansion`, or None
 
 
 class Terms(NamedTuple):
@@ -174,15 +175,23 @@ def _load_two_words(array, start, offset, is_real):
 
 
 @triton.jit
-def load_ranges(ranges, sizes, b, start, BLOCK: tl.constexpr):
-    """Each query's first key, and the one after its last. Without keys they are Lk and 0."""
-    offset = tl.arange(0, BLOCK)
+def load_ranges(ranges, sizes, b, start, offset):
+    """For the queries `start + offset`: the first key that each sees, and the one after its last.
+
+    Without keys they are Lk and 0.
+    """
     is_real = offset < sizes.query_count - start
     first, end = _load_two_words(ranges, b * sizes.query_count + start, offset, is_real)
     first = tl.maximum(first, 0)
     end = tl.minimum(end, sizes.key_count)
     sees_any = first < end
     return tl.where(sees_any, first, sizes.key_count), tl.where(sees_any, end, 0)
+
+
+@triton.jit
+def all_of(BLOCK: tl.constexpr):
+    """A mask that costs no instruction."""
+    return tl.full((BLOCK,), True, tl.int1)
 
 
 @triton.jit
@@ -230,7 +239,7 @@ def lag_between(query, key):
 
 
 @triton.jit
-def _round_to_tf32(x):
+def round_to_tf32(x):
     bits = x.to(tl.int32, bitcast=True)
     return ((bits + 0x1000) & -0x2000).to(tl.float32, bitcast=True)
 
@@ -243,8 +252,8 @@ def dot(a, b, HAS_TF32: tl.constexpr):
     elif b.dtype == tl.float32 and HAS_TF32:
         # Three TF32 products give float32's accuracy. Triton's own "tf32x3" takes longer, as it
         # also handles infinities.
-        a_high = _round_to_tf32(a)
-        b_high = _round_to_tf32(b)
+        a_high = round_to_tf32(a)
+        b_high = round_to_tf32(b)
         product = tl.dot(a - a_high, b_high, input_precision="tf32")
         product = tl.dot(a_high, b - b_high, product, input_precision="tf32")
         product = tl.dot(a_high, b_high, product, input_precision="tf32")

@@ -27,6 +27,7 @@ from tppkernels.ops.triton_loops.programs import Compiled
 
 FEWEST_PAIRS = 2**24  # a smaller call would not repay the compiling of further tiles
 MOST_TIMED = 3
+LONG = 512  # keys. In a shorter call, too few tiles are inner to repay compiling their loop
 
 
 class Tile(NamedTuple):
@@ -35,6 +36,7 @@ class Tile(NamedTuple):
     warps: int
     stages: int = 1  # with 2, it loads the next columns while it works on these
     registers: int = hardware.MOST_REGISTERS  # with 168, three programs fit where two did
+    inner_columns: int = 0  # of the inner tiles of segments.py. With 0, all tiles are masked
 
 
 class Tunable(Protocol):
@@ -55,6 +57,8 @@ _SHARED_ROWS = (Tile(16, 32, 4), Tile(16, 32, 8), Tile(16, 16, 4), Tile(16, 16, 
 _WIDE_FORWARD = (Tile(64, 32, 4), Tile(64, 16, 4), *_SHARED_ROWS)
 _FORWARD = (Tile(64, 32, 4, stages=2), Tile(64, 32, 4, stages=2, registers=168), *_WIDE_FORWARD)
 _BACKWARD = (Tile(64, 16, 4), *_SHARED_ROWS)
+_LONG_FORWARD = (Tile(64, 32, 4, stages=2, inner_columns=32),)
+_LONG_BACKWARD = (Tile(64, 16, 4, inner_columns=32),)
 _ONE_QUERY = (Tile(1, 64, 4), Tile(1, 32, 4), Tile(1, 16, 4))
 _WITHOUT_TENSOR_CORES = (Tile(16, 16, 8),)
 # All that a call may choose.
@@ -66,6 +70,11 @@ def _row_bytes(q: Tensor, v: Tensor) -> int:
     return max(q.shape[3], v.shape[3]) * q.element_size()
 
 
+def is_long(q: Tensor, k: Tensor) -> bool:
+    """Whether a call tells inner tiles from masked ones."""
+    return k.shape[2] >= LONG and q.shape[2] > 16 and hardware.of(q.device).has_tensor_cores
+
+
 def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
     """Tiles that are known to be too large are left out, to spare compiling them."""
     queries = q.shape[2]
@@ -75,12 +84,16 @@ def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
         return _WITHOUT_TENSOR_CORES
     if queries <= 16:
         return _SHARED_ROWS
+    if is_long(q, v):
+        return _LONG_FORWARD
     return _FORWARD if _row_bytes(q, v) <= 128 else _WIDE_FORWARD
 
 
 def backward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
     if not hardware.of(q.device).has_tensor_cores:
         return _WITHOUT_TENSOR_CORES
+    if is_long(q, v):
+        return _LONG_BACKWARD
     return _BACKWARD if _row_bytes(q, v) <= 128 else _SHARED_ROWS
 
 

@@ -1,0 +1,158 @@
+"""Cuts the columns of a long loop into segments: a run of masked tiles, and then one of inner tiles.
+
+On an inner tile every query sees every key, so it needs no mask. A policy that reads a table gives
+the loops its `Smoothness`. Only far tiles then count as inner, a run of them is a `Panel`, and each
+comes with an `Expansion`. table_attention/far_tiles.py has that method.
+
+Times here count from the earliest of the program's own events. For a far tile they are then no
+larger than a few times its least lag, so one float32 holds them exactly enough.
+"""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from tppkernels.ops.lag_table.triton_smoothness import NODES, for_each_node, lagrange_basis
+from tppkernels.ops.triton_loops.tiles import Time, lag_between
+
+CHUNKS = tl.constexpr(16)  # that are looked at for one segment. Each is as wide as an inner tile
+NEVER = tl.constexpr(3e38)
+
+
+class Smoothness(NamedTuple):
+    rough: Tensor  # [sides, octaves] int32, with a byte for each window: 0 if all are smooth
+    octaves: int
+    unit: float
+    is_signed: tl.constexpr
+
+
+class Interval(NamedTuple):
+    """Of times: one, or one for each chunk."""
+
+    earliest: tl.tensor
+    latest: tl.tensor
+
+
+class Block(NamedTuple):
+    """The times of the program's own events."""
+
+    origin: Time  # the earliest
+    times: tl.tensor  # [rows, 1]
+    span: tl.tensor
+
+
+class Segment(NamedTuple):
+    """Masked tiles come before `inner_start`."""
+
+    inner_start: tl.tensor
+    end: tl.tensor
+    times: Interval  # of the inner tiles' columns
+
+
+class Side(NamedTuple):
+    """The queries or the keys of a far tile. The nodes lie along the axis that they do not."""
+
+    lags: tl.tensor  # between each event and the nodes across the other side
+    basis: tl.tensor  # the weight of each node across this side, at each event
+
+
+class Panel(NamedTuple):
+    rows: Side
+    span_of_rows: tl.tensor
+    origin: Time
+    times: Interval  # of its columns
+
+
+class Expansion(NamedTuple):
+    rows: Side
+    columns: Side
+    basis_for_grads: tl.tensor  # the columns', as [columns, nodes] in the dtype of q
+
+
+@triton.jit
+def block_of(time, is_real):
+    """From the times [rows, 1] of the program's events. Those that are not real get the earliest."""
+    high = tl.min(tl.where(is_real, time.high, NEVER))
+    low = tl.min(tl.where(is_real & (time.high == high), time.low, NEVER))
+    origin = Time(high, low)
+    times = tl.where(is_real, lag_between(time, origin), 0.0)
+    return Block(origin, times, tl.max(times))
+
+
+@triton.jit
+def _is_far(smoothness, block, columns, ROWS_ARE_KEYS: tl.constexpr):
+    """For each interval of `columns`, as `far_tiles.is_far`."""
+    gap_before = -columns.latest
+    gap_after = columns.earliest - block.span
+    least_lag = tl.maximum(gap_before, gap_after)
+    span = tl.maximum(block.span, columns.latest - columns.earliest)
+    is_far = (least_lag > 0) & (span <= smoothness.unit + least_lag)
+    size = 1.0 + tl.maximum(least_lag, 0.0) / smoothness.unit
+    octave = (size.to(tl.int32, bitcast=True) >> 23) - 127
+    octave = tl.maximum(tl.minimum(octave, smoothness.octaves - 2), 0)
+    keys_are_ahead = (gap_before if ROWS_ARE_KEYS else gap_after) > 0
+    if smoothness.is_signed:
+        octave += tl.where(keys_are_ahead, smoothness.octaves, 0)
+    else:
+        is_far &= ~keys_are_ahead
+    rough = tl.load(smoothness.rough + octave) | tl.load(smoothness.rough + octave + 1)
+    return is_far & (rough == 0)
+
+
+@triton.jit
+def _widen(earliest, latest, other_earliest, other_latest):
+    return tl.minimum(earliest, other_earliest), tl.maximum(latest, other_latest)
+
+
+@triton.jit
+def _first_where(condition):
+    return tl.min(tl.where(condition, tl.arange(0, CHUNKS), CHUNKS))
+
+
+@triton.jit
+def next_segment(
+    start, is_inner, times, block, smoothness, WIDTH: tl.constexpr, ROWS_ARE_KEYS: tl.constexpr
+):
+    """From column `start`. `is_inner` and `times` describe the next CHUNKS chunks of that WIDTH."""
+    chunk = tl.arange(0, CHUNKS)
+    if smoothness is None:
+        first = _first_where(is_inner)
+        end = _first_where((chunk >= first) & ~is_inner)
+    else:
+        first = _first_where(is_inner & _is_far(smoothness, block, times, ROWS_ARE_KEYS))
+        earliest = tl.where(chunk >= first, times.earliest, NEVER)
+        latest = tl.where(chunk >= first, times.latest, -NEVER)
+        earliest, latest = tl.associative_scan((earliest, latest), 0, _widen)
+        fits = is_inner & _is_far(smoothness, block, Interval(earliest, latest), ROWS_ARE_KEYS)
+        end = _first_where((chunk > first) & ~fits)
+        times = Interval(
+            tl.where(chunk < end, earliest, NEVER), tl.where(chunk < end, latest, -NEVER)
+        )
+    interval = Interval(tl.min(times.earliest), tl.max(times.latest))
+    return Segment(start + first * WIDTH, start + end * WIDTH, interval)
+
+
+@triton.jit
+def _basis(times, span, AXIS: tl.constexpr):
+    """For nodes across the times from 0 to `span`. With a span of 0 they are all one."""
+    return lagrange_basis(times * (1.0 / tl.maximum(span, 1e-37)), AXIS)
+
+
+@triton.jit
+def panel_of(block, times, ROWS_ARE_KEYS: tl.constexpr):
+    nodes = times.earliest + (times.latest - times.earliest) * for_each_node(NODES, 1)
+    lags = nodes - block.times if ROWS_ARE_KEYS else block.times - nodes
+    rows = Side(lags, _basis(block.times, block.span, 1))
+    return Panel(rows, block.span, block.origin, times)
+
+
+@triton.jit
+def expansion_of(panel, column_time, dtype: tl.constexpr, ROWS_ARE_KEYS: tl.constexpr):
+    """Of the panel's tile whose columns have that time, [1, columns]."""
+    times = lag_between(column_time, panel.origin)
+    nodes = panel.span_of_rows * for_each_node(NODES, 0)
+    lags = times - nodes if ROWS_ARE_KEYS else nodes - times
+    basis = _basis(times - panel.times.earliest, panel.times.latest - panel.times.earliest, 0)
+    return Expansion(panel.rows, Side(lags, basis), tl.trans(basis).to(dtype))
