@@ -66,7 +66,7 @@ class Kernel(NamedTuple):
     shared_bytes: int
     n_spills: int  # bytes here. The name is that of Triton's compiled kernels
     has_tensor_cores: bool
-    instructions_per_pair: float | None  # of the forward loop on NVIDIA
+    instructions: tuple[int, ...] | None  # as `machine_code.instructions_by_loop`, on NVIDIA
 
 
 def _suits_triton_3_6(argument):
@@ -114,18 +114,16 @@ def describe(kernel, arguments, gpu):
     tile = None
     if "ROWS" in arguments:
         names = ("ROWS", "COLUMNS", "num_warps", "num_stages")
-        tile = tuning.Tile(*(arguments[name] for name in names), arguments.get("maxnreg"))
+        extras = arguments.get("maxnreg"), arguments.get("INNER_COLUMNS", 0)
+        tile = tuning.Tile(*(arguments[name] for name in names), *extras)
     name = kernel.__name__
     if gpu.startswith("gfx"):
         code = compiled.asm["amdgcn"]
         return Kernel(name, tile, shared, machine_code.amd_spills(code), "v_mfma" in code, None)
     cubin = compiled.asm["cubin"]
-    per_pair = None
-    if name == "forward":
-        pairs_per_thread = tile.rows * tile.columns / (tile.warps * WARP)
-        per_pair = machine_code.longest_loop(cubin) / pairs_per_thread
+    instructions = machine_code.instructions_by_loop(cubin)
     spills = machine_code.spills(cubin)
-    return Kernel(name, tile, shared, spills, "mma" in compiled.asm["ptx"], per_pair)
+    return Kernel(name, tile, shared, spills, "mma" in compiled.asm["ptx"], instructions)
 
 
 def _attend(variant, q, k, **options):
@@ -184,25 +182,29 @@ def _run(variant):
         out.backward(torch.ones_like(out))
 
 
-def kernels_of(variant):
-    """Those that a call runs, without the trials of tiles that came before."""
+def kernels_run_by(call, gpu):
+    """Without the trials of tiles that came before."""
     launched = []
 
     def run_programs(kernel, count, device, **arguments):
-        launched.append(describe(kernel, arguments, variant.gpu))
+        launched.append(describe(kernel, arguments, gpu))
         return launched[-1]
 
-    torch.use_deterministic_algorithms(variant.use == "deterministic")
     with (
         mock.patch.object(backends, "obstacle", lambda *_: None),
-        mock.patch.object(hardware, "of", lambda device: hardware_of(variant.gpu)),
+        mock.patch.object(hardware, "of", lambda device: hardware_of(gpu)),
         mock.patch.object(tuning, "_chosen_tiles", {}),
         mock.patch.object(programs, "run", run_programs),
     ):
-        _run(variant)
+        call()
         launched.clear()
-        _run(variant)
+        call()
     return list(dict.fromkeys(launched))
+
+
+def kernels_of(variant):
+    torch.use_deterministic_algorithms(variant.use == "deterministic")
+    return kernels_run_by(lambda: _run(variant), variant.gpu)
 
 
 def variants_over_lengths():

@@ -27,17 +27,23 @@ def amd_spills(assembly):
 
 
 @functools.cache
-def longest_loop(cubin):
-    """How many instructions lie between a backward branch and its target, at most.
+def instructions_by_loop(cubin):
+    """How many lie outside every loop, and then in each loop but not in its inner ones.
 
-    Those of an inner loop count once. A branch back from past the kernel's end is no loop.
+    A loop is a backward branch. What follows the kernel's end serves threads that have diverged.
     """
-    lines = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", _dump(cubin, "-sass"))
-    code = {int(address, 16): text for address, text in lines}
-    longest = 0
-    for address, text in code.items():
-        if branch := re.search(r"\bBRA\b.*0x([0-9a-f]+)", text):
-            body = [x for place, x in code.items() if int(branch[1], 16) <= place <= address]
-            if not any("EXIT" in x for x in body):
-                longest = max(longest, len(body))
-    return longest
+    lines = re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?) *;", _dump(cubin, "-sass"))
+    addresses = []
+    ends = {}  # by each loop's start
+    for address, text in lines:
+        addresses.append(int(address, 16))
+        branch = re.search(r"\bBRA\b.*0x([0-9a-f]+)", text)
+        if branch and int(branch[1], 16) <= addresses[-1]:
+            ends[int(branch[1], 16)] = addresses[-1]
+        if text == "EXIT":
+            break
+    counts = dict.fromkeys([-1, *sorted(ends)], 0)
+    for address in addresses:
+        around = [start for start, end in ends.items() if start <= address <= end]
+        counts[max(around, default=-1)] += 1
+    return tuple(counts.values())

@@ -112,7 +112,7 @@ def decode(
     first_step = number + 1 - progress.window  # below 0 while the window reaches into the history
     first = tl.full((ROWS, 1), tl.maximum(length + first_step, 0), tl.int32)
     end = tl.full((ROWS, 1), length, tl.int32)
-    queries = Queries(b, h, rows, q, futures, time, first, end)
+    queries = Queries(b, h, key_head, rows, q, futures, time, first, end)
     sums = empty_sums(ROWS, out.width, SOFTMAX)
     sums = add_keys(
         sums,

@@ -40,7 +40,8 @@ def _first_piece(operands, KERNEL: tl.constexpr, SEPARATE: tl.constexpr, h, even
 @triton.jit
 def _phi(operands, KERNEL: tl.constexpr, SEPARATE: tl.constexpr, pairs):
     events = pairs.queries if KERNEL == OF_QUERIES else pairs.keys
-    return phi_on(pairs, operands.table, _first_piece(operands, KERNEL, SEPARATE, pairs.h, events))
+    types = operands.types.of_queries if KERNEL == OF_QUERIES else operands.types.of_keys
+    return phi_on(pairs, operands.table, KERNEL if SEPARATE else 0, types, events)
 
 
 @triton.jit

@@ -24,7 +24,7 @@ def _first_piece(operands, h, keys):
 
 @triton.jit
 def _score(operands, pairs):
-    return pairs.x + phi_on(pairs, operands.table, _first_piece(operands, pairs.h, pairs.keys))
+    return pairs.x + phi_on(pairs, operands.table, 0, operands.types.of_keys, pairs.keys)
 
 
 @triton.jit

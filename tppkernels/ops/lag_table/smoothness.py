@@ -17,8 +17,6 @@ from tppkernels.ops.lag_table.table import LagTable
 NODE_COUNT = 8  # `kNodes` in csrc/lag_table/chebyshev.h
 # Chebyshev's, on [0, 1].
 NODES = tuple((1 - math.cos(math.pi * (r + 0.5) / NODE_COUNT)) / 2 for r in range(NODE_COUNT))
-# What brings each node's Lagrange polynomial to 1 at that node.
-NODE_SCALES = tuple(1 / math.prod(a - b for b in NODES if b != a) for a in NODES)
 WINDOWS_PER_OCTAVE = 4
 
 

@@ -28,7 +28,7 @@ RUNS = tl.constexpr(Scatter.RUNS.value)
 
 
 class Gradient(NamedTuple):
-    """Partial sums [every piece, slots, 4].
+    """Partial sums [slots, every piece, 4].
 
     In float32 the slots are copies, so that few additions collide. In int64 each slot takes the
     terms of a few exponents. Such a sum is exact, and so does not depend on the order of its terms.
@@ -36,6 +36,7 @@ class Gradient(NamedTuple):
 
     sums: Tensor
     slots: int  # a power of two
+    slot_bytes: int  # 16 a piece, as in `Table.type_bytes`
     scatter: tl.constexpr  # the value of a `Scatter`
 
 
@@ -70,8 +71,13 @@ def _add_numbers(gradient, piece, row, power, values, is_due):
         slot, values = _as_integers(values)
     else:
         slot = _copy_for(gradient, row)
-    pointers = gradient.sums + 4 * (piece.to(tl.int64) * gradient.slots + slot) + power
+    pointers = _slot_start(gradient, slot) + 4 * piece.to(tl.int64) + power
     tl.atomic_add(pointers, values, is_due, sem="relaxed")
+
+
+@triton.jit
+def _slot_start(gradient, slot):
+    return gradient.sums + 4 * slot.to(tl.int64) * (gradient.slot_bytes >> 4)
 
 
 @triton.jit
@@ -87,9 +93,8 @@ def add_each(gradient, first, spot, grad):
     square = linear * spot.fraction
     cube = square * spot.fraction
     if gradient.scatter == VECTOR:
-        of_rows = gradient.sums + 4 * (
-            first.to(tl.int64) * gradient.slots + _copy_for(gradient, row)
-        )
+        of_rows = _slot_start(gradient, _copy_for(gradient, row)) + 4 * first.to(tl.int64)
+        addresses = (of_rows + 4 * spot.piece.to(tl.int64)).to(tl.int64)
         tl.inline_asm_elementwise(
             """{
             .reg .pred is_due;
@@ -97,7 +102,7 @@ def add_each(gradient, first, spot, grad):
             @is_due red.global.add.v4.f32 [$1], {$2, $3, $4, $5};
             }""",
             "=r,l,f,f,f,f",
-            [(of_rows + 4 * (spot.piece * gradient.slots).to(tl.int64)).to(tl.int64), grad, linear, square, cube],
+            [addresses, grad, linear, square, cube],
             dtype=tl.int32,
             is_pure=False,
             pack=1,

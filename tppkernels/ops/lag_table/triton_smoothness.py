@@ -1,5 +1,7 @@
 """smoothness.py in Triton: Lagrange's basis, and the kernel that finds a table's rough windows."""
 
+import math
+
 import triton
 import triton.language as tl
 
@@ -7,29 +9,48 @@ from tppkernels.ops.lag_table import smoothness
 from tppkernels.ops.lag_table.triton_lookup import first_piece_of_network, locate_size, read
 
 NODE_COUNT = tl.constexpr(smoothness.NODE_COUNT)
-NODES = tl.constexpr(smoothness.NODES)
-NODE_SCALES = tl.constexpr(smoothness.NODE_SCALES)
+# Here the nodes go in pairs, at one distance either side of the middle. Two factors of a Lagrange
+# polynomial are then one, and SCALES bring each polynomial to 1 at its own node.
+_DISTANCES = tuple(node - 0.5 for node in smoothness.NODES if node > 0.5)
+PAIRS = tl.constexpr(len(_DISTANCES))
+DISTANCES = tl.constexpr(_DISTANCES)
+SCALES = tl.constexpr(
+    tuple(0.5 / a / math.prod(a**2 - b**2 for b in _DISTANCES if b != a) for a in _DISTANCES)
+)
 WINDOWS_PER_OCTAVE = tl.constexpr(smoothness.WINDOWS_PER_OCTAVE)
 CHECKS = tl.constexpr(smoothness.checks_per_window(0))  # at a time. It divides any window's
 NETWORKS = tl.constexpr(16)  # at a time
 
 
 @triton.jit
-def for_each_node(VALUES: tl.constexpr, AXIS: tl.constexpr, SHIFT: tl.constexpr = 0):
-    """The value of the node that is SHIFT places on, laid along that axis of a tile."""
-    node = tl.expand_dims(tl.arange(0, NODE_COUNT), 1 - AXIS)
-    values = tl.zeros(node.shape, tl.float32)
-    for r in tl.static_range(NODE_COUNT):
-        values = tl.where(node == r, VALUES[(r + SHIFT) % NODE_COUNT.value], values)
+def _for_each_node(OF_PAIRS: tl.constexpr, SHIFT: tl.constexpr = 0):
+    """[1, nodes], from a value for each pair of nodes: that of the pair SHIFT places on."""
+    pair = tl.arange(0, NODE_COUNT)[None, :] // 2
+    values = tl.zeros(pair.shape, tl.float32)
+    for n in tl.static_range(PAIRS):
+        values = tl.where(pair == n, OF_PAIRS[(n + SHIFT) % PAIRS.value], values)
     return values
 
 
 @triton.jit
-def lagrange_basis(places, AXIS: tl.constexpr):
-    """The weight of each node's value at these places in [0, 1]. The nodes lie along AXIS."""
-    basis = for_each_node(NODE_SCALES, AXIS)
-    for shift in tl.static_range(1, NODE_COUNT):
-        basis *= places - for_each_node(NODES, AXIS, shift)
+def _signs():
+    return tl.where(tl.arange(0, NODE_COUNT)[None, :] % 2 == 0, 1.0, -1.0)
+
+
+@triton.jit
+def node_places():
+    """[1, nodes], in [0, 1]."""
+    return 0.5 + _signs() * _for_each_node(DISTANCES)
+
+
+@triton.jit
+def lagrange_basis(places):
+    """[places, nodes]: the weight of each node's value, at these places [n, 1] in [0, 1]."""
+    from_middle = places - 0.5
+    basis = (_signs() * from_middle + _for_each_node(DISTANCES)) * _for_each_node(SCALES)
+    for shift in tl.static_range(1, PAIRS):
+        distance = _for_each_node(DISTANCES, shift)
+        basis *= from_middle * from_middle - distance * distance
     return basis
 
 
@@ -45,13 +66,13 @@ def find_rough_windows(table, networks, octaves, checks, reach, tolerance, rough
     quarter = ((octave + 127) << 23).to(tl.float32, bitcast=True) / WINDOWS_PER_OCTAVE
     start = tl.minimum(quarter * (window + WINDOWS_PER_OCTAVE), largest)
     span = tl.minimum(2 * quarter * (window + WINDOWS_PER_OCTAVE + 1), largest) - start
-    nodes = locate_size(table, start + span * for_each_node(NODES, 1), is_negative)
+    nodes = locate_size(table, start + span * node_places(), is_negative)
 
     has_missed = tl.zeros((NETWORKS, CHECKS), tl.int32)
     for first_check in range(0, checks, CHECKS):
         places = (first_check + tl.arange(0, CHECKS)[None, :]) / (checks - 1.0)
         spots = locate_size(table, start + span * places, is_negative)
-        basis = lagrange_basis(places, 0)
+        basis = tl.trans(lagrange_basis(tl.trans(places)))
         for first_network in range(0, networks, NETWORKS):
             network = tl.minimum(first_network + tl.arange(0, NETWORKS)[:, None], networks - 1)
             first = first_piece_of_network(table, network)

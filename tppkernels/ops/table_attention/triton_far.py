@@ -4,49 +4,63 @@ import triton
 import triton.language as tl
 
 from tppkernels.ops.lag_table import triton_gradient
-from tppkernels.ops.lag_table.triton_lookup import locate, read
-from tppkernels.ops.triton_loops.tiles import dot, round_to_tf32
+from tppkernels.ops.lag_table.triton_lookup import first_piece, locate, read
+from tppkernels.ops.triton_loops.tiles import dot, load_types, round_to_tf32
 
 
 @triton.jit
-def _side_by_side(a, b, AXIS: tl.constexpr):
-    """With twice as many entries along AXIS, taken from a and b in turns."""
-    if AXIS == 1:
-        both = tl.reshape(tl.join(a, b), (a.shape[0], 2 * a.shape[1]))
-    else:
-        both = tl.reshape(tl.permute(tl.join(a, b), (0, 2, 1)), (2 * a.shape[0], a.shape[1]))
-    return both
+def _side_by_side(a, b):
+    return tl.reshape(tl.permute(tl.join(a, b), (0, 2, 1)), (a.shape[0], 2 * a.shape[1]))
 
 
 @triton.jit
 def _sum_over_nodes(of_rows, of_columns, HAS_TF32: tl.constexpr):
-    """[rows, nodes] @ [nodes, columns], as exact as float32 is.
+    """[rows, columns] from [rows, nodes] and [columns, nodes], as exact as float32 is.
 
     Triton's products sum twice as many terms, which leaves room for the two TF32 parts of a number.
     """
+    zeros = tl.zeros_like(of_rows)
     if HAS_TF32:
-        rows_high = round_to_tf32(of_rows)
-        rows = _side_by_side(rows_high, of_rows - rows_high, 1)
-        high = round_to_tf32(of_columns)
-        low = of_columns - high
-        product = tl.dot(rows, _side_by_side(low, low, 0), input_precision="tf32")
-        product = tl.dot(rows, _side_by_side(high, high, 0), product, input_precision="tf32")
+        columns_high = round_to_tf32(of_columns)
+        columns = tl.trans(
+            tl.reshape(tl.join(columns_high, of_columns - columns_high), (of_columns.shape[0], 16))
+        )
+        high = round_to_tf32(of_rows)
+        product = tl.dot(
+            tl.reshape(tl.join(of_rows - high, zeros), (of_rows.shape[0], 16)),
+            columns,
+            input_precision="tf32",
+        )
+        product = tl.dot(
+            tl.reshape(tl.join(high, high), (of_rows.shape[0], 16)),
+            columns,
+            product,
+            input_precision="tf32",
+        )
     else:
-        rows = _side_by_side(of_rows, tl.zeros_like(of_rows), 1)
-        product = tl.dot(rows, _side_by_side(of_columns, of_columns, 0), input_precision="ieee")
+        columns = tl.trans(_side_by_side(of_columns, of_columns))
+        product = tl.dot(_side_by_side(of_rows, zeros), columns, input_precision="ieee")
     return product
 
 
 @triton.jit
-def phi_on(pairs, table, first):
-    """`first` is from `first_piece`, for the tile's rows or for its columns."""
+def first_piece_for(table, KERNEL: tl.constexpr, h, types, events):
+    return first_piece(table, KERNEL, h, load_types(types, events))
+
+
+@triton.jit
+def phi_on(pairs, table, KERNEL: tl.constexpr, types, events):
+    """That kernel, for the `types` of `events`, which are the tile's queries or its keys."""
     far = pairs.far
     if far is None:
+        first = first_piece_for(table, KERNEL, pairs.h, types, events)
         phi = read(table, first, locate(table, pairs.lag))
-    elif first.shape[1] == 1:
+    elif events.offset.shape[1] == 1:
+        first = first_piece_for(table, KERNEL, pairs.h, types, events)
         at_nodes = read(table, first, locate(table, far.rows.lags))
         phi = _sum_over_nodes(at_nodes, far.columns.basis, table.has_tf32)
     else:
+        first = first_piece_for(table, KERNEL, pairs.h, types, far.column_events)
         at_nodes = read(table, first, locate(table, far.columns.lags))
         phi = _sum_over_nodes(far.rows.basis, at_nodes, table.has_tf32)
     return phi

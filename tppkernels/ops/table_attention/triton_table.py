@@ -123,21 +123,28 @@ def _empty_gradient(coefficients: Tensor) -> Gradient:
     pieces = coefficients.numel() // 4
     scatter = tl.constexpr(scatters_on(coefficients.device)[0].value)
     if torch.are_deterministic_algorithms_enabled():
-        return Gradient(coefficients.new_empty(pieces, BINS, 4, dtype=torch.int64), BINS, scatter)
+        return Gradient(
+            coefficients.new_empty(BINS, pieces, 4, dtype=torch.int64),
+            BINS,
+            PIECE_BYTES * pieces,
+            scatter,
+        )
     copies_that_fit = MOST_FLOATS // max(coefficients.numel(), 1)
     most_copies = min(max(copies_that_fit, 1), MOST_COPIES)
     copies = 1 << (most_copies.bit_length() - 1)  # rounded down to a power of two
-    return Gradient(coefficients.new_empty(pieces, copies, 4), copies, scatter)
+    return Gradient(
+        coefficients.new_empty(copies, pieces, 4), copies, PIECE_BYTES * pieces, scatter
+    )
 
 
 def _gather(gradient: Gradient, into: Tensor) -> None:
     """Adds up the partial sums."""
     sums = gradient.sums
     if sums.is_floating_point():
-        torch.sum(sums, 1, out=into.view(-1, 4))
+        torch.sum(sums, 0, out=into.view(-1, 4))
         return
-    total = sums.new_zeros(len(sums), 4, dtype=torch.float64)
-    for slot, slot_sums in enumerate(sums.unbind(1)):
+    total = sums.new_zeros(sums.shape[1:], dtype=torch.float64)
+    for slot, slot_sums in enumerate(sums):
         total.add_(slot_sums, alpha=2.0 ** (EXPONENTS_PER_BIN.value * slot - FLOAT32_SHIFT))
     into.copy_(total.view_as(into))
 

@@ -172,7 +172,7 @@ def _pull_from_keys(
 ):
     """Adds a run of tiles to the queries' gradients. `panel` is None unless they are far."""
     b = queries.b
-    key_head = queries.h // sizes.group
+    key_head = queries.key_head
     for j in range(first_key, end_of_keys, COLUMNS):
         is_used = before(end_of_keys, j, COLUMNS) if IS_MASKED else all_of(COLUMNS)
         keys = events_at(b, sizes.key_count, j, is_used, 1)
@@ -183,7 +183,7 @@ def _pull_from_keys(
         far = (
             None
             if panel is None
-            else segments.expansion_of(panel, key_time, queries.q.dtype, False)
+            else segments.expansion_of(panel, keys, problem.key_times, queries.q.dtype, False)
         )
         lag = lag_between(queries.time, key_time)
         pairs = Pairs(queries.h, queries.events, keys, sees, lag, x, far)
@@ -368,7 +368,9 @@ def _pull_from_queries(
         far = (
             None
             if panel is None
-            else segments.expansion_of(panel, query_time, keys.loaded_k.dtype, True)
+            else segments.expansion_of(
+                panel, queries, problem.query_times, keys.loaded_k.dtype, True
+            )
         )
         pairs = Pairs(h, queries, keys.events, sees, lag_between(query_time, keys.time), x, far)
         d_out = rows_at(output.grad, b, h, i, sees_any)

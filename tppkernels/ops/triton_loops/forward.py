@@ -45,6 +45,7 @@ class Queries(NamedTuple):
 
     b: tl.tensor
     h: tl.tensor
+    key_head: tl.tensor
     rows: Rows
     q: tl.tensor  # loaded from there
     events: Events
@@ -115,7 +116,7 @@ def add_keys(
 ):
     """Adds a run of tiles to `sums`. `panel` is None unless they are far."""
     b = queries.b
-    key_head = queries.h // sizes.group
+    key_head = queries.key_head
     for start in range(first_key, end_of_keys, COLUMNS):
         is_used = before(end_of_keys, start, COLUMNS) if IS_MASKED else all_of(COLUMNS)
         keys = events_at(b, sizes.key_count, start, is_used, 1)
@@ -126,7 +127,7 @@ def add_keys(
         far = (
             None
             if panel is None
-            else segments.expansion_of(panel, key_time, queries.q.dtype, False)
+            else segments.expansion_of(panel, keys, problem.key_times, queries.q.dtype, False)
         )
         lag = lag_between(queries.time, key_time)
         pairs = Pairs(queries.h, queries.events, keys, sees, lag, x, far)
@@ -169,7 +170,7 @@ def load_queries(problem, sizes, ROWS: tl.constexpr):
     events = events_at(b, sizes.query_count, start, before(sizes.query_count, start, ROWS), 0)
     q = rows_at(problem.q, b, h, start, end > 0)
     time = load_time(problem.query_times, events)
-    return Queries(b, h, q, load(q), events, time, first[:, None], end[:, None])
+    return Queries(b, h, h // sizes.group, q, load(q), events, time, first[:, None], end[:, None])
 
 
 @triton.jit

@@ -33,7 +33,7 @@ class Policy(NamedTuple):
     softmax: bool = True
     smoothness: Smoothness | None = None  # of its table, if tiles may be far
     # Where a backward pass puts the operands' gradients.
-    shared_sums: Tensor | None = None  # [pieces, slots, 4], to which all programs add
+    shared_sums: Tensor | None = None  # [slots, pieces, 4], to which all programs add
     query_grads: Sequence[Tensor] = ()  # written by the loop for queries
     key_grads: Sequence[Tensor] = ()
 
@@ -124,7 +124,7 @@ class Loop:
         self.run(tile)
         results = [output.clone() for output in (rows, *others)]
         if shared_sums is not None:
-            results.append(shared_sums.sum(1))  # the tile decides which slot a term goes to
+            results.append(shared_sums.sum(0))  # the tile decides which slot a term goes to
         return results
 
     def poison_outputs(self) -> None:

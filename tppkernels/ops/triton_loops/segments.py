@@ -14,8 +14,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.lag_table.triton_smoothness import NODES, for_each_node, lagrange_basis
-from tppkernels.ops.triton_loops.tiles import Time, lag_between
+from tppkernels.ops.lag_table.triton_smoothness import lagrange_basis, node_places
+from tppkernels.ops.triton_loops.tiles import Events, Time, lag_between, load_time
 
 CHUNKS = tl.constexpr(16)  # that are looked at for one segment. Each is as wide as an inner tile
 NEVER = tl.constexpr(3e38)
@@ -52,7 +52,7 @@ class Segment(NamedTuple):
 
 
 class Side(NamedTuple):
-    """The queries or the keys of a far tile. The nodes lie along the axis that they do not."""
+    """The rows or the columns of a far tile. Both fields are [events, nodes]."""
 
     lags: tl.tensor  # between each event and the nodes across the other side
     basis: tl.tensor  # the weight of each node across this side, at each event
@@ -68,7 +68,8 @@ class Panel(NamedTuple):
 class Expansion(NamedTuple):
     rows: Side
     columns: Side
-    basis_for_grads: tl.tensor  # the columns', as [columns, nodes] in the dtype of q
+    column_events: Events  # as [columns, 1]
+    basis_for_grads: tl.tensor  # the columns', in the dtype of q
 
 
 @triton.jit
@@ -135,24 +136,25 @@ def next_segment(
 
 
 @triton.jit
-def _basis(times, span, AXIS: tl.constexpr):
+def _basis(times, span):
     """For nodes across the times from 0 to `span`. With a span of 0 they are all one."""
-    return lagrange_basis(times * (1.0 / tl.maximum(span, 1e-37)), AXIS)
+    return lagrange_basis(times * (1.0 / tl.maximum(span, 1e-37)))
 
 
 @triton.jit
 def panel_of(block, times, ROWS_ARE_KEYS: tl.constexpr):
-    nodes = times.earliest + (times.latest - times.earliest) * for_each_node(NODES, 1)
+    nodes = times.earliest + (times.latest - times.earliest) * node_places()
     lags = nodes - block.times if ROWS_ARE_KEYS else block.times - nodes
-    rows = Side(lags, _basis(block.times, block.span, 1))
-    return Panel(rows, block.span, block.origin, times)
+    return Panel(Side(lags, _basis(block.times, block.span)), block.span, block.origin, times)
 
 
 @triton.jit
-def expansion_of(panel, column_time, dtype: tl.constexpr, ROWS_ARE_KEYS: tl.constexpr):
-    """Of the panel's tile whose columns have that time, [1, columns]."""
-    times = lag_between(column_time, panel.origin)
-    nodes = panel.span_of_rows * for_each_node(NODES, 0)
+def expansion_of(panel, columns, all_times, dtype: tl.constexpr, ROWS_ARE_KEYS: tl.constexpr):
+    """Of the panel's tile that has these `columns`, whose times are in `all_times`."""
+    offset = tl.arange(0, columns.offset.shape[1])[:, None]
+    events = Events(columns.start, offset, tl.trans(columns.index), tl.trans(columns.is_real))
+    times = lag_between(load_time(all_times, events), panel.origin)
+    nodes = panel.span_of_rows * node_places()
     lags = times - nodes if ROWS_ARE_KEYS else nodes - times
-    basis = _basis(times - panel.times.earliest, panel.times.latest - panel.times.earliest, 0)
-    return Expansion(panel.rows, Side(lags, basis), tl.trans(basis).to(dtype))
+    basis = _basis(times - panel.times.earliest, panel.times.latest - panel.times.earliest)
+    return Expansion(panel.rows, Side(lags, basis), events, basis.to(dtype))
