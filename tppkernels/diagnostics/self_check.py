@@ -7,7 +7,7 @@ import torch
 
 from tppkernels.diagnostics import workers
 from tppkernels.ops.runtime import backends, isolation, precision
-from tppkernels.ops.runtime.probes import TOLERANCES, NoVerdictError, Probe, Trial
+from tppkernels.ops.runtime.probes import NoVerdictError, Probe, Trial
 
 
 class _Check(NamedTuple):
@@ -78,7 +78,7 @@ def _checks(device: torch.device) -> Iterator[_Check]:
         for backend in op.offered:
             trial_device = torch.device("cpu") if backend == "cpu" else isolation.with_index(device)
             obstacle = backends.obstacle(backend, trial_device)
-            dtypes = list(TOLERANCES) if backend == "triton" and not obstacle else [torch.float32]
+            dtypes = op.dtypes if backend == "triton" and not obstacle else (torch.float32,)
             for dtype in dtypes:
                 yield _Check(name, backend, Trial(trial_device, dtype, full=True), obstacle)
 

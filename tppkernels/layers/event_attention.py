@@ -62,6 +62,8 @@ class EventAttention(Projections):
         cache: Cache | None,
     ) -> Tensor:
         padding = times if isinstance(times, Timeline) else lengths
+        if isinstance(times, Timeline) and cache is None:
+            self._lay_out_early(times)
         q, k, v = self.split(x, padding)
         if cache is not None:
             heads = self._decode(q, k, v, as_timeline(times, types, lengths, offsets), cache)
@@ -70,6 +72,13 @@ class EventAttention(Projections):
         else:
             heads = self._attend_events(q, k, v, times, types, lengths=lengths)
         return self.merge(heads, padding)
+
+    def _lay_out_early(self, timeline: Timeline) -> None:
+        """On a GPU, the launch that finds the ranges also gives the padding that `split` needs."""
+        is_padded_on_gpu = timeline.lengths is not None and not timeline.times.is_cpu
+        if is_padded_on_gpu and modes.is_eager(timeline.times) and timeline.summary is not None:
+            mask = checked_mask(self.causal, self.attention_window, self.attention_max_lag)
+            timeline.ranges_for(mask, self.backend)
 
     def _decode(self, q: Tensor, k: Tensor, v: Tensor, new: Timeline, cache: Cache) -> Tensor:
         self._check_cache(cache, new)

@@ -2,7 +2,8 @@
 
 from torch import Tensor, nn
 
-from tppkernels.ops.runtime import checks
+from tppkernels.ops.attention import joined
+from tppkernels.ops.runtime import checks, modes
 from tppkernels.ops.timeline.timeline import Timeline
 
 
@@ -75,7 +76,10 @@ class Projections(nn.Module):
         elif lengths is not None:
             checks.tensor("lengths", lengths, "integer", x.device, B=batch)
         # NaN in the padding would reach the weights' gradient as 0 * NaN.
-        return self.heads_of(self.qkv(_zero_padding(x, lengths)))
+        qkv = self.qkv(_zero_padding(x, lengths))
+        if qkv.is_cpu or not modes.is_eager(qkv):
+            return self.heads_of(qkv)
+        return joined.cut(qkv, self.heads_of)
 
     def heads_of(self, qkv: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Cuts the output of the map `qkv` into q, k and v."""

@@ -7,13 +7,20 @@ from torch import Tensor
 
 from tests.device import counters
 from tests.device.simulator import graphs, side_stream, stream
-from tests.device.simulator.memory import DEVICE, held, is_on_device, map_tensors, tensors_in
+from tests.device.simulator.memory import DEVICE, HOST, held, is_on_device, map_tensors, tensors_in
 from tppkernels.ops.attention import cpu, fused
 from tppkernels.ops.attention.inputs import Launch
 from tppkernels.ops.decoding import reference as decoding_reference
 from tppkernels.ops.decoding.state import NewEvents
 from tppkernels.ops.decoding.triton import Stepper
+from tppkernels.ops.lag_table import reference as table_reference
+from tppkernels.ops.lag_table import triton as table_triton
+from tppkernels.ops.lag_table.fit import PieceErrors
+from tppkernels.ops.lag_table.knots import Knots, nodes
+from tppkernels.ops.lag_table.mlp import Mlp
 from tppkernels.ops.runtime import backends, deferred, native, precision
+from tppkernels.ops.timeline import layout, layout_triton
+from tppkernels.ops.timeline.layout import Events, Layout, Mask
 from tppkernels.ops.triton_loops import programs
 
 _real_obstacle = backends.obstacle
@@ -84,6 +91,42 @@ def _on_host(values: Tensor) -> Tensor:
     return held(values) if is_on_device(values) else values
 
 
+def _with_values_from(launcher, on_host):
+    """The launcher runs, and is counted. `on_host` then writes its results, from the same arguments."""
+
+    def launch(*arguments: object) -> None:
+        launcher(*arguments)
+        values = map_tensors(held, arguments)
+        stream.run(launcher.__name__, functools.partial(on_host, *values), values, launches=0)
+
+    return launch
+
+
+def _lay_out_on_host(events: Events, mask: Mask, into: Layout) -> None:
+    for result, found in zip(into, layout.lay_out(events, mask), strict=True):
+        result.copy_(found)
+
+
+def _fit_on_host(
+    mlps: list[Mlp], knots: Knots, table: Tensor, worst: table_triton.WorstSoFar
+) -> None:
+    coefficients, errors = table_reference.fit_mlps(mlps, nodes(knots, HOST))
+    table.copy_(coefficients)
+    error, piece = PieceErrors(errors).read()
+    bits = torch.tensor([error], dtype=torch.float32, device=HOST).abs().view(torch.int32).long()
+    worst.ranked.clamp_(min=bits << 32 | table_triton.LAST_PIECE - piece)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _differentiate_on_host(mlps: list[Mlp], knots: Knots, grad: Tensor, grads: list[Mlp]) -> None:
+    leaves = map_tensors(lambda x: x.clone().requires_grad_(), mlps)
+    coefficients, _ = table_reference.fit_mlps(leaves, nodes(knots, HOST))
+    found = torch.autograd.grad(coefficients, list(tensors_in(leaves)), grad)
+    for result, values in zip(tensors_in(grads), found, strict=True):
+        result.copy_(values)
+
+
 def _run_native(launch: native.Launch, kernel: str) -> None:
     """The CPU and CUDA modules take the same arguments, and the addresses are the host's."""
     if launch.device.type != DEVICE.type:
@@ -103,3 +146,8 @@ def install() -> None:
     fused._Kernel._launch = _launch_attention
     Stepper.__call__ = _decode
     native.Launch.run = _run_native
+    layout_triton.write_layout = _with_values_from(layout_triton.write_layout, _lay_out_on_host)
+    table_triton.write_fit = _with_values_from(table_triton.write_fit, _fit_on_host)
+    table_triton.write_gradients = _with_values_from(
+        table_triton.write_gradients, _differentiate_on_host
+    )

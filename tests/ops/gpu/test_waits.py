@@ -19,7 +19,7 @@ pytest.importorskip("tppkernels.ops.triton_loops.launch")
 @pytest.fixture(autouse=True)
 def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(layout_cpu, "can_take", lambda events: False)
-    monkeypatch.setattr(table_cpu, "mlp_of", lambda phi: None)
+    monkeypatch.setattr(table_cpu, "can_take", lambda mlp: False)
     yield
     deferred._pending.clear()
 

@@ -82,9 +82,12 @@ def prepare(
     reach: float | Tensor
     if may_skip_wait and queries is not None and request.visible is None:
         ranges, reach = masks.find_ranges_without_waiting(keys, queries, mask, lag_limit)
+    elif is_eager:
+        ranges, reach = masks.find_ranges(
+            keys, queries, request.visible, mask, lag_limit, request.backend
+        )
     else:
-        find_ranges = masks.find_ranges if is_eager else masks.find_ranges_by_op
-        ranges, reach = find_ranges(keys, queries, request.visible, mask, lag_limit)
+        ranges, reach = masks.find_ranges_by_op(keys, queries, request.visible, mask, lag_limit)
     if queries is None:
         queries = keys
 

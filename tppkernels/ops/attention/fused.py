@@ -9,9 +9,10 @@ from torch import Tensor
 
 from tppkernels.ops.attention import cpu, joined
 from tppkernels.ops.attention.front_end import Call
-from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands
+from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands, SplitTimes
 from tppkernels.ops.runtime import autograd, modes, native, precision
 from tppkernels.ops.runtime.library import register
+from tppkernels.ops.timeline import layout_triton
 from tppkernels.ops.timeline.layout import Events, sequence_bounds
 
 _SCHEMA_TYPES = {
@@ -47,6 +48,7 @@ class _Kernel(Generic[Operands]):
         inputs: Inputs,
         operands: Operands,
         joins_grads: bool = False,
+        split_times: SplitTimes | None = None,
     ) -> None:
         self.variant = variant
         self.name = variant.name
@@ -57,6 +59,7 @@ class _Kernel(Generic[Operands]):
         self.version = _version(inputs)
         # See joined.py. It is for direct calls: a registered op's results must not share memory.
         self.joins_grads = joins_grads
+        self.split_times = split_times
 
     def _arguments(self, tensors: Sequence[Tensor]) -> tuple[Inputs, Operands]:
         q, k, v, *learned = tensors
@@ -73,7 +76,9 @@ class _Kernel(Generic[Operands]):
         inputs, operands = self._arguments(tensors)
         out, self.log_normalizer = empty_outputs(inputs.q, inputs.v)
         if out.numel() and inputs.k.numel():
-            self._launch(Launch(inputs, operands, out, self.log_normalizer, None, []))
+            self._launch(
+                Launch(inputs, operands, out, self.log_normalizer, None, [], self.split_times)
+            )
         else:
             out.zero_()
             self.log_normalizer.fill_(-torch.inf)
@@ -88,7 +93,9 @@ class _Kernel(Generic[Operands]):
         if output.numel() == 0 or inputs.k.numel() == 0:
             return [x.zero_() for x in grads]
         grad = native.dense_rows(grad)
-        self._launch(Launch(inputs, operands, output, self.log_normalizer, grad, grads))
+        self._launch(
+            Launch(inputs, operands, output, self.log_normalizer, grad, grads, self.split_times)
+        )
         return grads
 
     def reference(self, *tensors: Tensor) -> Tensor:
@@ -118,8 +125,24 @@ def empty_grads(tensors: Sequence[Tensor]) -> list[Tensor]:
     ]
 
 
+def _split_times(call: Call) -> SplitTimes | None:
+    """For both passes of an eager call on Triton. None if there is no pair to attend to."""
+    query_times = call.inputs.query_times
+    key_times = call.inputs.key_times
+    if query_times.numel() == 0 or key_times.numel() == 0:
+        return None
+    layout = call.keys.triton_layout()
+    if layout is not None and key_times is call.keys.times:  # a layer may have rescaled them
+        of_keys = layout.split_times
+    else:
+        of_keys = layout_triton.split_times(Events(key_times, offsets=call.keys.offsets), key_times)
+    if query_times is key_times:
+        return SplitTimes(of_keys, of_keys)
+    return SplitTimes(layout_triton.split_times(Events(query_times), key_times), of_keys)
+
+
 def _with_times_from_zero(inputs: Inputs, offsets: Tensor) -> Inputs:
-    """Triton holds times less exactly than float64 does, so each packed sequence counts from 0."""
+    """Triton holds times less exactly than float64 does, and a registered op is given no offsets."""
     times = inputs.key_times
     start, _ = sequence_bounds(Events(times, offsets=offsets))
     times = times - times.gather(1, start)
@@ -201,17 +224,20 @@ class FusedAttention(Generic[Operands]):
         If `pending` is given, every learned operand must be `pending.value`.
         """
         inputs = call.inputs
-        if call.backend == "triton" and call.keys.offsets is not None:
-            inputs = _with_times_from_zero(inputs, call.keys.offsets)
+        is_triton = call.backend == "triton"
         dtype = _kernel_dtype(inputs.q.dtype, call.backend)
         q = native.dense_rows(inputs.q, dtype)
         k = native.dense_rows(inputs.k, dtype)
         v = native.dense_rows(inputs.v, dtype)
         if not call.is_eager:
+            if is_triton and call.keys.offsets is not None:
+                inputs = _with_times_from_zero(inputs, call.keys.offsets)
             return self.op(call.backend, q, k, v, *inputs[QKV:], *operands)
         # The registered op's autograd wrapper costs as much as a small attention does.
-        is_cpu = call.backend == "cpu"
-        kernel = _Kernel(self.variant, call.backend, inputs, operands, joins_grads=is_cpu)
+        split_times = _split_times(call) if is_triton else None
+        kernel = _Kernel(
+            self.variant, call.backend, inputs, operands, joins_grads=True, split_times=split_times
+        )
         if pending is not None:
             out = pending.passed_to(kernel, q, k, v, uses=self.variant.num_learned)
         else:

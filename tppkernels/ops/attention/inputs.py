@@ -23,6 +23,13 @@ class Inputs(NamedTuple):
     dropout_p: float
 
 
+class SplitTimes(NamedTuple):
+    """For Triton, [B, L, 2] float32 each: two parts of the time since the sequence's first key."""
+
+    of_queries: Tensor
+    of_keys: Tensor
+
+
 class Launch(NamedTuple, Generic[Operands]):
     """One pass of a kernel. Forward it fills `out` and `log_normalizer`, and backward `grads`."""
 
@@ -32,3 +39,4 @@ class Launch(NamedTuple, Generic[Operands]):
     log_normalizer: Tensor  # [B, H, Lq] float32
     grad_out: Tensor | None  # None in the forward pass
     grads: list[Tensor]  # of q, k, v and the learned operands
+    split_times: SplitTimes | None = None  # None leaves them to the Triton launcher

@@ -7,14 +7,14 @@ from tppkernels.ops.decoding.state import Kind, Rule
 from tppkernels.ops.gsm_attention import fused as gsm
 from tppkernels.ops.hawkes_attention import fused as hawkes
 from tppkernels.ops.lag_bias_attention import fused as lag_bias
-from tppkernels.ops.lag_table import builder
+from tppkernels.ops.lag_table import builder, traced
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.lag_table.table import LagTable
 
 
 def table_ahead(phis: dict[str, Phi], device: torch.device) -> LagTable:
     """A table for lags that are not known yet. Past 2^32, it holds its last value."""
-    return builder.build(phis, builder.TRACED_REACH, signed=False, device=device)
+    return builder.build(phis, traced.REACH, signed=False, device=device).table(traced.REACH)
 
 
 def _for_heads(table: LagTable, heads: int) -> Tensor:

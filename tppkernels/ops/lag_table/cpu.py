@@ -8,25 +8,20 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.lag_table import reference
-from tppkernels.ops.lag_table.fit import Fit
+from tppkernels.ops.lag_table.fit import Fit, Worst
 from tppkernels.ops.lag_table.knots import Knots, nodes
 from tppkernels.ops.lag_table.mlp import Mlp
-from tppkernels.ops.lag_table.phi import Phi, signed_log
+from tppkernels.ops.lag_table.phi import signed_log
 from tppkernels.ops.lag_table.samples import Samples, samples_for
-from tppkernels.ops.runtime import autograd, modes, native
+from tppkernels.ops.runtime import autograd, native
 
 CPU = torch.device("cpu")
 MAX_WIDTH = 32  # wider layers are better off as matrix products
 
 
-def mlp_of(phi: Phi) -> Mlp | None:
-    """The networks of `phi`, if the kernel can run them."""
-    mlp = phi.plain_mlp() if hasattr(phi, "plain_mlp") else None
-    if mlp is None or not native.runnable_isas():
-        return None
+def can_take(mlp: Mlp) -> bool:
     weight = mlp.parameters[0]  # of the first layer
-    can_run = modes.is_eager(weight) and weight.is_cpu and weight.shape[2] <= MAX_WIDTH
-    return mlp if can_run else None
+    return weight.is_cpu and weight.shape[2] <= MAX_WIDTH and bool(native.runnable_isas())
 
 
 class _Inputs(NamedTuple):
@@ -75,7 +70,7 @@ class _Kernel:
 
     def reference(self, *parameters: Tensor) -> Tensor:
         mlp = Mlp(parameters, self.log_lag)
-        coefficients, _ = reference.fit({"phi": mlp.of_all_types}, nodes(self.knots, CPU))
+        coefficients, _ = reference.fit_mlps([mlp], nodes(self.knots, CPU))
         return coefficients
 
 
@@ -85,7 +80,7 @@ def fit(mlp: Mlp, knots: Knots, used_types: tuple[Tensor, ...]) -> Fit:
     parameters = tuple(map(native.dense_floats, mlp.parameters))
     coefficients = kernel.forward(*parameters)
     pending = autograd.Pending(coefficients, kernel, parameters)
-    return Fit(coefficients, kernel.error, kernel.piece, pending)
+    return Fit(coefficients, knots, Worst(kernel.error, kernel.piece), pending)
 
 
 def gradients(

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from tppkernels.ops.lag_table import builder
+from tppkernels.ops.lag_table import builder, traced
 from tppkernels.ops.lag_table.knots import MAX_OCTAVE_BITS, MAX_OCTAVES, Spacing
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.lag_table.table import LagTable
+from tppkernels.ops.lag_table.tolerance import TOLERANCE, Accuracy
 from tppkernels.ops.runtime import checks
 
 _OCTAVE_BITS = {2**bits: bits for bits in range(2, MAX_OCTAVE_BITS + 1)}
@@ -19,7 +20,7 @@ def tabulate(
     signed: bool = False,
     unit: float = 1.0,
     pieces_per_octave: int = 8,
-    tolerance: float = builder.TOLERANCE,
+    tolerance: float = TOLERANCE,
     device: torch.device | str | None = None,
 ) -> LagTable:
     """Tabulates a lag kernel as cubic pieces, for several calls to share.
@@ -60,7 +61,6 @@ def tabulate(
     if device is None:
         parameters = list(phi.parameters()) if isinstance(phi, torch.nn.Module) else []
         device = parameters[0].device if parameters else "cpu"
-    spacing = Spacing(unit, _OCTAVE_BITS[pieces_per_octave])
-    return builder.build(
-        {"phi": phi}, max_lag, signed, torch.device(device), spacing=spacing, tolerance=tolerance
-    )
+    accuracy = Accuracy(Spacing(unit, _OCTAVE_BITS[pieces_per_octave]), tolerance)
+    fit = builder.build({"phi": phi}, max_lag, signed, torch.device(device), accuracy=accuracy)
+    return fit.table(float(traced.max_lag_for(max_lag)))

@@ -27,6 +27,10 @@ class Knots(NamedTuple):
     pieces: int  # for each sign
     signed: bool
 
+    @property
+    def all_pieces(self) -> int:
+        return 2 * self.pieces if self.signed else self.pieces
+
     def finer(self, piece: int) -> Spacing | None:
         """A spacing with more detail around `piece`, if the limits allow one."""
         unit, bits = self.spacing

@@ -1,5 +1,6 @@
 """The networks of a `LagKernel`, apart from the module that owns their parameters."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,19 @@ class Mlp(NamedTuple):
 
     parameters: tuple[Tensor, ...]  # weights [H, K, out, in] of each layer, then biases [H, K, out]
     log_lag: bool
+
+    @property
+    def depth(self) -> int:
+        """The number of hidden layers."""
+        return len(self.parameters) // 2 - 1
+
+    @property
+    def weights(self) -> tuple[Tensor, ...]:
+        return self.parameters[: self.depth + 1]
+
+    @property
+    def biases(self) -> tuple[Tensor, ...]:
+        return self.parameters[self.depth + 1 :]
 
     def of_all_types(self, lags: Tensor) -> Tensor:
         """[n] -> [H, K, n]."""
@@ -34,3 +48,10 @@ class Mlp(NamedTuple):
                 x = torch.nn.functional.gelu(x)
             x = torch.baddbmm(bias[..., None], weight, x)
         return x.view(heads, rows, lags.shape[1])
+
+
+def split_among(kernels: int, parameters: Sequence[Tensor], log_lag: bool) -> list[Mlp]:
+    """From the parameters of so many lag kernels of one depth, one kernel's after another's."""
+    count = len(parameters) // kernels
+    starts = range(0, len(parameters), count)
+    return [Mlp(tuple(parameters[start : start + count]), log_lag) for start in starts]

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.lag_table import builder, cpu, reference
-from tppkernels.ops.lag_table.knots import Knots, covering, nodes
-from tppkernels.ops.lag_table.mlp import Mlp
+from tppkernels.ops.lag_table.knots import Knots, nodes
+from tppkernels.ops.lag_table.mlp import Mlp, split_among
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.runtime import modes, native
 
@@ -45,9 +45,7 @@ class Networks(NamedTuple):
         return len(self.names.split()), heads, types, pieces, 4
 
     def mlps(self) -> list[Mlp]:
-        count = len(self.parameters) // len(self.names.split())
-        starts = range(0, len(self.parameters), count)
-        return [Mlp(tuple(self.parameters[n : n + count]), self.log_lag) for n in starts]
+        return split_among(len(self.names.split()), self.parameters, self.log_lag)
 
     def phis(self) -> dict[str, Phi]:
         pairs = zip(self.names.split(), self.mlps(), strict=True)
@@ -57,8 +55,8 @@ class Networks(NamedTuple):
         self, reach: float, signed: bool, used_types: tuple[Tensor, ...]
     ) -> tuple[Tensor, Knots]:
         """As an eager call builds it. Autograd does not see it."""
-        fit, spacing = builder.refine(self.phis(), reach, signed, cpu.CPU, used_types)
-        return fit.coefficients, covering(reach, spacing, signed)
+        fit = builder.build(self.phis(), reach, signed, cpu.CPU, used_types)
+        return fit.coefficients, fit.knots
 
     def gradients(self, grad: Tensor, knots: Knots, used_types: tuple[Tensor, ...]) -> list[Tensor]:
         """Of the parameters, from that of the table."""

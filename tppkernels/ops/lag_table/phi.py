@@ -54,6 +54,11 @@ def of_types_by_calling(phi: Phi, lags: Tensor, types: Tensor) -> Tensor:
     return values[:, types, rows]
 
 
+def first_name(phis: dict[str, Phi]) -> str:
+    """The argument that errors and warnings name."""
+    return next(iter(phis))
+
+
 def check_alike(values: dict[str, Tensor]) -> None:
     """Checks that several kernels gave the same number of heads and types."""
     first_name, first = next(iter(values.items()))

@@ -4,9 +4,12 @@ A cubic passes through phi at fractions 0, 1/4, 3/4 and 1 of its piece. The midd
 peaks, checks it.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from tppkernels.ops.lag_table.mlp import Mlp
 from tppkernels.ops.lag_table.phi import Phi, check_alike
 from tppkernels.ops.lag_table.widening import evaluate_unrounded
 from tppkernels.ops.runtime import modes
@@ -23,7 +26,7 @@ FIT = (
 
 
 @modes.cached_when_eager
-def _fit_matrix(device: torch.device) -> Tensor:
+def fit_matrix(device: torch.device) -> Tensor:
     return torch.tensor(FIT, dtype=torch.float64, device=device)
 
 
@@ -34,10 +37,15 @@ def fit(phis: dict[str, Phi], nodes: Tensor) -> tuple[Tensor, Tensor]:
     check_alike(by_name)
     # Neither autocast nor TF32 touches a float64 product.
     values = torch.stack(list(by_name.values())).unflatten(3, (-1, 5)).double()
-    matrix = _fit_matrix(nodes.device)
+    matrix = fit_matrix(nodes.device)
     coefficients = (values @ matrix[:, :4]).float()
     values = values.detach()
     misses = values @ matrix[:, 4]
     middles = values[..., 2]
     errors = misses.abs() / middles.abs().clamp(min=1)
     return coefficients, errors.flatten(0, 2).amax(0)
+
+
+def fit_mlps(mlps: Sequence[Mlp], nodes: Tensor) -> tuple[Tensor, Tensor]:
+    """`fit`, for the networks that a kernel was given."""
+    return fit({f"kernel {n}": mlp.of_all_types for n, mlp in enumerate(mlps)}, nodes)

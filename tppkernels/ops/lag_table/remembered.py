@@ -4,13 +4,14 @@ import dataclasses
 import weakref
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from tppkernels.ops.lag_table import builder, reference
-from tppkernels.ops.lag_table.builder import TOLERANCE, TableWarning
-from tppkernels.ops.lag_table.knots import Knots, Spacing, covering, nodes
+from tppkernels.ops.lag_table import fitting, refined
+from tppkernels.ops.lag_table.fit import Fit
+from tppkernels.ops.lag_table.fitting import Workspace
+from tppkernels.ops.lag_table.knots import Knots, Spacing, covering
 from tppkernels.ops.lag_table.phi import Phi
-from tppkernels.ops.lag_table.table import LagTable
+from tppkernels.ops.lag_table.tolerance import TOLERANCE, TableWarning
 from tppkernels.ops.runtime import deferred, modes
 from tppkernels.ops.runtime.warn import warn
 
@@ -25,9 +26,15 @@ class _Memory:
     """What is remembered of one module."""
 
     spacing: Spacing
-    # All that the module was evaluated on. A CUDA graph reads them, and does not keep them alive.
-    nodes: dict[tuple[Knots, torch.device], Tensor]
+    workspace: Workspace = dataclasses.field(default_factory=Workspace)
+    # All that the module was fitted on outside a capture.
+    warmed_up: set[tuple[Knots, torch.device]] = dataclasses.field(default_factory=set)
     is_too_coarse: bool = False
+
+    def after_refining(self, spacing: Spacing) -> "_Memory":
+        """A new one, so that the pending checks of earlier tables do not count against it."""
+        self.workspace.forget_errors()
+        return _Memory(spacing, self.workspace, self.warmed_up)
 
     def check_error(self, error: float) -> None:
         if not error <= TOLERANCE:  # NaN too
@@ -42,11 +49,10 @@ class _Memory:
 _memories: weakref.WeakKeyDictionary[nn.Module, _Memory] = weakref.WeakKeyDictionary()
 
 
-def build(phis: dict[str, Phi], reach: float, signed: bool, device: torch.device) -> LagTable:
+def fit(
+    module: nn.Module, phis: dict[str, Phi], reach: float, signed: bool, device: torch.device
+) -> Fit:
     """It waits only for a module that is new, or whose last table was found too coarse."""
-    module = next(iter(phis.values()))
-    if not isinstance(module, nn.Module):
-        return builder.build(phis, reach, signed, device)
     is_capturing = deferred.is_capturing(device)
     memory = _memories.get(module)
     if memory is None and is_capturing:
@@ -55,15 +61,13 @@ def build(phis: dict[str, Phi], reach: float, signed: bool, device: torch.device
     keeps_knots = is_capturing or modes.is_recomputing()
     if memory is None or (memory.is_too_coarse and not keeps_knots):
         with torch.no_grad():
-            _, spacing = builder.refine(phis, reach, signed, device)
-        earlier_nodes = {} if memory is None else memory.nodes
-        memory = _Memory(spacing, earlier_nodes)
+            spacing = refined.fit(phis, reach, signed, device).knots.spacing
+        memory = _Memory(spacing) if memory is None else memory.after_refining(spacing)
         _memories[module] = memory
     knots = covering(reach, memory.spacing, signed)
-    if (knots, device) not in memory.nodes:
-        if is_capturing:
-            raise RuntimeError(_NOT_WARMED_UP)
-        memory.nodes[knots, device] = nodes(knots, device)
-    coefficients, errors = reference.fit(phis, memory.nodes[knots, device])
-    deferred.check_later(errors.amax(), memory.check_error)
-    return LagTable(coefficients, reach, *memory.spacing, signed, error=None)
+    if is_capturing and (knots, device) not in memory.warmed_up:
+        raise RuntimeError(_NOT_WARMED_UP)
+    memory.warmed_up.add((knots, device))
+    result = fitting.fit(phis, knots, device, workspace=memory.workspace)
+    deferred.check_later(result.errors.largest(), memory.check_error)
+    return result

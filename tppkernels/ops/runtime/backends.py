@@ -1,12 +1,13 @@
 """Chooses the back end of a call."""
 
 import importlib.util
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
 
 from tppkernels.ops.runtime import deferred, environment, modes, native
-from tppkernels.ops.runtime.probes import NoVerdictError, Probe, Trial
+from tppkernels.ops.runtime.probes import TOLERANCES, NoVerdictError, Probe, Trial
 from tppkernels.ops.runtime.warn import warn
 
 BACKENDS = ("reference", "cpu", "triton", "cuda")
@@ -37,6 +38,7 @@ class BackendWarning(RuntimeWarning):
 class Op(NamedTuple):
     offered: tuple[str, ...]  # its fast back ends, in order of preference
     probe: Probe
+    dtypes: tuple[torch.dtype, ...]  # for which Triton compiles it
 
 
 class FirstUse(NamedTuple):
@@ -57,8 +59,13 @@ _warned: set[tuple[str, str]] = set()
 _first_failures: dict[FirstUse, str | None] = {}
 
 
-def register(op: str, offered: tuple[str, ...], probe: Probe) -> None:
-    OPS[op] = Op(offered, probe)
+def register(
+    op: str,
+    offered: tuple[str, ...],
+    probe: Probe,
+    dtypes: tuple[torch.dtype, ...] = tuple(TOLERANCES),
+) -> None:
+    OPS[op] = Op(offered, probe, dtypes)
 
 
 def obstacle(backend: str, device: torch.device) -> str | None:
@@ -140,6 +147,19 @@ def has_cpu_kernel_for(x: torch.Tensor) -> bool:
         and not torch.is_autocast_enabled("cpu")
         and environment.get("TPPKERNELS_BACKEND") != "reference"
     )
+
+
+def may_use_triton(op: str, device: torch.device, kind: Hashable = None) -> bool:
+    """For a step that only prepares another op, and so has no `backend` argument of its own.
+
+    It warns if the first check stands in the way. That Triton is missing is for the other op to say.
+    """
+    if environment.get("TPPKERNELS_BACKEND") == "reference" or obstacle("triton", device):
+        return False
+    trial = Trial(device, torch.float32, kind=kind)
+    if failure := first_failure(FirstUse.of(op, "triton", trial)):
+        warn_of_reference(op, f"triton: {failure}")
+    return failure is None
 
 
 def warn_once(op: str, complaint: str) -> None:

@@ -34,7 +34,7 @@ class Trial(NamedTuple):
     dtype: torch.dtype
     full: bool = False  # whether to try more sizes than a first use has time for
     width: int = 16  # the head size of a first use, which decides the tiles
-    kind: str | None = None  # for an op whose kinds have a verdict each. None tries them all
+    kind: Hashable = None  # for an op whose kinds have a verdict each. None leaves it to the probe
     forced: ForcedTile | None = None  # other loops choose their own
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tppkernels.ops.attention.front_end import MAX_LAG, Call, Request, prepare
 from tppkernels.ops.attention.reference import compute_dtype
-from tppkernels.ops.lag_table import builder, remembered
+from tppkernels.ops.lag_table import builder, traced
 from tppkernels.ops.lag_table.networks import Networks, compiled_networks
 from tppkernels.ops.lag_table.phi import Phi, check_alike, check_heads, evaluate
 from tppkernels.ops.lag_table.table import LagTable
@@ -27,7 +27,7 @@ class Tabulated(NamedTuple):
 
 def prepare_for(op: str, request: Request, phis: dict[str, Phi]) -> Call:
     """`prepare`, which also refuses lags that the table of `phis` could not hold."""
-    limit = builder.TRACED_REACH if modes.is_traced() else MAX_LAG
+    limit = traced.REACH if modes.is_traced() else MAX_LAG
     for name, phi in phis.items():
         if isinstance(phi, LagTable):
             if not request.causal and not phi.signed:
@@ -59,18 +59,13 @@ def tabulate_for(
     name, phi = next(iter(phis.items()))
     q = call.inputs.q
     if len(phis) == 1 and isinstance(phi, LagTable):
-        table = phi
-    elif call.defers_checks:
-        table = remembered.build(phis, float(call.reach), signed, q.device)
-    elif not call.is_eager:
-        table = builder.build(phis, call.reach, signed, q.device)
-    else:
-        used_types = tuple([x for x in types if x is not None and x.numel()])
-        fit, spacing = builder.refine(phis, float(call.reach), signed, q.device, used_types)
-        if fit.coefficients.shape[1] == q.shape[1]:  # it has every head already
-            return Tabulated(fit.coefficients, *spacing, signed, fit.pending)
-        table = LagTable(fit.recorded(), math.inf, *spacing, signed, error=None)
-    return _for_each_head(name, table, q)
+        return _for_each_head(name, phi, q)
+    used_types = tuple([x for x in types if x is not None and x.numel()]) if call.is_eager else ()
+    fit = builder.build(phis, call.reach, signed, q.device, used_types, call.defers_checks)
+    has_every_head = fit.coefficients.shape[1] == q.shape[1]
+    if call.is_eager and has_every_head:
+        return Tabulated(fit.coefficients, *fit.knots.spacing, signed, fit.pending)
+    return _for_each_head(name, fit.table(math.inf), q)
 
 
 def _for_each_head(name: str, table: LagTable, q: Tensor) -> Tabulated:

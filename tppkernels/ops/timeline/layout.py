@@ -1,7 +1,7 @@
 """Checks a batch's times, and turns its masks into a range of keys for each query.
 
-This is plain PyTorch for any device, and specifies layout_cpu.py. `scan` waits for the device once,
-and `find_ranges` never does.
+This is plain PyTorch for any device, and specifies layout_cpu.py and layout_triton.py. `scan` waits
+for the device once, and `find_ranges` never does.
 """
 
 import math
@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from tppkernels.ops.runtime import checks, deferred
 
 TYPE_LIMIT = 2**31  # types are int32 inside the kernels
+LARGEST_TIME = 1e38  # of a split time. The difference of two such is still a float32
 
 
 class Events(NamedTuple):
@@ -53,6 +54,15 @@ class Scan(NamedTuple):
     times: Tensor  # [B, L] float64, 0 in the padding
     types: Tensor | None  # [B, L] int32, 0 in the padding
     summary: Summary
+
+
+class Layout(NamedTuple):
+    """All that a layer on Triton needs of its events, for self-attention under one mask."""
+
+    ranges: Tensor  # [B, L, 2] int32, as `find_ranges` gives them
+    split_times: Tensor  # [B, L, 2] float32, whose sum is the time since the sequence's first
+    is_real: Tensor  # [B, L, 1], false in the padding
+    zero_types: Tensor  # [B, L] int32, for a lag kernel with one type
 
 
 def sequence_bounds(events: Events) -> tuple[Tensor, Tensor]:
@@ -213,3 +223,22 @@ def reach(keys: Events, queries: Events | None, ranges: Tensor) -> Tensor:
     lag_ahead = _times_at(keys.times, end - 1) - now
     lags = torch.maximum(lag_back, lag_ahead)
     return largest(torch.where(first < end, lags, 0))
+
+
+def is_real(events: Events) -> Tensor:
+    """[B, L, 1], false in the padding."""
+    if events.lengths is None:
+        return torch.ones_like(events.times, dtype=torch.bool)[..., None]
+    return checks.present(events.lengths, events.times.shape[1])[..., None]
+
+
+def lay_out(events: Events, mask: Mask) -> Layout:
+    start, _ = sequence_bounds(events)
+    ages = (events.times - _times_at(events.times, start)).clamp(-LARGEST_TIME, LARGEST_TIME)
+    high = ages.float()
+    return Layout(
+        ranges=find_ranges(events, None, None, mask),
+        split_times=torch.stack([high, (ages - high).float()], -1),
+        is_real=is_real(events),
+        zero_types=torch.zeros_like(events.times, dtype=torch.int32),
+    )

@@ -29,15 +29,23 @@ def checked_mask(causal: bool, window: int | None, max_lag: float | None) -> Mas
 
 
 def find_ranges(
-    keys: Timeline, queries: Timeline | None, visible: Tensor | None, mask: Mask, lag_limit: float
+    keys: Timeline,
+    queries: Timeline | None,
+    visible: Tensor | None,
+    mask: Mask,
+    lag_limit: float,
+    backend: str | None,
 ) -> tuple[Tensor, float]:
-    """As `layout.find_ranges`, with a bound on the |lag| of visible pairs, at most `lag_limit`."""
+    """As `layout.find_ranges`, with a bound on the |lag| of visible pairs, at most `lag_limit`.
+
+    `backend` is the one that the attention was asked for.
+    """
     if queries is not None or visible is not None:
         query_events = None
         if queries is not None:
             query_events = Events(queries.times.detach(), lengths=queries.lengths)
         return _find(keys.events, query_events, visible, mask, lag_limit)
-    ranges, reach = keys.ranges_for(mask)
+    ranges, reach = keys.ranges_for(mask, backend)
     keys.limit_reach(mask, lag_limit)
     if reach > lag_limit:  # it is only a bound, so find the exact reach before refusing
         return _find(keys.events, None, None, mask, lag_limit)

@@ -3,14 +3,18 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from tppkernels.ops.runtime import checks, deferred, modes
-from tppkernels.ops.timeline import layout, layout_cpu, scanning
-from tppkernels.ops.timeline.layout import Events, Mask, Summary
+from tppkernels.ops.timeline import derived, padding, scanning
+from tppkernels.ops.timeline.derived import Derived, Padding, TritonLayout
+from tppkernels.ops.timeline.layout import Events, Layout, Mask, Summary
+
+Kept = TypeVar("Kept", bound=Derived)
 
 
 class Timeline:
@@ -51,8 +55,7 @@ class Timeline:
     lengths: Tensor | None
     offsets: Tensor | None
     summary: Summary | None  # None where a tracer hid the values
-    ranges: dict[Mask, tuple[Tensor, float]]  # of self-attention, with their reach
-    _is_real: Tensor | None = None  # [B, L, 1], once a layer has asked
+    _derived: dict[Mask | type[Padding], Derived]  # each mask has the ranges of self-attention
     _type_limit: float = math.inf  # the fewest types of any lag kernel in a CUDA graph
 
     def __init__(
@@ -77,7 +80,7 @@ class Timeline:
                 self.times = self.times + (tracked - tracked.detach())
         self.lengths = events.lengths
         self.offsets = events.offsets
-        self.ranges = {}
+        self._derived = {}
 
     @property
     def events(self) -> Events:
@@ -89,28 +92,34 @@ class Timeline:
             return values
         if modes.is_watched():
             return checks.zero_padding(values, self.lengths)
-        if self._is_real is None:
-            if self._is_capturing():
-                return checks.zero_padding(values, self.lengths)
-            with torch.inference_mode(False):
-                self._is_real = checks.present(self.lengths, self.times.shape[1])[..., None]
-        return torch.where(self._is_real, values, 0)
+        if (layout := self.triton_layout()) is not None:
+            return padding.zeroed(values, layout.is_real)
+        return padding.zeroed(values, self._derive(Padding, lambda: Padding(self.events)).is_real)
 
-    def ranges_for(self, mask: Mask) -> tuple[Tensor, float]:
-        """`layout.find_ranges` for self-attention, and a bound on the reach. It never waits."""
-        if mask in self.ranges:
-            return self.ranges[mask]
-        found = self._find_ranges(mask)
-        if not self._is_capturing():
-            self.ranges[mask] = found
-        return found
+    def ranges_for(self, mask: Mask, backend: str | None = None) -> tuple[Tensor, float]:
+        """`layout.find_ranges` for self-attention, and a bound on the reach. It never waits.
 
-    def _find_ranges(self, mask: Mask) -> tuple[Tensor, float]:
+        `backend` is the one that the attention was asked for.
+        """
         assert self.summary is not None
-        events = self.events
-        if layout_cpu.can_take(events):
-            return layout_cpu.find_ranges(events, None, None, mask)
-        return layout.find_ranges(events, None, None, mask), self.summary.reach(mask)
+        found = self._derive(mask, lambda: derived.ranges_of(self.events, mask, backend))
+        reach = found.exact_reach
+        return found.ranges, self.summary.reach(mask) if reach is None else reach
+
+    def triton_layout(self) -> Layout | None:
+        """One that `ranges_for` has left. Only its ranges depend on the mask that it was for."""
+        for kept in self._derived.values():
+            if isinstance(kept, TritonLayout):
+                return kept.layout
+        return None
+
+    def _derive(self, key: Mask | type[Padding], make: Callable[[], Kept]) -> Kept:
+        if key in self._derived:
+            return cast("Kept", self._derived[key])
+        made = make()
+        if not self._is_capturing():
+            self._derived[key] = made
+        return made
 
     def _is_capturing(self) -> bool:
         """Cache nothing while a CUDA graph is captured: results are empty until a replay."""
@@ -158,11 +167,8 @@ class Timeline:
             for name, source in _tensors_by_name(other).items():
                 getattr(self, name).copy_(source, non_blocking=is_to_gpu)
             self.summary = other.summary
-            if self._is_real is not None and self.lengths is not None:
-                self._is_real.copy_(checks.present(self.lengths, self.times.shape[1])[..., None])
-            for mask, (ranges, _) in self.ranges.items():
-                new_ranges, reach = self._find_ranges(mask)
-                self.ranges[mask] = ranges.copy_(new_ranges), reach
+            for kept in self._derived.values():
+                kept.refresh(self.events)
         return self
 
     def _check_copy(self, other: "Timeline") -> None:
@@ -240,7 +246,7 @@ class Timeline:
         untyped = _assemble(Events(self.times, None, self.lengths, self.offsets))
         if not torch.compiler.is_compiling():
             untyped.summary = self.summary
-            untyped.ranges = self.ranges
+            untyped._derived = self._derived
             untyped._reach_limits = self._reach_limits
         return untyped
 
@@ -251,6 +257,8 @@ class Timeline:
                 raise ValueError(
                     f"{self.prefix}types is None, but {phi_name} has {num_types} types"
                 )
+            if not modes.is_watched() and (layout := self.triton_layout()) is not None:
+                return layout.zero_types
             return torch.zeros_like(self.times, dtype=torch.int32)
         if modes.is_watched() or self.summary is None:
             return checks.clean_types(self.prefix + "types", self.types, None, num_types)
@@ -259,6 +267,13 @@ class Timeline:
         if self._is_capturing():
             self._type_limit = min(self._type_limit, num_types)
         return self.types
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without what was derived, whose classes `torch.load` would refuse."""
+        return {name: value for name, value in vars(self).items() if name != "_derived"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _derived={})
 
     def __repr__(self) -> str:
         parts = [f"{name}={shape}" for name, shape in _shapes(self).items()]
@@ -288,7 +303,7 @@ def _assemble(events: Events) -> Timeline:
     timeline = Timeline.__new__(Timeline)
     timeline.times, timeline.types, timeline.lengths, timeline.offsets = events
     timeline.summary = None
-    timeline.ranges = {}
+    timeline._derived = {}
     return timeline
 
 

@@ -1,32 +1,27 @@
 """Hands times to the Triton loops, each as the sum of two float32s."""
 
-from typing import NamedTuple
-
 import torch
-import triton
 from torch import Tensor
 
-from tppkernels.ops.attention.inputs import Launch, Operands
-from tppkernels.ops.triton_loops import hardware, programs
+from tppkernels.ops.attention.inputs import Launch, Operands, SplitTimes
+from tppkernels.ops.timeline import layout_triton
+from tppkernels.ops.timeline.layout import Events
 from tppkernels.ops.triton_loops.programs import dense
-from tppkernels.ops.triton_loops.tiles import split_times
-
-TIMES_PER_PROGRAM = 512
-
-
-class SplitTimes(NamedTuple):
-    """[B, L, 2] float32 each."""
-
-    of_queries: Tensor
-    of_keys: Tensor
 
 
 def split_times_of(work: Launch[Operands]) -> SplitTimes:
+    """An eager call brings them. A registered op has float64 times alone."""
     inputs = work.inputs
     q = inputs.q
     batch, _, queries, _ = q.shape
-    key_times = dense("key_times", inputs.key_times, q, torch.float64, batch, inputs.v.shape[2])
-    query_times = dense("query_times", inputs.query_times, q, torch.float64, batch, queries)
+    split = work.split_times or _split(inputs.query_times, inputs.key_times)
+    return SplitTimes(
+        dense("query_times", split.of_queries, q, torch.float32, batch, queries, 2),
+        dense("key_times", split.of_keys, q, torch.float32, batch, inputs.v.shape[2], 2),
+    )
+
+
+def _split(query_times: Tensor, key_times: Tensor) -> SplitTimes:
     of_keys = in_two_floats(key_times, key_times)
     if query_times is key_times:
         return SplitTimes(of_keys, of_keys)
@@ -34,19 +29,5 @@ def split_times_of(work: Launch[Operands]) -> SplitTimes:
 
 
 def in_two_floats(times: Tensor, key_times: Tensor) -> Tensor:
-    """[B, L, 2] float32, from dense float64 times [B, L] and [B, Lk], where Lk is not 0."""
-    batch, length = times.shape
-    out = times.new_empty(batch, length, 2, dtype=torch.float32)
-    programs.run(
-        split_times,
-        batch * triton.cdiv(length, TIMES_PER_PROGRAM),
-        times.device,
-        times=times,
-        length=length,
-        key_times=key_times,
-        keys=key_times.shape[1],
-        out=out,
-        BLOCK=TIMES_PER_PROGRAM,
-        **hardware.of(times.device).compiler_options(),
-    )
-    return out
+    """[B, L, 2] float32, from float64 times [B, L] and [B, Lk], where Lk is not 0."""
+    return layout_triton.split_times(Events(times), key_times)
