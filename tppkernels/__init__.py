@@ -14,9 +14,9 @@ from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
 from tppkernels.ops.hawkes_likelihood.function import hawkes_likelihood
 from tppkernels.ops.lag_bias_attention.function import lag_bias_attention
-from tppkernels.ops.lag_table.builder import TableWarning
 from tppkernels.ops.lag_table.function import tabulate
 from tppkernels.ops.lag_table.table import LagTable
+from tppkernels.ops.lag_table.tolerance import TableWarning
 from tppkernels.ops.otd.function import otd
 from tppkernels.ops.runtime.backends import BackendWarning
 from tppkernels.ops.runtime.version import VERSION

@@ -31,7 +31,8 @@ def _rule(kind: Kind, draws: Draws) -> Rule:
         return rules.gsm_rule(is_bias=kind == "gsm bias")
     names = ("phi", "key_phi", "value_phi") if kind == "three-kernel hawkes" else ("phi",)
     phis: dict[str, Phi] = {name: decay(draws.uniform(HEADS, 3)) for name in names}
-    table = builder.build(phis, 2.0 * LENGTH, signed=False, device=draws.device)
+    reach = 2.0 * LENGTH
+    table = builder.build(phis, reach, signed=False, device=draws.device).table(reach)
     if "hawkes" in kind:
         return rules.hawkes_rule(table, HEADS)
     return rules.lag_bias_rule(table, HEADS, is_silu=kind == "silu lag bias")
