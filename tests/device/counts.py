@@ -1,6 +1,7 @@
-"""Measures what has a budget on a GPU. Each function counts a call that follows a first one."""
+"""Measures what has a budget on a GPU. Waits and launches are those of a call after a first one."""
 
 import copy
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 from unittest import mock
@@ -8,6 +9,7 @@ from unittest import mock
 import numpy as np
 import torch
 
+import python_models as jobs
 import tppkernels as tk
 from python_models.data import batching
 from python_models.forecasting.rollout import roll_out
@@ -15,11 +17,14 @@ from python_models.jobs import data as datasets
 from python_models.jobs import training
 from python_models.training.trainer import Examples, Trainer, total_loss
 from tests.device.cases import Case
+from tests.device.compilations import counting_compilations
 from tests.device.counters import Counts
 from tests.device.gpu import DEVICE, counting
 from tests.layers.cases import make_batch, make_layer
 
 LAYER_WAITS = 0
+LAYER_LAUNCHES = 20
+FIRST_JOB_KERNELS = 10
 TRAINING_STEP_WAITS = 2
 ROLL_OUT_WAITS = 1
 ROLL_OUT_LAUNCHES = 60
@@ -34,15 +39,35 @@ def of_timeline() -> Counts:
     return counts
 
 
-def of_layer(name: str) -> Counts:
-    """The forward and backward pass of one of `tests.layers.cases.LAYERS`, on a new Timeline."""
+def of_layer(name: str, is_timeline_new: bool = True) -> Counts:
+    """The forward and backward pass of one of `tests.layers.cases.LAYERS`.
+
+    Its Timeline is new, or one that another layer has used. There is no loss, and the gradients are
+    not added to earlier ones: neither is the layer's work.
+    """
     layer = make_layer(name).to(DEVICE)
     for batch in (make_batch(), make_batch(seed=1, stretch=3)):
         x, *events = (part.to(DEVICE) for part in batch)
         timeline = tk.Timeline(*events)
+        if not is_timeline_new:
+            make_layer(name).to(DEVICE)(x, timeline)
+        grad_out = torch.ones_like(x)
+        layer.zero_grad()
         with counting() as counts:
-            layer(x.requires_grad_(), timeline).sum().backward()
+            layer(x.requires_grad_(), timeline).backward(grad_out)
     return counts
+
+
+def of_first_job() -> Counter[str]:
+    """The Triton kernels that a first fit and forecast of the default model compile, by name.
+
+    Those of the first-use checks are among them. The sequences are as long as Taxi's.
+    """
+    log = jobs.simulate(sequences=12, events=38)
+    with counting_compilations() as compilations:
+        run = jobs.fit(log, device=str(DEVICE), settings={"epochs": 1, "least_steps": 2})
+        run.forecast(events=3, device=str(DEVICE))
+    return compilations
 
 
 @torch.no_grad()

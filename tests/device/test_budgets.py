@@ -1,11 +1,13 @@
-"""How often the host may wait for the device."""
+"""How often the host may wait for the device, and what it may launch and compile."""
 
 import pytest
+import torch
 
 import tppkernels as tk
 from python_models.registry import MODELS
 from tests.device import cases, counts
-from tests.device.gpu import DEVICE, counting
+from tests.device.compilations import counting_compilations
+from tests.device.gpu import DEVICE, IS_REAL, counting
 from tests.helpers import assert_near
 from tests.layers.cases import LAYERS, make_batch
 from tppkernels.ops.runtime import deferred
@@ -25,6 +27,44 @@ def test_building_a_timeline_waits_once():
 def test_a_layer_does_not_wait(name):
     found = counts.of_layer(name)
     assert found.waits == counts.LAYER_WAITS, found
+
+
+def launches_around_the_loops(found):
+    loops = ("tppkernels/ops/triton_loops/", "tppkernels/ops/table_attention/")
+    return sum(n for site, n in found.launches_at.items() if not site.line.startswith(loops))
+
+
+@pytest.mark.skipif(IS_REAL, reason="only the simulated device counts launches")
+@pytest.mark.parametrize("name", ["hawkes", "softmax", "silu"])
+def test_a_layers_launches(name):
+    on_new = counts.of_layer(name)
+    on_used = counts.of_layer(name, is_timeline_new=False)
+    of_the_loops = 5  # forward; and backward a zero fill, two loops and a sum
+    assert launches_around_the_loops(on_new) + of_the_loops <= counts.LAYER_LAUNCHES, on_new
+    assert on_used.launches == on_new.launches - 1
+
+
+def test_the_kernels_that_a_first_job_compiles():
+    found = counts.of_first_job()
+    assert {"lay_out", "fit_table", "fit_table_backward", "forward", "decode"} < set(found)
+    assert found.total() - found["find_viewers"] <= counts.FIRST_JOB_KERNELS, found
+
+
+def test_no_size_or_option_compiles_the_table_or_the_layout_anew():
+    """Triton would for an integer that is 1, or that 16 divides."""
+    with counting_compilations() as found:
+        for size in (1, 3, 16):
+            phi = tk.LagKernel(size, size, width=size, log_lag=size != 3).to(DEVICE)
+            table = tk.tabulate(
+                phi, size - 0.95, signed=size == 3, pieces_per_octave=4, tolerance=1
+            )
+            table.coefficients.sum().backward()
+            q = torch.ones(1, size, size, 16, device=DEVICE)
+            times = torch.zeros(1, size, device=DEVICE)
+            ends = torch.tensor([0, size], device=DEVICE)
+            for layout in ({}, {"lengths": ends[1:], "max_lag": size}, {"offsets": ends}):
+                tk.lag_bias_attention(q, q, q, times, times.long(), table, window=size, **layout)
+    assert [found[name] for name in ("fit_table", "fit_table_backward", "lay_out")] == [1, 1, 1]
 
 
 def test_a_step_with_a_cache_waits_for_its_keys_and_for_their_reach():

@@ -32,7 +32,12 @@ def test_a_first_use_passes_in_a_checkpoint_with_the_gpu_as_default_device(unche
         x = torch.randn(1, 5, 64, requires_grad=True)
         checkpoint(layer, x, torch.arange(5.0)[None], use_reentrant=False).sum().backward()
     assert set(backends._first_failures.values()) == {None}
-    uses = list(backends._first_failures)
+    assert {use.op for use in backends._first_failures} == {
+        "timeline",
+        "lag_table",
+        "hawkes_attention",
+    }
+    uses = [use for use in backends._first_failures if use.op == "hawkes_attention"]
     assert {(use.backend, use.trial.width) for use in uses} == {("triton", 32)}
     checked_loops = [use.trial.forced and use.trial.forced.loop for use in uses]
     assert checked_loops == [None, "forward", "backward_for_queries", "backward_for_keys"]
@@ -98,7 +103,8 @@ def test_bench_checks_every_op(monkeypatch, work_done_ahead):
     monkeypatch.setattr(timing, "milliseconds", lambda run, device: float(run() is not None))
     report = tk.bench(DEVICE)
     checks = {(result["op"], result["check"]) for result in report["results"]}
-    assert checks == {(op, "ok") for op in backends.OPS}
+    parts_of_the_attentions = {"lag_table", "timeline"}
+    assert checks == {(op, "ok") for op in backends.OPS.keys() - parts_of_the_attentions}
     assert IS_REAL or work_done_ahead.count("ok") == 4
 
 
@@ -107,4 +113,6 @@ def test_self_check_passes(work_done_ahead):
     verdicts = tk.self_check(DEVICE)
     assert set(verdicts.values()) == {"ok"}, verdicts
     assert {"decoding triton float16", "otd cuda float32"} < set(verdicts)
-    assert IS_REAL or work_done_ahead == ["ok"] * 12
+    assert [name for name in verdicts if "lag_table" in name] == ["lag_table triton float32"]
+    assert "timeline triton float32" in verdicts
+    assert IS_REAL or work_done_ahead == ["ok"] * 14

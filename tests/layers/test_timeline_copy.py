@@ -1,5 +1,7 @@
 """`Timeline.copy_` on the CPU. tests/device has its use with CUDA graphs."""
 
+import io
+
 import pytest
 import torch
 
@@ -31,3 +33,14 @@ def test_what_does_not_fit_is_refused():
             timeline.copy_(other)
     with pytest.raises(ValueError, match="whose times need a gradient"):
         timeline.copy_(tk.Timeline(times.requires_grad_(), types, lengths))
+
+
+def test_a_timeline_is_saved_without_what_was_derived():
+    layer = make_layer("hawkes")
+    x, *events = make_batch()
+    timeline = tk.Timeline(*events)
+    expected = layer(x, timeline)
+    file = io.BytesIO()
+    torch.save(timeline, file)
+    file.seek(0)
+    assert torch.equal(layer(x, torch.load(file, weights_only=True)), expected)

@@ -49,10 +49,7 @@ def features(spectrum: Spectrum, timeline: Timeline, times: Tensor, call: Call) 
 
 def _with_zero_padding(spectrum: Spectrum, timeline: Timeline, dtype: torch.dtype) -> Spectrum:
     parts = [x if x.dtype is dtype else x.to(dtype) for x in spectrum]
-    if timeline.lengths is not None:
-        is_real = checks.present(timeline.lengths, timeline.times.shape[1])[..., None]
-        parts = [torch.where(is_real, x, 0) for x in parts]
-    return Spectrum(*parts)
+    return Spectrum(*map(timeline.zero_padding, parts))
 
 
 def _is_valid(spectrum: Spectrum) -> Tensor:
