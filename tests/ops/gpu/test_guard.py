@@ -82,7 +82,7 @@ def test_a_right_kernel_is_checked_once_and_leaves_the_seed_alone(monkeypatch, s
 @pytest.mark.not_for_kit
 def test_a_wrong_result_gives_way_to_the_reference(name, result, monkeypatch, short_check):
     def spoil(kernel, arguments):
-        if name in arguments and kernel != "split_times":
+        if name in arguments:
             arguments[name].data.mul_(1.1)
 
     spoil_launches(monkeypatch, spoil)

@@ -198,20 +198,6 @@ def split_time(time):
     return Time(high, (time - high.to(tl.float64)).to(tl.float32))
 
 
-@triton.jit(do_not_specialize=["length", "keys"])
-def split_times(times, length, key_times, keys, out, BLOCK: tl.constexpr):
-    """From float64 [B, length] to [B, length, 2]. They count from each row's first key."""
-    b, _, start = block_of_program(1, length, BLOCK)
-    index = start + tl.arange(0, BLOCK)
-    is_real = index < length
-    place = b * length + index
-    whole_time = tl.load(times + place, is_real, other=0.0)
-    origin = tl.load(key_times + b * keys)
-    time = split_time(whole_time - origin)
-    tl.store(out + 2 * place, time.high, is_real)
-    tl.store(out + 2 * place + 1, time.low, is_real)
-
-
 @triton.jit
 def load_time(times, events):
     high, low = _load_two_words(times, events.start, events.offset, events.is_real)
