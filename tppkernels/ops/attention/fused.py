@@ -151,7 +151,10 @@ def _with_times_from_zero(inputs: Inputs, offsets: Tensor) -> Inputs:
 
 def _version(inputs: Inputs) -> int:
     """It rises when `Timeline.copy_` writes. Autograd does not watch these tensors."""
-    return sum([x._version for x in (inputs.key_times, inputs.ranges) if not x.is_inference()])
+    times = inputs.key_times
+    ranges = inputs.ranges
+    of_times = 0 if times.is_inference() else times._version
+    return of_times + (0 if ranges.is_inference() else ranges._version)
 
 
 def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:

@@ -15,6 +15,8 @@ def whole_of(parts: Sequence[Tensor]) -> Tensor | None:
     """The contiguous tensor [B, L, channels] that `parts` were cut from in order, or else None."""
     first = parts[0]
     batch, _, length, dim = first.shape
+    if first.stride(2) == dim:  # its rows have no other part's channels between them
+        return None
     channels = dim * sum([part.shape[1] for part in parts])
     strides = (length * channels, dim, channels, 1)
     storage = first.untyped_storage()

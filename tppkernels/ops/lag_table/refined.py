@@ -24,8 +24,8 @@ def fit(
     spacing, tolerance = accuracy
     while True:
         knots = covering(reach, spacing, signed)
-        coefficients, _, errors, pending = fitting.fit(phis, knots, device, used_types)
-        worst = errors.read()
+        tried = fitting.fit(phis, knots, device, used_types)
+        worst = tried.errors.read()
         if worst.error <= tolerance:
             break
         finer = knots.finer(worst.piece)
@@ -34,4 +34,4 @@ def fit(
             report(first_name(phis), worst.error, lag, tolerance)
             break
         spacing = finer
-    return Fit(coefficients, knots, worst, pending)
+    return tried if worst is tried.errors else tried._replace(errors=worst)

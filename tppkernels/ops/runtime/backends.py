@@ -199,6 +199,9 @@ def choose(
     if backend == "reference":
         return backend
     if backend is None:
+        is_cpu_first = OPS[op].offered[0] == "cpu" and limit is None
+        if is_cpu_first and obstacle("cpu", device) is None:  # which needs no first check
+            return "cpu"
         return _fastest(op, Trial(device, dtype, width=width, kind=kind), limit)
     if reason := limit or _refusal(op, backend, device, width):
         raise RuntimeError(f"{source}={backend!r} cannot run {op} ({backend}: {reason})")

@@ -60,12 +60,19 @@ def tabulate_for(
     q = call.inputs.q
     if len(phis) == 1 and isinstance(phi, LagTable):
         return _for_each_head(name, phi, q)
-    used_types = tuple([x for x in types if x is not None and x.numel()]) if call.is_eager else ()
+    used_types = _distinct(types) if call.is_eager else ()
     fit = builder.build(phis, call.reach, signed, q.device, used_types, call.defers_checks)
     has_every_head = fit.coefficients.shape[1] == q.shape[1]
     if call.is_eager and has_every_head:
         return Tabulated(fit.coefficients, *fit.knots.spacing, signed, fit.pending)
     return _for_each_head(name, fit.table(math.inf), q)
+
+
+def _distinct(types: tuple[Tensor | None, ...]) -> tuple[Tensor, ...]:
+    """In self-attention the queries' types are the keys', and the CPU kernel would read both."""
+    if len(types) == 2 and types[0] is types[1]:
+        types = types[:1]
+    return tuple([x for x in types if x is not None and x.numel()])
 
 
 def _for_each_head(name: str, table: LagTable, q: Tensor) -> Tabulated:

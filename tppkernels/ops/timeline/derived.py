@@ -3,6 +3,7 @@
 A CUDA graph may read any of these tensors, so each is refreshed in place when the events change.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -30,20 +31,21 @@ class Padding:
 
 
 class Ranges:
-    """Of self-attention under a mask, from the CPU kernel or from plain PyTorch."""
+    """Of self-attention under a mask. `find` also gives their reach, if that takes no wait."""
 
-    def __init__(self, events: Events, mask: Mask) -> None:
+    def __init__(
+        self,
+        events: Events,
+        mask: Mask,
+        find: Callable[[Events, Mask], tuple[Tensor, float | None]],
+    ) -> None:
         self.mask = mask
-        self.ranges, self.exact_reach = self._find(events)
+        self.find = find
+        self.ranges, self.exact_reach = find(events, mask)
 
     def refresh(self, events: Events) -> None:
-        ranges, self.exact_reach = self._find(events)
+        ranges, self.exact_reach = self.find(events, self.mask)
         self.ranges.copy_(ranges)
-
-    def _find(self, events: Events) -> tuple[Tensor, float | None]:
-        if layout_cpu.can_take(events):
-            return layout_cpu.find_ranges(events, None, None, self.mask)
-        return layout.find_ranges(events, None, None, self.mask), None
 
 
 class TritonLayout:
@@ -64,10 +66,20 @@ class TritonLayout:
 
 def ranges_of(events: Events, mask: Mask, backend: str | None) -> Ranges | TritonLayout:
     """`backend` is the one that the attention was asked for."""
-    wants_triton = backend != "reference" and not layout_cpu.can_take(events)
-    if wants_triton and events.times.numel() and backends.may_use_triton(OP, events.times.device):
+    if layout_cpu.can_take(events):
+        return Ranges(events, mask, _find_on_cpu)
+    wants_triton = backend != "reference" and events.times.numel() > 0
+    if wants_triton and backends.may_use_triton(OP, events.times.device):
         return TritonLayout(events, mask)
-    return Ranges(events, mask)
+    return Ranges(events, mask, _find_in_pytorch)
+
+
+def _find_on_cpu(events: Events, mask: Mask) -> tuple[Tensor, float]:
+    return layout_cpu.find_ranges(events, None, None, mask)
+
+
+def _find_in_pytorch(events: Events, mask: Mask) -> tuple[Tensor, None]:
+    return layout.find_ranges(events, None, None, mask), None
 
 
 backends.register(OP, ("triton",), probe.PROBE, dtypes=(torch.float32,))

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from tppkernels.ops.runtime import modes
 
+_HOST_ZERO = torch.zeros((), dtype=torch.float32, device="cpu")
+
 
 def zeroed(values: Tensor, is_real: Tensor) -> Tensor:
-    """`values` where `is_real`, and else 0. For eager calls."""
+    """Floating-point `values` where `is_real`, and else 0. For eager calls."""
     if values.is_cpu:
-        return torch.where(is_real, values, 0)
+        return torch.where(is_real, values, _HOST_ZERO)
     if values.requires_grad and torch.is_grad_enabled():
         return _Zeroed.apply(values, is_real)
     return _where_real(values, is_real)

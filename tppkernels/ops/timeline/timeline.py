@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -92,9 +92,8 @@ class Timeline:
             return values
         if modes.is_watched():
             return checks.zero_padding(values, self.lengths)
-        if (layout := self.triton_layout()) is not None:
-            return padding.zeroed(values, layout.is_real)
-        return padding.zeroed(values, self._derive(Padding, lambda: Padding(self.events)).is_real)
+        kept = None if values.is_cpu else self.triton_layout()
+        return padding.zeroed(values, (kept or self._derive(Padding, Padding)).is_real)
 
     def ranges_for(self, mask: Mask, backend: str | None = None) -> tuple[Tensor, float]:
         """`layout.find_ranges` for self-attention, and a bound on the reach. It never waits.
@@ -102,7 +101,7 @@ class Timeline:
         `backend` is the one that the attention was asked for.
         """
         assert self.summary is not None
-        found = self._derive(mask, lambda: derived.ranges_of(self.events, mask, backend))
+        found = self._derive(mask, derived.ranges_of, mask, backend)
         reach = found.exact_reach
         return found.ranges, self.summary.reach(mask) if reach is None else reach
 
@@ -113,13 +112,16 @@ class Timeline:
                 return kept.layout
         return None
 
-    def _derive(self, key: Mask | type[Padding], make: Callable[[], Kept]) -> Kept:
-        if key in self._derived:
-            return cast("Kept", self._derived[key])
-        made = make()
-        if not self._is_capturing():
-            self._derived[key] = made
-        return made
+    def _derive(
+        self, key: Mask | type[Padding], make: Callable[..., Kept], *options: object
+    ) -> Kept:
+        """`make(events, *options)`, unless that is kept under `key`."""
+        kept = self._derived.get(key)
+        if kept is None:
+            kept = make(self.events, *options)
+            if not self._is_capturing():
+                self._derived[key] = kept
+        return kept  # type: ignore[return-value]  # each key has one kind
 
     def _is_capturing(self) -> bool:
         """Cache nothing while a CUDA graph is captured: results are empty until a replay."""
