@@ -14,14 +14,14 @@ from tppkernels.diagnostics import workers
 
 # The simulated device needs a process of its own, so these run apart.
 SUITES = {
-    "kernels": ("tests/ops/gpu", "--ignore=tests/ops/gpu/test_triton_compiles.py"),
+    "kernels": ("tests/ops/gpu", "--ignore-glob=*_compiles.py"),
     "models": ("tests/device",),
 }
 SECONDS_PER_TEST = 180
 SANITIZERS = ("memcheck", "racecheck")
 SANITIZER_SECONDS = 100  # with its slow start. The work under it stops sooner by itself
 TIMED_OUT = 124  # the exit status of `timeout`
-OUR_KERNELS = "^(forward|backward_for_|decode|split_times|find_viewers)|run_body"
+OUR_KERNELS = "^(forward|backward_for_|decode|lay_out|fit_table|find_viewers)|run_body"
 
 
 def main(run: Run) -> None:
