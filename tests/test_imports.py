@@ -10,7 +10,11 @@ ROOT = Path(__file__).parents[1]
 # Each may import only from itself and from those before it.
 LEVELS = [
     "tppkernels.ops.runtime",
+    "tppkernels.ops.triton_loops.hardware",
+    "tppkernels.ops.triton_loops.programs",
     "tppkernels.ops.lag_table",
+    "tppkernels.ops.triton_loops.tiles",
+    "tppkernels.ops.timeline",
     "tppkernels.ops.attention",
     "tppkernels.ops",
     "tppkernels.layers",
