@@ -44,6 +44,13 @@ def test_a_layers_launches(name):
     assert on_used.launches == on_new.launches - 1
 
 
+@pytest.mark.skipif(IS_REAL, reason="only the simulated device counts launches")
+def test_a_gsm_layers_launches():
+    """It is past the budget, as its networks and its time scale are plain PyTorch."""
+    found = counts.of_layer("gsm")
+    assert launches_around_the_loops(found) <= 85, found
+
+
 def test_the_kernels_that_a_first_job_compiles():
     found = counts.of_first_job()
     assert {"lay_out", "fit_table", "fit_table_backward", "forward", "decode"} < set(found)

@@ -103,7 +103,7 @@ def test_bench_checks_every_op(monkeypatch, work_done_ahead):
     monkeypatch.setattr(timing, "milliseconds", lambda run, device: float(run() is not None))
     report = tk.bench(DEVICE)
     checks = {(result["op"], result["check"]) for result in report["results"]}
-    parts_of_the_attentions = {"lag_table", "timeline"}
+    parts_of_the_attentions = {"gsm_spectrum", "lag_table", "timeline"}
     assert checks == {(op, "ok") for op in backends.OPS.keys() - parts_of_the_attentions}
     assert IS_REAL or work_done_ahead.count("ok") == 4
 
@@ -115,4 +115,4 @@ def test_self_check_passes(work_done_ahead):
     assert {"decoding triton float16", "otd cuda float32"} < set(verdicts)
     assert [name for name in verdicts if "lag_table" in name] == ["lag_table triton float32"]
     assert "timeline triton float32" in verdicts
-    assert IS_REAL or work_done_ahead == ["ok"] * 14
+    assert IS_REAL or work_done_ahead == ["ok"] * 15

@@ -1,6 +1,8 @@
 """Every place where the simulator reaches into tppkernels. The CPU kernels give the results."""
 
 import functools
+from collections.abc import Callable
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -13,6 +15,9 @@ from tppkernels.ops.attention.inputs import Launch
 from tppkernels.ops.decoding import reference as decoding_reference
 from tppkernels.ops.decoding.state import NewEvents
 from tppkernels.ops.decoding.triton import Stepper
+from tppkernels.ops.gsm_attention import reference as gsm_reference
+from tppkernels.ops.gsm_attention import spectrum_triton
+from tppkernels.ops.gsm_attention.reference import Spectrum
 from tppkernels.ops.lag_table import reference as table_reference
 from tppkernels.ops.lag_table import triton as table_triton
 from tppkernels.ops.lag_table.fit import PieceErrors
@@ -91,15 +96,16 @@ def _on_host(values: Tensor) -> Tensor:
     return held(values) if is_on_device(values) else values
 
 
-def _with_values_from(launcher, on_host):
-    """The launcher runs, and is counted. `on_host` then writes its results, from the same arguments."""
+def _give_values(module: ModuleType, name: str, on_host: Callable[..., None]) -> None:
+    """The launcher `name` runs, and is counted. `on_host` then writes the results for it."""
+    launcher = getattr(module, name)
 
     def launch(*arguments: object) -> None:
         launcher(*arguments)
         values = map_tensors(held, arguments)
-        stream.run(launcher.__name__, functools.partial(on_host, *values), values, launches=0)
+        stream.run(name, functools.partial(on_host, *values), values, launches=0)
 
-    return launch
+    setattr(module, name, launch)
 
 
 def _lay_out_on_host(events: Events, mask: Mask, into: Layout) -> None:
@@ -119,11 +125,31 @@ def _fit_on_host(
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _differentiate_on_host(mlps: list[Mlp], knots: Knots, grad: Tensor, grads: list[Mlp]) -> None:
+def _differentiate_fit_on_host(
+    mlps: list[Mlp], knots: Knots, grad: Tensor, grads: list[Mlp]
+) -> None:
     leaves = map_tensors(lambda x: x.clone().requires_grad_(), mlps)
     coefficients, _ = table_reference.fit_mlps(leaves, nodes(knots, HOST))
     found = torch.autograd.grad(coefficients, list(tensors_in(leaves)), grad)
     for result, values in zip(tensors_in(grads), found, strict=True):
+        result.copy_(values)
+
+
+def _features_on_host(spectrum: Spectrum, events: Events, into: Tensor, alarm: Tensor) -> None:
+    padded = gsm_reference.with_zero_padding(spectrum, events.lengths)
+    into.copy_(gsm_reference.features(padded, events.times))
+    alarm.masked_fill_(~gsm_reference.is_valid(padded), 1)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _differentiate_features_on_host(
+    spectrum: Spectrum, events: Events, grad: Tensor, into: Spectrum
+) -> None:
+    leaves = map_tensors(lambda x: x.clone().requires_grad_(), spectrum)
+    padded = gsm_reference.with_zero_padding(leaves, events.lengths)
+    found = torch.autograd.grad(gsm_reference.features(padded, events.times), leaves, grad)
+    for result, values in zip(into, found, strict=True):
         result.copy_(values)
 
 
@@ -146,8 +172,8 @@ def install() -> None:
     fused._Kernel._launch = _launch_attention
     Stepper.__call__ = _decode
     native.Launch.run = _run_native
-    layout_triton.write_layout = _with_values_from(layout_triton.write_layout, _lay_out_on_host)
-    table_triton.write_fit = _with_values_from(table_triton.write_fit, _fit_on_host)
-    table_triton.write_gradients = _with_values_from(
-        table_triton.write_gradients, _differentiate_on_host
-    )
+    _give_values(layout_triton, "write_layout", _lay_out_on_host)
+    _give_values(table_triton, "write_fit", _fit_on_host)
+    _give_values(table_triton, "write_gradients", _differentiate_fit_on_host)
+    _give_values(spectrum_triton, "write_features", _features_on_host)
+    _give_values(spectrum_triton, "write_gradients", _differentiate_features_on_host)

@@ -1,4 +1,4 @@
-"""Compiles the kernels that prepare an attention: the table of phi, and the layout of the events.
+"""Compiles the kernels that prepare an attention: phi's table, the layout, and GSM's features.
 
 Run it without TRITON_INTERPRET. It prints a line of JSON for each kernel. A target is a GPU, and
 then the number of lag kernels, their depth and their width:
@@ -14,6 +14,8 @@ import torch
 
 import tppkernels as tk
 from tests.ops.gpu.compile_triton import describe, hardware_of
+from tppkernels.ops.gsm_attention import spectrum_triton
+from tppkernels.ops.gsm_attention.reference import Spectrum
 from tppkernels.ops.lag_table import triton as table_triton
 from tppkernels.ops.lag_table.knots import Knots, Spacing
 from tppkernels.ops.timeline import layout_triton
@@ -26,7 +28,10 @@ def _run(kernels, depth, width):
     knots = Knots(Spacing(unit=1.0, octave_bits=3), pieces=40, signed=False)
     worst = table_triton.WorstSoFar.none_yet(torch.device("cpu"))
     table_triton.fit(mlps, knots, worst).recorded().sum().backward()
-    layout_triton.lay_out(Events(torch.zeros(2, 9, dtype=torch.float64)), Mask(causal=True))
+    events = Events(torch.zeros(2, 9, dtype=torch.float64))
+    layout_triton.lay_out(events, Mask(causal=True))
+    spectrum = Spectrum(*[torch.ones(2, 9, 4, requires_grad=True)] * 3)
+    spectrum_triton.features(spectrum, events, alarm=torch.zeros(1)).recorded().sum().backward()
 
 
 def kernels_of(target):

@@ -1,4 +1,4 @@
-"""The kernels of the table and of the layout compile for real GPUs, under both versions of Triton."""
+"""The kernels that prepare an attention compile for real GPUs, under both versions of Triton."""
 
 import json
 
@@ -19,16 +19,23 @@ def test_the_kernels_fit_the_hardware_and_round_no_product(version):
     targets = TARGETS[version]
     lines = run_module(version, "tests.ops.gpu.compile_preparation", *targets, is_interpreted=False)
     kernels = [json.loads(line) for line in lines.splitlines()]
-    names = ["fit_table", "fit_table_backward", "lay_out"]
+    names = [
+        "fit_table",
+        "fit_table_backward",
+        "lay_out",
+        "spectrum_features",
+        "spectrum_features_backward",
+    ]
     assert [kernel["name"] for kernel in kernels] == names * len(targets)
     for kernel in kernels:
-        assert kernel["n_spills"] == 0, kernel
+        # The library's sine has an array on the stack, for angles far larger than a phase is.
+        assert kernel["n_spills"] <= (32 if "spectrum" in kernel["name"] else 0), kernel
         if kernel["target"].startswith("sm_"):  # AMD's matrix cores multiply float32 exactly
             assert not kernel["has_tensor_cores"], kernel
 
 
 def test_the_older_triton_gives_the_same_results():
-    files = [f"tests/ops/gpu/test_triton_{name}.py" for name in ("table", "layout")]
-    chosen = "every_gradient and sizes4 or packed and 30.5"
+    files = [f"tests/ops/gpu/test_triton_{name}.py" for name in ("table", "layout", "spectrum")]
+    chosen = "every_gradient and sizes4 or packed and 30.5 or features and 86"
     output = run_module("3.6", "pytest", "-q", *files, "-k", chosen, is_interpreted=True)
-    assert "3 passed" in output
+    assert "4 passed" in output

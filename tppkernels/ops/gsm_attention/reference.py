@@ -8,9 +8,12 @@ from torch import Tensor
 
 from tppkernels.ops.attention import reference as plain
 from tppkernels.ops.attention.inputs import Inputs
+from tppkernels.ops.runtime import checks
 
 VANISHED = 2.0**-90  # in product mode a smaller |g| counts as 0, well before float32 underflows
 LENGTHSCALES = (1e-12, 1e15)  # their squares, and the gradients of those, fit float32
+MAX_FREQUENCY = 1e30
+MAX_WEIGHT = 1e9
 
 
 class Spectrum(NamedTuple):
@@ -24,6 +27,17 @@ class Spectrum(NamedTuple):
         """2 pi mu t. Whole turns are dropped in float64, so that large times keep their phase."""
         turns = (self.frequency * times.double()[..., None]).frac()
         return turns.to(self.frequency.dtype) * (2 * math.pi)
+
+
+def with_zero_padding(spectrum: Spectrum, lengths: Tensor | None) -> Spectrum:
+    return Spectrum(*[checks.zero_padding(x, lengths) for x in spectrum])
+
+
+def is_valid(spectrum: Spectrum) -> Tensor:
+    """Whether all its numbers are within their limits."""
+    frequency, lengthscale, weight = spectrum
+    is_within = (frequency.abs() <= MAX_FREQUENCY) & (weight.abs() <= MAX_WEIGHT)
+    return (is_within & (lengthscale >= 0) & lengthscale.isfinite()).all()
 
 
 def kernel(query_times: Tensor, queries: Spectrum, key_times: Tensor, keys: Spectrum) -> Tensor:

@@ -4,16 +4,21 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention.front_end import Call
-from tppkernels.ops.gsm_attention import cpu, reference
-from tppkernels.ops.gsm_attention.reference import Spectrum
-from tppkernels.ops.runtime import checks, deferred
+from tppkernels.ops.gsm_attention import cpu, reference, spectrum_probe, spectrum_triton
+from tppkernels.ops.gsm_attention.reference import MAX_FREQUENCY, MAX_WEIGHT, Spectrum
+from tppkernels.ops.runtime import backends, checks, deferred
 from tppkernels.ops.runtime.autograd import Pending
 from tppkernels.ops.runtime.library import register_check
+from tppkernels.ops.timeline.layout import Events
 from tppkernels.ops.timeline.timeline import Timeline
 
 MAX_COMPONENTS = 16
-MAX_FREQUENCY = 1e30
-MAX_WEIGHT = 1e9
+OP = "gsm_spectrum"
+
+_EARLIER_FAULT = (
+    "an earlier gsm_attention had a frequency, lengthscale or weight past its limits. "
+    "Call it with times in place of a Timeline to see where"
+)
 
 
 def check_shapes(spectrum: Spectrum, timeline: Timeline, components: int | None) -> None:
@@ -36,9 +41,12 @@ def cleaned(spectrum: Spectrum, timeline: Timeline, dtype: torch.dtype) -> Spect
 
 def features(spectrum: Spectrum, timeline: Timeline, times: Tensor, call: Call) -> Tensor | Pending:
     """Checked, and as `reference.features` gives them."""
+    if call.defers_checks and times.numel() and backends.may_use_triton(OP, times.device):
+        alarm = deferred.alarm(times.device, _EARLIER_FAULT)
+        return spectrum_triton.features(spectrum, Events(times, lengths=timeline.lengths), alarm)
     if call.defers_checks:
         spectrum = _with_zero_padding(spectrum, timeline, torch.float32)
-        deferred.check_later(_is_valid(spectrum), _check_earlier_spectrum)
+        deferred.check_later(reference.is_valid(spectrum), _check_earlier_spectrum)
         return reference.features(spectrum, times)
     if call.backend == "cpu" and call.is_eager and times.numel():
         pending = cpu.features(spectrum, times, timeline.lengths)
@@ -52,18 +60,9 @@ def _with_zero_padding(spectrum: Spectrum, timeline: Timeline, dtype: torch.dtyp
     return Spectrum(*map(timeline.zero_padding, parts))
 
 
-def _is_valid(spectrum: Spectrum) -> Tensor:
-    frequency, lengthscale, weight = spectrum
-    is_valid = (frequency.abs() <= MAX_FREQUENCY) & (weight.abs() <= MAX_WEIGHT)
-    return (is_valid & (lengthscale >= 0) & lengthscale.isfinite()).all()
-
-
 def _check_earlier_spectrum(is_valid: float) -> None:
     if not is_valid:
-        raise ValueError(
-            "an earlier gsm_attention had a frequency, lengthscale or weight past its limits. "
-            "Call it with times in place of a Timeline to see where"
-        )
+        raise ValueError(_EARLIER_FAULT)
 
 
 def _check_size(name: str, values: Tensor, limit: float) -> None:
@@ -83,3 +82,5 @@ _check_op = register_check(
     _check_values,
     lambda prefix, frequency, *_: frequency.new_empty(()),
 )
+
+backends.register(OP, ("triton",), spectrum_probe.PROBE, dtypes=(torch.float32,))

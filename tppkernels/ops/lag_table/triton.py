@@ -86,13 +86,13 @@ class _Kernel:
     def forward(self, *parameters: Tensor) -> Tensor:
         mlps = self._mlps(parameters)
         table = parameters[0].new_empty(_table_shape(mlps, self.knots))
-        _poison_in_a_check([table])
+        probes.poison_in_a_check([table])
         write_fit(mlps, self.knots, table, self.worst)
         return table
 
     def backward(self, grad: Tensor, output: Tensor, *parameters: Tensor) -> list[Tensor]:
         grads = [torch.empty_like(x) for x in parameters]
-        _poison_in_a_check(grads)
+        probes.poison_in_a_check(grads)
         write_gradients(self._mlps(parameters), self.knots, grad.contiguous(), self._mlps(grads))
         return grads
 
@@ -194,9 +194,3 @@ def _checked(
 def _table_shape(mlps: Sequence[Mlp], knots: Knots) -> tuple[int, ...]:
     heads, types, _, _ = mlps[0].parameters[0].shape
     return len(mlps), heads, types, knots.all_pieces, 4
-
-
-def _poison_in_a_check(results: Sequence[Tensor]) -> None:
-    if probes.running_trial() is not None:
-        for result in results:
-            probes.poison(result)

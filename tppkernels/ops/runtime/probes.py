@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -49,6 +49,12 @@ def running_trial() -> Trial | None:
 def poison(result: Tensor) -> None:
     """Spoils what a kernel is about to fill. Its memory may hold an earlier run's right answer."""
     result.fill_(torch.nan if result.is_floating_point() else torch.iinfo(result.dtype).min)
+
+
+def poison_in_a_check(results: Iterable[Tensor]) -> None:
+    if running_trial() is not None:
+        for result in results:
+            poison(result)
 
 
 class NoVerdictError(RuntimeError):

@@ -17,11 +17,7 @@ def lay_out(events: Events, mask: Mask) -> Layout:
     """As `layout.lay_out`. There must be at least one position."""
     with torch.inference_mode(False):  # autograd saves `is_real`
         result = _empty_layout(events.times, *events.times.shape)
-    if probes.running_trial() is not None:
-        probes.poison(result.ranges)
-        probes.poison(result.split_times)
-        probes.poison(result.zero_types)
-        result.is_real.fill_(True)
+    probes.poison_in_a_check([result.ranges, result.split_times, result.zero_types])
     write_layout(events, mask, result)
     return result
 
