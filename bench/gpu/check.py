@@ -21,7 +21,9 @@ SECONDS_PER_TEST = 180
 SANITIZERS = ("memcheck", "racecheck")
 SANITIZER_SECONDS = 100  # with its slow start. The work under it stops sooner by itself
 TIMED_OUT = 124  # the exit status of `timeout`
-OUR_KERNELS = "^(forward|backward_for_|decode|lay_out|fit_table|find_viewers)|run_body"
+OUR_KERNELS = (
+    "^(forward|backward_for_|decode|lay_out|fit_table|spectrum_features|find_viewers)|run_body"
+)
 
 
 def main(run: Run) -> None:
