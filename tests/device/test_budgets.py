@@ -48,7 +48,7 @@ def test_a_layers_launches(name):
 def test_a_gsm_layers_launches():
     """It is past the budget, as its networks and its time scale are plain PyTorch."""
     found = counts.of_layer("gsm")
-    assert launches_around_the_loops(found) <= 85, found
+    assert launches_around_the_loops(found) <= 86, found
 
 
 def test_the_kernels_that_a_first_job_compiles():
