@@ -37,6 +37,18 @@ def test_a_layer_agrees_with_the_reference_whatever_lies_in_the_padding(name):
         assert_near(actual, truth, 1e-3, f"result {n}")
 
 
+@pytest.mark.parametrize("shape", [(0, 4), (2, 0)])
+@pytest.mark.parametrize("name", ["silu", "gsm"])
+def test_a_batch_without_events_has_gradients_of_zero(name, shape):
+    x = torch.zeros(*shape, 8, device=DEVICE, requires_grad=True)
+    timeline = tk.Timeline(torch.zeros(shape), lengths=torch.zeros(shape[0], dtype=torch.int64))
+    out, grad_x, *grads = both_passes(
+        make_layer(name).to(DEVICE), x, timeline.to(DEVICE), x.detach()
+    )
+    assert out.shape == grad_x.shape == x.shape
+    assert not any(grad.any() for grad in grads)
+
+
 def test_packed_times_are_split_once_and_from_each_sequences_first(monkeypatch):
     times = torch.cat([event_times(1, 4), 1.7e9 + event_times(1, 5)], 1)
     timeline = tk.Timeline(times, offsets=torch.tensor([0, 4, 9])).to(DEVICE)

@@ -41,6 +41,21 @@ def test_the_features_and_every_gradient(length, components, lengths):
         assert_near(actual, truth, 1e-5, name)
 
 
+@pytest.mark.filterwarnings("ignore::tppkernels.BackendWarning")
+def test_a_second_derivative_comes_from_the_reference():
+    spectrum = Spectrum(*[x.to(GPU).requires_grad_() for x in 0.1 + torch.rand(3, 1, 4, 2)])
+    events = Events(event_times(1, 4).to(GPU), lengths=torch.tensor([3], device=GPU))
+
+    def second_derivatives(features):
+        grads = torch.autograd.grad(features.pow(3).sum(), spectrum, create_graph=True)
+        return torch.autograd.grad(sum(grad.square().sum() for grad in grads), spectrum)
+
+    fused = spectrum_triton.features(spectrum, events, torch.zeros(1, device=GPU)).recorded()
+    plain = reference.features(reference.with_zero_padding(spectrum, events.lengths), events.times)
+    for actual, truth in zip(second_derivatives(fused), second_derivatives(plain), strict=True):
+        assert_near(actual, truth, 1e-4)
+
+
 @pytest.mark.parametrize(
     ("part", "value"), [(0, -2e30), (0, math.nan), (1, -1e-30), (1, math.inf), (2, 2e9)]
 )

@@ -51,7 +51,8 @@ class _Cut(torch.autograd.Function):
         whole = whole_of(grads) if may_share_memory else None
         if whole is None:
             whole = torch.cat([grad.transpose(1, 2) for grad in grads], 2)
-            whole = whole.view(*whole.shape[:2], -1)
+            batch, length, heads, dim = whole.shape
+            whole = whole.view(batch, length, heads * dim)
         return whole, None
 
 
