@@ -1,19 +1,31 @@
 """Every place where the simulator reaches into tppkernels. The CPU kernels give the results."""
 
 import functools
+from collections.abc import Callable
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from tests.device import counters
 from tests.device.simulator import graphs, side_stream, stream
-from tests.device.simulator.memory import DEVICE, held, is_on_device, map_tensors, tensors_in
+from tests.device.simulator.memory import DEVICE, HOST, held, is_on_device, map_tensors, tensors_in
 from tppkernels.ops.attention import cpu, fused
 from tppkernels.ops.attention.inputs import Launch
 from tppkernels.ops.decoding import reference as decoding_reference
 from tppkernels.ops.decoding.state import NewEvents
 from tppkernels.ops.decoding.triton import Stepper
+from tppkernels.ops.gsm_attention import reference as gsm_reference
+from tppkernels.ops.gsm_attention import spectrum_triton
+from tppkernels.ops.gsm_attention.reference import Spectrum
+from tppkernels.ops.lag_table import reference as table_reference
+from tppkernels.ops.lag_table import triton as table_triton
+from tppkernels.ops.lag_table.fit import PieceErrors
+from tppkernels.ops.lag_table.knots import Knots, nodes
+from tppkernels.ops.lag_table.mlp import Mlp
 from tppkernels.ops.runtime import backends, deferred, native, precision
+from tppkernels.ops.timeline import layout, layout_triton
+from tppkernels.ops.timeline.layout import Events, Layout, Mask
 from tppkernels.ops.triton_loops import programs
 
 _real_obstacle = backends.obstacle
@@ -84,6 +96,63 @@ def _on_host(values: Tensor) -> Tensor:
     return held(values) if is_on_device(values) else values
 
 
+def _give_values(module: ModuleType, name: str, on_host: Callable[..., None]) -> None:
+    """The launcher `name` runs, and is counted. `on_host` then writes the results for it."""
+    launcher = getattr(module, name)
+
+    def launch(*arguments: object) -> None:
+        launcher(*arguments)
+        values = map_tensors(held, arguments)
+        stream.run(name, functools.partial(on_host, *values), values, launches=0)
+
+    setattr(module, name, launch)
+
+
+def _lay_out_on_host(events: Events, mask: Mask, into: Layout) -> None:
+    for result, found in zip(into, layout.lay_out(events, mask), strict=True):
+        result.copy_(found)
+
+
+def _fit_on_host(
+    mlps: list[Mlp], knots: Knots, table: Tensor, worst: table_triton.WorstSoFar
+) -> None:
+    coefficients, errors = table_reference.fit_mlps(mlps, nodes(knots, HOST))
+    table.copy_(coefficients)
+    error, piece = PieceErrors(errors).read()
+    bits = torch.tensor([error], dtype=torch.float32, device=HOST).abs().view(torch.int32).long()
+    worst.ranked.clamp_(min=bits << 32 | table_triton.LAST_PIECE - piece)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _differentiate_fit_on_host(
+    mlps: list[Mlp], knots: Knots, grad: Tensor, grads: list[Mlp]
+) -> None:
+    leaves = map_tensors(lambda x: x.clone().requires_grad_(), mlps)
+    coefficients, _ = table_reference.fit_mlps(leaves, nodes(knots, HOST))
+    found = torch.autograd.grad(coefficients, list(tensors_in(leaves)), grad)
+    for result, values in zip(tensors_in(grads), found, strict=True):
+        result.copy_(values)
+
+
+def _features_on_host(spectrum: Spectrum, events: Events, into: Tensor, alarm: Tensor) -> None:
+    padded = gsm_reference.with_zero_padding(spectrum, events.lengths)
+    into.copy_(gsm_reference.features(padded, events.times))
+    alarm.masked_fill_(~gsm_reference.is_valid(padded), 1)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _differentiate_features_on_host(
+    spectrum: Spectrum, events: Events, grad: Tensor, into: Spectrum
+) -> None:
+    leaves = map_tensors(lambda x: x.clone().requires_grad_(), spectrum)
+    padded = gsm_reference.with_zero_padding(leaves, events.lengths)
+    found = torch.autograd.grad(gsm_reference.features(padded, events.times), leaves, grad)
+    for result, values in zip(into, found, strict=True):
+        result.copy_(values)
+
+
 def _run_native(launch: native.Launch, kernel: str) -> None:
     """The CPU and CUDA modules take the same arguments, and the addresses are the host's."""
     if launch.device.type != DEVICE.type:
@@ -103,3 +172,8 @@ def install() -> None:
     fused._Kernel._launch = _launch_attention
     Stepper.__call__ = _decode
     native.Launch.run = _run_native
+    _give_values(layout_triton, "write_layout", _lay_out_on_host)
+    _give_values(table_triton, "write_fit", _fit_on_host)
+    _give_values(table_triton, "write_gradients", _differentiate_fit_on_host)
+    _give_values(spectrum_triton, "write_features", _features_on_host)
+    _give_values(spectrum_triton, "write_gradients", _differentiate_features_on_host)

@@ -15,6 +15,8 @@ def whole_of(parts: Sequence[Tensor]) -> Tensor | None:
     """The contiguous tensor [B, L, channels] that `parts` were cut from in order, or else None."""
     first = parts[0]
     batch, _, length, dim = first.shape
+    if first.stride(2) == dim:  # its rows have no other part's channels between them
+        return None
     channels = dim * sum([part.shape[1] for part in parts])
     strides = (length * channels, dim, channels, 1)
     storage = first.untyped_storage()
@@ -49,7 +51,8 @@ class _Cut(torch.autograd.Function):
         whole = whole_of(grads) if may_share_memory else None
         if whole is None:
             whole = torch.cat([grad.transpose(1, 2) for grad in grads], 2)
-            whole = whole.view(*whole.shape[:2], -1)
+            batch, length, heads, dim = whole.shape
+            whole = whole.view(batch, length, heads * dim)
         return whole, None
 
 

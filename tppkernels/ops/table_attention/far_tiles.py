@@ -20,10 +20,10 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.attention.front_end import Call
-from tppkernels.ops.lag_table.builder import TOLERANCE
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.lag_table.smoothness import NODES, lagrange_basis
 from tppkernels.ops.lag_table.table import LagTable
+from tppkernels.ops.lag_table.tolerance import TOLERANCE
 
 
 class Limits(NamedTuple):

@@ -17,9 +17,9 @@ from tppkernels.ops.attention.fused import (
     Variant,
 )
 from tppkernels.ops.attention.inputs import QKV, Inputs, Operands
-from tppkernels.ops.lag_table.builder import TOLERANCE
 from tppkernels.ops.lag_table.knots import Knots, Spacing
 from tppkernels.ops.lag_table.networks import Networks
+from tppkernels.ops.lag_table.tolerance import TOLERANCE
 from tppkernels.ops.runtime import autograd, checks, modes, native
 from tppkernels.ops.runtime.library import register
 from tppkernels.ops.table_attention.far_tiles import Limits
