@@ -12,6 +12,7 @@ from torch import Tensor
 from python_models.data.device_calendar import DeviceCalendar
 from python_models.data.zones import Times, WallClock
 from python_models.settings import Record
+from tppkernels.ops.runtime import deferred
 
 AnyTimes = TypeVar("AnyTimes", Times, Tensor)
 HOURS_OF_WEEK = 168
@@ -83,7 +84,9 @@ class Calendar(Record):
         return _apply(self._log_pace, times)
 
     def _on_device(self, device: torch.device) -> DeviceCalendar:
-        return _device_calendar(tuple(self.pace), self.wall, device)
+        on_device = _device_calendar(tuple(self.pace), self.wall, device)
+        deferred.keep_for_graphs(on_device, device)
+        return on_device
 
     @functools.cached_property
     def _share_of_week(self) -> Times:

@@ -52,6 +52,53 @@ def wait_for_event(event: torch.cuda.Event, device: torch.device) -> None:
     torch.cuda.current_stream(device).wait_event(event)
 
 
+_read_by_graphs: dict[int, object] = {}  # by id
+
+
+def keep_for_graphs(constant: object, device: torch.device) -> None:
+    """If a CUDA graph is being captured, keeps a cached `constant` alive for good.
+
+    The graph reads its memory without owning it, and the cache may drop it.
+    """
+    if is_capturing(device):
+        _read_by_graphs[id(constant)] = constant
+
+
+_graph_revision = 0
+
+
+def graph_revision() -> int:
+    """A CUDA graph that was captured at another revision is to be captured anew."""
+    return _graph_revision
+
+
+def outdate_graphs() -> None:
+    """For a check which finds that a choice that graphs hold fixed, such as knots, must change."""
+    global _graph_revision
+    _graph_revision += 1
+
+
+class CapturedCheck(NamedTuple):
+    """The arguments of a `check_later` in a CUDA graph. Call it with them after each replay."""
+
+    value: Tensor
+    judge: Callable[[float], None]
+
+
+# Not one for each thread, as a backward pass has its own. A process captures one graph at a time.
+_collectors: list[list[CapturedCheck]] = []
+
+
+@contextlib.contextmanager
+def collecting_captured_checks() -> Iterator[list[CapturedCheck]]:
+    """Gives a list, which gains each check of a CUDA graph that is captured inside."""
+    _collectors.append([])
+    try:
+        yield _collectors[-1]
+    finally:
+        _collectors.pop()
+
+
 class _Check(NamedTuple):
     value: Queued  # one number
     judge: Callable[[float], None]
@@ -64,9 +111,12 @@ _alarms: dict[torch.device, dict[str, _Check]] = collections.defaultdict(dict)  
 def check_later(value: Tensor, judge: Callable[[float], None]) -> None:
     """Has the next `read` on the same device call `judge` with the number in `value`.
 
-    A CUDA graph goes unchecked: `value` holds nothing until the graph is replayed.
+    In a CUDA graph, `value` holds nothing until a replay. So the graph goes unchecked, unless it is
+    captured inside `collecting_captured_checks`.
     """
     if is_capturing(value.device):
+        if _collectors:
+            _collectors[-1].append(CapturedCheck(value.detach(), judge))
         return
     _pending[value.device].append(_Check(Queued(value.detach().view(1)), judge))
     if len(_pending[value.device]) >= MAX_PENDING:

@@ -129,6 +129,7 @@ def cached_when_eager(make: Callable[Arguments, Tensor]) -> Callable[Arguments, 
     """Caches a constant tensor. A tracer gets a new one, and its fake tensors are never cached.
 
     Nor is one that is made while a CUDA graph is captured, as it holds nothing until a replay.
+    One that a graph reads stays alive, even once the cache has dropped it.
     """
 
     @functools.lru_cache(maxsize=256)
@@ -140,7 +141,10 @@ def cached_when_eager(make: Callable[Arguments, Tensor]) -> Callable[Arguments, 
             return make(*arguments, **keywords)
         slot = slot_for(*arguments, **keywords)  # type: ignore[arg-type]
         if slot:
-            return slot[0].get()
+            tensor = slot[0].get()
+            if not tensor.is_cpu:
+                deferred.keep_for_graphs(tensor, tensor.device)
+            return tensor
         with torch.inference_mode(False):
             tensor = make(*arguments, **keywords)
         if not deferred.is_capturing(tensor.device):
