@@ -32,6 +32,7 @@ class _Memory:
     def check_error(self, error: float) -> None:
         if not error <= TOLERANCE:  # NaN too
             self.is_too_coarse = True
+            deferred.outdate_graphs()
         if not error <= WARNING_ERROR:
             message = (
                 f"an earlier table of a lag kernel was off by {error:.1e}; the next is refined"

@@ -54,6 +54,7 @@ class Timeline:
     ranges: dict[Mask, tuple[Tensor, float]]  # of self-attention, with their reach
     _is_real: Tensor | None = None  # [B, L, 1], once a layer has asked
     _type_limit: float = math.inf  # the fewest types of any lag kernel in a CUDA graph
+    _is_unchecked = False  # see `unchecked_timeline`
 
     def __init__(
         self,
@@ -114,6 +115,8 @@ class Timeline:
 
     def _is_capturing(self) -> bool:
         """Cache nothing while a CUDA graph is captured: results are empty until a replay."""
+        if self._is_unchecked:  # it ends with the capture, and so does what it caches
+            return False
         return not self.times.is_cpu and deferred.is_capturing(self.times.device)
 
     @functools.cached_property
@@ -289,6 +292,16 @@ def _assemble(events: Events) -> Timeline:
     timeline.times, timeline.types, timeline.lengths, timeline.offsets = events
     timeline.summary = None
     timeline.ranges = {}
+    return timeline
+
+
+def unchecked_timeline(times: Tensor, types: Tensor, lengths: Tensor, bounds: Summary) -> Timeline:
+    """Of valid events that lie within `bounds`, for one step. Building it can be captured."""
+    times = checks.zero_padding(times, lengths)
+    types = checks.zero_padding(types, lengths).int()
+    timeline = _assemble(Events(times.contiguous(), types.contiguous(), lengths))
+    timeline.summary = bounds
+    timeline._is_unchecked = True
     return timeline
 
 
