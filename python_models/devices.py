@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tppkernels.ops.runtime import modes
+from tppkernels.ops.runtime import deferred, modes
 
 
 def is_gpu(device: torch.device) -> bool:
@@ -13,6 +13,8 @@ def is_gpu(device: torch.device) -> bool:
 def send(values: Tensor, device: torch.device) -> Tensor:
     """`values.to(device)`. From the host to a GPU, the copy is queued and not waited for."""
     if values.is_cpu and is_gpu(device):
+        if deferred.is_capturing(device):  # a replay would read pinned memory that has been freed
+            raise RuntimeError("a copy from the host cannot be captured in a CUDA graph")
         return values.contiguous().pin_memory().to(device, non_blocking=True)
     return values.to(device)
 

@@ -31,6 +31,7 @@ class Model(nn.Module, Generic[SettingsT, StatisticsT, DataT, SplitT, BatchT]):
     unavailable: ClassVar[dict[str, str]] = {}  # metrics that the model cannot give, and why
     ignored_options: ClassVar[tuple[str, ...]] = ("covariates",)  # `fit` refuses these
     sampling_settings: ClassVar[tuple[str, ...]] = ()  # those that may change after training
+    capturable: ClassVar[bool] = True  # whether its steps may be replayed without their Python
     settings: SettingsT
     statistics: StatisticsT
 
@@ -81,6 +82,9 @@ class Model(nn.Module, Generic[SettingsT, StatisticsT, DataT, SplitT, BatchT]):
     def begin_epoch(self, epoch: int) -> bool:
         """For training in stages. Returns whether this epoch may count towards early stopping."""
         return True
+
+    def check_batch(self, batch: BatchT) -> None:
+        """Raises for bad values in a batch on the host. A CUDA graph of `loss` cannot do that."""
 
     def loss(self, batch: BatchT) -> Tensor:
         """The loss, summed over the `batch.count` things that the batch scores."""

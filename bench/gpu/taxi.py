@@ -12,7 +12,8 @@ from python_models.data.options import ReadOptions
 from python_models.data.sequences import Sequences
 from python_models.jobs import data as datasets
 from python_models.jobs import training
-from python_models.training.trainer import Examples, Trainer
+from python_models.training.examples import Examples
+from python_models.training.trainer import Trainer
 
 SLICE = {"train": 6, "valid": 1, "test": 2}  # sequences
 

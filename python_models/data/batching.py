@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 Rows = NDArray[np.int64]
 BATCH_EVENTS = 2**14  # a batch of long sequences has fewer rows, so that memory stays bounded
 PASS_COST = 1024  # a further pass through a model takes as long as this many padded events
+BUCKET_EVENTS = 2**16  # on a GPU, a step is one pass if it has no more, with their padding
+BUCKETS_PER_OCTAVE = 4
+SHORTEST_BUCKET = 8
 
 
 def of_like_lengths(
@@ -46,6 +49,13 @@ def of_mixed_lengths(lengths: Rows, batch_size: int, rng: np.random.Generator) -
     hands = np.pad(order, (0, rounds * count - len(order)), constant_values=-1)
     hands = rng.permuted(hands.reshape(rounds, count), axis=1)
     return [hand[hand >= 0] for hand in hands.T]
+
+
+def bucket(length: int) -> int:
+    """The length that a batch is padded to on a GPU, so that few shapes need a CUDA graph."""
+    octave_start = 1 << (length.bit_length() - 1)
+    step = max(octave_start // BUCKETS_PER_OCTAVE, SHORTEST_BUCKET)
+    return math.ceil(length / step) * step
 
 
 def passes(lengths: Rows) -> list[Rows]:

@@ -1,5 +1,7 @@
 """Event sequences in memory: flat arrays, and spans over them."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, TypedDict, Unpack
@@ -45,8 +47,16 @@ class EventBatch:
     recalled: Tensor | None = None  # [B, R]: when some types last came before the row, or -inf
     calendar: Calendar = NO_CALENDAR
     goes_on: bool = False  # it is known that no row's sequence ends
+    longest_span: float = math.inf  # no row of its data set lasts longer
     # Set by `to`. `dataclasses.replace` drops it.
     _original: _Original | None = field(default=None, init=False, repr=False, compare=False)
+    # Set by `over_checked`, and dropped in the same way: the versions of its tensors then.
+    _checked: list[int] | None = field(default=None, init=False, repr=False, compare=False)
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether it is as `over_checked` made it, so that its values need not be read."""
+        return self._checked is not None and self._checked == self._versions()
 
     @property
     def readable(self) -> "EventBatch":
@@ -113,6 +123,16 @@ class EventBatch:
 
     def _versions(self) -> list[int]:
         return [x._version for x in self._tensors().values()]
+
+    def tensors(self) -> list[Tensor]:
+        return list(self._tensors().values())
+
+    def over_checked(self, tensors: Sequence[Tensor]) -> "EventBatch":
+        """With others in place of its `tensors()`. They will only ever hold checked batches."""
+        remaining = iter(tensors)
+        batch = self._map(lambda _: next(remaining))
+        object.__setattr__(batch, "_checked", batch._versions())
+        return batch
 
     def to(self, device: torch.device) -> "EventBatch":
         """From the host to a GPU, it does not wait for the copy."""
@@ -331,9 +351,9 @@ class Sequences:
         """Whether silence follows each span's last event."""
         return np.zeros(len(self), bool) if self.ends is None else ~np.isnan(self.ends)
 
-    def batch(self) -> EventBatch:
+    def batch(self, least_length: int = 0) -> EventBatch:
         """All spans, none of them empty, as one batch. Padding repeats the last event."""
-        steps = np.arange(self.lengths.max(initial=0))
+        steps = np.arange(self.lengths.max(initial=least_length))
         index = np.minimum(self.starts[:, None] + steps, self.stops[:, None] - 1)
         ends = None if self.ends is None else self.until()
         return EventBatch(
@@ -371,6 +391,25 @@ class Sequences:
     def passes(self) -> list["Sequences"]:
         """One training step's spans, in the parts that go through the model together."""
         return [self[rows] for rows in batching.passes(self.lengths)]
+
+    @functools.cached_property
+    def _longest_length(self) -> int:
+        return int(self.lengths.max())
+
+    @functools.cached_property
+    def _longest_span(self) -> float:
+        return float((self.times[self.stops - 1] - self.times[self.starts]).max())
+
+    def bucketed(self, rows: Array) -> EventBatch | None:
+        """`rows` as one batch, padded to a bucket of length. None if that wastes too much memory.
+
+        No rows are added, since a model's loss need not be 0 on any row.
+        """
+        part = self[rows]
+        length = min(batching.bucket(int(part.lengths.max())), self._longest_length)
+        if len(part) * length > batching.BUCKET_EVENTS and len(part.passes()) > 1:
+            return None
+        return replace(part.batch(length), longest_span=self._longest_span)
 
     def batches(self, batch_size: int) -> Iterator[EventBatch]:
         return (self[rows].batch() for rows in self.plan(batch_size))

@@ -14,7 +14,7 @@ from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting import stamps, trivial
 from python_models.forecasting.decoders import Forecast
 from python_models.forecasting.futures import Futures
-from python_models.forecasting.rollout import FUTURE_EVENTS, FUTURES, roll_out
+from python_models.forecasting.rollout import CPU_CHUNK, roll_out
 from python_models.training import processes
 
 MODEL = "model"  # its name among the forecasters
@@ -78,7 +78,7 @@ class Sampling:
 
     def chunks(self) -> list[Array]:
         """This process's rows. The chunks do not depend on the model, nor on the processes."""
-        futures_at_once = min(FUTURES, FUTURE_EVENTS // self.limit)
+        futures_at_once = min(CPU_CHUNK.futures, CPU_CHUNK.future_events // self.limit)
         size = max(futures_at_once // self.samples, 1)
         rows = np.arange(len(self.histories))
         return processes.share(np.split(rows, rows[size::size]))

@@ -1,5 +1,6 @@
 """The base class of intensity models, and all else that a new event model builds on."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
@@ -26,6 +27,7 @@ from python_models.events.laws.panels import Panels
 from python_models.events.parts.amounts import AmountEvents, Amounts
 from python_models.events.parts.ending import Ending
 from python_models.events.scope import Branches, Scope, Whole
+from python_models.events.stepping import further_steps
 from tppkernels.ops.runtime import checks
 
 __all__ = [
@@ -345,6 +347,7 @@ class IntensityModel(EventModel[SettingsT]):
         branches = self.branches(batch, samples, steps)
         silence = self.silence_so_far(batch, samples)
         may_end = self.can_end and not batch.goes_on
-        for _ in range(steps):
+        if steps > 0:
             yield self.draw_step(branches, may_end, generator, silence)
-            silence = None
+        draw = functools.partial(self.draw_step, branches, may_end, generator)
+        yield from further_steps(self, branches, draw, steps - 1, generator)

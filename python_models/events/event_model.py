@@ -16,7 +16,7 @@ from python_models.events.scope import Background, Whole
 from python_models.model import Model
 from python_models.settings import AttentionSizes, Fraction, TrainingSettings
 from tppkernels.ops.runtime import checks
-from tppkernels.ops.timeline.layout import Events
+from tppkernels.ops.timeline.layout import Events, Summary
 
 HISTORY_EVENTS = 2**16  # that a roll-out encodes at once
 # Metrics that some models cannot give, for their `unavailable`.
@@ -178,6 +178,10 @@ def _real_positions(batch: EventBatch) -> Tensor:
     return torch.minimum(steps, batch.lengths[:, None] - 1)
 
 
+def _check_silence(batch: EventBatch) -> None:
+    checks.finite("ends less the last event's time", batch.silence, low=0)
+
+
 class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBatch]):
     """The base class of all event models. Subclass it directly for a model without an intensity.
 
@@ -198,6 +202,8 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
         span: The most steps that one call of `generate` is asked for. A future that goes on after
             them becomes a history of its own.
         heeds_silence: Whether `loss` and `generate` use a batch's `ends`, the ends of observation.
+        capturable: Whether a GPU may replay its steps as CUDA graphs. Set it to False if the Python
+            of `loss` or `law` has to run at every step.
 
     Examples:
         A model that learns one gap, and always says type 0:
@@ -331,9 +337,10 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
             >>> model.scope(batch).times.float()
             tensor([[0., 1., 3.]])
         """
-        readable = batch.readable
-        times, types = self._checked_events(readable)
         features = batch.features
+        readable = batch.readable
+        is_checked = batch.is_checked
+        times, types = self._events(batch) if is_checked else self._checked_events(readable)
         if features is not None:
             features = features.take_along_dim(_real_positions(batch)[..., None], 1)
         # Outside training, the wait for a Timeline is what settles the layers' deferred checks.
@@ -343,10 +350,22 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
         times = devices.send(times, batch.times.device)
         types = devices.send(types, batch.times.device)
         background = self._background(batch)
-        return Whole(times, types, batch.lengths, features, record, background, on_host)
+        bounds = self._bounds(batch) if is_checked else None
+        return Whole(times, types, batch.lengths, features, record, background, on_host, bounds)
+
+    def _bounds(self, batch: EventBatch) -> Summary:
+        """They hold for every batch of the same data set, so that one CUDA graph serves them all."""
+        span = batch.longest_span / self.statistics.mean_gap * (1 + 1e-6)  # a GPU rounds otherwise
+        return Summary(span, longest_gap=span, largest_type=self.statistics.num_types)
+
+    def _events(self, batch: EventBatch) -> tuple[Tensor, Tensor]:
+        """The times and types [B, L] of the batch's scope."""
+        index = _real_positions(batch)
+        times = batch.times.gather(1, index)
+        return (times - times[:, :1]) / self.statistics.mean_gap, batch.types.gather(1, index)
 
     def _checked_events(self, batch: EventBatch) -> tuple[Tensor, Tensor]:
-        """The times and types [B, L] of the batch's scope."""
+        """`_events`, of a batch that may hold anything."""
         checks.within("lengths", batch.lengths, 1, batch.times.shape[1], "must be from 1 to L")
         index = _real_positions(batch)
         times = checks.clean_times("times", batch.times.gather(1, index), None)
@@ -354,6 +373,10 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
         num_types = self.statistics.num_types
         checks.within("types", types, 0, num_types, f"must be between 0 and {num_types}")
         return (times - times[:, :1]) / self.statistics.mean_gap, types
+
+    def check_batch(self, batch: EventBatch) -> None:
+        self._checked_events(batch)
+        _check_silence(batch)
 
     def _background(self, batch: EventBatch) -> Background:
         first = batch.times[:, :1].double()
@@ -374,7 +397,8 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
         gaps = torch.nn.functional.pad(scope.gaps[:, 1:], (0, 1))
         if batch.ends is None:
             return gaps
-        checks.finite("ends less the last event's time", batch.readable.silence, low=0)
+        if not batch.is_checked:
+            _check_silence(batch.readable)
         silence = (batch.silence / self.statistics.mean_gap).float()
         return gaps.scatter(1, batch.lengths[:, None] - 1, silence)
 

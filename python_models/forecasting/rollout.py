@@ -1,8 +1,9 @@
 """The one roll-out engine: S futures of each history, in bounded memory."""
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,28 @@ import torch
 from torch import Tensor
 
 from python_models import devices
+from python_models.data import batching
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.errors import notify
 from python_models.events.base import EventModel
+from python_models.events.event_model import HISTORY_EVENTS
 from python_models.forecasting import look_back, stamps
 from python_models.forecasting.futures import Futures
 from python_models.training import memory
 from tppkernels.ops.runtime import deferred
 
-FUTURES = 2**13  # held at once
-FUTURE_EVENTS = 2**23  # held at once, in all those futures
+
+class ChunkSize(NamedTuple):
+    """The most that is held at once."""
+
+    futures: int
+    future_events: int  # in all those futures
+    history_events: int  # with their padding
+
+
+CPU_CHUNK = ChunkSize(2**13, 2**23, batching.BATCH_EVENTS)
+# So that each step has much to do. Futures that do not fit in the GPU's memory are drawn in parts.
+GPU_CHUNK = ChunkSize(2**18, 2**24, HISTORY_EVENTS)
 EVENT_BYTES = 160  # while futures are drawn and become a table
 
 _Chunk = tuple[int, Array]  # its number, which seeds its draws, and its rows of the histories
@@ -42,6 +55,16 @@ class _Group(NamedTuple):
             )
             for n in range(0, len(self.batch), rows)
         ]
+
+
+@dataclass
+class _Room:
+    """How many futures are drawn at once. It shrinks when a GPU runs out of memory."""
+
+    futures: int = sys.maxsize
+
+    def rows_for(self, group: _Group) -> int:
+        return max(self.futures // group.samples, 1)
 
 
 class _Span(NamedTuple):
@@ -213,6 +236,7 @@ def _draw_futures(
     limit: int,
     windows: Tensor,
     generator: torch.Generator,
+    room: _Room,
 ) -> Futures:
     """The futures of one batch. They are on the model's clock, as `windows` [B] are."""
     windows = windows.clamp(max=1e300).repeat_interleave(samples)
@@ -222,13 +246,20 @@ def _draw_futures(
     waiting = [_Group(batch, samples, futures=numbers, done=0)]
     while waiting:
         group = waiting.pop()
-        most_rows = model.histories_at_once(group.batch)
+        most_rows = min(model.histories_at_once(group.batch), room.rows_for(group))
         if len(group.batch) > most_rows:
             waiting += group.parts(most_rows)
             continue
         live = group.futures
         steps = min(model.span, limit - group.done)
-        span = _draw_span(model, group, steps, (windows - now)[live], generator)
+        try:
+            span = _draw_span(model, group, steps, (windows - now)[live], generator)
+        except torch.OutOfMemoryError:
+            if len(group.batch) == 1:
+                raise
+            room.futures = len(live) // 2
+            waiting.append(group)
+            continue
         times = now[live, None] + devices.running_total(span.gaps)
         inside = times <= windows[live, None]
         events.add(group, span, times, inside)
@@ -242,6 +273,14 @@ def _draw_futures(
             longer = _extended(model, histories, span.of(going))
             waiting.append(_Group(longer, samples=1, futures=live[going], done=done))
     return events.as_futures(len(batch), samples)
+
+
+def _plan(model: EventModel, histories: Sequences, samples: int, limit: int) -> list[Array]:
+    """The rows of each chunk. They do not depend on a GPU's memory, so all processes agree."""
+    most = GPU_CHUNK if devices.is_gpu(model.device) else CPU_CHUNK
+    futures = min(most.futures, most.future_events // max(limit, model.floats_per_event))
+    rows = max(futures // samples, 1)
+    return batching.of_like_lengths(histories.lengths, rows, most_events=most.history_events)
 
 
 def warn_cut_off(count: int, limit: int) -> None:
@@ -273,10 +312,10 @@ def roll_out(
     histories = model.histories(histories)
     look_back.warn_if_scope_is_bypassed(model, histories)
     durations = np.full(len(histories), np.inf) if windows is None else windows
-    futures_at_once = min(FUTURES, FUTURE_EVENTS // max(limit, model.floats_per_event))
     if windows is None and not model.can_end:
         memory.require(samples * limit * EVENT_BYTES, "the futures", memory.FEWER_DRAWS)
-    plan = histories.plan(max(futures_at_once // samples, 1))
+    plan = _plan(model, histories, samples, limit)
+    room = _Room()
     cut_off = 0
     for number, rows in share(list(enumerate(plan))):
         generator = torch.Generator(model.device)
@@ -285,7 +324,7 @@ def roll_out(
         on_model_clock = stamps.on_model_clock(durations[rows], chunk)
         chunk_windows = torch.tensor(on_model_clock, device=model.device)
         batch = chunk.batch().to(model.device)
-        futures = _draw_futures(model, batch, samples, limit, chunk_windows, generator)
+        futures = _draw_futures(model, batch, samples, limit, chunk_windows, generator, room)
         cut_off += int((futures.lengths == limit).sum())
         yield rows, stamps.as_stamped(futures, chunk, durations[rows])
     if cut_off and windows is not None:

@@ -22,9 +22,10 @@ from python_models.model import Model
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import TrainingSettings, check_seed, parse, read_config
 from python_models.training import memory
+from python_models.training.examples import Examples
 from python_models.training.maximiser import Maximiser
 from python_models.training.run import Manifest, build_model
-from python_models.training.trainer import Examples, Trainer
+from python_models.training.trainer import Trainer
 
 
 def given_settings(

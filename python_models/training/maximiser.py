@@ -19,8 +19,9 @@ from python_models.events.baselines.hawkes.objective import Objective, Point
 from python_models.events.baselines.hawkes.search import Reached
 from python_models.events.baselines.hawkes.uncertainty import standard_errors
 from python_models.training import memory, processes
+from python_models.training.examples import Examples
 from python_models.training.record import Notes, TrainingRecord
-from python_models.training.trainer import Examples, describe_losses, total_loss
+from python_models.training.trainer import describe_losses, total_loss
 
 BYTES_PER_PAIR = 400  # for each pair of types; the optimiser takes most of them
 SETTLED = 0.01  # in log-likelihood: the gain of a round after which no other is needed

@@ -50,13 +50,15 @@ class Optimizer:
             return self.steps.new_zeros(())
         return torch._utils._flatten_dense_tensors(grads).norm()
 
+    def clipping(self, gradient_norm: Tensor) -> Tensor:
+        """The divisor that brings gradients of this norm within the largest that is allowed."""
+        return ((gradient_norm.float() + 1e-6) / self.settings.max_grad_norm).clamp(min=1)
+
     @torch.no_grad()
-    def step(self, learning_rate: float, gradient_norm: Tensor) -> None:
+    def step(self, learning_rate: float, clipping: Tensor) -> None:
         grads = {n: grad for n, p in enumerate(self.weights) if (grad := p.grad) is not None}
         takes_step = tuple(n in grads for n in range(len(self.weights)))
         self.steps += devices.constant(takes_step, torch.float32, self.steps.device)
-        # The fused step divides the gradients by this, which clips their norm.
-        divisor = ((gradient_norm.float() + 1e-6) / self.settings.max_grad_norm).clamp(min=1)
         decayed = [n for n in grads if n < self.decayed_count]
         undecayed = [n for n in grads if n >= self.decayed_count]
         for numbers, decay in ((decayed, self.settings.weight_decay), (undecayed, 0.0)):
@@ -76,7 +78,7 @@ class Optimizer:
                 eps=EPSILON,
                 amsgrad=False,
                 maximize=False,
-                grad_scale=divisor,
+                grad_scale=clipping,
             )
 
     def state(self) -> dict[str, dict[str, Tensor]]:

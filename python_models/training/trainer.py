@@ -4,8 +4,7 @@ import contextlib
 import copy
 import math
 import time
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol, Self
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -15,6 +14,8 @@ from python_models import devices, progress
 from python_models.errors import InputError
 from python_models.model import Model
 from python_models.training import memory, processes
+from python_models.training.examples import Examples
+from python_models.training.gradients import Gradients, Totals
 from python_models.training.optimizer import Optimizer
 from python_models.training.record import Notes, TrainingRecord
 from tppkernels.ops.runtime import deferred
@@ -26,65 +27,11 @@ CLEAR_GAIN = 2.5  # standard errors
 LARGE_GAIN = 0.03  # in loss for each thing scored
 
 
-class Examples(Protocol):
-    """Rows of data: event sequences, or the windows of a series."""
-
-    @property
-    def count(self) -> int:
-        """How many things the rows score."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, rows: np.ndarray) -> Self: ...
-
-    def plan(self, batch_size: int) -> list[np.ndarray]:
-        """The rows of each batch, for scoring."""
-
-    def steps(self, batch_size: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """The rows of each step of a training epoch."""
-
-    def passes(self) -> Sequence[Self]:
-        """These rows, in the parts that go through the model together."""
-
-    def batch(self) -> Any:
-        """These rows as tensors, in whichever form the model's `loss` takes."""
-
-
 def schedule(done: float) -> float:
     """The learning rate's factor when the share `done` of training is over."""
     if done < WARM_UP:
         return 0.04 + 0.96 * done / WARM_UP
     return 0.5 + 0.5 * math.cos(math.pi * (done - WARM_UP) / (1 - WARM_UP))
-
-
-def _sum_over_processes(model: Model, loss: Tensor) -> Tensor:
-    """Sums the gradients in place, and returns the summed loss. One message carries them all."""
-    learned = [p for p in model.parameters() if p.requires_grad]
-    grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in learned]
-    flat_grads = [grad.flatten() for grad in grads]
-    sums = processes.total(torch.cat([*flat_grads, loss[None]]))
-    summed_grads = sums[:-1].split([p.numel() for p in learned])
-    for p, grad in zip(learned, summed_grads, strict=True):
-        p.grad = grad.view_as(p)
-    return sums[-1]
-
-
-def backward(model: Model, examples: Examples, rows: np.ndarray, divisor: float) -> Tensor:
-    """Adds the gradient of loss / `divisor`, with the rows shared out among the processes.
-
-    The divisor is the same at every step. A batch's own count would give the events and the silence
-    of short sequences more weight than those of long ones. Returns the summed loss.
-    """
-    local_rows = processes.share(rows)
-    loss = torch.zeros((), device=model.device)
-    parts = examples[local_rows].passes() if len(local_rows) else ()
-    for part in parts:
-        part_loss = model.loss(part.batch().to(model.device))
-        (part_loss / divisor).backward()
-        loss += part_loss.detach()
-    if processes.count() > 1:
-        return _sum_over_processes(model, loss)
-    return loss
 
 
 @torch.no_grad()
@@ -139,6 +86,7 @@ class Trainer:
         self.record = TrainingRecord()
         self.steps = 0
         self.optimizer = Optimizer(model)
+        self.gradients = Gradients(model, self.optimizer)
 
     @property
     def notes(self) -> Notes:
@@ -147,11 +95,16 @@ class Trainer:
         notes["steps"] = self.steps
         return notes
 
-    def _backward(self, examples: Examples, rows: np.ndarray, divisor: float) -> Tensor:
+    def _backward(self, examples: Examples, rows: np.ndarray, divisor: float) -> Totals:
         """Sets the gradients of one step. The first step also checks that it fits in memory."""
-        self.optimizer.clear_gradients()
         with memory.counting_activations() if self.steps == 0 else contextlib.nullcontext():
-            return backward(self.model, examples, rows, divisor)
+            return self.gradients.compute(examples, rows, divisor)
+
+    def _begin_epoch(self, epoch: int) -> bool:
+        has_stages = type(self.model).begin_epoch is not Model.begin_epoch
+        if has_stages:  # a graph would go on with the loss of its own stage
+            self.gradients.clear_graphs()
+        return self.model.begin_epoch(epoch)
 
     def epoch(self, examples: Examples, epoch: int, show: bool = False) -> float:
         """One pass over `examples`. Returns the mean loss."""
@@ -167,15 +120,14 @@ class Trainer:
         with progress.progress_bar(show) as bar:
             label = f"epoch {epoch + 1}/{self.settings.epochs}"
             for index, rows in enumerate(bar.track(batches, description=label)):
-                summed = self._backward(examples, rows, divisor=scored / len(batches))
-                norm = self.optimizer.gradient_norm()
+                totals = self._backward(examples, rows, divisor=scored / len(batches))
                 # The step's one wait for a GPU. It settles the layers' deferred checks too.
-                step_loss, step_norm = deferred.read(torch.stack([summed, norm]))
+                step_loss, step_norm = deferred.read(totals.loss_and_norm)
                 loss += step_loss
                 _require_finite(loss + step_norm, epoch)
 
                 done = (epoch + (index + 0.5) / len(batches)) / self.settings.epochs
-                self.optimizer.step(self.settings.learning_rate * schedule(done), norm)
+                self.optimizer.step(self.settings.learning_rate * schedule(done), totals.clipping)
                 self.steps += 1
                 with torch.no_grad():
                     share = 1 / max(self.settings.averaging * self.steps, 1)
@@ -191,7 +143,7 @@ class Trainer:
         while not record.finished:
             epoch = record.epochs
             started = time.perf_counter()
-            counts_for_stopping = self.model.begin_epoch(epoch)
+            counts_for_stopping = self._begin_epoch(epoch)
             train_loss = self.epoch(train, epoch, show)
             valid_loss = _require_finite(total_loss(self.average, valid) / valid.count, epoch)
             record.add_epoch(train_loss, valid_loss, seconds=time.perf_counter() - started)
@@ -209,6 +161,7 @@ class Trainer:
             if show:
                 line = f"epoch {record.epochs:3}  {describe_losses(train_loss, valid_loss)}"
                 progress.errors.print(f"{line}  best" if is_best else line)
+        self.gradients.clear_graphs()
 
     def _validated_strength(self, valid: Examples) -> float:
         simple = _copy_of(self.average)
@@ -228,8 +181,9 @@ class Trainer:
     def repeat(self, trial: TrainingRecord, train: Examples, show: bool) -> None:
         """Trains without validation, with the epochs and strength that a finished `trial` chose."""
         for epoch in range(trial.best_epoch):
-            self.model.begin_epoch(epoch)
+            self._begin_epoch(epoch)
             self.epoch(train, epoch, show and processes.rank() == 0)
+        self.gradients.clear_graphs()
         if trial.strength is not None:
             self.average.scale_correction(trial.strength)
         self.best = self.average.state_dict()

@@ -1,6 +1,8 @@
 """Measures what has a budget on a GPU. Each function counts a call that follows a first one."""
 
+import contextlib
 import copy
+import os
 from dataclasses import replace
 from typing import NamedTuple
 from unittest import mock
@@ -11,9 +13,11 @@ import torch
 import tppkernels as tk
 from python_models.data import batching
 from python_models.forecasting.rollout import roll_out
+from python_models.graphs import pool
 from python_models.jobs import data as datasets
 from python_models.jobs import training
-from python_models.training.trainer import Examples, Trainer, total_loss
+from python_models.training.examples import Examples
+from python_models.training.trainer import Trainer, total_loss
 from tests.device.cases import Case
 from tests.device.counters import Counts
 from tests.device.gpu import DEVICE, counting
@@ -22,7 +26,8 @@ from tests.layers.cases import make_batch, make_layer
 LAYER_WAITS = 0
 TRAINING_STEP_WAITS = 2
 ROLL_OUT_WAITS = 1
-ROLL_OUT_LAUNCHES = 60
+ROLL_OUT_LAUNCHES = 60  # without graphs
+PYTHON_LAUNCHES = 11  # in a training step or a roll-out step: a graph's replay, and 10 more
 ROWS = 4  # of a measured batch
 
 
@@ -80,20 +85,38 @@ def trainer_for(case: Case) -> tuple[Trainer, Examples]:
     return Trainer(copy.deepcopy(model).to(DEVICE), seed=0), train
 
 
+def without_graphs() -> contextlib.AbstractContextManager[object]:
+    return mock.patch.dict(os.environ, {pool.SWITCH: "0"})
+
+
+def _count_step(case: Case, earlier_steps: int) -> Counts:
+    trainer, train = trainer_for(case)
+    rows = train[np.arange(ROWS)]
+    for _ in range(earlier_steps):
+        trainer.epoch(rows, 0)
+    with counting() as counts:
+        trainer.epoch(rows, 0)
+    assert trainer.notes["steps"] == earlier_steps + 1
+    return counts
+
+
 def of_training_step(case: Case, in_passes: bool = False) -> Counts:
-    """One whole step, from the rows to the averaged weights.
+    """One whole step without graphs, from the rows to the averaged weights.
 
     With `in_passes`, rows of each length go through the model apart, as very unlike ones would.
     """
-    trainer, train = trainer_for(case)
-    rows = train[np.arange(ROWS)]
-    with mock.patch.object(batching, "PASS_COST", 0 if in_passes else batching.PASS_COST):
-        assert len(rows.passes()) > 1 or not in_passes
-        trainer.epoch(rows, 0)
-        with counting() as counts:
-            trainer.epoch(rows, 0)
-    assert trainer.notes["steps"] == 2
-    return counts
+    with without_graphs():
+        if not in_passes:
+            return _count_step(case, earlier_steps=1)
+        with mock.patch.multiple(batching, PASS_COST=0, BUCKET_EVENTS=0):
+            _, train = trainer_for(case)
+            assert train.bucketed(np.arange(ROWS)) is None
+            return _count_step(case, earlier_steps=1)
+
+
+def python_launches_per_training_step(case: Case) -> int:
+    """As a job takes a step, once its shape has been captured. A replay counts as one."""
+    return _count_step(case, earlier_steps=2).launches
 
 
 def of_validation(case: Case) -> Counts:
@@ -112,9 +135,20 @@ class PerEvent(NamedTuple):
 
 
 def of_roll_out(case: Case, fewer: int = 8, more: int = 24) -> PerEvent:
+    """Without graphs."""
+    with without_graphs():
+        return _count_events(case, fewer, more)
+
+
+def python_launches_per_roll_out_step(case: Case, fewer: int = 8, more: int = 24) -> float:
+    """As a job takes a step. A replay counts as one."""
+    return _count_events(case, fewer, more).launches
+
+
+def _count_events(case: Case, fewer: int, more: int) -> PerEvent:
     """What each further event costs: the difference between two forecasts of one batch.
 
-    That leaves out what a forecast does once, such as encoding the histories.
+    That leaves out what a forecast does once, such as encoding the histories and capturing a step.
     """
     trainer, train = trainer_for(case)
     histories = replace(train[:2], goes_on=True)

@@ -1,12 +1,16 @@
 """Gives a GPU the random numbers of the CPU."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
+
+from python_models.forecasting import rollout
+from python_models.graphs import pool
 
 
 class _HostGenerator(torch.Generator):
@@ -33,6 +37,14 @@ class _DrawsOnHost(TorchFunctionMode):
 
 @contextlib.contextmanager
 def drawing_as_the_cpu() -> Iterator[None]:
-    """New generators give the CPU's random numbers on any device, so that even futures agree."""
-    with mock.patch.object(torch, "Generator", _HostGenerator), _DrawsOnHost():
+    """New generators give the CPU's random numbers on any device, so that even futures agree.
+
+    That takes the CPU's chunks, each of which has its own seed, and no CUDA graphs.
+    """
+    with (
+        mock.patch.object(torch, "Generator", _HostGenerator),
+        mock.patch.object(rollout, "GPU_CHUNK", rollout.CPU_CHUNK),
+        mock.patch.dict(os.environ, {pool.SWITCH: "0"}),
+        _DrawsOnHost(),
+    ):
         yield

@@ -162,17 +162,17 @@ import sys, numpy as np, torch, python_models as jobs
 from python_models.forecasting import rollout
 from python_models.jobs.data import for_run
 from python_models.training import processes, trainer
-rollout.FUTURES = 128  # so that there are several chunks to share
+rollout.CPU_CHUNK = rollout.CPU_CHUNK._replace(futures=128)  # so that there are several to share
 settings = dict(dropout=0, least_steps=3, learning_rate=1e-3)
 run = jobs.fit({str(log)!r}, sys.argv[1], epochs=1, settings=settings)
 scores = jobs.evaluate(sys.argv[1], horizon=3, samples=64, batch_size=1)
-run.model.zero_grad()
-trainer.backward(run.model, for_run(run, None, {{}}).splits["train"], np.arange(7), 100)
+gradients = trainer.Trainer(run.model, 0).gradients
+gradients.compute(for_run(run, None, {{}}).splits["train"], np.arange(7), 100)
 grads = torch.cat([p.grad.flatten() for p in run.model.parameters()])
 if processes.rank() == 0:
     torch.save((grads, scores, processes.count()), sys.argv[1] + ".pt")
 """)
-    monkeypatch.setattr(rollout, "FUTURES", rollout.FUTURES)  # to put it back after the script
+    monkeypatch.setattr(rollout, "CPU_CHUNK", rollout.CPU_CHUNK)  # to put it back afterwards
     monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path / "one")])
     runpy.run_path(str(script))
     torchrun(2, script, tmp_path / "two")

@@ -107,7 +107,7 @@ def test_where_many_futures_end_a_step_has_the_median_time_of_the_others():
 
 
 def test_like_histories_in_different_chunks_get_different_futures(monkeypatch):
-    monkeypatch.setattr(rollout, "FUTURES", 4)
+    monkeypatch.setattr(rollout, "CPU_CHUNK", rollout.CPU_CHUNK._replace(futures=4))
     twins = replace(Sequences.from_lists([[0], [0]], [[0], [0]]), goes_on=True)
     (_, first), (_, second) = rollout.roll_out(STEADY, twins, 4, 1)
     assert (first.times != second.times).all()

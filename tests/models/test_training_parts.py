@@ -58,7 +58,7 @@ def test_the_optimizer_is_torchs_adamw_after_clipping():
         for n, (weights, twin) in enumerate(zip(model.parameters(), twins, strict=True)):
             weights.grad = None if n == step else size * torch.randn_like(weights)
             twin.grad = copy.deepcopy(weights.grad)
-        optimizer.step(0.1, optimizer.gradient_norm())
+        optimizer.step(0.1, optimizer.clipping(optimizer.gradient_norm()))
         nn.utils.clip_grad_norm_(twins, model.settings.max_grad_norm)
         adamw.step()
     for weights, twin in zip(model.parameters(), twins, strict=True):

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -43,6 +44,12 @@ class SeriesBatch(NamedTuple):
     def to(self, device: torch.device) -> "SeriesBatch":
         return SeriesBatch(*(devices.send(x, torch.device(device)) for x in self))
 
+    def tensors(self) -> list[Tensor]:
+        return list(self)
+
+    def over_checked(self, tensors: Sequence[Tensor]) -> "SeriesBatch":
+        return SeriesBatch(*tensors)
+
 
 @dataclass(frozen=True)
 class Windows:
@@ -79,6 +86,10 @@ class Windows:
 
     def passes(self) -> list["Windows"]:
         return [self]
+
+    def bucketed(self, rows: Array) -> SeriesBatch:
+        """All windows have one length."""
+        return self[rows].batch()
 
     def _truth(self, future: Array) -> Array:
         """The targets in the rows `future` [B, H], or the class of the last of them."""

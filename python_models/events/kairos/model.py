@@ -1,5 +1,6 @@
 """Kairos: a decoder-only language model over event types and quantised gaps."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import ClassVar, Literal
@@ -25,6 +26,7 @@ from python_models.events.kairos.tokens import GapTokenizer, truncated
 from python_models.events.laws.steps import draw_types
 from python_models.events.scope import Branches, Scope, Whole
 from python_models.events.scope.base import attend_to_keys
+from python_models.events.stepping import further_steps
 from tppkernels.ops.runtime import checks
 
 NODES = 16  # time tokens that a type's probability is averaged over when the time is not known
@@ -230,28 +232,36 @@ class Kairos(EventModel[KairosSettings]):
             gaps = self.tokenizer.draw_beyond(bins, waits, generator)
         return gaps.masked_fill(tokens > bins, math.inf).double() * self.statistics.mean_gap
 
+    def _draw_step(
+        self,
+        branches: Branches,
+        goes_on: bool,
+        generator: torch.Generator | None,
+        silence: Tensor | None = None,
+    ) -> Step:
+        """Draws one more event of every future, and moves `branches` on to its last token."""
+        with checks.trusting_gpu(branches.count > 1):
+            logits = self._logits(branches)
+            bins, gap_surprise = self._draw(self._next_gaps(logits, silence, goes_on), generator)
+            if self.join is None:
+                branches.push(branches.times + 1, bins + self.first_bin)
+                logits = self._logits(branches)
+            types, type_surprise = self._draw(self._types(logits), generator)
+        gaps = self._gaps_of(bins, silence, generator)
+        tokens = types if self.join is None else (bins + self.first_bin) * self.first_bin + types
+        branches.push(branches.times + 1, tokens)
+        return Step(gaps, types, surprise=(gap_surprise + type_surprise) / 2)
+
     def generate(
         self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None
     ) -> Iterator[Step]:
         history = self._stream(self.scope(batch), record=True)
         branches = Branches.after(history, self._logits, samples, 2 * steps + 1)
         silence = self.silence_so_far(batch, samples)
-        for number in range(steps):
-            with checks.trusting_gpu(number > 0):
-                logits = self._logits(branches)
-                next_gaps = self._next_gaps(logits, silence, batch.goes_on)
-                bins, gap_surprise = self._draw(next_gaps, generator)
-                if self.join is None:
-                    branches.push(branches.times + 1, bins + self.first_bin)
-                    logits = self._logits(branches)
-                types, type_surprise = self._draw(self._types(logits), generator)
-            gaps = self._gaps_of(bins, silence, generator)
-            yield Step(gaps, types, surprise=(gap_surprise + type_surprise) / 2)
-            silence = None
-            tokens = (
-                types if self.join is None else (bins + self.first_bin) * self.first_bin + types
-            )
-            branches.push(branches.times + 1, tokens)
+        if steps > 0:
+            yield self._draw_step(branches, batch.goes_on, generator, silence)
+        draw = functools.partial(self._draw_step, branches, batch.goes_on, generator)
+        yield from further_steps(self, branches, draw, steps - 1, generator)
 
     def attention_weights(self, batch: EventBatch) -> Tensor:
         """[B, T, T] over the tokens, averaged over layers and heads."""

@@ -68,6 +68,18 @@ class Branches(Scope):
         encode(history)
         return cls(history, samples, steps)
 
+    @property
+    def has_static_shapes(self) -> bool:
+        """Whether the steps so far did not depend on `count`, so that a graph could replay them."""
+        return not self._key_caches
+
+    def state(self) -> list[Tensor]:
+        """What a step changes in place. A decoder's keys are left out, as a step only adds to them."""
+        of_events = [self._counters, self.times, self.gaps, self.types]
+        features = [] if self.features is None else [self.features]
+        of_rnns = [part for parts in self._rnn_states.values() for part in parts]
+        return [*of_events, *features, *of_rnns, *self._carried.values()]
+
     def push(self, times: Tensor, types: Tensor, features: Tensor | None = None) -> None:
         """Makes one more event of every future, [B, S], the current one."""
         self.gaps.copy_(times - self.times)

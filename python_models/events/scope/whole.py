@@ -14,13 +14,15 @@ from tppkernels import Timeline
 from tppkernels.layers.event_attention import EventAttention
 from tppkernels.layers.projections import Projections
 from tppkernels.ops.thinning.readout import Keys
-from tppkernels.ops.timeline.layout import Events
+from tppkernels.ops.timeline.layout import Events, Summary
+from tppkernels.ops.timeline.timeline import unchecked_timeline
 
 
 class Whole(Scope):
     """Right-padded sequences. With `record`, it keeps what `Branches` needs to go on from their ends.
 
     `on_host` has the same times, types and lengths. With it, a GPU is not waited for.
+    Nor is it with `bounds`, which vouch for the events. Such a scope can be built in a CUDA graph.
     """
 
     def __init__(
@@ -32,6 +34,7 @@ class Whole(Scope):
         record: bool = False,
         background: Background | None = None,
         on_host: Events | None = None,
+        bounds: Summary | None = None,
     ) -> None:
         self.times = times
         self.types = types
@@ -42,6 +45,7 @@ class Whole(Scope):
         if background is not None:
             self.background = background
         self.on_host = on_host
+        self.bounds = bounds
 
         self.record = record
         self.recorded_keys: dict[Hashable, Keys] = {}
@@ -52,6 +56,8 @@ class Whole(Scope):
     @functools.cached_property
     def timeline(self) -> Timeline:
         """Built when the first layer asks, which is after `Branches.after` has cut the lengths."""
+        if self.bounds is not None:
+            return unchecked_timeline(self.times, self.types, self.lengths, self.bounds)
         if self.on_host is None:
             return Timeline(self.times, self.types, self.lengths)
         return Timeline(*self.on_host).pin_memory().to(self.times.device, non_blocking=True)

@@ -17,13 +17,15 @@ an operator that has a kernel of its own, or one of our kernels. Composite opera
 they do on CUDA. It is an estimate: CUDA takes several kernels for a sort and one for SDPA, which
 runs as plain operators here. `cudnn.py` says how a recurrent network is counted.
 
+`cuda_api.py` gives `torch.gpu` those calls of `torch.cuda` with which the jobs capture their steps.
+
 Its generators draw other numbers than the CPU's do from the same seed.
 
 Autocast, `torch.compile` and several devices are not simulated.
 """
 
 from tests.device.counters import Counts, counting
-from tests.device.simulator import cudnn, operators, seams, torch_setup
+from tests.device.simulator import cuda_api, cudnn, operators, seams, torch_setup
 from tests.device.simulator.graphs import CaptureError, Graph, capture
 from tests.device.simulator.memory import DEVICE
 from tests.device.simulator.side_stream import on_slow_stream
@@ -31,6 +33,7 @@ from tests.device.simulator.side_stream import on_slow_stream
 __all__ = ["DEVICE", "CaptureError", "Counts", "Graph", "capture", "counting", "on_slow_stream"]
 
 torch_setup.install()
+cuda_api.install()
 operators.install()
 cudnn.install()
 seams.install()

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+import torch
 from torch import Generator, Tensor, UntypedStorage
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from tests.device import counters
 from tests.device.simulator.memory import tensors_in
@@ -32,12 +34,30 @@ class Graph:
 
     def __init__(self) -> None:
         self.result = None
+        self.is_invalid = False  # something was tried that CUDA forbids in a capture
+        self.generators = {torch.default_generator._cdata: torch.default_generator}
+        self._random_states: dict[Generator, Tensor] = {}
+        self._drawing: set[int] = set()  # the generators that it draws from
+        self._borrowed: list[StorageWeakRef] = []  # the memory that it reads, and does not own
         self._nodes: list[_Node] = []
         self._snapshots: dict[int, _Snapshot] = {}
 
+    def register_generator_state(self, generator: Generator) -> None:
+        self.generators[generator._cdata] = generator
+
+    def draw_from(self, generator: Generator) -> None:
+        if generator._cdata not in self.generators:
+            raise RuntimeError(
+                "Attempt to increase offset for a CUDA generator not in capture mode"
+            )
+        self._drawing.add(generator._cdata)
+
     def replay(self) -> None:
-        """It counts as one launch."""
+        """It counts as one launch. Torch takes two more for each generator, to set its state."""
+        if self.is_capture and any(memory.expired() for memory in self._borrowed):
+            raise CaptureError("a graph reads memory that has been freed")
         counters.count_launches("graph")
+        counters.count_launches("fill_", 2 * len(self._drawing))
         for work, results in self._nodes:
             for kept, new in zip(results, tensors_in(work()), strict=True):
                 if new is not kept:
@@ -49,6 +69,8 @@ class Graph:
             storage = operand.untyped_storage()
             if id(storage) not in self._snapshots:
                 self._snapshots[id(storage)] = _Snapshot(storage, storage.clone())
+                if hasattr(storage, "of_device"):
+                    self._borrowed.append(storage.of_device)
         returned = work()
         results = list(tensors_in(returned))
         for result in results:
@@ -57,8 +79,20 @@ class Graph:
         self._nodes.append(_Node(work, results))
         return returned
 
-    def _undo(self) -> None:
+    def begin(self) -> None:
+        """What is done on the device from now on is not done until a replay."""
+        global _recording
+        if _recording is not None:
+            raise CaptureError("captures cannot nest")
+        _recording = self
+        self._random_states = {x: x.get_state() for x in self.generators.values()}
+
+    def end(self) -> None:
         """A real capture runs nothing. This one had to, to learn the shapes of the results."""
+        global _recording
+        _recording = None
+        for generator, state in self._random_states.items():
+            generator.set_state(state)
         for storage, before in self._snapshots.values():
             if before is None or before.nbytes() != storage.nbytes():
                 storage.fill_(UNWRITTEN)
@@ -80,15 +114,11 @@ def is_capturing() -> bool:
 
 def record_into(graph: Graph, function: Callable[[], object]) -> None:
     """Calls `function`. What it does on the device is not done until `graph` is replayed."""
-    global _recording
-    if _recording is not None:
-        raise CaptureError("captures cannot nest")
-    _recording = graph
+    graph.begin()
     try:
         graph.result = function()
     finally:
-        _recording = None
-        graph._undo()
+        graph.end()
 
 
 def capture(function: Callable[[], object], generator: Generator | None = None) -> Graph:
@@ -98,5 +128,7 @@ def capture(function: Callable[[], object], generator: Generator | None = None) 
         CaptureError: At a wait, which includes a copy from memory that is not pinned.
     """
     graph = Graph()
+    if generator is not None:
+        graph.register_generator_state(generator)
     record_into(graph, function)
     return graph

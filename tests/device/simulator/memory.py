@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("gpu")
@@ -24,6 +25,7 @@ def held(tensor: Tensor) -> Tensor:
     """A CPU tensor over the memory of a device tensor."""
     values = torch.empty(0, dtype=tensor.dtype, device=HOST)
     on_host = tensor.untyped_storage().on_host
+    on_host.of_device = StorageWeakRef(tensor.untyped_storage())  # by which a graph sees it freed
     return values.set_(on_host, tensor.storage_offset(), tensor.shape, tensor.stride())
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
-from tests.device.simulator import memory, rules, stream
+from tests.device.simulator import cuda_api, memory, rules, stream
 from tests.device.simulator.memory import HOST, HOST_KERNELS, held, holding, is_on_device
 
 _LIBRARY = torch.library.Library("aten", "IMPL")
@@ -21,8 +21,13 @@ def install() -> None:
         if name.startswith("aten::"):
             _LIBRARY.impl(name, functools.partial(_dispatch, name), _DEVICE_KEY)
     _LIBRARY.impl("copy_", _copy, _DEVICE_KEY, allow_override=True)
-    _LIBRARY.impl("_pin_memory", lambda values, device=None: memory.pinned(values), "CPU")
+    _LIBRARY.impl("_pin_memory", _pin_memory, "CPU")
     _LIBRARY.impl("is_pinned", lambda values, device=None: memory.is_pinned(values), "CPU")
+
+
+def _pin_memory(values: Tensor, device: torch.device | None = None) -> Tensor:
+    stream.forbid_in_capture("pins memory, which a replay would read after it is freed")
+    return memory.pinned(values)
 
 
 @functools.cache
@@ -38,11 +43,17 @@ def _dispatch(full_name: str, /, *args, **kwargs):
         return op.redispatch(HOST_KERNELS, *args, **kwargs)
     if not name.startswith("_foreach_"):
         rules.check_operands(op, args, kwargs)
-    if torch.Tag.nondeterministic_seeded in op.tags and kwargs.get("generator") is None:
-        torch.rand(1, device=HOST)  # so that the device does not draw what the CPU would
+    if torch.Tag.nondeterministic_seeded in op.tags:
+        _prepare_draw(name, kwargs.get("generator"))
     if rules.waits(op, args, kwargs):
         stream.wait(name)
     return _run_on_host(op, _with_numbers_as_tensors(op, args), kwargs)
+
+
+def _prepare_draw(name: str, generator: torch.Generator | None) -> None:
+    cuda_api.check_draw(generator or torch.default_generator)
+    if generator is None:  # so that the device does not draw what the CPU would
+        stream.run(name, functools.partial(torch.rand, 1, device=HOST), (), launches=0)
 
 
 @functools.cache
