@@ -57,7 +57,7 @@ class Whole(Scope):
     def timeline(self) -> Timeline:
         """Built when the first layer asks, which is after `Branches.after` has cut the lengths."""
         if self.bounds is not None:
-            return unchecked_timeline(self.times, self.types, self.lengths, self.bounds)
+            return unchecked_timeline(Events(self.times, self.types, self.lengths), self.bounds)
         if self.on_host is None:
             return Timeline(self.times, self.types, self.lengths)
         return Timeline(*self.on_host).pin_memory().to(self.times.device, non_blocking=True)

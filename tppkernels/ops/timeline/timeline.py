@@ -295,11 +295,13 @@ def _assemble(events: Events) -> Timeline:
     return timeline
 
 
-def unchecked_timeline(times: Tensor, types: Tensor, lengths: Tensor, bounds: Summary) -> Timeline:
+def unchecked_timeline(events: Events, bounds: Summary) -> Timeline:
     """Of valid events that lie within `bounds`, for one step. Building it can be captured."""
-    times = checks.zero_padding(times, lengths)
-    types = checks.zero_padding(types, lengths).int()
-    timeline = _assemble(Events(times.contiguous(), types.contiguous(), lengths))
+    times = checks.zero_padding(events.times, events.lengths).contiguous()
+    types = events.types
+    if types is not None:
+        types = checks.zero_padding(types, events.lengths).int().contiguous()
+    timeline = _assemble(events._replace(times=times, types=types))
     timeline.summary = bounds
     timeline._is_unchecked = True
     return timeline
