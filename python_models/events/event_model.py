@@ -13,6 +13,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.sequences import AMOUNT, EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.scope import Background, Whole
+from python_models.graphs.inputs import bounds_for
 from python_models.model import Model
 from python_models.settings import AttentionSizes, Fraction, TrainingSettings
 from tppkernels.ops.runtime import checks
@@ -354,9 +355,7 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
         return Whole(times, types, batch.lengths, features, record, background, on_host, bounds)
 
     def _bounds(self, batch: EventBatch) -> Summary:
-        """They hold for every batch of the same data set, so that one CUDA graph serves them all."""
-        span = batch.longest_span / self.statistics.mean_gap * (1 + 1e-6)  # a GPU rounds otherwise
-        return Summary(span, longest_gap=span, largest_type=self.statistics.num_types)
+        return bounds_for(batch.longest_span / self.statistics.mean_gap, self.statistics.num_types)
 
     def _events(self, batch: EventBatch) -> tuple[Tensor, Tensor]:
         """The times and types [B, L] of the batch's scope."""

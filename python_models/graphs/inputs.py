@@ -1,4 +1,4 @@
-"""The tensors from which a CUDA graph reads its inputs."""
+"""What a CUDA graph reads: the tensors that hold its inputs, and bounds on their events."""
 
 import itertools
 import math
@@ -7,7 +7,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tppkernels.ops.timeline.layout import Summary
+
 ALIGNMENT = 16  # in bytes. Triton compiles another kernel for a pointer that has less
+
+
+def bounds_for(longest_span: float, largest_type: int) -> Summary:
+    """Of a whole data set, so that a graph's table of phi reaches far enough for every batch."""
+    span = longest_span * (1 + 1e-6)  # a GPU may round a lag upwards
+    return Summary(span, longest_gap=span, largest_type=largest_type)
 
 
 class StaticInputs:

@@ -8,8 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from python_models.data.series.dataset import SeriesBatch, SeriesStatistics, Windows
+from python_models.graphs.inputs import bounds_for
 from python_models.model import Model
 from python_models.settings import Count, LearningRate, TrainingSettings
+from tppkernels.ops.runtime import checks
+from tppkernels.ops.timeline.layout import Events
+from tppkernels.ops.timeline.timeline import Timeline, unchecked_timeline
 
 RIDGE_PENALTY = 1e-3  # per row of the regression
 
@@ -30,6 +34,14 @@ class Window(NamedTuple):
     level: Tensor  # [B, 1, C]: the window's mean, or 0 in a classification
     times: Tensor  # [B, L] float64
     future_times: Tensor  # [B, H]
+    longest_span: float | None = None  # of the times, if they have been checked
+
+    def timeline(self, times: Tensor, types: Tensor | None = None, num_types: int = 1) -> Timeline:
+        """Of some of its times, which may be shifted or scaled down."""
+        span = self.longest_span
+        if span is None:
+            return Timeline(times, types)
+        return unchecked_timeline(Events(times, types), bounds_for(span, num_types - 1))
 
 
 def solve_ridge(batches: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
@@ -82,7 +94,11 @@ class SeriesModel(Model):
             level=level,
             times=(batch.past_times - statistics.origin) / statistics.step,
             future_times=(batch.future_times - statistics.origin) / statistics.step,
+            longest_span=batch.longest_span / statistics.step if batch.is_checked else None,
         )
+
+    def check_batch(self, batch: SeriesBatch) -> None:
+        checks.clean_times("times", torch.cat([batch.past_times, batch.future_times], 1), None)
 
     def truth(self, batch: SeriesBatch) -> Tensor:
         """The future of the targets: standardised, and NaN where missing."""

@@ -91,9 +91,9 @@ class GSMTransformer(SeriesModel):
             return x + sinusoids(times, x.shape[-1])
         return x if self.mercer is None else x + self.mercer(times)
 
-    def _for_layers(self, times: Tensor) -> Tensor | tk.Timeline:
+    def _for_layers(self, window: Window, times: Tensor) -> Tensor | tk.Timeline:
         """The times as the layers take them: checked once for all layers, if they use them."""
-        return tk.Timeline(times) if self.settings.time_encoding == "gsm" else times
+        return window.timeline(times) if self.settings.time_encoding == "gsm" else times
 
     def kernel_times(self, window: Window) -> tuple[Tensor, Tensor]:
         """The times of the past rows and of the decoder's steps, from where the `clock` starts."""
@@ -104,13 +104,13 @@ class GSMTransformer(SeriesModel):
         past, future = self.kernel_times(window)
         x = self.embedding(torch.cat([window.values, ~window.present], -1))
         x = self._with_time(x, past)
-        past_events = self._for_layers(past)
+        past_events = self._for_layers(window, past)
         memory = self.encoder(x, lambda layer, x: layer(x, past_events))
 
         # Every step of the horizon starts from the newest row, and differs by its time alone.
         y = self.query(memory[:, -1:]).expand(-1, self.steps, -1)
         y = self._with_time(y, future)
-        future_events = self._for_layers(future)
+        future_events = self._for_layers(window, future)
 
         def attend_to_past(layer: nn.Module, y: Tensor) -> Tensor:
             return layer(y, future_events, memory=memory, memory_times=past_events)

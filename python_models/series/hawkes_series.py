@@ -80,7 +80,7 @@ class HawkesSeries(SeriesModel):
             times = times.repeat_interleave(len(targets), 0)
             target_numbers = torch.arange(len(targets), device=x.device).repeat(batch)
             types = target_numbers[:, None].expand_as(times)
-        timeline = tk.Timeline(times, types)
+        timeline = window.timeline(times, types, num_types=len(targets) if self.apart else 1)
         tokens = self.embedding(x.reshape(len(x), self.tokens, -1))
         hidden = self.encoder(tokens, lambda layer, x: layer(x, timeline))
         out = self.out(self.dropout(hidden.flatten(1)))

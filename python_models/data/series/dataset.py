@@ -1,7 +1,9 @@
 """A series in memory, and the windows that models see of it."""
 
+import functools
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
@@ -40,15 +42,21 @@ class SeriesBatch(NamedTuple):
     past_times: Tensor  # [B, L] float64
     future: Tensor  # [B, H, targets], NaN where missing; or classes [B], of the horizon's last row
     future_times: Tensor  # [B, H]
+    longest_span: float = math.inf  # no window of its data set lasts longer, with its horizon
+    is_checked: bool = False  # whether `over_checked` made it, so that its values need not be read
 
     def to(self, device: torch.device) -> "SeriesBatch":
-        return SeriesBatch(*(devices.send(x, torch.device(device)) for x in self))
+        return self._over([devices.send(x, torch.device(device)) for x in self.tensors()])
 
     def tensors(self) -> list[Tensor]:
-        return list(self)
+        return [self.past, self.past_times, self.future, self.future_times]
 
     def over_checked(self, tensors: Sequence[Tensor]) -> "SeriesBatch":
-        return SeriesBatch(*tensors)
+        return self._over(tensors)._replace(is_checked=True)
+
+    def _over(self, tensors: Sequence[Tensor]) -> "SeriesBatch":
+        past, past_times, future, future_times = tensors
+        return SeriesBatch(past, past_times, future, future_times, self.longest_span)
 
 
 @dataclass(frozen=True)
@@ -87,9 +95,14 @@ class Windows:
     def passes(self) -> list["Windows"]:
         return [self]
 
+    @functools.cached_property
+    def _longest_span(self) -> float:
+        ends = self.times[self.origins + self.horizon - 1]
+        return float((ends - self.times[self.origins - self.lookback]).max())
+
     def bucketed(self, rows: Array) -> SeriesBatch:
         """All windows have one length."""
-        return self[rows].batch()
+        return self[rows].batch()._replace(longest_span=self._longest_span)
 
     def _truth(self, future: Array) -> Array:
         """The targets in the rows `future` [B, H], or the class of the last of them."""
