@@ -15,7 +15,7 @@ from python_models.data.formats.source import Source
 from python_models.data.seen import Seen
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, training, unseen
+from python_models.jobs import gpu, small_jobs, training, unseen
 from python_models.jobs.run import Run
 from python_models.jobs.training import Plan, Recipe
 from python_models.registry import form_for
@@ -158,12 +158,15 @@ def _train(
     folder: Path | None = None,
     progress: bool = False,
     watch: Watcher | None = None,
+    is_whole_job: bool = True,
 ) -> Run:
     manifest, data = job.plan
     seen = job.seen if job.inherited is None else job.seen | job.inherited
     with training.seeded(manifest.seed, device):
         earlier = None if job.parent is None else job.parent.model
         model, train, valid = training.start(manifest, data, earlier)
+        if is_whole_job:
+            gpu.note_if_compiling(small_jobs.of_fit(model, train.count))
         trainer = training.trainer_for(model.to(device), manifest.seed, data)
         if job.state is not None:
             trainer.restore(job.state.tensors, job.state.notes)
@@ -199,7 +202,7 @@ def fit_as_read(
 ) -> Run:
     """`fit` on data that has been read already. It writes and shows nothing."""
     job = _Job(training.plan(recipe, source, as_read), Seen.of(as_read))
-    return _train(job, device, watch=watch)
+    return _train(job, device, watch=watch, is_whole_job=False)
 
 
 @contextlib.contextmanager

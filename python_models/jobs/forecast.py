@@ -18,7 +18,7 @@ from python_models.forecasting.futures import Futures
 from python_models.forecasting.period import Cohort, Period, Tally
 from python_models.forecasting.request import Request
 from python_models.forecasting.rollout import roll_out
-from python_models.jobs import blocks, gpu, questions
+from python_models.jobs import blocks, gpu, questions, small_jobs
 from python_models.jobs import data as datasets
 from python_models.progress import Meter
 from python_models.training import memory, processes
@@ -204,6 +204,9 @@ def forecast(
     dataset = questions.as_of(dataset, now, read)
     period = questions.period_of(opened, dataset, window, until, read)
     questions.note_limits(opened, dataset)
+    if events is not None:
+        drawn = len(dataset.sequences) * request.samples * events
+        gpu.note_if_compiling(small_jobs.of_forecast(opened.model, drawn))
     question = _Question(
         opened, period, request, raw=raw, level=level, original_dtypes=original_dtypes
     )

@@ -1,13 +1,16 @@
 """What every job does around its work, when that is on a GPU."""
 
+import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 import torch
 
 from python_models.errors import notifier
+from python_models.jobs.small_jobs import SmallJob
 from tppkernels.ops.runtime import compiling, precision
 
 Arguments = ParamSpec("Arguments")
@@ -20,12 +23,33 @@ def _is_gpu(device: object) -> bool:
 
 
 _has_said_compiling = threading.Event()
+_notes_if_compiling: ContextVar[list[str]] = ContextVar("notes_if_compiling")  # of the running job
 
 
-def _say_compiling_once(notify: Callable[[str], None]) -> None:
+def note_if_compiling(small_job: SmallJob | None) -> None:
+    """Has the running job say that it is small, but only if Triton's cache lacks a kernel."""
+    if small_job is not None:
+        _notes_if_compiling.get([]).append(small_job.note)
+
+
+def _on_compiled(notify: Callable[[str], None], notes: list[str]) -> None:
     if not _has_said_compiling.is_set():
         _has_said_compiling.set()
         notify("compiling GPU kernels, a few seconds each; they are kept on disk for later runs")
+    while notes:
+        notify(notes.pop())
+
+
+@contextlib.contextmanager
+def _telling_of_compiling() -> Iterator[None]:
+    notify = notifier()  # a first check compiles in a thread of its own
+    notes: list[str] = []
+    token = _notes_if_compiling.set(notes)
+    try:
+        with compiling.listening(lambda _: _on_compiled(notify, notes)):
+            yield
+    finally:
+        _notes_if_compiling.reset(token)
 
 
 def job(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -38,11 +62,7 @@ def job(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         if not _is_gpu(keywords.get("device")):
             return work(*arguments, **keywords)
-        notify = notifier()  # a first check compiles in a thread of its own
-        with (
-            compiling.listening(lambda _: _say_compiling_once(notify)),
-            precision.cudnn_as_exact_as_products(),
-        ):
+        with _telling_of_compiling(), precision.cudnn_as_exact_as_products():
             return work(*arguments, **keywords)
 
     return run

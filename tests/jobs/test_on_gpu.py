@@ -1,15 +1,18 @@
 """What a job does around its work on a GPU. tests/device runs the jobs themselves there."""
 
+import functools
 import inspect
 import warnings
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
 
 import python_models as jobs
 from python_models import devices
-from python_models.jobs import gpu
+from python_models.events.base import EventModel
+from python_models.jobs import gpu, small_jobs
 from python_models.training import memory
 
 knobs = pytest.importorskip("triton").knobs
@@ -74,3 +77,44 @@ def test_a_fit_on_the_cpu_seeds_no_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
     jobs.fit(log, epochs=1, settings={"least_steps": 2}, device="cpu")
     assert seeds == []
+
+
+def notes_on_size(job, cache_hit):
+    """Of a job that is taken to be on a GPU, and meets a kernel in each batch."""
+    scope = EventModel.scope
+
+    def compile_a_kernel(*arguments, **keywords):
+        source, times = SimpleNamespace(name="forward"), SimpleNamespace(total=1e6)
+        knobs.compilation.listener(src=source, times=times, cache_hit=cache_hit)
+        return scope(*arguments, **keywords)
+
+    with (
+        mock.patch.object(gpu, "_is_gpu", lambda device: True),
+        mock.patch.object(EventModel, "scope", compile_a_kernel),
+        warnings.catch_warnings(record=True, action="always") as notices,
+    ):
+        job()
+    return [str(notice.message) for notice in notices if "is small" in str(notice.message)]
+
+
+def test_a_small_job_says_so_once_and_only_if_it_compiles():
+    log = jobs.simulate(sequences=12, events=6)
+    fit = functools.partial(jobs.fit, log, epochs=1, settings={"least_steps": 2})
+    forecast = functools.partial(fit().forecast, events=2, samples=2)
+    for name, job in {"fit": fit, "forecast": forecast}.items():
+        [note] = notes_on_size(job, cache_hit=False)
+        assert note.startswith(f"this {name} is small: a CPU would need about 1 s")
+        assert notes_on_size(job, cache_hit=True) == []
+
+
+def test_taxi_is_no_small_job_and_nor_is_less_data_for_a_large_model():
+    def model(name="hawkes-attention", **settings):
+        return jobs.fit(log, model=name, epochs=1, settings={"least_steps": 1} | settings).model
+
+    log = jobs.simulate(sequences=12, events=6)
+    default = model()
+    assert small_jobs.of_fit(default, 30 * 50_454) is None
+    assert small_jobs.of_forecast(default, 2000 * 128 * 20) is None
+    assert small_jobs.of_fit(default, 500_000).cpu_seconds == pytest.approx(7.5)
+    assert small_jobs.of_fit(model(d_model=128), 500_000) is None
+    assert small_jobs.of_fit(model("rmtpp"), 1) is None
