@@ -71,6 +71,7 @@ def test_a_rehearsal_passes(tree):
 
     forecast = lines["job", "forecast"]
     assert forecast["launches"]["decode"] == 20
+    assert forecast["graph_replays"] == 0  # the interpreter's tensors are the CPU's
     assert forecast["rows"]["gpu"] == 2 * 20
     otd = lines["job", "scores"]["otd"]
     assert otd["gpu"] == pytest.approx(otd["cpu"], rel=1e-4)  # here, the draws are the same

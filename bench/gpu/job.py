@@ -7,7 +7,7 @@ import statistics
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from unittest import mock
 
 import pandas as pd
@@ -17,6 +17,8 @@ import python_models as jobs
 import tppkernels as tk
 from bench.gpu import interpreting, taxi
 from bench.gpu.run import Figures, Run
+from python_models.graphs.captured import CapturedStep
+from python_models.graphs.pool import GraphPool
 from tests.device.host_draws import drawing_as_the_cpu
 from tppkernels.ops.runtime import compiling, native, precision, probes
 
@@ -36,6 +38,7 @@ AFTER_ANOTHER_FIT = 0.01  # in the log-likelihood. Seeds differ by about 0.002
 def main(run: Run) -> None:
     warnings.simplefilter("error", tk.BackendWarning)
     warnings.filterwarnings("ignore", "(?!compiling)", jobs.Notice)  # the guesses of columns
+    warnings.filterwarnings("error", ".* without CUDA graphs", jobs.Notice)
     torch.set_num_threads(CPU_THREADS)
     with tempfile.TemporaryDirectory() as empty_cache:  # so that it compiles as for a new user
         os.environ["TRITON_CACHE_DIR"] = empty_cache
@@ -70,15 +73,24 @@ class _Job:
         with self._on_gpu(figures, BOTH_PASSES):
             self.fitted = jobs.fit(self.task.data, settings=self.task.settings, device=self.gpu)
         figures["epochs"] = len(self.fitted.history)
+        self._require_replays(figures)
+
+    def _require_replays(self, figures: Figures) -> None:
+        if not (figures["graph_replays"] or self.run.is_rehearsal):  # which has no graphs
+            raise AssertionError("no CUDA graph was replayed")
 
     @contextlib.contextmanager
     def _on_gpu(self, figures: Figures, kernels: tuple[str, ...]) -> Iterator[None]:
-        """The block must launch these kernels. Its launches and its compiling go into `figures`."""
+        """The block must launch these kernels. Its launches, graphs and compiling go into `figures`.
+
+        A kernel in a CUDA graph counts once, when it is captured.
+        """
         compiled: list[compiling.Compilation] = []
         with (
             interpreting.gpu_kernels(self.run),
             compiling.listening(compiled.append),
             _counting_launches() as launches,
+            _counting_graphs(figures),
         ):
             yield
         figures["launches"] = dict(launches)
@@ -101,6 +113,7 @@ class _Job:
             table, seconds = self._timed_forecast(self.gpu)
             if not self.run.is_rehearsal:
                 _, seconds = self._timed_forecast(self.gpu)
+        self._require_replays(figures)
         expected, cpu_seconds = self._timed_forecast("cpu")
         _add_times(figures, "forecast_seconds", seconds, cpu_seconds)
         _compare(figures, "rows", len(table), len(expected), limit=0)
@@ -191,6 +204,25 @@ def _counting_launches() -> Iterator[collections.Counter[str]]:
         mock.patch.object(native.Launch, "_run_on_cuda", counted_cuda),
     ):
         yield launches
+
+
+@contextlib.contextmanager
+def _counting_graphs(figures: Figures) -> Iterator[None]:
+    counts = {"graphs_captured": 0, "graph_replays": 0}
+
+    def counted(name: str, method: Callable[..., object]) -> Callable[..., object]:
+        def call(*arguments: object) -> object:
+            counts[name] += 1
+            return method(*arguments)
+
+        return call
+
+    with (
+        mock.patch.object(GraphPool, "capture", counted("graphs_captured", GraphPool.capture)),
+        mock.patch.object(CapturedStep, "replay", counted("graph_replays", CapturedStep.replay)),
+    ):
+        yield
+    figures |= counts
 
 
 def _gaps(futures: pd.DataFrame) -> pd.Series:

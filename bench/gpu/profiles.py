@@ -39,7 +39,7 @@ def main(run: Run) -> None:
 
 
 def _trace_step(run: Run, figures: Figures) -> None:
-    """Of the default model on Taxi. The step ends by waiting for the GPU."""
+    """Of the default model on Taxi. It is a replayed graph, and ends by waiting for the GPU."""
     trace = run.out / "step.trace.json.gz"
     with interpreting.gpu_kernels(run), precision.cudnn_as_exact_as_products():
         trainer, rows = taxi.new_trainer(taxi.task_of(run), interpreting.device_of(run))
