@@ -69,6 +69,7 @@ nav:
       - attention.md
       - backends.md
       - gpu.md
+      - gpu-graphs.md
   - Figures:
       - speed.md
       - accuracy.md

@@ -20,6 +20,7 @@ from tppkernels.ops.runtime import checks
 from tppkernels.ops.timeline.layout import Events, Summary
 
 HISTORY_EVENTS = 2**16  # that a roll-out encodes at once
+GPU_HISTORY_EVENTS = 2**19  # if they do not fit, it takes fewer
 # Metrics that some models cannot give, for their `unavailable`.
 LIKELIHOOD_METRICS = ("log_likelihood", "log_likelihood_without_ties")
 GAP_LEVEL_METRICS = ("pce",)
@@ -305,7 +306,8 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
 
     def histories_at_once(self, batch: EventBatch) -> int:
         """How many of these rows one call of `generate` may be given."""
-        return max(HISTORY_EVENTS // batch.times.shape[1], 1)
+        events = GPU_HISTORY_EVENTS if devices.is_gpu(self.device) else HISTORY_EVENTS
+        return max(events // batch.times.shape[1], 1)
 
     @property
     def floats_per_event(self) -> int:

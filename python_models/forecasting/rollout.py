@@ -15,7 +15,7 @@ from python_models.data import batching
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.errors import notify
 from python_models.events.base import EventModel
-from python_models.events.event_model import HISTORY_EVENTS
+from python_models.events.event_model import GPU_HISTORY_EVENTS
 from python_models.forecasting import look_back, stamps
 from python_models.forecasting.futures import Futures
 from python_models.training import memory
@@ -32,7 +32,7 @@ class ChunkSize(NamedTuple):
 
 CPU_CHUNK = ChunkSize(2**13, 2**23, batching.BATCH_EVENTS)
 # So that each step has much to do. Futures that do not fit in the GPU's memory are drawn in parts.
-GPU_CHUNK = ChunkSize(2**18, 2**24, HISTORY_EVENTS)
+GPU_CHUNK = ChunkSize(2**18, 2**24, GPU_HISTORY_EVENTS)
 EVENT_BYTES = 160  # while futures are drawn and become a table
 
 _Chunk = tuple[int, Array]  # its number, which seeds its draws, and its rows of the histories
@@ -279,6 +279,8 @@ def _plan(model: EventModel, histories: Sequences, samples: int, limit: int) -> 
     """The rows of each chunk. They do not depend on a GPU's memory, so all processes agree."""
     most = GPU_CHUNK if devices.is_gpu(model.device) else CPU_CHUNK
     futures = min(most.futures, most.future_events // max(limit, model.floats_per_event))
+    if limit > model.span:  # each future may then become a history, with a copy of its context
+        futures = min(futures, max(most.future_events // model.context, CPU_CHUNK.futures))
     rows = max(futures // samples, 1)
     return batching.of_like_lengths(histories.lengths, rows, most_events=most.history_events)
 

@@ -159,7 +159,7 @@ def _count_events(case: Case, fewer: int, more: int) -> PerEvent:
         assert futures.lengths.max() == events
         return counts
 
-    forecast(2)
+    forecast(fewer)
     short, long = forecast(fewer), forecast(more)
     events = more - fewer
     return PerEvent((long.waits - short.waits) / events, (long.launches - short.launches) / events)

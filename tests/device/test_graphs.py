@@ -4,6 +4,9 @@ import pytest
 import torch
 
 import tppkernels as tk
+from python_models import devices
+from python_models.data.calendar import Calendar, _device_calendar
+from python_models.data.zones import WallClock
 from tests.device.gpu import DEVICE, capture, counting
 from tests.helpers import assert_near
 from tests.layers.cases import LAYERS, make_batch, make_layer
@@ -161,3 +164,25 @@ def test_a_copy_cannot_be_captured():
     _, other = wide_batch()
     with pytest.raises(ValueError, match="call it between replays"):
         capture(lambda: timeline.copy_(other))
+
+
+def test_a_cached_constant_outlives_its_cache_if_a_graph_reads_it():
+    def constant(value):
+        return devices.constant((value,), torch.float32, DEVICE)
+
+    constant(0.125)
+    graph = capture(lambda: constant(0.125) * 8)
+    for other in range(300):
+        constant(other + 0.5)
+    graph.replay()
+    assert graph.result.tolist() == [1]
+
+
+def test_so_does_a_calendar():
+    calendar = Calendar(pace=[0.4] + [1.1] * 6, wall=WallClock(zone="UTC", unit_seconds=3600))
+    times = torch.arange(5.0, device=DEVICE).double()
+    expected = calendar.to_model(times)
+    graph = capture(lambda: calendar.to_model(times))
+    _device_calendar.cache_clear()
+    graph.replay()
+    assert torch.equal(graph.result, expected)

@@ -62,7 +62,7 @@ def test_a_wait_is_counted_and_cannot_be_captured(name, x):
     with counting() as counts:
         WAITING[name](x)
     assert counts.waits == 1, counts
-    with pytest.raises(CaptureError, match=r"test_simulator.py:\d+ waits"):
+    with pytest.raises(CaptureError, match=r"test_simulator.py:\d+ (waits|pins)"):
         capture(lambda: WAITING[name](x))
 
 
@@ -160,3 +160,21 @@ def test_a_graph_holds_our_compiled_kernels():
     rates.mul_(5)
     graph.replay()
     assert torch.equal(graph.result, draw())
+
+
+def test_a_graph_does_not_keep_what_it_reads_alive():
+    inputs = [torch.ones(2, device=DEVICE)]
+    graph = capture(lambda: inputs[0] * 2)
+    graph.replay()
+    inputs.clear()
+    with pytest.raises(CaptureError, match="has been freed"):
+        graph.replay()
+
+
+def test_a_capture_draws_nothing_and_only_from_generators_that_it_knows(x):
+    generator = torch.Generator(DEVICE).manual_seed(0)
+    with pytest.raises(RuntimeError, match="not in capture mode"):
+        capture(lambda: x.uniform_(generator=generator))
+    graph = capture(lambda: x.uniform_(generator=generator), generator)
+    graph.replay()
+    assert torch.equal(x.clone(), x.uniform_(generator=generator.manual_seed(0)))

@@ -19,7 +19,8 @@ class BackendWarning(RuntimeWarning):
 
     The message gives the reason, such as float64 inputs or a missing compiled module. It comes once
     for each op and reason. `backend="reference"` asks for the reference, without a warning.
-    It also comes if one tile of a GPU kernel fails its check, and another is used.
+    It also comes if one tile of a GPU kernel fails its check, and another is used, or if a
+    job's CUDA graph fails its own, and the job goes on without graphs.
 
     Examples:
         The kernels of `thinning` compute in float32. To accept the reference for float64:
