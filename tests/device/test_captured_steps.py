@@ -266,7 +266,7 @@ def test_graphs_are_bounded_in_number(captures, monkeypatch):
     assert captures.call_count == 1
 
 
-def test_a_roll_out_between_steps_leaves_the_graphs_of_training_whole(replays):
+def test_a_roll_out_between_steps_leaves_the_graphs_of_training_whole():
     trainer, train = counts.trainer_for(small())
     trainer.epoch(train, 0)
     drawn(small())
