@@ -57,6 +57,7 @@ class Timeline:
     summary: Summary | None  # None where a tracer hid the values
     _derived: dict[Mask | type[Padding], Derived]  # each mask has the ranges of self-attention
     _type_limit: float = math.inf  # the fewest types of any lag kernel in a CUDA graph
+    _is_unchecked = False  # see `unchecked_timeline`
 
     def __init__(
         self,
@@ -125,6 +126,8 @@ class Timeline:
 
     def _is_capturing(self) -> bool:
         """Cache nothing while a CUDA graph is captured: results are empty until a replay."""
+        if self._is_unchecked:  # it ends with the capture, and so does what it caches
+            return False
         return not self.times.is_cpu and deferred.is_capturing(self.times.device)
 
     @functools.cached_property
@@ -306,6 +309,18 @@ def _assemble(events: Events) -> Timeline:
     timeline.times, timeline.types, timeline.lengths, timeline.offsets = events
     timeline.summary = None
     timeline._derived = {}
+    return timeline
+
+
+def unchecked_timeline(events: Events, bounds: Summary) -> Timeline:
+    """Of valid events that lie within `bounds`, for one step. Building it can be captured."""
+    times = checks.zero_padding(events.times, events.lengths).contiguous()
+    types = events.types
+    if types is not None:
+        types = checks.zero_padding(types, events.lengths).int().contiguous()
+    timeline = _assemble(events._replace(times=times, types=types))
+    timeline.summary = bounds
+    timeline._is_unchecked = True
     return timeline
 
 
