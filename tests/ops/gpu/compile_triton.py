@@ -42,6 +42,8 @@ class Variant(NamedTuple):
     forward        the same, forward alone
     heavy          with dropout, signed lags, grouped heads, and 16 components
     deterministic  plain, in deterministic mode and with one type
+    long           plain, at a length at which tiles are far
+    learned        long, with a table that is learned directly, so that inner tiles are near
     decode         one query a row, and a roll-out step for one future and for many
     """
 
@@ -64,8 +66,9 @@ class Kernel(NamedTuple):
     name: str
     tile: tuning.Tile | None  # None for a kernel that is no loop
     shared_bytes: int
-    n_spills: int  # bytes here. The name is that of Triton's compiled kernels
+    n_spills: int  # registers. The name is that of Triton's compiled kernels
     has_tensor_cores: bool
+    vector_atomics: int  # of our own assembly, in one thread's code
     instructions: tuple[int, ...] | None  # as `machine_code.instructions_by_loop`, on NVIDIA
 
 
@@ -119,20 +122,22 @@ def describe(kernel, arguments, gpu):
     name = kernel.__name__
     if gpu.startswith("gfx"):
         code = compiled.asm["amdgcn"]
-        return Kernel(name, tile, shared, machine_code.amd_spills(code), "v_mfma" in code, None)
+        return Kernel(name, tile, shared, machine_code.amd_spills(code), "v_mfma" in code, 0, None)
     cubin = compiled.asm["cubin"]
     instructions = machine_code.instructions_by_loop(cubin)
     spills = machine_code.spills(cubin)
-    return Kernel(name, tile, shared, spills, "mma" in compiled.asm["ptx"], instructions)
+    ptx = compiled.asm["ptx"]
+    return Kernel(name, tile, shared, spills, "mma" in ptx, ptx.count("@is_due red."), instructions)
 
 
 def _attend(variant, q, k, **options):
-    times = torch.arange(float(LENGTH)).expand(2, -1)
+    length = k.shape[2]
+    times = torch.arange(float(length)).expand(2, -1)
     types = times.long() % 3
     policy = variant.policy
     options["backend"] = "triton"
     if policy in ("product", "bias"):
-        spectrum = torch.ones(3, 2, LENGTH, 16 if variant.use == "heavy" else 4)
+        spectrum = torch.ones(3, 2, length, 16 if variant.use == "heavy" else 4)
         if "query_times" in options:
             names = ("query_frequency", "query_lengthscale", "query_weight")
             options |= dict(zip(names, spectrum[:, :, :1], strict=True))
@@ -141,6 +146,10 @@ def _attend(variant, q, k, **options):
     if variant.use == "deterministic":  # Triton makes a constant of each argument that is 1
         phi = tk.LagKernel(1, 1)
         types = torch.zeros_like(types)
+    if variant.use == "learned":
+        phi = tk.LagTable(
+            torch.ones(1, 2, 3, 80, 4, requires_grad=True), 1023.0, 1.0, 3, False, None
+        )
     if policy in ("softmax", "silu"):
         return tk.lag_bias_attention(q, k, k, times, types, phi, activation=policy, **options)
     if "query_times" in options:
@@ -169,7 +178,8 @@ def _decode(variant, k):
 
 
 def _run(variant):
-    q = torch.randn(2, 2, LENGTH, variant.dim, dtype=getattr(torch, variant.dtype))
+    length = tuning.LONG if variant.use in ("long", "learned") else LENGTH
+    q = torch.randn(2, 2, length, variant.dim, dtype=getattr(torch, variant.dtype))
     if variant.use == "decode":
         with torch.no_grad():
             return _decode(variant, q)

@@ -18,12 +18,12 @@ def _dump(cubin, flag):
 
 
 def spills(cubin):
-    """The bytes of each thread's stack, which is where registers spill to."""
-    return int(re.search(r"STACK:(\d+)", _dump(cubin, "-res-usage"))[1])
+    """The words of each thread's stack, which is where registers spill to."""
+    return int(re.search(r"STACK:(\d+)", _dump(cubin, "-res-usage"))[1]) // 4
 
 
 def amd_spills(assembly):
-    return int(re.search(r"\.private_segment_fixed_size:\s*(\d+)", assembly)[1])
+    return int(re.search(r"\.private_segment_fixed_size:\s*(\d+)", assembly)[1]) // 4
 
 
 @functools.cache

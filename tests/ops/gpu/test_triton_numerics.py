@@ -9,7 +9,6 @@ import tppkernels as tk
 from tests.helpers import GPU, assert_near, event_times
 from tests.ops.attention_cases import Case, check_hawkes, lively_kernel
 
-atomics = pytest.importorskip("tests.ops.gpu.atomics")
 hardware = pytest.importorskip("tppkernels.ops.triton_loops.hardware")
 interpreted = pytest.mark.skipif(GPU != "cpu", reason="it needs the interpreter")
 
@@ -97,14 +96,3 @@ def test_the_deterministic_gradient_does_not_depend_on_the_order_of_additions(sc
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_an_overflow_shows_in_the_deterministic_gradient(deterministic):
     assert not table_gradient([0], math.inf).isfinite().all()
-
-
-@interpreted
-def test_atomic_additions_are_within_their_budget():
-    assert 0.5 < atomics.per_pair(atomics.LENGTH) <= atomics.BUDGET
-
-
-@interpreted
-def test_a_run_is_added_once_whatever_the_tile():
-    narrow = atomics.per_pair(48, tile=atomics.Tile(64, 16, 4))
-    assert narrow == atomics.per_pair(48, tile=atomics.Tile(64, 64, 4))

@@ -80,7 +80,8 @@ def attention_probe(attention: Callable[..., Tensor], make_extras: MakeExtras) -
         return [out, *torch.autograd.grad(out, leaves, grad_out, materialize_grads=True)]
 
     def cases(trial: Trial) -> Iterator[Case]:
-        sizes = SIZES if trial.full else [(FIRST_LENGTH, trial.width)]
+        least_length = trial.forced.least_length if trial.forced else 0
+        sizes = SIZES if trial.full else [(least_length + FIRST_LENGTH, trial.width)]
         for length, dim in sizes:
             for is_unusual in (False, True):
                 yield functools.partial(run, trial, length, dim, is_unusual)

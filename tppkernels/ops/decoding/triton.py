@@ -95,6 +95,6 @@ class Stepper(Generic[Operands]):
             out=out_heads,
             **self._policy(step, state.history).for_forward(),
         )
-        ladder = tuning.forward_ladder(q, state.history.v)
+        ladder = tuning.masked_forward_ladder(q, state.history.v)
         loop.run(loop.best_tile(ladder, sizes.key_count))
         return out

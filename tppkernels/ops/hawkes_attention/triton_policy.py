@@ -8,20 +8,19 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from tppkernels.ops.lag_table.triton_gradient import Gradient
-from tppkernels.ops.lag_table.triton_lookup import Table, first_piece
-from tppkernels.ops.table_attention.triton_far import add_gradient, empty_sums, phi_on, write_sums
-from tppkernels.ops.triton_loops.tiles import Terms, Types, load_types
+from tppkernels.ops.table_attention.triton_lookup import (
+    add_gradient,
+    empty_sums,
+    phi_of_keys,
+    phi_of_queries,
+    write_sums,
+)
+from tppkernels.ops.triton_loops.tiles import Terms
 
+# The kernels of a table that has three.
 OF_QUERIES = tl.constexpr(0)
 OF_KEYS = tl.constexpr(1)
 OF_VALUES = tl.constexpr(2)
-
-
-class Operands(NamedTuple):
-    table: Table
-    gradient: Gradient | None  # None in the forward pass
-    types: Types
 
 
 class Sums(NamedTuple):
@@ -32,23 +31,10 @@ class Sums(NamedTuple):
 
 
 @triton.jit
-def _first_piece(operands, KERNEL: tl.constexpr, SEPARATE: tl.constexpr, h, events):
-    types = operands.types.of_queries if KERNEL == OF_QUERIES else operands.types.of_keys
-    return first_piece(operands.table, KERNEL if SEPARATE else 0, h, load_types(types, events))
-
-
-@triton.jit
-def _phi(operands, KERNEL: tl.constexpr, SEPARATE: tl.constexpr, pairs):
-    events = pairs.queries if KERNEL == OF_QUERIES else pairs.keys
-    types = operands.types.of_queries if KERNEL == OF_QUERIES else operands.types.of_keys
-    return phi_on(pairs, operands.table, KERNEL if SEPARATE else 0, types, events)
-
-
-@triton.jit
 def terms(operands, SEPARATE: tl.constexpr, pairs):
-    query_phi = _phi(operands, OF_QUERIES, SEPARATE, pairs)
-    key_phi = _phi(operands, OF_KEYS, SEPARATE, pairs)
-    value_phi = _phi(operands, OF_VALUES, SEPARATE, pairs) if SEPARATE else key_phi
+    query_phi = phi_of_queries(operands, OF_QUERIES, pairs)
+    key_phi = phi_of_keys(operands, OF_KEYS if SEPARATE else 0, pairs)
+    value_phi = phi_of_keys(operands, OF_VALUES, pairs) if SEPARATE else key_phi
     score = pairs.x * query_phi * key_phi
     mass = tl.full(pairs.x.shape, 1.0, tl.float32)
     return Terms(score, value_phi, mass)
@@ -63,31 +49,26 @@ def begin(operands, panel, ROWS: tl.constexpr):
 def backward(
     operands, SEPARATE: tl.constexpr, pairs, d_score, d_weight, sums, FOR_KEYS: tl.constexpr
 ):
-    table = operands.table
-    gradient = operands.gradient
-    query_phi = _phi(operands, OF_QUERIES, SEPARATE, pairs)
-    key_phi = _phi(operands, OF_KEYS, SEPARATE, pairs)
+    query_phi = phi_of_queries(operands, OF_QUERIES, pairs)
+    key_phi = phi_of_keys(operands, OF_KEYS if SEPARATE else 0, pairs)
     d_x = d_score * query_phi * key_phi
     d_product = d_score * pairs.x  # the gradient of query_phi * key_phi
     of_values = sums.of_values
     if not FOR_KEYS:
-        first = _first_piece(operands, OF_QUERIES, SEPARATE, pairs.h, pairs.queries)
         d_phi = d_product * key_phi
-    else:
-        first = _first_piece(operands, OF_KEYS, SEPARATE, pairs.h, pairs.keys)
+    elif SEPARATE:
         d_phi = d_product * query_phi
-        if SEPARATE:
-            first_of_values = _first_piece(operands, OF_VALUES, SEPARATE, pairs.h, pairs.keys)
-            of_values = add_gradient(of_values, pairs, table, gradient, first_of_values, d_weight)
-        else:
-            d_phi += d_weight
-    return d_x, Sums(add_gradient(sums.of_scores, pairs, table, gradient, first, d_phi), of_values)
+        of_values = add_gradient(operands, OF_VALUES, pairs, d_weight, of_values, FOR_KEYS)
+    else:
+        d_phi = d_product * query_phi + d_weight
+    KERNEL: tl.constexpr = OF_KEYS if SEPARATE and FOR_KEYS else 0
+    of_scores = add_gradient(operands, KERNEL, pairs, d_phi, sums.of_scores, FOR_KEYS)
+    return d_x, Sums(of_scores, of_values)
 
 
 @triton.jit
 def finish(operands, SEPARATE: tl.constexpr, h, events, panel, sums, FOR_KEYS: tl.constexpr):
-    first = _first_piece(operands, OF_KEYS if FOR_KEYS else OF_QUERIES, SEPARATE, h, events)
-    write_sums(sums.of_scores, panel, operands.table, operands.gradient, first)
+    KERNEL: tl.constexpr = OF_KEYS if SEPARATE and FOR_KEYS else 0
+    write_sums(operands, KERNEL, h, events, panel, sums.of_scores, FOR_KEYS)
     if SEPARATE and FOR_KEYS:
-        first = _first_piece(operands, OF_VALUES, SEPARATE, h, events)
-        write_sums(sums.of_values, panel, operands.table, operands.gradient, first)
+        write_sums(operands, OF_VALUES, h, events, panel, sums.of_values, FOR_KEYS)

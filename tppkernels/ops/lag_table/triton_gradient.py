@@ -25,6 +25,8 @@ class Scatter(enum.IntEnum):
 
 VECTOR = tl.constexpr(Scatter.VECTOR.value)
 RUNS = tl.constexpr(Scatter.RUNS.value)
+# With fewer rows, several threads may hold one pair. Each would run VECTOR's assembly, and add it.
+UNSHARED_ROWS = tl.constexpr(64)
 
 
 class Gradient(NamedTuple):
@@ -92,7 +94,7 @@ def add_each(gradient, first, spot, grad):
     linear = grad * spot.fraction
     square = linear * spot.fraction
     cube = square * spot.fraction
-    if gradient.scatter == VECTOR:
+    if gradient.scatter == VECTOR and grad.shape[0] >= UNSHARED_ROWS:
         of_rows = _slot_start(gradient, _copy_for(gradient, row)) + 4 * first.to(tl.int64)
         addresses = (of_rows + 4 * spot.piece.to(tl.int64)).to(tl.int64)
         tl.inline_asm_elementwise(

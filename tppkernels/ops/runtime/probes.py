@@ -25,6 +25,7 @@ Case = Callable[[str], list[Tensor]]  # from a back end's name to its results
 class ForcedTile(NamedTuple):
     loop: str  # the name of a Triton kernel
     tile: Hashable
+    least_length: int = 0  # of a call that would choose it
 
 
 class Trial(NamedTuple):

@@ -285,30 +285,14 @@ def backward_for_queries(
                 COLUMNS,
                 True,
             )
-            if smoothness is None:
-                d_q, sums = _pull_from_keys(
-                    d_q,
-                    sums,
-                    queries,
-                    results,
-                    segment.inner_start,
-                    segment.end,
-                    None,
-                    problem,
-                    sizes,
-                    operands,
-                    TERMS,
-                    BACKWARD,
-                    MODE,
-                    SOFTMAX,
-                    INNER_COLUMNS,
-                    False,
+            if segment.inner_start < segment.end:
+                panel = (
+                    None if smoothness is None else segments.panel_of(block, segment.times, False)
                 )
-            elif segment.inner_start < segment.end:
-                panel = segments.panel_of(block, segment.times, False)
-                d_q, at_nodes = _pull_from_keys(
+                inner_sums = sums if smoothness is None else BEGIN(operands, panel, ROWS)
+                d_q, inner_sums = _pull_from_keys(
                     d_q,
-                    BEGIN(operands, panel, ROWS),
+                    inner_sums,
                     queries,
                     results,
                     segment.inner_start,
@@ -324,7 +308,10 @@ def backward_for_queries(
                     INNER_COLUMNS,
                     False,
                 )
-                FINISH(operands, MODE, h, queries.events, panel, at_nodes, False)
+                if smoothness is None:
+                    sums = inner_sums
+                else:
+                    FINISH(operands, MODE, h, queries.events, panel, inner_sums, False)
             start = segment.end
     store(rows_at(grad_q, b, h, i, before(sizes.query_count, i, ROWS)), d_q * problem.scale)
     FINISH(operands, MODE, h, queries.events, None, sums, False)
@@ -489,32 +476,15 @@ def backward_for_keys(
                 COLUMNS,
                 True,
             )
-            if smoothness is None:
-                d_k, d_v, sums = _pull_from_queries(
-                    d_k,
-                    d_v,
-                    sums,
-                    keys,
-                    output,
-                    segment.inner_start,
-                    segment.end,
-                    None,
-                    problem,
-                    sizes,
-                    operands,
-                    TERMS,
-                    BACKWARD,
-                    MODE,
-                    SOFTMAX,
-                    INNER_COLUMNS,
-                    False,
+            if segment.inner_start < segment.end:
+                panel = (
+                    None if smoothness is None else segments.panel_of(block, segment.times, True)
                 )
-            elif segment.inner_start < segment.end:
-                panel = segments.panel_of(block, segment.times, True)
-                d_k, d_v, at_nodes = _pull_from_queries(
+                inner_sums = sums if smoothness is None else BEGIN(operands, panel, ROWS)
+                d_k, d_v, inner_sums = _pull_from_queries(
                     d_k,
                     d_v,
-                    BEGIN(operands, panel, ROWS),
+                    inner_sums,
                     keys,
                     output,
                     segment.inner_start,
@@ -530,7 +500,10 @@ def backward_for_keys(
                     INNER_COLUMNS,
                     False,
                 )
-                FINISH(operands, MODE, h, events, panel, at_nodes, True)
+                if smoothness is None:
+                    sums = inner_sums
+                else:
+                    FINISH(operands, MODE, h, events, panel, inner_sums, True)
             start = segment.end
     store(rows_at(grad_k, b, h, j, is_real), d_k * problem.scale)
     store(rows_at(grad_v, b, h, j, is_real), d_v)

@@ -287,8 +287,8 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     queries_loop.run(queries_tile)
     keys_loop.run(keys_tile)
     if sizes.group > 1:
-        total_k.copy_(_sum_over_groups(grad_k, sizes.group))
-        total_v.copy_(_sum_over_groups(grad_v, sizes.group))
+        _sum_over_groups(grad_k, into=total_k)
+        _sum_over_groups(grad_v, into=total_v)
 
 
 def _for_each_query_head(name: str, grad: Tensor, q: Tensor, k_or_v: Tensor) -> Heads:
@@ -299,9 +299,9 @@ def _for_each_query_head(name: str, grad: Tensor, q: Tensor, k_or_v: Tensor) -> 
     return heads_of(name, grad, q, heads, *k_or_v.shape[2:])
 
 
-def _sum_over_groups(grad: Heads, group: int) -> Tensor:
+def _sum_over_groups(grad: Heads, into: Tensor) -> None:
     """From a gradient for each query head to one for each key head."""
-    return grad.data.unflatten(1, (-1, group)).sum(2)
+    torch.sum(grad.data.unflatten(1, (into.shape[1], -1)), 2, out=into)
 
 
 def _empty_viewers(q: Tensor, sizes: Sizes) -> Tensor:

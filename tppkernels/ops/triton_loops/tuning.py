@@ -1,8 +1,8 @@
 """Chooses the tile of each loop on the user's GPU.
 
 Whether a tile fits in the registers depends on the policy, the GPU and the version of Triton. So each
-loop has a ladder of ever smaller tiles, and takes the first that compiles without spilling. A large
-call times the first few such, and takes the fastest.
+loop has a ladder of ever smaller tiles, and takes the one of least `cost`: a few spills are cheaper
+than a tile of half the size. A large call times the cheapest few, and takes the fastest.
 
 No tile is trusted for another's sake. The first is compared with the reference on the op's probe, and
 the others with the first, on the call's own arguments.
@@ -27,7 +27,12 @@ from tppkernels.ops.triton_loops.programs import Compiled
 
 FEWEST_PAIRS = 2**24  # a smaller call would not repay the compiling of further tiles
 MOST_TIMED = 3
+WARP = 32
 LONG = 512  # keys. In a shorter call, too few tiles are inner to repay compiling their loop
+# Instructions in each round of a loop: those that a larger tile shares among more pairs, and those
+# that a spilled register is reckoned as.
+ROUND_COST = 200
+SPILL_COST = 2
 
 
 class Tile(NamedTuple):
@@ -57,13 +62,17 @@ _SHARED_ROWS = (Tile(16, 32, 4), Tile(16, 32, 8), Tile(16, 16, 4), Tile(16, 16, 
 _WIDE_FORWARD = (Tile(64, 32, 4), Tile(64, 16, 4), *_SHARED_ROWS)
 _FORWARD = (Tile(64, 32, 4, stages=2), Tile(64, 32, 4, stages=2, registers=168), *_WIDE_FORWARD)
 _BACKWARD = (Tile(64, 16, 4), *_SHARED_ROWS)
-_LONG_FORWARD = (Tile(64, 32, 4, stages=2, inner_columns=32),)
-_LONG_BACKWARD = (Tile(64, 16, 4, inner_columns=32),)
+_LONG = Tile(64, 16, 4, inner_columns=32)
+_LONG_SHARED_ROWS = (Tile(16, 32, 4, inner_columns=32), Tile(16, 16, 8, inner_columns=16))
+_LONG_FORWARD = (_LONG, Tile(64, 32, 4, stages=2, inner_columns=32), *_LONG_SHARED_ROWS)
+_LONG_BACKWARD = (_LONG, *_LONG_SHARED_ROWS)
 _ONE_QUERY = (Tile(1, 64, 4), Tile(1, 32, 4), Tile(1, 16, 4))
 _WITHOUT_TENSOR_CORES = (Tile(16, 16, 8),)
 # All that a call may choose.
 FORWARD_TILES = (*_FORWARD, *_ONE_QUERY)
 BACKWARD_TILES = _BACKWARD
+LONG_FORWARD_TILES = _LONG_FORWARD
+LONG_BACKWARD_TILES = _LONG_BACKWARD
 
 
 def _row_bytes(q: Tensor, v: Tensor) -> int:
@@ -76,6 +85,10 @@ def is_long(q: Tensor, k: Tensor) -> bool:
 
 
 def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
+    return _LONG_FORWARD if is_long(q, v) else masked_forward_ladder(q, v)
+
+
+def masked_forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
     """Tiles that are known to be too large are left out, to spare compiling them."""
     queries = q.shape[2]
     if queries == 1:
@@ -84,8 +97,6 @@ def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
         return _WITHOUT_TENSOR_CORES
     if queries <= 16:
         return _SHARED_ROWS
-    if is_long(q, v):
-        return _LONG_FORWARD
     return _FORWARD if _row_bytes(q, v) <= 128 else _WIDE_FORWARD
 
 
@@ -93,7 +104,7 @@ def backward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
     if not hardware.of(q.device).has_tensor_cores:
         return _WITHOUT_TENSOR_CORES
     if is_long(q, v):
-        return _LONG_BACKWARD
+        return _LONG_BACKWARD if _row_bytes(q, v) <= 128 else _LONG_SHARED_ROWS
     return _BACKWARD if _row_bytes(q, v) <= 128 else _SHARED_ROWS
 
 
@@ -132,7 +143,7 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     if deferred.is_capturing(loop.device):  # a trial would become part of the graph
         untimed = _chosen_tiles.get(situation._replace(size=None))
         return untimed or _first_right(iter(ladder[::-1]), loop, required_check)
-    candidates = iter(ladder) if is_interpreted else _fitting_first(ladder, loop)
+    candidates = iter(ladder) if is_interpreted else _cheapest_first(ladder, loop)
     tile = _first_right(candidates, loop, required_check)
     if size is not None:
         tile = _fastest(tile, candidates, loop)
@@ -140,28 +151,42 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     return tile
 
 
-def _spills(loop: Tunable, tile: Tile) -> float:
+def _spills(loop: Tunable, tile: Tile) -> int | None:
+    """How many registers spill. None if the tile cannot run."""
     try:
         return loop.run(tile).n_spills
     except OutOfResources:  # of shared memory
-        return math.inf
+        return None
     except (TritonError, RuntimeError) as error:  # a compiler may fail on one tile alone
         if probes.is_out_of_memory(error):
             raise
         if probes.running_trial() is None:
             _warn_of_tile(loop, tile, probes.describe(error))
-        return math.inf
+        return None
 
 
-def _fitting_first(ladder: Sequence[Tile], loop: Tunable) -> Iterator[Tile]:
-    """The tiles that do not spill, and then those that spill least. Each is compiled when due."""
-    spilling = {}
+def cost(tile: Tile, spills: int) -> float:
+    """Instructions for each pair, beyond those that it takes on any tile."""
+    pairs_per_thread = tile.rows * (tile.inner_columns or tile.columns) / (tile.warps * WARP)
+    return (ROUND_COST + SPILL_COST * spills) / pairs_per_thread
+
+
+def _cheapest_first(ladder: Sequence[Tile], loop: Tunable) -> Iterator[Tile]:
+    """Those that compile. One is compiled only when it could be cheaper than all that are left."""
+    costs: dict[Tile, float] = {}
+
+    def take_up_to(limit: float) -> Iterator[Tile]:
+        for tile in sorted(costs, key=costs.__getitem__):
+            if costs[tile] <= limit:
+                del costs[tile]
+                yield tile
+
     for tile in ladder:
-        if spills := _spills(loop, tile):
-            spilling[tile] = spills
-        else:
-            yield tile
-    yield from sorted(spilling, key=spilling.__getitem__)
+        yield from take_up_to(cost(tile, spills=0))
+        spills = _spills(loop, tile)
+        if spills is not None:
+            costs[tile] = cost(tile, spills)
+    yield from take_up_to(math.inf)
 
 
 def _first_right(
@@ -169,9 +194,10 @@ def _first_right(
 ) -> Tile:
     """The first candidate that passes `required_check`. If none does, any small tile that does."""
     if required_check is None:
-        return next(candidates)
+        return next(candidates, _SHARED_ROWS[-1])  # whose own launch then says what is wrong
     for tile in itertools.chain(candidates, _SHARED_ROWS):
-        trial = required_check.trial._replace(forced=ForcedTile(loop.name, tile))
+        forced = ForcedTile(loop.name, tile, least_length=LONG if tile.inner_columns else 0)
+        trial = required_check.trial._replace(forced=forced)
         failure = backends.first_failure(required_check._replace(trial=trial))
         if failure is None:
             return tile
@@ -187,9 +213,8 @@ def _warn_of_tile(loop: Tunable, tile: Tile, reason: str) -> None:
 
 
 def _fastest(first: Tile, others: Iterator[Tile], loop: Tunable) -> Tile:
-    """Of `first`, and those of the next few that fit and give all the same results."""
-    fitting = itertools.takewhile(lambda tile: _spills(loop, tile) == 0, others)
-    rivals = list(itertools.islice(fitting, MOST_TIMED - 1))
+    """Of `first`, and those of the next few that give all the same results."""
+    rivals = list(itertools.islice(others, MOST_TIMED - 1))
     if not rivals:
         return first
     expected = loop.results_on(first)
