@@ -4,6 +4,7 @@
     python -m bench.gpu_counts --all      compiles every combination instead, in about an hour
 
 It exits with 1 if a case that the tests hold to a budget is past it. Others are marked "over".
+The tests' modules are imported late, as the simulated device changes torch for the whole process.
 """
 
 import importlib.metadata
@@ -13,11 +14,14 @@ import os
 import subprocess
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
-INSTRUCTION_BUDGET = 50
-ATOMIC_BUDGET = 1.5
-WITHOUT_SPILLS = ("sm_80", "sm_90")
+NAME_WIDTH = 88
+MOST_SPILLS = 100  # registers of a thread. Past that, a tile of half the size is cheaper
+MAIN_GPUS = ("sm_80", "sm_90")
+# For each visible one, as masked tiles alone compute them: of 64 rows, on 1,024 and 101 events.
+COMPUTED_PAIRS = {1024: 1.062, 101: 2.187}
 DTYPES = ("float32", "float16", "bfloat16")
 DIMS = (16, 32, 64, 128)
 USES = (
@@ -27,132 +31,141 @@ USES = (
     "bias,plain",
     "softmax,deterministic",
     "silu,heavy",
+    "hawkes,long",
+    "bias,long",
 )
 
 
 class Count(NamedTuple):
     name: str
     value: float
-    budget: float
+    budget: float | None = None
     is_required: bool = True  # or only shown beside the case that the budget is for
 
     @property
+    def is_over(self) -> bool:
+        return self.budget is not None and self.value > self.budget
+
+    @property
     def fails(self) -> bool:
-        return self.is_required and self.value > self.budget
+        return self.is_required and self.is_over
 
     def __str__(self) -> str:
         verdict = ""
-        if self.value > self.budget:
+        if self.is_over:
             verdict = "  FAILED" if self.is_required else "  over"
-        return f"{self.name:76}{round(self.value, 3):9g}{self.budget:7g}{verdict}"
-
-
-def output_of(module: str, *arguments: object, is_interpreted: bool) -> list[str]:
-    """Triton compiles or interprets for a whole process."""
-    environment = os.environ | {"TRITON_INTERPRET": str(int(is_interpreted))}
-    command = [sys.executable, "-W", "ignore", "-m", module, *map(str, arguments)]
-    return subprocess.check_output(command, env=environment, text=True).splitlines()
+        budget = "" if self.budget is None else f"{self.budget:g}"
+        return f"{self.name:{NAME_WIDTH}}{round(self.value, 3):9g}{budget:>7}{verdict}"
 
 
 def compiled(*variants: str) -> list[dict]:
-    lines = output_of("tests.ops.gpu.compile_triton", *variants, is_interpreted=False)
+    """In a process of its own, since Triton compiles or interprets for a whole process."""
+    environment = os.environ | {"TRITON_INTERPRET": "0"}
+    command = [sys.executable, "-W", "ignore", "-m", "tests.ops.gpu.compile_triton", *variants]
+    lines = subprocess.check_output(command, env=environment, text=True).splitlines()
     return [json.loads(line) for line in lines]
 
 
-def counts_of_waits_and_launches() -> list[Count]:
-    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # only the simulated device counts launches
-    # Importing these changes torch for the whole process.
-    from python_models.registry import DEFAULT_MODEL, MODELS
-    from tests.device import cases, counts
+def counts_of_instructions() -> Iterator[Count]:
+    from tests.ops.gpu import instructions
+
+    budgets: dict[instructions.Shape, int | None] = {}
+    for shape, budget in instructions.BUDGETS:
+        budgets[shape] = budget
+        budgets[shape._replace(attention="plain")] = None
+    short, _ = instructions.BUDGETS[-1]
+    budgets |= {short._replace(scatter=name): None for name in ("LANES", "RUNS")}
+    for shape, budget in budgets.items():
+        found = instructions.per_pair(shape)
+        name = f"Instructions a computed pair, both passes: {shape}"
+        yield Count(name, round(found.total_in_loops, 1), budget, is_required=shape == short)
+        for loop, count in found.in_loops.items():
+            yield Count(f"    in {loop}", round(count, 1))
+        yield Count("    more outside every loop", round(found.set_up, 1))
+        computed = round(found.computed_per_visible, 3)
+        yield Count(
+            "    computed pairs for each visible one", computed, COMPUTED_PAIRS[shape.length]
+        )
+
+
+def counts_of_layers() -> Iterator[Count]:
+    from tests.device import counts
     from tests.layers.cases import LAYERS
 
-    found = [
-        Count(f"Waits in a layer's two passes: {name}", counts.of_layer(name).waits, 0)
-        for name in LAYERS
-    ]
+    for name in LAYERS:
+        found = counts.of_layer(name)
+        yield Count(f"Waits in a layer's two passes: {name}", found.waits, counts.LAYER_WAITS)
+        label = f"Launches in a layer's two passes: {name}"
+        yield Count(label, found.launches, counts.LAYER_LAUNCHES, name in ("hawkes", "silu"))
+    launches = counts.of_long_layer(1024).launches
+    name = "Launches in a layer's two passes: hawkes, L = 1,024"
+    yield Count(name, launches, counts.LAYER_LAUNCHES, is_required=False)
     waits = counts.of_cached_step().waits
-    found.append(Count("Waits in a layer's step with a Cache", waits, 0, is_required=False))
-    plain = cases.default_sizes(cases.plain())
-    dated = cases.default_sizes(cases.dated())
-    for name, case in (("numeric times", plain), ("a dated log with every part", dated)):
-        waits = counts.of_training_step(case).waits
-        found.append(Count(f"Waits in a training step: {name}", waits, counts.TRAINING_STEP_WAITS))
+    yield Count("Waits in a layer's step with a Cache", waits, 0, is_required=False)
 
-    waits = counts.of_training_step(cases.default_sizes(cases.plain("gsm-transformer"))).waits
-    name = "Waits in a training step: gsm-transformer"
-    found.append(Count(name, waits, counts.TRAINING_STEP_WAITS, is_required=False))
 
-    simply_dated = dated._replace(
-        settings=dated.settings | {"cycles": 0},
-        read={"calendar": "off", "id_column": "id", "type_column": "type", "features": []},
-    )
-    rolled_out = {
-        "numeric times": plain,
-        "a dated log": simply_dated,
-        "a dated log with every part": dated,
+def counts_of_jobs() -> Iterator[Count]:
+    from python_models.registry import DEFAULT_MODEL, MODELS
+    from tests.device import cases, counts
+
+    name = "Kernels compiled for a first fit and forecast"
+    yield Count(name, counts.of_first_job().total(), counts.FIRST_JOB_KERNELS)
+    by_name = {
+        "numeric times": cases.default_sizes(cases.plain()),
+        "a dated log with every part": cases.default_sizes(cases.dated()),
     }
     for model in MODELS:
-        if model != DEFAULT_MODEL and not cases.is_series(model):
-            rolled_out[model] = cases.default_sizes(cases.plain(model))
-    for name, case in rolled_out.items():
-        waits, launches = counts.of_roll_out(case, fewer=20, more=60)
-        label = f"per event of a roll-out: {name}"
+        if model != DEFAULT_MODEL:
+            by_name[model] = cases.default_sizes(cases.plain(model))
+    for name, case in by_name.items():
         is_default = case.model == DEFAULT_MODEL
-        found.append(Count(f"Waits {label}", waits, counts.ROLL_OUT_WAITS, is_default))
-        found.append(Count(f"Launches {label}", launches, counts.ROLL_OUT_LAUNCHES, case is plain))
-    return found
-
-
-def counts_of_instructions() -> list[Count]:
-    required = ("float16,64,hawkes", "bfloat16,64,hawkes", "float16,64,softmax")
-    found = []
-    for variant in (*required, "float32,64,hawkes", "float16,64,three"):
-        *_, forward = compiled(f"sm_80,{variant},forward")
-        name = f"Instructions per pair in the forward loop: sm_80,{variant}"
-        value = forward["instructions_per_pair"]
-        found.append(Count(name, value, INSTRUCTION_BUDGET, variant in required))
-    return found
-
-
-def counts_of_atomics() -> list[Count]:
-    found = []
-    for length, kernels in ((1024, 1), (1024, 3), (4096, 1), (256, 1)):
-        [line] = output_of("tests.ops.gpu.atomics", length, kernels, is_interpreted=True)
-        name = f"Atomic additions per pair in the backward pass: L = {length}, kernels = {kernels}"
-        found.append(Count(name, float(line), ATOMIC_BUDGET, length >= 1024))
-    return found
+        label = f"in a training step: {name}"
+        launches = counts.python_launches_per_training_step(case)
+        yield Count(f"Launches from Python {label}", launches, counts.PYTHON_LAUNCHES, is_default)
+        waits = counts.of_training_step(case).waits
+        yield Count(
+            f"Waits, without graphs, {label}", waits, counts.TRAINING_STEP_WAITS, is_default
+        )
+        if cases.is_series(case.model):
+            continue
+        label = f"in a roll-out step: {name}"
+        per_event = counts.python_launches_per_roll_out_step(case, fewer=20, more=60)
+        yield Count(f"Launches from Python {label}", per_event, counts.PYTHON_LAUNCHES, is_default)
+        eager = counts.of_roll_out(case, fewer=20, more=60)
+        yield Count(f"Launches, without graphs, {label}", eager.launches)
+        yield Count(
+            f"Waits, without graphs, {label}", eager.waits, counts.ROLL_OUT_WAITS, is_default
+        )
 
 
 def variants_for(gpu: str) -> list[str]:
-    """All for the two GPUs on which nothing may spill, and the narrowest and widest for others."""
-    is_budgeted = gpu in WITHOUT_SPILLS
-    dims = DIMS if is_budgeted else (16, 128)
-    uses = USES if is_budgeted else ("hawkes,plain", "product,heavy")
-    decodings = ("hawkes,decode", "product,decode") if is_budgeted else ("hawkes,decode",)
+    """All for the two main GPUs, and the narrowest and widest for others."""
+    is_main = gpu in MAIN_GPUS
+    dims = DIMS if is_main else (16, 128)
+    uses = USES if is_main else ("hawkes,plain", "product,heavy")
+    decodings = ("hawkes,decode", "product,decode") if is_main else ("hawkes,decode",)
     combinations = itertools.product(DTYPES, dims, (*uses, *decodings))
     return [f"{gpu},{dtype},{dim},{use}" for dtype, dim, use in combinations]
 
 
-def counts_of_spills(gpu: str) -> list[Count]:
+def counts_of_spills(gpu: str) -> Iterator[Count]:
     kernels = [x for x in compiled(*variants_for(gpu)) if x["tile"] is not None]
-    spilling = [x for x in kernels if x["n_spills"]]
-    for kernel in spilling:
-        print(f"{kernel['variant']}: {kernel['name']} spills {kernel['n_spills']} bytes")
-    return [
-        Count(
-            f"Loops that spill, of {len(kernels)}: {gpu}", len(spilling), 0, gpu in WITHOUT_SPILLS
-        )
-    ]
+    for kernel in kernels:
+        if kernel["n_spills"]:
+            name = f"Spilled registers: {kernel['variant']}, {kernel['name']}"
+            yield Count(name, kernel["n_spills"], MOST_SPILLS, is_required=False)
+    yield Count(f"Loops compiled for {gpu}", len(kernels))
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # only the simulated device counts launches
     print(*(f"{name} {importlib.metadata.version(name)}" for name in ("torch", "triton")), sep=", ")
-    print(f"{'':76}{'count':>9}{'budget':>7}")
+    print(f"{'':{NAME_WIDTH}}{'count':>9}{'budget':>7}")
     if "--all" in sys.argv:
-        parts = map(counts_of_spills, (*WITHOUT_SPILLS, "sm_75", "sm_89", "gfx942"))
+        parts = map(counts_of_spills, (*MAIN_GPUS, "sm_75", "sm_89", "gfx942"))
     else:
-        counters = (counts_of_waits_and_launches, counts_of_instructions, counts_of_atomics)
+        counters = (counts_of_instructions, counts_of_layers, counts_of_jobs)
         parts = (count() for count in counters)
     has_failed = False
     for count in itertools.chain.from_iterable(parts):

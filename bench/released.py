@@ -1,7 +1,7 @@
-"""The released commit beside today's code. Each side runs in processes of its own.
+"""A released commit beside today's code. Each side runs in processes of its own.
 
-The commit is exported from git into build/released, and built there once. TPPKERNELS_RELEASED may
-name a folder that holds it, already built.
+A commit is exported from git into build/released/COMMIT, and built there once. TPPKERNELS_RELEASED
+may name a folder to use in place of build/released.
 """
 
 import contextlib
@@ -14,7 +14,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-COMMIT = "dde97b1"
+VERSION_0_1 = "dde97b1"
+VERSION_0_2 = "99bf35b"
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -67,27 +68,24 @@ TODAY = Side("today", ROOT)
 
 
 @functools.cache
-def released() -> Side:
-    given = os.environ.get("TPPKERNELS_RELEASED")
-    root = Path(given).resolve() if given else ROOT / "build/released"
+def released(commit: str = VERSION_0_1) -> Side:
+    root = Path(os.environ.get("TPPKERNELS_RELEASED", ROOT / "build/released")).resolve() / commit
     if not any(root.glob("tppkernels/_cpu*.so")):
-        if given:
-            raise SystemExit(f"TPPKERNELS_RELEASED: {root} holds no built tppkernels")
-        _export(root)
-        _build(root)
+        _export(commit, root)
+        _build(commit, root)
     return Side("released", root)
 
 
-def _export(root: Path) -> None:
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, stdout=subprocess.PIPE)
+def _export(commit: str, root: Path) -> None:
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE)
     if archive.returncode:
-        raise SystemExit(f"{COMMIT} is not in this clone. Fetch it, or set TPPKERNELS_RELEASED.")
+        raise SystemExit(f"{commit} is not in this clone. Fetch it, or set TPPKERNELS_RELEASED.")
     root.mkdir(parents=True, exist_ok=True)
     subprocess.run(["tar", "-x"], cwd=root, input=archive.stdout, check=True)
 
 
-def _build(root: Path) -> None:
-    print(f"building {COMMIT} in {root}", file=sys.stderr)
+def _build(commit: str, root: Path) -> None:
+    print(f"building {commit} in {root}", file=sys.stderr)
     subprocess.run(
         [sys.executable, "setup.py", "-q", "build_ext", "--inplace"],
         cwd=root,
@@ -96,4 +94,4 @@ def _build(root: Path) -> None:
         check=True,
     )
     if not any(root.glob("tppkernels/_cpu*.so")):
-        raise SystemExit(f"{COMMIT} could not be built in {root}")
+        raise SystemExit(f"{commit} could not be built in {root}")

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from bench import attention, layers, timing
 from bench.data import DATA
-from bench.released import TODAY, Side, released
+from bench.released import TODAY, VERSION_0_1, VERSION_0_2, Side, released
 from bench.speed import FOLDER
 
 TAXI = (DATA / "events/taxi").resolve()
@@ -25,6 +25,19 @@ HISTORIES = 128
 SAMPLES = 128
 PAIRS = 20_000
 HAWKES_TYPES = 10
+# The least speed-up for B, H, L, D and K. Short calls have no far tile, and must be no slower.
+FAR_TILE_TARGETS = {
+    (1, 1, 4096, 16, 16): 1.5,
+    (1, 2, 4096, 16, 16): 1.5,
+    (1, 4, 4096, 16, 16): 1.5,
+    (4, 2, 1024, 64, 16): 1,
+    (4, 2, 1024, 16, 300): 1,
+    (16, 2, 400, 16, 10): 1,
+    (32, 2, 256, 16, 10): 1,
+    (32, 4, 101, 16, 22): 1,
+    (256, 2, 38, 64, 10): 1,
+    (1, 2, 50, 16, 10): 1,
+}
 
 
 class Row(NamedTuple):
@@ -139,11 +152,13 @@ def fit() -> Iterator[Row]:
     yield _fit_row("Default `fit` on Taxi", 1.6, TAXI, _taxi_run)
 
 
-def _in_turns(job: str, arguments: Callable[[Side], list[object]]) -> list[float]:
+def _in_turns(
+    job: str, arguments: Callable[[Side], list[object]], commit: str = VERSION_0_1
+) -> list[float]:
     """The least time of a job of bench/worker.py, today and as released."""
     with (
         TODAY.worker(job, *arguments(TODAY)) as ours,
-        released().worker(job, *arguments(released())) as theirs,
+        released(commit).worker(job, *arguments(released(commit))) as theirs,
     ):
         turns = [(ours(), theirs()) for _ in range(TURNS)]
     return [min(times) for times in zip(*turns, strict=True)]
@@ -165,6 +180,13 @@ def forecast() -> Iterator[Row]:
 def otd() -> Iterator[Row]:
     ours, theirs = (x / PAIRS for x in _in_turns("otd", lambda side: [TAXI, PAIRS]))
     yield Row("OTD, 20 events a side, 7 costs, a pair", ours, theirs, 2, is_speedup=True)
+
+
+def far_tiles() -> Iterator[Row]:
+    for sizes, target in FAR_TILE_TARGETS.items():
+        ours, theirs = _in_turns("hawkes_attention", lambda _, x=sizes: list(x), VERSION_0_2)
+        job = "Hawkes attention, B = {}, H = {}, L = {}, D = {}, K = {}".format(*sizes)
+        yield Row(job, ours, theirs, target, is_speedup=True, note="against version 0.2")
 
 
 def _simulate_hawkes(log: Path) -> None:
@@ -200,6 +222,7 @@ JOBS: dict[str, Callable[[], Iterator[Row]]] = {
     "large-heads": large_heads,
     "many-types": many_types,
     "gsm": gsm,
+    "far-tiles": far_tiles,
     "compile": compiled,
     "fit": fit,
     "forecast": forecast,

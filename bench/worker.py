@@ -42,6 +42,21 @@ def forecast(taxi: str, run: str, histories: str, samples: str) -> Callable[[], 
     ]
 
 
+def hawkes_attention(*sizes: str) -> Callable[[], object]:
+    """Both passes, on Poisson times and with a new LagKernel."""
+    batch, heads, length, dim, types = map(int, sizes)
+    torch.manual_seed(0)
+    q, k, v = (torch.randn(batch, heads, length, dim, requires_grad=True) for _ in range(3))
+    times = torch.empty(batch, length, dtype=torch.float64).exponential_().cumsum(1)
+    marks = torch.randint(types, times.shape)
+    phi = tk.LagKernel(types, heads)
+    leaves = [q, k, v, *phi.parameters()]
+    grad = torch.randn_like(q)
+    return lambda: torch.autograd.grad(
+        tk.hawkes_attention(q, k, v, times, marks, phi), leaves, grad
+    )
+
+
 def least_seconds(call: Callable[[], object]) -> float:
     times: list[float] = []
     while sum(times) < SECONDS:
@@ -53,7 +68,7 @@ def least_seconds(call: Callable[[], object]) -> float:
 
 def main() -> None:
     job, *arguments = sys.argv[1:]
-    call = {"otd": otd, "forecast": forecast}[job](*arguments)
+    call = {"otd": otd, "forecast": forecast, "hawkes_attention": hawkes_attention}[job](*arguments)
     print(Path(tk.__file__).resolve().parents[1], flush=True)
     for _ in sys.stdin:
         print(least_seconds(call), flush=True)

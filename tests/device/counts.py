@@ -63,6 +63,22 @@ def of_layer(name: str, is_timeline_new: bool = True) -> Counts:
     return counts
 
 
+def of_long_layer(length: int) -> Counts:
+    """As `of_layer`, for a Hawkes layer on a new Timeline of that length."""
+    layer = make_layer("hawkes").to(DEVICE)
+    x, *_ = make_batch()
+    x = torch.randn(1, length, x.shape[2], device=DEVICE, requires_grad=True)
+    times = torch.arange(float(length))[None]
+    grad_out = torch.ones_like(x)
+    for _ in range(2):
+        timeline = tk.Timeline(times, times.long() % 2, torch.tensor([length])).to(DEVICE)
+        layer.zero_grad()
+        x.grad = None
+        with counting() as counts:
+            layer(x, timeline).backward(grad_out)
+    return counts
+
+
 def of_first_job() -> Counter[str]:
     """The Triton kernels that a first fit and forecast of the default model compile, by name.
 

@@ -29,18 +29,13 @@ def test_a_layer_does_not_wait(name):
     assert found.waits == counts.LAYER_WAITS, found
 
 
-def launches_around_the_loops(found):
-    loops = ("tppkernels/ops/triton_loops/", "tppkernels/ops/table_attention/")
-    return sum(n for site, n in found.launches_at.items() if not site.line.startswith(loops))
-
-
 @pytest.mark.skipif(IS_REAL, reason="only the simulated device counts launches")
 @pytest.mark.parametrize("name", ["hawkes", "softmax", "silu"])
 def test_a_layers_launches(name):
     on_new = counts.of_layer(name)
     on_used = counts.of_layer(name, is_timeline_new=False)
-    of_the_loops = 5  # forward; and backward a zero fill, two loops and a sum
-    assert launches_around_the_loops(on_new) + of_the_loops <= counts.LAYER_LAUNCHES, on_new
+    of_grouped_heads = 2 if name == "softmax" else 0  # which sum the gradients of k and of v
+    assert on_new.launches - of_grouped_heads <= counts.LAYER_LAUNCHES, on_new
     assert on_used.launches == on_new.launches - 1
 
 
@@ -48,13 +43,18 @@ def test_a_layers_launches(name):
 def test_a_gsm_layers_launches():
     """It is past the budget, as its networks and its time scale are plain PyTorch."""
     found = counts.of_layer("gsm")
-    assert launches_around_the_loops(found) <= 86, found
+    assert found.launches <= 92, found
+
+
+@pytest.mark.skipif(IS_REAL, reason="only the simulated device counts launches")
+def test_a_long_call_measures_its_table_in_each_pass():
+    assert counts.of_long_layer(512).launches == counts.of_long_layer(511).launches + 2
 
 
 def test_the_kernels_that_a_first_job_compiles():
     found = counts.of_first_job()
     assert {"lay_out", "fit_table", "fit_table_backward", "forward", "decode"} < set(found)
-    assert found.total() - found["find_viewers"] <= counts.FIRST_JOB_KERNELS, found
+    assert found.total() <= counts.FIRST_JOB_KERNELS, found
 
 
 def test_no_size_or_option_compiles_the_table_or_the_layout_anew():

@@ -1,6 +1,7 @@
 import dataclasses
 
 import pytest
+import torch
 
 from tests.helpers import GPU
 
@@ -25,6 +26,13 @@ def poisoned_outputs(monkeypatch):
         return run(loop, tile)
 
     monkeypatch.setattr(loops.Loop, "run", poison_and_run)
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True, warn_only=GPU != "cpu")
+    yield
+    torch.use_deterministic_algorithms(False)
 
 
 @pytest.fixture

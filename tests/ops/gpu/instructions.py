@@ -38,6 +38,14 @@ class Shape(NamedTuple):
         return f"{self.attention}, {self.dtype}, D = {self.dim}, L = {self.length}{way}"
 
 
+# Instructions for each computed pair, in the loops of both passes.
+BUDGETS = (
+    (Shape("hawkes", "bfloat16", 64, 1024), 120),
+    (Shape("bias", "bfloat16", 64, 1024), 80),
+    (Shape("hawkes", "float32", 16, 101), 260),
+)
+
+
 class PerPair(NamedTuple):
     """Instructions for each computed pair."""
 

@@ -1,7 +1,7 @@
 """Every tile that a call may choose, in every dtype, over several blocks of rows and of columns.
 
 The interpreter is slow, and knows nothing of warps. There, the ops and dtypes take turns, and each
-shape of tile is tried once.
+shape of tile is tried once. test_triton_far.py has the tiles of long calls.
 """
 
 import dataclasses
@@ -69,11 +69,17 @@ def force(monkeypatch):
 
 def test_no_ladder_has_a_tile_that_is_left_out_here(monkeypatch):
     hardware = tuning.hardware
-    for major, queries, dim in itertools.product((7, 9), (1, 9, 99), (16, 128)):
+    for major, queries, dim in itertools.product((7, 9), (1, 9, 99, 999), (16, 128)):
         monkeypatch.setattr(hardware, "of", lambda device, major=major: hardware.nvidia(major))
         q = torch.empty(1, 1, queries, dim)
-        assert set(tuning.forward_ladder(q, q)) <= set(tuning.FORWARD_TILES)
-        assert set(tuning.backward_ladder(q, q)) <= set(tuning.BACKWARD_TILES)
+        assert set(tuning.forward_ladder(q, q)) <= {
+            *tuning.FORWARD_TILES,
+            *tuning.LONG_FORWARD_TILES,
+        }
+        assert set(tuning.backward_ladder(q, q)) <= {
+            *tuning.BACKWARD_TILES,
+            *tuning.LONG_BACKWARD_TILES,
+        }
     assert set(tuning.BACKWARD_TILES) <= set(tuning.FORWARD_TILES)
 
 

@@ -13,13 +13,6 @@ hardware = pytest.importorskip("tppkernels.ops.triton_loops.hardware")
 interpreted = pytest.mark.skipif(GPU != "cpu", reason="it needs the interpreter")
 
 
-@pytest.fixture
-def deterministic():
-    torch.use_deterministic_algorithms(True, warn_only=GPU != "cpu")
-    yield
-    torch.use_deterministic_algorithms(False)
-
-
 @pytest.mark.parametrize("origin", [0, 1.7e9])
 def test_a_short_lag_keeps_its_precision_beside_a_long_one(origin):
     """With equal scores and phi(lag) = 1 + lag, the result gives the lag away."""

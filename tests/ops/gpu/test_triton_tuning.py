@@ -22,10 +22,10 @@ LARGE = tuning.FEWEST_PAIRS
 
 
 class Gpu:
-    """The first tile needs too much shared memory, and the second spills. Small tiles are fast."""
+    """The first tile needs too much shared memory, and the second spills too much. Small tiles are fast."""
 
     def __init__(self):
-        self.spills = {128: 8}
+        self.spills = {128: 150}
         self.tried = []
         self.wrong = set()
         self.broken = set()
@@ -85,10 +85,17 @@ def test_nor_is_one_that_fails_to_compile():
         assert gpu.choose(10) == 32
 
 
-def test_if_all_spill_it_takes_the_one_that_spills_least():
+def test_a_few_spills_cost_less_than_a_tile_of_half_the_size():
     gpu = Gpu()
-    gpu.spills = {128: 8, 64: 6, 32: 2, 16: 4, 1: 4}
-    assert gpu.choose(LARGE) == 32
+    gpu.spills = {128: 2}
+    assert gpu.choose(10) == 128
+    assert gpu.tried == [256, 128]
+
+
+def test_if_all_spill_it_takes_the_cheapest():
+    gpu = Gpu()
+    gpu.spills = {128: 900, 64: 300, 32: 300, 16: 4, 1: 4}
+    assert gpu.choose(10) == 64
 
 
 def test_deterministic_mode_ignores_timings(monkeypatch):

@@ -72,12 +72,13 @@ def find_rough_windows(table, networks, octaves, checks, reach, tolerance, rough
     for first_check in range(0, checks, CHECKS):
         places = (first_check + tl.arange(0, CHECKS)[None, :]) / (checks - 1.0)
         spots = locate_size(table, start + span * places, is_negative)
-        basis = tl.trans(lagrange_basis(tl.trans(places)))
+        basis = lagrange_basis(tl.trans(places))
         for first_network in range(0, networks, NETWORKS):
             network = tl.minimum(first_network + tl.arange(0, NETWORKS)[:, None], networks - 1)
             first = first_piece_of_network(table, network)
             values = read(table, first, spots)
-            polynomial = tl.sum(read(table, first, nodes)[:, :, None] * basis[None, :, :], 1)
+            # Over the last axis: Triton would turn a sum over the middle one into a TF32 product.
+            polynomial = tl.sum(read(table, first, nodes)[:, None, :] * basis[None, :, :], 2)
             is_met = tl.abs(polynomial - values) <= tolerance * tl.maximum(tl.abs(values), 1.0)
             has_missed = tl.where(is_met, has_missed, 1)
     tl.store(rough + tl.program_id(0), tl.max(has_missed).to(tl.int8))

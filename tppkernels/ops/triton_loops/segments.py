@@ -18,7 +18,7 @@ from tppkernels.ops.lag_table.triton_smoothness import lagrange_basis, node_plac
 from tppkernels.ops.triton_loops.tiles import Events, Time, lag_between, load_time
 
 CHUNKS = tl.constexpr(16)  # that are looked at for one segment. Each is as wide as an inner tile
-NEVER = tl.constexpr(3e38)
+NEVER = tl.constexpr(1e38)  # later than any time that counts
 
 
 class Smoothness(NamedTuple):

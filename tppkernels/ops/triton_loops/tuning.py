@@ -65,7 +65,7 @@ _BACKWARD = (Tile(64, 16, 4), *_SHARED_ROWS)
 _LONG = Tile(64, 16, 4, inner_columns=32)
 _LONG_SHARED_ROWS = (Tile(16, 32, 4, inner_columns=32), Tile(16, 16, 8, inner_columns=16))
 _LONG_FORWARD = (_LONG, Tile(64, 32, 4, stages=2, inner_columns=32), *_LONG_SHARED_ROWS)
-_LONG_BACKWARD = (_LONG, *_LONG_SHARED_ROWS)
+_LONG_BACKWARD = (_LONG, Tile(64, 16, 4, inner_columns=16), *_LONG_SHARED_ROWS)
 _ONE_QUERY = (Tile(1, 64, 4), Tile(1, 32, 4), Tile(1, 16, 4))
 _WITHOUT_TENSOR_CORES = (Tile(16, 16, 8),)
 # All that a call may choose.

@@ -1,0 +1,133 @@
+"""Far tiles, inner tiles and the ways of adding a table's gradient, in Triton."""
+
+import dataclasses
+from unittest import mock
+
+import pytest
+import torch
+from hypothesis import HealthCheck, example, given, settings
+
+import tppkernels as tk
+from tests.helpers import GPU
+from tests.ops import far_cases
+from tests.ops.attention_cases import Case, check_gsm, check_hawkes
+from tests.ops.far_cases import KERNELS, LongCase
+from tppkernels.ops.hawkes_attention.fused import Operands
+from tppkernels.ops.lag_table.smoothness import rough_windows
+from tppkernels.ops.lag_table.tolerance import TOLERANCE
+
+triton_table = pytest.importorskip("tppkernels.ops.table_attention.triton_table")
+tuning = triton_table.tuning
+IS_INTERPRETED = GPU == "cpu"
+LENGTH = 330 if IS_INTERPRETED else 1100
+
+
+def use_tile(monkeypatch, tile):
+    monkeypatch.setattr(tuning, "forward_ladder", lambda q, v: (tile,))
+    monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: (tile,))
+
+
+@pytest.fixture(autouse=True)
+def every_call_is_long(monkeypatch):
+    monkeypatch.setattr(tuning, "LONG", 0)
+    if IS_INTERPRETED:  # which takes its time by the tile
+        use_tile(monkeypatch, tuning.Tile(64, 64, 4, inner_columns=64))
+
+
+@pytest.fixture
+def measured_by_the_reference(monkeypatch):
+    """The interpreter would take longer over a fine table than over the attention."""
+    if not IS_INTERPRETED:
+        return
+
+    def measure(table, rough, operands, **_):
+        layout = (operands.unit, operands.octave_bits, operands.signed)
+        max_lag = (table.largest - 1) * operands.unit
+        found = rough_windows(tk.LagTable(operands.table, max_lag, *layout, None), TOLERANCE)
+        rough.copy_(found)
+
+    def smoothness_of(operands, q):
+        with mock.patch.object(
+            triton_table.programs, "run", lambda *_, **x: measure(**x, operands=operands)
+        ):
+            return on_triton(operands, q)
+
+    on_triton = triton_table.smoothness_of
+    monkeypatch.setattr(triton_table, "smoothness_of", smoothness_of)
+
+
+@settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(far_cases.long_cases(LENGTH - 30, LENGTH + 30))
+@example(LongCase(LENGTH, kernel="peak"))
+@example(LongCase(LENGTH, kernel="kink", op="silu", mask="lengths"))
+@example(LongCase(LENGTH, kernel="one-sided", op="softmax", mask="full"))
+@example(LongCase(LENGTH, kernel="power", times="bursts", op="three", dropout_p=0.2))
+@example(LongCase(LENGTH, times="ties", mask="lengths", dtype=torch.bfloat16))
+@example(LongCase(LENGTH + 70, times="epoch", mask="packed", dtype=torch.float16))
+@example(LongCase(LENGTH + 70, mask="shuffled"))
+def test_against_float64(measured_by_the_reference, case):
+    case.check("triton", GPU)
+
+
+@pytest.mark.parametrize(
+    "tile", tuning.LONG_FORWARD_TILES + tuning.LONG_BACKWARD_TILES[1:2], ids=str
+)
+def test_a_tile(tile, monkeypatch):
+    use_tile(monkeypatch, tile)
+    length = 2 * tile.rows + 70 if IS_INTERPRETED else LENGTH
+    for dtype in [torch.float32] if IS_INTERPRETED else [torch.float32, torch.bfloat16]:
+        LongCase(length, times="tiny", dtype=dtype).check("triton", GPU)
+
+
+def test_a_run_of_tiles_that_is_longer_than_one_segment(monkeypatch):
+    use_tile(monkeypatch, tuning.LONG_BACKWARD_TILES[1])
+    LongCase(340, times="tiny", op="softmax").check("triton", GPU)
+
+
+@pytest.mark.not_for_kit
+def test_a_tabulated_kernel_is_expanded():
+    gradients = far_cases.coefficient_gradients("triton", LENGTH, device=GPU)
+    assert far_cases.blurred_share(*gradients) > 0.1
+
+
+@pytest.mark.not_for_kit
+def test_a_table_of_ones_own_is_not():
+    gradients = far_cases.coefficient_gradients("triton", LENGTH, dataclasses.replace, GPU)
+    assert far_cases.blurred_share(*gradients) == 0
+
+
+def test_inner_tiles_without_a_table():
+    case = Case(200, batch=1, heads=1, queries=100, causal=False, ragged=True)
+    check_gsm(case, "triton", "product", device=GPU)
+
+
+def test_far_tiles_in_deterministic_mode(deterministic):
+    LongCase(200, times="tiny").check("triton", GPU)
+
+
+@pytest.mark.parametrize(
+    "scatter", triton_table.scatters_on(torch.device(GPU)), ids=lambda x: x.name
+)
+def test_a_way_of_adding_the_gradient(scatter, monkeypatch):
+    monkeypatch.setattr(triton_table, "scatters_on", lambda device: [scatter])
+    check_hawkes(Case(70, batch=1, heads=1), "triton", kernels=3, device=GPU)
+    LongCase(140, times="tiny").check("triton", GPU)
+
+
+@pytest.mark.not_for_kit
+@pytest.mark.parametrize(
+    ("kernel", "reach"), [("kink", None), ("kink", 120.0), ("one-sided", None)]
+)
+def test_rough_windows(kernel, reach):
+    with torch.no_grad():
+        table = tk.tabulate(
+            KERNELS[kernel]().to(GPU), 511.9, signed=kernel == "one-sided", tolerance=0.003
+        )
+    q = torch.empty(1, 1, 1, 16, device=GPU)
+    on_device = None if reach is None else torch.tensor(reach, dtype=torch.float64, device=GPU)
+    layout = (table.unit, table.octave_bits, table.signed)
+    operands = Operands(table.coefficients, q, q, *layout, TOLERANCE, on_device)
+    found = triton_table.smoothness_of(operands, q).rough.cpu()[..., 0] != 0
+    expected = rough_windows(dataclasses.replace(table, max_lag=reach or 511.9), TOLERANCE).any(-1)
+    assert found.tolist() == expected.tolist()
+    assert expected.any() == (reach is None)
