@@ -53,10 +53,13 @@ class Smoothness {
   void add_window(Octave& found, i64 side, int octave, int window) const {
     const Knots knots(args_);
     const float last_size = std::min<float>(knots.largest_size(), 1 + args_.reach / args_.unit);
-    const float start = std::ldexp(1.0f + 1.0f * window / kWindowsPerOctave, octave);
+    const float uncut_start = std::ldexp(1.0f + 1.0f * window / kWindowsPerOctave, octave);
     const float uncut_end = std::ldexp(1.0f + (window + 1.0f) / kWindowsPerOctave, octave + 1);
-    const float span = std::min(uncut_end, last_size) - start;
-    if (span <= 0) return;
+    const float end = std::min(uncut_end, last_size);
+    if (end <= uncut_start) return;
+    // A window that is cut off starts earlier. Over a sliver, differences would be all rounding.
+    const float start = std::min(uncut_start, std::max(end / 2, 1.0f));
+    const float span = end - start;
 
     // The nodes' vectors come first, and then the checks'.
     const int check_vectors = checks_ / kLanes;
