@@ -1,7 +1,7 @@
 """Prints what can be counted of the GPU code without a GPU. docs/gpu.md has the methods.
 
     python -m bench.gpu_counts            the budgets, and the cases beside them
-    python -m bench.gpu_counts --all      compiles every combination instead, in about an hour
+    python -m bench.gpu_counts --all      compiles every combination instead, in a few hours
 
 It exits with 1 if a case that the tests hold to a budget is past it. Others are marked "over".
 The tests' modules are imported late, as the simulated device changes torch for the whole process.
