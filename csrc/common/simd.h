@@ -92,7 +92,8 @@ template <class Body>
 TPP_INLINE void in_groups(int count, Body body) {
   constexpr int kGroup = kLanes == 16 ? 4 : 3;
   int first = 0;
-  for (; first + kGroup <= count; first += kGroup) body(first, std::integral_constant<int, kGroup>{});
+  for (; first + kGroup <= count; first += kGroup)
+    body(first, std::integral_constant<int, kGroup>{});
   for (; first < count; ++first) body(first, std::integral_constant<int, 1>{});
 }
 
@@ -101,13 +102,16 @@ template <int N>
 TPP_INLINE void exp2_each(Vec (&x)[N]) {
   Vec fraction[N];
 #if defined(__AVX512F__) && TPP_LANES == 16
-  constexpr float kSeries[] = {1.8671301e-3f, 9.0170303e-3f, 5.5799913e-2f, 2.4016445e-1f, 6.9315131e-1f, 1};
+  constexpr float kSeries[] = {1.8671301e-3f, 9.0170303e-3f, 5.5799913e-2f,
+                               2.4016445e-1f, 6.9315131e-1f, 1};
   for_each<N>([&](int n) TPP_LAMBDA {
     fraction[n] = _mm512_maskz_reduce_ps(0xffff, x[n], _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);
   });
-  const auto scaled = [&](Vec power, int n) TPP_LAMBDA { return _mm512_maskz_scalef_ps(0xffff, power, x[n]); };
+  const auto scaled = [&](Vec power, int n)
+                          TPP_LAMBDA { return _mm512_maskz_scalef_ps(0xffff, power, x[n]); };
 #else
-  constexpr float kSeries[] = {1.3264727e-3f, 9.6715129e-3f, 5.5507336e-2f, 2.4022242e-1f, 6.9314698e-1f, 1};
+  constexpr float kSeries[] = {1.3264727e-3f, 9.6715129e-3f, 5.5507336e-2f,
+                               2.4022242e-1f, 6.9314698e-1f, 1};
   constexpr float kRound = 12582912.0f + 127.0f;  // leaves the biased exponent in the low bits
   for_each<N>([&](int n) TPP_LAMBDA { fraction[n] = max(splat(-127.0f), x[n]); });
   for_each<N>([&](int n) TPP_LAMBDA { x[n] = fraction[n] + kRound; });
