@@ -25,7 +25,7 @@ class Gpu:
     """The first tile needs too much shared memory, and the second spills too much. Small tiles are fast."""
 
     def __init__(self):
-        self.spills = {128: 150}
+        self.spills = {128: 5000}
         self.tried = []
         self.wrong = set()
         self.broken = set()
