@@ -125,7 +125,8 @@ class Smoothness {
 inline TableArgs with_smoothness(TableArgs args, const Pool& pool) {
   constexpr i64 kNearKeys = 3 * kBlockQueries;  // about so many of a query's keys are near
   constexpr double kPairsPerLookup = 8;
-  if (!(args.far_tolerance > 0) || args.keys <= kNearKeys) return args;
+  constexpr i64 kFewestKeys = 5 * kBlockQueries;  // with fewer, few blocks would use their bases
+  if (!(args.far_tolerance > 0) || args.keys < kFewestKeys) return args;
   double far_pairs = 0;
   for (i64 sequence = 0; sequence < args.batch; ++sequence) {
     for (i64 i = 0; i < args.queries; ++i) {

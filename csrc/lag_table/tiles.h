@@ -128,7 +128,7 @@ class TablePolicy {
   }
 
  protected:
-  Lookup lookup(i64 kernel, i64 head, int vector) const {
+  TPP_INLINE Lookup lookup(i64 kernel, i64 head, int vector) const {
     const i64 number = kernel * args_.heads + head;
     const NearLookup near(places_[vector], sums_.pieces(number));
     return {near, is_far_ ? far_.get() : nullptr, number, vector};
