@@ -7,6 +7,7 @@
 #include "common/targets.h"
 #include "common/threads.h"
 #include "consensus/args.h"
+#include "cycles/args.h"
 #include "decoding/args.h"
 #include "gsm_attention/args.h"
 #include "hawkes_likelihood/args.h"
@@ -33,6 +34,7 @@ TPP_DECLARE(void lag_table_forward(const LagTableArgs&, const Pool&))
 TPP_DECLARE(void lag_table_backward(const LagTableArgs&, const Pool&))
 TPP_DECLARE(void spectrum_forward(const SpectrumArgs&, const Pool&))
 TPP_DECLARE(void spectrum_backward(const SpectrumArgs&, const Pool&))
+TPP_DECLARE(void cycles(const CyclesArgs&, const Pool&))
 TPP_DECLARE(void scan_events(const ScanArgs&, const Pool&))
 TPP_DECLARE(void find_ranges(const RangesArgs&, const Pool&))
 TPP_DECLARE(void thinning(const ThinningArgs&, const Pool&))

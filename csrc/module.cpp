@@ -1,5 +1,7 @@
 // The Python module `tppkernels._cpu`. Only `tppkernels.ops` calls it.
-// Each function first takes what `machine` in ops/runtime/native.py returns.
+// Each kernel first takes what `machine` in ops/runtime/native.py returns.
+#include "cycles/bind.h"
+#include "decoding/append.h"
 #include "decoding/bind.h"
 #include "gsm_attention/bind.h"
 #include "kernels.h"
@@ -13,12 +15,13 @@ namespace {
 
 void define_timeline(py::module_& module) {
   module.def("scan_events", [](const py::tuple& machine, py::handle events, bool ordered,
-                               py::handle times, py::handle types) {
+                               bool was_float32, py::handle times, py::handle types) {
     Summary summary{};
-    ScanArgs args = read_scan(events, ordered, times, types);
+    ScanArgs args = read_scan(events, ordered, was_float32, times, types);
     args.summary = &summary;
     TPP_RUN(Machine(machine), scan_events, args);
-    return py::make_tuple(summary.span, summary.longest_gap, summary.largest_type);
+    const double coarse_share = 1.0 * summary.coarse_gaps / std::max<i64>(summary.gaps, 1);
+    return py::make_tuple(summary.span, summary.longest_gap, summary.largest_type, coarse_share);
   });
   module.def("find_ranges", [](const py::tuple& machine, py::handle keys, py::handle queries,
                                py::handle visible, py::handle mask, py::handle ranges) {
@@ -54,8 +57,9 @@ void hawkes_step(const py::tuple& machine, py::handle launch, py::handle step) {
 }
 
 void lag_bias_step(const py::tuple& machine, py::handle launch, py::handle step) {
-  TPP_RUN(Machine(machine), lag_bias_decoding,
-          with_futures(read_lag_bias(launch), step, /*marks=*/1));
+  const LagBiasArgs args = read_lag_bias(launch);
+  require(!args.position_bias, "position_bias");
+  TPP_RUN(Machine(machine), lag_bias_decoding, with_futures(args, step, /*marks=*/1));
 }
 
 void gsm_step(const py::tuple& machine, py::handle launch, py::handle step) {
@@ -68,6 +72,11 @@ void define_decoding(py::module_& module) {
   module.def("hawkes_attention_step", &hawkes_step);
   module.def("lag_bias_attention_step", &lag_bias_step);
   module.def("gsm_attention_step", &gsm_step);
+  module.def("hold_same_floats", &hold_same_floats);
+  module.def("append_event", [](py::handle buffers, py::handle lengths, py::handle event,
+                                i64 num_types, i64 window, double max_lag) {
+    return Appender(buffers, lengths, event).run(num_types, window, max_lag);
+  });
 }
 
 // With no `grads`, each runs its forward pass.
@@ -85,8 +94,14 @@ void define_networks(py::module_& module) {
   });
 }
 
-// What the attentions take besides q, k and v: the table of phi, and GSM's features.
+// What the attentions take besides q, k and v: the table of phi, cycles, and GSM's features.
 void define_operands(py::module_& module) {
+  module.def("cycles",
+             [](const py::tuple& machine, const py::tuple& periods, py::handle times,
+                py::handle heads, py::handle amplitudes, py::handle widened, py::handle grad) {
+               TPP_RUN(Machine(machine), cycles,
+                       read_cycles(periods, times, heads, amplitudes, widened, grad));
+             });
   module.def("lag_table_forward", [](const py::tuple& machine, const py::tuple& parameters,
                                      py::handle inputs, const py::tuple& types, py::handle table) {
     return Networks(parameters, inputs, types, table).tabulate(Machine(machine));

@@ -43,6 +43,12 @@ struct TableArgs : AttentionArgs {
 
 struct LagBiasArgs : TableArgs {
   bool is_silu;
+
+  // Query i and key j read the entry places[i] - j, or the nearest one. Null without such a bias.
+  View<const float> position_bias;  // [H, distances]
+  View<float> grad_position_bias;
+  View<const i32> places;  // [B, Lq]
+  i64 distances;
 };
 
 }  // namespace tpp

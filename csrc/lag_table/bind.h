@@ -50,7 +50,19 @@ inline TableArgs read_hawkes(py::handle launch) {
 inline LagBiasArgs read_lag_bias(py::handle launch) {
   LagBiasArgs args{};
   read_table(args, launch);
-  args.is_silu = TPP_ATTRIBUTE(TPP_ATTRIBUTE(launch, operands), is_silu).cast<bool>();
+  const py::object operands = TPP_ATTRIBUTE(launch, operands);
+  args.is_silu = TPP_ATTRIBUTE(operands, is_silu).cast<bool>();
+  if (!py::hasattr(operands, "position_bias")) return args;
+  const CheckedTensor table("position_bias", TPP_ATTRIBUTE(operands, position_bias),
+                            {args.heads, kAnySize});
+  args.position_bias = table.view<const float>();
+  args.distances = table.size(1);
+  require(args.distances < (1 << 30), "position_bias");
+  args.places =
+      view_of<const i32>("places", TPP_ATTRIBUTE(operands, places), {args.batch, args.queries});
+  if (!args.grad_out) return args;
+  args.grad_position_bias =
+      view_of<float>("grad", operand_grad(launch, 1), {args.heads, args.distances});
   return args;
 }
 

@@ -13,7 +13,9 @@ namespace tpp::TPP_TARGET {
 template <class Policy>
 class Decoder {
  public:
-  explicit Decoder(const TableArgs& args)
+  using Args = typename Policy::Args;
+
+  explicit Decoder(const Args& args)
       : args_(args),
         knots_(args),
         places_(ceil_div(args.keys, kLanes)),
@@ -42,15 +44,18 @@ class Decoder {
 
   // Reads phi for one vector of keys.
   struct Phi {
-    const float* table;  // of one head
-    i64 kernel_size;
+    const Args& args;
+    i64 sequence;
+    i64 head;
+    i64 first_key;
     const Place& place;
 
     TPP_INLINE Vec of_query(i64 kernel) const { return read(kernel, place.query); }
     TPP_INLINE Vec of_keys(i64 kernel) const { return read(kernel, place.key); }
     TPP_INLINE Vec read(i64 kernel, IVec offsets) const {
       Vec coefficients[4];
-      gather_rows(table + kernel * kernel_size, offsets, coefficients);
+      gather_rows(args.table + kernel * args.kernel_size() + head * args.head_size(), offsets,
+                  coefficients);
       return cubic(coefficients, place.fraction);
     }
   };
@@ -84,17 +89,18 @@ class Decoder {
 
   // q.k of up to kLanes keys from `first`.
   TPP_INLINE Vec products(i64 sequence, i64 head, i64 first, i64 end) const {
-    const i64 key_head = args_.key_head(head);
+    const float* query = args_.q.row(sequence, head);
+    const Strided<const float> keys{args_.k.row(sequence, args_.key_head(head)), args_.k.stride[2]};
+    const i64 dim = args_.dim;
     Quad groups[kLanes / 4] = {};
     for (i64 g = 0; g < kLanes / 4 && first + 4 * g < end; ++g) {
+      const float* rows[4];
+      for_each<4>([&](int l)
+                      TPP_LAMBDA { rows[l] = keys.row(std::min(first + 4 * g + l, end - 1)); });
       Vec dots[4] = {};
-      for (i64 d = 0; d < args_.dim; d += kLanes) {
-        const Vec q = load_first(args_.q.row(sequence, head) + d, args_.dim - d);
-        TPP_UNROLL
-        for (int l = 0; l < 4; ++l) {
-          const float* k = args_.k.row(sequence, key_head, std::min(first + 4 * g + l, end - 1));
-          dots[l] += q * load_first(k + d, args_.dim - d);
-        }
+      for (i64 d = 0; d < dim; d += kLanes) {
+        const Vec q = load_first(query + d, dim - d);
+        for_each<4>([&](int l) TPP_LAMBDA { dots[l] += q * load_first(rows[l] + d, dim - d); });
       }
       groups[g] = sum_each(std::move(dots));
     }
@@ -106,7 +112,7 @@ class Decoder {
     Vec peaks = splat(-kInfinity);
     for (i64 j = keys.first, n = 0; j < keys.end; j += kLanes, ++n) {
       const Vec x = products(sequence, head, j, keys.end) * (args_.scale * kLog2E);
-      const Phi phi{args_.table + head * args_.head_size(), args_.kernel_size(), places_[n]};
+      const Phi phi{args_, sequence, head, j, places_[n]};
       const Terms terms = Policy::decode(x, phi);
       scores_[n] = only_first(terms.score, keys.end - j, -kInfinity);
       weights_[n] = terms.weight;
@@ -133,16 +139,20 @@ class Decoder {
     const float* values = args_.v.row(sequence, args_.key_head(head), keys.first);
     for (i64 d = 0; d < args_.value_dim; d += kLanes) {
       const i64 left = args_.value_dim - d;
-      Vec total{};
-      for (i64 j = 0; j < keys.size(); ++j) {
-        total += weights[j] * load_first(values + j * args_.v.stride[2] + d, left);
-      }
+      Vec sums[4] = {};  // one sum would wait for its own last addition
+      in_groups(keys.size(), [&](i64 first, auto size) TPP_LAMBDA {
+        for_each<size>([&](int n) TPP_LAMBDA {
+          const i64 j = first + n;
+          sums[n] += weights[j] * load_first(values + j * args_.v.stride[2] + d, left);
+        });
+      });
+      const Vec total = (sums[0] + sums[1]) + (sums[2] + sums[3]);
       const float* lanes = reinterpret_cast<const float*>(&total);
       copy_row(args_.out.row(sequence, head) + d, lanes, std::min<i64>(kLanes, left), factor);
     }
   }
 
-  const TableArgs& args_;
+  const Args& args_;
   Knots knots_;
   Buffer<Place> places_;
   Buffer<Vec> scores_;
@@ -151,7 +161,7 @@ class Decoder {
 
 // Runs the decoder where it applies, and else the tiled loops.
 template <class Policy>
-void attend_or_decode(const TableArgs& args, const Pool& pool) {
+void attend_or_decode(const typename Policy::Args& args, const Pool& pool) {
   if (args.grad_out || args.queries > 1 || args.dropout > 0) {
     return attend<Policy>(with_smoothness(args, pool), pool);
   }

@@ -122,7 +122,8 @@ class Smoothness {
 };
 
 // Measures the table, if far tiles may be used and enough pairs could lie in them to repay that.
-inline TableArgs with_smoothness(TableArgs args, const Pool& pool) {
+template <class Args>
+Args with_smoothness(Args args, const Pool& pool) {
   constexpr i64 kNearKeys = 3 * kBlockQueries;  // about so many of a query's keys are near
   constexpr double kPairsPerLookup = 8;
   constexpr i64 kFewestKeys = 5 * kBlockQueries;  // with fewer, few blocks would use their bases

@@ -6,25 +6,9 @@
 namespace tpp::TPP_TARGET {
 namespace {
 
-constexpr float kTurn = 6.283185307179586f;
 // LENGTHSCALES in reference.py
 constexpr float kShortest = 1e-12f;
 constexpr float kLongest = 1e15f;
-
-// sin(2 pi turns) for |turns| <= 1/4, by its Taylor series.
-TPP_INLINE Vec sine(Vec turns) {
-  const Vec x = turns * kTurn;
-  const Vec square = x * x;
-  Vec series = splat(1);
-  TPP_UNROLL
-  for (int n = 13; n > 1; n -= 2) series = 1.0f - series * (square * (1.0f / (n * (n - 1))));
-  return x * series;
-}
-
-TPP_INLINE void store_first(float* to, Vec x, i64 count) {
-  if (count == kLanes) return store(to, x);
-  for (int l = 0; l < count; ++l) to[l] = x[l];
-}
 
 // One vector of components.
 struct Waves {

@@ -34,11 +34,14 @@ struct Summary {
   double span;  // NaN if anything is wrong
   double longest_gap;
   double largest_type;
+  i64 gaps;
+  i64 coarse_gaps;  // see ops/timeline/resolution.py
 };
 
 struct ScanArgs {
   Sequences sequences;
   bool ordered;
+  bool was_float32;
   View<const double> times;
   View<const i64> types;
   View<double> clean_times;

@@ -27,12 +27,13 @@ inline Sequences read_sequences(py::handle events, View<const double>& times) {
   return sequences;
 }
 
-inline ScanArgs read_scan(py::handle events, bool ordered, py::handle clean_times,
+inline ScanArgs read_scan(py::handle events, bool ordered, bool was_float32, py::handle clean_times,
                           py::handle clean_types) {
   ScanArgs args{};
   args.sequences = read_sequences(events, args.times);
   const std::initializer_list<i64> shape = {args.sequences.batch, args.sequences.size};
   args.ordered = ordered;
+  args.was_float32 = was_float32;
   args.types = optional_view_of<const i64>("types", TPP_ATTRIBUTE(events, types), shape);
   args.clean_times = view_of<double>("times", clean_times, shape);
   if (args.types) args.clean_types = view_of<i32>("types", clean_types, shape);

@@ -10,6 +10,21 @@ namespace {
 
 using Span = Sequences::Span;
 
+// As `coarse_share` in ops/timeline/resolution.py.
+void count_coarse_gaps(const ScanArgs& args, Span span) {
+  constexpr double kCoarseGap = 0x1p-22;
+  constexpr double kHarmlessStep = 0.02;
+  const double* times = args.times.row(span.row);
+  i64 count = 0;
+  for (i64 j = span.start + 1; j < span.stop; ++j) {
+    const double gap = times[j] - times[j - 1];
+    const double step = kCoarseGap * std::abs(times[j]);
+    count += (gap <= step) & ((gap > 0) | (step > kHarmlessStep));
+  }
+  args.summary->coarse_gaps += count;
+  args.summary->gaps += std::max<i64>(span.stop - span.start - 1, 0);
+}
+
 // Each scan returns whether its input is valid, and adds to the summary.
 bool scan_times(const ScanArgs& args, Span span) {
   const double* times = args.times.row(span.row);
@@ -90,6 +105,7 @@ void scan_events(const ScanArgs& args, const Pool&) {
   for (i64 n = 0; n < sequences.count(); ++n) {
     is_valid &= scan_times(args, sequences[n]);
     if (args.types) is_valid &= scan_types(args, sequences[n]);
+    if (args.ordered && args.was_float32) count_coarse_gaps(args, sequences[n]);
   }
   if (!is_valid) args.summary->span = NAN;
 }

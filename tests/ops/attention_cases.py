@@ -32,6 +32,10 @@ class Case:
     max_lag: float | None = None
     key_heads: int | None = None
     packed: int | None = None  # this many sequences, in a batch of one
+    masked: bool = False  # a key_padding_mask in a random pattern, beside any other padding
+    next_times: bool = False
+    periods: tuple = ()  # this and the next are for lag-bias attention alone
+    distances: int | None = None  # entries of a position_bias
     floor: float = 1e-3  # a smaller result is judged as if it had this size
     dtype: torch.dtype = torch.float32  # of q, k and v
     repeats: int = 1  # a race may show in one run of several
@@ -65,11 +69,21 @@ class Case:
             options["query_times"] = fill_padding(at, query_lengths, 1, math.nan)
         q = fill_padding(q, query_lengths, 2, math.nan)
         k, v = (fill_padding(x, lengths, 2, math.nan) for x in (k, v))
+        times = fill_padding(times, lengths, 1, math.nan)
+        if self.next_times:
+            options["next_times"] = times + event_times(self.batch, self.length, 1)[..., 0]
+        if self.masked:
+            is_padding = options["key_padding_mask"] = torch.rand(times.shape) < 0.3
+            is_padding[:, : self.length // 5] = True
+            times = times.masked_fill(is_padding, math.nan)
+            k, v = (x.masked_fill(is_padding[:, None, :, None], math.nan) for x in (k, v))
+            if self.queries is None:
+                q = q.masked_fill(is_padding[:, None, :, None], math.nan)
         if self.strided:
             q, k, v = q.transpose(1, 2).contiguous().transpose(1, 2), k.mT.contiguous().mT, v
         self.lengths, self.query_lengths = lengths, query_lengths
         q, k, v = (x.to(self.dtype) for x in (q, k, v))
-        return q, k, v, fill_padding(times, lengths, 1, math.nan), options
+        return q, k, v, times, options
 
 
 def pack(times, count):
@@ -109,6 +123,19 @@ CASES = {
     "packed": Case(200, batch=1, packed=7),
     "packed-both-ways": Case(100, batch=1, packed=9, causal=False, window=8),
     "grouped": Case(70, heads=4, key_heads=2, value_dim=5, ragged=True, dropout_p=0.2),
+    "masked": Case(90, masked=True, ragged=True, window=30),
+    "masked-keys": Case(40, queries=21, masked=True, causal=False),
+    "next-times": Case(90, next_times=True, masked=True, max_lag=25.0),
+    "packed-next-times": Case(100, batch=1, packed=5, next_times=True, masked=True),
+}
+BIAS_CASES = {
+    "periods": Case(70, periods=(1, 7.5), ragged=True, heads=4, key_heads=2),
+    "periods-ahead": Case(40, periods=(0.3,), batch=1, packed=3, next_times=True),
+    "positions": Case(150, distances=40, ragged=True, dropout_p=0.2),
+    "one-position": Case(20, distances=1),
+    "positions-both-ways": Case(100, distances=31, causal=False, masked=True, periods=(2,)),
+    "positions-of-queries": Case(60, queries=30, visible=True, distances=70),
+    "position-of-one-query": Case(60, queries=1, distances=25, batch=3),
 }
 
 # About ten roundings. The gradients of a lag kernel's weights are sums whose terms cancel.
@@ -207,6 +234,11 @@ def check_lag_bias(case, backend, activation, device="cpu"):
     fixed = {"times": times, "types": types, "activation": activation, **options}
     modules = {"bias": lively_kernel(3, case.heads)}
     learned = {"q": q, "k": k, "v": v}
+    if case.periods:
+        fixed["periods"] = case.periods
+        learned["amplitudes"] = torch.randn(case.heads, len(case.periods), 3, 2) / 3
+    if case.distances:
+        learned["position_bias"] = torch.randn(case.heads, case.distances)
     compare(tk.lag_bias_attention, learned, fixed, backend, 2e-4, case, device, modules)
 
 

@@ -103,6 +103,33 @@ def test_other_queries_count_their_window_from_the_last_key_before_them(keys, qu
     assert found == [expected, expected]
 
 
+EVENTS = st.lists(st.tuples(TENTHS, TENTHS, st.booleans()), max_size=6).map(sorted)
+
+
+@settings(max_examples=150)
+@given(st.lists(EVENTS, min_size=1, max_size=3).filter(any), MASKS, st.booleans())
+def test_padding_is_skipped_and_next_times_move_only_the_lags(sequences, mask, asks_later):
+    asks_later &= mask["causal"]
+    events = [(n, *event) for n, sequence in enumerate(sequences) for event in sequence]
+    places = list(itertools.accumulate(not is_padding for *_, is_padding in events))
+
+    def sees(i, j):
+        n, now, wait, is_blind = events[i]
+        m, time, _, is_padding = events[j]
+        now += wait * asks_later
+        is_allowed = n == m and not (is_blind or is_padding) and (j <= i or not mask["causal"])
+        return is_allowed and is_near(mask, places[i] - places[j], now - time)
+
+    expected = [[sees(i, j) for j in range(len(events))] for i in range(len(events))]
+    _, times, waits, is_padding = torch.tensor(events, dtype=torch.float64).T[:, None]
+    is_padding = is_padding.bool()
+    times = times.masked_fill(is_padding, math.nan)
+    options = {"key_padding_mask": is_padding, "next_times": times + waits if asks_later else None}
+    if len(sequences) > 1:
+        options["offsets"] = torch.tensor([0, *itertools.accumulate(map(len, sequences))])
+    assert both_layouts(lambda: seen_keys(times, "cpu", **options, **mask)) == [expected, expected]
+
+
 ODD_TIMES = st.lists(st.sampled_from([0, 1, 1, 2, 5, math.nan, math.inf]), min_size=3, max_size=3)
 COUNTS = st.lists(st.integers(-1, 3), min_size=3, max_size=3)
 
@@ -148,6 +175,11 @@ def mixed_cases(draw):
         case.ragged = draw(st.booleans())
         case.queries = draw(st.none() | st.just(1) | st.integers(2, 80))
         case.visible = draw(st.booleans())
+    case.masked = not case.visible and draw(st.booleans())
+    case.next_times = case.causal and case.queries is None and draw(st.booleans())
+    case.periods = draw(st.sampled_from([(), (1,), (0.4, 7)]))
+    if case.causal or case.visible or case.queries is None:
+        case.distances = draw(st.none() | st.integers(1, 60).map(lambda radius: 2 * radius + 1))
     return case
 
 
@@ -217,3 +249,28 @@ def test_bad_offsets_are_named(offsets, others, message, monkeypatch):
         monkeypatch.setattr(layout_cpu, "can_take", can_take)
         with pytest.raises((ValueError, TypeError), match=message):
             seen_keys(times, "cpu", offsets=torch.tensor(offsets), **others)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"times": [9, 0, 2, 1]}, r"must not decrease along a sequence, but times\[0, 3\] is 1"),
+        ({"times": [0, 0, math.nan, 1]}, r"times\[0, 2\] is nan"),
+        ({"key_padding_mask": [1, 0, 0, 0]}, "key_padding_mask must be a dense bool or floating"),
+        (
+            {"key_padding_mask": [1.0, 0, 0, 0]},
+            r"-inf at padding, but key_padding_mask\[0, 0\] is 1",
+        ),
+        ({"key_padding_mask": [True]}, r"key_padding_mask must have shape \[B=1, L=4\]"),
+        ({"next_times": [0, 1, 2, 0]}, r"not before `times`.*next_times\[0, 3\] is 0"),
+        ({"next_times": [0, 1, math.inf, 3]}, r"next_times\[0, 2\] is inf"),
+        ({"next_times": [1, 2, 3]}, "next_times must have shape"),
+        ({"next_times": [0, 1, 2, 3], "causal": False}, "next_times needs causal=True"),
+        ({"next_times": [0, 1, 2, 3], "query_times": [0, 1, 2, 3]}, "exclude each other"),
+    ],
+)
+def test_an_error_names_the_place_as_it_was_given(options, message):
+    options = {"times": [9, 0, 1, 2], "key_padding_mask": [True, False, False, False]} | options
+    options = {name: torch.tensor([x]) if isinstance(x, list) else x for name, x in options.items()}
+    with pytest.raises((ValueError, TypeError), match=message):
+        seen_keys(backend="cpu", **options)

@@ -30,7 +30,7 @@ from tppkernels.ops.triton_loops import hardware, programs, tuning
 
 # The most that one program may have, in KiB.
 SHARED_MEMORY = {"sm_75": 64, "sm_80": 163, "sm_89": 99, "sm_90": 227, "gfx942": 64}
-POLICIES = ("hawkes", "three", "product", "bias", "softmax", "silu")
+POLICIES = ("hawkes", "three", "product", "bias", "softmax", "silu", "positions")
 LENGTH = 101
 WARP = 32
 
@@ -150,6 +150,10 @@ def _attend(variant, q, k, **options):
         phi = tk.LagTable(
             torch.ones(1, 2, 3, 80, 4, requires_grad=True), 1023.0, 1.0, 3, False, None
         )
+    if policy == "positions":
+        options |= {"periods": (1, 7), "amplitudes": torch.ones(2, 2, 4, 2)}
+        table = torch.ones(2, 257, requires_grad=True)
+        return tk.lag_bias_attention(q, k, k, times, types, phi, position_bias=table, **options)
     if policy in ("softmax", "silu"):
         return tk.lag_bias_attention(q, k, k, times, types, phi, activation=policy, **options)
     if "query_times" in options:

@@ -33,6 +33,7 @@ VARIANTS = {
         "sm_80,float32,16,hawkes,deterministic",
         "sm_90,float16,64,bias,decode",
         "sm_75,float16,16,softmax,forward",
+        "sm_90,bfloat16,16,positions,plain",
     ],
 }
 

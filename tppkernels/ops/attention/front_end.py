@@ -8,10 +8,12 @@ from torch import Tensor
 
 from tppkernels.ops.attention.inputs import Inputs
 from tppkernels.ops.runtime import backends, checks, modes
-from tppkernels.ops.timeline import masks
+from tppkernels.ops.timeline import jagged, masks
+from tppkernels.ops.timeline.jagged import DENSE, Rows
 from tppkernels.ops.timeline.timeline import QueryTimeline, Timeline, as_timeline
 
 MAX_LAG = 1e30  # lags are float32 inside the kernels
+WITH_POSITIONS = "position bias"  # the kind of call that `counts_positions`, for its first check
 _OFFSETS_ERROR = "offsets serves self-attention, without query_times or visible"
 
 
@@ -35,18 +37,29 @@ class Request(NamedTuple):
     scale: float | None = None
     dropout_p: float = 0.0
     backend: str | None = None
+    key_padding_mask: Tensor | None = None
+    next_times: Tensor | None = None
+    # The rest are not the user's own.
+    attn_mask: Tensor | None = None  # [B, H or 1, Lq, L], for the reference to add to the scores
+    counts_positions: bool = False  # whether the call needs `places`
+    added_channels: int = 0  # that the attention will append to q and k
 
 
 class Call(NamedTuple):
-    """A request, checked and laid out."""
+    """A request, checked and laid out. Its keys are compacted, and its queries are as given."""
 
     inputs: Inputs
     keys: Timeline
-    queries: Timeline  # the keys themselves in self-attention
+    queries: Timeline  # the keys themselves in self-attention without a mask or next times
     reach: float | Tensor  # no visible pair has a larger |lag|; a tensor unless it is eager
     backend: str
     is_eager: bool  # see `modes.is_eager`
     defers_checks: bool  # whether checks of values are left to the next wait for the device
+    causal: bool
+    places: Tensor | None = None  # [B, Lq]: the key that each query counts positions from
+    attn_mask: Tensor | None = None
+    key_rows: Rows = DENSE
+    query_rows: Rows = DENSE
 
     def result(
         self, out: Tensor, log_normalizer: Tensor, with_log_normalizer: bool
@@ -54,8 +67,11 @@ class Call(NamedTuple):
         """What the public function returns."""
         if out.dtype != self.inputs.q.dtype:
             out = out.to(self.inputs.q.dtype)
+        out = self.query_rows.jagged(out, dim=2)
+        if not with_log_normalizer:
+            return out
         # A copy, since the backward pass reads the tensor that the kernel wrote.
-        return (out, log_normalizer.clone()) if with_log_normalizer else out
+        return out, self.query_rows.jagged(log_normalizer.clone(), dim=2)
 
 
 def prepare(
@@ -65,9 +81,15 @@ def prepare(
 
     Without `needs_reach`, the call's `reach` may be as loose a bound as `lag_limit`.
     """
+    if jagged.is_jagged(request.q) or jagged.is_jagged(request.k):
+        request, key_rows, query_rows = _without_jagged(request)
+        call = prepare(op, request, lag_limit, needs_reach)
+        return call._replace(key_rows=key_rows, query_rows=query_rows)
+
     q, k, v = _checked_heads(request.q, request.k, request.v)
     keys = _key_timeline(request)
-    queries = _query_timeline(request, keys)
+    others = _query_timeline(request, keys)
+    askers = keys if others is None else others
     mask = masks.checked_mask(request.causal, request.window, request.max_lag)
     checks.number("dropout_p", request.dropout_p, 0, 1)
     scale = request.scale
@@ -77,26 +99,88 @@ def prepare(
         checks.number("scale", scale)
 
     is_eager = modes.is_eager(q) and keys.summary is not None
-    was_given_timelines = request.times is keys and request.query_times is queries
+    was_given_timelines = request.times is keys and request.query_times is others
     may_skip_wait = is_eager and was_given_timelines and not (q.is_cpu or needs_reach)
+    visible = None if request.visible is None else askers.compacted(request.visible)
     reach: float | Tensor
-    if may_skip_wait and queries is not None and request.visible is None:
-        ranges, reach = masks.find_ranges_without_waiting(keys, queries, mask, lag_limit)
+    if may_skip_wait and others is not None and visible is None:
+        ranges, reach = masks.find_ranges_without_waiting(keys, others, mask, lag_limit)
     elif is_eager:
-        ranges, reach = masks.find_ranges(
-            keys, queries, request.visible, mask, lag_limit, request.backend
-        )
+        ranges, reach = masks.find_ranges(keys, others, visible, mask, lag_limit, request.backend)
     else:
-        ranges, reach = masks.find_ranges_by_op(keys, queries, request.visible, mask, lag_limit)
-    if queries is None:
-        queries = keys
+        ranges, reach = masks.find_ranges_by_op(keys, others, visible, mask, lag_limit)
+    ranges = askers.ranges_as_given(ranges, mask.causal)
+    queries = askers.as_queries()
+    k = keys.compacted(k, dim=2)
+    v = keys.compacted(v, dim=2)
 
     seed = torch.randint(2**32, (), device=q.device) if request.dropout_p > 0 else None
     dropout_p = float(request.dropout_p)
     inputs = Inputs(q, k, v, queries.times, keys.times, ranges, seed, float(scale), dropout_p)
-    backend = _choose_backend(op, request.backend, inputs)
+    backend = _choose_backend(op, request, inputs)
     defers_checks = is_eager and backend == "triton" and request.times is keys
-    return Call(inputs, keys, queries, reach, backend, is_eager, defers_checks)
+    places = _places(request, keys, ranges) if request.counts_positions else None
+    attn_mask = None if request.attn_mask is None else keys.compacted(request.attn_mask, dim=3)
+    return Call(
+        inputs,
+        keys,
+        queries,
+        reach,
+        backend,
+        is_eager,
+        defers_checks,
+        mask.causal,
+        places,
+        attn_mask,
+    )
+
+
+def _without_jagged(request: Request) -> tuple[Request, Rows, Rows]:
+    """The same request on dense tensors, and how its keys and its queries lie in them."""
+    is_self = request.query_times is None
+    keys = Rows.of("k", request.k, dim=2, may_pack=is_self and request.visible is None)
+    queries = keys if is_self else Rows.of("q", request.q, dim=2, may_pack=False)
+    if is_self and not jagged.is_jagged(request.k):
+        raise TypeError("k must be jagged like q")
+    if jagged.is_jagged(request.k):
+        lengths, offsets = keys.lengths_and_offsets(
+            request.times,
+            lengths=request.lengths,
+            offsets=request.offsets,
+            key_padding_mask=request.key_padding_mask,
+        )
+        request = request._replace(lengths=lengths, offsets=offsets)
+    if jagged.is_jagged(request.q) and not is_self:
+        lengths, _ = queries.lengths_and_offsets(
+            request.query_times, query_lengths=request.query_lengths
+        )
+        request = request._replace(query_lengths=lengths)
+    request = request._replace(
+        k=keys.dense("k", request.k, dim=2),
+        v=keys.dense("v", request.v, dim=2),
+        times=keys.dense("times", request.times),
+        types=keys.dense("types", request.types),
+        next_times=keys.dense("next_times", request.next_times),
+        q=queries.dense("q", request.q, dim=2),
+        query_times=queries.dense("query_times", request.query_times),
+        query_types=queries.dense("query_types", request.query_types),
+        visible=queries.dense("visible", request.visible),
+    )
+    return request, keys, queries
+
+
+def _places(request: Request, keys: Timeline, ranges: Tensor) -> Tensor:
+    """As for a window: a query's own event, or else the last key that it sees."""
+    if request.query_times is None:
+        return keys.places()
+    if request.visible is not None:
+        return request.visible - 1
+    if not request.causal:
+        raise ValueError(
+            "position_bias needs self-attention, causal=True or visible: "
+            "these queries have no position among the keys"
+        )
+    return ranges[..., 1] - 1
 
 
 def _checked_heads(q: Tensor, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -126,7 +210,14 @@ def _key_timeline(request: Request) -> Timeline:
     batch, _, keys, _ = request.k.shape
     tensor = times.times if isinstance(times, Timeline) else times
     checks.tensor("times", tensor, "real", request.k.device, B=batch, L=keys)
-    return as_timeline(times, request.types, request.lengths, request.offsets)
+    return as_timeline(
+        times,
+        request.types,
+        request.lengths,
+        request.offsets,
+        request.key_padding_mask,
+        request.next_times,
+    )
 
 
 def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
@@ -136,6 +227,11 @@ def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
     query_times = request.query_times
     if keys.offsets is not None and (query_times is not None or request.visible is not None):
         raise ValueError(_OFFSETS_ERROR)
+    if request.next_times is not None and query_times is not None:
+        raise ValueError("next_times and query_times exclude each other")
+    asks_later = keys.next_times is not None and query_times is None
+    if asks_later and (not request.causal or request.visible is not None):
+        raise ValueError("next_times needs causal=True, and excludes visible")
     if request.visible is not None:
         checks.tensor("visible", request.visible, "integer", device, B=batch, L=queries)
 
@@ -161,15 +257,22 @@ def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
     return None
 
 
-def _choose_backend(op: str, backend: str | None, inputs: Inputs) -> str:
-    if inputs.q.is_meta:
+def _choose_backend(op: str, request: Request, inputs: Inputs) -> str:
+    q = inputs.q
+    if q.is_meta or modes.is_exporting_to_onnx():
         return "reference"
-    width = backends.width_for(inputs.q, inputs.v)
-    reason = _why_only_the_reference(inputs)
-    return backends.choose(op, backend, inputs.q.device, reason, inputs.q.dtype, width)
+    width = backends.width_for(q, inputs.v, request.added_channels)
+    reason = _why_only_the_reference(request, inputs)
+    kind = WITH_POSITIONS if request.counts_positions else None
+    return backends.choose(op, request.backend, q.device, reason, q.dtype, width, kind)
 
 
-def _why_only_the_reference(inputs: Inputs) -> str | None:
+def _why_only_the_reference(request: Request, inputs: Inputs) -> str | None:
+    if request.attn_mask is not None:
+        return (
+            "the kernels take only causal and padding masks; "
+            "in a traced graph, a causal attn_mask needs is_causal=True"
+        )
     if inputs.q.dtype == torch.float64:
         return "the kernels compute in float32, and q is float64"
     if modes.is_transformed():

@@ -13,7 +13,8 @@ from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands, Split
 from tppkernels.ops.runtime import autograd, modes, native, precision
 from tppkernels.ops.runtime.library import register
 from tppkernels.ops.timeline import layout_triton
-from tppkernels.ops.timeline.layout import Events, sequence_bounds
+from tppkernels.ops.timeline.layout import Events, of_first_keys, sequence_bounds
+from tppkernels.ops.timeline.timeline import Timeline
 
 _SCHEMA_TYPES = {
     Tensor: "Tensor",
@@ -34,6 +35,7 @@ class Variant(NamedTuple, Generic[Operands]):
     operands: Callable[..., Operands]  # a named tuple
     num_learned: int  # how many of the first operands get gradients
     reference: Callable[[Inputs, Operands], Tensor]
+    op_suffix: str = ""  # tells the registered ops of two variants of one name apart
 
 
 class _Kernel(Generic[Operands]):
@@ -125,28 +127,30 @@ def empty_grads(tensors: Sequence[Tensor]) -> list[Tensor]:
     ]
 
 
-def _split_times(call: Call) -> SplitTimes | None:
+def _split_times(inputs: Inputs, keys: Timeline) -> SplitTimes | None:
     """For both passes of an eager call on Triton. None if there is no pair to attend to."""
-    query_times = call.inputs.query_times
-    key_times = call.inputs.key_times
+    query_times = inputs.query_times
+    key_times = inputs.key_times
     if query_times.numel() == 0 or key_times.numel() == 0:
         return None
-    layout = call.keys.triton_layout()
-    if layout is not None and key_times is call.keys.times:  # a layer may have rescaled them
+    layout = keys.triton_layout()
+    if layout is not None and key_times is keys.times:  # a layer may have rescaled them
         of_keys = layout.split_times
     else:
-        of_keys = layout_triton.split_times(Events(key_times, offsets=call.keys.offsets), key_times)
+        of_keys = layout_triton.split_times(Events(key_times, offsets=keys.offsets), key_times)
     if query_times is key_times:
         return SplitTimes(of_keys, of_keys)
     return SplitTimes(layout_triton.split_times(Events(query_times), key_times), of_keys)
 
 
 def _with_times_from_zero(inputs: Inputs, offsets: Tensor) -> Inputs:
-    """Triton holds times less exactly than float64 does, and a registered op is given no offsets."""
-    times = inputs.key_times
-    start, _ = sequence_bounds(Events(times, offsets=offsets))
-    times = times - times.gather(1, start)
-    return inputs._replace(query_times=times, key_times=times)
+    """Each packed sequence starts at 0, as Triton holds times less exactly than float64 does."""
+    start, _ = sequence_bounds(Events(inputs.key_times, offsets=offsets))
+    origins = inputs.key_times.gather(1, start)
+    key_times = query_times = inputs.key_times - origins
+    if inputs.query_times is not inputs.key_times:
+        query_times = inputs.query_times - of_first_keys(origins, inputs.ranges)
+    return inputs._replace(query_times=query_times, key_times=key_times)
 
 
 def _version(inputs: Inputs) -> int:
@@ -157,7 +161,7 @@ def _version(inputs: Inputs) -> int:
     return of_times + (0 if ranges.is_inference() else ranges._version)
 
 
-def _kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
+def kernel_dtype(dtype: torch.dtype, backend: str) -> torch.dtype:
     """The CPU kernels take float32 alone, and Triton's interpreter multiplies bfloat16 wrongly."""
     if backend == "cpu" or precision.is_wrong_in_interpreter(dtype):
         return torch.float32
@@ -203,7 +207,7 @@ class FusedAttention(Generic[Operands]):
 
     def __init__(self, variant: Variant[Operands]) -> None:
         self.variant = variant
-        name = variant.name
+        name = variant.name + variant.op_suffix
         arguments = f"str backend, {schema(Inputs)}, {schema(variant.operands)}"
         results = "Tensor grad_out, Tensor out, Tensor log_normalizer"
         self.op = register(
@@ -228,16 +232,18 @@ class FusedAttention(Generic[Operands]):
         """
         inputs = call.inputs
         is_triton = call.backend == "triton"
-        dtype = _kernel_dtype(inputs.q.dtype, call.backend)
+        dtype = kernel_dtype(inputs.q.dtype, call.backend)
         q = native.dense_rows(inputs.q, dtype)
         k = native.dense_rows(inputs.k, dtype)
         v = native.dense_rows(inputs.v, dtype)
+        # Splitting the times does this itself, but only for eager queries that are the keys.
+        is_split_by_sequence = call.is_eager and call.queries is call.keys
+        if is_triton and call.keys.offsets is not None and not is_split_by_sequence:
+            inputs = _with_times_from_zero(inputs, call.keys.offsets)
         if not call.is_eager:
-            if is_triton and call.keys.offsets is not None:
-                inputs = _with_times_from_zero(inputs, call.keys.offsets)
             return self.op(call.backend, q, k, v, *inputs[QKV:], *operands)
         # The registered op's autograd wrapper costs as much as a small attention does.
-        split_times = _split_times(call) if is_triton else None
+        split_times = _split_times(inputs, call.keys) if is_triton else None
         kernel = _Kernel(
             self.variant, call.backend, inputs, operands, joins_grads=True, split_times=split_times
         )

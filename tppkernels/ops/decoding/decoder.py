@@ -12,7 +12,7 @@ from tppkernels.ops.attention.inputs import Operands
 from tppkernels.ops.decoding import cpu, probe, reference
 from tppkernels.ops.decoding.state import MarkedKeys, NewEvents, Rule, State
 from tppkernels.ops.runtime import backends, checks, native
-from tppkernels.ops.timeline.scanning import MAX_LENGTH
+from tppkernels.ops.timeline.layout import MAX_LENGTH
 
 
 class Decoder(Generic[Operands]):

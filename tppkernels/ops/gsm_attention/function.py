@@ -11,6 +11,7 @@ from tppkernels.ops.gsm_attention import fused, probe, reference, spectrum
 from tppkernels.ops.gsm_attention.reference import Spectrum
 from tppkernels.ops.runtime import backends, checks, modes
 from tppkernels.ops.runtime.autograd import Pending
+from tppkernels.ops.timeline.jagged import Rows
 from tppkernels.ops.timeline.timeline import Timeline
 
 MODES = ("product", "bias")
@@ -27,6 +28,8 @@ def gsm_attention(
     *,
     lengths: Tensor | None = None,
     offsets: Tensor | None = None,
+    key_padding_mask: Tensor | None = None,
+    next_times: Tensor | None = None,
     causal: bool = False,
     window: int | None = None,
     max_lag: float | None = None,
@@ -55,7 +58,7 @@ def gsm_attention(
     The sums run over the keys that pass every mask: `causal`, `window`, `max_lag` and `visible`.
     Causal self-attention goes by position, so of two events at one time, the second sees the first,
     but the first does not see the second. A causal query from `query_times` sees every key up to
-    its time, ties included.
+    its time, ties included. Jagged tensors may stand in for all that has an `L` or an `Lq`.
 
     Args:
         q: `[B, H, Lq, D]`, the queries. `Lq = L` unless `query_times` is given.
@@ -72,6 +75,11 @@ def gsm_attention(
         lengths: `[B]`, for right-padded batches. Padding affects nothing, and gives 0.
         offsets: `[S + 1]`, for `S` sequences packed end to end with `B = 1`: their starts, and then
             `L`. It excludes `lengths`, `query_times` and `visible`.
+        key_padding_mask: `[B, L]`, True or `-inf` at padding, in any pattern. All that lies there is
+            ignored, and it counts for no window. Its queries give 0 in self-attention.
+        next_times: `[B, L]`. Query `i` is asked at `next_times[i]`, and sees the keys up to `i`,
+            ties or not. It needs `causal=True`. It shows the next event's time, so never feed the
+            result to a head that predicts that time.
         causal: whether a query sees only the keys `j <= i`. By default it sees later keys too.
         window: a query sees only keys fewer than this many places away. If causal, these are its
             last `window` keys, itself included. Time and memory are then linear in `L`.
@@ -83,7 +91,9 @@ def gsm_attention(
         backend: None for the fastest, or `"reference"`, `"cpu"` or `"triton"`.
         query_times: `[B, Lq]` or a `Timeline`, for queries that are not the keys. A tensor's times
             may come in any order. A window counts from the last key that is not after the query.
-        query_frequency: `[B, Lq, M]`: `mu` of those queries. Required with `query_times`.
+            To ask at the next event's time, use `next_times`: here a query would see that event.
+        query_frequency: `[B, Lq, M]`: `mu` of those queries. Required with `query_times`. With
+            `next_times`, a query has its own event's three parameters unless these are given.
         query_lengthscale: `[B, Lq, M]`: their `l`. Required with `query_times`.
         query_weight: `[B, Lq, M]`: their `a`. Required with `query_times`.
         query_lengths: `[B]`, if those queries are right-padded.
@@ -116,10 +126,6 @@ def gsm_attention(
         >>> out.flatten().round(decimals=2)
         tensor([ 2., -2.])
     """
-    keys = Spectrum(frequency, lengthscale, weight)
-    query_parts = (query_frequency, query_lengthscale, query_weight)
-    if query_times is None and any(x is not None for x in query_parts):
-        raise ValueError("query_frequency, query_lengthscale and query_weight need query_times")
     request = Request(
         q,
         k,
@@ -127,6 +133,8 @@ def gsm_attention(
         times,
         lengths=lengths,
         offsets=offsets,
+        key_padding_mask=key_padding_mask,
+        next_times=next_times,
         query_times=query_times,
         query_lengths=query_lengths,
         visible=visible,
@@ -138,13 +146,28 @@ def gsm_attention(
         backend=backend,
     )
     call = prepare("gsm_attention", request)
-    spectrum.check_shapes(keys, call.keys, components=None)
-    queries = None
-    if query_times is not None:
-        queries = Spectrum(*query_parts)  # type: ignore[arg-type]  # the check refuses a None
-        spectrum.check_shapes(queries, call.queries, components=weight.shape[2])
+    given = _checked(Spectrum(frequency, lengthscale, weight), call.key_rows, call.keys, None)
+    query_parts = (query_frequency, query_lengthscale, query_weight)
+    has_query_parts = any(x is not None for x in query_parts)
+    if has_query_parts and query_times is None and call.keys.next_times is None:
+        raise ValueError("query_frequency, query_lengthscale and query_weight need query_times")
+    queries = None if call.queries is call.keys else given
+    if has_query_parts or query_times is not None:
+        own = Spectrum(*query_parts)  # type: ignore[arg-type]  # the check refuses a None
+        queries = _checked(own, call.query_rows, call.queries, given.weight.shape[2])
+    keys = Spectrum(*[call.keys.compacted(x) for x in given])
     out, log_normalizer = attend(call, queries, keys, mode)
     return call.result(out, log_normalizer, return_log_normalizer)
+
+
+def _checked(given: Spectrum, rows: Rows, timeline: Timeline, components: int | None) -> Spectrum:
+    """Dense, of the right shapes, and 0 where a `key_padding_mask` says so."""
+    names = [timeline.prefix + field for field in Spectrum._fields]
+    dense = Spectrum(*[rows.dense(name, x) for name, x in zip(names, given, strict=True)])
+    spectrum.check_shapes(dense, timeline, components)
+    if timeline.key_padding_mask is None:
+        return dense
+    return Spectrum(*[timeline.zero_given_padding(x) for x in dense])
 
 
 def attend(

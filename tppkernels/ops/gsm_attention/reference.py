@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tppkernels.ops.attention import reference as plain
 from tppkernels.ops.attention.inputs import Inputs
-from tppkernels.ops.runtime import checks
+from tppkernels.ops.runtime import checks, modes
 
 VANISHED = 2.0**-90  # in product mode a smaller |g| counts as 0, well before float32 underflows
 LENGTHSCALES = (1e-12, 1e15)  # their squares, and the gradients of those, fit float32
@@ -44,11 +44,17 @@ def kernel(query_times: Tensor, queries: Spectrum, key_times: Tensor, keys: Spec
     """g, [B, Lq, Lk]."""
     l_i = queries.lengthscale.clamp(*LENGTHSCALES)[:, :, None]
     l_j = keys.lengthscale.clamp(*LENGTHSCALES)[:, None]
-    width = torch.hypot(l_i, l_j)
+    width = _hypot(l_i, l_j)
     overlap = (2 * (l_i / width) * (l_j / width)).sqrt()
     wave = torch.cos(queries.phase(query_times)[:, :, None] - keys.phase(key_times)[:, None])
     weight = queries.weight[:, :, None] * keys.weight[:, None]
     return (weight * overlap * _envelope(query_times, key_times, width) * wave).sum(-1)
+
+
+def _hypot(a: Tensor, b: Tensor) -> Tensor:
+    if modes.is_exporting_to_onnx():  # which has no such operator
+        return (a * a + b * b).sqrt()
+    return torch.hypot(a, b)
 
 
 def _envelope(query_times: Tensor, key_times: Tensor, width: Tensor) -> Tensor:

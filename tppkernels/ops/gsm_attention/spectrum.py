@@ -81,6 +81,7 @@ _check_op = register_check(
     "audit_spectrum(str prefix, Tensor frequency, Tensor lengthscale, Tensor weight) -> Tensor",
     _check_values,
     lambda prefix, frequency, *_: frequency.new_empty(()),
+    unchecked=lambda prefix, frequency, *_: frequency.new_ones(()),
 )
 
 backends.register(OP, ("triton",), spectrum_probe.PROBE, dtypes=(torch.float32,))

@@ -23,6 +23,8 @@ def hawkes_attention(
     *,
     lengths: Tensor | None = None,
     offsets: Tensor | None = None,
+    key_padding_mask: Tensor | None = None,
+    next_times: Tensor | None = None,
     causal: bool = True,
     window: int | None = None,
     max_lag: float | None = None,
@@ -47,7 +49,7 @@ def hawkes_attention(
     The sums run over the keys that pass every mask: `causal`, `window`, `max_lag` and `visible`.
     Causal self-attention goes by position, so of two events at one time, the second sees the first,
     but the first does not see the second. A causal query from `query_times` sees every key up to
-    its time, ties included.
+    its time, ties included. Jagged tensors may stand in for all that has an `L` or an `Lq`.
 
     Args:
         q: `[B, H, Lq, D]`, the queries. `Lq = L` unless `query_times` is given.
@@ -62,6 +64,11 @@ def hawkes_attention(
         lengths: `[B]`, for right-padded batches. Padding affects nothing, and gives 0.
         offsets: `[S + 1]`, for `S` sequences packed end to end with `B = 1`: their starts, and then
             `L`. It excludes `lengths`, `query_times` and `visible`.
+        key_padding_mask: `[B, L]`, True or `-inf` at padding, in any pattern. All that lies there is
+            ignored, and it counts for no window. Its queries give 0 in self-attention.
+        next_times: `[B, L]`. Query `i` is asked at `next_times[i]`, and sees the keys up to `i`,
+            ties or not. It needs `causal=True`. It shows the next event's time, so never feed the
+            result to a head that predicts that time.
         causal: whether a query sees only the keys `j <= i`. If False, it sees later keys too, at
             negative lags.
         window: a query sees only keys fewer than this many places away. If causal, these are its
@@ -73,6 +80,7 @@ def hawkes_attention(
         backend: None for the fastest, or `"reference"`, `"cpu"` or `"triton"`.
         query_times: `[B, Lq]` or a `Timeline`, for queries that are not the keys. A tensor's times
             may come in any order. A window counts from the last key that is not after the query.
+            To ask at the next event's time, use `next_times`: here a query would see that event.
         query_types: `[B, Lq]`, the types of those queries.
         query_lengths: `[B]`, if those queries are right-padded.
         visible: `[B, Lq]` integers. Each query sees at most this many first keys, whatever `causal`
@@ -103,12 +111,6 @@ def hawkes_attention(
         >>> out.flatten().round(decimals=2)
         tensor([12.,  9.,  7.])
     """
-    if key_phi is None and value_phi is None:
-        phis = {"phi": phi}
-    else:
-        key_phi = phi if key_phi is None else key_phi
-        value_phi = key_phi if value_phi is None else value_phi
-        phis = {"phi": phi, "key_phi": key_phi, "value_phi": value_phi}
     request = Request(
         q,
         k,
@@ -117,6 +119,8 @@ def hawkes_attention(
         types,
         lengths=lengths,
         offsets=offsets,
+        key_padding_mask=key_padding_mask,
+        next_times=next_times,
         query_times=query_times,
         query_types=query_types,
         query_lengths=query_lengths,
@@ -128,18 +132,34 @@ def hawkes_attention(
         dropout_p=dropout_p,
         backend=backend,
     )
+    phis = named_kernels(phi, key_phi, value_phi)
     call = tables.prepare_for("hawkes_attention", request, phis)
-    if call.backend == "reference":
-        out, log_normalizer = _on_reference(call, phis)
-    else:
-        out, log_normalizer = _on_kernel(call, phis, signed=not causal)
+    out, log_normalizer = attend(call, phis)
     return call.result(out, log_normalizer, return_log_normalizer)
+
+
+def named_kernels(phi: Phi, key_phi: Phi | None, value_phi: Phi | None) -> dict[str, Phi]:
+    """One for all, or one each for queries, keys and values."""
+    if key_phi is None and value_phi is None:
+        return {"phi": phi}
+    key_phi = phi if key_phi is None else key_phi
+    value_phi = key_phi if value_phi is None else value_phi
+    return {"phi": phi, "key_phi": key_phi, "value_phi": value_phi}
+
+
+def attend(call: Call, phis: dict[str, Phi]) -> tuple[Tensor, Tensor]:
+    """The result and its log normaliser."""
+    if call.backend == "reference":
+        return _on_reference(call, phis)
+    return _on_kernel(call, phis, signed=not call.causal)
 
 
 def _on_reference(call: Call, phis: dict[str, Phi]) -> tuple[Tensor, Tensor]:
     query_types, key_types = _types(call, num_types=tables.count_types(phis, call))
     with modes.full_precision(call.inputs.q.device):
-        return reference.hawkes_attention(call.inputs, query_types, key_types, list(phis.values()))
+        return reference.hawkes_attention(
+            call.inputs, query_types, key_types, list(phis.values()), call.attn_mask
+        )
 
 
 def _on_kernel(call: Call, phis: dict[str, Phi], signed: bool) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,11 @@ from tppkernels.ops.lag_table.phi import Phi, of_types
 
 
 def hawkes_attention(
-    inputs: Inputs, query_types: Tensor, key_types: Tensor, phis: list[Phi]
+    inputs: Inputs,
+    query_types: Tensor,
+    key_types: Tensor,
+    phis: list[Phi],
+    attn_mask: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """`phis` is one kernel, or one each for queries, keys and values."""
     lags = plain.lags(inputs)
@@ -17,4 +21,6 @@ def hawkes_attention(
     key_phi = of_types(phis[0] if is_shared else phis[1], lags.mT, key_types).mT
     value_phi = key_phi if is_shared else of_types(phis[2], lags.mT, key_types).mT
     scores = plain.products(inputs) * query_phi * key_phi
+    if attn_mask is not None:
+        scores = scores + attn_mask
     return plain.attend(inputs, scores, weight=value_phi)

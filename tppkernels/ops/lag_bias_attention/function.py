@@ -1,14 +1,16 @@
 """The public function `lag_bias_attention`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from tppkernels.ops.attention.front_end import Call, Request
-from tppkernels.ops.attention.probe import attention_probe
-from tppkernels.ops.lag_bias_attention import fused, probe, reference
+from tppkernels.ops.attention.reference import compute_dtype
+from tppkernels.ops.lag_bias_attention import channels, fused, probe, reference
+from tppkernels.ops.lag_bias_attention.bias import Bias, checked_bias
 from tppkernels.ops.lag_table.phi import Phi
-from tppkernels.ops.runtime import backends, checks, modes
+from tppkernels.ops.runtime import backends, checks, modes, native
 from tppkernels.ops.table_attention import far_tiles, tables
 from tppkernels.ops.timeline.timeline import Timeline
 
@@ -24,8 +26,13 @@ def lag_bias_attention(
     bias: Phi,
     *,
     activation: str = "softmax",
+    periods: Sequence[float] = (),
+    amplitudes: Tensor | None = None,
+    position_bias: Tensor | None = None,
     lengths: Tensor | None = None,
     offsets: Tensor | None = None,
+    key_padding_mask: Tensor | None = None,
+    next_times: Tensor | None = None,
     causal: bool = True,
     window: int | None = None,
     max_lag: float | None = None,
@@ -48,7 +55,7 @@ def lag_bias_attention(
     The sums run over the keys that pass every mask: `causal`, `window`, `max_lag` and `visible`.
     Causal self-attention goes by position, so of two events at one time, the second sees the first,
     but the first does not see the second. A causal query from `query_times` sees every key up to
-    its time, ties included.
+    its time, ties included. Jagged tensors may stand in for all that has an `L` or an `Lq`.
 
     Args:
         q: `[B, H, Lq, D]`, the queries. `Lq = L` unless `query_times` is given.
@@ -61,9 +68,21 @@ def lag_bias_attention(
         bias: a differentiable callable from lags `[n]` to `[H or 1, K, n]`, such as a `LagKernel`,
             or a table from `tabulate`. It must be continuous, as it is read from cubic pieces.
         activation: `"softmax"`, or `"silu"`, which is not normalised and has no log normaliser.
+        periods: P cycles in the unit of `times`, such as `(1, 7)` for days. They are exact at any
+            lag `d`, and add `a cos(2 pi n d / period) + b sin(2 pi n d / period)` to the score for
+            each harmonic `n` from 1 to N.
+        amplitudes: `[H or 1, P, N, 2]`, their `a` and `b`. It must come with `periods`.
+        position_bias: `[H or 1, n]`, added to the score by `i - j`, which counts real events. Its
+            entries are for 0 to `n - 1`, or with `causal=False` for `-R` to `R`, where
+            `n = 2 R + 1`. Pairs that lie further apart take the entry at that end.
         lengths: `[B]`, for right-padded batches. Padding affects nothing, and gives 0.
         offsets: `[S + 1]`, for `S` sequences packed end to end with `B = 1`: their starts, and then
             `L`. It excludes `lengths`, `query_times` and `visible`.
+        key_padding_mask: `[B, L]`, True or `-inf` at padding, in any pattern. All that lies there is
+            ignored, and it counts for no window. Its queries give 0 in self-attention.
+        next_times: `[B, L]`. Query `i` is asked at `next_times[i]`, and sees the keys up to `i`,
+            ties or not. It needs `causal=True`. It shows the next event's time, so never feed the
+            result to a head that predicts that time.
         causal: whether a query sees only the keys `j <= i`. If False, it sees later keys too, at
             negative lags.
         window: a query sees only keys fewer than this many places away. If causal, these are its
@@ -75,6 +94,7 @@ def lag_bias_attention(
         backend: None for the fastest, or `"reference"`, `"cpu"` or `"triton"`.
         query_times: `[B, Lq]` or a `Timeline`, for queries that are not the keys. A tensor's times
             may come in any order. A window counts from the last key that is not after the query.
+            To ask at the next event's time, use `next_times`: here a query would see that event.
         query_lengths: `[B]`, if those queries are right-padded.
         visible: `[B, Lq]` integers. Each query sees at most this many first keys, whatever `causal`
             says. With `query_times`, a window counts from the last of them.
@@ -115,6 +135,8 @@ def lag_bias_attention(
         types,
         lengths=lengths,
         offsets=offsets,
+        key_padding_mask=key_padding_mask,
+        next_times=next_times,
         query_times=query_times,
         query_lengths=query_lengths,
         visible=visible,
@@ -125,26 +147,49 @@ def lag_bias_attention(
         dropout_p=dropout_p,
         backend=backend,
     )
-    call = tables.prepare_for("lag_bias_attention", request, {"bias": bias})
-    if call.backend == "reference":
-        out, log_normalizer = _on_reference(call, bias, is_silu)
-    else:
-        out, log_normalizer = _on_kernel(call, bias, is_silu, signed=not causal)
+    terms = checked_bias(bias, periods, amplitudes, position_bias)
+    call = prepare(request, terms)
+    out, log_normalizer = attend(call, terms, is_silu)
     return call.result(out, log_normalizer, return_log_normalizer)
 
 
-def _on_reference(call: Call, bias: Phi, is_silu: bool) -> tuple[Tensor, Tensor]:
-    types = call.keys.types_for("bias", tables.count_types({"bias": bias}, call))
-    with modes.full_precision(call.inputs.q.device):
-        return reference.lag_bias_attention(call.inputs, types, bias, is_silu)
+def prepare(request: Request, bias: Bias) -> Call:
+    call = tables.prepare_for("lag_bias_attention", bias.with_needs(request), {"bias": bias.of_lag})
+    bias.check_against(call)
+    return call
 
 
-def _on_kernel(call: Call, bias: Phi, is_silu: bool, signed: bool) -> tuple[Tensor, Tensor]:
-    networks = tables.networks_for({"bias": bias}, call)
+def attend(call: Call, bias: Bias, is_silu: bool) -> tuple[Tensor, Tensor]:
+    """The result and its log normaliser."""
+    if call.backend == "reference":
+        return _on_reference(call, bias, is_silu)
+    if bias.cycles is not None:
+        call = channels.with_cycles(call, bias.cycles)
+    return _on_kernel(call, bias, is_silu)
+
+
+def _on_reference(call: Call, bias: Bias, is_silu: bool) -> tuple[Tensor, Tensor]:
+    inputs = call.inputs
+    types = call.keys.types_for("bias", tables.count_types({"bias": bias.of_lag}, call))
+    with modes.full_precision(inputs.q.device):
+        others = [] if call.attn_mask is None else [call.attn_mask]
+        if bias.cycles is not None:
+            lags = inputs.query_times[:, :, None] - inputs.key_times[:, None]
+            others.append(bias.cycles.bias(lags, compute_dtype(inputs)))
+        if (positions := bias.positions(call)) is not None:
+            others.append(positions.bias(keys=inputs.k.shape[2]))
+        return reference.lag_bias_attention(inputs, types, bias.of_lag, is_silu, others)
+
+
+def _on_kernel(call: Call, bias: Bias, is_silu: bool) -> tuple[Tensor, Tensor]:
+    phis = {"bias": bias.of_lag}
+    signed = not call.causal
+    positions = bias.positions(call)
+    networks = tables.networks_for(phis, call) if positions is None else None
     if networks is not None:
         types = tables.unchecked_types(call.keys, "bias", networks)
         return fused.attend.of_networks(call, networks, fused.Settings(types, signed, is_silu))
-    table = tables.tabulate_for({"bias": bias}, call, signed, (call.keys.types,))
+    table = tables.tabulate_for(phis, call, signed, (call.keys.types,))
     types = call.keys.types_for("bias", num_types=table.coefficients.shape[2])
     operands = fused.Operands(
         table.coefficients,
@@ -153,11 +198,15 @@ def _on_kernel(call: Call, bias: Phi, is_silu: bool, signed: bool) -> tuple[Tens
         table.octave_bits,
         table.signed,
         is_silu,
-        *far_tiles.limits_for([bias], call),
+        *far_tiles.limits_for(phis.values(), call),
     )
-    return fused.attend(call, operands, table.pending)
+    if positions is None:
+        return fused.attend(call, operands, table.pending)
+    coefficients = table.coefficients if table.pending is None else table.pending.recorded()
+    for_each_head = native.dense_floats(positions.table.expand(call.inputs.q.shape[1], -1))
+    return fused.attend_with_positions(
+        call, fused.PositionOperands(coefficients, for_each_head, positions.places, *operands[1:])
+    )
 
 
-backends.register(
-    "lag_bias_attention", ("cpu", "triton"), attention_probe(lag_bias_attention, probe.extras)
-)
+backends.register("lag_bias_attention", ("cpu", "triton"), probe.probe(lag_bias_attention))

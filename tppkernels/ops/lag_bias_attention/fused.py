@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from tppkernels.ops.attention.fused import Variant
+from tppkernels.ops.attention.fused import FusedAttention, Variant
 from tppkernels.ops.attention.inputs import Inputs
 from tppkernels.ops.lag_bias_attention import reference
+from tppkernels.ops.lag_bias_attention.bias import Positions
 from tppkernels.ops.lag_table.knots import Spacing
 from tppkernels.ops.lag_table.table import kernels_of
 from tppkernels.ops.table_attention.far_tiles import Limits
@@ -25,6 +26,21 @@ class Operands(NamedTuple):
     reach: Tensor | None = None
 
 
+class PositionOperands(NamedTuple):
+    """With a bias by position too. Learned operands come first, so these cannot be optional."""
+
+    table: Tensor
+    position_bias: Tensor  # [H, n] float32
+    places: Tensor  # as in `Positions`
+    key_types: Tensor
+    unit: float
+    octave_bits: int
+    signed: bool
+    is_silu: bool
+    far_tolerance: float
+    reach: Tensor | None
+
+
 class Settings(NamedTuple):
     """The operands without the table, for the op that builds it: see table_attention/tabulating.py."""
 
@@ -39,11 +55,22 @@ class Settings(NamedTuple):
         return Operands(table, self.key_types, *spacing, self.signed, self.is_silu, *limits)
 
 
-def _reference(inputs: Inputs, operands: Operands) -> Tensor:
+def _reference(inputs: Inputs, operands: Operands | PositionOperands) -> Tensor:
     bias = kernels_of(operands)[0]
-    out, _ = reference.lag_bias_attention(inputs, operands.key_types, bias, operands.is_silu)
+    others = []
+    if isinstance(operands, PositionOperands):
+        others.append(Positions(operands.position_bias, operands.places).bias(inputs.k.shape[2]))
+    out, _ = reference.lag_bias_attention(
+        inputs, operands.key_types, bias, operands.is_silu, others
+    )
     return out
 
 
-_VARIANT = Variant("lag_bias_attention", Operands, num_learned=1, reference=_reference)
+_VARIANT: Variant[Operands] = Variant(
+    "lag_bias_attention", Operands, num_learned=1, reference=_reference
+)
+_WITH_POSITIONS: Variant[PositionOperands] = Variant(
+    "lag_bias_attention", PositionOperands, 2, _reference, op_suffix="_with_positions"
+)
 attend = TabulatingAttention(_VARIANT, Settings)
+attend_with_positions = FusedAttention(_WITH_POSITIONS)

@@ -31,7 +31,7 @@ def fit(
         finer = knots.finer(worst.piece)
         if finer is None or not math.isfinite(worst.error):
             lag = float(nodes(knots, cpu.CPU)[worst.piece, 0])
-            report(first_name(phis), worst.error, lag, tolerance)
+            report(first_name(phis), worst.error, lag, tolerance, tried.coefficients)
             break
         spacing = finer
     return tried if worst is tried.errors else tried._replace(errors=worst)

@@ -13,7 +13,7 @@ from tppkernels.ops.lag_table.knots import Knots, Spacing, covering
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.lag_table.tolerance import TOLERANCE, TableWarning
 from tppkernels.ops.runtime import deferred, modes
-from tppkernels.ops.runtime.warn import warn
+from tppkernels.ops.runtime.warn import warn_once
 
 # Training drifts just past the tolerance now and then. Only a jump is worth a warning.
 WARNING_ERROR = 10 * TOLERANCE
@@ -44,7 +44,7 @@ class _Memory:
             message = (
                 f"an earlier table of a lag kernel was off by {error:.1e}; the next is refined"
             )
-            warn(message, TableWarning)
+            warn_once("an earlier table", message, TableWarning)
 
 
 _memories: weakref.WeakKeyDictionary[nn.Module, _Memory] = weakref.WeakKeyDictionary()

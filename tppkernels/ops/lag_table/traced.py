@@ -33,19 +33,22 @@ def fit(
     starts_in_reach = lags[:, :1].abs() <= reach * (1 + 1e-6)
     lags = torch.where(starts_in_reach, lags, 0)
     coefficients, errors = reference.fit(phis, lags)
-    one = _report_op(first_name(phis), errors, lags, accuracy.tolerance)
+    one = _report_op(first_name(phis), errors, lags, accuracy.tolerance, coefficients.detach())
     return Fit(coefficients * one, knots, PieceErrors(errors))
 
 
-def _report_worst(name: str, errors: Tensor, lags: Tensor, tolerance: float) -> Tensor:
+def _report_worst(
+    name: str, errors: Tensor, lags: Tensor, tolerance: float, coefficients: Tensor | None = None
+) -> Tensor:
     error, piece = PieceErrors(errors).read()
-    report(name, error, float(lags[piece, 0]), tolerance)
+    report(name, error, float(lags[piece, 0]), tolerance, coefficients)
     return lags.new_ones(())
 
 
 # Returns 1 to be multiplied in, since a compiled graph drops an op whose result is unused.
 _report_op = register_check(
-    "audit_table(str name, Tensor errors, Tensor lags, float tolerance) -> Tensor",
+    "audit_table(str name, Tensor errors, Tensor lags, float tolerance, "
+    "Tensor? coefficients=None) -> Tensor",
     _report_worst,
-    lambda name, errors, lags, tolerance: lags.new_empty(()),
+    lambda name, errors, lags, *_: lags.new_empty(()),
 )

@@ -88,6 +88,14 @@ def _copy_for(gradient, row):
 
 
 @triton.jit
+def add_at(gradient, places, values):
+    """Adds a tile of `values` to single numbers, whose `places` count through a whole slot."""
+    row = tl.arange(0, values.shape[0])[:, None]
+    places = places + tl.zeros(values.shape, tl.int32)
+    _add_numbers(gradient, places >> 2, row, places & 3, values, values != 0)
+
+
+@triton.jit
 def add_each(gradient, first, spot, grad):
     """`grad` is that of `read(table, first, spot)`, where `first` is a column."""
     row = tl.arange(0, grad.shape[0])[:, None]

@@ -121,9 +121,9 @@ def width_of(dim: int) -> int:
     return 2 * TRITON_MAX_DIM
 
 
-def width_for(q: torch.Tensor, v: torch.Tensor) -> int:
+def width_for(q: torch.Tensor, v: torch.Tensor, added_channels: int = 0) -> int:
     """`width_of` an attention's heads. A call and its loops find their first check by it."""
-    return width_of(max(q.shape[3], v.shape[3]))
+    return width_of(max(q.shape[3] + added_channels, v.shape[3]))
 
 
 def _refusal(op: str, backend: str, device: torch.device, width: int) -> str | None:

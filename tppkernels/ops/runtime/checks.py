@@ -14,7 +14,12 @@ from tppkernels.ops.runtime.library import register_check
 
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
-_KINDS = {"floating-point": _FLOATS, "integer": _INTEGERS, "real": _FLOATS + _INTEGERS}
+_KINDS = {
+    "floating-point": _FLOATS,
+    "integer": _INTEGERS,
+    "real": _FLOATS + _INTEGERS,
+    "bool or floating-point": (torch.bool, *_FLOATS),
+}
 
 _trusts_gpu = contextvars.ContextVar("trusts_gpu", default=False)
 
@@ -54,6 +59,18 @@ def tensor(
         wanted = ", ".join(key if size is None else f"{key}={size}" for key, size in sizes.items())
         raise ValueError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
     return value
+
+
+def not_a_mask(name: str, value: object) -> None:
+    """For an attention's types or lengths, in whose place other layers take their mask."""
+    if not isinstance(value, Tensor) or value.dtype in _INTEGERS:
+        return
+    is_readable = value.is_floating_point() and value.dim() == 2 and modes.is_eager(value)
+    if value.dtype is torch.bool or (is_readable and (value < 0).any()):
+        raise TypeError(
+            f"{name} must be integers, got {value.dtype}. If it marks the padding, pass it as "
+            "key_padding_mask"
+        )
 
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
@@ -165,6 +182,11 @@ def types_fit(name: str, types: Tensor, num_types: int) -> None:
     within(name, types, 0, num_types - 1, f"must be between 0 and {num_types - 1}")
 
 
+def floating_dtype(name: str, value: object) -> None:
+    if value is not None and value not in _FLOATS:
+        raise TypeError(f"{name} must be a floating-point dtype, got {value!r}")
+
+
 def _clean_types(name: str, types: Tensor, lengths: Tensor | None, num_types: int) -> Tensor:
     if lengths is not None:
         types = torch.where(present(lengths, types.shape[-1]), types, 0)
@@ -177,4 +199,5 @@ clean_types = register_check(
     "clean_types(str name, Tensor types, Tensor? lengths, SymInt num_types) -> Tensor",
     _clean_types,
     lambda name, types, *_: types.new_empty(types.shape, dtype=torch.int32),
+    unchecked=lambda name, types, lengths, num_types: zero_padding(types, lengths).int(),
 )

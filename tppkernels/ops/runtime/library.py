@@ -6,6 +6,8 @@ from typing import Protocol, TypeVar, cast
 import torch
 from torch import Tensor
 
+from tppkernels.ops.runtime import modes
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _LIBRARY = torch.library.Library("tppkernels", "DEF")
@@ -53,8 +55,22 @@ def register(
     return getattr(torch.ops.tppkernels, name).default
 
 
-def register_check(schema: str, function: Function, fake: Callable[..., object]) -> Function:
-    """Defines an op that reads its inputs' values and has no gradient. It runs under vmap too."""
+def register_check(
+    schema: str,
+    function: Function,
+    fake: Callable[..., object],
+    unchecked: Callable[..., object] | None = None,
+) -> Function:
+    """Defines an op that reads its inputs' values and has no gradient. It runs under vmap too.
+
+    `unchecked` gives the same results from plain operators. It stands in for the op in ONNX.
+    """
     op = register(schema, function, fake)
     torch.library.register_vmap(op, _looped(op), lib=_LIBRARY)  # type: ignore[arg-type]
-    return op
+    if unchecked is None:
+        return op
+
+    def call(*arguments: object) -> object:
+        return unchecked(*arguments) if modes.is_exporting_to_onnx() else op(*arguments)
+
+    return cast(Function, call)

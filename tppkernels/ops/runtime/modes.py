@@ -10,6 +10,7 @@ compile, export, jit.trace        no               yes         yes          no
 
 import contextlib
 import functools
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
@@ -63,6 +64,22 @@ def _is_isolated() -> bool:
 def is_exporting() -> bool:
     """Asked outside the compiler, since that of torch 2.10 answers True under `torch.compile` too."""
     return torch.compiler.is_exporting()
+
+
+@constant
+def is_exporting_to_onnx() -> bool:
+    """ONNX has none of our registered ops, so all must then be plain operators."""
+    onnx = sys.modules.get("torch.onnx")  # importing it is slow
+    return onnx is not None and onnx.is_in_onnx_export()
+
+
+@constant
+def may_break_graph() -> bool:
+    """Whether `torch.compile` is at work, and may leave a step to Python."""
+    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+        return False
+    tracer = torch._dynamo.symbolic_convert.InstructionTranslator.current_tx()
+    return not (tracer.one_graph or torch._dynamo.utils._get_error_on_graph_break())
 
 
 def is_watched() -> bool:

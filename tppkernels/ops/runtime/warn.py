@@ -4,9 +4,22 @@ import sys
 import traceback
 import warnings
 
+_filters_at_last_warning: dict[tuple[type[Warning], str], object] = {}
+
 
 def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=_first_level_outside())
+
+
+def warn_once(topic: str, message: str, category: type[Warning]) -> None:
+    """Once for each topic, and once more inside each `warnings.catch_warnings`.
+
+    Python's own filter would repeat a message whose figures change, and any message at all after a
+    library has touched the filters.
+    """
+    if _filters_at_last_warning.get((category, topic)) is not warnings.filters:
+        warn(message, category)
+        _filters_at_last_warning[category, topic] = warnings.filters
 
 
 def _first_level_outside() -> int:

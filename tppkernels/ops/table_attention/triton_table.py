@@ -101,7 +101,7 @@ def launch(
     work: Launch[Operands],
     policy: Callable[[Operands, Tensor, Tensor, Gradient | None], loops.Policy],
 ) -> None:
-    """Runs a pass of an attention whose one learned operand is a table."""
+    """Runs a pass of an attention over a table. Its gradient holds that of any other operand too."""
     operands = work.operands
     q = work.inputs.q
     k = work.inputs.k
@@ -112,29 +112,31 @@ def launch(
     if work.grad_out is None:
         loops.launch(work, policy(operands, q, k, None)._replace(smoothness=smoothness))
         return
-    gradient = _empty_gradient(table_operands.table)
+    grads = work.grads[QKV:]
+    gradient = _empty_gradient(q, pieces=math.ceil(sum([x.numel() for x in grads]) / 4))
     backward_policy = policy(operands, q, k, gradient)
     loops.launch(work, backward_policy._replace(smoothness=smoothness, shared_sums=gradient.sums))
-    [table_grad] = work.grads[QKV:]
-    _gather(gradient, into=table_grad)
+    if len(grads) == 1:
+        _gather(gradient, into=grads[0])
+        return
+    totals = grads[0].new_empty(gradient.sums[0].numel())
+    _gather(gradient, into=totals)
+    for grad in grads:
+        grad.copy_(totals[: grad.numel()].view_as(grad))
+        totals = totals[grad.numel() :]
 
 
-def _empty_gradient(coefficients: Tensor) -> Gradient:
-    pieces = coefficients.numel() // 4
-    scatter = tl.constexpr(scatters_on(coefficients.device)[0].value)
+def _empty_gradient(like: Tensor, pieces: int) -> Gradient:
+    scatter = tl.constexpr(scatters_on(like.device)[0].value)
+    slot_bytes = PIECE_BYTES * pieces
     if torch.are_deterministic_algorithms_enabled():
-        return Gradient(
-            coefficients.new_empty(BINS, pieces, 4, dtype=torch.int64),
-            BINS,
-            PIECE_BYTES * pieces,
-            scatter,
-        )
-    copies_that_fit = MOST_FLOATS // max(coefficients.numel(), 1)
+        sums = like.new_empty(BINS, pieces, 4, dtype=torch.int64)
+        return Gradient(sums, BINS, slot_bytes, scatter)
+    copies_that_fit = MOST_FLOATS // max(4 * pieces, 1)
     most_copies = min(max(copies_that_fit, 1), MOST_COPIES)
     copies = 1 << (most_copies.bit_length() - 1)  # rounded down to a power of two
-    return Gradient(
-        coefficients.new_empty(copies, pieces, 4), copies, PIECE_BYTES * pieces, scatter
-    )
+    sums = like.new_empty(copies, pieces, 4, dtype=torch.float32)
+    return Gradient(sums, copies, slot_bytes, scatter)
 
 
 def _gather(gradient: Gradient, into: Tensor) -> None:

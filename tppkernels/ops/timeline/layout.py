@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tppkernels.ops.runtime import checks, deferred
+from tppkernels.ops.runtime import checks, deferred, modes
+from tppkernels.ops.timeline import resolution
 
+MAX_LENGTH = 2**30 - 1
 TYPE_LIMIT = 2**31  # types are int32 inside the kernels
 LARGEST_TIME = 1e38  # of a split time. The difference of two such is still a float32
 
@@ -39,12 +41,15 @@ class Summary(NamedTuple):
     span: float  # of the longest sequence; NaN if anything is wrong, and `refuse` then says what
     longest_gap: float
     largest_type: float
+    coarse_share: float = 0.0  # of the gaps, if they were given as float32: see resolution.py
+    longest_wait: float = 0.0  # from an event to its entry of `next_times`
 
     def reach(self, mask: Mask) -> float:
         """No pair that self-attention sees under `mask` has a larger |lag|."""
         reach = self.span
         if mask.window is not None:
             reach = min(reach, (mask.window - 1) * self.longest_gap)
+        reach += self.longest_wait
         if mask.max_lag is not None:
             reach = min(reach, mask.max_lag)
         return reach
@@ -72,7 +77,10 @@ def sequence_bounds(events: Events) -> tuple[Tensor, Tensor]:
     if events.offsets is not None:
         offsets = events.offsets
         position = torch.arange(size, device=device)[None]
-        next_sequence = torch.searchsorted(offsets, position, right=True)
+        if modes.is_exporting_to_onnx():  # which has no search
+            next_sequence = (offsets <= position[..., None]).long().sum(2)
+        else:
+            next_sequence = torch.searchsorted(offsets, position, right=True)
         next_sequence = next_sequence.clamp(1, offsets.shape[0] - 1)
         return offsets[next_sequence - 1], offsets[next_sequence]
     stop = torch.full((batch,), size, device=device) if events.lengths is None else events.lengths
@@ -81,7 +89,7 @@ def sequence_bounds(events: Events) -> tuple[Tensor, Tensor]:
 
 def largest(values: Tensor) -> Tensor:
     """At least 0, and 0 if there are none."""
-    return pad(values.flatten(), (0, 1)).amax().double()
+    return pad(values.flatten(), (0, 1)).amax(0).double()
 
 
 def _times_at(times: Tensor, positions: Tensor) -> Tensor:
@@ -91,11 +99,16 @@ def _times_at(times: Tensor, positions: Tensor) -> Tensor:
     return times.gather(1, positions.clamp(0, times.shape[1] - 1))
 
 
+def _has_gap(events: Events) -> Tensor:
+    """[B, L]: whether an event follows another of the same sequence."""
+    start, stop = sequence_bounds(events)
+    position = torch.arange(events.times.shape[1], device=events.times.device)
+    return (position > start) & (position < stop)
+
+
 def _gaps(events: Events, times: Tensor) -> Tensor:
     """[B, L]: since the event before, and 0 where the same sequence has none."""
-    start, stop = sequence_bounds(events)
-    position = torch.arange(times.shape[1], device=times.device)
-    return torch.where((position > start) & (position < stop), times - times.roll(1, 1), 0)
+    return torch.where(_has_gap(events), times - times.roll(1, 1), 0)
 
 
 def _wrong_offsets(offsets: Tensor, size: int) -> Tensor:
@@ -110,7 +123,7 @@ def check_offsets(offsets: Tensor, size: int) -> None:
     checks.refuse("offsets", offsets, _wrong_offsets(offsets, size), rule)
 
 
-def scan(events: Events, ordered: bool) -> Scan:
+def scan(events: Events, ordered: bool, was_float32: bool = False) -> Scan:
     """Copies with 0 in the padding, and a summary. If `ordered`, times must not decrease."""
     size = events.times.shape[1]
     times = checks.zero_padding(events.times, events.lengths)
@@ -130,33 +143,45 @@ def scan(events: Events, ordered: bool) -> Scan:
         is_wrong |= _wrong_offsets(events.offsets, size).any()
 
     span = torch.where(is_wrong, math.nan, largest(ages))
+    figures = [span, largest(gaps), largest(types)]
+    if ordered and was_float32:
+        figures.append(resolution.coarse_share(times, gaps, _has_gap(events)))
     return Scan(
         times.clone(memory_format=torch.contiguous_format),
         None if events.types is None else types.int().contiguous(),
-        Summary(*deferred.read(torch.stack([span, largest(gaps), largest(types)]))),
+        Summary(*deferred.read(torch.stack(figures))),
     )
 
 
-def refuse(events: Events, prefix: str) -> None:
-    """Raises for whatever `scan` found wrong. `prefix` starts the arguments' names."""
+def refuse(events: Events, prefix: str, order: Tensor | None = None) -> None:
+    """Raises for whatever `scan` found wrong. `prefix` starts the arguments' names.
+
+    If the events were compacted, their `order` lets the error name the user's own place.
+    """
+
+    def as_given(values: Tensor) -> Tensor:
+        return values if order is None else values.scatter(1, order, values)
+
     size = events.times.shape[1]
     checks.lengths_fit(f"{prefix}lengths", events.lengths, size)
     if events.offsets is not None:
         check_offsets(events.offsets, size)
     times = checks.zero_padding(events.times, events.lengths)
-    checks.finite(f"{prefix}times", times)
+    checks.finite(f"{prefix}times", as_given(times))
     if events.types is not None:
-        types = checks.zero_padding(events.types, events.lengths)
+        types = as_given(checks.zero_padding(events.types, events.lengths))
         checks.within(f"{prefix}types", types, 0, TYPE_LIMIT - 1, "must be in [0, 2^31)")
-    decreases = _gaps(events, times) < 0
-    checks.refuse(f"{prefix}times", times, decreases, "must not decrease along a sequence")
+    decreases = as_given(_gaps(events, times) < 0)
+    rule = "must not decrease along a sequence"
+    checks.refuse(f"{prefix}times", as_given(times), decreases, rule)
 
 
 def _first_where(
     times: Tensor, first: Tensor, end: Tensor, is_reached: Callable[[Tensor], Tensor]
 ) -> Tensor:
     """The first key in [first, end) whose time `is_reached`, or else `end`. It bisects."""
-    for _ in range(times.shape[1].bit_length()):
+    size = MAX_LENGTH if modes.is_exporting_to_onnx() else times.shape[1]
+    for _ in range(size.bit_length()):
         middle = (first + end) // 2
         is_open = first < end
         is_late = is_reached(_times_at(times, middle))
@@ -223,6 +248,11 @@ def reach(keys: Events, queries: Events | None, ranges: Tensor) -> Tensor:
     lag_ahead = _times_at(keys.times, end - 1) - now
     lags = torch.maximum(lag_back, lag_ahead)
     return largest(torch.where(first < end, lags, 0))
+
+
+def of_first_keys(values: Tensor, ranges: Tensor) -> Tensor:
+    """[B, Lq]: for each query, the entry of `values` [B, L] at the first key that it sees."""
+    return _times_at(values, ranges[..., 0].long())
 
 
 def is_real(events: Events) -> Tensor:

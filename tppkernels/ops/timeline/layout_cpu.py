@@ -12,12 +12,12 @@ def can_take(events: Events) -> bool:
     return events.times.is_cpu and events.times.numel() > 0 and bool(native.runnable_isas())
 
 
-def scan(events: Events, ordered: bool) -> Scan:
+def scan(events: Events, ordered: bool, was_float32: bool = False) -> Scan:
     if events.offsets is not None:
         layout.check_offsets(events.offsets, events.times.shape[1])
     times = torch.empty_like(events.times, memory_format=torch.contiguous_format)
     types = None if events.types is None else torch.empty_like(times, dtype=torch.int32)
-    summary = native.cpu().scan_events(native.machine(), events, ordered, times, types)
+    summary = native.cpu().scan_events(native.machine(), events, ordered, was_float32, times, types)
     return Scan(times, types, Summary(*summary))
 
 

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from tppkernels.ops.runtime import probes
-from tppkernels.ops.timeline.layout import Events, Layout, Mask
-from tppkernels.ops.timeline.scanning import MAX_LENGTH
+from tppkernels.ops.timeline.layout import MAX_LENGTH, Events, Layout, Mask
 from tppkernels.ops.triton_loops import hardware
 
 EVENTS_PER_PROGRAM = 128

@@ -9,8 +9,7 @@ from torch import Tensor
 from tppkernels.ops.runtime import checks, deferred, native
 from tppkernels.ops.runtime.library import register_check
 from tppkernels.ops.timeline import layout, layout_cpu
-from tppkernels.ops.timeline.layout import Events, Mask
-from tppkernels.ops.timeline.scanning import MAX_LENGTH
+from tppkernels.ops.timeline.layout import MAX_LENGTH, Events, Mask
 from tppkernels.ops.timeline.timeline import Timeline
 
 
@@ -40,16 +39,13 @@ def find_ranges(
 
     `backend` is the one that the attention was asked for.
     """
-    if queries is not None or visible is not None:
-        query_events = None
-        if queries is not None:
-            query_events = Events(queries.times.detach(), lengths=queries.lengths)
-        return _find(keys.events, query_events, visible, mask, lag_limit)
-    ranges, reach = keys.ranges_for(mask, backend)
-    keys.limit_reach(mask, lag_limit)
-    if reach > lag_limit:  # it is only a bound, so find the exact reach before refusing
-        return _find(keys.events, None, None, mask, lag_limit)
-    return ranges, reach
+    has_own_ranges = keys.next_times is None or mask.max_lag is None
+    if queries is None and visible is None and has_own_ranges:
+        ranges, reach = keys.ranges_for(mask, backend)
+        keys.limit_reach(mask, lag_limit)
+        if reach <= lag_limit:  # it is only a bound, so find the exact reach before refusing
+            return ranges, reach
+    return _find(keys.events, *_queries_of(keys, queries, visible), mask, lag_limit)
 
 
 def find_ranges_by_op(
@@ -57,11 +53,25 @@ def find_ranges_by_op(
 ) -> tuple[Tensor, Tensor]:
     """The same through a registered op, which a tracer can record."""
     key_times = keys.times.detach()
-    query_times = None if queries is None else queries.times.detach()
-    query_lengths = None if queries is None else queries.lengths
+    asked, visible = _queries_of(keys, queries, visible)
+    query_times = None if asked is None else asked.times
+    query_lengths = None if asked is None else asked.lengths
     return _find_op(
         key_times, keys.lengths, keys.offsets, query_times, query_lengths, visible, *mask, lag_limit
     )
+
+
+def _queries_of(
+    keys: Timeline, queries: Timeline | None, visible: Tensor | None
+) -> tuple[Events | None, Tensor | None]:
+    """The queries and `visible`, as `layout.find_ranges` takes them."""
+    if queries is not None:
+        return Events(queries.asked_times.detach(), lengths=queries.lengths), visible
+    if keys.next_times is None:
+        return None, visible
+    times = keys.next_times.detach()
+    up_to_itself = torch.arange(1, times.shape[1] + 1, device=times.device).expand_as(times)
+    return Events(times, lengths=keys.lengths, offsets=keys.offsets), up_to_itself
 
 
 def _find(
@@ -103,9 +113,10 @@ def find_ranges_without_waiting(
     keys: Timeline, queries: Timeline, mask: Mask, lag_limit: float
 ) -> tuple[Tensor, float]:
     """For an attention that needs no close bound on its lags. Their limit is checked later."""
-    ranges = layout.find_ranges(keys.events, queries.events, None, mask)
+    asked, _ = _queries_of(keys, queries, None)
+    ranges = layout.find_ranges(keys.events, asked, None, mask)
     check = functools.partial(_check_reach, "the times of an earlier cross-attention", lag_limit)
-    deferred.check_later(layout.reach(keys.events, queries.events, ranges), check)
+    deferred.check_later(layout.reach(keys.events, asked, ranges), check)
     return ranges, lag_limit
 
 
@@ -122,7 +133,7 @@ def _find_from_tensors(
     lag_limit: float,
 ) -> tuple[Tensor, Tensor]:
     keys = _dense_events(times, lengths, offsets)
-    queries = None if query_times is None else _dense_events(query_times, query_lengths, None)
+    queries = None if query_times is None else _dense_events(query_times, query_lengths, offsets)
     ranges, reach = _find(keys, queries, visible, checked_mask(causal, window, max_lag), lag_limit)
     return ranges, times.new_full((), reach)
 
@@ -147,10 +158,29 @@ def _find_fake(
     return times.new_empty((batch, queries, 2), dtype=torch.int32), times.new_empty(())
 
 
+def _find_unchecked(
+    times: Tensor,
+    lengths: Tensor | None,
+    offsets: Tensor | None,
+    query_times: Tensor | None,
+    query_lengths: Tensor | None,
+    visible: Tensor | None,
+    causal: bool,
+    window: int | None,
+    max_lag: float | None,
+    lag_limit: float,
+) -> tuple[Tensor, Tensor]:
+    keys = Events(times, lengths=lengths, offsets=offsets)
+    queries = None if query_times is None else Events(query_times, lengths=query_lengths)
+    ranges = layout.find_ranges(keys, queries, visible, Mask(causal, window, max_lag))
+    return ranges, times.new_full((), lag_limit)
+
+
 _find_op = register_check(
     "find_ranges(Tensor times, Tensor? lengths, Tensor? offsets, Tensor? query_times, "
     "Tensor? query_lengths, Tensor? visible, bool causal, SymInt? window, float? max_lag, "
     "float lag_limit) -> (Tensor, Tensor)",
     _find_from_tensors,
     _find_fake,
+    _find_unchecked,
 )

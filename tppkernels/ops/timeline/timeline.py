@@ -10,26 +10,31 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from tppkernels.ops.runtime import checks, deferred, modes
-from tppkernels.ops.timeline import derived, padding, scanning
+from tppkernels.ops.timeline import compacting, derived, jagged, layout, padding, scanning
 from tppkernels.ops.timeline.derived import Derived, Padding, TritonLayout
 from tppkernels.ops.timeline.layout import Events, Layout, Mask, Summary
 
 Kept = TypeVar("Kept", bound=Derived)
+_OPTIONAL_TENSORS = ("next_times", "key_padding_mask", "order")  # beside those of `Events`
 
 
 class Timeline:
     """The events of a batch, checked and laid out once.
 
-    Pass it to any attention or layer in place of `times`, and leave out `types`, `lengths` and
-    `offsets`. It keeps copies, so later changes to the tensors do not reach it. On a GPU, building
-    it waits for the device once, and the layers that share it do not.
+    Pass it to any attention or layer in place of `times`, and leave out the other arguments that it
+    was given. It keeps copies, so later changes to the tensors do not reach it. On a GPU, building
+    it waits for the device, and the layers that share it do not.
 
     Args:
-        times: `[B, L]`, not decreasing along a sequence.
+        times: `[B, L]`, not decreasing along a sequence. If it is jagged, so are the others, and
+            the sequences are packed.
         types: `[B, L]` integers from 0, or None for one type.
         lengths: `[B]`, for right-padded sequences.
         offsets: `[S + 1]`, for `S` sequences packed end to end with `B = 1`: their starts, and
             then `L`. It excludes `lengths`.
+        key_padding_mask: `[B, L]`, True or `-inf` at padding, in any pattern. The Timeline then
+            holds each row's real events at its front.
+        next_times: `[B, L]`, when each event's query is asked. None is before its own event.
 
     Raises:
         ValueError: for a wrong shape or value. It names the argument, and the place of a bad value.
@@ -49,11 +54,16 @@ class Timeline:
 
     prefix = ""  # of the arguments' names, in errors
     is_ordered = True
+    padding_attends = False  # whether a masked query still sees keys, as in nn.MultiheadAttention
 
     times: Tensor  # [B, L] float64, with 0 in the padding
     types: Tensor | None  # [B, L] int32, with 0 in the padding
     lengths: Tensor | None
     offsets: Tensor | None
+    next_times: Tensor | None = None  # like `times`
+    # With a mask, all of the above are compacted: see compacting.py.
+    key_padding_mask: Tensor | None = None  # [B, L] bool
+    order: Tensor | None = None  # [B, L]: the position that each event was given at
     summary: Summary | None  # None where a tracer hid the values
     _derived: dict[Mask | type[Padding], Derived]  # each mask has the ranges of self-attention
     _type_limit: float = math.inf  # the fewest types of any lag kernel in a CUDA graph
@@ -65,27 +75,125 @@ class Timeline:
         types: Tensor | None = None,
         lengths: Tensor | None = None,
         offsets: Tensor | None = None,
+        *,
+        key_padding_mask: Tensor | None = None,
+        next_times: Tensor | None = None,
     ) -> None:
+        if jagged.is_jagged(times):
+            rows = jagged.Rows.of("times", times, may_pack=True)
+            lengths, offsets = rows.lengths_and_offsets(
+                times, lengths=lengths, offsets=offsets, key_padding_mask=key_padding_mask
+            )
+            times = rows.dense("times", times)
+            types = rows.dense("types", types)
+            next_times = rows.dense("next_times", next_times)
         events = scanning.checked_events(self.prefix, times, types, lengths, offsets)
-        if modes.is_eager(times) and not times.requires_grad:
-            scan = scanning.scan(events, self.prefix, self.is_ordered)
-            self.times, self.types, self.summary = scan
-        else:
-            detached = Events(events.times.detach(), events.types, events.lengths, events.offsets)
-            self.times, clean_types = scanning.scan_op(*detached, self.prefix, self.is_ordered)
-            self.types = None if types is None else clean_types
-            self.summary = None
-            if times.requires_grad or modes.is_transformed():
-                # Adds 0, through which gradients and tangents reach the given times.
-                tracked = checks.zero_padding(events.times, events.lengths)
-                self.times = self.times + (tracked - tracked.detach())
+        if key_padding_mask is not None:
+            self.key_padding_mask = compacting.checked_padding(key_padding_mask, events)
+            events, self.order = compacting.compacted(events, self.key_padding_mask)
+        self._scan(events)
+        self._derived = {}
+        if next_times is not None:
+            self._set_next_times(next_times)
+
+    def _scan(self, events: Events) -> None:
+        times = events.times
         self.lengths = events.lengths
         self.offsets = events.offsets
-        self._derived = {}
+        if modes.is_eager(times) and not times.requires_grad:
+            scan = scanning.scan(events, self.prefix, self.is_ordered, self.order)
+            self.times, self.types, self.summary = scan
+            return
+        self.times, clean_types = scanning.scan_op(
+            times.detach(), *events[1:], self.prefix, self.is_ordered, self.order
+        )
+        self.types = None if events.types is None else clean_types
+        self.summary = None
+        if times.requires_grad or modes.is_transformed():
+            # Adds 0, through which gradients and tangents reach the given times.
+            tracked = checks.zero_padding(times.double(), events.lengths)
+            self.times = self.times + (tracked - tracked.detach())
+
+    def _set_next_times(self, given: Tensor) -> None:
+        batch, size = self.times.shape
+        checks.tensor("next_times", given, "real", self.times.device, B=batch, L=size)
+        next_times = self._zero_at_given_padding(given.to(torch.float64, copy=True))
+        own_times = self._zero_at_given_padding(self.as_given(self.times.detach()))
+        checked = next_times.detach(), own_times, given.dtype
+        if self.summary is not None and modes.is_eager(given):
+            self.summary = self.summary._replace(longest_wait=scanning.longest_wait(*checked))
+        else:
+            self.summary = None
+            next_times = next_times * scanning.check_next_times_op(*checked)
+        self.next_times = self.compacted(next_times).contiguous()
+
+    def _zero_at_given_padding(self, values: Tensor) -> Tensor:
+        """Of one number for each event, [B, L]."""
+        return self.zero_given_padding(values[..., None])[..., 0]
 
     @property
     def events(self) -> Events:
         return Events(self.times, self.types, self.lengths, self.offsets)
+
+    @property
+    def asked_times(self) -> Tensor:
+        """[B, L]: when each event's query is asked."""
+        return self.times if self.next_times is None else self.next_times
+
+    def places(self) -> Tensor:
+        """[B, L]: for each position as it was given, where its event lies in this Timeline."""
+        if self.key_padding_mask is not None:
+            return compacting.places_of(self.key_padding_mask)
+        return torch.arange(self.times.shape[1], device=self.times.device).expand_as(self.times)
+
+    def positions(self) -> Tensor:
+        """[B, L], in the given order: how many real events of its sequence come before each."""
+        places = self.places()
+        if self.offsets is not None:
+            start, _ = layout.sequence_bounds(self.events)
+            places = places - self.as_given(start)
+        return places.clamp(min=0)
+
+    def compacted(self, values: Tensor, dim: int = 1) -> Tensor:
+        """From the given order of the events, along `dim`, to this Timeline's."""
+        return values if self.order is None else compacting.take(values, self.order, dim)
+
+    def as_given(self, values: Tensor) -> Tensor:
+        """The reverse, along dimension 1. Masked positions get the values of a neighbour."""
+        if self.order is None:
+            return values
+        return compacting.take(values, self.places().clamp(min=0), dim=1)
+
+    def ranges_as_given(self, ranges: Tensor, causal: bool) -> Tensor:
+        """For queries in the given order, from the ranges of this Timeline's events."""
+        is_blind = self.key_padding_mask
+        if is_blind is None:
+            return ranges
+        if self.padding_attends:
+            if not causal:
+                return self.as_given(ranges)
+            is_blind = self.places() < 0
+        return self.as_given(ranges).masked_fill(is_blind[..., None], 0)
+
+    def as_queries(self) -> "Timeline":
+        """Its events in the given order, each at the time when its query is asked."""
+        if self.order is None and self.next_times is None:
+            return self
+        times = self.as_given(self.asked_times)
+        types = None if self.types is None else self.as_given(self.types)
+        if self.order is None:
+            queries = _assemble(Events(times, types, self.lengths, self.offsets))
+        else:
+            queries = _assemble(Events(times, types), key_padding_mask=self.key_padding_mask)
+        if not torch.compiler.is_compiling():
+            queries.summary = self.summary
+        return queries
+
+    def zero_given_padding(self, values: Tensor) -> Tensor:
+        """As `zero_padding`, for values in the given order."""
+        if self.key_padding_mask is None:
+            return self.zero_padding(values)
+        return torch.where(self.key_padding_mask[..., None], 0, values)
 
     def zero_padding(self, values: Tensor) -> Tensor:
         """`values` [B, L, C] with 0 in the padding, whatever was there."""
@@ -103,7 +211,7 @@ class Timeline:
         """
         assert self.summary is not None
         found = self._derive(mask, derived.ranges_of, mask, backend)
-        reach = found.exact_reach
+        reach = found.exact_reach if self.next_times is None else None
         return found.ranges, self.summary.reach(mask) if reach is None else reach
 
     def triton_layout(self) -> Layout | None:
@@ -248,12 +356,18 @@ class Timeline:
 
     def without_types(self) -> "Timeline":
         """The same events, all of one type. It is a view, which a later `copy_` leaves invalid."""
-        untyped = _assemble(Events(self.times, None, self.lengths, self.offsets))
-        if not torch.compiler.is_compiling():
-            untyped.summary = self.summary
-            untyped._derived = self._derived
-            untyped._reach_limits = self._reach_limits
+        untyped = self._view()
+        untyped.types = None
         return untyped
+
+    def _view(self) -> "Timeline":
+        """Another Timeline on the same tensors and caches."""
+        view = _assemble(self.events, self.next_times, self.key_padding_mask, self.order)
+        if not torch.compiler.is_compiling():
+            view.summary = self.summary
+            view._derived = self._derived
+            view._reach_limits = self._reach_limits
+        return view
 
     def types_for(self, phi_name: str, num_types: int) -> Tensor:
         """[B, L] int32, checked against the number of types that a lag kernel has."""
@@ -262,13 +376,14 @@ class Timeline:
                 raise ValueError(
                     f"{self.prefix}types is None, but {phi_name} has {num_types} types"
                 )
-            if not modes.is_watched() and (layout := self.triton_layout()) is not None:
-                return layout.zero_types
+            if not modes.is_watched() and (kept := self.triton_layout()) is not None:
+                return kept.zero_types
             return torch.zeros_like(self.times, dtype=torch.int32)
         if modes.is_watched() or self.summary is None:
             return checks.clean_types(self.prefix + "types", self.types, None, num_types)
         if self.summary.largest_type >= num_types:
-            checks.types_fit(self.prefix + "types", self.types, num_types)
+            given = self._zero_at_given_padding(self.as_given(self.types))
+            checks.types_fit(self.prefix + "types", given.int(), num_types)
         if self._is_capturing():
             self._type_limit = min(self._type_limit, num_types)
         return self.types
@@ -293,20 +408,49 @@ class QueryTimeline(Timeline):
 
 
 def as_timeline(
-    times: Tensor | Timeline, types: Tensor | None, lengths: Tensor | None, offsets: Tensor | None
+    times: Tensor | Timeline,
+    types: Tensor | None,
+    lengths: Tensor | None,
+    offsets: Tensor | None,
+    key_padding_mask: Tensor | None = None,
+    next_times: Tensor | None = None,
 ) -> Timeline:
+    """A given Timeline may still get a mask or next times, if it has none."""
     if not isinstance(times, Timeline):
-        return Timeline(times, types, lengths, offsets)
+        return Timeline(
+            times, types, lengths, offsets, key_padding_mask=key_padding_mask, next_times=next_times
+        )
+    timeline = times
     for name, value in (("types", types), ("lengths", lengths), ("offsets", offsets)):
         if value is not None:
+            checks.not_a_mask(name, value)
             raise ValueError(f"{name} must be None beside a Timeline; give it to the Timeline")
-    return times
+    if key_padding_mask is not None:
+        if timeline.key_padding_mask is not None:
+            raise ValueError("key_padding_mask must be None beside a Timeline that has one")
+        timeline = Timeline(
+            *timeline.events, key_padding_mask=key_padding_mask, next_times=timeline.next_times
+        )
+    if next_times is not None:
+        if timeline.next_times is not None:
+            raise ValueError("next_times must be None beside a Timeline that has them")
+        timeline = timeline._view()
+        timeline._set_next_times(next_times)
+    return timeline
 
 
-def _assemble(events: Events) -> Timeline:
+def _assemble(
+    events: Events,
+    next_times: Tensor | None = None,
+    key_padding_mask: Tensor | None = None,
+    order: Tensor | None = None,
+) -> Timeline:
     """From events that were checked before."""
     timeline = Timeline.__new__(Timeline)
     timeline.times, timeline.types, timeline.lengths, timeline.offsets = events
+    timeline.next_times = next_times
+    timeline.key_padding_mask = key_padding_mask
+    timeline.order = order
     timeline.summary = None
     timeline._derived = {}
     return timeline
@@ -325,7 +469,7 @@ def unchecked_timeline(events: Events, bounds: Summary) -> Timeline:
 
 
 def _tensors_by_name(timeline: Timeline) -> dict[str, Tensor]:
-    fields = timeline.events._asdict()
+    fields = {name: getattr(timeline, name) for name in (*Events._fields, *_OPTIONAL_TENSORS)}
     return {name: tensor for name, tensor in fields.items() if tensor is not None}
 
 
@@ -347,7 +491,8 @@ def _flatten_with_keys(
 
 def _unflatten(tensors: Iterable[Tensor], names: list[str]) -> Timeline:
     fields = dict(zip(names, tensors, strict=True))
-    return _assemble(Events(**fields))
+    optional = [fields.pop(name, None) for name in _OPTIONAL_TENSORS]
+    return _assemble(Events(**fields), *optional)
 
 
 # So that torch.load takes one, as among the example inputs of an exported program.

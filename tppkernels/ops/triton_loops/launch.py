@@ -31,6 +31,7 @@ class Policy(NamedTuple):
     operands: tuple[object, ...]
     mode: bool
     softmax: bool = True
+    kind: str | None = None  # as in `Trial`
     smoothness: Smoothness | None = None  # of its table, if tiles may be far
     # Where a backward pass puts the operands' gradients.
     shared_sums: Tensor | None = None  # [slots, pieces, 4], to which all programs add
@@ -223,7 +224,7 @@ def _forward(work: Launch[Operands], policy: Policy) -> None:
     log_normalizer = _log_normalizer(work)
     loop = Loop(
         forward.forward,
-        first_use_of(policy.op, problem),
+        first_use_of(policy.op, problem, policy.kind),
         Outputs(out.data, [log_normalizer]),
         sizes,
         problem=problem,
@@ -251,7 +252,7 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     grad_q = heads_of("grad_q", total_q, q, *q.shape[1:])
     grad_k = _for_each_query_head("grad_k", total_k, q, inputs.k)
     grad_v = _for_each_query_head("grad_v", total_v, q, inputs.v)
-    first_use = first_use_of(policy.op, problem)
+    first_use = first_use_of(policy.op, problem, policy.kind)
     viewers = _empty_viewers(q, sizes)
     _fill_with_zeros(viewers, policy.shared_sums)
     shared = {
