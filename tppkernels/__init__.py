@@ -9,6 +9,8 @@ from tppkernels.layers.gsm_attention import GSMAttention
 from tppkernels.layers.hawkes_attention import HawkesAttention
 from tppkernels.layers.lag_bias_attention import LagBiasAttention
 from tppkernels.layers.lag_kernel import LagKernel
+from tppkernels.layers.multihead.attention import MultiheadAttention
+from tppkernels.layers.multihead.patching import patch, set_times
 from tppkernels.ops.consensus.function import consensus
 from tppkernels.ops.gsm_attention.function import gsm_attention
 from tppkernels.ops.hawkes_attention.function import hawkes_attention
@@ -21,6 +23,7 @@ from tppkernels.ops.otd.function import otd
 from tppkernels.ops.runtime.backends import BackendWarning
 from tppkernels.ops.runtime.version import VERSION
 from tppkernels.ops.thinning.function import thinning
+from tppkernels.ops.timeline.resolution import TimeWarning
 from tppkernels.ops.timeline.timeline import Timeline
 
 __version__ = VERSION
@@ -33,7 +36,9 @@ __all__ = [
     "LagBiasAttention",
     "LagKernel",
     "LagTable",
+    "MultiheadAttention",
     "TableWarning",
+    "TimeWarning",
     "Timeline",
     "bench",
     "consensus",
@@ -45,7 +50,9 @@ __all__ = [
     "lag_bias_attention",
     "models",
     "otd",
+    "patch",
     "self_check",
+    "set_times",
     "tabulate",
     "thinning",
 ]

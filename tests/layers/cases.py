@@ -11,11 +11,36 @@ LAYERS = {
     "softmax": lambda: tk.LagBiasAttention(8, 2, 3, num_kv_heads=1, causal=False),
     "silu": lambda: tk.LagBiasAttention(8, 2, activation="silu"),
 }
+# Each is called with a padding mask and next times.
+ASKING_LAYERS = {
+    "asking hawkes": lambda: tk.HawkesAttention(8, 2, 3, max_lag=6.0, rotary=rotate),
+    "asking gsm": lambda: tk.GSMAttention(8, 2, causal=True, window=4),
+    "asking bias": lambda: tk.LagBiasAttention(
+        8, 2, 3, periods=(1, 7), position_bias=True, max_distance=5
+    ),
+}
+
+
+def rotate(heads, positions, times):
+    """A rotary embedding, with one pair of channels turned by position and one by time."""
+    angles = torch.stack([0.3 * positions, times.remainder(2 * torch.pi).float()], -1)[:, None]
+    x, y = heads.chunk(2, -1)
+    return torch.cat([x * angles.cos() - y * angles.sin(), x * angles.sin() + y * angles.cos()], -1)
+
+
+def enliven(module):
+    """Moves what starts flat far from that."""
+    for name, parameter in module.named_parameters():
+        if "phi.weights.2" in name or "added_bias" in name:
+            parameter.data.uniform_(-0.4, 0.4)
+    return module
 
 
 def make_layer(name):
     """The same each time, with its lag kernel far from flat."""
     torch.manual_seed(0)
+    if name in ASKING_LAYERS:
+        return enliven(ASKING_LAYERS[name]())
     layer = LAYERS[name]()
     if hasattr(layer, "phi"):
         layer.phi.weights[-1].data.mul_(10)
@@ -37,8 +62,12 @@ class Model(torch.nn.Module):
         super().__init__()
         self.layer = make_layer(name)
         self.shared = shared
+        self.asks = name in ASKING_LAYERS
 
     def forward(self, x, times, types, lengths):
+        if self.asks:
+            options = {"key_padding_mask": types == 1, "next_times": times + 0.3 * types}
+            return self.layer(x, tk.Timeline(times, types, lengths, **options))
         if self.shared:
             return self.layer(x, tk.Timeline(times, types, lengths))
         if isinstance(self.layer, tk.GSMAttention):

@@ -11,12 +11,19 @@ from torch.utils.checkpoint import checkpoint
 
 import tppkernels as tk
 from tests.helpers import assert_near, event_times, fill_padding
+from tests.layers.cases import enliven, rotate
 
 LAYERS = {
     "hawkes": lambda **mask: tk.HawkesAttention(8, 2, 3, separate_kernels=True, **mask),
     "gsm": lambda **mask: tk.GSMAttention(8, 2, causal=True, **mask),
     "softmax": lambda **mask: tk.LagBiasAttention(8, 2, 3, num_kv_heads=1, **mask),
     "silu": lambda **mask: tk.LagBiasAttention(8, 2, activation="silu", **mask),
+    "positions": lambda **mask: enliven(
+        tk.LagBiasAttention(8, 2, position_bias=True, max_distance=7, **mask)
+    ),
+    "turned": lambda **mask: enliven(
+        tk.LagBiasAttention(8, 2, periods=(1,), rotary=rotate, **mask)
+    ),
 }
 EVERY_LAYER = pytest.mark.parametrize("name", LAYERS)
 
@@ -177,3 +184,84 @@ def test_padding_does_not_pile_up():
     for n in range(30):
         layer(torch.ones(2, 9, 8), torch.full((2, 9), n), lengths=torch.tensor([1, 0]), cache=cache)
     assert cache.history.slots.k.shape[1] <= 2 * 30 + 9
+
+
+QUICK_LAYERS = {name: make for name, make in LAYERS.items() if name != "turned"} | {
+    "shared": lambda **mask: tk.HawkesAttention(8, 2, 3, shared_phi=True, log_lag=False, **mask),
+    "ablated gsm": lambda **mask: tk.GSMAttention(
+        8, 2, 3, causal=True, mode="bias", activation="relu", lengthscale="removed",
+        weight="constant", time_origin=-2.0, time_scale=30.0, **mask,
+    ),
+}  # fmt: skip
+
+
+def forbid_the_general_path(layer, monkeypatch):
+    monkeypatch.setattr(layer, "_decode", None)
+
+
+@pytest.mark.parametrize("name", QUICK_LAYERS)
+@pytest.mark.parametrize("mask", [{}, {"window": 6}, {"max_lag": 2.5}])
+@pytest.mark.parametrize("asks_later", [False, True])
+@torch.no_grad()
+def test_quick_steps_equal_the_whole_pass(name, mask, asks_later, isa, monkeypatch):
+    layer, cache = lively(QUICK_LAYERS[name](**mask)), tk.Cache()
+    for parameter in layer.parameters():
+        parameter.add_(0.05 * torch.randn_like(parameter))
+    x, times, types = events(2, 45)
+    next_times = times + 3 * torch.rand(2, 45)
+
+    def part(places, **padding):
+        asked = next_times[:, places] if asks_later else None
+        timeline = tk.Timeline(times[:, places], types[:, places], next_times=asked, **padding)
+        return x[:, places], timeline
+
+    is_padding = torch.zeros(2, 45, dtype=torch.bool)
+    is_padding[1, [0, 2, 3]] = True
+    whole = layer(*part(slice(None), key_padding_mask=is_padding))
+    first = layer(*part(slice(5), key_padding_mask=is_padding[:, :5]), cache=cache)
+    forbid_the_general_path(layer, monkeypatch)
+    steps = [layer(*part([n]), cache=cache) for n in range(5, 45)]
+    assert_near(torch.cat([first, *steps], 1), whole, 1e-4)
+
+
+@EVERY_LAYER
+@pytest.mark.parametrize("with_grad", [False, True])
+def test_a_query_can_be_asked_without_being_stored(name, with_grad):
+    layer, cache = lively(LAYERS[name]()), tk.Cache()
+    x, times, types = events(2, 7)
+    whole = layer(x, tk.Timeline(times, types))
+    step = stepper(layer, x, times, types)
+    with torch.set_grad_enabled(with_grad):
+        step(cache, 0, 5)
+        for wait in (9.0, 0.5):
+            asked = times[:, :6] + wait
+            last = tk.Timeline(times[:, 5:6], types[:, 5:6], next_times=asked[:, 5:])
+            expected = layer(x[:, :6], tk.Timeline(times[:, :6], types[:, :6]), next_times=asked)
+            assert_near(layer(x[:, 5:6], last, cache=cache, store=False), expected[:, 5:], 1e-4)
+        assert_near(step(cache, 5, 7), whole[:, 5:], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["hawkes", "gsm", "positions"])
+@torch.no_grad()
+def test_a_quick_step_sees_a_change_of_the_kernel(name):
+    layer, cache = LAYERS[name](), tk.Cache()
+    x, times, types = events(2, 7)
+    step = stepper(layer, x, times, types)
+    step(cache, 0, 5)
+    step(cache, 5, 6)
+    for key, parameter in layer.named_parameters():
+        if not key.startswith(("qkv", "out")):
+            parameter.data.add_(0.3 * torch.randn_like(parameter))
+    assert_near(step(cache, 6, 7), layer(x, tk.Timeline(times, types))[:, 6:], 1e-4)
+
+
+@torch.no_grad()
+def test_a_subclasss_own_attend_is_still_called():
+    class Doubled(tk.LagBiasAttention):
+        def attend(self, *arguments, **options):
+            return 2 * super().attend(*arguments, **options)
+
+    layer, cache = Doubled(8, 2), tk.Cache()
+    x, times, types = events(2, 4)
+    step = stepper(layer, x, times, types)
+    assert_near(torch.cat([step(cache, n, n + 1) for n in range(4)], 1), layer(x, times), 1e-4)

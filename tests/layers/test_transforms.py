@@ -13,7 +13,7 @@ from torch.utils import checkpoint as checkpointing
 
 import tppkernels as tk
 from tests.helpers import assert_near, run_ranks
-from tests.layers.cases import LAYERS, Model, make_batch, make_layer
+from tests.layers.cases import ASKING_LAYERS, LAYERS, Model, make_batch, make_layer
 from tppkernels.ops.runtime import backends
 
 pytestmark = [
@@ -122,7 +122,7 @@ WAYS = {
 }
 
 
-@EVERY_LAYER
+@pytest.mark.parametrize("name", LAYERS | ASKING_LAYERS)
 @pytest.mark.parametrize("way", WAYS)
 def test_it_equals_the_plain_call(way, name):
     run, tolerance = WAYS[way]
@@ -164,7 +164,7 @@ def test_tangents_equal_finite_differences(of, way, name, monkeypatch):
     assert_near(tangent, (ahead - behind) / 2e-6, 2e-4)
 
 
-@EVERY_LAYER
+@pytest.mark.parametrize("name", [*LAYERS, "asking bias"])
 def test_a_gradient_penalty_equals_the_references(name):
     found = []
     for dtype in (torch.float32, torch.float64):

@@ -22,6 +22,10 @@ class History(NamedTuple):
     slots: Slots
     lengths: Tensor  # [B]
     used: int  # how many slots are in use: no row is longer
+    dropped: Tensor | None = None  # [B]: how many events a window has let go
+
+    def events_so_far(self) -> Tensor:
+        return self.lengths if self.dropped is None else self.lengths + self.dropped
 
     def used_slots(self) -> Slots:
         return Slots(*(x[:, : self.used] for x in self.slots))
@@ -34,7 +38,8 @@ class Cache:
     all of them. Rows may bring different numbers of events, through `lengths`. A layer with a
     `window` keeps only what it can still see. Each layer needs a cache of its own.
 
-    Decode under `torch.no_grad()`: with gradients on, each step copies the cache.
+    Decode under `torch.no_grad()`: with gradients on, each step copies the cache. With
+    `store=False`, a layer answers as if the events were added, and leaves the cache as it was.
 
     Examples:
         >>> layer = tk.HawkesAttention(8, num_heads=2, num_types=3)
@@ -47,6 +52,10 @@ class Cache:
         >>> torch.allclose(last, layer(x, times, types)[:, 3:], atol=1e-3)
         True
     """
+
+    # What quick_step.py keeps from one step to the next. Neither is saved.
+    step_rule: object = None
+    stepper: object = None
 
     def __init__(self) -> None:
         self.history: History | None = None
@@ -78,12 +87,14 @@ class Cache:
         checks.tensor("rows", rows, "integer", None, n=None)
         chosen = Cache()
         chosen.owner = self.owner
+        chosen.step_rule = self.step_rule
         if self.history is not None:
-            slots, lengths, used = self.history
+            slots, lengths, used, dropped = self.history
             last = len(lengths) - 1
             checks.within("rows", rows, 0, last, f"must be between 0 and {last}")
             rows = rows.long()
-            chosen.history = History(Slots(*(x[rows] for x in slots)), lengths[rows], used)
+            dropped = None if dropped is None else dropped[rows]
+            chosen.history = History(Slots(*(x[rows] for x in slots)), lengths[rows], used, dropped)
         return chosen
 
     def __copy__(self) -> "Cache":
@@ -101,7 +112,9 @@ def extended(
 ) -> History:
     """The history with new events after it. They may fill the old one's spare slots."""
     types = torch.zeros_like(new.times, dtype=torch.int32) if new.types is None else new.types
-    added = Slots(k.transpose(1, 2), v.transpose(1, 2), new.times, types)
+    added = Slots(
+        new.compacted(k.transpose(1, 2)), new.compacted(v.transpose(1, 2)), new.times, types
+    )
     batch, count = new.times.shape
     counts = torch.full((batch,), count, device=k.device) if new.lengths is None else new.lengths
     if history is None:
@@ -110,13 +123,12 @@ def extended(
     if not _are_alike(held, added.k):
         raise ValueError(f"cache holds {_describe(held)}, but x gives {_describe(added.k)}")
 
-    if not _may_write(held) or history.used + count >= held.shape[1]:
-        history = _with_room(history, count, window)
+    history = with_room(history, count, window)
     rows = torch.arange(batch, device=k.device)[:, None]
     places = history.lengths[:, None] + torch.arange(count, device=k.device)
     for slots, x in zip(history.slots, added, strict=True):
         slots[rows, places] = x
-    return History(history.slots, history.lengths + counts, history.used + count)
+    return history._replace(lengths=history.lengths + counts, used=history.used + count)
 
 
 def _are_alike(a: Tensor, b: Tensor) -> bool:
@@ -139,11 +151,14 @@ def _may_write(slots: Tensor) -> bool:
     return torch.is_inference_mode_enabled() or not slots.is_inference()
 
 
-def _with_room(history: History, count: int, window: int | None) -> History:
-    """A copy with room for `count` more events, and with spare slots if they may be written."""
+def with_room(history: History, count: int, window: int | None) -> History:
+    """With slots that `count` more events may be written to. A copy gets spare ones, if it can."""
+    held = history.slots.k
+    if _may_write(held) and history.used + count < held.shape[1]:
+        return history
     if window is not None and history.used > window:
         history = _last_events(history, window)
-    slots, lengths, used = history
+    slots, lengths, used, dropped = history
     if modes.is_eager(lengths) and len(lengths):
         used = int(lengths.max())
     spare = used if _may_write(slots.k) else 0
@@ -152,18 +167,19 @@ def _with_room(history: History, count: int, window: int | None) -> History:
         empty_slots = x.new_zeros(x.shape[0], count + spare, *x.shape[2:])
         return torch.cat([x[:, :used], empty_slots], 1)
 
-    return History(Slots(*(lengthened(x) for x in slots)), lengths, used)
+    return History(Slots(*(lengthened(x) for x in slots)), lengths, used, dropped)
 
 
 def _last_events(history: History, window: int) -> History:
     """Each row's last `window - 1` events, after its first, from which GSM counts its time."""
-    slots, lengths, _ = history
+    slots, lengths, _, _ = history
     rows = torch.arange(lengths.shape[0], device=lengths.device)[:, None]
     slot = torch.arange(window, device=lengths.device)
     dropped = (lengths[:, None] - window).clamp(min=0)
     places = torch.where(slot > 0, slot + dropped, 0)
     kept = Slots(*(x[rows, places] for x in slots))
-    return History(kept, lengths.clamp(max=window), window)
+    kept_lengths = lengths.clamp(max=window)
+    return History(kept, kept_lengths, window, history.events_so_far() - kept_lengths)
 
 
 def check_order(history: History, new: Timeline) -> None:
@@ -172,5 +188,7 @@ def check_order(history: History, new: Timeline) -> None:
         return
     lengths = history.lengths[:, None]
     last = history.slots.times.gather(1, (lengths - 1).clamp(min=0))
-    is_early = checks.zero_padding((new.times < last) & (lengths > 0), new.lengths)
-    checks.refuse("times", new.times, is_early, "must not be before the last event in the cache")
+    is_early = ((new.times < last) & (lengths > 0)).float()
+    is_early = new.zero_given_padding(new.as_given(is_early)[..., None])[..., 0] > 0
+    rule = "must not be before the last event in the cache"
+    checks.refuse("times", new.as_given(new.times), is_early, rule)

@@ -1,23 +1,25 @@
 """GSM kernel attention as a drop-in layer."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from tppkernels.layers import time_scale as scales
 from tppkernels.layers.cache import Cache
-from tppkernels.layers.event_attention import EventAttention
+from tppkernels.layers.event_attention import EventAttention, Rotary
 from tppkernels.layers.full_precision import FullPrecisionBuffers, buffer_dtype
-from tppkernels.layers.gsm_factor import FORMS, Factor
+from tppkernels.layers.gsm_factor import FORMS, LEAST_LENGTHSCALE, Factor
+from tppkernels.layers.gsm_step import TIME_SCALES, GsmStep
+from tppkernels.layers.stream import Stream, with_memory
 from tppkernels.ops.attention.front_end import MAX_LAG, Request, prepare
 from tppkernels.ops.gsm_attention import function, reference
 from tppkernels.ops.gsm_attention.reference import LENGTHSCALES, Spectrum
 from tppkernels.ops.gsm_attention.spectrum import MAX_COMPONENTS
 from tppkernels.ops.runtime import checks, modes
-from tppkernels.ops.timeline.layout import Events, largest, sequence_bounds
-from tppkernels.ops.timeline.timeline import Timeline, as_timeline
+from tppkernels.ops.timeline.layout import Events, largest, of_first_keys, sequence_bounds
+from tppkernels.ops.timeline.timeline import Timeline
 
 
 class GSMAttention(EventAttention, FullPrecisionBuffers):
@@ -49,7 +51,11 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         time_scale: by default, the longest span in the first batch that has one; under DDP, in the
             first batch of any rank. It is saved with the weights.
         time_origin: by default, each sequence's first key.
+        rotary: a function or module that turns queries and keys, as rotary embeddings do. It is
+            given `[B, heads, L, D]`, the events' positions `[B, L]` and their times `[B, L]`.
         backend: None for the fastest, or "reference", "cpu" or "triton".
+        device: of the parameters.
+        dtype: of the parameters.
 
     Raises:
         TypeError: if an argument has the wrong type.
@@ -91,9 +97,12 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         weight: str = "varying",
         time_scale: float | None = None,
         time_origin: float | None = None,
+        rotary: Rotary | None = None,
         backend: str | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(d_model, num_heads, head_dim, dropout, bias, num_kv_heads)
+        super().__init__(d_model, num_heads, head_dim, dropout, bias, num_kv_heads, device, dtype)
         checks.count("components", components, 1, MAX_COMPONENTS)
         checks.count("width", width)
         checks.number("time_scale", 1 if time_scale is None else time_scale, 1e-30, 1e30)
@@ -101,11 +110,13 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         checks.choice("mode", mode, function.MODES)
         checks.choice("activation", activation, ("softplus", "relu"))
         self._set_mask(causal, window, max_lag)
+        self._set_rotary(rotary)
         self.mode = mode
         self.time_origin = time_origin
         self.backend = backend
         self._given_scale = float(time_scale or 0)
-        self.register_buffer("time_scale", torch.empty((), dtype=buffer_dtype()))
+        scale_dtype = torch.promote_types(dtype or buffer_dtype(), torch.float32)
+        self.register_buffer("time_scale", torch.empty((), device=device, dtype=scale_dtype))
         self.reset_parameters()
 
         self.factors = nn.ModuleDict()
@@ -116,6 +127,8 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
                 form = "constant"
             start = _first_values(name, components, is_removed=form == "removed")
             self.factors[name] = Factor(form, start, width, relu=activation == "relu")
+        if device is not None or dtype is not None:
+            self.factors.to(device=device, dtype=dtype)
 
     def reset_parameters(self) -> None:
         """Forgets a time scale that came from data. The submodules reset their own parameters.
@@ -138,28 +151,41 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         lengths: Tensor | None = None,
         *,
         offsets: Tensor | None = None,
+        key_padding_mask: Tensor | None = None,
+        next_times: Tensor | None = None,
         cache: Cache | None = None,
+        store: bool = True,
         memory: Tensor | None = None,
         memory_times: Tensor | Timeline | None = None,
         memory_lengths: Tensor | None = None,
-    ) -> Tensor:
+        need_weights: bool = False,
+    ) -> Any:  # a Tensor, or a pair of them with `need_weights`
         """Attends from each event to the events that it may see.
 
         Args:
-            x: `[B, L, d_model]`, one vector for each event.
+            x: `[B, L, d_model]`, one vector for each event. If it is jagged, so are its times and
+                the result.
             times: `[B, L]`, not decreasing. Or a `Timeline`, which stands for the times, types,
                 lengths and offsets.
             lengths: `[B]`, for a right-padded batch.
             offsets: `[S + 1]`, for S sequences packed end to end with B = 1: their starts, and then L.
+            key_padding_mask: `[B, L]`, True or `-inf` at padding, in any pattern. With `memory`, it
+                is that of the memory.
+            next_times: `[B, L]`, for a causal layer. Query `i` is asked at `next_times[i]`, and sees
+                the events up to `i`. Never feed the result to a head that predicts that time.
             cache: a `Cache`, for a causal layer. These events follow those that it holds, and are
                 added to it.
+            store: False leaves the cache as it was, so that the same events can be asked again.
             memory: `[B, Lk, d_model]`, for cross-attention: the keys and values come from it, and
-                the queries from `x`. It excludes `offsets` and `cache`.
+                the queries from `x`. A causal layer sees it up to each query's time. It excludes
+                `offsets` and `cache`.
             memory_times: `[B, Lk]`, or a `Timeline`. It must come with `memory`.
             memory_lengths: `[B]`, if `memory` is right-padded.
+            need_weights: whether to also return the weight of each value, `[B, H, L, keys]`.
 
         Returns:
-            `[B, L, d_model]`, with 0 in the padding.
+            `[B, L, d_model]`, with 0 in the padding. With `need_weights`, a pair of that and the
+                weights.
 
         Raises:
             TypeError: if an argument has the wrong type or dtype.
@@ -174,22 +200,9 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
             >>> layer(x, times, memory=past, memory_times=past_times).shape
             torch.Size([1, 2, 8])
         """
-        if memory is None and memory_times is None:
-            return self._self_attention(x, times, None, lengths, offsets, cache)
-        if memory is None or memory_times is None:
-            raise ValueError("memory and memory_times go together")
-        query_padding = times if isinstance(times, Timeline) else lengths
-        if isinstance(times, Timeline):
-            offsets = as_timeline(times, None, lengths, offsets).offsets
-        if offsets is not None or cache is not None:
-            raise ValueError("offsets and cache serve self-attention, without memory")
-        q, _, _ = self.split(x, query_padding)
-        key_padding = memory_times if isinstance(memory_times, Timeline) else memory_lengths
-        _, k, v = self.split(memory, key_padding)
-        heads = self.attend(
-            q, k, v, memory_times, lengths=memory_lengths, query_times=times, query_lengths=lengths
-        )
-        return self.merge(heads, query_padding)
+        events = Stream(x, times, None, lengths, offsets, key_padding_mask, next_times)
+        events, keys = with_memory(events, memory, memory_times, None, memory_lengths)
+        return self._forward(events, keys, cache, store, need_weights)
 
     def attend(
         self,
@@ -241,6 +254,8 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
         query_times = key_times
         query_spectrum = None
         if call.queries is not call.keys:
+            if isinstance(origin, Tensor) and call.keys.offsets is not None:
+                origin = of_first_keys(origin, call.inputs.ranges)
             query_times = self._normalise(call.queries.events, origin)
             query_spectrum = self.spectrum(query_times)
         inputs = call.inputs._replace(query_times=query_times, key_times=key_times)
@@ -264,10 +279,12 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
             >>> layer.spectrum(torch.tensor([[0.3]])).weight.detach().round(decimals=3).tolist()
             [[[1.0, 0.5]]]
         """
+        if modes.is_exporting_to_onnx():  # onnxruntime has no asinh of float64
+            times = times.float()
         x = times.asinh().to(self.qkv.weight.dtype)[..., None]
         with modes.full_precision(times.device):
             frequency, lengthscale, weight = (factor(x) for factor in self.factors.values())
-        return Spectrum(frequency, lengthscale + 1e-6, weight)
+        return Spectrum(frequency, lengthscale + LEAST_LENGTHSCALE, weight)
 
     def kernel(self, times: Tensor) -> Tensor:
         """The kernel `g` between each pair of times, for plots.
@@ -311,6 +328,18 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
     ) -> Tensor:
         return self.attend(q, k, v, times, **options)
 
+    def _step_settings(self) -> tuple[object, ...]:
+        return *super()._step_settings(), self.mode, self.time_origin, self.time_scale.item()
+
+    def _step_rule(self) -> GsmStep | None:
+        scale = self.time_scale.item()
+        is_plain = self._steps_like(GSMAttention) and type(self).spectrum is GSMAttention.spectrum
+        has_hooks = any(x._forward_hooks or x._forward_pre_hooks for x in self.factors.modules())
+        if not is_plain or has_hooks or not TIME_SCALES[0] <= scale <= TIME_SCALES[1]:
+            return None
+        factors = cast("list[Factor]", list(self.factors.values()))
+        return GsmStep(factors, scale, self.time_origin, is_bias=self.mode == "bias")
+
     def _origin(self, keys: Events) -> Tensor | float:
         if self.time_origin is not None:
             return self.time_origin
@@ -334,7 +363,7 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
             if self._scale_is_set:
                 return scale
         span = largest(times.detach().abs()).clamp(max=1e30)
-        if not self._scale_is_set:
+        if not self._scale_is_set and not modes.is_exporting_to_onnx():
             scale = scales.settle(scale, span)
             if is_eager:
                 self._scale_is_set = bool(scales.is_set(scale))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from tppkernels.layers.full_precision import FullPrecisionBuffers, buffer_dtype
 
 FORMS = ("varying", "constant", "removed")
+LEAST_LENGTHSCALE = 1e-6  # which is added to that factor
 
 
 class SmallLinear(nn.Linear):

@@ -2,17 +2,22 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from tppkernels.layers.cache import Cache
-from tppkernels.layers.event_attention import EventAttention
+from tppkernels.layers.event_attention import Rotary
 from tppkernels.layers.lag_kernel import LagKernel
-from tppkernels.ops.hawkes_attention.function import hawkes_attention
+from tppkernels.layers.table_step import TableStep, are_plain
+from tppkernels.layers.typed_attention import TypedAttention
+from tppkernels.ops.decoding.appending import Buffers
+from tppkernels.ops.hawkes_attention import fused
+from tppkernels.ops.hawkes_attention.function import hawkes_attention, named_kernels
+from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.timeline.timeline import Timeline
 
 
-class HawkesAttention(EventAttention):
-    """Multi-head self-attention over events, under learned lag kernels. See `hawkes_attention`.
+class HawkesAttention(TypedAttention):
+    """Multi-head attention over events, under learned lag kernels. See `hawkes_attention`.
 
     Give it times in units of about one gap. Its kernels are the `LagKernel` in `phi`, and with
     `separate_kernels` those in `key_phi` and `value_phi`. Keep weight decay off them.
@@ -33,7 +38,11 @@ class HawkesAttention(EventAttention):
         log_lag: whether it reads the lag on a log scale. See `LagKernel`.
         shared_phi: all types have one kernel, and types are ignored.
         separate_kernels: queries, keys and values have a kernel each.
+        rotary: a function or module that turns queries and keys, as rotary embeddings do. It is
+            given `[B, heads, L, D]`, the events' positions `[B, L]` and their times `[B, L]`.
         backend: None for the fastest, or "reference", "cpu" or "triton".
+        device: of the parameters.
+        dtype: of the parameters.
 
     Raises:
         TypeError: if an argument has the wrong type.
@@ -67,61 +76,29 @@ class HawkesAttention(EventAttention):
         log_lag: bool = True,
         shared_phi: bool = False,
         separate_kernels: bool = False,
+        rotary: Rotary | None = None,
         backend: str | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(d_model, num_heads, head_dim, dropout, bias, num_kv_heads)
+        super().__init__(d_model, num_heads, head_dim, dropout, bias, num_kv_heads, device, dtype)
         self._set_mask(causal, window, max_lag)
+        self._set_rotary(rotary)
         self.shared_phi = shared_phi
         self.backend = backend
 
         def kernel() -> LagKernel:
             types = 1 if shared_phi else num_types
-            return LagKernel(types, num_heads, phi_width, phi_depth, log_lag=log_lag)
+            return LagKernel(
+                types, num_heads, phi_width, phi_depth, log_lag=log_lag, device=device, dtype=dtype
+            )
 
         self.phi = kernel()
         self.key_phi = kernel() if separate_kernels else None
         self.value_phi = kernel() if separate_kernels else None
 
-    def forward(
-        self,
-        x: Tensor,
-        times: Tensor | Timeline,
-        types: Tensor | None = None,
-        lengths: Tensor | None = None,
-        *,
-        offsets: Tensor | None = None,
-        cache: Cache | None = None,
-    ) -> Tensor:
-        """Attends from each event to the events that it may see.
-
-        Args:
-            x: `[B, L, d_model]`, one vector for each event.
-            times: `[B, L]`, not decreasing. Or a `Timeline`, which stands for the times, types,
-                lengths and offsets.
-            types: `[B, L]` integers from 0 to K - 1. None with a `Timeline`, or with one kernel.
-            lengths: `[B]`, for a right-padded batch.
-            offsets: `[S + 1]`, for S sequences packed end to end with B = 1: their starts, and then L.
-            cache: a `Cache`, for a causal layer. These events follow those that it holds, and are
-                added to it.
-
-        Returns:
-            `[B, L, d_model]`, with 0 in the padding.
-
-        Raises:
-            TypeError: if an argument has the wrong type or dtype.
-            ValueError: if a shape or a value is wrong, or the cache cannot take these events.
-
-        Examples:
-            >>> layer = tk.HawkesAttention(4, num_heads=2, num_types=3)
-            >>> times, types = torch.tensor([[0.0, 1.0, 0.0]]), torch.tensor([[2, 1, 0]])
-            >>> out = layer(torch.randn(1, 3, 4), times, types, lengths=torch.tensor([2]))
-            >>> out.shape, out[0, 2].tolist()  # the third event is padding
-            (torch.Size([1, 3, 4]), [0.0, 0.0, 0.0, 0.0])
-        """
-        if self.shared_phi:
-            self._check_ignored_types(types)
-            types = None
-        return self._self_attention(x, times, types, lengths, offsets, cache)
+    def _ignores_types(self) -> bool:
+        return self.shared_phi
 
     def attend(
         self,
@@ -171,3 +148,21 @@ class HawkesAttention(EventAttention):
                 options.update(query_times=query_times.without_types())
         settings = {**kernels, **self._settings(), **options}
         return hawkes_attention(q, k, v, times, types, **settings)
+
+    def _step_rule(self) -> TableStep | None:
+        phis = named_kernels(self.phi, self.key_phi, self.value_phi)
+        if not self._steps_like(HawkesAttention) or not are_plain(phis, self.num_heads):
+            return None
+        num_types = 0 if self.shared_phi else self.phi.num_types
+        return TableStep("hawkes_attention", phis, num_types, _step_operands)
+
+
+def _step_operands(table: LagTable, buffers: Buffers) -> fused.Operands:
+    return fused.Operands(
+        table.coefficients,
+        buffers.query_types,
+        buffers.types,
+        table.unit,
+        table.octave_bits,
+        table.signed,
+    )

@@ -1,28 +1,47 @@
 """Lag-bias attention as a drop-in layer."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from tppkernels.layers.cache import Cache
-from tppkernels.layers.event_attention import EventAttention
+from tppkernels.layers.added_bias import (
+    HARMONICS,
+    MAX_DISTANCE,
+    AddedBias,
+    BiasKeywords,
+    added_bias,
+)
+from tppkernels.layers.event_attention import Rotary
 from tppkernels.layers.lag_kernel import LagKernel
+from tppkernels.layers.table_step import TableStep, are_plain
+from tppkernels.layers.typed_attention import TypedAttention
+from tppkernels.ops.decoding.appending import Buffers
+from tppkernels.ops.lag_bias_attention import fused
 from tppkernels.ops.lag_bias_attention.function import ACTIVATIONS, lag_bias_attention
+from tppkernels.ops.lag_table.phi import Phi
+from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.runtime import checks
 from tppkernels.ops.timeline.timeline import Timeline
 
 
-class LagBiasAttention(EventAttention):
-    """Multi-head self-attention over events, with a learned bias of the lag.
+class LagBiasAttention(TypedAttention):
+    """Multi-head attention over events, with a learned bias of the lag.
 
     See `lag_bias_attention`. The bias is the `LagKernel` in `phi`, and starts near 0. Keep weight
-    decay off it.
+    decay off it. The weights of `periods` and `position_bias` are in `added_bias`, and start at 0.
 
     Args:
         d_model: the width of the input and of the output.
         num_heads: H, the number of query heads.
         num_types: K. Each type of key has its own bias. With 1, types are ignored.
         activation: "softmax", or "silu", whose weights are not normalised.
+        periods: cycles in the unit of the times, such as `(1, 7)` for a day and a week. Each head
+            learns the amplitudes and phases of their harmonics.
+        harmonics: of each period. With more, a cycle can have sharper peaks.
+        position_bias: whether each head also learns a bias by how many real events apart two are.
+        max_distance: events that are further apart share the bias of this distance.
         head_dim: D, the channels of each head. By default, `d_model / num_heads`.
         num_kv_heads: the heads of keys and values, a divisor of `num_heads`. By default, as many.
         dropout: the chance of dropping an attention weight, in training.
@@ -33,7 +52,11 @@ class LagBiasAttention(EventAttention):
         phi_width: the units in each hidden layer of a `LagKernel`.
         phi_depth: its number of hidden layers.
         log_lag: whether it reads the lag on a log scale. See `LagKernel`.
+        rotary: a function or module that turns queries and keys, as rotary embeddings do. It is
+            given `[B, heads, L, D]`, the events' positions `[B, L]` and their times `[B, L]`.
         backend: None for the fastest, or "reference", "cpu" or "triton".
+        device: of the parameters.
+        dtype: of the parameters.
 
     Raises:
         TypeError: if an argument has the wrong type.
@@ -48,6 +71,8 @@ class LagBiasAttention(EventAttention):
         True
     """
 
+    added_bias: AddedBias | None
+
     def __init__(
         self,
         d_model: int,
@@ -55,6 +80,10 @@ class LagBiasAttention(EventAttention):
         num_types: int = 1,
         *,
         activation: str = "softmax",
+        periods: Sequence[float] = (),
+        harmonics: int = HARMONICS,
+        position_bias: bool = False,
+        max_distance: int = MAX_DISTANCE,
         head_dim: int | None = None,
         num_kv_heads: int | None = None,
         dropout: float = 0.0,
@@ -65,58 +94,44 @@ class LagBiasAttention(EventAttention):
         phi_width: int = 8,
         phi_depth: int = 2,
         log_lag: bool = True,
+        rotary: Rotary | None = None,
         backend: str | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(d_model, num_heads, head_dim, dropout, bias, num_kv_heads)
+        super().__init__(d_model, num_heads, head_dim, dropout, bias, num_kv_heads, device, dtype)
         checks.choice("activation", activation, ACTIVATIONS)
         self._set_mask(causal, window, max_lag)
+        self._set_rotary(rotary)
         self.activation = activation
         self.num_types = num_types
         self.backend = backend
-        self.phi = LagKernel(num_types, num_heads, phi_width, phi_depth, log_lag=log_lag, start=0)
+        self.phi = LagKernel(
+            num_types,
+            num_heads,
+            phi_width,
+            phi_depth,
+            log_lag=log_lag,
+            start=0,
+            device=device,
+            dtype=dtype,
+        )
+        self.added_bias = added_bias(
+            num_heads, periods, harmonics, position_bias, max_distance, device, dtype
+        )
 
-    def forward(
-        self,
-        x: Tensor,
-        times: Tensor | Timeline,
-        types: Tensor | None = None,
-        lengths: Tensor | None = None,
-        *,
-        offsets: Tensor | None = None,
-        cache: Cache | None = None,
-    ) -> Tensor:
-        """Attends from each event to the events that it may see.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "added_bias"):  # it was pickled whole without one
+            self.added_bias = None
 
-        Args:
-            x: `[B, L, d_model]`, one vector for each event.
-            times: `[B, L]`, not decreasing. Or a `Timeline`, which stands for the times, types,
-                lengths and offsets.
-            types: `[B, L]` integers from 0 to K - 1. None with a `Timeline`, or if K is 1.
-            lengths: `[B]`, for a right-padded batch.
-            offsets: `[S + 1]`, for S sequences packed end to end with B = 1: their starts, and then L.
-            cache: a `Cache`, for a causal layer. These events follow those that it holds, and are
-                added to it.
+    @property
+    def counts_positions(self) -> bool:
+        has_table = self.added_bias is not None and self.added_bias.position_bias is not None
+        return has_table or super().counts_positions
 
-        Returns:
-            `[B, L, d_model]`, with 0 in the padding.
-
-        Raises:
-            TypeError: if an argument has the wrong type or dtype.
-            ValueError: if a shape or a value is wrong, or the cache cannot take these events.
-
-        Examples:
-            Two sequences, packed into one row:
-
-            >>> layer = tk.LagBiasAttention(8, num_heads=2)
-            >>> x, times = torch.randn(1, 4, 8), torch.tensor([[0.0, 1.0, 0.0, 3.0]])
-            >>> packed = layer(x, times, offsets=torch.tensor([0, 2, 4]))
-            >>> torch.allclose(packed[:, 2:], layer(x[:, 2:], times[:, 2:]), atol=1e-3)
-            True
-        """
-        if self.num_types == 1:
-            self._check_ignored_types(types)
-            types = None
-        return self._self_attention(x, times, types, lengths, offsets, cache)
+    def _ignores_types(self) -> bool:
+        return self.num_types == 1
 
     def attend(
         self,
@@ -160,7 +175,33 @@ class LagBiasAttention(EventAttention):
             True
         """
         settings = {"bias": self.phi, "activation": self.activation, **self._settings(), **options}
+        if self.added_bias is not None:
+            settings = {**self.added_bias.keywords(settings["causal"])._asdict(), **settings}
         if self.num_types == 1:
             times = times.without_types() if isinstance(times, Timeline) else times
             types = None
         return lag_bias_attention(q, k, v, times, types, **settings)
+
+    def _step_settings(self) -> tuple[object, ...]:
+        return *super()._step_settings(), self.activation
+
+    def _step_rule(self) -> TableStep | None:
+        phis: dict[str, Phi] = {"bias": self.phi}
+        added = BiasKeywords() if self.added_bias is None else self.added_bias.keywords(causal=True)
+        is_plain = self._steps_like(LagBiasAttention) and are_plain(phis, self.num_heads)
+        if not is_plain or added.periods:
+            return None
+        is_silu = self.activation == "silu"
+        positions = None if added.position_bias is None else added.position_bias.float().clone()
+
+        def operands(table: LagTable, buffers: Buffers) -> tuple[object, ...]:
+            coefficients = table.coefficients
+            plain = fused.Operands(
+                coefficients, buffers.types, table.unit, table.octave_bits, table.signed, is_silu
+            )
+            if positions is None:
+                return plain
+            return fused.PositionOperands(coefficients, positions, buffers.places, *plain[1:])
+
+        num_types = 0 if self._ignores_types() else self.num_types
+        return TableStep("lag_bias_attention", phis, num_types, operands)

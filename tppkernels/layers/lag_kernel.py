@@ -30,6 +30,9 @@ class LagKernel(nn.Module):
             gap. False feeds the raw lag, as the paper does.
         start: its values start near this. At 1, Hawkes attention is plain attention, and at 0
             lag-bias attention is.
+        flat: its values start at exactly `start`, for every lag.
+        device: of the parameters.
+        dtype: of the parameters.
 
     Raises:
         TypeError: if a size is not an integer, or `start` is not a number.
@@ -41,7 +44,9 @@ class LagKernel(nn.Module):
         [[[5.0, 5.0], [5.0, 5.0], [5.0, 5.0]]]
     """
 
-    start = 1.0  # for layers that were pickled whole without it
+    # For layers that were pickled whole without them.
+    start = 1.0
+    flat = False
 
     def __init__(
         self,
@@ -52,22 +57,28 @@ class LagKernel(nn.Module):
         *,
         log_lag: bool = True,
         start: float = 1.0,
+        flat: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         sizes = {"num_types": num_types, "num_heads": num_heads, "width": width, "depth": depth}
         for name, size in sizes.items():
             checks.count(name, size)
         checks.number("start", start)
+        checks.floating_dtype("dtype", dtype)
         self.num_types = num_types
         self.num_heads = num_heads
         self.log_lag = log_lag
         self.start = start
+        self.flat = flat
         self.weights = nn.ParameterList()
         self.biases = nn.ParameterList()
         hidden_widths = [width] * depth
         for fan_in, fan_out in itertools.pairwise([1, *hidden_widths, 1]):
-            self.weights.append(torch.empty(num_heads, num_types, fan_out, fan_in))
-            self.biases.append(torch.empty(num_heads, num_types, fan_out))
+            shape = (num_heads, num_types, fan_out)
+            self.weights.append(torch.empty(*shape, fan_in, device=device, dtype=dtype))
+            self.biases.append(torch.empty(shape, device=device, dtype=dtype))
         self.reset_parameters()
 
     @torch.no_grad()
@@ -85,7 +96,7 @@ class LagKernel(nn.Module):
             bound = weight.shape[3] ** -0.5
             weight.uniform_(-bound, bound)
             bias.uniform_(-bound, bound)
-        self.weights[-1].mul_(0.1)
+        self.weights[-1].mul_(0 if self.flat else 0.1)
         self.biases[-1].fill_(self.start)
 
     @torch.no_grad()

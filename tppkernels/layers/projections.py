@@ -1,5 +1,6 @@
 """The linear maps on both sides of multi-head attention."""
 
+import torch
 from torch import Tensor, nn
 
 from tppkernels.ops.attention import joined
@@ -21,11 +22,14 @@ class Projections(nn.Module):
         dropout: float,
         bias: bool,
         num_kv_heads: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         checks.count("d_model", d_model)
         checks.count("num_heads", num_heads)
         checks.number("dropout", dropout, 0, 1)
+        checks.floating_dtype("dtype", dtype)
         if head_dim is None:
             if d_model % num_heads:
                 raise ValueError(f"d_model={d_model} must be a multiple of num_heads={num_heads}")
@@ -40,8 +44,9 @@ class Projections(nn.Module):
         self.num_heads = num_heads
         self.head_dim = head_dim
         self.dropout = dropout
-        self.qkv = nn.Linear(d_model, (num_heads + 2 * num_kv_heads) * head_dim, bias=bias)
-        self.out = nn.Linear(num_heads * head_dim, d_model, bias=bias)
+        all_heads = num_heads + 2 * num_kv_heads
+        self.qkv = nn.Linear(d_model, all_heads * head_dim, bias, device, dtype)
+        self.out = nn.Linear(num_heads * head_dim, d_model, bias, device, dtype)
 
     @property
     def dropout_p(self) -> float:
@@ -74,6 +79,7 @@ class Projections(nn.Module):
         if isinstance(lengths, Timeline):
             checks.tensor("times", lengths.times, "real", x.device, B=batch, L=length)
         elif lengths is not None:
+            checks.not_a_mask("lengths", lengths)
             checks.tensor("lengths", lengths, "integer", x.device, B=batch)
         # NaN in the padding would reach the weights' gradient as 0 * NaN.
         qkv = self.qkv(_zero_padding(x, lengths))
@@ -112,5 +118,5 @@ class Projections(nn.Module):
 
 def _zero_padding(x: Tensor, lengths: Tensor | Timeline | None) -> Tensor:
     if isinstance(lengths, Timeline):
-        return lengths.zero_padding(x)
+        return lengths.zero_given_padding(x)
     return checks.zero_padding(x, lengths)

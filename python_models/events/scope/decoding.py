@@ -54,7 +54,7 @@ def _attention_of(layer: nn.Module, device: torch.device) -> _Attention | None:
         return _Attention(rules.hawkes_rule(flat_table(device), layer.num_heads), _by_types)
     if type(layer) is EventGSMAttention and layer.time_origin is not None:
         return _of_gsm(layer, layer.time_origin)
-    if type(layer) is tk.LagBiasAttention and layer.phi.log_lag:
+    if type(layer) is tk.LagBiasAttention and layer.phi.log_lag and layer.added_bias is None:
         table = rules.table_ahead({"bias": layer.phi}, device)
         is_silu = layer.activation == "silu"
         return _Attention(rules.lag_bias_rule(table, layer.num_heads, is_silu), _by_types)

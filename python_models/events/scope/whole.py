@@ -76,6 +76,8 @@ class Whole(Scope):
     def attend_heads(self, layer: Projections, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         (keys,) = self.remember(layer, k, v)
         if isinstance(layer, EventAttention):
+            if layer.counts_positions:  # a roll-out attends to its keys in parts
+                raise ValueError("a scope takes no layer with position_bias or rotary")
             return layer.attend(q, k, v, self.timeline)
         return attend_to_keys(layer, q, keys)
 
