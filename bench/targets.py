@@ -16,6 +16,7 @@ from bench import attention, layers, timing
 from bench.data import DATA
 from bench.released import TODAY, VERSION_0_1, VERSION_0_2, Side, released
 from bench.speed import FOLDER
+from bench.worker import CACHED
 
 TAXI = (DATA / "events/taxi").resolve()
 SECONDS = 3  # for each row that is timed in this process
@@ -116,6 +117,25 @@ def compiled() -> Iterator[Row]:
             yield Row(job, *_compiled_and_eager(name, length, dim), target=1.2, note=note)
 
 
+def patched() -> Iterator[Row]:
+    for kind in ("lag_bias", "hawkes"):
+        for dropout, is_padded in ((0.0, False), (0.0, True), (0.1, False)):
+            steps = layers.patched_and_plain(kind, dropout, is_padded)
+            _spread_threads()
+            job = f"Patched / plain encoder, {kind}, dropout {dropout}" + ", padded" * is_padded
+            yield Row(job, *timing.best(*steps, seconds=SECONDS), target=1)
+
+
+def periods() -> Iterator[Row]:
+    for batch, length, dim in ((32, 50, 32), (32, 200, 32), (4, 1024, 64)):
+        options = ({"periods": (1, 7)}, {"position_bias": True}, {})
+        calls = [layers.lag_bias(batch, length, dim, **each) for each in options]
+        _spread_threads()
+        cycles, positions, plain = timing.best(*calls, seconds=SECONDS)
+        job = f"Lag-bias layer with two periods / without, L = {length}, D = {dim}"
+        yield Row(job, cycles, plain, 1.3, note=f"with position_bias: {positions / plain:.2f}")
+
+
 def _sides() -> tuple[Side, Side]:
     return TODAY, released()
 
@@ -189,6 +209,15 @@ def far_tiles() -> Iterator[Row]:
         yield Row(job, ours, theirs, target, is_speedup=True, note="against version 0.2")
 
 
+def cache() -> Iterator[Row]:
+    for kind in ("Hawkes", "lag bias", "GSM"):
+        for rows in (1, 16):
+            seconds = _in_turns("cached_steps", lambda _, x=(kind, rows): list(x), VERSION_0_2)
+            ours, theirs = (x / CACHED for x in seconds)
+            job = f"A cached step, {kind} layer, B = {rows}"
+            yield Row(job, ours, theirs, 4, is_speedup=True, note="against version 0.2")
+
+
 def _simulate_hawkes(log: Path) -> None:
     """200 sequences of 500 events. Each type excites itself and the next: a branching ratio of 0.6."""
     types = range(HAWKES_TYPES)
@@ -224,6 +253,9 @@ JOBS: dict[str, Callable[[], Iterator[Row]]] = {
     "gsm": gsm,
     "far-tiles": far_tiles,
     "compile": compiled,
+    "patched": patched,
+    "periods": periods,
+    "cache": cache,
     "fit": fit,
     "forecast": forecast,
     "otd": otd,

@@ -4,6 +4,7 @@ It prints where its packages are, and then the job's time in seconds for each li
 It may use only what the released commit has too.
 """
 
+import copy
 import sys
 import time
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from python_models.forecasting.decoders import decode
 from python_models.forecasting.rollout import roll_out
 
 EVENTS = 20
+CACHED = 50  # events in the cache, and then steps
 SECONDS = 0.5  # of a turn, unless one call takes longer
 
 
@@ -57,6 +59,33 @@ def hawkes_attention(*sizes: str) -> Callable[[], object]:
     )
 
 
+def cached_steps(kind: str, rows: str) -> Callable[[], object]:
+    """All steps from a cache that one pass has filled, so that what the first sets up counts too."""
+    torch.manual_seed(0)
+    layer = {
+        "Hawkes": lambda: tk.HawkesAttention(64, 2, num_types=10),
+        "lag bias": lambda: tk.LagBiasAttention(64, 2),
+        "GSM": lambda: tk.GSMAttention(64, 2, causal=True),
+    }[kind]()
+    shape = (int(rows), 2 * CACHED)
+    times = torch.empty(shape, dtype=torch.float64).exponential_().cumsum(1)
+    events = [torch.randn(*shape, 64), times]
+    if kind == "Hawkes":
+        events.append(torch.randint(10, shape))
+    steps = [[x[:, n : n + 1] for x in events] for n in range(CACHED, 2 * CACHED)]
+    filled = tk.Cache()
+    with torch.no_grad():
+        layer(*[x[:, :CACHED] for x in events], cache=filled)
+
+    @torch.no_grad()
+    def call() -> None:
+        cache = copy.copy(filled)
+        for step in steps:
+            layer(*step, cache=cache)
+
+    return call
+
+
 def least_seconds(call: Callable[[], object]) -> float:
     times: list[float] = []
     while sum(times) < SECONDS:
@@ -68,7 +97,8 @@ def least_seconds(call: Callable[[], object]) -> float:
 
 def main() -> None:
     job, *arguments = sys.argv[1:]
-    call = {"otd": otd, "forecast": forecast, "hawkes_attention": hawkes_attention}[job](*arguments)
+    jobs = {each.__name__: each for each in (otd, forecast, hawkes_attention, cached_steps)}
+    call = jobs[job](*arguments)
     print(Path(tk.__file__).resolve().parents[1], flush=True)
     for _ in sys.stdin:
         print(least_seconds(call), flush=True)
