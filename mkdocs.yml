@@ -65,6 +65,7 @@ nav:
       - metrics.md
       - easytpp.md
   - Kernels:
+      - drop-in.md
       - ops.md
       - attention.md
       - backends.md

@@ -92,13 +92,9 @@ def test_the_purchase_tutorial_brackets_the_true_future(capsys, pytestconfig):
     assert totals["total_low"] <= true_total <= totals["total_high"]
 
 
-def test_the_layers_tutorial_learns_the_delay(capsys, pytestconfig):
-    names = run_tutorial("layers", capsys, pytestconfig)
-    errors = {
-        name: (guess - names["chance"])[names["is_visit"]].abs().mean()
-        for name, guess in names["predicted"].items()
-    }
-    assert errors["Hawkes attention"] < errors["Plain attention"]
+def test_the_layers_tutorial_gains_on_its_control(capsys, pytestconfig):
+    results = run_tutorial("layers", capsys, pytestconfig)["results"]
+    assert results["Patched"][1] > results["Times as embeddings"][1] + 0.1
 
 
 def test_the_new_model_tutorial_ranks_the_true_model_first(capsys, pytestconfig):
