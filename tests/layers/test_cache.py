@@ -265,3 +265,14 @@ def test_a_subclasss_own_attend_is_still_called():
     x, times, types = events(2, 4)
     step = stepper(layer, x, times, types)
     assert_near(torch.cat([step(cache, n, n + 1) for n in range(4)], 1), layer(x, times), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["hawkes", "gsm"])
+@torch.no_grad()
+def test_a_kernel_that_has_become_nan_is_refused_in_a_quick_step(name):
+    layer, cache = LAYERS[name](), tk.Cache()
+    step = stepper(layer, *events(2, 7))
+    step(cache, 0, 5)
+    list(layer.parameters())[-1].fill_(torch.nan)
+    with pytest.raises(ValueError, match=r"nan|must be finite"):
+        step(cache, 5, 6)

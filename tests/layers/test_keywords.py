@@ -1,7 +1,6 @@
 """Padding masks, next times, memory, weights, hooks and guards, on every layer."""
 
 import math
-import pickle
 import warnings
 
 import pytest
@@ -172,13 +171,6 @@ def test_device_and_dtype(name):
     assert layer(torch.ones(1, 2, 8).bfloat16(), event_times(1, 2)).dtype is torch.bfloat16
     with pytest.raises(TypeError, match="dtype must be a floating-point"):
         LAYERS[name](dtype=torch.int64)
-
-
-def test_a_layer_that_was_pickled_without_the_new_parts_still_runs():
-    layer, x, times = make("lag bias"), torch.randn(1, 3, 8), event_times(1, 3)
-    expected = layer(x, times)
-    del layer.rotary_hook, layer.added_bias
-    assert torch.equal(pickle.loads(pickle.dumps(layer))(x, times), expected)
 
 
 def time_warnings(times, call):

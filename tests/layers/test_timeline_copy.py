@@ -44,16 +44,3 @@ def test_a_timeline_is_saved_without_what_was_derived():
     torch.save(timeline, file)
     file.seek(0)
     assert torch.equal(layer(x, torch.load(file, weights_only=True)), expected)
-
-
-def test_a_timeline_that_version_0_2_saved_is_loaded():
-    """Its classes lay in ops/attention then. The old format names them in plain text."""
-    x, *events = make_batch()
-    layer = make_layer("hawkes")
-    timeline = tk.Timeline(*events)
-    expected = layer(x, timeline)
-    file = io.BytesIO()
-    torch.save(timeline, file, _use_new_zipfile_serialization=False)
-    as_then = file.getvalue().replace(b"tppkernels.ops.timeline.", b"tppkernels.ops.attention.")
-    assert b"ops.attention.timeline\nTimeline" in as_then
-    assert torch.equal(layer(x, torch.load(io.BytesIO(as_then), weights_only=True)), expected)

@@ -31,10 +31,6 @@ class EventAttention(Projections):
     attention_max_lag: float | None = None
     rotary_hook: Rotary | None  # it may be a module, which a default here would hide
 
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **keywords)
-        self.rotary_hook = None
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "rotary_hook"):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from tppkernels.layers.gsm_factor import LEAST_LENGTHSCALE, Factor
 from tppkernels.ops.decoding.appending import Buffers
-from tppkernels.ops.gsm_attention import cpu, fused, reference
+from tppkernels.ops.gsm_attention import cpu, fused
 from tppkernels.ops.gsm_attention.reference import Spectrum
 
 # Within these, lengthscales in the unit of the given times stay within the kernel's limits.
@@ -22,6 +22,7 @@ class GsmStep:
 
     op = "gsm_attention"
     num_types = 0
+    has_features = True
 
     def __init__(
         self, factors: list[Factor], scale: float, origin: float | None, is_bias: bool
@@ -38,7 +39,7 @@ class GsmStep:
         self.gains = gains * units / (1 if self.relu else math.log(2))
         self.floors = gains.new_tensor([0, LEAST_LENGTHSCALE * scale, 0])[:, None, None]
 
-    def features(self, times: Tensor, first_times: Tensor) -> Tensor:
+    def features(self, times: Tensor, first_times: Tensor) -> Tensor | None:
         times = (times - (first_times if self.origin is None else self.origin)).div_(self.scale)
         hidden = torch.addcmul(self.hidden_bias, times.asinh().float().view(-1, 1), self.slopes)
         hidden = hidden.relu_() if self.relu else hidden.tanh_()
@@ -47,7 +48,7 @@ class GsmStep:
         values = torch.addcmul(self.floors, raw, self.gains)
         spectrum = Spectrum(*values.view(3, *times.shape, -1).unbind())
         pending = cpu.features(spectrum, times, lengths=None)
-        return reference.features(spectrum, times) if pending is None else pending.value
+        return None if pending is None else pending.value
 
     def operands(
         self, buffers: Buffers, query_features: Tensor | None, reach: float

@@ -25,9 +25,13 @@ class StepRule(Protocol):
 
     op: str
     num_types: int  # 0 if it ignores types
+    has_features: bool
 
     def features(self, times: Tensor, first_times: Tensor) -> Tensor | None:
-        """[B, n, F], from the `times` [B, n] of rows that start at `first_times` [B, 1]."""
+        """[B, n, F], from the `times` [B, n] of rows that start at `first_times` [B, 1].
+
+        None if it has no features, or if they are past their limits.
+        """
 
     def operands(
         self, buffers: Buffers, query_features: Tensor | None, reach: float
@@ -87,6 +91,9 @@ class _Stepper:
         if events.next_times is not None:
             asked_times = events.next_times.double()
             query_features = rule.features(asked_times, self.first_times)
+        needed = (features, query_features, self.appender.buffers.features)
+        if rule.has_features and any(x is None for x in needed):
+            return None
         types = events.types.long() if events.types is not None and rule.num_types else None
         reach = self.appender.append(
             NewEvent(qkv, times, asked_times, types, features),

@@ -17,6 +17,8 @@ MakeOperands = Callable[[LagTable, Buffers], tuple[object, ...]]
 class TableStep:
     """It keeps its table, and builds a longer one each time that the lags have doubled."""
 
+    has_features = False
+
     def __init__(
         self, op: str, phis: dict[str, Phi], num_types: int, make_operands: MakeOperands
     ) -> None:

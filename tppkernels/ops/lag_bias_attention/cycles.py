@@ -47,8 +47,8 @@ class Cycles(NamedTuple):
 
     def for_keys(self) -> "Cycles":
         """A key's channels are a query's with a = 1 and b = 0."""
-        amplitudes = _plain_cosines(*self.amplitudes.shape[1:3], self.amplitudes.device)
-        return Cycles(self.periods, amplitudes)
+        _, periods, harmonics, _ = self.amplitudes.shape
+        return Cycles(self.periods, _plain_cosines(periods, harmonics, self.amplitudes.device))
 
     def _angles(self, times: Tensor, dtype: torch.dtype) -> Tensor:
         """[..., periods x harmonics]. Whole turns are dropped in float64, so any time keeps its phase."""

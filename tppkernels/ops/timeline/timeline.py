@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -496,14 +497,10 @@ def _unflatten(tensors: Iterable[Tensor], names: list[str]) -> Timeline:
 
 
 # So that torch.load takes one, as among the example inputs of an exported program.
-torch.serialization.add_safe_globals([Timeline, Summary, Mask])
-torch.serialization.add_safe_globals(
-    [  # as version 0.2 saved them
-        (Timeline, "tppkernels.ops.attention.timeline.Timeline"),
-        (Summary, "tppkernels.ops.attention.layout.Summary"),
-        (Mask, "tppkernels.ops.attention.layout.Mask"),
-    ]
-)
+for _saved in (Timeline, Summary, Mask):
+    _module_in_0_2 = _saved.__module__.replace("ops.timeline", "ops.attention")
+    sys.modules[_module_in_0_2] = sys.modules[_saved.__module__]
+    torch.serialization.add_safe_globals([_saved, (_saved, f"{_module_in_0_2}.{_saved.__name__}")])
 
 # So that torch.export and torch.func take a Timeline as an argument.
 pytree.register_pytree_node(
