@@ -2,6 +2,7 @@
 // Each kernel first takes what `machine` in ops/runtime/native.py returns.
 #include "cycles/bind.h"
 #include "decoding/append.h"
+#include "decoding/snapshot.h"
 #include "decoding/bind.h"
 #include "gsm_attention/bind.h"
 #include "kernels.h"

@@ -19,6 +19,11 @@ ASKING_LAYERS = {
         8, 2, 3, periods=(1, 7), position_bias=True, max_distance=5
     ),
 }
+# Each is called with a memory, and for its weights.
+READING_LAYERS = {
+    "reading hawkes": lambda: tk.HawkesAttention(8, 2, 3),
+    "multihead": lambda: tk.MultiheadAttention(8, 2, batch_first=True, num_types=3, periods=(7,)),
+}
 
 
 def rotate(heads, positions, times):
@@ -41,6 +46,8 @@ def make_layer(name):
     torch.manual_seed(0)
     if name in ASKING_LAYERS:
         return enliven(ASKING_LAYERS[name]())
+    if name in READING_LAYERS:
+        return enliven(READING_LAYERS[name]())
     layer = LAYERS[name]()
     if hasattr(layer, "phi"):
         layer.phi.weights[-1].data.mul_(10)
@@ -63,8 +70,12 @@ class Model(torch.nn.Module):
         self.layer = make_layer(name)
         self.shared = shared
         self.asks = name in ASKING_LAYERS
+        self.reads = name in READING_LAYERS
 
     def forward(self, x, times, types, lengths):
+        if self.reads:
+            out, weights = self.read_memory(x, times, types)
+            return out + weights.flatten(1).square().mean(1)[:, None, None]
         if self.asks:
             options = {"key_padding_mask": types == 1, "next_times": times + 0.3 * types}
             return self.layer(x, tk.Timeline(times, types, lengths, **options))
@@ -73,3 +84,12 @@ class Model(torch.nn.Module):
         if isinstance(self.layer, tk.GSMAttention):
             return self.layer(x, times, lengths)
         return self.layer(x, times, types, lengths)
+
+    def read_memory(self, x, times, types):
+        memory = x.flip(1)
+        of_memory = {"memory_times": times / 2, "memory_types": 2 - types}
+        options = {"key_padding_mask": types == 1, "need_weights": True}
+        if isinstance(self.layer, tk.MultiheadAttention):
+            tk.set_times(self.layer, times, types, **of_memory)
+            return self.layer(x, memory, memory, **options)
+        return self.layer(x, times, types, memory=memory, **of_memory, **options)

@@ -255,6 +255,51 @@ def test_a_quick_step_sees_a_change_of_the_kernel(name):
     assert_near(step(cache, 6, 7), layer(x, tk.Timeline(times, types))[:, 6:], 1e-4)
 
 
+def add_a_hook(layer):
+    layer.phi.register_forward_hook(lambda module, arguments, out: 3 * out)
+
+
+def replace_a_factor(layer):
+    layer.factors["frequency"] = tk.GSMAttention(8, 2).factors["weight"]
+
+
+def wrap_a_linear_map(layer):
+    factor = layer.factors["frequency"]
+    factor.last = torch.nn.Sequential(factor.last, torch.nn.Sigmoid())
+
+
+def replace_attend(layer):
+    attend = layer.attend
+    layer.attend = lambda *arguments, **options: 2 * attend(*arguments, **options)
+
+
+def replace_the_spectrum(layer):
+    spectrum = layer.spectrum
+    layer.spectrum = lambda times: spectrum(times + 9)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("softmax", add_a_hook),
+        ("softmax", replace_attend),
+        ("softmax", lambda layer: setattr(layer.phi, "log_lag", not layer.phi.log_lag)),
+        ("gsm", replace_a_factor),
+        ("gsm", wrap_a_linear_map),
+        ("gsm", replace_the_spectrum),
+    ],
+)
+@torch.no_grad()
+def test_a_quick_step_sees_a_change_of_the_layers_code(name, change):
+    layer, cache = lively(LAYERS[name]()), tk.Cache()
+    x, times, types = events(2, 7)
+    step = stepper(layer, x, times, types)
+    step(cache, 0, 5)
+    step(cache, 5, 6)
+    change(layer)
+    assert_near(step(cache, 6, 7), layer(x, tk.Timeline(times, types))[:, 6:], 1e-4)
+
+
 @torch.no_grad()
 def test_a_subclasss_own_attend_is_still_called():
     class Doubled(tk.LagBiasAttention):

@@ -79,6 +79,14 @@ def test_the_next_event_does_not_leak(name, offsets):
 
 
 @EVERY_LAYER
+def test_nor_can_it_leak_through_a_memory(name):
+    x, times = torch.randn(1, 4, 8), event_times(1, 5)
+    memory = {"memory": x, "memory_times": times[:, :-1]}
+    with pytest.raises(ValueError, match="next_times excludes causal cross-attention"):
+        make(name)(x, times[:, :-1], next_times=times[:, 1:], **memory)
+
+
+@EVERY_LAYER
 def test_a_query_is_asked_at_its_next_time(name):
     layer, x, times = make(name), torch.randn(2, 7, 8), event_times(2, 7)
     asked = times + 3 * torch.rand(2, 7)

@@ -178,12 +178,27 @@ def test_an_added_key_shows_no_later_time():
     assert_near(*outs, 1e-4)
 
 
-def test_a_mask_that_is_changed_in_place_is_read_again():
+def test_the_length_of_a_memory_does_not_decide_what_is_cross_attention():
+    attention, x = tk.MultiheadAttention(8, 2, batch_first=True), torch.randn(1, 3, 8)
+    tk.set_times(attention, event_times(1, 3), memory_times=event_times(1, 4))
+    with pytest.raises(ValueError, match=r"given memory_times \[1, 4\]"):
+        attention(2 * x, x, x)
+
+
+def test_a_position_bias_needs_queries_that_have_positions():
+    attention, x = tk.MultiheadAttention(8, 2, position_bias=True), torch.randn(3, 1, 8)
+    tk.set_times(attention, event_times(1, 2), memory_times=event_times(1, 3))
+    with pytest.raises(ValueError, match="Patch this attention by itself"):
+        attention(x[:2], x, x)
+
+
+@pytest.mark.parametrize("view", [lambda x: x, torch.Tensor.numpy])
+def test_a_mask_that_is_changed_in_place_is_read_again(view):
     attention, x = tk.MultiheadAttention(8, 2, batch_first=True), torch.randn(1, 3, 8)
     tk.set_times(attention, event_times(1, 3))
     is_padding = torch.zeros(1, 3, dtype=torch.bool)
     attention(x, x, x, is_padding)
-    is_padding[0, 1] = True
+    view(is_padding)[0, 1] = True
     assert not attention(x, x, x, is_padding)[1][..., 1].any()
 
 

@@ -93,6 +93,21 @@ def test_a_whole_transformer(kind, batch_first):
     assert torch.equal(model(source, x, **masks), out)
 
 
+@pytest.mark.parametrize("filler", [math.nan, torch.finfo(torch.float32).max])
+def test_a_decoder_ignores_the_times_of_its_padding(filler):
+    model = enliven(tk.patch(nn.TransformerDecoderLayer(8, 2, 16, 0, batch_first=True)))
+    (x, times, _, is_padding), outs = batch(), []
+    for value in (0, filler):
+        tk.set_times(model, times.nan_to_num(value), memory_times=times.nan_to_num(99))
+        outs.append(model(x, 2 * x, tgt_key_padding_mask=is_padding)[~is_padding])
+    assert_near(*outs, 1e-4)
+
+
+def test_periods_may_be_an_iterator():
+    model = tk.patch(encoder(), periods=map(float, "17"))
+    assert [x.self_attn.added_bias.periods for x in model.layers] == [(1, 7), (1, 7)]
+
+
 def test_a_decoder_needs_memory_times_even_for_a_memory_as_long():
     model = tk.patch(
         nn.TransformerDecoder(nn.TransformerDecoderLayer(8, 2, 16, batch_first=True), 1)
@@ -189,6 +204,41 @@ def test_checkpointing_and_compiling_together(is_compiled_first):
 
     with torch._functorch.config.patch(donated_buffer=False):  # for `retain_graph`
         assert_near(gradients(wrapped), gradients(layer), 2e-4)
+
+
+def test_checkpointing_that_a_graph_break_leaves_to_python():
+    layer = trained("hawkes", layers=1).layers[0]
+
+    def call(x, times, types, is_padding):
+        tk.set_times(layer, times, types)
+        return checkpoint(layer, x, causal_mask(7), is_padding, use_reentrant=False)
+
+    compiled = torch.compile(call, backend="eager")
+    assert_near(*(gradients_of_two_batches(layer, x) for x in (compiled, call)), 2e-4)
+
+
+def test_checkpointing_repeats_the_times_that_a_copy_came_with():
+    model, x, grads = trained("lag_bias", layers=1), torch.randn(2, 7, 8), []
+    tk.set_times(model, event_times(2, 7))
+    for run in (nn.Module.__call__, functools.partial(checkpoint, use_reentrant=False)):
+        other = copy.deepcopy(model)
+        out = run(other, x)
+        tk.set_times(other, 30 * event_times(2, 7))
+        grads.append(torch.autograd.grad(out[..., 0].sum(), list(other.parameters())))
+    torch.testing.assert_close(*grads)
+
+
+def test_a_checkpointed_function_must_set_its_times_first():
+    model = trained("lag_bias", layers=1)
+
+    def twice(x):
+        x = model(x)
+        tk.set_times(model, event_times(2, 7))
+        return model(x)
+
+    tk.set_times(model, event_times(2, 7))
+    with pytest.raises(RuntimeError, match="must do so before it calls the model"):
+        checkpoint(twice, torch.randn(2, 7, 8), use_reentrant=False).sum().backward()
 
 
 def test_times_that_checkpointing_cannot_find_are_an_error(monkeypatch):

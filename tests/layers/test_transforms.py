@@ -13,7 +13,7 @@ from torch.utils import checkpoint as checkpointing
 
 import tppkernels as tk
 from tests.helpers import assert_near, run_ranks
-from tests.layers.cases import ASKING_LAYERS, LAYERS, Model, make_batch, make_layer
+from tests.layers.cases import ASKING_LAYERS, LAYERS, READING_LAYERS, Model, make_batch, make_layer
 from tppkernels.ops.runtime import backends
 
 pytestmark = [
@@ -122,7 +122,7 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("name", LAYERS | ASKING_LAYERS)
+@pytest.mark.parametrize("name", LAYERS | ASKING_LAYERS | READING_LAYERS)
 @pytest.mark.parametrize("way", WAYS)
 def test_it_equals_the_plain_call(way, name):
     run, tolerance = WAYS[way]

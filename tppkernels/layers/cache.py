@@ -80,8 +80,8 @@ class Cache:
             >>> layer, cache = tk.LagBiasAttention(8, num_heads=2), tk.Cache()
             >>> out = layer(torch.randn(1, 2, 8), torch.tensor([[0.0, 1.0]]), cache=cache)
             >>> futures = cache.select(torch.tensor([0, 0, 0]))
-            >>> next_times = torch.tensor([[1.5], [2.0], [9.0]])
-            >>> layer(torch.randn(3, 1, 8), next_times, cache=futures).shape
+            >>> new_times = torch.tensor([[1.5], [2.0], [9.0]])
+            >>> layer(torch.randn(3, 1, 8), new_times, cache=futures).shape
             torch.Size([3, 1, 8])
         """
         checks.tensor("rows", rows, "integer", None, n=None)

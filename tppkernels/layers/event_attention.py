@@ -17,6 +17,7 @@ from tppkernels.ops.timeline.timeline import Timeline
 
 # From q or k [B, heads, L, D], their positions [B, L] and their times [B, L], to the rotated heads.
 Rotary = Callable[[Tensor, Tensor, Tensor], Tensor]
+_STEP_METHODS = ("split", "heads_of", "attend", "merge", "spectrum")  # that a quick step skips
 
 
 class EventAttention(Projections):
@@ -81,7 +82,7 @@ class EventAttention(Projections):
         cache: Cache | None,
         store: bool,
         need_weights: bool,
-    ) -> Any:
+    ) -> Tensor | tuple[Tensor, Tensor]:
         """The output, or with `need_weights` a pair of that and the weights."""
         if memory is not None and (cache is not None or _is_packed(events)):
             raise ValueError("offsets and cache serve self-attention, without memory")
@@ -213,14 +214,14 @@ class EventAttention(Projections):
 
     def _step_settings(self) -> tuple[object, ...]:
         """All but the weights that `_step_rule` depends on."""
-        return self.causal, self.backend, self.dropout_p, self.rotary_hook
+        keeps_its_methods = vars(self).keys().isdisjoint(_STEP_METHODS)
+        return self.causal, self.backend, self.dropout_p, self.rotary_hook, keeps_its_methods
 
     def _steps_like(self, kind: "type[EventAttention]") -> bool:
         """Whether a step is that of the CPU kernel of `kind`, with nothing added or overridden."""
-        methods = ("split", "heads_of", "attend", "merge")
         has_own_methods = any(
-            name in vars(self) or getattr(type(self), name) is not getattr(kind, name)
-            for name in methods
+            name in vars(self) or getattr(type(self), name, None) is not getattr(kind, name, None)
+            for name in _STEP_METHODS
         )
         is_plain = self.causal and self.dropout_p == 0 and self.rotary_hook is None
         return is_plain and self.backend in (None, "cpu") and not has_own_methods

@@ -11,7 +11,7 @@ from tppkernels.layers.cache import Cache
 from tppkernels.layers.event_attention import EventAttention, Rotary
 from tppkernels.layers.full_precision import FullPrecisionBuffers, buffer_dtype
 from tppkernels.layers.gsm_factor import FORMS, LEAST_LENGTHSCALE, Factor
-from tppkernels.layers.gsm_step import TIME_SCALES, GsmStep
+from tppkernels.layers.gsm_step import TIME_SCALES, GsmStep, is_as_built
 from tppkernels.layers.stream import Stream, with_memory
 from tppkernels.ops.attention.front_end import MAX_LAG, Request, prepare
 from tppkernels.ops.gsm_attention import function, reference
@@ -333,9 +333,8 @@ class GSMAttention(EventAttention, FullPrecisionBuffers):
 
     def _step_rule(self) -> GsmStep | None:
         scale = self.time_scale.item()
-        is_plain = self._steps_like(GSMAttention) and type(self).spectrum is GSMAttention.spectrum
-        has_hooks = any(x._forward_hooks or x._forward_pre_hooks for x in self.factors.modules())
-        if not is_plain or has_hooks or not TIME_SCALES[0] <= scale <= TIME_SCALES[1]:
+        is_plain = self._steps_like(GSMAttention) and is_as_built(self.factors)
+        if not is_plain or not TIME_SCALES[0] <= scale <= TIME_SCALES[1]:
             return None
         factors = cast("list[Factor]", list(self.factors.values()))
         return GsmStep(factors, scale, self.time_origin, is_bias=self.mode == "bias")

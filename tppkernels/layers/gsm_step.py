@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from tppkernels.layers.gsm_factor import LEAST_LENGTHSCALE, Factor
+from tppkernels.layers.gsm_factor import LEAST_LENGTHSCALE, Factor, SmallLinear
 from tppkernels.ops.decoding.appending import Buffers
 from tppkernels.ops.gsm_attention import cpu, fused
 from tppkernels.ops.gsm_attention.reference import Spectrum
@@ -55,6 +55,15 @@ class GsmStep:
     ) -> fused.Operands:
         assert query_features is not None and buffers.features is not None
         return fused.Operands(query_features, buffers.features, self.is_bias)
+
+
+def is_as_built(factors: nn.ModuleDict) -> bool:
+    """Whether no part has code of its own, which `GsmStep` would skip."""
+    return all(
+        type(part) in (nn.ModuleDict, Factor, nn.Linear, SmallLinear)
+        and not (part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part))
+        for part in factors.modules()
+    )
 
 
 def _as_network(factor: Factor, width: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:

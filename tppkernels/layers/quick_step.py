@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from tppkernels.layers.cache import Cache, History, with_room
 from tppkernels.layers.stream import Stream
 from tppkernels.ops.attention.front_end import MAX_LAG
-from tppkernels.ops.decoding.appending import Appender, Buffers, NewEvent, Snapshot
+from tppkernels.ops.decoding.appending import Appender, Buffers, NewEvent
+from tppkernels.ops.decoding.snapshot import Snapshot
 from tppkernels.ops.runtime import backends, modes
 from tppkernels.ops.timeline.timeline import Timeline
 
@@ -61,11 +62,11 @@ class _KeptRule:
         self.settings = layer._step_settings()
         self.modules = dict(layer._modules)
         parts = [x for x in self.modules.values() if x not in (None, layer.qkv, layer.out)]
-        self.weights = Snapshot(cast("list[nn.Module]", parts))
+        self.parts = Snapshot(cast("list[nn.Module]", parts))
 
     def is_current(self, layer: Layer) -> bool:
         is_same = layer._modules == self.modules and layer._step_settings() == self.settings
-        return is_same and self.weights.is_current()
+        return is_same and self.parts.is_current()
 
 
 class _Stepper:

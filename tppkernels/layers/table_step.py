@@ -15,7 +15,7 @@ MakeOperands = Callable[[LagTable, Buffers], tuple[object, ...]]
 
 
 class TableStep:
-    """It keeps its table, and builds a longer one each time that the lags have doubled."""
+    """The rule of Hawkes and lag-bias steps. It builds a longer table whenever lags have doubled."""
 
     has_features = False
 

@@ -19,6 +19,7 @@ from tppkernels.ops.attention.front_end import Request
 from tppkernels.ops.hawkes_attention import function as hawkes
 from tppkernels.ops.lag_bias_attention import function as lag_bias
 from tppkernels.ops.lag_bias_attention.bias import Bias, checked_bias
+from tppkernels.ops.lag_bias_attention.cycles import checked_periods
 from tppkernels.ops.lag_table.phi import Phi
 from tppkernels.ops.runtime import checks, modes
 from tppkernels.ops.table_attention import tables
@@ -168,7 +169,7 @@ class MultiheadAttention(nn.MultiheadAttention):
         options = TimeOptions(
             kind=kind,
             num_types=num_types,
-            periods=periods,
+            periods=checked_periods(periods),
             harmonics=harmonics,
             position_bias=position_bias,
             max_distance=max_distance,
@@ -233,11 +234,11 @@ class MultiheadAttention(nn.MultiheadAttention):
         if self.held_times is None:
             raise RuntimeError("this attention has no times: call tk.set_times(model, times) first")
         memo = self.held_times.memo
-        given = layouts.as_batch_first(query, key, value, key_padding_mask, self.batch_first)
-        q, k, v = self._project(given)
-        masks = read_masks(q, k, attn_mask, given.key_padding_mask, is_causal, memo)
-        batch, is_cross = self.held_times.for_this_call(q, k, given.has_one_input)
-        batch = given.cut_to_size(self._with_needed_types(batch), is_cross)
+        inputs = layouts.as_batch_first(query, key, value, key_padding_mask, self.batch_first)
+        q, k, v = self._project(inputs)
+        masks = read_masks(q, k, attn_mask, inputs.key_padding_mask, is_causal, memo)
+        batch, is_cross = self.held_times.for_this_call(q, k, inputs.has_one_input)
+        batch = inputs.cut_to_size(self._with_needed_types(batch), is_cross)
 
         dropout_p = self.dropout if self.training else 0.0
         backend = self.time_options.backend
@@ -259,16 +260,16 @@ class MultiheadAttention(nn.MultiheadAttention):
                 attention_weights = attention_weights.mean(1)
         else:
             heads = self._attend(request)
-        joined_heads = given.as_query(heads.transpose(1, 2).flatten(2))
+        joined_heads = inputs.as_query(heads.transpose(1, 2).flatten(2))
         out = linear(joined_heads, self.out_proj.weight, self.out_proj.bias)
-        return out, given.as_weights(attention_weights)
+        return out, inputs.as_weights(attention_weights)
 
-    def _project(self, given: layouts.Inputs) -> joined.Heads:
+    def _project(self, inputs: layouts.Inputs) -> joined.Heads:
         """q, k and v, [B, H, L, D] each."""
         widths = {"query": self.embed_dim, "key": self.kdim, "value": self.vdim}
-        given.check_shapes(widths)
-        if given.query is given.key is given.value and self._qkv_same_embed_dim:
-            qkv = linear(given.query, self.in_proj_weight, self.in_proj_bias)
+        inputs.check_shapes(widths)
+        if inputs.query is inputs.key is inputs.value and self._qkv_same_embed_dim:
+            qkv = linear(inputs.query, self.in_proj_weight, self.in_proj_bias)
             return joined.cut(qkv, self._heads_of) if modes.is_eager(qkv) else self._heads_of(qkv)
         if self._qkv_same_embed_dim:
             maps = self.in_proj_weight.chunk(3)
@@ -277,7 +278,7 @@ class MultiheadAttention(nn.MultiheadAttention):
         biases = (None,) * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
         q, k, v = [
             self._as_heads(linear(x, weight, bias))
-            for x, weight, bias in zip(given[:3], maps, biases, strict=True)
+            for x, weight, bias in zip(inputs[:3], maps, biases, strict=True)
         ]
         return q, k, v
 
@@ -312,16 +313,22 @@ class MultiheadAttention(nn.MultiheadAttention):
         request = request._replace(v=weights.with_one_hots(request.v), backend=backend)
         return weights.heads_and_weights(self._attend(request), self.head_dim)
 
-    def _attend(self, request: Request) -> Any:
+    def _attend(self, request: Request) -> Tensor:
         if self.time_options.kind == "hawkes":
             phis: dict[str, Phi] = {"phi": self.phi}
             call = tables.prepare_for("hawkes_attention", request, phis)
-            return call.result(*hawkes.attend(call, phis), with_log_normalizer=False)
+            return call.output(hawkes.attend(call, phis)[0])
         bias = Bias(self.phi)
         if self.added_bias is not None:
+            has_no_positions = request.query_times is not None and request.visible is None
+            if self.time_options.position_bias and has_no_positions:
+                raise ValueError(
+                    "position_bias needs a causal mask in cross-attention, and with add_bias_kv or "
+                    "add_zero_attn. Patch this attention by itself, without position_bias"
+                )
             bias = checked_bias(self.phi, *self.added_bias.keywords(request.causal))
         call = lag_bias.prepare(request, bias)
-        return call.result(*lag_bias.attend(call, bias, is_silu=False), with_log_normalizer=False)
+        return call.output(lag_bias.attend(call, bias, is_silu=False)[0])
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **keywords: Any

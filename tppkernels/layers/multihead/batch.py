@@ -40,18 +40,17 @@ class Role(enum.Enum):
 
 
 class Form(NamedTuple):
-    """All that a compiled graph may depend on. It has no sizes."""
+    """All of a batch that a compiled graph may depend on. It has no sizes."""
 
     events: Dtypes
     memory: Dtypes | None
     role: Role
-    memory_is_as_long: bool
 
     def is_cross(self, q: Tensor, k: Tensor, has_one_input: bool) -> bool:
         """Whether the keys are the memory. `has_one_input` says that `query` is `key`."""
         if self.role is not Role.UNKNOWN:
             return self.role is Role.CROSS
-        return not has_one_input and (self.memory_is_as_long or q.shape[2] != k.shape[2])
+        return not has_one_input and (self.memory is not None or q.shape[2] != k.shape[2])
 
 
 class Batch(NamedTuple):
@@ -60,10 +59,8 @@ class Batch(NamedTuple):
     role: Role
 
     def form(self) -> Form:
-        if self.memory is None:
-            return Form(self.events.dtypes(), None, self.role, memory_is_as_long=False)
-        is_as_long = self.memory.times.shape[1] == self.events.times.shape[1]
-        return Form(self.events.dtypes(), self.memory.dtypes(), self.role, is_as_long)
+        memory = None if self.memory is None else self.memory.dtypes()
+        return Form(self.events.dtypes(), memory, self.role)
 
     def needs_gradient(self) -> bool:
         tensors = (*self.events, *(self.memory or ()))

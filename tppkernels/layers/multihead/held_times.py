@@ -21,6 +21,11 @@ from tppkernels.ops.runtime import modes
 from tppkernels.ops.runtime.library import register
 
 REMEMBERED = 64  # batches, whose backward passes may still come
+_LOST = (
+    f"checkpointing repeats a forward pass whose times are lost: only the last {REMEMBERED} calls "
+    "of set_times are remembered. Each must be in the thread of its forward pass, and in no "
+    "graph that is compiled whole without it"
+)
 
 
 class _Entry(NamedTuple):
@@ -34,6 +39,7 @@ class _Replay(NamedTuple):
     task: int  # autograd's number for the backward pass
     node: int
     batch: Batch
+    was_looked_up: bool  # by the node, and not given by a repeated `set_times`
 
 
 def _running_node() -> int | None:
@@ -43,7 +49,7 @@ def _running_node() -> int | None:
 
 
 class HeldTimes:
-    """By itself it holds one batch, as a tracer or a copy of the model needs."""
+    """By itself it holds one batch, as a graph that is traced whole needs."""
 
     def __init__(self, batch: Batch, memo: Memo) -> None:
         self.batch = batch
@@ -55,17 +61,19 @@ class HeldTimes:
         return batch, batch.form().is_cross(q, k, has_one_input)
 
     def _current(self) -> Batch:
+        if _running_node() is not None and not modes.is_traced():
+            raise RuntimeError(_LOST)
         return self.batch
 
     def __reduce__(self) -> tuple[object, ...]:
-        return HeldTimes, (self.batch, Memo())
+        """A copy starts a history of its own."""
+        return hold, (self.batch, Memo(), None)
 
 
-def hold(batch: Batch, memo: Memo, attention: torch.nn.Module) -> HeldTimes:
-    """What the attention holds after `set_times`."""
+def hold(batch: Batch, memo: Memo, before: HeldTimes | None) -> HeldTimes:
+    """What an attention holds after `set_times`."""
     if modes.is_traced():
         return HeldTimes(batch, memo)
-    before = attention.held_times
     if not isinstance(before, _WithHistory):
         return _WithHistory(batch, memo, (), torch.tensor(next(_handles), device="cpu"))
     return before.followed_by(batch, memo)
@@ -77,9 +85,8 @@ class _WithHistory(HeldTimes):
     ) -> None:
         super().__init__(batch, memo)
         entry = _Entry(batch, torch._C._autograd._get_sequence_nr())
-        if (
-            earlier and earlier[-1].first_node == entry.first_node
-        ):  # it had no backward pass to come
+        last_had_no_gradients = earlier and earlier[-1].first_node == entry.first_node
+        if last_had_no_gradients:
             earlier = earlier[:-1]
         self._entries = (*earlier, entry)[-REMEMBERED:]
         self._replay: _Replay | None = None
@@ -91,7 +98,12 @@ class _WithHistory(HeldTimes):
         node = _running_node()
         if node is None:
             return _WithHistory(batch, memo, self._entries, self._handle)
-        self._start_replay(node, batch)  # the call of `set_times` is itself being repeated
+        # The call of `set_times` is itself being repeated.
+        if self._replay and self._replay.node == node and self._replay.was_looked_up:
+            raise RuntimeError(
+                "a checkpointed function that calls set_times must do so before it calls the model"
+            )
+        self._start_replay(node, batch, was_looked_up=False)
         return self
 
     def for_this_call(self, q: Tensor, k: Tensor, has_one_input: bool) -> tuple[Batch, bool]:
@@ -117,22 +129,17 @@ class _WithHistory(HeldTimes):
         if replay and (replay.node == node or replay.task != torch._C._current_graph_task_id()):
             return replay.batch
         batch = self._batch_at(node)
-        self._start_replay(node, batch)
+        self._start_replay(node, batch, was_looked_up=True)
         return batch
 
     def _batch_at(self, node: int) -> Batch:
         for entry in reversed(self._entries):
             if entry.first_node <= node:
                 return entry.batch
-        if len(self._entries) == 1:  # as in another thread, which numbers its nodes apart
-            return self.batch
-        raise RuntimeError(
-            f"checkpointing repeats a forward pass whose times are lost: only the last {REMEMBERED} "
-            "calls of set_times are remembered, and each must be in the thread of its forward pass"
-        )
+        raise RuntimeError(_LOST)
 
-    def _start_replay(self, node: int, batch: Batch) -> None:
-        self._replay = _Replay(torch._C._current_graph_task_id(), node, batch)
+    def _start_replay(self, node: int, batch: Batch, was_looked_up: bool) -> None:
+        self._replay = _Replay(torch._C._current_graph_task_id(), node, batch, was_looked_up)
         torch.autograd.Variable._execution_engine.queue_callback(self._end_replay)
 
     def _end_replay(self) -> None:

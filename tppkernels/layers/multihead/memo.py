@@ -11,10 +11,31 @@ from tppkernels.ops.runtime import deferred, modes
 Found = TypeVar("Found")
 
 
+class _Seen:
+    """A tensor as it was."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+        self.version = tensor._version
+        # On the CPU, a write through NumPy leaves the version as it is.
+        self.copy = tensor.clone() if tensor.is_cpu else None
+
+    def is_unchanged(self, tensor: Tensor) -> bool:
+        is_same = tensor is self.tensor and tensor._version == self.version
+        return is_same and (self.copy is None or torch.equal(tensor, self.copy))
+
+
 class _Finding(NamedTuple):
     value: object
-    sources: list[Tensor]  # kept alive, so that no other tensor gets one of their ids
-    stamp: list[object]
+    sources: list[_Seen]
+    in_inference_mode: bool
+
+    def holds_for(self, tensors: list[Tensor]) -> bool:
+        return (
+            self.in_inference_mode == torch.is_inference_mode_enabled()
+            and len(tensors) == len(self.sources)
+            and all(map(_Seen.is_unchanged, self.sources, tensors))
+        )
 
 
 class Memo:
@@ -26,10 +47,9 @@ class Memo:
         tensors = [x for x in sources if x is not None]
         if modes.is_watched() or not all(map(_may_be_remembered, tensors)):
             return find()
-        stamp: list[object] = [(id(x), x._version) for x in tensors]
-        stamp.append(torch.is_inference_mode_enabled())
-        if what not in self._last or self._last[what].stamp != stamp:
-            self._last[what] = _Finding(find(), tensors, stamp)
+        if what not in self._last or not self._last[what].holds_for(tensors):
+            seen = [_Seen(x) for x in tensors]
+            self._last[what] = _Finding(find(), seen, torch.is_inference_mode_enabled())
         return cast(Found, self._last[what].value)
 
 

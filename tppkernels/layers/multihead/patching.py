@@ -11,7 +11,8 @@ from tppkernels.layers.multihead.attention import MultiheadAttention, TimeOption
 from tppkernels.layers.multihead.batch import Batch, Given, Role
 from tppkernels.layers.multihead.held_times import hold
 from tppkernels.layers.multihead.memo import Memo
-from tppkernels.ops.runtime import checks
+from tppkernels.ops.lag_bias_attention.cycles import checked_periods
+from tppkernels.ops.runtime import checks, modes
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -19,8 +20,8 @@ Model = TypeVar("Model", bound=nn.Module)
 def patch(model: Model, kind: str = "lag_bias", **options: Any) -> Model:
     """Turns each `nn.MultiheadAttention` of a model into a `tk.MultiheadAttention`, in place.
 
-    The model keeps its weights and its call, and gives the same output until it is trained. It gains
-    parameters, so patch it before you build its optimizer, wrap it in DDP or compile it.
+    The model keeps its weights, its call and, until it is trained, its output at real events. It
+    gains parameters, so patch it before you build its optimizer, wrap it in DDP or compile it.
 
     Args:
         model: any module, or an `nn.MultiheadAttention` itself.
@@ -51,6 +52,7 @@ def patch(model: Model, kind: str = "lag_bias", **options: Any) -> Model:
             f"patch has no option {min(unknown)}; it takes {', '.join(TimeOptions._fields)}"
         )
     common = TimeOptions(kind, **options)
+    common = common._replace(periods=checked_periods(common.periods))  # it may be an iterator
     parents = _parents(model)
     changes = []
     for attention in _unpatched(model):
@@ -104,6 +106,19 @@ def set_times(
         >>> model(torch.randn(1, 5, 8), torch.randn(1, 2, 8)).shape
         torch.Size([1, 2, 8])
     """
+    # A call that is compiled away leaves no history, which checkpointing in eager parts needs.
+    give = _give_times_eagerly if modes.may_break_graph() else _give_times
+    give(model, times, types, next_times, memory_times, memory_types)
+
+
+def _give_times(
+    model: nn.Module,
+    times: Tensor,
+    types: Tensor | None,
+    next_times: Tensor | None,
+    memory_times: Tensor | None,
+    memory_types: Tensor | None,
+) -> None:
     _check_model(model)
     attentions = [x for x in model.modules() if isinstance(x, MultiheadAttention)]
     if not attentions:
@@ -126,7 +141,10 @@ def set_times(
         batch = Batch(events, memory, _role(attention, parent))
         if memory is not None and has_decoder and isinstance(parent, nn.TransformerEncoderLayer):
             batch = batch._replace(events=memory)
-        attention.held_times = hold(batch, memo, attention)
+        attention.held_times = hold(batch, memo, attention.held_times)
+
+
+_give_times_eagerly = torch._disable_dynamo(_give_times)
 
 
 def _check_model(model: object) -> None:

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from tppkernels.layers.multihead.batch import Batch, Given, Role
 from tppkernels.layers.multihead.memo import Memo
 from tppkernels.layers.multihead.torch_masks import Masks
-from tppkernels.ops.attention.front_end import Request
+from tppkernels.ops.attention.front_end import MAX_LAG, Request
 from tppkernels.ops.timeline.timeline import Timeline
 
 
@@ -40,7 +40,7 @@ def of_cross_attention(
     times = times if next_times is None else next_times
     if batch.role is Role.CROSS:
         # The decoder's self-attention has checked the real events. Their mask does not reach here.
-        times = torch.where(times.isfinite(), times, keys.times[:, :1])
+        times = torch.where(times.double().abs() < MAX_LAG / 2, times, keys.times[:, :1])
         types = None if types is None else types.clamp(0, num_types - 1)
     return request._replace(
         times=keys,

@@ -61,13 +61,17 @@ class Call(NamedTuple):
     key_rows: Rows = DENSE
     query_rows: Rows = DENSE
 
+    def output(self, out: Tensor) -> Tensor:
+        """In the dtype and the layout of the given queries."""
+        if out.dtype != self.inputs.q.dtype:
+            out = out.to(self.inputs.q.dtype)
+        return self.query_rows.jagged(out, dim=2)
+
     def result(
         self, out: Tensor, log_normalizer: Tensor, with_log_normalizer: bool
     ) -> Tensor | tuple[Tensor, Tensor]:
         """What the public function returns."""
-        if out.dtype != self.inputs.q.dtype:
-            out = out.to(self.inputs.q.dtype)
-        out = self.query_rows.jagged(out, dim=2)
+        out = self.output(out)
         if not with_log_normalizer:
             return out
         # A copy, since the backward pass reads the tensor that the kernel wrote.
@@ -241,6 +245,11 @@ def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
             raise ValueError("query_types and query_lengths must be None beside a Timeline")
         if query_times.offsets is not None:
             raise ValueError(_OFFSETS_ERROR)
+        if query_times.next_times is not None and request.causal and request.visible is None:
+            raise ValueError(
+                "next_times excludes causal cross-attention, in which each query would see the "
+                "keys up to its next time"
+            )
         return query_times
     if query_times is not None:
         checks.tensor("query_times", query_times, "real", device, B=batch, L=queries)

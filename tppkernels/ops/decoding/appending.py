@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tppkernels.ops.attention import cpu
 from tppkernels.ops.attention.inputs import Inputs, Launch
@@ -99,25 +99,3 @@ class Appender:
         """From the event that was appended last: [B, 1, H x D]."""
         cpu.launch(op, Launch(self._inputs, operands, self._out, self._log_normalizer, None, []))
         return self._joined_heads.clone()
-
-
-class Snapshot:
-    """The weights of some modules. It sees any change of them, however that was made."""
-
-    def __init__(self, modules: list[nn.Module]) -> None:
-        owners = [
-            owner
-            for module in modules
-            for part in module.modules()
-            for owner in (part._parameters, part._buffers)
-        ]
-        self._places = [(owner, name) for owner in owners for name in owner]
-        self._places = [(owner, name) for owner, name in self._places if owner[name] is not None]
-        self._copies = [native.dense_floats(x.detach().clone()) for x in self._weights()]
-
-    def _weights(self) -> list[Tensor]:
-        return [owner.get(name) for owner, name in self._places]  # type: ignore[misc]
-
-    def is_current(self) -> bool:
-        """Never, unless all the weights are contiguous float32."""
-        return native.cpu().hold_same_floats(self._weights(), self._copies)
