@@ -181,6 +181,7 @@ class BackwardWorker {
       store(scores + j * kTileStride, Vec{});
       store(grads + j * kTileStride, Vec{});
     }
+    if (!rows) return;  // on a far tile, `finish` would sum rows that `backward` has not written
     auto column = policy_.column(head, vector);
     const Dropout dropout(args_, tile.block, head, vector);
     const Vec offset = offset_[head * kBlockVectors + vector];

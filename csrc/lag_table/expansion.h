@@ -1,4 +1,4 @@
-// The kernels of a far tile as products of rank R. ops/table_attention/far_tiles.py is the
+// The kernels of a far tile as products of rank R. ops/table_attention/far_reference.py is the
 // reference, and has the method.
 //
 // The keys' kernels are read at nodes across the block's times, for each key of a tile. The
@@ -155,6 +155,7 @@ class Expansion {
     multiply_by_keys<R, false>(value, query_basis_[vector], phi);
   }
 
+  // This and `add_to_keys` read a gradient for every key of the tile.
   void add_to_queries(i64 kernel, int vector, const Vec* grads) const {
     constexpr int kApart = kNodes / R;  // so that the sums are enough to hide an FMA's latency
     Vec sums[kApart][R] = {};

@@ -1,5 +1,6 @@
-// Cuts a block's keys into near tiles and panels of far ones, as ops/table_attention/far_tiles.py
-// does. Where a cubic is enough, a panel takes half of the nodes.
+// Cuts a block's keys into near tiles and panels of far ones, as
+// ops/table_attention/far_reference.py does. Where a cubic is enough, a panel takes half of the
+// nodes.
 #pragma once
 
 #include <cmath>

@@ -57,7 +57,8 @@ class Smoothness {
     const float uncut_end = std::ldexp(1.0f + (window + 1.0f) / kWindowsPerOctave, octave + 1);
     const float end = std::min(uncut_end, last_size);
     if (end <= uncut_start) return;
-    // A window that is cut off starts earlier. Over a sliver, differences would be all rounding.
+    // A window that is cut off starts earlier than the reference's, which takes no differences.
+    // Over a sliver, they would be all rounding.
     const float start = std::min(uncut_start, std::max(end / 2, 1.0f));
     const float span = end - start;
 

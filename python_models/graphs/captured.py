@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from tppkernels.ops.runtime.warn import warn
 Result = TypeVar("Result", bound=Iterable[Tensor | None])
 
 TOLERANCE = 1e-3  # of a tensor's largest entry. Atomic additions change the last bits of a sum
+NOISE = 1e-6  # of the largest of all gradients. One that should be 0 holds only rounding
 _WAIT_MESSAGE = "called a synchronizing CUDA operation"
 
 
@@ -69,6 +70,7 @@ class CapturedStep(Generic[Result]):
         state: Gives every tensor that the step may write in place.
         generator: The step's, if it draws from another than the device's default.
         outliers: The share of a tensor's entries that may differ, as when rounding changes a draw.
+        gradients: Views of the state. Each must also agree on its own scale, as Adam gives each one.
 
     Raises:
         NotCapturedError: The state and the generators are then as they were.
@@ -83,13 +85,16 @@ class CapturedStep(Generic[Result]):
         state: Callable[[], Sequence[Tensor]],
         generator: torch.Generator | None = None,
         outliers: float = 0.0,
+        gradients: Sequence[Tensor] = (),
     ) -> None:
         self._pool = pool
         generators = [pool.default_generator] + ([] if generator is None else [generator])
-        before = _Snapshot.of(state(), generators)
+        before = None
         try:
+            before = _Snapshot.of(state(), generators)
             with pool.on_own_stream():
                 expected = _copies([*step(), *before.state])
+                expected_gradients = _copies(gradients)
             if list(map(id, state())) != list(map(id, before.state)):
                 raise NotCapturedError(
                     "a step replaces a buffer, and does not write to it in place"
@@ -97,10 +102,15 @@ class CapturedStep(Generic[Result]):
             self._settle_checks()
             before.restore()
             self._capture(step, generator)
-            self._check_first_replay(before.state, expected, outliers)
+            self._graph.replay()
+            found = [x for x in (*self.result, *before.state) if x is not None]
+            agrees = _all_agree(found, expected, outliers)
+            if not (agrees and _gradients_agree(gradients, expected_gradients)):
+                self._refuse_replay()
         except (NotCapturedError, torch.OutOfMemoryError) as error:
             pool.clear()
-            before.restore()
+            if before is not None:
+                before.restore()
             if isinstance(error, NotCapturedError):
                 raise
             raise NoRoomError from None
@@ -124,13 +134,7 @@ class CapturedStep(Generic[Result]):
         except Exception as error:  # the step has just run eagerly, so the capture is the cause
             raise NotCapturedError(_reason_for(error)) from None
 
-    def _check_first_replay(
-        self, state: Sequence[Tensor], expected: list[Tensor], outliers: float
-    ) -> None:
-        self._graph.replay()
-        found = [x for x in (*self.result, *state) if x is not None]
-        if _all_agree(found, expected, outliers):
-            return
+    def _refuse_replay(self) -> NoReturn:
         with contextlib.suppress(ValueError):  # an alarm that only the faulty replay has set
             self._settle_checks()
         raise MismatchError("a first replay differed from the eager step")
@@ -156,9 +160,21 @@ def _all_agree(found: list[Tensor], expected: list[Tensor], outliers: float) -> 
     return bool(torch.stack(verdicts).all())
 
 
-def _differs(found: Tensor, expected: Tensor) -> Tensor:
+@torch.no_grad()
+def _gradients_agree(found: Sequence[Tensor], expected: list[Tensor]) -> bool:
+    if not expected:
+        return True
+    noise = NOISE * _largest(torch.cat([x.flatten() for x in expected]))
+    pairs = zip(found, expected, strict=True)
+    return not torch.stack([_differs(x, wanted, noise).any() for x, wanted in pairs]).any()
+
+
+def _largest(x: Tensor) -> Tensor:
+    return x.nan_to_num(nan=0, posinf=0, neginf=0).abs().amax()
+
+
+def _differs(found: Tensor, expected: Tensor, noise: Tensor | float = 0.0) -> Tensor:
     if not expected.is_floating_point() or expected.numel() == 0:
         return found != expected
-    largest = expected.nan_to_num(nan=0, posinf=0, neginf=0).abs().amax()
-    is_near = (found - expected).abs() <= TOLERANCE * largest
+    is_near = (found - expected).abs() <= TOLERANCE * _largest(expected) + noise
     return ~(is_near | (found == expected) | (found.isnan() & expected.isnan()))

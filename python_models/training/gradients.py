@@ -76,7 +76,7 @@ class _Bucket(NamedTuple):
     grads: list[Tensor | None]  # of each of the optimizer's weights, after a replay
 
 
-class _Captured(NamedTuple):
+class _Constants(NamedTuple):
     """What graphs hold fixed, beside their shapes and the data set."""
 
     divisor: float
@@ -93,7 +93,7 @@ class _Graphs:
         self._buckets: dict[Shapes, _Bucket] = {}
         self._seen: set[Shapes] = set()
         self._examples: Examples | None = None
-        self._captured: _Captured | None = None
+        self._constants: _Constants | None = None
         # All graphs leave their gradients here, so that memory does not grow with their number.
         self._all_grads, self._grads = _joined_like(optimizer.weights)
 
@@ -103,11 +103,11 @@ class _Graphs:
         self.pool.clear()
 
     def clear_if_outdated(self, examples: Examples, divisor: float) -> None:
-        wanted = _Captured(divisor, deferred.graph_revision())
-        if examples is not self._examples or wanted != self._captured:
+        wanted = _Constants(divisor, deferred.graph_revision())
+        if examples is not self._examples or wanted != self._constants:
             self.clear()
             self._examples = examples
-            self._captured = wanted
+            self._constants = wanted
 
     @property
     def is_empty(self) -> bool:
@@ -150,7 +150,7 @@ class _Graphs:
             writable = [buffer for buffer in self.model.buffers() if 0 not in buffer.stride()]
             return [inputs.block, self._all_grads, *writable]
 
-        captured = CapturedStep(self.pool, step, state)
+        captured = CapturedStep(self.pool, step, state, gradients=self._grads)
         return _Bucket(inputs, captured, [weights.grad for weights in self.optimizer.weights])
 
     def _move_gradients(self) -> None:

@@ -21,6 +21,7 @@ from python_models.training import gradients, processes
 from tests.device import cases, counts
 from tests.device.gpu import DEVICE, IS_REAL
 from tests.helpers import assert_near
+from tppkernels.ops.runtime import deferred
 
 CUDA = torch.get_device_module(DEVICE)
 GPU = str(DEVICE)
@@ -211,6 +212,22 @@ def test_a_table_that_has_become_too_coarse_is_refined_and_captured_anew(capture
     assert captures.call_count == 2
 
 
+@pytest.mark.filterwarnings("ignore::tppkernels.TableWarning")
+def test_it_is_refined_at_lags_that_only_the_graph_reaches(captures):
+    trainer, train = counts.trainer_for(uneven(dropout=0))
+    spans = train.times[train.stops - 1] - train.times[train.starts]
+    long_lag = spans.max() / trainer.model.statistics.mean_gap / 2
+    [phi] = [module for module in trainer.model.modules() if isinstance(module, tk.LagKernel)]
+    with torch.no_grad():
+        phi.weights[0][:, :, 0] = 16
+        phi.biases[0][:, :, 0] = -16 * np.log1p(long_lag)
+        phi.weights[-1].add_(0.3)
+    for _ in range(10):
+        totals = trainer.gradients.compute(train, np.argsort(spans)[:2], divisor=1)
+        deferred.read(totals.loss_and_norm)
+    assert captures.call_count == 2
+
+
 def test_a_replayed_batch_is_still_checked():
     trainer, train = counts.trainer_for(small())
     train = replace(train, types=train.types.copy())
@@ -369,6 +386,19 @@ def faulty_replays(monkeypatch):
 def test_a_faulty_replay_of_training_is_found(faulty_replays):
     with pytest.warns(tk.BackendWarning, match="training steps .* a first replay differed"):
         assert_trains_as_without_graphs(small("thp"))
+
+
+def test_so_is_one_that_loses_only_a_small_gradient(monkeypatch):
+    trainer, train = counts.trainer_for(cases.plain(dropout=0))
+    rows, replay = np.arange(4), CUDA.CUDAGraph.replay
+    trainer.gradients.compute(train, rows, divisor=30)
+    largest = max(x.grad.abs().max() for x in trainer.optimizer.weights if x.grad is not None)
+    [phi] = [module for module in trainer.model.modules() if isinstance(module, tk.LagKernel)]
+    weight = phi.weights[0]
+    assert 0 < weight.grad.abs().max() < 1e-3 * largest
+    monkeypatch.setattr(CUDA.CUDAGraph, "replay", lambda x: (replay(x), weight.grad.zero_()))
+    with pytest.warns(tk.BackendWarning, match="a first replay differed"):
+        trainer.gradients.compute(train, rows, divisor=30)
 
 
 def test_a_faulty_replay_of_a_roll_out_is_found(faulty_replays):

@@ -69,6 +69,8 @@ MASKS = (
     "queries",
     "shuffled",
     "visible",
+    "padded",
+    "blind",
 )
 
 
@@ -90,6 +92,8 @@ class LongCase:
             times[0, cut:] -= times[0, cut].item()
             return {"offsets": torch.tensor([0, cut, length])}
         asked = times[:, 5::2] + (times[0, -1] - times[0, 0]) / 50
+        # Whole vectors of queries see no key, and so do single ones, while their block sees some.
+        is_idle = ((torch.arange(length) % 112 < 32) | (torch.rand(length) < 0.02))[None]
         return {
             "causal": {},
             "full": {"causal": False},
@@ -99,6 +103,8 @@ class LongCase:
             "queries": {"query_times": asked, "query_lengths": torch.tensor([length // 2 - 20])},
             "shuffled": {"query_times": asked.flip(1).roll(17, 1), "causal": False},
             "visible": {"visible": (torch.arange(length) // 2)[None]},
+            "padded": {"key_padding_mask": is_idle},
+            "blind": {"visible": torch.arange(length)[None].masked_fill(is_idle, 0)},
         }[self.mask]
 
     def check(self, backend, device="cpu"):

@@ -13,7 +13,7 @@ from tests.ops.attention_cases import EVERY_ISA, OnCpu
 from tests.ops.far_cases import KERNELS, TIMES, TYPES, LongCase
 from tppkernels.ops.lag_table.smoothness import rough_windows
 from tppkernels.ops.lag_table.tolerance import TOLERANCE
-from tppkernels.ops.table_attention import far_tiles
+from tppkernels.ops.table_attention import far_reference
 
 TILE = 64
 
@@ -30,14 +30,14 @@ def tiles_of(kernel, times, length=1024):
     for i, queries in enumerate(blocks):
         for keys in blocks[:i] + blocks[i + 1 :]:
             lags = queries[:, None] - keys
-            by_key = far_tiles.of_keys(table, queries, keys, types).mT - table.of_types(
+            by_key = far_reference.of_keys(table, queries, keys, types).mT - table.of_types(
                 lags.T, types
             )
-            by_query = far_tiles.of_queries(table, queries, keys, types) - table.of_types(
+            by_query = far_reference.of_queries(table, queries, keys, types) - table.of_types(
                 lags, types
             )
             error = torch.maximum(by_key.abs().max(), by_query.abs().max()).item()
-            yield far_tiles.is_far(queries, keys, table, rough), error
+            yield far_reference.is_far(queries, keys, table, rough), error
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_the_gradient_of_an_expansion_is_that_of_a_smooth_kernels_parameters():
     keys, _, _, queries = TIMES["poisson"](4 * TILE).split(TILE)
     types = torch.arange(TILE) % TYPES
     weights = torch.randn(1, TILE, TILE, dtype=torch.float64)
-    expanded = far_tiles.of_keys(tk.tabulate(phi, 400), queries, keys, types)
+    expanded = far_reference.of_keys(tk.tabulate(phi, 400), queries, keys, types)
     exact = phi.of_types(queries - keys[:, None], types).mT
     found = torch.autograd.grad(expanded, list(phi.parameters()), weights)
     expected = torch.autograd.grad(exact, list(phi.parameters()), weights)
@@ -90,6 +90,9 @@ def test_the_gradient_of_an_expansion_is_that_of_a_smooth_kernels_parameters():
 @example(LongCase(700, kernel="power", times="bursts", op="three"))
 @example(LongCase(700, times="ties", mask="full", op="softmax"))
 @example(LongCase(1000, kernel="power", mask="packed"))
+@example(LongCase(1000, mask="padded", op="softmax"))
+@example(LongCase(700, mask="blind", op="three"))
+@example(LongCase(700, mask="blind", op="silu"))
 def test_the_cpu_kernels(case):
     case.check([*EVERY_ISA, OnCpu(threads=3)])
 

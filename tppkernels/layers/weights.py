@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from tppkernels.ops.runtime import modes
+
 
 def with_one_hots(v: Tensor) -> Tensor:
     """[B, H, L, D + L]: each key's value, and then which key it is."""
@@ -18,5 +20,6 @@ def heads_and_weights(result: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 
 
 def backend_for_weights(backend: str | None, v: Tensor) -> str | None:
-    """Triton would compile a kernel for each length."""
-    return backend if v.is_cpu and backend != "triton" else "reference"
+    """Triton would compile a kernel for each length, and an exported kernel has a fixed width."""
+    stays_fused = v.is_cpu and backend != "triton" and not modes.is_exporting()
+    return backend if stays_fused else "reference"

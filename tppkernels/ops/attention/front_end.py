@@ -268,7 +268,7 @@ def _query_timeline(request: Request, keys: Timeline) -> Timeline | None:
 
 def _choose_backend(op: str, request: Request, inputs: Inputs) -> str:
     q = inputs.q
-    if q.is_meta or modes.is_exporting_to_onnx():
+    if q.is_meta or request.backend == "reference" or modes.is_exporting_to_onnx():
         return "reference"
     width = backends.width_for(q, inputs.v, request.added_channels)
     reason = _why_only_the_reference(request, inputs)

@@ -119,15 +119,15 @@ def decode(
         queries,
         tl.min(first),
         length,
-        None,
         problem,
         sizes,
         operands,
         TERMS,
         MODE,
         SOFTMAX,
-        COLUMNS,
-        True,
+        COLUMNS=COLUMNS,
+        IS_MASKED=True,
+        panel=None,
     )
 
     # Each future attends to the events that were drawn for it.

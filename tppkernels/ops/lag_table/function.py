@@ -64,5 +64,5 @@ def tabulate(
     accuracy = Accuracy(Spacing(unit, _OCTAVE_BITS[pieces_per_octave]), tolerance)
     fit = builder.build({"phi": phi}, max_lag, signed, torch.device(device), accuracy=accuracy)
     table = fit.table(float(traced.max_lag_for(max_lag)))
-    object.__setattr__(table, "tolerance", tolerance)  # it is no argument, so that a copy loses it
+    object.__setattr__(table, "tolerance", tolerance)  # it is no argument, so `replace` drops it
     return table

@@ -16,7 +16,7 @@ from tppkernels.ops.runtime import deferred, modes
 from tppkernels.ops.runtime.warn import warn_once
 
 # Training drifts just past the tolerance now and then. Only a jump is worth a warning.
-WARNING_ERROR = 10 * TOLERANCE
+WARNING_FACTOR = 10
 
 _NOT_WARMED_UP = "call the layer once on this Timeline before capturing it in a CUDA graph"
 
@@ -29,22 +29,32 @@ class _Memory:
     workspace: Workspace = dataclasses.field(default_factory=Workspace)
     # All that the module was fitted on outside a capture.
     warmed_up: set[tuple[Knots, torch.device]] = dataclasses.field(default_factory=set)
+    longest_reach: float = 0.0  # of those. A CUDA graph's may be far past that of an eager step
+    tolerance: float = TOLERANCE  # or more, if the finest knots have missed that, with a warning
     is_too_coarse: bool = False
 
-    def after_refining(self, spacing: Spacing) -> "_Memory":
+    def after_refining(self, best: Fit) -> "_Memory":
         """A new one, so that the pending checks of earlier tables do not count against it."""
         self.workspace.forget_errors()
-        return _Memory(spacing, self.workspace, self.warmed_up)
+        return dataclasses.replace(
+            self, spacing=best.knots.spacing, tolerance=_tolerance_after(best), is_too_coarse=False
+        )
 
     def check_error(self, error: float) -> None:
-        if not error <= TOLERANCE:  # NaN too
+        if not error <= self.tolerance:  # NaN too
             self.is_too_coarse = True
             deferred.outdate_graphs()
-        if not error <= WARNING_ERROR:
+        if not error <= WARNING_FACTOR * self.tolerance:
             message = (
                 f"an earlier table of a lag kernel was off by {error:.1e}; the next is refined"
             )
             warn_once("an earlier table", message, TableWarning)
+
+
+def _tolerance_after(best: Fit) -> float:
+    """To refine again at once would gain nothing, and would end every CUDA graph at each step."""
+    error = best.errors.read().error
+    return TOLERANCE if error <= TOLERANCE else 2 * error
 
 
 _memories: weakref.WeakKeyDictionary[nn.Module, _Memory] = weakref.WeakKeyDictionary()
@@ -61,14 +71,19 @@ def fit(
     # A call that is repeated for activation checkpointing needs the same knots.
     keeps_knots = is_capturing or modes.is_recomputing()
     if memory is None or (memory.is_too_coarse and not keeps_knots):
+        longest = reach if memory is None else max(reach, memory.longest_reach)
         with torch.no_grad():
-            spacing = refined.fit(phis, reach, signed, device).knots.spacing
-        memory = _Memory(spacing) if memory is None else memory.after_refining(spacing)
+            best = refined.fit(phis, longest, signed, device)
+        if memory is None:
+            memory = _Memory(best.knots.spacing, tolerance=_tolerance_after(best))
+        else:
+            memory = memory.after_refining(best)
         _memories[module] = memory
     knots = covering(reach, memory.spacing, signed)
     if is_capturing and (knots, device) not in memory.warmed_up:
         raise RuntimeError(_NOT_WARMED_UP)
     memory.warmed_up.add((knots, device))
+    memory.longest_reach = max(memory.longest_reach, reach)
     result = fitting.fit(phis, knots, device, workspace=memory.workspace)
     deferred.check_later(result.errors.largest(), memory.check_error)
     return result

@@ -1,33 +1,18 @@
-"""Far tiles, on which phi is a product of low rank. This is the reference of the kernels' own.
+"""How far a call lets its kernel expand tiles. far_reference.py has the method."""
 
-Away from the diagonal, phi(t_i - t_j) is smooth in both times. With nodes tau_r across the times of
-a block of queries, and their Lagrange basis l_r:
-
-    phi[c_j](t_i - t_j) = sum_r l_r(t_i) phi[c_j](tau_r - t_j)
-
-So a key takes a lookup for each node, and not for each query. The kernel of the query's type expands
-across the keys' times in the same way, and the kernels share its nodes among a run of tiles: a panel.
-
-A gradient goes back through the same sums. It is right for parameters to which phi responds
-smoothly, and not for each coefficient of the table.
-"""
-
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from tppkernels.ops.attention.front_end import Call
 from tppkernels.ops.lag_table.phi import Phi
-from tppkernels.ops.lag_table.smoothness import NODES, lagrange_basis
 from tppkernels.ops.lag_table.table import LagTable
 from tppkernels.ops.lag_table.tolerance import TOLERANCE
 
 
 class Limits(NamedTuple):
-    """The last operands of an attention over a table. By default, all tiles are near."""
+    """On the error and the lags of far tiles, as a kernel's last operands. By default none is far."""
 
     far_tolerance: float = 0.0  # of an expansion, relative to max(1, |phi|)
     reach: Tensor | None = None  # of a traced table, past which it is not phi
@@ -45,50 +30,3 @@ def _tolerance_of(phi: Phi) -> float:
     if is_learned_directly or phi.tolerance is None:
         return 0.0
     return min(phi.tolerance, TOLERANCE)
-
-
-def is_far(query_times: Tensor, key_times: Tensor, table: LagTable, rough: Tensor) -> bool:
-    """Whether a tile can be expanded on both sides, given that each query sees each key.
-
-    `rough` is from `smoothness.rough_windows`.
-    """
-    lag_back = float(query_times.min() - key_times.max())
-    lag_ahead = float(key_times.min() - query_times.max())
-    least_lag = max(lag_back, lag_ahead)
-    if least_lag <= 0:
-        return False
-    # Then no event's lags reach past twice the size of its least, and so they lie in one window.
-    if max(_span(query_times), _span(key_times)) > table.unit + least_lag:
-        return False
-    # That window starts in the octave of the tile's least lag, or in the next.
-    octave = math.floor(math.log2(1 + least_lag / table.unit))
-    side = 1 if lag_ahead > 0 else 0
-    return not rough[side, octave : octave + 2].any()
-
-
-def of_keys(table: LagTable, query_times: Tensor, key_times: Tensor, key_types: Tensor) -> Tensor:
-    """[H, queries, keys]: phi[c_j](t_i - t_j) on a far tile."""
-    nodes, basis = _expansion(query_times)
-    lags = nodes + (query_times.min() - key_times[:, None])
-    return basis @ table.of_types(lags, key_types).mT
-
-
-def of_queries(
-    table: LagTable, query_times: Tensor, key_times: Tensor, query_types: Tensor
-) -> Tensor:
-    """[H, queries, keys]: phi[c_i](t_i - t_j) on a far tile."""
-    nodes, basis = _expansion(key_times)
-    lags = (query_times[:, None] - key_times.min()) - nodes
-    return table.of_types(lags, query_types) @ basis.T
-
-
-def _span(times: Tensor) -> float:
-    return float(times.max() - times.min())
-
-
-def _expansion(times: Tensor) -> tuple[Tensor, Tensor]:
-    """How long after the earliest time each node lies, and the basis [times, nodes]."""
-    span = _span(times)
-    # With a span of 0 all nodes are one, and any place will do.
-    places = (times - times.min()) / span if span > 0 else torch.zeros_like(times)
-    return span * times.new_tensor(NODES), lagrange_basis(places)

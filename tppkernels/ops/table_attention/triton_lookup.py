@@ -1,4 +1,4 @@
-"""A table's kernels on a tile, near or far, and their gradients. far_tiles.py has the method.
+"""A table's kernels on a tile, near or far, and their gradients. far_reference.py has the method.
 
 KERNEL numbers one of the table's kernels. A gradient is always that of a kernel of the rows' types.
 """

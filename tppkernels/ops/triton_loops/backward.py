@@ -159,7 +159,6 @@ def _pull_from_keys(
     results,
     first_key,
     end_of_keys,
-    panel,
     problem,
     sizes,
     operands,
@@ -169,6 +168,7 @@ def _pull_from_keys(
     SOFTMAX: tl.constexpr,
     COLUMNS: tl.constexpr,
     IS_MASKED: tl.constexpr,
+    panel,
 ):
     """Adds a run of tiles to the queries' gradients. `panel` is None unless they are far."""
     b = queries.b
@@ -249,7 +249,6 @@ def backward_for_queries(
             results,
             start,
             end,
-            None,
             problem,
             sizes,
             operands,
@@ -257,8 +256,9 @@ def backward_for_queries(
             BACKWARD,
             MODE,
             SOFTMAX,
-            COLUMNS,
-            True,
+            COLUMNS=COLUMNS,
+            IS_MASKED=True,
+            panel=None,
         )
     else:
         inner = keys_that_all_see(queries)
@@ -274,7 +274,6 @@ def backward_for_queries(
                 results,
                 start,
                 tl.minimum(segment.inner_start, end),
-                None,
                 problem,
                 sizes,
                 operands,
@@ -282,8 +281,9 @@ def backward_for_queries(
                 BACKWARD,
                 MODE,
                 SOFTMAX,
-                COLUMNS,
-                True,
+                COLUMNS=COLUMNS,
+                IS_MASKED=True,
+                panel=None,
             )
             if segment.inner_start < segment.end:
                 panel = (
@@ -297,7 +297,6 @@ def backward_for_queries(
                     results,
                     segment.inner_start,
                     segment.end,
-                    panel,
                     problem,
                     sizes,
                     operands,
@@ -305,8 +304,9 @@ def backward_for_queries(
                     BACKWARD,
                     MODE,
                     SOFTMAX,
-                    INNER_COLUMNS,
-                    False,
+                    COLUMNS=INNER_COLUMNS,
+                    IS_MASKED=False,
+                    panel=panel,
                 )
                 if smoothness is None:
                     sums = inner_sums
@@ -326,7 +326,6 @@ def _pull_from_queries(
     output,
     first_query,
     end_of_queries,
-    panel,
     problem,
     sizes,
     operands,
@@ -336,6 +335,7 @@ def _pull_from_queries(
     SOFTMAX: tl.constexpr,
     COLUMNS: tl.constexpr,
     IS_MASKED: tl.constexpr,
+    panel,
 ):
     """Adds a run of tiles to the keys' gradients. `panel` is None unless they are far."""
     b = keys.b
@@ -440,7 +440,6 @@ def backward_for_keys(
             output,
             start,
             end,
-            None,
             problem,
             sizes,
             operands,
@@ -448,8 +447,9 @@ def backward_for_keys(
             BACKWARD,
             MODE,
             SOFTMAX,
-            COLUMNS,
-            True,
+            COLUMNS=COLUMNS,
+            IS_MASKED=True,
+            panel=None,
         )
     else:
         block = segments.block_of(keys.time, events.is_real)
@@ -465,7 +465,6 @@ def backward_for_keys(
                 output,
                 start,
                 tl.minimum(segment.inner_start, end),
-                None,
                 problem,
                 sizes,
                 operands,
@@ -473,8 +472,9 @@ def backward_for_keys(
                 BACKWARD,
                 MODE,
                 SOFTMAX,
-                COLUMNS,
-                True,
+                COLUMNS=COLUMNS,
+                IS_MASKED=True,
+                panel=None,
             )
             if segment.inner_start < segment.end:
                 panel = (
@@ -489,7 +489,6 @@ def backward_for_keys(
                     output,
                     segment.inner_start,
                     segment.end,
-                    panel,
                     problem,
                     sizes,
                     operands,
@@ -497,8 +496,9 @@ def backward_for_keys(
                     BACKWARD,
                     MODE,
                     SOFTMAX,
-                    INNER_COLUMNS,
-                    False,
+                    COLUMNS=INNER_COLUMNS,
+                    IS_MASKED=False,
+                    panel=panel,
                 )
                 if smoothness is None:
                     sums = inner_sums

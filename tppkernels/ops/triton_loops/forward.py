@@ -104,7 +104,6 @@ def add_keys(
     queries,
     first_key,
     end_of_keys,
-    panel,
     problem,
     sizes,
     operands,
@@ -113,6 +112,7 @@ def add_keys(
     SOFTMAX: tl.constexpr,
     COLUMNS: tl.constexpr,
     IS_MASKED: tl.constexpr,
+    panel,
 ):
     """Adds a run of tiles to `sums`. `panel` is None unless they are far."""
     b = queries.b
@@ -209,15 +209,15 @@ def forward(
             queries,
             start,
             end,
-            None,
             problem,
             sizes,
             operands,
             TERMS,
             MODE,
             SOFTMAX,
-            COLUMNS,
-            True,
+            COLUMNS=COLUMNS,
+            IS_MASKED=True,
+            panel=None,
         )
     else:
         inner = keys_that_all_see(queries)
@@ -231,15 +231,15 @@ def forward(
                 queries,
                 start,
                 tl.minimum(segment.inner_start, end),
-                None,
                 problem,
                 sizes,
                 operands,
                 TERMS,
                 MODE,
                 SOFTMAX,
-                COLUMNS,
-                True,
+                COLUMNS=COLUMNS,
+                IS_MASKED=True,
+                panel=None,
             )
             if segment.inner_start < segment.end:
                 panel = (
@@ -250,15 +250,15 @@ def forward(
                     queries,
                     segment.inner_start,
                     segment.end,
-                    panel,
                     problem,
                     sizes,
                     operands,
                     TERMS,
                     MODE,
                     SOFTMAX,
-                    INNER_COLUMNS,
-                    False,
+                    COLUMNS=INNER_COLUMNS,
+                    IS_MASKED=False,
+                    panel=panel,
                 )
             start = segment.end
         # Inner tiles gave weights to the queries that see nothing.

@@ -2,7 +2,7 @@
 
 On an inner tile every query sees every key, so it needs no mask. A policy that reads a table gives
 the loops its `Smoothness`. Only far tiles then count as inner, a run of them is a `Panel`, and each
-comes with an `Expansion`. table_attention/far_tiles.py has that method.
+comes with an `Expansion`. table_attention/far_reference.py has that method.
 
 Times here count from the earliest of the program's own events. For a far tile they are then no
 larger than a few times its least lag, so one float32 holds them exactly enough.
@@ -84,7 +84,7 @@ def block_of(time, is_real):
 
 @triton.jit
 def _is_far(smoothness, block, columns, ROWS_ARE_KEYS: tl.constexpr):
-    """For each interval of `columns`, as `far_tiles.is_far`."""
+    """For each interval of `columns`, as `far_reference.is_far`."""
     gap_before = -columns.latest
     gap_after = columns.earliest - block.span
     least_lag = tl.maximum(gap_before, gap_after)
