@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import io
 import math
 import pickle
 
@@ -16,7 +17,7 @@ from tests.layers.cases import enliven
 from tppkernels.layers.multihead import held_times
 from tppkernels.ops.runtime import backends
 
-pytestmark = pytest.mark.filterwarnings("error::tppkernels.BackendWarning")
+pytestmark = pytest.mark.filterwarnings("error::tppkernels.BackendWarning", "ignore:set_times was")
 OPTIONS = {
     "lag_bias": {"periods": (1, 7), "position_bias": True},
     "hawkes": {"num_types": 3},
@@ -217,17 +218,6 @@ def test_checkpointing_that_a_graph_break_leaves_to_python():
     assert_near(*(gradients_of_two_batches(layer, x) for x in (compiled, call)), 2e-4)
 
 
-def test_checkpointing_repeats_the_times_that_a_copy_came_with():
-    model, x, grads = trained("lag_bias", layers=1), torch.randn(2, 7, 8), []
-    tk.set_times(model, event_times(2, 7))
-    for run in (nn.Module.__call__, functools.partial(checkpoint, use_reentrant=False)):
-        other = copy.deepcopy(model)
-        out = run(other, x)
-        tk.set_times(other, 30 * event_times(2, 7))
-        grads.append(torch.autograd.grad(out[..., 0].sum(), list(other.parameters())))
-    torch.testing.assert_close(*grads)
-
-
 def test_a_checkpointed_function_must_set_its_times_first():
     model = trained("lag_bias", layers=1)
 
@@ -290,14 +280,40 @@ def test_a_compiled_causal_mask_without_a_hint():
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
-def test_a_copy_has_the_times_and_then_goes_its_own_way(duplicate):
+def test_a_copy_needs_times_of_its_own(duplicate):
     model, (x, times, _, is_padding) = trained("lag_bias"), batch()
+    tk.set_times(model, times * torch.ones((), requires_grad=True))
+    other = duplicate(model).eval()
+    with pytest.raises(RuntimeError, match="has no times"):
+        other(x, None, is_padding)
     tk.set_times(model, times)
     expected = model(x, None, is_padding)
-    other = duplicate(model).eval()
+    tk.set_times(other, times)
     tk.set_times(model, 2 * times)
     with torch.no_grad():
         assert_near(other(x, None, is_padding), expected, 1e-5)
+
+
+def test_types_that_no_attention_reads_warn():
+    times = torch.arange(7)[None] + 1_700_000_000
+    with pytest.warns(UserWarning, match="next_times by keyword"):
+        tk.set_times(trained("lag_bias"), times, times + 5)
+
+
+@pytest.mark.parametrize(
+    ("saved", "loading", "message"),
+    [
+        ({"kind": "hawkes"}, {}, "kind='hawkes', and this module has kind='lag_bias'"),
+        ({"periods": (1, 7)}, {"periods": (24, 168)}, r"periods=\(1.0, 7.0\)"),
+    ],
+)
+def test_a_checkpoint_of_other_options_is_refused(saved, loading, message):
+    file = io.BytesIO()
+    torch.save(tk.patch(encoder(), **saved).state_dict(), file)
+    state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    tk.patch(encoder(), **saved).load_state_dict(state)
+    with pytest.raises(RuntimeError, match=message):
+        tk.patch(encoder(), **loading).load_state_dict(state)
 
 
 def test_errors_say_what_to_do_and_change_nothing():

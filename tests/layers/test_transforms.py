@@ -45,7 +45,9 @@ def compiled(model):
 
 
 def exported(model):
-    length = {1: torch.export.Dim("length", min=2, max=999)}
+    # With weights there are sizes like L^2, of which torch cannot prove what a named range needs.
+    named = torch.export.Dim("length", min=2, max=999)
+    length = {1: torch.export.Dim.DYNAMIC if model.reads else named}
     program = torch.export.export(model, FIRST, dynamic_shapes=(length, length, length, None))
     file = io.BytesIO()
     torch.export.save(program, file)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from tppkernels.layers.saved_options import SavesOptions
 from tppkernels.ops.lag_bias_attention.bias import MAX_DISTANCES
 from tppkernels.ops.lag_bias_attention.cycles import checked_periods
 from tppkernels.ops.runtime import checks
@@ -23,7 +24,7 @@ class BiasKeywords(NamedTuple):
     position_bias: Tensor | None = None
 
 
-class AddedBias(nn.Module):
+class AddedBias(SavesOptions):
     """Both start at 0."""
 
     amplitudes: nn.Parameter | None  # [H, periods, harmonics, 2], of the cosine and the sine
@@ -56,6 +57,9 @@ class AddedBias(nn.Module):
         if table is not None and causal:
             table = table[:, table.shape[1] // 2 :]
         return BiasKeywords(self.periods, self.amplitudes, table)
+
+    def _saved_options(self) -> dict[str, object]:
+        return {"periods": self.periods}
 
     def extra_repr(self) -> str:
         return f"periods={self.periods}, position_bias={self.position_bias is not None}"

@@ -14,6 +14,7 @@ from tppkernels.layers.multihead import layouts, requests
 from tppkernels.layers.multihead.batch import Batch
 from tppkernels.layers.multihead.held_times import HeldTimes
 from tppkernels.layers.multihead.torch_masks import read_masks
+from tppkernels.layers.saved_options import SavesOptions
 from tppkernels.ops.attention import joined
 from tppkernels.ops.attention.front_end import Request
 from tppkernels.ops.hawkes_attention import function as hawkes
@@ -75,7 +76,7 @@ def _keep_off_fast_path(module: nn.Module, arguments: object) -> None:
     """In `eval()`, an encoder layer skips its attention's `forward`, unless that has a hook."""
 
 
-class MultiheadAttention(nn.MultiheadAttention):
+class MultiheadAttention(SavesOptions, nn.MultiheadAttention):
     """`nn.MultiheadAttention` with a learned kernel of the lag, which starts as no change at all.
 
     It has PyTorch's constructor, call and weights, and loads PyTorch's state dicts. Its times come
@@ -330,8 +331,11 @@ class MultiheadAttention(nn.MultiheadAttention):
         call = lag_bias.prepare(request, bias)
         return call.output(lag_bias.attend(call, bias, is_silu=False)[0])
 
+    def _saved_options(self) -> dict[str, object]:
+        return {"kind": self.time_options.kind}
+
     def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **keywords: Any
+        self, state_dict: dict[str, Any], prefix: str, *arguments: Any
     ) -> None:
         """PyTorch's own state dict has no kernel, and so stands for one that changes nothing."""
         own_prefixes = (prefix + "phi.", prefix + "added_bias.")
@@ -343,7 +347,7 @@ class MultiheadAttention(nn.MultiheadAttention):
             for part, own_prefix in zip(parts, own_prefixes, strict=True):
                 if part is not None:
                     state_dict.update(part.to(like.device).state_dict(prefix=own_prefix))
-        super()._load_from_state_dict(state_dict, prefix, *arguments, **keywords)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def extra_repr(self) -> str:
         return f"kind={self.time_options.kind}"

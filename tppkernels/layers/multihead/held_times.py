@@ -66,8 +66,8 @@ class HeldTimes:
         return self.batch
 
     def __reduce__(self) -> tuple[object, ...]:
-        """A copy starts a history of its own."""
-        return hold, (self.batch, Memo(), None)
+        """A copy of the model gets None, so that it cannot run on its original's last batch."""
+        return type(None), ()
 
 
 def hold(batch: Batch, memo: Memo, before: HeldTimes | None) -> HeldTimes:

@@ -13,6 +13,7 @@ from tppkernels.layers.multihead.held_times import hold
 from tppkernels.layers.multihead.memo import Memo
 from tppkernels.ops.lag_bias_attention.cycles import checked_periods
 from tppkernels.ops.runtime import checks, modes
+from tppkernels.ops.runtime.warn import warn_once
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -124,6 +125,8 @@ def _give_times(
     if not attentions:
         raise ValueError("model has no tk.MultiheadAttention: call tk.patch(model) first")
     events = _copied("", times, types, next_times)
+    if types is not None and not modes.is_traced():
+        _warn_if_types_are_unread(attentions)
     memory = None
     if memory_times is not None:
         memory = _copied("memory_", memory_times, memory_types)
@@ -145,6 +148,15 @@ def _give_times(
 
 
 _give_times_eagerly = torch._disable_dynamo(_give_times)
+
+
+def _warn_if_types_are_unread(attentions: list[MultiheadAttention]) -> None:
+    if all(attention.phi.num_types == 1 for attention in attentions):
+        message = (
+            "set_times was given types, which are ignored without num_types. "
+            "If they are the next events' times, pass next_times by keyword"
+        )
+        warn_once("unread types", message, UserWarning)
 
 
 def _check_model(model: object) -> None:

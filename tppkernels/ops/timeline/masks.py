@@ -106,7 +106,10 @@ def _find_with_one_wait(
 
 def _check_reach(name: str, lag_limit: float, reach: float) -> None:
     if reach > lag_limit:
-        raise ValueError(f"{name} span {reach:g}, past the largest lag {lag_limit:g}")
+        raise ValueError(
+            f"{name} span {reach:g}, past the largest lag {lag_limit:g} that this call serves. "
+            "Give them in a larger unit, such as days"
+        )
 
 
 def find_ranges_without_waiting(
