@@ -13,8 +13,8 @@ class Snapshot:
 
     def __init__(self, modules: list[nn.Module]) -> None:
         parts = [part for module in modules for part in module.modules()]
-        self._dicts = [
-            attributes
+        self._live_views = [
+            attributes.values()
             for part in parts
             for attributes in (
                 vars(part),
@@ -30,7 +30,7 @@ class Snapshot:
         self._copies = [native.dense_floats(x.detach().clone()) for x in self._weights]
 
     def _attributes_now(self) -> list[object]:
-        return list(itertools.chain.from_iterable(map(dict.values, self._dicts)))
+        return list(itertools.chain.from_iterable(self._live_views))
 
     def is_current(self) -> bool:
         """Never, unless all the weights are contiguous float32."""
