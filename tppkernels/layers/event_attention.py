@@ -98,9 +98,9 @@ class EventAttention(Projections):
             memory = memory.dense(Rows.of("memory", memory.x, may_pack=False), prefix="memory_")
             heads = self._cross_attention(events, self._prepared(memory), need_weights)
         if not need_weights:
-            return rows.jagged(self.merge(heads, events.padding))
+            return rows.jagged(self.merge(heads, events.padding()))
         heads, attention_weights = weights.heads_and_weights(heads, self.head_dim)
-        return self.merge(heads, events.padding), attention_weights
+        return self.merge(heads, events.padding()), attention_weights
 
     def _prepared(self, events: Stream) -> Stream:
         return events.for_attend() if self.rotary_hook is None else events.on_timeline()
@@ -108,14 +108,14 @@ class EventAttention(Projections):
     def _self_attention(self, events: Stream, need_weights: bool) -> Tensor:
         if isinstance(events.times, Timeline):
             self._lay_out_early(events.times)
-        q, k, v = self.split(events.x, events.padding)
+        q, k, v = self.split(events.x, events.padding())
         q = self._rotated(q, events.times, is_query=True)
         k = self._rotated(k, events.times, is_query=False)
         return self._attend_to(q, k, v, events, need_weights)
 
     def _cross_attention(self, events: Stream, memory: Stream, need_weights: bool) -> Tensor:
-        q, _, _ = self.split(events.x, events.padding)
-        _, k, v = self.split(memory.x, memory.padding)
+        q, _, _ = self.split(events.x, events.padding())
+        _, k, v = self.split(memory.x, memory.padding())
         q = self._rotated(q, events.times, is_query=True)
         k = self._rotated(k, memory.times, is_query=False)
         queries = {"query_times": events.times, "query_lengths": events.lengths}

@@ -17,7 +17,7 @@ class Stream(NamedTuple):
     key_padding_mask: Tensor | None = None
     next_times: Tensor | None = None
 
-    @property
+    # Not a property: torch 2.10 compiles that of a named tuple as if it were never None.
     def padding(self) -> Tensor | Timeline | None:
         """As `split` and `merge` take it. A mask must first go into a Timeline."""
         return self.times if isinstance(self.times, Timeline) else self.lengths

@@ -49,6 +49,7 @@ class Rows(NamedTuple):
 
     name: str = ""  # of that argument
     like: Tensor | None = None  # that argument. None if it is dense, so that nothing is to be done
+    jagged_offsets: Tensor | None = None  # its offsets
     padded_size: int | None = None  # None if they are packed into one row
 
     @classmethod
@@ -57,11 +58,8 @@ class Rows(NamedTuple):
         if not is_jagged(x):
             return cls(name)
         x = _without_holes(name, x, dim)
-        return cls(name, x, None if may_pack else int(_offsets_of(x).diff().max()))
-
-    @property
-    def jagged_offsets(self) -> Tensor | None:
-        return None if self.like is None else _offsets_of(self.like)
+        offsets = _offsets_of(x)
+        return cls(name, x, offsets, None if may_pack else int(offsets.diff().max()))
 
     def lengths_and_offsets(
         self, times: object, **given: object
