@@ -9,6 +9,8 @@
 
 namespace tpp::TPP_TARGET {
 
+constexpr double kCubicShareOfLag = 0.25;
+
 // How many nodes expand the kernels between these times over either of them. 0 if they are near.
 inline int nodes_for(const TableArgs& args, Interval queries, Interval keys) {
   const bool is_ahead = keys.earliest > queries.latest;
@@ -21,7 +23,10 @@ inline int nodes_for(const TableArgs& args, Interval queries, Interval keys) {
   const i64 least = std::min<i64>(std::ilogb(1 + least_lag / args.unit), octaves - 2);
   const Octave* octave = &args.octaves[(is_ahead ? octaves : 0) + least];
   if (octave[0].is_rough || octave[1].is_rough) return 0;
-  return span <= std::min(octave[0].cubic_span, octave[1].cubic_span) ? kCubicNodes : kNodes;
+  // A table may be flat while its derivatives by phi's parameters are not. They need a short span.
+  const double short_span = kCubicShareOfLag * (args.unit + least_lag);
+  const double cubic_span = std::min<double>(octave[0].cubic_span, octave[1].cubic_span);
+  return span <= std::min(cubic_span, short_span) ? kCubicNodes : kNodes;
 }
 
 // One worker's. Without `ByQuery`, there is no kernel for the query's type.

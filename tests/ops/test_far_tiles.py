@@ -90,6 +90,7 @@ def test_the_gradient_of_an_expansion_is_that_of_a_smooth_kernels_parameters():
 @example(LongCase(700, kernel="power", times="bursts", op="three"))
 @example(LongCase(700, times="ties", mask="full", op="softmax"))
 @example(LongCase(1000, kernel="power", mask="packed"))
+@example(LongCase(667, times="tiny", mask="queries", seed=60))
 @example(LongCase(1000, mask="padded", op="softmax"))
 @example(LongCase(700, mask="blind", op="three"))
 @example(LongCase(700, mask="blind", op="silu"))
