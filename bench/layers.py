@@ -78,7 +78,7 @@ def patched_and_plain(
 
         def step() -> None:
             if model is patched:
-                tk.set_times(model, times, types)
+                tk.set_times(model, times, types if kind == "hawkes" else None)
             out = model(x, is_later, is_padding if is_padded else None)
             optimizer.zero_grad()
             nn.functional.mse_loss(out, target).backward()
