@@ -123,7 +123,8 @@ def run_ranks(processes, script, *arguments):
 
     A fork has none of the threads of torch's pool, so it must keep to one.
     """
-    if GPU != "cpu" or sys.platform != "linux":  # where a fork is not safe
+    # A CUDA build may have started autograd's threads, even without a GPU.
+    if GPU != "cpu" or torch.version.cuda or sys.platform != "linux":  # where a fork is not safe
         torchrun(processes, script, *arguments)
         return
     environment = _group_environment() | {"WORLD_SIZE": str(processes)}

@@ -36,7 +36,7 @@ class Bias(NamedTuple):
         if self.cycles is None and self.of_distance is None:
             return request
         return request._replace(
-            added_channels=0 if self.cycles is None else self.cycles.channels,
+            added_channels=0 if self.cycles is None else self.cycles.count_channels(),
             counts_positions=self.of_distance is not None,
         )
 

@@ -44,7 +44,7 @@ class _Kernel(autograd.WithoutOutput):
     def forward(self, *inputs: Tensor) -> Tensor:
         heads, amplitudes = inputs
         batch, count, length, dim = heads.shape
-        width = dim + Cycles(self.periods, amplitudes).channels
+        width = dim + Cycles(self.periods, amplitudes).count_channels()
         widened = heads.new_empty(batch, length, count, width).transpose(1, 2)
         self._launch(heads, amplitudes, widened, None)
         return widened

@@ -26,8 +26,7 @@ class Cycles(NamedTuple):
     periods: tuple[float, ...]
     amplitudes: Tensor  # [H or 1, periods, harmonics, 2], of the cosine and the sine
 
-    @property
-    def channels(self) -> int:
+    def count_channels(self) -> int:
         return 2 * len(self.periods) * self.amplitudes.shape[2]
 
     def bias(self, lags: Tensor, dtype: torch.dtype) -> Tensor:

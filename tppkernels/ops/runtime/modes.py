@@ -73,11 +73,13 @@ def is_exporting_to_onnx() -> bool:
     return onnx is not None and onnx.is_in_onnx_export()
 
 
-@constant
 def may_break_graph() -> bool:
     """Whether `torch.compile` is at work, and may leave a step to Python."""
-    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
-        return False
+    return torch.compiler.is_dynamo_compiling() and not is_exporting() and _allows_graph_breaks()
+
+
+@constant
+def _allows_graph_breaks() -> bool:
     tracer = torch._dynamo.symbolic_convert.InstructionTranslator.current_tx()
     return not (tracer.one_graph or torch._dynamo.utils._get_error_on_graph_break())
 
