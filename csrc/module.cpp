@@ -2,8 +2,8 @@
 // Each kernel first takes what `machine` in ops/runtime/native.py returns.
 #include "cycles/bind.h"
 #include "decoding/append.h"
-#include "decoding/snapshot.h"
 #include "decoding/bind.h"
+#include "decoding/snapshot.h"
 #include "gsm_attention/bind.h"
 #include "kernels.h"
 #include "lag_table/bind.h"

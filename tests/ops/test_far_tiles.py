@@ -128,6 +128,14 @@ def test_nor_past_the_tolerance_that_it_was_tabulated_with():
     assert_near(found, expected, 1e-3, floor=0)
 
 
+def test_a_peak_between_the_usual_samples_is_found_by_the_finest():
+    def phi(lags):
+        return 1 + torch.exp(-(((lags[None, None] - 600) / 2) ** 2))
+
+    with pytest.warns(tk.TableWarning, match=r"near lag (59|60)\d"):
+        tk.tabulate(phi, 1000, pieces_per_octave=256)
+
+
 def test_a_traced_table_is_expanded_up_to_the_longest_lag():
     """Past that lag it is not phi, which must neither count as a kink nor be read."""
     torch.manual_seed(0)

@@ -65,6 +65,7 @@ def measured_by_the_reference(monkeypatch):
 @example(LongCase(LENGTH, times="ties", mask="lengths", dtype=torch.bfloat16))
 @example(LongCase(LENGTH + 70, times="epoch", mask="packed", dtype=torch.float16))
 @example(LongCase(LENGTH + 70, mask="shuffled"))
+@example(LongCase(LENGTH + 70, mask="blind"))
 def test_against_float64(measured_by_the_reference, case):
     case.check("triton", GPU)
 
