@@ -1,6 +1,6 @@
 """What the attentions of one model found of a batch's masks. On a GPU, finding it is a wait."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 import torch
@@ -11,8 +11,8 @@ from tppkernels.ops.runtime import deferred, modes
 Found = TypeVar("Found")
 
 
-class _Seen:
-    """A tensor as it was."""
+class _SeenMask:
+    """A mask as it was. The user may write to it between calls."""
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
@@ -27,29 +27,41 @@ class _Seen:
 
 class _Finding(NamedTuple):
     value: object
-    sources: list[_Seen]
+    mask: _SeenMask | None
+    events: Sequence[Tensor | None]
     in_inference_mode: bool
 
-    def holds_for(self, tensors: list[Tensor]) -> bool:
-        return (
-            self.in_inference_mode == torch.is_inference_mode_enabled()
-            and len(tensors) == len(self.sources)
-            and all(map(_Seen.is_unchanged, self.sources, tensors))
-        )
+    def holds_for(self, mask: Tensor | None, events: Sequence[Tensor | None]) -> bool:
+        if self.in_inference_mode != torch.is_inference_mode_enabled():
+            return False
+        if any(new is not old for new, old in zip(events, self.events, strict=True)):
+            return False
+        if mask is None or self.mask is None:
+            return mask is None and self.mask is None
+        return self.mask.is_unchanged(mask)
 
 
 class Memo:
     def __init__(self) -> None:
         self._last: dict[str, _Finding] = {}
 
-    def get(self, what: str, sources: list[Tensor | None], find: Callable[[], Found]) -> Found:
-        """`find()`, unless it was last called for `what` on these same, unchanged `sources`."""
-        tensors = [x for x in sources if x is not None]
+    def get(
+        self,
+        what: str,
+        mask: Tensor | None,
+        find: Callable[[], Found],
+        events: Sequence[Tensor | None] = (),
+    ) -> Found:
+        """`find()`, unless it was last called for `what` on this same mask and these same events.
+
+        The events are the copies that `set_times` made, so nothing writes to them.
+        """
+        tensors = [x for x in (mask, *events) if x is not None]
         if modes.is_watched() or not all(map(_may_be_remembered, tensors)):
             return find()
-        if what not in self._last or not self._last[what].holds_for(tensors):
-            seen = [_Seen(x) for x in tensors]
-            self._last[what] = _Finding(find(), seen, torch.is_inference_mode_enabled())
+        if what not in self._last or not self._last[what].holds_for(mask, events):
+            seen = None if mask is None else _SeenMask(mask)
+            self._last[what] = _Finding(find(), seen, events, torch.is_inference_mode_enabled())
         return cast(Found, self._last[what].value)
 
 

@@ -91,4 +91,4 @@ def _timeline(name: str, given: Given, padding: Tensor | None, memo: Memo) -> Ti
             given.times, given.types, key_padding_mask=padding, next_times=given.next_times
         )
 
-    return memo.get(name, [*given, padding], build)
+    return memo.get(name, padding, build, events=given)

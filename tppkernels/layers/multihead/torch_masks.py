@@ -41,7 +41,7 @@ def read_masks(
         for_each_head = {"B_times_H": batch * heads} if _dims(attn_mask) == 3 else {}
         checks.tensor("attn_mask", attn_mask, _KIND, q.device, **for_each_head, Lq=queries, L=keys)
         if not is_causal:
-            pattern = memo.get("attn_mask", [attn_mask], lambda: _pattern_of(attn_mask))
+            pattern = memo.get("attn_mask", attn_mask, lambda: _pattern_of(attn_mask))
         if pattern.has_more:
             mask_heads = heads if for_each_head else 1
             added = _as_scores(attn_mask).expand(batch * mask_heads, -1, -1)
@@ -51,7 +51,7 @@ def read_masks(
     if padding is not None:
         checks.tensor("key_padding_mask", padding, _KIND, q.device, B=batch, L=keys)
         mask = padding
-        if memo.get("key_padding_mask", [mask], lambda: _is_known_to_be_soft(mask)):
+        if memo.get("key_padding_mask", mask, lambda: _is_known_to_be_soft(mask)):
             of_keys = mask[:, None, None].expand(-1, 1, queries, -1)
             added = of_keys if added is None else added + of_keys
             padding = is_hidden(mask)
