@@ -70,7 +70,7 @@ class CapturedStep(Generic[Result]):
         state: Gives every tensor that the step may write in place.
         generator: The step's, if it draws from another than the device's default.
         outliers: The share of a tensor's entries that may differ, as when rounding changes a draw.
-        gradients: Views of the state. Each must also agree on its own scale, as Adam gives each one.
+        gradients: Views of the state. Adam rescales each, so each must agree on its own scale.
 
     Raises:
         NotCapturedError: The state and the generators are then as they were.
@@ -102,10 +102,8 @@ class CapturedStep(Generic[Result]):
             self._settle_checks()
             before.restore()
             self._capture(step, generator)
-            self._graph.replay()
-            found = [x for x in (*self.result, *before.state) if x is not None]
-            agrees = _all_agree(found, expected, outliers)
-            if not (agrees and _gradients_agree(gradients, expected_gradients)):
+            self._check_first_replay(before.state, expected, outliers)
+            if not _gradients_agree(gradients, expected_gradients):
                 self._refuse_replay()
         except (NotCapturedError, torch.OutOfMemoryError) as error:
             pool.clear()
@@ -133,6 +131,14 @@ class CapturedStep(Generic[Result]):
             raise
         except Exception as error:  # the step has just run eagerly, so the capture is the cause
             raise NotCapturedError(_reason_for(error)) from None
+
+    def _check_first_replay(
+        self, state: Sequence[Tensor], expected: list[Tensor], outliers: float
+    ) -> None:
+        self._graph.replay()
+        found = [x for x in (*self.result, *state) if x is not None]
+        if not _all_agree(found, expected, outliers):
+            self._refuse_replay()
 
     def _refuse_replay(self) -> NoReturn:
         with contextlib.suppress(ValueError):  # an alarm that only the faulty replay has set

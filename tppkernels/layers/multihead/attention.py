@@ -318,7 +318,8 @@ class MultiheadAttention(SavesOptions, nn.MultiheadAttention):
         if self.time_options.kind == "hawkes":
             phis: dict[str, Phi] = {"phi": self.phi}
             call = tables.prepare_for("hawkes_attention", request, phis)
-            return call.output(hawkes.attend(call, phis)[0])
+            out, _ = hawkes.attend(call, phis)
+            return call.output(out)
         bias = Bias(self.phi)
         if self.added_bias is not None:
             has_no_positions = request.query_times is not None and request.visible is None
@@ -329,7 +330,8 @@ class MultiheadAttention(SavesOptions, nn.MultiheadAttention):
                 )
             bias = checked_bias(self.phi, *self.added_bias.keywords(request.causal))
         call = lag_bias.prepare(request, bias)
-        return call.output(lag_bias.attend(call, bias, is_silu=False)[0])
+        out, _ = lag_bias.attend(call, bias, is_silu=False)
+        return call.output(out)
 
     def _saved_options(self) -> dict[str, object]:
         return {"kind": self.time_options.kind}

@@ -497,10 +497,17 @@ def _unflatten(tensors: Iterable[Tensor], names: list[str]) -> Timeline:
 
 
 # So that torch.load takes one, as among the example inputs of an exported program.
-for _saved in (Timeline, Summary, Mask):
-    _module_in_0_2 = _saved.__module__.replace("ops.timeline", "ops.attention")
-    sys.modules[_module_in_0_2] = sys.modules[_saved.__module__]
-    torch.serialization.add_safe_globals([_saved, (_saved, f"{_module_in_0_2}.{_saved.__name__}")])
+torch.serialization.add_safe_globals([Timeline, Summary, Mask])
+
+# Files of version 0.2 name these modules. `weights_only` looks up the class, and pickle the module.
+_MODULES_IN_0_2 = {
+    Timeline: "tppkernels.ops.attention.timeline",
+    Summary: "tppkernels.ops.attention.layout",
+    Mask: "tppkernels.ops.attention.layout",
+}
+for _class, _module in _MODULES_IN_0_2.items():
+    torch.serialization.add_safe_globals([(_class, f"{_module}.{_class.__name__}")])
+    sys.modules[_module] = sys.modules[_class.__module__]
 
 # So that torch.export and torch.func take a Timeline as an argument.
 pytree.register_pytree_node(
