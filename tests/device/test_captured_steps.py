@@ -21,6 +21,7 @@ from python_models.training import gradients, processes
 from tests.device import cases, counts
 from tests.device.gpu import DEVICE, IS_REAL
 from tests.helpers import assert_near
+from tppkernels.ops.lag_table import refined
 from tppkernels.ops.runtime import deferred
 
 CUDA = torch.get_device_module(DEVICE)
@@ -228,6 +229,20 @@ def test_it_is_refined_at_lags_that_only_the_graph_reaches(captures):
     assert captures.call_count == 2
 
 
+@pytest.mark.filterwarnings("ignore::tppkernels.TableWarning")
+def test_a_kernel_that_no_table_can_hold_is_not_refined_at_every_step():
+    trainer, train = counts.trainer_for(cases.plain(dropout=0))
+    [phi] = [module for module in trainer.model.modules() if isinstance(module, tk.LagKernel)]
+    with torch.no_grad():  # a kink at a lag of 3
+        phi.weights[0][:, :, 0] = 1000
+        phi.biases[0][:, :, 0] = -1000 * np.log1p(3)
+    with spy_on(refined, "fit") as refining:
+        for _ in range(6):
+            totals = trainer.gradients.compute(train, np.arange(4), divisor=1)
+            deferred.read(totals.loss_and_norm)
+    assert refining.call_count == 1
+
+
 def test_a_replayed_batch_is_still_checked():
     trainer, train = counts.trainer_for(small())
     train = replace(train, types=train.types.copy())
@@ -390,13 +405,19 @@ def test_a_faulty_replay_of_training_is_found(faulty_replays):
 
 def test_so_is_one_that_loses_only_a_small_gradient(monkeypatch):
     trainer, train = counts.trainer_for(cases.plain(dropout=0))
-    rows, replay = np.arange(4), CUDA.CUDAGraph.replay
+    rows = np.arange(4)
     trainer.gradients.compute(train, rows, divisor=30)
     largest = max(x.grad.abs().max() for x in trainer.optimizer.weights if x.grad is not None)
     [phi] = [module for module in trainer.model.modules() if isinstance(module, tk.LagKernel)]
     weight = phi.weights[0]
     assert 0 < weight.grad.abs().max() < 1e-3 * largest
-    monkeypatch.setattr(CUDA.CUDAGraph, "replay", lambda x: (replay(x), weight.grad.zero_()))
+    replay = CUDA.CUDAGraph.replay
+
+    def replay_and_lose_it(graph):
+        replay(graph)
+        weight.grad.zero_()
+
+    monkeypatch.setattr(CUDA.CUDAGraph, "replay", replay_and_lose_it)
     with pytest.warns(tk.BackendWarning, match="a first replay differed"):
         trainer.gradients.compute(train, rows, divisor=30)
 

@@ -56,4 +56,4 @@ def test_a_patched_model_waits_in_its_first_layer_alone():
                 found = both_passes(model, *arguments)
         assert_near(found, expected, 2e-4)
         waits.append(counts.waits)
-    assert waits[0] == waits[1]
+    assert waits[0] == waits[1] > 0

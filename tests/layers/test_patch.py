@@ -5,6 +5,7 @@ import functools
 import io
 import math
 import pickle
+from unittest import mock
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ from torch.utils.checkpoint import checkpoint
 import tppkernels as tk
 from tests.helpers import assert_near, event_times
 from tests.layers.cases import enliven
-from tppkernels.layers.multihead import held_times
+from tppkernels.layers.multihead import held_times, requests
 from tppkernels.ops.runtime import backends
 
 pytestmark = pytest.mark.filterwarnings("error::tppkernels.BackendWarning", "ignore:set_times was")
@@ -97,15 +98,25 @@ def test_a_whole_transformer(kind, batch_first):
 @pytest.mark.parametrize("filler", [math.nan, torch.finfo(torch.float32).max])
 def test_a_decoder_ignores_the_times_of_its_padding(filler):
     model = enliven(tk.patch(nn.TransformerDecoderLayer(8, 2, 16, 0, batch_first=True)))
-    (x, times, _, is_padding), outs = batch(), []
+    x, times, _, is_padding = batch()
+    outs = []
     for value in (0, filler):
         tk.set_times(model, times.nan_to_num(value), memory_times=times.nan_to_num(99))
         outs.append(model(x, 2 * x, tgt_key_padding_mask=is_padding)[~is_padding])
     assert_near(*outs, 1e-4)
 
 
+def test_the_layers_share_one_timeline_even_with_nan_in_the_padding():
+    model = trained("lag_bias", layers=3)
+    x, times, _, is_padding = batch()
+    tk.set_times(model, times)
+    with mock.patch.object(requests, "_TorchTimeline", wraps=requests._TorchTimeline) as built:
+        model(x, None, is_padding)
+    assert built.call_count == 1
+
+
 def test_periods_may_be_an_iterator():
-    model = tk.patch(encoder(), periods=map(float, "17"))
+    model = tk.patch(encoder(), periods=iter([1, 7]))
     assert [x.self_attn.added_bias.periods for x in model.layers] == [(1, 7), (1, 7)]
 
 
@@ -216,6 +227,19 @@ def test_checkpointing_that_a_graph_break_leaves_to_python():
 
     compiled = torch.compile(call, backend="eager")
     assert_near(*(gradients_of_two_batches(layer, x) for x in (compiled, call)), 2e-4)
+
+
+def test_checkpointing_refuses_times_that_a_whole_graph_has_set():
+    model = trained("lag_bias", layers=1)
+
+    @torch.compile(backend="eager", fullgraph=True)
+    def give(times):
+        tk.set_times(model, times)
+
+    give(event_times(2, 7))
+    out = checkpoint(model, torch.randn(2, 7, 8), use_reentrant=False)
+    with pytest.raises(RuntimeError, match="whose times are lost"):
+        out.sum().backward()
 
 
 def test_a_checkpointed_function_must_set_its_times_first():
