@@ -20,7 +20,7 @@ from python_models.events.baselines.hawkes.search import Reached
 from python_models.events.baselines.hawkes.uncertainty import standard_errors
 from python_models.training import memory, processes
 from python_models.training.examples import Examples
-from python_models.training.record import Notes, TrainingRecord
+from python_models.training.record import StoredRecord, TrainingRecord
 from python_models.training.trainer import describe_losses, total_loss
 
 BYTES_PER_PAIR = 400  # for each pair of types; the optimiser takes most of them
@@ -66,7 +66,7 @@ class Maximiser:
         self.record = TrainingRecord()
 
     @property
-    def notes(self) -> Notes:
+    def notes(self) -> StoredRecord:
         return self.record.as_notes()
 
     @property
@@ -154,7 +154,7 @@ class Maximiser:
     def tensors(self) -> dict[str, Tensor]:
         return {f"best/{name}": x for name, x in self.best.items()}
 
-    def restore(self, tensors: dict[str, Tensor], notes: Notes) -> None:
+    def restore(self, tensors: dict[str, Tensor], notes: StoredRecord) -> None:
         """It takes a `Trainer`'s checkpoint too."""
         best = {
             key.removeprefix("best/"): x for key, x in tensors.items() if key.startswith("best/")

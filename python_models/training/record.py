@@ -6,7 +6,7 @@ from typing import NotRequired, Self, TypedDict
 History = list[dict[str, float]]  # for each epoch: epoch, train_loss, valid_loss and seconds
 
 
-class Notes(TypedDict):
+class StoredRecord(TypedDict):
     """A `TrainingRecord` as the JSON that is stored beside the tensors."""
 
     history: History
@@ -26,7 +26,7 @@ class TrainingRecord:
     strength: float | None = None  # of the correction to a simple law, if that was shrunk
 
     @classmethod
-    def from_notes(cls, notes: Notes) -> Self:
+    def from_notes(cls, notes: StoredRecord) -> Self:
         return cls(
             history=notes["history"],
             best_epoch=notes["best_epoch"],
@@ -34,8 +34,10 @@ class TrainingRecord:
             strength=notes.get("strength"),
         )
 
-    def as_notes(self) -> Notes:
-        notes = Notes(history=self.history, best_epoch=self.best_epoch, finished=self.finished)
+    def as_notes(self) -> StoredRecord:
+        notes = StoredRecord(
+            history=self.history, best_epoch=self.best_epoch, finished=self.finished
+        )
         if self.strength is not None:
             notes["strength"] = self.strength
         return notes

@@ -27,7 +27,7 @@ from python_models.registry import model_class
 from python_models.settings import Record, parse
 from python_models.training import folders, memory
 from python_models.training.folders import CHECKPOINT, MANIFEST, WEIGHTS
-from python_models.training.record import History, Notes, TrainingRecord
+from python_models.training.record import History, StoredRecord, TrainingRecord
 
 FORMAT = 2
 SEEN = "seen"  # the prefix of the tensors that store a `Seen`
@@ -90,7 +90,7 @@ class State(NamedTuple):
     """The content of the weights' file, or of a checkpoint."""
 
     tensors: dict[str, Tensor]
-    notes: Notes
+    notes: StoredRecord
     seen: Seen | None = None  # in a checkpoint, only what was seen before this run
 
     @property
@@ -118,7 +118,7 @@ def _serialised(tensors: dict[str, Tensor], metadata: dict[str, str]) -> bytes:
     return safetensors.torch.save(unshared, metadata)
 
 
-def save_tensors(path: Path, tensors: dict[str, Tensor], notes: Notes) -> None:
+def save_tensors(path: Path, tensors: dict[str, Tensor], notes: StoredRecord) -> None:
     """Tensors and their notes go in one file, so they cannot fall out of step."""
     tensors = {name: x.detach().cpu().contiguous() for name, x in tensors.items()}
     text = json.dumps(notes, allow_nan=False)
@@ -126,7 +126,7 @@ def save_tensors(path: Path, tensors: dict[str, Tensor], notes: Notes) -> None:
     files.write_bytes(path, _serialised(tensors, metadata))
 
 
-def load_tensors(path: Path) -> tuple[dict[str, Tensor], Notes]:
+def load_tensors(path: Path) -> tuple[dict[str, Tensor], StoredRecord]:
     try:
         with safetensors.safe_open(path, "pt") as file:
             names = file.keys()
@@ -247,7 +247,7 @@ class Trained:
         return "the run" if self.path is None else str(self.path)
 
     @property
-    def notes(self) -> Notes:
+    def notes(self) -> StoredRecord:
         """The record of its training, as it is stored with the weights."""
         return TrainingRecord(
             self.history, self.best_epoch, self.finished, self.strength

@@ -17,7 +17,7 @@ from python_models.training import memory, processes
 from python_models.training.examples import Examples
 from python_models.training.gradients import Gradients, Totals
 from python_models.training.optimizer import Optimizer
-from python_models.training.record import Notes, TrainingRecord
+from python_models.training.record import StoredRecord, TrainingRecord
 from tppkernels.ops.runtime import deferred
 
 WARM_UP = 0.1  # the share of training in which the learning rate rises
@@ -89,7 +89,7 @@ class Trainer:
         self.gradients = Gradients(model, self.optimizer)
 
     @property
-    def notes(self) -> Notes:
+    def notes(self) -> StoredRecord:
         """The record and the count of steps, as they are stored."""
         notes = self.record.as_notes()
         notes["steps"] = self.steps
@@ -202,7 +202,7 @@ class Trainer:
             for name, tensor in tensors.items()
         }
 
-    def restore(self, tensors: dict[str, Tensor], notes: Notes) -> None:
+    def restore(self, tensors: dict[str, Tensor], notes: StoredRecord) -> None:
         parts: dict[str, dict[str, Tensor]] = {}
         for key, tensor in tensors.items():
             part, name = key.split("/", 1)
