@@ -81,7 +81,7 @@ strict: $(VENV)/.base
 test:
 	$(MAKE) -j2 lint strict
 	$(MAKE) docs
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations=25
 
 # Builds into a copy, so that the checkout keeps its ordinary build.
 sanitize: $(VENV)/.tools

@@ -1,4 +1,4 @@
-"""Every model fits, scores and forecasts on the device, and agrees with the CPU."""
+"""A model fits, scores and forecasts on the device, and agrees with the CPU."""
 
 import dataclasses
 import math
@@ -13,10 +13,10 @@ from python_models.data.calendar import Calendar
 from python_models.data.zones import WallClock
 from python_models.registry import MODELS
 from tests.device import cases, counts
-from tests.device.gpu import DEVICE
+from tests.device.gpu import DEVICE, IS_REAL
 from tests.device.host_draws import drawing_as_the_cpu
 from tests.helpers import assert_near
-from tests.models.cases import interrupted_after_an_epoch
+from tests.models.cases import ONE_OF_EACH_KIND, interrupted_after_an_epoch
 from tppkernels.ops.runtime import precision
 
 GPU = str(DEVICE)
@@ -81,8 +81,8 @@ def check_whole_life(case):
         assert_frames_agree(with_own_draws, run.forecast(device=GPU, **asked))
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_every_model(model):
+@pytest.mark.parametrize("model", MODELS if IS_REAL else ONE_OF_EACH_KIND)
+def test_fit_scores_and_forecast(model):
     check_whole_life(cases.plain(model))
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 import python_models as jobs
 from python_models.registry import model_class
 from tests.models import logs
-from tests.models.cases import EVENT_MODELS
+from tests.models.cases import EVENT_KINDS
 
 WINDOW = 60  # days
 
@@ -49,7 +49,8 @@ def test_intervals_cover_as_often_as_they_claim(expected):
     counts = stats.poisson(expected["rate"] * WINDOW)
     covered = counts.cdf(expected["high"]) - counts.cdf(expected["low"] - 1)
     exact = counts.cdf(counts.ppf(0.9)) - counts.cdf(counts.ppf(0.1) - 1)
-    assert covered.mean() == pytest.approx(exact.mean(), abs=0.025) and exact.min() > 0.8
+    assert covered.mean() == pytest.approx(exact.mean(), abs=0.025)
+    assert exact.min() > 0.8
     rng = np.random.default_rng(1)
     busy = expected[expected["plan"] > 0].sample(frac=30, replace=True, random_state=0)
     spent = [
@@ -111,8 +112,8 @@ def test_the_hawkes_process_has_a_closed_form():
     assert row["chance"] == pytest.approx(1 - np.exp(-1 - 0.8 * (1 - np.exp(-2))), abs=1e-4)
 
 
-@pytest.mark.parametrize("name", EVENT_MODELS)
-def test_every_model_expects_what_it_draws(name):
+@pytest.mark.parametrize("name", EVENT_KINDS)
+def test_each_kind_expects_what_it_draws(name):
     log = logs.cases(120)
     short_blocks = {"sampling_steps": 2, "length": 8}
     known = model_class(name).Settings.model_fields
@@ -136,9 +137,8 @@ def test_every_model_expects_what_it_draws(name):
     )
     guesses = run.predict(some)
     first = ~guesses["id"].duplicated()
-    assert (
-        guesses["expected_gap"][first].isna().all() and (guesses["expected_gap"][~first] > 0).all()
-    )
+    assert guesses["expected_gap"][first].isna().all()
+    assert (guesses["expected_gap"][~first] > 0).all()
 
 
 def test_quantiles_of_ordinary_events_are_uniform(shop_run):

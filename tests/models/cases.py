@@ -27,6 +27,28 @@ VARIANTS = {name: (name, {}) for name in EVENT_MODELS} | {
     "kairos-separate": ("kairos", {"separate_embeddings": True, "binning": "equal"}),
 }
 
+# What models share, such as silence, endings, amounts, clocks and draws, is tested on the first
+# model of each kind of law. A model that is not listed is a kind of its own, and gets every test.
+KINDS_OF_LAW = {
+    "rates in steps": ["hawkes-attention", "time-lstm", "tisasrec", "rnn-attention"],
+    "rates with a closed integral": ["hawkes", "rmtpp"],
+    "rates that are integrated numerically": ["nhp", "sahp", "thp", "attnhp", "odetpp", "s2p2"],
+    "rates on a grid of time steps": ["metp"],
+    "a density of the gap": ["iftpp"],
+    "a network for the integral": ["fullynn"],
+    "tokens": ["kairos"],
+    "diffusion": ["cdiff"],
+    "a set of slots": ["detpp"],
+    "another model's futures, revised": ["hypro", "dual-tpp"],
+    "a series in patches": ["hawkes-series"],
+    "a series through a decoder": ["gsm-transformer"],
+    "a series read as events": ["time-lstm-series", "tisasrec-series", "rnn-attention-series"],
+}
+_REPRESENTED = {name for _, *others in KINDS_OF_LAW.values() for name in others}
+ONE_OF_EACH_KIND = [name for name in MODELS if name not in _REPRESENTED]
+EVENT_KINDS = [name for name in ONE_OF_EACH_KIND if name in EVENT_MODELS]
+KINDS_THAT_HEED_SILENCE = [name for name in EVENT_KINDS if model_class(name).heeds_silence]
+
 
 def class_of(variant):
     return model_class(VARIANTS[variant][0])

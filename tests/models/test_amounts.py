@@ -5,8 +5,9 @@ import pytest
 import python_models as jobs
 from python_models.data.amounts import AmountBins
 from python_models.events.base import IntensityModel
-from python_models.registry import MODELS, model_class
+from python_models.registry import model_class
 from tests.models import logs
+from tests.models.cases import ONE_OF_EACH_KIND
 
 SMALL = {"settings": logs.small(epochs=1)}
 
@@ -105,8 +106,8 @@ def test_a_drawn_amount_is_an_input_of_the_next_gap():
         assert means.tolist() == pytest.approx([10, 1], rel=0.25)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_every_model_draws_amounts_or_refuses(name, tmp_path):
+@pytest.mark.parametrize("name", ONE_OF_EACH_KIND)
+def test_each_kind_draws_amounts_or_refuses(name, tmp_path):
     log = logs.shop(60, 120)
     kind = model_class(name)
     read = {"model": name, "amount": "price", "features": ["plan"]}

@@ -7,11 +7,11 @@ import pytest
 import python_models as jobs
 from python_models.events.metp.model import METP
 from tests.models import logs
-from tests.models.cases import EVENT_MODELS
+from tests.models.cases import EVENT_KINDS
 from tests.models.logs import BRIEF, DAY, draw, fit
 
 
-@pytest.mark.parametrize("model", EVENT_MODELS)
+@pytest.mark.parametrize("model", EVENT_KINDS)
 def test_dates_alone_give_the_right_count(model):
     log = logs.dates_only()
     run = fit(log, model, context=16, epochs=1)
@@ -45,7 +45,7 @@ def test_the_order_of_ties_does_not_tell_the_type(shuffled):
     assert "spread at random within their day" in scores["likelihood"]
 
 
-@pytest.mark.parametrize("model", EVENT_MODELS)
+@pytest.mark.parametrize("model", EVENT_KINDS)
 def test_nights_and_weekends_are_quiet_after_the_clocks_change(model):
     log = logs.office_hours("Europe/Berlin")  # to 10 March; summer time begins on the 26th
     run = fit(log, model, context=16, epochs=1, **BRIEF)

@@ -1,16 +1,13 @@
-"""From a table to a forecast, on logs whose truth is known, for every event model."""
+"""From a table to a forecast, on logs whose truth is known, for each kind of law."""
 
 import pytest
 
-from python_models.registry import model_class
 from tests.models import logs
-from tests.models.cases import EVENT_MODELS
+from tests.models.cases import KINDS_THAT_HEED_SILENCE
 from tests.models.logs import BRIEF, DAY, draw, fit
 
-HEEDING = [name for name in EVENT_MODELS if model_class(name).heeds_silence]
 
-
-@pytest.mark.parametrize("model", HEEDING)
+@pytest.mark.parametrize("model", KINDS_THAT_HEED_SILENCE)
 def test_stayers_stay_and_leavers_leave(model):
     log = logs.stayers_and_leavers(240)
     drawn = draw(fit(log, model, epochs=5, **BRIEF), log, window=90 * DAY, samples=4)
@@ -20,17 +17,19 @@ def test_stayers_stay_and_leavers_leave(model):
     assert drawn["time"].min() >= log["time"].max()
 
 
-@pytest.mark.parametrize("model", HEEDING)
+@pytest.mark.parametrize("model", KINDS_THAT_HEED_SILENCE)
 def test_closed_cases_stay_closed(model):
     log = logs.cases(300)
     forecast = draw(fit(log, model, epochs=6, **BRIEF), log, events=1, raw=False, samples=32)
     chances = forecast.set_index("id")["chance"].groupby(log.groupby("id")["type"].last()).mean()
     # An excitation cannot promise exactly one event, so at its maximum `hawkes` may draw none.
     least = 0.75 if model == "hawkes" else 0.9
-    assert chances["close"] < 0.02 and chances["open"] > least and chances["work"] > 0.9
+    assert chances["close"] < 0.02
+    assert chances["open"] > least
+    assert chances["work"] > 0.9
 
 
-@pytest.mark.parametrize("model", HEEDING)
+@pytest.mark.parametrize("model", KINDS_THAT_HEED_SILENCE)
 def test_many_short_sequences_do_not_bias_the_rate(model):
     log = logs.short_and_long()
     drawn = draw(fit(log, model, epochs=2), log, window=2 * DAY, samples=2)

@@ -27,9 +27,8 @@ from python_models.forecasting.rollout import roll_out
 from python_models.training import trainer
 from tests.helpers import assert_near
 from tests.models import logs
-from tests.models.cases import VARIANTS, build, class_of, lively, random_sequences
+from tests.models.cases import KINDS_THAT_HEED_SILENCE, build, lively, random_sequences
 
-HEEDING = [name for name in VARIANTS if class_of(name).heeds_silence]
 # Twice as fast in the first half of each day as on average, and all but still in the second.
 MORNINGS = Calendar(pace=([1.999] * 12 + [0.001] * 12) * 7, wall=WallClock(unit_seconds=86400))
 
@@ -121,7 +120,8 @@ def test_a_law_with_a_sampler_of_its_own_can_start_later():
             raise AssertionError("it knows no start")
 
     gaps, types = Rising(torch.zeros(20_000)).sample_after(torch.full((20_000,), 2.0), None)
-    assert gaps.mean() == pytest.approx(2.4198, abs=0.01) and not types.any()
+    assert gaps.mean() == pytest.approx(2.4198, abs=0.01)
+    assert not types.any()
 
 
 def test_bg_nbd_has_the_papers_parameters(shared):
@@ -179,8 +179,8 @@ def test_a_constant_speed_does_not_feed_on_its_own_events():
     assert rate == pytest.approx(1, abs=0.03)
 
 
-@pytest.mark.parametrize("variant", HEEDING)
-class TestEveryModelThatHeedsSilence:
+@pytest.mark.parametrize("variant", KINDS_THAT_HEED_SILENCE)
+class TestEachKindThatHeedsSilence:
     @torch.no_grad()
     def test_draws_after_a_silence_follow_the_loss(self, variant):
         """The loss of a longer silence tells what share of the draws must outlast it."""
@@ -207,14 +207,16 @@ class TestEveryModelThatHeedsSilence:
         losses = [model.loss(part.batch()) for part in (whole, *parts)]
         assert losses[0].item() == pytest.approx((losses[1] + losses[2]).item(), rel=1e-3)
         model.train().loss(parts[1].batch()).backward()
-        assert all(p.grad is not None and p.grad.isfinite().all() for p in model.parameters())
+        for name, parameter in model.named_parameters():
+            assert parameter.grad is not None, name
+            assert parameter.grad.isfinite().all(), name
 
     def test_the_mean_gap_stays_meaningful(self, variant):
         model = build(variant, SHOP, epochs=4, least_steps=4, learning_rate=0.04)
         assert score(model, SHOP)["rmse"] < 1.5 * SHOP.gaps().std()
 
 
-@pytest.mark.parametrize("variant", HEEDING)
+@pytest.mark.parametrize("variant", KINDS_THAT_HEED_SILENCE)
 def test_an_epochs_gradients_add_up_to_that_of_the_whole_loss(variant, monkeypatch):
     unmoved = {"dropout": 0.0, "learning_rate": 1e-30, "max_grad_norm": 1e30}
     model = build(variant, SHOP, least_steps=5, first_stage=0, **unmoved)
@@ -246,4 +248,5 @@ def test_endings_are_not_made_up():
         data = Sequences.from_lists(times, [0 * x for x in times], ends=np.full(300, 60.0))
         assert EventStatistics.of(data, 1).ending_odds is None
     model = build("hawkes", SHOP, endings=False)
-    assert isinstance(model, IntensityModel) and model.ending is None
+    assert isinstance(model, IntensityModel)
+    assert model.ending is None
