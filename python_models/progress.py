@@ -50,7 +50,7 @@ class Meter:
     def _state(self) -> str:
         return f"{self.label}: {self.done:,} of {self.total:,} {self.unit}"
 
-    def reach(self, done: int) -> None:
+    def advance_to(self, done: int) -> None:
         self.done = done
         self._bar.update(self._task, completed=done, description=self._state())
         prints_lines = self.label is not None and self._bar.disable
@@ -60,4 +60,4 @@ class Meter:
             self._last_line = time.monotonic()
 
     def advance(self, more: int) -> None:
-        self.reach(self.done + more)
+        self.advance_to(self.done + more)

@@ -104,7 +104,7 @@ class _CompileMeter:
             meter = progress.Meter("compiling", so_far.total, unit="parts done")
             self.meter = self.showing.enter_context(meter)
         self.meter.label = f"compiled {so_far.kernels} kernels"
-        self.meter.reach(so_far.done)
+        self.meter.advance_to(so_far.done)
         if so_far.done == so_far.total:
             self.close()
 

@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from python_models.data.clock import UNITS, Clock
 from python_models.data.sequences import Array
 from python_models.data.ticks import Tick
+from python_models.data.time_style import UNITS, TimeStyle
 from python_models.data.zones import WallClock
 from python_models.errors import InputError
 
@@ -80,7 +80,7 @@ def is_duration(value: object) -> bool:
     return bool(_size_of(unit, _SECONDS) or _size_of(unit, _MONTHS))
 
 
-def read_duration(length: Length, clock: Clock, keyword: str = "window") -> Duration:
+def read_duration(length: Length, time_style: TimeStyle, keyword: str = "window") -> Duration:
     count, unit = _count_and_unit(length)
     given = f"`{keyword}={length}`"
     months = count * _size_of(unit, _MONTHS)
@@ -92,14 +92,14 @@ def read_duration(length: Length, clock: Clock, keyword: str = "window") -> Dura
         )
     if months % 1:
         raise InputError(f"{given} is not a whole number of months. Write it in days.")
-    if clock.unit is None:
+    if time_style.unit is None:
         if unit:
             raise InputError(
                 f"{given} has a unit, but the data's times are plain numbers. To name their unit, "
                 "fit with `time_unit`."
             )
         return Duration(count)
-    size = seconds / UNITS[clock.unit] if unit else count
+    size = seconds / UNITS[time_style.unit] if unit else count
     if unit and seconds > 12_000 * MEAN_MONTH:
         raise InputError(f"{given} is past the limit of 1,000 years")
     return Duration(size, int(months))

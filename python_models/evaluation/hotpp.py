@@ -10,9 +10,9 @@ from pydantic import Field
 from torch import Tensor
 
 import tppkernels as tk
-from python_models.data.clock import Clock
 from python_models.data.durations import Length, read_duration
 from python_models.data.sequences import Sequences, ranges
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError, notify
 from python_models.evaluation import t_map
 from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling, Scores
@@ -45,18 +45,18 @@ class Protocol(Record):
     @classmethod
     def of(
         cls,
-        clock: Clock,
+        time_style: TimeStyle,
         window: Length | None,
         tolerance: Length | None,
         samples: int | None,
         seed: int = 0,
     ) -> "Protocol":
-        if window is None and clock.is_dated:
+        if window is None and time_style.is_dated:
             raise InputError("on a log with dates, HoTPP's protocol needs a `window`, such as 30d")
-        size = WINDOW if window is None else read_duration(window, clock).size
+        size = WINDOW if window is None else read_duration(window, time_style).size
         values = {"window": size, "tolerance": size / TOLERANCES_IN_WINDOW, "seed": seed}
         if tolerance is not None:
-            values["tolerance"] = read_duration(tolerance, clock, "tolerance").size
+            values["tolerance"] = read_duration(tolerance, time_style, "tolerance").size
         if samples is not None:
             values["samples"] = samples
         return parse(cls, values, "option")
@@ -85,13 +85,13 @@ def origins(sequences: Sequences) -> HeldOut:
     return HeldOut.at(spans, history_stops, TRUE_EVENTS)
 
 
-def check_fits(protocol: Protocol, sequences: Sequences, clock: Clock) -> None:
+def check_fits(protocol: Protocol, sequences: Sequences, time_style: TimeStyle) -> None:
     """Refuses a window that holds no event, and notes a tolerance that is too small for it.
 
     Both come from a bare number on a log with dates, which counts seconds.
     """
     truth = origins(sequences).truth
-    in_unit = "" if clock.unit is None else f" {clock.unit}"
+    in_unit = "" if time_style.unit is None else f" {time_style.unit}"
     if not (truth.times < protocol.window).any():
         raise InputError(
             f"no event comes within the `window` of {protocol.window:g}{in_unit} after any origin. "

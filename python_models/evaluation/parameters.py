@@ -10,8 +10,8 @@ import pandas as pd
 from torch import Tensor
 
 from python_models import text
-from python_models.data.originals import by_name
 from python_models.data.sequences import Array
+from python_models.data.source_dtypes import by_name
 from python_models.errors import InputError
 from python_models.events.baselines.hawkes.branching import branching_ratio
 from python_models.events.baselines.hawkes.model import Hawkes, StandardErrors

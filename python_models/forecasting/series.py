@@ -5,18 +5,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from python_models.data.originals import times_like
 from python_models.data.sequences import Array
 from python_models.data.series.dataset import SeriesBatch, SeriesData
 from python_models.data.series.dates_ahead import following
+from python_models.data.source_dtypes import times_like
 from python_models.errors import InputError
 from python_models.series.base import SeriesModel
 
 
 def _time_column(data: SeriesData, times: Array, original_dtypes: bool) -> pd.Series:
     """In the dtype of the user's times if that is wanted and known; else whole numbers are int64."""
-    stamps = pd.Series(data.clock.write(times, on_ticks=data.clock.is_dated))
-    are_whole = not data.clock.is_dated and all(x.is_integer() and abs(x) < 2**53 for x in times)
+    stamps = pd.Series(data.time_style.write(times, on_ticks=data.time_style.is_dated))
+    are_whole = not data.time_style.is_dated and all(
+        x.is_integer() and abs(x) < 2**53 for x in times
+    )
     restores_dtype = original_dtypes and data.last_time is not None
     if are_whole and not restores_dtype:
         stamps = stamps.astype("int64")
@@ -50,7 +52,7 @@ def forecast_table(
     if rows is not None and rows > horizon:
         raise InputError(f"`events={rows}`: the run was fitted for a horizon of {horizon}")
 
-    times = following(series.times, data.clock, statistics.step, horizon)
+    times = following(series.times, data.time_style, statistics.step, horizon)
     batch = SeriesBatch(
         past=torch.tensor(series.values[-lookback:])[None],
         past_times=torch.tensor(series.times[-lookback:])[None],

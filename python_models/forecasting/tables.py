@@ -18,7 +18,7 @@ Cells: TypeAlias = Array | pd.Series
 
 
 @dataclass(frozen=True)
-class Terms:
+class TableWriter:
     """Writes columns in the terms of some data: with its `original_dtypes`, or with names as text."""
 
     data: EventData
@@ -26,19 +26,25 @@ class Terms:
 
     def ids(self, owners: Array) -> pd.Series:
         names = pd.Series([self.data.ids[n] for n in owners], dtype="str")
-        originals = self.data.originals
-        return originals.restore_ids(names) if originals and self.original_dtypes else names
+        source_dtypes = self.data.source_dtypes
+        return source_dtypes.restore_ids(names) if source_dtypes and self.original_dtypes else names
 
     def types(self, types: Array) -> pd.Series:
         """A type that is not one of the run's, such as -1, is an empty cell."""
         names = pd.Series(np.array([*self.data.type_names, None], object)[types], dtype="str")
-        originals = self.data.originals
-        return originals.restore_types(names) if originals and self.original_dtypes else names
+        source_dtypes = self.data.source_dtypes
+        return (
+            source_dtypes.restore_types(names) if source_dtypes and self.original_dtypes else names
+        )
 
     def times(self, times: Array) -> pd.Series:
-        written = pd.Series(self.data.clock.write(times, on_ticks=self.data.tick is not None))
-        originals = self.data.originals
-        return originals.restore_times(written) if originals and self.original_dtypes else written
+        written = pd.Series(self.data.time_style.write(times, on_ticks=self.data.tick is not None))
+        source_dtypes = self.data.source_dtypes
+        return (
+            source_dtypes.restore_times(written)
+            if source_dtypes and self.original_dtypes
+            else written
+        )
 
     def table(self, columns: Mapping[str, Cells], order: Array, roles: list[str]) -> pd.DataFrame:
         """Indexed by `order`. The columns of `roles` get the user's names, if those are free."""
@@ -48,7 +54,7 @@ class Terms:
 
 
 def in_order(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """One table from the parts that `Terms.table` gave."""
+    """One table from the parts that `TableWriter.table` gave."""
     return pd.concat(parts).sort_index(kind="stable")
 
 
@@ -59,21 +65,21 @@ def _last_stamps(histories: Sequences) -> Array:
 _EVENT_ROLES = ["id", "time", "type", "amount"]
 
 
-def samples_table(terms: Terms, histories: Sequences, futures: Futures) -> pd.DataFrame:
+def samples_table(writer: TableWriter, histories: Sequences, futures: Futures) -> pd.DataFrame:
     """A row for each event of each future."""
     real = futures.real()
     row, sample, step = real.numpy().nonzero()
     owners = histories.owners[row]
     columns: dict[str, Cells] = {
-        "id": terms.ids(owners),
+        "id": writer.ids(owners),
         "sample": sample + 1,
         "step": step + 1,
-        "time": terms.times(_last_stamps(histories)[row] + futures.times[real].numpy()),
-        "type": terms.types(futures.types[real].numpy()),
+        "time": writer.times(_last_stamps(histories)[row] + futures.times[real].numpy()),
+        "type": writer.types(futures.types[real].numpy()),
     }
     if futures.amounts is not None:
         columns["amount"] = futures.amounts[real].numpy()
-    return terms.table(columns, owners, _EVENT_ROLES)
+    return writer.table(columns, owners, _EVENT_ROLES)
 
 
 def _mean_amounts(futures: Futures, amounts: Tensor, types: Tensor) -> Tensor:
@@ -85,7 +91,7 @@ def _mean_amounts(futures: Futures, amounts: Tensor, types: Tensor) -> Tensor:
 
 
 def forecast_table(
-    terms: Terms,
+    writer: TableWriter,
     histories: Sequences,
     futures: Futures,
     forecast: Forecast,
@@ -105,14 +111,14 @@ def forecast_table(
     owners = histories.owners[row]
     low, high = time_quantiles(futures, (1 - level) / 2)
     columns: dict[str, Cells] = {
-        "id": terms.ids(owners),
+        "id": writer.ids(owners),
         "step": step + 1,
-        "time": terms.times(np.where(reached, last + forecast.times.numpy()[row, step], np.nan)),
-        "type": terms.types(np.where(reached, forecast.types.numpy()[row, step], -1)),
-        "time_low": terms.times(last + low.numpy()[row, step]),
-        "time_high": terms.times(last + high.numpy()[row, step]),
+        "time": writer.times(np.where(reached, last + forecast.times.numpy()[row, step], np.nan)),
+        "type": writer.types(np.where(reached, forecast.types.numpy()[row, step], -1)),
+        "time_low": writer.times(last + low.numpy()[row, step]),
+        "time_high": writer.times(last + high.numpy()[row, step]),
     }
-    names = terms.data.type_names
+    names = writer.data.type_names
     shares = type_shares(futures, len(names)).numpy()[row, step]
     columns |= {f"p({name})": column for name, column in zip(names, shares.T, strict=True)}
     columns["chance"] = chances(futures).numpy()[row, step]
@@ -120,11 +126,11 @@ def forecast_table(
         types = futures.types[:, 0].clone()
         types[row, step] = forecast.types[row, step]
         columns["amount"] = _mean_amounts(futures, futures.mean_amounts, types).numpy()[row, step]
-    return terms.table(columns, owners, _EVENT_ROLES)
+    return writer.table(columns, owners, _EVENT_ROLES)
 
 
 def expectation_table(
-    terms: Terms, histories: Sequences, expectation: Expectation, by_type: bool
+    writer: TableWriter, histories: Sequences, expectation: Expectation, by_type: bool
 ) -> pd.DataFrame:
     """A row for each sequence, or `by_type` for each sequence and type."""
     row, group = np.ones(expectation.chance.shape, bool).nonzero()
@@ -135,15 +141,15 @@ def expectation_table(
     def flat(values: Tensor) -> Array:
         return values.numpy()[row, group]
 
-    columns: dict[str, Cells] = {"id": terms.ids(owners)}
+    columns: dict[str, Cells] = {"id": writer.ids(owners)}
     if by_type:
-        columns["type"] = terms.types(group)
+        columns["type"] = writer.types(group)
     columns |= {
         "chance": flat(expectation.chance),
         "expected": flat(count.mean),
         "low": flat(count.low.long()),
         "high": flat(count.high.long()),
-        "next_time": terms.times(_last_stamps(histories)[row] + flat(expectation.next_time)),
+        "next_time": writer.times(_last_stamps(histories)[row] + flat(expectation.next_time)),
     }
     if amount is not None:
         columns |= {
@@ -151,4 +157,4 @@ def expectation_table(
             "amount_low": flat(amount.low),
             "amount_high": flat(amount.high),
         }
-    return terms.table(columns, owners, ["id", "type"])
+    return writer.table(columns, owners, ["id", "type"])

@@ -11,7 +11,7 @@ import torch
 from python_models import files
 from python_models.data.durations import Length, read_duration
 from python_models.data.events.dataset import EventData
-from python_models.data.events.hiding import Hidden, Holdout, WholeLog
+from python_models.data.events.holdout import Hidden, Holdout, WholeLog
 from python_models.data.formats.source import Source
 from python_models.data.sequences import Array
 from python_models.errors import InputError
@@ -151,7 +151,7 @@ class _Backtest:
             totals[name] = np.array([answer.expected.sum() for answer in answers])
         true = np.append(0, _count_between(hidden.delays, marks).cumsum())
         cut = past.latest_end or 0
-        return Course(past.clock.as_dates(cut + marks), true, totals)
+        return Course(past.time_style.as_dates(cut + marks), true, totals)
 
     def fold(self, holdout: Holdout, is_last: bool) -> Fold:
         past = self.log.past(holdout)
@@ -273,7 +273,7 @@ def backtest(
     if window is None:
         window = log.usual_window(folds)
         datasets.announce([f"window: {window}, so that a fifth of the log is hidden (`window`)"])
-    duration = read_duration(window, log.data.clock)
+    duration = read_duration(window, log.data.time_style)
     holdouts = log.holdouts(duration, folds)
     gaps = log.data.sequences.gaps()
     questions.note_tiny_window(log.data, window, gaps.mean() if len(gaps) else 0)

@@ -70,7 +70,7 @@ def answered(
             ]
             for answers in processes.gather(local_answers):
                 yield from answers
-            meter.reach(this_turn[-1].stop)
+            meter.advance_to(this_turn[-1].stop)
 
 
 class Output:

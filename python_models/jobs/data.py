@@ -107,7 +107,7 @@ def calendar_of(manifest: Manifest, data: EventData) -> Calendar:
     calendar = manifest.data.calendar
     if calendar.flat or data.wall is None:
         return NO_CALENDAR
-    if calendar.as_written or data.clock.is_local or data.week_slots == DAYS_OF_WEEK:
+    if calendar.as_written or data.time_style.is_local or data.week_slots == DAYS_OF_WEEK:
         return Calendar(pace=calendar.pace, wall=data.wall)
     return calendar
 
@@ -194,13 +194,13 @@ def _differences(stored: DataRecord, data: EventData) -> list[str]:
     notes = []
     calendar = stored.calendar
     zone_is_implied = not (calendar.flat or calendar.as_written or "timezone" in stored.options)
-    if data.clock.is_local and zone_is_implied:
+    if data.time_style.is_local and zone_is_implied:
         notes.append(f"the dates have no UTC offset, and are taken as time in {calendar.wall.zone}")
     end = data.latest_end
     if data.end_time == LOG and end is not None and stored.end is not None and end < stored.end:
         notes.append(
             f"this data ends at {data.observed_until()}, and the run's ended at "
-            f"{data.clock.show(stored.end)}. If it is only some of the same log's sequences, "
+            f"{data.time_style.show(stored.end)}. If it is only some of the same log's sequences, "
             "pass that as `end_time`"
         )
     return notes
@@ -237,9 +237,9 @@ def _check_same_kind_of_times(stored: DataRecord, data: Data) -> None:
     fitted_unit = stored.vocabulary.get("time_unit")
     conventions = parse(Conventions, stored.vocabulary.get("habits", {}), "key")
     was_dated = conventions.with_dated(fitted_unit).dated
-    clock = data.clock
-    if clock.is_dated != was_dated or (fitted_unit and clock.unit != fitted_unit):
-        now = _kind_of_times(clock.is_dated, clock.unit)
+    time_style = data.time_style
+    if time_style.is_dated != was_dated or (fitted_unit and time_style.unit != fitted_unit):
+        now = _kind_of_times(time_style.is_dated, time_style.unit)
         before = _kind_of_times(was_dated, fitted_unit)
         raise InputError(f"times are in {now}, but the run's were in {before}. See `time_format`.")
 

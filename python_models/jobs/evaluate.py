@@ -86,7 +86,7 @@ def _score_events(
 def _likelihood_of(data: EventData) -> str:
     times = "the events' times"
     if data.tick is not None:
-        times += f", spread at random within their {data.tick.describe(data.clock.unit)}"
+        times += f", spread at random within their {data.tick.describe(data.time_style.unit)}"
     if data.sequences.ends is None:
         return f"of {times}, up to each sequence's last event"
     return f"of {times}, and of the silence until the end of observation"
@@ -116,13 +116,13 @@ def _hotpp_request(
 ) -> hotpp.Protocol:
     if not isinstance(data, EventData):
         raise InputError("`protocol` is for event models, and not for series")
-    request = hotpp.Protocol.of(data.clock, asked.window, asked.tolerance, asked.samples, seed)
-    hotpp.check_fits(request, _part(data, part), data.clock)
+    request = hotpp.Protocol.of(data.time_style, asked.window, asked.tolerance, asked.samples, seed)
+    hotpp.check_fits(request, _part(data, part), data.time_style)
     return request
 
 
 def _horizon_request(data: datasets.Data, asked: ForecastOptions, seed: int) -> Request:
-    window = None if asked.window is None else read_duration(asked.window, data.clock).size
+    window = None if asked.window is None else read_duration(asked.window, data.time_style).size
     return Request.of(
         events=asked.horizon, window=window, samples=asked.samples, decoder=asked.decoder, seed=seed
     )

@@ -158,12 +158,12 @@ class _Totals:
 
 def _answer(question: Question, data: EventData, output: blocks.Output, progress: bool) -> _Totals:
     def answer(block: blocks.Block, meter: Meter) -> tuple[pd.DataFrame | None, _Totals]:
-        terms = tables.Terms(block.data)
+        writer = tables.TableWriter(block.data)
         totals = _Totals.empty(question.samples)
         parts = []
         for cohort, _, expected in question.parts(block, meter, totals.tally):
             totals.add_part(expected)
-            part = tables.expectation_table(terms, cohort.histories, expected, question.by_type)
+            part = tables.expectation_table(writer, cohort.histories, expected, question.by_type)
             parts.append(part)
         table = tables.in_order(parts) if parts else None
         return table, totals

@@ -11,8 +11,8 @@ import torch
 
 from python_models import files
 from python_models.data.events.observation import LAST_EVENT
+from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import Source
-from python_models.data.seen import Seen
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
 from python_models.jobs import gpu, small_jobs, training, unseen
@@ -45,8 +45,8 @@ class _Job:
     """A fit that is ready to train: a new one, a resumed one, or one that goes on from a run."""
 
     plan: Plan
-    seen: Seen  # the training and validation parts of this data
-    inherited: Seen | None = None  # what the run that this one goes on from had seen
+    seen: Fingerprint  # the training and validation parts of this data
+    inherited: Fingerprint | None = None  # what the run that this one goes on from had seen
     parent: Trained | None = None  # that run, until there is a checkpoint
     state: State | None = None  # to resume from
     is_resumed: bool = False  # its folder has its manifest already
@@ -60,7 +60,7 @@ def _afresh(asked: _Asked) -> _Job:
     recipe = Recipe.of(asked.model, asked.seed, asked.settings, asked.read)
     as_read = datasets.load(asked.data, recipe.kind, recipe.options)
     datasets.show_reading(as_read, asked.progress)
-    return _Job(training.plan(recipe, asked.data, as_read), Seen.of(as_read))
+    return _Job(training.plan(recipe, asked.data, as_read), Fingerprint.of(as_read))
 
 
 def _fixed_on_resume(manifest: Manifest) -> dict[str, object]:
@@ -111,7 +111,7 @@ def _resumed(asked: _Asked, folder: Path) -> _Job:
     inherited = None if state is None else state.seen
     manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
     _check_same(folder, old, manifest.with_data(hash=as_read.hash()))
-    return _Job(Plan(old, data), Seen.of(as_read), inherited, state=state, is_resumed=True)
+    return _Job(Plan(old, data), Fingerprint.of(as_read), inherited, state=state, is_resumed=True)
 
 
 def _kept_options(parent: Manifest) -> dict[str, object]:
@@ -148,7 +148,7 @@ def _continued(asked: _Asked, parent: Trained) -> _Job:
     statistics = recipe.kind.measure_again(data, stored).model_dump(mode="json")
     manifest = manifest.model_copy(update={"statistics": statistics, "continued": True})
     manifest = manifest.with_data(hash=as_read.hash())
-    return _Job(Plan(manifest, data), Seen.of(as_read), inherited, parent)
+    return _Job(Plan(manifest, data), Fingerprint.of(as_read), inherited, parent)
 
 
 def _train(
@@ -201,7 +201,7 @@ def fit_as_read(
     watch: Watcher | None = None,
 ) -> Run:
     """`fit` on data that has been read already. It writes and shows nothing."""
-    job = _Job(training.plan(recipe, source, as_read), Seen.of(as_read))
+    job = _Job(training.plan(recipe, source, as_read), Fingerprint.of(as_read))
     return _train(job, device, watch=watch, is_whole_job=False)
 
 

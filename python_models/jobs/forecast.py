@@ -58,21 +58,21 @@ class _Question:
         cells = (self.request.events or USUAL_EVENTS) * cells_per_event
         return min(max(BLOCK_CELLS // cells, 1), blocks.BLOCK_SEQUENCES)
 
-    def _table(self, terms: tables.Terms, cohort: Cohort, futures: Futures) -> pd.DataFrame:
+    def _table(self, writer: tables.TableWriter, cohort: Cohort, futures: Futures) -> pd.DataFrame:
         if self.raw:
-            return tables.samples_table(terms, cohort.histories, futures)
+            return tables.samples_table(writer, cohort.histories, futures)
         request = self.request
         statistics = self.run.model.statistics
         cost = COST_IN_GAPS * statistics.mean_gap
         decoded = decode(futures, request.decoder, request.events, cost, statistics.num_types)
         steps = None if request.decoder == "free" else request.events
         decoded = _on_ticks(decoded, cohort)
-        return tables.forecast_table(terms, cohort.histories, futures, decoded, self.level, steps)
+        return tables.forecast_table(writer, cohort.histories, futures, decoded, self.level, steps)
 
     def answer(self, block: blocks.Block, meter: Meter) -> tuple[pd.DataFrame | None, Tally]:
         request = self.request
         cohort = self.period.cohort(block.data, datasets.calendar_of(self.run.manifest, block.data))
-        terms = tables.Terms(block.data, self.original_dtypes)
+        writer = tables.TableWriter(block.data, self.original_dtypes)
         tally = Tally.of(cohort)
         parts = []
         for rows, futures in roll_out(
@@ -88,7 +88,7 @@ class _Question:
             if futures.mean_amounts is not None:
                 amounts = futures.mean_amounts * futures.real()
                 tally.amount += float(amounts.sum()) / request.samples
-            parts.append(self._table(terms, cohort.of(rows), futures))
+            parts.append(self._table(writer, cohort.of(rows), futures))
             meter.advance(len(rows))
         table = tables.in_order(parts) if parts else None
         return table, tally

@@ -10,7 +10,7 @@ from python_models.data.formats.source import Source
 from python_models.data.sequences import AMOUNT
 from python_models.evaluation.surprise import surprises
 from python_models.events.base import IntensityModel
-from python_models.forecasting.tables import Cells, Terms
+from python_models.forecasting.tables import Cells, TableWriter
 from python_models.jobs import blocks, gpu, questions
 from python_models.jobs import data as datasets
 from python_models.progress import Meter
@@ -20,37 +20,39 @@ from python_models.training.run import Trained, open_run
 BLOCK_SEQUENCES = 8192
 
 
-def _events(terms: Terms) -> dict[str, Cells]:
+def _events(writer: TableWriter) -> dict[str, Cells]:
     """The events as the user gave them."""
-    data = terms.data
+    data = writer.data
     sequences = data.sequences
-    originals = data.originals
-    stamps = pd.Series(data.clock.write(sequences.times, on_ticks=True))
-    given_times = None if originals is None else originals.times
+    source_dtypes = data.source_dtypes
+    stamps = pd.Series(data.time_style.write(sequences.times, on_ticks=True))
+    given_times = None if source_dtypes is None else source_dtypes.times
     columns: dict[str, Cells] = {
-        "id": terms.ids(np.repeat(sequences.owners, sequences.lengths)),
+        "id": writer.ids(np.repeat(sequences.owners, sequences.lengths)),
         "time": stamps if given_times is None else given_times.reset_index(drop=True),
-        "type": terms.types(sequences.types),
+        "type": writer.types(sequences.types),
     }
-    if originals is not None and originals.type_names is not None:
-        columns["type"] = originals.restore_types(pd.Series(originals.type_names, dtype="str"))
+    if source_dtypes is not None and source_dtypes.type_names is not None:
+        columns["type"] = source_dtypes.restore_types(
+            pd.Series(source_dtypes.type_names, dtype="str")
+        )
     if data.has_amounts and sequences.features is not None:
         columns["amount"] = sequences.features[:, AMOUNT]
-    if originals is not None and originals.rows is not None:
-        columns["row"] = originals.rows
+    if source_dtypes is not None and source_dtypes.rows is not None:
+        columns["row"] = source_dtypes.rows
     gaps = np.diff(sequences.times, prepend=0)
     gaps[sequences.starts[sequences.lengths > 0]] = np.nan
     return columns | {"gap": gaps}
 
 
 def _table(run: Trained, data: EventData, level: float) -> pd.DataFrame:
-    terms = Terms(data)
+    writer = TableWriter(data)
     on_model_clock = datasets.on_model_clock(run, data).sequences
     predictions = surprises(run.model, on_model_clock, level)
     likeliest = np.nan_to_num(predictions["expected_type"], nan=-1).astype(np.int64)
-    columns = {**_events(terms), **predictions, "expected_type": terms.types(likeliest)}
+    columns = {**_events(writer), **predictions, "expected_type": writer.types(likeliest)}
     order = np.arange(len(data.sequences.times))
-    return terms.table(columns, order, ["id", "time", "type", "amount"])
+    return writer.table(columns, order, ["id", "time", "type", "amount"])
 
 
 @gpu.job
@@ -122,4 +124,4 @@ def predict(
     with output:
         for table in blocks.answered(dataset, answer, label, BLOCK_SEQUENCES):
             output.add(table)
-    return output.table(time_unit=dataset.clock.unit)
+    return output.table(time_unit=dataset.time_style.unit)

@@ -25,7 +25,7 @@ def as_of(data: EventData, now: object, read: dict[str, object]) -> EventData:
     """The data as watched until `now`: a time, own or log. None keeps its end of observation."""
     if now is None:
         return data
-    observation = Observation(data.clock, data.tick, data.wall, datasets.read_options(read))
+    observation = Observation(data.time_style, data.tick, data.wall, datasets.read_options(read))
     ends = observation.ends(as_text(now), "`now`", data.sequences)
     log_end = data.latest_end or np.inf
     if data.end_time == LOG and ends is not None and np.nanmax(ends) > log_end:
@@ -48,9 +48,9 @@ def _earliest_now(data: EventData) -> float:
 
 
 def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
-    size = read_duration(window, data.clock).size
-    unit = data.clock.unit or "the data's unit"
-    lacks_unit = not has_unit(window) and data.clock.unit is not None
+    size = read_duration(window, data.time_style).size
+    unit = data.time_style.unit or "the data's unit"
+    lacks_unit = not has_unit(window) and data.time_style.unit is not None
     hint = f". For days, write it as {size:g}d" if lacks_unit else ""
     if data.tick is not None and size < data.tick.size and not data.tick.monthly:
         what = f"one {data.tick.describe(unit)}"
@@ -67,7 +67,7 @@ def period_of(
     """The time that is asked about. Without `window` and `until`, it has no end."""
     if window is not None:
         note_tiny_window(data, window, run.model.statistics.mean_gap)
-        duration = read_duration(window, data.clock)
+        duration = read_duration(window, data.time_style)
         if duration.size < np.spacing(np.abs(data.sequences.times).max()):
             raise InputError(f"`window={window}` is too short to tell from 0 at these times")
         return Period(window=duration)
@@ -75,11 +75,11 @@ def period_of(
         return Period()
     if is_duration(until):
         raise InputError(f"`until={until!r}` is a duration, and not a time. Pass it as `window`.")
-    end = read_time(data.clock, until, "`until`", datasets.read_options(read), data.wall)
+    end = read_time(data.time_style, until, "`until`", datasets.read_options(read), data.wall)
     if end <= (now := _earliest_now(data)):
         raise InputError(
             "`until` is not after the last event of any sequence, or the silence that followed "
-            f"it: now is {data.clock.show(now)} at the earliest. For a duration, pass `window`."
+            f"it: now is {data.time_style.show(now)} at the earliest. For a duration, pass `window`."
         )
     return Period(until=end)
 
@@ -87,7 +87,7 @@ def period_of(
 def note_limits(run: Trained, data: EventData) -> None:
     """Warns of what the run cannot take into account in this data."""
     notes = [f"{run.manifest.model} {note}" for note in run.model.notes_on(data)]
-    if run.manifest.format == 1 and data.clock.is_dated:
+    if run.manifest.format == 1 and data.time_style.is_dated:
         notes.append(
             f"{run.name} is a format 1 run, which knows nothing of endings, coarse clocks or "
             "calendars. Its forecasts of a dated log can be far off: fit it again"

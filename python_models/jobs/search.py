@@ -8,7 +8,7 @@ from pydantic import JsonValue
 
 from python_models import text
 from python_models.jobs.run import Run
-from python_models.tuning.folder import BEST_SETTINGS, Terms
+from python_models.tuning.folder import BEST_SETTINGS, SearchTerms
 from python_models.tuning.space import Values
 from python_models.tuning.trial import Trial
 
@@ -35,7 +35,7 @@ class Search:
     """
 
     path: Path | None
-    terms: Terms
+    terms: SearchTerms
     records: list[Trial]
     best: Trial
     run: Run

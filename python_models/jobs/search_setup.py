@@ -17,7 +17,7 @@ from python_models.jobs.training import Recipe
 from python_models.jobs.trials import TrialRunner
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.training import processes
-from python_models.tuning.folder import Terms
+from python_models.tuning.folder import SearchTerms
 from python_models.tuning.goal import Goal, for_events, for_series
 from python_models.tuning.space import Space, default_space, read_space
 
@@ -41,7 +41,7 @@ class Asked:
     forecasts: ForecastOptions
     prune: bool | None
 
-    def completed_from(self, old: Terms) -> Asked:
+    def completed_from(self, old: SearchTerms) -> Asked:
         given = self.forecasts
         forecasts = ForecastOptions(
             horizon=_either(given.horizon, old.goal.horizon),
@@ -100,7 +100,7 @@ def _goal(asked: Asked, recipe: Recipe, data: datasets.Data) -> Goal:
 
 def set_up(
     asked: Asked, source: Source, device: str | None, progress: bool
-) -> tuple[Terms, TrialRunner]:
+) -> tuple[SearchTerms, TrialRunner]:
     """Reads the data, and checks everything that can be checked before the first trial."""
     recipe = _recipe(asked)
     space = _space(asked, recipe)
@@ -108,7 +108,7 @@ def set_up(
     data = datasets.load(source, recipe.kind, recipe.options)
     datasets.show_reading(data, progress)
     settings = recipe.settings.model_dump(mode="json")
-    terms = Terms(
+    terms = SearchTerms(
         model=recipe.name,
         seed=recipe.seed,
         data=data.hash(),

@@ -12,9 +12,9 @@ from pathlib import Path
 import pandas as pd
 
 from python_models import files
-from python_models.data.clock import Clock
 from python_models.data.durations import Length, read_duration
 from python_models.data.formats.source import Source
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.evaluation.options import ForecastOptions
 from python_models.jobs import data as datasets
@@ -24,7 +24,7 @@ from python_models.jobs.search_setup import Asked, set_up
 from python_models.registry import form_for
 from python_models.settings import check_count, read_config
 from python_models.training import processes
-from python_models.tuning.folder import Folder, Terms
+from python_models.tuning.folder import Folder, SearchTerms
 
 MOST_TRIALS = 100_000
 
@@ -52,7 +52,7 @@ def _deadline(time_limit: Length | None) -> float:
     """When to stop starting trials, by `time.monotonic`."""
     if time_limit is None:
         return math.inf
-    seconds = read_duration(time_limit, Clock(unit="seconds"), "time_limit").size
+    seconds = read_duration(time_limit, TimeStyle(unit="seconds"), "time_limit").size
     return time.monotonic() + seconds
 
 
@@ -66,7 +66,7 @@ def _completed_from_folder(asked: Asked, folder: Folder) -> Asked:
     return asked.completed_from(old)
 
 
-def _join_or_start(folder: Folder, terms: Terms, *, resume: bool, overwrite: bool) -> None:
+def _join_or_start(folder: Folder, terms: SearchTerms, *, resume: bool, overwrite: bool) -> None:
     """The caller holds the folder's lock."""
     old = folder.terms() if resume else None
     if old is None:

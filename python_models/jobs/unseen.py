@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from python_models.data.events.dataset import EventData
-from python_models.data.seen import Seen
+from python_models.data.fingerprint import Fingerprint
 from python_models.data.series.dataset import SeriesData
 from python_models.errors import InputError, Notice
 from python_models.jobs import data as datasets
@@ -23,14 +23,14 @@ class Scored(NamedTuple):
     label: str  # what the result calls it
 
 
-def record_of(run: Trained) -> Seen | None:
+def record_of(run: Trained) -> Fingerprint | None:
     """What the run has seen. One that keeps no record gets it from its data, if that is unchanged."""
     if run.seen is not None:
         return run.seen
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Notice)
-            return Seen.of(datasets.for_run(run, None, {}))
+            return Fingerprint.of(datasets.for_run(run, None, {}))
     except InputError:
         datasets.announce(
             [
@@ -41,7 +41,7 @@ def record_of(run: Trained) -> Seen | None:
         return None
 
 
-def _only_new(data: AnyData, seen: Seen, split: str) -> AnyData:
+def _only_new(data: AnyData, seen: Fingerprint, split: str) -> AnyData:
     """The data with only what is new in `split`."""
     if isinstance(data, EventData):
         events = seen.new_events(data, data.splits[split])
@@ -59,7 +59,7 @@ def _as_one_test_split(data: AnyData) -> AnyData:
     return replace(data, splits=data.splits | {"test": data.windows("all")})
 
 
-def validating(data: AnyData, seen: Seen | None) -> AnyData:
+def validating(data: AnyData, seen: Fingerprint | None) -> AnyData:
     """The data with only what is new in its validation split, unless nothing is."""
     if seen is None:
         return data
@@ -67,7 +67,7 @@ def validating(data: AnyData, seen: Seen | None) -> AnyData:
     return new if new.splits["valid"].count else data
 
 
-def _with_seen_training(data: datasets.Data, seen: Seen) -> datasets.Data:
+def _with_seen_training(data: datasets.Data, seen: Fingerprint) -> datasets.Data:
     """The trivial predictors learn from what the run saw, if this data holds enough of that."""
     if not isinstance(data, EventData):
         return data
@@ -88,13 +88,13 @@ def _require_some(run: Trained, data: datasets.Data, split: str) -> None:
         raise InputError(f"{run.name} was trained on all that there is to score in this data")
 
 
-def _new_in_split(run: Trained, data: datasets.Data, seen: Seen, split: str) -> Scored:
+def _new_in_split(run: Trained, data: datasets.Data, seen: Fingerprint, split: str) -> Scored:
     new = _only_new(data, seen, split)
     _require_some(run, new, split)
     return Scored(new, split, split)
 
 
-def _all_that_is_new(run: Trained, data: datasets.Data, seen: Seen) -> Scored:
+def _all_that_is_new(run: Trained, data: datasets.Data, seen: Fingerprint) -> Scored:
     all_as_test = _as_one_test_split(data)
     new = _only_new(all_as_test, seen, "test")
     _require_some(run, new, "test")
@@ -110,7 +110,7 @@ def to_score(run: Trained, data: datasets.Data, part: str) -> Scored:
         seen = record_of(run) if run.manifest.continued and part == "test" else None
         return unchanged if seen is None else _new_in_split(run, data, seen, part)
     seen = record_of(run)
-    if seen is None or seen.has_same_events(Seen.of(data)):
+    if seen is None or seen.has_same_events(Fingerprint.of(data)):
         return unchanged
     seen = seen.for_data(data)
     if isinstance(data, EventData) and data.came_split and part != "all":

@@ -56,7 +56,7 @@ def events_by_hour(run: Trained, data: EventData) -> Figure | None:
     axis.tick_params(axis="x", which="minor", length=0)
     axis.set(
         xlim=(0, DAYS_OF_WEEK),
-        xlabel="local time" if data.clock.is_local else f"time in {wall.zone}",
+        xlabel="local time" if data.time_style.is_local else f"time in {wall.zone}",
         ylabel="% of events",
     )
     legend(figure, shapes, ["true", "drawn"])

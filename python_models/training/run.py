@@ -18,8 +18,8 @@ from torch import Tensor
 
 from python_models import files
 from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import exists
-from python_models.data.seen import Seen
 from python_models.data.ticks import Tick
 from python_models.errors import InputError, notify
 from python_models.model import Model
@@ -30,7 +30,7 @@ from python_models.training.folders import CHECKPOINT, MANIFEST, WEIGHTS
 from python_models.training.record import History, StoredRecord, TrainingRecord
 
 FORMAT = 2
-SEEN = "seen"  # the prefix of the tensors that store a `Seen`
+SEEN = "seen"  # the prefix of the tensors that store a `Fingerprint`
 
 
 class DataRecord(Record):
@@ -91,7 +91,7 @@ class State(NamedTuple):
 
     tensors: dict[str, Tensor]
     notes: StoredRecord
-    seen: Seen | None = None  # in a checkpoint, only what was seen before this run
+    seen: Fingerprint | None = None  # in a checkpoint, only what was seen before this run
 
     @property
     def record(self) -> TrainingRecord:
@@ -175,7 +175,7 @@ def save_state(path: Path, state: State) -> None:
 
 def load_state(path: Path) -> State:
     tensors, notes = load_tensors(path)
-    seen = Seen.take_from(tensors, SEEN)
+    seen = Fingerprint.take_from(tensors, SEEN)
     return State(tensors, notes, seen)
 
 
@@ -217,7 +217,7 @@ class Trained:
     history: History
     best_epoch: int
     finished: bool
-    seen: Seen | None = None
+    seen: Fingerprint | None = None
     strength: float | None = None  # how much of its correction to a simple law was kept
     frame: pd.DataFrame | None = None  # the data, if it was fitted on a frame in this process
 
@@ -227,7 +227,7 @@ class Trained:
         manifest: Manifest,
         model: Model,
         record: TrainingRecord,
-        seen: Seen | None = None,
+        seen: Fingerprint | None = None,
         path: Path | None = None,
     ) -> Self:
         return cls(

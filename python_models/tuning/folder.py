@@ -25,7 +25,7 @@ LOCK = ".tppkernels-search-lock"
 WORKERS = ".tppkernels-workers"
 
 
-class Terms(Record):
+class SearchTerms(Record):
     """What all the trials of a search share. Without it their scores could not be compared."""
 
     model: str
@@ -45,7 +45,7 @@ class Terms(Record):
         space = self.model_dump(include={"space"})
         return basics | timing | settings | self.goal.model_dump() | space
 
-    def difference(self, new: "Terms") -> str | None:
+    def difference(self, new: "SearchTerms") -> str | None:
         """The first reason why a search on these terms cannot go on with `new` ones."""
         now = new._compared()
         for key, value in self._compared().items():
@@ -67,12 +67,12 @@ class Folder:
         self.path = path
         self.lock = filelock.FileLock(path / LOCK)  # held for every write, and never for training
 
-    def terms(self) -> Terms | None:
+    def terms(self) -> SearchTerms | None:
         path = self.path / TERMS
         if not path.exists():
             return None
         try:
-            return parse(Terms, dict(json.loads(path.read_bytes())), "key")
+            return parse(SearchTerms, dict(json.loads(path.read_bytes())), "key")
         except (ValueError, TypeError, RecursionError) as error:
             raise InputError(f"{path} is damaged: {error}") from None
 
@@ -96,7 +96,7 @@ class Folder:
                 )
         folders.check_free(self.path / BEST_RUN, overwrite=True)
 
-    def start(self, terms: Terms) -> None:
+    def start(self, terms: SearchTerms) -> None:
         """Begins a new search. It deletes an earlier search's files, and no others."""
         for name in (TERMS, JOURNAL, BEST_SETTINGS):
             (self.path / name).unlink(missing_ok=True)

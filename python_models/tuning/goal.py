@@ -66,8 +66,8 @@ def _check_offered(kind: type[Model], data: EventData, metric: str) -> None:
 def _for_t_map(data: EventData, asked: ForecastOptions) -> Goal:
     if asked.horizon is not None or asked.decoder is not None:
         raise InputError("`metric=t_map` takes no `horizon` or `decoder`")
-    protocol = hotpp.Protocol.of(data.clock, asked.window, asked.tolerance, asked.samples)
-    hotpp.check_fits(protocol, data.splits["valid"], data.clock)
+    protocol = hotpp.Protocol.of(data.time_style, asked.window, asked.tolerance, asked.samples)
+    hotpp.check_fits(protocol, data.splits["valid"], data.time_style)
     return Goal(
         metric="t_map",
         protocol="hotpp",
@@ -92,7 +92,7 @@ def _for_forecasts(data: EventData, metric: str, asked: ForecastOptions) -> Goal
     horizon = _usual_horizon(data) if asked.horizon is None else asked.horizon
     check_count("horizon", horizon, 1, MAX_EVENTS)
     hold_out(data.splits["valid"], horizon)  # raises if no sequence is long enough
-    window = None if asked.window is None else read_duration(asked.window, data.clock).size
+    window = None if asked.window is None else read_duration(asked.window, data.time_style).size
     request = Request.of(
         events=horizon, window=window, samples=asked.samples, decoder=asked.decoder
     )

@@ -19,7 +19,7 @@ from pydantic import JsonValue
 
 from python_models.errors import InputError
 from python_models.tuning import space as spaces
-from python_models.tuning.folder import JOURNAL, Folder, Terms
+from python_models.tuning.folder import JOURNAL, Folder, SearchTerms
 from python_models.tuning.space import Range, Values
 from python_models.tuning.trial import Trial
 
@@ -60,7 +60,7 @@ class Study:
 
     _running: optuna.Trial
 
-    def __init__(self, folder: Folder, terms: Terms, worker: str, total: int | None) -> None:
+    def __init__(self, folder: Folder, terms: SearchTerms, worker: str, total: int | None) -> None:
         self.folder = folder
         self.terms = terms
         self.worker = worker

@@ -159,7 +159,7 @@ def test_twelve_hour_noon_and_midnight(tmp_path):
 def test_a_unit_names_plain_numbers_and_makes_no_spreadsheet_dates(tmp_path):
     hours = 34200 + np.arange(len(LOG)) / 2
     path = with_time(tmp_path, {"timestamp": hours})
-    assert read(path).clock.format == "excel"
+    assert read(path).time_style.format == "excel"
     run = jobs.fit(path, time_unit="hours", epochs=1)
     assert jobs.inspect(path, time_unit="hours")["span"] == ["34200", "34229.5"]
     assert run.expect(window="1d", samples=4).equals(run.expect(window=24, samples=4))

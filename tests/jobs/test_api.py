@@ -19,7 +19,7 @@ from python_models.cli.main import app
 from python_models.cli.messages import FLAGS
 from python_models.data import export
 from python_models.data.events.dataset import EventData
-from python_models.data.originals import times_like
+from python_models.data.source_dtypes import times_like
 from python_models.jobs import blocks
 from tests.helpers import run_ranks
 from tests.models import logs

@@ -8,7 +8,7 @@ import pytest
 
 import python_models as jobs
 from python_models.data.durations import read_duration
-from python_models.data.events.hiding import WholeLog
+from python_models.data.events.holdout import WholeLog
 from python_models.data.options import ReadOptions
 from python_models.evaluation.backtest import MODEL, Fold, verdict
 from python_models.evaluation.rules import RULES, Answer, Past
@@ -20,7 +20,7 @@ KEYS = {"now", "sequences", "true_total", "total", "count_rmse", "count_correlat
 
 def rules_on(source, window, **read):
     log = WholeLog.read(source, ReadOptions(**read))
-    [holdout] = log.holdouts(read_duration(window, log.data.clock), 1)
+    [holdout] = log.holdouts(read_duration(window, log.data.time_style), 1)
     past, hidden = log.past(holdout), log.hidden(holdout, is_last=True)
     known, count = Past.of(past.sequences, past.has_amounts), len(past.sequences)
     answers = {name: rule(known, 0.8)(hidden.lengths) for name, rule in RULES.items()}
@@ -58,7 +58,7 @@ def test_each_window_of_two_steps_holds_two_steps_of_events(step, repeats):
     times = np.repeat(np.round(step * np.arange(13), 1), repeats)
     table = pd.DataFrame({"id": np.repeat(range(20), len(times)), "time": np.tile(times, 20)})
     log = WholeLog.read(table, ReadOptions())
-    holdouts = log.holdouts(read_duration(2 * step, log.data.clock), 4)
+    holdouts = log.holdouts(read_duration(2 * step, log.data.time_style), 4)
     for fold, holdout in enumerate(holdouts):
         hidden = log.hidden(holdout, is_last=fold == 3)
         assert len(hidden.owners) == 20 * 2 * repeats

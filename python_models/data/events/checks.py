@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from python_models.data.clock import Clock
 from python_models.data.events.ties import Rows
 from python_models.data.sequences import Array
 from python_models.data.tables import coded, label_guess, pieces
@@ -18,6 +17,7 @@ from python_models.data.tables.placeholders import placeholder_dates
 from python_models.data.tables.roles import Roles
 from python_models.data.tables.table import FILE, Table
 from python_models.data.tables.time_names import CLOCK_WORDS, LENGTH_WORDS, ZONE_WORDS
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 
 MOSTLY_TIED = 0.9
@@ -51,7 +51,7 @@ class Checks:
     roles: Roles
     rows: Rows
     order: Array  # of the rows, by sequence and time
-    clock: Clock
+    time_style: TimeStyle
     unused: list[str]
     roles_are_new: bool  # false if a run has settled them already
 
@@ -86,7 +86,7 @@ class Checks:
 
     def _unused_clock(self) -> Iterator[str]:
         table = self.table
-        if table.options.time_column or (wall := self.clock.wall()) is None:
+        if table.options.time_column or (wall := self.time_style.wall()) is None:
             return
         if (wall.shown(self.rows.times[:1000]) % wall.day).any():
             return
@@ -108,7 +108,11 @@ class Checks:
         table = self.table
         says_utc = mentions(self.roles.time[0], ("utc", "gmt"))
         is_given = table.options.time_column or table.options.timezone or says_utc
-        if is_given or self.clock.format != "date" or self.clock.offset_minutes is not None:
+        if (
+            is_given
+            or self.time_style.format != "date"
+            or self.time_style.offset_minutes is not None
+        ):
             return
         named = (c for c in self.unused if mentions(c, ZONE_WORDS))
         if zones := [c for c in named if pieces.piece_of(table, c) is pieces.Piece.ZONE]:
@@ -120,7 +124,7 @@ class Checks:
 
     def _days_overlaid(self) -> Iterator[str]:
         table = self.table
-        if table.files is None or self.clock.is_dated or len(self.roles.time) > 1:
+        if table.files is None or self.time_style.is_dated or len(self.roles.time) > 1:
             return
         if pieces.piece_of(table, self.roles.time[0]) is pieces.Piece.CLOCK:
             yield (
@@ -171,7 +175,7 @@ class Checks:
     def _spreadsheet_days(self) -> Iterator[str]:
         options = self.table.options
         times = self.rows.times
-        if self.clock.is_dated or options.time_format:
+        if self.time_style.is_dated or options.time_format:
             return
         low, high = coded.SPREADSHEET_DAYS
         if not low < times.min() <= times.max() < high:
@@ -193,7 +197,7 @@ class Checks:
         return [
             *(about_roles if self.roles_are_new else []),
             *self._repeated_files(tied),
-            *placeholder_dates(self.table, self.rows.times, self.clock),
+            *placeholder_dates(self.table, self.rows.times, self.time_style),
             *self._placeholder_ids(),
             *self._spreadsheet_days(),
         ]

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from python_models.data.clock import UNITS, Clock
 from python_models.data.covariates import Covariates
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
@@ -11,6 +10,7 @@ from python_models.data.tables import roles
 from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
+from python_models.data.time_style import UNITS, TimeStyle
 from python_models.errors import InputError
 
 MAX_CATEGORIES = 12
@@ -45,18 +45,18 @@ def _listed_days(days: Array, length: float) -> tuple[Array, Array]:
     return times, is_listed[:, None].astype(float)
 
 
-def _times_on(clock: Clock, table: Table, time_columns: list[str]) -> Array:
-    """The table's times, on the events' `clock`."""
-    times, table_clock = read_times(table, time_columns)
-    if table_clock.is_dated != clock.is_dated:
+def _times_on(time_style: TimeStyle, table: Table, time_columns: list[str]) -> Array:
+    """The table's times, as the events' times are measured."""
+    times, table_style = read_times(table, time_columns)
+    if table_style.is_dated != time_style.is_dated:
         raise InputError(
             f"{table.name}: events and covariates need both dates or both plain numbers"
         )
-    lacks_offsets = table_clock.format == "date" and table_clock.offset_minutes is None
-    if lacks_offsets and clock.offset_minutes:
-        times = times - clock.offset_minutes * 60 / UNITS[str(clock.unit)]
+    lacks_offsets = table_style.format == "date" and table_style.offset_minutes is None
+    if lacks_offsets and time_style.offset_minutes:
+        times = times - time_style.offset_minutes * 60 / UNITS[str(time_style.unit)]
         table.guesses.append(
-            f"dates are taken at the events' UTC offset, {clock.offset_minutes} min"
+            f"dates are taken at the events' UTC offset, {time_style.offset_minutes} min"
         )
     return times
 
@@ -74,9 +74,11 @@ def _groups(table: Table, id_column: str | None, ids: list[str]) -> tuple[Array,
     return codes, groups
 
 
-def _names(table: Table, columns: list[str], wanted: list[str] | None, clock: Clock) -> list[str]:
+def _names(
+    table: Table, columns: list[str], wanted: list[str] | None, time_style: TimeStyle
+) -> list[str]:
     """Of the covariates: those that a run wants, or else all."""
-    if not columns and not clock.is_dated:
+    if not columns and not time_style.is_dated:
         raise InputError(f"{table.name} has no numeric column beside the time")
     present = columns or [LISTED_DAY]
     names = wanted or present
@@ -95,7 +97,7 @@ def read_covariates(
     options: ReadOptions,
     events: Sequences,
     ids: list[str],
-    clock: Clock,
+    time_style: TimeStyle,
     wanted: list[str] | None,
     guesses: list[str],
     is_format_1: bool = False,
@@ -103,15 +105,15 @@ def read_covariates(
     """The table `options.covariates`, for these events. `wanted` are the names that a run knows."""
     shared = options.model_dump(include=_SHARED_OPTIONS)
     table_options = ReadOptions(**shared, time_column=options.covariate_time)
-    conventions = Conventions(dated=clock.is_dated)
+    conventions = Conventions(dated=time_style.is_dated)
     table = Table.read(str(options.covariates), table_options, [], conventions)
     time_columns = roles.time_columns(table, is_format_1=is_format_1)
-    times = _times_on(clock, table, time_columns)
+    times = _times_on(time_style, table, time_columns)
     id_column = roles.id_by_name(table, time_columns)
     free = [c for c in table.columns if c not in (*time_columns, id_column)]
     columns = _columns(table, [c for c in free if not table.is_counter(c)], wanted)
     codes, groups = _groups(table, id_column, ids)
-    names = _names(table, list(columns), wanted, clock)
+    names = _names(table, list(columns), wanted, time_style)
 
     order = np.lexsort([times, codes])
     rows_by_group = np.split(order, np.cumsum(np.bincount(codes))[:-1])
@@ -124,7 +126,7 @@ def read_covariates(
         _check_cover(table, events, first[groups], last[groups])
     else:
         table.guesses.append("with no numeric column, it is a calendar: 1 for a day from each date")
-        day = 86400 / UNITS[str(clock.unit)]
+        day = 86400 / UNITS[str(time_style.unit)]
         series = [_listed_days(times[rows], day) for rows in rows_by_group]
         last = np.full(len(rows_by_group), np.inf)
     for guess in table.guesses:

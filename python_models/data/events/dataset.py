@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from python_models.data.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
-from python_models.data.clock import Clock
 from python_models.data.events.features import Feature
 from python_models.data.events.observation import LAST_EVENT
 from python_models.data.events.vocabulary import Vocabulary
-from python_models.data.originals import Originals
 from python_models.data.reading import Reading
 from python_models.data.sequences import Sequences
+from python_models.data.source_dtypes import SourceDtypes
 from python_models.data.statistics import EventStatistics
 from python_models.data.tables.conventions import Conventions
 from python_models.data.ticks import Tick
+from python_models.data.time_style import TimeStyle
 from python_models.data.zones import WallClock
 
 
@@ -27,14 +27,14 @@ class EventData:
     splits: dict[str, Sequences]
     ids: list[str]
     type_names: list[str]
-    clock: Clock = field(default_factory=Clock)
+    time_style: TimeStyle = field(default_factory=TimeStyle)
     columns: dict[str, str] = field(default_factory=dict)
     guesses: list[str] = field(default_factory=list)
     end_time: str = LAST_EVENT  # the rule behind `sequences.ends`: log, own, file, or a time
     wall: WallClock | None = None  # the clock that tells nights and weekends; None without dates
     features: list[Feature] = field(default_factory=list)  # an amount follows their columns
     conventions: Conventions = field(default_factory=Conventions)
-    originals: Originals | None = None
+    source_dtypes: SourceDtypes | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
     came_split: bool = False  # whether the files gave the splits
     reading: Reading = field(default_factory=Reading)
@@ -95,9 +95,13 @@ class EventData:
             covariates=covariates and replace(covariates, groups=covariates.groups[first:stop]),
             tick=whole.tick,
         )
-        originals = self.originals and self.originals.of_events(events)
+        source_dtypes = self.source_dtypes and self.source_dtypes.of_events(events)
         return replace(
-            self, sequences=sequences, splits={}, ids=self.ids[first:stop], originals=originals
+            self,
+            sequences=sequences,
+            splits={},
+            ids=self.ids[first:stop],
+            source_dtypes=source_dtypes,
         )
 
     @property
@@ -109,12 +113,12 @@ class EventData:
     def observed_until(self) -> str | None:
         """`latest_end`, in the data's own terms."""
         end = self.latest_end
-        return None if end is None else self.clock.show(end)
+        return None if end is None else self.time_style.show(end)
 
     def span(self) -> list[str]:
         """The time of the first event and of the last."""
         stamps = self.sequences.as_stamped
-        return [self.clock.show(stamps.min()), self.clock.show(stamps.max())]
+        return [self.time_style.show(stamps.min()), self.time_style.show(stamps.max())]
 
     def hash(self) -> str:
         """Of what was read and how it was split, not of how the file was saved."""
@@ -134,7 +138,7 @@ class EventData:
         covariates = self.sequences.covariates
         vocabulary = Vocabulary(
             types=self.type_names,
-            time_unit=self.clock.unit,
+            time_unit=self.time_style.unit,
             roles=self.columns,
             covariates=None if covariates is None else covariates.names,
             features=self.features,
@@ -160,7 +164,7 @@ class EventData:
             **self.sizes(),
             "ties": int((gaps == 0).sum()),
             "mean_gap": float(gaps.mean()) if len(gaps) else None,
-            "time_unit": self.clock.unit,
+            "time_unit": self.time_style.unit,
             "end_time": self.end_time,
             "observed_until": self.observed_until(),
             "tick": None if self.tick is None else self.tick.size,

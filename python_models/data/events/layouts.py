@@ -10,7 +10,6 @@ import torch
 from numpy.typing import DTypeLike
 
 from python_models.data import limits
-from python_models.data.clock import Clock
 from python_models.data.events.log import Log
 from python_models.data.events.vocabulary import UNTYPED
 from python_models.data.formats import nested
@@ -23,6 +22,7 @@ from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
 from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.time_names import hints_at_time, is_time_name
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 
 _TIMES = (
@@ -232,7 +232,7 @@ def _first_events(log: Log) -> list[Row]:
     return [
         {
             "id": log.ids[np.searchsorted(stops, place, side="right")],
-            "time": log.clock.show(time),
+            "time": log.time_style.show(time),
             "type": log.type_names[log.types[place]],
         }
         for place, time in enumerate(log.times[:SHOWN_ROWS])
@@ -277,7 +277,7 @@ def from_records(name: str, records: list[object], content: object, options: Rea
         lengths=np.array([len(sequence.times) for sequence in sequences], np.int64),
         ids=[sequence.id for sequence in sequences],
         type_names=type_names,
-        clock=Clock(unit=options.time_unit),
+        time_style=TimeStyle(unit=options.time_unit),
         ends=None if np.isnan(ends).all() else ends,
         conventions=Conventions(dated=False),
     )

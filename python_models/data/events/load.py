@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from python_models.data import limits, splits
-from python_models.data.clock import Clock
 from python_models.data.events import features, timing
 from python_models.data.events.covariate_table import read_covariates
 from python_models.data.events.dataset import EventData
@@ -18,9 +17,10 @@ from python_models.data.events.observation import Observation
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
-from python_models.data.originals import Originals, by_name
 from python_models.data.reading import Reading
 from python_models.data.sequences import Array, Sequences
+from python_models.data.source_dtypes import SourceDtypes, by_name
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.settings import parse
 
@@ -58,28 +58,28 @@ def _join_features(
     return described, np.stack(columns, 1) if columns else None
 
 
-def _originals(logs: list[Log], ids: list[str], types: list[str]) -> Originals:
-    parts = [log.originals for log in logs if log.originals is not None]
+def _source_dtypes(logs: list[Log], ids: list[str], types: list[str]) -> SourceDtypes:
+    parts = [log.source_dtypes for log in logs if log.source_dtypes is not None]
     if len(logs) == len(parts) == 1:
         return parts[0]
     dtypes = {(part.ids.dtype, part.types.dtype) for part in parts}
     if len(parts) < len(logs) or len(dtypes) > 1:
-        return Originals(by_name(ids), by_name(types))
+        return SourceDtypes(by_name(ids), by_name(types))
     every_type = pd.concat([part.types for part in parts])
-    return Originals(
+    return SourceDtypes(
         ids=by_name(ids, pd.concat([part.ids for part in parts])),
         types=by_name(every_type.index.tolist(), every_type),
     )
 
 
-def _clock(name: str, logs: list[Log], options: ReadOptions, format_1: bool) -> Clock:
-    clock = logs[0].clock
-    if any(log.clock.is_dated != clock.is_dated for log in logs):
+def _time_style(name: str, logs: list[Log], options: ReadOptions, format_1: bool) -> TimeStyle:
+    time_style = logs[0].time_style
+    if any(log.time_style.is_dated != time_style.is_dated for log in logs):
         raise InputError(f"{name}: some files have dates and others plain numbers")
-    if not clock.is_dated and (options.calendar == "on" or options.timezone):
+    if not time_style.is_dated and (options.calendar == "on" or options.timezone):
         keyword = "`timezone`" if options.timezone else "`calendar='on'`"
         raise InputError(f"{name}: {keyword} needs dates, but its times are plain numbers")
-    return clock.model_copy(update={"zone": None}) if format_1 else clock
+    return time_style.model_copy(update={"zone": None}) if format_1 else time_style
 
 
 def _check_types(
@@ -112,7 +112,7 @@ def assemble(
     logs = [part.log for part in parts]
     if not any(len(log.times) for log in logs):
         raise InputError(f"{name} has no events")
-    clock = _clock(name, logs, options, format_1)
+    time_style = _time_style(name, logs, options, format_1)
 
     found_types = list(dict.fromkeys(label for log in logs for label in log.type_names))
     limits.require(name, "types", len(found_types), limits.MAX_TYPES)
@@ -122,15 +122,15 @@ def assemble(
     described, values = _join_features(logs, whole, known, guesses)
 
     tick = timing.tick_of(whole, logs[0], options, run_timing, guesses)
-    wall = tick.wall if tick is not None and tick.dates_only else clock.wall(options.timezone)
+    wall = tick.wall if tick is not None and tick.dates_only else time_style.wall(options.timezone)
     split_of = np.repeat([part.split for part in parts], [len(log.lengths) for log in logs])
-    observation = Observation(clock, tick, wall, options)
+    observation = Observation(time_style, tick, wall, options)
     rule, ends = timing.ends_of(whole, split_of, observation, run_timing, guesses)
     whole = replace(whole, ends=ends, tick=tick, features=values)
     ids = [label for log in logs for label in log.ids]
     if options.covariates is not None:
         wanted = None if known is None else known.covariates
-        covariates = read_covariates(options, whole, ids, clock, wanted, guesses, format_1)
+        covariates = read_covariates(options, whole, ids, time_style, wanted, guesses, format_1)
         whole = replace(whole, covariates=covariates)
 
     given = {part.split: whole[np.flatnonzero(split_of == part.split)] for part in parts}
@@ -139,14 +139,14 @@ def assemble(
         splits=splits.complete(given, options, guesses, together=not format_1),
         ids=ids,
         type_names=type_names,
-        clock=clock,
+        time_style=time_style,
         columns=logs[0].columns,
         guesses=guesses,
         end_time=rule,
         wall=wall,
         features=described,
         conventions=logs[0].conventions,
-        originals=_originals(logs, ids, found_types).with_types(type_names),
+        source_dtypes=_source_dtypes(logs, ids, found_types).with_types(type_names),
         is_table=logs[0].is_table,
         came_split=len(given) > 1,
         reading=Reading.joined([log.reading for log in logs]).with_doubts(guesses),

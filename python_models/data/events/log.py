@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 
 from python_models.data import limits
-from python_models.data.clock import Clock
 from python_models.data.events import checks, ties
 from python_models.data.events.features import Column, read_amount, read_feature
 from python_models.data.events.vocabulary import UNTYPED, Vocabulary
-from python_models.data.originals import Originals, by_name
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
+from python_models.data.source_dtypes import SourceDtypes, by_name
 from python_models.data.tables import roles
 from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.names import key
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
 from python_models.data.ticks import Tick, has_happened
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 
 
@@ -31,13 +31,13 @@ class Log:
     lengths: Array
     ids: list[str]
     type_names: list[str]
-    clock: Clock = field(default_factory=Clock)
+    time_style: TimeStyle = field(default_factory=TimeStyle)
     ends: Array | None = None
     features: list[Column] = field(default_factory=list)
     amounts: Array | None = None
     columns: dict[str, str] = field(default_factory=dict)  # the user's names, by role
     conventions: Conventions = field(default_factory=Conventions)
-    originals: Originals | None = None
+    source_dtypes: SourceDtypes | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
     reading: Reading = field(default_factory=Reading)
 
@@ -57,7 +57,7 @@ class Log:
             ends=cuts[begun],
             features=[column.take(kept) for column in self.features],
             amounts=None if self.amounts is None else self.amounts[kept],
-            originals=None,
+            source_dtypes=None,
         )
 
 
@@ -86,12 +86,14 @@ def _carried(table: Table) -> tuple[list[str], str | None]:
     return features, amount
 
 
-def _first_rows(table: Table, found: roles.Roles, rows: ties.Rows, clock: Clock) -> list[Row]:
+def _first_rows(
+    table: Table, found: roles.Roles, rows: ties.Rows, time_style: TimeStyle
+) -> list[Row]:
     return [
         {
             "row": int(number),
             "id": None if found.id is None else rows.ids[rows.owners[place]],
-            "time": clock.show(rows.times[place]),
+            "time": time_style.show(rows.times[place]),
             "type": None if found.type is None else rows.type_names[rows.types[place]],
         }
         for place, number in enumerate(table.row_numbers()[:SHOWN_ROWS])
@@ -117,8 +119,8 @@ def _read_types(
     return types, names
 
 
-def _originals(table: Table, found: roles.Roles, rows: ties.Rows, order: Array) -> Originals:
-    return Originals(
+def _source_dtypes(table: Table, found: roles.Roles, rows: ties.Rows, order: Array) -> SourceDtypes:
+    return SourceDtypes(
         ids=by_name(rows.ids, table.typed_labels(found.id, rows.owners)),
         types=by_name(rows.type_names, table.typed_labels(found.type, rows.types)),
         rows=table.row_numbers()[order],
@@ -134,7 +136,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     found = _find_roles(table, carried, amount, known)
     roles.drop_or_refuse_blanks(table, found)
 
-    times, clock = read_times(table, found.time)
+    times, time_style = read_times(table, found.time)
     checks.check_files_follow(table, found, times)
     owners, ids = _labels(table, found.id, "ids", default="0")
     types, type_names = _read_types(table, found.type, known)
@@ -151,7 +153,9 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     order = ties.event_order(rows, table.options.ties or "auto", table.guesses)
 
     unused = [column for column in table.columns if column not in (*found.columns(), *carried)]
-    checked = checks.Checks(table, found, rows, order, clock, unused, roles_are_new=known is None)
+    checked = checks.Checks(
+        table, found, rows, order, time_style, unused, roles_are_new=known is None
+    )
     columns = {"id": found.id, "time": found.single_time, "type": found.type, "amount": amount}
     return Log(
         times=times[order],
@@ -159,15 +163,15 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
         lengths=np.bincount(owners),
         ids=ids,
         type_names=type_names,
-        clock=clock,
+        time_style=time_style,
         features=[column.take(order) for column in features],
         amounts=None if amounts is None else amounts[order],
         columns={role: name for role, name in columns.items() if name},
-        conventions=table.conventions(found.time, clock.is_dated),
-        originals=_originals(table, found, rows, order),
+        conventions=table.conventions(found.time, time_style.is_dated),
+        source_dtypes=_source_dtypes(table, found, rows, order),
         is_table=True,
         reading=Reading(
-            first_rows=_first_rows(table, found, rows, clock),
+            first_rows=_first_rows(table, found, rows, time_style),
             unused_columns=unused,
             warnings=checked.warnings(),
         ),

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from python_models.data.clock import Clock
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
 from python_models.data.tables.times import read_time
 from python_models.data.ticks import Tick
+from python_models.data.time_style import TimeStyle
 from python_models.data.zones import WallClock
 from python_models.errors import InputError
 
@@ -39,9 +39,9 @@ def as_text(time: object) -> str:
 
 @dataclass(frozen=True)
 class Observation:
-    """Reads an end of observation for data with this clock."""
+    """Reads an end of observation for data whose times are written in this style."""
 
-    clock: Clock
+    time_style: TimeStyle
     tick: Tick | None
     wall: WallClock | None
     options: ReadOptions
@@ -53,11 +53,11 @@ class Observation:
 
     def at(self, text: str, flag: str, stamps: Array) -> float:
         """The time that `text` names. With dates only, a bare date means that day's end."""
-        end = read_time(self.clock, text, flag, self.options, self.wall)
+        end = read_time(self.time_style, text, flag, self.options, self.wall)
         if end < stamps.max():
-            last = self.clock.show(stamps.max())
+            last = self.time_style.show(stamps.max())
             raise BeforeAnEvent(f"{flag} {text} is before the last event, at {last}")
-        packed = self.clock.format == "date" and re.fullmatch(_PACKED_TIME, text)
+        packed = self.time_style.format == "date" and re.fullmatch(_PACKED_TIME, text)
         is_bare_date = not (packed or re.search(_CLOCK_TIME, text))
         if self.tick is not None and self.tick.dates_only and is_bare_date:
             end = self.after(np.array([end]))

@@ -37,7 +37,7 @@ def tick_of(
     guesses: list[str],
 ) -> Tick | None:
     """A run's own tick if the data keeps to it. Else the data's, if it is a table."""
-    walls = [wall for zone in (None, options.timezone) if (wall := first.clock.wall(zone))]
+    walls = [wall for zone in (None, options.timezone) if (wall := first.time_style.wall(zone))]
     if run_timing is None:
         return find_tick(whole.times, whole.gaps(), walls) if first.is_table else None
     if run_timing.tick is None:
@@ -48,7 +48,7 @@ def tick_of(
     tick = next((tick for tick in ticks if tick.fits(whole.times)), None)
     if tick is None:
         guesses.append(
-            f"the run knows times by the {run_timing.tick.describe(first.clock.unit)}, but these are "
+            f"the run knows times by the {run_timing.tick.describe(first.time_style.unit)}, but these are "
             "finer. They are taken as exact"
         )
     return tick
@@ -73,7 +73,7 @@ def ends_of(
     if rule is None and whole.ends is not None:
         return FILE, whole.ends
     if not rule:
-        rule = LOG if observation.clock.is_dated and not format_1 else LAST_EVENT
+        rule = LOG if observation.time_style.is_dated and not format_1 else LAST_EVENT
     ends = observation.ends(rule, "`end_time`", whole)
     if rule == LOG and ends is not None:  # files of different splits may cover different times
         for name in np.unique(split_of[whole.lengths > 0]):
@@ -96,16 +96,16 @@ def notes_on(data: EventData, options: ReadOptions) -> list[str]:
         )
     if data.end_time == LOG and (usual_end := stray_end(data.sequences.times)) is not None:
         notes.append(
-            f"nearly all events are over by {data.clock.show(usual_end)}, and the last lies far "
+            f"nearly all events are over by {data.time_style.show(usual_end)}, and the last lies far "
             "beyond. If it is a typing error or a placeholder, remove it: it makes every sequence "
             "look silent"
         )
     if data.tick is not None:
         cause = "dates only" if data.tick.dates_only else "many ties"
         notes.append(
-            f"{cause}: events are spread at random within their {data.tick.describe(data.clock.unit)}"
+            f"{cause}: events are spread at random within their {data.tick.describe(data.time_style.unit)}"
         )
-    if options.timezone and data.clock.is_local:
+    if options.timezone and data.time_style.is_local:
         notes.append(
             f"the dates have no UTC offset, and are taken as local time in {options.timezone}"
         )

@@ -40,14 +40,14 @@ def _watched(spans: Sequences) -> tuple[Array, Array]:
     return began, spans.until()
 
 
-class Tally(NamedTuple):
+class SlotCounts(NamedTuple):
     """For each slot of the week."""
 
     counts: Array  # of scored events
     expected: Array  # as many, shared out by the time watched
 
     @classmethod
-    def of(cls, spans: Sequences, wall: WallClock, slots: int) -> "Tally":
+    def of(cls, spans: Sequences, wall: WallClock, slots: int) -> "SlotCounts":
         began, ended = _watched(spans)
         time = np.maximum(_time_before(wall, ended, slots) - _time_before(wall, began, slots), 0)
         slot_of_event = weeks.slot_of(wall, spans.times[spans.scored()], slots)
@@ -69,9 +69,9 @@ def _day_times_hour(counts: Array, expected: Array) -> Array:
     return np.outer(days, hours).ravel()
 
 
-def _pace(tally: Tally, smoothing: float) -> Array:
+def _pace(slot_counts: SlotCounts, smoothing: float) -> Array:
     """Events per time watched, drawn towards a simpler pattern by `smoothing` events a slot."""
-    counts, expected = tally
+    counts, expected = slot_counts
     simpler = _day_times_hour(counts, expected) if len(counts) == HOURS_OF_WEEK else 1
     pace = np.maximum((counts + smoothing * simpler) / (expected + smoothing), SLOWEST_PACE)
     seen = expected > 1e-6
@@ -99,7 +99,7 @@ def _gains_after_pauses(valid: Sequences, calendar: Calendar) -> Array:
     """
     slots = len(calendar.pace)
     paused = valid.scored()[valid.gaps() > DAYS_OF_WEEK * calendar.wall.day / slots]
-    expected = Tally.of(valid, calendar.wall, slots).expected
+    expected = SlotCounts.of(valid, calendar.wall, slots).expected
     mean_pace = np.average(calendar.pace, weights=expected + 1e-12)
     return calendar.log_pace(valid.times[paused]) - math.log(mean_pace)
 
@@ -127,16 +127,16 @@ def choose(data: EventData, mode: str) -> Choice:
     if mode == "auto" and ended.max() - began.min() < LEAST_WEEKS * DAYS_OF_WEEK * data.wall.day:
         return Choice(NO_CALENDAR, ["calendar: off, with under two weeks to learn it (`calendar`)"])
 
-    learning = Tally.of(train, data.wall, data.week_slots)
-    held_out = Tally.of(valid, data.wall, data.week_slots)
+    learning = SlotCounts.of(train, data.wall, data.week_slots)
+    held_out = SlotCounts.of(valid, data.wall, data.week_slots)
     paces = (_pace(learning, smoothing) for smoothing in SMOOTHINGS)
     pace = max(paces, key=held_out.log_likelihood)
-    calendar = Calendar(pace=pace.tolist(), wall=data.wall, as_written=data.clock.is_local)
+    calendar = Calendar(pace=pace.tolist(), wall=data.wall, as_written=data.time_style.is_local)
     if mode == "on":
         return Choice(calendar, [])
     if not _helps(calendar, train, valid):
         note = "calendar: off, as it gains nothing in validation (`calendar`)"
         return Choice(NO_CALENDAR, [note])
     slot = "day" if data.week_slots == DAYS_OF_WEEK else "hour"
-    where = "as written" if data.clock.is_local else f"in {data.wall.zone}"
+    where = "as written" if data.time_style.is_local else f"in {data.wall.zone}"
     return Choice(calendar, [f"calendar: by {slot} of the week, {where} (`calendar`, `timezone`)"])

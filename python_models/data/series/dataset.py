@@ -15,10 +15,10 @@ from pydantic import Field
 from torch import Tensor
 
 from python_models import devices
-from python_models.data.clock import Clock
 from python_models.data.reading import Reading
 from python_models.data.sequences import Array
 from python_models.data.tables.conventions import Conventions
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.settings import Record
 
@@ -129,7 +129,7 @@ class SeriesData:
     classes: list[str]
     label_column: str | None
     time_column: str
-    clock: Clock
+    time_style: TimeStyle
     guesses: list[str] = field(default_factory=list)
     conventions: Conventions = field(default_factory=Conventions)
     last_time: pd.Series | None = None  # as it was given, if it had a dtype
@@ -144,7 +144,7 @@ class SeriesData:
 
     def span(self) -> list[str]:
         """The first time and the last."""
-        return [self.clock.show(time) for time in self.splits["train"].times[[0, -1]]]
+        return [self.time_style.show(time) for time in self.splits["train"].times[[0, -1]]]
 
     def sizes(self) -> dict[str, int]:
         return {"rows": len(self.splits["train"].times), "columns": len(self.columns)}
@@ -169,7 +169,7 @@ class SeriesData:
         return {
             "columns": self.columns,
             "classes": self.classes,
-            "time_unit": self.clock.unit,
+            "time_unit": self.time_style.unit,
             "habits": self.conventions.model_dump(mode="json"),
         }
 
@@ -213,7 +213,7 @@ class SeriesData:
             "classes": self.classes,
             "missing": int(np.isnan(whole.values).sum()),
             "mean_gap": float(gaps.mean()) if len(gaps) else None,
-            "time_unit": self.clock.unit,
+            "time_unit": self.time_style.unit,
             "means": {
                 name: float(np.nanmean(x)) if not np.isnan(x).all() else None
                 for name, x in zip(self.columns, whole.values.T, strict=True)

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries import offsets
 
-from python_models.data.clock import Clock
 from python_models.data.sequences import Array
+from python_models.data.time_style import TimeStyle
 
 RECENT_ROWS = 5000
 RECENT_WEEKS = 8
@@ -59,15 +59,15 @@ def _by_days(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
     return None if step % ONE_DAY else pd.date_range(dates[-1] + step, periods=count, freq=step)
 
 
-def following(times: Array, clock: Clock, step: float, count: int) -> Array:
+def following(times: Array, time_style: TimeStyle, step: float, count: int) -> Array:
     """`count` times after `times`. They are `step` apart, unless those keep to a calendar."""
     evenly = times[-1] + step * np.arange(1, count + 1)
-    wall = clock.wall()
+    wall = time_style.wall()
     if wall is None or len(times) < 3:
         return evenly
     if np.abs([times[0], evenly[-1]]).max() * wall.unit_seconds > 2e11:  # near the year 9999
         return evenly
-    dates = pd.DatetimeIndex(clock.as_dates(times[-RECENT_ROWS:]))
+    dates = pd.DatetimeIndex(time_style.as_dates(times[-RECENT_ROWS:]))
     dates = dates.unique().sort_values()
     if len(dates) < 3:
         return evenly

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from python_models.data import limits, splits
-from python_models.data.clock import Clock
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
@@ -18,6 +17,7 @@ from python_models.data.tables import placeholders, roles
 from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.settings import parse
 
@@ -99,20 +99,20 @@ def _time_order(table: Table, time_columns: list[str], times: Array) -> Array:
 
 
 def _first_rows(
-    table: Table, times: Array, clock: Clock, columns: list[str], values: Array
+    table: Table, times: Array, time_style: TimeStyle, columns: list[str], values: Array
 ) -> list[Row]:
     rows: list[Row] = []
     for number, time, cells in zip(table.row_numbers(), times[:SHOWN_ROWS], values, strict=False):
         shown = {name: f"{x:g}" for name, x in zip(columns[:SHOWN_COLUMNS], cells, strict=False)}
-        rows.append({"row": int(number), "time": clock.show(time), **shown})
+        rows.append({"row": int(number), "time": time_style.show(time), **shown})
     return rows
 
 
-def _read_times(table: Table, time_columns: list[str]) -> tuple[Array, Clock]:
+def _read_times(table: Table, time_columns: list[str]) -> tuple[Array, TimeStyle]:
     """Without a time column, the rows are counted."""
     roles.drop_or_refuse_blanks(table, roles.Roles(time_columns, id=None, type=None))
     if not time_columns:
-        return np.arange(len(table), dtype=float), Clock()
+        return np.arange(len(table), dtype=float), TimeStyle()
     return read_times(table, time_columns)
 
 
@@ -198,7 +198,7 @@ def load_series(
     table = _open(origin, options, vocabulary or {})
     is_format_1 = bool(vocabulary) and not table.run_conventions.columns
     time_columns = roles.time_columns(table, is_series=True, is_format_1=is_format_1)
-    times, clock = _read_times(table, time_columns)
+    times, time_style = _read_times(table, time_columns)
     order = _time_order(table, time_columns, times)
 
     task = _task(table)
@@ -208,9 +208,9 @@ def load_series(
     values = np.stack([x.read(table) for x in inputs], 1)
     used = {*time_columns, task.label, *(x.column for x in inputs)}
     reading = Reading(
-        first_rows=_first_rows(table, times, clock, columns, values),
+        first_rows=_first_rows(table, times, time_style, columns, values),
         unused_columns=[column for column in table.columns if column not in used],
-        warnings=list(placeholders.placeholder_dates(table, times, clock)),
+        warnings=list(placeholders.placeholder_dates(table, times, time_style)),
     ).with_doubts(table.guesses)
 
     labels = None
@@ -236,9 +236,9 @@ def load_series(
         classes=classes,
         label_column=task.label,
         time_column=time_name,
-        clock=clock,
+        time_style=time_style,
         guesses=list(dict.fromkeys(map(str, table.guesses + reading.warnings))),
-        conventions=table.conventions(time_columns, clock.is_dated),
+        conventions=table.conventions(time_columns, time_style.is_dated),
         last_time=table.typed_cells(time_name, order[-1:]),
         reading=reading,
     )

@@ -98,10 +98,10 @@ def pm25(source: Source) -> pd.DataFrame:
         ['-', 'level 3', '-']
     """
     table = Table.read(source, ReadOptions(), [])
-    times, clock = read_times(table, roles.time_columns(table))
+    times, time_style = read_times(table, roles.time_columns(table))
     columns = [table.find(name, "the PM2.5 task") for name in PM25_COLUMNS]
     measurements = {column: table.measurements(column) for column in columns}
-    frame = pd.DataFrame({"time": clock.write(times), **measurements})
+    frame = pd.DataFrame({"time": time_style.write(times), **measurements})
 
     pollution = frame[columns[0]]
     level_numbers = pd.Series(np.searchsorted(PM25_LIMITS, pollution) + 1)

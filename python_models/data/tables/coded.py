@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from python_models.data import spellings
-from python_models.data.clock import PER_SECOND
 from python_models.data.options import TimeFormat
 from python_models.data.sequences import Array
 from python_models.data.tables import dates
 from python_models.data.tables.names import key, mentions
 from python_models.data.tables.table import Table
+from python_models.data.time_style import PER_SECOND
 
 EPOCH_SECONDS = (3e8, 4.2e9)  # 1979 to 2103
 SPREADSHEET_DAYS = (20_000, 75_000)  # 1954 to 2105

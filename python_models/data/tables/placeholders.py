@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from python_models.data.clock import UNITS, Clock
 from python_models.data.sequences import Array
 from python_models.data.tables import coded
 from python_models.data.tables.table import Table
+from python_models.data.time_style import UNITS, TimeStyle
 
 YEAR = 365.25 * 86400
 PLACEHOLDER_DAYS = ("0001-01-01", "1753-01-01", "1899-12-30", "1900-01-01", "1970-01-01")
@@ -22,8 +22,8 @@ def _far_from_the_rest(seconds: Array) -> Array:
     ordered = np.partition(seconds, [few, -1 - few])
     low = ordered[few]
     high = ordered[-1 - few]
-    reach = max(10 * (high - low), 5 * YEAR)
-    return (seconds < low - reach) | (seconds > high + reach)
+    margin = max(10 * (high - low), 5 * YEAR)
+    return (seconds < low - margin) | (seconds > high + margin)
 
 
 def _on_placeholders(seconds: Array) -> Array:
@@ -40,11 +40,11 @@ def _on_placeholders(seconds: Array) -> Array:
     return found
 
 
-def placeholder_dates(table: Table, times: Array, clock: Clock) -> Iterator[str]:
+def placeholder_dates(table: Table, times: Array, time_style: TimeStyle) -> Iterator[str]:
     """A warning, if there are any."""
-    if not clock.is_dated:
+    if not time_style.is_dated:
         return
-    seconds = times * UNITS[str(clock.unit)]
+    seconds = times * UNITS[str(time_style.unit)]
     if seconds.max() < np.datetime64("0002-01-01", "s").astype(np.int64):
         yield "the dates have no year, so their weekdays are wrong and January comes before December"
     odd = _far_from_the_rest(seconds) | _on_placeholders(seconds)
@@ -52,6 +52,6 @@ def placeholder_dates(table: Table, times: Array, clock: Clock) -> Iterator[str]
         at = int(odd.argmax())
         others = f", as {odd.sum():,} rows do" if odd.sum() > 1 else ""
         yield (
-            f"{table.where(at)}: {clock.show(times[at])} lies far from the other dates{others}. "
+            f"{table.where(at)}: {time_style.show(times[at])} lies far from the other dates{others}. "
             "If it is a placeholder or a typing error, remove it"
         )

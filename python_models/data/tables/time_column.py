@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from python_models.data import limits
-from python_models.data.clock import EXCEL_1970, PER_SECOND, UNITS, Clock
 from python_models.data.options import TimeFormat
 from python_models.data.sequences import Array
 from python_models.data.spellings import SECOND
 from python_models.data.tables import coded, dates, pieces
 from python_models.data.tables.dates import Dates
 from python_models.data.tables.table import Table
+from python_models.data.time_style import EXCEL_1970, PER_SECOND, UNITS, TimeStyle
 from python_models.errors import InputError
 
 
@@ -21,30 +21,30 @@ def in_range(table: Table, column: str, values: Array) -> Array:
     return values
 
 
-def dated(found: Dates, table: Table, time_format: TimeFormat = "date") -> tuple[Array, Clock]:
-    """Dates as times in the table's unit, and their clock."""
+def dated(found: Dates, table: Table, time_format: TimeFormat = "date") -> tuple[Array, TimeStyle]:
+    """Dates as times in the table's unit, and how they were written."""
     return _in_unit(found.instants / SECOND, table, time_format, found)
 
 
 def _in_unit(
     seconds: Array, table: Table, time_format: TimeFormat, found: Dates | None = None
-) -> tuple[Array, Clock]:
+) -> tuple[Array, TimeStyle]:
     unit = table.options.time_unit or "seconds"
-    clock = Clock(
+    time_style = TimeStyle(
         format=time_format,
         unit=unit,
         offset_minutes=None if found is None else found.latest_offset(),
         zone=None if found is None else found.zone,
         date_order=table.date_order,
     )
-    return seconds / UNITS[unit], clock
+    return seconds / UNITS[unit], time_style
 
 
-def elapsed(seconds: Array, table: Table, column: str) -> tuple[Array, Clock]:
-    """Seconds that count from no date, and their clock."""
+def elapsed(seconds: Array, table: Table, column: str) -> tuple[Array, TimeStyle]:
+    """Seconds that count from no date, and how they were written."""
     if table.options.time_unit not in (None, "seconds"):
         raise InputError(f"{table.name}: {column!r} has no dates, so its `time_unit` is seconds")
-    return seconds, Clock(unit=table.options.time_unit)
+    return seconds, TimeStyle(unit=table.options.time_unit)
 
 
 def _format_of_numbers(table: Table, column: str, values: Array) -> TimeFormat:
@@ -87,7 +87,7 @@ def holds_spans(table: Table, column: str) -> bool:
     return bool(table.sample.text(column).dropna().str.fullmatch(pieces.SPAN).mean() > 0.5)
 
 
-def read(table: Table, column: str) -> tuple[Array, Clock]:
+def read(table: Table, column: str) -> tuple[Array, TimeStyle]:
     time_format = table.options.time_format
     if holds_spans(table, column):
         spans = pd.to_timedelta(table.frame[column], errors="coerce")
@@ -98,7 +98,7 @@ def read(table: Table, column: str) -> tuple[Array, Clock]:
     values = in_range(table, column, table.numbers(column))
     time_format = _format_of_numbers(table, column, values)
     if time_format == "number":
-        return values, Clock(unit=table.options.time_unit)
+        return values, TimeStyle(unit=table.options.time_unit)
     if time_format == "date":
         return dated(_dates_in(table, column), table)
     return _in_unit(_seconds_since_1970(values, time_format), table, time_format)

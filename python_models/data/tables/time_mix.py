@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from python_models.data import spellings
-from python_models.data.clock import Clock
 from python_models.data.sequences import Array
 from python_models.data.spellings import DAY, SECOND
 from python_models.data.tables import coded, dates, pieces, time_column
 from python_models.data.tables.dates import Dates
 from python_models.data.tables.pieces import Piece
 from python_models.data.tables.table import Table
+from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 
 IN_ORDER = ("year", "month", "day", "hour", "minute", "second", "millisecond")
@@ -194,7 +194,7 @@ def _with_time_of_day(table: Table, layout: _Layout, start: Dates) -> Dates:
     return _with_text(table, found, layout.suffixes) if layout.suffixes else found
 
 
-def read(table: Table, columns: list[str]) -> tuple[Array, Clock]:
+def read(table: Table, columns: list[str]) -> tuple[Array, TimeStyle]:
     """Without a year, the times are plain seconds."""
     layout = _assign_pieces(table, columns)
     start = _start_of(table, layout, columns)

@@ -8,10 +8,10 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from python_models.data.clock import UNITS
 from python_models.data.sequences import Array
 from python_models.data.tables import coded, times
 from python_models.data.tables.table import BadCells, Table
+from python_models.data.time_style import UNITS
 from python_models.errors import InputError
 
 DAY_SECONDS = 86400
@@ -114,7 +114,7 @@ class Trials:
             trial = self.sample.trial(rows)
             trial.date_order = trial.date_order or order
             try:
-                values, clock = times.read_times(trial, list(columns))
+                values, time_style = times.read_times(trial, list(columns))
             except BadCells as error:
                 rows = rows[~error.rows]
                 if not len(rows):
@@ -123,7 +123,7 @@ class Trials:
                 return None
             else:
                 found = np.full(len(self.sample), np.nan)
-                found[rows] = values * (UNITS[str(clock.unit)] if clock.is_dated else 1)
+                found[rows] = values * (UNITS[str(time_style.unit)] if time_style.is_dated else 1)
                 return found
         return None
 

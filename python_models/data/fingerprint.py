@@ -37,19 +37,19 @@ def _row_keys(data: SeriesData) -> Array:
 
 
 @dataclass(frozen=True)
-class Seen:
+class Fingerprint:
     keys: Array  # of events or a series' rows, sorted
     until: Array  # for each, the time up to which its sequence's silence was seen too, or -inf
 
     @classmethod
-    def _sorted(cls, keys: Array, until: Array) -> "Seen":
+    def _sorted(cls, keys: Array, until: Array) -> "Fingerprint":
         order = np.lexsort([-until, keys])
         order = order[np.isfinite(keys[order])]
         distinct, first = np.unique(keys[order], return_index=True)
         return cls(distinct, until[order][first])
 
     @classmethod
-    def of(cls, data: EventData | SeriesData) -> "Seen":
+    def of(cls, data: EventData | SeriesData) -> "Fingerprint":
         """The training and validation parts."""
         if isinstance(data, SeriesData):
             keys = _row_keys(data)[: data.edges[1]]
@@ -59,10 +59,10 @@ class Seen:
         until = np.repeat(np.fmax(ends, -np.inf), spans.lengths)
         return cls._sorted(_event_keys(data)[ranges(spans.starts, spans.stops)], until)
 
-    def __or__(self, other: "Seen") -> "Seen":
+    def __or__(self, other: "Fingerprint") -> "Fingerprint":
         return self._sorted(np.append(self.keys, other.keys), np.append(self.until, other.until))
 
-    def has_same_events(self, other: "Seen") -> bool:
+    def has_same_events(self, other: "Fingerprint") -> bool:
         return np.array_equal(self.keys, other.keys)
 
     def tensors(self, prefix: str) -> dict[str, Tensor]:
@@ -72,7 +72,7 @@ class Seen:
         }
 
     @classmethod
-    def take_from(cls, tensors: dict[str, Tensor], prefix: str) -> "Seen | None":
+    def take_from(cls, tensors: dict[str, Tensor], prefix: str) -> "Fingerprint | None":
         """Removes what `tensors` wrote, if it is there."""
         if f"{prefix}/keys" not in tensors:
             return None
@@ -90,7 +90,7 @@ class Seen:
         events were seen.
         """
         whole = data.sequences
-        counts_steps = not data.clock.is_dated and not (whole.times % 1).any()
+        counts_steps = not data.time_style.is_dated and not (whole.times % 1).any()
         if data.tick is None and not counts_steps:
             return False
         keys = _event_keys(data)
@@ -103,10 +103,10 @@ class Seen:
         share_of_data = len(matched) / max(in_seen_time.sum(), 1)
         return max(share_of_seen, share_of_data) < SAME_LOG
 
-    def for_data(self, data: EventData | SeriesData) -> "Seen":
+    def for_data(self, data: EventData | SeriesData) -> "Fingerprint":
         """What was seen, or nothing if `data` is another log."""
         if isinstance(data, EventData) and self.matches_by_chance(data):
-            return Seen(self.keys[:0], self.until[:0])
+            return Fingerprint(self.keys[:0], self.until[:0])
         return self
 
     def new_events(self, data: EventData, part: Sequences) -> Sequences:

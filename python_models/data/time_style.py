@@ -18,7 +18,7 @@ PER_SECOND: dict[TimeFormat, float] = {
 EXCEL_1970 = 25569  # a spreadsheet's number for 1 January 1970
 
 
-class Clock(Record):
+class TimeStyle(Record):
     """How times were written. Unless they are plain numbers, they count `unit`s since 1970."""
 
     format: TimeFormat = "number"

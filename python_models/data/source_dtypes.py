@@ -56,7 +56,7 @@ def _dates(times: pd.Series, like: pd.Series) -> pd.Series:
 
 
 def times_like(times: pd.Series, like: pd.Series | None) -> pd.Series:
-    """From what `Clock.write` gives. Times are rounded up, to stay after the last event."""
+    """From what `TimeStyle.write` gives. Times are rounded up, to stay after the last event."""
     if like is None:
         return times
     if times.dtype.kind == "M":
@@ -67,7 +67,7 @@ def times_like(times: pd.Series, like: pd.Series | None) -> pd.Series:
 
 
 @dataclass(frozen=True)
-class Originals:
+class SourceDtypes:
     ids: pd.Series  # by name
     types: pd.Series  # by name
     rows: Array | None = None  # of each event: its row in the file, or its place in the DataFrame

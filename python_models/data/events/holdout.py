@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from python_models.data.clock import UNITS
 from python_models.data.durations import Duration, Length
 from python_models.data.events.dataset import EventData
 from python_models.data.events.files import Files, Part, read_files
@@ -15,6 +14,7 @@ from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import AMOUNT, Array
 from python_models.data.ticks import has_happened
+from python_models.data.time_style import UNITS
 from python_models.errors import InputError
 
 SPLIT = [0.85, 0.15, 0.0]  # the validation part chooses the epoch
@@ -82,7 +82,7 @@ class WholeLog:
         if not watched > 0:
             raise InputError("all events are at one time, so there is no end of the log to hide")
         size = USUALLY_HIDDEN * watched / folds
-        unit = self.data.clock.unit
+        unit = self.data.time_style.unit
         days = 0 if unit is None else size * UNITS[unit] / UNITS["days"]
         return f"{round(days)}d" if days >= 1 else float(f"{size:.2g}")
 
@@ -104,7 +104,7 @@ class WholeLog:
             hidden = "`window`" if count == 1 else "`window` times `folds`"
             raise InputError(
                 f"{hidden} hides all of the log, which runs from "
-                f"{data.clock.show(whole.times.min())} to {data.observed_until()}"
+                f"{data.time_style.show(whole.times.min())} to {data.observed_until()}"
             )
         return holdouts[::-1]
 
