@@ -36,7 +36,7 @@ def pollution(folder: Path) -> tuple[pd.DataFrame, dict[str, object]]:
 
 
 def elevator(folder: Path) -> tuple[pd.DataFrame, dict[str, object]]:
-    table = Table.read(DATA / "series/elevator.csv", ReadOptions(), [])
+    table = Table.read(DATA / "series/elevator.csv", ReadOptions())
     frame = pd.DataFrame(
         {"time": np.arange(len(table)) / 4, **{name: table.numbers(name) for name in table.columns}}
     )
@@ -59,7 +59,7 @@ def weather_as_published() -> pd.DataFrame:
 
     The reader would take them for missing. Standardising undoes the shift that hides them from it.
     """
-    table = Table.read(DATA / "series/weather.zip", ReadOptions(), [])
+    table = Table.read(DATA / "series/weather.zip", ReadOptions())
     return pd.DataFrame({name: table.numbers(name) + 1 for name in table.columns})
 
 

@@ -5,6 +5,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from python_models import notes
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.ticks import Tick
@@ -13,6 +14,7 @@ from python_models.errors import InputError
 SPLITS = ("train", "valid", "test")
 DEFAULT = [0.7, 0.15, 0.15]
 FEW_SEQUENCES = 20
+TOPIC = "split"  # of the notes, which a job that makes no use of the splits leaves out
 
 
 class _Scored(Protocol):
@@ -96,7 +98,7 @@ def _cut_before(ordered: Array, stamp: float, tick: Tick | None) -> float:
 
 
 def cut(
-    whole: Sequences, shares: list[float], options: ReadOptions, guesses: list[str], together: bool
+    whole: Sequences, shares: list[float], options: ReadOptions, together: bool
 ) -> list[Sequences]:
     """Three parts: by sequence, or in time if there are few sequences or one has most events."""
     are_few = (whole.lengths > 1).sum() < FEW_SEQUENCES
@@ -104,7 +106,7 @@ def cut(
     how = options.split_by or ("time" if are_few or one_dominates else "sequence")
     if options.split_by is None:
         shown = "/".join(f"{share:g}" for share in shares)
-        guesses.append(f"split: by {how}, {shown} (`split`, `split_by`)")
+        notes.guess(f"{TOPIC}: by {how}, {shown} (`split`, `split_by`)")
     if how == "sequence":
         return _by_sequence(whole, shares, options.split_seed or 0)
     if together and whole.ends is not None and (whole.ends == whole.ends[0]).all():
@@ -113,7 +115,7 @@ def cut(
 
 
 def complete(
-    given: dict[str, Sequences], options: ReadOptions, guesses: list[str], together: bool = True
+    given: dict[str, Sequences], options: ReadOptions, together: bool = True
 ) -> dict[str, Sequences]:
     """Keeps the splits that the files have, and cuts the others from the earliest of them.
 
@@ -121,7 +123,7 @@ def complete(
     """
     if len(given) == 1:
         [whole] = given.values()
-        parts = cut(whole, options.split or DEFAULT, options, guesses, together)
+        parts = cut(whole, options.split or DEFAULT, options, together)
         return dict(zip(SPLITS, parts, strict=True))
     if options.split:
         raise InputError("`split` does not apply: the data is split already")
@@ -131,8 +133,8 @@ def complete(
     if not absent:
         return {name: given[name] for name in SPLITS}
     donor = next(name for name in SPLITS if name in given)
-    guesses.append(f"split: there is no {absent[0]} file, so the {donor} file is cut in two")
-    large, small, _ = cut(given[donor], [0.85, 0.15, 0], options, guesses, together)
+    notes.guess(f"{TOPIC}: there is no {absent[0]} file, so the {donor} file is cut in two")
+    large, small, _ = cut(given[donor], [0.85, 0.15, 0], options, together)
     small_name = "test" if absent == ["test"] else "valid"
     completed = given | {"train": large, small_name: small}
     return {name: completed[name] for name in SPLITS}

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 import tppkernels as tk
+from python_models import notes
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.errors import InputError, notify
+from python_models.errors import InputError
 from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling, Scores
 from python_models.events.base import EventModel
 from python_models.events.baselines.trivial import ConstantRates
@@ -124,7 +125,7 @@ def score(
     statistics = markov.statistics
     histories, truth = hold_out(sequences, events)
     if misfit := misfit_of_costs(statistics.mean_gap):
-        notify(misfit)
+        notes.warn(misfit)
     limit = events if window is None else request.max_events
     sampling = Sampling(histories, request.samples, limit, request.seed, window)
     # In a window, the length is part of what is scored, so the consensus chooses it.

@@ -10,10 +10,11 @@ from pydantic import Field
 from torch import Tensor
 
 import tppkernels as tk
+from python_models import notes
 from python_models.data.durations import Length, read_duration
 from python_models.data.sequences import Sequences, ranges
 from python_models.data.time_style import TimeStyle
-from python_models.errors import InputError, notify
+from python_models.errors import InputError
 from python_models.evaluation import t_map
 from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling, Scores
 from python_models.events.base import EventModel
@@ -99,7 +100,7 @@ def check_fits(protocol: Protocol, sequences: Sequences, time_style: TimeStyle) 
         )
     needed = least_tolerance(protocol.window)
     if protocol.tolerance < needed:
-        notify(
+        notes.warn(
             f"t_map is too low here: with a `tolerance` of {protocol.tolerance:g}{in_unit}, the "
             "forecasts cover only a part of the window. "
             f"Give {needed:.3g}{in_unit} or more"

@@ -5,8 +5,8 @@ Such a model trains and scores well, but in a roll-out it sees other futures whe
 
 import torch
 
+from python_models import notes
 from python_models.data.sequences import Sequences
-from python_models.errors import notify
 from python_models.events.base import EventModel, IntensityModel
 
 EVENTS = 8  # of one history
@@ -36,7 +36,7 @@ def warn_if_scope_is_bypassed(model: EventModel, histories: Sequences) -> None:
     has_custom_roll_out = type(model).generate is not IntensityModel.generate
     if has_custom_roll_out or rolls_out_as_trained(model, histories):
         return
-    notify(
+    notes.warn(
         f"{kind.__name__} gives other rates in a forecast than in training, so its forecasts are "
         "wrong. Whatever looks back at earlier events must go through the scope."
     )

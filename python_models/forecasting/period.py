@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from python_models import notes
 from python_models.data.calendar import Calendar
 from python_models.data.durations import Duration
 from python_models.data.events.dataset import EventData
@@ -90,20 +91,18 @@ class Tally:
         """For the `on_cut_off` of `roll_out`."""
         self.cut_off += futures
 
-    def notes(self, sequences: int) -> list[str]:
-        """Warnings about the forecast of data that has this many sequences."""
-        notes = []
+    def warn(self, sequences: int) -> None:
+        """Tells what is amiss with the forecast of data that has this many sequences."""
         if skipped := sequences - self.sequences:
-            notes.append(f"no forecast for {skipped:,} sequences: empty, or past `until`")
+            notes.warn(f"no forecast for {skipped:,} sequences: empty, or past `until`")
         if self.cut_off:
-            notes.append(
+            notes.warn(
                 f"{self.cut_off:,} futures were cut off at the most events that one may have, so "
                 "counts are too low; the process may explode (`max_events`)"
             )
         usual = self.events * self.asked / self.watched if self.watched > 0 else np.inf
         if self.asked and self.expected > SUSPECT_GROWTH * usual + 10:
-            notes.append(
+            notes.warn(
                 f"the forecast expects {self.expected:,.0f} events, where the data's own rate gives "
                 f"{usual:,.0f}. Check it with a backtest"
             )
-        return notes

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from python_models import devices
+from python_models import devices, notes
 from python_models.data import batching
 from python_models.data.sequences import Array, EventBatch, Sequences
-from python_models.errors import notify
 from python_models.events.base import EventModel
 from python_models.events.event_model import GPU_HISTORY_EVENTS
 from python_models.forecasting import look_back, stamps
@@ -286,7 +285,7 @@ def _plan(model: EventModel, histories: Sequences, samples: int, limit: int) -> 
 
 
 def warn_cut_off(count: int, limit: int) -> None:
-    notify(
+    notes.warn(
         f"{count:,} futures were cut off at {limit:,} events; "
         "the process may explode (`max_events`)"
     )

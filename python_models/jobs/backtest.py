@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from python_models import files
+from python_models import files, notes
 from python_models.data.durations import Length, read_duration
 from python_models.data.events.dataset import EventData
 from python_models.data.events.holdout import Hidden, Holdout, WholeLog
@@ -128,7 +128,7 @@ class _Backtest:
         for forecast, tally in blocks.answered(past, answer, "expect" if self.progress else None):
             parts += forecast
             total.add(tally)
-        datasets.announce(total.notes(len(past.sequences)))
+        total.warn(len(past.sequences))
         owners = np.concatenate([part.owners for part in parts])
         joined = Answer.joined([part.answer for part in parts]).of(owners.argsort())
         drawn = np.sum([part.drawn for part in parts], axis=0)
@@ -272,7 +272,7 @@ def backtest(
     datasets.show_reading(log.data, progress)
     if window is None:
         window = log.usual_window(folds)
-        datasets.announce([f"window: {window}, so that a fifth of the log is hidden (`window`)"])
+        notes.guess(f"window: {window}, so that a fifth of the log is hidden (`window`)")
     duration = read_duration(window, log.data.time_style)
     holdouts = log.holdouts(duration, folds)
     gaps = log.data.sequences.gaps()

@@ -10,6 +10,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from python_models import notes
+from python_models.data import splits
 from python_models.data.calendar import DAYS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.data.events.dataset import EventData
 from python_models.data.events.load import load_events
@@ -21,7 +23,7 @@ from python_models.data.options import ReadOptions
 from python_models.data.series.dataset import SeriesData
 from python_models.data.series.load import load_series
 from python_models.data.tables.conventions import Conventions
-from python_models.errors import InputError, notify
+from python_models.errors import InputError
 from python_models.events.base import EventModel
 from python_models.model import Model
 from python_models.progress import errors
@@ -119,20 +121,13 @@ def on_model_clock(run: Trained, data: AnyData) -> AnyData:
     return cast(AnyData, data.on_model_clock(calendar_of(run.manifest, data)))
 
 
-def announce(notes: list[str]) -> None:
-    """Warns of each note, on the first process alone."""
-    if processes.rank() == 0:
-        for note in notes:
-            notify(note)
-
-
 def show_reading(data: Data, progress: bool) -> None:
-    """Announces each guess. With `progress`, what was read is shown first, on standard error."""
+    """Tells the notes of its reading. With `progress`, what was read is shown first, on standard error."""
     if progress and processes.rank() == 0:
         lines = reading.lines(data.reading.first_rows, data.span(), data.reading.unused_columns)
         for line in lines:
             errors.print(line)
-    announce(data.guesses)
+    data.notes.tell()
 
 
 def record(source: Source, options: ReadOptions, data: Data, calendar: Calendar) -> DataRecord:
@@ -156,13 +151,12 @@ def _in_fitted_order(fitted: list[str], given: list[str]) -> list[str]:
 
 
 def _note_renamed_columns(run: Trained, fitted: list[str], given: list[str]) -> None:
-    notes = [
-        f"the column {new!r} is taken for what {run.name} knows as {old!r}. If it holds "
-        "something else, fit afresh"
-        for old, new in zip(fitted, given, strict=True)
-        if new != old
-    ]
-    announce(notes)
+    for old, new in zip(fitted, given, strict=True):
+        if new != old:
+            notes.warn(
+                f"the column {new!r} is taken for what {run.name} knows as {old!r}. If it holds "
+                "something else, fit afresh"
+            )
 
 
 def overrides(run: Trained, read: dict[str, object]) -> dict[str, object]:
@@ -189,21 +183,19 @@ def overrides(run: Trained, read: dict[str, object]) -> dict[str, object]:
     return read | {"features": placed}
 
 
-def _differences(stored: DataRecord, data: EventData) -> list[str]:
+def _note_differences(stored: DataRecord, data: EventData) -> None:
     """Notes on where new data would be understood differently from the run's own."""
-    notes = []
     calendar = stored.calendar
     zone_is_implied = not (calendar.flat or calendar.as_written or "timezone" in stored.options)
     if data.time_style.is_local and zone_is_implied:
-        notes.append(f"the dates have no UTC offset, and are taken as time in {calendar.wall.zone}")
+        notes.warn(f"the dates have no UTC offset, and are taken as time in {calendar.wall.zone}")
     end = data.latest_end
     if data.end_time == LOG and end is not None and stored.end is not None and end < stored.end:
-        notes.append(
+        notes.warn(
             f"this data ends at {data.observed_until()}, and the run's ended at "
             f"{data.time_style.show(stored.end)}. If it is only some of the same log's sequences, "
             "pass that as `end_time`"
         )
-    return notes
 
 
 def lasting_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -219,11 +211,9 @@ def _note_other_amounts(run: Trained, data: EventData) -> None:
     if bins is None or not data.has_amounts:
         return
     if (share := bins.share_outside(data.sequences.amounts())) > MOST_OUTSIDE:
-        announce(
-            [
-                f"{share:.0%} of the amounts lie outside the range that {run.name} learned and "
-                "draws from. If their unit or level has changed, fit afresh"
-            ]
+        notes.warn(
+            f"{share:.0%} of the amounts lie outside the range that {run.name} learned and "
+            "draws from. If their unit or level has changed, fit afresh"
         )
 
 
@@ -287,8 +277,8 @@ def for_run(
     data = read_as(run, origin, read_options(kept | read))
     if source is not None:
         if isinstance(data, EventData):
-            announce(_differences(stored, data))
-        announce([guess for guess in data.guesses if not guess.startswith("split")])
+            _note_differences(stored, data)
+        data.notes.without(splits.TOPIC).tell()
     elif not read and run.frame is None and data.hash() != stored.hash:
         raise InputError(
             f"{origin} has changed since {run.name} was fitted, or was misread then. To use it "

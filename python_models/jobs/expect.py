@@ -281,6 +281,6 @@ def expect(
         max_events=max_events,
     )
     total = _answer(question, dataset, output, progress)
-    datasets.announce(total.tally.notes(len(dataset.sequences)))
+    total.tally.warn(len(dataset.sequences))
     totals = total.summary(level, dataset.has_amounts)
     return output.table(now=dataset.observed_until(), level=level, samples=samples, **totals)

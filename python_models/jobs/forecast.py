@@ -104,7 +104,7 @@ def _forecast_events(
             total.add(tally)
             if table is not None:
                 output.add(table)
-    datasets.announce(total.notes(len(data.sequences)))
+    total.warn(len(data.sequences))
     amount = {"amount_total": total.amount} if data.has_amounts else {}
     return output.table(now=data.observed_until(), expected_total=total.expected, **amount)
 

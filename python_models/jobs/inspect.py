@@ -6,6 +6,7 @@ from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.jobs.data import check_keywords, load, read_options
+from python_models.notes import Notes
 from python_models.registry import DEFAULT_MODEL, asks_for_series, form_for, model_class
 
 
@@ -41,7 +42,8 @@ def inspect(data: Source, *, model: str | None = None, **read: object) -> dict[s
     dataset = load(data, kind, options)
     summary = dataset.summary()
     if isinstance(dataset, EventData):
-        calendar, notes = weekly.choose(dataset, options.calendar or "auto")
+        with Notes.collected() as found:
+            calendar = weekly.choose(dataset, options.calendar or "auto")
         guesses = summary.pop("guesses")
-        summary |= {"calendar": not calendar.flat, "guesses": guesses + notes}
+        summary |= {"calendar": not calendar.flat, "guesses": guesses + found.texts}
     return summary

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.data.sequences import AMOUNT
@@ -115,7 +116,7 @@ def predict(
     dataset = datasets.events_for_run(opened, data, read, "predict")
     if not isinstance(opened.model, IntensityModel):
         name = opened.manifest.model
-        datasets.announce([f"{name} has no intensity, so it gives only the expected gap and type"])
+        notes.warn(f"{name} has no intensity, so it gives only the expected gap and type")
 
     def answer(block: blocks.Block, _: Meter) -> pd.DataFrame:
         return _table(opened, block.data, level)

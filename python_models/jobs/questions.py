@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from python_models import notes
 from python_models.data.durations import Length, has_unit, is_duration, read_duration
 from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import LOG, Observation, as_text
@@ -29,11 +30,9 @@ def as_of(data: EventData, now: object, read: dict[str, object]) -> EventData:
     ends = observation.ends(as_text(now), "`now`", data.sequences)
     log_end = data.latest_end or np.inf
     if data.end_time == LOG and ends is not None and np.nanmax(ends) > log_end:
-        datasets.announce(
-            [
-                f"`now` is after the log's end, {data.observed_until()}. Every sequence is taken to "
-                "have been silent since then"
-            ]
+        notes.warn(
+            f"`now` is after the log's end, {data.observed_until()}. Every sequence is taken to "
+            "have been silent since then"
         )
     return replace(data, sequences=replace(data.sequences, ends=ends))
 
@@ -58,7 +57,7 @@ def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
         what = "a thousandth of the mean gap"
     else:
         return
-    datasets.announce([f"`window={size:g}` is in {unit}, and is less than {what}{hint}"])
+    notes.warn(f"`window={size:g}` is in {unit}, and is less than {what}{hint}")
 
 
 def period_of(
@@ -86,16 +85,16 @@ def period_of(
 
 def note_limits(run: Trained, data: EventData) -> None:
     """Warns of what the run cannot take into account in this data."""
-    notes = [f"{run.manifest.model} {note}" for note in run.model.notes_on(data)]
+    for limit in run.model.notes_on(data):
+        notes.warn(f"{run.manifest.model} {limit}")
     if run.manifest.format == 1 and data.time_style.is_dated:
-        notes.append(
+        notes.warn(
             f"{run.name} is a format 1 run, which knows nothing of endings, coarse clocks or "
             "calendars. Its forecasts of a dated log can be far off: fit it again"
         )
     never_learned = run.model.heeds_silence and run.model.statistics.silence is None
     if never_learned and data.sequences.ends is not None:
-        notes.append(
+        notes.warn(
             f"{run.name} was fitted without silence, so it takes no sequence for ended. "
             "To learn that, fit with `end_time='log'`"
         )
-    datasets.announce(notes)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 import tppkernels
-from python_models import devices
+from python_models import devices, notes
 from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
@@ -75,9 +75,7 @@ def _calendar(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> 
         return NO_CALENDAR
     if earlier is not None:
         return datasets.calendar_of(earlier, data)
-    calendar, notes = weekly.choose(data, recipe.options.calendar or "auto")
-    datasets.announce(notes)
-    return calendar
+    return weekly.choose(data, recipe.options.calendar or "auto")
 
 
 class Plan(NamedTuple):
@@ -125,7 +123,7 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
     with memory.counting_weights(memory.TRAINING_COPIES):
         model = build_model(manifest)
     for note in model.notes_on(data):
-        datasets.announce([f"{manifest.model} {note}"])
+        notes.warn(f"{manifest.model} {note}")
     train = model.examples(data.splits["train"])
     valid = model.examples(data.splits["valid"])
     for split, part in (("training", train), ("validation", valid)):
@@ -150,11 +148,9 @@ def trainer_for(model: Model, seed: int, data: datasets.Data) -> Trainer | Maxim
 
 def note_if_simplified(trainer: Trainer | Maximiser) -> None:
     if trainer.model.correction == "auto" and trainer.record.strength == 0:
-        datasets.announce(
-            [
-                "times follow the simple starting law, as the network did not clearly improve on "
-                "it in validation (the setting correction=on overrides this)"
-            ]
+        notes.warn(
+            "times follow the simple starting law, as the network did not clearly improve on "
+            "it in validation (the setting correction=on overrides this)"
         )
 
 

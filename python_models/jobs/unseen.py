@@ -1,15 +1,15 @@
 """Keeps what a run has learned from out of what it is scored on."""
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from python_models import notes
 from python_models.data.events.dataset import EventData
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.series.dataset import SeriesData
-from python_models.errors import InputError, Notice
+from python_models.errors import InputError
 from python_models.jobs import data as datasets
 from python_models.jobs.data import AnyData
 from python_models.training.run import Trained
@@ -28,15 +28,12 @@ def record_of(run: Trained) -> Fingerprint | None:
     if run.seen is not None:
         return run.seen
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Notice)
+        with notes.discarded():
             return Fingerprint.of(datasets.for_run(run, None, {}))
     except InputError:
-        datasets.announce(
-            [
-                f"{run.name} keeps no record of its events, and its own data is gone or has changed. "
-                "Any of this data that it was trained on is scored too. To mend that, fit it again"
-            ]
+        notes.warn(
+            f"{run.name} keeps no record of its events, and its own data is gone or has changed. "
+            "Any of this data that it was trained on is scored too. To mend that, fit it again"
         )
         return None
 
@@ -80,7 +77,7 @@ def _note_left_out(run: Trained, before: int, after: int) -> None:
         what = f"only what is new to it is scored: {after:,} of {before:,}"
     else:
         what = "all of it is new to the run, unless ids or times were rewritten or rounded"
-    datasets.announce([f"this is not the data and split that {run.name} was fitted on; {what}"])
+    notes.warn(f"this is not the data and split that {run.name} was fitted on; {what}")
 
 
 def _require_some(run: Trained, data: datasets.Data, split: str) -> None:

@@ -31,7 +31,7 @@ def test_text_and_constants():
     ]
     plan, channel, age, price = np.nan_to_num(data.sequences.features, nan=-1).T.tolist()
     assert plan == [1] * 6 + [0] * 6
-    assert channel == [1, 0] * 5 + [-1, 1] and "such as 'fax'" in str(data.guesses)
+    assert channel == [1, 0] * 5 + [-1, 1] and "such as 'fax'" in str(data.notes.texts)
     assert age == [30] * 3 + [-1, 41, 41] + [52] * 3 + [-1] * 3
     assert price == [1.5, 0, -9999] * 4
 

@@ -229,7 +229,7 @@ def test_daily_files_are_one_log(tmp_path):
     with pytest.raises(InputError, match="would be read as part of"):
         run.predict(out=tmp_path / "logs/2024-02/odd.csv")
     saved(tmp_path, LOG.head(2), "logs/2024-03/again.csv")
-    assert "2 rows are in several files" in str(read(pattern).reading.warnings)
+    assert "2 rows are in several files" in str(read(pattern).notes.warnings)
     saved(tmp_path, LOG.head(2).assign(time=[TIMES[0], "soon"]), "logs/2024-03/again.csv")
     with pytest.raises(InputError, match=r"again\.csv, row 3, column 'time'"):
         read(pattern)

@@ -70,4 +70,4 @@ def test_a_log_is_read_right_or_not_in_silence(number, tmp_path):
     # Under names that tell nothing, in a wide table, a column stays unused and is pointed at.
     unused = {"who", "what"} & set(data.reading.unused_columns)
     assert sorted(data.sequences.times.round(3)) == sorted(time for _, time, _ in TRUTH)
-    assert unused and all(repr(column) in str(data.reading.warnings) for column in unused)
+    assert unused and all(repr(column) in str(data.notes.warnings) for column in unused)

@@ -87,7 +87,7 @@ def test_blank_rows_are_skipped_on_request(cli, tmp_path):
     path = saved(tmp_path, pd.concat([guests, LOG]))
     data = read(path, skip_blank=True)
     assert events(data) == TRUTH
-    assert "skipped: 3 of 63 rows" in str(data.guesses)
+    assert "skipped: 3 of 63 rows" in str(data.notes.texts)
     assert cli("inspect", path, "--skip-blank", "--json")["events"] == COUNT
     unknown = pd.concat([LOG, LOG.head(2).assign(user="NULL")])
     assert events(read(unknown, skip_blank=True, missing="NULL")) == TRUTH

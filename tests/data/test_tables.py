@@ -17,6 +17,7 @@ from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Sequences
 from python_models.data.tables.table import Table
+from python_models.notes import Notes
 
 DATES = pd.to_datetime(
     [
@@ -162,7 +163,7 @@ def test_refusals(content, message, tmp_path):
 
 def test_names_that_look_alike_are_told(tmp_path):
     assert "'pay.' and 'Pay' look alike" in str(
-        read(tmp_path, "time,type\n1,Pay\n2,pay.\n").guesses
+        read(tmp_path, "time,type\n1,Pay\n2,pay.\n").notes.texts
     )
 
 
@@ -177,12 +178,12 @@ def test_limits(tmp_path, monkeypatch):
 
 def test_missing_measurements_are_told(tmp_path):
     (tmp_path / "x.csv").write_text("a;b\n1.5;NA\n18. Jan;-9999\n2;4\n3;5\n")
-    table = Table.read(tmp_path / "x.csv", ReadOptions(), [])
-    assert [np.isnan(table.measurements(name)).tolist() for name in "ab"] == [
-        [0, 1, 0, 0],
-        [1, 1, 0, 0],
-    ]
-    assert "'18. Jan' in row 3" in table.guesses[0] and "-9999" in table.guesses[1]
+    table = Table.read(tmp_path / "x.csv", ReadOptions())
+    with Notes.collected() as found:
+        missing = [np.isnan(table.measurements(name)).tolist() for name in "ab"]
+    assert missing == [[0, 1, 0, 0], [1, 1, 0, 0]]
+    assert "'18. Jan' in row 3" in found.texts[0]
+    assert "-9999" in found.texts[1]
 
 
 @given(

@@ -77,8 +77,8 @@ def test_refusals(frame, options, message):
 def test_numeric_times_get_a_note_where_silence_seems_to_matter():
     log = logs.stayers_and_leavers(60)
     numeric = log.assign(time=(log["time"] - logs.START).dt.total_seconds())
-    assert "`end_time='log'`" in str(read(numeric).guesses)
-    assert "`end_time`" not in str(read(jobs.simulate(sequences=60)).guesses)
+    assert "`end_time='log'`" in str(read(numeric).notes.texts)
+    assert "`end_time`" not in str(read(jobs.simulate(sequences=60)).notes.texts)
 
 
 @pytest.mark.parametrize("coarse", [False, True])
@@ -129,7 +129,7 @@ def test_tied_events_follow_the_rows_only_if_those_are_in_time_order():
     for rows in (log, log[::-1]):
         assert (read(rows).sequences.types == log["type"]).all()
     one, other = (read(log.sample(frac=1, random_state=seed)) for seed in (0, 1))
-    assert one.hash() == other.hash() and "random order" in str(one.guesses)
+    assert one.hash() == other.hash() and "random order" in str(one.notes.texts)
     places = one.sequences.types.reshape(-1, 10)
     assert places.mean(0) == pytest.approx([2] * 10, abs=0.3)
     assert (np.diff(read(log, ties="type").sequences.types.reshape(-1, 10)) >= 0).all()
@@ -158,7 +158,7 @@ def test_the_calendar_is_in_local_time(saved):
         "naive": log["time"].dt.tz_localize(None),
     }[saved]
     zone = "Europe/Berlin" if saved in ("utc", "epoch") else None
-    calendar, _ = weekly.choose(read(log.assign(time=times), timezone=zone), "auto")
+    calendar = weekly.choose(read(log.assign(time=times), timezone=zone), "auto")
     pace = np.reshape(calendar.pace, (7, 24))
     assert pace.mean() == pytest.approx(1)
     assert pace[:5, 9:17].sum() / pace.sum() > 0.99
@@ -180,7 +180,7 @@ def test_bursts_do_not_hide_the_calendar(seed, shared):
 
 def test_dates_alone_get_days_of_the_week():
     log = logs.office_hours()
-    calendar, _ = weekly.choose(read(log.assign(time=log["time"].dt.floor("D"))), "auto")
+    calendar = weekly.choose(read(log.assign(time=log["time"].dt.floor("D"))), "auto")
     assert calendar.pace == pytest.approx([1.4] * 5 + [0] * 2, abs=0.15)
 
 

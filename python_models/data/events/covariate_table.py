@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data.covariates import Covariates
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
@@ -12,6 +13,7 @@ from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
 from python_models.data.time_style import UNITS, TimeStyle
 from python_models.errors import InputError
+from python_models.notes import Notes
 
 MAX_CATEGORIES = 12
 LISTED_DAY = "listed day"  # the one covariate of a table that only lists dates
@@ -32,7 +34,7 @@ def _columns(table: Table, free: list[str], wanted: list[str] | None) -> dict[st
             for label in known or sorted(cells.dropna().unique()):
                 columns[f"{name}={label}"] = np.where(cells.isna(), np.nan, cells == label)
         else:
-            table.guesses.append(f"column {name!r} is text, and is not used")
+            notes.guess(f"column {name!r} is text, and is not used")
     return columns
 
 
@@ -55,9 +57,7 @@ def _times_on(time_style: TimeStyle, table: Table, time_columns: list[str]) -> A
     lacks_offsets = table_style.format == "date" and table_style.offset_minutes is None
     if lacks_offsets and time_style.offset_minutes:
         times = times - time_style.offset_minutes * 60 / UNITS[str(time_style.unit)]
-        table.guesses.append(
-            f"dates are taken at the events' UTC offset, {time_style.offset_minutes} min"
-        )
+        notes.guess(f"dates are taken at the events' UTC offset, {time_style.offset_minutes} min")
     return times
 
 
@@ -99,14 +99,28 @@ def read_covariates(
     ids: list[str],
     time_style: TimeStyle,
     wanted: list[str] | None,
-    guesses: list[str],
     is_format_1: bool = False,
 ) -> Covariates:
     """The table `options.covariates`, for these events. `wanted` are the names that a run knows."""
+    with Notes.collected() as found:
+        covariates = _read(options, events, ids, time_style, wanted, is_format_1)
+    for text in found.texts:
+        notes.guess("covariates: " + text.replace("`time_column`", "`covariate_time`"))
+    return covariates
+
+
+def _read(
+    options: ReadOptions,
+    events: Sequences,
+    ids: list[str],
+    time_style: TimeStyle,
+    wanted: list[str] | None,
+    is_format_1: bool,
+) -> Covariates:
     shared = options.model_dump(include=_SHARED_OPTIONS)
     table_options = ReadOptions(**shared, time_column=options.covariate_time)
     conventions = Conventions(dated=time_style.is_dated)
-    table = Table.read(str(options.covariates), table_options, [], conventions)
+    table = Table.read(str(options.covariates), table_options, conventions)
     time_columns = roles.time_columns(table, is_format_1=is_format_1)
     times = _times_on(time_style, table, time_columns)
     id_column = roles.id_by_name(table, time_columns)
@@ -125,12 +139,10 @@ def read_covariates(
         last = np.array([times[rows[-1]] for rows in rows_by_group])
         _check_cover(table, events, first[groups], last[groups])
     else:
-        table.guesses.append("with no numeric column, it is a calendar: 1 for a day from each date")
+        notes.guess("with no numeric column, it is a calendar: 1 for a day from each date")
         day = 86400 / UNITS[str(time_style.unit)]
         series = [_listed_days(times[rows], day) for rows in rows_by_group]
         last = np.full(len(rows_by_group), np.inf)
-    for guess in table.guesses:
-        guesses.append("covariates: " + guess.replace("`time_column`", "`covariate_time`"))
     return Covariates(
         names=names,
         times=[group_times for group_times, _ in series],
@@ -151,6 +163,4 @@ def _check_cover(table: Table, events: Sequences, first: Array, last: Array) -> 
             "outside its times. Are both on one clock?"
         )
     if outside:
-        table.guesses.append(
-            f"{outside:,} events lie outside their times, where they count as unknown"
-        )
+        notes.guess(f"{outside:,} events lie outside their times, where they count as unknown")

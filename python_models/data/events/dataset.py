@@ -19,6 +19,7 @@ from python_models.data.tables.conventions import Conventions
 from python_models.data.ticks import Tick
 from python_models.data.time_style import TimeStyle
 from python_models.data.zones import WallClock
+from python_models.notes import Notes
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,6 @@ class EventData:
     type_names: list[str]
     time_style: TimeStyle = field(default_factory=TimeStyle)
     columns: dict[str, str] = field(default_factory=dict)
-    guesses: list[str] = field(default_factory=list)
     end_time: str = LAST_EVENT  # the rule behind `sequences.ends`: log, own, file, or a time
     wall: WallClock | None = None  # the clock that tells nights and weekends; None without dates
     features: list[Feature] = field(default_factory=list)  # an amount follows their columns
@@ -38,6 +38,7 @@ class EventData:
     is_table: bool = False  # with one row per event, and not one record per sequence
     came_split: bool = False  # whether the files gave the splits
     reading: Reading = field(default_factory=Reading)
+    notes: Notes = field(default_factory=Notes)  # of its reading
 
     @property
     def has_amounts(self) -> bool:
@@ -178,5 +179,6 @@ class EventData:
             "type_counts": dict(zip(self.type_names, counts, strict=False)),
             "span": self.span(),
             **asdict(self.reading),
-            "guesses": self.guesses,
+            "warnings": self.notes.warnings,
+            "guesses": self.notes.texts,
         }

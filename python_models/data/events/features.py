@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data.sequences import Array
 from python_models.data.tables.table import Table
 from python_models.errors import InputError
@@ -59,7 +60,7 @@ def read_amount(table: Table, name: str) -> Array:
     """An event without an amount is worth nothing, as in a spreadsheet's sum."""
     amounts = table.numbers(name)
     if empty := int(np.isnan(amounts).sum()):
-        table.guesses.append(f"amount: {empty:,} empty cells of {name!r} count as 0")
+        notes.guess(f"amount: {empty:,} empty cells of {name!r} count as 0")
     return np.nan_to_num(amounts)
 
 
@@ -86,19 +87,17 @@ def _is_constant(values: Array, owners: Array) -> bool:
     return not (changes & same_sequence).any()
 
 
-def _note_other_labels(parts: list[Column], levels: list[str], guesses: list[str]) -> None:
+def _note_other_labels(parts: list[Column], levels: list[str]) -> None:
     counts = pd.concat([part.counts() for part in parts])
     others = counts[(counts > 0) & ~counts.index.isin(levels)]
     if len(others):
-        guesses.append(
+        notes.guess(
             f"features: {others.sum():,} cells of {parts[0].name!r} have a rare or new value, such "
             f"as {others.index[0]!r}, and count as missing"
         )
 
 
-def join(
-    parts: list[Column], owners: Array, known: Feature | None, guesses: list[str]
-) -> tuple[Feature, Array]:
+def join(parts: list[Column], owners: Array, known: Feature | None) -> tuple[Feature, Array]:
     """One feature from the files' parts of it. `known` is how a run read it.
 
     A constant holds from the row that first gives it. It is never copied to earlier rows, where
@@ -108,15 +107,15 @@ def join(
     levels = _levels(parts) if known is None else known.levels
     values = np.concatenate([part.numbered(levels) for part in parts])
     if levels is not None:
-        _note_other_labels(parts, levels, guesses)
+        _note_other_labels(parts, levels)
     feature = known or Feature(name=name, levels=levels, constant=_is_constant(values, owners))
     if known is not None and known.constant and not _is_constant(values, owners):
-        guesses.append(
+        notes.guess(
             f"features: {name!r} was constant in each of the run's sequences, and changes here. "
             "Forecasts take its last value"
         )
     if feature.constant:
         values = pd.Series(values).groupby(owners).ffill().to_numpy()
     if known is None and feature.constant:
-        guesses.append(f"features: {name!r} is constant in each sequence, so forecasts know it too")
+        notes.guess(f"features: {name!r} is constant in each sequence, so forecasts know it too")
     return feature, values

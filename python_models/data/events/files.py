@@ -1,9 +1,10 @@
 """Reads a file, a folder or a DataFrame into one `Log` for each part of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from python_models import notes
 from python_models.data import splits
 from python_models.data.events import layouts, log
 from python_models.data.events.log import Log
@@ -26,19 +27,17 @@ class Part(NamedTuple):
 class Files(NamedTuple):
     name: str
     parts: list[Part]
-    guesses: list[str]
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _Opener:
     name: str
     options: ReadOptions
     known: Vocabulary | None
-    guesses: list[str] = field(default_factory=list)
 
     def _from_table(self, name: str, cells: Cells) -> Log:
         conventions = None if self.known is None else self.known.run_conventions()
-        table = Table(name, cells, self.options, self.guesses, conventions)
+        table = Table(name, cells, self.options, conventions)
         return log.from_table(table, self.known)
 
     def _from_records(self, name: str, records: list[object], content: object = None) -> Log:
@@ -48,15 +47,15 @@ class _Reader:
         return layouts.from_records(name, records, content, self.options)
 
     def _cells(self, name: str, content: object) -> Cells:
-        cells = nested.as_cells(name, content, self.options.sheet, self.guesses)
-        return layouts.with_a_row_per_event(name, cells, self.options, self.guesses)
+        cells = nested.as_cells(name, content, self.options.sheet)
+        return layouts.with_a_row_per_event(name, cells, self.options)
 
     def _from_pair(self, pair: folders.Pair) -> Log:
         as_lines = self.options.model_copy(update={"layout": "lines"})
-        times, types = (reader.read(path, as_lines, self.guesses) for path in pair)
+        times, types = (reader.read(path, as_lines) for path in pair)
         if not (isinstance(times, Lines) and isinstance(types, Lines)):
             raise InputError(f"{pair.times} and {pair.types.name} must both be text, to be a pair")
-        self.guesses.append(f"types: from {pair.types.name!r}, beside {pair.times.name!r}")
+        notes.guess(f"types: from {pair.types.name!r}, beside {pair.times.name!r}")
         return self._from_records(times.name, layouts.records_of_lines(times, types))
 
     def _from_lines(self, path: Path, lines: Lines) -> Log:
@@ -76,7 +75,7 @@ class _Reader:
             return [Part(split, self._from_pair(pairs[0]))]
         parts = []
         tables = {}
-        contents = opening.contents(self.name, paths, self.options, self.guesses, for_events=True)
+        contents = opening.contents(self.name, paths, self.options, for_events=True)
         for path, content in contents.items():
             if isinstance(content, Lines):
                 parts.append(Part(split, self._from_lines(path, content)))
@@ -102,7 +101,7 @@ class _Reader:
         groups = [{path: cells} for path, cells in tables.items()] if kept_apart else [tables]
         parts = []
         for group in groups:
-            name, cells = opening.as_one_table(self.name, group, self.guesses)
+            name, cells = opening.as_one_table(self.name, group)
             parts.append(Part(split, self._from_table(name, cells)))
         return parts
 
@@ -114,11 +113,11 @@ def read_files(origin: Source, options: ReadOptions, known: Vocabulary | None = 
                 f"`{keyword}` is for series; add `model='gsm-transformer'` or `model='hawkes-series'`"
             )
     if not isinstance(origin, str | Path):
-        source_reader = _Reader(IN_MEMORY, options, known)
-        parts = source_reader.from_memory(Cells.of_frame(opening.as_pandas(origin)))
-        return Files(IN_MEMORY, parts, source_reader.guesses)
-    source_reader = _Reader(str(origin), options, known)
-    by_split = folders.splits(source_reader.name, source.locate(origin), source_reader.guesses)
+        opener = _Opener(IN_MEMORY, options, known)
+        parts = opener.from_memory(Cells.of_frame(opening.as_pandas(origin)))
+        return Files(IN_MEMORY, parts)
+    opener = _Opener(str(origin), options, known)
+    by_split = folders.splits(opener.name, source.locate(origin))
     present = [split for split in ("", *splits.SPLITS) if split in by_split]
-    parts = [part for split in present for part in source_reader.from_files(split, by_split[split])]
-    return Files(source_reader.name, parts, source_reader.guesses)
+    parts = [part for split in present for part in opener.from_files(split, by_split[split])]
+    return Files(opener.name, parts)

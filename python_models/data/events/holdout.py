@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from python_models import notes
+from python_models.data import splits
 from python_models.data.durations import Duration, Length
+from python_models.data.events import timing
 from python_models.data.events.dataset import EventData
 from python_models.data.events.files import Files, Part, read_files
 from python_models.data.events.load import assemble
@@ -16,6 +19,7 @@ from python_models.data.sequences import AMOUNT, Array
 from python_models.data.ticks import has_happened
 from python_models.data.time_style import UNITS
 from python_models.errors import InputError
+from python_models.notes import Notes
 
 SPLIT = [0.85, 0.15, 0.0]  # the validation part chooses the epoch
 USUALLY_HIDDEN = 0.2  # of a log's time
@@ -61,19 +65,16 @@ class WholeLog:
             raise InputError(
                 "a backtest needs an end of observation, and `end_time='own'` has none"
             )
-        files = read_files(source, options)
-        logs = [part.log for part in files.parts if len(part.log.lengths)]
-        files = files._replace(parts=[Part("", log) for log in logs])
-        has_ends = all(log.ends is not None and np.isfinite(log.ends).all() for log in logs)
-        rule = options.end_time or (None if has_ends else LOG)
-        data = assemble(files, options.model_copy(update={"end_time": rule}))
-        guesses = [guess for guess in data.guesses if not guess.startswith("split")]
-        if rule != options.end_time:
-            guesses.append(
-                f"end of observation: log, so all sequences were watched until "
-                f"{data.observed_until()} (`end_time`)"
-            )
-        return cls(files, options, replace(data, guesses=guesses))
+        with Notes.collected() as found:
+            files = read_files(source, options)
+            logs = [part.log for part in files.parts if len(part.log.lengths)]
+            files = files._replace(parts=[Part("", log) for log in logs])
+            has_ends = all(log.ends is not None and np.isfinite(log.ends).all() for log in logs)
+            rule = options.end_time or (None if has_ends else LOG)
+            data = assemble(files, options.model_copy(update={"end_time": rule}))
+            if rule != options.end_time:
+                timing.note_log_end(data)
+        return cls(files, options, replace(data, notes=found.without(splits.TOPIC)))
 
     def usual_window(self, folds: int) -> Length:
         """For a backtest that names none. With dates it is whole days, if it is a day or more."""
@@ -118,7 +119,8 @@ class WholeLog:
             for log, cuts in zip(logs, cuts_by_log, strict=True)
         ]
         options = self.options.model_copy(update={"end_time": None, "split": SPLIT})
-        return assemble(self.files._replace(parts=parts), options)
+        with notes.discarded():
+            return assemble(self.files._replace(parts=parts), options)
 
     def hidden(self, holdout: Holdout, is_last: bool) -> Hidden:
         whole = self.data.sequences

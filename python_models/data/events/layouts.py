@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from numpy.typing import DTypeLike
 
+from python_models import notes
 from python_models.data import limits
 from python_models.data.events.log import Log
 from python_models.data.events.vocabulary import UNTYPED
@@ -96,9 +97,7 @@ def sequence_records(content: object, options: ReadOptions) -> Mapping[str, list
     return found or None
 
 
-def with_a_row_per_event(
-    name: str, cells: Cells, options: ReadOptions, guesses: list[str]
-) -> Cells:
+def with_a_row_per_event(name: str, cells: Cells, options: ReadOptions) -> Cells:
     """A table's rows may each hold a list of events, as a user's or a session's does."""
     frame = cells.frame
     if not frame.columns.is_unique or all(dtype != np.dtype(object) for dtype in frame.dtypes):
@@ -106,8 +105,8 @@ def with_a_row_per_event(
     keys = (_events_key(record, options) for record in frame.head(100).to_dict("records"))
     if (key := next(filter(None, keys), None)) is None:
         return cells
-    guesses.append(f"events: the records in each row's list {key!r} (`time_column`)")
-    return with_a_row_per_event(name, nested.exploded(name, cells, key), options, guesses)
+    notes.guess(f"events: the records in each row's list {key!r} (`time_column`)")
+    return with_a_row_per_event(name, nested.exploded(name, cells, key), options)
 
 
 def records_of_lines(times: Lines, types: Lines | None = None) -> list[object]:

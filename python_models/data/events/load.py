@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import limits, splits
 from python_models.data.events import features, timing
 from python_models.data.events.covariate_table import read_covariates
@@ -22,6 +23,7 @@ from python_models.data.sequences import Array, Sequences
 from python_models.data.source_dtypes import SourceDtypes, by_name
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
+from python_models.notes import Notes
 from python_models.settings import parse
 
 
@@ -42,7 +44,7 @@ def _join(logs: list[Log], names: list[str]) -> Sequences:
 
 
 def _join_features(
-    logs: list[Log], whole: Sequences, known: Vocabulary | None, guesses: list[str]
+    logs: list[Log], whole: Sequences, known: Vocabulary | None
 ) -> tuple[list[Feature], Array | None]:
     """The features, and every event's values of them. An amount is the last column."""
     described = []
@@ -50,7 +52,7 @@ def _join_features(
     for place, parts in enumerate(zip(*(log.features for log in logs), strict=True)):
         owners = np.repeat(whole.owners, whole.lengths)
         run_feature = None if known is None else known.feature(place, parts[0].name)
-        feature, values = features.join(list(parts), owners, run_feature, guesses)
+        feature, values = features.join(list(parts), owners, run_feature)
         described.append(feature)
         columns.append(values)
     if amounts := [log.amounts for log in logs if log.amounts is not None]:
@@ -82,20 +84,12 @@ def _time_style(name: str, logs: list[Log], options: ReadOptions, format_1: bool
     return time_style.model_copy(update={"zone": None}) if format_1 else time_style
 
 
-def _check_types(
-    name: str, whole: Sequences, found: list[str], known: list[str], guesses: list[str]
-) -> None:
+def _check_types(name: str, whole: Sequences, found: list[str], known: list[str]) -> None:
     """Notes the types `found` that a run does not know. Refuses data that has no others."""
     if unknown := sorted(set(found) - set(known)):
         if (whole.types == len(known)).all():
             raise InputError(f"{name} has none of the run's types {known[:10]}. See `type_column`.")
-        guesses.append(f"types: the run does not know {unknown[:10]}; only their times are used")
-
-
-def _with_notes(data: EventData, notes: list[str]) -> EventData:
-    """With these notes and the warnings after its guesses, each once, as plain text."""
-    every = [*data.guesses, *notes, *data.reading.warnings]
-    return replace(data, guesses=list(dict.fromkeys(map(str, every))))
+        notes.guess(f"types: the run does not know {unknown[:10]}; only their times are used")
 
 
 def assemble(
@@ -106,7 +100,6 @@ def assemble(
 ) -> EventData:
     """With a run's vocabulary, types get that run's numbers. Times are as the files have them."""
     name = files.name
-    guesses = list(files.guesses)
     format_1 = run_timing is not None and run_timing.format_1
     parts = [part for part in files.parts if len(part.log.lengths)]
     logs = [part.log for part in parts]
@@ -118,30 +111,29 @@ def assemble(
     limits.require(name, "types", len(found_types), limits.MAX_TYPES)
     type_names = found_types if known is None else known.types
     whole = _join(logs, type_names)
-    _check_types(name, whole, found_types, type_names, guesses)
-    described, values = _join_features(logs, whole, known, guesses)
+    _check_types(name, whole, found_types, type_names)
+    described, values = _join_features(logs, whole, known)
 
-    tick = timing.tick_of(whole, logs[0], options, run_timing, guesses)
+    tick = timing.tick_of(whole, logs[0], options, run_timing)
     wall = tick.wall if tick is not None and tick.dates_only else time_style.wall(options.timezone)
     split_of = np.repeat([part.split for part in parts], [len(log.lengths) for log in logs])
     observation = Observation(time_style, tick, wall, options)
-    rule, ends = timing.ends_of(whole, split_of, observation, run_timing, guesses)
+    rule, ends = timing.ends_of(whole, split_of, observation, run_timing)
     whole = replace(whole, ends=ends, tick=tick, features=values)
     ids = [label for log in logs for label in log.ids]
     if options.covariates is not None:
         wanted = None if known is None else known.covariates
-        covariates = read_covariates(options, whole, ids, time_style, wanted, guesses, format_1)
+        covariates = read_covariates(options, whole, ids, time_style, wanted, format_1)
         whole = replace(whole, covariates=covariates)
 
     given = {part.split: whole[np.flatnonzero(split_of == part.split)] for part in parts}
     data = EventData(
         sequences=whole,
-        splits=splits.complete(given, options, guesses, together=not format_1),
+        splits=splits.complete(given, options, together=not format_1),
         ids=ids,
         type_names=type_names,
         time_style=time_style,
         columns=logs[0].columns,
-        guesses=guesses,
         end_time=rule,
         wall=wall,
         features=described,
@@ -149,9 +141,14 @@ def assemble(
         source_dtypes=_source_dtypes(logs, ids, found_types).with_types(type_names),
         is_table=logs[0].is_table,
         came_split=len(given) > 1,
-        reading=Reading.joined([log.reading for log in logs]).with_doubts(guesses),
+        reading=Reading.joined([log.reading for log in logs]),
     )
-    return _with_notes(data, [] if format_1 else timing.notes_on(data, options))
+    if not format_1:
+        timing.explain(data, options)
+    for log in logs:
+        for warning in log.failed_checks:
+            notes.warn(warning)
+    return data
 
 
 def load_events(
@@ -164,4 +161,6 @@ def load_events(
     known = None if vocabulary is None else parse(Vocabulary, vocabulary, "key")
     if run_timing is not None and run_timing.format_1 and options.ties is None:
         options = options.model_copy(update={"ties": "type"})
-    return assemble(read_files(origin, options, known), options, known, run_timing)
+    with Notes.collected() as found:
+        data = assemble(read_files(origin, options, known), options, known, run_timing)
+    return replace(data, notes=found)

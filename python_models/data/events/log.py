@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import limits
 from python_models.data.events import checks, ties
 from python_models.data.events.features import Column, read_amount, read_feature
@@ -40,6 +41,7 @@ class Log:
     source_dtypes: SourceDtypes | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
     reading: Reading = field(default_factory=Reading)
+    failed_checks: list[str] = field(default_factory=list)  # warnings, to be told after all guesses
 
     def before(self, cuts: Array, tick: Tick | None) -> "Log":
         """As it was when each sequence reached its cut. Those that had not begun are left out."""
@@ -71,7 +73,7 @@ def _labels(
     for label in labels:
         first = first_with_key.setdefault(key(label), label)
         if first != label:
-            table.guesses.append(f"{role}: {label!r} and {first!r} look alike, but are kept apart")
+            notes.guess(f"{role}: {label!r} and {first!r} look alike, but are kept apart")
             break
     return codes, labels
 
@@ -150,7 +152,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     if amounts is not None:
         values.append(amounts)
     rows = ties.Rows(owners, times, types, values, ids, type_names)
-    order = ties.event_order(rows, table.options.ties or "auto", table.guesses)
+    order = ties.event_order(rows, table.options.ties or "auto")
 
     unused = [column for column in table.columns if column not in (*found.columns(), *carried)]
     checked = checks.Checks(
@@ -170,9 +172,6 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
         conventions=table.conventions(found.time, time_style.is_dated),
         source_dtypes=_source_dtypes(table, found, rows, order),
         is_table=True,
-        reading=Reading(
-            first_rows=_first_rows(table, found, rows, time_style),
-            unused_columns=unused,
-            warnings=checked.warnings(),
-        ),
+        reading=Reading(_first_rows(table, found, rows, time_style), unused),
+        failed_checks=checked.warnings(),
     )

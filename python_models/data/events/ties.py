@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from python_models import notes
 from python_models.data import hashing
 from python_models.data.sequences import Array
 
@@ -55,7 +56,7 @@ def _as_written(rows: Rows) -> Array | None:
     return None
 
 
-def event_order(rows: Rows, rule: str, guesses: list[str]) -> Array:
+def event_order(rows: Rows, rule: str) -> Array:
     """The rows by sequence and time, with ties settled by `rule`: auto, type or file."""
     if rule == "type":
         return _by_type(rows)
@@ -66,7 +67,7 @@ def event_order(rows: Rows, rule: str, guesses: list[str]) -> Array:
     order = _by_hash(rows)
     tied = (np.diff(rows.times[order]) == 0) & (np.diff(rows.owners[order]) == 0)
     if (tied & (np.diff(rows.types[order]) != 0)).any():
-        guesses.append(
+        notes.guess(
             "ties: the rows are not in time order, so events at one time get a random order (`ties`)"
         )
     return order

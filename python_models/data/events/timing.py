@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from python_models import notes
 from python_models.data.events.dataset import EventData
 from python_models.data.events.log import Log
 from python_models.data.events.observation import (
@@ -34,7 +35,6 @@ def tick_of(
     first: Log,
     options: ReadOptions,
     run_timing: RunTiming | None,
-    guesses: list[str],
 ) -> Tick | None:
     """A run's own tick if the data keeps to it. Else the data's, if it is a table."""
     walls = [wall for zone in (None, options.timezone) if (wall := first.time_style.wall(zone))]
@@ -47,7 +47,7 @@ def tick_of(
         ticks += [run_timing.tick.model_copy(update={"wall": wall}) for wall in walls]
     tick = next((tick for tick in ticks if tick.fits(whole.times)), None)
     if tick is None:
-        guesses.append(
+        notes.guess(
             f"the run knows times by the {run_timing.tick.describe(first.time_style.unit)}, but these are "
             "finer. They are taken as exact"
         )
@@ -59,7 +59,6 @@ def ends_of(
     split_of: Array,
     observation: Observation,
     run_timing: RunTiming | None,
-    guesses: list[str],
 ) -> tuple[str, Array | None]:
     """The rule for the end of observation, and each sequence's end. `split_of` is each one's split."""
     rule = observation.options.end_time
@@ -69,7 +68,7 @@ def ends_of(
             return stored, observation.ends(stored, "`end_time`", whole)
         except BeforeAnEvent:
             rule = LAST_EVENT if format_1 else LOG
-            guesses.append(f"end of observation: {rule}, as the data goes on after {stored}")
+            notes.guess(f"end of observation: {rule}, as the data goes on after {stored}")
     if rule is None and whole.ends is not None:
         return FILE, whole.ends
     if not rule:
@@ -82,31 +81,34 @@ def ends_of(
     return rule, ends
 
 
-def notes_on(data: EventData, options: ReadOptions) -> list[str]:
-    notes = []
+def note_log_end(data: EventData) -> None:
+    notes.guess(
+        f"end of observation: log, so all sequences were watched until {data.observed_until()} "
+        "(`end_time`)"
+    )
+
+
+def explain(data: EventData, options: ReadOptions) -> None:
+    """Notes what was assumed of the data's times."""
     if options.end_time is None and data.end_time == LOG:
-        notes.append(
-            f"end of observation: log, so all sequences were watched until {data.observed_until()} "
-            "(`end_time`)"
-        )
+        note_log_end(data)
     if options.end_time is None and data.end_time == LAST_EVENT and looks_cut_short(data.sequences):
-        notes.append(
+        notes.guess(
             "end of observation: own, so the silence after each last event is not scored, and many "
             "sequences stop early. If all were watched until the data ends, pass `end_time='log'`"
         )
     if data.end_time == LOG and (usual_end := stray_end(data.sequences.times)) is not None:
-        notes.append(
+        notes.guess(
             f"nearly all events are over by {data.time_style.show(usual_end)}, and the last lies far "
             "beyond. If it is a typing error or a placeholder, remove it: it makes every sequence "
             "look silent"
         )
     if data.tick is not None:
         cause = "dates only" if data.tick.dates_only else "many ties"
-        notes.append(
+        notes.guess(
             f"{cause}: events are spread at random within their {data.tick.describe(data.time_style.unit)}"
         )
     if options.timezone and data.time_style.is_local:
-        notes.append(
+        notes.guess(
             f"the dates have no UTC offset, and are taken as local time in {options.timezone}"
         )
-    return notes

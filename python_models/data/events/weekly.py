@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from python_models import notes
 from python_models.data import calendar as weeks
 from python_models.data.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.data.events.dataset import EventData
@@ -16,11 +17,6 @@ SMOOTHINGS = (0.5, 4, 32, 256)  # in events a slot; validation picks one
 SLOWEST_PACE = 1e-3
 LEAST_WEEKS = 2
 LEAST_ERRORS = 2.5  # standard errors, by which `auto` must gain
-
-
-class Choice(NamedTuple):
-    calendar: Calendar
-    notes: list[str]
 
 
 def _time_before(wall: WallClock, instants: Array, slots: int) -> Array:
@@ -114,18 +110,19 @@ def _helps(calendar: Calendar, train: Sequences, valid: Sequences) -> bool:
     return _beyond_chance(gains) or _beyond_chance(_gains_after_pauses(valid, calendar))
 
 
-def choose(data: EventData, mode: str) -> Choice:
+def choose(data: EventData, mode: str) -> Calendar:
     """The calendar for `mode`: on, off, or auto, which needs two weeks and a gain in validation."""
     if mode == "off" or data.wall is None or (data.tick is not None and data.tick.monthly):
-        return Choice(NO_CALENDAR, [])
+        return NO_CALENDAR
     timed = data.on_model_clock()
     train = timed.splits["train"]
     valid = timed.splits["valid"]
     if not valid.count or not train.gaps().any():
-        return Choice(NO_CALENDAR, [])  # too little to fit, as `fit` will say
+        return NO_CALENDAR  # too little to fit, as `fit` will say
     began, ended = _watched(train)
     if mode == "auto" and ended.max() - began.min() < LEAST_WEEKS * DAYS_OF_WEEK * data.wall.day:
-        return Choice(NO_CALENDAR, ["calendar: off, with under two weeks to learn it (`calendar`)"])
+        notes.guess("calendar: off, with under two weeks to learn it (`calendar`)")
+        return NO_CALENDAR
 
     learning = SlotCounts.of(train, data.wall, data.week_slots)
     held_out = SlotCounts.of(valid, data.wall, data.week_slots)
@@ -133,10 +130,11 @@ def choose(data: EventData, mode: str) -> Choice:
     pace = max(paces, key=held_out.log_likelihood)
     calendar = Calendar(pace=pace.tolist(), wall=data.wall, as_written=data.time_style.is_local)
     if mode == "on":
-        return Choice(calendar, [])
+        return calendar
     if not _helps(calendar, train, valid):
-        note = "calendar: off, as it gains nothing in validation (`calendar`)"
-        return Choice(NO_CALENDAR, [note])
+        notes.guess("calendar: off, as it gains nothing in validation (`calendar`)")
+        return NO_CALENDAR
     slot = "day" if data.week_slots == DAYS_OF_WEEK else "hour"
     where = "as written" if data.time_style.is_local else f"in {data.wall.zone}"
-    return Choice(calendar, [f"calendar: by {slot} of the week, {where} (`calendar`, `timezone`)"])
+    notes.guess(f"calendar: by {slot} of the week, {where} (`calendar`, `timezone`)")
+    return calendar

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data.formats.cells import Cells
 
 # In order, each with its range. The last three are CSEP's, and optional.
@@ -53,10 +54,10 @@ def _whole_years(frame: pd.DataFrame) -> pd.Series:
     return whole.astype("str").where(years.notna(), frame["year"])
 
 
-def named_if_zmap(cells: Cells, guesses: list[str]) -> Cells:
+def named_if_zmap(cells: Cells) -> Cells:
     width = cells.frame.shape[1]
     if cells.typed or cells.has_header or width not in WIDTHS or not _is_zmap(cells.frame):
         return cells
     frame = cells.frame.set_axis(list(ZMAP)[:width], axis=1)
-    guesses.append(f"columns: ZMAP's, so {', '.join(frame.columns)} (`layout='table'`)")
+    notes.guess(f"columns: ZMAP's, so {', '.join(frame.columns)} (`layout='table'`)")
     return replace(cells, frame=frame.assign(year=_whole_years(frame)))

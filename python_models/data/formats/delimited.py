@@ -227,7 +227,7 @@ def _first_rows(text: _Text, header_row: int | None) -> Rows:
     return [*blanks, header, *rows[len(comments) :]]
 
 
-def read(name: str, content: bytes, options: ReadOptions, guesses: list[str]) -> Cells:
+def read(name: str, content: bytes, options: ReadOptions) -> Cells:
     content = content.rstrip(b"\x1a")  # DOS ends a file with it
     if not content[:SAMPLE_BYTES].decode(errors="ignore").strip():
         raise NoRows(f"{name} is empty")
@@ -244,7 +244,7 @@ def read(name: str, content: bytes, options: ReadOptions, guesses: list[str]) ->
         rows[0] = []
     if not any(map(count_filled, rows)):
         raise NoRows(f"{name} is empty")
-    start = saved_rows.find_start(rows, options.header_row, guesses)
+    start = saved_rows.find_start(rows, options.header_row)
     width = _width(rows, start)
     limits.require(name, "columns", width, limits.MAX_COLUMNS)
     frame = _with_arrow(text, start, width)

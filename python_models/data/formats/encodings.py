@@ -3,6 +3,7 @@
 import codecs
 import re
 
+from python_models import notes
 from python_models.errors import InputError
 
 _BYTE_ORDER_MARKS = {
@@ -24,7 +25,7 @@ def _unicode_encoding(head: bytes) -> str | None:
     return None
 
 
-def _guess_encoding(name: str, content: bytes, guesses: list[str]) -> str | None:
+def _guess_encoding(name: str, content: bytes) -> str | None:
     """None if it is UTF-8 already."""
     if encoding := _unicode_encoding(content[:4096]):
         return encoding
@@ -39,13 +40,13 @@ def _guess_encoding(name: str, content: bytes, guesses: list[str]) -> str | None
         has_runs = re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", content)
         if has_runs and b"\0" not in content:
             raise InputError(f"{name}, row {line}: not UTF-8. Name the `encoding`.") from None
-        guesses.append(f"encoding: cp1252, since row {line} is not UTF-8 (`encoding`)")
+        notes.guess(f"encoding: cp1252, since row {line} is not UTF-8 (`encoding`)")
         return "cp1252"
     return None
 
 
-def to_utf8(name: str, content: bytes, encoding: str | None, guesses: list[str]) -> bytes:
-    encoding = encoding or _guess_encoding(name, content, guesses)
+def to_utf8(name: str, content: bytes, encoding: str | None) -> bytes:
+    encoding = encoding or _guess_encoding(name, content)
     try:
         content = content.decode(encoding).encode() if encoding else content
     except (UnicodeError, LookupError) as error:

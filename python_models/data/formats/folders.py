@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import limits
 from python_models.data.formats.cells import Cells, column_names
-from python_models.data.reading import Doubt
 from python_models.errors import InputError
 
 SPLIT_NAMES = {
@@ -71,8 +71,8 @@ def _named_as_splits(folder: Path) -> Splits:
     return {split: paths for split, paths in found.items() if paths}
 
 
-def _doubt_about_unread(paths: list[Path]) -> Doubt:
-    return Doubt(
+def _warn_of_unread(paths: list[Path]) -> None:
+    notes.warn(
         f"files: some are named as splits, so {len(paths):,} others are not read, such as "
         f"{paths[0].name!r}. If all are one table, rename those"
     )
@@ -87,7 +87,7 @@ def _split_in_path(steps: tuple[str, ...]) -> tuple[str, str] | None:
     return None
 
 
-def _by_split(name: str, root: Path, paths: list[Path], guesses: list[str]) -> Splits:
+def _by_split(name: str, root: Path, paths: list[Path]) -> Splits:
     """By a word such as train in a file's name, or in that of a folder below `root`."""
     found: Splits = {}
     parents = set()
@@ -102,11 +102,11 @@ def _by_split(name: str, root: Path, paths: list[Path], guesses: list[str]) -> S
     if len(found.keys() - {""}) < 2:
         return {"": paths}
     if others := found.pop("", []):
-        guesses.append(_doubt_about_unread(others))
+        _warn_of_unread(others)
     return found
 
 
-def splits(name: str, located: list[Path], guesses: list[str]) -> Splits:
+def splits(name: str, located: list[Path]) -> Splits:
     """The files of each split, from what `source.locate` gave."""
     if len(located) == 1 and not located[0].is_dir():
         return {"": located}
@@ -115,7 +115,7 @@ def splits(name: str, located: list[Path], guesses: list[str]) -> Splits:
         alike = (path for path in located[0].iterdir() if path.suffix == taken[0].suffix)
         unread = [path for path in alike if path not in taken and not _NO_DATA.fullmatch(path.name)]
         if unread:
-            guesses.append(_doubt_about_unread(sorted(unread)))
+            _warn_of_unread(sorted(unread))
         return found
     paths = []
     for path in located:
@@ -128,7 +128,7 @@ def splits(name: str, located: list[Path], guesses: list[str]) -> Splits:
         raise InputError(f"{name} has no file of data")
     root = Path(os.path.commonpath(located))
     distinct = list(dict.fromkeys(paths))
-    return _by_split(name, root, distinct, guesses)
+    return _by_split(name, root, distinct)
 
 
 def would_hold(source: Path, file: Path) -> bool:
@@ -179,7 +179,7 @@ def _with_partitions(cells: Cells, folders: tuple[str, ...]) -> Cells:
     return replace(cells, frame=frame)
 
 
-def _check_columns(parts: dict[Path, Cells], guesses: list[str]) -> None:
+def _check_columns(parts: dict[Path, Cells]) -> None:
     """A file may lack columns that came later, but not have others."""
     widest = max(parts, key=lambda path: parts[path].frame.shape[1])
     columns = list(parts[widest].frame.columns)
@@ -190,13 +190,13 @@ def _check_columns(parts: dict[Path, Cells], guesses: list[str]) -> None:
                 "read some files alone, name a pattern in quotes."
             )
     if narrow := [path for path, cells in parts.items() if cells.frame.shape[1] < len(columns)]:
-        guesses.append(
+        notes.guess(
             f"files: {len(narrow):,} lack some of the columns, such as {narrow[0].name!r}. Those "
             "cells count as empty"
         )
 
 
-def joined(name: str, parts: dict[Path, Cells], guesses: list[str]) -> Cells:
+def joined(name: str, parts: dict[Path, Cells]) -> Cells:
     """The tables of several files as one."""
     root = Path(os.path.commonpath([path.parent for path in parts]))
     while "=" in root.name:  # a partition that all files share
@@ -209,8 +209,8 @@ def joined(name: str, parts: dict[Path, Cells], guesses: list[str]) -> Cells:
     limits.require(name, "rows", sum(sizes), limits.MAX_EVENTS)
     first = next(iter(parts.values()))
     if first.delimiter is not None or first.typed:  # JSON leaves out the keys that a record lacks
-        _check_columns(parts, guesses)
-    guesses.append(f"files: {len(parts):,} are read as one table")
+        _check_columns(parts)
+    notes.guess(f"files: {len(parts):,} are read as one table")
     file_of_row = np.repeat(np.arange(len(parts)), sizes)
     return replace(
         first,

@@ -11,6 +11,7 @@ from typing import TypeGuard
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import limits
 from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.rows import CHUNK_ROWS
@@ -128,9 +129,7 @@ def _by_key(lists: dict[str, Records]) -> Records:
     return [{column: key, **record} for key, records in lists.items() for record in records]
 
 
-def _choose_records(
-    name: str, lists: dict[str, Records], wanted: str | None, guesses: list[str]
-) -> Records:
+def _choose_records(name: str, lists: dict[str, Records], wanted: str | None) -> Records:
     if wanted is not None:
         if wanted not in lists:
             raise InputError(f"{name} has no list {wanted!r} (`sheet`). It has {list(lists)[:40]}.")
@@ -139,15 +138,13 @@ def _choose_records(
     if len(lists) == 1:
         return lists[longest]
     if all(records[0].keys() == lists[longest][0].keys() for records in lists.values()):
-        guesses.append(f"table: all {len(lists):,} lists, with their keys as a column (`sheet`)")
+        notes.guess(f"table: all {len(lists):,} lists, with their keys as a column (`sheet`)")
         return _by_key(lists)
-    guesses.append(f"table: the list {longest!r}, the longest of {len(lists):,} (`sheet`)")
+    notes.guess(f"table: the list {longest!r}, the longest of {len(lists):,} (`sheet`)")
     return lists[longest]
 
 
-def _from_dict(
-    name: str, content: dict[str, object], wanted: str | None, guesses: list[str]
-) -> pd.DataFrame:
+def _from_dict(name: str, content: dict[str, object], wanted: str | None) -> pd.DataFrame:
     """Records under a key, pandas' `columns` and `data`, records by key, or columns by name."""
     columns = content.get("columns")
     data = content.get("data")
@@ -159,7 +156,7 @@ def _from_dict(
                 )
         return pd.DataFrame(data, columns=list(map(str, columns)), dtype=object)
     if lists := _lists_of_records(name, content):
-        return _frame(name, _choose_records(name, lists, wanted, guesses))
+        return _frame(name, _choose_records(name, lists, wanted))
     if not all(isinstance(value, list | dict) for value in content.values()):
         return _frame(name, [content])
     records = [value for value in content.values() if isinstance(value, dict)]
@@ -168,7 +165,7 @@ def _from_dict(
     return pd.DataFrame(content, dtype=object)
 
 
-def as_cells(name: str, content: object, wanted: str | None, guesses: list[str]) -> Cells:
+def as_cells(name: str, content: object, wanted: str | None) -> Cells:
     """From whatever a file held. `wanted` is the key of its table, if it may have several."""
     if isinstance(content, list | dict) and not content:
         raise NoRows(f"{name} has no rows of data")
@@ -180,7 +177,7 @@ def as_cells(name: str, content: object, wanted: str | None, guesses: list[str])
     if not isinstance(content, dict):
         raise InputError(problem)
     try:
-        return flattened(name, Cells.of_frame(_from_dict(name, content, wanted, guesses)))
+        return flattened(name, Cells.of_frame(_from_dict(name, content, wanted)))
     except InputError:
         raise
     except (ValueError, TypeError):

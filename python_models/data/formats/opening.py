@@ -18,16 +18,16 @@ def as_pandas(frame: pd.DataFrame | ArrowFrame) -> pd.DataFrame:
 
 
 def contents(
-    name: str, paths: list[Path], options: ReadOptions, guesses: list[str], for_events: bool = False
+    name: str, paths: list[Path], options: ReadOptions, for_events: bool = False
 ) -> dict[Path, object]:
     """What `reader.read` gives for each file. Of several, those without rows are left out."""
     if len(paths) == 1:
-        return {paths[0]: reader.read(paths[0], options, guesses, for_events)}
+        return {paths[0]: reader.read(paths[0], options, for_events)}
     folders.check_alike(name, paths)
     found = {}
     for path in paths:
         try:
-            content = reader.read(path, options, guesses, for_events)
+            content = reader.read(path, options, for_events)
         except NoRows:
             continue
         if _has_rows(content):
@@ -43,27 +43,27 @@ def _has_rows(content: object) -> bool:
     return not isinstance(content, list) or bool(content)
 
 
-def as_one_table(name: str, parts: dict[Path, Cells], guesses: list[str]) -> tuple[str, Cells]:
+def as_one_table(name: str, parts: dict[Path, Cells]) -> tuple[str, Cells]:
     """The table, and what messages call it."""
     if len(parts) > 1:
-        return name, folders.joined(name, parts, guesses)
+        return name, folders.joined(name, parts)
     [(path, cells)] = parts.items()
     return str(path), cells
 
 
-def open_table(origin: Source, options: ReadOptions, guesses: list[str]) -> tuple[str, Cells]:
+def open_table(origin: Source, options: ReadOptions) -> tuple[str, Cells]:
     """A source that is one table, as a series is."""
     if not isinstance(origin, str | Path):
         return IN_MEMORY, nested.flattened(IN_MEMORY, Cells.of_frame(as_pandas(origin)))
     name = str(origin)
     if options.layout == "lines":
         raise InputError("`layout='lines'` is for events; a series is a table")
-    by_split = folders.splits(name, source.locate(origin), guesses)
+    by_split = folders.splits(name, source.locate(origin))
     if len(by_split) > 1:
         raise InputError(f"{name} is a folder of splits, but one table is needed")
     [paths] = by_split.values()
     parts = {
-        path: nested.as_cells(str(path), content, options.sheet, guesses)
-        for path, content in contents(name, paths, options, guesses).items()
+        path: nested.as_cells(str(path), content, options.sheet)
+        for path, content in contents(name, paths, options).items()
     }
-    return as_one_table(name, parts, guesses)
+    return as_one_table(name, parts)

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from python_models import notes
 from python_models.data.formats import (
     arrow,
     catalogues,
@@ -25,9 +26,7 @@ _PICKLE = b"\x80"
 _XLS = b"\xd0\xcf\x11\xe0"
 
 
-def _from_text(
-    name: str, content: bytes, options: ReadOptions, guesses: list[str], for_events: bool
-) -> object:
+def _from_text(name: str, content: bytes, options: ReadOptions, for_events: bool) -> object:
     if options.layout == "lines":
         return lines.split(name, content)
     if _JSON.match(content):
@@ -35,21 +34,21 @@ def _from_text(
     layout_options = (options.layout, options.time_column, options.id_column, options.type_column)
     may_guess = for_events and not any(layout_options) and not options.header_row
     if may_guess and lines.look_like_sequences(content):
-        guesses.append("layout: a line for each sequence (`layout`)")
+        notes.guess("layout: a line for each sequence (`layout`)")
         return lines.split(name, content)
-    cells = delimited.read(name, content, options, guesses)
+    cells = delimited.read(name, content, options)
     if for_events and not (options.layout or options.time_column):
-        return catalogues.named_if_zmap(cells, guesses)
+        return catalogues.named_if_zmap(cells)
     return cells
 
 
-def read(path: Path, options: ReadOptions, guesses: list[str], for_events: bool = False) -> object:
+def read(path: Path, options: ReadOptions, for_events: bool = False) -> object:
     """`Cells`, or the lists and dicts of a JSON file or a pickle. For events, also `Lines`."""
     name = str(path)
     file = unpacking.read(path)
     content = file.content
     if file.archive in ("xlsx", "ods"):
-        return sheets.read(name, file, options, guesses)
+        return sheets.read(name, file, options)
     if content.startswith(arrow.PARQUET):
         return Cells.of_frame(arrow.parquet(name, content))
     if content.startswith((arrow.FEATHER, arrow.FEATHER_1, arrow.STREAM)):
@@ -60,6 +59,6 @@ def read(path: Path, options: ReadOptions, guesses: list[str], for_events: bool 
     if content.startswith(_XLS):
         raise InputError(f"{name} is an xls file or has a password. Save it as xlsx or CSV.")
     if _XML.match(content) or ".xes" in path.suffixes:  # XML names its own encoding
-        return xes.read(name, content, guesses)
-    content = encodings.to_utf8(name, content, options.encoding, guesses)
-    return _from_text(name, content, options, guesses, for_events)
+        return xes.read(name, content)
+    content = encodings.to_utf8(name, content, options.encoding)
+    return _from_text(name, content, options, for_events)

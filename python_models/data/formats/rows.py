@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import limits, spellings
 from python_models.data.formats.cells import MISSING, Cells
 from python_models.errors import InputError
@@ -91,7 +92,7 @@ def _header_among(above: Rows, least_cells: int) -> int | None:
     return None if is_title else header
 
 
-def find_start(rows: Rows, header_row: int | None, guesses: list[str]) -> Start:
+def find_start(rows: Rows, header_row: int | None) -> Start:
     """Where the data begins, and its header. `header_row` counts from 1, and 0 means none."""
     if header_row is not None:
         return Start(header_row, rows[header_row - 1] if 0 < header_row <= len(rows) else [])
@@ -107,10 +108,10 @@ def find_start(rows: Rows, header_row: int | None, guesses: list[str]) -> Start:
         first = header
         header = None
     if header is None:
-        guesses.append("header: none, so columns are numbered from 1 (`header_row`)")
+        notes.guess("header: none, so columns are numbered from 1 (`header_row`)")
     top = first if header is None else header
     if any(map(count_filled, rows[:top])):
-        guesses.append(f"title: what stands above row {top + 1} is not data (`header_row`)")
+        notes.guess(f"title: what stands above row {top + 1} is not data (`header_row`)")
     if header is None:
         return Start(first, [])
     return Start(header + 1, _with_row_names(rows[header], rows[header + 1 :]))

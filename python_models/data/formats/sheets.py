@@ -4,6 +4,7 @@ import io
 import warnings
 import zipfile
 
+from python_models import notes
 from python_models.data import limits
 from python_models.data.formats import rows as saved_rows
 from python_models.data.formats import unpacking
@@ -11,7 +12,6 @@ from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.markup import Handler
 from python_models.data.formats.rows import SAMPLE_ROWS, Rows, count_filled
 from python_models.data.options import ReadOptions
-from python_models.data.reading import Doubt
 from python_models.errors import InputError
 
 Book = dict[str, Rows]  # by title
@@ -108,7 +108,7 @@ def _ods(name: str, content: bytes, wanted: str | None) -> Book:
     return book
 
 
-def read(name: str, file: unpacking.Unpacked, options: ReadOptions, guesses: list[str]) -> Cells:
+def read(name: str, file: unpacking.Unpacked, options: ReadOptions) -> Cells:
     """The sheet that `options` name, or else the fullest."""
     read_book = _xlsx if file.archive == "xlsx" else _ods
     book = read_book(name, file.content, options.sheet)
@@ -119,13 +119,13 @@ def read(name: str, file: unpacking.Unpacked, options: ReadOptions, guesses: lis
         raise NoRows(f"{name} has no data in sheet {options.sheet or list(book)}")
     title = max(sizes, key=sizes.__getitem__)
     if len(book) > 1 and options.sheet is None:
-        guesses.append(f"sheet: {title!r}, the fullest of {len(book)} (`sheet`)")
+        notes.guess(f"sheet: {title!r}, the fullest of {len(book)} (`sheet`)")
     rows = book[title]
     top = next(n for n, row in enumerate(rows) if count_filled(row))
     alike = [other for other in book if other != title and rows[top] in book[other][:SAMPLE_ROWS]]
     if alike:
-        guesses.append(Doubt(f"sheet {alike[0]!r} has the same columns, but is not read (`sheet`)"))
+        notes.warn(f"sheet {alike[0]!r} has the same columns, but is not read (`sheet`)")
     sample = rows[: top + SAMPLE_ROWS + (options.header_row or 0)]
-    start = saved_rows.find_start(sample, options.header_row, guesses)
+    start = saved_rows.find_start(sample, options.header_row)
     frame = saved_rows.as_frame(name, rows, start, width=max(map(len, rows)))
     return saved_rows.as_cells(frame, start)

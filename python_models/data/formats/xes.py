@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import limits
 from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.markup import Handler
@@ -64,15 +65,15 @@ class _Log(Handler):
             event.update(self.trace)
 
 
-def read(name: str, content: bytes, guesses: list[str]) -> Cells:
+def read(name: str, content: bytes) -> Cells:
     """A row for each event. Its number is its line in the file."""
     log = _Log(name)
     log.parse(content)
     if not log.events:
         raise NoRows(f"{name} has no events")
     if TIME not in log.keys:
-        guesses.append(f"the events have no {TIME!r}")
+        notes.guess(f"the events have no {TIME!r}")
     frame = pd.DataFrame(log.events, columns=list(log.keys), dtype="str")
     if LIFECYCLE in frame and (count := frame[LIFECYCLE].str.lower().nunique()) > 1:
-        guesses.append(f"{LIFECYCLE!r} has {count} values, and each counts as an event")
+        notes.guess(f"{LIFECYCLE!r} has {count} values, and each counts as an event")
     return Cells(frame, np.array(log.lines))

@@ -20,6 +20,7 @@ from python_models.data.sequences import Array
 from python_models.data.tables.conventions import Conventions
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
+from python_models.notes import Notes
 from python_models.settings import Record
 
 BATCH_VALUES = 2**19  # a batch of wide windows has fewer rows
@@ -130,10 +131,10 @@ class SeriesData:
     label_column: str | None
     time_column: str
     time_style: TimeStyle
-    guesses: list[str] = field(default_factory=list)
     conventions: Conventions = field(default_factory=Conventions)
     last_time: pd.Series | None = None  # as it was given, if it had a dtype
     reading: Reading = field(default_factory=Reading)
+    notes: Notes = field(default_factory=Notes)  # of its reading
 
     def windows(self, part: str) -> Windows:
         """Those of one split, or of all."""
@@ -221,5 +222,6 @@ class SeriesData:
             "splits": {name: {"windows": len(part)} for name, part in self.splits.items()},
             "span": self.span(),
             **asdict(self.reading),
-            "guesses": self.guesses,
+            "warnings": self.notes.warnings,
+            "guesses": self.notes.texts,
         }

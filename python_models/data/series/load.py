@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import limits, splits
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
@@ -19,6 +20,7 @@ from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
+from python_models.notes import Notes
 from python_models.settings import parse
 
 DEFAULT_SPLIT = [0.7, 0.1, 0.2]
@@ -47,7 +49,7 @@ def _input_columns(table: Table, taken: list[str], targets: list[str]) -> list[s
     free = [c for c in table.columns if c in targets or not (c in taken or table.is_counter(c))]
     columns = [c for c in free if c in targets or table.is_numeric(c)]
     if unused := [c for c in table.columns if c not in columns + taken]:
-        table.guesses.append(f"not used, being text or row numbers: {unused[:20]} (`features`)")
+        notes.guess(f"not used, being text or row numbers: {unused[:20]} (`features`)")
     if not columns:
         raise InputError(f"{table.name} has no numeric column")
     return columns
@@ -92,9 +94,7 @@ def _time_order(table: Table, time_columns: list[str], times: Array) -> Array:
         rows = np.isin(np.arange(len(times)), repeats)
         table.refuse(time_columns[0], rows, "repeats a time, as many rows do. Is this one series?")
     if len(repeats):
-        table.guesses.append(
-            f"{len(repeats):,} rows repeat a time, and are kept in the file's order"
-        )
+        notes.guess(f"{len(repeats):,} rows repeat a time, and are kept in the file's order")
     return order
 
 
@@ -188,14 +188,20 @@ def _open(origin: Source, options: ReadOptions, vocabulary: Mapping[str, Any]) -
     conventions = parse(Conventions, vocabulary.get("habits", {}), "key")
     if vocabulary:
         conventions = conventions.with_dated(vocabulary.get("time_unit"))
-    return Table.read(origin, options, [], conventions)
+    return Table.read(origin, options, conventions)
 
 
 def load_series(
     origin: Source, options: ReadOptions, vocabulary: Mapping[str, Any] | None = None
 ) -> SeriesData:
     """Reads a table; with the `SeriesData.vocabulary` of a run, as that run read its own."""
-    table = _open(origin, options, vocabulary or {})
+    with Notes.collected() as found:
+        data = _from_table(_open(origin, options, vocabulary or {}), vocabulary)
+    return replace(data, notes=found)
+
+
+def _from_table(table: Table, vocabulary: Mapping[str, Any] | None) -> SeriesData:
+    options = table.options
     is_format_1 = bool(vocabulary) and not table.run_conventions.columns
     time_columns = roles.time_columns(table, is_series=True, is_format_1=is_format_1)
     times, time_style = _read_times(table, time_columns)
@@ -210,8 +216,9 @@ def load_series(
     reading = Reading(
         first_rows=_first_rows(table, times, time_style, columns, values),
         unused_columns=[column for column in table.columns if column not in used],
-        warnings=list(placeholders.placeholder_dates(table, times, time_style)),
-    ).with_doubts(table.guesses)
+    )
+    for warning in placeholders.placeholder_dates(table, times, time_style):
+        notes.warn(warning)
 
     labels = None
     classes: list[str] = []
@@ -237,7 +244,6 @@ def load_series(
         label_column=task.label,
         time_column=time_name,
         time_style=time_style,
-        guesses=list(dict.fromkeys(map(str, table.guesses + reading.warnings))),
         conventions=table.conventions(time_columns, time_style.is_dated),
         last_time=table.typed_cells(time_name, order[-1:]),
         reading=reading,

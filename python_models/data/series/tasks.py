@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.tables import roles
@@ -97,10 +98,11 @@ def pm25(source: Source) -> pd.DataFrame:
         >>> table["level"].fillna("-").tolist()
         ['-', 'level 3', '-']
     """
-    table = Table.read(source, ReadOptions(), [])
-    times, time_style = read_times(table, roles.time_columns(table))
-    columns = [table.find(name, "the PM2.5 task") for name in PM25_COLUMNS]
-    measurements = {column: table.measurements(column) for column in columns}
+    with notes.discarded():
+        table = Table.read(source, ReadOptions())
+        times, time_style = read_times(table, roles.time_columns(table))
+        columns = [table.find(name, "the PM2.5 task") for name in PM25_COLUMNS]
+        measurements = {column: table.measurements(column) for column in columns}
     frame = pd.DataFrame({"time": time_style.write(times), **measurements})
 
     pollution = frame[columns[0]]

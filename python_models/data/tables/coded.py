@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import spellings
 from python_models.data.options import TimeFormat
 from python_models.data.sequences import Array
@@ -113,7 +114,8 @@ def are_dotted_clocks(table: Table, column: str) -> bool:
 
 def clock_digits(table: Table, column: str) -> int | None:
     """4 or 6, if the column's numbers could be hours and minutes, or also seconds, run together."""
-    values = table.numbers(column)
+    with notes.discarded():
+        values = table.numbers(column)
     values = values[np.isfinite(values)]
     widths = table.text(column).dropna().str.extract(r"^(\d*)")[0].str.len()
     if not len(values) or widths.max() < 3:

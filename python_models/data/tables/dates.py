@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import spellings, zones
-from python_models.data.reading import Doubt
 from python_models.data.sequences import Array
 from python_models.data.spellings import DAY, SECOND, DateFields, Form
 from python_models.data.tables.table import Table
@@ -93,7 +93,7 @@ def _loose_days(table: Table, column: str, fields: DateFields, loose: Array) -> 
             problem = "can be read as several dates. Pass `date_order` as dmy, mdy or ymd."
             table.refuse(column, loose, problem)
         table.date_order = order
-        table.guesses.append(f"date order: {order} (`date_order`)")
+        notes.guess(f"date order: {order} (`date_order`)")
     days = _in_order(numbers, table.date_order)
     if np.isnan(days).any():
         wrong = loose.copy()
@@ -151,17 +151,15 @@ def _read_fields(table: Table, column: str, cells: pd.Series) -> DateFields:
     return spellings.read(cells.mask(unknown, cells[unknown].map(in_iso)))
 
 
-def _doubt_if_half_converted(table: Table, column: str, fields: DateFields, loose: Array) -> None:
+def _warn_if_half_converted(table: Table, column: str, fields: DateFields, loose: Array) -> None:
     """A spreadsheet of another country converts the dates that it can, with day and month swapped."""
     converted = fields.numbers[~loose]
     if len(converted) < 5 or (converted[:, 2] > 12).any():
         return
     if (fields.numbers[loose, :2].max(1) > 12).all():
-        table.guesses.append(
-            Doubt(
-                f"{column!r} spells days up to the 12th otherwise than later ones. A spreadsheet may "
-                "have swapped their day and month"
-            )
+        notes.warn(
+            f"{column!r} spells days up to the 12th otherwise than later ones. A spreadsheet may "
+            "have swapped their day and month"
         )
 
 
@@ -197,7 +195,7 @@ def parse(table: Table, column: str, cells: pd.Series) -> Dates:
     days = days_since_1970(*fields.numbers.T)
     if (loose := fields.forms > Form.PLAIN).any():
         days[loose] = _loose_days(table, column, fields, loose)
-        _doubt_if_half_converted(table, column, fields, loose)
+        _warn_if_half_converted(table, column, fields, loose)
     if (bad := np.isnan(days + fields.microseconds)).any():
         table.refuse(column, bad, "is not a date")
     shown = days.astype(np.int64) * DAY + fields.microseconds.astype(np.int64)

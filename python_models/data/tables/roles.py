@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from python_models import notes
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
 from python_models.data.tables import format_1, label_guess, time_guess
@@ -97,7 +98,7 @@ def time_columns(table: Table, is_series: bool = False, is_format_1: bool = Fals
         raise InputError(
             f"{table.name}: cannot tell the time among {table.columns[:40]}. Pass `time_column`."
         )
-    table.guesses.append(f"time column: {' + '.join(map(repr, found)) or 'none'} (`time_column`)")
+    notes.guess(f"time column: {' + '.join(map(repr, found)) or 'none'} (`time_column`)")
     return found
 
 
@@ -141,30 +142,30 @@ def _labels(table: Table, taken: list[str], run: RunRoles | None) -> Labels:
         type_column = label_guess.type_by_name(table, attributes[:1])
 
     if needs_id:
-        _note_guess(table, "id", id_column, list(label_guess.id_scores(table, free())))
+        _note_guess("id", id_column, list(label_guess.id_scores(table, free())))
     if table.options.type_column is None:
         rivals = [column for column in free() if label_guess.type_score(column)]
-        _note_guess(table, "type", type_column, rivals)
+        _note_guess("type", type_column, rivals)
     return Labels(id_column, type_column)
 
 
-def _note_guess(table: Table, role: str, column: str | None, rivals: list[str]) -> None:
+def _note_guess(role: str, column: str | None, rivals: list[str]) -> None:
     shown = "none" if column is None else repr(column)
     if column is not None and rivals:
         shown += f", and not {' or '.join(map(repr, rivals[:4]))}"
-    table.guesses.append(f"{role} column: {shown} (`{role}_column`)")
+    notes.guess(f"{role} column: {shown} (`{role}_column`)")
 
 
 def note_taken(table: Table, found: Roles, carried: list[str]) -> None:
     """Notes a feature or an amount whose name suggests a role that no other column has."""
     for role, names in (("id", ID_NAMES), ("type", TYPE_NAMES)):
         is_open = getattr(found, role) is None and _option(table, role) is None
-        table.guesses.extend(
-            f"{column!r} looks like the {role} column, but was named as a feature or the amount, "
-            f"so the log has no {role}s (`{role}_column`)"
-            for column in carried
-            if is_open and key(column) in names
-        )
+        for column in carried:
+            if is_open and key(column) in names:
+                notes.guess(
+                    f"{column!r} looks like the {role} column, but was named as a feature or the "
+                    f"amount, so the log has no {role}s (`{role}_column`)"
+                )
 
 
 def _as_the_run_had(
@@ -236,7 +237,7 @@ def drop_or_refuse_blanks(table: Table, found: Roles) -> None:
         others = f", as in {rows.sum():,} rows" if rows.sum() > 1 else ""
         problem = f"is empty{others}. To leave such rows out, pass `skip_blank=True`."
         table.refuse(column, blank[column], problem)
-    table.guesses.append(
+    notes.guess(
         f"skipped: {rows.sum():,} of {len(table):,} rows, with an empty cell in "
         f"{' or '.join(map(repr, blank))}. The first is {table.where(first)}"
     )

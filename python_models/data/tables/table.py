@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from python_models import text
+from python_models import notes, text
 from python_models.data.formats.cells import (
     INVISIBLE,
     MISSING,
@@ -70,13 +70,11 @@ class Table:
         name: str,
         cells: Cells,
         options: ReadOptions,
-        guesses: list[str],
         run_conventions: Conventions | None = None,
     ) -> None:
         cells.check_size(name)
         self.name = name
         self.options = options
-        self.guesses = guesses
         self.run_conventions = run_conventions or Conventions()
         self.date_order = options.date_order or self.run_conventions.date_order
         self.decimal_marks = {} if options.decimal else dict(self.run_conventions.decimal_marks)
@@ -117,11 +115,10 @@ class Table:
         cls,
         origin: Source,
         options: ReadOptions,
-        guesses: list[str],
         run_conventions: Conventions | None = None,
     ) -> "Table":
-        name, cells = open_table(origin, options, guesses)
-        return cls(name, cells, options, guesses, run_conventions)
+        name, cells = open_table(origin, options)
+        return cls(name, cells, options, run_conventions)
 
     def _refuse_totals(self) -> None:
         first_column = self.frame.iloc[:, 0]
@@ -149,9 +146,11 @@ class Table:
         self._is_numeric = {}
 
     def trial(self, places: Array) -> Self:
-        """A copy with these rows, on which a reading can be tried without changing this table."""
+        """A copy with these rows, on which a reading can be tried without changing this table.
+
+        Read its numbers or times within `notes.discarded()`, since its notes are of these rows alone.
+        """
         trial = copy.copy(self)
-        trial.guesses = []
         trial.decimal_marks = dict(self.decimal_marks)
         trial.keep(places)
         return trial
@@ -307,14 +306,14 @@ class Table:
             self.refuse(column, error.rows, str(error))
         if len(parsed.mangled):
             first = parsed.mangled[0]
-            self.guesses.append(
+            notes.guess(
                 f"missing: {len(parsed.mangled):,} cells of {column!r} that a spreadsheet turned "
                 f"into dates, such as {self.frame[column].iloc[first]!r} in row {self.rows[first]}"
             )
         if parsed.mark is not None and not settled:
             self.decimal_marks[column] = parsed.mark
             if parsed.mark == ",":
-                self.guesses.append(f"decimal mark: a comma in {column!r} (`decimal`)")
+                notes.guess(f"decimal mark: a comma in {column!r} (`decimal`)")
         return parsed.values
 
     def measurements(self, column: str) -> Array:
@@ -322,6 +321,6 @@ class Table:
         values = self.numbers(column)
         is_code = values == -9999
         if is_code.any() and not (values[~is_code] < -5000).any():
-            self.guesses.append(f"missing: {is_code.sum():,} values of -9999 in {column!r}")
+            notes.guess(f"missing: {is_code.sum():,} values of -9999 in {column!r}")
             values[is_code] = np.nan
         return values

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import limits
 from python_models.data.options import TimeFormat
 from python_models.data.sequences import Array
@@ -59,7 +60,7 @@ def _format_of_numbers(table: Table, column: str, values: Array) -> TimeFormat:
             "`time_format='number'`.",
         )
     if time_format != "number":
-        table.guesses.append(f"time format: {time_format} (`time_format`)")
+        notes.guess(f"time format: {time_format} (`time_format`)")
     return time_format
 
 

@@ -4,7 +4,7 @@ A candidate is taken if it clearly wins, or if its rivals agree with it. Of thos
 finest is.
 """
 
-from python_models.data.reading import Doubt
+from python_models import notes
 from python_models.data.tables.names import is_anonymous, mentions
 from python_models.data.tables.table import Table
 from python_models.data.tables.time_candidates import CandidateSearch
@@ -69,7 +69,7 @@ def _candidates(table: Table, free: list[str], trials: Trials, is_series: bool) 
     found = CandidateSearch(table, births, trials, is_series).candidates()
     found = [candidate for candidate in found if candidate.is_event_date]
     if found:
-        table.guesses.append(Doubt("the time may be a date of birth, for want of another"))
+        notes.warn("the time may be a date of birth, for want of another")
     return found
 
 

@@ -6,6 +6,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data import spellings
 from python_models.data.sequences import Array
 from python_models.data.spellings import DAY, SECOND
@@ -39,7 +40,8 @@ class _Layout:
 
 
 def _is_coded_date(table: Table, column: str) -> bool:
-    values = table.sample.numbers(column)
+    with notes.discarded():
+        values = table.sample.numbers(column)
     values = values[np.isfinite(values)]
     if table.options.time_format not in (None, "number"):
         return bool(len(values)) and np.median(values) > 9999
@@ -134,7 +136,7 @@ def _numeric_clock(table: Table, column: str) -> Array:
         written = "hours"
     if np.isnan(microseconds).any():
         table.refuse(column, np.isnan(microseconds), "is no time of day")
-    table.guesses.append(f"time of day: {column!r} is read as {written}")
+    notes.guess(f"time of day: {column!r} is read as {written}")
     return microseconds
 
 

@@ -8,6 +8,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
+from python_models import notes
 from python_models.data.sequences import Array
 from python_models.data.tables import coded, times
 from python_models.data.tables.table import BadCells, Table
@@ -114,7 +115,8 @@ class Trials:
             trial = self.sample.trial(rows)
             trial.date_order = trial.date_order or order
             try:
-                values, time_style = times.read_times(trial, list(columns))
+                with notes.discarded():
+                    values, time_style = times.read_times(trial, list(columns))
             except BadCells as error:
                 rows = rows[~error.rows]
                 if not len(rows):

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from python_models import notes
 from python_models.data import zones
 from python_models.data.formats.cells import Cells
 from python_models.data.options import ReadOptions
@@ -30,14 +31,15 @@ def read_time(
     A date without a UTC offset is on the clock `wall`, or else on the file's.
     """
     cells = Cells.of_frame(pd.DataFrame({"time": [str(value)]}))
-    table = Table(flag, cells, options, [], Conventions(date_order=time_style.date_order))
+    table = Table(flag, cells, options, Conventions(date_order=time_style.date_order))
     time_format = (
         "date" if time_style.is_dated and not table.is_numeric("time") else time_style.format
     )
     table.options = options.model_copy(
         update={"time_format": time_format, "time_unit": time_style.unit}
     )
-    times, value_style = read_times(table, ["time"])
+    with notes.discarded():
+        times, value_style = read_times(table, ["time"])
     wall = wall or time_style.wall()
     if value_style.is_local and wall is not None:
         times = wall.instant(times)

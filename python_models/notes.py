@@ -1,0 +1,97 @@
+"""What the library tells the user about their data: its guesses, and what looks wrong.
+
+Code anywhere calls `guess` or `warn`. Inside `Notes.collected()` the note is kept, for whoever
+opened that to show, pass on or drop. Elsewhere it comes at once, as a `Notice`.
+"""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Self
+
+from python_models.errors import notify
+from python_models.training import processes
+
+
+@dataclass(frozen=True)
+class Note:
+    text: str
+    is_warning: bool
+
+    @property
+    def topic(self) -> str:
+        """What stands before the colon, as in "split: by time"."""
+        return self.text.partition(":")[0]
+
+
+class Notes:
+    """Each note once, in the order in which they came."""
+
+    def __init__(self, notes: Iterable[Note] = ()) -> None:
+        self._notes = dict.fromkeys(notes)
+
+    @classmethod
+    @contextlib.contextmanager
+    def collected(cls) -> Iterator[Self]:
+        """Keeps this thread's notes from the user, and from any collector around this one."""
+        notes = cls()
+        token = _collector.set(notes)
+        try:
+            yield notes
+        finally:
+            _collector.reset(token)
+
+    def __iter__(self) -> Iterator[Note]:
+        return iter(self._notes)
+
+    def add(self, note: Note) -> None:
+        self._notes[note] = None
+
+    @property
+    def texts(self) -> list[str]:
+        """Of guesses and warnings alike."""
+        return [note.text for note in self]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note.text for note in self if note.is_warning]
+
+    def without(self, topic: str) -> "Notes":
+        return Notes(note for note in self if note.topic != topic)
+
+    def tell(self) -> None:
+        """Says them all again, here."""
+        for note in self:
+            _say(note)
+
+
+_collector: ContextVar[Notes | None] = ContextVar("collector", default=None)
+
+
+def guess(text: str) -> None:
+    """Tells of a choice that was made for the user."""
+    _say(Note(text, is_warning=False))
+
+
+def warn(text: str) -> None:
+    """Tells of something that looks wrong, or of a guess that may well be."""
+    _say(Note(text, is_warning=True))
+
+
+def discarded() -> contextlib.AbstractContextManager[Notes]:
+    """For a trial, or for a reading that the user did not ask for."""
+    return Notes.collected()
+
+
+def _say(note: Note) -> None:
+    if (collector := _collector.get()) is not None:
+        collector.add(note)
+    else:
+        _emit(note)
+
+
+def _emit(note: Note) -> None:
+    """Every note reaches the user here. Under torchrun, all processes would say the same."""
+    if processes.rank() == 0:
+        notify(note.text)
