@@ -4,6 +4,8 @@ use_directory_urls: false # so that site/index.html works without a server
 exclude_docs: |
   *.py
   *.pyc
+not_in_nav: |
+  /results/*
 
 theme:
   name: material
@@ -74,6 +76,7 @@ nav:
   - Figures:
       - speed.md
       - accuracy.md
+      - Full results: results/README.md
   - API reference:
       - api/index.md
       - api/jobs.md
@@ -86,4 +89,5 @@ nav:
   - Project:
       - architecture.md
       - contributing.md
+      - bench-gpu.md
       - changelog.md

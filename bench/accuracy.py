@@ -1,6 +1,7 @@
-"""Rebuilds the accuracy tables: python -m bench.accuracy [PREFIX...].
+"""Writes bench/results/accuracy.md: python -m bench.accuracy [PREFIX...].
 
-It goes on where it stopped, so delete its folder after a change to the models.
+It goes on where it stopped, so delete its folder after a change to the models. A table of which
+only some rows were asked for is printed, and not written.
 """
 
 import json
@@ -19,6 +20,7 @@ import torch
 import python_models as jobs
 from bench import data
 from bench.experiments import Experiment, experiments
+from bench.record import record
 from python_models import files
 from python_models.evaluation.significance import friedman
 from python_models.evaluation.tables import markdown
@@ -204,8 +206,12 @@ def main() -> None:
         sys.exit(f"no experiment starts with {' or '.join(prefixes)}. The tables: {known}.")
     complete(wanted)
     done = [(experiment, result(experiment)) for experiment in wanted]
+    partial = {experiment.table for experiment in experiments() if experiment not in wanted}
     for name, rows in tables(done):
-        print(f"\n## {name}\n\n{markdown(rows)}")
+        if name in partial:
+            print(f"\n## {name}\n\n{markdown(rows)}")
+        else:
+            record("accuracy", name, rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The backtests of docs/accuracy.md: python -m bench.backtests [shop] [logs] [choices]"""
+"""Writes bench/results/backtests.md: python -m bench.backtests [shop] [logs] [choices]"""
 
 import statistics
 import sys
@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 
 from bench.data import DATA
-from python_models.evaluation.tables import markdown
+from bench.record import record
 from tppkernels import models
 
 LOGS = DATA / "logs"
@@ -116,4 +116,4 @@ if __name__ == "__main__":
     torch.set_num_threads(1)  # so that no figure depends on the core count
     tables = {"shop": shop, "logs": logs, "choices": choices}
     for name in sys.argv[1:] or tables:
-        print(markdown(tables[name]()), flush=True)
+        record("backtests", name, tables[name]())

@@ -1,29 +1,29 @@
-"""Draws docs/speed.svg from the attention benchmark: python -m bench.chart."""
+"""Draws docs/speed.svg from the tables in bench/results/targets.md: python -m bench.chart."""
 
 from pathlib import Path
 
-from bench.speed import rows_of
+from bench.record import recorded
 from python_models.reporting.figures import canvas
 
-PEERS = {"ours": "tppkernels", "compiled": "torch.compile", "eager": "eager PyTorch"}
+JOBS = ("large-heads", "small-heads", "many-types", "gsm")
+CHART = Path(__file__).parents[1] / "docs/speed.svg"
 
 
 def main() -> None:
-    rows = [row for row in rows_of("test_attention") if row["job"].endswith("cpu")]
-    figure, [axis] = canvas(height=3.2)
-    for n, (name, label) in enumerate(PEERS.items()):
-        ratios = [row.get(f"{name} / ours", 1) / row["sdpa / ours"] for row in rows]
-        bars = axis.bar(
-            [x + 0.27 * (n - 1) for x in range(len(rows))], ratios, 0.27, label=label, log=True
-        )
-        axis.bar_label(bars, [f"{x:.2f}" if x < 2 else f"{x:.0f}" for x in ratios], fontsize=9)
-    axis.axhline(1, color="grey", linewidth=0.8, zorder=0)
-    axis.set_xticks(range(len(rows)), ["\n".join(row["job"].split(", ")[:2]) for row in rows])
-    axis.set(ylabel="time over plain SDPA's", ylim=(0.4, None))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(
-        Path(__file__).parents[1] / "docs/speed.svg", metadata={"Date": None, "Creator": None}
+    rows = [row for job in JOBS for row in recorded("targets", job)]
+    names = [row["Job"].replace(" / SDPA", "") for row in rows]
+    # A ratio may be a range, such as "0.98 to 1.13". Its bar reaches the slower end.
+    ratios = [float(row["Ratio"].split()[-1]) for row in rows]
+    figure, [axis] = canvas(height=0.8 + 0.32 * len(rows))
+    bars = axis.barh(names, ratios, height=0.6)
+    background = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+    axis.bar_label(bars, [row["Ratio"] for row in rows], padding=4, fontsize=9, bbox=background)
+    axis.axvline(1, color="grey", linewidth=0.8, zorder=0)
+    axis.invert_yaxis()
+    axis.set(
+        xlabel="Time over that of plain attention (lower is faster)", xlim=(0, 1.2 * max(ratios))
     )
+    figure.savefig(CHART, metadata={"Date": None, "Creator": None})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The classical Hawkes fit beside `tick`, and the coverage of its standard errors. Prints JSON rows.
+"""The classical Hawkes fit beside `tick`, and the coverage of its standard errors.
 
     python -m bench.classical_hawkes            # needs `pip install tick numpydoc`
     python -m bench.classical_hawkes coverage
@@ -9,10 +9,9 @@ its own arrays in memory, and is given the decay. `tick` is also told when it ma
 
 import functools
 import importlib.metadata
-import json
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from scipy import optimize
 
 import tppkernels as tk
 from bench import timing
+from bench.record import record, with_header
 from python_models.data.sequences import Array, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.baselines.hawkes import Hawkes, HawkesSettings
@@ -196,13 +196,14 @@ def coverage(shape: Shape) -> dict[str, object]:
     return {**shape._asdict(), **{name: np.mean(shares) for name, shares in hits.items()}}
 
 
-def rows(of_coverage: bool) -> Iterator[dict[str, object]]:
-    if of_coverage:
-        return map(coverage, (Shape(200, 100, 3), Shape(30, 50, 3)))
-    return map(beside_tick, SHAPES)
+def main() -> None:
+    warnings.simplefilter("ignore", models.Notice)
+    if sys.argv[1:] == ["coverage"]:
+        name, rows = "coverage", map(coverage, (Shape(200, 100, 3), Shape(30, 50, 3)))
+    else:
+        name, rows = "tick", map(beside_tick, SHAPES)
+    record("classical_hawkes", name, with_header(list(rows)))
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", models.Notice)
-    for row in rows(sys.argv[1:] == ["coverage"]):
-        print(json.dumps(row), flush=True)
+    main()

@@ -4,7 +4,6 @@ The rate is mu + the sum over earlier quakes of K exp(alpha m) (lag + c)^-p. It 
 training split by maximum likelihood, and scored as our models are.
 """
 
-import math
 import warnings
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 import python_models as jobs
 from bench.data import DATA
 from bench.experiments import QUAKES
+from bench.record import record
 from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
 from python_models.events.parts.scan import linear_scan
@@ -55,13 +55,9 @@ def main() -> None:
 
     optimizer.step(loss)
     terms = log_likelihoods(logs.detach(), times, magnitudes)
-    print(
-        *(
-            f"{name} {math.exp(x):.4g}"
-            for name, x in zip(["mu", "K", "alpha", "c", "p"], logs.tolist(), strict=True)
-        )
-    )
-    print(f"test log_likelihood {terms[data.splits['test'].scored() - 1].mean():.4f}")
+    score = terms[data.splits["test"].scored() - 1].mean().item()
+    header = ["test log_likelihood", "mu", "K", "alpha", "c", "p"]
+    record("etas", "etas", [header, [score, *logs.exp().tolist()]])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Prints what can be counted of the GPU code without a GPU. docs/gpu.md has the methods.
+"""Counts what it can of the GPU code without a GPU. bench/results/gpu_counts.md has the methods.
 
     python -m bench.gpu_counts            the budgets, and the cases beside them
     python -m bench.gpu_counts --all      compiles every combination instead, in a few hours
@@ -7,7 +7,6 @@ It exits with 1 if a case that the tests hold to a budget is past it. Others are
 The tests' modules are imported late, as the simulated device changes torch for the whole process.
 """
 
-import importlib.metadata
 import itertools
 import json
 import os
@@ -17,7 +16,8 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-NAME_WIDTH = 88
+from bench.record import record
+
 MOST_SPILLS = 100  # registers of a thread. Past that, a tile of half the size is cheaper
 MAIN_GPUS = ("sm_80", "sm_90")
 # For each visible one, as masked tiles alone compute them: of 64 rows, on 1,024 and 101 events.
@@ -50,12 +50,12 @@ class Count(NamedTuple):
     def fails(self) -> bool:
         return self.is_required and self.is_over
 
-    def __str__(self) -> str:
-        verdict = ""
+    def cells(self) -> list[str]:
+        verdict = "-"
         if self.is_over:
-            verdict = "  FAILED" if self.is_required else "  over"
-        budget = "" if self.budget is None else f"{self.budget:g}"
-        return f"{self.name:{NAME_WIDTH}}{round(self.value, 3):9g}{budget:>7}{verdict}"
+            verdict = "FAILED" if self.is_required else "over"
+        budget = "-" if self.budget is None else f"{self.budget:g}"
+        return [self.name, f"{round(self.value, 3):g}", budget, verdict]
 
 
 def compiled(*variants: str) -> list[dict]:
@@ -80,11 +80,11 @@ def counts_of_instructions() -> Iterator[Count]:
         name = f"Instructions a computed pair, both passes: {shape}"
         yield Count(name, round(found.total_in_loops, 1), budget, is_required=shape == short)
         for loop, count in found.in_loops.items():
-            yield Count(f"    in {loop}", round(count, 1))
-        yield Count("    more outside every loop", round(found.set_up, 1))
+            yield Count(f"... in {loop}", round(count, 1))
+        yield Count("... more outside every loop", round(found.set_up, 1))
         computed = round(found.computed_per_visible, 3)
         yield Count(
-            "    computed pairs for each visible one", computed, COMPUTED_PAIRS[shape.length]
+            "... computed pairs for each visible one", computed, COMPUTED_PAIRS[shape.length]
         )
 
 
@@ -160,17 +160,21 @@ def counts_of_spills(gpu: str) -> Iterator[Count]:
 def main() -> None:
     warnings.simplefilter("ignore")
     os.environ["CUDA_VISIBLE_DEVICES"] = ""  # only the simulated device counts launches
-    print(*(f"{name} {importlib.metadata.version(name)}" for name in ("torch", "triton")), sep=", ")
-    print(f"{'':{NAME_WIDTH}}{'count':>9}{'budget':>7}")
     if "--all" in sys.argv:
-        parts = map(counts_of_spills, (*MAIN_GPUS, "sm_75", "sm_89", "gfx942"))
+        gpus = (*MAIN_GPUS, "sm_75", "sm_89", "gfx942")
+        parts = {f"spills on {gpu}": counts_of_spills(gpu) for gpu in gpus}
     else:
-        counters = (counts_of_instructions, counts_of_layers, counts_of_jobs)
-        parts = (count() for count in counters)
+        parts = {
+            "instructions": counts_of_instructions(),
+            "layers": counts_of_layers(),
+            "jobs": counts_of_jobs(),
+        }
     has_failed = False
-    for count in itertools.chain.from_iterable(parts):
-        print(count, flush=True)
-        has_failed |= count.fails
+    for name, part in parts.items():
+        counts = list(part)
+        rows = [["case", "count", "budget", "verdict"], *(count.cells() for count in counts)]
+        record("gpu_counts", name, rows, packages=["triton"])
+        has_failed |= any(count.fails for count in counts)
     sys.exit(int(has_failed))
 
 

@@ -1,7 +1,8 @@
 """Table 9 of the Hawkes Attention paper: python -m bench.long_series [SERIES...].
 
 It goes on where it stopped. The protocol is iTransformer's: all columns from a lookback of 96,
-standardised by the training rows, and scored on every window of the test rows.
+standardised by the training rows, and scored on every window of the test rows. The tables are
+written to bench/results/long_series.md unless only some series are named.
 """
 
 import sys
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 from bench.accuracy import complete, result
 from bench.experiments import Experiment
+from bench.record import record
 from python_models.evaluation.tables import markdown
 
 MODEL = "hawkes-series"
@@ -123,7 +125,11 @@ def main() -> None:
             mae = measured(series, horizon, "mae")
             mse_rows.append(_row(series, horizon, [*mse, theirs.paper, *baselines]))
             mae_rows.append(_row(series, horizon, [*mae, theirs.paper_mae, theirs.best_mae]))
-    print(f"\n## mse\n\n{markdown(mse_rows)}\n\n## mae\n\n{markdown(mae_rows)}")
+    for name, rows in {"mse": mse_rows, "mae": mae_rows}.items():
+        if len(chosen) == len(SERIES):
+            record("long_series", name, rows)
+        else:
+            print(f"\n## {name}\n\n{markdown(rows)}")
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ import python_models as jobs
 from bench import kernels
 from bench.accuracy import fitted
 from bench.experiments import ENCODERS, SEEDS, encoder_experiment
+from bench.record import record
 from python_models.data.sequences import Sequences
-from python_models.evaluation.tables import markdown
 from python_models.jobs import data as datasets
 from tppkernels import HawkesAttention
 
@@ -102,7 +102,7 @@ def main() -> None:
     errors = [f"error of {encoder}" for encoder in ENCODERS]
     header = ["kernel", "LSTM", "true log_likelihood", *errors, "phi of cause", "phi of noise"]
     rows = [_row(kernel, has_lstm) for has_lstm in (True, False) for kernel in kernels.KERNELS]
-    print(markdown([header, *rows]))
+    record("recovery", "kernels", [header, *rows])
 
 
 if __name__ == "__main__":

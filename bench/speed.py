@@ -1,4 +1,4 @@
-"""Rebuilds the speed tables: python -m bench.speed [PART...]. It goes on where it stopped.
+"""Writes bench/results/speed.md: python -m bench.speed [PART...]. It goes on where it stopped.
 
 Run it on an idle machine. Delete a part's file to measure that part again.
 """
@@ -10,8 +10,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from bench.record import record, with_header
 from python_models import files
-from python_models.evaluation.tables import markdown
 
 FOLDER = Path(os.environ.get("TPPKERNELS_RESULTS", "runs")) / "speed"
 AVX2 = {
@@ -35,6 +35,11 @@ PARTS = (
     "many_sequences",
     "reading",
 )
+RIVALS = {
+    "test_sequences": ("numba", "easy-tpp"),
+    "test_models": ("easy-tpp",),
+    "reading": ("pandas",),
+}
 
 
 def _microbenchmarks(part: str) -> list[dict[str, Any]]:
@@ -48,14 +53,15 @@ def _microbenchmarks(part: str) -> list[dict[str, Any]]:
     for entry in json.loads(raw.read_text())["benchmarks"]:
         extra = entry["extra_info"]
         groups.setdefault(entry["group"], {})[extra["name"]] = entry["stats"]["min"] / extra["per"]
-    return [
-        {
-            "job": job,
-            "ours, ms": 1e3 * times["ours"],
-            **{f"{name} / ours": x / times["ours"] for name, x in times.items() if name != "ours"},
-        }
-        for job, times in groups.items()
-    ]
+    return [_microbenchmark_row(job, times) for job, times in groups.items()]
+
+
+def _microbenchmark_row(job: str, seconds: dict[str, float]) -> dict[str, Any]:
+    ours = seconds.pop("ours")
+    row = {"job": job, "ours, ms": 1e3 * ours}
+    if "sdpa" in seconds:
+        row["ours / sdpa"] = ours / seconds.pop("sdpa")
+    return row | {f"{peer} / ours": x / ours for peer, x in seconds.items()}
 
 
 def rows_of(part: str) -> list[dict[str, Any]]:
@@ -74,28 +80,27 @@ def rows_of(part: str) -> list[dict[str, Any]]:
     return json.loads(path.read_text())
 
 
+def _record_sweep(part: str, rows: list[dict[str, Any]]) -> None:
+    """It has too many cases for a table. So they are counted, and the slowest are printed."""
+    timed = [row for row in rows if row["ms"] > 1]
+    slow = [row for row in timed if row["ratio"] > 1.5]
+    summary = {
+        "cases": len(rows),
+        "over 1 ms": len(timed),
+        "of those, over 1.5 times sdpa": len(slow),
+        "their worst ratio": max(row["ratio"] for row in timed),
+    }
+    record("speed", part, with_header([summary]))
+    print(*map(json.dumps, slow), sep="\n")
+    record("speed", f"{part}-ragged", with_header([row for row in rows if row["ragged"]]))
+
+
 def main() -> None:
     for part in sys.argv[1:] or PARTS:
-        rows = rows_of(part)
-        print(f"\n## {part}\n")
         if part.startswith("sweep"):
-            slow = [row for row in rows if row["ms"] > 1]
-            rows = [row for row in slow if row["ratio"] > 1.5]
-            print(
-                f"{len(rows)} of the {len(slow)} cases over a millisecond take over 1.5 times SDPA.\n"
-            )
-        keys = list(dict.fromkeys(key for row in rows for key in row))
-        print(
-            markdown(
-                [
-                    keys,
-                    *(
-                        [f"{x:.3g}" if isinstance(x, float) else x for x in map(row.get, keys)]
-                        for row in rows
-                    ),
-                ]
-            )
-        )
+            _record_sweep(part, rows_of(part))
+        else:
+            record("speed", part, with_header(rows_of(part)), RIVALS.get(part, ()))
 
 
 if __name__ == "__main__":

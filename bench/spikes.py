@@ -11,9 +11,9 @@ import numpy as np
 import python_models as jobs
 from bench.accuracy import fitted
 from bench.experiments import EVENTS, Experiment
+from bench.record import record
 from python_models.data.sequences import Sequences
 from python_models.evaluation import next_event
-from python_models.evaluation.tables import markdown
 from python_models.jobs import data as datasets
 
 
@@ -33,13 +33,14 @@ def _row(name: str) -> list[object]:
     scores = [
         next_event.score(run.model, x)["log_likelihood"] for x in (test, _spread(test, grain))
     ]
-    return [name, grain, *scores]
+    return [name, grain, *scores, scores[0] - scores[1]]
 
 
 def main() -> None:
     warnings.simplefilter("ignore", jobs.Notice)
     rows = map(_row, [*EVENTS, "taobao-pickle", "amazon-partial"])
-    print(markdown([["data", "clock's step", "log_likelihood", "with gaps moved"], *rows]))
+    header = ["data", "clock's step", "log_likelihood", "with gaps moved", "cost"]
+    record("spikes", "spikes", [header, *rows])
 
 
 if __name__ == "__main__":

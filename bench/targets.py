@@ -1,6 +1,7 @@
 """Measures each speed target, and says whether it is met: python -m bench.targets [JOB...].
 
 Every figure is a ratio of the least times of two sides, which take turns. Run it on an idle machine.
+Each job writes its table to bench/results/targets.md.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 from bench import attention, layers, timing
 from bench.data import DATA
+from bench.record import record
 from bench.released import TODAY, VERSION_0_1, VERSION_0_2, Side, released
 from bench.speed import FOLDER
 from bench.worker import CACHED
@@ -59,7 +61,7 @@ class Row(NamedTuple):
             verdict = [f"{ratio:.2f}", f"{self.target:g} at most"]
             is_met = ratio <= self.target
         times = [_duration(self.ours), _duration(self.peer)]
-        return [self.job, *times, *verdict, "yes" if is_met else "NO", self.note]
+        return [self.job, *times, *verdict, "yes" if is_met else "NO", self.note or "-"]
 
 
 def _duration(seconds: float) -> str:
@@ -264,10 +266,6 @@ JOBS: dict[str, Callable[[], Iterator[Row]]] = {
 }
 
 
-def _print(cells: list[str]) -> None:
-    print(f"| {' | '.join(cells)} |", flush=True)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -277,11 +275,8 @@ def main() -> None:
     if unknown := set(arguments.jobs) - set(JOBS):
         parser.error(f"unknown job {min(unknown)!r}. Known: {', '.join(JOBS)}")
     header = ["Job", "Ours", "Peer", "Ratio", "Target", "Met", "Note"]
-    _print(header)
-    _print(["---"] * len(header))
     for job in arguments.jobs or JOBS:
-        for row in JOBS[job]():
-            _print(row.cells())
+        record("targets", job, [header, *(row.cells() for row in JOBS[job]())])
 
 
 if __name__ == "__main__":

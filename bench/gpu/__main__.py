@@ -1,4 +1,4 @@
-"""Proves the GPU code on a GPU, and times it. docs/gpu.md describes the stages and the results.
+"""Proves the GPU code on a GPU, and times it. bench/gpu/README.md describes the stages and the results.
 
 Each stage has its own process and time limit. Each result is added to DIR/results.jsonl as it
 comes, so a crash loses nothing. It exits with 1 unless all went well.

@@ -1,7 +1,9 @@
-"""`tppkernels bench`, at sizes too small to time."""
+"""`tppkernels bench`, at sizes too small to time, and how the benchmarks write their results."""
 
+import importlib
 import json
 import re
+import shutil
 import sys
 import threading
 
@@ -152,3 +154,39 @@ def test_a_bad_device_is_named(device, cli):
     with pytest.raises(ValueError, match=f"device='{device}'` cannot be used"):
         tk.bench(device)
     assert f"--device {device} cannot be used" in cli("bench", "--device", device, fails=True)
+
+
+@pytest.fixture
+def results(tmp_path, monkeypatch):
+    """The module that writes results, set to a copy of them. `make sanitize` runs without it."""
+    module = pytest.importorskip("bench.record")
+    monkeypatch.setattr(module, "RESULTS", shutil.copytree(module.RESULTS, tmp_path / "results"))
+    return module
+
+
+def test_a_benchmark_replaces_its_own_table_and_nothing_else(results):
+    page = results.RESULTS / "accuracy.md"
+    own_table = re.compile(r"<!-- begin horizon -->.*<!-- end horizon -->", re.DOTALL)
+    before = page.read_text()
+    results.record("accuracy", "horizon", [["model", "otd"], ["a", 1.5], ["b", None]], ["numpy"])
+    after = page.read_text()
+    assert results.recorded("accuracy", "horizon") == [
+        {"model": "a", "otd": "1.5000"},
+        {"model": "b", "otd": "-"},
+    ]
+    assert own_table.sub("", after) == own_table.sub("", before)
+    assert re.search(rf"Measured on .* torch {re.escape(torch.__version__)}.* numpy \d", after)
+
+
+def test_a_new_table_is_added_once(results):
+    for seconds in (1.0, 2.3456):
+        results.record("new", "times", results.with_header([{"job": "a", "seconds": seconds}]))
+    assert results.recorded("new", "times") == [{"job": "a", "seconds": "2.35"}]
+    assert (results.RESULTS / "new.md").read_text().count("## times") == 1
+
+
+def test_the_readmes_chart_shows_the_recorded_ratios(results):
+    chart = importlib.import_module("bench.chart")
+    labels = re.findall(r"<!-- (.*) -->", chart.CHART.read_text())
+    ratios = [row["Ratio"] for job in chart.JOBS for row in results.recorded("targets", job)]
+    assert labels[-len(ratios) :] == ratios
