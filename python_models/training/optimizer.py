@@ -1,98 +1,68 @@
-"""AdamW with clipping, on PyTorch's fused step.
-
-The class `torch.optim.AdamW` imports the compiler, which takes longer than a small model's fit.
-It also counts each parameter's steps in an operation of its own.
-"""
-
-from typing import NamedTuple
+"""PyTorch's AdamW, with clipping and with a state that fits a checkpoint."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from python_models import devices
 from python_models.errors import InputError
 from python_models.model import Model
 
 BETAS = (0.9, 0.99)
-EPSILON = 1e-8
-
-
-class Moments(NamedTuple):
-    """What is kept of one parameter. The names are stored in checkpoints."""
-
-    step: Tensor
-    exp_avg: Tensor
-    exp_avg_sq: Tensor
 
 
 class Optimizer:
     """A step skips parameters without a gradient. Checkpoints number the decayed ones first."""
 
     def __init__(self, model: Model) -> None:
-        self.settings = model.settings
-        undecayed = {id(p) for p in model.undecayed()}
-        self.weights: list[nn.Parameter] = list(model.parameters())
-        self.weights.sort(key=lambda p: id(p) in undecayed)
-        self.decayed_count = len(self.weights) - len(undecayed)
-        self.steps = torch.zeros(len(self.weights), dtype=torch.float32, device=model.device)
-        self.moments = [
-            Moments(step, torch.zeros_like(p), torch.zeros_like(p))
-            for step, p in zip(self.steps, self.weights, strict=True)
+        self.model = model
+        exempt = set(model.undecayed())
+        decayed = [weights for weights in model.parameters() if weights not in exempt]
+        undecayed = [weights for weights in model.parameters() if weights in exempt]
+        self.weights = decayed + undecayed
+        groups = [
+            {"params": decayed, "weight_decay": model.settings.weight_decay},
+            {"params": undecayed, "weight_decay": 0.0},
         ]
+        self.adamw = torch.optim.AdamW(groups, betas=BETAS, fused=True)
 
     def clear_gradients(self) -> None:
         for weights in self.weights:
             weights.grad = None
 
     def gradient_norm(self) -> Tensor:
-        grads = [grad for p in self.weights if (grad := p.grad) is not None]
+        grads = [grad for weights in self.weights if (grad := weights.grad) is not None]
         if not grads:
-            return self.steps.new_zeros(())
+            return torch.zeros((), device=self.model.device)
         return torch._utils._flatten_dense_tensors(grads).norm()
 
     def clipping(self, gradient_norm: Tensor) -> Tensor:
         """The divisor that brings gradients of this norm within the largest that is allowed."""
-        return ((gradient_norm.float() + 1e-6) / self.settings.max_grad_norm).clamp(min=1)
+        return ((gradient_norm.float() + 1e-6) / self.model.settings.max_grad_norm).clamp(min=1)
 
-    @torch.no_grad()
     def step(self, learning_rate: float, clipping: Tensor) -> None:
-        grads = {n: grad for n, p in enumerate(self.weights) if (grad := p.grad) is not None}
-        takes_step = tuple(n in grads for n in range(len(self.weights)))
-        self.steps += devices.constant(takes_step, torch.float32, self.steps.device)
-        decayed = [n for n in grads if n < self.decayed_count]
-        undecayed = [n for n in grads if n >= self.decayed_count]
-        for numbers, decay in ((decayed, self.settings.weight_decay), (undecayed, 0.0)):
-            if not numbers:
-                continue
-            torch._fused_adamw_(
-                [self.weights[n] for n in numbers],
-                [grads[n] for n in numbers],
-                [self.moments[n].exp_avg for n in numbers],
-                [self.moments[n].exp_avg_sq for n in numbers],
-                [],  # AMSGrad's maxima
-                [self.moments[n].step for n in numbers],
-                lr=learning_rate,
-                beta1=BETAS[0],
-                beta2=BETAS[1],
-                weight_decay=decay,
-                eps=EPSILON,
-                amsgrad=False,
-                maximize=False,
-                grad_scale=clipping,
-            )
+        for group in self.adamw.param_groups:
+            group["lr"] = learning_rate
+        # The fused step divides by this, as for `GradScaler`. So clipping needs no pass of its own.
+        self.adamw.grad_scale = clipping  # type: ignore[attr-defined]
+        self.adamw.step()
 
     def state(self) -> dict[str, dict[str, Tensor]]:
-        return {str(n): moments._asdict() for n, moments in enumerate(self.moments)}
+        """By the parameter's number. One that has yet to take a step is absent."""
+        return {str(number): state for number, state in self.adamw.state_dict()["state"].items()}
 
     def restore(self, state: dict[str, dict[str, Tensor]]) -> None:
-        """A parameter that has yet to take a step may be absent."""
-        if unknown := state.keys() - self.state().keys():
-            raise InputError(
-                f"the checkpoint has a parameter {min(unknown)!r} that the model lacks"
-            )
-        for n, moments in enumerate(self.moments):
-            for name, stored in state.get(str(n), {}).items():
-                kept = moments._asdict().get(name)
-                if kept is None or kept.shape != stored.shape:
-                    raise InputError(f"the checkpoint's {name!r} does not fit parameter {n}")
-                kept.copy_(stored)
+        """Checks each shape, since the fused step would write past the end of a smaller tensor."""
+        numbered = {str(number): weights for number, weights in enumerate(self.weights)}
+        for number, stored in state.items():
+            if number not in numbered:
+                raise InputError(f"the checkpoint has a parameter {number!r} that the model lacks")
+            weights = numbered[number]
+            restored = {
+                "step": weights.new_zeros((), dtype=torch.float32),
+                "exp_avg": torch.zeros_like(weights),
+                "exp_avg_sq": torch.zeros_like(weights),
+            }
+            for name, values in stored.items():
+                if name not in restored or restored[name].shape != values.shape:
+                    raise InputError(f"the checkpoint's {name!r} does not fit parameter {number}")
+                restored[name].copy_(values)
+            self.adamw.state[weights] = restored

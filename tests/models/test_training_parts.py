@@ -28,10 +28,14 @@ def test_heads_that_do_not_fit_are_named_as_settings(name):
 
 
 def test_a_checkpoint_of_a_larger_model_is_refused():
-    state = Optimizer(build("thp", EVENTS)).state()
-    state[str(len(state))] = state["0"]
+    optimizer = Optimizer(build("thp", EVENTS))
     with pytest.raises(InputError, match="the model lacks"):
-        Optimizer(build("thp", EVENTS)).restore(state)
+        optimizer.restore({str(len(optimizer.weights)): {"step": torch.ones(())}})
+
+
+def test_a_checkpoint_with_moments_of_another_shape_is_refused():
+    with pytest.raises(InputError, match="'exp_avg' does not fit parameter 0"):
+        Optimizer(build("thp", EVENTS)).restore({"0": {"exp_avg": torch.ones(1)}})
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
