@@ -5,7 +5,6 @@ import glob
 import json
 import os
 import tempfile
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,8 +16,25 @@ def path_of(name: str | Path) -> Path:
     return Path(os.path.expanduser(name))
 
 
-def _partial(path: Path, tag: str) -> Path:
-    return path.with_name(f".partial-{tag}-{path.name[-100:]}")
+@contextlib.contextmanager
+def holding_lock(path: Path, *, wait: bool) -> Iterator[None]:
+    """Keeps out other holders of the file `path`. The system lets go when the process dies.
+
+    The file is deleted while it is held. That is safe from filelock 3.30, which checks after
+    locking a file that it still has a name, and which deletes nothing on release.
+    """
+    import filelock  # it imports asyncio, which would slow `--help`
+
+    with filelock.FileLock(path, blocking=wait):
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _partial(path: Path, purpose: str) -> Path:
+    return path.with_name(f".partial-{purpose}-{path.name[-100:]}")
 
 
 def remove_partials(path: Path) -> None:
@@ -29,19 +45,25 @@ def remove_partials(path: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yields a path beside `path` to write to, and moves it into place on success."""
+    """Yields a path beside `path` to write to, and moves it into place on success.
+
+    Writers of one path take turns under one name, so each clears up after one that was killed.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = _partial(path, uuid.uuid4().hex[:8])  # two writers of one path must not share it
+    partial = _partial(path, "data")
     try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(partial, path)
+        with holding_lock(_partial(path, "lock"), wait=True):
+            partial.unlink(missing_ok=True)
+            try:
+                yield partial
+                with partial.open("rb+") as file:
+                    os.fsync(file.fileno())
+                os.replace(partial, path)
+            finally:
+                with contextlib.suppress(OSError):
+                    partial.unlink()
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def check_writable(path: Path) -> None:

@@ -2,13 +2,13 @@
 
 import re
 
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![\d.]+$)|[\t\r]")
 _MARKDOWN = re.compile(r"([\\`*\[\]<>|$&~])|(?<!\w)_|_(?!\w)")
 
 
 def printable(text: str) -> str:
-    """Spells out control characters, so that none reaches a terminal."""
+    """Spells out control characters and all that XML forbids, for terminals, workbooks and plots."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 

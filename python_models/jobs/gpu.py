@@ -1,4 +1,4 @@
-"""What every job does around its work, when that is on a GPU."""
+"""What every job does around its work, most of it for a GPU."""
 
 import contextlib
 import functools
@@ -10,6 +10,7 @@ from typing import ParamSpec, TypeVar
 import torch
 
 from python_models.errors import notifier
+from python_models.global_state import torch_defaults
 from python_models.jobs.small_jobs import SmallJob
 from tppkernels.ops.runtime import compiling, precision
 
@@ -53,16 +54,18 @@ def _telling_of_compiling() -> Iterator[None]:
 
 
 def job(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorates a job, so that on a GPU it says why it starts slowly, and scores as a CPU does.
+    """Decorates a job, so that the caller's global state does not change its result.
 
-    By default cuDNN would round a model's recurrent network to TF32, in both passes.
+    On a GPU it also says why it starts slowly, and scores as a CPU does. By default cuDNN would
+    round a model's recurrent network to TF32, in both passes.
     """
 
     @functools.wraps(work)
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if not _is_gpu(keywords.get("device")):
-            return work(*arguments, **keywords)
-        with _telling_of_compiling(), precision.cudnn_as_exact_as_products():
+        with torch_defaults(), contextlib.ExitStack() as stack:
+            if _is_gpu(keywords.get("device")):
+                stack.enter_context(_telling_of_compiling())
+                stack.enter_context(precision.cudnn_as_exact_as_products())
             return work(*arguments, **keywords)
 
     return run

@@ -57,32 +57,31 @@ def _move_up(folder: Path) -> None:
     shutil.rmtree(ready)
 
 
+def _remove_if_empty(folders: list[Path]) -> None:
+    with contextlib.suppress(OSError):
+        for folder in folders:
+            folder.rmdir()
+
+
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keeps other writers out. The system lets go of the lock when its process dies."""
+    """Keeps other writers out, and clears up after one that was killed."""
     files.check_writable(folder if os.path.isfile(folder) else folder / MANIFEST)
     check_free(folder, overwrite=True)
     new_folders = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"another fit is writing to {folder}. Wait for it, or pass another `out`."
-        ) from None
-    try:
+    with contextlib.ExitStack() as stack:
+        stack.callback(_remove_if_empty, new_folders)
+        try:
+            stack.enter_context(files.holding_lock(folder / LOCK, wait=False))
+        except filelock.Timeout:
+            raise InputError(
+                f"another fit is writing to {folder}. Wait for it, or pass another `out`."
+            ) from None
         _move_up(folder)
         for name in (MANIFEST, WEIGHTS, CHECKPOINT):
             files.remove_partials(folder / name)
         yield
-    finally:
-        with contextlib.suppress(OSError):
-            (folder / LOCK).unlink()
-        lock.release()
-        with contextlib.suppress(OSError):  # they stay unless they are empty
-            for path in new_folders:
-                path.rmdir()
 
 
 def for_new_run(folder: Path) -> Path:

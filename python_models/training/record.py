@@ -14,6 +14,7 @@ class StoredRecord(TypedDict):
     finished: bool
     steps: NotRequired[int]  # taken by the optimiser, which a `Trainer` needs to resume
     strength: NotRequired[float]
+    manifest_hash: NotRequired[str]  # of the run's run.json; version 0.2 and earlier stored none
 
 
 @dataclass

@@ -22,6 +22,7 @@ from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import exists
 from python_models.data.ticks import Tick
 from python_models.errors import InputError, notify
+from python_models.global_state import torch_defaults
 from python_models.model import Model
 from python_models.registry import model_class
 from python_models.settings import Record, parse
@@ -140,6 +141,12 @@ def load_tensors(path: Path) -> tuple[dict[str, Tensor], StoredRecord]:
     return tensors, json.loads(metadata["notes"])
 
 
+def _manifest_hash(folder: Path) -> str:
+    """Of the values in run.json, so that other line endings or indentation are no edit."""
+    values = json.loads(folders.current(folder, MANIFEST).read_bytes())
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
 def read_manifest(folder: Path) -> Manifest:
     path = folders.current(folder, MANIFEST)
     if not folder.exists():
@@ -169,12 +176,20 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
 
 
 def save_state(path: Path, state: State) -> None:
+    """Binds the state to the manifest beside it, without which the weights mean something else."""
     seen = {} if state.seen is None else state.seen.tensors(SEEN)
-    save_tensors(path, state.tensors | seen, state.notes)
+    notes = state.notes.copy()
+    notes["manifest_hash"] = _manifest_hash(path.parent)
+    save_tensors(path, state.tensors | seen, notes)
 
 
 def load_state(path: Path) -> State:
     tensors, notes = load_tensors(path)
+    if "manifest_hash" in notes and notes["manifest_hash"] != _manifest_hash(path.parent):
+        raise InputError(
+            f"{path.parent / MANIFEST} was edited, or is of another run than {path.name}. "
+            "Put the original back, or fit again."
+        )
     seen = Fingerprint.take_from(tensors, SEEN)
     return State(tensors, notes, seen)
 
@@ -289,6 +304,7 @@ def _read_run(folder: Path) -> Trained:
     return Trained.of(manifest, model, state.record, state.seen, path=folder)
 
 
+@torch_defaults()
 def open_run(
     run: str | Path | Trained,
     device: str | torch.device = "cpu",

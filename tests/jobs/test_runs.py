@@ -82,8 +82,7 @@ def test_ctrl_c_or_a_full_disk(fault, at, log, unbroken, tmp_path, monkeypatch):
         ("weights.safetensors", lambda x: x[:-4] + b"junk", "checksum"),
         ("run.json", lambda x: x[:99], "damaged"),
         ("run.json", lambda x: x.replace(b'"format": 2', b'"format": 3'), "format 3.*Upgrade"),
-        ("run.json", lambda x: x.replace(b'"d_model": 32', b'"d_model": 16'), "cannot be opened"),
-        ("run.json", lambda x: x.replace(b'"hawkes-attention"', b'"os:system"'), "unknown model"),
+        ("run.json", lambda x: x.replace(b'"d_model": 32', b'"d_model": 16'), "was edited"),
     ],
 )
 def test_a_damaged_run(name, damage, message, run, tmp_path):
@@ -91,6 +90,26 @@ def test_a_damaged_run(name, damage, message, run, tmp_path):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(jobs.InputError, match=message):
         jobs.load_run(path.parent)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [({"settings": {"d_model": 6}}, "cannot be opened"), ({"model": "os:system"}, "unknown model")],
+)
+def test_an_edited_run_of_a_released_version(edit, message, tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-2-every-model/thp", tmp_path / "run")
+    manifest = json.loads((folder / "run.json").read_text())
+    (folder / "run.json").write_text(json.dumps(manifest | edit))
+    with pytest.raises(jobs.InputError, match=message):
+        jobs.load_run(folder)
+
+
+def test_a_checkpoint_of_a_released_version_resumes(tmp_path):
+    stored = FIXTURES / "cut-short-in-format-2"
+    folder = shutil.copytree(stored / "rmtpp", tmp_path / "run")
+    run = jobs.fit(pd.read_csv(FIXTURES / "format-2-every-model/log.csv"), folder, resume=True)
+    losses = pd.DataFrame(run.history)[["train_loss", "valid_loss"]]
+    pd.testing.assert_frame_equal(losses, pd.read_json(stored / "unbroken.json"), rtol=1e-5)
 
 
 def test_changed_data_is_noticed(log, tmp_path):
