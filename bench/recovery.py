@@ -12,7 +12,7 @@ from bench.accuracy import fitted
 from bench.experiments import ENCODERS, SEEDS, encoder_experiment
 from bench.record import record
 from python_models.data.sequences import Sequences
-from python_models.jobs import data as datasets
+from python_models.jobs.reader import RunReader
 from tppkernels import HawkesAttention
 
 LAGS = np.linspace(0.25, 20, 80)
@@ -58,7 +58,7 @@ def phi_of(run: jobs.Run, kind: str) -> np.ndarray:
 def _true_log_likelihood(kernel: str) -> float:
     """Per event of the validation split."""
     run, source = fitted(encoder_experiment(kernel, "hawkes", 0))
-    valid = datasets.for_run(run, source, {}).splits["valid"]
+    valid = RunReader.of(run).read(source).splits["valid"]
     names = np.array(list(_type_numbers(run)))
     spans = map(slice, valid.starts, valid.stops)
     total = sum(

@@ -14,7 +14,7 @@ from bench.experiments import EVENTS, Experiment
 from bench.record import record
 from python_models.data.sequences import Sequences
 from python_models.evaluation import next_event
-from python_models.jobs import data as datasets
+from python_models.jobs.reader import RunReader
 
 
 def _spread(sequences: Sequences, grain: float) -> Sequences:
@@ -28,7 +28,7 @@ def _spread(sequences: Sequences, grain: float) -> Sequences:
 
 def _row(name: str) -> list[object]:
     run, source = fitted(Experiment("default", name, "hawkes-attention"))
-    test = datasets.for_run(run, source, {}).splits["test"]
+    test = RunReader.of(run).read(source).splits["test"]
     grain = run.model.statistics.grain
     scores = [
         next_event.score(run.model, x)["log_likelihood"] for x in (test, _spread(test, grain))

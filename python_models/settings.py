@@ -85,7 +85,8 @@ def _first_problem(error: ValidationError, what: str) -> str:
 
 def parse(kind: type[R], values: Mapping[str, object], what: str = "setting") -> R:
     """Builds the record `kind`, with an error that names the key at fault."""
-    check_known(values, kind.model_fields, what)
+    keys = [field.serialization_alias or name for name, field in kind.model_fields.items()]
+    check_known(values, keys, what)
     try:
         return kind.model_validate(values)
     except ValidationError as error:

@@ -10,7 +10,6 @@ from bench.gpu.run import Run
 from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Sequences
-from python_models.jobs import data as datasets
 from python_models.jobs import training
 from python_models.training.examples import Examples
 from python_models.training.trainer import Trainer
@@ -47,7 +46,7 @@ def _as_table(sequences: Sequences, split: str) -> pd.DataFrame:
 def new_trainer(task: Task, device: torch.device) -> tuple[Trainer, Examples]:
     """As `fit` starts one, and the rows of one step."""
     recipe = training.Recipe.of(None, 0, task.settings | {"least_steps": 1}, {})
-    plan = training.plan(recipe, task.data, datasets.load(task.data, recipe.kind, recipe.options))
+    plan = training.plan(recipe, task.data, recipe.reader.read(task.data))
     torch.manual_seed(0)
     model, train, _ = training.start(plan.manifest, plan.data)
     rows = np.arange(min(model.settings.batch_size, len(train)))

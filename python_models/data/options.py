@@ -1,6 +1,7 @@
 """How to read and split a data set. Each field is a keyword of the jobs and a command-line flag."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Collection
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -85,3 +86,8 @@ class ReadOptions(Record):
 
     def given(self) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)
+
+    def only(self, keywords: Collection[str]) -> Self:
+        """With all other options as if they were not given."""
+        others = [name for name in type(self).model_fields if name not in keywords]
+        return self.model_copy(update=dict.fromkeys(others))

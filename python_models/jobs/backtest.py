@@ -19,7 +19,7 @@ from python_models.evaluation.backtest import MODEL, Course, Fold, Result, verdi
 from python_models.evaluation.rules import RULES, Answer, Past, Rule
 from python_models.events.base import EventModel
 from python_models.forecasting.period import Period, Tally
-from python_models.jobs import blocks, expect, gpu, questions, training
+from python_models.jobs import blocks, expect, gpu, keywords, questions, training
 from python_models.jobs import data as datasets
 from python_models.jobs.training import Recipe
 from python_models.progress import Meter
@@ -259,7 +259,7 @@ def backtest(
         >>> list(result["baselines"])
         ['own_rate', 'pooled_rate', 'bg_nbd']
     """
-    datasets.check_keywords(backtest, read)
+    keywords.check_keywords(backtest, read)
     check_count("folds", folds, 1, MOST_FOLDS)
     expect.check_draws(samples, level, seed)
     target = processes.start(device)
@@ -268,7 +268,7 @@ def backtest(
     if not issubclass(recipe.kind, EventModel):
         raise InputError(f"backtest is for event models, and {recipe.name} is a series model")
     data = datasets.checked(data)
-    log = WholeLog.read(data, recipe.options)
+    log = recipe.reader.whole_log(data)
     datasets.show_reading(log.data, progress)
     if window is None:
         window = log.usual_window(folds)

@@ -14,6 +14,7 @@ from python_models.evaluation import significance
 from python_models.evaluation.horizon import LEVEL
 from python_models.jobs import data as datasets
 from python_models.jobs.evaluate import Scores, evaluate
+from python_models.jobs.reader import RunReader
 from python_models.training import folders
 from python_models.training import run as runs
 
@@ -141,7 +142,7 @@ def _scored(name: str, table: FolderTable, evaluate_run: Callable[..., Scores]) 
         run = runs.open_run(folder)
         zone = run.manifest.data.options.get("timezone")
         if zone not in by_zone:
-            by_zone[zone] = datasets.for_run(run, None, {})
+            by_zone[zone] = RunReader.of(run).read()
         return evaluate_run(run, data=by_zone[zone], seed=run.manifest.seed)
 
     scored = {

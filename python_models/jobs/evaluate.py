@@ -19,7 +19,8 @@ from python_models.events.base import IntensityModel
 from python_models.events.baselines.trivial import TRIVIAL, markov
 from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, unseen
+from python_models.jobs import gpu, keywords, unseen
+from python_models.jobs.reader import RunReader
 from python_models.settings import check_count
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
@@ -195,13 +196,13 @@ def evaluate(
         >>> round(scores["baselines"]["constant"]["log_likelihood"], 2)
         -1.0
     """
-    datasets.check_keywords(evaluate, read)
+    keywords.check_keywords(evaluate, read)
     if part not in (*SPLITS, "all"):
         raise InputError(f"`part` must be train, valid, test or all, got {part!r}")
     asked = ForecastOptions(horizon, window, tolerance, samples, decoder)
     _check_forecast_options(asked, protocol)
     opened = open_run(run, processes.start(device), sampling)
-    dataset = data if isinstance(data, datasets.Data) else datasets.for_run(opened, data, read)
+    dataset = data if isinstance(data, datasets.Data) else RunReader.of(opened, read).read(data)
     dataset, part, label = unseen.to_score(opened, dataset, part)
 
     request: Request | hotpp.Protocol | None = None
@@ -221,7 +222,7 @@ def evaluate(
     return {
         "model": opened.manifest.model,
         "part": label,
-        "time_unit": dataset.vocabulary().get("time_unit"),
+        "time_unit": dataset.time_style.unit,
         **{name: result[name] for name in kept},
         "forecast": None if request is None else request.model_dump(),
         "likelihood": _likelihood_of(dataset) if isinstance(dataset, EventData) else None,

@@ -22,8 +22,9 @@ from python_models.forecasting.outlook import closed_forms
 from python_models.forecasting.period import Cohort, Period, Tally
 from python_models.forecasting.request import MAX_SAMPLES
 from python_models.forecasting.rollout import roll_out
-from python_models.jobs import blocks, gpu, questions
+from python_models.jobs import blocks, gpu, keywords, questions
 from python_models.jobs import data as datasets
+from python_models.jobs.reader import RunReader
 from python_models.progress import Meter
 from python_models.settings import check_count, check_seed
 from python_models.training import memory, processes
@@ -255,7 +256,7 @@ def expect(
         >>> round(table.attrs["expected_total"])
         40
     """
-    datasets.check_keywords(expect, read)
+    keywords.check_keywords(expect, read)
     if (window is None) == (until is None):
         raise InputError("pass either `window` or `until`, as in `window='30d'`")
     check_draws(samples, level, seed, max_events)
@@ -266,9 +267,10 @@ def expect(
     type_column = opened.manifest.data.vocabulary.get("roles", {}).get("type")
     if by not in (None, "type", type_column):
         raise InputError(f"`by` can only be type, got {by!r}")
-    dataset = datasets.events_for_run(opened, data, read, "expect")
-    dataset = questions.as_of(dataset, now, read)
-    period = questions.period_of(opened, dataset, window, until, read)
+    reader = RunReader.of(opened, read)
+    dataset = reader.events(data, "expect")
+    dataset = questions.as_of(reader, dataset, now)
+    period = questions.period_of(reader, dataset, window, until)
     questions.note_limits(opened, dataset)
     samples = samples or usual_samples(opened, dataset, period)
     question = Question(

@@ -10,15 +10,15 @@ import pandas as pd
 import torch
 
 from python_models import files
-from python_models.data.events.observation import LAST_EVENT
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, small_jobs, training, unseen
+from python_models.jobs import gpu, keywords, small_jobs, training, unseen
+from python_models.jobs.reader import Reader
 from python_models.jobs.run import Run
 from python_models.jobs.training import Plan, Recipe
-from python_models.registry import form_for
+from python_models.registry import form_for, model_class
 from python_models.settings import TrainingSettings, parse
 from python_models.training import folders, memory, processes
 from python_models.training import run as runs
@@ -58,7 +58,7 @@ class _Job:
 
 def _afresh(asked: _Asked) -> _Job:
     recipe = Recipe.of(asked.model, asked.seed, asked.settings, asked.read)
-    as_read = datasets.load(asked.data, recipe.kind, recipe.options)
+    as_read = recipe.reader.read(asked.data)
     datasets.show_reading(as_read, asked.progress)
     return _Job(training.plan(recipe, asked.data, as_read), Fingerprint.of(as_read))
 
@@ -66,13 +66,16 @@ def _afresh(asked: _Asked) -> _Job:
 def _fixed_on_resume(manifest: Manifest) -> dict[str, object]:
     options = manifest.data.options
     return {
-        "model": manifest.model,
         "seed": manifest.seed,
         "data": manifest.data.hash,
         "calendar": options.get("calendar"),
         "timezone": options.get("timezone"),
         **manifest.settings,
     }
+
+
+def _changed(folder: Path, key: str, before: object, now: object) -> InputError:
+    return InputError(f"cannot resume {folder}: its {key} was {before}, and is now {now}")
 
 
 def _check_same(folder: Path, old: Manifest, new: Manifest) -> None:
@@ -85,9 +88,7 @@ def _check_same(folder: Path, old: Manifest, new: Manifest) -> None:
                 f"cannot resume {folder}: its data has changed. To train it on new data, pass it as "
                 "`from_run`."
             )
-        raise InputError(
-            f"cannot resume {folder}: its {key} was {value}, and is now {now.get(key)}"
-        )
+        raise _changed(folder, key, value, now.get(key))
 
 
 def _resumed(asked: _Asked, folder: Path) -> _Job:
@@ -96,32 +97,16 @@ def _resumed(asked: _Asked, folder: Path) -> _Job:
     if old.continued and state is None:
         raise InputError(f"{folder} has no checkpoint. Start it again with `overwrite=True`.")
     model = form_for(asked.model, old.data.options) or old.model
-    # Another model is refused below, by name. It could not take this one's settings or vocabulary.
-    old_settings = old.settings if model == old.model else {}
-    vocabulary = old.data.vocabulary if model == old.model else None
-    recipe = Recipe.of(
-        model=model,
-        seed=old.seed if asked.seed is None else asked.seed,
-        settings=old_settings | asked.settings,
-        read=old.data.options | asked.read,
-    )
-    run_timing = datasets.timing_of(old)
-    as_read = datasets.load(asked.data, recipe.kind, recipe.options, vocabulary, run_timing)
+    if model != old.model:
+        model_class(model)  # a misspelt name gets a suggestion
+        raise _changed(folder, "model", old.model, model)
+    recipe = Recipe.like(old, asked.seed, asked.settings, Reader.to_resume(old, asked.read))
+    as_read = recipe.reader.read(asked.data)
     datasets.show_reading(as_read, asked.progress)
     inherited = None if state is None else state.seen
     manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
     _check_same(folder, old, manifest.with_data(hash=as_read.hash()))
     return _Job(Plan(old, data), Fingerprint.of(as_read), inherited, state=state, is_resumed=True)
-
-
-def _kept_options(parent: Manifest) -> dict[str, object]:
-    """The parent's reading options, without those that describe the extent of its data."""
-    options = datasets.lasting_options(parent.data.options)
-    if any(share > 1 for share in options.get("split", ())):
-        del options["split"]  # it is in counts, and not in fractions
-    if parent.has_format_1_events:
-        return {"ties": "type", "end_time": LAST_EVENT} | options
-    return options
 
 
 def _continued(asked: _Asked, parent: Trained) -> _Job:
@@ -134,13 +119,8 @@ def _continued(asked: _Asked, parent: Trained) -> _Job:
                 f"setting {key} was {old.settings[key]} in {parent.name}. With `from_run`, only "
                 f"these may change: {', '.join(TrainingSettings.model_fields)}."
             )
-    recipe = Recipe.of(
-        model=old.model,
-        seed=old.seed if asked.seed is None else asked.seed,
-        settings=old.settings | asked.settings,
-        read=_kept_options(old) | datasets.overrides(parent, asked.read),
-    )
-    as_read = datasets.read_as(parent, asked.data, recipe.options)
+    recipe = Recipe.like(old, asked.seed, asked.settings, Reader.to_continue(parent, asked.read))
+    as_read = recipe.reader.read_for(parent, asked.data)
     datasets.show_reading(as_read, asked.progress)
     inherited = unseen.record_of(parent)
     manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
@@ -270,7 +250,7 @@ def fit(
         >>> run.manifest.model, run.path.name
         ('hawkes-attention', 'run')
     """
-    datasets.check_keywords(fit, read)
+    keywords.check_keywords(fit, read)
     if resume and overwrite:
         raise InputError("pass `resume=True` or `overwrite=True`, not both")
     if resume and out is None:
@@ -282,7 +262,7 @@ def fit(
         model=form_for(model, read),
         seed=seed,
         settings=training.given_settings(config, settings, epochs),
-        read=datasets.without_none(read),
+        read=keywords.without_none(read),
         progress=progress,
     )
 

@@ -18,8 +18,9 @@ from python_models.forecasting.futures import Futures
 from python_models.forecasting.period import Cohort, Period, Tally
 from python_models.forecasting.request import Request
 from python_models.forecasting.rollout import roll_out
-from python_models.jobs import blocks, gpu, questions, small_jobs
+from python_models.jobs import blocks, gpu, keywords, questions, small_jobs
 from python_models.jobs import data as datasets
+from python_models.jobs.reader import RunReader
 from python_models.progress import Meter
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
@@ -181,7 +182,7 @@ def forecast(
         >>> bool((table["time"] >= 9).all())  # each sequence's last event was at 9
         True
     """
-    datasets.check_keywords(forecast, read)
+    keywords.check_keywords(forecast, read)
     questions.check_level(level)
     request = Request.of(
         events=events, samples=samples, decoder=decoder, seed=seed, max_events=max_events
@@ -190,7 +191,8 @@ def forecast(
     output = blocks.Output(out, overwrite, keep)
     opened = open_run(run, target, sampling)
     output.check_apart_from(opened.manifest.data.source if data is None else data)
-    dataset = datasets.for_run(opened, data, read, same_split=False)
+    reader = RunReader.of(opened, read)
+    dataset = reader.histories(data)
     if not isinstance(dataset, EventData):
         if raw or any(x is not None for x in (until, window, now, samples, decoder)):
             raise InputError(
@@ -201,8 +203,8 @@ def forecast(
         return output.table()
     if sum(x is not None for x in (events, until, window)) != 1:
         raise InputError("pass one of `events`, `until` and `window`")
-    dataset = questions.as_of(dataset, now, read)
-    period = questions.period_of(opened, dataset, window, until, read)
+    dataset = questions.as_of(reader, dataset, now)
+    period = questions.period_of(reader, dataset, window, until)
     questions.note_limits(opened, dataset)
     if events is not None:
         drawn = len(dataset.sequences) * request.samples * events

@@ -5,7 +5,8 @@ from typing import Any
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
-from python_models.jobs.data import check_keywords, load, read_options
+from python_models.jobs import keywords
+from python_models.jobs.reader import Reader
 from python_models.notes import Notes
 from python_models.registry import DEFAULT_MODEL, asks_for_series, form_for, model_class
 
@@ -35,15 +36,15 @@ def inspect(data: Source, *, model: str | None = None, **read: object) -> dict[s
         >>> summary["guesses"][0]
         "time column: 'time' (`time_column`)"
     """
-    check_keywords(inspect, read)
-    options = read_options(read)
+    keywords.check_keywords(inspect, read)
     default_model = "hawkes-series" if asks_for_series(read) else DEFAULT_MODEL
     kind = model_class(form_for(model, read) or default_model)
-    dataset = load(data, kind, options)
+    reader = Reader.for_new_run(kind, read)
+    dataset = reader.read(data)
     summary = dataset.summary()
     if isinstance(dataset, EventData):
         with Notes.collected() as found:
-            calendar = weekly.choose(dataset, options.calendar or "auto")
+            calendar = weekly.choose(dataset, reader.options.calendar or "auto")
         guesses = summary.pop("guesses")
         summary |= {"calendar": not calendar.flat, "guesses": guesses + found.texts}
     return summary

@@ -12,8 +12,9 @@ from python_models.data.sequences import AMOUNT
 from python_models.evaluation.surprise import surprises
 from python_models.events.base import IntensityModel
 from python_models.forecasting.tables import Cells, TableWriter
-from python_models.jobs import blocks, gpu, questions
+from python_models.jobs import blocks, gpu, keywords, questions
 from python_models.jobs import data as datasets
+from python_models.jobs.reader import RunReader
 from python_models.progress import Meter
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
@@ -107,13 +108,13 @@ def predict(
         2     2  1.0           1.0        0.69
         >>> most_surprising = table.nsmallest(20, "log_likelihood")
     """
-    datasets.check_keywords(predict, read)
+    keywords.check_keywords(predict, read)
     questions.check_level(level)
     target = processes.start(device)
     output = blocks.Output(out, overwrite, keep)
     opened = open_run(run, target)
     output.check_apart_from(opened.manifest.data.source if data is None else data)
-    dataset = datasets.events_for_run(opened, data, read, "predict")
+    dataset = RunReader.of(opened, read).events(data, "predict")
     if not isinstance(opened.model, IntensityModel):
         name = opened.manifest.model
         notes.warn(f"{name} has no intensity, so it gives only the expected gap and type")

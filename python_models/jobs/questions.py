@@ -7,11 +7,10 @@ import numpy as np
 from python_models import notes
 from python_models.data.durations import Length, has_unit, is_duration, read_duration
 from python_models.data.events.dataset import EventData
-from python_models.data.events.observation import LOG, Observation, as_text
-from python_models.data.tables.times import read_time
+from python_models.data.events.observation import LOG, as_text
 from python_models.errors import InputError
 from python_models.forecasting.period import Period
-from python_models.jobs import data as datasets
+from python_models.jobs.reader import RunReader
 from python_models.training.run import Trained
 
 TINY_WINDOW = 1e-3  # of the mean gap: a bare number below it was probably meant in another unit
@@ -22,12 +21,11 @@ def check_level(level: float) -> None:
         raise InputError(f"`level` must be between 0 and 1, got {level!r}")
 
 
-def as_of(data: EventData, now: object, read: dict[str, object]) -> EventData:
+def as_of(reader: RunReader, data: EventData, now: object) -> EventData:
     """The data as watched until `now`: a time, own or log. None keeps its end of observation."""
     if now is None:
         return data
-    observation = Observation(data.time_style, data.tick, data.wall, datasets.read_options(read))
-    ends = observation.ends(as_text(now), "`now`", data.sequences)
+    ends = reader.observation(data).ends(as_text(now), "`now`", data.sequences)
     log_end = data.latest_end or np.inf
     if data.end_time == LOG and ends is not None and np.nanmax(ends) > log_end:
         notes.warn(
@@ -60,12 +58,10 @@ def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
     notes.warn(f"`window={size:g}` is in {unit}, and is less than {what}{hint}")
 
 
-def period_of(
-    run: Trained, data: EventData, window: Length | None, until: object, read: dict[str, object]
-) -> Period:
+def period_of(reader: RunReader, data: EventData, window: Length | None, until: object) -> Period:
     """The time that is asked about. Without `window` and `until`, it has no end."""
     if window is not None:
-        note_tiny_window(data, window, run.model.statistics.mean_gap)
+        note_tiny_window(data, window, reader.run.model.statistics.mean_gap)
         duration = read_duration(window, data.time_style)
         if duration.size < np.spacing(np.abs(data.sequences.times).max()):
             raise InputError(f"`window={window}` is too short to tell from 0 at these times")
@@ -74,7 +70,7 @@ def period_of(
         return Period()
     if is_duration(until):
         raise InputError(f"`until={until!r}` is a duration, and not a time. Pass it as `window`.")
-    end = read_time(data.time_style, until, "`until`", datasets.read_options(read), data.wall)
+    end = reader.time(data, until, "until")
     if end <= (now := _earliest_now(data)):
         raise InputError(
             "`until` is not after the last event of any sequence, or the silence that followed "

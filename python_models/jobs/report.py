@@ -9,6 +9,7 @@ from python_models.errors import InputError
 from python_models.jobs import data as datasets
 from python_models.jobs import gpu, unseen
 from python_models.jobs.evaluate import evaluate
+from python_models.jobs.reader import RunReader
 from python_models.training import processes
 from python_models.training.folders import REPORT
 from python_models.training.run import Trained, open_run
@@ -56,7 +57,7 @@ def plots(
     from python_models.reporting import sections
 
     opened = open_run(run, processes.start(device))
-    dataset = _for_plots(opened, datasets.for_run(opened, data, {}))
+    dataset = _for_plots(opened, RunReader.of(opened).read(data))
     return {title: figure for title, (figure, _) in sections.draw(opened, dataset).items()}
 
 
@@ -99,7 +100,7 @@ def report(
     opened = open_run(run, processes.start(device))
     path = _usual_page(opened) if out is None else files.path_of(out)
     files.check_free(path, overwrite or out is None)
-    dataset = datasets.for_run(opened, data, {})
+    dataset = RunReader.of(opened).read(data)
     scores = evaluate(opened, data=dataset, horizon=horizon, device=device)
     source = datasets.title(opened.manifest.data.source if data is None else data)
     plotted = _for_plots(opened, dataset)

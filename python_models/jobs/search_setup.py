@@ -105,14 +105,14 @@ def set_up(
     recipe = _recipe(asked)
     space = _space(asked, recipe)
     target = processes.start(device)
-    data = datasets.load(source, recipe.kind, recipe.options)
+    data = recipe.reader.read(source)
     datasets.show_reading(data, progress)
     settings = recipe.settings.model_dump(mode="json")
     terms = SearchTerms(
         model=recipe.name,
         seed=recipe.seed,
         data=data.hash(),
-        options=recipe.options.given(),
+        options=recipe.reader.options.given(),
         fixed={name: settings[name] for name in asked.settings},
         settings=settings,
         space=space,

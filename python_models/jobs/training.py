@@ -14,10 +14,10 @@ from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
-from python_models.data.options import ReadOptions
 from python_models.errors import InputError
 from python_models.events.baselines.hawkes import Hawkes
 from python_models.jobs import data as datasets
+from python_models.jobs.reader import Reader
 from python_models.model import Model
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import TrainingSettings, check_seed, parse, read_config
@@ -47,7 +47,16 @@ class Recipe:
     kind: type[Model]
     settings: TrainingSettings
     seed: int
-    options: ReadOptions
+    reader: Reader
+
+    def __post_init__(self) -> None:
+        check_seed(self.seed)
+        options = self.reader.options
+        for keyword in self.kind.ignored_options:
+            if getattr(options, keyword):
+                raise InputError(f"the model {self.name} makes no use of `{keyword}`")
+        if options.covariate_time and not options.covariates:
+            raise InputError("`covariate_time` needs `covariates`")
 
     @classmethod
     def of(
@@ -58,16 +67,18 @@ class Recipe:
         read: dict[str, object],
     ) -> "Recipe":
         name = model or DEFAULT_MODEL
-        check_seed(seed or 0)
         kind = model_class(name)
         chosen = parse(kind.Settings, settings)
-        options = datasets.read_options(read)
-        for keyword in kind.ignored_options:
-            if getattr(options, keyword):
-                raise InputError(f"the model {name} makes no use of `{keyword}`")
-        if options.covariate_time and not options.covariates:
-            raise InputError("`covariate_time` needs `covariates`")
-        return cls(name=name, kind=kind, settings=chosen, seed=seed or 0, options=options)
+        return cls(name, kind, chosen, seed or 0, Reader.for_new_run(kind, read))
+
+    @classmethod
+    def like(
+        cls, earlier: Manifest, seed: int | None, settings: dict[str, object], reader: Reader
+    ) -> "Recipe":
+        """What is not given comes from the `earlier` run."""
+        kind = model_class(earlier.model)
+        chosen = parse(kind.Settings, earlier.settings | settings)
+        return cls(earlier.model, kind, chosen, earlier.seed if seed is None else seed, reader)
 
 
 def _calendar(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> Calendar:
@@ -75,7 +86,7 @@ def _calendar(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> 
         return NO_CALENDAR
     if earlier is not None:
         return datasets.calendar_of(earlier, data)
-    return weekly.choose(data, recipe.options.calendar or "auto")
+    return weekly.choose(data, recipe.reader.options.calendar or "auto")
 
 
 class Plan(NamedTuple):
@@ -99,7 +110,7 @@ def plan(
         seed=recipe.seed,
         settings=recipe.settings.model_dump(mode="json"),
         statistics=statistics,
-        data=datasets.record(source, recipe.options, as_read, calendar),
+        data=recipe.reader.record(source, as_read, calendar),
     )
     return Plan(manifest, data)
 

@@ -18,7 +18,7 @@ from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.evaluation.options import ForecastOptions
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, search_worker, training
+from python_models.jobs import gpu, keywords, search_worker, training
 from python_models.jobs.search import Search
 from python_models.jobs.search_setup import Asked, set_up
 from python_models.registry import form_for
@@ -156,7 +156,7 @@ def tune(
         >>> search.best.score >= search.default_score
         True
     """
-    datasets.check_keywords(tune, read)
+    keywords.check_keywords(tune, read)
     _check_can_run()
     from python_models.tuning.study import Study
 
@@ -172,7 +172,7 @@ def tune(
         model=form_for(model, read),
         seed=seed,
         settings=training.given_settings(config, settings, epochs),
-        read=datasets.without_none(read),
+        read=keywords.without_none(read),
         space=_given_space(space),
         metric=metric,
         forecasts=ForecastOptions(horizon, window, tolerance, samples, decoder),

@@ -12,6 +12,7 @@ from python_models.data.series.dataset import SeriesData
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
 from python_models.jobs.data import AnyData
+from python_models.jobs.reader import RunReader
 from python_models.training.run import Trained
 
 UNSEEN = "unseen"  # the name of the part that is scored on changed data
@@ -29,7 +30,7 @@ def record_of(run: Trained) -> Fingerprint | None:
         return run.seen
     try:
         with notes.discarded():
-            return Fingerprint.of(datasets.for_run(run, None, {}))
+            return Fingerprint.of(RunReader.of(run).read())
     except InputError:
         notes.warn(
             f"{run.name} keeps no record of its events, and its own data is gone or has changed. "

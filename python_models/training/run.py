@@ -60,10 +60,6 @@ class Manifest(Record):
     data: DataRecord
     continued: bool = False  # it began with the weights of another run
 
-    @property
-    def has_format_1_events(self) -> bool:
-        return self.format == 1 and "types" in self.data.vocabulary
-
     def with_data(self, **changes: object) -> Self:
         return self.model_copy(update={"data": self.data.model_copy(update=changes)})
 

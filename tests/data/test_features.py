@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from python_models.data.events.load import load_events
+from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.options import ReadOptions
 from python_models.errors import InputError
 
@@ -43,7 +44,7 @@ def test_new_data_gets_the_runs_levels():
 
 
 def test_a_run_that_lists_no_features_reads_them_as_numbers_and_fills_nothing():
-    data = read(vocabulary={"types": ["event"]}, features="age")
+    data = read(vocabulary=Vocabulary(types=["event"]), features="age")
     assert np.isfinite(data.sequences.features).sum() == 5
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import python_models as jobs
 from python_models import InputError
-from python_models.jobs.data import for_run
+from python_models.jobs.reader import RunReader
 from tests.data.files import (
     COUNT,
     DAYS,
@@ -131,5 +131,5 @@ def test_what_was_understood_is_shown(cli, tmp_path, capsys):
 def test_a_format_1_run_reads_its_data_as_it_did(name):
     folder = FIXTURES / "guesses-of-format-1"
     run = jobs.load_run(folder / name)
-    data = for_run(run, folder / f"{name}.csv", {})
+    data = RunReader.of(run).read(folder / f"{name}.csv")
     assert data.hash() == run.manifest.data.hash

@@ -10,7 +10,6 @@ import python_models as jobs
 from python_models.data import batching
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.jobs import data as datasets
 from python_models.jobs.training import Recipe
 from tests.data.files import read
 
@@ -36,7 +35,7 @@ def ramp():
     """A series of 200 rows, of which the first 140 are for training."""
     recipe = Recipe.of("hawkes-series", 0, {}, {"lookback": 4, "horizon": 2})
     frame = pd.DataFrame({"time": np.arange(200), "x": np.arange(200) / 2})
-    return datasets.load(frame, recipe.kind, recipe.options)
+    return recipe.reader.read(frame)
 
 
 def test_series_statistics_are_of_the_training_rows_alone(ramp):

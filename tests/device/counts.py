@@ -16,7 +16,6 @@ import tppkernels as tk
 from python_models.data import batching
 from python_models.forecasting.rollout import roll_out
 from python_models.graphs import pool
-from python_models.jobs import data as datasets
 from python_models.jobs import training
 from python_models.training.examples import Examples
 from python_models.training.trainer import Trainer, total_loss
@@ -111,7 +110,7 @@ def _start(case: Case) -> training.Start:
     options = case.options()
     settings = options["settings"] | {"least_steps": 1}
     recipe = training.Recipe.of(case.model, 0, settings, case.read)
-    plan = training.plan(recipe, case.data, datasets.load(case.data, recipe.kind, recipe.options))
+    plan = training.plan(recipe, case.data, recipe.reader.read(case.data))
     torch.manual_seed(0)
     return training.start(plan.manifest, plan.data)
 

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import python_models as jobs
-from python_models.jobs.data import for_run
+from python_models.jobs.reader import RunReader
 from python_models.training import folders, memory
 from python_models.training.trainer import Trainer
 from tests.models import logs
@@ -105,7 +105,7 @@ def growing():
 
 def seen_rows(run, old):
     """The rows of `old` that a run split by sequence has learned from."""
-    data = for_run(run, old, {})
+    data = RunReader.of(run).read(old)
     return old[~old["customer"].isin(np.array(data.ids, int)[data.splits["test"].owners])]
 
 

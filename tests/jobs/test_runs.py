@@ -179,14 +179,14 @@ def test_two_processes_equal_one(log, tmp_path, monkeypatch):
     script.write_text(f"""
 import sys, numpy as np, torch, python_models as jobs
 from python_models.forecasting import rollout
-from python_models.jobs.data import for_run
+from python_models.jobs.reader import RunReader
 from python_models.training import processes, trainer
 rollout.CPU_CHUNK = rollout.CPU_CHUNK._replace(futures=128)  # so that there are several to share
 settings = dict(dropout=0, least_steps=3, learning_rate=1e-3)
 run = jobs.fit({str(log)!r}, sys.argv[1], epochs=1, settings=settings)
 scores = jobs.evaluate(sys.argv[1], horizon=3, samples=64, batch_size=1)
 gradients = trainer.Trainer(run.model, 0).gradients
-gradients.compute(for_run(run, None, {{}}).splits["train"], np.arange(7), 100)
+gradients.compute(RunReader.of(run).read().splits["train"], np.arange(7), 100)
 grads = torch.cat([p.grad.flatten() for p in run.model.parameters()])
 if processes.rank() == 0:
     torch.save((grads, scores, processes.count()), sys.argv[1] + ".pt")

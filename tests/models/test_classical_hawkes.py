@@ -17,6 +17,7 @@ from python_models import registry
 from python_models.events.baselines.hawkes import search
 from python_models.events.baselines.hawkes.model import Hawkes
 from python_models.jobs import data as datasets
+from python_models.jobs.reader import RunReader
 from python_models.training.trainer import total_loss
 from tests.models import logs
 from tests.models.cases import interrupted_after_an_epoch
@@ -33,7 +34,7 @@ def fit(log, out=None, **options):
 
 
 def training_part(run):
-    return datasets.on_model_clock(run, datasets.for_run(run, None, {})).splits["train"]
+    return datasets.on_model_clock(run, RunReader.of(run).read()).splits["train"]
 
 
 def simulated(sequences, events):

@@ -6,8 +6,10 @@ import pytest
 import torch
 
 import python_models as jobs
+from python_models.data.events.load import load_events
 from python_models.events.metp.lags import LagExpert, geometric_prior, symmetric_kl
-from python_models.jobs.data import for_run
+from python_models.jobs.keywords import read_options
+from python_models.jobs.reader import RunReader
 from tests.helpers import assert_near
 
 PERIOD, LAG, STEPS = 12, 5, 6000
@@ -39,7 +41,9 @@ def test_recovers_period_and_lag_and_beats_a_shuffled_covariate(fitted, tmp_path
     run, events = fitted
     assert (run.model.statistics.step, run.model.statistics.period) == (1, PERIOD)
     assert (
-        run.model.lag_weights(for_run(run, events, {}).splits["test"].last(99).batch())[1].argmax()
+        run.model.lag_weights(RunReader.of(run).read(events).splits["test"].last(99).batch())[
+            1
+        ].argmax()
         == LAG
     )
     _, options = planted(tmp_path, shuffle=True)
@@ -51,7 +55,7 @@ def test_recovers_period_and_lag_and_beats_a_shuffled_covariate(fitted, tmp_path
 @torch.no_grad()
 def test_future_covariates_change_nothing_earlier(fitted):
     run, events = fitted
-    batch = for_run(run, events, {}).sequences.last(30).batch()
+    batch = RunReader.of(run).read(events).sequences.last(30).batch()
     outside, now = batch.covariates, batch.times[0, 20].item()
     changed = replace(outside, values=[outside.values[0] + 5 * (outside.times[0] >= now)[:, None]])
     before, after = (run.model.predict(replace(batch, covariates=x)) for x in (outside, changed))
@@ -82,7 +86,7 @@ def test_the_first_stage_leaves_the_intensity_alone(fitted):
     run, events = fitted
     model = jobs.load_run(run.path).model.train()
     assert not model.begin_epoch(0)
-    model.loss(for_run(run, events, {}).sequences.last(30).batch()).backward()
+    model.loss(RunReader.of(run).read(events).sequences.last(30).batch()).backward()
     assert {name.split(".")[0] for name, p in model.named_parameters() if p.grad is not None} == {
         "experts"
     }
@@ -117,8 +121,8 @@ def test_covariates_on_their_own_clock(tmp_path):
 
     def read(text, log=events):
         (tmp_path / "x.csv").write_text(text)
-        options = jobs.jobs.data.read_options({"covariates": tmp_path / "x.csv"})
-        return jobs.jobs.data.load_events(log, options).sequences.covariates
+        options = read_options({"covariates": tmp_path / "x.csv"})
+        return load_events(log, options).sequences.covariates
 
     outside = read("id,time,x\nb,0,5\na,3,\na,0.5,1\na,9,2\nb,7,6\n")
     assert outside.at(0, np.array([0, 0.5, 8, 9]))[:, 0] == pytest.approx(

@@ -6,6 +6,7 @@ import pandas as pd
 from python_models import notes
 from python_models.data.covariates import Covariates
 from python_models.data.options import ReadOptions
+from python_models.data.rules import Rules
 from python_models.data.sequences import Array, Sequences
 from python_models.data.tables import roles
 from python_models.data.tables.conventions import Conventions
@@ -99,11 +100,11 @@ def read_covariates(
     ids: list[str],
     time_style: TimeStyle,
     wanted: list[str] | None,
-    is_format_1: bool = False,
+    rules: Rules,
 ) -> Covariates:
     """The table `options.covariates`, for these events. `wanted` are the names that a run knows."""
     with Notes.collected() as found:
-        covariates = _read(options, events, ids, time_style, wanted, is_format_1)
+        covariates = _read(options, events, ids, time_style, wanted, rules)
     for text in found.texts:
         notes.guess("covariates: " + text.replace("`time_column`", "`covariate_time`"))
     return covariates
@@ -115,13 +116,14 @@ def _read(
     ids: list[str],
     time_style: TimeStyle,
     wanted: list[str] | None,
-    is_format_1: bool,
+    rules: Rules,
 ) -> Covariates:
     shared = options.model_dump(include=_SHARED_OPTIONS)
     table_options = ReadOptions(**shared, time_column=options.covariate_time)
     conventions = Conventions(dated=time_style.is_dated)
-    table = Table.read(str(options.covariates), table_options, conventions)
-    time_columns = roles.time_columns(table, is_format_1=is_format_1)
+    table_rules = Rules(time_by_fixed_names=rules.covariate_time_by_fixed_names)
+    table = Table.read(str(options.covariates), table_options, conventions, table_rules)
+    time_columns = roles.time_columns(table)
     times = _times_on(time_style, table, time_columns)
     id_column = roles.id_by_name(table, time_columns)
     free = [c for c in table.columns if c not in (*time_columns, id_column)]

@@ -135,17 +135,16 @@ class EventData:
             digest.update(self.tick.model_dump_json().encode())
         return digest.hexdigest()
 
-    def vocabulary(self) -> dict[str, Any]:
+    def vocabulary(self) -> Vocabulary:
         covariates = self.sequences.covariates
-        vocabulary = Vocabulary(
+        return Vocabulary(
             types=self.type_names,
             time_unit=self.time_style.unit,
             roles=self.columns,
             covariates=None if covariates is None else covariates.names,
             features=self.features,
-            habits=self.conventions,
+            conventions=self.conventions,
         )
-        return vocabulary.model_dump(mode="json")
 
     def sizes(self) -> dict[str, int]:
         whole = self.sequences

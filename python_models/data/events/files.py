@@ -15,6 +15,7 @@ from python_models.data.formats.lines import Lines
 from python_models.data.formats.opening import IN_MEMORY
 from python_models.data.formats.source import Source
 from python_models.data.options import SERIES_OPTIONS, ReadOptions
+from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.tables.table import Table
 from python_models.errors import InputError
 
@@ -34,10 +35,11 @@ class _Opener:
     name: str
     options: ReadOptions
     known: Vocabulary | None
+    rules: Rules
 
     def _from_table(self, name: str, cells: Cells) -> Log:
-        conventions = None if self.known is None else self.known.run_conventions()
-        table = Table(name, cells, self.options, conventions)
+        conventions = None if self.known is None else self.known.conventions
+        table = Table(name, cells, self.options, conventions, self.rules)
         return log.from_table(table, self.known)
 
     def _from_records(self, name: str, records: list[object], content: object = None) -> Log:
@@ -94,10 +96,9 @@ class _Opener:
         return parts + self._from_tables(split, tables)
 
     def _from_tables(self, split: str, tables: dict[Path, Cells]) -> list[Part]:
-        """All as one table. Runs of format 1 read each file of a split on its own."""
         if not tables:
             return []
-        kept_apart = split and self.known is not None and self.known.is_format_1_table
+        kept_apart = split and not self.rules.joins_files_of_a_split
         groups = [{path: cells} for path, cells in tables.items()] if kept_apart else [tables]
         parts = []
         for group in groups:
@@ -106,17 +107,22 @@ class _Opener:
         return parts
 
 
-def read_files(origin: Source, options: ReadOptions, known: Vocabulary | None = None) -> Files:
+def read_files(
+    origin: Source,
+    options: ReadOptions,
+    known: Vocabulary | None = None,
+    rules: Rules = USUAL_RULES,
+) -> Files:
     for keyword in SERIES_OPTIONS:
         if getattr(options, keyword):
             raise InputError(
                 f"`{keyword}` is for series; add `model='gsm-transformer'` or `model='hawkes-series'`"
             )
     if not isinstance(origin, str | Path):
-        opener = _Opener(IN_MEMORY, options, known)
+        opener = _Opener(IN_MEMORY, options, known, rules)
         parts = opener.from_memory(Cells.of_frame(opening.as_pandas(origin)))
         return Files(IN_MEMORY, parts)
-    opener = _Opener(str(origin), options, known)
+    opener = _Opener(str(origin), options, known, rules)
     by_split = folders.splits(opener.name, source.locate(origin))
     present = [split for split in ("", *splits.SPLITS) if split in by_split]
     parts = [part for split in present for part in opener.from_files(split, by_split[split])]

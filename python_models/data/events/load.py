@@ -1,6 +1,5 @@
 """From the logs of one or more files to an `EventData`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,12 +18,12 @@ from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.reading import Reading
+from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.sequences import Array, Sequences
 from python_models.data.source_dtypes import SourceDtypes, by_name
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.notes import Notes
-from python_models.settings import parse
 
 
 def _join(logs: list[Log], names: list[str]) -> Sequences:
@@ -74,14 +73,14 @@ def _source_dtypes(logs: list[Log], ids: list[str], types: list[str]) -> SourceD
     )
 
 
-def _time_style(name: str, logs: list[Log], options: ReadOptions, format_1: bool) -> TimeStyle:
+def _time_style(name: str, logs: list[Log], options: ReadOptions, rules: Rules) -> TimeStyle:
     time_style = logs[0].time_style
     if any(log.time_style.is_dated != time_style.is_dated for log in logs):
         raise InputError(f"{name}: some files have dates and others plain numbers")
     if not time_style.is_dated and (options.calendar == "on" or options.timezone):
         keyword = "`timezone`" if options.timezone else "`calendar='on'`"
         raise InputError(f"{name}: {keyword} needs dates, but its times are plain numbers")
-    return time_style.model_copy(update={"zone": None}) if format_1 else time_style
+    return time_style if rules.keeps_zone_name else time_style.model_copy(update={"zone": None})
 
 
 def _check_types(name: str, whole: Sequences, found: list[str], known: list[str]) -> None:
@@ -97,15 +96,15 @@ def assemble(
     options: ReadOptions,
     known: Vocabulary | None = None,
     run_timing: timing.RunTiming | None = None,
+    rules: Rules = USUAL_RULES,
 ) -> EventData:
     """With a run's vocabulary, types get that run's numbers. Times are as the files have them."""
     name = files.name
-    format_1 = run_timing is not None and run_timing.format_1
     parts = [part for part in files.parts if len(part.log.lengths)]
     logs = [part.log for part in parts]
     if not any(len(log.times) for log in logs):
         raise InputError(f"{name} has no events")
-    time_style = _time_style(name, logs, options, format_1)
+    time_style = _time_style(name, logs, options, rules)
 
     found_types = list(dict.fromkeys(label for log in logs for label in log.type_names))
     limits.require(name, "types", len(found_types), limits.MAX_TYPES)
@@ -118,18 +117,18 @@ def assemble(
     wall = tick.wall if tick is not None and tick.dates_only else time_style.wall(options.timezone)
     split_of = np.repeat([part.split for part in parts], [len(log.lengths) for log in logs])
     observation = Observation(time_style, tick, wall, options)
-    rule, ends = timing.ends_of(whole, split_of, observation, run_timing)
+    rule, ends = timing.ends_of(whole, split_of, observation, run_timing, rules)
     whole = replace(whole, ends=ends, tick=tick, features=values)
     ids = [label for log in logs for label in log.ids]
     if options.covariates is not None:
         wanted = None if known is None else known.covariates
-        covariates = read_covariates(options, whole, ids, time_style, wanted, format_1)
+        covariates = read_covariates(options, whole, ids, time_style, wanted, rules)
         whole = replace(whole, covariates=covariates)
 
     given = {part.split: whole[np.flatnonzero(split_of == part.split)] for part in parts}
     data = EventData(
         sequences=whole,
-        splits=splits.complete(given, options, together=not format_1),
+        splits=splits.complete(given, options, together=rules.splits_at_shared_moments),
         ids=ids,
         type_names=type_names,
         time_style=time_style,
@@ -143,7 +142,7 @@ def assemble(
         came_split=len(given) > 1,
         reading=Reading.joined([log.reading for log in logs]),
     )
-    if not format_1:
+    if rules.explains_timing:
         timing.explain(data, options)
     for log in logs:
         for warning in log.failed_checks:
@@ -154,13 +153,12 @@ def assemble(
 def load_events(
     origin: Source,
     options: ReadOptions,
-    vocabulary: Mapping[str, object] | None = None,
+    known: Vocabulary | None = None,
     run_timing: timing.RunTiming | None = None,
+    rules: Rules = USUAL_RULES,
 ) -> EventData:
-    """Reads a file, a folder of splits or a DataFrame; with `vocabulary`, as a run read its own."""
-    known = None if vocabulary is None else parse(Vocabulary, vocabulary, "key")
-    if run_timing is not None and run_timing.format_1 and options.ties is None:
-        options = options.model_copy(update={"ties": "type"})
+    """Reads a file, a folder of splits or a DataFrame; with a run's vocabulary, as it read its own."""
     with Notes.collected() as found:
-        data = assemble(read_files(origin, options, known), options, known, run_timing)
+        files = read_files(origin, options, known, rules)
+        data = assemble(files, options, known, run_timing, rules)
     return replace(data, notes=found)

@@ -17,6 +17,7 @@ from python_models.data.events.observation import (
     stray_end,
 )
 from python_models.data.options import ReadOptions
+from python_models.data.rules import Rules
 from python_models.data.sequences import Array, Sequences
 from python_models.data.ticks import Tick, find_tick
 
@@ -25,7 +26,6 @@ from python_models.data.ticks import Tick, find_tick
 class RunTiming:
     """How a run read its data, beyond the options."""
 
-    format_1: bool  # ties by type, no ticks, and no end of observation unless one is given
     tick: Tick | None = None
     end_time: str | None = None  # a stored time, which holds unless the data has grown past it
 
@@ -59,20 +59,21 @@ def ends_of(
     split_of: Array,
     observation: Observation,
     run_timing: RunTiming | None,
+    rules: Rules,
 ) -> tuple[str, Array | None]:
     """The rule for the end of observation, and each sequence's end. `split_of` is each one's split."""
     rule = observation.options.end_time
-    format_1 = run_timing is not None and run_timing.format_1
+    usual_rule = LOG if rules.watches_until_log_end else LAST_EVENT
     if rule is None and run_timing is not None and (stored := run_timing.end_time) is not None:
         try:
             return stored, observation.ends(stored, "`end_time`", whole)
         except BeforeAnEvent:
-            rule = LAST_EVENT if format_1 else LOG
+            rule = usual_rule
             notes.guess(f"end of observation: {rule}, as the data goes on after {stored}")
     if rule is None and whole.ends is not None:
         return FILE, whole.ends
     if not rule:
-        rule = LOG if observation.time_style.is_dated and not format_1 else LAST_EVENT
+        rule = usual_rule if observation.time_style.is_dated else LAST_EVENT
     ends = observation.ends(rule, "`end_time`", whole)
     if rule == LOG and ends is not None:  # files of different splits may cover different times
         for name in np.unique(split_of[whole.lengths > 0]):

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from python_models.data.events.features import Feature
-from python_models.data.tables.conventions import Conventions
+from python_models.data.tables.conventions import Conventions, StoredConventions
 from python_models.data.tables.roles import RunRoles
 from python_models.settings import Record
 
@@ -16,19 +16,11 @@ class Vocabulary(Record):
     roles: dict[str, str] = Field(default_factory=dict)  # the columns of id, time, type and amount
     covariates: list[str] | None = None
     features: list[Feature] = Field(default_factory=list)
-    habits: Conventions = Conventions()  # stored runs have them under this name
-
-    @property
-    def is_format_1_table(self) -> bool:
-        """Whether the run read a table, but recorded no conventions."""
-        return self.habits == Conventions() and bool(self.roles or self.time_unit)
-
-    def run_conventions(self) -> Conventions:
-        return self.habits.with_dated(self.time_unit)
+    conventions: StoredConventions = Conventions()
 
     def run_roles(self) -> RunRoles:
         is_untyped = "type" not in self.roles and self.types == [UNTYPED]
-        return RunRoles(self.roles, is_untyped, self.is_format_1_table)
+        return RunRoles(self.roles, is_untyped)
 
     def feature(self, place: int, name: str) -> Feature:
         """A run that lists no features takes each as a number."""

@@ -37,6 +37,13 @@ def exists(source: str) -> bool:
     return source.startswith(HUB) or bool(_matches(Path(source).expanduser()))
 
 
+def absolute(source: str | Path) -> str:
+    """A hub address stays as it is."""
+    if str(source).startswith(HUB):
+        return str(source)
+    return str(Path(source).expanduser().absolute())
+
+
 def locate(source: str | Path) -> list[Path]:
     """A local file or folder, or all that a pattern matches. A hub address is downloaded first."""
     is_remote = isinstance(source, str) and source.startswith(HUB)

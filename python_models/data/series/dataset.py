@@ -17,6 +17,7 @@ from torch import Tensor
 from python_models import devices
 from python_models.data.reading import Reading
 from python_models.data.sequences import Array
+from python_models.data.series.vocabulary import SeriesVocabulary
 from python_models.data.tables.conventions import Conventions
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
@@ -166,13 +167,13 @@ class SeriesData:
                 digest.update(array.tobytes())
         return digest.hexdigest()
 
-    def vocabulary(self) -> dict[str, Any]:
-        return {
-            "columns": self.columns,
-            "classes": self.classes,
-            "time_unit": self.time_style.unit,
-            "habits": self.conventions.model_dump(mode="json"),
-        }
+    def vocabulary(self) -> SeriesVocabulary:
+        return SeriesVocabulary(
+            columns=self.columns,
+            classes=self.classes,
+            time_unit=self.time_style.unit,
+            conventions=self.conventions,
+        )
 
     def statistics(self) -> SeriesStatistics:
         train = self.splits["train"]

@@ -1,8 +1,7 @@
 """Reads a table of measurements into a `SeriesData`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,16 +11,16 @@ from python_models.data import limits, splits
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
+from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.sequences import Array
 from python_models.data.series.dataset import SeriesData, Windows
+from python_models.data.series.vocabulary import SeriesVocabulary
 from python_models.data.tables import placeholders, roles
-from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.notes import Notes
-from python_models.settings import parse
 
 DEFAULT_SPLIT = [0.7, 0.1, 0.2]
 DEFAULT_LOOKBACK = 96
@@ -181,34 +180,37 @@ def _split_windows(whole: Windows, edges: list[int]) -> dict[str, Windows]:
     return parts
 
 
-def _open(origin: Source, options: ReadOptions, vocabulary: Mapping[str, Any]) -> Table:
+def _refuse_event_options(options: ReadOptions) -> None:
+    for flag in ("calendar", "timezone"):
+        if getattr(options, flag):
+            raise InputError(f"`{flag}` is for event models, and not for series")
     for flag in ("id_column", "amount", "covariates", "split_by", "split_seed", "ties", "end_time"):
         if getattr(options, flag) is not None:
             raise InputError(f"`{flag}` is for events; a series is one table in time order")
-    conventions = parse(Conventions, vocabulary.get("habits", {}), "key")
-    if vocabulary:
-        conventions = conventions.with_dated(vocabulary.get("time_unit"))
-    return Table.read(origin, options, conventions)
 
 
 def load_series(
-    origin: Source, options: ReadOptions, vocabulary: Mapping[str, Any] | None = None
+    origin: Source,
+    options: ReadOptions,
+    known: SeriesVocabulary | None = None,
+    rules: Rules = USUAL_RULES,
 ) -> SeriesData:
-    """Reads a table; with the `SeriesData.vocabulary` of a run, as that run read its own."""
+    """Reads a table; with a run's vocabulary, as that run read its own."""
+    _refuse_event_options(options)
+    conventions = None if known is None else known.conventions
     with Notes.collected() as found:
-        data = _from_table(_open(origin, options, vocabulary or {}), vocabulary)
+        data = _from_table(Table.read(origin, options, conventions, rules), known)
     return replace(data, notes=found)
 
 
-def _from_table(table: Table, vocabulary: Mapping[str, Any] | None) -> SeriesData:
+def _from_table(table: Table, known: SeriesVocabulary | None) -> SeriesData:
     options = table.options
-    is_format_1 = bool(vocabulary) and not table.run_conventions.columns
-    time_columns = roles.time_columns(table, is_series=True, is_format_1=is_format_1)
+    time_columns = roles.time_columns(table, is_series=True)
     times, time_style = _read_times(table, time_columns)
     order = _time_order(table, time_columns, times)
 
     task = _task(table)
-    run_inputs = vocabulary["columns"] if vocabulary else None
+    run_inputs = None if known is None else known.columns
     inputs = _choose_inputs(table, time_columns, task, run_inputs)
     columns = [x.name for x in inputs]
     values = np.stack([x.read(table) for x in inputs], 1)
@@ -223,7 +225,7 @@ def _from_table(table: Table, vocabulary: Mapping[str, Any] | None) -> SeriesDat
     labels = None
     classes: list[str] = []
     if task.label is not None:
-        labels, classes = _classes(table, task.label, vocabulary["classes"] if vocabulary else None)
+        labels, classes = _classes(table, task.label, None if known is None else known.classes)
     whole = Windows(
         times=times[order],
         values=values[order],

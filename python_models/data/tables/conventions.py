@@ -1,6 +1,8 @@
 """What was settled when a run's data was read, so that new data is read in the same way."""
 
-from pydantic import Field
+from typing import Annotated
+
+from pydantic import AliasChoices, Field
 
 from python_models.settings import Record
 
@@ -12,7 +14,9 @@ class Conventions(Record):
     date_order: str | None = None
     decimal_marks: dict[str, str] = Field(default_factory=dict)  # by column
 
-    def with_dated(self, time_unit: str | None) -> "Conventions":
-        """With `dated` filled in. In runs that did not record it, only dates had a unit."""
-        dated = time_unit is not None if self.dated is None else self.dated
-        return self.model_copy(update={"dated": dated})
+
+# run.json has them under the key `habits`.
+StoredConventions = Annotated[
+    Conventions,
+    Field(validation_alias=AliasChoices("habits", "conventions"), serialization_alias="habits"),
+]

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from python_models import notes
-from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
-from python_models.data.tables import format_1, label_guess, time_guess
+from python_models.data.tables import fixed_names, label_guess, time_guess
 from python_models.data.tables.label_guess import ID_NAMES, TYPE_NAMES, Labels
 from python_models.data.tables.names import key
 from python_models.data.tables.table import Table
@@ -34,7 +33,6 @@ class RunRoles(NamedTuple):
 
     columns: dict[str, str]  # by role
     is_untyped: bool
-    is_format_1: bool  # such a run recorded no `Conventions` of its table
 
 
 def _was_unused(table: Table, column: str, run_columns: list[str]) -> bool:
@@ -78,7 +76,7 @@ def _guess_time(table: Table, is_series: bool) -> list[str]:
     return time_guess.guess(table, free, id_column, is_series)
 
 
-def time_columns(table: Table, is_series: bool = False, is_format_1: bool = False) -> list[str]:
+def time_columns(table: Table, is_series: bool = False) -> list[str]:
     """One column, or the pieces of a time. A series may have none."""
     given = table.options.time_column
     if given is not None:
@@ -89,8 +87,9 @@ def time_columns(table: Table, is_series: bool = False, is_format_1: bool = Fals
     run_columns = table.run_conventions.time_columns
     if table.run_conventions.columns and set(run_columns) <= set(table.columns):
         return run_columns
-    found = format_1.time_columns(table) if is_format_1 else []
-    if not found and not (is_format_1 and is_series):
+    by_fixed_names = table.rules.time_by_fixed_names
+    found = fixed_names.time_columns(table) if by_fixed_names else []
+    if not found and not (by_fixed_names and is_series):
         found = _guess_time(table, is_series)
     if run_columns and (not found or any(_was_unused(table, x, run_columns) for x in found)):
         raise _missing_column(table, "time", " + ".join(run_columns))
@@ -116,7 +115,7 @@ def _labels(table: Table, taken: list[str], run: RunRoles | None) -> Labels:
         )
     needs_id = table.options.id_column is None
     needs_type = table.options.type_column is None and not (run and run.is_untyped)
-    had_no_id = run is not None and run.is_format_1 and "id" not in run.columns
+    by_fixed_names = table.rules.id_by_fixed_names
 
     def free(but: Collection[str] = ()) -> list[str]:
         """The columns that have no role so far."""
@@ -127,13 +126,13 @@ def _labels(table: Table, taken: list[str], run: RunRoles | None) -> Labels:
     if needs_type:
         type_column = label_guess.type_by_name(table, free(but=attributes))
     if needs_id:
-        allowed = [column for column in free() if not had_no_id or format_1.could_be_id(column)]
+        allowed = list(filter(fixed_names.could_be_id, free())) if by_fixed_names else free()
         id_column = label_guess.id_by_name(table, allowed)
 
     by_values = label_guess.by_values(
         table,
         free(but=attributes),
-        needs_id=needs_id and not (id_column or had_no_id),
+        needs_id=needs_id and not (id_column or by_fixed_names),
         needs_type=needs_type and not type_column,
     )
     id_column = id_column or by_values.id
@@ -196,8 +195,8 @@ def of_events(table: Table, carried: list[str], run: RunRoles | None) -> Roles:
         for role in ("time", "id", "type")
         if run.columns.get(role) in table.columns
     }
-    table.options = ReadOptions(**present | table.options.given())
-    time = time_columns(table, is_format_1=run.is_format_1 and "time" not in run.columns)
+    table.options = table.options.model_copy(update=present | table.options.given())
+    time = time_columns(table)
     run_columns = list(run.columns.values())
     unused = [column for column in table.columns if _was_unused(table, column, run_columns)]
     labels = _labels(table, time + carried + unused, run)

@@ -21,6 +21,7 @@ from python_models.data.formats.cells import (
 from python_models.data.formats.opening import IN_MEMORY, open_table
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
+from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.sequences import Array
 from python_models.data.tables import numbers
 from python_models.data.tables.conventions import Conventions
@@ -71,10 +72,12 @@ class Table:
         cells: Cells,
         options: ReadOptions,
         run_conventions: Conventions | None = None,
+        rules: Rules = USUAL_RULES,
     ) -> None:
         cells.check_size(name)
         self.name = name
         self.options = options
+        self.rules = rules
         self.run_conventions = run_conventions or Conventions()
         self.date_order = options.date_order or self.run_conventions.date_order
         self.decimal_marks = {} if options.decimal else dict(self.run_conventions.decimal_marks)
@@ -116,9 +119,10 @@ class Table:
         origin: Source,
         options: ReadOptions,
         run_conventions: Conventions | None = None,
+        rules: Rules = USUAL_RULES,
     ) -> "Table":
         name, cells = open_table(origin, options)
-        return cls(name, cells, options, run_conventions)
+        return cls(name, cells, options, run_conventions, rules)
 
     def _refuse_totals(self) -> None:
         first_column = self.frame.iloc[:, 0]

@@ -1,4 +1,4 @@
-"""Format 1 runs did not record every choice of column. These are the rules that they chose by."""
+"""Finds the time and the id by short lists of names. Stored runs rely on them, so they never change."""
 
 import itertools
 import re

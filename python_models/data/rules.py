@@ -1,0 +1,20 @@
+"""Choices in reading that are no options: a stored run may need them, but no user does."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Rules:
+    # Whether a column is found by the short lists of `tables.fixed_names`, before any guess.
+    time_by_fixed_names: bool = False
+    id_by_fixed_names: bool = False
+    covariate_time_by_fixed_names: bool = False
+
+    joins_files_of_a_split: bool = True  # so that a sequence may go on in the next file
+    keeps_zone_name: bool = True  # or else only the dates' latest offset from UTC
+    watches_until_log_end: bool = True  # or else `end_time` is never `log` unless it is given
+    splits_at_shared_moments: bool = True  # in time, if all sequences have one end
+    explains_timing: bool = True  # in notes on the end of observation, the tick and the zone
+
+
+USUAL_RULES = Rules()

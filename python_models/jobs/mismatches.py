@@ -1,0 +1,92 @@
+"""Refuses options and data that contradict how a run was fitted, and warns of lesser differences."""
+
+from collections.abc import Mapping
+
+from python_models import notes
+from python_models.data.events.dataset import EventData
+from python_models.data.events.observation import LOG
+from python_models.data.time_style import TimeStyle
+from python_models.errors import InputError
+from python_models.training.run import Trained
+
+MOST_OUTSIDE = 0.2  # the share of new amounts outside a run's range, above which there is a note
+
+
+def check_calendar(run: Trained, overrides: Mapping[str, object]) -> None:
+    stored = run.manifest.data
+    settled = {"calendar": stored.options.get("calendar", "auto")}
+    if not (stored.calendar.flat or stored.calendar.as_written):
+        settled["timezone"] = stored.calendar.wall.zone
+    for keyword, value in settled.items():
+        if overrides.get(keyword, value) != value:
+            raise InputError(f"`{keyword}` was settled as {value} when {run.name} was fitted")
+
+
+def _warn_if_renamed(run: Trained, fitted: str, given: str) -> None:
+    if given != fitted:
+        notes.warn(
+            f"the column {given!r} is taken for what {run.name} knows as {fitted!r}. If it holds "
+            "something else, fit afresh"
+        )
+
+
+def check_amount(run: Trained, given: str) -> None:
+    fitted = run.manifest.data.options.get("amount")
+    if fitted is None:
+        raise InputError(f"{run.name} was fitted without an `amount`")
+    _warn_if_renamed(run, fitted, given)
+
+
+def features_in_fitted_order(run: Trained, given: list[str]) -> list[str]:
+    """Names that the run was fitted with keep their places. New ones take the others', in order."""
+    fitted = run.manifest.data.options.get("features", [])
+    if len(given) != len(fitted):
+        raise InputError(f"{run.name} was fitted with the `features` {fitted}")
+    new_names = iter([name for name in given if name not in fitted])
+    placed = [name if name in given else next(new_names, name) for name in fitted]
+    for old, new in zip(fitted, placed, strict=True):
+        _warn_if_renamed(run, old, new)
+    return placed
+
+
+def _kind_of_times(dated: bool | None, unit: str | None) -> str:
+    if dated:
+        return f"{unit}, as dates"
+    return "plain numbers" if unit is None else f"plain numbers of {unit}"
+
+
+def check_kind_of_times(style: TimeStyle, was_dated: bool | None, fitted_unit: str | None) -> None:
+    if style.is_dated != was_dated or (fitted_unit and style.unit != fitted_unit):
+        now = _kind_of_times(style.is_dated, style.unit)
+        before = _kind_of_times(was_dated, fitted_unit)
+        raise InputError(f"times are in {now}, but the run's were in {before}. See `time_format`.")
+
+
+def warn_of_other_amounts(run: Trained, data: EventData) -> None:
+    bins = run.model.statistics.amounts
+    if bins is None or not data.has_amounts:
+        return
+    if (share := bins.share_outside(data.sequences.amounts())) > MOST_OUTSIDE:
+        notes.warn(
+            f"{share:.0%} of the amounts lie outside the range that {run.name} learned and "
+            "draws from. If their unit or level has changed, fit afresh"
+        )
+
+
+def warn_of_implied_zone(run: Trained, data: EventData) -> None:
+    stored = run.manifest.data
+    calendar = stored.calendar
+    zone_is_implied = not (calendar.flat or calendar.as_written or "timezone" in stored.options)
+    if data.time_style.is_local and zone_is_implied:
+        notes.warn(f"the dates have no UTC offset, and are taken as time in {calendar.wall.zone}")
+
+
+def warn_of_earlier_end(run: Trained, data: EventData) -> None:
+    end = data.latest_end
+    fitted_end = run.manifest.data.end
+    if data.end_time == LOG and end is not None and fitted_end is not None and end < fitted_end:
+        notes.warn(
+            f"this data ends at {data.observed_until()}, and the run's ended at "
+            f"{data.time_style.show(fitted_end)}. If it is only some of the same log's sequences, "
+            "pass that as `end_time`"
+        )
