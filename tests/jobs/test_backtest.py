@@ -74,7 +74,8 @@ def test_the_model_wins_where_types_tell_more_than_counts(cli, tmp_path):
     config.write_text(json.dumps(logs.small(epochs=3)))
     words = "--window", "10d", "--folds", 2, "--config", config, "--samples", 32, "--out", page
     result = cli("backtest", tmp_path / name, *words, "--json")
-    assert result["winner"] == "model" and result["verdict"].endswith("a clear lead.")
+    assert result["winner"] == "model"
+    assert result["verdict"].endswith("a clear lead.")
     assert all(set(scores) >= KEYS for scores in (result, *result["baselines"].values()))
     for fold in result["folds"]:
         cut = pd.Timestamp(fold["now"])
@@ -83,9 +84,21 @@ def test_the_model_wins_where_types_tell_more_than_counts(cli, tmp_path):
         assert (fold["sequences"], fold["true_total"]) == (begun["id"].nunique(), hidden)
     assert result["total"] == pytest.approx(result["true_total"], rel=0.2)
     text = page.read_text()
-    assert result["verdict"] in text and "<b>" not in text
+    assert result["verdict"] in text
+    assert "<b>" not in text
     plots = [base64.b64decode(x).decode() for x in re.findall(r"base64,([^\"]+)", text)]
-    assert "events since the cut" in plots[0] and "forecast chance" in plots[1]
+    assert "events since the cut" in plots[0]
+    assert "forecast chance" in plots[1]
+
+
+def test_the_model_learns_from_all_that_comes_before_the_cut():
+    """The last 15 of those 100 events, which validation takes, come at a tenth of the pace."""
+    times = np.append(np.arange(85.0), 84 + 10 * np.arange(1, 26)) + 0.123
+    steady = {"decay": 100, "endings": False}  # an excitation fades before the next event
+    log = pd.DataFrame({"time": times})
+    result = jobs.backtest(log, model="hawkes", settings=steady, window=100, samples=8)
+    assert result["true_total"] == 10
+    assert result["total"] == pytest.approx(100 * 99 / 234, rel=1e-3)  # 100 without those 15
 
 
 def test_the_hidden_part_changes_no_forecast():
@@ -96,7 +109,9 @@ def test_the_hidden_part_changes_no_forecast():
     other.loc[hidden, "customer"] -= 45
     read = {"window": "50d", "amount": "price", "features": "plan", **QUICK}
     first, second = jobs.backtest(log, **read), jobs.backtest(other, **read)
-    assert first["true_total"] != second["true_total"]
+    # Moved events that belong to no known customer are not scored.
+    unknown = (other["customer"] < 0).sum()
+    assert first["true_total"] - second["true_total"] == unknown
     for key in ("total", "amount_total"):
         assert first[key] == second[key]
         assert first["baselines"]["bg_nbd"][key] == second["baselines"]["bg_nbd"][key]

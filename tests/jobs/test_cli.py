@@ -24,14 +24,16 @@ def test_info_and_inspect(cli, log):
         "hours",
     )
     shown = cli("inspect", log)
-    assert (
-        "$x^{$ [red]\\x1b[2J" in shown and "\x1b" not in shown and "id column: 'patient'" in shown
-    )
+    assert "$x^{$ [red]\\x1b[2J" in shown
+    assert "\x1b" not in shown
+    assert "id column: 'patient'" in shown
 
 
 def test_evaluate(cli, run):
     scores = cli("evaluate", run, "--horizon", 4, "--samples", 8, "--json")
-    assert scores["events"] == 6 * 14 and scores["histories"] == 6 and scores["otd"] > 0
+    assert scores["events"] == 6 * 14
+    assert scores["histories"] == 6
+    assert scores["otd"] > 0
     assert list(scores["baselines"]) == [
         "constant",
         "markov",
@@ -42,7 +44,8 @@ def test_evaluate(cli, run):
     ]
     assert all(set(other) <= set(scores) for other in scores["baselines"].values())
     window = cli("evaluate", run, "--horizon", 4, "--window", 7200, "--samples", 8, "--json")
-    assert window["baselines"]["nothing"]["count_mae"] > 0 and "gap_rmse" not in window
+    assert window["baselines"]["nothing"]["count_mae"] > 0
+    assert "gap_rmse" not in window
     assert re.search(r"log_likelihood +-\d", cli("evaluate", run))
 
 
@@ -55,7 +58,9 @@ def test_taxi_and_the_published_trivial_figures(shared, tmp_path):
     ]
     assert markov == pytest.approx([0.244, 0.287, 0.905, 17.00, 15.73], rel=2e-3)
     assert scores["baselines"]["repeat"]["otd"] == pytest.approx(22.19, abs=0.01)
-    assert scores["events"] == 14_420 and scores["log_likelihood"] > 0.38 and scores["otd"] < 18
+    assert scores["events"] == 14_420
+    assert scores["log_likelihood"] > 0.38
+    assert scores["otd"] < 18
 
 
 def test_forecasts_come_back_in_the_users_terms(cli, run, log, tmp_path):
@@ -72,20 +77,17 @@ def test_forecasts_come_back_in_the_users_terms(cli, run, log, tmp_path):
         "time_low",
         "time_high",
     ]
-    assert found.groupby("patient").size().eq(5).all() and set(found["activity"]) <= set(
-        NAMES.values()
-    )
+    assert found.groupby("patient").size().eq(5).all()
+    assert set(found["activity"]) <= set(NAMES.values())
     assert (
         found.groupby("patient")["when"].min() >= history.groupby("patient")["when"].max()
     ).all()
     assert found.filter(like="p(").sum(axis=1).to_numpy() == pytest.approx(1)
-    assert (found["time_low"] <= found["time_high"]).all() and str(found["when"][0]).endswith(
-        "+02:00"
-    )
+    assert (found["time_low"] <= found["time_high"]).all()
+    assert str(found["when"][0]).endswith("+02:00")
     raw = jobs.forecast(run, history[:10], until="2024-01-05", raw=True, samples=3)
-    assert set(raw["sample"]) == {1, 2, 3} and raw["when"].max() <= pd.Timestamp(
-        "2024-01-05", tz="+02:00"
-    )
+    assert set(raw["sample"]) == {1, 2, 3}
+    assert raw["when"].max() <= pd.Timestamp("2024-01-05", tz="+02:00")
     assert len(jobs.forecast(run, history.groupby("patient").head(1), events=1, samples=2)) == 40
     with pytest.warns(jobs.Notice, match="does not know"):
         assert (
@@ -122,21 +124,24 @@ def test_every_model_fits_forecasts_and_reports(model, cli, log, tmp_path, image
     monkeypatch.setattr(pages, "image", image_once)
     cli("fit", log, "--out", tmp_path, "--model", model, "--epochs", 1, "--set", "least_steps=2")
     asked = {"window": 3600.0, "now": "own", "samples": 2, "raw": True, "max_events": 30}
-    assert len(jobs.forecast(tmp_path, pd.read_csv(log).groupby("patient").head(3), **asked)) > 0
+    history = pd.read_csv(log, parse_dates=["when"]).groupby("patient").head(3)
+    drawn = jobs.forecast(tmp_path, history, **asked)
+    waits = drawn["when"] - drawn["patient"].map(history.groupby("patient")["when"].max())
+    assert waits.dt.total_seconds().between(0, 3600).all()
+    assert set(drawn["activity"]) == set(NAMES.values())
     cli("report", tmp_path)
     page, tags, texts = (tmp_path / "report.html").read_text(), set(), []
     parser = html.parser.HTMLParser()
     parser.handle_starttag, parser.handle_data = lambda tag, _: tags.add(tag), texts.append
     parser.feed(page)
-    assert (
-        not tags & {"script", "link", "a"}
-        and NAMES["0"] in texts
-        and "http" not in page.replace("http-equiv", "")
-    )
+    assert not tags & {"script", "link", "a"}
+    assert NAMES["0"] in texts
+    assert "http" not in page.replace("http-equiv", "")
     images = [
         ElementTree.fromstring(base64.b64decode(x)) for x in re.findall(r'base64,([^"]+)', page)
     ]
-    assert len(images) >= 2 and any("$x^{$" in "".join(image.itertext()) for image in images)
+    assert len(images) >= 2
+    assert any("$x^{$" in "".join(image.itertext()) for image in images)
     if reason := model_class(model).unavailable.get("log_likelihood"):
         asked = "evaluate", tmp_path, "--metric", "log_likelihood"
         for shown in (cli("evaluate", tmp_path), cli(*asked, fails=True)):
@@ -205,7 +210,8 @@ def test_compare(cli, log, run, tmp_path):
         [jobs.evaluate(folder)["rmse"] for folder in (tmp_path / "runs/hawkes").iterdir()]
     )
     assert result["rows"][0]["rmse"] == pytest.approx({"mean": own.mean(), "std": own.std()})
-    assert len(result["paired"]) == 3 and (tmp_path / "cd.png").read_bytes().startswith(b"\x89PNG")
+    assert len(result["paired"]) == 3
+    assert (tmp_path / "cd.png").read_bytes().startswith(b"\x89PNG")
     assert "| log.csv | hawkes | 3 |" in cli("compare", tmp_path / "runs", "--markdown")
     assert "differ in the data" in cli("compare", tmp_path / "runs", run, fails=True)
 
@@ -216,7 +222,8 @@ def test_significance_against_known_values():
     result = significance.friedman(
         {"a": [3] * 10, "b": [2] * 10, "c": [1] * 10}, higher_is_better=True
     )
-    assert result["ranks"] == {"a": 1, "b": 2, "c": 3} and result["statistic"] == pytest.approx(20)
+    assert result["ranks"] == {"a": 1, "b": 2, "c": 3}
+    assert result["statistic"] == pytest.approx(20)
     assert result["critical_difference"] == pytest.approx(
         2.343 * 0.2**0.5, abs=1e-3
     )  # Demsar's q for 3

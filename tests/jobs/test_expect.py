@@ -81,6 +81,29 @@ def test_totals(shop_run, shop):
     assert totals["amount_total_low"] < totals["amount_total"] < totals["amount_total_high"]
 
 
+def test_totals_count_every_sequence_of_a_large_log(shop_run):
+    """There are too many sequences for one block, and too many futures to draw a block at once."""
+    log, days = logs.shop(2000, days=60, seed=1), 20
+    table = shop_run.expect(log, window=f"{days}d", samples=64)
+    totals = table.attrs
+    assert totals["sequences"] == 2000
+    sums = {"expected_active": "chance", "expected_total": "expected", "amount_total": "amount"}
+    for total, column in sums.items():
+        assert totals[total] == pytest.approx(table[column].sum()), total
+
+    plans = pd.DataFrame(logs.PLANS.values()).iloc[table["customer"] % 3]
+    counts = plans["rate"] * days
+    assert totals["expected_active"] == pytest.approx(-np.expm1(-counts).sum(), rel=0.05)
+    # A Poisson sum has the variance of its count times the mean square of its terms.
+    mean_squares = plans["price"] ** 2 * (1 - logs.FREE) * np.exp(0.6**2)
+    for mean, low, high, variance in [
+        ("expected_total", "total_low", "total_high", counts.sum()),
+        ("amount_total", "amount_total_low", "amount_total_high", (counts * mean_squares).sum()),
+    ]:
+        interval = stats.norm(totals[mean], variance**0.5).interval(0.8)
+        assert (totals[low], totals[high]) == pytest.approx(interval, abs=0.7 * variance**0.5), mean
+
+
 def test_a_rare_event_gets_its_chance_though_no_draw_has_it(shop_run):
     table = shop_run.expect(window="1h", samples=2)
     basic = table[table["customer"] % 3 == 0]

@@ -17,6 +17,15 @@ from python_models.forecasting import rollout
 from tests.helpers import torchrun
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+EVERY_MODEL = FIXTURES / "format-2-every-model"
+STORED_ANSWERS = json.loads((EVERY_MODEL / "answers.json").read_text())
+MODELS_OF_0_2 = """
+    hawkes-attention kairos cdiff metp hawkes
+    rmtpp nhp sahp thp attnhp
+    iftpp fullynn odetpp s2p2 hypro
+    dual-tpp detpp time-lstm tisasrec rnn-attention
+    gsm-transformer hawkes-series time-lstm-series tisasrec-series rnn-attention-series
+"""
 OPTIONS = {"epochs": 3, "settings": {"least_steps": 3}}
 
 
@@ -136,6 +145,19 @@ def test_stored_runs_still_open(folder):
     assert {key: scores[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
 
+def test_each_model_of_version_0_2_has_a_stored_run():
+    manifests = EVERY_MODEL.glob("*/run.json")
+    stored = {json.loads(path.read_text())["model"] for path in manifests}
+    assert stored == set(MODELS_OF_0_2.split())
+
+
+@pytest.mark.parametrize("name", STORED_ANSWERS)
+def test_a_stored_run_expects_what_it_did(name):
+    totals = jobs.expect(EVERY_MODEL / name, EVERY_MODEL / "log.csv", window="30d", samples=1).attrs
+    stored = STORED_ANSWERS[name]
+    assert {key: totals[key] for key in stored} == pytest.approx(stored, rel=1e-4)
+
+
 def test_a_stored_run_keeps_its_amounts_and_features():
     folder = FIXTURES / "format-2-amounts"
     stored = json.loads((folder / "answers.json").read_text())
@@ -157,11 +179,12 @@ def test_resuming_keeps_the_stored_statistics(tmp_path, monkeypatch):
 
 def test_a_sampling_setting_needs_no_horizon():
     folder = FIXTURES / "format-1"
-    mean, median = (
-        jobs.evaluate(folder / "iftpp", data=folder / "log.csv", sampling={"point": point})["rmse"]
-        for point in ("mean", "median")
-    )
-    assert mean != median
+    run, log = folder / "iftpp", folder / "log.csv"
+    events = jobs.predict(run, log).dropna()
+    for point, column in (("mean", "expected_gap"), ("median", "median_gap")):
+        scores = jobs.evaluate(run, data=log, part="all", sampling={"point": point})
+        errors = events[column] - events["gap"]
+        assert scores["rmse"] == pytest.approx(errors.pow(2).mean() ** 0.5, rel=5e-3), point
 
 
 def test_real_shapes_of_data(tmp_path):
@@ -196,6 +219,7 @@ if processes.rank() == 0:
     runpy.run_path(str(script))
     torchrun(2, script, tmp_path / "two")
     one, two = (torch.load(tmp_path / f"{name}.pt") for name in ("one", "two"))
-    assert (one[2], two[2]) == (1, 2) and torch.allclose(one[0], two[0], atol=1e-4)
+    assert (one[2], two[2]) == (1, 2)
+    assert torch.allclose(one[0], two[0], atol=1e-4)
     for key in ("events", "log_likelihood", "rmse", "accuracy", "otd"):
         assert two[1][key] == pytest.approx(one[1][key], rel=1e-3)

@@ -168,7 +168,8 @@ def test_a_law_without_a_sampler_draws_the_type_at_its_time():
             return torch.stack([tau < 1, tau >= 1], -1).log()
 
     gaps, types = Turning(torch.zeros(200)).sample()
-    assert torch.equal(types == 1, gaps >= 1) and 50 < types.sum() < 100
+    assert torch.equal(types == 1, gaps >= 1)
+    assert types.float().mean() == pytest.approx(np.exp(-1), abs=0.1)
 
 
 @pytest.mark.parametrize("variant", WITH_A_LAW)

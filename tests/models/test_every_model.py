@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from python_models.data.sequences import Sequences
 from python_models.evaluation.next_event import score
@@ -101,14 +102,40 @@ def test_time_is_not_the_index(variant):
     ].abs().max() > 1e-5
 
 
-def test_wild_gaps_train_every_parameter_which_survives_saving(variant, tmp_path):
+def test_the_gradient_reaches_every_parameter_and_is_the_slope_of_the_loss(variant):
+    model, batch = lively(variant, TRAIN).train(), TRAIN.batch()
+
+    def loss():
+        torch.manual_seed(0)  # for dropout, and for losses that draw noise
+        return model.loss(batch)
+
+    loss().backward()
+    for name, parameter in model.named_parameters():
+        assert parameter.grad is not None, name
+        assert parameter.grad.any() or not parameter.numel(), name
+    weights = parameters_to_vector(model.parameters()).detach()
+    gradient = parameters_to_vector(x.grad for x in model.parameters())
+
+    @torch.no_grad()
+    def loss_after(rise):
+        """After the step along the gradient that should raise the loss by so much."""
+        vector_to_parameters(
+            weights + rise * gradient / gradient.square().sum(), model.parameters()
+        )
+        return loss().item()
+
+    assert loss_after(0.02) - loss_after(-0.02) == pytest.approx(0.04, rel=0.03)
+
+
+def test_wild_gaps_give_finite_gradients_and_weights_survive_saving(variant, tmp_path):
     wild = random_sequences([40], gaps=lambda n: np.resize([0, 1e-9, 1e6, 3e5, 2.0], n))
     model = lively(variant, wild).train()
     loss = model.loss(wild.batch())
     loss.backward()
     assert loss.isfinite()
     for name, parameter in model.named_parameters():
-        assert parameter.grad is not None and parameter.grad.isfinite().all(), name
+        assert parameter.grad is not None, name
+        assert parameter.grad.isfinite().all(), name
     save_tensors(tmp_path / "weights", model.state_dict(), {})
     fresh = type(model)(model.settings, model.statistics)
     fresh.load_state_dict(load_tensors(tmp_path / "weights")[0])
@@ -119,19 +146,25 @@ def test_training_keeps_the_scale_and_learns_no_random_types(variant):
     """Its starting values give a model the scale. test_draws.py shows that it learns."""
     gap = 3000
     even = random_sequences([12] * 16, scale=gap, gaps=np.ones)
-    result = score(
-        build(variant, even, epochs=2, **BRIEF),
-        random_sequences([40] * 12, scale=gap, seed=1, gaps=np.ones),
-    )
+    model = build(variant, even, epochs=2, **BRIEF)
+    result = score(model, random_sequences([40] * 12, scale=gap, seed=1, gaps=np.ones))
     assert result["rmse"] < 0.45 * gap
     assert result["accuracy"] == pytest.approx(1 / 3, abs=0.08)
+    [(_, futures)] = roll_out(model, even.last(6), 16, 3)
+    drawn = futures.times.diff(prepend=torch.zeros(16, 16, 1))
+    for step in range(3):
+        came = futures.lengths > step
+        assert drawn[came][:, step].mean() == pytest.approx(gap, rel=0.45), step
 
 
 def test_a_forecast_is_new_events(variant):
     [(_, futures)] = roll_out(lively(variant, TRAIN), TRAIN, 3, 5)
     real = torch.arange(5) < futures.lengths[..., None]
-    assert futures.times.shape == (5, 3, 5) and real.float().mean() > 0.5  # some laws can die out
-    assert (futures.times.diff(prepend=torch.zeros(5, 3, 1))[real] >= 0).all()
+    assert futures.times.shape == (5, 3, 5)
+    assert real.float().mean() > 0.5  # some laws can die out
+    gaps = futures.times.diff(prepend=torch.zeros(5, 3, 1))[real]
+    assert gaps.min() >= 0
+    assert (gaps > 0).float().mean() > 0.8  # a model of tokens has one for a tie
 
 
 def test_loss_cache_and_sampler_see_one_intensity(variant):

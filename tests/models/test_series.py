@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import python_models as jobs
 from python_models.data.series import tasks
@@ -17,6 +18,7 @@ VARIANTS = [
 VARIANTS += [
     ("gsm-transformer", {"time_encoding": name}) for name in ("gsm", "none", "sinusoidal", "mercer")
 ]
+EVERY_FORM = VARIANTS + [(name, {}) for name in SERIES_MODELS if name not in dict(VARIANTS)]
 
 
 def no_dropout(model):
@@ -55,6 +57,20 @@ def test_the_network_alone_learns_on_irregular_times(model, tmp_path):
         data=frame,
     )
     assert scores["mse"] < scores["baselines"]["last_value"]["mse"] / 3
+
+
+@pytest.mark.parametrize(("model", "settings"), EVERY_FORM)
+def test_training_moves_every_weight(model, settings):
+    """The linear path alone forecasts waves well, so no score on them shows a dead layer."""
+
+    def weights(learning_rate):
+        chosen = QUICK | settings | {"learning_rate": learning_rate, "weight_decay": 0}
+        run = jobs.fit(noisy, model=model, settings=chosen, lookback=24, horizon=4)
+        return dict(run.model.named_parameters())
+
+    noisy = waves().assign(b=np.random.default_rng(0).normal(size=300))
+    start, trained = weights(1e-30), weights(0.01)
+    assert [name for name in start if torch.allclose(trained[name], start[name])] == []
 
 
 @pytest.mark.parametrize("model", SERIES_MODELS)
