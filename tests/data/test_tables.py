@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import zipfile
 
 import numpy as np
@@ -107,6 +108,47 @@ def test_saved_variants(name, tmp_path):
     assert_clean(read(tmp_path, SAVED[name]))
 
 
+@pytest.mark.parametrize(
+    ("content", "shown"),
+    [
+        ("time,type\n1,a\n2,café\n".encode("cp1252"), "café"),
+        ("time,type\n1,a\n2,Привет\n".encode("cp1251"), "Ïðèâåò"),
+        ("time,type\n1,a\n2,é\n3,".encode() + b"\xe9\n", "Ã©"),
+    ],
+)
+def test_a_reading_as_cp1252_warns_and_shows_its_text(content, shown, tmp_path):
+    [warning] = [text for text in read(tmp_path, content).notes.warnings if "`encoding`" in text]
+    assert re.search(f"row 3 .*{shown}", warning)
+
+
+def test_a_named_encoding_needs_no_warning(tmp_path):
+    data = read(tmp_path, "time,type\n1,café\n2,café\n".encode("cp1252"), encoding="cp1252")
+    assert data.type_names == ["café"]
+    assert "encoding" not in str(data.notes.texts)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_encoding_is_told_by_the_whole_file(encoding, tmp_path):
+    rows = "".join(f"{time},tea\n" for time in range(30_000))
+    content = f"time,type\n{rows}30000,café\n".encode(encoding)
+    assert read(tmp_path, content).type_names == ["café", "tea"]
+
+
+@pytest.mark.parametrize(
+    ("header", "name"), [("BMI", "é"), ("x", "<meta charset=latin1>é"), ("x", "a\x01\x02\x03b")]
+)
+def test_utf8_that_looks_like_another_kind_of_file(header, name, tmp_path):
+    content = f"{header},time,type\n7,1,{name}\n7,2,{name}\n"
+    assert read(tmp_path, content, type_column="type").type_names == [name]
+
+
+def test_a_workbook_keeps_dates_before_1900(tmp_path):
+    times = pd.to_datetime(["1850-01-05 03:00", "1899-12-01 04:30", "1906-04-18 05:12"])
+    pd.DataFrame({"time": times}).to_excel(tmp_path / "log.xlsx", index=False)
+    found = load_events(tmp_path / "log.xlsx", ReadOptions()).sequences.times
+    assert found.tolist() == times.as_unit("s").astype("int64").tolist()
+
+
 def test_sheets_archives_and_frames(tmp_path):
     LOG.to_excel(tmp_path / "log.xlsx", index=False, startrow=2, startcol=1)
     with zipfile.ZipFile(tmp_path / "log.zip", "w") as archive:
@@ -146,11 +188,10 @@ def test_numbers(content, options, times, tmp_path):
         ("time\n2020-01-01 10:00Z\n2020-01-01 11:00\n2020-01-02 10:00Z\n", "row 3.*UTC offset"),
         ("time\n2020-01-01\n2020-02-30\n", "row 3.*not a date"),
         ("start,end\n2020-01-01,2020-01-02\n", "`time_column`"),
-        ("time,type\n1,Привет\n".encode("cp1251"), "row 2.*`encoding`"),
+        ("time,type\n1,購入、表示\n".encode("shift_jis"), "not text in cp1252.*`encoding`"),
         ('{"time": 1}\n{"time": \n', "row 2"),
         ("", "empty"),
         ("id,time\n1,2\n1,3\nTotal,5\n", "row 4.*totals"),
-        ("time,type\n1,é\n2,".encode() + b"\xe9\n", "row 3.*`encoding`"),
         ("time,type\n", "no rows"),
         (gzip.compress(CSV.encode(), mtime=0)[:30], "cannot be read"),
         (b"PAR1 and no more", "Parquet"),

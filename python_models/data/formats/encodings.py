@@ -6,55 +6,55 @@ import re
 from python_models import notes
 from python_models.errors import InputError
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_UTF_FORMS = (
+    "utf-8",
+    "utf-8-sig",
+    "utf-16",
+    "utf-16-le",
+    "utf-16-be",
+    "utf-32",
+    "utf-32-le",
+    "utf-32-be",
+)
+_BEYOND_ASCII = re.compile(rb"[\x80-\xff]")
+_SHOWN_BYTES = 12  # to each side
 
 
-def _unicode_encoding(head: bytes) -> str | None:
-    """By a byte order mark, or by the zero bytes of UTF-16."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return None
+def _detect(content: bytes) -> str | None:
+    """None if it is UTF-8 already. A log has too few words to tell code pages apart."""
+    import chardet
 
-
-def _guess_encoding(name: str, content: bytes) -> str | None:
-    """None if it is UTF-8 already."""
-    if encoding := _unicode_encoding(content[:4096]):
-        return encoding
-    if content.isascii():
+    candidates = ("ascii", *_UTF_FORMS, "cp1252")
+    found = chardet.detect(
+        content, include_encodings=candidates, max_bytes=len(content) + 1, compat_names=False
+    )
+    if found["encoding"] in ("ascii", "utf-8"):
         return None
-    try:
-        content.decode()
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        # Western text has single accented letters. Runs of high bytes are another script, or
-        # UTF-8 with a stray byte.
-        has_runs = re.search(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]", content)
-        if has_runs and b"\0" not in content:
-            raise InputError(f"{name}, row {line}: not UTF-8. Name the `encoding`.") from None
-        notes.guess(f"encoding: cp1252, since row {line} is not UTF-8 (`encoding`)")
-        return "cp1252"
-    return None
+    return found["encoding"] or "utf-8"  # it names none for ASCII with control characters
+
+
+def _warn_of_cp1252(content: bytes) -> None:
+    """Any other script passes for cp1252, so the user is shown some text to judge by."""
+    if first := _BEYOND_ASCII.search(content):
+        at = first.start()
+        row = content.count(b"\n", 0, at) + 1
+        shown = content[max(at - _SHOWN_BYTES, 0) : at + _SHOWN_BYTES].decode("cp1252")
+        notes.warn(
+            f"encoding: cp1252, since the file is not UTF-8. If row {row} ({shown!r}) looks "
+            "wrong, name the `encoding`"
+        )
 
 
 def to_utf8(name: str, content: bytes, encoding: str | None) -> bytes:
-    encoding = encoding or _guess_encoding(name, content)
+    used = encoding or _detect(content)
     try:
-        content = content.decode(encoding).encode() if encoding else content
+        converted = content.decode(used).encode() if used else content
     except (UnicodeError, LookupError) as error:
-        raise InputError(
-            f"{name} is not text in {encoding} ({error}). Name the `encoding`."
-        ) from None
-    if b"\0" in content:
+        raise InputError(f"{name} is not text in {used} ({error}). Name the `encoding`.") from None
+    if b"\0" in converted:
         raise InputError(
             f"{name} is not a table: expected text, a workbook, Parquet, Feather or a pickle"
         )
-    return content.removeprefix(codecs.BOM_UTF8)
+    if used == "cp1252" and encoding is None:
+        _warn_of_cp1252(content)
+    return converted.removeprefix(codecs.BOM_UTF8)

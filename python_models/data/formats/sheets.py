@@ -4,6 +4,8 @@ import io
 import warnings
 import zipfile
 
+import pandas as pd
+
 from python_models import notes
 from python_models.data import limits
 from python_models.data.formats import rows as saved_rows
@@ -16,26 +18,8 @@ from python_models.errors import InputError
 
 Book = dict[str, Rows]  # by title
 CELL_BYTES = 64  # in memory, beside its text
-
-
-def _xlsx(name: str, content: bytes, wanted: str | None) -> Book:
-    import openpyxl  # with defusedxml installed, it refuses entities
-
-    book: Book = {}
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            for sheet in sheets.worksheets:
-                sheet.reset_dimensions()  # some writers record a wrong size
-                rows = sheet.iter_rows() if wanted in (None, sheet.title) else ()
-                book[sheet.title] = [
-                    ["" if x.value is None or x.data_type == "e" else str(x.value) for x in row]
-                    for row in rows
-                ]
-    except Exception as error:  # a damaged workbook can raise anything
-        raise InputError(f"{name} is not a readable xlsx file: {error!r}") from None
-    return book
+# Calamine reads xlsx too, but turns a date before 1900 there into a time of day.
+_ENGINES: dict[str | None, str] = {"xlsx": "openpyxl", "ods": "calamine"}
 
 
 class _OdsSize(Handler):
@@ -84,40 +68,49 @@ class _OdsSize(Handler):
             self._add_characters(len(text))
 
 
-def _as_text(value: object) -> str:
-    is_whole = isinstance(value, float) and value.is_integer()
-    return f"{value:.0f}" if is_whole else str(value)
+def _as_rows(sheet: pd.DataFrame) -> Rows:
+    cells = sheet.to_numpy(object, na_value="")
+    return [list(map(str, row)) for row in cells.tolist()]
 
 
-def _ods(name: str, content: bytes, wanted: str | None) -> Book:
-    import python_calamine
-
+def _read_book(name: str, file: unpacking.Unpacked, wanted: str | None) -> Book:
+    """If one sheet is `wanted`, the others are left empty."""
+    content = io.BytesIO(file.content)
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            _OdsSize(name).parse(archive.read("content.xml"))
-        sheets = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        book: Book = {title: [] for title in sheets.sheet_names}
-        titles = book.keys() & {wanted} if wanted else book.keys()
-        for title in titles:
-            values = sheets.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            book[title] = [list(map(_as_text, row)) for row in values]
+        if file.archive == "ods":
+            _OdsSize(name).parse(zipfile.ZipFile(content).read("content.xml"))
+        with (
+            warnings.catch_warnings(
+                action="ignore"
+            ),  # of styles and other things that are not read
+            pd.ExcelFile(content, _ENGINES[file.archive]) as workbook,
+        ):
+            book: Book = {title: [] for title in workbook.sheet_names}
+            for title in book.keys() & {wanted} if wanted else book:
+                sheet = workbook.parse(title, header=None, dtype=object, na_filter=False)
+                book[title] = _as_rows(sheet)
     except InputError:
         raise
-    except (*unpacking.DAMAGE_ERRORS, ValueError, python_calamine.CalamineError) as error:
-        raise InputError(f"{name} is not a readable ODS file: {error}") from None
+    except Exception as error:  # a damaged workbook can raise anything
+        raise InputError(f"{name} is not a readable {file.archive} file: {error!r}") from None
     return book
+
+
+def _fullest(book: Book, titles: list[str]) -> str:
+    if len(titles) == 1:  # counting takes a tenth as long as reading
+        return titles[0]
+    return max(titles, key=lambda title: sum(map(count_filled, book[title])))
 
 
 def read(name: str, file: unpacking.Unpacked, options: ReadOptions) -> Cells:
     """The sheet that `options` name, or else the fullest."""
-    read_book = _xlsx if file.archive == "xlsx" else _ods
-    book = read_book(name, file.content, options.sheet)
+    book = _read_book(name, file, options.sheet)
     if options.sheet is not None and options.sheet not in book:
         raise InputError(f"{name} has no data in sheet {options.sheet!r}. It has {list(book)}.")
-    sizes = {title: sum(map(count_filled, rows)) for title, rows in book.items()}
-    if not any(sizes.values()):
+    filled = [title for title, rows in book.items() if any(map(count_filled, rows))]
+    if not filled:
         raise NoRows(f"{name} has no data in sheet {options.sheet or list(book)}")
-    title = max(sizes, key=sizes.__getitem__)
+    title = _fullest(book, filled)
     if len(book) > 1 and options.sheet is None:
         notes.guess(f"sheet: {title!r}, the fullest of {len(book)} (`sheet`)")
     rows = book[title]
