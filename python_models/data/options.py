@@ -1,7 +1,7 @@
 """How to read and split a data set. Each field is a keyword of the jobs and a command-line flag."""
 
 from collections.abc import Collection
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -30,12 +30,20 @@ def _known_zone(name: str) -> str:
     return known_zone(name)
 
 
+def _known_time_format(text: str) -> str:
+    names = get_args(TimeFormat)
+    if text not in names and "%" not in text:
+        raise ValueError(f"it is none of {', '.join(names)}, nor a pattern such as %d.%m.%Y %H:%M")
+    return text
+
+
 Column = Annotated[str, BeforeValidator(_as_column)]
 Columns = Annotated[str, BeforeValidator(_as_columns)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Shares = Annotated[list[float], BeforeValidator(_listed), Field(min_length=3, max_length=3)]
 TimeZone = Annotated[str, AfterValidator(_known_zone)]
 TimeFormat = Literal["number", "date", "epoch-s", "epoch-ms", "epoch-us", "epoch-ns", "excel"]
+TimeFormatOrPattern = Annotated[str, AfterValidator(_known_time_format)]
 
 
 def _flag(text: str, ge: int | None = None, le: int | None = None) -> Any:
@@ -68,7 +76,9 @@ class ReadOptions(Record):
     lookback: int | None = _flag("Series: rows that a forecast sees (96).", ge=1, le=8192)
     horizon: int | None = _flag("Series: rows that a forecast covers (24).", ge=1, le=8192)
     target: Names | None = _flag("Series: the columns to forecast, as 'a,b' (all).")
-    time_format: TimeFormat | None = _flag("number, date, epoch-s, -ms, -us, -ns, or excel.")
+    time_format: TimeFormatOrPattern | None = _flag(
+        "number, date, epoch-s, -ms, -us, -ns, excel, or a pattern such as '%d.%m.%Y %H:%M'."
+    )
     time_unit: Literal["seconds", "minutes", "hours", "days"] | None = _flag(
         "The unit of plain numbers, or to measure dates in: seconds, minutes, hours or days."
     )
@@ -83,6 +93,11 @@ class ReadOptions(Record):
     header_row: int | None = _flag("The row that holds the column names; 0 for none.", ge=0)
     sheet: str | None = _flag("The sheet of a workbook, or the key of a JSON file's table.")
     missing: Names | None = _flag("Further cell values that mean 'missing', as 'a,b'.")
+
+    @property
+    def time_pattern(self) -> str | None:
+        """The `time_format`, if it is a pattern of strftime."""
+        return self.time_format if "%" in (self.time_format or "") else None
 
     def given(self) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)

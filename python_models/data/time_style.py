@@ -26,6 +26,7 @@ class TimeStyle(Record):
     offset_minutes: int | None = None  # of the latest date, if dates carry UTC offsets
     zone: str | None = None  # if dates name one, or if their offsets follow its summer time
     date_order: str | None = None  # of dates such as 03/04/2020
+    pattern: str | None = None  # of strftime, if the user gave one
 
     @property
     def is_dated(self) -> bool:

@@ -40,6 +40,7 @@ OPTIONS = [
     {"time_column": "3,4,5"},
     {"time_unit": "days"},
     {"time_format": "excel"},
+    {"time_format": "%Y-%m-%d %H:%M:%S"},
     {"date_order": "ymd", "timezone": "Asia/Kolkata"},
     {"model": "hawkes-series", "lookback": 2, "horizon": 1},
 ]

@@ -189,6 +189,12 @@ def _zone(dates: Dates, names: list[str]) -> str | None:
     return zones.zone_with_offsets(dates.instants[sample] // SECOND, dates.offsets[sample])
 
 
+def text_of(table: Table, column: str) -> pd.Series:
+    """The cells as they are parsed. A date such as 20240313 may have gone through a float."""
+    cells = table.frame[column].astype("str").fillna("")
+    return cells.str.removesuffix(".0") if table.is_numeric(column) else cells
+
+
 def parse(table: Table, column: str, cells: pd.Series) -> Dates:
     """Dates from `cells`: the column's text, perhaps joined with that of other columns."""
     fields = _read_fields(table, column, cells)
@@ -213,8 +219,11 @@ def parse(table: Table, column: str, cells: pd.Series) -> Dates:
 
 def of_dtype(table: Table, column: str) -> Dates:
     """Of a column whose dtype is one of dates."""
-    cells = table.frame[column]
-    dates = pd.DatetimeIndex(pd.to_datetime(cells))
+    return of_index(table, column, pd.DatetimeIndex(pd.to_datetime(table.frame[column])))
+
+
+def of_index(table: Table, column: str, dates: pd.DatetimeIndex) -> Dates:
+    """`dates` are what pandas made of the column."""
     if (bad := ~((dates.year >= 1) & (dates.year <= 9999))).any():
         table.refuse(column, bad, "is not a date")
     dates = dates.as_unit("us")

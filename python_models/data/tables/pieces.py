@@ -6,7 +6,7 @@ from enum import Enum, auto
 import pandas as pd
 
 from python_models.data import spellings, zones
-from python_models.data.tables import dates
+from python_models.data.tables import dates, patterns
 from python_models.data.tables.names import key, listed, words
 from python_models.data.tables.table import Table
 
@@ -87,6 +87,8 @@ def _is_zone(cell: str) -> bool:
 
 def piece_of(table: Table, column: str) -> Piece:
     """What most of the column's cells hold, of those that are not missing."""
+    if patterns.fits(table, column):
+        return Piece.DATE
     if table.is_numeric(column):
         is_offset = table.sample.text(column).dropna().str.fullmatch(r"[+-]\d{4}").all()
         return Piece.ZONE if is_offset else Piece.NUMBER

@@ -1,5 +1,7 @@
 """Times from one column: dates, lengths of time, numbers that stand for dates, or plain ones."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
@@ -37,6 +39,7 @@ def _in_unit(
         offset_minutes=None if found is None else found.latest_offset(),
         zone=None if found is None else found.zone,
         date_order=table.date_order,
+        pattern=table.options.time_pattern,
     )
     return seconds / UNITS[unit], time_style
 
@@ -50,7 +53,7 @@ def elapsed(seconds: Array, table: Table, column: str) -> tuple[Array, TimeStyle
 
 def _format_of_numbers(table: Table, column: str, values: Array) -> TimeFormat:
     if table.options.time_format is not None:
-        return table.options.time_format
+        return cast(TimeFormat, table.options.time_format)  # `read_times` takes patterns aside
     time_format, fits = coded.guess_format(table, column, values)
     if not fits.all():
         table.refuse(
@@ -70,15 +73,10 @@ def _seconds_since_1970(values: Array, time_format: TimeFormat) -> Array:
     return values / PER_SECOND[time_format]
 
 
-def _date_text(table: Table, column: str) -> pd.Series:
-    cells = table.frame[column].astype("str").fillna("")
-    return cells.str.removesuffix(".0") if table.is_numeric(column) else cells
-
-
 def _dates_in(table: Table, column: str) -> Dates:
     if table.frame[column].dtype.kind == "M":
         return dates.of_dtype(table, column)
-    return dates.parse(table, column, _date_text(table, column))
+    return dates.parse(table, column, dates.text_of(table, column))
 
 
 def holds_spans(table: Table, column: str) -> bool:

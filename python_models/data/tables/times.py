@@ -7,13 +7,15 @@ from python_models.data import zones
 from python_models.data.formats.cells import Cells
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
-from python_models.data.tables import time_column, time_mix
+from python_models.data.tables import patterns, time_column, time_mix
 from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.table import Table
 from python_models.data.time_style import TimeStyle
 
 
 def read_times(table: Table, columns: list[str]) -> tuple[Array, TimeStyle]:
+    if (pattern := table.options.time_pattern) is not None:
+        return time_column.dated(patterns.read(table, columns, pattern), table)
     if len(columns) == 1:
         return time_column.read(table, columns[0])
     return time_mix.read(table, columns)
@@ -30,7 +32,10 @@ def read_time(
 
     A date without a UTC offset is on the clock `wall`, or else on the file's.
     """
-    cells = Cells.of_frame(pd.DataFrame({"time": [str(value)]}))
+    text = str(value)
+    if time_style.pattern is not None:
+        text = patterns.as_iso(text, time_style.pattern)
+    cells = Cells.of_frame(pd.DataFrame({"time": [text]}))
     table = Table(flag, cells, options, Conventions(date_order=time_style.date_order))
     time_format = (
         "date" if time_style.is_dated and not table.is_numeric("time") else time_style.format
