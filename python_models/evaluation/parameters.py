@@ -15,6 +15,7 @@ from python_models.data.source_dtypes import by_name
 from python_models.errors import InputError
 from python_models.events.baselines.hawkes.branching import branching_ratio
 from python_models.events.baselines.hawkes.model import Hawkes, StandardErrors
+from python_models.global_state import torch_defaults
 from python_models.training.run import Trained
 
 MOST_NAMED = 5  # types in a note
@@ -221,6 +222,7 @@ def _finite_or_nan(tensor: Tensor) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+@torch_defaults()
 def parameters(run: Trained) -> HawkesParameters:
     """Gives the base rates, excitations, decays and branching ratio of a `hawkes` run.
 

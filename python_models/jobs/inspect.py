@@ -5,12 +5,14 @@ from typing import Any
 from python_models.data.events import weekly
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
+from python_models.global_state import torch_defaults
 from python_models.jobs import keywords
 from python_models.jobs.reader import Reader
 from python_models.notes import Notes
 from python_models.registry import DEFAULT_MODEL, asks_for_series, form_for, model_class
 
 
+@torch_defaults()
 def inspect(data: Source, *, model: str | None = None, **read: object) -> dict[str, Any]:
     """Shows what `fit` would read from `data`: counts, splits, and each guess that was made.
 
