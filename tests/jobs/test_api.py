@@ -221,7 +221,7 @@ def test_a_failure_midway_keeps_the_old_file(fitted, tmp_path, monkeypatch):
     path = tmp_path / "out.parquet"
     path.write_text("old")
     monkeypatch.setattr(blocks, "BLOCK_EVENTS", 20)
-    monkeypatch.setattr("python_models.progress.Meter.reach", lambda _, done: 1 / (done < 30))
+    monkeypatch.setattr("python_models.progress.Meter.advance_to", lambda _, done: 1 / (done < 30))
     with pytest.raises(ZeroDivisionError):
         fitted.predict(out=path, overwrite=True)
     assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
