@@ -93,7 +93,7 @@ class Problem:
         model.prepare(self.log)
         maximiser = Maximiser(model, self.log, self.log)
         if with_errors:
-            maximiser.epoch(0)
+            maximiser.round(0, self.log)
         else:
             maximiser.store_in_model(maximiser.climb(0).reached.point)
         base, jump, decays = (x.double().numpy() for x in model.process().values())

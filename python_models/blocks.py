@@ -27,6 +27,13 @@ class ByHeads:
 Attend = Callable[..., Tensor]  # it is given the layer and x
 
 
+class LooksBack(Protocol):
+    """A `Scope`, which says what each event may attend to."""
+
+    @property
+    def fusable_attend(self) -> Attend: ...
+
+
 def sinusoids(positions: Tensor, width: int, phase: Tensor | float = 0.0) -> Tensor:
     """[...] -> [..., width]: sines and cosines with periods from 2 pi to 10000 x 2 pi."""
     pairs = torch.arange(0, width, 2, dtype=torch.float64, device=positions.device)
@@ -151,7 +158,9 @@ class Transformer(nn.Module):
         self.blocks = nn.ModuleList(Block(layer, width, hidden, dropout) for layer in attentions)
         self.norm = nn.LayerNorm(width)
 
-    def forward(self, x: Tensor, attend: Attend) -> Tensor:
+    def forward(self, x: Tensor, over: LooksBack | Attend) -> Tensor:
+        """Attends over the events of a scope, or as a function of the layer and its input says."""
+        attend = over if callable(over) else over.fusable_attend
         for block in self.blocks:
             x = block(x, attend)
         return chain(x, self.norm)

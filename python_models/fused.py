@@ -4,6 +4,7 @@ At the models' widths, most of such a layer's time is overhead and trips to memo
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -47,7 +48,14 @@ class Dropout(nn.Dropout):
 
     def forward(self, x: Tensor) -> Tensor:
         drop = self.draw(x.shape, x.device)
-        return x if drop is None else drop(x)
+        return x if drop is None else chain(x, drop)
+
+
+class LinearBranch(nn.Linear):
+    """`residual + linear(x)`, in one pass."""
+
+    def forward(self, x: Tensor, residual: Tensor) -> Tensor:  # type: ignore[override]
+        return chain(x, Linear(self.weight, self.bias), Add(residual))
 
 
 def _has_hooks(module: nn.Module) -> bool:
@@ -118,6 +126,19 @@ def chain(x: Tensor, *layers: Layer) -> Tensor:
         return reference(x, layers)
     drawn = list(_with_draws(stages, x, x.shape[-1]))
     return rowwise_kernel.run(x, drawn) if drawn else x
+
+
+class Deferred(NamedTuple):
+    """A tensor that has yet to go through some layers, so that further ones can share their kernel."""
+
+    source: Tensor
+    layers: tuple[Layer, ...] = ()
+
+    def then(self, layer: Layer) -> "Deferred":
+        return Deferred(self.source, (*self.layers, layer))
+
+    def compute(self) -> Tensor:
+        return chain(self.source, *self.layers)
 
 
 def layers_of(sequence: nn.Sequential) -> list[Layer]:

@@ -1,6 +1,6 @@
 """What the trainer and the run folder need from any model."""
 
-from typing import ClassVar, Generic, Literal, Protocol, TypeVar
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -51,37 +51,12 @@ class Model(nn.Module, Generic[SettingsT, StatisticsT, DataT, SplitT, BatchT]):
         """The model's `Statistics`, from the training split of `data`."""
         return data.statistics()
 
-    @classmethod
-    def measure_again(cls, data: DataT, statistics: StatisticsT) -> Record:
-        """The `Statistics` with which a trained model goes on to new data. Its shapes must stay."""
-        return statistics
-
     def examples(self, split: SplitT) -> SplitT:
         """What the trainer cuts into batches."""
         return split
 
-    def notes_on(self, data: DataT) -> list[str]:
-        """What it leaves unused of `data`. Each note is a sentence, less the model's name at its start."""
-        return []
-
     def prepare(self, train: SplitT) -> None:
         """Sets starting values from the training split. Called once, before the first epoch."""
-
-    def fit_directly(self, seen: SplitT) -> None:
-        """Fits the parts that need no training loop, on the training and validation splits."""
-
-    @property
-    def correction(self) -> Literal["auto", "on", "off"]:
-        """If it corrects a simple law: whether that is kept. With auto, validation says how much."""
-        return "on"
-
-    def scale_correction(self, strength: float) -> None:
-        """0 leaves the simple law alone, and 1 changes nothing."""
-        raise NotImplementedError
-
-    def begin_epoch(self, epoch: int) -> bool:
-        """For training in stages. Returns whether this epoch may count towards early stopping."""
-        return True
 
     def check_batch(self, batch: BatchT) -> None:
         """Raises for bad values in a batch on the host. A CUDA graph of `loss` cannot do that."""

@@ -19,6 +19,7 @@ MODELS: dict[str, str | type[Model]] = {
     "kairos": "python_models.events.kairos:Kairos",
     "cdiff": "python_models.events.cdiff:CDiff",
     "metp": "python_models.events.metp:METP",
+    "repeat-buying": "python_models.events.repeat_buying.model:RepeatBuying",
     "hawkes": "python_models.events.baselines.hawkes:Hawkes",
     "rmtpp": "python_models.events.baselines.rmtpp:RMTPP",
     "nhp": "python_models.events.baselines.nhp:NHP",

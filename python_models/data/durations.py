@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from python_models.clock.ticks import Tick
+from python_models.clock.zones import WallClock
 from python_models.data.sequences import Array
-from python_models.data.ticks import Tick
 from python_models.data.time_style import UNITS, TimeStyle
-from python_models.data.zones import WallClock
 from python_models.errors import InputError
 
 Length: TypeAlias = float | str | datetime.timedelta | np.timedelta64

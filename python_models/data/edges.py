@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from python_models.data.sequences import Array
+from python_models.gate import Gain
 
 MOST_EDGES = 16
 MOST_GAPS = 50_000  # that the search looks at
-LEAST_GAIN = 12.0  # in log-likelihood, of all gaps together
-LEAST_GAIN_PER_GAP = 0.002
+LEAST_GAIN_PER_GAP = 0.002  # in log-likelihood. Less is not worth a piece, however clear it is
 ALIKE = 1e-4  # gaps that differ by this share are one value, but for rounding
 LEAST_PILE = 8  # of alike gaps
 LEAST_PILES = 8  # that show a grid
@@ -49,23 +49,23 @@ def with_edge(knots: Array, edge: float, grain: float) -> Array:
     return np.sort(np.append(knots[is_clear], edge))
 
 
-class _Tally(NamedTuple):
+class _GapsSoFar(NamedTuple):
     """Up to each of some times: how many gaps have ended, and the time spent in all gaps."""
 
     ended: Array
     spent: Array
 
     @classmethod
-    def of(cls, gaps: Array, times: Array) -> "_Tally":
+    def of(cls, gaps: Array, times: Array) -> "_GapsSoFar":
         ended = np.searchsorted(gaps, times)
         sums = np.append(0, gaps.cumsum())
         return cls(ended, sums[ended] + (len(gaps) - ended) * times)
 
-    def at(self, index: Array | slice) -> "_Tally":
-        return _Tally(self.ended[index], self.spent[index])
+    def at(self, index: Array | slice) -> "_GapsSoFar":
+        return _GapsSoFar(self.ended[index], self.spent[index])
 
 
-def _log_likelihood(start: _Tally, stop: _Tally) -> Array:
+def _log_likelihood(start: _GapsSoFar, stop: _GapsSoFar) -> Array:
     """Of the pieces from `start` to `stop`, each at its best constant rate."""
     ended = stop.ended - start.ended
     spent = np.maximum(stop.spent - start.spent, 1e-300)
@@ -85,8 +85,8 @@ def _gains(gaps: Array, knots: Array, candidates: Array, grain: float) -> Array:
     bounds = np.append(knots, 2 * (gaps[-1] + knots[-1] + clearance[-1]))
     left = np.searchsorted(bounds, candidates - clearance, side="right") - 1
     right = np.searchsorted(bounds, candidates + clearance)
-    at_bounds = _Tally.of(gaps, bounds)
-    at_edge = _Tally.of(gaps, candidates)
+    at_bounds = _GapsSoFar.of(gaps, bounds)
+    at_edge = _GapsSoFar.of(gaps, candidates)
     starts = at_bounds.at(slice(-1))
     stops = at_bounds.at(slice(1, None))
     of_pieces = _log_likelihood(starts, stops)
@@ -107,11 +107,11 @@ def find_edges(gaps: Array, knots: Array, grain: float) -> list[float]:
     gaps = rng.permutation(gaps[gaps > grain / 2])[:MOST_GAPS]
     gaps = np.sort(gaps + grain * rng.uniform(-0.5, 0.5, len(gaps)))
     candidates = _candidates(gaps, grain)
-    needed = max(LEAST_GAIN, LEAST_GAIN_PER_GAP * len(gaps))
     edges: list[float] = []
     while len(candidates) and len(edges) < MOST_EDGES:
         gains = _gains(gaps, knots, candidates, grain)
-        if gains.max() < needed:
+        best = Gain.fitted(gains.max(), tries=len(candidates))
+        if not best.is_clear or best.total < LEAST_GAIN_PER_GAP * len(gaps):
             break
         edges.append(float(candidates[gains.argmax()]))
         knots = with_edge(knots, edges[-1], grain)

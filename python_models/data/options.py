@@ -25,7 +25,7 @@ def _as_columns(value: object) -> object:
 
 
 def _known_zone(name: str) -> str:
-    from python_models.data.zones import known_zone  # `--help` must not wait for pandas
+    from python_models.clock.zones import known_zone  # `--help` must not wait for pandas
 
     return known_zone(name)
 

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from python_models import devices
+from python_models.clock.clock import REAL_TIME, Clock
+from python_models.clock.ticks import Tick
 from python_models.data import batching
-from python_models.data.calendar import NO_CALENDAR, Calendar
 from python_models.data.covariates import Covariates
-from python_models.data.ticks import Tick
 
 Array = NDArray[Any]
 AMOUNT = -1  # its column among an event's features, in data that has amounts
@@ -30,7 +30,7 @@ class _Original(NamedTuple):
 
 @dataclass(frozen=True)
 class EventBatch:
-    """Right-padded sequences, in the data's own time unit, on the clock of `calendar`."""
+    """Right-padded sequences, in the data's own time unit, and in the model time of `clock`."""
 
     times: Tensor  # [B, L] float64
     types: Tensor  # [B, L]; K stands for a type that the model does not know
@@ -45,7 +45,7 @@ class EventBatch:
     skipped: Tensor | None = None  # [B]: how many events its sequence had before the row
     opened: Tensor | None = None  # [B]: the time of its sequence's first event
     recalled: Tensor | None = None  # [B, R]: when some types last came before the row, or -inf
-    calendar: Calendar = NO_CALENDAR
+    clock: Clock = REAL_TIME
     goes_on: bool = False  # it is known that no row's sequence ends
     longest_span: float = math.inf  # no row of its data set lasts longer
     # Set by `to`. `dataclasses.replace` drops it.
@@ -97,10 +97,7 @@ class EventBatch:
 
     def real_gaps(self, gaps: Tensor) -> Tensor:
         """[B, L, Q]: how long in real time these gaps after each event are."""
-        if self.calendar.flat:
-            return gaps
-        times = self.times[..., None]
-        return self.calendar.to_real(times + gaps) - self.calendar.to_real(times)
+        return self.clock.real_gaps(self.times[..., None], gaps)
 
     @property
     def scored(self) -> Tensor:
@@ -171,8 +168,7 @@ class _Extras(TypedDict, total=False):
     features: Array | None
     covariates: Covariates | None
     begins: Array | None
-    calendar: Calendar
-    tick: Tick | None
+    clock: Clock
     goes_on: bool
 
 
@@ -209,8 +205,9 @@ class Sequences:
     begins: Array | None = None  # per span; silence before then is given, and not scored
     watched: Array | None = None  # per window: the `ends` of the span that it was cut from
     recalled: Array | None = None  # [spans, R]; see `recalling`
-    calendar: Calendar = NO_CALENDAR  # the clock of `times`, `begins` and `ends`
-    tick: Tick | None = None  # of a coarse clock, within which a model sees `times` spread
+    clock: Clock = (
+        REAL_TIME  # `times`, `begins` and `ends` are in its model time, if `stamps` are set
+    )
     stamps: Array | None = None  # the times as the file has them, if `times` are not
     goes_on: bool = False  # it is known that no span's sequence ends
 
@@ -266,6 +263,15 @@ class Sequences:
         """The time of every event, as the file has it."""
         return self.times if self.stamps is None else self.stamps
 
+    @property
+    def last_stamps(self) -> Array:
+        """Of each span's last event."""
+        return self.as_stamped[self.stops - 1]
+
+    @property
+    def tick(self) -> Tick | None:
+        return self.clock.tick
+
     def until(self) -> Array:
         """Each span's end, or else its last event."""
         last = self.times[self.stops - 1]
@@ -273,19 +279,16 @@ class Sequences:
 
     def now(self) -> Array:
         """`until`, in real time."""
-        return self.calendar.to_real(self.until())
+        return self.clock.to_real(self.until())
 
-    def on(self, calendar: Calendar, times: Array | None = None) -> "Sequences":
-        """These sequences, which are in real time, on the calendar's clock.
-
-        Splits share their events, and may pass the `times` of those on that clock.
-        """
+    def on(self, clock: Clock, model_times: Array) -> "Sequences":
+        """These sequences, which are as stamped, with the `model_times` of their events on `clock`."""
         return replace(
             self,
-            times=calendar.to_model(self.times) if times is None else times,
-            begins=None if self.begins is None else calendar.to_model(self.begins),
-            ends=None if self.ends is None else calendar.to_model(self.ends),
-            calendar=calendar,
+            times=model_times,
+            begins=None if self.begins is None else clock.to_model(self.begins),
+            ends=None if self.ends is None else clock.to_model(self.ends),
+            clock=clock,
             stamps=self.as_stamped,
         )
 
@@ -370,7 +373,7 @@ class Sequences:
             skipped=torch.tensor(self.starts - self.origins),
             opened=torch.tensor(self.times[self.origins]),
             recalled=_tensor(self.recalled),
-            calendar=self.calendar,
+            clock=self.clock,
             goes_on=self.goes_on,
         )
 

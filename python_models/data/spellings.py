@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from python_models.data import zones
+from python_models.clock import zones
 from python_models.data.sequences import Array
 
 LONGEST = 100  # characters

@@ -6,9 +6,9 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from python_models import notes
+from python_models.clock.ticks import Tick
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences, ranges
-from python_models.data.ticks import Tick
 from python_models.errors import InputError
 
 SPLITS = ("train", "valid", "test")

@@ -10,16 +10,17 @@ from pydantic import Field, model_validator
 from python_models.data.amounts import AmountBins
 from python_models.data.edges import find_edges, grain_of, with_edge
 from python_models.data.events.features import Feature
-from python_models.data.events.waits import PiecewiseFit, Waits
+from python_models.data.events.gap_table import GapTable
+from python_models.data.events.piecewise import PiecewiseFit
 from python_models.data.sequences import AMOUNT, Array, Sequences, ranges
 from python_models.errors import InputError
+from python_models.gate import Gain
 from python_models.settings import Record
 
 LEVELS = 512
 USUAL_PIECES = 32  # of a law of the gap, against which edges are looked for
 LONGEST_WAITS = 4  # where sequences end, a wait of this many times the longest seen is an end
 MOST_EXTRA_KNOTS = 12
-LEAST_ENDING_GAIN = 4  # in log-likelihood, beyond 1 for each number that is fitted
 ENOUGH_GAPS = 64  # to tell a rate within about 12%
 
 
@@ -28,31 +29,30 @@ class Silence(Record):
 
     longest: float = Field(gt=0)  # of all gaps and silences
     sparse_from: float = Field(ge=0)  # only ENOUGH_GAPS gaps are longer, or half of all
-    # The log odds that a sequence ends, after each of `Waits.kinds`. None if none is seen to.
+    # The log odds that a sequence ends, after each of `GapTable.kinds`. None if none is seen to.
     ending_odds: list[float] | None = None
 
     @classmethod
     def of(cls, train: Sequences, num_types: int) -> "Silence":
-        waits = Waits.of(train)
-        gaps = waits.lengths[waits.came]
+        table = GapTable.of(train)
+        gaps = table.lengths[table.came]
         return cls(
-            longest=waits.lengths.max(),
+            longest=table.lengths.max(),
             sparse_from=np.quantile(gaps, max(1 - ENOUGH_GAPS / len(gaps), 0.5)),
-            ending_odds=_ending_odds(waits.sample(), num_types),
+            ending_odds=_ending_odds(table.sample(), num_types),
         )
 
 
-def _ending_odds(waits: Waits, num_types: int) -> list[float] | None:
+def _ending_odds(table: GapTable, num_types: int) -> list[float] | None:
     """Sequences end if that explains the silences clearly better than a steady rate of long gaps."""
-    gaps = waits.lengths[waits.came]
+    gaps = table.lengths[table.came]
     knots = np.unique([0, *np.quantile(gaps, [0.25, 0.5, 0.75, 0.9, 0.95])]) * (1 - 1e-6)
-    fit = PiecewiseFit(waits, knots)
-    odds = fit.best_odds(num_types)
-    odds_of_waits = odds[waits.kinds()]
-    with_ends = fit.log_likelihood(fit.best_rates(odds_of_waits), odds_of_waits)
-    gain = with_ends - fit.log_likelihood(fit.best_rates())
-    free_numbers = len(np.unique(waits.kinds()[~waits.came]))
-    return odds.tolist() if gain.sum() > LEAST_ENDING_GAIN + free_numbers else None
+    endless = PiecewiseFit(table, knots)
+    odds = endless.best_odds(num_types)
+    ending = PiecewiseFit(table, knots, log_odds=odds[table.kinds()])
+    with_ends, without = (fit.log_likelihood(fit.best_rates()).sum() for fit in (ending, endless))
+    fitted_odds = len(np.unique(table.kinds()[~table.came]))
+    return odds.tolist() if Gain.fitted(with_ends - without, fitted_odds).is_clear else None
 
 
 class _GapSteps(NamedTuple):
@@ -148,6 +148,13 @@ class EventStatistics(Record):
         silence = self.silence and self.silence.model_copy(update={"ending_odds": odds})
         return self.model_copy(update={"silence": silence})
 
+    def piecewise_fit(self, spans: Sequences, knots: Array) -> PiecewiseFit:
+        """On a sample of the spans' gaps, in mean gaps, with these odds of ending."""
+        table = GapTable.of(spans, self.mean_gap).sample()
+        odds = self.ending_odds
+        log_odds = None if odds is None else np.array(odds)[table.kinds()]
+        return PiecewiseFit(table, knots, log_odds=log_odds)
+
     @property
     def longest_wait(self) -> float:
         return self.max_gap if self.silence is None else self.silence.longest
@@ -156,6 +163,11 @@ class EventStatistics(Record):
     def never(self) -> float:
         """Where sequences can end, a gap this long, in mean gaps, counts as an end."""
         return LONGEST_WAITS * self.longest_wait / self.mean_gap
+
+    @property
+    def quadrature_limit(self) -> float:
+        """Where integrals over the gap stop, in mean gaps."""
+        return max(8 * self.max_gap / self.mean_gap, 64)
 
     @property
     def top_log_rate(self) -> float:
@@ -197,9 +209,9 @@ class EventStatistics(Record):
         """Where silence is scored, with more knots on a log scale up to the longest one."""
         if self.silence is None or len(knots) == 1:
             return knots
-        reach = self.silence.longest / self.mean_gap
-        doublings = min(round(math.log2(reach / knots[-1])), MOST_EXTRA_KNOTS)
-        further = np.geomspace(knots[-1], reach, max(doublings, 1), endpoint=False)
+        longest = self.silence.longest / self.mean_gap
+        doublings = min(round(math.log2(longest / knots[-1])), MOST_EXTRA_KNOTS)
+        further = np.geomspace(knots[-1], longest, max(doublings, 1), endpoint=False)
         return np.append(knots, further[1:])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from python_models.data import zones
+from python_models.clock import zones
 from python_models.data.options import TimeFormat
 from python_models.data.sequences import Array
 from python_models.settings import Record

@@ -11,7 +11,8 @@ from torch import Tensor
 from python_models.data.sequences import Array, Sequences
 from python_models.events.base import EventModel
 from python_models.events.baselines.trivial import ConstantRates
-from python_models.forecasting import stamps, trivial
+from python_models.forecasting import trivial
+from python_models.forecasting.cohort import Cohort
 from python_models.forecasting.decoders import Forecast
 from python_models.forecasting.futures import Futures
 from python_models.forecasting.rollout import CPU_CHUNK, roll_out
@@ -38,7 +39,7 @@ class HeldOut(NamedTuple):
         return cls(histories, Forecast.unpadded(times, types))
 
 
-class Chunk(NamedTuple):
+class NamedFutures(NamedTuple):
     """One forecaster's futures of some of the histories."""
 
     forecaster: str
@@ -57,13 +58,13 @@ class Sampling:
     window: float | None = None
 
     @property
-    def _reach(self) -> float:
+    def _duration(self) -> float:
         """The window, in which the last tick counts whole, as it does for the truth."""
         tick = self.histories.tick
         return np.inf if self.window is None else self.window + (tick.size if tick else 0)
 
-    def of_model(self, model: EventModel) -> Iterator[Chunk]:
-        windows = None if self.window is None else np.full(len(self.histories), self._reach)
+    def of_model(self, model: EventModel) -> Iterator[NamedFutures]:
+        windows = None if self.window is None else np.full(len(self.histories), self._duration)
         drawn = roll_out(
             model,
             self.histories,
@@ -74,7 +75,7 @@ class Sampling:
             share=processes.share,
         )
         for rows, futures in drawn:
-            yield Chunk(MODEL, rows, futures)
+            yield NamedFutures(MODEL, rows, futures)
 
     def chunks(self) -> list[Array]:
         """This process's rows. The chunks do not depend on the model, nor on the processes."""
@@ -83,14 +84,14 @@ class Sampling:
         rows = np.arange(len(self.histories))
         return processes.share(np.split(rows, rows[size::size]))
 
-    def of_trivial(self, markov: ConstantRates) -> Iterator[Chunk]:
+    def of_trivial(self, markov: ConstantRates) -> Iterator[NamedFutures]:
         for name, sampler in trivial.SAMPLERS.items():
             for rows in self.chunks():
                 rng = np.random.default_rng([self.seed, rows[0]])
                 histories = self.histories[rows]
                 draws = sampler(markov, histories, self.samples, rng)
-                futures = trivial.futures_of(draws, self.limit, self._reach)
-                yield Chunk(name, rows, self._on_ticks(futures, histories, rng))
+                futures = trivial.futures_of(draws, self.limit, self._duration)
+                yield NamedFutures(name, rows, self._on_ticks(futures, histories, rng))
 
     def _on_ticks(
         self, futures: Futures, histories: Sequences, rng: np.random.Generator
@@ -100,8 +101,8 @@ class Sampling:
             return futures
         starts = torch.tensor(rng.uniform(0, histories.tick.size, futures.lengths.shape))
         moved = futures._replace(times=futures.times + starts[..., None])
-        inside = moved.only(moved.real() & (moved.times <= self._reach))
-        return stamps.on_ticks(inside, histories, np.full(len(histories), self._reach))
+        inside = moved.only(moved.real() & (moved.times <= self._duration))
+        return Cohort.within(histories, self._duration).on_ticks(inside)
 
 
 class Means:

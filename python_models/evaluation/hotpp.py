@@ -17,12 +17,14 @@ from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.evaluation import t_map
 from python_models.evaluation.forecasters import MODEL, HeldOut, Means, Sampling, Scores
+from python_models.events.abilities import ProposesSlots
 from python_models.events.base import EventModel
 from python_models.events.baselines.trivial import ConstantRates
-from python_models.events.event_model import ScoredSlots
+from python_models.events.outputs import ScoredSlots
 from python_models.forecasting.decoders import Forecast, decode
 from python_models.forecasting.futures import Futures
 from python_models.forecasting.request import MAX_SAMPLES
+from python_models.forecasting.rollout import in_sight
 from python_models.forecasting.slots import least_tolerance, slots_of
 from python_models.settings import Record, parse
 from python_models.training import processes
@@ -110,7 +112,9 @@ def check_fits(protocol: Protocol, sequences: Sequences, time_style: TimeStyle) 
 @torch.no_grad()
 def _proposed_by(model: EventModel, histories: Sequences, window: float) -> ScoredSlots | None:
     """The model's slots, if it proposes events without drawing them."""
-    batch = model.histories(histories).batch().to(model.device)
+    if not isinstance(model, ProposesSlots):
+        return None
+    batch = in_sight(model, histories).batch().to(model.device)
     slots = model.scored_slots(batch, window)
     return None if slots is None else ScoredSlots(slots.times.cpu(), slots.scores.cpu())
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.evaluation import calibration
 from python_models.evaluation.forecasters import Scores
+from python_models.events.abilities import HasHindsight
 from python_models.events.base import EventModel
 from python_models.training import processes
 
@@ -55,7 +56,7 @@ class _Sums(NamedTuple):
         """Adds a batch. `stamps` [B, L] are its times as the file has them, where ties show."""
         guess = model.predict(batch)
         scored = batch.scored
-        times = batch.calendar.to_real(batch.times)
+        times = batch.clock.to_real(batch.times)
         gaps = times.roll(-1, 1) - times
         types = batch.types.roll(-1, 1)[scored]
         untied = scored & (stamps.roll(-1, 1) > stamps)
@@ -72,6 +73,8 @@ class _Sums(NamedTuple):
         if guess.type_given_time is not None:
             self.hits_given_time.add_((guess.type_given_time[scored] == types).sum())
 
+        if not isinstance(model, HasHindsight):
+            return
         levels, probabilities_given_time = model.hindsight(batch)
         if levels is not None:
             self.level_counts.add_(calibration.level_counts(levels[scored]))

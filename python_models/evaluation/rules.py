@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from python_models.data.sequences import Array, Sequences
-from python_models.events.parts.repeat_fitting import Summary, fit_bg_nbd
+from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_bg_nbd
 
 NEGLIGIBLE = 1e-9  # the chance of a higher count, at which a sum over counts stops
 MOST_CELLS = 2**22  # of chances that are held at once
@@ -159,7 +159,7 @@ def bg_nbd(past: Past, level: float) -> Rule:
     last = past.last / unit
     watched = past.watched / unit
     fitted = np.random.default_rng(0).permutation(len(x))[:MOST_FITTED]
-    law = fit_bg_nbd(Summary(x[fitted], last[fitted], watched[fitted]))
+    law = fit_bg_nbd(RecencyFrequency(x[fitted], last[fitted], watched[fitted]))
     r, alpha, a, b = law.r, law.alpha, law.a, law.b
     log_odds = np.log(a / (b + np.maximum(x, 1) - 1))
     silence = (r + x) * np.log((alpha + watched) / (alpha + last))

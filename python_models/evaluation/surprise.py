@@ -32,32 +32,25 @@ def _type_columns(probabilities: Tensor, batch: EventBatch) -> Columns:
 
 def _columns_from_law(model: IntensityModel, batch: EventBatch, level: float) -> Columns:
     statistics = model.statistics
-    scope = model.scope(batch)
-    law, gaps, types = model.teacher(batch, scope)
+    scorer = model.scorer(batch)
     start = torch.zeros_like(batch.times)
-    panels = Panels(law.foreseen(), start, start + max(model.reach, statistics.never))
-
-    def in_real_time(gaps: Tensor) -> Tensor:
-        return batch.real_gaps(gaps * statistics.mean_gap)
-
+    longest = max(statistics.quadrature_limit, statistics.never)
+    panels = Panels(scorer.law.foreseen(), start, start + longest)
     tail = (1 - level) / 2
     quantiles = torch.stack([panels.quantile(x) for x in (tail, 0.5, 1 - tail)], -1)
-    low, median, high = in_real_time(quantiles).unbind(-1)
-    goes_on = torch.ones_like(batch.times)
-    if model.can_end:
-        goes_on = goes_on * torch.sigmoid(-torch.as_tensor(law.ending))
+    low, median, high = scorer.in_real_time(quantiles).unbind(-1)
     columns = {
-        "chance": goes_on,
-        "expected_gap": panels.mean(in_real_time),
+        "chance": scorer.censored.chance_of_going_on(),
+        "expected_gap": panels.mean(scorer.in_real_time),
         "gap_low": low,
         "median_gap": median,
         "gap_high": high,
-        "gap_quantile": -torch.expm1(-law.integral(gaps).double()),
-        "log_likelihood": model.log_likelihoods(batch, law, gaps, types)[0],
+        "gap_quantile": -torch.expm1(-scorer.hazard.double()),
+        "log_likelihood": scorer.log_likelihoods(),
         **_type_columns(panels.type_probabilities(), batch),
     }
     if model.amounts is not None:
-        events = model.amounts.next_events(scope)
+        events = model.amounts.next_events(scorer.scope)
         log_shares = model.amounts.log_shares(events.before, events.types, events.gaps)
         columns["expected_amount"] = model.amounts.mean(log_shares)
         columns["amount_quantile"] = model.amounts.quantile_of(log_shares, events.amounts)

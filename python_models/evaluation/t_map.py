@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from python_models.data.sequences import Array
-from python_models.events.event_model import ScoredSlots
+from python_models.events.outputs import ScoredSlots
 from python_models.forecasting.decoders import Forecast
 
 

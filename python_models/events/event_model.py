@@ -1,187 +1,20 @@
-"""What every event model has: its units, its batches, and what it gives back."""
+"""The base class of all event models."""
 
-import math
-from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import torch
-from pydantic import Field
 from torch import Tensor
 
-from python_models import devices
 from python_models.data.events.dataset import EventData
-from python_models.data.sequences import AMOUNT, EventBatch, Sequences
+from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.scope import Background, Whole
-from python_models.graphs.inputs import bounds_for
+from python_models.events.censored_gaps import check_silence
+from python_models.events.outputs import Prediction, Step
+from python_models.events.scope import Whole
+from python_models.events.scope.of_batch import checked_events, scope_of
+from python_models.events.settings import SettingsT
 from python_models.model import Model
-from python_models.settings import AttentionSizes, Fraction, TrainingSettings
-from tppkernels.ops.runtime import checks
-from tppkernels.ops.timeline.layout import Events, Summary
-
-HISTORY_EVENTS = 2**16  # that a roll-out encodes at once
-GPU_HISTORY_EVENTS = 2**19  # if they do not fit, it takes fewer
-# Metrics that some models cannot give, for their `unavailable`.
-LIKELIHOOD_METRICS = ("log_likelihood", "log_likelihood_without_ties")
-GAP_LEVEL_METRICS = ("pce",)
-GIVEN_TIME_METRICS = ("accuracy_given_time", "ece_given_time")
-
-
-class EventSettings(TrainingSettings):
-    """The settings that every event model has. A subclass adds its own, and may change defaults.
-
-    It is a frozen pydantic model. `fit` builds it from `settings=`, and stores it with the run.
-
-    Attributes:
-        epochs: The most passes over the training data.
-        batch_size: Sequences in a training step.
-        least_steps: Steps in an epoch. A small training set gets smaller batches, to reach them.
-        learning_rate: The peak of a schedule that warms up and then follows a cosine.
-        weight_decay: Of the matrices. Vectors and lag kernels have none.
-        patience: Epochs without a better validation loss before training stops.
-        max_grad_norm: The norm to which a longer gradient is scaled down.
-        averaging: Weights are averaged over about this share of the steps so far.
-        context: The most events that the model sees at once.
-        endings: Whether a sequence can end, if the training data shows that some do.
-
-    Examples:
-        >>> from python_models.events.base import EventSettings
-        >>> class Settings(EventSettings):
-        ...     width: int = 16
-        ...     epochs: int = 5
-        >>> settings = Settings(width=8)
-        >>> settings.width, settings.epochs, settings.context
-        (8, 5, 256)
-    """
-
-    context: int = Field(256, ge=4, le=65536)
-    endings: bool = True
-
-
-class TransformerSettings(AttentionSizes, EventSettings):
-    """`EventSettings`, and the sizes of a transformer.
-
-    Attributes:
-        d_model: The width of an event's state. It must be a multiple of `heads`.
-        d_hidden: The width within a feed-forward layer.
-        layers: Blocks of attention and feed-forward.
-        heads: Of each attention.
-        dropout: The share of values that training drops.
-        epochs: As in `EventSettings`.
-        batch_size: As in `EventSettings`.
-        least_steps: As in `EventSettings`.
-        learning_rate: As in `EventSettings`.
-        weight_decay: As in `EventSettings`.
-        patience: As in `EventSettings`.
-        max_grad_norm: As in `EventSettings`.
-        averaging: As in `EventSettings`.
-        context: As in `EventSettings`.
-        endings: As in `EventSettings`.
-
-    Examples:
-        >>> from python_models.events.base import TransformerSettings
-        >>> settings = TransformerSettings(heads=4)
-        >>> settings.d_model, settings.heads
-        (32, 4)
-    """
-
-    dropout: Fraction = 0.1
-
-
-SettingsT = TypeVar("SettingsT", bound=EventSettings)
-
-
-class Prediction(NamedTuple):
-    """What `EventModel.predict` returns. At `[b, i]` is event `i + 1`, as seen from event `i`.
-
-    Times are in the data's unit.
-
-    Attributes:
-        log_likelihood: `[B, L]`, of the true gap and type. At a row's last event, it is that of no
-            event until the end of observation. None if the model has no likelihood.
-        mean_gap: `[B, L]`, in real time. Where silence is scored, it is given that the event is seen.
-        type_probabilities: `[B, L, K]`, before the event's time is known.
-        type_given_time: `[B, L]`, the likeliest type at the true time. None if the model cannot tell.
-
-    Examples:
-        A gap of 2, and either of two types, after each of three events:
-
-        >>> from python_models.events.base import Prediction
-        >>> guess = Prediction(None, torch.full((1, 3), 2.0), torch.full((1, 3, 2), 0.5), None)
-        >>> guess.mean_gap
-        tensor([[2., 2., 2.]])
-    """
-
-    log_likelihood: Tensor | None
-    mean_gap: Tensor
-    type_probabilities: Tensor
-    type_given_time: Tensor | None
-
-
-class Hindsight(NamedTuple):
-    """At [b, i]: how event i + 1 looks once its time is known. None: not available."""
-
-    gap_levels: Tensor | None = None  # [B, L]: the chance of a gap no longer than the true one
-    type_probabilities: Tensor | None = None  # [B, L, K]
-
-
-class Step(NamedTuple):
-    """What `EventModel.generate` yields: one more event of each of `S` futures of `B` histories.
-
-    Attributes:
-        gaps: `[B, S]` float64, since the event before, in the data's unit. `inf` ends that future.
-        types: `[B, S]` int64.
-        surprise: `[B, S]`, minus the log probability per token, if futures are to be weighted.
-        amounts: `[B, S]`, if the model draws amounts.
-        mean_amounts: `[B, S]`, the means of the laws that the amounts were drawn from.
-
-    Examples:
-        Of two futures, one has an event of type 1 after 0.5, and the other ends:
-
-        >>> from python_models.events.base import Step
-        >>> step = Step(torch.tensor([[0.5, torch.inf]]).double(), torch.tensor([[1, -1]]))
-        >>> step.gaps.isfinite().tolist()
-        [[True, False]]
-    """
-
-    gaps: Tensor
-    types: Tensor
-    surprise: Tensor | None = None
-    amounts: Tensor | None = None
-    mean_amounts: Tensor | None = None
-
-
-class ScoredSlots(NamedTuple):
-    """A forecast as a list of times, each with a score for every type."""
-
-    times: Tensor  # [B, P], in real time since the last observed event
-    scores: Tensor  # [B, P, K]
-
-
-class GapRange(NamedTuple):
-    """[B, L], in model time: the gaps at which the event after each could have been scored."""
-
-    start: Tensor
-    limit: Tensor
-
-
-def of_type(log_rates: Tensor, types: Tensor) -> Tensor:
-    """[..., K], [...] -> [...]. An event of the unknown type K is scored by its time alone."""
-    unknown = types == log_rates.shape[-1]
-    chosen = log_rates.gather(-1, types.masked_fill(unknown, 0)[..., None])[..., 0]
-    if not devices.may_have_any(unknown):
-        return chosen
-    return torch.where(unknown, log_rates.logsumexp(-1), chosen)
-
-
-def _real_positions(batch: EventBatch) -> Tensor:
-    """[B, L]: each event's position, and in the padding that of the row's last event."""
-    steps = torch.arange(batch.times.shape[1], device=batch.times.device)
-    return torch.minimum(steps, batch.lengths[:, None] - 1)
-
-
-def _check_silence(batch: EventBatch) -> None:
-    checks.finite("ends less the last event's time", batch.silence, low=0)
 
 
 class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBatch]):
@@ -242,6 +75,8 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
 
     span = 64
     heeds_silence: ClassVar[bool] = False
+    # The types whose last event it wants to know of, however long ago that was.
+    recalled_types: Sequence[int] = ()
 
     @classmethod
     def measure(cls, data: EventData, settings: SettingsT) -> EventStatistics:
@@ -276,11 +111,6 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
         return data.statistics()
 
     @property
-    def recalled_types(self) -> list[int]:
-        """The types whose last event the model wants to know of, however long ago it was."""
-        return []
-
-    @property
     def context(self) -> int:
         """The most events that the model sees at once."""
         return self.settings.context
@@ -289,35 +119,13 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
     def can_end(self) -> bool:
         return self.settings.endings and self.statistics.ending_odds is not None
 
-    def notes_on(self, data: EventData) -> list[str]:
-        if self.heeds_silence or data.sequences.ends is None:
-            return []
-        return [
-            "ignores silence: no sequence ever ends, and each is forecast as if its last event had "
-            "just happened. `model='hawkes-attention'` learns from silence"
-        ]
-
     def examples(self, split: Sequences) -> Sequences:
         return split.windows(self.context).recalling(self.recalled_types)
-
-    def histories(self, sequences: Sequences) -> Sequences:
-        """What the model sees of each sequence when it forecasts."""
-        return sequences.last(self.context).recalling(self.recalled_types)
-
-    def histories_at_once(self, batch: EventBatch) -> int:
-        """How many of these rows one call of `generate` may be given."""
-        events = GPU_HISTORY_EVENTS if devices.is_gpu(self.device) else HISTORY_EVENTS
-        return max(events // batch.times.shape[1], 1)
 
     @property
     def floats_per_event(self) -> int:
         """About how wide a prediction is: `K`, unless overridden. Wider models get smaller batches."""
         return self.statistics.num_types
-
-    @property
-    def reach(self) -> float:
-        """Where quadrature over the gap stops, in mean gaps."""
-        return max(8 * self.statistics.max_gap / self.statistics.mean_gap, 64)
 
     def scope(self, batch: EventBatch, record: bool = False) -> Whole:
         """The batch in model time, with each row's last event repeated over its padding.
@@ -340,101 +148,11 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
             >>> model.scope(batch).times.float()
             tensor([[0., 1., 3.]])
         """
-        features = batch.features
-        readable = batch.readable
-        is_checked = batch.is_checked
-        times, types = self._events(batch) if is_checked else self._checked_events(readable)
-        if features is not None:
-            features = features.take_along_dim(_real_positions(batch)[..., None], 1)
-        # Outside training, the wait for a Timeline is what settles the layers' deferred checks.
-        on_host = None
-        if self.training and readable is not batch:
-            on_host = Events(times, types, readable.lengths)
-        times = devices.send(times, batch.times.device)
-        types = devices.send(types, batch.times.device)
-        background = self._background(batch)
-        bounds = self._bounds(batch) if is_checked else None
-        return Whole(times, types, batch.lengths, features, record, background, on_host, bounds)
-
-    def _bounds(self, batch: EventBatch) -> Summary:
-        return bounds_for(batch.longest_span / self.statistics.mean_gap, self.statistics.num_types)
-
-    def _events(self, batch: EventBatch) -> tuple[Tensor, Tensor]:
-        """The times and types [B, L] of the batch's scope."""
-        index = _real_positions(batch)
-        times = batch.times.gather(1, index)
-        return (times - times[:, :1]) / self.statistics.mean_gap, batch.types.gather(1, index)
-
-    def _checked_events(self, batch: EventBatch) -> tuple[Tensor, Tensor]:
-        """`_events`, of a batch that may hold anything."""
-        checks.within("lengths", batch.lengths, 1, batch.times.shape[1], "must be from 1 to L")
-        index = _real_positions(batch)
-        times = checks.clean_times("times", batch.times.gather(1, index), None)
-        types = batch.types.gather(1, index)
-        num_types = self.statistics.num_types
-        checks.within("types", types, 0, num_types, f"must be between 0 and {num_types}")
-        return (times - times[:, :1]) / self.statistics.mean_gap, types
+        return scope_of(batch, self.statistics, record, is_training=self.training)
 
     def check_batch(self, batch: EventBatch) -> None:
-        self._checked_events(batch)
-        _check_silence(batch)
-
-    def _background(self, batch: EventBatch) -> Background:
-        first = batch.times[:, :1].double()
-        unit = self.statistics.mean_gap
-        skipped = torch.zeros_like(batch.lengths) if batch.skipped is None else batch.skipped
-        opened = first if batch.opened is None else batch.opened[:, None]
-        return Background(
-            skipped=skipped[:, None],
-            age=(first - opened) / unit,
-            recalled=None if batch.recalled is None else (batch.recalled - first) / unit,
-            first_time=first,
-            unit=unit,
-            calendar=batch.calendar,
-        )
-
-    def waits(self, batch: EventBatch, scope: Whole) -> Tensor:
-        """[B, L]: the gap after each event. After a row's last, it is the silence until its end."""
-        gaps = torch.nn.functional.pad(scope.gaps[:, 1:], (0, 1))
-        if batch.ends is None:
-            return gaps
-        if not batch.is_checked:
-            _check_silence(batch.readable)
-        silence = (batch.silence / self.statistics.mean_gap).float()
-        return gaps.scatter(1, batch.lengths[:, None] - 1, silence)
-
-    def gap_range(self, batch: EventBatch) -> GapRange | None:
-        """What predictions are conditioned on, or None if they are the law's own.
-
-        The mean gap of a sequence that can end is infinite. Given that the event comes before the
-        end of observation, it is not.
-        """
-        censored = self.statistics.silence is not None and batch.watched is not None
-        if not censored and batch.calendar.flat:
-            return None
-        unit = self.statistics.mean_gap
-        start = batch.waited / unit
-        limit = start + max(self.reach, self.statistics.never)
-        if censored and batch.watched is not None:
-            limit = limit.fmin((batch.watched[:, None] - batch.times) / unit)
-        return GapRange(start, limit.maximum(start))
-
-    def silence_so_far(self, batch: EventBatch, samples: int) -> Tensor | None:
-        """[B, S], in model time: how long each history has been silent. None if none has."""
-        silence = batch.silence / self.statistics.mean_gap
-        return silence.expand(-1, samples) if batch.readable.silence.any() else None
-
-    def features_ahead(self, last: Tensor | None, amounts: Tensor | None) -> Tensor | None:
-        """[..., F]: what is known of drawn events, whose sequences last had the features `last`."""
-        constant = self.statistics.constant_features
-        if last is None or (amounts is None and not constant):
-            return None
-        is_constant = tuple(column in constant for column in range(last.shape[-1]))
-        is_kept = devices.constant(is_constant, torch.bool, last.device)
-        features = torch.where(is_kept, last, math.nan)
-        if amounts is not None:
-            features[..., AMOUNT] = amounts
-        return features
+        checked_events(batch, self.statistics)
+        check_silence(batch)
 
     def loss(self, batch: EventBatch) -> Tensor:
         """What training minimises, and validation compares.
@@ -474,13 +192,6 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
             tensor([[1., 1., 1.]])
         """
         raise NotImplementedError
-
-    def hindsight(self, batch: EventBatch) -> Hindsight:
-        return Hindsight()
-
-    def scored_slots(self, batch: EventBatch, window: float) -> ScoredSlots | None:
-        """What it proposes within `window` of each row's last event. None if it only draws futures."""
-        return None
 
     def as_steps(self, gaps: Tensor, types: Tensor) -> Iterator[Step]:
         """Turns futures that were drawn whole into what `generate` yields.

@@ -1,4 +1,4 @@
-"""Keeps the module paths of version 0.1 working. Each imports the module that has its code."""
+"""Keeps the module paths of earlier versions working. Each imports the module that has its code."""
 
 import importlib
 import sys
@@ -23,6 +23,7 @@ MOVED = {
     "parts.diffusion": "cdiff.diffusion",
     "parts.grid": "metp.time_steps",
     "parts.lags": "metp.lags",
+    "parts.repeats": "repeat_buying.law",
     "parts.tokens": "kairos.tokens",
 }
 NEW_PATHS = {f"{PACKAGE}.{old}": f"{PACKAGE}.{new}" for old, new in MOVED.items()}

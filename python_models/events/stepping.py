@@ -2,10 +2,11 @@
 
 import weakref
 from collections.abc import Callable, Iterator
+from typing import ClassVar, Protocol
 
 import torch
 
-from python_models.events.event_model import EventModel, Step
+from python_models.events.outputs import Step
 from python_models.events.scope import Branches
 from python_models.graphs.captured import CapturedStep, NoRoomError, NotCapturedError
 from python_models.graphs.pool import GraphPool, can_capture
@@ -13,11 +14,22 @@ from python_models.graphs.pool import GraphPool, can_capture
 FEWEST_STEPS = 6  # that repay a capture, which runs a step's Python twice more than a replay
 CHANGED_DRAWS = 1e-3  # the share of futures that rounding may send elsewhere in a first replay
 
-_eager_models: weakref.WeakSet[EventModel] = weakref.WeakSet()  # whose capture has failed
+
+class Replayable(Protocol):
+    """What decides whether a model's steps are replayed."""
+
+    capturable: ClassVar[bool]
+    training: bool
+
+    @property
+    def device(self) -> torch.device: ...
+
+
+_eager_models: weakref.WeakSet[Replayable] = weakref.WeakSet()  # whose capture has failed
 
 
 def further_steps(
-    model: EventModel,
+    model: Replayable,
     branches: Branches,
     draw: Callable[[], Step],
     count: int,
@@ -37,7 +49,7 @@ def further_steps(
 
 
 def _capture(
-    model: EventModel,
+    model: Replayable,
     branches: Branches,
     draw: Callable[[], Step],
     generator: torch.Generator | None,

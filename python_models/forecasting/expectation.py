@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from python_models.forecasting.closed_forms import ClosedForms
 from python_models.forecasting.futures import Futures
-from python_models.forecasting.outlook import Outlook
 
 
 class Estimate(NamedTuple):
@@ -77,19 +77,23 @@ def _median_first_times(futures: Futures, groups: Tensor, count: int) -> Tensor:
     return firsts.masked_fill(firsts.isinf(), torch.nan).nanmedian(1).values
 
 
-def _with_closed_form(first: Tensor, later: Tensor, outlook: Outlook) -> Tensor:
+def _with_closed_form(first: Tensor, later: Tensor, closed_forms: ClosedForms) -> Tensor:
     """[B, K]: the expected counts. A closed form of their sum is shared out as the draws are."""
-    if outlook.counts is None:
+    if closed_forms.counts is None:
         return first + later
-    if outlook.counts.shape == first.shape:
-        return outlook.counts.maximum(first)
-    shares = later + 1e-12 * outlook.first_types
-    rest = (outlook.counts - outlook.chance[:, None]).clamp(min=0)
+    if closed_forms.counts.shape == first.shape:
+        return closed_forms.counts.maximum(first)
+    shares = later + 1e-12 * closed_forms.first_types
+    rest = (closed_forms.counts - closed_forms.chance[:, None]).clamp(min=0)
     return first + rest * shares / shares.sum(-1, keepdim=True)
 
 
 def _mean_amounts(
-    sums: _Sums, mean_amounts: Tensor, first: Tensor, drawn_first: Tensor, outlook: Outlook | None
+    sums: _Sums,
+    mean_amounts: Tensor,
+    first: Tensor,
+    drawn_first: Tensor,
+    closed_forms: ClosedForms | None,
 ) -> Tensor:
     """[B, K]: the expected sum of amounts. `first` and `drawn_first` are as in `expectation`.
 
@@ -98,26 +102,26 @@ def _mean_amounts(
     """
     first_counts = drawn_first.sum(1)
     first_amounts = sums(mean_amounts, _FIRST).sum(1) / first_counts.clamp(min=1)
-    if outlook is not None and outlook.first_amounts is not None:
-        first_amounts = torch.where(first_counts > 0, first_amounts, outlook.first_amounts)
+    if closed_forms is not None and closed_forms.first_amounts is not None:
+        first_amounts = torch.where(first_counts > 0, first_amounts, closed_forms.first_amounts)
     return first * first_amounts + sums(mean_amounts, _LATER).mean(1)
 
 
 def expectation(
-    futures: Futures, outlook: Outlook | None, num_types: int, level: float, by_type: bool
+    futures: Futures, closed_forms: ClosedForms | None, num_types: int, level: float, by_type: bool
 ) -> Expectation:
-    """From the futures in a window, and from the `outlook` if the model has a law to give one."""
+    """From the futures in a window, and from the `closed_forms` if the model has a law to give them."""
     sums = _Sums(futures, num_types)
     counts = sums(1.0)
     drawn_first = sums(1.0, _FIRST)  # [B, S, K]: 1 at the type of each future's first event
     later = (counts - drawn_first).mean(1)
     # `first` [B, K] is the chance that there is a first event, and of its type.
-    if outlook is None:
+    if closed_forms is None:
         first = drawn_first.mean(1)
         expected = first + later
     else:
-        first = outlook.chance[:, None] * outlook.first_types
-        expected = _with_closed_form(first, later, outlook)
+        first = closed_forms.chance[:, None] * closed_forms.first_types
+        expected = _with_closed_form(first, later, closed_forms)
 
     any_chance = first.sum(-1, keepdim=True).clamp(max=1)
     chance = any_chance
@@ -125,14 +129,14 @@ def expectation(
         only_later = ((counts > 0).double() - drawn_first).mean(1)
         chance = (first + only_later).minimum(any_chance).minimum(expected)
         next_time = _median_first_times(futures, futures.types, num_types)
-    elif outlook is None:
+    elif closed_forms is None:
         next_time = _median_first_times(futures, torch.zeros_like(futures.types), 1)
     else:
-        next_time = outlook.first_time[:, None].masked_fill(chance == 0, torch.nan)
+        next_time = closed_forms.first_time[:, None].masked_fill(chance == 0, torch.nan)
 
     amount = None
     if futures.amounts is not None and futures.mean_amounts is not None:
-        means = _mean_amounts(sums, futures.mean_amounts, first, drawn_first, outlook)
+        means = _mean_amounts(sums, futures.mean_amounts, first, drawn_first, closed_forms)
         # Where a closed form corrects the counts, the amounts follow.
         means = means * expected / (first + later).clamp(min=1e-300)
         amount = _estimate(means, sums(futures.amounts), level, by_type)

@@ -8,6 +8,8 @@ import torch
 from python_models import notes
 from python_models.data.sequences import Sequences
 from python_models.events.base import EventModel, IntensityModel
+from python_models.events.drawing import encode
+from python_models.events.scope import Branches
 
 EVENTS = 8  # of one history
 FUTURES = 2
@@ -22,7 +24,7 @@ def rolls_out_as_trained(model: IntensityModel, histories: Sequences) -> bool:
     batch = histories[longest : longest + 1].last(EVENTS).batch().to(model.device)
     gaps = torch.tensor(GAPS, device=model.device)
     in_training = model.law(model.scope(batch)).rates(gaps.expand(*batch.times.shape, -1))[:, -1:]
-    branches = model.branches(batch, FUTURES, steps=1)
+    branches = Branches(encode(model, batch), FUTURES, steps=1)
     in_roll_out = model.law(branches).rates(gaps.expand(1, FUTURES, -1))
     return bool((in_roll_out - in_training).abs().max() <= TOLERANCE * in_training.max())
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from python_models.events.event_model import ScoredSlots
+from python_models.events.outputs import ScoredSlots
 from python_models.forecasting.futures import Futures
 
 MOST_PLACES = 64

@@ -53,15 +53,6 @@ class TableWriter:
         return pd.DataFrame(columns).rename(columns=free_names).set_axis(order)
 
 
-def in_order(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """One table from the parts that `TableWriter.table` gave."""
-    return pd.concat(parts).sort_index(kind="stable")
-
-
-def _last_stamps(histories: Sequences) -> Array:
-    return histories.as_stamped[histories.stops - 1]
-
-
 _EVENT_ROLES = ["id", "time", "type", "amount"]
 
 
@@ -74,7 +65,7 @@ def samples_table(writer: TableWriter, histories: Sequences, futures: Futures) -
         "id": writer.ids(owners),
         "sample": sample + 1,
         "step": step + 1,
-        "time": writer.times(_last_stamps(histories)[row] + futures.times[real].numpy()),
+        "time": writer.times(histories.last_stamps[row] + futures.times[real].numpy()),
         "type": writer.types(futures.types[real].numpy()),
     }
     if futures.amounts is not None:
@@ -107,7 +98,7 @@ def forecast_table(
     row, step = has_row.nonzero()
     futures = futures.padded(has_row.shape[1])
     reached = real[row, step]
-    last = _last_stamps(histories)[row]
+    last = histories.last_stamps[row]
     owners = histories.owners[row]
     low, high = time_quantiles(futures, (1 - level) / 2)
     columns: dict[str, Cells] = {
@@ -149,7 +140,7 @@ def expectation_table(
         "expected": flat(count.mean),
         "low": flat(count.low.long()),
         "high": flat(count.high.long()),
-        "next_time": writer.times(_last_stamps(histories)[row] + flat(expectation.next_time)),
+        "next_time": writer.times(histories.last_stamps[row] + flat(expectation.next_time)),
     }
     if amount is not None:
         columns |= {

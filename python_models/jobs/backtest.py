@@ -1,5 +1,6 @@
 """The job `backtest`."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,13 +19,14 @@ from python_models.errors import InputError
 from python_models.evaluation.backtest import MODEL, Course, Fold, Result, verdict
 from python_models.evaluation.rules import RULES, Answer, Past, Rule
 from python_models.events.base import EventModel
-from python_models.forecasting.period import Period, Tally
-from python_models.jobs import blocks, expect, gpu, keywords, questions, training
+from python_models.forecasting.forecaster import Drawn, Forecaster, usual_samples
+from python_models.forecasting.period import Period
 from python_models.jobs import data as datasets
+from python_models.jobs import expect, gpu, keywords, questions, training
 from python_models.jobs.training import Recipe
-from python_models.progress import Meter
 from python_models.settings import check_count
 from python_models.training import memory, processes
+from python_models.training.fitters import fitter_for
 from python_models.training.run import Trained
 
 MOST_FOLDS = 100
@@ -43,16 +45,15 @@ def _trained(
     manifest, data = training.plan(recipe, source, past)
     with training.seeded(recipe.seed, device):
         model, train, valid = training.start(manifest, data)
-        trial = training.trainer_for(model.to(device), recipe.seed, data)
+        trial = fitter_for(model.to(device), recipe.seed, data)
         trial.fit(train, valid, after_epoch=lambda: None, show=progress)
     assert isinstance(data, EventData)
     data = training.with_validation_in_training(data)
     with training.seeded(recipe.seed, device):
         model, train, _ = training.start(manifest, data)
-        trainer = training.trainer_for(model.to(device), recipe.seed, data)
+        trainer = fitter_for(model.to(device), recipe.seed, data)
         trainer.repeat(trial.record, train, progress)
     model.load_state_dict(trainer.best)
-    training.note_if_simplified(trial)
     return Trained.of(manifest, model, trial.record)
 
 
@@ -64,10 +65,10 @@ class _Forecast(NamedTuple):
     drawn: Array  # [marks - 1]: the mean number of events drawn between neighbouring marks
 
 
-def _forecast_of(part: expect.Part, first: int, marks: Array) -> _Forecast:
-    histories = part.cohort.histories
-    futures = part.futures
-    expectation = part.expectation
+def _forecast_of(drawn: Drawn, level: float, marks: Array) -> _Forecast:
+    histories = drawn.cohort.histories
+    futures = drawn.futures
+    expectation = drawn.expectation(level)
     count = expectation.counts
     answer = Answer(
         expected=count.mean[:, 0].numpy(),
@@ -77,11 +78,11 @@ def _forecast_of(part: expect.Part, first: int, marks: Array) -> _Forecast:
         inside=count.inside[:, 0].numpy(),
         amount=None if expectation.amount is None else expectation.amount.mean[:, 0].numpy(),
     )
-    silences = histories.now() - histories.as_stamped[histories.stops - 1]
+    silences = histories.now() - histories.last_stamps
     delays = futures.times.numpy() - silences[:, None, None]  # since the cut
     samples = futures.times.shape[1]
-    drawn = _count_between(delays[futures.real().numpy()], marks) / samples
-    return _Forecast(first + histories.owners, answer, drawn)
+    by_mark = _count_between(delays[futures.real().numpy()], marks) / samples
+    return _Forecast(drawn.block.first + histories.owners, answer, by_mark)
 
 
 def _count_between(delays: Array, marks: Array) -> Array:
@@ -115,22 +116,20 @@ class _Backtest:
     with_courses: bool  # the totals over time, which only the page shows
 
     def _ask(self, run: Trained, past: EventData, period: Period, marks: Array) -> _Forecast:
-        samples = self.samples or expect.usual_samples(run, past, period)
-        question = expect.Question(run, period, samples, self.level, self.recipe.seed)
-
-        def answer(block: blocks.Block, meter: Meter) -> tuple[list[_Forecast], Tally]:
-            tally = Tally()
-            parts = question.parts(block, meter, tally)
-            return [_forecast_of(part, block.first, marks) for part in parts], tally
-
-        parts: list[_Forecast] = []
-        total = Tally()
-        for forecast, tally in blocks.answered(past, answer, "expect" if self.progress else None):
-            parts += forecast
-            total.add(tally)
-        total.warn(len(past.sequences))
+        forecaster = Forecaster(
+            run.model,
+            run.manifest.data.calendar,
+            period,
+            samples=self.samples or usual_samples(run.model, past, period),
+            seed=self.recipe.seed,
+            with_closed_forms=True,
+        )
+        answer = functools.partial(_forecast_of, level=self.level, marks=marks)
+        by_block = forecaster.answers(past, answer, "expect" if self.progress else None)
+        parts = [part for block in by_block for part in block]
         owners = np.concatenate([part.owners for part in parts])
         joined = Answer.joined([part.answer for part in parts]).of(owners.argsort())
+        forecaster.doubts.warn(joined.expected.sum())
         drawn = np.sum([part.drawn for part in parts], axis=0)
         return _Forecast(np.sort(owners), joined, drawn)
 

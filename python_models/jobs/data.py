@@ -5,7 +5,6 @@ from typing import TypeVar, cast
 
 import pandas as pd
 
-from python_models.data.calendar import DAYS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.opening import as_pandas
 from python_models.data.formats.source import HUB, ArrowFrame, Source, locate
@@ -14,7 +13,7 @@ from python_models.errors import InputError
 from python_models.progress import errors
 from python_models.reporting import reading
 from python_models.training import processes
-from python_models.training.run import Manifest, Trained
+from python_models.training.run import Trained
 
 Data = EventData | SeriesData
 AnyData = TypeVar("AnyData", bound=Data)
@@ -37,21 +36,11 @@ def checked(source: object) -> str | Path | pd.DataFrame:
     return source
 
 
-def calendar_of(manifest: Manifest, data: EventData) -> Calendar:
-    """The run's calendar, on the wall clock of `data`."""
-    calendar = manifest.data.calendar
-    if calendar.flat or data.wall is None:
-        return NO_CALENDAR
-    if calendar.as_written or data.time_style.is_local or data.week_slots == DAYS_OF_WEEK:
-        return Calendar(pace=calendar.pace, wall=data.wall)
-    return calendar
-
-
 def on_model_clock(run: Trained, data: AnyData) -> AnyData:
     """Event data as the run's model sees it. A series is as it was."""
     if not isinstance(data, EventData):
         return data
-    return cast(AnyData, data.on_model_clock(calendar_of(run.manifest, data)))
+    return cast(AnyData, data.on_model_clock(run.manifest.data.calendar))
 
 
 def show_reading(data: Data, progress: bool) -> None:

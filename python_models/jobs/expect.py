@@ -1,149 +1,67 @@
 """The job `expect`."""
 
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from python_models.data.durations import Length
-from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
-from python_models.events.base import IntensityModel
 from python_models.forecasting import tables
-from python_models.forecasting.expectation import Expectation, central, expectation
-from python_models.forecasting.futures import Futures
-from python_models.forecasting.outlook import closed_forms
-from python_models.forecasting.period import Cohort, Period, Tally
+from python_models.forecasting.expectation import Expectation, central
+from python_models.forecasting.forecaster import MOST_EVENTS, Drawn, Forecaster, usual_samples
 from python_models.forecasting.request import MAX_SAMPLES
-from python_models.forecasting.rollout import roll_out
-from python_models.jobs import blocks, gpu, keywords, questions
-from python_models.jobs import data as datasets
+from python_models.jobs import gpu, keywords, questions
+from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
-from python_models.progress import Meter
 from python_models.settings import check_count, check_seed
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
 
-# The default number of futures lies between these.
-FEWEST_SAMPLES = 128
-MOST_SAMPLES = 1024
-USUAL_DRAWS = 2**22  # futures and their events; a small log gets more samples, up to about this
-# The default number of events at which a future is cut off lies between these.
-FEWEST_EVENTS = 2_000
-MOST_EVENTS = 1_000_000
-HEADROOM = 10  # a future may have this many times the events that its history's rate gives
-
-
-def _rough_counts(cohort: Cohort) -> np.ndarray:
-    """The events in each history's window, if it went on at its rate so far."""
-    watched, asked = cohort.watched_and_asked()
-    return cohort.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
-
-
-def usual_samples(run: Trained, data: EventData, period: Period) -> int:
-    """The default `samples`: more for a small log, where they cost little."""
-    if isinstance(run.model, IntensityModel) and run.model.has_closed_counts:
-        return FEWEST_SAMPLES
-    first_block = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))  # stands for all
-    counts = _rough_counts(period.cohort(first_block, first_block.sequences.calendar))
-    mean_count = counts.mean() if len(counts) else 0
-    draws_per_sample = len(data.sequences) * (1 + mean_count)
-    power_of_two = 2 ** np.round(np.log2(USUAL_DRAWS / draws_per_sample))
-    return int(np.clip(power_of_two, FEWEST_SAMPLES, MOST_SAMPLES))
-
-
-class Part(NamedTuple):
-    """The answer for some sequences of a block."""
-
-    cohort: Cohort
-    futures: Futures
-    expectation: Expectation
-
 
 @dataclass(frozen=True)
-class Question:
-    """What `expect` is asked. `backtest` asks it too."""
-
-    run: Trained
-    period: Period
-    samples: int
-    level: float
-    seed: int
-    by_type: bool = False
-    max_events: int | None = None
-
-    def _event_limit(self, cohort: Cohort) -> int:
-        needed = HEADROOM * _rough_counts(cohort).max(initial=0)
-        return self.max_events or int(np.clip(needed, FEWEST_EVENTS, MOST_EVENTS))
-
-    def parts(self, block: blocks.Block, meter: Meter, tally: Tally) -> Iterator[Part]:
-        """Answers a block, some sequences at a time, and counts them in `meter` and `tally`."""
-        model = self.run.model
-        cohort = self.period.cohort(block.data, datasets.calendar_of(self.run.manifest, block.data))
-        assert cohort.durations is not None
-        tally.add(Tally.of(cohort))
-        for rows, futures in roll_out(
-            model,
-            cohort.histories,
-            self.samples,
-            self._event_limit(cohort),
-            cohort.durations,
-            block.seed(self.seed),
-            on_cut_off=tally.count_cut_off,
-        ):
-            outlook = None
-            if isinstance(model, IntensityModel):
-                outlook = closed_forms(model, cohort.histories[rows], cohort.durations[rows])
-            num_types = model.statistics.num_types
-            expected = expectation(futures, outlook, num_types, self.level, self.by_type)
-            tally.expected += float(expected.counts.mean.sum())
-            if expected.amount is not None:
-                tally.amount += float(expected.amount.mean.sum())
-            meter.advance(len(rows))
-            yield Part(cohort.of(rows), futures, expected)
-
-
-@dataclass
 class _Totals:
     """Sums over sequences."""
 
-    tally: Tally
     counts: Tensor  # [S]: the events in each future
     amounts: Tensor  # [S]
+    sequences: int = 0
     active: float = 0.0  # the sequences that are expected to have an event
+    expected: float = 0.0  # events
+    amount: float = 0.0  # of those events
 
     @classmethod
     def empty(cls, samples: int) -> "_Totals":
+        zeros = torch.zeros(samples, dtype=torch.float64)
+        return cls(counts=zeros, amounts=zeros)
+
+    @classmethod
+    def of(cls, expected: Expectation) -> "_Totals":
+        counts = expected.counts
+        amount = expected.amount
         return cls(
-            tally=Tally(),
-            counts=torch.zeros(samples, dtype=torch.float64),
-            amounts=torch.zeros(samples, dtype=torch.float64),
+            counts=counts.totals,
+            amounts=torch.zeros_like(counts.totals) if amount is None else amount.totals,
+            sequences=len(expected.chance),
+            active=float(expected.any_chance.sum()),
+            expected=float(counts.mean.sum()),
+            amount=0.0 if amount is None else float(amount.mean.sum()),
         )
 
-    def add_part(self, expected: Expectation) -> None:
-        self.counts += expected.counts.totals
-        if expected.amount is not None:
-            self.amounts += expected.amount.totals
-        self.active += float(expected.any_chance.sum())
+    def __add__(self, other: "_Totals") -> "_Totals":
+        return _Totals(**{name: x + getattr(other, name) for name, x in vars(self).items()})
 
-    def add(self, other: "_Totals") -> None:
-        self.tally.add(other.tally)
-        self.counts += other.counts
-        self.amounts += other.amounts
-        self.active += other.active
-
-    def summary(self, level: float, with_amounts: bool) -> dict[str, float]:
+    def as_attrs(self, level: float, with_amounts: bool) -> dict[str, float]:
         low, high = central(self.counts, level, 0)
         totals = {
-            "sequences": self.tally.sequences,
+            "sequences": self.sequences,
             "expected_active": self.active,
-            "expected_total": self.tally.expected,
+            "expected_total": self.expected,
             "total_low": int(low),
             "total_high": int(high),
         }
@@ -151,31 +69,17 @@ class _Totals:
             return totals
         low, high = central(self.amounts, level, 0)
         return totals | {
-            "amount_total": self.tally.amount,
+            "amount_total": self.amount,
             "amount_total_low": float(low),
             "amount_total_high": float(high),
         }
 
 
-def _answer(question: Question, data: EventData, output: blocks.Output, progress: bool) -> _Totals:
-    def answer(block: blocks.Block, meter: Meter) -> tuple[pd.DataFrame | None, _Totals]:
-        writer = tables.TableWriter(block.data)
-        totals = _Totals.empty(question.samples)
-        parts = []
-        for cohort, _, expected in question.parts(block, meter, totals.tally):
-            totals.add_part(expected)
-            part = tables.expectation_table(writer, cohort.histories, expected, question.by_type)
-            parts.append(part)
-        table = tables.in_order(parts) if parts else None
-        return table, totals
-
-    total = _Totals.empty(question.samples)
-    with output:
-        for table, totals in blocks.answered(data, answer, "expect" if progress else None):
-            total.add(totals)
-            if table is not None:
-                output.add(table)
-    return total
+def _rows_and_totals(drawn: Drawn, level: float, by_type: bool) -> tuple[pd.DataFrame, _Totals]:
+    expected = drawn.expectation(level, by_type)
+    writer = tables.TableWriter(drawn.block.data)
+    rows = tables.expectation_table(writer, drawn.cohort.histories, expected, by_type)
+    return rows, _Totals.of(expected)
 
 
 def check_draws(
@@ -261,7 +165,7 @@ def expect(
         raise InputError("pass either `window` or `until`, as in `window='30d'`")
     check_draws(samples, level, seed, max_events)
     target = processes.start(device)
-    output = blocks.Output(out, overwrite, keep)
+    output = Output(out, overwrite, keep)
     opened = open_run(run, target, sampling)
     output.check_apart_from(opened.manifest.data.source if data is None else data)
     type_column = opened.manifest.data.vocabulary.get("roles", {}).get("type")
@@ -272,17 +176,22 @@ def expect(
     dataset = questions.as_of(reader, dataset, now)
     period = questions.period_of(reader, dataset, window, until)
     questions.note_limits(opened, dataset)
-    samples = samples or usual_samples(opened, dataset, period)
-    question = Question(
-        opened,
+    samples = samples or usual_samples(opened.model, dataset, period)
+    forecaster = Forecaster(
+        opened.model,
+        opened.manifest.data.calendar,
         period,
         samples=samples,
-        level=level,
         seed=seed,
-        by_type=by is not None,
         max_events=max_events,
+        with_closed_forms=True,
     )
-    total = _answer(question, dataset, output, progress)
-    total.tally.warn(len(dataset.sequences))
-    totals = total.summary(level, dataset.has_amounts)
-    return output.table(now=dataset.observed_until(), level=level, samples=samples, **totals)
+    answer = functools.partial(_rows_and_totals, level=level, by_type=by is not None)
+    total = _Totals.empty(samples)
+    with output:
+        for parts in forecaster.answers(dataset, answer, "expect" if progress else None):
+            output.add_in_order([rows for rows, _ in parts])
+            total = sum((totals for _, totals in parts), start=total)
+    forecaster.doubts.warn(total.expected)
+    attrs = total.as_attrs(level, dataset.has_amounts)
+    return output.table(now=dataset.observed_until(), level=level, samples=samples, **attrs)

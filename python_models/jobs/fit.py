@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from python_models import files
+from python_models.data.events.dataset import EventData
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
@@ -19,9 +20,11 @@ from python_models.jobs.reader import Reader
 from python_models.jobs.run import Run
 from python_models.jobs.training import Plan, Recipe
 from python_models.registry import form_for, model_class
-from python_models.settings import TrainingSettings, parse
+from python_models.settings import TrainingSettings
 from python_models.training import folders, memory, processes
 from python_models.training import run as runs
+from python_models.training.abilities import MeasuresAgain
+from python_models.training.fitters import fitter_for
 from python_models.training.run import Manifest, State, Trained
 from python_models.training.trainer import Trainer
 
@@ -124,8 +127,9 @@ def _continued(asked: _Asked, parent: Trained) -> _Job:
     datasets.show_reading(as_read, asked.progress)
     inherited = unseen.record_of(parent)
     manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
-    stored = parse(recipe.kind.Statistics, old.statistics, "statistic")
-    statistics = recipe.kind.measure_again(data, stored).model_dump(mode="json")
+    statistics = old.statistics
+    if isinstance(parent.model, MeasuresAgain) and isinstance(data, EventData):
+        statistics = parent.model.measure_again(data).model_dump(mode="json")
     manifest = manifest.model_copy(update={"statistics": statistics, "continued": True})
     manifest = manifest.with_data(hash=as_read.hash())
     return _Job(Plan(manifest, data), Fingerprint.of(as_read), inherited, parent)
@@ -147,7 +151,7 @@ def _train(
         model, train, valid = training.start(manifest, data, earlier)
         if is_whole_job:
             gpu.note_if_compiling(small_jobs.of_fit(model, train.count))
-        trainer = training.trainer_for(model.to(device), manifest.seed, data)
+        trainer = fitter_for(model.to(device), manifest.seed, data)
         if job.state is not None:
             trainer.restore(job.state.tensors, job.state.notes)
 
@@ -168,7 +172,6 @@ def _train(
             processes.on_first(save)
         trainer.fit(train, valid, after_epoch, progress)
     model.load_state_dict(trainer.best)
-    training.note_if_simplified(trainer)
     return Run.of(manifest, model, trainer.record, seen)
 
 

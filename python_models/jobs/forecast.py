@@ -3,25 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 
 from python_models.data.durations import Length
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
+from python_models.data.statistics import EventStatistics
 from python_models.errors import InputError
-from python_models.forecasting import series, stamps, tables
+from python_models.forecasting import series, tables
+from python_models.forecasting.blocks import BLOCK_SEQUENCES
+from python_models.forecasting.cohort import Cohort
 from python_models.forecasting.decoders import COST_IN_GAPS, Forecast, decode
+from python_models.forecasting.forecaster import Drawn, Forecaster
 from python_models.forecasting.futures import Futures
-from python_models.forecasting.period import Cohort, Period, Tally
 from python_models.forecasting.request import Request
-from python_models.forecasting.rollout import roll_out
-from python_models.jobs import blocks, gpu, keywords, questions, small_jobs
-from python_models.jobs import data as datasets
+from python_models.jobs import gpu, keywords, questions, small_jobs
+from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
-from python_models.progress import Meter
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
 
@@ -30,21 +31,27 @@ USUAL_EVENTS = 64  # a guess at the events in a window
 RAW_COLUMNS = 4  # about those of a table of futures
 
 
+class _Rows(NamedTuple):
+    """The answer for some sequences, and its totals as means over their futures."""
+
+    table: pd.DataFrame
+    events: float
+    amount: float
+
+
 def _on_ticks(decoded: Forecast, cohort: Cohort) -> Forecast:
     """Puts the forecast on the log's ticks, by treating it as each history's only future."""
-    windows = np.full(len(decoded.times), np.inf) if cohort.durations is None else cohort.durations
     lengths = decoded.lengths[:, None]
     future = Futures(
         decoded.times[:, None], decoded.types[:, None], lengths, torch.ones_like(lengths)
     )
-    future = stamps.on_ticks(future, cohort.histories, windows)
+    future = cohort.on_ticks(future)
     return Forecast(future.times[:, 0], future.types[:, 0], future.lengths[:, 0])
 
 
 @dataclass(frozen=True)
 class _Question:
-    run: Trained
-    period: Period
+    statistics: EventStatistics
     request: Request
     raw: bool
     level: float
@@ -52,62 +59,45 @@ class _Question:
 
     @property
     def block_size(self) -> int:
-        if self.raw:
-            cells_per_event = RAW_COLUMNS * self.request.samples
-        else:
-            cells_per_event = self.run.model.statistics.num_types
+        columns_of_futures = RAW_COLUMNS * self.request.samples
+        cells_per_event = columns_of_futures if self.raw else self.statistics.num_types
         cells = (self.request.events or USUAL_EVENTS) * cells_per_event
-        return min(max(BLOCK_CELLS // cells, 1), blocks.BLOCK_SEQUENCES)
+        return min(max(BLOCK_CELLS // cells, 1), BLOCK_SEQUENCES)
 
-    def _table(self, writer: tables.TableWriter, cohort: Cohort, futures: Futures) -> pd.DataFrame:
+    def _table(self, drawn: Drawn) -> pd.DataFrame:
+        writer = tables.TableWriter(drawn.block.data, self.original_dtypes)
+        histories = drawn.cohort.histories
+        futures = drawn.futures
         if self.raw:
-            return tables.samples_table(writer, cohort.histories, futures)
+            return tables.samples_table(writer, histories, futures)
         request = self.request
-        statistics = self.run.model.statistics
-        cost = COST_IN_GAPS * statistics.mean_gap
-        decoded = decode(futures, request.decoder, request.events, cost, statistics.num_types)
+        cost = COST_IN_GAPS * self.statistics.mean_gap
+        decoded = decode(futures, request.decoder, request.events, cost, self.statistics.num_types)
         steps = None if request.decoder == "free" else request.events
-        decoded = _on_ticks(decoded, cohort)
-        return tables.forecast_table(writer, cohort.histories, futures, decoded, self.level, steps)
+        decoded = _on_ticks(decoded, drawn.cohort)
+        return tables.forecast_table(writer, histories, futures, decoded, self.level, steps)
 
-    def answer(self, block: blocks.Block, meter: Meter) -> tuple[pd.DataFrame | None, Tally]:
-        request = self.request
-        cohort = self.period.cohort(block.data, datasets.calendar_of(self.run.manifest, block.data))
-        writer = tables.TableWriter(block.data, self.original_dtypes)
-        tally = Tally.of(cohort)
-        parts = []
-        for rows, futures in roll_out(
-            self.run.model,
-            cohort.histories,
-            request.samples,
-            request.events or request.max_events,
-            cohort.durations,
-            block.seed(request.seed),
-            on_cut_off=tally.count_cut_off,
-        ):
-            tally.expected += int(futures.lengths.sum()) / request.samples
-            if futures.mean_amounts is not None:
-                amounts = futures.mean_amounts * futures.real()
-                tally.amount += float(amounts.sum()) / request.samples
-            parts.append(self._table(writer, cohort.of(rows), futures))
-            meter.advance(len(rows))
-        table = tables.in_order(parts) if parts else None
-        return table, tally
+    def answer(self, drawn: Drawn) -> _Rows:
+        futures = drawn.futures
+        amounts = futures.mean_amounts
+        amount = 0.0 if amounts is None else float((amounts * futures.real()).sum())
+        samples = self.request.samples
+        return _Rows(self._table(drawn), int(futures.lengths.sum()) / samples, amount / samples)
 
 
 def _forecast_events(
-    question: _Question, data: EventData, output: blocks.Output, progress: bool
+    forecaster: Forecaster, question: _Question, data: EventData, output: Output, progress: bool
 ) -> pd.DataFrame:
-    total = Tally()
+    events = amount = 0.0
     label = "forecast" if progress else None
     with output:
-        for table, tally in blocks.answered(data, question.answer, label, question.block_size):
-            total.add(tally)
-            if table is not None:
-                output.add(table)
-    total.warn(len(data.sequences))
-    amount = {"amount_total": total.amount} if data.has_amounts else {}
-    return output.table(now=data.observed_until(), expected_total=total.expected, **amount)
+        for parts in forecaster.answers(data, question.answer, label, question.block_size):
+            output.add_in_order([part.table for part in parts])
+            events += sum(part.events for part in parts)
+            amount += sum(part.amount for part in parts)
+    forecaster.doubts.warn(events)
+    amount_total = {"amount_total": amount} if data.has_amounts else {}
+    return output.table(now=data.observed_until(), expected_total=events, **amount_total)
 
 
 @gpu.job
@@ -188,7 +178,7 @@ def forecast(
         events=events, samples=samples, decoder=decoder, seed=seed, max_events=max_events
     )
     target = processes.start(device)
-    output = blocks.Output(out, overwrite, keep)
+    output = Output(out, overwrite, keep)
     opened = open_run(run, target, sampling)
     output.check_apart_from(opened.manifest.data.source if data is None else data)
     reader = RunReader.of(opened, read)
@@ -209,7 +199,15 @@ def forecast(
     if events is not None:
         drawn = len(dataset.sequences) * request.samples * events
         gpu.note_if_compiling(small_jobs.of_forecast(opened.model, drawn))
-    question = _Question(
-        opened, period, request, raw=raw, level=level, original_dtypes=original_dtypes
+    forecaster = Forecaster(
+        opened.model,
+        opened.manifest.data.calendar,
+        period,
+        samples=request.samples,
+        seed=request.seed,
+        max_events=request.events or request.max_events,
     )
-    return _forecast_events(question, dataset, output, progress)
+    question = _Question(
+        opened.model.statistics, request, raw=raw, level=level, original_dtypes=original_dtypes
+    )
+    return _forecast_events(forecaster, question, dataset, output, progress)

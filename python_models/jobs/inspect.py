@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from python_models.data.events import weekly
+from python_models.clock import weekly
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.global_state import torch_defaults

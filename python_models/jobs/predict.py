@@ -11,9 +11,11 @@ from python_models.data.formats.source import Source
 from python_models.data.sequences import AMOUNT
 from python_models.evaluation.surprise import surprises
 from python_models.events.base import IntensityModel
+from python_models.forecasting import blocks
 from python_models.forecasting.tables import Cells, TableWriter
-from python_models.jobs import blocks, gpu, keywords, questions
 from python_models.jobs import data as datasets
+from python_models.jobs import gpu, keywords, questions
+from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
 from python_models.progress import Meter
 from python_models.training import memory, processes
@@ -111,7 +113,7 @@ def predict(
     keywords.check_keywords(predict, read)
     questions.check_level(level)
     target = processes.start(device)
-    output = blocks.Output(out, overwrite, keep)
+    output = Output(out, overwrite, keep)
     opened = open_run(run, target)
     output.check_apart_from(opened.manifest.data.source if data is None else data)
     dataset = RunReader.of(opened, read).events(data, "predict")

@@ -10,6 +10,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import LOG, as_text
 from python_models.errors import InputError
 from python_models.forecasting.period import Period
+from python_models.jobs import ignored
 from python_models.jobs.reader import RunReader
 from python_models.training.run import Trained
 
@@ -81,8 +82,7 @@ def period_of(reader: RunReader, data: EventData, window: Length | None, until: 
 
 def note_limits(run: Trained, data: EventData) -> None:
     """Warns of what the run cannot take into account in this data."""
-    for limit in run.model.notes_on(data):
-        notes.warn(f"{run.manifest.model} {limit}")
+    ignored.warn_of_silence(run.manifest.model, run.model, data)
     if run.manifest.format == 1 and data.time_style.is_dated:
         notes.warn(
             f"{run.name} is a format 1 run, which knows nothing of endings, coarse clocks or "

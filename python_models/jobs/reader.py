@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+from python_models.clock.calendar import Calendar
 from python_models.data import splits
-from python_models.data.calendar import Calendar
 from python_models.data.events.dataset import EventData
 from python_models.data.events.holdout import WholeLog
 from python_models.data.events.load import load_events

@@ -9,23 +9,23 @@ from typing import NamedTuple
 import torch
 
 import tppkernels
-from python_models import devices, notes
-from python_models.data.calendar import NO_CALENDAR, Calendar
-from python_models.data.events import weekly
+from python_models import devices
+from python_models.clock import weekly
+from python_models.clock.calendar import NO_CALENDAR, Calendar
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
-from python_models.events.baselines.hawkes import Hawkes
+from python_models.events.base import IntensityModel
+from python_models.events.parts.amount_fitting import fit_amounts
 from python_models.jobs import data as datasets
+from python_models.jobs import ignored
 from python_models.jobs.reader import Reader
 from python_models.model import Model
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import TrainingSettings, check_seed, parse, read_config
 from python_models.training import memory
 from python_models.training.examples import Examples
-from python_models.training.maximiser import Maximiser
 from python_models.training.run import Manifest, build_model
-from python_models.training.trainer import Trainer
 
 
 def given_settings(
@@ -85,7 +85,7 @@ def _calendar(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> 
     if not isinstance(data, EventData):
         return NO_CALENDAR
     if earlier is not None:
-        return datasets.calendar_of(earlier, data)
+        return data.clock_with(earlier.data.calendar).calendar
     return weekly.choose(data, recipe.reader.options.calendar or "auto")
 
 
@@ -133,8 +133,8 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
     """A model at its starting values, or at those of an `earlier` one, and what it learns from."""
     with memory.counting_weights(memory.TRAINING_COPIES):
         model = build_model(manifest)
-    for note in model.notes_on(data):
-        notes.warn(f"{manifest.model} {note}")
+    ignored.warn_of_settings(manifest.model, model)
+    ignored.warn_of_silence(manifest.model, model, data)
     train = model.examples(data.splits["train"])
     valid = model.examples(data.splits["valid"])
     for split, part in (("training", train), ("validation", valid)):
@@ -146,23 +146,9 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
         model.prepare(data.splits["train"])
     else:
         model.load_state_dict(earlier.state_dict())
-    if isinstance(data, EventData):
-        model.fit_directly(data.learned_from())
+    if isinstance(model, IntensityModel) and isinstance(data, EventData):
+        fit_amounts(model, data.learned_from())
     return Start(model, train, valid)
-
-
-def trainer_for(model: Model, seed: int, data: datasets.Data) -> Trainer | Maximiser:
-    if isinstance(model, Hawkes) and model.is_classical and isinstance(data, EventData):
-        return Maximiser(model, data.splits["train"], data.splits["valid"])
-    return Trainer(model, seed)
-
-
-def note_if_simplified(trainer: Trainer | Maximiser) -> None:
-    if trainer.model.correction == "auto" and trainer.record.strength == 0:
-        notes.warn(
-            "times follow the simple starting law, as the network did not clearly improve on "
-            "it in validation (the setting correction=on overrides this)"
-        )
 
 
 def with_validation_in_training(data: EventData) -> EventData:

@@ -16,7 +16,7 @@ from python_models.data.splits import held_out
 from python_models.evaluation.horizon import hold_out
 from python_models.events.base import IntensityModel
 from python_models.forecasting.decoders import COST_IN_GAPS, Forecast, decode
-from python_models.forecasting.rollout import roll_out
+from python_models.forecasting.rollout import in_sight, roll_out
 from python_models.reporting.figures import MOST_LINES, canvas, legend, plain, time_label
 from python_models.training.run import Trained
 
@@ -33,17 +33,18 @@ def example(run: Trained, data: EventData, events: int = 40) -> EventBatch:
     part = held_out(data.splits)
     longest = part[np.argmax(part.stops - part.firsts, keepdims=True)]
     shown = replace(longest.last(events), begins=None, ends=None)
-    return run.model.histories(shown).batch().to(run.model.device)
+    return in_sight(run.model, shown).batch().to(run.model.device)
 
 
 def real_rates(run: Trained, batch: EventBatch, points: int) -> tuple[Tensor, Tensor]:
     """Along the first row, at `points` in each gap: real times [T], and the rates then [T, K]."""
     unit = run.model.statistics.mean_gap
-    law, gaps, _ = run.model.teacher(batch)
+    scorer = run.model.scorer(batch)
+    gaps = scorer.gaps.lengths
     tau = gaps[..., None] * torch.linspace(0.005, 1, points, device=gaps.device)
-    times = batch.calendar.to_real(batch.times[0, :, None] + tau[0] * unit).flatten()
-    pace = batch.calendar.log_pace(times).exp()
-    rates = law.rates(tau)[0].flatten(0, 1) * pace[:, None] / unit
+    times = batch.clock.to_real(batch.times[0, :, None] + tau[0] * unit).flatten()
+    pace = batch.clock.log_pace(times).exp()
+    rates = scorer.law.rates(tau)[0].flatten(0, 1) * pace[:, None] / unit
     return times.cpu(), rates.cpu()
 
 
@@ -56,7 +57,7 @@ def intensity(run: Trained, data: EventData) -> Figure | None:
     unit = run.model.statistics.mean_gap
     shown = commonest(data, most=6)
     times, rates = real_rates(run, batch, points=24)
-    arrivals = batch.calendar.to_real(batch.times[0]).cpu()
+    arrivals = batch.clock.to_real(batch.times[0]).cpu()
     origin = arrivals[0]
     starts = arrivals - origin
     figure, [axis] = canvas()
@@ -132,12 +133,8 @@ def rescaled_gaps(run: Trained, data: EventData, most: int = 20_000) -> np.ndarr
     parts = []
     for rows in windows.plan(batch_size, np.random.default_rng(0)):
         batch = windows[rows].batch().to(run.model.device)
-        law, gaps, _ = run.model.teacher(batch)
-        hazards = law.integral(gaps).double()
-        if (seen := run.model.gap_range(batch)) is not None:
-            before, whole = (law.integral(edge.float()).double() for edge in seen)
-            levels = torch.expm1(before - hazards) / torch.expm1(before - whole)
-            hazards = -torch.log1p(-levels.nan_to_num().clamp(0, 1 - 1e-6))
+        levels = run.model.scorer(batch).gap_levels()
+        hazards = -torch.log1p(-levels.nan_to_num().clamp(0, 1 - 1e-12))
         parts.append(hazards[batch.scored].cpu().numpy())
         if sum(map(len, parts)) >= most:
             break

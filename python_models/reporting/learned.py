@@ -122,7 +122,7 @@ def intensity_over_covariates(run: Trained, data: EventData) -> Figure | None:
     statistics = run.model.statistics
     batch = example(run, data, events=24)
     instants, rates = real_rates(run, batch, points=100)
-    arrivals = batch.calendar.to_real(batch.times[0]).cpu()
+    arrivals = batch.clock.to_real(batch.times[0]).cpu()
     origin = float(arrivals[0])
     times = instants.numpy() - origin
     figure, axes = canvas(rows=2, height=4.2, sharex=True)

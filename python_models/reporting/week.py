@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from python_models.data.calendar import DAYS_OF_WEEK, slot_of
+from python_models.clock.calendar import DAYS_OF_WEEK, slot_of
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.splits import held_out
@@ -40,7 +40,7 @@ def events_by_hour(run: Trained, data: EventData) -> Figure | None:
     if data.wall is None:
         return None
     slots = data.week_slots
-    calendar = data.sequences.calendar
+    calendar = data.sequences.clock.calendar
     wall = data.wall if calendar.flat else calendar.wall
 
     def percent_by_slot(stamps: Array) -> Array:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 import tppkernels as tk
+from python_models import notes
 from python_models.blocks import Transformer, start_small
 from python_models.data.series.dataset import SeriesData, SeriesStatistics
 from python_models.fused import Dropout
@@ -55,14 +56,16 @@ class HawkesSeries(SeriesModel):
         outputs = statistics.classes or statistics.horizon * targets_in_sequence
         self.out = start_small(nn.Linear(self.tokens * width, outputs))
 
-    def notes_on(self, data: SeriesData) -> list[str]:
-        unused = [x for n, x in enumerate(data.columns) if n not in self.statistics.targets]
-        if not (self.apart and unused):
-            return []
-        return [
-            f"forecasts each target from its own past, and makes no use of the other columns or "
-            f"`features` {unused[:10]}. With the setting channels=mixed it does"
-        ]
+    @classmethod
+    def measure(cls, data: SeriesData, settings: HawkesSeriesSettings) -> SeriesStatistics:
+        statistics = data.statistics()
+        unused = [x for n, x in enumerate(data.columns) if n not in statistics.targets]
+        if unused and settings.channels == "apart" and not statistics.classes:
+            notes.warn(
+                "hawkes-series forecasts each target from its own past, and makes no use of the "
+                f"other columns or `features` {unused[:10]}. With the setting channels=mixed it does"
+            )
+        return statistics
 
     def network(self, window: Window) -> Tensor:
         targets = self.target_columns

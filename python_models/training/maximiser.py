@@ -1,27 +1,21 @@
-"""Fits the classical Hawkes process to its maximum likelihood. It stands in for the `Trainer`."""
+"""Fits the classical Hawkes process to its maximum likelihood."""
 
-import math
-import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from python_models import progress
 from python_models.data.sequences import Sequences
 from python_models.errors import InputError, notify
 from python_models.events.baselines.hawkes import search
-from python_models.events.baselines.hawkes.endings import SLOPES
 from python_models.events.baselines.hawkes.model import LOG_DECAYS, LOG_ZERO, Hawkes, StandardErrors
 from python_models.events.baselines.hawkes.objective import Objective, Point
 from python_models.events.baselines.hawkes.search import Reached
 from python_models.events.baselines.hawkes.uncertainty import standard_errors
+from python_models.events.parts.ending import SLOPES
 from python_models.training import memory, processes
+from python_models.training.direct import DirectFit
 from python_models.training.examples import Examples
-from python_models.training.record import StoredRecord, TrainingRecord
-from python_models.training.trainer import describe_losses, total_loss
 
 BYTES_PER_PAIR = 400  # for each pair of types; the optimiser takes most of them
 SETTLED = 0.01  # in log-likelihood: the gain of a round after which no other is needed
@@ -47,31 +41,24 @@ def _fixed_decay(model: Hawkes) -> float | None:
     return decay * unit
 
 
-class Maximiser:
-    """An epoch is a round of the optimiser over all of `train`, and most logs need one or two.
+class Maximiser(DirectFit):
+    """A round runs the optimiser over the whole training sequences, and most logs need one or two.
 
-    Validation is reported, and decides nothing. Each round starts from the stored weights alone, so
-    a resumed run equals an unbroken one. Every process of a group does all the work.
+    Each round starts from the stored weights alone, so a resumed run equals an unbroken one.
+    Every process of a group does all the work.
     """
+
+    model: Hawkes
 
     def __init__(self, model: Hawkes, train: Sequences, valid: Sequences) -> None:
         statistics = model.statistics
         size = BYTES_PER_PAIR * statistics.num_types**2
         memory.require(size, "the fit", "Merge rare types, or use another `model`.")
-        self.model = model.eval()
+        super().__init__(model)
         self.valid = valid
         self.count = train.count
         decay = _fixed_decay(model)
         self.objective = Objective(train, statistics, model.can_end, decay, model.device)
-        self.record = TrainingRecord()
-
-    @property
-    def notes(self) -> StoredRecord:
-        return self.record.as_notes()
-
-    @property
-    def best(self) -> dict[str, Tensor]:
-        return self.model.state_dict()
 
     def _point(self) -> Point:
         """The model's weights as a point of the objective. `store_in_model` goes the other way."""
@@ -114,10 +101,9 @@ class Maximiser:
         is_settled = gain < SETTLED or not self.model.can_end
         return Round(reached, is_top, is_final=is_top and is_settled)
 
-    def epoch(self, epoch: int) -> float:
-        """One round. Returns the mean loss, and records whether it was the last."""
-        reached, is_top, is_final = self.climb(epoch)
-        is_last = is_final or epoch + 1 >= self.model.settings.epochs
+    def round(self, number: int, train: Examples) -> float:
+        reached, is_top, is_final = self.climb(number)
+        is_last = is_final or number + 1 >= self.model.settings.epochs
         if is_last and not is_top and processes.rank() == 0:
             notify(
                 "hawkes stopped short of its maximum, and has no standard errors. Raise `epochs`."
@@ -127,37 +113,6 @@ class Maximiser:
         self.record.finished = is_last
         return -reached.value.total / self.count
 
-    def fit(
-        self, train: Examples, valid: Examples, after_epoch: Callable[[], None], show: bool
-    ) -> None:
-        """As `Trainer.fit`. The windows `train` and `valid` are unused: it has the whole sequences."""
-        record = self.record
-        while not record.finished:
-            started = time.perf_counter()
-            train_loss = self.epoch(record.epochs)
-            valid_loss = total_loss(self.model, self.model.examples(self.valid)) / self.valid.count
-            if not math.isfinite(train_loss + valid_loss):
-                raise InputError("the likelihood of hawkes is not finite on this data")
-            record.add_epoch(train_loss, valid_loss, seconds=time.perf_counter() - started)
-            record.best_epoch = record.epochs
-            after_epoch()
-            if show and processes.rank() == 0:
-                losses = describe_losses(train_loss, valid_loss)
-                progress.errors.print(f"round {record.epochs:3}  {losses}")
-
-    def repeat(self, trial: TrainingRecord, train: Examples, show: bool) -> None:
-        """As `Trainer.repeat`. Its arguments are unused, as the maximum depends on no trial."""
-        for epoch in range(self.model.settings.epochs):
-            if not self.record.finished:
-                self.epoch(epoch)
-
-    def tensors(self) -> dict[str, Tensor]:
-        return {f"best/{name}": x for name, x in self.best.items()}
-
-    def restore(self, tensors: dict[str, Tensor], notes: StoredRecord) -> None:
-        """It takes a `Trainer`'s checkpoint too."""
-        best = {
-            key.removeprefix("best/"): x for key, x in tensors.items() if key.startswith("best/")
-        }
-        self.model.load_state_dict(best)
-        self.record = TrainingRecord.from_notes(notes)
+    def _validation_loss(self, valid: Examples) -> float:
+        """On windows that are cut anew, since the model's context follows its decays."""
+        return super()._validation_loss(self.model.examples(self.valid))

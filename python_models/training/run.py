@@ -17,10 +17,10 @@ from pydantic import Field
 from torch import Tensor
 
 from python_models import files
-from python_models.data.calendar import NO_CALENDAR, Calendar
+from python_models.clock.calendar import NO_CALENDAR, Calendar
+from python_models.clock.ticks import Tick
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import exists
-from python_models.data.ticks import Tick
 from python_models.errors import InputError, notify
 from python_models.global_state import torch_defaults
 from python_models.model import Model

@@ -14,6 +14,7 @@ from python_models import devices, progress
 from python_models.errors import InputError
 from python_models.model import Model
 from python_models.training import memory, processes
+from python_models.training.abilities import TrainsInStages
 from python_models.training.examples import Examples
 from python_models.training.gradients import Gradients, Totals
 from python_models.training.optimizer import Optimizer
@@ -22,9 +23,6 @@ from tppkernels.ops.runtime import deferred
 
 WARM_UP = 0.1  # the share of training in which the learning rate rises
 SCORING_BATCH = 256  # rows
-GROUPS = 32  # of the validation rows, between which a gain's standard error is measured
-CLEAR_GAIN = 2.5  # standard errors
-LARGE_GAIN = 0.03  # in loss for each thing scored
 
 
 def schedule(done: float) -> float:
@@ -45,23 +43,11 @@ def total_loss(model: Model, examples: Examples) -> float:
     return deferred.read(processes.total(total)[None])[0]
 
 
-def earned_strength(gains: np.ndarray, count: int) -> float:
-    """How much of a correction to keep, from its gains in groups that score `count` things in all.
-
-    It is 0, unless the gain is large or clearly more than chance. From there it rises towards 1, as
-    in the James-Stein estimator.
-    """
-    error = gains.std(ddof=1) * math.sqrt(len(gains)) if len(gains) > 1 else math.inf
-    needed = min(CLEAR_GAIN * error, LARGE_GAIN * count)
-    gain = gains.sum()
-    return float(1 - (needed / gain) ** 2) if gain > needed else 0.0
-
-
 def describe_losses(train_loss: float, valid_loss: float) -> str:
     return f"train loss {train_loss:8.4f}  valid loss {valid_loss:8.4f}"
 
 
-def _copy_of(model: Model) -> Model:
+def copy_of(model: Model) -> Model:
     """A deep copy scatters the weights of a recurrent network, which cuDNN wants in one block."""
     copied = copy.deepcopy(model)
     for module in copied.modules():
@@ -81,7 +67,7 @@ class Trainer:
         self.model = model
         self.seed = seed
         self.settings = model.settings
-        self.average = _copy_of(model).eval()
+        self.average = copy_of(model).eval()
         self.best = copy.deepcopy(model.state_dict())
         self.record = TrainingRecord()
         self.steps = 0
@@ -101,9 +87,10 @@ class Trainer:
             return self.gradients.compute(examples, rows, divisor)
 
     def _begin_epoch(self, epoch: int) -> bool:
-        has_stages = type(self.model).begin_epoch is not Model.begin_epoch
-        if has_stages:  # a graph would go on with the loss of its own stage
-            self.gradients.clear_graphs()
+        """Returns whether the epoch counts towards early stopping."""
+        if not isinstance(self.model, TrainsInStages):
+            return True
+        self.gradients.clear_graphs()  # a graph would go on with the loss of its own stage
         return self.model.begin_epoch(epoch)
 
     def epoch(self, examples: Examples, epoch: int, show: bool = False) -> float:
@@ -154,8 +141,8 @@ class Trainer:
                 record.best_epoch = record.epochs
             out_of_patience = record.epochs - record.best_epoch >= self.settings.patience
             record.finished = out_of_patience or record.epochs >= self.settings.epochs
-            if record.finished and self.model.correction != "on":
-                self._shrink_correction(valid)
+            if record.finished:
+                self.finish(valid)
 
             after_epoch()
             if show:
@@ -163,29 +150,15 @@ class Trainer:
                 progress.errors.print(f"{line}  best" if is_best else line)
         self.gradients.clear_graphs()
 
-    def _validated_strength(self, valid: Examples) -> float:
-        simple = _copy_of(self.average)
-        simple.scale_correction(0)
-        rows = np.arange(len(valid))
-        groups = [valid[rows[first::GROUPS]] for first in range(min(GROUPS, len(rows)))]
-        gains = [total_loss(simple, group) - total_loss(self.average, group) for group in groups]
-        return earned_strength(np.array(gains), valid.count)
-
-    def _shrink_correction(self, valid: Examples) -> None:
-        self.average.load_state_dict(self.best)
-        strength = self._validated_strength(valid) if self.model.correction == "auto" else 0.0
-        self.average.scale_correction(strength)
-        self.best = copy.deepcopy(self.average.state_dict())
-        self.record.strength = strength
+    def finish(self, valid: Examples) -> None:
+        """A subclass's last word on the `best` weights, before they are saved."""
 
     def repeat(self, trial: TrainingRecord, train: Examples, show: bool) -> None:
-        """Trains without validation, with the epochs and strength that a finished `trial` chose."""
+        """Trains without validation, for the epochs that a finished `trial` chose."""
         for epoch in range(trial.best_epoch):
             self._begin_epoch(epoch)
             self.epoch(train, epoch, show and processes.rank() == 0)
         self.gradients.clear_graphs()
-        if trial.strength is not None:
-            self.average.scale_correction(trial.strength)
         self.best = self.average.state_dict()
 
     def tensors(self) -> dict[str, Tensor]:

@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import python_models as jobs
+from python_models.clock import weekly
+from python_models.clock.calendar import Calendar
+from python_models.clock.zones import WallClock
 from python_models.data import batching
-from python_models.data.calendar import Calendar
-from python_models.data.events import weekly
+from python_models.data.events.gap_table import GapTable
 from python_models.data.events.load import load_events
-from python_models.data.events.waits import Waits
 from python_models.data.options import ReadOptions
-from python_models.data.zones import WallClock
 from tests.models import logs
 
 DATES = pd.DataFrame({"id": list("aab"), "time": ["2024-03-01", "2024-03-09", "2024-03-04"]})
@@ -89,8 +89,8 @@ def test_a_split_in_time_scores_every_moment_once(coarse):
     train, valid, test = data.splits.values()
     assert len(set(train.ends)) == 1 and (valid.begins == train.ends).all()
     assert train.times[train.scored()].max() <= train.ends[0] <= valid.times[valid.scored()].min()
-    parts = [Waits.of(part.windows(8)) for part in (train, valid, test)]
-    whole = Waits.of(data.sequences)
+    parts = [GapTable.of(part.windows(8)) for part in (train, valid, test)]
+    whole = GapTable.of(data.sequences)
     assert sum(part.came.sum() for part in parts) == whole.came.sum()
     watched = sum((part.lengths - part.waited).sum() for part in parts)
     assert watched == pytest.approx(whole.lengths.sum())

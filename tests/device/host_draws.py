@@ -9,8 +9,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from python_models.events import event_model
-from python_models.forecasting import rollout
+from python_models.forecasting import rollout, spans
 from python_models.graphs import pool
 
 
@@ -45,7 +44,7 @@ def drawing_as_the_cpu() -> Iterator[None]:
     with (
         mock.patch.object(torch, "Generator", _HostGenerator),
         mock.patch.object(rollout, "GPU_CHUNK", rollout.CPU_CHUNK),
-        mock.patch.object(event_model, "GPU_HISTORY_EVENTS", event_model.HISTORY_EVENTS),
+        mock.patch.object(spans, "GPU_HISTORY_EVENTS", spans.HISTORY_EVENTS),
         mock.patch.dict(os.environ, {pool.SWITCH: "0"}),
         _DrawsOnHost(),
     ):

@@ -10,6 +10,7 @@ from tests.device.compilations import counting_compilations
 from tests.device.gpu import DEVICE, IS_REAL, counting
 from tests.helpers import assert_near
 from tests.layers.cases import LAYERS, make_batch
+from tests.models.cases import skip_without_network
 from tppkernels.ops.runtime import deferred
 
 STEP_WAITS_PAST_THE_BUDGET = {
@@ -97,6 +98,7 @@ def test_cross_attention_on_two_timelines_does_not_wait():
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_training_step(model):
+    skip_without_network(model)
     found = counts.of_training_step(cases.plain(model))
     assert found.waits <= STEP_WAITS_PAST_THE_BUDGET.get(model, counts.TRAINING_STEP_WAITS), found
 

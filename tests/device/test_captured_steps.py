@@ -21,6 +21,7 @@ from python_models.training import gradients, processes
 from tests.device import cases, counts
 from tests.device.gpu import DEVICE, IS_REAL
 from tests.helpers import assert_near
+from tests.models.cases import skip_without_network
 from tppkernels.ops.lag_table import refined
 from tppkernels.ops.runtime import deferred
 
@@ -136,6 +137,7 @@ REPLAYED_ROLL_OUTS = ["kairos", "hawkes", "rmtpp", "sahp", "thp", "iftpp", "time
 
 @pytest.mark.parametrize("model", [name for name in MODELS if name not in WAITING_IN_TRAINING])
 def test_other_models_replay_their_training_steps(model, replays):
+    skip_without_network(model)
     assert counts.python_launches_per_training_step(cases.plain(model)) <= counts.PYTHON_LAUNCHES
     assert replays.call_count == 1
 

@@ -5,8 +5,8 @@ import torch
 
 import tppkernels as tk
 from python_models import devices
-from python_models.data.calendar import Calendar, _device_calendar
-from python_models.data.zones import WallClock
+from python_models.clock.calendar import Calendar, _device_calendar
+from python_models.clock.zones import WallClock
 from tests.device.gpu import DEVICE, capture, counting
 from tests.helpers import assert_near
 from tests.layers.cases import LAYERS, make_batch, make_layer

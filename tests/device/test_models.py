@@ -9,9 +9,10 @@ import pytest
 import torch
 
 import python_models as jobs
-from python_models.data.calendar import Calendar
-from python_models.data.zones import WallClock
+from python_models.clock.calendar import Calendar
+from python_models.clock.zones import WallClock
 from python_models.registry import MODELS
+from python_models.training.shrinking import earned_strength
 from tests.device import cases, counts
 from tests.device.gpu import DEVICE, IS_REAL
 from tests.device.host_draws import drawing_as_the_cpu
@@ -214,7 +215,7 @@ def test_training_has_the_gradients_of_the_cpu(case, exact_cudnn, monkeypatch):
 def test_copies_of_a_recurrent_network_have_their_weights_in_one_block():
     trainer, train = counts.trainer_for(cases.dated())
     assert len({p.untyped_storage().data_ptr() for p in trainer.average.rnn.parameters()}) == 1
-    assert 0 <= trainer._validated_strength(train[:1]) <= 1  # which runs a copy of that copy
+    assert 0 <= earned_strength(trainer.average, train[:1]) <= 1  # which runs a copy of that copy
 
 
 def test_a_batch_that_changed_on_the_device_is_read_from_there():

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import tppkernels as tk
+from python_models.events import drawing
 from python_models.events.scope.branches import Branches
 from python_models.forecasting.rollout import roll_out
 from tests.device import cases, counts
@@ -56,8 +57,8 @@ def test_so_does_the_default_model_with_every_part():
 def test_decoded_laws_are_those_of_the_cpu(settings, exact_cudnn):
     model, batch = lively(cases.plain(layers=2, **settings))
     on_host = copy.deepcopy(model).cpu()
-    branches = model.branches(batch.to(DEVICE), 2, 5)
-    expected = on_host.branches(batch, 2, 5)
+    branches = Branches(drawing.encode(model, batch.to(DEVICE)), 2, 5)
+    expected = Branches(drawing.encode(on_host, batch), 2, 5)
     for _ in range(5):
         assert_near(model.law(branches).log_totals, on_host.law(expected).log_totals, 1e-4)
         gaps = torch.rand(3, 2) * 3
@@ -72,14 +73,14 @@ def test_decoded_laws_are_those_of_the_cpu(settings, exact_cudnn):
 def test_a_rate_that_turns_nan_after_the_first_step_is_an_error(case, layer, monkeypatch):
     trainer, train = counts.trainer_for(case)
     model = trainer.average
-    draw_step = model.draw_step
+    draw_step = drawing.draw_step
 
     def spoil_after(*arguments):
         step = draw_step(*arguments)
         getattr(model.head, layer).bias.mul_(torch.nan)
         return step
 
-    monkeypatch.setattr(model, "draw_step", spoil_after)
+    monkeypatch.setattr(drawing, "draw_step", spoil_after)
     with pytest.raises(ValueError, match="became NaN during a roll-out"):
         list(roll_out(model, train[np.arange(3)], 16, 3))
 
@@ -142,10 +143,10 @@ def test_replays_of_a_step_equal_eager_steps(case):
 
     def steps(is_captured):
         generator = torch.Generator(DEVICE).manual_seed(0)
-        branches = model.branches(batch.to(DEVICE), 4, 6)
+        branches = Branches(drawing.encode(model, batch.to(DEVICE)), 4, 6)
 
         def step():
-            return model.draw_step(branches, model.can_end, generator)
+            return drawing.draw_step(model, branches, False, generator)
 
         step()
         graph = capture(step, generator) if is_captured else None

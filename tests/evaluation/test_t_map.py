@@ -11,7 +11,7 @@ import python_models as jobs
 from python_models.data.sequences import Sequences
 from python_models.evaluation import hotpp
 from python_models.evaluation.t_map import matched, rankings, t_map
-from python_models.events.event_model import ScoredSlots
+from python_models.events.outputs import ScoredSlots
 from python_models.forecasting.decoders import Forecast
 from python_models.forecasting.futures import Futures
 from python_models.forecasting.slots import slots_of
@@ -163,7 +163,9 @@ def test_a_models_own_slots_are_scored_in_place_of_its_futures(cycle_runs, monke
         return jobs.evaluate(cycle_runs / "epochs-1/seed-0", protocol="hotpp", samples=4)["t_map"]
 
     assert t_map_of_a_poor_model() < 0.7
-    monkeypatch.setattr("python_models.events.baselines.rmtpp.RMTPP.scored_slots", true_slots)
+    monkeypatch.setattr(
+        "python_models.events.baselines.rmtpp.RMTPP.scored_slots", true_slots, raising=False
+    )
     assert t_map_of_a_poor_model() == 1
 
 

@@ -20,7 +20,7 @@ from python_models.cli.messages import FLAGS
 from python_models.data import export
 from python_models.data.events.dataset import EventData
 from python_models.data.source_dtypes import times_like
-from python_models.jobs import blocks
+from python_models.forecasting import blocks
 from tests.helpers import run_ranks
 from tests.models import logs
 from tppkernels import models
@@ -250,7 +250,7 @@ def test_two_processes_share_the_sequences(fitted, cases, tmp_path, monkeypatch)
     script.write_text(f"""
 import sys, python_models as jobs
 from python_models.data.events.dataset import EventData
-from python_models.jobs import blocks
+from python_models.forecasting import blocks
 blocks.BLOCK_EVENTS = 25
 block, firsts = EventData.block, []
 EventData.block = lambda data, first, stop: firsts.append(first) or block(data, first, stop)

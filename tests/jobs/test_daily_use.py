@@ -42,7 +42,7 @@ def test_a_second_fit_is_refused_until_the_first_is_killed(log, run, tmp_path):
     code = f"""
 import sys, python_models as jobs
 from python_models.training.maximiser import Maximiser
-Maximiser.epoch = lambda *_: print(flush=True) or sys.stdin.read()
+Maximiser.round = lambda *_: print(flush=True) or sys.stdin.read()
 jobs.fit({str(log)!r}, {str(tmp_path)!r}, **{QUICK})
 """
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

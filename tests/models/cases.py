@@ -12,9 +12,11 @@ from python_models.data.sequences import Sequences
 from python_models.events.base import EventModel
 from python_models.registry import MODELS, model_class
 from python_models.training import run as runs
+from python_models.training.abilities import TrainsInStages
 from python_models.training.trainer import Trainer
 
 EVENT_MODELS = [name for name in MODELS if issubclass(model_class(name), EventModel)]
+WITHOUT_NETWORK = ["repeat-buying"]  # it has no gradient, and its types ignore the history
 VARIANTS = {name: (name, {}) for name in EVENT_MODELS} | {
     "linear-head": (
         "hawkes-attention",
@@ -31,6 +33,7 @@ VARIANTS = {name: (name, {}) for name in EVENT_MODELS} | {
 # model of each kind of law. A model that is not listed is a kind of its own, and gets every test.
 KINDS_OF_LAW = {
     "rates in steps": ["hawkes-attention", "time-lstm", "tisasrec", "rnn-attention"],
+    "a formula of the counts so far": ["repeat-buying"],
     "rates with a closed integral": ["hawkes", "rmtpp"],
     "rates that are integrated numerically": ["nhp", "sahp", "thp", "attnhp", "odetpp", "s2p2"],
     "rates on a grid of time steps": ["metp"],
@@ -48,6 +51,11 @@ _REPRESENTED = {name for _, *others in KINDS_OF_LAW.values() for name in others}
 ONE_OF_EACH_KIND = [name for name in MODELS if name not in _REPRESENTED]
 EVENT_KINDS = [name for name in ONE_OF_EACH_KIND if name in EVENT_MODELS]
 KINDS_THAT_HEED_SILENCE = [name for name in EVENT_KINDS if model_class(name).heeds_silence]
+
+
+def skip_without_network(variant):
+    if variant in WITHOUT_NETWORK:
+        pytest.skip("it has no network")
 
 
 def class_of(variant):
@@ -76,9 +84,12 @@ def build(variant, train, types=3, epochs=0, **settings):
     torch.manual_seed(0)
     model = kind(chosen, kind.measure(data, chosen))
     model.prepare(train)
-    trainer = Trainer(model, 0) if epochs else None
+    if not epochs or name in WITHOUT_NETWORK:
+        return model.eval()
+    trainer = Trainer(model, 0)
     for epoch in range(epochs):
-        model.begin_epoch(epoch)
+        if isinstance(model, TrainsInStages):
+            model.begin_epoch(epoch)
         trainer.epoch(model.examples(train), epoch)
     return model.eval()
 

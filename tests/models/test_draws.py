@@ -12,11 +12,13 @@ from scipy import stats
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.evaluation.next_event import score
 from python_models.events.base import IntensityModel, of_type
+from python_models.events.drawing import draw_step, encode
 from python_models.events.kairos.model import Kairos
 from python_models.events.laws.base import Law
+from python_models.events.scope import Branches
 from python_models.forecasting.rollout import roll_out
 from tests.helpers import assert_near
-from tests.models.cases import VARIANTS, build, class_of, random_sequences
+from tests.models.cases import VARIANTS, build, class_of, random_sequences, skip_without_network
 
 TYPES = 4
 LATE = 3  # a type that breaks the cycle of the others
@@ -112,6 +114,7 @@ def assert_drawn_from(drawn, shares, *others):
 @pytest.mark.parametrize("variant", DRAWING)
 def test_it_learns_types_and_gaps_from_the_history(variant):
     """Blind to the history, a model has an accuracy of 0.3, and the gaps' spread as its error."""
+    skip_without_network(variant)
     scores = score(trained(variant), TEST)
     assert scores["accuracy"] > 0.6
     most = 1 if variant == "hawkes" else 0.93  # an excitation cannot hold an event back
@@ -124,7 +127,8 @@ def test_draws_follow_the_likelihood(variant):
     """The first comes after a silence. Levels of gaps are uniform, and types go with the rates."""
     model, silence = trained(variant), 0.4
     batch, came, watched = draws_of(model, 150, silence)
-    law, gaps, types = model.teacher(batch)
+    scorer = model.scorer(batch)
+    law, gaps, types = scorer.law, scorer.gaps.lengths, scorer.gaps.types
     log_rates, hazards = law.log_rates_and_integral(gaps)
     loss = at_steps(hazards - of_type(log_rates, types)).sum()
     scored = replace(batch, history=torch.full_like(batch.lengths, HISTORY))
@@ -145,9 +149,9 @@ def test_draws_follow_the_likelihood(variant):
 @torch.no_grad()
 def test_a_future_goes_on_from_the_events_that_it_drew(variant):
     model, past = trained(variant), HISTORIES.batch()
-    branches = model.branches(past, samples=3, steps=3)
+    branches = Branches(encode(model, past), samples=3, steps=3)
     generator = torch.Generator().manual_seed(0)
-    drawn = [model.draw_step(branches, False, generator) for _ in range(2)]
+    drawn = [draw_step(model, branches, True, generator) for _ in range(2)]
     gaps = torch.stack([step.gaps[:, 0] for step in drawn], 1)
     types = torch.stack([step.types[:, 0] for step in drawn], 1)
     tau = torch.tensor([0.05, 0.9])
@@ -192,7 +196,7 @@ def test_drawn_tokens_follow_the_loss(variant):
     model = trained(variant)
     batch = draws_of(model, 300).batch
     events = model.scope(batch)
-    of_bins, of_types = map(at_steps, model._teacher(model._stream(events)))
+    of_bins, of_types = map(at_steps, model._next_tokens(model._stream(events)))
     bins = model.tokenizer.encode(events.gaps[:, HISTORY:])
     types = batch.types[:, HISTORY:]
     loss = -(of_type(of_bins, bins) + of_type(of_types, types)).sum()

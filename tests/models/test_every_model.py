@@ -17,7 +17,14 @@ from python_models.forecasting.look_back import rolls_out_as_trained
 from python_models.forecasting.rollout import roll_out
 from python_models.training.run import load_tensors, save_tensors
 from tests.helpers import assert_near, fill_padding
-from tests.models.cases import VARIANTS, build, lively, random_sequences
+from tests.models.cases import (
+    VARIANTS,
+    WITHOUT_NETWORK,
+    build,
+    lively,
+    random_sequences,
+    skip_without_network,
+)
 from tests.models.logs import BRIEF
 
 pytestmark = pytest.mark.parametrize("variant", VARIANTS)
@@ -67,9 +74,8 @@ def test_the_label_does_not_leak(variant):
     for name in before:
         upto = 11 if name == "log_likelihood" else 12
         assert_near(after[name][:, :upto], before[name][:, :upto], 1e-4, name)
-    assert not torch.allclose(
-        after["type_probabilities"][:, 12], before["type_probabilities"][:, 12]
-    )
+    seen_in = "log_likelihood" if variant in WITHOUT_NETWORK else "type_probabilities"
+    assert not torch.allclose(after[seen_in][:, 11:13], before[seen_in][:, 11:13])
 
 
 def test_scores_do_not_depend_on_batch_size_unit_or_origin(variant):
@@ -93,6 +99,7 @@ def test_scores_do_not_depend_on_batch_size_unit_or_origin(variant):
 
 
 def test_time_is_not_the_index(variant):
+    skip_without_network(variant)
     model = lively(variant, TRAIN)
     guesses = [
         predict(model, Sequences.from_lists([[0, 1, t]], [[0, 1, 2]]).batch()) for t in (2, 100)
@@ -103,6 +110,7 @@ def test_time_is_not_the_index(variant):
 
 
 def test_the_gradient_reaches_every_parameter_and_is_the_slope_of_the_loss(variant):
+    skip_without_network(variant)
     model, batch = lively(variant, TRAIN).train(), TRAIN.batch()
 
     def loss():
@@ -131,7 +139,8 @@ def test_wild_gaps_give_finite_gradients_and_weights_survive_saving(variant, tmp
     wild = random_sequences([40], gaps=lambda n: np.resize([0, 1e-9, 1e6, 3e5, 2.0], n))
     model = lively(variant, wild).train()
     loss = model.loss(wild.batch())
-    loss.backward()
+    if variant not in WITHOUT_NETWORK:
+        loss.backward()
     assert loss.isfinite()
     for name, parameter in model.named_parameters():
         assert parameter.grad is not None, name

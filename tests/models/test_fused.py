@@ -132,7 +132,8 @@ def test_dropout_has_its_rate_and_keeps_the_mean(run):
 
 def test_a_steps_law_keeps_its_gradient_and_obeys_new_totals():
     model = lively("hawkes-attention", EVENTS)
-    law, gaps, _ = model.teacher(model.examples(EVENTS).batch())
+    scope = model.scope(model.examples(EVENTS).batch())
+    law, gaps = model.law(scope), scope.gaps.clamp(min=0)
     with torch.no_grad():
         integral = law.integral(gaps)
     assert law.integral(gaps).requires_grad

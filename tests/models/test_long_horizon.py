@@ -66,7 +66,7 @@ def test_kairos_averages_types_over_real_time_tokens():
     model = lively("kairos", data)
     events = model.scope(data.batch())
     stream = model._stream(events, record=True)
-    given = model._teacher(stream)[1].exp()
+    given = model._next_tokens(stream)[1].exp()
     probed = model._types_after(stream, model.tokenizer.encode(events.gaps.roll(-1, 1))[..., None])
     assert_near(probed[:, :-1, 0], given[:, :-1], 1e-4)
 

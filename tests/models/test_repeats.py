@@ -1,22 +1,25 @@
-"""The simple law that the default model starts from."""
+"""The law of repeat buying: as a model, and as what the default model starts from."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import python_models as jobs
 from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
-from python_models.events.parts.repeat_fitting import Summary, fit_repeat_law
-from python_models.events.parts.repeats import RepeatLaw, Standing
-from python_models.training.trainer import earned_strength
+from python_models.events.repeat_buying import starting
+from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law
+from python_models.events.repeat_buying.law import RepeatLaw, Standing
 from tests.models import logs
 
 
 def fitted(log, can_end=True, **read):
     data = load_events(log, ReadOptions(time_unit="days", **read))
     statistics = data.statistics()
-    return fit_repeat_law(Summary.of(data.sequences, statistics), can_end), statistics.mean_gap
+    return fit_repeat_law(
+        RecencyFrequency.of(data.sequences, statistics), can_end
+    ), statistics.mean_gap
 
 
 def test_lifetimes_are_found():
@@ -103,22 +106,64 @@ def test_a_network_that_adds_nothing_gives_way_to_the_law_and_its_closed_form(tm
     assert not logs.fit(log, epochs=1, correction="on").model.has_closed_counts
 
 
-@pytest.mark.parametrize(
-    ("gains", "count", "strength"),
-    [
-        ([1, 3], 10_000, 0),  # two standard errors
-        ([4, 6], 10_000, 0.75),  # five
-        ([-2, 8], 100, 0.75),  # noisy, but twice what counts as large
-        ([-5, -5], 100, 0),
-        ([2], 100, 0),
-    ],
-)
-def test_a_correction_is_kept_as_far_as_it_is_earned(gains, count, strength):
-    assert earned_strength(np.array(gains, dtype=float), count) == pytest.approx(strength)
-
-
 def test_the_correction_can_be_turned_off_and_a_saved_run_says_so(tmp_path):
     logs.fit(logs.cases(), epochs=2, starting_law="on", correction="off").save(tmp_path)
     run = jobs.load_run(tmp_path)
-    assert not any(weights.any() for weights in run.model.head.corrections())
+    assert not any(weights.any() for weights in run.model.head.timing_weights())
     assert "with 0% of the network's correction" in repr(run)
+
+
+def test_the_starting_law_is_chosen_on_data_that_it_was_not_fitted_to(monkeypatch):
+    data = load_events(logs.repeat_buyers(400, leaving=(1, 4)), ReadOptions(time_unit="days"))
+    statistics = data.statistics()
+    judged = []
+    gain_as_a_start = starting._gain_as_a_start
+
+    def judging(law, *rest):
+        judged.append(law)
+        return gain_as_a_start(law, *rest)
+
+    def fitted_to(spans):
+        return fit_repeat_law(RecencyFrequency.of(spans, statistics), can_end=True)
+
+    monkeypatch.setattr(starting, "_gain_as_a_start", judging)
+    kept = starting.choose_starting_law(data, statistics, "auto")
+    assert judged == [fitted_to(data.splits["train"])]
+    of_both = fitted_to(data.learned_from())
+    assert (kept.r, kept.alpha) == pytest.approx((of_both.r, of_both.alpha), rel=2e-3)
+
+
+@pytest.fixture(scope="module")
+def buyers():
+    """The first 300 days of a log of 400, and each of those customers' orders in the rest."""
+    log = logs.repeat_buyers(2000, days=400, leaving=(1, 6))
+    cut = logs.START + pd.Timedelta(days=300)
+    past = log[log["time"] < cut]
+    later = log[log["time"] >= cut].groupby("id").size().reindex(past["id"].unique(), fill_value=0)
+    return past, later
+
+
+def test_repeat_buying_forecasts_simulated_customers(buyers):
+    past, later = buyers
+    table = jobs.fit(past, model="repeat-buying").expect(window="100d", samples=1).set_index("id")
+    assert table["expected"].sum() == pytest.approx(later.sum(), rel=0.06)
+    assert table["chance"].sum() == pytest.approx((later > 0).sum(), rel=0.05)
+
+
+def test_repeat_buying_is_the_default_model_without_its_correction(buyers):
+    past = buyers[0].iloc[:3000]
+    alone = jobs.fit(past, model="repeat-buying")
+    wrapped = logs.fit(past, epochs=1, starting_law="on", correction="off")
+    ours, theirs = (run.expect(window="100d", samples=1) for run in (alone, wrapped))
+    assert ours["expected"].to_numpy() == pytest.approx(theirs["expected"], rel=0.02, abs=2e-3)
+
+
+def test_repeat_buying_takes_one_round_and_follows_new_data(tmp_path):
+    slow = logs.repeat_buyers(300)
+    fast = slow.assign(time=logs.START + (slow["time"] - logs.START) / 2)
+    with pytest.warns(jobs.Notice, match="repeat-buying .* no use of learning_rate"):
+        run = jobs.fit(slow, tmp_path, model="repeat-buying", settings={"learning_rate": 0.5})
+    assert run.summary()["epochs"] == 1
+    before = jobs.load_run(tmp_path).model.statistics.law
+    after = jobs.fit(fast, from_run=tmp_path).model.statistics.law
+    assert after.r / after.alpha == pytest.approx(2 * before.r / before.alpha, rel=0.02)

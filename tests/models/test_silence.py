@@ -10,24 +10,32 @@ import torch
 from scipy import integrate, stats
 
 import python_models as jobs
-from python_models.data.calendar import Calendar
+from python_models.clock.calendar import Calendar
+from python_models.clock.clock import Clock
+from python_models.clock.zones import WallClock
 from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics, Silence
-from python_models.data.zones import WallClock
 from python_models.evaluation.next_event import score
 from python_models.events.base import IntensityModel
 from python_models.events.baselines.trivial import ConstantRates
 from python_models.events.laws.base import Law
 from python_models.events.parts.ending import Ending
-from python_models.events.parts.repeat_fitting import Summary, fit_bg_nbd
+from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_bg_nbd
 from python_models.events.scope import Branches
 from python_models.forecasting.rollout import roll_out
 from python_models.training import trainer
 from tests.helpers import assert_near
 from tests.models import logs
-from tests.models.cases import KINDS_THAT_HEED_SILENCE, build, lively, random_sequences
+from tests.models.cases import (
+    KINDS_THAT_HEED_SILENCE,
+    WITHOUT_NETWORK,
+    build,
+    lively,
+    random_sequences,
+    skip_without_network,
+)
 
 # Twice as fast in the first half of each day as on average, and all but still in the second.
 MORNINGS = Calendar(pace=([1.999] * 12 + [0.001] * 12) * 7, wall=WallClock(unit_seconds=86400))
@@ -88,11 +96,12 @@ def test_the_mean_gap_is_given_an_event_before_the_end(begin):
     expected = stats.truncexpon(b=0.2 * (3 - begin), loc=begin, scale=5)
     model = steady(0.2, 0.9)
     assert model.predict(batch).mean_gap[0, 0] == pytest.approx(expected.mean(), rel=1e-3)
-    assert model.gap_quantile(batch)[0, 0] == pytest.approx(expected.median(), rel=1e-2)
+    assert model.scorer(batch).gap_quantile(0.5)[0, 0] == pytest.approx(expected.median(), rel=1e-2)
 
 
 def test_scores_and_draws_on_a_calendar_are_in_real_time():
-    model, data = steady(3.0), watched([0.25, 1.25], 400).on(MORNINGS)
+    model, data = steady(3.0), watched([0.25, 1.25], 400)
+    data = data.on(Clock(calendar=MORNINGS), MORNINGS.to_model(data.times))
     with torch.no_grad():
         guess = model.predict(data.batch())
     assert guess.log_likelihood[0, 0] == pytest.approx(math.log(3 * 1.999) - 3, abs=1e-4)
@@ -129,7 +138,7 @@ def test_bg_nbd_has_the_papers_parameters(shared):
     cut, week = pd.Timestamp("1997-09-30"), pd.Timedelta(weeks=1)
     dates = log[log["date"] <= cut].groupby("customer")["date"]
     columns = dates.size() - 1, (dates.max() - dates.min()) / week, (cut - dates.min()) / week
-    law = fit_bg_nbd(Summary(*(x.to_numpy() for x in columns)))
+    law = fit_bg_nbd(RecencyFrequency(*(x.to_numpy() for x in columns)))
     assert [law.r, law.alpha, law.a, law.b] == pytest.approx([0.243, 4.414, 0.793, 2.426], rel=0.01)
 
 
@@ -206,7 +215,8 @@ class TestEachKindThatHeedsSilence:
         parts = replace(whole, stops=stops, ends=cut), replace(whole, firsts=stops, begins=cut)
         losses = [model.loss(part.batch()) for part in (whole, *parts)]
         assert losses[0].item() == pytest.approx((losses[1] + losses[2]).item(), rel=1e-3)
-        model.train().loss(parts[1].batch()).backward()
+        if variant not in WITHOUT_NETWORK:
+            model.train().loss(parts[1].batch()).backward()
         for name, parameter in model.named_parameters():
             assert parameter.grad is not None, name
             assert parameter.grad.isfinite().all(), name
@@ -218,6 +228,7 @@ class TestEachKindThatHeedsSilence:
 
 @pytest.mark.parametrize("variant", KINDS_THAT_HEED_SILENCE)
 def test_an_epochs_gradients_add_up_to_that_of_the_whole_loss(variant, monkeypatch):
+    skip_without_network(variant)
     unmoved = {"dropout": 0.0, "learning_rate": 1e-30, "max_grad_norm": 1e30}
     model = build(variant, SHOP, least_steps=5, first_stage=0, **unmoved)
     examples = model.examples(SHOP)

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from python_models.data.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
+from python_models.clock.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
+from python_models.clock.clock import Clock
+from python_models.clock.ticks import Tick
+from python_models.clock.zones import WallClock
 from python_models.data.events.features import Feature
 from python_models.data.events.observation import LAST_EVENT
 from python_models.data.events.vocabulary import Vocabulary
@@ -16,9 +19,7 @@ from python_models.data.sequences import Sequences
 from python_models.data.source_dtypes import SourceDtypes
 from python_models.data.statistics import EventStatistics
 from python_models.data.tables.conventions import Conventions
-from python_models.data.ticks import Tick
 from python_models.data.time_style import TimeStyle
-from python_models.data.zones import WallClock
 from python_models.notes import Notes
 
 
@@ -53,21 +54,22 @@ class EventData:
         """How finely the week can be told: by day with dates only, and else by hour."""
         return DAYS_OF_WEEK if self.tick is not None and self.tick.dates_only else HOURS_OF_WEEK
 
+    def clock_with(self, calendar: Calendar) -> Clock:
+        """This data's ticks, and a calendar that may have been learned from other data."""
+        if calendar.flat or self.wall is None:
+            return Clock(self.tick)
+        keeps_own_zone = self.time_style.is_local or self.week_slots == DAYS_OF_WEEK
+        if calendar.as_written or keeps_own_zone:
+            calendar = Calendar(pace=calendar.pace, wall=self.wall)
+        return Clock(self.tick, calendar)
+
     def on_model_clock(self, calendar: Calendar = NO_CALENDAR) -> "EventData":
-        """As a model sees it: with stamps spread within their ticks, on the calendar's clock."""
+        """As a model sees it."""
+        clock = self.clock_with(calendar)
         whole = self.sequences
-        times = whole.times
-        if self.tick is not None:
-            owners = np.repeat(whole.owners, whole.lengths)
-            times = self.tick.spread(whole.times, owners, self.ids)
-
-        model_times = calendar.to_model(times)
-
-        def retimed(part: Sequences) -> Sequences:
-            return replace(part, stamps=whole.times).on(calendar, model_times)
-
-        splits = {name: retimed(part) for name, part in self.splits.items()}
-        return replace(self, sequences=retimed(whole), splits=splits)
+        times = clock.from_stamps(whole.times, np.repeat(whole.owners, whole.lengths), self.ids)
+        splits = {name: part.on(clock, times) for name, part in self.splits.items()}
+        return replace(self, sequences=whole.on(clock, times), splits=splits)
 
     def learned_from(self) -> Sequences:
         """The training and validation parts as one, with a span for each of their sequences."""
@@ -94,7 +96,7 @@ class EventData:
             ends=chosen.ends,
             features=None if whole.features is None else whole.features[events],
             covariates=covariates and replace(covariates, groups=covariates.groups[first:stop]),
-            tick=whole.tick,
+            clock=whole.clock,
         )
         source_dtypes = self.source_dtypes and self.source_dtypes.of_events(events)
         return replace(
@@ -109,7 +111,7 @@ class EventData:
     def latest_end(self) -> float | None:
         """Of observation, in real time."""
         ends = self.sequences.ends
-        return None if ends is None else float(np.nanmax(self.sequences.calendar.to_real(ends)))
+        return None if ends is None else float(np.nanmax(self.sequences.clock.to_real(ends)))
 
     def observed_until(self) -> str | None:
         """`latest_end`, in the data's own terms."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from python_models import notes
+from python_models.clock.ticks import has_happened
 from python_models.data import splits
 from python_models.data.durations import Duration, Length
 from python_models.data.events import timing
@@ -16,7 +17,6 @@ from python_models.data.events.observation import LAST_EVENT, LOG
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import AMOUNT, Array
-from python_models.data.ticks import has_happened
 from python_models.data.time_style import UNITS
 from python_models.errors import InputError
 from python_models.notes import Notes

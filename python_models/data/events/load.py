@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from python_models import notes
+from python_models.clock.clock import Clock
 from python_models.data import limits, splits
 from python_models.data.events import features, timing
 from python_models.data.events.covariate_table import read_covariates
@@ -118,7 +119,7 @@ def assemble(
     split_of = np.repeat([part.split for part in parts], [len(log.lengths) for log in logs])
     observation = Observation(time_style, tick, wall, options)
     rule, ends = timing.ends_of(whole, split_of, observation, run_timing, rules)
-    whole = replace(whole, ends=ends, tick=tick, features=values)
+    whole = replace(whole, ends=ends, clock=Clock(tick), features=values)
     ids = [label for log in logs for label in log.ids]
     if options.covariates is not None:
         wanted = None if known is None else known.covariates

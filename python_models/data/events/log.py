@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from python_models import notes
+from python_models.clock.ticks import Tick, has_happened
 from python_models.data import limits
 from python_models.data.events import checks, ties
 from python_models.data.events.features import Column, read_amount, read_feature
@@ -18,7 +19,6 @@ from python_models.data.tables.conventions import Conventions
 from python_models.data.tables.names import key
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
-from python_models.data.ticks import Tick, has_happened
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 

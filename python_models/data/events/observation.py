@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from python_models.clock.ticks import Tick
+from python_models.clock.zones import WallClock
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
 from python_models.data.tables.times import read_time
-from python_models.data.ticks import Tick
 from python_models.data.time_style import TimeStyle
-from python_models.data.zones import WallClock
 from python_models.errors import InputError
 
 # The rules for the end of observation, beside a time.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from python_models import notes
+from python_models.clock.ticks import Tick, find_tick
 from python_models.data.events.dataset import EventData
 from python_models.data.events.log import Log
 from python_models.data.events.observation import (
@@ -19,7 +20,6 @@ from python_models.data.events.observation import (
 from python_models.data.options import ReadOptions
 from python_models.data.rules import Rules
 from python_models.data.sequences import Array, Sequences
-from python_models.data.ticks import Tick, find_tick
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from python_models import notes
-from python_models.data import spellings, zones
+from python_models.clock import zones
+from python_models.data import spellings
 from python_models.data.sequences import Array
 from python_models.data.spellings import DAY, SECOND, DateFields, Form
 from python_models.data.tables.table import Table

@@ -5,7 +5,8 @@ from enum import Enum, auto
 
 import pandas as pd
 
-from python_models.data import spellings, zones
+from python_models.clock import zones
+from python_models.data import spellings
 from python_models.data.tables import dates, patterns
 from python_models.data.tables.names import key, listed, words
 from python_models.data.tables.table import Table

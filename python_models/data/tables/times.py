@@ -3,7 +3,7 @@
 import pandas as pd
 
 from python_models import notes
-from python_models.data import zones
+from python_models.clock import zones
 from python_models.data.formats.cells import Cells
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array

@@ -14,7 +14,7 @@ from python_models.events.base import EventSettings, IntensityModel
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusLaw
 from python_models.events.parts.embedding import EventEmbedding
-from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
+from python_models.events.parts.starting_values import inverse_softplus, start_at, type_shares
 from python_models.events.scope import Scope
 from python_models.settings import Count, Depth, Width
 

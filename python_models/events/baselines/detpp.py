@@ -15,16 +15,16 @@ from python_models import devices
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import EventModel, EventSettings, Prediction, Step
-from python_models.events.event_model import (
+from python_models.events.laws.steps import draw_types
+from python_models.events.outputs import (
     GAP_LEVEL_METRICS,
     GIVEN_TIME_METRICS,
     LIKELIHOOD_METRICS,
     ScoredSlots,
 )
-from python_models.events.laws.steps import draw_types
 from python_models.events.parts.cuts import Cuts
-from python_models.events.parts.heads import start_at, type_shares
-from python_models.events.parts.reader import Reader
+from python_models.events.parts.history_gru import HistoryGRU
+from python_models.events.parts.starting_values import start_at, type_shares
 from python_models.settings import Width
 
 MOST_EMPTY_HORIZONS = 256  # of one future, which then counts as ended
@@ -120,7 +120,7 @@ class DeTPP(EventModel[DeTPPSettings]):
 
     def __init__(self, settings: DeTPPSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
-        self.reader = Reader(statistics, settings.d_model)
+        self.reader = HistoryGRU(statistics, settings.d_model)
         self.head = SlotHead(settings, statistics.num_types)
 
     @property
@@ -176,10 +176,9 @@ class DeTPP(EventModel[DeTPPSettings]):
         if self.settings.reach * unit < window:
             return None
         slots = self.slots(batch)
-        last = batch.last_times
-        arrivals = batch.calendar.to_real(last + slots.times * unit)
+        times = batch.clock.real_gaps(batch.last_times, slots.times.double() * unit)
         scores = slots.log_odds.sigmoid()[..., None] * slots.log_shares.exp()
-        return ScoredSlots(arrivals - batch.calendar.to_real(last), scores)
+        return ScoredSlots(times, scores)
 
     def predict(self, batch: EventBatch) -> Prediction:
         """Of the first slot that occurs. If none does, the same slots stand for the next horizon."""

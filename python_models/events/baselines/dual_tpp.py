@@ -11,7 +11,7 @@ from python_models.blocks import feed_forward, start_small
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import Step
-from python_models.events.baselines.revising import RevisingModel
+from python_models.events.baselines.reranking import RerankingModel
 from python_models.events.baselines.rmtpp import RMTPP, RMTPPSettings
 from python_models.events.scope import Whole
 from python_models.settings import Width
@@ -85,7 +85,7 @@ class CountModel(nn.Module):
         return -torch.where(scored[..., None] & (truth.watched > 0), terms, 0).mean(-1).sum()
 
 
-class DualTPP(RevisingModel[DualTPPSettings]):
+class DualTPP(RerankingModel[DualTPPSettings]):
     Settings = DualTPPSettings
     spread: Tensor  # the variance of the training gaps, in mean gaps squared
 

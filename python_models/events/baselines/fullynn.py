@@ -10,8 +10,8 @@ from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import EventSettings, IntensityModel
 from python_models.events.laws.base import Law
-from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
-from python_models.events.parts.reader import Reader
+from python_models.events.parts.history_gru import HistoryGRU
+from python_models.events.parts.starting_values import inverse_softplus, start_at, type_shares
 from python_models.events.scope import Scope
 from python_models.settings import Depth, Width
 
@@ -99,7 +99,7 @@ class FullyNN(IntensityModel[FullyNNSettings]):
 
     def __init__(self, settings: FullyNNSettings, statistics: EventStatistics) -> None:
         super().__init__(settings, statistics)
-        self.reader = Reader(statistics, settings.d_model)
+        self.reader = HistoryGRU(statistics, settings.d_model)
         self.network = IntegralNetwork(settings.d_model, settings.layers, statistics.num_types)
 
     @property

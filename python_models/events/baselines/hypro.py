@@ -11,14 +11,14 @@ from python_models.blocks import feed_forward, start_small
 from python_models.data.sequences import EventBatch
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import Step, TransformerSettings
-from python_models.events.baselines.revising import Drafts, RevisingModel
-from python_models.events.hawkes_attention.model import (
-    HawkesAttentionModel,
+from python_models.events.baselines.reranking import Drafts, RerankingModel
+from python_models.events.hawkes_attention.model import HawkesAttentionModel
+from python_models.events.hawkes_attention.settings import (
     HawkesAttentionSettings,
     HawkesAttentionStatistics,
 )
 from python_models.events.parts.cuts import Cuts
-from python_models.events.parts.reader import Reader
+from python_models.events.parts.history_gru import HistoryGRU
 from python_models.events.scope import Whole
 from python_models.settings import Fraction
 
@@ -35,7 +35,7 @@ class Energy(nn.Module):
 
     def __init__(self, statistics: EventStatistics, width: int, hidden: int) -> None:
         super().__init__()
-        self.reader = Reader(statistics, width)
+        self.reader = HistoryGRU(statistics, width)
         self.of_event = feed_forward(2 * width, hidden, 1)
         start_small(self.of_event[-1])  # type: ignore[arg-type]
 
@@ -51,7 +51,7 @@ class Energy(nn.Module):
         return self.of_event(both).view_as(futures.gaps).cumsum(-1)
 
 
-class HYPRO(RevisingModel[HYPROSettings]):
+class HYPRO(RerankingModel[HYPROSettings]):
     """p(future) is proportional to the base model's, times exp(-energy)."""
 
     Settings = HYPROSettings

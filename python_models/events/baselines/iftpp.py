@@ -11,7 +11,7 @@ from python_models.events.base import EventSettings, IntensityModel, Prediction
 from python_models.events.laws.base import Law
 from python_models.events.laws.mixture import LogNormalMixture
 from python_models.events.parts.embedding import EventEmbedding
-from python_models.events.parts.heads import start_at, type_shares
+from python_models.events.parts.starting_values import start_at, type_shares
 from python_models.events.scope import Scope
 from python_models.settings import Width
 
@@ -59,7 +59,8 @@ class IFTPP(IntensityModel[IFTPPSettings]):
         )
 
     def predict(self, batch: EventBatch) -> Prediction:
-        guess = super().predict(batch)
+        scorer = self.scorer(batch)
+        guess = scorer.prediction()
         if self.settings.point == "median":
-            return guess._replace(mean_gap=self.gap_quantile(batch))
+            return guess._replace(mean_gap=scorer.gap_quantile(0.5))
         return guess

@@ -9,7 +9,7 @@ from python_models.events.base import EventSettings, IntensityModel
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import ExpLinearLaw
 from python_models.events.parts.embedding import EventEmbedding
-from python_models.events.parts.heads import start_at, type_shares
+from python_models.events.parts.starting_values import start_at, type_shares
 from python_models.events.scope import Scope
 from python_models.settings import Width
 

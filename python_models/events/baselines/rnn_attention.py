@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from python_models.blocks import plain_transformer
 from python_models.data.statistics import EventStatistics
 from python_models.events.baselines.encoded import EncodedModel, EncodedSettings
-from python_models.events.parts.reader import GapEmbedding
+from python_models.events.parts.history_gru import GapEmbedding
 from python_models.events.scope import Scope
 from python_models.settings import AttentionSizes, Depth, Fraction
 
@@ -28,7 +28,7 @@ class RNNAttentionEncoder(nn.Module):
 
     def forward(self, x: Tensor, scope: Scope) -> Tensor:
         states = scope.recur(self.rnn, x + self.gap(scope.gaps))
-        return self.attention(states, scope.fusable_attend)
+        return self.attention(states, scope)
 
 
 class RNNAttention(EncodedModel):

@@ -10,7 +10,7 @@ from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusDecayLaw
 from python_models.events.parts.embedding import EventEmbedding
-from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
+from python_models.events.parts.starting_values import inverse_softplus, start_at, type_shares
 from python_models.events.scope import Scope
 
 
@@ -34,5 +34,5 @@ class SAHP(IntensityModel[TransformerSettings]):
     def law(self, scope: Scope) -> Law:
         phase = self.shift * scope.times[..., None]
         x = self.embedding(scope) + sinusoids(scope.positions, self.settings.d_model, phase)
-        mu, eta, gamma = self.head(self.encoder(x, scope.fusable_attend)).chunk(3, -1)
+        mu, eta, gamma = self.head(self.encoder(x, scope)).chunk(3, -1)
         return SoftplusDecayLaw(mu, eta - mu, nn.functional.softplus(gamma))

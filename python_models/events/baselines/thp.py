@@ -26,4 +26,4 @@ class THP(IntensityModel[TransformerSettings]):
 
     def law(self, scope: Scope) -> Law:
         x = self.embedding(scope) + sinusoids(scope.times, self.settings.d_model)
-        return self.head(self.encoder(x, scope.fusable_attend), scope)
+        return self.head(self.encoder(x, scope), scope)

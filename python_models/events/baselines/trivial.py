@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from python_models.data.events.waits import Waits
+from python_models.data.events.gap_table import GapTable
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.base import EventSettings, IntensityModel
 from python_models.events.laws.base import Law
 from python_models.events.laws.steps import StepsLaw
-from python_models.events.parts.heads import type_shares
+from python_models.events.parts.starting_values import type_shares
 from python_models.events.scope import Scope
 
 
@@ -36,17 +36,17 @@ class ConstantRates(IntensityModel):
         )
 
 
-def _waits(train: Sequences, statistics: EventStatistics) -> Waits:
+def _gap_table(train: Sequences, statistics: EventStatistics) -> GapTable:
     """With silence, if the statistics are of data that scores it."""
     spans = replace(train, ends=None) if statistics.silence is None else train
-    return Waits.of(spans, statistics.mean_gap)
+    return GapTable.of(spans, statistics.mean_gap)
 
 
 def constant(train: Sequences, statistics: EventStatistics) -> ConstantRates:
     """One rate, and always the commonest type."""
     num_types = statistics.num_types
-    waits = _waits(train, statistics)
-    rate = 1.0 if waits.came.all() else waits.came.sum() / waits.lengths.sum()
+    gaps = _gap_table(train, statistics)
+    rate = 1.0 if gaps.came.all() else gaps.came.sum() / gaps.lengths.sum()
     return ConstantRates(statistics, rate * type_shares(train, num_types).expand(num_types + 1, -1))
 
 
@@ -57,8 +57,8 @@ def markov(train: Sequences, statistics: EventStatistics) -> ConstantRates:
     scored = train.scored()
     pairs = train.types[scored - 1].astype(np.int64) * size + train.types[scored]
     counts = torch.tensor(np.bincount(pairs, minlength=size**2)).view(size, size)
-    waits = _waits(train, statistics)
-    spent = np.bincount(waits.types, waits.lengths, size)
+    gaps = _gap_table(train, statistics)
+    spent = np.bincount(gaps.types, gaps.lengths, size)
     smoothed = counts[:, :num_types] + type_shares(train, num_types)
     return ConstantRates(statistics, smoothed / torch.tensor(spent + 1)[:, None])
 

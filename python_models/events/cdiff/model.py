@@ -22,7 +22,7 @@ from python_models.events.cdiff.diffusion import (
     pick,
     type_posterior,
 )
-from python_models.events.event_model import (
+from python_models.events.outputs import (
     GAP_LEVEL_METRICS,
     GIVEN_TIME_METRICS,
     LIKELIHOOD_METRICS,
@@ -30,7 +30,7 @@ from python_models.events.event_model import (
 from python_models.events.parts.cuts import Cuts
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.habits import MEMORIES, Habits, HabitStatistics, can_have_habits
-from python_models.events.parts.heads import start_at, type_shares
+from python_models.events.parts.starting_values import start_at, type_shares
 from python_models.events.scope import Whole
 from python_models.settings import Depth, Fraction
 from tppkernels.ops.runtime import checks
@@ -157,7 +157,7 @@ class CDiff(EventModel[CDiffSettings]):
             start_at(self.strengths, self.habits.prepare(shares))
 
     def _encode(self, scope: Whole) -> History:
-        state = self.encoder(self.embedding(scope), scope.fusable_attend)
+        state = self.encoder(self.embedding(scope), scope)
         if self.habits is None:
             return History(state, torch.zeros_like(state[..., :1]))
         strengths = self.strengths(state)

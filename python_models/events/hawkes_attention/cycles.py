@@ -62,7 +62,7 @@ def _waits(train: Sequences) -> tuple[Array, Array, Array]:
     last = last[order]
     types = train.types[index]
     came = np.append((types[1:] == types[:-1]) & (last[1:] == last[:-1]), False)
-    times = train.calendar.to_real(train.times)
+    times = train.clock.to_real(train.times)
     until = np.where(came, np.roll(index, -1), last)
     return types, times[until] - times[index], came
 
@@ -204,7 +204,9 @@ class Cycles(nn.Module):
             background.to_model(last + edge) - scope.times[..., None] for edge in self.spans
         )
         heights = self.log_rates.clamp(max=self.top_log_rate).exp()
-        if not background.calendar.flat:  # a window keeps its mass, however the clock stretches it
+        if (
+            not background.clock.is_steady
+        ):  # a window keeps its mass, however the clock stretches it
             stretched = (closes - opens) / (self.spans[1] - self.spans[0])
             heights = heights / stretched.nan_to_num(1).clamp(min=1e-4).float()
         if self.seldom_early:

@@ -21,9 +21,15 @@ from python_models.events.base import (
     TransformerSettings,
     of_type,
 )
-from python_models.events.event_model import LIKELIHOOD_METRICS, GapRange
+from python_models.events.censored_gaps import (
+    CensoredGaps,
+    GapRange,
+    observable_range,
+    silence_so_far,
+)
 from python_models.events.kairos.tokens import GapTokenizer, truncated
 from python_models.events.laws.steps import draw_types
+from python_models.events.outputs import LIKELIHOOD_METRICS
 from python_models.events.scope import Branches, Scope, Whole
 from python_models.events.scope.base import attend_to_keys
 from python_models.events.stepping import further_steps
@@ -109,7 +115,7 @@ class Kairos(EventModel[KairosSettings]):
 
     def _logits(self, scope: Scope) -> Tensor:
         x = self._embed(scope.types, scope.positions)
-        return self.out(self.decoder(x, scope.fusable_attend))
+        return self.out(self.decoder(x, scope))
 
     def _bins(self, logits: Tensor) -> Tensor:
         """This and `_types` mask the vocabulary, so that the two kinds always alternate."""
@@ -118,7 +124,7 @@ class Kairos(EventModel[KairosSettings]):
     def _types(self, logits: Tensor) -> Tensor:
         return logits[..., : self.first_bin - 1].log_softmax(-1)
 
-    def _teacher(self, stream: Whole) -> tuple[Tensor, Tensor]:
+    def _next_tokens(self, stream: Whole) -> tuple[Tensor, Tensor]:
         """[B, L, ...]: log-probabilities of the next gap, and of the next type given the true gap."""
         logits = self._logits(stream)
         if self.join is not None:
@@ -134,16 +140,15 @@ class Kairos(EventModel[KairosSettings]):
 
     def loss(self, batch: EventBatch) -> Tensor:
         events = self.scope(batch)
-        bins, types = self._teacher(self._stream(events))
-        waits = self.waits(batch, events)
-        of_gaps = of_type(bins, self.tokenizer.encode(waits))
-        terms = of_gaps + of_type(types, events.types.roll(-1, 1))
+        bins, types = self._next_tokens(self._stream(events))
+        gaps = CensoredGaps.of(batch, events)
+        terms = of_type(bins, self.tokenizer.encode(gaps.lengths)) + of_type(types, gaps.types)
         if self.statistics.silence is None:
-            return -devices.sum_where(batch.scored, terms)
-        silence = (bins + self._log_shares_beyond(waits)).logsumexp(-1)
-        waited = batch.waited / self.statistics.mean_gap
-        given = (bins + self._log_shares_beyond(waited)).logsumexp(-1)
-        return -devices.sum_where(batch.exposed, torch.where(batch.scored, terms, silence) - given)
+            return -devices.sum_where(gaps.came, terms)
+        silence = (bins + self._log_shares_beyond(gaps.lengths)).logsumexp(-1)
+        entry = torch.zeros_like(gaps.lengths) if gaps.entry is None else gaps.entry
+        given = (bins + self._log_shares_beyond(entry)).logsumexp(-1)
+        return -devices.sum_where(gaps.counted, torch.where(gaps.came, terms, silence) - given)
 
     def _types_after(self, stream: Whole, bins: Tensor) -> Tensor:
         """[B, L, Q, K]: type probabilities if the gap after each event were each of bins [B, L, Q]."""
@@ -164,9 +169,9 @@ class Kairos(EventModel[KairosSettings]):
         return self._types(self.out(hidden)).exp().unflatten(1, bins.shape[1:])
 
     def _gaps_in_view(self, batch: EventBatch, bins: Tensor) -> tuple[Tensor, Tensor]:
-        """[B, L, bins]: each bin's probability and mean gap, within the batch's `gap_range`."""
+        """[B, L, bins]: each bin's probability and mean gap, within the `observable_range`."""
         bins = bins[..., : len(self.tokenizer)]
-        gap_range = self.gap_range(batch)
+        gap_range = observable_range(batch, self.statistics)
         if gap_range is None:
             return bins / bins.sum(-1, keepdim=True), self.tokenizer.centres.expand_as(bins)
         start, limit = gap_range
@@ -179,7 +184,7 @@ class Kairos(EventModel[KairosSettings]):
 
     def predict(self, batch: EventBatch) -> Prediction:
         stream = self._stream(self.scope(batch), record=True)
-        tokens, given_time = (x.exp() for x in self._teacher(stream))
+        tokens, given_time = (x.exp() for x in self._next_tokens(stream))
         bins, gaps = self._gaps_in_view(batch, tokens)
         types = given_time
         if self.join is None:
@@ -192,15 +197,15 @@ class Kairos(EventModel[KairosSettings]):
 
     def hindsight(self, batch: EventBatch) -> Hindsight:
         events = self.scope(batch)
-        tokens, types = (x.exp() for x in self._teacher(self._stream(events)))
+        tokens, types = (x.exp() for x in self._next_tokens(self._stream(events)))
         bins = tokens[..., : len(self.tokenizer)]
 
         def beyond(waits: Tensor) -> Tensor:
             return (bins * self.tokenizer.shares_beyond(waits)).sum(-1)
 
-        waits = self.waits(batch, events)
+        waits = CensoredGaps.of(batch, events).lengths
         any_gap = GapRange(torch.zeros_like(waits), torch.full_like(waits, math.inf))
-        start, limit = self.gap_range(batch) or any_gap
+        start, limit = observable_range(batch, self.statistics) or any_gap
         shorter = beyond(start) - beyond(waits)
         in_range = beyond(start) - beyond(limit)
         return Hindsight(shorter / (in_range + 1e-30), types)
@@ -257,7 +262,7 @@ class Kairos(EventModel[KairosSettings]):
     ) -> Iterator[Step]:
         history = self._stream(self.scope(batch), record=True)
         branches = Branches.after(history, self._logits, samples, 2 * steps + 1)
-        silence = self.silence_so_far(batch, samples)
+        silence = silence_so_far(batch, self.statistics, samples)
         if steps > 0:
             yield self._draw_step(branches, batch.goes_on, generator, silence)
         draw = functools.partial(self._draw_step, branches, batch.goes_on, generator)

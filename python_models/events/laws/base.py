@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import tppkernels as tk
+from python_models import devices
 from tppkernels.ops.runtime import modes
 
 # The nodes of quadrature: over a gap with and without gradients, and in a panel of `expectations`.
@@ -38,6 +39,15 @@ def _nodes_and_weights(count: int, dtype: torch.dtype, device: torch.device) -> 
 def log_softplus(x: Tensor) -> Tensor:
     """log(softplus(x)), finite far below 0 too."""
     return torch.where(x < -15, x, torch.nn.functional.softplus(x.clamp(min=-15)).log())
+
+
+def of_type(log_rates: Tensor, types: Tensor) -> Tensor:
+    """[..., K], [...] -> [...]. An event of the unknown type K is scored by its time alone."""
+    unknown = types == log_rates.shape[-1]
+    chosen = log_rates.gather(-1, types.masked_fill(unknown, 0)[..., None])[..., 0]
+    if not devices.may_have_any(unknown):
+        return chosen
+    return torch.where(unknown, log_rates.logsumexp(-1), chosen)
 
 
 def flat_start(start: Tensor | None) -> Tensor | float:

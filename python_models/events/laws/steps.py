@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -10,10 +10,12 @@ from torch import Tensor
 import tppkernels as tk
 from python_models import devices
 from python_models.events.laws.base import Law, flat_start
-from python_models.fused import chain
+from python_models.fused import Deferred, chain
 from tppkernels.ops.rowwise.piecewise import exposure, piece_of, widths
-from tppkernels.ops.rowwise.stages import LogSoftmax, PiecewiseHazard, Stage
+from tppkernels.ops.rowwise.stages import LogSoftmax, PiecewiseHazard
 from tppkernels.ops.runtime import backends
+
+LEAST_LOG_RATE = -30
 
 
 def step_masses(knots: Tensor, totals: Tensor) -> Tensor:
@@ -119,26 +121,21 @@ class StepsLaw(Law):
 
 
 class StagedStepsLaw(StepsLaw):
-    """Its `log_totals` are `source` after the `stages`. These can then share the likelihood's kernel."""
+    """Its `log_totals` are computed when they are needed, if possible in the likelihood's kernel."""
 
     def __init__(
-        self,
-        knots: Tensor,
-        source: Tensor,
-        stages: Sequence[Stage],
-        log_mix: Callable[[Tensor], Tensor],
+        self, knots: Tensor, log_totals: Deferred, log_mix: Callable[[Tensor], Tensor]
     ) -> None:
-        Law.__init__(self, source[..., 0])
+        Law.__init__(self, log_totals.source[..., 0])
         self.knots = knots
         self.mix_logits = log_mix
-        self._source = source
-        self._stages = stages
+        self._log_totals = log_totals
         self._has_grad = torch.is_grad_enabled()
 
     @functools.cached_property
     def log_totals(self) -> Tensor:  # type: ignore[override]
         with torch.set_grad_enabled(self._has_grad):
-            return chain(self._source, *self._stages)
+            return self._log_totals.compute()
 
     def log_mix(self, piece: Tensor) -> Tensor:
         return chain(self.mix_logits(piece), LogSoftmax())
@@ -146,9 +143,9 @@ class StagedStepsLaw(StepsLaw):
     def log_rates_and_integral(self, tau: Tensor) -> tuple[Tensor, Tensor]:
         has_totals = "log_totals" in vars(self)
         is_plain = tau.dtype == self.knots.dtype == torch.float32 and not tau.requires_grad
-        if has_totals or not is_plain or not backends.has_cpu_kernel_for(self._source):
+        if has_totals or not is_plain or not backends.has_cpu_kernel_for(self._log_totals.source):
             return super().log_rates_and_integral(tau)
-        both = chain(self._source, *self._stages, PiecewiseHazard(self.knots, tau))
+        both = self._log_totals.then(PiecewiseHazard(self.knots, tau)).compute()
         log_total, integral = both.unbind(-1)
         log_mix = self.log_mix(piece_of(self.knots, tau[..., None])).squeeze(-2)
         return log_total[..., None] + log_mix, integral

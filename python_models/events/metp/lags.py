@@ -37,7 +37,7 @@ def symmetric_kl(p: Tensor, r: Tensor) -> Tensor:
     return ((p - r) * ((p + EPSILON).log() - (r + EPSILON).log())).sum(-1)
 
 
-class Summary(NamedTuple):
+class ExpertOutput(NamedTuple):
     """What one expert makes of the covariates, at each time step."""
 
     z: Tensor  # [B, T, d]
@@ -64,7 +64,7 @@ class LagExpert(nn.Module):
             self.attention.weight.data.mul_(0.1)
             self.lag_bias = nn.Parameter(torch.zeros(self.lags))
 
-    def forward(self, series: Tensor, steps: int) -> Summary:
+    def forward(self, series: Tensor, steps: int) -> ExpertOutput:
         """series [B, T', C] -> its last `steps` steps. T' >= steps + depth * period + stride."""
         pooled = series.unfold(1, self.stride, 1).amax(-1)
         reach = steps + (self.lags - 1) * self.stride
@@ -81,7 +81,7 @@ class LagExpert(nn.Module):
             decay = torch.sigmoid(decay[:, -steps:, 0] - 3).clamp(1e-6, 1 - 1e-6)
             misalignment = symmetric_kl(weights, geometric_prior(decay, self.lags))
         z = self._mix(weights, u)
-        return Summary(z, weights, misalignment, self.label(z)[..., 0])
+        return ExpertOutput(z, weights, misalignment, self.label(z)[..., 0])
 
     # Both products run on blocks of steps against the rows that a block can reach: matrix products,
     # where a window for each step would copy the series once per lag.

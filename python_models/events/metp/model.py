@@ -17,12 +17,13 @@ from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import IntensityModel, TransformerSettings
 from python_models.events.laws.base import Law
 from python_models.events.metp import time_steps
-from python_models.events.metp.lags import LagExpert, Mixture, Summary
+from python_models.events.metp.lags import ExpertOutput, LagExpert, Mixture
 from python_models.events.metp.law import TimeStepLaw
 from python_models.events.metp.time_steps import MAX_STEPS, NUDGE, TimeStepStatistics
 from python_models.events.parts.embedding import EventEmbedding
-from python_models.events.parts.heads import inverse_softplus, start_at, type_shares
+from python_models.events.parts.starting_values import inverse_softplus, start_at, type_shares
 from python_models.events.scope import Branches, Scope, Whole
+from python_models.events.scorer import Scorer
 from python_models.settings import Depth, Fraction, Width
 from tppkernels.ops.rowwise.piecewise import piece_of
 
@@ -58,7 +59,7 @@ class CovariateEffect(NamedTuple):
     drive: Tensor  # [B, T, K], added to the logits
     offset: Tensor  # [B, 1]: the place of the row's first event, in steps
     known: Tensor  # [B]: the last step that is prepared, and no mere repeat
-    summaries: list[Summary]  # of each expert
+    summaries: list[ExpertOutput]  # of each expert
     shares: Tensor  # [B, T, experts]
 
 
@@ -142,8 +143,8 @@ class METP(IntensityModel[METPSettings]):
         """[B] each: the real times of each row's first event and of its end."""
         batch = batch.readable
         last = batch.last_times[:, 0] if batch.ends is None else batch.ends
-        first = batch.calendar.to_real(batch.times[:, 0].cpu().numpy())
-        return first, batch.calendar.to_real(last.cpu().numpy())
+        first = batch.clock.to_real(batch.times[:, 0].cpu().numpy())
+        return first, batch.clock.to_real(last.cpu().numpy())
 
     @property
     def _usual_ahead(self) -> int:
@@ -151,12 +152,11 @@ class METP(IntensityModel[METPSettings]):
         return self.max_steps + math.ceil(2 * self.span / self.step_length)
 
     def histories_at_once(self, batch: EventBatch) -> int:
-        most = super().histories_at_once(batch)
         if not len(self.experts):
-            return most
+            return len(batch)
         first, last = self._extent(batch)
         steps = (last - first).max() / self.statistics.step + self._usual_ahead
-        return max(min(most, int(ROLL_OUT_STEPS / steps)), 1)
+        return max(int(ROLL_OUT_STEPS / steps), 1)
 
     def _expert_shares(self, z: Tensor) -> Tensor:
         """[B, T, experts, d] -> [B, T, experts]"""
@@ -240,11 +240,11 @@ class METP(IntensityModel[METPSettings]):
     def _real_steps(self, scope: Scope, event: Tensor, step: Tensor) -> Tensor:
         """How many steps of the real clock after these events the law's steps begin."""
         background = scope.background
-        if background.calendar.flat:
+        if background.clock.is_steady:
             return step
         times = (background.first_time + scope.times * background.unit).flatten()[event]
         later = times + step.double() * self.statistics.step
-        elapsed = background.calendar.to_real(later) - background.calendar.to_real(times)
+        elapsed = background.clock.to_real(later) - background.clock.to_real(times)
         return (elapsed / self.statistics.step + NUDGE).long()
 
     def _drive(
@@ -272,7 +272,7 @@ class METP(IntensityModel[METPSettings]):
         x = self.embedding(scope)
         if self.settings.event_encoding:
             x = x + sinusoids(scope.times, x.shape[-1])
-        base = self.base(self.encoder(x, scope.fusable_attend)).flatten(0, 1)
+        base = self.base(self.encoder(x, scope)).flatten(0, 1)
         times = scope.times.flatten().float()
         effect = self._effect_in(scope)
         elapsed = self.elapsed.view(len(self.knots), -1)
@@ -317,6 +317,5 @@ class METP(IntensityModel[METPSettings]):
         structure = self._structure_loss(batch, scope)
         if self.first_stage:
             return structure
-        law, gaps, types = self.teacher(batch, scope)
-        log_likelihoods, _ = self._terms(batch, law, gaps, types)
-        return structure - log_likelihoods.sum()
+        scorer = Scorer(self.censored_law(scope), batch, scope, self.statistics)
+        return structure + scorer.loss(with_penalty=False)

@@ -110,7 +110,7 @@ def measure(
     train = data.splits["train"]
     covariates = train.covariates
     train = train[np.flatnonzero(train.lengths > 1)]
-    first, last = train.calendar.to_real(train.times[[train.starts, train.stops - 1]])
+    first, last = train.clock.to_real(train.times[[train.starts, train.stops - 1]])
     latest_owner = train.owners[last.argmax()]
 
     spacing = plain.mean_gap / 4

@@ -2,41 +2,24 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.data.sequences import Array, Sequences
+from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
-from python_models.events.laws.steps import StagedStepsLaw, blur
-from python_models.events.parts.correction import Correction, head_knots
+from python_models.events.laws.steps import LEAST_LOG_RATE, StagedStepsLaw, blur
 from python_models.events.parts.habits import MEMORIES, Habits, with_habits
-from python_models.events.parts.repeats import RepeatLaw
-from python_models.events.parts.starting import UntrainedLaw
+from python_models.events.parts.starting_values import inverse_softplus, start_at, type_shares
+from python_models.events.parts.timing import NoCorrection
+from python_models.events.repeat_buying.correction import Correction
+from python_models.events.repeat_buying.law import RepeatLaw
 from python_models.events.scope import Scope
-from python_models.fused import chain
+from python_models.fused import Deferred, chain
 from tppkernels.ops.rowwise.stages import Clamp, Gelu, Linear, Lookup
-
-
-def type_shares(train: Sequences, num_types: int) -> Tensor:
-    """[K]: how common each type is, never 0."""
-    counts = np.bincount(train.types[train.scored()], minlength=num_types)[:num_types] + 0.5
-    return torch.tensor(counts / counts.sum()).float()
-
-
-def start_at(linear: nn.Linear, bias: Tensor) -> None:
-    """Makes a layer start near a constant, the best one that ignores the history."""
-    with torch.no_grad():
-        linear.weight.mul_(0.1)
-        linear.bias.copy_(bias)
-
-
-def inverse_softplus(rates: Tensor) -> Tensor:
-    return rates.expm1().log()
 
 
 class StepsHead(nn.Module):
@@ -93,11 +76,12 @@ class StepsHead(nn.Module):
     ) -> None:
         super().__init__()
         self.statistics = statistics
-        if starting_law is None:
-            knots = statistics.knots_through_silence(pieces)
-        else:
-            knots = head_knots(statistics, pieces)
-        self.register_buffer("knots", torch.tensor(knots).float())
+        self.correction = (
+            NoCorrection(statistics, pieces)
+            if starting_law is None
+            else Correction(starting_law, statistics, pieces, factors_are_speeds)
+        )
+        self.register_buffer("knots", self.correction.head_knots.clone())
         self.register_buffer("blur", blur(len(self.knots)), persistent=False)
         self.totals = nn.Linear(width, len(self.knots))
         self.state = nn.Linear(width, width)
@@ -108,22 +92,6 @@ class StepsHead(nn.Module):
         nn.init.normal_(self.piece.weight, std=0.1)
         can_end = statistics.ending_odds is not None
         self.ending = nn.Parameter(torch.zeros(1, width)) if can_end else None
-        self.correction = None
-        if starting_law is not None:
-            self.correction = Correction(starting_law, statistics, knots, factors_are_speeds)
-
-    def _usual_rates(self, train: Sequences) -> Array:
-        """[P]: the best ones that ignore the history."""
-        knots = self.knots.cpu().double().numpy()
-        if self.statistics.silence is not None:
-            return UntrainedLaw.of(train, self.statistics, knots, None).factors()
-        gaps = train.gaps() / self.statistics.mean_gap
-        piece = np.searchsorted(knots, gaps, side="right") - 1
-        counts = np.bincount(piece, minlength=len(knots))
-        # The time spent in each piece: by the gaps that end in it, and by those that outlast it.
-        spent = np.bincount(piece, gaps - knots[piece], len(knots))
-        spent += (len(gaps) - counts.cumsum()) * np.diff(knots, append=knots[-1])
-        return (counts + 0.5) / np.maximum(spent, 1e-9)
 
     def prepare(self, train: Sequences) -> None:
         """Starts the head near the best law that ignores the history, or at its `starting_law`.
@@ -141,27 +109,19 @@ class StepsHead(nn.Module):
             >>> head.mix.bias.detach().exp().round(decimals=2)  # the shares of the types
             tensor([0.7500, 0.2500])
         """
-        if self.correction is None:
-            log_rates = torch.tensor(self._usual_rates(train)).log()
-            start_at(self.totals, log_rates.clamp(max=self.statistics.top_log_rate - 0.5))
-        else:
-            self.correction.prepare(train)
-            nn.init.zeros_(self.totals.weight)
-            nn.init.zeros_(self.totals.bias)
+        self.correction.prepare(train, self.totals)
         shares = type_shares(train, self.statistics.num_types)
         strengths = [] if self.habits is None else [self.habits.prepare(shares)]
         start_at(self.mix, torch.cat([shares.log(), *strengths]))
 
-    def corrections(self) -> list[Tensor]:
-        """With these at 0, the time of the next event follows the starting law."""
-        assert self.correction is not None
+    def timing_weights(self) -> list[Tensor]:
+        """Those that decide when the next event comes, and not its type."""
         ending = [] if self.ending is None else [self.ending]
-        return [self.totals.weight, self.totals.bias, self.correction.log_factors, *ending]
+        return [self.totals.weight, self.totals.bias, *ending]
 
     def _blurred_pieces(self) -> Tensor:
         """The embedding of each piece of the law."""
-        pieces = self.blur @ self.piece.weight
-        return pieces if self.correction is None else pieces[self.correction.pieces]
+        return self.correction.by_piece(self.blur @ self.piece.weight)
 
     def _mix_logits(self, hidden: Tensor, scope: Scope) -> Callable[[Tensor], Tensor]:
         """A map from pieces [B, N, Q] to the logits of the types [B, N, Q, K]."""
@@ -200,17 +160,12 @@ class StepsHead(nn.Module):
             0.0
         """
         weight = scope.unchanging(self.totals, lambda: self.blur @ self.totals.weight)
-        totals = Linear(weight, self.totals.bias)
-        bounds = Clamp(-30, self.statistics.top_log_rate)
+        outputs = Deferred(hidden).then(Linear(weight, self.totals.bias))
         ending = None if self.ending is None else hidden @ self.ending[0]
         logits = self._mix_logits(hidden, scope)
-        if self.correction is None:
-            law = StagedStepsLaw(self.knots, hidden, [totals, bounds], logits)
-            law.ending = 0.0 if ending is None else ending
-            return law
-        ending = torch.zeros_like(hidden[..., 0]) if ending is None else ending
-        timing = self.correction(chain(hidden, totals), ending, scope)
-        law = StagedStepsLaw(timing.knots, timing.log_rates, [bounds], logits)
+        timing = self.correction(outputs, ending, scope)
+        log_totals = timing.log_rates.then(Clamp(LEAST_LOG_RATE, self.statistics.top_log_rate))
+        law = StagedStepsLaw(timing.knots, log_totals, logits)
         law.ending = timing.ending
         law.penalty = timing.penalty
         return law

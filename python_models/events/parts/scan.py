@@ -9,10 +9,10 @@ def linear_scan(factors: Tensor, terms: Tensor) -> Tensor:
 
     `factors` has that dimension in full, and may broadcast in the others.
     """
-    reach = 1
-    while reach < terms.shape[1]:
-        further = torch.addcmul(terms[:, reach:], factors[:, reach:], terms[:, :-reach])
-        terms = torch.cat([terms[:, :reach], further], 1)
-        factors = torch.cat([factors[:, :reach], factors[:, reach:] * factors[:, :-reach]], 1)
-        reach *= 2
+    covered = 1
+    while covered < terms.shape[1]:
+        further = torch.addcmul(terms[:, covered:], factors[:, covered:], terms[:, :-covered])
+        terms = torch.cat([terms[:, :covered], further], 1)
+        factors = torch.cat([factors[:, :covered], factors[:, covered:] * factors[:, :-covered]], 1)
+        covered *= 2
     return terms

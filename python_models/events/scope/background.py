@@ -1,32 +1,32 @@
-"""What a scope knows beyond its events: each row's earlier history, and the calendar."""
+"""What a scope knows beyond its events: each row's earlier history, and the clock."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
-from python_models.data.calendar import Calendar
+from python_models.clock.clock import Clock
 
 
 class Background(NamedTuple):
-    """Where each row stands in its sequence, and on the calendar."""
+    """Where each row stands in its sequence, and on the clock."""
 
     skipped: Tensor  # [B, 1]: how many events its sequence had before the row
     age: Tensor  # [B, 1]: the mean gaps from the sequence's first event to the row's
     recalled: Tensor | None  # [B, R]: like `Scope.times`, of the model's `recalled_types`; or -inf
     first_time: Tensor  # [B, 1]: of the row's first event, as the batch has it
     unit: float  # the mean gap, in the data's unit
-    calendar: Calendar
+    clock: Clock
 
     def to_real(self, times: Tensor) -> Tensor:
         """[B, ...]: mean gaps since the row's first event, from the model's clock to the real one."""
-        if self.calendar.flat:
+        if self.clock.is_steady:
             return times
-        real = self.calendar.to_real(self.first_time + times.flatten(1) * self.unit)
-        return ((real - self.calendar.to_real(self.first_time)) / self.unit).view_as(times)
+        real = self.clock.to_real(self.first_time + times.flatten(1) * self.unit)
+        return ((real - self.clock.to_real(self.first_time)) / self.unit).view_as(times)
 
     def to_model(self, times: Tensor) -> Tensor:
         """The inverse of `to_real`."""
-        if self.calendar.flat:
+        if self.clock.is_steady:
             return times
-        real = self.calendar.to_real(self.first_time) + times.flatten(1) * self.unit
-        return ((self.calendar.to_model(real) - self.first_time) / self.unit).view_as(times)
+        real = self.clock.to_real(self.first_time) + times.flatten(1) * self.unit
+        return ((self.clock.to_model(real) - self.first_time) / self.unit).view_as(times)

@@ -55,7 +55,7 @@ class Whole(Scope):
 
     @functools.cached_property
     def timeline(self) -> Timeline:
-        """Built when the first layer asks, which is after `Branches.after` has cut the lengths."""
+        """Built when the first layer asks, which is after `hide_last_events`."""
         if self.bounds is not None:
             return unchecked_timeline(Events(self.times, self.types, self.lengths), self.bounds)
         if self.on_host is None:

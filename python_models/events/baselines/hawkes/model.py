@@ -7,15 +7,15 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.base import EventSettings, ForecastWindow, IntensityModel
+from python_models.events.abilities import ForecastWindow
+from python_models.events.base import EventSettings, IntensityModel
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import ExpDecayLaw
-from python_models.events.parts.heads import type_shares
+from python_models.events.parts.starting_values import type_shares
 from python_models.events.scope import Scope
-from python_models.settings import Count, LearningRate, TrainingSettings
+from python_models.settings import Count, LearningRate
 
 MOST_SOLVED_TYPES = 100
 LOG_DECAYS = (-20, 14)  # the least and the most, in model time
@@ -25,7 +25,6 @@ LEAST_CONTEXT = 1024
 MOST_CONTEXT = 65536
 CONTEXT_FLOATS = 2**18  # events times types, beyond the least context
 CONTEXT_MEMORIES = 160  # a window's history, a quarter of it, then spans 40 times 1 / decay
-UNUSED_SETTINGS = [name for name in TrainingSettings.model_fields if name != "epochs"]
 
 
 class StandardErrors(NamedTuple):
@@ -106,13 +105,6 @@ class Hawkes(IntensityModel[HawkesSettings]):
         if self.ratio_error is None:
             return None
         return StandardErrors(*(self.get_buffer(name).cpu() for name in StandardErrors._fields))
-
-    def notes_on(self, data: EventData) -> list[str]:
-        usual = HawkesSettings()
-        unused = [x for x in UNUSED_SETTINGS if getattr(self.settings, x) != getattr(usual, x)]
-        if not unused or not self.is_classical:
-            return []
-        return [f"is fitted to its maximum likelihood, and makes no use of {', '.join(unused)}"]
 
     def prepare(self, train: Sequences) -> None:
         start = (type_shares(train, self.statistics.num_types) / 2).log()

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from python_models.clock.zones import Times, WallClock
 from python_models.data import hashing
-from python_models.data.zones import Times, WallClock
 from python_models.settings import Record
 
 COMMON_TIES = 0.05  # of all gaps

@@ -6,17 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from python_models import notes
-from python_models.data import calendar as weeks
-from python_models.data.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
+from python_models.clock import calendar as weeks
+from python_models.clock.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
+from python_models.clock.clock import Clock
+from python_models.clock.zones import WallClock
 from python_models.data.events.dataset import EventData
-from python_models.data.events.waits import PiecewiseFit, Waits
+from python_models.data.events.gap_table import GapTable
+from python_models.data.events.piecewise import PiecewiseFit
 from python_models.data.sequences import Array, Sequences
-from python_models.data.zones import WallClock
+from python_models.gate import Gain
 
 SMOOTHINGS = (0.5, 4, 32, 256)  # in events a slot; validation picks one
 SLOWEST_PACE = 1e-3
 LEAST_WEEKS = 2
-LEAST_ERRORS = 2.5  # standard errors, by which `auto` must gain
 
 
 def _time_before(wall: WallClock, instants: Array, slots: int) -> Array:
@@ -76,8 +78,10 @@ def _pace(slot_counts: SlotCounts, smoothing: float) -> Array:
 
 def _validate(train: Sequences, valid: Sequences, calendar: Calendar) -> Array:
     """The log-likelihood of each validation wait, under a law of the gap alone on this calendar."""
-    learning = Waits.of(train.on(calendar)).sample()
-    held_out = Waits.of(valid.on(calendar)).sample()
+    clock = Clock(calendar=calendar)
+    times = clock.to_model(train.times)  # which the splits share
+    learning = GapTable.of(train.on(clock, times)).sample()
+    held_out = GapTable.of(valid.on(clock, times)).sample()
     gaps = learning.lengths[learning.came & (learning.lengths > 0)]
     quantiles = np.quantile(gaps, np.arange(1, 12) / 12)
     ladder = np.geomspace(quantiles[0], learning.lengths.max(), 12, endpoint=False)
@@ -100,14 +104,11 @@ def _gains_after_pauses(valid: Sequences, calendar: Calendar) -> Array:
     return calendar.log_pace(valid.times[paused]) - math.log(mean_pace)
 
 
-def _beyond_chance(gains: Array) -> bool:
-    return bool(gains.sum() > LEAST_ERRORS * np.linalg.norm(gains))
-
-
 def _helps(calendar: Calendar, train: Sequences, valid: Sequences) -> bool:
     """Whether it clearly gains in validation: on all waits, or on the events after pauses."""
     gains = _validate(train, valid, calendar) - _validate(train, valid, NO_CALENDAR)
-    return _beyond_chance(gains) or _beyond_chance(_gains_after_pauses(valid, calendar))
+    after_pauses = _gains_after_pauses(valid, calendar)
+    return Gain.held_out(gains).is_clear or Gain.held_out(after_pauses).is_clear
 
 
 def choose(data: EventData, mode: str) -> Calendar:

@@ -9,21 +9,20 @@ from torch import Tensor
 
 from python_models.data.sequences import Array, Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.parts.repeats import RepeatLaw
 from python_models.events.parts.traits import traits_of
+from python_models.events.repeat_buying.law import RepeatLaw
+from python_models.gate import Gain
 
 MOST_SEQUENCES = 20_000  # that are fitted
 LAPSE_RULE = np.polynomial.legendre.leggauss(20)  # integrates over when a silent sequence lapsed
 FEW_LEAVE = 1e-4  # the odds of leaving at the first event, unless the data shows more
-LEAST_GAIN = 3.0  # in log-likelihood, for a further part to count as shown
-LEAST_LAPSE_GAIN = 0.1  # lapses change forecasts more than the likelihood, so little will do
 LEAST_REGULARITY = 1.3
 MOST_REGULARITY = 8.0
-EFFECTS = ("rate_effects", "ending_effects")
+BG_NBD = RepeatLaw(r=1, alpha=1, a=1, b=3, first_odds=FEW_LEAVE)
 NEVER_ENDS = RepeatLaw(r=1, alpha=1, a=1e-12, b=1, first_odds=1e-12)
 
 
-class Summary(NamedTuple):
+class RecencyFrequency(NamedTuple):
     """All that the law needs of each sequence. Times count from its first event."""
 
     repeats: Array
@@ -33,7 +32,7 @@ class Summary(NamedTuple):
     traits: Array | None = None  # [sequences, Z]
 
     @classmethod
-    def of(cls, spans: Sequences, statistics: EventStatistics) -> "Summary":
+    def of(cls, spans: Sequences, statistics: EventStatistics) -> "RecencyFrequency":
         """In mean gaps."""
         unit = statistics.mean_gap
         rows = np.random.default_rng(0).permutation(np.flatnonzero(spans.lengths))
@@ -73,38 +72,38 @@ def _log_beta(a: Tensor, b: Tensor) -> Tensor:
     return a.lgamma() + b.lgamma() - (a + b).lgamma()
 
 
-def _factors(summary: Summary, effects: Tensor) -> Tensor:
-    if summary.traits is None or not len(effects):
-        return torch.ones(len(summary.repeats), dtype=torch.float64)
-    return (torch.tensor(summary.traits) @ effects).exp()
+def _factors(customers: RecencyFrequency, effects: Tensor) -> Tensor:
+    if customers.traits is None or not len(effects):
+        return torch.ones(len(customers.repeats), dtype=torch.float64)
+    return (torch.tensor(customers.traits) @ effects).exp()
 
 
-def _operational_time(summary: Summary, regularity: Tensor) -> tuple[Tensor, Tensor]:
+def _operational_time(customers: RecencyFrequency, regularity: Tensor) -> tuple[Tensor, Tensor]:
     """Of each sequence at its last event, and the sum of its log speeds at all events."""
-    if summary.gaps is None or (regularity == 1 and not regularity.requires_grad):
-        return torch.tensor(summary.last), torch.zeros(())
-    log_gaps = torch.tensor(summary.gaps).clamp(min=1e-6).log()
-    owners = torch.repeat_interleave(torch.tensor(summary.repeats))
+    if customers.gaps is None or (regularity == 1 and not regularity.requires_grad):
+        return torch.tensor(customers.last), torch.zeros(())
+    log_gaps = torch.tensor(customers.gaps).clamp(min=1e-6).log()
+    owners = torch.repeat_interleave(torch.tensor(customers.repeats))
     spent = (regularity * log_gaps).exp()
-    totals = log_gaps.new_zeros(len(summary.repeats)).index_add(0, owners, spent)
+    totals = log_gaps.new_zeros(len(customers.repeats)).index_add(0, owners, spent)
     return totals, (regularity.log() + (regularity - 1) * log_gaps).sum()
 
 
-def _log_likelihood(law: _Parameters, summary: Summary) -> Tensor:
+def _log_likelihood(law: _Parameters, customers: RecencyFrequency) -> Tensor:
     """Of each sequence's events, of its staying through them, and of its last silence."""
     r = law.r
     b = law.b
     s = law.s
     regularity = law.regularity
-    repeats = torch.tensor(summary.repeats).double()
-    last = torch.tensor(summary.last)
-    silence = (torch.tensor(summary.watched) - last).clamp(min=1e-12)[:, None]
-    ending_factor = _factors(summary, law.ending_effects)
-    alpha = law.alpha / _factors(summary, law.rate_effects)
+    repeats = torch.tensor(customers.repeats).double()
+    last = torch.tensor(customers.last)
+    silence = (torch.tensor(customers.watched) - last).clamp(min=1e-12)[:, None]
+    ending_factor = _factors(customers, law.ending_effects)
+    alpha = law.alpha / _factors(customers, law.rate_effects)
     a = law.a * ending_factor
     first_odds = law.first_odds * ending_factor
     beta = law.beta / ending_factor
-    operational_time, log_speeds = _operational_time(summary, regularity)
+    operational_time, log_speeds = _operational_time(customers, regularity)
 
     counts = (r + repeats).lgamma() - r.lgamma() - repeats * alpha.log()
     counts = counts - (r + repeats) * torch.log1p(operational_time / alpha)
@@ -140,8 +139,24 @@ def _log_prior(law: _Parameters) -> Tensor:
     return -(effects.square().sum() + lapses) / 2
 
 
-def _maximise(summary: Summary, start: RepeatLaw, free: list[str]) -> Fit:
-    """Over the `free` numbers, on a log scale, and over whichever effects `start` has."""
+def _free_numbers(law: RepeatLaw) -> list[str]:
+    """The fields of the parts that the law has. The others stand at values that turn them off."""
+    is_free = {
+        "r": True,
+        "alpha": True,
+        "a": law.a != NEVER_ENDS.a,
+        "b": law.a != NEVER_ENDS.a,
+        "first_odds": law.first_odds not in (FEW_LEAVE, NEVER_ENDS.first_odds),
+        "regularity": law.regularity != 1,
+        "s": law.s > 0,
+        "beta": law.s > 0,
+    }
+    return [name for name, free in is_free.items() if free]
+
+
+def _maximise(customers: RecencyFrequency, start: RepeatLaw) -> Fit:
+    """Over the numbers of the parts that `start` has, on a log scale, and over its effects."""
+    free = _free_numbers(start)
     given = {name: torch.tensor(x, dtype=torch.float64) for name, x in start.model_dump().items()}
     effects = [*start.rate_effects, *start.ending_effects]
     sizes = [len(free), len(start.rate_effects), len(start.ending_effects)]
@@ -156,7 +171,7 @@ def _maximise(summary: Summary, start: RepeatLaw, free: list[str]) -> Fit:
     def loss_and_gradient(values: Array) -> tuple[float, Array]:
         point = torch.tensor(values, requires_grad=True)
         law = law_at(point)
-        loss = -(_log_likelihood(law, summary) + _log_prior(law)) / len(summary.repeats)
+        loss = -(_log_likelihood(law, customers) + _log_prior(law)) / len(customers.repeats)
         return loss.item(), torch.autograd.grad(loss, point)[0].nan_to_num().numpy()
 
     limits = {"regularity": (0, np.log(MOST_REGULARITY)), "alpha": (-40, 40)}
@@ -169,47 +184,47 @@ def _maximise(summary: Summary, start: RepeatLaw, free: list[str]) -> Fit:
         options={"ftol": 1e-11, "maxiter": 300},
     )
     best = {name: x.tolist() for name, x in law_at(torch.tensor(result.x))._asdict().items()}
-    return Fit(RepeatLaw(**best), -result.fun * len(summary.repeats))
+    return Fit(RepeatLaw(**best), -result.fun * len(customers.repeats))
 
 
-def fit_bg_nbd(summary: Summary) -> RepeatLaw:
+def fit_bg_nbd(customers: RecencyFrequency) -> RepeatLaw:
     """The paper's four numbers, with time in about a mean gap."""
-    start = RepeatLaw(r=1, alpha=1, a=1, b=3, first_odds=FEW_LEAVE)
-    return _maximise(summary, start, ["r", "alpha", "a", "b"]).law
+    return _maximise(customers, BG_NBD).law
 
 
-class _Search:
-    """Adds one part after another to the law, and keeps those that gain enough."""
-
-    def __init__(self, summary: Summary, start: RepeatLaw, free: list[str]) -> None:
-        self.summary = summary
-        self.free = free
-        self.best = _maximise(summary, start, free)
-
-    def offer(self, least_gain: float, **part: float | list[float]) -> None:
-        """`part` has the starting values of further fields of the law."""
-        free = list(dict.fromkeys([*self.free, *(name for name in part if name not in EFFECTS)]))
-        # A law without differences between sequences is a poor place to start from.
-        restart = {"r": 1.0, "alpha": 1.0} if self.best.law.r > 100 else {}
-        richer = _maximise(self.summary, self.best.law.model_copy(update=restart | part), free)
-        too_mild = "regularity" in part and richer.law.regularity < LEAST_REGULARITY
-        if richer.score > self.best.score + least_gain and not too_mild:
-            self.best = richer
-            self.free = free
+def refit(law: RepeatLaw, customers: RecencyFrequency) -> RepeatLaw:
+    """The same parts, fitted to other data."""
+    return _maximise(customers, _clear_of_plateau(law)).law
 
 
-def fit_repeat_law(summary: Summary, can_end: bool) -> RepeatLaw:
+def _clear_of_plateau(law: RepeatLaw) -> RepeatLaw:
+    """A law without differences between sequences is a poor place to start from."""
+    return law.model_copy(update={"r": 1.0, "alpha": 1.0}) if law.r > 100 else law
+
+
+def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:
+    """Adds one part after another, and keeps those that gain."""
+    best = _maximise(customers, BG_NBD if can_end else NEVER_ENDS)
+
+    def with_part(**starting_values: float | list[float]) -> Fit:
+        return _maximise(customers, _clear_of_plateau(best.law).model_copy(update=starting_values))
+
+    def if_clearly_better(richer: Fit, numbers: int = 1) -> Fit:
+        return richer if Gain.fitted(richer.score - best.score, numbers).is_clear else best
+
     if can_end:
-        search = _Search(summary, fit_bg_nbd(summary), ["r", "alpha", "a", "b"])
-        search.offer(LEAST_GAIN, first_odds=0.5)
-    else:
-        search = _Search(summary, NEVER_ENDS, ["r", "alpha"])
-    search.offer(LEAST_GAIN, regularity=1.5)
-    if summary.traits is not None and summary.traits.size:
-        count = summary.traits.shape[1]
-        search.offer(LEAST_GAIN + count / 2, rate_effects=[0.0] * count)
+        best = if_clearly_better(with_part(first_odds=0.5))
+    regular = with_part(regularity=1.5)
+    if regular.law.regularity >= LEAST_REGULARITY:
+        best = if_clearly_better(regular)
+    if customers.traits is not None and customers.traits.size:
+        traits = customers.traits.shape[1]
+        best = if_clearly_better(with_part(rate_effects=[0.0] * traits), traits)
         if can_end:
-            search.offer(LEAST_GAIN + count / 2, ending_effects=[0.0] * count)
+            best = if_clearly_better(with_part(ending_effects=[0.0] * traits), traits)
     if can_end:
-        search.offer(LEAST_LAPSE_GAIN, s=1.0, beta=2 * float(summary.watched.max()))
-    return search.best.law
+        # Lapses change forecasts far more than they change the likelihood.
+        lapsing = with_part(s=1.0, beta=2 * float(customers.watched.max()))
+        if Gain.fitted(lapsing.score - best.score, numbers=2).is_any:
+            best = lapsing
+    return best.law

@@ -21,7 +21,7 @@ class GapEmbedding(nn.Linear):
         return super().forward(torch.stack([gaps.log1p(), (gaps + SHORT_GAP).log() / 4], -1))
 
 
-class Reader(nn.Module):
+class HistoryGRU(nn.Module):
     """A GRU over types and gaps."""
 
     def __init__(self, statistics: EventStatistics, width: int) -> None:

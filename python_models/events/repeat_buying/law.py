@@ -1,4 +1,4 @@
-"""The simple law of repeat events that the `steps` head corrects.
+"""A simple law of repeat events.
 
 A network alone extrapolates badly from a small log. This law knows that rates differ between
 sequences, and that a long silence means an end. It holds BG/NBD (Fader, Hardie and Lee, 2005) and

@@ -9,8 +9,8 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from python_models.data.device_calendar import DeviceCalendar
-from python_models.data.zones import Times, WallClock
+from python_models.clock.device_calendar import DeviceCalendar
+from python_models.clock.zones import Times, WallClock
 from python_models.settings import Record
 from tppkernels.ops.runtime import deferred
 

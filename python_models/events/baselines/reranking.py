@@ -1,4 +1,4 @@
-"""Models that draw futures from a base model of their own, and then revise them as wholes."""
+"""Models that draw futures from a base model of their own, and then rerank or revise them as wholes."""
 
 from typing import ClassVar, NamedTuple
 
@@ -14,7 +14,8 @@ from python_models.events.base import (
     IntensityModel,
     Prediction,
 )
-from python_models.events.event_model import GAP_LEVEL_METRICS, LIKELIHOOD_METRICS, SettingsT
+from python_models.events.outputs import GAP_LEVEL_METRICS, LIKELIHOOD_METRICS
+from python_models.events.settings import SettingsT
 
 NOT_THE_BASE = "its futures are revised, and no longer follow the base model's law"
 
@@ -26,7 +27,7 @@ class Drafts(NamedTuple):
     types: Tensor
 
 
-class RevisingModel(EventModel[SettingsT]):
+class RerankingModel(EventModel[SettingsT]):
     """Both parts learn in one fit. The next event alone is predicted by the base model."""
 
     unavailable: ClassVar = dict.fromkeys((*LIKELIHOOD_METRICS, *GAP_LEVEL_METRICS), NOT_THE_BASE)
@@ -63,4 +64,5 @@ class RevisingModel(EventModel[SettingsT]):
         gaps = torch.stack([step.gaps for step in drawn], -1) / self.statistics.mean_gap
         types = torch.stack([step.types for step in drawn], -1)
         # A rate may die out. That future's next event then comes as late as any can.
-        return Drafts(gaps.clamp(max=self.reach).float(), types.clamp(min=0))
+        gaps = gaps.clamp(max=self.statistics.quadrature_limit)
+        return Drafts(gaps.float(), types.clamp(min=0))

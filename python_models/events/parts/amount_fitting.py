@@ -1,0 +1,37 @@
+"""Fits a model's law of amounts. That needs no training loop, and none of the network."""
+
+import numpy as np
+import torch
+
+from python_models.data.sequences import Sequences, ranges
+from python_models.events.base import IntensityModel
+from python_models.events.parts.amounts import AmountEvents
+
+MOST_AMOUNTS = 100_000  # on which the law is fitted
+
+
+def _sample_of(windows: Sequences) -> Sequences:
+    """A random choice that scores about `MOST_AMOUNTS` events, or all that there are."""
+    windows = windows[np.random.default_rng(0).permutation(len(windows))]
+    scored_so_far = (windows.stops - windows.firsts).cumsum()
+    return windows[: np.searchsorted(scored_so_far, MOST_AMOUNTS) + 1]
+
+
+@torch.no_grad()
+def fit_amounts(model: IntensityModel, sequences: Sequences) -> None:
+    law = model.amounts
+    if law is None or sequences.features is None:
+        return
+    windows = _sample_of(model.examples(sequences))
+    events = ranges(windows.starts, windows.stops)
+    is_first = events == np.repeat(windows.origins, windows.lengths)
+    law.fit_usual(
+        types=torch.tensor(sequences.types[events].astype(np.int64), device=model.device),
+        features=torch.tensor(sequences.features[events], device=model.device),
+        is_first=torch.tensor(is_first, device=model.device),
+    )
+    parts = []
+    for batch in windows.batches(256):
+        batch = batch.to(model.device)
+        parts.append(law.next_events(model.scope(batch)).of(batch.scored))
+    law.fit(AmountEvents.joined(parts))

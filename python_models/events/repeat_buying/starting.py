@@ -1,0 +1,87 @@
+"""Whether a network should start from the law of repeat buying, or from one rate for each piece."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import torch
+
+from python_models.data.events.dataset import EventData
+from python_models.data.events.gap_table import GapTable
+from python_models.data.events.piecewise import PiecewiseFit
+from python_models.data.sequences import Array, Sequences, ranges
+from python_models.data.statistics import EventStatistics
+from python_models.events.parts.traits import traits_of
+from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law, refit
+from python_models.events.repeat_buying.law import RepeatLaw, Standing
+from python_models.gate import Gain
+
+LEAST_SEQUENCES = 20
+PIECES = 16  # of the laws that are compared
+
+
+def _operational_times(spans: Sequences, mean_gap: float, regularity: float) -> Array:
+    """At every event of the spans' sequences, since its sequence's first event."""
+    events = ranges(spans.origins, spans.stops)
+    gaps = np.diff(spans.times, prepend=0)[events] / mean_gap
+    owners = np.repeat(np.arange(len(spans)), spans.stops - spans.origins)
+    gaps[events == spans.origins[owners]] = 0
+    times = np.zeros(len(spans.times))
+    times[events] = pd.Series(gaps**regularity).groupby(owners).cumsum()
+    return times
+
+
+def _standing(
+    spans: Sequences, gaps: GapTable, statistics: EventStatistics, law: RepeatLaw
+) -> Standing:
+    """At the start of each gap."""
+    ages = torch.tensor(gaps.ages)
+    operational_time = ages
+    if law.regularity != 1:
+        at_events = _operational_times(spans, statistics.mean_gap, law.regularity)
+        operational_time = torch.tensor(at_events[gaps.after])
+    features = None if spans.features is None else torch.tensor(spans.features[gaps.after])
+    traits = traits_of(statistics, features, ages)
+    return Standing(torch.tensor(gaps.repeats), ages, operational_time, traits)
+
+
+def piecewise_fit_around(
+    law: RepeatLaw, spans: Sequences, statistics: EventStatistics, knots: Array
+) -> PiecewiseFit:
+    """Its rates are a factor on the law's in each piece."""
+    gaps = GapTable.of(spans, statistics.mean_gap).sample()
+    edges = torch.tensor(knots)
+    event = law.next_event(_standing(spans, gaps, statistics, law), edges, law.speeds(edges))
+    return PiecewiseFit(gaps, knots, event.rates.numpy(), event.log_odds.numpy())
+
+
+def _gain_as_a_start(
+    law: RepeatLaw, train: Sequences, valid: Sequences, statistics: EventStatistics
+) -> Gain:
+    knots = statistics.knots_through_silence(PIECES)
+    factors = piecewise_fit_around(law, train, statistics, knots).best_rates()
+    with_law = piecewise_fit_around(law, valid, statistics, knots).log_likelihood(factors)
+    rates = statistics.piecewise_fit(train, knots).best_rates()
+    without = statistics.piecewise_fit(valid, knots).log_likelihood(rates)
+    return Gain.held_out(with_law - without)
+
+
+def choose_starting_law(
+    data: EventData, statistics: EventStatistics, mode: Literal["auto", "on", "off"]
+) -> RepeatLaw | None:
+    """With auto, the law is fitted to the training split, and kept if it gains in validation.
+
+    Once it is kept, its few numbers are fitted again, to both splits.
+    """
+    train = data.splits["train"]
+    if mode == "off" or statistics.silence is None:
+        return None
+    if mode == "auto" and np.count_nonzero(train.lengths) < LEAST_SEQUENCES:
+        return None
+    can_end = statistics.ending_odds is not None
+    law = fit_repeat_law(RecencyFrequency.of(train, statistics), can_end)
+    valid = data.splits.get("valid", train)
+    # It extrapolates better than a network does, so it need not gain clearly.
+    if mode == "auto" and not _gain_as_a_start(law, train, valid, statistics).is_any:
+        return None
+    return refit(law, RecencyFrequency.of(data.learned_from(), statistics))

@@ -1,0 +1,84 @@
+"""A `RepeatLaw` after each event of a scope: when the next one comes, and whether."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from python_models.data.sequences import Array
+from python_models.data.statistics import EventStatistics
+from python_models.events.abilities import ForecastWindow
+from python_models.events.parts.traits import traits_of
+from python_models.events.repeat_buying.law import NextEvent, RepeatLaw, Standing
+from python_models.events.scope import Scope
+from tppkernels.ops.rowwise.piecewise import exposure
+
+MOST_RUNGS = 48
+RUNG_RATIO = 1.3
+
+
+def _with_ladder(knots: Array, statistics: EventStatistics) -> Array:
+    """The knots, and a log scale from their middle on, along which the simple law fades."""
+    low = max(knots[len(knots) // 2], statistics.never * 1e-6)
+    rungs = min(math.ceil(math.log(statistics.never / low, RUNG_RATIO)), MOST_RUNGS)
+    ladder = np.geomspace(low, statistics.never, rungs + 1)[1:]
+    return np.unique(np.append(knots, ladder).astype(np.float32))
+
+
+class RepeatTiming(nn.Module):
+    """Gives the law as a constant rate in each piece of the gap: those of `knots`, cut finer."""
+
+    knots: Tensor
+
+    def __init__(self, law: RepeatLaw, statistics: EventStatistics, knots: Array) -> None:
+        super().__init__()
+        self.law = law
+        self.statistics = statistics
+        finer = torch.tensor(_with_ladder(knots, statistics))
+        self.register_buffer("knots", finer, persistent=False)
+
+    def _operational_time(self, speeds: Tensor, scope: Scope) -> Tensor:
+        """[B, N]: since each sequence's first event. The state is that time, and then the speeds."""
+
+        def whole() -> Tensor:
+            next_gaps = scope.gaps.roll(-1, 1)
+            spent = (speeds * exposure(self.knots, next_gaps)).sum(-1, keepdim=True)
+            elapsed = nn.functional.pad(spent[:, :-1].cumsum(1), (0, 0, 1, 0))
+            return torch.cat([elapsed, speeds], -1)
+
+        def step(before: Tensor) -> Tensor:
+            elapsed = before[..., :1]
+            last_speeds = before[..., 1:]
+            spent = (last_speeds * exposure(self.knots, scope.gaps)).sum(-1, keepdim=True)
+            return torch.cat([elapsed + spent, speeds], -1)
+
+        out_of_sight = self.law.usual_operational_time(
+            scope.background.skipped, scope.background.age
+        )
+        return out_of_sight + scope.carry(self, whole, step)[..., 0]
+
+    def forward(self, scope: Scope, speed_factors: Tensor | None = None) -> NextEvent:
+        """`speed_factors` [B, N, P] make operational time run faster after each event."""
+        usual = scope.unchanging(self, lambda: self.law.speeds(self.knots))
+        usual = usual.expand(*scope.types.shape, -1)
+        speeds = usual if speed_factors is None else speed_factors * usual
+        standing = Standing(
+            repeats=scope.repeats,
+            ages=scope.ages,
+            operational_time=self._operational_time(speeds, scope),
+            traits=traits_of(self.statistics, scope.features, scope.times),
+        )
+        return self.law.next_event(standing, self.knots, speeds)
+
+    @property
+    def has_closed_counts(self) -> bool:
+        return self.law.regularity == 1
+
+    def closed_counts(self, window: ForecastWindow) -> Tensor:
+        """[B, 1], without `speed_factors`."""
+        scope = window.scope
+        now = scope.ages + window.start
+        traits = traits_of(self.statistics, scope.features, now)
+        standing = Standing(scope.repeats, ages=now, operational_time=now, traits=traits)
+        return window.chance * self.law.count_given_any(standing, window.limit - window.start)

@@ -1,0 +1,51 @@
+"""What may be amiss with a forecast."""
+
+from dataclasses import dataclass
+
+from python_models import notes
+from python_models.forecasting.cohort import Cohort
+
+SUSPECT_GROWTH = 3  # a forecast of this many times the data's own rate gets a note
+
+
+@dataclass
+class Doubts:
+    """Sums over sequences."""
+
+    skipped: int = 0  # sequences that have no forecast
+    cut_off: int = 0  # futures that reached the most events that one may have
+    events: int = 0  # observed so far
+    watched: float = 0.0  # the time in which they were
+    asked: float = 0.0  # the time that is forecast
+
+    @classmethod
+    def of(cls, cohort: Cohort, sequences: int) -> "Doubts":
+        """For the cohort among this many sequences."""
+        watched, asked = cohort.watched_and_asked()
+        return cls(
+            skipped=sequences - len(cohort.histories),
+            events=int(cohort.histories.lengths.sum()),
+            watched=watched.sum(),
+            asked=asked.sum(),
+        )
+
+    def add(self, other: "Doubts") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+    def warn(self, expected_total: float) -> None:
+        if self.skipped:
+            notes.warn(f"no forecast for {self.skipped:,} sequences: empty, or past `until`")
+        if self.cut_off:
+            notes.warn(
+                f"{self.cut_off:,} futures were cut off at the most events that one may have, so "
+                "counts are too low; the process may explode (`max_events`)"
+            )
+        if not (self.asked and self.watched > 0):
+            return
+        usual = self.events * self.asked / self.watched
+        if expected_total > SUSPECT_GROWTH * usual + 10:
+            notes.warn(
+                f"the forecast expects {expected_total:,.0f} events, where the data's own rate gives "
+                f"{usual:,.0f}. Check it with a backtest"
+            )

@@ -1,0 +1,117 @@
+"""Answers questions about a period, for every sequence of a data set."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from python_models.clock.calendar import NO_CALENDAR, Calendar
+from python_models.data.events.dataset import EventData
+from python_models.events.base import EventModel
+from python_models.forecasting import blocks
+from python_models.forecasting.closed_forms import ClosedForms, has_closed_counts
+from python_models.forecasting.cohort import Cohort
+from python_models.forecasting.doubts import Doubts
+from python_models.forecasting.expectation import Expectation, expectation
+from python_models.forecasting.futures import Futures
+from python_models.forecasting.period import Period
+from python_models.forecasting.rollout import draw_chunks
+from python_models.progress import Meter
+
+# The default number of futures lies between these.
+FEWEST_SAMPLES = 128
+MOST_SAMPLES = 1024
+USUAL_DRAWS = 2**22  # futures and their events; a small log gets more samples, up to about this
+# The default number of events at which a future is cut off lies between these.
+FEWEST_EVENTS = 2_000
+MOST_EVENTS = 1_000_000
+HEADROOM = 10  # a future may have this many times the events that its history's rate gives
+
+Answer = TypeVar("Answer")
+
+
+def _rough_counts(cohort: Cohort) -> np.ndarray:
+    """The events in each history's window, if it went on at its rate so far."""
+    watched, asked = cohort.watched_and_asked()
+    return cohort.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
+
+
+def usual_samples(model: EventModel, data: EventData, period: Period) -> int:
+    """The default `samples` of a window: more for a small log, where they cost little."""
+    if has_closed_counts(model):
+        return FEWEST_SAMPLES
+    first_block = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))  # stands for all
+    counts = _rough_counts(period.cohort(first_block, NO_CALENDAR))
+    mean_count = counts.mean() if len(counts) else 0
+    draws_per_sample = len(data.sequences) * (1 + mean_count)
+    power_of_two = 2 ** np.round(np.log2(USUAL_DRAWS / draws_per_sample))
+    return int(np.clip(power_of_two, FEWEST_SAMPLES, MOST_SAMPLES))
+
+
+class Drawn(NamedTuple):
+    """What the model says of some sequences of a block."""
+
+    block: blocks.Block
+    cohort: Cohort
+    futures: Futures
+    closed_forms: ClosedForms | None
+
+    def expectation(self, level: float, by_type: bool = False) -> Expectation:
+        num_types = len(self.block.data.type_names)
+        return expectation(self.futures, self.closed_forms, num_types, level, by_type)
+
+
+@dataclass
+class Forecaster:
+    """Each history goes through the network once, for its draws and its closed forms alike."""
+
+    model: EventModel
+    calendar: Calendar  # of the model's run
+    period: Period
+    samples: int
+    seed: int
+    max_events: int | None = None  # of a future. By default, far above what the histories suggest
+    with_closed_forms: bool = False
+    doubts: Doubts = field(default_factory=Doubts, init=False)  # about the answers so far
+
+    def answers(
+        self,
+        data: EventData,
+        answer: Callable[[Drawn], Answer],
+        label: str | None,
+        block_size: int = blocks.BLOCK_SEQUENCES,
+    ) -> Iterator[list[Answer]]:
+        """For each block in turn, the `answer` to each part that was drawn.
+
+        Only answers are kept and sent between processes, so they should be small. With a `label`,
+        progress is shown.
+        """
+
+        def answer_block(block: blocks.Block, meter: Meter) -> tuple[list[Answer], Doubts]:
+            cohort = self.period.cohort(block.data, self.calendar)
+            doubts = Doubts.of(cohort, sequences=len(block.data.sequences))
+            answers = []
+            for chunk in draw_chunks(
+                self.model,
+                cohort,
+                self.samples,
+                limit=self._event_limit(cohort),
+                seed=block.seed(self.seed),
+                with_closed_forms=self.with_closed_forms,
+            ):
+                drawn = Drawn(block, cohort.of(chunk.rows), chunk.futures, chunk.closed_forms)
+                answers.append(answer(drawn))
+                doubts.cut_off += chunk.cut_off
+                meter.advance(len(chunk.rows))
+            return answers, doubts
+
+        for answers, doubts in blocks.answered(data, answer_block, label, block_size):
+            self.doubts.add(doubts)
+            yield answers
+
+    def _event_limit(self, cohort: Cohort) -> int:
+        if self.max_events is not None:
+            return self.max_events
+        needed = HEADROOM * _rough_counts(cohort).max(initial=0)
+        return int(np.clip(needed, FEWEST_EVENTS, MOST_EVENTS))

@@ -1,0 +1,31 @@
+"""Warns of what a model is given, and makes no use of."""
+
+from python_models import notes
+from python_models.data.events.dataset import EventData
+from python_models.events.base import EventModel
+from python_models.model import DataSet, Model
+from python_models.settings import TrainingSettings
+from python_models.training.fitters import needs_gradient_descent
+
+OF_GRADIENT_DESCENT = [name for name in TrainingSettings.model_fields if name != "epochs"]
+
+
+def warn_of_settings(name: str, model: Model) -> None:
+    if needs_gradient_descent(model):
+        return
+    usual = model.Settings()
+    given = [x for x in OF_GRADIENT_DESCENT if getattr(model.settings, x) != getattr(usual, x)]
+    if given:
+        notes.warn(
+            f"{name} is fitted to its maximum likelihood, and makes no use of {', '.join(given)}"
+        )
+
+
+def warn_of_silence(name: str, model: Model, data: DataSet) -> None:
+    if not (isinstance(model, EventModel) and isinstance(data, EventData)):
+        return
+    if data.sequences.ends is not None and not model.heeds_silence:
+        notes.warn(
+            f"{name} ignores silence: no sequence ever ends, and each is forecast as if its last "
+            "event had just happened. `model='hawkes-attention'` learns from silence"
+        )
