@@ -129,8 +129,7 @@ def test_the_starting_law_is_chosen_on_data_that_it_was_not_fitted_to(monkeypatc
     monkeypatch.setattr(starting, "_gain_as_a_start", judging)
     kept = starting.choose_starting_law(data, statistics, "auto")
     assert judged == [fitted_to(data.splits["train"])]
-    of_both = fitted_to(data.learned_from())
-    assert (kept.r, kept.alpha) == pytest.approx((of_both.r, of_both.alpha), rel=2e-3)
+    assert kept == fitted_to(data.learned_from())
 
 
 @pytest.fixture(scope="module")
@@ -148,6 +147,13 @@ def test_repeat_buying_forecasts_simulated_customers(buyers):
     table = jobs.fit(past, model="repeat-buying").expect(window="100d", samples=1).set_index("id")
     assert table["expected"].sum() == pytest.approx(later.sum(), rel=0.06)
     assert table["chance"].sum() == pytest.approx((later > 0).sum(), rel=0.05)
+
+
+def test_repeat_buying_gives_its_estimates_in_the_datas_unit():
+    log = logs.repeat_buyers(lifetime=(1.0, 100))
+    law = jobs.fit(log, model="repeat-buying", time_unit="days").model.estimates
+    assert (law.r, law.r / law.alpha) == pytest.approx((1.5, 1 / 20), rel=0.12)
+    assert 1 - (1 + 100 / law.beta) ** -law.s == pytest.approx(0.5, abs=0.06)
 
 
 def test_repeat_buying_is_the_default_model_without_its_correction(buyers):

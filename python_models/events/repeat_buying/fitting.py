@@ -192,22 +192,14 @@ def fit_bg_nbd(customers: RecencyFrequency) -> RepeatLaw:
     return _maximise(customers, BG_NBD).law
 
 
-def refit(law: RepeatLaw, customers: RecencyFrequency) -> RepeatLaw:
-    """The same parts, fitted to other data."""
-    return _maximise(customers, _clear_of_plateau(law)).law
-
-
-def _clear_of_plateau(law: RepeatLaw) -> RepeatLaw:
-    """A law without differences between sequences is a poor place to start from."""
-    return law.model_copy(update={"r": 1.0, "alpha": 1.0}) if law.r > 100 else law
-
-
 def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:
     """Adds one part after another, and keeps those that gain."""
     best = _maximise(customers, BG_NBD if can_end else NEVER_ENDS)
 
     def with_part(**starting_values: float | list[float]) -> Fit:
-        return _maximise(customers, _clear_of_plateau(best.law).model_copy(update=starting_values))
+        # A law without differences between sequences is a poor place to start from.
+        restart = {"r": 1.0, "alpha": 1.0} if best.law.r > 100 else {}
+        return _maximise(customers, best.law.model_copy(update=restart | starting_values))
 
     def if_clearly_better(richer: Fit, numbers: int = 1) -> Fit:
         return richer if Gain.fitted(richer.score - best.score, numbers).is_clear else best

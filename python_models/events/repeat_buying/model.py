@@ -52,6 +52,14 @@ class RepeatBuying(IntensityModel[EventSettings]):
         law = _fitted_law(data, self.statistics, self.settings)
         return self.statistics.model_copy(update={"law": law})
 
+    @property
+    def estimates(self) -> RepeatLaw:
+        """The fitted law, with time in the data's unit."""
+        law = self.statistics.law
+        unit = self.statistics.mean_gap
+        in_unit = {"alpha": law.alpha * unit**law.regularity, "beta": law.beta * unit}
+        return law.model_copy(update=in_unit)
+
     def prepare(self, train: Sequences) -> None:
         self.log_type_shares.copy_(type_shares(train, self.statistics.num_types).log())
 

@@ -12,7 +12,7 @@ from python_models.data.events.piecewise import PiecewiseFit
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
 from python_models.events.parts.traits import traits_of
-from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law, refit
+from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law
 from python_models.events.repeat_buying.law import RepeatLaw, Standing
 from python_models.gate import Gain
 
@@ -69,19 +69,23 @@ def _gain_as_a_start(
 def choose_starting_law(
     data: EventData, statistics: EventStatistics, mode: Literal["auto", "on", "off"]
 ) -> RepeatLaw | None:
-    """With auto, the law is fitted to the training split, and kept if it gains in validation.
+    """With auto, it is kept if a fit to the training split alone gains in validation.
 
-    Once it is kept, its few numbers are fitted again, to both splits.
+    The law that is returned is fitted to both splits.
     """
     train = data.splits["train"]
     if mode == "off" or statistics.silence is None:
         return None
-    if mode == "auto" and np.count_nonzero(train.lengths) < LEAST_SEQUENCES:
-        return None
-    can_end = statistics.ending_odds is not None
-    law = fit_repeat_law(RecencyFrequency.of(train, statistics), can_end)
-    valid = data.splits.get("valid", train)
-    # It extrapolates better than a network does, so it need not gain clearly.
-    if mode == "auto" and not _gain_as_a_start(law, train, valid, statistics).is_any:
-        return None
-    return refit(law, RecencyFrequency.of(data.learned_from(), statistics))
+
+    def fitted_to(spans: Sequences) -> RepeatLaw:
+        can_end = statistics.ending_odds is not None
+        return fit_repeat_law(RecencyFrequency.of(spans, statistics), can_end)
+
+    if mode == "auto":
+        if np.count_nonzero(train.lengths) < LEAST_SEQUENCES:
+            return None
+        valid = data.splits.get("valid", train)
+        # It extrapolates better than a network does, so it need not gain clearly.
+        if not _gain_as_a_start(fitted_to(train), train, valid, statistics).is_any:
+            return None
+    return fitted_to(data.learned_from())
