@@ -6,7 +6,7 @@ import torch
 
 from python_models.data.sequences import Sequences
 from python_models.evaluation.next_event import score
-from python_models.events.parts.habits import Habits
+from python_models.events.parts.habits import SHORT_ROWS, Habits
 from python_models.events.parts.scan import linear_scan
 from python_models.events.scope import Whole
 from tests.models.cases import build
@@ -49,3 +49,13 @@ def test_the_scan_equals_the_recurrence(length):
     for i in range(1, length):
         states.append(factors[:, i] * states[-1] + terms[:, i])
     torch.testing.assert_close(linear_scan(factors, terms), torch.stack(states, 1))
+
+
+def test_short_and_long_rows_are_counted_alike():
+    types = torch.randint(4, (2, SHORT_ROWS + 1), generator=torch.Generator().manual_seed(0))
+
+    def evidence(length):
+        times = torch.arange(length).double().expand(2, -1)
+        return Habits(3).evidence(Whole(times, types[:, :length], torch.full((2,), length)))
+
+    torch.testing.assert_close(evidence(SHORT_ROWS), evidence(SHORT_ROWS + 1)[:, :-1])

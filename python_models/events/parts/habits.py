@@ -7,11 +7,22 @@ from python_models import devices
 from python_models.data.statistics import EventStatistics
 from python_models.events.parts.scan import linear_scan
 from python_models.events.scope import Scope
+from tppkernels.ops.runtime import modes
 
 MOST_TYPES = 1000  # as it holds a few numbers for each event and type
 MEMORIES = (1.0, 0.93, 0.7)  # the share of a count that outlasts one more event
 PRIOR_EVENTS = 4.0  # that a sequence's own counts are weighed against
 FIRST_STRENGTH = 0.1
+SHORT_ROWS = 128  # events. Up to this many, one matrix product counts sooner than a scan does
+
+
+@modes.cached_when_eager
+def _shares_left(device: torch.device) -> Tensor:
+    """[SHORT_ROWS, memories, SHORT_ROWS]: at [i, m, j], how much event j still counts at event i."""
+    places = torch.arange(SHORT_ROWS, device=device)
+    since = (places[:, None] - places)[:, None]
+    kept = devices.constant(MEMORIES, torch.float32, device)[:, None]
+    return torch.where(since >= 0, kept ** since.clamp(min=0), 0)
 
 
 class HabitStatistics(EventStatistics):
@@ -51,7 +62,11 @@ class Habits(nn.Module):
         shape = (*scope.types.shape, len(MEMORIES), -1)
 
         def whole() -> Tensor:
-            return linear_scan(kept.expand(1, shape[1], -1, 1), new.expand(shape)).flatten(2)
+            length = shape[1]
+            if length > SHORT_ROWS:
+                return linear_scan(kept.expand(1, length, -1, 1), new.expand(shape)).flatten(2)
+            shares = _shares_left(new.device)[:length, :, :length].flatten(0, 1)
+            return torch.bmm(shares.expand(len(new), -1, -1), new[:, :, 0]).view(shape).flatten(2)
 
         def step(counts: Tensor) -> Tensor:
             torch.addcmul(new, kept, counts.view(shape), out=counts.view(shape))
