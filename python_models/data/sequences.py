@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
@@ -115,8 +115,7 @@ class EventBatch:
         return replace(self, **mapped)
 
     def _tensors(self) -> dict[str, Tensor]:
-        values = {part.name: getattr(self, part.name) for part in fields(self)}
-        return {name: x for name, x in values.items() if torch.is_tensor(x)}
+        return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
 
     def _versions(self) -> list[int]:
         return [x._version for x in self._tensors().values()]
@@ -360,18 +359,18 @@ class Sequences:
         index = np.minimum(self.starts[:, None] + steps, self.stops[:, None] - 1)
         ends = None if self.ends is None else self.until()
         return EventBatch(
-            times=torch.tensor(self.times[index]),
-            types=torch.tensor(self.types[index].astype(np.int64)),
-            lengths=torch.tensor(self.lengths),
-            history=torch.tensor(self.firsts - self.starts),
+            times=torch.from_numpy(self.times[index]),
+            types=torch.from_numpy(self.types[index].astype(np.int64)),
+            lengths=torch.from_numpy(self.lengths),
+            history=torch.from_numpy(self.firsts - self.starts),
             ends=_tensor(ends),
             features=_tensor(None if self.features is None else self.features[index]),
             owners=torch.tensor(self.owners),
             covariates=self.covariates,
             begins=_tensor(self.begins),
             watched=_tensor(self.ends if self.watched is None else self.watched),
-            skipped=torch.tensor(self.starts - self.origins),
-            opened=torch.tensor(self.times[self.origins]),
+            skipped=torch.from_numpy(self.starts - self.origins),
+            opened=torch.from_numpy(self.times[self.origins]),
             recalled=_tensor(self.recalled),
             clock=self.clock,
             goes_on=self.goes_on,
@@ -393,7 +392,8 @@ class Sequences:
 
     def passes(self) -> list["Sequences"]:
         """One training step's spans, in the parts that go through the model together."""
-        return [self[rows] for rows in batching.passes(self.lengths)]
+        parts = batching.passes(self.lengths)
+        return [self] if len(parts) == 1 else [self[rows] for rows in parts]
 
     @functools.cached_property
     def _longest_length(self) -> int:

@@ -19,23 +19,26 @@ def _real_positions(batch: EventBatch) -> Tensor:
     return torch.minimum(steps, batch.lengths[:, None] - 1)
 
 
-def _events(batch: EventBatch, statistics: EventStatistics) -> Events:
-    """With times in mean gaps since each row's first event."""
+def _in_mean_gaps(times: Tensor, statistics: EventStatistics) -> Tensor:
+    """Since each row's first event."""
+    return (times - times[:, :1]) / statistics.mean_gap
+
+
+def _trusted_events(batch: EventBatch, statistics: EventStatistics) -> Events:
     index = _real_positions(batch)
-    times = batch.times.gather(1, index)
-    since_first = (times - times[:, :1]) / statistics.mean_gap
-    return Events(since_first, batch.types.gather(1, index), batch.lengths)
+    times = _in_mean_gaps(batch.times.gather(1, index), statistics)
+    return Events(times, batch.types.gather(1, index), batch.lengths)
 
 
 def checked_events(batch: EventBatch, statistics: EventStatistics) -> Events:
-    """`_events`, of a batch that may hold anything."""
+    """Of a batch that may hold anything."""
     checks.within("lengths", batch.lengths, 1, batch.times.shape[1], "must be from 1 to L")
     index = _real_positions(batch)
     times = checks.clean_times("times", batch.times.gather(1, index), None)
     types = batch.types.gather(1, index)
     num_types = statistics.num_types
     checks.within("types", types, 0, num_types, f"must be between 0 and {num_types}")
-    return Events((times - times[:, :1]) / statistics.mean_gap, types, batch.lengths)
+    return Events(_in_mean_gaps(times, statistics), types, batch.lengths)
 
 
 def _background(batch: EventBatch, unit: float) -> Background:
@@ -59,7 +62,7 @@ def scope_of(
     readable = batch.readable
     bounds = None
     if batch.is_checked:
-        events = _events(batch, statistics)
+        events = _trusted_events(batch, statistics)
         bounds = bounds_for(batch.longest_span / statistics.mean_gap, statistics.num_types)
     else:
         events = checked_events(readable, statistics)
