@@ -22,7 +22,7 @@ from python_models.events.base import EventModel
 from python_models.forecasting.forecaster import Drawn, Forecaster, usual_samples
 from python_models.forecasting.period import Period
 from python_models.jobs import data as datasets
-from python_models.jobs import expect, gpu, keywords, questions, training
+from python_models.jobs import expect, keywords, questions, running, training
 from python_models.jobs.training import Recipe
 from python_models.settings import check_count
 from python_models.training import memory, processes
@@ -201,7 +201,7 @@ def _result(model: str, level: float, folds: list[Fold]) -> Result:
     }
 
 
-@gpu.job
+@running.job
 @memory.advising(memory.SMALLER_MODEL)
 def backtest(
     data: Source,

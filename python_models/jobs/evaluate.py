@@ -19,7 +19,7 @@ from python_models.events.base import IntensityModel
 from python_models.events.baselines.trivial import TRIVIAL, markov
 from python_models.forecasting.request import MAX_EVENTS, Request
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, keywords, unseen
+from python_models.jobs import keywords, running, unseen
 from python_models.jobs.reader import RunReader
 from python_models.settings import check_count
 from python_models.training import memory, processes
@@ -137,7 +137,7 @@ def _check_metrics(metrics: Sequence[str], scores: Scores, unavailable: dict[str
             raise InputError(f"no metric {name!r} for this run: {reason}")
 
 
-@gpu.job
+@running.job
 @memory.advising(memory.FEWER_DRAWS)
 def evaluate(
     run: str | Path | Trained,

@@ -16,7 +16,7 @@ from python_models.forecasting import tables
 from python_models.forecasting.expectation import Expectation, central
 from python_models.forecasting.forecaster import MOST_EVENTS, Drawn, Forecaster, usual_samples
 from python_models.forecasting.request import MAX_SAMPLES
-from python_models.jobs import gpu, keywords, questions
+from python_models.jobs import keywords, questions, running
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
 from python_models.settings import check_count, check_seed
@@ -93,7 +93,7 @@ def check_draws(
         check_count("max_events", max_events, 1, MOST_EVENTS)
 
 
-@gpu.job
+@running.job
 @memory.advising(memory.FEWER_DRAWS)
 def expect(
     run: str | Path | Trained,

@@ -15,7 +15,7 @@ from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, keywords, small_jobs, training, unseen
+from python_models.jobs import keywords, running, small_jobs, training, unseen
 from python_models.jobs.reader import Reader
 from python_models.jobs.run import Run
 from python_models.jobs.training import Plan, Recipe
@@ -150,15 +150,15 @@ def _train(
         earlier = None if job.parent is None else job.parent.model
         model, train, valid = training.start(manifest, data, earlier)
         if is_whole_job:
-            gpu.note_if_compiling(small_jobs.of_fit(model, train.count))
+            running.note_if_compiling(small_jobs.of_fit(model, train.count))
         trainer = fitter_for(model.to(device), manifest.seed, data)
         if job.state is not None:
-            trainer.restore(job.state.tensors, job.state.notes)
+            trainer.restore(job.state.tensors, job.state.stored_record)
 
         def save() -> None:
             if folder is not None:
-                checkpoint = State(trainer.tensors(), trainer.notes, job.inherited)
-                weights = State(trainer.best, trainer.notes, seen)
+                checkpoint = State(trainer.tensors(), trainer.stored_record, job.inherited)
+                weights = State(trainer.best, trainer.stored_record, seen)
                 runs.save_epoch(folder, weights, checkpoint)
 
         def after_epoch() -> None:
@@ -197,7 +197,7 @@ def _writing(folder: Path) -> Iterator[None]:
         processes.on_first(lambda: folders.promote(folder))
 
 
-@gpu.job
+@running.job
 @memory.advising(memory.SMALLER_MODEL)
 def fit(
     data: Source,

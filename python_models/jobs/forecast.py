@@ -20,7 +20,7 @@ from python_models.forecasting.decoders import COST_IN_GAPS, Forecast, decode
 from python_models.forecasting.forecaster import Drawn, Forecaster
 from python_models.forecasting.futures import Futures
 from python_models.forecasting.request import Request
-from python_models.jobs import gpu, keywords, questions, small_jobs
+from python_models.jobs import keywords, questions, running, small_jobs
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
 from python_models.training import memory, processes
@@ -100,7 +100,7 @@ def _forecast_events(
     return output.table(now=data.observed_until(), expected_total=events, **amount_total)
 
 
-@gpu.job
+@running.job
 @memory.advising(memory.FEWER_DRAWS)
 def forecast(
     run: str | Path | Trained,
@@ -198,7 +198,7 @@ def forecast(
     questions.note_limits(opened, dataset)
     if events is not None:
         drawn = len(dataset.sequences) * request.samples * events
-        gpu.note_if_compiling(small_jobs.of_forecast(opened.model, drawn))
+        running.note_if_compiling(small_jobs.of_forecast(opened.model, drawn))
     forecaster = Forecaster(
         opened.model,
         opened.manifest.data.calendar,

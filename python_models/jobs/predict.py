@@ -14,7 +14,7 @@ from python_models.events.base import IntensityModel
 from python_models.forecasting import blocks
 from python_models.forecasting.tables import Cells, TableWriter
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, keywords, questions
+from python_models.jobs import keywords, questions, running
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
 from python_models.progress import Meter
@@ -59,7 +59,7 @@ def _table(run: Trained, data: EventData, level: float) -> pd.DataFrame:
     return writer.table(columns, order, ["id", "time", "type", "amount"])
 
 
-@gpu.job
+@running.job
 @memory.advising(memory.SMALLER_MODEL)
 def predict(
     run: str | Path | Trained,

@@ -7,7 +7,7 @@ from python_models import files
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, unseen
+from python_models.jobs import running, unseen
 from python_models.jobs.evaluate import evaluate
 from python_models.jobs.reader import RunReader
 from python_models.training import processes
@@ -31,7 +31,7 @@ def _usual_page(run: Trained) -> Path:
     return run.path / REPORT
 
 
-@gpu.job
+@running.job
 def plots(
     run: str | Path | Trained, *, data: Source | None = None, device: str | None = None
 ) -> dict[str, "Figure"]:
@@ -61,7 +61,7 @@ def plots(
     return {title: figure for title, (figure, _) in sections.draw(opened, dataset).items()}
 
 
-@gpu.job
+@running.job
 def report(
     run: str | Path | Trained,
     out: str | Path | None = None,

@@ -122,7 +122,7 @@ class Run(Trained):
                         f"{folder} already holds a run. Pass `overwrite=True` or another path."
                     )
                 folders.discard_next(folder)
-                weights = State(self.model.state_dict(), self.notes, self.seen)
+                weights = State(self.model.state_dict(), self.stored_record, self.seen)
                 runs.write_manifest(folder / folders.NEXT, self.manifest.placed_in(folder))
                 runs.save_state(folder / folders.NEXT / folders.WEIGHTS, weights)
                 folders.promote(folder)

@@ -18,7 +18,7 @@ from python_models.data.statistics import EventStatistics
 from python_models.errors import InputError
 from python_models.events.base import EventModel, IntensityModel
 from python_models.forecasting.rollout import roll_out, warn_cut_off
-from python_models.jobs import gpu
+from python_models.jobs import running
 from python_models.settings import check_count, check_seed, parse, read_config
 from python_models.training import processes
 from python_models.training.run import Trained, open_run
@@ -107,7 +107,7 @@ def _table(parts: Iterator[_Events], type_names: list[str]) -> pd.DataFrame:
     return table
 
 
-@gpu.job
+@running.job
 def simulate(
     run: str | Path | Trained | None = None,
     *,

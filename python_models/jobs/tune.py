@@ -18,7 +18,7 @@ from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.evaluation.options import ForecastOptions
 from python_models.jobs import data as datasets
-from python_models.jobs import gpu, keywords, search_worker, training
+from python_models.jobs import keywords, running, search_worker, training
 from python_models.jobs.search import Search
 from python_models.jobs.search_setup import Asked, set_up
 from python_models.registry import form_for
@@ -84,7 +84,7 @@ def _for_caller(search: Search, source: Source, has_folder: bool) -> Search:
     return replace(search, path=None, run=search.run.at(None, frame))
 
 
-@gpu.job
+@running.job
 def tune(
     data: Source,
     out: str | Path | None = None,

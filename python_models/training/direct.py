@@ -26,8 +26,8 @@ class DirectFit:
         self.record = TrainingRecord()
 
     @property
-    def notes(self) -> StoredRecord:
-        return self.record.as_notes()
+    def stored_record(self) -> StoredRecord:
+        return self.record.as_stored()
 
     @property
     def best(self) -> dict[str, Tensor]:
@@ -68,10 +68,10 @@ class DirectFit:
     def tensors(self) -> dict[str, Tensor]:
         return {f"best/{name}": x for name, x in self.best.items()}
 
-    def restore(self, tensors: dict[str, Tensor], notes: StoredRecord) -> None:
+    def restore(self, tensors: dict[str, Tensor], stored: StoredRecord) -> None:
         """It takes a `Trainer`'s checkpoint too."""
         best = {
             key.removeprefix("best/"): x for key, x in tensors.items() if key.startswith("best/")
         }
         self.model.load_state_dict(best)
-        self.record = TrainingRecord.from_notes(notes)
+        self.record = TrainingRecord.from_stored(stored)

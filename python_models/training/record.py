@@ -27,21 +27,21 @@ class TrainingRecord:
     strength: float | None = None  # of the correction to a simple law, if that was shrunk
 
     @classmethod
-    def from_notes(cls, notes: StoredRecord) -> Self:
+    def from_stored(cls, stored: StoredRecord) -> Self:
         return cls(
-            history=notes["history"],
-            best_epoch=notes["best_epoch"],
-            finished=notes["finished"],
-            strength=notes.get("strength"),
+            history=stored["history"],
+            best_epoch=stored["best_epoch"],
+            finished=stored["finished"],
+            strength=stored.get("strength"),
         )
 
-    def as_notes(self) -> StoredRecord:
-        notes = StoredRecord(
+    def as_stored(self) -> StoredRecord:
+        stored = StoredRecord(
             history=self.history, best_epoch=self.best_epoch, finished=self.finished
         )
         if self.strength is not None:
-            notes["strength"] = self.strength
-        return notes
+            stored["strength"] = self.strength
+        return stored
 
     @property
     def epochs(self) -> int:

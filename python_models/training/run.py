@@ -87,12 +87,12 @@ class State(NamedTuple):
     """The content of the weights' file, or of a checkpoint."""
 
     tensors: dict[str, Tensor]
-    notes: StoredRecord
+    stored_record: StoredRecord
     seen: Fingerprint | None = None  # in a checkpoint, only what was seen before this run
 
     @property
     def record(self) -> TrainingRecord:
-        return TrainingRecord.from_notes(self.notes)
+        return TrainingRecord.from_stored(self.stored_record)
 
 
 def _bytes_of(x: Tensor) -> bytes:
@@ -100,8 +100,8 @@ def _bytes_of(x: Tensor) -> bytes:
     return (x.view(torch.int16) if x.dtype == torch.bfloat16 else x).numpy().tobytes()
 
 
-def _digest(tensors: dict[str, Tensor], notes: str) -> str:
-    digest = hashlib.sha256(notes.encode())
+def _digest(tensors: dict[str, Tensor], stored: str) -> str:
+    digest = hashlib.sha256(stored.encode())
     for name in sorted(tensors):
         digest.update(name.encode() + _bytes_of(tensors[name]))
     return digest.hexdigest()
@@ -115,10 +115,10 @@ def _serialised(tensors: dict[str, Tensor], metadata: dict[str, str]) -> bytes:
     return safetensors.torch.save(unshared, metadata)
 
 
-def save_tensors(path: Path, tensors: dict[str, Tensor], notes: StoredRecord) -> None:
-    """Tensors and their notes go in one file, so they cannot fall out of step."""
+def save_tensors(path: Path, tensors: dict[str, Tensor], stored: StoredRecord) -> None:
+    """Tensors and their record go in one file, so they cannot fall out of step."""
     tensors = {name: x.detach().cpu().contiguous() for name, x in tensors.items()}
-    text = json.dumps(notes, allow_nan=False)
+    text = json.dumps(stored, allow_nan=False)
     metadata = {"notes": text, "sha256": _digest(tensors, text)}
     files.write_bytes(path, _serialised(tensors, metadata))
 
@@ -174,20 +174,20 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
 def save_state(path: Path, state: State) -> None:
     """Binds the state to the manifest beside it, without which the weights mean something else."""
     seen = {} if state.seen is None else state.seen.tensors(SEEN)
-    notes = state.notes.copy()
-    notes["manifest_hash"] = _manifest_hash(path.parent)
-    save_tensors(path, state.tensors | seen, notes)
+    stored = state.stored_record.copy()
+    stored["manifest_hash"] = _manifest_hash(path.parent)
+    save_tensors(path, state.tensors | seen, stored)
 
 
 def load_state(path: Path) -> State:
-    tensors, notes = load_tensors(path)
-    if "manifest_hash" in notes and notes["manifest_hash"] != _manifest_hash(path.parent):
+    tensors, stored = load_tensors(path)
+    if "manifest_hash" in stored and stored["manifest_hash"] != _manifest_hash(path.parent):
         raise InputError(
             f"{path.parent / MANIFEST} was edited, or is of another run than {path.name}. "
             "Put the original back, or fit again."
         )
     seen = Fingerprint.take_from(tensors, SEEN)
-    return State(tensors, notes, seen)
+    return State(tensors, stored, seen)
 
 
 def save_epoch(folder: Path, weights: State, checkpoint: State) -> None:
@@ -258,11 +258,11 @@ class Trained:
         return "the run" if self.path is None else str(self.path)
 
     @property
-    def notes(self) -> StoredRecord:
+    def stored_record(self) -> StoredRecord:
         """The record of its training, as it is stored with the weights."""
         return TrainingRecord(
             self.history, self.best_epoch, self.finished, self.strength
-        ).as_notes()
+        ).as_stored()
 
 
 def _with_sampling(manifest: Manifest, sampling: Mapping[str, object]) -> Manifest:

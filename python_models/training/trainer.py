@@ -75,11 +75,11 @@ class Trainer:
         self.gradients = Gradients(model, self.optimizer)
 
     @property
-    def notes(self) -> StoredRecord:
+    def stored_record(self) -> StoredRecord:
         """The record and the count of steps, as they are stored."""
-        notes = self.record.as_notes()
-        notes["steps"] = self.steps
-        return notes
+        stored = self.record.as_stored()
+        stored["steps"] = self.steps
+        return stored
 
     def _backward(self, examples: Examples, rows: np.ndarray, divisor: float) -> Totals:
         """Sets the gradients of one step. The first step also checks that it fits in memory."""
@@ -162,7 +162,7 @@ class Trainer:
         self.best = self.average.state_dict()
 
     def tensors(self) -> dict[str, Tensor]:
-        """All that `restore` needs, beside the notes."""
+        """All that `restore` needs, beside the `stored_record`."""
         parts = {
             "model": self.model.state_dict(),
             "average": self.average.state_dict(),
@@ -175,14 +175,14 @@ class Trainer:
             for name, tensor in tensors.items()
         }
 
-    def restore(self, tensors: dict[str, Tensor], notes: StoredRecord) -> None:
+    def restore(self, tensors: dict[str, Tensor], stored: StoredRecord) -> None:
         parts: dict[str, dict[str, Tensor]] = {}
         for key, tensor in tensors.items():
             part, name = key.split("/", 1)
             parts.setdefault(part, {})[name] = tensor
         self.best = parts.pop("best")
-        self.record = TrainingRecord.from_notes(notes)
-        self.steps = notes.get("steps", 0)  # `Run.save` stores none
+        self.record = TrainingRecord.from_stored(stored)
+        self.steps = stored.get("steps", 0)  # `Run.save` stores none
         if self.record.finished:
             return
         self.model.load_state_dict(parts.pop("model"))

@@ -136,7 +136,7 @@ def _count_step(case: Case, earlier_steps: int) -> Counts:
         trainer.epoch(rows, 0)
     with counting() as counts:
         trainer.epoch(rows, 0)
-    assert trainer.notes["steps"] == earlier_steps + 1
+    assert trainer.stored_record["steps"] == earlier_steps + 1
     return counts
 
 

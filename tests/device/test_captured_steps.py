@@ -76,7 +76,7 @@ def trained(case, change=None, epochs=2):
     if change is not None:
         change(trainer)
     trainer.fit(train, train[np.arange(2)], after_epoch=lambda: None, show=False)
-    losses = torch.tensor([epoch["train_loss"] for epoch in trainer.notes["history"]])
+    losses = torch.tensor([epoch["train_loss"] for epoch in trainer.stored_record["history"]])
     # The keys' bias has no effect. Its gradient is rounding noise, of which Adam makes whole steps.
     weights = [x for name, x in trainer.model.state_dict().items() if "qkv.bias" not in name]
     return losses, torch.cat([x.flatten().float() for x in weights])

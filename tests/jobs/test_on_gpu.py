@@ -12,7 +12,7 @@ import torch
 import python_models as jobs
 from python_models import devices
 from python_models.events.base import EventModel
-from python_models.jobs import gpu, small_jobs
+from python_models.jobs import running, small_jobs
 from python_models.training import memory
 
 knobs = pytest.importorskip("triton").knobs
@@ -21,7 +21,7 @@ knobs = pytest.importorskip("triton").knobs
 def compile_in_a_job(device, cache_hits):
     """The notices of a job in which Triton reports these kernels."""
 
-    @gpu.job
+    @running.job
     def work(device):
         for cache_hit in cache_hits:
             if knobs.compilation.listener:
@@ -35,7 +35,7 @@ def compile_in_a_job(device, cache_hits):
 
 
 def test_a_job_says_once_that_it_compiles_and_only_if_it_does():
-    gpu._has_said_compiling.clear()
+    running._has_said_compiling.clear()
     assert compile_in_a_job("cpu", [False]) == []
     assert compile_in_a_job("cuda", [True]) == []
     [notice] = compile_in_a_job("cuda", [True, False, False])
@@ -46,7 +46,7 @@ def test_a_job_says_once_that_it_compiles_and_only_if_it_does():
 def test_every_job_that_works_on_a_device_is_wrapped():
     functions = [getattr(jobs, name) for name in jobs.__all__]
     with_device = {
-        function.__name__: function.__code__.co_filename == gpu.__file__
+        function.__name__: function.__code__.co_filename == running.__file__
         for function in filter(inspect.isfunction, functions)
         if "device" in inspect.signature(function).parameters
     }
@@ -89,7 +89,7 @@ def notes_on_size(job, cache_hit):
         return scope(*arguments, **keywords)
 
     with (
-        mock.patch.object(gpu, "_is_gpu", lambda device: True),
+        mock.patch.object(running, "_is_gpu", lambda device: True),
         mock.patch.object(EventModel, "scope", compile_a_kernel),
         warnings.catch_warnings(record=True, action="always") as notices,
     ):

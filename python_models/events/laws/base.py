@@ -16,7 +16,7 @@ from tppkernels.ops.runtime import modes
 TRAINING_NODES = 12
 SCORING_NODES = 48
 PANEL_NODES = 5
-LOG_REACH = 40.0  # inversion looks for gaps from e^-40 to e^40
+LOG_GAP_LIMIT = 40.0  # inversion looks for gaps from e^-40 to e^40
 
 
 @functools.cache
@@ -194,14 +194,14 @@ class Law:
         """Finds where the integral has grown by an exponential draw since `start`, by bisection."""
         start = start.to(self.like.dtype)
         target = self.integral(start) + torch.empty_like(start).exponential_(generator=generator)
-        low = torch.full_like(start, -LOG_REACH)
-        high = torch.full_like(start, LOG_REACH)
+        low = torch.full_like(start, -LOG_GAP_LIMIT)
+        high = torch.full_like(start, LOG_GAP_LIMIT)
         for _ in range(28):
             middle = (low + high) / 2
             under = self.integral(start + middle.exp()) < target
             low = torch.where(under, middle, low)
             high = torch.where(under, high, middle)
-        never = high == LOG_REACH
+        never = high == LOG_GAP_LIMIT
         gaps = start + high.masked_fill(never, 0).exp()
         shares = self.log_rates(gaps[..., None]).softmax(-1).flatten(0, -2)
         # NaN is left to show in the gap. In `multinomial` it would end all work on a GPU.

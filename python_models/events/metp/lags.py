@@ -67,9 +67,9 @@ class LagExpert(nn.Module):
     def forward(self, series: Tensor, steps: int) -> ExpertOutput:
         """series [B, T', C] -> its last `steps` steps. T' >= steps + depth * period + stride."""
         pooled = series.unfold(1, self.stride, 1).amax(-1)
-        reach = steps + (self.lags - 1) * self.stride
+        rows = steps + (self.lags - 1) * self.stride
         ends = (pooled.shape[1] - row * self.period for row in range(self.depth))
-        by_period = torch.cat([pooled[:, end - reach : end] for end in ends], -1)
+        by_period = torch.cat([pooled[:, end - rows : end] for end in ends], -1)
         u = nn.functional.gelu(self.embedding(by_period))
         if self.attention is None:
             weights = u.new_full((len(u), steps, self.lags), 1 / self.lags)
