@@ -26,6 +26,7 @@ SHOP_MODELS: dict[str, dict[str, Any]] = {
         "settings": {"starting_law": "off"},
         "samples": 256,
     },
+    "repeat-buying": {"model": "repeat-buying", "amount": "amount"},
     "hawkes": {"model": "hawkes", "samples": 256},
 }
 # Set before any was run: about a tenth of each log's time, in three folds if it is one sequence.
