@@ -84,4 +84,7 @@ def model_class(name: str) -> type[Model]:
             "A model of your own needs models.register in each process."
         )
     entry = MODELS[name]
-    return pkgutil.resolve_name(entry) if isinstance(entry, str) else entry
+    kind: type[Model] = pkgutil.resolve_name(entry) if isinstance(entry, str) else entry
+    if not hasattr(kind, "Settings"):
+        raise InputError(f"the model {name} needs the class attribute Settings")
+    return kind

@@ -259,7 +259,8 @@ def parameters(run: Trained) -> HawkesParameters:
     model = run.model
     if not isinstance(model, Hawkes):
         raise InputError(
-            f"{run.name} is of {run.manifest.model}; only `model='hawkes'` has parameters to read"
+            f"{run.name} is of {run.manifest.model}; only `model='hawkes'` has parameters to read. "
+            "Those of repeat-buying are in run.model.estimates"
         )
     vocabulary = run.manifest.data.vocabulary
     types = pd.Index(by_name(vocabulary["types"]), name="type")

@@ -1,5 +1,6 @@
 """What only some event models can do. A model has an ability if it defines its methods."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from torch import Tensor
@@ -18,7 +19,10 @@ class HasHindsight(Protocol):
 
 
 class ForecastWindow(NamedTuple):
-    """A stretch after each history's last event, before which it stays silent. All are [B, 1]."""
+    """A stretch before which each history stays silent. All are [B, 1].
+
+    Its times are in mean gaps since the history's last event.
+    """
 
     scope: Scope  # at that event
     law: Law
@@ -27,16 +31,16 @@ class ForecastWindow(NamedTuple):
     chance: Tensor  # of any event in it
 
 
+# Gives the events expected in a window: [B, K] by type, or [B, 1] in all.
+CountFormula = Callable[[ForecastWindow], Tensor]
+
+
 @runtime_checkable
-class HasClosedCounts(Protocol):
+class HasCountFormula(Protocol):
     """`expect` takes its counts from a formula, and not from drawn futures."""
 
-    @property
-    def has_closed_counts(self) -> bool:
-        """Whether the formula holds for this fit."""
-
-    def closed_counts(self, window: ForecastWindow) -> Tensor:
-        """The events expected in the window: [B, K] by type, or [B, 1] in all."""
+    def count_formula(self) -> CountFormula | None:
+        """None if it does not hold for this fit."""
 
 
 @runtime_checkable

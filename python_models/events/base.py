@@ -8,7 +8,7 @@ from torch import Tensor
 
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.drawing import Draws
+from python_models.events.drawing import StepsFromLaw
 from python_models.events.event_model import EventModel
 from python_models.events.laws.base import Law, of_type
 from python_models.events.laws.censored import CensoredLaw
@@ -163,4 +163,4 @@ class IntensityModel(EventModel[SettingsT]):
     def generate(
         self, batch: EventBatch, samples: int, steps: int, generator: torch.Generator | None
     ) -> Iterator[Step]:
-        return Draws(self, batch, samples, steps, generator)
+        return StepsFromLaw(self, batch, samples, steps, generator)

@@ -59,7 +59,7 @@ def features_ahead(
     return features
 
 
-class Draws(Iterator[Step]):
+class StepsFromLaw(Iterator[Step]):
     """Up to `steps` events of `samples` futures of each history. Nothing is done until asked for."""
 
     def __init__(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from python_models.data.sequences import EventBatch
-from python_models.events.abilities import ForecastWindow, HasClosedCounts
+from python_models.events.abilities import CountFormula, ForecastWindow, HasCountFormula
 from python_models.events.base import EventModel, IntensityModel
 from python_models.events.laws.panels import Panels
 from python_models.events.scope import Branches, Whole
@@ -34,8 +34,16 @@ class ClosedForms(NamedTuple):
         return cls._make(None if any(x is None for x in xs) else torch.cat(xs) for xs in by_field)
 
 
-def has_closed_counts(model: EventModel) -> bool:
-    return isinstance(model, HasClosedCounts) and model.has_closed_counts
+def count_formula_of(model: EventModel) -> CountFormula | None:
+    return model.count_formula() if isinstance(model, HasCountFormula) else None
+
+
+def _checked_counts(counts: Tensor, rows: int, num_types: int) -> Tensor:
+    if counts.shape not in ((rows, 1), (rows, num_types)):
+        raise ValueError(
+            f"a count_formula must give [{rows}, 1] or [{rows}, {num_types}], got {list(counts.shape)}"
+        )
+    return counts.cpu()
 
 
 def _stamped(gaps: Tensor, cohort: Cohort) -> Tensor:
@@ -82,9 +90,10 @@ def closed_forms(
         log_shares = model.amounts.log_shares(before, types, median.float())
         amounts = model.amounts.mean(log_shares).cpu()
     counts = None
-    if isinstance(model, HasClosedCounts) and model.has_closed_counts:
+    if (formula := count_formula_of(model)) is not None:
         window = ForecastWindow(last_events, censored.law, start, window_end.maximum(start), chance)
-        counts = _if_within_limits(model.closed_counts(window).cpu(), cohort)
+        counts = _checked_counts(formula(window), len(batch), model.statistics.num_types)
+        counts = _if_within_limits(counts, cohort)
     return ClosedForms(
         chance=chance[:, 0].cpu(),
         first_types=panels.type_probabilities()[:, 0].double().cpu(),

@@ -10,7 +10,7 @@ from python_models.clock.calendar import NO_CALENDAR, Calendar
 from python_models.data.events.dataset import EventData
 from python_models.events.base import EventModel
 from python_models.forecasting import blocks
-from python_models.forecasting.closed_forms import ClosedForms, has_closed_counts
+from python_models.forecasting.closed_forms import ClosedForms, count_formula_of
 from python_models.forecasting.cohort import Cohort
 from python_models.forecasting.doubts import Doubts
 from python_models.forecasting.expectation import Expectation, expectation
@@ -39,7 +39,7 @@ def _rough_counts(cohort: Cohort) -> np.ndarray:
 
 def usual_samples(model: EventModel, data: EventData, period: Period) -> int:
     """The default `samples` of a window: more for a small log, where they cost little."""
-    if has_closed_counts(model):
+    if count_formula_of(model) is not None:
         return FEWEST_SAMPLES
     first_block = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))  # stands for all
     counts = _rough_counts(period.cohort(first_block, NO_CALENDAR))

@@ -16,7 +16,7 @@ from python_models import devices
 from python_models.data.sequences import EventBatch
 from python_models.events.abilities import LimitsHistories
 from python_models.events.base import EventModel, IntensityModel, Step
-from python_models.events.drawing import Draws, encode, features_ahead
+from python_models.events.drawing import StepsFromLaw, encode, features_ahead
 from python_models.forecasting.closed_forms import ClosedForms, closed_forms
 from python_models.forecasting.cohort import Cohort
 from python_models.forecasting.futures import Futures
@@ -24,6 +24,8 @@ from tppkernels.ops.runtime import deferred
 
 HISTORY_EVENTS = 2**16  # that are encoded at once
 GPU_HISTORY_EVENTS = 2**19  # if they do not fit, fewer are
+
+Span = Step  # of several steps side by side, so that each field is [futures, n]
 
 
 class _Group(NamedTuple):
@@ -62,17 +64,15 @@ class Room:
         return max(rows, 1)
 
 
-def _as_span(steps: list[Step]) -> Step:
-    """The steps side by side, as [futures, n] each."""
-
+def _as_span(steps: list[Step]) -> Span:
     def stacked(field: tuple[Tensor | None, ...]) -> Tensor | None:
         given = [values.flatten() for values in field if values is not None]
         return torch.stack(given, -1) if given else None
 
-    return Step._make(map(stacked, zip(*steps, strict=True)))
+    return Span._make(map(stacked, zip(*steps, strict=True)))
 
 
-def _take_span(model: EventModel, group: _Group, steps: Iterator[Step], left: Tensor) -> Step:
+def _take_span(model: EventModel, group: _Group, steps: Iterator[Step], left: Tensor) -> Span:
     """Takes steps while futures have time `left` [futures].
 
     It stops early once the few that go on cost less as histories of their own.
@@ -122,7 +122,7 @@ def _recalled(model: EventModel, batch: EventBatch, dropped: Tensor) -> Tensor |
     return batch.recalled.maximum(torch.stack(last, 1))
 
 
-def _extended(model: EventModel, batch: EventBatch, span: Step) -> EventBatch:
+def _extended(model: EventModel, batch: EventBatch, span: Span) -> EventBatch:
     """Each history followed by its new events [B, n], cut to the model's context."""
     device = span.gaps.device
     new_events = span.gaps.shape[1]
@@ -163,7 +163,7 @@ def _extended(model: EventModel, batch: EventBatch, span: Step) -> EventBatch:
     )
 
 
-class _DrawnEvents:
+class _GrowingFutures:
     """The events of all futures so far, in tensors that grow as the futures do."""
 
     def __init__(self, count: int, limit: int, device: torch.device) -> None:
@@ -172,7 +172,7 @@ class _DrawnEvents:
         self.surprise = torch.zeros(count, dtype=torch.float64, device=device)
         self.fields: dict[str, Tensor] = {}  # [futures, n] each, named as in `Futures`
 
-    def add(self, group: _Group, span: Step, times: Tensor, inside: Tensor) -> None:
+    def add(self, group: _Group, span: Span, times: Tensor, inside: Tensor) -> None:
         """Appends the events of a group's span, at `times`, that lie `inside` their windows."""
         new = {"times": times, "types": span.types}
         if span.amounts is not None and span.mean_amounts is not None:
@@ -227,12 +227,16 @@ class Spans:
     ) -> None:
         """They share the encoding of the histories with the `steps`, unless a user's code draws those."""
         batch = group.batch
-        is_shared = isinstance(steps, Draws) and steps.model is model and steps.batch is batch
-        encoded = steps.history if isinstance(steps, Draws) and is_shared else encode(model, batch)
+        is_shared = (
+            isinstance(steps, StepsFromLaw) and steps.model is model and steps.batch is batch
+        )
+        encoded = (
+            steps.history if isinstance(steps, StepsFromLaw) and is_shared else encode(model, batch)
+        )
         cohort = self.cohort.of(slice(group.first_row, group.first_row + len(batch)))
         self._closed_forms[group.first_row] = closed_forms(model, cohort, batch, encoded)
 
-    def _next_span(self, group: _Group, left: Tensor, generator: torch.Generator) -> Step:
+    def _next_span(self, group: _Group, left: Tensor, generator: torch.Generator) -> Span:
         model = self.model
         most_steps = min(model.span, self.limit - group.done)
         steps = model.generate(group.batch, group.samples, most_steps, generator)
@@ -248,7 +252,7 @@ class Spans:
         windows = torch.tensor(self.cohort.model_durations(), device=model.device)
         windows = windows.clamp(max=1e300).repeat_interleave(self.samples)
         now = torch.zeros_like(windows)
-        events = _DrawnEvents(len(windows), self.limit, model.device)
+        events = _GrowingFutures(len(windows), self.limit, model.device)
         numbers = torch.arange(len(windows), device=model.device)
         waiting = [_Group(batch, self.samples, futures=numbers, done=0)]
         while waiting:
@@ -274,7 +278,7 @@ class Spans:
             done = group.done + times.shape[1]
             going = inside[:, -1].nonzero()[:, 0]
             if done < self.limit and len(going):
-                going_span = Step._make(None if x is None else x[going] for x in span)
+                going_span = Span._make(None if x is None else x[going] for x in span)
                 longer = _extended(model, group.batch[going // group.samples], going_span)
                 waiting.append(_Group(longer, samples=1, futures=live[going], done=done))
         return events.as_futures(len(batch), self.samples)

@@ -29,3 +29,15 @@ def warn_of_silence(name: str, model: Model, data: DataSet) -> None:
             f"{name} ignores silence: no sequence ever ends, and each is forecast as if its last "
             "event had just happened. `model='hawkes-attention'` learns from silence"
         )
+
+
+def warn_of_new_endings(name: str, model: Model, data: DataSet) -> None:
+    """For a run that goes on to new data. Whether it can learn endings was settled at its first fit."""
+    if not (isinstance(model, EventModel) and isinstance(data, EventData)):
+        return
+    could_have_ended = model.heeds_silence and model.settings.endings
+    if could_have_ended and not model.can_end and data.statistics().ending_odds is not None:
+        notes.warn(
+            f"sequences end in this data, but did not in that of the {name} run that this fit goes "
+            "on from. It cannot learn that now, and will expect too many events: fit afresh"
+        )

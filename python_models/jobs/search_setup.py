@@ -12,6 +12,7 @@ from python_models.errors import InputError
 from python_models.evaluation.options import ForecastOptions
 from python_models.events.base import EventModel
 from python_models.events.baselines.hawkes import Hawkes
+from python_models.events.repeat_buying.model import RepeatBuying
 from python_models.jobs import data as datasets
 from python_models.jobs.training import Recipe
 from python_models.jobs.trials import TrialRunner
@@ -76,10 +77,10 @@ def _space(asked: Asked, recipe: Recipe) -> Space:
         if both := [name for name in space if name in asked.settings]:
             raise InputError(f"setting {both[0]} is searched (`space`), so it cannot be fixed too")
         return space
-    if recipe.kind is Hawkes:
+    if recipe.kind in (Hawkes, RepeatBuying):
         raise InputError(
-            "hawkes is fitted to its maximum likelihood, whatever the training settings. To search "
-            "its decay or endings, give a `space`."
+            f"{recipe.name} is fitted to its maximum likelihood, whatever the training settings. To "
+            "search its other settings, such as endings, give a `space`."
         )
     if not (space := default_space(recipe.settings, asked.settings)):
         raise InputError("every setting that is searched by default is fixed. Give a `space`.")

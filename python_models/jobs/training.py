@@ -146,6 +146,7 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
         model.prepare(data.splits["train"])
     else:
         model.load_state_dict(earlier.state_dict())
+        ignored.warn_of_new_endings(manifest.model, model, data)
     if isinstance(model, IntensityModel) and isinstance(data, EventData):
         fit_amounts(model, data.learned_from())
     return Start(model, train, valid)

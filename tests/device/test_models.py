@@ -162,7 +162,7 @@ def test_a_dated_log_has_the_expectations_of_the_cpu(dated_run):
 def test_closed_counts_are_those_of_the_cpu():
     case = cases.dated()
     run = fit(case._replace(settings=case.settings | {"cycles": 0, "correction": "off"}, read={}))
-    assert run.model.has_closed_counts
+    assert run.model.count_formula() is not None
     assert_answers_agree(run.expect, window="5d", samples=2)
 
 

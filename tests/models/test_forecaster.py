@@ -65,3 +65,13 @@ def test_evaluate_scores_a_users_predict(monkeypatch):
     gaps = LOG.groupby("id")["time"].diff().dropna()
     rmse = fitted(AlwaysThree, monkeypatch).evaluate(part="all")["rmse"]
     assert rmse == pytest.approx(((gaps - 3) ** 2).mean() ** 0.5)
+
+
+class FlatCounts(RMTPP):
+    def count_formula(self):
+        return lambda window: (window.limit - window.start)[:, 0]
+
+
+def test_a_count_formula_of_the_wrong_shape_is_named(monkeypatch):
+    with pytest.raises(ValueError, match=r"count_formula must give \[20, 1\]"):
+        fitted(FlatCounts, monkeypatch).expect(window=1, samples=1)

@@ -103,7 +103,7 @@ def test_a_network_that_adds_nothing_gives_way_to_the_law_and_its_closed_form(tm
     assert few["expected"].sum() == pytest.approx(len(drawn) / 32, rel=0.02)
     by_type = run.expect(log, window="90d", samples=16, by="type").groupby("type")["expected"].sum()
     assert (by_type / few["expected"].sum()).tolist() == pytest.approx([0.75, 0.25], abs=0.03)
-    assert not logs.fit(log, epochs=1, correction="on").model.has_closed_counts
+    assert logs.fit(log, epochs=1, correction="on").model.count_formula() is None
 
 
 def test_the_correction_can_be_turned_off_and_a_saved_run_says_so(tmp_path):
@@ -152,8 +152,43 @@ def test_repeat_buying_forecasts_simulated_customers(buyers):
 def test_repeat_buying_gives_its_estimates_in_the_datas_unit():
     log = logs.repeat_buyers(lifetime=(1.0, 100))
     law = jobs.fit(log, model="repeat-buying", time_unit="days").model.estimates
-    assert (law.r, law.r / law.alpha) == pytest.approx((1.5, 1 / 20), rel=0.12)
-    assert 1 - (1 + 100 / law.beta) ** -law.s == pytest.approx(0.5, abs=0.06)
+    assert (law["r"], law["r"] / law["alpha"]) == pytest.approx((1.5, 1 / 20), rel=0.12)
+    assert 1 - (1 + 100 / law["beta"]) ** -law["s"] == pytest.approx(0.5, abs=0.06)
+    assert "regularity" not in law
+
+
+def test_repeat_buying_keeps_the_pace_of_subscribers():
+    log = logs.table([start + 30.0 * np.arange(12) for start in np.arange(90) % 30])
+    table = jobs.fit(log, model="repeat-buying").expect(window="90d", samples=32)
+    assert table.attrs["expected_total"] == pytest.approx(3 * 90, rel=0.04)
+
+
+def test_repeat_buying_sees_churn_in_small_logs():
+    small_logs = [logs.repeat_buyers(40, leaving=(1, 4), seed=seed) for seed in range(5)]
+    assert all(jobs.fit(log, model="repeat-buying").model.can_end for log in small_logs)
+
+
+def test_repeat_buying_warns_of_order_lines_and_of_features_that_change():
+    log = logs.repeat_buyers(60)
+    with pytest.warns(jobs.Notice, match="lines of one order"):
+        jobs.fit(pd.concat([log, log]), model="repeat-buying")
+    with pytest.warns(jobs.Notice, match=r"no use of the `features` \['basket'\]"):
+        jobs.fit(
+            log.assign(basket=np.arange(len(log)) % 7), model="repeat-buying", features="basket"
+        )
+
+
+def test_going_on_to_a_log_in_which_customers_leave():
+    staying = logs.table([np.arange(start, 300, 7.0) for start in np.linspace(0, 7, 60)])
+    leaving = logs.repeat_buyers(500, leaving=(1, 3))
+    staying["type"] = np.resize(["a", "a", "a", "b"], len(staying))
+    leaving["type"] = np.resize(["a", "b", "b", "b"], len(leaving))
+    continued = jobs.fit(leaving, from_run=jobs.fit(staying, model="repeat-buying"))
+    fresh = jobs.fit(leaving, model="repeat-buying")
+    ours, theirs = (run.expect(window="90d", samples=1, by="type") for run in (continued, fresh))
+    assert ours["expected"].to_numpy() == pytest.approx(theirs["expected"], rel=1e-3)
+    with pytest.warns(jobs.Notice, match="sequences end in this data.*fit afresh"):
+        jobs.fit(leaving, from_run=logs.fit(staying, "rmtpp", epochs=1))
 
 
 def test_repeat_buying_is_the_default_model_without_its_correction(buyers):
@@ -164,12 +199,9 @@ def test_repeat_buying_is_the_default_model_without_its_correction(buyers):
     assert ours["expected"].to_numpy() == pytest.approx(theirs["expected"], rel=0.02, abs=2e-3)
 
 
-def test_repeat_buying_takes_one_round_and_follows_new_data(tmp_path):
-    slow = logs.repeat_buyers(300)
-    fast = slow.assign(time=logs.START + (slow["time"] - logs.START) / 2)
+def test_repeat_buying_takes_one_round_and_is_saved(tmp_path):
+    log = logs.repeat_buyers(300)
     with pytest.warns(jobs.Notice, match="repeat-buying .* no use of learning_rate"):
-        run = jobs.fit(slow, tmp_path, model="repeat-buying", settings={"learning_rate": 0.5})
+        run = jobs.fit(log, tmp_path, model="repeat-buying", settings={"learning_rate": 0.5})
     assert run.summary()["epochs"] == 1
-    before = jobs.load_run(tmp_path).model.statistics.law
-    after = jobs.fit(fast, from_run=tmp_path).model.statistics.law
-    assert after.r / after.alpha == pytest.approx(2 * before.r / before.alpha, rel=0.02)
+    assert jobs.load_run(tmp_path).model.estimates == run.model.estimates

@@ -5,6 +5,7 @@ import re
 
 import pandas as pd
 
+from python_models import notes
 from python_models.data.tables import dates
 from python_models.data.tables.dates import Dates
 from python_models.data.tables.table import Table
@@ -12,6 +13,7 @@ from python_models.errors import InputError
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _WORDS_FOR_THE_PRESENT = ["now", "today"]  # which pandas takes, whatever the pattern
+_FIELDS = "The usual fields are %Y-%m-%d %H:%M:%S"
 
 
 def _parse(cells: pd.Series, pattern: str) -> pd.DatetimeIndex:
@@ -25,8 +27,22 @@ def _parse(cells: pd.Series, pattern: str) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(
             pd.to_datetime(cells, format=pattern, errors="coerce", utc=has_zone)
         )
-    except (ValueError, re.error) as error:
-        raise InputError(f"`time_format={pattern!r}` cannot be used: {error}") from None
+    except re.error:
+        raise InputError(f"`time_format={pattern!r}` has one field twice. {_FIELDS}") from None
+    except ValueError as error:
+        raise InputError(f"`time_format={pattern!r}` cannot be used: {error}. {_FIELDS}") from None
+
+
+def _check_fields(pattern: str) -> None:
+    """A field that is left out is read as that of 1900-01-01 00:00."""
+    fields = set(re.findall("%(.)", pattern))
+    if "M" in fields and not fields & set("HI"):
+        raise InputError(f"`time_format={pattern!r}` has minutes, but no hour. {_FIELDS}")
+    if not fields & set("YyGcx"):
+        notes.warn(
+            f"`time_format={pattern!r}` has no year, so all times are put in 1900. Weekdays are "
+            "then wrong, and so is the order of a log that runs past its first day or year"
+        )
 
 
 def _date_order(pattern: str) -> str | None:
@@ -48,6 +64,7 @@ def read(table: Table, columns: list[str], pattern: str) -> Dates:
     table.date_order = _date_order(pattern) or table.date_order  # for flags with a date alone
     if len(columns) == 1 and table.frame[first].dtype.kind == "M":
         return dates.of_dtype(table, first)
+    _check_fields(pattern)
     texts = [dates.text_of(table, column) for column in columns]
     cells = functools.reduce(lambda left, right: left + " " + right, texts)
     found = _parse(cells, pattern)

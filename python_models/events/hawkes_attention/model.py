@@ -9,7 +9,7 @@ import tppkernels as tk
 from python_models.blocks import Transformer, sinusoids
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Sequences
-from python_models.events.abilities import ForecastWindow
+from python_models.events.abilities import CountFormula
 from python_models.events.base import IntensityModel
 from python_models.events.hawkes_attention.cycles import Cycles, find_windows
 from python_models.events.hawkes_attention.layers import encoder_attention, hawkes_attention
@@ -141,12 +141,8 @@ class HawkesAttentionModel(IntensityModel[HawkesAttentionSettings]):
         for weights in self._correcting_weights():
             weights.mul_(strength)
 
-    @property
-    def has_closed_counts(self) -> bool:
+    def count_formula(self) -> CountFormula | None:
         if self.statistics.starting_law is None or self.cycles is not None:
-            return False
+            return None
         is_corrected = any(weights.any() for weights in self._correcting_weights())
-        return self._wrapper.uncorrected.has_closed_counts and not is_corrected
-
-    def closed_counts(self, window: ForecastWindow) -> Tensor:
-        return self._wrapper.uncorrected.closed_counts(window)
+        return None if is_corrected else self._wrapper.uncorrected.count_formula()

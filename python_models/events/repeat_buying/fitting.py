@@ -139,7 +139,7 @@ def _log_prior(law: _Parameters) -> Tensor:
     return -(effects.square().sum() + lapses) / 2
 
 
-def _free_numbers(law: RepeatLaw) -> list[str]:
+def fitted_numbers(law: RepeatLaw) -> list[str]:
     """The fields of the parts that the law has. The others stand at values that turn them off."""
     is_free = {
         "r": True,
@@ -156,7 +156,7 @@ def _free_numbers(law: RepeatLaw) -> list[str]:
 
 def _maximise(customers: RecencyFrequency, start: RepeatLaw) -> Fit:
     """Over the numbers of the parts that `start` has, on a log scale, and over its effects."""
-    free = _free_numbers(start)
+    free = fitted_numbers(start)
     given = {name: torch.tensor(x, dtype=torch.float64) for name, x in start.model_dump().items()}
     effects = [*start.rate_effects, *start.ending_effects]
     sizes = [len(free), len(start.rate_effects), len(start.ending_effects)]
@@ -190,6 +190,12 @@ def _maximise(customers: RecencyFrequency, start: RepeatLaw) -> Fit:
 def fit_bg_nbd(customers: RecencyFrequency) -> RepeatLaw:
     """The paper's four numbers, with time in about a mean gap."""
     return _maximise(customers, BG_NBD).law
+
+
+def gains_from_leaving(customers: RecencyFrequency) -> bool:
+    """Churn changes forecasts far more than it changes the likelihood, so any gain will do."""
+    gain = _maximise(customers, BG_NBD).score - _maximise(customers, NEVER_ENDS).score
+    return Gain.fitted(gain, numbers=2).is_any
 
 
 def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:

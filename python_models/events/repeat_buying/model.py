@@ -1,32 +1,76 @@
-"""Repeat buying: BG/NBD, Pareto/NBD and their relatives. It has no network, and needs no training."""
+"""Repeat buying: BG/NBD, Pareto/NBD and their relatives. It has no network, and `measure` fits it."""
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from python_models import notes
 from python_models.data.events.dataset import EventData
-from python_models.data.sequences import Sequences
+from python_models.data.sequences import Array
 from python_models.data.statistics import EventStatistics
-from python_models.events.abilities import ForecastWindow
+from python_models.events.abilities import CountFormula
 from python_models.events.base import EventSettings, IntensityModel
 from python_models.events.laws.base import Law
 from python_models.events.laws.steps import LEAST_LOG_RATE, StepsLaw
 from python_models.events.parts.starting_values import type_shares
-from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law
+from python_models.events.repeat_buying.fitting import (
+    RecencyFrequency,
+    fit_repeat_law,
+    fitted_numbers,
+    gains_from_leaving,
+)
 from python_models.events.repeat_buying.law import RepeatLaw
 from python_models.events.repeat_buying.timing import RepeatTiming
 from python_models.events.scope import Scope
 
 PIECES = 32  # of the gap, at its quantiles
+RISING_KNOTS = np.geomspace(1 / 8, 2, 24)  # in mean gaps, where a regular buyer's rate rises
+MANY_TIES = 0.2  # of the gaps
 
 
 class RepeatBuyingStatistics(EventStatistics):
     law: RepeatLaw
+    type_shares: list[float]
 
 
-def _fitted_law(data: EventData, statistics: EventStatistics, settings: EventSettings) -> RepeatLaw:
-    customers = RecencyFrequency.of(data.learned_from(), statistics)
-    can_end = settings.endings and statistics.ending_odds is not None
-    return fit_repeat_law(customers, can_end)
+def _fitted(
+    data: EventData, plain: EventStatistics, settings: EventSettings
+) -> RepeatBuyingStatistics:
+    spans = data.learned_from()
+    customers = RecencyFrequency.of(spans, plain)
+    may_end = settings.endings and plain.silence is not None
+    can_end = may_end and (plain.ending_odds is not None or gains_from_leaving(customers))
+    # The law has odds of its own, so these only say whether sequences end.
+    plain = plain.with_ending_odds([0.0] * (2 * plain.num_types + 2) if can_end else None)
+    return RepeatBuyingStatistics(
+        **plain.model_dump(include=set(EventStatistics.model_fields)),
+        law=fit_repeat_law(customers, can_end),
+        type_shares=type_shares(spans, plain.num_types).tolist(),
+    )
+
+
+def _warn_of_what_it_cannot_model(data: EventData) -> None:
+    if changing := [feature.name for feature in data.features if not feature.constant]:
+        notes.warn(
+            f"repeat-buying makes no use of the `features` {changing}, which change within sequences"
+        )
+    train = data.splits["train"]
+    tied = (replace(train, times=train.as_stamped).gaps() == 0).mean()
+    if tied > MANY_TIES:
+        notes.warn(
+            f"{tied:.0%} of repeat events share a time with the one before, and repeat-buying takes "
+            "each for a purchase of its own. If they are the lines of one order, merge them"
+        )
+
+
+def _knots(statistics: RepeatBuyingStatistics) -> Array:
+    """Regular gaps have all their quantiles close together, and would leave the rise flat."""
+    at_quantiles = statistics.knots(PIECES)
+    return (
+        at_quantiles if statistics.law.regularity == 1 else np.union1d(at_quantiles, RISING_KNOTS)
+    )
 
 
 class RepeatBuying(IntensityModel[EventSettings]):
@@ -40,44 +84,44 @@ class RepeatBuying(IntensityModel[EventSettings]):
     def __init__(self, settings: EventSettings, statistics: RepeatBuyingStatistics) -> None:
         super().__init__(settings, statistics)
         self.ending = None  # the law has odds of its own
-        self.timing = RepeatTiming(statistics.law, statistics, statistics.knots(PIECES))
-        self.register_buffer("log_type_shares", torch.zeros(statistics.num_types))
-
-    @classmethod
-    def measure(cls, data: EventData, settings: EventSettings) -> RepeatBuyingStatistics:
-        plain = data.statistics()
-        return RepeatBuyingStatistics(**plain.model_dump(), law=_fitted_law(data, plain, settings))
-
-    def measure_again(self, data: EventData) -> RepeatBuyingStatistics:
-        law = _fitted_law(data, self.statistics, self.settings)
-        return self.statistics.model_copy(update={"law": law})
-
-    @property
-    def estimates(self) -> RepeatLaw:
-        """The fitted law, with time in the data's unit."""
-        law = self.statistics.law
-        unit = self.statistics.mean_gap
-        in_unit = {"alpha": law.alpha * unit**law.regularity, "beta": law.beta * unit}
-        return law.model_copy(update=in_unit)
-
-    def prepare(self, train: Sequences) -> None:
-        self.log_type_shares.copy_(type_shares(train, self.statistics.num_types).log())
+        self.timing = RepeatTiming(statistics.law, statistics, _knots(statistics))
+        log_shares = torch.tensor(statistics.type_shares).log()
+        self.register_buffer("log_type_shares", log_shares, persistent=False)
 
     def law(self, scope: Scope) -> Law:
         event = self.timing(scope)
+        log_rates = event.rates.log().float()
         law = StepsLaw(
             knots=self.timing.knots,
-            log_totals=event.rates.log()
-            .float()
-            .clamp(LEAST_LOG_RATE, self.statistics.top_log_rate),
+            log_totals=log_rates.clamp(LEAST_LOG_RATE, self.statistics.top_log_rate),
             log_mix=lambda piece: self.log_type_shares.expand(*piece.shape, -1),
         )
         law.ending = event.log_odds.float()
         return law
 
-    @property
-    def has_closed_counts(self) -> bool:
-        return self.timing.has_closed_counts
+    def count_formula(self) -> CountFormula | None:
+        in_all = self.timing.count_formula()
+        if in_all is None:
+            return None
+        return lambda window: in_all(window) * self.log_type_shares.exp()
 
-    def closed_counts(self, window: ForecastWindow) -> Tensor:
-        return self.timing.closed_counts(window) * self.log_type_shares.exp()
+    @classmethod
+    def measure(cls, data: EventData, settings: EventSettings) -> RepeatBuyingStatistics:
+        plain = data.statistics()
+        _warn_of_what_it_cannot_model(data)
+        return _fitted(data, plain, settings)
+
+    def measure_again(self, data: EventData) -> RepeatBuyingStatistics:
+        """All is fitted anew, but for the bins of amounts, which set the shapes of their weights."""
+        plain = data.statistics().model_copy(update={"amounts": self.statistics.amounts})
+        return _fitted(data, plain, self.settings)
+
+    @property
+    def estimates(self) -> dict[str, float | list[float]]:
+        """The numbers of the parts that the law has, with time in the data's unit."""
+        law = self.statistics.law
+        unit = self.statistics.mean_gap
+        in_unit = {"alpha": law.alpha * unit**law.regularity, "beta": law.beta * unit}
+        numbers = law.model_dump() | in_unit
+        effects = [name for name in ("rate_effects", "ending_effects") if numbers[name]]
+        return {name: numbers[name] for name in [*fitted_numbers(law), *effects]}

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from python_models.data.sequences import Array
 from python_models.data.statistics import EventStatistics
-from python_models.events.abilities import ForecastWindow
+from python_models.events.abilities import CountFormula, ForecastWindow
 from python_models.events.parts.traits import traits_of
 from python_models.events.repeat_buying.law import NextEvent, RepeatLaw, Standing
 from python_models.events.scope import Scope
@@ -71,12 +71,11 @@ class RepeatTiming(nn.Module):
         )
         return self.law.next_event(standing, self.knots, speeds)
 
-    @property
-    def has_closed_counts(self) -> bool:
-        return self.law.regularity == 1
+    def count_formula(self) -> CountFormula | None:
+        """It holds without `speed_factors`, and gives [B, 1]."""
+        return self._mean_counts if self.law.regularity == 1 else None
 
-    def closed_counts(self, window: ForecastWindow) -> Tensor:
-        """[B, 1], without `speed_factors`."""
+    def _mean_counts(self, window: ForecastWindow) -> Tensor:
         scope = window.scope
         now = scope.ages + window.start
         traits = traits_of(self.statistics, scope.features, now)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from python_models.data.sequences import Sequences
 from python_models.data.statistics import EventStatistics
-from python_models.events.abilities import ForecastWindow
+from python_models.events.abilities import CountFormula, ForecastWindow
 from python_models.events.base import EventSettings, IntensityModel
 from python_models.events.laws.base import Law
 from python_models.events.laws.families import ExpDecayLaw
@@ -122,11 +122,11 @@ class Hawkes(IntensityModel[HawkesSettings]):
         }
         return {name: rate.detach().cpu() / unit for name, rate in rates.items()}
 
-    @property
-    def has_closed_counts(self) -> bool:
-        return not self.can_end and self.statistics.num_types <= MOST_SOLVED_TYPES
+    def count_formula(self) -> CountFormula | None:
+        is_solvable = not self.can_end and self.statistics.num_types <= MOST_SOLVED_TYPES
+        return self._mean_counts if is_solvable else None
 
-    def closed_counts(self, window: ForecastWindow) -> Tensor:
+    def _mean_counts(self, window: ForecastWindow) -> Tensor:
         """The mean excitation e and the mean counts n follow a linear equation:
 
         n' = base + e, and e' = n' jump - decay e.
