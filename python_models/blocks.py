@@ -123,7 +123,7 @@ def _has_plain_maps(layer: Projections) -> bool:
     return kind.split is Projections.split and kind.merge is Projections.merge
 
 
-class Block(nn.Module):
+class TransformerBlock(nn.Module):
     """Pre-norm attention and feed-forward. `attend` says how the attention is called."""
 
     def __init__(self, attention: Projections, width: int, hidden: int, dropout: float) -> None:
@@ -155,7 +155,9 @@ class Transformer(nn.Module):
         self, attentions: Sequence[Projections], width: int, hidden: int, dropout: float
     ) -> None:
         super().__init__()
-        self.blocks = nn.ModuleList(Block(layer, width, hidden, dropout) for layer in attentions)
+        self.blocks = nn.ModuleList(
+            TransformerBlock(layer, width, hidden, dropout) for layer in attentions
+        )
         self.norm = nn.LayerNorm(width)
 
     def forward(self, x: Tensor, over: LooksBack | Attend) -> Tensor:
@@ -166,7 +168,7 @@ class Transformer(nn.Module):
         return chain(x, self.norm)
 
 
-class TransformerSettings(Protocol):
+class TransformerSizes(Protocol):
     @property
     def d_model(self) -> int: ...
     @property
@@ -179,7 +181,7 @@ class TransformerSettings(Protocol):
     def dropout(self) -> float: ...
 
 
-def plain_transformer(settings: TransformerSettings) -> Transformer:
+def plain_transformer(settings: TransformerSizes) -> Transformer:
     """A causal transformer that knows nothing of time."""
     attentions = [PlainAttention(settings.d_model, settings.heads) for _ in range(settings.layers)]
     return Transformer(attentions, settings.d_model, settings.d_hidden, settings.dropout)

@@ -204,9 +204,7 @@ class Sequences:
     begins: Array | None = None  # per span; silence before then is given, and not scored
     watched: Array | None = None  # per window: the `ends` of the span that it was cut from
     recalled: Array | None = None  # [spans, R]; see `recalling`
-    clock: Clock = (
-        REAL_TIME  # `times`, `begins` and `ends` are in its model time, if `stamps` are set
-    )
+    clock: Clock = REAL_TIME  # if `stamps` are set, all other times are in its model time
     stamps: Array | None = None  # the times as the file has them, if `times` are not
     goes_on: bool = False  # it is known that no span's sequence ends
 

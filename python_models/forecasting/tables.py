@@ -18,7 +18,7 @@ Cells: TypeAlias = Array | pd.Series
 
 
 @dataclass(frozen=True)
-class TableWriter:
+class ColumnWriter:
     """Writes columns in the terms of some data: with its `original_dtypes`, or with names as text."""
 
     data: EventData
@@ -56,7 +56,7 @@ class TableWriter:
 _EVENT_ROLES = ["id", "time", "type", "amount"]
 
 
-def samples_table(writer: TableWriter, histories: Sequences, futures: Futures) -> pd.DataFrame:
+def samples_table(writer: ColumnWriter, histories: Sequences, futures: Futures) -> pd.DataFrame:
     """A row for each event of each future."""
     real = futures.real()
     row, sample, step = real.numpy().nonzero()
@@ -82,7 +82,7 @@ def _mean_amounts(futures: Futures, amounts: Tensor, types: Tensor) -> Tensor:
 
 
 def forecast_table(
-    writer: TableWriter,
+    writer: ColumnWriter,
     histories: Sequences,
     futures: Futures,
     forecast: Forecast,
@@ -121,7 +121,7 @@ def forecast_table(
 
 
 def expectation_table(
-    writer: TableWriter, histories: Sequences, expectation: Expectation, by_type: bool
+    writer: ColumnWriter, histories: Sequences, expectation: Expectation, by_type: bool
 ) -> pd.DataFrame:
     """A row for each sequence, or `by_type` for each sequence and type."""
     row, group = np.ones(expectation.chance.shape, bool).nonzero()

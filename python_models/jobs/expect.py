@@ -77,7 +77,7 @@ class _Totals:
 
 def _rows_and_totals(drawn: Drawn, level: float, by_type: bool) -> tuple[pd.DataFrame, _Totals]:
     expected = drawn.expectation(level, by_type)
-    writer = tables.TableWriter(drawn.block.data)
+    writer = tables.ColumnWriter(drawn.block.data)
     rows = tables.expectation_table(writer, drawn.cohort.histories, expected, by_type)
     return rows, _Totals.of(expected)
 

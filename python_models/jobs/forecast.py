@@ -65,7 +65,7 @@ class _Question:
         return min(max(BLOCK_CELLS // cells, 1), BLOCK_SEQUENCES)
 
     def _table(self, drawn: Drawn) -> pd.DataFrame:
-        writer = tables.TableWriter(drawn.block.data, self.original_dtypes)
+        writer = tables.ColumnWriter(drawn.block.data, self.original_dtypes)
         histories = drawn.cohort.histories
         futures = drawn.futures
         if self.raw:

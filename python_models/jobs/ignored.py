@@ -17,7 +17,7 @@ def warn_of_settings(name: str, model: Model) -> None:
     given = [x for x in OF_GRADIENT_DESCENT if getattr(model.settings, x) != getattr(usual, x)]
     if given:
         notes.warn(
-            f"{name} is fitted to its maximum likelihood, and makes no use of {', '.join(given)}"
+            f"{name} is not trained by gradient descent, and makes no use of {', '.join(given)}"
         )
 
 

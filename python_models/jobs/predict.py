@@ -12,7 +12,7 @@ from python_models.data.sequences import AMOUNT
 from python_models.evaluation.surprise import surprises
 from python_models.events.base import IntensityModel
 from python_models.forecasting import blocks
-from python_models.forecasting.tables import Cells, TableWriter
+from python_models.forecasting.tables import Cells, ColumnWriter
 from python_models.jobs import data as datasets
 from python_models.jobs import keywords, questions, running
 from python_models.jobs.output import Output
@@ -24,7 +24,7 @@ from python_models.training.run import Trained, open_run
 BLOCK_SEQUENCES = 8192
 
 
-def _events(writer: TableWriter) -> dict[str, Cells]:
+def _events(writer: ColumnWriter) -> dict[str, Cells]:
     """The events as the user gave them."""
     data = writer.data
     sequences = data.sequences
@@ -50,7 +50,7 @@ def _events(writer: TableWriter) -> dict[str, Cells]:
 
 
 def _table(run: Trained, data: EventData, level: float) -> pd.DataFrame:
-    writer = TableWriter(data)
+    writer = ColumnWriter(data)
     on_model_clock = datasets.on_model_clock(run, data).sequences
     predictions = surprises(run.model, on_model_clock, level)
     likeliest = np.nan_to_num(predictions["expected_type"], nan=-1).astype(np.int64)

@@ -17,6 +17,7 @@ from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.events.base import IntensityModel
 from python_models.events.parts.amount_fitting import fit_amounts
+from python_models.global_state import borrowed_random_numbers
 from python_models.jobs import data as datasets
 from python_models.jobs import ignored
 from python_models.jobs.reader import Reader
@@ -118,7 +119,7 @@ def plan(
 @contextlib.contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Leaves the caller's random numbers as they were."""
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+    with borrowed_random_numbers(device):
         devices.seed(seed, device)
         yield
 

@@ -8,7 +8,13 @@ from pydantic import Field
 from torch import Tensor, nn
 
 import tppkernels as tk
-from python_models.blocks import Block, PlainAttention, Transformer, sinusoids, start_small
+from python_models.blocks import (
+    PlainAttention,
+    Transformer,
+    TransformerBlock,
+    sinusoids,
+    start_small,
+)
 from python_models.data.series.dataset import SeriesStatistics
 from python_models.series.base import SeriesModel, SeriesSettings, Window
 from python_models.settings import AttentionSizes, Depth, Fraction
@@ -82,7 +88,9 @@ class GSMTransformer(SeriesModel):
         # Self-attention among the horizon's steps. Stored runs have its weights under this name.
         self.own = None
         if self.steps > 1:
-            self.own = Block(attention(causal=True), width, settings.d_hidden, settings.dropout)
+            self.own = TransformerBlock(
+                attention(causal=True), width, settings.d_hidden, settings.dropout
+            )
         self.decoder = transformer()
         self.out = start_small(nn.Linear(width, statistics.classes or len(statistics.targets)))
 

@@ -22,7 +22,7 @@ from python_models.clock.ticks import Tick
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import exists
 from python_models.errors import InputError, notify
-from python_models.global_state import torch_defaults
+from python_models.global_state import borrowed_random_numbers, torch_defaults
 from python_models.model import Model
 from python_models.registry import model_class
 from python_models.settings import Record, parse
@@ -278,7 +278,7 @@ def _with_sampling(manifest: Manifest, sampling: Mapping[str, object]) -> Manife
 
 def _restored(name: str, manifest: Manifest, weights: dict[str, Tensor]) -> Model:
     try:
-        with torch.random.fork_rng(devices=[]), memory.counting_weights(1):
+        with borrowed_random_numbers(torch.device("cpu")), memory.counting_weights(1):
             model = build_model(manifest)
         model.load_state_dict(weights)
     except (RuntimeError, ValueError, IndexError) as error:

@@ -50,7 +50,7 @@ def test_a_cell_that_does_not_fit_is_named(cell, tmp_path):
         read(path, time_format=ODD)
 
 
-@pytest.mark.parametrize("time_format", ["dd.mm.yyyy", "%Q", "%d.%d", "%"])
+@pytest.mark.parametrize("time_format", ["dd.mm.yyyy", "%Q", "%d.%d", "%", "%d/%M/%Y"])
 def test_a_bad_pattern_is_named(time_format):
     with pytest.raises(jobs.InputError, match=f"`time_format='{time_format}'`"):
         jobs.inspect(spelt(ODD), time_format=time_format)
@@ -78,3 +78,9 @@ def test_a_run_keeps_its_pattern_for_new_data_and_for_questions(tmp_path):
     in_iso = jobs.fit(spelt("%Y-%m-%d %H:%M"), **options)
     expected = in_iso.expect(now="2024-04-02 08:30", until="2024-04-05 09:00")
     pd.testing.assert_frame_equal(found, expected)
+
+
+def test_a_pattern_without_a_year_is_a_warning():
+    log = pd.DataFrame({"time": ["Mar 01 10:00", "Mar 02 11:00", "Mar 04 09:00"]})
+    [warning] = jobs.inspect(log, time_format="%b %d %H:%M")["warnings"]
+    assert "has no year" in warning

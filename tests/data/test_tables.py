@@ -113,12 +113,24 @@ def test_saved_variants(name, tmp_path):
     [
         ("time,type\n1,a\n2,café\n".encode("cp1252"), "café"),
         ("time,type\n1,a\n2,Привет\n".encode("cp1251"), "Ïðèâåò"),
-        ("time,type\n1,a\n2,é\n3,".encode() + b"\xe9\n", "Ã©"),
     ],
 )
 def test_a_reading_as_cp1252_warns_and_shows_its_text(content, shown, tmp_path):
     [warning] = [text for text in read(tmp_path, content).notes.warnings if "`encoding`" in text]
     assert re.search(f"row 3 .*{shown}", warning)
+
+
+@pytest.mark.parametrize("last", [b"caf\xc3", b"caf\xe9\n"], ids=["cut short", "from another file"])
+def test_damaged_utf8_is_refused_at_its_row(last, tmp_path):
+    rows = "".join(f"{n},café\n" for n in range(200))
+    with pytest.raises(InputError, match="row 202: not UTF-8"):
+        read(tmp_path, f"time,type\n{rows}200,".encode() + last)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_control_characters_do_not_change_the_encoding(encoding, tmp_path):
+    content = "time,type,line\n1,café,\x1b[1mup\n2,café,\x1b[0m\n".encode(encoding)
+    assert read(tmp_path, content, type_column="type", id_column="none").type_names == ["café"]
 
 
 def test_a_named_encoding_needs_no_warning(tmp_path):

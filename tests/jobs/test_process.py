@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import json
+import multiprocessing
 import os
 import shutil
 import signal
@@ -16,7 +17,7 @@ import pytest
 import torch
 
 import python_models as jobs
-from python_models import files
+from python_models import files, global_state
 from python_models.data import export
 from python_models.training import folders
 from python_models.training.trainer import Trainer
@@ -95,6 +96,39 @@ def test_jobs_in_two_threads_answer_as_alone(alone, log, tmp_path):
     with ThreadPoolExecutor(2) as threads:
         answers = list(threads.map(every_answer, [log, log], [tmp_path / "a", tmp_path / "b"]))
     assert answers == [alone, alone]
+
+
+@contextlib.contextmanager
+def a_fit_in_another_thread(log, monkeypatch):
+    """It stands still in its first epoch."""
+    started, may_end = threading.Event(), threading.Event()
+    monkeypatch.setattr(Trainer, "epoch", lambda *_: started.set() or float(may_end.wait(60)))
+    with ThreadPoolExecutor(1) as thread:
+        fit = thread.submit(jobs.fit, log, model="rmtpp", epochs=1)
+        assert started.wait(60)
+        try:
+            yield fit
+        finally:
+            may_end.set()
+
+
+def test_a_question_does_not_wait_for_a_fit(log, monkeypatch):
+    run = jobs.fit(log, model="hawkes", epochs=1)
+    with a_fit_in_another_thread(log, monkeypatch) as fit:
+        run.expect(window="2h", samples=1)
+        assert not fit.done()
+
+
+def test_a_forked_child_does_not_wait_for_its_parents_fit(log, monkeypatch):
+    def borrow():
+        with global_state.borrowed_random_numbers(torch.device("cpu")):
+            pass
+
+    with a_fit_in_another_thread(log, monkeypatch):
+        child = multiprocessing.get_context("fork").Process(target=borrow, daemon=True)
+        child.start()
+        child.join(20)
+        assert child.exitcode == 0
 
 
 def test_a_job_that_fails_leaves_the_callers_state_too(log):

@@ -1,5 +1,7 @@
 """The law of repeat buying: as a model, and as what the default model starts from."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,11 @@ import python_models as jobs
 from python_models.data.events.load import load_events
 from python_models.data.options import ReadOptions
 from python_models.events.repeat_buying import starting
-from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law
+from python_models.events.repeat_buying.fitting import (
+    MOST_REGULARITY,
+    RecencyFrequency,
+    fit_repeat_law,
+)
 from python_models.events.repeat_buying.law import RepeatLaw, Standing
 from tests.models import logs
 
@@ -150,17 +156,23 @@ def test_repeat_buying_forecasts_simulated_customers(buyers):
 
 
 def test_repeat_buying_gives_its_estimates_in_the_datas_unit():
-    log = logs.repeat_buyers(lifetime=(1.0, 100))
-    law = jobs.fit(log, model="repeat-buying", time_unit="days").model.estimates
-    assert (law["r"], law["r"] / law["alpha"]) == pytest.approx((1.5, 1 / 20), rel=0.12)
-    assert 1 - (1 + 100 / law["beta"]) ** -law["s"] == pytest.approx(0.5, abs=0.06)
-    assert "regularity" not in law
+    log = logs.repeat_buyers(1000, regularity=2, lifetime=(1.0, 100))
+    by_day, by_hour = (
+        jobs.fit(log, model="repeat-buying", time_unit=unit).model.estimates
+        for unit in ("days", "hours")
+    )
+    shape = by_day["regularity"]
+    assert (by_day["alpha"] / by_day["r"]) ** (1 / shape) == pytest.approx(20, rel=0.1)
+    assert by_hour["alpha"] == pytest.approx(24**shape * by_day["alpha"], rel=0.02)
+    assert by_hour["beta"] == pytest.approx(24 * by_day["beta"], rel=0.02)
+    assert "rate_effects" not in by_day
 
 
 def test_repeat_buying_keeps_the_pace_of_subscribers():
     log = logs.table([start + 30.0 * np.arange(12) for start in np.arange(90) % 30])
     table = jobs.fit(log, model="repeat-buying").expect(window="90d", samples=32)
-    assert table.attrs["expected_total"] == pytest.approx(3 * 90, rel=0.04)
+    mean_gap = 30 * math.gamma(1 + 1 / MOST_REGULARITY)  # of the most regular Weibull law
+    assert table.attrs["expected_total"] == pytest.approx(90 * 90 / mean_gap, rel=0.03)
 
 
 def test_repeat_buying_sees_churn_in_small_logs():

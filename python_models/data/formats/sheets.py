@@ -79,10 +79,9 @@ def _read_book(name: str, file: unpacking.Unpacked, wanted: str | None) -> Book:
     try:
         if file.archive == "ods":
             _OdsSize(name).parse(zipfile.ZipFile(content).read("content.xml"))
+        # The engines warn of styles, and of other things that are not read.
         with (
-            warnings.catch_warnings(
-                action="ignore"
-            ),  # of styles and other things that are not read
+            warnings.catch_warnings(action="ignore"),
             pd.ExcelFile(content, _ENGINES[file.archive]) as workbook,
         ):
             book: Book = {title: [] for title in workbook.sheet_names}

@@ -122,6 +122,7 @@ class HawkesAttentionModel(IntensityModel[HawkesAttentionSettings]):
 
     @property
     def correction(self) -> Literal["auto", "on", "off"]:
+        """Without a starting law there is nothing to shrink towards, so the network is kept whole."""
         return "on" if self.statistics.starting_law is None else self.settings.correction
 
     @property

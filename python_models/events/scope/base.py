@@ -193,7 +193,7 @@ class Scope:
 
     @property
     def fusable_attend(self) -> Attend:
-        """`attend`, in a form whose linear maps a `Block` can fuse, unless a subclass overrides it."""
+        """`attend`, in a form whose linear maps a block can fuse, unless a subclass overrides it."""
         return ByHeads(self.attend_heads) if type(self).attend is Scope.attend else self.attend
 
     def attend_heads(self, layer: Projections, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
