@@ -6,7 +6,7 @@ import pytest
 
 import python_models as jobs
 from python_models.jobs import keywords
-from python_models.jobs.reader import RunReader
+from python_models.jobs.reader import Reader, RunReader
 
 # Twenty sequences, with events at 0.5, 1.5, ... 9.5, written with a decimal comma.
 TIMES = [f"{n},5" for n in range(10)]
@@ -47,3 +47,11 @@ def test_histories_need_not_be_enough_for_the_runs_split(run):
 
 def test_conventions_are_stored_under_their_released_key(run):
     assert run.manifest.data.vocabulary["habits"]["time_columns"] == ["time"]
+
+
+def test_a_split_in_counts_is_not_passed_on_to_more_data():
+    parent = jobs.fit(jobs.simulate(sequences=20, events=8), model="hawkes", split=(10, 5, 5))
+    more = jobs.simulate(sequences=60, events=8)
+    usual = Reader.for_new_run(type(parent.model), {}).read(more).splits
+    found = Reader.to_continue(parent, {}).read(more).splits
+    assert [len(part) for part in found.values()] == [len(part) for part in usual.values()]

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import python_models as jobs
+from python_models.clock.clock import Clock
+from python_models.clock.ticks import Tick
 from python_models.events.metp.model import METP
 from tests.models import logs
 from tests.models.cases import EVENT_KINDS
@@ -32,6 +34,14 @@ def test_at_most_one_event_a_working_day_keeps_the_count(model):
         assert len(drawn) / 40 / 16 == pytest.approx(2.5 * weeks, rel=0.08)
         assert (drawn["time"].dt.day_of_week > 4).mean() < 0.01
     assert not draw(run, log, events=6, raw=False).duplicated(["id", "time"]).any()
+
+
+def test_a_drawn_event_does_not_share_the_tick_of_the_last_one_seen():
+    clock = Clock(Tick(size=1, at_most_one=True))
+    drawn = np.array([[5.7, 5.9, 8.2]])
+    last = np.array([5.0])
+    stamps = clock.to_stamps(drawn, drawn > 0, after=last, now=last + 0.5, stop=last + 10)
+    assert stamps.tolist() == [[6, 7, 8]]
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
