@@ -21,7 +21,7 @@ from python_models.data.series.vocabulary import SeriesVocabulary
 from python_models.data.tables.times import read_time
 from python_models.errors import InputError
 from python_models.events.base import EventModel
-from python_models.jobs import format_1, keywords, mismatches
+from python_models.jobs import keywords, mismatches, old_formats
 from python_models.jobs.data import Data, checked
 from python_models.model import Model
 from python_models.registry import model_class
@@ -61,7 +61,7 @@ class Reader:
     def to_continue(cls, parent: Trained, overrides: Keywords) -> Self:
         """Without the parent's options that describe the extent of its data."""
         manifest = parent.manifest
-        kept = format_1.options_to_pass_on(manifest) | _lasting_options(manifest)
+        kept = old_formats.options_to_pass_on(manifest) | _lasting_options(manifest)
         if any(share > 1 for share in manifest.data.options.get("split", ())):
             del kept["split"]  # it is in counts, and not in fractions
         return cls._like(manifest, type(parent.model), _overridden(parent, kept, overrides))
@@ -78,9 +78,9 @@ class Reader:
         return cls(
             options=options,
             is_for_events=is_for_events,
-            vocabulary=format_1.completed(vocabulary),
+            vocabulary=old_formats.completed(vocabulary),
             timing=RunTiming(manifest.data.tick, _fixed_end(manifest)),
-            rules=format_1.implied_rules(manifest, vocabulary),
+            rules=old_formats.implied_rules(manifest, vocabulary),
         )
 
     def read(self, source: Source) -> Data:
@@ -187,7 +187,7 @@ class RunReader:
 
 
 def _stored_options(manifest: Manifest) -> dict[str, object]:
-    return format_1.implied_options(manifest) | manifest.data.options
+    return old_formats.implied_options(manifest) | manifest.data.options
 
 
 def _fixed_end(manifest: Manifest) -> str | None:

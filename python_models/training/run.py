@@ -30,7 +30,7 @@ from python_models.training import folders, memory
 from python_models.training.folders import CHECKPOINT, MANIFEST, WEIGHTS
 from python_models.training.record import History, StoredRecord, TrainingRecord
 
-FORMAT = 2
+FORMAT = 3
 SEEN = "seen"  # the prefix of the tensors that store a `Fingerprint`
 
 

@@ -90,7 +90,7 @@ def test_ctrl_c_or_a_full_disk(fault, at, log, unbroken, tmp_path, monkeypatch):
         ("weights.safetensors", lambda x: x[:-9], "damaged"),
         ("weights.safetensors", lambda x: x[:-4] + b"junk", "checksum"),
         ("run.json", lambda x: x[:99], "damaged"),
-        ("run.json", lambda x: x.replace(b'"format": 2', b'"format": 3'), "format 3.*Upgrade"),
+        ("run.json", lambda x: x.replace(b'"format": 3', b'"format": 4'), "format 4.*Upgrade"),
         ("run.json", lambda x: x.replace(b'"d_model": 32', b'"d_model": 16'), "was edited"),
     ],
 )

@@ -1,4 +1,4 @@
-"""What the oldest runs left unsaid of how they read their data, as today's options and rules."""
+"""What runs of earlier formats left unsaid of how they read their data, as today's options and rules."""
 
 from python_models.data.events.observation import LAST_EVENT
 from python_models.data.events.vocabulary import Vocabulary
