@@ -8,10 +8,11 @@ import pkgutil
 import sys
 from typing import TYPE_CHECKING
 
-from python_models.errors import InputError, Notice
+from python_models.errors import DataWarning, InputError, Notice
 from python_models.registry import register
 
 __all__ = [
+    "DataWarning",
     "InputError",
     "Notice",
     "Run",

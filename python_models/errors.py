@@ -27,9 +27,9 @@ class InputError(ValueError):
 
 
 class Notice(UserWarning):
-    """A warning of something that was done to the user's data or request, such as a guess.
+    """A routine note of something that was done to the user's data or request, such as a guess.
 
-    `warnings.simplefilter("ignore", models.Notice)` silences these, and no other warnings.
+    `warnings.simplefilter("ignore", models.Notice)` silences these, and each `DataWarning` too.
 
     Examples:
         >>> import warnings
@@ -41,18 +41,33 @@ class Notice(UserWarning):
     """
 
 
+class DataWarning(Notice):
+    """A `Notice` of something that may well move the answer: dirt in the data, or a doubtful guess.
+
+    `warnings.simplefilter("error", models.DataWarning)` makes a job stop at the first.
+
+    Examples:
+        >>> import warnings
+        >>> log = pd.DataFrame({"id": np.repeat(["guest", "a"], 10), "time": np.tile(range(10), 2)})
+        >>> with warnings.catch_warnings(record=True, action="always") as notes:
+        ...     run = models.fit(log, model="hawkes")
+        >>> [str(note.message)[:33] for note in notes if note.category is models.DataWarning]
+        ["the id 'guest' may mean 'unknown'"]
+    """
+
+
 def _is_in_library(frame: FrameType) -> bool:
     return frame.f_globals.get("__name__", "").startswith(_LIBRARY_MODULES)
 
 
-def notify(message: str) -> None:
+def notify(message: str, category: type[Notice] = Notice) -> None:
     """Warns with a `Notice` that points at the caller's own line, outside the library."""
     frame = inspect.currentframe()
     level = 1
     while frame is not None and _is_in_library(frame):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, Notice, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def notifier() -> Callable[[str], None]:

@@ -1,7 +1,8 @@
 """What the library tells the user about their data: its guesses, and what looks wrong.
 
 Code anywhere calls `guess` or `warn`. Inside `Notes.collected()` the note is kept, for whoever
-opened that to show, pass on or drop. Elsewhere it comes at once, as a `Notice`.
+opened that to show, pass on or drop. Elsewhere it comes at once: a warning as a `DataWarning`,
+and any other note as a plain `Notice`.
 """
 
 import contextlib
@@ -10,7 +11,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Self
 
-from python_models.errors import notify
+from python_models.errors import DataWarning, Notice, notify
 from python_models.training import processes
 
 
@@ -70,7 +71,12 @@ _collector: ContextVar[Notes | None] = ContextVar("collector", default=None)
 
 
 def guess(text: str) -> None:
-    """Tells of a choice that was made for the user."""
+    """Tells of a routine choice that was made for the user."""
+    _say(Note(text, is_warning=False))
+
+
+def remark(text: str) -> None:
+    """Tells how a model or a job works here, where nothing is amiss with the data or the answer."""
     _say(Note(text, is_warning=False))
 
 
@@ -94,4 +100,4 @@ def _say(note: Note) -> None:
 def _emit(note: Note) -> None:
     """Every note reaches the user here. Under torchrun, all processes would say the same."""
     if processes.rank() == 0:
-        notify(note.text)
+        notify(note.text, DataWarning if note.is_warning else Notice)

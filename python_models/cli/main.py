@@ -18,7 +18,7 @@ import python_models as jobs
 from python_models import progress, text
 from python_models.cli import diagnostics, flags, output, questions, tune
 from python_models.cli.messages import with_flags
-from python_models.errors import InputError, Notice
+from python_models.errors import DataWarning, InputError, Notice
 
 OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
@@ -251,8 +251,9 @@ def compare(
 def _show_warning(
     message: Warning | str, category: type[Warning], *_: object, **__: object
 ) -> None:
-    label = "note" if issubclass(category, Notice) else "warning"
-    progress.errors.print(text.printable(with_flags(f"{label}: {message}")))
+    is_routine = issubclass(category, Notice) and not issubclass(category, DataWarning)
+    label, style = ("note", None) if is_routine else ("warning", output.WARNING_STYLE)
+    progress.errors.print(text.printable(with_flags(f"{label}: {message}")), style=style)
 
 
 @contextlib.contextmanager

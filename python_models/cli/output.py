@@ -18,6 +18,8 @@ from python_models.evaluation.tables import comparison_tables, markdown, score_r
 if TYPE_CHECKING:
     import pandas as pd
 
+WARNING_STYLE = "bold yellow"  # on a terminal
+
 
 def _is_first_process() -> bool:
     from python_models.training import processes
@@ -28,6 +30,12 @@ def _is_first_process() -> bool:
 def say(line: str) -> None:
     if _is_first_process():
         print(text.printable(line), flush=True)
+
+
+def _say_warning(warning: str) -> None:
+    if _is_first_process():
+        console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        console.print(text.printable(f"warning: {warning}"), style=WARNING_STYLE)
 
 
 def as_json(result: object) -> None:
@@ -88,8 +96,10 @@ def inspection(summary: dict[str, Any]) -> None:
         say(line)
     outline(facts)
     for guess in guesses:
-        label = "warning" if guess in warnings else "guess"
-        say(f"{label}: {guess}")
+        if guess not in warnings:
+            say(f"guess: {guess}")
+    for warning in warnings:
+        _say_warning(warning)
 
 
 def outline(values: Mapping[str, object], indent: str = "", most: int = 40) -> None:

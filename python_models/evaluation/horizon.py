@@ -125,7 +125,7 @@ def score(
     statistics = markov.statistics
     histories, truth = hold_out(sequences, events)
     if misfit := misfit_of_costs(statistics.mean_gap):
-        notes.warn(misfit)
+        notes.remark(misfit)
     limit = events if window is None else request.max_events
     sampling = Sampling(histories, request.samples, limit, request.seed, window)
     # In a window, the length is part of what is scored, so the consensus chooses it.

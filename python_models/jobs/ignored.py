@@ -16,7 +16,7 @@ def warn_of_settings(name: str, model: Model) -> None:
     usual = model.Settings()
     given = [x for x in OF_GRADIENT_DESCENT if getattr(model.settings, x) != getattr(usual, x)]
     if given:
-        notes.warn(
+        notes.remark(
             f"{name} is not trained by gradient descent, and makes no use of {', '.join(given)}"
         )
 

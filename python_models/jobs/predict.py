@@ -119,7 +119,7 @@ def predict(
     dataset = RunReader.of(opened, read).events(data, "predict")
     if not isinstance(opened.model, IntensityModel):
         name = opened.manifest.model
-        notes.warn(f"{name} has no intensity, so it gives only the expected gap and type")
+        notes.remark(f"{name} has no intensity, so it gives only the expected gap and type")
 
     def answer(block: blocks.Block, _: Meter) -> pd.DataFrame:
         return _table(opened, block.data, level)

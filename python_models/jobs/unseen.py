@@ -78,7 +78,7 @@ def _note_left_out(run: Trained, before: int, after: int) -> None:
         what = f"only what is new to it is scored: {after:,} of {before:,}"
     else:
         what = "all of it is new to the run, unless ids or times were rewritten or rounded"
-    notes.warn(f"this is not the data and split that {run.name} was fitted on; {what}")
+    notes.remark(f"this is not the data and split that {run.name} was fitted on; {what}")
 
 
 def _require_some(run: Trained, data: datasets.Data, split: str) -> None:

@@ -61,7 +61,7 @@ class HawkesSeries(SeriesModel):
         statistics = data.statistics()
         unused = [x for n, x in enumerate(data.columns) if n not in statistics.targets]
         if unused and settings.channels == "apart" and not statistics.classes:
-            notes.warn(
+            notes.remark(
                 "hawkes-series forecasts each target from its own past, and makes no use of the "
                 f"other columns or `features` {unused[:10]}. With the setting channels=mixed it does"
             )

@@ -39,7 +39,7 @@ class ShrinkingTrainer(Trainer):
         is_auto = _corrected(self.model).correction == "auto"
         self._shrink(earned_strength(self.average, valid) if is_auto else 0.0)
         if is_auto and self.record.strength == 0:
-            notes.warn(
+            notes.remark(
                 "times follow the simple starting law, as the network did not clearly improve on "
                 "it in validation (the setting correction=on overrides this)"
             )

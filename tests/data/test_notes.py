@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from python_models import Notice, notes
+from python_models import DataWarning, Notice, notes
 from python_models.notes import Notes
 from python_models.training import processes
 
@@ -15,6 +15,15 @@ def test_without_a_collector_a_note_is_a_notice_at_the_callers_line():
     with pytest.warns(Notice, match="looks wrong") as caught:
         notes.warn("looks wrong")
     assert [notice.filename for notice in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("say", "category"), [(notes.guess, Notice), (notes.remark, Notice), (notes.warn, DataWarning)]
+)
+def test_only_a_warning_is_a_data_warning(say, category):
+    with pytest.warns(Notice) as caught:
+        say("something")
+    assert [notice.category for notice in caught] == [category]
 
 
 def test_other_processes_say_nothing(monkeypatch):
