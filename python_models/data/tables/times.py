@@ -21,6 +21,25 @@ def read_times(table: Table, columns: list[str]) -> tuple[Array, TimeStyle]:
     return time_mix.read(table, columns)
 
 
+def read_times_like(
+    time_style: TimeStyle, table: Table, column: str, wall: zones.WallClock | None
+) -> Array:
+    """A column of further times, as `time_style` measures them. It changes the table's options.
+
+    They are written like the file's; or as dates, if the file's stand for dates. A date without a
+    UTC offset is on the clock `wall`, or else on the file's.
+    """
+    are_dates = time_style.is_dated and not table.is_numeric(column)
+    time_format = "date" if are_dates else time_style.format
+    table.options = table.options.model_copy(
+        update={"time_format": time_format, "time_unit": time_style.unit}
+    )
+    with notes.discarded():
+        times, their_style = read_times(table, [column])
+    wall = wall or time_style.wall()
+    return wall.instant(times) if their_style.is_local and wall is not None else times
+
+
 def read_time(
     time_style: TimeStyle,
     value: object,
@@ -28,24 +47,10 @@ def read_time(
     options: ReadOptions,
     wall: zones.WallClock | None,
 ) -> float:
-    """One time, written like a file's; or as a date, if the file's stand for dates.
-
-    A date without a UTC offset is on the clock `wall`, or else on the file's.
-    """
+    """One time that a flag gives, as in `read_times_like`."""
     text = str(value)
     if time_style.pattern is not None:
         text = patterns.as_iso(text, time_style.pattern)
     cells = Cells.of_frame(pd.DataFrame({"time": [text]}))
     table = Table(flag, cells, options, Conventions(date_order=time_style.date_order))
-    time_format = (
-        "date" if time_style.is_dated and not table.is_numeric("time") else time_style.format
-    )
-    table.options = options.model_copy(
-        update={"time_format": time_format, "time_unit": time_style.unit}
-    )
-    with notes.discarded():
-        times, value_style = read_times(table, ["time"])
-    wall = wall or time_style.wall()
-    if value_style.is_local and wall is not None:
-        times = wall.instant(times)
-    return float(times[0])
+    return float(read_times_like(time_style, table, "time", wall)[0])
