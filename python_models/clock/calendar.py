@@ -27,7 +27,7 @@ def weeks_and_slots(shown: Times, day: float, slots: int) -> tuple[Times, Times]
 
 
 def slot_of(wall: WallClock, instants: Times, slots: int) -> Times:
-    """The hour (168 slots) or the day (7) of the week, from 0 at the start of Monday."""
+    """Of the week cut into `slots`, such as 168 hours or 7 days, from 0 at the start of Monday."""
     _, place = weeks_and_slots(wall.shown(instants), wall.day, slots)
     return np.minimum(place + 1e-9, slots - 1).astype(np.int64)
 
@@ -48,7 +48,7 @@ class _Seams(NamedTuple):
 
 
 class Calendar(Record):
-    """The model's clock is u(t), the integral of `pace` at the local hour or day of the week.
+    """The model's clock is u(t), the integral of `pace` at the local time of the week.
 
     A rate on u is a rate times `pace` in real time. With one slot, u is the real clock.
     """
