@@ -14,12 +14,12 @@ def fit(log, **options):
 
 def test_the_estimates_of_regular_buyers_are_in_the_datas_unit():
     law = fit(logs.repeat_buyers(400, regularity=3)).model.estimates
-    assert (law.alpha / law.r) ** (1 / law.regularity) == pytest.approx(20, rel=0.05)
+    assert (law["alpha"] / law["r"]) ** (1 / law["regularity"]) == pytest.approx(20, rel=0.05)
 
 
 def test_without_endings_nobody_leaves():
     law = fit(logs.repeat_buyers(400, leaving=(1, 2)), settings={"endings": False}).model.estimates
-    assert law.a / (law.a + law.b) == pytest.approx(0, abs=1e-9)
+    assert not {"a", "b", "first_odds", "s", "beta"} & set(law)
 
 
 def test_each_type_has_its_share_of_the_count():
