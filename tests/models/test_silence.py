@@ -111,6 +111,14 @@ def test_scores_and_draws_on_a_calendar_are_in_real_time():
     assert guess.mean_gap[0, 0] == pytest.approx(futures.times.mean().item(), rel=0.04)
 
 
+@torch.no_grad()
+def test_the_median_gap_of_an_evening_event_waits_for_the_morning():
+    data = watched([0.75, 1.25], 400)
+    batch = data.on(Clock(calendar=MORNINGS), MORNINGS.to_model(data.times)).batch()
+    median = steady(3.0).scorer(batch).gap_quantile(0.5)[0, 0]
+    assert median == pytest.approx(0.25 + math.log(2) / (3 * 1.999), rel=0.01)
+
+
 def test_the_trivial_rate_counts_silence(tmp_path):
     log = logs.stayers_and_leavers(60)
     run = jobs.fit(log, tmp_path, model="hawkes", epochs=1)
