@@ -1,16 +1,28 @@
 """Coarse clocks. An event stamped with a date happened at some time that day."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from python_models.clock.zones import Times, WallClock
+from python_models.clock.zones import DAY_SECONDS, Times, WallClock
 from python_models.data import hashing
 from python_models.settings import Record
 
 COMMON_TIES = 0.05  # of all gaps
 ON_GRID = 0.99  # of all stamps; a stray one counts as its tick
 SLACK = 1e-3  # of a tick: how far rounding may move a stamp
+MEAN_MONTH = 365.2425 * DAY_SECONDS / 12  # in seconds
+FEWEST_TICKS = 6  # that hold events, to show a step
+BY_CHANCE = 1e-3  # at most this likely may it be that the stamps share a step by accident
+_NAMES = {
+    "1 days": "day",
+    "7 days": "week",
+    "1 months": "month",
+    "3 months": "quarter",
+    "12 months": "year",
+}
 _MONTHS = np.arange(-12_000, 24_000)  # since 1970
 _MONTH_STARTS = _MONTHS.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64)
 
@@ -18,28 +30,52 @@ _MONTH_STARTS = _MONTHS.astype("datetime64[M]").astype("datetime64[D]").astype(n
 class Tick(Record):
     """Stamps lie at origin + n size on the wall clock, and stand for the whole tick that follows."""
 
-    size: float = Field(gt=0)  # in the data's unit
+    size: float = Field(gt=0)  # in the data's unit; of months, their mean length
     origin: float = 0.0
     wall: WallClock = WallClock()
-    dates_only: bool = False
-    monthly: bool = False  # each stamp is the first of a month, and stands for all of it
+    dates_only: bool = False  # ticks are whole days
+    monthly: bool = False  # ticks are whole months of the calendar
     at_most_one: bool = False  # no sequence has two events in one tick
+
+    @property
+    def months(self) -> int:
+        """Of a monthly tick. Runs of format 2 store a day as the size of a month."""
+        return max(round(self.size * self.wall.unit_seconds / MEAN_MONTH), 1)
+
+    @property
+    def hides_weekdays(self) -> bool:
+        return self.monthly or (self.dates_only and self.size > self.wall.day)
+
+    def _months_since_1970(self, shown: Times | float) -> Times:
+        return np.interp(np.divide(shown, self.wall.day), _MONTH_STARTS, _MONTHS)
 
     def place(self, times: Times) -> Times:
         """In ticks from the origin."""
-        places = (self.wall.shown(times) - self.origin) / self.size
-        return np.interp(places, _MONTH_STARTS, _MONTHS) if self.monthly else places
+        shown = self.wall.shown(times)
+        if not self.monthly:
+            return (shown - self.origin) / self.size
+        return (self._months_since_1970(shown) - self._months_since_1970(self.origin)) / self.months
 
     def number(self, times: Times) -> Times:
         """Of the tick that holds each time, where a stamp counts as its tick's start."""
         return np.floor(self.place(times + SLACK * self.size))
 
     def start(self, numbers: Times) -> Times:
-        numbers = np.interp(numbers, _MONTHS, _MONTH_STARTS) if self.monthly else numbers
-        return self.wall.instant(self.origin + numbers * self.size)
+        if not self.monthly:
+            return self.wall.instant(self.origin + numbers * self.size)
+        months = self._months_since_1970(self.origin) + numbers * self.months
+        return self.wall.instant(np.interp(months, _MONTHS, _MONTH_STARTS) * self.wall.day)
 
     def end(self, stamps: Times) -> Times:
         return self.start(self.number(stamps) + 1)
+
+    def end_of_dates(self, dates: Times) -> Times:
+        """With dates only: a tick's stamp stands for all of it, and any other date for that day."""
+        if self.size == self.wall.day:
+            return self.end(dates)
+        days = Tick(size=self.wall.day, wall=self.wall)
+        is_stamp = days.number(dates) == days.number(self.start(self.number(dates)))
+        return np.where(is_stamp, self.end(dates), days.end(dates))
 
     def fits(self, stamps: Times) -> bool:
         places = self.place(stamps)
@@ -59,9 +95,12 @@ class Tick(Record):
         return stamps + (self.end(stamps) - stamps) * shares
 
     def describe(self, unit: str | None) -> str:
-        if self.dates_only:
-            return "month" if self.monthly else "day"
-        return f"tick of {self.size:g} {unit or 'units'}"
+        if not self.dates_only:
+            return f"tick of {self.size:g} {unit or 'units'}"
+        length = (
+            f"{self.months} months" if self.monthly else f"{self.size / self.wall.day:.0f} days"
+        )
+        return _NAMES.get(length, f"tick of {length}")
 
 
 def _grid_step(stamps: Times, unit_seconds: float) -> float | None:
@@ -80,20 +119,59 @@ def _grid_step(stamps: Times, unit_seconds: float) -> float | None:
     return None
 
 
+def _shared_step(numbers: Times) -> int:
+    """How many of some finer ticks all their `numbers` lie apart. 1 if that may be chance."""
+    distinct = np.unique(numbers).astype(np.int64)
+    if len(distinct) < FEWEST_TICKS:
+        return 1
+    step = int(np.gcd.reduce(np.diff(distinct)))
+    log_chance = -(len(distinct) - 1) * math.log(step)
+    return step if log_chance < math.log(BY_CHANCE) else 1
+
+
+def _widened(tick: Tick, stamps: Times) -> Tick:
+    """From days to weeks, say, or from months to quarters, if the stamps keep to those."""
+    numbers = tick.number(stamps)
+    step = _shared_step(numbers)
+    [origin] = tick.wall.shown(tick.start(numbers[:1] % step))
+    return tick.model_copy(update={"size": step * tick.size, "origin": float(origin)})
+
+
+def _tick_of_dates(stamps: Times, wall: WallClock, at_most_one: bool) -> Tick | None:
+    days = Tick(size=wall.day, wall=wall, dates_only=True, at_most_one=at_most_one)
+    if not days.fits(stamps):
+        return None
+    months = days.model_copy(update={"monthly": True, "size": MEAN_MONTH / wall.unit_seconds})
+    is_monthly = months.fits(stamps) and np.ptp(months.number(stamps)) > 1
+    return _widened(months if is_monthly else days, stamps)
+
+
+def _tick_of_bars(stamps: Times, gaps: Times, wall: WallClock) -> Tick | None:
+    """A step of several minutes, with few ties to show it, but many events in neighbouring ticks.
+
+    If nearly all gaps are one step, the events keep to a schedule, and their times are exact.
+    """
+    minutes = Tick(size=60 / wall.unit_seconds)
+    if not len(gaps) or not minutes.fits(stamps):
+        return None
+    bars = _widened(minutes, stamps)
+    share_of_neighbours = (gaps < 1.5 * bars.size).mean()
+    if bars.size == minutes.size or not COMMON_TIES <= share_of_neighbours <= 1 - COMMON_TIES:
+        return None
+    return bars.model_copy(update={"at_most_one": bool(gaps.all())})
+
+
 def find_tick(stamps: Times, gaps: Times, walls: list[WallClock]) -> Tick | None:
-    """The tick of a table with dates only, or with many ties. Else None: its times are exact.
+    """The tick of a table with dates only, many ties, or bars. Else None: its times are exact.
 
     `walls` are the clocks on which dates might fall at midnight; none for plain numbers.
     """
     ties = int((gaps == 0).sum())
     for wall in walls:
-        days = Tick(size=wall.day, wall=wall, dates_only=True, at_most_one=ties == 0)
-        if days.fits(stamps):
-            months = days.model_copy(update={"monthly": True})
-            is_monthly = months.fits(stamps) and np.ptp(months.number(stamps)) > 1
-            return months if is_monthly else days
+        if tick := _tick_of_dates(stamps, wall, at_most_one=ties == 0):
+            return tick
     if ties == 0 or ties < COMMON_TIES * len(gaps):
-        return None
+        return _tick_of_bars(stamps, gaps, walls[0]) if walls else None
     size = _grid_step(stamps, walls[0].unit_seconds if walls else 1)
     return None if size is None else Tick(size=size, origin=stamps.min())
 

@@ -168,7 +168,7 @@ def _best_candidate(timed: EventData, wall: WallClock) -> _Candidate:
 
 def choose(data: EventData, mode: str) -> Calendar:
     """The calendar for `mode`: on, off, or auto, which needs two weeks and a clear gain."""
-    if mode == "off" or data.wall is None or (data.tick is not None and data.tick.monthly):
+    if mode == "off" or data.wall is None or (data.tick is not None and data.tick.hides_weekdays):
         return NO_CALENDAR
     timed = data.on_model_clock()
     train = timed.splits["train"]

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from python_models.clock.ticks import Tick
+from python_models.clock.ticks import MEAN_MONTH, Tick
 from python_models.clock.zones import WallClock
 from python_models.data.sequences import Array
 from python_models.data.time_style import UNITS, TimeStyle
@@ -25,7 +25,6 @@ _SECONDS = {
     "w|weeks?": 7 * 86400,
 }
 _MONTHS = {"mo|months?": 1, "y|years?": 12}
-MEAN_MONTH = 365.2425 * 86400 / 12  # in seconds
 LONGEST = 1e300
 _TEXT = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]*)\s*")
 

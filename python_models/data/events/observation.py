@@ -60,7 +60,7 @@ class Observation:
         packed = self.time_style.format == "date" and re.fullmatch(_PACKED_TIME, text)
         is_bare_date = not (packed or re.search(_CLOCK_TIME, text))
         if self.tick is not None and self.tick.dates_only and is_bare_date:
-            end = self.after(np.array([end]))
+            end = float(self.tick.end_of_dates(np.array([end]))[0])
         return max(end, self.after(stamps))
 
     def ends(self, rule: str, flag: str, sequences: Sequences) -> Array | None:

@@ -46,6 +46,8 @@ def tick_of(
     if run_timing.tick.dates_only:
         ticks += [run_timing.tick.model_copy(update={"wall": wall}) for wall in walls]
     tick = next((tick for tick in ticks if tick.fits(whole.times)), None)
+    if tick is None and run_timing.tick.hides_weekdays:  # finer dates are still dates
+        tick = find_tick(whole.times, whole.gaps(), walls)
     if tick is None:
         notes.guess(
             f"the run knows times by the {run_timing.tick.describe(first.time_style.unit)}, but these are "
@@ -105,7 +107,7 @@ def explain(data: EventData, options: ReadOptions) -> None:
             "look silent"
         )
     if data.tick is not None:
-        cause = "dates only" if data.tick.dates_only else "many ties"
+        cause = "dates only" if data.tick.dates_only else "a coarse clock"
         notes.guess(
             f"{cause}: events are spread at random within their {data.tick.describe(data.time_style.unit)}"
         )
