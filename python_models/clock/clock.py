@@ -45,11 +45,6 @@ class Clock:
             return model_gaps
         return self.to_real(model_times + model_gaps) - self.to_real(model_times)
 
-    def from_stamps(self, stamps: Times, owners: Times, ids: list[str]) -> Times:
-        """The model time of each event. Its sequence is `ids[owner]`."""
-        real_times = stamps if self.tick is None else self.tick.spread(stamps, owners, ids)
-        return self.to_model(real_times)
-
     def to_stamps(
         self, real_times: Times, is_event: NDArray[np.bool_], after: Times, now: Times, stop: Times
     ) -> Times:

@@ -1,13 +1,45 @@
 """How to read and split a data set. Each field is a keyword of the jobs and a command-line flag."""
 
 from collections.abc import Collection
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator
 
 from python_models.settings import Record
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 SERIES_OPTIONS = ("lookback", "horizon", "target")
+WATCH_OPTIONS = ("start_time", "end_time", "event_column", "count_column", "observed")
+EVENT_OPTIONS = (
+    "id_column",
+    "amount",
+    "covariates",
+    "split_by",
+    "split_seed",
+    "ties",
+    "terminal",
+    *WATCH_OPTIONS,
+)
+IN_MEMORY = "the DataFrame"  # as messages name it, and as a run stores it
+
+
+class HeldTable:
+    """A DataFrame as an option's value. A run stores only that there was one."""
+
+    def __init__(self, frame: "pd.DataFrame") -> None:
+        self.frame = frame
+
+
+def _path_or_table(value: object) -> str | HeldTable:
+    if not isinstance(value, str | HeldTable):
+        raise ValueError("it must be a path or a DataFrame")
+    return value
+
+
+def _as_stored(value: str | HeldTable) -> str:
+    return value if isinstance(value, str) else IN_MEMORY
 
 
 def _listed(value: object) -> object:
@@ -41,6 +73,9 @@ Column = Annotated[str, BeforeValidator(_as_column)]
 Columns = Annotated[str, BeforeValidator(_as_columns)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Shares = Annotated[list[float], BeforeValidator(_listed), Field(min_length=3, max_length=3)]
+PathOrTable = Annotated[
+    str | HeldTable, PlainValidator(_path_or_table), PlainSerializer(_as_stored)
+]
 TimeZone = Annotated[str, AfterValidator(_known_zone)]
 TimeFormat = Literal["number", "date", "epoch-s", "epoch-ms", "epoch-us", "epoch-ns", "excel"]
 TimeFormatOrPattern = Annotated[str, AfterValidator(_known_time_format)]
@@ -66,7 +101,12 @@ class ReadOptions(Record):
     ties: Literal["auto", "type", "file"] | None = _flag(
         "Order tied events 'auto' (default), by 'type', or as in the 'file'."
     )
-    end_time: str | None = _flag("When observation ended: a time, 'log' or 'own'.")
+    start_time: str | None = _flag("When observation began: a time or a column.")
+    end_time: str | None = _flag("When observation ended: a time, a column, 'log' or 'own'.")
+    event_column: Column | None = _flag("A column that is 0 in rows that are no events, or 'none'.")
+    count_column: Column | None = _flag("A column with the number of events of each row.")
+    observed: PathOrTable | None = _flag("A table of 'start' and 'end': when there was watching.")
+    terminal: Names | None = _flag("The types that end a sequence, as 'a,b'.")
     calendar: Literal["auto", "on", "off"] | None = _flag(
         "Learn nights and weekends: auto (default), on or off."
     )

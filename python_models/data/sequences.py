@@ -16,6 +16,8 @@ from python_models.clock.clock import REAL_TIME, Clock
 from python_models.clock.ticks import Tick
 from python_models.data import batching
 from python_models.data.covariates import Covariates
+from python_models.data.pauses import Pauses
+from python_models.data.pauses import ranges as ranges
 
 Array = NDArray[Any]
 AMOUNT = -1  # its column among an event's features, in data that has amounts
@@ -45,6 +47,7 @@ class EventBatch:
     skipped: Tensor | None = None  # [B]: how many events its sequence had before the row
     opened: Tensor | None = None  # [B]: the time of its sequence's first event
     recalled: Tensor | None = None  # [B, R]: when some types last came before the row, or -inf
+    pauses: Pauses | None = None  # looked up by `owners`
     clock: Clock = REAL_TIME
     goes_on: bool = False  # it is known that no row's sequence ends
     longest_span: float = math.inf  # no row of its data set lasts longer
@@ -154,12 +157,6 @@ def _tensor(values: Array | None) -> Tensor | None:
     return None if values is None else torch.tensor(values)
 
 
-def ranges(starts: Array, stops: Array) -> Array:
-    """All of arange(start, stop), one after another."""
-    sizes = np.maximum(stops - starts, 0)
-    return np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
-
-
 class _Extras(TypedDict, total=False):
     """The fields of `Sequences` that whole sequences may have beside their events."""
 
@@ -167,6 +164,9 @@ class _Extras(TypedDict, total=False):
     features: Array | None
     covariates: Covariates | None
     begins: Array | None
+    pauses: Pauses | None
+    opens: bool
+    terminal: tuple[int, ...]
     clock: Clock
     goes_on: bool
 
@@ -189,6 +189,9 @@ class Sequences:
     """Span n holds events [starts[n], stops[n]), and scores those from firsts[n] on.
 
     Splits and windows are other spans over the same arrays, so nothing is copied.
+
+    Where it is known when watching began, a sequence's first entry is its *opening*: no event, but
+    a mark at that time, of the type K that no model knows. The law after it is the first event's.
     """
 
     times: Array  # float64
@@ -204,6 +207,9 @@ class Sequences:
     begins: Array | None = None  # per span; silence before then is given, and not scored
     watched: Array | None = None  # per window: the `ends` of the span that it was cut from
     recalled: Array | None = None  # [spans, R]; see `recalling`
+    pauses: Pauses | None = None  # by owner. They may lie after `ends` too
+    opens: bool = False  # whether every sequence begins with an opening
+    terminal: tuple[int, ...] = ()  # the types that end a sequence
     clock: Clock = REAL_TIME  # if `stamps` are set, all other times are in its model time
     stamps: Array | None = None  # the times as the file has them, if `times` are not
     goes_on: bool = False  # it is known that no span's sequence ends
@@ -274,6 +280,23 @@ class Sequences:
         last = self.times[self.stops - 1]
         return last if self.ends is None else np.fmax(self.ends, last)
 
+    def have_ended(self) -> Array:
+        """Whether each span's last event is a terminal one."""
+        return np.isin(self.types[self.stops - 1], self.terminal)
+
+    def at_risk_until(self) -> Array:
+        """`until`, or the terminal event, after which silence tells nothing."""
+        if not self.terminal:
+            return self.until()
+        return np.where(self.have_ended(), self.times[self.stops - 1], self.until())
+
+    def time_watched(self, begins: Array, ends: Array, rows: Array | slice = slice(None)) -> Array:
+        """From each begin to its end, less the pauses of the span in `rows` that each is of."""
+        if self.pauses is None:
+            return ends - begins
+        paused = self.pauses.time_between(self.owners[rows], begins, ends)
+        return (ends - begins - paused).clip(min=0)
+
     def now(self) -> Array:
         """`until`, in real time."""
         return self.clock.to_real(self.until())
@@ -285,8 +308,16 @@ class Sequences:
             times=model_times,
             begins=None if self.begins is None else clock.to_model(self.begins),
             ends=None if self.ends is None else clock.to_model(self.ends),
+            pauses=self.pauses and self._pauses_on(clock, self.pauses),
             clock=clock,
             stamps=self.as_stamped,
+        )
+
+    def _pauses_on(self, clock: Clock, pauses: Pauses) -> Pauses:
+        if clock.is_steady:
+            return pauses
+        return replace(
+            pauses, starts=clock.to_model(pauses.starts), stops=clock.to_model(pauses.stops)
         )
 
     def recalling(self, types: Sequence[int]) -> "Sequences":
@@ -300,6 +331,10 @@ class Sequences:
             recalled[:, column] = np.where(last >= self.origins, self.times[last], -np.inf)
         return replace(self, recalled=recalled)
 
+    def events(self) -> Array:
+        """The index of every event of the spans. Openings are none."""
+        return ranges(np.maximum(self.starts, self.origins + self.opens), self.stops)
+
     def scored(self) -> Array:
         """The index of every scored event."""
         return ranges(self.firsts, self.stops)
@@ -309,10 +344,16 @@ class Sequences:
         index = self.scored()
         return self.times[index] - self.times[index - 1]
 
+    def watched_gaps(self) -> Array:
+        """`gaps`, less their pauses."""
+        index = self.scored()
+        rows = np.repeat(np.arange(len(self)), self.stops - self.firsts)
+        return self.time_watched(self.times[index - 1], self.times[index], rows)
+
     def amounts(self) -> Array:
         """Of every event of the spans, in data that has amounts."""
         assert self.features is not None
-        return self.features[ranges(self.starts, self.stops), AMOUNT]
+        return self.features[self.events(), AMOUNT]
 
     def last(self, events: int) -> "Sequences":
         """At most the last `events` of each span."""
@@ -348,14 +389,16 @@ class Sequences:
         return replace(self, begins=None, ends=None)
 
     def open_ended(self) -> Array:
-        """Whether silence follows each span's last event."""
-        return np.zeros(len(self), bool) if self.ends is None else ~np.isnan(self.ends)
+        """Whether silence is scored after each span's last event."""
+        if self.ends is None:
+            return np.zeros(len(self), bool)
+        return ~np.isnan(self.ends) & ~self.have_ended()
 
     def batch(self, least_length: int = 0) -> EventBatch:
         """All spans, none of them empty, as one batch. Padding repeats the last event."""
         steps = np.arange(self.lengths.max(initial=least_length))
         index = np.minimum(self.starts[:, None] + steps, self.stops[:, None] - 1)
-        ends = None if self.ends is None else self.until()
+        ends = None if self.ends is None else self.at_risk_until()
         return EventBatch(
             times=torch.from_numpy(self.times[index]),
             types=torch.from_numpy(self.types[index].astype(np.int64)),
@@ -370,6 +413,7 @@ class Sequences:
             skipped=torch.from_numpy(self.starts - self.origins),
             opened=torch.from_numpy(self.times[self.origins]),
             recalled=_tensor(self.recalled),
+            pauses=self.pauses,
             clock=self.clock,
             goes_on=self.goes_on,
         )
@@ -404,8 +448,11 @@ class Sequences:
     def bucketed(self, rows: Array) -> EventBatch | None:
         """`rows` as one batch, padded to a bucket of length. None if that wastes too much memory.
 
-        No rows are added, since a model's loss need not be 0 on any row.
+        No rows are added, since a model's loss need not be 0 on any row. With pauses it is None
+        too: they are looked up on the host, which a CUDA graph would not repeat.
         """
+        if self.pauses is not None:
+            return None
         part = self[rows]
         length = min(batching.bucket(int(part.lengths.max())), self._longest_length)
         if len(part) * length > batching.BUCKET_EVENTS and len(part.passes()) > 1:

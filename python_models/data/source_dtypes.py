@@ -57,7 +57,7 @@ def _dates(times: pd.Series, like: pd.Series) -> pd.Series:
 
 def times_like(times: pd.Series, like: pd.Series | None) -> pd.Series:
     """From what `TimeStyle.write` gives. Times are rounded up, to stay after the last event."""
-    if like is None:
+    if like is None or like.empty:
         return times
     if times.dtype.kind == "M":
         return _dates(times, like)
@@ -74,7 +74,7 @@ class SourceDtypes:
     times: pd.Series | None = None  # of each event, if its column had a dtype
     type_names: pd.Categorical | None = None  # of each event, those that a run lacks included
 
-    def of_events(self, events: slice) -> Self:
+    def of_events(self, events: slice | Array) -> Self:
         return replace(
             self,
             rows=None if self.rows is None else self.rows[events],

@@ -14,6 +14,7 @@ from python_models.errors import InputError
 SPLITS = ("train", "valid", "test")
 DEFAULT = [0.7, 0.15, 0.15]
 FEW_SEQUENCES = 20
+FEW_TRIALS = 6  # with fewer, a part would have none
 TOPIC = "split"  # of the notes, which a job that makes no use of the splits leaves out
 
 
@@ -65,28 +66,49 @@ def _in_time(whole: Sequences, shares: list[float]) -> list[Sequences]:
     return parts
 
 
-def _at_instants(whole: Sequences, shares: list[float], end: float) -> list[Sequences]:
-    """Cuts all sequences at the same moments. A later part begins with the silence so far."""
+def _at_moments(whole: Sequences, moments: list[Array | None]) -> list[Sequences]:
+    """Cuts each sequence before its own `moments`, or with None at its end.
+
+    A later part begins with the silence so far.
+    """
     stamps = whole.times[ranges(whole.starts, whole.stops)]
     owners = np.repeat(np.arange(len(whole)), whole.lengths)
-    ordered = np.sort(stamps)
     parts = []
     before = whole.starts
-    begin: float | None = None
-    for edge in boundaries(shares, len(stamps), "events"):
-        if edge < len(stamps):
-            moment = _cut_before(ordered, ordered[edge], whole.tick)
-            stops = whole.starts + np.bincount(owners[stamps < moment], minlength=len(whole))
-        else:
-            moment = end
-            stops = whole.stops
+    begins = None
+    for cuts in moments:
+        ends = whole.ends if cuts is None else cuts
+        stops = whole.stops
+        if cuts is not None:
+            stops = whole.starts + np.bincount(owners[stamps < cuts[owners]], minlength=len(whole))
         firsts = np.minimum(np.maximum(before, whole.firsts), stops)
-        begins = None if begin is None else np.full(len(whole), begin)
-        ends = np.full(len(whole), moment)
         parts.append(replace(whole, firsts=firsts, stops=stops, begins=begins, ends=ends))
         before = stops
-        begin = moment
+        begins = ends
     return parts
+
+
+def _shared_moments(whole: Sequences, shares: list[float]) -> list[Array | None]:
+    """The same for all sequences, so that each part has its share of the events."""
+    ordered = np.sort(whole.times[whole.events()])
+    return [
+        np.full(len(whole), _cut_before(ordered, ordered[edge], whole.tick))
+        if edge < len(ordered)
+        else None
+        for edge in boundaries(shares, len(ordered), "events")
+    ]
+
+
+def _own_moments(whole: Sequences, shares: list[float]) -> list[Array | None]:
+    """So that each part has its share of every sequence's time."""
+    starts = whole.times[whole.starts]
+    total = len(whole.events())
+    moments: list[Array | None] = []
+    for edge in boundaries(shares, total, "events"):
+        cuts = starts + (whole.until() - starts) * edge / max(total, 1)
+        cuts = cuts if whole.tick is None else whole.tick.start(whole.tick.number(cuts))
+        moments.append(cuts if edge < total else None)
+    return moments
 
 
 def _cut_before(ordered: Array, stamp: float, tick: Tick | None) -> float:
@@ -98,10 +120,14 @@ def _cut_before(ordered: Array, stamp: float, tick: Tick | None) -> float:
 
 
 def cut(
-    whole: Sequences, shares: list[float], options: ReadOptions, together: bool
+    whole: Sequences, shares: list[float], options: ReadOptions, together: bool, are_trials: bool
 ) -> list[Sequences]:
-    """Three parts: by sequence, or in time if there are few sequences or one has most events."""
-    are_few = (whole.lengths > 1).sum() < FEW_SEQUENCES
+    """Three parts: by sequence, or in time if there are few sequences or one has most events.
+
+    Trials, whose times count from a known start, stay whole if they can: a cut would leave the end
+    of each out of training.
+    """
+    are_few = (whole.lengths > 1).sum() < (FEW_TRIALS if are_trials else FEW_SEQUENCES)
     one_dominates = 2 * whole.lengths.max() > whole.lengths.sum()
     how = options.split_by or ("time" if are_few or one_dominates else "sequence")
     if options.split_by is None:
@@ -110,12 +136,17 @@ def cut(
     if how == "sequence":
         return _by_sequence(whole, shares, options.split_seed or 0)
     if together and whole.ends is not None and (whole.ends == whole.ends[0]).all():
-        return _at_instants(whole, shares, whole.ends[0])
+        return _at_moments(whole, _shared_moments(whole, shares))
+    if whole.opens and whole.ends is not None:
+        return _at_moments(whole, _own_moments(whole, shares))
     return _in_time(whole, shares)
 
 
 def complete(
-    given: dict[str, Sequences], options: ReadOptions, together: bool = True
+    given: dict[str, Sequences],
+    options: ReadOptions,
+    together: bool = True,
+    are_trials: bool = False,
 ) -> dict[str, Sequences]:
     """Keeps the splits that the files have, and cuts the others from the earliest of them.
 
@@ -123,7 +154,7 @@ def complete(
     """
     if len(given) == 1:
         [whole] = given.values()
-        parts = cut(whole, options.split or DEFAULT, options, together)
+        parts = cut(whole, options.split or DEFAULT, options, together, are_trials)
         return dict(zip(SPLITS, parts, strict=True))
     if options.split:
         raise InputError("`split` does not apply: the data is split already")
@@ -134,7 +165,7 @@ def complete(
         return {name: given[name] for name in SPLITS}
     donor = next(name for name in SPLITS if name in given)
     notes.guess(f"{TOPIC}: there is no {absent[0]} file, so the {donor} file is cut in two")
-    large, small, _ = cut(given[donor], [0.85, 0.15, 0], options, together)
+    large, small, _ = cut(given[donor], [0.85, 0.15, 0], options, together, are_trials)
     small_name = "test" if absent == ["test"] else "valid"
     completed = given | {"train": large, small_name: small}
     return {name: completed[name] for name in SPLITS}

@@ -35,11 +35,13 @@ class Silence(Record):
     @classmethod
     def of(cls, train: Sequences, num_types: int) -> "Silence":
         table = GapTable.of(train)
-        gaps = table.lengths[table.came]
+        gaps = train.gaps()
+        is_silent = train.open_ended() & (train.lengths > 0)
+        silences = (train.until() - train.times[train.stops - 1])[is_silent]
         return cls(
-            longest=table.lengths.max(),
+            longest=max(train.gaps().max(), silences.max(initial=0)),
             sparse_from=np.quantile(gaps, max(1 - ENOUGH_GAPS / len(gaps), 0.5)),
-            ending_odds=_ending_odds(table.sample(), num_types),
+            ending_odds=None if train.terminal else _ending_odds(table.sample(), num_types),
         )
 
 
@@ -89,13 +91,15 @@ class EventStatistics(Record):
     cuts: list[float]
     edges: list[float] = Field(default_factory=list)  # sharp ones, the most useful first
     grain: float = 0.0  # the step of the clock, if most gaps lie on one; else `resolution`
-    first_types: list[int]  # how many training sequences open with each type
+    first_types: list[int]  # how many training sequences open with each type, or with K
     feature_mean: list[float] = Field(default_factory=list)
     feature_scale: list[float] = Field(default_factory=list)
     text_features: dict[int, int] = Field(default_factory=dict)  # how many levels each has
     constant_features: list[int] = Field(default_factory=list)
     amounts: AmountBins | None = None
     silence: Silence | None = None
+    opens: bool = False  # whether sequences begin with an opening
+    terminal_types: list[int] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _check_odds(self) -> Self:
@@ -129,6 +133,8 @@ class EventStatistics(Record):
             cuts=steps.cuts,
             first_types=np.bincount(first_types, minlength=num_types).tolist(),
             silence=Silence.of(train, num_types) if train.open_ended().any() else None,
+            opens=train.opens,
+            terminal_types=list(train.terminal),
             text_features={n: len(x.levels) for n, x in enumerate(features) if x.levels},
             constant_features=[n for n, x in enumerate(features) if x.constant],
             amounts=None if amounts is None else AmountBins.of(amounts),

@@ -30,10 +30,11 @@ def rmse(model: IntensityModel, sequences: Sequences, batch_size: int) -> float:
 
 
 def _earlier_means(sequences: Sequences) -> Array:
-    """For each scored event, the mean of its sequence's earlier amounts."""
+    """For each scored event, the mean of its sequence's earlier amounts, or NaN."""
     assert sequences.features is not None
-    events = ranges(sequences.origins, sequences.stops)
-    spans = np.repeat(np.arange(len(sequences)), sequences.stops - sequences.origins)
+    firsts = sequences.origins + sequences.opens
+    events = ranges(firsts, sequences.stops)
+    spans = np.repeat(np.arange(len(sequences)), (sequences.stops - firsts).clip(min=0))
     amounts = pd.Series(sequences.features[events, AMOUNT], dtype=np.float64).groupby(spans)
     running_means = amounts.cumsum() / (amounts.cumcount() + 1)
     return running_means.shift().to_numpy()[events >= sequences.firsts[spans]]
@@ -45,12 +46,12 @@ def trivial_rmses(bins: AmountBins, train: Sequences, sequences: Sequences) -> d
     scored = sequences.scored()
     mean = np.average(bins.means, weights=bins.counts)
     train_amounts = pd.Series(train.amounts(), dtype=np.float64)
-    train_types = train.types[ranges(train.starts, train.stops)]
+    train_types = train.types[train.events()]
     by_type = train_amounts.groupby(train_types).mean()
     guesses = {
         "constant": mean,
         "markov": by_type.reindex(sequences.types[scored], fill_value=mean).to_numpy(),
-        "own_mean": _earlier_means(sequences),
+        "own_mean": np.nan_to_num(_earlier_means(sequences), nan=mean),
     }
     truth = sequences.features[scored, AMOUNT].astype(np.float64)
     return {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from python_models.data.sequences import Array, Sequences
+from python_models.data.sequences import AMOUNT, Array, Sequences, ranges
 from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_bg_nbd
 
 NEGLIGIBLE = 1e-9  # the chance of a higher count, at which a sum over counts stops
@@ -34,8 +34,12 @@ class Answer(NamedTuple):
 
 
 class Past(NamedTuple):
-    """What the rules know of each sequence. Times count from its first event."""
+    """What the rules know of each sequence. Times are those watched since its first event.
 
+    An opening counts as that first event.
+    """
+
+    events: Array
     repeats: Array  # its events after the first
     last: Array  # the time of its last event
     watched: Array  # the end of observation
@@ -45,23 +49,24 @@ class Past(NamedTuple):
 
     @classmethod
     def of(cls, spans: Sequences, with_amounts: bool) -> "Past":
-        """With dates only, sequences are watched until the stamp of the last date."""
+        """With dates only, one that begins at an event is watched until the stamp of the last date."""
         first = spans.times[spans.starts]
         last = spans.times[spans.stops - 1]
-        ends = spans.until()
+        ends = spans.at_risk_until()
         tick = spans.tick
-        if tick is not None and tick.dates_only:
+        if tick is not None and tick.dates_only and not spans.opens:
             ends = np.maximum(tick.start(tick.number(ends) - 1), last)
         amounts = repeat_amounts = None
-        if with_amounts:
-            event_amounts = spans.amounts()
+        if with_amounts and spans.features is not None:
+            event_amounts = spans.features[ranges(spans.starts, spans.stops), AMOUNT]
             firsts = spans.lengths.cumsum() - spans.lengths
             amounts = np.add.reduceat(event_amounts, firsts)
             repeat_amounts = amounts - event_amounts[firsts]
         return cls(
+            events=spans.lengths - spans.opens,
             repeats=spans.lengths - 1,
-            last=last - first,
-            watched=ends - first,
+            last=spans.time_watched(first, last),
+            watched=spans.time_watched(first, ends),
             shortest=1e-300 if tick is None else tick.size,
             amounts=amounts,
             repeat_amounts=repeat_amounts,
@@ -84,14 +89,14 @@ Rule = Callable[[Array], Answer]  # from how far ahead each sequence is asked ab
 def individual_rate(past: Past, level: float) -> Rule:
     """Each sequence goes on at the rate, and with the mean amount, that it has had so far."""
     rates = past.repeats / past.watched.clip(min=past.shortest)
-    means = None if past.amounts is None else past.amounts / (past.repeats + 1)
+    means = None if past.amounts is None else past.amounts / past.events.clip(min=1)
     return lambda ahead: _poisson(rates * ahead, means, level)
 
 
 def pooled_rate(past: Past, level: float) -> Rule:
     """Every sequence goes on at the rate, and with the mean amount, of all of them together."""
     rate = past.repeats.sum() / max(past.watched.sum(), past.shortest)
-    mean = None if past.amounts is None else past.amounts.sum() / (past.repeats + 1).sum()
+    mean = None if past.amounts is None else past.amounts.sum() / past.events.sum()
     return lambda ahead: _poisson(rate * ahead, mean, level)
 
 

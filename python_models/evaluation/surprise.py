@@ -9,7 +9,7 @@ from torch import Tensor
 from python_models.data import batching
 from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import EventModel, IntensityModel
-from python_models.events.laws.panels import PANELS, Panels
+from python_models.events.laws.panels import PANELS
 
 BATCH_FLOATS = 2**23
 LEAST_FLOATS = 32  # for each event and panel
@@ -35,7 +35,7 @@ def _columns_from_law(model: IntensityModel, batch: EventBatch, level: float) ->
     scorer = model.scorer(batch)
     start = torch.zeros_like(batch.times)
     longest = max(statistics.quadrature_limit, statistics.never)
-    panels = Panels(scorer.law.foreseen(), start, start + longest)
+    panels = scorer.censored.panels(start, start + longest)
     tail = (1 - level) / 2
     quantiles = torch.stack([panels.quantile(x) for x in (tail, 0.5, 1 - tail)], -1)
     low, median, high = scorer.in_real_time(quantiles).unbind(-1)

@@ -12,6 +12,7 @@ from python_models.events.drawing import StepsFromLaw
 from python_models.events.event_model import EventModel
 from python_models.events.laws.base import Law, of_type
 from python_models.events.laws.censored import CensoredLaw
+from python_models.events.laws.unwatched import PausesAhead
 from python_models.events.outputs import Hindsight, Prediction, Step
 from python_models.events.parts.amounts import Amounts
 from python_models.events.parts.ending import Ending
@@ -35,7 +36,7 @@ class IntensityModel(EventModel[SettingsT]):
     """A model that gives the law of the next event after each event.
 
     A subclass sets `Settings` and defines `law`. The likelihood, predictions and roll-outs follow from
-    that, and so do silence, endings and amounts. Where sequences can end, one ends at an event with
+    that, and so do silence, pauses, endings and amounts. Where sequences can end, one ends at an event with
     learned odds. If it does not, the law holds.
 
     It is an `EventModel`, so it may also override `measure` and `floats_per_event`.
@@ -120,12 +121,13 @@ class IntensityModel(EventModel[SettingsT]):
         """
 
     def censored_law(self, scope: Scope) -> CensoredLaw:
-        """`law`, with the odds that each sequence has ended."""
+        """`law`, with the pauses ahead, and the odds that each sequence has ended."""
         law = self.law(scope)
+        pauses = PausesAhead.of(scope)
         if not self.can_end:
-            return CensoredLaw(law)
+            return CensoredLaw(law, pauses=pauses)
         log_odds = law.ending if self.ending is None else law.ending + self.ending(scope)
-        return CensoredLaw(law, torch.as_tensor(log_odds), self.statistics.never)
+        return CensoredLaw(law, torch.as_tensor(log_odds), self.statistics.never, pauses)
 
     def scorer(self, batch: EventBatch) -> Scorer:
         """Runs the network over the batch, for any of its scores."""

@@ -57,7 +57,7 @@ def observable_range(batch: EventBatch, statistics: EventStatistics) -> GapRange
     end of observation, it is not.
     """
     ends = None if statistics.silence is None else batch.watched
-    if ends is None and batch.clock.is_steady:
+    if ends is None and batch.clock.is_steady and batch.pauses is None:
         return None
     unit = statistics.mean_gap
     start = batch.waited / unit

@@ -95,7 +95,10 @@ def _steps(
     draw = functools.partial(draw_step, model, branches, batch.goes_on, generator)
     if branches.steps > 0:
         yield draw(silence_so_far(batch, model.statistics, branches.samples))
-    yield from further_steps(model, branches, draw, branches.steps - 1, generator)
+    if batch.pauses is None:
+        yield from further_steps(model, branches, draw, branches.steps - 1, generator)
+    else:  # they are looked up on the host, which a CUDA graph would not repeat
+        yield from (draw() for _ in range(branches.steps - 1))
 
 
 def draw_step(

@@ -28,7 +28,7 @@ class Scorer:
         self.statistics = statistics
         self.gaps = CensoredGaps.of(batch, scope)
         # The log rates [B, L, K] at the end of each gap, and their integral [B, L] over it.
-        self.log_rates, self.hazard = self.law.log_rates_and_integral(self.gaps.lengths)
+        self.log_rates, self.hazard = censored.log_rates_and_hazard(self.gaps.lengths)
 
     def log_likelihoods_in_model_time(self) -> Tensor:
         return self.censored.log_likelihood(self.gaps, self.log_rates, self.hazard)
@@ -54,7 +54,7 @@ class Scorer:
 
     def _observable_panels(self) -> Panels | None:
         gap_range = observable_range(self.batch, self.statistics)
-        return None if gap_range is None else Panels(self.law.foreseen(), *gap_range)
+        return None if gap_range is None else self.censored.panels(*gap_range)
 
     def prediction(self) -> Prediction:
         panels = self._observable_panels()
@@ -87,8 +87,8 @@ class Scorer:
         gap_range = observable_range(self.batch, self.statistics)
         if gap_range is None:
             return -torch.expm1(-hazard)
-        before = self.law.integral(gap_range.start.float()).double()
-        within = self.law.integral(gap_range.limit.float()).double()
+        before = self.censored.hazard(gap_range.start.float()).double()
+        within = self.censored.hazard(gap_range.limit.float()).double()
         return torch.expm1(before - hazard) / torch.expm1(before - within).clamp(max=-1e-30)
 
     def hindsight(self) -> Hindsight:

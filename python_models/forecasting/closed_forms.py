@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from python_models.data.sequences import EventBatch
+from python_models.data.sequences import EventBatch, Sequences
 from python_models.events.abilities import CountFormula, ForecastWindow, HasCountFormula
 from python_models.events.base import EventModel, IntensityModel
 from python_models.events.laws.panels import Panels
 from python_models.events.scope import Branches, Whole
 from python_models.forecasting.cohort import Cohort
 from python_models.forecasting.futures import Futures
+from python_models.forecasting.terminal import ends_in_terminal
 
 FARTHEST = 1e12  # in mean gaps
 MOST_EXPECTED = 1e6
@@ -34,7 +35,10 @@ class ClosedForms(NamedTuple):
         return cls._make(None if any(x is None for x in xs) else torch.cat(xs) for xs in by_field)
 
 
-def count_formula_of(model: EventModel) -> CountFormula | None:
+def count_formula_of(model: EventModel, histories: Sequences) -> CountFormula | None:
+    """No formula knows of pauses or of terminal events."""
+    if histories.pauses is not None or model.statistics.terminal_types:
+        return None
     return model.count_formula() if isinstance(model, HasCountFormula) else None
 
 
@@ -78,8 +82,10 @@ def closed_forms(
     window_end = torch.tensor(cohort.model_durations(), device=model.device)[:, None] / unit
     limit = window_end.clamp(max=min(censored.longest_gap, FARTHEST)).maximum(start)
 
-    panels = Panels(censored.law, start, limit)
-    chance_if_going_on = -torch.expm1(-panels.hazards.sum(-1)) * (limit > start)
+    coverage = censored.pauses and censored.pauses.coverage(start, limit)
+    panels = Panels(censored.law, start, limit, coverage)
+    is_at_risk = (limit > start) & ~ends_in_terminal(batch, model.statistics)[:, None]
+    chance_if_going_on = -torch.expm1(-panels.hazards.sum(-1)) * is_at_risk
     chance = chance_if_going_on * censored.chance_of_going_on(silence=start)
     median = panels.quantile(0.5)
 
@@ -90,7 +96,7 @@ def closed_forms(
         log_shares = model.amounts.log_shares(before, types, median.float())
         amounts = model.amounts.mean(log_shares).cpu()
     counts = None
-    if (formula := count_formula_of(model)) is not None:
+    if (formula := count_formula_of(model, cohort.histories)) is not None:
         window = ForecastWindow(last_events, censored.law, start, window_end.maximum(start), chance)
         counts = _checked_counts(formula(window), len(batch), model.statistics.num_types)
         counts = _if_within_limits(counts, cohort)

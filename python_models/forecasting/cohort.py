@@ -31,10 +31,17 @@ class Cohort(NamedTuple):
         return self.histories.last_stamps + self.durations
 
     def watched_and_asked(self) -> tuple[Array, Array]:
-        """How long each sequence has been watched, and how long its window is."""
-        now = self.histories.now()
-        watched = now - self.histories.as_stamped[self.histories.starts]
-        return watched, self.stops - now if self.has_windows else np.zeros_like(now)
+        """How long each sequence has been watched, and how much of its window will be."""
+        histories = self.histories
+        now = histories.now()
+        watched = now - histories.as_stamped[histories.starts]
+        asked = self.stops - now if self.has_windows else np.zeros_like(now)
+        if histories.pauses is None:
+            return watched, asked
+        first = histories.times[histories.starts]
+        until = histories.until()
+        stops = histories.clock.to_model(now + asked)
+        return histories.time_watched(first, until), histories.time_watched(until, stops)
 
     def model_durations(self) -> Array:
         """`durations` as the model counts them: in its time, from each last event."""

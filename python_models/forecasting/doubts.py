@@ -24,7 +24,7 @@ class Doubts:
         watched, asked = cohort.watched_and_asked()
         return cls(
             skipped=sequences - len(cohort.histories),
-            events=int(cohort.histories.lengths.sum()),
+            events=len(cohort.histories.events()),
             watched=watched.sum(),
             asked=asked.sum(),
         )

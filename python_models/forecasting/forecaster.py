@@ -39,7 +39,7 @@ def _rough_counts(cohort: Cohort) -> np.ndarray:
 
 def usual_samples(model: EventModel, data: EventData, period: Period) -> int:
     """The default `samples` of a window: more for a small log, where they cost little."""
-    if count_formula_of(model) is not None:
+    if count_formula_of(model, data.sequences) is not None:
         return FEWEST_SAMPLES
     first_block = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))  # stands for all
     counts = _rough_counts(period.cohort(first_block, NO_CALENDAR))

@@ -77,7 +77,8 @@ def draw_chunks(
         return
     cohort = cohort._replace(histories=in_sight(model, cohort.histories))
     look_back.warn_if_scope_is_bypassed(model, cohort.histories)
-    if not cohort.has_windows and not model.can_end:
+    futures_end = model.can_end or model.statistics.terminal_types
+    if not cohort.has_windows and not futures_end:
         memory.require(samples * limit * EVENT_BYTES, "the futures", memory.FEWER_DRAWS)
     room = Room()
     for number, rows in share(list(enumerate(_plan(model, cohort.histories, samples, limit)))):

@@ -20,6 +20,7 @@ from python_models.events.drawing import StepsFromLaw, encode, features_ahead
 from python_models.forecasting.closed_forms import ClosedForms, closed_forms
 from python_models.forecasting.cohort import Cohort
 from python_models.forecasting.futures import Futures
+from python_models.forecasting.terminal import up_to_terminal
 from tppkernels.ops.runtime import deferred
 
 HISTORY_EVENTS = 2**16  # that are encoded at once
@@ -242,6 +243,8 @@ class Spans:
         steps = model.generate(group.batch, group.samples, most_steps, generator)
         if self.with_closed_forms and group.done == 0 and isinstance(model, IntensityModel):
             self._keep_closed_forms(model, group, steps)
+        if model.statistics.terminal_types:
+            steps = up_to_terminal(steps, group.batch, model.statistics)
         return _take_span(model, group, steps, left)
 
     @torch.no_grad()

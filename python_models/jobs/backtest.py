@@ -91,6 +91,15 @@ def _count_between(delays: Array, marks: Array) -> Array:
     return np.bincount(intervals, minlength=len(marks) - 1)
 
 
+def _at_risk(past: EventData, ahead: Array) -> Array:
+    """For how much of the time `ahead` of its cut each sequence is watched, and has not ended."""
+    sequences = past.sequences
+    if sequences.pauses is not None:
+        cuts = sequences.until()
+        ahead = sequences.time_watched(cuts, cuts + ahead)
+    return np.where(sequences.have_ended(), 0, ahead)
+
+
 def _marks(past: EventData, hidden: Hidden) -> Array:
     """Times since the cut, from 0 to the end. With ticks, each is a whole number of them."""
     length = hidden.lengths.max()
@@ -146,7 +155,7 @@ class _Backtest:
         # The draws give the curve's shape, and it is scaled to end at the expected total.
         totals = {MODEL: drawn * expected_total / max(drawn[-1], 1e-300)}
         for name, rule in rules.items():
-            answers = (rule(hidden.lengths.clip(max=mark)) for mark in marks)
+            answers = (rule(_at_risk(past, hidden.lengths.clip(max=mark))) for mark in marks)
             totals[name] = np.array([answer.expected.sum() for answer in answers])
         true = np.append(0, _count_between(hidden.delays, marks).cumsum())
         cut = past.latest_end or 0
@@ -162,7 +171,7 @@ class _Backtest:
         forecast = self._ask(run, past, period, marks)
         known = Past.of(past.sequences, past.has_amounts)
         rules = {name: fit(known, self.level) for name, fit in RULES.items()}
-        answers = {name: rule(hidden.lengths) for name, rule in rules.items()}
+        answers = {name: rule(_at_risk(past, hidden.lengths)) for name, rule in rules.items()}
         course = self._course(past, hidden, marks, forecast, rules) if self.with_courses else None
         count = len(past.sequences)
         amounts = hidden.amounts

@@ -273,8 +273,11 @@ def fit(
         return _afresh(asked) if from_run is None else _continued(asked, runs.open_run(from_run))
 
     frame = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None
+    observed = keywords.held_table(read.get("observed"))
+    if observed is None and "observed" not in asked.read and isinstance(from_run, Trained):
+        observed = from_run.observed
     if out is None:
-        return _train(new_job(), target, progress=progress).at(None, frame)
+        return _train(new_job(), target, progress=progress).at(None, frame, observed)
     folder = files.path_of(out)
     with _writing(folder):
         if resume and (work_folder := processes.on_first(lambda: folders.to_resume(folder))):
@@ -284,7 +287,7 @@ def fit(
             job = new_job().placed_in(folder)
             work_folder = processes.on_first(lambda: folders.for_new_run(folder))
         run = _train(job, target, folder=work_folder, progress=progress)
-    return run.at(folder, frame)
+    return run.at(folder, frame, observed)
 
 
 def fit_seeds(data: Source, out: str | Path, seeds: Iterable[int], **options: Any) -> list[Run]:

@@ -2,7 +2,7 @@
 
 from python_models import notes
 from python_models.data.events.dataset import EventData
-from python_models.events.base import EventModel
+from python_models.events.base import EventModel, IntensityModel
 from python_models.model import DataSet, Model
 from python_models.settings import TrainingSettings
 from python_models.training.fitters import needs_gradient_descent
@@ -28,6 +28,11 @@ def warn_of_silence(name: str, model: Model, data: DataSet) -> None:
         notes.warn(
             f"{name} ignores silence: no sequence ever ends, and each is forecast as if its last "
             "event had just happened. `model='hawkes-attention'` learns from silence"
+        )
+    if data.sequences.pauses is not None and not isinstance(model, IntensityModel):
+        notes.warn(
+            f"{name} has no intensity, so it takes the time that was not watched for silence, and "
+            "may forecast events in it. `model='hawkes-attention'` leaves that time out"
         )
 
 

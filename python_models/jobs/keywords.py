@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from python_models.data.events.observation import as_text
-from python_models.data.formats.source import absolute
-from python_models.data.options import ReadOptions
+from python_models.data.formats.opening import as_pandas
+from python_models.data.formats.source import ArrowFrame, absolute
+from python_models.data.options import IN_MEMORY, HeldTable, ReadOptions
 from python_models.settings import check_known, parse
 
 
@@ -25,13 +27,27 @@ def without_none(values: Mapping[str, object]) -> dict[str, object]:
     return {keyword: value for keyword, value in values.items() if value is not None}
 
 
+def held_table(value: object) -> HeldTable | None:
+    """None if the value is no DataFrame."""
+    if not isinstance(value, pd.DataFrame | ArrowFrame):
+        return None
+    return HeldTable(as_pandas(value).copy(deep=False))
+
+
 def read_options(values: Mapping[str, object]) -> ReadOptions:
     given = {
         keyword: str(value) if isinstance(value, Path) else value
         for keyword, value in without_none(values).items()
     }
-    if isinstance(covariates := given.get("covariates"), str):
-        given["covariates"] = absolute(covariates)
-    if isinstance(end_time := given.get("end_time"), numbers.Real | datetime.date | np.datetime64):
-        given["end_time"] = as_text(end_time)
+    for keyword in ("covariates", "observed"):
+        if isinstance(path := given.get(keyword), str) and path != IN_MEMORY:
+            given[keyword] = absolute(path)
+    if held := held_table(given.get("observed")):
+        given["observed"] = held
+    for keyword in ("start_time", "end_time"):
+        if isinstance(time := given.get(keyword), numbers.Real | datetime.date | np.datetime64):
+            given[keyword] = as_text(time)
+    if isinstance(types := given.get("terminal"), numbers.Integral | list | tuple | set):
+        listed = [types] if isinstance(types, numbers.Integral) else types
+        given["terminal"] = sorted(map(str, listed))
     return parse(ReadOptions, given, "option")

@@ -90,3 +90,30 @@ def warn_of_earlier_end(run: Trained, data: EventData) -> None:
             f"{data.time_style.show(fitted_end)}. If it is only some of the same log's sequences, "
             "pass that as `end_time`"
         )
+
+
+def check_terminal(run: Trained, given: list[str]) -> None:
+    fitted = run.manifest.data.options.get("terminal", [])
+    if set(given) != set(fitted):
+        raise InputError(f"`terminal` was settled as {fitted} when {run.name} was fitted")
+
+
+def check_openings(run: Trained, data: EventData) -> None:
+    """The law of a first event is learned only from sequences whose start is known."""
+    if data.sequences.opens and not run.model.statistics.opens:
+        raise InputError(
+            f"this data says when watching began, but that of {run.name} did not, so it has no "
+            "law for a first event. Fit with the same `start_time`, `event_column` or `observed`."
+        )
+    if run.model.statistics.opens and not data.sequences.opens:
+        raise InputError(f"{run.name} must know when watching began. Pass `start_time`.")
+
+
+def warn_of_reused_list(run: Trained, data: EventData) -> None:
+    """For other data that is read with the run's own `observed`."""
+    stored = run.manifest.data
+    if "observed" in stored.options and data.sizes()["events"] < stored.sizes["events"]:
+        notes.warn(
+            f"this data has fewer events than that of {run.name}, but is read with the same "
+            "`observed`, so all the rest counts as silence. If it is only a part, pass its own"
+        )

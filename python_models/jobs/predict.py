@@ -29,33 +29,36 @@ def _events(writer: ColumnWriter) -> dict[str, Cells]:
     data = writer.data
     sequences = data.sequences
     source_dtypes = data.source_dtypes
-    stamps = pd.Series(data.time_style.write(sequences.times, on_ticks=True))
+    events = sequences.events()
+    stamps = pd.Series(data.time_style.write(sequences.times[events], on_ticks=True))
     given_times = None if source_dtypes is None else source_dtypes.times
     columns: dict[str, Cells] = {
-        "id": writer.ids(np.repeat(sequences.owners, sequences.lengths)),
+        "id": writer.ids(np.repeat(sequences.owners, sequences.lengths)[events]),
         "time": stamps if given_times is None else given_times.reset_index(drop=True),
-        "type": writer.types(sequences.types),
+        "type": writer.types(sequences.types[events]),
     }
     if source_dtypes is not None and source_dtypes.type_names is not None:
         columns["type"] = source_dtypes.restore_types(
             pd.Series(source_dtypes.type_names, dtype="str")
         )
     if data.has_amounts and sequences.features is not None:
-        columns["amount"] = sequences.features[:, AMOUNT]
+        columns["amount"] = sequences.features[events, AMOUNT]
     if source_dtypes is not None and source_dtypes.rows is not None:
         columns["row"] = source_dtypes.rows
     gaps = np.diff(sequences.times, prepend=0)
     gaps[sequences.starts[sequences.lengths > 0]] = np.nan
-    return columns | {"gap": gaps}
+    return columns | {"gap": gaps[events]}
 
 
 def _table(run: Trained, data: EventData, level: float) -> pd.DataFrame:
     writer = ColumnWriter(data)
     on_model_clock = datasets.on_model_clock(run, data).sequences
-    predictions = surprises(run.model, on_model_clock, level)
+    events = data.sequences.events()
+    of_all = surprises(run.model, on_model_clock, level)
+    predictions = {name: values[events] for name, values in of_all.items()}
     likeliest = np.nan_to_num(predictions["expected_type"], nan=-1).astype(np.int64)
     columns = {**_events(writer), **predictions, "expected_type": writer.types(likeliest)}
-    order = np.arange(len(data.sequences.times))
+    order = np.arange(len(events))
     return writer.table(columns, order, ["id", "time", "type", "amount"])
 
 
@@ -92,7 +95,8 @@ def predict(
         `gap_high`; `gap_quantile`, which is near 0 if the event came too soon and near 1 if too
         late; `expected_type`, `expected_type_chance`, and the true type's `type_chance`; and the
         `log_likelihood`. With an amount, also `expected_amount` and `amount_quantile`.
-        Gaps are in the data's unit. Nothing is expected of a sequence's first event.
+        Gaps are in the data's unit. Nothing is expected of a sequence's first event, unless it is known
+        when watching began. Its gap then counts from there.
 
     Raises:
         InputError: The data is not like the run's, or an argument cannot be used.

@@ -7,7 +7,8 @@ import numpy as np
 from python_models import notes
 from python_models.data.durations import Length, has_unit, is_duration, read_duration
 from python_models.data.events.dataset import EventData
-from python_models.data.events.observation import LOG, as_text
+from python_models.data.events.observation import LOG, STATED, as_text
+from python_models.data.pauses import Pauses
 from python_models.errors import InputError
 from python_models.forecasting.period import Period
 from python_models.jobs import ignored
@@ -33,7 +34,11 @@ def as_of(reader: RunReader, data: EventData, now: object) -> EventData:
             f"`now` is after the log's end, {data.observed_until()}. Every sequence is taken to "
             "have been silent since then"
         )
-    return replace(data, sequences=replace(data.sequences, ends=ends))
+    sequences = data.sequences
+    if data.end_time == STATED and ends is not None:  # nothing is known of the time in between
+        pauses = sequences.pauses or Pauses.none(len(sequences))
+        sequences = replace(sequences, pauses=pauses.and_one_more(sequences.until(), ends).if_any())
+    return replace(data, sequences=replace(sequences, ends=ends))
 
 
 def _earliest_now(data: EventData) -> float:

@@ -98,6 +98,7 @@ class Reader:
         data = self.read(source)
         if isinstance(data, EventData):
             mismatches.warn_of_other_amounts(run, data)
+            mismatches.check_openings(run, data)
         was_dated = self.vocabulary.conventions.dated
         mismatches.check_kind_of_times(data.time_style, was_dated, self.vocabulary.time_unit)
         return data
@@ -182,6 +183,8 @@ class RunReader:
         if isinstance(data, EventData):
             mismatches.warn_of_implied_zone(self.run, data)
             mismatches.warn_of_earlier_end(self.run, data)
+            if self.overrides.observed is None:
+                mismatches.warn_of_reused_list(self.run, data)
         data.notes.without(splits.TOPIC).tell()
         return data
 
@@ -191,9 +194,10 @@ def _stored_options(manifest: Manifest) -> dict[str, object]:
 
 
 def _fixed_end(manifest: Manifest) -> str | None:
-    """The run's end of observation, if that was a time and not a rule."""
+    """The run's end of observation, if that was a time, and not a rule or a column."""
     end_time = manifest.data.options.get("end_time")
-    return None if end_time in (LOG, LAST_EVENT) else end_time
+    is_column = "end" in manifest.data.vocabulary.get("roles", {})
+    return None if is_column or end_time in (LOG, LAST_EVENT) else end_time
 
 
 def _lasting_options(manifest: Manifest) -> dict[str, object]:
@@ -207,8 +211,11 @@ def _lasting_options(manifest: Manifest) -> dict[str, object]:
 def _overridden(run: Trained, kept: Keywords, overrides: Keywords) -> ReadOptions:
     """Refuses overrides that contradict how the run was fitted."""
     mismatches.check_calendar(run, overrides)
-    options = keywords.read_options({**kept, **overrides})
+    held = {} if run.observed is None else {"observed": run.observed}
+    options = keywords.read_options({**kept, **held, **overrides})
     given = options.only(overrides)
+    if given.terminal is not None:
+        mismatches.check_terminal(run, given.terminal)
     if given.amount is not None:
         mismatches.check_amount(run, given.amount)
     if given.features and isinstance(run.model, EventModel):

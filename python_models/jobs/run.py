@@ -10,6 +10,7 @@ import torch
 
 from python_models import files, text
 from python_models.data.formats.source import Source
+from python_models.data.options import HeldTable
 from python_models.errors import InputError
 from python_models.evaluation.parameters import parameters
 from python_models.jobs.evaluate import evaluate
@@ -49,6 +50,7 @@ class Run(Trained):
         strength: How much of the network's correction to a simple law was kept, from 0 to 1. None
             if the correction was not shrunk, or there is none.
         frame: The DataFrame that it was fitted on, if that happened in this process.
+        observed: Likewise, it holds the DataFrame that was given as `observed`.
 
     Examples:
         >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
@@ -153,9 +155,11 @@ class Run(Trained):
             "seconds": sum(epoch["seconds"] for epoch in self.history),
         }
 
-    def at(self, path: Path | None, frame: pd.DataFrame | None) -> Self:
-        """The same run, in this folder, and fitted on this DataFrame."""
-        return replace(self, path=path, frame=frame)
+    def at(
+        self, path: Path | None, frame: pd.DataFrame | None, observed: HeldTable | None = None
+    ) -> Self:
+        """The same run, in this folder, and fitted on these DataFrames."""
+        return replace(self, path=path, frame=frame, observed=observed)
 
     def _describe_training(self) -> str:
         epochs = text.counted(len(self.history), "epochs")

@@ -54,14 +54,17 @@ def _from_process(
 
 
 def _first_events(model: EventModel, count: int, seed: int) -> _Events:
-    """A model has no law for a first event, so each sequence opens at 0 as a training one did."""
+    """A model has no law for a first event, so each sequence opens at 0 as a training one did.
+
+    If those had openings, so have these.
+    """
     shares = np.array(model.statistics.first_types)
     types = np.random.default_rng(seed).choice(len(shares), count, p=shares / shares.sum())
     amounts = None
     if isinstance(model, IntensityModel) and model.amounts is not None:
         generator = torch.Generator(model.device).manual_seed(seed)
         drawn = model.amounts.draw_first(torch.tensor(types, device=model.device), generator)
-        amounts = drawn.cpu().numpy()
+        amounts = drawn.cpu().numpy() * (not model.statistics.opens)
     return _Events(np.arange(count), np.zeros(count), types, amounts)
 
 
@@ -79,12 +82,14 @@ def _from_model(
     model: EventModel, count: int, limit: int, until: float | None, seed: int
 ) -> Iterator[_Events]:
     first = _first_events(model, count, seed)
-    yield first
-    if limit == 1:
+    if not model.statistics.opens:
+        yield first
+        limit -= 1
+    if not limit:
         return
     starts = _as_histories(first, model.statistics)
     windows = None if until is None else np.full(count, float(until))
-    for rows, futures in roll_out(model, starts, 1, limit - 1, windows, seed):
+    for rows, futures in roll_out(model, starts, 1, limit, windows, seed):
         real = futures.real()
         ids = rows[real.numpy().nonzero()[0]]
         amounts = None if futures.amounts is None else futures.amounts[real].numpy()

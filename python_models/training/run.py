@@ -21,6 +21,7 @@ from python_models.clock.calendar import NO_CALENDAR, Calendar
 from python_models.clock.ticks import Tick
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import exists
+from python_models.data.options import HeldTable
 from python_models.errors import InputError, notify
 from python_models.global_state import borrowed_random_numbers, torch_defaults
 from python_models.model import Model
@@ -64,7 +65,8 @@ class Manifest(Record):
         return self.model_copy(update={"data": self.data.model_copy(update=changes)})
 
     def placed_in(self, folder: Path) -> Self:
-        home = None if self.data.source is None else os.path.abspath(folder)
+        names_files = self.data.source or self.data.options.keys() & {"covariates", "observed"}
+        home = os.path.abspath(folder) if names_files else None
         return self.with_data(home=home)
 
     def moved_to(self, folder: Path) -> Self:
@@ -78,8 +80,9 @@ class Manifest(Record):
             return moved if exists(moved) else path
 
         options = dict(self.data.options)
-        if isinstance(covariates := options.get("covariates"), str):
-            options["covariates"] = followed(covariates)
+        for keyword in ("covariates", "observed"):
+            if isinstance(path := options.get(keyword), str):
+                options[keyword] = followed(path)
         return self.with_data(source=followed(self.data.source), options=options)
 
 
@@ -231,6 +234,7 @@ class Trained:
     seen: Fingerprint | None = None
     strength: float | None = None  # how much of its correction to a simple law was kept
     frame: pd.DataFrame | None = None  # the data, if it was fitted on a frame in this process
+    observed: HeldTable | None = None  # likewise, of that option
 
     @classmethod
     def of(

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,20 @@ from python_models.data.events.features import Feature
 from python_models.data.events.observation import LAST_EVENT
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.reading import Reading
-from python_models.data.sequences import Sequences
+from python_models.data.sequences import Array, Sequences
 from python_models.data.source_dtypes import SourceDtypes
 from python_models.data.statistics import EventStatistics
 from python_models.data.tables.conventions import Conventions
 from python_models.data.time_style import TimeStyle
 from python_models.notes import Notes
+
+
+class FeatureUpdates(NamedTuple):
+    """New values that features took between events, at times as the file has them."""
+
+    owners: Array
+    times: Array
+    values: Array  # [updates, features], as in `Sequences.features`; NaN where one is not given
 
 
 @dataclass(frozen=True)
@@ -31,12 +39,16 @@ class EventData:
     type_names: list[str]
     time_style: TimeStyle = field(default_factory=TimeStyle)
     columns: dict[str, str] = field(default_factory=dict)
-    end_time: str = LAST_EVENT  # the rule behind `sequences.ends`: log, own, file, or a time
+    end_time: str = (
+        LAST_EVENT  # the rule behind `sequences.ends`: log, own, file, stated, or a time
+    )
     wall: WallClock | None = None  # the clock that tells nights and weekends; None without dates
     features: list[Feature] = field(default_factory=list)  # an amount follows their columns
     conventions: Conventions = field(default_factory=Conventions)
     source_dtypes: SourceDtypes | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
+    feature_updates: FeatureUpdates | None = None
+    last_session_end: float | None = None  # of those that `observed` lists for all sequences
     came_split: bool = False  # whether the files gave the splits
     reading: Reading = field(default_factory=Reading)
     notes: Notes = field(default_factory=Notes)  # of its reading
@@ -63,11 +75,22 @@ class EventData:
             calendar = Calendar(pace=calendar.pace, wall=self.wall)
         return Clock(self.tick, calendar)
 
+    def _real_times(self) -> Array:
+        """Each event at a moment within its tick. An opening stays where it is."""
+        whole = self.sequences
+        if self.tick is None:
+            return whole.times
+        events = whole.events() if whole.opens else slice(None)
+        owners = np.repeat(whole.owners, whole.lengths)
+        times = whole.times.copy()
+        times[events] = self.tick.spread(whole.times[events], owners[events], self.ids)
+        return times
+
     def on_model_clock(self, calendar: Calendar = NO_CALENDAR) -> "EventData":
         """As a model sees it."""
         clock = self.clock_with(calendar)
         whole = self.sequences
-        times = clock.from_stamps(whole.times, np.repeat(whole.owners, whole.lengths), self.ids)
+        times = clock.to_model(self._real_times())
         splits = {name: part.on(clock, times) for name, part in self.splits.items()}
         return replace(self, sequences=whole.on(clock, times), splits=splits)
 
@@ -96,14 +119,21 @@ class EventData:
             ends=chosen.ends,
             features=None if whole.features is None else whole.features[events],
             covariates=covariates and replace(covariates, groups=covariates.groups[first:stop]),
+            pauses=whole.pauses and whole.pauses.for_owners(slice(first, stop)),
+            opens=whole.opens,
+            terminal=whole.terminal,
             clock=whole.clock,
         )
-        source_dtypes = self.source_dtypes and self.source_dtypes.of_events(events)
+        without_openings = slice(
+            events.start - whole.opens * first, events.stop - whole.opens * stop
+        )
+        source_dtypes = self.source_dtypes and self.source_dtypes.of_events(without_openings)
         return replace(
             self,
             sequences=sequences,
             splits={},
             ids=self.ids[first:stop],
+            feature_updates=None,
             source_dtypes=source_dtypes,
         )
 
@@ -119,7 +149,7 @@ class EventData:
         return None if end is None else self.time_style.show(end)
 
     def span(self) -> list[str]:
-        """The time of the first event and of the last."""
+        """The time of the first event or start, and of the last event."""
         stamps = self.sequences.as_stamped
         return [self.time_style.show(stamps.min()), self.time_style.show(stamps.max())]
 
@@ -133,6 +163,10 @@ class EventData:
                 digest.update(np.ascontiguousarray(array).tobytes())
         if whole.covariates is not None:
             digest.update(whole.covariates.digest())
+        if whole.pauses is not None:
+            digest.update(whole.pauses.digest())
+        if whole.terminal:
+            digest.update(json.dumps(whole.terminal).encode())
         if self.tick is not None:
             digest.update(self.tick.model_dump_json().encode())
         return digest.hexdigest()
@@ -150,7 +184,16 @@ class EventData:
 
     def sizes(self) -> dict[str, int]:
         whole = self.sequences
-        return {"sequences": len(whole), "events": len(whole.times), "types": len(self.type_names)}
+        events = len(whole.times) - whole.opens * len(whole)
+        return {"sequences": len(whole), "events": events, "types": len(self.type_names)}
+
+    def time_watched(self) -> float:
+        """Summed over the sequences, in the data's unit."""
+        whole = self.sequences
+        present = whole[np.flatnonzero(whole.lengths)]
+        return float(
+            present.time_watched(whole.times[present.starts], present.at_risk_until()).sum()
+        )
 
     def statistics(self) -> EventStatistics:
         train = self.splits["train"]
@@ -160,7 +203,9 @@ class EventData:
     def summary(self) -> dict[str, Any]:
         """What `inspect` shows."""
         whole = self.sequences
-        gaps = replace(whole, times=whole.as_stamped).gaps()
+        between_events = np.minimum(whole.firsts + whole.opens, whole.stops)
+        gaps = replace(whole, times=whole.as_stamped, firsts=between_events).gaps()
+        lengths = whole.lengths - whole.opens
         counts = np.bincount(whole.types, minlength=len(self.type_names)).tolist()
         return {
             **self.sizes(),
@@ -169,10 +214,11 @@ class EventData:
             "time_unit": self.time_style.unit,
             "end_time": self.end_time,
             "observed_until": self.observed_until(),
+            "time_watched": self.time_watched(),
             "tick": None if self.tick is None else self.tick.size,
-            "longest": int(whole.lengths.max()),
-            "empty_sequences": int((whole.lengths == 0).sum()),
-            "one_event_sequences": int((whole.lengths == 1).sum()),
+            "longest": int(lengths.max()),
+            "empty_sequences": int((lengths == 0).sum()),
+            "one_event_sequences": int((lengths == 1).sum()),
             "splits": {
                 name: {"sequences": len(part), "scored_events": part.count}
                 for name, part in self.splits.items()

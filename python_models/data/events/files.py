@@ -6,18 +6,20 @@ from typing import NamedTuple
 
 from python_models import notes
 from python_models.data import splits
-from python_models.data.events import layouts, log
+from python_models.data.events import layouts, log_table, terminal
 from python_models.data.events.log import Log
 from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.events.watching import with_observation
 from python_models.data.formats import folders, nested, opening, reader, source
 from python_models.data.formats.cells import Cells
 from python_models.data.formats.lines import Lines
-from python_models.data.formats.opening import IN_MEMORY
 from python_models.data.formats.source import Source
-from python_models.data.options import SERIES_OPTIONS, ReadOptions
+from python_models.data.options import IN_MEMORY, SERIES_OPTIONS, ReadOptions
 from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.tables.table import Table
 from python_models.errors import InputError
+
+TABLE_OPTIONS = ("features", "amount", "time_format", "skip_blank", "event_column", "count_column")
 
 
 class Part(NamedTuple):
@@ -40,10 +42,10 @@ class _Opener:
     def _from_table(self, name: str, cells: Cells) -> Log:
         conventions = None if self.known is None else self.known.conventions
         table = Table(name, cells, self.options, conventions, self.rules)
-        return log.from_table(table, self.known)
+        return log_table.from_table(table, self.known)
 
     def _from_records(self, name: str, records: list[object], content: object = None) -> Log:
-        for keyword in ("features", "amount", "time_format", "skip_blank"):
+        for keyword in TABLE_OPTIONS:
             if getattr(self.options, keyword):
                 raise InputError(f"{name}: `{keyword}` needs a table with one row per event")
         return layouts.from_records(name, records, content, self.options)
@@ -95,6 +97,17 @@ class _Opener:
             )
         return parts + self._from_tables(split, tables)
 
+    def completed(self, parts: list[Part]) -> Files:
+        """With what the options say of the sequences' ends and observation."""
+        parts = [part for part in parts if part.log.ids or part.log.stated]
+        logs = [part.log for part in parts]
+        if self.options.terminal:
+            if self.known is None:
+                terminal.check_names(self.name, logs, self.options.terminal)
+            logs = [terminal.up_to_terminal(log, self.options.terminal) for log in logs]
+        logs = with_observation(logs, self.options, self.known) if logs else []
+        return Files(self.name, [x._replace(log=log) for x, log in zip(parts, logs, strict=True)])
+
     def _from_tables(self, split: str, tables: dict[Path, Cells]) -> list[Part]:
         if not tables:
             return []
@@ -120,10 +133,9 @@ def read_files(
             )
     if not isinstance(origin, str | Path):
         opener = _Opener(IN_MEMORY, options, known, rules)
-        parts = opener.from_memory(Cells.of_frame(opening.as_pandas(origin)))
-        return Files(IN_MEMORY, parts)
+        return opener.completed(opener.from_memory(Cells.of_frame(opening.as_pandas(origin))))
     opener = _Opener(str(origin), options, known, rules)
     by_split = folders.splits(opener.name, source.locate(origin))
     present = [split for split in ("", *splits.SPLITS) if split in by_split]
     parts = [part for split in present for part in opener.from_files(split, by_split[split])]
-    return Files(opener.name, parts)
+    return opener.completed(parts)

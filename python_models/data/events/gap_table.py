@@ -12,7 +12,7 @@ MOST_ROWS = 30_000  # of each kind in a sample: gaps, and silences
 
 @dataclass(frozen=True)
 class GapTable:
-    """Every scored gap, and every silence until an end of observation."""
+    """Every scored gap, and every silence until an end of observation. Only watched time counts."""
 
     after: Array  # the index of the event that the wait follows
     types: Array  # of that event
@@ -37,9 +37,9 @@ class GapTable:
             after=after,
             types=spans.types[after],
             repeats=after - spans.origins[span],
-            ages=(times - spans.times[spans.origins[span]]) / unit,
-            waited=np.maximum(begins - times, 0) / unit,
-            lengths=np.maximum(until - times, 0) / unit,
+            ages=spans.time_watched(spans.times[spans.origins[span]], times, span) / unit,
+            waited=spans.time_watched(times, np.maximum(begins, times), span) / unit,
+            lengths=spans.time_watched(times, np.maximum(until, times), span) / unit,
             came=np.arange(len(after)) < len(scored),
             weights=np.ones(len(after)),
         )

@@ -70,7 +70,8 @@ class WholeLog:
             logs = [part.log for part in files.parts if len(part.log.lengths)]
             files = files._replace(parts=[Part("", log) for log in logs])
             has_ends = all(log.ends is not None and np.isfinite(log.ends).all() for log in logs)
-            rule = options.end_time or (None if has_ends else LOG)
+            is_stated = any(log.watched for log in logs)
+            rule = options.end_time or (None if has_ends or is_stated else LOG)
             data = assemble(files, options.model_copy(update={"end_time": rule}))
             if rule != options.end_time:
                 timing.note_log_end(data)

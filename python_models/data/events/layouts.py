@@ -271,6 +271,7 @@ def from_records(name: str, records: list[object], content: object, options: Rea
     codes, type_names = _type_codes(name, sequences, declared)
     ends = np.array([sequence.end for sequence in sequences])
     log = Log(
+        name=name,
         times=np.concatenate([np.zeros(0), *(sequence.times for sequence in sequences)]),
         types=codes,
         lengths=np.array([len(sequence.times) for sequence in sequences], np.int64),

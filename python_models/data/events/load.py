@@ -10,7 +10,7 @@ from python_models.clock.clock import Clock
 from python_models.data import limits, splits
 from python_models.data.events import features, timing
 from python_models.data.events.covariate_table import read_covariates
-from python_models.data.events.dataset import EventData
+from python_models.data.events.dataset import EventData, FeatureUpdates
 from python_models.data.events.features import Feature
 from python_models.data.events.files import Files, read_files
 from python_models.data.events.log import Log
@@ -18,6 +18,7 @@ from python_models.data.events.observation import Observation
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
+from python_models.data.pauses import Pauses
 from python_models.data.reading import Reading
 from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.sequences import Array, Sequences
@@ -43,21 +44,72 @@ def _join(logs: list[Log], names: list[str]) -> Sequences:
     )
 
 
+def _at_openings(log: Log, of_events: Array, of_starts: Array | float) -> Array:
+    """A value for each of the log's events, with one for its opening before each sequence's."""
+    if log.starts is None:
+        return of_events
+    return np.insert(of_events, log.lengths.cumsum() - log.lengths, of_starts)
+
+
+def _with_openings(events: Sequences, logs: list[Log], num_types: int) -> Sequences:
+    starts = [log.starts for log in logs if log.starts is not None]
+    if not starts:
+        return events
+    return Sequences.from_lengths(
+        np.insert(events.times, events.starts, np.concatenate(starts)),
+        np.insert(events.types, events.starts, num_types),
+        events.lengths + 1,
+        ends=events.ends,
+        opens=True,
+    )
+
+
+def _pauses(logs: list[Log]) -> Pauses | None:
+    stated = [None if log.watched is None else log.watched.pauses for log in logs]
+    if not any(stated):
+        return None
+    return Pauses.joined(
+        [x or Pauses.none(len(log.ids)) for x, log in zip(stated, logs, strict=True)]
+    )
+
+
+def _feature_of(log: Log, place: int) -> features.Column:
+    column = log.features[place]
+    if log.watched is None:
+        return column
+    values = _at_openings(log, column.values, log.watched.features_at_starts[place])
+    return column._replace(values=values)
+
+
 def _join_features(
     logs: list[Log], whole: Sequences, known: Vocabulary | None
 ) -> tuple[list[Feature], Array | None]:
-    """The features, and every event's values of them. An amount is the last column."""
+    """The features, and their values at every event and opening. An amount is the last column."""
     described = []
     columns = []
-    for place, parts in enumerate(zip(*(log.features for log in logs), strict=True)):
+    for place, first in enumerate(logs[0].features):
         owners = np.repeat(whole.owners, whole.lengths)
-        run_feature = None if known is None else known.feature(place, parts[0].name)
-        feature, values = features.join(list(parts), owners, run_feature)
+        run_feature = None if known is None else known.feature(place, first.name)
+        feature, values = features.join(
+            [_feature_of(log, place) for log in logs], owners, run_feature
+        )
         described.append(feature)
         columns.append(values)
-    if amounts := [log.amounts for log in logs if log.amounts is not None]:
+    if amounts := [_at_openings(log, log.amounts, 0) for log in logs if log.amounts is not None]:
         columns.append(np.concatenate(amounts))
     return described, np.stack(columns, 1) if columns else None
+
+
+def _feature_changes(logs: list[Log], described: list[Feature]) -> FeatureUpdates | None:
+    parts = []
+    offsets = np.cumsum([0, *(len(log.ids) for log in logs)])
+    for log, offset in zip(logs, offsets, strict=False):
+        if log.watched is not None and (changes := log.watched.changes) is not None:
+            values = np.full((len(changes.times), len(described)), np.nan)
+            for place, column in changes.features.items():
+                values[:, place] = column.numbered(described[place].levels)
+            parts.append(FeatureUpdates(changes.owners + offset, changes.times, values))
+    return FeatureUpdates(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
 
 def _source_dtypes(logs: list[Log], ids: list[str], types: list[str]) -> SourceDtypes:
@@ -103,7 +155,8 @@ def assemble(
     name = files.name
     parts = [part for part in files.parts if len(part.log.lengths)]
     logs = [part.log for part in parts]
-    if not any(len(log.times) for log in logs):
+    opens = bool(logs) and logs[0].starts is not None
+    if not any(len(log.times) for log in logs) and not (opens and known):
         raise InputError(f"{name} has no events")
     time_style = _time_style(name, logs, options, rules)
 
@@ -112,14 +165,28 @@ def assemble(
     type_names = found_types if known is None else known.types
     whole = _join(logs, type_names)
     _check_types(name, whole, found_types, type_names)
+    tick = timing.tick_of(whole, logs[0], options, run_timing)
+    whole = _with_openings(whole, logs, len(type_names))
     described, values = _join_features(logs, whole, known)
 
-    tick = timing.tick_of(whole, logs[0], options, run_timing)
     wall = tick.wall if tick is not None and tick.dates_only else time_style.wall(options.timezone)
     split_of = np.repeat([part.split for part in parts], [len(log.lengths) for log in logs])
     observation = Observation(time_style, tick, wall, options)
-    rule, ends = timing.ends_of(whole, split_of, observation, run_timing, rules)
-    whole = replace(whole, ends=ends, clock=Clock(tick), features=values)
+    watched = logs[0].watched
+    if watched is None:
+        rule, ends = timing.ends_of(whole, split_of, observation, run_timing, rules)
+    else:
+        asked = None if "end" in logs[0].columns else options.end_time
+        rule, ends = timing.stated_ends_of(whole, observation, run_timing, asked)
+    terminal = tuple(n for n, label in enumerate(type_names) if label in (options.terminal or ()))
+    whole = replace(
+        whole,
+        ends=ends,
+        pauses=_pauses(logs),
+        terminal=terminal,
+        clock=Clock(tick),
+        features=values,
+    )
     ids = [label for log in logs for label in log.ids]
     if options.covariates is not None:
         wanted = None if known is None else known.covariates
@@ -129,7 +196,12 @@ def assemble(
     given = {part.split: whole[np.flatnonzero(split_of == part.split)] for part in parts}
     data = EventData(
         sequences=whole,
-        splits=splits.complete(given, options, together=rules.splits_at_shared_moments),
+        splits=splits.complete(
+            given,
+            options,
+            together=rules.splits_at_shared_moments,
+            are_trials=opens and not time_style.is_dated,
+        ),
         ids=ids,
         type_names=type_names,
         time_style=time_style,
@@ -140,6 +212,8 @@ def assemble(
         conventions=logs[0].conventions,
         source_dtypes=_source_dtypes(logs, ids, found_types).with_types(type_names),
         is_table=logs[0].is_table,
+        feature_updates=_feature_changes(logs, described),
+        last_session_end=None if watched is None else watched.last_session_end,
         came_split=len(given) > 1,
         reading=Reading.joined([log.reading for log in logs]),
     )

@@ -19,6 +19,7 @@ from python_models.errors import InputError
 LOG = "log"  # all sequences were watched until the log's last event
 LAST_EVENT = "own"  # each was watched until its last event
 FILE = "file"  # the file gives each sequence's end
+STATED = "stated"  # a column or `observed` gives them
 
 _CLOCK_TIME = r":|\dT\d"
 _PACKED_TIME = r"\d{12,14}"
@@ -69,16 +70,6 @@ class Observation:
             return None
         end = self.after(sequences.times) if rule == LOG else self.at(rule, flag, sequences.times)
         return np.full(len(sequences), end)
-
-
-def stray_end(stamps: Array) -> float | None:
-    """The last stamp before a few that lie far beyond all others, if there are such."""
-    if len(stamps) < 100:
-        return None
-    few = len(stamps) // 100
-    latest = np.sort(np.partition(stamps, -few - 1)[-few - 1 :])
-    jumps = np.diff(latest) > (latest[:-1] - stamps.min()) / 2
-    return float(latest[jumps.argmax()]) if jumps.any() else None
 
 
 def looks_cut_short(sequences: Sequences) -> bool:

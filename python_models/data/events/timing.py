@@ -1,5 +1,6 @@
 """Settles what a log's times mean: their tick, and how long each sequence was watched."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,10 @@ from python_models.data.events.observation import (
     FILE,
     LAST_EVENT,
     LOG,
+    STATED,
     BeforeAnEvent,
     Observation,
     looks_cut_short,
-    stray_end,
 )
 from python_models.data.options import ReadOptions
 from python_models.data.rules import Rules
@@ -38,6 +39,10 @@ def tick_of(
 ) -> Tick | None:
     """A run's own tick if the data keeps to it. Else the data's, if it is a table."""
     walls = [wall for zone in (None, options.timezone) if (wall := first.time_style.wall(zone))]
+    if run_timing is None and first.watched is not None and first.watched.tick is not None:
+        return first.watched.tick
+    if not len(whole.times):
+        return None if run_timing is None else run_timing.tick
     if run_timing is None:
         return find_tick(whole.times, whole.gaps(), walls) if first.is_table else None
     if run_timing.tick is None:
@@ -84,6 +89,40 @@ def ends_of(
     return rule, ends
 
 
+def stated_ends_of(
+    whole: Sequences, observation: Observation, run_timing: RunTiming | None, rule: str | None
+) -> tuple[str, Array | None]:
+    """`ends_of`, where something was stated of the observation. `whole` has its openings.
+
+    The `rule` gives the ends that were not stated. A time also cuts off those that lie after it.
+    """
+    stated = whole.ends
+    assert stated is not None
+    stamps = whole.times
+    if rule is None and run_timing is not None and run_timing.end_time is not None:
+        with contextlib.suppress(BeforeAnEvent):
+            observation.at(run_timing.end_time, "`end_time`", stamps)
+            rule = run_timing.end_time
+    is_open = np.isnan(stated)
+    if rule == LAST_EVENT and is_open.all():
+        return LAST_EVENT, None
+    if rule in (LOG, LAST_EVENT) and not is_open.any():
+        notes.warn(f"`end_time={rule!r}` has no effect, as the data states each sequence's end")
+
+    last = stamps[whole.stops - 1]
+    if observation.tick is not None:
+        last = np.where(whole.lengths > whole.opens, observation.tick.end(last), last)
+    if rule == LAST_EVENT:
+        ends = np.where(is_open, last, stated)
+    elif rule in (None, LOG):
+        ends = np.where(is_open, observation.after(stamps), stated)
+    else:
+        ends = np.fmin(stated, observation.at(str(rule), "`end_time`", stamps))
+    ends = np.where(whole.lengths > 0, np.maximum(ends, last), ends)
+    is_by_rule = is_open.all() or (ends < stated).any()
+    return (rule or LOG) if is_by_rule else STATED, ends
+
+
 def note_log_end(data: EventData) -> None:
     notes.guess(
         f"end of observation: log, so all sequences were watched until {data.observed_until()} "
@@ -98,13 +137,9 @@ def explain(data: EventData, options: ReadOptions) -> None:
     if options.end_time is None and data.end_time == LAST_EVENT and looks_cut_short(data.sequences):
         notes.guess(
             "end of observation: own, so the silence after each last event is not scored, and many "
-            "sequences stop early. If all were watched until the data ends, pass `end_time='log'`"
-        )
-    if data.end_time == LOG and (usual_end := stray_end(data.sequences.times)) is not None:
-        notes.guess(
-            f"nearly all events are over by {data.time_style.show(usual_end)}, and the last lies far "
-            "beyond. If it is a typing error or a placeholder, remove it: it makes every sequence "
-            "look silent"
+            "sequences stop early. If each was watched for a time of its own, as patients in a trial "
+            "are, say so with `end_time` as a column, `event_column` or `observed`. Only if all "
+            "were watched until the data ends, pass `end_time='log'`"
         )
     if data.tick is not None:
         cause = "dates only" if data.tick.dates_only else "a coarse clock"

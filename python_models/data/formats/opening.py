@@ -7,10 +7,8 @@ import pandas as pd
 from python_models.data.formats import arrow, folders, nested, reader, source
 from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.source import ArrowFrame, Source
-from python_models.data.options import ReadOptions
+from python_models.data.options import IN_MEMORY, ReadOptions
 from python_models.errors import InputError
-
-IN_MEMORY = "the DataFrame"  # as messages name it
 
 
 def as_pandas(frame: pd.DataFrame | ArrowFrame) -> pd.DataFrame:

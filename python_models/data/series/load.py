@@ -9,7 +9,7 @@ import pandas as pd
 from python_models import notes
 from python_models.data import limits, splits
 from python_models.data.formats.source import Source
-from python_models.data.options import ReadOptions
+from python_models.data.options import EVENT_OPTIONS, ReadOptions
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.sequences import Array
@@ -184,7 +184,7 @@ def _refuse_event_options(options: ReadOptions) -> None:
     for flag in ("calendar", "timezone"):
         if getattr(options, flag):
             raise InputError(f"`{flag}` is for event models, and not for series")
-    for flag in ("id_column", "amount", "covariates", "split_by", "split_seed", "ties", "end_time"):
+    for flag in EVENT_OPTIONS:
         if getattr(options, flag) is not None:
             raise InputError(f"`{flag}` is for events; a series is one table in time order")
 

@@ -61,7 +61,7 @@ def _given(table: Table, role: str) -> str | None:
     return table.find(name, f"`{role}_column`")
 
 
-def _likely_id(table: Table) -> str | None:
+def likely_id(table: Table) -> str | None:
     """Before the time is known, so that dates which never change within a sequence can be told."""
     if table.options.id_column is not None:
         return _given(table, "id")
@@ -69,15 +69,17 @@ def _likely_id(table: Table) -> str | None:
     return max(scores, key=scores.__getitem__, default=None)
 
 
-def _guess_time(table: Table, is_series: bool) -> list[str]:
-    id_column = None if is_series else _likely_id(table)
-    taken = [id_column, _given(table, "type")]
+def _guess_time(table: Table, is_series: bool, excluded: Collection[str]) -> list[str]:
+    id_column = None if is_series else likely_id(table)
+    taken = [id_column, _given(table, "type"), *excluded]
     free = [column for column in table.columns if column not in taken]
     return time_guess.guess(table, free, id_column, is_series)
 
 
-def time_columns(table: Table, is_series: bool = False) -> list[str]:
-    """One column, or the pieces of a time. A series may have none."""
+def time_columns(
+    table: Table, is_series: bool = False, excluded: Collection[str] = ()
+) -> list[str]:
+    """One column, or the pieces of a time. A series may have none. No guess is `excluded`."""
     given = table.options.time_column
     if given is not None:
         if given.lower() == "none" and is_series:
@@ -90,7 +92,7 @@ def time_columns(table: Table, is_series: bool = False) -> list[str]:
     by_fixed_names = table.rules.time_by_fixed_names
     found = fixed_names.time_columns(table) if by_fixed_names else []
     if not found and not (by_fixed_names and is_series):
-        found = _guess_time(table, is_series)
+        found = _guess_time(table, is_series, excluded)
     if run_columns and (not found or any(_was_unused(table, x, run_columns) for x in found)):
         raise _missing_column(table, "time", " + ".join(run_columns))
     if not found and not is_series:
@@ -122,7 +124,7 @@ def _labels(table: Table, taken: list[str], run: RunRoles | None) -> Labels:
         used = (*taken, id_column, type_column, *but)
         return [column for column in table.columns if column not in used]
 
-    attributes = label_guess.attributes_named_as_types(table, free(), _likely_id(table))
+    attributes = label_guess.attributes_named_as_types(table, free(), likely_id(table))
     if needs_type:
         type_column = label_guess.type_by_name(table, free(but=attributes))
     if needs_id:
@@ -180,15 +182,18 @@ def _as_the_run_had(
     return found
 
 
-def of_events(table: Table, carried: list[str], run: RunRoles | None) -> Roles:
-    """The roles in a log. `carried` are the columns of its features and its amount.
+def of_events(
+    table: Table, carried: list[str], run: RunRoles | None, of_watching: list[str]
+) -> Roles:
+    """The roles in a log. `carried` are the columns of its features and its amount, and those
+    `of_watching` tell when it was watched.
 
     A run's columns go before guesses, which a short history can mislead. They are added to
     `table.options`, where the table has them.
     """
     if run is None:
-        time = time_columns(table)
-        labels = _labels(table, time + carried, None)
+        time = time_columns(table, excluded=of_watching)
+        labels = _labels(table, time + carried + of_watching, None)
         return Roles(time, labels.id, labels.type)
     present = {
         f"{role}_column": run.columns[role]
@@ -196,10 +201,10 @@ def of_events(table: Table, carried: list[str], run: RunRoles | None) -> Roles:
         if run.columns.get(role) in table.columns
     }
     table.options = table.options.model_copy(update=present | table.options.given())
-    time = time_columns(table)
+    time = time_columns(table, excluded=of_watching)
     run_columns = list(run.columns.values())
     unused = [column for column in table.columns if _was_unused(table, column, run_columns)]
-    labels = _labels(table, time + carried + unused, run)
+    labels = _labels(table, time + carried + of_watching + unused, run)
     return Roles(
         time=time,
         id=_as_the_run_had(table, "id", labels.id, run.columns.get("id")),
@@ -222,9 +227,18 @@ def _blank_cells(table: Table, found: Roles) -> dict[str, Array]:
     return {column: rows for column, rows in blank.items() if rows.any()}
 
 
-def drop_or_refuse_blanks(table: Table, found: Roles) -> None:
-    """Refuses rows that lack their time, id or type. With `skip_blank`, it drops them."""
+def drop_or_refuse_blanks(
+    table: Table, found: Roles, allowed: dict[str, Array] | None = None
+) -> None:
+    """Refuses rows that lack their time, id or type. With `skip_blank`, it drops them.
+
+    `allowed` has, for some columns, the rows in which they may be empty.
+    """
     blank = _blank_cells(table, found)
+    for column, rows in (allowed or {}).items():
+        if column in blank:
+            blank[column] = blank[column] & ~rows
+    blank = {column: rows for column, rows in blank.items() if rows.any()}
     if not blank:
         return
     rows = np.logical_or.reduce(list(blank.values()))

@@ -18,9 +18,9 @@ from python_models.data.formats.cells import (
     column_names,
     trimmed,
 )
-from python_models.data.formats.opening import IN_MEMORY, open_table
+from python_models.data.formats.opening import open_table
 from python_models.data.formats.source import Source
-from python_models.data.options import ReadOptions
+from python_models.data.options import IN_MEMORY, ReadOptions
 from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.sequences import Array
 from python_models.data.tables import numbers

@@ -1,5 +1,6 @@
 """The time of every row, and one time that a flag gives."""
 
+import numpy as np
 import pandas as pd
 
 from python_models import notes
@@ -54,3 +55,19 @@ def read_time(
     cells = Cells.of_frame(pd.DataFrame({"time": [text]}))
     table = Table(flag, cells, options, Conventions(date_order=time_style.date_order))
     return float(read_times_like(time_style, table, "time", wall)[0])
+
+
+def read_optional_times(time_style: TimeStyle, table: Table, column: str) -> Array:
+    """`read_times_like`, with NaN where a cell is missing. The table stays as it is."""
+    cells = table.text(column) if table.frame[column].dtype == "str" else table.frame[column]
+    given = np.flatnonzero(cells.notna())
+    times = np.full(len(table), np.nan)
+    if len(given):
+        part = table.trial(given)
+        part.date_order = time_style.date_order or part.date_order
+        wall = time_style.wall(table.options.timezone)
+        if patterns.fits(part, column):
+            times[given] = read_times(part, [column])[0]
+        else:
+            times[given] = read_times_like(time_style, part, column, wall)
+    return times

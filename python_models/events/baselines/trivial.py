@@ -46,7 +46,8 @@ def constant(train: Sequences, statistics: EventStatistics) -> ConstantRates:
     """One rate, and always the commonest type."""
     num_types = statistics.num_types
     gaps = _gap_table(train, statistics)
-    rate = 1.0 if gaps.came.all() else gaps.came.sum() / gaps.lengths.sum()
+    is_plain = gaps.came.all() and train.pauses is None
+    rate = 1.0 if is_plain else gaps.came.sum() / gaps.lengths.sum()
     return ConstantRates(statistics, rate * type_shares(train, num_types).expand(num_types + 1, -1))
 
 

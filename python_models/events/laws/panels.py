@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from python_models.events.laws.base import Law
+from python_models.events.laws.unwatched import Coverage
 
 PANELS = 96  # on a log scale
 FINER_PANELS = 32  # of equal chance, for a law that may be sharper than the log scale
@@ -23,23 +24,32 @@ def _log_scale(start: Tensor, length: Tensor) -> Tensor:
 class Panels:
     """The gaps from `start` to `limit`, each [...], cut so finely that each panel has one rate."""
 
-    def __init__(self, law: Law, start: Tensor, limit: Tensor) -> None:
+    def __init__(
+        self, law: Law, start: Tensor, limit: Tensor, coverage: Coverage | None = None
+    ) -> None:
         self.law = law
+        self.coverage = coverage
         length = (limit - start).clamp(min=1e-9)[..., None]
         start = start[..., None].to(length.dtype)
+        edges = [_log_scale(start, length)]
+        if coverage is not None:
+            edges.append(coverage.edges.to(start.dtype))
         jumps = law.jumps()
         if jumps is not None:
-            inside = jumps.to(start.dtype).clamp(start, start + length)
-            self._cut_at(_log_scale(start, length), inside)
+            self._cut_at(*edges, jumps.to(start.dtype).clamp(start, start + length))
             return
-        self._cut_at(_log_scale(start, length))
+        self._cut_at(*edges)
         if law.closed_form:
             levels = (np.arange(FINER_PANELS) + 0.5) / FINER_PANELS
             self._cut_at(self.edges, torch.stack([self.quantile(x) for x in levels], -1))
 
     def _cut_at(self, *edges: Tensor) -> None:
         self.edges = torch.cat(edges, -1).sort().values
-        self.hazards = self.law.hazards(self.edges.float()).double().clamp(1e-100, 1e30)
+        hazards = self.law.hazards(self.edges.float()).double()
+        if self.coverage is not None:
+            middles = self.edges[..., :-1] + self.edges.diff() / 2
+            hazards = hazards.clamp(max=1e30) * self.coverage.at(middles.double())
+        self.hazards = hazards.clamp(1e-100, 1e30)
         before = torch.nn.functional.pad(self.hazards[..., :-1].cumsum(-1), (1, 0))
         masses = torch.exp(-before) * -torch.expm1(-self.hazards)
         self.masses = masses / masses.sum(-1, keepdim=True)

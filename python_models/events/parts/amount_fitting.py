@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from python_models.data.sequences import Sequences, ranges
+from python_models.data.sequences import Sequences
 from python_models.events.base import IntensityModel
 from python_models.events.parts.amounts import AmountEvents
 
@@ -23,8 +23,8 @@ def fit_amounts(model: IntensityModel, sequences: Sequences) -> None:
     if law is None or sequences.features is None:
         return
     windows = _sample_of(model.examples(sequences))
-    events = ranges(windows.starts, windows.stops)
-    is_first = events == np.repeat(windows.origins, windows.lengths)
+    events = windows.events()
+    is_first = np.isin(events, windows.origins)
     law.fit_usual(
         types=torch.tensor(sequences.types[events].astype(np.int64), device=model.device),
         features=torch.tensor(sequences.features[events], device=model.device),

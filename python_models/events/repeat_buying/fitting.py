@@ -33,7 +33,7 @@ class RecencyFrequency(NamedTuple):
 
     @classmethod
     def of(cls, spans: Sequences, statistics: EventStatistics) -> "RecencyFrequency":
-        """In mean gaps."""
+        """In mean gaps that were watched."""
         unit = statistics.mean_gap
         rows = np.random.default_rng(0).permutation(np.flatnonzero(spans.lengths))
         spans = spans[rows[:MOST_SEQUENCES]]
@@ -41,9 +41,9 @@ class RecencyFrequency(NamedTuple):
         features = None if spans.features is None else torch.tensor(spans.features[spans.starts])
         return cls(
             repeats=spans.lengths - 1,
-            last=(spans.times[spans.stops - 1] - first) / unit,
-            watched=(spans.until() - first) / unit,
-            gaps=spans.gaps() / unit,
+            last=spans.time_watched(first, spans.times[spans.stops - 1]) / unit,
+            watched=spans.time_watched(first, spans.at_risk_until()) / unit,
+            gaps=spans.watched_gaps() / unit,
             traits=traits_of(statistics, features, torch.tensor(first)).numpy(),
         )
 

@@ -90,8 +90,13 @@ class RepeatLaw(Record):
         scales = ages / repeats.clamp(min=1) / math.gamma(1 + 1 / self.regularity)
         return repeats * scales**self.regularity
 
-    def next_event(self, standing: Standing, knots: Tensor, speeds: Tensor) -> NextEvent:
-        """With operational time running at `speeds` [..., P] in the pieces that begin at `knots`."""
+    def next_event(
+        self, standing: Standing, knots: Tensor, speeds: Tensor, watched: Tensor | None = None
+    ) -> NextEvent:
+        """With operational time running at `speeds` [..., P] in the pieces that begin at `knots`.
+
+        Sequences lapse only in the share of each piece that is `watched` [..., P].
+        """
         repeats, ages, operational_time, traits = standing
         knots = knots.double()
         rate_factor = _factor(traits, self.rate_effects)
@@ -102,7 +107,8 @@ class RepeatLaw(Record):
         event = NextEvent(odds.log(), (self.r + repeats[..., None]) * fading)
         if not self.s:
             return event
-        lapses = self.s * _fading(self.beta / ending_factor + ages, knots, torch.ones_like(knots))
+        watched = torch.ones_like(knots) if watched is None else watched
+        lapses = self.s * _fading(self.beta / ending_factor + ages, knots, watched)
         return _against_lapses(event, lapses, knots)
 
     def count_given_any(self, now: Standing, ahead: Tensor) -> Tensor:

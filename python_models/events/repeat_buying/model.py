@@ -35,13 +35,21 @@ class RepeatBuyingStatistics(EventStatistics):
     type_shares: list[float]
 
 
+def _sequences_leave(customers: RecencyFrequency, plain: EventStatistics) -> bool:
+    """Customers are presumed to. Those who are watched from a start, as in a study, must show it."""
+    if plain.ending_odds is not None:
+        return True
+    if plain.silence is None or plain.opens or plain.terminal_types:
+        return False
+    return gains_from_leaving(customers)
+
+
 def _fitted(
     data: EventData, plain: EventStatistics, settings: EventSettings
 ) -> RepeatBuyingStatistics:
     spans = data.learned_from()
     customers = RecencyFrequency.of(spans, plain)
-    may_end = settings.endings and plain.silence is not None
-    can_end = may_end and (plain.ending_odds is not None or gains_from_leaving(customers))
+    can_end = settings.endings and _sequences_leave(customers, plain)
     # The law has odds of its own, so these only say whether sequences end.
     plain = plain.with_ending_odds([0.0] * (2 * plain.num_types + 2) if can_end else None)
     return RepeatBuyingStatistics(

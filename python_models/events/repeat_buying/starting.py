@@ -23,9 +23,9 @@ PIECES = 16  # of the laws that are compared
 def _operational_times(spans: Sequences, mean_gap: float, regularity: float) -> Array:
     """At every event of the spans' sequences, since its sequence's first event."""
     events = ranges(spans.origins, spans.stops)
-    gaps = np.diff(spans.times, prepend=0)[events] / mean_gap
     owners = np.repeat(np.arange(len(spans)), spans.stops - spans.origins)
-    gaps[events == spans.origins[owners]] = 0
+    earlier = np.maximum(events - 1, spans.origins[owners])
+    gaps = spans.time_watched(spans.times[earlier], spans.times[events], owners) / mean_gap
     times = np.zeros(len(spans.times))
     times[events] = pd.Series(gaps**regularity).groupby(owners).cumsum()
     return times

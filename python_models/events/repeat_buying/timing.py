@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from python_models.data.sequences import Array
 from python_models.data.statistics import EventStatistics
 from python_models.events.abilities import CountFormula, ForecastWindow
+from python_models.events.laws.unwatched import PausesAhead
 from python_models.events.parts.traits import traits_of
 from python_models.events.repeat_buying.law import NextEvent, RepeatLaw, Standing
 from python_models.events.scope import Scope
@@ -16,6 +17,7 @@ from tppkernels.ops.rowwise.piecewise import exposure
 
 MOST_RUNGS = 48
 RUNG_RATIO = 1.3
+LEAST_WATCHED = 1e-6  # the share of a piece
 
 
 def _with_ladder(knots: Array, statistics: EventStatistics) -> Array:
@@ -38,8 +40,11 @@ class RepeatTiming(nn.Module):
         finer = torch.tensor(_with_ladder(knots, statistics))
         self.register_buffer("knots", finer, persistent=False)
 
-    def _operational_time(self, speeds: Tensor, scope: Scope) -> Tensor:
-        """[B, N]: since each sequence's first event. The state is that time, and then the speeds."""
+    def _operational_time(self, speeds: Tensor, scope: Scope, first_ages: Tensor) -> Tensor:
+        """[B, N]: since each sequence's first event. `first_ages` are those of the rows' first.
+
+        The state is that time, and then the speeds.
+        """
 
         def whole() -> Tensor:
             next_gaps = scope.gaps.roll(-1, 1)
@@ -53,9 +58,7 @@ class RepeatTiming(nn.Module):
             spent = (last_speeds * exposure(self.knots, scope.gaps)).sum(-1, keepdim=True)
             return torch.cat([elapsed + spent, speeds], -1)
 
-        out_of_sight = self.law.usual_operational_time(
-            scope.background.skipped, scope.background.age
-        )
+        out_of_sight = self.law.usual_operational_time(scope.background.skipped, first_ages)
         return out_of_sight + scope.carry(self, whole, step)[..., 0]
 
     def forward(self, scope: Scope, speed_factors: Tensor | None = None) -> NextEvent:
@@ -63,13 +66,28 @@ class RepeatTiming(nn.Module):
         usual = scope.unchanging(self, lambda: self.law.speeds(self.knots))
         usual = usual.expand(*scope.types.shape, -1)
         speeds = usual if speed_factors is None else speed_factors * usual
-        standing = Standing(
+        if (pauses := PausesAhead.of(scope)) is not None:
+            return self._around_pauses(scope, speeds, pauses)
+        standing = self._standing(scope, speeds, scope.ages, scope.background.age)
+        return self.law.next_event(standing, self.knots, speeds)
+
+    def _standing(self, scope: Scope, speeds: Tensor, ages: Tensor, first_ages: Tensor) -> Standing:
+        return Standing(
             repeats=scope.repeats,
-            ages=scope.ages,
-            operational_time=self._operational_time(speeds, scope),
+            ages=ages,
+            operational_time=self._operational_time(speeds, scope, first_ages),
             traits=traits_of(self.statistics, scope.features, scope.times),
         )
-        return self.law.next_event(standing, self.knots, speeds)
+
+    def _around_pauses(self, scope: Scope, speeds: Tensor, pauses: PausesAhead) -> NextEvent:
+        """The law learns a rate from events per time watched, so its clocks stand still in pauses."""
+        ages = scope.ages - pauses.paused_since(scope.ages)
+        in_row = scope.times - pauses.paused_since(scope.times)
+        watched = pauses.shares_of_pieces(self.knots).clamp(min=LEAST_WATCHED)
+        speeds = speeds * watched
+        standing = self._standing(scope, speeds, ages, (ages - in_row).clamp(min=0))
+        event = self.law.next_event(standing, self.knots, speeds, watched)
+        return event._replace(rates=event.rates / watched)
 
     def count_formula(self) -> CountFormula | None:
         """It holds without `speed_factors`, and gives [B, 1]."""

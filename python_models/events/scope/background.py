@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from python_models.clock.clock import Clock
+from python_models.data.pauses import Pauses
 
 
 class Background(NamedTuple):
@@ -16,6 +17,8 @@ class Background(NamedTuple):
     first_time: Tensor  # [B, 1]: of the row's first event, as the batch has it
     unit: float  # the mean gap, in the data's unit
     clock: Clock
+    pauses: Pauses | None = None
+    owners: Tensor | None = None  # [B]: the rows' sequences, by which `pauses` are looked up
 
     def to_real(self, times: Tensor) -> Tensor:
         """[B, ...]: mean gaps since the row's first event, from the model's clock to the real one."""

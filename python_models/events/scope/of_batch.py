@@ -52,6 +52,8 @@ def _background(batch: EventBatch, unit: float) -> Background:
         first_time=first,
         unit=unit,
         clock=batch.clock,
+        pauses=batch.pauses,
+        owners=batch.owners,
     )
 
 

@@ -34,7 +34,13 @@ class Steps(NamedTuple):
 
 
 def lay_out(
-    times: Tensor, types: Tensor, scored: Tensor, lengths: Tensor, ends: Tensor, num_types: int
+    times: Tensor,
+    types: Tensor,
+    scored: Tensor,
+    lengths: Tensor,
+    ends: Tensor,
+    num_types: int,
+    watched: Tensor | None = None,
 ) -> Steps:
     """From checked sequences that lie end to end, none of them empty.
 
@@ -43,14 +49,15 @@ def lay_out(
         scored: [N], whether an event and the gap before it count. A sequence's first never does.
         lengths, ends: [S]. Each sequence is watched until its end.
         num_types: K.
+        watched: [N], whether the gap after each event counts, if `scored` does not tell.
     """
     sequence = torch.repeat_interleave(lengths)
     is_last = _is_last(sequence)
     gap = torch.where(is_last, ends[sequence], times.roll(-1)) - times
     has_target = scored.roll(-1) & ~is_last
     target = torch.where(has_target, types.roll(-1), NO_TARGET)
-    watched = (has_target | is_last).double()
-    steps = Steps(sequence=sequence, source=types, gap=gap, watched=watched, target=target)
+    watched = has_target | is_last if watched is None else watched
+    steps = Steps(sequence=sequence, source=types, gap=gap, watched=watched.double(), target=target)
     is_tied = (gap == 0) & ~is_last
     return _ties_first(steps, is_tied, num_types) if is_tied.any() else steps
 

@@ -12,10 +12,11 @@ import torch
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
 from python_models.events.baselines.hawkes.endings import Endings
+from python_models.events.baselines.hawkes.layout import steps_of
 from python_models.events.baselines.hawkes.model import LOG_DECAYS
 from tppkernels.ops.hawkes_likelihood.function import likelihood
 from tppkernels.ops.hawkes_likelihood.process import Process
-from tppkernels.ops.hawkes_likelihood.steps import NO_TARGET, Steps, lay_out
+from tppkernels.ops.hawkes_likelihood.steps import NO_TARGET
 
 # In all the time watched. At a base rate of 0, a later event could be impossible.
 LEAST_BASE_EVENTS = 0.01
@@ -57,16 +58,6 @@ class Value(NamedTuple):
     has_ended: Array  # [S], or [0] without endings: the chance, given each last silence
 
 
-def _steps(spans: Sequences, events: Array, statistics: EventStatistics) -> Steps:
-    is_scored = events >= np.repeat(spans.firsts, spans.lengths)
-    times = torch.from_numpy(spans.times[events])
-    types = torch.from_numpy(spans.types[events].astype(np.int64))
-    lengths = torch.tensor(spans.lengths)
-    ends = torch.tensor(spans.until())
-    steps = lay_out(times, types, torch.from_numpy(is_scored), lengths, ends, statistics.num_types)
-    return steps._replace(gap=steps.gap / statistics.mean_gap)
-
-
 class Objective:
     """Of training sequences, which have no `begins`. A given `decay` is held fixed."""
 
@@ -80,13 +71,13 @@ class Objective:
     ) -> None:
         spans = train[np.flatnonzero(train.lengths)]
         events = ranges(spans.starts, spans.stops)
-        steps = _steps(spans, events, statistics)
+        steps = steps_of(spans, statistics, can_end)
         num_types = statistics.num_types
         self.num_types = num_types
         self.steps = steps.to(device)
         self.endings = Endings(spans, statistics) if can_end else None
 
-        time_left = np.repeat(spans.until(), spans.lengths) - spans.times[events]
+        time_left = np.repeat(spans.at_risk_until(), spans.lengths) - spans.times[events]
         self.watched_time = max(float((steps.gap * steps.watched).sum()), 1e-9)
         self.mean_time_left = max(time_left.mean() / statistics.mean_gap, 1e-9)
         self.longest_span = max(time_left.max() / statistics.mean_gap, 1)

@@ -1,0 +1,150 @@
+"""Which columns of a log tell when it was watched: by flag, then as a run had them, then by a guess."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from python_models import notes
+from python_models.data.events.observation import LAST_EVENT, LOG
+from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.sequences import Array
+from python_models.data.tables import roles
+from python_models.data.tables.names import key, listed
+from python_models.data.tables.table import Table
+
+STOP_WORDS = {"start": ("stop", "end"), "begin": ("end",), "entry": ("exit",), "time1": ("time2",)}
+STATUS_NAMES = listed("status event evt isevent eventstatus eventobserved delta failure death")
+TRUE = listed("true t yes y")
+FALSE = listed("false f no n")
+TRIED_ROWS = 200  # whose sequences show whether rows follow on each other
+
+
+class WatchColumns(NamedTuple):
+    start: str | None = None
+    end: str | None = None
+    event: str | None = None
+    counts: str | None = None
+
+    def by_role(self) -> dict[str, str]:
+        return {role: column for role, column in self._asdict().items() if column is not None}
+
+
+class StartStop(NamedTuple):
+    """The columns of rows that are each an interval, as in survival analysis."""
+
+    start: str
+    stop: str
+    event: str
+
+
+def is_event(table: Table, column: str) -> Array:
+    """Of each row: whether the column has neither 0 nor false."""
+    if table.is_numeric(column):
+        values = table.numbers(column)
+        if (bad := ~(values >= 0)).any():
+            table.refuse(column, bad, "must be 0 for no event, and more for one (`event_column`)")
+        return values > 0
+    words = table.text(column).str.lower()
+    if not (known := words.isin([*TRUE, *FALSE])).all():
+        table.refuse(column, ~known, "is not 0, 1, true or false (`event_column`)")
+    return words.isin(TRUE).to_numpy()
+
+
+def status_column(table: Table) -> str | None:
+    """One that is named like an `event_column`, and holds nothing but 0 and 1."""
+    binary = {"0", "1", *TRUE, *FALSE}
+    for column in table.columns:
+        is_named = key(column) in STATUS_NAMES
+        if is_named and table.sample.categories(column).str.lower().isin(binary).all():
+            return column
+    return None
+
+
+def start_and_stop(table: Table) -> tuple[str, str] | None:
+    """Two columns whose names differ only as tstart and tstop do."""
+    by_key = {key(column): column for column in table.columns}
+    for name, column in by_key.items():
+        for start, stops in STOP_WORDS.items():
+            partners = (name.replace(start, stop) for stop in stops if start in name)
+            if partner := next((x for x in partners if x in by_key), None):
+                return column, by_key[partner]
+    return None
+
+
+def _rows_follow_on(table: Table, start: str, stop: str) -> bool:
+    """Whether most later rows of a sequence start where another of its rows stops."""
+    id_column = roles.likely_id(table)
+    if id_column is None:
+        return False
+    ids = table.frame[id_column]
+    tried = table.trial(np.flatnonzero(ids.isin(ids.head(TRIED_ROWS))))
+    owners = tried.frame[id_column].tolist()
+    starts = set(zip(owners, tried.categories(start), strict=True))
+    stops = set(zip(owners, tried.categories(stop), strict=True))
+    return 2 * len(starts & stops) > len(owners) - len(set(owners)) > 0
+
+
+def _start_stop(table: Table, given: WatchColumns) -> StartStop | None:
+    """If the table has such rows, and no option says otherwise."""
+    options = table.options
+    pair = start_and_stop(table)
+    is_ruled_out = options.event_column and not given.event
+    if pair is None or is_ruled_out or given.counts:
+        return None
+    start, stop = pair
+    event = given.event or status_column(table)
+    agrees = (
+        (options.start_time is None or given.start == start)
+        and given.end in (None, stop)
+        and key(options.time_column or stop) == key(stop)
+    )
+    if event and agrees and (given.event or _rows_follow_on(table, start, stop)):
+        return StartStop(start, stop, event)
+    return None
+
+
+def _time_or_column(table: Table, text: str | None, keyword: str) -> str | None:
+    """The column that an option names. None if it is a time or a rule."""
+    if text is None or text in (LOG, LAST_EVENT) or re.fullmatch(r"[-+.\deE]*\d", text):
+        return None
+    is_column = any(key(column) == key(text) for column in table.columns)
+    may_be_time = re.search(r"\d", text) is not None
+    return table.find(text, f"`{keyword}`") if is_column or not may_be_time else None
+
+
+def _given(table: Table, of_run: dict[str, str]) -> WatchColumns:
+    options = table.options
+    event = options.event_column or of_run.get("event")
+    if event is not None and event.lower() == "none" and event not in table.columns:
+        event = None
+    counts = options.count_column
+    return WatchColumns(
+        start=_time_or_column(table, options.start_time or of_run.get("start"), "start_time"),
+        end=_time_or_column(table, options.end_time, "end_time"),
+        event=None if event is None else table.find(event, "`event_column`"),
+        counts=None if counts is None else table.find(counts, "`count_column`"),
+    )
+
+
+def _take_end_as_time(table: Table, given: WatchColumns) -> None:
+    """Beside an `event_column`, a row's end is the time of its event, unless another is named."""
+    if given.event and given.end and table.options.time_column is None:
+        table.options = table.options.model_copy(update={"time_column": given.end})
+
+
+def find(table: Table, known: Vocabulary | None) -> WatchColumns:
+    """Of start-stop rows, the stop becomes the `time_column` of `table.options`."""
+    given = _given(table, {} if known is None else known.roles)
+    if known is not None:
+        return given
+    if (rows := _start_stop(table, given)) is None:
+        _take_end_as_time(table, given)
+        return given
+    if not (given.start and given.event and table.options.time_column):
+        notes.guess(
+            f"rows: each is an interval from {rows.start!r} to {rows.stop!r}, and ends in an event "
+            f"unless {rows.event!r} is 0 (`start_time`, `time_column`, `event_column`)"
+        )
+    table.options = table.options.model_copy(update={"time_column": rows.stop})
+    return given._replace(start=rows.start, event=rows.event)
