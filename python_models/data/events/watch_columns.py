@@ -12,6 +12,7 @@ from python_models.data.sequences import Array
 from python_models.data.tables import roles
 from python_models.data.tables.names import key, listed
 from python_models.data.tables.table import Table
+from python_models.errors import InputError
 
 STOP_WORDS = {"start": ("stop", "end"), "begin": ("end",), "entry": ("exit",), "time1": ("time2",)}
 STATUS_NAMES = listed("status event evt isevent eventstatus eventobserved delta failure death")
@@ -108,9 +109,14 @@ def _time_or_column(table: Table, text: str | None, keyword: str) -> str | None:
     """The column that an option names. None if it is a time or a rule."""
     if text is None or text in (LOG, LAST_EVENT) or re.fullmatch(r"[-+.\deE]*\d", text):
         return None
-    is_column = any(key(column) == key(text) for column in table.columns)
-    may_be_time = re.search(r"\d", text) is not None
-    return table.find(text, f"`{keyword}`") if is_column or not may_be_time else None
+    if any(key(column) == key(text) for column in table.columns):
+        return table.find(text, f"`{keyword}`")
+    if not re.search(r"\d", text):
+        raise InputError(
+            f"`{keyword}`: {text!r} is not a date, a number or a column of {table.name}, which has "
+            f"{table.columns[:40]}."
+        )
+    return None
 
 
 def _given(table: Table, of_run: dict[str, str]) -> WatchColumns:
