@@ -135,7 +135,7 @@ def test_monthly_stamps_stand_for_their_month():
         (
             lambda log: log.assign(time=log["time"].mask(log.index == 7, "2042-01-01")),
             {},
-            "far beyond",
+            "row 8: 2042.*lies far",
         ),
         (lambda log: log, {"window": 30}, "in seconds, and is less than one day"),
         (lambda log: log, {"window": 45}, "For days, write it as 45d"),
