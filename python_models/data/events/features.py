@@ -48,8 +48,12 @@ class Column(NamedTuple):
         return numbers[np.nan_to_num(self.values, nan=-1).astype(np.int64)]
 
 
+def _holds_names(table: Table, name: str) -> bool:
+    return table.is_text(name) and not table.is_money(name)
+
+
 def read_feature(table: Table, name: str, known: Feature | None) -> Column:
-    is_text = table.is_text(name) if known is None else known.levels is not None
+    is_text = _holds_names(table, name) if known is None else known.levels is not None
     if not is_text:
         return Column(name, table.measurements(name))
     codes, labels = pd.factorize(table.categories(name), sort=True)

@@ -272,9 +272,17 @@ class Table:
 
     def is_text(self, column: str) -> bool:
         """Whether a column holds names: it has cells that are no numbers, or is categorical."""
-        if column in self._typed and isinstance(self._typed[column].dtype, pd.CategoricalDtype):
+        if self._is_categorical(column):
             return True
         return not self.is_numeric(column) and bool(self.text(column).notna().any())
+
+    def is_money(self, column: str) -> bool:
+        """Whether most cells that are not missing hold a number, with or without a currency."""
+        cells = self.text(column).dropna()
+        return not self._is_categorical(column) and numbers.share_of_money(cells) > 0.5
+
+    def _is_categorical(self, column: str) -> bool:
+        return column in self._typed and isinstance(self._typed[column].dtype, pd.CategoricalDtype)
 
     def is_numeric(self, column: str) -> bool:
         """Whether most cells that are not missing hold a number."""
