@@ -187,10 +187,11 @@ def _offsets_in_seconds(name: str) -> Offsets:
 
 
 class WallClock(Record):
-    """A zone's clock, for times that count units of `unit_seconds` since 1970."""
+    """A zone's clock, for times that count units of `unit_seconds` since `origin`."""
 
     zone: Annotated[str, AfterValidator(known_zone)] = "UTC"
     unit_seconds: float = Field(1.0, gt=0)
+    origin: int = 0  # in seconds since 1970, and a whole number of weeks
 
     @property
     def day(self) -> float:
@@ -199,7 +200,7 @@ class WallClock(Record):
     @property
     def offsets(self) -> Offsets:
         changes, ahead = _offsets_in_seconds(self.zone)
-        return Offsets(changes / self.unit_seconds, ahead / self.unit_seconds)
+        return Offsets((changes - self.origin) / self.unit_seconds, ahead / self.unit_seconds)
 
     def shown(self, instants: Times) -> Times:
         """What the clock showed at these instants."""

@@ -42,7 +42,9 @@ class Duration(NamedTuple):
         """
         if self.months and wall is not None:
             seconds = wall.shown(times) * wall.unit_seconds
-            dates = pd.DatetimeIndex(np.round(seconds * 1e6).astype("datetime64[us]"))
+            dates = pd.DatetimeIndex(
+                np.round((seconds + wall.origin) * 1e6).astype("datetime64[us]")
+            )
             shift = (dates + pd.DateOffset(months=direction * self.months)) - dates
             return wall.instant((seconds + shift.total_seconds().to_numpy()) / wall.unit_seconds)
         if tick is not None:

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
@@ -24,6 +25,20 @@ def check_target(path: Path, overwrite: bool) -> None:
     files.check_free(path, overwrite)
 
 
+def _is_finer_than_milliseconds(cells: pd.Series) -> bool:
+    if cells.dtype.kind != "M":
+        return False
+    dates = pd.DatetimeIndex(cells.dropna())
+    return bool(np.any(dates.microsecond % 1000 + dates.nanosecond))
+
+
+def _is_beyond_a_sheet(cells: pd.Series) -> bool:
+    """A sheet's dates have no UTC offset, and neither they nor its numbers have many digits."""
+    if cells.dtype.kind in "iu":
+        return bool((cells.abs() >= SHEET_INTEGERS).any())
+    return isinstance(cells.dtype, pd.DatetimeTZDtype) or _is_finer_than_milliseconds(cells)
+
+
 def _for_spreadsheet(frame: pd.DataFrame, is_workbook: bool) -> pd.DataFrame:
     def plain(cell: str) -> str:
         return text.for_spreadsheet(text.printable(cell) if is_workbook else cell)
@@ -33,9 +48,7 @@ def _for_spreadsheet(frame: pd.DataFrame, is_workbook: bool) -> pd.DataFrame:
         if cells.dtype.kind == "O":
             cells = cells.astype("str")
             cells = cells.map({cell: plain(cell) for cell in cells.dropna().unique()})
-        elif is_workbook and isinstance(cells.dtype, pd.DatetimeTZDtype):
-            cells = cells.astype("str")  # a sheet's dates have no UTC offset
-        elif is_workbook and cells.dtype.kind in "iu" and (cells.abs() >= SHEET_INTEGERS).any():
+        elif is_workbook and _is_beyond_a_sheet(cells):
             cells = cells.astype("str")
         columns[plain(str(name))] = cells
     return pd.DataFrame(columns)
@@ -112,7 +125,14 @@ class TableWriter:
 def as_json_lines(frame: pd.DataFrame) -> str:
     if frame.empty:
         return ""
-    return frame.to_json(orient="records", lines=True, date_format="iso", double_precision=15)
+    is_fine = any(_is_finer_than_milliseconds(cells) for _, cells in frame.items())
+    return frame.to_json(
+        orient="records",
+        lines=True,
+        date_format="iso",
+        date_unit="ns" if is_fine else "ms",
+        double_precision=15,
+    )
 
 
 @contextlib.contextmanager

@@ -16,5 +16,8 @@ class Rules:
     splits_at_shared_moments: bool = True  # in time, if all sequences have one end
     explains_timing: bool = True  # in notes on the end of observation, the tick and the zone
 
+    # The second since 1970 that dates count from. With None, fine stamps choose one.
+    time_origin: int | None = 0
+
 
 USUAL_RULES = Rules()

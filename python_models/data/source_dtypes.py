@@ -30,8 +30,10 @@ def _look_up(names: pd.Series, values: pd.Series) -> pd.Series:
 
 
 def _whole_numbers(times: pd.Series, like: pd.Series) -> pd.Series:
-    rounded = np.ceil(times.round(6))
-    rounded = rounded.where(rounded.abs() < 2.0**63).astype("Int64")
+    rounded = times
+    if times.dtype.kind == "f":
+        rounded = np.ceil(times.round(6))
+        rounded = rounded.where(rounded.abs() < 2.0**63).astype("Int64")
     if rounded.hasnans:
         return rounded
     as_given = rounded.astype(like.dtype)

@@ -145,6 +145,7 @@ class DateFields:
     numbers: Array  # [cells, 3]: year, month and day if the form is PLAIN, and else as written
     marks: Array  # the code of the character between those
     microseconds: Array  # after that day's start; NaN if out of range
+    nanoseconds: Array  # after those
     offsets: Array  # minutes ahead of UTC; NaN without
     zones: Array  # places in `zone_names`; -1 without
     zone_names: list[str]
@@ -211,6 +212,11 @@ class _Shape:
         microseconds = (hour * 3600 + minute * 60 + second) * SECOND + fraction
         return np.where(valid & (microseconds <= DAY), microseconds, np.nan)
 
+    def nanoseconds(self) -> Array | int:
+        """Beyond the last whole microsecond."""
+        places = min(len(self.text.get("fraction", "")), 9)
+        return self.number("fraction", digits=9) * 10 ** (9 - places) % 1000 if places > 6 else 0
+
     def offsets(self) -> Array:
         minutes = 60 * self.number("hours") + self.number("minutes")
         return minutes if self.text["sign"] == "+" else -minutes
@@ -249,6 +255,7 @@ def read(cells: pd.Series) -> DateFields:
         numbers=np.ones((count, 3), np.int32),
         marks=np.zeros(count, np.int8),
         microseconds=np.full(count, np.nan),
+        nanoseconds=np.zeros(count, np.int16),
         offsets=np.full(count, np.nan),
         zones=np.full(count, -1, np.int32),
         zone_names=[],
@@ -258,6 +265,7 @@ def read(cells: pd.Series) -> DateFields:
         fields.forms[rows] = shape.form()
         fields.numbers[rows] = np.stack(shape.date(), 1)
         fields.microseconds[rows] = shape.microseconds()
+        fields.nanoseconds[rows] = shape.nanoseconds()
         if "mark" in shape:
             fields.marks[rows] = ord(shape.text["mark"])
         if "sign" in shape:

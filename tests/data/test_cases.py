@@ -6,6 +6,7 @@ import python_models as jobs
 
 COUNTS = {
     "spikes.csv": {"events": 120, "types": 5},
+    "nanoseconds.csv": {"ties": 0},
     "weekly-dates.csv": {"tick": 7 * 86400},
     "visitors.csv": {"events": 148, "sequences": 6, "types": 3},
     "prefixed-names.csv": {"events": 9, "types": 3},

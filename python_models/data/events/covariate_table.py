@@ -121,7 +121,9 @@ def _read(
     shared = options.model_dump(include=_SHARED_OPTIONS)
     table_options = ReadOptions(**shared, time_column=options.covariate_time)
     conventions = Conventions(dated=time_style.is_dated)
-    table_rules = Rules(time_by_fixed_names=rules.covariate_time_by_fixed_names)
+    table_rules = Rules(
+        time_by_fixed_names=rules.covariate_time_by_fixed_names, time_origin=time_style.origin
+    )
     table = Table.read(str(options.covariates), table_options, conventions, table_rules)
     time_columns = roles.time_columns(table)
     times = _times_on(time_style, table, time_columns)

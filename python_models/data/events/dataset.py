@@ -168,7 +168,7 @@ class EventData:
         if whole.terminal:
             digest.update(json.dumps(whole.terminal).encode())
         if self.tick is not None:
-            digest.update(self.tick.model_dump_json().encode())
+            digest.update(self.tick.model_dump_json(exclude={"wall": {"origin"}}).encode())
         return digest.hexdigest()
 
     def vocabulary(self) -> Vocabulary:
@@ -176,6 +176,7 @@ class EventData:
         return Vocabulary(
             types=self.type_names,
             time_unit=self.time_style.unit,
+            time_origin=self.time_style.origin,
             roles=self.columns,
             covariates=None if covariates is None else covariates.names,
             features=self.features,

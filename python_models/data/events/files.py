@@ -1,6 +1,6 @@
 """Reads a file, a folder or a DataFrame into one `Log` for each part of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -97,6 +97,13 @@ class _Opener:
             )
         return parts + self._from_tables(split, tables)
 
+    def parts_of(self, origin: Source) -> list[Part]:
+        if not isinstance(origin, str | Path):
+            return self.from_memory(Cells.of_frame(opening.as_pandas(origin)))
+        by_split = folders.splits(self.name, source.locate(origin))
+        present = [split for split in ("", *splits.SPLITS) if split in by_split]
+        return [part for split in present for part in self.from_files(split, by_split[split])]
+
     def completed(self, parts: list[Part]) -> Files:
         """With what the options say of the sequences' ends and observation."""
         parts = [part for part in parts if part.log.ids or part.log.stated]
@@ -126,16 +133,19 @@ def read_files(
     known: Vocabulary | None = None,
     rules: Rules = USUAL_RULES,
 ) -> Files:
+    """The times of all parts count from one origin, which is the run's if there is one."""
     for keyword in SERIES_OPTIONS:
         if getattr(options, keyword):
             raise InputError(
                 f"`{keyword}` is for series; add `model='gsm-transformer'` or `model='hawkes-series'`"
             )
-    if not isinstance(origin, str | Path):
-        opener = _Opener(IN_MEMORY, options, known, rules)
-        return opener.completed(opener.from_memory(Cells.of_frame(opening.as_pandas(origin))))
-    opener = _Opener(str(origin), options, known, rules)
-    by_split = folders.splits(opener.name, source.locate(origin))
-    present = [split for split in ("", *splits.SPLITS) if split in by_split]
-    parts = [part for split in present for part in opener.from_files(split, by_split[split])]
+    name = str(origin) if isinstance(origin, str | Path) else IN_MEMORY
+    rules = replace(rules, time_origin=None if known is None else known.time_origin)
+    opener = _Opener(name, options, known, rules)
+    parts = opener.parts_of(origin)
+    time_origins = {part.log.time_style.origin for part in parts}
+    if len(time_origins) > 1:
+        shared = max(time_origins, key=abs)  # which is not 0
+        opener = replace(opener, rules=replace(rules, time_origin=shared))
+        parts = opener.parts_of(origin)
     return opener.completed(parts)

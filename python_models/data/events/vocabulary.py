@@ -13,6 +13,7 @@ UNTYPED = "event"  # the one type of a log that has none
 class Vocabulary(Record):
     types: list[str]
     time_unit: str | None = None
+    time_origin: int = 0  # the second since 1970 that its times count from
     roles: dict[str, str] = Field(default_factory=dict)  # the columns of id, time, type and amount
     covariates: list[str] | None = None
     features: list[Feature] = Field(default_factory=list)

@@ -27,13 +27,16 @@ class Dates(NamedTuple):
     instants: Array  # microseconds since 1970; of dates without a zone, as if that were UTC
     offsets: Array | None = None  # minutes ahead of UTC
     zone: str | None = None
+    nanoseconds: Array | int = 0  # to add to the instants
 
     def shown(self) -> Array:
         """As a clock in the dates' zone showed them."""
         return self.instants if self.offsets is None else self.instants + self.offsets * MINUTE
 
     def after(self, microseconds: Array) -> "Dates":
-        return self._replace(instants=self.instants + np.round(microseconds).astype(np.int64))
+        whole = np.round(microseconds).astype(np.int64)
+        rest = np.round((microseconds - whole) * 1000).astype(np.int64)
+        return self._replace(instants=self.instants + whole, nanoseconds=self.nanoseconds + rest)
 
     def latest_offset(self) -> int | None:
         return None if self.offsets is None else int(self.offsets[self.instants.argmax()])
@@ -209,12 +212,12 @@ def parse(table: Table, column: str, cells: pd.Series) -> Dates:
     offsets = _offsets(table, column, fields, shown)
     zoned = ~np.isnan(offsets)
     if not zoned.any():
-        return Dates(shown)
+        return Dates(shown, nanoseconds=fields.nanoseconds)
     if not zoned.all():
         odd = zoned != (zoned.mean() > 0.5)
         table.refuse(column, odd, "differs from the other rows in having a UTC offset or not")
     offsets = offsets.astype(np.int64)
-    dates = Dates(shown - offsets * MINUTE, offsets)
+    dates = Dates(shown - offsets * MINUTE, offsets, nanoseconds=fields.nanoseconds)
     return dates._replace(zone=_zone(dates, fields.zone_names))
 
 
@@ -227,9 +230,12 @@ def of_index(table: Table, column: str, dates: pd.DatetimeIndex) -> Dates:
     """`dates` are what pandas made of the column."""
     if (bad := ~((dates.year >= 1) & (dates.year <= 9999))).any():
         table.refuse(column, bad, "is not a date")
+    nanoseconds = dates.nanosecond.to_numpy() if dates.unit == "ns" else 0
     dates = dates.as_unit("us")
     instants = dates.astype("int64").to_numpy()
     if dates.tz is None:
-        return Dates(instants)
+        return Dates(instants, nanoseconds=nanoseconds)
     shown = dates.tz_localize(None).astype("int64").to_numpy()
-    return Dates(instants, (shown - instants) // MINUTE, getattr(dates.tz, "key", None))
+    return Dates(
+        instants, (shown - instants) // MINUTE, getattr(dates.tz, "key", None), nanoseconds
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from python_models.data.sequences import Array
 from python_models.data.tables import coded
 from python_models.data.tables.table import Table
-from python_models.data.time_style import UNITS, TimeStyle
+from python_models.data.time_style import TimeStyle
 
 YEAR = 365.25 * 86400
 PLACEHOLDER_DAYS = ("0001-01-01", "1753-01-01", "1899-12-30", "1900-01-01", "1970-01-01")
@@ -44,7 +44,7 @@ def placeholder_dates(table: Table, times: Array, time_style: TimeStyle) -> Iter
     """A warning, if there are any."""
     if not time_style.is_dated:
         return
-    seconds = times * UNITS[str(time_style.unit)]
+    seconds = time_style.since_1970(times)
     if seconds.max() < np.datetime64("0002-01-01", "s").astype(np.int64):
         yield "the dates have no year, so their weekdays are wrong and January comes before December"
     odd = _far_from_the_rest(seconds) | _on_placeholders(seconds)

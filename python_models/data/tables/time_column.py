@@ -10,7 +10,7 @@ from python_models.data import limits
 from python_models.data.options import TimeFormat
 from python_models.data.sequences import Array
 from python_models.data.spellings import SECOND
-from python_models.data.tables import coded, dates, pieces
+from python_models.data.tables import coded, dates, origins, pieces
 from python_models.data.tables.dates import Dates
 from python_models.data.tables.table import Table
 from python_models.data.time_style import EXCEL_1970, PER_SECOND, UNITS, TimeStyle
@@ -32,10 +32,13 @@ def dated(found: Dates, table: Table, time_format: TimeFormat = "date") -> tuple
 def _in_unit(
     seconds: Array, table: Table, time_format: TimeFormat, found: Dates | None = None
 ) -> tuple[Array, TimeStyle]:
+    """From `seconds` since 1970, and the exact dates that they were rounded from, if known."""
+    seconds, origin = origins.measured(table, seconds, found)
     unit = table.options.time_unit or "seconds"
     time_style = TimeStyle(
         format=time_format,
         unit=unit,
+        origin=origin,
         offset_minutes=None if found is None else found.latest_offset(),
         zone=None if found is None else found.zone,
         date_order=table.date_order,
@@ -100,7 +103,8 @@ def read(table: Table, column: str) -> tuple[Array, TimeStyle]:
         return values, TimeStyle(unit=table.options.time_unit)
     if time_format == "date":
         return dated(_dates_in(table, column), table)
-    return _in_unit(_seconds_since_1970(values, time_format), table, time_format)
+    exact = origins.exact_epochs(table.frame[column], time_format)
+    return _in_unit(_seconds_since_1970(values, time_format), table, time_format, exact)
 
 
 def any_dates(table: Table, column: str) -> Dates:

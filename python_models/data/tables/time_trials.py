@@ -12,7 +12,6 @@ from python_models import notes
 from python_models.data.sequences import Array
 from python_models.data.tables import coded, times
 from python_models.data.tables.table import BadCells, Table
-from python_models.data.time_style import UNITS
 from python_models.errors import InputError
 
 DAY_SECONDS = 86400
@@ -125,7 +124,7 @@ class Trials:
                 return None
             else:
                 found = np.full(len(self.sample), np.nan)
-                found[rows] = values * (UNITS[str(time_style.unit)] if time_style.is_dated else 1)
+                found[rows] = time_style.since_1970(values) if time_style.is_dated else values
                 return found
         return None
 

@@ -1,5 +1,7 @@
 """The time of every row, and one time that a flag gives."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -25,7 +27,7 @@ def read_times(table: Table, columns: list[str]) -> tuple[Array, TimeStyle]:
 def read_times_like(
     time_style: TimeStyle, table: Table, column: str, wall: zones.WallClock | None
 ) -> Array:
-    """A column of further times, as `time_style` measures them. It changes the table's options.
+    """A column of further times, as `time_style` measures them. It changes the table's options and rules.
 
     They are written like the file's; or as dates, if the file's stand for dates. A date without a
     UTC offset is on the clock `wall`, or else on the file's.
@@ -35,6 +37,7 @@ def read_times_like(
     table.options = table.options.model_copy(
         update={"time_format": time_format, "time_unit": time_style.unit}
     )
+    table.rules = replace(table.rules, time_origin=time_style.origin)
     with notes.discarded():
         times, their_style = read_times(table, [column])
     wall = wall or time_style.wall()
@@ -64,6 +67,7 @@ def read_optional_times(time_style: TimeStyle, table: Table, column: str) -> Arr
     times = np.full(len(table), np.nan)
     if len(given):
         part = table.trial(given)
+        part.rules = replace(part.rules, time_origin=time_style.origin)
         part.date_order = time_style.date_order or part.date_order
         wall = time_style.wall(table.options.timezone)
         if patterns.fits(part, column):
