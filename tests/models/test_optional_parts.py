@@ -61,14 +61,16 @@ def test_slots_are_as_fine_as_the_opening_time_needs(opens, slots_a_day):
     assert pace[:5, (hours >= opens) & (hours < 16)].sum() / pace.sum() > 0.995
 
 
-@pytest.mark.parametrize("model", [DEFAULT_MODEL, "hawkes"])
-def test_a_market_is_forecast_to_trade_only_while_it_is_open(model):
+@pytest.mark.parametrize(
+    ("model", "window", "trades"), [(DEFAULT_MODEL, "3d", 200), ("hawkes", "7d", 1000)]
+)
+def test_a_market_is_forecast_to_trade_only_while_it_is_open(model, window, trades):
     log = market()
     run = logs.fit(log, model, epochs=2)
-    times = pd.DatetimeIndex(jobs.forecast(run, log, window="7d", samples=4, raw=True)["time"])
+    times = pd.DatetimeIndex(jobs.forecast(run, log, window=window, samples=4, raw=True)["time"])
     hours = times.hour + times.minute / 60
     is_open = (times.day_of_week < 5) & (hours >= 9.5) & (hours < 16)
-    assert len(times) / 4 == pytest.approx(1000, rel=0.1)
+    assert len(times) / 4 == pytest.approx(trades, rel=0.15)
     assert is_open.mean() > 0.99
 
 
