@@ -57,6 +57,7 @@ nav:
       - questions.md
       - commands.md
       - data.md
+      - warnings.md
       - time.md
       - runs.md
   - Models:

@@ -58,8 +58,13 @@ class Notes:
     def warnings(self) -> list[str]:
         return [note.text for note in self if note.is_warning]
 
-    def without(self, topic: str) -> "Notes":
-        return Notes(note for note in self if note.topic != topic)
+    @property
+    def routine_topics(self) -> list[str]:
+        return sorted({note.topic for note in self if not note.is_warning})
+
+    def without(self, *topics: str) -> "Notes":
+        """Without the routine notes on these topics. Warnings stay."""
+        return Notes(note for note in self if note.is_warning or note.topic not in topics)
 
     def tell(self) -> None:
         """Says them all again, here."""
@@ -68,6 +73,7 @@ class Notes:
 
 
 _collector: ContextVar[Notes | None] = ContextVar("collector", default=None)
+_told: ContextVar[set[Note] | None] = ContextVar("told", default=None)
 
 
 def guess(text: str) -> None:
@@ -90,6 +96,17 @@ def discarded() -> contextlib.AbstractContextManager[Notes]:
     return Notes.collected()
 
 
+@contextlib.contextmanager
+def each_once() -> Iterator[None]:
+    """For a job that does the same several times, as for each fold or seed."""
+    outer = _told.get()
+    token = _told.set(set() if outer is None else outer)
+    try:
+        yield
+    finally:
+        _told.reset(token)
+
+
 def _say(note: Note) -> None:
     if (collector := _collector.get()) is not None:
         collector.add(note)
@@ -99,5 +116,9 @@ def _say(note: Note) -> None:
 
 def _emit(note: Note) -> None:
     """Every note reaches the user here. Under torchrun, all processes would say the same."""
+    if (told := _told.get()) is not None:
+        if note in told:
+            return
+        told.add(note)
     if processes.rank() == 0:
         notify(note.text, DataWarning if note.is_warning else Notice)

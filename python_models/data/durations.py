@@ -104,3 +104,12 @@ def read_duration(length: Length, time_style: TimeStyle, keyword: str = "window"
     if unit and seconds > 12_000 * MEAN_MONTH:
         raise InputError(f"{given} is past the limit of 1,000 years")
     return Duration(size, int(months))
+
+
+def in_words(size: float, time_style: TimeStyle) -> str:
+    """A length of time for a message, in the largest unit of which it has two or more."""
+    if time_style.unit is None:
+        return f"{size:,.6g}"
+    seconds = size * UNITS[time_style.unit]
+    unit = next((unit for unit in reversed(UNITS) if seconds >= 2 * UNITS[unit]), None)
+    return f"{seconds:.3g} seconds" if unit is None else f"{seconds / UNITS[unit]:,.0f} {unit}"

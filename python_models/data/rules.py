@@ -10,6 +10,8 @@ class Rules:
     id_by_fixed_names: bool = False
     covariate_time_by_fixed_names: bool = False
 
+    delimiter_cuts_first_row: bool = True  # or else a bar within the cells may win over commas
+    tells_dotted_dates: bool = True  # or else 10.01.24 is a time of day to the guesses
     joins_files_of_a_split: bool = True  # so that a sequence may go on in the next file
     keeps_zone_name: bool = True  # or else only the dates' latest offset from UTC
     watches_until_log_end: bool = True  # or else `end_time` is never `log` unless it is given

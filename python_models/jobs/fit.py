@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from python_models import files
+from python_models import files, notes
 from python_models.data.events.dataset import EventData
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import Source
@@ -290,6 +290,7 @@ def fit(
     return run.at(folder, frame, observed)
 
 
+@notes.each_once()
 def fit_seeds(data: Source, out: str | Path, seeds: Iterable[int], **options: Any) -> list[Run]:
     """Calls `fit` once for each seed, and saves the runs side by side, ready for `compare`.
 

@@ -1,5 +1,7 @@
 """What runs of earlier formats left unsaid of how they read their data, as today's options and rules."""
 
+from dataclasses import replace
+
 from python_models.data.events.observation import LAST_EVENT
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.rules import Rules
@@ -24,6 +26,13 @@ def options_to_pass_on(manifest: Manifest) -> dict[str, object]:
 
 
 def implied_rules(manifest: Manifest, stored: AnyVocabulary) -> Rules:
+    rules = _rules_of_columns_and_timing(manifest, stored)
+    if manifest.format <= 2:
+        return replace(rules, delimiter_cuts_first_row=False, tells_dotted_dates=False)
+    return rules
+
+
+def _rules_of_columns_and_timing(manifest: Manifest, stored: AnyVocabulary) -> Rules:
     """The rules for columns depend on the vocabulary, as a run of format 2 may lack conventions too."""
     if isinstance(stored, SeriesVocabulary):
         return Rules(time_by_fixed_names=not stored.conventions.columns)

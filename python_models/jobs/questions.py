@@ -10,6 +10,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import LOG, STATED, as_text
 from python_models.data.pauses import Pauses
 from python_models.errors import InputError
+from python_models.forecasting import doubts
 from python_models.forecasting.period import Period
 from python_models.jobs import ignored
 from python_models.jobs.reader import RunReader
@@ -64,6 +65,12 @@ def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
     notes.warn(f"`window={size:g}` is in {unit}, and is less than {what}{hint}")
 
 
+def _warn_if_far_ahead(reader: RunReader, data: EventData, asked: float, keyword: str) -> None:
+    """A short history is no cause, if the run learned from a long log."""
+    span = max(doubts.span_of(data.sequences), reader.run.manifest.data.span or 0)
+    doubts.warn_if_far_ahead(asked, span, data.time_style, keyword)
+
+
 def period_of(reader: RunReader, data: EventData, window: Length | None, until: object) -> Period:
     """The time that is asked about. Without `window` and `until`, it has no end."""
     if window is not None:
@@ -71,6 +78,7 @@ def period_of(reader: RunReader, data: EventData, window: Length | None, until: 
         duration = read_duration(window, data.time_style)
         if duration.size < np.spacing(np.abs(data.sequences.times).max()):
             raise InputError(f"`window={window}` is too short to tell from 0 at these times")
+        _warn_if_far_ahead(reader, data, duration.size, "window")
         return Period(window=duration)
     if until is None:
         return Period()
@@ -82,6 +90,7 @@ def period_of(reader: RunReader, data: EventData, window: Length | None, until: 
             "`until` is not after the last event of any sequence, or the silence that followed "
             f"it: now is {data.time_style.show(now)} at the earliest. For a duration, pass `window`."
         )
+    _warn_if_far_ahead(reader, data, end - np.nanmax(data.sequences.until()), "until")
     return Period(until=end)
 
 

@@ -21,6 +21,7 @@ from python_models.data.series.vocabulary import SeriesVocabulary
 from python_models.data.tables.times import read_time
 from python_models.errors import InputError
 from python_models.events.base import EventModel
+from python_models.forecasting.doubts import span_of
 from python_models.jobs import keywords, mismatches, old_formats
 from python_models.jobs.data import Data, checked
 from python_models.model import Model
@@ -117,6 +118,8 @@ class Reader:
             tick=data.tick if isinstance(data, EventData) else None,
             calendar=calendar,
             end=data.latest_end if isinstance(data, EventData) else None,
+            span=span_of(data.sequences) if isinstance(data, EventData) else None,
+            noted=data.notes.routine_topics,
             sizes=data.sizes(),
         )
 
@@ -185,7 +188,7 @@ class RunReader:
             mismatches.warn_of_earlier_end(self.run, data)
             if self.overrides.observed is None:
                 mismatches.warn_of_reused_list(self.run, data)
-        data.notes.without(splits.TOPIC).tell()
+        data.notes.without(splits.TOPIC, *self.run.manifest.data.noted).tell()
         return data
 
 

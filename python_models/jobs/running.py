@@ -12,6 +12,7 @@ import torch
 from python_models.errors import notifier
 from python_models.global_state import torch_defaults
 from python_models.jobs.small_jobs import SmallJob
+from python_models.notes import each_once
 from tppkernels.ops.runtime import compiling, precision
 
 Arguments = ParamSpec("Arguments")
@@ -62,7 +63,7 @@ def job(work: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
     @functools.wraps(work)
     def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with torch_defaults(), contextlib.ExitStack() as stack:
+        with torch_defaults(), each_once(), contextlib.ExitStack() as stack:
             if _is_gpu(keywords.get("device")):
                 stack.enter_context(_telling_of_compiling())
                 stack.enter_context(precision.cudnn_as_exact_as_products())

@@ -45,6 +45,8 @@ class DataRecord(Record):
     tick: Tick | None = None
     calendar: Calendar = NO_CALENDAR
     end: float | None = None  # of observation, in the data's unit
+    span: float | None = None  # from the first event to that end, or else to the last event
+    noted: list[str] = Field(default_factory=list)  # the topics of the routine notes that fit told
     sizes: dict[str, int] = Field(default_factory=dict)  # such as how many sequences it has
     home: str | None = None  # where the run's folder was, for data that moves along with it
 

@@ -1,10 +1,14 @@
 """The small files of the shared folder, each of a kind that people have."""
 
+import re
+
 import pytest
 
 import python_models as jobs
 
 COUNTS = {
+    "bar-in-values.csv": {"events": 30, "sequences": 6},
+    "size-beside-symbol.csv": {"sequences": 1, "types": 3},
     "spikes.csv": {"events": 120, "types": 5},
     "nanoseconds.csv": {"ties": 0},
     "weekly-dates.csv": {"tick": 7 * 86400},
@@ -23,6 +27,7 @@ COUNTS = {
     "spark-folders": {"events": 1800, "sequences": 90, "types": 4},
 }
 FIRST_TIMES = {
+    "short-years.csv": "2024-01-10",
     "packed-date-and-time.csv": "2024-03-13 23:50:00",
     "packed-time.csv": "2024-03-13 23:50:00",
     "parts-and-clock.csv": "2021-03-04 08:15:00",
@@ -45,6 +50,14 @@ REFUSALS = {
     "blank-type.csv": "row 4",
     "guest-rows.csv": "7 rows.*`skip_blank",
     "stray-quotes.csv": "row 3.*`quotes",
+}
+WARNINGS = {
+    "session-and-customer.csv": "two ids.*`id_column='customer_id'`",
+    "spreadsheet-ids.csv": "have lost digits",
+    "lost-zeros.csv": "'8' stands beside '00008'",
+    "late-typo.csv": "row 893.*by 54 days",
+    "exported-twice.csv": "196 rows repeat.*'order_id' included",
+    "incomplete-tail.csv": "from 2024-05-09.*`end_time='2024-05-08'`",
 }
 NEXT_ROWS = {"business-days.csv": "2024-07-15", "month-ends.csv": "2022-01-31", "years.csv": "2020"}
 
@@ -83,3 +96,9 @@ def test_flags_and_notes(cases):
     shop = jobs.inspect(cases / "guest-rows.csv", skip_blank=True)
     assert (shop["events"], shop["sequences"]) == (124, 5)
     assert "row 2: 1970-01-01" in jobs.inspect(cases / "placeholder-date.csv")["warnings"][0]
+
+
+@pytest.mark.parametrize("name", WARNINGS)
+def test_warnings(name, cases):
+    [warning] = jobs.inspect(cases / name)["warnings"]
+    assert re.search(WARNINGS[name], warning)

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from python_models.data.events import end_checks, id_checks
+from python_models.data.events.observation import LOG
+from python_models.data.events.repeat_checks import RepeatChecks
 from python_models.data.events.ties import Rows
 from python_models.data.sequences import Array
 from python_models.data.tables import coded, label_guess, pieces
 from python_models.data.tables.label_guess import NameScore
-from python_models.data.tables.names import key, listed, mentions
+from python_models.data.tables.names import key, mentions
 from python_models.data.tables.placeholders import placeholder_dates
 from python_models.data.tables.roles import Roles
 from python_models.data.tables.table import FILE, Table
@@ -21,8 +24,6 @@ from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 
 MOSTLY_TIED = 0.9
-MEASURES = listed("amount count depth level mag price qty quantity rating score size value volume")
-_NO_NAME = r"(?i)#n/a|#ref!|#value!|n/a|null|none|nan|<na>|\\n|undefined|unknown|guest|anonymous|-1"
 _LIKE_AN_ID = r"(?i)[a-z_#-]{0,12}\d+|[0-9a-f-]{12,}|\S+@\S+|\d+(\.\d+){3}"
 
 
@@ -41,7 +42,7 @@ def _looks_like_ids(table: Table, column: str, has_few_others: bool) -> bool:
     if score or label_guess.is_grouped(table, column):
         return True
     if table.is_numeric(column):
-        return has_few_others and not mentions(column, MEASURES)
+        return has_few_others and not label_guess.is_measure(table, column)
     return bool(cells.str.fullmatch(_LIKE_AN_ID).all())
 
 
@@ -80,6 +81,7 @@ class Checks:
             if key(column) not in label_guess.MAGNITUDE_SCALES
             and 1 < table.sample.frame[column].nunique() <= label_guess.MOST_TYPES
             and label_guess.could_be_labels(table, column)
+            and not label_guess.never_changes(table, column, self.roles.id)
         ]
         if likely:
             yield f"all events have one type, but any of {likely[:8]} could tell it (`type_column`)"
@@ -148,30 +150,6 @@ class Checks:
         if not gaps and len(self.order) > 2:
             yield f"every sequence has one event. Does {self.roles.id!r} name events (`id_column`)?"
 
-    def _repeated_files(self, tied: Array) -> Iterator[str]:
-        files = self.table.files
-        if files is None or not tied.any():
-            return
-        cells = self.table.frame.assign(**{FILE: 0})
-        in_ties = self.order[np.append(tied, False) | np.append(False, tied)]
-        row_hashes = pd.util.hash_pandas_object(cells.iloc[in_ties], index=False).to_numpy()
-        first_file = pd.Series(files.codes[in_ties]).groupby(row_hashes).transform("min")
-        if len(repeated := in_ties[files.codes[in_ties] != first_file]):
-            yield (
-                f"{len(repeated):,} rows are in several files and count twice, such as "
-                f"{self.table.where(repeated.min())}. Do the exports overlap?"
-            )
-
-    def _placeholder_ids(self) -> Iterator[str]:
-        names = pd.Series(self.rows.ids, dtype="str")
-        for code in np.flatnonzero(names.str.fullmatch(_NO_NAME))[:1]:
-            rows = np.flatnonzero(self.rows.owners == code)
-            yield (
-                f"the id {names[code]!r} may mean 'unknown', but its {len(rows):,} rows are read as "
-                f"one sequence. The first is {self.table.where(rows[0])}. To leave them out, pass "
-                f"`skip_blank=True` and `missing={names[code]!r}`"
-            )
-
     def _spreadsheet_days(self) -> Iterator[str]:
         options = self.table.options
         times = self.rows.times
@@ -184,8 +162,22 @@ class Checks:
         if starts_late or options.time_unit == "days" or "date" in key(self.roles.time[0]):
             yield "the times are plain numbers. If they are spreadsheet dates, pass `time_format='excel'`"
 
+    def _ends_with_the_log(self) -> bool:
+        """Whether the last row will be taken for the end of every sequence's observation."""
+        options = self.table.options
+        has_rows_without_events = options.count_column or options.event_column not in (None, "none")
+        if has_rows_without_events or options.observed is not None:
+            return False
+        if options.end_time is not None:
+            return options.end_time == LOG
+        return self.time_style.is_dated and self.table.rules.watches_until_log_end
+
     def warnings(self) -> list[str]:
+        table = self.table
         tied = self._tied()
+        repeats = RepeatChecks(table, self.roles, self.rows, self.order, tied, self.time_style)
+        copies = repeats.copies()
+        about_the_end = end_checks.doubtful_end(table, self.rows.times, self.time_style)
         about_roles = itertools.chain(
             self._one_sequence(),
             self._one_type(),
@@ -193,12 +185,15 @@ class Checks:
             self._unused_zone(),
             self._days_overlaid(),
             self._gaps(tied),
+            id_checks.two_ids(table, self.roles.id, self.rows, self.unused),
+            repeats.basket_lines(copies, self.unused),
         )
         return [
             *(about_roles if self.roles_are_new else []),
-            *self._repeated_files(tied),
-            *placeholder_dates(self.table, self.rows.times, self.time_style),
-            *self._placeholder_ids(),
+            *repeats.repeated_rows(copies),
+            *placeholder_dates(table, self.rows.times, self.time_style),
+            *(about_the_end if self._ends_with_the_log() else []),
+            *id_checks.damaged_ids(table, self.rows),
             *self._spreadsheet_days(),
         ]
 

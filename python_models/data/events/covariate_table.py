@@ -1,5 +1,7 @@
 """Reads a table of outside series into `Covariates`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -105,8 +107,9 @@ def read_covariates(
     """The table `options.covariates`, for these events. `wanted` are the names that a run knows."""
     with Notes.collected() as found:
         covariates = _read(options, events, ids, time_style, wanted, rules)
-    for text in found.texts:
-        notes.guess("covariates: " + text.replace("`time_column`", "`covariate_time`"))
+    for note in found:
+        tell = notes.warn if note.is_warning else notes.guess
+        tell("covariates: " + note.text.replace("`time_column`", "`covariate_time`"))
     return covariates
 
 
@@ -121,8 +124,10 @@ def _read(
     shared = options.model_dump(include=_SHARED_OPTIONS)
     table_options = ReadOptions(**shared, time_column=options.covariate_time)
     conventions = Conventions(dated=time_style.is_dated)
-    table_rules = Rules(
-        time_by_fixed_names=rules.covariate_time_by_fixed_names, time_origin=time_style.origin
+    table_rules = replace(
+        rules,
+        time_by_fixed_names=rules.covariate_time_by_fixed_names,
+        time_origin=time_style.origin,
     )
     table = Table.read(str(options.covariates), table_options, conventions, table_rules)
     time_columns = roles.time_columns(table)
@@ -167,4 +172,7 @@ def _check_cover(table: Table, events: Sequences, first: Array, last: Array) -> 
             "outside its times. Are both on one clock?"
         )
     if outside:
-        notes.guess(f"{outside:,} events lie outside their times, where they count as unknown")
+        notes.warn(
+            f"{outside:,} events lie outside their times, where they count as unknown. Extend "
+            "the table to cover the log"
+        )

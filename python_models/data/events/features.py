@@ -63,8 +63,11 @@ def read_feature(table: Table, name: str, known: Feature | None) -> Column:
 def read_amount(table: Table, name: str) -> Array:
     """An event without an amount is worth nothing, as in a spreadsheet's sum."""
     amounts = table.numbers(name)
-    if empty := int(np.isnan(amounts).sum()):
-        notes.guess(f"amount: {empty:,} empty cells of {name!r} count as 0")
+    if len(empty := np.flatnonzero(np.isnan(amounts))):
+        notes.warn(
+            f"amount: {len(empty):,} empty cells of {name!r} count as 0. The first is "
+            f"{table.where(empty[0])}. If they are unknown, fill them in"
+        )
     return np.nan_to_num(amounts)
 
 
@@ -114,7 +117,7 @@ def join(parts: list[Column], owners: Array, known: Feature | None) -> tuple[Fea
         _note_other_labels(parts, levels)
     feature = known or Feature(name=name, levels=levels, constant=_is_constant(values, owners))
     if known is not None and known.constant and not _is_constant(values, owners):
-        notes.guess(
+        notes.warn(
             f"features: {name!r} was constant in each of the run's sequences, and changes here. "
             "Forecasts take its last value"
         )

@@ -79,7 +79,9 @@ class _Opener:
             return [Part(split, self._from_pair(pairs[0]))]
         parts = []
         tables = {}
-        contents = opening.contents(self.name, paths, self.options, for_events=True)
+        contents = opening.contents(
+            self.name, paths, self.options, for_events=True, rules=self.rules
+        )
         for path, content in contents.items():
             if isinstance(content, Lines):
                 parts.append(Part(split, self._from_lines(path, content)))

@@ -74,6 +74,20 @@ def _is_sequence(record: object, options: ReadOptions) -> bool:
     return bool(lists) and not any(hints_at_time(str(key)) for key in others)
 
 
+def _warn_of_unread_lists(
+    content: Record, taken: Mapping[str, list[object]], options: ReadOptions
+) -> None:
+    for key, records in content.items():
+        is_taken = any(records is other for other in taken.values())
+        if is_taken or not (isinstance(records, list) and records):
+            continue
+        if _is_sequence(records[0], options):
+            notes.warn(
+                f"the {len(records):,} sequences under {key!r} are not read. If they should be, "
+                "put them under train, valid or test"
+            )
+
+
 def sequence_records(content: object, options: ReadOptions) -> Mapping[str, list[object]] | None:
     """The records of each split, or of "" if there are no splits. None for an ordinary table."""
     if isinstance(content, Cells):
@@ -94,6 +108,8 @@ def sequence_records(content: object, options: ReadOptions) -> Mapping[str, list
     }
     if not found and "time_since_start" in content:
         return {"": [content]}
+    if found:
+        _warn_of_unread_lists(content, found, options)
     return found or None
 
 

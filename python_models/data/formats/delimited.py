@@ -17,6 +17,7 @@ from python_models.data.formats import rows as saved_rows
 from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.rows import SAMPLE_ROWS, Rows, Start, count_filled
 from python_models.data.options import ReadOptions
+from python_models.data.rules import Rules
 from python_models.errors import InputError
 
 SAMPLE_BYTES = 2**20
@@ -130,7 +131,12 @@ def _is_one_column_of_dates(lines: list[str]) -> bool:
     return "," not in lines[0] and 2 * sum(map(spellings.is_date, lines)) >= len(lines)
 
 
-def _guess_delimiter(sample: _Text) -> str:
+def _lies_within_cells(sample: _Text, delimiter: str, evenness: dict[str, float]) -> bool:
+    """Whether the first row lacks it, while another delimiter cuts that row and all others alike."""
+    return max(evenness.values()) == 1 and sample.delimited_by(delimiter).sizes()[:1] == [1]
+
+
+def _guess_delimiter(sample: _Text, rules: Rules) -> str:
     """The one that cuts most rows into the same number of cells. UNUSED for a single column."""
     evenness = {delimiter: sample.delimited_by(delimiter).evenness() for delimiter in "\t;|,"}
     best = max(evenness.values())
@@ -146,13 +152,16 @@ def _guess_delimiter(sample: _Text) -> str:
     if best < UNEVEN:
         return "," if best else UNUSED
     # A comma comes last, since it may be a decimal mark between semicolons.
-    chosen = next(delimiter for delimiter, share in evenness.items() if share >= 0.8 * best)
+    likely = [delimiter for delimiter, share in evenness.items() if share >= 0.8 * best]
+    if rules.delimiter_cuts_first_row:
+        likely = [x for x in likely if not _lies_within_cells(sample, x, evenness)]
+    chosen = likely[0]
     return UNUSED if chosen == "," and _has_decimal_commas_alone(lines) else chosen
 
 
-def _delimiter(sample: _Text, given: str | None) -> str:
+def _delimiter(sample: _Text, given: str | None, rules: Rules) -> str:
     if given is None:
-        return _guess_delimiter(sample)
+        return _guess_delimiter(sample, rules)
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
     if re.search('["\r\n\0\ud800-\udfff]', delimiter):
         raise InputError(f"`delimiter` cannot hold a quote or a line break, got {given!r}")
@@ -227,14 +236,14 @@ def _first_rows(text: _Text, header_row: int | None) -> Rows:
     return [*blanks, header, *rows[len(comments) :]]
 
 
-def read(name: str, content: bytes, options: ReadOptions) -> Cells:
+def read(name: str, content: bytes, options: ReadOptions, rules: Rules) -> Cells:
     content = content.rstrip(b"\x1a")  # DOS ends a file with it
     if not content[:SAMPLE_BYTES].decode(errors="ignore").strip():
         raise NoRows(f"{name} is empty")
     text = _Text(name, content, UNUSED, quoted=options.quotes != "none")
     declared = re.match(r'"?sep=(.)', content[:16].decode(errors="ignore"))
     given = options.delimiter or (declared[1] if declared else None)
-    delimiter = _delimiter(text._replace(content=content[:SAMPLE_BYTES]), given)
+    delimiter = _delimiter(text._replace(content=content[:SAMPLE_BYTES]), given, rules)
     text = text.delimited_by(delimiter)
     if delimiter == " ":
         text = _with_whole_stamps(text)

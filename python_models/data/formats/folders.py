@@ -53,10 +53,14 @@ def _data_files(folder: Path) -> list[Path]:
     return sorted(path for path in found if path.is_file())
 
 
+def _near_the_top(folder: Path) -> list[Path]:
+    return sorted([*folder.glob("*"), *folder.glob("data/*")])
+
+
 def _named_as_splits(folder: Path) -> Splits:
     """train.json, dev.pkl, or the hub's data/train-00000-of-00002.parquet. Other files are left."""
     found: Splits = {}
-    for path in sorted([*folder.glob("*"), *folder.glob("data/*")]):
+    for path in _near_the_top(folder):
         match = re.fullmatch(r"([a-z]+)(-\d+-of-\d+[^.]*)?\..+", path.name.lower())
         if match and match[1] in SPLIT_NAMES and path.is_file():
             found.setdefault(SPLIT_NAMES[match[1]], []).append(path)
@@ -112,7 +116,7 @@ def splits(name: str, located: list[Path]) -> Splits:
         return {"": located}
     if len(located) == 1 and (found := _named_as_splits(located[0])):
         taken = [path for paths in found.values() for path in paths]
-        alike = (path for path in located[0].iterdir() if path.suffix == taken[0].suffix)
+        alike = (path for path in _near_the_top(located[0]) if path.suffix == taken[0].suffix)
         unread = [path for path in alike if path not in taken and not _NO_DATA.fullmatch(path.name)]
         if unread:
             _warn_of_unread(sorted(unread))

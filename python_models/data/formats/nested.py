@@ -102,6 +102,11 @@ def exploded(name: str, cells: Cells, column: str) -> Cells:
     lists = [_as_list(cell) for cell in cells.frame[column]]
     sizes = list(map(len, lists))
     limits.require(name, "rows", sum(sizes), limits.MAX_EVENTS)
+    if len(empty := np.flatnonzero(np.array(sizes) == 0)):
+        notes.warn(
+            f"{len(empty):,} rows have no event in their list {column!r}, and are left out. The "
+            f"first is {name}, row {cells.rows[empty[0]]}"
+        )
     rows = cells.take(np.repeat(np.arange(len(lists)), sizes))
     inner = pd.Series(list(itertools.chain.from_iterable(lists)), dtype=object)
     return flattened(name, replace(rows, frame=rows.frame.assign(**{column: inner})))
@@ -137,10 +142,13 @@ def _choose_records(name: str, lists: dict[str, Records], wanted: str | None) ->
     longest = max(lists, key=lambda key: len(lists[key]))
     if len(lists) == 1:
         return lists[longest]
-    if all(records[0].keys() == lists[longest][0].keys() for records in lists.values()):
+    alike = [key for key in lists if lists[key][0].keys() == lists[longest][0].keys()]
+    if len(alike) == len(lists):
         notes.guess(f"table: all {len(lists):,} lists, with their keys as a column (`sheet`)")
         return _by_key(lists)
     notes.guess(f"table: the list {longest!r}, the longest of {len(lists):,} (`sheet`)")
+    if unread := [key for key in alike if key != longest]:
+        notes.warn(f"the list {unread[0]!r} has the same keys, but is not read (`sheet`)")
     return lists[longest]
 
 

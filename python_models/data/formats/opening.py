@@ -8,6 +8,7 @@ from python_models.data.formats import arrow, folders, nested, reader, source
 from python_models.data.formats.cells import Cells, NoRows
 from python_models.data.formats.source import ArrowFrame, Source
 from python_models.data.options import IN_MEMORY, ReadOptions
+from python_models.data.rules import USUAL_RULES, Rules
 from python_models.errors import InputError
 
 
@@ -16,16 +17,20 @@ def as_pandas(frame: pd.DataFrame | ArrowFrame) -> pd.DataFrame:
 
 
 def contents(
-    name: str, paths: list[Path], options: ReadOptions, for_events: bool = False
+    name: str,
+    paths: list[Path],
+    options: ReadOptions,
+    for_events: bool = False,
+    rules: Rules = USUAL_RULES,
 ) -> dict[Path, object]:
     """What `reader.read` gives for each file. Of several, those without rows are left out."""
     if len(paths) == 1:
-        return {paths[0]: reader.read(paths[0], options, for_events)}
+        return {paths[0]: reader.read(paths[0], options, for_events, rules)}
     folders.check_alike(name, paths)
     found = {}
     for path in paths:
         try:
-            content = reader.read(path, options, for_events)
+            content = reader.read(path, options, for_events, rules)
         except NoRows:
             continue
         if _has_rows(content):
@@ -49,7 +54,9 @@ def as_one_table(name: str, parts: dict[Path, Cells]) -> tuple[str, Cells]:
     return str(path), cells
 
 
-def open_table(origin: Source, options: ReadOptions) -> tuple[str, Cells]:
+def open_table(
+    origin: Source, options: ReadOptions, rules: Rules = USUAL_RULES
+) -> tuple[str, Cells]:
     """A source that is one table, as a series is."""
     if not isinstance(origin, str | Path):
         return IN_MEMORY, nested.flattened(IN_MEMORY, Cells.of_frame(as_pandas(origin)))
@@ -62,6 +69,6 @@ def open_table(origin: Source, options: ReadOptions) -> tuple[str, Cells]:
     [paths] = by_split.values()
     parts = {
         path: nested.as_cells(str(path), content, options.sheet)
-        for path, content in contents(name, paths, options).items()
+        for path, content in contents(name, paths, options, rules=rules).items()
     }
     return as_one_table(name, parts)

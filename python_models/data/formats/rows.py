@@ -97,7 +97,8 @@ def find_start(rows: Rows, header_row: int | None) -> Start:
     if header_row is not None:
         return Start(header_row, rows[header_row - 1] if 0 < header_row <= len(rows) else [])
     counts = sorted(count for count in map(count_filled, rows) if count)
-    least_cells = min(counts[len(counts) // 2], 2)
+    usual_cells = counts[len(counts) // 2]
+    least_cells = min(usual_cells, 2)
     full = [n for n, row in enumerate(rows) if count_filled(row) >= least_cells]
     last_full = full[-50:][1:] or full  # without the first, which may be the header
     value_places = value_columns([rows[n] for n in last_full])
@@ -110,7 +111,13 @@ def find_start(rows: Rows, header_row: int | None) -> Start:
     if header is None:
         notes.guess("header: none, so columns are numbered from 1 (`header_row`)")
     top = first if header is None else header
-    if any(map(count_filled, rows[:top])):
+    widest_above = max(map(count_filled, rows[:top]), default=0)
+    if widest_above >= max(usual_cells, 2):
+        notes.warn(
+            f"what stands above row {top + 1} is left out as a title, but is as wide as the data. "
+            "If it is data, pass `header_row`"
+        )
+    elif widest_above:
         notes.guess(f"title: what stands above row {top + 1} is not data (`header_row`)")
     if header is None:
         return Start(first, [])

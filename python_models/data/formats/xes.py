@@ -28,6 +28,7 @@ class _Log(Handler):
         self.first_event = 0  # of the current trace
         self.cases: set[str] = set()
         self.traces = 0
+        self.empty_traces: list[int] = []  # the line on which each ends
 
     def _keep(self, attributes: Attributes, key: str, value: str) -> None:
         attributes[key] = value
@@ -56,6 +57,8 @@ class _Log(Handler):
         if tag != "trace" or len(self.parents) != 1:
             return
         self.traces += 1
+        if self.first_event == len(self.events):
+            self.empty_traces.append(self.line)
         case = self.trace.get(CASE) or f"trace {self.traces}"
         if case in self.cases:  # two traces of one name are two cases all the same
             case = f"{case} (trace {self.traces})"
@@ -72,8 +75,16 @@ def read(name: str, content: bytes) -> Cells:
     if not log.events:
         raise NoRows(f"{name} has no events")
     if TIME not in log.keys:
-        notes.guess(f"the events have no {TIME!r}")
+        notes.warn(f"the events have no {TIME!r} (`time_column`)")
     frame = pd.DataFrame(log.events, columns=list(log.keys), dtype="str")
     if LIFECYCLE in frame and (count := frame[LIFECYCLE].str.lower().nunique()) > 1:
-        notes.guess(f"{LIFECYCLE!r} has {count} values, and each counts as an event")
+        notes.warn(
+            f"{LIFECYCLE!r} has {count} values, and each counts as an event. To count an activity "
+            "once, keep only its completion"
+        )
+    if log.empty_traces:
+        notes.warn(
+            f"{len(log.empty_traces):,} traces have no event, and are left out. The first ends at "
+            f"{name}, row {log.empty_traces[0]}"
+        )
     return Cells(frame, np.array(log.lines))

@@ -93,7 +93,10 @@ def _time_order(table: Table, time_columns: list[str], times: Array) -> Array:
         rows = np.isin(np.arange(len(times)), repeats)
         table.refuse(time_columns[0], rows, "repeats a time, as many rows do. Is this one series?")
     if len(repeats):
-        notes.guess(f"{len(repeats):,} rows repeat a time, and are kept in the file's order")
+        notes.warn(
+            f"{len(repeats):,} rows repeat a time, and are kept in the file's order. The first is "
+            f"{table.where(repeats.min())}. Each counts as a step: if they are copies, remove them"
+        )
     return order
 
 

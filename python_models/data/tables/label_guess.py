@@ -39,6 +39,9 @@ ID_ENDINGS = listed("identifier uuid guid number hash code name num key ref id n
 ACTION_WORDS = listed("event action activity interaction behavior behaviour operation")
 TYPE_ENDINGS = listed("type kind name code id")
 UNIT_WORDS = listed("cluster neuron unit channel")  # their numbers are names, however large
+MEASURES = listed(
+    "amount count depth level mag magnitude price qty quantity rating score size value volume"
+)
 _ORDINARY_WORDS_IN_ID = (
     r".*(valid|paid|liquid|fluid|humid|rapid|hybrid|solid|android|acid|grid|void|covid|mid|bid)"
 )
@@ -152,10 +155,15 @@ def _refuse(table: Table, role: str, candidates: list[str]) -> NoReturn:
     )
 
 
+def group_alike(table: Table, first: str, second: str) -> bool:
+    """Whether two columns part the sample's rows in the same way, as a code and its name do."""
+    return np.array_equal(_codes(table, first), _codes(table, second))
+
+
 def _best(table: Table, role: str, scores: dict[str, int]) -> str | None:
-    """The top scorer. A tie is refused, unless the columns group the rows alike (a code and its name)."""
+    """The top scorer. A tie is refused, unless the columns group the rows alike."""
     tied = [column for column, score in scores.items() if score == max(scores.values())]
-    if any(not np.array_equal(_codes(table, tied[0]), _codes(table, x)) for x in tied[1:]):
+    if any(not group_alike(table, tied[0], x) for x in tied[1:]):
         _refuse(table, role, tied)
     return tied[0] if tied else None
 
@@ -178,7 +186,7 @@ def id_by_name(table: Table, free: list[str]) -> str | None:
     return _best(table, "id", id_scores(table, free))
 
 
-def _never_changes(table: Table, column: str, id_column: str | None) -> bool:
+def never_changes(table: Table, column: str, id_column: str | None) -> bool:
     """Whether it has one value in each sequence of the sample."""
     owners = np.zeros(len(table.sample)) if id_column is None else _codes(table, id_column)
     counts = table.sample.frame[column].groupby(owners).nunique()
@@ -190,18 +198,18 @@ def _is_wrapper(table: Table, column: str) -> bool:
 
     Examples are GeoJSON's type beside properties.type, and a tracker's type beside event.
     """
-    if not _never_changes(table, column, None):
+    if not never_changes(table, column, None):
         return False
     if any(other.endswith(f".{column}") for other in table.columns):
         return True
     names = [c for c in table.columns if key(c) in ("event", "eventname", "action")]
-    return any(not _never_changes(table, c, None) and repeats(table, c) for c in names)
+    return any(not never_changes(table, c, None) and repeats(table, c) for c in names)
 
 
 def attributes_named_as_types(table: Table, free: list[str], id_column: str | None) -> list[str]:
     """Such as customer_type. One is the type only if no other column is."""
     named = [c for c in free if type_score(c) is not None and key(c) not in TYPE_NAMES]
-    return [column for column in named if _never_changes(table, column, id_column)]
+    return [column for column in named if never_changes(table, column, id_column)]
 
 
 def type_by_name(table: Table, free: list[str]) -> str | None:
@@ -229,6 +237,13 @@ def could_be_labels(table: Table, column: str) -> bool:
     if piece in (Piece.DATE, Piece.CLOCK):
         return False
     return repeats(table, column) and not _mostly_unique(table, column)
+
+
+def is_measure(table: Table, column: str) -> bool:
+    """Whether it holds numbers, and its name says that they measure or count something."""
+    names = [word.removesuffix("s") for word in words(column)]
+    is_named_so = names[:2] == ["number", "of"] or any(name in MEASURES for name in names)
+    return is_named_so and table.is_numeric(column)
 
 
 def is_grouped(table: Table, column: str) -> bool:
@@ -275,11 +290,13 @@ def by_values(table: Table, free: list[str], needs_id: bool, needs_type: bool) -
     if len(free) > MOST_OTHERS or not (needs_id or needs_type):
         return Labels(None, None)
     candidates = [column for column in free if could_be_labels(table, column)]
+    names = [column for column in candidates if not is_measure(table, column)]
     id_column = None
-    if needs_id and needs_type and len(candidates) == 2:
-        id_column = _id_of_two(table, *candidates)
-    elif needs_id and candidates:
-        id_column = _likeliest_id(table, candidates)
-    rest = [column for column in candidates if column != id_column]
+    if needs_id and needs_type and len(names) == 2:
+        id_column = _id_of_two(table, *names)
+    elif needs_id and names:
+        id_column = _likeliest_id(table, names)
+    other_names = [column for column in names if column != id_column]
+    rest = other_names or [column for column in candidates if column != id_column]
     has_types = needs_type and len(rest) == 1 and is_type_like(table, rest[0])
     return Labels(id_column, rest[0] if has_types else None)

@@ -7,9 +7,10 @@ import pandas as pd
 
 from python_models.clock import zones
 from python_models.data import spellings
-from python_models.data.tables import dates, patterns
-from python_models.data.tables.names import key, listed, words
+from python_models.data.tables import coded, dates, patterns
+from python_models.data.tables.names import key, listed, mentions, words
 from python_models.data.tables.table import Table
+from python_models.data.tables.time_names import CLOCK_WORDS, DATE_WORDS
 
 # Where a spreadsheet or a database keeps a time of day that has no date.
 NO_DATE = r"^(?:1899-12-3[01]|19[07]0-01-01|0 days)[ T]"
@@ -17,6 +18,7 @@ CLOCK = re.compile(
     r"(?i)(?:\d\d?(?::\d\d?(?::\d\d?(?:[.,:]\d+)?)?|\.\d\d\.\d\d(?:[.,]\d+)?|h\d\d)"
     r"(?:\s*[ap]\.?m\.?)?|\d\d?\s*[ap]\.?m\.?)\s*(?:[a-z]{1,5})?(?:[+-][\d:]+)?"
 )
+DOTTED_DATE = r"(0?[1-9]|[12]\d|3[01])\.(0?[1-9]|1[0-2])\.\d\d"
 SPAN = r"(\d+ days? )?\d+:\d\d:[\d.]+"
 
 
@@ -86,6 +88,14 @@ def _is_zone(cell: str) -> bool:
     return bool(re.fullmatch(r"(?i)(utc|gmt)?[+-]\d\d?(:?\d\d)?", cell)) or zones.is_named(cell)
 
 
+def _are_dotted_dates(column: str, cells: pd.Series) -> bool:
+    """10.01.24 could be a time of day, but those soon have minutes that are no month."""
+    if mentions(column, DATE_WORDS):
+        return bool(cells.str.fullmatch(DOTTED_DATE).mean() > 0.5)
+    is_named_as_clock = mentions(column, CLOCK_WORDS)
+    return not is_named_as_clock and coded.nearly_all(cells.str.fullmatch(DOTTED_DATE))
+
+
 def piece_of(table: Table, column: str) -> Piece:
     """What most of the column's cells hold, of those that are not missing."""
     if patterns.fits(table, column):
@@ -100,6 +110,8 @@ def piece_of(table: Table, column: str) -> Piece:
     cells = cells.str.slice(0, spellings.LONGEST + 1)
     if cells.empty:
         return Piece.OTHER
+    if table.rules.tells_dotted_dates and _are_dotted_dates(column, cells):
+        return Piece.DATE
     if cells.str.removeprefix("0 days ").map(CLOCK.fullmatch).notna().mean() > 0.5:
         return Piece.CLOCK
     if dates.share_of_dates(cells) > 0.5:

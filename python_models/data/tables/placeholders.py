@@ -40,6 +40,16 @@ def _on_placeholders(seconds: Array) -> Array:
     return found
 
 
+def are_placeholders(times: Array, time_style: TimeStyle) -> Array:
+    """True for each such date, unless all are."""
+    none = np.zeros(len(times), bool)
+    if not time_style.is_dated:
+        return none
+    seconds = time_style.since_1970(times)
+    odd = _far_from_the_rest(seconds) | _on_placeholders(seconds)
+    return none if odd.all() else odd
+
+
 def placeholder_dates(table: Table, times: Array, time_style: TimeStyle) -> Iterator[str]:
     """A warning, if there are any."""
     if not time_style.is_dated:
@@ -47,8 +57,7 @@ def placeholder_dates(table: Table, times: Array, time_style: TimeStyle) -> Iter
     seconds = time_style.since_1970(times)
     if seconds.max() < np.datetime64("0002-01-01", "s").astype(np.int64):
         yield "the dates have no year, so their weekdays are wrong and January comes before December"
-    odd = _far_from_the_rest(seconds) | _on_placeholders(seconds)
-    if odd.any() and not odd.all():
+    if (odd := are_placeholders(times, time_style)).any():
         at = int(odd.argmax())
         others = f", as {odd.sum():,} rows do" if odd.sum() > 1 else ""
         yield (

@@ -9,7 +9,7 @@ from python_models import notes
 from python_models.data.sequences import Array
 from python_models.data.tables import fixed_names, label_guess, time_guess
 from python_models.data.tables.label_guess import ID_NAMES, TYPE_NAMES, Labels
-from python_models.data.tables.names import key
+from python_models.data.tables.names import key, mentions
 from python_models.data.tables.table import Table
 from python_models.errors import InputError
 
@@ -99,6 +99,8 @@ def time_columns(
         raise InputError(
             f"{table.name}: cannot tell the time among {table.columns[:40]}. Pass `time_column`."
         )
+    if run_columns:
+        _warn_of_stand_in("time", " + ".join(found), " + ".join(run_columns))
     notes.guess(f"time column: {' + '.join(map(repr, found)) or 'none'} (`time_column`)")
     return found
 
@@ -147,6 +149,10 @@ def _labels(table: Table, taken: list[str], run: RunRoles | None) -> Labels:
     if table.options.type_column is None:
         rivals = [column for column in free() if label_guess.type_score(column)]
         _note_guess("type", type_column, rivals)
+    if by_values.id is not None:
+        _warn_unless_named("id", by_values.id)
+    if by_values.type is not None:
+        _warn_unless_named("type", by_values.type)
     return Labels(id_column, type_column)
 
 
@@ -157,13 +163,30 @@ def _note_guess(role: str, column: str | None, rivals: list[str]) -> None:
     notes.guess(f"{role} column: {shown} (`{role}_column`)")
 
 
+def _warn_unless_named(role: str, column: str) -> None:
+    """Of a column that its values chose. A name such as neuron agrees with either role."""
+    if not mentions(column, label_guess.UNIT_WORDS):
+        notes.warn(
+            f"{column!r} is taken for the {role} by its values alone. Pass `{role}_column` to "
+            "confirm it, to name another, or to say 'none'"
+        )
+
+
+def _warn_of_stand_in(role: str, found: str, run_column: str) -> None:
+    if key(found) != key(run_column):
+        notes.warn(
+            f"the column {found!r} is taken for the run's {role} column, {run_column!r}. Pass "
+            f"`{role}_column` to confirm it, or to name another"
+        )
+
+
 def note_taken(table: Table, found: Roles, carried: list[str]) -> None:
     """Notes a feature or an amount whose name suggests a role that no other column has."""
     for role, names in (("id", ID_NAMES), ("type", TYPE_NAMES)):
         is_open = getattr(found, role) is None and _option(table, role) is None
         for column in carried:
             if is_open and key(column) in names:
-                notes.guess(
+                notes.warn(
                     f"{column!r} looks like the {role} column, but was named as a feature or the "
                     f"amount, so the log has no {role}s (`{role}_column`)"
                 )
@@ -179,6 +202,7 @@ def _as_the_run_had(
     clear_names = (*role_names, key(run_column))
     if found is None or key(found) not in clear_names:
         raise _missing_column(table, role, run_column)
+    _warn_of_stand_in(role, found, run_column)
     return found
 
 
@@ -250,7 +274,7 @@ def drop_or_refuse_blanks(
         others = f", as in {rows.sum():,} rows" if rows.sum() > 1 else ""
         problem = f"is empty{others}. To leave such rows out, pass `skip_blank=True`."
         table.refuse(column, blank[column], problem)
-    notes.guess(
+    notes.warn(
         f"skipped: {rows.sum():,} of {len(table):,} rows, with an empty cell in "
         f"{' or '.join(map(repr, blank))}. The first is {table.where(first)}"
     )

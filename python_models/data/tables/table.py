@@ -121,7 +121,7 @@ class Table:
         run_conventions: Conventions | None = None,
         rules: Rules = USUAL_RULES,
     ) -> "Table":
-        name, cells = open_table(origin, options)
+        name, cells = open_table(origin, options, rules)
         return cls(name, cells, options, run_conventions, rules)
 
     def _refuse_totals(self) -> None:
@@ -318,9 +318,10 @@ class Table:
             self.refuse(column, error.rows, str(error))
         if len(parsed.mangled):
             first = parsed.mangled[0]
-            notes.guess(
+            notes.warn(
                 f"missing: {len(parsed.mangled):,} cells of {column!r} that a spreadsheet turned "
-                f"into dates, such as {self.frame[column].iloc[first]!r} in row {self.rows[first]}"
+                f"into dates, such as {self.frame[column].iloc[first]!r} in row {self.rows[first]}. "
+                "To get them back, export the column again"
             )
         if parsed.mark is not None and not settled:
             self.decimal_marks[column] = parsed.mark
@@ -333,6 +334,11 @@ class Table:
         values = self.numbers(column)
         is_code = values == -9999
         if is_code.any() and not (values[~is_code] < -5000).any():
-            notes.guess(f"missing: {is_code.sum():,} values of -9999 in {column!r}")
+            first = is_code.argmax()
+            spelling = str(self.frame[column].iloc[first])
+            notes.warn(
+                f"missing: {is_code.sum():,} values of -9999 in {column!r}, the first in row "
+                f"{self.rows[first]}. To confirm it, pass `missing={spelling!r}`"
+            )
             values[is_code] = np.nan
         return values

@@ -8,7 +8,12 @@ from python_models import notes
 from python_models.data.tables.names import is_anonymous, mentions
 from python_models.data.tables.table import Table
 from python_models.data.tables.time_candidates import CandidateSearch
-from python_models.data.tables.time_names import AFTERMATH_WORDS, BIRTH_WORDS, END_WORDS
+from python_models.data.tables.time_names import (
+    AFTERMATH_WORDS,
+    BIRTH_WORDS,
+    END_WORDS,
+    hints_at_time,
+)
 from python_models.data.tables.time_trials import CLEAR_LEAD, Candidate, TimeScore, Trials
 from python_models.errors import InputError
 
@@ -69,8 +74,17 @@ def _candidates(table: Table, free: list[str], trials: Trials, is_series: bool) 
     found = CandidateSearch(table, births, trials, is_series).candidates()
     found = [candidate for candidate in found if candidate.is_event_date]
     if found:
-        notes.warn("the time may be a date of birth, for want of another")
+        notes.warn("the time may be a date of birth, for want of another (`time_column`)")
     return found
+
+
+def _rests_on_values(best: Candidate, candidates: list[Candidate]) -> bool:
+    """Whether no name speaks for it. A table's only dates leave nothing to guess."""
+    if not best.dated:
+        return best.score <= TimeScore.EPOCHS
+    has_other_dates = any(other.dated and other is not best for other in candidates)
+    is_named = best.score > TimeScore.DATES or len(best.columns) > 1
+    return has_other_dates and not (is_named or hints_at_time(best.columns[0]))
 
 
 def guess(table: Table, free: list[str], id_column: str | None, is_series: bool) -> list[str]:
@@ -83,4 +97,9 @@ def guess(table: Table, free: list[str], id_column: str | None, is_series: bool)
     tells_rows_apart = is_series and not table.sample.frame[list(best.columns)].duplicated().any()
     if best.dated and not tells_rows_apart and (finer := _finer(best, candidates, trials)):
         best = _choose(table, finer, trials)
+    if _rests_on_values(best, candidates):
+        notes.warn(
+            f"{best} is taken for the time by its values alone. Pass `time_column` to confirm it, "
+            "or to name another"
+        )
     return list(best.columns)

@@ -6,6 +6,7 @@ STAMP_NAMES = listed("timetimestamp timestamp datetime eventtime timesincestart"
 TIME_NAMES = ("time", "date")
 SHORT_NAMES = listed("ds t ts when")
 TIME_WORDS = listed("time times date stamp epoch ts dt at unix utc zeit datum fecha hora heure")
+DATE_WORDS = listed("date datum fecha")
 CLOCK_WORDS = listed("time clock stamp hhmm hhmmss hms zeit hora heure ora")
 EVENT_WORDS = listed("event occurred happened")
 END_WORDS = listed("end ended finish finished stop stopped completed closed until")
