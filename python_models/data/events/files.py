@@ -1,12 +1,15 @@
 """Reads a file, a folder or a DataFrame into one `Log` for each part of it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from python_models import notes
 from python_models.data import splits
-from python_models.data.events import layouts, log_table, terminal
+from python_models.data.events import layouts, log_table, meds, meds_folder, terminal, units
 from python_models.data.events.log import Log
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.events.watching import with_observation
@@ -30,6 +33,11 @@ class Part(NamedTuple):
 class Files(NamedTuple):
     name: str
     parts: list[Part]
+    terminal: list[str]  # the types that end a sequence
+
+
+def _in_order(present: Collection[str]) -> list[str]:
+    return [split for split in ("", *splits.SPLITS) if split in present]
 
 
 @dataclass(frozen=True)
@@ -39,10 +47,30 @@ class _Opener:
     known: Vocabulary | None
     rules: Rules
 
-    def _from_table(self, name: str, cells: Cells) -> Log:
+    def _table(self, name: str, cells: Cells, rules: Rules) -> Table:
         conventions = None if self.known is None else self.known.conventions
-        table = Table(name, cells, self.options, conventions, self.rules)
-        return log_table.from_table(table, self.known)
+        return Table(name, cells, self.options, conventions, rules)
+
+    def _translated(self, name: str, cells: Cells) -> meds.Translation:
+        table = self._table(name, meds.with_plain_codes(cells), meds.rules(self.rules))
+        return meds.Translation.of(table, self.known)
+
+    def _from_table(self, name: str, cells: Cells) -> Log:
+        if meds.is_meds(cells, self.options, self.known):
+            translation = self._translated(name, cells)
+            return translation.log(np.arange(len(translation.table)))
+        return log_table.from_table(self._table(name, cells, self.rules), self.known)
+
+    def _from_units(self, name: str, content: object) -> Log | None:
+        cells = units.as_cells(name, content, self.options, self.known)
+        return None if cells is None else units.read(name, cells, self.options, self.known)
+
+    def _from_meds_folder(self, folder: meds_folder.MedsFolder) -> list[Part]:
+        contents = opening.contents(self.name, folder.shards, self.options)
+        tables = {path: nested.as_cells(str(path), x, None) for path, x in contents.items()}
+        translation = self._translated(*opening.as_one_table(self.name, tables))
+        rows = folder.rows_by_split(translation.table)
+        return [Part(split, translation.log(rows[split])) for split in _in_order(rows)]
 
     def _from_records(self, name: str, records: list[object], content: object = None) -> Log:
         for keyword in TABLE_OPTIONS:
@@ -68,6 +96,8 @@ class _Opener:
         return self._from_records(lines.name, layouts.records_of_lines(lines))
 
     def from_memory(self, cells: Cells) -> list[Part]:
+        if log := self._from_units(IN_MEMORY, cells):
+            return [Part("", log)]
         if (records := layouts.sequence_records(cells, self.options)) is not None:
             return [Part("", self._from_records(IN_MEMORY, records[""]))]
         return [Part("", self._from_table(IN_MEMORY, self._cells(IN_MEMORY, cells)))]
@@ -85,6 +115,8 @@ class _Opener:
         for path, content in contents.items():
             if isinstance(content, Lines):
                 parts.append(Part(split, self._from_lines(path, content)))
+            elif log := self._from_units(str(path), content):
+                parts.append(Part(split, log))
             elif (records := layouts.sequence_records(content, self.options)) is None:
                 tables[path] = self._cells(str(path), content)
             else:
@@ -101,21 +133,30 @@ class _Opener:
 
     def parts_of(self, origin: Source) -> list[Part]:
         if not isinstance(origin, str | Path):
-            return self.from_memory(Cells.of_frame(opening.as_pandas(origin)))
-        by_split = folders.splits(self.name, source.locate(origin))
-        present = [split for split in ("", *splits.SPLITS) if split in by_split]
+            frame = units.with_index_as_id(opening.as_pandas(origin))
+            return self.from_memory(Cells.of_frame(frame))
+        located = source.locate(origin)
+        if meds.is_allowed(self.options, self.known) and (folder := meds_folder.find(located)):
+            return self._from_meds_folder(folder)
+        by_split = folders.splits(self.name, located)
+        present = _in_order(by_split)
         return [part for split in present for part in self.from_files(split, by_split[split])]
 
     def completed(self, parts: list[Part]) -> Files:
         """With what the options say of the sequences' ends and observation."""
         parts = [part for part in parts if part.log.ids or part.log.stated]
         logs = [part.log for part in parts]
-        if self.options.terminal:
+        meds.check_same_features(self.name, logs)
+        endings = self.options.terminal
+        if endings is None:
+            endings = meds.terminal(logs, self.known)
+        if endings:
             if self.known is None:
-                terminal.check_names(self.name, logs, self.options.terminal)
-            logs = [terminal.up_to_terminal(log, self.options.terminal) for log in logs]
+                terminal.check_names(self.name, logs, endings)
+            logs = [terminal.up_to_terminal(log, endings) for log in logs]
         logs = with_observation(logs, self.options, self.known) if logs else []
-        return Files(self.name, [x._replace(log=log) for x, log in zip(parts, logs, strict=True)])
+        parts = [part._replace(log=log) for part, log in zip(parts, logs, strict=True)]
+        return Files(self.name, parts, endings)
 
     def _from_tables(self, split: str, tables: dict[Path, Cells]) -> list[Part]:
         if not tables:

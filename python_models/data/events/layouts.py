@@ -26,7 +26,7 @@ from python_models.data.tables.time_names import hints_at_time, is_time_name
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 
-_TIMES = (
+TIMES = (
     "time_since_start",
     "arrival_times",
     "times",
@@ -65,7 +65,7 @@ def _is_sequence(record: object, options: ReadOptions) -> bool:
     if not isinstance(record, dict):
         return isinstance(record, _LISTS)
     lists = {key for key, value in record.items() if isinstance(value, _LISTS)}
-    if lists & {*_TIMES, options.time_column}:
+    if lists & {*TIMES, options.time_column}:
         return True
     if options.time_column in record or any(nested.holds_records(record[key]) for key in lists):
         return False
@@ -172,9 +172,9 @@ def _vector(values: object, where: str, dtype: DTypeLike | None = None) -> Array
 def _times_and_types(
     record: Record, where: str, options: ReadOptions
 ) -> tuple[Array, Array | None]:
-    time_key = _find_key(record, options.time_column, _TIMES, where)
+    time_key = _find_key(record, options.time_column, TIMES, where)
     if time_key is None:
-        raise InputError(f"{where} has none of the keys {list(_TIMES)}. Pass `time_column`.")
+        raise InputError(f"{where} has none of the keys {list(TIMES)}. Pass `time_column`.")
     times = _vector(record[time_key], f"{where}, {time_key}", np.float64)
     if time_key == "time_since_last_event":
         times = times.cumsum()
@@ -242,7 +242,7 @@ def _type_codes(name: str, sequences: list[_Sequence], declared: object) -> tupl
     return pd.Index(names).get_indexer(pd.Index(labels))[codes], names
 
 
-def _first_events(log: Log) -> list[Row]:
+def first_events(log: Log) -> list[Row]:
     stops = log.lengths.cumsum()
     return [
         {
@@ -297,4 +297,4 @@ def from_records(name: str, records: list[object], content: object, options: Rea
         ends=None if np.isnan(ends).all() else ends,
         conventions=Conventions(dated=False),
     )
-    return replace(log, reading=Reading(_first_events(log)))
+    return replace(log, reading=Reading(first_events(log)))

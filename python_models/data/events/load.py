@@ -8,7 +8,7 @@ import pandas as pd
 from python_models import notes
 from python_models.clock.clock import Clock
 from python_models.data import limits, splits
-from python_models.data.events import features, timing
+from python_models.data.events import features, meds, timing
 from python_models.data.events.covariate_table import read_covariates
 from python_models.data.events.dataset import EventData, FeatureUpdates
 from python_models.data.events.features import Feature
@@ -159,6 +159,8 @@ def assemble(
     if not any(len(log.times) for log in logs) and not (opens and known):
         raise InputError(f"{name} has no events")
     time_style = _time_style(name, logs, options, rules)
+    if logs[0].conventions.layout == "meds":
+        rules = meds.rules(rules)
 
     found_types = list(dict.fromkeys(label for log in logs for label in log.type_names))
     limits.require(name, "types", len(found_types), limits.MAX_TYPES)
@@ -178,7 +180,7 @@ def assemble(
     else:
         asked = None if "end" in logs[0].columns else options.end_time
         rule, ends = timing.stated_ends_of(whole, observation, run_timing, asked)
-    terminal = tuple(n for n, label in enumerate(type_names) if label in (options.terminal or ()))
+    terminal = tuple(n for n, label in enumerate(type_names) if label in files.terminal)
     whole = replace(
         whole,
         ends=ends,

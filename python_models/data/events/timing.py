@@ -134,7 +134,14 @@ def explain(data: EventData, options: ReadOptions) -> None:
     """Notes what was assumed of the data's times."""
     if options.end_time is None and data.end_time == LOG:
         note_log_end(data)
-    if options.end_time is None and data.end_time == LAST_EVENT and looks_cut_short(data.sequences):
+    assumes_own = options.end_time is None and data.end_time == LAST_EVENT
+    if assumes_own and data.conventions.layout == "meds":
+        notes.guess(
+            "end of observation: own, as the dates of MEDS are often shifted for each subject. The "
+            "silence after each last event is not scored, so rates come out too high. Give each "
+            "subject's end in `observed`. Only if the dates are real, pass `end_time='log'`"
+        )
+    elif assumes_own and looks_cut_short(data.sequences):
         notes.guess(
             "end of observation: own, so the silence after each last event is not scored, and many "
             "sequences stop early. If each was watched for a time of its own, as patients in a trial "

@@ -43,7 +43,7 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", name.lower())
 
 
-def _data_files(folder: Path) -> list[Path]:
+def data_files(folder: Path) -> list[Path]:
     """The data files, at any depth. Links to folders are not followed."""
     found = []
     for parent, folders, names in os.walk(folder):
@@ -71,7 +71,7 @@ def _named_as_splits(folder: Path) -> Splits:
         return {}
     for path in sorted(folder.glob("*/")):
         if split := SPLIT_NAMES.get(path.name.lower().partition(".")[0]):
-            found.setdefault(split, _data_files(path))
+            found.setdefault(split, data_files(path))
     return {split: paths for split, paths in found.items() if paths}
 
 
@@ -124,7 +124,7 @@ def splits(name: str, located: list[Path]) -> Splits:
     paths = []
     for path in located:
         if path.is_dir():
-            paths += _data_files(path)
+            paths += data_files(path)
         elif not _NO_DATA.fullmatch(path.name):
             paths.append(path)
     limits.require(name, "files", len(paths), limits.MAX_FILES)

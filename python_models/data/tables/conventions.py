@@ -1,6 +1,6 @@
 """What was settled when a run's data was read, so that new data is read in the same way."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AliasChoices, Field
 
@@ -13,6 +13,7 @@ class Conventions(Record):
     dated: bool | None = None  # whether the times were dates; None if that was not recorded
     date_order: str | None = None
     decimal_marks: dict[str, str] = Field(default_factory=dict)  # by column
+    layout: Literal["meds", "units"] | None = None  # of a field's own standard
 
 
 # run.json has them under the key `habits`.
