@@ -127,6 +127,11 @@ def test_one_repeated_row_is_told_by_the_events_own_id(tmp_path):
     assert "log.csv, row 602, a copy of row 9" in warning
 
 
+def test_copies_are_not_also_the_lines_of_a_basket():
+    log = orders()
+    assert the_warning(pd.concat([log, log[400:]])).startswith("200 rows repeat")
+
+
 def test_an_overlap_is_told_without_an_id_and_despite_a_row_counter(tmp_path):
     log = pd.DataFrame({"customer": np.arange(600) % 40, "date": orders().date})
     twice = pd.concat([log, log[400:]]).sort_values("customer", ignore_index=True)
