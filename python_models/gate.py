@@ -47,6 +47,10 @@ class Gain(NamedTuple):
         return self.standard_errors > CLEAR
 
     @property
+    def is_clear_loss(self) -> bool:
+        return self.standard_errors < -CLEAR
+
+    @property
     def is_any(self) -> bool:
         """Enough for a part that is worth more to forecasts than the likelihood can tell."""
         return self.total > NEGLIGIBLE

@@ -44,15 +44,6 @@ def _time_before(wall: WallClock, instants: Array, slots: int) -> Array:
     return time.reshape(FOLDS, slots)
 
 
-def _watched(spans: Sequences) -> tuple[Array, Array]:
-    """When the scored time of each span began and ended."""
-    spans = spans[np.flatnonzero(spans.lengths)]
-    began = spans.times[spans.firsts - 1]
-    if spans.begins is not None:
-        began = np.maximum(began, spans.begins)
-    return began, spans.until()
-
-
 class SlotCounts(NamedTuple):
     """For each fold of weeks, and each slot of the week."""
 
@@ -61,7 +52,7 @@ class SlotCounts(NamedTuple):
 
     @classmethod
     def of(cls, spans: Sequences, wall: WallClock, slots: int) -> "SlotCounts":
-        began, ended = _watched(spans)
+        _, began, ended = spans.intervals()
         time = np.maximum(_time_before(wall, ended, slots) - _time_before(wall, began, slots), 0)
         _, place = _places(wall, spans.times[spans.scored()], slots)
         slot_of_event = (place + 1e-9).astype(np.int64) % time.size
@@ -175,7 +166,7 @@ def choose(data: EventData, mode: str) -> Calendar:
     valid = timed.splits["valid"]
     if not valid.count or not train.gaps().any():
         return NO_CALENDAR  # too little to fit, as `fit` will say
-    began, ended = _watched(train)
+    _, began, ended = train.intervals()
     if mode == "auto" and ended.max() - began.min() < LEAST_WEEKS * DAYS_OF_WEEK * data.wall.day:
         notes.guess("calendar: off, with under two weeks to learn it (`calendar`)")
         return NO_CALENDAR

@@ -20,6 +20,7 @@ EVENT_OPTIONS = (
     "split_seed",
     "ties",
     "terminal",
+    "ageing",
     *WATCH_OPTIONS,
 )
 IN_MEMORY = "the DataFrame"  # as messages name it, and as a run stores it
@@ -109,6 +110,9 @@ class ReadOptions(Record):
     terminal: Names | None = _flag("The types that end a sequence, as 'a,b'.")
     calendar: Literal["auto", "on", "off"] | None = _flag(
         "Learn nights and weekends: auto (default), on or off."
+    )
+    ageing: Literal["auto", "on", "off"] | None = _flag(
+        "Learn how the rate follows the time since the start: auto (default), on or off."
     )
     timezone: TimeZone | None = _flag("The calendar's zone, such as Europe/Berlin or +02:00.")
     covariates: str | None = _flag("A table of outside series that drive the events.")

@@ -27,7 +27,7 @@ def sort_keys(groups: Places, times: Times) -> NDArray[np.complex128]:
 
 
 class Listed(NamedTuple):
-    """Some pauses, each with the row that it was looked up for."""
+    """Some stretches of time, each with the row that it was looked up for."""
 
     rows: Places
     starts: Times
@@ -141,10 +141,6 @@ class Pauses:
             starts=np.maximum(self.starts[places], begins[rows]),
             stops=np.minimum(self.stops[places], ends[rows]),
         )
-
-    def apart(self, owners: Places) -> Listed:
-        """All pauses of these sequences."""
-        return self.listed(owners, np.full(len(owners), -np.inf), np.full(len(owners), np.inf))
 
     def and_one_more(self, ends: Times, nows: Times) -> Self:
         """With a last pause for each sequence, from its end until its now."""

@@ -16,7 +16,7 @@ from python_models.clock.clock import REAL_TIME, Clock
 from python_models.clock.ticks import Tick
 from python_models.data import batching
 from python_models.data.covariates import Covariates
-from python_models.data.pauses import Pauses
+from python_models.data.pauses import Listed, Pauses
 from python_models.data.pauses import ranges as ranges
 
 Array = NDArray[Any]
@@ -115,7 +115,7 @@ class EventBatch:
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "EventBatch":
         mapped: dict[str, Any] = {name: function(x) for name, x in self._tensors().items()}
-        return replace(self, **mapped)
+        return replace(self, **mapped, clock=self.clock.since(mapped.get("opened")))
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
@@ -250,7 +250,8 @@ class Sequences:
 
     def __getitem__(self, rows: Array | slice) -> "Sequences":
         given = {name: getattr(self, name) for name in _PER_SPAN}
-        return replace(self, **{name: x[rows] for name, x in given.items() if x is not None})
+        chosen = {name: x[rows] for name, x in given.items() if x is not None}
+        return replace(self, **chosen, clock=self.clock.of_rows(rows))
 
     @property
     def lengths(self) -> Array:
@@ -303,6 +304,7 @@ class Sequences:
 
     def on(self, clock: Clock, model_times: Array) -> "Sequences":
         """These sequences, which are as stamped, with the `model_times` of their events on `clock`."""
+        clock = clock.since(model_times[self.origins]) if self.opens else clock
         return replace(
             self,
             times=model_times,
@@ -316,8 +318,15 @@ class Sequences:
     def _pauses_on(self, clock: Clock, pauses: Pauses) -> Pauses:
         if clock.is_steady:
             return pauses
-        return replace(
-            pauses, starts=clock.to_model(pauses.starts), stops=clock.to_model(pauses.stops)
+        if clock.ageing.flat:
+            starts, stops = clock.to_model(pauses.starts), clock.to_model(pauses.stops)
+            return replace(pauses, starts=starts, stops=stops)
+        # Each sequence then has a clock of its own, and so pauses of its own.
+        own = pauses.listed(self.owners, self.times[self.origins], np.full(len(self), np.inf))
+        clock = clock.of_rows(own.rows)
+        starts, stops = clock.to_model(own.starts), clock.to_model(own.stops)
+        return Pauses.of(
+            np.arange(len(pauses.group_of_owner)), self.owners[own.rows], starts, stops
         )
 
     def recalling(self, types: Sequence[int]) -> "Sequences":
@@ -387,6 +396,23 @@ class Sequences:
     def without_silence(self) -> "Sequences":
         """Each span as if it were watched from its first event to its last."""
         return replace(self, begins=None, ends=None)
+
+    def intervals(self) -> Listed:
+        """The intervals in which each span is scored."""
+        rows = np.flatnonzero(self.lengths)
+        spans = self[rows]
+        starts = spans.times[spans.firsts - 1]
+        starts = starts if spans.begins is None else np.maximum(starts, spans.begins)
+        ends = np.maximum(spans.at_risk_until(), starts)
+        if self.pauses is None:
+            return Listed(rows, starts, ends)
+        paused = self.pauses.listed(spans.owners, starts, ends)
+        all_rows = np.append(rows, rows[paused.rows])
+        all_starts = np.append(starts, paused.stops)
+        all_ends = np.append(ends, paused.starts)
+        by_start = np.lexsort([all_starts, all_rows])
+        by_end = np.lexsort([all_ends, all_rows])
+        return Listed(all_rows[by_start], all_starts[by_start], all_ends[by_end])
 
     def open_ended(self) -> Array:
         """Whether silence is scored after each span's last event."""

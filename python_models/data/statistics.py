@@ -21,6 +21,8 @@ LEVELS = 512
 USUAL_PIECES = 32  # of a law of the gap, against which edges are looked for
 LONGEST_WAITS = 4  # where sequences end, a wait of this many times the longest seen is an end
 MOST_EXTRA_KNOTS = 12
+MOST_AGES = 64  # pieces of the time since the start that a network tells apart
+EVENTS_IN_AN_AGE = 100
 ENOUGH_GAPS = 64  # to tell a rate within about 12%
 
 
@@ -100,6 +102,8 @@ class EventStatistics(Record):
     silence: Silence | None = None
     opens: bool = False  # whether sequences begin with an opening
     terminal_types: list[int] = Field(default_factory=list)
+    # Where the clock has ageing: quantiles of the time since the start, in mean gaps.
+    age_knots: list[float] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _check_odds(self) -> Self:
@@ -134,6 +138,7 @@ class EventStatistics(Record):
             first_types=np.bincount(first_types, minlength=num_types).tolist(),
             silence=Silence.of(train, num_types) if train.open_ended().any() else None,
             opens=train.opens,
+            age_knots=[] if train.clock.ageing.flat else _age_knots(train, gaps.mean()),
             terminal_types=list(train.terminal),
             text_features={n: len(x.levels) for n, x in enumerate(features) if x.levels},
             constant_features=[n for n, x in enumerate(features) if x.constant],
@@ -219,6 +224,13 @@ class EventStatistics(Record):
         doublings = min(round(math.log2(longest / knots[-1])), MOST_EXTRA_KNOTS)
         further = np.geomspace(knots[-1], longest, max(doublings, 1), endpoint=False)
         return np.append(knots, further[1:])
+
+
+def _age_knots(train: Sequences, unit: float) -> list[float]:
+    starts = np.repeat(train.times[train.origins], train.stops - train.firsts)
+    ages = (train.times[train.scored()] - starts) / unit
+    pieces = min(len(ages) // EVENTS_IN_AN_AGE, MOST_AGES)
+    return np.unique(np.quantile(ages, np.arange(1, pieces) / pieces)).tolist() if pieces else []
 
 
 def _feature_scales(train: Sequences, amounts: Array | None) -> tuple[list[float], list[float]]:

@@ -210,6 +210,8 @@ def _notes_on_meaning(fitted: HawkesParameters, run: Trained) -> Iterator[str]:
         )
     if not record.calendar.flat:
         yield "Time runs on the calendar's clock, so base rates and decays are means over the week."
+    if not record.ageing.flat:
+        yield "The rate follows the time since the start, so base rates and decays are means over it."
     if record.tick is not None and (fast := fitted.decay * record.tick.size > 1).any():
         yield (
             f"The decay of {_listed(fast)} is faster than the log's clock ticks, so it reflects how "

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from python_models.clock.calendar import NO_CALENDAR, Calendar
+from python_models.clock.clock import STEADY, Pace
 from python_models.data.events.dataset import EventData
 from python_models.events.base import EventModel
 from python_models.forecasting import blocks
@@ -42,7 +42,7 @@ def usual_samples(model: EventModel, data: EventData, period: Period) -> int:
     if count_formula_of(model, data.sequences) is not None:
         return FEWEST_SAMPLES
     first_block = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))  # stands for all
-    counts = _rough_counts(period.cohort(first_block, NO_CALENDAR))
+    counts = _rough_counts(period.cohort(first_block, STEADY))
     mean_count = counts.mean() if len(counts) else 0
     draws_per_sample = len(data.sequences) * (1 + mean_count)
     power_of_two = 2 ** np.round(np.log2(USUAL_DRAWS / draws_per_sample))
@@ -67,7 +67,7 @@ class Forecaster:
     """Each history goes through the network once, for its draws and its closed forms alike."""
 
     model: EventModel
-    calendar: Calendar  # of the model's run
+    pace: Pace  # of the model's run
     period: Period
     samples: int
     seed: int
@@ -89,7 +89,7 @@ class Forecaster:
         """
 
         def answer_block(block: blocks.Block, meter: Meter) -> tuple[list[Answer], Doubts]:
-            cohort = self.period.cohort(block.data, self.calendar)
+            cohort = self.period.cohort(block.data, self.pace)
             doubts = Doubts.of(cohort, sequences=len(block.data.sequences))
             answers = []
             for chunk in draw_chunks(

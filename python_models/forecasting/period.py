@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from python_models.clock.calendar import Calendar
+from python_models.clock.clock import Pace
 from python_models.data.durations import Duration
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Sequences
@@ -26,10 +26,10 @@ class Period:
     window: Duration | None = None
     until: float | None = None
 
-    def cohort(self, data: EventData, calendar: Calendar) -> Cohort:
-        """The sequences that have an event, and for which the period is not over."""
+    def cohort(self, data: EventData, pace: Pace) -> Cohort:
+        """The sequences that have an event or a start, and for which the period is not over."""
         present = np.flatnonzero(data.sequences.lengths)
-        histories = after_last_ticks(data.on_model_clock(calendar).sequences[present])
+        histories = after_last_ticks(data.on_model_clock(pace).sequences[present])
         stamped = after_last_ticks(data.sequences[present])
         now = stamped.now()
         if self.window is not None:

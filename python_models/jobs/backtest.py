@@ -127,7 +127,7 @@ class _Backtest:
     def _ask(self, run: Trained, past: EventData, period: Period, marks: Array) -> _Forecast:
         forecaster = Forecaster(
             run.model,
-            run.manifest.data.calendar,
+            run.manifest.data.pace,
             period,
             samples=self.samples or usual_samples(run.model, past, period),
             seed=self.recipe.seed,

@@ -62,8 +62,8 @@ def _manifests(paths: Iterable[str | Path]) -> dict[Path, runs.Manifest]:
 
 def _choices(manifest: runs.Manifest) -> dict[str, object]:
     options = manifest.data.options
-    timing = {"calendar": options.get("calendar", "auto"), "timezone": options.get("timezone")}
-    return manifest.settings | timing
+    pace = {keyword: options.get(keyword, "auto") for keyword in ("calendar", "ageing")}
+    return manifest.settings | pace | {"timezone": options.get("timezone")}
 
 
 def _label(manifest: runs.Manifest, all_runs: Iterable[runs.Manifest]) -> str:

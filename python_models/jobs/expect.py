@@ -179,7 +179,7 @@ def expect(
     samples = samples or usual_samples(opened.model, dataset, period)
     forecaster = Forecaster(
         opened.model,
-        opened.manifest.data.calendar,
+        opened.manifest.data.pace,
         period,
         samples=samples,
         seed=seed,

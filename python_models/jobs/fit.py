@@ -72,6 +72,7 @@ def _fixed_on_resume(manifest: Manifest) -> dict[str, object]:
         "seed": manifest.seed,
         "data": manifest.data.hash,
         "calendar": options.get("calendar"),
+        "ageing": options.get("ageing"),
         "timezone": options.get("timezone"),
         **manifest.settings,
     }

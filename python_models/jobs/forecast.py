@@ -201,7 +201,7 @@ def forecast(
         running.note_if_compiling(small_jobs.of_forecast(opened.model, drawn))
     forecaster = Forecaster(
         opened.model,
-        opened.manifest.data.calendar,
+        opened.manifest.data.pace,
         period,
         samples=request.samples,
         seed=request.seed,

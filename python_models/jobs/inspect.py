@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from python_models.clock import weekly
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.global_state import torch_defaults
 from python_models.jobs import keywords
 from python_models.jobs.reader import Reader
+from python_models.jobs.training import choose_pace
 from python_models.notes import Notes
 from python_models.registry import DEFAULT_MODEL, asks_for_series, form_for, model_class
 
@@ -46,7 +46,11 @@ def inspect(data: Source, *, model: str | None = None, **read: object) -> dict[s
     summary = dataset.summary()
     if isinstance(dataset, EventData):
         with Notes.collected() as found:
-            calendar = weekly.choose(dataset, reader.options.calendar or "auto")
+            pace = choose_pace(dataset, reader.options)
         guesses = summary.pop("guesses")
-        summary |= {"calendar": not calendar.flat, "guesses": guesses + found.texts}
+        summary |= {
+            "calendar": not pace.calendar.flat,
+            "ageing": not pace.ageing.flat,
+            "guesses": guesses + found.texts,
+        }
     return summary

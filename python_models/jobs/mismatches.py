@@ -14,7 +14,7 @@ MOST_OUTSIDE = 0.2  # the share of new amounts outside a run's range, above whic
 
 def check_calendar(run: Trained, overrides: Mapping[str, object]) -> None:
     stored = run.manifest.data
-    settled = {"calendar": stored.options.get("calendar", "auto")}
+    settled = {keyword: stored.options.get(keyword, "auto") for keyword in ("calendar", "ageing")}
     if not (stored.calendar.flat or stored.calendar.as_written):
         settled["timezone"] = stored.calendar.wall.zone
     for keyword, value in settled.items():

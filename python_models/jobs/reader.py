@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
-from python_models.clock.calendar import Calendar
+from python_models.clock.clock import Pace
 from python_models.data import splits
 from python_models.data.events.dataset import EventData
 from python_models.data.events.holdout import WholeLog
@@ -108,7 +108,7 @@ class Reader:
         """A log whose end can be hidden."""
         return WholeLog.read(source, self.options)
 
-    def record(self, source: Source, data: Data, calendar: Calendar) -> DataRecord:
+    def record(self, source: Source, data: Data, pace: Pace) -> DataRecord:
         """What a run stores of this reading, from which a later `Reader` is made."""
         return DataRecord(
             source=absolute(source) if isinstance(source, str | Path) else None,
@@ -116,7 +116,8 @@ class Reader:
             hash=data.hash(),
             vocabulary=data.vocabulary().model_dump(mode="json", by_alias=True),
             tick=data.tick if isinstance(data, EventData) else None,
-            calendar=calendar,
+            calendar=pace.calendar,
+            ageing=pace.ageing,
             end=data.latest_end if isinstance(data, EventData) else None,
             span=span_of(data.sequences) if isinstance(data, EventData) else None,
             noted=data.notes.routine_topics,

@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from python_models import files
+from python_models.clock.clock import Clock
 from python_models.data import export, limits
 from python_models.data.sequences import AMOUNT, Array, Sequences
 from python_models.data.simulation import HawkesProcess
@@ -75,19 +76,23 @@ def _as_histories(first: _Events, statistics: EventStatistics) -> Sequences:
     if first.amounts is not None:
         features = np.full((count, len(statistics.feature_mean)), np.nan)
         features[:, AMOUNT] = first.amounts
-    return Sequences.from_lengths(first.times, first.types, np.ones(count), features=features)
+    return Sequences.from_lengths(
+        first.times, first.types, np.ones(count), features=features, opens=statistics.opens
+    )
 
 
 def _from_model(
-    model: EventModel, count: int, limit: int, until: float | None, seed: int
+    run: Trained, count: int, limit: int, until: float | None, seed: int
 ) -> Iterator[_Events]:
+    model = run.model
     first = _first_events(model, count, seed)
     if not model.statistics.opens:
         yield first
         limit -= 1
     if not limit:
         return
-    starts = _as_histories(first, model.statistics)
+    clock = Clock(ageing=run.manifest.data.ageing)
+    starts = _as_histories(first, model.statistics).on(clock, first.times)
     windows = None if until is None else np.full(count, float(until))
     for rows, futures in roll_out(model, starts, 1, limit, windows, seed):
         real = futures.real()
@@ -191,7 +196,7 @@ def simulate(
         if not isinstance(opened.model, EventModel):
             raise InputError(f"{opened.name} is a series model, which draws no events")
         names = opened.manifest.data.vocabulary["types"]
-        parts = _from_model(opened.model, sequences, limit, until, seed)
+        parts = _from_model(opened, sequences, limit, until, seed)
     frame = _table(parts, names)
     if out is not None:
         processes.on_first(lambda: export.write(frame, files.path_of(out)))

@@ -10,10 +10,11 @@ import torch
 
 import tppkernels
 from python_models import devices
-from python_models.clock import weekly
-from python_models.clock.calendar import NO_CALENDAR, Calendar
+from python_models.clock import ages, weekly
+from python_models.clock.clock import STEADY, Pace
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
+from python_models.data.options import ReadOptions
 from python_models.errors import InputError
 from python_models.events.base import IntensityModel
 from python_models.events.parts.amount_fitting import fit_amounts
@@ -82,12 +83,17 @@ class Recipe:
         return cls(earlier.model, kind, chosen, earlier.seed if seed is None else seed, reader)
 
 
-def _calendar(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> Calendar:
+def choose_pace(data: EventData, options: ReadOptions) -> Pace:
+    calendar = weekly.choose(data, options.calendar or "auto")
+    return Pace(calendar, ages.choose(data, calendar, options.ageing or "auto"))
+
+
+def _pace(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> Pace:
     if not isinstance(data, EventData):
-        return NO_CALENDAR
-    if earlier is not None:
-        return data.clock_with(earlier.data.calendar).calendar
-    return weekly.choose(data, recipe.reader.options.calendar or "auto")
+        return STEADY
+    if earlier is None:
+        return choose_pace(data, recipe.reader.options)
+    return Pace(data.clock_with(earlier.data.pace).calendar, earlier.data.ageing)
 
 
 class Plan(NamedTuple):
@@ -98,9 +104,9 @@ class Plan(NamedTuple):
 def plan(
     recipe: Recipe, source: Source, as_read: datasets.Data, earlier: Manifest | None = None
 ) -> Plan:
-    """With an `earlier` run, its calendar and statistics stay, as its weights belong to them."""
-    calendar = _calendar(as_read, recipe, earlier)
-    data = as_read.on_model_clock(calendar) if isinstance(as_read, EventData) else as_read
+    """With an `earlier` run, its pace and statistics stay, as its weights belong to them."""
+    pace = _pace(as_read, recipe, earlier)
+    data = as_read.on_model_clock(pace) if isinstance(as_read, EventData) else as_read
     if earlier is None:
         statistics = recipe.kind.measure(data, recipe.settings).model_dump(mode="json")
     else:
@@ -111,7 +117,7 @@ def plan(
         seed=recipe.seed,
         settings=recipe.settings.model_dump(mode="json"),
         statistics=statistics,
-        data=recipe.reader.record(source, as_read, calendar),
+        data=recipe.reader.record(source, as_read, pace),
     )
     return Plan(manifest, data)
 

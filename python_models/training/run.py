@@ -17,7 +17,9 @@ from pydantic import Field
 from torch import Tensor
 
 from python_models import files
+from python_models.clock.ageing import NO_AGEING, Ageing
 from python_models.clock.calendar import NO_CALENDAR, Calendar
+from python_models.clock.clock import Pace
 from python_models.clock.ticks import Tick
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import exists
@@ -44,11 +46,16 @@ class DataRecord(Record):
     vocabulary: dict[str, Any]  # type names and the time unit, or the columns of a series
     tick: Tick | None = None
     calendar: Calendar = NO_CALENDAR
+    ageing: Ageing = NO_AGEING
     end: float | None = None  # of observation, in the data's unit
     span: float | None = None  # from the first event to that end, or else to the last event
     noted: list[str] = Field(default_factory=list)  # the topics of the routine notes that fit told
     sizes: dict[str, int] = Field(default_factory=dict)  # such as how many sequences it has
     home: str | None = None  # where the run's folder was, for data that moves along with it
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(self.calendar, self.ageing)
 
 
 class Manifest(Record):

@@ -14,6 +14,7 @@ from python_models.training.trainer import Trainer, copy_of, total_loss
 
 GROUPS = 32  # of the validation rows, between which a gain's standard error is measured
 LARGE_GAIN = 0.03  # in loss for each thing scored. It counts as clear, however noisy it is
+LEAST_LARGE_GAIN = 10.0  # in all. A few events gain more each than that by luck
 
 
 def _corrected(model: Model) -> CorrectsALaw:
@@ -28,7 +29,8 @@ def earned_strength(model: Model, valid: Examples) -> float:
     rows = np.arange(len(valid))
     groups = [valid[rows[first::GROUPS]] for first in range(min(GROUPS, len(rows)))]
     gains = np.array([total_loss(simple, group) - total_loss(model, group) for group in groups])
-    return Gain.held_out(gains, largest_error=LARGE_GAIN * valid.count / CLEAR).share
+    large_gain = max(LARGE_GAIN * valid.count, LEAST_LARGE_GAIN)
+    return Gain.held_out(gains, largest_error=large_gain / CLEAR).share
 
 
 class ShrinkingTrainer(Trainer):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from python_models.clock.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
-from python_models.clock.clock import Clock
+from python_models.clock.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, Calendar
+from python_models.clock.clock import STEADY, Clock, Pace
 from python_models.clock.ticks import Tick
 from python_models.clock.zones import WallClock
 from python_models.data.events.features import Feature
@@ -66,14 +66,15 @@ class EventData:
         """How finely the week can be told: by day with dates only, and else by hour."""
         return DAYS_OF_WEEK if self.tick is not None and self.tick.dates_only else HOURS_OF_WEEK
 
-    def clock_with(self, calendar: Calendar) -> Clock:
-        """This data's ticks, and a calendar that may have been learned from other data."""
+    def clock_with(self, pace: Pace) -> Clock:
+        """This data's ticks, and a pace that may have been learned from other data."""
+        calendar = pace.calendar
         if calendar.flat or self.wall is None:
-            return Clock(self.tick)
+            return Clock(self.tick, ageing=pace.ageing)
         keeps_own_zone = self.time_style.is_local or self.week_slots == DAYS_OF_WEEK
         if calendar.as_written or keeps_own_zone:
             calendar = Calendar(pace=calendar.pace, wall=self.wall)
-        return Clock(self.tick, calendar)
+        return Clock(self.tick, calendar, pace.ageing)
 
     def _real_times(self) -> Array:
         """Each event at a moment within its tick. An opening stays where it is."""
@@ -86,10 +87,13 @@ class EventData:
         times[events] = self.tick.spread(whole.times[events], owners[events], self.ids)
         return times
 
-    def on_model_clock(self, calendar: Calendar = NO_CALENDAR) -> "EventData":
+    def on_model_clock(self, pace: Pace = STEADY) -> "EventData":
         """As a model sees it."""
-        clock = self.clock_with(calendar)
+        clock = self.clock_with(pace)
         whole = self.sequences
+        if not pace.ageing.flat:
+            starts = clock.calendar.to_model(whole.times[whole.origins])
+            clock = clock.since(np.repeat(starts, whole.lengths))
         times = clock.to_model(self._real_times())
         splits = {name: part.on(clock, times) for name, part in self.splits.items()}
         return replace(self, sequences=whole.on(clock, times), splits=splits)

@@ -62,9 +62,9 @@ def _waits(train: Sequences) -> tuple[Array, Array, Array]:
     last = last[order]
     types = train.types[index]
     came = np.append((types[1:] == types[:-1]) & (last[1:] == last[:-1]), False)
-    times = train.clock.to_real(train.times)
     until = np.where(came, np.roll(index, -1), last)
-    return types, times[until] - times[index], came
+    clock = train.clock.of_rows(np.repeat(np.arange(len(train)), train.lengths)[order])
+    return types, clock.to_real(train.times[until]) - clock.to_real(train.times[index]), came
 
 
 def _edges(intervals: Array, resolution: float, bins: int) -> Array:

@@ -22,7 +22,10 @@ from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.habits import can_have_habits
 from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead
 from python_models.events.repeat_buying.correction import Correction
-from python_models.events.repeat_buying.starting import choose_starting_law
+from python_models.events.repeat_buying.starting import (
+    choose_starting_law,
+    without_doubtful_endings,
+)
 from python_models.events.scope import Scope
 from python_models.fused import Dropout, LinearBranch
 
@@ -84,7 +87,7 @@ class HawkesAttentionModel(IntensityModel[HawkesAttentionSettings]):
     def measure(
         cls, data: EventData, settings: HawkesAttentionSettings
     ) -> HawkesAttentionStatistics:
-        plain = data.statistics()
+        plain = without_doubtful_endings(data, data.statistics())
         if settings.head != "steps":
             return HawkesAttentionStatistics(**plain.model_dump())
         if plain.silence is not None and not settings.endings:

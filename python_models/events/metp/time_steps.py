@@ -110,7 +110,8 @@ def measure(
     train = data.splits["train"]
     covariates = train.covariates
     train = train[np.flatnonzero(train.lengths > 1)]
-    first, last = train.clock.to_real(train.times[[train.starts, train.stops - 1]])
+    first = train.clock.to_real(train.times[train.starts])
+    last = train.clock.to_real(train.times[train.stops - 1])
     latest_owner = train.owners[last.argmax()]
 
     spacing = plain.mean_gap / 4

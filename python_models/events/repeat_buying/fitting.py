@@ -192,10 +192,9 @@ def fit_bg_nbd(customers: RecencyFrequency) -> RepeatLaw:
     return _maximise(customers, BG_NBD).law
 
 
-def gains_from_leaving(customers: RecencyFrequency) -> bool:
-    """Churn changes forecasts far more than it changes the likelihood, so any gain will do."""
+def gain_from_leaving(customers: RecencyFrequency) -> Gain:
     gain = _maximise(customers, BG_NBD).score - _maximise(customers, NEVER_ENDS).score
-    return Gain.fitted(gain, numbers=2).is_any
+    return Gain.fitted(gain, numbers=2)
 
 
 def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:
@@ -217,9 +216,10 @@ def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:
         best = if_clearly_better(regular)
     if customers.traits is not None and customers.traits.size:
         traits = customers.traits.shape[1]
-        best = if_clearly_better(with_part(rate_effects=[0.0] * traits), traits)
+        numbers = max(int(np.linalg.matrix_rank(customers.traits - customers.traits.mean(0))), 1)
+        best = if_clearly_better(with_part(rate_effects=[0.0] * traits), numbers)
         if can_end:
-            best = if_clearly_better(with_part(ending_effects=[0.0] * traits), traits)
+            best = if_clearly_better(with_part(ending_effects=[0.0] * traits), numbers)
     if can_end:
         # Lapses change forecasts far more than they change the likelihood.
         lapsing = with_part(s=1.0, beta=2 * float(customers.watched.max()))

@@ -19,7 +19,7 @@ from python_models.events.repeat_buying.fitting import (
     RecencyFrequency,
     fit_repeat_law,
     fitted_numbers,
-    gains_from_leaving,
+    gain_from_leaving,
 )
 from python_models.events.repeat_buying.law import RepeatLaw
 from python_models.events.repeat_buying.timing import RepeatTiming
@@ -36,12 +36,15 @@ class RepeatBuyingStatistics(EventStatistics):
 
 
 def _sequences_leave(customers: RecencyFrequency, plain: EventStatistics) -> bool:
-    """Customers are presumed to. Those who are watched from a start, as in a study, must show it."""
-    if plain.ending_odds is not None:
-        return True
-    if plain.silence is None or plain.opens or plain.terminal_types:
+    """Churn changes forecasts far more than it changes the likelihood, so any gain will do.
+
+    Only sequences that are watched from a start, as in a study, must show it clearly.
+    """
+    if plain.silence is None or plain.terminal_types:
         return False
-    return gains_from_leaving(customers)
+    if plain.opens:
+        return gain_from_leaving(customers).is_clear
+    return plain.ending_odds is not None or gain_from_leaving(customers).is_any
 
 
 def _fitted(

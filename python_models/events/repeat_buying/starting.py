@@ -12,11 +12,16 @@ from python_models.data.events.piecewise import PiecewiseFit
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
 from python_models.events.parts.traits import traits_of
-from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law
+from python_models.events.repeat_buying.fitting import (
+    RecencyFrequency,
+    fit_repeat_law,
+    gain_from_leaving,
+)
 from python_models.events.repeat_buying.law import RepeatLaw, Standing
 from python_models.gate import Gain
 
 LEAST_SEQUENCES = 20
+ENOUGH_EVENTS = 1000  # in validation, to tell a small gain from none
 PIECES = 16  # of the laws that are compared
 
 
@@ -66,6 +71,19 @@ def _gain_as_a_start(
     return Gain.held_out(with_law - without)
 
 
+def without_doubtful_endings(data: EventData, statistics: EventStatistics) -> EventStatistics:
+    """Where sequences are watched from a start, a low rate leaves as many silent as an ending does.
+
+    So endings must gain clearly on a law in which rates differ.
+    """
+    if not statistics.opens or statistics.ending_odds is None:
+        return statistics
+    customers = RecencyFrequency.of(data.learned_from(), statistics)
+    return (
+        statistics if gain_from_leaving(customers).is_clear else statistics.with_ending_odds(None)
+    )
+
+
 def choose_starting_law(
     data: EventData, statistics: EventStatistics, mode: Literal["auto", "on", "off"]
 ) -> RepeatLaw | None:
@@ -86,6 +104,9 @@ def choose_starting_law(
             return None
         valid = data.splits.get("valid", train)
         # It extrapolates better than a network does, so it need not gain clearly.
-        if not _gain_as_a_start(fitted_to(train), train, valid, statistics).is_any:
+        gain = _gain_as_a_start(fitted_to(train), train, valid, statistics)
+        # A study's few events cannot show a gain, and teach a network even less.
+        is_undecided = statistics.opens and valid.count < ENOUGH_EVENTS and not gain.is_clear_loss
+        if not (gain.is_any or is_undecided):
             return None
     return fitted_to(data.learned_from())

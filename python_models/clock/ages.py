@@ -1,0 +1,218 @@
+"""Learns the ageing: how the rate follows the time since each sequence's start."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from python_models import notes
+from python_models.clock.ageing import NO_AGEING, Ageing
+from python_models.clock.calendar import Calendar
+from python_models.clock.clock import Clock, Pace
+from python_models.data.events.dataset import EventData
+from python_models.data.events.gap_table import GapTable
+from python_models.data.events.piecewise import PiecewiseFit
+from python_models.data.sequences import Array, Sequences, ranges
+from python_models.data.statistics import Silence
+from python_models.errors import InputError
+from python_models.gate import Gain
+
+PIECES = (4, 16, 64)  # of a free shape, at quantiles of the events' ages; validation picks one
+LEAST_EVENTS = 20  # in a piece
+ROUNDS = 20  # in which the pace and each sequence's own level are fitted in turn
+POWER_KNOTS = np.append(0, np.geomspace(1e-4, 4, 160))  # in multiples of the oldest age
+POWERS = (-2.5, 4.0)
+SLOWEST_PACE = 1e-3
+LEAST_GAIN = 0.01  # for each event. A Hawkes process that starts from rest shows less
+MOST_EVENTS = 200_000  # that are learned from
+
+
+class _Lives(NamedTuple):
+    """At which ages sequences were watched, and had their events."""
+
+    events: Array  # the age of each
+    counts: Array  # of each sequence's events
+    rows: Array  # the sequence of each interval
+    starts: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, spans: Sequences) -> "_Lives":
+        counts = spans.stops - spans.firsts
+        births = spans.times[spans.origins]
+        rows, starts, ends = spans.intervals()
+        events = spans.times[spans.scored()] - np.repeat(births, counts)
+        return cls(events, counts, rows, starts - births[rows], ends - births[rows])
+
+    def counts_by_piece(self, knots: Array) -> Array:
+        return np.bincount(np.searchsorted(knots[1:], self.events, "right"), minlength=len(knots))
+
+    def _closed(self, knots: Array) -> Array:
+        return np.append(knots, max(self.ends.max(), 2 * knots[-1]))
+
+    def time_by_piece(self, knots: Array, weights: Array) -> Array:
+        """The time watched in each piece, with a weight for each sequence."""
+        widths = np.diff(self._closed(knots))
+
+        def before(ages: Array) -> Array:
+            pieces = np.searchsorted(knots[1:], ages, "right")
+            reaching = np.bincount(pieces, weights[self.rows], len(knots))
+            within = np.bincount(pieces, weights[self.rows] * (ages - knots[pieces]), len(knots))
+            return within + (reaching.sum() - reaching.cumsum()) * widths
+
+        return (before(self.ends) - before(self.starts)).clip(min=0)
+
+    def model_times(self, knots: Array, pace: Array) -> Array:
+        """For how long each sequence was watched at this pace."""
+        edges = self._closed(knots)
+        elapsed = np.append(0, np.cumsum(np.diff(edges) * pace))
+        lengths = np.interp(self.ends, edges, elapsed) - np.interp(self.starts, edges, elapsed)
+        return np.bincount(self.rows, lengths, len(self.counts)).clip(min=1e-300)
+
+    def ageing(self, knots: Array, pace: Array) -> Ageing:
+        """With a mean pace of 1 over the time watched."""
+        time = self.time_by_piece(knots, np.ones(len(self.counts)))
+        pace = (pace / np.average(pace, weights=time)).clip(min=SLOWEST_PACE)
+        return Ageing(knots=knots.tolist(), pace=pace.tolist())
+
+
+# Both shapes give each sequence a level of its own, so that only changes within sequences count.
+
+
+def _free_shape(lives: _Lives, pieces: int) -> Ageing:
+    """A pace for each piece, like a neuron's peristimulus time histogram."""
+    knots = np.unique([0, *np.quantile(lives.events, np.arange(1, pieces) / pieces)])
+    counts = lives.counts_by_piece(knots)
+    pace = np.ones(len(knots))
+    for _ in range(ROUNDS):
+        levels = lives.counts / lives.model_times(knots, pace)
+        pace = (counts + 1) / (lives.time_by_piece(knots, np.minimum(levels, 1e100)) + 1)
+    return lives.ageing(knots, pace)
+
+
+def _power_law(lives: _Lives) -> Ageing:
+    """(age + delay) ** power, as in the Crow-AMSAA model of wear and Omori's law of aftershocks.
+
+    It goes on beyond the ages that were seen, up to four times the oldest.
+    """
+    oldest = lives.ends.max()
+    knots = POWER_KNOTS * oldest
+    middles = POWER_KNOTS + np.diff(POWER_KNOTS, append=POWER_KNOTS[-1]) / 2
+    counts = lives.counts_by_piece(knots)
+
+    def pace_at(point: Array) -> Array:
+        power, log_delay = point
+        return (middles + np.exp(log_delay)) ** power
+
+    def loss(point: Array) -> float:
+        pace = pace_at(point)
+        log_times = np.log(lives.model_times(knots, pace))
+        return float(lives.counts @ log_times - counts @ np.log(pace)) / len(lives.events)
+
+    log_delays = (np.log(POWER_KNOTS[1]), 0)
+    best = scipy.optimize.minimize(loss, [0, -4], method="L-BFGS-B", bounds=[POWERS, log_delays])
+    return lives.ageing(knots, pace_at(best.x))
+
+
+class _Shape(NamedTuple):
+    name: str
+    fit: Callable[[_Lives], Ageing]
+
+
+_POWER_LAW = _Shape("a power of", _power_law)
+
+
+def _sample(spans: Sequences) -> Sequences:
+    """Whole sequences, with about `MOST_EVENTS` events or all that there are."""
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(spans.lengths))
+    return spans[np.sort(rows[: np.searchsorted(spans.lengths[rows].cumsum(), MOST_EVENTS) + 1])]
+
+
+def _waits_on(spans: Sequences, ageing: Ageing) -> tuple[GapTable, Array]:
+    """A sample of the spans' waits on this clock, and the log pace at each one's event, or 0."""
+    entries = ranges(spans.origins, spans.stops)
+    starts = np.repeat(spans.times[spans.origins], spans.stops - spans.origins)
+    clock = Clock(ageing=ageing).since(starts)
+    times = spans.times.copy()
+    log_paces = np.zeros(len(times))
+    times[entries] = clock.to_model(spans.times[entries])
+    log_paces[entries] = clock.log_pace(spans.times[entries])
+    waits = GapTable.of(spans.on(clock, times)).sample()
+    return waits, waits.came * log_paces[waits.after + waits.came]
+
+
+class _Judge(NamedTuple):
+    """Scores a clock by a law of the gap alone, which explains bursts and endings without it."""
+
+    train: Sequences
+    valid: Sequences
+    num_types: int
+    can_end: bool
+
+    def log_likelihoods(self, ageing: Ageing) -> list[Array]:
+        """Of each wait of the training split, and of the validation split."""
+        parts = [_waits_on(spans, ageing) for spans in (self.train, self.valid)]
+        learning, _ = parts[0]
+        gaps = learning.lengths[learning.came]
+        knots = np.unique([0, *np.quantile(gaps, [0.1, 0.25, 0.5, 0.75, 0.9])]) * (1 - 1e-6)
+        odds = PiecewiseFit(learning, knots).best_odds(self.num_types) if self.can_end else None
+
+        def law_on(waits: GapTable) -> PiecewiseFit:
+            return PiecewiseFit(
+                waits, knots, log_odds=None if odds is None else odds[waits.kinds()]
+            )
+
+        rates = law_on(learning).best_rates()
+        return [law_on(x).log_likelihood(rates) + x.weights * log_paces for x, log_paces in parts]
+
+
+def _best_shape(timed: EventData) -> tuple[_Shape, bool]:
+    """The shape that gains most in validation, and whether it gains enough to be kept."""
+    train = _sample(timed.splits["train"])
+    valid = _sample(timed.splits["valid"])
+    num_types = len(timed.type_names)
+    can_end = train.open_ended().any() and Silence.of(train, num_types).ending_odds is not None
+    judge = _Judge(train, valid, num_types, bool(can_end))
+    lives = _Lives.of(train)
+    shapes = [_POWER_LAW] + [
+        _Shape(f"{pieces} pieces of", partial(_free_shape, pieces=pieces))
+        for pieces in PIECES
+        if pieces * LEAST_EVENTS <= train.count
+    ]
+    steady = judge.log_likelihoods(NO_AGEING)
+    scores = {shape: judge.log_likelihoods(shape.fit(lives)) for shape in shapes}
+    best = max(shapes, key=lambda shape: scores[shape][1].sum())
+    # Only the power law tells of ages to come, so another shape must be clearly better.
+    if not Gain.held_out(scores[best][1] - scores[_POWER_LAW][1]).is_clear:
+        best = _POWER_LAW
+    gains = scores[best][1] - steady[1]
+    events = valid.count
+    if (
+        best is _POWER_LAW and gains.sum() > 0
+    ):  # two numbers cannot learn the training data by heart
+        gains = np.append(gains, scores[best][0] - steady[0])
+        events += train.count
+    gain = Gain.held_out(gains)
+    return best, gain.is_clear and gain.total > LEAST_GAIN * events
+
+
+def choose(data: EventData, calendar: Calendar, mode: str) -> Ageing:
+    """The ageing for `mode`: on, off, or auto, which needs a clear gain."""
+    whole = data.sequences
+    if mode == "on" and not whole.opens:
+        raise InputError("`ageing='on'` needs to know when each sequence began (`start_time`)")
+    if mode == "on" and whole.terminal:
+        raise InputError("`ageing='on'` cannot be learned from sequences with `terminal` events")
+    if mode == "off" or not whole.opens or whole.terminal:
+        return NO_AGEING
+    timed = data.on_model_clock(Pace(calendar))
+    train = timed.splits["train"]
+    if not timed.splits["valid"].count or not train.watched_gaps().any():
+        return NO_AGEING  # too little to fit, as `fit` will say
+    shape, is_earned = _best_shape(timed)
+    if mode == "auto" and not is_earned:
+        return NO_AGEING
+    notes.guess(f"ageing: the rate follows {shape.name} the time since the start (`ageing`)")
+    return shape.fit(_Lives.of(_sample(timed.learned_from())))
