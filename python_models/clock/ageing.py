@@ -17,7 +17,7 @@ class Ageing(Record):
     """The pace is constant on pieces of the time since a sequence's start. The last has no end."""
 
     knots: list[float] = Field(default=[0.0], min_length=1)  # where they begin, in the data's unit
-    pace: list[Annotated[float, Field(gt=0)]] = [1.0]
+    pace: list[Annotated[float, Field(gt=0)]] = Field(default=[1.0], min_length=1)
 
     @model_validator(mode="after")
     def _check_pieces(self) -> Self:

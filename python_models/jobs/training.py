@@ -13,6 +13,7 @@ from python_models import devices
 from python_models.clock import ages, weekly
 from python_models.clock.clock import STEADY, Pace
 from python_models.data.events.dataset import EventData
+from python_models.data.events.trials import warn_if_trials
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.errors import InputError
@@ -84,6 +85,7 @@ class Recipe:
 
 
 def choose_pace(data: EventData, options: ReadOptions) -> Pace:
+    warn_if_trials(data)
     calendar = weekly.choose(data, options.calendar or "auto")
     return Pace(calendar, ages.choose(data, calendar, options.ageing or "auto"))
 
