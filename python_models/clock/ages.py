@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+import torch
 
 from python_models import notes
 from python_models.clock.ageing import NO_AGEING, Ageing
@@ -130,21 +131,44 @@ def _sample(spans: Sequences) -> Sequences:
     return spans[np.sort(rows[: np.searchsorted(spans.lengths[rows].cumsum(), MOST_EVENTS) + 1])]
 
 
-def _waits_on(spans: Sequences, ageing: Ageing) -> tuple[GapTable, Array]:
-    """A sample of the spans' waits on this clock, and the log pace at each one's event, or 0."""
-    entries = ranges(spans.origins, spans.stops)
-    starts = np.repeat(spans.times[spans.origins], spans.stops - spans.origins)
-    clock = Clock(ageing=ageing).since(starts)
-    times = spans.times.copy()
-    log_paces = np.zeros(len(times))
-    times[entries] = clock.to_model(spans.times[entries])
-    log_paces[entries] = clock.log_pace(spans.times[entries])
-    waits = GapTable.of(spans.on(clock, times)).sample()
-    return waits, waits.came * log_paces[waits.after + waits.came]
+class _Waits(NamedTuple):
+    """A sample of waits on a clock with ageing. The arrays are of the event that ended each, if any."""
+
+    table: GapTable
+    log_paces: Array
+    ages: Array
+    types: Array
+
+    @classmethod
+    def of(cls, spans: Sequences, ageing: Ageing) -> "_Waits":
+        entries = ranges(spans.origins, spans.stops)
+        starts = np.repeat(spans.times[spans.origins], spans.stops - spans.origins)
+        clock = Clock(ageing=ageing).since(starts)
+        times = spans.times.copy()
+        times[entries] = clock.to_model(spans.times[entries])
+        ages = np.zeros(len(times))
+        ages[entries] = spans.times[entries] - starts
+        table = GapTable.of(spans.on(clock, times)).sample()
+        events = table.after + table.came
+        log_paces = ageing.log_pace(torch.from_numpy(ages[events])).numpy()
+        return cls(table, log_paces, ages[events], spans.types[events])
+
+
+def _log_type_shares(learning: _Waits, scored: _Waits, knots: Array, num_types: int) -> Array:
+    """Of each scored wait's type, among the events of its piece of the ages."""
+    counts = np.zeros((len(knots), num_types + 1))
+    pieces = np.searchsorted(knots[1:], learning.ages, "right")
+    np.add.at(counts, (pieces, learning.types), learning.table.came)
+    counts += LEAST_EVENTS * (counts.sum(0) + 0.5) / counts.sum()
+    shares = counts / counts.sum(1, keepdims=True)
+    return np.log(shares[np.searchsorted(knots[1:], scored.ages, "right"), scored.types])
 
 
 class _Judge(NamedTuple):
-    """Scores a clock by a law of the gap alone, which explains bursts and endings without it."""
+    """Scores a clock by a law of the gap alone, which explains bursts and endings without it.
+
+    A response may be in one type alone, so the mix of types follows the pieces of a free shape.
+    """
 
     train: Sequences
     valid: Sequences
@@ -153,8 +177,8 @@ class _Judge(NamedTuple):
 
     def log_likelihoods(self, ageing: Ageing) -> list[Array]:
         """Of each wait of the training split, and of the validation split."""
-        parts = [_waits_on(spans, ageing) for spans in (self.train, self.valid)]
-        learning, _ = parts[0]
+        parts = [_Waits.of(spans, ageing) for spans in (self.train, self.valid)]
+        learning = parts[0].table
         gaps = learning.lengths[learning.came]
         knots = np.unique([0, *np.quantile(gaps, [0.1, 0.25, 0.5, 0.75, 0.9])]) * (1 - 1e-6)
         odds = PiecewiseFit(learning, knots).best_odds(self.num_types) if self.can_end else None
@@ -165,7 +189,17 @@ class _Judge(NamedTuple):
             )
 
         rates = law_on(learning).best_rates()
-        return [law_on(x).log_likelihood(rates) + x.weights * log_paces for x, log_paces in parts]
+        is_free_shape = len(ageing.knots) <= max(PIECES)
+        age_knots = np.array(ageing.knots if is_free_shape else [0.0])
+
+        def of_waits(waits: _Waits) -> Array:
+            table = waits.table
+            of_events = waits.log_paces + _log_type_shares(
+                parts[0], waits, age_knots, self.num_types
+            )
+            return law_on(table).log_likelihood(rates) + table.came * table.weights * of_events
+
+        return [of_waits(waits) for waits in parts]
 
 
 def _best_shape(timed: EventData) -> tuple[_Shape, bool]:

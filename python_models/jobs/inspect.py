@@ -51,6 +51,7 @@ def inspect(data: Source, *, model: str | None = None, **read: object) -> dict[s
         summary |= {
             "calendar": not pace.calendar.flat,
             "ageing": not pace.ageing.flat,
+            "warnings": summary["warnings"] + found.warnings,
             "guesses": guesses + found.texts,
         }
     return summary

@@ -71,8 +71,28 @@ def _warn_if_far_ahead(reader: RunReader, data: EventData, asked: float, keyword
     doubts.warn_if_far_ahead(asked, span, data.time_style, keyword)
 
 
+def _warn_of_unlisted_time(data: EventData, period: Period) -> None:
+    """Past the last session that `observed` lists, nothing says when a market is shut."""
+    if data.last_session_end is None or (now := data.latest_end) is None:
+        return
+    stop = period.until or np.nextafter(now, np.inf)
+    if period.window is not None:
+        [stop] = period.window.moved(np.array([now]), 1, data.tick, data.wall)
+    if stop > data.last_session_end:
+        notes.warn(
+            f"`observed` lists nothing after {data.time_style.show(data.last_session_end)}, so the "
+            "forecast takes all later time as watched. If it is not, list the intervals to come"
+        )
+
+
 def period_of(reader: RunReader, data: EventData, window: Length | None, until: object) -> Period:
     """The time that is asked about. Without `window` and `until`, it has no end."""
+    period = _period(reader, data, window, until)
+    _warn_of_unlisted_time(data, period)
+    return period
+
+
+def _period(reader: RunReader, data: EventData, window: Length | None, until: object) -> Period:
     if window is not None:
         note_tiny_window(data, window, reader.run.model.statistics.mean_gap)
         duration = read_duration(window, data.time_style)
@@ -103,7 +123,7 @@ def note_limits(run: Trained, data: EventData) -> None:
             "calendars. Its forecasts of a dated log can be far off: fit it again"
         )
     never_learned = run.model.heeds_silence and run.model.statistics.silence is None
-    if never_learned and data.sequences.ends is not None:
+    if never_learned and data.sequences.open_ended().any() and not data.sequences.terminal:
         notes.warn(
             f"{run.name} was fitted without silence, so it takes no sequence for ended. "
             "To learn that, fit with `end_time='log'`"

@@ -108,11 +108,17 @@ class Reader:
         """A log whose end can be hidden."""
         return WholeLog.read(source, self.options)
 
+    def _inherited_end(self, data: Data) -> dict[str, str]:
+        """An earlier run's fixed end, as an option, if this data was read with it."""
+        end = None if self.timing is None else self.timing.end_time
+        is_used = isinstance(data, EventData) and data.end_time == end
+        return {"end_time": end} if end and is_used else {}
+
     def record(self, source: Source, data: Data, pace: Pace) -> DataRecord:
         """What a run stores of this reading, from which a later `Reader` is made."""
         return DataRecord(
             source=absolute(source) if isinstance(source, str | Path) else None,
-            options=self.options.given(),
+            options=self._inherited_end(data) | self.options.given(),
             hash=data.hash(),
             vocabulary=data.vocabulary().model_dump(mode="json", by_alias=True),
             tick=data.tick if isinstance(data, EventData) else None,

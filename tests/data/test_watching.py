@@ -225,7 +225,7 @@ def test_trials_are_split_whole():
 def test_a_split_in_time_shares_out_all_the_time_watched(options):
     data = read(studies.trial(patients=30), split_by="time", **options)
     times = [
-        (part.ends - part.starts).sum() for part in (x.intervals() for x in data.splits.values())
+        (part.stops - part.starts).sum() for part in (x.intervals() for x in data.splits.values())
     ]
     assert sum(times) == pytest.approx(data.time_watched())
     assert times[0] == pytest.approx(0.7 * data.time_watched(), rel=0.03)

@@ -119,7 +119,7 @@ def stated_ends_of(
     else:
         ends = np.fmin(stated, observation.at(str(rule), "`end_time`", stamps))
     ends = np.where(whole.lengths > 0, np.maximum(ends, last), ends)
-    is_by_rule = is_open.all() or (ends < stated).any()
+    is_by_rule = is_open.all() or rule not in (None, LOG, LAST_EVENT)
     return (rule or LOG) if is_by_rule else STATED, ends
 
 

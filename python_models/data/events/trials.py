@@ -4,17 +4,20 @@ import numpy as np
 
 from python_models import notes
 from python_models.data.events.dataset import EventData
+from python_models.data.sequences import Array
 from python_models.gate import Gain
 
 PIECES = 32  # of the time that all sequences cover
+MOST_SEQUENCES = 256  # beyond these, several are counted as one
+MOST_TYPES = 256  # likewise
 LEAST_COVERED = 0.8  # of the log's time
 LEAST_GAIN = 0.02  # for each event
 
 
-def _gains_of_shared_shape(counts: np.ndarray) -> np.ndarray:
-    """[sequences, pieces] -> what the others' shape gains over a steady rate, on each sequence."""
+def _gains_of_shared_shape(counts: Array) -> Array:
+    """[sequences, types, pieces] -> what the others' shapes gain over steady rates, on each sequence."""
     others = counts.sum(0) - counts + 1
-    return (counts * np.log(others / others.mean(1, keepdims=True))).sum(1)
+    return (counts * np.log(others / others.mean(2, keepdims=True))).sum((1, 2))
 
 
 def warn_if_trials(data: EventData) -> None:
@@ -27,11 +30,11 @@ def warn_if_trials(data: EventData) -> None:
     if not end - start > LEAST_COVERED * np.ptp(whole.times):
         return
     is_covered = (whole.times > start) & (whole.times < end)
+    shape = (min(len(whole), MOST_SEQUENCES), min(len(data.type_names), MOST_TYPES), PIECES)
+    owners = np.repeat(whole.owners, whole.lengths)[is_covered]
     pieces = ((whole.times[is_covered] - start) / (end - start) * PIECES).astype(np.int64)
-    cells = np.repeat(whole.owners, whole.lengths)[is_covered] * PIECES + pieces.clip(
-        max=PIECES - 1
-    )
-    counts = np.bincount(cells, minlength=len(whole) * PIECES).reshape(-1, PIECES)
+    cells = np.ravel_multi_index((owners, whole.types[is_covered], pieces), shape, mode="wrap")
+    counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape)
     gain = Gain.held_out(_gains_of_shared_shape(counts))
     is_coarse = len(np.unique(whole.times)) < 4 * PIECES
     if gain.is_clear and gain.total > LEAST_GAIN * counts.sum() and not is_coarse:

@@ -74,7 +74,7 @@ def start_and_stop(table: Table) -> tuple[str, str] | None:
 
 
 def _rows_follow_on(table: Table, start: str, stop: str) -> bool:
-    """Whether most later rows of a sequence start where another of its rows stops."""
+    """Whether half of the later rows of a sequence start where another of its rows stops."""
     id_column = roles.likely_id(table)
     if id_column is None:
         return False
@@ -83,7 +83,7 @@ def _rows_follow_on(table: Table, start: str, stop: str) -> bool:
     owners = tried.frame[id_column].tolist()
     starts = set(zip(owners, tried.categories(start), strict=True))
     stops = set(zip(owners, tried.categories(stop), strict=True))
-    return 2 * len(starts & stops) > len(owners) - len(set(owners)) > 0
+    return 2 * len(starts & stops) >= len(owners) - len(set(owners)) > 0
 
 
 def _start_stop(table: Table, given: WatchColumns) -> StartStop | None:
