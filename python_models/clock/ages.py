@@ -26,6 +26,7 @@ ROUNDS = 20  # in which the pace and each sequence's own level are fitted in tur
 POWER_KNOTS = np.append(0, np.geomspace(1e-4, 4, 160))  # in multiples of the oldest age
 POWERS = (-2.5, 4.0)
 SLOWEST_PACE = 1e-3
+GAP_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)  # of the knots of the law that judges a shape
 LEAST_GAIN = 0.01  # for each event. A Hawkes process that starts from rest shows less
 MOST_EVENTS = 200_000  # that are learned from
 
@@ -164,6 +165,22 @@ def _log_type_shares(learning: _Waits, scored: _Waits, knots: Array, num_types: 
     return np.log(shares[np.searchsorted(knots[1:], scored.ages, "right"), scored.types])
 
 
+class _Scores(NamedTuple):
+    """Log-likelihoods of each of a split's waits."""
+
+    of_gaps: Array  # on the clock
+    of_ages: Array  # what the event's age adds: the log pace, and the log share of its type
+
+    @property
+    def total(self) -> Array:
+        return self.of_gaps + self.of_ages
+
+
+class _Verdict(NamedTuple):
+    train: _Scores
+    valid: _Scores
+
+
 class _Judge(NamedTuple):
     """Scores a clock by a law of the gap alone, which explains bursts and endings without it.
 
@@ -175,35 +192,38 @@ class _Judge(NamedTuple):
     num_types: int
     can_end: bool
 
-    def log_likelihoods(self, ageing: Ageing) -> list[Array]:
-        """Of each wait of the training split, and of the validation split."""
-        parts = [_Waits.of(spans, ageing) for spans in (self.train, self.valid)]
-        learning = parts[0].table
+    def __call__(self, ageing: Ageing) -> _Verdict:
+        train = _Waits.of(self.train, ageing)
+        learning = train.table
         gaps = learning.lengths[learning.came]
-        knots = np.unique([0, *np.quantile(gaps, [0.1, 0.25, 0.5, 0.75, 0.9])]) * (1 - 1e-6)
+        knots = np.unique([0, *np.quantile(gaps, GAP_LEVELS)]) * (1 - 1e-6)
         odds = PiecewiseFit(learning, knots).best_odds(self.num_types) if self.can_end else None
 
         def law_on(waits: GapTable) -> PiecewiseFit:
-            return PiecewiseFit(
-                waits, knots, log_odds=None if odds is None else odds[waits.kinds()]
-            )
+            log_odds = None if odds is None else odds[waits.kinds()]
+            return PiecewiseFit(waits, knots, log_odds=log_odds)
 
-        rates = law_on(learning).best_rates()
+        # The wait after an opening has rates of its own, since it cannot be part of a burst.
+        first_rates = law_on(learning[learning.repeats == 0]).best_rates()
+        later_rates = law_on(learning[learning.repeats > 0]).best_rates()
         is_free_shape = len(ageing.knots) <= max(PIECES)
         age_knots = np.array(ageing.knots if is_free_shape else [0.0])
 
-        def of_waits(waits: _Waits) -> Array:
+        def scores(waits: _Waits) -> _Scores:
             table = waits.table
-            of_events = waits.log_paces + _log_type_shares(
-                parts[0], waits, age_knots, self.num_types
+            law = law_on(table)
+            as_first, as_later = map(law.log_likelihood, (first_rates, later_rates))
+            of_types = _log_type_shares(train, waits, age_knots, self.num_types)
+            return _Scores(
+                of_gaps=np.where(table.repeats == 0, as_first, as_later),
+                of_ages=table.came * table.weights * (waits.log_paces + of_types),
             )
-            return law_on(table).log_likelihood(rates) + table.came * table.weights * of_events
 
-        return [of_waits(waits) for waits in parts]
+        return _Verdict(scores(train), scores(_Waits.of(self.valid, ageing)))
 
 
 def _best_shape(timed: EventData) -> tuple[_Shape, bool]:
-    """The shape that gains most in validation, and whether it gains enough to be kept."""
+    """The shape that does best in validation, and whether it gains enough to be kept."""
     train = _sample(timed.splits["train"])
     valid = _sample(timed.splits["valid"])
     num_types = len(timed.type_names)
@@ -215,21 +235,19 @@ def _best_shape(timed: EventData) -> tuple[_Shape, bool]:
         for pieces in PIECES
         if pieces * LEAST_EVENTS <= train.count
     ]
-    steady = judge.log_likelihoods(NO_AGEING)
-    scores = {shape: judge.log_likelihoods(shape.fit(lives)) for shape in shapes}
-    best = max(shapes, key=lambda shape: scores[shape][1].sum())
+    verdicts = {shape: judge(shape.fit(lives)) for shape in shapes}
+    best = max(shapes, key=lambda shape: verdicts[shape].valid.total.sum())
     # Only the power law tells of ages to come, so another shape must be clearly better.
-    if not Gain.held_out(scores[best][1] - scores[_POWER_LAW][1]).is_clear:
+    if not Gain.held_out(verdicts[best].valid.total - verdicts[_POWER_LAW].valid.total).is_clear:
         best = _POWER_LAW
-    gains = scores[best][1] - steady[1]
-    events = valid.count
-    if (
-        best is _POWER_LAW and gains.sum() > 0
-    ):  # two numbers cannot learn the training data by heart
-        gains = np.append(gains, scores[best][0] - steady[0])
-        events += train.count
-    gain = Gain.held_out(gains)
-    return best, gain.is_clear and gain.total > LEAST_GAIN * events
+
+    aged = verdicts[best]
+    steady = judge(NO_AGEING)
+    gains = aged.valid.total - steady.valid.total
+    if best is _POWER_LAW and gains.sum() > 0:  # two numbers learn no training data by heart
+        gains = np.append(gains, aged.train.total - steady.train.total)
+    is_large = (aged.valid.of_ages - steady.valid.of_ages).sum() > LEAST_GAIN * valid.count
+    return best, is_large and Gain.held_out(gains).is_clear
 
 
 def choose(data: EventData, calendar: Calendar, mode: str) -> Ageing:

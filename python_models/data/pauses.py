@@ -112,6 +112,9 @@ class Pauses:
         of_last = (np.minimum(ends, LATEST) - self.starts[last]).clip(min=0)
         return (self._time_before[last] - self._time_before[first]) + (of_last - of_first)
 
+    def any_after(self, owners: Places, times: Times) -> bool:
+        return bool(np.isfinite(self.starts[self._next(owners, times)]).any())
+
     def resumed(self, owners: Places, times: Times) -> Times:
         """Each time, or the stop of the pause that it lies in."""
         places = self._next(owners, times)

@@ -36,8 +36,10 @@ class ClosedForms(NamedTuple):
 
 
 def count_formula_of(model: EventModel, histories: Sequences) -> CountFormula | None:
-    """No formula knows of pauses or of terminal events."""
-    if histories.pauses is not None or model.statistics.terminal_types:
+    """No formula knows of pauses to come, or of terminal events."""
+    pauses = histories.pauses
+    has_pauses_ahead = pauses is not None and pauses.any_after(histories.owners, histories.until())
+    if has_pauses_ahead or model.statistics.terminal_types:
         return None
     return model.count_formula() if isinstance(model, HasCountFormula) else None
 

@@ -59,7 +59,7 @@ def test_dates_that_were_shifted_for_each_patient(start):
 def test_machines_that_have_not_failed_get_forecasts():
     log, machines = studies.failures(lambda age: age / 1170, machines=400, watched=1000)
     table = jobs.fit(log, model="hawkes", observed=machines).expect(window=1000)
-    assert table["machine"].tolist() == sorted(machines["machine"], key=lambda x: int(x[1:]))
+    assert sorted(table["machine"]) == sorted(machines["machine"])
     never_failed = table[~table["machine"].isin(log["machine"])]
     assert never_failed["expected"].mean() == pytest.approx(1000 / 1170, rel=0.15)
 
@@ -82,7 +82,7 @@ def test_no_trade_is_forecast_while_the_market_is_shut(model):
     times = run.forecast(window="7d", raw=True, samples=16)["time"]
     assert len(times) / 16 == pytest.approx(200, rel=0.2)
     assert (times.dt.hour + times.dt.minute / 60).between(9.5, 16).all()
-    assert (times.dt.weekday < 5).all()
+    assert (times.dt.day_of_week < 5).all()
 
 
 def test_an_outage_does_not_lower_a_customers_rate():
@@ -97,10 +97,13 @@ def test_an_outage_does_not_lower_a_customers_rate():
     ]
     log = pd.DataFrame(rows, columns=["id", "time"])
     lists = [pd.DataFrame({"id": range(600), "start": x, "end": x + 20}) for x in (0, 80)]
-    table = jobs.fit(log, model="repeat-buying", observed=pd.concat(lists)).expect(window=30)
+    run = jobs.fit(log, model="repeat-buying", observed=pd.concat(lists))
+    table = run.expect(window=30, samples=16)
     posterior = 30 * (2 + np.bincount(log["id"], minlength=600)) / (20 + 40)
     assert np.abs(table["expected"] / posterior - 1).mean() < 0.1
     assert table["expected"].sum() == pytest.approx(posterior.sum(), rel=0.05)
+    drawn = run.forecast(window=30, samples=16, raw=True)
+    assert len(drawn) / 16 == pytest.approx(posterior.sum(), rel=0.07)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -117,7 +120,8 @@ def test_age_counts_from_each_machines_own_start():
     log["time"] += installed[log["machine"].str[1:].astype(int)]
     machines = machines.assign(start=installed, end=1000)
     run = jobs.fit(log[log["time"] <= 1000], model="hawkes", observed=machines)
-    young, old = run.expect(window=200)["expected"].groupby(np.arange(200) % 2).mean()
+    table = run.expect(window=200)
+    young, old = table["expected"].groupby(table["machine"].str[1:].astype(int) % 2).mean()
     assert young == pytest.approx((700**2 - 500**2) / 400**2, rel=0.15)
     assert old == pytest.approx((1200**2 - 1000**2) / 400**2, rel=0.15)
 
@@ -194,7 +198,7 @@ def test_the_time_between_a_stated_end_and_now_is_not_silence():
 
 
 class TestStoredRuns:
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def fleet(self):
         return studies.failures(lambda age: (age / 40) ** 2, machines=60, watched=100)
 

@@ -109,8 +109,11 @@ def id_by_name(table: Table, taken: list[str]) -> str | None:
     return label_guess.id_by_name(table, [c for c in table.columns if c not in taken])
 
 
-def _labels(table: Table, taken: list[str], run: RunRoles | None) -> Labels:
-    """The id and the type: as given, else by the columns' names, else by their values."""
+def _labels(table: Table, taken: list[str], run: RunRoles | None, is_study: bool) -> Labels:
+    """The id and the type: as given, else by the columns' names, else by their values.
+
+    In a study, whose columns tell when it was watched, few values are more often an arm than a type.
+    """
     id_column = _given(table, "id")
     type_column = _given(table, "type")
     if id_column is not None and id_column == type_column:
@@ -137,7 +140,7 @@ def _labels(table: Table, taken: list[str], run: RunRoles | None) -> Labels:
         table,
         free(but=attributes),
         needs_id=needs_id and not (id_column or by_fixed_names),
-        needs_type=needs_type and not type_column,
+        needs_type=needs_type and not (type_column or is_study),
     )
     id_column = id_column or by_values.id
     type_column = type_column or by_values.type
@@ -217,7 +220,7 @@ def of_events(
     """
     if run is None:
         time = time_columns(table, excluded=of_watching)
-        labels = _labels(table, time + carried + of_watching, None)
+        labels = _labels(table, time + carried + of_watching, None, bool(of_watching))
         return Roles(time, labels.id, labels.type)
     present = {
         f"{role}_column": run.columns[role]
@@ -228,7 +231,7 @@ def of_events(
     time = time_columns(table, excluded=of_watching)
     run_columns = list(run.columns.values())
     unused = [column for column in table.columns if _was_unused(table, column, run_columns)]
-    labels = _labels(table, time + carried + of_watching + unused, run)
+    labels = _labels(table, time + carried + of_watching + unused, run, bool(of_watching))
     return Roles(
         time=time,
         id=_as_the_run_had(table, "id", labels.id, run.columns.get("id")),

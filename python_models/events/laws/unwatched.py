@@ -64,9 +64,16 @@ class PausesAhead(NamedTuple):
 
     def shares_of_pieces(self, knots: Tensor) -> Tensor:
         """[B, N, P]: how much is watched of the pieces that begin at `knots`. The last counts whole."""
-        edges = self.times[..., None] + knots.cpu().double().numpy() * self.unit
-        shares = self._share(self.owners[..., None], edges[..., :-1], edges[..., 1:])
-        return pad(torch.tensor(shares, device=knots.device), (0, 1), value=1)
+        shares = np.ones((*self.times.shape, len(knots)))
+        if self.pauses.any_after(self.owners, self.times):
+            edges = self.times[..., None] + knots.cpu().double().numpy() * self.unit
+            shares[..., :-1] = self._share(self.owners[..., None], edges[..., :-1], edges[..., 1:])
+        return torch.tensor(shares, device=knots.device)
+
+    def paused_until(self, gaps: Tensor) -> Tensor:
+        """How much is not watched of these gaps after the events."""
+        paused = self.pauses.time_between(self.owners, self.times, self._after(gaps))
+        return torch.tensor(paused / self.unit, device=gaps.device)
 
     def paused_since(self, gaps: Tensor) -> Tensor:
         """How much was not watched of the time from `gaps` before each event up to that event."""

@@ -1,6 +1,7 @@
 """A `RepeatLaw` after each event of a scope: when the next one comes, and whether."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,24 @@ def _with_ladder(knots: Array, statistics: EventStatistics) -> Array:
     return np.unique(np.append(knots, ladder).astype(np.float32))
 
 
+class _Watched(NamedTuple):
+    """The law learns a rate from events per time watched, so its clocks stand still in pauses."""
+
+    ages: Tensor  # [B, N]
+    first_ages: Tensor  # of the rows' first events
+    of_gaps: Tensor | None  # [B, N, 1]: the share of the gap before each event. None for all of it
+
+    @classmethod
+    def of(cls, scope: Scope, pauses: PausesAhead | None) -> "_Watched":
+        if pauses is None:
+            return cls(scope.ages, scope.background.age, None)
+        ages = scope.ages - pauses.paused_since(scope.ages)
+        in_row = scope.times - pauses.paused_since(scope.times)
+        gaps = scope.gaps.clamp(min=1e-30)
+        of_gaps = (1 - pauses.paused_since(gaps) / gaps).clamp(min=0)
+        return cls(ages, (ages - in_row).clamp(min=0), of_gaps[..., None])
+
+
 class RepeatTiming(nn.Module):
     """Gives the law as a constant rate in each piece of the gap: those of `knots`, cut finer."""
 
@@ -40,15 +59,13 @@ class RepeatTiming(nn.Module):
         finer = torch.tensor(_with_ladder(knots, statistics))
         self.register_buffer("knots", finer, persistent=False)
 
-    def _operational_time(self, speeds: Tensor, scope: Scope, first_ages: Tensor) -> Tensor:
-        """[B, N]: since each sequence's first event. `first_ages` are those of the rows' first.
-
-        The state is that time, and then the speeds.
-        """
+    def _operational_time(self, speeds: Tensor, scope: Scope, watched: _Watched) -> Tensor:
+        """[B, N]: since each sequence's first event. The state is that time, and then the speeds."""
 
         def whole() -> Tensor:
             next_gaps = scope.gaps.roll(-1, 1)
             spent = (speeds * exposure(self.knots, next_gaps)).sum(-1, keepdim=True)
+            spent = spent if watched.of_gaps is None else spent * watched.of_gaps.roll(-1, 1)
             elapsed = nn.functional.pad(spent[:, :-1].cumsum(1), (0, 0, 1, 0))
             return torch.cat([elapsed, speeds], -1)
 
@@ -56,9 +73,10 @@ class RepeatTiming(nn.Module):
             elapsed = before[..., :1]
             last_speeds = before[..., 1:]
             spent = (last_speeds * exposure(self.knots, scope.gaps)).sum(-1, keepdim=True)
+            spent = spent if watched.of_gaps is None else spent * watched.of_gaps
             return torch.cat([elapsed + spent, speeds], -1)
 
-        out_of_sight = self.law.usual_operational_time(scope.background.skipped, first_ages)
+        out_of_sight = self.law.usual_operational_time(scope.background.skipped, watched.first_ages)
         return out_of_sight + scope.carry(self, whole, step)[..., 0]
 
     def forward(self, scope: Scope, speed_factors: Tensor | None = None) -> NextEvent:
@@ -66,28 +84,19 @@ class RepeatTiming(nn.Module):
         usual = scope.unchanging(self, lambda: self.law.speeds(self.knots))
         usual = usual.expand(*scope.types.shape, -1)
         speeds = usual if speed_factors is None else speed_factors * usual
-        if (pauses := PausesAhead.of(scope)) is not None:
-            return self._around_pauses(scope, speeds, pauses)
-        standing = self._standing(scope, speeds, scope.ages, scope.background.age)
-        return self.law.next_event(standing, self.knots, speeds)
-
-    def _standing(self, scope: Scope, speeds: Tensor, ages: Tensor, first_ages: Tensor) -> Standing:
-        return Standing(
+        pauses = PausesAhead.of(scope)
+        watched = _Watched.of(scope, pauses)
+        standing = Standing(
             repeats=scope.repeats,
-            ages=ages,
-            operational_time=self._operational_time(speeds, scope, first_ages),
+            ages=watched.ages,
+            operational_time=self._operational_time(speeds, scope, watched),
             traits=traits_of(self.statistics, scope.features, scope.times),
         )
-
-    def _around_pauses(self, scope: Scope, speeds: Tensor, pauses: PausesAhead) -> NextEvent:
-        """The law learns a rate from events per time watched, so its clocks stand still in pauses."""
-        ages = scope.ages - pauses.paused_since(scope.ages)
-        in_row = scope.times - pauses.paused_since(scope.times)
-        watched = pauses.shares_of_pieces(self.knots).clamp(min=LEAST_WATCHED)
-        speeds = speeds * watched
-        standing = self._standing(scope, speeds, ages, (ages - in_row).clamp(min=0))
-        event = self.law.next_event(standing, self.knots, speeds, watched)
-        return event._replace(rates=event.rates / watched)
+        if pauses is None:
+            return self.law.next_event(standing, self.knots, speeds)
+        shares = pauses.shares_of_pieces(self.knots).clamp(min=LEAST_WATCHED)
+        event = self.law.next_event(standing, self.knots, speeds * shares, shares)
+        return event._replace(rates=event.rates / shares)
 
     def count_formula(self) -> CountFormula | None:
         """It holds without `speed_factors`, and gives [B, 1]."""
@@ -96,6 +105,8 @@ class RepeatTiming(nn.Module):
     def _mean_counts(self, window: ForecastWindow) -> Tensor:
         scope = window.scope
         now = scope.ages + window.start
+        if (pauses := PausesAhead.of(scope)) is not None:
+            now = now - pauses.paused_since(scope.ages) - pauses.paused_until(window.start)
         traits = traits_of(self.statistics, scope.features, now)
         standing = Standing(scope.repeats, ages=now, operational_time=now, traits=traits)
         return window.chance * self.law.count_given_any(standing, window.limit - window.start)
