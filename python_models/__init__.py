@@ -19,6 +19,7 @@ __all__ = [
     "Search",
     "backtest",
     "compare",
+    "effects",
     "evaluate",
     "expect",
     "fit",
@@ -29,6 +30,7 @@ __all__ = [
     "plots",
     "predict",
     "register",
+    "remaining",
     "report",
     "simulate",
     "tune",
@@ -37,12 +39,14 @@ __all__ = [
 if TYPE_CHECKING:
     from python_models.jobs.backtest import backtest
     from python_models.jobs.compare import compare
+    from python_models.jobs.effects import effects
     from python_models.jobs.evaluate import evaluate
     from python_models.jobs.expect import expect
     from python_models.jobs.fit import fit, fit_seeds
     from python_models.jobs.forecast import forecast
     from python_models.jobs.inspect import inspect
     from python_models.jobs.predict import predict
+    from python_models.jobs.remaining import remaining
     from python_models.jobs.report import plots, report
     from python_models.jobs.run import Run, load_run
     from python_models.jobs.search import Search

@@ -157,7 +157,14 @@ def evaluate(
         output.scores(result)
 
 
-for _command in (questions.forecast, questions.expect, questions.predict, questions.backtest):
+for _command in (
+    questions.forecast,
+    questions.expect,
+    questions.remaining,
+    questions.effects,
+    questions.predict,
+    questions.backtest,
+):
     app.command()(_command)
 
 

@@ -1,4 +1,4 @@
-"""The commands that answer questions about a log: forecast, expect, predict and backtest."""
+"""The commands that answer questions about a log, such as forecast, expect and backtest."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -161,6 +161,65 @@ def expect(
 
 
 @flags.with_read_options
+def remaining(
+    run: flags.RunFolder,
+    data: flags.OptionalData = None,
+    out: OptionalOut = None,
+    now: Now = None,
+    level: Level = 0.8,
+    samples: flags.Samples = None,
+    max_events: MaxEvents = None,
+    seed: flags.Seed = 0,
+    settings: flags.Set = None,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: object,
+) -> None:
+    """How long each open case will still take, and how it will end."""
+    table = jobs.remaining(
+        run,
+        data,
+        now=now,
+        level=level,
+        samples=samples,
+        max_events=max_events,
+        seed=seed,
+        sampling=flags.pairs(settings),
+        out=out,
+        overwrite=overwrite,
+        keep=_keep(out, json),
+        device=device,
+        progress=True,
+        **read,
+    )
+    _show(table, out, json)
+    if not json:
+        cases = text.counted(table.attrs["rows"], "open cases")
+        unit = table.attrs["time_unit"] or "the data's unit"
+        output.say(f"{cases}; times are in {unit}, from {_start(table)}")
+
+
+@flags.with_read_options
+def effects(
+    run: flags.RunFolder,
+    data: flags.OptionalData = None,
+    out: Annotated[str | None, Option(help=f"{flags.OUT_HELP} Without it, rows are shown.")] = None,
+    level: Level = 0.95,
+    overwrite: flags.Overwrite = False,
+    json: flags.Json = False,
+    **read: object,
+) -> None:
+    """What each feature does to the rate of events, with an interval."""
+    table = jobs.effects(run, data, level=level, out=out, overwrite=overwrite, **read)
+    _show(table, out, json)
+    if not json:
+        events = text.counted(table.attrs["events"], "events")
+        sequences = text.counted(table.attrs["sequences"], "sequences")
+        output.say(f"rate ratios with {100 * level:g}% intervals, from {events} of {sequences}")
+
+
+@flags.with_read_options
 def predict(
     run: flags.RunFolder,
     data: flags.OptionalData = None,
@@ -208,6 +267,7 @@ def backtest(
 ) -> None:
     """Hide the end of DATA, fit on the rest, and score beside three simple rules."""
     from python_models.evaluation.backtest import score_rows
+    from python_models.evaluation.remaining import caption, remaining_rows
 
     result = jobs.backtest(
         data,
@@ -236,3 +296,6 @@ def backtest(
         output.say(f"cut at {fold['now']}, with {sequences} begun")
     output.table(score_rows(result))
     output.say(result["verdict"])
+    if (open_cases := result["remaining"]) is not None:
+        output.say(caption(open_cases))
+        output.table(remaining_rows(open_cases, result["model"]))

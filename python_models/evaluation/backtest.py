@@ -7,6 +7,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from python_models.data.sequences import Array
+from python_models.evaluation.remaining import OpenCases, Remaining
 from python_models.evaluation.rules import RULES, Answer
 
 MODEL = "model"  # the key of its answer, beside the names of the rules
@@ -35,6 +36,7 @@ class Comparison(Scores):
     """The model's scores, and beside them each rule's."""
 
     baselines: dict[str, Scores]
+    remaining: Remaining | None  # with `terminal`, if any case was open
 
 
 class Result(Comparison):
@@ -64,6 +66,7 @@ class Fold:
     amounts: Array | None
     answers: dict[str, Answer]  # the model's and the rules'
     course: Course | None = None
+    open_cases: OpenCases | None = None  # with `terminal`
 
     @classmethod
     def pooled(cls, folds: list["Fold"]) -> "Fold":
@@ -73,11 +76,13 @@ class Fold:
         }
         counts = np.concatenate([fold.counts for fold in folds])
         amounts = [fold.amounts for fold in folds if fold.amounts is not None]
+        open_cases = [fold.open_cases for fold in folds if fold.open_cases is not None]
         return cls(
             now=folds[-1].now,
             counts=counts,
             amounts=np.concatenate(amounts) if amounts else None,
             answers=answers,
+            open_cases=OpenCases.pooled(open_cases) if open_cases else None,
         )
 
     def squared_errors(self, name: str) -> Array:
@@ -108,7 +113,11 @@ class Fold:
         return scores
 
     def comparison(self) -> Comparison:
-        return {**self.scores(MODEL), "baselines": {name: self.scores(name) for name in RULES}}
+        return {
+            **self.scores(MODEL),
+            "baselines": {name: self.scores(name) for name in RULES},
+            "remaining": None if self.open_cases is None else self.open_cases.comparison(),
+        }
 
     def ranked(self) -> tuple[str, str]:
         """The model and the best of the rules, with the lower error of counts first."""

@@ -25,10 +25,13 @@ class Period:
 
     window: Duration | None = None
     until: float | None = None
+    only_open: bool = False  # leaves out the sequences that have had a terminal event
 
     def cohort(self, data: EventData, pace: Pace) -> Cohort:
         """The sequences that have an event or a start, and for which the period is not over."""
         present = np.flatnonzero(data.sequences.lengths)
+        if self.only_open:
+            present = present[~data.sequences[present].have_ended()]
         histories = after_last_ticks(data.on_model_clock(pace).sequences[present])
         stamped = after_last_ticks(data.sequences[present])
         now = stamped.now()

@@ -17,10 +17,12 @@ from python_models.data.formats.source import Source
 from python_models.data.sequences import Array
 from python_models.errors import InputError
 from python_models.evaluation.backtest import MODEL, Course, Fold, Result, verdict
+from python_models.evaluation.remaining import OpenCases, Outlook, terminal_names, type_numbers
 from python_models.evaluation.rules import RULES, Answer, Past, Rule
 from python_models.events.base import EventModel
 from python_models.forecasting.forecaster import Drawn, Forecaster, usual_samples
 from python_models.forecasting.period import Period
+from python_models.forecasting.remaining import Closings
 from python_models.jobs import data as datasets
 from python_models.jobs import expect, keywords, questions, running, training
 from python_models.jobs.training import Recipe
@@ -63,9 +65,10 @@ class _Forecast(NamedTuple):
     owners: Array
     answer: Answer
     drawn: Array  # [marks - 1]: the mean number of events drawn between neighbouring marks
+    outlook: Outlook
 
 
-def _forecast_of(drawn: Drawn, level: float, marks: Array) -> _Forecast:
+def _forecast_of(drawn: Drawn, level: float, marks: Array, terminal: list[int]) -> _Forecast:
     histories = drawn.cohort.histories
     futures = drawn.futures
     expectation = drawn.expectation(level)
@@ -82,7 +85,8 @@ def _forecast_of(drawn: Drawn, level: float, marks: Array) -> _Forecast:
     delays = futures.times.numpy() - silences[:, None, None]  # since the cut
     samples = futures.times.shape[1]
     by_mark = _count_between(delays[futures.real().numpy()], marks) / samples
-    return _Forecast(drawn.block.first + histories.owners, answer, by_mark)
+    outlook = Outlook.drawn(Closings.of(histories, futures), terminal)
+    return _Forecast(drawn.block.first + histories.owners, answer, by_mark, outlook)
 
 
 def _count_between(delays: Array, marks: Array) -> Array:
@@ -133,14 +137,16 @@ class _Backtest:
             seed=self.recipe.seed,
             with_closed_forms=True,
         )
-        answer = functools.partial(_forecast_of, level=self.level, marks=marks)
+        terminal = type_numbers(past, terminal_names(self.log.data))
+        answer = functools.partial(_forecast_of, level=self.level, marks=marks, terminal=terminal)
         by_block = forecaster.answers(past, answer, "expect" if self.progress else None)
         parts = [part for block in by_block for part in block]
         owners = np.concatenate([part.owners for part in parts])
         joined = Answer.joined([part.answer for part in parts]).of(owners.argsort())
         forecaster.doubts.warn(joined.expected.sum())
         drawn = np.sum([part.drawn for part in parts], axis=0)
-        return _Forecast(np.sort(owners), joined, drawn)
+        outlook = Outlook.joined([part.outlook for part in parts]).of(owners.argsort())
+        return _Forecast(np.sort(owners), joined, drawn, outlook)
 
     def _course(
         self,
@@ -173,6 +179,9 @@ class _Backtest:
         rules = {name: fit(known, self.level) for name, fit in RULES.items()}
         answers = {name: rule(_at_risk(past, hidden.lengths)) for name, rule in rules.items()}
         course = self._course(past, hidden, marks, forecast, rules) if self.with_courses else None
+        open_cases = None
+        if self.log.data.sequences.terminal:
+            open_cases = OpenCases.of(self.log.data, past, hidden, forecast.outlook)
         count = len(past.sequences)
         amounts = hidden.amounts
         return Fold(
@@ -181,6 +190,7 @@ class _Backtest:
             amounts=None if amounts is None else np.bincount(hidden.owners, amounts, count),
             answers={MODEL: forecast.answer, **answers},
             course=course,
+            open_cases=open_cases,
         )
 
 
@@ -252,7 +262,8 @@ def backtest(
 
     Returns:
         The scores that Questions in the manual lists. `baselines` has the same for `own_rate`,
-        `pooled_rate` and `bg_nbd`, `folds` has each fold's, and `verdict` says who won.
+        `pooled_rate` and `bg_nbd`, `folds` has each fold's, and `verdict` says who won. With
+        `terminal`, `remaining` scores when and how the open cases close.
 
     Raises:
         InputError: Too little is left before the cut, or the data or an argument cannot be used.

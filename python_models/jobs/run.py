@@ -13,10 +13,12 @@ from python_models.data.formats.source import Source
 from python_models.data.options import HeldTable
 from python_models.errors import InputError
 from python_models.evaluation.parameters import parameters
+from python_models.jobs.effects import effects
 from python_models.jobs.evaluate import evaluate
 from python_models.jobs.expect import expect
 from python_models.jobs.forecast import forecast
 from python_models.jobs.predict import predict
+from python_models.jobs.remaining import remaining
 from python_models.jobs.report import report
 from python_models.training import folders, processes
 from python_models.training import run as runs
@@ -26,12 +28,14 @@ from python_models.training.run import State, Trained
 class Run(Trained):
     """A fitted model, as `fit` and `load_run` return it.
 
-    Its methods use the data that it was fitted on, unless they are given `data`. Five of them are
+    Its methods use the data that it was fitted on, unless they are given `data`. Seven of them are
     functions of this page, with the run as their first argument, and are described there:
 
     | Method | Function | What it gives |
     |---|---|---|
     | `run.expect(window="30d")` | `models.expect` | Who comes back, and how often |
+    | `run.remaining()` | `models.remaining` | How long each open case will take, and how it ends |
+    | `run.effects()` | `models.effects` | What each feature does to the rate |
     | `run.predict()` | `models.predict` | How surprising each past event was |
     | `run.evaluate()` | `models.evaluate` | Scores beside trivial predictors |
     | `run.report("page.html")` | `models.report` | A page of scores and plots |
@@ -65,10 +69,12 @@ class Run(Trained):
         40
     """
 
+    effects = effects
     evaluate = evaluate
     expect = expect
     parameters = parameters
     predict = predict
+    remaining = remaining
     report = report
 
     def forecast(self, data: Source | None = None, **options: Any) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from python_models.data.sequences import Array
 from python_models.evaluation.backtest import MODEL, Fold, Result, score_rows
+from python_models.evaluation.remaining import caption, remaining_rows
 from python_models.evaluation.rules import RULES
 from python_models.reporting import page
 from python_models.reporting.figures import canvas, legend
@@ -72,6 +73,13 @@ def calibration(fold: Fold) -> Figure:
     return figure
 
 
+def _open_cases(result: Result) -> list[str]:
+    if (remaining := result["remaining"]) is None:
+        return []
+    rows = remaining_rows(remaining, result["model"])
+    return [page.heading("Open cases", caption(remaining)), page.table(rows)]
+
+
 def render(result: Result, folds: list[Fold], title: str) -> str:
     cuts = ", ".join(fold.now for fold in folds)
     parts = [
@@ -83,6 +91,7 @@ def render(result: Result, folds: list[Fold], title: str) -> str:
             "be near the claimed one.",
         ),
         page.table(score_rows(result)),
+        *_open_cases(result),
         page.heading(
             "Actual against forecast", "The events of those sequences, added up over time."
         ),

@@ -37,6 +37,7 @@ class Hidden(NamedTuple):
 
     owners: Array  # as `WholeLog.past` numbers the sequences
     delays: Array  # since the cut
+    types: Array  # as the whole log numbers them
     amounts: Array | None
     lengths: Array  # of the holdout, for each of the past's sequences
 
@@ -138,6 +139,7 @@ class WholeLog:
         return Hidden(
             owners=numbers_in_past[owners[inside]],
             delays=delays[inside],
+            types=whole.types[inside],
             amounts=amounts,
             lengths=(holdout.ends - holdout.cuts)[begun],
         )

@@ -1,0 +1,80 @@
+"""The job `effects`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from python_models.data.formats.source import Source
+from python_models.errors import InputError
+from python_models.evaluation.effects import effects_table, usable_exposure
+from python_models.jobs import keywords, questions, running
+from python_models.jobs.output import Output
+from python_models.jobs.reader import RunReader
+from python_models.training import processes
+from python_models.training.run import Trained, open_run
+
+
+@running.job
+def effects(
+    run: str | Path | Trained,
+    data: Source | None = None,
+    *,
+    level: float = 0.95,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    **read: object,
+) -> pd.DataFrame:
+    """What each feature does to the rate of events: its rate ratio, or hazard ratio.
+
+    It is the regression of Andersen and Gill on all features together, over the time watched since
+    each sequence's start. A feature counts as it was last known before each moment. The run only
+    says how to read the data, so the answer does not depend on its model. A ratio is an
+    association, and need not be a cause.
+
+    Args:
+        run: A run that was fitted with `features`, or its folder.
+        data: The sequences. By default, all the data that the run was fitted on.
+        level: The confidence of each interval, which allows for a sequence's events being related.
+        out: A `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.jsonl` file to write.
+        overwrite: Replaces that file.
+        **read: Overrides how the run reads data, with the keywords of `fit`.
+
+    Returns:
+        A row for each numeric `feature`, and for each `value` of a text one. `ratio` is the factor
+        on the rate for one more unit, or against the value that most sequences have, which gets 1.
+        Its interval goes from `low` to `high`. A warning explains any cell that is left empty. The
+        table's `attrs` has the `sequences` and `events` that were used.
+
+    Raises:
+        InputError: The run has no features, no sequences differ in them, the data is not like the
+            run's, or an argument cannot be used.
+
+    Examples:
+        Over 12 days, 20 machines fail daily, and 10 new ones every third day:
+
+        >>> old = [(n, day, "old") for n in range(20) for day in range(13)]
+        >>> new = [(n, day, "new") for n in range(20, 30) for day in range(0, 13, 3)]
+        >>> log = pd.DataFrame(old + new, columns=["id", "time", "make"])
+        >>> run = models.fit(log, features=["make"], end_time="log", epochs=1)
+        >>> models.effects(run)[["feature", "value", "ratio"]].round(2)
+          feature value  ratio
+        0    make   old   1.00
+        1    make   new   0.33
+    """
+    keywords.check_keywords(effects, read)
+    questions.check_level(level)
+    target = processes.start("cpu")
+    output = Output(out, overwrite, keep=True)
+    opened = open_run(run, target)
+    output.check_apart_from(opened.manifest.data.source if data is None else data)
+    dataset = RunReader.of(opened, read).events(data, "effects")
+    if not dataset.features:
+        raise InputError(
+            f"{opened.name} has no features. Fit it with `features`, naming the columns to compare by."
+        )
+    exposure = usable_exposure(dataset)
+    with output:
+        output.add(effects_table(exposure, dataset.features, level))
+    sequences = len(np.unique(exposure.owners))
+    return output.table(level=level, sequences=sequences, events=len(exposure.event_times))
