@@ -222,11 +222,17 @@ class _Judge(NamedTuple):
         return _Verdict(scores(train), scores(_Waits.of(self.valid, ageing)))
 
 
-def _best_shape(timed: EventData) -> tuple[_Shape, bool]:
+def _is_plainly_steady(train: Sequences, num_types: int) -> bool:
+    """Whether the finest shape gains too little even on the events that it was fitted to."""
+    ageing = _free_shape(_Lives.of(train), max(PIECES))
+    waits = _Waits.of(train, ageing)
+    by_age = _log_type_shares(waits, waits, np.array(ageing.knots), num_types)
+    overall = _log_type_shares(waits, waits, np.zeros(1), num_types)
+    return bool((waits.log_paces + by_age - overall)[waits.table.came].mean() < LEAST_GAIN)
+
+
+def _best_shape(train: Sequences, valid: Sequences, num_types: int) -> tuple[_Shape, bool]:
     """The shape that does best in validation, and whether it gains enough to be kept."""
-    train = _sample(timed.splits["train"])
-    valid = _sample(timed.splits["valid"])
-    num_types = len(timed.type_names)
     can_end = train.open_ended().any() and Silence.of(train, num_types).ending_odds is not None
     judge = _Judge(train, valid, num_types, bool(can_end))
     lives = _Lives.of(train)
@@ -260,10 +266,14 @@ def choose(data: EventData, calendar: Calendar, mode: str) -> Ageing:
     if mode == "off" or not whole.opens or whole.terminal:
         return NO_AGEING
     timed = data.on_model_clock(Pace(calendar))
-    train = timed.splits["train"]
-    if not timed.splits["valid"].count or not train.watched_gaps().any():
+    train = _sample(timed.splits["train"])
+    valid = _sample(timed.splits["valid"])
+    num_types = len(data.type_names)
+    if not valid.count or not train.watched_gaps().any():
         return NO_AGEING  # too little to fit, as `fit` will say
-    shape, is_earned = _best_shape(timed)
+    if mode == "auto" and _is_plainly_steady(train, num_types):
+        return NO_AGEING
+    shape, is_earned = _best_shape(train, valid, num_types)
     if mode == "auto" and not is_earned:
         return NO_AGEING
     notes.guess(f"ageing: the rate follows {shape.name} the time since the start (`ageing`)")

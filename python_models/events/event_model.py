@@ -11,6 +11,7 @@ from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.censored_gaps import check_silence
 from python_models.events.outputs import Prediction, Step
+from python_models.events.repeat_buying.starting import without_doubtful_endings
 from python_models.events.scope import Whole
 from python_models.events.scope.of_batch import checked_events, scope_of
 from python_models.events.settings import SettingsT
@@ -108,7 +109,7 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
             >>> models.fit(log, model="measuring", epochs=1).model.statistics.longest
             10
         """
-        return data.statistics()
+        return without_doubtful_endings(data, data.statistics())
 
     @property
     def context(self) -> int:

@@ -3,6 +3,7 @@
 from python_models import notes
 from python_models.data.events.dataset import EventData
 from python_models.events.base import EventModel, IntensityModel
+from python_models.events.repeat_buying.starting import without_doubtful_endings
 from python_models.model import DataSet, Model
 from python_models.settings import TrainingSettings
 from python_models.training.fitters import needs_gradient_descent
@@ -36,12 +37,16 @@ def warn_of_silence(name: str, model: Model, data: DataSet) -> None:
         )
 
 
+def _shows_endings(data: EventData) -> bool:
+    return without_doubtful_endings(data, data.statistics()).ending_odds is not None
+
+
 def warn_of_new_endings(name: str, model: Model, data: DataSet) -> None:
     """For a run that goes on to new data. Whether it can learn endings was settled at its first fit."""
     if not (isinstance(model, EventModel) and isinstance(data, EventData)):
         return
     could_have_ended = model.heeds_silence and model.settings.endings
-    if could_have_ended and not model.can_end and data.statistics().ending_odds is not None:
+    if could_have_ended and not model.can_end and _shows_endings(data):
         notes.warn(
             f"sequences end in this data, but did not in that of the {name} run that this fit goes "
             "on from. It cannot learn that now, and will expect too many events: fit afresh"

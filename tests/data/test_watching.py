@@ -184,7 +184,9 @@ class TestCounts:
         assert (data.tick.size, data.time_watched()) == (5, 30)
 
     def test_absent_days_beside_zeros_get_a_warning(self):
-        [warning] = read(self.DAYS.drop(index=3), count_column="cases").notes.warnings
+        [warning] = read(
+            self.DAYS.drop(index=3, columns="paid"), count_column="cases"
+        ).notes.warnings
         assert "1 ticks within the sequences have no row" in warning
 
 

@@ -111,10 +111,6 @@ def _shown(time: float, style: TimeStyle) -> str:
     return style.show(time).removesuffix(" 00:00:00")
 
 
-def _remedy(last_good: float, style: TimeStyle) -> str:
-    return f"pass `end_time={_shown(last_good, style)!r}`"
-
-
 def _of_strays(
     table: Table, times: Array, strays: Array, last_good: float, style: TimeStyle
 ) -> str:
@@ -125,7 +121,7 @@ def _of_strays(
     return (
         f"{table.where(rows[0])}: {_shown(times[rows[0]], style)} lies far beyond the other events, "
         f"and {which} the log's end by {in_words(strays[-1] - last_good, style)}. All sequences "
-        f"look silent for that long. Correct it, or {_remedy(last_good, style)}"
+        f"look silent for that long. Correct or remove it"
     )
 
 
@@ -144,7 +140,8 @@ def _of_thin_tail(table: Table, times: Array, stamps: Array, cut: float, style: 
     return (
         f"the rate falls abruptly {_onset(stamps, cut, style)}: the last {in_words(length, style)} have "
         f"{len(tail):,} rows, against {_count(stamps, cut - length, cut):,} in as long before. "
-        f"The first is {table.where(first_row)}. If that time is incomplete, {_remedy(cut, style)}"
+        f"The first is {table.where(first_row)}. If that time is incomplete, remove its rows "
+        f"and pass `end_time={_shown(cut, style)!r}`"
     )
 
 

@@ -14,7 +14,7 @@ from python_models.data.events.dataset import EventData, FeatureUpdates
 from python_models.data.events.features import Feature
 from python_models.data.events.files import Files, read_files
 from python_models.data.events.log import Log
-from python_models.data.events.observation import Observation
+from python_models.data.events.observation import BeforeAnEvent, Observation
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
@@ -141,7 +141,29 @@ def _check_types(name: str, whole: Sequences, found: list[str], known: list[str]
     if unknown := sorted(set(found) - set(known)):
         if (whole.types == len(known)).all():
             raise InputError(f"{name} has none of the run's types {known[:10]}. See `type_column`.")
-        notes.guess(f"types: the run does not know {unknown[:10]}; only their times are used")
+        notes.warn(f"types: the run does not know {unknown[:10]}; only their times are used")
+
+
+def _ends(
+    logs: list[Log],
+    whole: Sequences,
+    split_of: Array,
+    observation: Observation,
+    run_timing: timing.RunTiming | None,
+    rules: Rules,
+) -> tuple[str, Array | None]:
+    """The rule for the end of observation, and each sequence's end."""
+    try:
+        if logs[0].watched is None:
+            return timing.ends_of(whole, split_of, observation, run_timing, rules)
+        asked = None if "end" in logs[0].columns else observation.options.end_time
+        return timing.stated_ends_of(whole, observation, run_timing, asked)
+    except BeforeAnEvent as error:
+        latest = max(logs, key=lambda log: log.times.max(initial=-np.inf))
+        where = f" ({latest.where(int(latest.times.argmax()))})" if len(latest.times) else ""
+        raise BeforeAnEvent(
+            f"{error}{where}. To end the log earlier, remove the later rows"
+        ) from None
 
 
 def assemble(
@@ -174,12 +196,7 @@ def assemble(
     wall = tick.wall if tick is not None and tick.dates_only else time_style.wall(options.timezone)
     split_of = np.repeat([part.split for part in parts], [len(log.lengths) for log in logs])
     observation = Observation(time_style, tick, wall, options)
-    watched = logs[0].watched
-    if watched is None:
-        rule, ends = timing.ends_of(whole, split_of, observation, run_timing, rules)
-    else:
-        asked = None if "end" in logs[0].columns else options.end_time
-        rule, ends = timing.stated_ends_of(whole, observation, run_timing, asked)
+    rule, ends = _ends(logs, whole, split_of, observation, run_timing, rules)
     terminal = tuple(n for n, label in enumerate(type_names) if label in files.terminal)
     whole = replace(
         whole,
@@ -215,7 +232,7 @@ def assemble(
         source_dtypes=_source_dtypes(logs, ids, found_types).with_types(type_names),
         is_table=logs[0].is_table,
         feature_updates=_feature_changes(logs, described),
-        last_session_end=None if watched is None else watched.last_session_end,
+        last_session_end=logs[0].watched.last_session_end if logs[0].watched else None,
         came_split=len(given) > 1,
         reading=Reading.joined([log.reading for log in logs]),
     )

@@ -34,7 +34,7 @@ def _labels(
     for label in labels:
         first = first_with_key.setdefault(key(label), label)
         if first != label:
-            notes.guess(f"{role}: {label!r} and {first!r} look alike, but are kept apart")
+            notes.warn(f"{role}: {label!r} and {first!r} look alike, but are kept apart")
             break
     return codes, labels
 

@@ -54,7 +54,7 @@ def tick_of(
     if tick is None and run_timing.tick.hides_weekdays:  # finer dates are still dates
         tick = find_tick(whole.times, whole.gaps(), walls)
     if tick is None:
-        notes.guess(
+        notes.warn(
             f"the run knows times by the {run_timing.tick.describe(first.time_style.unit)}, but these are "
             "finer. They are taken as exact"
         )
@@ -76,7 +76,7 @@ def ends_of(
             return stored, observation.ends(stored, "`end_time`", whole)
         except BeforeAnEvent:
             rule = usual_rule
-            notes.guess(f"end of observation: {rule}, as the data goes on after {stored}")
+            notes.warn(f"end of observation: {rule}, as the data goes on after {stored}")
     if rule is None and whole.ends is not None:
         return FILE, whole.ends
     if not rule:
@@ -142,7 +142,7 @@ def explain(data: EventData, options: ReadOptions) -> None:
             "subject's end in `observed`. Only if the dates are real, pass `end_time='log'`"
         )
     elif assumes_own and looks_cut_short(data.sequences):
-        notes.guess(
+        notes.warn(
             "end of observation: own, so the silence after each last event is not scored, and many "
             "sequences stop early. If each was watched for a time of its own, as patients in a trial "
             "are, say so with `end_time` as a column, `event_column` or `observed`. Only if all "

@@ -164,6 +164,8 @@ def _changes_without_events(log: Log, rows: Intervals) -> FeatureChanges | None:
         is_new |= np.diff(np.nan_to_num(column.values, nan=1e300), prepend=0) != 0
     is_new[rows.firsts()] = False
     new = np.flatnonzero(is_new)
+    if not len(new):
+        return None
     owners = _places(rows.ids or [], log.ids)[rows.owners[new]]
     at_event = np.isin(sort_keys(owners, rows.starts[new]), sort_keys(log.owners, log.times))
     if at_event.all():

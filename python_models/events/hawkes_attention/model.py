@@ -24,7 +24,6 @@ from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHea
 from python_models.events.repeat_buying.correction import Correction
 from python_models.events.repeat_buying.starting import (
     choose_starting_law,
-    without_doubtful_endings,
 )
 from python_models.events.scope import Scope
 from python_models.fused import Dropout, LinearBranch
@@ -87,7 +86,7 @@ class HawkesAttentionModel(IntensityModel[HawkesAttentionSettings]):
     def measure(
         cls, data: EventData, settings: HawkesAttentionSettings
     ) -> HawkesAttentionStatistics:
-        plain = without_doubtful_endings(data, data.statistics())
+        plain = super().measure(data, settings)
         if settings.head != "steps":
             return HawkesAttentionStatistics(**plain.model_dump())
         if plain.silence is not None and not settings.endings:
