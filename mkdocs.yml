@@ -58,6 +58,7 @@ nav:
       - commands.md
       - data.md
       - warnings.md
+      - observation.md
       - time.md
       - runs.md
   - Models:

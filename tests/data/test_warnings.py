@@ -52,7 +52,7 @@ def test_a_stray_last_date_is_named_with_its_row_and_its_harm(tmp_path):
     warning = the_warning(saved(tmp_path, with_dates(orders(), {300: "2023-07-18"})))
     assert "log.csv, row 302: 2023-07-18 lies far beyond" in warning
     assert "this row alone moves the log's end by 40 days" in warning
-    assert f"`end_time='{LAST_DAY}'`" in warning
+    assert warning.endswith("Correct or remove it")
 
 
 def test_strays_at_several_distances_are_one_warning():
@@ -214,8 +214,10 @@ def test_a_second_name_a_case_and_a_thing_are_no_second_id(other):
 )
 def test_a_guess_on_values_alone_warns_until_it_is_confirmed(role, column, cells):
     log = LOG.drop(columns=column).assign(blip=cells)
-    assert the_warning(log).startswith(f"'blip' is taken for the {role} by its values alone")
-    assert warnings_of(log, **{f"{role}_column": "blip"}) == []
+    assert the_warning(log, end_time="log").startswith(
+        f"'blip' is taken for the {role} by its values alone"
+    )
+    assert warnings_of(log, end_time="log", **{f"{role}_column": "blip"}) == []
 
 
 def test_an_id_by_its_values_alone():
