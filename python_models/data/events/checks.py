@@ -12,6 +12,7 @@ from python_models.data.events import end_checks, id_checks
 from python_models.data.events.observation import LOG
 from python_models.data.events.repeat_checks import RepeatChecks
 from python_models.data.events.ties import Rows
+from python_models.data.events.watch_columns import WatchColumns
 from python_models.data.sequences import Array
 from python_models.data.tables import coded, label_guess, pieces
 from python_models.data.tables.label_guess import NameScore
@@ -55,9 +56,17 @@ class Checks:
     time_style: TimeStyle
     unused: list[str]
     roles_are_new: bool  # false if a run has settled them already
+    watch: WatchColumns
+    lacks_keyword: bool  # `unstated.py` has warned of that, which explains much else
+
+    @property
+    def _tells_watching(self) -> bool:
+        options = self.table.options
+        is_stated = self.watch.by_role() or options.observed or options.start_time
+        return bool(is_stated) or self.lacks_keyword
 
     def _one_sequence(self) -> Iterator[str]:
-        if len(self.rows.ids) > 1 or self.table.options.id_column is not None:
+        if len(self.rows.ids) > 1 or self.table.options.id_column or self.lacks_keyword:
             return
         groups = pieces.named_parts(self.unused).values()
         parts = {column for group in groups for column in group.values()}
@@ -82,6 +91,7 @@ class Checks:
             and 1 < table.sample.frame[column].nunique() <= label_guess.MOST_TYPES
             and label_guess.could_be_labels(table, column)
             and not label_guess.never_changes(table, column, self.roles.id)
+            and not (self._tells_watching and table.is_numeric(column))
         ]
         if likely:
             yield f"all events have one type, but any of {likely[:8]} could tell it (`type_column`)"
@@ -147,7 +157,7 @@ class Checks:
                 f"{tied.sum() / gaps:.0%} of the gaps within sequences are 0. Is the time of day in "
                 "another column (`time_column`), or does the id name one moment (`id_column`)?"
             )
-        if not gaps and len(self.order) > 2:
+        if not gaps and len(self.order) > 2 and not self._tells_watching:
             yield f"every sequence has one event. Does {self.roles.id!r} name events (`id_column`)?"
 
     def _spreadsheet_days(self) -> Iterator[str]:
@@ -165,8 +175,8 @@ class Checks:
     def _ends_with_the_log(self) -> bool:
         """Whether the last row will be taken for the end of every sequence's observation."""
         options = self.table.options
-        has_rows_without_events = options.count_column or options.event_column not in (None, "none")
-        if has_rows_without_events or options.observed is not None:
+        has_rows_without_events = self.watch.counts or self.watch.event
+        if has_rows_without_events or options.observed is not None or self.lacks_keyword:
             return False
         if options.end_time is not None:
             return options.end_time == LOG

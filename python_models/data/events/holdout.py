@@ -9,7 +9,7 @@ from python_models import notes
 from python_models.clock.ticks import has_happened
 from python_models.data import splits
 from python_models.data.durations import Duration, Length
-from python_models.data.events import timing
+from python_models.data.events import timing, unstated
 from python_models.data.events.dataset import EventData
 from python_models.data.events.files import Files, Part, read_files
 from python_models.data.events.load import assemble
@@ -76,6 +76,8 @@ class WholeLog:
             data = assemble(files, options.model_copy(update={"end_time": rule}))
             if rule != options.end_time:
                 timing.note_log_end(data)
+                for warning in unstated.shifted_dates(data.sequences, data.time_style):
+                    notes.warn(warning)
         return cls(files, options, replace(data, notes=found.without(splits.TOPIC)))
 
     def usual_window(self, folds: int) -> Length:

@@ -8,13 +8,13 @@ import pandas as pd
 from python_models import notes
 from python_models.clock.clock import Clock
 from python_models.data import limits, splits
-from python_models.data.events import features, meds, timing
+from python_models.data.events import features, meds, timing, unstated
 from python_models.data.events.covariate_table import read_covariates
 from python_models.data.events.dataset import EventData, FeatureUpdates
 from python_models.data.events.features import Feature
 from python_models.data.events.files import Files, read_files
 from python_models.data.events.log import Log
-from python_models.data.events.observation import BeforeAnEvent, Observation
+from python_models.data.events.observation import LOG, BeforeAnEvent, Observation
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
@@ -236,8 +236,13 @@ def assemble(
         came_split=len(given) > 1,
         reading=Reading.joined([log.reading for log in logs]),
     )
+    doubts = [warning for log in logs for warning in log.unstated]
+    if known is None and options.end_time is None and rule == LOG:
+        doubts += unstated.shifted_dates(whole, time_style)
     if rules.explains_timing:
-        timing.explain(data, options)
+        timing.explain(data, options, has_better_advice=bool(doubts))
+    for warning in doubts:
+        notes.warn(warning)
     for log in logs:
         for warning in log.failed_checks:
             notes.warn(warning)

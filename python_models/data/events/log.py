@@ -67,6 +67,9 @@ class Log:
     is_table: bool = False  # with one row per event, and not one record per sequence
     reading: Reading = field(default_factory=Reading)
     failed_checks: list[str] = field(default_factory=list)  # warnings, to be told after all guesses
+    unstated: list[str] = field(
+        default_factory=list
+    )  # the same, of observation that it seems to tell
     cited: Citations | None = None  # each event's time, in a table
     absent_features: list[int] = field(default_factory=list)  # which `observed` must give
     stated: Stated | None = None  # by its own rows. `watching.py` turns that into `watched`

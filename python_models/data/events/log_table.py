@@ -10,6 +10,7 @@ from python_models.data import limits
 from python_models.data.events import checks, ties, watch_columns, watch_rows
 from python_models.data.events.features import Column, read_amount, read_feature
 from python_models.data.events.log import Log
+from python_models.data.events.unstated import Unstated
 from python_models.data.events.vocabulary import UNTYPED, Vocabulary
 from python_models.data.events.watch_columns import WatchColumns
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
@@ -191,8 +192,11 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     order = ties.event_order(rows, table.options.ties or "auto")
 
     unused = [column for column in table.columns if column not in (*found.columns(), *with_role)]
+    is_new = known is None
+    doubts = Unstated(table, found, watch, rows, order, time_style, unused)
+    unstated = doubts.warnings() if is_new and len(table) else []
     checked = checks.Checks(
-        table, found, rows, order, time_style, unused, roles_are_new=known is None
+        table, found, rows, order, time_style, unused, is_new, watch, lacks_keyword=bool(unstated)
     )
     if counts is not None:
         order = np.repeat(order, counts[order])
@@ -215,6 +219,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
         is_table=True,
         reading=Reading(_first_rows(table, found, rows, time_style), unused),
         failed_checks=checked.warnings() if len(table) else [],
+        unstated=unstated,
         cited=Citations.of(table, found.time[0]).take(order),
         absent_features=[place for place in range(len(features)) if place not in present],
         stated=stated,

@@ -15,7 +15,7 @@ from python_models.data.events.meds_features import StaticRows
 from python_models.data.events.meds_folder import CODE, COLUMNS, SUBJECT, TIME
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.events.watch_rows import Stated
-from python_models.data.formats.cells import Cells
+from python_models.data.formats.cells import Cells, column_names
 from python_models.data.options import ReadOptions
 from python_models.data.rules import Rules
 from python_models.data.sequences import Array
@@ -39,10 +39,14 @@ def is_allowed(options: ReadOptions, known: Vocabulary | None) -> bool:
     return has_the_roles and options.layout is None
 
 
+def _with_trimmed_names(cells: Cells) -> pd.DataFrame:
+    return cells.frame.set_axis(column_names(cells.frame.columns), axis=1)
+
+
 def is_meds(cells: Cells, options: ReadOptions, known: Vocabulary | None) -> bool:
     """For a table that stands alone. It takes more than the columns' names to tell."""
-    frame = cells.frame
-    if not (is_allowed(options, known) and frame.columns.is_unique and set(frame) >= COLUMNS):
+    frame = _with_trimmed_names(cells)
+    if not (is_allowed(options, known) and set(frame) >= COLUMNS):
         return False
     if known is not None or frame[CODE].astype("str").str.startswith((BIRTH, DEATH)).any():
         return True
@@ -53,12 +57,13 @@ def is_meds(cells: Cells, options: ReadOptions, known: Vocabulary | None) -> boo
 
 def with_plain_codes(cells: Cells) -> Cells:
     """A birth or a death may go on after two slashes."""
-    codes = cells.frame[CODE].astype("str")
+    frame = _with_trimmed_names(cells)
+    codes = frame[CODE].astype("str")
     is_longer = codes.str.startswith((f"{BIRTH}//", f"{DEATH}//"))
     if not is_longer.any():
         return cells
     codes[is_longer] = codes[is_longer].str.partition("//")[0]
-    return replace(cells, frame=cells.frame.assign(**{CODE: codes}))
+    return replace(cells, frame=frame.assign(**{CODE: codes}))
 
 
 def rules(usual: Rules) -> Rules:

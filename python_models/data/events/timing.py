@@ -130,8 +130,8 @@ def note_log_end(data: EventData) -> None:
     )
 
 
-def explain(data: EventData, options: ReadOptions) -> None:
-    """Notes what was assumed of the data's times."""
+def explain(data: EventData, options: ReadOptions, has_better_advice: bool) -> None:
+    """Notes what was assumed of the data's times. Better advice is a warning that names a column."""
     if options.end_time is None and data.end_time == LOG:
         note_log_end(data)
     assumes_own = options.end_time is None and data.end_time == LAST_EVENT
@@ -141,7 +141,7 @@ def explain(data: EventData, options: ReadOptions) -> None:
             "silence after each last event is not scored, so rates come out too high. Give each "
             "subject's end in `observed`. Only if the dates are real, pass `end_time='log'`"
         )
-    elif assumes_own and looks_cut_short(data.sequences):
+    elif assumes_own and not has_better_advice and looks_cut_short(data.sequences):
         notes.warn(
             "end of observation: own, so the silence after each last event is not scored, and many "
             "sequences stop early. If each was watched for a time of its own, as patients in a trial "

@@ -73,7 +73,7 @@ def start_and_stop(table: Table) -> tuple[str, str] | None:
     return None
 
 
-def _rows_follow_on(table: Table, start: str, stop: str) -> bool:
+def rows_follow_on(table: Table, start: str, stop: str) -> bool:
     """Whether half of the later rows of a sequence start where another of its rows stops."""
     id_column = roles.likely_id(table)
     if id_column is None:
@@ -100,7 +100,7 @@ def _start_stop(table: Table, given: WatchColumns) -> StartStop | None:
         and given.end in (None, stop)
         and key(options.time_column or stop) == key(stop)
     )
-    if event and agrees and (given.event or _rows_follow_on(table, start, stop)):
+    if event and agrees and (given.event or rows_follow_on(table, start, stop)):
         return StartStop(start, stop, event)
     return None
 

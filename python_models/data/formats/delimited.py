@@ -144,7 +144,9 @@ def _guess_delimiter(sample: _Text, rules: Rules) -> str:
     lines = [line for line in lines[:SAMPLE_ROWS] if line]
     if delimiter := _long_delimiter(sample, lines[0]):
         return delimiter
-    if _is_one_column_of_dates(lines):
+    # A date with a small number after it would pass for a date and its hour.
+    has_columns = rules.delimiter_cuts_first_row and 1 in (evenness["\t"], evenness[";"])
+    if _is_one_column_of_dates(lines) and not has_columns:
         has_bare_commas = best > 0 and b'"' not in sample.content  # as in Mar 3, 2024
         return UNUSED if has_bare_commas else ","
     if _is_aligned(sample, evenness):
