@@ -21,7 +21,7 @@ LEVELS = 512
 USUAL_PIECES = 32  # of a law of the gap, against which edges are looked for
 LONGEST_WAITS = 4  # where sequences end, a wait of this many times the longest seen is an end
 MOST_EXTRA_KNOTS = 12
-MOST_AGES = 64  # pieces of the time since the start that a network tells apart
+MOST_AGES = 64  # pieces of the time since the start, for each of which types are counted
 EVENTS_IN_AN_AGE = 100
 ENOUGH_GAPS = 64  # to tell a rate within about 12%
 

@@ -145,10 +145,10 @@ def spikes_a_second(log, name, start, end):
 
 
 def test_a_response_comes_at_its_time_and_in_its_neuron():
-    run = jobs.fit(studies.stimulus_trials(), start_time=0, end_time=13, epochs=12)
+    run = jobs.fit(studies.stimulus_trials(), start_time=0, end_time=13, **QUICK)
     drawn = jobs.simulate(run, sequences=200, until=13)
     assert spikes_a_second(drawn, "a", 6.1, 6.9) == pytest.approx(40, rel=0.2)
-    assert spikes_a_second(drawn, "b", 6.1, 6.9) < 14
+    assert spikes_a_second(drawn, "b", 6.1, 6.9) == pytest.approx(5, rel=0.4)
     assert spikes_a_second(drawn, "a", 0, 5.5) == pytest.approx(5, rel=0.25)
     assert spikes_a_second(drawn, "a", 10, 13) == pytest.approx(5, rel=0.25)
 

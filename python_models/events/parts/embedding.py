@@ -64,21 +64,6 @@ class FeatureEmbedding(nn.Module):
         return x + (levels * present[..., texts, None]).sum(-2)
 
 
-class AgeEmbedding(nn.Module):
-    """The piece of the time since the start. The clock speeds up all types alike, and this need not."""
-
-    knots: Tensor
-
-    def __init__(self, knots: list[float], width: int) -> None:
-        super().__init__()
-        self.register_buffer("knots", torch.tensor(knots, dtype=torch.float64), persistent=False)
-        self.pieces = nn.Embedding(len(knots) + 1, width)
-        nn.init.zeros_(self.pieces.weight)
-
-    def forward(self, scope: Scope) -> Tensor:
-        return self.pieces(torch.bucketize(scope.ages.contiguous(), self.knots))
-
-
 def _clocks(scope: Scope) -> Tensor:
     """[B, N, 3]: the gap, time and position on log scales."""
     if scope.times.requires_grad:
@@ -96,7 +81,6 @@ class EventEmbedding(nn.Module):
     """A vector for each event: the sum of those for its type and, if the data has any, its features.
 
     Called as `embedding(scope)`, it returns `[B, N, width]`. A type that was not in training adds 0.
-    Where the run has ageing, a vector for the time since the start is added too.
 
     Args:
         statistics: The model's `EventStatistics`.
@@ -122,7 +106,6 @@ class EventEmbedding(nn.Module):
         super().__init__()
         self.types = type_embedding(statistics, width)
         self.features = FeatureEmbedding(statistics, width) if statistics.feature_mean else None
-        self.ages = AgeEmbedding(statistics.age_knots, width) if statistics.age_knots else None
         self.pieces = None
         if gap_pieces:
             self.register_buffer("knots", torch.tensor(statistics.knots(gap_pieces)).float())
@@ -135,7 +118,7 @@ class EventEmbedding(nn.Module):
         x = self.types(scope.types) if self.pieces is None else self._with_times(scope, self.pieces)
         if self.features is not None and scope.features is not None:
             x = x + self.features(scope.features)
-        return x if self.ages is None else x + self.ages(scope)
+        return x
 
     def _with_times(self, scope: Scope, pieces: nn.Embedding) -> Tensor:
         blurred = scope.unchanging(pieces, lambda: self.blur @ pieces.weight)

@@ -12,6 +12,7 @@ from python_models.events.laws.base import Law
 from python_models.events.laws.families import SoftplusLinearLaw
 from python_models.events.laws.readout import ReadoutLaw
 from python_models.events.laws.steps import LEAST_LOG_RATE, StagedStepsLaw, blur
+from python_models.events.parts.age_tilts import AgeTilts
 from python_models.events.parts.habits import MEMORIES, Habits, with_habits
 from python_models.events.parts.starting_values import inverse_softplus, start_at, type_shares
 from python_models.events.parts.timing import NoCorrection
@@ -87,6 +88,7 @@ class StepsHead(nn.Module):
         self.state = nn.Linear(width, width)
         self.piece = nn.Embedding(len(self.knots), width)
         self.habits = Habits(statistics.num_types) if has_habits else None
+        self.age_tilts = AgeTilts(statistics) if statistics.age_knots else None
         strengths = len(MEMORIES) if has_habits else 0
         self.mix = nn.Linear(width, statistics.num_types + strengths)
         nn.init.normal_(self.piece.weight, std=0.1)
@@ -110,6 +112,8 @@ class StepsHead(nn.Module):
             tensor([0.7500, 0.2500])
         """
         self.correction.prepare(train, self.totals)
+        if self.age_tilts is not None:
+            self.age_tilts.prepare(train)
         shares = type_shares(train, self.statistics.num_types)
         strengths = [] if self.habits is None else [self.habits.prepare(shares)]
         start_at(self.mix, torch.cat([shares.log(), *strengths]))
@@ -168,7 +172,7 @@ class StepsHead(nn.Module):
         law = StagedStepsLaw(timing.knots, log_totals, logits)
         law.ending = timing.ending
         law.penalty = timing.penalty
-        return law
+        return law if self.age_tilts is None else law.with_mix_scaled(self.age_tilts(scope))
 
 
 class LinearHead(nn.Module):
