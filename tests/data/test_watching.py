@@ -123,6 +123,23 @@ def test_rows_that_are_no_events_need_no_type_and_count_from_zero():
     assert data.type_names == ["flu"]
 
 
+def test_a_row_for_each_subject():
+    rows = pd.DataFrame({"id": [1, 2, 3], "time": [3, 9, 6], "status": [1, 0, 1]})
+    assert intervals(read(rows, event_column="status")) == {
+        "1": [(0, 3)],
+        "2": [(0, 9)],
+        "3": [(0, 6)],
+    }
+
+
+def test_sequences_that_no_split_has_are_dealt_out(tmp_path):
+    for split, ids in {"train": range(30), "valid": range(30, 40), "test": range(40, 50)}.items():
+        pd.DataFrame({"user": ids, "time": 1.5}).to_csv(tmp_path / f"{split}.csv", index=False)
+    data = read(tmp_path, observed=pd.DataFrame({"user": range(550), "start": 0, "end": 2}))
+    assert [len(part) for part in data.splits.values()] == pytest.approx([330, 110, 110], rel=0.2)
+    assert data.source_dtypes.ids.tolist() == list(map(int, data.ids))
+
+
 def test_the_guess_of_start_stop_rows_can_be_refused():
     data = read(START_STOP, event_column="none", time_column="stop")
     assert data.sizes()["events"] == len(START_STOP)

@@ -147,6 +147,7 @@ class _Opener:
         parts = [part for part in parts if part.log.ids or part.log.stated]
         logs = [part.log for part in parts]
         meds.check_same_features(self.name, logs)
+        logs = with_observation(logs, self.options, self.known) if logs else []
         endings = self.options.terminal
         if endings is None:
             endings = meds.terminal(logs, self.known)
@@ -154,7 +155,6 @@ class _Opener:
             if self.known is None:
                 terminal.check_names(self.name, logs, endings)
             logs = [terminal.up_to_terminal(log, endings) for log in logs]
-        logs = with_observation(logs, self.options, self.known) if logs else []
         parts = [part._replace(log=log) for part, log in zip(parts, logs, strict=True)]
         return Files(self.name, parts, endings)
 

@@ -10,6 +10,7 @@ from python_models.data.events.observation import LAST_EVENT, LOG
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.sequences import Array
 from python_models.data.tables import roles
+from python_models.data.tables.label_guess import ID_NAMES
 from python_models.data.tables.names import key, listed
 from python_models.data.tables.table import Table
 from python_models.errors import InputError
@@ -139,11 +140,21 @@ def _take_end_as_time(table: Table, given: WatchColumns) -> None:
         table.options = table.options.model_copy(update={"time_column": given.end})
 
 
+def _take_subjects_as_ids(table: Table, given: WatchColumns) -> None:
+    """Beside an `event_column`, an id that never repeats names subjects, and not events."""
+    if not given.event or table.options.id_column is not None or roles.likely_id(table):
+        return
+    if column := next((name for name in table.columns if key(name) in ID_NAMES), None):
+        notes.guess(f"id column: {column!r} (`id_column`)")
+        table.options = table.options.model_copy(update={"id_column": column})
+
+
 def find(table: Table, known: Vocabulary | None) -> WatchColumns:
     """Of start-stop rows, the stop becomes the `time_column` of `table.options`."""
     given = _given(table, {} if known is None else known.roles)
     if known is not None:
         return given
+    _take_subjects_as_ids(table, given)
     if (rows := _start_stop(table, given)) is None:
         _take_end_as_time(table, given)
         return given

@@ -38,8 +38,10 @@ def _with_ids(log: Log, ids: list[str], listing: Intervals) -> Log:
         ends = np.full(len(ids), np.nan)
         ends[places] = log.ends
     dtypes = ordered.source_dtypes
-    if dtypes is not None and listing.ids is not None and len(ids) > len(log.ids):
-        dtypes = replace(dtypes, ids=by_name(listing.ids, listing.id_values))
+    if dtypes is not None:
+        has_new_ids = len(ids) > len(log.ids)
+        values = by_name(listing.ids or [], listing.id_values) if has_new_ids else dtypes.ids
+        dtypes = replace(dtypes, ids=values.loc[ids])
     lengths = np.bincount(owners, minlength=len(ids))
     return replace(ordered, ids=ids, lengths=lengths, ends=ends, source_dtypes=dtypes)
 
