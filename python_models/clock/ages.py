@@ -170,10 +170,14 @@ class _Scores(NamedTuple):
 
     of_gaps: Array  # on the clock
     of_ages: Array  # what the event's age adds: the log pace, and the log share of its type
+    origins: Array  # which tell each wait's sequence
 
     @property
     def total(self) -> Array:
         return self.of_gaps + self.of_ages
+
+    def less(self, other: "_Scores") -> "_Scores":
+        return _Scores(self.of_gaps - other.of_gaps, self.of_ages - other.of_ages, self.origins)
 
 
 class _Verdict(NamedTuple):
@@ -216,6 +220,7 @@ class _Judge(NamedTuple):
             of_types = _log_type_shares(train, waits, age_knots, self.num_types)
             return _Scores(
                 of_gaps=np.where(table.repeats == 0, as_first, as_later),
+                origins=table.after - table.repeats,
                 of_ages=table.came * table.weights * (waits.log_paces + of_types),
             )
 
@@ -229,6 +234,18 @@ def _is_plainly_steady(train: Sequences, num_types: int) -> bool:
     by_age = _log_type_shares(waits, waits, np.array(ageing.knots), num_types)
     overall = _log_type_shares(waits, waits, np.zeros(1), num_types)
     return bool((waits.log_paces + by_age - overall)[waits.table.came].mean() < LEAST_GAIN)
+
+
+def _is_clear(gains: _Scores, can_end: bool) -> bool:
+    """The law of the gap takes up some of a true ageing, so sequences that agree on it suffice.
+
+    Not so if they can end, which also makes events rarer with age.
+    """
+    overall = Gain.held_out(gains.total)
+    if overall.is_clear or can_end:
+        return overall.is_clear
+    by_sequence = np.bincount(np.unique(gains.origins, return_inverse=True)[1], gains.of_ages)
+    return overall.is_any and Gain.held_out(by_sequence).is_clear
 
 
 def _best_shape(train: Sequences, valid: Sequences, num_types: int) -> tuple[_Shape, bool]:
@@ -249,11 +266,12 @@ def _best_shape(train: Sequences, valid: Sequences, num_types: int) -> tuple[_Sh
 
     aged = verdicts[best]
     steady = judge(NO_AGEING)
-    gains = aged.valid.total - steady.valid.total
-    if best is _POWER_LAW and gains.sum() > 0:  # two numbers learn no training data by heart
-        gains = np.append(gains, aged.train.total - steady.train.total)
-    is_large = (aged.valid.of_ages - steady.valid.of_ages).sum() > LEAST_GAIN * valid.count
-    return best, is_large and Gain.held_out(gains).is_clear
+    gains = aged.valid.less(steady.valid)
+    events = valid.count
+    if best is _POWER_LAW:  # two numbers learn no training data by heart
+        gains = _Scores(*map(np.append, gains, aged.train.less(steady.train)))
+        events += train.count
+    return best, gains.of_ages.sum() > LEAST_GAIN * events and _is_clear(gains, judge.can_end)
 
 
 def choose(data: EventData, calendar: Calendar, mode: str) -> Ageing:

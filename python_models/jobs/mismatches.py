@@ -93,7 +93,8 @@ def warn_of_earlier_end(run: Trained, data: EventData) -> None:
 
 
 def check_terminal(run: Trained, given: list[str]) -> None:
-    fitted = run.manifest.data.options.get("terminal", [])
+    names = run.manifest.data.vocabulary["types"]
+    fitted = [names[number] for number in run.model.statistics.terminal_types]
     if set(given) != set(fitted):
         raise InputError(f"`terminal` was settled as {fitted} when {run.name} was fitted")
 

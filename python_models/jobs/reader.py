@@ -224,7 +224,7 @@ def _overridden(run: Trained, kept: Keywords, overrides: Keywords) -> ReadOption
     held = {} if run.observed is None else {"observed": run.observed}
     options = keywords.read_options({**kept, **held, **overrides})
     given = options.only(overrides)
-    if given.terminal is not None:
+    if given.terminal is not None and isinstance(run.model, EventModel):
         mismatches.check_terminal(run, given.terminal)
     if given.amount is not None:
         mismatches.check_amount(run, given.amount)

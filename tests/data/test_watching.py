@@ -132,6 +132,13 @@ def test_a_row_for_each_subject():
     }
 
 
+def test_subjects_with_entry_and_exit_are_refused_with_the_keyword_that_reads_them():
+    rows = pd.DataFrame({"patient": [1, 2], "start": [1, 2], "stop": [5, 9], "status": [1, 0]})
+    with pytest.raises(InputError, match="pass `event_column='status'`"):
+        read(rows)
+    assert intervals(read(rows, event_column="status")) == {"1": [(1, 5)], "2": [(2, 9)]}
+
+
 def test_sequences_that_no_split_has_are_dealt_out(tmp_path):
     for split, ids in {"train": range(30), "valid": range(30, 40), "test": range(40, 50)}.items():
         pd.DataFrame({"user": ids, "time": 1.5}).to_csv(tmp_path / f"{split}.csv", index=False)

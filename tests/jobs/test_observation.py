@@ -126,6 +126,14 @@ def test_age_counts_from_each_machines_own_start():
     assert old == pytest.approx((1200**2 - 1000**2) / 400**2, rel=0.15)
 
 
+def test_a_mild_wear_is_noticed():
+    log, machines = studies.failures(lambda age: (age / 20) ** 1.3, machines=200, watched=100)
+    total = (
+        jobs.fit(log, model="hawkes", observed=machines).expect(window=50).attrs["expected_total"]
+    )
+    assert total == pytest.approx(200 * (7.5**1.3 - 5**1.3), rel=0.1)
+
+
 @pytest.mark.parametrize("truth", ["steady", "rates differ", "churn", "bursts"])
 def test_ageing_stays_off_without_any(truth):
     rng = np.random.default_rng(0)

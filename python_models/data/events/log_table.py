@@ -82,7 +82,12 @@ def _find_roles(
     known: Vocabulary | None,
 ) -> roles.Roles:
     run_roles = None if known is None else known.run_roles()
-    found = roles.of_events(table, carried, run_roles, list(watch.by_role().values()))
+    try:
+        found = roles.of_events(table, carried, run_roles, list(watch.by_role().values()))
+    except InputError as error:
+        if watch.by_role() or not (advice := watch_columns.advice_on_intervals(table)):
+            raise
+        raise InputError(f"{error} {advice}") from None
     if amount is not None and amount in found.columns():
         raise InputError(f"{table.name}: {amount!r} cannot be both the `amount` and another role")
     roles.note_taken(table, found, carried)

@@ -88,3 +88,11 @@ def looks_cut_short(sequences: Sequences) -> bool:
         return False
     is_long_silent = last.max() - last > np.quantile(gaps, 0.99)
     return bool(is_long_silent.mean() > 0.2)
+
+
+def share_silent(sequences: Sequences) -> float:
+    """Of the time from each first event until the data ends: how much lies after the last events."""
+    sequences = sequences[np.flatnonzero(sequences.lengths)]
+    last = sequences.times[sequences.stops - 1]
+    watched = last.max() - sequences.times[sequences.starts]
+    return float((last.max() - last).sum() / max(watched.sum(), 1e-300))

@@ -17,10 +17,13 @@ from python_models.data.events.observation import (
     BeforeAnEvent,
     Observation,
     looks_cut_short,
+    share_silent,
 )
 from python_models.data.options import ReadOptions
 from python_models.data.rules import Rules
 from python_models.data.sequences import Array, Sequences
+
+MUCH_SILENCE = 0.2  # of the time, so that leaving it out moves the rates
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,12 @@ def explain(data: EventData, options: ReadOptions, has_better_advice: bool) -> N
             "subject's end in `observed`. Only if the dates are real, pass `end_time='log'`"
         )
     elif assumes_own and not has_better_advice and looks_cut_short(data.sequences):
-        notes.warn(
+        tell = (
+            notes.warn
+            if data.is_table and share_silent(data.sequences) > MUCH_SILENCE
+            else notes.guess
+        )
+        tell(
             "end of observation: own, so the silence after each last event is not scored, and many "
             "sequences stop early. If each was watched for a time of its own, as patients in a trial "
             "are, say so with `end_time` as a column, `event_column` or `observed`. Only if all "
