@@ -245,7 +245,7 @@ def _is_clear(gains: _Scores, can_end: bool) -> bool:
     if overall.is_clear or can_end:
         return overall.is_clear
     by_sequence = np.bincount(np.unique(gains.origins, return_inverse=True)[1], gains.of_ages)
-    return overall.is_any and Gain.held_out(by_sequence).is_clear
+    return overall.is_any and Gain.held_out(by_sequence.astype(np.float64)).is_clear
 
 
 def _best_shape(train: Sequences, valid: Sequences, num_types: int) -> tuple[_Shape, bool]:

@@ -74,6 +74,17 @@ def start_and_stop(table: Table) -> tuple[str, str] | None:
     return None
 
 
+def advice_on_intervals(table: Table) -> str | None:
+    """For a table that could not be read, and has the names of start-stop rows."""
+    pair = start_and_stop(table)
+    if pair is None or (status := status_column(table)) is None:
+        return None
+    return (
+        f"If each row is watched from {pair[0]!r} to {pair[1]!r}, and {status!r} tells whether it "
+        f"ended in an event, pass `event_column={status!r}`."
+    )
+
+
 def rows_follow_on(table: Table, start: str, stop: str) -> bool:
     """Whether half of the later rows of a sequence start where another of its rows stops."""
     id_column = roles.likely_id(table)
