@@ -17,6 +17,7 @@ from python_models.evaluation import andersen_gill
 from python_models.evaluation.exposure import Exposure
 
 FEW_SEQUENCES = 5  # on which an interval rests
+LARGEST_LOG_RATIO = 700  # that a float can hold
 MOST_NAMED = 5  # in a message
 
 
@@ -146,6 +147,11 @@ def _log_ratios(
     estimates = np.where(diverges, np.copysign(np.inf, maximum.coefficients), maximum.coefficients)
     margins = np.where(diverges, np.nan, spread.margins(level))
     scales = np.array([term.scale for term in terms])
+    if (is_extreme := ~diverges & (np.abs(estimates) / scales > LARGEST_LOG_RATIO)).any():
+        notes.warn(
+            f"one more unit of {_named(terms, is_extreme)} is so much that its ratio rounds to 0 or "
+            "infinity. Multiply the column by a large number"
+        )
     return np.stack([estimates, estimates - margins, estimates + margins], 1) / scales[:, None]
 
 

@@ -207,6 +207,11 @@ def test_a_value_that_one_sequence_has_gets_no_interval():
     assert table.loc["small"].isna().tolist() == [False, True, True]
 
 
+def test_a_unit_too_large_for_any_ratio_gets_a_warning():
+    with pytest.warns(jobs.DataWarning, match="one more unit of 'aeons' is so much"):
+        effects_of(trial().assign(aeons=lambda x: x["age"] / 1e9), ["aeons"])
+
+
 def test_what_cannot_be_answered_is_refused():
     rows = trial(40)
     with pytest.raises(jobs.InputError, match="Fit it with `features`"):
