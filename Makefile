@@ -109,6 +109,7 @@ accuracy: $(VENV)/.built
 	$(BIN)/python -m bench.etas
 	$(BIN)/python -m bench.long_series
 	$(BIN)/python -m bench.backtests
+	$(BIN)/python -m bench.observation remaining billed
 
 # It has only what the kit expects of the GPU machine, so a rehearsal in it proves the kit.
 .venv-gpu/.ready:

@@ -166,8 +166,11 @@ def test_events_of_one_day_do_not_tell_of_each_other():
     counts = np.random.default_rng(0).poisson(2, 4000)
     days = pd.date_range("2024-01-01", periods=40)
     log = pd.DataFrame({"id": np.repeat(range(100), 40), "date": np.tile(days, 100)})
-    table = effects_of(log.assign(n=counts, busy=counts), ["busy"], count_column="n")
+    log = log.assign(n=counts, busy=counts)
+    table = effects_of(log, ["busy"], count_column="n")
     assert table["ratio"].item() == pytest.approx(1, abs=0.03)
+    exposure = Exposure.of(load_events(log, ReadOptions(features=["busy"], count_column="n")))
+    assert len(exposure.event_times) == counts.sum()  # the first day's too
 
 
 def test_time_with_a_missing_feature_is_left_out_with_a_warning():
