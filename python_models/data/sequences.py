@@ -353,6 +353,11 @@ class Sequences:
         index = self.scored()
         return self.times[index] - self.times[index - 1]
 
+    def silences(self) -> Array:
+        """The length of every scored silence."""
+        is_silent = self.open_ended() & (self.lengths > 0)
+        return (self.until() - self.times[self.stops - 1])[is_silent]
+
     def watched_gaps(self) -> Array:
         """`gaps`, less their pauses."""
         index = self.scored()

@@ -38,10 +38,8 @@ class Silence(Record):
     def of(cls, train: Sequences, num_types: int) -> "Silence":
         table = GapTable.of(train)
         gaps = train.gaps()
-        is_silent = train.open_ended() & (train.lengths > 0)
-        silences = (train.until() - train.times[train.stops - 1])[is_silent]
         return cls(
-            longest=max(train.gaps().max(), silences.max(initial=0)),
+            longest=max(train.gaps().max(), train.silences().max(initial=0)),
             sparse_from=np.quantile(gaps, max(1 - ENOUGH_GAPS / len(gaps), 0.5)),
             ending_odds=None if train.terminal else _ending_odds(table.sample(), num_types),
         )
@@ -147,9 +145,8 @@ class EventStatistics(Record):
             feature_scale=feature_scale,
         )
         knots = without_edges.knots_through_silence(USUAL_PIECES) * without_edges.mean_gap
-        return without_edges.model_copy(
-            update={"edges": find_edges(gaps, knots, without_edges.grain)}
-        )
+        edges = find_edges(gaps, knots, without_edges.grain)
+        return without_edges.model_copy(update={"edges": edges})
 
     @property
     def ending_odds(self) -> list[float] | None:

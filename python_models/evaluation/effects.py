@@ -106,7 +106,7 @@ def _identifiable(
     is_kept = andersen_gill.identifiable(sets, design) if terms else np.zeros(0, bool)
     if not is_kept.any():
         raise InputError(
-            "`effects` compares sequences at the same time since their starts, and finds none whose "
+            "effects compare sequences at the same time since their starts, and there are none whose "
             "`features` differ. If the data holds several sequences, see `id_column`"
         )
     if not is_kept.all():

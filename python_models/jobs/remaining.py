@@ -85,7 +85,7 @@ def _usual_limit(forecaster: Forecaster, data: EventData) -> int:
     if is_cut_off.mean() > 0.5:
         raise InputError(
             f"most futures reach no terminal event within {FEWEST_EVENTS:,} events, so the time "
-            "that remains cannot be told. For the chance of one in a `window`, use `expect` with "
+            "that remains cannot be told. For the chance of one in a `window`, use expect with "
             "`by='type'`. To draw the futures anyway, pass `max_events`."
         )
     needed = np.quantile(lengths[~is_cut_off], 0.95)

@@ -69,7 +69,8 @@ def test_a_row_per_subject(id_column):
 
 
 def test_a_row_per_subject_needs_its_ids_too():
-    assert advice(SUBJECTS, event_column="status") == {"id_column": "id"}
+    by_record = SUBJECTS.rename(columns={"id": "record_id"})
+    assert advice(by_record, event_column="status") == {"id_column": "record_id"}
 
 
 @pytest.mark.parametrize("id_column", ["id", "patient"])

@@ -142,7 +142,10 @@ def test_subjects_with_entry_and_exit_are_refused_with_the_keyword_that_reads_th
 def test_sequences_that_no_split_has_are_dealt_out(tmp_path):
     for split, ids in {"train": range(30), "valid": range(30, 40), "test": range(40, 50)}.items():
         pd.DataFrame({"user": ids, "time": 1.5}).to_csv(tmp_path / f"{split}.csv", index=False)
-    data = read(tmp_path, observed=pd.DataFrame({"user": range(550), "start": 0, "end": 2}))
+    users = pd.DataFrame({"user": range(550), "start": 0, "end": 2})
+    with pytest.raises(InputError, match="pass `id_column='user'`"):  # as none of them repeats
+        read(tmp_path, observed=users)
+    data = read(tmp_path, observed=users, id_column="user")
     assert [len(part) for part in data.splits.values()] == pytest.approx([330, 110, 110], rel=0.2)
     assert data.source_dtypes.ids.tolist() == list(map(int, data.ids))
 

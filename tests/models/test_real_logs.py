@@ -3,7 +3,7 @@
 import pytest
 
 from tests.models import logs
-from tests.models.cases import KINDS_THAT_HEED_SILENCE
+from tests.models.cases import KINDS_THAT_HEED_SILENCE, skip_without_network
 from tests.models.logs import BRIEF, DAY, draw, fit
 
 
@@ -19,6 +19,7 @@ def test_stayers_stay_and_leavers_leave(model):
 
 @pytest.mark.parametrize("model", KINDS_THAT_HEED_SILENCE)
 def test_closed_cases_stay_closed(model):
+    skip_without_network(model)  # whose endings do not depend on the type
     log = logs.cases(300)
     forecast = draw(fit(log, model, epochs=6, **BRIEF), log, events=1, raw=False, samples=32)
     chances = forecast.set_index("id")["chance"].groupby(log.groupby("id")["type"].last()).mean()

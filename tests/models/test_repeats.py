@@ -195,7 +195,7 @@ def test_going_on_to_a_log_in_which_customers_leave():
     leaving = logs.repeat_buyers(500, leaving=(1, 3))
     staying["type"] = np.resize(["a", "a", "a", "b"], len(staying))
     leaving["type"] = np.resize(["a", "b", "b", "b"], len(leaving))
-    continued = jobs.fit(leaving, from_run=jobs.fit(staying, model="repeat-buying"))
+    continued = jobs.fit(leaving, from_run=jobs.fit(staying, model="repeat-buying", calendar="off"))
     fresh = jobs.fit(leaving, model="repeat-buying")
     ours, theirs = (run.expect(window="90d", samples=1, by="type") for run in (continued, fresh))
     assert ours["expected"].to_numpy() == pytest.approx(theirs["expected"], rel=1e-3)

@@ -12,7 +12,7 @@ from python_models.data.formats.cells import Cells
 from python_models.data.formats.opening import open_table
 from python_models.data.options import IN_MEMORY, HeldTable, ReadOptions
 from python_models.data.sequences import Array
-from python_models.data.tables import roles
+from python_models.data.tables import label_guess, roles
 from python_models.data.tables.citations import Citations
 from python_models.data.tables.names import key, listed, words
 from python_models.data.tables.table import Table
@@ -45,9 +45,22 @@ def _column_of(table: Table, wanted: Collection[str], role: str) -> str | None:
     return found[0] if found else None
 
 
+def _refuse_unused_ids(table: Table, log: Log) -> None:
+    """A log in which no id repeats is read as one sequence."""
+    listed_columns = {key(column) for column in table.columns}
+    for column in log.reading.unused_columns:
+        if key(column) in listed_columns and label_guess.id_score(column):
+            raise InputError(
+                f"{table.name} has the column {column!r}, but {log.name} is read as one sequence. "
+                f"If that column names the sequences, pass `id_column={column!r}`."
+            )
+
+
 def _id_column(table: Table, log: Log, taken: list[str]) -> str | None:
     """The log's id column, or else one whose name tells of ids."""
     name = log.columns.get("id")
+    if name is None and log.is_table:
+        _refuse_unused_ids(table, log)
     same = [column for column in table.columns if name and key(column) == key(name)]
     if same or (log.is_table and name is None):
         return same[0] if same else None

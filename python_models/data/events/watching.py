@@ -175,7 +175,7 @@ def _changes_without_events(log: Log, rows: Intervals) -> FeatureChanges | None:
     new = new[~at_event]
     notes.warn(
         f"in {len(new):,} rows the `features` change without an event, as at "
-        f"{rows.cited.cell(new[0])}. `effects` knows of that, but a model sees it only from the "
+        f"{rows.cited.cell(new[0])}. Effects take that into account, but a model sees it only from the "
         "next event on"
     )
     columns = {place: column.take(new) for place, column in rows.features.items()}

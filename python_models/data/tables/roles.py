@@ -167,8 +167,9 @@ def _note_guess(role: str, column: str | None, rivals: list[str]) -> None:
 
 
 def _warn_unless_named(role: str, column: str) -> None:
-    """Of a column that its values chose. A name such as neuron agrees with either role."""
-    if not mentions(column, label_guess.UNIT_WORDS):
+    """Of a column that its values chose. A name such as neuron agrees with either role, and product with a type."""
+    things = label_guess.THINGS if role == "type" else ()
+    if not mentions(column, (*label_guess.UNIT_WORDS, *things)):
         notes.warn(
             f"{column!r} is taken for the {role} by its values alone. Pass `{role}_column` to "
             "confirm it, to name another, or to say 'none'"

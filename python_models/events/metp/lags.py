@@ -46,6 +46,9 @@ class ExpertOutput(NamedTuple):
     logit: Tensor  # [B, T], of an event in the step
 
 
+Summary = ExpertOutput  # its name in version 0.2
+
+
 class LagExpert(nn.Module):
     """One granularity. It reads `depth` periods back from every step, all steps at once."""
 
