@@ -196,6 +196,19 @@ def test_a_backtest_counts_only_what_was_watched_of_the_hidden_time():
         assert scores["total"] == pytest.approx(100, rel=0.12)
 
 
+def test_a_backtest_does_not_cut_cases_by_their_closing():
+    rng = np.random.default_rng(0)
+    lives = rng.exponential(10, 400)
+    rows = pd.DataFrame({"id": range(400), "time": lives.clip(max=12), "status": lives < 12})
+    options = {"event_column": "status", "terminal": "event", "model": "hawkes", "samples": 16}
+    result = jobs.backtest(rows, window=4, **options)
+    assert result["true_total"] == ((lives > 8) & (lives < 12)).sum()
+    assert result["total"] == pytest.approx((lives > 8).sum() * -math.expm1(-0.4), rel=0.15)
+    rows.loc[rows["time"].idxmax(), "time"] = 9
+    with pytest.raises(InputError, match="planned end"):
+        jobs.backtest(rows, window=4, **options)
+
+
 def test_the_time_between_a_stated_end_and_now_is_not_silence():
     rows = studies.trial(patients=200, rates=(0.3, 3.0))
     run = jobs.fit(rows, model="repeat-buying")

@@ -91,11 +91,30 @@ class WholeLog:
         days = 0 if unit is None else size * UNITS[unit] / UNITS["days"]
         return f"{round(days)}d" if days >= 1 else float(f"{size:.2g}")
 
+    def _planned_ends(self) -> Array:
+        """Until when each sequence would have been watched, had it not closed.
+
+        A cut that lay one window before a case's closing would tell that closing.
+        """
+        whole = self.data.sequences
+        ends = whole.until()
+        last = whole.last_stamps if whole.tick is None else whole.tick.end(whole.last_stamps)
+        stops_on_closing = whole.have_ended() & (ends <= last)
+        if not stops_on_closing.any():
+            return ends
+        if (ends[~stops_on_closing] < ends.max()).any():
+            raise InputError(
+                "a backtest must know how long each closed case would have been watched, but their "
+                "ends are their `terminal` events, and the open cases share no end. State each "
+                "case's planned end with `end_time` as a column."
+            )
+        return np.full(len(ends), ends.max())
+
     def holdouts(self, window: Duration, count: int) -> list[Holdout]:
         """The last `count` windows, the earliest first. A cut never lies within a tick."""
         data = self.data
         whole = data.sequences
-        ends = whole.until()
+        ends = self._planned_ends()
         holdouts = []
         for _ in range(count):
             cuts = window.moved(ends, -1, data.tick, data.wall)

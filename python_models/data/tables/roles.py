@@ -167,7 +167,7 @@ def _note_guess(role: str, column: str | None, rivals: list[str]) -> None:
 
 
 def _warn_unless_named(role: str, column: str) -> None:
-    """Of a column that its values chose. A name such as neuron agrees with either role, and product with a type."""
+    """Of a column that its values chose. Neuron agrees with either role, and product with a type."""
     things = label_guess.THINGS if role == "type" else ()
     if not mentions(column, (*label_guess.UNIT_WORDS, *things)):
         notes.warn(
