@@ -17,6 +17,7 @@ from tests.device import cases, counts
 from tests.device.gpu import DEVICE, IS_REAL
 from tests.device.host_draws import drawing_as_the_cpu
 from tests.helpers import assert_near
+from tests.models import studies
 from tests.models.cases import ONE_OF_EACH_KIND, interrupted_after_an_epoch
 from tppkernels.ops.runtime import precision
 
@@ -164,6 +165,28 @@ def test_closed_counts_are_those_of_the_cpu():
     run = fit(case._replace(settings=case.settings | {"cycles": 0, "correction": "off"}, read={}))
     assert run.model.count_formula() is not None
     assert_answers_agree(run.expect, window="5d", samples=2)
+
+
+@pytest.mark.parametrize("gap", [0, 5], ids=["ageing", "ageing and pauses"])
+def test_stated_intervals_give_the_answers_of_the_cpu(gap):
+    log, _ = studies.failures(lambda age: (age / 10) ** 2, machines=40, watched=30)
+    log = log[~log["time"].between(10, 10 + gap)]
+    log = log.assign(type=np.resize(["wear", "leak", "wear"], len(log)))
+    stretches = [(0, 10), (10 + gap, 31), (31 + gap, 99)]
+    observed = pd.DataFrame(stretches, columns=["start", "end"])
+    settings = {"d_model": 8, "layers": 1, "least_steps": 2, "batch_size": 16, "correction": "on"}
+    run = jobs.fit(
+        log, observed=observed, end_time=30, ageing="on", epochs=1, settings=settings, device=GPU
+    )
+    assert run.model.head.age_tilts is not None
+    assert_scores_agree(run)
+    assert_answers_agree(run.forecast, events=7, samples=4, raw=True)
+
+
+def test_a_terminal_event_ends_a_future_as_on_the_cpu():
+    log = jobs.simulate(sequences=20, events=4)
+    run = jobs.fit(log, model="rmtpp", terminal=log["type"].iloc[0], epochs=1, device=GPU)
+    assert_answers_agree(run.forecast, events=2, samples=4, raw=True)
 
 
 def test_a_report(dated_run, tmp_path, undrawn_figures):
