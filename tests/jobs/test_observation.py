@@ -85,6 +85,22 @@ def test_no_trade_is_forecast_while_the_market_is_shut(model):
     assert (times.dt.day_of_week < 5).all()
 
 
+def test_the_calendar_learns_nothing_from_hours_that_were_not_watched():
+    trades, sessions = studies.market(days=30, days_ahead=0, trades=40)
+    assert jobs.inspect(trades)["calendar"]
+    assert not jobs.inspect(trades, observed=sessions)["calendar"]
+
+
+def test_predict_has_a_row_for_each_event_in_every_block(monkeypatch):
+    monkeypatch.setattr("python_models.jobs.predict.BLOCK_SEQUENCES", 7)
+    rows = studies.trial(patients=30)
+    events = rows[rows["status"] == 1]
+    table = jobs.fit(rows, model="hawkes").predict()
+    assert table["row"].tolist() == events.index.tolist()
+    assert table["gap"].tolist() == pytest.approx((events["stop"] - events["start"]).tolist())
+    assert table["log_likelihood"].notna().all()
+
+
 def test_an_outage_does_not_lower_a_customers_rate():
     """Rates are Gamma(2, 20) a day. Of 100 days, the middle 60 were lost."""
     rng = np.random.default_rng(0)
@@ -188,8 +204,9 @@ def test_no_event_follows_a_terminal_one(model):
 
 def test_a_backtest_counts_only_what_was_watched_of_the_hidden_time():
     log, machines = studies.failures(lambda age: age / 10, machines=100, watched=100)
-    observed = pd.concat([machines.assign(end=85), machines.assign(start=95)])
-    log = log[~log["time"].between(85, 95)]
+    stretches = [machines.assign(start=x, end=y) for x, y in ((0, 20), (50, 85), (95, 100))]
+    observed = pd.concat(stretches)
+    log = log[~(log["time"].between(20, 50) | log["time"].between(85, 95))]
     result = jobs.backtest(log, model="hawkes", observed=observed, window=20, samples=64)
     assert (result["sequences"], result["true_total"]) == (100, (log["time"] > 80).sum())
     for scores in (result, *result["baselines"].values()):

@@ -71,6 +71,21 @@ def test_a_wait_may_cross_any_number_of_pauses():
     assert loss.item() == pytest.approx(2 * 101 * 0.25 - math.log(2), rel=1e-5)
 
 
+def test_a_later_split_scores_only_its_own_watched_time():
+    later = replace(watched([], 9, [(2, 3), (6, 8)]), begins=np.array([5.0]))
+    assert hawkes().loss(later.batch()).item() == pytest.approx(0.5 * 2)
+
+
+def test_a_pause_is_no_sign_of_an_ending_and_holds_no_event():
+    model = hawkes()
+    censored = model.censored_law(model.scope(watched([], 9, [(1, 5)]).batch()))
+    start = torch.zeros(1, 1)
+    ending = replace(censored, log_odds=start)
+    assert ending.chance_of_going_on(start + 6).item() == pytest.approx(1 / (1 + math.exp(0.5 * 2)))
+    median = censored.panels(start.double(), start.double() + 1000).quantile(0.5)
+    assert median.item() == pytest.approx(4 + math.log(2) / 0.5, rel=1e-4)
+
+
 def test_futures_skip_the_pauses_ahead_and_excitation_fades_in_them():
     history = watched([1], 1, [(1, 3)])
     [(_, futures)] = roll_out(hawkes(), history, 16_384, 200, windows=np.array([3.0]))
