@@ -9,7 +9,7 @@ _SAME_NAME = (
     *("by", "decoder", "device", "events", "folds", "from_run", "level", "max_events"),
     *("model", "now", "out", "overwrite", "part", "plot", "raw", "resume", "samples", "seed"),
     *("protocol", "sequences", "tolerance", "until", "window"),
-    *("metric", "space", "time_limit", "trials"),
+    *("metric", "space", "time_limit", "trials", "types"),
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME}
 FLAGS |= {"settings": "--set", "data": "DATA (--data in evaluate and report)"}

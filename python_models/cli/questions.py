@@ -44,6 +44,8 @@ def _show(table: "pd.DataFrame", out: str | None, json: bool) -> None:
 
 
 def _start(table: "pd.DataFrame") -> str:
+    if earliest := table.attrs.get("earliest_now"):
+        return f"each sequence's own end ({earliest} to {table.attrs['now']})"
     return table.attrs["now"] or "each sequence's last event"
 
 
@@ -205,13 +207,16 @@ def effects(
     run: flags.RunFolder,
     data: flags.OptionalData = None,
     out: Annotated[str | None, Option(help=f"{flags.OUT_HELP} Without it, rows are shown.")] = None,
+    types: Annotated[
+        str | None, Option(help="The types whose rate is meant, as 'a,b' (all).")
+    ] = None,
     level: Level = 0.95,
     overwrite: flags.Overwrite = False,
     json: flags.Json = False,
     **read: object,
 ) -> None:
     """What each feature does to the rate of events, with an interval."""
-    table = jobs.effects(run, data, level=level, out=out, overwrite=overwrite, **read)
+    table = jobs.effects(run, data, types=types, level=level, out=out, overwrite=overwrite, **read)
     _show(table, out, json)
     if not json:
         events = text.counted(table.attrs["events"], "events")

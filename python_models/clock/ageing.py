@@ -35,7 +35,8 @@ class Ageing(Record):
         return [0.0, *np.cumsum(np.diff(self.knots) * self.pace[:-1]).tolist()]
 
     def _pieces(self, knots: list[float], ages: Tensor) -> Tensor:
-        return torch.bucketize(ages.contiguous(), _table(knots, ages)[1:], right=True)
+        """An age on a knot is in the piece that it ends, like the wait for an event at that age."""
+        return torch.bucketize(ages.contiguous(), _table(knots, ages)[1:])
 
     def to_model(self, ages: Tensor) -> Tensor:
         piece = self._pieces(self.knots, ages)

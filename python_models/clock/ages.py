@@ -49,7 +49,7 @@ class _Lives(NamedTuple):
         return cls(events, counts, rows, starts - births[rows], ends - births[rows])
 
     def counts_by_piece(self, knots: Array) -> Array:
-        return np.bincount(np.searchsorted(knots[1:], self.events, "right"), minlength=len(knots))
+        return np.bincount(np.searchsorted(knots[1:], self.events), minlength=len(knots))
 
     def _closed(self, knots: Array) -> Array:
         return np.append(knots, max(self.ends.max(), 2 * knots[-1]))
@@ -86,6 +86,9 @@ class _Lives(NamedTuple):
 def _free_shape(lives: _Lives, pieces: int) -> Ageing:
     """A pace for each piece, like a neuron's peristimulus time histogram."""
     knots = np.unique([0, *np.quantile(lives.events, np.arange(1, pieces) / pieces)])
+    knots = knots[
+        knots < lives.ends.max()
+    ]  # or events at the oldest age would get a piece without time
     counts = lives.counts_by_piece(knots)
     pace = np.ones(len(knots))
     for _ in range(ROUNDS):
@@ -158,11 +161,11 @@ class _Waits(NamedTuple):
 def _log_type_shares(learning: _Waits, scored: _Waits, knots: Array, num_types: int) -> Array:
     """Of each scored wait's type, among the events of its piece of the ages."""
     counts = np.zeros((len(knots), num_types + 1))
-    pieces = np.searchsorted(knots[1:], learning.ages, "right")
+    pieces = np.searchsorted(knots[1:], learning.ages)
     np.add.at(counts, (pieces, learning.types), learning.table.came)
     counts += LEAST_EVENTS * (counts.sum(0) + 0.5) / counts.sum()
     shares = counts / counts.sum(1, keepdims=True)
-    return np.log(shares[np.searchsorted(knots[1:], scored.ages, "right"), scored.types])
+    return np.log(shares[np.searchsorted(knots[1:], scored.ages), scored.types])
 
 
 class _Scores(NamedTuple):

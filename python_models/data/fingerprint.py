@@ -28,7 +28,10 @@ def _event_keys(data: EventData) -> Array:
     else:
         sums = np.append(np.uint64(0), pd.util.hash_array(whole.times).cumsum())
         keys = hashing.uniform(sums[1:] - sums[whole.starts[owners]])
-    return np.where(whole.times == 0, np.nan, keys)
+    is_anonymous = whole.times == 0
+    if whole.opens and data.is_table:  # it is all that tells of a sequence without events
+        is_anonymous[whole.starts] = False
+    return np.where(is_anonymous, np.nan, keys)
 
 
 def _row_keys(data: SeriesData) -> Array:
@@ -84,22 +87,26 @@ class Fingerprint:
         return np.where(np.append(self.keys, -1)[places] == keys, places, -1)
 
     def matches_by_chance(self, data: EventData) -> bool:
-        """Whether `data` is another log, though some of its ids and coarse times were seen.
+        """Whether `data` is another log, though some of its ids, starts or coarse times were seen.
 
         If a log has gained events, most seen events are in it. If it has lost some, most of its
         events were seen.
         """
         whole = data.sequences
         counts_steps = not data.time_style.is_dated and not (whole.times % 1).any()
-        if data.tick is None and not counts_steps:
+        if data.tick is None and not (counts_steps or whole.opens):
             return False
         keys = _event_keys(data)
+        seen_events = len(self.keys)
+        if whole.opens:  # any two studies may share their ids and starts
+            seen_events -= int((self._places(keys[whole.starts]) >= 0).sum())
+            keys[whole.starts] = np.nan
         matched = np.flatnonzero(self._places(keys) >= 0)
         owners = np.repeat(whole.owners, whole.lengths)
         last_matched = np.full(len(whole), -1)
         np.maximum.at(last_matched, owners[matched], matched)
         in_seen_time = np.isfinite(keys) & (np.arange(len(keys)) <= last_matched[owners])
-        share_of_seen = len(np.unique(keys[matched])) / max(len(self.keys), 1)
+        share_of_seen = len(np.unique(keys[matched])) / max(seen_events, 1)
         share_of_data = len(matched) / max(in_seen_time.sum(), 1)
         return max(share_of_seen, share_of_data) < SAME_LOG
 

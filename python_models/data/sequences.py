@@ -15,9 +15,9 @@ from python_models import devices
 from python_models.clock.clock import REAL_TIME, Clock
 from python_models.clock.ticks import Tick
 from python_models.data import batching
+from python_models.data.arrays import ranges as ranges
 from python_models.data.covariates import Covariates
 from python_models.data.pauses import Listed, Pauses
-from python_models.data.pauses import ranges as ranges
 
 Array = NDArray[Any]
 AMOUNT = -1  # its column among an event's features, in data that has amounts

@@ -80,15 +80,18 @@ def _with_known_features(exposure: Exposure, features: list[Feature]) -> Exposur
     return known
 
 
-def usable_exposure(data: EventData) -> Exposure:
-    """The time at risk in which all features are known."""
-    exposure = Exposure.of(data)
+def usable_exposure(data: EventData, types: list[int] | None = None) -> Exposure:
+    """The time at risk in which all features are known, with its events of `types`, or of all."""
+    events = data.sequences.scored()
+    if types is not None:
+        events = events[np.isin(data.sequences.types[events], types)]
+    exposure = Exposure.of(data, events)
     if not len(exposure.event_times):
         raise InputError(
             "no event comes after its sequence's start, so there is no rate to explain. Say when "
             "watching began with `start_time`"
         )
-    if unplaced := data.sequences.count - len(exposure.event_times):
+    if unplaced := len(events) - len(exposure.event_times):
         notes.remark(
             f"effects: left out {text.counted(unplaced, 'events')} at the very start of watching"
         )

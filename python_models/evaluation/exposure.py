@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from python_models.data.arrays import differ, sort_keys
 from python_models.data.events.dataset import EventData, FeatureUpdates
-from python_models.data.pauses import sort_keys
 from python_models.data.sequences import Array
 
 
@@ -21,8 +21,8 @@ class Exposure(NamedTuple):
     event_times: Array
 
     @classmethod
-    def of(cls, data: EventData) -> Self:
-        """Events that no time at risk leads up to, such as those at a sequence's start, are left out."""
+    def of(cls, data: EventData, events: Array | None = None) -> Self:
+        """With these `events` or all, but for those that no time at risk leads up to, as at a start."""
         whole = data.sequences
         present = whole[np.flatnonzero(whole.lengths)]
         owner_of_entry = np.repeat(whole.owners, whole.lengths)
@@ -42,7 +42,7 @@ class Exposure(NamedTuple):
         if whole.pauses is not None:
             is_at_risk &= whole.pauses.resumed(owners, starts + (stops - starts) / 2) < stops
 
-        events = whole.scored()
+        events = whole.scored() if events is None else events
         event_owners = owner_of_entry[events]
         event_keys = sort_keys(event_owners, times[events])
         event_stretches = np.searchsorted(sort_keys(owners, starts), event_keys) - 1
@@ -97,8 +97,7 @@ def _stretch_starts(
     owners = owners[order]
     last_known = pd.DataFrame(values[order]).groupby(owners).ffill().to_numpy()
 
-    comparable = np.nan_to_num(last_known, nan=np.inf)
-    has_changed = (comparable != np.roll(comparable, 1, axis=0)).any(1)
+    has_changed = differ(last_known, np.roll(last_known, 1, axis=0)).any(1)
     is_first = np.diff(owners, prepend=-1) != 0
     is_pause_edge = order >= given
     is_start = is_first | has_changed | is_pause_edge

@@ -19,22 +19,22 @@ from python_models.forecasting.remaining import NO_OUTCOME, Closings
 RULE = "same_last_type"
 
 
-class Scores(TypedDict):
+class RemainingScores(TypedDict):
     mae: float  # of the time that remains
     brier: float  # of the outcome
     outcomes: dict[str, float]  # how many cases are expected to close with each terminal type
 
 
-class Remaining(Scores):
+class Remaining(RemainingScores):
     """The model's scores, and beside them the rule's."""
 
     open: int
     time_unit: str | None
     true_outcomes: dict[str, int]
-    baselines: dict[str, Scores]
+    baselines: dict[str, RemainingScores]
 
 
-class Outlook(NamedTuple):
+class Outcomes(NamedTuple):
     """When and how each case closes within its window: as forecast, or as it happened."""
 
     times: Array  # [cases]: the median from the cut; inf if it is beyond the window
@@ -48,8 +48,8 @@ class Outlook(NamedTuple):
     def joined(cls, parts: list[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def of(self, rows: Array) -> "Outlook":
-        return Outlook(self.times[rows], self.chances[rows])
+    def of(self, rows: Array) -> "Outcomes":
+        return Outcomes(self.times[rows], self.chances[rows])
 
 
 def terminal_names(data: EventData) -> list[str]:
@@ -62,16 +62,16 @@ def type_numbers(past: EventData, names: list[str]) -> list[int]:
     return [known.index(name) if name in known else len(known) + 1 for name in names]
 
 
-def _happened(hidden: Hidden, terminal: list[int]) -> Outlook:
+def _happened(hidden: Hidden, terminal: list[int]) -> Outcomes:
     is_closing = np.isin(hidden.types, terminal)
     times = np.full((len(hidden.lengths), 1), np.inf)
     outcomes = np.full(times.shape, NO_OUTCOME)
     times[hidden.owners[is_closing], 0] = hidden.delays[is_closing]
     outcomes[hidden.owners[is_closing], 0] = hidden.types[is_closing]
-    return Outlook.drawn(Closings(times, outcomes), terminal)
+    return Outcomes.drawn(Closings(times, outcomes), terminal)
 
 
-def same_last_type(past: EventData, terminal: list[int], windows: Array) -> Outlook:
+def same_last_type(past: EventData, terminal: list[int], windows: Array) -> Outcomes:
     """A case goes on as the closed cases did after each of their events of its last type.
 
     If they had no such event, all their events count.
@@ -81,20 +81,20 @@ def same_last_type(past: EventData, terminal: list[int], windows: Array) -> Outl
     precedents = ranges(closed.starts, closed.stops - 1)
     closing_events = np.repeat(closed.stops - 1, closed.lengths - 1)
     waits = cases.times[closing_events] - cases.times[precedents]
-    outlook = Outlook(np.full(len(cases), np.inf), np.zeros((len(cases), len(terminal))))
+    outcomes = Outcomes(np.full(len(cases), np.inf), np.zeros((len(cases), len(terminal))))
     if not len(waits):
-        return outlook
+        return outcomes
     last_types = cases.types[cases.stops - 1]
     for kind in np.unique(last_types):
         is_alike = cases.types[precedents] == kind
         is_alike |= not is_alike.any()
         rows = last_types == kind
-        outlook.times[rows] = np.median(waits[is_alike])
+        outcomes.times[rows] = np.median(waits[is_alike])
         for column, outcome in enumerate(terminal):
             to_outcome = np.sort(waits[is_alike & (cases.types[closing_events] == outcome)])
             in_time = np.searchsorted(to_outcome, windows[rows], side="right")
-            outlook.chances[rows, column] = in_time / is_alike.sum()
-    return outlook
+            outcomes.chances[rows, column] = in_time / is_alike.sum()
+    return outcomes
 
 
 @dataclass(frozen=True)
@@ -104,12 +104,12 @@ class OpenCases:
     names: list[str]  # of the terminal types
     time_unit: str | None
     windows: Array
-    true: Outlook
-    model: Outlook
-    rule: Outlook
+    true: Outcomes
+    model: Outcomes
+    rule: Outcomes
 
     @classmethod
-    def of(cls, whole: EventData, past: EventData, hidden: Hidden, model: Outlook) -> Self:
+    def of(cls, whole: EventData, past: EventData, hidden: Hidden, model: Outcomes) -> Self:
         """`model` is of all the sequences of `past`."""
         names = terminal_names(whole)
         is_open = ~past.sequences.have_ended()
@@ -128,16 +128,16 @@ class OpenCases:
             names=folds[0].names,
             time_unit=folds[0].time_unit,
             windows=np.concatenate([fold.windows for fold in folds]),
-            true=Outlook.joined([fold.true for fold in folds]),
-            model=Outlook.joined([fold.model for fold in folds]),
-            rule=Outlook.joined([fold.rule for fold in folds]),
+            true=Outcomes.joined([fold.true for fold in folds]),
+            model=Outcomes.joined([fold.model for fold in folds]),
+            rule=Outcomes.joined([fold.rule for fold in folds]),
         )
 
-    def _scores(self, forecast: Outlook) -> Scores:
+    def _scores(self, forecast: Outcomes) -> RemainingScores:
         errors = forecast.times.clip(max=self.windows) - self.true.times.clip(max=self.windows)
         misses = forecast.chances - self.true.chances
         miss_of_staying_open = -misses.sum(1)
-        return Scores(
+        return RemainingScores(
             mae=float(np.abs(errors).mean()),
             brier=float((np.square(misses).sum(1) + np.square(miss_of_staying_open)).mean()),
             outcomes=dict(zip(self.names, forecast.chances.sum(0).tolist(), strict=True)),
@@ -168,7 +168,7 @@ def caption(remaining: Remaining) -> str:
 def remaining_rows(remaining: Remaining, model: str) -> list[list[object]]:
     """A table, whose first row is the header."""
     true = remaining["true_outcomes"]
-    by_name: Mapping[str, Scores] = {model: remaining, **remaining["baselines"]}
+    by_name: Mapping[str, RemainingScores] = {model: remaining, **remaining["baselines"]}
     rows: list[list[object]] = [
         ["", "mae", "brier", *true],
         ["(what happened)", None, None, *true.values()],

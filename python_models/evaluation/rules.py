@@ -42,7 +42,7 @@ class Past(NamedTuple):
     events: Array
     repeats: Array  # its events after the first
     last: Array  # the time of its last event
-    watched: Array  # the end of observation
+    watched: Array  # until the end of observation
     shortest: float  # the least time for which a sequence counts as watched
     amounts: Array | None  # the sum over its events
     repeat_amounts: Array | None  # the same without its first
@@ -56,6 +56,8 @@ class Past(NamedTuple):
         tick = spans.tick
         if tick is not None and tick.dates_only and not spans.opens:
             ends = np.maximum(tick.start(tick.number(ends) - 1), last)
+        elif tick is not None and spans.opens:  # or the last event's own tick would be silence
+            last = np.where(spans.lengths > 1, np.minimum(tick.end(last), ends), last)
         amounts = repeat_amounts = None
         if with_amounts and spans.features is not None:
             event_amounts = spans.features[ranges(spans.starts, spans.stops), AMOUNT]

@@ -10,8 +10,8 @@ from python_models.data.events.dataset import EventData
 from python_models.data.sequences import EventBatch, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.censored_gaps import check_silence
+from python_models.events.endings import without_doubtful_endings
 from python_models.events.outputs import Prediction, Step
-from python_models.events.repeat_buying.starting import without_doubtful_endings
 from python_models.events.scope import Whole
 from python_models.events.scope.of_batch import checked_events, scope_of
 from python_models.events.settings import SettingsT

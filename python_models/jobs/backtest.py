@@ -17,7 +17,7 @@ from python_models.data.formats.source import Source
 from python_models.data.sequences import Array
 from python_models.errors import InputError
 from python_models.evaluation.backtest import MODEL, Course, Fold, Result, verdict
-from python_models.evaluation.remaining import OpenCases, Outlook, terminal_names, type_numbers
+from python_models.evaluation.remaining import OpenCases, Outcomes, terminal_names, type_numbers
 from python_models.evaluation.rules import RULES, Answer, Past, Rule
 from python_models.events.base import EventModel
 from python_models.forecasting.forecaster import Drawn, Forecaster, usual_samples
@@ -65,7 +65,7 @@ class _Forecast(NamedTuple):
     owners: Array
     answer: Answer
     drawn: Array  # [marks - 1]: the mean number of events drawn between neighbouring marks
-    outlook: Outlook
+    outcomes: Outcomes
 
 
 def _forecast_of(drawn: Drawn, level: float, marks: Array, terminal: list[int]) -> _Forecast:
@@ -85,8 +85,8 @@ def _forecast_of(drawn: Drawn, level: float, marks: Array, terminal: list[int]) 
     delays = futures.times.numpy() - silences[:, None, None]  # since the cut
     samples = futures.times.shape[1]
     by_mark = _count_between(delays[futures.real().numpy()], marks) / samples
-    outlook = Outlook.drawn(Closings.of(histories, futures), terminal)
-    return _Forecast(drawn.block.first + histories.owners, answer, by_mark, outlook)
+    outcomes = Outcomes.drawn(Closings.of(histories, futures), terminal)
+    return _Forecast(drawn.block.first + histories.owners, answer, by_mark, outcomes)
 
 
 def _count_between(delays: Array, marks: Array) -> Array:
@@ -145,8 +145,8 @@ class _Backtest:
         joined = Answer.joined([part.answer for part in parts]).of(owners.argsort())
         forecaster.doubts.warn(joined.expected.sum())
         drawn = np.sum([part.drawn for part in parts], axis=0)
-        outlook = Outlook.joined([part.outlook for part in parts]).of(owners.argsort())
-        return _Forecast(np.sort(owners), joined, drawn, outlook)
+        outcomes = Outcomes.joined([part.outcomes for part in parts]).of(owners.argsort())
+        return _Forecast(np.sort(owners), joined, drawn, outcomes)
 
     def _course(
         self,
@@ -181,7 +181,7 @@ class _Backtest:
         course = self._course(past, hidden, marks, forecast, rules) if self.with_courses else None
         open_cases = None
         if self.log.data.sequences.terminal:
-            open_cases = OpenCases.of(self.log.data, past, hidden, forecast.outlook)
+            open_cases = OpenCases.of(self.log.data, past, hidden, forecast.outcomes)
         count = len(past.sequences)
         amounts = hidden.amounts
         return Fold(
@@ -294,6 +294,10 @@ def backtest(
         notes.guess(f"window: {window}, so that a fifth of the log is hidden (`window`)")
     duration = read_duration(window, log.data.time_style)
     holdouts = log.holdouts(duration, folds)
+    if np.ptp(holdouts[-1].ends):
+        notes.guess(
+            "cut: each sequence has its own, a `window` before its own end. The latest is shown"
+        )
     gaps = log.data.sequences.gaps()
     questions.note_tiny_window(log.data, window, gaps.mean() if len(gaps) else 0)
 

@@ -1,10 +1,13 @@
 """The job `effects`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from python_models import notes
+from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.evaluation.effects import effects_table, usable_exposure
@@ -15,11 +18,25 @@ from python_models.training import processes
 from python_models.training.run import Trained, open_run
 
 
+def _numbers_of(types: str | Sequence[object] | None, data: EventData) -> list[int] | None:
+    if types is None:
+        if len(data.type_names) > 1:
+            notes.guess("effects: on the rate of all types together (`types`)")
+        return None
+    names = (
+        [x.strip() for x in types.split(",")] if isinstance(types, str) else list(map(str, types))
+    )
+    if absent := [name for name in names if name not in data.type_names]:
+        raise InputError(f"`types`: there is no type {absent[0]!r} among {data.type_names[:40]}")
+    return [data.type_names.index(name) for name in names]
+
+
 @running.job
 def effects(
     run: str | Path | Trained,
     data: Source | None = None,
     *,
+    types: str | Sequence[object] | None = None,
     level: float = 0.95,
     out: str | Path | None = None,
     overwrite: bool = False,
@@ -35,6 +52,8 @@ def effects(
     Args:
         run: A run that was fitted with `features`, or its folder.
         data: The sequences. By default, all the data that the run was fitted on.
+        types: The types whose rate is meant, such as the `terminal` ones, as a list or as
+            `"a,b"`. By default, all.
         level: The confidence of each interval, which allows for a sequence's events being related.
         out: A `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.jsonl` file to write.
         overwrite: Replaces that file.
@@ -73,7 +92,7 @@ def effects(
         raise InputError(
             f"{opened.name} has no features. Fit it with `features`, naming the columns to compare by."
         )
-    exposure = usable_exposure(dataset)
+    exposure = usable_exposure(dataset, _numbers_of(types, dataset))
     with output:
         output.add(effects_table(exposure, dataset.features, level))
     sequences = len(np.unique(exposure.owners))

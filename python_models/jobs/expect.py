@@ -194,4 +194,4 @@ def expect(
             total = sum((totals for _, totals in parts), start=total)
     forecaster.doubts.warn(total.expected)
     attrs = total.as_attrs(level, dataset.has_amounts)
-    return output.table(now=dataset.observed_until(), level=level, samples=samples, **attrs)
+    return output.table(**dataset.now_attrs(), level=level, samples=samples, **attrs)

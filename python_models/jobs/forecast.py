@@ -97,7 +97,7 @@ def _forecast_events(
             amount += sum(part.amount for part in parts)
     forecaster.doubts.warn(events)
     amount_total = {"amount_total": amount} if data.has_amounts else {}
-    return output.table(now=data.observed_until(), expected_total=events, **amount_total)
+    return output.table(**data.now_attrs(), expected_total=events, **amount_total)
 
 
 @running.job

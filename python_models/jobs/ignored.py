@@ -3,7 +3,7 @@
 from python_models import notes
 from python_models.data.events.dataset import EventData
 from python_models.events.base import EventModel, IntensityModel
-from python_models.events.repeat_buying.starting import without_doubtful_endings
+from python_models.events.endings import without_doubtful_endings
 from python_models.model import DataSet, Model
 from python_models.settings import TrainingSettings
 from python_models.training.fitters import needs_gradient_descent

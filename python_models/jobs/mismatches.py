@@ -12,7 +12,7 @@ from python_models.training.run import Trained
 MOST_OUTSIDE = 0.2  # the share of new amounts outside a run's range, above which there is a note
 
 
-def check_calendar(run: Trained, overrides: Mapping[str, object]) -> None:
+def check_pace(run: Trained, overrides: Mapping[str, object]) -> None:
     stored = run.manifest.data
     settled = {keyword: stored.options.get(keyword, "auto") for keyword in ("calendar", "ageing")}
     if not (stored.calendar.flat or stored.calendar.as_written):

@@ -7,7 +7,7 @@ import numpy as np
 from python_models import notes
 from python_models.data.durations import Length, has_unit, is_duration, read_duration
 from python_models.data.events.dataset import EventData
-from python_models.data.events.observation import LOG, STATED, as_text
+from python_models.data.events.observation import LOG, as_text
 from python_models.data.pauses import Pauses
 from python_models.errors import InputError
 from python_models.forecasting import doubts
@@ -36,9 +36,11 @@ def as_of(reader: RunReader, data: EventData, now: object) -> EventData:
             "have been silent since then"
         )
     sequences = data.sequences
-    if data.end_time == STATED and ends is not None:  # nothing is known of the time in between
-        pauses = sequences.pauses or Pauses.none(len(sequences))
-        sequences = replace(sequences, pauses=pauses.and_one_more(sequences.until(), ends).if_any())
+    if data.stated_ends is not None and ends is not None:  # nothing is known of the time in between
+        stated = np.nan_to_num(data.stated_ends, nan=np.inf)
+        if (stated < ends).any():
+            pauses = sequences.pauses or Pauses.none(len(sequences))
+            sequences = replace(sequences, pauses=pauses.and_one_more(stated, ends))
     return replace(data, sequences=replace(sequences, ends=ends))
 
 

@@ -220,7 +220,7 @@ def _lasting_options(manifest: Manifest) -> dict[str, object]:
 
 def _overridden(run: Trained, kept: Keywords, overrides: Keywords) -> ReadOptions:
     """Refuses overrides that contradict how the run was fitted."""
-    mismatches.check_calendar(run, overrides)
+    mismatches.check_pace(run, overrides)
     held = {} if run.observed is None else {"observed": run.observed}
     options = keywords.read_options({**kept, **held, **overrides})
     given = options.only(overrides)

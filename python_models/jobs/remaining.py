@@ -29,6 +29,7 @@ PILOT_SEQUENCES = 32
 PILOT_SAMPLES = 4
 PILOT_HEADROOM = 4  # a future may have this many times the events in which most of those finish
 LOWEST_LIMIT = 48  # of events
+FAR = 5  # times the log's span
 FEW_UNFINISHED = 0.03  # of the futures, which hardly moves an answer
 
 
@@ -38,9 +39,10 @@ class _Totals:
 
     unfinished: float = 0.0  # the share of each one's futures
     doubtful: int = 0  # sequences with more than a few unfinished futures, or with an empty cell
+    far: int = 0  # sequences whose interval reaches far beyond the log's span
 
     def __add__(self, other: "_Totals") -> "_Totals":
-        return _Totals(self.unfinished + other.unfinished, self.doubtful + other.doubtful)
+        return _Totals(**{name: x + getattr(other, name) for name, x in vars(self).items()})
 
 
 def _table(data: EventData, owners: Array, closings: Closings, level: float) -> pd.DataFrame:
@@ -62,12 +64,14 @@ def _empty_table(data: EventData, level: float) -> pd.DataFrame:
     return _table(data, np.zeros(0, np.int64), Closings(no_futures, no_futures), level)
 
 
-def _rows_and_totals(drawn: Drawn, level: float) -> tuple[pd.DataFrame, _Totals]:
+def _rows_and_totals(drawn: Drawn, level: float, far: float) -> tuple[pd.DataFrame, _Totals]:
     histories = drawn.cohort.histories
     closings = Closings.of(histories, drawn.futures)
     rows = _table(drawn.block.data, histories.owners, closings, level)
     is_doubtful = (closings.unfinished > FEW_UNFINISHED) | rows["high"].isna()
-    return rows, _Totals(float(closings.unfinished.sum()), int(is_doubtful.sum()))
+    return rows, _Totals(
+        float(closings.unfinished.sum()), int(is_doubtful.sum()), int((rows["high"] > far).sum())
+    )
 
 
 def _usual_limit(forecaster: Forecaster, data: EventData) -> int:
@@ -92,10 +96,21 @@ def _usual_limit(forecaster: Forecaster, data: EventData) -> int:
     return int(np.clip(PILOT_HEADROOM * needed, LOWEST_LIMIT, FEWEST_EVENTS))
 
 
+def _far(run: Trained, data: EventData) -> float:
+    """A remaining time for which neither the run's data nor this one gives any ground."""
+    return FAR * max(run.manifest.data.span or 0, np.ptp(data.sequences.times))
+
+
 def _warn_of_gaps(data: EventData, total: _Totals, limit: int) -> None:
     if empty := int((data.sequences.lengths == 0).sum()):
         notes.warn(
             f"no forecast for {text.counted(empty, 'sequences')} without an event or a start"
+        )
+    if total.far:
+        notes.warn(
+            f"for {text.counted(total.far, 'sequences')}, `high` is over {FAR} times the log's whole "
+            "span. The model lets their rate fade, so those times say only 'not soon'. Check it with "
+            "a backtest, or try another `model`"
         )
     if total.doubtful:
         notes.warn(
@@ -191,7 +206,7 @@ def remaining(
     )
     limit = max_events or _usual_limit(forecaster, dataset)
     forecaster = replace(forecaster, max_events=limit)
-    answer = functools.partial(_rows_and_totals, level=level)
+    answer = functools.partial(_rows_and_totals, level=level, far=_far(opened, dataset))
     total = _Totals()
     with output:
         for parts in forecaster.answers(dataset, answer, "remaining" if progress else None):
@@ -201,7 +216,7 @@ def remaining(
             output.add(_empty_table(dataset, level))
     _warn_of_gaps(dataset, total, limit)
     return output.table(
-        now=dataset.observed_until(),
+        **dataset.now_attrs(),
         level=level,
         samples=forecaster.samples,
         time_unit=dataset.time_style.unit,

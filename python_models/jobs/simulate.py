@@ -55,10 +55,7 @@ def _from_process(
 
 
 def _first_events(model: EventModel, count: int, seed: int) -> _Events:
-    """A model has no law for a first event, so each sequence opens at 0 as a training one did.
-
-    If those had openings, so have these.
-    """
+    """Each sequence begins at 0 as a training one did: with an opening, or with a first event."""
     shares = np.array(model.statistics.first_types)
     types = np.random.default_rng(seed).choice(len(shares), count, p=shares / shares.sum())
     amounts = None

@@ -309,7 +309,9 @@ def test_skipped_rows_and_empty_amounts_are_warnings():
 def test_a_code_for_missing_warns_until_it_is_confirmed():
     series = pd.DataFrame({"heat": np.append(PRICES, -9999)})
     [warning] = load_series(series, ReadOptions()).notes.warnings
-    assert warning.endswith("row 61. To confirm it, pass `missing='-9999.0'`")
+    assert warning.endswith(
+        "row 61, count as missing. If they are missing, pass `missing='-9999.0'`"
+    )
     assert load_series(series, ReadOptions(missing=["-9999.0"])).notes.warnings == []
 
 
@@ -318,3 +320,18 @@ def test_a_warning_about_covariates_stays_one(tmp_path):
     options = ReadOptions(covariates=str(saved(tmp_path, weather)))
     [warning] = load_events(LOG, options).notes.warnings
     assert warning.startswith("covariates: 10 events lie outside")
+
+
+def test_a_hole_in_the_log_names_observed():
+    log = orders()
+    warning = the_warning(log[~log["date"].between("2023-04-01", "2023-04-30")])
+    assert warning.startswith("no event at all comes for 31 days after 2023-03-31")
+    assert "`observed`" in warning
+
+
+def test_a_code_for_missing_among_amounts_and_its_remedy():
+    log = orders().assign(price=12.5)
+    log.loc[7, "price"] = -9999
+    assert "pass `missing='-9999.0'`" in the_warning(log, amount="price")
+    amounts = read(log, amount="price", missing="-9999.0").sequences.amounts()
+    assert amounts.sum() == 12.5 * (len(log) - 1)

@@ -191,6 +191,59 @@ def test_ends_long_after_the_export_get_a_warning():
     assert "count as watched until as late as 9999" in warning
 
 
+@pytest.mark.parametrize(
+    ("stamps", "expected"),
+    [([1, 2, 3, 7, 9], [(1, 4), (7, 10)]), ([0, 1, 2, 6, 8], [(0, 3), (6, 9)])],
+    ids=["rounded up", "rounded down"],
+)
+def test_intervals_hold_the_ticks_of_their_events(stamps, expected):
+    log = pd.DataFrame({"id": "a", "time": np.repeat(stamps, 3)})
+    observed = pd.DataFrame({"id": list("aabb"), "start": [0, 6] * 2, "end": [3, 9] * 2})
+    data = read(log, id_column="id", observed=observed)
+    assert intervals(data) == {"a": expected, "b": expected}
+
+
+def test_a_status_with_another_role_is_no_event_column():
+    data = read(START_STOP, time_column="stop", type_column="status")
+    assert (data.sizes()["events"], data.type_names) == (7, ["0", "1"])
+
+
+def test_other_codings_of_the_status_are_not_read_in_silence():
+    with pytest.raises(InputError, match="If 1 is censored, subtract 1"):
+        read(START_STOP.assign(status=START_STOP["status"] + 1), event_column="status")
+    [warning] = read(
+        START_STOP.rename(columns={"status": "censored"}), event_column="censored"
+    ).notes.warnings
+    assert "If that means censored" in warning
+    causes = START_STOP.assign(status=[1, 0, 2, 0, 0, 1, 2])
+    [warning] = read(causes, event_column="status").notes.warnings
+    assert "pass `type_column='status'`" in warning
+    assert read(causes, event_column="status", type_column="status").type_names == ["1", "2"]
+
+
+def test_observed_may_have_its_own_names():
+    listed = OBSERVED.set_axis(["id", "enrolled", "last_contact"], axis=1)
+    data = read(LOG, observed=listed, start_time="enrolled", end_time="last_contact")
+    assert intervals(data) == WATCHED
+    [warning] = read(LOG, observed=listed.drop(index=1), start_time="enrolled").notes.warnings
+    assert "no column named end. If one of ['last_contact']" in warning
+
+
+def test_sessions_with_a_zone_beside_local_times():
+    log, sessions = studies.market(days=2, days_ahead=0)
+    sessions = sessions.apply(lambda times: times.dt.tz_localize("America/New_York"))
+    with pytest.raises(InputError, match="Name theirs with `timezone`"):
+        read(log, observed=sessions)
+    assert read(log, observed=sessions, timezone="America/New_York").time_watched() == 2 * 23_400
+
+
+def test_a_forgotten_terminal_type_gets_a_warning():
+    steps = {"id": np.repeat(range(60), 2), "time": range(120)}
+    log = pd.DataFrame(steps).assign(type=["open", "solved", "open", "cancelled"] * 30)
+    [warning] = read(log, terminal="solved", end_time="log").notes.warnings
+    assert warning.startswith("'cancelled' is the last event in 30 of the 30 times")
+
+
 class TestCounts:
     DAYS = pd.DataFrame(
         {"date": pd.date_range("2024-01-01", periods=6), "cases": [0, 3, 1, 0, 2, 0], "paid": 6}
@@ -209,6 +262,21 @@ class TestCounts:
     def test_plain_numbers_have_a_tick_too(self):
         data = read(self.DAYS.assign(date=[0, 5, 10, 15, 20, 25]), count_column="cases")
         assert (data.tick.size, data.time_watched()) == (5, 30)
+
+    def test_the_log_rule_keeps_the_last_zeros(self):
+        data = read(self.DAYS, count_column="cases", end_time="log", time_unit="days")
+        assert data.time_watched() == 6
+
+    @pytest.mark.parametrize(
+        ("dates", "counts", "message"),
+        [("D", range(20), "running total"), ("ME", [3, 1] * 10, "give the first day of that")],
+    )
+    def test_counts_of_another_kind_get_a_warning(self, dates, counts, message):
+        table = pd.DataFrame(
+            {"date": pd.date_range("2024-01-31", periods=20, freq=dates), "n": counts}
+        )
+        [warning] = read(table, count_column="n").notes.warnings
+        assert message in warning
 
     def test_absent_days_beside_zeros_get_a_warning(self):
         [warning] = read(

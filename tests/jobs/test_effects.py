@@ -220,7 +220,7 @@ def test_what_cannot_be_answered_is_refused():
     with pytest.raises(jobs.InputError, match="Fit it with `features`"):
         jobs.fit(rows, model="hawkes").effects()
     alone = pd.DataFrame({"time": np.arange(50.0), "size": np.arange(50) % 3})
-    with pytest.raises(jobs.InputError, match="finds none whose `features` differ"):
+    with pytest.raises(jobs.InputError, match="there are none whose `features` differ"):
         effects_of(alone, ["size"])
     with pytest.raises(jobs.InputError, match="'age' is missing for longest"):
         effects_of(rows.assign(age=rows["age"].where(rows["status"] == 0)), ["arm", "age"])

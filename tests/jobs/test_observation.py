@@ -142,6 +142,48 @@ def test_age_counts_from_each_machines_own_start():
     assert old == pytest.approx((1200**2 - 1000**2) / 400**2, rel=0.15)
 
 
+@pytest.mark.parametrize("rounded", [np.ceil, np.floor])
+def test_whole_weeks_give_the_rate_of_exact_times(rounded):
+    log, patients = studies.failures(lambda weeks: weeks, machines=400, watched=4)
+    run = jobs.fit(log.assign(time=rounded(log["time"])), model="hawkes", observed=patients)
+    assert run.expect(window=4)["expected"].mean() == pytest.approx(4, rel=0.08)
+
+
+def test_events_at_the_oldest_age_do_not_set_the_pace():
+    is_event = np.random.default_rng(0).random((400, 12)) < 0.4
+    patient, week = is_event.nonzero()
+    log = pd.DataFrame({"id": patient, "time": week + 1})
+    run = jobs.fit(
+        log, model="repeat-buying", start_time=0, end_time=12, settings={"endings": False}
+    )
+    assert run.manifest.data.ageing.flat
+
+
+def test_silent_subjects_that_were_trained_on_are_not_scored_again():
+    rows = studies.trial(patients=300, rates=(0.5,))
+    run = jobs.fit(rows[rows["id"] < 200], model="hawkes", split=[0.8, 0.2, 0])
+    of_new = run.evaluate(rows[rows["id"] >= 200])
+    assert run.evaluate(rows)["log_likelihood"] == pytest.approx(of_new["log_likelihood"], abs=1e-4)
+    other_trial = studies.trial(patients=200, rates=(0.5,), seed=1)
+    assert run.evaluate(other_trial)["events"] == other_trial["status"].sum()
+
+
+def test_effects_on_one_type():
+    rng = np.random.default_rng(0)
+    urgent = np.arange(800) % 2
+    closing = rng.exponential(1 / (1 + 2 * urgent))
+    notes = [
+        (n, t, "note") for n in range(800) for t in studies.poisson_times(rng, 5, 0, closing[n])
+    ]
+    rows = notes + [(n, time, "solved") for n, time in enumerate(closing)]
+    log = pd.DataFrame(rows, columns=["id", "time", "type"])
+    tickets = pd.DataFrame({"id": range(800), "start": 0, "urgent": urgent})
+    options = {"observed": tickets, "features": ["urgent"], "terminal": "solved"}
+    run = jobs.fit(log, model="repeat-buying", **options)
+    assert run.effects(types="solved")["ratio"].item() == pytest.approx(3, rel=0.15)
+    assert run.effects(types=["note"])["ratio"].item() == pytest.approx(1, rel=0.15)
+
+
 def test_a_mild_wear_is_noticed():
     log, machines = studies.failures(lambda age: (age / 20) ** 1.3, machines=200, watched=100)
     total = (
@@ -226,9 +268,11 @@ def test_a_backtest_does_not_cut_cases_by_their_closing():
         jobs.backtest(rows, window=4, **options)
 
 
-def test_the_time_between_a_stated_end_and_now_is_not_silence():
+@pytest.mark.parametrize("end_time", [None, 1100])
+def test_the_time_between_a_stated_end_and_now_is_not_silence(end_time):
     rows = studies.trial(patients=200, rates=(0.3, 3.0))
-    run = jobs.fit(rows, model="repeat-buying")
+    run = jobs.fit(rows, model="repeat-buying", end_time=end_time)
+    assert float(run.expect(window=1).attrs["earliest_now"]) < 200
     at_own_ends = run.expect(window=YEAR)["expected"].sum()
     assert run.expect(window=YEAR, now=3000)["expected"].sum() == pytest.approx(
         at_own_ends, rel=0.05

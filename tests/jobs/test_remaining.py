@@ -12,7 +12,7 @@ from python_models import registry
 from python_models.data.durations import read_duration
 from python_models.data.events.holdout import WholeLog
 from python_models.data.options import ReadOptions
-from python_models.evaluation.remaining import OpenCases, Outlook
+from python_models.evaluation.remaining import OpenCases, Outcomes
 from python_models.events.base import EventSettings, IntensityModel
 from python_models.events.laws.steps import StepsLaw
 from python_models.forecasting import spans
@@ -155,7 +155,7 @@ def test_the_scores_of_open_cases_by_hand():
     frame = pd.DataFrame(rows, columns=["case", "time", "type"])
     log = WholeLog.read(frame, ReadOptions(terminal=TERMINAL))
     [holdout] = log.holdouts(read_duration(10, log.data.time_style), 1)
-    never = Outlook(np.full(6, np.inf), np.zeros((6, 2)))
+    never = Outcomes(np.full(6, np.inf), np.zeros((6, 2)))
     scores = OpenCases.of(
         log.data, log.past(holdout), log.hidden(holdout, True), never
     ).comparison()

@@ -155,7 +155,7 @@ def test_ages_count_from_each_sequences_own_start():
     clock = Clock(ageing=Ageing(knots=[0, 2], pace=[0.5, 3])).since(np.array([10.0, 20.0]))
     real = np.array([[10, 12, 13], [21, 22, np.inf]])
     assert clock.to_model(real).tolist() == [[10, 11, 14], [20.5, 21, np.inf]]
-    assert np.exp(clock.of_rows(slice(1)).log_pace(real[:1])[0]) == pytest.approx([0.5, 3, 3])
+    assert np.exp(clock.of_rows(slice(1)).log_pace(real[:1])[0]) == pytest.approx([0.5, 0.5, 3])
     both = replace(clock, calendar=weekends_off)
     np.testing.assert_allclose(both.to_real(both.to_model(real)), real)
     tensors = torch.tensor(real)

@@ -48,6 +48,7 @@ class EventData:
     source_dtypes: SourceDtypes | None = None
     is_table: bool = False  # with one row per event, and not one record per sequence
     feature_updates: FeatureUpdates | None = None
+    stated_ends: Array | None = None  # of each sequence, before any rule; NaN where there is none
     last_session_end: float | None = None  # of those that `observed` lists for all sequences
     came_split: bool = False  # whether the files gave the splits
     reading: Reading = field(default_factory=Reading)
@@ -138,6 +139,7 @@ class EventData:
             splits={},
             ids=self.ids[first:stop],
             feature_updates=None,
+            stated_ends=None,
             source_dtypes=source_dtypes,
         )
 
@@ -151,6 +153,14 @@ class EventData:
         """`latest_end`, in the data's own terms."""
         end = self.latest_end
         return None if end is None else self.time_style.show(end)
+
+    def now_attrs(self) -> dict[str, str | None]:
+        """What a question's table says of when its forecasts begin."""
+        attrs = {"now": self.observed_until()}
+        ends = self.sequences.ends
+        if ends is not None and np.nanmin(ends) < np.nanmax(ends):
+            attrs["earliest_now"] = self.time_style.show(np.nanmin(ends))
+        return attrs
 
     def span(self) -> list[str]:
         """The time of the first event or start, and of the last event."""

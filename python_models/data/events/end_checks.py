@@ -19,6 +19,9 @@ OVER_LONGEST_GAP = 3  # so that weekends and holidays are no cause for a warning
 OVER_RECENT_GAPS = 30  # nor a rate that fades
 RECENT_GAPS = 20
 
+HOLE_SHARE = 0.05  # of the log's span
+OVER_ALL_GAPS = 8
+
 LONGEST_TAILS = (0.5, 0.15)  # of the log's span. A trend may hide a short tail from the first
 TRIED_CUTS = 400
 FEWEST_STRETCHES = 4  # that a tail is compared with
@@ -145,13 +148,33 @@ def _of_thin_tail(table: Table, times: Array, stamps: Array, cut: float, style: 
     )
 
 
+def _hole(stamps: Array) -> int | None:
+    """The place of the stamp before a silence of the whole log that is like no other."""
+    gaps = np.diff(stamps)
+    place = int(gaps.argmax())
+    has_two_sides = min(place + 1, len(gaps) - place) >= FEWEST_EVENTS
+    is_long = gaps[place] > HOLE_SHARE * (stamps[-1] - stamps[0])
+    is_alone = gaps[place] > OVER_ALL_GAPS * np.delete(gaps, place).max(initial=0) > 0
+    return place if has_two_sides and is_long and is_alone else None
+
+
+def _of_hole(table: Table, times: Array, last: float, resumed: float, style: TimeStyle) -> str:
+    return (
+        f"no event at all comes for {in_words(resumed - last, style)} after {_shown(last, style)}, "
+        f"until {table.where(int(np.argmax(times == resumed)))}. That counts as silence. If nothing "
+        "was recorded then, pass the times that were as `observed`, or else check the later dates"
+    )
+
+
 def doubtful_end(table: Table, times: Array, time_style: TimeStyle) -> Iterator[str]:
-    """Warnings of a few stray last rows, and of a thin tail. Placeholders have their own."""
+    """Warnings of a few stray last rows, a hole, and a thin tail. Placeholders have their own."""
     stamps = np.sort(times[~are_placeholders(times, time_style)])
     if len(stamps) < FEWEST_EVENTS:
         return
     if (first_stray := _first_stray(stamps)) is not None:
         stamps, strays = np.split(stamps, [first_stray])
         yield _of_strays(table, times, strays, stamps[-1], time_style)
-    if (cut := _thin_tail_cut(stamps)) is not None:
+    if (place := _hole(stamps)) is not None:
+        yield _of_hole(table, times, stamps[place], stamps[place + 1], time_style)
+    elif (cut := _thin_tail_cut(stamps)) is not None:
         yield _of_thin_tail(table, times, stamps, cut, time_style)

@@ -63,6 +63,7 @@ def read_feature(table: Table, name: str, known: Feature | None) -> Column:
 def read_amount(table: Table, name: str) -> Array:
     """An event without an amount is worth nothing, as in a spreadsheet's sum."""
     amounts = table.numbers(name)
+    table.warn_of_missing_code(name, amounts, "count as amounts")
     if len(empty := np.flatnonzero(np.isnan(amounts))):
         notes.warn(
             f"amount: {len(empty):,} empty cells of {name!r} count as 0. The first is "

@@ -154,6 +154,7 @@ class _Opener:
         if endings:
             if self.known is None:
                 terminal.check_names(self.name, logs, endings)
+                terminal.warn_of_other_ends(logs[0], endings)
             logs = [terminal.up_to_terminal(log, endings) for log in logs]
         parts = [part._replace(log=log) for part, log in zip(parts, logs, strict=True)]
         return Files(self.name, parts, endings)

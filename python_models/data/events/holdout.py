@@ -99,10 +99,11 @@ class WholeLog:
         whole = self.data.sequences
         ends = whole.until()
         last = whole.last_stamps if whole.tick is None else whole.tick.end(whole.last_stamps)
-        stops_on_closing = whole.have_ended() & (ends <= last)
-        if not stops_on_closing.any():
+        slack = 0 if self.data.wall is None else self.data.wall.day  # an end may be a date
+        stops_on_closing = whole.have_ended() & (ends <= last + slack)
+        if 2 * stops_on_closing.sum() <= whole.have_ended().sum():
             return ends
-        if (ends[~stops_on_closing] < ends.max()).any():
+        if (ends[~whole.have_ended()] < ends.max() - slack).any():
             raise InputError(
                 "a backtest must know how long each closed case would have been watched, but their "
                 "ends are their `terminal` events, and the open cases share no end. State each "

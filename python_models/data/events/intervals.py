@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from python_models.clock.zones import WallClock
+from python_models.data.arrays import sort_keys
 from python_models.data.events.features import Column
-from python_models.data.pauses import Pauses, sort_keys
+from python_models.data.pauses import Pauses
 from python_models.data.sequences import Array
 from python_models.data.tables.citations import Citations
 from python_models.data.time_style import TimeStyle

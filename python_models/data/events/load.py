@@ -16,6 +16,7 @@ from python_models.data.events.files import Files, read_files
 from python_models.data.events.log import Log
 from python_models.data.events.observation import LOG, BeforeAnEvent, Observation
 from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.events.whole_ticks import on_whole_ticks
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
 from python_models.data.pauses import Pauses
@@ -190,7 +191,11 @@ def assemble(
     whole = _join(logs, type_names)
     _check_types(name, whole, found_types, type_names)
     tick = timing.tick_of(whole, logs[0], options, run_timing)
-    whole = _with_openings(whole, logs, len(type_names))
+    whole = replace(_with_openings(whole, logs, len(type_names)), pauses=_pauses(logs))
+    watched = logs[0].watched
+    if watched is not None:
+        whole = on_whole_ticks(whole, tick, watched)
+    stated_ends = None if watched is None else whole.ends
     described, values = _join_features(logs, whole, known)
 
     wall = tick.wall if tick is not None and tick.dates_only else time_style.wall(options.timezone)
@@ -201,7 +206,6 @@ def assemble(
     whole = replace(
         whole,
         ends=ends,
-        pauses=_pauses(logs),
         terminal=terminal,
         clock=Clock(tick),
         features=values,
@@ -232,11 +236,12 @@ def assemble(
         source_dtypes=_source_dtypes(logs, ids, found_types).with_types(type_names),
         is_table=logs[0].is_table,
         feature_updates=_feature_changes(logs, described),
-        last_session_end=logs[0].watched.last_session_end if logs[0].watched else None,
+        stated_ends=stated_ends,
+        last_session_end=None if watched is None else watched.last_session_end,
         came_split=len(given) > 1,
         reading=Reading.joined([log.reading for log in logs]),
     )
-    doubts = [warning for log in logs for warning in log.unstated]
+    doubts = [warning for log in logs for warning in log.keyword_warnings]
     if known is None and options.end_time is None and rule == LOG:
         doubts += unstated.shifted_dates(whole, time_style)
     if rules.explains_timing:

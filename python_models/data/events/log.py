@@ -34,15 +34,18 @@ class Watched:
     features_at_starts: list[Array]
     pauses: Pauses | None
     tick: Tick | None = None  # that the log's counts are of
+    ends_are_rows: bool = False  # as in `Stated`
     changes: FeatureChanges | None = None
     last_session_end: float | None = None  # of sessions that all sequences share
 
-    def of(self, sequences: Array) -> Self:
+    def cut_short(self, sequences: Array) -> Self:
+        """For these sequences alone, which get other ends."""
         return replace(
             self,
             starts=None if self.starts is None else self.starts[sequences],
             features_at_starts=[values[sequences] for values in self.features_at_starts],
             pauses=self.pauses and self.pauses.for_owners(sequences),
+            ends_are_rows=False,
             changes=None,
         )
 
@@ -67,9 +70,8 @@ class Log:
     is_table: bool = False  # with one row per event, and not one record per sequence
     reading: Reading = field(default_factory=Reading)
     failed_checks: list[str] = field(default_factory=list)  # warnings, to be told after all guesses
-    unstated: list[str] = field(
-        default_factory=list
-    )  # the same, of observation that it seems to tell
+    # Warnings that its columns seem to tell when it was watched, and which keyword would read them.
+    keyword_warnings: list[str] = field(default_factory=list)
     cited: Citations | None = None  # each event's time, in a table
     absent_features: list[int] = field(default_factory=list)  # which `observed` must give
     stated: Stated | None = None  # by its own rows. `watching.py` turns that into `watched`
@@ -122,5 +124,5 @@ class Log:
             ids=[self.ids[n] for n in begun],
             type_names=[self.type_names[n] for n in used],
             ends=cuts[begun],
-            watched=self.watched and self.watched.of(begun),
+            watched=self.watched and self.watched.cut_short(begun),
         )

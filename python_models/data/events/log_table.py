@@ -181,7 +181,16 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     if watch.by_role():
         counts = watch_rows.events_per_row(table, found, watch)
         stated = watch_rows.WatchRows(
-            table, found, watch, counts, ids, owners, times, time_style, present
+            table,
+            found,
+            watch,
+            counts,
+            ids,
+            owners,
+            times,
+            time_style,
+            present,
+            is_new=known is None,
         ).stated()
         event_rows = np.flatnonzero(counts)
         table.keep(event_rows)
@@ -224,7 +233,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
         is_table=True,
         reading=Reading(_first_rows(table, found, rows, time_style), unused),
         failed_checks=checked.warnings() if len(table) else [],
-        unstated=unstated,
+        keyword_warnings=unstated,
         cited=Citations.of(table, found.time[0]).take(order),
         absent_features=[place for place in range(len(features)) if place not in present],
         stated=stated,

@@ -1,13 +1,18 @@
 """Reads the table that `observed` names."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
+from python_models import notes
+from python_models.data.arrays import differ
 from python_models.data.events.features import Column, read_feature
 from python_models.data.events.intervals import Intervals
 from python_models.data.events.log import Log
+from python_models.data.events.observation import LAST_EVENT, LOG
 from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.events.watch_columns import is_name
 from python_models.data.formats.cells import Cells
 from python_models.data.formats.opening import open_table
 from python_models.data.options import IN_MEMORY, HeldTable, ReadOptions
@@ -15,6 +20,7 @@ from python_models.data.sequences import Array
 from python_models.data.tables import label_guess, roles
 from python_models.data.tables.citations import Citations
 from python_models.data.tables.names import key, listed, words
+from python_models.data.tables.pieces import Piece, piece_of
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_optional_times
 from python_models.errors import InputError
@@ -43,6 +49,32 @@ def _column_of(table: Table, wanted: Collection[str], role: str) -> str | None:
     if len(found) > 1:
         raise InputError(f"{table.name}: any of {found} could be the {role}. Name one {role!r}.")
     return found[0] if found else None
+
+
+def _asked_column(table: Table, log: Log, role: str, text: str | None) -> str | None:
+    """The column that `start_time` or `end_time` names, if the events' table does not have it."""
+    if text is None or role in log.columns or text in (LOG, LAST_EVENT):
+        return None
+    is_here = any(key(column) == key(text) for column in table.columns) and not text.isdecimal()
+    return (
+        table.find(text, f"`{role}_time`, which the events lack too")
+        if is_here or is_name(text)
+        else None
+    )
+
+
+def _warn_of_unread_times(table: Table, log: Log, free: list[str], keywords: list[str]) -> None:
+    """`keywords` would give the start or the end that nothing states."""
+    is_dated = log.time_style.is_dated
+    likely = [
+        x for x in free if (piece_of(table, x) is Piece.DATE if is_dated else table.is_numeric(x))
+    ]
+    if likely and keywords:
+        notes.warn(
+            f"{table.name} has no column named {' or '.join(x.removesuffix('_time') for x in keywords)}. "
+            f"If one of {likely[:8]} says when watching began or ended, name it with "
+            f"{' and '.join(f'`{x}`' for x in keywords)}"
+        )
 
 
 def _refuse_unused_ids(table: Table, log: Log) -> None:
@@ -79,23 +111,37 @@ def _feature(
     column = table.find(name, "`features`, which the events lack too")
     feature = read_feature(table, column, None if known is None else known.feature(place, column))
     first = np.unique(owners, return_index=True)[1]
-    values = np.nan_to_num(feature.values, nan=np.inf)
-    if (changes := values != values[first][owners]).any():
+    if (changes := differ(feature.values, feature.values[first][owners])).any():
         table.refuse(column, changes, "differs from an earlier row of its sequence (`features`)")
     return feature
 
 
-def read_observed(options: ReadOptions, log: Log, known: Vocabulary | None) -> Intervals:
+class ObservedTable(NamedTuple):
+    intervals: Intervals
+    asked_columns: dict[str, str]  # by role: those that `start_time` and `end_time` name in it
+
+
+def read_observed(options: ReadOptions, log: Log, known: Vocabulary | None) -> ObservedTable:
     """With times as `log` measures them, and with the features that it lacks."""
     table = _table(options)
-    start = _column_of(table, START_WORDS, "start")
-    end = _column_of(table, END_WORDS, "end")
+    asked_start = _asked_column(table, log, "start", options.start_time)
+    asked_end = _asked_column(table, log, "end", options.end_time)
+    start = asked_start or _column_of(table, START_WORDS, "start")
+    end = asked_end or _column_of(table, END_WORDS, "end")
     id_column = _id_column(table, log, [column for column in (start, end) if column])
     if id_column is None and None in (start, end):
         raise InputError(
             f"{table.name} needs the columns 'start' and 'end', or the data's id column. "
-            f"It has {table.columns[:40]}."
+            f"It has {table.columns[:40]}. Name others with `start_time` and `end_time`."
         )
+    taken = {key(name) for name in (start, end, id_column, *(options.features or ())) if name}
+    stated = {"start_time": start or options.start_time, "end_time": end or options.end_time}
+    _warn_of_unread_times(
+        table,
+        log,
+        free=[column for column in table.columns if key(column) not in taken],
+        keywords=[keyword for keyword, value in stated.items() if value is None],
+    )
     starts = _times(table, start, log)
     if start is not None and np.isnan(starts).any():
         table.refuse(start, np.isnan(starts), "is empty, so it is not known when watching began")
@@ -103,7 +149,7 @@ def read_observed(options: ReadOptions, log: Log, known: Vocabulary | None) -> I
     owners = np.zeros(len(table), np.int64)
     if id_column is not None:
         owners, ids = table.labels(id_column)
-    return Intervals(
+    intervals = Intervals(
         ids=ids,
         owners=owners,
         starts=starts,
@@ -114,4 +160,7 @@ def read_observed(options: ReadOptions, log: Log, known: Vocabulary | None) -> I
             for place in log.absent_features
         },
         id_values=table.typed_labels(id_column, owners),
-    ).in_order(log.time_style)
+    )
+    asked = {"start": asked_start, "end": asked_end}
+    columns = {role: column for role, column in asked.items() if column is not None}
+    return ObservedTable(intervals.in_order(log.time_style), columns)

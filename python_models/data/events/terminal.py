@@ -6,13 +6,30 @@ from python_models import notes
 from python_models.data.events.log import Log
 from python_models.errors import InputError
 
+FEWEST_LASTS = 20
+NEARLY_ALWAYS = 0.95
+
 
 def check_names(name: str, logs: list[Log], terminal: list[str]) -> None:
     found = list(dict.fromkeys(label for log in logs for label in log.type_names))
     if absent := [label for label in terminal if label not in found]:
         raise InputError(
-            f"{name} has no event of type {absent[0]!r} (`terminal`). It has {found[:40]}."
+            f"{name} has no event of type {absent[0]!r} (`terminal`). It has {found[:40]}. "
+            "If those are not its types, see `type_column`."
         )
+
+
+def warn_of_other_ends(log: Log, terminal: list[str]) -> None:
+    """Of a type that nearly always comes last, and so looks like another way to end."""
+    kinds = len(log.type_names)
+    events = np.bincount(log.types, minlength=kinds)
+    lasts = np.bincount(log.types[log.lengths.cumsum()[log.lengths > 0] - 1], minlength=kinds)
+    for name, count, last in zip(log.type_names, events, lasts, strict=True):
+        if name not in terminal and last >= max(FEWEST_LASTS, NEARLY_ALWAYS * count):
+            notes.warn(
+                f"{name!r} is the last event in {last:,} of the {count:,} times that it comes, but "
+                "those sequences count as open. If it ends them, add it to `terminal`"
+            )
 
 
 def up_to_terminal(log: Log, terminal: list[str]) -> Log:

@@ -53,11 +53,38 @@ def is_event(table: Table, column: str) -> Array:
     return words.isin(TRUE).to_numpy()
 
 
+def _check_coding(table: Table, column: str) -> None:
+    """Refuses R's 1 and 2. Warns of a name that says the opposite, and of codes that may be types."""
+    codes = set(np.unique(table.numbers(column))) if table.is_numeric(column) else {0, 1}
+    is_type = key(table.options.type_column or "") == key(column)
+    if codes == {1, 2} and not is_type:
+        problem = "counts as an event, and so would every row. If 1 is censored, subtract 1 (`event_column`)"
+        table.refuse(column, table.numbers(column) == 1, problem)
+    if len(codes - {0}) > 1 and table.options.type_column is None:
+        notes.warn(
+            f"all codes above 0 in {column!r} count as one type. To tell them apart, "
+            f"pass `type_column={column!r}`"
+        )
+    if "censor" in key(column) or key(column) == "cnsr":
+        notes.warn(
+            f"rows count as events where {column!r} is 1. If that means censored, add a column with "
+            "its inverse, and pass that as `event_column`"
+        )
+
+
 def status_column(table: Table) -> str | None:
-    """One that is named like an `event_column`, and holds nothing but 0 and 1."""
+    """One that is named like an `event_column`, holds nothing but 0 and 1, and has no other role."""
     binary = {"0", "1", *TRUE, *FALSE}
+    options = table.options
+    named_otherwise = (
+        options.type_column,
+        options.id_column,
+        options.amount,
+        *(options.features or ()),
+    )
+    taken = {key(name) for name in named_otherwise if name is not None}
     for column in table.columns:
-        is_named = key(column) in STATUS_NAMES
+        is_named = key(column) in STATUS_NAMES and key(column) not in taken
         if is_named and table.sample.categories(column).str.lower().isin(binary).all():
             return column
     return None
@@ -117,13 +144,18 @@ def _start_stop(table: Table, given: WatchColumns) -> StartStop | None:
     return None
 
 
+def is_name(text: str | None) -> bool:
+    """Whether a `start_time` or `end_time` can only be a column."""
+    return text is not None and text not in (LOG, LAST_EVENT) and not re.search(r"\d", text)
+
+
 def _time_or_column(table: Table, text: str | None, keyword: str) -> str | None:
     """The column that an option names. None if it is a time or a rule."""
     if text is None or text in (LOG, LAST_EVENT) or re.fullmatch(r"[-+.\deE]*\d", text):
         return None
     if any(key(column) == key(text) for column in table.columns):
         return table.find(text, f"`{keyword}`")
-    if not re.search(r"\d", text):
+    if is_name(text) and table.options.observed is None:  # which may have that column
         raise InputError(
             f"`{keyword}`: {text!r} is not a date, a number or a column of {table.name}, which has "
             f"{table.columns[:40]}."
@@ -161,10 +193,12 @@ def _take_subjects_as_ids(table: Table, given: WatchColumns) -> None:
 
 
 def find(table: Table, known: Vocabulary | None) -> WatchColumns:
-    """Of start-stop rows, the stop becomes the `time_column` of `table.options`."""
+    """Where they settle the `time_column` or the `id_column` too, that is added to `table.options`."""
     given = _given(table, {} if known is None else known.roles)
     if known is not None:
         return given
+    if given.event is not None:
+        _check_coding(table, given.event)
     _take_subjects_as_ids(table, given)
     if (rows := _start_stop(table, given)) is None:
         _take_end_as_time(table, given)

@@ -9,6 +9,7 @@ import pandas as pd
 from python_models import notes
 from python_models.clock.ticks import Tick, find_tick
 from python_models.data import limits
+from python_models.data.arrays import differ
 from python_models.data.events import watch_columns
 from python_models.data.events.features import Column
 from python_models.data.events.intervals import Intervals
@@ -19,6 +20,9 @@ from python_models.data.tables.roles import Roles
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_optional_times
 from python_models.data.time_style import TimeStyle
+
+FEWEST_RISES = 12  # of a count that never falls, to be no chance
+UNEVEN_STEPS = 1.2  # months differ by less
 
 
 def _counts(table: Table, column: str) -> Array:
@@ -52,6 +56,7 @@ class Stated(NamedTuple):
     intervals: Intervals
     has_row_features: bool = False  # each interval's hold from its start, as in survival analysis
     tick: Tick | None = None  # that the rows' counts are of
+    ends_are_rows: bool = False  # each is the stamp of a last row, whose whole tick was watched
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,7 @@ class WatchRows:
     times: Array  # NaN in a row that only lists its sequence
     time_style: TimeStyle
     features: dict[int, Column]
+    is_new: bool  # false if a run has settled how such rows are read
 
     def _by_owner(self, values: Array, how: str) -> Array:
         return pd.Series(values).groupby(self.owners).agg(how).to_numpy()
@@ -112,8 +118,12 @@ class WatchRows:
 
         One that is missing in some rows might tell that an event is to come.
         """
-        marked = {place: np.nan_to_num(x.values, nan=1e300) for place, x in self.features.items()}
-        return {n: x for n, x in self.features.items() if not self._changes(marked[n]).any()}
+        first_rows = np.unique(self.owners, return_index=True)[1][self.owners]
+        return {
+            place: column
+            for place, column in self.features.items()
+            if not differ(column.values, column.values[first_rows]).any()
+        }
 
     def _ends(self, ends: Array | None) -> Array:
         """One for each sequence."""
@@ -143,17 +153,32 @@ class WatchRows:
         walls = [wall for zone in zones if (wall := self.time_style.wall(zone))]
         return find_tick(self.times, gaps=np.zeros(len(self.times)), walls=walls)
 
-    def _ends_of_counts(self, tick: Tick) -> Array:
-        """A table that lists its zeros has a row for each tick that was watched."""
-        numbers = tick.number(self.times)
-        last = self._by_owner(numbers, "max")
-        spanned = last - self._by_owner(numbers, "min") + 1
-        if absent := int((spanned - self._by_owner(numbers, "nunique")).sum()):
+    def _warn_of_counts(self, tick: Tick | None) -> None:
+        column = self.columns.counts
+        order = np.lexsort([self.times, self.owners])
+        rises = np.diff(self.counts[order])[np.diff(self.owners[order]) == 0]
+        if (rises >= 0).all() and np.count_nonzero(rises) >= FEWEST_RISES:
             notes.warn(
-                f"{self.columns.counts!r} lists zeros, but {absent:,} ticks within the sequences "
-                "have no row. They count as 0. If they were not watched, pass `observed`"
+                f"{column!r} never falls within a sequence. If it is a running total, give each "
+                "row's own count as `count_column`"
             )
-        return tick.start(last + 1)
+        if tick is None:
+            return
+        numbers = tick.number(self.times)
+        steps = np.diff(np.unique(numbers))
+        spanned = self._by_owner(numbers, "max") - self._by_owner(numbers, "min") + 1
+        absent = int((spanned - self._by_owner(numbers, "nunique")).sum())
+        if len(steps) > 1 and steps.min() > 1 and steps.max() < UNEVEN_STEPS * steps.min():
+            notes.warn(
+                f"rows are {steps.min():.0f} or more ticks apart, but each {column!r} is put within "
+                f"one {tick.describe(self.time_style.unit)}. If it is of a longer time, such as a "
+                "month, give the first day of that"
+            )
+        elif absent and not self.counts.all() and self.table.options.observed is None:
+            notes.warn(
+                f"{column!r} lists zeros, but {absent:,} ticks within the sequences have no row. "
+                "They count as 0. If they were not watched, pass `observed`"
+            )
 
     def stated(self) -> Stated:
         options = self.table.options
@@ -169,11 +194,15 @@ class WatchRows:
                 return self._an_interval_a_row(starts, ends)
 
         tick = self._tick_of_counts() if self.columns.counts else None
-        lists_zeros = not (self.counts.all() or options.end_time or options.observed)
+        if self.columns.counts and self.is_new:
+            self._warn_of_counts(tick)
+        # A table that lists its zeros has a row for each tick that was watched.
+        lists_zeros = bool(self.columns.counts) and not self.counts.all()
+        ends_are_rows = lists_zeros and ends is None and options.observed is None
         intervals = self._intervals(
             rows=np.unique(self.owners, return_index=True)[1],
             starts=self._starts(starts),
-            ends=self._ends_of_counts(tick) if tick and lists_zeros else self._ends(ends),
+            ends=self._ends(self.times if ends_are_rows else ends),
             features=self._constant_features(),
         )
-        return Stated(intervals, tick=tick)
+        return Stated(intervals, tick=tick, ends_are_rows=ends_are_rows)

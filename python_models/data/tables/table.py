@@ -332,13 +332,19 @@ class Table:
     def measurements(self, column: str) -> Array:
         """`numbers`, with the instruments' code -9999 as missing where it lies far from the rest."""
         values = self.numbers(column)
-        is_code = values == -9999
-        if is_code.any() and not (values[~is_code] < -5000).any():
-            first = is_code.argmax()
-            spelling = str(self.frame[column].iloc[first])
-            notes.warn(
-                f"missing: {is_code.sum():,} values of -9999 in {column!r}, the first in row "
-                f"{self.rows[first]}. To confirm it, pass `missing={spelling!r}`"
-            )
-            values[is_code] = np.nan
+        is_code = self.warn_of_missing_code(column, values, "count as missing")
+        values[is_code] = np.nan
         return values
+
+    def warn_of_missing_code(self, column: str, values: Array, reading: str) -> Array:
+        """Where the column's `values` are -9999, if that lies far from the rest."""
+        is_code = values == -9999
+        if not is_code.any() or (values[~is_code] < -5000).any():
+            return np.zeros(len(values), bool)
+        first = is_code.argmax()
+        spelling = str(self.frame[column].iloc[first])
+        notes.warn(
+            f"missing: {is_code.sum():,} values of -9999 in {column!r}, the first in row "
+            f"{self.rows[first]}, {reading}. If they are missing, pass `missing={spelling!r}`"
+        )
+        return is_code

@@ -26,11 +26,11 @@ def read_times(table: Table, columns: list[str]) -> tuple[Array, TimeStyle]:
 
 def read_times_like(
     time_style: TimeStyle, table: Table, column: str, wall: zones.WallClock | None
-) -> Array:
-    """A column of further times, as `time_style` measures them. It changes the table's options and rules.
+) -> tuple[Array, TimeStyle]:
+    """A column of further times, as `time_style` measures them, and their own style.
 
     They are written like the file's; or as dates, if the file's stand for dates. A date without a
-    UTC offset is on the clock `wall`, or else on the file's.
+    UTC offset is on the clock `wall`, or else on the file's. The table's options and rules change.
     """
     are_dates = time_style.is_dated and not table.is_numeric(column)
     time_format = "date" if are_dates else time_style.format
@@ -41,7 +41,9 @@ def read_times_like(
     with notes.discarded():
         times, their_style = read_times(table, [column])
     wall = wall or time_style.wall()
-    return wall.instant(times) if their_style.is_local and wall is not None else times
+    if their_style.is_local and wall is not None:
+        times = wall.instant(times)
+    return times, their_style
 
 
 def read_time(
@@ -57,7 +59,18 @@ def read_time(
         text = patterns.as_iso(text, time_style.pattern)
     cells = Cells.of_frame(pd.DataFrame({"time": [text]}))
     table = Table(flag, cells, options, Conventions(date_order=time_style.date_order))
-    return float(read_times_like(time_style, table, "time", wall)[0])
+    [time], _ = read_times_like(time_style, table, "time", wall)
+    return float(time)
+
+
+def _as_local(times: Array, their_style: TimeStyle, table: Table, column: str) -> Array:
+    """Instants as the clock showed them in the `timezone` of events that have no UTC offset."""
+    if (zone := table.options.timezone) is None:
+        problem = "has a time zone, but the events' times have none. Name theirs with `timezone`."
+        table.refuse(column, np.ones(len(table), bool), problem)
+    wall = their_style.wall(zone)
+    assert wall is not None
+    return wall.shown(times)
 
 
 def read_optional_times(time_style: TimeStyle, table: Table, column: str) -> Array:
@@ -71,7 +84,10 @@ def read_optional_times(time_style: TimeStyle, table: Table, column: str) -> Arr
         part.date_order = time_style.date_order or part.date_order
         wall = time_style.wall(table.options.timezone)
         if patterns.fits(part, column):
-            times[given] = read_times(part, [column])[0]
+            found, their_style = read_times(part, [column])
         else:
-            times[given] = read_times_like(time_style, part, column, wall)
+            found, their_style = read_times_like(time_style, part, column, wall)
+        if time_style.is_local and not their_style.is_local:
+            found = _as_local(found, their_style, part, column)
+        times[given] = found
     return times

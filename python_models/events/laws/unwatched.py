@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from python_models.data.pauses import Pauses, Places, Times
+from python_models.data.arrays import Places, Times
+from python_models.data.pauses import Pauses
 from python_models.events.laws.base import Law
 from python_models.events.scope import Scope
 

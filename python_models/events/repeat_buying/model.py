@@ -69,7 +69,7 @@ def _warn_of_what_it_cannot_model(data: EventData) -> None:
         )
     train = data.splits["train"]
     tied = (replace(train, times=train.as_stamped).gaps() == 0).mean()
-    if tied > MANY_TIES:
+    if tied > MANY_TIES and "counts" not in data.columns:
         notes.warn(
             f"{tied:.0%} of repeat events share a time with the one before, and repeat-buying takes "
             "each for a purchase of its own. If they are the lines of one order, merge them"

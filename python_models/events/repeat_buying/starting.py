@@ -15,7 +15,6 @@ from python_models.events.parts.traits import traits_of
 from python_models.events.repeat_buying.fitting import (
     RecencyFrequency,
     fit_repeat_law,
-    gain_from_leaving,
 )
 from python_models.events.repeat_buying.law import RepeatLaw, Standing
 from python_models.gate import Gain
@@ -69,19 +68,6 @@ def _gain_as_a_start(
     rates = statistics.piecewise_fit(train, knots).best_rates()
     without = statistics.piecewise_fit(valid, knots).log_likelihood(rates)
     return Gain.held_out(with_law - without)
-
-
-def without_doubtful_endings(data: EventData, statistics: EventStatistics) -> EventStatistics:
-    """Where sequences are watched from a start, a low rate leaves as many silent as an ending does.
-
-    So endings must gain clearly on a law in which rates differ.
-    """
-    if not statistics.opens or statistics.ending_odds is None:
-        return statistics
-    customers = RecencyFrequency.of(data.learned_from(), statistics)
-    return (
-        statistics if gain_from_leaving(customers).is_clear else statistics.with_ending_odds(None)
-    )
 
 
 def choose_starting_law(

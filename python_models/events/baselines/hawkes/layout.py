@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from python_models.data.pauses import Pauses, sort_keys
+from python_models.data.arrays import sort_keys
+from python_models.data.pauses import Pauses
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
 from tppkernels.ops.hawkes_likelihood.steps import Steps, lay_out
