@@ -335,3 +335,7 @@ def test_a_code_for_missing_among_amounts_and_its_remedy():
     assert "pass `missing='-9999.0'`" in the_warning(log, amount="price")
     amounts = read(log, amount="price", missing="-9999.0").sequences.amounts()
     assert amounts.sum() == 12.5 * (len(log) - 1)
+
+
+def test_a_bare_list_of_dates_may_be_mostly_ties():
+    assert warnings_of(orders(daily=30)[["date"]]) == []

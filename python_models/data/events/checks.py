@@ -152,7 +152,8 @@ class Checks:
 
     def _gaps(self, tied: Array) -> Iterator[str]:
         gaps = len(self.order) - len(self.rows.ids)
-        if gaps >= 2 and tied.sum() >= MOSTLY_TIED * gaps:
+        has_other_reading = bool(self.unused) or self.roles.id is not None
+        if has_other_reading and gaps >= 2 and tied.sum() >= MOSTLY_TIED * gaps:
             yield (
                 f"{tied.sum() / gaps:.0%} of the gaps within sequences are 0. Is the time of day in "
                 "another column (`time_column`), or does the id name one moment (`id_column`)?"
