@@ -86,9 +86,8 @@ class _Lives(NamedTuple):
 def _free_shape(lives: _Lives, pieces: int) -> Ageing:
     """A pace for each piece, like a neuron's peristimulus time histogram."""
     knots = np.unique([0, *np.quantile(lives.events, np.arange(1, pieces) / pieces)])
-    knots = knots[
-        knots < lives.ends.max()
-    ]  # or events at the oldest age would get a piece without time
+    # A knot at the oldest age would give the events at that age a piece without time.
+    knots = knots[knots < lives.ends.max()]
     counts = lives.counts_by_piece(knots)
     pace = np.ones(len(knots))
     for _ in range(ROUNDS):

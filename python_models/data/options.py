@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SERIES_OPTIONS = ("lookback", "horizon", "target")
+PACE_OPTIONS = ("calendar", "ageing")
+FILE_OPTIONS = ("covariates", "observed")  # each may name a further file
 WATCH_OPTIONS = ("start_time", "end_time", "event_column", "count_column", "observed")
 EVENT_OPTIONS = (
     "id_column",

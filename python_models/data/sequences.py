@@ -353,6 +353,10 @@ class Sequences:
         index = self.scored()
         return self.times[index] - self.times[index - 1]
 
+    def start_times_of_scored(self) -> Array:
+        """For every scored event, the time at which its sequence starts."""
+        return np.repeat(self.times[self.origins], self.stops - self.firsts)
+
     def silences(self) -> Array:
         """The length of every scored silence."""
         is_silent = self.open_ended() & (self.lengths > 0)

@@ -39,7 +39,7 @@ class Silence(Record):
         table = GapTable.of(train)
         gaps = train.gaps()
         return cls(
-            longest=max(train.gaps().max(), train.silences().max(initial=0)),
+            longest=max(gaps.max(), train.silences().max(initial=0)),
             sparse_from=np.quantile(gaps, max(1 - ENOUGH_GAPS / len(gaps), 0.5)),
             ending_odds=None if train.terminal else _ending_odds(table.sample(), num_types),
         )
@@ -224,8 +224,7 @@ class EventStatistics(Record):
 
 
 def _age_knots(train: Sequences, unit: float) -> list[float]:
-    starts = np.repeat(train.times[train.origins], train.stops - train.firsts)
-    ages = (train.times[train.scored()] - starts) / unit
+    ages = (train.times[train.scored()] - train.start_times_of_scored()) / unit
     pieces = min(len(ages) // EVENTS_IN_AN_AGE, MOST_AGES)
     return np.unique(np.quantile(ages, np.arange(1, pieces) / pieces)).tolist() if pieces else []
 

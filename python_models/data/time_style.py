@@ -9,6 +9,7 @@ from python_models.data.sequences import Array
 from python_models.settings import Record
 
 UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+YEAR = 365.25 * UNITS["days"]  # in seconds
 PER_SECOND: dict[TimeFormat, float] = {
     "epoch-s": 1.0,
     "epoch-ms": 1e3,
@@ -48,6 +49,11 @@ class TimeStyle(Record):
         name = "UTC" if self.is_local else name
         return zones.WallClock(zone=name, unit_seconds=UNITS[self.unit], origin=self.origin)
 
+    def possible_walls(self, zone: str | None) -> list[zones.WallClock]:
+        """The clocks whose midnights dates may stand for: the file's own, and that of `zone`."""
+        walls = [self.wall(), self.wall(zone)]
+        return [wall for wall in walls if wall is not None]
+
     def since_1970(self, times: Array) -> Array:
         """In seconds, of dates."""
         return times * UNITS[str(self.unit)] + self.origin
@@ -57,9 +63,8 @@ class TimeStyle(Record):
         if not self.is_dated:
             return f"{time:.15g}"
         [date] = self.model_copy(update={"format": "date"}).write(np.array([time]), on_ticks=True)
-        return (
-            f"a date past the year {2250 if self.origin else 9800}" if pd.isna(date) else str(date)
-        )
+        last_year = 2250 if self.origin else 9800
+        return f"a date past the year {last_year}" if pd.isna(date) else str(date)
 
     def as_dates(self, times: Array) -> Array:
         """What the wall clock showed, or plain numbers as they are."""

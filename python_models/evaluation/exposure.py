@@ -27,7 +27,8 @@ class Exposure(NamedTuple):
         present = whole[np.flatnonzero(whole.lengths)]
         owner_of_entry = np.repeat(whole.owners, whole.lengths)
         times = whole.times.copy()
-        times[whole.events()] = _known_at(data, times[whole.events()])
+        all_events = whole.events()
+        times[all_events] = _known_at(data, times[all_events])
         origins = np.full(len(whole), np.nan)
         origins[present.owners] = times[present.starts]
         ends = np.full(len(whole), np.nan)
@@ -91,7 +92,7 @@ def _stretch_starts(
         rows, *edges = pauses.listed(begun, origins[begun], ends[begun])
         no_values = np.full((len(rows), len(data.features)), np.nan)
         parts += [FeatureUpdates(begun[rows], times, no_values) for times in edges]
-    owners, times, values = map(np.concatenate, zip(*parts, strict=True))
+    owners, times, values = FeatureUpdates.joined(parts)
     times = np.fmax(times, origins[owners])
     order = np.lexsort([times, owners])
     owners = owners[order]

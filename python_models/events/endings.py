@@ -13,6 +13,6 @@ def without_doubtful_endings(data: EventData, statistics: EventStatistics) -> Ev
     if not statistics.opens or statistics.ending_odds is None:
         return statistics
     customers = RecencyFrequency.of(data.learned_from(), statistics)
-    return (
-        statistics if gain_from_leaving(customers).is_clear else statistics.with_ending_odds(None)
-    )
+    if gain_from_leaving(customers).is_clear:
+        return statistics
+    return statistics.with_ending_odds(None)

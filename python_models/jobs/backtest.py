@@ -177,7 +177,8 @@ class _Backtest:
         forecast = self._ask(run, past, period, marks)
         known = Past.of(past.sequences, past.has_amounts)
         rules = {name: fit(known, self.level) for name, fit in RULES.items()}
-        answers = {name: rule(_at_risk(past, hidden.lengths)) for name, rule in rules.items()}
+        time_at_risk = _at_risk(past, hidden.lengths)
+        answers = {name: rule(time_at_risk) for name, rule in rules.items()}
         course = self._course(past, hidden, marks, forecast, rules) if self.with_courses else None
         open_cases = None
         if self.log.data.sequences.terminal:

@@ -9,6 +9,7 @@ from typing import Any
 
 from python_models import files
 from python_models.data.durations import Length
+from python_models.data.options import PACE_OPTIONS
 from python_models.errors import InputError
 from python_models.evaluation import significance
 from python_models.evaluation.horizon import LEVEL
@@ -62,7 +63,7 @@ def _manifests(paths: Iterable[str | Path]) -> dict[Path, runs.Manifest]:
 
 def _choices(manifest: runs.Manifest) -> dict[str, object]:
     options = manifest.data.options
-    pace = {keyword: options.get(keyword, "auto") for keyword in ("calendar", "ageing")}
+    pace = {keyword: options.get(keyword, "auto") for keyword in PACE_OPTIONS}
     return manifest.settings | pace | {"timezone": options.get("timezone")}
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from python_models.data.events.observation import as_text
 from python_models.data.formats.opening import as_pandas
 from python_models.data.formats.source import ArrowFrame, absolute
-from python_models.data.options import IN_MEMORY, HeldTable, ReadOptions
+from python_models.data.options import FILE_OPTIONS, IN_MEMORY, HeldTable, ReadOptions
 from python_models.settings import check_known, parse
 
 
@@ -39,7 +39,7 @@ def read_options(values: Mapping[str, object]) -> ReadOptions:
         keyword: str(value) if isinstance(value, Path) else value
         for keyword, value in without_none(values).items()
     }
-    for keyword in ("covariates", "observed"):
+    for keyword in FILE_OPTIONS:
         if isinstance(path := given.get(keyword), str) and path != IN_MEMORY:
             given[keyword] = absolute(path)
     if held := held_table(given.get("observed")):

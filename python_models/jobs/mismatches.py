@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from python_models import notes
 from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import LOG
+from python_models.data.options import PACE_OPTIONS
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
 from python_models.training.run import Trained
@@ -14,7 +15,7 @@ MOST_OUTSIDE = 0.2  # the share of new amounts outside a run's range, above whic
 
 def check_pace(run: Trained, overrides: Mapping[str, object]) -> None:
     stored = run.manifest.data
-    settled = {keyword: stored.options.get(keyword, "auto") for keyword in ("calendar", "ageing")}
+    settled = {keyword: stored.options.get(keyword, "auto") for keyword in PACE_OPTIONS}
     if not (stored.calendar.flat or stored.calendar.as_written):
         settled["timezone"] = stored.calendar.wall.zone
     for keyword, value in settled.items():

@@ -70,7 +70,9 @@ def _rows_and_totals(drawn: Drawn, level: float, far: float) -> tuple[pd.DataFra
     rows = _table(drawn.block.data, histories.owners, closings, level)
     is_doubtful = (closings.unfinished > FEW_UNFINISHED) | rows["high"].isna()
     return rows, _Totals(
-        float(closings.unfinished.sum()), int(is_doubtful.sum()), int((rows["high"] > far).sum())
+        unfinished=float(closings.unfinished.sum()),
+        doubtful=int(is_doubtful.sum()),
+        far=int((rows["high"] > far).sum()),
     )
 
 

@@ -62,7 +62,9 @@ def _first_events(model: EventModel, count: int, seed: int) -> _Events:
     if isinstance(model, IntensityModel) and model.amounts is not None:
         generator = torch.Generator(model.device).manual_seed(seed)
         drawn = model.amounts.draw_first(torch.tensor(types, device=model.device), generator)
-        amounts = drawn.cpu().numpy() * (not model.statistics.opens)
+        amounts = drawn.cpu().numpy()
+        if model.statistics.opens:  # an opening is no event, and has no amount
+            amounts = np.zeros_like(amounts)
     return _Events(np.arange(count), np.zeros(count), types, amounts)
 
 

@@ -23,7 +23,7 @@ from python_models.clock.clock import Pace
 from python_models.clock.ticks import Tick
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import exists
-from python_models.data.options import HeldTable
+from python_models.data.options import FILE_OPTIONS, HeldTable
 from python_models.errors import InputError, notify
 from python_models.global_state import borrowed_random_numbers, torch_defaults
 from python_models.model import Model
@@ -74,7 +74,7 @@ class Manifest(Record):
         return self.model_copy(update={"data": self.data.model_copy(update=changes)})
 
     def placed_in(self, folder: Path) -> Self:
-        names_files = self.data.source or self.data.options.keys() & {"covariates", "observed"}
+        names_files = self.data.source or self.data.options.keys() & set(FILE_OPTIONS)
         home = os.path.abspath(folder) if names_files else None
         return self.with_data(home=home)
 
@@ -89,7 +89,7 @@ class Manifest(Record):
             return moved if exists(moved) else path
 
         options = dict(self.data.options)
-        for keyword in ("covariates", "observed"):
+        for keyword in FILE_OPTIONS:
             if isinstance(path := options.get(keyword), str):
                 options[keyword] = followed(path)
         return self.with_data(source=followed(self.data.source), options=options)

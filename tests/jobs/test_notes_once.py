@@ -103,3 +103,6 @@ def test_a_run_of_format_2_keeps_its_delimiter(tmp_path):
     manifest = read_manifest(tmp_path / "run")
     old = manifest.model_copy(update={"format": 2}).with_data(options={"id_column": "none"})
     assert Reader.to_resume(old, {}).read(log).hash() == manifest.data.hash
+    of_today = old.model_copy(update={"format": 3})
+    with pytest.raises(jobs.InputError, match=r"It has \['a', 'b'\]"):
+        Reader.to_resume(of_today, {}).read(log)

@@ -189,3 +189,7 @@ def test_a_backtest_shows_the_open_cases(known, cli, tmp_path):
     said = cli("backtest", tmp_path / "log.csv", *words, tmp_path / "page.html")
     assert "same_last_type" in said
     assert "same_last_type" in (tmp_path / "page.html").read_text()
+    log = claims(40)
+    open_at_cut = len(open_ids(log[log["time"] < log["time"].max() - 20]))
+    said = cli("backtest", tmp_path / "log.csv", *words[:-1], "--window", 20)
+    assert f"Of {open_at_cut} cases open at a cut" in said

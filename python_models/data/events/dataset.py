@@ -30,6 +30,14 @@ class FeatureUpdates(NamedTuple):
     times: Array
     values: Array  # [updates, features], as in `Sequences.features`; NaN where one is not given
 
+    @classmethod
+    def joined(cls, parts: list["FeatureUpdates"]) -> "FeatureUpdates":
+        return cls(
+            owners=np.concatenate([part.owners for part in parts]),
+            times=np.concatenate([part.times for part in parts]),
+            values=np.concatenate([part.values for part in parts]),
+        )
+
 
 @dataclass(frozen=True)
 class EventData:
@@ -39,9 +47,8 @@ class EventData:
     type_names: list[str]
     time_style: TimeStyle = field(default_factory=TimeStyle)
     columns: dict[str, str] = field(default_factory=dict)
-    end_time: str = (
-        LAST_EVENT  # the rule behind `sequences.ends`: log, own, file, stated, or a time
-    )
+    # The rule behind `sequences.ends`: log, own, file, stated, or a time.
+    end_time: str = LAST_EVENT
     wall: WallClock | None = None  # the clock that tells nights and weekends; None without dates
     features: list[Feature] = field(default_factory=list)  # an amount follows their columns
     conventions: Conventions = field(default_factory=Conventions)
@@ -129,9 +136,9 @@ class EventData:
             terminal=whole.terminal,
             clock=whole.clock,
         )
-        without_openings = slice(
-            events.start - whole.opens * first, events.stop - whole.opens * stop
-        )
+        without_openings = events
+        if whole.opens:
+            without_openings = slice(events.start - first, events.stop - stop)
         source_dtypes = self.source_dtypes and self.source_dtypes.of_events(without_openings)
         return replace(
             self,
@@ -199,7 +206,8 @@ class EventData:
 
     def sizes(self) -> dict[str, int]:
         whole = self.sequences
-        events = len(whole.times) - whole.opens * len(whole)
+        openings = len(whole) if whole.opens else 0
+        events = len(whole.times) - openings
         return {"sequences": len(whole), "events": events, "types": len(self.type_names)}
 
     def time_watched(self) -> float:

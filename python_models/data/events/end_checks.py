@@ -124,7 +124,7 @@ def _of_strays(
     return (
         f"{table.where(rows[0])}: {_shown(times[rows[0]], style)} lies far beyond the other events, "
         f"and {which} the log's end by {in_words(strays[-1] - last_good, style)}. All sequences "
-        f"look silent for that long. Correct or remove it"
+        "look silent for that long. Correct or remove it"
     )
 
 

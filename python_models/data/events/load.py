@@ -15,7 +15,7 @@ from python_models.data.events.features import Feature
 from python_models.data.events.files import Files, read_files
 from python_models.data.events.log import Log
 from python_models.data.events.observation import LOG, BeforeAnEvent, Observation
-from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.events.vocabulary import Vocabulary, known_feature
 from python_models.data.events.whole_ticks import on_whole_ticks
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
@@ -90,7 +90,7 @@ def _join_features(
     columns = []
     for place, first in enumerate(logs[0].features):
         owners = np.repeat(whole.owners, whole.lengths)
-        run_feature = None if known is None else known.feature(place, first.name)
+        run_feature = known_feature(known, place, first.name)
         feature, values = features.join(
             [_feature_of(log, place) for log in logs], owners, run_feature
         )
@@ -101,7 +101,7 @@ def _join_features(
     return described, np.stack(columns, 1) if columns else None
 
 
-def _feature_changes(logs: list[Log], described: list[Feature]) -> FeatureUpdates | None:
+def _feature_updates(logs: list[Log], described: list[Feature]) -> FeatureUpdates | None:
     parts = []
     offsets = np.cumsum([0, *(len(log.ids) for log in logs)])
     for log, offset in zip(logs, offsets, strict=False):
@@ -110,7 +110,7 @@ def _feature_changes(logs: list[Log], described: list[Feature]) -> FeatureUpdate
             for place, column in changes.features.items():
                 values[:, place] = column.numbered(described[place].levels)
             parts.append(FeatureUpdates(changes.owners + offset, changes.times, values))
-    return FeatureUpdates(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+    return FeatureUpdates.joined(parts) if parts else None
 
 
 def _source_dtypes(logs: list[Log], ids: list[str], types: list[str]) -> SourceDtypes:
@@ -235,7 +235,7 @@ def assemble(
         conventions=logs[0].conventions,
         source_dtypes=_source_dtypes(logs, ids, found_types).with_types(type_names),
         is_table=logs[0].is_table,
-        feature_updates=_feature_changes(logs, described),
+        feature_updates=_feature_updates(logs, described),
         stated_ends=stated_ends,
         last_session_end=None if watched is None else watched.last_session_end,
         came_split=len(given) > 1,

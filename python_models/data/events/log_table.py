@@ -11,7 +11,7 @@ from python_models.data.events import checks, ties, watch_columns, watch_rows
 from python_models.data.events.features import Column, read_amount, read_feature
 from python_models.data.events.log import Log
 from python_models.data.events.unstated import Unstated
-from python_models.data.events.vocabulary import UNTYPED, Vocabulary
+from python_models.data.events.vocabulary import UNTYPED, Vocabulary, known_feature
 from python_models.data.events.watch_columns import WatchColumns
 from python_models.data.reading import SHOWN_ROWS, Reading, Row
 from python_models.data.sequences import Array
@@ -173,7 +173,7 @@ def from_table(table: Table, known: Vocabulary | None = None) -> Log:
     checks.check_files_follow(table, found, times)
     owners, ids = _labels(table, found.id, "ids", default="0")
     present = {
-        place: read_feature(table, name, None if known is None else known.feature(place, name))
+        place: read_feature(table, name, known_feature(known, place, name))
         for place, name in feature_names.items()
     }
     cells = _Cells(times, owners, ids, present)

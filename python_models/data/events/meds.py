@@ -8,12 +8,12 @@ import pandas as pd
 
 from python_models import notes
 from python_models.data.events import log_table
-from python_models.data.events.features import Feature, read_feature
+from python_models.data.events.features import read_feature
 from python_models.data.events.intervals import Intervals
 from python_models.data.events.log import Log
 from python_models.data.events.meds_features import StaticRows
 from python_models.data.events.meds_folder import CODE, COLUMNS, SUBJECT, TIME
-from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.events.vocabulary import Vocabulary, known_feature
 from python_models.data.events.watch_rows import Stated
 from python_models.data.formats.cells import Cells, column_names
 from python_models.data.options import ReadOptions
@@ -22,13 +22,12 @@ from python_models.data.sequences import Array
 from python_models.data.tables.citations import Citations
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_times
-from python_models.data.time_style import UNITS
+from python_models.data.time_style import UNITS, YEAR
 from python_models.errors import InputError
 
 BIRTH = "MEDS_BIRTH"
 DEATH = "MEDS_DEATH"
 AGE = "age"  # in years, at the subject's first event
-YEAR = 365.25 * UNITS["days"]
 
 
 def is_allowed(options: ReadOptions, known: Vocabulary | None) -> bool:
@@ -115,10 +114,6 @@ def _is_static(table: Table, at_birth: Array, is_timeless: Array, types: list[st
     return (is_timeless | at_birth) & ~is_of_events & (codes != BIRTH).to_numpy()
 
 
-def _as_known(known: Vocabulary | None, place: int, name: str) -> Feature | None:
-    return None if known is None else known.feature(place, name)
-
-
 def _note(static: StaticRows, features: list[str]) -> None:
     unused = [name for name in static.names() if name not in features]
     left = f", and not {unused[:8]}" if unused else ""
@@ -167,7 +162,7 @@ class Translation:
             if name == AGE and name not in names:
                 table.frame[name] = ages[owners]
             elif name in names or (known is not None and table.options.observed is None):
-                values = static.values(name, _as_known(known, place, name))
+                values = static.values(name, known_feature(known, place, name))
                 table.frame[name] = values.array.take(owners)
                 static_features[place] = name
         roles = {"id_column": SUBJECT, "time_column": TIME, "type_column": CODE}
@@ -187,7 +182,7 @@ class Translation:
             ends=np.full(len(ids), np.nan),
             cited=Citations.of(table, SUBJECT),
             features={
-                place: read_feature(table, name, _as_known(self.known, place, name))
+                place: read_feature(table, name, known_feature(self.known, place, name))
                 for place, name in self.static_features.items()
             },
             id_values=table.typed_labels(SUBJECT, owners),

@@ -11,7 +11,7 @@ from python_models.data.events.features import Column, read_feature
 from python_models.data.events.intervals import Intervals
 from python_models.data.events.log import Log
 from python_models.data.events.observation import LAST_EVENT, LOG
-from python_models.data.events.vocabulary import Vocabulary
+from python_models.data.events.vocabulary import Vocabulary, known_feature
 from python_models.data.events.watch_columns import is_name
 from python_models.data.formats.cells import Cells
 from python_models.data.formats.opening import open_table
@@ -109,7 +109,7 @@ def _feature(
     table: Table, name: str, owners: Array, place: int, known: Vocabulary | None
 ) -> Column:
     column = table.find(name, "`features`, which the events lack too")
-    feature = read_feature(table, column, None if known is None else known.feature(place, column))
+    feature = read_feature(table, column, known_feature(known, place, column))
     first = np.unique(owners, return_index=True)[1]
     if (changes := differ(feature.values, feature.values[first][owners])).any():
         table.refuse(column, changes, "differs from an earlier row of its sequence (`features`)")

@@ -115,7 +115,8 @@ def outline_of_log(log: Log, observed: Intervals | None, options: ReadOptions) -
     if options.start_time is not None and "start" not in log.columns:
         start = read_time(log.time_style, options.start_time, "`start_time`", options, wall)
         outline = outline._replace(starts=np.full(len(log.ids), start))
-    for intervals in (log.stated and log.stated.intervals, observed):
+    of_own_columns = None if log.stated is None else log.stated.intervals
+    for intervals in (of_own_columns, observed):
         if intervals is not None:
             stated = _outline_of(intervals, log, wall)
             check_events_inside(log, stated)

@@ -41,7 +41,7 @@ def tick_of(
     run_timing: RunTiming | None,
 ) -> Tick | None:
     """A run's own tick if the data keeps to it. Else the data's, if it is a table."""
-    walls = [wall for zone in (None, options.timezone) if (wall := first.time_style.wall(zone))]
+    walls = first.time_style.possible_walls(options.timezone)
     if run_timing is None and first.watched is not None and first.watched.tick is not None:
         return first.watched.tick
     if not len(whole.times):

@@ -11,7 +11,7 @@ from python_models.data.events import layouts
 from python_models.data.events.features import Column, read_feature
 from python_models.data.events.intervals import Intervals
 from python_models.data.events.log import Log
-from python_models.data.events.vocabulary import UNTYPED, Vocabulary
+from python_models.data.events.vocabulary import UNTYPED, Vocabulary, known_feature
 from python_models.data.events.watch_rows import Stated
 from python_models.data.formats import nested
 from python_models.data.formats.cells import Cells
@@ -172,7 +172,7 @@ def _features(table: Table, known: Vocabulary | None) -> list[Column]:
     """With a value for each unit."""
     columns = [table.find(name, "`features`") for name in table.options.features or ()]
     return [
-        read_feature(table, column, None if known is None else known.feature(place, column))
+        read_feature(table, column, known_feature(known, place, column))
         for place, column in enumerate(columns)
     ]
 

@@ -21,7 +21,7 @@ from python_models.data.tables.names import key, listed, mentions, words
 from python_models.data.tables.roles import Roles
 from python_models.data.tables.table import Table
 from python_models.data.tables.times import read_optional_times
-from python_models.data.time_style import UNITS, TimeStyle
+from python_models.data.time_style import UNITS, YEAR, TimeStyle
 from python_models.errors import InputError
 
 STATUS_NAMES = watch_columns.STATUS_NAMES + listed(
@@ -299,7 +299,7 @@ def shifted_dates(whole: Sequences, time_style: TimeStyle) -> list[str]:
     present = whole[np.flatnonzero(whole.lengths)]
     if not time_style.is_dated or len(present) < FEWEST_SHIFTED:
         return []
-    year = 365.25 * UNITS["days"] / UNITS[str(time_style.unit)]
+    year = YEAR / UNITS[str(time_style.unit)]
     firsts = whole.times[present.starts] / year
     lasts = whole.times[present.stops - 1] / year
     spread = np.ptp(np.quantile(firsts, [0.1, 0.9]))

@@ -26,3 +26,8 @@ class Vocabulary(Record):
     def feature(self, place: int, name: str) -> Feature:
         """A run that lists no features takes each as a number."""
         return self.features[place] if place < len(self.features) else Feature(name=name)
+
+
+def known_feature(known: Vocabulary | None, place: int, name: str) -> Feature | None:
+    """The feature as a run has it. None if the data is not read for a run."""
+    return None if known is None else known.feature(place, name)

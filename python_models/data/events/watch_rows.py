@@ -149,8 +149,7 @@ class WatchRows:
         return np.full(len(self.ids), np.nan)
 
     def _tick_of_counts(self) -> Tick | None:
-        zones = (None, self.table.options.timezone)
-        walls = [wall for zone in zones if (wall := self.time_style.wall(zone))]
+        walls = self.time_style.possible_walls(self.table.options.timezone)
         return find_tick(self.times, gaps=np.zeros(len(self.times)), walls=walls)
 
     def _warn_of_counts(self, tick: Tick | None) -> None:

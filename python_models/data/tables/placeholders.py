@@ -7,9 +7,8 @@ import numpy as np
 from python_models.data.sequences import Array
 from python_models.data.tables import coded
 from python_models.data.tables.table import Table
-from python_models.data.time_style import TimeStyle
+from python_models.data.time_style import YEAR, TimeStyle
 
-YEAR = 365.25 * 86400
 PLACEHOLDER_DAYS = ("0001-01-01", "1753-01-01", "1899-12-30", "1900-01-01", "1970-01-01")
 PLACEHOLDER_ENDS = ("2099-12-31", "2999-12-31", "9999-12-31")
 

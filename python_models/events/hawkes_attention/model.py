@@ -22,9 +22,7 @@ from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.habits import can_have_habits
 from python_models.events.parts.heads import AttentionHead, LinearHead, StepsHead
 from python_models.events.repeat_buying.correction import Correction
-from python_models.events.repeat_buying.starting import (
-    choose_starting_law,
-)
+from python_models.events.repeat_buying.starting import choose_starting_law
 from python_models.events.scope import Scope
 from python_models.fused import Dropout, LinearBranch
 

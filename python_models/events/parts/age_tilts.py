@@ -32,14 +32,11 @@ class AgeTilts(nn.Module):
     def prepare(self, train: Sequences) -> None:
         num_types = self.statistics.num_types
         events = train.scored()
-        starts = np.repeat(train.times[train.origins], train.stops - train.firsts)
+        starts = train.start_times_of_scored()
         ages_before = (train.times[events - 1] - starts) / self.statistics.mean_gap
         counts = np.zeros((len(self.tilts), num_types + 1))
-        np.add.at(
-            counts,
-            (np.searchsorted(self.statistics.age_knots, ages_before), train.types[events]),
-            1,
-        )
+        pieces = np.searchsorted(self.statistics.age_knots, ages_before)
+        np.add.at(counts, (pieces, train.types[events]), 1)
         usual = type_shares(train, num_types)
         smoothed = torch.tensor(counts[:, :num_types]) + PRIOR_EVENTS * usual
         self.tilts.copy_((smoothed / smoothed.sum(1, keepdim=True) / usual).log())

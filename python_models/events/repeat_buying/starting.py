@@ -12,10 +12,7 @@ from python_models.data.events.piecewise import PiecewiseFit
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
 from python_models.events.parts.traits import traits_of
-from python_models.events.repeat_buying.fitting import (
-    RecencyFrequency,
-    fit_repeat_law,
-)
+from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law
 from python_models.events.repeat_buying.law import RepeatLaw, Standing
 from python_models.gate import Gain
 

@@ -56,7 +56,8 @@ def lay_out(
     gap = torch.where(is_last, ends[sequence], times.roll(-1)) - times
     has_target = scored.roll(-1) & ~is_last
     target = torch.where(has_target, types.roll(-1), NO_TARGET)
-    watched = has_target | is_last if watched is None else watched
+    if watched is None:
+        watched = has_target | is_last
     steps = Steps(sequence=sequence, source=types, gap=gap, watched=watched.double(), target=target)
     is_tied = (gap == 0) & ~is_last
     return _ties_first(steps, is_tied, num_types) if is_tied.any() else steps

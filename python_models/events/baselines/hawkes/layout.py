@@ -51,9 +51,10 @@ def steps_of(spans: Sequences, statistics: EventStatistics, can_end: bool) -> St
     ends = spans.at_risk_until()
     is_watched = None
     if spans.pauses is not None:
-        last = spans.times[spans.stops - 1]
-        until = last if can_end else ends
-        ends = last + spans.time_watched(last, ends) if can_end else ends
+        until = ends
+        if can_end:
+            until = spans.times[spans.stops - 1]
+            ends = until + spans.time_watched(until, ends)
         stream, is_watched = _with_pauses(stream, spans, spans.pauses, until, statistics.num_types)
     steps = lay_out(
         times=torch.from_numpy(stream.times),
