@@ -83,11 +83,12 @@ def test_cross_attention_on_two_timelines_does_not_wait():
     layer = tk.GSMAttention(8, 2).to(DEVICE)
     x, times, _, lengths = (part.to(DEVICE) for part in make_batch())
     expected = layer(x, times + 1, lengths, memory=x, memory_times=times, memory_lengths=lengths)
-    queries = tk.Timeline(times + 1, lengths=lengths)
-    keys = tk.Timeline(times, lengths=lengths)
-    with counting() as found:
-        out = layer(x, queries, memory=x, memory_times=keys)
-        out.sum().backward()
+    for _ in range(2):  # the first use of each kernel is checked, which waits
+        queries = tk.Timeline(times + 1, lengths=lengths)
+        keys = tk.Timeline(times, lengths=lengths)
+        with counting() as found:
+            out = layer(x, queries, memory=x, memory_times=keys)
+            out.sum().backward()
     assert found.waits == 0, found
     assert_near(out, expected, 1e-5)
 

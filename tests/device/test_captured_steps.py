@@ -459,7 +459,7 @@ def test_a_forecast_has_the_futures_of_eager_steps(case, replays):
 
 
 @pytest.mark.parametrize(
-    ("model", "reason"), [("tisasrec", "without the decoding kernel"), ("fullynn", "waits")]
+    ("model", "reason"), [("tisasrec", "without the decoding kernel"), ("nhp", "waits")]
 )
 def test_a_roll_out_that_cannot_be_captured_goes_on_eagerly_and_says_so_once(model, reason):
     trainer, train = counts.trainer_for(cases.plain(model))

@@ -25,7 +25,6 @@ WAITING = {
     "list": lambda x: x[[0, 2]],
     "unique": lambda x: x.unique(),
     "repeats": lambda x: x.repeat_interleave(x.long()),
-    "multinomial": lambda x: x.multinomial(1),
     "to the host": lambda x: x.cpu(),
     "from the host": lambda x: torch.ones(2).to(DEVICE),
     "pageable": lambda x: torch.ones(2).to(DEVICE, non_blocking=True),

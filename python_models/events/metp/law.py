@@ -44,7 +44,8 @@ class TimeStepLaw(SoftplusLaw):
         """The sum over every step of every gap, laid end to end."""
         last = self._step(tau).flatten()
         tau = tau.flatten()
-        event = self.events.repeat_interleave(last + 1)
+        # Given the size, a GPU is waited for once, and not twice.
+        event = self.events.repeat_interleave(last + 1, output_size=int((last + 1).sum()))
         starts = (last + 1).cumsum(0) - last - 1  # of each gap's steps, among all
         step = torch.arange(len(event), device=tau.device) - starts[event]
         into_step = tau[event] - step * self.step_length

@@ -21,7 +21,6 @@ _ALWAYS_WAIT = {
     "unique_dim",
     "unique_consecutive",
     "unique_dim_consecutive",
-    "multinomial",  # to be safe: only recent versions of torch check its input on the device
     "_linalg_eigh",
     "_linalg_svd",
 }

@@ -42,6 +42,7 @@ class Variant(NamedTuple):
     forward        the same, forward alone
     heavy          with dropout, signed lags, grouped heads, and 16 components
     deterministic  plain, in deterministic mode and with one type
+    ones           forward, with every integer 1 that can be. Triton makes constants of those
     long           plain, at a length at which tiles are far
     learned        long, with a table that is learned directly, so that inner tiles are near
     decode         one query a row, and a roll-out step for one future and for many
@@ -143,7 +144,7 @@ def _attend(variant, q, k, **options):
             options |= dict(zip(names, spectrum[:, :, :1], strict=True))
         return tk.gsm_attention(q, k, k, times, *spectrum, mode=policy, **options)
     phi = tk.LagKernel(3, 2)
-    if variant.use == "deterministic":  # Triton makes a constant of each argument that is 1
+    if variant.use in ("deterministic", "ones"):
         phi = tk.LagKernel(1, 1)
         types = torch.zeros_like(types)
     if variant.use == "learned":
@@ -152,7 +153,7 @@ def _attend(variant, q, k, **options):
         )
     if policy == "positions":
         options |= {"periods": (1, 7), "amplitudes": torch.ones(2, 2, 4, 2)}
-        table = torch.ones(2, 257, requires_grad=True)
+        table = torch.ones(2, 1 if variant.use == "ones" else 257, requires_grad=True)
         return tk.lag_bias_attention(q, k, k, times, types, phi, position_bias=table, **options)
     if policy in ("softmax", "silu"):
         return tk.lag_bias_attention(q, k, k, times, types, phi, activation=policy, **options)
@@ -191,8 +192,9 @@ def _run(variant):
     if variant.use == "heavy":
         out = _attend(variant, q, q[:, :1], causal=False, dropout_p=0.1)
     else:
-        out = _attend(variant, q, q, causal=True)
-    if variant.use != "forward":
+        dropout_p = 2**-24 if variant.use == "ones" else 0.0
+        out = _attend(variant, q, q, causal=True, dropout_p=dropout_p)
+    if variant.use not in ("forward", "ones"):
         out.backward(torch.ones_like(out))
 
 

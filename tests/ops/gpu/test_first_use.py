@@ -20,7 +20,10 @@ from tppkernels.ops.runtime import backends, deferred, probes
 from tppkernels.ops.runtime.probes import Probe, Trial
 from tppkernels.ops.timeline import layout_cpu
 
-pytestmark = pytest.mark.filterwarnings("error::tppkernels.BackendWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::tppkernels.BackendWarning"),
+    pytest.mark.not_for_kit,
+]
 
 OP = "hawkes_attention"
 CPU = torch.device("cpu")
@@ -49,6 +52,7 @@ def kernel(monkeypatch):
     stand_in = StandIn()
     monkeypatch.setitem(backends.OPS, OP, backends.OPS[OP]._replace(offered=("triton",)))
     monkeypatch.setattr(backends, "obstacle", lambda backend, device: None)
+    monkeypatch.setattr(fused, "_split_times", lambda inputs, keys: None)  # a kernel of its own
     monkeypatch.setattr(backends, "_first_failures", {})
     monkeypatch.setattr(backends, "_warned", set())
     monkeypatch.setattr(

@@ -42,7 +42,7 @@ def _positions(operands: PositionOperands, q: Tensor) -> Positions:
     return Positions(
         dense("position_bias", table, q, torch.float32, heads, count),
         dense("places", operands.places, q, torch.int32, batch, queries),
-        count,
+        head_bytes=4 * count,
         bytes_before=operands.table.nbytes,
     )
 
