@@ -1,6 +1,7 @@
 // The Python module `tppkernels._cuda`. Only `tppkernels.ops` calls it, with checked arguments.
 #include "common/device.h"
 #include "common/keywords.h"
+#include "consensus/args.h"
 #include "otd/args.h"
 #include "thinning/args.h"
 
@@ -9,8 +10,10 @@ namespace tpp {
 namespace gpu {
 i64 scratch_bytes(const ThinningArgs&);
 i64 scratch_bytes(const OtdArgs&);
+i64 scratch_bytes(const ConsensusArgs&);
 void run(const ThinningArgs&, const Device&);
 void run(const OtdArgs&, const Device&);
+void run(const ConsensusArgs&, const Device&);
 }  // namespace gpu
 
 namespace {
@@ -41,6 +44,7 @@ PYBIND11_MODULE(_cuda, module) {
   module.attr("architectures") = TPP_ARCHITECTURES;
   define<ThinningArgs>(module, "thinning");
   define<OtdArgs>(module, "otd");
+  define<ConsensusArgs>(module, "consensus");
 }
 
 }  // namespace tpp

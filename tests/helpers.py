@@ -50,10 +50,10 @@ def padded(rows, dtype):
     return torch.nn.utils.rnn.pad_sequence(tensors, True), torch.tensor([len(row) for row in rows])
 
 
-def random_pairs(batch, grid=False):
+def random_pairs(batch, grid=False, sizes=(23, 17)):
     """The arguments of otd, with junk in the padding. On a grid, many edits tie."""
     sides, options = [], {}
-    for name, size in (("a", 23), ("b", 17)):
+    for name, size in zip("ab", sizes, strict=True):
         lengths = options[f"lengths_{name}"] = torch.randint(size + 1, (batch,))
         times = event_times(batch, size)
         sides.append(fill_padding(times.round() if grid else times, lengths, 1, torch.nan))

@@ -39,6 +39,14 @@ struct LaunchShape {
     blocks = ceil_div(threads, block_size);
     scratch_bytes = blocks * block_size * bytes_per_thread;
   }
+
+  // For items that take a whole block each: see team.cuh.
+  static LaunchShape of_teams(i64 items, i64 bytes_per_team) {
+    const i64 teams = clamp(std::min(items, kMaxScratchBytes / bytes_per_team), 1, kMaxBlocks);
+    LaunchShape shape(teams * kBlockSize, 0);
+    shape.scratch_bytes = teams * bytes_per_team;
+    return shape;
+  }
 };
 
 template <class Body>

@@ -5,10 +5,20 @@
 
 namespace tpp {
 
+// Times the cost: risks closer than this count as equal.
+constexpr double kTolerance = 1e-9;
+// Savings are ranked in steps of this many tolerances.
+constexpr double kRankStep = 1e3;
+// A share of a step, so that round savings do not lie on the edge between two ranks.
+constexpr double kRankOffset = 0.37;
+// How many samples are tried as the start of a search.
+constexpr i64 kStarts = 8;
+
 struct ConsensusArgs {
   i64 batch;
   i64 samples;
   i64 events;
+  i64 most_types;              // that any one group has
   View<const double> times;    // [B, S, N]
   View<const i64> types;       // [B, S, N]
   View<const i64> lengths;     // [B, S]
@@ -25,6 +35,7 @@ struct ConsensusArgs {
     TPP_FIELD(batch);
     TPP_FIELD(samples);
     TPP_FIELD(events);
+    TPP_FIELD(most_types);
     TPP_FIELD(times);
     TPP_FIELD(types);
     TPP_FIELD(lengths);

@@ -5,16 +5,10 @@
 #include <numeric>
 #include <set>
 
+#include "consensus/args.h"
 #include "consensus/matching.h"
 
 namespace tpp::TPP_TARGET {
-
-// Times the cost: risks closer than this count as equal.
-constexpr double kTolerance = 1e-9;
-// Savings are ranked in steps of this many tolerances.
-constexpr double kRankStep = 1e3;
-// A share of a step, so that round savings do not lie on the edge between two ranks.
-constexpr double kRankOffset = 0.37;
 
 struct Answer {
   Times times;
@@ -28,8 +22,6 @@ struct Neighbours {
 };
 
 class Search {
-  static constexpr i64 kStarts = 8;
-
  public:
   Search(SampleTimes sample_times, const double* weights, double cost, Matching& matching)
       : sample_times_(std::move(sample_times)),

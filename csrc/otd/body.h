@@ -16,6 +16,8 @@
 
 namespace tpp::TPP_TARGET {
 
+constexpr double kLargestDouble = 1.7976931348623157e308;
+
 // One row of a side.
 struct Sequence {
   const double* times;
@@ -155,8 +157,6 @@ class Sweep {
   }
 
  private:
-  static constexpr double kLargestDouble = 1.7976931348623157e308;
-
   // Where a pair has got to in the scratch.
   struct Memory {
     Open* spare;   // where the next event goes

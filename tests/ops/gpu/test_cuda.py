@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import tppkernels as tk
-from tests.helpers import GPU, assert_near, random_pairs, skip_unless_required
+from tests.helpers import GPU, assert_near, event_times, random_pairs, skip_unless_required
 from tests.ops.thinning_cases import FAMILIES, assert_same_draws, build, draw
 from tppkernels.ops.runtime import checks, deferred, native
 
@@ -34,8 +34,11 @@ def test_more_draws_than_threads():
 
 
 @pytest.mark.parametrize("options", [{}, {"all_pairs": True}, {"return_alignment": True}])
-def test_otd(options):
-    sides, lengths = random_pairs(45)
+@pytest.mark.parametrize(
+    "sizes", [(23, 17), (20, 20), (1, 21), (32, 32), (33, 5), (5, 33)], ids=str
+)
+def test_otd(sizes, options):
+    sides, lengths = random_pairs(45, sizes=sizes)
     expected = tk.otd(*sides, [0, 0.5, 4], **lengths, **options)
     moved = {name: x.to(GPU) for name, x in lengths.items()}
     found = tk.otd(*(x.to(GPU) for x in sides), [0, 0.5, 4], backend="cuda", **moved, **options)
@@ -43,11 +46,22 @@ def test_otd(options):
         assert_near(actual, wanted.double(), 1e-12)
 
 
-def test_bad_input_is_caught_in_the_kernel():
-    times = torch.tensor([[2.0, 1]], device=GPU)
-    types = torch.zeros(1, 2, dtype=torch.int64, device=GPU)
-    with pytest.raises(ValueError, match="times_a must not decrease"):
-        tk.otd(times, types, times, types, 1, backend="cuda")
+@pytest.mark.parametrize("events", [2, 40])
+@pytest.mark.parametrize("side", "ab")
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("times", -1), ("times", torch.nan), ("times", torch.inf), ("types", -1), ("lengths", 41)],
+)
+def test_bad_input_is_caught_in_the_kernel(name, value, side, events):
+    good = {
+        "times": torch.arange(float(events))[None],
+        "types": torch.zeros(1, events, dtype=torch.int64),
+        "lengths": torch.tensor([events]),
+    }
+    arguments = {f"{key}_{of}": x.clone() for key, x in good.items() for of in "ab"}
+    arguments[f"{name}_{side}"].view(-1)[-1] = value
+    with pytest.raises(ValueError, match=f"{name}_{side}"):
+        tk.otd(**{key: x.to(GPU) for key, x in arguments.items()}, costs=1, backend="cuda")
 
 
 def test_a_failed_launch_raises():
@@ -70,3 +84,59 @@ def test_a_nan_rate_that_was_not_checked_raises_at_the_next_wait(monkeypatch):
     assert types.item() == 0
     with pytest.raises(ValueError, match="became NaN"):
         deferred.read(rates.new_empty(0))
+
+
+def random_samples(groups, samples, events, types, ties=False):
+    times = event_times(groups, samples, events)
+    return {
+        "times": times.round() if ties else times,
+        "types": 7 * torch.randint(types, times.shape),
+        "lengths": torch.randint(events // 2, events + 1, (groups, samples)),
+        "weights": torch.ones(groups, samples) if ties else torch.rand(groups, samples),
+    }
+
+
+def assert_same_consensus(samples, **options):
+    expected = tk.consensus(**samples, **options, backend="cpu")
+    moved = {name: x.to(GPU) for name, x in samples.items()}
+    found = tk.consensus(**moved, **options, backend="cuda")
+    torch.testing.assert_close([x.cpu() for x in found], list(expected), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("num_events", [None, 0, 3, 30])
+@pytest.mark.parametrize("cost", [0.002, 0.8, 50])
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        (9, 1, 5, 2),
+        (20, 11, 12, 3),
+        (3, 131, 20, 10),
+        (2, 20, 64, 1),
+        (2, 30, 9, 500),
+        (2, 3, 0, 1),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("ties", [False, True])
+def test_consensus(sizes, cost, num_events, ties):
+    assert_same_consensus(random_samples(*sizes, ties), cost=cost, num_events=num_events)
+
+
+def test_more_groups_than_teams():
+    assert_same_consensus(random_samples(2500, 40, 3, 2))
+
+
+@pytest.mark.parametrize(
+    ("sizes", "largest_type"), [((1, 2, 65, 2), 7), ((1, 3000, 3, 2), 7), ((1, 2, 3, 1), 2**53 + 1)]
+)
+def test_a_consensus_past_the_kernels_limits_is_left_to_the_cpu(sizes, largest_type, monkeypatch):
+    samples = random_samples(*sizes)
+    samples["types"][0, :, 0] = largest_type
+    expected = tk.consensus(**samples, num_events=3)
+    moved = {name: x.to(GPU) for name, x in samples.items()}
+    monkeypatch.setenv("TPPKERNELS_BACKEND", "cuda")
+    torch.testing.assert_close(
+        [x.cpu() for x in tk.consensus(**moved, num_events=3)], list(expected)
+    )
+    with pytest.raises(RuntimeError, match=r"cannot run consensus .*it takes"):
+        tk.consensus(**moved, backend="cuda")

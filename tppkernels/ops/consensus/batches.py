@@ -1,4 +1,4 @@
-"""What the back ends take and give. All tensors are on the CPU, in float64 or int64."""
+"""What the back ends take and give. All tensors are float64 or int64."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,9 @@ class Samples(NamedTuple):
     types: Tensor
     lengths: Tensor  # [B, S]
     weights: Tensor  # [B, S], which add up to 1 in each group
+
+    def on_cpu(self) -> "Samples":
+        return Samples(*(x.cpu() for x in self))
 
 
 class Sequences(NamedTuple):

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from tppkernels.ops.consensus import cpu, reference
+from tppkernels.ops.consensus import launch, reference
 from tppkernels.ops.consensus.batches import Samples
 from tppkernels.ops.consensus.probe import probe
-from tppkernels.ops.runtime import backends, checks
+from tppkernels.ops.runtime import backends, checks, environment
 
+OP = "consensus"
 MAX_EVENTS = 10_000
 
 
@@ -23,17 +24,33 @@ def _checked_samples(
         lengths = torch.full((batch, count), events, device=device)
     if weights is None:
         weights = torch.ones(batch, count, device=device)
-    lengths = checks.tensor("lengths", lengths, "integer", device, B=batch, S=count).cpu().long()
-    weights = checks.tensor("weights", weights, "real", device, B=batch, S=count).cpu().double()
+    lengths = checks.tensor("lengths", lengths, "integer", device, B=batch, S=count).long()
+    weights = checks.tensor("weights", weights, "real", device, B=batch, S=count).double()
     checks.lengths_fit("lengths", lengths, events)
     checks.within("weights", weights, 0, 1e300, "must be finite and at least 0")
     total = weights.sum(1)
     checks.refuse("the sum of weights", total, total == 0, "must be above 0")
-    times = checks.clean_times("times", times.cpu(), lengths)
+    times = checks.clean_times("times", times, lengths)
     checks.within("times", times, -1e100, 1e100, "must be within 1e100 of 0")
-    types = types.cpu().long() * checks.present(lengths, events)
+    types = types.long() * checks.present(lengths, events)
     checks.within("types", types, 0, math.inf, "must be at least 0")
     return Samples(times, types, lengths, weights / total[:, None])
+
+
+def _choose_backend(backend: str | None, samples: Samples, num_events: int | None) -> str:
+    """What the CUDA kernel does not take is copied to the CPU, whose kernel is fast too."""
+    device = samples.times.device
+    if backend == "cuda":
+        return backends.choose(OP, backend, device, launch.cuda_limit(samples, num_events))
+    if backend is None:
+        variable = environment.get("TPPKERNELS_BACKEND")
+        wants_cuda = variable == "cuda" or (device.type != "cpu" and variable != "cpu")
+        fits_cuda = wants_cuda and launch.cuda_limit(samples, num_events) is None
+        if fits_cuda and backends.may_use(OP, "cuda", device, instead="the CPU"):
+            return "cuda"
+        if variable == "cuda":
+            backend = "cpu"
+    return backends.choose(OP, backend, torch.device("cpu"))
 
 
 @torch.no_grad()
@@ -58,7 +75,8 @@ def consensus(
         weights: `[B, S]`, not negative. They need not add up to 1. By default they are equal.
         cost: of inserting or deleting an event, in units of time.
         num_events: fixes the result's length. A row whose samples are all empty stays empty.
-        backend: None for the fastest, or "reference" or "cpu". Other devices copy to the CPU.
+        backend: None for the fastest, or "reference", "cpu" or "cuda". The last takes up to 64
+            events in a sequence, and 8,192 in a group. The others work on a copy on the CPU.
 
     Returns:
         Times `[B, N']`, types `[B, N']` and lengths `[B]`. Events are in order of time and then of
@@ -91,10 +109,13 @@ def consensus(
 
     # An event lowers the mean distance only if half the weight matches it, so there are at most 2 N.
     max_events = 2 * events if num_events is None else num_events
-    if backends.choose("consensus", backend, torch.device("cpu")) == "reference":
+    backend = _choose_backend(backend, samples, num_events)
+    if backend != "cuda":
+        samples = samples.on_cpu()
+    if backend == "reference":
         best = reference.consensus(samples, cost, num_events, max_events)
     else:
-        best = cpu.consensus(samples, cost, num_events, max_events)
+        best = launch.consensus(backend, samples, cost, num_events, max_events)
     width = max(best.lengths.tolist(), default=0) if num_events is None else num_events
     return (
         best.times[:, :width].to(device, times.dtype),
@@ -103,4 +124,4 @@ def consensus(
     )
 
 
-backends.register("consensus", ("cpu",), probe(consensus))
+backends.register(OP, ("cpu", "cuda"), probe(consensus))

@@ -13,5 +13,8 @@ def probe(consensus: Callable[..., tuple[Tensor, ...]]) -> Probe:
         times = draws.times(2, 8, 12)
         types = draws.types(2, 8, 12)
         yield lambda backend: list(consensus(times, types, backend=backend))
+        # More samples than a warp has threads, and a fixed length.
+        many = draws.times(1, 40, 4), draws.types(1, 40, 4)
+        yield lambda backend: list(consensus(*many, num_events=4, backend=backend))
 
     return Probe(cases)

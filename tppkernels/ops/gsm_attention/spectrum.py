@@ -41,7 +41,7 @@ def cleaned(spectrum: Spectrum, timeline: Timeline, dtype: torch.dtype) -> Spect
 
 def features(spectrum: Spectrum, timeline: Timeline, times: Tensor, call: Call) -> Tensor | Pending:
     """Checked, and as `reference.features` gives them."""
-    if call.defers_checks and times.numel() and backends.may_use_triton(OP, times.device):
+    if call.defers_checks and times.numel() and backends.may_use(OP, "triton", times.device):
         alarm = deferred.alarm(times.device, _EARLIER_FAULT)
         return spectrum_triton.features(spectrum, Events(times, lengths=timeline.lengths), alarm)
     if call.defers_checks:

@@ -81,7 +81,7 @@ def _suit_triton(mlps: list[Mlp], device: torch.device) -> bool:
     variant = triton.variant_of(mlps)
     place = mlps[0].parameters[0].device
     is_there = place.type == device.type and device.index in (None, place.index)
-    return is_there and variant is not None and backends.may_use_triton(OP, place, kind=variant)
+    return is_there and variant is not None and backends.may_use(OP, "triton", place, kind=variant)
 
 
 backends.register(OP, ("triton",), probe.PROBE, dtypes=(torch.float32,))

@@ -90,7 +90,7 @@ def has_passed(use: FirstUse) -> bool:
 
 
 def first_failure(use: FirstUse) -> str | None:
-    """The GPU kernels have never run on hardware, so each must first match the reference here.
+    """The GPU kernels have run on few cards and compilers, so each must first match the reference.
 
     Only a verdict on the kernel is remembered. Without one, the next call checks again. Running out
     of memory raises, since the reference needs more of it than the kernel does.
@@ -150,16 +150,22 @@ def has_cpu_kernel_for(x: torch.Tensor) -> bool:
     )
 
 
-def may_use_triton(op: str, device: torch.device, kind: Hashable = None) -> bool:
-    """For a step that only prepares another op, and so has no `backend` argument of its own.
+def may_use(
+    op: str,
+    backend: str,
+    device: torch.device,
+    kind: Hashable = None,
+    instead: str = "the slow reference",
+) -> bool:
+    """For a GPU kernel that an op can do without, such as one that only prepares another op.
 
-    It warns if the first check stands in the way. That Triton is missing is for the other op to say.
+    It warns if the first check stands in the way, and not if the back end is missing.
     """
-    if environment.get("TPPKERNELS_BACKEND") == "reference" or obstacle("triton", device):
+    if environment.get("TPPKERNELS_BACKEND") == "reference" or obstacle(backend, device):
         return False
     trial = Trial(device, torch.float32, kind=kind)
-    if failure := first_failure(FirstUse.of(op, "triton", trial)):
-        warn_of_reference(op, f"triton: {failure}")
+    if failure := first_failure(FirstUse.of(op, backend, trial)):
+        warn_once(op, f"runs on {instead} ({backend}: {failure})")
     return failure is None
 
 

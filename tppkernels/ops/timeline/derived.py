@@ -69,7 +69,7 @@ def ranges_of(events: Events, mask: Mask, backend: str | None) -> Ranges | Trito
     if layout_cpu.can_take(events):
         return Ranges(events, mask, _find_on_cpu)
     wants_triton = backend != "reference" and events.times.numel() > 0
-    if wants_triton and backends.may_use_triton(OP, events.times.device):
+    if wants_triton and backends.may_use(OP, "triton", events.times.device):
         return TritonLayout(events, mask)
     return Ranges(events, mask, _find_in_pytorch)
 
