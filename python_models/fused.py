@@ -161,13 +161,17 @@ def heads_of(layer: Projections, qkv: Tensor) -> joined.Heads:
     return layer.heads_of(qkv)
 
 
+def is_simple_lstm(rnn: nn.RNNBase) -> bool:
+    """Whether it is one plain layer, which runs forwards."""
+    if not _is_plain(rnn, nn.LSTM) or rnn.bidirectional or rnn.proj_size:
+        return False
+    return rnn.num_layers == 1 and rnn.bias and rnn.batch_first
+
+
 def can_fuse_lstm(rnn: nn.RNNBase, x: Tensor) -> bool:
     """Whether `lstm` can stand in for rnn(x)."""
-    if not _is_plain(rnn, nn.LSTM) or not backends.has_cpu_kernel_for(x):
-        return False
-    is_simple = rnn.num_layers == 1 and rnn.bias and not (rnn.bidirectional or rnn.proj_size)
     is_narrow = max(rnn.input_size, rnn.hidden_size) <= lstm_kernel.MAX_WIDTH
-    return is_simple and rnn.batch_first and is_narrow
+    return is_narrow and is_simple_lstm(rnn) and backends.has_cpu_kernel_for(x)
 
 
 def lstm(rnn: nn.RNNBase, x: Tensor, start: State | None = None) -> State:

@@ -109,7 +109,7 @@ class _Job:
 
     def forecast(self, figures: Figures) -> None:
         """Of every sequence. The first on a GPU compiles, so a second is timed."""
-        with self._on_gpu(figures, ROLL_OUT):
+        with self._on_gpu(figures, (*ROLL_OUT, "consensus")):
             table, seconds = self._timed_forecast(self.gpu)
             if not self.run.is_rehearsal:
                 _, seconds = self._timed_forecast(self.gpu)

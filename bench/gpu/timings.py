@@ -36,7 +36,7 @@ BESIDE_REFERENCES = [
     for name in contestants.OURS
 ]
 ON_EVERY_TILE = (Entry("hawkes", LONG), Entry("lag bias", LONG), Entry("hawkes", TAXI))
-BESIDE_THE_CPU = ("thinning", "otd", "decoding")
+BESIDE_THE_CPU = ("thinning", "otd", "consensus", "decoding")
 CPU_THREADS = 2
 COMPILING_SECONDS = 120  # for one process
 TINY_SIZES = Sizes(batch=1, length=20, intensities=64, pairs=4, groups=1)

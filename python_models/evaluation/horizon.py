@@ -145,7 +145,8 @@ def score(
     trivial_limit = min(limit, MOST_TRIVIAL_EVENTS * events)
     of_trivial = replace(sampling, limit=trivial_limit).of_trivial(markov)
     for name, rows, futures in itertools.chain(sampling.of_model(model), of_trivial):
-        guess = decode(futures, decoder, length, CONSENSUS_COST, statistics.num_types)
+        on_device = futures.to(model.device)
+        guess = decode(on_device, decoder, length, CONSENSUS_COST, statistics.num_types).on_cpu()
         means.add(name, _errors(guess, truth.of(rows), window, statistics))
         if window is None:
             means.add(name, {"coverage": _covered(futures, truth.of(rows))})

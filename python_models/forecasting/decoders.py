@@ -33,6 +33,9 @@ class Forecast(NamedTuple):
     def of(self, rows: Array) -> "Forecast":
         return Forecast(*(x[rows] for x in self))
 
+    def on_cpu(self) -> "Forecast":
+        return Forecast(*(x.cpu() for x in self))
+
     def until(self, time: float) -> "Forecast":
         """Without the events after `time`."""
         in_time = self.real() & (self.times <= time)
@@ -97,7 +100,7 @@ def _consensus(futures: Futures, cost: float, events: int | None) -> Forecast:
 def decode(
     futures: Futures, decoder: str, events: int | None, cost: float, num_types: int
 ) -> Forecast:
-    """One forecast for each history. `cost` is that of `tk.consensus`.
+    """One forecast for each history, on the futures' device. `cost` is that of `tk.consensus`.
 
     It has `events` events, or as many as any future has. For a time window, `events` is None, and
     it has as many as the median future.

@@ -33,6 +33,9 @@ class Futures(NamedTuple):
     def of(self, rows: Tensor) -> "Futures":
         return self.changed(lambda x: x[rows], self._fields)
 
+    def to(self, device: torch.device) -> "Futures":
+        return self.changed(lambda x: x.to(device), self._fields)
+
     def first(self, events: int) -> "Futures":
         """At most this many events of each."""
         cut = self.changed(lambda x: x[..., :events], PER_EVENT)

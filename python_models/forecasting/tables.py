@@ -92,6 +92,7 @@ def forecast_table(
     """Step n's interval and type probabilities are of the futures that have an n-th event.
 
     With `events`, every sequence has that many rows. One that no future reaches is empty.
+    The futures may be on a GPU, which then summarises them.
     """
     real = forecast.real().numpy()
     has_row = real if events is None else np.ones((len(histories), events), bool)
@@ -100,23 +101,28 @@ def forecast_table(
     reached = real[row, step]
     last = histories.last_stamps[row]
     owners = histories.owners[row]
+
+    def of_rows(values: Tensor) -> Array:
+        return values.cpu().numpy()[row, step]
+
     low, high = time_quantiles(futures, (1 - level) / 2)
     columns: dict[str, Cells] = {
         "id": writer.ids(owners),
         "step": step + 1,
-        "time": writer.times(np.where(reached, last + forecast.times.numpy()[row, step], np.nan)),
-        "type": writer.types(np.where(reached, forecast.types.numpy()[row, step], -1)),
-        "time_low": writer.times(last + low.numpy()[row, step]),
-        "time_high": writer.times(last + high.numpy()[row, step]),
+        "time": writer.times(np.where(reached, last + of_rows(forecast.times), np.nan)),
+        "type": writer.types(np.where(reached, of_rows(forecast.types), -1)),
+        "time_low": writer.times(last + of_rows(low)),
+        "time_high": writer.times(last + of_rows(high)),
     }
     names = writer.data.type_names
-    shares = type_shares(futures, len(names)).numpy()[row, step]
+    shares = of_rows(type_shares(futures, len(names)))
     columns |= {f"p({name})": column for name, column in zip(names, shares.T, strict=True)}
-    columns["chance"] = chances(futures).numpy()[row, step]
+    columns["chance"] = of_rows(chances(futures))
     if futures.mean_amounts is not None:
-        types = futures.types[:, 0].clone()
+        types = futures.types[:, 0].to("cpu", copy=True)
         types[row, step] = forecast.types[row, step]
-        columns["amount"] = _mean_amounts(futures, futures.mean_amounts, types).numpy()[row, step]
+        types = types.to(futures.types.device)
+        columns["amount"] = of_rows(_mean_amounts(futures, futures.mean_amounts, types))
     return writer.table(columns, owners, _EVENT_ROLES)
 
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,17 +26,15 @@ class StaticInputs:
         sizes = [math.ceil(x.nbytes / ALIGNMENT) * ALIGNMENT for x in like]
         *self._starts, size = itertools.accumulate(sizes, initial=0)
         self.block = torch.empty(size, dtype=torch.uint8, device=device)
-        self.tensors = self._views(self.block, like)
-
-    def _views(self, block: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-        return [
-            block[start : start + x.nbytes].view(x.dtype).view(x.shape)
+        self.tensors = [
+            self.block[start : start + x.nbytes].view(x.dtype).view(x.shape)
             for start, x in zip(self._starts, like, strict=True)
         ]
 
     def fill(self, on_host: Sequence[Tensor]) -> None:
         """It does not wait for the GPU."""
-        packed = torch.zeros(len(self.block), dtype=torch.uint8, device="cpu")
-        for view, values in zip(self._views(packed, on_host), on_host, strict=True):
-            view.copy_(values)
-        self.block.copy_(packed.pin_memory(), non_blocking=True)
+        packed = torch.zeros(len(self.block), dtype=torch.uint8, device="cpu").pin_memory()
+        as_bytes = packed.numpy()  # whose slices cost a fraction of a tensor's
+        for start, values in zip(self._starts, on_host, strict=True):
+            as_bytes[start : start + values.nbytes] = values.numpy().ravel().view(np.uint8)
+        self.block.copy_(packed, non_blocking=True)

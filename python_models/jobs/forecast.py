@@ -56,6 +56,7 @@ class _Question:
     raw: bool
     level: float
     original_dtypes: bool
+    device: torch.device  # on which the futures become one forecast
 
     @property
     def block_size(self) -> int:
@@ -70,11 +71,12 @@ class _Question:
         futures = drawn.futures
         if self.raw:
             return tables.samples_table(writer, histories, futures)
+        futures = futures.to(self.device)
         request = self.request
         cost = COST_IN_GAPS * self.statistics.mean_gap
         decoded = decode(futures, request.decoder, request.events, cost, self.statistics.num_types)
         steps = None if request.decoder == "free" else request.events
-        decoded = _on_ticks(decoded, drawn.cohort)
+        decoded = _on_ticks(decoded.on_cpu(), drawn.cohort)
         return tables.forecast_table(writer, histories, futures, decoded, self.level, steps)
 
     def answer(self, drawn: Drawn) -> _Rows:
@@ -208,6 +210,11 @@ def forecast(
         max_events=request.events or request.max_events,
     )
     question = _Question(
-        opened.model.statistics, request, raw=raw, level=level, original_dtypes=original_dtypes
+        opened.model.statistics,
+        request,
+        raw=raw,
+        level=level,
+        original_dtypes=original_dtypes,
+        device=opened.model.device,
     )
     return _forecast_events(forecaster, question, dataset, output, progress)

@@ -23,6 +23,7 @@ from tppkernels.ops.runtime import deferred
 
 WARM_UP = 0.1  # the share of training in which the learning rate rises
 SCORING_BATCH = 256  # rows
+GPU_STEPS_PER_WAIT = 4
 
 
 def schedule(done: float) -> float:
@@ -54,6 +55,38 @@ def copy_of(model: Model) -> Model:
         if isinstance(module, nn.RNNBase):
             module.flatten_parameters()
     return copied
+
+
+class _EpochLoss:
+    """Sums the steps' losses, and stops training that has diverged.
+
+    A GPU is waited for only every few steps, so that the host can prepare one while it works on
+    another. The wait settles the layers' deferred checks too.
+    """
+
+    def __init__(self, epoch: int, device: torch.device) -> None:
+        self.total = 0.0
+        self._epoch = epoch
+        self._steps_per_wait = GPU_STEPS_PER_WAIT if devices.is_gpu(device) else 1
+        self._unread: list[deferred.Reading] = []
+
+    def add(self, totals: Totals) -> None:
+        self._unread.append(deferred.Reading(totals.loss_and_norm))
+        if len(self._unread) >= self._steps_per_wait:
+            self._read()
+
+    def _read(self) -> None:
+        readings, self._unread = self._unread, []
+        for reading in readings:
+            loss, norm = reading.finish()
+            self.total += loss
+            _require_finite(self.total + norm, self._epoch)
+
+    def __enter__(self) -> "_EpochLoss":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._read()  # after an error too, whose cause may be that an earlier step diverged
 
 
 class Trainer:
@@ -103,15 +136,11 @@ class Trainer:
         weights = tuple(self.model.parameters())
         averages = tuple(self.average.parameters())
         self.model.train()
-        loss = 0.0
-        with progress.progress_bar(show) as bar:
+        with progress.progress_bar(show) as bar, _EpochLoss(epoch, self.model.device) as loss:
             label = f"epoch {epoch + 1}/{self.settings.epochs}"
             for index, rows in enumerate(bar.track(batches, description=label)):
                 totals = self._backward(examples, rows, divisor=scored / len(batches))
-                # The step's one wait for a GPU. It settles the layers' deferred checks too.
-                step_loss, step_norm = deferred.read(totals.loss_and_norm)
-                loss += step_loss
-                _require_finite(loss + step_norm, epoch)
+                loss.add(totals)
 
                 done = (epoch + (index + 0.5) / len(batches)) / self.settings.epochs
                 self.optimizer.step(self.settings.learning_rate * schedule(done), totals.clipping)
@@ -119,7 +148,7 @@ class Trainer:
                 with torch.no_grad():
                     share = 1 / max(self.settings.averaging * self.steps, 1)
                     torch._foreach_lerp_(averages, weights, share)
-        return loss / scored
+        return loss.total / scored
 
     def fit(
         self, train: Examples, valid: Examples, after_epoch: Callable[[], None], show: bool

@@ -205,6 +205,12 @@ class Branches(Scope):
             after = fused.lstm(rnn, step, State(*(part[0] for part in parts)))
             self._rnn_states[rnn] = [part.transpose(0, 1) for part in after]
             return after.hidden.view(*x.shape[:2], -1)
+        if fused.is_simple_lstm(rnn) and not (x.is_cpu or torch.is_grad_enabled()):
+            # cuDNN takes several times as long over one step of so many rows.
+            state = [part[0] for part in parts]
+            hidden, cells = torch.lstm_cell(step[:, 0], state, *rnn.all_weights[0])
+            torch._foreach_copy_(state, [hidden, cells])
+            return hidden.view(*x.shape[:2], -1)
         out, last = rnn(step, tuple(parts) if len(parts) > 1 else parts[0])
         torch._foreach_copy_(parts, list(last) if isinstance(last, tuple) else [last])
         return out.view(*x.shape[:2], -1)

@@ -34,6 +34,6 @@ __all__ = ["DEVICE", "CaptureError", "Counts", "Graph", "capture", "counting", "
 
 torch_setup.install()
 cuda_api.install()
-operators.install()
 cudnn.install()
+operators.install()  # after cudnn, which adds one
 seams.install()

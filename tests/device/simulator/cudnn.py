@@ -106,8 +106,17 @@ def _flatten_parameters(rnn: nn.RNNBase) -> None:
             parameter.data = part.view_as(parameter)
 
 
+def _lstm_cell(of_inputs, of_hidden, cells, input_bias, hidden_bias):
+    """Torch has this kernel for GPUs alone. The simulator runs each operator on the host's values."""
+    gates = of_inputs + of_hidden + input_bias + hidden_bias
+    input_gate, forget_gate, candidate, output_gate = gates.chunk(4, 1)
+    cells = forget_gate.sigmoid() * cells + input_gate.sigmoid() * candidate.tanh()
+    return output_gate.sigmoid() * cells.tanh(), cells, gates
+
+
 def install() -> None:
     aten = torch.ops.aten
+    _LIBRARY.impl(aten._thnn_fused_lstm_cell.default, _lstm_cell, "CPU")
     for network in (aten.lstm, aten.gru, aten.rnn_tanh, aten.rnn_relu):
         for op in (network.input, network.data):
             for key in ("AutogradPrivateUse1", "PrivateUse1"):  # the second is for inference mode

@@ -15,6 +15,8 @@ def is_capturing(device: torch.device) -> bool:
     """Whether work on `device` is being recorded as a CUDA graph, which forbids any wait."""
     if device.type != "cuda":
         return False
+    if device.index == torch.cuda.current_device():
+        return torch.cuda.is_current_stream_capturing()
     with torch.cuda.device(device):
         return torch.cuda.is_current_stream_capturing()
 
@@ -143,15 +145,26 @@ def alarm(device: torch.device, message: str) -> Tensor:
     return flag
 
 
+class Reading:
+    """A copy of a vector and of all pending checks' values. Making it does not wait for the device."""
+
+    def __init__(self, values: Tensor) -> None:
+        self._count = len(values)
+        self._checks = [*_alarms[values.device].values(), *_pending.pop(values.device, ())]
+        self._numbers = torch.cat([values, *(check.value.get() for check in self._checks)])
+
+    def finish(self) -> list[float]:
+        """Waits, runs the checks, and gives the vector's numbers."""
+        numbers = self._numbers.tolist()
+        for check, number in zip(self._checks, numbers[self._count :], strict=True):
+            check.judge(number)
+        return numbers[: self._count]
+
+
 def read(values: Tensor) -> list[float]:
     """The numbers of a vector. The same wait for the device also runs every pending check."""
-    checks = [*_alarms[values.device].values(), *_pending.pop(values.device, ())]
-    if not checks:
-        return values.tolist()
-    numbers = torch.cat([values, *(check.value.get() for check in checks)]).tolist()
-    for check, number in zip(checks, numbers[len(values) :], strict=True):
-        check.judge(number)
-    return numbers[: len(values)]
+    has_checks = _alarms[values.device] or _pending.get(values.device)
+    return Reading(values).finish() if has_checks else values.tolist()
 
 
 @contextlib.contextmanager
