@@ -74,7 +74,6 @@ def counts_of_instructions() -> Iterator[Count]:
         budgets[shape] = budget
         budgets[shape._replace(attention="plain")] = None
     short, _ = instructions.BUDGETS[-1]
-    budgets |= {short._replace(scatter=name): None for name in ("LANES", "RUNS")}
     for shape, budget in budgets.items():
         found = instructions.per_pair(shape)
         name = f"Instructions a computed pair, both passes: {shape}"

@@ -22,7 +22,7 @@ SANITIZERS = ("memcheck", "racecheck")
 SANITIZER_SECONDS = 100  # with its slow start. The work under it stops sooner by itself
 TIMED_OUT = 124  # the exit status of `timeout`
 OUR_KERNELS = (
-    "^(forward|backward_for_|decode|lay_out|fit_table|spectrum_features|find_viewers)|run_body"
+    "^(forward|backward_for_|decode|lay_out|fit_table|spectrum_features|find_rough)|run_body"
 )
 
 

@@ -41,13 +41,14 @@ TIMES = {
 class Formula(nn.Module):
     """A lag kernel with a learned height for each type, and a shape that is smooth or not."""
 
-    def __init__(self, shape):
+    def __init__(self, shape, slope=0.0):
         super().__init__()
+        self.slope = slope
         self.shape = shape
         self.height = nn.Parameter(torch.linspace(0.7, 1.2, TYPES)[None, :, None])
 
     def forward(self, lags):
-        return 0.5 + self.height * self.shape(lags)
+        return 0.5 + self.height * self.shape(lags) - self.slope * lags.abs()
 
 
 KERNELS = {
@@ -58,6 +59,8 @@ KERNELS = {
     "kink": lambda: Formula(lambda lags: (lags.abs() / 127).clamp(max=1)),
     "one-sided": lambda: Formula(lambda lags: torch.exp(-(((lags + 190) / 7) ** 2))),
 }
+# As a bias it is large at long lags, where the differences between its values still count.
+STEEP = {"steep": lambda: Formula(lambda lags: (1 + lags.abs()) ** -0.4, slope=0.25)}
 OPS = ("hawkes", "three", "softmax", "silu")
 MASKS = (
     "causal",
@@ -101,6 +104,7 @@ class LongCase:
             "max_lag": {"max_lag": 0.8 * float(times[0, -1] - times[0, 0])},
             "lengths": {"lengths": torch.tensor([length - 41])},
             "queries": {"query_times": asked, "query_lengths": torch.tensor([length // 2 - 20])},
+            "late": {"query_times": asked + 600},  # so that every key is far
             "shuffled": {"query_times": asked.flip(1).roll(17, 1), "causal": False},
             "visible": {"visible": (torch.arange(length) // 2)[None]},
             "padded": {"key_padding_mask": is_idle},
@@ -127,7 +131,7 @@ class LongCase:
             names = ["phi", "key_phi", "value_phi"] if self.op == "three" else ["phi"]
             if "query_times" in fixed:
                 fixed["query_types"] = torch.randint(TYPES, (1, queries))
-        modules = {name: KERNELS[self.kernel]() for name in names}
+        modules = {name: (KERNELS | STEEP)[self.kernel]() for name in names}
         case = Case(self.length, dtype=self.dtype)
         compare(op, learned, fixed, backend, TOLERANCE, case, device, modules)
 

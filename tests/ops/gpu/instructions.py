@@ -31,11 +31,9 @@ class Shape(NamedTuple):
     dtype: str
     dim: int
     length: int
-    scatter: str | None = None  # the name of a `Scatter`, in place of the one that is used
 
     def __str__(self):
-        way = f", {self.scatter.lower()}" if self.scatter else ""
-        return f"{self.attention}, {self.dtype}, D = {self.dim}, L = {self.length}{way}"
+        return f"{self.attention}, {self.dtype}, D = {self.dim}, L = {self.length}"
 
 
 # Instructions for each computed pair, in the loops of both passes.
@@ -76,9 +74,6 @@ def _both_passes(shape):
                 triton_table, "launch", lambda work, _: launch.launch(work, plain)
             )
             patches.enter_context(without_table)
-        if shape.scatter:
-            only = [triton_table.Scatter[shape.scatter]]
-            patches.enter_context(mock.patch.object(triton_table, "scatters_on", lambda _: only))
         out = attend(q, q, q, times, types, phi, backend="triton")
         torch.autograd.grad(out, q, torch.ones_like(out))
 
@@ -97,14 +92,12 @@ def _interpret(shape, tiles):
     def choose(ladder, loop, *_):
         return tuning.Tile(*tiles[loop.name])
 
-    # Neither the head size nor the dtype changes a round, and only one scatter has a loop.
-    scatter = "RUNS" if shape.scatter == "RUNS" else None
     with (
         interpreter.mended(),
         loop_rounds.counting() as kernels,
         mock.patch.object(tuning, "choose", choose),
     ):
-        _both_passes(shape._replace(dtype="float16", dim=16, scatter=scatter))
+        _both_passes(shape._replace(dim=16))  # the head size changes no round
     return {x: {"rounds": kernels[x].in_order(), "columns": kernels[x].columns} for x in LOOPS}
 
 

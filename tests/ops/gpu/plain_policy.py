@@ -13,7 +13,7 @@ def terms(operands, MODE: tl.constexpr, pairs):
 
 
 @triton.jit
-def begin(operands, panel, ROWS: tl.constexpr):
+def begin(operands, ROWS: tl.constexpr):
     return tl.zeros((ROWS, 1), tl.float32)
 
 

@@ -74,11 +74,11 @@ def test_no_ladder_has_a_tile_that_is_left_out_here(monkeypatch):
         q = torch.empty(1, 1, queries, dim)
         assert set(tuning.forward_ladder(q, q)) <= {
             *tuning.FORWARD_TILES,
-            *tuning.LONG_FORWARD_TILES,
+            *tuning.LONG_TILES,
         }
         assert set(tuning.backward_ladder(q, q)) <= {
             *tuning.BACKWARD_TILES,
-            *tuning.LONG_BACKWARD_TILES,
+            *tuning.LONG_TILES,
         }
     assert set(tuning.BACKWARD_TILES) <= set(tuning.FORWARD_TILES)
 

@@ -34,6 +34,7 @@ VARIANTS = {
         "sm_90,float16,64,bias,decode",
         "sm_75,float16,16,softmax,forward",
         "sm_90,bfloat16,16,positions,plain",
+        "sm_90,bfloat16,16,positions,ones",
     ],
 }
 
@@ -67,7 +68,7 @@ def test_the_kernels_fit_the_hardware(version):
 
 def additions_per_thread(kernel):
     """If no two threads hold the same pair, or the same node of a far tile."""
-    rows, columns, warps, _, _, inner_columns = kernel["tile"]
+    rows, columns, warps, _, _, inner_columns, _ = kernel["tile"]
     nodes = NODE_COUNT if inner_columns else 0
     return rows * (columns + nodes) / (32 * warps)
 

@@ -1,4 +1,4 @@
-"""Far tiles, inner tiles and the ways of adding a table's gradient, in Triton."""
+"""Far tiles and inner tiles, in Triton."""
 
 import dataclasses
 from unittest import mock
@@ -13,7 +13,7 @@ from tests.ops import far_cases
 from tests.ops.attention_cases import Case, check_gsm, check_hawkes
 from tests.ops.far_cases import KERNELS, LongCase
 from tppkernels.ops.hawkes_attention.fused import Operands
-from tppkernels.ops.lag_table.smoothness import rough_windows
+from tppkernels.ops.lag_table.smoothness import rough_windows, wide_tolerance_of
 from tppkernels.ops.lag_table.tolerance import TOLERANCE
 
 triton_table = pytest.importorskip("tppkernels.ops.table_attention.triton_table")
@@ -23,8 +23,10 @@ LENGTH = 330 if IS_INTERPRETED else 1100
 
 
 def use_tile(monkeypatch, tile):
-    monkeypatch.setattr(tuning, "forward_ladder", lambda q, v: (tile,))
-    monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: (tile,))
+    """In every loop that may choose it."""
+    ladder = (tile._replace(most_spills=10**6), *tuning.LONG_TILES)
+    monkeypatch.setattr(tuning, "forward_ladder", lambda q, v: ladder)
+    monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: ladder)
 
 
 @pytest.fixture(autouse=True)
@@ -40,11 +42,12 @@ def measured_by_the_reference(monkeypatch):
     if not IS_INTERPRETED:
         return
 
-    def measure(table, rough, operands, **_):
+    def measure(table, rough, wide_tolerance, operands, **_):
         layout = (operands.unit, operands.octave_bits, operands.signed)
         max_lag = (table.largest - 1) * operands.unit
-        found = rough_windows(tk.LagTable(operands.table, max_lag, *layout, None), TOLERANCE)
-        rough.copy_(found)
+        table = tk.LagTable(operands.table, max_lag, *layout, None)
+        for of_width, tolerance in zip(rough, (None, wide_tolerance), strict=False):
+            of_width.copy_(rough_windows(table, TOLERANCE, tolerance))
 
     def smoothness_of(operands, q):
         with mock.patch.object(
@@ -64,15 +67,16 @@ def measured_by_the_reference(monkeypatch):
 @example(LongCase(LENGTH, kernel="power", times="bursts", op="three", dropout_p=0.2))
 @example(LongCase(LENGTH, times="ties", mask="lengths", dtype=torch.bfloat16))
 @example(LongCase(LENGTH + 70, times="epoch", mask="packed", dtype=torch.float16))
+@example(LongCase(LENGTH, kernel="peak", mask="full", dtype=torch.float16))
+@example(LongCase(LENGTH, op="softmax", kernel="power", dtype=torch.float16))
+@example(LongCase(LENGTH, kernel="steep", op="softmax", mask="late", dtype=torch.float16))
 @example(LongCase(LENGTH + 70, mask="shuffled"))
 @example(LongCase(LENGTH + 70, mask="blind"))
 def test_against_float64(measured_by_the_reference, case):
     case.check("triton", GPU)
 
 
-@pytest.mark.parametrize(
-    "tile", tuning.LONG_FORWARD_TILES + tuning.LONG_BACKWARD_TILES[1:2], ids=str
-)
+@pytest.mark.parametrize("tile", tuning.LONG_TILES, ids=lambda tile: "x".join(map(str, tile)))
 def test_a_tile(tile, monkeypatch):
     use_tile(monkeypatch, tile)
     length = 2 * tile.rows + 70 if IS_INTERPRETED else LENGTH
@@ -81,7 +85,7 @@ def test_a_tile(tile, monkeypatch):
 
 
 def test_a_run_of_tiles_that_is_longer_than_one_segment(monkeypatch):
-    use_tile(monkeypatch, tuning.LONG_BACKWARD_TILES[1])
+    use_tile(monkeypatch, tuning.Tile(64, 16, 4, inner_columns=16))
     LongCase(340, times="tiny", op="softmax").check("triton", GPU)
 
 
@@ -106,11 +110,10 @@ def test_far_tiles_in_deterministic_mode(deterministic):
     LongCase(200, times="tiny").check("triton", GPU)
 
 
-@pytest.mark.parametrize(
-    "scatter", triton_table.scatters_on(torch.device(GPU)), ids=lambda x: x.name
-)
-def test_a_way_of_adding_the_gradient(scatter, monkeypatch):
-    monkeypatch.setattr(triton_table, "scatters_on", lambda device: [scatter])
+def test_a_gradient_without_vector_atomics(monkeypatch):
+    hardware = tuning.hardware
+    older = hardware.of(torch.device(GPU))._replace(has_vector_atomics=False)
+    monkeypatch.setattr(hardware, "of", lambda device: older)
     check_hawkes(Case(70, batch=1, heads=1), "triton", kernels=3, device=GPU)
     LongCase(140, times="tiny").check("triton", GPU)
 
@@ -124,11 +127,13 @@ def test_rough_windows(kernel, reach):
         table = tk.tabulate(
             KERNELS[kernel]().to(GPU), 511.9, signed=kernel == "one-sided", tolerance=0.003
         )
-    q = torch.empty(1, 1, 1, 16, device=GPU)
+    q = torch.empty(1, 1, 1, 16, device=GPU, dtype=torch.bfloat16)
     on_device = None if reach is None else torch.tensor(reach, dtype=torch.float64, device=GPU)
     layout = (table.unit, table.octave_bits, table.signed)
     operands = Operands(table.coefficients, q, q, *layout, TOLERANCE, on_device)
-    found = triton_table.smoothness_of(operands, q).rough.cpu()[..., 0] != 0
-    expected = rough_windows(dataclasses.replace(table, max_lag=reach or 511.9), TOLERANCE).any(-1)
-    assert found.tolist() == expected.tolist()
-    assert expected.any() == (reach is None)
+    narrow, wide = triton_table.smoothness_of(operands, q).rough.cpu()[..., 0] != 0
+    table = dataclasses.replace(table, max_lag=reach or 511.9)
+    assert narrow.tolist() == rough_windows(table, TOLERANCE).any(-1).tolist()
+    wide_tolerance = wide_tolerance_of(q.dtype)
+    assert wide.tolist() == rough_windows(table, TOLERANCE, wide_tolerance).any(-1).tolist()
+    assert narrow.any() == (reach is None)

@@ -9,6 +9,7 @@ import torch
 import tppkernels as tk
 from tests.helpers import GPU
 from tests.ops.attention_cases import Case, check_gsm, check_hawkes
+from tests.ops.far_cases import LongCase
 from tppkernels.ops.runtime import backends, deferred
 from tppkernels.ops.runtime.backends import FirstUse
 from tppkernels.ops.runtime.probes import Trial
@@ -51,7 +52,9 @@ class Gpu:
 
 @pytest.fixture(autouse=True)
 def as_if_real(monkeypatch):
-    pretended = hardware.of(torch.device(GPU))._replace(is_interpreter=False)
+    pretended = hardware.of(torch.device(GPU))._replace(
+        is_interpreter=False, has_measured_tiles=False
+    )
     monkeypatch.setattr(hardware, "of", lambda device: pretended)
     monkeypatch.setattr(tuning, "_chosen_tiles", {})
     monkeypatch.setattr(backends, "_first_failures", {})
@@ -85,17 +88,34 @@ def test_nor_is_one_that_fails_to_compile():
         assert gpu.choose(10) == 32
 
 
-def test_a_few_spills_cost_less_than_a_tile_of_half_the_size():
+def test_a_tile_may_spill_a_few_registers():
     gpu = Gpu()
-    gpu.spills = {128: 2}
+    gpu.spills = {128: 100}
     assert gpu.choose(10) == 128
     assert gpu.tried == [256, 128]
 
 
-def test_if_all_spill_it_takes_the_cheapest():
+def test_if_all_spill_too_many_it_takes_the_one_that_spills_least():
     gpu = Gpu()
-    gpu.spills = {128: 900, 64: 300, 32: 300, 16: 4, 1: 4}
-    assert gpu.choose(10) == 64
+    gpu.spills = {128: 900, 64: 300, 32: 200, 16: 400, 1: 400}
+    assert gpu.choose(10) == 32
+
+
+def test_where_the_ladders_were_measured_nothing_is_timed(monkeypatch):
+    monkeypatch.setattr(hardware, "of", lambda device: hardware.nvidia(9))
+    gpu = Gpu()
+    assert gpu.choose(LARGE) == 64
+    assert gpu.tried == [256, 128, 64]
+
+
+def test_the_fastest_tile_must_pass_its_own_check(monkeypatch):
+    def first_failure(use):
+        return "it is wrong" if use.trial.forced.tile.rows == 16 else None
+
+    monkeypatch.setattr(backends, "has_passed", lambda use: True)
+    monkeypatch.setattr(backends, "first_failure", first_failure)
+    with pytest.warns(tk.BackendWarning, match=r"not use Tile\(rows=16, .*it is wrong"):
+        assert Gpu().choose(LARGE) == 64
 
 
 def test_deterministic_mode_ignores_timings(monkeypatch):
@@ -140,6 +160,19 @@ def test_trials_leave_no_trace_in_the_gradients(time_every_call):
     assert {(64, 16), (16, 32)} <= tiles
 
 
+@pytest.mark.filterwarnings("error::tppkernels.BackendWarning")
+def test_tiles_that_cut_other_panels_still_agree(time_every_call, monkeypatch):
+    """They spread the table's gradient over its coefficients in other ways."""
+    ladder = tuple(tuning.Tile(64, 64, 4, inner_columns=columns) for columns in (32, 64))
+    monkeypatch.setattr(tuning, "LONG", 0)
+    monkeypatch.setattr(tuning, "forward_ladder", lambda q, v: ladder[:1])
+    monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: ladder)
+    widths = set()
+    time_every_call(lambda arguments: widths.add(arguments.get("INNER_COLUMNS")))
+    LongCase(200, op="softmax", times="tiny").check("triton", GPU)
+    assert {32, 64} <= widths
+
+
 def table_sums(arguments):
     return arguments["operands"].gradient.sums
 
@@ -172,7 +205,7 @@ def test_a_faster_tile_with_any_wrong_gradient_is_not_taken(check, result_of, ti
 def test_what_a_rejected_tile_left_behind_does_not_hide_a_fault_of_the_next_loop(time_every_call):
     def spoil_the_faster(arguments):
         if "grad_q" in arguments and arguments["ROWS"] == 16:
-            arguments["output"].softmax.delta.fill_(torch.nan)
+            arguments["output"].softmax.for_keys.fill_(torch.nan)
         if "grad_k" in arguments and arguments["ROWS"] == 16:
             arguments["grad_k"].data.mul_(1.1)
 

@@ -5,7 +5,6 @@ import math
 from typing import Generic
 
 import torch
-import triton.language as tl
 from torch import Tensor
 
 from tppkernels.ops.attention.inputs import Operands
@@ -40,7 +39,7 @@ class Stepper(Generic[Operands]):
             marks=programs.dense(
                 "marks", keys.marks, q, marks.dtype, batch, length, *marks.shape[2:]
             ),
-            mark_size=tl.constexpr(math.prod(marks.shape[2:])),
+            mark_size=programs.constant(math.prod(marks.shape[2:])),
         )
 
     def _policy(self, step: NewEvents, keys: MarkedKeys) -> loops.Policy:
@@ -58,7 +57,7 @@ class Stepper(Generic[Operands]):
             ranges=None,
             scale=dim**-0.5,
             dropout=Dropout(seed=None, threshold=0, gain=1.0),
-            has_tf32=tl.constexpr(hardware.of(q.device).has_tf32),
+            has_tf32=programs.constant(hardware.of(q.device).has_tf32),
         )
 
     def _progress(self, step: NewEvents, steps: int) -> triton_kernel.Progress:
@@ -82,6 +81,7 @@ class Stepper(Generic[Operands]):
         out = q.new_empty(batch, samples, heads, value_dim).transpose(1, 2)
         out_heads = loops.heads_of("out", out, q, heads, samples, value_dim)
         problem = self._problem(q, history)
+        policy = self._policy(step, state.history)
         loop = loops.Loop(
             triton_kernel.decode,
             loops.first_use_of("decoding", problem, state.rule.kind),
@@ -93,8 +93,8 @@ class Stepper(Generic[Operands]):
             drawn=self._checked(state.drawn, q, steps * samples),
             drawn_operands=self._policy(step, state.drawn).operands,
             out=out_heads,
-            **self._policy(step, state.history).for_forward(),
+            **policy.for_forward(),
         )
         ladder = tuning.masked_forward_ladder(q, state.history.v)
-        loop.run(loop.best_tile(ladder, sizes.key_count))
+        loop.run(loop.best_tile(policy, ladder, sizes.key_count))
         return out

@@ -2,7 +2,6 @@
 
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
 
 from tppkernels.ops.attention.inputs import QKV, Launch
@@ -29,11 +28,13 @@ def policy(
     policy_operands = triton_policy.Operands(
         queries=triton_policy.Side(checked(operands.query_features, q), query_grads),
         keys=triton_policy.Side(checked(operands.key_features, k), key_grads),
-        components=tl.constexpr(components),
-        width=tl.constexpr(triton.next_power_of_2(width)),
+        components=programs.constant(components),
+        width=programs.constant(triton.next_power_of_2(width)),
         heads=heads,
     )
-    return loops.Policy("gsm_attention", triton_policy, policy_operands, mode=operands.is_bias)
+    return loops.Policy(
+        "gsm_attention", triton_policy, policy_operands, mode=operands.is_bias, variant=components
+    )
 
 
 def _for_each_head(features: Tensor, heads: int) -> Tensor:

@@ -94,7 +94,7 @@ def terms(operands, BIAS: tl.constexpr, pairs):
 
 
 @triton.jit
-def begin(operands, panel, ROWS: tl.constexpr):
+def begin(operands, ROWS: tl.constexpr):
     """A column for each feature's gradient."""
     return tl.zeros((ROWS, operands.width), tl.float32)
 

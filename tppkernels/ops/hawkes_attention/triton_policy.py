@@ -35,14 +35,14 @@ def terms(operands, SEPARATE: tl.constexpr, pairs):
     query_phi = phi_of_queries(operands, OF_QUERIES, pairs)
     key_phi = phi_of_keys(operands, OF_KEYS if SEPARATE else 0, pairs)
     value_phi = phi_of_keys(operands, OF_VALUES, pairs) if SEPARATE else key_phi
-    score = pairs.x * query_phi * key_phi
+    score = pairs.x * (query_phi * key_phi)
     mass = tl.full(pairs.x.shape, 1.0, tl.float32)
     return Terms(score, value_phi, mass)
 
 
 @triton.jit
-def begin(operands, panel, ROWS: tl.constexpr):
-    return Sums(empty_sums(panel, ROWS), empty_sums(panel, ROWS))
+def begin(operands, ROWS: tl.constexpr):
+    return Sums(empty_sums(operands.table, ROWS), empty_sums(operands.table, ROWS))
 
 
 @triton.jit
@@ -51,7 +51,7 @@ def backward(
 ):
     query_phi = phi_of_queries(operands, OF_QUERIES, pairs)
     key_phi = phi_of_keys(operands, OF_KEYS if SEPARATE else 0, pairs)
-    d_x = d_score * query_phi * key_phi
+    d_x = d_score * (query_phi * key_phi)
     d_product = d_score * pairs.x  # the gradient of query_phi * key_phi
     of_values = sums.of_values
     if not FOR_KEYS:

@@ -48,8 +48,8 @@ def terms(operands, SILU: tl.constexpr, pairs):
 
 
 @triton.jit
-def begin(operands, panel, ROWS: tl.constexpr):
-    return empty_sums(panel, ROWS)
+def begin(operands, ROWS: tl.constexpr):
+    return empty_sums(operands.table, ROWS)
 
 
 @triton.jit

@@ -21,6 +21,7 @@ class Table(NamedTuple):
     is_signed: tl.constexpr  # negative lags then have the second half of the pieces
     has_ptx: tl.constexpr
     has_tf32: tl.constexpr
+    far_dtype: tl.constexpr  # that of the attention, which decides how far tiles are multiplied
 
 
 class Spot(NamedTuple):
@@ -67,19 +68,24 @@ def first_piece_of_network(table, network):
 
 
 @triton.jit
-def _load_four(pointers, HAS_PTX: tl.constexpr):
+def _load_piece(coefficients, piece, HAS_PTX: tl.constexpr):
     if HAS_PTX:
-        # One instruction, and the results stay with the threads that hold the tile's scores.
+        # One load, and the results stay with the threads that hold the tile's scores.
         # `tl.load` would redistribute the pairs among the threads, through shared memory.
         first, second, third, fourth = tl.inline_asm_elementwise(
-            "ld.global.nc.v4.f32 {$0, $1, $2, $3}, [$4];",
-            "=f,=f,=f,=f,l",
-            [pointers],
+            """{
+            .reg .b64 address;
+            mad.wide.s32 address, $5, 16, $4;
+            ld.global.nc.v4.f32 {$0, $1, $2, $3}, [address];
+            }""",
+            "=f,=f,=f,=f,l,r",
+            [coefficients.to(tl.int64), piece],
             dtype=(tl.float32, tl.float32, tl.float32, tl.float32),
             is_pure=True,
             pack=1,
         )
     else:
+        pointers = coefficients + 4 * piece.to(tl.int64)
         first = tl.load(pointers)
         second = tl.load(pointers + 1)
         third = tl.load(pointers + 2)
@@ -90,6 +96,7 @@ def _load_four(pointers, HAS_PTX: tl.constexpr):
 @triton.jit
 def read(table, first, spot):
     """phi, where `first` is from `first_piece`."""
-    pointers = table.coefficients + 4 * first.to(tl.int64) + 4 * spot.piece.to(tl.int64)
-    constant, linear, square, cube = _load_four(pointers, table.has_ptx)
+    constant, linear, square, cube = _load_piece(
+        table.coefficients, first + spot.piece, table.has_ptx
+    )
     return ((cube * spot.fraction + square) * spot.fraction + linear) * spot.fraction + constant

@@ -18,6 +18,7 @@ SCALES = tl.constexpr(
     tuple(0.5 / a / math.prod(a**2 - b**2 for b in _DISTANCES if b != a) for a in _DISTANCES)
 )
 WINDOWS_PER_OCTAVE = tl.constexpr(smoothness.WINDOWS_PER_OCTAVE)
+WIDE_OCTAVES = tl.constexpr(smoothness.WIDE_OCTAVES)
 CHECKS = tl.constexpr(smoothness.checks_per_window(0))  # at a time. It divides any window's
 NETWORKS = tl.constexpr(16)  # at a time
 
@@ -54,18 +55,25 @@ def lagrange_basis(places):
     return basis
 
 
-@triton.jit(do_not_specialize=["networks", "octaves", "checks"])
-def find_rough_windows(table, networks, octaves, checks, reach, tolerance, rough):
-    """A program for each entry of `rough` [sides, octaves, WINDOWS_PER_OCTAVE]."""
+@triton.jit(do_not_specialize=["networks", "octaves", "narrow_checks", "wide_checks"])
+def find_rough_windows(
+    table, networks, octaves, narrow_checks, wide_checks, reach, tolerance, wide_tolerance, rough
+):
+    """A program for each entry of `rough` [narrow and perhaps wide, sides, octaves, windows]."""
+    SIDES: tl.constexpr = 2 if table.is_signed else 1
     window = tl.program_id(0) % WINDOWS_PER_OCTAVE
     octave = tl.program_id(0) // WINDOWS_PER_OCTAVE % octaves
-    is_negative = tl.program_id(0) >= octaves * WINDOWS_PER_OCTAVE
+    side = tl.program_id(0) // WINDOWS_PER_OCTAVE // octaves
+    is_negative = side % SIDES == 1
+    is_wide = side >= SIDES
+    checks = tl.where(is_wide, wide_checks, narrow_checks)
     largest = table.largest
     if reach is not None:
         largest = tl.minimum(largest, 1.0 + tl.load(reach).to(tl.float32) * table.per_unit)
     quarter = ((octave + 127) << 23).to(tl.float32, bitcast=True) / WINDOWS_PER_OCTAVE
     start = tl.minimum(quarter * (window + WINDOWS_PER_OCTAVE), largest)
-    span = tl.minimum(2 * quarter * (window + WINDOWS_PER_OCTAVE + 1), largest) - start
+    next_start = quarter * (window + WINDOWS_PER_OCTAVE + 1)
+    span = tl.minimum(tl.where(is_wide, 2**WIDE_OCTAVES, 2) * next_start, largest) - start
     nodes = locate_size(table, start + span * node_places(), is_negative)
 
     has_missed = tl.zeros((NETWORKS, CHECKS), tl.int32)
@@ -77,8 +85,12 @@ def find_rough_windows(table, networks, octaves, checks, reach, tolerance, rough
             network = tl.minimum(first_network + tl.arange(0, NETWORKS)[:, None], networks - 1)
             first = first_piece_of_network(table, network)
             values = read(table, first, spots)
+            at_nodes = read(table, first, nodes)
             # Over the last axis: Triton would turn a sum over the middle one into a TF32 product.
-            polynomial = tl.sum(read(table, first, nodes)[:, None, :] * basis[None, :, :], 2)
-            is_met = tl.abs(polynomial - values) <= tolerance * tl.maximum(tl.abs(values), 1.0)
+            polynomial = tl.sum(at_nodes[:, None, :] * basis[None, :, :], 2)
+            size = tl.minimum(tl.max(tl.abs(at_nodes), 1, keep_dims=True), 1.0)
+            allowed = tolerance * tl.maximum(tl.abs(values), 1.0)
+            allowed = tl.maximum(allowed, tl.where(is_wide, wide_tolerance * size, 0.0))
+            is_met = tl.abs(polynomial - values) <= allowed
             has_missed = tl.where(is_met, has_missed, 1)
     tl.store(rough + tl.program_id(0), tl.max(has_missed).to(tl.int8))

@@ -17,27 +17,30 @@ import math
 import torch
 from torch import Tensor
 
-from tppkernels.ops.lag_table.smoothness import NODES, lagrange_basis
+from tppkernels.ops.lag_table.smoothness import NODES, WIDE_OCTAVES, lagrange_basis
 from tppkernels.ops.lag_table.table import LagTable
 
 
-def is_far(query_times: Tensor, key_times: Tensor, table: LagTable, rough: Tensor) -> bool:
+def is_far(
+    query_times: Tensor, key_times: Tensor, table: LagTable, rough: Tensor, is_wide: bool = False
+) -> bool:
     """Whether a tile can be expanded on both sides, given that each query sees each key.
 
-    `rough` is from `smoothness.rough_windows`.
+    `rough` is from `smoothness.rough_windows`, and `is_wide` if it is of wide windows.
     """
     lag_back = float(query_times.min() - key_times.max())
     lag_ahead = float(key_times.min() - query_times.max())
     least_lag = max(lag_back, lag_ahead)
     if least_lag <= 0:
         return False
-    # Then no event's lags reach past twice the size of its least, and so they lie in one window.
-    if max(_span(query_times), _span(key_times)) > table.unit + least_lag:
+    octaves = WIDE_OCTAVES if is_wide else 1
+    # Then the sizes of one event's lags span no more octaves than a window does, and so lie in one.
+    if max(_span(query_times), _span(key_times)) > (2**octaves - 1) * (table.unit + least_lag):
         return False
-    # That window starts in the octave of the tile's least lag, or in the next.
+    # That window starts in the octave of the tile's least lag, or at most as many octaves on.
     octave = math.floor(math.log2(1 + least_lag / table.unit))
     side = 1 if lag_ahead > 0 else 0
-    return not rough[side, octave : octave + 2].any()
+    return not rough[side, octave : octave + octaves + 1].any()
 
 
 def of_keys(table: LagTable, query_times: Tensor, key_times: Tensor, key_types: Tensor) -> Tensor:

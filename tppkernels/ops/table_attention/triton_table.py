@@ -10,22 +10,27 @@ from torch import Tensor
 
 from tppkernels.ops.attention.inputs import QKV, Launch, Operands
 from tppkernels.ops.lag_table.knots import check_layout
-from tppkernels.ops.lag_table.smoothness import WINDOWS_PER_OCTAVE, checks_per_window, octaves_of
+from tppkernels.ops.lag_table.smoothness import (
+    WINDOWS_PER_OCTAVE,
+    checks_per_window,
+    octaves_of,
+    wide_tolerance_of,
+)
 from tppkernels.ops.lag_table.table import TableOperands
 from tppkernels.ops.lag_table.triton_gradient import (
     EXPONENTS_PER_BIN,
     FLOAT32_SHIFT,
     Gradient,
-    Scatter,
 )
 from tppkernels.ops.lag_table.triton_lookup import Table
 from tppkernels.ops.lag_table.triton_smoothness import find_rough_windows
+from tppkernels.ops.runtime import precision
 from tppkernels.ops.triton_loops import hardware, programs, tuning
 from tppkernels.ops.triton_loops import launch as loops
 from tppkernels.ops.triton_loops.segments import Smoothness
 
 # Limits on the copies of the table's gradient.
-MOST_COPIES = 32
+MOST_COPIES = 8
 MOST_FLOATS = 2**21
 BINS = 256 // EXPONENTS_PER_BIN.value
 PIECE_BYTES = 16  # which are loaded at once
@@ -53,10 +58,17 @@ def table_for(operands: TableOperands, q: Tensor) -> Table:
         per_octave=2.0**operands.octave_bits,
         fraction_bits=23 - operands.octave_bits,
         largest=_just_before(pieces_per_side, operands.octave_bits),
-        is_signed=tl.constexpr(operands.signed),
-        has_ptx=tl.constexpr(hardware.of(q.device).is_nvidia),
-        has_tf32=tl.constexpr(hardware.of(q.device).has_tf32),
+        is_signed=programs.constant(operands.signed),
+        has_ptx=programs.constant(hardware.of(q.device).is_nvidia),
+        has_tf32=programs.constant(hardware.of(q.device).has_tf32),
+        far_dtype=programs.constant(_far_dtype(q.dtype)),
     )
+
+
+def _far_dtype(dtype: torch.dtype) -> tl.dtype:
+    if dtype.itemsize > 2 or precision.is_wrong_in_interpreter(torch.bfloat16):
+        return tl.float32
+    return tl.float16 if dtype is torch.float16 else tl.bfloat16
 
 
 def _just_before(piece: int, octave_bits: int) -> float:
@@ -71,7 +83,9 @@ def smoothness_of(operands: TableOperands, q: Tensor) -> Smoothness:
     kernels, heads, types, pieces, _ = operands.table.shape
     sides = 2 if operands.signed else 1
     octaves = octaves_of(pieces // sides, operands.octave_bits)
-    rough = q.new_empty(sides, octaves, WINDOWS_PER_OCTAVE, dtype=torch.int8)
+    wide_tolerance = wide_tolerance_of(q.dtype)
+    widths = 1 if wide_tolerance is None else 2
+    rough = q.new_empty(widths, sides, octaves, WINDOWS_PER_OCTAVE, dtype=torch.int8)
     reach = operands.reach
     programs.run(
         find_rough_windows,
@@ -80,21 +94,22 @@ def smoothness_of(operands: TableOperands, q: Tensor) -> Smoothness:
         table=table,
         networks=kernels * heads * types,
         octaves=octaves,
-        checks=checks_per_window(operands.octave_bits),
+        narrow_checks=checks_per_window(operands.octave_bits),
+        wide_checks=checks_per_window(operands.octave_bits, is_wide=True),
         reach=None if reach is None else programs.dense("reach", reach, q, torch.float64),
         tolerance=operands.far_tolerance,
+        wide_tolerance=wide_tolerance or 0.0,
         rough=rough,
         **hardware.of(q.device).compiler_options(),
     )
-    return Smoothness(rough.view(torch.int32), octaves, operands.unit, table.is_signed)
-
-
-def scatters_on(device: torch.device) -> tuple[Scatter, ...]:
-    """Those that can serve there. The first is used."""
-    is_exact = torch.are_deterministic_algorithms_enabled()
-    if hardware.of(device).has_vector_atomics and not is_exact:
-        return tuple(Scatter)
-    return (Scatter.LANES, Scatter.RUNS)
+    return Smoothness(
+        rough.view(torch.int32),
+        octaves,
+        operands.unit,
+        table.is_signed,
+        has_wide_windows=programs.constant(wide_tolerance is not None),
+        reads_query_types=programs.constant(hasattr(operands, "query_types")),
+    )
 
 
 def launch(
@@ -127,16 +142,16 @@ def launch(
 
 
 def _empty_gradient(like: Tensor, pieces: int) -> Gradient:
-    scatter = tl.constexpr(scatters_on(like.device)[0].value)
     slot_bytes = PIECE_BYTES * pieces
     if torch.are_deterministic_algorithms_enabled():
         sums = like.new_empty(BINS, pieces, 4, dtype=torch.int64)
-        return Gradient(sums, BINS, slot_bytes, scatter)
+        return Gradient(sums, BINS, slot_bytes, adds_vectors=programs.constant(False))
     copies_that_fit = MOST_FLOATS // max(4 * pieces, 1)
     most_copies = min(max(copies_that_fit, 1), MOST_COPIES)
     copies = 1 << (most_copies.bit_length() - 1)  # rounded down to a power of two
     sums = like.new_empty(copies, pieces, 4, dtype=torch.float32)
-    return Gradient(sums, copies, slot_bytes, scatter)
+    adds_vectors = programs.constant(hardware.of(like.device).has_vector_atomics)
+    return Gradient(sums, copies, slot_bytes, adds_vectors)
 
 
 def _gather(gradient: Gradient, into: Tensor) -> None:

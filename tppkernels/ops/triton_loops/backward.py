@@ -2,7 +2,7 @@
 
 Beside the TERMS of forward.py, a policy has three functions:
 
-    BEGIN(operands, panel, ROWS)  ->  sums
+    BEGIN(operands, ROWS)  ->  sums
     BACKWARD(operands, MODE, pairs, d_score, d_weight, sums, FOR_KEYS)  ->  d_x, sums
     FINISH(operands, MODE, h, events, panel, sums, FOR_KEYS)
 
@@ -43,6 +43,7 @@ from tppkernels.ops.triton_loops.tiles import (
     load,
     load_ranges,
     load_time,
+    load_two_floats,
     products,
     rows_at,
     store,
@@ -59,10 +60,15 @@ ENTRIES_AT_ONCE = tl.constexpr(16)
 
 
 class Softmax(NamedTuple):
-    """[B, H, Lq] each, or those of a block of queries."""
+    """Of a block of queries."""
 
-    log_normalizer: Tensor
-    delta: Tensor  # grad . out, which the queries' loop leaves for the keys'
+    log_normalizer: tl.tensor
+    delta: tl.tensor  # grad . out
+
+
+class SoftmaxArrays(NamedTuple):
+    log_normalizer: Tensor  # [B, H, Lq]
+    for_keys: Tensor  # [B, H, Lq, 2]: the `Softmax`, which the queries' loop leaves for the keys'
 
 
 class FromOutput(NamedTuple):
@@ -70,7 +76,7 @@ class FromOutput(NamedTuple):
 
     out: Heads
     grad: Heads
-    softmax: Softmax
+    softmax: SoftmaxArrays
 
 
 class Results(NamedTuple):
@@ -103,12 +109,6 @@ class PairGrads(NamedTuple):
 
 
 @triton.jit
-def _load_for_queries(array, in_head):
-    """From an array [B, H, Lq]. Queries that are not real read as 0."""
-    return tl.load(entries(array, in_head), in_head.is_real, other=0.0)
-
-
-@triton.jit
 def _pull_back(b, pairs, terms, d_factor, softmax, dropout, sizes, SOFTMAX: tl.constexpr):
     """The `PairGrads`, from the gradient of each value's factor."""
     if SOFTMAX:
@@ -116,7 +116,8 @@ def _pull_back(b, pairs, terms, d_factor, softmax, dropout, sizes, SOFTMAX: tl.c
         p = exp(tl.where(pairs.sees & (terms.mass != 0), log_p, float("-inf")))
         kept = drop(p, dropout, sizes, b, pairs)
         d_weight = kept * d_factor
-        d_score = terms.weight * d_weight - terms.mass * p * softmax.delta
+        d_mass = terms.mass * softmax.delta
+        d_score = p * (terms.weight * drop(d_factor, dropout, sizes, b, pairs) - d_mass)
     else:
         kept = drop(tl.where(pairs.sees, 1.0, 0.0), dropout, sizes, b, pairs)
         d_weight = kept * d_factor
@@ -181,9 +182,7 @@ def _pull_from_keys(
         sees = which_see(queries, keys, IS_MASKED)
         key_time = load_time(problem.key_times, keys)
         far = (
-            None
-            if panel is None
-            else segments.expansion_of(panel, keys, problem.key_times, queries.q.dtype, False)
+            None if panel is None else segments.expansion_of(panel, keys, problem.key_times, False)
         )
         lag = lag_between(queries.time, key_time)
         pairs = Pairs(queries.h, queries.events, keys, sees, lag, x, far)
@@ -233,12 +232,15 @@ def backward_for_queries(
     out = load(rows_at(output.out, b, h, i, sees_any))
     delta = tl.sum(loaded_d_out.to(tl.float32) * out.to(tl.float32), 1, keep_dims=True)
     in_head = events_at(b * sizes.heads + h, sizes.query_count, i, sees_any, 0)
-    tl.store(entries(output.softmax.delta, in_head), delta, in_head.is_real)
-    softmax = Softmax(_load_for_queries(output.softmax.log_normalizer, in_head), delta)
+    log_normalizer = tl.load(entries(output.softmax.log_normalizer, in_head), in_head.is_real, 0.0)
+    softmax = Softmax(log_normalizer, delta)
+    for_keys = entries(output.softmax.for_keys, in_head, 2)
+    tl.store(for_keys, log_normalizer, in_head.is_real)
+    tl.store(for_keys + 1, delta, in_head.is_real)
     results = Results(d_out, loaded_d_out, softmax)
 
     d_q = tl.zeros((ROWS, grad_q.width), tl.float32)
-    sums = BEGIN(operands, None, ROWS)
+    sums = BEGIN(operands, ROWS)
     start = tl.min(queries.first)
     end = tl.max(queries.end)
     if INNER_COLUMNS == 0:
@@ -289,7 +291,7 @@ def backward_for_queries(
                 panel = (
                     None if smoothness is None else segments.panel_of(block, segment.times, False)
                 )
-                inner_sums = sums if smoothness is None else BEGIN(operands, panel, ROWS)
+                inner_sums = sums if smoothness is None else BEGIN(operands, ROWS)
                 d_q, inner_sums = _pull_from_keys(
                     d_q,
                     inner_sums,
@@ -355,16 +357,14 @@ def _pull_from_queries(
         far = (
             None
             if panel is None
-            else segments.expansion_of(
-                panel, queries, problem.query_times, keys.loaded_k.dtype, True
-            )
+            else segments.expansion_of(panel, queries, problem.query_times, True)
         )
         pairs = Pairs(h, queries, keys.events, sees, lag_between(query_time, keys.time), x, far)
         d_out = rows_at(output.grad, b, h, i, sees_any)
         d_factor = products(keys.v, keys.loaded_v, d_out, problem.has_tf32)
         in_head = events_at(b * sizes.heads + h, sizes.query_count, i, sees_any, 1)
-        log_normalizer = _load_for_queries(output.softmax.log_normalizer, in_head)
-        softmax = Softmax(log_normalizer, _load_for_queries(output.softmax.delta, in_head))
+        log_normalizer, delta = load_two_floats(output.softmax.for_keys, in_head)
+        softmax = Softmax(log_normalizer, delta)
 
         terms = TERMS(operands, MODE, pairs)
         grads = _pull_back(b, pairs, terms, d_factor, softmax, problem.dropout, sizes, SOFTMAX)
@@ -418,7 +418,7 @@ def backward_for_keys(
 ):
     """A block of keys goes over its `viewers`. Each query head has gradients of its own."""
     sizes = Sizes(heads, group, query_count, key_count)
-    b, h, j = block_of_program(sizes.heads, sizes.key_count, ROWS)
+    b, h, j = block_of_program(sizes.heads, sizes.key_count, ROWS, ARE_KEYS=True)
     start = sizes.query_count - _read_viewers(viewers, FIRST_FROM_END, b, j, sizes, ROWS)
     end = _read_viewers(viewers, END_OF_QUERIES, b, j, sizes, ROWS)
     is_used = before(_read_viewers(viewers, END_OF_KEYS, b, j, sizes, ROWS), j, ROWS)
@@ -430,7 +430,7 @@ def backward_for_keys(
 
     d_k = tl.zeros((ROWS, grad_k.width), tl.float32)
     d_v = tl.zeros((ROWS, grad_v.width), tl.float32)
-    sums = BEGIN(operands, None, ROWS)
+    sums = BEGIN(operands, ROWS)
     if INNER_COLUMNS == 0:
         d_k, d_v, sums = _pull_from_queries(
             d_k,
@@ -480,7 +480,7 @@ def backward_for_keys(
                 panel = (
                     None if smoothness is None else segments.panel_of(block, segment.times, True)
                 )
-                inner_sums = sums if smoothness is None else BEGIN(operands, panel, ROWS)
+                inner_sums = sums if smoothness is None else BEGIN(operands, ROWS)
                 d_k, d_v, inner_sums = _pull_from_queries(
                     d_k,
                     d_v,

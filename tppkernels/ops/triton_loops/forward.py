@@ -125,9 +125,7 @@ def add_keys(
         sees = which_see(queries, keys, IS_MASKED)
         key_time = load_time(problem.key_times, keys)
         far = (
-            None
-            if panel is None
-            else segments.expansion_of(panel, keys, problem.key_times, queries.q.dtype, False)
+            None if panel is None else segments.expansion_of(panel, keys, problem.key_times, False)
         )
         lag = lag_between(queries.time, key_time)
         pairs = Pairs(queries.h, queries.events, keys, sees, lag, x, far)

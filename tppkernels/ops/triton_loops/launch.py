@@ -1,12 +1,12 @@
 """Launches the loops of forward.py and backward.py with an attention's policy."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
 
 from tppkernels.ops.attention.inputs import QKV, Inputs, Launch, Operands
@@ -15,7 +15,7 @@ from tppkernels.ops.runtime.backends import FirstUse
 from tppkernels.ops.runtime.native import view
 from tppkernels.ops.runtime.probes import Trial
 from tppkernels.ops.triton_loops import backward, forward, hardware, programs, tuning
-from tppkernels.ops.triton_loops.backward import FromOutput, Softmax
+from tppkernels.ops.triton_loops.backward import FromOutput, SoftmaxArrays
 from tppkernels.ops.triton_loops.programs import Compiled, dense
 from tppkernels.ops.triton_loops.segments import Smoothness
 from tppkernels.ops.triton_loops.tiles import Dropout, Heads, Problem, Sizes
@@ -32,6 +32,7 @@ class Policy(NamedTuple):
     mode: bool
     softmax: bool = True
     kind: str | None = None  # as in `Trial`
+    variant: Hashable = None  # what else is compiled into its functions
     smoothness: Smoothness | None = None  # of its table, if tiles may be far
     # Where a backward pass puts the operands' gradients.
     shared_sums: Tensor | None = None  # [slots, pieces, 4], to which all programs add
@@ -105,7 +106,7 @@ class Loop:
         segments = {"INNER_COLUMNS": tile.inner_columns} if tile.inner_columns else {}
         return programs.run(
             self.kernel,
-            batch * heads * triton.cdiv(length, tile.rows),
+            batch * heads * math.ceil(length / tile.rows),
             self.device,
             ROWS=tile.rows,
             COLUMNS=tile.columns,
@@ -124,7 +125,8 @@ class Loop:
             shared_sums.zero_()
         self.run(tile)
         results = [output.clone() for output in (rows, *others)]
-        if shared_sums is not None:
+        # With far tiles, the tile also decides which of a table's coefficients a term goes to.
+        if shared_sums is not None and self.arguments.get("smoothness") is None:
             results.append(shared_sums.sum(0))  # the tile decides which slot a term goes to
         return results
 
@@ -132,15 +134,26 @@ class Loop:
         for output in (self.outputs.rows, *self.outputs.others):
             probes.poison(output)
 
-    def best_tile(self, ladder: Sequence[Tile], columns: int) -> Tile:
+    def best_tile(self, policy: Policy, ladder: Sequence[Tile], columns: int) -> Tile:
         """For rows that go over up to so many `columns`. It may run the kernel."""
-        variant = (self.kernel, _constants(tuple(self.arguments.values())))
+        problem = cast(Problem, self.arguments["problem"])
+        # What decides how many registers it needs, beside the dtype and the op.
+        variant = (
+            self.name,
+            self.first_use,
+            policy.variant,
+            policy.mode,
+            policy.smoothness is None,
+            problem.dropout.seed is None,
+            problem.q.dim.value,
+            problem.v.dim.value,
+        )
         pairs = self.outputs.rows.shape[:3].numel() * columns
         return tuning.choose(ladder, self, variant, pairs)
 
 
 class _KeysLoop(Loop):
-    """The backward loop for keys, which reads the `delta` and the viewers of that for queries."""
+    """The backward loop for keys, which reads the `Softmax` and the viewers of that for queries."""
 
     def __init__(
         self,
@@ -158,24 +171,13 @@ class _KeysLoop(Loop):
         return super().results_on(tile)
 
 
-def _constants(argument: object) -> object:
-    """The part of an argument that is compiled into a kernel. Strides' alignment is left out."""
-    if isinstance(argument, tuple):
-        return tuple(map(_constants, argument))
-    if isinstance(argument, Tensor):
-        return argument.dtype
-    if isinstance(argument, tl.constexpr):
-        return argument.value
-    return type(argument) if type(argument) in (int, float) else argument
-
-
 def heads_of(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
     """Checked to be [B, *shape], with the B, dtype and device of `like`."""
-    view(name, tensor, like.dtype, len(like), *shape, device=like.device.type)
+    view(name, tensor, like.dtype, like.shape[0], *shape, device=like.device.type)
     batch_stride, head_stride, row_stride, _ = tensor.stride()
     dim = shape[-1]
-    width = tl.constexpr(max(triton.next_power_of_2(dim), 16))
-    return Heads(tensor, batch_stride, head_stride, row_stride, tl.constexpr(dim), width)
+    width = programs.constant(max(1 << (dim - 1).bit_length(), 16))
+    return Heads(tensor, batch_stride, head_stride, row_stride, programs.constant(dim), width)
 
 
 def sizes_of(q: Tensor, v: Tensor) -> Sizes:
@@ -203,7 +205,7 @@ def _problem(work: Launch[Operands]) -> Problem:
         ranges=dense("ranges", inputs.ranges, q, torch.int32, batch, queries, 2),
         scale=inputs.scale,
         dropout=Dropout(seed, threshold=int(p * 2**24), gain=1 / (1 - p) if p < 1 else 0.0),
-        has_tf32=tl.constexpr(hardware.of(q.device).has_tf32),
+        has_tf32=programs.constant(hardware.of(q.device).has_tf32),
     )
 
 
@@ -234,7 +236,7 @@ def _forward(work: Launch[Operands], policy: Policy) -> None:
         **policy.for_forward(),
     )
     ladder = tuning.forward_ladder(inputs.q, inputs.v)
-    loop.run(loop.best_tile(ladder, sizes.key_count))
+    loop.run(loop.best_tile(policy, ladder, sizes.key_count))
 
 
 def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
@@ -246,7 +248,7 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     output = FromOutput(
         _like_out("out", work.out, inputs),
         _like_out("grad_out", grad_out, inputs),
-        Softmax(log_normalizer, delta=torch.empty_like(log_normalizer)),
+        SoftmaxArrays(log_normalizer, for_keys=log_normalizer.new_empty(*log_normalizer.shape, 2)),
     )
     total_q, total_k, total_v = work.grads[:QKV]
     grad_q = heads_of("grad_q", total_q, q, *q.shape[1:])
@@ -267,12 +269,12 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
     queries_loop = Loop(
         backward.backward_for_queries,
         first_use,
-        Outputs(grad_q.data, [output.softmax.delta, *policy.query_grads], policy.shared_sums),
+        Outputs(grad_q.data, [output.softmax.for_keys, *policy.query_grads], policy.shared_sums),
         sizes,
         grad_q=grad_q,
         **shared,
     )
-    queries_tile = queries_loop.best_tile(ladder, sizes.key_count)
+    queries_tile = queries_loop.best_tile(policy, ladder, sizes.key_count)
     keys_loop = _KeysLoop(
         first_use,
         Outputs(grad_k.data, [grad_v.data, *policy.key_grads], policy.shared_sums),
@@ -282,7 +284,7 @@ def _backward(work: Launch[Operands], grad_out: Tensor, policy: Policy) -> None:
         grad_v=grad_v,
         **shared,
     )
-    keys_tile = keys_loop.best_tile(ladder, sizes.query_count)
+    keys_tile = keys_loop.best_tile(policy, tuning.for_keys(ladder), sizes.query_count)
     if policy.shared_sums is not None and (queries_loop.has_run or keys_loop.has_run):
         policy.shared_sums.zero_()  # every trial of a tile has added to them
     queries_loop.run(queries_tile)
@@ -306,7 +308,7 @@ def _sum_over_groups(grad: Heads, into: Tensor) -> None:
 
 
 def _empty_viewers(q: Tensor, sizes: Sizes) -> Tensor:
-    entries = triton.cdiv(sizes.key_count, backward.KEYS_PER_ENTRY.value)
+    entries = math.ceil(sizes.key_count / backward.KEYS_PER_ENTRY.value)
     return q.new_empty(len(q), entries, backward.VIEWER_FIELDS.value, dtype=torch.int32)
 
 

@@ -14,18 +14,28 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from tppkernels.ops.lag_table.triton_smoothness import lagrange_basis, node_places
+from tppkernels.ops.lag_table.triton_smoothness import (
+    NODE_COUNT,
+    WIDE_OCTAVES,
+    lagrange_basis,
+    node_places,
+)
 from tppkernels.ops.triton_loops.tiles import Events, Time, lag_between, load_time
 
 CHUNKS = tl.constexpr(16)  # that are looked at for one segment. Each is as wide as an inner tile
+THREADS = tl.constexpr(128)  # of the usual tiles
 NEVER = tl.constexpr(1e38)  # later than any time that counts
 
 
 class Smoothness(NamedTuple):
-    rough: Tensor  # [sides, octaves] int32, with a byte for each window: 0 if all are smooth
+    rough: (
+        Tensor  # [widths, sides, octaves] int32, with a byte for each window: 0 if all are smooth
+    )
     octaves: int
     unit: float
     is_signed: tl.constexpr
+    has_wide_windows: tl.constexpr
+    reads_query_types: tl.constexpr  # so that there are nodes across the keys' times too
 
 
 class Interval(NamedTuple):
@@ -69,7 +79,6 @@ class Expansion(NamedTuple):
     rows: Side
     columns: Side
     column_events: Events  # as [columns, 1]
-    basis_for_grads: tl.tensor  # the columns', in the dtype of q
 
 
 @triton.jit
@@ -83,23 +92,36 @@ def block_of(time, is_real):
 
 
 @triton.jit
+def _fits_smooth_windows(rough, span, least_size, OCTAVES: tl.constexpr):
+    """Windows span that many OCTAVES. `rough` points at the octave of `least_size`."""
+    is_rough = tl.load(rough)
+    for n in tl.static_range(1, OCTAVES + 1):
+        is_rough |= tl.load(rough + n)
+    return (span <= least_size * (2**OCTAVES - 1)) & (is_rough == 0)
+
+
+@triton.jit
 def _is_far(smoothness, block, columns, ROWS_ARE_KEYS: tl.constexpr):
-    """For each interval of `columns`, as `far_reference.is_far`."""
+    """For each interval of `columns`, as `far_reference.is_far` with either width of window."""
+    SIDES: tl.constexpr = 2 if smoothness.is_signed else 1
     gap_before = -columns.latest
     gap_after = columns.earliest - block.span
     least_lag = tl.maximum(gap_before, gap_after)
-    span = tl.maximum(block.span, columns.latest - columns.earliest)
-    is_far = (least_lag > 0) & (span <= smoothness.unit + least_lag)
+    is_apart = least_lag > 0
+    span = tl.maximum(block.span, columns.latest - columns.earliest) / smoothness.unit
     size = 1.0 + tl.maximum(least_lag, 0.0) / smoothness.unit
     octave = (size.to(tl.int32, bitcast=True) >> 23) - 127
-    octave = tl.maximum(tl.minimum(octave, smoothness.octaves - 2), 0)
+    octave = tl.maximum(tl.minimum(octave, smoothness.octaves - 1 - WIDE_OCTAVES), 0)
+    rough = smoothness.rough + octave
     keys_are_ahead = (gap_before if ROWS_ARE_KEYS else gap_after) > 0
     if smoothness.is_signed:
-        octave += tl.where(keys_are_ahead, smoothness.octaves, 0)
+        rough += tl.where(keys_are_ahead, smoothness.octaves, 0)
     else:
-        is_far &= ~keys_are_ahead
-    rough = tl.load(smoothness.rough + octave) | tl.load(smoothness.rough + octave + 1)
-    return is_far & (rough == 0)
+        is_apart &= ~keys_are_ahead
+    fits = _fits_smooth_windows(rough, span, size, 1)
+    if smoothness.has_wide_windows:
+        fits |= _fits_smooth_windows(rough + SIDES * smoothness.octaves, span, size, WIDE_OCTAVES)
+    return is_apart & fits
 
 
 @triton.jit
@@ -121,6 +143,10 @@ def next_segment(
     if smoothness is None:
         first = _first_where(is_inner)
         end = _first_where((chunk >= first) & ~is_inner)
+    elif not (ROWS_ARE_KEYS or smoothness.reads_query_types):  # no nodes lie across the columns
+        is_far = is_inner & _is_far(smoothness, block, times, ROWS_ARE_KEYS)
+        first = _first_where(is_far)
+        end = _first_where((chunk >= first) & ~is_far)
     else:
         first = _first_where(is_inner & _is_far(smoothness, block, times, ROWS_ARE_KEYS))
         earliest = tl.where(chunk >= first, times.earliest, NEVER)
@@ -149,12 +175,30 @@ def panel_of(block, times, ROWS_ARE_KEYS: tl.constexpr):
 
 
 @triton.jit
-def expansion_of(panel, columns, all_times, dtype: tl.constexpr, ROWS_ARE_KEYS: tl.constexpr):
+def _for_each_node(times):
+    """[columns, nodes] from [columns, 1], laid out so that a thread has neighbouring nodes.
+
+    Triton lays out a reshape that may reorder, and keeps that layout for all that is made from it.
+    Left to itself, it would take the values through shared memory once more before their product.
+    The mask is always true, and costs no instruction.
+    """
+    COLUMNS: tl.constexpr = times.shape[0]
+    THREADS_PER_COLUMN: tl.constexpr = min(max(THREADS // COLUMNS, 1), NODE_COUNT)
+    zeros = tl.arange(0, COLUMNS * THREADS_PER_COLUMN) >> 20
+    zeros = tl.reshape(zeros, (COLUMNS, THREADS_PER_COLUMN), can_reorder=True)
+    for doubling in tl.static_range(NODE_COUNT):
+        if THREADS_PER_COLUMN << doubling < NODE_COUNT:
+            zeros = tl.join(zeros, zeros)
+    return tl.where(tl.reshape(zeros, (COLUMNS, NODE_COUNT)) == 0, times, 0.0)
+
+
+@triton.jit
+def expansion_of(panel, columns, all_times, ROWS_ARE_KEYS: tl.constexpr):
     """Of the panel's tile that has these `columns`, whose times are in `all_times`."""
     offset = tl.arange(0, columns.offset.shape[1])[:, None]
     events = Events(columns.start, offset, tl.trans(columns.index), tl.trans(columns.is_real))
-    times = lag_between(load_time(all_times, events), panel.origin)
+    times = _for_each_node(lag_between(load_time(all_times, events), panel.origin))
     nodes = panel.span_of_rows * node_places()
     lags = times - nodes if ROWS_ARE_KEYS else nodes - times
     basis = _basis(times - panel.times.earliest, panel.times.latest - panel.times.earliest)
-    return Expansion(panel.rows, Side(lags, basis), events, basis.to(dtype))
+    return Expansion(panel.rows, Side(lags, basis), events)

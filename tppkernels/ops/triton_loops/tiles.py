@@ -5,7 +5,8 @@ program owns lie along a tile's rows, and those that it goes over along the colu
 
 Triton 3.6 loses the constants of a nested tuple inside a loop, if a tensor or a number stands beside
 that tuple. So an argument that holds tuples either holds nothing else, as `FromOutput` does, or ends
-in a constant, as `Problem` does, which makes Triton work out its types again.
+in a constant, as `Problem` does, which makes Triton work out its types again. An integer that is 1
+is a constant too, so a nested tuple that may hold one also ends in a constant.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ LOG2_E = tl.constexpr(1.4426950408889634)
 LARGEST_TIME = tl.constexpr(1e38)  # the difference of two such is still a float32
 # Wide float32 rows, with their TF32 parts, do not fit in the registers. They go in parts of:
 FLOAT32_CHANNELS = tl.constexpr(32)
+PROGRAMS_PER_BATCH = tl.constexpr(1024)  # a few times as many as a large GPU runs at once
 
 
 class Heads(NamedTuple):
@@ -112,11 +114,20 @@ class Terms(NamedTuple):
 
 
 @triton.jit
-def block_of_program(heads, length, BLOCK: tl.constexpr):
-    """This program's sequence, head and first event. Late blocks go first: they take longest."""
+def block_of_program(heads, length, BLOCK: tl.constexpr, ARE_KEYS: tl.constexpr = False):
+    """This program's sequence, head and first event.
+
+    Under a causal mask, late queries and early keys take longest. They go first, so that no long
+    program runs alone at the end. Heads go in batches, whose keys stay in the cache.
+    """
     blocks = tl.cdiv(length, BLOCK)
-    row = tl.program_id(0) // blocks
-    block = blocks - 1 - tl.program_id(0) % blocks
+    batch_size = tl.cdiv(PROGRAMS_PER_BATCH, blocks)
+    from_end = tl.num_programs(0) - 1 - tl.program_id(0)
+    first_row = from_end // (batch_size * blocks) * batch_size
+    rows = tl.minimum(batch_size, tl.num_programs(0) // blocks - first_row)
+    place = from_end - first_row * blocks
+    row = first_row + place % rows
+    block = blocks - 1 - place // rows if ARE_KEYS else place // rows
     return (row // heads).to(tl.int64), row % heads, block * BLOCK
 
 
@@ -208,9 +219,16 @@ def split_time(time):
 
 
 @triton.jit
+def load_two_floats(array, events):
+    """From an array [B, L, 2]. Events that are not real read as 0."""
+    first, second = _load_two_words(array, events.start, events.offset, events.is_real)
+    return first.to(tl.float32, bitcast=True), second.to(tl.float32, bitcast=True)
+
+
+@triton.jit
 def load_time(times, events):
-    high, low = _load_two_words(times, events.start, events.offset, events.is_real)
-    return Time(high.to(tl.float32, bitcast=True), low.to(tl.float32, bitcast=True))
+    high, low = load_two_floats(times, events)
+    return Time(high, low)
 
 
 @triton.jit

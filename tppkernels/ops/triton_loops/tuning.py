@@ -1,11 +1,11 @@
 """Chooses the tile of each loop on the user's GPU.
 
 Whether a tile fits in the registers depends on the policy, the GPU and the version of Triton. So each
-loop has a ladder of ever smaller tiles, and takes the one of least `cost`: a few spills are cheaper
-than a tile of half the size. A large call times the cheapest few, and takes the fastest.
+loop has a ladder of tiles, in the order of their speed on an H100, and takes the first that spills
+few enough. On another kind of GPU, a large call times the first few, and takes the fastest.
 
-No tile is trusted for another's sake. The first is compared with the reference on the op's probe, and
-the others with the first, on the call's own arguments.
+No tile is trusted for another's sake. The one that is taken is compared with the reference on the
+op's probe. One that is timed is first compared with the first, on the call's own arguments.
 """
 
 import itertools
@@ -27,21 +27,17 @@ from tppkernels.ops.triton_loops.programs import Compiled
 
 FEWEST_PAIRS = 2**24  # a smaller call would not repay the compiling of further tiles
 MOST_TIMED = 3
-WARP = 32
 LONG = 512  # keys. In a shorter call, too few tiles are inner to repay compiling their loop
-# Instructions in each round of a loop: those that a larger tile shares among more pairs, and those
-# that a spilled register is reckoned as.
-ROUND_COST = 200
-SPILL_COST = 2
 
 
 class Tile(NamedTuple):
     rows: int  # the events that a program owns
     columns: int  # those that it takes at a time
     warps: int
-    stages: int = 1  # with 2, it loads the next columns while it works on these
+    stages: int = 1  # with more, it loads the next columns while it works on these
     registers: int = hardware.MOST_REGISTERS  # with 168, three programs fit where two did
     inner_columns: int = 0  # of the inner tiles of segments.py. With 0, all tiles are masked
+    most_spills: int = 100  # registers. With more, the next tile of its ladder is the faster
 
 
 class Tunable(Protocol):
@@ -62,17 +58,23 @@ _SHARED_ROWS = (Tile(16, 32, 4), Tile(16, 32, 8), Tile(16, 16, 4), Tile(16, 16, 
 _WIDE_FORWARD = (Tile(64, 32, 4), Tile(64, 16, 4), *_SHARED_ROWS)
 _FORWARD = (Tile(64, 32, 4, stages=2), Tile(64, 32, 4, stages=2, registers=168), *_WIDE_FORWARD)
 _BACKWARD = (Tile(64, 16, 4), *_SHARED_ROWS)
-_LONG = Tile(64, 16, 4, inner_columns=32)
 _LONG_SHARED_ROWS = (Tile(16, 32, 4, inner_columns=32), Tile(16, 16, 8, inner_columns=16))
-_LONG_FORWARD = (_LONG, Tile(64, 32, 4, stages=2, inner_columns=32), *_LONG_SHARED_ROWS)
-_LONG_BACKWARD = (_LONG, Tile(64, 16, 4, inner_columns=16), *_LONG_SHARED_ROWS)
+_LONG_WIDE = (
+    Tile(64, 16, 4, stages=3, inner_columns=32),
+    Tile(64, 16, 4, inner_columns=16),
+    *_LONG_SHARED_ROWS,
+)
+_LONG = (
+    Tile(64, 16, 4, stages=3, registers=168, inner_columns=64, most_spills=40),
+    Tile(64, 16, 4, stages=3, registers=168, inner_columns=32, most_spills=40),
+    *_LONG_WIDE,
+)
 _ONE_QUERY = (Tile(1, 64, 4), Tile(1, 32, 4), Tile(1, 16, 4))
 _WITHOUT_TENSOR_CORES = (Tile(16, 16, 8),)
 # All that a call may choose.
 FORWARD_TILES = (*_FORWARD, *_ONE_QUERY)
 BACKWARD_TILES = _BACKWARD
-LONG_FORWARD_TILES = _LONG_FORWARD
-LONG_BACKWARD_TILES = _LONG_BACKWARD
+LONG_TILES = _LONG
 
 
 def _row_bytes(q: Tensor, v: Tensor) -> int:
@@ -84,8 +86,12 @@ def is_long(q: Tensor, k: Tensor) -> bool:
     return k.shape[2] >= LONG and q.shape[2] > 16 and hardware.of(q.device).has_tensor_cores
 
 
+def _long_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
+    return _LONG if _row_bytes(q, v) <= 128 else _LONG_WIDE
+
+
 def forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
-    return _LONG_FORWARD if is_long(q, v) else masked_forward_ladder(q, v)
+    return _long_ladder(q, v) if is_long(q, v) else masked_forward_ladder(q, v)
 
 
 def masked_forward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
@@ -104,8 +110,13 @@ def backward_ladder(q: Tensor, v: Tensor) -> Sequence[Tile]:
     if not hardware.of(q.device).has_tensor_cores:
         return _WITHOUT_TENSOR_CORES
     if is_long(q, v):
-        return _LONG_BACKWARD if _row_bytes(q, v) <= 128 else _LONG_SHARED_ROWS
+        return _long_ladder(q, v)
     return _BACKWARD if _row_bytes(q, v) <= 128 else _SHARED_ROWS
+
+
+def for_keys(ladder: Sequence[Tile]) -> Sequence[Tile]:
+    """The loop for keys sums two gradients, and so needs all the registers."""
+    return tuple([tile for tile in ladder if tile.registers == hardware.MOST_REGISTERS])
 
 
 class _Situation(NamedTuple):
@@ -135,7 +146,8 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     is_interpreted = hardware.of(loop.device).is_interpreter
     if is_interpreted and required_check is None:
         return ladder[0]
-    may_time = not (is_interpreted or torch.are_deterministic_algorithms_enabled())
+    is_settled = is_interpreted or hardware.of(loop.device).has_measured_tiles
+    may_time = not (is_settled or torch.are_deterministic_algorithms_enabled())
     size = pairs.bit_length() // 2 if may_time and pairs >= FEWEST_PAIRS else None
     situation = _Situation(variant, ladder, loop.device, size, required_check)
     if situation in _chosen_tiles:
@@ -143,10 +155,11 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     if deferred.is_capturing(loop.device):  # a trial would become part of the graph
         untimed = _chosen_tiles.get(situation._replace(size=None))
         return untimed or _first_right(iter(ladder[::-1]), loop, required_check)
-    candidates = iter(ladder) if is_interpreted else _cheapest_first(ladder, loop)
+    candidates = iter(ladder) if is_interpreted else _best_first(ladder, loop)
     tile = _first_right(candidates, loop, required_check)
     if size is not None:
-        tile = _fastest(tile, candidates, loop)
+        fastest = _fastest(tile, candidates, loop)
+        tile = _first_right(iter([fastest, tile]), loop, required_check)
     _chosen_tiles[situation] = tile
     return tile
 
@@ -165,28 +178,18 @@ def _spills(loop: Tunable, tile: Tile) -> int | None:
         return None
 
 
-def cost(tile: Tile, spills: int) -> float:
-    """Instructions for each pair, beyond those that it takes on any tile."""
-    pairs_per_thread = tile.rows * (tile.inner_columns or tile.columns) / (tile.warps * WARP)
-    return (ROUND_COST + SPILL_COST * spills) / pairs_per_thread
-
-
-def _cheapest_first(ladder: Sequence[Tile], loop: Tunable) -> Iterator[Tile]:
-    """Those that compile. One is compiled only when it could be cheaper than all that are left."""
-    costs: dict[Tile, float] = {}
-
-    def take_up_to(limit: float) -> Iterator[Tile]:
-        for tile in sorted(costs, key=costs.__getitem__):
-            if costs[tile] <= limit:
-                del costs[tile]
-                yield tile
-
+def _best_first(ladder: Sequence[Tile], loop: Tunable) -> Iterator[Tile]:
+    """Those that compile, each only when it is asked for. Those that spill too much come last."""
+    spilling: dict[Tile, int] = {}
     for tile in ladder:
-        yield from take_up_to(cost(tile, spills=0))
         spills = _spills(loop, tile)
-        if spills is not None:
-            costs[tile] = cost(tile, spills)
-    yield from take_up_to(math.inf)
+        if spills is None:
+            continue
+        if spills <= tile.most_spills:
+            yield tile
+        else:
+            spilling[tile] = spills
+    yield from sorted(spilling, key=spilling.__getitem__)
 
 
 def _first_right(
