@@ -17,13 +17,18 @@ RESULTS = Path(__file__).parent / "results"
 
 
 def record(
-    benchmark: str, name: str, rows: Iterable[Iterable[object]], packages: Sequence[str] = ()
+    benchmark: str,
+    name: str,
+    rows: Iterable[Iterable[object]],
+    packages: Sequence[str] = (),
+    setup: str | None = None,
 ) -> None:
     """Prints a table, and puts it in place of the one of that name in the benchmark's file.
 
     The first row is the header. `packages` are those whose versions matter, beside torch's.
+    `setup` is the sentence under a table that was measured on another machine.
     """
-    table = f"{_markdown(rows)}\n\n{_setup(packages)}"
+    table = f"{_markdown(rows)}\n\n{setup or _setup(packages)}"
     print(f"\n## {name}\n\n{table}", flush=True)
     path = RESULTS / f"{benchmark}.md"
     page = path.read_text(encoding="utf-8") if path.exists() else f"# {benchmark}\n"
