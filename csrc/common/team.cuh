@@ -7,7 +7,7 @@
 
 namespace tpp::TPP_TARGET {
 
-// Every member must make the same calls of `wait`, `sum` and `least`.
+// Every member must make the same calls of these functions.
 class Team {
  public:
   static constexpr int kSize = LaunchShape::kBlockSize;
@@ -37,6 +37,12 @@ class Team {
 #ifdef __CUDA_ARCH__
     __syncthreads();
 #endif
+  }
+
+  // One member calls work(), and all get its result. It also waits.
+  template <class Work>
+  TPP_INLINE static int by_one(Work work) {
+    return sum(1, [&](int) { return work(); });
   }
 
   // The sum of term(0) to term(count - 1), with the same bits for every member. It also waits.

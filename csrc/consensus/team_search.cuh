@@ -205,7 +205,7 @@ class TeamSearch {
   // Keeps those of the trial that save something, and gives their count.
   TPP_INLINE int delete_events(int count) {
     find_event_savings(memory_.trial, count);
-    return Team::sum(1, [&](int) {
+    return Team::by_one([&] {
       int kept = 0;
       for (int i = 0; i < count; ++i) {
         if (memory_.event_savings[i] > -slack_) memory_.trial[kept++] = memory_.trial[i];

@@ -30,9 +30,9 @@ struct ShortDistances {
       const Sequence a(args.a, args.row_a(pair));
       const Sequence b(args.b, args.row_b(pair));
       const bool valid = is_valid(a, args.types) && is_valid(b, args.types);
-      const double shift =
+      const double distance =
           short_distance(ByType<Columns>(a), ByType<Columns>(b), args.reach.data[cost] / 2);
-      args.out.row(pair)[cost] = valid ? shift * args.move_cost : NAN;
+      args.out.row(pair)[cost] = valid ? distance * args.move_cost : NAN;
     }
   }
 };

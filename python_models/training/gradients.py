@@ -177,7 +177,7 @@ class Gradients:
     """Sets a model's gradients, one step after another.
 
     On a GPU, a step's batch is padded in the same way with graphs and without. So dropout draws the
-    same masks, and training has the same results.
+    same masks, and training has the same results, but for the step at which a table of phi is refined.
     """
 
     def __init__(self, model: Model, optimizer: Optimizer) -> None:

@@ -67,6 +67,7 @@ class _EpochLoss:
     def __init__(self, epoch: int, device: torch.device) -> None:
         self.total = 0.0
         self._epoch = epoch
+        self._device = device
         self._steps_per_wait = GPU_STEPS_PER_WAIT if devices.is_gpu(device) else 1
         self._unread: list[deferred.Reading] = []
 
@@ -77,10 +78,13 @@ class _EpochLoss:
 
     def _read(self) -> None:
         readings, self._unread = self._unread, []
-        for reading in readings:
-            loss, norm = reading.finish()
-            self.total += loss
-            _require_finite(self.total + norm, self._epoch)
+        try:
+            for loss, norm in deferred.finish(readings):
+                self.total += loss
+                _require_finite(self.total + norm, self._epoch)
+        except Exception:
+            deferred.discard(self._device)  # later steps have run on what went wrong
+            raise
 
     def __enter__(self) -> "_EpochLoss":
         return self

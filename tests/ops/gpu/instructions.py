@@ -71,7 +71,7 @@ def _both_passes(shape):
     with contextlib.ExitStack() as patches:
         if shape.attention == "plain":
             without_table = mock.patch.object(
-                triton_table, "launch", lambda work, _: launch.launch(work, plain)
+                triton_table, "launch", lambda work, *_, **__: launch.launch(work, plain)
             )
             patches.enter_context(without_table)
         out = attend(q, q, q, times, types, phi, backend="triton")

@@ -33,7 +33,9 @@ def test_more_draws_than_threads():
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"all_pairs": True}, {"return_alignment": True}])
+@pytest.mark.parametrize(
+    "options", [{"move_cost": 0.5}, {"all_pairs": True}, {"return_alignment": True}]
+)
 @pytest.mark.parametrize(
     "sizes", [(23, 17), (20, 20), (1, 21), (32, 32), (33, 5), (5, 33)], ids=str
 )
@@ -140,3 +142,10 @@ def test_a_consensus_past_the_kernels_limits_is_left_to_the_cpu(sizes, largest_t
     )
     with pytest.raises(RuntimeError, match=r"cannot run consensus .*it takes"):
         tk.consensus(**moved, backend="cuda")
+
+
+def test_a_misspelt_back_end_is_refused_for_a_consensus_too(monkeypatch):
+    samples = {name: x.to(GPU) for name, x in random_samples(1, 2, 3, 1).items()}
+    monkeypatch.setenv("TPPKERNELS_BACKEND", "cdua")
+    with pytest.raises(ValueError, match="TPPKERNELS_BACKEND must be one of"):
+        tk.consensus(**samples)

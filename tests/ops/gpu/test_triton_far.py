@@ -49,11 +49,11 @@ def measured_by_the_reference(monkeypatch):
         for of_width, tolerance in zip(rough, (None, wide_tolerance), strict=False):
             of_width.copy_(rough_windows(table, TOLERANCE, tolerance))
 
-    def smoothness_of(operands, q):
+    def smoothness_of(operands, *others):
         with mock.patch.object(
             triton_table.programs, "run", lambda *_, **x: measure(**x, operands=operands)
         ):
-            return on_triton(operands, q)
+            return on_triton(operands, *others)
 
     on_triton = triton_table.smoothness_of
     monkeypatch.setattr(triton_table, "smoothness_of", smoothness_of)

@@ -42,15 +42,18 @@ def _choose_backend(backend: str | None, samples: Samples, num_events: int | Non
     device = samples.times.device
     if backend == "cuda":
         return backends.choose(OP, backend, device, launch.cuda_limit(samples, num_events))
-    if backend is None:
-        variable = environment.get("TPPKERNELS_BACKEND")
-        wants_cuda = variable == "cuda" or (device.type != "cpu" and variable != "cpu")
-        fits_cuda = wants_cuda and launch.cuda_limit(samples, num_events) is None
-        if fits_cuda and backends.may_use(OP, "cuda", device, instead="the CPU"):
-            return "cuda"
-        if variable == "cuda":
-            backend = "cpu"
-    return backends.choose(OP, backend, torch.device("cpu"))
+    variable = environment.get("TPPKERNELS_BACKEND")
+    host = torch.device("cpu")
+    if backend is not None or variable not in (None, "triton", "cuda"):
+        return backends.choose(OP, backend, host)
+    wants_cuda = device != host or variable == "cuda"
+    fits_cuda = wants_cuda and launch.cuda_limit(samples, num_events) is None
+    if fits_cuda and backends.may_use(OP, "cuda", device, instead="the CPU"):
+        return "cuda"
+    if reason := backends.obstacle("cpu", host):
+        backends.warn_of_reference(OP, f"cpu: {reason}")
+        return "reference"
+    return "cpu"
 
 
 @torch.no_grad()

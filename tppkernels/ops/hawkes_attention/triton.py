@@ -26,4 +26,4 @@ def policy(
 
 
 def launch(work: Launch[Operands]) -> None:
-    triton_table.launch(work, policy)
+    triton_table.launch(work, policy, reads_query_types=True)

@@ -48,4 +48,4 @@ def _positions(operands: PositionOperands, q: Tensor) -> Positions:
 
 
 def launch(work: Launch[Operands | PositionOperands]) -> None:
-    triton_table.launch(work, policy)
+    triton_table.launch(work, policy, reads_query_types=False)

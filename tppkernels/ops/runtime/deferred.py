@@ -2,7 +2,8 @@
 
 import collections
 import contextlib
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -149,22 +150,35 @@ class Reading:
     """A copy of a vector and of all pending checks' values. Making it does not wait for the device."""
 
     def __init__(self, values: Tensor) -> None:
-        self._count = len(values)
-        self._checks = [*_alarms[values.device].values(), *_pending.pop(values.device, ())]
-        self._numbers = torch.cat([values, *(check.value.get() for check in self._checks)])
+        self.count = len(values)
+        self.checks = [*_alarms[values.device].values(), *_pending.pop(values.device, ())]
+        self.numbers = torch.cat([values, *(check.value.get() for check in self.checks)])
 
-    def finish(self) -> list[float]:
-        """Waits, runs the checks, and gives the vector's numbers."""
-        numbers = self._numbers.tolist()
-        for check, number in zip(self._checks, numbers[self._count :], strict=True):
-            check.judge(number)
-        return numbers[: self._count]
+
+def finish(readings: Sequence[Reading]) -> Iterator[list[float]]:
+    """Waits once. For each reading in turn, it runs the checks and gives the vector's numbers."""
+    if not readings:
+        return
+    copies = [reading.numbers for reading in readings]
+    numbers = iter((torch.cat(copies) if len(copies) > 1 else copies[0]).tolist())
+    for reading in readings:
+        values = list(itertools.islice(numbers, reading.count))
+        for check in reading.checks:
+            check.judge(next(numbers))
+        yield values
 
 
 def read(values: Tensor) -> list[float]:
     """The numbers of a vector. The same wait for the device also runs every pending check."""
     has_checks = _alarms[values.device] or _pending.get(values.device)
-    return Reading(values).finish() if has_checks else values.tolist()
+    return next(finish([Reading(values)])) if has_checks else values.tolist()
+
+
+def discard(device: torch.device) -> None:
+    """Forgets the checks of work that was given up, so that they are not held against later work."""
+    _pending.pop(device, None)
+    for check in _alarms[device].values():
+        check.value.get().zero_()
 
 
 @contextlib.contextmanager

@@ -77,7 +77,7 @@ def _just_before(piece: int, octave_bits: int) -> float:
     return math.ldexp(1 + (last + 1) / 2**octave_bits - 2**-23, octave)
 
 
-def smoothness_of(operands: TableOperands, q: Tensor) -> Smoothness:
+def smoothness_of(operands: TableOperands, q: Tensor, reads_query_types: bool = True) -> Smoothness:
     """As `smoothness.rough_windows`."""
     table = table_for(operands, q)
     kernels, heads, types, pieces, _ = operands.table.shape
@@ -108,29 +108,35 @@ def smoothness_of(operands: TableOperands, q: Tensor) -> Smoothness:
         operands.unit,
         table.is_signed,
         has_wide_windows=programs.constant(wide_tolerance is not None),
-        reads_query_types=programs.constant(hasattr(operands, "query_types")),
+        reads_query_types=programs.constant(reads_query_types),
     )
 
 
 def launch(
     work: Launch[Operands],
     policy: Callable[[Operands, Tensor, Tensor, Gradient | None], loops.Policy],
+    reads_query_types: bool,
 ) -> None:
     """Runs a pass of an attention over a table. Its gradient holds that of any other operand too."""
     operands = work.operands
     q = work.inputs.q
     k = work.inputs.k
     table_operands = cast(TableOperands, operands)
+    grads = work.grads[QKV:]
+    gradient = None
+    if work.grad_out is not None:
+        gradient = _empty_gradient(q, pieces=math.ceil(sum([x.numel() for x in grads]) / 4))
     smoothness = None
     if table_operands.far_tolerance > 0 and tuning.is_long(q, k):
-        smoothness = smoothness_of(table_operands, q)
-    if work.grad_out is None:
-        loops.launch(work, policy(operands, q, k, None)._replace(smoothness=smoothness))
+        smoothness = smoothness_of(table_operands, q, reads_query_types)
+    full_policy = policy(operands, q, k, gradient)._replace(
+        variant=table_operands.signed,
+        smoothness=smoothness,
+        shared_sums=None if gradient is None else gradient.sums,
+    )
+    loops.launch(work, full_policy)
+    if gradient is None:
         return
-    grads = work.grads[QKV:]
-    gradient = _empty_gradient(q, pieces=math.ceil(sum([x.numel() for x in grads]) / 4))
-    backward_policy = policy(operands, q, k, gradient)
-    loops.launch(work, backward_policy._replace(smoothness=smoothness, shared_sums=gradient.sums))
     if len(grads) == 1:
         _gather(gradient, into=grads[0])
         return

@@ -28,9 +28,9 @@ NEVER = tl.constexpr(1e38)  # later than any time that counts
 
 
 class Smoothness(NamedTuple):
-    rough: (
-        Tensor  # [widths, sides, octaves] int32, with a byte for each window: 0 if all are smooth
-    )
+    # [widths, sides, octaves] int32. Each has a byte for each window of its octave,
+    # and so is 0 if all of them are smooth.
+    rough: Tensor
     octaves: int
     unit: float
     is_signed: tl.constexpr
@@ -58,7 +58,7 @@ class Segment(NamedTuple):
 
     inner_start: tl.tensor
     end: tl.tensor
-    times: Interval  # of the inner tiles' columns
+    times: Interval  # of the inner tiles' columns, if nodes lie across those
 
 
 class Side(NamedTuple):
