@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from bench.gpu import kit, prepare, profiles
+from bench import record
+from bench.gpu import kit, prepare, profiles, publish
 from bench.gpu.run import ROOT, Run
 from tests.helpers import skip_unless_required
 from tppkernels.ops.runtime import native
@@ -63,7 +64,7 @@ def verdicts(lines):
     return {stage: line["status"] for (stage, name), line in lines.items() if name == "stage"}
 
 
-def test_a_rehearsal_passes(tree):
+def test_a_rehearsal_passes(tree, monkeypatch):
     done, lines = rehearse(tree, "job", "time", "profile", "--no-build")
     assert done.returncode == 0, done.stdout[-5000:]
     assert verdicts(lines) == {"job": "ok", "time": "ok", "profile": "ok"}
@@ -84,6 +85,27 @@ def test_a_rehearsal_passes(tree):
     assert ours["ratio"]["sdpa"]["both_passes"] == ours["ms"]["both_passes"] / fastest
     assert lines["time", f"gsm, {shape}, against the CPU"]["errors"]["learned"] < 0.02
     assert (tree / "out/step.trace.json.gz").exists()
+    assert_is_published_only_if_real(tree / "out", lines, monkeypatch)
+
+
+def assert_is_published_only_if_real(out, lines, monkeypatch):
+    monkeypatch.setattr(record, "RESULTS", out)
+    with pytest.raises(ValueError, match="rehearsal"):
+        publish.publish(out / "results.jsonl")
+
+    as_if_real = [line | {"rehearsal": False, "gpu": "H100"} for line in lines.values()]
+    for line in as_if_real:  # the compiled rivals were rehearsed without their backward pass
+        for times in (line.get("ms"), *line.get("ratio", {}).values()):
+            if isinstance(times, dict):
+                times.setdefault("both_passes", times["forward"])
+    (out / "real.jsonl").write_text("".join(f"{json.dumps(line)}\n" for line in as_if_real))
+    publish.publish(out / "real.jsonl")
+    row, *_ = record.recorded("gpu", "replayed")
+    ours = lines["time", f"hawkes, {row['shape']}, replayed, beside sdpa"]
+    ratio = ours["ratio"]["sdpa"]["both_passes"]
+    assert float(row["hawkes / SDPA"]) == pytest.approx(ratio, rel=0.01)
+    rivals = [row["rival"] for row in record.recorded("gpu", "others")]
+    assert rivals == ["flex"] * 3 + ["compiled reference"] * 3
 
 
 def test_a_crash_and_a_wrong_kernel_are_recorded_and_stop_no_other_stage(tree):
