@@ -44,16 +44,14 @@ def _choose_backend(backend: str | None, samples: Samples, num_events: int | Non
         return backends.choose(OP, backend, device, launch.cuda_limit(samples, num_events))
     variable = environment.get("TPPKERNELS_BACKEND")
     host = torch.device("cpu")
-    if backend is not None or variable not in (None, "triton", "cuda"):
-        return backends.choose(OP, backend, host)
-    wants_cuda = device != host or variable == "cuda"
-    fits_cuda = wants_cuda and launch.cuda_limit(samples, num_events) is None
-    if fits_cuda and backends.may_use(OP, "cuda", device, instead="the CPU"):
-        return "cuda"
-    if reason := backends.obstacle("cpu", host):
-        backends.warn_of_reference(OP, f"cpu: {reason}")
-        return "reference"
-    return "cpu"
+    wants_cuda = variable == "cuda" or (device != host and variable in (None, "triton"))
+    if backend is None and wants_cuda:
+        fits_cuda = launch.cuda_limit(samples, num_events) is None
+        if fits_cuda and backends.may_use(OP, "cuda", device, instead="the CPU"):
+            return "cuda"
+        if backends.obstacle("cpu", host) is None:
+            return "cpu"
+    return backends.choose(OP, backend, host)
 
 
 @torch.no_grad()
