@@ -103,8 +103,8 @@ def chosen_tiles(lines: Sequence[Line]) -> Iterator[Row]:
                 "shape": line["shape"],
                 "loop": line["loop"],
                 "tile": f"{tile['rows']} x {tile['inner_columns'] or tile['columns']}",
-                "registers": line["registers"],
-                "spilled": line["spills"],
+                "registers": line.get("registers"),
+                "spilled": line.get("spills"),
                 "ms": line["ms"],
             }
 
