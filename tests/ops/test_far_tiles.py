@@ -18,14 +18,15 @@ from tppkernels.ops.table_attention import far_reference
 TILE = 64
 
 
-def tiles_of(kernel, times, length=1024):
+def tiles_of(kernel, times, length=1024, wide_tolerance=None):
     """For each tile off the diagonal: whether it is far, and the worst error of expanding it."""
     torch.manual_seed(0)
     phi = KERNELS[kernel]()
     all_times = TIMES[times](length)
     types = torch.arange(TILE) % TYPES
     table = tk.tabulate(phi, all_times[-1] - all_times[0], signed=True)
-    rough = rough_windows(table, TOLERANCE)
+    rough = rough_windows(table, TOLERANCE, wide_tolerance)
+    is_wide = wide_tolerance is not None
     blocks = all_times.split(TILE)
     for i, queries in enumerate(blocks):
         for keys in blocks[:i] + blocks[i + 1 :]:
@@ -37,7 +38,7 @@ def tiles_of(kernel, times, length=1024):
                 lags, types
             )
             error = torch.maximum(by_key.abs().max(), by_query.abs().max()).item()
-            yield far_reference.is_far(queries, keys, table, rough), error
+            yield far_reference.is_far(queries, keys, table, rough, is_wide), error
 
 
 @pytest.mark.parametrize(
@@ -48,6 +49,14 @@ def test_an_expansion_meets_the_tables_tolerance_on_far_tiles(kernel, times):
     errors = [error for is_far, error in tiles_of(kernel, times) if is_far]
     assert len(errors) > 30
     assert max(errors) < TOLERANCE
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_and_that_of_half_precision_with_wide_windows(kernel):
+    tiles = tiles_of(kernel, "bursts", wide_tolerance=1e-3)
+    errors = [error for is_far, error in tiles if is_far]
+    assert len(errors) > 30
+    assert max(errors) < 1e-3
 
 
 @pytest.mark.parametrize(

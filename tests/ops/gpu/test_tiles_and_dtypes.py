@@ -83,6 +83,11 @@ def test_no_ladder_has_a_tile_that_is_left_out_here(monkeypatch):
     assert set(tuning.BACKWARD_TILES) <= set(tuning.FORWARD_TILES)
 
 
+@pytest.mark.parametrize("tile", tuning.LONG_TILES, ids=readable)
+def test_masked_tiles_end_where_inner_ones_start(tile):
+    assert tile.inner_columns % tile.columns == 0
+
+
 @pytest.mark.parametrize(
     ("tile", "op", "dtype"), combinations(forward_tiles(), CHECKS, DTYPES[::-1]), ids=readable
 )

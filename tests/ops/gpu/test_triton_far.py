@@ -15,8 +15,12 @@ from tests.ops.far_cases import KERNELS, LongCase
 from tppkernels.ops.hawkes_attention.fused import Operands
 from tppkernels.ops.lag_table.smoothness import rough_windows, wide_tolerance_of
 from tppkernels.ops.lag_table.tolerance import TOLERANCE
+from tppkernels.ops.table_attention.far_reference import is_far
 
 triton_table = pytest.importorskip("tppkernels.ops.table_attention.triton_table")
+triton = pytest.importorskip("triton")
+segments = pytest.importorskip("tppkernels.ops.triton_loops.segments")
+tl = triton.language
 tuning = triton_table.tuning
 IS_INTERPRETED = GPU == "cpu"
 LENGTH = 330 if IS_INTERPRETED else 1100
@@ -137,3 +141,39 @@ def test_rough_windows(kernel, reach):
     wide_tolerance = wide_tolerance_of(q.dtype)
     assert wide.tolist() == rough_windows(table, TOLERANCE, wide_tolerance).any(-1).tolist()
     assert narrow.any() == (reach is None)
+
+
+@triton.jit
+def judge_tiles(smoothness, earliest, latest, verdicts, span: tl.constexpr, COUNT: tl.constexpr):
+    """Of queries from time 0 to `span`, and each interval of keys."""
+    tile = tl.arange(0, COUNT)
+    keys = segments.Interval(tl.load(earliest + tile), tl.load(latest + tile))
+    queries = segments.Block(None, None, tl.full((), span, tl.float32))
+    tl.store(verdicts + tile, segments._is_far(smoothness, queries, keys, False).to(tl.int32))
+
+
+@pytest.mark.not_for_kit
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_which_tiles_are_far(dtype, measured_by_the_reference):
+    with torch.no_grad():
+        table = tk.tabulate(KERNELS["one-sided"]().to(GPU), 4000, signed=True, tolerance=0.003)
+    q = torch.empty(1, 1, 1, 16, device=GPU, dtype=dtype)
+    layout = (table.unit, table.octave_bits, table.signed)
+    smoothness = triton_table.smoothness_of(
+        Operands(table.coefficients, q, q, *layout, TOLERANCE), q
+    )
+    queries = torch.tensor([0.0, 20.0])
+    keys = (torch.randn(512, 2) * 5 + torch.randn(512, 1) * 8).mul(2).pow(3).div(30).sort().values
+    keys = keys.clamp(-3000, 3000)
+    verdicts = torch.empty(len(keys), dtype=torch.int32, device=GPU)
+    earliest, latest = keys.T.contiguous().to(GPU)
+    judge_tiles[(1,)](smoothness, earliest, latest, verdicts, 20.0, len(keys))
+
+    narrow, wide = (rough_windows(table, TOLERANCE, x) for x in (None, wide_tolerance_of(dtype)))
+    expected = [is_far(queries, times, table, narrow) for times in keys]
+    assert sum(expected) > 10
+    if dtype is torch.bfloat16:
+        is_wide = [is_far(queries, times, table, wide, is_wide=True) for times in keys]
+        assert sum(is_wide) > sum(expected) + 10
+        expected = [one or other for one, other in zip(expected, is_wide, strict=True)]
+    assert verdicts.bool().tolist() == expected

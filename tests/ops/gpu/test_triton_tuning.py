@@ -163,13 +163,13 @@ def test_trials_leave_no_trace_in_the_gradients(time_every_call):
 @pytest.mark.filterwarnings("error::tppkernels.BackendWarning")
 def test_tiles_that_cut_other_panels_still_agree(time_every_call, monkeypatch):
     """They spread the table's gradient over its coefficients in other ways."""
-    ladder = tuple(tuning.Tile(64, 64, 4, inner_columns=columns) for columns in (32, 64))
+    ladder = tuple(tuning.Tile(64, 32, 4, inner_columns=columns) for columns in (32, 64))
     monkeypatch.setattr(tuning, "LONG", 0)
     monkeypatch.setattr(tuning, "forward_ladder", lambda q, v: ladder[:1])
     monkeypatch.setattr(tuning, "backward_ladder", lambda q, v: ladder)
     widths = set()
     time_every_call(lambda arguments: widths.add(arguments.get("INNER_COLUMNS")))
-    LongCase(200, op="softmax", times="tiny").check("triton", GPU)
+    LongCase(290, op="softmax").check("triton", GPU)
     assert {32, 64} <= widths
 
 

@@ -18,7 +18,6 @@ TILE_WIDTHS = (16, 32)  # to which a layer is padded. Wider ones are better off 
 MAX_DEPTH = 4  # of hidden layers, whose gradients the backward kernel holds in registers
 FORWARD_PIECES = 32  # of a program
 BACKWARD_PIECES = 8  # at a time
-BACKWARD_WARPS = 4
 LAST_PIECE = 2**31 - 1  # as in triton_kernel.py
 
 
@@ -142,7 +141,6 @@ def write_gradients(mlps: Sequence[Mlp], knots: Knots, grad: Tensor, grads: Sequ
         grad_weights=grad_layers.weights,
         grad_biases=grad_layers.biases,
         PIECES=BACKWARD_PIECES,
-        num_warps=BACKWARD_WARPS,
         **_shared_arguments(mlps, knots, grad.device),
     )
 

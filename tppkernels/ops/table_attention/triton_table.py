@@ -30,7 +30,7 @@ from tppkernels.ops.triton_loops import launch as loops
 from tppkernels.ops.triton_loops.segments import Smoothness
 
 # Limits on the copies of the table's gradient.
-MOST_COPIES = 8
+MOST_COPIES = 32
 MOST_FLOATS = 2**21
 BINS = 256 // EXPONENTS_PER_BIN.value
 PIECE_BYTES = 16  # which are loaded at once
