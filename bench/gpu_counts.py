@@ -106,6 +106,7 @@ def counts_of_layers() -> Iterator[Count]:
 def counts_of_jobs() -> Iterator[Count]:
     from python_models.registry import DEFAULT_MODEL, MODELS
     from tests.device import cases, counts
+    from tests.models.cases import WITHOUT_NETWORK
 
     name = "Kernels compiled for a first fit and forecast"
     yield Count(name, counts.of_first_job().total(), counts.FIRST_JOB_KERNELS)
@@ -114,7 +115,7 @@ def counts_of_jobs() -> Iterator[Count]:
         "a dated log with every part": cases.default_sizes(cases.dated()),
     }
     for model in MODELS:
-        if model != DEFAULT_MODEL:
+        if model not in (DEFAULT_MODEL, *WITHOUT_NETWORK):
             by_name[model] = cases.default_sizes(cases.plain(model))
     for name, case in by_name.items():
         is_default = case.model == DEFAULT_MODEL
