@@ -90,7 +90,7 @@ def info() -> Info:
         thread_pool="torch" if native.torch_parallel_for() else "own threads",
         gpus=[torch.cuda.get_device_name(n) for n in range(torch.cuda.device_count())],
         cuda_architectures=None if isinstance(cuda, str) else cuda.architectures,
-        gpu_status="the triton and cuda back ends have run on an H100, and on no other GPU; see info --check",
+        gpu_status="the triton and cuda back ends have run in part, on an H100 alone; see info --check",
         forced_backend=os.environ.get("TPPKERNELS_BACKEND") or None,
         backends={backend: _status(backend) for backend in backends.BACKENDS},
     )

@@ -52,9 +52,7 @@ class Gpu:
 
 @pytest.fixture(autouse=True)
 def as_if_real(monkeypatch):
-    pretended = hardware.of(torch.device(GPU))._replace(
-        is_interpreter=False, has_measured_tiles=False
-    )
+    pretended = hardware.of(torch.device(GPU))._replace(is_interpreter=False)
     monkeypatch.setattr(hardware, "of", lambda device: pretended)
     monkeypatch.setattr(tuning, "_chosen_tiles", {})
     monkeypatch.setattr(backends, "_first_failures", {})
@@ -99,13 +97,6 @@ def test_if_all_spill_too_many_it_takes_the_one_that_spills_least():
     gpu = Gpu()
     gpu.spills = {128: 900, 64: 300, 32: 200, 16: 400, 1: 400}
     assert gpu.choose(10) == 32
-
-
-def test_where_the_ladders_were_measured_nothing_is_timed(monkeypatch):
-    monkeypatch.setattr(hardware, "of", lambda device: hardware.nvidia(9))
-    gpu = Gpu()
-    assert gpu.choose(LARGE) == 64
-    assert gpu.tried == [256, 128, 64]
 
 
 def test_the_fastest_tile_must_pass_its_own_check(monkeypatch):

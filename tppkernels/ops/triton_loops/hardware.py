@@ -13,7 +13,6 @@ class Hardware(NamedTuple):
     has_tensor_cores: bool  # that Triton uses: on NVIDIA, from sm_80 on
     has_tf32: bool
     has_vector_atomics: bool = False  # from sm_90 on
-    has_measured_tiles: bool = False  # whether the ladders of tuning.py were ordered on its kind
     is_interpreter: bool = False
 
     def compiler_options(self, registers: int = MOST_REGISTERS) -> dict[str, int | bool]:
@@ -34,7 +33,6 @@ def nvidia(major: int) -> Hardware:
         has_tensor_cores=major >= 8,
         has_tf32=major >= 8,
         has_vector_atomics=major >= 9,
-        has_measured_tiles=major == 9,
     )
 
 

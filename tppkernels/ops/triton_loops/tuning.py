@@ -1,8 +1,8 @@
 """Chooses the tile of each loop on the user's GPU.
 
 Whether a tile fits in the registers depends on the policy, the GPU and the version of Triton. So each
-loop has a ladder of tiles, in the order of their speed on an H100, and takes the first that spills
-few enough. On another kind of GPU, a large call times the first few, and takes the fastest.
+loop has a ladder of tiles, and takes the first that spills few enough. A large call times the first
+few, and takes the fastest. The ladder of a long call is in the order of their speed on an H100.
 
 No tile is trusted for another's sake. The one that is taken is compared with the reference on the
 op's probe. One that is timed is first compared with the first, on the call's own arguments.
@@ -148,8 +148,7 @@ def choose(ladder: Sequence[Tile], loop: Tunable, variant: Hashable, pairs: int)
     is_interpreted = hardware.of(loop.device).is_interpreter
     if is_interpreted and required_check is None:
         return ladder[0]
-    is_settled = is_interpreted or hardware.of(loop.device).has_measured_tiles
-    may_time = not (is_settled or torch.are_deterministic_algorithms_enabled())
+    may_time = not (is_interpreted or torch.are_deterministic_algorithms_enabled())
     size = pairs.bit_length() // 2 if may_time and pairs >= FEWEST_PAIRS else None
     situation = _Situation(variant, ladder, loop.device, size, required_check)
     if situation in _chosen_tiles:
