@@ -125,6 +125,16 @@ def test_a_crash_and_a_wrong_kernel_are_recorded_and_stop_no_other_stage(tree):
     assert lines["check", f"{test}[no-keys]"]["status"] == "ok"
 
 
+def test_each_stage_is_published_from_its_last_run_with_the_tests_that_failed():
+    def line(run, stage, name, status="ok"):
+        return {"run": run, "stage": stage, "name": name, "status": status, "rehearsal": False}
+
+    kept = [line("first", "job", "fit"), line("second", "check", "a.py::wrong", "failed")]
+    outdated = line("first", "check", "a.py::right", "failed")
+    passed = line("second", "check", "a.py::right")
+    assert publish.kept_lines([outdated, *kept, passed]) == kept
+
+
 def plant_a_hang(tree):
     (tree / "bench/gpu/job.py").write_text(
         "import subprocess\n"

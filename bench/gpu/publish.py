@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from bench import record
+from bench.gpu.contestants import SDPAS
 
 Line = Mapping[str, Any]  # of results.jsonl
 Row = dict[str, object]
-
-SDPAS = ("sdpa flash", "sdpa cudnn", "sdpa efficient")
 
 
 def kept_lines(lines: Sequence[Line]) -> list[Line]:
@@ -64,8 +63,7 @@ def beside_others(lines: Sequence[Line]) -> Iterator[Row]:
     """FlexAttention and the compiled references. A rival's line comes just before ours."""
     timed = _timed(lines)
     for rival, ours in itertools.pairwise(timed):
-        label = next(iter(ours.get("ratio", {})), "sdpa")
-        if label != "sdpa":
+        for label in ours.get("ratio", {}).keys() - {"sdpa"}:
             yield {
                 "attention": ours["contestant"],
                 "shape": ours["shape"],

@@ -32,6 +32,12 @@ class Team {
 #endif
   }
 
+  // One member calls work(). The others do not wait for it.
+  template <class Work>
+  TPP_INLINE static void once(Work work) {
+    share(1, [&](int) { work(); });
+  }
+
   // Until all members have come here. Each then sees what the others wrote.
   TPP_INLINE static void wait() {
 #ifdef __CUDA_ARCH__
@@ -41,7 +47,7 @@ class Team {
 
   // One member calls work(), and all get its result. It also waits.
   template <class Work>
-  TPP_INLINE static int by_one(Work work) {
+  TPP_INLINE static int broadcast(Work work) {
     return sum(1, [&](int) { return work(); });
   }
 

@@ -23,8 +23,8 @@ class Group {
          type = type_after(type)) {
       add_part(type);
     }
-    while (parts_ > 0 && (args_.wanted < 0 ? adjust_freely() : adjust_to_length())) {
-    }
+    bool may_improve = parts_ > 0;
+    while (may_improve) may_improve = args_.wanted < 0 ? adjust_freely() : adjust_to_length();
     write_events();
   }
 
@@ -55,7 +55,7 @@ class Group {
   }
 
   TPP_INLINE void keep(int number, const Part& part) {
-    Team::share(1, [&](int) { memory_.parts[number] = part; });
+    Team::once([&] { memory_.parts[number] = part; });
     Team::wait();
   }
 
@@ -128,8 +128,7 @@ class Group {
   }
 
   TPP_INLINE void write_events() const {
-    Team::share(
-        1, [&](int) { args_.out_lengths.data[group_] = clamp(length(), 0, args_.max_events); });
+    Team::once([&] { args_.out_lengths.data[group_] = clamp(length(), 0, args_.max_events); });
     Team::share(parts_, [&](int number) {
       const Part& part = memory_.parts[number];
       for (int i = 0; i < part.current.count; ++i) {

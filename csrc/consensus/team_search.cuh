@@ -174,8 +174,7 @@ class TeamSearch {
         }
         return so_far >= weight / 2 - 1e-12 ? time : INFINITY;
       });
-      Team::share(1,
-                  [&](int) { memory_.trial[i] = median < INFINITY ? median : memory_.sorted[i]; });
+      Team::once([&] { memory_.trial[i] = median < INFINITY ? median : memory_.sorted[i]; });
     }
     Team::wait();
   }
@@ -205,7 +204,7 @@ class TeamSearch {
   // Keeps those of the trial that save something, and gives their count.
   TPP_INLINE int delete_events(int count) {
     find_event_savings(memory_.trial, count);
-    return Team::by_one([&] {
+    return Team::broadcast([&] {
       int kept = 0;
       for (int i = 0; i < count; ++i) {
         if (memory_.event_savings[i] > -slack_) memory_.trial[kept++] = memory_.trial[i];
@@ -270,7 +269,7 @@ class TeamSearch {
       const double chosen = least_of_places([&](double place, double saving) {
         return rank_of(place, saving) == rank ? place : INFINITY;
       });
-      Team::share(1, [&](int) { memory_.trial[count] = chosen; });
+      Team::once([&] { memory_.trial[count] = chosen; });
       Team::wait();
     }
     return count;

@@ -163,8 +163,9 @@ def test_which_tiles_are_far(dtype, measured_by_the_reference):
         Operands(table.coefficients, q, q, *layout, TOLERANCE), q
     )
     queries = torch.tensor([0.0, 20.0])
-    keys = (torch.randn(512, 2) * 5 + torch.randn(512, 1) * 8).mul(2).pow(3).div(30).sort().values
-    keys = keys.clamp(-3000, 3000)
+    ends = torch.randn(512, 2) * 5 + torch.randn(512, 1) * 8  # of an interval, near each other
+    on_many_scales = (2 * ends) ** 3 / 30
+    keys = on_many_scales.sort().values.clamp(-3000, 3000)
     verdicts = torch.empty(len(keys), dtype=torch.int32, device=GPU)
     earliest, latest = keys.T.contiguous().to(GPU)
     judge_tiles[(1,)](smoothness, earliest, latest, verdicts, 20.0, len(keys))

@@ -78,6 +78,19 @@ def first_use_of(op: str, problem: Problem, kind: str | None = None) -> FirstUse
     return FirstUse.of(op, "triton", Trial(q.device, q.dtype, width=width, kind=kind))
 
 
+class _Variant(NamedTuple):
+    """What decides how many registers a loop needs, and so which tile it takes."""
+
+    loop: str
+    first_use: FirstUse  # which has the op and the dtype
+    of_policy: Hashable
+    mode: bool
+    has_far_tiles: bool
+    has_dropout: bool
+    dim: int
+    value_dim: int
+
+
 class Loop:
     """A kernel with all its arguments but the tile. Running it again gives the same rows."""
 
@@ -137,16 +150,15 @@ class Loop:
     def best_tile(self, policy: Policy, ladder: Sequence[Tile], columns: int) -> Tile:
         """For rows that go over up to so many `columns`. It may run the kernel."""
         problem = cast(Problem, self.arguments["problem"])
-        # What decides how many registers it needs, beside the dtype and the op.
-        variant = (
-            self.name,
-            self.first_use,
-            policy.variant,
-            policy.mode,
-            policy.smoothness is None,
-            problem.dropout.seed is None,
-            problem.q.dim.value,
-            problem.v.dim.value,
+        variant = _Variant(
+            loop=self.name,
+            first_use=self.first_use,
+            of_policy=policy.variant,
+            mode=policy.mode,
+            has_far_tiles=policy.smoothness is not None,
+            has_dropout=problem.dropout.seed is not None,
+            dim=problem.q.dim.value,
+            value_dim=problem.v.dim.value,
         )
         pairs = self.outputs.rows.shape[:3].numel() * columns
         return tuning.choose(ladder, self, variant, pairs)
@@ -176,7 +188,8 @@ def heads_of(name: str, tensor: Tensor, like: Tensor, *shape: int) -> Heads:
     view(name, tensor, like.dtype, like.shape[0], *shape, device=like.device.type)
     batch_stride, head_stride, row_stride, _ = tensor.stride()
     dim = shape[-1]
-    width = programs.constant(max(1 << (dim - 1).bit_length(), 16))
+    next_power_of_two = 1 << (dim - 1).bit_length()  # Triton's own function is slow to call
+    width = programs.constant(max(next_power_of_two, backends.WIDTHS[0]))
     return Heads(tensor, batch_stride, head_stride, row_stride, programs.constant(dim), width)
 
 

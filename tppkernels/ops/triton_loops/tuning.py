@@ -36,9 +36,7 @@ class Tile(NamedTuple):
     warps: int
     stages: int = 1  # with more, it loads the next columns while it works on these
     registers: int = hardware.MOST_REGISTERS  # with 168, three programs fit where two did
-    inner_columns: int = (
-        0  # of the inner tiles of segments.py: a multiple of `columns`, or 0 for none
-    )
+    inner_columns: int = 0  # of segments.py's inner tiles: a multiple of `columns`, or 0 for none
     most_spills: int = 100  # registers. With more, the next tile of its ladder is the faster
 
 
