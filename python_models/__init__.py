@@ -33,6 +33,7 @@ __all__ = [
     "remaining",
     "report",
     "simulate",
+    "totals",
     "tune",
 ]
 
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from python_models.jobs.run import Run, load_run
     from python_models.jobs.search import Search
     from python_models.jobs.simulate import simulate
+    from python_models.jobs.totals import totals
     from python_models.jobs.tune import tune
 else:  # hidden from type checkers, which would otherwise accept any name
     # The file under jobs/ of each name that has no file of the same name.

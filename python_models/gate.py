@@ -41,6 +41,11 @@ class Gain(NamedTuple):
         by_chance = (tries * torch.special.gammaincc(half_freedom, gain)).clamp(max=1)
         return cls(total, float(-torch.special.ndtri(by_chance / 2)))
 
+    @classmethod
+    def foreseen(cls, total: float) -> "Gain":
+        """From its gain in predicting each moment from the time before, which is a log Bayes factor."""
+        return cls(total, math.copysign(math.sqrt(2 * abs(total)), total))
+
     @property
     def is_clear(self) -> bool:
         """What a part must show to be kept."""

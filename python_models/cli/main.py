@@ -79,6 +79,12 @@ def fit(
     settings: flags.Set = None,
     resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint.")] = False,
     from_run: Annotated[str | None, Option(help="A run to go on training, with DATA.")] = None,
+    final: Annotated[
+        bool,
+        Option(
+            "--final", help="Learn from all of DATA, as backtest does. It leaves no test split."
+        ),
+    ] = False,
     overwrite: flags.Overwrite = False,
     device: flags.Device = None,
     json: flags.Json = False,
@@ -90,6 +96,7 @@ def fit(
         "epochs": epochs,
         "config": config,
         "from_run": from_run,
+        "final": final,
         "settings": flags.pairs(settings),
         "resume": resume,
         "overwrite": overwrite,
@@ -160,6 +167,7 @@ def evaluate(
 for _command in (
     questions.forecast,
     questions.expect,
+    questions.totals,
     questions.remaining,
     questions.effects,
     questions.predict,

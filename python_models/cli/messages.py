@@ -9,6 +9,7 @@ _SAME_NAME = (
     *("by", "decoder", "device", "events", "folds", "from_run", "level", "max_events"),
     *("model", "now", "out", "overwrite", "part", "plot", "raw", "resume", "samples", "seed"),
     *("protocol", "sequences", "tolerance", "until", "window"),
+    *("discount", "every", "final", "rows_out"),
     *("metric", "space", "time_limit", "trials", "types"),
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in _SAME_NAME}

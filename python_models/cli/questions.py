@@ -62,11 +62,16 @@ def _show_forecast_total(table: "pd.DataFrame") -> None:
 def _show_expected_totals(table: "pd.DataFrame") -> None:
     totals = table.attrs
     events = "{expected_total:,.1f} events ({total_low:,} to {total_high:,})".format_map(totals)
-    sequences = "{expected_active:,.1f} of {sequences:,} sequences".format_map(totals)
-    output.say(f"expected total: {events}, in {sequences}, from {_start(table)}")
+    if "from_new" in totals:
+        whose = "{from_new:,.1f} of them in new sequences".format_map(totals)
+    else:
+        whose = "in {expected_active:,.1f} of {sequences:,} sequences".format_map(totals)
+    output.say(f"expected total: {events}, {whose}, from {_start(table)}")
     if "amount_total" in totals:
         amount = "{amount_total:,.2f} ({amount_total_low:,.2f} to {amount_total_high:,.2f})"
         output.say(f"expected amount: {amount.format_map(totals)}")
+    if "value_total" in totals:
+        output.say("discounted value: {value_total:,.2f}".format_map(totals))
 
 
 @flags.with_read_options
@@ -125,6 +130,9 @@ def expect(
     window: flags.Window = None,
     until: Until = None,
     by: Annotated[str | None, Option(help="'type' gives a row per sequence and type.")] = None,
+    discount: Annotated[
+        float | None, Option(help="A yearly rate, such as 0.1, for the column value.")
+    ] = None,
     out: OptionalOut = None,
     now: Now = None,
     level: Level = 0.8,
@@ -144,6 +152,7 @@ def expect(
         window=window,
         until=until,
         by=by,
+        discount=discount,
         now=now,
         level=level,
         samples=samples,
@@ -153,6 +162,57 @@ def expect(
         out=out,
         overwrite=overwrite,
         keep=_keep(out, json),
+        device=device,
+        progress=True,
+        **read,
+    )
+    _show(table, out, json)
+    if not json:
+        _show_expected_totals(table)
+
+
+@flags.with_read_options
+def totals(
+    run: flags.RunFolder,
+    data: flags.OptionalData = None,
+    window: flags.Window = None,
+    until: Until = None,
+    every: Annotated[
+        str | None, Option(help="A row for each day, week or month, or for a duration such as 7d.")
+    ] = None,
+    by: Annotated[
+        str | None, Option(help="'type', or a column of segments: rows for each.")
+    ] = None,
+    out: Annotated[str | None, Option(help=f"{flags.OUT_HELP} Without it, rows are shown.")] = None,
+    plot: Annotated[str | None, Option(help="A .png, .svg or .pdf file to draw.")] = None,
+    now: Now = None,
+    level: Level = 0.8,
+    samples: flags.Samples = None,
+    max_events: MaxEvents = None,
+    seed: flags.Seed = 0,
+    settings: flags.Set = None,
+    overwrite: flags.Overwrite = False,
+    device: flags.Device = None,
+    json: flags.Json = False,
+    **read: object,
+) -> None:
+    """How many events all sequences will have, period by period, new sequences included."""
+    table = jobs.totals(
+        run,
+        data,
+        window=window,
+        until=until,
+        every=every,
+        by=by,
+        now=now,
+        level=level,
+        samples=samples,
+        max_events=max_events,
+        seed=seed,
+        sampling=flags.pairs(settings),
+        out=out,
+        plot=plot,
+        overwrite=overwrite,
         device=device,
         progress=True,
         **read,
@@ -258,6 +318,9 @@ def backtest(
     ] = None,
     folds: Annotated[int, Option(help="Windows in a row, with a fit for each.")] = 1,
     out: Annotated[str | None, Option(help="An HTML page to write.")] = None,
+    rows_out: Annotated[
+        str | None, Option(help="A table to write, with a row for each sequence.")
+    ] = None,
     model: flags.Model = None,
     seed: Annotated[int, Option(help="Of the fit and the draws.")] = 0,
     epochs: int | None = None,
@@ -270,9 +333,9 @@ def backtest(
     json: flags.Json = False,
     **read: object,
 ) -> None:
-    """Hide the end of DATA, fit on the rest, and score beside three simple rules."""
-    from python_models.evaluation.backtest import score_rows
+    """Hide the end of DATA, fit on the rest, and score beside five simple rules."""
     from python_models.evaluation.remaining import caption, remaining_rows
+    from python_models.evaluation.verdict import score_rows, shown_cut
 
     result = jobs.backtest(
         data,
@@ -286,6 +349,7 @@ def backtest(
         samples=samples,
         level=level,
         out=out,
+        rows_out=rows_out,
         overwrite=overwrite,
         device=device,
         progress=True,
@@ -298,7 +362,7 @@ def backtest(
         output.say(f"wrote {out}")
     for fold in result["folds"]:
         sequences = text.counted(fold["sequences"], "sequences")
-        output.say(f"cut at {fold['now']}, with {sequences} begun")
+        output.say(f"cut at {shown_cut(fold['now'])}, with {sequences} begun")
     output.table(score_rows(result))
     output.say(result["verdict"])
     if (open_cases := result["remaining"]) is not None:

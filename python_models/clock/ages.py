@@ -10,7 +10,6 @@ import torch
 
 from python_models import notes
 from python_models.clock.ageing import NO_AGEING, Ageing
-from python_models.clock.calendar import Calendar
 from python_models.clock.clock import Clock, Pace
 from python_models.data.events.dataset import EventData
 from python_models.data.events.gap_table import GapTable
@@ -276,8 +275,8 @@ def _best_shape(train: Sequences, valid: Sequences, num_types: int) -> tuple[_Sh
     return best, gains.of_ages.sum() > LEAST_GAIN * events and _is_clear(gains, judge.can_end)
 
 
-def choose(data: EventData, calendar: Calendar, mode: str) -> Ageing:
-    """The ageing for `mode`: on, off, or auto, which needs a clear gain."""
+def choose(data: EventData, pace: Pace, mode: str) -> Ageing:
+    """The ageing on top of `pace`, for `mode`: on, off, or auto, which needs a clear gain."""
     whole = data.sequences
     if mode == "on" and not whole.opens:
         raise InputError("`ageing='on'` needs to know when each sequence began (`start_time`)")
@@ -285,7 +284,7 @@ def choose(data: EventData, calendar: Calendar, mode: str) -> Ageing:
         raise InputError("`ageing='on'` cannot be learned from sequences with `terminal` events")
     if mode == "off" or not whole.opens or whole.terminal:
         return NO_AGEING
-    timed = data.on_model_clock(Pace(calendar))
+    timed = data.on_model_clock(pace)
     train = _sample(timed.splits["train"])
     valid = _sample(timed.splits["valid"])
     num_types = len(data.type_names)

@@ -9,13 +9,13 @@ from python_models import notes
 from python_models.clock import calendar as weeks
 from python_models.clock.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.clock.crowding import QUIET_PACE
+from python_models.clock.effect import SLOWEST_PACE
 from python_models.clock.zones import WallClock
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, Sequences
 from python_models.gate import Gain
 
 SMOOTHINGS = (0.5, 4, 32, 256)  # in events a slot; validation picks one
-SLOWEST_PACE = 1e-3
 LEAST_WEEKS = 2
 FOLDS = 8  # the weeks are dealt into these, and each is held out in turn
 MOST_WHILE_SHUT = 0.01  # of the events

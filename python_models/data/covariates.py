@@ -1,9 +1,12 @@
 """Outside series on their own clock, shared by all sequences or one for each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from python_models.clock.steps import Steps
 
 Floats = NDArray[np.float64]
 
@@ -21,6 +24,29 @@ class Covariates:
         group = self.groups[owner]
         row = np.searchsorted(self.times[group], times, side="right") - 1
         return np.where(row[:, None] >= 0, self.values[group][row], np.nan)
+
+    def steps(self, names: Sequence[str]) -> tuple[Steps, NDArray[np.int64]]:
+        """These columns for the groups that have a sequence, and each sequence's group among them."""
+        used, group_of_owner = np.unique(self.groups, return_inverse=True)
+        columns = [self.names.index(name) for name in names]
+        unknown = np.full((1, len(columns)), np.nan)
+        times, values = [], []
+        for group in used:
+            begins_late = self.times[group][0] > -np.inf
+            times.append(np.append([-np.inf] * int(begins_late), self.times[group]))
+            values += [unknown] * int(begins_late) + [self.values[group][:, columns]]
+        groups = np.repeat(np.arange(len(used)), [len(x) for x in times])
+        steps = Steps(groups, np.concatenate(times), np.concatenate(values))
+        return steps.without_repeats(), group_of_owner
+
+    def differs_by_sequence(self, name: str) -> bool:
+        steps, _ = self.steps([name])
+        sizes = np.bincount(steps.groups)
+        if np.ptp(sizes):
+            return True
+        rows = np.nan_to_num([steps.starts, steps.values[:, 0]], nan=np.inf)
+        by_group = rows.reshape(2, len(sizes), -1)
+        return bool((by_group != by_group[:, :1]).any())
 
     def digest(self) -> bytes:
         return b"".join(x.tobytes() for x in (*self.times, *self.values, self.groups))

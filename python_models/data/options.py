@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SERIES_OPTIONS = ("lookback", "horizon", "target")
-PACE_OPTIONS = ("calendar", "ageing")
+PACE_OPTIONS = ("calendar", "ageing", "drift", "season")  # each is auto, on or off
 FILE_OPTIONS = ("covariates", "observed")  # each may name a further file
+TABLE_OPTIONS = (*FILE_OPTIONS, "holidays")  # each may be a DataFrame
 WATCH_OPTIONS = ("start_time", "end_time", "event_column", "count_column", "observed")
 EVENT_OPTIONS = (
     "id_column",
@@ -23,6 +24,9 @@ EVENT_OPTIONS = (
     "ties",
     "terminal",
     "ageing",
+    "drift",
+    "season",
+    "holidays",
     *WATCH_OPTIONS,
 )
 IN_MEMORY = "the DataFrame"  # as messages name it, and as a run stores it
@@ -116,8 +120,15 @@ class ReadOptions(Record):
     ageing: Literal["auto", "on", "off"] | None = _flag(
         "Learn how the rate follows the time since the start: auto (default), on or off."
     )
+    drift: Literal["auto", "on", "off"] | None = _flag(
+        "Follow a level that all sequences share: auto (default), on or off."
+    )
+    season: Literal["auto", "on", "off"] | None = _flag(
+        "Learn the times of the year: auto (default), on or off."
+    )
+    holidays: PathOrTable | None = _flag("A country, such as US or DE-BY, or a table of dates.")
     timezone: TimeZone | None = _flag("The calendar's zone, such as Europe/Berlin or +02:00.")
-    covariates: str | None = _flag("A table of outside series that drive the events.")
+    covariates: PathOrTable | None = _flag("A table of outside series that drive the events.")
     covariate_time: Columns | None = _flag("The time column of the covariates.")
     lookback: int | None = _flag("Series: rows that a forecast sees (96).", ge=1, le=8192)
     horizon: int | None = _flag("Series: rows that a forecast covers (24).", ge=1, le=8192)

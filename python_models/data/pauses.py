@@ -131,6 +131,16 @@ class Pauses:
             stops=np.minimum(self.stops[places], ends[rows]),
         )
 
+    def watched(self, owners: Places, begins: Times, ends: Times) -> Listed:
+        """What is left between each begin and its end without the pauses. The arguments are flat."""
+        paused = self.listed(owners, begins, ends)
+        rows = np.append(np.arange(len(owners)), paused.rows)
+        starts = np.append(begins, paused.stops)
+        stops = np.append(ends, paused.starts)
+        by_start = np.lexsort([starts, rows])
+        by_stop = np.lexsort([stops, rows])
+        return Listed(rows[by_start], starts[by_start], stops[by_stop])
+
     def and_one_more(self, ends: Times, nows: Times) -> Self:
         """With a last pause for each sequence, from its end until its now."""
         owners = np.arange(len(ends))

@@ -17,6 +17,8 @@ class Rules:
     watches_until_log_end: bool = True  # or else `end_time` is never `log` unless it is given
     splits_at_shared_moments: bool = True  # in time, if all sequences have one end
     explains_timing: bool = True  # in notes on the end of observation, the tick and the zone
+    covariates_set_pace: bool = False  # or else the model has a use of its own for them
+    keeps_given_splits: bool = True  # or else the files of a folder's splits are one log
 
     # The second since 1970 that dates count from. With None, fine stamps choose one.
     time_origin: int | None = 0

@@ -115,7 +115,8 @@ class EventBatch:
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "EventBatch":
         mapped: dict[str, Any] = {name: function(x) for name, x in self._tensors().items()}
-        return replace(self, **mapped, clock=self.clock.since(mapped.get("opened")))
+        clock = self.clock.since(mapped.get("opened")).of_owners(mapped.get("owners"))
+        return replace(self, **mapped, clock=clock)
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
@@ -305,6 +306,7 @@ class Sequences:
     def on(self, clock: Clock, model_times: Array) -> "Sequences":
         """These sequences, which are as stamped, with the `model_times` of their events on `clock`."""
         clock = clock.since(model_times[self.origins]) if self.opens else clock
+        clock = clock.of_owners(self.owners)
         return replace(
             self,
             times=model_times,
@@ -318,11 +320,12 @@ class Sequences:
     def _pauses_on(self, clock: Clock, pauses: Pauses) -> Pauses:
         if clock.is_steady:
             return pauses
-        if clock.ageing.flat:
+        if not clock.differs_by_sequence:
             starts, stops = clock.to_model(pauses.starts), clock.to_model(pauses.stops)
             return replace(pauses, starts=starts, stops=stops)
         # Each sequence then has a clock of its own, and so pauses of its own.
-        own = pauses.listed(self.owners, self.times[self.origins], np.full(len(self), np.inf))
+        first = self.times[np.minimum(self.origins, len(self.times) - 1)]  # one may be empty
+        own = pauses.listed(self.owners, first, np.full(len(self), np.inf))
         clock = clock.of_rows(own.rows)
         starts, stops = clock.to_model(own.starts), clock.to_model(own.stops)
         return Pauses.of(
@@ -415,13 +418,8 @@ class Sequences:
         ends = np.maximum(spans.at_risk_until(), starts)
         if self.pauses is None:
             return Listed(rows, starts, ends)
-        paused = self.pauses.listed(spans.owners, starts, ends)
-        all_rows = np.append(rows, rows[paused.rows])
-        all_starts = np.append(starts, paused.stops)
-        all_ends = np.append(ends, paused.starts)
-        by_start = np.lexsort([all_starts, all_rows])
-        by_end = np.lexsort([all_ends, all_rows])
-        return Listed(all_rows[by_start], all_starts[by_start], all_ends[by_end])
+        watched = self.pauses.watched(spans.owners, starts, ends)
+        return watched._replace(rows=rows[watched.rows])
 
     def open_ended(self) -> Array:
         """Whether silence is scored after each span's last event."""

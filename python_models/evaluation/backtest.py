@@ -1,18 +1,18 @@
-"""The scores of a backtest, and the sentence that says who won."""
+"""The scores of a backtest."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypedDict
 
 import numpy as np
+import scipy
+import torch
 
 from python_models.data.sequences import Array
 from python_models.evaluation.remaining import OpenCases, Remaining
 from python_models.evaluation.rules import RULES, Answer
+from python_models.forecasting.spread import central
 
 MODEL = "model"  # the key of its answer, beside the names of the rules
-CLEAR_LEAD = 2  # standard errors
-FEWEST_PAIRS = 10  # of errors, from which a lead can be told from chance
 
 
 class Scores(TypedDict):
@@ -22,9 +22,12 @@ class Scores(TypedDict):
     sequences: int
     true_total: int
     total: float
+    total_low: int | None  # the rules have no interval of a total
+    total_high: int | None
     count_rmse: float
     count_correlation: float | None
     brier: float
+    auc: float | None
     coverage: float
     claimed_coverage: float
     true_amount_total: float | None
@@ -35,6 +38,8 @@ class Scores(TypedDict):
 class Comparison(Scores):
     """The model's scores, and beside them each rule's."""
 
+    new_total: float | None  # of the sequences that began after the cut, if all have the same one
+    true_new_total: int | None
     baselines: dict[str, Scores]
     remaining: Remaining | None  # with `terminal`, if any case was open
 
@@ -57,6 +62,23 @@ class Course(NamedTuple):
     totals: dict[str, Array]  # as the model and the rules expect them
 
 
+class NewEvents(NamedTuple):
+    """Of the sequences that began after the cut."""
+
+    expected: float
+    true: int
+
+
+def _auc(chances: Array, happened: Array) -> float | None:
+    """The chance that a sequence with an event was given a higher chance than one without."""
+    with_event = int(happened.sum())
+    without = len(happened) - with_event
+    if not (with_event and without):
+        return None
+    ranks = scipy.stats.rankdata(chances)[happened]
+    return float((ranks.mean() - (with_event + 1) / 2) / without)
+
+
 @dataclass(frozen=True)
 class Fold:
     """A hidden stretch: what happened to each sequence that began before it, and the forecasts."""
@@ -65,6 +87,9 @@ class Fold:
     counts: Array
     amounts: Array | None
     answers: dict[str, Answer]  # the model's and the rules'
+    level: float
+    drawn_totals: Array  # the model's, one for each of its futures
+    new_events: NewEvents | None = None
     course: Course | None = None
     open_cases: OpenCases | None = None  # with `terminal`
 
@@ -77,8 +102,16 @@ class Fold:
         counts = np.concatenate([fold.counts for fold in folds])
         amounts = [fold.amounts for fold in folds if fold.amounts is not None]
         open_cases = [fold.open_cases for fold in folds if fold.open_cases is not None]
+        new_events = [fold.new_events for fold in folds if fold.new_events is not None]
+        futures = min(len(fold.drawn_totals) for fold in folds)
+        rng = np.random.default_rng(0)  # the folds share a seed, but their futures are independent
         return cls(
             now=folds[-1].now,
+            level=folds[-1].level,
+            drawn_totals=np.sum([rng.permutation(x.drawn_totals)[:futures] for x in folds], axis=0),
+            new_events=NewEvents._make(map(sum, zip(*new_events, strict=True)))
+            if new_events
+            else None,
             counts=counts,
             amounts=np.concatenate(amounts) if amounts else None,
             answers=answers,
@@ -97,15 +130,22 @@ class Fold:
             sequences=len(counts),
             true_total=int(counts.sum()),
             total=float(answer.expected.sum()),
+            total_low=None,
+            total_high=None,
             count_rmse=float(np.sqrt(self.squared_errors(name).mean())),
             count_correlation=float(np.corrcoef(answer.expected, counts)[0, 1]) if varies else None,
             brier=float(np.square(answer.chance - (counts > 0)).mean()),
+            auc=_auc(answer.chance, counts > 0),
             coverage=float(((answer.low <= counts) & (counts <= answer.high)).mean()),
             claimed_coverage=float(answer.inside.mean()),
             true_amount_total=None,
             amount_total=None,
             amount_rmse=None,
         )
+        if name == MODEL:
+            low, high = central(torch.from_numpy(self.drawn_totals), self.level, 0)
+            scores["total_low"] = int(low)
+            scores["total_high"] = int(high)
         if self.amounts is not None and answer.amount is not None:
             scores["true_amount_total"] = float(self.amounts.sum())
             scores["amount_total"] = float(answer.amount.sum())
@@ -115,6 +155,8 @@ class Fold:
     def comparison(self) -> Comparison:
         return {
             **self.scores(MODEL),
+            "new_total": None if self.new_events is None else self.new_events.expected,
+            "true_new_total": None if self.new_events is None else self.new_events.true,
             "baselines": {name: self.scores(name) for name in RULES},
             "remaining": None if self.open_cases is None else self.open_cases.comparison(),
         }
@@ -124,49 +166,3 @@ class Fold:
         best = min(RULES, key=lambda name: self.squared_errors(name).mean())
         ahead = self.squared_errors(MODEL).mean() < self.squared_errors(best).mean()
         return (MODEL, best) if ahead else (best, MODEL)
-
-
-def _how_sure(leads: Array) -> str:
-    """The end of the verdict, from the loser's squared errors less the winner's."""
-    if len(leads) < FEWEST_PAIRS:
-        return ", but with so few sequences and folds that may be luck"
-    margin = CLEAR_LEAD * leads.std(ddof=1) / np.sqrt(len(leads))
-    return ", a clear lead" if leads.mean() > margin else ", a lead that may be luck"
-
-
-def _told_apart(first: float, second: float) -> tuple[str, str]:
-    """Both numbers with the fewest digits, from 4 to 6, in which they differ."""
-    digits = next((n for n in (4, 5) if f"{first:.{n}g}" != f"{second:.{n}g}"), 6)
-    return f"{first:,.{digits}g}", f"{second:,.{digits}g}"
-
-
-def verdict(fold: Fold) -> str:
-    winner, loser = fold.ranked()
-    lower, higher = _told_apart(fold.scores(winner)["count_rmse"], fold.scores(loser)["count_rmse"])
-    how_sure = _how_sure(fold.squared_errors(loser) - fold.squared_errors(winner))
-    if winner == MODEL:
-        return (
-            f"The model won: its count RMSE is {lower}, against {higher} for the best "
-            f"simple rule, {loser}{how_sure}."
-        )
-    return (
-        f"The simple rule {winner} won: its count RMSE is {lower}, against {higher} for "
-        f"the model{how_sure}."
-    )
-
-
-def score_rows(result: Result) -> list[list[object]]:
-    """A backtest's result as a table, whose first row is the header."""
-    keys = ["total", "count_rmse", "count_correlation", "brier", "coverage", "claimed_coverage"]
-    if result["amount_rmse"] is not None:
-        keys += ["amount_total", "amount_rmse"]
-    truth = {"total": result["true_total"], "amount_total": result["true_amount_total"]}
-    by_name: dict[str, Mapping[str, object]] = {
-        "(what happened)": truth,
-        result["model"]: result,
-        **result["baselines"],
-    }
-    rows: list[list[object]] = [["", *keys]]
-    for name, scores in by_name.items():
-        rows.append([name, *map(scores.get, keys)])
-    return rows

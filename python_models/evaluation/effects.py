@@ -15,6 +15,7 @@ from python_models.data.sequences import Array
 from python_models.errors import InputError
 from python_models.evaluation import andersen_gill
 from python_models.evaluation.exposure import Exposure
+from python_models.pace.learned import SharedPace
 
 FEW_SEQUENCES = 5  # on which an interval rests
 LARGEST_LOG_RATIO = 700  # that a float can hold
@@ -188,3 +189,26 @@ def effects_table(exposure: Exposure, features: list[Feature], level: float) -> 
             "high": high,
         }
     )
+
+
+def pace_effects_table(shared: SharedPace, level: float) -> pd.DataFrame:
+    """A row for each covariate of a run's pace, and for each holiday that it tells apart."""
+    named = [(effect.name, None, effect) for effect in shared.covariate_effects]
+    named += [("holiday", effect.name, effect) for effect in shared.timetable.holiday_effects]
+    log_ratios = np.array([np.nan if x.error is None else x.log_ratio for _, _, x in named])
+    errors = np.array([effect.error for _, _, effect in named], np.float64)
+    margins = errors * scipy.special.ndtri((1 + level) / 2)
+    if unknown := [effect.name for _, _, effect in named if effect.error is None]:
+        notes.warn(
+            f"{unknown} has no ratio, as it hardly changes within the sequences of the training data"
+        )
+    with np.errstate(over="ignore"):
+        return pd.DataFrame(
+            {
+                "feature": pd.Series([feature for feature, _, _ in named], dtype="str"),
+                "value": pd.Series([value for _, value, _ in named], dtype="str"),
+                "ratio": np.exp(log_ratios),
+                "low": np.exp(log_ratios - margins),
+                "high": np.exp(log_ratios + margins),
+            }
+        )

@@ -210,6 +210,11 @@ def _notes_on_meaning(fitted: HawkesParameters, run: Trained) -> Iterator[str]:
         )
     if not record.calendar.flat:
         yield "Time runs on the calendar's clock, so base rates and decays are means over the week."
+    if record.pace.changes_with_dates:
+        yield (
+            "Time runs at a pace that changes with the date, so these are the parameters at its mean. "
+            "A slow excitation can pass for a drifting level: to rule that out, fit with `drift='off'`."
+        )
     if not record.ageing.flat:
         yield "The rate follows the time since the start, so base rates and decays are means over it."
     if record.tick is not None and (fast := fitted.decay * record.tick.size > 1).any():

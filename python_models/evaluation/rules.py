@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from python_models.clock.ticks import has_happened
 from python_models.data.sequences import AMOUNT, Array, Sequences, ranges
-from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_bg_nbd
+from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_bg_nbd, fit_pareto_nbd
 
 NEGLIGIBLE = 1e-9  # the chance of a higher count, at which a sum over counts stops
 MOST_CELLS = 2**22  # of chances that are held at once
 MOST_FITTED = 200_000  # sequences
+LAPSE_NODES = 12  # of the integrals over when a sequence lapses
 
 
 class Answer(NamedTuple):
@@ -46,6 +48,7 @@ class Past(NamedTuple):
     shortest: float  # the least time for which a sequence counts as watched
     amounts: Array | None  # the sum over its events
     repeat_amounts: Array | None  # the same without its first
+    spans: Sequences
 
     @classmethod
     def of(cls, spans: Sequences, with_amounts: bool) -> "Past":
@@ -72,6 +75,7 @@ class Past(NamedTuple):
             shortest=1e-300 if tick is None else tick.size,
             amounts=amounts,
             repeat_amounts=repeat_amounts,
+            spans=spans,
         )
 
 
@@ -159,19 +163,64 @@ def _from_tails(at_least: Callable[[Array, Array], Array], sequences: int, level
     return Answer(expected, chance, low, high, inside=chance_from_low - chance_above_high)
 
 
+def last_window(past: Past, level: float) -> Rule:
+    """Each sequence has as many events, worth as much, as in the same length of time before the cut."""
+    spans = past.spans
+    events = spans.events()
+    owners = np.repeat(np.arange(len(spans)), past.events)
+    cuts = spans.until()
+
+    def answer(ahead: Array) -> Answer:
+        recent = ~has_happened(spans.times[events], (cuts - ahead)[owners], spans.tick)
+        counts = np.bincount(owners, recent, len(spans))
+        of_counts = _poisson(counts, None, level)
+        if past.amounts is None:
+            return of_counts
+        return of_counts._replace(amount=np.bincount(owners, recent * spans.amounts(), len(spans)))
+
+    return answer
+
+
+class _Scaled(NamedTuple):
+    """The times of a `Past` in a unit that suits the fits, and a sample of it to fit."""
+
+    unit: float
+    last: Array
+    watched: Array
+    sample: RecencyFrequency
+
+    @classmethod
+    def of(cls, past: Past, most_fitted: int) -> "_Scaled":
+        unit = max(past.watched.mean(), past.shortest)
+        last = past.last / unit
+        watched = past.watched / unit
+        rows = np.random.default_rng(0).permutation(len(last))[:most_fitted]
+        return cls(
+            unit, last, watched, RecencyFrequency(past.repeats[rows], last[rows], watched[rows])
+        )
+
+
+def _with_gamma_gamma(past: Past, rule: Rule) -> Rule:
+    if past.repeat_amounts is None:
+        return rule
+    means = gamma_gamma(past.repeats, past.repeat_amounts)
+
+    def answer(ahead: Array) -> Answer:
+        of_counts = rule(ahead)
+        return of_counts._replace(amount=of_counts.expected * means)
+
+    return answer
+
+
 def bg_nbd(past: Past, level: float) -> Rule:
     """BG/NBD counts and Gamma-Gamma amounts, which learn from repeats alone, as in the papers."""
     x = past.repeats
-    unit = max(past.watched.mean(), past.shortest)
-    last = past.last / unit
-    watched = past.watched / unit
-    fitted = np.random.default_rng(0).permutation(len(x))[:MOST_FITTED]
-    law = fit_bg_nbd(RecencyFrequency(x[fitted], last[fitted], watched[fitted]))
+    unit, last, watched, sample = _Scaled.of(past, MOST_FITTED)
+    law = fit_bg_nbd(sample)
     r, alpha, a, b = law.r, law.alpha, law.a, law.b
     log_odds = np.log(a / (b + np.maximum(x, 1) - 1))
     silence = (r + x) * np.log((alpha + watched) / (alpha + last))
     alive = np.where(x > 0, scipy.special.expit(-log_odds - silence), 1)
-    means = None if past.repeat_amounts is None else gamma_gamma(x, past.repeat_amounts)
 
     def answer(ahead: Array) -> Answer:
         share = ahead / unit / (alpha + watched + ahead / unit)
@@ -184,12 +233,65 @@ def bg_nbd(past: Past, level: float) -> Rule:
             log_stays = betaln(a, b + repeats + counts - 1) - betaln(a, b + repeats)
             return alive[rows, None] * enough * np.exp(log_stays)
 
-        of_counts = _from_tails(at_least, len(x), level)
-        if means is None:
-            return of_counts
-        return of_counts._replace(amount=of_counts.expected * means)
+        return _from_tails(at_least, len(x), level)
 
-    return answer
+    return _with_gamma_gamma(past, answer)
 
 
-RULES = {"own_rate": individual_rate, "pooled_rate": pooled_rate, "bg_nbd": bg_nbd}
+def pareto_nbd(past: Past, level: float) -> Rule:
+    """Pareto/NBD counts (Schmittlein, Morrison and Colombo, 1987) and Gamma-Gamma amounts."""
+    unit, last, watched, sample = _Scaled.of(past, MOST_FITTED // LAPSE_NODES)
+    law = fit_pareto_nbd(sample)
+    shapes = (law.r + past.repeats)[:, None]
+    nodes, weights = np.polynomial.legendre.leggauss(LAPSE_NODES)
+
+    def lapses(start: Array, length: Array) -> tuple[Array, Array]:
+        """[sequences, nodes]: waits within `length` of the age `start`, and the chance of lapsing there.
+
+        They are even on a log scale, as events become unlikely on the scale `near`.
+        """
+        lifetime = (law.beta + start)[:, None]
+        near = np.minimum((law.alpha + start)[:, None] / shapes, lifetime / (1 + law.s))
+        span = np.log1p(length[:, None] / near)
+        waits = near * np.expm1(span * (nodes + 1) / 2)
+        density = law.s / (lifetime + waits) * (1 + waits / lifetime) ** -law.s
+        return waits, density * (waits + near) * span * weights / 2
+
+    def stays(start: Array, length: Array) -> Array:
+        return (1 + length / (law.beta + start))[:, None] ** -law.s
+
+    def no_event(waits: Array) -> Array:
+        return (1 + waits / (law.alpha + last)[:, None]) ** -shapes
+
+    silences = watched - last
+    waits, chances = lapses(last, silences)
+    waiting = stays(last, silences) * no_event(silences[:, None])
+    alive = waiting / (waiting + (chances * no_event(waits)).sum(1, keepdims=True))
+
+    def answer(ahead: Array) -> Answer:
+        waits, chances = lapses(watched, ahead / unit)
+        waits = np.column_stack([waits, ahead / unit])
+        chances = alive * np.column_stack([chances, stays(watched, ahead / unit)])
+        shares = waits / ((law.alpha + watched)[:, None] + waits)
+
+        def at_least(rows: Array, counts: Array) -> Array:
+            """It is alive, and its rate gives that many in the time for which it stays."""
+            total = np.zeros((len(rows), len(counts)))
+            for chance, share in zip(chances[rows].T, shares[rows].T, strict=True):
+                total += chance[:, None] * scipy.special.betainc(
+                    counts, shapes[rows], share[:, None]
+                )
+            return total
+
+        return _from_tails(at_least, len(last), level)
+
+    return _with_gamma_gamma(past, answer)
+
+
+RULES = {
+    "own_rate": individual_rate,
+    "pooled_rate": pooled_rate,
+    "bg_nbd": bg_nbd,
+    "last_window": last_window,
+    "pareto_nbd": pareto_nbd,
+}

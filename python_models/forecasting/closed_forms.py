@@ -20,9 +20,10 @@ MOST_EXPECTED = 1e6
 
 
 class ClosedForms(NamedTuple):
-    """For each history. All but `chance` and `counts` assume that an event comes in the window."""
+    """For each history. All but the chances and `counts` assume that an event comes in the window."""
 
     chance: Tensor  # [B]: of any event
+    alive: Tensor  # [B]: the chance that the sequence has not ended
     first_types: Tensor  # [B, K]: the chance of each type of the first event
     first_time: Tensor  # [B]: its median time, from the last stamp; NaN if no tick is left for it
     first_amounts: Tensor | None  # [B, K]: its mean amount at that time, by type
@@ -86,9 +87,9 @@ def closed_forms(
 
     coverage = censored.pauses and censored.pauses.coverage(start, limit)
     panels = Panels(censored.law, start, limit, coverage)
-    is_at_risk = (limit > start) & ~ends_in_terminal(batch, model.statistics)[:, None]
-    chance_if_going_on = -torch.expm1(-panels.hazards.sum(-1)) * is_at_risk
-    chance = chance_if_going_on * censored.chance_of_going_on(silence=start)
+    may_go_on = (start < censored.longest_gap) & ~ends_in_terminal(batch, model.statistics)[:, None]
+    alive = censored.chance_of_going_on(silence=start) * may_go_on
+    chance = -torch.expm1(-panels.hazards.sum(-1)) * (limit > start) * alive
     median = panels.quantile(0.5)
 
     amounts = None
@@ -104,6 +105,7 @@ def closed_forms(
         counts = _if_within_limits(counts, cohort)
     return ClosedForms(
         chance=chance[:, 0].cpu(),
+        alive=alive[:, 0].cpu(),
         first_types=panels.type_probabilities()[:, 0].double().cpu(),
         first_time=_stamped(median.cpu() * unit, cohort),
         first_amounts=amounts,

@@ -12,6 +12,8 @@ from python_models.forecasting.futures import Futures
 class Cohort(NamedTuple):
     histories: Sequences  # on the model's clock, and none of them empty
     durations: Array  # in real time, from each one's last stamp to where its forecast stops
+    # The histories stop before their data does, so the clock's later level must not be seen.
+    are_cut_short: bool = False
 
     @classmethod
     def within(cls, histories: Sequences, durations: Array | float | None) -> "Cohort":
@@ -19,7 +21,7 @@ class Cohort(NamedTuple):
         return cls(histories, np.full(len(histories), np.inf if durations is None else durations))
 
     def of(self, rows: Array | slice) -> "Cohort":
-        return Cohort(self.histories[rows], self.durations[rows])
+        return self._replace(histories=self.histories[rows], durations=self.durations[rows])
 
     @property
     def has_windows(self) -> bool:
@@ -48,7 +50,8 @@ class Cohort(NamedTuple):
         histories = self.histories
         if histories.stamps is None:
             return self.durations
-        return histories.clock.to_model(self.stops) - histories.times[histories.stops - 1]
+        last = histories.times[histories.stops - 1]
+        return histories.clock.to_model(self.stops, last if self.are_cut_short else None) - last
 
     def as_stamped(self, drawn: Futures) -> Futures:
         """From model time since each last event to the file's, since that event's stamp."""
@@ -57,7 +60,8 @@ class Cohort(NamedTuple):
         if clock.is_steady and clock.tick is None:
             return drawn
         last = histories.times[histories.stops - 1, None, None]
-        delays = clock.to_real(last + drawn.times.numpy()) - histories.last_stamps[:, None, None]
+        real = clock.to_real(last + drawn.times.numpy(), last if self.are_cut_short else None)
+        delays = real - histories.last_stamps[:, None, None]
         delays = delays.clip(0, self.durations[:, None, None])
         return self.on_ticks(drawn._replace(times=torch.tensor(delays) * drawn.real()))
 

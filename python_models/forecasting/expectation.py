@@ -11,6 +11,7 @@ from torch import Tensor
 
 from python_models.forecasting.closed_forms import ClosedForms
 from python_models.forecasting.futures import Futures
+from python_models.forecasting.spread import Sums, central, with_level
 
 
 class Estimate(NamedTuple):
@@ -20,7 +21,7 @@ class Estimate(NamedTuple):
     low: Tensor
     high: Tensor
     inside: Tensor  # the share of futures from `low` to `high`
-    totals: Tensor  # [S]: in each future, over all histories and groups
+    totals: Tensor  # [S]: in each future, over all histories and groups, at the forecast level
 
 
 class Expectation(NamedTuple):
@@ -31,16 +32,21 @@ class Expectation(NamedTuple):
     next_time: Tensor  # [B, G]: from the last stamp, given that an event comes; NaN if not known
     counts: Estimate
     amount: Estimate | None
+    alive: Tensor  # [B]: the chance that it has not ended; NaN if the model cannot tell
+    value: Tensor | None  # [B, G]: the discounted amount, or without amounts the discounted count
 
 
-def central(values: Tensor, level: float, dim: int) -> tuple[Tensor, Tensor]:
-    """The ends of the interval that leaves out at most (1 - level) / 2 of `values` on each side."""
-    ordered = values.sort(dim).values
-    outside = int((1 - level) / 2 * values.shape[dim] + 1e-9)
-    return ordered.select(dim, outside), ordered.select(dim, -1 - outside)
+class Discount(NamedTuple):
+    rate: float  # continuous, in the data's unit of time
+    silences: Tensor  # [B]: from each last stamp until now
+
+    def factors(self, times: Tensor) -> Tensor:
+        """Of times [B, ...] since the last stamps."""
+        delays = times - self.silences.view(-1, *[1] * (times.ndim - 1))
+        return torch.exp(-self.rate * delays.clamp(min=0))
 
 
-class _Sums:
+class _ByType:
     """Adds up a value of the futures' events, by future and type."""
 
     def __init__(self, futures: Futures, num_types: int) -> None:
@@ -59,14 +65,11 @@ _FIRST = slice(1)  # of a future's events
 _LATER = slice(1, None)
 
 
-def _estimate(mean: Tensor, drawn: Tensor, level: float, by_type: bool) -> Estimate:
-    """From the mean [B, K], and the value in each future [B, S, K]."""
-    if not by_type:
-        mean = mean.sum(-1, keepdim=True)
-        drawn = drawn.sum(-1, keepdim=True)
-    low, high = central(drawn, level, 1)
-    inside = ((drawn >= low[:, None]) & (drawn <= high[:, None])).double().mean(1)
-    return Estimate(mean, low, high, inside, drawn.sum((0, 2)))
+def _estimate(mean: Tensor, drawn: Tensor, scaled: Tensor, level: float) -> Estimate:
+    """From the mean [B, G], and the value in each future [B, G, S] without and with the level."""
+    low, high = central(scaled, level, -1)
+    inside = ((scaled >= low[..., None]) & (scaled <= high[..., None])).double().mean(-1)
+    return Estimate(mean, low, high, inside, drawn.sum((0, 1)))
 
 
 def _median_first_times(futures: Futures, groups: Tensor, count: int) -> Tensor:
@@ -89,7 +92,7 @@ def _with_closed_form(first: Tensor, later: Tensor, closed_forms: ClosedForms) -
 
 
 def _mean_amounts(
-    sums: _Sums,
+    sums: _ByType,
     mean_amounts: Tensor,
     first: Tensor,
     drawn_first: Tensor,
@@ -107,11 +110,35 @@ def _mean_amounts(
     return first * first_amounts + sums(mean_amounts, _LATER).mean(1)
 
 
+def _share_left(
+    sums: _ByType, futures: Futures, discount: Discount, first_time: Tensor, by_type: bool
+) -> Tensor:
+    """[B, G]: of the events' worth, after discounting. Without a drawn one, it is that at `first_time`."""
+    worth = 1.0 if futures.mean_amounts is None else futures.mean_amounts.abs()
+    whole = _grouped(sums(worth).sum(1), by_type)
+    left = _grouped(sums(worth * discount.factors(futures.times)).sum(1), by_type)
+    return torch.where(whole > 0, left / whole, discount.factors(first_time.nan_to_num()))
+
+
+def _grouped(of_types: Tensor, by_type: bool) -> Tensor:
+    """[..., K] -> [..., G]"""
+    return of_types if by_type else of_types.sum(-1, keepdim=True)
+
+
 def expectation(
-    futures: Futures, closed_forms: ClosedForms | None, num_types: int, level: float, by_type: bool
+    futures: Futures,
+    closed_forms: ClosedForms | None,
+    num_types: int,
+    level: float,
+    by_type: bool,
+    level_factors: Tensor | None = None,
+    discount: Discount | None = None,
 ) -> Expectation:
-    """From the futures in a window, and from the `closed_forms` if the model has a law to give them."""
-    sums = _Sums(futures, num_types)
+    """From the futures in a window, and from the `closed_forms` if the model has a law to give them.
+
+    `level_factors` [B, S] are the shared level in each future, over its forecast.
+    """
+    sums = _ByType(futures, num_types)
     counts = sums(1.0)
     drawn_first = sums(1.0, _FIRST)  # [B, S, K]: 1 at the type of each future's first event
     later = (counts - drawn_first).mean(1)
@@ -134,16 +161,30 @@ def expectation(
     else:
         next_time = closed_forms.first_time[:, None].masked_fill(chance == 0, torch.nan)
 
-    amount = None
+    drawn = Sums(_grouped(counts, by_type).mT)
+    mean_amounts = None
     if futures.amounts is not None and futures.mean_amounts is not None:
+        drawn = drawn._replace(amounts=_grouped(sums(futures.amounts), by_type).mT)
         means = _mean_amounts(sums, futures.mean_amounts, first, drawn_first, closed_forms)
         # Where a closed form corrects the counts, the amounts follow.
-        means = means * expected / (first + later).clamp(min=1e-300)
-        amount = _estimate(means, sums(futures.amounts), level, by_type)
+        mean_amounts = _grouped(means * expected / (first + later).clamp(min=1e-300), by_type)
+    scaled = drawn if level_factors is None else with_level(drawn, level_factors[:, None])
+    of_counts = _estimate(_grouped(expected, by_type), drawn.counts, scaled.counts, level)
+    amount = None
+    if mean_amounts is not None and drawn.amounts is not None and scaled.amounts is not None:
+        amount = _estimate(mean_amounts, drawn.amounts, scaled.amounts, level)
+
+    value = None
+    if discount is not None:
+        first_time = next_time if closed_forms is None else closed_forms.first_time[:, None]
+        share_left = _share_left(sums, futures, discount, first_time, by_type)
+        value = (amount or of_counts).mean * share_left
     return Expectation(
         chance=chance,
         any_chance=any_chance,
         next_time=next_time,
-        counts=_estimate(expected, counts, level, by_type),
+        counts=of_counts,
         amount=amount,
+        alive=torch.full((len(chance),), torch.nan) if closed_forms is None else closed_forms.alive,
+        value=value,
     )

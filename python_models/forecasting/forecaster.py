@@ -5,18 +5,22 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import torch
 
 from python_models.clock.clock import STEADY, Pace
 from python_models.data.events.dataset import EventData
+from python_models.data.sequences import Array
 from python_models.events.base import EventModel
 from python_models.forecasting import blocks
 from python_models.forecasting.closed_forms import ClosedForms, count_formula_of
 from python_models.forecasting.cohort import Cohort
 from python_models.forecasting.doubts import Doubts
-from python_models.forecasting.expectation import Expectation, expectation
+from python_models.forecasting.expectation import Discount, Expectation, expectation
 from python_models.forecasting.futures import Futures
 from python_models.forecasting.period import Period
 from python_models.forecasting.rollout import draw_chunks
+from python_models.forecasting.window_total import WindowTotal
+from python_models.pace.future import LevelPaths
 from python_models.progress import Meter
 
 # The default number of futures lies between these.
@@ -37,9 +41,14 @@ def _rough_counts(cohort: Cohort) -> np.ndarray:
     return cohort.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
 
 
-def usual_samples(model: EventModel, data: EventData, period: Period) -> int:
-    """The default `samples` of a window: more for a small log, where they cost little."""
-    if count_formula_of(model, data.sequences) is not None:
+def usual_samples(
+    model: EventModel, data: EventData, period: Period, needs_draws: bool = False
+) -> int:
+    """The default `samples` of a window: more for a small log, where they cost little.
+
+    A model with a formula for its counts gets the fewest, unless the job `needs_draws` for them.
+    """
+    if not needs_draws and count_formula_of(model, data.sequences) is not None:
         return FEWEST_SAMPLES
     first_block = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))  # stands for all
     counts = _rough_counts(period.cohort(first_block, STEADY))
@@ -56,10 +65,45 @@ class Drawn(NamedTuple):
     cohort: Cohort
     futures: Futures
     closed_forms: ClosedForms | None
+    can_end: bool  # whether the model lets sequences end unseen
 
-    def expectation(self, level: float, by_type: bool = False) -> Expectation:
+    def _level_means(self, paths: LevelPaths) -> tuple[Array, Array]:
+        """The mean level [windows, paths] in each distinct window, and the window of each history."""
+        windows = np.stack([self.cohort.histories.now(), self.cohort.stops], 1)
+        distinct, window_of = np.unique(windows, axis=0, return_inverse=True)
+        return paths.means(*distinct.T), window_of.ravel()
+
+    def expectation(
+        self,
+        level: float,
+        by_type: bool = False,
+        paths: LevelPaths | None = None,
+        discount_rate: float | None = None,
+    ) -> Expectation:
+        """`discount_rate` is continuous, in the data's unit of time."""
+        histories = self.cohort.histories
+        factors = None
+        if paths is not None:
+            means, window_of = self._level_means(paths.first(self.futures.lengths.shape[1]))
+            factors = torch.from_numpy(means[window_of])
+        discount = None
+        if discount_rate is not None:
+            discount = Discount(
+                discount_rate, torch.from_numpy(histories.now() - histories.last_stamps)
+            )
         num_types = len(self.block.data.type_names)
-        return expectation(self.futures, self.closed_forms, num_types, level, by_type)
+        expected = expectation(
+            self.futures, self.closed_forms, num_types, level, by_type, factors, discount
+        )
+        if self.closed_forms is None and not self.can_end:
+            return expected._replace(alive=torch.from_numpy(~histories.have_ended()).double())
+        return expected
+
+    def total(self, expected: Expectation, paths: LevelPaths) -> WindowTotal:
+        """Of these sequences, from their `expectation`."""
+        means, window_of = self._level_means(paths)
+        by_window = np.bincount(window_of, expected.counts.mean.sum(1).numpy())
+        return WindowTotal.of(expected, on_paths=torch.from_numpy(by_window @ means))
 
 
 @dataclass
@@ -87,6 +131,7 @@ class Forecaster:
         Only answers are kept and sent between processes, so they should be small. With a `label`,
         progress is shown.
         """
+        can_end = self.model.can_end and self.model.heeds_silence
 
         def answer_block(block: blocks.Block, meter: Meter) -> tuple[list[Answer], Doubts]:
             cohort = self.period.cohort(block.data, self.pace)
@@ -100,7 +145,9 @@ class Forecaster:
                 seed=block.seed(self.seed),
                 with_closed_forms=self.with_closed_forms,
             ):
-                drawn = Drawn(block, cohort.of(chunk.rows), chunk.futures, chunk.closed_forms)
+                drawn = Drawn(
+                    block, cohort.of(chunk.rows), chunk.futures, chunk.closed_forms, can_end
+                )
                 answers.append(answer(drawn))
                 doubts.cut_off += chunk.cut_off
                 meter.advance(len(chunk.rows))

@@ -7,7 +7,7 @@ import numpy as np
 from python_models.clock.clock import Pace
 from python_models.data.durations import Duration
 from python_models.data.events.dataset import EventData
-from python_models.data.sequences import Sequences
+from python_models.data.sequences import Array, Sequences
 from python_models.forecasting.cohort import Cohort
 
 
@@ -27,6 +27,18 @@ class Period:
     until: float | None = None
     only_open: bool = False  # leaves out the sequences that have had a terminal event
 
+    def _stops(self, data: EventData, now: Array) -> Array:
+        if self.window is not None:
+            return self.window.moved(now, 1, data.tick, data.wall)
+        return np.full(len(now), np.inf if self.until is None else self.until)
+
+    def stops(self, data: EventData) -> Array:
+        """When it ends for each sequence, in real time. NaN for one that has no event or start."""
+        present = np.flatnonzero(data.sequences.lengths)
+        stops = np.full(len(data.sequences), np.nan)
+        stops[present] = self._stops(data, after_last_ticks(data.sequences[present]).now())
+        return stops
+
     def cohort(self, data: EventData, pace: Pace) -> Cohort:
         """The sequences that have an event or a start, and for which the period is not over."""
         present = np.flatnonzero(data.sequences.lengths)
@@ -35,11 +47,6 @@ class Period:
         histories = after_last_ticks(data.on_model_clock(pace).sequences[present])
         stamped = after_last_ticks(data.sequences[present])
         now = stamped.now()
-        if self.window is not None:
-            stops = self.window.moved(now, 1, data.tick, data.wall)
-        elif self.until is not None:
-            stops = np.full(len(now), self.until)
-        else:
-            return Cohort.within(histories, None)
+        stops = self._stops(data, now)
         durations = stops - stamped.last_stamps
         return Cohort(histories, durations).of(np.flatnonzero(stops > now))

@@ -107,7 +107,7 @@ def roll_out(
     share: Share = list,
 ) -> Iterator[tuple[Array, Futures]]:
     """The rows and futures of `draw_chunks`, for scores and plots. Questions use a `Forecaster`."""
-    cohort = Cohort.within(histories, windows)
+    cohort = Cohort.within(histories, windows)._replace(are_cut_short=True)
     cut_off = 0
     for chunk in draw_chunks(model, cohort, samples, limit, seed, share=share):
         cut_off += chunk.cut_off

@@ -154,4 +154,7 @@ def expectation_table(
             "amount_low": flat(amount.low),
             "amount_high": flat(amount.high),
         }
+    columns["alive"] = expectation.alive.numpy()[row]
+    if expectation.value is not None:
+        columns["value"] = flat(expectation.value)
     return writer.table(columns, owners, ["id", "type"])

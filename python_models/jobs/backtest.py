@@ -1,12 +1,14 @@
 """The job `backtest`."""
 
 import functools
+import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 
 from python_models import files, notes
@@ -16,19 +18,27 @@ from python_models.data.events.holdout import Hidden, Holdout, WholeLog
 from python_models.data.formats.source import Source
 from python_models.data.sequences import Array
 from python_models.errors import InputError
-from python_models.evaluation.backtest import MODEL, Course, Fold, Result, verdict
+from python_models.evaluation.backtest import MODEL, Course, Fold, NewEvents, Result
 from python_models.evaluation.remaining import OpenCases, Outcomes, terminal_names, type_numbers
 from python_models.evaluation.rules import RULES, Answer, Past, Rule
+from python_models.evaluation.verdict import verdict
 from python_models.events.base import EventModel
 from python_models.forecasting.forecaster import Drawn, Forecaster, usual_samples
+from python_models.forecasting.newcomers import Newcomers
 from python_models.forecasting.period import Period
 from python_models.forecasting.remaining import Closings
+from python_models.forecasting.tables import Cells, ColumnWriter
+from python_models.forecasting.totals import Grid, sums_of_new
+from python_models.forecasting.window_total import WindowTotal
 from python_models.jobs import data as datasets
 from python_models.jobs import expect, keywords, questions, running, training
+from python_models.jobs.fit import fit_as_read
+from python_models.jobs.output import Output
 from python_models.jobs.training import Recipe
+from python_models.pace.arrivals import fit_arrivals
+from python_models.pace.future import LevelPaths, draw_paths
 from python_models.settings import check_count
 from python_models.training import memory, processes
-from python_models.training.fitters import fitter_for
 from python_models.training.run import Trained
 
 MOST_FOLDS = 100
@@ -38,25 +48,13 @@ MARKS = 24  # the times at which the page compares totals
 def _trained(
     recipe: Recipe, source: Source, past: EventData, device: torch.device, progress: bool
 ) -> Trained:
-    """Validation chooses the number of epochs. The model is then trained anew, on all of `past`."""
+    """As `fit(final=True)` would train it on the past."""
     if not all(past.splits[split].count for split in ("train", "valid")):
         raise InputError(
             f"too little is left to learn from before the cut at {past.observed_until()}. "
             "Pass a shorter `window`, or fewer `folds`."
         )
-    manifest, data = training.plan(recipe, source, past)
-    with training.seeded(recipe.seed, device):
-        model, train, valid = training.start(manifest, data)
-        trial = fitter_for(model.to(device), recipe.seed, data)
-        trial.fit(train, valid, after_epoch=lambda: None, show=progress)
-    assert isinstance(data, EventData)
-    data = training.with_validation_in_training(data)
-    with training.seeded(recipe.seed, device):
-        model, train, _ = training.start(manifest, data)
-        trainer = fitter_for(model.to(device), recipe.seed, data)
-        trainer.repeat(trial.record, train, progress)
-    model.load_state_dict(trainer.best)
-    return Trained.of(manifest, model, trial.record)
+    return fit_as_read(recipe, source, past, device, progress=progress)
 
 
 class _Forecast(NamedTuple):
@@ -66,12 +64,15 @@ class _Forecast(NamedTuple):
     answer: Answer
     drawn: Array  # [marks - 1]: the mean number of events drawn between neighbouring marks
     outcomes: Outcomes
+    total: WindowTotal
 
 
-def _forecast_of(drawn: Drawn, level: float, marks: Array, terminal: list[int]) -> _Forecast:
+def _forecast_of(
+    drawn: Drawn, level: float, paths: LevelPaths, marks: Array, terminal: list[int]
+) -> _Forecast:
     histories = drawn.cohort.histories
     futures = drawn.futures
-    expectation = drawn.expectation(level)
+    expectation = drawn.expectation(level, paths=paths)
     count = expectation.counts
     answer = Answer(
         expected=count.mean[:, 0].numpy(),
@@ -86,7 +87,8 @@ def _forecast_of(drawn: Drawn, level: float, marks: Array, terminal: list[int]) 
     samples = futures.times.shape[1]
     by_mark = _count_between(delays[futures.real().numpy()], marks) / samples
     outcomes = Outcomes.drawn(Closings.of(histories, futures), terminal)
-    return _Forecast(drawn.block.first + histories.owners, answer, by_mark, outcomes)
+    total = drawn.total(expectation, paths)
+    return _Forecast(drawn.block.first + histories.owners, answer, by_mark, outcomes, total)
 
 
 def _count_between(delays: Array, marks: Array) -> Array:
@@ -114,6 +116,26 @@ def _marks(past: EventData, hidden: Hidden) -> Array:
     return marks
 
 
+def _rows(whole: EventData, past: EventData, fold: Fold) -> pd.DataFrame:
+    """What happened to each sequence, beside what the model and the rules expected."""
+    writer = ColumnWriter(replace(past, source_dtypes=whole.source_dtypes))
+    owners = past.sequences.owners
+    answer = fold.answers[MODEL]
+    columns: dict[str, Cells] = {
+        "id": writer.ids(owners),
+        "now": writer.times(past.sequences.until()),
+        "true": fold.counts,
+        "chance": answer.chance,
+        "expected": answer.expected,
+        "low": answer.low.astype(np.int64),
+        "high": answer.high.astype(np.int64),
+    }
+    if fold.amounts is not None and answer.amount is not None:
+        columns |= {"true_amount": fold.amounts, "amount": answer.amount}
+    columns |= {name: fold.answers[name].expected for name in RULES}
+    return writer.table(columns, owners, ["id"])
+
+
 @dataclass(frozen=True)
 class _Backtest:
     """What all folds share."""
@@ -127,18 +149,37 @@ class _Backtest:
     device: torch.device
     progress: bool
     with_courses: bool  # the totals over time, which only the page shows
+    rows: Output  # of each sequence in each fold
 
-    def _ask(self, run: Trained, past: EventData, period: Period, marks: Array) -> _Forecast:
-        forecaster = Forecaster(
-            run.model,
-            run.manifest.data.pace,
-            period,
-            samples=self.samples or usual_samples(run.model, past, period),
-            seed=self.recipe.seed,
-            with_closed_forms=True,
+    def _forecaster(
+        self, run: Trained, past: EventData, period: Period
+    ) -> tuple[Forecaster, LevelPaths]:
+        samples = self.samples or usual_samples(run.model, past, period)
+        seed = self.recipe.seed
+        pace, ahead = questions.pace_of(run, past, period)
+        forecaster = Forecaster(run.model, pace, period, samples, seed, with_closed_forms=True)
+        return forecaster, draw_paths(ahead, np.nanmax(period.stops(past)), samples, seed)
+
+    def _new_events(
+        self, run: Trained, past: EventData, forecaster: Forecaster, hidden: Hidden
+    ) -> NewEvents | None:
+        stop = forecaster.period.until
+        if stop is None:  # each sequence has a cut of its own
+            return None
+        arrivals = fit_arrivals(past, run.manifest.data.pace, self.recipe.reader.options)
+        newcomers = arrivals and Newcomers.until(
+            stop, past, arrivals, forecaster.samples, forecaster.seed
         )
+        sums = sums_of_new(forecaster, newcomers, Grid.of(past, np.array([past.latest_end, stop])))
+        return NewEvents(float(sums.expected.sum()), hidden.of_new)
+
+    def _ask(
+        self, forecaster: Forecaster, paths: LevelPaths, past: EventData, marks: Array
+    ) -> _Forecast:
         terminal = type_numbers(past, terminal_names(self.log.data))
-        answer = functools.partial(_forecast_of, level=self.level, marks=marks, terminal=terminal)
+        answer = functools.partial(
+            _forecast_of, level=self.level, paths=paths, marks=marks, terminal=terminal
+        )
         by_block = forecaster.answers(past, answer, "expect" if self.progress else None)
         parts = [part for block in by_block for part in block]
         owners = np.concatenate([part.owners for part in parts])
@@ -146,7 +187,8 @@ class _Backtest:
         forecaster.doubts.warn(joined.expected.sum())
         drawn = np.sum([part.drawn for part in parts], axis=0)
         outcomes = Outcomes.joined([part.outcomes for part in parts]).of(owners.argsort())
-        return _Forecast(np.sort(owners), joined, drawn, outcomes)
+        total = functools.reduce(operator.add, (part.total for part in parts))
+        return _Forecast(np.sort(owners), joined, drawn, outcomes, total)
 
     def _course(
         self,
@@ -174,7 +216,8 @@ class _Backtest:
         run = _trained(self.recipe, self.source, past, self.device, self.progress)
         has_one_end = np.ptp(holdout.ends) == 0
         period = Period(until=holdout.ends[0]) if has_one_end else self.period
-        forecast = self._ask(run, past, period, marks)
+        forecaster, paths = self._forecaster(run, past, period)
+        forecast = self._ask(forecaster, paths, past, marks)
         known = Past.of(past.sequences, past.has_amounts)
         rules = {name: fit(known, self.level) for name, fit in RULES.items()}
         time_at_risk = _at_risk(past, hidden.lengths)
@@ -185,14 +228,20 @@ class _Backtest:
             open_cases = OpenCases.of(self.log.data, past, hidden, forecast.outcomes)
         count = len(past.sequences)
         amounts = hidden.amounts
-        return Fold(
+        fold = Fold(
             now=str(past.observed_until()),
             counts=np.bincount(hidden.owners, minlength=count),
             amounts=None if amounts is None else np.bincount(hidden.owners, amounts, count),
             answers={MODEL: forecast.answer, **answers},
+            level=self.level,
+            drawn_totals=forecast.total.drawn().counts.numpy(),
+            new_events=self._new_events(run, past, forecaster, hidden),
             course=course,
             open_cases=open_cases,
         )
+        if self.rows.path is not None:
+            self.rows.add(_rows(self.log.data, past, fold))
+        return fold
 
 
 def _write_page(path: Path, result: Result, folds: list[Fold], title: str) -> None:
@@ -211,13 +260,14 @@ def _page_path(out: str | Path, overwrite: bool) -> Path:
 
 def _result(model: str, level: float, folds: list[Fold]) -> Result:
     pooled = Fold.pooled(folds)
+    by_fold = [fold.comparison() for fold in folds]
     return {
         "model": model,
         "level": level,
         **pooled.comparison(),
-        "folds": [fold.comparison() for fold in folds],
+        "folds": by_fold,
         "winner": pooled.ranked()[0],
-        "verdict": verdict(pooled),
+        "verdict": verdict(pooled, by_fold),
     }
 
 
@@ -236,12 +286,15 @@ def backtest(
     samples: int | None = None,
     level: float = 0.8,
     out: str | Path | None = None,
+    rows_out: str | Path | None = None,
     overwrite: bool = False,
     device: str | None = None,
     progress: bool = False,
     **read: object,
 ) -> Result:
-    """Hides the end of a log, fits on the rest, and scores `expect` beside three simple rules.
+    """Hides the end of a log, fits on the rest, and scores `expect` beside five simple rules.
+
+    The model is the one that `fit(final=True)` gives on the log before the cut.
 
     Args:
         data: A DataFrame, a file, a folder or a hub address.
@@ -256,15 +309,17 @@ def backtest(
         samples: The futures drawn for each sequence, as in `expect`.
         level: The least share of futures inside each interval.
         out: An HTML page to write, with actual against forecast over time, and calibration.
-        overwrite: Replaces that page.
+        rows_out: A `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.jsonl` file to write, with a row for each
+            sequence in each fold: what happened, and what the model and each rule expected.
+        overwrite: Replaces those files.
         device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows progress on standard error.
         **read: How to read the data, as in `fit`.
 
     Returns:
-        The scores that Questions in the manual lists. `baselines` has the same for `own_rate`,
-        `pooled_rate` and `bg_nbd`, `folds` has each fold's, and `verdict` says who won. With
-        `terminal`, `remaining` scores when and how the open cases close.
+        The scores that Backtests in the manual lists. `baselines` has the same for each rule, and
+        `folds` for each fold. `verdict` says who won, and how far off the total was. With `terminal`,
+        `remaining` scores when and how the open cases close.
 
     Raises:
         InputError: Too little is left before the cut, or the data or an argument cannot be used.
@@ -277,13 +332,15 @@ def backtest(
         >>> result["now"], result["true_total"]
         ('7', 40)
         >>> list(result["baselines"])
-        ['own_rate', 'pooled_rate', 'bg_nbd']
+        ['own_rate', 'pooled_rate', 'bg_nbd', 'last_window', 'pareto_nbd']
     """
     keywords.check_keywords(backtest, read)
     check_count("folds", folds, 1, MOST_FOLDS)
     expect.check_draws(samples, level, seed)
     target = processes.start(device)
     path = None if out is None else _page_path(out, overwrite)
+    rows = Output(rows_out, overwrite, keep=False)
+    rows.check_apart_from(data)
     recipe = Recipe.of(model, seed, training.given_settings(config, settings, epochs), read)
     if not issubclass(recipe.kind, EventModel):
         raise InputError(f"backtest is for event models, and {recipe.name} is a series model")
@@ -305,15 +362,17 @@ def backtest(
     job = _Backtest(
         source=data,
         log=log,
-        recipe=recipe,
+        recipe=recipe.as_final(),
         period=Period(duration),
         samples=samples,
         level=level,
         device=target,
         progress=progress,
         with_courses=path is not None,
+        rows=rows,
     )
-    scored_folds = [job.fold(holdout, is_last=holdout is holdouts[-1]) for holdout in holdouts]
+    with rows:
+        scored_folds = [job.fold(holdout, is_last=holdout is holdouts[-1]) for holdout in holdouts]
     result = _result(recipe.name, level, scored_folds)
     if path is not None:
         title = f"Backtest of {recipe.name} on {datasets.title(data)}"

@@ -40,7 +40,7 @@ def on_model_clock(run: Trained, data: AnyData) -> AnyData:
     """Event data as the run's model sees it. A series is as it was."""
     if not isinstance(data, EventData):
         return data
-    return cast(AnyData, data.on_model_clock(run.manifest.data.pace))
+    return cast(AnyData, data.on_model_clock(run.manifest.data.pace.of(data)))
 
 
 def show_reading(data: Data, progress: bool) -> None:

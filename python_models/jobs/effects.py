@@ -10,7 +10,7 @@ from python_models import notes
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
-from python_models.evaluation.effects import effects_table, usable_exposure
+from python_models.evaluation.effects import effects_table, pace_effects_table, usable_exposure
 from python_models.jobs import keywords, questions, running
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
@@ -49,8 +49,11 @@ def effects(
     says how to read the data, so the answer does not depend on its model. A ratio is an
     association, and need not be a cause.
 
+    Covariates and holidays have rows too. Theirs are the effects that the run's pace has learned
+    within sequences, for all types together.
+
     Args:
-        run: A run that was fitted with `features`, or its folder.
+        run: A run that was fitted with `features`, `covariates` or `holidays`, or its folder.
         data: The sequences. By default, all the data that the run was fitted on.
         types: The types whose rate is meant, such as the `terminal` ones, as a list or as
             `"a,b"`. By default, all.
@@ -88,12 +91,22 @@ def effects(
     opened = open_run(run, target)
     output.check_apart_from(opened.manifest.data.source if data is None else data)
     dataset = RunReader.of(opened, read).events(data, "effects")
-    if not dataset.features:
+    of_pace = pace_effects_table(opened.manifest.data.shared_pace, level)
+    if not dataset.features and of_pace.empty:
         raise InputError(
-            f"{opened.name} has no features. Fit it with `features`, naming the columns to compare by."
+            f"{opened.name} has no features. Fit it with `features`, naming the columns to compare by, "
+            "or with `covariates` or `holidays`."
         )
-    exposure = usable_exposure(dataset, _numbers_of(types, dataset))
+    if types is not None and not dataset.features:
+        raise InputError(
+            "`types` needs `features`: covariates and holidays set the pace of all types"
+        )
+    parts = [of_pace]
+    sizes = dataset.sizes()
+    if dataset.features:
+        exposure = usable_exposure(dataset, _numbers_of(types, dataset))
+        parts.insert(0, effects_table(exposure, dataset.features, level))
+        sizes = {"sequences": len(np.unique(exposure.owners)), "events": len(exposure.event_times)}
     with output:
-        output.add(effects_table(exposure, dataset.features, level))
-    sequences = len(np.unique(exposure.owners))
-    return output.table(level=level, sequences=sequences, events=len(exposure.event_times))
+        output.add(pd.concat(parts))
+    return output.table(level=level, sequences=sizes["sequences"], events=sizes["events"])

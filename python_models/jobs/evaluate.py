@@ -37,7 +37,7 @@ def _trivial_statistics(run: Trained, real: EventData) -> EventStatistics:
     """The run's statistics, unless they are of another clock or another rule for silence."""
     fitted = run.model.statistics
     same_rule = (fitted.silence is None) == (real.sequences.ends is None)
-    same_clock = run.manifest.data.pace.flat
+    same_clock = run.manifest.data.pace.is_steady
     if (same_rule and same_clock) or run.manifest.format == 1:
         return fitted
     has_gaps_to_measure = real.splits["train"].gaps().any()

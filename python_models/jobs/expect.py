@@ -1,85 +1,82 @@
 """The job `expect`."""
 
 import functools
+import math
+import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from python_models.data.durations import Length
 from python_models.data.formats.source import Source
+from python_models.data.time_style import UNITS, YEAR, TimeStyle
 from python_models.errors import InputError
 from python_models.forecasting import tables
-from python_models.forecasting.expectation import Expectation, central
 from python_models.forecasting.forecaster import MOST_EVENTS, Drawn, Forecaster, usual_samples
 from python_models.forecasting.request import MAX_SAMPLES
+from python_models.forecasting.spread import central
+from python_models.forecasting.window_total import WindowTotal
 from python_models.jobs import keywords, questions, running
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
+from python_models.pace.future import LevelPaths, draw_paths
 from python_models.settings import check_count, check_seed
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
 
-
-@dataclass(frozen=True)
-class _Totals:
-    """Sums over sequences."""
-
-    counts: Tensor  # [S]: the events in each future
-    amounts: Tensor  # [S]
-    sequences: int = 0
-    active: float = 0.0  # the sequences that are expected to have an event
-    expected: float = 0.0  # events
-    amount: float = 0.0  # of those events
-
-    @classmethod
-    def empty(cls, samples: int) -> "_Totals":
-        zeros = torch.zeros(samples, dtype=torch.float64)
-        return cls(counts=zeros, amounts=zeros)
-
-    @classmethod
-    def of(cls, expected: Expectation) -> "_Totals":
-        counts = expected.counts
-        amount = expected.amount
-        return cls(
-            counts=counts.totals,
-            amounts=torch.zeros_like(counts.totals) if amount is None else amount.totals,
-            sequences=len(expected.chance),
-            active=float(expected.any_chance.sum()),
-            expected=float(counts.mean.sum()),
-            amount=0.0 if amount is None else float(amount.mean.sum()),
-        )
-
-    def __add__(self, other: "_Totals") -> "_Totals":
-        return _Totals(**{name: x + getattr(other, name) for name, x in vars(self).items()})
-
-    def as_attrs(self, level: float, with_amounts: bool) -> dict[str, float]:
-        low, high = central(self.counts, level, 0)
-        totals = {
-            "sequences": self.sequences,
-            "expected_active": self.active,
-            "expected_total": self.expected,
-            "total_low": int(low),
-            "total_high": int(high),
-        }
-        if not with_amounts:
-            return totals
-        low, high = central(self.amounts, level, 0)
-        return totals | {
-            "amount_total": self.amount,
-            "amount_total_low": float(low),
-            "amount_total_high": float(high),
-        }
+HIGHEST_DISCOUNT = 1  # a higher one is more likely meant in percent
 
 
-def _rows_and_totals(drawn: Drawn, level: float, by_type: bool) -> tuple[pd.DataFrame, _Totals]:
-    expected = drawn.expectation(level, by_type)
+def _attrs(total: WindowTotal, level: float, with_amounts: bool) -> dict[str, float | None]:
+    drawn = total.drawn()
+    low, high = central(drawn.counts, level, 0)
+    totals = {
+        "sequences": total.sequences,
+        "expected_alive": None if math.isnan(total.alive) else total.alive,
+        "expected_active": total.active,
+        "expected_total": total.expected,
+        "total_low": int(low),
+        "total_high": int(high),
+    }
+    if not with_amounts or drawn.amounts is None:
+        return totals
+    low, high = central(drawn.amounts, level, 0)
+    return totals | {
+        "amount_total": total.amount,
+        "amount_total_low": float(low),
+        "amount_total_high": float(high),
+    }
+
+
+def _rows_and_totals(
+    drawn: Drawn, level: float, by_type: bool, paths: LevelPaths, discount_rate: float | None
+) -> tuple[pd.DataFrame, WindowTotal]:
+    expected = drawn.expectation(level, by_type, paths, discount_rate)
     writer = tables.ColumnWriter(drawn.block.data)
     rows = tables.expectation_table(writer, drawn.cohort.histories, expected, by_type)
-    return rows, _Totals.of(expected)
+    return rows, drawn.total(expected, paths)
+
+
+def _check_discount(discount: object) -> None:
+    is_number = isinstance(discount, numbers.Real) and not isinstance(discount, bool)
+    if discount is not None and not (is_number and 0 <= discount <= HIGHEST_DISCOUNT):  # type: ignore[operator]
+        raise InputError(
+            f"`discount` is a yearly rate from 0 to {HIGHEST_DISCOUNT}, such as 0.1 for 10%; got {discount!r}"
+        )
+
+
+def _discount_rate(discount: float | None, time_style: TimeStyle) -> float | None:
+    """Continuous, in the data's unit of time."""
+    if discount is None:
+        return None
+    if time_style.unit is None:
+        raise InputError(
+            "`discount` is a yearly rate, but the data's times are plain numbers. To name their "
+            "unit, fit with `time_unit`."
+        )
+    return math.log1p(discount) * UNITS[time_style.unit] / YEAR
 
 
 def check_draws(
@@ -102,6 +99,7 @@ def expect(
     window: Length | None = None,
     until: object = None,
     by: str | None = None,
+    discount: float | None = None,
     now: object = None,
     level: float = 0.8,
     samples: int | None = None,
@@ -123,6 +121,7 @@ def expect(
         window: The stretch, from now: a number in the data's unit, or text like `"30d"`.
         until: Or the time or date at which it ends.
         by: `"type"` gives a row for each sequence and type.
+        discount: A yearly rate, such as 0.1, at which `value` is discounted.
         now: When the stretch begins, given the silence so far: a time, or `"own"` for each
             sequence's last event. By default, the data's end of observation.
         level: The least share of futures inside each interval.
@@ -135,13 +134,16 @@ def expect(
         keep: Whether to return the rows too, or how many of the first.
         device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows progress on standard error.
-        **read: Overrides how the run reads data, with the keywords of `fit`.
+        **read: Overrides how the run reads data, with the keywords of `fit`. Other `covariates` are
+            a scenario.
 
     Returns:
         A row for each sequence, with its id, the `chance` of any event, the `expected` count, its
         interval from `low` to `high`, and `next_time`, the median time of the first event if one
         comes. With an amount, also the expected sum `amount`, `amount_low` and `amount_high`.
-        The table's `attrs` has the totals, which Questions in the manual lists.
+        `alive` is the chance that the sequence has not ended. With `discount`, `value` is the present
+        value of the amounts, or without any the discounted count. The table's `attrs` has the totals,
+        which Questions in the manual lists. They leave out new sequences, which `totals` includes.
 
     Raises:
         InputError: The data is not like the run's, or an argument cannot be used.
@@ -164,6 +166,7 @@ def expect(
     if (window is None) == (until is None):
         raise InputError("pass either `window` or `until`, as in `window='30d'`")
     check_draws(samples, level, seed, max_events)
+    _check_discount(discount)
     target = processes.start(device)
     output = Output(out, overwrite, keep)
     opened = open_run(run, target, sampling)
@@ -176,22 +179,33 @@ def expect(
     dataset = questions.as_of(reader, dataset, now)
     period = questions.period_of(reader, dataset, window, until)
     questions.note_limits(opened, dataset)
+    discount_rate = _discount_rate(discount, dataset.time_style)
     samples = samples or usual_samples(opened.model, dataset, period)
+    pace, ahead = questions.pace_of(opened, dataset, period)
+    paths = draw_paths(ahead, np.nanmax(period.stops(dataset)), samples, seed)
     forecaster = Forecaster(
         opened.model,
-        opened.manifest.data.pace,
+        pace,
         period,
         samples=samples,
         seed=seed,
         max_events=max_events,
         with_closed_forms=True,
     )
-    answer = functools.partial(_rows_and_totals, level=level, by_type=by is not None)
-    total = _Totals.empty(samples)
+    answer = functools.partial(
+        _rows_and_totals,
+        level=level,
+        by_type=by is not None,
+        paths=paths,
+        discount_rate=discount_rate,
+    )
+    total = WindowTotal.empty(samples, paths.size)
     with output:
         for parts in forecaster.answers(dataset, answer, "expect" if progress else None):
             output.add_in_order([rows for rows, _ in parts])
             total = sum((totals for _, totals in parts), start=total)
     forecaster.doubts.warn(total.expected)
-    attrs = total.as_attrs(level, dataset.has_amounts)
+    attrs = _attrs(total, level, dataset.has_amounts)
+    if discount is not None:
+        attrs["value_total"] = total.value
     return output.table(**dataset.now_attrs(), level=level, samples=samples, **attrs)

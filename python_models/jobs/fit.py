@@ -8,11 +8,13 @@ from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
 from python_models import files, notes
 from python_models.data.events.dataset import EventData
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import Source
+from python_models.data.options import PACE_OPTIONS
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
 from python_models.jobs import keywords, running, small_jobs, training, unseen
@@ -41,6 +43,7 @@ class _Asked:
     settings: dict[str, object]
     read: dict[str, object]
     progress: bool
+    final: bool
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class _Job:
 
 def _afresh(asked: _Asked) -> _Job:
     recipe = Recipe.of(asked.model, asked.seed, asked.settings, asked.read)
+    recipe = recipe.as_final() if asked.final else recipe
     as_read = recipe.reader.read(asked.data)
     datasets.show_reading(as_read, asked.progress)
     return _Job(training.plan(recipe, asked.data, as_read), Fingerprint.of(as_read))
@@ -71,9 +75,7 @@ def _fixed_on_resume(manifest: Manifest) -> dict[str, object]:
     return {
         "seed": manifest.seed,
         "data": manifest.data.hash,
-        "calendar": options.get("calendar"),
-        "ageing": options.get("ageing"),
-        "timezone": options.get("timezone"),
+        **{key: options.get(key) for key in (*PACE_OPTIONS, "holidays", "timezone")},
         **manifest.settings,
     }
 
@@ -104,6 +106,13 @@ def _resumed(asked: _Asked, folder: Path) -> _Job:
     if model != old.model:
         model_class(model)  # a misspelt name gets a suggestion
         raise _changed(folder, "model", old.model, model)
+    if asked.final and not old.final:
+        raise _changed(folder, "`final`", old.final, asked.final)
+    if old.final and old.continued and not (state and state.record.finished):
+        raise InputError(
+            f"{folder} was to be trained again from another run's weights, which it does not hold. "
+            "Start it again with `overwrite=True`."
+        )
     recipe = Recipe.like(old, asked.seed, asked.settings, Reader.to_resume(old, asked.read))
     as_read = recipe.reader.read(asked.data)
     datasets.show_reading(as_read, asked.progress)
@@ -124,6 +133,7 @@ def _continued(asked: _Asked, parent: Trained) -> _Job:
                 f"these may change: {', '.join(TrainingSettings.model_fields)}."
             )
     recipe = Recipe.like(old, asked.seed, asked.settings, Reader.to_continue(parent, asked.read))
+    recipe = recipe.as_final() if asked.final else recipe
     as_read = recipe.reader.read_for(parent, asked.data)
     datasets.show_reading(as_read, asked.progress)
     inherited = unseen.record_of(parent)
@@ -156,23 +166,30 @@ def _train(
         if job.state is not None:
             trainer.restore(job.state.tensors, job.state.stored_record)
 
-        def save() -> None:
+        is_trial = manifest.final and not trainer.record.finished
+
+        def save(weights: dict[str, Tensor]) -> None:
             if folder is not None:
                 checkpoint = State(trainer.tensors(), trainer.stored_record, job.inherited)
-                weights = State(trainer.best, trainer.stored_record, seen)
-                runs.save_epoch(folder, weights, checkpoint)
+                runs.save_epoch(folder, State(weights, trainer.stored_record, seen), checkpoint)
 
         def after_epoch() -> None:
-            processes.on_first(save)
+            # A trial's last epoch is not saved, so that a run is never finished before it is final.
+            if not (is_trial and trainer.record.finished):
+                processes.on_first(lambda: save(trainer.best))
             if watch is not None and isinstance(trainer, Trainer) and not trainer.record.finished:
                 watch(Trained.of(manifest, trainer.average, trainer.record, seen))
 
         if folder is not None and not job.is_resumed:
             processes.on_first(lambda: runs.write_manifest(folder, manifest))
         if job.parent is not None:
-            processes.on_first(save)
+            processes.on_first(lambda: save(trainer.best))
         trainer.fit(train, valid, after_epoch, progress)
-    model.load_state_dict(trainer.best)
+    if is_trial:
+        model = training.trained_again(job.plan, trainer.record, earlier, device, progress)
+        processes.on_first(lambda: save(model.state_dict()))
+    else:
+        model.load_state_dict(trainer.best)
     return Run.of(manifest, model, trainer.record, seen)
 
 
@@ -183,10 +200,11 @@ def fit_as_read(
     as_read: datasets.Data,
     device: torch.device,
     watch: Watcher | None = None,
+    progress: bool = False,
 ) -> Run:
-    """`fit` on data that has been read already. It writes and shows nothing."""
+    """`fit` on data that has been read already. It writes nothing."""
     job = _Job(training.plan(recipe, source, as_read), Fingerprint.of(as_read))
-    return _train(job, device, watch=watch, is_whole_job=False)
+    return _train(job, device, progress=progress, watch=watch, is_whole_job=False)
 
 
 @contextlib.contextmanager
@@ -212,6 +230,7 @@ def fit(
     resume: bool = False,
     overwrite: bool = False,
     from_run: str | Path | Trained | None = None,
+    final: bool = False,
     device: str | None = None,
     progress: bool = False,
     **read: object,
@@ -229,10 +248,13 @@ def fit(
         resume: Goes on with the interrupted run in `out`. What is not given comes from that run.
         overwrite: Replaces the run in `out`, once the new one is finished.
         from_run: A run to go on training with this data. What is not given comes from that run.
+        final: Learns from all of the data, exactly as `backtest` does from the past: validation
+            chooses the number of epochs, and the model is then trained again. It is the run to
+            deploy. It has no test split, so `evaluate` needs data that it has not seen.
         device: `cpu`, `cuda` or `cuda:N`. By default, CUDA if there is one.
         progress: Shows what was read, and each epoch, on standard error.
-        **read: How to read the data, such as `time_column`, `amount` and `features`. See Data
-            in the manual.
+        **read: How to read the data, such as `time_column`, `amount` and `features`, and what sets
+            its pace, such as `holidays` and `covariates`. See Data and The pace in the manual.
 
     Returns:
         The `Run`, whose methods answer questions about the data.
@@ -268,17 +290,18 @@ def fit(
         settings=training.given_settings(config, settings, epochs),
         read=keywords.without_none(read),
         progress=progress,
+        final=final,
     )
 
     def new_job() -> _Job:
         return _afresh(asked) if from_run is None else _continued(asked, runs.open_run(from_run))
 
     frame = data.copy(deep=False) if isinstance(data, pd.DataFrame) else None
-    observed = keywords.held_table(read.get("observed"))
-    if observed is None and "observed" not in asked.read and isinstance(from_run, Trained):
-        observed = from_run.observed
+    inherited = from_run.tables if isinstance(from_run, Trained) else {}
+    tables = {keyword: x for keyword, x in inherited.items() if keyword not in asked.read}
+    tables |= keywords.held_tables(read)
     if out is None:
-        return _train(new_job(), target, progress=progress).at(None, frame, observed)
+        return _train(new_job(), target, progress=progress).at(None, frame, tables)
     folder = files.path_of(out)
     with _writing(folder):
         if resume and (work_folder := processes.on_first(lambda: folders.to_resume(folder))):
@@ -288,7 +311,7 @@ def fit(
             job = new_job().placed_in(folder)
             work_folder = processes.on_first(lambda: folders.for_new_run(folder))
         run = _train(job, target, folder=work_folder, progress=progress)
-    return run.at(folder, frame, observed)
+    return run.at(folder, frame, tables)
 
 
 @notes.each_once()

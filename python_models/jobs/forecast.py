@@ -203,7 +203,7 @@ def forecast(
         running.note_if_compiling(small_jobs.of_forecast(opened.model, drawn))
     forecaster = Forecaster(
         opened.model,
-        opened.manifest.data.pace,
+        questions.pace_of(opened, dataset, period).pace,
         period,
         samples=request.samples,
         seed=request.seed,

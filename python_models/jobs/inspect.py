@@ -46,11 +46,13 @@ def inspect(data: Source, *, model: str | None = None, **read: object) -> dict[s
     summary = dataset.summary()
     if isinstance(dataset, EventData):
         with Notes.collected() as found:
-            pace = choose_pace(dataset, reader.options)
+            pace = choose_pace(dataset, reader)
         guesses = summary.pop("guesses")
         summary |= {
             "calendar": not pace.calendar.flat,
             "ageing": not pace.ageing.flat,
+            "drift": pace.drifts,
+            "season": bool(pace.shared.timetable.season_effects),
             "warnings": summary["warnings"] + found.warnings,
             "guesses": guesses + found.texts,
         }

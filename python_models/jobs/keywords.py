@@ -12,7 +12,13 @@ import pandas as pd
 from python_models.data.events.observation import as_text
 from python_models.data.formats.opening import as_pandas
 from python_models.data.formats.source import ArrowFrame, absolute
-from python_models.data.options import FILE_OPTIONS, IN_MEMORY, HeldTable, ReadOptions
+from python_models.data.options import (
+    FILE_OPTIONS,
+    IN_MEMORY,
+    TABLE_OPTIONS,
+    HeldTable,
+    ReadOptions,
+)
 from python_models.settings import check_known, parse
 
 
@@ -27,11 +33,13 @@ def without_none(values: Mapping[str, object]) -> dict[str, object]:
     return {keyword: value for keyword, value in values.items() if value is not None}
 
 
-def held_table(value: object) -> HeldTable | None:
-    """None if the value is no DataFrame."""
-    if not isinstance(value, pd.DataFrame | ArrowFrame):
-        return None
-    return HeldTable(as_pandas(value).copy(deep=False))
+def held_tables(values: Mapping[str, object]) -> dict[str, HeldTable]:
+    """The options among these whose values are DataFrames."""
+    return {
+        keyword: HeldTable(as_pandas(table).copy(deep=False))
+        for keyword in TABLE_OPTIONS
+        if isinstance(table := values.get(keyword), pd.DataFrame | ArrowFrame)
+    }
 
 
 def read_options(values: Mapping[str, object]) -> ReadOptions:
@@ -42,8 +50,9 @@ def read_options(values: Mapping[str, object]) -> ReadOptions:
     for keyword in FILE_OPTIONS:
         if isinstance(path := given.get(keyword), str) and path != IN_MEMORY:
             given[keyword] = absolute(path)
-    if held := held_table(given.get("observed")):
-        given["observed"] = held
+    if isinstance(dates := given.get("holidays"), list | tuple | np.ndarray | pd.Index | pd.Series):
+        given["holidays"] = pd.DataFrame({"date": list(dates)})
+    given |= held_tables(given)
     for keyword in ("start_time", "end_time"):
         if isinstance(time := given.get(keyword), numbers.Real | datetime.date | np.datetime64):
             given[keyword] = as_text(time)

@@ -1,6 +1,7 @@
 """Refuses options and data that contradict how a run was fitted, and warns of lesser differences."""
 
 from collections.abc import Mapping
+from pathlib import Path
 
 from python_models import notes
 from python_models.data.events.dataset import EventData
@@ -18,9 +19,22 @@ def check_pace(run: Trained, overrides: Mapping[str, object]) -> None:
     settled = {keyword: stored.options.get(keyword, "auto") for keyword in PACE_OPTIONS}
     if not (stored.calendar.flat or stored.calendar.as_written):
         settled["timezone"] = stored.calendar.wall.zone
+    settled["holidays"] = stored.options.get("holidays")
     for keyword, value in settled.items():
-        if overrides.get(keyword, value) != value:
+        given = overrides.get(keyword, value)
+        if not isinstance(given, str | Path | None) or str(given) != str(value):
             raise InputError(f"`{keyword}` was settled as {value} when {run.name} was fitted")
+
+
+def check_covariates(run: Trained) -> None:
+    """For a run whose pace is given some."""
+    effects = run.manifest.data.shared_pace.covariate_effects
+    if "covariates" not in run.manifest.data.options:
+        raise InputError(
+            f"{run.name} was fitted without `covariates`, so it knows no effect of any"
+        )
+    if not any(effect.is_kept for effect in effects):
+        notes.warn(f"`covariates` change nothing, as {run.name} found no clear effect of them")
 
 
 def _warn_if_renamed(run: Trained, fitted: str, given: str) -> None:

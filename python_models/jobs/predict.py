@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from python_models import notes
+from python_models.clock.clock import Pace
 from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.data.sequences import AMOUNT
@@ -13,7 +14,6 @@ from python_models.evaluation.surprise import surprises
 from python_models.events.base import IntensityModel
 from python_models.forecasting import blocks
 from python_models.forecasting.tables import Cells, ColumnWriter
-from python_models.jobs import data as datasets
 from python_models.jobs import keywords, questions, running
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
@@ -50,9 +50,9 @@ def _events(writer: ColumnWriter) -> dict[str, Cells]:
     return columns | {"gap": gaps[events]}
 
 
-def _table(run: Trained, data: EventData, level: float) -> pd.DataFrame:
+def _table(run: Trained, data: EventData, pace: Pace, level: float) -> pd.DataFrame:
     writer = ColumnWriter(data)
-    on_model_clock = datasets.on_model_clock(run, data).sequences
+    on_model_clock = data.on_model_clock(pace).sequences
     events = data.sequences.events()
     of_all = surprises(run.model, on_model_clock, level)
     predictions = {name: values[events] for name, values in of_all.items()}
@@ -125,8 +125,10 @@ def predict(
         name = opened.manifest.model
         notes.remark(f"{name} has no intensity, so it gives only the expected gap and type")
 
+    pace = opened.manifest.data.pace.of(dataset)
+
     def answer(block: blocks.Block, _: Meter) -> pd.DataFrame:
-        return _table(opened, block.data, level)
+        return _table(opened, block.data, pace, level)
 
     label = "predict" if progress else None
     with output:

@@ -13,7 +13,8 @@ from python_models.errors import InputError
 from python_models.forecasting import doubts
 from python_models.forecasting.period import Period
 from python_models.jobs import ignored
-from python_models.jobs.reader import RunReader
+from python_models.jobs.reader import RunReader, leaves_covariates_to_pace
+from python_models.pace.learned import Followed
 from python_models.training.run import Trained
 
 TINY_WINDOW = 1e-3  # of the mean gap: a bare number below it was probably meant in another unit
@@ -130,3 +131,27 @@ def note_limits(run: Trained, data: EventData) -> None:
             f"{run.name} was fitted without silence, so it takes no sequence for ended. "
             "To learn that, fit with `end_time='log'`"
         )
+
+
+def _check_covariates_reach(data: EventData, period: Period) -> None:
+    """The pace needs its covariates until each forecast ends. Without an end, their last values hold."""
+    covariates = data.sequences.covariates
+    stops = period.stops(data)
+    if covariates is None or not np.isfinite(stops).any():
+        return
+    known_until = covariates.known_until[covariates.groups]
+    if (is_short := (known_until < stops) & ~data.sequences.have_ended()).any():
+        row = int(is_short.argmax())
+        last = covariates.times[covariates.groups[row]][-1]
+        whose = f" of sequence {data.ids[row]!r}" if len(covariates.times) > 1 else ""
+        raise InputError(
+            f"the `covariates`{whose} end at {data.time_style.show(last)}, before the forecast does "
+            f"at {data.time_style.show(stops[row])}. Pass a table that goes on until then, or ask for less."
+        )
+
+
+def pace_of(run: Trained, data: EventData, period: Period) -> Followed:
+    """The run's pace for a forecast from this data."""
+    if leaves_covariates_to_pace(type(run.model)):
+        _check_covariates_reach(data, period)
+    return run.manifest.data.pace.followed(data)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
-from python_models.clock.clock import Pace
 from python_models.data import splits
+from python_models.data.events import holdout
 from python_models.data.events.dataset import EventData
 from python_models.data.events.holdout import WholeLog
 from python_models.data.events.load import load_events
@@ -14,7 +14,7 @@ from python_models.data.events.observation import LAST_EVENT, LOG, Observation
 from python_models.data.events.timing import RunTiming
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.formats.source import Source, absolute, exists
-from python_models.data.options import ReadOptions
+from python_models.data.options import IN_MEMORY, HeldTable, ReadOptions
 from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.series.load import load_series
 from python_models.data.series.vocabulary import SeriesVocabulary
@@ -25,11 +25,16 @@ from python_models.forecasting.doubts import span_of
 from python_models.jobs import keywords, mismatches, old_formats
 from python_models.jobs.data import Data, checked
 from python_models.model import Model
+from python_models.pace.learned import LearnedPace
 from python_models.registry import model_class
 from python_models.settings import parse
 from python_models.training.run import DataRecord, Manifest, Trained
 
 Keywords = Mapping[str, object]  # reading options, as a job's caller gave them
+
+
+def leaves_covariates_to_pace(kind: type[Model]) -> bool:
+    return issubclass(kind, EventModel) and "covariates" in kind.ignored_options
 
 
 @dataclass(frozen=True)
@@ -44,27 +49,43 @@ class Reader:
 
     @classmethod
     def for_new_run(cls, kind: type[Model], read: Keywords) -> Self:
-        return cls(keywords.read_options(read), issubclass(kind, EventModel))
+        rules = Rules(covariates_set_pace=leaves_covariates_to_pace(kind))
+        return cls(keywords.read_options(read), issubclass(kind, EventModel), rules=rules)
+
+    def for_final_run(self) -> Self:
+        """All of the data is learned from, and split as a backtest splits its past."""
+        if not self.is_for_events:
+            raise InputError("`final` is for event models, and not for series")
+        if self.options.split not in (None, holdout.SPLIT):
+            raise InputError("`final=True` takes no `split`: it learns from all of the data")
+        options = self.options.model_copy(update={"split": holdout.SPLIT})
+        return replace(self, options=options, rules=replace(self.rules, keeps_given_splits=False))
 
     @classmethod
     def of_run(cls, run: Trained, overrides: Keywords) -> Self:
         options = _overridden(run, _lasting_options(run.manifest), overrides)
-        return cls._like(run.manifest, type(run.model), options)
+        reader = cls._like(run.manifest, type(run.model), options)
+        if "covariates" in overrides and reader.rules.covariates_set_pace:
+            assert reader.timing is not None
+            reader = replace(reader, timing=replace(reader.timing, covariates=_own_covariates(run)))
+        return reader.for_final_run() if run.manifest.final and "split" not in overrides else reader
 
     @classmethod
     def to_resume(cls, manifest: Manifest, overrides: Keywords) -> Self:
         """With all of the run's options, since the data must be the very same."""
         kind = model_class(manifest.model)
         options = keywords.read_options(_stored_options(manifest) | dict(overrides))
-        return cls._like(manifest, kind, options)
+        reader = cls._like(manifest, kind, options)
+        return reader.for_final_run() if manifest.final else reader
 
     @classmethod
     def to_continue(cls, parent: Trained, overrides: Keywords) -> Self:
         """Without the parent's options that describe the extent of its data."""
         manifest = parent.manifest
         kept = old_formats.options_to_pass_on(manifest) | _lasting_options(manifest)
-        if any(share > 1 for share in manifest.data.options.get("split", ())):
-            del kept["split"]  # it is in counts, and not in fractions
+        is_in_counts = any(share > 1 for share in manifest.data.options.get("split", ()))
+        if is_in_counts or manifest.final:
+            del kept["split"]
         return cls._like(manifest, type(parent.model), _overridden(parent, kept, overrides))
 
     @classmethod
@@ -81,7 +102,10 @@ class Reader:
             is_for_events=is_for_events,
             vocabulary=old_formats.completed(vocabulary),
             timing=RunTiming(manifest.data.tick, _fixed_end(manifest)),
-            rules=old_formats.implied_rules(manifest, vocabulary),
+            rules=replace(
+                old_formats.implied_rules(manifest, vocabulary),
+                covariates_set_pace=leaves_covariates_to_pace(kind),
+            ),
         )
 
     def read(self, source: Source) -> Data:
@@ -106,7 +130,7 @@ class Reader:
 
     def whole_log(self, source: Source) -> WholeLog:
         """A log whose end can be hidden."""
-        return WholeLog.read(source, self.options)
+        return WholeLog.read(source, self.options, self.rules)
 
     def _inherited_end(self, data: Data) -> dict[str, str]:
         """An earlier run's fixed end, as an option, if this data was read with it."""
@@ -114,7 +138,7 @@ class Reader:
         is_used = isinstance(data, EventData) and data.end_time == end
         return {"end_time": end} if end and is_used else {}
 
-    def record(self, source: Source, data: Data, pace: Pace) -> DataRecord:
+    def record(self, source: Source, data: Data, pace: LearnedPace) -> DataRecord:
         """What a run stores of this reading, from which a later `Reader` is made."""
         return DataRecord(
             source=absolute(source) if isinstance(source, str | Path) else None,
@@ -124,6 +148,7 @@ class Reader:
             tick=data.tick if isinstance(data, EventData) else None,
             calendar=pace.calendar,
             ageing=pace.ageing,
+            shared_pace=pace.shared,
             end=data.latest_end if isinstance(data, EventData) else None,
             span=span_of(data.sequences) if isinstance(data, EventData) else None,
             noted=data.notes.routine_topics,
@@ -156,6 +181,10 @@ class RunReader:
         asked_split = {"split": self.overrides.split, "split_by": self.overrides.split_by}
         options = self.reader.options.model_copy(update=asked_split)
         return self._other_data(replace(self.reader, options=options), source)
+
+    def source_of(self, source: Source | None) -> Source:
+        """By default, the data that the run was fitted on."""
+        return _fitted_source(self.run) if source is None else source
 
     def events(self, source: Source | None, job: str) -> EventData:
         """`histories`, for a job that takes no series."""
@@ -221,9 +250,10 @@ def _lasting_options(manifest: Manifest) -> dict[str, object]:
 def _overridden(run: Trained, kept: Keywords, overrides: Keywords) -> ReadOptions:
     """Refuses overrides that contradict how the run was fitted."""
     mismatches.check_pace(run, overrides)
-    held = {} if run.observed is None else {"observed": run.observed}
-    options = keywords.read_options({**kept, **held, **overrides})
+    options = keywords.read_options({**kept, **run.tables, **overrides})
     given = options.only(overrides)
+    if given.covariates is not None and leaves_covariates_to_pace(type(run.model)):
+        mismatches.check_covariates(run)
     if given.terminal is not None and isinstance(run.model, EventModel):
         mismatches.check_terminal(run, given.terminal)
     if given.amount is not None:
@@ -232,6 +262,13 @@ def _overridden(run: Trained, kept: Keywords, overrides: Keywords) -> ReadOption
         features = mismatches.features_in_fitted_order(run, given.features)
         return options.model_copy(update={"features": features})
     return options
+
+
+def _own_covariates(run: Trained) -> str | HeldTable | None:
+    """The table that the run was fitted with, if it is still to be had."""
+    path = run.manifest.data.options.get("covariates")
+    is_there = path not in (None, IN_MEMORY) and exists(str(path))
+    return run.tables.get("covariates", path if is_there else None)
 
 
 def _fitted_source(run: Trained) -> Source:

@@ -201,7 +201,7 @@ def remaining(
     questions.note_limits(opened, dataset)
     forecaster = Forecaster(
         opened.model,
-        opened.manifest.data.pace,
+        questions.pace_of(opened, dataset, period).pace,
         replace(period, only_open=True),
         samples=samples or FEWEST_SAMPLES,
         seed=seed,

@@ -20,6 +20,7 @@ from python_models.jobs.forecast import forecast
 from python_models.jobs.predict import predict
 from python_models.jobs.remaining import remaining
 from python_models.jobs.report import report
+from python_models.jobs.totals import totals
 from python_models.training import folders, processes
 from python_models.training import run as runs
 from python_models.training.run import State, Trained
@@ -28,12 +29,13 @@ from python_models.training.run import State, Trained
 class Run(Trained):
     """A fitted model, as `fit` and `load_run` return it.
 
-    Its methods use the data that it was fitted on, unless they are given `data`. Seven of them are
+    Its methods use the data that it was fitted on, unless they are given `data`. Eight of them are
     functions of this page, with the run as their first argument, and are described there:
 
     | Method | Function | What it gives |
     |---|---|---|
     | `run.expect(window="30d")` | `models.expect` | Who comes back, and how often |
+    | `run.totals(window="90d")` | `models.totals` | How many events in all, period by period |
     | `run.remaining()` | `models.remaining` | How long each open case will take, and how it ends |
     | `run.effects()` | `models.effects` | What each feature does to the rate |
     | `run.predict()` | `models.predict` | How surprising each past event was |
@@ -54,7 +56,7 @@ class Run(Trained):
         strength: How much of the network's correction to a simple law was kept, from 0 to 1. None
             if the correction was not shrunk, or there is none.
         frame: The DataFrame that it was fitted on, if that happened in this process.
-        observed: Likewise, it holds the DataFrame that was given as `observed`.
+        tables: Likewise, it holds the DataFrames that were given as `observed` or `covariates`.
 
     Examples:
         >>> log = pd.DataFrame({"id": np.repeat(range(20), 10), "time": np.tile(range(10), 20)})
@@ -76,6 +78,7 @@ class Run(Trained):
     predict = predict
     remaining = remaining
     report = report
+    totals = totals
 
     def forecast(self, data: Source | None = None, **options: Any) -> pd.DataFrame:
         """What follows each sequence: the next `events`, or all in a `window` or `until` a time.
@@ -162,10 +165,10 @@ class Run(Trained):
         }
 
     def at(
-        self, path: Path | None, frame: pd.DataFrame | None, observed: HeldTable | None = None
+        self, path: Path | None, frame: pd.DataFrame | None, tables: Mapping[str, HeldTable]
     ) -> Self:
         """The same run, in this folder, and fitted on these DataFrames."""
-        return replace(self, path=path, frame=frame, observed=observed)
+        return replace(self, path=path, frame=frame, tables=tables)
 
     def _describe_training(self) -> str:
         epochs = text.counted(len(self.history), "epochs")

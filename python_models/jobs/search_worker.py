@@ -93,7 +93,7 @@ def result(study: Study, runner: TrialRunner) -> Search:
         assert best is not None
         run = _saved_run(folder, best, runner)
     if run is None:
-        run = runner.fit(best.values).at(folder.path / BEST_RUN, None)
+        run = runner.fit(best.values).at(folder.path / BEST_RUN, None, {})
         with folder.lock:
             if study.best() == best:
                 _save_as_best(folder, run)

@@ -10,12 +10,9 @@ import torch
 
 import tppkernels
 from python_models import devices
-from python_models.clock import ages, weekly
-from python_models.clock.clock import STEADY, Pace
 from python_models.data.events.dataset import EventData
 from python_models.data.events.trials import warn_if_trials
 from python_models.data.formats.source import Source
-from python_models.data.options import ReadOptions
 from python_models.errors import InputError
 from python_models.events.base import IntensityModel
 from python_models.events.parts.amount_fitting import fit_amounts
@@ -24,10 +21,14 @@ from python_models.jobs import data as datasets
 from python_models.jobs import ignored
 from python_models.jobs.reader import Reader
 from python_models.model import Model
+from python_models.pace import choosing
+from python_models.pace.learned import LearnedPace
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.settings import TrainingSettings, check_seed, parse, read_config
 from python_models.training import memory
 from python_models.training.examples import Examples
+from python_models.training.fitters import fitter_for
+from python_models.training.record import TrainingRecord
 from python_models.training.run import Manifest, build_model
 
 
@@ -51,12 +52,14 @@ class Recipe:
     settings: TrainingSettings
     seed: int
     reader: Reader
+    final: bool = False  # once validation has chosen, it is trained again on all of the data
 
     def __post_init__(self) -> None:
         check_seed(self.seed)
         options = self.reader.options
         for keyword in self.kind.ignored_options:
-            if getattr(options, keyword):
+            is_for_pace = keyword == "covariates" and self.reader.rules.covariates_set_pace
+            if getattr(options, keyword) and not is_for_pace:
                 raise InputError(f"the model {self.name} makes no use of `{keyword}`")
         if options.covariate_time and not options.covariates:
             raise InputError("`covariate_time` needs `covariates`")
@@ -83,19 +86,21 @@ class Recipe:
         chosen = parse(kind.Settings, earlier.settings | settings)
         return cls(earlier.model, kind, chosen, earlier.seed if seed is None else seed, reader)
 
+    def as_final(self) -> "Recipe":
+        return replace(self, reader=self.reader.for_final_run(), final=True)
 
-def choose_pace(data: EventData, options: ReadOptions) -> Pace:
+
+def choose_pace(data: EventData, reader: Reader) -> LearnedPace:
     warn_if_trials(data)
-    calendar = weekly.choose(data, options.calendar or "auto")
-    return Pace(calendar, ages.choose(data, calendar, options.ageing or "auto"))
+    return choosing.choose_pace(data, reader.options, reader.rules.covariates_set_pace)
 
 
-def _pace(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> Pace:
+def _pace(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> LearnedPace:
     if not isinstance(data, EventData):
-        return STEADY
+        return LearnedPace()
     if earlier is None:
-        return choose_pace(data, recipe.reader.options)
-    return Pace(data.clock_with(earlier.data.pace).calendar, earlier.data.ageing)
+        return choose_pace(data, recipe.reader)
+    return replace(earlier.data.pace, calendar=data.calendar_with(earlier.data.calendar))
 
 
 class Plan(NamedTuple):
@@ -108,7 +113,7 @@ def plan(
 ) -> Plan:
     """With an `earlier` run, its pace and statistics stay, as its weights belong to them."""
     pace = _pace(as_read, recipe, earlier)
-    data = as_read.on_model_clock(pace) if isinstance(as_read, EventData) else as_read
+    data = as_read.on_model_clock(pace.of(as_read)) if isinstance(as_read, EventData) else as_read
     if earlier is None:
         statistics = recipe.kind.measure(data, recipe.settings).model_dump(mode="json")
     else:
@@ -119,6 +124,7 @@ def plan(
         seed=recipe.seed,
         settings=recipe.settings.model_dump(mode="json"),
         statistics=statistics,
+        final=recipe.final,
         data=recipe.reader.record(source, as_read, pace),
     )
     return Plan(manifest, data)
@@ -161,6 +167,16 @@ def start(manifest: Manifest, data: datasets.Data, earlier: Model | None = None)
     return Start(model, train, valid)
 
 
-def with_validation_in_training(data: EventData) -> EventData:
-    """The data with the validation part added to training. It stays the validation part too."""
-    return replace(data, splits=data.splits | {"train": data.learned_from()})
+def trained_again(
+    plan: Plan, trial: TrainingRecord, earlier: Model | None, device: torch.device, progress: bool
+) -> Model:
+    """On the training and validation parts together, for as long as a `trial` on the first chose."""
+    manifest, data = plan
+    assert isinstance(data, EventData)
+    data = replace(data, splits=data.splits | {"train": data.learned_from()})
+    with seeded(manifest.seed, device):
+        model, train, _ = start(manifest, data, earlier)
+        trainer = fitter_for(model.to(device), manifest.seed, data)
+        trainer.repeat(trial, train, progress)
+    model.load_state_dict(trainer.best)
+    return model

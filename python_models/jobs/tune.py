@@ -76,12 +76,15 @@ def _join_or_start(folder: Folder, terms: SearchTerms, *, resume: bool, overwrit
         raise InputError(f"cannot resume {folder.path}: {difference}")
 
 
-def _for_caller(search: Search, source: Source, has_folder: bool) -> Search:
-    """Gives the run its DataFrame, and forgets a folder that was only temporary."""
+def _for_caller(
+    search: Search, source: Source, read: Mapping[str, object], has_folder: bool
+) -> Search:
+    """Gives the run its DataFrames, and forgets a folder that was only temporary."""
     frame = source.copy(deep=False) if isinstance(source, pd.DataFrame) else None
+    tables = keywords.held_tables(read)
     if has_folder:
-        return replace(search, run=search.run.at(search.run.path, frame))
-    return replace(search, path=None, run=search.run.at(None, frame))
+        return replace(search, run=search.run.at(search.run.path, frame, tables))
+    return replace(search, path=None, run=search.run.at(None, frame, tables))
 
 
 @running.job
@@ -192,4 +195,4 @@ def tune(
             study = Study(folder, terms, stack.enter_context(folder.working()), trials)
         search_worker.work(study, runner, deadline, progress)
         search = search_worker.result(study, runner)
-    return _for_caller(search, source, has_folder=out is not None)
+    return _for_caller(search, source, read, has_folder=out is not None)

@@ -83,7 +83,10 @@ def _note_left_out(run: Trained, before: int, after: int) -> None:
 
 def _require_some(run: Trained, data: datasets.Data, split: str) -> None:
     if not data.splits[split].count:
-        raise InputError(f"{run.name} was trained on all that there is to score in this data")
+        advice = ". A `final` run needs later or other `data`" if run.manifest.final else ""
+        raise InputError(
+            f"{run.name} was trained on all that there is to score in this data{advice}"
+        )
 
 
 def _new_in_split(run: Trained, data: datasets.Data, seen: Fingerprint, split: str) -> Scored:
@@ -102,6 +105,8 @@ def _all_that_is_new(run: Trained, data: datasets.Data, seen: Fingerprint) -> Sc
 
 def to_score(run: Trained, data: datasets.Data, part: str) -> Scored:
     """The run's own data keeps its splits. Of any other, only what is new to the run is scored."""
+    if run.manifest.final and run.seen is not None:  # none of its splits is held out
+        return _all_that_is_new(run, data, run.seen.for_data(data))
     unchanged = Scored(data, part, part)
     if data.hash() == run.manifest.data.hash:
         # The run that this one began from may have seen some of its test split.

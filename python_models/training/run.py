@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -19,7 +19,6 @@ from torch import Tensor
 from python_models import files
 from python_models.clock.ageing import NO_AGEING, Ageing
 from python_models.clock.calendar import NO_CALENDAR, Calendar
-from python_models.clock.clock import Pace
 from python_models.clock.ticks import Tick
 from python_models.data.fingerprint import Fingerprint
 from python_models.data.formats.source import exists
@@ -27,6 +26,7 @@ from python_models.data.options import FILE_OPTIONS, HeldTable
 from python_models.errors import InputError, notify
 from python_models.global_state import borrowed_random_numbers, torch_defaults
 from python_models.model import Model
+from python_models.pace.learned import NOTHING_SHARED, LearnedPace, SharedPace
 from python_models.registry import model_class
 from python_models.settings import Record, parse
 from python_models.training import folders, memory
@@ -47,6 +47,7 @@ class DataRecord(Record):
     tick: Tick | None = None
     calendar: Calendar = NO_CALENDAR
     ageing: Ageing = NO_AGEING
+    shared_pace: SharedPace = NOTHING_SHARED
     end: float | None = None  # of observation, in the data's unit
     span: float | None = None  # from the first event to that end, or else to the last event
     noted: list[str] = Field(default_factory=list)  # the topics of the routine notes that fit told
@@ -54,8 +55,8 @@ class DataRecord(Record):
     home: str | None = None  # where the run's folder was, for data that moves along with it
 
     @property
-    def pace(self) -> Pace:
-        return Pace(self.calendar, self.ageing)
+    def pace(self) -> LearnedPace:
+        return LearnedPace(self.calendar, self.ageing, self.shared_pace)
 
 
 class Manifest(Record):
@@ -69,6 +70,7 @@ class Manifest(Record):
     statistics: dict[str, Any]
     data: DataRecord
     continued: bool = False  # it began with the weights of another run
+    final: bool = False  # it was trained again on all of its data, once validation had chosen
 
     def with_data(self, **changes: object) -> Self:
         return self.model_copy(update={"data": self.data.model_copy(update=changes)})
@@ -243,7 +245,7 @@ class Trained:
     seen: Fingerprint | None = None
     strength: float | None = None  # how much of its correction to a simple law was kept
     frame: pd.DataFrame | None = None  # the data, if it was fitted on a frame in this process
-    observed: HeldTable | None = None  # likewise, of that option
+    tables: Mapping[str, HeldTable] = field(default_factory=dict)  # likewise, by their options
 
     @classmethod
     def of(

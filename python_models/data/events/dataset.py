@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from python_models.clock.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, Calendar
+from python_models.clock.calendar import DAYS_OF_WEEK, HOURS_OF_WEEK, NO_CALENDAR, Calendar
 from python_models.clock.clock import STEADY, Clock, Pace
+from python_models.clock.effect import as_paces, log_paces
 from python_models.clock.ticks import Tick
 from python_models.clock.zones import WallClock
 from python_models.data.events.features import Feature
@@ -74,15 +75,25 @@ class EventData:
         """How finely the week can be told: by day with dates only, and else by hour."""
         return DAYS_OF_WEEK if self.tick is not None and self.tick.dates_only else HOURS_OF_WEEK
 
-    def clock_with(self, pace: Pace) -> Clock:
-        """This data's ticks, and a pace that may have been learned from other data."""
-        calendar = pace.calendar
+    def calendar_with(self, calendar: Calendar) -> Calendar:
+        """A calendar that may have been learned from other data, on this data's wall clock."""
         if calendar.flat or self.wall is None:
-            return Clock(self.tick, ageing=pace.ageing)
+            return NO_CALENDAR
         keeps_own_zone = self.time_style.is_local or self.week_slots == DAYS_OF_WEEK
         if calendar.as_written or keeps_own_zone:
-            calendar = Calendar(pace=calendar.pace, wall=self.wall)
-        return Clock(self.tick, calendar, pace.ageing)
+            return Calendar(pace=calendar.pace, wall=self.wall)
+        return calendar
+
+    def clock_with(self, pace: Pace) -> Clock:
+        """This data's ticks and covariates, at a pace."""
+        clock = Clock(self.tick, self.calendar_with(pace.calendar))
+        clock = clock.with_paces(pace.timetable, pace.level)
+        covariates = self.sequences.covariates
+        if pace.own_effects and covariates is not None:
+            steps, groups = covariates.steps([effect.name for effect in pace.own_effects])
+            paces = as_paces(log_paces(pace.own_effects, steps.values))
+            clock = clock.with_own_paces(steps.with_values(paces), groups)
+        return replace(clock, ageing=pace.ageing)
 
     def _real_times(self) -> Array:
         """Each event at a moment within its tick. An opening stays where it is."""
@@ -100,8 +111,11 @@ class EventData:
         clock = self.clock_with(pace)
         whole = self.sequences
         if not pace.ageing.flat:
-            starts = clock.calendar.to_model(whole.times[whole.origins])
+            ageless = clock.without_ageing().of_owners(whole.owners)
+            starts = ageless.to_model(whole.times[whole.origins])
             clock = clock.since(np.repeat(starts, whole.lengths))
+        if clock.own is not None:
+            clock = clock.of_owners(np.repeat(whole.owners, whole.lengths))
         times = clock.to_model(self._real_times())
         splits = {name: part.on(clock, times) for name, part in self.splits.items()}
         return replace(self, sequences=whole.on(clock, times), splits=splits)

@@ -16,6 +16,7 @@ from python_models.data.events.load import assemble
 from python_models.data.events.observation import LAST_EVENT, LOG
 from python_models.data.formats.source import Source
 from python_models.data.options import ReadOptions
+from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.sequences import AMOUNT, Array
 from python_models.data.time_style import UNITS
 from python_models.errors import InputError
@@ -40,6 +41,7 @@ class Hidden(NamedTuple):
     types: Array  # as the whole log numbers them
     amounts: Array | None
     lengths: Array  # of the holdout, for each of the past's sequences
+    of_new: int  # how many events the other sequences have in it
 
 
 def _without_rounding_error(cuts: Array, times: Array) -> Array:
@@ -55,10 +57,11 @@ def _without_rounding_error(cuts: Array, times: Array) -> Array:
 class WholeLog:
     files: Files
     options: ReadOptions
+    rules: Rules
     data: EventData
 
     @classmethod
-    def read(cls, source: Source, options: ReadOptions) -> "WholeLog":
+    def read(cls, source: Source, options: ReadOptions, rules: Rules = USUAL_RULES) -> "WholeLog":
         """Splits that the files have are ignored."""
         if options.split:
             raise InputError("a backtest takes no `split`: it learns from all before the cut")
@@ -73,12 +76,12 @@ class WholeLog:
             has_ends = all(log.ends is not None and np.isfinite(log.ends).all() for log in logs)
             is_stated = any(log.watched for log in logs)
             rule = options.end_time or (None if has_ends or is_stated else LOG)
-            data = assemble(files, options.model_copy(update={"end_time": rule}))
+            data = assemble(files, options.model_copy(update={"end_time": rule}), rules=rules)
             if rule != options.end_time:
                 timing.note_log_end(data)
                 for warning in unstated.shifted_dates(data.sequences, data.time_style):
                     notes.warn(warning)
-        return cls(files, options, replace(data, notes=found.without(splits.TOPIC)))
+        return cls(files, options, rules, replace(data, notes=found.without(splits.TOPIC)))
 
     def usual_window(self, folds: int) -> Length:
         """For a backtest that names none. With dates it is whole days, if it is a day or more."""
@@ -144,7 +147,7 @@ class WholeLog:
         ]
         options = self.options.model_copy(update={"end_time": None, "split": SPLIT})
         with notes.discarded():
-            return assemble(self.files._replace(parts=parts), options)
+            return assemble(self.files._replace(parts=parts), options, rules=self.rules)
 
     def hidden(self, holdout: Holdout, is_last: bool) -> Hidden:
         whole = self.data.sequences
@@ -154,6 +157,7 @@ class WholeLog:
         before_end = is_last | has_happened(whole.times, holdout.ends[owners], self.data.tick)
         begun = np.bincount(owners[before_cut], minlength=len(whole)) > 0
         inside = begun[owners] & ~before_cut & before_end
+        of_new = ~begun[owners] & before_end
         amounts = None
         if self.data.has_amounts and whole.features is not None:
             amounts = whole.features[inside, AMOUNT]
@@ -164,4 +168,5 @@ class WholeLog:
             types=whole.types[inside],
             amounts=amounts,
             lengths=(holdout.ends - holdout.cuts)[begun],
+            of_new=int(of_new[whole.events()].sum()),
         )

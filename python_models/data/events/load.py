@@ -9,7 +9,7 @@ from python_models import notes
 from python_models.clock.clock import Clock
 from python_models.data import limits, splits
 from python_models.data.events import features, meds, timing, unstated
-from python_models.data.events.covariate_table import read_covariates
+from python_models.data.events.covariate_table import CovariateReader
 from python_models.data.events.dataset import EventData, FeatureUpdates
 from python_models.data.events.features import Feature
 from python_models.data.events.files import Files, read_files
@@ -213,10 +213,13 @@ def assemble(
     ids = [label for log in logs for label in log.ids]
     if options.covariates is not None:
         wanted = None if known is None else known.covariates
-        covariates = read_covariates(options, whole, ids, time_style, wanted, rules)
-        whole = replace(whole, covariates=covariates)
+        id_name = logs[0].columns.get("id")
+        reader = CovariateReader(whole, ids, id_name, time_style, wall, wanted, rules)
+        earlier = None if run_timing is None else run_timing.covariates
+        whole = replace(whole, covariates=reader.read(options, earlier))
 
     given = {part.split: whole[np.flatnonzero(split_of == part.split)] for part in parts}
+    given = given if rules.keeps_given_splits else {"": whole}
     data = EventData(
         sequences=whole,
         splits=splits.complete(

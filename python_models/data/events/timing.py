@@ -19,7 +19,7 @@ from python_models.data.events.observation import (
     looks_cut_short,
     share_silent,
 )
-from python_models.data.options import ReadOptions
+from python_models.data.options import HeldTable, ReadOptions
 from python_models.data.rules import Rules
 from python_models.data.sequences import Array, Sequences
 
@@ -32,6 +32,7 @@ class RunTiming:
 
     tick: Tick | None = None
     end_time: str | None = None  # a stored time, which holds unless the data has grown past it
+    covariates: str | HeldTable | None = None  # its own, which hold until a scenario's begin
 
 
 def tick_of(

@@ -226,3 +226,8 @@ def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:
         if Gain.fitted(lapsing.score - best.score, numbers=2).is_any:
             best = lapsing
     return best.law
+
+
+def fit_pareto_nbd(customers: RecencyFrequency) -> RepeatLaw:
+    """The paper's four numbers, with time in about the time watched. The weak prior on s stays."""
+    return _maximise(customers, NEVER_ENDS.model_copy(update={"s": 1.0, "beta": 1.0})).law

@@ -1,0 +1,35 @@
+"""What a holiday or a covariate does to the pace."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from python_models.settings import Record
+
+SLOWEST_PACE = 1e-3  # and no part of the pace is faster than its inverse
+
+
+class Effect(Record):
+    """The pace is multiplied by exp(log_ratio * (value - usual))."""
+
+    name: str
+    log_ratio: float
+    error: float | None = Field(ge=0)  # its standard error; None if the data cannot tell it
+    usual: float = 0.0  # the value that changes nothing, and that a missing one counts as
+    is_kept: bool  # whether it gained clearly. If not, it is only reported
+
+
+def log_paces(effects: Sequence[Effect], values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """From `values` [..., effects]."""
+    usual = np.array([effect.usual for effect in effects])
+    log_ratios = np.array([effect.log_ratio * effect.is_kept for effect in effects])
+    return np.nan_to_num(values - usual) @ log_ratios
+
+
+def as_paces(logs: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Never 0, since a clock that stands still has no inverse."""
+    limit = -math.log(SLOWEST_PACE)
+    return np.exp(logs.clip(-limit, limit))

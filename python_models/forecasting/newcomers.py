@@ -1,0 +1,83 @@
+"""Sequences that have not begun yet.
+
+A pool of them is drawn like the others. Each future then takes as many from it as arrive in it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from python_models.data.events.dataset import EventData
+from python_models.data.sequences import Array, Sequences
+from python_models.pace.arrivals import Arrivals
+from python_models.pace.future import LevelPaths, draw_paths
+
+FUTURES = 4  # of each sequence in the pool
+FEWEST = 128  # sequences in the pool
+USUALLY_MOST = 2048
+FOR_EACH_ARRIVAL = (2, 16)  # at least, and for a small log
+NEGLIGIBLE = 1e-3  # arrivals
+
+
+def _begun_like(data: EventData, donors: Array, stamps: Array) -> EventData:
+    """Sequences with the first event or start of these donors, at other times."""
+    whole = data.sequences
+    firsts = whole.starts[donors]
+    covariates = whole.covariates
+    sequences = Sequences.from_lengths(
+        times=stamps,
+        types=whole.types[firsts],
+        lengths=np.ones(len(donors)),
+        ends=stamps,
+        features=None if whole.features is None else whole.features[firsts],
+        covariates=covariates and replace(covariates, groups=covariates.groups[donors]),
+        pauses=whole.pauses and whole.pauses.for_owners(donors),
+        opens=whole.opens,
+        terminal=whole.terminal,
+        clock=whole.clock,
+    )
+    ids = [str(number) for number in range(len(donors))]  # which seed their times within a tick
+    return replace(data, sequences=sequences, splits={}, ids=ids, source_dtypes=None)
+
+
+class Newcomers(NamedTuple):
+    pool: EventData
+    donors: Array  # the sequence of the data that each began like
+    arrivals_each: float  # how many arrivals one future of one of them stands for
+    paths: LevelPaths  # of the level of arrivals, one for each future of the others
+    seed: int
+
+    @classmethod
+    def until(
+        cls, stop: float, data: EventData, arrivals: Arrivals, samples: int, seed: int
+    ) -> "Newcomers | None":
+        """None if next to none will come."""
+        expected = arrivals.expected_until(stop) if stop > arrivals.now else 0
+        if expected < NEGLIGIBLE:
+            return None
+        least, usual = (times * expected for times in FOR_EACH_ARRIVAL)
+        count = int(max(FEWEST, least, min(usual, USUALLY_MOST)))
+        rng = np.random.default_rng([seed, count])
+        donors = np.resize(rng.permutation(arrivals.donors), count)
+        times = arrivals.even_times(stop, count)
+        is_watched = np.ones(count, bool)
+        if (pauses := data.sequences.pauses) is not None:
+            is_watched = pauses.resumed(donors, times) == times
+        if not is_watched.any():
+            return None
+        tick = data.tick
+        stamps = times if tick is None else tick.start(np.floor(tick.place(times)))
+        return cls(
+            pool=_begun_like(data, donors[is_watched], stamps[is_watched]),
+            donors=donors[is_watched],
+            arrivals_each=expected / count / FUTURES,
+            paths=draw_paths(arrivals.ahead, stop, samples, seed + 1).first(samples),
+            seed=seed,
+        )
+
+    def taken(self, owners: Array) -> Array:
+        """[owners x FUTURES, S]: how many times each future of these of the pool is in each total."""
+        rng = np.random.default_rng([self.seed, owners[0]])
+        means = self.arrivals_each * self.paths.at(self.pool.sequences.times[owners])
+        return rng.poisson(means.repeat(FUTURES, 0))

@@ -1,0 +1,1 @@
+"""The pace that all sequences share: a drifting level, a season, holidays and covariates."""

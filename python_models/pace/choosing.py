@@ -1,0 +1,161 @@
+"""Chooses the pace of a new run, part by part, and says what it chose."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from python_models import notes
+from python_models.clock import ages, weekly
+from python_models.clock.calendar import Calendar
+from python_models.clock.clock import Pace
+from python_models.clock.effect import Effect
+from python_models.clock.ticks import Tick
+from python_models.data.events.dataset import EventData
+from python_models.data.options import ReadOptions
+from python_models.data.sequences import Array, Sequences
+from python_models.errors import InputError
+from python_models.pace import periods as time_periods
+from python_models.pace import timetable_fitting
+from python_models.pace.baseline_fitting import fit_baseline
+from python_models.pace.holiday_dates import read_holidays
+from python_models.pace.learned import NOTHING_SHARED, LearnedPace, Level, SharedPace
+from python_models.pace.level import filter_level
+from python_models.pace.own_effects import fit_own_effects
+from python_models.pace.timetable import YEAR, Holidays
+
+STAGGERED = 0.1  # of the log's span: starts that differ by less tell no age from a date
+
+
+class Learner:
+    """Learns from the training and validation splits, whose time it cuts into periods."""
+
+    def __init__(self, data: EventData, calendar: Calendar) -> None:
+        self.data = data
+        self.calendar = calendar
+        self.periods: Tick = time_periods.choose_periods(data, data.learned_from())
+        self.end = float(self._spans(Pace(calendar)).now().max())
+        begun = time_periods.periods_begun(self.periods, self.end)
+        self.edges: Array = time_periods.edges_of(self.periods, begun)
+
+    def _spans(self, pace: Pace) -> Sequences:
+        return self.data.on_model_clock(pace._replace(own_effects=())).learned_from()
+
+    def known_parts(
+        self, season: str, holidays: Holidays | None, covariates: list[str]
+    ) -> SharedPace:
+        """All but the level."""
+        data = self.data
+        table = data.sequences.covariates
+        own = [name for name in covariates if table is not None and table.differs_by_sequence(name)]
+        shared = [name for name in covariates if name not in own]
+        parts = timetable_fitting.candidates(data, season, holidays, shared)
+        if not (parts or own):
+            return NOTHING_SHARED
+        spans = self._spans(Pace(self.calendar))
+        edges = spans.clock.to_model(self.edges)
+        own_effects = fit_own_effects(spans, own, edges)
+        if not parts:
+            return SharedPace(own_effects=own_effects)
+        kept = tuple(effect for effect in own_effects if effect.is_kept)
+        fitted = fit_baseline(spans, edges, kept, drifts=False)
+        day = 1.0 if data.wall is None else data.wall.day
+        timetable = timetable_fitting.fit_timetable(
+            parts, fitted, spans.clock.calendar, self.edges, day
+        )
+        timetable = timetable.model_copy(update={"holidays": holidays})
+        return SharedPace(timetable=timetable, own_effects=own_effects)
+
+    def with_level(self, shared: SharedPace, mode: str) -> SharedPace:
+        """With auto, it drifts if that clearly predicts what a steady baseline leaves unexplained."""
+        whole_periods = time_periods.periods_over(self.periods, self.end)
+        if mode == "off" or not whole_periods:
+            return shared
+        known = shared.known_pace(self.data, self.calendar)
+        spans = self._spans(known)
+        edges = spans.clock.to_model(self.edges)
+        fitted = fit_baseline(spans, edges, known.own_effects, drifts=False)
+        counts = fitted.counts().of(slice(whole_periods))
+        drifts = mode == "on" or filter_level(counts, whole_periods).shows_drift()
+        if drifts:
+            fitted = fit_baseline(spans, edges, known.own_effects, drifts=True)
+            counts = fitted.counts().of(slice(whole_periods))
+        level = Level(
+            periods=self.periods,
+            baseline=fitted.tally.baseline,
+            actual=counts.actual.tolist(),
+            expected=counts.expected.tolist(),
+            drifts=drifts,
+        )
+        return shared.model_copy(update={"level": level})
+
+
+def _check_modes(data: EventData, options: ReadOptions) -> None:
+    if options.drift == "on" and not time_periods.has_common_clock(data):
+        raise InputError(
+            "`drift='on'` needs a clock that all sequences share. If they do, pass `end_time='log'`."
+        )
+    first, last = time_periods.watched_span(data.learned_from())
+    if options.season == "on" and (data.wall is None or last - first < 0.98 * YEAR * data.wall.day):
+        raise InputError("`season='on'` needs dates, and a year of them to learn from")
+
+
+def _drift_mode(data: EventData, options: ReadOptions, ages: bool, has_own_use: bool) -> str:
+    """A drift would take up what a model's own covariates explain, or the ageing of one cohort."""
+    if options.drift not in (None, "auto"):
+        return str(options.drift)
+    whole = data.sequences
+    first, last = time_periods.watched_span(whole)
+    is_one_cohort = ages and np.ptp(whole.times[whole.starts]) < STAGGERED * (last - first)
+    is_possible = time_periods.has_common_clock(data) and not (is_one_cohort or has_own_use)
+    return "auto" if is_possible else "off"
+
+
+def _listed(effects: list[Effect]) -> str:
+    return ", ".join(f"{effect.name!r} x{np.exp(effect.log_ratio):.3g}" for effect in effects)
+
+
+def _tell(pace: LearnedPace) -> None:
+    timetable = pace.shared.timetable
+    if pace.drifts:
+        notes.guess("drift: the level of all sequences drifts, and follows new data (`drift`)")
+    if timetable.season_effects:
+        notes.guess("season: the pace follows the time of year (`season`)")
+    if kept := [effect for effect in timetable.holiday_effects if effect.is_kept]:
+        notes.guess(f"holidays: the pace on {_listed(kept)}")
+    elif timetable.holidays is not None:
+        notes.warn(
+            "holidays: none in the training data clearly differs from other days, so they change nothing"
+        )
+    covariates = pace.shared.covariate_effects
+    if kept := [effect for effect in covariates if effect.is_kept]:
+        notes.guess(f"covariates: the pace for one more of {_listed(kept)}")
+    if dropped := [effect.name for effect in covariates if not effect.is_kept]:
+        notes.warn(f"covariates: {dropped} show no clear effect, so they change nothing")
+
+
+def choose_pace(data: EventData, options: ReadOptions, takes_covariates: bool) -> LearnedPace:
+    """Unless the pace `takes_covariates`, the model has its own use for any."""
+    holidays = read_holidays(data, options)
+    calendar = weekly.choose(data, options.calendar or "auto")
+    ageing_mode = options.ageing or "auto"
+    with notes.Notes.collected() as of_ageing:
+        pace = LearnedPace(calendar, ages.choose(data, Pace(calendar), ageing_mode))
+    _check_modes(data, options)
+    table = data.sequences.covariates
+    covariates = table.names if table is not None and takes_covariates else []
+    has_own_use = table is not None and not takes_covariates
+    drift = _drift_mode(data, options, not pace.ageing.flat, has_own_use)
+    season = options.season or "auto"
+    if season == "auto" and (has_own_use or not time_periods.has_common_clock(data)):
+        season = "off"
+    is_wanted = holidays or covariates or drift != "off" or season != "off"
+    if is_wanted and data.learned_from().gaps().any():
+        learner = Learner(data, calendar)
+        shared = learner.with_level(learner.known_parts(season, holidays, covariates), drift)
+        pace = replace(pace, shared=shared)
+        _tell(pace)
+    if pace.ageing.flat or not pace.changes_with_dates:
+        of_ageing.tell()
+        return pace
+    ageless = LearnedPace(calendar, shared=pace.shared)
+    return replace(pace, ageing=ages.choose(data, ageless.of(data), ageing_mode))

@@ -1,0 +1,190 @@
+"""The level: actual over expected events, filtered period by period.
+
+Its log is the sum of a random walk with a damped slope, and of a shock that fades. How much each
+moves is not known, so a grid of *accounts* is filtered at once, and each is weighed by how well it
+predicted the counts so far. Counts are negative binomial, and update the state by linear Bayes
+(West, Harrison and Migon, 1985). The state is the log of the level's mean, so that doubt about
+the far future does not inflate an expected total.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from python_models.data.sequences import Array
+from python_models.gate import Gain
+from python_models.pace.baseline import Counts
+
+# Standard deviations of the log level. The first two are over the span of the training data.
+WALKS = (0, 0.05, 0.12, 0.3, 0.7, 1.6, 4)
+SLOPES = (0.4, 1.5, 6)
+SHOCKS = (0, 0.04, 0.08, 0.16, 0.32, 0.64, 1.2)
+SLOPE_MEMORIES = (0.1, 4)  # in those spans
+SHOCK_PERSISTENCES = (0, 0.6, 0.92)  # from one period to the next
+BRIEF = (
+    0.6  # a shock that fades this fast is no drift, but a burst, which models explain themselves
+)
+FIRST_VARIANCE = 0.1
+FIRST_EVENTS = 20  # from which a drifting level starts
+LARGEST_ERROR = 2.0  # of the gain from drift. So a jump, which gains in few periods, is clear too
+WIDEST = 1.5  # the most that a path's log may spread, in standard deviations
+SUM = np.array([1.0, 0, 1])  # takes a state [walk, slope, shock] to the log level
+
+
+class Accounts(NamedTuple):
+    """[A] ways in which the level may move."""
+
+    transitions: Array  # [A, 3, 3]
+    noises: Array  # [A, 3]: the variances that a period adds
+    first_variances: Array  # [A, 3]
+    drifts: Array  # [A]: false if it has only brief shocks around a constant
+    log_priors: Array
+
+    @classmethod
+    def over(cls, span: int) -> "Accounts":
+        """For training data of this many periods."""
+        slopes = [(0, 1), *itertools.product(SLOPES, SLOPE_MEMORIES)]
+        shocks = [(0, 0), *itertools.product(SHOCKS[1:], SHOCK_PERSISTENCES)]
+        grid = [(walk, *x, *y) for walk, x, y in itertools.product(WALKS, slopes, shocks)]
+        walk, slope, memory, shock, persistence = np.transpose(grid)
+        damping = np.exp(-1 / (memory * span))
+        transitions = np.eye(3) * np.stack([np.ones(len(grid)), damping, persistence], 1)[:, None]
+        transitions[:, 0, 1] = 1
+        variances = np.stack([np.full(len(grid), FIRST_VARIANCE), (slope / span) ** 2, shock**2], 1)
+        noises = variances * (1 - transitions.diagonal(0, 1, 2) ** 2)
+        noises[:, 0] = walk**2 / span
+        # That there is no slope, or no shock, is as likely as that there is one.
+        log_priors = (slope == 0) * np.log(len(slopes) - 1) + (shock == 0) * np.log(len(shocks) - 1)
+        drifts = (walk > 0) | (slope > 0) | (persistence > BRIEF)
+        return cls(transitions, noises, variances, drifts, log_priors)
+
+    def of(self, rows: Array) -> "Accounts":
+        return Accounts._make(field[rows] for field in self)
+
+
+class State(NamedTuple):
+    """What each account says of [walk, slope, shock]."""
+
+    means: Array  # [A, 3]
+    covariances: Array  # [A, 3, 3]
+
+    def advanced(self, accounts: Accounts) -> "State":
+        """One period later."""
+        transitions = accounts.transitions
+        covariances = transitions @ self.covariances @ transitions.swapaxes(1, 2)
+        covariances += accounts.noises[:, None] * np.eye(3)
+        return State(np.einsum("aij,aj->ai", transitions, self.means), covariances)
+
+    @property
+    def log_levels(self) -> Array:
+        return self.means @ SUM
+
+    @property
+    def variances(self) -> Array:
+        """Of the log level."""
+        return self.covariances @ SUM @ SUM
+
+    def updated(self, actual: float, expected: float) -> tuple["State", Array]:
+        """Given one period's counts; and their log-likelihood [A], but for a constant."""
+        variances = self.variances
+        shapes = 1 / variances + 0.5  # of the Gamma law whose log has that variance
+        log_means = np.log(expected) + self.log_levels.clip(-30, 30)
+        log_growth = np.log1p(np.exp(log_means) / shapes)
+        log_likelihoods = scipy.special.gammaln(shapes + actual) - scipy.special.gammaln(shapes)
+        log_likelihoods += actual * (log_means - np.log(shapes)) - (shapes + actual) * log_growth
+        moves = scipy.special.digamma(shapes + actual) - scipy.special.digamma(shapes) - log_growth
+        narrowing = variances - 1 / (shapes + actual - 0.5)
+        gains = self.covariances @ SUM / variances[:, None]
+        means = self.means + gains * moves[:, None]
+        covariances = (
+            self.covariances - gains[:, None] * gains[..., None] * narrowing[:, None, None]
+        )
+        return State(means, covariances), log_likelihoods
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What is known of the level in the current period, and so in those to come."""
+
+    accounts: Accounts
+    state: State
+    weights: Array  # [A], with a sum of 1
+
+    def log_levels(self, periods: int) -> Array:
+        """[periods]: the forecast for the current period and the following ones."""
+        means = self.state.means
+        forecasts = []
+        for _ in range(periods):
+            forecasts.append(self.weights @ means @ SUM)
+            means = np.einsum("aij,aj->ai", self.accounts.transitions, means)
+        return np.array(forecasts)
+
+    def paths(self, periods: int, samples: int, rng: np.random.Generator) -> Array:
+        """[periods, samples]: drawn levels over the forecast one. Their mean is about 1."""
+        chosen = rng.choice(len(self.weights), samples, p=self.weights)
+        accounts = self.accounts.of(chosen)
+        state = State(self.state.means[chosen], self.state.covariances[chosen])
+        roots = np.linalg.cholesky(state.covariances + 1e-14 * np.eye(3))
+        errors = np.einsum("aij,aj->ai", roots, rng.standard_normal((samples, 3)))
+        paths = []
+        for forecast in self.log_levels(periods):
+            deviations = state.log_levels - forecast + errors @ SUM
+            variances = state.variances + np.mean((state.log_levels - forecast) ** 2)
+            narrowing = np.minimum(WIDEST / np.sqrt(variances), 1)
+            paths.append(np.exp(narrowing * deviations - narrowing**2 * variances / 2))
+            state = state.advanced(accounts)
+            errors = np.einsum("aij,aj->ai", accounts.transitions, errors)
+            errors += np.sqrt(accounts.noises) * rng.standard_normal((samples, 3))
+        return np.array(paths)
+
+
+class Filtered(NamedTuple):
+    log_levels: Array  # [periods]: as the accounts with drift predicted each from those before
+    gains: Array  # [periods]: in log-likelihood, of those accounts over the others
+    with_drift: Outlook
+    without_drift: Outlook
+
+    def shows_drift(self, periods: int | None = None) -> bool:
+        """In the first periods. Each was predicted from the time before it, so it is held out."""
+        return Gain.held_out(self.gains[:periods], LARGEST_ERROR).is_clear
+
+
+def _first_log_level(counts: Counts) -> float:
+    early = counts.of(slice(int(np.searchsorted(counts.actual.cumsum(), FIRST_EVENTS)) + 1))
+    return float(np.log((early.actual.sum() + 0.5) / (early.expected.sum() + 0.5)))
+
+
+def filter_level(counts: Counts, span: int) -> Filtered:
+    """Over the periods of `counts`, of which the first `span` are the training data's."""
+    accounts = Accounts.over(span)
+    drifts = accounts.drifts
+    means = np.zeros((len(drifts), 3))
+    means[drifts, 0] = _first_log_level(counts.of(slice(span)))
+    state = State(means, accounts.first_variances[:, None] * np.eye(3))
+    log_weights = accounts.log_priors
+
+    def weights(family: Array) -> Array:
+        shares = np.exp(log_weights[family] - log_weights[family].max())
+        return shares / shares.sum()
+
+    def log_odds_of_drift() -> float:
+        return np.logaddexp.reduce(log_weights[drifts]) - np.logaddexp.reduce(log_weights[~drifts])
+
+    log_levels = []
+    log_odds = [log_odds_of_drift()]
+    for period, (actual, expected) in enumerate(zip(*counts, strict=True)):
+        state = state.advanced(accounts) if period else state
+        log_levels.append(weights(drifts) @ state.log_levels[drifts])
+        if expected > 1e-9:  # or else nobody was watched
+            state, log_likelihoods = state.updated(actual, expected)
+            log_weights = log_weights + log_likelihoods
+        log_odds.append(log_odds_of_drift())
+
+    def outlook(family: Array) -> Outlook:
+        own_state = State(state.means[family], state.covariances[family])
+        return Outlook(accounts.of(family), own_state, weights(family))
+
+    return Filtered(np.array(log_levels), np.diff(log_odds), outlook(drifts), outlook(~drifts))
