@@ -108,6 +108,10 @@ class Clock:
         clock = self if self.starts is None else replace(self, starts=self.starts[rows])
         return clock if self.owners is None else replace(clock, owners=self.owners[rows])
 
+    def shared(self) -> Self:
+        """Without the links that differ between sequences."""
+        return replace(self.without_ageing(), own=None, owners=None)
+
     def without_ageing(self) -> Self:
         return replace(self, ageing=NO_AGEING, starts=None)
 

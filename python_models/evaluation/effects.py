@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from python_models import notes, text
+from python_models.clock.effect import Effect
 from python_models.data.events.dataset import EventData
 from python_models.data.events.features import Feature
 from python_models.data.sequences import Array
@@ -193,7 +194,8 @@ def effects_table(exposure: Exposure, features: list[Feature], level: float) -> 
 
 def pace_effects_table(shared: SharedPace, level: float) -> pd.DataFrame:
     """A row for each covariate of a run's pace, and for each holiday that it tells apart."""
-    named = [(effect.name, None, effect) for effect in shared.covariate_effects]
+    named: list[tuple[str, str | None, Effect]] = []
+    named += [(effect.name, None, effect) for effect in shared.covariate_effects]
     named += [("holiday", effect.name, effect) for effect in shared.timetable.holiday_effects]
     log_ratios = np.array([np.nan if x.error is None else x.log_ratio for _, _, x in named])
     errors = np.array([effect.error for _, _, effect in named], np.float64)

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-NORMAL_WIDTH = 2.563  # of the central 80% of a normal law, in standard deviations
-
 
 class Sums(NamedTuple):
     """Of the events in each future, [..., S] each."""
@@ -36,24 +34,13 @@ def central(values: Tensor, level: float, dim: int) -> tuple[Tensor, Tensor]:
     return ordered.select(dim, outside), ordered.select(dim, -1 - outside)
 
 
-def _variance(values: Tensor) -> Tensor:
-    """[..., 1], from the bulk of the values, which a few futures that explode do not move."""
-    low, high = central(values, 0.8, -1)
-    return ((high - low) / NORMAL_WIDTH).square()[..., None]
-
-
 def with_level(drawn: Sums, factors: Tensor) -> Sums:
     """Each future's sums, had the level been these `factors` [..., S] times its forecast.
 
-    A Poisson count stays one in mean and variance. The level was measured beside Poisson noise
-    alone, so any further spread that the model draws itself, as in bursts, is taken off the level's.
+    A Poisson count stays one in mean and variance.
     """
     counts = drawn.counts
     mean = counts.mean(-1, keepdim=True)
-    of_model = (_variance(counts) - mean).clamp(min=0)
-    of_level = _variance(factors) * mean.square()
-    share = (1 - of_model / of_level.clamp(min=1e-300)).clamp(min=0).sqrt()
-    factors = 1 + share * (factors - 1)
     scaled = (mean * factors + (counts - mean) * factors.sqrt()).round().clamp(min=0)
     if drawn.amounts is None:
         return Sums(scaled)

@@ -21,6 +21,7 @@ from python_models.jobs import keywords, running, small_jobs, training, unseen
 from python_models.jobs.reader import Reader
 from python_models.jobs.run import Run
 from python_models.jobs.training import Plan, Recipe
+from python_models.pace.following import model_counts
 from python_models.registry import form_for, model_class
 from python_models.settings import TrainingSettings
 from python_models.training import folders, memory, processes
@@ -58,8 +59,7 @@ class _Job:
     is_resumed: bool = False  # its folder has its manifest already
 
     def placed_in(self, folder: Path) -> "_Job":
-        manifest, data = self.plan
-        return replace(self, plan=Plan(manifest.placed_in(folder), data))
+        return replace(self, plan=self.plan._replace(manifest=self.plan.manifest.placed_in(folder)))
 
 
 def _afresh(asked: _Asked) -> _Job:
@@ -117,9 +117,13 @@ def _resumed(asked: _Asked, folder: Path) -> _Job:
     as_read = recipe.reader.read(asked.data)
     datasets.show_reading(as_read, asked.progress)
     inherited = None if state is None else state.seen
-    manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
+    manifest, data, _ = training.plan(
+        recipe, asked.data, unseen.validating(as_read, inherited), old
+    )
     _check_same(folder, old, manifest.with_data(hash=as_read.hash()))
-    return _Job(Plan(old, data), Fingerprint.of(as_read), inherited, state=state, is_resumed=True)
+    return _Job(
+        Plan(old, data, as_read), Fingerprint.of(as_read), inherited, state=state, is_resumed=True
+    )
 
 
 def _continued(asked: _Asked, parent: Trained) -> _Job:
@@ -137,13 +141,15 @@ def _continued(asked: _Asked, parent: Trained) -> _Job:
     as_read = recipe.reader.read_for(parent, asked.data)
     datasets.show_reading(as_read, asked.progress)
     inherited = unseen.record_of(parent)
-    manifest, data = training.plan(recipe, asked.data, unseen.validating(as_read, inherited), old)
+    manifest, data, _ = training.plan(
+        recipe, asked.data, unseen.validating(as_read, inherited), old
+    )
     statistics = old.statistics
     if isinstance(parent.model, MeasuresAgain) and isinstance(data, EventData):
         statistics = parent.model.measure_again(data).model_dump(mode="json")
     manifest = manifest.model_copy(update={"statistics": statistics, "continued": True})
     manifest = manifest.with_data(hash=as_read.hash())
-    return _Job(Plan(manifest, data), Fingerprint.of(as_read), inherited, parent)
+    return _Job(Plan(manifest, data, as_read), Fingerprint.of(as_read), inherited, parent)
 
 
 def _train(
@@ -155,7 +161,7 @@ def _train(
     watch: Watcher | None = None,
     is_whole_job: bool = True,
 ) -> Run:
-    manifest, data = job.plan
+    manifest, data, as_read = job.plan
     seen = job.seen if job.inherited is None else job.seen | job.inherited
     with training.seeded(manifest.seed, device):
         earlier = None if job.parent is None else job.parent.model
@@ -166,7 +172,7 @@ def _train(
         if job.state is not None:
             trainer.restore(job.state.tensors, job.state.stored_record)
 
-        is_trial = manifest.final and not trainer.record.finished
+        was_finished = trainer.record.finished
 
         def save(weights: dict[str, Tensor]) -> None:
             if folder is not None:
@@ -174,10 +180,10 @@ def _train(
                 runs.save_epoch(folder, State(weights, trainer.stored_record, seen), checkpoint)
 
         def after_epoch() -> None:
-            # A trial's last epoch is not saved, so that a run is never finished before it is final.
-            if not (is_trial and trainer.record.finished):
-                processes.on_first(lambda: save(trainer.best))
-            if watch is not None and isinstance(trainer, Trainer) and not trainer.record.finished:
+            if trainer.record.finished:  # the run is saved below, once it is whole
+                return
+            processes.on_first(lambda: save(trainer.best))
+            if watch is not None and isinstance(trainer, Trainer):
                 watch(Trained.of(manifest, trainer.average, trainer.record, seen))
 
         if folder is not None and not job.is_resumed:
@@ -185,11 +191,13 @@ def _train(
         if job.parent is not None:
             processes.on_first(lambda: save(trainer.best))
         trainer.fit(train, valid, after_epoch, progress)
-    if is_trial:
-        model = training.trained_again(job.plan, trainer.record, earlier, device, progress)
+    model.load_state_dict(trainer.best)
+    if not was_finished:
+        if manifest.final:
+            model = training.trained_again(job.plan, trainer.record, earlier, device, progress)
+        if isinstance(as_read, EventData):
+            trainer.record.model_counts = model_counts(model, manifest.data.pace, as_read)
         processes.on_first(lambda: save(model.state_dict()))
-    else:
-        model.load_state_dict(trainer.best)
     return Run.of(manifest, model, trainer.record, seen)
 
 

@@ -14,7 +14,7 @@ from python_models.forecasting import doubts
 from python_models.forecasting.period import Period
 from python_models.jobs import ignored
 from python_models.jobs.reader import RunReader, leaves_covariates_to_pace
-from python_models.pace.learned import Followed
+from python_models.pace.following import Followed, follow
 from python_models.training.run import Trained
 
 TINY_WINDOW = 1e-3  # of the mean gap: a bare number below it was probably meant in another unit
@@ -154,4 +154,4 @@ def pace_of(run: Trained, data: EventData, period: Period) -> Followed:
     """The run's pace for a forecast from this data."""
     if leaves_covariates_to_pace(type(run.model)):
         _check_covariates_reach(data, period)
-    return run.manifest.data.pace.followed(data)
+    return follow(run.manifest.data.pace, data, run.model, run.model_counts)

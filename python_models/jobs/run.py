@@ -55,6 +55,8 @@ class Run(Trained):
             data. None if the run keeps none.
         strength: How much of the network's correction to a simple law was kept, from 0 to 1. None
             if the correction was not shrunk, or there is none.
+        model_counts: The events of its data in each period, beside those that the model expected.
+            None if it has no level or no likelihood.
         frame: The DataFrame that it was fitted on, if that happened in this process.
         tables: Likewise, it holds the DataFrames that were given as `observed` or `covariates`.
 

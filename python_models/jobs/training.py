@@ -106,6 +106,7 @@ def _pace(data: datasets.Data, recipe: Recipe, earlier: Manifest | None) -> Lear
 class Plan(NamedTuple):
     manifest: Manifest
     data: datasets.Data  # on the model's clock
+    as_read: datasets.Data
 
 
 def plan(
@@ -127,7 +128,7 @@ def plan(
         final=recipe.final,
         data=recipe.reader.record(source, as_read, pace),
     )
-    return Plan(manifest, data)
+    return Plan(manifest, data, as_read)
 
 
 @contextlib.contextmanager
@@ -171,7 +172,7 @@ def trained_again(
     plan: Plan, trial: TrainingRecord, earlier: Model | None, device: torch.device, progress: bool
 ) -> Model:
     """On the training and validation parts together, for as long as a `trial` on the first chose."""
-    manifest, data = plan
+    manifest, data, _ = plan
     assert isinstance(data, EventData)
     data = replace(data, splits=data.splits | {"train": data.learned_from()})
     with seeded(manifest.seed, device):

@@ -16,6 +16,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
 from python_models.pace.choosing import Learner
+from python_models.pace.following import follow
 from python_models.pace.future import LevelAhead
 from python_models.pace.learned import LearnedPace
 from python_models.pace.periods import has_common_clock, watched_span
@@ -88,7 +89,7 @@ def fit_arrivals(data: EventData, of_run: LearnedPace, options: ReadOptions) -> 
     covariates = [effect.name for effect in timetable.covariate_effects]
     shared = learner.known_parts(season, timetable.holidays, covariates)
     shared = learner.with_level(shared, "off" if options.drift == "off" else "auto")
-    pace, ahead = LearnedPace(learner.calendar, shared=shared).followed(log)
+    pace, ahead = follow(LearnedPace(learner.calendar, shared=shared), log)
     timed = log.on_model_clock(pace)
     rate = has_arrived.sum() / timed.time_watched()
     if shared.level is not None and shared.level.drifts:

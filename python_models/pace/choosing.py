@@ -75,7 +75,7 @@ class Learner:
         edges = spans.clock.to_model(self.edges)
         fitted = fit_baseline(spans, edges, known.own_effects, drifts=False)
         counts = fitted.counts().of(slice(whole_periods))
-        drifts = mode == "on" or filter_level(counts, whole_periods).shows_drift()
+        drifts = mode == "on" or filter_level(counts, whole_periods).shows_drift
         if drifts:
             fitted = fit_baseline(spans, edges, known.own_effects, drifts=True)
             counts = fitted.counts().of(slice(whole_periods))

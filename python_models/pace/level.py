@@ -27,11 +27,17 @@ SHOCK_PERSISTENCES = (0, 0.6, 0.92)  # from one period to the next
 BRIEF = (
     0.6  # a shock that fades this fast is no drift, but a burst, which models explain themselves
 )
+FORGETTING = 0.015  # of the accounts' record in each period, as a log's nature may change
 FIRST_VARIANCE = 0.1
 FIRST_EVENTS = 20  # from which a drifting level starts
 LARGEST_ERROR = 2.0  # of the gain from drift. So a jump, which gains in few periods, is clear too
 WIDEST = 1.5  # the most that a path's log may spread, in standard deviations
 SUM = np.array([1.0, 0, 1])  # takes a state [walk, slope, shock] to the log level
+
+
+def _log_total(logs: Array) -> float:
+    top = logs.max()
+    return float(top + np.log(np.exp(logs - top).sum()))
 
 
 class Accounts(NamedTuple):
@@ -41,7 +47,7 @@ class Accounts(NamedTuple):
     noises: Array  # [A, 3]: the variances that a period adds
     first_variances: Array  # [A, 3]
     drifts: Array  # [A]: false if it has only brief shocks around a constant
-    log_priors: Array
+    log_priors: Array  # among those that drift, and among the others
 
     @classmethod
     def over(cls, span: int) -> "Accounts":
@@ -59,6 +65,8 @@ class Accounts(NamedTuple):
         # That there is no slope, or no shock, is as likely as that there is one.
         log_priors = (slope == 0) * np.log(len(slopes) - 1) + (shock == 0) * np.log(len(shocks) - 1)
         drifts = (walk > 0) | (slope > 0) | (persistence > BRIEF)
+        for family in (drifts, ~drifts):
+            log_priors[family] -= _log_total(log_priors[family])
         return cls(transitions, noises, variances, drifts, log_priors)
 
     def of(self, rows: Array) -> "Accounts":
@@ -122,19 +130,19 @@ class Outlook:
             means = np.einsum("aij,aj->ai", self.accounts.transitions, means)
         return np.array(forecasts)
 
-    def paths(self, periods: int, samples: int, rng: np.random.Generator) -> Array:
-        """[periods, samples]: drawn levels over the forecast one. Their mean is about 1."""
+    def paths(self, forecasts: Array, samples: int, rng: np.random.Generator) -> Array:
+        """[periods, samples]: drawn levels, over those whose logs are the `forecasts` [periods]."""
         chosen = rng.choice(len(self.weights), samples, p=self.weights)
         accounts = self.accounts.of(chosen)
         state = State(self.state.means[chosen], self.state.covariances[chosen])
         roots = np.linalg.cholesky(state.covariances + 1e-14 * np.eye(3))
         errors = np.einsum("aij,aj->ai", roots, rng.standard_normal((samples, 3)))
         paths = []
-        for forecast in self.log_levels(periods):
-            deviations = state.log_levels - forecast + errors @ SUM
-            variances = state.variances + np.mean((state.log_levels - forecast) ** 2)
-            narrowing = np.minimum(WIDEST / np.sqrt(variances), 1)
-            paths.append(np.exp(narrowing * deviations - narrowing**2 * variances / 2))
+        for forecast in forecasts:
+            offsets = state.log_levels - forecast
+            narrowing = np.minimum(WIDEST / np.sqrt(state.variances + offsets**2), 1)
+            logs = narrowing * (offsets + errors @ SUM) - narrowing**2 * state.variances / 2
+            paths.append(np.exp(logs))
             state = state.advanced(accounts)
             errors = np.einsum("aij,aj->ai", accounts.transitions, errors)
             errors += np.sqrt(accounts.noises) * rng.standard_normal((samples, 3))
@@ -146,10 +154,12 @@ class Filtered(NamedTuple):
     gains: Array  # [periods]: in log-likelihood, of those accounts over the others
     with_drift: Outlook
     without_drift: Outlook
+    either_way: Outlook
 
-    def shows_drift(self, periods: int | None = None) -> bool:
-        """In the first periods. Each was predicted from the time before it, so it is held out."""
-        return Gain.held_out(self.gains[:periods], LARGEST_ERROR).is_clear
+    @property
+    def shows_drift(self) -> bool:
+        """Each period was predicted from the time before it, so it is held out."""
+        return Gain.held_out(self.gains, LARGEST_ERROR).is_clear
 
 
 def _first_log_level(counts: Counts) -> float:
@@ -164,27 +174,25 @@ def filter_level(counts: Counts, span: int) -> Filtered:
     means = np.zeros((len(drifts), 3))
     means[drifts, 0] = _first_log_level(counts.of(slice(span)))
     state = State(means, accounts.first_variances[:, None] * np.eye(3))
-    log_weights = accounts.log_priors
-
-    def weights(family: Array) -> Array:
-        shares = np.exp(log_weights[family] - log_weights[family].max())
-        return shares / shares.sum()
-
-    def log_odds_of_drift() -> float:
-        return np.logaddexp.reduce(log_weights[drifts]) - np.logaddexp.reduce(log_weights[~drifts])
-
+    families = drifts, ~drifts
+    log_weights = accounts.log_priors.copy()
     log_levels = []
-    log_odds = [log_odds_of_drift()]
+    gains = np.zeros(len(counts.actual))
     for period, (actual, expected) in enumerate(zip(*counts, strict=True)):
         state = state.advanced(accounts) if period else state
-        log_levels.append(weights(drifts) @ state.log_levels[drifts])
-        if expected > 1e-9:  # or else nobody was watched
-            state, log_likelihoods = state.updated(actual, expected)
-            log_weights = log_weights + log_likelihoods
-        log_odds.append(log_odds_of_drift())
+        log_levels.append(np.exp(log_weights[drifts]) @ state.log_levels[drifts])
+        if expected < 1e-9:  # nobody was watched
+            continue
+        state, log_likelihoods = state.updated(actual, expected)
+        with_drift, without = (_log_total((log_weights + log_likelihoods)[x]) for x in families)
+        gains[period] = with_drift - without
+        log_weights += FORGETTING * (accounts.log_priors - log_weights) + log_likelihoods
+        for family in families:
+            log_weights[family] -= _log_total(log_weights[family])
 
-    def outlook(family: Array) -> Outlook:
-        own_state = State(state.means[family], state.covariances[family])
-        return Outlook(accounts.of(family), own_state, weights(family))
+    def outlook(chance_of_drift: float) -> Outlook:
+        weights = np.exp(log_weights) * np.where(drifts, chance_of_drift, 1 - chance_of_drift)
+        return Outlook(accounts, state, weights / weights.sum())
 
-    return Filtered(np.array(log_levels), np.diff(log_odds), outlook(drifts), outlook(~drifts))
+    either_way = outlook(scipy.special.expit(gains.sum()))
+    return Filtered(np.array(log_levels), gains, outlook(1), outlook(0), either_way)

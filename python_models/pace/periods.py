@@ -32,6 +32,17 @@ def watched_span(sequences: Sequences) -> tuple[float, float]:
     return float(present.times[present.starts].min()), float(present.until().max())
 
 
+def now_of(data: EventData) -> float:
+    """The latest end of observation, or else the end of the last event's tick."""
+    whole = data.sequences
+    _, now = watched_span(whole)
+    return (
+        now
+        if whole.ends is not None or data.tick is None
+        else float(data.tick.end(np.array([now]))[0])
+    )
+
+
 def _whole_days(days: float) -> int:
     """Whole weeks from four days on, so that all periods have the same weekdays."""
     return math.ceil(days) if days <= 3 else DAYS_OF_WEEK * math.ceil(days / DAYS_OF_WEEK)

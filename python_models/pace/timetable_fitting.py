@@ -1,7 +1,9 @@
 """Learns the season, and the effects of holidays and shared covariates, beside a level that drifts."""
 
 import collections
+import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -13,7 +15,7 @@ from python_models.clock.effect import Effect
 from python_models.clock.steps import Steps
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array
-from python_models.gate import Gain
+from python_models.gate import FEWEST_GROUPS, Gain
 from python_models.pace import timetable
 from python_models.pace.baseline import Counts
 from python_models.pace.baseline_fitting import Fitted
@@ -24,7 +26,7 @@ from python_models.pace.timetable import ANY_HOLIDAY, SEASON_TERMS, YEAR, Holida
 # Standard deviations of the priors, in log pace.
 BROAD_SEASON = 0.3
 FINE_SEASON = 0.1
-HOLIDAY = 1.5
+HOLIDAY = 2.5
 COVARIATE = 0.5  # for a change by twice its own standard deviation
 WALKS = (0.03, 0.15, 0.6, 2.5)  # of the level over the log's span
 SHOCKS = (0.01, 0.06, 0.2, 0.6)  # of the level in one period
@@ -138,15 +140,24 @@ class _Cells:
             precision=scipy.linalg.block_diag(np.eye(numbers), self.level_precision),
         ).fit()
 
-    def with_noise_beside(self, parts: list[int]) -> "_Cells":
-        """With the dispersion and the moves of the level that these parts leave unexplained."""
+    def with_dispersion_beside(self, parts: list[int]) -> "_Cells":
+        """As the counts vary within periods, beyond what these parts explain."""
         means = replace(self.with_level(WALKS[-1], SHOCKS[-1]), dispersion=1.0).fit(parts).means
         freedom = len(means) - len(np.unique(self.periods))
+        if freedom < FEWEST_GROUPS:
+            return self
         squares = np.square(self.counts.actual - means) / (means + 0.5)
         by_chance = np.mean(means / (means + 0.5)) * freedom
-        cells = replace(self, dispersion=max(squares.sum() / by_chance, 1) if freedom > 8 else 1)
-        tried = [cells.with_level(*pair) for pair in itertools.product(WALKS, SHOCKS)]
+        return replace(self, dispersion=max(squares.sum() / by_chance, 1))
+
+    def with_level_beside(self, parts: list[int]) -> "_Cells":
+        """With the moves of the level that best explain what these parts do not."""
+        tried = [self.with_level(*pair) for pair in itertools.product(WALKS, SHOCKS)]
         return max(tried, key=lambda cells: cells.fit(parts).evidence)
+
+    def evidence_after(self, time: float, parts: list[int]) -> float:
+        cells = self.with_level_beside(parts)
+        return cells.fit(parts).evidence - cells.fit(parts, until=time).evidence
 
 
 def _cells(parts: list[Part], fitted: Fitted, calendar: Calendar, period_edges: Array) -> _Cells:
@@ -160,23 +171,30 @@ def _cells(parts: list[Part], fitted: Fitted, calendar: Calendar, period_edges: 
     return _Cells(starts, counts, cell_of(period_edges, starts), columns, np.eye(0))
 
 
-def _chosen(cells: _Cells, parts: list[Part], first_year_end: float) -> list[int]:
-    """Adds the part that gains most, for as long as one gains clearly.
-
-    Any curve fits a first year, so only what a season gains after that counts.
-    """
-    chosen = [number for number, part in enumerate(parts) if part.is_forced]
-    while left := [number for number in range(len(parts)) if number not in chosen]:
-        so_far = cells.fit(chosen).evidence
-        gains = [cells.fit([*chosen, number]).evidence - so_far for number in left]
-        for place, number in enumerate(left):
-            if parts[number].kind == "season":
-                gains[place] -= cells.fit([*chosen, number], first_year_end).evidence
-                gains[place] += cells.fit(chosen, first_year_end).evidence
-        if not Gain.foreseen(max(gains)).is_clear:
+def _with_clear_parts(
+    chosen: list[int], others: list[int], evidence: Callable[[list[int]], float]
+) -> list[int]:
+    """Adds the one of the `others` that gains most, for as long as one gains clearly."""
+    so_far = evidence(chosen) if others else 0
+    while left := [number for number in others if number not in chosen]:
+        evidences = [evidence([*chosen, number]) for number in left]
+        if not Gain.foreseen(max(evidences) - so_far).is_clear:
             break
-        chosen.append(left[int(np.argmax(gains))])
+        chosen = [*chosen, left[int(np.argmax(evidences))]]
+        so_far = max(evidences)
     return chosen
+
+
+def _chosen(cells: _Cells, parts: list[Part], first_year_end: float) -> list[int]:
+    """Any curve fits a first year, so a season must gain after that, over a level that may follow it."""
+    chosen = [number for number, part in enumerate(parts) if part.is_forced]
+    seasons = [number for number, part in enumerate(parts) if part.kind == "season"]
+    if others := [number for number in range(len(parts)) if number not in seasons]:
+        beside_all = cells.with_level_beside(chosen + others)
+        chosen = _with_clear_parts(chosen, others, lambda tried: beside_all.fit(tried).evidence)
+    return _with_clear_parts(
+        chosen, seasons, functools.partial(cells.evidence_after, first_year_end)
+    )
 
 
 def _effects(cells: _Cells, parts: list[Part], chosen: list[int], number: int) -> list[Effect]:
@@ -202,22 +220,17 @@ def fit_timetable(
 ) -> Timetable:
     """From the events that a baseline, on the `calendar`'s clock, leaves unexplained."""
     cells = _cells(parts, fitted, calendar, period_edges)
-    # Without the season, so that it must beat a level which is free to follow it.
-    others = [
-        number for number, part in enumerate(parts) if part.kind != "season" or part.is_forced
-    ]
-    cells = cells.with_noise_beside(others)
+    cells = cells.with_dispersion_beside(list(range(len(parts))))
     chosen = _chosen(cells, parts, first_year_end=period_edges[0] + YEAR * day)
-    if set(chosen) != set(others):
-        cells = cells.with_noise_beside(chosen)
+    reported = [
+        number
+        for number, part in enumerate(parts)
+        if number in chosen or part.kind == "covariate" or part.names == [ANY_HOLIDAY]
+    ]
+    cells = cells.with_level_beside(chosen) if reported else cells
 
     def effects(kind: str) -> list[Effect]:
-        shown = [n for n, part in enumerate(parts) if part.kind == kind]
-        shown = [
-            n
-            for n in shown
-            if n in chosen or kind == "covariate" or parts[n].names == [ANY_HOLIDAY]
-        ]
+        shown = [number for number in reported if parts[number].kind == kind]
         return [effect for number in shown for effect in _effects(cells, parts, chosen, number)]
 
     return Timetable(

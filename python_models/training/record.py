@@ -6,6 +6,14 @@ from typing import NotRequired, Self, TypedDict
 History = list[dict[str, float]]  # for each epoch: epoch, train_loss, valid_loss and seconds
 
 
+class ModelCounts(TypedDict):
+    """The events in each period of the level, beside those that the fitted model expected."""
+
+    actual: list[float]
+    expected: list[float]
+    until: float  # the end of the data, which may lie within the last period
+
+
 class StoredRecord(TypedDict):
     """A `TrainingRecord` as the JSON that is stored beside the tensors."""
 
@@ -14,6 +22,7 @@ class StoredRecord(TypedDict):
     finished: bool
     steps: NotRequired[int]  # taken by the optimiser, which a `Trainer` needs to resume
     strength: NotRequired[float]
+    model_counts: NotRequired[ModelCounts]
     manifest_hash: NotRequired[str]  # of the run's run.json; version 0.2 and earlier stored none
 
 
@@ -25,6 +34,7 @@ class TrainingRecord:
     best_epoch: int = 0  # counted from 1, so 0 until an epoch is over
     finished: bool = False
     strength: float | None = None  # of the correction to a simple law, if that was shrunk
+    model_counts: ModelCounts | None = None  # once it is finished
 
     @classmethod
     def from_stored(cls, stored: StoredRecord) -> Self:
@@ -33,6 +43,7 @@ class TrainingRecord:
             best_epoch=stored["best_epoch"],
             finished=stored["finished"],
             strength=stored.get("strength"),
+            model_counts=stored.get("model_counts"),
         )
 
     def as_stored(self) -> StoredRecord:
@@ -41,6 +52,8 @@ class TrainingRecord:
         )
         if self.strength is not None:
             stored["strength"] = self.strength
+        if self.model_counts is not None:
+            stored["model_counts"] = self.model_counts
         return stored
 
     @property

@@ -31,7 +31,7 @@ from python_models.registry import model_class
 from python_models.settings import Record, parse
 from python_models.training import folders, memory
 from python_models.training.folders import CHECKPOINT, MANIFEST, WEIGHTS
-from python_models.training.record import History, StoredRecord, TrainingRecord
+from python_models.training.record import History, ModelCounts, StoredRecord, TrainingRecord
 
 FORMAT = 3
 SEEN = "seen"  # the prefix of the tensors that store a `Fingerprint`
@@ -244,6 +244,7 @@ class Trained:
     finished: bool
     seen: Fingerprint | None = None
     strength: float | None = None  # how much of its correction to a simple law was kept
+    model_counts: ModelCounts | None = None  # from which the level of its forecasts moves on
     frame: pd.DataFrame | None = None  # the data, if it was fitted on a frame in this process
     tables: Mapping[str, HeldTable] = field(default_factory=dict)  # likewise, by their options
 
@@ -265,6 +266,7 @@ class Trained:
             finished=record.finished,
             seen=seen,
             strength=record.strength,
+            model_counts=record.model_counts,
         )
 
     @property
@@ -276,7 +278,7 @@ class Trained:
     def stored_record(self) -> StoredRecord:
         """The record of its training, as it is stored with the weights."""
         return TrainingRecord(
-            self.history, self.best_epoch, self.finished, self.strength
+            self.history, self.best_epoch, self.finished, self.strength, self.model_counts
         ).as_stored()
 
 

@@ -1,0 +1,99 @@
+"""The events that a fitted model expected in each period, given all that came before.
+
+Beside the actual ones, they say at what level its forecasts should run. So a model that has
+fallen behind its log is corrected, whatever the reason.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from python_models import censoring
+from python_models.clock.clock import Pace
+from python_models.data import batching
+from python_models.data.events.dataset import EventData
+from python_models.data.pauses import Listed
+from python_models.data.sequences import Array, EventBatch, Sequences
+from python_models.events.base import IntensityModel
+from python_models.events.censored_gaps import CensoredGaps
+from python_models.events.laws.censored import CensoredLaw
+from python_models.pace.baseline import MOST_EVENTS, Counts, sample_of
+from python_models.pace.periods import Overlaps, cell_of
+
+SEGMENTS = 24  # of each wait. The first are the shortest, as rates change fastest there
+BATCH_FLOATS = 2**17  # before each event's wait is cut into segments
+
+
+def _hazards_until(censored: CensoredLaw, edges: Tensor) -> Tensor:
+    """[B, L, Q]: from each event until each of the `edges`, of which the first is 0."""
+    if censored.pauses is not None:
+        return torch.stack([censored.hazard(edge) for edge in edges.unbind(-1)], -1).double()
+    roughly = censored.law.hazards(edges).double().clamp(0, 1e30).cumsum(-1)
+    shares = roughly / roughly[..., -1:].clamp(min=1e-300)
+    return torch.nn.functional.pad(shares * censored.hazard(edges[..., -1])[..., None], (1, 0))
+
+
+def _segments(model: IntensityModel, batch: EventBatch, after: Array) -> tuple[Listed, Array]:
+    """Those that end `after` a model time [B]; and the events expected in each."""
+    on_device = batch.to(model.device)
+    scope = model.scope(on_device)
+    gaps = CensoredGaps.of(on_device, scope)
+    censored = model.censored_law(scope)
+    shares = torch.linspace(0, 1, SEGMENTS + 1, device=model.device).square()
+    edges = gaps.lengths[..., None] * shares
+    log_odds = None if censored.log_odds is None else censored.log_odds[..., None].double()
+    expected = (
+        -censoring.log_silence(_hazards_until(censored, edges), log_odds).diff().cpu().numpy()
+    )
+    times = (batch.times[..., None] + edges.cpu().double() * model.statistics.mean_gap).numpy()
+    is_wanted = gaps.counted.cpu().numpy()[..., None] & (times[..., 1:] > after[:, None, None])
+    rows = is_wanted.nonzero()[0]
+    return Listed(rows, times[..., :-1][is_wanted], times[..., 1:][is_wanted]), expected[is_wanted]
+
+
+def _expected(model: IntensityModel, spans: Sequences, edges: Array) -> Array:
+    """Between real `edges`, for spans that fit in one batch."""
+    clock = spans.clock
+    segments, expected = _segments(
+        model, spans.batch(), clock.to_model(np.full(len(spans), edges[0]))
+    )
+    watched = segments._replace(rows=np.arange(len(expected)))
+    if spans.pauses is not None:
+        watched = spans.pauses.watched(spans.owners[segments.rows], segments.starts, segments.stops)
+    shared = clock.shared()
+    starts, stops = watched.starts, watched.stops
+    if clock.differs_by_sequence:
+        own = clock.of_rows(segments.rows[watched.rows])
+        starts, stops = (shared.to_model(own.to_real(times)) for times in (starts, stops))
+    # A segment that is too short to have a length of its own still has its events.
+    stops = np.maximum(
+        stops, starts + 1e-9 * (edges[-1] - edges[0]) + 4 * np.spacing(np.abs(starts))
+    )
+    rates = expected / np.bincount(watched.rows, stops - starts, len(expected))
+    with_past = np.append(
+        min(starts.min(initial=np.inf), *shared.to_model(edges[:1])), shared.to_model(edges)
+    )
+    return Overlaps(with_past, starts, stops).by_cell(rates[watched.rows])[1:]
+
+
+@torch.no_grad()
+def count_beside(model: IntensityModel, data: EventData, pace: Pace, edges: Array) -> Counts:
+    """Between real `edges`, of which the last is the data's end."""
+    windows = model.examples(sample_of(data.on_model_clock(pace).sequences, MOST_EVENTS))
+    windows = windows[np.flatnonzero(windows.clock.to_real(windows.at_risk_until()) > edges[0])]
+    expected = np.zeros(len(edges) - 1)
+    most_events = min(BATCH_FLOATS // model.floats_per_event, batching.BATCH_EVENTS)
+    for rows in batching.of_like_lengths(
+        windows.lengths, batching.BATCH_EVENTS, most_events=most_events
+    ):
+        expected += _expected(model, windows[rows], edges)
+
+    clock = windows.clock.of_rows(
+        np.repeat(np.arange(len(windows)), windows.stops - windows.firsts)
+    )
+    times = clock.to_real(windows.times[windows.scored()])
+    is_later = times > edges[0] + 1e-9 * (edges[-1] - edges[0])
+    actual = np.bincount(cell_of(edges, times[is_later]), minlength=len(expected))
+    if pace.level is not None:
+        expected /= pace.level.at(edges[:-1] + np.diff(edges) / 2)
+    return Counts(actual.astype(np.float64), expected)

@@ -1,0 +1,170 @@
+"""A level that drifts: it is followed, forecast, and paid for in the width of intervals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import python_models as jobs
+from python_models.jobs.reader import RunReader
+from python_models.pace.baseline import Counts
+from python_models.pace.level import filter_level
+from tests.models import logs
+from tests.pace import shops
+from tests.pace.shops import before, count_between, date, holds
+
+
+def doubling(days):
+    return 2 ** ((days - 300) / 120)
+
+
+def halving(days):
+    return 2 ** (-(days - 150) / 120)
+
+
+@pytest.mark.parametrize("pace", [doubling, halving])
+def test_the_interval_holds_the_total_of_a_rate_that_drifts(pace):
+    """At 80%, fewer than 6 of 10 would have a chance of 3%."""
+    held, ratios = [], []
+    for seed in range(10):
+        log = shops.shop(pace, seed=seed)
+        totals = shops.fit(log, 300).expect(window="60d", samples=32).attrs
+        truth = count_between(log, 300, 360)
+        held.append(holds(totals, truth))
+        ratios.append(totals["expected_total"] / truth)
+    assert sum(held) >= 6
+    assert np.mean(ratios) == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.parametrize("model", ["hawkes-attention", "hawkes", "rmtpp"])
+def test_every_kind_of_model_gets_the_level(model):
+    log = shops.shop(doubling, customers=100, rate=0.1)
+    run = shops.fit(log, 300, model, settings=logs.small(model, epochs=3, **logs.BRIEF))
+    total = run.totals(window="60d", samples=16).attrs["expected"]
+    assert total == pytest.approx(count_between(log, 300, 360), rel=0.25)
+
+
+def test_a_model_without_a_likelihood_gets_it_too():
+    log = shops.shop(doubling, customers=100, rate=0.1)
+    run = shops.fit(log, 300, "dual-tpp", settings=logs.small("dual-tpp", epochs=3, **logs.BRIEF))
+    _, second, third = run.totals(window="120d", every="40d", samples=16)["expected"]
+    assert third / second == pytest.approx(2 ** (40 / 120), abs=0.12)
+
+
+def test_without_drift_the_same_shop_is_far_off():
+    log = shops.shop(doubling)
+    total = shops.fit(log, 300, drift="off").expect(window="60d").attrs["expected_total"]
+    assert total < 0.6 * count_between(log, 300, 360)
+
+
+def test_the_level_follows_new_data_without_a_new_fit():
+    log = shops.shop(lambda days: np.where(days < 260, 1, 2))
+    run = shops.fit(log, 240)
+    assert not run.manifest.data.pace.drifts
+    later = run.expect(before(log, 330), window="30d", end_time=date(330)).attrs
+    assert later["expected_total"] == pytest.approx(count_between(log, 330, 360), rel=0.12)
+
+
+def test_a_saved_run_has_the_state_of_its_level(tmp_path):
+    log = shops.shop(doubling)
+    run = shops.fit(log, 300)
+    opened = jobs.load_run(run.save(tmp_path / "run"))
+    assert opened.expect(before(log, 300), window="30d").attrs == run.expect(window="30d").attrs
+
+
+def test_a_few_customers_are_forecast_at_the_level_of_all():
+    log = before(shops.shop(doubling), 300)
+    run = shops.fit(log, 300)
+    few = run.expect(log[log["customer"] < 3], window="30d").set_index("customer")["expected"]
+    of_all = run.expect(window="30d").set_index("customer")["expected"]
+    assert few.tolist() == pytest.approx(of_all[few.index].tolist(), rel=1e-3)
+
+
+STEADY_LOGS = {
+    "nobody leaves": lambda: before(shops.shop(seed=1), 300),
+    "customers leave": lambda: logs.repeat_buyers(500, leaving=(1, 4)),
+    "customers lapse": lambda: logs.repeat_buyers(500, lifetime=(1, 100)),
+    "one sequence": lambda: shops.shop(customers=1, rate=2),
+}
+
+
+@pytest.mark.parametrize("name", STEADY_LOGS)
+def test_a_steady_log_keeps_its_scores_and_nearly_its_intervals(name):
+    log = STEADY_LOGS[name]()
+    runs = [jobs.fit(log, model="repeat-buying", drift=drift) for drift in ("auto", "off")]
+    auto, off = (run.expect(window="45d", samples=256).attrs for run in runs)
+    assert auto["expected_total"] == off["expected_total"]
+    assert auto["total_high"] - auto["total_low"] <= 1.3 * (off["total_high"] - off["total_low"])
+    assert runs[0].evaluate()["log_likelihood"] == runs[1].evaluate()["log_likelihood"]
+
+
+def test_the_bursts_of_a_hawkes_process_are_no_drift():
+    run = jobs.fit(jobs.simulate(sequences=1, until=3000), model="hawkes")
+    assert run.manifest.data.shared_pace.level is not None
+    assert not run.manifest.data.pace.drifts
+
+
+def test_sequences_without_a_common_clock_have_no_level():
+    log = shops.shop(doubling)
+    log["time"] = shops.days_of(log["time"])
+    assert jobs.fit(log, model="hawkes").manifest.data.shared_pace.level is None
+    with pytest.raises(
+        jobs.InputError, match="`drift='on'` needs a clock that all sequences share"
+    ):
+        jobs.fit(log, model="hawkes", drift="on")
+
+
+def test_a_gap_in_the_recording_is_no_fall_of_the_level():
+    log = shops.shop()
+    log = log[~shops.days_of(log["time"]).between(250, 330)]
+    observed = pd.DataFrame({"start": date([0, 330]), "end": date([250, 360])})
+    run = jobs.fit(log, model="repeat-buying", observed=observed)
+    assert not run.manifest.data.pace.drifts
+    assert run.expect(window="30d").attrs["expected_total"] == pytest.approx(450, rel=0.1)
+
+
+def test_later_events_change_no_earlier_score_or_prediction():
+    """The second half of the last 60 days is left out, which would be a fall of the level."""
+    log = shops.shop(doubling, customers=1, rate=5)
+    run = shops.fit(log, 300, "hawkes")
+    assert run.manifest.data.pace.drifts
+    thinned = log[(log["time"] < date(330.5)) | (log.index % 4 == 0)]
+    earlier = len(before(log, 330.5))
+    whole, thin = (run.predict(x, end_time=date(360)) for x in (log, thinned))
+    assert thin["log_likelihood"][1:earlier].tolist() == pytest.approx(
+        whole["log_likelihood"][1:earlier].tolist()
+    )
+    assert thin["median_gap"][1 : earlier + 1].tolist() == pytest.approx(
+        whole["median_gap"][1 : earlier + 1].tolist()
+    )
+
+
+def test_a_likelihood_with_a_level_is_that_of_real_time():
+    """It comes close to that of the true rate."""
+    log = shops.shop(doubling, customers=1, rate=10)
+    run = jobs.fit(log, model="hawkes", time_unit="days")
+    test = RunReader.of(run).read().splits["test"]
+    times = test.times[test.scored()] - (logs.START - pd.Timestamp(0)).days
+    scale = len(log) / doubling(np.arange(360) + 0.5).sum()
+    integral = scale * (doubling(times[-1]) - doubling(times[0])) * 120 / np.log(2)
+    truth = np.log(scale * doubling(times)).mean() - integral / len(times)
+    assert run.evaluate()["log_likelihood"] == pytest.approx(truth, abs=0.02)
+
+
+def test_the_filter_is_calibrated_on_a_random_walk():
+    rng = np.random.default_rng(0)
+    shares = []
+    for _ in range(40):
+        counts = rng.poisson(50 * np.exp(rng.normal(0, 0.05, 70).cumsum()))
+        outlook = filter_level(Counts(counts[:60] * 1.0, np.full(60, 50.0)), span=60).with_drift
+        forecasts = outlook.log_levels(11)
+        levels = outlook.paths(forecasts, 500, rng) * np.exp(forecasts)[:, None]
+        shares.append((rng.poisson(50 * levels[1:].sum(0)) < counts[60:].sum()).mean())
+    assert np.mean(np.abs(np.array(shares) - 0.5) < 0.4) == pytest.approx(0.8, abs=0.13)
+
+
+def test_a_window_far_beyond_the_log_gets_a_warning():
+    run = shops.fit(shops.shop(customers=40), 201)
+    with pytest.warns(
+        jobs.DataWarning, match="360 days ahead, far beyond the log's own span of 201"
+    ):
+        run.totals(window="360d", samples=4)
