@@ -57,7 +57,7 @@ class Learner:
         if not parts:
             return SharedPace(own_effects=own_effects)
         kept = tuple(effect for effect in own_effects if effect.is_kept)
-        fitted = fit_baseline(spans, edges, kept, drifts=False)
+        fitted = fit_baseline(spans, edges, kept, drifts=True)
         day = 1.0 if data.wall is None else data.wall.day
         timetable = timetable_fitting.fit_timetable(
             parts, fitted, spans.clock.calendar, self.edges, day
