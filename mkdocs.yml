@@ -55,11 +55,13 @@ nav:
       - tutorials/new-model.md
   - Forecasting:
       - questions.md
+      - totals.md
       - commands.md
       - data.md
       - warnings.md
       - observation.md
       - time.md
+      - pace.md
       - runs.md
   - Models:
       - models.md

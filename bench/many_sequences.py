@@ -1,6 +1,7 @@
-"""`forecast`, `expect` and `predict` on ever more sequences, each in a fresh process.
+"""`forecast`, `expect`, `totals` and `predict` on ever more sequences, each in a fresh process.
 
-Prints JSON rows. It needs Linux and glibc, to tell the memory that is in use.
+python -m bench.many_sequences [JOB ...] prints JSON rows.
+It needs Linux and glibc, to tell the memory that is in use.
 """
 
 import ctypes
@@ -25,15 +26,16 @@ SAMPLES = 8
 JOBS = {
     "forecast": {"events": 1, "samples": SAMPLES},
     "expect": {"window": "30d", "samples": SAMPLES},
+    "totals": {"window": "30d", "every": "day", "samples": SAMPLES},
     "predict": {},
 }
 YEAR = 365 * 86400
 
 
 def shop(customers: int) -> pd.DataFrame:
-    """A year's purchases, about four a customer. Rates differ, and customers leave."""
+    """A year's purchases, about three a customer. Rates differ, and customers come and leave."""
     rng = np.random.default_rng(0)
-    joined = rng.uniform(0, 0.5, customers)
+    joined = rng.uniform(0, 1, customers)
     stayed = np.minimum(rng.exponential(0.6, customers), 1 - joined)
     repeats = rng.poisson(rng.gamma(1, 7, customers) * stayed)
     buyers = np.repeat(np.arange(customers), repeats)
@@ -74,11 +76,13 @@ def measure(job: str, folder: Path) -> dict[str, float]:
         watch = Watch(Path(out))
         watch.start()
         started = time.perf_counter()
+        options = JOBS[job] if job == "totals" else JOBS[job] | {"keep": False}
         getattr(models, job)(
-            folder / "run", folder / "log.parquet", out=f"{out}/rows.csv", keep=False, **JOBS[job]
+            folder / "run", folder / "log.parquet", out=f"{out}/rows.csv", **options
         )
         ended = time.perf_counter()
     return {
+        "in all, s": ended - started,
         "reading, s": watch.began - started,
         "answering, s": ended - watch.began,
         "with the data read, MB": round(watch.sizes[0]),
@@ -87,19 +91,19 @@ def measure(job: str, folder: Path) -> dict[str, float]:
     }
 
 
-def main() -> None:
+def main(jobs: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         models.fit(shop(FITTED), f"{folder}/run", epochs=2, settings={"correction": "on"})
         for size in SIZES:
             shop(size).to_parquet(f"{folder}/log.parquet")
-            for job in JOBS:
+            for job in jobs:
                 command = [sys.executable, "-W", "ignore", "-m", "bench.many_sequences"]
                 measured = json.loads(subprocess.check_output([*command, job, folder]))
                 print(json.dumps({"job": job, "sequences": size, **measured}), flush=True)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
+    if len(sys.argv) == 3 and sys.argv[2] not in JOBS:
         print(json.dumps(measure(sys.argv[1], Path(sys.argv[2]))))
     else:
-        main()
+        main(sys.argv[1:] or list(JOBS))

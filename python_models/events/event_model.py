@@ -33,7 +33,8 @@ class EventModel(Model[SettingsT, EventStatistics, EventData, Sequences, EventBa
         Settings: The class of its settings: `EventSettings`, or a subclass.
         Statistics: The class of its statistics: `EventStatistics`, or a subclass.
         unavailable: Maps each metric that the model cannot give to the reason.
-        ignored_options: Reading options that the model has no use for, which `fit` refuses.
+        ignored_options: Reading options that the model has no use for, which `fit` refuses. If
+            `covariates` is one, they set the pace of its clock instead.
         sampling_settings: The names of the settings that may change after training.
         span: The most steps that one call of `generate` is asked for. A future that goes on after
             them becomes a history of its own.

@@ -9,36 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from python_models.data.events.dataset import EventData
-from python_models.data.sequences import Array, Sequences
+from python_models.data.sequences import Array
 from python_models.pace.arrivals import Arrivals
 from python_models.pace.future import LevelPaths, draw_paths
 
 FUTURES = 4  # of each sequence in the pool
 FEWEST = 128  # sequences in the pool
 USUALLY_MOST = 2048
-FOR_EACH_ARRIVAL = (2, 16)  # at least, and for a small log
+USUAL_FOR_EACH = 16  # sequences in the pool for each arrival
+FEWEST_FOR_EACH = 1  # in a large log, where more would take longer than the old sequences do
 NEGLIGIBLE = 1e-3  # arrivals
 
 
 def _begun_like(data: EventData, donors: Array, stamps: Array) -> EventData:
     """Sequences with the first event or start of these donors, at other times."""
-    whole = data.sequences
-    firsts = whole.starts[donors]
-    covariates = whole.covariates
-    sequences = Sequences.from_lengths(
-        times=stamps,
-        types=whole.types[firsts],
-        lengths=np.ones(len(donors)),
-        ends=stamps,
-        features=None if whole.features is None else whole.features[firsts],
-        covariates=covariates and replace(covariates, groups=covariates.groups[donors]),
-        pauses=whole.pauses and whole.pauses.for_owners(donors),
-        opens=whole.opens,
-        terminal=whole.terminal,
-        clock=whole.clock,
-    )
+    begun = data.part(donors, most_events=1)
     ids = [str(number) for number in range(len(donors))]  # which seed their times within a tick
-    return replace(data, sequences=sequences, splits={}, ids=ids, source_dtypes=None)
+    return replace(begun, sequences=replace(begun.sequences, times=stamps, ends=stamps), ids=ids)
 
 
 class Newcomers(NamedTuple):
@@ -56,8 +43,8 @@ class Newcomers(NamedTuple):
         expected = arrivals.expected_until(stop) if stop > arrivals.now else 0
         if expected < NEGLIGIBLE:
             return None
-        least, usual = (times * expected for times in FOR_EACH_ARRIVAL)
-        count = int(max(FEWEST, least, min(usual, USUALLY_MOST)))
+        usual = min(USUAL_FOR_EACH * expected, USUALLY_MOST)
+        count = int(max(FEWEST, FEWEST_FOR_EACH * expected, usual))
         rng = np.random.default_rng([seed, count])
         donors = np.resize(rng.permutation(arrivals.donors), count)
         times = arrivals.even_times(stop, count)

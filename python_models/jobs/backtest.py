@@ -317,7 +317,7 @@ def backtest(
         **read: How to read the data, as in `fit`.
 
     Returns:
-        The scores that Backtests in the manual lists. `baselines` has the same for each rule, and
+        The scores that Questions in the manual lists. `baselines` has the same for each rule, and
         `folds` for each fold. `verdict` says who won, and how far off the total was. With `terminal`,
         `remaining` scores when and how the open cases close.
 

@@ -197,17 +197,17 @@ def totals(
     samples = samples or usual_samples(opened.model, dataset, period, needs_draws=True)
     grid = _grid(dataset, schedule, stop, groups, samples)
 
-    pace, ahead = questions.pace_of(opened, dataset, period)
-    paths = draw_paths(ahead, stop, samples, seed)
-    arrivals = fit_arrivals(dataset, opened.manifest.data.pace, reader.reader.options)
-    newcomers = arrivals and Newcomers.until(stop, dataset, arrivals, samples, seed)
-    forecaster = Forecaster(opened.model, pace, period, samples, seed, max_events)
-    old = sums_of_old(forecaster, dataset, grid, "totals" if progress else None)
-    new = sums_of_new(forecaster, newcomers, grid)
-    forecaster.doubts.warn(old.expected.sum())
-
-    by_cell = totals_table.by_cell(old, new, grid, paths, level)
     with output:
+        pace, ahead = questions.pace_of(opened, dataset, period)
+        paths = draw_paths(ahead, stop, samples, seed)
+        arrivals = fit_arrivals(dataset, opened.manifest.data.pace, reader.reader.options)
+        newcomers = arrivals and Newcomers.until(stop, dataset, arrivals, samples, seed)
+        forecaster = Forecaster(opened.model, pace, period, samples, seed, max_events)
+        old = sums_of_old(forecaster, dataset, grid, "totals" if progress else None)
+        new = sums_of_new(forecaster, newcomers, grid)
+        forecaster.doubts.warn(old.expected.sum())
+
+        by_cell = totals_table.by_cell(old, new, grid, paths, level)
         output.add(_table(dataset, grid, groups, by_cell))
     if plot is not None:
         from python_models.reporting import totals as plots  # matplotlib is slow to import

@@ -92,11 +92,11 @@ class Cells(NamedTuple):
         )
 
 
-def sample_of(spans: Sequences, most_events: int) -> Sequences:
-    """Some of the spans that are not empty, with about that many events."""
+def sampled_rows(spans: Sequences, most_events: int = MOST_EVENTS) -> Array:
+    """Of some of the spans that are not empty, with about that many events."""
     rows = np.random.default_rng(0).permutation(np.flatnonzero(spans.lengths))
     fitting = np.searchsorted(spans.lengths[rows].cumsum(), most_events)
-    return spans[np.sort(rows[: max(fitting, FEWEST_SEQUENCES)])]
+    return np.sort(rows[: max(fitting, FEWEST_SEQUENCES)])
 
 
 class Tally:
@@ -110,8 +110,7 @@ class Tally:
     ) -> None:
         self.baseline = baseline
         self.edges = edges
-        counted = sample_of(spans, MOST_EVENTS) if baseline.knots else spans
-        self.waits = Waits.of(counted, baseline.knots, own_effects)
+        self.waits = Waits.of(spans, baseline.knots, own_effects)
         self.segments = self.waits.segments
         self.cells = Cells.of(baseline, self.segments, spans.types[self.segments.after])
         watched = self.waits.watched

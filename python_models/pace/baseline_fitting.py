@@ -14,6 +14,7 @@ from python_models.pace.baseline import (
     Baseline,
     Counts,
     Tally,
+    sampled_rows,
     total_before,
 )
 from python_models.pace.periods import watched_span
@@ -177,6 +178,7 @@ def fit_baseline(
     spans: Sequences, edges: Array, own_effects: tuple[Effect, ...], drifts: bool
 ) -> Fitted:
     """If the level `drifts`, each period between the `edges` has its own. Otherwise it is 1."""
+    spans = spans[sampled_rows(spans)]
     tally = Tally(_starting_baseline(spans), spans, edges, own_effects)
     levels = _improve(tally, drifts) if tally.baseline.knots else np.ones(len(edges) - 1)
     rates = tally.expected_rates(levels)

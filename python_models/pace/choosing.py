@@ -33,7 +33,7 @@ class Learner:
         self.data = data
         self.calendar = calendar
         self.periods: Tick = time_periods.choose_periods(data, data.learned_from())
-        self.end = float(self._spans(Pace(calendar)).now().max())
+        self.end = time_periods.now_of(data.learned_from())
         begun = time_periods.periods_begun(self.periods, self.end)
         self.edges: Array = time_periods.edges_of(self.periods, begun)
 

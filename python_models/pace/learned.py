@@ -15,7 +15,7 @@ from python_models.clock.steps import Steps
 from python_models.clock.ticks import Tick
 from python_models.data.events.dataset import EventData
 from python_models.pace import periods as time_periods
-from python_models.pace.baseline import Baseline, Counts, Tally
+from python_models.pace.baseline import Baseline, Counts, Tally, sampled_rows
 from python_models.pace.level import filter_level
 from python_models.pace.timetable import Timetable
 from python_models.settings import Record
@@ -51,7 +51,7 @@ class Level(Record):
         """The real time until which the data tells of the level. None if it tells nothing."""
         if not time_periods.has_common_clock(data):
             return None
-        now = time_periods.now_of(data)
+        now = time_periods.now_of(data.sequences)
         if time_periods.periods_begun(self.periods, now) <= MOST_SPANS * self.span:
             return now
         notes.warn(
@@ -68,8 +68,8 @@ class Level(Record):
         stored = self.counts.of(slice(time_periods.periods_over(self.periods, now)))
         if len(stored.actual) == begun:
             return stored
-        spans = data.on_model_clock(known._replace(own_effects=())).sequences
-        spans = spans[np.flatnonzero(spans.lengths)]
+        sample = data.part(sampled_rows(data.sequences))
+        spans = sample.on_model_clock(known._replace(own_effects=())).sequences
         edges = spans.clock.to_model(time_periods.edges_of(self.periods, begun))
         tally = Tally(self.baseline, spans, edges, known.own_effects)
         later = tally.counts_after(stored.ratios() if self.drifts else np.ones(len(stored.actual)))

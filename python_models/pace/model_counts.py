@@ -17,7 +17,7 @@ from python_models.data.sequences import Array, EventBatch, Sequences
 from python_models.events.base import IntensityModel
 from python_models.events.censored_gaps import CensoredGaps
 from python_models.events.laws.censored import CensoredLaw
-from python_models.pace.baseline import MOST_EVENTS, Counts, sample_of
+from python_models.pace.baseline import Counts, sampled_rows
 from python_models.pace.periods import Overlaps, cell_of
 
 SEGMENTS = 24  # of each wait. The first are the shortest, as rates change fastest there
@@ -79,7 +79,8 @@ def _expected(model: IntensityModel, spans: Sequences, edges: Array) -> Array:
 @torch.no_grad()
 def count_beside(model: IntensityModel, data: EventData, pace: Pace, edges: Array) -> Counts:
     """Between real `edges`, of which the last is the data's end."""
-    windows = model.examples(sample_of(data.on_model_clock(pace).sequences, MOST_EVENTS))
+    sample = data.part(sampled_rows(data.sequences))
+    windows = model.examples(sample.on_model_clock(pace).sequences)
     windows = windows[np.flatnonzero(windows.clock.to_real(windows.at_risk_until()) > edges[0])]
     expected = np.zeros(len(edges) - 1)
     most_events = min(BATCH_FLOATS // model.floats_per_event, batching.BATCH_EVENTS)

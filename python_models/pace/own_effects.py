@@ -16,7 +16,7 @@ from python_models.data.arrays import sort_keys
 from python_models.data.pauses import Listed
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.gate import Gain
-from python_models.pace.baseline import MOST_EVENTS, sample_of
+from python_models.pace.baseline import MOST_EVENTS, sampled_rows
 from python_models.pace.poisson import Regression
 from python_models.pace.timetable_fitting import COVARIATE
 from python_models.pace.waits import own_covariates
@@ -108,7 +108,7 @@ def fit_own_effects(spans: Sequences, names: list[str], edges: Array) -> list[Ef
     spans = spans[np.flatnonzero(spans.lengths > 2)]
     if not (len(spans) and names):
         return [_unknown(name) for name in names]
-    spans = sample_of(spans, 4 * MOST_EVENTS)
+    spans = spans[sampled_rows(spans, 4 * MOST_EVENTS)]
     stride = math.ceil(len(spans) * len(edges) / MOST_CELLS)
     regression, values = _regression(spans, names, np.append(edges[:-1:stride], edges[-1]))
 

@@ -32,15 +32,12 @@ def watched_span(sequences: Sequences) -> tuple[float, float]:
     return float(present.times[present.starts].min()), float(present.until().max())
 
 
-def now_of(data: EventData) -> float:
+def now_of(sequences: Sequences) -> float:
     """The latest end of observation, or else the end of the last event's tick."""
-    whole = data.sequences
-    _, now = watched_span(whole)
-    return (
-        now
-        if whole.ends is not None or data.tick is None
-        else float(data.tick.end(np.array([now]))[0])
-    )
+    _, now = watched_span(sequences)
+    if sequences.ends is not None or sequences.tick is None:
+        return now
+    return float(sequences.tick.end(np.array([now]))[0])
 
 
 def _whole_days(days: float) -> int:

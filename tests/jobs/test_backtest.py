@@ -10,8 +10,9 @@ import python_models as jobs
 from python_models.data.durations import read_duration
 from python_models.data.events.holdout import WholeLog
 from python_models.data.options import ReadOptions
-from python_models.evaluation.backtest import MODEL, Fold, verdict
+from python_models.evaluation.backtest import MODEL, Fold
 from python_models.evaluation.rules import RULES, Answer, Past
+from python_models.evaluation.verdict import verdict
 from tests.models import logs
 
 QUICK = {"epochs": 2, "samples": 32, "settings": {"d_model": 16}}

@@ -20,6 +20,7 @@ from python_models.events.base import IntensityModel
 from python_models.events.baselines.hawkes.model import Hawkes, HawkesSettings
 from python_models.events.baselines.trivial import ConstantRates
 from python_models.forecasting.rollout import roll_out
+from python_models.jobs.data import on_model_clock
 from python_models.jobs.reader import RunReader
 from python_models.registry import model_class
 from tests.models import cases, studies
@@ -124,7 +125,7 @@ def test_every_kind_of_model_learns_and_forecasts_from_stated_intervals(name, in
     if name not in WITH_A_LAW:
         return
     # The hazard is the sum of the rate over a fine grid of what was watched.
-    data = RunReader.of(run).read().on_model_clock(run.manifest.data.pace)
+    data = on_model_clock(run, RunReader.of(run).read())
     batch = data.sequences[:3].batch()
     with torch.no_grad():
         scorer = run.model.scorer(batch)

@@ -16,7 +16,7 @@ from python_models.data.events.features import Feature
 from python_models.data.events.observation import LAST_EVENT
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.reading import Reading
-from python_models.data.sequences import Array, Sequences
+from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.source_dtypes import SourceDtypes
 from python_models.data.statistics import EventStatistics
 from python_models.data.tables.conventions import Conventions
@@ -38,6 +38,24 @@ class FeatureUpdates(NamedTuple):
             times=np.concatenate([part.times for part in parts]),
             values=np.concatenate([part.values for part in parts]),
         )
+
+
+def _copied(whole: Sequences, rows: Array | slice, events: Array | slice) -> Sequences:
+    """These sequences, which have these events, as a data set of their own."""
+    chosen = whole[rows]
+    covariates = whole.covariates
+    return Sequences.from_lengths(
+        whole.times[events],
+        whole.types[events],
+        chosen.lengths,
+        ends=chosen.ends,
+        features=None if whole.features is None else whole.features[events],
+        covariates=covariates and replace(covariates, groups=covariates.groups[rows]),
+        pauses=whole.pauses and whole.pauses.for_owners(rows),
+        opens=whole.opens,
+        terminal=whole.terminal,
+        clock=whole.clock,
+    )
 
 
 @dataclass(frozen=True)
@@ -135,21 +153,8 @@ class EventData:
     def block(self, first: int, stop: int) -> "EventData":
         """The sequences from `first` to `stop`, without splits. Their arrays hold no other events."""
         whole = self.sequences
-        chosen = whole[first:stop]
-        events = slice(chosen.starts[0], chosen.stops[-1])
-        covariates = whole.covariates
-        sequences = Sequences.from_lengths(
-            whole.times[events],
-            whole.types[events],
-            chosen.lengths,
-            ends=chosen.ends,
-            features=None if whole.features is None else whole.features[events],
-            covariates=covariates and replace(covariates, groups=covariates.groups[first:stop]),
-            pauses=whole.pauses and whole.pauses.for_owners(slice(first, stop)),
-            opens=whole.opens,
-            terminal=whole.terminal,
-            clock=whole.clock,
-        )
+        events = slice(whole.starts[first], whole.stops[stop - 1])
+        sequences = _copied(whole, slice(first, stop), events)
         without_openings = events
         if whole.opens:
             without_openings = slice(events.start - first, events.stop - stop)
@@ -162,6 +167,21 @@ class EventData:
             feature_updates=None,
             stated_ends=None,
             source_dtypes=source_dtypes,
+        )
+
+    def part(self, rows: Array, most_events: int | None = None) -> "EventData":
+        """These sequences, or the first events of each, without splits or their source's dtypes."""
+        whole = self.sequences
+        if most_events is not None:
+            whole = replace(whole, stops=np.minimum(whole.stops, whole.starts + most_events))
+        return replace(
+            self,
+            sequences=_copied(whole, rows, ranges(whole.starts[rows], whole.stops[rows])),
+            splits={},
+            ids=[self.ids[row] for row in rows],
+            feature_updates=None,
+            stated_ends=None,
+            source_dtypes=None,
         )
 
     @property
