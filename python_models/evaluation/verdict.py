@@ -61,7 +61,7 @@ def _of_total(scores: Comparison, level: float) -> str:
     )
     counts = f"{_events(total)} events for a true {true:,}"
     if _holds(scores):
-        error = "right" if error.startswith("0%") or not true else error
+        error = "right" if error.startswith("0%") else error
         return f"The model's total is {error}, at {counts}, which lies inside {interval}."
     return f"The model's total is off: {error}, at {counts}, which lies outside {interval}."
 

@@ -62,6 +62,7 @@ class _Events(NamedTuple):
     cells: Array
     amounts: Array
     mean_amounts: Array  # of the laws that they were drawn from
+    are_arrivals: Array  # the first events of new sequences
 
     @classmethod
     def of(cls, drawn: Drawn, grid: Grid) -> "_Events":
@@ -73,11 +74,11 @@ class _Events(NamedTuple):
         cells = grid.cells(
             stamps, futures.types[real].numpy(), drawn.block.first + histories.owners[rows]
         )
-        if futures.amounts is None or futures.mean_amounts is None:
-            return cls(rows, samples, cells, np.zeros(len(rows)), np.zeros(len(rows)))
-        return cls(
-            rows, samples, cells, futures.amounts[real].numpy(), futures.mean_amounts[real].numpy()
+        amounts, mean_amounts = (
+            np.zeros(len(rows)) if x is None else x[real].numpy()
+            for x in (futures.amounts, futures.mean_amounts)
         )
+        return cls(rows, samples, cells, amounts, mean_amounts, np.zeros(len(rows), bool))
 
     @classmethod
     def first_of(cls, drawn: Drawn, grid: Grid) -> "_Events":
@@ -90,7 +91,7 @@ class _Events(NamedTuple):
         amounts = np.zeros(len(rows))
         if drawn.block.data.has_amounts and histories.features is not None:
             amounts = histories.features[events, AMOUNT]
-        return cls(rows, samples, cells, amounts, amounts)
+        return cls(rows, samples, cells, amounts, amounts, np.ones(len(rows), bool))
 
 
 class _Part(NamedTuple):
@@ -101,6 +102,7 @@ class _Part(NamedTuple):
     amounts: "scipy.sparse.csr_array"
     expected: Array  # [those]
     expected_amounts: Array
+    expected_arrivals: Array
 
 
 def _summed(events: _Events, futures: Array, taken: "scipy.sparse.csr_array", each: float) -> _Part:
@@ -120,6 +122,7 @@ def _summed(events: _Events, futures: Array, taken: "scipy.sparse.csr_array", ea
         amounts=in_totals(events.amounts),
         expected=each * np.bincount(places, minlength=len(cells)),
         expected_amounts=each * np.bincount(places, events.mean_amounts, len(cells)),
+        expected_arrivals=each * np.bincount(places, events.are_arrivals, len(cells)),
     )
 
 
@@ -150,10 +153,11 @@ class CellSums:
     amounts: Array
     expected: Array  # [cells]
     expected_amounts: Array
+    expected_arrivals: Array  # among those events. They have had a level of their own
 
     @classmethod
     def empty(cls, grid: Grid, samples: int) -> "CellSums":
-        return cls(*np.zeros((2, grid.size, samples)), *np.zeros((2, grid.size)))
+        return cls(*np.zeros((2, grid.size, samples)), *np.zeros((3, grid.size)))
 
     def add(self, part: _Part) -> None:
         for sums, more in ((self.counts, part.counts), (self.amounts, part.amounts)):
@@ -161,9 +165,12 @@ class CellSums:
             sums[part.cells[entries.row], entries.col] += entries.data
         self.expected[part.cells] += part.expected
         self.expected_amounts[part.cells] += part.expected_amounts
+        self.expected_arrivals[part.cells] += part.expected_arrivals
 
     def drawn(self, cells: slice, factors: Array) -> Sums:
         """[cells, paths], if the level's paths have these `factors` [cells, paths] in them."""
+        arrivals = self.expected_arrivals[cells] / self.expected[cells].clip(min=1e-300)
+        factors = factors + arrivals[:, None] * (1 - factors)
         sums = Sums(torch.from_numpy(self.counts[cells]), torch.from_numpy(self.amounts[cells]))
         return with_level(sums.repeated(factors.shape[1]), torch.from_numpy(factors))
 

@@ -57,7 +57,7 @@ def _segments(reader: RunReader, source: Source | None, data: EventData, name: s
     if len(distinct) > MOST_SEGMENTS:
         raise InputError(
             f"`by={name!r}` has {len(distinct):,} values, and the limit is {MOST_SEGMENTS:,}. "
-            "For a row for each sequence, use `expect`."
+            "For a row for each sequence, ask expect."
         )
     labels = pd.Series(distinct).convert_dtypes()
     if feature.levels is not None:
@@ -77,6 +77,6 @@ def groups_of(
         return Groups(data.columns.get("type", "type"), labels)
     if by in data.columns.values():
         raise InputError(
-            f"`by={by!r}` is no segment. For a row for each sequence, use `expect`; for periods, `every`."
+            f"`by={by!r}` is no segment. For a row for each sequence, ask expect; for periods, `every`."
         )
     return _segments(reader, source, data, by)

@@ -174,9 +174,9 @@ def totals(
         >>> run = models.fit(log, model="hawkes", end_time="log")
         >>> table = models.totals(run, window=4, every=2)
         >>> table[["start", "end", "expected"]].round({"expected": -1})
-           start   end  expected
-        0    9.0  11.0      40.0
-        1   11.0  13.0      40.0
+           start  end  expected
+        0      9   11      40.0
+        1     11   13      40.0
     """
     keywords.check_keywords(totals, read)
     if (window is None) == (until is None):

@@ -19,7 +19,7 @@ from python_models.pace.choosing import Learner
 from python_models.pace.following import follow
 from python_models.pace.future import LevelAhead
 from python_models.pace.learned import LearnedPace
-from python_models.pace.periods import has_common_clock, watched_span
+from python_models.pace.periods import evidence_end, has_common_clock, watched_span
 
 FOUNDING = 1 / 64  # of the log's span: a sequence that shows up in it was there before the log
 FEWEST_DONORS = 200
@@ -76,15 +76,16 @@ def fit_arrivals(data: EventData, of_run: LearnedPace, options: ReadOptions) -> 
     present = np.flatnonzero(whole.lengths)
     by_start = present[whole.times[whole.starts[present]].argsort(kind="stable")]
     stamps = whole.times[whole.starts[by_start]]
-    has_arrived = (stamps >= begin) & (stamps <= now) & (begin < now)
+    end = evidence_end(whole)
+    has_arrived = (stamps >= begin) & (stamps <= end) & (begin < end)
     if not has_arrived.any():
         return None
 
-    log = _as_one_sequence(data, begin, stamps[has_arrived], now)
+    log = _as_one_sequence(data, begin, stamps[has_arrived], end)
     timetable = of_run.shared.timetable
     with notes.discarded():
         calendar = weekly.choose(log, options.calendar or "auto")
-    learner = Learner(log, of_run.calendar if calendar.flat else calendar)
+    learner = Learner(log, of_run.calendar if calendar.flat else calendar, trusts_silence=True)
     season = "off" if options.season == "off" else "auto"
     covariates = [effect.name for effect in timetable.covariate_effects]
     shared = learner.known_parts(season, timetable.holidays, covariates)

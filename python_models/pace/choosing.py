@@ -29,11 +29,12 @@ STAGGERED = 0.1  # of the log's span: starts that differ by less tell no age fro
 class Learner:
     """Learns from the training and validation splits, whose time it cuts into periods."""
 
-    def __init__(self, data: EventData, calendar: Calendar) -> None:
-        self.data = data
+    def __init__(self, data: EventData, calendar: Calendar, trusts_silence: bool = False) -> None:
+        self.end = time_periods.evidence_end(data.learned_from(), trusts_silence)
+        self.data = time_periods.watched_until(data, self.end)
         self.calendar = calendar
-        self.periods: Tick = time_periods.choose_periods(data, data.learned_from())
-        self.end = time_periods.now_of(data.learned_from())
+        self.trusts_silence = trusts_silence
+        self.periods: Tick = time_periods.choose_periods(data, self.data.learned_from())
         begun = time_periods.periods_begun(self.periods, self.end)
         self.edges: Array = time_periods.edges_of(self.periods, begun)
 
@@ -85,6 +86,7 @@ class Learner:
             actual=counts.actual.tolist(),
             expected=counts.expected.tolist(),
             drifts=drifts,
+            trusts_silence=self.trusts_silence,
         )
         return shared.model_copy(update={"level": level})
 

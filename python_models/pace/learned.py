@@ -31,6 +31,7 @@ class Level(Record):
     actual: list[float]
     expected: list[float]
     drifts: bool  # whether it is in the clock of the past. That of the future may follow it anyway
+    trusts_silence: bool = False  # whether a last silence counts in full, as when arrivals stop
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
@@ -51,7 +52,9 @@ class Level(Record):
         """The real time until which the data tells of the level. None if it tells nothing."""
         if not time_periods.has_common_clock(data):
             return None
-        now = time_periods.now_of(data.sequences)
+        now = time_periods.evidence_end(data.sequences, self.trusts_silence)
+        if now <= time_periods.edges_of(self.periods, 0)[0]:
+            return None
         if time_periods.periods_begun(self.periods, now) <= MOST_SPANS * self.span:
             return now
         notes.warn(
@@ -68,7 +71,7 @@ class Level(Record):
         stored = self.counts.of(slice(time_periods.periods_over(self.periods, now)))
         if len(stored.actual) == begun:
             return stored
-        sample = data.part(sampled_rows(data.sequences))
+        sample = time_periods.watched_until(data.part(sampled_rows(data.sequences)), now)
         spans = sample.on_model_clock(known._replace(own_effects=())).sequences
         edges = spans.clock.to_model(time_periods.edges_of(self.periods, begun))
         tally = Tally(self.baseline, spans, edges, known.own_effects)

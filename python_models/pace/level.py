@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 
 from python_models.data.sequences import Array
-from python_models.gate import Gain
+from python_models.gate import CLEAR, Gain
 from python_models.pace.baseline import Counts
 
 # Standard deviations of the log level. The first two are over the span of the training data.
@@ -27,7 +27,7 @@ SHOCK_PERSISTENCES = (0, 0.6, 0.92)  # from one period to the next
 BRIEF = (
     0.6  # a shock that fades this fast is no drift, but a burst, which models explain themselves
 )
-FORGETTING = 0.015  # of the accounts' record in each period, as a log's nature may change
+FORGETTING = 0.015  # of the drifting accounts' record in each period, as a log's nature may change
 FIRST_VARIANCE = 0.1
 FIRST_EVENTS = 20  # from which a drifting level starts
 LARGEST_ERROR = 2.0  # of the gain from drift. So a jump, which gains in few periods, is clear too
@@ -162,18 +162,23 @@ class Filtered(NamedTuple):
         return Gain.held_out(self.gains, LARGEST_ERROR).is_clear
 
 
-def _first_log_level(counts: Counts) -> float:
+def _mean_log_level(counts: Counts) -> float:
+    return float(np.log((counts.actual.sum() + 0.5) / (counts.expected.sum() + 0.5)))
+
+
+def _first_state(accounts: Accounts, counts: Counts) -> State:
+    """A level that drifts starts at that of the first events, and a constant one at that of all."""
     early = counts.of(slice(int(np.searchsorted(counts.actual.cumsum(), FIRST_EVENTS)) + 1))
-    return float(np.log((early.actual.sum() + 0.5) / (early.expected.sum() + 0.5)))
+    means = np.zeros((len(accounts.drifts), 3))
+    means[:, 0] = np.where(accounts.drifts, _mean_log_level(early), _mean_log_level(counts))
+    return State(means, accounts.first_variances[:, None] * np.eye(3))
 
 
 def filter_level(counts: Counts, span: int) -> Filtered:
     """Over the periods of `counts`, of which the first `span` are the training data's."""
     accounts = Accounts.over(span)
     drifts = accounts.drifts
-    means = np.zeros((len(drifts), 3))
-    means[drifts, 0] = _first_log_level(counts.of(slice(span)))
-    state = State(means, accounts.first_variances[:, None] * np.eye(3))
+    state = _first_state(accounts, counts.of(slice(span)))
     families = drifts, ~drifts
     log_weights = accounts.log_priors.copy()
     log_levels = []
@@ -186,7 +191,7 @@ def filter_level(counts: Counts, span: int) -> Filtered:
         state, log_likelihoods = state.updated(actual, expected)
         with_drift, without = (_log_total((log_weights + log_likelihoods)[x]) for x in families)
         gains[period] = with_drift - without
-        log_weights += FORGETTING * (accounts.log_priors - log_weights) + log_likelihoods
+        log_weights += FORGETTING * drifts * (accounts.log_priors - log_weights) + log_likelihoods
         for family in families:
             log_weights[family] -= _log_total(log_weights[family])
 
@@ -194,5 +199,7 @@ def filter_level(counts: Counts, span: int) -> Filtered:
         weights = np.exp(log_weights) * np.where(drifts, chance_of_drift, 1 - chance_of_drift)
         return Outlook(accounts, state, weights / weights.sum())
 
-    either_way = outlook(scipy.special.expit(gains.sum()))
+    either_way = outlook(
+        scipy.special.expit(gains.sum() - CLEAR**2 / 2)
+    )  # even odds where it is just clear
     return Filtered(np.array(log_levels), gains, outlook(1), outlook(0), either_way)

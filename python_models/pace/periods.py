@@ -1,6 +1,7 @@
 """The periods in which events are counted, and sums of time over them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +9,12 @@ from python_models.clock.calendar import DAYS_OF_WEEK, MONDAY_TO_1970
 from python_models.clock.ticks import Tick
 from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import FILE
-from python_models.data.sequences import Array, Sequences
+from python_models.data.sequences import Array, Sequences, ranges
 
 FEWEST_PERIODS = 8
 USUAL_PERIODS = 192  # of a log with enough events
 EVENTS_IN_A_PERIOD = 5
+LAST_EVENTS = 6
 
 
 def has_common_clock(data: EventData) -> bool:
@@ -32,12 +34,33 @@ def watched_span(sequences: Sequences) -> tuple[float, float]:
     return float(present.times[present.starts].min()), float(present.until().max())
 
 
-def now_of(sequences: Sequences) -> float:
-    """The latest end of observation, or else the end of the last event's tick."""
+def evidence_end(sequences: Sequences, trusts_silence: bool = False) -> float:
+    """Until when the sequences tell of the level: their latest end, or else their last event's tick.
+
+    If all of them fall silent at once, the export is more likely stale than the level 0. So unless
+    it `trusts_silence`, a last silence counts only for as long as the last few events took.
+    """
     _, now = watched_span(sequences)
-    if sequences.ends is not None or sequences.tick is None:
-        return now
-    return float(sequences.tick.end(np.array([now]))[0])
+    times = sequences.times[ranges(sequences.starts, sequences.stops)]
+    latest = np.partition(times, max(len(times) - LAST_EVENTS, 0))[-LAST_EVENTS:]
+    last = latest.max(keepdims=True)
+    after_last = float((last if sequences.tick is None else sequences.tick.end(last))[0])
+    if sequences.ends is None:
+        return after_last
+    return now if trusts_silence else min(now, after_last + float(np.ptp(latest)))
+
+
+def watched_until(data: EventData, end: float) -> EventData:
+    """With no silence after a time that follows all events."""
+
+    def cut(spans: Sequences) -> Sequences:
+        return spans if spans.ends is None else replace(spans, ends=np.minimum(spans.ends, end))
+
+    return replace(
+        data,
+        sequences=cut(data.sequences),
+        splits={name: cut(x) for name, x in data.splits.items()},
+    )
 
 
 def _whole_days(days: float) -> int:

@@ -10,6 +10,7 @@ import python_models as jobs
 from python_models.registry import DEFAULT_MODEL, model_class
 from python_models.series.base import SeriesModel
 from tests.models import logs
+from tests.pace import shops
 
 TINY = {
     "epochs": 1,
@@ -89,6 +90,20 @@ def _subscriptions() -> pd.DataFrame:
         seats=number % 5,
         rating=rng.normal(size=len(log)),
     )
+
+
+def paced() -> Case:
+    """With every link of the clock that follows dates: a level, a holiday and a promotion."""
+
+    def pace(days):
+        is_promoted = (np.arange(24)[:, None] % 2 == 0) & (days >= 20) & (days < 30)
+        return np.exp(days / 60) * (np.floor(days) != 40) * np.where(is_promoted, 4, 1)
+
+    promotions = pd.DataFrame(
+        {"customer": range(0, 24, 2), "start": shops.date(20), "end": shops.date(29)}
+    )
+    read = {"drift": "on", "holidays": [shops.date(40)], "covariates": promotions}
+    return Case(DEFAULT_MODEL, shops.shop(pace, customers=24, days=50, rate=0.3), {}, read)
 
 
 def dated(model: str = DEFAULT_MODEL) -> Case:

@@ -117,6 +117,16 @@ def test_covariates(tmp_path):
     check_whole_life(cases.with_covariates(tmp_path))
 
 
+def test_a_pace_that_follows_dates():
+    case = cases.paced()
+    run = fit(case)
+    pace = run.manifest.data.shared_pace
+    assert [x.is_kept for x in pace.own_effects + pace.timetable.holiday_effects] == [True, True]
+    on_device, on_host = (run.totals(window="5d", samples=8, device=x).attrs for x in (GPU, "cpu"))
+    assert on_device["expected"] == pytest.approx(on_host["expected"], rel=0.15)
+    assert_frames_agree(run.predict(device=GPU), run.predict(device="cpu"))
+
+
 def test_classical_hawkes_with_endings_has_the_parameters_of_the_cpu():
     case = cases.dated("hawkes")._replace(settings={"decay": 1e-6})
     on_host = jobs.fit(case.data, device="cpu", **case.options())

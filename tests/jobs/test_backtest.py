@@ -1,4 +1,5 @@
 import base64
+import html
 import json
 import re
 
@@ -26,14 +27,14 @@ def rules_on(source, window, **read):
     known, count = Past.of(past.sequences, past.has_amounts), len(past.sequences)
     answers = {name: rule(known, 0.8)(hidden.lengths) for name, rule in RULES.items()}
     amounts = None if hidden.amounts is None else np.bincount(hidden.owners, hidden.amounts, count)
-    return Fold(
-        past.observed_until(), np.bincount(hidden.owners, minlength=count), amounts, answers
-    )
+    counts = np.bincount(hidden.owners, minlength=count)
+    return Fold(past.observed_until(), counts, amounts, answers, 0.8, drawn_totals=np.zeros(1))
 
 
 def test_the_rules_have_their_known_figures_on_cdnow(shared):
     fold = rules_on(shared / "data/logs/cdnow.csv", "273d", amount="amount")
-    own, pooled, bg_nbd = map(fold.scores, RULES)
+    own, pooled, bg_nbd, _, pareto_nbd = map(fold.scores, RULES)
+    assert pareto_nbd["count_rmse"] == pytest.approx(1.603, abs=0.002)
     assert (own["sequences"], own["true_total"], own["now"][:10]) == (2357, 1882, "1997-10-01")
     assert own["true_amount_total"] == pytest.approx(70_976, abs=1)
     assert [x["total"] for x in (own, pooled, bg_nbd)] == pytest.approx([2930, 2929, 1653], abs=1)
@@ -76,7 +77,7 @@ def test_the_model_wins_where_types_tell_more_than_counts(cli, tmp_path):
     words = "--window", "10d", "--folds", 2, "--config", config, "--samples", 32, "--out", page
     result = cli("backtest", tmp_path / name, *words, "--json")
     assert result["winner"] == "model"
-    assert result["verdict"].endswith("a clear lead.")
+    assert ", a clear lead." in result["verdict"]
     assert all(set(scores) >= KEYS for scores in (result, *result["baselines"].values()))
     for fold in result["folds"]:
         cut = pd.Timestamp(fold["now"])
@@ -85,7 +86,7 @@ def test_the_model_wins_where_types_tell_more_than_counts(cli, tmp_path):
         assert (fold["sequences"], fold["true_total"]) == (begun["id"].nunique(), hidden)
     assert result["total"] == pytest.approx(result["true_total"], rel=0.2)
     text = page.read_text()
-    assert result["verdict"] in text
+    assert html.escape(result["verdict"]) in text
     assert "<b>" not in text
     plots = [base64.b64decode(x).decode() for x in re.findall(r"base64,([^\"]+)", text)]
     assert "events since the cut" in plots[0]
@@ -97,7 +98,7 @@ def test_the_model_learns_from_all_that_comes_before_the_cut():
     times = np.append(np.arange(85.0), 84 + 10 * np.arange(1, 26)) + 0.123
     steady = {"decay": 100, "endings": False}  # an excitation fades before the next event
     log = pd.DataFrame({"time": times})
-    result = jobs.backtest(log, model="hawkes", settings=steady, window=100, samples=8)
+    result = jobs.backtest(log, model="hawkes", settings=steady, window=100, samples=8, drift="off")
     assert result["true_total"] == 10
     assert result["total"] == pytest.approx(100 * 99 / 234, rel=1e-3)  # 100 without those 15
 
@@ -137,10 +138,10 @@ def test_one_sequence_of_plain_numbers(cli, tmp_path):
     shown = cli(
         "backtest", tmp_path / "log.csv", "--window", 20, "--model", "hawkes", "--epochs", 5
     )
-    *_, model, own, _, bg_nbd, sentence = shown.splitlines()
+    *_, model, own, _, bg_nbd, _, _, sentence = shown.splitlines()
     totals = [float(line.split()[1]) for line in (model, own, bg_nbd)]
     assert totals == pytest.approx([100] * 3, rel=0.15)
-    assert re.fullmatch(r"The .* won: .* may be luck\.", sentence)
+    assert re.match(r"The .* won: .* may be luck\.", sentence)
 
 
 @pytest.mark.parametrize(
@@ -151,9 +152,10 @@ def test_one_sequence_of_plain_numbers(cli, tmp_path):
     ],
 )
 def test_the_verdict_names_the_winner(model, sentence):
-    errors = {MODEL: model, "own_rate": 2, "pooled_rate": 1, "bg_nbd": 0.5}
+    errors = dict.fromkeys(RULES, 2) | {MODEL: model, "bg_nbd": 0.5}
     answers = {name: Answer(*[np.full(20, error)] * 5) for name, error in errors.items()}
-    assert verdict(Fold("", np.zeros(20), None, answers)) == sentence + ", a clear lead."
+    fold = Fold("", np.zeros(20), None, answers, 0.8, drawn_totals=np.arange(5.0))
+    assert verdict(fold, []).startswith(f"{sentence}, a clear lead. The model's total is too high")
 
 
 @pytest.mark.parametrize(

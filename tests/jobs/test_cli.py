@@ -155,7 +155,7 @@ def test_every_model_fits_forecasts_and_reports(model, cli, log, tmp_path, image
         ("fit LOG --out NEW --set layers=0", "layers=0"),
         ("fit LOG --out NEW --set heads=5", "a multiple of heads=5"),
         ("fit LOG --out NEW --model hawks", "unknown model 'hawks'"),
-        ("fit LOG --out NEW --covariates LOG", "no use of --covariates"),
+        ("fit LOG --out NEW --model hawkes --amount dose", "no use of --amount"),
         ("fit LOG --out NEW --lookback 5", "is for series"),
         ("fit LOG --out NEW --device cuda:99", "--device cuda:99 cannot be used"),
         ("fit LOG --out NEW --type-column kind", "no column 'kind'"),

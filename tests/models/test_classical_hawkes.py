@@ -155,7 +155,9 @@ def test_the_higher_of_two_peaks_in_the_decay_is_found():
 
 def test_a_slow_kernel_is_scored_over_all_that_it_remembers():
     rng = np.random.default_rng(0)
-    run = fit(pd.DataFrame({"time": np.cumsum(rng.exponential(np.geomspace(3, 0.3, 6000)))}))
+    run = fit(
+        pd.DataFrame({"time": np.cumsum(rng.exponential(np.geomspace(3, 0.3, 6000)))}), drift="off"
+    )
     train = training_part(run)
     assert run.model.context > 1024
     scored = total_loss(run.model, run.model.examples(train)) / train.count
@@ -175,7 +177,9 @@ def test_without_excitation_the_decay_is_not_given():
 
 def test_a_kernel_that_never_fades_has_no_size():
     """Gaps shrink as 1 / n, so each event adds to the rate for good."""
-    found = fit(pd.DataFrame({"time": np.cumsum(1 / np.arange(1, 200) ** 1.2)})).parameters()
+    found = fit(
+        pd.DataFrame({"time": np.cumsum(1 / np.arange(1, 200) ** 1.2)}), drift="off"
+    ).parameters()
     assert found.branching_ratio > 10 and math.isnan(found.branching_ratio_error)
     assert found.excitation_error.isna().all(axis=None)
     assert "without a standard error" in repr(found)

@@ -105,7 +105,7 @@ def test_each_day_has_the_pace_of_its_weekday():
         ({"window": "7d", "every": "fortnight"}, "`every=fortnight` is not a duration"),
         ({"window": "30d", "every": 7}, "the limit is 10,000. Give it a unit"),
         ({"window": "7d", "by": "shoe"}, "shoe"),
-        ({"window": "7d", "by": "customer"}, "For a row for each sequence, use `expect`"),
+        ({"window": "7d", "by": "customer"}, "For a row for each sequence, ask expect"),
         ({"window": "7d", "plot": "plot.doc"}, "must end in one of"),
         ({}, "pass either `window` or `until`"),
     ],

@@ -193,7 +193,7 @@ class CovariateReader:
         if id_column is not None:
             codes, labels = table.labels(id_column)
             groups = pd.Index(labels).get_indexer(pd.Index(self.ids))
-            if (groups == NO_ROWS).all():
+            if self.wanted is None and (groups == NO_ROWS).all():
                 table.refuse(
                     id_column,
                     np.ones(len(table), bool),
