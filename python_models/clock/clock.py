@@ -82,6 +82,8 @@ class Clock:
     starts: PerSequence | None = field(default=None, compare=False, repr=False)
     # With `own`: the number of each sequence in its data set.
     owners: PerSequence | None = field(default=None, compare=False, repr=False)
+    # With a level: from these model times on, it is held as it was then, since it follows later events.
+    held_from: PerSequence | None = field(default=None, compare=False, repr=False)
 
     @property
     def is_steady(self) -> bool:
@@ -104,9 +106,13 @@ class Clock:
         """For these sequences of the data set."""
         return self if self.own is None else replace(self, owners=owners)
 
+    def foreseen_at(self, model_times: PerSequence | None) -> Self:
+        """For sequences that are known only until these times."""
+        return self if self.level is None else replace(self, held_from=model_times)
+
     def of_rows(self, rows: NDArray[np.int64] | slice) -> Self:
-        clock = self if self.starts is None else replace(self, starts=self.starts[rows])
-        return clock if self.owners is None else replace(clock, owners=self.owners[rows])
+        given = {name: getattr(self, name) for name in ("starts", "owners", "held_from")}
+        return replace(self, **{name: x[rows] for name, x in given.items() if x is not None})
 
     def shared(self) -> Self:
         """Without the links that differ between sequences."""
@@ -137,6 +143,8 @@ class Clock:
         if self.timetable is not None:
             links.append(_Link(self.timetable))
         if self.level is not None:
+            if foreseen_at is None and self.held_from is not None:
+                foreseen_at = _by_row(self.held_from, times)
             held_from = None if foreseen_at is None else self._back_to_level(foreseen_at)
             links.append(_Link(self.level, held_from=held_from))
         if self.own is not None:
@@ -153,13 +161,12 @@ class Clock:
         starts = _by_row(self.starts, model_times)
         return starts + self.ageing.to_real(model_times - starts)
 
-    def to_model(self, real_times: AnyTimes, foreseen_at: AnyTimes | None = None) -> AnyTimes:
-        """The level follows the events. As `foreseen_at` an earlier model time, it stays as it was."""
+    def to_model(self, real_times: AnyTimes) -> AnyTimes:
         on_calendar = self.calendar.to_model(real_times)
         if not self._has_more_than_calendar:
             return on_calendar
         times = _as_tensor(on_calendar)
-        for warp, owners, held_from in self._links(times, foreseen_at):
+        for warp, owners, held_from in self._links(times):
             times = warp.forward(times, owners, held_from)
         if not self.ageing.flat:
             starts = _by_row(self.starts, times)
@@ -167,7 +174,7 @@ class Clock:
         return _like(times, real_times)
 
     def to_real(self, model_times: AnyTimes, foreseen_at: AnyTimes | None = None) -> AnyTimes:
-        """The inverse of `to_model`."""
+        """As `foreseen_at` an earlier model time, the level stays as it was then."""
         if not self._has_more_than_calendar:
             return self.calendar.to_real(model_times)
         times = self._without_ages(_as_tensor(model_times))
@@ -211,7 +218,7 @@ class Clock:
         numbers = tick.number(real_times).clip(first[..., None], last[..., None])
         if tick.at_most_one:
             first = np.maximum(first, tick.number(after) + 1)
-            quiet = QuietDays.of(tick, self.calendar, self.timetable)
+            quiet = QuietDays(tick, self.calendar, self.timetable)
             numbers = one_per_tick(numbers, is_event, first, last, quiet)
         return tick.start(numbers)
 

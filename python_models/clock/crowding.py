@@ -1,7 +1,5 @@
 """For logs in which no sequence has two events in one tick. A drawn future must not either."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,36 +9,40 @@ from python_models.clock.warp import Warp
 from python_models.clock.zones import Times
 
 QUIET_PACE = 0.1  # no event is moved to a day that is this much slower than the mean
-LONGEST_SKIP = 14  # quiet days in a row
+LONGEST_SKIP = 62  # quiet days in a row
 
 
-class QuietDays(NamedTuple):
+class QuietDays:
     """Shut weekdays and holidays, by the numbers of their ticks."""
 
-    weekdays: NDArray[np.bool_]  # from Monday
-    dates: Times
-
-    @classmethod
-    def of(cls, tick: Tick, calendar: Calendar, timetable: Warp | None) -> "QuietDays":
-        weekdays = np.zeros(DAYS_OF_WEEK, bool)
+    def __init__(self, tick: Tick, calendar: Calendar, timetable: Warp | None) -> None:
+        self.tick = tick
+        self.calendar = calendar
+        self.weekdays = np.zeros(DAYS_OF_WEEK, bool)
         if len(calendar.pace) == DAYS_OF_WEEK:
-            weekdays = np.array(calendar.pace) < QUIET_PACE
-        if timetable is None or not tick.dates_only:
-            return cls(weekdays, np.zeros(0))
-        paces = timetable.paces
-        starts = paces.starts[1:][paces.values[1:] < QUIET_PACE]
-        return cls(weekdays, tick.number(calendar.to_real(starts)))
+            self.weekdays = np.array(calendar.pace) < QUIET_PACE
+        self.paces = None  # of the timetable, if it has quiet days
+        if timetable is not None and tick.dates_only and timetable.paces.values.min() < QUIET_PACE:
+            self.paces = timetable.paces
+
+    def _are_quiet(self, numbers: Times) -> NDArray[np.bool_]:
+        by_weekday = self.weekdays[((numbers + MONDAY_TO_1970) % DAYS_OF_WEEK).astype(np.int64)]
+        if self.paces is None:
+            return by_weekday
+        noons = self.calendar.to_model(self.tick.start(numbers + 0.5))
+        return by_weekday | (self.paces.at(noons) < QUIET_PACE)
 
     def skipped(self, numbers: Times, direction: int) -> Times:
         """Each of these days, or the nearest in `direction` that is not a quiet one."""
-        if not (self.weekdays.any() or len(self.dates)):
+        if self.paces is None and not self.weekdays.any():
             return numbers
+        numbers = np.array(numbers)
+        moving = self._are_quiet(numbers)
         for _ in range(LONGEST_SKIP):
-            weekday = ((numbers + MONDAY_TO_1970) % DAYS_OF_WEEK).astype(np.int64)
-            is_quiet = self.weekdays[weekday] | np.isin(numbers, self.dates)
-            if not is_quiet.any():
+            if not moving.any():
                 break
-            numbers = numbers + direction * is_quiet
+            numbers[moving] += direction
+            moving[moving] = self._are_quiet(numbers[moving])
         return numbers
 
 

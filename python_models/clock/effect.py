@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,27 @@ def log_paces(effects: Sequence[Effect], values: NDArray[np.float64]) -> NDArray
     usual = np.array([effect.usual for effect in effects])
     log_ratios = np.array([effect.log_ratio * effect.is_kept for effect in effects])
     return np.nan_to_num(values - usual) @ log_ratios
+
+
+class Standardised(NamedTuple):
+    """Covariates less their means, in units of twice their standard deviations."""
+
+    values: NDArray[np.float64]  # [cells, covariates]; 0 where one is missing
+    usual: NDArray[np.float64]
+    units: NDArray[np.float64]  # infinite for one that never changes
+
+    @classmethod
+    def of(cls, values: NDArray[np.float64], weights: NDArray[np.float64]) -> "Standardised":
+        known = np.ma.masked_invalid(values)
+        usual = np.ma.filled(np.ma.average(known, 0, weights), 0)
+        centred = (known - usual).filled(0)
+        spreads = np.sqrt(np.average(centred**2, 0, weights))
+        units = np.where(spreads > 1e-9 * np.abs(usual), 2 * spreads, np.inf)
+        return cls(centred / units, usual, units)
+
+    def with_prior(self, spread: float) -> "Standardised":
+        """So that a coefficient whose prior had this spread gets one of 1."""
+        return Standardised(self.values * spread, self.usual, self.units / spread)
 
 
 def as_paces(logs: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -33,6 +33,11 @@ class Steps:
         starts = np.append(-np.inf, edges)
         return cls(np.zeros(len(starts), np.int64), starts, values)
 
+    @classmethod
+    def between(cls, edges: Times) -> Self:
+        """For cutting stretches at these edges. The value of a step is its number."""
+        return cls.shared(edges, np.arange(len(edges) + 1.0))
+
     def with_values(self, values: NDArray[np.float64]) -> Self:
         return replace(self, values=values)
 

@@ -51,6 +51,7 @@ class EventBatch:
     clock: Clock = REAL_TIME
     goes_on: bool = False  # it is known that no row's sequence ends
     longest_span: float = math.inf  # no row of its data set lasts longer
+    foreseen_at: Tensor | None = None  # [B]: its clock's `held_from`
     # Set by `to`. `dataclasses.replace` drops it.
     _original: _Original | None = field(default=None, init=False, repr=False, compare=False)
     # Set by `over_checked`, and dropped in the same way: the versions of its tensors then.
@@ -116,7 +117,7 @@ class EventBatch:
     def _map(self, function: Callable[[Tensor], Tensor]) -> "EventBatch":
         mapped: dict[str, Any] = {name: function(x) for name, x in self._tensors().items()}
         clock = self.clock.since(mapped.get("opened")).of_owners(mapped.get("owners"))
-        return replace(self, **mapped, clock=clock)
+        return replace(self, **mapped, clock=clock.foreseen_at(mapped.get("foreseen_at")))
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
@@ -446,6 +447,9 @@ class Sequences:
             skipped=torch.from_numpy(self.starts - self.origins),
             opened=torch.from_numpy(self.times[self.origins]),
             recalled=_tensor(self.recalled),
+            foreseen_at=None
+            if self.clock.held_from is None
+            else torch.tensor(self.clock.held_from),
             pauses=self.pauses,
             clock=self.clock,
             goes_on=self.goes_on,

@@ -12,8 +12,6 @@ from python_models.forecasting.futures import Futures
 class Cohort(NamedTuple):
     histories: Sequences  # on the model's clock, and none of them empty
     durations: Array  # in real time, from each one's last stamp to where its forecast stops
-    # The histories stop before their data does, so the clock's later level must not be seen.
-    are_cut_short: bool = False
 
     @classmethod
     def within(cls, histories: Sequences, durations: Array | float | None) -> "Cohort":
@@ -51,7 +49,7 @@ class Cohort(NamedTuple):
         if histories.stamps is None:
             return self.durations
         last = histories.times[histories.stops - 1]
-        return histories.clock.to_model(self.stops, last if self.are_cut_short else None) - last
+        return histories.clock.to_model(self.stops) - last
 
     def as_stamped(self, drawn: Futures) -> Futures:
         """From model time since each last event to the file's, since that event's stamp."""
@@ -60,7 +58,7 @@ class Cohort(NamedTuple):
         if clock.is_steady and clock.tick is None:
             return drawn
         last = histories.times[histories.stops - 1, None, None]
-        real = clock.to_real(last + drawn.times.numpy(), last if self.are_cut_short else None)
+        real = clock.to_real(last + drawn.times.numpy())
         delays = real - histories.last_stamps[:, None, None]
         delays = delays.clip(0, self.durations[:, None, None])
         return self.on_ticks(drawn._replace(times=torch.tensor(delays) * drawn.real()))

@@ -37,10 +37,12 @@ class Newcomers(NamedTuple):
 
     @classmethod
     def until(
-        cls, stop: float, data: EventData, arrivals: Arrivals, samples: int, seed: int
+        cls, stop: float, data: EventData, arrivals: Arrivals | None, samples: int, seed: int
     ) -> "Newcomers | None":
         """None if next to none will come."""
-        expected = arrivals.expected_until(stop) if stop > arrivals.now else 0
+        if arrivals is None or stop <= arrivals.now:
+            return None
+        expected = arrivals.expected_until(stop)
         if expected < NEGLIGIBLE:
             return None
         usual = min(USUAL_FOR_EACH * expected, USUALLY_MOST)

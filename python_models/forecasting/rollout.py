@@ -1,6 +1,7 @@
 """The one roll-out engine: S futures of each history, in chunks that fit in memory."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -107,7 +108,9 @@ def roll_out(
     share: Share = list,
 ) -> Iterator[tuple[Array, Futures]]:
     """The rows and futures of `draw_chunks`, for scores and plots. Questions use a `Forecaster`."""
-    cohort = Cohort.within(histories, windows)._replace(are_cut_short=True)
+    # The histories may stop before their data does, whose later level they must not see.
+    histories = replace(histories, clock=histories.clock.foreseen_at(histories.until()))
+    cohort = Cohort.within(histories, windows)
     cut_off = 0
     for chunk in draw_chunks(model, cohort, samples, limit, seed, share=share):
         cut_off += chunk.cut_off

@@ -80,9 +80,9 @@ class Schedule:
     def until(self, stop: float) -> Array:
         """The edges from now on. The first and the last period may be shorter."""
         edges = self._edges(np.arange(1, math.ceil((stop - self.now) / self.length.size) + 2))
-        return np.array([self.now, *edges[edges < stop - 1e-6 * self.length.size], stop])
+        return np.unique([self.now, *edges[edges < stop - 1e-6 * self.length.size], stop])
 
     def before(self, periods: int) -> Array:
         """The edges of the last whole periods until now, and of what has passed of the current one."""
         edges = self._edges(np.arange(-periods, 1))
-        return np.append(edges[edges < self.now - 1e-6 * self.length.size], self.now)
+        return np.unique([*edges[edges < self.now - 1e-6 * self.length.size], self.now])

@@ -17,7 +17,7 @@ from python_models.forecasting.newcomers import Newcomers
 from python_models.forecasting.period import Period
 from python_models.forecasting.spread import Sums, with_level
 from python_models.pace.future import LevelPaths
-from python_models.pace.periods import cell_of
+from python_models.pace.overlaps import cell_of
 
 
 class Grid(NamedTuple):

@@ -167,9 +167,7 @@ class _Backtest:
         if stop is None:  # each sequence has a cut of its own
             return None
         arrivals = fit_arrivals(past, run.manifest.data.pace, self.recipe.reader.options)
-        newcomers = arrivals and Newcomers.until(
-            stop, past, arrivals, forecaster.samples, forecaster.seed
-        )
+        newcomers = Newcomers.until(stop, past, arrivals, forecaster.samples, forecaster.seed)
         sums = sums_of_new(forecaster, newcomers, Grid.of(past, np.array([past.latest_end, stop])))
         return NewEvents(float(sums.expected.sum()), hidden.of_new)
 

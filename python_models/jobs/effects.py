@@ -50,7 +50,7 @@ def effects(
     association, and need not be a cause.
 
     Covariates and holidays have rows too. Theirs are the effects that the run's pace has learned
-    within sequences, for all types together.
+    within sequences, for all types together. A named holiday's ratio multiplies that of `any`.
 
     Args:
         run: A run that was fitted with `features`, `covariates` or `holidays`, or its folder.

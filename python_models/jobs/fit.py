@@ -17,7 +17,7 @@ from python_models.data.formats.source import Source
 from python_models.data.options import PACE_OPTIONS
 from python_models.errors import InputError
 from python_models.jobs import data as datasets
-from python_models.jobs import keywords, running, small_jobs, training, unseen
+from python_models.jobs import keywords, mismatches, running, small_jobs, training, unseen
 from python_models.jobs.reader import Reader
 from python_models.jobs.run import Run
 from python_models.jobs.training import Plan, Recipe
@@ -75,7 +75,7 @@ def _fixed_on_resume(manifest: Manifest) -> dict[str, object]:
     return {
         "seed": manifest.seed,
         "data": manifest.data.hash,
-        **{key: options.get(key) for key in (*PACE_OPTIONS, "holidays", "timezone")},
+        **{key: options.get(key) for key in (*PACE_OPTIONS, "timezone")},
         **manifest.settings,
     }
 
@@ -115,6 +115,8 @@ def _resumed(asked: _Asked, folder: Path) -> _Job:
         )
     recipe = Recipe.like(old, asked.seed, asked.settings, Reader.to_resume(old, asked.read))
     as_read = recipe.reader.read(asked.data)
+    if isinstance(as_read, EventData):
+        mismatches.check_holidays(old.data, as_read, recipe.reader.options)
     datasets.show_reading(as_read, asked.progress)
     inherited = None if state is None else state.seen
     manifest, data, _ = training.plan(

@@ -1,17 +1,19 @@
 """Refuses options and data that contradict how a run was fitted, and warns of lesser differences."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 from python_models import notes
 from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import LOG
-from python_models.data.options import PACE_OPTIONS
+from python_models.data.options import PACE_OPTIONS, ReadOptions
 from python_models.data.time_style import TimeStyle
 from python_models.errors import InputError
-from python_models.training.run import Trained
+from python_models.pace.baseline import sampled_rows
+from python_models.pace.holiday_dates import read_holidays
+from python_models.training.run import DataRecord, Trained
 
 MOST_OUTSIDE = 0.2  # the share of new amounts outside a run's range, above which there is a note
+FEW_SEEN = 0.25  # of the events from the time of a run's training data
 
 
 def check_pace(run: Trained, overrides: Mapping[str, object]) -> None:
@@ -19,11 +21,37 @@ def check_pace(run: Trained, overrides: Mapping[str, object]) -> None:
     settled = {keyword: stored.options.get(keyword, "auto") for keyword in PACE_OPTIONS}
     if not (stored.calendar.flat or stored.calendar.as_written):
         settled["timezone"] = stored.calendar.wall.zone
-    settled["holidays"] = stored.options.get("holidays")
     for keyword, value in settled.items():
-        given = overrides.get(keyword, value)
-        if not isinstance(given, str | Path | None) or str(given) != str(value):
+        if overrides.get(keyword, value) != value:
             raise InputError(f"`{keyword}` was settled as {value} when {run.name} was fitted")
+
+
+def check_holidays(stored: DataRecord, data: EventData, options: ReadOptions) -> None:
+    """Those that a caller names again must be the run's own, whose dates it has stored."""
+    if options.holidays is None or options.holidays == stored.options.get("holidays"):
+        return
+    with notes.discarded():
+        given = read_holidays(data, options)
+    if given != stored.shared_pace.timetable.holidays:
+        raise InputError(
+            "`holidays` were settled when the run was fitted, and these are others. Fit again, or "
+            "give the dates as `covariates`, which may change."
+        )
+
+
+def warn_of_other_level(run: Trained, data: EventData) -> None:
+    """The run's level holds for the time of its training data, whatever is asked about."""
+    level = run.manifest.data.shared_pace.level
+    if level is None or not level.drifts or run.seen is None:
+        return
+    sample = data.part(sampled_rows(data.sequences))
+    earlier = int((sample.sequences.times < level.end).sum())
+    seen = run.seen.for_data(sample).seen_events(sample)
+    if seen.lengths.sum() < FEW_SEEN * earlier:
+        notes.warn(
+            f"{run.name} has seen little of this data, but gives it its own drifting level until "
+            f"{data.time_style.show(level.end)}. If it is another log, fit a run on it"
+        )
 
 
 def check_covariates(run: Trained) -> None:

@@ -14,7 +14,7 @@ from python_models.data.events.observation import LAST_EVENT, LOG, Observation
 from python_models.data.events.timing import RunTiming
 from python_models.data.events.vocabulary import Vocabulary
 from python_models.data.formats.source import Source, absolute, exists
-from python_models.data.options import IN_MEMORY, HeldTable, ReadOptions
+from python_models.data.options import FILE_OPTIONS, IN_MEMORY, HeldTable, ReadOptions
 from python_models.data.rules import USUAL_RULES, Rules
 from python_models.data.series.load import load_series
 from python_models.data.series.vocabulary import SeriesVocabulary
@@ -124,6 +124,7 @@ class Reader:
         if isinstance(data, EventData):
             mismatches.warn_of_other_amounts(run, data)
             mismatches.check_openings(run, data)
+            mismatches.check_holidays(run.manifest.data, data, self.options)
         was_dated = self.vocabulary.conventions.dated
         mismatches.check_kind_of_times(data.time_style, was_dated, self.vocabulary.time_unit)
         return data
@@ -222,6 +223,7 @@ class RunReader:
         if isinstance(data, EventData):
             mismatches.warn_of_implied_zone(self.run, data)
             mismatches.warn_of_earlier_end(self.run, data)
+            mismatches.warn_of_other_level(self.run, data)
             if self.overrides.observed is None:
                 mismatches.warn_of_reused_list(self.run, data)
         data.notes.without(splits.TOPIC, *self.run.manifest.data.noted).tell()
@@ -250,7 +252,8 @@ def _lasting_options(manifest: Manifest) -> dict[str, object]:
 def _overridden(run: Trained, kept: Keywords, overrides: Keywords) -> ReadOptions:
     """Refuses overrides that contradict how the run was fitted."""
     mismatches.check_pace(run, overrides)
-    options = keywords.read_options({**kept, **run.tables, **overrides})
+    held = {keyword: table for keyword, table in run.tables.items() if keyword in FILE_OPTIONS}
+    options = keywords.read_options({**kept, **held, **overrides})
     given = options.only(overrides)
     if given.covariates is not None and leaves_covariates_to_pace(type(run.model)):
         mismatches.check_covariates(run)

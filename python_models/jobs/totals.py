@@ -27,8 +27,8 @@ from python_models.jobs.grouping import Groups, groups_of
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
 from python_models.pace.arrivals import fit_arrivals
+from python_models.pace.common_clock import has_common_clock
 from python_models.pace.future import draw_paths
-from python_models.pace.periods import has_common_clock
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
 
@@ -201,7 +201,7 @@ def totals(
         pace, ahead = questions.pace_of(opened, dataset, period)
         paths = draw_paths(ahead, stop, samples, seed)
         arrivals = fit_arrivals(dataset, opened.manifest.data.pace, reader.reader.options)
-        newcomers = arrivals and Newcomers.until(stop, dataset, arrivals, samples, seed)
+        newcomers = Newcomers.until(stop, dataset, arrivals, samples, seed)
         forecaster = Forecaster(opened.model, pace, period, samples, seed, max_events)
         old = sums_of_old(forecaster, dataset, grid, "totals" if progress else None)
         new = sums_of_new(forecaster, newcomers, grid)

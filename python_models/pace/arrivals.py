@@ -16,10 +16,10 @@ from python_models.data.events.dataset import EventData
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
 from python_models.pace.choosing import Learner
+from python_models.pace.common_clock import evidence_end, has_common_clock, watched_span
 from python_models.pace.following import follow
 from python_models.pace.future import LevelAhead
 from python_models.pace.learned import LearnedPace
-from python_models.pace.periods import evidence_end, has_common_clock, watched_span
 
 FOUNDING = 1 / 64  # of the log's span: a sequence that shows up in it was there before the log
 FEWEST_DONORS = 200
@@ -48,12 +48,14 @@ def _as_one_sequence(data: EventData, begin: float, stamps: Array, now: float) -
     pauses = whole.pauses
     is_shared = pauses is not None and not np.ptp(pauses.group_of_owner)
     covariates = whole.covariates
+    if covariates is not None:  # in a scenario, a few sequences may have other values than the rest
+        covariates = replace(covariates, groups=np.array([np.bincount(covariates.groups).argmax()]))
     sequence = Sequences.from_lengths(
         times=np.append(begin, stamps),
         types=np.zeros(1 + len(stamps)),
         lengths=[1 + len(stamps)],
         ends=np.array([now]),
-        covariates=covariates and replace(covariates, groups=covariates.groups[:1]),
+        covariates=covariates,
         pauses=pauses.for_owners(slice(1)) if pauses is not None and is_shared else None,
         opens=True,
         clock=whole.clock,

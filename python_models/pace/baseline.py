@@ -13,12 +13,12 @@ from pydantic import Field
 
 from python_models.clock.effect import Effect
 from python_models.data.sequences import Array, Sequences
-from python_models.pace.periods import Overlaps, cell_of
+from python_models.pace.overlaps import Overlaps, cell_of
 from python_models.pace.waits import Segments, Waits
 from python_models.settings import Record
 
 FEWEST_SEQUENCES = 20  # with fewer, what they share cannot be told from what each does
-MOST_EVENTS = 2**17  # of a larger log, a sample of the sequences is counted
+SAMPLED_EVENTS = 2**17  # of a larger log, a sample of the sequences is counted
 COUNT_KNOTS = (1, 2, 4, 8, 16)
 TURNS = 6
 
@@ -28,9 +28,7 @@ class Baseline(Record):
 
     rates: list[list[float]]  # [types + 1, pieces of the silence]
     knots: list[float] = Field(default_factory=list)  # of the silence
-    types: list[int] = Field(
-        default_factory=list
-    )  # those with a row of their own, after the others'
+    types: list[int] = Field(default_factory=list)  # with rows of their own. Row 0 is the others'
     shape: float = Field(1.0, gt=0)  # of the frailty, whose mean is 1
     ending_odds: list[list[float]] = Field(default_factory=list)  # [types + 1, counts so far]
     age_knots: list[float] = Field(default_factory=list)
@@ -72,7 +70,7 @@ class Silences(NamedTuple):
         return self.ended + self.lapsed_before + self.lapsed_within + self.waiting
 
 
-class Cells(NamedTuple):
+class TablePlaces(NamedTuple):
     """Where each segment lies in the tables of a `Baseline`."""
 
     of_rates: Array
@@ -80,7 +78,7 @@ class Cells(NamedTuple):
     of_lapses: Array
 
     @classmethod
-    def of(cls, baseline: Baseline, segments: Segments, types: Array) -> "Cells":
+    def of(cls, baseline: Baseline, segments: Segments, types: Array) -> "TablePlaces":
         row_of_type = np.zeros(max([types.max(), *baseline.types]) + 1, np.int64)
         row_of_type[baseline.types] = 1 + np.arange(len(baseline.types))
         rows = row_of_type[types]
@@ -92,14 +90,14 @@ class Cells(NamedTuple):
         )
 
 
-def sampled_rows(spans: Sequences, most_events: int = MOST_EVENTS) -> Array:
+def sampled_rows(spans: Sequences, most_events: int = SAMPLED_EVENTS) -> Array:
     """Of some of the spans that are not empty, with about that many events."""
     rows = np.random.default_rng(0).permutation(np.flatnonzero(spans.lengths))
     fitting = np.searchsorted(spans.lengths[rows].cumsum(), most_events)
     return np.sort(rows[: max(fitting, FEWEST_SEQUENCES)])
 
 
-class Tally:
+class BaselineCounter:
     """Counts the events of some sequences, and those that a baseline expects, period by period.
 
     `edges` are those of the periods, on the sequences' clock.
@@ -112,7 +110,7 @@ class Tally:
         self.edges = edges
         self.waits = Waits.of(spans, baseline.knots, own_effects)
         self.segments = self.waits.segments
-        self.cells = Cells.of(baseline, self.segments, spans.types[self.segments.after])
+        self.cells = TablePlaces.of(baseline, self.segments, spans.types[self.segments.after])
         watched = self.waits.watched
         self._overlaps = Overlaps(edges, watched.starts, watched.stops)
         self._actual = self._events_between(edges)

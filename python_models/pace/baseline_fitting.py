@@ -12,12 +12,12 @@ from python_models.pace.baseline import (
     COUNT_KNOTS,
     FEWEST_SEQUENCES,
     Baseline,
+    BaselineCounter,
     Counts,
-    Tally,
     sampled_rows,
     total_before,
 )
-from python_models.pace.periods import watched_span
+from python_models.pace.common_clock import watched_span
 
 MOST_KNOTS = 20  # on a log scale, from a usual gap to the longest silence
 KNOT_RATIO = 1.4
@@ -67,15 +67,15 @@ class _Hidden(NamedTuple):
     of_sequences: Array  # [sequences]: their frailties
 
 
-def _expectations(tally: Tally, usual: Array, last_waits: Array) -> _Hidden:
+def _expectations(counter: BaselineCounter, usual: Array, last_waits: Array) -> _Hidden:
     """`last_waits` are the segments after each sequence's last event."""
-    owners = tally.segments.owners
+    owners = counter.segments.owners
     own = owners[last_waits]
     is_final = np.diff(own, append=-1) != 0
-    silences = tally.silences(usual, last_waits)
+    silences = counter.silences(usual, last_waits)
     totals = silences.total[is_final][own]
-    shapes = tally.baseline.shape + tally.segments.repeats[last_waits]
-    scales = tally.baseline.shape + total_before(usual, owners)[last_waits]
+    shapes = counter.baseline.shape + counter.segments.repeats[last_waits]
+    scales = counter.baseline.shape + total_before(usual, owners)[last_waits]
     spent = usual[last_waits]
 
     ended = silences.ended / totals
@@ -89,7 +89,7 @@ def _expectations(tally: Tally, usual: Array, last_waits: Array) -> _Hidden:
 
     if_lapsed = lapsed * shapes / (scales + spent / 2)
     if_waiting = waiting * shapes / (scales + spent)
-    if_ended = ended * shapes / scales * (tally.segments.pieces[last_waits] == 0)
+    if_ended = ended * shapes / scales * (counter.segments.pieces[last_waits] == 0)
     of_sequences = np.bincount(own, if_ended + if_lapsed + if_waiting)
 
     hidden = _Hidden(
@@ -110,20 +110,20 @@ def _summed(cells: Array, values: Array, like: list[float] | list[list[float]]) 
     return np.bincount(cells, values, np.size(like)).reshape(np.shape(like))
 
 
-def _best_rates(tally: Tally, hidden: _Hidden, exposures: Array) -> Array:
-    old = tally.baseline.rates
-    actual = _summed(tally.cells.of_rates, tally.segments.came, old)
-    time = _summed(tally.cells.of_rates, hidden.frailties * exposures, old)
+def _best_rates(counter: BaselineCounter, hidden: _Hidden, exposures: Array) -> Array:
+    old = counter.baseline.rates
+    actual = _summed(counter.cells.of_rates, counter.segments.came, old)
+    time = _summed(counter.cells.of_rates, hidden.frailties * exposures, old)
     overall = actual.sum() / time.sum()
     by_piece = (actual.sum(0) + PRIOR_EVENTS) / (time.sum(0) + PRIOR_EVENTS / overall)
     rates = (actual + PRIOR_EVENTS) / (time + PRIOR_EVENTS / by_piece)
     return rates * hidden.of_sequences.mean()  # which would take many rounds to come to 1
 
 
-def _best_shape(tally: Tally, hidden: _Hidden) -> float:
+def _best_shape(counter: BaselineCounter, hidden: _Hidden) -> float:
     """Of the Gamma law under which the sequences' counts are likeliest."""
-    counts = np.bincount(tally.segments.owners, tally.segments.came)
-    shape = tally.baseline.shape
+    counts = np.bincount(counter.segments.owners, counter.segments.came)
+    shape = counter.baseline.shape
     expected = ((shape + counts) / hidden.of_sequences - shape).clip(min=0)
     nearest = np.searchsorted(SHAPES, shape)
     shapes = SHAPES[max(nearest - 3, 0) : nearest + 4, None]
@@ -132,17 +132,17 @@ def _best_shape(tally: Tally, hidden: _Hidden) -> float:
     return float(shapes[terms.sum(1).argmax(), 0])
 
 
-def _improved(tally: Tally, hidden: _Hidden, exposures: Array) -> Baseline:
-    old = tally.baseline
-    cells = tally.cells
-    begins_wait = tally.segments.pieces == 0
+def _improved(counter: BaselineCounter, hidden: _Hidden, exposures: Array) -> Baseline:
+    old = counter.baseline
+    cells = counter.cells
+    begins_wait = counter.segments.pieces == 0
     waits = _summed(cells.of_endings, begins_wait, old.ending_odds)
     ended = _summed(cells.of_endings, hidden.ended * begins_wait, old.ending_odds)
     lapsed = _summed(cells.of_lapses, hidden.lapsed, old.lapse_rates)
-    time = _summed(cells.of_lapses, hidden.present * tally.time_watched, old.lapse_rates)
+    time = _summed(cells.of_lapses, hidden.present * counter.time_watched, old.lapse_rates)
     fitted = {
-        "rates": _best_rates(tally, hidden, exposures).tolist(),
-        "shape": _best_shape(tally, hidden),
+        "rates": _best_rates(counter, hidden, exposures).tolist(),
+        "shape": _best_shape(counter, hidden),
         "ending_odds": ((ended + 0.05) / (waits - ended + 0.5)).tolist(),
         "lapse_rates": (lapsed / np.maximum(time, 1e-300)).tolist(),
     }
@@ -150,27 +150,27 @@ def _improved(tally: Tally, hidden: _Hidden, exposures: Array) -> Baseline:
 
 
 class Fitted(NamedTuple):
-    tally: Tally
+    counter: BaselineCounter
     rates: Array  # that its segments are expected to have at a level of 1
 
     def counts(self, edges: Array | None = None) -> Counts:
-        return self.tally.counts(self.rates, edges)
+        return self.counter.counts(self.rates, edges)
 
 
-def _improve(tally: Tally, drifts: bool) -> Array:
-    """Fits the tally's baseline, and returns the level of each period."""
-    segments = tally.segments
+def _improve(counter: BaselineCounter, drifts: bool) -> Array:
+    """Fits the counter's baseline, and returns the level of each period."""
+    segments = counter.segments
     last_events = segments.after[np.diff(segments.owners, append=-1) != 0]
     last_waits = np.flatnonzero(segments.after == last_events[segments.owners])
-    levels = np.ones(len(tally.edges) - 1)
-    exposures = tally.exposures(levels)
+    levels = np.ones(len(counter.edges) - 1)
+    exposures = counter.exposures(levels)
     for _ in range(ROUNDS):
-        hidden = _expectations(tally, tally.usual_rates() * exposures, last_waits)
+        hidden = _expectations(counter, counter.usual_rates() * exposures, last_waits)
         if drifts:
-            actual, expected = tally.counts(tally.usual_rates() * hidden.frailties)
+            actual, expected = counter.counts(counter.usual_rates() * hidden.frailties)
             levels = Counts(actual, expected * actual.sum() / expected.sum()).ratios()
-            exposures = tally.exposures(levels)
-        tally.baseline = _improved(tally, hidden, exposures)
+            exposures = counter.exposures(levels)
+        counter.baseline = _improved(counter, hidden, exposures)
     return levels
 
 
@@ -179,10 +179,10 @@ def fit_baseline(
 ) -> Fitted:
     """If the level `drifts`, each period between the `edges` has its own. Otherwise it is 1."""
     spans = spans[sampled_rows(spans)]
-    tally = Tally(_starting_baseline(spans), spans, edges, own_effects)
-    levels = _improve(tally, drifts) if tally.baseline.knots else np.ones(len(edges) - 1)
-    rates = tally.expected_rates(levels)
-    actual, expected = tally.counts(rates)
+    counter = BaselineCounter(_starting_baseline(spans), spans, edges, own_effects)
+    levels = _improve(counter, drifts) if counter.baseline.knots else np.ones(len(edges) - 1)
+    rates = counter.expected_rates(levels)
+    actual, expected = counter.counts(rates)
     scale = float((actual.sum() + 1e-9) / (expected.sum() + 1e-9))
-    tally.baseline = tally.baseline.model_copy(update={"scale": scale})
-    return Fitted(tally, rates * scale)
+    counter.baseline = counter.baseline.model_copy(update={"scale": scale})
+    return Fitted(counter, rates * scale)

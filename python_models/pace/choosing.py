@@ -17,11 +17,17 @@ from python_models.errors import InputError
 from python_models.pace import periods as time_periods
 from python_models.pace import timetable_fitting
 from python_models.pace.baseline_fitting import fit_baseline
+from python_models.pace.common_clock import (
+    evidence_end,
+    has_common_clock,
+    watched_span,
+    watched_until,
+)
 from python_models.pace.holiday_dates import read_holidays
 from python_models.pace.learned import NOTHING_SHARED, LearnedPace, Level, SharedPace
 from python_models.pace.level import filter_level
 from python_models.pace.own_effects import fit_own_effects
-from python_models.pace.timetable import YEAR, Holidays
+from python_models.pace.timetable import DAYS_OF_YEAR, Holidays
 
 STAGGERED = 0.1  # of the log's span: starts that differ by less tell no age from a date
 
@@ -30,8 +36,8 @@ class Learner:
     """Learns from the training and validation splits, whose time it cuts into periods."""
 
     def __init__(self, data: EventData, calendar: Calendar, trusts_silence: bool = False) -> None:
-        self.end = time_periods.evidence_end(data.learned_from(), trusts_silence)
-        self.data = time_periods.watched_until(data, self.end)
+        self.end = evidence_end(data.learned_from(), trusts_silence)
+        self.data = watched_until(data, self.end)
         self.calendar = calendar
         self.trusts_silence = trusts_silence
         self.periods: Tick = time_periods.choose_periods(data, self.data.learned_from())
@@ -82,7 +88,7 @@ class Learner:
             counts = fitted.counts().of(slice(whole_periods))
         level = Level(
             periods=self.periods,
-            baseline=fitted.tally.baseline,
+            baseline=fitted.counter.baseline,
             actual=counts.actual.tolist(),
             expected=counts.expected.tolist(),
             drifts=drifts,
@@ -92,23 +98,25 @@ class Learner:
 
 
 def _check_modes(data: EventData, options: ReadOptions) -> None:
-    if options.drift == "on" and not time_periods.has_common_clock(data):
+    if options.drift == "on" and not has_common_clock(data):
         raise InputError(
             "`drift='on'` needs a clock that all sequences share. If they do, pass `end_time='log'`."
         )
-    first, last = time_periods.watched_span(data.learned_from())
-    if options.season == "on" and (data.wall is None or last - first < 0.98 * YEAR * data.wall.day):
+    first, last = watched_span(data.learned_from())
+    if options.season == "on" and (
+        data.wall is None or last - first < 0.98 * DAYS_OF_YEAR * data.wall.day
+    ):
         raise InputError("`season='on'` needs dates, and a year of them to learn from")
 
 
-def _drift_mode(data: EventData, options: ReadOptions, ages: bool, has_own_use: bool) -> str:
+def _drift_mode(data: EventData, options: ReadOptions, has_ageing: bool, has_own_use: bool) -> str:
     """A drift would take up what a model's own covariates explain, or the ageing of one cohort."""
     if options.drift not in (None, "auto"):
         return str(options.drift)
     whole = data.sequences
-    first, last = time_periods.watched_span(whole)
-    is_one_cohort = ages and np.ptp(whole.times[whole.starts]) < STAGGERED * (last - first)
-    is_possible = time_periods.has_common_clock(data) and not (is_one_cohort or has_own_use)
+    first, last = watched_span(whole)
+    is_one_cohort = has_ageing and np.ptp(whole.times[whole.starts]) < STAGGERED * (last - first)
+    is_possible = has_common_clock(data) and not (is_one_cohort or has_own_use)
     return "auto" if is_possible else "off"
 
 
@@ -148,7 +156,7 @@ def choose_pace(data: EventData, options: ReadOptions, takes_covariates: bool) -
     has_own_use = table is not None and not takes_covariates
     drift = _drift_mode(data, options, not pace.ageing.flat, has_own_use)
     season = options.season or "auto"
-    if season == "auto" and (has_own_use or not time_periods.has_common_clock(data)):
+    if season == "auto" and (has_own_use or not has_common_clock(data)):
         season = "off"
     is_wanted = holidays or covariates or drift != "off" or season != "off"
     if is_wanted and data.learned_from().gaps().any():

@@ -15,7 +15,7 @@ from python_models.pace.baseline import Counts
 from python_models.pace.future import LevelAhead
 from python_models.pace.learned import LearnedPace, Level
 from python_models.pace.level import filter_level
-from python_models.pace.model_counts import count_beside
+from python_models.pace.model_counts import actual_and_expected
 from python_models.training.record import ModelCounts
 
 SPANS_AHEAD = 2  # of the training data, after which a forecast level stays as it is
@@ -31,10 +31,12 @@ class Followed(NamedTuple):
 def model_counts(model: Model, learned: LearnedPace, data: EventData) -> ModelCounts | None:
     """What a fit stores of its data. None if the run has no level, or its model no likelihood."""
     level = learned.shared.level
-    if level is None or not isinstance(model, IntensityModel) or (now := level.reach(data)) is None:
+    if level is None or not isinstance(model, IntensityModel):
+        return None
+    if (now := level.evidence_until(data, level.end)) is None:
         return None
     edges = time_periods.edges_of(level.periods, time_periods.periods_begun(level.periods, now))
-    counts = count_beside(model.eval(), data, learned.of(data), np.append(edges[:-1], now))
+    counts = actual_and_expected(model.eval(), data, learned.of(data), np.append(edges[:-1], now))
     return ModelCounts(actual=counts.actual.tolist(), expected=counts.expected.tolist(), until=now)
 
 
@@ -59,7 +61,9 @@ def _moved_on(
     counts.expected[:known] = stored["expected"][:known]
     if now > since:
         first = min(time_periods.periods_over(level.periods, since), begun - 1)
-        later = count_beside(model, data, pace, np.array([since, *edges[first + 1 : -1], now]))
+        later = actual_and_expected(
+            model, data, pace, np.array([since, *edges[first + 1 : -1], now])
+        )
         counts.actual[first:] += later.actual
         counts.expected[first:] += later.expected
     return counts
@@ -79,7 +83,7 @@ def follow(
     level = learned.shared.level
     if level is None:
         return Followed(pace)
-    now = level.reach(data)
+    now = level.evidence_until(data, level.end if stored is None else stored["until"])
     if stored is not None and isinstance(model, IntensityModel):
         now = stored["until"] if now is None else now
         counts = _moved_on(stored, model, level, data, pace, now)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from python_models.data.sequences import Array
-from python_models.pace.level import Filtered, Outlook
+from python_models.pace.level import Filtered, LevelForecast
 
 PATHS = 1024  # at least this many are drawn for a total, since they cost little
 
@@ -47,15 +47,14 @@ class LevelPaths(NamedTuple):
 
         integrals = until(ends) - until(begins)
         forecast = integrals[:, :1]
-        return np.where(forecast > 0, integrals[:, 1:] / np.maximum(forecast, 1e-300), 1).clip(
-            min=0
-        )
+        means = integrals[:, 1:] / np.maximum(forecast, 1e-300)
+        return np.where(forecast > 0, means.clip(min=0), 1)
 
 
 class LevelAhead(NamedTuple):
     starts: Array  # now, and then the edges of the periods to come
     log_levels: Array  # from each of those on, as the clock has them
-    outlook: Outlook  # from which paths are drawn
+    forecast: LevelForecast  # from which paths are drawn
     forecasts: Array  # of the log levels, which those paths are measured against
 
     @classmethod
@@ -69,7 +68,7 @@ class LevelAhead(NamedTuple):
 
     def paths(self, until: float, count: int, rng: np.random.Generator) -> LevelPaths:
         periods = max(int(np.searchsorted(self.starts, until)), 1)
-        factors = self.outlook.paths(self.forecasts[:periods], count, rng)
+        factors = self.forecast.paths(self.forecasts[:periods], count, rng)
         return LevelPaths(
             starts=np.append(self.starts[0], self.starts[:periods]),
             levels=np.exp(np.append(self.log_levels[0], self.log_levels[:periods]).clip(-30, 30)),

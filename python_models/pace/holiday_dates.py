@@ -9,7 +9,7 @@ from python_models.data.events import side_table
 from python_models.data.events.dataset import EventData
 from python_models.data.options import IN_MEMORY, ReadOptions
 from python_models.errors import InputError
-from python_models.pace.periods import watched_span
+from python_models.pace.common_clock import watched_span
 from python_models.pace.timetable import ANY_HOLIDAY, YEARS_AHEAD, Holidays, day_numbers
 
 YEARS_BEFORE = 10

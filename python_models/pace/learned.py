@@ -15,7 +15,13 @@ from python_models.clock.steps import Steps
 from python_models.clock.ticks import Tick
 from python_models.data.events.dataset import EventData
 from python_models.pace import periods as time_periods
-from python_models.pace.baseline import Baseline, Counts, Tally, sampled_rows
+from python_models.pace.baseline import Baseline, BaselineCounter, Counts, sampled_rows
+from python_models.pace.common_clock import (
+    evidence_end,
+    has_common_clock,
+    watched_span,
+    watched_until,
+)
 from python_models.pace.level import filter_level
 from python_models.pace.timetable import Timetable
 from python_models.settings import Record
@@ -48,11 +54,21 @@ class Level(Record):
         """In periods."""
         return len(self.actual)
 
-    def reach(self, data: EventData) -> float | None:
-        """The real time until which the data tells of the level. None if it tells nothing."""
-        if not time_periods.has_common_clock(data):
+    @property
+    def end(self) -> float:
+        """Of the stored periods."""
+        return float(time_periods.edges_of(self.periods, self.span)[-1])
+
+    def evidence_until(self, data: EventData, stored_end: float) -> float | None:
+        """The real time until which the level is known, from the data and from the stored counts.
+
+        None if the data tells nothing of it.
+        """
+        if not has_common_clock(data):
             return None
-        now = time_periods.evidence_end(data.sequences, self.trusts_silence)
+        now = evidence_end(data.sequences, self.trusts_silence)
+        _, end = watched_span(data.sequences)
+        now = max(now, min(end, stored_end))  # a few quiet sequences do not turn the level back
         if now <= time_periods.edges_of(self.periods, 0)[0]:
             return None
         if time_periods.periods_begun(self.periods, now) <= MOST_SPANS * self.span:
@@ -71,16 +87,18 @@ class Level(Record):
         stored = self.counts.of(slice(time_periods.periods_over(self.periods, now)))
         if len(stored.actual) == begun:
             return stored
-        sample = time_periods.watched_until(data.part(sampled_rows(data.sequences)), now)
+        sample = watched_until(data.part(sampled_rows(data.sequences)), now)
         spans = sample.on_model_clock(known._replace(own_effects=())).sequences
         edges = spans.clock.to_model(time_periods.edges_of(self.periods, begun))
-        tally = Tally(self.baseline, spans, edges, known.own_effects)
-        later = tally.counts_after(stored.ratios() if self.drifts else np.ones(len(stored.actual)))
+        counter = BaselineCounter(self.baseline, spans, edges, known.own_effects)
+        later = counter.counts_after(
+            stored.ratios() if self.drifts else np.ones(len(stored.actual))
+        )
         return Counts._make(map(np.append, stored, later.of(slice(len(stored.actual), None))))
 
     def paces(self, data: EventData, known: Pace) -> Steps:
         """In each period, the level that was predicted for it from those before."""
-        counts = self.counts_with(data, known, self.reach(data))
+        counts = self.counts_with(data, known, self.evidence_until(data, self.end))
         log_levels = filter_level(counts, self.span).log_levels
         edges = time_periods.edges_of(self.periods, len(log_levels))
         return Steps.shared(edges[1:-1], as_paces(log_levels))
@@ -96,9 +114,15 @@ class SharedPace(Record):
         return self.timetable.covariate_effects + self.own_effects
 
     def known_pace(self, data: EventData, calendar: Calendar) -> Pace:
-        """Without the level and ageing."""
-        own_effects = tuple(effect for effect in self.own_effects if effect.is_kept)
-        return Pace(calendar, timetable=self.timetable.paces(data), own_effects=own_effects)
+        """Without the level and ageing. A scenario may give each sequence its own of any covariate."""
+        table = data.sequences.covariates
+        shared: list[Effect] = []
+        own = [effect for effect in self.own_effects if effect.is_kept]
+        for effect in self.timetable.covariate_effects:
+            if effect.is_kept and table is not None:
+                (own if table.differs_by_sequence(effect.name) else shared).append(effect)
+        timetable = self.timetable.model_copy(update={"covariate_effects": shared})
+        return Pace(calendar, timetable=timetable.paces(data), own_effects=tuple(own))
 
 
 NOTHING_SHARED = SharedPace()

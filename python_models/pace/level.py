@@ -1,10 +1,13 @@
 """The level: actual over expected events, filtered period by period.
 
-Its log is the sum of a random walk with a damped slope, and of a shock that fades. How much each
-moves is not known, so a grid of *accounts* is filtered at once, and each is weighed by how well it
-predicted the counts so far. Counts are negative binomial, and update the state by linear Bayes
-(West, Harrison and Migon, 1985). The state is the log of the level's mean, so that doubt about
-the far future does not inflate an expected total.
+Its log is walk + shock. From one period to the next, each with normal noise:
+
+    walk += slope;  slope *= damping;  shock *= persistence
+
+How much each moves is not known, so a grid of *candidates* is filtered at once, and each is weighed
+by how well it predicted the counts so far. The filter is Kalman's, with the update of a dynamic GLM
+for counts (West, Harrison and Migon, 1985). The state is the log of the level's mean, so that doubt
+about the far future does not inflate an expected total.
 """
 
 import itertools
@@ -24,10 +27,8 @@ SLOPES = (0.4, 1.5, 6)
 SHOCKS = (0, 0.04, 0.08, 0.16, 0.32, 0.64, 1.2)
 SLOPE_MEMORIES = (0.1, 4)  # in those spans
 SHOCK_PERSISTENCES = (0, 0.6, 0.92)  # from one period to the next
-BRIEF = (
-    0.6  # a shock that fades this fast is no drift, but a burst, which models explain themselves
-)
-FORGETTING = 0.015  # of the drifting accounts' record in each period, as a log's nature may change
+BRIEF = 0.6  # a shock that fades this fast is no drift but a burst, which models explain
+FORGETTING = 0.015  # of the drifting candidates' record in a period, as a log's nature may change
 FIRST_VARIANCE = 0.1
 FIRST_EVENTS = 20  # from which a drifting level starts
 LARGEST_ERROR = 2.0  # of the gain from drift. So a jump, which gains in few periods, is clear too
@@ -40,7 +41,7 @@ def _log_total(logs: Array) -> float:
     return float(top + np.log(np.exp(logs - top).sum()))
 
 
-class Accounts(NamedTuple):
+class Candidates(NamedTuple):
     """[A] ways in which the level may move."""
 
     transitions: Array  # [A, 3, 3]
@@ -50,7 +51,7 @@ class Accounts(NamedTuple):
     log_priors: Array  # among those that drift, and among the others
 
     @classmethod
-    def over(cls, span: int) -> "Accounts":
+    def over(cls, span: int) -> "Candidates":
         """For training data of this many periods."""
         slopes = [(0, 1), *itertools.product(SLOPES, SLOPE_MEMORIES)]
         shocks = [(0, 0), *itertools.product(SHOCKS[1:], SHOCK_PERSISTENCES)]
@@ -69,22 +70,22 @@ class Accounts(NamedTuple):
             log_priors[family] -= _log_total(log_priors[family])
         return cls(transitions, noises, variances, drifts, log_priors)
 
-    def of(self, rows: Array) -> "Accounts":
-        return Accounts._make(field[rows] for field in self)
+    def of(self, rows: Array) -> "Candidates":
+        return Candidates._make(field[rows] for field in self)
 
 
-class State(NamedTuple):
-    """What each account says of [walk, slope, shock]."""
+class LevelState(NamedTuple):
+    """What each candidate says of [walk, slope, shock]."""
 
     means: Array  # [A, 3]
     covariances: Array  # [A, 3, 3]
 
-    def advanced(self, accounts: Accounts) -> "State":
+    def advanced(self, candidates: Candidates) -> "LevelState":
         """One period later."""
-        transitions = accounts.transitions
+        transitions = candidates.transitions
         covariances = transitions @ self.covariances @ transitions.swapaxes(1, 2)
-        covariances += accounts.noises[:, None] * np.eye(3)
-        return State(np.einsum("aij,aj->ai", transitions, self.means), covariances)
+        covariances += candidates.noises[:, None] * np.eye(3)
+        return LevelState(np.einsum("aij,aj->ai", transitions, self.means), covariances)
 
     @property
     def log_levels(self) -> Array:
@@ -95,8 +96,12 @@ class State(NamedTuple):
         """Of the log level."""
         return self.covariances @ SUM @ SUM
 
-    def updated(self, actual: float, expected: float) -> tuple["State", Array]:
-        """Given one period's counts; and their log-likelihood [A], but for a constant."""
+    def updated(self, actual: float, expected: float) -> tuple["LevelState", Array]:
+        """Given one period's counts; and their log-likelihood [A], but for a constant.
+
+        The level is taken as Gamma, so the count is negative binomial. The state then follows the
+        change in the mean and the variance of the level's log.
+        """
         variances = self.variances
         shapes = 1 / variances + 0.5  # of the Gamma law whose log has that variance
         log_means = np.log(expected) + self.log_levels.clip(-30, 30)
@@ -107,18 +112,17 @@ class State(NamedTuple):
         narrowing = variances - 1 / (shapes + actual - 0.5)
         gains = self.covariances @ SUM / variances[:, None]
         means = self.means + gains * moves[:, None]
-        covariances = (
-            self.covariances - gains[:, None] * gains[..., None] * narrowing[:, None, None]
-        )
-        return State(means, covariances), log_likelihoods
+        outer = gains[:, None] * gains[..., None]
+        covariances = self.covariances - outer * narrowing[:, None, None]
+        return LevelState(means, covariances), log_likelihoods
 
 
 @dataclass(frozen=True)
-class Outlook:
+class LevelForecast:
     """What is known of the level in the current period, and so in those to come."""
 
-    accounts: Accounts
-    state: State
+    candidates: Candidates
+    state: LevelState
     weights: Array  # [A], with a sum of 1
 
     def log_levels(self, periods: int) -> Array:
@@ -127,14 +131,14 @@ class Outlook:
         forecasts = []
         for _ in range(periods):
             forecasts.append(self.weights @ means @ SUM)
-            means = np.einsum("aij,aj->ai", self.accounts.transitions, means)
+            means = np.einsum("aij,aj->ai", self.candidates.transitions, means)
         return np.array(forecasts)
 
     def paths(self, forecasts: Array, samples: int, rng: np.random.Generator) -> Array:
         """[periods, samples]: drawn levels, over those whose logs are the `forecasts` [periods]."""
         chosen = rng.choice(len(self.weights), samples, p=self.weights)
-        accounts = self.accounts.of(chosen)
-        state = State(self.state.means[chosen], self.state.covariances[chosen])
+        candidates = self.candidates.of(chosen)
+        state = LevelState(self.state.means[chosen], self.state.covariances[chosen])
         roots = np.linalg.cholesky(state.covariances + 1e-14 * np.eye(3))
         errors = np.einsum("aij,aj->ai", roots, rng.standard_normal((samples, 3)))
         paths = []
@@ -143,18 +147,18 @@ class Outlook:
             narrowing = np.minimum(WIDEST / np.sqrt(state.variances + offsets**2), 1)
             logs = narrowing * (offsets + errors @ SUM) - narrowing**2 * state.variances / 2
             paths.append(np.exp(logs))
-            state = state.advanced(accounts)
-            errors = np.einsum("aij,aj->ai", accounts.transitions, errors)
-            errors += np.sqrt(accounts.noises) * rng.standard_normal((samples, 3))
+            state = state.advanced(candidates)
+            errors = np.einsum("aij,aj->ai", candidates.transitions, errors)
+            errors += np.sqrt(candidates.noises) * rng.standard_normal((samples, 3))
         return np.array(paths)
 
 
 class Filtered(NamedTuple):
-    log_levels: Array  # [periods]: as the accounts with drift predicted each from those before
-    gains: Array  # [periods]: in log-likelihood, of those accounts over the others
-    with_drift: Outlook
-    without_drift: Outlook
-    either_way: Outlook
+    log_levels: Array  # [periods]: as the candidates with drift predicted each from those before
+    gains: Array  # [periods]: in log-likelihood, of those candidates over the others
+    with_drift: LevelForecast
+    without_drift: LevelForecast
+    either_way: LevelForecast
 
     @property
     def shows_drift(self) -> bool:
@@ -166,40 +170,44 @@ def _mean_log_level(counts: Counts) -> float:
     return float(np.log((counts.actual.sum() + 0.5) / (counts.expected.sum() + 0.5)))
 
 
-def _first_state(accounts: Accounts, counts: Counts) -> State:
+def _first_periods(counts: Counts) -> slice:
+    return slice(int(np.searchsorted(counts.actual.cumsum(), FIRST_EVENTS)) + 1)
+
+
+def _first_state(candidates: Candidates, counts: Counts) -> LevelState:
     """A level that drifts starts at that of the first events, and a constant one at that of all."""
-    early = counts.of(slice(int(np.searchsorted(counts.actual.cumsum(), FIRST_EVENTS)) + 1))
-    means = np.zeros((len(accounts.drifts), 3))
-    means[:, 0] = np.where(accounts.drifts, _mean_log_level(early), _mean_log_level(counts))
-    return State(means, accounts.first_variances[:, None] * np.eye(3))
+    early = counts.of(_first_periods(counts))
+    means = np.zeros((len(candidates.drifts), 3))
+    means[:, 0] = np.where(candidates.drifts, _mean_log_level(early), _mean_log_level(counts))
+    return LevelState(means, candidates.first_variances[:, None] * np.eye(3))
 
 
 def filter_level(counts: Counts, span: int) -> Filtered:
     """Over the periods of `counts`, of which the first `span` are the training data's."""
-    accounts = Accounts.over(span)
-    drifts = accounts.drifts
-    state = _first_state(accounts, counts.of(slice(span)))
+    candidates = Candidates.over(span)
+    drifts = candidates.drifts
+    state = _first_state(candidates, counts.of(slice(span)))
     families = drifts, ~drifts
-    log_weights = accounts.log_priors.copy()
+    log_weights = candidates.log_priors.copy()
     log_levels = []
     gains = np.zeros(len(counts.actual))
     for period, (actual, expected) in enumerate(zip(*counts, strict=True)):
-        state = state.advanced(accounts) if period else state
+        state = state.advanced(candidates) if period else state
         log_levels.append(np.exp(log_weights[drifts]) @ state.log_levels[drifts])
         if expected < 1e-9:  # nobody was watched
             continue
         state, log_likelihoods = state.updated(actual, expected)
         with_drift, without = (_log_total((log_weights + log_likelihoods)[x]) for x in families)
         gains[period] = with_drift - without
-        log_weights += FORGETTING * drifts * (accounts.log_priors - log_weights) + log_likelihoods
+        log_weights += FORGETTING * drifts * (candidates.log_priors - log_weights) + log_likelihoods
         for family in families:
             log_weights[family] -= _log_total(log_weights[family])
+    gains[_first_periods(counts.of(slice(span)))] = 0  # the drifting candidates started from these
 
-    def outlook(chance_of_drift: float) -> Outlook:
+    def forecast(chance_of_drift: float) -> LevelForecast:
         weights = np.exp(log_weights) * np.where(drifts, chance_of_drift, 1 - chance_of_drift)
-        return Outlook(accounts, state, weights / weights.sum())
+        return LevelForecast(candidates, state, weights / weights.sum())
 
-    either_way = outlook(
-        scipy.special.expit(gains.sum() - CLEAR**2 / 2)
-    )  # even odds where it is just clear
-    return Filtered(np.array(log_levels), gains, outlook(1), outlook(0), either_way)
+    log_odds = gains.sum() - CLEAR**2 / 2  # which are even where the drift is just clear
+    either_way = forecast(scipy.special.expit(log_odds))
+    return Filtered(np.array(log_levels), gains, forecast(1), forecast(0), either_way)

@@ -18,7 +18,8 @@ from python_models.events.base import IntensityModel
 from python_models.events.censored_gaps import CensoredGaps
 from python_models.events.laws.censored import CensoredLaw
 from python_models.pace.baseline import Counts, sampled_rows
-from python_models.pace.periods import Overlaps, cell_of, watched_until
+from python_models.pace.common_clock import watched_until
+from python_models.pace.overlaps import Overlaps, cell_of
 
 SEGMENTS = 24  # of each wait. The first are the shortest, as rates change fastest there
 BATCH_FLOATS = 2**17  # before each event's wait is cut into segments
@@ -77,7 +78,7 @@ def _expected(model: IntensityModel, spans: Sequences, edges: Array) -> Array:
 
 
 @torch.no_grad()
-def count_beside(model: IntensityModel, data: EventData, pace: Pace, edges: Array) -> Counts:
+def actual_and_expected(model: IntensityModel, data: EventData, pace: Pace, edges: Array) -> Counts:
     """Between real `edges`, of which the last follows all events."""
     sample = watched_until(data.part(sampled_rows(data.sequences)), edges[-1])
     windows = model.examples(sample.on_model_clock(pace).sequences)

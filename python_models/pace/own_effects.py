@@ -1,8 +1,8 @@
 """The effects of covariates that differ between sequences, such as a promotion.
 
-Each sequence is compared with itself at other times, and each period has a factor of its own. So a
-promotion that goes to good customers, or out in a good month, is not credited with either. Only the
-time from a sequence's first event to its last counts, as it cannot have left by then.
+Each sequence is compared with itself at other times, and each period and each age has a factor of its
+own. So a promotion is not credited with going to good customers, in a good month, or to new ones. Only
+the time from a sequence's first event to its last counts, as it cannot have left by then.
 """
 
 import math
@@ -10,19 +10,20 @@ import math
 import numpy as np
 import scipy
 
-from python_models.clock.effect import Effect
+from python_models.clock.effect import Effect, Standardised
 from python_models.clock.steps import Steps
 from python_models.data.arrays import sort_keys
 from python_models.data.pauses import Listed
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.gate import Gain
-from python_models.pace.baseline import MOST_EVENTS, sampled_rows
+from python_models.pace.baseline import SAMPLED_EVENTS, sampled_rows
 from python_models.pace.poisson import Regression
 from python_models.pace.timetable_fitting import COVARIATE
 from python_models.pace.waits import own_covariates
 
 MOST_CELLS = 2**20  # of sequences in periods
-PERIOD_SPREAD = 2.0  # of the prior on each period's log factor
+PERIOD_SPREAD = 2.0  # of the prior on the log factor of each period, and of each age
+AGE_KNOTS = np.geomspace(1 / 256, 0.7, 20)  # of the log's span
 UNINFORMED = 0.9  # of the prior's spread. A standard error above it is the prior's own
 
 
@@ -36,10 +37,14 @@ def _lives(spans: Sequences) -> Listed:
 
 
 def _regression(spans: Sequences, names: list[str], edges: Array) -> tuple[Regression, Array]:
-    """With the periods' factors as its only coefficients; and the covariates [cells, names]."""
+    """With the factors of periods and ages as its only coefficients; and the covariates [cells, names]."""
     lives = _lives(spans)
-    by_period = Steps.shared(edges[1:-1], np.zeros(len(edges) - 1)).cut(lives.starts, lives.stops)
-    owners = lives.rows[by_period.rows]
+    span = edges[-1] - edges[0]
+    firsts = spans.times[spans.starts][lives.rows]
+    by_age = Steps.between(span * AGE_KNOTS).cut(lives.starts - firsts, lives.stops - firsts)
+    firsts = firsts[by_age.rows]
+    by_period = Steps.between(edges[1:-1]).cut(firsts + by_age.starts, firsts + by_age.stops)
+    owners = lives.rows[by_age.rows][by_period.rows]
     covariates, groups = own_covariates(spans, names)
     cells = covariates.cut(by_period.starts, by_period.stops, groups[spans.owners[owners]])
     owners = owners[cells.rows]
@@ -50,11 +55,15 @@ def _regression(spans: Sequences, names: list[str], edges: Array) -> tuple[Regre
     )
     cell_of_event = np.searchsorted(sort_keys(owners, cells.starts), event_keys, side="right") - 1
     periods = scipy.sparse.eye(len(edges) - 1, format="csr")[by_period.places[cells.rows]]
+    ages = scipy.sparse.eye(len(AGE_KNOTS) + 1, format="csr")[
+        by_age.places[by_period.rows][cells.rows]
+    ]
+    design = scipy.sparse.csr_array(scipy.sparse.hstack([periods, ages]))
     regression = Regression(
         counts=np.bincount(cell_of_event, minlength=len(owners)).astype(np.float64),
-        exposures=(cells.stops - cells.starts) / (edges[-1] - edges[0]) + 1e-12,
-        design=scipy.sparse.csr_array(periods),
-        precision=np.eye(len(edges) - 1) / PERIOD_SPREAD**2,
+        exposures=(cells.stops - cells.starts) / span + 1e-12,
+        design=design,
+        precision=np.eye(design.shape[1]) / PERIOD_SPREAD**2,
         groups=owners,
     )
     return regression, covariates.values[cells.places]
@@ -66,12 +75,8 @@ def _unknown(name: str) -> Effect:
 
 def _estimated(regression: Regression, values: Array, names: list[str]) -> list[Effect]:
     """Of all these covariates together. One is marked as kept if it gains clearly beside the others."""
-    known = np.ma.masked_invalid(values)
-    usual = np.ma.filled(np.ma.average(known, 0, regression.exposures), 0)
-    centred = (known - usual).filled(0)
-    spreads = np.sqrt(np.average(centred**2, 0, regression.exposures))
-    units = np.where(spreads > 1e-9 * np.abs(usual), 2 * spreads / COVARIATE, np.inf)
-    design = scipy.sparse.hstack([scipy.sparse.csr_array(centred / units), regression.design])
+    terms, usual, units = Standardised.of(values, regression.exposures).with_prior(COVARIATE)
+    design = scipy.sparse.hstack([scipy.sparse.csr_array(terms), regression.design])
     precision = scipy.linalg.block_diag(np.eye(len(names)), regression.precision)
     regression = regression._replace(design=scipy.sparse.csr_array(design), precision=precision)
     estimate = regression.fit()
@@ -108,7 +113,7 @@ def fit_own_effects(spans: Sequences, names: list[str], edges: Array) -> list[Ef
     spans = spans[np.flatnonzero(spans.lengths > 2)]
     if not (len(spans) and names):
         return [_unknown(name) for name in names]
-    spans = spans[sampled_rows(spans, 4 * MOST_EVENTS)]
+    spans = spans[sampled_rows(spans, 2 * SAMPLED_EVENTS)]
     stride = math.ceil(len(spans) * len(edges) / MOST_CELLS)
     regression, values = _regression(spans, names, np.append(edges[:-1:stride], edges[-1]))
 

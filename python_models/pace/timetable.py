@@ -12,10 +12,10 @@ from python_models.clock.zones import DAY_SECONDS, WallClock
 from python_models.data.covariates import Covariates
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array
-from python_models.pace.periods import watched_span
+from python_models.pace.common_clock import watched_span
 from python_models.settings import Record
 
-YEAR = 365.2425  # in days
+DAYS_OF_YEAR = 365.2425  # in days
 YEARS_AHEAD = 30  # for which the season and a country's holidays are laid out
 HARMONICS = 6
 SEASON_TERMS = [f"{wave} {n}" for n in range(1, HARMONICS + 1) for wave in ("cos", "sin")]
@@ -37,7 +37,7 @@ def season_terms(names: Sequence[str], wall: WallClock, first: float, last: floa
     """These of `SEASON_TERMS`, day by day between two times."""
     first_day, last_day = day_numbers(np.array([first, last]), wall)
     days = np.arange(first_day, last_day + 1)
-    angles = 2 * np.pi * days[:, None] / YEAR * np.arange(1, HARMONICS + 1)
+    angles = 2 * np.pi * days[:, None] / DAYS_OF_YEAR * np.arange(1, HARMONICS + 1)
     terms = np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(days), -1)
     columns = [SEASON_TERMS.index(name) for name in names]
     return Steps.shared(day_starts(days[1:], wall), terms[:, columns])
@@ -90,7 +90,7 @@ class Timetable(Record):
         effects, names = _kept(self.season_effects)
         if effects and wall is not None:
             first, last = watched_span(data.sequences)
-            ahead = YEARS_AHEAD * YEAR * wall.day
+            ahead = YEARS_AHEAD * DAYS_OF_YEAR * wall.day
             parts.append((effects, season_terms(names, wall, first, last + ahead)))
         effects, names = _kept(self.holiday_effects)
         if effects and wall is not None and self.holidays is not None:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from python_models.clock.calendar import Calendar
-from python_models.clock.effect import Effect
+from python_models.clock.effect import Effect, Standardised
 from python_models.clock.steps import Steps
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array
@@ -19,9 +19,16 @@ from python_models.gate import FEWEST_GROUPS, Gain
 from python_models.pace import timetable
 from python_models.pace.baseline import Counts
 from python_models.pace.baseline_fitting import Fitted
-from python_models.pace.periods import cell_of, watched_span
+from python_models.pace.common_clock import watched_span
+from python_models.pace.overlaps import cell_of
 from python_models.pace.poisson import Estimate, Regression
-from python_models.pace.timetable import ANY_HOLIDAY, SEASON_TERMS, YEAR, Holidays, Timetable
+from python_models.pace.timetable import (
+    ANY_HOLIDAY,
+    DAYS_OF_YEAR,
+    SEASON_TERMS,
+    Holidays,
+    Timetable,
+)
 
 # Standard deviations of the priors, in log pace.
 BROAD_SEASON = 0.3
@@ -49,7 +56,7 @@ class Part(NamedTuple):
 
 def _season_parts(data: EventData, mode: str, first: float, last: float) -> list[Part]:
     wall = data.wall
-    years = 0 if wall is None else (last - first) / wall.day / YEAR
+    years = 0 if wall is None else (last - first) / wall.day / DAYS_OF_YEAR
     if wall is None or mode == "off" or (mode == "auto" and not LEAST_YEARS < years < MOST_YEARS):
         return []
     broad = SEASON_TERMS[:BROAD_TERMS]
@@ -90,24 +97,13 @@ def candidates(
     return parts
 
 
-class _Columns(NamedTuple):
-    """A part's values in the cells, less the usual ones, and in units that give a prior spread of 1."""
-
-    values: Array  # [cells, names]
-    usual: Array
-    units: Array
-
-    @classmethod
-    def of(cls, part: Part, starts: Array, weights: Array) -> "_Columns":
-        values = np.ma.masked_invalid(part.terms.at(starts))
-        usual = np.zeros(len(part.names))
-        units = np.full(len(part.names), 1 / part.spread)
-        if part.kind == "covariate":
-            usual = np.ma.filled(np.ma.average(values, 0, weights), 0)
-            spreads = np.sqrt(np.average((values - usual).filled(0) ** 2, 0, weights))
-            varies = spreads > 1e-9 * np.abs(usual)
-            units = np.where(varies, units * 2 * spreads, np.inf)
-        return cls((values - usual).filled(0) / units, usual, units)
+def _columns(part: Part, starts: Array, weights: Array) -> Standardised:
+    """A part's terms in the cells. Only covariates have units, and a usual value that is not 0."""
+    values = part.terms.at(starts)
+    terms = Standardised(values, np.zeros(len(part.names)), np.ones(len(part.names)))
+    if part.kind == "covariate":
+        terms = Standardised.of(values, weights)
+    return terms.with_prior(part.spread)
 
 
 @dataclass(frozen=True)
@@ -117,7 +113,7 @@ class _Cells:
     starts: Array  # in real time
     counts: Counts
     periods: Array
-    columns: list[_Columns]  # of each part
+    columns: list[Standardised]  # of each part
     level_precision: Array  # [periods, periods]: of the prior of the log level
     dispersion: float = 1.0  # how many times a Poisson count's variance the counts have
 
@@ -167,7 +163,7 @@ def _cells(parts: list[Part], fitted: Fitted, calendar: Calendar, period_edges: 
     watched = np.flatnonzero(counts.expected > 1e-9 * counts.expected.mean())
     starts = edges[watched]
     counts = Counts(counts.actual[watched], counts.expected[watched])
-    columns = [_Columns.of(part, starts, counts.expected) for part in parts]
+    columns = [_columns(part, starts, counts.expected) for part in parts]
     return _Cells(starts, counts, cell_of(period_edges, starts), columns, np.eye(0))
 
 
@@ -221,7 +217,7 @@ def fit_timetable(
     """From the events that a baseline, on the `calendar`'s clock, leaves unexplained."""
     cells = _cells(parts, fitted, calendar, period_edges)
     cells = cells.with_dispersion_beside(list(range(len(parts))))
-    chosen = _chosen(cells, parts, first_year_end=period_edges[0] + YEAR * day)
+    chosen = _chosen(cells, parts, first_year_end=period_edges[0] + DAYS_OF_YEAR * day)
     reported = [
         number
         for number, part in enumerate(parts)

@@ -39,8 +39,7 @@ class Waits(NamedTuple):
         begins = spans.times[after]
         ends = np.where(is_last, spans.at_risk_until()[owners], np.roll(begins, -1))
 
-        pieces = Steps.shared(np.array(knots), np.zeros(len(knots) + 1))
-        cut = pieces.cut(np.zeros(len(after)), ends - begins)
+        cut = Steps.between(np.array(knots)).cut(np.zeros(len(after)), ends - begins)
         waits = cut.rows
         ends_its_wait = np.diff(waits, append=-1) != 0
         segments = Segments(

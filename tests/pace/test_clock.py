@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from python_models.clock.ageing import Ageing
 from python_models.clock.clock import Clock
 from python_models.clock.steps import Steps
-from python_models.pace.periods import Overlaps
+from python_models.pace.overlaps import Overlaps
 
 TIMETABLE = Steps.shared(np.array([2.0, 4]), np.array([1.0, 3, 1]))
 LEVEL = Steps.shared(np.array([3.0]), np.array([1.0, 2]))

@@ -1,10 +1,14 @@
 """A level that drifts: it is followed, forecast, and paid for in the width of intervals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import python_models as jobs
+from python_models.forecasting.rollout import roll_out
+from python_models.jobs.data import on_model_clock
 from python_models.jobs.reader import RunReader
 from python_models.pace.baseline import Counts
 from python_models.pace.level import filter_level
@@ -77,6 +81,33 @@ def test_a_few_customers_are_forecast_at_the_level_of_all():
     few = run.expect(log[log["customer"] < 3], window="30d").set_index("customer")["expected"]
     of_all = run.expect(window="30d").set_index("customer")["expected"]
     assert few.tolist() == pytest.approx(of_all[few.index].tolist(), rel=1e-3)
+
+
+def test_a_quiet_customer_alone_does_not_turn_the_level_back():
+    log = before(shops.shop(doubling), 300)
+    log = log[(log["customer"] != 0) | (log["time"] < date(200))]
+    run = shops.fit(log, 300)
+    alone = run.expect(log[log["customer"] == 0], window="30d")["expected"].item()
+    of_all = run.expect(window="30d").set_index("customer")["expected"]
+    assert alone == pytest.approx(of_all[0], rel=1e-3)
+
+
+def test_another_log_over_the_same_dates_gets_a_warning():
+    run = shops.fit(shops.shop(doubling, customers=100), 300)
+    with pytest.warns(jobs.DataWarning, match="gives it its own drifting level"):
+        run.expect(before(shops.shop(customers=30, seed=1), 300), window="7d", samples=1)
+
+
+def test_a_forecast_that_is_scored_does_not_see_the_later_level():
+    """From day 60, the rate grows fourfold. At that of day 60 there are log(4) / 3 of the events."""
+    run = shops.fit(shops.shop(doubling, customers=1, rate=10), 300, "hawkes")
+    whole = on_model_clock(run, RunReader.of(run).read()).sequences
+    events = len(before(run.frame, 60))
+    history = replace(whole, stops=whole.starts + events, ends=None)
+    [(_, futures)] = roll_out(run.model, history, 32, 5000, windows=np.array([240 * logs.DAY]))
+    assert futures.lengths.double().mean() / (len(run.frame) - events) == pytest.approx(
+        np.log(4) / 3, abs=0.12
+    )
 
 
 STEADY_LOGS = {

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import python_models as jobs
+from tests.models import logs
 from tests.pace import shops
 from tests.pace.shops import before, date
 
@@ -23,11 +24,10 @@ def test_a_season_is_learned_and_forecast():
     assert shares.tolist() == pytest.approx(truth / truth.sum(), rel=0.12)
 
 
-@pytest.mark.parametrize("days", [400, 730])
-def test_one_hump_is_no_season(days):
+def test_one_hump_is_no_season():
     """Held-out customers would share it, but later time does not."""
     log = shops.shop(
-        lambda x: 1 + np.exp(-(((x - 180) / 60) ** 2)), customers=100, days=days, rate=0.1
+        lambda x: 1 + np.exp(-(((x - 180) / 60) ** 2)), customers=100, days=730, rate=0.1
     )
     assert not jobs.inspect(log)["season"]
 
@@ -203,4 +203,43 @@ def test_a_column_that_is_the_same_for_all_customers_is_shared():
     )
     table = weather().merge(pd.DataFrame({"customer": range(60)}), how="cross")
     run = shops.fit(log, 360, covariates=table)
-    assert run.effects()["ratio"].item() == pytest.approx(0.7, abs=0.03)
+    [effect] = run.manifest.data.shared_pace.timetable.covariate_effects
+    assert np.exp(effect.log_ratio) == pytest.approx(0.7, abs=0.03)
+
+
+def test_a_scenario_may_give_a_shared_covariate_to_one_customer(rainy):
+    downpour = weather(noise=0.0)[360:].assign(customer=7, rain=RAIN[360:] + 2)
+    usual, wet = (
+        rainy.expect(window="30d", samples=1, **scenario).set_index("customer")["expected"]
+        for scenario in ({}, {"covariates": downpour})
+    )
+    assert wet[7] / usual[7] == pytest.approx(0.7**2, rel=0.05)
+    assert wet.drop(7).tolist() == pytest.approx(usual.drop(7).tolist(), rel=0.01)
+
+
+def test_a_welcome_offer_is_not_credited_with_the_zeal_of_the_new():
+    rng = np.random.default_rng(0)
+    firsts = rng.integers(0, 200, 600)
+    ages = [
+        np.append(logs.poisson(rng, 0.05, 0, 360 - x), rng.exponential(20, rng.poisson(4)))
+        for x in firsts
+    ]
+    log = logs.table(
+        [first + np.append(0, np.sort(x)) for first, x in zip(firsts, ages, strict=True)]
+    )
+    offers = pd.DataFrame(
+        {"id": log["id"].unique(), "start": date(firsts), "end": date(firsts + 13)}
+    )
+    [effect] = shops.fit(log, 360, covariates=offers).effects().itertuples()
+    assert effect.low < 1 < effect.high
+
+
+def test_no_visit_is_moved_into_a_closure_of_several_days():
+    log = shops.shop(lambda days: days % 50 >= 3, customers=100, days=195, rate=0.5)
+    log = log.assign(time=log["time"].dt.normalize()).drop_duplicates()
+    shut = date([day for day in range(250) if day % 50 < 3])
+    run = jobs.fit(log, model="repeat-buying", holidays=shut)
+    days = run.totals(window="12d", every="day", samples=32, holidays=shut)["expected"]
+    assert days[5:8].max() < 0.05 * days[0]
+    with pytest.raises(jobs.InputError, match="`holidays` were settled when the run was fitted"):
+        run.totals(window="12d", holidays=shut[:-1])

@@ -88,6 +88,12 @@ def test_periods_are_the_calendars_or_count_from_now(every, edges, growing):
     assert table["end"].dt.strftime("%m-%d").tolist() == edges[1:]
 
 
+def test_the_hour_that_summer_time_skips_is_no_period():
+    log = logs.office_hours("Europe/Berlin", users=5, days=80)
+    table = jobs.fit(log, model="hawkes").totals(until="2023-03-27", every="hour", samples=1)
+    assert ((table["end"] - table["start"])[1:] == pd.Timedelta(hours=1)).all()
+
+
 def test_each_day_has_the_pace_of_its_weekday():
     run = jobs.fit(logs.office_hours(), model="hawkes")
     table = run.totals(window="9d", every="day", samples=32)[1:8].set_index("start")

@@ -1,6 +1,6 @@
 """Reads a table of outside series into `Covariates`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -89,16 +89,31 @@ class _AsRead(NamedTuple):
         return self.covariates.names == [LISTED_DAY]
 
 
-def _with_unlisted(covariates: Covariates) -> Covariates:
-    """Of a table of dates. A sequence without rows has no listed day."""
-    groups = np.where(covariates.groups == NO_ROWS, len(covariates.times), covariates.groups)
-    return replace(
-        covariates,
-        times=[*covariates.times, np.array([-np.inf])],
-        values=[*covariates.values, np.zeros((1, 1))],
-        groups=groups,
-        known_until=np.append(covariates.known_until, np.inf),
-    )
+class _Series(NamedTuple):
+    """The covariates of one group."""
+
+    times: Array
+    values: Array
+    known_until: float
+
+    @classmethod
+    def of(cls, covariates: Covariates, group: int) -> "_Series":
+        return cls(covariates.times[group], covariates.values[group], covariates.known_until[group])
+
+    def followed_by(self, later: "_Series", begin: float) -> "_Series":
+        before = self.times < begin
+        later_times = np.maximum(later.times, begin)
+        after = np.diff(later_times, append=np.inf) > 0  # of those moved to `begin`, only the last
+        return _Series(
+            times=np.append(self.times[before], later_times[after]),
+            values=np.vstack([self.values[before], later.values[after]]),
+            known_until=later.known_until,
+        )
+
+
+def _of_series(names: list[str], series: list[_Series], groups: Array) -> Covariates:
+    times, values, known_until = zip(*series, strict=True)
+    return Covariates(names, list(times), list(values), groups, np.array(known_until))
 
 
 def _continued(earlier: Covariates, later: _AsRead) -> Covariates:
@@ -107,26 +122,25 @@ def _continued(earlier: Covariates, later: _AsRead) -> Covariates:
     begins = np.array([times[np.isfinite(times)].min(initial=np.inf) for times in new.times])
     if later.lists_days:
         begins[:] = begins.min()
-    pairs, groups = np.unique(
-        np.stack([earlier.groups, new.groups], 1), axis=0, return_inverse=True
-    )
-    times, values, known_until = [], [], []
-    for old_group, new_group in pairs:
-        begin = np.inf if new_group == NO_ROWS else begins[new_group]
-        old_times = earlier.times[old_group]
-        before = (old_times < begin) & (old_group != NO_ROWS)
-        new_times = np.maximum(new.times[new_group], begin if before.any() else -np.inf)
-        after = (np.diff(new_times, append=np.inf) > 0) if new_group != NO_ROWS else slice(0)
-        times.append(np.append(old_times[before], new_times[after]))
-        values.append(np.vstack([earlier.values[old_group][before], new.values[new_group][after]]))
-        ends = (
-            earlier.known_until[old_group] if new_group == NO_ROWS else new.known_until[new_group]
+
+    def joined(old_group: int, new_group: int) -> _Series:
+        if new_group == NO_ROWS:
+            return _Series.of(earlier, old_group)
+        if old_group == NO_ROWS:
+            return _Series.of(new, new_group)
+        return _Series.of(earlier, old_group).followed_by(
+            _Series.of(new, new_group), begins[new_group]
         )
-        known_until.append(ends)
-    groups = np.where(
-        (earlier.groups == NO_ROWS) & (new.groups == NO_ROWS), NO_ROWS, groups.ravel()
-    )
-    return Covariates(new.names, times, values, groups, np.array(known_until))
+
+    both = np.stack([earlier.groups, new.groups], 1)
+    pairs, groups = np.unique(both, axis=0, return_inverse=True)
+    groups = np.where((both == NO_ROWS).all(1), NO_ROWS, groups.ravel())
+    return _of_series(new.names, [joined(*pair) for pair in pairs], groups)
+
+
+def _rows_by_group(codes: Array, times: Array) -> list[Array]:
+    """Each group's in order of time."""
+    return np.split(np.lexsort([times, codes]), np.cumsum(np.bincount(codes))[:-1])
 
 
 @dataclass(frozen=True)
@@ -179,6 +193,43 @@ class CovariateReader:
             )
         return side_table.dates_of(table, self.time_style, self.wall)
 
+    def _groups(self, table: Table, id_column: str | None) -> tuple[Array, Array]:
+        """The group of each row, and that of each sequence. Without an id column, there is one."""
+        if id_column is None:
+            return np.zeros(len(table), int), np.zeros(len(self.ids), int)
+        codes, labels = table.labels(id_column)
+        groups = pd.Index(labels).get_indexer(pd.Index(self.ids))
+        if self.wanted is None and (groups == NO_ROWS).all():
+            every_row = np.ones(len(table), bool)
+            table.refuse(id_column, every_row, "is no sequence of the log, nor is any other")
+        return codes, groups
+
+    def _of_dates(self, times: Array, codes: Array, groups: Array) -> Covariates:
+        """For the pace, a sequence without rows has no listed day."""
+        notes.guess("with no numeric column, it is a calendar: 1 for a day from each date")
+        day = 86400 / UNITS[str(self.time_style.unit)]
+        series = [
+            _Series(*_listed_days(times[rows], day), np.inf)
+            for rows in _rows_by_group(codes, times)
+        ]
+        if self.rules.covariates_set_pace and (groups == NO_ROWS).any():
+            groups = np.where(groups == NO_ROWS, len(series), groups)
+            series.append(_Series(np.array([-np.inf]), np.zeros((1, 1)), np.inf))
+        return _of_series([LISTED_DAY], series, groups)
+
+    def _of_numbers(
+        self, values: pd.DataFrame, times: Array, codes: Array, groups: Array
+    ) -> Covariates:
+        """For the pace, a last row holds for a usual step."""
+        by_group = _rows_by_group(codes, times)
+        order = np.concatenate(by_group)
+        filled = values.iloc[order].groupby(codes[order]).ffill().sort_index().to_numpy()
+        step = (
+            _usual_step([times[rows] for rows in by_group]) if self.rules.covariates_set_pace else 0
+        )
+        series = [_Series(times[rows], filled[rows], times[rows[-1]] + step) for rows in by_group]
+        return _of_series(list(values), series, groups)
+
     def _table(self, options: ReadOptions) -> _AsRead:
         table = side_table.read(options, "covariates", self.time_style, self.rules)
         dates = self._dates(table)
@@ -189,45 +240,16 @@ class CovariateReader:
         free = [] if dates.are_intervals else [c for c in free if not table.is_counter(c)]
         columns = _columns(table, free, self.wanted)
         names = _names(table, list(columns), self.wanted, self.time_style)
-        codes, groups = np.zeros(len(table), int), np.zeros(len(self.ids), int)
-        if id_column is not None:
-            codes, labels = table.labels(id_column)
-            groups = pd.Index(labels).get_indexer(pd.Index(self.ids))
-            if self.wanted is None and (groups == NO_ROWS).all():
-                table.refuse(
-                    id_column,
-                    np.ones(len(table), bool),
-                    "is no sequence of the log, nor is any other",
-                )
-
-        times = dates.times
-        codes = codes[dates.rows]
-        order = np.lexsort([times, codes])
-        rows_by_group = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+        codes, groups = self._groups(table, id_column)
         if not columns:
-            notes.guess("with no numeric column, it is a calendar: 1 for a day from each date")
-            day = 86400 / UNITS[str(self.time_style.unit)]
-            edges, values = zip(
-                *(_listed_days(times[rows], day) for rows in rows_by_group), strict=True
+            return _AsRead(
+                table.name, id_column, self._of_dates(dates.times, codes[dates.rows], groups)
             )
-            listed = Covariates(
-                names, list(edges), list(values), groups, np.full(len(edges), np.inf)
-            )
-            fills_gaps = self.rules.covariates_set_pace and (groups == NO_ROWS).any()
-            return _AsRead(table.name, id_column, _with_unlisted(listed) if fills_gaps else listed)
-        _refuse_repeats(table, dates.columns[0], times, codes, order)
-        matrix = pd.DataFrame({name: columns[name] for name in names}).iloc[order]
-        filled = matrix.groupby(codes[order]).ffill().to_numpy()
-        times_by_group = [times[rows] for rows in rows_by_group]
-        last_step = _usual_step(times_by_group) if self.rules.covariates_set_pace else 0
-        covariates = Covariates(
-            names=names,
-            times=times_by_group,
-            values=np.split(filled, np.cumsum(np.bincount(codes))[:-1]),
-            groups=groups,
-            known_until=np.array([of_group[-1] + last_step for of_group in times_by_group]),
+        _refuse_repeats(
+            table, dates.columns[0], dates.times, codes, np.lexsort([dates.times, codes])
         )
-        return _AsRead(table.name, id_column, covariates)
+        values = pd.DataFrame({name: columns[name] for name in names})
+        return _AsRead(table.name, id_column, self._of_numbers(values, dates.times, codes, groups))
 
     def _check_cover(self, name: str, covariates: Covariates) -> None:
         events = self.events
