@@ -10,14 +10,19 @@ from torch import Tensor
 from python_models.data.sequences import Array, Sequences
 from python_models.data.statistics import EventStatistics
 from python_models.events.parts.traits import traits_of
-from python_models.events.repeat_buying.law import RepeatLaw
+from python_models.events.repeat_buying.law import RepeatLaw, remembered_count, remembered_sums
 from python_models.gate import Gain
 
 MOST_SEQUENCES = 20_000  # that are fitted
 LAPSE_RULE = np.polynomial.legendre.leggauss(20)  # integrates over when a silent sequence lapsed
 FEW_LEAVE = 1e-4  # the odds of leaving at the first event, unless the data shows more
+SHORTEST_GAP = 1e-6  # in mean gaps, so that a tie has a log
+NEARLY_REGULAR = 1.15
 LEAST_REGULARITY = 1.3
 MOST_REGULARITY = 8.0
+# The likelihood may ask for more, to follow the noise from gap to gap. But one long gap then slows a
+# sequence for good, and counts over many gaps come out up to a seventh too low.
+MOST_FORGETTING = 1 / 8
 BG_NBD = RepeatLaw(r=1, alpha=1, a=1, b=3, first_odds=FEW_LEAVE)
 NEVER_ENDS = RepeatLaw(r=1, alpha=1, a=1e-12, b=1, first_odds=1e-12)
 
@@ -59,6 +64,7 @@ class _Parameters(NamedTuple):
     s: Tensor
     beta: Tensor
     regularity: Tensor
+    forgetting: Tensor
     rate_effects: Tensor
     ending_effects: Tensor
 
@@ -82,16 +88,54 @@ def _operational_time(customers: RecencyFrequency, regularity: Tensor) -> tuple[
     """Of each sequence at its last event, and the sum of its log speeds at all events."""
     if customers.gaps is None or (regularity == 1 and not regularity.requires_grad):
         return torch.tensor(customers.last), torch.zeros(())
-    log_gaps = torch.tensor(customers.gaps).clamp(min=1e-6).log()
+    log_gaps = torch.tensor(customers.gaps).clamp(min=SHORTEST_GAP).log()
     owners = torch.repeat_interleave(torch.tensor(customers.repeats))
     spent = (regularity * log_gaps).exp()
     totals = log_gaps.new_zeros(len(customers.repeats)).index_add(0, owners, spent)
     return totals, (regularity.log() + (regularity - 1) * log_gaps).sum()
 
 
+class _Rates(NamedTuple):
+    """What its gaps tell of each sequence's rate, which is Gamma(shape, scale) after the last."""
+
+    shape: Tensor
+    scale: Tensor
+    log_likelihood: Tensor  # of all gaps
+
+
+def _steady_rates(law: _Parameters, customers: RecencyFrequency, alpha: Tensor) -> _Rates:
+    repeats = torch.tensor(customers.repeats).double()
+    operational_time, log_speeds = _operational_time(customers, law.regularity)
+    shape = law.r + repeats
+    counts = shape.lgamma() - law.r.lgamma() - repeats * alpha.log()
+    counts = counts - shape * torch.log1p(operational_time / alpha)
+    return _Rates(shape, alpha + operational_time, counts.sum() + log_speeds)
+
+
+def _drifting_rates(law: _Parameters, customers: RecencyFrequency, alpha: Tensor) -> _Rates:
+    """Each gap is scored by what is remembered of those before it."""
+    repeats = torch.tensor(customers.repeats)
+    owners = torch.repeat_interleave(repeats)
+    stops = repeats.cumsum(0)
+    places = torch.arange(len(owners)) - (stops - repeats)[owners]
+    log_gaps = torch.tensor(customers.gaps).clamp(min=SHORTEST_GAP).log()
+    spent = (law.regularity * log_gaps).exp()
+    time_after = remembered_sums(spent, places, law.forgetting)
+    time_before = time_after.roll(1) * (places > 0)
+
+    shapes = law.r + remembered_count(places, law.forgetting)
+    scales = alpha[owners] + time_before
+    log_speeds = law.regularity.log() + (law.regularity - 1) * log_gaps
+    log_densities = log_speeds + (shapes / scales).log() - (shapes + 1) * (spent / scales).log1p()
+    return _Rates(
+        shape=law.r + remembered_count(repeats, law.forgetting),
+        scale=alpha + time_after[stops - 1] * (repeats > 0),
+        log_likelihood=log_densities.sum(),
+    )
+
+
 def _log_likelihood(law: _Parameters, customers: RecencyFrequency) -> Tensor:
     """Of each sequence's events, of its staying through them, and of its last silence."""
-    r = law.r
     b = law.b
     s = law.s
     regularity = law.regularity
@@ -103,16 +147,14 @@ def _log_likelihood(law: _Parameters, customers: RecencyFrequency) -> Tensor:
     a = law.a * ending_factor
     first_odds = law.first_odds * ending_factor
     beta = law.beta / ending_factor
-    operational_time, log_speeds = _operational_time(customers, regularity)
 
-    counts = (r + repeats).lgamma() - r.lgamma() - repeats * alpha.log()
-    counts = counts - (r + repeats) * torch.log1p(operational_time / alpha)
+    rates = (_drifting_rates if law.forgetting > 0 else _steady_rates)(law, customers, alpha)
     stayed = _log_beta(a, b + repeats) - _log_beta(a, b) - first_odds.log1p()
     stayed = stayed - s * torch.log1p(last / beta)
 
     # The Gamma laws of the rate and of lapsing, given the events.
-    shape = (r + repeats)[:, None]
-    scale = (alpha + operational_time)[:, None]
+    shape = rates.shape[:, None]
+    scale = rates.scale[:, None]
     lifetime = (beta + last)[:, None]
 
     def still_waiting(waits: Tensor) -> Tensor:
@@ -129,7 +171,7 @@ def _log_likelihood(law: _Parameters, customers: RecencyFrequency) -> Tensor:
         waits = near * torch.expm1(span * (nodes + 1) / 2)
         lapsed = still_waiting(waits) * s / (lifetime + waits)
         silent = silent + (lapsed * (waits + near) * span * weights / 2).sum(1)
-    return (counts + stayed + silent.log()).sum() + log_speeds
+    return rates.log_likelihood + (stayed + silent.log()).sum()
 
 
 def _log_prior(law: _Parameters) -> Tensor:
@@ -148,6 +190,7 @@ def fitted_numbers(law: RepeatLaw) -> list[str]:
         "b": law.a != NEVER_ENDS.a,
         "first_odds": law.first_odds not in (FEW_LEAVE, NEVER_ENDS.first_odds),
         "regularity": law.regularity != 1,
+        "forgetting": law.forgetting > 0,
         "s": law.s > 0,
         "beta": law.s > 0,
     }
@@ -174,7 +217,11 @@ def _maximise(customers: RecencyFrequency, start: RepeatLaw) -> Fit:
         loss = -(_log_likelihood(law, customers) + _log_prior(law)) / len(customers.repeats)
         return loss.item(), torch.autograd.grad(loss, point)[0].nan_to_num().numpy()
 
-    limits = {"regularity": (0, np.log(MOST_REGULARITY)), "alpha": (-40, 40)}
+    limits = {
+        "regularity": (0, np.log(MOST_REGULARITY)),
+        "forgetting": (-14, np.log(MOST_FORGETTING)),
+        "alpha": (-40, 40),
+    }
     result = scipy.optimize.minimize(
         loss_and_gradient,
         [given[name].log().item() for name in free] + effects,
@@ -225,4 +272,13 @@ def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:
         lapsing = with_part(s=1.0, beta=2 * float(customers.watched.max()))
         if Gain.fitted(lapsing.score - best.score, numbers=2).is_any:
             best = lapsing
+    # Forgetting comes last, as it is the slowest to fit.
+    if customers.gaps is None or customers.repeats.max() < 2:
+        return best.law
+    best = if_clearly_better(with_part(forgetting=MOST_FORGETTING / 2))
+    if NEARLY_REGULAR <= regular.law.regularity < LEAST_REGULARITY:
+        # Drift makes gaps less regular, and regular gaps hide drift, so both may only show together.
+        both = with_part(regularity=1.5, forgetting=MOST_FORGETTING / 2)
+        if both.law.regularity >= LEAST_REGULARITY:
+            best = if_clearly_better(both, numbers=2)
     return best.law

@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from python_models import devices
+from python_models.events.parts.scan import linear_scan
 from python_models.settings import Record
 
 NODES = 48  # of each integral in `count_given_any`
@@ -29,13 +30,30 @@ class Standing(NamedTuple):
 
     repeats: Tensor  # how many events came before it
     ages: Tensor  # since the first event
-    operational_time: Tensor  # since the first event
+    operational_time: Tensor  # since the first event, less what the law has forgotten
     traits: Tensor  # [..., Z]
 
 
 class NextEvent(NamedTuple):
     log_odds: Tensor  # [...]: that none comes
     rates: Tensor  # [..., P]: in each piece, given that one does
+
+
+def remembered_count(repeats: Tensor, forgetting: Tensor | float) -> Tensor:
+    """The number of gaps, of which each counts for 1 - forgetting times as much as the next."""
+    if not forgetting:
+        return repeats
+    return (1 - (1 - forgetting) ** repeats.double()) / forgetting
+
+
+def remembered_sums(values: Tensor, places: Tensor, forgetting: Tensor | float) -> Tensor:
+    """Running sums with those weights, of sequences that lie one after another.
+
+    `places` [values] count from 0 in each sequence.
+    """
+    kept = (places > 0).to(values) * (1 - forgetting)
+    longest = int(places.max()) + 1 if len(places) else 0
+    return linear_scan(kept[None], values[None], longest)[0]
 
 
 def _fading(start: Tensor, knots: Tensor, speeds: Tensor) -> Tensor:
@@ -66,6 +84,9 @@ class RepeatLaw(Record):
     A sequence ends at its first event with `first_odds`, after each repeat with a chance that is
     Beta(a, b), and at any time at a rate that is Gamma(s, beta). Traits multiply the rate, and all
     three ways to end, by exp(traits . effects).
+
+    A rate may drift. At each event, the share `forgetting` of what the earlier gaps told of it is
+    then lost: both their count and their operational time are discounted.
     """
 
     r: float = Field(gt=0)
@@ -76,6 +97,7 @@ class RepeatLaw(Record):
     s: float = Field(0, ge=0)
     beta: float = Field(1, gt=0)
     regularity: float = Field(1, ge=1)
+    forgetting: float = Field(0, ge=0, lt=1)
     rate_effects: list[float] = Field(default_factory=list)
     ending_effects: list[float] = Field(default_factory=list)
 
@@ -88,7 +110,7 @@ class RepeatLaw(Record):
     def usual_operational_time(self, repeats: Tensor, ages: Tensor) -> Tensor:
         """Of sequences whose gaps are known only by their number and their sum."""
         scales = ages / repeats.clamp(min=1) / math.gamma(1 + 1 / self.regularity)
-        return repeats * scales**self.regularity
+        return remembered_count(repeats, self.forgetting) * scales**self.regularity
 
     def next_event(
         self, standing: Standing, knots: Tensor, speeds: Tensor, watched: Tensor | None = None
@@ -104,7 +126,8 @@ class RepeatLaw(Record):
         fading = _fading(self.alpha / rate_factor + operational_time, knots, speeds)
         later = self.a / (self.b + (repeats.double() - 1).clamp(min=0))
         odds = ending_factor * torch.where(repeats > 0, later, self.first_odds)
-        event = NextEvent(odds.log(), (self.r + repeats[..., None]) * fading)
+        shape = self.r + remembered_count(repeats, self.forgetting)
+        event = NextEvent(odds.log(), shape[..., None] * fading)
         if not self.s:
             return event
         watched = torch.ones_like(knots) if watched is None else watched
@@ -112,10 +135,11 @@ class RepeatLaw(Record):
         return _against_lapses(event, lapses, knots)
 
     def count_given_any(self, now: Standing, ahead: Tensor) -> Tensor:
-        """[...]: the mean count in the time `ahead` of `now`, if it is not 0. For regularity 1.
+        """[...]: the mean count in the time `ahead` of `now`, if it is not 0.
 
-        One that stays for a time u, and leaves after an event with the chance p, has
-        (1 - (1 + p u / scale) ** -shape) / p events. With p = 1, that is the chance of any.
+        It holds for regularity 1, without forgetting. One that stays for a time u, and leaves after an
+        event with the chance p, has (1 - (1 + p u / scale) ** -shape) / p events. With p = 1, that is
+        the chance of any.
         """
         nodes, weights = map(ahead.new_tensor, np.polynomial.legendre.leggauss(NODES))
         levels = (nodes + 1) / 2

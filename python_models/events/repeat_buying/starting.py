@@ -3,7 +3,6 @@
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 import torch
 
 from python_models.data.events.dataset import EventData
@@ -13,7 +12,7 @@ from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
 from python_models.events.parts.traits import traits_of
 from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_repeat_law
-from python_models.events.repeat_buying.law import RepeatLaw, Standing
+from python_models.events.repeat_buying.law import RepeatLaw, Standing, remembered_sums
 from python_models.gate import Gain
 
 LEAST_SEQUENCES = 20
@@ -21,14 +20,16 @@ ENOUGH_EVENTS = 1000  # in validation, to tell a small gain from none
 PIECES = 16  # of the laws that are compared
 
 
-def _operational_times(spans: Sequences, mean_gap: float, regularity: float) -> Array:
+def _operational_times(spans: Sequences, mean_gap: float, law: RepeatLaw) -> Array:
     """At every event of the spans' sequences, since its sequence's first event."""
     events = ranges(spans.origins, spans.stops)
     owners = np.repeat(np.arange(len(spans)), spans.stops - spans.origins)
     earlier = np.maximum(events - 1, spans.origins[owners])
     gaps = spans.time_watched(spans.times[earlier], spans.times[events], owners) / mean_gap
+    spent = torch.tensor(gaps**law.regularity)
+    places = torch.tensor(events - spans.origins[owners])
     times = np.zeros(len(spans.times))
-    times[events] = pd.Series(gaps**regularity).groupby(owners).cumsum()
+    times[events] = remembered_sums(spent, places, law.forgetting).numpy()
     return times
 
 
@@ -38,8 +39,8 @@ def _standing(
     """At the start of each gap."""
     ages = torch.tensor(gaps.ages)
     operational_time = ages
-    if law.regularity != 1:
-        at_events = _operational_times(spans, statistics.mean_gap, law.regularity)
+    if law.regularity != 1 or law.forgetting:
+        at_events = _operational_times(spans, statistics.mean_gap, law)
         operational_time = torch.tensor(at_events[gaps.after])
     features = None if spans.features is None else torch.tensor(spans.features[gaps.after])
     traits = traits_of(statistics, features, ages)

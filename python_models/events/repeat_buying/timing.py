@@ -11,6 +11,7 @@ from python_models.data.sequences import Array
 from python_models.data.statistics import EventStatistics
 from python_models.events.abilities import CountFormula, ForecastWindow
 from python_models.events.laws.unwatched import PausesAhead
+from python_models.events.parts.scan import linear_scan
 from python_models.events.parts.traits import traits_of
 from python_models.events.repeat_buying.law import NextEvent, RepeatLaw, Standing
 from python_models.events.scope import Scope
@@ -61,12 +62,18 @@ class RepeatTiming(nn.Module):
 
     def _operational_time(self, speeds: Tensor, scope: Scope, watched: _Watched) -> Tensor:
         """[B, N]: since each sequence's first event. The state is that time, and then the speeds."""
+        forgetting = self.law.forgetting
+
+        def running_sums(spent: Tensor) -> Tensor:
+            if not forgetting:
+                return spent.cumsum(1)
+            return linear_scan(torch.full_like(spent[:1], 1 - forgetting), spent)
 
         def whole() -> Tensor:
             next_gaps = scope.gaps.roll(-1, 1)
             spent = (speeds * exposure(self.knots, next_gaps)).sum(-1, keepdim=True)
             spent = spent if watched.of_gaps is None else spent * watched.of_gaps.roll(-1, 1)
-            elapsed = nn.functional.pad(spent[:, :-1].cumsum(1), (0, 0, 1, 0))
+            elapsed = nn.functional.pad(running_sums(spent[:, :-1]), (0, 0, 1, 0))
             return torch.cat([elapsed, speeds], -1)
 
         def step(before: Tensor) -> Tensor:
@@ -74,9 +81,11 @@ class RepeatTiming(nn.Module):
             last_speeds = before[..., 1:]
             spent = (last_speeds * exposure(self.knots, scope.gaps)).sum(-1, keepdim=True)
             spent = spent if watched.of_gaps is None else spent * watched.of_gaps
-            return torch.cat([elapsed + spent, speeds], -1)
+            return torch.cat([spent.add(elapsed, alpha=1 - forgetting), speeds], -1)
 
         out_of_sight = self.law.usual_operational_time(scope.background.skipped, watched.first_ages)
+        if forgetting:
+            out_of_sight = out_of_sight * (1 - forgetting) ** scope.positions.double()
         return out_of_sight + scope.carry(self, whole, step)[..., 0]
 
     def forward(self, scope: Scope, speed_factors: Tensor | None = None) -> NextEvent:
@@ -100,7 +109,8 @@ class RepeatTiming(nn.Module):
 
     def count_formula(self) -> CountFormula | None:
         """It holds without `speed_factors`, and gives [B, 1]."""
-        return self._mean_counts if self.law.regularity == 1 else None
+        is_poisson = self.law.regularity == 1 and not self.law.forgetting
+        return self._mean_counts if is_poisson else None
 
     def _mean_counts(self, window: ForecastWindow) -> Tensor:
         scope = window.scope
