@@ -69,6 +69,10 @@ def test_steady_rates_are_not_forgotten():
     assert "forgetting" not in fit(drifting_buyers(forgetting=0)).model.estimates
 
 
+def test_bursts_at_a_steady_rate_are_not_taken_for_drift():
+    assert "forgetting" not in fit(logs.alarms()).model.estimates
+
+
 def test_the_memory_is_never_of_a_gap_or_two():
     law = fit(drifting_buyers(forgetting=0.5)).model.estimates
     assert law["forgetting"] == pytest.approx(MOST_FORGETTING)

@@ -244,7 +244,9 @@ def gain_from_leaving(customers: RecencyFrequency) -> Gain:
     return Gain.fitted(gain, numbers=2)
 
 
-def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:
+def fit_repeat_law(
+    customers: RecencyFrequency, can_end: bool, can_forget: bool = True
+) -> RepeatLaw:
     """Adds one part after another, and keeps those that gain."""
     best = _maximise(customers, BG_NBD if can_end else NEVER_ENDS)
 
@@ -273,7 +275,7 @@ def fit_repeat_law(customers: RecencyFrequency, can_end: bool) -> RepeatLaw:
         if Gain.fitted(lapsing.score - best.score, numbers=2).is_any:
             best = lapsing
     # Forgetting comes last, as it is the slowest to fit.
-    if customers.gaps is None or customers.repeats.max() < 2:
+    if not can_forget or customers.gaps is None or customers.repeats.max() < 2:
         return best.law
     best = if_clearly_better(with_part(forgetting=MOST_FORGETTING / 2))
     if NEARLY_REGULAR <= regular.law.regularity < LEAST_REGULARITY:

@@ -17,11 +17,11 @@ from python_models.events.laws.steps import LEAST_LOG_RATE, StepsLaw
 from python_models.events.parts.starting_values import type_shares
 from python_models.events.repeat_buying.fitting import (
     RecencyFrequency,
-    fit_repeat_law,
     fitted_numbers,
     gain_from_leaving,
 )
 from python_models.events.repeat_buying.law import RepeatLaw
+from python_models.events.repeat_buying.starting import fit_law_to
 from python_models.events.repeat_buying.timing import RepeatTiming
 from python_models.events.scope import Scope
 
@@ -57,7 +57,7 @@ def _fitted(
     plain = plain.with_ending_odds([0.0] * (2 * plain.num_types + 2) if can_end else None)
     return RepeatBuyingStatistics(
         **plain.model_dump(include=set(EventStatistics.model_fields)),
-        law=fit_repeat_law(customers, can_end),
+        law=fit_law_to(spans, plain, can_end),
         type_shares=type_shares(spans, plain.num_types).tolist(),
     )
 

@@ -57,6 +57,26 @@ def piecewise_fit_around(
     return PiecewiseFit(gaps, knots, event.rates.numpy(), event.log_odds.numpy())
 
 
+def fit_law_to(spans: Sequences, statistics: EventStatistics, can_end: bool) -> RepeatLaw:
+    """With forgetting only if that still gains once each piece of the gap has a factor.
+
+    Forgetting widens the law of a gap, so it also gains from bursts at a steady rate. The factors
+    explain those, and leave the gain that comes from drift.
+    """
+    customers = RecencyFrequency.of(spans, statistics)
+    law = fit_repeat_law(customers, can_end)
+    if not law.forgetting:
+        return law
+    steady = fit_repeat_law(customers, can_end, can_forget=False)
+    knots = statistics.knots_through_silence(PIECES)
+
+    def score_with_factors(candidate: RepeatLaw) -> float:
+        fit = piecewise_fit_around(candidate, spans, statistics, knots)
+        return fit.log_likelihood(fit.best_rates()).sum()
+
+    return max(steady, law, key=score_with_factors)
+
+
 def _gain_as_a_start(
     law: RepeatLaw, train: Sequences, valid: Sequences, statistics: EventStatistics
 ) -> Gain:
@@ -80,8 +100,7 @@ def choose_starting_law(
         return None
 
     def fitted_to(spans: Sequences) -> RepeatLaw:
-        can_end = statistics.ending_odds is not None
-        return fit_repeat_law(RecencyFrequency.of(spans, statistics), can_end)
+        return fit_law_to(spans, statistics, can_end=statistics.ending_odds is not None)
 
     if mode == "auto":
         if np.count_nonzero(train.lengths) < LEAST_SEQUENCES:
