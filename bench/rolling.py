@@ -4,10 +4,12 @@ It writes the table `rolling` of bench/results/totals.md, if no log is named.
 """
 
 import itertools
+import multiprocessing
 import statistics
 import sys
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +26,7 @@ from tppkernels import models
 
 WINDOWS = 13
 LEVEL = 0.8
+SAMPLES = 128  # the default is up to eight times as many, and as slow
 PAST_ERRORS = 26  # of the last window, whose quantiles give its interval
 DAY = pd.Timedelta(days=1)
 Rows = list[list[object]]
@@ -54,8 +57,8 @@ class Log:
             "time", kind="stable"
         )
 
-    def cuts(self, events: pd.DataFrame, windows_earlier: int) -> pd.DatetimeIndex:
-        """The edges of the windows, each at a midnight."""
+    def cuts(self, events: pd.DataFrame, windows_earlier: int = 0) -> pd.DatetimeIndex:
+        """The edges of the windows, each at a midnight. Choices of method are made on earlier ones."""
         end = pd.Timestamp(self.last_day or events["time"].max()).normalize() + DAY
         window = self.window_days * DAY
         return pd.date_range(end=end - windows_earlier * window, periods=WINDOWS + 1, freq=window)
@@ -133,16 +136,16 @@ def _as_read(past: pd.DataFrame, cut: pd.Timestamp) -> dict[str, object]:
     return {"id_column": "id", "type_column": "type", "end_time": end}
 
 
-def rolled(log: Log, windows_earlier: int = 0, seed: int = 0) -> Iterator[Window]:
+def rolled(log: Log) -> Iterator[Window]:
     """Fits once, and then gives the run the log so far for each window."""
     events = log.events()
-    cuts = log.cuts(events, windows_earlier)
+    cuts = log.cuts(events)
     first_past = events[events["time"] < cuts[0]]
-    run = models.fit(first_past, final=True, seed=seed, **_as_read(first_past, cuts[0]))
+    run = models.fit(first_past, final=True, **_as_read(first_past, cuts[0]))
     for cut, stop in itertools.pairwise(cuts):
         past = events[events["time"] < cut]
         hidden = _between(events, cut, stop)
-        asked = {"until": str(stop), "level": LEVEL, **_as_read(past, cut)}
+        asked = {"until": str(stop), "level": LEVEL, "samples": SAMPLES, **_as_read(past, cut)}
         totals = run.totals(past, **asked).attrs
         rows = run.expect(past, **asked)
         counts = _rivals(past, cut, log.window_days).assign(ours=rows.set_index("id")["expected"])
@@ -167,23 +170,28 @@ def scores(windows: list[Window]) -> dict[str, float]:
     return {
         "total over truth": mean(x.total for x in windows) / mean_total,
         "coverage": mean(x.interval.holds(x.true_total) for x in windows),
-        "... of expect's total": mean(x.old_total_holds for x in windows),
-        "... of the last window": mean(x.last_window_interval.holds(x.true_total) for x in windows),
+        "coverage of expect": mean(x.old_total_holds for x in windows),
+        "last window's coverage": mean(x.last_window_interval.holds(x.true_total) for x in windows),
         "interval score": mean(x.interval.score(x.true_total) for x in windows) / mean_total,
-        "... of the last window ": mean(x.last_window_interval.score(x.true_total) for x in windows)
+        "last window's score": mean(x.last_window_interval.score(x.true_total) for x in windows)
         / mean_total,
         "RMSE": rmse["ours"],
-        **{f"... over {name}'s": rmse["ours"] / rmse[name] for name in rmse.index.drop("ours")},
+        **{f"RMSE over {name}": rmse["ours"] / rmse[name] for name in rmse.index.drop("ours")},
     }
 
 
+def _scores_of(log: Log) -> dict[str, float]:
+    warnings.simplefilter("ignore", models.Notice)
+    torch.set_num_threads(1)  # so that no figure depends on the core count
+    of_log = scores(list(rolled(log)))
+    print(log.file, of_log, file=sys.stderr, flush=True)
+    return of_log
+
+
 def table(logs: list[Log]) -> Rows:
-    by_log = {}
-    for log in logs:
-        by_log[log.file] = scores(list(rolled(log)))
-        print(log.file, by_log[log.file], file=sys.stderr, flush=True)
-    frame = pd.DataFrame(by_log).T
-    is_ratio = frame.columns.str.contains("over")
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        frame = pd.DataFrame(pool.map(_scores_of, logs), [log.file for log in logs])
+    is_ratio = frame.columns.str.contains(" over ")
     overall = frame.mean().where(~is_ratio, np.exp(np.log(frame).mean()))
     frame.loc["all"] = overall.drop("RMSE")
     cells = frame.map(lambda value: f"{value:.3f}", na_action="ignore").fillna("-")
@@ -191,8 +199,6 @@ def table(logs: list[Log]) -> Rows:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", models.Notice)
-    torch.set_num_threads(1)  # so that no figure depends on the core count
     if named := [log for log in LOGS if log.file in sys.argv[1:]]:
         table(named)
     else:

@@ -41,6 +41,10 @@ def _log_total(logs: Array) -> float:
     return float(top + np.log(np.exp(logs - top).sum()))
 
 
+def _shares(logs: Array) -> Array:
+    return np.exp(logs - _log_total(logs))
+
+
 class Candidates(NamedTuple):
     """[A] ways in which the level may move."""
 
@@ -186,26 +190,34 @@ def filter_level(counts: Counts, span: int) -> Filtered:
     """Over the periods of `counts`, of which the first `span` are the training data's."""
     candidates = Candidates.over(span)
     drifts = candidates.drifts
-    state = _first_state(candidates, counts.of(slice(span)))
-    families = drifts, ~drifts
-    log_weights = candidates.log_priors.copy()
+    training = counts.of(slice(span))
+    state = _first_state(candidates, training)
+    first_scored = _first_periods(
+        training
+    ).stop  # the drifting candidates start from the earlier ones
+    log_weights = candidates.log_priors.copy()  # by their whole record
+    recent_log_weights = log_weights[drifts]  # of those that drift
     log_levels = []
     gains = np.zeros(len(counts.actual))
     for period, (actual, expected) in enumerate(zip(*counts, strict=True)):
         state = state.advanced(candidates) if period else state
-        log_levels.append(np.exp(log_weights[drifts]) @ state.log_levels[drifts])
+        log_levels.append(_shares(recent_log_weights) @ state.log_levels[drifts])
         if expected < 1e-9:  # nobody was watched
             continue
         state, log_likelihoods = state.updated(actual, expected)
-        with_drift, without = (_log_total((log_weights + log_likelihoods)[x]) for x in families)
+        if period < first_scored:
+            continue
+        log_weights += log_likelihoods
+        with_drift = _log_total(log_weights[drifts])
+        without = _log_total(log_weights[~drifts])
         gains[period] = with_drift - without
-        log_weights += FORGETTING * drifts * (candidates.log_priors - log_weights) + log_likelihoods
-        for family in families:
-            log_weights[family] -= _log_total(log_weights[family])
-    gains[_first_periods(counts.of(slice(span)))] = 0  # the drifting candidates started from these
+        log_weights -= np.where(drifts, with_drift, without)
+        recent_log_weights += FORGETTING * (candidates.log_priors[drifts] - recent_log_weights)
+        recent_log_weights += log_likelihoods[drifts]
 
     def forecast(chance_of_drift: float) -> LevelForecast:
-        weights = np.exp(log_weights) * np.where(drifts, chance_of_drift, 1 - chance_of_drift)
+        weights = np.exp(log_weights) * (1 - chance_of_drift)
+        weights[drifts] = _shares(recent_log_weights) * chance_of_drift
         return LevelForecast(candidates, state, weights / weights.sum())
 
     log_odds = gains.sum() - CLEAR**2 / 2  # which are even where the drift is just clear
