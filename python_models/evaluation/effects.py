@@ -195,7 +195,9 @@ def effects_table(exposure: Exposure, features: list[Feature], level: float) -> 
 def pace_effects_table(shared: SharedPace, level: float) -> pd.DataFrame:
     """A row for each covariate of a run's pace, and for each holiday that it tells apart."""
     named: list[tuple[str, str | None, Effect]] = []
-    named += [(effect.name, None, effect) for effect in shared.covariate_effects]
+    for effect in shared.covariate_effects:
+        column, _, value = effect.name.partition("=")  # as one value of a column of text is named
+        named.append((column, value or None, effect))
     named += [("holiday", effect.name, effect) for effect in shared.timetable.holiday_effects]
     log_ratios = np.array([np.nan if x.error is None else x.log_ratio for _, _, x in named])
     errors = np.array([effect.error for _, _, effect in named], np.float64)

@@ -95,7 +95,7 @@ def effects(
     if not dataset.features and of_pace.empty:
         raise InputError(
             f"{opened.name} has no features. Fit it with `features`, naming the columns to compare by, "
-            "or with `covariates` or `holidays`."
+            "or with `holidays`, or with `covariates` for a model other than metp."
         )
     if types is not None and not dataset.features:
         raise InputError(

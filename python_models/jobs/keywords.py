@@ -52,6 +52,8 @@ def read_options(values: Mapping[str, object]) -> ReadOptions:
             given[keyword] = absolute(path)
     if isinstance(dates := given.get("holidays"), list | tuple | np.ndarray | pd.Index | pd.Series):
         given["holidays"] = pd.DataFrame({"date": list(dates)})
+    if isinstance(names := given.get("holidays"), Mapping):
+        given["holidays"] = pd.DataFrame({"date": list(names), "name": list(names.values())})
     given |= held_tables(given)
     for keyword in ("start_time", "end_time"):
         if isinstance(time := given.get(keyword), numbers.Real | datetime.date | np.datetime64):

@@ -12,7 +12,7 @@ from python_models.data.pauses import Pauses
 from python_models.errors import InputError
 from python_models.forecasting import doubts
 from python_models.forecasting.period import Period
-from python_models.jobs import ignored
+from python_models.jobs import ignored, pace_checks
 from python_models.jobs.reader import RunReader, leaves_covariates_to_pace
 from python_models.pace.following import Followed, follow
 from python_models.training.run import Trained
@@ -133,25 +133,11 @@ def note_limits(run: Trained, data: EventData) -> None:
         )
 
 
-def _check_covariates_reach(data: EventData, period: Period) -> None:
-    """The pace needs its covariates until each forecast ends. Without an end, their last values hold."""
-    covariates = data.sequences.covariates
-    stops = period.stops(data)
-    if covariates is None or not np.isfinite(stops).any():
-        return
-    known_until = covariates.known_until[covariates.groups]
-    if (is_short := (known_until < stops) & ~data.sequences.have_ended()).any():
-        row = int(is_short.argmax())
-        last = covariates.times[covariates.groups[row]][-1]
-        whose = f" of sequence {data.ids[row]!r}" if len(covariates.times) > 1 else ""
-        raise InputError(
-            f"the `covariates`{whose} end at {data.time_style.show(last)}, before the forecast does "
-            f"at {data.time_style.show(stops[row])}. Pass a table that goes on until then, or ask for less."
-        )
-
-
 def pace_of(run: Trained, data: EventData, period: Period) -> Followed:
     """The run's pace for a forecast from this data."""
+    shared = run.manifest.data.shared_pace
     if leaves_covariates_to_pace(type(run.model)):
-        _check_covariates_reach(data, period)
+        pace_checks.check_covariates_last(data, period)
+        pace_checks.check_covariate_values(data, shared)
+    pace_checks.warn_of_past_holidays(data, shared)
     return follow(run.manifest.data.pace, data, run.model, run.model_counts)

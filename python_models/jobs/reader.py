@@ -25,6 +25,7 @@ from python_models.forecasting.doubts import span_of
 from python_models.jobs import keywords, mismatches, old_formats
 from python_models.jobs.data import Data, checked
 from python_models.model import Model
+from python_models.notes import Notes
 from python_models.pace.learned import LearnedPace
 from python_models.registry import model_class
 from python_models.settings import parse
@@ -212,10 +213,15 @@ class RunReader:
         data = self.reader.read_for(run, source)
         must_be_same = run.frame is None and not self.overrides.given()
         if must_be_same and data.hash() != run.manifest.data.hash:
+            beside = ", or the table of its `covariates`," if self.reader.options.covariates else ""
             raise InputError(
-                f"{source} has changed since {run.name} was fitted, or was misread then. To use it "
+                f"{source}{beside} has changed since {run.name} was fitted, or was misread then. To use it "
                 "anyway, pass it as `data`."
             )
+        if self.overrides.covariates is not None:  # all else was told when it was fitted
+            Notes(
+                note for note in data.notes if note.topic == "covariates" and note.is_warning
+            ).tell()
         return data
 
     def _other_data(self, reader: Reader, source: Source) -> Data:

@@ -27,7 +27,7 @@ from python_models.jobs.grouping import Groups, groups_of
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
 from python_models.pace.arrivals import fit_arrivals
-from python_models.pace.common_clock import has_common_clock
+from python_models.pace.common_clock import has_common_clock, watched_span
 from python_models.pace.future import draw_paths
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_DRAWN_CELLS = 2**25  # rows times futures
+LATE = 0.5  # of the training data's span, before its end
 PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -63,6 +64,16 @@ def _schedule(data: EventData, period: Period, every: Length | None) -> tuple[Sc
         )
     stop = float(np.nanmax(period.stops(data)))
     return Schedule.of(data, every, float(nows.min()), stop), stop
+
+
+def _warn_of_late_beginning(run: Trained, data: EventData) -> None:
+    stored = run.manifest.data
+    first, _ = watched_span(data.sequences)
+    if stored.end and stored.span and stored.end - LATE * stored.span < first < stored.end:
+        notes.warn(
+            f"this data begins only at {data.time_style.show(first)}. If it is the end of a longer log, "
+            "old sequences pass for new ones: give all of it"
+        )
 
 
 def _grid(
@@ -192,6 +203,7 @@ def totals(
     dataset = questions.as_of(reader, reader.events(data, "totals"), now)
     period = questions.period_of(reader, dataset, window, until)
     questions.note_limits(opened, dataset)
+    _warn_of_late_beginning(opened, dataset)
     schedule, stop = _schedule(dataset, period, every)
     groups = groups_of(by, reader, data, dataset)
     samples = samples or usual_samples(opened.model, dataset, period, needs_draws=True)

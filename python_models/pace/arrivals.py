@@ -91,7 +91,8 @@ def fit_arrivals(data: EventData, of_run: LearnedPace, options: ReadOptions) -> 
     season = "off" if options.season == "off" else "auto"
     covariates = [effect.name for effect in timetable.covariate_effects]
     shared = learner.known_parts(season, timetable.holidays, covariates)
-    shared = learner.with_level(shared, "off" if options.drift == "off" else "auto")
+    # Few arrivals cannot show clearly that they have stopped, and no score rests on their level.
+    shared = learner.with_level(shared, "on")
     pace, ahead = follow(LearnedPace(learner.calendar, shared=shared), log)
     timed = log.on_model_clock(pace)
     rate = has_arrived.sum() / timed.time_watched()

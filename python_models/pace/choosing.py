@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from python_models import notes
 from python_models.clock import ages, weekly
@@ -10,6 +11,7 @@ from python_models.clock.calendar import Calendar
 from python_models.clock.clock import Pace
 from python_models.clock.effect import Effect
 from python_models.clock.ticks import Tick
+from python_models.data.covariates import Covariates
 from python_models.data.events.dataset import EventData
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
@@ -40,7 +42,14 @@ class Learner:
         self.data = watched_until(data, self.end)
         self.calendar = calendar
         self.trusts_silence = trusts_silence
-        self.periods: Tick = time_periods.choose_periods(data, self.data.learned_from())
+        learned = self.data.learned_from()
+        usual = time_periods.usual_periods(data, learned)
+        of_batches = None
+        if data.wall is not None:
+            own_calendar = data.calendar_with(calendar)
+            of_batches = time_periods.periods_of_batches(usual, learned, own_calendar, data.wall)
+        self.has_batches = of_batches is not None
+        self.periods: Tick = of_batches or usual
         begun = time_periods.periods_begun(self.periods, self.end)
         self.edges: Array = time_periods.edges_of(self.periods, begun)
 
@@ -93,6 +102,7 @@ class Learner:
             expected=counts.expected.tolist(),
             drifts=drifts,
             trusts_silence=self.trusts_silence,
+            has_batches=self.has_batches,
         )
         return shared.model_copy(update={"level": level})
 
@@ -120,8 +130,19 @@ def _drift_mode(data: EventData, options: ReadOptions, has_ageing: bool, has_own
     return "auto" if is_possible else "off"
 
 
+def _without_references(table: Covariates) -> list[str]:
+    """The names, less the commonest value of each column of text, which the others are measured against."""
+    means = pd.DataFrame(np.concatenate(table.values), columns=table.names).mean().fillna(0)
+    indicators = means[["=" in name for name in table.names]]
+    by_column = indicators.groupby([name.partition("=")[0] for name in indicators.index])
+    references = {values.idxmax() for _, values in by_column if len(values) > 1}
+    return [name for name in table.names if name not in references]
+
+
 def _listed(effects: list[Effect]) -> str:
-    return ", ".join(f"{effect.name!r} x{np.exp(effect.log_ratio):.3g}" for effect in effects)
+    return ", ".join(
+        f"{effect.name!r} by {100 * np.expm1(effect.log_ratio):+.3g}%" for effect in effects
+    )
 
 
 def _tell(pace: LearnedPace) -> None:
@@ -131,14 +152,14 @@ def _tell(pace: LearnedPace) -> None:
     if timetable.season_effects:
         notes.guess("season: the pace follows the time of year (`season`)")
     if kept := [effect for effect in timetable.holiday_effects if effect.is_kept]:
-        notes.guess(f"holidays: the pace on {_listed(kept)}")
+        notes.guess(f"holidays: they change the pace, {_listed(kept)}")
     elif timetable.holidays is not None:
         notes.warn(
             "holidays: none in the training data clearly differs from other days, so they change nothing"
         )
     covariates = pace.shared.covariate_effects
     if kept := [effect for effect in covariates if effect.is_kept]:
-        notes.guess(f"covariates: the pace for one more of {_listed(kept)}")
+        notes.guess(f"covariates: one more unit changes the pace, {_listed(kept)}")
     if dropped := [effect.name for effect in covariates if not effect.is_kept]:
         notes.warn(f"covariates: {dropped} show no clear effect, so they change nothing")
 
@@ -152,7 +173,7 @@ def choose_pace(data: EventData, options: ReadOptions, takes_covariates: bool) -
         pace = LearnedPace(calendar, ages.choose(data, Pace(calendar), ageing_mode))
     _check_modes(data, options)
     table = data.sequences.covariates
-    covariates = table.names if table is not None and takes_covariates else []
+    covariates = _without_references(table) if table is not None and takes_covariates else []
     has_own_use = table is not None and not takes_covariates
     drift = _drift_mode(data, options, not pace.ageing.flat, has_own_use)
     season = options.season or "auto"

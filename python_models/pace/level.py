@@ -159,15 +159,10 @@ class LevelForecast:
 
 class Filtered(NamedTuple):
     log_levels: Array  # [periods]: as the candidates with drift predicted each from those before
-    gains: Array  # [periods]: in log-likelihood, of those candidates over the others
+    shows_drift: bool
     with_drift: LevelForecast
     without_drift: LevelForecast
     either_way: LevelForecast
-
-    @property
-    def shows_drift(self) -> bool:
-        """Each period was predicted from the time before it, so it is held out."""
-        return Gain.held_out(self.gains, LARGEST_ERROR).is_clear
 
 
 def _mean_log_level(counts: Counts) -> float:
@@ -184,6 +179,12 @@ def _first_state(candidates: Candidates, counts: Counts) -> LevelState:
     means = np.zeros((len(candidates.drifts), 3))
     means[:, 0] = np.where(candidates.drifts, _mean_log_level(early), _mean_log_level(counts))
     return LevelState(means, candidates.first_variances[:, None] * np.eye(3))
+
+
+def _beats_a_constant(log_levels: Array, constant: float, counts: Counts) -> bool:
+    """As the logs of the means of Poisson counts."""
+    more_expected = counts.expected @ (np.exp(log_levels) - np.exp(constant))
+    return bool(counts.actual @ (log_levels - constant) > more_expected)
 
 
 def filter_level(counts: Counts, span: int) -> Filtered:
@@ -220,6 +221,12 @@ def filter_level(counts: Counts, span: int) -> Filtered:
         weights[drifts] = _shares(recent_log_weights) * chance_of_drift
         return LevelForecast(candidates, state, weights / weights.sum())
 
+    predicted = np.array(log_levels)
+    # Counts that are wilder than any shock favour a drift too, though it predicts them no better.
+    scored = slice(first_scored, None)
+    predicts = _beats_a_constant(predicted[scored], _mean_log_level(training), counts.of(scored))
+    # Each period was predicted from the time before it, so it is held out.
+    shows_drift = predicts and Gain.held_out(gains, LARGEST_ERROR).is_clear
     log_odds = gains.sum() - CLEAR**2 / 2  # which are even where the drift is just clear
-    either_way = forecast(scipy.special.expit(log_odds))
-    return Filtered(np.array(log_levels), gains, forecast(1), forecast(0), either_way)
+    either_way = forecast(scipy.special.expit(log_odds) if predicts else 0)
+    return Filtered(predicted, shows_drift, forecast(1), forecast(0), either_way)

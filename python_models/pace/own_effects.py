@@ -75,7 +75,8 @@ def _unknown(name: str) -> Effect:
 
 def _estimated(regression: Regression, values: Array, names: list[str]) -> list[Effect]:
     """Of all these covariates together. One is marked as kept if it gains clearly beside the others."""
-    terms, usual, units = Standardised.of(values, regression.exposures).with_prior(COVARIATE)
+    standardised = Standardised.of(values, regression.exposures).with_prior(COVARIATE)
+    terms, usual, units = standardised
     design = scipy.sparse.hstack([scipy.sparse.csr_array(terms), regression.design])
     precision = scipy.linalg.block_diag(np.eye(len(names)), regression.precision)
     regression = regression._replace(design=scipy.sparse.csr_array(design), precision=precision)
@@ -102,6 +103,7 @@ def _estimated(regression: Regression, values: Array, names: list[str]) -> list[
                 log_ratio=coefficient / units[place],
                 error=error / units[place],
                 usual=usual[place],
+                extent=standardised.extent(place),
                 is_kept=Gain.foreseen(gain).is_clear,
             )
         )

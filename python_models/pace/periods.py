@@ -1,11 +1,12 @@
-"""The periods in which events are counted, to follow the level."""
+"""The periods in which events are counted, to follow the level. The first has the number 0."""
 
 import math
 
 import numpy as np
 
-from python_models.clock.calendar import DAYS_OF_WEEK, MONDAY_TO_1970
-from python_models.clock.ticks import Tick
+from python_models.clock.calendar import DAYS_OF_WEEK, MONDAY_TO_1970, Calendar
+from python_models.clock.ticks import MEAN_MONTH, Tick
+from python_models.clock.zones import WallClock
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, Sequences
 from python_models.pace.common_clock import watched_span
@@ -13,6 +14,8 @@ from python_models.pace.common_clock import watched_span
 FEWEST_PERIODS = 8
 USUAL_PERIODS = 192  # of a log with enough events
 EVENTS_IN_A_PERIOD = 5
+FEWEST_TO_COMPARE = 4  # periods
+MUCH_JUMPIER = 5
 
 
 def _whole_days(days: float) -> int:
@@ -20,8 +23,23 @@ def _whole_days(days: float) -> int:
     return math.ceil(days) if days <= 3 else DAYS_OF_WEEK * math.ceil(days / DAYS_OF_WEEK)
 
 
-def choose_periods(data: EventData, learned: Sequences) -> Tick:
-    """Whole days, weeks or ticks if they can be. The period with the number 0 holds the first time."""
+def _from_first(periods: Tick, first: float) -> Tick:
+    """The same periods, numbered so that the one with the number 0 holds the time `first`."""
+    start = periods.start(np.floor(periods.place(np.array([first]))))
+    return periods.model_copy(update={"origin": float(periods.wall.shown(start)[0])})
+
+
+def _days(count: int, wall: WallClock) -> Tick:
+    return Tick(size=count * wall.day, origin=-MONDAY_TO_1970 * wall.day, wall=wall)
+
+
+def _months(count: int, wall: WallClock) -> Tick:
+    size = count * MEAN_MONTH / wall.unit_seconds
+    return Tick(size=size, origin=-wall.origin / wall.unit_seconds, wall=wall, monthly=True)
+
+
+def usual_periods(data: EventData, learned: Sequences) -> Tick:
+    """Whole days, weeks or ticks if they can be."""
     first, last = watched_span(learned)
     count = np.clip(learned.count / EVENTS_IN_A_PERIOD, FEWEST_PERIODS, USUAL_PERIODS)
     size = (last - first) / count or 1.0
@@ -30,14 +48,47 @@ def choose_periods(data: EventData, learned: Sequences) -> Tick:
     shows_days = tick is None or not tick.hides_weekdays
     has_dates_only = tick is not None and tick.dates_only
     if wall is not None and shows_days and (has_dates_only or size > wall.day / 2):
-        days = _whole_days(size / wall.day)
-        periods = Tick(size=days * wall.day, origin=-MONDAY_TO_1970 * wall.day, wall=wall)
-    elif tick is not None:
-        periods = Tick(**tick.model_dump() | {"size": tick.size * math.ceil(size / tick.size)})
-    else:
+        return _from_first(_days(_whole_days(size / wall.day), wall), first)
+    if tick is None:
         return Tick(size=size, origin=first)
-    start = periods.start(np.floor(periods.place(np.array([first]))))
-    return periods.model_copy(update={"origin": float(periods.wall.shown(start)[0])})
+    return _from_first(
+        Tick(**tick.model_dump() | {"size": tick.size * math.ceil(size / tick.size)}), first
+    )
+
+
+def _jumpiness(periods: Tick, learned: Sequences, calendar: Calendar) -> float:
+    """How much the counts of neighbouring whole periods differ, where Poisson counts have 1."""
+    edges = edges_of(periods, periods_over(periods, watched_span(learned)[1]))[1:]
+    if len(edges) <= FEWEST_TO_COMPARE:
+        return math.inf
+    counts, _ = np.histogram(learned.times[learned.scored()], edges)
+    if counts.sum() < learned.count / 2:  # most events are in the first or the last period
+        return math.inf
+    pairs = counts[1:] + counts[:-1]
+    lengths = np.diff(calendar.to_model(edges))
+    shares = lengths[1:] / (lengths[1:] + lengths[:-1])
+    squares = np.square(counts[1:] - pairs * shares)
+    return float(squares.sum() / max((pairs * shares * (1 - shares)).sum(), 1))
+
+
+def periods_of_batches(
+    usual: Tick, learned: Sequences, calendar: Calendar, wall: WallClock
+) -> Tick | None:
+    """Longer periods, if events come in batches that recur with them, as at the end of each month.
+
+    In shorter ones, each batch would look like a leap of the level.
+    """
+    first, _ = watched_span(learned)
+    best = None
+    least = _jumpiness(usual, learned, calendar)
+    for longer in (_days(1, wall), _days(DAYS_OF_WEEK, wall), _months(1, wall), _months(3, wall)):
+        longer = _from_first(longer, first)
+        if longer.size > usual.size and MUCH_JUMPIER < least < math.inf:
+            jumpiness = _jumpiness(longer, learned, calendar)
+            if MUCH_JUMPIER * jumpiness < least:
+                best = longer
+                least = jumpiness
+    return best
 
 
 def periods_begun(periods: Tick, now: float) -> int:

@@ -205,6 +205,7 @@ def _effects(cells: _Cells, parts: list[Part], chosen: list[int], number: int) -
             log_ratio=estimate.coefficients[place] / units[place],
             error=errors[place] if varies[place] else None,
             usual=usual[place],
+            extent=cells.columns[number].extent(place),
             is_kept=number in chosen,
         )
         for place, name in enumerate(parts[number].names)

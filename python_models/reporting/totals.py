@@ -15,10 +15,12 @@ from python_models.forecasting.schedule import Schedule
 from python_models.forecasting.totals import Grid
 from python_models.forecasting.totals_table import Totals
 from python_models.reporting.figures import canvas, plain
+from python_models.text import counted
 
 MOST_GROUPS = 6  # the largest
 FEWEST_PAST_PERIODS = 26
 PAST_FOR_EACH_AHEAD = 3
+SHORTEST_SHOWN = 0.25  # of a period
 
 
 def _past(schedule: Schedule, grid: Grid) -> Grid:
@@ -44,6 +46,8 @@ def _draw(
         """A period that is cut short is scaled up to a whole one, or it would look like a dip."""
         shares = np.diff(of.edges) / schedule.length.size
         heights = values.reshape(-1, of.groups)[:, group] / np.where(shares < 0.9, shares, 1)
+        if of is past:  # a stub has too few events to be scaled up
+            heights[shares < SHORTEST_SHOWN] = np.nan
         return data.time_style.as_dates(of.edges), np.append(heights, heights[-1])
 
     sequences = data.sequences
@@ -73,7 +77,11 @@ def _draw(
             times, low, high, step="post", color=colour, alpha=0.25, linewidth=0, label=label
         )
     axis.axvline(data.time_style.as_dates(grid.edges[:1])[0], color="grey", linestyle=":")
-    axis.set(ylabel=f"events in {in_words(schedule.length.size, data.time_style)}", ylim=(0, None))
+    months = schedule.length.months
+    length = (
+        counted(months, "months") if months else in_words(schedule.length.size, data.time_style)
+    )
+    axis.set(ylabel=f"events in {length}", ylim=(0, None))
     for tick_label in axis.get_xticklabels():
         tick_label.set(rotation=30, horizontalalignment="right")
     axis.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))

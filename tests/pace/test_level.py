@@ -128,6 +128,19 @@ def test_a_steady_log_keeps_its_scores_and_nearly_its_intervals(name):
     assert runs[0].evaluate()["log_likelihood"] == runs[1].evaluate()["log_likelihood"]
 
 
+@pytest.mark.parametrize(("months", "day"), [(36, -1), (36, 14), (4, -1)])
+def test_monthly_batches_are_no_drift(months, day):
+    """With four months, there are too few to count by."""
+    dates = pd.date_range("2020-01-01", periods=months, freq="MS") + pd.Timedelta(days=day)
+    customer, month = (np.random.default_rng(0).random((300, months)) < 0.5).nonzero()
+    log = pd.DataFrame({"customer": customer, "date": dates[month]})
+    auto, off = (
+        jobs.fit(log, model="hawkes", drift=drift).expect(window="2mo", samples=32).attrs
+        for drift in ("auto", "off")
+    )
+    assert auto["expected_total"] == off["expected_total"]
+
+
 def test_the_bursts_of_a_hawkes_process_are_no_drift():
     run = jobs.fit(jobs.simulate(sequences=1, until=3000), model="hawkes")
     assert run.manifest.data.shared_pace.level is not None

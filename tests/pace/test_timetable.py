@@ -243,3 +243,41 @@ def test_no_visit_is_moved_into_a_closure_of_several_days():
     assert days[5:8].max() < 0.05 * days[0]
     with pytest.raises(jobs.InputError, match="`holidays` were settled when the run was fitted"):
         run.totals(window="12d", holidays=shut[:-1])
+
+
+def test_a_value_in_another_unit_is_refused_at_once(rainy):
+    with pytest.raises(
+        jobs.InputError, match=r"'rain' is -100, and was from 0.* Is it in the same unit"
+    ):
+        rainy.expect(window="7d", covariates=weather(noise=0.0, rain=-100.0)[360:])
+
+
+def test_a_scenario_for_no_known_customer_gets_a_warning(rainy):
+    with pytest.warns(jobs.DataWarning, match="column 'customer' names no sequence of the log"):
+        rainy.expect(window="7d", samples=1, covariates=weather(noise=0.0, customer="C3")[360:])
+
+
+def test_a_name_is_measured_against_the_commonest():
+    skies = np.where(RAIN > 1.5, "snow", "sun")
+    log = shops.shop(lambda days: np.where(skies[days.astype(int)] == "snow", 0.5, 1))
+    table = weather(sky=skies).drop(columns="rain")
+    run = shops.fit(log, 360, covariates=table)
+    [effect] = run.effects().itertuples()
+    assert (effect.feature, effect.value) == ("sky", "snow")
+    assert effect.ratio == pytest.approx(0.5, abs=0.05)
+    with pytest.warns(jobs.DataWarning, match=r"column 'sky' has \['hail'\]"):
+        run.expect(window="7d", samples=1, covariates=table[360:].assign(sky="hail"))
+
+
+def test_named_days_that_would_hold_until_the_next_get_a_warning():
+    sales = pd.DataFrame({"date": date(np.arange(0, 400, 5)), "sale": ["flash", "mail"] * 40})
+    warnings = jobs.inspect(shops.shop(customers=30), covariates=sales)["warnings"]
+    assert any("is taken to hold until the next row" in warning for warning in warnings)
+
+
+def test_zoned_holidays_of_a_log_without_a_zone_are_taken_as_written(shut_at_christmas):
+    in_tokyo = pd.DatetimeIndex(["2023-12-25"], tz="Asia/Tokyo")
+    run = jobs.fit(shut_at_christmas, model="repeat-buying", holidays=in_tokyo)
+    assert run.effects()["ratio"].item() < 0.05
+    with pytest.warns(jobs.DataWarning, match="`holidays` lists none after 2023-12-25"):
+        run.expect(window="7d", samples=1)

@@ -49,8 +49,19 @@ def test_the_number_of_newcomers_is_uncertain():
     )
 
 
-def test_a_closed_cohort_has_no_newcomers():
-    totals = jobs.fit(logs.shop(200), model="repeat-buying").totals(window="60d", samples=8).attrs
+def test_the_end_of_a_log_alone_gets_a_warning(growing):
+    last_month = growing.frame[growing.frame["time"] > date(170)]
+    with pytest.warns(jobs.DataWarning, match="old sequences pass for new ones"):
+        growing.totals(last_month, window="1d", samples=1)
+
+
+@pytest.mark.parametrize("customers", [25, 600])
+def test_a_closed_cohort_has_no_newcomers(customers):
+    totals = (
+        jobs.fit(logs.shop(customers), model="repeat-buying", drift="off")
+        .totals(window="60d", samples=8)
+        .attrs
+    )
     assert totals["from_new"] < 1
 
 

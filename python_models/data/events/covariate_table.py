@@ -35,11 +35,17 @@ def _columns(table: Table, free: list[str], wanted: list[str] | None) -> dict[st
             continue
         cells = table.text(name)
         known = [x.partition("=")[2] for x in wanted or () if x.startswith(f"{name}=")]
+        if known and (unknown := sorted(set(cells.dropna()) - set(known))):
+            notes.warn(f"column {name!r} has {unknown[:5]}, but the run knows only {known}")
         if known or 1 < cells.nunique() <= min(MAX_CATEGORIES, len(cells) // 20):
             for label in known or sorted(cells.dropna().unique()):
                 columns[f"{name}={label}"] = np.where(cells.isna(), np.nan, cells == label)
         else:
             notes.guess(f"column {name!r} is text, and is not used")
+            if cells.nunique() == 1 and cells.isna().any():
+                notes.warn(
+                    f"column {name!r} has one name, as blanks and 'none' are missing. Write 0 and 1"
+                )
     return columns
 
 
@@ -83,6 +89,7 @@ class _AsRead(NamedTuple):
     name: str
     id_column: str | None
     covariates: Covariates
+    matches_no_sequence: bool
 
     @property
     def lists_days(self) -> bool:
@@ -161,6 +168,10 @@ class CovariateReader:
             table = self._table(options)
             covariates = table.covariates
             if earlier is not None:
+                if table.matches_no_sequence:
+                    notes.warn(
+                        f"column {table.id_column!r} names no sequence of the log, such as {self.ids[0]!r}"
+                    )
                 with notes.discarded():
                     past = self._table(options.model_copy(update={"covariates": earlier}))
                 covariates = _continued(past.covariates, table)
@@ -230,6 +241,21 @@ class CovariateReader:
         series = [_Series(times[rows], filled[rows], times[rows[-1]] + step) for rows in by_group]
         return _of_series(list(values), series, groups)
 
+    def _warn_if_days_are_skipped(self, times: Array) -> None:
+        """Of a table of names alone, which may be meant as a list of days."""
+        steps = np.diff(np.unique(times))
+        is_new = self.rules.covariates_set_pace and self.wanted is None
+        if (
+            is_new
+            and self.wall is not None
+            and len(steps)
+            and np.median(steps) > STEP_SLACK * self.wall.day
+        ):
+            notes.warn(
+                "each row's name is taken to hold until the next row. If the table lists only the days "
+                "on which something happens, leave out its names, or add the other days"
+            )
+
     def _table(self, options: ReadOptions) -> _AsRead:
         table = side_table.read(options, "covariates", self.time_style, self.rules)
         dates = self._dates(table)
@@ -241,15 +267,17 @@ class CovariateReader:
         columns = _columns(table, free, self.wanted)
         names = _names(table, list(columns), self.wanted, self.time_style)
         codes, groups = self._groups(table, id_column)
-        if not columns:
-            return _AsRead(
-                table.name, id_column, self._of_dates(dates.times, codes[dates.rows], groups)
+        if columns:
+            _refuse_repeats(
+                table, dates.columns[0], dates.times, codes, np.lexsort([dates.times, codes])
             )
-        _refuse_repeats(
-            table, dates.columns[0], dates.times, codes, np.lexsort([dates.times, codes])
-        )
-        values = pd.DataFrame({name: columns[name] for name in names})
-        return _AsRead(table.name, id_column, self._of_numbers(values, dates.times, codes, groups))
+            if not any(table.is_numeric(name) for name in free):
+                self._warn_if_days_are_skipped(dates.times)
+            values = pd.DataFrame({name: columns[name] for name in names})
+            covariates = self._of_numbers(values, dates.times, codes, groups)
+        else:
+            covariates = self._of_dates(dates.times, codes[dates.rows], groups)
+        return _AsRead(table.name, id_column, covariates, bool((groups == NO_ROWS).all()))
 
     def _check_cover(self, name: str, covariates: Covariates) -> None:
         events = self.events

@@ -72,6 +72,9 @@ def times_of(
     times, table_style = read_times(table, columns)
     if table_style.is_dated != time_style.is_dated:
         raise InputError(f"{table.name}: it and the events need both dates or both plain numbers")
+    if wall is not None and time_style.is_local and table_style.offset_minutes is not None:
+        notes.guess("the log's dates have no UTC offset, so these are taken as they are written")
+        return (table_style.wall() or wall).shown(times)
     if table_style.format != "date" or table_style.offset_minutes is not None:
         return times
     if wall is not None:
