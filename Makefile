@@ -109,6 +109,8 @@ accuracy: $(VENV)/.built
 	$(BIN)/python -m bench.etas
 	$(BIN)/python -m bench.long_series
 	$(BIN)/python -m bench.backtests
+	$(BIN)/python -m bench.rolling
+	$(BIN)/python -m bench.totals
 	$(BIN)/python -m bench.observation remaining billed
 
 # It has only what the kit expects of the GPU machine, so a rehearsal in it proves the kit.

@@ -1,4 +1,4 @@
-"""Writes bench/results/backtests.md: python -m bench.backtests [shop] [logs] [choices]"""
+"""Writes bench/results/backtests.md: python -m bench.backtests [shop] [choices]"""
 
 import statistics
 import sys
@@ -20,7 +20,6 @@ Rows = list[list[Any]]
 
 SHOP_MODELS: dict[str, dict[str, Any]] = {
     "hawkes-attention": {"amount": "amount"},
-    "with correction=off": {"amount": "amount", "settings": {"correction": "off"}},
     "with starting_law=off": {
         "amount": "amount",
         "settings": {"starting_law": "off"},
@@ -28,16 +27,6 @@ SHOP_MODELS: dict[str, dict[str, Any]] = {
     },
     "repeat-buying": {"model": "repeat-buying", "amount": "amount"},
     "hawkes": {"model": "hawkes", "samples": 256},
-}
-# Set before any was run: about a tenth of each log's time, in three folds if it is one sequence.
-DATED_LOGS: dict[str, dict[str, Any]] = {
-    "cdnow.csv": {"window": "60d"},
-    "sepsis.csv": {"window": "60d"},
-    "receipt.parquet": {"window": "45d"},
-    "usgs-2013.csv": {"window": "14d", "folds": 3},
-    "san-jacinto.csv": {"window": "120d", "folds": 3},
-    "fuel-prices.csv": {"window": "30d", "folds": 3},
-    "fuel-holidays.csv": {"window": "180d", "folds": 3},
 }
 TRAINING_END = pd.Timestamp("1997-10-01")
 INNER_WINDOWS = (61, 91, 138)  # in days
@@ -61,18 +50,6 @@ def shop() -> Rows:
         rows.append([name, *_means(results, keys), [x["count_rmse"] for x in results]])
         print(rows[-1], file=sys.stderr)
     return rows + [[f"({name})", *_means([x], keys), None] for name, x in rules.items()]
-
-
-def logs() -> Rows:
-    keys = ["sequences", "true_total", "total", "coverage", "claimed_coverage", "count_rmse"]
-    rows: Rows = [["log", "window", "folds", *keys, "own_rate", "pooled_rate", "bg_nbd", "winner"]]
-    for name, options in DATED_LOGS.items():
-        result = models.backtest(LOGS / name, **options)
-        rules = [scores["count_rmse"] for scores in result["baselines"].values()]
-        own = [result[key] for key in keys]
-        rows.append([name, options["window"], len(result["folds"]), *own, *rules, result["winner"]])
-        print(rows[-1], result["verdict"], file=sys.stderr)
-    return rows
 
 
 def _inner_errors(log: pd.DataFrame, days: int) -> dict[str, float]:
@@ -115,6 +92,6 @@ def choices() -> Rows:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", models.Notice)
     torch.set_num_threads(1)  # so that no figure depends on the core count
-    tables = {"shop": shop, "logs": logs, "choices": choices}
+    tables = {"shop": shop, "choices": choices}
     for name in sys.argv[1:] or tables:
         record("backtests", name, tables[name]())

@@ -190,7 +190,10 @@ def _scores_of(log: Log) -> dict[str, float]:
 
 def table(logs: list[Log]) -> Rows:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        frame = pd.DataFrame(pool.map(_scores_of, logs), [log.file for log in logs])
+        slowest_first = logs[::-1]
+        frame = pd.DataFrame(
+            pool.map(_scores_of, slowest_first), [log.file for log in slowest_first]
+        )[::-1]
     is_ratio = frame.columns.str.contains(" over ")
     overall = frame.mean().where(~is_ratio, np.exp(np.log(frame).mean()))
     frame.loc["all"] = overall.drop("RMSE")

@@ -31,6 +31,7 @@ from python_models.pace.level import filter_level
 from python_models.pace.own_effects import fit_own_effects
 from python_models.pace.timetable import DAYS_OF_YEAR, Holidays
 
+FEWEST_AFTER_QUIET = 0.1  # of the events
 STAGGERED = 0.1  # of the log's span: starts that differ by less tell no age from a date
 
 
@@ -81,6 +82,11 @@ class Learner:
         timetable = timetable.model_copy(update={"holidays": holidays})
         return SharedPace(timetable=timetable, own_effects=own_effects)
 
+    def _quiet(self, spans: Sequences) -> float:
+        """Half a period, unless sequences are so busy that few gaps are that long."""
+        quiet = self.periods.size / 2
+        return quiet if (spans.gaps() >= quiet).mean() >= FEWEST_AFTER_QUIET else 0.0
+
     def with_level(self, shared: SharedPace, mode: str) -> SharedPace:
         """With auto, it drifts if that clearly predicts what a steady baseline leaves unexplained."""
         whole_periods = time_periods.periods_over(self.periods, self.end)
@@ -103,6 +109,7 @@ class Learner:
             drifts=drifts,
             trusts_silence=self.trusts_silence,
             has_batches=self.has_batches,
+            quiet=self._quiet(spans),
         )
         return shared.model_copy(update={"level": level})
 

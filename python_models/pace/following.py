@@ -36,7 +36,9 @@ def model_counts(model: Model, learned: LearnedPace, data: EventData) -> ModelCo
     if (now := level.evidence_until(data, level.end)) is None:
         return None
     edges = time_periods.edges_of(level.periods, time_periods.periods_begun(level.periods, now))
-    counts = actual_and_expected(model.eval(), data, learned.of(data), np.append(edges[:-1], now))
+    counts = actual_and_expected(
+        model.eval(), data, learned.of(data), np.append(edges[:-1], now), level.quiet
+    )
     return ModelCounts(actual=counts.actual.tolist(), expected=counts.expected.tolist(), until=now)
 
 
@@ -62,7 +64,7 @@ def _moved_on(
     if now > since:
         first = min(time_periods.periods_over(level.periods, since), begun - 1)
         later = actual_and_expected(
-            model, data, pace, np.array([since, *edges[first + 1 : -1], now])
+            model, data, pace, np.array([since, *edges[first + 1 : -1], now]), level.quiet
         )
         counts.actual[first:] += later.actual
         counts.expected[first:] += later.expected

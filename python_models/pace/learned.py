@@ -38,6 +38,7 @@ class Level(Record):
     expected: list[float]
     drifts: bool  # whether it is in the clock of the past. That of the future may follow it anyway
     trusts_silence: bool = False  # whether a last silence counts in full, as when arrivals stop
+    quiet: float = 0.0  # the least gap before an event that tells of a model's level
     has_batches: bool = False  # one in each period, so that a part of a period tells nothing
 
     @model_validator(mode="after")

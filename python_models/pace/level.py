@@ -18,7 +18,7 @@ import numpy as np
 import scipy
 
 from python_models.data.sequences import Array
-from python_models.gate import CLEAR, Gain
+from python_models.gate import Gain
 from python_models.pace.baseline import Counts
 
 # Standard deviations of the log level. The first two are over the span of the training data.
@@ -32,6 +32,8 @@ FORGETTING = 0.015  # of the drifting candidates' record in a period, as a log's
 FIRST_VARIANCE = 0.1
 FIRST_EVENTS = 20  # from which a drifting level starts
 LARGEST_ERROR = 2.0  # of the gain from drift. So a jump, which gains in few periods, is clear too
+PRIOR_LOG_ODDS = -1.5  # of a drift. Higher ones would widen the intervals of steady logs too much
+TRAINING_MEMORY = 0.1  # in spans of the training data
 WIDEST = 1.5  # the most that a path's log may spread, in standard deviations
 SUM = np.array([1.0, 0, 1])  # takes a state [walk, slope, shock] to the log level
 
@@ -187,6 +189,14 @@ def _beats_a_constant(log_levels: Array, constant: float, counts: Counts) -> boo
     return bool(counts.actual @ (log_levels - constant) > more_expected)
 
 
+def _log_odds_of_drift(gains: Array, span: int) -> float:
+    """What was fitted to the first `span` periods makes them look steady, so later ones outweigh that."""
+    in_training = gains[:span].sum()
+    later = gains[span:]
+    fading = np.exp(-len(later) / (TRAINING_MEMORY * span))
+    return PRIOR_LOG_ODDS + max(in_training, fading * in_training) + later.sum()
+
+
 def filter_level(counts: Counts, span: int) -> Filtered:
     """Over the periods of `counts`, of which the first `span` are the training data's."""
     candidates = Candidates.over(span)
@@ -227,6 +237,6 @@ def filter_level(counts: Counts, span: int) -> Filtered:
     predicts = _beats_a_constant(predicted[scored], _mean_log_level(training), counts.of(scored))
     # Each period was predicted from the time before it, so it is held out.
     shows_drift = predicts and Gain.held_out(gains, LARGEST_ERROR).is_clear
-    log_odds = gains.sum() - CLEAR**2 / 2  # which are even where the drift is just clear
+    log_odds = _log_odds_of_drift(gains, span)
     either_way = forecast(scipy.special.expit(log_odds) if predicts else 0)
     return Filtered(predicted, shows_drift, forecast(1), forecast(0), either_way)

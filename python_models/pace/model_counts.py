@@ -2,6 +2,9 @@
 
 Beside the actual ones, they say at what level its forecasts should run. So a model that has
 fallen behind its log is corrected, whatever the reason.
+
+Only events after some `quiet` count. Within a burst, or a case's quick steps, the model is right
+at any level, which would hide by how much the bursts have become more common.
 """
 
 import numpy as np
@@ -26,37 +29,42 @@ BATCH_FLOATS = 2**17  # before each event's wait is cut into segments
 
 
 def _hazards_until(censored: CensoredLaw, edges: Tensor) -> Tensor:
-    """[B, L, Q]: from each event until each of the `edges`, of which the first is 0."""
+    """[B, L, Q]: from each event until each of the `edges`."""
     if censored.pauses is not None:
         return torch.stack([censored.hazard(edge) for edge in edges.unbind(-1)], -1).double()
     roughly = censored.law.hazards(edges).double().clamp(0, 1e30).cumsum(-1)
-    shares = roughly / roughly[..., -1:].clamp(min=1e-300)
-    return torch.nn.functional.pad(shares * censored.hazard(edges[..., -1])[..., None], (1, 0))
+    shares = torch.nn.functional.pad(roughly / roughly[..., -1:].clamp(min=1e-300), (1, 0))
+    first, last = (censored.hazard(edges[..., place]).double()[..., None] for place in (0, -1))
+    return torch.lerp(first, last, shares)
 
 
-def _segments(model: IntensityModel, batch: EventBatch, after: Array) -> tuple[Listed, Array]:
-    """Those that end `after` a model time [B]; and the events expected in each."""
+def _segments(
+    model: IntensityModel, batch: EventBatch, after: Array, quiet: float
+) -> tuple[Listed, Array]:
+    """Of the waits beyond `quiet`, those that end `after` a model time [B]; and their expected events."""
     on_device = batch.to(model.device)
     scope = model.scope(on_device)
     gaps = CensoredGaps.of(on_device, scope)
     censored = model.censored_law(scope)
     shares = torch.linspace(0, 1, SEGMENTS + 1, device=model.device).square()
-    edges = gaps.lengths[..., None] * shares
+    lengths = gaps.lengths[..., None]
+    edges = torch.lerp(lengths.clamp(max=quiet / model.statistics.mean_gap), lengths, shares)
     log_odds = None if censored.log_odds is None else censored.log_odds[..., None].double()
     expected = (
         -censoring.log_silence(_hazards_until(censored, edges), log_odds).diff().cpu().numpy()
     )
     times = (batch.times[..., None] + edges.cpu().double() * model.statistics.mean_gap).numpy()
     is_wanted = gaps.counted.cpu().numpy()[..., None] & (times[..., 1:] > after[:, None, None])
+    is_wanted &= expected > 0
     rows = is_wanted.nonzero()[0]
     return Listed(rows, times[..., :-1][is_wanted], times[..., 1:][is_wanted]), expected[is_wanted]
 
 
-def _expected(model: IntensityModel, spans: Sequences, edges: Array) -> Array:
+def _expected(model: IntensityModel, spans: Sequences, edges: Array, quiet: float) -> Array:
     """Between real `edges`, for spans that fit in one batch."""
     clock = spans.clock
     segments, expected = _segments(
-        model, spans.batch(), clock.to_model(np.full(len(spans), edges[0]))
+        model, spans.batch(), clock.to_model(np.full(len(spans), edges[0])), quiet
     )
     watched = segments._replace(rows=np.arange(len(expected)))
     if spans.pauses is not None:
@@ -78,7 +86,9 @@ def _expected(model: IntensityModel, spans: Sequences, edges: Array) -> Array:
 
 
 @torch.no_grad()
-def actual_and_expected(model: IntensityModel, data: EventData, pace: Pace, edges: Array) -> Counts:
+def actual_and_expected(
+    model: IntensityModel, data: EventData, pace: Pace, edges: Array, quiet: float
+) -> Counts:
     """Between real `edges`, of which the last follows all events."""
     sample = watched_until(data.part(sampled_rows(data.sequences)), edges[-1])
     windows = model.examples(sample.on_model_clock(pace).sequences)
@@ -88,14 +98,15 @@ def actual_and_expected(model: IntensityModel, data: EventData, pace: Pace, edge
     for rows in batching.of_like_lengths(
         windows.lengths, batching.BATCH_EVENTS, most_events=most_events
     ):
-        expected += _expected(model, windows[rows], edges)
+        expected += _expected(model, windows[rows], edges, quiet)
 
     clock = windows.clock.of_rows(
         np.repeat(np.arange(len(windows)), windows.stops - windows.firsts)
     )
     times = clock.to_real(windows.times[windows.scored()])
     is_later = times > edges[0] + 1e-9 * (edges[-1] - edges[0])
-    actual = np.bincount(cell_of(edges, times[is_later]), minlength=len(expected))
+    is_counted = is_later & (windows.gaps() >= quiet)
+    actual = np.bincount(cell_of(edges, times[is_counted]), minlength=len(expected))
     if pace.level is not None:
         expected /= pace.level.at(edges[:-1] + np.diff(edges) / 2)
     return Counts(actual.astype(np.float64), expected)

@@ -68,6 +68,20 @@ def test_the_level_follows_new_data_without_a_new_fit():
     assert later["expected_total"] == pytest.approx(count_between(log, 330, 360), rel=0.12)
 
 
+def test_twice_as_many_bursts_are_twice_the_level():
+    """Each order is followed by three quick steps, which the model foresees at any level."""
+    orders = shops.shop(lambda days: np.where(days < 260, 1, 2), customers=100).assign(type="order")
+    minutes = np.random.default_rng(0).exponential(20, (3, len(orders))).cumsum(0)
+    steps = [
+        orders.assign(time=orders["time"] + pd.to_timedelta(x, "min").round("s"), type=f"step {n}")
+        for n, x in enumerate(minutes)
+    ]
+    log = pd.concat([orders, *steps]).sort_values("time")
+    run = shops.fit(log, 240, "hawkes-attention", settings=logs.small(epochs=4, **logs.BRIEF))
+    later = run.expect(before(log, 330), window="30d", end_time=date(330), samples=16).attrs
+    assert later["expected_total"] == pytest.approx(count_between(log, 330, 360), rel=0.15)
+
+
 def test_a_saved_run_has_the_state_of_its_level(tmp_path):
     log = shops.shop(doubling)
     run = shops.fit(log, 300)
