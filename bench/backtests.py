@@ -4,6 +4,7 @@ import statistics
 import sys
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import torch
 
 from bench.data import DATA
+from bench.pool import one_thread_each
 from bench.record import record
 from tppkernels import models
 
@@ -37,19 +39,24 @@ def _means(results: list[Mapping[str, Any]], keys: list[str]) -> list[float | No
     return [None if None in column else statistics.fmean(column) for column in columns]
 
 
+def _shop_backtest(name: str, seed: int) -> Mapping[str, Any]:
+    return models.backtest(LOGS / "cdnow.csv", window="273d", seed=seed, **SHOP_MODELS[name])
+
+
 def shop() -> Rows:
     keys = ["total", "count_rmse", "count_correlation", "brier", "amount_total", "amount_rmse"]
     rows: Rows = [["model", *keys, "count_rmse by seed"]]
-    rules = {}
-    for name, options in SHOP_MODELS.items():
-        results = [
-            models.backtest(LOGS / "cdnow.csv", window="273d", seed=seed, **options)
-            for seed in SEEDS
-        ]
-        rules = rules or results[0]["baselines"]
-        rows.append([name, *_means(results, keys), [x["count_rmse"] for x in results]])
-        print(rows[-1], file=sys.stderr)
-    return rows + [[f"({name})", *_means([x], keys), None] for name, x in rules.items()]
+    first: Mapping[str, Any] = {}  # which has amounts
+    with one_thread_each() as pool:
+        by_model = {name: pool.map(partial(_shop_backtest, name), SEEDS) for name in SHOP_MODELS}
+        for name, of_seeds in by_model.items():
+            results = list(of_seeds)
+            first = first or results[0]
+            rows.append([name, *_means(results, keys), [x["count_rmse"] for x in results]])
+            print(rows[-1], file=sys.stderr)
+    rules = first["baselines"]
+    rows += [[f"({name})", *_means([x], keys), None] for name, x in rules.items()]
+    return rows
 
 
 def _inner_errors(log: pd.DataFrame, days: int) -> dict[str, float]:

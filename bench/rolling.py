@@ -4,21 +4,18 @@ It writes the table `rolling` of bench/results/totals.md, if no log is named.
 """
 
 import itertools
-import multiprocessing
 import statistics
 import sys
-import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
 from bench import boosted_trees
 from bench.data import DATA
+from bench.pool import one_thread_each
 from bench.record import record
 from python_models.data.sequences import Sequences
 from python_models.evaluation import rules
@@ -181,15 +178,13 @@ def scores(windows: list[Window]) -> dict[str, float]:
 
 
 def _scores_of(log: Log) -> dict[str, float]:
-    warnings.simplefilter("ignore", models.Notice)
-    torch.set_num_threads(1)  # so that no figure depends on the core count
     of_log = scores(list(rolled(log)))
     print(log.file, of_log, file=sys.stderr, flush=True)
     return of_log
 
 
 def table(logs: list[Log]) -> Rows:
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with one_thread_each() as pool:
         slowest_first = logs[::-1]
         frame = pd.DataFrame(
             pool.map(_scores_of, slowest_first), [log.file for log in slowest_first]

@@ -34,17 +34,14 @@ FIRST_EVENTS = 20  # from which a drifting level starts
 LARGEST_ERROR = 2.0  # of the gain from drift. So a jump, which gains in few periods, is clear too
 PRIOR_LOG_ODDS = -1.5  # of a drift. Higher ones would widen the intervals of steady logs too much
 TRAINING_MEMORY = 0.1  # in spans of the training data
+LARGE_LOSS = 0.05  # in log-likelihood, for each event
 WIDEST = 1.5  # the most that a path's log may spread, in standard deviations
 SUM = np.array([1.0, 0, 1])  # takes a state [walk, slope, shock] to the log level
 
 
-def _log_total(logs: Array) -> float:
-    top = logs.max()
-    return float(top + np.log(np.exp(logs - top).sum()))
-
-
-def _shares(logs: Array) -> Array:
-    return np.exp(logs - _log_total(logs))
+def _by_family(log_weights: Array, drifts: Array) -> tuple[float, float]:
+    """The logs of the summed weights of the candidates that drift, and of the others."""
+    return np.logaddexp.reduce(log_weights[drifts]), np.logaddexp.reduce(log_weights[~drifts])
 
 
 class Candidates(NamedTuple):
@@ -72,8 +69,7 @@ class Candidates(NamedTuple):
         # That there is no slope, or no shock, is as likely as that there is one.
         log_priors = (slope == 0) * np.log(len(slopes) - 1) + (shock == 0) * np.log(len(shocks) - 1)
         drifts = (walk > 0) | (slope > 0) | (persistence > BRIEF)
-        for family in (drifts, ~drifts):
-            log_priors[family] -= _log_total(log_priors[family])
+        log_priors -= np.where(drifts, *_by_family(log_priors, drifts))
         return cls(transitions, noises, variances, drifts, log_priors)
 
     def of(self, rows: Array) -> "Candidates":
@@ -183,18 +179,19 @@ def _first_state(candidates: Candidates, counts: Counts) -> LevelState:
     return LevelState(means, candidates.first_variances[:, None] * np.eye(3))
 
 
-def _beats_a_constant(log_levels: Array, constant: float, counts: Counts) -> bool:
-    """As the logs of the means of Poisson counts."""
+def _is_far_worse(log_levels: Array, constant: float, counts: Counts) -> bool:
+    """Than a constant log level, as the means of Poisson counts."""
     more_expected = counts.expected @ (np.exp(log_levels) - np.exp(constant))
-    return bool(counts.actual @ (log_levels - constant) > more_expected)
+    loss = more_expected - counts.actual @ (log_levels - constant)
+    return bool(loss > LARGE_LOSS * counts.actual.sum())
 
 
-def _log_odds_of_drift(gains: Array, span: int) -> float:
+def _weighed(gains: Array, span: int) -> Array:
     """What was fitted to the first `span` periods makes them look steady, so later ones outweigh that."""
-    in_training = gains[:span].sum()
-    later = gains[span:]
-    fading = np.exp(-len(later) / (TRAINING_MEMORY * span))
-    return PRIOR_LOG_ODDS + max(in_training, fading * in_training) + later.sum()
+    if gains[:span].sum() > 0:
+        return gains
+    fading = np.exp(-len(gains[span:]) / (TRAINING_MEMORY * span))
+    return np.append(fading * gains[:span], gains[span:])
 
 
 def filter_level(counts: Counts, span: int) -> Filtered:
@@ -206,37 +203,42 @@ def filter_level(counts: Counts, span: int) -> Filtered:
     first_scored = _first_periods(
         training
     ).stop  # the drifting candidates start from the earlier ones
-    log_weights = candidates.log_priors.copy()  # by their whole record
+    log_weights = candidates.log_priors.copy()  # by their record, within each family
     recent_log_weights = log_weights[drifts]  # of those that drift
     log_levels = []
     gains = np.zeros(len(counts.actual))
     for period, (actual, expected) in enumerate(zip(*counts, strict=True)):
+        if period == span:  # a steady past does not rule out a change after the fit
+            log_weights[drifts] = np.logaddexp(log_weights, candidates.log_priors)[drifts] - np.log(
+                2
+            )
         state = state.advanced(candidates) if period else state
-        log_levels.append(_shares(recent_log_weights) @ state.log_levels[drifts])
+        log_levels.append(scipy.special.softmax(recent_log_weights) @ state.log_levels[drifts])
         if expected < 1e-9:  # nobody was watched
             continue
         state, log_likelihoods = state.updated(actual, expected)
         if period < first_scored:
             continue
-        log_weights += log_likelihoods
-        with_drift = _log_total(log_weights[drifts])
-        without = _log_total(log_weights[~drifts])
+        with_drift, without = _by_family(log_weights + log_likelihoods, drifts)
         gains[period] = with_drift - without
-        log_weights -= np.where(drifts, with_drift, without)
+        # After the fit, a steady log keeps the shocks that it had. Larger ones would excuse a leap.
+        learns = drifts | (period < span)
+        log_weights += learns * (log_likelihoods - np.where(drifts, with_drift, without))
         recent_log_weights += FORGETTING * (candidates.log_priors[drifts] - recent_log_weights)
         recent_log_weights += log_likelihoods[drifts]
 
     def forecast(chance_of_drift: float) -> LevelForecast:
         weights = np.exp(log_weights) * (1 - chance_of_drift)
-        weights[drifts] = _shares(recent_log_weights) * chance_of_drift
+        weights[drifts] = scipy.special.softmax(recent_log_weights) * chance_of_drift
         return LevelForecast(candidates, state, weights / weights.sum())
 
     predicted = np.array(log_levels)
-    # Counts that are wilder than any shock favour a drift too, though it predicts them no better.
+    # Counts that are wilder than any shock favour a drift too, though it predicts them badly.
     scored = slice(first_scored, None)
-    predicts = _beats_a_constant(predicted[scored], _mean_log_level(training), counts.of(scored))
+    predicts = not _is_far_worse(predicted[scored], _mean_log_level(training), counts.of(scored))
     # Each period was predicted from the time before it, so it is held out.
+    gains = _weighed(gains, span)
     shows_drift = predicts and Gain.held_out(gains, LARGEST_ERROR).is_clear
-    log_odds = _log_odds_of_drift(gains, span)
+    log_odds = PRIOR_LOG_ODDS + gains.sum()
     either_way = forecast(scipy.special.expit(log_odds) if predicts else 0)
     return Filtered(predicted, shows_drift, forecast(1), forecast(0), either_way)
