@@ -41,14 +41,9 @@ def _rough_counts(cohort: Cohort) -> np.ndarray:
     return cohort.histories.lengths * asked / np.maximum(watched, asked / HEADROOM)
 
 
-def usual_samples(
-    model: EventModel, data: EventData, period: Period, needs_draws: bool = False
-) -> int:
-    """The default `samples` of a window: more for a small log, where they cost little.
-
-    A model with a formula for its counts gets the fewest, unless the job `needs_draws` for them.
-    """
-    if not needs_draws and count_formula_of(model, data.sequences) is not None:
+def usual_samples(model: EventModel, data: EventData, period: Period) -> int:
+    """The default `samples` of a window: more for a small log, where they cost little."""
+    if count_formula_of(model, data.sequences) is not None:
         return FEWEST_SAMPLES
     first_block = data.block(0, min(len(data.sequences), blocks.BLOCK_SEQUENCES))  # stands for all
     counts = _rough_counts(period.cohort(first_block, STEADY))

@@ -35,6 +35,7 @@ from python_models.training.run import Trained, open_run
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+ENOUGH_SAMPLES = 256  # a sum over sequences needs fewer than each of them does
 MOST_DRAWN_CELLS = 2**25  # rows times futures
 LATE = 0.5  # of the training data's span, before its end
 PICTURES = (".png", ".svg", ".pdf")
@@ -155,7 +156,7 @@ def totals(
         now: When the forecast begins, given the silence so far. By default, the data's end of
             observation.
         level: The least share of futures inside each interval.
-        samples: The futures drawn for each sequence, as in `expect`.
+        samples: The futures drawn for each sequence: 128, or 256 for a small log.
         max_events: Where a future is cut off. By default, far above what the histories suggest.
         seed: The seed of the random draws.
         sampling: Overrides the model's sampling settings.
@@ -206,7 +207,7 @@ def totals(
     _warn_of_late_beginning(opened, dataset)
     schedule, stop = _schedule(dataset, period, every)
     groups = groups_of(by, reader, data, dataset)
-    samples = samples or usual_samples(opened.model, dataset, period, needs_draws=True)
+    samples = samples or min(usual_samples(opened.model, dataset, period), ENOUGH_SAMPLES)
     grid = _grid(dataset, schedule, stop, groups, samples)
 
     with output:
