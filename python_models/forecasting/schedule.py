@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from python_models.clock.calendar import MONDAY_TO_1970
-from python_models.clock.ticks import SLACK, Tick
+from python_models.clock.ticks import SLACK
 from python_models.data.durations import Duration, Length, in_words, read_duration
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array
 from python_models.errors import InputError
+from python_models.pace.periods import periods_of_days, periods_of_months
 
 CALENDAR_UNITS = {
     "hour": "1h",
@@ -45,10 +45,8 @@ class Schedule:
             window = in_words(stop - now, data.time_style)
             raise InputError(f"`every={every}` is longer than the window, which is {window}")
         tick = data.tick
-        if (
-            tick is not None
-            and length.size < (MONTH_SLACK if tick.monthly else 1 - SLACK) * tick.size
-        ):
+        slack = MONTH_SLACK if tick is not None and tick.monthly else 1 - SLACK
+        if tick is not None and length.size < slack * tick.size:
             known = tick.describe(data.time_style.unit)
             raise InputError(
                 f"`every={every}` is too short: the log knows its times only by the {known}"
@@ -66,14 +64,9 @@ class Schedule:
         length = self.length
         now = np.array([self.now])
         if self.follows_calendar and data.wall is not None:
-            origin = (
-                -data.wall.origin / data.wall.unit_seconds
-                if length.months
-                else -MONDAY_TO_1970 * data.wall.day
-            )
-            units = Tick(
-                size=length.size, origin=origin, wall=data.wall, monthly=bool(length.months)
-            )
+            units = periods_of_days(length.size / data.wall.day, data.wall)
+            if length.months:
+                units = periods_of_months(length.months, data.wall)
             return units.start(np.floor(units.place(now) + 1e-9) + numbers)
         return np.concatenate([length.moved(now, int(n), data.tick, data.wall) for n in numbers])
 

@@ -102,9 +102,8 @@ def _table(data: EventData, grid: Grid, groups: Groups | None, totals: Totals) -
     }
     if groups is not None:
         is_free = groups.column not in (*columns, *numbers)
-        columns[groups.column if is_free else "group"] = groups.labels[group_numbers].reset_index(
-            drop=True
-        )
+        name = groups.column if is_free else "group"
+        columns[name] = groups.labels[group_numbers].reset_index(drop=True)
     return pd.DataFrame(columns | numbers)
 
 

@@ -92,11 +92,8 @@ def follow(
     else:
         counts = level.counts_with(data, learned.shared.known_pace(data, learned.calendar), now)
     begun = len(counts.actual)
-    if (
-        level.has_batches
-        and now is not None
-        and time_periods.periods_over(level.periods, now) < begun
-    ):
+    ends_within_period = now is not None and time_periods.periods_over(level.periods, now) < begun
+    if level.has_batches and ends_within_period:
         counts = Counts._make(np.append(x[:-1], 0) for x in counts)
     edges = time_periods.edges_of(level.periods, begun + SPANS_AHEAD * level.span)[begun:]
     starts = np.append(edges[0] if now is None else min(now, edges[0]), edges)

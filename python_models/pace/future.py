@@ -55,20 +55,20 @@ class LevelAhead(NamedTuple):
     starts: Array  # now, and then the edges of the periods to come
     log_levels: Array  # from each of those on, as the clock has them
     forecast: LevelForecast  # from which paths are drawn
-    forecasts: Array  # of the log levels, which those paths are measured against
+    centres: Array  # the log levels that those paths are measured against
 
     @classmethod
     def of(cls, filtered: Filtered, starts: Array, drifts: bool) -> "LevelAhead":
         """A drift that is not clear stays out of the clock, but widens the paths as far as it is likely."""
         if drifts:
-            forecasts = filtered.with_drift.log_levels(len(starts))
-            return cls(starts, forecasts, filtered.with_drift, forecasts)
-        forecasts = filtered.without_drift.log_levels(len(starts))
-        return cls(starts, np.zeros(len(starts)), filtered.either_way, forecasts)
+            centres = filtered.with_drift.log_levels(len(starts))
+            return cls(starts, centres, filtered.with_drift, centres)
+        centres = filtered.without_drift.log_levels(len(starts))
+        return cls(starts, np.zeros(len(starts)), filtered.either_way, centres)
 
     def paths(self, until: float, count: int, rng: np.random.Generator) -> LevelPaths:
         periods = max(int(np.searchsorted(self.starts, until)), 1)
-        factors = self.forecast.paths(self.forecasts[:periods], count, rng)
+        factors = self.forecast.paths(self.centres[:periods], count, rng)
         return LevelPaths(
             starts=np.append(self.starts[0], self.starts[:periods]),
             levels=np.exp(np.append(self.log_levels[0], self.log_levels[:periods]).clip(-30, 30)),

@@ -194,43 +194,65 @@ def _weighed(gains: Array, span: int) -> Array:
     return np.append(fading * gains[:span], gains[span:])
 
 
+class _Weights:
+    """How much each candidate counts within its family: those that drift, or the others."""
+
+    def __init__(self, candidates: Candidates) -> None:
+        self.drifts = candidates.drifts
+        self.log_priors = candidates.log_priors
+        self.logs = self.log_priors.copy()  # by their whole record, which judges the families
+        self.recent_logs = self.log_priors[
+            self.drifts
+        ]  # of those that drift, which forecast by these
+        self.is_after_fit = False
+
+    def end_training(self) -> None:
+        """A steady past does not rule out a change, so the drifting ones half start again.
+
+        The steady ones stay as they are from now on, since larger shocks would excuse a leap.
+        """
+        mixed = np.logaddexp(self.logs, self.log_priors) - np.log(2)
+        self.logs[self.drifts] = mixed[self.drifts]
+        self.is_after_fit = True
+
+    def update(self, log_likelihoods: Array) -> float:
+        """Returns what the drifting family has gained over the other."""
+        drifts = self.drifts
+        with_drift, without = _by_family(self.logs + log_likelihoods, drifts)
+        learns = drifts | (not self.is_after_fit)
+        self.logs += learns * (log_likelihoods - np.where(drifts, with_drift, without))
+        self.recent_logs += FORGETTING * (self.log_priors[drifts] - self.recent_logs)
+        self.recent_logs += log_likelihoods[drifts]
+        return with_drift - without
+
+    def of_all(self, chance_of_drift: float) -> Array:
+        weights = np.exp(self.logs) * (1 - chance_of_drift)
+        weights[self.drifts] = scipy.special.softmax(self.recent_logs) * chance_of_drift
+        return weights / weights.sum()
+
+
 def filter_level(counts: Counts, span: int) -> Filtered:
     """Over the periods of `counts`, of which the first `span` are the training data's."""
     candidates = Candidates.over(span)
-    drifts = candidates.drifts
     training = counts.of(slice(span))
     state = _first_state(candidates, training)
-    first_scored = _first_periods(
-        training
-    ).stop  # the drifting candidates start from the earlier ones
-    log_weights = candidates.log_priors.copy()  # by their record, within each family
-    recent_log_weights = log_weights[drifts]  # of those that drift
+    first_scored = _first_periods(training).stop  # the state has started from those before
+    weights = _Weights(candidates)
     log_levels = []
     gains = np.zeros(len(counts.actual))
     for period, (actual, expected) in enumerate(zip(*counts, strict=True)):
-        if period == span:  # a steady past does not rule out a change after the fit
-            log_weights[drifts] = np.logaddexp(log_weights, candidates.log_priors)[drifts] - np.log(
-                2
-            )
+        if period == span:
+            weights.end_training()
         state = state.advanced(candidates) if period else state
-        log_levels.append(scipy.special.softmax(recent_log_weights) @ state.log_levels[drifts])
+        log_levels.append(weights.of_all(chance_of_drift=1) @ state.log_levels)
         if expected < 1e-9:  # nobody was watched
             continue
         state, log_likelihoods = state.updated(actual, expected)
-        if period < first_scored:
-            continue
-        with_drift, without = _by_family(log_weights + log_likelihoods, drifts)
-        gains[period] = with_drift - without
-        # After the fit, a steady log keeps the shocks that it had. Larger ones would excuse a leap.
-        learns = drifts | (period < span)
-        log_weights += learns * (log_likelihoods - np.where(drifts, with_drift, without))
-        recent_log_weights += FORGETTING * (candidates.log_priors[drifts] - recent_log_weights)
-        recent_log_weights += log_likelihoods[drifts]
+        if period >= first_scored:
+            gains[period] = weights.update(log_likelihoods)
 
     def forecast(chance_of_drift: float) -> LevelForecast:
-        weights = np.exp(log_weights) * (1 - chance_of_drift)
-        weights[drifts] = scipy.special.softmax(recent_log_weights) * chance_of_drift
-        return LevelForecast(candidates, state, weights / weights.sum())
+        return LevelForecast(candidates, state, weights.of_all(chance_of_drift))
 
     predicted = np.array(log_levels)
     # Counts that are wilder than any shock favour a drift too, though it predicts them badly.

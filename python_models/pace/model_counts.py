@@ -50,9 +50,8 @@ def _segments(
     lengths = gaps.lengths[..., None]
     edges = torch.lerp(lengths.clamp(max=quiet / model.statistics.mean_gap), lengths, shares)
     log_odds = None if censored.log_odds is None else censored.log_odds[..., None].double()
-    expected = (
-        -censoring.log_silence(_hazards_until(censored, edges), log_odds).diff().cpu().numpy()
-    )
+    log_silences = censoring.log_silence(_hazards_until(censored, edges), log_odds)
+    expected = -log_silences.diff().cpu().numpy()
     times = (batch.times[..., None] + edges.cpu().double() * model.statistics.mean_gap).numpy()
     is_wanted = gaps.counted.cpu().numpy()[..., None] & (times[..., 1:] > after[:, None, None])
     is_wanted &= expected > 0
@@ -63,9 +62,8 @@ def _segments(
 def _expected(model: IntensityModel, spans: Sequences, edges: Array, quiet: float) -> Array:
     """Between real `edges`, for spans that fit in one batch."""
     clock = spans.clock
-    segments, expected = _segments(
-        model, spans.batch(), clock.to_model(np.full(len(spans), edges[0])), quiet
-    )
+    after = clock.to_model(np.full(len(spans), edges[0]))
+    segments, expected = _segments(model, spans.batch(), after, quiet)
     watched = segments._replace(rows=np.arange(len(expected)))
     if spans.pauses is not None:
         watched = spans.pauses.watched(spans.owners[segments.rows], segments.starts, segments.stops)
@@ -75,13 +73,11 @@ def _expected(model: IntensityModel, spans: Sequences, edges: Array, quiet: floa
         own = clock.of_rows(segments.rows[watched.rows])
         starts, stops = (shared.to_model(own.to_real(times)) for times in (starts, stops))
     # A segment that is too short to have a length of its own still has its events.
-    stops = np.maximum(
-        stops, starts + 1e-9 * (edges[-1] - edges[0]) + 4 * np.spacing(np.abs(starts))
-    )
+    shortest = 1e-9 * (edges[-1] - edges[0]) + 4 * np.spacing(np.abs(starts))
+    stops = np.maximum(stops, starts + shortest)
     rates = expected / np.bincount(watched.rows, stops - starts, len(expected))
-    with_past = np.append(
-        min(starts.min(initial=np.inf), *shared.to_model(edges[:1])), shared.to_model(edges)
-    )
+    model_edges = shared.to_model(edges)
+    with_past = np.append(starts.min(initial=model_edges[0]), model_edges)  # a cell that is dropped
     return Overlaps(with_past, starts, stops).by_cell(rates[watched.rows])[1:]
 
 

@@ -29,11 +29,12 @@ def _from_first(periods: Tick, first: float) -> Tick:
     return periods.model_copy(update={"origin": float(periods.wall.shown(start)[0])})
 
 
-def _days(count: int, wall: WallClock) -> Tick:
+def periods_of_days(count: float, wall: WallClock) -> Tick:
+    """From a Monday's midnight."""
     return Tick(size=count * wall.day, origin=-MONDAY_TO_1970 * wall.day, wall=wall)
 
 
-def _months(count: int, wall: WallClock) -> Tick:
+def periods_of_months(count: int, wall: WallClock) -> Tick:
     size = count * MEAN_MONTH / wall.unit_seconds
     return Tick(size=size, origin=-wall.origin / wall.unit_seconds, wall=wall, monthly=True)
 
@@ -48,7 +49,7 @@ def usual_periods(data: EventData, learned: Sequences) -> Tick:
     shows_days = tick is None or not tick.hides_weekdays
     has_dates_only = tick is not None and tick.dates_only
     if wall is not None and shows_days and (has_dates_only or size > wall.day / 2):
-        return _from_first(_days(_whole_days(size / wall.day), wall), first)
+        return _from_first(periods_of_days(_whole_days(size / wall.day), wall), first)
     if tick is None:
         return Tick(size=size, origin=first)
     return _from_first(
@@ -81,7 +82,12 @@ def periods_of_batches(
     first, _ = watched_span(learned)
     best = None
     least = _jumpiness(usual, learned, calendar)
-    for longer in (_days(1, wall), _days(DAYS_OF_WEEK, wall), _months(1, wall), _months(3, wall)):
+    for longer in (
+        periods_of_days(1, wall),
+        periods_of_days(DAYS_OF_WEEK, wall),
+        periods_of_months(1, wall),
+        periods_of_months(3, wall),
+    ):
         longer = _from_first(longer, first)
         if longer.size > usual.size and MUCH_JUMPIER < least < math.inf:
             jumpiness = _jumpiness(longer, learned, calendar)
