@@ -1,6 +1,6 @@
 """`forecast`, `expect`, `totals` and `predict` on ever more sequences, each in a fresh process.
 
-python -m bench.many_sequences [JOB ...] prints JSON rows.
+python -m bench.many_sequences [JOB ...] [SIZE ...] prints JSON rows.
 It needs Linux and glibc, to tell the memory that is in use.
 """
 
@@ -91,10 +91,10 @@ def measure(job: str, folder: Path) -> dict[str, float]:
     }
 
 
-def main(jobs: list[str]) -> None:
+def main(jobs: list[str], sizes: list[int]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         models.fit(shop(FITTED), f"{folder}/run", epochs=2, settings={"correction": "on"})
-        for size in SIZES:
+        for size in sizes:
             shop(size).to_parquet(f"{folder}/log.parquet")
             for job in jobs:
                 command = [sys.executable, "-W", "ignore", "-m", "bench.many_sequences"]
@@ -103,7 +103,10 @@ def main(jobs: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3 and sys.argv[2] not in JOBS:
-        print(json.dumps(measure(sys.argv[1], Path(sys.argv[2]))))
+    words = sys.argv[1:]
+    if len(words) == 2 and Path(words[1]).is_dir():
+        print(json.dumps(measure(words[0], Path(words[1]))))
     else:
-        main(sys.argv[1:] or list(JOBS))
+        jobs = [word for word in words if not word.isdecimal()]
+        sizes = [int(word) for word in words if word.isdecimal()]
+        main(jobs or list(JOBS), sizes or list(SIZES))
