@@ -27,6 +27,7 @@ SLOW_FILES = (
     "test_bench_gpu",
     "test_triton_compiles",
     "test_examples",
+    "test_level",
     "test_docstrings",
     "test_now",
     "test_real_logs",

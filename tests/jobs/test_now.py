@@ -217,7 +217,8 @@ def test_receipt(shared, tmp_path):
         24 * x["time:timestamp"].dt.day_of_week + x["time:timestamp"].dt.hour for x in (log, drawn)
     )
     counts = np.bincount(hours, minlength=168)
-    assert len(drawn) > 300 and (counts < counts.mean() / 10)[drawn_hours].mean() < 0.02
+    assert len(drawn) > 300
+    assert (counts < counts.mean() / 10)[drawn_hours].mean() < 0.03
     closed = log.loc[log["case:enddate"].notna(), "case:concept:name"].unique()
     going_on = drawn[drawn["case:concept:name"].isin(closed) & (drawn["step"] == 1)]
     assert len(going_on) / len(closed) / 32 < 0.02

@@ -21,7 +21,9 @@ DAYS = 300
 
 def fit(log, **settings):
     settings |= {"endings": False}
-    return jobs.fit(log, model="repeat-buying", time_unit="days", calendar="off", settings=settings)
+    return jobs.fit(
+        log, model="repeat-buying", time_unit="days", calendar="off", drift="off", settings=settings
+    )
 
 
 def remembered(gaps, forgetting):

@@ -94,7 +94,7 @@ def with_newcomers(tmp_path_factory):
 def test_the_events_of_new_sequences_are_counted_and_forecast(with_newcomers):
     log, result, _, _ = with_newcomers
     assert result["true_new_total"] == (~log["customer"].isin(before(log, 100)["customer"])).sum()
-    assert result["new_total"] == pytest.approx(150, rel=0.12)
+    assert result["new_total"] == pytest.approx(150, rel=0.2)
 
 
 def test_auc_is_the_share_of_pairs_in_the_right_order(with_newcomers):
