@@ -99,7 +99,7 @@ def test_a_few_customers_are_forecast_at_the_level_of_all():
 
 def test_a_quiet_customer_alone_does_not_turn_the_level_back():
     log = before(shops.shop(doubling), 300)
-    log = log[(log["customer"] != 0) | (log["time"] < date(200))]
+    log = log[(log["customer"] != 0) | (log["time"] < date(1))]
     run = shops.fit(log, 300)
     alone = run.expect(log[log["customer"] == 0], window="30d")["expected"].item()
     of_all = run.expect(window="30d").set_index("customer")["expected"]

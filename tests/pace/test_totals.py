@@ -159,8 +159,8 @@ def test_the_command_writes_the_table_and_the_plot(cli, growing, tmp_path):
 def test_a_poisson_count_on_a_path_of_the_level_is_negative_binomial():
     rng = np.random.default_rng(0)
     counts = torch.tensor(rng.poisson(200, 20_000) * 1.0)
-    scaled = with_level(Sums(counts, 3 * counts), torch.tensor(rng.gamma(50, 1 / 50, 20_000)))
-    truth = stats.nbinom(50, 50 / 250).interval(0.8)
+    scaled = with_level(Sums(counts, 3 * counts), torch.tensor(rng.gamma(50, 1 / 200, 20_000)))
+    truth = stats.nbinom(50, 50 / 100).interval(0.8)
     assert np.quantile(scaled.counts, [0.1, 0.9]) == pytest.approx(truth, abs=1.5)
     assert scaled.amounts.tolist() == pytest.approx((3 * scaled.counts).tolist())
 
