@@ -11,6 +11,7 @@ import torch
 from python_models import notes
 from python_models.clock.ageing import NO_AGEING, Ageing
 from python_models.clock.clock import Clock, Pace
+from python_models.data import batching
 from python_models.data.events.dataset import EventData
 from python_models.data.events.gap_table import GapTable
 from python_models.data.events.piecewise import PiecewiseFit
@@ -128,9 +129,7 @@ _POWER_LAW = _Shape("a power of", _power_law)
 
 
 def _sample(spans: Sequences) -> Sequences:
-    """Whole sequences, with about `MOST_EVENTS` events or all that there are."""
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(spans.lengths))
-    return spans[np.sort(rows[: np.searchsorted(spans.lengths[rows].cumsum(), MOST_EVENTS) + 1])]
+    return spans[batching.sample(spans.lengths, MOST_EVENTS)]
 
 
 class _Waits(NamedTuple):

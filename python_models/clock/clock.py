@@ -111,8 +111,17 @@ class Clock:
         return self if self.level is None else replace(self, held_from=model_times)
 
     def of_rows(self, rows: NDArray[np.int64] | slice) -> Self:
-        given = {name: getattr(self, name) for name in ("starts", "owners", "held_from")}
-        return replace(self, **{name: x[rows] for name, x in given.items() if x is not None})
+        def chosen(values: PerSequence | None) -> PerSequence | None:
+            return None if values is None else values[rows]
+
+        if self.starts is None and self.owners is None and self.held_from is None:
+            return self
+        return replace(
+            self,
+            starts=chosen(self.starts),
+            owners=chosen(self.owners),
+            held_from=chosen(self.held_from),
+        )
 
     def shared(self) -> Self:
         """Without the links that differ between sequences."""

@@ -13,6 +13,11 @@ from python_models.settings import Record
 SLOWEST_PACE = 1e-3  # and no part of the pace is faster than its inverse
 
 
+class Extent(NamedTuple):
+    least: float
+    greatest: float
+
+
 class Effect(Record):
     """The pace is multiplied by exp(log_ratio * (value - usual))."""
 
@@ -20,7 +25,7 @@ class Effect(Record):
     log_ratio: float
     error: float | None = Field(ge=0)  # its standard error; None if the data cannot tell it
     usual: float = 0.0  # the value that changes nothing, and that a missing one counts as
-    extent: tuple[float, float] = (0.0, 1.0)  # the least and the greatest value in training
+    extent: Extent = Extent(0.0, 1.0)  # of its values in training
     is_kept: bool  # whether it gained clearly. If not, it is only reported
 
 
@@ -47,11 +52,12 @@ class Standardised(NamedTuple):
         units = np.where(spreads > 1e-9 * np.abs(usual), 2 * spreads, np.inf)
         return cls(centred / units, usual, units)
 
-    def extent(self, column: int) -> tuple[float, float]:
-        """The least and the greatest value, in its own unit."""
+    def extent(self, column: int) -> Extent:
+        """In the covariate's own unit."""
         values = self.values[:, column]
         unit = self.units[column] if values.any() else 0
-        return self.usual[column] + unit * values.min(), self.usual[column] + unit * values.max()
+        usual = self.usual[column]
+        return Extent(usual + unit * values.min(), usual + unit * values.max())
 
     def with_prior(self, spread: float) -> "Standardised":
         """So that a coefficient whose prior had this spread gets one of 1."""

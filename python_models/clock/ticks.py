@@ -66,6 +66,10 @@ class Tick(Record):
         months = self._months_since_1970(self.origin) + numbers * self.months
         return self.wall.instant(np.interp(months, _MONTHS, _MONTH_STARTS) * self.wall.day)
 
+    def floor(self, moments: Times) -> Times:
+        """The start of the tick that holds each exact moment."""
+        return self.start(np.floor(self.place(moments)))
+
     def end(self, stamps: Times) -> Times:
         return self.start(self.number(stamps) + 1)
 
@@ -101,6 +105,12 @@ class Tick(Record):
             f"{self.months} months" if self.monthly else f"{self.size / self.wall.day:.0f} days"
         )
         return _NAMES.get(length, f"tick of {length}")
+
+
+def all_over_at(stamps: Times, tick: Tick | None) -> float:
+    """The first moment at which all these events are known to be over."""
+    last = stamps.max(keepdims=True)
+    return float((last if tick is None else tick.end(last))[0])
 
 
 def _grid_step(stamps: Times, unit_seconds: float) -> float | None:

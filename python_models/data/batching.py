@@ -1,4 +1,4 @@
-"""Which sequences go together. Each function takes their lengths and gives lists of rows."""
+"""Which sequences go together. Each function takes their lengths and gives their rows."""
 
 import math
 
@@ -11,6 +11,13 @@ PASS_COST = 1024  # a further pass through a model takes as long as this many pa
 BUCKET_EVENTS = 2**16  # on a GPU, a step is one pass if it has no more, with their padding
 BUCKETS_PER_OCTAVE = 4
 SHORTEST_BUCKET = 8
+
+
+def sample(lengths: Rows, events: int, fewest: int = 1) -> Rows:
+    """Random rows, in order and none of them empty, with about so many `events` or all there are."""
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(lengths))
+    enough = int(np.searchsorted(lengths[rows].cumsum(), events)) + 1
+    return np.sort(rows[: max(enough, fewest)])
 
 
 def of_like_lengths(

@@ -25,18 +25,21 @@ class Covariates:
         row = np.searchsorted(self.times[group], times, side="right") - 1
         return np.where(row[:, None] >= 0, self.values[group][row], np.nan)
 
+    def _from_the_beginning(self, group: int) -> tuple[Floats, Floats]:
+        """A group's times and values. Before its first row, all are unknown."""
+        times = self.times[group]
+        values = self.values[group]
+        if times[0] == -np.inf:
+            return times, values
+        return np.append(-np.inf, times), np.vstack([np.full(len(self.names), np.nan), values])
+
     def steps(self, names: Sequence[str]) -> tuple[Steps, NDArray[np.int64]]:
         """These columns for the groups that have a sequence, and each sequence's group among them."""
         used, group_of_owner = np.unique(self.groups, return_inverse=True)
+        times, values = zip(*map(self._from_the_beginning, used), strict=True)
         columns = [self.names.index(name) for name in names]
-        unknown = np.full((1, len(columns)), np.nan)
-        times, values = [], []
-        for group in used:
-            begins_late = self.times[group][0] > -np.inf
-            times.append(np.append([-np.inf] * int(begins_late), self.times[group]))
-            values += [unknown] * int(begins_late) + [self.values[group][:, columns]]
         groups = np.repeat(np.arange(len(used)), [len(x) for x in times])
-        steps = Steps(groups, np.concatenate(times), np.concatenate(values))
+        steps = Steps(groups, np.concatenate(times), np.concatenate(values)[:, columns])
         return steps.without_repeats(), group_of_owner
 
     def differs_by_sequence(self, name: str) -> bool:

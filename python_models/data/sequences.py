@@ -155,7 +155,7 @@ class EventBatch:
         return len(self.lengths)
 
 
-def _tensor(values: Array | None) -> Tensor | None:
+def _tensor(values: Array | Tensor | None) -> Tensor | None:
     return None if values is None else torch.tensor(values)
 
 
@@ -447,9 +447,7 @@ class Sequences:
             skipped=torch.from_numpy(self.starts - self.origins),
             opened=torch.from_numpy(self.times[self.origins]),
             recalled=_tensor(self.recalled),
-            foreseen_at=None
-            if self.clock.held_from is None
-            else torch.tensor(self.clock.held_from),
+            foreseen_at=_tensor(self.clock.held_from),
             pauses=self.pauses,
             clock=self.clock,
             goes_on=self.goes_on,

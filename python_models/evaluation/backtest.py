@@ -1,5 +1,6 @@
 """The scores of a backtest."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple, TypedDict
 
@@ -68,6 +69,10 @@ class NewEvents(NamedTuple):
     expected: float
     true: int
 
+    @classmethod
+    def pooled(cls, parts: list["NewEvents"]) -> "NewEvents":
+        return cls(sum(part.expected for part in parts), sum(part.true for part in parts))
+
 
 def _auc(chances: Array, happened: Array) -> float | None:
     """The chance that a sequence with an event was given a higher chance than one without."""
@@ -109,9 +114,7 @@ class Fold:
             now=folds[-1].now,
             level=folds[-1].level,
             drawn_totals=np.sum([rng.permutation(x.drawn_totals)[:futures] for x in folds], axis=0),
-            new_events=NewEvents._make(map(sum, zip(*new_events, strict=True)))
-            if new_events
-            else None,
+            new_events=NewEvents.pooled(new_events) if new_events else None,
             counts=counts,
             amounts=np.concatenate(amounts) if amounts else None,
             answers=answers,
@@ -152,6 +155,7 @@ class Fold:
             scores["amount_rmse"] = float(np.sqrt(np.square(answer.amount - self.amounts).mean()))
         return scores
 
+    @functools.cached_property
     def comparison(self) -> Comparison:
         return {
             **self.scores(MODEL),

@@ -9,7 +9,6 @@ import pandas as pd
 import scipy
 
 from python_models import notes, text
-from python_models.clock.effect import Effect
 from python_models.data.events.dataset import EventData
 from python_models.data.events.features import Feature
 from python_models.data.sequences import Array
@@ -160,6 +159,21 @@ def _log_ratios(
     return np.stack([estimates, estimates - margins, estimates + margins], 1) / scales[:, None]
 
 
+def _table(terms: list[_Term], log_ratios: Array) -> pd.DataFrame:
+    """`log_ratios` [terms, 3] has each estimate, and the ends of its interval."""
+    with np.errstate(over="ignore"):
+        ratio, low, high = np.exp(log_ratios.T)
+    return pd.DataFrame(
+        {
+            "feature": pd.Series([term.feature for term in terms], dtype="str"),
+            "value": pd.Series([term.value for term in terms], dtype="str"),
+            "ratio": ratio,
+            "low": low,
+            "high": high,
+        }
+    )
+
+
 def effects_table(exposure: Exposure, features: list[Feature], level: float) -> pd.DataFrame:
     """A row for each numeric feature, and for each value of a text feature."""
     parts = [
@@ -179,40 +193,25 @@ def effects_table(exposure: Exposure, features: list[Feature], level: float) -> 
     log_ratios[rows] = _log_ratios(
         sets, design[:, is_kept], [terms[n] for n in rows], exposure.owners, level
     )
-    with np.errstate(over="ignore"):
-        ratio, low, high = np.exp(log_ratios.T)
-    return pd.DataFrame(
-        {
-            "feature": pd.Series([term.feature for term in terms], dtype="str"),
-            "value": pd.Series([term.value for term in terms], dtype="str"),
-            "ratio": ratio,
-            "low": low,
-            "high": high,
-        }
-    )
+    return _table(terms, log_ratios)
+
+
+def _term_of_covariate(name: str) -> _Term:
+    column, _, value = name.partition("=")  # as one value of a column of text is named
+    return _Term(column, value or None)
 
 
 def pace_effects_table(shared: SharedPace, level: float) -> pd.DataFrame:
     """A row for each covariate of a run's pace, and for each holiday that it tells apart."""
-    named: list[tuple[str, str | None, Effect]] = []
-    for effect in shared.covariate_effects:
-        column, _, value = effect.name.partition("=")  # as one value of a column of text is named
-        named.append((column, value or None, effect))
-    named += [("holiday", effect.name, effect) for effect in shared.timetable.holiday_effects]
-    log_ratios = np.array([np.nan if x.error is None else x.log_ratio for _, _, x in named])
-    errors = np.array([effect.error for _, _, effect in named], np.float64)
-    margins = errors * scipy.special.ndtri((1 + level) / 2)
-    if unknown := [effect.name for _, _, effect in named if effect.error is None]:
+    holidays = shared.timetable.holiday_effects
+    effects = shared.covariate_effects + holidays
+    terms = [_term_of_covariate(effect.name) for effect in shared.covariate_effects]
+    terms += [_Term("holiday", effect.name) for effect in holidays]
+    if unknown := [effect.name for effect in effects if effect.error is None]:
         notes.warn(
             f"{unknown} has no ratio, as it hardly changes within the sequences of the training data"
         )
-    with np.errstate(over="ignore"):
-        return pd.DataFrame(
-            {
-                "feature": pd.Series([feature for feature, _, _ in named], dtype="str"),
-                "value": pd.Series([value for _, value, _ in named], dtype="str"),
-                "ratio": np.exp(log_ratios),
-                "low": np.exp(log_ratios - margins),
-                "high": np.exp(log_ratios + margins),
-            }
-        )
+    estimates = np.array([np.nan if x.error is None else x.log_ratio for x in effects])
+    errors = np.array([effect.error for effect in effects], np.float64)
+    margins = errors * scipy.special.ndtri((1 + level) / 2)
+    return _table(terms, np.stack([estimates, estimates - margins, estimates + margins], 1))

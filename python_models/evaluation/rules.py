@@ -5,10 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+import torch
 
 from python_models.clock.ticks import has_happened
 from python_models.data.sequences import AMOUNT, Array, Sequences, ranges
-from python_models.events.repeat_buying.fitting import RecencyFrequency, fit_bg_nbd, fit_pareto_nbd
+from python_models.events.repeat_buying.fitting import (
+    RecencyFrequency,
+    fading_quadrature,
+    fit_bg_nbd,
+    fit_pareto_nbd,
+)
 
 NEGLIGIBLE = 1e-9  # the chance of a higher count, at which a sum over counts stops
 MOST_CELLS = 2**22  # of chances that are held at once
@@ -47,7 +53,7 @@ class Past(NamedTuple):
     watched: Array  # until the end of observation
     shortest: float  # the least time for which a sequence counts as watched
     amounts: Array | None  # the sum over its events
-    repeat_amounts: Array | None  # the same without its first
+    next_amounts: Array | None  # the mean of its next one, by Gamma-Gamma on its repeats
     spans: Sequences
 
     @classmethod
@@ -61,12 +67,12 @@ class Past(NamedTuple):
             ends = np.maximum(tick.start(tick.number(ends) - 1), last)
         elif tick is not None and spans.opens:  # or the last event's own tick would be silence
             last = np.where(spans.lengths > 1, np.minimum(tick.end(last), ends), last)
-        amounts = repeat_amounts = None
+        amounts = next_amounts = None
         if with_amounts and spans.features is not None:
             event_amounts = spans.features[ranges(spans.starts, spans.stops), AMOUNT]
             firsts = spans.lengths.cumsum() - spans.lengths
             amounts = np.add.reduceat(event_amounts, firsts)
-            repeat_amounts = amounts - event_amounts[firsts]
+            next_amounts = gamma_gamma(spans.lengths - 1, amounts - event_amounts[firsts])
         return cls(
             events=spans.lengths - spans.opens,
             repeats=spans.lengths - 1,
@@ -74,7 +80,7 @@ class Past(NamedTuple):
             watched=spans.time_watched(first, ends),
             shortest=1e-300 if tick is None else tick.size,
             amounts=amounts,
-            repeat_amounts=repeat_amounts,
+            next_amounts=next_amounts,
             spans=spans,
         )
 
@@ -201,9 +207,8 @@ class _Scaled(NamedTuple):
 
 
 def _with_gamma_gamma(past: Past, rule: Rule) -> Rule:
-    if past.repeat_amounts is None:
+    if (means := past.next_amounts) is None:
         return rule
-    means = gamma_gamma(past.repeats, past.repeat_amounts)
 
     def answer(ahead: Array) -> Answer:
         of_counts = rule(ahead)
@@ -243,19 +248,15 @@ def pareto_nbd(past: Past, level: float) -> Rule:
     unit, last, watched, sample = _Scaled.of(past, MOST_FITTED // LAPSE_NODES)
     law = fit_pareto_nbd(sample)
     shapes = (law.r + past.repeats)[:, None]
-    nodes, weights = np.polynomial.legendre.leggauss(LAPSE_NODES)
 
     def lapses(start: Array, length: Array) -> tuple[Array, Array]:
-        """[sequences, nodes]: waits within `length` of the age `start`, and the chance of lapsing there.
-
-        They are even on a log scale, as events become unlikely on the scale `near`.
-        """
+        """[sequences, nodes]: waits within `length` of the age `start`, and the chance of lapsing there."""
         lifetime = (law.beta + start)[:, None]
         near = np.minimum((law.alpha + start)[:, None] / shapes, lifetime / (1 + law.s))
-        span = np.log1p(length[:, None] / near)
-        waits = near * np.expm1(span * (nodes + 1) / 2)
+        rule = fading_quadrature(torch.tensor(near), torch.tensor(length[:, None]), LAPSE_NODES)
+        waits, weights = (x.numpy() for x in rule)
         density = law.s / (lifetime + waits) * (1 + waits / lifetime) ** -law.s
-        return waits, density * (waits + near) * span * weights / 2
+        return waits, density * weights
 
     def stays(start: Array, length: Array) -> Array:
         return (1 + length / (law.beta + start))[:, None] ** -law.s

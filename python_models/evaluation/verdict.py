@@ -50,25 +50,31 @@ def _holds(scores: Comparison) -> bool:
     return low is not None and high is not None and low <= scores["true_total"] <= high
 
 
+def _error(total: float, true: int, holds: bool) -> str:
+    if not true:
+        return "too high"
+    percent = round(100 * abs(total / true - 1))
+    if holds and not percent:
+        return "right"
+    return f"{percent}% too {'high' if total > true else 'low'}"
+
+
 def _of_total(scores: Comparison, level: float) -> str:
     total = scores["total"]
     true = scores["true_total"]
-    error = "too high"
-    if true:
-        error = f"{abs(total / true - 1):.0%} too {'high' if total > true else 'low'}"
+    error = _error(total, true, _holds(scores))
     interval = (
         f"its {100 * level:g}% interval of {scores['total_low']:,} to {scores['total_high']:,}"
     )
     counts = f"{_events(total)} events for a true {true:,}"
     if _holds(scores):
-        error = "right" if error.startswith("0%") else error
         return f"The model's total is {error}, at {counts}, which lies inside {interval}."
     return f"The model's total is off: {error}, at {counts}, which lies outside {interval}."
 
 
 def verdict(pooled: Fold, folds: list[Comparison]) -> str:
     """Who won sequence by sequence, and how the total fared. A total that is off comes first."""
-    scores = pooled.comparison()
+    scores = pooled.comparison
     sentences = [_by_sequence(pooled), _of_total(scores, pooled.level)]
     if not _holds(scores):
         sentences.reverse()

@@ -19,7 +19,7 @@ class Cohort(NamedTuple):
         return cls(histories, np.full(len(histories), np.inf if durations is None else durations))
 
     def of(self, rows: Array | slice) -> "Cohort":
-        return self._replace(histories=self.histories[rows], durations=self.durations[rows])
+        return Cohort(self.histories[rows], self.durations[rows])
 
     @property
     def has_windows(self) -> bool:

@@ -2,21 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from python_models import notes
 from python_models.data.durations import in_words
-from python_models.data.sequences import Sequences
 from python_models.data.time_style import TimeStyle
 from python_models.forecasting.cohort import Cohort
 
 SUSPECT_GROWTH = 3  # a forecast of this many times the data's own rate gets a warning
 FAR_AHEAD = 1.5  # and so does one that reaches this many times the log's span ahead
-
-
-def span_of(sequences: Sequences) -> float:
-    """From the first event to the latest end of observation, or else to the last event."""
-    return float(np.nanmax(sequences.until()) - sequences.times.min())
 
 
 def warn_if_far_ahead(asked: float, span: float, time_style: TimeStyle, keyword: str) -> None:

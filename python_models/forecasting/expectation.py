@@ -131,8 +131,8 @@ def expectation(
     num_types: int,
     level: float,
     by_type: bool,
-    level_factors: Tensor | None = None,
-    discount: Discount | None = None,
+    level_factors: Tensor,
+    discount: Discount | None,
 ) -> Expectation:
     """From the futures in a window, and from the `closed_forms` if the model has a law to give them.
 
@@ -168,7 +168,7 @@ def expectation(
         means = _mean_amounts(sums, futures.mean_amounts, first, drawn_first, closed_forms)
         # Where a closed form corrects the counts, the amounts follow.
         mean_amounts = _grouped(means * expected / (first + later).clamp(min=1e-300), by_type)
-    scaled = drawn if level_factors is None else with_level(drawn, level_factors[:, None])
+    scaled = with_level(drawn, level_factors[:, None])
     of_counts = _estimate(_grouped(expected, by_type), drawn.counts, scaled.counts, level)
     amount = None
     if mean_amounts is not None and drawn.amounts is not None and scaled.amounts is not None:

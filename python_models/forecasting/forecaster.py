@@ -20,7 +20,7 @@ from python_models.forecasting.futures import Futures
 from python_models.forecasting.period import Period
 from python_models.forecasting.rollout import draw_chunks
 from python_models.forecasting.window_total import WindowTotal
-from python_models.pace.future import LevelPaths
+from python_models.pace.future import CERTAIN, LevelPaths
 from python_models.progress import Meter
 
 # The default number of futures lies between these.
@@ -53,6 +53,11 @@ def usual_samples(model: EventModel, data: EventData, period: Period) -> int:
     return int(np.clip(power_of_two, FEWEST_SAMPLES, MOST_SAMPLES))
 
 
+class Expected(NamedTuple):
+    by_sequence: Expectation
+    total: WindowTotal
+
+
 class Drawn(NamedTuple):
     """What the model says of some sequences of a block."""
 
@@ -61,44 +66,39 @@ class Drawn(NamedTuple):
     futures: Futures
     closed_forms: ClosedForms | None
     can_end: bool  # whether the model lets sequences end unseen
+    paths: LevelPaths
 
-    def _level_means(self, paths: LevelPaths) -> tuple[Array, Array]:
+    def _level_means(self) -> tuple[Array, Array]:
         """The mean level [windows, paths] in each distinct window, and the window of each history."""
         windows = np.stack([self.cohort.histories.now(), self.cohort.stops], 1)
         distinct, window_of = np.unique(windows, axis=0, return_inverse=True)
-        return paths.means(*distinct.T), window_of.ravel()
+        return self.paths.means(*distinct.T), window_of.ravel()
 
-    def expectation(
-        self,
-        level: float,
-        by_type: bool = False,
-        paths: LevelPaths | None = None,
-        discount_rate: float | None = None,
-    ) -> Expectation:
-        """`discount_rate` is continuous, in the data's unit of time."""
+    def _discount(self, rate: float) -> Discount:
         histories = self.cohort.histories
-        factors = None
-        if paths is not None:
-            means, window_of = self._level_means(paths.first(self.futures.lengths.shape[1]))
-            factors = torch.from_numpy(means[window_of])
-        discount = None
-        if discount_rate is not None:
-            discount = Discount(
-                discount_rate, torch.from_numpy(histories.now() - histories.last_stamps)
-            )
-        num_types = len(self.block.data.type_names)
-        expected = expectation(
-            self.futures, self.closed_forms, num_types, level, by_type, factors, discount
+        return Discount(rate, torch.from_numpy(histories.now() - histories.last_stamps))
+
+    def expected(
+        self, level: float, by_type: bool = False, discount_rate: float | None = None
+    ) -> Expected:
+        """`discount_rate` is continuous, in the data's unit of time."""
+        means, window_of = self._level_means()
+        samples = self.futures.lengths.shape[1]
+        by_sequence = expectation(
+            self.futures,
+            self.closed_forms,
+            num_types=len(self.block.data.type_names),
+            level=level,
+            by_type=by_type,
+            level_factors=torch.from_numpy(means[window_of, :samples]),
+            discount=None if discount_rate is None else self._discount(discount_rate),
         )
         if self.closed_forms is None and not self.can_end:
-            return expected._replace(alive=torch.from_numpy(~histories.have_ended()).double())
-        return expected
-
-    def total(self, expected: Expectation, paths: LevelPaths) -> WindowTotal:
-        """Of these sequences, from their `expectation`."""
-        means, window_of = self._level_means(paths)
-        by_window = np.bincount(window_of, expected.counts.mean.sum(1).numpy())
-        return WindowTotal.of(expected, on_paths=torch.from_numpy(by_window @ means))
+            is_alive = ~self.cohort.histories.have_ended()
+            by_sequence = by_sequence._replace(alive=torch.from_numpy(is_alive).double())
+        by_window = np.bincount(window_of, by_sequence.counts.mean.sum(1).numpy())
+        on_paths = torch.from_numpy(by_window @ means)
+        return Expected(by_sequence, WindowTotal.of(by_sequence, on_paths))
 
 
 @dataclass
@@ -111,7 +111,7 @@ class Forecaster:
     samples: int
     seed: int
     max_events: int | None = None  # of a future. By default, far above what the histories suggest
-    with_closed_forms: bool = False
+    paths: LevelPaths = CERTAIN  # of the level, over the forecast one that the `pace` has
     doubts: Doubts = field(default_factory=Doubts, init=False)  # about the answers so far
 
     def answers(
@@ -120,6 +120,7 @@ class Forecaster:
         answer: Callable[[Drawn], Answer],
         label: str | None,
         block_size: int = blocks.BLOCK_SEQUENCES,
+        with_closed_forms: bool = False,
     ) -> Iterator[list[Answer]]:
         """For each block in turn, the `answer` to each part that was drawn.
 
@@ -138,10 +139,15 @@ class Forecaster:
                 self.samples,
                 limit=self._event_limit(cohort),
                 seed=block.seed(self.seed),
-                with_closed_forms=self.with_closed_forms,
+                with_closed_forms=with_closed_forms,
             ):
                 drawn = Drawn(
-                    block, cohort.of(chunk.rows), chunk.futures, chunk.closed_forms, can_end
+                    block,
+                    cohort.of(chunk.rows),
+                    chunk.futures,
+                    chunk.closed_forms,
+                    can_end,
+                    self.paths,
                 )
                 answers.append(answer(drawn))
                 doubts.cut_off += chunk.cut_off

@@ -55,8 +55,7 @@ class Newcomers(NamedTuple):
             is_watched = pauses.resumed(donors, times) == times
         if not is_watched.any():
             return None
-        tick = data.tick
-        stamps = times if tick is None else tick.start(np.floor(tick.place(times)))
+        stamps = times if data.tick is None else data.tick.floor(times)
         return cls(
             pool=_begun_like(data, donors[is_watched], stamps[is_watched]),
             donors=donors[is_watched],

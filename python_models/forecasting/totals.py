@@ -204,7 +204,6 @@ def sums_of_new(forecaster: Forecaster, newcomers: Newcomers | None, grid: Grid)
         period=Period(until=grid.edges[-1]),
         samples=new.FUTURES,
         seed=forecaster.seed + 1,
-        with_closed_forms=False,
     )
     answer = functools.partial(_part_of_new, grid=grid, newcomers=newcomers)
     for parts in of_pool.answers(newcomers.pool, answer, label=None):

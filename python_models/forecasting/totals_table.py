@@ -13,7 +13,7 @@ from python_models.pace.future import LevelPaths
 CELLS_AT_ONCE = 1024
 
 
-class Totals(NamedTuple):
+class CountTotals(NamedTuple):
     """[cells] each. The names are those of the table's columns."""
 
     expected: Array
@@ -21,32 +21,50 @@ class Totals(NamedTuple):
     low: Array
     high: Array
     from_new: Array
+
+
+class AmountTotals(NamedTuple):
     amount: Array
     amount_low: Array
     amount_high: Array
     amount_from_new: Array
 
+
+class Totals(NamedTuple):
+    counts: CountTotals
+    amounts: AmountTotals
+
+    @classmethod
+    def joined(cls, parts: list["Totals"]) -> "Totals":
+        counts = zip(*(part.counts for part in parts), strict=True)
+        amounts = zip(*(part.amounts for part in parts), strict=True)
+        return cls(
+            CountTotals._make(map(np.concatenate, counts)),
+            AmountTotals._make(map(np.concatenate, amounts)),
+        )
+
     def columns(self, with_amounts: bool) -> dict[str, Array]:
-        return {
-            name: x for name, x in self._asdict().items() if with_amounts or "amount" not in name
-        }
+        return self.counts._asdict() | (self.amounts._asdict() if with_amounts else {})
 
 
 def _totals(old: CellSums, new: CellSums, cells: slice, drawn: Sums, level: float) -> Totals:
     assert drawn.amounts is not None
     low, high = central(drawn.counts, level, -1)
-    amount_low, amount_high = central(drawn.amounts, level, -1)
-    return Totals(
+    counts = CountTotals(
         expected=(old.expected + new.expected)[cells],
         median=torch.median(drawn.counts, -1).values.long().numpy(),
         low=low.long().numpy(),
         high=high.long().numpy(),
         from_new=new.expected[cells],
+    )
+    amount_low, amount_high = central(drawn.amounts, level, -1)
+    amounts = AmountTotals(
         amount=(old.expected_amounts + new.expected_amounts)[cells],
         amount_low=amount_low.numpy(),
         amount_high=amount_high.numpy(),
         amount_from_new=new.expected_amounts[cells],
     )
+    return Totals(counts, amounts)
 
 
 def by_cell(old: CellSums, new: CellSums, grid: Grid, paths: LevelPaths, level: float) -> Totals:
@@ -58,7 +76,7 @@ def by_cell(old: CellSums, new: CellSums, grid: Grid, paths: LevelPaths, level: 
         parts.append(
             _totals(old, new, cells, old.drawn(cells, factors) + new.drawn(cells, factors), level)
         )
-    return Totals._make(map(np.concatenate, zip(*parts, strict=True)))
+    return Totals.joined(parts)
 
 
 def in_all(old: CellSums, new: CellSums, grid: Grid, paths: LevelPaths, level: float) -> Totals:

@@ -36,7 +36,6 @@ from python_models.jobs.fit import fit_as_read
 from python_models.jobs.output import Output
 from python_models.jobs.training import Recipe
 from python_models.pace.arrivals import fit_arrivals
-from python_models.pace.future import LevelPaths, draw_paths
 from python_models.settings import check_count
 from python_models.training import memory, processes
 from python_models.training.run import Trained
@@ -67,12 +66,10 @@ class _Forecast(NamedTuple):
     total: WindowTotal
 
 
-def _forecast_of(
-    drawn: Drawn, level: float, paths: LevelPaths, marks: Array, terminal: list[int]
-) -> _Forecast:
+def _forecast_of(drawn: Drawn, level: float, marks: Array, terminal: list[int]) -> _Forecast:
     histories = drawn.cohort.histories
     futures = drawn.futures
-    expectation = drawn.expectation(level, paths=paths)
+    expectation, total = drawn.expected(level)
     count = expectation.counts
     answer = Answer(
         expected=count.mean[:, 0].numpy(),
@@ -87,7 +84,6 @@ def _forecast_of(
     samples = futures.times.shape[1]
     by_mark = _count_between(delays[futures.real().numpy()], marks) / samples
     outcomes = Outcomes.drawn(Closings.of(histories, futures), terminal)
-    total = drawn.total(expectation, paths)
     return _Forecast(drawn.block.first + histories.owners, answer, by_mark, outcomes, total)
 
 
@@ -151,15 +147,6 @@ class _Backtest:
     with_courses: bool  # the totals over time, which only the page shows
     rows: Output  # of each sequence in each fold
 
-    def _forecaster(
-        self, run: Trained, past: EventData, period: Period
-    ) -> tuple[Forecaster, LevelPaths]:
-        samples = self.samples or usual_samples(run.model, past, period)
-        seed = self.recipe.seed
-        pace, ahead = questions.pace_of(run, past, period)
-        forecaster = Forecaster(run.model, pace, period, samples, seed, with_closed_forms=True)
-        return forecaster, draw_paths(ahead, np.nanmax(period.stops(past)), samples, seed)
-
     def _new_events(
         self, run: Trained, past: EventData, forecaster: Forecaster, hidden: Hidden
     ) -> NewEvents | None:
@@ -171,14 +158,12 @@ class _Backtest:
         sums = sums_of_new(forecaster, newcomers, Grid.of(past, np.array([past.latest_end, stop])))
         return NewEvents(float(sums.expected.sum()), hidden.of_new)
 
-    def _ask(
-        self, forecaster: Forecaster, paths: LevelPaths, past: EventData, marks: Array
-    ) -> _Forecast:
+    def _ask(self, forecaster: Forecaster, past: EventData, marks: Array) -> _Forecast:
         terminal = type_numbers(past, terminal_names(self.log.data))
-        answer = functools.partial(
-            _forecast_of, level=self.level, paths=paths, marks=marks, terminal=terminal
+        answer = functools.partial(_forecast_of, level=self.level, marks=marks, terminal=terminal)
+        by_block = forecaster.answers(
+            past, answer, "expect" if self.progress else None, with_closed_forms=True
         )
-        by_block = forecaster.answers(past, answer, "expect" if self.progress else None)
         parts = [part for block in by_block for part in block]
         owners = np.concatenate([part.owners for part in parts])
         joined = Answer.joined([part.answer for part in parts]).of(owners.argsort())
@@ -214,8 +199,9 @@ class _Backtest:
         run = _trained(self.recipe, self.source, past, self.device, self.progress)
         has_one_end = np.ptp(holdout.ends) == 0
         period = Period(until=holdout.ends[0]) if has_one_end else self.period
-        forecaster, paths = self._forecaster(run, past, period)
-        forecast = self._ask(forecaster, paths, past, marks)
+        samples = self.samples or usual_samples(run.model, past, period)
+        forecaster = questions.window_forecaster(run, past, period, samples, self.recipe.seed)
+        forecast = self._ask(forecaster, past, marks)
         known = Past.of(past.sequences, past.has_amounts)
         rules = {name: fit(known, self.level) for name, fit in RULES.items()}
         time_at_risk = _at_risk(past, hidden.lengths)
@@ -258,11 +244,11 @@ def _page_path(out: str | Path, overwrite: bool) -> Path:
 
 def _result(model: str, level: float, folds: list[Fold]) -> Result:
     pooled = Fold.pooled(folds)
-    by_fold = [fold.comparison() for fold in folds]
+    by_fold = [fold.comparison for fold in folds]
     return {
         "model": model,
         "level": level,
-        **pooled.comparison(),
+        **pooled.comparison,
         "folds": by_fold,
         "winner": pooled.ranked()[0],
         "verdict": verdict(pooled, by_fold),

@@ -6,7 +6,6 @@ import numbers
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from python_models.data.durations import Length
@@ -14,14 +13,13 @@ from python_models.data.formats.source import Source
 from python_models.data.time_style import UNITS, YEAR, TimeStyle
 from python_models.errors import InputError
 from python_models.forecasting import tables
-from python_models.forecasting.forecaster import MOST_EVENTS, Drawn, Forecaster, usual_samples
+from python_models.forecasting.forecaster import MOST_EVENTS, Drawn, usual_samples
 from python_models.forecasting.request import MAX_SAMPLES
 from python_models.forecasting.spread import central
 from python_models.forecasting.window_total import WindowTotal
 from python_models.jobs import keywords, questions, running
 from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
-from python_models.pace.future import LevelPaths, draw_paths
 from python_models.settings import check_count, check_seed
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
@@ -51,17 +49,19 @@ def _attrs(total: WindowTotal, level: float, with_amounts: bool) -> dict[str, fl
 
 
 def _rows_and_totals(
-    drawn: Drawn, level: float, by_type: bool, paths: LevelPaths, discount_rate: float | None
+    drawn: Drawn, level: float, by_type: bool, discount_rate: float | None
 ) -> tuple[pd.DataFrame, WindowTotal]:
-    expected = drawn.expectation(level, by_type, paths, discount_rate)
+    expected, total = drawn.expected(level, by_type, discount_rate)
     writer = tables.ColumnWriter(drawn.block.data)
     rows = tables.expectation_table(writer, drawn.cohort.histories, expected, by_type)
-    return rows, drawn.total(expected, paths)
+    return rows, total
 
 
-def _check_discount(discount: object) -> None:
+def _check_discount(discount: float | None) -> None:
+    if discount is None:
+        return
     is_number = isinstance(discount, numbers.Real) and not isinstance(discount, bool)
-    if discount is not None and not (is_number and 0 <= discount <= HIGHEST_DISCOUNT):  # type: ignore[operator]
+    if not (is_number and 0 <= discount <= HIGHEST_DISCOUNT):
         raise InputError(
             f"`discount` is a yearly rate from 0 to {HIGHEST_DISCOUNT}, such as 0.1 for 10%; got {discount!r}"
         )
@@ -181,27 +181,17 @@ def expect(
     questions.note_limits(opened, dataset)
     discount_rate = _discount_rate(discount, dataset.time_style)
     samples = samples or usual_samples(opened.model, dataset, period)
-    pace, ahead = questions.pace_of(opened, dataset, period)
-    paths = draw_paths(ahead, np.nanmax(period.stops(dataset)), samples, seed)
-    forecaster = Forecaster(
-        opened.model,
-        pace,
-        period,
-        samples=samples,
-        seed=seed,
-        max_events=max_events,
-        with_closed_forms=True,
-    )
+    forecaster = questions.window_forecaster(opened, dataset, period, samples, seed, max_events)
     answer = functools.partial(
         _rows_and_totals,
         level=level,
         by_type=by is not None,
-        paths=paths,
         discount_rate=discount_rate,
     )
-    total = WindowTotal.empty(samples, paths.size)
+    total = WindowTotal.empty(samples, forecaster.paths.size)
+    label = "expect" if progress else None
     with output:
-        for parts in forecaster.answers(dataset, answer, "expect" if progress else None):
+        for parts in forecaster.answers(dataset, answer, label, with_closed_forms=True):
             output.add_in_order([rows for rows, _ in parts])
             total = sum((totals for _, totals in parts), start=total)
     forecaster.doubts.warn(total.expected)

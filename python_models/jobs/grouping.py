@@ -38,11 +38,11 @@ def _with_column(reader: RunReader, source: Source | None, name: str) -> EventDa
     return data
 
 
-def _last_values(data: EventData, place: int) -> Array:
-    """Of each sequence, the last one that is not missing."""
+def _last_values(data: EventData) -> Array:
+    """Of the data's one feature: each sequence's last value that is not missing."""
     whole = data.sequences
     assert whole.features is not None
-    values = pd.Series(whole.features[ranges(whole.starts, whole.stops), place])
+    values = pd.Series(whole.features[ranges(whole.starts, whole.stops), 0])
     by_sequence = values.groupby(np.repeat(whole.owners, whole.lengths)).last()
     return by_sequence.reindex(whole.owners).to_numpy()
 
@@ -50,7 +50,7 @@ def _last_values(data: EventData, place: int) -> Array:
 def _segments(reader: RunReader, source: Source | None, data: EventData, name: str) -> Groups:
     described = _with_column(reader, source, name)
     [feature] = described.features
-    values = pd.Series(_last_values(described, 0), described.ids).reindex(data.ids)
+    values = pd.Series(_last_values(described), described.ids).reindex(data.ids)
     if not feature.constant:
         notes.warn(f"`by`: {name!r} changes within sequences, so each counts under its last value")
     segments, distinct = pd.factorize(values, sort=True, use_na_sentinel=False)

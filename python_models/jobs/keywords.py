@@ -3,6 +3,7 @@
 import datetime
 import inspect
 import numbers
+import re
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
@@ -20,6 +21,8 @@ from python_models.data.options import (
     ReadOptions,
 )
 from python_models.settings import check_known, parse
+
+_COUNTRY = r"[A-Za-z]+(-\w+)?"  # such as US or DE-BY
 
 
 def check_keywords(job: Callable[..., object], read: Iterable[str]) -> None:
@@ -42,6 +45,17 @@ def held_tables(values: Mapping[str, object]) -> dict[str, HeldTable]:
     }
 
 
+def _as_holidays(value: object) -> object:
+    """Dates as a table, and countries as the flag lists them."""
+    if isinstance(value, Mapping):
+        return pd.DataFrame({"date": list(value), "name": list(value.values())})
+    if not isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series):
+        return value
+    if len(value) and all(isinstance(x, str) and re.fullmatch(_COUNTRY, x) for x in value):
+        return ",".join(value)
+    return pd.DataFrame({"date": list(value)})
+
+
 def read_options(values: Mapping[str, object]) -> ReadOptions:
     given = {
         keyword: str(value) if isinstance(value, Path) else value
@@ -50,10 +64,8 @@ def read_options(values: Mapping[str, object]) -> ReadOptions:
     for keyword in FILE_OPTIONS:
         if isinstance(path := given.get(keyword), str) and path != IN_MEMORY:
             given[keyword] = absolute(path)
-    if isinstance(dates := given.get("holidays"), list | tuple | np.ndarray | pd.Index | pd.Series):
-        given["holidays"] = pd.DataFrame({"date": list(dates)})
-    if isinstance(names := given.get("holidays"), Mapping):
-        given["holidays"] = pd.DataFrame({"date": list(names), "name": list(names.values())})
+    if "holidays" in given:
+        given["holidays"] = _as_holidays(given["holidays"])
     given |= held_tables(given)
     for keyword in ("start_time", "end_time"):
         if isinstance(time := given.get(keyword), numbers.Real | datetime.date | np.datetime64):

@@ -51,7 +51,7 @@ def warn_of_past_holidays(data: EventData, shared: SharedPace) -> None:
     timetable = shared.timetable
     if timetable.holidays is None or data.wall is None:
         return
-    _, now = watched_span(data.sequences)
+    now = watched_span(data.sequences).last
     [last] = day_starts(np.array(timetable.holidays.days[-1:]), data.wall)
     if last + data.wall.day <= now and any(effect.is_kept for effect in timetable.holiday_effects):
         notes.warn(

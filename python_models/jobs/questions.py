@@ -1,4 +1,4 @@
-"""What `forecast` and `expect` share: the data as of now, and the time that is asked about."""
+"""What the jobs that forecast share: the data as of now, and the time that is asked about."""
 
 from dataclasses import replace
 
@@ -11,10 +11,13 @@ from python_models.data.events.observation import LOG, as_text
 from python_models.data.pauses import Pauses
 from python_models.errors import InputError
 from python_models.forecasting import doubts
+from python_models.forecasting.forecaster import Forecaster
 from python_models.forecasting.period import Period
 from python_models.jobs import ignored, pace_checks
 from python_models.jobs.reader import RunReader, leaves_covariates_to_pace
+from python_models.pace.common_clock import watched_span
 from python_models.pace.following import Followed, follow
+from python_models.pace.future import draw_paths
 from python_models.training.run import Trained
 
 TINY_WINDOW = 1e-3  # of the mean gap: a bare number below it was probably meant in another unit
@@ -70,7 +73,7 @@ def note_tiny_window(data: EventData, window: Length, mean_gap: float) -> None:
 
 def _warn_if_far_ahead(reader: RunReader, data: EventData, asked: float, keyword: str) -> None:
     """A short history is no cause, if the run learned from a long log."""
-    span = max(doubts.span_of(data.sequences), reader.run.manifest.data.span or 0)
+    span = max(watched_span(data.sequences).length, reader.run.manifest.data.span or 0)
     doubts.warn_if_far_ahead(asked, span, data.time_style, keyword)
 
 
@@ -141,3 +144,17 @@ def pace_of(run: Trained, data: EventData, period: Period) -> Followed:
         pace_checks.check_covariate_values(data, shared)
     pace_checks.warn_of_past_holidays(data, shared)
     return follow(run.manifest.data.pace, data, run.model, run.model_counts)
+
+
+def window_forecaster(
+    run: Trained,
+    data: EventData,
+    period: Period,
+    samples: int,
+    seed: int,
+    max_events: int | None = None,
+) -> Forecaster:
+    """For a period that has an end. It has paths of the level until that end."""
+    pace, ahead = pace_of(run, data, period)
+    paths = draw_paths(ahead, np.nanmax(period.stops(data)), samples, seed)
+    return Forecaster(run.model, pace, period, samples, seed, max_events, paths=paths)

@@ -21,11 +21,11 @@ from python_models.data.series.vocabulary import SeriesVocabulary
 from python_models.data.tables.times import read_time
 from python_models.errors import InputError
 from python_models.events.base import EventModel
-from python_models.forecasting.doubts import span_of
 from python_models.jobs import keywords, mismatches, old_formats
 from python_models.jobs.data import Data, checked
 from python_models.model import Model
 from python_models.notes import Notes
+from python_models.pace.common_clock import watched_span
 from python_models.pace.learned import LearnedPace
 from python_models.registry import model_class
 from python_models.settings import parse
@@ -152,7 +152,7 @@ class Reader:
             ageing=pace.ageing,
             shared_pace=pace.shared,
             end=data.latest_end if isinstance(data, EventData) else None,
-            span=span_of(data.sequences) if isinstance(data, EventData) else None,
+            span=watched_span(data.sequences).length if isinstance(data, EventData) else None,
             noted=data.notes.routine_topics,
             sizes=data.sizes(),
         )

@@ -13,7 +13,7 @@ from python_models.data.events.dataset import EventData
 from python_models.data.formats.source import Source
 from python_models.errors import InputError
 from python_models.forecasting import totals_table
-from python_models.forecasting.forecaster import Forecaster, usual_samples
+from python_models.forecasting.forecaster import usual_samples
 from python_models.forecasting.newcomers import Newcomers
 from python_models.forecasting.period import Period, after_last_ticks
 from python_models.forecasting.schedule import Schedule
@@ -28,7 +28,6 @@ from python_models.jobs.output import Output
 from python_models.jobs.reader import RunReader
 from python_models.pace.arrivals import fit_arrivals
 from python_models.pace.common_clock import has_common_clock, watched_span
-from python_models.pace.future import draw_paths
 from python_models.training import memory, processes
 from python_models.training.run import Trained, open_run
 
@@ -69,7 +68,7 @@ def _schedule(data: EventData, period: Period, every: Length | None) -> tuple[Sc
 
 def _warn_of_late_beginning(run: Trained, data: EventData) -> None:
     stored = run.manifest.data
-    first, _ = watched_span(data.sequences)
+    first = watched_span(data.sequences).first
     if stored.end and stored.span and stored.end - LATE * stored.span < first < stored.end:
         notes.warn(
             f"this data begins only at {data.time_style.show(first)}. If it is the end of a longer log, "
@@ -210,21 +209,21 @@ def totals(
     grid = _grid(dataset, schedule, stop, groups, samples)
 
     with output:
-        pace, ahead = questions.pace_of(opened, dataset, period)
-        paths = draw_paths(ahead, stop, samples, seed)
+        forecaster = questions.window_forecaster(opened, dataset, period, samples, seed, max_events)
         arrivals = fit_arrivals(dataset, opened.manifest.data.pace, reader.reader.options)
         newcomers = Newcomers.until(stop, dataset, arrivals, samples, seed)
-        forecaster = Forecaster(opened.model, pace, period, samples, seed, max_events)
         old = sums_of_old(forecaster, dataset, grid, "totals" if progress else None)
         new = sums_of_new(forecaster, newcomers, grid)
         forecaster.doubts.warn(old.expected.sum())
 
-        by_cell = totals_table.by_cell(old, new, grid, paths, level)
+        by_cell = totals_table.by_cell(old, new, grid, forecaster.paths, level)
         output.add(_table(dataset, grid, groups, by_cell))
     if plot is not None:
         from python_models.reporting import totals as plots  # matplotlib is slow to import
 
         labels = None if groups is None else groups.labels
-        processes.on_first(lambda: plots.draw(plot, schedule, grid, by_cell, labels, level))
-    attrs = _attrs(totals_table.in_all(old, new, grid, paths, level), dataset.has_amounts)
+        processes.on_first(lambda: plots.draw(plot, schedule, grid, by_cell.counts, labels, level))
+    attrs = _attrs(
+        totals_table.in_all(old, new, grid, forecaster.paths, level), dataset.has_amounts
+    )
     return output.table(**dataset.now_attrs(), level=level, samples=samples, **attrs)

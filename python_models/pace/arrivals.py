@@ -12,6 +12,7 @@ from python_models import notes
 from python_models.clock import weekly
 from python_models.clock.clock import Clock
 from python_models.data import splits
+from python_models.data.events import holdout
 from python_models.data.events.dataset import EventData
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
@@ -61,7 +62,7 @@ def _as_one_sequence(data: EventData, begin: float, stamps: Array, now: float) -
         clock=whole.clock,
     )
     in_time = ReadOptions(split_by="time")
-    parts = splits.cut(sequence, [0.85, 0.15, 0], in_time, together=True, are_trials=False)
+    parts = splits.cut(sequence, holdout.SPLIT, in_time, together=True, are_trials=False)
     by_name = dict(zip(splits.SPLITS, parts, strict=True))
     return replace(data, sequences=sequence, splits=by_name, ids=["arrivals"])
 
@@ -95,8 +96,9 @@ def fit_arrivals(data: EventData, of_run: LearnedPace, options: ReadOptions) -> 
     shared = learner.with_level(shared, "on")
     pace, ahead = follow(LearnedPace(learner.calendar, shared=shared), log)
     timed = log.on_model_clock(pace)
-    rate = has_arrived.sum() / timed.time_watched()
-    if shared.level is not None and shared.level.drifts:
-        rate = shared.level.baseline.rates[0][0] * shared.level.baseline.scale
+    if shared.level is None:  # not one whole period has been watched
+        rate = has_arrived.sum() / timed.time_watched()
+    else:
+        rate = shared.level.baseline.steady_rate
     donors = by_start[has_arrived][-max(FEWEST_DONORS, int(RECENT * has_arrived.sum())) :]
     return Arrivals(now, timed.sequences.clock, rate, ahead, donors)

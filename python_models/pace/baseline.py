@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import Field
 
 from python_models.clock.effect import Effect
+from python_models.data import batching
 from python_models.data.sequences import Array, Sequences
 from python_models.pace.overlaps import Overlaps, cell_of
 from python_models.pace.waits import Segments, Waits
@@ -24,7 +25,7 @@ TURNS = 6
 
 
 class Baseline(Record):
-    """With no `knots`, every sequence has the one steady rate `rates[0][0]`."""
+    """With no `knots`, every sequence has the one `steady_rate`."""
 
     rates: list[list[float]]  # [types + 1, pieces of the silence]
     knots: list[float] = Field(default_factory=list)  # of the silence
@@ -34,6 +35,11 @@ class Baseline(Record):
     age_knots: list[float] = Field(default_factory=list)
     lapse_rates: list[float] = Field(default_factory=list)  # in the pieces of age
     scale: float = Field(1.0, gt=0)  # makes the mean level of the training data 1
+
+    @property
+    def steady_rate(self) -> float:
+        """Of a baseline without `knots`."""
+        return self.rates[0][0] * self.scale
 
 
 class Counts(NamedTuple):
@@ -91,10 +97,8 @@ class TablePlaces(NamedTuple):
 
 
 def sampled_rows(spans: Sequences, most_events: int = SAMPLED_EVENTS) -> Array:
-    """Of some of the spans that are not empty, with about that many events."""
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(spans.lengths))
-    fitting = np.searchsorted(spans.lengths[rows].cumsum(), most_events)
-    return np.sort(rows[: max(fitting, FEWEST_SEQUENCES)])
+    """Of enough spans to fit or to count a baseline on."""
+    return batching.sample(spans.lengths, most_events, fewest=FEWEST_SEQUENCES)
 
 
 class BaselineCounter:

@@ -1,9 +1,11 @@
 """Whether sequences share a clock, and until when on it they tell of their level."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from python_models.clock.ticks import all_over_at
 from python_models.data.events.dataset import EventData
 from python_models.data.events.observation import FILE
 from python_models.data.sequences import Sequences, ranges
@@ -22,10 +24,19 @@ def has_common_clock(data: EventData) -> bool:
     return data.time_style.is_dated or not (data.end_time == FILE or whole.opens)
 
 
-def watched_span(sequences: Sequences) -> tuple[float, float]:
+class TimeSpan(NamedTuple):
+    first: float
+    last: float
+
+    @property
+    def length(self) -> float:
+        return self.last - self.first
+
+
+def watched_span(sequences: Sequences) -> TimeSpan:
     """From the first event or start until the latest end."""
     present = sequences[np.flatnonzero(sequences.lengths)]
-    return float(present.times[present.starts].min()), float(present.until().max())
+    return TimeSpan(float(present.times[present.starts].min()), float(present.until().max()))
 
 
 def evidence_end(sequences: Sequences, trusts_silence: bool = False) -> float:
@@ -34,11 +45,10 @@ def evidence_end(sequences: Sequences, trusts_silence: bool = False) -> float:
     If all of them fall silent at once, the export is more likely stale than the level 0. So unless
     it `trusts_silence`, a last silence counts only for as long as the last few events took.
     """
-    _, now = watched_span(sequences)
+    now = watched_span(sequences).last
     times = sequences.times[ranges(sequences.starts, sequences.stops)]
     latest = np.partition(times, max(len(times) - LAST_EVENTS, 0))[-LAST_EVENTS:]
-    last = latest.max(keepdims=True)
-    after_last = float((last if sequences.tick is None else sequences.tick.end(last))[0])
+    after_last = all_over_at(latest, sequences.tick)
     if sequences.ends is None:
         return after_last
     return now if trusts_silence else min(now, after_last + float(np.ptp(latest)))

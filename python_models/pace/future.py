@@ -51,6 +51,9 @@ class LevelPaths(NamedTuple):
         return np.where(forecast > 0, means.clip(min=0), 1)
 
 
+CERTAIN = LevelPaths.certain(1)
+
+
 class LevelAhead(NamedTuple):
     starts: Array  # now, and then the edges of the periods to come
     log_levels: Array  # from each of those on, as the clock has them

@@ -1,5 +1,6 @@
 """The option `holidays`: a country's, or a table of dates."""
 
+import datetime
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +21,12 @@ def _is_country(value: object) -> bool:
     return is_text and not Path(str(value)).suffix and not Path(str(value)).is_file()
 
 
-def _of_country(name: str, first_year: int, last_year: int) -> Holidays:
+def _of_country(name: str, first_year: int, last_year: int) -> dict[datetime.date, str]:
     import holidays  # which is slow to import
 
     country, _, region = name.partition("-")
     try:
-        listed = holidays.country_holidays(
+        return holidays.country_holidays(
             country.upper() if len(country) <= 3 else country,
             subdiv=region.upper() or None,
             years=range(max(first_year - YEARS_BEFORE, 1), min(last_year + YEARS_AHEAD, 9999)),
@@ -36,6 +37,13 @@ def _of_country(name: str, first_year: int, last_year: int) -> Holidays:
             f"`holidays={name!r}`: there is no such country, region or file. Give a code such as US "
             "or DE-BY, or a table of dates."
         ) from None
+
+
+def _of_countries(names: str, first_year: int, last_year: int) -> Holidays:
+    """A day that several have gets its name from the first."""
+    listed: dict[datetime.date, str] = {}
+    for name in reversed(names.split(",")):
+        listed |= _of_country(name.strip(), first_year, last_year)
     dates = sorted(listed)
     days = np.array(dates, "datetime64[D]").astype(np.int64)
     return Holidays(days=days.tolist(), names=[listed[date] for date in dates])
@@ -70,4 +78,4 @@ def read_holidays(data: EventData, options: ReadOptions) -> Holidays | None:
         return _of_table(data, options)
     days = day_numbers(np.array(watched_span(data.sequences)), data.wall)
     first_year, last_year = 1970 + days.astype("datetime64[D]").astype("datetime64[Y]").astype(int)
-    return _of_country(str(options.holidays), int(first_year), int(last_year))
+    return _of_countries(str(options.holidays), int(first_year), int(last_year))

@@ -69,7 +69,7 @@ class Level(Record):
         if not has_common_clock(data):
             return None
         now = evidence_end(data.sequences, self.trusts_silence)
-        _, end = watched_span(data.sequences)
+        end = watched_span(data.sequences).last
         now = max(now, min(end, stored_end))  # a few quiet sequences do not turn the level back
         if now <= time_periods.edges_of(self.periods, 0)[0]:
             return None

@@ -25,7 +25,7 @@ def _whole_days(days: float) -> int:
 
 def _from_first(periods: Tick, first: float) -> Tick:
     """The same periods, numbered so that the one with the number 0 holds the time `first`."""
-    start = periods.start(np.floor(periods.place(np.array([first]))))
+    start = periods.floor(np.array([first]))
     return periods.model_copy(update={"origin": float(periods.wall.shown(start)[0])})
 
 
@@ -59,7 +59,7 @@ def usual_periods(data: EventData, learned: Sequences) -> Tick:
 
 def _jumpiness(periods: Tick, learned: Sequences, calendar: Calendar) -> float:
     """How much the counts of neighbouring whole periods differ, where Poisson counts have 1."""
-    edges = edges_of(periods, periods_over(periods, watched_span(learned)[1]))[1:]
+    edges = edges_of(periods, periods_over(periods, watched_span(learned).last))[1:]
     if len(edges) <= FEWEST_TO_COMPARE:
         return math.inf
     counts, _ = np.histogram(learned.times[learned.scored()], edges)
@@ -79,7 +79,7 @@ def periods_of_batches(
 
     In shorter ones, each batch would look like a leap of the level.
     """
-    first, _ = watched_span(learned)
+    first = watched_span(learned).first
     best = None
     least = _jumpiness(usual, learned, calendar)
     for longer in (

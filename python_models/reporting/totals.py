@@ -13,7 +13,7 @@ from python_models.data.durations import in_words
 from python_models.data.sequences import Array
 from python_models.forecasting.schedule import Schedule
 from python_models.forecasting.totals import Grid
-from python_models.forecasting.totals_table import Totals
+from python_models.forecasting.totals_table import CountTotals
 from python_models.reporting.figures import canvas, plain
 from python_models.text import counted
 
@@ -35,7 +35,7 @@ def _draw(
     axis: Axes,
     schedule: Schedule,
     grid: Grid,
-    totals: Totals,
+    totals: CountTotals,
     labels: pd.Series | None,
     level: float,
 ) -> None:
@@ -91,7 +91,7 @@ def draw(
     target: str | Path | Axes,
     schedule: Schedule,
     grid: Grid,
-    totals: Totals,
+    totals: CountTotals,
     labels: pd.Series | None,
     level: float,
 ) -> None:

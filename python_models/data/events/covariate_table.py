@@ -286,9 +286,11 @@ class CovariateReader:
         too_late = events.times > covariates.known_until[groups]
         outside = int((too_early | too_late).sum())
         if 2 * outside > len(events.times):
+            is_of_the_future = self.wanted is not None and not too_late.any()
+            advice = "It must hold the past too." if is_of_the_future else "Are both on one clock?"
             raise InputError(
                 f"{name} does not cover the events: {outside:,} of {len(events.times):,} lie "
-                "outside its times. Are both on one clock?"
+                f"outside its times. {advice}"
             )
         if outside:
             notes.warn(

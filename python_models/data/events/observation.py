@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from python_models.clock.ticks import Tick
+from python_models.clock.ticks import Tick, all_over_at
 from python_models.clock.zones import WallClock
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
@@ -47,11 +47,6 @@ class Observation:
     wall: WallClock | None
     options: ReadOptions
 
-    def after(self, stamps: Array) -> float:
-        """The first moment at which all these events are known to be over."""
-        last = stamps.max(keepdims=True)
-        return float((last if self.tick is None else self.tick.end(last))[0])
-
     def at(self, text: str, flag: str, stamps: Array) -> float:
         """The time that `text` names. With dates only, a bare date means that day's end."""
         end = read_time(self.time_style, text, flag, self.options, self.wall)
@@ -62,13 +57,14 @@ class Observation:
         is_bare_date = not (packed or re.search(_CLOCK_TIME, text))
         if self.tick is not None and self.tick.dates_only and is_bare_date:
             end = float(self.tick.end_of_dates(np.array([end]))[0])
-        return max(end, self.after(stamps))
+        return max(end, all_over_at(stamps, self.tick))
 
     def ends(self, rule: str, flag: str, sequences: Sequences) -> Array | None:
         """Of each sequence, by the rule `log` or `own`, or a time."""
         if rule == LAST_EVENT:
             return None
-        end = self.after(sequences.times) if rule == LOG else self.at(rule, flag, sequences.times)
+        stamps = sequences.times
+        end = all_over_at(stamps, self.tick) if rule == LOG else self.at(rule, flag, stamps)
         return np.full(len(sequences), end)
 
 

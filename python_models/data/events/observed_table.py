@@ -7,15 +7,14 @@ import numpy as np
 
 from python_models import notes
 from python_models.data.arrays import differ
+from python_models.data.events import side_table
 from python_models.data.events.features import Column, read_feature
 from python_models.data.events.intervals import Intervals
 from python_models.data.events.log import Log
 from python_models.data.events.observation import LAST_EVENT, LOG
 from python_models.data.events.vocabulary import Vocabulary, known_feature
 from python_models.data.events.watch_columns import is_name
-from python_models.data.formats.cells import Cells
-from python_models.data.formats.opening import open_table
-from python_models.data.options import IN_MEMORY, HeldTable, ReadOptions
+from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array
 from python_models.data.tables import label_guess, roles
 from python_models.data.tables.citations import Citations
@@ -27,19 +26,12 @@ from python_models.errors import InputError
 
 START_WORDS = listed("start tstart begin from entry open opens")
 END_WORDS = listed("end stop tstop to until exit close closes")
-# How the files were saved carries over from the events; which columns they have does not.
-_SHARED_OPTIONS = {"time_unit", "date_order", "encoding", "decimal", "missing", "timezone"}
 
 
 def _table(options: ReadOptions) -> Table:
-    source = options.observed
-    if source == IN_MEMORY:
-        raise InputError("the run was fitted with a DataFrame as `observed`. Pass it again.")
-    shared = ReadOptions(**options.model_dump(include=_SHARED_OPTIONS))
-    shared = shared.model_copy(update={"time_format": options.time_pattern})
-    if isinstance(source, HeldTable):
-        return Table("`observed`", Cells.of_frame(source.frame), shared)
-    return Table(*open_table(str(source), shared), shared)
+    shared = ReadOptions(**options.model_dump(include={*side_table.SHARED_OPTIONS, "timezone"}))
+    own_options = shared.model_copy(update={"time_format": options.time_pattern})
+    return side_table.named_by("observed", options, own_options)
 
 
 def _column_of(table: Table, wanted: Collection[str], role: str) -> str | None:

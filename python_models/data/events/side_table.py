@@ -1,4 +1,4 @@
-"""Reads a table beside the log, of covariates or of holidays, with its times on the log's clock."""
+"""Reads a table beside the log, such as one of covariates, with its times on the log's clock."""
 
 import contextlib
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ from python_models.notes import Notes
 
 MOST_DAYS = 2**24  # that the intervals of a table may hold
 # How the files were saved carries over from the events; which columns they have does not.
-_SHARED_OPTIONS = {"time_unit", "date_order", "encoding", "decimal", "missing"}
+SHARED_OPTIONS = {"time_unit", "date_order", "encoding", "decimal", "missing"}
 
 
 @contextlib.contextmanager
@@ -40,26 +40,35 @@ def notes_of(keyword: str) -> Iterator[None]:
         tell(f"{keyword}: " + text.replace("`time_column`", "`covariate_time`"))
 
 
-def read(
-    options: ReadOptions, keyword: str, time_style: TimeStyle, rules: Rules = USUAL_RULES
+def named_by(
+    keyword: str,
+    options: ReadOptions,
+    own_options: ReadOptions,
+    conventions: Conventions | None = None,
+    rules: Rules = USUAL_RULES,
 ) -> Table:
-    """The table that the option `keyword` names."""
+    """The file or DataFrame that one of the log's `options` names, read with its `own_options`."""
     source = getattr(options, keyword)
     if source == IN_MEMORY:
         raise InputError(f"the run was fitted with a DataFrame as `{keyword}`. Pass it again.")
+    if isinstance(source, HeldTable):
+        return Table(f"`{keyword}`", Cells.of_frame(source.frame), own_options, conventions, rules)
+    return Table.read(str(source), own_options, conventions, rules)
+
+
+def read(
+    options: ReadOptions, keyword: str, time_style: TimeStyle, rules: Rules = USUAL_RULES
+) -> Table:
+    """The table of `covariates` or of `holidays`."""
     time_column = options.covariate_time if keyword == "covariates" else None
-    own_options = ReadOptions(
-        **options.model_dump(include=_SHARED_OPTIONS), time_column=time_column
-    )
-    conventions = Conventions(dated=time_style.is_dated)
+    own_options = ReadOptions(**options.model_dump(include=SHARED_OPTIONS), time_column=time_column)
     own_rules = replace(
         rules,
         time_by_fixed_names=rules.covariate_time_by_fixed_names,
         time_origin=time_style.origin,
     )
-    if not isinstance(source, HeldTable):
-        return Table.read(str(source), own_options, conventions, own_rules)
-    return Table(f"`{keyword}`", Cells.of_frame(source.frame), own_options, conventions, own_rules)
+    conventions = Conventions(dated=time_style.is_dated)
+    return named_by(keyword, options, own_options, conventions, own_rules)
 
 
 def times_of(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from python_models import notes
-from python_models.clock.ticks import Tick, find_tick
+from python_models.clock.ticks import Tick, all_over_at, find_tick
 from python_models.data.events.dataset import EventData
 from python_models.data.events.log import Log
 from python_models.data.events.observation import (
@@ -89,7 +89,7 @@ def ends_of(
     if rule == LOG and ends is not None:  # files of different splits may cover different times
         for name in np.unique(split_of[whole.lengths > 0]):
             stamps = whole.times[np.repeat(split_of == name, whole.lengths)]
-            ends[split_of == name] = observation.after(stamps)
+            ends[split_of == name] = all_over_at(stamps, observation.tick)
     return rule, ends
 
 
@@ -119,7 +119,7 @@ def stated_ends_of(
     if rule == LAST_EVENT:
         ends = np.where(is_open, last, stated)
     elif rule in (None, LOG):
-        ends = np.where(is_open, observation.after(stamps), stated)
+        ends = np.where(is_open, all_over_at(stamps, observation.tick), stated)
     else:
         ends = np.fmin(stated, observation.at(str(rule), "`end_time`", stamps))
     ends = np.where(whole.lengths > 0, np.maximum(ends, last), ends)

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from python_models.data import batching
 from python_models.data.sequences import Sequences
 from python_models.events.base import IntensityModel
 from python_models.events.parts.amounts import AmountEvents
@@ -12,9 +13,7 @@ MOST_AMOUNTS = 100_000  # on which the law is fitted
 
 def _sample_of(windows: Sequences) -> Sequences:
     """A random choice that scores about `MOST_AMOUNTS` events, or all that there are."""
-    windows = windows[np.random.default_rng(0).permutation(len(windows))]
-    scored_so_far = (windows.stops - windows.firsts).cumsum()
-    return windows[: np.searchsorted(scored_so_far, MOST_AMOUNTS) + 1]
+    return windows[batching.sample(windows.stops - windows.firsts, MOST_AMOUNTS)]
 
 
 @torch.no_grad()

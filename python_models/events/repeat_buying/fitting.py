@@ -1,5 +1,6 @@
 """Fits a `RepeatLaw` by maximum likelihood, with as many parts as the data shows."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from python_models.events.repeat_buying.law import RepeatLaw, remembered_count, 
 from python_models.gate import Gain
 
 MOST_SEQUENCES = 20_000  # that are fitted
-LAPSE_RULE = np.polynomial.legendre.leggauss(20)  # integrates over when a silent sequence lapsed
+LAPSE_NODES = 20  # of the integral over when a silent sequence lapsed
 FEW_LEAVE = 1e-4  # the odds of leaving at the first event, unless the data shows more
 SHORTEST_GAP = 1e-6  # in mean gaps, so that a tie has a log
 NEARLY_REGULAR = 1.15
@@ -134,6 +135,22 @@ def _drifting_rates(law: _Parameters, customers: RecencyFrequency, alpha: Tensor
     )
 
 
+@functools.cache
+def _gauss_legendre(nodes: int) -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(nodes)
+
+
+def fading_quadrature(near: Tensor, length: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
+    """Points and weights [sequences, nodes] for an integral from 0 to `length` [sequences, 1].
+
+    They are even in log(1 + point / near), for an integrand that fades on the scale `near`.
+    """
+    places, weights = map(torch.tensor, _gauss_legendre(nodes))
+    span = torch.log1p(length / near)
+    points = near * torch.expm1(span * (places + 1) / 2)
+    return points, (points + near) * span * weights / 2
+
+
 def _log_likelihood(law: _Parameters, customers: RecencyFrequency) -> Tensor:
     """Of each sequence's events, of its staying through them, and of its last silence."""
     b = law.b
@@ -164,13 +181,10 @@ def _log_likelihood(law: _Parameters, customers: RecencyFrequency) -> Tensor:
     left = torch.where(repeats > 0, a / (b + (repeats - 1).clamp(min=0)), first_odds)
     silent = left + still_waiting(silence)[:, 0]
     if s > 0:
-        # Nodes are even in log(1 + wait / near), as the integrand fades on the scale `near`.
-        nodes, weights = map(torch.tensor, LAPSE_RULE)
         near = torch.minimum((scale / shape) ** (1 / regularity), lifetime / (1 + s)).detach()
-        span = torch.log1p(silence / near)
-        waits = near * torch.expm1(span * (nodes + 1) / 2)
+        waits, weights = fading_quadrature(near, silence, LAPSE_NODES)
         lapsed = still_waiting(waits) * s / (lifetime + waits)
-        silent = silent + (lapsed * (waits + near) * span * weights / 2).sum(1)
+        silent = silent + (lapsed * weights).sum(1)
     return rates.log_likelihood + (stayed + silent.log()).sum()
 
 
