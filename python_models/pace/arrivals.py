@@ -16,6 +16,7 @@ from python_models.data.events import holdout
 from python_models.data.events.dataset import EventData
 from python_models.data.options import ReadOptions
 from python_models.data.sequences import Array, Sequences
+from python_models.pace.baseline import SAMPLED_EVENTS
 from python_models.pace.choosing import Learner
 from python_models.pace.common_clock import evidence_end, has_common_clock, watched_span
 from python_models.pace.following import follow
@@ -84,7 +85,10 @@ def fit_arrivals(data: EventData, of_run: LearnedPace, options: ReadOptions) -> 
     if not has_arrived.any():
         return None
 
-    log = _as_one_sequence(data, begin, stamps[has_arrived], end)
+    arrived = stamps[has_arrived]
+    share = min(SAMPLED_EVENTS / len(arrived), 1)  # a thinned Poisson process has the same pace
+    sample = arrived[np.random.default_rng(0).random(len(arrived)) < share]
+    log = _as_one_sequence(data, begin, sample, end)
     timetable = of_run.shared.timetable
     with notes.discarded():
         calendar = weekly.choose(log, options.calendar or "auto")
@@ -96,9 +100,7 @@ def fit_arrivals(data: EventData, of_run: LearnedPace, options: ReadOptions) -> 
     shared = learner.with_level(shared, "on")
     pace, ahead = follow(LearnedPace(learner.calendar, shared=shared), log)
     timed = log.on_model_clock(pace)
-    if shared.level is None:  # not one whole period has been watched
-        rate = has_arrived.sum() / timed.time_watched()
-    else:
-        rate = shared.level.baseline.steady_rate
-    donors = by_start[has_arrived][-max(FEWEST_DONORS, int(RECENT * has_arrived.sum())) :]
-    return Arrivals(now, timed.sequences.clock, rate, ahead, donors)
+    mean_rate = len(sample) / timed.time_watched()
+    rate = mean_rate if shared.level is None else shared.level.baseline.steady_rate
+    donors = by_start[has_arrived][-max(FEWEST_DONORS, int(RECENT * len(arrived))) :]
+    return Arrivals(now, timed.sequences.clock, rate / share, ahead, donors)

@@ -1,8 +1,10 @@
 """The periods in which events are counted, to follow the level. The first has the number 0."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from python_models.clock.calendar import DAYS_OF_WEEK, MONDAY_TO_1970, Calendar
 from python_models.clock.ticks import MEAN_MONTH, Tick
@@ -16,6 +18,7 @@ USUAL_PERIODS = 192  # of a log with enough events
 EVENTS_IN_A_PERIOD = 5
 FEWEST_TO_COMPARE = 4  # periods
 MUCH_JUMPIER = 5
+BY_CHANCE = 1e-3  # at most this likely may it be that a log without batches seems to have them
 
 
 def _whole_days(days: float) -> int:
@@ -57,19 +60,27 @@ def usual_periods(data: EventData, learned: Sequences) -> Tick:
     )
 
 
-def _jumpiness(periods: Tick, learned: Sequences, calendar: Calendar) -> float:
+class _Jumpiness(NamedTuple):
     """How much the counts of neighbouring whole periods differ, where Poisson counts have 1."""
-    edges = edges_of(periods, periods_over(periods, watched_span(learned).last))[1:]
-    if len(edges) <= FEWEST_TO_COMPARE:
-        return math.inf
-    counts, _ = np.histogram(learned.times[learned.scored()], edges)
-    if counts.sum() < learned.count / 2:  # most events are in the first or the last period
-        return math.inf
-    pairs = counts[1:] + counts[:-1]
-    lengths = np.diff(calendar.to_model(edges))
-    shares = lengths[1:] / (lengths[1:] + lengths[:-1])
-    squares = np.square(counts[1:] - pairs * shares)
-    return float(squares.sum() / max((pairs * shares * (1 - shares)).sum(), 1))
+
+    estimate: float = math.inf
+    at_most: float = math.inf  # a few periods may look calm by chance
+
+    @classmethod
+    def of(cls, periods: Tick, learned: Sequences, calendar: Calendar) -> "_Jumpiness":
+        edges = edges_of(periods, periods_over(periods, watched_span(learned).last))[1:]
+        if len(edges) <= FEWEST_TO_COMPARE:
+            return cls()
+        counts, _ = np.histogram(learned.times[learned.scored()], edges)
+        if counts.sum() < learned.count / 2:  # most events are in the first or the last period
+            return cls()
+        pairs = counts[1:] + counts[:-1]
+        lengths = np.diff(calendar.to_model(edges))
+        shares = lengths[1:] / (lengths[1:] + lengths[:-1])
+        squares = np.square(counts[1:] - pairs * shares)
+        estimate = float(squares.sum() / max((pairs * shares * (1 - shares)).sum(), 1))
+        freedom = 1 + 2 / 3 * (len(pairs) - 1)  # neighbouring pairs share a period
+        return cls(estimate, estimate * freedom / scipy.special.chdtri(freedom, 1 - BY_CHANCE))
 
 
 def periods_of_batches(
@@ -81,7 +92,7 @@ def periods_of_batches(
     """
     first = watched_span(learned).first
     best = None
-    least = _jumpiness(usual, learned, calendar)
+    least = _Jumpiness.of(usual, learned, calendar).estimate
     for longer in (
         periods_of_days(1, wall),
         periods_of_days(DAYS_OF_WEEK, wall),
@@ -90,10 +101,10 @@ def periods_of_batches(
     ):
         longer = _from_first(longer, first)
         if longer.size > usual.size and MUCH_JUMPIER < least < math.inf:
-            jumpiness = _jumpiness(longer, learned, calendar)
-            if MUCH_JUMPIER * jumpiness < least:
+            jumpiness = _Jumpiness.of(longer, learned, calendar)
+            if max(MUCH_JUMPIER * jumpiness.estimate, jumpiness.at_most) < least:
                 best = longer
-                least = jumpiness
+                least = jumpiness.estimate
     return best
 
 

@@ -77,7 +77,7 @@ def test_the_model_wins_where_types_tell_more_than_counts(cli, tmp_path):
     words = "--window", "10d", "--folds", 2, "--config", config, "--samples", 32, "--out", page
     result = cli("backtest", tmp_path / name, *words, "--json")
     assert result["winner"] == "model"
-    assert ", a clear lead." in result["verdict"]
+    assert re.search(r"The model won: [^:]*, a clear lead\.", result["verdict"])
     assert all(set(scores) >= KEYS for scores in (result, *result["baselines"].values()))
     for fold in result["folds"]:
         cut = pd.Timestamp(fold["now"])
@@ -141,21 +141,29 @@ def test_one_sequence_of_plain_numbers(cli, tmp_path):
     *_, model, own, _, bg_nbd, _, _, sentence = shown.splitlines()
     totals = [float(line.split()[1]) for line in (model, own, bg_nbd)]
     assert totals == pytest.approx([100] * 3, rel=0.15)
-    assert re.match(r"The .* won: .* may be luck\.", sentence)
+    assert re.fullmatch(
+        r"The .* won: .* may be luck\. The model's total .* inside its .*\.", sentence
+    )
 
 
 @pytest.mark.parametrize(
-    ("model", "sentence"),
+    ("model", "total", "sentence"),
     [
-        (0.1, "The model won: its count RMSE is 0.1, against 0.5 for the best simple rule, bg_nbd"),
-        (0.7, "The simple rule bg_nbd won: its count RMSE is 0.5, against 0.7 for the model"),
+        (
+            0.1,
+            "2.0",
+            "The model won: its count RMSE is 0.1, against 0.5 for the best simple rule, bg_nbd",
+        ),
+        (0.7, "14", "The simple rule bg_nbd won: its count RMSE is 0.5, against 0.7 for the model"),
     ],
 )
-def test_the_verdict_names_the_winner(model, sentence):
+def test_the_verdict_names_the_winner(model, total, sentence):
     errors = dict.fromkeys(RULES, 2) | {MODEL: model, "bg_nbd": 0.5}
     answers = {name: Answer(*[np.full(20, error)] * 5) for name, error in errors.items()}
     fold = Fold("", np.zeros(20), None, answers, 0.8, drawn_totals=np.arange(5.0))
-    assert verdict(fold, []).startswith(f"{sentence}, a clear lead. The model's total is too high")
+    of_total = f"The model's total is too high, at {total} events for a true 0"
+    interval = "which lies inside its 80% interval of 0 to 4"
+    assert verdict(fold, []) == f"{sentence}, a clear lead. {of_total}, {interval}."
 
 
 @pytest.mark.parametrize(

@@ -212,13 +212,13 @@ def test_cdnow(shared, tmp_path):
 def test_receipt(shared, tmp_path):
     path = shared / "data/logs/receipt.parquet"
     log, run = pd.read_parquet(path), jobs.fit(path, tmp_path, epochs=5)
-    drawn = draw(run, path, window=90 * DAY, samples=32)
+    drawn = draw(run, path, window=90 * DAY, samples=128)
     hours, drawn_hours = (
         24 * x["time:timestamp"].dt.day_of_week + x["time:timestamp"].dt.hour for x in (log, drawn)
     )
     counts = np.bincount(hours, minlength=168)
-    assert len(drawn) > 300
-    assert (counts < counts.mean() / 10)[drawn_hours].mean() < 0.03
+    assert len(drawn) > 1200
+    assert (counts < counts.mean() / 10)[drawn_hours].mean() < 0.02
     closed = log.loc[log["case:enddate"].notna(), "case:concept:name"].unique()
     going_on = drawn[drawn["case:concept:name"].isin(closed) & (drawn["step"] == 1)]
-    assert len(going_on) / len(closed) / 32 < 0.02
+    assert len(going_on) / len(closed) / 128 < 0.02

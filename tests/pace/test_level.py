@@ -68,18 +68,28 @@ def test_the_level_follows_new_data_without_a_new_fit():
     assert later["expected_total"] == pytest.approx(count_between(log, 330, 360), rel=0.12)
 
 
-def test_twice_as_many_bursts_are_twice_the_level():
-    """Each order is followed by three quick steps, which the model foresees at any level."""
-    orders = shops.shop(lambda days: np.where(days < 260, 1, 2), customers=100).assign(type="order")
+def in_bursts(orders):
+    """Each order is followed by three quick steps."""
     minutes = np.random.default_rng(0).exponential(20, (3, len(orders))).cumsum(0)
     steps = [
         orders.assign(time=orders["time"] + pd.to_timedelta(x, "min").round("s"), type=f"step {n}")
         for n, x in enumerate(minutes)
     ]
-    log = pd.concat([orders, *steps]).sort_values("time")
+    return pd.concat([orders.assign(type="order"), *steps]).sort_values("time")
+
+
+def test_twice_as_many_bursts_are_twice_the_level():
+    """The model foresees the steps at any level, so they would hide half of the change."""
+    log = in_bursts(shops.shop(lambda days: np.where(days < 260, 1, 2), customers=200))
     run = shops.fit(log, 240, "hawkes-attention", settings=logs.small(epochs=4, **logs.BRIEF))
     later = run.expect(before(log, 330), window="30d", end_time=date(330), samples=16).attrs
-    assert later["expected_total"] == pytest.approx(count_between(log, 330, 360), rel=0.22)
+    assert later["expected_total"] == pytest.approx(count_between(log, 330, 360), rel=0.12)
+
+
+def test_bursts_are_no_batches_though_a_few_months_are_alike():
+    orders = shops.shop(lambda days: np.where(days < 260, 1, 2), customers=100, seed=2)
+    run = shops.fit(in_bursts(orders), 240, "hawkes")
+    assert not run.manifest.data.shared_pace.level.has_batches
 
 
 def test_a_saved_run_has_the_state_of_its_level(tmp_path):
@@ -194,6 +204,16 @@ def test_later_events_change_no_earlier_score_or_prediction():
     assert thin["median_gap"][1 : earlier + 1].tolist() == pytest.approx(
         whole["median_gap"][1 : earlier + 1].tolist()
     )
+
+
+def test_among_many_customers_they_hardly_do():
+    """The baseline's rate is a mean over a stretch of silence, which a later event may cut short."""
+    log = shops.shop(doubling, customers=100, rate=0.2)
+    run = shops.fit(log, 300, "hawkes")
+    assert run.manifest.data.pace.drifts
+    thinned = log[(log["time"] < date(330.5)) | (log.index % 4 == 0)]
+    whole, thin = (before(run.predict(x, end_time=date(360)), 330.5) for x in (log, thinned))
+    np.testing.assert_allclose(thin["log_likelihood"], whole["log_likelihood"], atol=1e-3)
 
 
 def test_a_likelihood_with_a_level_is_that_of_real_time():

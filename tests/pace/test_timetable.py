@@ -44,12 +44,13 @@ def shut_at_christmas():
     [
         "US",
         "de-by",
+        ["JP", "US"],
         ["2023-12-25", "2024-12-25"],
         pd.DataFrame(
             {"ds": ["2023-05-01", "2023-12-25", "2024-12-25"], "holiday": ["May", "Xmas", "Xmas"]}
         ),
     ],
-    ids=["country", "region", "list", "table"],
+    ids=["country", "region", "countries", "list", "table"],
 )
 def test_a_shop_that_was_shut_at_christmas_will_be_again(holidays, shut_at_christmas):
     run = jobs.fit(shut_at_christmas, model="repeat-buying", holidays=holidays, final=True)

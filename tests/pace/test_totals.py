@@ -49,6 +49,13 @@ def test_the_number_of_newcomers_is_uncertain():
     )
 
 
+def test_a_sample_of_many_arrivals_stands_for_all(growing, monkeypatch):
+    monkeypatch.setattr("python_models.pace.arrivals.SAMPLED_EVENTS", 400)
+    assert growing.totals(window="20d", samples=16).attrs["from_new"] == pytest.approx(
+        150, rel=0.15
+    )
+
+
 def test_the_end_of_a_log_alone_gets_a_warning(growing):
     last_month = growing.frame[growing.frame["time"] > date(170)]
     with pytest.warns(jobs.DataWarning, match="old sequences pass for new ones"):

@@ -28,6 +28,7 @@ LEAST_RATE = 4.0  # in a window, in events per mean gap
 LEAST_RETURNS = 5
 CLOSE = 0.05  # of the median interval
 MOST_RETURNS = 0.75  # must be that close to it
+NO_TIMEOUT = -2  # which is no event's type, nor padding's
 
 
 class Window(Record):
@@ -39,6 +40,8 @@ class Window(Record):
     rate: float = Field(gt=0)
     # Until `stop`, the type's share of other events is scaled by this: it seldom comes early.
     early: float = Field(1.0, gt=0, le=1)
+    # Of a time-out: it counts from an event of this type instead, if no other has come since.
+    after: int | None = Field(None, ge=0)
 
 
 class CycleStatistics(EventStatistics):
@@ -171,6 +174,7 @@ class Cycles(nn.Module):
     """Adds a learned rate in each window to a law of steps."""
 
     types: Tensor
+    after: Tensor
     spans: Tensor
     log_early: Tensor
 
@@ -181,6 +185,8 @@ class Cycles(nn.Module):
         spans = torch.tensor([[w.start, w.stop] for w in windows], dtype=torch.float64)
         self.register_buffer("spans", spans.T, persistent=False)
         self.register_buffer("types", torch.tensor([w.type for w in windows]), persistent=False)
+        after = [NO_TIMEOUT if w.after is None else w.after for w in windows]
+        self.register_buffer("after", torch.tensor(after), persistent=False)
         log_early = _log_early(windows, statistics.num_types)
         self.register_buffer("log_early", log_early, persistent=False)
         self.seldom_early = any(w.early < 1 for w in windows)
@@ -189,13 +195,15 @@ class Cycles(nn.Module):
         self.log_rates = nn.Parameter(log_rates.clamp(max=self.top_log_rate - 0.1))
 
     def _last_times(self, scope: Scope, now: Tensor) -> Tensor:
-        """[B, N, W]: the real time of the last event of each window's type, or -inf."""
+        """[B, N, W]: the real time of the event that each window counts from, or -inf."""
         # One more than the time, so that the 0 that a state starts from can stand for none.
         marks = (now + 1) * (scope.types[..., None] == self.types)
         seen = scope.carry(self, lambda: marks.cummax(1).values, marks.maximum)
         recalled = scope.background.recalled
         earlier = -torch.inf if recalled is None else scope.background.to_real(recalled)[:, None]
-        return torch.where(seen > 0, seen - 1, earlier)
+        of_cycles = torch.where(seen > 0, seen - 1, earlier)
+        of_timeouts = torch.where(scope.types[..., None] == self.after, now, -torch.inf)
+        return torch.where(self.after == NO_TIMEOUT, of_cycles, of_timeouts)
 
     def forward(self, steps: StepsLaw, scope: Scope) -> WindowsLaw:
         background = scope.background
@@ -204,9 +212,8 @@ class Cycles(nn.Module):
             background.to_model(last + edge) - scope.times[..., None] for edge in self.spans
         )
         heights = self.log_rates.clamp(max=self.top_log_rate).exp()
-        if (
-            not background.clock.is_steady
-        ):  # a window keeps its mass, however the clock stretches it
+        # A window keeps its mass, however the clock stretches it.
+        if not background.clock.is_steady:
             stretched = (closes - opens) / (self.spans[1] - self.spans[0])
             heights = heights / stretched.nan_to_num(1).clamp(min=1e-4).float()
         if self.seldom_early:

@@ -17,6 +17,7 @@ from python_models.events.hawkes_attention.settings import (
     HawkesAttentionSettings,
     HawkesAttentionStatistics,
 )
+from python_models.events.hawkes_attention.timeouts import find_timeouts
 from python_models.events.laws.base import Law
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.habits import can_have_habits
@@ -91,6 +92,7 @@ class HawkesAttentionModel(IntensityModel[HawkesAttentionSettings]):
             plain = plain.with_ending_odds(None)
         train = data.splits["train"]
         windows = find_windows(train, plain, settings.cycles) if settings.cycles else []
+        windows += find_timeouts(train, plain, windows, settings.cycles - len(windows))
         law = choose_starting_law(data, plain, settings.starting_law)
         if law is not None and plain.ending_odds is not None:  # the law has odds of its own
             plain = plain.with_ending_odds([0.0] * len(plain.ending_odds))
