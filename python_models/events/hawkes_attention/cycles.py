@@ -171,7 +171,7 @@ def _log_early(windows: list[Window], num_types: int) -> Tensor:
 
 
 class Cycles(nn.Module):
-    """Adds a learned rate in each window to a law of steps."""
+    """Adds a learned rate in each window, of a cycle or a time-out, to a law of steps."""
 
     types: Tensor
     after: Tensor

@@ -19,7 +19,7 @@ class HawkesAttentionSettings(TransformerSettings):
     components: int = Field(4, ge=1, le=16)  # of the GSM kernel
     head: Literal["steps", "linear", "attention"] = "steps"
     pieces: Pieces = 32
-    cycles: int = Field(16, ge=0, le=64)  # the most windows of `Cycles`, for the steps head
+    cycles: int = Field(16, ge=0, le=64)  # the most windows of cycles and time-outs, in all
     habits: bool = True  # whether the steps head counts each sequence's own types
     starting_law: Literal["auto", "on", "off"] = "auto"  # a `RepeatLaw`, for the steps head
     # Whether the correction to that law is kept. With auto, it is shrunk as validation says.
