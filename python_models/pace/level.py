@@ -36,20 +36,35 @@ PRIOR_LOG_ODDS = -1.5  # of a drift. Higher ones would widen the intervals of st
 TRAINING_MEMORY = 0.1  # in spans of the training data
 LARGE_LOSS = 0.05  # in log-likelihood, for each event
 WIDEST = 1.5  # the most that a path's log may spread, in standard deviations
-SUM = np.array([1.0, 0, 1])  # takes a state [walk, slope, shock] to the log level
+WALK, SLOPE, SHOCK = range(3)  # the parts of a state
+
+
+def _log_sum(logs: Array) -> float:
+    largest = logs.max()
+    return largest + np.log(np.exp(logs - largest).sum())
 
 
 def _by_family(log_weights: Array, drifts: Array) -> tuple[float, float]:
     """The logs of the summed weights of the candidates that drift, and of the others."""
-    return np.logaddexp.reduce(log_weights[drifts]), np.logaddexp.reduce(log_weights[~drifts])
+    return _log_sum(log_weights[drifts]), _log_sum(log_weights[~drifts])
+
+
+def _of_log_level(states: Array) -> Array:
+    """[3, ...] -> [...]"""
+    return states[WALK] + states[SHOCK]
+
+
+def _diagonal(variances: Array) -> Array:
+    """[3, A] -> [3, 3, A]"""
+    return np.eye(3)[..., None] * variances
 
 
 class Candidates(NamedTuple):
     """[A] ways in which the level may move."""
 
-    transitions: Array  # [A, 3, 3]
-    noises: Array  # [A, 3]: the variances that a period adds
-    first_variances: Array  # [A, 3]
+    kept: Array  # [3, A]: the share of each part that a period leaves
+    noises: Array  # [3, A]: the variances that a period adds
+    first_variances: Array  # [3, A]
     drifts: Array  # [A]: false if it has only brief shocks around a constant
     log_priors: Array  # among those that drift, and among the others
 
@@ -61,42 +76,47 @@ class Candidates(NamedTuple):
         grid = [(walk, *x, *y) for walk, x, y in itertools.product(WALKS, slopes, shocks)]
         walk, slope, memory, shock, persistence = np.transpose(grid)
         damping = np.exp(-1 / (memory * span))
-        transitions = np.eye(3) * np.stack([np.ones(len(grid)), damping, persistence], 1)[:, None]
-        transitions[:, 0, 1] = 1
-        variances = np.stack([np.full(len(grid), FIRST_VARIANCE), (slope / span) ** 2, shock**2], 1)
-        noises = variances * (1 - transitions.diagonal(0, 1, 2) ** 2)
-        noises[:, 0] = walk**2 / span
+        kept = np.stack([np.ones(len(grid)), damping, persistence])
+        variances = np.stack([np.full(len(grid), FIRST_VARIANCE), (slope / span) ** 2, shock**2])
+        noises = variances * (1 - kept**2)
+        noises[WALK] = walk**2 / span
         # That there is no slope, or no shock, is as likely as that there is one.
         log_priors = (slope == 0) * np.log(len(slopes) - 1) + (shock == 0) * np.log(len(shocks) - 1)
         drifts = (walk > 0) | (slope > 0) | (persistence > BRIEF)
         log_priors -= np.where(drifts, *_by_family(log_priors, drifts))
-        return cls(transitions, noises, variances, drifts, log_priors)
+        return cls(kept, noises, variances, drifts, log_priors)
 
-    def of(self, rows: Array) -> "Candidates":
-        return Candidates._make(field[rows] for field in self)
+    def of(self, chosen: Array) -> "Candidates":
+        return Candidates._make(field[..., chosen] for field in self)
+
+    def carried(self, states: Array) -> Array:
+        """[..., 3, A], one period later and without noise."""
+        later = states * self.kept
+        later[..., WALK, :] += states[..., SLOPE, :]
+        return later
 
 
 class LevelState(NamedTuple):
     """What each candidate says of [walk, slope, shock]."""
 
-    means: Array  # [A, 3]
-    covariances: Array  # [A, 3, 3]
+    means: Array  # [3, A]
+    covariances: Array  # [3, 3, A]
 
     def advanced(self, candidates: Candidates) -> "LevelState":
         """One period later."""
-        transitions = candidates.transitions
-        covariances = transitions @ self.covariances @ transitions.swapaxes(1, 2)
-        covariances += candidates.noises[:, None] * np.eye(3)
-        return LevelState(np.einsum("aij,aj->ai", transitions, self.means), covariances)
+        covariances = candidates.carried(candidates.carried(self.covariances).swapaxes(0, 1))
+        return LevelState(
+            candidates.carried(self.means), covariances + _diagonal(candidates.noises)
+        )
 
     @property
     def log_levels(self) -> Array:
-        return self.means @ SUM
+        return _of_log_level(self.means)
 
     @property
     def variances(self) -> Array:
         """Of the log level."""
-        return self.covariances @ SUM @ SUM
+        return _of_log_level(_of_log_level(self.covariances))
 
     def updated(self, actual: float, expected: float) -> tuple["LevelState", Array]:
         """Given one period's counts; and their log-likelihood [A], but for a constant.
@@ -112,11 +132,9 @@ class LevelState(NamedTuple):
         log_likelihoods += actual * (log_means - np.log(shapes)) - (shapes + actual) * log_growth
         moves = scipy.special.digamma(shapes + actual) - scipy.special.digamma(shapes) - log_growth
         narrowing = variances - 1 / (shapes + actual - 0.5)
-        gains = self.covariances @ SUM / variances[:, None]
-        means = self.means + gains * moves[:, None]
-        outer = gains[:, None] * gains[..., None]
-        covariances = self.covariances - outer * narrowing[:, None, None]
-        return LevelState(means, covariances), log_likelihoods
+        gains = _of_log_level(self.covariances) / variances
+        covariances = self.covariances - gains[:, None] * (gains * narrowing)
+        return LevelState(self.means + gains * moves, covariances), log_likelihoods
 
 
 @dataclass(frozen=True)
@@ -132,26 +150,28 @@ class LevelForecast:
         means = self.state.means
         forecasts = []
         for _ in range(periods):
-            forecasts.append(self.weights @ means @ SUM)
-            means = np.einsum("aij,aj->ai", self.candidates.transitions, means)
+            forecasts.append(self.weights @ _of_log_level(means))
+            means = self.candidates.carried(means)
         return np.array(forecasts)
 
     def paths(self, forecasts: Array, samples: int, rng: np.random.Generator) -> Array:
         """[periods, samples]: drawn levels, over those whose logs are the `forecasts` [periods]."""
         chosen = rng.choice(len(self.weights), samples, p=self.weights)
         candidates = self.candidates.of(chosen)
-        state = LevelState(self.state.means[chosen], self.state.covariances[chosen])
-        roots = np.linalg.cholesky(state.covariances + 1e-14 * np.eye(3))
-        errors = np.einsum("aij,aj->ai", roots, rng.standard_normal((samples, 3)))
+        state = LevelState._make(field[..., chosen] for field in self.state)
+        roots = np.linalg.cholesky(state.covariances.T + 1e-14 * np.eye(3))
+        errors = np.einsum("aij,aj->ia", roots, rng.standard_normal((samples, 3)))
         paths = []
         for forecast in forecasts:
             offsets = state.log_levels - forecast
             narrowing = np.minimum(WIDEST / np.sqrt(state.variances + offsets**2), 1)
-            logs = narrowing * (offsets + errors @ SUM) - narrowing**2 * state.variances / 2
+            logs = (
+                narrowing * (offsets + _of_log_level(errors)) - narrowing**2 * state.variances / 2
+            )
             paths.append(np.exp(logs))
             state = state.advanced(candidates)
-            errors = np.einsum("aij,aj->ai", candidates.transitions, errors)
-            errors += np.sqrt(candidates.noises) * rng.standard_normal((samples, 3))
+            errors = candidates.carried(errors)
+            errors += np.sqrt(candidates.noises) * rng.standard_normal((samples, 3)).T
         return np.array(paths)
 
 
@@ -174,9 +194,9 @@ def _first_periods(counts: Counts) -> slice:
 def _first_state(candidates: Candidates, counts: Counts) -> LevelState:
     """A level that drifts starts at that of the first events, and a constant one at that of all."""
     early = counts.of(_first_periods(counts))
-    means = np.zeros((len(candidates.drifts), 3))
-    means[:, 0] = np.where(candidates.drifts, _mean_log_level(early), _mean_log_level(counts))
-    return LevelState(means, candidates.first_variances[:, None] * np.eye(3))
+    means = np.zeros_like(candidates.kept)
+    means[WALK] = np.where(candidates.drifts, _mean_log_level(early), _mean_log_level(counts))
+    return LevelState(means, _diagonal(candidates.first_variances))
 
 
 def _is_far_worse(log_levels: Array, constant: float, counts: Counts) -> bool:
@@ -201,9 +221,7 @@ class _Weights:
         self.drifts = candidates.drifts
         self.log_priors = candidates.log_priors
         self.logs = self.log_priors.copy()  # by their whole record, which judges the families
-        self.recent_logs = self.log_priors[
-            self.drifts
-        ]  # of those that drift, which forecast by these
+        self.recent_logs = self.log_priors[self.drifts]  # by which those that drift forecast
         self.is_after_fit = False
 
     def end_training(self) -> None:
@@ -225,6 +243,10 @@ class _Weights:
         self.recent_logs += log_likelihoods[drifts]
         return with_drift - without
 
+    def mean_with_drift(self, values: Array) -> float:
+        """Of a value [A] of each candidate."""
+        return np.exp(self.recent_logs - _log_sum(self.recent_logs)) @ values[self.drifts]
+
     def of_all(self, chance_of_drift: float) -> Array:
         weights = np.exp(self.logs) * (1 - chance_of_drift)
         weights[self.drifts] = scipy.special.softmax(self.recent_logs) * chance_of_drift
@@ -244,7 +266,7 @@ def filter_level(counts: Counts, span: int) -> Filtered:
         if period == span:
             weights.end_training()
         state = state.advanced(candidates) if period else state
-        log_levels.append(weights.of_all(chance_of_drift=1) @ state.log_levels)
+        log_levels.append(weights.mean_with_drift(state.log_levels))
         if expected < 1e-9:  # nobody was watched
             continue
         state, log_likelihoods = state.updated(actual, expected)

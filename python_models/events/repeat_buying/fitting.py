@@ -242,7 +242,7 @@ def _maximise(customers: RecencyFrequency, start: RepeatLaw) -> Fit:
         jac=True,
         method="L-BFGS-B",
         bounds=[limits.get(name, (-14, 12)) for name in free] + [(-10, 10)] * len(effects),
-        options={"ftol": 1e-11, "maxiter": 300},
+        options={"ftol": 1e-11, "maxiter": 300, "maxcor": 30},
     )
     best = {name: x.tolist() for name, x in law_at(torch.tensor(result.x))._asdict().items()}
     return Fit(RepeatLaw(**best), -result.fun * len(customers.repeats))
