@@ -245,7 +245,8 @@ class _Weights:
 
     def mean_with_drift(self, values: Array) -> float:
         """Of a value [A] of each candidate."""
-        return np.exp(self.recent_logs - _log_sum(self.recent_logs)) @ values[self.drifts]
+        weights = np.exp(self.recent_logs - _log_sum(self.recent_logs))
+        return float(weights @ values[self.drifts])
 
     def of_all(self, chance_of_drift: float) -> Array:
         weights = np.exp(self.logs) * (1 - chance_of_drift)

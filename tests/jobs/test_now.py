@@ -202,7 +202,7 @@ def test_a_format_1_run_keeps_its_rules_and_suggests_a_refit(name, now, tmp_path
 def test_cdnow(shared, tmp_path):
     log = pd.read_csv(shared / "data/logs/cdnow.csv")
     past, future = log[log["date"] <= "1997-09-30"], log[log["date"] > "1997-09-30"]
-    table = jobs.fit(past, tmp_path, seed=1).expect(past, until="1998-07-01", samples=16)
+    table = jobs.fit(past, tmp_path, seed=1, epochs=6).expect(past, until="1998-07-01", samples=16)
     expected = table.set_index("customer")["expected"]
     true = future["customer"].value_counts().reindex(expected.index, fill_value=0)
     assert expected.sum() == pytest.approx(1882, rel=0.2)

@@ -7,7 +7,7 @@ from torch import nn
 
 import tppkernels as tk
 from tests.helpers import assert_near
-from tests.layers.cases import ASKING_LAYERS, READING_LAYERS, Model, enliven, make_batch
+from tests.layers.cases import ASKING_LAYERS, Model, enliven, make_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
 
@@ -36,7 +36,8 @@ class Packed(nn.Module):
         return self.layer(*rows, offsets=offsets)
 
 
-MODELS = {name: lambda name=name: Model(name) for name in ASKING_LAYERS | READING_LAYERS}
+# An export takes a quarter of a minute, so one layer stands for those that read a memory.
+MODELS = {name: lambda name=name: Model(name) for name in [*ASKING_LAYERS, "multihead"]}
 MODELS |= {"patched": Patched, "packed": Packed}
 
 

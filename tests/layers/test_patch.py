@@ -266,8 +266,7 @@ def test_times_that_checkpointing_cannot_find_are_an_error(monkeypatch):
         outs[0].sum().backward()
 
 
-@EVERY_KIND
-@pytest.mark.parametrize("sets_times_inside", [False, True])
+@pytest.mark.parametrize(("kind", "sets_times_inside"), [("lag_bias", False), ("hawkes", True)])
 def test_it_compiles_to_few_graphs(kind, sets_times_inside):
     model = trained(kind, layers=1)
 

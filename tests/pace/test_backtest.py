@@ -82,7 +82,7 @@ def test_the_verdict_begins_with_a_total_that_is_off():
 
 @pytest.fixture(scope="module")
 def with_newcomers(tmp_path_factory):
-    log = shops.shop(customers=50, days=120, new_a_day=30)
+    log = shops.shop(customers=50, days=120, new_a_day=20)
     folder = tmp_path_factory.mktemp("backtest")
     outs = {"out": folder / "page.html", "rows_out": folder / "rows.csv"}
     result = jobs.backtest(
@@ -94,7 +94,7 @@ def with_newcomers(tmp_path_factory):
 def test_the_events_of_new_sequences_are_counted_and_forecast(with_newcomers):
     log, result, _, _ = with_newcomers
     assert result["true_new_total"] == (~log["customer"].isin(before(log, 100)["customer"])).sum()
-    assert result["new_total"] == pytest.approx(30 * 20 + 30 * 0.05 * 20**2 / 2, rel=0.08)
+    assert result["new_total"] == pytest.approx(20 * 20 + 20 * 0.05 * 20**2 / 2, rel=0.08)
 
 
 def test_auc_is_the_share_of_pairs_in_the_right_order(with_newcomers):

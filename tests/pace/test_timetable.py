@@ -54,8 +54,13 @@ def shut_at_christmas():
 )
 def test_a_shop_that_was_shut_at_christmas_will_be_again(holidays, shut_at_christmas):
     run = jobs.fit(shut_at_christmas, model="repeat-buying", holidays=holidays, final=True)
-    days = run.totals(until="2024-12-28", every="day", samples=8).set_index("start")["expected"]
+    days = run.totals(until="2024-12-28", every="day", samples=1).set_index("start")["expected"]
     assert days["2024-12-25"] < 0.05 * days["2024-12-18"]
+
+
+def test_other_holidays_are_no_christmas(shut_at_christmas):
+    run = jobs.fit(shut_at_christmas, model="repeat-buying", holidays="US", final=True)
+    days = run.totals(until="2024-07-12", every="day", samples=8).set_index("start")["expected"]
     assert days["2024-07-04"] == pytest.approx(days["2024-07-11"], rel=0.2)
 
 

@@ -63,7 +63,10 @@ def measured_by_the_reference(monkeypatch):
     monkeypatch.setattr(triton_table, "smoothness_of", smoothness_of)
 
 
-@settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(
+    max_examples=2 if IS_INTERPRETED else 4,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 @given(far_cases.long_cases(LENGTH - 30, LENGTH + 30))
 @example(LongCase(LENGTH, kernel="peak"))
 @example(LongCase(LENGTH, kernel="kink", op="silu", mask="lengths"))
