@@ -1,13 +1,15 @@
-"""Rolling backtests of totals and of each sequence's count: python -m bench.rolling [LOG ...]
+"""Rolling backtests of totals and of each sequence's count: python -m bench.rolling
 
-It writes the table `rolling` of bench/results/totals.md, if no log is named.
+It writes the table `rolling` of bench/results/totals.md. With any argument, it only prints.
 """
 
+import argparse
+import functools
 import itertools
-import statistics
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from bench.pool import one_thread_each
 from bench.record import record
 from python_models.data.sequences import Sequences
 from python_models.evaluation import rules
+from python_models.evaluation.tables import markdown
 from tppkernels import models
 
 WINDOWS = 13
@@ -36,6 +39,7 @@ class Log:
     time: str
     id: str | None = None
     type: str | None = None
+    has_header: bool = True  # if not, `time` is the first of two columns
     last_day: str | None = None  # by default, that of the last event
 
     def events(self) -> pd.DataFrame:
@@ -43,8 +47,8 @@ class Log:
         path = DATA / "logs" / self.file
         if path.suffix == ".parquet":
             table = pd.read_parquet(path)
-        elif self.time == "0":
-            table = pd.read_csv(path, sep=";", names=["0", "1"])
+        elif not self.has_header:
+            table = pd.read_csv(path, sep=";", names=[self.time, "price"])
         else:
             table = pd.read_csv(path, sep=None, engine="python", keep_default_na=False, dtype=str)
         times = pd.to_datetime(table[self.time], format="ISO8601", utc=True).dt.tz_localize(None)
@@ -54,8 +58,8 @@ class Log:
             "time", kind="stable"
         )
 
-    def cuts(self, events: pd.DataFrame, windows_earlier: int = 0) -> pd.DatetimeIndex:
-        """The edges of the windows, each at a midnight. Choices of method are made on earlier ones."""
+    def cuts(self, events: pd.DataFrame, windows_earlier: int) -> pd.DatetimeIndex:
+        """The edges of the windows, each at a midnight."""
         end = pd.Timestamp(self.last_day or events["time"].max()).normalize() + DAY
         window = self.window_days * DAY
         return pd.date_range(end=end - windows_earlier * window, periods=WINDOWS + 1, freq=window)
@@ -69,7 +73,7 @@ LOGS = [
     Log("billing.csv", 14, "time", "case", "activity"),
     Log("receipt.parquet", 14, "time:timestamp", "case:concept:name", "concept:name"),
     Log("sepsis.csv", 14, "timestamp", "case_id", "activity", last_day="2015-02-26"),
-    Log("fuel-prices.csv", 14, "0"),
+    Log("fuel-prices.csv", 14, "time", has_header=False),
     Log("san-jacinto.csv", 28, "time"),
 ]
 
@@ -133,10 +137,10 @@ def _as_read(past: pd.DataFrame, cut: pd.Timestamp) -> dict[str, object]:
     return {"id_column": "id", "type_column": "type", "end_time": end}
 
 
-def rolled(log: Log) -> Iterator[Window]:
+def rolled(log: Log, windows_earlier: int) -> Iterator[Window]:
     """Fits once, and then gives the run the log so far for each window."""
     events = log.events()
-    cuts = log.cuts(events)
+    cuts = log.cuts(events, windows_earlier)
     first_past = events[events["time"] < cuts[0]]
     run = models.fit(first_past, final=True, **_as_read(first_past, cuts[0]))
     for cut, stop in itertools.pairwise(cuts):
@@ -158,36 +162,36 @@ def rolled(log: Log) -> Iterator[Window]:
 
 
 def scores(windows: list[Window]) -> dict[str, float]:
-    mean_total = statistics.fmean(x.true_total for x in windows)
+    mean_total = fmean(x.true_total for x in windows)
     rmse = np.sqrt(np.square(pd.concat([x.errors for x in windows])).mean())
 
-    def mean(values: Iterator[float]) -> float:
-        return statistics.fmean(values)
-
     return {
-        "total over truth": mean(x.total for x in windows) / mean_total,
-        "coverage": mean(x.interval.holds(x.true_total) for x in windows),
-        "coverage of expect": mean(x.old_total_holds for x in windows),
-        "last window's coverage": mean(x.last_window_interval.holds(x.true_total) for x in windows),
-        "interval score": mean(x.interval.score(x.true_total) for x in windows) / mean_total,
-        "last window's score": mean(x.last_window_interval.score(x.true_total) for x in windows)
+        "total over truth": fmean(x.total for x in windows) / mean_total,
+        "coverage": fmean(x.interval.holds(x.true_total) for x in windows),
+        "coverage of expect": fmean(x.old_total_holds for x in windows),
+        "last window's coverage": fmean(
+            x.last_window_interval.holds(x.true_total) for x in windows
+        ),
+        "interval score": fmean(x.interval.score(x.true_total) for x in windows) / mean_total,
+        "last window's score": fmean(x.last_window_interval.score(x.true_total) for x in windows)
         / mean_total,
         "RMSE": rmse["ours"],
         **{f"RMSE over {name}": rmse["ours"] / rmse[name] for name in rmse.index.drop("ours")},
     }
 
 
-def _scores_of(log: Log) -> dict[str, float]:
-    of_log = scores(list(rolled(log)))
+def _scores_of(log: Log, windows_earlier: int) -> dict[str, float]:
+    of_log = scores(list(rolled(log, windows_earlier)))
     print(log.file, of_log, file=sys.stderr, flush=True)
     return of_log
 
 
-def table(logs: list[Log]) -> Rows:
+def table(logs: list[Log], windows_earlier: int) -> Rows:
+    scores_of = functools.partial(_scores_of, windows_earlier=windows_earlier)
     with one_thread_each() as pool:
         slowest_first = logs[::-1]
         frame = pd.DataFrame(
-            pool.map(_scores_of, slowest_first), [log.file for log in slowest_first]
+            pool.map(scores_of, slowest_first), [log.file for log in slowest_first]
         )[::-1]
     is_ratio = frame.columns.str.contains(" over ")
     overall = frame.mean().where(~is_ratio, np.exp(np.log(frame).mean()))
@@ -196,8 +200,20 @@ def table(logs: list[Log]) -> Rows:
     return [["log", *frame.columns], *cells.reset_index().to_numpy().tolist()]
 
 
-if __name__ == "__main__":
-    if named := [log for log in LOGS if log.file in sys.argv[1:]]:
-        table(named)
+def main() -> None:
+    by_file = {log.file: log for log in LOGS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--logs", nargs="+", choices=by_file, default=list(by_file))
+    parser.add_argument(
+        "--earlier", type=int, default=0, help="so many windows earlier, to choose a method on"
+    )
+    asked = parser.parse_args()
+    rows = table([by_file[file] for file in asked.logs], asked.earlier)
+    if sys.argv[1:]:
+        print(markdown(rows))
     else:
-        record("totals", "rolling", table(LOGS), packages=["lightgbm"])
+        record("totals", "rolling", rows, packages=["lightgbm"])
+
+
+if __name__ == "__main__":
+    main()

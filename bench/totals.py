@@ -1,4 +1,4 @@
-"""Writes the table `marks` of bench/results/totals.md: python -m bench.totals
+"""Writes the table `single` of bench/results/totals.md: python -m bench.totals
 
 Each row is one forecast of a real log, by the default model, beside what happened.
 """
@@ -18,7 +18,7 @@ RIDGECREST = pd.Timestamp("2019-07-06 03:19:53")
 HOUR = 3600
 
 
-def _faded(times: pd.Series, cut: object, stop: object) -> list[object]:
+def _truth_and_forecast(times: pd.Series, cut: object, stop: object) -> list[object]:
     """For one sequence whose rate fades."""
     run = models.fit(times[times < cut].to_frame("time"), end_time=cut, final=True)
     totals = run.totals(until=stop).attrs
@@ -43,17 +43,21 @@ def _journey() -> Iterator[list[object]]:
     days = run.totals(until="2018-12-27", every="day", samples=16).set_index("start")["expected"]
     visits = f"{days['2018-12-25']:.1f}; {days['2018-12-18']:.1f}"
     yield ["journey.csv: visits on Christmas Day 2018; a week before", "0 in 2017", visits]
-    _, _, ratio, low, high = run.effects().iloc[0]
-    yield ["journey.csv: the ratio of a campaign", None, f"{ratio:.2f} ({low:.2f} to {high:.2f})"]
+    [campaign] = run.effects().query("feature != 'holiday'").itertuples()
+    yield [
+        "journey.csv: the ratio of a campaign",
+        None,
+        f"{campaign.ratio:.2f} ({campaign.low:.2f} to {campaign.high:.2f})",
+    ]
 
 
-def marks() -> Iterator[list[object]]:
+def single_forecasts() -> Iterator[list[object]]:
     yield ["forecast", "truth", "ours"]
     quakes = pd.to_datetime(pd.read_csv(LOGS / "ridgecrest.csv")["time_string"], format="ISO8601")
     cut, stop = (RIDGECREST + pd.Timedelta(days=days) for days in (2, 5))
-    yield ["ridgecrest.csv: days 2 to 5", *_faded(quakes, cut, stop)]
+    yield ["ridgecrest.csv: days 2 to 5", *_truth_and_forecast(quakes, cut, stop)]
     retweets = pd.read_csv(LOGS / "retweets.csv")["relative_time_second"]
-    yield ["retweets.csv: hours 12 to 15", *_faded(retweets, 12 * HOUR, 15 * HOUR)]
+    yield ["retweets.csv: hours 12 to 15", *_truth_and_forecast(retweets, 12 * HOUR, 15 * HOUR)]
     yield ["grocery.csv: the error of 2007, from 2006", None, _grocery_error()]
     yield from _journey()
 
@@ -61,4 +65,4 @@ def marks() -> Iterator[list[object]]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", models.Notice)
     torch.set_num_threads(1)  # so that no figure depends on the core count
-    record("totals", "marks", list(marks()))
+    record("totals", "single", list(single_forecasts()))

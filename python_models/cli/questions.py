@@ -131,7 +131,8 @@ def expect(
     until: Until = None,
     by: Annotated[str | None, Option(help="'type' gives a row per sequence and type.")] = None,
     discount: Annotated[
-        float | None, Option(help="A yearly rate, such as 0.1, for the column value.")
+        float | None,
+        Option(help="A yearly discount rate, such as 0.1. It adds the column 'value'."),
     ] = None,
     out: OptionalOut = None,
     now: Now = None,
@@ -178,7 +179,10 @@ def totals(
     window: flags.Window = None,
     until: Until = None,
     every: Annotated[
-        str | None, Option(help="A row for each day, week or month, or for a duration such as 7d.")
+        str | None,
+        Option(
+            help="A row for each hour, day, week, month, quarter or year, or a duration such as 7d."
+        ),
     ] = None,
     by: Annotated[
         str | None, Option(help="'type', or a column of segments: rows for each.")
@@ -218,8 +222,11 @@ def totals(
         **read,
     )
     _show(table, out, json)
-    if not json:
-        _show_expected_totals(table)
+    if json:
+        return
+    if plot is not None:
+        output.say(f"wrote {plot}")
+    _show_expected_totals(table)
 
 
 @flags.with_read_options
@@ -358,8 +365,8 @@ def backtest(
     if json:
         output.as_json(result)
         return
-    if out is not None:
-        output.say(f"wrote {out}")
+    for path in filter(None, (out, rows_out)):
+        output.say(f"wrote {path}")
     for fold in result["folds"]:
         sequences = text.counted(fold["sequences"], "sequences")
         output.say(f"cut at {shown_cut(fold['now'])}, with {sequences} begun")

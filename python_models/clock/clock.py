@@ -170,12 +170,13 @@ class Clock:
         starts = _by_row(self.starts, model_times)
         return starts + self.ageing.to_real(model_times - starts)
 
-    def to_model(self, real_times: AnyTimes) -> AnyTimes:
+    def to_model(self, real_times: AnyTimes, foreseen_at: AnyTimes | None = None) -> AnyTimes:
+        """The inverse of `to_real`."""
         on_calendar = self.calendar.to_model(real_times)
         if not self._has_more_than_calendar:
             return on_calendar
         times = _as_tensor(on_calendar)
-        for warp, owners, held_from in self._links(times):
+        for warp, owners, held_from in self._links(times, foreseen_at):
             times = warp.forward(times, owners, held_from)
         if not self.ageing.flat:
             starts = _by_row(self.starts, times)

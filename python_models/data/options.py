@@ -126,7 +126,9 @@ class ReadOptions(Record):
     season: Literal["auto", "on", "off"] | None = _flag(
         "Learn the times of the year: auto (default), on or off."
     )
-    holidays: PathOrTable | None = _flag("A country, such as US or DE-BY, or a table of dates.")
+    holidays: PathOrTable | None = _flag(
+        "Countries, such as US or 'AT,DE-BY', or a table of dates."
+    )
     timezone: TimeZone | None = _flag("The calendar's zone, such as Europe/Berlin or +02:00.")
     covariates: PathOrTable | None = _flag("A table of outside series that drive the events.")
     covariate_time: Columns | None = _flag("The time column of the covariates.")

@@ -9,6 +9,7 @@ import python_models as jobs
 from python_models.data.sequences import Sequences
 from python_models.evaluation import rules
 from python_models.evaluation.verdict import shown_cut
+from python_models.jobs.reader import RunReader
 from tests.models import logs
 from tests.pace import shops
 from tests.pace.shops import before, count_between, date
@@ -45,7 +46,8 @@ def test_a_final_fit_joins_a_folders_splits(tmp_path):
     ids = log.iloc[:, 0].astype("category").cat.codes
     for name, rows in log.groupby(np.where(ids < 25, "train", "test")):
         rows.to_csv(tmp_path / f"data/{name}.csv", index=False)
-    jobs.fit(tmp_path / "data", tmp_path / "run", model="hawkes", final=True)
+    run = jobs.fit(tmp_path / "data", tmp_path / "run", model="hawkes", final=True)
+    assert RunReader.of(run).read().learned_from().count == len(log) - 40
     with pytest.raises(jobs.InputError, match="trained on all that there is"):
         jobs.evaluate(tmp_path / "run")
 

@@ -191,7 +191,7 @@ def test_a_gap_in_the_recording_is_no_fall_of_the_level():
 
 
 def test_later_events_change_no_earlier_score_or_prediction():
-    """The second half of the last 60 days is left out, which would be a fall of the level."""
+    """Three in four events of the last 30 days are left out, which would be a fall of the level."""
     log = shops.shop(doubling, customers=1, rate=5)
     run = shops.fit(log, 300, "hawkes")
     assert run.manifest.data.pace.drifts
@@ -206,7 +206,7 @@ def test_later_events_change_no_earlier_score_or_prediction():
     )
 
 
-def test_among_many_customers_they_hardly_do():
+def test_later_events_hardly_change_earlier_scores_among_many_customers():
     """The baseline's rate is a mean over a stretch of silence, which a later event may cut short."""
     log = shops.shop(doubling, customers=100, rate=0.2)
     run = shops.fit(log, 300, "hawkes")

@@ -44,13 +44,12 @@ def shut_at_christmas():
     [
         "US",
         "de-by",
-        ["JP", "US"],
         ["2023-12-25", "2024-12-25"],
         pd.DataFrame(
             {"ds": ["2023-05-01", "2023-12-25", "2024-12-25"], "holiday": ["May", "Xmas", "Xmas"]}
         ),
     ],
-    ids=["country", "region", "countries", "list", "table"],
+    ids=["country", "region", "list", "table"],
 )
 def test_a_shop_that_was_shut_at_christmas_will_be_again(holidays, shut_at_christmas):
     run = jobs.fit(shut_at_christmas, model="repeat-buying", holidays=holidays, final=True)
@@ -62,6 +61,13 @@ def test_other_holidays_are_no_christmas(shut_at_christmas):
     run = jobs.fit(shut_at_christmas, model="repeat-buying", holidays="US", final=True)
     days = run.totals(until="2024-07-12", every="day", samples=8).set_index("start")["expected"]
     assert days["2024-07-04"] == pytest.approx(days["2024-07-11"], rel=0.2)
+
+
+@pytest.mark.parametrize("countries", [["US", "FR"], "us, fr"])
+def test_several_countries_give_the_holidays_of_each(countries):
+    run = shops.fit(shops.shop(customers=20, days=60), 60, "hawkes", holidays=countries)
+    days = np.array(run.manifest.data.shared_pace.timetable.holidays.days, "datetime64[D]")
+    assert {"2023-07-04", "2023-07-14"} <= set(days.astype(str))
 
 
 def test_holidays_that_change_nothing_get_a_warning():

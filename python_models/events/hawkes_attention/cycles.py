@@ -5,6 +5,7 @@ coming. Narrow windows of the time since the type's own last event can. They lie
 clock, whatever the calendar.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -28,11 +29,15 @@ LEAST_RATE = 4.0  # in a window, in events per mean gap
 LEAST_RETURNS = 5
 CLOSE = 0.05  # of the median interval
 MOST_RETURNS = 0.75  # must be that close to it
-NO_TIMEOUT = -2  # which is no event's type, nor padding's
+NO_TIMEOUT = -1  # in a tensor, the `after` of a cycle's window
 
 
 class Window(Record):
-    """From `start` to `stop` mean gaps after an event of `type`, the next one came at `rate`."""
+    """From `start` to `stop` mean gaps after an event, one of `type` came at `rate`.
+
+    A cycle's window counts from the last event of that type. A time-out's counts from the very last
+    event, if that is of the type `after`, which is K for an opening.
+    """
 
     type: int = Field(ge=0)
     start: float = Field(gt=0)
@@ -40,7 +45,6 @@ class Window(Record):
     rate: float = Field(gt=0)
     # Until `stop`, the type's share of other events is scaled by this: it seldom comes early.
     early: float = Field(1.0, gt=0, le=1)
-    # Of a time-out: it counts from an event of this type instead, if no other has come since.
     after: int | None = Field(None, ge=0)
 
 
@@ -206,11 +210,22 @@ class Cycles(nn.Module):
         return torch.where(self.after == NO_TIMEOUT, of_cycles, of_timeouts)
 
     def forward(self, steps: StepsLaw, scope: Scope) -> WindowsLaw:
+        last = self._last_times(scope, scope.background.to_real(scope.times)[..., None])
+        return self._with_windows(steps, scope, last, is_foreseen=False)
+
+    def _with_windows(
+        self, steps: StepsLaw, scope: Scope, last: Tensor, is_foreseen: bool
+    ) -> WindowsLaw:
+        """If it `is_foreseen`, the level stays as it was at each event, as it does in predictions."""
         background = scope.background
-        last = self._last_times(scope, background.to_real(scope.times)[..., None])
+        now = scope.times[..., None]
         opens, closes = (
-            background.to_model(last + edge) - scope.times[..., None] for edge in self.spans
+            background.to_model(last + edge, now if is_foreseen else None) - now
+            for edge in self.spans
         )
+        foresee = None
+        if background.clock.level is not None and not is_foreseen:
+            foresee = functools.partial(self._with_windows, steps, scope, last, is_foreseen=True)
         heights = self.log_rates.clamp(max=self.top_log_rate).exp()
         # A window keeps its mass, however the clock stretches it.
         if not background.clock.is_steady:
@@ -218,4 +233,4 @@ class Cycles(nn.Module):
             heights = heights / stretched.nan_to_num(1).clamp(min=1e-4).float()
         if self.seldom_early:
             steps = steps.with_mix_scaled((closes > 0).float() @ self.log_early)
-        return WindowsLaw(steps, opens.float(), closes.float(), heights, self.types)
+        return WindowsLaw(steps, opens.float(), closes.float(), heights, self.types, foresee)

@@ -17,7 +17,7 @@ from python_models.events.hawkes_attention.settings import (
     HawkesAttentionSettings,
     HawkesAttentionStatistics,
 )
-from python_models.events.hawkes_attention.timeouts import find_timeouts
+from python_models.events.hawkes_attention.timeouts import censored_at_timeouts, find_timeouts
 from python_models.events.laws.base import Law
 from python_models.events.parts.embedding import EventEmbedding
 from python_models.events.parts.habits import can_have_habits
@@ -106,7 +106,8 @@ class HawkesAttentionModel(IntensityModel[HawkesAttentionSettings]):
         )
 
     def prepare(self, train: Sequences) -> None:
-        self.head.prepare(train)
+        statistics = self.statistics
+        self.head.prepare(censored_at_timeouts(train, statistics.windows, statistics.mean_gap))
         if not self.settings.log_lag:  # the paper's kernels, which keep their usual start
             return
         for module in self.modules():

@@ -1,5 +1,7 @@
 """A piecewise constant intensity, plus windows in which one type has a further rate."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,21 +13,32 @@ class WindowsLaw(Law):
     """The rates of `steps`, plus W windows.
 
     For tau in [opens, closes), which are [..., W] each, a window adds its entry of `heights` to the
-    rate of its entry of `types` [W].
+    rate of its entry of `types` [W]. If a later level has moved the windows, `foresee` gives the law
+    without that.
     """
 
     closed_form = True
 
     def __init__(
-        self, steps: StepsLaw, opens: Tensor, closes: Tensor, heights: Tensor, types: Tensor
+        self,
+        steps: StepsLaw,
+        opens: Tensor,
+        closes: Tensor,
+        heights: Tensor,
+        types: Tensor,
+        foresee: Callable[[], "WindowsLaw"] | None = None,
     ) -> None:
         super().__init__(steps.like)
         self.steps = steps
         self.heights = heights
         self.types = types
+        self.foresee = foresee
         self.with_terms_of(steps)
         self.opens = opens.clamp(min=0)
         self.closes = closes.clamp(min=0)
+
+    def foreseen(self) -> "WindowsLaw":
+        return self if self.foresee is None else self.foresee()
 
     def _raised(self, base: Tensor, tau: Tensor) -> Tensor:
         """The log rates `base` [..., Q, K] at tau [..., Q], with those of the windows."""

@@ -12,8 +12,8 @@ MOST_AMOUNTS = 100_000  # on which the law is fitted
 
 
 def _sample_of(windows: Sequences) -> Sequences:
-    """A random choice that scores about `MOST_AMOUNTS` events, or all that there are."""
-    return windows[batching.sample(windows.stops - windows.firsts, MOST_AMOUNTS)]
+    """A random choice with about `MOST_AMOUNTS` events, or all that there are."""
+    return windows[batching.sample(windows.lengths, MOST_AMOUNTS)]
 
 
 @torch.no_grad()

@@ -36,7 +36,7 @@ class NoCorrection(nn.Module):
     def _usual_rates(self, train: Sequences) -> Array:
         """[P]: the best ones that ignore the history."""
         knots = self.head_knots.cpu().double().numpy()
-        if self.statistics.silence is not None:
+        if self.statistics.silence is not None or train.open_ended().any():
             return self.statistics.piecewise_fit(train, knots).best_rates()
         gaps = train.gaps() / self.statistics.mean_gap
         piece = np.searchsorted(knots, gaps, side="right") - 1

@@ -27,9 +27,13 @@ class Background(NamedTuple):
         real = self.clock.to_real(self.first_time + times.flatten(1) * self.unit)
         return ((real - self.clock.to_real(self.first_time)) / self.unit).view_as(times)
 
-    def to_model(self, times: Tensor) -> Tensor:
-        """The inverse of `to_real`."""
+    def to_model(self, times: Tensor, foreseen_at: Tensor | None = None) -> Tensor:
+        """The inverse of `to_real`. As `foreseen_at` earlier model times, the level stays as it was then."""
         if self.clock.is_steady:
             return times
         real = self.clock.to_real(self.first_time) + times.flatten(1) * self.unit
-        return ((self.clock.to_model(real) - self.first_time) / self.unit).view_as(times)
+        if foreseen_at is not None:
+            foreseen_at = self.first_time + foreseen_at.expand_as(times).flatten(1) * self.unit
+        return ((self.clock.to_model(real, foreseen_at) - self.first_time) / self.unit).view_as(
+            times
+        )
