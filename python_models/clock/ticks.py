@@ -36,6 +36,9 @@ class Tick(Record):
     dates_only: bool = False  # ticks are whole days
     monthly: bool = False  # ticks are whole months of the calendar
     at_most_one: bool = False  # no sequence has two events in one tick
+    days_after_first: int = (
+        0  # on which day a monthly tick begins; -1 is the last of the month before
+    )
 
     @property
     def months(self) -> int:
@@ -47,7 +50,9 @@ class Tick(Record):
         return self.monthly or (self.dates_only and self.size > self.wall.day)
 
     def _months_since_1970(self, shown: Times | float) -> Times:
-        return np.interp(np.divide(shown, self.wall.day), _MONTH_STARTS, _MONTHS)
+        return np.interp(
+            np.divide(shown, self.wall.day) - self.days_after_first, _MONTH_STARTS, _MONTHS
+        )
 
     def place(self, times: Times) -> Times:
         """In ticks from the origin."""
@@ -64,7 +69,8 @@ class Tick(Record):
         if not self.monthly:
             return self.wall.instant(self.origin + numbers * self.size)
         months = self._months_since_1970(self.origin) + numbers * self.months
-        return self.wall.instant(np.interp(months, _MONTHS, _MONTH_STARTS) * self.wall.day)
+        days = np.interp(months, _MONTHS, _MONTH_STARTS) + self.days_after_first
+        return self.wall.instant(days * self.wall.day)
 
     def floor(self, moments: Times) -> Times:
         """The start of the tick that holds each exact moment."""
@@ -147,11 +153,25 @@ def _widened(tick: Tick, stamps: Times) -> Tick:
     return tick.model_copy(update={"size": step * tick.size, "origin": float(origin)})
 
 
+def _months_from_usual_day(days: Tick, stamps: Times) -> Tick:
+    """Months that begin on the commonest day of the month, or on each month's last."""
+    tomorrows = days.number(stamps).astype(np.int64) + 1
+    firsts = _MONTH_STARTS[np.searchsorted(_MONTH_STARTS, tomorrows, side="right") - 1]
+    days_after_first = int(np.bincount((tomorrows - firsts).clip(0, 31)).argmax()) - 1
+    changes = {
+        "monthly": True,
+        "size": MEAN_MONTH / days.wall.unit_seconds,
+        "origin": days_after_first * days.wall.day,
+        "days_after_first": days_after_first,
+    }
+    return days.model_copy(update=changes)
+
+
 def _tick_of_dates(stamps: Times, wall: WallClock, at_most_one: bool) -> Tick | None:
     days = Tick(size=wall.day, wall=wall, dates_only=True, at_most_one=at_most_one)
     if not days.fits(stamps):
         return None
-    months = days.model_copy(update={"monthly": True, "size": MEAN_MONTH / wall.unit_seconds})
+    months = _months_from_usual_day(days, stamps)
     is_monthly = months.fits(stamps) and np.ptp(months.number(stamps)) > 1
     return _widened(months if is_monthly else days, stamps)
 

@@ -39,6 +39,9 @@ class Schedule:
         if every is None:
             return cls(data, now, Duration(stop - now))
         unit = CALENDAR_UNITS.get(every.strip().lower()) if isinstance(every, str) else None
+        if unit is None and isinstance(every, str) and every.isalpha():
+            names = ", ".join(CALENDAR_UNITS)
+            raise InputError(f"`every={every}` is none of {names}, and no duration such as 14d")
         length = read_duration(unit or every, data.time_style, "every")
         periods = (stop - now) / length.size
         if periods < (MONTH_SLACK if length.months else 0.95):

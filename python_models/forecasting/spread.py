@@ -41,7 +41,7 @@ def with_level(drawn: Sums, factors: Tensor) -> Sums:
     """
     counts = drawn.counts
     mean = counts.mean(-1, keepdim=True)
-    scaled = (mean * factors + (counts - mean) * factors.sqrt()).round().clamp(min=0)
+    scaled = (mean * factors + (counts - mean) * factors.sqrt()).clamp(min=0).round()
     if drawn.amounts is None:
         return Sums(scaled)
     usual = drawn.amounts.mean(-1, keepdim=True) / mean.clamp(min=1e-300)

@@ -20,6 +20,7 @@ from python_models.data.options import (
     HeldTable,
     ReadOptions,
 )
+from python_models.errors import InputError
 from python_models.settings import check_known, parse
 
 _COUNTRY = r"[A-Za-z]+(-\w+)?"  # such as US or DE-BY
@@ -42,6 +43,7 @@ def held_tables(values: Mapping[str, object]) -> dict[str, HeldTable]:
         keyword: HeldTable(as_pandas(table).copy(deep=False))
         for keyword in TABLE_OPTIONS
         if isinstance(table := values.get(keyword), pd.DataFrame | ArrowFrame)
+        and not isinstance(table, pd.Series)  # which is a list of holidays
     }
 
 
@@ -49,6 +51,12 @@ def _as_holidays(value: object) -> object:
     """Dates as a table, and countries as the flag lists them."""
     if isinstance(value, Mapping):
         return pd.DataFrame({"date": list(value), "name": list(value.values())})
+    if isinstance(value, set):
+        value = sorted(value, key=str)
+    if isinstance(value, numbers.Number):
+        raise InputError(
+            f"`holidays` must be countries, dates, a file or a DataFrame, got {value!r}"
+        )
     if not isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series):
         return value
     if len(value) and all(isinstance(x, str) and re.fullmatch(_COUNTRY, x) for x in value):

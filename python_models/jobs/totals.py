@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 ENOUGH_SAMPLES = 256  # a sum over sequences needs fewer than each of them does
 MOST_DRAWN_CELLS = 2**25  # rows times futures
 LATE = 0.5  # of the training data's span, before its end
+MANY_LATE = 0.1  # of the sequences
 PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -73,6 +74,21 @@ def _warn_of_late_beginning(run: Trained, data: EventData) -> None:
         notes.warn(
             f"this data begins only at {data.time_style.show(first)}. If it is the end of a longer log, "
             "old sequences pass for new ones: give all of it"
+        )
+
+
+def _warn_of_hidden_newcomers(data: EventData) -> None:
+    """A list of sequences that was made from their events has none without one."""
+    whole = data.sequences
+    if not whole.opens or whole.lengths.min() < 2 or np.ptp(whole.times[whole.starts]):
+        return
+    span = watched_span(whole)
+    begins_late = whole.times[whole.starts + 1] > span.last - span.length / 2
+    if begins_late.mean() > MANY_LATE:
+        notes.warn(
+            "all sequences count as watched from one start, so the totals have no new ones. But "
+            f"{begins_late.mean():.0%} had their first event in the log's second half. If those began "
+            "later, give each its own start, in `start_time` or in `observed` with the id column"
         )
 
 
@@ -203,6 +219,7 @@ def totals(
     period = questions.period_of(reader, dataset, window, until)
     questions.note_limits(opened, dataset)
     _warn_of_late_beginning(opened, dataset)
+    _warn_of_hidden_newcomers(dataset)
     schedule, stop = _schedule(dataset, period, every)
     groups = groups_of(by, reader, data, dataset)
     samples = samples or min(usual_samples(opened.model, dataset, period), ENOUGH_SAMPLES)

@@ -42,7 +42,7 @@ def _of_country(name: str, first_year: int, last_year: int) -> dict[datetime.dat
 def _of_countries(names: str, first_year: int, last_year: int) -> Holidays:
     """A day that several have gets its name from the first."""
     listed: dict[datetime.date, str] = {}
-    for name in reversed(names.split(",")):
+    for name in reversed(names.strip(", ").split(",")):
         listed |= _of_country(name.strip(), first_year, last_year)
     dates = sorted(listed)
     days = np.array(dates, "datetime64[D]").astype(np.int64)

@@ -157,7 +157,8 @@ def test_monthly_batches_are_no_drift(months, day):
     """With four months, there are too few to count by."""
     dates = pd.date_range("2020-01-01", periods=months, freq="MS") + pd.Timedelta(days=day)
     customer, month = (np.random.default_rng(0).random((300, months)) < 0.5).nonzero()
-    log = pd.DataFrame({"customer": customer, "date": dates[month]})
+    hours = pd.to_timedelta(np.random.default_rng(1).uniform(8, 17, len(month)), "h").round("s")
+    log = pd.DataFrame({"customer": customer, "date": dates[month] + hours})
     auto, off = (
         jobs.fit(log, model="hawkes", drift=drift).expect(window="2mo", samples=32).attrs
         for drift in ("auto", "off")

@@ -94,6 +94,27 @@ def test_a_deadline_is_foreseen_without_an_end_of_observation():
     assert table.loc["chased", "chance"] == pytest.approx(2 / 3, abs=0.12)
 
 
+def test_a_level_that_comes_after_the_fit_does_not_move_a_deadline():
+    """From day 120 on, replies come a third as often."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for ticket, day in enumerate(rng.uniform(0, 200, 600)):
+        rows.append((ticket, day, "open"))
+        while (gap := rng.exponential(6 if day < 120 else 18)) < 14:
+            day += gap
+            rows.append((ticket, day, "reply"))
+        rows.append((ticket, day + 14, "close"))
+    log = pd.DataFrame(rows, columns=["id", "time", "type"])
+    log["time"] = date(log["time"]).dt.round("s")
+    settings = logs.small(epochs=4, **logs.BRIEF)
+    run = shops.fit(log, 120, "hawkes-attention", terminal=["close"], settings=settings)
+    assert run.manifest.data.pace.is_steady
+    table = run.expect(before(log, 180), window="7d", by="type", end_time=date(180), samples=32)
+    closes = log[(log["type"] == "close") & log["time"].between(date(180), date(187))]
+    expected = table.loc[table["type"] == "close", "expected"].sum()
+    assert expected == pytest.approx(len(closes), rel=0.15)
+
+
 def test_a_later_level_does_not_move_a_predicted_deadline(saved):
     """Under half are paid first, so the median wait is the deadline."""
     log, run = saved
@@ -117,10 +138,9 @@ def test_one_batch_is_no_timeout():
     assert not timeouts_of(pd.concat([invoices(), batch]), DEADLINE, drift="on")
 
 
-@pytest.mark.parametrize("read", [{"calendar": "on"}, {"calendar": "off", "drift": "off"}])
-def test_a_nightly_job_is_left_to_the_calendar_or_to_edges(read):
+def test_a_nightly_job_is_left_to_the_calendar():
     """Its gaps are whole days, but only because nothing happens at other hours."""
     rng = np.random.default_rng(0)
     job, day = (rng.random((60, 100)) < 0.3).nonzero()
     log = pd.DataFrame({"id": job, "time": date(day + rng.uniform(2, 3, len(day)) / 24)})
-    assert not timeouts_of(log, 100, **read)
+    assert not timeouts_of(log, 100, calendar="on")

@@ -63,7 +63,9 @@ def test_other_holidays_are_no_christmas(shut_at_christmas):
     assert days["2024-07-04"] == pytest.approx(days["2024-07-11"], rel=0.2)
 
 
-@pytest.mark.parametrize("countries", [["US", "FR"], "us, fr"])
+@pytest.mark.parametrize(
+    "countries", [["US", "FR"], "us, fr,", {"US", "FR"}, pd.Series(["US", "FR"])]
+)
 def test_several_countries_give_the_holidays_of_each(countries):
     run = shops.fit(shops.shop(customers=20, days=60), 60, "hawkes", holidays=countries)
     days = np.array(run.manifest.data.shared_pace.timetable.holidays.days, "datetime64[D]")
@@ -293,3 +295,13 @@ def test_zoned_holidays_of_a_log_without_a_zone_are_taken_as_written(shut_at_chr
     assert run.effects()["ratio"].item() < 0.05
     with pytest.warns(jobs.DataWarning, match="`holidays` lists none after 2023-12-25"):
         run.expect(window="7d", samples=1)
+
+
+def test_a_scenario_without_values_gets_a_warning(rainy):
+    with pytest.warns(jobs.DataWarning, match=r"\['rain'\] has no value at all"):
+        rainy.expect(window="7d", samples=1, covariates=weather(noise=0.0, rain=np.nan)[360:])
+
+
+def test_a_scenario_in_words_is_refused_for_that(rainy):
+    with pytest.raises(jobs.InputError, match=r"\['rain'\] must hold numbers"):
+        rainy.expect(window="7d", covariates=weather(noise=0.0, rain="yes")[360:])

@@ -195,3 +195,27 @@ def test_value_is_the_integral_of_the_discounted_rate(amount):
 def test_a_discount_must_be_a_yearly_rate(discount, growing):
     with pytest.raises(jobs.InputError, match="`discount` is a yearly rate from 0 to 1"):
         growing.expect(until=date(230), discount=discount)
+
+
+@pytest.mark.parametrize("days_after_first", [1, 14, 27, -1])
+def test_bills_keep_their_day_of_the_month(days_after_first):
+    dates = pd.date_range("2022-01-01", periods=27, freq="MS") + pd.Timedelta(days=days_after_first)
+    customer, month = (np.random.default_rng(0).random((100, 24)) < 0.7).nonzero()
+    log = pd.DataFrame({"customer": customer, "date": dates[month]})
+    run = jobs.fit(log, model="repeat-buying", final=True)
+    drawn = run.forecast(window="3mo", samples=4)
+    assert set(drawn["date"]) == set(dates[24:])
+    assert run.totals(window="3mo", samples=32).attrs["expected"] == pytest.approx(210, rel=0.1)
+
+
+def test_a_shared_start_that_hides_newcomers_gets_a_warning():
+    log = shops.shop(customers=20, days=100, new_a_day=1)
+    observed = pd.DataFrame({"start": date([0]), "end": date([100])})
+    run = jobs.fit(log, model="hawkes", observed=observed)
+    with pytest.warns(jobs.DataWarning, match="all sequences count as watched from one start"):
+        run.totals(window="7d", samples=1)
+
+
+def test_an_unknown_period_is_answered_with_the_known_ones(growing):
+    with pytest.raises(jobs.InputError, match="`every=fortnight` is none of hour, day, week"):
+        growing.totals(window="30d", every="fortnight")

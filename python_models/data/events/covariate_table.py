@@ -67,6 +67,8 @@ def _names(
     present = columns or [LISTED_DAY]
     names = wanted or present
     if absent := set(names) - set(present):
+        if unusable := sorted(absent & set(table.columns)):
+            raise InputError(f"{table.name}: {unusable} must hold numbers, as it did in training")
         raise InputError(f"{table.name} lacks {sorted(absent)}, which the run was trained with")
     return names
 
@@ -170,7 +172,8 @@ class CovariateReader:
             if earlier is not None:
                 if table.matches_no_sequence:
                     notes.warn(
-                        f"column {table.id_column!r} names no sequence of the log, such as {self.ids[0]!r}"
+                        f"column {table.id_column!r} names no sequence of the log, whose ids are "
+                        f"like {self.ids[0]!r}"
                     )
                 with notes.discarded():
                     past = self._table(options.model_copy(update={"covariates": earlier}))
@@ -178,10 +181,14 @@ class CovariateReader:
             if (lacking := covariates.groups == NO_ROWS).any():
                 raise InputError(
                     f"{table.name}, column {table.id_column!r}: no rows for sequence "
-                    f"{self.ids[lacking.argmax()]!r}"
+                    f"{self.ids[lacking.argmax()]!r}{self._advice_on_the_past(earlier)}"
                 )
             self._check_cover(table.name, covariates)
         return covariates
+
+    def _advice_on_the_past(self, earlier: str | HeldTable | None) -> str:
+        is_alone = self.wanted is not None and earlier is None
+        return ". Give the whole table, with every sequence and its past" if is_alone else ""
 
     def _id_column(self, table: Table, time_columns: list[str]) -> str | None:
         if self.rules.covariates_set_pace and self.id_name is not None:
@@ -274,6 +281,8 @@ class CovariateReader:
             if not any(table.is_numeric(name) for name in free):
                 self._warn_if_days_are_skipped(dates.times)
             values = pd.DataFrame({name: columns[name] for name in names})
+            if self.wanted is not None and (empty := list(values.columns[values.isna().all()])):
+                notes.warn(f"{empty} has no value at all, so it counts as unknown")
             covariates = self._of_numbers(values, dates.times, codes, groups)
         else:
             covariates = self._of_dates(dates.times, codes[dates.rows], groups)

@@ -1,7 +1,7 @@
 """Time-outs: after an event of one type and a fixed silence, another comes, such as a reminder.
 
-On a steady clock, the knots at edges find them. Any other pace smears them, so they get windows on
-the real clock, as cycles do.
+On a steady clock, the knots at edges find them. Any other pace smears or moves them, also one that
+comes only after the fit. So they get windows on the real clock, as cycles do.
 """
 
 from dataclasses import replace
@@ -190,7 +190,8 @@ def find_timeouts(
 
     A type that has `cycles` gets none, since those windows would have its events already.
     """
-    if train.clock.is_steady or not most:
+    may_get_a_level = train.ends is not None or len(train) == 1
+    if not most or (train.clock.is_steady and not may_get_a_level):
         return []
     waits = _Waits.sampled(train)
     search = _Search(
