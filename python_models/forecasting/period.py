@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from python_models.clock.clock import Pace
+from python_models.clock.ticks import SLACK
 from python_models.data.durations import Duration
 from python_models.data.events.dataset import EventData
 from python_models.data.sequences import Array, Sequences
@@ -28,9 +29,14 @@ class Period:
     only_open: bool = False  # leaves out the sequences that have had a terminal event
 
     def _stops(self, data: EventData, now: Array) -> Array:
+        stops = np.full(len(now), np.inf if self.until is None else self.until)
         if self.window is not None:
-            return self.window.moved(now, 1, data.tick, data.wall)
-        return np.full(len(now), np.inf if self.until is None else self.until)
+            stops = self.window.moved(now, 1, data.tick, data.wall)
+        tick = data.tick
+        if tick is not None and tick.days_after_first and np.isfinite(stops).all():
+            # Such stamps are due dates, and no sums over a month, so one that is reached counts in full.
+            return tick.start(np.ceil(tick.place(stops) - SLACK))
+        return stops
 
     def stops(self, data: EventData) -> Array:
         """When it ends for each sequence, in real time. NaN for one that has no event or start."""

@@ -126,7 +126,7 @@ def test_each_day_has_the_pace_of_its_weekday():
             {"window": "7d", "every": "month"},
             "`every=month` is longer than the window, which is 7 days",
         ),
-        ({"window": "7d", "every": "fortnight"}, "`every=fortnight` is not a duration"),
+        ({"window": "7d", "every": "fortnight"}, "`every=fortnight` is none of hour, day, week"),
         ({"window": "30d", "every": 7}, "the limit is 10,000. Give it a unit"),
         ({"window": "7d", "by": "shoe"}, "shoe"),
         ({"window": "7d", "by": "customer"}, "For a row for each sequence, ask expect"),
@@ -205,7 +205,9 @@ def test_bills_keep_their_day_of_the_month(days_after_first):
     run = jobs.fit(log, model="repeat-buying", final=True)
     drawn = run.forecast(window="3mo", samples=4)
     assert set(drawn["date"]) == set(dates[24:])
-    assert run.totals(window="3mo", samples=32).attrs["expected"] == pytest.approx(210, rel=0.1)
+    just_after_third = dates[-1] + pd.Timedelta(days=1)
+    totals = run.totals(until=just_after_third, samples=32).attrs
+    assert totals["expected"] == pytest.approx(3 * 70, rel=0.1)
 
 
 def test_a_shared_start_that_hides_newcomers_gets_a_warning():
@@ -214,8 +216,3 @@ def test_a_shared_start_that_hides_newcomers_gets_a_warning():
     run = jobs.fit(log, model="hawkes", observed=observed)
     with pytest.warns(jobs.DataWarning, match="all sequences count as watched from one start"):
         run.totals(window="7d", samples=1)
-
-
-def test_an_unknown_period_is_answered_with_the_known_ones(growing):
-    with pytest.raises(jobs.InputError, match="`every=fortnight` is none of hour, day, week"):
-        growing.totals(window="30d", every="fortnight")
