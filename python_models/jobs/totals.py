@@ -224,11 +224,11 @@ def totals(
     groups = groups_of(by, reader, data, dataset)
     samples = samples or min(usual_samples(opened.model, dataset, period), ENOUGH_SAMPLES)
     grid = _grid(dataset, schedule, stop, groups, samples)
+    forecaster = questions.window_forecaster(opened, dataset, period, samples, seed, max_events)
+    arrivals = fit_arrivals(dataset, opened.manifest.data.pace, reader.reader.options)
+    newcomers = Newcomers.until(stop, dataset, arrivals, samples, seed)
 
     with output:
-        forecaster = questions.window_forecaster(opened, dataset, period, samples, seed, max_events)
-        arrivals = fit_arrivals(dataset, opened.manifest.data.pace, reader.reader.options)
-        newcomers = Newcomers.until(stop, dataset, arrivals, samples, seed)
         old = sums_of_old(forecaster, dataset, grid, "totals" if progress else None)
         new = sums_of_new(forecaster, newcomers, grid)
         forecaster.doubts.warn(old.expected.sum())
