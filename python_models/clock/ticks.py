@@ -36,9 +36,8 @@ class Tick(Record):
     dates_only: bool = False  # ticks are whole days
     monthly: bool = False  # ticks are whole months of the calendar
     at_most_one: bool = False  # no sequence has two events in one tick
-    days_after_first: int = (
-        0  # on which day a monthly tick begins; -1 is the last of the month before
-    )
+    # The day on which a monthly tick begins. With -1, it is the last of the month before.
+    days_after_first: int = 0
 
     @property
     def months(self) -> int:
@@ -50,9 +49,8 @@ class Tick(Record):
         return self.monthly or (self.dates_only and self.size > self.wall.day)
 
     def _months_since_1970(self, shown: Times | float) -> Times:
-        return np.interp(
-            np.divide(shown, self.wall.day) - self.days_after_first, _MONTH_STARTS, _MONTHS
-        )
+        days = np.divide(shown, self.wall.day) - self.days_after_first
+        return np.interp(days, _MONTH_STARTS, _MONTHS)
 
     def place(self, times: Times) -> Times:
         """In ticks from the origin."""

@@ -34,6 +34,5 @@ class Background(NamedTuple):
         real = self.clock.to_real(self.first_time) + times.flatten(1) * self.unit
         if foreseen_at is not None:
             foreseen_at = self.first_time + foreseen_at.expand_as(times).flatten(1) * self.unit
-        return ((self.clock.to_model(real, foreseen_at) - self.first_time) / self.unit).view_as(
-            times
-        )
+        model = self.clock.to_model(real, foreseen_at)
+        return ((model - self.first_time) / self.unit).view_as(times)
