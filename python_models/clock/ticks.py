@@ -15,6 +15,8 @@ ON_GRID = 0.99  # of all stamps; a stray one counts as its tick
 SLACK = 1e-3  # of a tick: how far rounding may move a stamp
 MEAN_MONTH = 365.2425 * DAY_SECONDS / 12  # in seconds
 FEWEST_TICKS = 6  # that hold events, to show a step
+FEWEST_DUE_DATES = 4  # that fall on one day of the month, to show that it is no accident
+LAST_OF_MONTH = -1  # days after the next month's first
 BY_CHANCE = 1e-3  # at most this likely may it be that the stamps share a step by accident
 _NAMES = {
     "1 days": "day",
@@ -36,7 +38,7 @@ class Tick(Record):
     dates_only: bool = False  # ticks are whole days
     monthly: bool = False  # ticks are whole months of the calendar
     at_most_one: bool = False  # no sequence has two events in one tick
-    # The day on which a monthly tick begins. With -1, it is the last of the month before.
+    # The day on which a monthly tick begins. It may be LAST_OF_MONTH.
     days_after_first: int = 0
 
     @property
@@ -170,7 +172,9 @@ def _tick_of_dates(stamps: Times, wall: WallClock, at_most_one: bool) -> Tick | 
     if not days.fits(stamps):
         return None
     months = _months_from_usual_day(days, stamps)
-    is_monthly = months.fits(stamps) and np.ptp(months.number(stamps)) > 1
+    numbers = months.number(stamps)
+    is_accident = months.days_after_first and len(np.unique(numbers)) < FEWEST_DUE_DATES
+    is_monthly = months.fits(stamps) and np.ptp(numbers) > 1 and not is_accident
     return _widened(months if is_monthly else days, stamps)
 
 

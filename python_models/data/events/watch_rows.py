@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from python_models import notes
-from python_models.clock.ticks import Tick, find_tick
+from python_models.clock.ticks import LAST_OF_MONTH, Tick, find_tick
 from python_models.data import limits
 from python_models.data.arrays import differ
 from python_models.data.events import watch_columns
@@ -167,7 +167,12 @@ class WatchRows:
         steps = np.diff(np.unique(numbers))
         spanned = self._by_owner(numbers, "max") - self._by_owner(numbers, "min") + 1
         absent = int((spanned - self._by_owner(numbers, "nunique")).sum())
-        if len(steps) > 1 and steps.min() > 1 and steps.max() < UNEVEN_STEPS * steps.min():
+        if tick.days_after_first == LAST_OF_MONTH:
+            notes.warn(
+                f"each {column!r} is put within the month after its date. If it is of the month that "
+                "ends on that date, give the first day of that"
+            )
+        elif len(steps) > 1 and steps.min() > 1 and steps.max() < UNEVEN_STEPS * steps.min():
             notes.warn(
                 f"rows are {steps.min():.0f} or more ticks apart, but each {column!r} is put within "
                 f"one {tick.describe(self.time_style.unit)}. If it is of a longer time, such as a "
