@@ -49,23 +49,23 @@ def with_edge(knots: Array, edge: float, grain: float) -> Array:
     return np.sort(np.append(knots[is_clear], edge))
 
 
-class _GapsSoFar(NamedTuple):
+class GapsSoFar(NamedTuple):
     """Up to each of some times: how many gaps have ended, and the time spent in all gaps."""
 
     ended: Array
     spent: Array
 
     @classmethod
-    def of(cls, gaps: Array, times: Array) -> "_GapsSoFar":
+    def of(cls, gaps: Array, times: Array) -> "GapsSoFar":
         ended = np.searchsorted(gaps, times)
         sums = np.append(0, gaps.cumsum())
         return cls(ended, sums[ended] + (len(gaps) - ended) * times)
 
-    def at(self, index: Array | slice) -> "_GapsSoFar":
-        return _GapsSoFar(self.ended[index], self.spent[index])
+    def at(self, index: Array | slice) -> "GapsSoFar":
+        return GapsSoFar(self.ended[index], self.spent[index])
 
 
-def _log_likelihood(start: _GapsSoFar, stop: _GapsSoFar) -> Array:
+def _log_likelihood(start: GapsSoFar, stop: GapsSoFar) -> Array:
     """Of the pieces from `start` to `stop`, each at its best constant rate."""
     ended = stop.ended - start.ended
     spent = np.maximum(stop.spent - start.spent, 1e-300)
@@ -85,8 +85,8 @@ def _gains(gaps: Array, knots: Array, candidates: Array, grain: float) -> Array:
     bounds = np.append(knots, 2 * (gaps[-1] + knots[-1] + clearance[-1]))
     left = np.searchsorted(bounds, candidates - clearance, side="right") - 1
     right = np.searchsorted(bounds, candidates + clearance)
-    at_bounds = _GapsSoFar.of(gaps, bounds)
-    at_edge = _GapsSoFar.of(gaps, candidates)
+    at_bounds = GapsSoFar.of(gaps, bounds)
+    at_edge = GapsSoFar.of(gaps, candidates)
     starts = at_bounds.at(slice(-1))
     stops = at_bounds.at(slice(1, None))
     of_pieces = _log_likelihood(starts, stops)

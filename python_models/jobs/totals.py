@@ -78,7 +78,7 @@ def _warn_of_late_beginning(run: Trained, data: EventData) -> None:
 
 
 def _warn_of_hidden_newcomers(data: EventData) -> None:
-    """A list of sequences that was made from their events has none without one."""
+    """If some sequence has no event, all were listed beforehand, and none can be hidden."""
     whole = data.sequences
     if not whole.opens or whole.lengths.min() < 2 or np.ptp(whole.times[whole.starts]):
         return

@@ -40,6 +40,7 @@ WALK, SLOPE, SHOCK = range(3)  # the parts of a state
 
 
 def _log_sum(logs: Array) -> float:
+    """The log of the sum of exponentials. `np.logaddexp.reduce` is too slow to call in every period."""
     largest = logs.max()
     return largest + np.log(np.exp(logs - largest).sum())
 
@@ -50,7 +51,7 @@ def _by_family(log_weights: Array, drifts: Array) -> tuple[float, float]:
 
 
 def _of_log_level(states: Array) -> Array:
-    """[3, ...] -> [...]"""
+    """[3, ...] -> [...]: the log level is the walk plus the shock."""
     return states[WALK] + states[SHOCK]
 
 

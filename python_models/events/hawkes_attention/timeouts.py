@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from python_models.data.edges import LEAST_GAIN_PER_GAP, MOST_GAPS, grain_of
+from python_models.data.edges import LEAST_GAIN_PER_GAP, MOST_GAPS, GapsSoFar, grain_of
 from python_models.data.sequences import Array, Sequences, ranges
 from python_models.data.statistics import EventStatistics
 from python_models.events.hawkes_attention.cycles import Window
@@ -52,7 +52,7 @@ class _Waits(NamedTuple):
         events = ranges(spans.starts, spans.stops)[chosen]
         rows = np.repeat(np.arange(len(spans)), spans.lengths)[chosen]
         is_last = events == spans.stops[rows] - 1
-        following = events + ~is_last
+        following = np.where(is_last, events, events + 1)
         ends = np.where(is_last, spans.at_risk_until()[rows], spans.times[following])
         clock = spans.clock.of_rows(rows)
         begins = clock.to_real(spans.times[events])
@@ -86,9 +86,7 @@ class _Waits(NamedTuple):
 
     def real_time_until(self, lags: Array) -> Array:
         """The time spent in all waits together, up to each lag."""
-        lengths = np.sort(self.lengths)
-        over = np.searchsorted(lengths, lags)
-        return np.append(0, lengths.cumsum())[over] + (len(lengths) - over) * lags
+        return GapsSoFar.of(np.sort(self.lengths), lags).spent
 
     def model_time_until(self, lags: Array, spans: Sequences) -> Array:
         """The same on the model's clock, as far as it was watched. It is slow, so ask for few lags."""
@@ -122,9 +120,7 @@ class _Peak(NamedTuple):
 class _Search(NamedTuple):
     spans: Sequences
     unit: float  # the mean gap
-    grain: (
-        float  # the step to which the stamps are rounded, where they are not spread within a tick
-    )
+    grain: float  # the step to which stamps are rounded, unless they are spread within a tick
     least_gain: float
 
     def _candidates(self, lags: Array) -> Array:
